@@ -1,0 +1,47 @@
+"""The package's exceptions and warnings, and checks of the arguments that every verb shares."""
+
+import inspect
+import math
+import numbers
+import os
+import warnings
+
+
+class ModelError(ValueError):
+    """The network, or the rates given for it, cannot be used."""
+
+
+class DataError(ValueError):
+    """The observations cannot be read, or the network cannot have produced them."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A result cannot be trusted as it is. The message says why, and what to do."""
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn at the user's call, however deep in the package the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def whole_number(name: str, value: object, least: int = 1) -> int:
+    """An option that counts something; 1e6 will do."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if number.is_integer() and number >= least:
+            return int(number)
+    raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+
+
+def positive_number(name: str, value: object) -> float:
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and 0 < float(value) < math.inf:
+        return float(value)
+    raise ValueError(f"`{name}` must be a positive number, not {value!r}.")
+
+
+def one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"`{name}` must be {' or '.join(map(repr, choices))}, not {value!r}.")

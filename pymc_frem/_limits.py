@@ -1,0 +1,11 @@
+"""Sizes past which input is refused at once. docs/limits.md lists them for users."""
+
+MODEL_BYTES = 20_000_000
+TABLE_BYTES = 200_000_000
+REACTIONS = 2_000
+SPECIES = 1_000
+EXPRESSION_DEPTH = 100
+EXPRESSION_TOKENS = 5_000
+REACTANT_ORDER = 100
+COUNT = 10**15  # counts are held as doubles, which are exact up to 9e15
+SIMULATED_VALUES = 500_000_000

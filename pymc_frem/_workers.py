@@ -1,0 +1,111 @@
+"""Seeds and parallel work. A task's random numbers depend on what it is, never on who runs it or when."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from pymc_frem._errors import whole_number
+
+T = TypeVar("T")
+RandomSeed = int | np.random.SeedSequence | np.random.Generator | None
+
+
+@dataclass(frozen=True)
+class Seed:
+    """A place in a tree of independent random streams."""
+
+    entropy: int
+    branch: tuple[int, ...] = ()
+
+    @classmethod
+    def from_user(cls, random_seed: RandomSeed) -> "Seed":
+        if isinstance(random_seed, int | np.integer) and not isinstance(random_seed, bool) and random_seed >= 0:
+            return cls(int(random_seed))
+        if random_seed is None or isinstance(random_seed, np.random.SeedSequence | np.random.Generator):
+            return cls(int(np.random.default_rng(random_seed).integers(2**63)))
+        raise ValueError(f"`random_seed` must be a non-negative integer, a Generator or None, not {random_seed!r}.")
+
+    def child(self, *labels: int | str) -> "Seed":
+        numbers = (int.from_bytes(label.encode()) if isinstance(label, str) else int(label) for label in labels)
+        return Seed(self.entropy, (*self.branch, *numbers))
+
+    def keys(self, count: int) -> np.ndarray:
+        """Keys for the kernels' counter-based streams."""
+        return np.random.SeedSequence(self.entropy, spawn_key=self.branch).generate_state(count, np.uint64)
+
+    def generator(self) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=self.branch))
+
+
+class _Abandoned(Exception):
+    """Ends a thread's task once nobody waits for its answer."""
+
+
+_thread = threading.local()
+
+
+def halt_flag() -> np.ndarray:
+    """One byte that turns non-zero when this thread's work is abandoned. Long kernels poll it."""
+    return getattr(_thread, "halt", np.zeros(1, np.uint8))
+
+
+def stop_if_abandoned() -> None:
+    if halt_flag()[0]:
+        raise _Abandoned
+
+
+class Workers:
+    """Maps tasks over threads, or over the user's executor. Outside a `with` block it runs them in place.
+
+    The caller only waits, so Ctrl-C reaches it at once. The threads live for one call, because a pool that is kept
+    hangs in a forked child.
+    """
+
+    def __init__(self, cores: int | None = None, executor: Any = None) -> None:
+        available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        self.cores = available if cores is None else whole_number("cores", cores)
+        if hasattr(executor, "get_executor"):  # a Dask client
+            executor = executor.get_executor(pure=False)
+        if executor is not None and not hasattr(executor, "submit"):
+            raise ValueError(f"`executor` must be a concurrent.futures executor or a Dask Client, not {executor!r}.")
+        self._executor: Executor | None = executor
+        self._threads: ThreadPoolExecutor | None = None
+        self._halt = np.zeros(1, np.uint8)
+
+    def __enter__(self) -> Self:
+        self._threads = ThreadPoolExecutor(self.cores, "pymc_frem", lambda: setattr(_thread, "halt", self._halt))
+        return self
+
+    def __exit__(self, error_type: type | None, *_: object) -> None:
+        if self._threads is not None:
+            self._halt[0] = 1
+            self._threads.shutdown(wait=error_type is None, cancel_futures=True)
+            self._threads = None
+
+    def map(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, local: bool = False) -> list[T]:
+        """Results in the order of the tasks. `local` keeps work with large arguments or answers on this machine."""
+        pool = self._threads if local or self._executor is None else self._executor
+        if pool is None:
+            results = []
+            for task in tasks:
+                stop_if_abandoned()
+                results.append(function(*task))
+            return results
+        futures = [pool.submit(function, *task) for task in tasks]
+        try:
+            for future in futures:
+                while not wait([future], timeout=0.2).done:  # an endless wait is deaf to Ctrl-C on Windows
+                    pass
+                future.result()
+            return [future.result() for future in futures]
+        finally:
+            for future in futures:
+                future.cancel()
+
+
+IN_PLACE = Workers(cores=1)

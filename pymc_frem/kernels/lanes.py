@@ -1,0 +1,143 @@
+"""Values that hold one number for each of WIDTH paths, as numba types.
+
+They lower straight to LLVM vectors, so the simulator is SIMD by construction on every processor and does not hang on
+what the loop vectoriser makes of it. Arithmetic and comparisons work lane by lane, and scalars broadcast.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WIDTH = 16
+Lanes = Any  # how kernels annotate these values
+
+
+class _LanesType(types.Type):
+    def __init__(self, scalar: Any, element: Any) -> None:
+        self.scalar = scalar
+        self.vector = ir.VectorType(element, WIDTH)
+        super().__init__(f"lanes({scalar})")
+
+
+_REALS = _LanesType(types.float64, ir.DoubleType())
+_WORDS = _LanesType(types.uint64, ir.IntType(64))
+_FLAGS = _LanesType(types.boolean, ir.IntType(1))
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
+
+
+def _broadcast(context: Any, builder: Any, value: Any, given: Any, kind: _LanesType) -> Any:
+    if isinstance(given, _LanesType):
+        return value
+    empty, index = ir.Constant(kind.vector, ir.Undefined), ir.IntType(32)
+    first = builder.insert_element(empty, context.cast(builder, value, given, kind.scalar), index(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(index, WIDTH), None))
+
+
+def _binary(function: Callable[..., Any], on_reals: str | None, on_words: str | None = None) -> None:
+    """Give an operator its LLVM instructions; a comparison is named by its sign."""
+    compares = on_reals is not None and not on_reals.isalpha()
+
+    def operands(left: Any, right: Any) -> Any:
+        return left if isinstance(left, _LanesType) else right
+
+    def typer(left: Any, right: Any) -> Any:
+        kind = operands(left, right)
+        if isinstance(kind, _LanesType):
+            return _FLAGS if compares else kind
+        return None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = operands(*signature.args)
+        left, right = (_broadcast(context, builder, *pair, kind) for pair in zip(values, signature.args, strict=True))
+        if compares:
+            return builder.fcmp_ordered(on_reals, left, right)
+        return getattr(builder, str(on_reals if kind is _REALS else on_words))(left, right)
+
+    type_callable(function)(lambda context: typer)
+    for pair in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
+        lower_builtin(function, *pair)(lower)
+
+
+_binary(operator.add, "fadd", "add")
+_binary(operator.sub, "fsub", "sub")
+_binary(operator.mul, "fmul", "mul")
+_binary(operator.truediv, "fdiv")
+_binary(operator.and_, None, "and_")
+_binary(operator.or_, None, "or_")
+_binary(operator.xor, None, "xor")
+_binary(operator.rshift, None, "lshr")
+_binary(operator.lt, "<")
+_binary(operator.le, "<=")
+_binary(operator.gt, ">")
+_binary(operator.ge, ">=")
+
+
+def _row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    kind = _REALS if signature.args[0].dtype == types.float64 else _WORDS
+    row = context.cast(builder, values[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(array.data, [builder.mul(row, row.type(WIDTH))]), kind.vector.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, row: Any) -> Any:
+    """A row of a C-contiguous (rows, WIDTH) array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_row_pointer(context, builder, signature, values), align=8)
+
+    return (_REALS if array.dtype == types.float64 else _WORDS)(array, row), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, row: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _row_pointer(context, builder, signature, values), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, row, value), emit
+
+
+@intrinsic
+def spread(_: Any, value: Any) -> Any:
+    """The same real number in every lane."""
+    return _REALS(value), lambda context, builder, _, values: _broadcast(context, builder, values[0], value, _REALS)
+
+
+@intrinsic
+def where(_: Any, flags: Any, yes: Any, no: Any) -> Any:
+    kind = _WORDS if _WORDS in (yes, no) else _REALS
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(
+            values[0], _broadcast(context, builder, values[1], yes, kind), _broadcast(context, builder, values[2], no, kind)
+        )
+
+    return kind(flags, yes, no), emit
+
+
+@intrinsic
+def reinterpret(_: Any, value: Any) -> Any:
+    """The bits of reals as words, or of words as reals."""
+    kind = _WORDS if value is _REALS else _REALS
+    return kind(value), lambda context, builder, _, values: builder.bitcast(values[0], kind.vector)
+
+
+@intrinsic
+def bits(_: Any, flags: Any) -> Any:
+    """An integer whose bit i is lane i's flag."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.zext(builder.bitcast(values[0], ir.IntType(WIDTH)), ir.IntType(64))
+
+    return types.int64(flags), emit
+
+
+@intrinsic
+def lowest(_: Any, mask: Any) -> Any:
+    """The first lane set in a non-zero result of `bits`."""
+    return types.int64(types.int64), lambda context, builder, _, values: builder.cttz(values[0], ir.IntType(1)(1))

@@ -1,0 +1,229 @@
+"""Gillespie's direct method, WIDTH paths at a time (the paper's sections 1.3 and 2.2).
+
+A lane whose path ends takes the next one, so short and long paths mix without idle lanes. A path depends only on
+its key and number, not on its lane or its neighbours. The reverse process is the same loop on other tables.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_frem.kernels.jit import inline, kernel
+from pymc_frem.kernels.lanes import WIDTH, Lanes, bits, load, lowest, spread, store, where
+from pymc_frem.kernels.laws import STACK_ROWS, Laws, factor_lanes
+from pymc_frem.kernels.streams import STRIDE, log, subkey, uniforms
+
+DONE, OVER_BUDGET, INVALID = 0, 1, 2
+NO_JOURNAL = np.empty((0, 3))
+
+
+@inline
+def _fire(laws: Laws, j: int, x: np.ndarray, hit: Lanes) -> None:
+    for row in range(laws.first[j, 2], laws.first[j, 3]):
+        s = laws.code[row, 1]
+        store(x, s, load(x, s) + hit * laws.value[row])
+
+
+@kernel
+def _workspace(rows: int) -> np.ndarray:
+    """(rows, WIDTH) zeros, starting on a cache line."""
+    flat = np.zeros(rows * WIDTH + 8)
+    skip = -(np.int64(flat.ctypes.data) >> 3) & 7
+    return flat[skip : skip + rows * WIDTH].reshape(rows, WIDTH)
+
+
+@kernel
+def advance(
+    forward: Laws,
+    moves: Laws,
+    reverse: bool,
+    q: np.ndarray,
+    duration: float,
+    key: Any,
+    numbers: np.ndarray,
+    most: float,
+    states: np.ndarray,
+    record: np.ndarray,
+    journal: np.ndarray,
+) -> int:
+    """Move `states` (n, species) on by `duration` under `moves` at rates q (J,), and return the events simulated.
+
+    Row i of `record` (n, 2J + 1) gains R, then F, the integrals of the `forward` factors, then minus the log density
+    of the path under q, less the part that no rate enters. So at rates c the path weighs
+    `exp(record[-1] + R . log c - c . F)`. A path that passes `most` events in all gets weight 0.
+
+    `numbers` (n,) picks each path's stream; if empty, row i has stream i. A `journal` (events, 3) with room receives
+    each event's row, time and reaction. A forward path that meets an invalid propensity stops the call, which returns
+    -1 - i with that state in row i. In reverse such a state is merely one that the network never visits.
+    """
+    n, d = states.shape
+    J = q.size
+    # Rows of the workspace after the d species.
+    R, F, G, SUM = d, d + J, d + 2 * J, d + 3 * J
+    LEFT, SPENT, EVENTS = d + 4 * J, d + 4 * J + 1, d + 4 * J + 2
+    x = _workspace(EVENTS + 1 + STACK_ROWS)
+    stack = x[EVENTS + 1 :]
+    counter = np.zeros((1, WIDTH), np.uint64)
+    owner = np.empty(WIDTH, np.int64)
+    log_q = np.empty(J)
+    for j in range(J):
+        log_q[j] = math.log(q[j]) if q[j] > 0.0 else 0.0
+    invalid = 0.0 if reverse else math.nan
+    events = written = waiting = busy = 0
+    free = (1 << WIDTH) - 1
+    while True:
+        while free:
+            lane = lowest(free)
+            free &= free - 1
+            if busy >> lane & 1:
+                i = owner[lane]
+                for s in range(d):
+                    states[i, s] = x[s, lane]
+                weight = x[SPENT, lane]
+                if math.isnan(weight) and not reverse:
+                    return -1 - i
+                fired = 0.0
+                for j in range(J):
+                    fired += x[R + j, lane]
+                    weight -= x[R + j, lane] * log_q[j]
+                    record[i, j] += x[R + j, lane]
+                    record[i, J + j] += x[F + j, lane]
+                events += int(fired)
+                record[i, 2 * J] += weight if x[EVENTS, lane] <= most and weight < math.inf else -math.inf
+            while waiting < n and record[waiting, 2 * J] == -math.inf:
+                waiting += 1
+            if waiting == n:
+                busy &= ~(1 << lane)
+                x[LEFT, lane] = 0.0
+                continue
+            busy |= 1 << lane
+            owner[lane] = waiting
+            counter[0, lane] = subkey(key, numbers[waiting] if numbers.size else waiting)
+            for s in range(d):
+                x[s, lane] = states[waiting, s]
+            fired = 0.0
+            for j in range(J):
+                x[R + j, lane] = x[F + j, lane] = 0.0
+                fired += record[waiting, j]
+            x[LEFT, lane], x[SPENT, lane], x[EVENTS, lane] = duration, 0.0, fired
+            waiting += 1
+        if not busy:
+            return events
+
+        first = load(counter, 0) + STRIDE
+        second = first + STRIDE
+        store(counter, 0, second)
+        total = spread(0.0)
+        for j in range(J):
+            g = factor_lanes(moves, j, x, stack, invalid)
+            total = total + g * q[j]
+            store(x, SUM + j, total)
+            store(x, G + j, factor_lanes(forward, j, x, stack, invalid) if reverse else g)
+        wait = (0.0 - log(uniforms(first))) / total
+        left = load(x, LEFT)
+        fires = wait < left
+        step = where(fires, wait, left)
+        store(x, LEFT, left - step)
+        store(x, SPENT, load(x, SPENT) + total * step)
+        count = load(x, EVENTS) + where(fires, 1.0, 0.0)
+        store(x, EVENTS, count)
+        free = busy & ~bits(fires & (count <= most))
+        pick = where(fires, uniforms(second) * total, math.inf)
+        before = spread(0.0)
+        for j in range(J):
+            reached = where(pick < load(x, SUM + j), 1.0, 0.0)
+            hit = reached - before
+            before = reached
+            store(x, R + j, load(x, R + j) + hit)
+            store(x, F + j, load(x, F + j) + load(x, G + j) * step)
+            _fire(moves, j, x, hit)
+            lanes = busy & bits(hit > 0.0) if written < journal.shape[0] else 0
+            while lanes and written < journal.shape[0]:
+                lane = lowest(lanes)
+                lanes &= lanes - 1
+                journal[written, 0], journal[written, 1], journal[written, 2] = owner[lane], duration - x[LEFT, lane], j
+                written += 1
+
+
+@kernel
+def observe(
+    laws: Laws,
+    c: np.ndarray,
+    start: np.ndarray,
+    times: np.ndarray,
+    key: Any,
+    first_number: int,
+    most: float,
+    halt: np.ndarray,
+    seen: np.ndarray,
+) -> tuple[int, int, float, int]:
+    """Fill `seen` (n, times, species) with paths from `start` (n, species) at time 0.
+
+    The event that would pass the next time is drawn again afterwards from the same counter, so the path does not
+    depend on the times. Returns a status, the row and time at fault, and the events simulated; on a fault the state
+    is in `seen[row, 0]`.
+    """
+    n, d = start.shape
+    J = c.size
+    SUM, NOW, STOP, EVENTS = d, d + J, d + J + 1, d + J + 2
+    x = _workspace(EVENTS + 1 + STACK_ROWS)
+    stack = x[EVENTS + 1 :]
+    counter = np.zeros((1, WIDTH), np.uint64)
+    owner = np.empty(WIDTH, np.int64)
+    next_time = np.empty(WIDTH, np.int64)
+    events = waiting = busy = 0
+    paused = (1 << WIDTH) - 1
+    while not halt[0]:
+        while paused:
+            lane = lowest(paused)
+            paused &= paused - 1
+            if busy >> lane & 1:
+                i, k = owner[lane], next_time[lane]
+                status = OVER_BUDGET if x[EVENTS, lane] > most else DONE
+                if not x[SUM + J - 1, lane] < math.inf:
+                    status = INVALID
+                for s in range(d):
+                    seen[i, k if status == DONE else 0, s] = x[s, lane]
+                if status != DONE:
+                    return status, i, x[NOW, lane], events
+                if k + 1 < times.size:
+                    next_time[lane], x[STOP, lane] = k + 1, times[k + 1]
+                    continue
+                events += int(x[EVENTS, lane])
+            if waiting == n:
+                busy &= ~(1 << lane)
+                x[STOP, lane] = -1.0
+                continue
+            busy |= 1 << lane
+            owner[lane], next_time[lane] = waiting, 0
+            counter[0, lane] = subkey(key, first_number + waiting)
+            for s in range(d):
+                x[s, lane] = start[waiting, s]
+            x[NOW, lane], x[STOP, lane], x[EVENTS, lane] = 0.0, times[0], 0.0
+            waiting += 1
+        if not busy:
+            break
+
+        kept = load(counter, 0)
+        first = kept + STRIDE
+        second = first + STRIDE
+        total = spread(0.0)
+        for j in range(J):
+            total = total + factor_lanes(laws, j, x, stack, math.nan) * c[j]
+            store(x, SUM + j, total)
+        now = load(x, NOW)
+        then = now - log(uniforms(first)) / total
+        fires = (then < load(x, STOP)) & (total < math.inf)
+        store(counter, 0, where(fires, second, kept))
+        store(x, NOW, where(fires, then, now))
+        count = load(x, EVENTS) + where(fires, 1.0, 0.0)
+        store(x, EVENTS, count)
+        paused = busy & ~bits(fires & (count <= most))
+        pick = where(fires, uniforms(second) * total, math.inf)
+        before = spread(0.0)
+        for j in range(J):
+            reached = where(pick < load(x, SUM + j), 1.0, 0.0)
+            _fire(laws, j, x, reached - before)
+            before = reached
+    return DONE, 0, 0.0, events

@@ -1,0 +1,59 @@
+"""Counter-based random numbers, and the logarithm that turns them into waiting times.
+
+Number n of a stream is SplitMix64's output function (Steele, Lea and Flood 2014) at `start + n * STRIDE`. A path's
+start is a hash of a key and the path's number, so any path can be drawn, or drawn again, on its own.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_frem.kernels.jit import inline
+from pymc_frem.kernels.lanes import Lanes, reinterpret
+
+STRIDE = np.uint64(0x9E3779B97F4A7C15)
+_ONE = np.uint64(0x3FF0000000000000)
+_ROOT_HALF = np.uint64(0x3FE6A09E667F3BCD)
+_MANTISSA = np.uint64(2**52 - 1)
+_TWO_TO_52 = np.uint64(0x4330000000000000)
+
+
+@inline
+def mix(word: Any) -> Any:
+    """Scramble a word, or a word in each lane."""
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+@inline
+def subkey(key: Any, number: int) -> Any:
+    """The key of a numbered part of a job; for a path, the start of its stream."""
+    return mix(mix(key) + np.uint64(number) * STRIDE)
+
+
+@inline
+def uniforms(counter: Lanes) -> Lanes:
+    """Strictly between 0 and 1, on a grid of 2^52 points."""
+    return reinterpret((mix(counter) >> np.uint64(12)) | _ONE) - (1.0 - 2.0**-53)
+
+
+@inline
+def uniform(key: Any, number: int) -> float:
+    """One number strictly between 0 and 1."""
+    return (np.int64(subkey(key, number) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@inline
+def log(u: Lanes) -> Lanes:
+    """The logarithm of positive normal doubles, to a few ulps. A call to libm would run one lane at a time."""
+    word = reinterpret(u) + (_ONE - _ROOT_HALF)
+    exponent = reinterpret((word >> np.uint64(52)) | _TWO_TO_52) - (2.0**52 + 1023.0)
+    m = reinterpret((word & _MANTISSA) + _ROOT_HALF)  # in [sqrt(1/2), sqrt(2))
+    s = (m - 1.0) / (m + 1.0)
+    # log m = 2 atanh s. Two interleaved Horner chains halve the latency.
+    z = s * s
+    w = z * z
+    even = 2.0 + w * (2 / 5 + w * (2 / 9 + w * (2 / 13 + w * (2 / 17))))
+    odd = 2 / 3 + w * (2 / 7 + w * (2 / 11 + w * (2 / 15 + w * (2 / 19))))
+    return exponent * 0.6931471805599453 + s * (even + z * odd)

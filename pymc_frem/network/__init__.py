@@ -1,0 +1,1 @@
+"""What the model is: reaction text, rate expressions, and their tables for the kernels."""

@@ -1,0 +1,188 @@
+"""Rate expressions as trees: parsing, and the little algebra that separates a parameter from its law.
+
+Text is parsed here and nowhere executed.
+"""
+
+import math
+import operator
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+from pymc_frem import _limits
+from pymc_frem._errors import ModelError
+
+NAME = r"[^\W\d]\w*"
+_TOKEN = re.compile(rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|[-+*/^<>(),])")
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+FUNCTIONS = ("exp", "log", "sqrt", "abs", "min", "max")
+BINDING = {**dict.fromkeys(COMPARISONS, 1), "+": 2, "-": 2, "*": 3, "/": 3, "negate": 4, "^": 5}
+_ARITHMETIC: dict[str, Callable[..., float]] = {
+    "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "^": math.pow,
+    "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "==": operator.eq, "!=": operator.ne,
+    "negate": operator.neg, "exp": math.exp, "log": math.log, "sqrt": math.sqrt, "abs": abs, "min": min, "max": max,
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Call:
+    """An operator or a function, with its arguments."""
+
+    function: str
+    arguments: tuple["Expression", ...]
+    depth: int
+    size: int
+
+
+Expression = float | str | Call  # a number, a name, or a call
+
+
+def call(function: str, *arguments: Expression) -> Call:
+    inner = [a for a in arguments if isinstance(a, Call)]
+    depth = 1 + max((a.depth for a in inner), default=0)
+    size = 1 + len(arguments) + sum(a.size - 1 for a in inner)
+    if depth > _limits.EXPRESSION_DEPTH:
+        raise ModelError(f"the expression is more than {_limits.EXPRESSION_DEPTH} operations deep")
+    if size > _limits.EXPRESSION_TOKENS:
+        raise ModelError(f"the expression has more than {_limits.EXPRESSION_TOKENS} parts")
+    return Call(function, arguments, depth, size)
+
+
+def product(left: Expression, right: Expression) -> Expression:
+    return right if left == 1.0 else left if right == 1.0 else call("*", left, right)
+
+
+class _Parser:
+    """Precedence climbing over one expression, or several with commas between."""
+
+    def __init__(self, text: str) -> None:
+        self.tokens: list[str] = []
+        text, at = text.rstrip(), 0
+        while at < len(text):
+            match = _TOKEN.match(text, at)
+            if match is None:
+                raise ModelError(f"{text[at:].lstrip()[0]!r} has no meaning in an expression")
+            if len(self.tokens) >= 4 * _limits.EXPRESSION_TOKENS:
+                raise ModelError(f"the expression has more than {_limits.EXPRESSION_TOKENS} parts")
+            self.tokens.append("^" if match[1] == "**" else match[1])
+            at = match.end()
+        self.tokens.reverse()
+
+    def peek(self) -> str:
+        return self.tokens[-1] if self.tokens else ""
+
+    def close(self, expected: str) -> None:
+        found = self.tokens.pop() if self.tokens else ""
+        if found == expected:
+            return
+        if found in ("", ")"):
+            raise ModelError("the brackets do not match")
+        raise ModelError(f"an operator is missing before {found!r}; write products with *, and decimals with a point")
+
+    def several(self, nesting: int) -> list[Expression]:
+        found = [self.expression(0, nesting)]
+        while self.peek() == ",":
+            self.tokens.pop()
+            found.append(self.expression(0, nesting))
+        return found
+
+    def expression(self, floor: int, nesting: int) -> Expression:
+        if nesting > 2 * _limits.EXPRESSION_DEPTH:
+            raise ModelError(f"the expression is more than {_limits.EXPRESSION_DEPTH} operations deep")
+        left, compared = self.operand(nesting), False
+        while self.peek() != "negate" and BINDING.get(self.peek(), 0) > floor:
+            sign = self.tokens.pop()
+            if sign in COMPARISONS and compared:
+                raise ModelError("comparisons cannot be chained; write (a < b) * (b < c)")
+            compared = sign in COMPARISONS
+            left = call(sign, left, self.expression(BINDING[sign] - (sign == "^"), nesting + 1))
+        return left
+
+    def operand(self, nesting: int) -> Expression:
+        if not self.tokens:
+            raise ModelError("a number or a name is missing at the end")
+        token = self.tokens.pop()
+        if token in ("+", "-"):
+            inner = self.expression(BINDING["negate"], nesting + 1)
+            return inner if token == "+" else call("negate", inner)
+        if token == "(":
+            inner = self.expression(0, nesting + 1)
+            self.close(")")
+            return inner
+        if token[0] in "0123456789.":
+            if not math.isfinite(float(token)):
+                raise ModelError(f"the number {token[:30]} is too large")
+            return float(token)
+        if not re.fullmatch(NAME, token):
+            raise ModelError(f"a number or a name is missing before {token!r}")
+        if not token.isidentifier():
+            raise ModelError(f"{token!r} is not a name; write powers with ^")
+        return self.function(token, nesting) if self.peek() == "(" else token
+
+    def function(self, name: str, nesting: int) -> Expression:
+        if name not in FUNCTIONS:
+            raise ModelError(f"{name!r} is not a function; there are {', '.join(FUNCTIONS)}. Write products with *")
+        self.tokens.pop()
+        first, *others = self.several(nesting + 1)
+        self.close(")")
+        if bool(others) != (name in ("min", "max")):
+            raise ModelError(f"{name} takes {'one argument' if others else 'two arguments or more'}")
+        for other in others:
+            first = call(name, first, other)
+        return first if others else call(name, first)
+
+
+def parse(text: str) -> list[Expression]:
+    """The expressions in `text`, which commas separate."""
+    parser = _Parser(text)
+    found = parser.several(0)
+    parser.close("")
+    return found
+
+
+def names(expression: Expression) -> Iterator[str]:
+    """Every name, from left to right, with repeats."""
+    if isinstance(expression, str):
+        yield expression
+    elif isinstance(expression, Call):
+        for argument in expression.arguments:
+            yield from names(argument)
+
+
+def substitute(expression: Expression, values: Mapping[str, Expression]) -> Expression:
+    if isinstance(expression, Call):
+        return call(expression.function, *(substitute(a, values) for a in expression.arguments))
+    return values.get(expression, expression) if isinstance(expression, str) else expression
+
+
+def fold(expression: Expression, values: Mapping[str, float]) -> Expression:
+    """Put in the values, and work out every part that then holds no name."""
+    if not isinstance(expression, Call):
+        return substitute(expression, values)
+    arguments = [fold(a, values) for a in expression.arguments]
+    if not all(isinstance(a, float) for a in arguments):
+        return call(expression.function, *arguments)
+    try:
+        number = float(_ARITHMETIC[expression.function](*arguments))
+    except (ArithmeticError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise ModelError(f"{expression.function!r} of {' and '.join(map(str, arguments))} is not a finite number")
+    return number
+
+
+def without_factor(expression: Expression, name: str) -> Expression | None:
+    """The f for which the expression is `name * f` and f is free of `name`, if there is one."""
+    if not isinstance(expression, Call):
+        return 1.0 if expression == name else None
+    parts = [without_factor(a, name) for a in expression.arguments]
+    free = [name not in names(a) for a in expression.arguments]
+    found = [part for part in parts if part is not None]
+    if expression.function in ("+", "-", "negate") and len(found) == len(parts):
+        return call(expression.function, *found)
+    if expression.function == "*" and found and any(free):
+        left, right = expression.arguments
+        return product(left, found[0]) if free[0] else product(found[0], right)
+    if expression.function == "/" and parts[0] is not None and free[1]:
+        return call("/", parts[0], expression.arguments[1])
+    return None

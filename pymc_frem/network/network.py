@@ -1,0 +1,221 @@
+"""The model that every verb takes."""
+
+import math
+import numbers
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+
+from pymc_frem import _limits
+from pymc_frem._errors import ModelError
+from pymc_frem._text import read_text, split_lines
+from pymc_frem._workers import RandomSeed
+from pymc_frem.network.printing import as_latex, as_text
+from pymc_frem.network.reactions import Reaction, Side, read_reactions
+from pymc_frem.network.simulation import simulate
+from pymc_frem.network.tables import Tables
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class ReactionNetwork:
+    """A stochastic reaction network, written one reaction a line. It cannot be changed once made.
+
+    Parameters
+    ----------
+    reactions
+        A list of lines, or one text. `S + I -> 2 I @ beta / N` is mass action: the reactants are multiplied in.
+        After `=>` the expression is the whole propensity. `A + B <-> C @ kon, koff` is two reactions, `N = 305` a
+        constant and `# text` a comment. Any other name is a parameter.
+    constants
+        Values of names in the rates that are known.
+    combinatorial
+        By default `2 P -> P2 @ c` fires at `c * P * (P - 1)`. With True it fires at half of that.
+
+    Attributes
+    ----------
+    species, parameters
+        Names, in order of first appearance.
+    """
+
+    species: tuple[str, ...]
+    parameters: tuple[str, ...]
+    combinatorial: bool
+    _reactions: tuple[Reaction, ...]
+    _constants: dict[str, float]
+    _tables: Tables
+
+    def __init__(
+        self,
+        reactions: str | Iterable[str],
+        *,
+        constants: Mapping[str, float] | None = None,
+        combinatorial: bool = False,
+    ) -> None:
+        texts = list(reactions) if isinstance(reactions, Iterable) and not isinstance(reactions, str) else [reactions]
+        if not all(isinstance(text, str) for text in texts):
+            raise ModelError("The reactions must be one text or a list of lines. For a file, use `from_file`.")
+        if sum(map(len, texts)) > _limits.MODEL_BYTES:
+            raise ModelError(f"The reactions are longer than the limit of {_limits.MODEL_BYTES:,} characters.")
+        if not isinstance(constants or {}, Mapping):
+            raise ModelError("`constants` must map names to numbers, like {'N': 305}.")
+        lines = [line for text in texts for line in split_lines(text)]
+        parsed, species, known = read_reactions(lines, constants or {}, bool(combinatorial))
+        parameters = tuple(dict.fromkeys(r.parameter for r in parsed if r.parameter is not None))
+        self.__dict__.update(
+            species=species,
+            parameters=parameters,
+            combinatorial=bool(combinatorial),
+            _reactions=parsed,
+            _constants=known,
+            _tables=Tables(parsed, species, parameters, known),
+        )
+
+    @classmethod
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        constants: Mapping[str, float] | None = None,
+        combinatorial: bool = False,
+    ) -> "ReactionNetwork":
+        """Read a file of reaction text."""
+        text = read_text(path, ModelError, _limits.MODEL_BYTES)
+        try:
+            return cls(text, constants=constants, combinatorial=combinatorial)
+        except ModelError as problem:
+            raise ModelError(f"{os.fspath(path)}: {problem}") from None
+
+    @classmethod
+    def from_matrices(
+        cls,
+        reactants: Any,
+        products: Any,
+        *,
+        species: Sequence[str] | None = None,
+        rates: Sequence[str | float] | None = None,
+        constants: Mapping[str, float] | None = None,
+        combinatorial: bool = False,
+    ) -> "ReactionNetwork":
+        """A mass-action network from two matrices with a row for each reaction and a column for each species.
+
+        `species` defaults to X1, X2, ..., and `rates` (names, numbers or expressions) to c1, c2, .... As in any
+        network, the species end up in order of first appearance.
+        """
+        try:
+            sides = np.array([reactants, products], dtype=float)
+        except (TypeError, ValueError):
+            sides = np.empty(0)
+        if sides.ndim != 3 or not (np.isfinite(sides) & (sides >= 0) & (sides == np.round(sides))).all():
+            raise ModelError("`reactants` and `products` must be matrices of one shape, of whole numbers from 0 up.")
+        rows, columns = sides.shape[1:]
+        names = [f"X{s + 1}" for s in range(columns)] if species is None else list(species)
+        laws = [f"c{j + 1}" for j in range(rows)] if rates is None else list(rates)
+        if len(laws) != rows or len(set(names)) != len(names) or len(names) != columns:
+            raise ModelError(f"The matrices need {rows} rates (one a row) and {columns} different species.")
+        for name, used in zip(names, sides.any(axis=(0, 1)), strict=True):
+            if not str(name).isidentifier() or not used:
+                raise ModelError(f"The species {name!r} {'is not a name' if used else 'takes part in no reaction'}.")
+        left, right = (
+            [" + ".join(f"{row[s]:.0f} {names[s]}" for s in np.flatnonzero(row)) or "0" for row in side] for side in sides
+        )
+        lines = [f"{a} -> {b} @ {law}" for a, b, law in zip(left, right, laws, strict=True)]
+        return cls(lines, constants=constants, combinatorial=combinatorial)
+
+    @property
+    def stoichiometry(self) -> np.ndarray:
+        """The change in each species (rows) when each reaction (columns) fires."""
+        matrix = self._tables.jumps.T.copy()
+        matrix.flags.writeable = False
+        return matrix
+
+    @property
+    def constants(self) -> Mapping[str, float]:
+        return MappingProxyType(self._constants)
+
+    @property
+    def text(self) -> str:
+        """The constants and reactions as text that reads back to this network, given the same `combinatorial`."""
+        return "\n".join([*self._constant_lines(), *self._tables.lines])
+
+    def simulate(
+        self,
+        rates: Mapping[str, float] | None = None,
+        *,
+        initial: Mapping[str, int] | None = None,
+        times: Iterable[float],
+        paths: int = 1,
+        t0: float = 0.0,
+        random_seed: RandomSeed = None,
+        cores: int | None = None,
+        max_events: int = 50_000_000,
+    ) -> "xr.Dataset":
+        """Exact paths, seen at `times`: a Dataset with a variable for each species and dims (path, time).
+
+        The paths start from `initial` at time `t0`. A seed fixes each path, whatever the times or the number of
+        paths. A path that needs more than `max_events` reactions raises a ModelError.
+        """
+        values = named_values(rates or {}, self.parameters, "rates")
+        start = named_values(initial or {}, self.species, "initial", counts=True)
+        return simulate(self._tables, values, start, times, paths, t0, random_seed, cores, max_events)
+
+    def _constant_lines(self) -> list[str]:
+        return [f"{name} = {as_text(value)}" for name, value in self._constants.items()]
+
+    def __setattr__(self, name: str, value: object = None) -> NoReturn:
+        raise AttributeError("A ReactionNetwork cannot be changed; make a new one.")
+
+    __delattr__ = __setattr__
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ReactionNetwork) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def _identity(self) -> tuple[Any, ...]:
+        return self._tables.lines, frozenset(self._constants.items()), self.combinatorial
+
+    def __repr__(self) -> str:
+        width = max(len(r.equation) for r in self._reactions)
+        rows = [f"{r.equation:<{width}}   at  {as_text(r.propensity)}" for r in self._reactions]
+        head = f"ReactionNetwork of {', '.join(self.species)}; parameters: {', '.join(self.parameters) or 'none'}"
+        return "\n  ".join([head, *rows, *self._constant_lines()])
+
+    def _repr_latex_(self) -> str:
+        def side(terms: Side) -> str:
+            return " + ".join(as_latex(s) if n == 1 else rf"{n}\,{as_latex(s)}" for s, n in terms) or r"\emptyset"
+
+        rows = [rf"{side(r.reactants)} &\to {side(r.products)} && {as_latex(r.propensity)}" for r in self._reactions]
+        rows += [f"{as_latex(name)} &= {as_latex(value)}" for name, value in self._constants.items()]
+        return "$$\\begin{aligned}" + r" \\ ".join(rows) + "\\end{aligned}$$"
+
+
+def check_names(given: Any, names: Sequence[str], what: str, *, complete: bool = True) -> None:
+    """Refuse a mapping whose keys are not (all of) `names`."""
+    if not hasattr(given, "keys"):
+        raise ModelError(f"`{what}` must be a dict with the keys {', '.join(names)}, not {type(given).__name__}.")
+    keys = list(given.keys())
+    if unknown := [key for key in keys if key not in names]:
+        raise ModelError(f"`{what}` has {unknown[0]!r}, which is not one of: {', '.join(names) or 'none'}.")
+    if complete and (missing := [name for name in names if name not in keys]):
+        raise ModelError(f"`{what}` has no value for {', '.join(map(repr, missing))}.")
+
+
+def named_values(given: Any, names: Sequence[str], what: str, *, counts: bool = False) -> np.ndarray:
+    """Non-negative numbers from a mapping, in the order of `names`."""
+    check_names(given, names, what)
+    values = np.empty(len(names))
+    for i, name in enumerate(names):
+        value = given[name]
+        value = value.item() if getattr(value, "shape", None) == () else value
+        if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+            raise ModelError(f"`{what}` gives {name!r} the value {value!r}; it must be a finite number, 0 or more.")
+        values[i] = value
+        if counts and (values[i] % 1 or values[i] > _limits.COUNT):
+            raise ModelError(f"`{what}` gives {name!r} the value {value!r}; counts are whole, up to {_limits.COUNT:.0e}.")
+    return values

@@ -1,0 +1,179 @@
+"""Reaction text: lines in, checked reactions and constants out."""
+
+import math
+import numbers
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from pymc_frem import _limits
+from pymc_frem._errors import ModelError
+from pymc_frem.network.expression import NAME, Expression, call, fold, names, parse, product, without_factor
+from pymc_frem.network.printing import as_text
+
+Side = tuple[tuple[str, int], ...]
+_ARROW = re.compile(r"<-+>|<=>|-+>|=>")
+_TERM = re.compile(rf"(?:([0-9]{{1,15}})\s*\*?\s*)?({NAME})")
+_CONSTANT = re.compile(rf"({NAME})\s*=(.*)", re.DOTALL)
+# What word processors make of the signs.
+_TYPESET = str.maketrans({"→": "->", "⟶": "->", "⇌": "<->", "↔": "<->", "⇒": "=>", "−": "-", "–": "-", "\ufeff": ""})
+
+
+@dataclass(frozen=True)
+class Reaction:
+    reactants: Side
+    products: Side
+    rate: Expression  # as written
+    mass_action: bool
+    propensity: Expression
+    parameter: str | None
+    factor: Expression  # the propensity without its parameter
+
+    @property
+    def equation(self) -> str:
+        left, right = (
+            " + ".join(s if n == 1 else f"{n} {s}" for s, n in side) or "0" for side in (self.reactants, self.products)
+        )
+        return f"{left} {'->' if self.mass_action else '=>'} {right}"
+
+    @property
+    def line(self) -> str:
+        return f"{self.equation} @ {as_text(self.rate)}"
+
+
+@contextmanager
+def _at_line(number: int, line: str) -> Iterator[None]:
+    try:
+        yield
+    except ModelError as problem:
+        shown = line if len(line) <= 120 else line[:117] + "..."
+        raise ModelError(f"Line {number}, {shown!r}: {problem}.") from None
+
+
+def _side(text: str) -> Side:
+    if text.strip() in ("0", "∅", "Ø", ""):
+        return ()
+    counts: dict[str, int] = {}
+    for term in map(str.strip, text.split("+")):
+        match = _TERM.fullmatch(term)
+        if match is None or not match[2].isidentifier() or int(match[1] or 1) == 0:
+            raise ModelError(f"{term[:40]!r} is not a species with a positive whole number before it, like `2 P`")
+        if match[2] in ("time", "path"):
+            raise ModelError(f"a species cannot be called {match[2]!r}, which names a column of the data")
+        counts[match[2]] = counts.get(match[2], 0) + int(match[1] or 1)
+    return tuple(counts.items())
+
+
+def _directions(line: str) -> list[tuple[Side, Side, Expression, bool]]:
+    """A line's one or two reactions: reactants, products, rate, and whether it is mass action."""
+    equation, at, rate_text = line.partition("@")
+    arrows = _ARROW.findall(equation)
+    if len(arrows) != 1:
+        raise ModelError("a reaction has one arrow (->, <-> or =>), as in `A + B -> C @ k`")
+    if not at or not rate_text.strip():
+        raise ModelError("the rate is missing; put it after @, as in `A -> B @ k`")
+    left, right = map(_side, _ARROW.split(equation))
+    if not left and not right:
+        raise ModelError("there is no species on either side")
+    pairs = [(left, right), (right, left)] if arrows[0][0] == "<" else [(left, right)]
+    rates = parse(rate_text)
+    if len(rates) != len(pairs):
+        two = f"{arrows[0]} takes two rates, as in `@ kon, koff`"
+        raise ModelError(two if len(pairs) == 2 else f"{arrows[0]} takes one rate; write decimals with a point")
+    return [(*pair, rate, "-" in arrows[0]) for pair, rate in zip(pairs, rates, strict=True)]
+
+
+def _mass_action(rate: Expression, reactants: Side, combinatorial: bool) -> Expression:
+    if sum(n for _, n in reactants) > _limits.REACTANT_ORDER:
+        raise ModelError(f"mass action takes at most {_limits.REACTANT_ORDER} reactants; give the law after =>")
+    for species, count in reactants:
+        for taken in range(count):
+            rate = product(rate, call("-", species, float(taken)) if taken else species)
+    orderings = math.prod(math.factorial(n) for _, n in reactants) if combinatorial else 1
+    return rate if orderings == 1 else call("/", rate, float(orderings))
+
+
+def _parameter(rate: Expression, known: set[str]) -> str | None:
+    unknown = list(dict.fromkeys(name for name in names(rate) if name not in known))
+    for name in unknown:
+        if name in ("t", "time") and rate != name:
+            raise ModelError(
+                f"a rate cannot depend on time ({name!r}). Fit each period on its own, or rename it if it is a parameter"
+            )
+    if len(unknown) > 1:
+        raise ModelError(
+            f"the rate has the unknowns {', '.join(map(repr, unknown))}, but a propensity is one parameter times a "
+            f"known function of the state. Make all but one constants (a line like `{unknown[-1]} = 10`), check the "
+            "spelling, or give their product one name"
+        )
+    if unknown and without_factor(rate, unknown[0]) is None:
+        raise ModelError(
+            f"{unknown[0]!r} does not simply multiply the propensity, so it cannot be estimated. Make it a constant "
+            f"(a line like `{unknown[0]} = 10`), or give the whole leading factor one name"
+        )
+    return unknown[0] if unknown else None
+
+
+def _given_constants(constants: Mapping[str, float]) -> dict[str, float]:
+    for name, value in constants.items():
+        if not isinstance(name, str) or not re.fullmatch(NAME, name) or not name.isidentifier():
+            raise ModelError(f"The constant {name!r} does not have a name that a reaction could use.")
+        if not isinstance(value, numbers.Real) or not abs(float(value)) < math.inf:
+            raise ModelError(f"The constant {name!r} must be a finite number, not {value!r}.")
+    return {name: float(value) for name, value in constants.items()}
+
+
+def _define(name: str, text: str, constants: dict[str, float]) -> None:
+    value, *more = (fold(expression, constants) for expression in parse(text))
+    if more:
+        raise ModelError("a constant has one value; write decimals with a point")
+    if not isinstance(value, float):
+        raise ModelError(f"{next(names(value))!r} is not a constant defined above")
+    if constants.setdefault(name, value) != value:
+        raise ModelError(f"{name!r} is already {as_text(constants[name])}")
+
+
+def read_reactions(
+    lines: list[str], given: Mapping[str, float], combinatorial: bool
+) -> tuple[tuple[Reaction, ...], tuple[str, ...], dict[str, float]]:
+    """The reactions, the species in order of first appearance, and all constants."""
+    constants = _given_constants(given)
+    written = []
+    species: dict[str, None] = {}
+    for number, raw in enumerate(lines, 1):
+        line = unicodedata.normalize("NFC", raw).translate(_TYPESET).partition("#")[0].strip()
+        with _at_line(number, line):
+            if "@" not in line and not _ARROW.search(line) and (match := _CONSTANT.fullmatch(line)):
+                _define(match[1], match[2], constants)
+            elif line:
+                for direction in _directions(line):
+                    written.append((number, line, *direction))
+                    species.update(dict.fromkeys(s for s, _ in direction[0] + direction[1]))
+            if len(written) > _limits.REACTIONS or len(species) > _limits.SPECIES:
+                raise ModelError(f"the limits are {_limits.REACTIONS} reactions and {_limits.SPECIES} species")
+    if not written:
+        raise ModelError("The network has no reaction. Write one a line, as in `S + I -> 2 I @ beta`.")
+
+    reactions = []
+    known = {*species, *constants}
+    for number, line, reactants, products, rate, mass_action in written:
+        with _at_line(number, line):
+            if both := [s for s, _ in reactants + products if s in constants]:
+                raise ModelError(f"{both[0]!r} is both a species and a constant; starting counts go in `initial`")
+            if mass_action and (inside := [name for name in names(rate) if name in species]):
+                raise ModelError(
+                    f"the species {inside[0]!r} is in the rate, but after -> the reactants are multiplied in for you. "
+                    "Write => to give the whole propensity yourself"
+                )
+            parameter = _parameter(rate, known)
+            propensity = _mass_action(rate, reactants, combinatorial) if mass_action else rate
+            factor = propensity if parameter is None else without_factor(propensity, parameter)
+            assert factor is not None
+            fold(factor, constants)
+            leading = fold(rate, constants if parameter is None else {**constants, parameter: 1.0})
+            if isinstance(leading, float) and leading < 0:
+                raise ModelError("the propensity is negative")
+            reactions.append(Reaction(reactants, products, rate, mass_action, propensity, parameter, factor))
+    return tuple(reactions), tuple(species), constants
