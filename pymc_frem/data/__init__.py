@@ -1,0 +1,1 @@
+"""What was seen: tables, observations and noise."""

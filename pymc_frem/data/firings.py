@@ -1,0 +1,72 @@
+"""Whether a change can be made of jumps that each fire zero or more times, in any order."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+_SOLVES = 300
+_WORK = 300_000_000  # multiplications, roughly
+_SECONDS = 0.25  # for each call of the linear solver
+
+
+def outside_cone(jumps: np.ndarray, changes: np.ndarray) -> tuple[int, np.ndarray] | None:
+    """A change that needs a negative number of firings, and the proof: a sum that it raises and no jump does."""
+    if not len(jumps) or jumps.shape[1] == 1:  # for one species the sign says everything
+        return None
+    from scipy.optimize import nnls
+
+    matrix, left, work = jumps.T.astype(float), np.arange(len(changes)), 0
+    for _ in range(_SOLVES):
+        work += matrix.size * min(matrix.shape)
+        if not left.size or work > _WORK:
+            break
+        i, left = int(left[0]), left[1:]
+        try:
+            firings = nnls(matrix, changes[i].astype(float))[0]
+        except (RuntimeError, np.linalg.LinAlgError):  # out of iterations
+            continue
+        miss, used = changes[i] - matrix @ firings, firings > 0
+        if np.abs(miss).max() > 1e-6 + 1e-13 * np.abs(changes[i]).max():
+            weights = _one_way_sum(jumps, used, miss)
+            if weights is not None and weights @ changes[i].astype(object) > 0:
+                return i, weights
+        elif used.any():
+            # The jumps that made this change usually make most of the others, which spares a solve for each.
+            rest = changes[left].astype(float)
+            made = np.maximum(rest @ np.linalg.pinv(matrix[:, used]).T, 0) @ matrix[:, used].T
+            left = left[np.abs(made - rest).max(axis=1) > 1e-6 + 1e-13 * np.abs(rest).max(axis=1)]
+            work += rest.size * (10 + int(used.sum()))
+    return None
+
+
+def _one_way_sum(jumps: np.ndarray, used: np.ndarray, miss: np.ndarray) -> np.ndarray | None:
+    """Small whole weights along `miss` whose sum no jump raises, checked exactly so that rounding refuses nothing."""
+    from scipy.optimize import linprog
+
+    rows = np.vstack([jumps, -jumps[used], -miss / np.abs(miss).max()])
+    bounds = np.r_[np.zeros(len(rows) - 1), -1.0]
+    found = linprog(np.ones(2 * miss.size), np.hstack([rows, -rows]), bounds, options={"time_limit": _SECONDS})
+    if found.status != 0:
+        return None
+    real = found.x[: miss.size] - found.x[miss.size :]
+    ratios = [Fraction(value).limit_denominator(10_000) for value in real / np.abs(real).max()]
+    scale = math.lcm(*(ratio.denominator for ratio in ratios))
+    weights = np.array([int(ratio * scale) for ratio in ratios], dtype=object)
+    return weights if (jumps.astype(object) @ weights <= 0).all() else None
+
+
+def no_whole_firings(jumps: np.ndarray, change: np.ndarray) -> bool:
+    """True only if no whole numbers of firings add up to `change`."""
+    # The solver works in floating point, so its verdict is taken only on small numbers.
+    if not len(jumps) or np.abs(jumps).max() > 1_000 or np.abs(change).max() > 1_000_000:
+        return False
+    from scipy.optimize import LinearConstraint, milp
+
+    balance, ones = LinearConstraint(jumps.T, change, change), np.ones(len(jumps))
+    budget = {"node_limit": 2_000, "time_limit": _SECONDS}
+    # Presolve has been known to call a feasible problem infeasible, so it is not believed alone.
+    return all(
+        milp(ones, integrality=ones, constraints=balance, options={**budget, "presolve": presolve}).status == 2
+        for presolve in (True, False)
+    )

@@ -1,0 +1,100 @@
+"""A series cut into intervals, with equal ones counted once."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_frem.data.series import Series
+from pymc_frem.network.tables import Tables
+
+
+@dataclass(frozen=True, eq=False)
+class Transitions:
+    tables: Tables
+    # The u distinct transitions, in order of first appearance.
+    start: np.ndarray  # (u, species)
+    end: np.ndarray  # (u, species)
+    duration: np.ndarray  # (u,)
+    count: np.ndarray  # (u,) float
+    # The n intervals of the data, in row order.
+    of_interval: np.ndarray  # (n,) index into the distinct transitions
+    path: np.ndarray  # (n,) index into labels
+    start_time: np.ndarray  # (n,)
+    end_time: np.ndarray  # (n,)
+    labels: np.ndarray  # (paths,)
+    labelled: bool = True
+
+    def describe(self, u: int) -> str:
+        """Where transition u first occurs in the data."""
+        i = int(np.argmax(self.of_interval == u))
+        path = f"path {self.labels[self.path[i]]}, " if self.labelled else ""
+        return (
+            f"{path}from time {self.start_time[i]:.15g} ({self.tables.describe(self.start[u])}) "
+            f"to {self.end_time[i]:.15g} ({self.tables.describe(self.end[u])})"
+        )
+
+
+def transitions_of(series: Series) -> Transitions:
+    rows = np.flatnonzero(np.diff(series.path) == 0)
+    start_time, end_time = series.time[rows], series.time[rows + 1]
+    durations, of_duration = _durations(start_time, end_time)
+    state = _codes(series.values.T)
+    first, of_interval = distinct_rows([state[rows], state[rows + 1], of_duration])
+    return Transitions(
+        tables=series.tables,
+        start=np.ascontiguousarray(series.values[rows[first]], float),
+        end=np.ascontiguousarray(series.values[rows[first] + 1], float),
+        duration=durations[of_duration[first]],
+        count=np.bincount(of_interval).astype(float),
+        of_interval=of_interval,
+        path=series.path[rows],
+        start_time=start_time,
+        end_time=end_time,
+        labels=series.labels,
+        labelled=series.labelled,
+    )
+
+
+def distinct_rows(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """For columns of whole numbers: where each distinct row first occurs, in order, and each row's index into that."""
+    codes = _ranks(_codes(columns))
+    first = np.full(codes.max() + 1, codes.size)
+    np.minimum.at(first, codes, np.arange(codes.size))
+    is_first = np.zeros(codes.size, bool)
+    is_first[first] = True
+    return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[first][codes]
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    return np.unique(values, return_inverse=True)[1]
+
+
+def _codes(columns: Iterable[np.ndarray]) -> np.ndarray:
+    """One integer a row, equal only for equal rows. Sorting these is many times faster than sorting rows."""
+    codes = np.zeros(1, np.int64)
+    for column in columns:
+        digits = column.astype(np.int64)
+        digits -= digits.min()
+        if (int(codes.max()) + 1) * (int(digits.max()) + 1) >= 2**63:
+            codes = _ranks(codes)
+            digits = _ranks(digits) if digits.max() >= digits.size else digits
+        codes = codes * (digits.max() + 1) + digits
+    return codes
+
+
+def _durations(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct durations, and each interval's index into them. None moves by more than its times' rounding."""
+    exact, index = np.unique(end - start, return_inverse=True)
+    slack = exact * 1e-3  # times so coarse that rounding is a real part of the duration are taken as they stand
+    np.minimum.at(slack, index, 2 * np.spacing(np.maximum(np.abs(start), np.abs(end))))
+    low, high = exact - slack, exact + slack
+    opens = np.r_[True, low[1:] > high[:-1]]
+    group, heads = np.cumsum(opens) - 1, np.flatnonzero(opens)
+    low, high = np.maximum.reduceat(low, heads), np.minimum.reduceat(high, heads)
+    # The mean, since the roundings of consecutive intervals cancel.
+    excess = np.bincount(group[index], (exact - exact[heads][group])[index]) / np.bincount(group[index])
+    shared = np.clip(exact[heads] + excess, low, high)
+    # A chain of near neighbours with no value in common is not one duration.
+    durations, merged = np.unique(np.where((low <= high)[group], shared[group], exact), return_inverse=True)
+    return durations, merged[index]
