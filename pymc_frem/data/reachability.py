@@ -3,13 +3,15 @@
 A propensity that is not valid counts as positive here: it proves nothing about what cannot happen.
 """
 
+from typing import cast
+
 import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem.network.tables import Tables
 
-_WORK = 300_000  # in units of about a microsecond: one state met, in a network of a few species
-_LEVEL = 40  # the cost of a level of the search, however narrow
+_WORK = 200_000  # in units of about a microsecond: one state met, in a network of a few species
+_LEVEL = 60  # the cost of a level of the search, however narrow
 
 
 def can_switch_on(tables: Tables, state: np.ndarray, live: np.ndarray, *, reverse: bool = False) -> np.ndarray:
@@ -53,7 +55,7 @@ def reaches(
             break
         states = frontier[at] + jumps[fired]
         states = np.ascontiguousarray(states[((states >= lowest) & (states <= highest)).all(axis=1)])
-        new = set(states.view(as_bytes).ravel().tolist()) - seen
+        new = set(cast("list[bytes]", states.view(as_bytes).ravel().tolist())) - seen
         if wanted in new or not new:
             return bool(new)
         seen |= new
