@@ -114,7 +114,9 @@ def where(_: Any, flags: Any, yes: Any, no: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.select(
-            values[0], _broadcast(context, builder, values[1], yes, kind), _broadcast(context, builder, values[2], no, kind)
+            values[0],
+            _broadcast(context, builder, values[1], yes, kind),
+            _broadcast(context, builder, values[2], no, kind),
         )
 
     return kind(flags, yes, no), emit

@@ -132,7 +132,7 @@ def factor(laws: Laws, j: int, x: np.ndarray, stack: np.ndarray) -> float:
             return 0.0
         if laws.code[row, 0] == TERM:
             g *= term
-    return g * _run(laws, j, x, stack) if laws.first[j, 1] < laws.first[j, 2] else g
+    return g * _run(laws, j, x, stack) if g > 0.0 and laws.first[j, 1] < laws.first[j, 2] else g
 
 
 @leaf

@@ -81,7 +81,7 @@ def advance(
                 for s in range(d):
                     states[i, s] = x[s, lane]
                 weight = x[SPENT, lane]
-                if math.isnan(weight) and not reverse:
+                if not weight < math.inf and not reverse:
                     return -1 - i
                 fired = 0.0
                 for j in range(J):
@@ -122,7 +122,7 @@ def advance(
             store(x, G + j, factor_lanes(forward, j, x, stack, invalid) if reverse else g)
         wait = (0.0 - log(uniforms(first))) / total
         left = load(x, LEFT)
-        fires = wait < left
+        fires = (wait < left) & (total < math.inf)
         step = where(fires, wait, left)
         store(x, LEFT, left - step)
         store(x, SPENT, load(x, SPENT) + total * step)

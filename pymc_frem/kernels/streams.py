@@ -29,7 +29,7 @@ def mix(word: Any) -> Any:
 @inline
 def subkey(key: Any, number: int) -> Any:
     """The key of a numbered part of a job; for a path, the start of its stream."""
-    return mix(mix(key) + np.uint64(number) * STRIDE)
+    return mix(mix(np.uint64(key)) + np.uint64(number) * STRIDE)
 
 
 @inline
