@@ -4,6 +4,7 @@ Text is parsed here and nowhere executed.
 """
 
 import math
+import numbers
 import operator
 import re
 from collections.abc import Callable, Iterator, Mapping
@@ -35,6 +36,16 @@ class Call:
 
 
 Expression = float | str | Call  # a number, a name, or a call
+
+
+def as_number(value: object) -> float:
+    """A user's number as a float; NaN for anything else, which then fails every check of its range."""
+    item = getattr(value, "item", None)
+    value = item() if item and getattr(value, "shape", None) == () else value
+    try:
+        return float(value) if isinstance(value, numbers.Real) else math.nan
+    except OverflowError:
+        return math.nan
 
 
 def call(function: str, *arguments: Expression) -> Call:
@@ -160,6 +171,8 @@ def fold(expression: Expression, values: Mapping[str, float]) -> Expression:
     if not isinstance(expression, Call):
         return substitute(expression, values)
     arguments = [fold(a, values) for a in expression.arguments]
+    if expression.function == "/" and arguments[1] == 0.0:
+        raise ModelError("there is a division by zero")
     if not all(isinstance(a, float) for a in arguments):
         return call(expression.function, *arguments)
     try:

@@ -1,7 +1,6 @@
 """The model that every verb takes."""
 
 import math
-import numbers
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
@@ -13,6 +12,7 @@ from pymc_frem import _limits
 from pymc_frem._errors import ModelError
 from pymc_frem._text import read_text, split_lines
 from pymc_frem._workers import RandomSeed
+from pymc_frem.network.expression import as_number
 from pymc_frem.network.printing import as_latex, as_text
 from pymc_frem.network.reactions import Reaction, Side, read_reactions
 from pymc_frem.network.simulation import simulate
@@ -61,10 +61,13 @@ class ReactionNetwork:
             raise ModelError("The reactions must be one text or a list of lines. For a file, use `from_file`.")
         if sum(map(len, texts)) > _limits.MODEL_BYTES:
             raise ModelError(f"The reactions are longer than the limit of {_limits.MODEL_BYTES:,} characters.")
-        if not isinstance(constants or {}, Mapping):
+        if constants is not None and not hasattr(constants, "keys"):
             raise ModelError("`constants` must map names to numbers, like {'N': 305}.")
-        lines = [line for text in texts for line in split_lines(text)]
-        parsed, species, known = read_reactions(lines, constants or {}, bool(combinatorial))
+        # The lines of an open file keep their ends, which must not count as further lines.
+        lines = [line for text in texts for line in split_lines(text.removesuffix("\n").removesuffix("\r"))]
+        parsed, species, known = read_reactions(
+            lines, {} if constants is None else dict(constants), bool(combinatorial)
+        )
         parameters = tuple(dict.fromkeys(r.parameter for r in parsed if r.parameter is not None))
         self.__dict__.update(
             species=species,
@@ -108,20 +111,23 @@ class ReactionNetwork:
         """
         try:
             sides = np.array([reactants, products], dtype=float)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             sides = np.empty(0)
         if sides.ndim != 3 or not (np.isfinite(sides) & (sides >= 0) & (sides == np.round(sides))).all():
             raise ModelError("`reactants` and `products` must be matrices of one shape, of whole numbers from 0 up.")
         rows, columns = sides.shape[1:]
-        names = [f"X{s + 1}" for s in range(columns)] if species is None else list(species)
-        laws = [f"c{j + 1}" for j in range(rows)] if rates is None else list(rates)
+        if any(isinstance(given, str) or not isinstance(given, Iterable | None) for given in (species, rates)):
+            raise ModelError("`species` and `rates` must be lists.")
+        names = [f"X{s + 1}" for s in range(columns)] if species is None else list(map(str, species))
+        laws = [f"c{j + 1}" for j in range(rows)] if rates is None else list(map(_rate_text, rates))
         if len(laws) != rows or len(set(names)) != len(names) or len(names) != columns:
             raise ModelError(f"The matrices need {rows} rates (one a row) and {columns} different species.")
-        for name, used in zip(names, sides.any(axis=(0, 1)), strict=True):
-            if not str(name).isidentifier() or not used:
+        for name, used in zip(names, sides.max(axis=(0, 1), initial=0), strict=True):
+            if not name.isidentifier() or not used:
                 raise ModelError(f"The species {name!r} {'is not a name' if used else 'takes part in no reaction'}.")
         left, right = (
-            [" + ".join(f"{row[s]:.0f} {names[s]}" for s in np.flatnonzero(row)) or "0" for row in side] for side in sides
+            [" + ".join(f"{row[s]:.0f} {names[s]}" for s in np.flatnonzero(row)) or "0" for row in side]
+            for side in sides
         )
         lines = [f"{a} -> {b} @ {law}" for a, b, law in zip(left, right, laws, strict=True)]
         return cls(lines, constants=constants, combinatorial=combinatorial)
@@ -159,8 +165,8 @@ class ReactionNetwork:
         The paths start from `initial` at time `t0`. A seed fixes each path, whatever the times or the number of
         paths. A path that needs more than `max_events` reactions raises a ModelError.
         """
-        values = named_values(rates or {}, self.parameters, "rates")
-        start = named_values(initial or {}, self.species, "initial", counts=True)
+        values = named_values({} if rates is None else rates, self.parameters, "rates")
+        start = named_values({} if initial is None else initial, self.species, "initial", counts=True)
         return simulate(self._tables, values, start, times, paths, t0, random_seed, cores, max_events)
 
     def _constant_lines(self) -> list[str]:
@@ -195,6 +201,14 @@ class ReactionNetwork:
         return "$$\\begin{aligned}" + r" \\ ".join(rows) + "\\end{aligned}$$"
 
 
+def _rate_text(rate: object) -> str:
+    if isinstance(rate, str):
+        return " ".join(rate.split())
+    if not math.isfinite(as_number(rate)):  # as text, nan or None would be a parameter's name
+        raise ModelError(f"A rate must be a name, an expression or a finite number, not {rate!r}.")
+    return repr(as_number(rate))
+
+
 def check_names(given: Any, names: Sequence[str], what: str, *, complete: bool = True) -> None:
     """Refuse a mapping whose keys are not (all of) `names`."""
     if not hasattr(given, "keys"):
@@ -212,10 +226,11 @@ def named_values(given: Any, names: Sequence[str], what: str, *, counts: bool = 
     values = np.empty(len(names))
     for i, name in enumerate(names):
         value = given[name]
-        value = value.item() if getattr(value, "shape", None) == () else value
-        if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+        values[i] = as_number(value)
+        if not 0 <= values[i] < math.inf:
             raise ModelError(f"`{what}` gives {name!r} the value {value!r}; it must be a finite number, 0 or more.")
-        values[i] = value
         if counts and (values[i] % 1 or values[i] > _limits.COUNT):
-            raise ModelError(f"`{what}` gives {name!r} the value {value!r}; counts are whole, up to {_limits.COUNT:.0e}.")
+            raise ModelError(
+                f"`{what}` gives {name!r} the value {value!r}; counts are whole, up to {_limits.COUNT:.0e}."
+            )
     return values

@@ -1,7 +1,6 @@
 """Reaction text: lines in, checked reactions and constants out."""
 
 import math
-import numbers
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping
@@ -10,12 +9,14 @@ from dataclasses import dataclass
 
 from pymc_frem import _limits
 from pymc_frem._errors import ModelError
-from pymc_frem.network.expression import NAME, Expression, call, fold, names, parse, product, without_factor
+from pymc_frem.network.expression import NAME, Expression, as_number, call, fold, names, parse, product, without_factor
 from pymc_frem.network.printing import as_text
 
 Side = tuple[tuple[str, int], ...]
-_ARROW = re.compile(r"<-+>|<=>|-+>|=>")
-_TERM = re.compile(rf"(?:([0-9]{{1,15}})\s*\*?\s*)?({NAME})")
+_NOTHING = ("0", "∅", "Ø", "")
+# Neither pattern backtracks, which would take quadratic time on a long run of dashes or spaces.
+_ARROW = re.compile(r"<-++>|<=>|(?<!-)-++>|=>")
+_TERM = re.compile(rf"(?:([0-9]{{1,15}})\s*+\*?\s*+)?({NAME})")
 _CONSTANT = re.compile(rf"({NAME})\s*=(.*)", re.DOTALL)
 # What word processors make of the signs.
 _TYPESET = str.maketrans({"→": "->", "⟶": "->", "⇌": "<->", "↔": "<->", "⇒": "=>", "−": "-", "–": "-", "\ufeff": ""})
@@ -53,12 +54,12 @@ def _at_line(number: int, line: str) -> Iterator[None]:
 
 
 def _side(text: str) -> Side:
-    if text.strip() in ("0", "∅", "Ø", ""):
+    if text.strip() in _NOTHING:
         return ()
     counts: dict[str, int] = {}
     for term in map(str.strip, text.split("+")):
         match = _TERM.fullmatch(term)
-        if match is None or not match[2].isidentifier() or int(match[1] or 1) == 0:
+        if match is None or not match[2].isidentifier() or match[2] in _NOTHING or int(match[1] or 1) == 0:
             raise ModelError(f"{term[:40]!r} is not a species with a positive whole number before it, like `2 P`")
         if match[2] in ("time", "path"):
             raise ModelError(f"a species cannot be called {match[2]!r}, which names a column of the data")
@@ -100,7 +101,8 @@ def _parameter(rate: Expression, known: set[str]) -> str | None:
     for name in unknown:
         if name in ("t", "time") and rate != name:
             raise ModelError(
-                f"a rate cannot depend on time ({name!r}). Fit each period on its own, or rename it if it is a parameter"
+                f"a rate cannot depend on time ({name!r}). Fit each period on its own, "
+                "or rename it if it is a parameter"
             )
     if len(unknown) > 1:
         raise ModelError(
@@ -120,9 +122,9 @@ def _given_constants(constants: Mapping[str, float]) -> dict[str, float]:
     for name, value in constants.items():
         if not isinstance(name, str) or not re.fullmatch(NAME, name) or not name.isidentifier():
             raise ModelError(f"The constant {name!r} does not have a name that a reaction could use.")
-        if not isinstance(value, numbers.Real) or not abs(float(value)) < math.inf:
+        if not math.isfinite(as_number(value)):
             raise ModelError(f"The constant {name!r} must be a finite number, not {value!r}.")
-    return {name: float(value) for name, value in constants.items()}
+    return {name: as_number(value) for name, value in constants.items()}
 
 
 def _define(name: str, text: str, constants: dict[str, float]) -> None:

@@ -1,15 +1,17 @@
 """Exact paths of a network, seen at given times."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sized
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import ModelError, whole_number
-from pymc_frem._workers import RandomSeed, Seed, Workers, halt_flag
+from pymc_frem._workers import RandomSeed, Seed, Workers, halt_flag, stop_if_abandoned
 from pymc_frem.kernels import ssa
 from pymc_frem.kernels.lanes import WIDTH
+from pymc_frem.network.expression import as_number
 from pymc_frem.network.tables import Tables
 
 if TYPE_CHECKING:
@@ -31,6 +33,7 @@ def observe_paths(
         tables.forward, tables.reaction_rates(values), np.array(starts, float, order="C"), np.array(elapsed, float),
         key, first_path, float(max_events), halt_flag(), seen,
     )  # fmt: skip
+    stop_if_abandoned()  # a halted kernel leaves `seen` unfilled
     place = f"{time:.6g} after the start of path {first_path + row}"
     if status == ssa.INVALID:
         tables.refuse_state(seen[row, 0], f"reached {place}")
@@ -43,6 +46,25 @@ def observe_paths(
     if seen.max() > _limits.COUNT or seen.min() < 0:
         raise ModelError(f"A simulated count passed the limit of {_limits.COUNT:.0e}.")
     return seen, events
+
+
+def _read_times(times: Iterable[float], values_each: int) -> np.ndarray:
+    most = _limits.SIMULATED_VALUES // values_each
+    try:
+        if isinstance(times, Iterable) and not isinstance(times, Sized):
+            times = list(times)
+        # A long range is refused before it is spelled out.
+        asked = None if isinstance(times, range) and len(times) > most else np.atleast_1d(np.asarray(times))
+    except (TypeError, ValueError, OverflowError):
+        asked = np.empty(0)
+    if asked is None or asked.size > most:
+        raise ValueError(
+            f"The result would hold more than {_limits.SIMULATED_VALUES:,} counts. Ask for fewer paths or times."
+        )
+    # Dates and text would convert to floats, but not to the ones meant.
+    if asked.ndim != 1 or not asked.size or asked.dtype.kind not in "iuf" or not np.isfinite(asked).all():
+        raise ValueError("`times` must be a list of finite numbers.")
+    return asked.astype(float)
 
 
 def simulate(
@@ -59,16 +81,11 @@ def simulate(
     import xarray as xr
 
     paths, max_events = whole_number("paths", paths), whole_number("max_events", max_events)
-    try:
-        asked = np.array(list(times) if isinstance(times, Iterable) else [times], dtype=float)
-    except (TypeError, ValueError):
-        asked = np.empty(0)
-    if asked.ndim != 1 or not asked.size or not np.isfinite(asked - t0).all():
-        raise ValueError("`times` must be a list of finite numbers, and `t0` a finite number.")
+    asked, t0 = _read_times(times, paths * start.size), as_number(t0)
+    if not math.isfinite(float(asked.max()) - t0):
+        raise ValueError("`t0` must be a finite number.")
     if asked.min() < t0:
         raise ValueError(f"The time {asked.min():g} is before the start at t0 = {t0:g}. Pass an earlier `t0`.")
-    if paths * asked.size * start.size > _limits.SIMULATED_VALUES:
-        raise ValueError(f"Paths times times times species is past the limit of {_limits.SIMULATED_VALUES:,} values.")
     distinct, order = np.unique(asked, return_inverse=True)
     key = Seed.from_user(random_seed).keys(1)[0]
     with Workers(cores) as workers:

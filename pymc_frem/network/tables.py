@@ -45,7 +45,9 @@ class _Law:
                 self.absorb(left, needs)
                 self.rest = call("/", self.rest, right)
             # Only where the reactants keep the term from going negative, which must stay an error.
-            case Call("-", (str() as name, float() as offset)) if offset in range(needs.get(name, 0) + 1):
+            case Call("-", (str() as name, float() as offset)) if offset.is_integer() and 0 <= offset <= needs.get(
+                name, 0
+            ):
                 self.terms.append((name, int(offset)))
             case _:
                 self.rest = product(self.rest, part)
@@ -125,7 +127,8 @@ class Tables:
     def factors(self, states: np.ndarray, *, reverse: bool = False) -> np.ndarray:
         """g (n, reactions) at whole-numbered states (n, species), valid or not."""
         g = np.empty((len(states), len(self.lines)))
-        ops.factors(self.reverse if reverse else self.forward, np.array(states, float, order="C"), np.empty(STACK_ROWS), g)
+        laws = self.reverse if reverse else self.forward
+        ops.factors(laws, np.array(states, float, order="C"), np.empty(STACK_ROWS), g)
         return g
 
     def smooth_factors(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -133,7 +136,7 @@ class Tables:
         flat = np.array(states, float, order="C").reshape(-1, len(self.species))
         g, slope = np.empty((len(flat), len(self.lines))), np.empty((len(flat), *self.jumps.shape))
         ops.smooth_factors(self.forward, flat, np.empty(STACK_ROWS), g, slope)
-        return g.reshape(*states.shape[:-1], -1), slope.reshape(*states.shape[:-1], *self.jumps.shape)
+        return g.reshape(*states.shape[:-1], len(self.lines)), slope.reshape(*states.shape[:-1], *self.jumps.shape)
 
     def describe(self, state: np.ndarray) -> str:
         return ", ".join(f"{name} = {count:.0f}" for name, count in zip(self.species, state, strict=True))
