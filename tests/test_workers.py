@@ -1,0 +1,104 @@
+import _thread
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from pymc_frem import ReactionNetwork
+from pymc_frem._workers import IN_PLACE, Seed, Workers, halt_flag, stop_if_abandoned
+
+
+def thread_name():
+    return threading.current_thread().name
+
+
+def test_a_seed_depends_only_on_its_place_in_the_tree():
+    root = Seed.from_user(np.int64(5))
+    assert root.child("chain", 2) == Seed(5).child("chain").child(2)
+    assert (root.keys(10)[:3] == root.keys(3)).all()
+    assert root.generator().random() == root.generator().random()
+    places = [root, Seed(6), root.child(0), root.child(0, 0), root.child(0, 1), root.child(1, 0), root.child("chain")]
+    assert np.unique([place.keys(4) for place in places]).size == 4 * len(places)
+
+
+def test_seeds_from_generators_and_from_nothing():
+    rng = np.random.default_rng(1)
+    assert Seed.from_user(rng) == Seed.from_user(np.random.default_rng(1)) != Seed.from_user(rng)
+    assert Seed.from_user(np.random.SeedSequence(1)) == Seed.from_user(np.random.SeedSequence(1))
+    assert Seed.from_user(None) != Seed.from_user(None)
+
+
+@pytest.mark.parametrize("seed", [-1, 1.5, True, "1"])
+def test_bad_seeds_are_refused(seed):
+    with pytest.raises(ValueError, match="random_seed"):
+        Seed.from_user(seed)
+
+
+@pytest.mark.parametrize("options", [{"cores": 0}, {"cores": 1.5}, {"executor": "dask"}])
+def test_bad_options_are_refused(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        Workers(**options)
+
+
+def test_tasks_run_together_and_answer_in_order():
+    second_done = threading.Event()
+    with Workers(2) as workers:
+        assert workers.map(lambda act: act(), [(lambda: second_done.wait(30),), (second_done.set,)]) == [True, None]
+        assert workers.map(pow, []) == []
+        (thread,) = workers.map(threading.current_thread, [()])
+    assert not thread.is_alive()
+
+
+def test_outside_a_block_tasks_run_in_place():
+    assert IN_PLACE.map(thread_name, [()]) == [thread_name()]
+
+
+@pytest.mark.parametrize("wrap", [lambda pool: pool, lambda pool: SimpleNamespace(get_executor=lambda pure: pool)])
+def test_the_users_executor_is_used_and_left_open(wrap):
+    with ThreadPoolExecutor(1, "theirs") as pool:
+        with Workers(1, wrap(pool)) as workers:
+            assert workers.map(thread_name, [()])[0].startswith("theirs")
+            assert workers.map(thread_name, [()], local=True)[0].startswith("pymc_frem")
+        assert pool.submit(pow, 2, 3).result() == 8
+
+
+def test_an_error_reaches_the_caller_and_stops_the_other_tasks():
+    started, stopped = threading.Event(), threading.Event()
+
+    def task(fails):
+        if fails:
+            started.wait(30)
+            raise KeyError("broken")
+        started.set()
+        for _ in range(3000):
+            try:
+                stop_if_abandoned()
+            except Exception:
+                return stopped.set()
+            time.sleep(0.01)
+
+    with pytest.raises(KeyError, match="broken"), Workers(2) as workers:
+        workers.map(task, [(True,), (False,)])
+    assert stopped.wait(10)
+    assert not halt_flag()[0]
+
+
+def test_ctrl_c_is_answered_at_once_and_stops_the_kernel():
+    network, options = ReactionNetwork("0 -> X @ 1"), {"initial": {"X": 0}, "random_seed": 1, "max_events": 1e12}
+    network.simulate(times=[1], **options)  # compile first
+    before = set(threading.enumerate())
+    timer = threading.Timer(0.3, _thread.interrupt_main)
+    began = time.monotonic()
+    timer.start()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            network.simulate(times=[1e9], **options)
+    finally:
+        timer.cancel()
+    assert time.monotonic() - began < 2.3
+    for thread in set(threading.enumerate()) - before:
+        thread.join(5)
+        assert not thread.is_alive()
