@@ -42,6 +42,12 @@ def positive_number(name: str, value: object) -> float:
     raise ValueError(f"`{name}` must be a positive number, not {value!r}.")
 
 
+def fraction(name: str, value: object) -> float:
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and 0 < float(value) <= 1:
+        return float(value)
+    raise ValueError(f"`{name}` must be above 0 and at most 1, not {value!r}.")
+
+
 def one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise ValueError(f"`{name}` must be {' or '.join(map(repr, choices))}, not {value!r}.")

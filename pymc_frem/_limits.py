@@ -9,3 +9,4 @@ EXPRESSION_TOKENS = 5_000
 REACTANT_ORDER = 100
 COUNT = 10**15  # counts are held as doubles, which are exact up to 9e15
 SIMULATED_VALUES = 500_000_000
+BRIDGE_EVENTS = 100_000_000

@@ -78,7 +78,8 @@ class Workers:
         self._halt = np.zeros(1, np.uint8)
 
     def __enter__(self) -> Self:
-        self._threads = ThreadPoolExecutor(self.cores, "pymc_frem", lambda: setattr(_thread, "halt", self._halt))
+        self._halt = np.zeros(1, np.uint8)
+        self._threads = ThreadPoolExecutor(self.cores, "pymc_frem", setattr, (_thread, "halt", self._halt))
         return self
 
     def __exit__(self, error_type: type | None, *_: object) -> None:

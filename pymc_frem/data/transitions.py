@@ -1,7 +1,7 @@
 """A series cut into intervals, with equal ones counted once."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,15 @@ class Transitions:
     end_time: np.ndarray  # (n,)
     labels: np.ndarray  # (paths,)
     labelled: bool = True
+
+    def only(self, rows: np.ndarray) -> "Transitions":
+        """The distinct transitions `rows`, with the intervals that they stand for."""
+        position = np.full(len(self.count), -1)
+        position[rows] = np.arange(len(rows))
+        kept = position[self.of_interval] >= 0
+        distinct = {name: getattr(self, name)[rows] for name in ("start", "end", "duration", "count")}
+        intervals = {name: getattr(self, name)[kept] for name in ("path", "start_time", "end_time")}
+        return replace(self, of_interval=position[self.of_interval[kept]], **distinct, **intervals)
 
     def describe(self, u: int) -> str:
         """Where transition u first occurs in the data."""

@@ -7,6 +7,7 @@ from typing import NoReturn
 
 import numpy as np
 
+from pymc_frem import _limits
 from pymc_frem._errors import ModelError
 from pymc_frem.kernels import laws as ops
 from pymc_frem.kernels.laws import STACK_ROWS, Laws
@@ -67,6 +68,8 @@ class Tables:
     """The reactions on `species`. A species left out must be one that no propensity depends on.
 
     `reverse` is the paper's reverse process: reaction j is undone at y with the factor g_j(y - nu_j).
+    It runs away from a stable state as fast as the network returns to it. `balanced` multiplies that factor by
+    y! / (y - nu_j)! for the species marked in `factorial`, which is the true reversal if they are Poisson, and stable.
     """
 
     def __init__(
@@ -91,16 +94,30 @@ class Tables:
             law.absorb(fold(reaction.factor, constants), dict(reaction.reactants))
             if not math.isfinite(law.scale):
                 raise ModelError(f"The propensity of {reaction.line!r} is not finite.")
+        self.factorial = np.array([self._lost_by_mass_action(s) for s in range(len(species))])
         self.forward = self._assemble(reverse=False)
         self.reverse = self._assemble(reverse=True)
+        self.balanced = self._assemble(reverse=True, balanced=True)
 
-    def _assemble(self, *, reverse: bool) -> Laws:
+    def _lost_by_mass_action(self, s: int) -> bool:
+        """Whether every reaction that takes away n of species s has the factor x (x - 1) ... (x - n + 1)."""
+        return all(
+            abs(jump) <= _limits.REACTANT_ORDER and all((self.species[s], n) in law.terms for n in range(-jump))
+            for law, jump in zip(self._laws, self.jumps[:, s].tolist(), strict=True)
+            if jump
+        )
+
+    def _assemble(self, *, reverse: bool, balanced: bool = False) -> Laws:
         rows: list[_Row] = []
         first = []
         for j, law in enumerate(self._laws):
             shift = self.jumps[j] * reverse
             marks = [len(rows)]
             terms = [(self._index[name], offset + shift[self._index[name]]) for name, offset in law.terms]
+            for s in np.flatnonzero(shift * self.factorial * balanced):
+                terms += [(int(s), offset) for offset in range(shift[s])]
+                for offset in range(shift[s], 0):
+                    terms.remove((int(s), offset))
             needs = (self.products if reverse else self.reactants)[j]
             rows += [(ops.TERM, s, offset) for s, offset in terms]
             rows += [(ops.GATE, int(s), needs[s] - 1) for s in np.flatnonzero(needs) if (s, needs[s] - 1) not in terms]

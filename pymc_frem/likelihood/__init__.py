@@ -1,0 +1,1 @@
+"""Likelihoods behind one interface: value, score, information and error."""

@@ -1,0 +1,134 @@
+"""Banks of half paths that meet. A bank is a smooth function of the rates, accurate near those it was drawn for."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_frem._workers import IN_PLACE, Seed, Workers
+from pymc_frem.kernels import banks
+from pymc_frem.likelihood.proposals import Plan
+from pymc_frem.likelihood.terms import Terms
+from pymc_frem.network.tables import Tables
+
+_TASK_WORK = 4e6  # about a tenth of a second, so that Ctrl-C is answered and the cores stay level
+_TASK_NUMBERS = 2**20
+_BLOCK = 2**14
+
+
+@dataclass(frozen=True)
+class Bank:
+    """See `kernels.banks`."""
+
+    membership: np.ndarray
+    plan: Plan
+    paths: np.ndarray
+    events: np.ndarray
+    record: np.ndarray
+    cell: np.ndarray
+    number: np.ndarray
+    bounds: np.ndarray
+
+    def weigh(self, rates: np.ndarray, *, curvature: bool = True) -> Terms:
+        """The terms at reaction `rates` (reactions,) or (u, reactions)."""
+        count, (reactions, parameters) = len(self.plan), self.membership.shape
+        rates = np.array(np.broadcast_to(rates, (count, reactions)), float, order="C")
+        slot = (self.membership @ np.arange(1, parameters + 1)).astype(np.int64) - 1
+        scalars, means = np.zeros((count, 3)), np.zeros((count, 2 * reactions))
+        covariance, noise = np.zeros((2, count, parameters * curvature, parameters * curvature))
+        shooting = self.plan.shooting
+        banks.weigh(
+            self.record,
+            self.cell,
+            self.bounds,
+            shooting,
+            self.plan.most,
+            rates,
+            slot,
+            scalars,
+            means,
+            covariance,
+            noise,
+        )
+        firings, expected = means[:, :reactions], means[:, reactions:] * rates
+        return Terms(
+            logp=scalars[:, 0] - (2 - shooting) * np.log(self.paths),
+            concentration=scalars[:, 1],
+            baseline=(2 - shooting) / self.paths,
+            paths=self.paths,
+            events=self.events,
+            work=self.events + self.paths * self.plan.overhead,
+            near_cap=scalars[:, 2],
+            firings=firings,
+            expected=expected,
+            score=(firings - expected) @ self.membership,
+            covariance=covariance,
+            noise=noise,
+        )
+
+
+def draw_bank(tables: Tables, plan: Plan, paths: np.ndarray, keys: np.ndarray, *, keep: bool = True) -> Bank:
+    """`paths` (u,) half paths in each direction. Unless the bank is one to `keep`, its spare memory is not freed."""
+    paths = paths.astype(np.int64)
+    rows = 2 * int(paths.sum())
+    record, cell, number = (
+        np.empty((rows, 2 * len(tables.lines) + 1)),
+        np.empty(rows, np.int32),
+        np.empty(rows, np.int64),
+    )
+    bounds, events, fault = (
+        np.zeros((len(plan), 4), np.int64),
+        np.zeros(len(plan), np.int64),
+        np.empty(len(tables.species)),
+    )
+    failed = banks.draw(
+        tables.forward, tables.reverse, tables.balanced, tables.factorial, plan.ends, plan.rates, plan.length,
+        plan.layout, plan.most, keys, paths, record, cell, number, bounds, events, fault,
+    )  # fmt: skip
+    if failed >= 0:
+        tables.refuse_state(fault, f"which can be reached from {tables.describe(plan.ends[failed, 0])}")
+    used = [np.array(array[: bounds[-1, 2]], copy=keep) for array in (record, cell, number)]
+    return Bank(tables.membership, plan, paths, events, used[0], used[1], used[2], bounds)
+
+
+def batches(tables: Tables, plan: Plan, paths: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
+    """Positions in `rows` (of the plan) and `paths`, in runs that make tasks of a handy size."""
+    cost = (plan.events + plan.overhead)[rows] / _TASK_WORK
+    size = paths * np.maximum(cost, (4 * len(tables.lines) + 2) / _TASK_NUMBERS)
+    batch = np.floor(np.cumsum(np.minimum(size, 1.0)) - 1e-9)
+    yield from np.split(np.arange(len(rows)), np.flatnonzero(np.diff(batch)) + 1)
+
+
+def _summarise(
+    tables: Tables, plan: Plan, paths: np.ndarray, keys: np.ndarray, rates: np.ndarray, curvature: bool
+) -> Terms:
+    return draw_bank(tables, plan, paths, keys, keep=False).weigh(rates, curvature=curvature)
+
+
+def largest_block(tables: Tables, plan: Plan) -> np.ndarray:
+    """The most paths that one join may hold, for the sake of memory and of Ctrl-C."""
+    by_time = 25 * _TASK_WORK / (plan.events + plan.overhead)
+    return np.clip(by_time, 16, 16 * _TASK_NUMBERS // (4 * len(tables.lines) + 2 * len(tables.species) + 8))
+
+
+def run_pass(
+    tables: Tables,
+    plan: Plan,
+    rates: np.ndarray,
+    paths: np.ndarray,
+    seed: Seed,
+    workers: Workers = IN_PLACE,
+    *,
+    block: np.ndarray | float = _BLOCK,
+    curvature: bool = True,
+) -> Terms:
+    """The terms at `rates` (u, reactions) from about `paths` (u,) paths, joined in blocks that leave only sums."""
+    blocks = np.ceil(paths / np.minimum(block, largest_block(tables, plan))).astype(np.int64)
+    piece = np.repeat(np.arange(len(plan)), blocks)
+    sizes, keys = np.ceil(paths / blocks)[piece], seed.keys(len(piece))
+    tasks = [
+        (tables, plan.take(piece[at]), sizes[at], keys[at], rates[piece[at]], curvature)
+        for at in batches(tables, plan, sizes, piece)
+    ]
+    terms = Terms.stack(workers.map(_summarise, tasks))
+    return terms if len(piece) == len(plan) else terms.pooled(piece)

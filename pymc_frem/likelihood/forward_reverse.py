@@ -1,0 +1,268 @@
+"""The forward-reverse likelihood of fully observed intervals, sharpened on demand within a budget of work.
+
+No interval is ever dropped. One that has no bridge gets ever larger pilots, is tested for being impossible, and in the
+end leaves the whole likelihood unknown.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_frem._workers import IN_PLACE, Seed, Workers
+from pymc_frem.data.feasibility import refuse_if_impossible, why_impossible
+from pymc_frem.data.transitions import Transitions
+from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE, afford, paths_needed
+from pymc_frem.likelihood.banks import Bank, draw_bank, largest_block, run_pass
+from pymc_frem.likelihood.pilot import TRIALS, try_styles
+from pymc_frem.likelihood.proposals import Legs, Plan, Routes, Style, find_routes, make_plan
+from pymc_frem.likelihood.terms import Evaluation, Terms
+
+_FIRST_PILOT = 128.0
+_PILOT_SIZE = 8.0  # the effective size from which a pilot's verdict counts
+_FIRST_SIZE = 40.0
+_NEAR_CAP = 1e-3
+_PROOFS = 20  # searches for a proof that an interval is impossible
+
+
+class ForwardReverse:
+    """Keeps what it has learnt about each interval (its proposal, the paths it needs) from point to point."""
+
+    exact = False
+
+    def __init__(
+        self,
+        transitions: Transitions,
+        seed: Seed,
+        budget: float,
+        workers: Workers = IN_PLACE,
+        meeting: float | None = None,
+    ) -> None:
+        self.transitions, self.tables, self.count = transitions, transitions.tables, transitions.count
+        self.seed, self.budget, self.workers, self.meeting = seed, budget, workers, meeting
+        self.events, self.work, self._runs = 0, 0.0, 0
+        size = len(self.count)
+        self.style = Style.uniform(size, True, False, meeting or 0.5)
+        self.paths = np.full(size, 64.0)
+        self.impossible = np.zeros(size, bool)  # because a rate is 0
+        self._pilot, self._efficiency, self._tested = np.zeros(size), np.ones(size), np.zeros(size, bool)
+        self._exposure = np.full(len(self.tables.parameters), np.inf)
+        self._aimed: tuple[Legs, Routes, Plan] | None = None
+
+    @property
+    def remaining(self) -> float:
+        return self.budget - self.work
+
+    @property
+    def plan(self) -> Plan:
+        assert self._aimed is not None
+        return self._aimed[2]
+
+    @property
+    def cost(self) -> np.ndarray:
+        """Of one path in each direction."""
+        return self.plan.events + self.plan.overhead
+
+    def restart(self, seed: Seed, budget: float) -> None:
+        """Make this copy independent of its original."""
+        self.seed, self.budget, self.events, self.work = seed, budget, 0, 0.0
+
+    def adopt(self, other: "ForwardReverse", work: float) -> None:
+        """Take over what a copy has learnt, and pay for the `work` of all copies."""
+        for name in ("style", "paths", "_pilot", "_efficiency", "_tested", "_exposure", "_aimed"):
+            setattr(self, name, getattr(other, name))
+        self.work += work
+
+    def aim(self, values: np.ndarray) -> None:
+        """Make proposals for the parameters' `values`, (parameters,) or (u, parameters), unless the last will do."""
+        # A reaction that hardly ever fires must still be tried, or nothing would be learnt about its rate.
+        with np.errstate(divide="ignore"):
+            least = np.where(
+                (self._exposure > 0) & (values > 0), min(3.0, 0.1 * self.count.sum()) / self._exposure, 0.0
+            )
+        rates = self._rates(np.maximum(values, np.minimum(least, 1e3 * values)))
+        if self._aimed is not None:
+            legs, routes, _ = self._aimed
+            moved = np.log((rates + 1e-300) / (legs.rates + 1e-300))
+            if ((routes.exposure.sum(axis=1) * legs.rates + 1.0) * moved**2).sum(axis=1).max() < 0.05:
+                return
+        ends = np.stack([self.transitions.start, self.transitions.end], axis=1)
+        legs = Legs(ends, self.transitions.duration.copy(), rates)
+        routes = find_routes(self.tables, legs)
+        self._aimed = legs, routes, make_plan(self.tables, legs, routes, self.style)
+        if not self._pilot.any():
+            self._secure(np.arange(len(legs)))
+
+    def evaluate(self, values: np.ndarray) -> Evaluation:
+        """A fresh estimate at `values`, from the paths now allotted."""
+        self.aim(values)
+        rows = np.arange(len(self.count))
+        self._retune()
+        return self._settle(values, self._run(values, rows, self.paths))
+
+    def top_up(self, evaluation: Evaluation) -> Evaluation:
+        """`evaluation`, which must be the latest, pooled with the paths allotted since."""
+        terms, changed = evaluation.terms, self._retune()
+        extra = self.paths - np.where(changed, 0.0, terms.paths)
+        rows = np.flatnonzero(extra >= 1)
+        if rows.size:
+            kept = np.flatnonzero(~changed)
+            more = self._run(evaluation.values, rows, np.maximum(extra[rows], 32.0))
+            terms = Terms.stack([terms.take(kept), more]).pooled(np.concatenate([kept, rows]))
+        return self._settle(evaluation.values, terms)
+
+    def grow(
+        self,
+        evaluation: Evaluation,
+        loads: np.ndarray,
+        most: float = 5.0,
+        allowance: float = np.inf,
+        least_size: float = LEAST_EFFECTIVE_SIZE,
+    ) -> float:
+        """Allot paths towards the goals behind `loads` (see `paths_needed`). Returns the factor by which work grows."""
+        terms = evaluation.terms
+        paths, cost = terms.paths.astype(float), terms.work / terms.paths
+        size = np.where(terms.found, terms.effective_size, np.inf)
+        wanted, spent = paths_needed(paths, cost, size / least_size, loads), paths @ cost
+        # Errors from small runs are rough, so the way up has steps; but the last step may take all that is left.
+        step = most * spent if self.remaining > 2.5 * most * spent else 0.9 * self.remaining
+        self.paths = np.ceil(afford(paths, wanted, cost, min(step, allowance)) - 1e-6)
+        return float(self.paths @ cost / spent)
+
+    def bank(self, values: np.ndarray, paths: np.ndarray | None = None) -> tuple[Bank, Evaluation]:
+        """One stored bank for all intervals, and what it says at `values`."""
+        self.aim(values)
+        self._retune()
+        for _ in range(4):
+            sizes = np.minimum(self.paths if paths is None else paths, largest_block(self.tables, self.plan))
+            bank = draw_bank(self.tables, self.plan, sizes, self._next_seed().keys(len(sizes)))
+            terms = bank.weigh(self._rates(values))
+            self._charge(terms)
+            if not self._mend(terms).size:
+                break
+        return bank, self._evaluation(values, terms)
+
+    def reweigh(self, bank: Bank, values: np.ndarray) -> Evaluation:
+        return Evaluation(values, bank.weigh(self._rates(values)), self.count, self.tables.membership)
+
+    def trouble(self, evaluation: Evaluation) -> str | None:
+        """Why the estimate cannot be trusted, if some interval's bridges are at fault."""
+        terms = evaluation.terms
+        faults = (
+            (~terms.found, "No bridge was found within the budget", "It may still be possible, but very unlikely"),
+            (terms.near_cap > _NEAR_CAP, "Bridges came close to the cap on events", "Its probability may be too low"),
+            (terms.effective_size < 30, "Only a few bridges carry all the weight", "Its error is unreliable"),
+        )
+        for rows, fault, meaning in faults:
+            if (found := np.flatnonzero(rows & ~self.impossible)).size:
+                others = f" and {found.size - 1} more" if found.size > 1 else ""
+                return (
+                    f"{fault} for the interval {self.transitions.describe(found[0])}{others}. {meaning}. Check those "
+                    "rows and the rates, raise `max_events`, or use the exact likelihood."
+                )
+        return None
+
+    def _rates(self, values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(self.tables.reaction_rates(values), (len(self.count), len(self.tables.lines))).copy()
+
+    def _next_seed(self) -> Seed:
+        self._runs += 1
+        return self.seed.child(self._runs)
+
+    def _charge(self, terms: Terms) -> None:
+        self.events += int(terms.events.sum())
+        self.work += float(terms.work.sum())
+
+    def _evaluation(self, values: np.ndarray, terms: Terms) -> Evaluation:
+        evaluation = Evaluation(values, terms, self.count, self.tables.membership)
+        self._efficiency = np.where(terms.found, terms.effective_size / terms.paths, self._efficiency)
+        if values.ndim == 1 and values.all():
+            self._exposure = evaluation.complete / values
+        return evaluation
+
+    def _run(self, values: np.ndarray, rows: np.ndarray, paths: np.ndarray) -> Terms:
+        # Where partners are scarce, a larger join finds more than in proportion.
+        block = np.maximum(2.0**14, 4000.0 / self._efficiency[rows])
+        plan, rates = self.plan.take(rows), self._rates(values)[rows]
+        terms = run_pass(self.tables, plan, rates, paths, self._next_seed(), self.workers, block=block)
+        self._charge(terms)
+        return terms
+
+    def _settle(self, values: np.ndarray, terms: Terms) -> Evaluation:
+        for _ in range(4):
+            if not (rows := self._mend(terms)).size:
+                break
+            terms = terms.put(rows, self._run(values, rows, self.paths[rows]))
+        return self._evaluation(values, terms)
+
+    def _mend(self, terms: Terms) -> np.ndarray:
+        """Improve the proposals that failed, and return the intervals that are worth another run."""
+        capped = np.flatnonzero(terms.near_cap > _NEAR_CAP)
+        if capped.size:
+            style = self.style.take(capped)
+            self._restyle(capped, replace(style, headroom=4.0 * style.headroom))
+        poor = np.flatnonzero((terms.effective_size < 3.0) & ~self.impossible)
+        return np.union1d(capped, self._secure(poor)) if self.remaining > 0 else capped[:0]
+
+    def _restyle(self, rows: np.ndarray, style: Style) -> None:
+        assert self._aimed is not None
+        legs, routes, plan = self._aimed
+        self.style = self.style.put(rows, style)
+        self._aimed = legs, routes, plan.put(rows, make_plan(self.tables, legs.take(rows), routes.take(rows), style))
+
+    def _tune(self, rows: np.ndarray, paths: np.ndarray) -> np.ndarray:
+        """Choose styles from pilots of `paths`, and return the effective sizes that they gave."""
+        assert self._aimed is not None
+        legs, routes = self._aimed[0].take(rows), self._aimed[1].take(rows)
+        style, best, runs = try_styles(
+            self.tables, legs, routes, self.style.headroom[rows], self.meeting, paths, self._next_seed(), self.workers
+        )
+        self._charge(runs)
+        self._restyle(rows, style)
+        self._pilot[rows] = paths
+        self._efficiency[rows] = np.maximum(best.effective_size, 1.0) / paths
+        return best.effective_size
+
+    def _retune(self) -> np.ndarray:
+        """Choose again where far more is at stake than at the last pilot. Returns where the style has changed."""
+        before, paths = self.style, np.minimum(self.paths / (8 * TRIALS), 2.0**15).round()
+        if (rows := np.flatnonzero(paths > 4 * self._pilot)).size:
+            self._tune(rows, paths[rows])
+        return np.any([old != self.style.arrays()[name] for name, old in before.arrays().items()], axis=0)
+
+    def _secure(self, rows: np.ndarray) -> np.ndarray:
+        """Run ever larger pilots until each interval has bridges. Returns those for which any were found."""
+        paths, found = np.maximum(self._pilot[rows], _FIRST_PILOT), [rows[:0]]
+        limit = self.work + self.remaining / 3
+        for level in range(8):
+            if not rows.size:
+                break
+            size = self._tune(rows, paths)
+            enough = np.minimum(_FIRST_SIZE / self._efficiency[rows], 8 * paths)
+            self.paths[rows] = np.where(size > 0, np.ceil(np.maximum(self.paths[rows], enough)), self.paths[rows])
+            found.append(rows[size > 0])
+            if level:
+                for u in rows[(size == 0) & ~self._tested[rows]][: max(0, _PROOFS - self._tested.sum())]:
+                    self._test(u)
+                self.style.headroom[rows[size == 0]] *= 2.0
+            again = (
+                (size < _PILOT_SIZE) & ~self.impossible[rows] & (paths < largest_block(self.tables, self.plan)[rows])
+            )
+            rows, paths = rows[again], 4 * paths[again]
+            if level and self.work + TRIALS * paths @ self.cost[rows] > limit:
+                break
+        return np.unique(np.concatenate(found))
+
+    def _test(self, u: int) -> None:
+        assert self._aimed is not None
+        self._tested[u] = True
+        refuse_if_impossible(self.transitions, u)
+        active = self._aimed[0].rates[u] > 0
+        if not active.all():
+            ends = self.transitions.start[u], self.transitions.end[u]
+            self.impossible[u] = why_impossible(self.tables, *ends, active) is not None
+
+
+def default_budget(transitions: Transitions) -> float:
+    """Half a minute or so of work on two cores, and more for data that show many events."""
+    seen = np.abs(transitions.end - transitions.start).sum(axis=1) + 20.0
+    return max(1.5e9, 5e3 * float(seen.sum()))

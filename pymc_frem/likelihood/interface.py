@@ -1,0 +1,28 @@
+"""What the estimation asks of a likelihood."""
+
+from typing import Protocol
+
+import numpy as np
+
+from pymc_frem.likelihood.terms import Evaluation
+
+
+class Likelihood(Protocol):
+    exact: bool
+    events: int  # simulated so far
+
+    @property
+    def remaining(self) -> float:
+        """The work left in the budget."""
+
+    def evaluate(self, values: np.ndarray) -> Evaluation:
+        """Value, score, information and their errors at the parameters' `values`."""
+
+    def grow(self, evaluation: Evaluation, loads: np.ndarray) -> float:
+        """Plan more work towards the goals behind `loads`, and return the factor by which it grows."""
+
+    def top_up(self, evaluation: Evaluation) -> Evaluation:
+        """The latest evaluation, with the work planned since."""
+
+    def trouble(self, evaluation: Evaluation) -> str | None:
+        """Why the evaluation cannot be trusted, if it cannot."""

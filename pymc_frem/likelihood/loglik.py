@@ -1,0 +1,115 @@
+"""The log-likelihood at given rates."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_frem._errors import fraction, one_of, positive_number, warn, whole_number
+from pymc_frem._workers import RandomSeed, Seed, Workers
+from pymc_frem.data.feasibility import refuse_impossible
+from pymc_frem.data.series import bind
+from pymc_frem.data.transitions import transitions_of
+from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE
+from pymc_frem.likelihood.forward_reverse import ForwardReverse, default_budget
+from pymc_frem.likelihood.interface import Likelihood
+from pymc_frem.likelihood.terms import Evaluation
+from pymc_frem.network.network import ReactionNetwork, named_values
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class LogLikelihood:
+    """What `loglik` returns. Each `mcse` is the Monte Carlo standard error of the field before it."""
+
+    value: float
+    mcse: float
+    pointwise: np.ndarray = field(repr=False)  # a term for each interval, by path and then time
+    pointwise_mcse: np.ndarray = field(repr=False)
+    gradient: "pd.Series" = field(repr=False)  # by parameter, in the rates' own units; NaN for a rate of 0
+    gradient_mcse: "pd.Series" = field(repr=False)
+    events: int  # simulated
+
+
+def sharpen(likelihood: Likelihood, values: np.ndarray, tolerance: float) -> Evaluation:
+    """Evaluate until the value's Monte Carlo error is within `tolerance`, or the budget ends."""
+    here = likelihood.evaluate(values)
+    for _ in range(40):
+        if not here.terms.found.all():
+            break
+        if here.mcse <= tolerance and here.terms.effective_size.min() >= LEAST_EFFECTIVE_SIZE:
+            break
+        if likelihood.grow(here, (here.count**2 * here.terms.variance / tolerance**2)[:, None]) <= 1.0:
+            break
+        here = likelihood.top_up(here)
+    return here
+
+
+def loglik(
+    network: ReactionNetwork,
+    data: Any,
+    rates: Mapping[str, float] | None = None,
+    *,
+    method: str = "frem",
+    tolerance: float = 0.05,
+    paths: int | None = None,
+    meeting: float | None = None,
+    max_events: float | None = None,
+    cores: int | None = None,
+    random_seed: RandomSeed = None,
+) -> LogLikelihood:
+    """The log-likelihood of `data` at `rates`, given each path's first state.
+
+    Parameters
+    ----------
+    method
+        "frem" estimates it from forward and reverse paths; "exact" solves the master equation.
+    tolerance
+        The Monte Carlo error allowed in the value.
+    paths
+        A fixed number of paths for each interval, in place of the tolerance.
+    meeting, max_events, cores, random_seed
+        As in `fit_frem`.
+
+    Returns
+    -------
+    An object with `value`, `mcse`, `pointwise` (a term for each interval) and `gradient` (by parameter). The value is
+    -inf if a rate of 0 rules the data out, and NaN, with a ConvergenceWarning, if some interval found no bridge.
+    """
+    import pandas as pd
+
+    one_of("method", method, ("frem", "exact"))
+    tolerance, seed = positive_number("tolerance", tolerance), Seed.from_user(random_seed)
+    meeting = None if meeting is None else fraction("meeting", meeting)
+    transitions = transitions_of(bind(network, data))
+    names = network.parameters
+    values = named_values({} if rates is None else rates, names, "rates")
+    refuse_impossible(transitions)
+    budget = default_budget(transitions) if max_events is None else positive_number("max_events", max_events)
+    with Workers(cores) as workers:
+        likelihood = ForwardReverse(transitions, seed, budget, workers, meeting)
+        if paths is None:
+            here = sharpen(likelihood, values, tolerance)
+        else:
+            likelihood.aim(values)
+            likelihood.paths[:] = whole_number("paths", paths)
+            here = likelihood.evaluate(values)
+    ruled_out, whole = likelihood.impossible.any(), here.terms.found.all()
+    if not ruled_out and (fault := likelihood.trouble(here)) is not None:
+        warn(fault)
+    elif whole and paths is None and here.mcse > tolerance:
+        warn(f"The budget ended at a Monte Carlo error of {here.mcse:.2g}. Raise `max_events` or `tolerance`.")
+    unknown = np.where(here.terms.found | likelihood.impossible, 0.0, np.nan)
+    per_rate = np.where(whole & (values > 0), values, np.nan)
+    return LogLikelihood(
+        value=here.value if whole or ruled_out else np.nan,
+        mcse=here.mcse if whole else 0.0 if ruled_out else np.nan,
+        pointwise=(here.terms.logp + unknown)[transitions.of_interval],
+        pointwise_mcse=(np.sqrt(here.terms.variance) + unknown)[transitions.of_interval],
+        gradient=pd.Series(here.score / per_rate, list(names)),
+        gradient_mcse=pd.Series(np.sqrt(np.diag(here.noise)) / per_rate, list(names)),
+        events=likelihood.events,
+    )

@@ -1,0 +1,52 @@
+"""Choosing each interval's proposal by trying them: no one style is best everywhere, and a tilt can also hurt."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_frem._workers import Seed, Workers
+from pymc_frem.likelihood.banks import run_pass
+from pymc_frem.likelihood.proposals import Legs, Routes, Style, make_plan
+from pymc_frem.likelihood.terms import Terms
+from pymc_frem.network.tables import Tables
+
+# Guided, balanced, meeting time. The first is the paper's.
+_CANDIDATES = (
+    (False, False, 0.5), (True, False, 0.5), (True, True, 0.5), (False, True, 0.5),
+    (True, True, 0.75), (True, False, 0.75), (True, False, 1.0), (False, False, 1.0),
+)  # fmt: skip
+TRIALS = len(_CANDIDATES)
+
+
+def try_styles(
+    tables: Tables,
+    legs: Legs,
+    routes: Routes,
+    headroom: np.ndarray,
+    meeting: float | None,
+    paths: np.ndarray,
+    seed: Seed,
+    workers: Workers,
+) -> tuple[Style, Terms, Terms]:
+    """Each interval's best style, the run that it gave, and all runs."""
+    count = len(legs)
+    choices = dict.fromkeys(
+        (guided, balanced and (meeting or time) < 1, meeting or time) for guided, balanced, time in _CANDIDATES
+    )
+    styles = [replace(Style.uniform(count, *choice), headroom=headroom) for choice in choices]
+    runs = Terms.stack([
+        run_pass(
+            tables, make_plan(tables, legs, routes, style), legs.rates, paths, seed.child(k), workers,
+            block=np.inf, curvature=False,
+        )
+        for k, style in enumerate(styles)
+    ])  # fmt: skip
+    size, logp, work = (array.reshape(-1, count) for array in (runs.effective_size, runs.logp, runs.work))
+    logp = np.where(size > 0, logp, 0.0)
+    consensus = (size**2 * logp).sum(axis=0) / np.maximum((size**2).sum(axis=0), 1e-300)
+    # A run far below the others has yet to meet its heavy weights, so its effective size flatters it.
+    error = 1.0 / np.maximum(size - 0.9, 1e-9) + 0.3 * np.minimum(logp - consensus, 0.0) ** 2
+    price = np.where(size > 0, error * work, np.inf)
+    best = np.where(np.isfinite(price).any(axis=0), price.argmin(axis=0), min(1, len(styles) - 1))
+    rows = best * count + np.arange(count)
+    return Style.stack(styles).take(rows), runs.take(rows), runs
