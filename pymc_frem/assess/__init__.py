@@ -1,0 +1,1 @@
+"""Tables, intervals and pictures made from results."""

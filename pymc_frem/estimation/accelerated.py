@@ -1,0 +1,135 @@
+"""Accelerated FREM: chains climb small banks of paths to find the place, and one pooled pass sets the precision."""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_frem._workers import IN_PLACE
+from pymc_frem.estimation.ascent import FLOOR, Summit, ascend
+from pymc_frem.estimation.geometry import Geometry
+from pymc_frem.estimation.run import Run
+from pymc_frem.estimation.stopping import LEAST_ITERATES, R_HAT_LIMIT, r_hat
+from pymc_frem.likelihood.forward_reverse import ForwardReverse
+from pymc_frem.likelihood.interface import Likelihood
+from pymc_frem.likelihood.terms import Evaluation
+
+_CHAIN_SHARE = 0.25  # of the budget
+_CHAIN_TOLERANCE = 0.4
+_BANK_NUMBERS = 3e7
+
+
+@dataclass(frozen=True)
+class _Chain:
+    likelihood: ForwardReverse
+    values: np.ndarray
+    loglik: float = -np.inf
+    se: np.ndarray | float = np.inf
+    idle: np.ndarray | bool = False  # parameters that R-hat cannot judge: at 0, or undetermined
+    settled: int = 0  # iterations in a row that moved within their noise and needed no more paths
+
+
+def _trusted(drawn: Evaluation, change: np.ndarray) -> bool:
+    """Whether a bank's weights stay even: the variance of their logs follows from the score's covariance."""
+    return float((drawn.terms.covariance @ change @ change).max()) <= 1.0
+
+
+def _climb(chain: _Chain) -> _Chain:
+    """Draw a bank and climb it within its trust region. The EM step needs no trust, and is the fallback."""
+    likelihood, none_fixed = chain.likelihood, np.zeros(len(chain.values), bool)
+    bank, drawn = likelihood.bank(chain.values)
+    if not drawn.terms.found.all():
+        return _Chain(likelihood, chain.values)
+    first = shape = Geometry.of(drawn, FLOOR, none_fixed)
+    change, loglik = np.zeros(len(chain.values)), drawn.value
+    for turn in range(3):
+        steps = (shape.step(boost=boost) for boost in 0.7 ** np.arange(16))
+        step = next((step for step in steps if _trusted(drawn, change + step)), None)
+        if step is not None and shape.in_errors(step) < 0.5 and np.abs(step).max() < 0.1:
+            change, loglik = change + step, loglik + shape.gain(step)
+            break
+        trial = None if step is None else likelihood.reweigh(bank, chain.values * np.exp(change + step))
+        if step is None or trial is None or not trial.value > loglik:
+            change = change if turn else shape.step(boost=0.0)
+            break
+        change, loglik, shape = change + step, trial.value, Geometry.of(trial, FLOOR, none_fixed)
+    # More paths only once the noise hides the way, as they are wasted far from the top.
+    still = bool((np.abs(first.step()) <= np.maximum(4 * first.mcse, 0.3 * first.se) + 1e-9).all())
+    room = _BANK_NUMBERS / (4 * len(likelihood.tables.lines) + 5) * likelihood.cost.mean()
+    allowance = min(likelihood.remaining / 6, room)
+    growth = likelihood.grow(drawn, first.loads(_CHAIN_TOLERANCE, np.inf), 3.0, allowance, 30.0) if still else np.inf
+    settled = chain.settled + 1 if growth < 1.5 else 0
+    return _Chain(
+        likelihood, chain.values * np.exp(change), loglik, first.se, first.at_zero | first.undetermined, settled
+    )
+
+
+def run_chains(run: Run, likelihood: ForwardReverse, max_iterations: int) -> list[np.ndarray]:
+    """Iterate until the chains agree. Returns a point for each group of chains, the best first."""
+    likelihood.aim(np.exp(np.median(np.log(run.starts), axis=0)))
+    workers, likelihood.workers = likelihood.workers, IN_PLACE
+    chains = [_Chain(copy.deepcopy(likelihood), start) for start in run.starts]
+    likelihood.workers = workers
+    for k, chain in enumerate(chains):
+        chain.likelihood.restart(likelihood.seed.child("chain", k), _CHAIN_SHARE * likelihood.remaining / len(chains))
+    for iteration in range(1, max_iterations + 1):
+        chains = workers.map(_climb, [(chain,) for chain in chains])
+        best = max(chains, key=lambda chain: chain.loglik)
+        run.iterates.append(np.array([chain.values for chain in chains]))
+        run.leader, run.chain_events = best.values, sum(chain.likelihood.events for chain in chains)
+        if best.loglik == -np.inf:
+            break
+        # A chain that finds no bridges where it stands has nothing to say, and joins the best.
+        chains = [chain if chain.loglik > -np.inf else _Chain(chain.likelihood, best.values) for chain in chains]
+        recent = run.trace[:, -max(LEAST_ITERATES, iteration // 2) :]
+        run.r_hat = r_hat(recent)
+        run.show_iteration()
+        idle = np.any([np.broadcast_to(chain.idle, best.values.shape) for chain in chains], axis=0)
+        agree = (run.r_hat <= R_HAT_LIMIT) | idle | (len(chains) == 1)
+        settled = min(chain.settled for chain in chains)
+        run.chains_agree = bool(agree.all()) and iteration >= LEAST_ITERATES
+        apart = settled >= 4 and len(_groups(chains, idle)) > 1
+        if (run.chains_agree and settled) or apart or min(chain.likelihood.remaining for chain in chains) <= 0:
+            break
+    likelihood.adopt(best.likelihood, sum(chain.likelihood.work for chain in chains))
+    if best.loglik == -np.inf:
+        return [best.values]
+    groups = [list(range(len(chains)))] if run.chains_agree and settled else _groups(chains, idle)
+    last = np.log(run.trace[:, -max(1, min(settled, 3)) :])
+    # Chains strung along a curved flat ridge have a mean that is off it.
+    return [chains[group[0]].values if idle.any() else np.exp(last[group].mean(axis=(0, 1))) for group in groups]
+
+
+def _groups(chains: list[_Chain], idle: np.ndarray) -> list[list[int]]:
+    groups: list[list[int]] = []
+    for k in sorted(range(len(chains)), key=lambda k: -chains[k].loglik):
+        for group in groups:
+            head = chains[group[0]]
+            if ((np.abs(np.log(chains[k].values / head.values)) <= 3 * head.se) | idle).all():
+                group.append(k)
+                break
+        else:
+            groups.append([k])
+    return groups
+
+
+def finish(run: Run, likelihood: Likelihood, points: list[np.ndarray], tolerance: float) -> None:
+    """Climb from each point, and keep the distinct optima. Only the best is found to the full `tolerance`."""
+    summits: list[Summit] = []
+    if len(points) > 1:
+        climbed = [ascend(likelihood, point, max(tolerance, 0.3)) for point in points]
+        for summit in sorted(climbed, key=lambda summit: -summit.loglik):
+            if not summits or (summit.arrived and not any(_same(summit, other) for other in summits)):
+                summits.append(summit)
+    if summits and likelihood.exact:
+        run.summit = summits[0]
+    else:
+        run.summit = ascend(likelihood, summits[0].values if summits else points[0], tolerance, watch=run.watch)
+    run.others = summits[1:]
+
+
+def _same(one: Summit, other: Summit) -> bool:
+    a, b = one.geometry, other.geometry
+    ignored = (a.at_zero & b.at_zero) | a.undetermined | b.undetermined
+    reach = np.maximum(a.se, b.se) + 4 * np.hypot(a.mcse, b.mcse)
+    return bool(((np.abs(np.log(one.values / other.values)) <= reach) | ignored).all())

@@ -1,0 +1,112 @@
+"""Newton's method to the top of any likelihood, spending on precision only as fast as the steps shrink."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_frem.estimation.geometry import Geometry
+from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE
+from pymc_frem.likelihood.interface import Likelihood
+
+FLOOR = 0.01  # predicted firings, in all the data, at which a falling rate counts as 0
+_EXACT_FLOOR = 1e-6
+_ROUNDS = 200
+
+
+@dataclass(frozen=True)
+class Summit:
+    """The last evaluation, and the step from it to the estimate."""
+
+    geometry: Geometry
+    step: np.ndarray
+    arrived: bool  # the step is small enough to take on trust
+
+    @property
+    def values(self) -> np.ndarray:
+        """A rate at 0 keeps its tiny working value here."""
+        return self.geometry.evaluation.values * np.exp(self.step)
+
+    @property
+    def loglik(self) -> float:
+        here = self.geometry.evaluation
+        return here.value + self.geometry.gain(self.step) - float(here.score[self.geometry.at_zero].sum())
+
+
+def ascend(
+    likelihood: Likelihood,
+    values: np.ndarray,
+    tolerance: float,
+    *,
+    fixed: np.ndarray | None = None,
+    watch: Callable[[Summit], None] | None = None,
+) -> Summit:
+    """Climb from `values` until the Monte Carlo errors are within `tolerance` standard errors, or the budget ends."""
+    fixed = np.zeros(len(values), bool) if fixed is None else fixed
+    floor, close, short = (_EXACT_FLOOR, 1e-4, 0.01) if likelihood.exact else (FLOOR, min(tolerance**0.5, 0.4), 0.2)
+    here, radius = likelihood.evaluate(values), 1.0
+    # Holding the error of a sum of n terms fixed would cost n squared.
+    loglik_error = 2 * tolerance * max(1.0, (here.count.sum() / 400) ** 0.5)
+    for _ in range(_ROUNDS):
+        shape = Geometry.of(here, floor, fixed)
+        step = shape.step()
+        small = np.abs(step) <= np.maximum(short, 2 * shape.mcse)
+        summit = Summit(shape, step, bool(shape.in_errors(step) <= close and small.all()))
+        if not here.terms.found.all():
+            return Summit(shape, 0 * step, False)
+        if watch is not None:
+            watch(summit)
+        loads = shape.loads(tolerance, loglik_error)
+        precise = loads.sum(axis=0).max() <= 1.0 and here.terms.effective_size.min() >= LEAST_EFFECTIVE_SIZE
+        if precise and summit.arrived:
+            break
+        far = not summit.arrived and (np.abs(step) > 4 * shape.mcse).any()
+        growth = 1.0 if precise or far else likelihood.grow(here, loads)
+        affordable = likelihood.remaining > 0.7 * growth * here.terms.work.sum()
+        # When the work is about to multiply, little is lost by starting afresh at a better point.
+        if affordable and (not summit.arrived or (growth > 2.5 and shape.in_errors(step) > close / 3)):
+            for _ in range(12):
+                there = likelihood.evaluate(here.values * np.exp(step))
+                slack = 3 * np.hypot(here.mcse, there.mcse) + 1e-9 * abs(here.value)
+                if there.value >= here.value - slack or likelihood.remaining < there.terms.work.sum():
+                    break
+                radius = min(radius, np.abs(step).max()) / 3
+                step = shape.step(radius) if radius > 0.02 else step / 3
+            if not there.terms.found.all():
+                break
+            here, radius = there, min(1.0, 3 * radius)
+        elif growth > 1.02:
+            here = likelihood.top_up(here)
+        else:
+            break
+    return summit
+
+
+def upper_bound(likelihood: Likelihood, summit: Summit, parameter: int) -> float:
+    """For a rate estimated as 0, the value at which the profile likelihood has fallen to 5%; inf if it never does.
+
+    For a reaction that is seen never to fire, this is the exact 95% bound of three over its exposure.
+    """
+    drop, here = -np.log(0.05), summit.geometry.evaluation
+    predicted, slope = here.complete[parameter], -here.score[parameter]
+    if not predicted > 1e-3 * _EXACT_FLOOR:
+        return np.inf
+    fixed = np.arange(len(here.values)) == parameter
+    values, low, high = summit.values, 0.0, np.inf
+    trial = values[parameter] * drop / max(slope, 0.1 * predicted)
+    for _ in range(12):
+        values[parameter] = trial
+        top = ascend(likelihood, values, 0.15, fixed=fixed)
+        there = top.geometry.evaluation
+        if not there.terms.found.all():
+            return np.nan
+        miss = drop - (summit.loglik - top.loglik)
+        fall = -float(there.score[parameter] - there.information[parameter] @ top.step)
+        low, high = (trial, high) if miss > 0 else (low, trial)
+        better = trial * (1 + miss / fall) if fall > 1e-3 else np.inf
+        if abs(miss) < max(1e-3, 2 * there.mcse) and np.isfinite(better):
+            return float(better)
+        if likelihood.remaining <= 0 or (high == np.inf and there.complete[parameter] > 1e3 * here.count.sum()):
+            break
+        values, trial = top.values, better if low < better < min(high, 4 * trial) else min((low + high) / 2, 4 * trial)
+    return high

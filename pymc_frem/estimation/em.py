@@ -1,0 +1,106 @@
+"""Phase II as published (the paper's section 4.2): chains of Monte Carlo EM, stopped by R-hat and a moving average.
+
+Where EM is slow that rule stops well short of the maximum. So once it holds, the maximum is located independently,
+which also gives the standard errors, and EM goes on until it is near.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_frem._workers import Seed
+from pymc_frem.data.transitions import Transitions
+from pymc_frem.estimation.ascent import ascend
+from pymc_frem.estimation.run import Run
+from pymc_frem.estimation.stopping import LEAST_ITERATES, R_HAT_LIMIT, drift, r_hat
+from pymc_frem.likelihood.forward_reverse import ForwardReverse
+from pymc_frem.likelihood.proposals import Legs, Style, find_routes, make_plan
+from pymc_frem.likelihood.published import expect
+
+_LEAST_FIRINGS = 1e-3  # a rate of exactly 0 could never come back
+
+
+@dataclass(frozen=True)
+class EMSettings:
+    paths: int
+    cv: float
+    meeting: float
+    tolerance: float
+    max_gap: float | None
+    max_iterations: int
+
+
+def em_step(
+    transitions: Transitions, values: np.ndarray, settings: EMSettings, seed: Seed, budget: float
+) -> tuple[np.ndarray | None, int]:
+    """The next iterate, or None if some interval has no bridge; and the events simulated."""
+    tables, count = transitions.tables, len(transitions.count)
+    rates = tables.reaction_rates(values)
+    legs = Legs(
+        np.stack([transitions.start, transitions.end], axis=1), transitions.duration, np.tile(rates, (count, 1))
+    )
+    most = make_plan(tables, legs, find_routes(tables, legs), Style.uniform(count, False, False, 0.5)).most
+    means, events, lost = np.zeros((count, 2 * len(rates))), 0, []
+    for u, duration in enumerate(transitions.duration):
+        lengths = settings.meeting * duration, (1.0 - settings.meeting) * duration
+        mean, spent = expect(tables, legs.ends[u], lengths, rates, most[u], settings.paths, settings.cv, seed.child(u))
+        events += spent
+        if mean is None:
+            lost.append(u)
+        else:
+            means[u] = mean
+    if lost:  # dropping them would bias the fit, so they get tilted paths
+        rescue = ForwardReverse(transitions.only(np.array(lost)), seed.child("rescue"), budget)
+        terms = rescue.evaluate(values).terms
+        means[lost], events = np.hstack([terms.firings, terms.expected]), events + rescue.events
+        if not terms.found.all():
+            return None, events
+    fired, predicted = (transitions.count @ means).reshape(2, -1) @ tables.membership
+    ratio = np.maximum(fired, np.minimum(predicted, _LEAST_FIRINGS)) / np.maximum(predicted, 1e-300)
+    return values * np.where(predicted > 0, ratio, 1.0), events
+
+
+def run_em(run: Run, likelihood: ForwardReverse, settings: EMSettings) -> None:
+    current, gap = run.starts, np.inf
+    for iteration in range(1, settings.max_iterations + 1):
+        seeds = [likelihood.seed.child("em", iteration, chain) for chain in range(len(current))]
+        share = likelihood.remaining / (4 * len(current))
+        tasks = [
+            (likelihood.transitions, values, settings, seed, share) for values, seed in zip(current, seeds, strict=True)
+        ]
+        answers = likelihood.workers.map(em_step, tasks)
+        run.chain_events += sum(events for _, events in answers)
+        moved = [values for values, _ in answers if values is not None]
+        if not moved:
+            break
+        current = np.array([moved[0] if values is None else values for values, _ in answers])
+        run.iterates.append(current)
+        run.leader = run.em_estimate = current.mean(axis=0)
+        run.r_hat = r_hat(run.trace)
+        run.show_iteration()
+        if iteration >= LEAST_ITERATES:
+            idle = run.summit is not None and run.summit.geometry.at_zero | run.summit.geometry.undetermined
+            steady = ((run.r_hat <= R_HAT_LIMIT) | (len(current) == 1)) & (drift(run.trace) <= settings.tolerance)
+            run.chains_agree = bool((steady | idle).all())
+            # A rate on its way to 0 never steadies, so the maximum is also looked for after a while.
+            if run.summit is None and (run.chains_agree or iteration == 50):
+                run.summit = ascend(likelihood, run.em_estimate, 0.06)
+            gap = np.inf if run.summit is None else _gap(run)
+            if run.chains_agree and (settings.max_gap is None or gap <= settings.max_gap):
+                return
+        if run.chain_events > likelihood.budget:
+            break
+    if run.summit is None:
+        run.summit = ascend(likelihood, current.mean(axis=0), 0.06)
+    if run.em_estimate is not None and settings.max_gap is not None and (gap := _gap(run)) > settings.max_gap:
+        run.problems.append(
+            f"EM stopped {gap:.2g} standard errors from the maximum, after {len(run.iterates)} iterations. Use the "
+            "default method, or raise `max_iterations` and `paths`."
+        )
+
+
+def _gap(run: Run) -> float:
+    assert run.summit is not None
+    assert run.em_estimate is not None
+    shape = run.summit.geometry
+    return shape.in_errors(np.log(run.em_estimate / run.summit.values) * ~shape.undetermined)

@@ -1,0 +1,119 @@
+"""The shape of the log-likelihood around a point: the step to its top, standard errors, and what is left unknown.
+
+Everything is in log parameters, along the directions that diagonalise both the observed and the complete information.
+Their ratio there, `held`, is the fraction of the information that the observations keep. EM takes that fraction of
+the way to the top; dividing by it is Newton's method.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_frem.likelihood.terms import Evaluation
+
+_ROUNDING = 1e-6  # of an exact fraction or slope
+_FLAT_SPREAD = 2.0  # a log standard error past which it is not worth resolving a curvature that may be zero
+
+
+@dataclass(frozen=True)
+class Geometry:
+    evaluation: Evaluation
+    floor: float  # the predicted firings at which a falling rate counts as 0
+    free: np.ndarray  # (parameters,) neither fixed nor at 0
+    at_zero: np.ndarray
+    directions: np.ndarray  # (parameters, k), each of complete information 1
+    held: np.ndarray  # (k,)
+    held_error: np.ndarray
+    slope: np.ndarray
+    slope_error: np.ndarray
+    flat: np.ndarray
+
+    @classmethod
+    def of(cls, evaluation: Evaluation, floor: float, fixed: np.ndarray) -> "Geometry":
+        predicted, score = evaluation.complete, evaluation.score
+        at_zero = ~fixed & (predicted <= 1.5 * floor) & (score <= 2 * np.sqrt(np.diag(evaluation.noise)))
+        free = ~fixed & ~at_zero
+        # With the logarithmic mean of predicted and expected firings, score / scale is exactly the EM step.
+        ratio = np.maximum(score[free] / np.maximum(predicted[free], 1e-300), 1e-3 - 1.0)
+        ratio = np.where(np.abs(ratio) < 1e-12, 1e-12, ratio)
+        root = np.sqrt(np.maximum(predicted[free], 1e-300) * ratio / np.log1p(ratio))
+        lost, axes = np.linalg.eigh(evaluation.missing[np.ix_(free, free)] / np.outer(root, root))
+        directions = np.zeros((len(free), free.sum()))
+        directions[free] = axes / root[:, None]
+        held = np.minimum(1.0 - lost, 1.0)
+        held_error = np.sqrt(evaluation.curvature_loads(directions).sum(axis=0)) + _ROUNDING
+        slope = score @ directions
+        slope_error = np.sqrt(np.abs(np.einsum("ak,ab,bk->k", directions, evaluation.noise, directions))) + _ROUNDING
+        # Off the top, a ridge has no curvature only on the scale on which it is straight: logs, or the rates' own.
+        bend = score @ directions**2 / 2
+        least = np.minimum(np.abs(held - bend), np.abs(held + bend))
+        reach = np.abs(directions).max(axis=0, initial=0.0) / np.sqrt(least + 2 * held_error)
+        flat = (least < 3 * held_error) & (reach > _FLAT_SPREAD) & (np.abs(slope) < 4 * slope_error)
+        return cls(evaluation, floor, free, at_zero, directions, held, held_error, slope, slope_error, flat)
+
+    @cached_property
+    def curvature(self) -> np.ndarray:
+        """`held`, kept above its noise."""
+        return np.minimum(np.maximum(np.abs(self.held), 2 * self.held_error), 1.0)
+
+    @cached_property
+    def resolved(self) -> np.ndarray:
+        return self.held > 2 * self.held_error
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """Leaves out the flat directions."""
+        return (self.directions * (~self.flat / self.curvature)) @ self.directions.T
+
+    @cached_property
+    def se(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.covariance))
+
+    @cached_property
+    def mcse(self) -> np.ndarray:
+        """Of the point that the step leads to: the slope's error, and the curvature's."""
+        unsure = self.directions * (~self.flat * self.slope * self.held_error / self.curvature**2)
+        return np.sqrt(
+            np.abs(np.diag(self.covariance @ self.evaluation.noise @ self.covariance)) + (unsure**2).sum(axis=1)
+        )
+
+    def in_errors(self, change: np.ndarray) -> float:
+        """The largest of the parameters' changes, in their standard errors."""
+        known = self.se > 0
+        return float((np.abs(change[known]) / self.se[known]).max(initial=0.0))
+
+    @cached_property
+    def undetermined(self) -> np.ndarray:
+        """The parameters that move along a flat direction."""
+        along = np.abs(self.directions[:, self.flat])
+        return (along > 0.1 * along.max(axis=0, initial=0.0)).any(axis=1)
+
+    def step(self, radius: float = 1.0, boost: float = 1.0) -> np.ndarray:
+        """The EM step, plus `boost` times what Newton's method adds to it, within `radius` in each direction."""
+        # Where the curvature is lost in noise, move only on a clear slope: a fit must not wander along a ridge.
+        doubt = 2 * self.slope_error**2
+        belief = np.where(self.resolved, 1.0, 1.0 - doubt / np.maximum(self.slope**2, doubt))
+        extra = self.slope * belief * (1.0 / self.curvature - 1.0) * ~self.flat
+        limit = radius / np.abs(self.directions).max(axis=0, initial=1e-300)
+        step = self.directions @ (self.slope * ~self.flat + boost * np.clip(extra, -limit, limit))
+        room = np.log(self.floor / np.maximum(self.evaluation.complete, self.floor))
+        return np.clip(step, np.maximum(room, -10.0), 10.0)
+
+    def gain(self, step: np.ndarray) -> float:
+        """The rise in the log-likelihood that a small `step` brings."""
+        along = np.linalg.lstsq(self.directions, step, rcond=None)[0] if self.free.any() else np.zeros(0)
+        return float(along @ (self.slope - 0.5 * self.curvature * along))
+
+    def loads(self, tolerance: float, loglik_error: float) -> np.ndarray:
+        """Each piece's share (u, goals) of the variance allowed in the estimates, their errors and the likelihood."""
+        terms, weight = self.evaluation.terms, self.evaluation.count[:, None] ** 2
+        known = self.se > 0
+        influence = self.covariance[:, known] / (tolerance * self.se[known])
+        estimates = np.abs(np.einsum("uak,ak->uk", terms.noise @ influence, influence))
+        sloped = ~self.flat
+        errors = (
+            self.evaluation.curvature_loads(self.directions[:, sloped])
+            / (2.5 * tolerance * self.curvature[sloped]) ** 2
+        )
+        return np.hstack([weight * estimates, errors, weight * terms.variance[:, None] / loglik_error**2])

@@ -1,0 +1,145 @@
+"""A finished run as numbers to report, with plain words for whatever the data could not answer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_frem.estimation.ascent import Summit, upper_bound
+from pymc_frem.estimation.geometry import Geometry
+from pymc_frem.estimation.run import Run
+from pymc_frem.estimation.stopping import R_HAT_LIMIT
+from pymc_frem.likelihood.interface import Likelihood
+from pymc_frem.likelihood.terms import Evaluation
+
+_Z = 1.959963984540054
+_BARELY = 0.9  # a standard error of a combination of log rates; its 95% interval spans a factor of over 30
+
+
+@dataclass(frozen=True)
+class Report:
+    estimate: np.ndarray
+    log_covariance: np.ndarray  # NaN for a rate at 0; inf on the diagonal for one that is undetermined
+    log_mcse: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    evaluation: Evaluation | None = None
+    logp: np.ndarray | None = None  # of each piece, at the estimate
+
+    @classmethod
+    def bare(cls, values: np.ndarray) -> "Report":
+        """For a fit that has a point and nothing more."""
+        unknown = np.full(len(values), np.nan)
+        return cls(values, np.outer(unknown, unknown), unknown, unknown, unknown)
+
+
+def conclude(run: Run, likelihood: Likelihood, names: Sequence[str], tolerance: float) -> Report:
+    """Adds to the run's problems and notes."""
+    summit = run.summit
+    assert summit is not None
+    shape, here = summit.geometry, summit.geometry.evaluation
+    if (fault := likelihood.trouble(here)) is not None:
+        run.problems.append(fault)
+    if not here.terms.found.all():
+        return Report.bare(here.values if run.em_estimate is None else run.em_estimate)
+
+    estimate, mcse, step = summit.values, shape.mcse, np.where(shape.at_zero, -1.0, summit.step)
+    if run.em_estimate is not None:
+        estimate = np.where(shape.at_zero, estimate, run.em_estimate)
+        mcse, step = np.hypot(mcse, np.log(estimate / summit.values)), -1.0 * shape.at_zero
+        here = likelihood.evaluate(estimate)
+    terms, move = here.terms, step * ~shape.at_zero
+    curved = terms.expected @ here.membership @ move**2 - terms.covariance @ move @ move
+    logp = terms.logp + terms.score @ step - 0.5 * curved  # near 0 a likelihood is linear in the rate: a step of -1
+
+    covariance, lost = shape.covariance.copy(), shape.undetermined.copy()
+    lower, upper = (estimate * np.exp(sign * _Z * np.minimum(shape.se, 300.0)) for sign in (-1, 1))
+    run.problems += _failures(run, summit, names, tolerance)
+    run.notes += _weak_combinations(shape, names)
+    for p in np.flatnonzero(shape.at_zero).tolist():
+        run.show(f"upper bound for {names[p]}")
+        estimate[p], lower[p], upper[p] = 0.0, 0.0, upper_bound(likelihood, summit, p)
+        if upper[p] == np.inf:
+            estimate[p], lost[p] = np.nan, True
+            run.problems.append(
+                f"The data say nothing about {names[p]}: any value fits, as its reaction need never have had the "
+                "chance to fire. Make it a constant, or remove the reaction."
+            )
+        else:
+            run.notes.append(
+                f"The data are best explained if {names[p]} is 0, so that its reaction never fires. It has no standard "
+                f"error; its 95% upper bound is {upper[p]:.3g}."
+            )
+    blank = np.where(shape.at_zero | lost, np.nan, 1.0)
+    covariance *= np.outer(blank, blank)
+    covariance[lost, lost], lower[lost], upper[lost] = np.inf, 0.0, np.inf
+    return Report(estimate, covariance, mcse * blank, lower, upper, here, logp)
+
+
+def _point(values: np.ndarray, names: Sequence[str]) -> str:
+    return ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, values, strict=True))
+
+
+def _combination(direction: np.ndarray, names: Sequence[str]) -> str:
+    """A direction in log parameters, as words."""
+    direction = direction / direction[np.abs(direction).argmax()]
+    moved = np.flatnonzero(np.abs(direction) > 0.1).tolist()
+    if len(moved) == 1:
+        return f"changing {names[moved[0]]}"
+    if (direction[moved] > 0.85).all():
+        return f"scaling {' and '.join(names[p] for p in moved)} together"
+    verbs = {True: "raising", False: "lowering"}
+    return " while ".join(f"{verbs[direction[p] > 0]} {names[p]} by {abs(direction[p]) * 10:.0f}%" for p in moved)
+
+
+def _failures(run: Run, summit: Summit, names: Sequence[str], tolerance: float) -> list[str]:
+    shape, found = summit.geometry, []
+    if run.others:
+        optima = "; ".join(
+            f"{_point(top.values * ~top.geometry.at_zero, names)} (log-likelihood {top.loglik:.2f})"
+            for top in (summit, *run.others)
+        )
+        found.append(
+            f"The chains ended in different optima: {optima}. The estimate is the first, and the group `optima` holds "
+            "them all. Try more `chains`, and decide between them by what else you know."
+        )
+    elif not run.chains_agree:
+        r_hat = np.broadcast_to(run.r_hat, len(names))
+        high = ", ".join(f"{r_hat[p]:.2f} for {names[p]}" for p in np.flatnonzero(r_hat > R_HAT_LIMIT).tolist())
+        found.append(
+            f"The chains had not settled together after {len(run.iterates)} iterations"
+            f"{f' (R-hat {high})' if high else ''}. Raise `max_events` or `max_iterations`."
+        )
+    for direction in shape.directions.T[shape.flat]:
+        found.append(
+            f"The data do not determine every rate: {_combination(direction, names)} leaves the likelihood as it is, "
+            "so those estimates are arbitrary. Make one of them a constant, or observe more often."
+        )
+    for direction in shape.directions.T[~shape.flat & ~shape.resolved]:
+        found.append(
+            f"The likelihood is not clearly at a top for {_combination(direction, names)}: the data say very little "
+            "about that, and those standard errors may be far too small. Make one of those rates a constant, or raise "
+            "`max_events`."
+        )
+    rough = np.flatnonzero((shape.mcse > tolerance * shape.se) & ~shape.undetermined).tolist()
+    if rough and run.em_estimate is None:
+        errors = ", ".join(f"{shape.mcse[p] / shape.se[p]:.2g} for {names[p]}" for p in rough)
+        found.append(
+            f"The budget ended with Monte Carlo errors above the tolerance of {tolerance:g} standard errors: {errors}. "
+            "Raise `max_events`, or accept them with a larger `tolerance`."
+        )
+    if not summit.arrived:
+        found.append(
+            f"The fit was still moving when it stopped: its last step was {shape.in_errors(summit.step):.2g} standard "
+            "errors. Raise `max_events`, or start from this estimate with `initvals`."
+        )
+    return found
+
+
+def _weak_combinations(shape: Geometry, names: Sequence[str]) -> list[str]:
+    variances, axes = np.linalg.eigh(shape.covariance)
+    return [
+        f"The data barely determine the effect of {_combination(axis, names)}. It may be lopsided, so "
+        "those standard errors and intervals are only a rough guide."
+        for axis in axes.T[variances > _BARELY**2]
+    ]

@@ -1,0 +1,44 @@
+"""The state of a fit as it goes, so that an interrupted one can still report."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_frem.estimation.ascent import Summit
+from pymc_frem.likelihood.interface import Likelihood
+
+
+@dataclass
+class Run:
+    seeds: np.ndarray  # (chains, parameters)
+    starts: np.ndarray  # the same after phase I
+    show: Callable[[str], None]
+    likelihood: Likelihood | None = None
+    iterates: list[np.ndarray] = field(default_factory=list)  # each (chains, parameters)
+    r_hat: np.ndarray | float = np.nan
+    chains_agree: bool = False
+    leader: np.ndarray | None = None  # the best point so far
+    summit: Summit | None = None
+    others: list[Summit] = field(default_factory=list)  # lower optima
+    em_estimate: np.ndarray | None = None
+    chain_events: int = 0
+    problems: list[str] = field(default_factory=list)  # why the fit cannot be trusted
+    notes: list[str] = field(default_factory=list)  # what its user should know all the same
+
+    @property
+    def trace(self) -> np.ndarray:
+        """(chains, iterates, parameters)"""
+        return np.stack(self.iterates, axis=1) if self.iterates else self.starts[:, None][:, :0]
+
+    def show_iteration(self) -> None:
+        known = np.atleast_1d(self.r_hat)[~np.isnan(np.atleast_1d(self.r_hat))]
+        self.show(f"iteration {len(self.iterates)}" + (f", R-hat {known.max():.2f}" if known.size else ""))
+
+    def watch(self, summit: Summit) -> None:
+        shape = summit.geometry
+        self.leader = summit.values
+        self.show(
+            f"final pass: {shape.in_errors(summit.step):.2f} SE from the top, "
+            f"Monte Carlo error {shape.in_errors(shape.mcse):.2f} SE"
+        )

@@ -1,0 +1,37 @@
+"""Where the chains begin."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_frem._errors import ModelError
+from pymc_frem._workers import Seed
+from pymc_frem.network.network import check_names, named_values
+
+Initvals = Mapping[str, float] | Sequence[Mapping[str, float]] | None
+
+
+def read_initvals(initvals: Any, names: Sequence[str], chains: int) -> np.ndarray:
+    """(1 or chains, parameters), with NaN where no value is given."""
+    listed = isinstance(initvals, list | tuple)
+    if listed and len(initvals) != chains:
+        raise ModelError(f"`initvals` must be one dict, or one for each of the {chains} chains, not {len(initvals)}.")
+    rows = []
+    for given in initvals if listed else [{} if initvals is None else initvals]:
+        check_names(given, names, "initvals", complete=False)
+        present = [name for name in names if name in given]
+        values = dict(zip(present, named_values(given, present, "initvals"), strict=True))
+        if extreme := [name for name in present if not 1e-100 < values[name] < 1e100]:
+            raise ModelError(f"`initvals` gives {extreme[0]!r} the value {values[extreme[0]]:g}; a start is positive.")
+        rows.append([values.get(name, np.nan) for name in names])
+    return np.array(rows)
+
+
+def chain_seeds(given: np.ndarray, scale: np.ndarray, chains: int, seed: Seed) -> np.ndarray:
+    """A Latin hypercube from a third of the centre to three times it. A single given point is the first seed."""
+    centre = np.where(np.isnan(given), scale, given)
+    levels = np.linspace(-1.0, 1.0, chains) if chains > 1 else np.zeros(1)
+    seeds = centre * 3.0 ** seed.generator().permuted(np.tile(levels[:, None], len(scale)), axis=0)
+    seeds[: len(given)] = np.where(np.isnan(given), seeds[: len(given)], given)
+    return seeds

@@ -1,0 +1,30 @@
+"""Have the chains come together? (The paper's section 4.2.)"""
+
+import numpy as np
+
+R_HAT_LIMIT = 1.4
+LEAST_ITERATES = 4  # ArviZ gives no R-hat for fewer
+
+
+def r_hat(trace: np.ndarray) -> np.ndarray:
+    """Gelman and Rubin's statistic for each parameter of `trace` (chains, iterates, parameters); NaN if too short."""
+    import arviz as az
+
+    chains, iterates, parameters = trace.shape
+    found = np.full(parameters, np.nan)
+    for p in range(parameters if chains > 1 and iterates >= LEAST_ITERATES else 0):
+        values = trace[:, :, p] / max(trace[:, :, p].max(), 1e-300)
+        # Where the data leave nothing to simulate the chains agree to rounding, and the statistic is 0 / 0.
+        if np.ptp(values) < 1e-6:
+            found[p] = 1.0
+        elif np.ptp(values, axis=1).max() < 1e-12:
+            found[p] = np.inf
+        else:
+            found[p] = float(az.rhat(values, method="identity"))
+    return found
+
+
+def drift(trace: np.ndarray, order: int = 3) -> np.ndarray:
+    """Each parameter's largest relative change, over the chains, between the last two moving averages."""
+    now, before = trace[:, -order:].mean(axis=1), trace[:, -order - 1 : -1].mean(axis=1)
+    return (np.abs(now - before) / np.maximum(now, 1e-300)).max(axis=0)

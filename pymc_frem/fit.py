@@ -1,0 +1,161 @@
+"""The fits: check the input, find starts, climb, and report."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_frem._errors import ModelError, fraction, one_of, positive_number, warn, whole_number
+from pymc_frem._progress import progress
+from pymc_frem._workers import RandomSeed, Seed, Workers
+from pymc_frem.data.feasibility import refuse_impossible
+from pymc_frem.data.series import bind
+from pymc_frem.data.transitions import Transitions, transitions_of
+from pymc_frem.estimation import phase_one as first_phase
+from pymc_frem.estimation.accelerated import finish, run_chains
+from pymc_frem.estimation.em import EMSettings, run_em
+from pymc_frem.estimation.report import Report, conclude
+from pymc_frem.estimation.run import Run
+from pymc_frem.estimation.starts import Initvals, chain_seeds, read_initvals
+from pymc_frem.likelihood.forward_reverse import ForwardReverse, default_budget
+from pymc_frem.likelihood.interface import Likelihood
+from pymc_frem.network.network import ReactionNetwork
+from pymc_frem.results.build import build_result
+
+
+def fit_frem(
+    network: ReactionNetwork | None = None,
+    data: Any = None,
+    *,
+    method: str = "accelerated",
+    tolerance: float = 0.05,
+    initvals: Initvals = None,
+    chains: int = 4,
+    phase_one: str | None = None,
+    meeting: float | None = None,
+    paths: int | None = None,
+    cv: float | None = None,
+    max_gap: float | None = None,
+    max_iterations: int | None = None,
+    max_events: float | None = None,
+    draws: int = 1000,
+    cores: int | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> Any:
+    """The maximum-likelihood rates, by forward-reverse EM.
+
+    Parameters
+    ----------
+    network, data
+        The data are `Observations`, or a file, DataFrame or Dataset for them.
+    method
+        "accelerated", or "em" for the algorithm as published.
+    tolerance
+        The Monte Carlo error allowed in each estimate, in its standard errors. For "em", the relative change
+        allowed in the chains' moving averages.
+    initvals
+        Seeds for phase I: a dict of some or all rates, or one for each chain. By default they come from the data.
+    phase_one
+        "moments" (the default), "intervals" (the default for "em"), "joint" or "none".
+    meeting
+        Where forward and reverse paths meet, as a fraction of each interval; 1 is forward shooting. By default it
+        is chosen for each interval, and for "em" it is 0.5.
+    paths, cv, max_gap
+        For "em" only: the paths first drawn for an interval (100), the coefficient of variation at which their
+        doubling stops (0.1), and how many standard errors short of the maximum EM may stop (0.25; `inf` leaves the
+        published rule alone).
+    max_iterations, max_events
+        Budgets for the chains' iterations and for the simulated events, with each path counted as a few.
+    draws
+        The number of draws from the normal approximation in the group `posterior`.
+    cores, random_seed, progressbar
+        As in PyMC. A seed fixes the result, whatever the cores.
+
+    Returns
+    -------
+    An ArviZ result; see `summary`. If it cannot be trusted, `converged` is false and a ConvergenceWarning says why.
+    Ctrl-C returns the iterates so far.
+    """
+    one_of("method", method, ("accelerated", "em"))
+    published = method == "em"
+    if not published and any(option is not None for option in (paths, cv, max_gap)):
+        raise ValueError("`paths`, `cv` and `max_gap` belong to method='em'. The default method takes `tolerance`.")
+    settings: dict[str, Any] = {
+        "method": method,
+        "tolerance": positive_number("tolerance", tolerance),
+        "chains": whole_number("chains", chains),
+        "phase_one": _or(phase_one, "intervals" if published else "moments"),
+        "meeting": fraction("meeting", _or(meeting, 0.5)) if published or meeting is not None else None,
+        "max_iterations": whole_number("max_iterations", _or(max_iterations, 1000 if published else 60)),
+        "max_events": None if max_events is None else positive_number("max_events", max_events),
+        "draws": whole_number("draws", draws),
+    }
+    one_of("phase_one", settings["phase_one"], first_phase.FORMS)
+    if published:
+        settings["paths"], settings["cv"] = (
+            whole_number("paths", _or(paths, 100), 10),
+            positive_number("cv", _or(cv, 0.1)),
+        )
+        settings["max_gap"] = None if max_gap == np.inf else positive_number("max_gap", _or(max_gap, 0.25))
+    seed = Seed.from_user(random_seed)
+
+    def climb(run: Run, transitions: Transitions, workers: Workers) -> Likelihood:
+        budget = settings["max_events"] or default_budget(transitions)
+        likelihood = run.likelihood = ForwardReverse(
+            transitions, seed.child("paths"), budget, workers, settings["meeting"]
+        )
+        if published:
+            run_em(run, likelihood, EMSettings(**{key: settings[key] for key in EMSettings.__annotations__}))
+        else:
+            finish(run, likelihood, run_chains(run, likelihood, settings["max_iterations"]), tolerance)
+        return likelihood
+
+    return _fit(network, data, initvals, settings, climb, seed, Workers(cores), progressbar)
+
+
+def _or(value: Any, default: Any) -> Any:
+    return default if value is None else value
+
+
+def _fit(
+    network: ReactionNetwork | None,
+    data: Any,
+    initvals: Initvals,
+    settings: dict[str, Any],
+    climb: Callable[[Run, Transitions, Workers], Likelihood],
+    seed: Seed,
+    workers: Workers,
+    progressbar: bool,
+) -> Any:
+    if network is None or data is None:
+        raise ModelError("Pass a network and its data.")
+    series = bind(network, data)
+    names = network.parameters
+    if not names:
+        raise ModelError("The network has no parameter to estimate. Give a rate a name, as in `X -> 0 @ k`.")
+    given = read_initvals(initvals, names, settings["chains"])
+    settings["initvals"] = [{name: x for name, x in zip(names, row.tolist(), strict=True) if x > 0} for row in given]
+    transitions = transitions_of(series)
+    refuse_impossible(transitions)
+
+    with progress(f"fit ({settings['method']})", progressbar) as show, workers:
+        show("phase I")
+        seeds = chain_seeds(given, first_phase.data_scale(transitions), settings["chains"], seed.child("seeds"))
+        tasks = [(transitions, row, settings["phase_one"], settings.get("meeting") or 0.5) for row in seeds]
+        run = Run(seeds, np.array(workers.map(first_phase.phase_one, tasks, local=True)), show)
+        try:
+            report = conclude(run, climb(run, transitions, workers), names, settings["tolerance"])
+            run.show_iteration()
+        except KeyboardInterrupt:
+            report = Report.bare(run.starts[0] if run.leader is None else run.leader)
+            run.problems.append(
+                f"The fit was interrupted after {len(run.iterates)} iterations. The estimate is only the latest "
+                "iterate; pass it as `initvals` to go on from there."
+            )
+    if run.problems:
+        warn("\n".join([*run.problems, *run.notes]))
+    elif run.notes:
+        warn("\n".join(run.notes), UserWarning)
+    events = 0 if run.likelihood is None else run.likelihood.events
+    return build_result(network, series, transitions, names, run, report, events, seed, settings)

@@ -1,0 +1,145 @@
+"""A fit as ArviZ groups. docs/results.md describes the format."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_frem._version import __version__
+from pymc_frem._workers import Seed
+from pymc_frem.data.series import Series
+from pymc_frem.data.transitions import Transitions
+from pymc_frem.estimation.report import Report
+from pymc_frem.estimation.run import Run
+from pymc_frem.network.network import ReactionNetwork
+from pymc_frem.results.containers import wrap
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT_VERSION = 1
+
+
+def _by_draw(names: Sequence[str], values: np.ndarray, **attrs: str) -> "xr.Dataset":
+    """`values` (chains, draws, parameters) with a variable for each parameter."""
+    import xarray as xr
+
+    taken = {"chain", "draw", *names}
+    variables = {}
+    for p, name in enumerate(names):
+        while name in ("chain", "draw") or (name != names[p] and name in taken):
+            name += "_"
+        variables[name] = (("chain", "draw"), values[:, :, p])
+    return xr.Dataset(variables, {"chain": np.arange(len(values)), "draw": np.arange(values.shape[1])}, attrs)
+
+
+def _normal_draws(report: Report, draws: int, seed: Seed) -> np.ndarray:
+    known = np.isfinite(np.diag(report.log_covariance))
+    variances, axes = np.linalg.eigh(report.log_covariance[np.ix_(known, known)])
+    root = (axes * np.sqrt(np.maximum(variances, 0.0))) @ axes.T
+    values = np.tile(np.where(known | (report.estimate == 0), report.estimate, np.nan), (draws, 1))
+    values[:, known] *= np.exp(np.clip(seed.generator().standard_normal((draws, known.sum())) @ root, -600, 600))
+    return values[None]
+
+
+def _fit(names: Sequence[str], run: Run, report: Report, events: int) -> "xr.Dataset":
+    import xarray as xr
+
+    estimate, here = report.estimate, report.evaluation
+    loglik = np.nan if here is None or report.logp is None else float(here.count @ report.logp)
+    columns = {
+        "estimate": estimate,
+        "se": estimate * np.sqrt(np.diag(report.log_covariance)),
+        "mcse": estimate * report.log_mcse,
+        "lower": report.lower,
+        "upper": report.upper,
+        "r_hat": np.broadcast_to(run.r_hat, estimate.shape).copy(),
+    }
+    variables = {
+        **{key: ("parameter", column) for key, column in columns.items()},
+        "covariance": (("parameter", "other_parameter"), report.log_covariance * np.outer(estimate, estimate)),
+        "loglik": loglik,
+        "loglik_mcse": np.nan if here is None else here.mcse,
+        "aic": 2 * len(names) - 2 * loglik,
+        "converged": not run.problems,
+        "events": events,
+    }
+    return xr.Dataset(variables, {"parameter": list(names), "other_parameter": list(names)})
+
+
+def _intervals(transitions: Transitions, report: Report) -> "xr.Dataset":
+    import xarray as xr
+
+    assert report.evaluation is not None
+    assert report.logp is not None
+    rows = transitions.of_interval
+    terms = report.evaluation.terms
+    columns = {
+        "logp": report.logp,
+        "logp_mcse": np.sqrt(terms.variance),
+        "paths": terms.paths.astype(np.int64),
+        "effective_size": terms.effective_size,
+    }
+    variables = {key: ("interval", column[rows]) for key, column in columns.items()}
+    coords = {
+        "interval": np.arange(len(rows)),
+        "path": ("interval", transitions.labels[transitions.path]),
+        "start": ("interval", transitions.start_time),
+        "end": ("interval", transitions.end_time),
+        "reaction": list(transitions.tables.lines),
+    }
+    return xr.Dataset({**variables, "firings": (("interval", "reaction"), terms.firings[rows])}, coords)
+
+
+def build_result(
+    network: ReactionNetwork,
+    series: Series,
+    transitions: Transitions,
+    names: Sequence[str],
+    run: Run,
+    report: Report,
+    events: int,
+    seed: Seed,
+    settings: Mapping[str, Any],
+) -> Any:
+    import xarray as xr
+
+    attrs = {
+        "format_version": FORMAT_VERSION,
+        "inference_library": "pymc_frem",
+        "inference_library_version": __version__,
+        "network": network.text,
+        "combinatorial": int(network.combinatorial),
+        "random_seed": str(seed.entropy),  # netCDF has no integers past 64 bits
+        "settings": json.dumps(settings),
+        "warnings": json.dumps([*run.problems, *run.notes]),
+        "chain_events": run.chain_events,
+    }
+    per_chain = ("chain", "parameter")
+    groups = {
+        "posterior": _by_draw(
+            names,
+            _normal_draws(report, settings["draws"], seed.child("draws")),
+            approximation="normal on the log scale around the maximum-likelihood estimate; no prior was used",
+        ),
+        "fit": _fit(names, run, report, events + run.chain_events).assign_attrs(attrs),
+        "em_trace": _by_draw(names, run.trace if run.iterates else run.starts[:, None]),
+        "starts": xr.Dataset(
+            {"seed": (per_chain, run.seeds), "phase_one": (per_chain, run.starts)},
+            {"chain": np.arange(len(run.seeds)), "parameter": list(names)},
+        ),
+        "observed_data": series.to_dataset(),
+    }
+    if report.evaluation is not None:
+        groups["intervals"] = _intervals(transitions, report)
+    if run.others and run.summit is not None:
+        tops = [run.summit, *run.others]
+        groups["optima"] = xr.Dataset(
+            {
+                "estimate": (("optimum", "parameter"), [top.values * ~top.geometry.at_zero for top in tops]),
+                "loglik": ("optimum", [top.loglik for top in tops]),
+            },
+            {"optimum": np.arange(len(tops)), "parameter": list(names)},
+        )
+    return wrap(groups, attrs)

@@ -1,0 +1,27 @@
+"""The one home of the differences between ArviZ 0.x (InferenceData) and 1.x (DataTree)."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def wrap(groups: Mapping[str, "xr.Dataset"], attrs: Mapping[str, Any]) -> Any:
+    """The installed ArviZ's own result type."""
+    import arviz as az
+    import xarray as xr
+
+    if az.__version__.startswith("0."):
+        return az.InferenceData(attrs=dict(attrs), **groups)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+
+
+def group(result: Any, name: str) -> "xr.Dataset | None":
+    """A group as a Dataset, or None if the result has no such group."""
+    if not hasattr(result, "groups"):
+        raise TypeError(f"Expected the result of a fit or of pm.sample, not {type(result).__name__}.")
+    if name not in result:
+        return None
+    found = result[name]
+    return found.to_dataset() if hasattr(found, "to_dataset") else found
