@@ -4,7 +4,7 @@ from pymc_frem._errors import ConvergenceWarning, DataError, ModelError
 from pymc_frem._version import __version__
 from pymc_frem.assess.summary import summary
 from pymc_frem.data.observations import Observations
-from pymc_frem.fit import fit_frem
+from pymc_frem.fit import fit_exact, fit_frem
 from pymc_frem.likelihood.bridges import sample_bridges
 from pymc_frem.likelihood.loglik import loglik
 from pymc_frem.network.network import ReactionNetwork
@@ -16,6 +16,7 @@ __all__ = [
     "Observations",
     "ReactionNetwork",
     "__version__",
+    "fit_exact",
     "fit_frem",
     "loglik",
     "sample_bridges",

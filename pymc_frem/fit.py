@@ -12,11 +12,13 @@ from pymc_frem.data.feasibility import refuse_impossible
 from pymc_frem.data.series import bind
 from pymc_frem.data.transitions import Transitions, transitions_of
 from pymc_frem.estimation import phase_one as first_phase
-from pymc_frem.estimation.accelerated import finish, run_chains
+from pymc_frem.estimation.accelerated import run_chains
 from pymc_frem.estimation.em import EMSettings, run_em
+from pymc_frem.estimation.optima import finish, run_exact
 from pymc_frem.estimation.report import Report, conclude
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.starts import Initvals, chain_seeds, read_initvals
+from pymc_frem.likelihood.exact import Exact
 from pymc_frem.likelihood.forward_reverse import ForwardReverse, default_budget
 from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.network.network import ReactionNetwork
@@ -112,6 +114,40 @@ def fit_frem(
         return likelihood
 
     return _fit(network, data, initvals, settings, climb, seed, Workers(cores), progressbar)
+
+
+def fit_exact(
+    network: ReactionNetwork | None = None,
+    data: Any = None,
+    *,
+    initvals: Initvals = None,
+    chains: int = 4,
+    phase_one: str = "moments",
+    draws: int = 1000,
+    cores: int | None = None,
+    random_seed: RandomSeed = 0,
+    progressbar: bool = True,
+) -> Any:
+    """The maximum-likelihood rates, from the master equation. The result and the options are those of `fit_frem`.
+
+    There is no Monte Carlo error: the seed only spreads the chains' starts and makes the `posterior` draws. If the
+    states are too many, a ModelError says so at once.
+    """
+    one_of("phase_one", phase_one, first_phase.FORMS)
+    settings: dict[str, Any] = {
+        "method": "exact",
+        "tolerance": 0.05,
+        "chains": whole_number("chains", chains),
+        "phase_one": phase_one,
+        "draws": whole_number("draws", draws),
+    }
+
+    def climb(run: Run, transitions: Transitions, workers: Workers) -> Likelihood:
+        likelihood = Exact(transitions, workers)
+        run_exact(run, likelihood)
+        return likelihood
+
+    return _fit(network, data, initvals, settings, climb, Seed.from_user(random_seed), Workers(cores), progressbar)
 
 
 def _or(value: Any, default: Any) -> Any:

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_frem._workers import IN_PLACE
-from pymc_frem.estimation.ascent import FLOOR, Summit, ascend
+from pymc_frem.estimation.ascent import FLOOR
 from pymc_frem.estimation.geometry import Geometry
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.stopping import LEAST_ITERATES, R_HAT_LIMIT, r_hat
 from pymc_frem.likelihood.forward_reverse import ForwardReverse
-from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.likelihood.terms import Evaluation
 
 _CHAIN_SHARE = 0.25  # of the budget
@@ -111,25 +110,3 @@ def _groups(chains: list[_Chain], idle: np.ndarray) -> list[list[int]]:
         else:
             groups.append([k])
     return groups
-
-
-def finish(run: Run, likelihood: Likelihood, points: list[np.ndarray], tolerance: float) -> None:
-    """Climb from each point, and keep the distinct optima. Only the best is found to the full `tolerance`."""
-    summits: list[Summit] = []
-    if len(points) > 1:
-        climbed = [ascend(likelihood, point, max(tolerance, 0.3)) for point in points]
-        for summit in sorted(climbed, key=lambda summit: -summit.loglik):
-            if not summits or (summit.arrived and not any(_same(summit, other) for other in summits)):
-                summits.append(summit)
-    if summits and likelihood.exact:
-        run.summit = summits[0]
-    else:
-        run.summit = ascend(likelihood, summits[0].values if summits else points[0], tolerance, watch=run.watch)
-    run.others = summits[1:]
-
-
-def _same(one: Summit, other: Summit) -> bool:
-    a, b = one.geometry, other.geometry
-    ignored = (a.at_zero & b.at_zero) | a.undetermined | b.undetermined
-    reach = np.maximum(a.se, b.se) + 4 * np.hypot(a.mcse, b.mcse)
-    return bool(((np.abs(np.log(one.values / other.values)) <= reach) | ignored).all())

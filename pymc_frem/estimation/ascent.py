@@ -10,7 +10,7 @@ from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE
 from pymc_frem.likelihood.interface import Likelihood
 
 FLOOR = 0.01  # predicted firings, in all the data, at which a falling rate counts as 0
-_EXACT_FLOOR = 1e-6
+_EXACT_FLOOR = 1e-4
 _ROUNDS = 200
 
 
@@ -39,9 +39,12 @@ def ascend(
     tolerance: float,
     *,
     fixed: np.ndarray | None = None,
-    watch: Callable[[Summit], None] | None = None,
+    watch: Callable[[Summit], bool | None] | None = None,
 ) -> Summit:
-    """Climb from `values` until the Monte Carlo errors are within `tolerance` standard errors, or the budget ends."""
+    """Climb from `values` until the Monte Carlo errors are within `tolerance` standard errors, or the budget ends.
+
+    `watch` sees every step, and ends the climb by returning True.
+    """
     fixed = np.zeros(len(values), bool) if fixed is None else fixed
     floor, close, short = (_EXACT_FLOOR, 1e-4, 0.01) if likelihood.exact else (FLOOR, min(tolerance**0.5, 0.4), 0.2)
     here, radius = likelihood.evaluate(values), 1.0
@@ -51,23 +54,23 @@ def ascend(
         shape = Geometry.of(here, floor, fixed)
         step = shape.step()
         small = np.abs(step) <= np.maximum(short, 2 * shape.mcse)
-        summit = Summit(shape, step, bool(shape.in_errors(step) <= close and small.all()))
+        summit = Summit(shape, step, bool(shape.distance(close) <= 1 and small.all()))
         if not here.terms.found.all():
             return Summit(shape, 0 * step, False)
-        if watch is not None:
-            watch(summit)
+        if watch is not None and watch(summit):
+            break
         loads = shape.loads(tolerance, loglik_error)
         precise = loads.sum(axis=0).max() <= 1.0 and here.terms.effective_size.min() >= LEAST_EFFECTIVE_SIZE
         if precise and summit.arrived:
             break
-        far = not summit.arrived and (np.abs(step) > 4 * shape.mcse).any()
+        far = not summit.arrived and (np.abs(step) > 4 * shape.mcse + 0.5 * shape.se).any()
         growth = 1.0 if precise or far else likelihood.grow(here, loads)
         affordable = likelihood.remaining > 0.7 * growth * here.terms.work.sum()
         # When the work is about to multiply, little is lost by starting afresh at a better point.
-        if affordable and (not summit.arrived or (growth > 2.5 and shape.in_errors(step) > close / 3)):
+        if affordable and (not summit.arrived or (growth > 2.5 and shape.distance(close) > 1 / 3)):
             for _ in range(12):
                 there = likelihood.evaluate(here.values * np.exp(step))
-                slack = 3 * np.hypot(here.mcse, there.mcse) + 1e-9 * abs(here.value)
+                slack = 3 * np.hypot(here.mcse, there.mcse) + 1e-6 * here.count.sum()
                 if there.value >= here.value - slack or likelihood.remaining < there.terms.work.sum():
                     break
                 radius = min(radius, np.abs(step).max()) / 3

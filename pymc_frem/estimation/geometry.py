@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_frem.likelihood.terms import Evaluation
 
-_ROUNDING = 1e-6  # of an exact fraction or slope
+_ROUNDING = 1e-5  # of an exact fraction or slope
 _FLAT_SPREAD = 2.0  # a log standard error past which it is not worth resolving a curvature that may be zero
 
 
@@ -83,6 +83,20 @@ class Geometry:
         known = self.se > 0
         return float((np.abs(change[known]) / self.se[known]).max(initial=0.0))
 
+    def distance(self, close: float) -> float:
+        """How far the top is, where 1 is `close` standard errors in some direction, or a curvature changed by 6%."""
+        weights = self.directions**2 / 2
+        unsure = np.sqrt(np.abs(np.einsum("ak,ab,bk->k", weights, self.evaluation.noise, weights)))
+        bend = np.abs(self.evaluation.score @ weights) / (0.06 * self.curvature + 2 * unsure)
+        reach = np.abs(self.slope) * self._belief / np.sqrt(self.curvature) / close
+        return float(np.maximum(reach, bend * self.resolved)[~self.flat].max(initial=0.0))
+
+    @cached_property
+    def _belief(self) -> np.ndarray:
+        """Where the curvature is lost in noise, move only on a clear slope: a fit must not wander along a ridge."""
+        doubt = 2 * self.slope_error**2
+        return np.where(self.resolved, 1.0, 1.0 - doubt / np.maximum(self.slope**2, doubt))
+
     @cached_property
     def undetermined(self) -> np.ndarray:
         """The parameters that move along a flat direction."""
@@ -91,12 +105,12 @@ class Geometry:
 
     def step(self, radius: float = 1.0, boost: float = 1.0) -> np.ndarray:
         """The EM step, plus `boost` times what Newton's method adds to it, within `radius` in each direction."""
-        # Where the curvature is lost in noise, move only on a clear slope: a fit must not wander along a ridge.
-        doubt = 2 * self.slope_error**2
-        belief = np.where(self.resolved, 1.0, 1.0 - doubt / np.maximum(self.slope**2, doubt))
-        extra = self.slope * belief * (1.0 / self.curvature - 1.0) * ~self.flat
+        extra = self.slope * self._belief * (1.0 / self.curvature - 1.0) * ~self.flat
         limit = radius / np.abs(self.directions).max(axis=0, initial=1e-300)
-        step = self.directions @ (self.slope * ~self.flat + boost * np.clip(extra, -limit, limit))
+        leap = self.directions @ (boost * np.clip(extra, -limit, limit))
+        # The data pin down sums of firings, so ridges are straight in the rates, and curved in their logs.
+        drift = (self.evaluation.complete + self.evaluation.score) * (np.expm1(leap) - leap) @ self.directions
+        step = leap + self.directions @ (self.slope * ~self.flat - drift * np.maximum(self.held, 0.0) ** 2)
         room = np.log(self.floor / np.maximum(self.evaluation.complete, self.floor))
         return np.clip(step, np.maximum(room, -10.0), 10.0)
 

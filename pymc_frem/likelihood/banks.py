@@ -53,7 +53,8 @@ class Bank:
         firings, expected = means[:, :reactions], means[:, reactions:] * rates
         return Terms(
             logp=scalars[:, 0] - (2 - shooting) * np.log(self.paths),
-            concentration=scalars[:, 1],
+            # A kind of path too rare to have been drawn must not pass for no error at all.
+            concentration=scalars[:, 1] + 2.0 * (self.plan.events > 0) / self.paths**2,
             baseline=(2 - shooting) / self.paths,
             paths=self.paths,
             events=self.events,

@@ -12,6 +12,7 @@ from pymc_frem.data.feasibility import refuse_impossible
 from pymc_frem.data.series import bind
 from pymc_frem.data.transitions import transitions_of
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE
+from pymc_frem.likelihood.exact import Exact
 from pymc_frem.likelihood.forward_reverse import ForwardReverse, default_budget
 from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.likelihood.terms import Evaluation
@@ -91,7 +92,10 @@ def loglik(
     budget = default_budget(transitions) if max_events is None else positive_number("max_events", max_events)
     with Workers(cores) as workers:
         likelihood = ForwardReverse(transitions, seed, budget, workers, meeting)
-        if paths is None:
+        if method == "exact":
+            here = Exact(transitions, workers, curvature=False).evaluate(values)
+            likelihood.impossible = ~here.terms.found
+        elif paths is None:
             here = sharpen(likelihood, values, tolerance)
         else:
             likelihood.aim(values)

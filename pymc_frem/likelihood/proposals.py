@@ -40,6 +40,7 @@ class Routes(Rows):
     middle: np.ndarray
     exposure: np.ndarray
     tilt: np.ndarray
+    rates: np.ndarray  # (u, reactions), with 0 for a reaction that no bridge holds
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,19 @@ class Plan(Rows):
         return Plan(self.ends, rates, length, self.layout, self.most, self.events)
 
 
+def usable(tables: Tables, legs: Legs) -> np.ndarray:
+    """The mask (u, reactions) of reactions that a bridge may hold: not those that overshoot a one-way species."""
+    change, live = legs.ends[:, 1] - legs.ends[:, 0], legs.rates > 0
+    for _ in tables.lines:
+        before = live
+        for s, jump in enumerate(tables.jumps.T):
+            one_way = ~(live[:, jump > 0].any(axis=1) & live[:, jump < 0].any(axis=1))
+            live = live & ~(one_way[:, None] & (np.abs(jump) > np.abs(change[:, s, None])))
+        if (live == before).all():
+            break
+    return live
+
+
 def find_routes(tables: Tables, legs: Legs) -> Routes:
     # Enough pieces to follow the fastest relaxation, and more for large counts, whose clouds are relatively narrow.
     slope = tables.smooth_factors(legs.ends)[1]
@@ -79,9 +93,18 @@ def find_routes(tables: Tables, legs: Legs) -> Routes:
     wanted = speed * legs.duration * np.maximum(2.0, legs.ends.max(axis=(1, 2)) ** 0.25)
     pieces = 4 * np.ceil(np.clip(np.nan_to_num(wanted), 8, 64) / 4).astype(np.int64)
     shape, (reactions, species) = (len(legs), pieces.max()), tables.jumps.shape
-    found = Routes(pieces, np.ones((*shape, species)), np.zeros((*shape, reactions)), np.zeros((*shape, reactions)))
+    exposure, tilt = np.zeros((2, *shape, reactions))
+    found = Routes(pieces, np.ones((*shape, species)), exposure, tilt, legs.rates * usable(tables, legs))
     guide.routes(
-        tables.forward, tables.jumps.astype(float), legs.ends, legs.duration, legs.rates, *found.arrays().values()
+        tables.forward,
+        tables.jumps.astype(float),
+        legs.ends,
+        legs.duration,
+        legs.rates,
+        pieces,
+        found.middle,
+        exposure,
+        tilt,
     )
     for array, neutral in ((found.middle, 1.0), (found.exposure, 0.0), (found.tilt, 0.0)):
         array[~np.isfinite(array)] = neutral
@@ -90,16 +113,16 @@ def find_routes(tables: Tables, legs: Legs) -> Routes:
 
 def make_plan(tables: Tables, legs: Legs, routes: Routes, style: Style) -> Plan:
     count, pieces, reactions = routes.tilt.shape
-    steered = legs.rates[:, None] * np.exp(np.clip(routes.tilt, -12.0, 30.0))
+    steered = routes.rates[:, None] * np.exp(np.clip(routes.tilt, -12.0, 30.0))
     # In case the route is wrong, a reaction that it uses at all stays possible throughout.
     used = np.einsum("ukj,ukj->uj", routes.exposure, steered)
     steered = np.maximum(steered, (0.1 * np.minimum(used, 0.5) / (routes.exposure.sum(axis=1) + 1e-300))[:, None])
-    forward = np.where(style.guided[:, None, None], steered, legs.rates[:, None])
+    forward = np.where(style.guided[:, None, None], steered, routes.rates[:, None])
     balanced = style.balanced & (legs.ends.max(axis=(1, 2)) < 1e9)  # past that, log factorials lose their decimals
     # The balanced laws carry a factor of about z^nu, which the rates take out again.
     shift = np.log(routes.middle + 0.1) @ (tables.jumps * tables.factorial).T
     backward = forward * np.exp(np.clip(-shift, -200.0, 200.0) * balanced[:, None, None])
-    firings = (routes.exposure * forward + 1e-9) * (legs.rates[:, None] > 0)  # no reaction is ever switched off
+    firings = (routes.exposure * forward + 1e-9) * (routes.rates[:, None] > 0)
     rates, length = np.zeros((count, pieces + 1, reactions)), np.zeros((count, pieces + 1))
     layout = np.zeros((count, 3), np.int64)
     guide.segments(

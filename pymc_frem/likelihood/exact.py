@@ -1,0 +1,188 @@
+"""The exact likelihood of fully observed intervals, on sets of states that follow the rates."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_frem import _limits
+from pymc_frem._errors import DataError
+from pymc_frem._workers import IN_PLACE, Workers, stop_if_abandoned
+from pymc_frem.data.feasibility import refuse_if_impossible, why_impossible
+from pymc_frem.data.transitions import Transitions
+from pymc_frem.likelihood.master import Pack, Piece
+from pymc_frem.likelihood.spaces import Space, TooLarge, between, carrying, restrict, surround
+from pymc_frem.likelihood.terms import Evaluation, Terms
+from pymc_frem.network.tables import Tables
+
+LEAK = 1e-6  # visits to a shell that are allowed; the error in a log-probability is smaller still
+_LOSS = 1e-8
+_CHEAP = 2e4  # work at which generosity costs nothing
+_TASK_WORK = 2e7
+_NUDGE = 1e-6
+
+
+def widest_box(tables: Tables, ends: np.ndarray) -> np.ndarray:
+    """A species that only rises, or only falls, stays between its ends."""
+    rises, falls = (tables.jumps > 0).any(axis=0), (tables.jumps < 0).any(axis=0)
+    return np.where(rises & falls, [[0.0], [np.inf]], np.sort(ends, axis=0))
+
+
+def _piece(tables: Tables, space: Space, ends: np.ndarray, duration: float) -> Piece | None:
+    """The part of `space`, whose first rows are the distinct `ends`, that connects them."""
+    last = int((ends[0] != ends[1]).any())
+    alive = between(tables, space, np.array([0]), np.array([last]))
+    gates = np.array([[0, 0]]), np.array([[last, 0]])
+    return Piece((restrict(space, alive),), np.array([duration]), gates) if alive[0] else None
+
+
+def _thickness(tables: Tables) -> int:
+    """A shell must hold the shortest detours."""
+    return max(2, int(np.abs(tables.jumps).max()))
+
+
+def first_piece(transitions: Transitions, u: int, rates: np.ndarray) -> Piece:
+    """Start from a box as wide as a bridge would spread, and widen it until it holds one."""
+    tables, ends = transitions.tables, np.stack([transitions.start[u], transitions.end[u]])
+    flux = (tables.factors(ends) * rates).mean(axis=0) * transitions.duration[u]
+    spread = np.sqrt(np.minimum(flux @ tables.jumps**2 / 4, ends.max(axis=0) + 1))
+    rim = _thickness(tables) * np.abs(tables.jumps).max(axis=0)
+    widest, core = widest_box(tables, ends), ends if (ends[0] != ends[1]).any() else ends[:1]
+    varying = int((widest[1] == np.inf).sum())
+    margin = np.ceil((7 if varying < 3 else 4) * spread) + (6 if varying < 3 else 0) + tables.reactants.max(axis=0)
+    for attempt in range(30):
+        inner = np.sort(ends, axis=0) + [[-1], [1]] * margin
+        box = np.clip(inner + [[-1], [1]] * rim, *widest)
+        space = surround(tables, core, 2**62, box)
+        shell = ((space.states < inner[0]) | (space.states > inner[1])).any(axis=1)
+        piece = _piece(tables, replace(space, shell=shell, layers=0), ends, transitions.duration[u])
+        if piece is not None:
+            return piece
+        if attempt == 0:
+            refuse_if_impossible(transitions, u)
+        if not ((space.target == len(space.states)) & (space.factors > 0))[space.shell].any() and attempt > 3:
+            break
+        margin = 2 * margin + 1
+    raise DataError(f"The network cannot make the transition {transitions.describe(u)}: no path connects the states.")
+
+
+def regrown(tables: Tables, piece: Piece, kept: np.ndarray, layers: int) -> Piece:
+    """The piece with the states `kept` as its core, and a new shell."""
+    space, last = piece.spaces[0], piece.gates[1][0, 0]
+    kept = kept | (np.arange(len(kept)) <= last)
+    ends = space.states[[0, last]]
+    larger = surround(tables, space.states[kept], layers, widest_box(tables, ends))
+    return _piece(tables, larger, ends, piece.durations[0]) or piece
+
+
+class Batch:
+    """Some of the intervals, solved in one call."""
+
+    def __init__(self, transitions: Transitions, rows: np.ndarray, pieces: list[Piece]) -> None:
+        self.transitions, self.rows, self.pieces, self.pack = transitions, rows, pieces, Pack(pieces)
+
+    def solve(self, rates: np.ndarray, checked: bool) -> tuple[np.ndarray, np.ndarray]:
+        """logp and the means. If `checked`, the sets first grow where they leak, and shrink where they are wasteful."""
+        tables = self.transitions.tables
+        for attempt in range(40):
+            solution = self.pack.solve(rates)
+            if not checked:
+                break
+            bad = solution.leak > LEAK
+            for k in np.flatnonzero(solution.logp == -np.inf).tolist():  # a rate of 0 closes every path in the set
+                ends = self.transitions.start[self.rows[k]], self.transitions.end[self.rows[k]]
+                bad[k] = attempt < 6 and why_impossible(tables, *ends, rates[k] > 0) is None
+            raw = [
+                k
+                for k, piece in enumerate(self.pieces)
+                if not piece.spaces[0].layers and piece.spaces[0].factors.size > 2000
+            ]
+            for k in {*np.flatnonzero(bad).tolist(), *raw}:
+                stop_if_abandoned()
+                piece, visits = self.pieces[k], solution.visits[self.pack.stages[k] : self.pack.stages[k + 1]]
+                small = piece.work(rates[k]) < _CHEAP or solution.logp[k] == -np.inf
+                layers = _thickness(tables) * (2 if small else 1)
+                layers = max(layers, 2 * piece.spaces[0].layers if attempt and solution.leak[k] > 1e-3 else 0)
+                self.pieces[k] = regrown(tables, piece, carrying(visits, _LOSS) | small, layers)
+            if bad.any() or raw:
+                self.pack = Pack(self.pieces)
+            if not bad.any():
+                break
+        else:
+            raise TooLarge("the states that matter keep growing")
+        return solution.logp, solution.means
+
+
+class Exact:
+    exact, events, remaining = True, 0, np.inf
+
+    def __init__(self, transitions: Transitions, workers: Workers = IN_PLACE, *, curvature: bool = True) -> None:
+        self.transitions, self.tables, self.count = transitions, transitions.tables, transitions.count
+        self.workers, self.curvature = workers, curvature
+        self.batches: list[Batch] = []
+        self._curved: Evaluation | None = None
+
+    def evaluate(self, values: np.ndarray) -> Evaluation:
+        here = self._slope(values, checked=True)
+        if not self.curvature or not here.terms.found.all():
+            return here
+        if self._curved is None or np.abs(np.log(values / self._curved.values)).max() > 1e-3:
+            nudged = values * np.exp(_NUDGE * np.eye(len(values)))
+            change = np.array([here.score - self._slope(point, checked=False).score for point in nudged]) / _NUDGE
+            self._curved = here = _with_information(here, (change + change.T) / 2)
+            return here
+        return _with_information(here, self._curved.information)
+
+    def grow(self, evaluation: Evaluation, loads: np.ndarray) -> float:
+        return 1.0
+
+    def top_up(self, evaluation: Evaluation) -> Evaluation:
+        return evaluation
+
+    def trouble(self, evaluation: Evaluation) -> str | None:
+        if evaluation.terms.found.all():
+            return None
+        return (
+            f"These rates cannot make the transition {self.transitions.describe(int(evaluation.terms.found.argmin()))}."
+        )
+
+    def prepare(self, rates: np.ndarray, limit: float = _limits.EXACT_WORK) -> float:
+        """Make the first sets for `rates` (u, reactions), and return the work of one solution."""
+        busiest = np.argsort(
+            -(self.tables.factors(self.transitions.start) * rates).sum(axis=1) * self.transitions.duration,
+            kind="stable",
+        )
+        pieces, work, held = {}, np.zeros(len(rates)), 0
+        for u in busiest.tolist():  # so that a refusal comes early
+            piece = pieces[u] = first_piece(self.transitions, u, rates[u])
+            work[u], held = piece.work(rates[u]), held + piece.spaces[0].factors.size
+            if work[u] > _limits.EXACT_ROOM * len(self.tables.lines):
+                raise TooLarge(
+                    f"the interval {self.transitions.describe(u)} needs {len(piece.spaces[0].states):,} states for "
+                    f"{piece.terms(rates[u])[0]:,.0f} steps, and the limit on their product is {_limits.EXACT_ROOM:,}"
+                )
+            if work.sum() > limit or held > _limits.EXACT_ROOM:
+                raise TooLarge(f"all intervals together pass the limit of {limit:.0e} operations, or that on memory")
+        task = np.floor(np.cumsum(np.minimum(work / _TASK_WORK, 1.0)) - 1e-9)
+        groups = np.split(np.arange(len(work)), np.flatnonzero(np.diff(task)) + 1)
+        self.batches = [Batch(self.transitions, rows, [pieces[u] for u in rows]) for rows in groups]
+        return float(work.sum())
+
+    def _slope(self, values: np.ndarray, *, checked: bool) -> Evaluation:
+        count, (reactions, parameters) = len(self.count), self.tables.membership.shape
+        rates = np.broadcast_to(self.tables.reaction_rates(values), (count, reactions))
+        if not self.batches:
+            self.prepare(rates)
+        tasks = [(batch, rates[batch.rows], checked) for batch in self.batches]
+        answers = self.workers.map(Batch.solve, tasks, local=True)
+        logp, means = (np.concatenate(parts) for parts in zip(*answers, strict=True))
+        firings, expected = means[:, :reactions], means[:, reactions:] * rates
+        none, flat = np.zeros(count), np.broadcast_to(0.0, (count, parameters, parameters))
+        score = (firings - expected) @ self.tables.membership
+        terms = Terms(logp, none, none, none, none, none, none, firings, expected, score, flat, flat)
+        return Evaluation(values, terms, self.count, self.tables.membership)
+
+
+def _with_information(here: Evaluation, information: np.ndarray) -> Evaluation:
+    """Only the total is known, so the pieces share it evenly."""
+    missing = np.broadcast_to((np.diag(here.complete) - information) / here.count.sum(), here.terms.covariance.shape)
+    return replace(here, terms=replace(here.terms, covariance=missing))
