@@ -27,6 +27,8 @@ from pymc_frem.network.network import ReactionNetwork, named_values
 from pymc_frem.network.tables import Tables
 
 _SURPLUS = 10  # the banks' effective size for each draw, so that draws seldom share a half
+_LEAST_SURPLUS = 3  # below it, the pilot has flattered the proposal and more banks are drawn
+_MOST_STRETCH = 16.0
 
 
 @dataclass(frozen=True)
@@ -71,14 +73,28 @@ def replay(tables: Tables, plan: Plan, key: np.uint64, numbers: np.ndarray, room
     return np.concatenate(found)
 
 
+def _pooled(pools: list[_Candidates]) -> tuple[np.ndarray, float]:
+    """The share of each of some banks of one size, and their effective size together."""
+    logp = np.array([pool.logp for pool in pools])
+    weight = np.exp(logp - logp.max())
+    weight /= weight.sum()
+    return weight, 1.0 / (weight**2 @ [pool.concentration for pool in pools])
+
+
 def _bridge(
-    tables: Tables, plan: Plan, rates: np.ndarray, paths: float, draws: int, seed: Seed
+    tables: Tables, plan: Plan, rates: np.ndarray, paths: float, stretch: float, draws: int, seed: Seed
 ) -> tuple[np.ndarray, float] | None:
-    """The events of `draws` bridges of a one-interval plan, and the effective size behind them."""
+    """The events of `draws` bridges of a one-interval plan, and the effective size behind them.
+
+    If `paths` prove too few, up to `stretch` times as many are drawn.
+    """
     blocks = int(np.ceil(paths / largest_block(tables, plan)[0]))
-    generator, pools = seed.child("choice").generator(), []
-    for key in seed.keys(blocks):
+    generator = seed.child("choice").generator()
+    pools: list[_Candidates] = []
+    for block, key in enumerate(seed.keys(int(blocks * stretch))):
         stop_if_abandoned()
+        if block >= blocks and pools and _pooled(pools)[1] >= _LEAST_SURPLUS * draws:
+            break
         bank = draw_bank(tables, plan, np.array([np.ceil(paths / blocks)]), np.array([key]), keep=False)
         terms = bank.weigh(rates, curvature=False)
         if terms.found[0]:
@@ -87,15 +103,14 @@ def _bridge(
             pools.append(_Candidates(key, terms.logp[0], terms.concentration[0], bank.number[rows], fired))
     if not pools:
         return None
-    weight = np.exp([pool.logp - max(other.logp for other in pools) for pool in pools])
-    weight /= weight.sum()
+    weight, size = _pooled(pools)
     source, found = generator.choice(len(pools), draws, p=weight), []
     for k, pool in enumerate(pools):
         if (chosen := np.flatnonzero(source == k)).size:
             events = replay(tables, plan, pool.key, pool.numbers[:, chosen], int(pool.fired[:, chosen].sum()))
             events[:, 0] = chosen[events[:, 0].astype(int)]
             found.append(events)
-    return np.concatenate(found), 1.0 / (weight**2 @ [pool.concentration for pool in pools])
+    return np.concatenate(found), size
 
 
 def sample_bridges(
@@ -131,9 +146,11 @@ def sample_bridges(
         if draws * (here.count @ here.terms.firings).sum() > _limits.BRIDGE_EVENTS:
             raise ValueError(f"So many `draws` would hold more than the limit of {_limits.BRIDGE_EVENTS:,} events.")
         wanted = max(_SURPLUS * draws, 1000) * here.terms.paths / here.terms.effective_size
-        paths = np.maximum(here.terms.paths, wanted * min(1.0, budget / (here.count * wanted @ likelihood.cost)))
+        afforded = budget / (here.count * wanted @ likelihood.cost)
+        paths, stretch = np.maximum(here.terms.paths, wanted * min(1.0, afforded)), np.clip(afforded, 1, _MOST_STRETCH)
+        c = tables.reaction_rates(values)
         tasks = [
-            (tables, likelihood.plan.take(np.array([u])), tables.reaction_rates(values), paths[u], draws, seed.child(i))
+            (tables, likelihood.plan.take(np.array([u])), c, paths[u], stretch, draws, seed.child(i))
             for i, u in enumerate(transitions.of_interval)
         ]
         answers = workers.map(_bridge, tasks, local=True)
@@ -149,7 +166,8 @@ def sample_bridges(
         parts.append(Events(path * draws + draw.astype(np.int64), time, reaction.astype(np.int32)).take(order))
         sizes[path] = min(sizes[path], answer[1])
     if sizes.min() < draws:
-        warn(f"The budget allowed only about {sizes.min():.0f} different bridges of some interval. Raise `max_events`.")
+        advice = "Raise `max_events`" if stretch < _MOST_STRETCH else "A few carry most of the weight; check the rates"
+        warn(f"The draws rest on only about {sizes.min():.0f} different bridges of some interval. {advice}.")
     first = np.flatnonzero(np.diff(series.path, prepend=-1))
     spans = np.column_stack([series.time[first], series.time[np.append(first[1:], 0) - 1]])
     starts = np.broadcast_to(series.values[first, None], (len(first), draws, len(tables.species)))

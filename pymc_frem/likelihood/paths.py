@@ -1,6 +1,6 @@
 """What `sample_bridges` returns: paths as step functions, and what can be asked of them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -52,6 +52,28 @@ class Path:
         return np.where(inside[..., None], self.states[np.searchsorted(self.times, times, "right") - 1], np.nan)
 
 
+def apart_from(names: Sequence[str], dims: Sequence[str]) -> list[str]:
+    """`names`, with underscores after any that is one of `dims`: a Dataset cannot hold both."""
+    found = list(names)
+    for k, name in enumerate(names):
+        if name in dims:
+            while name in dims or name in found:
+                name += "_"
+            found[k] = name
+    return found
+
+
+def _grid(times: Iterable[float]) -> np.ndarray:
+    message = "`times` must be a list of finite numbers."
+    try:
+        grid = np.array(list(times), float)
+    except (TypeError, ValueError):
+        raise ValueError(message) from None
+    if grid.ndim != 1 or not np.isfinite(grid).all():
+        raise ValueError(message)
+    return grid
+
+
 class Bridges:
     """Equally weighted draws of each path of the data, from its first observation to its last."""
 
@@ -78,19 +100,23 @@ class Bridges:
 
     def path(self, draw: int, path: Any = None) -> Path:
         """One draw. `path` is a label in the data, needed if they hold several paths."""
-        return self._path(self._index(path), range(self.draws)[draw])
+        if not isinstance(draw, int | np.integer) or not -self.draws <= draw < self.draws:
+            raise IndexError(f"`draw` must be a whole number from 0 to {self.draws - 1}, not {draw!r}.")
+        return self._path(self._index(path), int(draw) % self.draws)
 
     def on_grid(self, times: Iterable[float]) -> "xr.Dataset":
-        """A variable for each species, with dims (draw, path, time); NaN outside a path's observations."""
+        """A variable for each species, with dims (draw, path, time); NaN outside a path's observations.
+
+        A species called `draw` becomes `draw_`.
+        """
         import xarray as xr
 
-        grid, paths = np.array(list(times), float), range(len(self._labels))
-        if grid.ndim != 1 or not np.isfinite(grid).all():
-            raise ValueError("`times` must be a list of finite numbers.")
+        grid, paths = _grid(times), range(len(self._labels))
         if self._starts.size * grid.size > _limits.SIMULATED_VALUES:
             raise ValueError(f"This grid would hold more than the limit of {_limits.SIMULATED_VALUES:,} values.")
         values = np.array([[self._path(k, draw).at(grid) for k in paths] for draw in range(self.draws)])
-        variables = {name: (("draw", "path", "time"), values[..., s]) for s, name in enumerate(self.species)}
+        names = apart_from(self.species, ("draw",))
+        variables = {name: (("draw", "path", "time"), values[..., s]) for s, name in enumerate(names)}
         return xr.Dataset(variables, {"draw": np.arange(self.draws), "path": self._labels, "time": grid})
 
     def expectation(self, function: Callable[[Path], Any], path: Any = None) -> Expectation:
