@@ -15,7 +15,7 @@ Initvals = Mapping[str, float] | Sequence[Mapping[str, float]] | None
 def read_initvals(initvals: Any, names: Sequence[str], chains: int) -> np.ndarray:
     """(1 or chains, parameters), with NaN where no value is given."""
     listed = isinstance(initvals, list | tuple)
-    if listed and len(initvals) != chains:
+    if listed and len(initvals) not in (1, chains):
         raise ModelError(f"`initvals` must be one dict, or one for each of the {chains} chains, not {len(initvals)}.")
     rows = []
     for given in initvals if listed else [{} if initvals is None else initvals]:
@@ -32,6 +32,11 @@ def chain_seeds(given: np.ndarray, scale: np.ndarray, chains: int, seed: Seed) -
     """A Latin hypercube from a third of the centre to three times it. A single given point is the first seed."""
     centre = np.where(np.isnan(given), scale, given)
     levels = np.linspace(-1.0, 1.0, chains) if chains > 1 else np.zeros(1)
-    seeds = centre * 3.0 ** seed.generator().permuted(np.tile(levels[:, None], len(scale)), axis=0)
+    powers = seed.generator().permuted(np.tile(levels[:, None], len(scale)), axis=0)
+    if len(given) == 1:
+        # A given value takes the place of the middle level, which would otherwise repeat it.
+        for p in np.flatnonzero(~np.isnan(given[0])):
+            powers[np.abs(powers[:, p]).argmin(), p] = powers[0, p]
+    seeds = centre * 3.0**powers
     seeds[: len(given)] = np.where(np.isnan(given), seeds[: len(given)], given)
     return seeds

@@ -12,7 +12,9 @@ def r_hat(trace: np.ndarray) -> np.ndarray:
 
     chains, iterates, parameters = trace.shape
     found = np.full(parameters, np.nan)
-    for p in range(parameters if chains > 1 and iterates >= LEAST_ITERATES else 0):
+    if chains == 1 or iterates < LEAST_ITERATES:
+        return found
+    for p in np.flatnonzero(np.isfinite(trace).all(axis=(0, 1))):
         values = trace[:, :, p] / max(trace[:, :, p].max(), 1e-300)
         # Where the data leave nothing to simulate the chains agree to rounding, and the statistic is 0 / 0.
         if np.ptp(values) < 1e-6:
