@@ -12,6 +12,7 @@ from pymc_frem.data.series import Series
 from pymc_frem.data.transitions import Transitions
 from pymc_frem.estimation.report import Report
 from pymc_frem.estimation.run import Run
+from pymc_frem.likelihood.paths import apart_from
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.containers import wrap
 
@@ -25,12 +26,8 @@ def _by_draw(names: Sequence[str], values: np.ndarray, **attrs: str) -> "xr.Data
     """`values` (chains, draws, parameters) with a variable for each parameter."""
     import xarray as xr
 
-    taken = {"chain", "draw", *names}
-    variables = {}
-    for p, name in enumerate(names):
-        while name in ("chain", "draw") or (name != names[p] and name in taken):
-            name += "_"
-        variables[name] = (("chain", "draw"), values[:, :, p])
+    dims = ("chain", "draw")
+    variables = {name: (dims, values[:, :, p]) for p, name in enumerate(apart_from(names, dims))}
     return xr.Dataset(variables, {"chain": np.arange(len(values)), "draw": np.arange(values.shape[1])}, attrs)
 
 
