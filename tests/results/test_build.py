@@ -72,7 +72,8 @@ def test_arviz_reads_the_result(sir_fit):
     fit = group(sir_fit, "fit")
     table = az.summary(sir_fit, kind="stats", round_to=6)
     np.testing.assert_allclose(table.loc[["beta", "gamma"], "mean"].astype(float), fit["estimate"], rtol=0.02)
-    r_hat = az.rhat(group(sir_fit, "em_trace"), method="identity")
+    trace = group(sir_fit, "em_trace")  # the default method judges its later half
+    r_hat = az.rhat(trace.tail(draw=max(4, trace.sizes["draw"] // 2)), method="identity")
     np.testing.assert_allclose([r_hat[name].item() for name in ("beta", "gamma")], fit["r_hat"])
 
 
