@@ -10,6 +10,6 @@ REACTANT_ORDER = 100
 COUNT = 10**15  # counts are held as doubles, which are exact up to 9e15
 SIMULATED_VALUES = 500_000_000
 BRIDGE_EVENTS = 100_000_000
-EXACT_STATES = 2_000_000  # in one interval
+EXACT_STATES = 1_000_000  # in one interval
 EXACT_ROOM = 60_000_000  # states times steps in one interval, which the adjoint keeps in memory
 EXACT_WORK = 3e10  # states times steps times reactions, over all intervals

@@ -26,6 +26,7 @@ class _Chain:
     se: np.ndarray | float = np.inf
     idle: np.ndarray | bool = False  # parameters that R-hat cannot judge: at 0, or undetermined
     settled: int = 0  # iterations in a row that moved within their noise and needed no more paths
+    adrift: bool = False  # it sees neither a slope nor a top
 
 
 def _trusted(drawn: Evaluation, change: np.ndarray) -> bool:
@@ -59,8 +60,22 @@ def _climb(chain: _Chain) -> _Chain:
     growth = likelihood.grow(drawn, first.loads(_CHAIN_TOLERANCE, np.inf), 3.0, allowance, 30.0) if still else np.inf
     settled = chain.settled + 1 if growth < 1.5 else 0
     return _Chain(
-        likelihood, chain.values * np.exp(change), loglik, first.se, first.at_zero | first.undetermined, settled
+        likelihood,
+        chain.values * np.exp(change),
+        loglik,
+        first.se,
+        first.at_zero | first.undetermined,
+        settled,
+        still and not first.peaked,
     )
+
+
+def _rescued(chain: _Chain, best: _Chain) -> _Chain:
+    """A chain that finds no bridges, or is lost on a low plateau, has nothing to say, and joins the best."""
+    if chain.loglik == -np.inf or (chain.adrift and chain.settled and chain.loglik < best.loglik - 5.0):
+        chain.likelihood.adopt(copy.deepcopy(best.likelihood), 0.0)
+        return _Chain(chain.likelihood, best.values)
+    return chain
 
 
 def run_chains(run: Run, likelihood: ForwardReverse, max_iterations: int) -> list[np.ndarray]:
@@ -78,8 +93,7 @@ def run_chains(run: Run, likelihood: ForwardReverse, max_iterations: int) -> lis
         run.leader, run.chain_events = best.values, sum(chain.likelihood.events for chain in chains)
         if best.loglik == -np.inf:
             break
-        # A chain that finds no bridges where it stands has nothing to say, and joins the best.
-        chains = [chain if chain.loglik > -np.inf else _Chain(chain.likelihood, best.values) for chain in chains]
+        chains = [_rescued(chain, best) for chain in chains]
         recent = run.trace[:, -max(LEAST_ITERATES, iteration // 2) :]
         run.r_hat = r_hat(recent)
         run.show_iteration()

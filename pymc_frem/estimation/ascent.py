@@ -46,7 +46,7 @@ def ascend(
     `watch` sees every step, and ends the climb by returning True.
     """
     fixed = np.zeros(len(values), bool) if fixed is None else fixed
-    floor, close, short = (_EXACT_FLOOR, 1e-4, 0.01) if likelihood.exact else (FLOOR, min(tolerance**0.5, 0.4), 0.2)
+    floor, close, short = (_EXACT_FLOOR, 1e-4, 0.01) if likelihood.exact else (FLOOR, min(tolerance**0.5, 0.4), 0.06)
     here, radius = likelihood.evaluate(values), 1.0
     # Holding the error of a sum of n terms fixed would cost n squared.
     loglik_error = 2 * tolerance * max(1.0, (here.count.sum() / 400) ** 0.5)

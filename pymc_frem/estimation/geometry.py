@@ -48,8 +48,10 @@ class Geometry:
         # Off the top, a ridge has no curvature only on the scale on which it is straight: logs, or the rates' own.
         bend = score @ directions**2 / 2
         least = np.minimum(np.abs(held - bend), np.abs(held + bend))
-        reach = np.abs(directions).max(axis=0, initial=0.0) / np.sqrt(least + 2 * held_error)
-        flat = (least < 3 * held_error) & (reach > _FLAT_SPREAD) & (np.abs(slope) < 4 * slope_error)
+        size = np.abs(directions).max(axis=0, initial=0.0)
+        flat = (least < 3 * held_error) & (np.abs(slope) < 4 * slope_error)
+        # The log of a rate that hardly fires is vague however much is held, so that must be shown to be little too.
+        flat &= (size > _FLAT_SPREAD * np.sqrt(least + 2 * held_error)) & (held_error + size * slope_error < 0.01)
         return cls(evaluation, floor, free, at_zero, directions, held, held_error, slope, slope_error, flat)
 
     @cached_property
@@ -60,6 +62,17 @@ class Geometry:
     @cached_property
     def resolved(self) -> np.ndarray:
         return self.held > 2 * self.held_error
+
+    @property
+    def peaked(self) -> bool:
+        """Whether the likelihood clearly bends down in every direction."""
+        return bool((self.resolved & ~self.flat).all())
+
+    @cached_property
+    def vague(self) -> np.ndarray:
+        """The directions in which Monte Carlo cannot tell a top from a rise that levels off."""
+        spread = np.linalg.norm(self.directions, axis=0) / np.sqrt(self.curvature)
+        return ~self.flat & (~self.resolved | ((spread > 1.3) & (self.held < 0.1) & (self.held_error > 2 * _ROUNDING)))
 
     @cached_property
     def covariance(self) -> np.ndarray:

@@ -18,7 +18,9 @@ def _distinct(summits: list[Summit]) -> list[Summit]:
     """The best first."""
     found: list[Summit] = []
     for summit in sorted(summits, key=lambda summit: -summit.loglik):
-        if not found or (summit.arrived and not any(_same(summit, other) for other in found)):
+        if not found or (
+            summit.arrived and summit.geometry.peaked and not any(_same(summit, other) for other in found)
+        ):
             found.append(summit)
     return found
 

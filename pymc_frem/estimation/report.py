@@ -115,7 +115,7 @@ def _failures(run: Run, summit: Summit, names: Sequence[str], tolerance: float) 
             f"The data do not determine every rate: {_combination(direction, names)} leaves the likelihood as it is, "
             "so those estimates are arbitrary. Make one of them a constant, or observe more often."
         )
-    for direction in shape.directions.T[~shape.flat & ~shape.resolved]:
+    for direction in shape.directions.T[shape.vague]:
         found.append(
             f"The likelihood is not clearly at a top for {_combination(direction, names)}: the data say very little "
             "about that, and those standard errors may be far too small. Make one of those rates a constant, or raise "

@@ -175,6 +175,27 @@ def _solve_chain(diagonal: np.ndarray, below: np.ndarray, b: np.ndarray, n: int)
 
 
 @kernel
+def enabled_exposure(
+    laws: Laws,
+    needs: np.ndarray,
+    middle: np.ndarray,
+    pieces: np.ndarray,
+    duration: np.ndarray,
+    out: np.ndarray,
+    side: int,
+) -> None:
+    """Fill `out[:, side]` (u, K, J) with each piece's integral of g_j, at counts raised to what reaction j `needs`."""
+    J, d = needs.shape
+    stack, x, slope = np.empty(STACK_ROWS), np.empty(d), np.empty(d)
+    for u in range(len(middle)):
+        for k in range(pieces[u]):
+            for j in range(J):
+                for s in range(d):
+                    x[s] = max(middle[u, k, s], needs[j, s])
+                out[u, side, k, j] = smooth_factor(laws, j, x, stack, slope) * duration[u] / pieces[u]
+
+
+@kernel
 def segments(
     rates: np.ndarray,
     firings: np.ndarray,

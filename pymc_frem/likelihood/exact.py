@@ -52,7 +52,7 @@ def first_piece(transitions: Transitions, u: int, rates: np.ndarray) -> Piece:
     for attempt in range(30):
         inner = np.sort(ends, axis=0) + [[-1], [1]] * margin
         box = np.clip(inner + [[-1], [1]] * rim, *widest)
-        space = surround(tables, core, 2**62, box)
+        space = surround(tables, core, 2**62, box, flux.sum() / 3)
         shell = ((space.states < inner[0]) | (space.states > inner[1])).any(axis=1)
         piece = _piece(tables, replace(space, shell=shell, layers=0), ends, transitions.duration[u])
         if piece is not None:

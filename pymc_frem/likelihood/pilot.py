@@ -16,6 +16,14 @@ _CANDIDATES = (
     (True, True, 0.75), (True, False, 0.75), (True, False, 1.0), (False, False, 1.0),
 )  # fmt: skip
 TRIALS = len(_CANDIDATES)
+_CAUTION = 3.0
+
+
+def _smooth(tables: Tables, routes: Routes) -> np.ndarray:
+    """Whether one firing changes little along each route, so that the route describes the bridges."""
+    few = (routes.middle[:, :, None] < 4 * tables.reactants).any(axis=-1)
+    rough = (few | (routes.enabled[:, 0] <= 0)) & (routes.rates[:, None] > 0)
+    return ~(rough & (np.arange(rough.shape[1]) < routes.pieces[:, None])[..., None]).any(axis=(1, 2))
 
 
 def try_styles(
@@ -42,11 +50,14 @@ def try_styles(
         for k, style in enumerate(styles)
     ])  # fmt: skip
     size, logp, work = (array.reshape(-1, count) for array in (runs.effective_size, runs.logp, runs.work))
-    logp = np.where(size > 0, logp, 0.0)
-    consensus = (size**2 * logp).sum(axis=0) / np.maximum((size**2).sum(axis=0), 1e-300)
-    # A run far below the others has yet to meet its heavy weights, so its effective size flatters it.
-    error = 1.0 / np.maximum(size - 0.9, 1e-9) + 0.3 * np.minimum(logp - consensus, 0.0) ** 2
-    price = np.where(size > 0, error * work, np.inf)
+    # A run that is clearly below another has yet to meet its heavy weights, so its effective size flatters it.
+    error = 1.0 / np.maximum(size - 0.9, 1e-9)
+    at_least = np.where(size > 5, logp - 2 * np.sqrt(error), -np.inf).max(axis=0)
+    short = np.maximum(at_least - np.where(size > 0, logp, np.inf), 0.0)
+    # Only the network's own rates are sure to reach every kind of bridge, so others must win clearly at low counts.
+    steered = np.array([guided or balanced for guided, balanced, _ in choices])[:, None]
+    handicap = np.where(steered, np.where(_smooth(tables, routes), 1.1, _CAUTION), 1.0)
+    price = np.where(size > 0, (error + 10 * short**2) * work * handicap, np.inf)
     best = np.where(np.isfinite(price).any(axis=0), price.argmin(axis=0), min(1, len(styles) - 1))
     rows = best * count + np.arange(count)
     return Style.stack(styles).take(rows), runs.take(rows), runs

@@ -9,6 +9,7 @@ from pymc_frem.likelihood.terms import Rows
 from pymc_frem.network.tables import Tables
 
 _PATH_COST, _SEGMENT_COST = 3.0, 3.0  # in events
+_LEAST_FIRINGS = 0.3  # in an interval, to which a reaction may be held down
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Routes(Rows):
     exposure: np.ndarray
     tilt: np.ndarray
     rates: np.ndarray  # (u, reactions), with 0 for a reaction that no bridge holds
+    enabled: np.ndarray  # (u, 3, K, reactions) the exposure if the reaction can fire: forward, reverse and balanced
 
 
 @dataclass(frozen=True)
@@ -94,35 +96,42 @@ def find_routes(tables: Tables, legs: Legs) -> Routes:
     pieces = 4 * np.ceil(np.clip(np.nan_to_num(wanted), 8, 64) / 4).astype(np.int64)
     shape, (reactions, species) = (len(legs), pieces.max()), tables.jumps.shape
     exposure, tilt = np.zeros((2, *shape, reactions))
-    found = Routes(pieces, np.ones((*shape, species)), exposure, tilt, legs.rates * usable(tables, legs))
+    middle, enabled, jumps = np.ones((*shape, species)), np.zeros((shape[0], 3, shape[1], reactions)), tables.jumps
     guide.routes(
-        tables.forward,
-        tables.jumps.astype(float),
-        legs.ends,
-        legs.duration,
-        legs.rates,
-        pieces,
-        found.middle,
-        exposure,
-        tilt,
+        tables.forward, jumps.astype(float), legs.ends, legs.duration, legs.rates, pieces, middle, exposure, tilt
     )
-    for array, neutral in ((found.middle, 1.0), (found.exposure, 0.0), (found.tilt, 0.0)):
+    for array, neutral in ((middle, 1.0), (exposure, 0.0), (tilt, 0.0)):
         array[~np.isfinite(array)] = neutral
-    return found
+    sides = (tables.forward, tables.reactants), (tables.reverse, tables.products), (tables.balanced, tables.products)
+    for k, (laws, needs) in enumerate(sides):
+        guide.enabled_exposure(laws, needs, middle, pieces, legs.duration, enabled, k)
+    return Routes(pieces, middle, exposure, tilt, legs.rates * usable(tables, legs), enabled)
 
 
 def make_plan(tables: Tables, legs: Legs, routes: Routes, style: Style) -> Plan:
     count, pieces, reactions = routes.tilt.shape
-    steered = routes.rates[:, None] * np.exp(np.clip(routes.tilt, -12.0, 30.0))
-    # In case the route is wrong, a reaction that it uses at all stays possible throughout.
-    used = np.einsum("ukj,ukj->uj", routes.exposure, steered)
-    steered = np.maximum(steered, (0.1 * np.minimum(used, 0.5) / (routes.exposure.sum(axis=1) + 1e-300))[:, None])
-    forward = np.where(style.guided[:, None, None], steered, routes.rates[:, None])
+    own, steered = routes.rates[:, None], routes.rates[:, None] * np.exp(np.clip(routes.tilt, -50.0, 50.0))
+    # A law that is off along the route has whatever tilt the other reactions leave, which says nothing about it.
+    forward = np.where(style.guided[:, None, None] & (routes.enabled[:, 0] > 0), steered, own)
     balanced = style.balanced & (legs.ends.max(axis=(1, 2)) < 1e9)  # past that, log factorials lose their decimals
     # The balanced laws carry a factor of about z^nu, which the rates take out again.
     shift = np.log(routes.middle + 0.1) @ (tables.jumps * tables.factorial).T
     backward = forward * np.exp(np.clip(-shift, -200.0, 200.0) * balanced[:, None, None])
-    firings = (routes.exposure * forward + 1e-9) * (routes.rates[:, None] > 0)
+    firings = routes.exposure * forward
+
+    # At low counts the route's fractional states mislead. A proposal that never lets an enabled reaction wait, or never
+    # lets it fire, misses whole kinds of bridge while its weights look even, so both are ruled out.
+    piece = 1.0 / routes.pieces[:, None, None]
+    elapsed = np.minimum((np.arange(pieces)[:, None] + 0.5) * piece, 1.0 - piece / 2)
+    enabled = routes.enabled + 1e-300
+    behind = np.where(balanced[:, None, None], enabled[:, 2], enabled[:, 1])
+    most = np.maximum((1.5 * firings + piece / (1.0 - elapsed)) / enabled[:, 0], own)
+    forward = np.clip(forward, np.minimum(own, _LEAST_FIRINGS * piece / enabled[:, 0]), most)
+    mirrored = np.where(balanced[:, None, None], own * enabled[:, 0] / behind, own)
+    most = np.maximum((1.5 * firings + piece / elapsed) / behind, own * ~balanced[:, None, None])
+    backward = np.clip(backward, np.minimum(mirrored, _LEAST_FIRINGS * piece / behind), most)
+
+    firings = (firings + _LEAST_FIRINGS * piece * 0.1) * (own > 0)
     rates, length = np.zeros((count, pieces + 1, reactions)), np.zeros((count, pieces + 1))
     layout = np.zeros((count, 3), np.int64)
     guide.segments(
@@ -136,6 +145,6 @@ def make_plan(tables: Tables, legs: Legs, routes: Routes, style: Style) -> Plan:
         layout,
     )
     layout[:, 2] = balanced
-    width, events = layout[:, 1].max(), used.sum(axis=1)
-    most = (8.0 * events + 100.0) * style.headroom
-    return Plan(legs.ends, rates[:, :width].copy(), length[:, :width].copy(), layout, most, events)
+    width, events = layout[:, 1].max(), np.einsum("ukj,ukj->u", routes.exposure, steered)
+    cap = (8.0 * events + 100.0) * style.headroom
+    return Plan(legs.ends, rates[:, :width].copy(), length[:, :width].copy(), layout, cap, events)

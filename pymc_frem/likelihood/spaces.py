@@ -33,10 +33,13 @@ class Space:
     layers: int  # the shell's thickness, in reactions
 
 
-def surround(tables: Tables, core: np.ndarray, layers: int, box: np.ndarray) -> Space:
-    """The distinct states `core`, in their order, then a shell of those in `box` (2, species) near them."""
+def surround(tables: Tables, core: np.ndarray, layers: int, box: np.ndarray, terms: float = 1.0) -> Space:
+    """The distinct states `core`, in their order, then a shell of those in `box` (2, species) near them.
+
+    The solver will need at least so many `terms`, which lowers the limit on the states.
+    """
     (reactions, species), room = tables.jumps.shape, 256 + 4 * len(core)
-    most = min(_limits.EXACT_STATES, _limits.EXACT_ROOM // (reactions + species))
+    most = min(_limits.EXACT_STATES, int(_limits.EXACT_ROOM / max(reactions + species, terms)))
     while True:
         room = min(room, most)
         states, target = np.empty((room, species)), np.empty((room, reactions), np.int32)
