@@ -178,9 +178,10 @@ def _fit(
     with progress(f"fit ({settings['method']})", progressbar) as show, workers:
         show("phase I")
         seeds = chain_seeds(given, first_phase.data_scale(transitions), settings["chains"], seed.child("seeds"))
+        run = Run(seeds, seeds, show)
         tasks = [(transitions, row, settings["phase_one"], settings.get("meeting") or 0.5) for row in seeds]
-        run = Run(seeds, np.array(workers.map(first_phase.phase_one, tasks, local=True)), show)
         try:
+            run.starts = np.array(workers.map(first_phase.phase_one, tasks, local=True))
             report = conclude(run, climb(run, transitions, workers), names, settings["tolerance"])
             run.show_iteration()
         except KeyboardInterrupt:

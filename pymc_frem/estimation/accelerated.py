@@ -70,14 +70,6 @@ def _climb(chain: _Chain) -> _Chain:
     )
 
 
-def _rescued(chain: _Chain, best: _Chain) -> _Chain:
-    """A chain that finds no bridges, or is lost on a low plateau, has nothing to say, and joins the best."""
-    if chain.loglik == -np.inf or (chain.adrift and chain.settled and chain.loglik < best.loglik - 5.0):
-        chain.likelihood.adopt(copy.deepcopy(best.likelihood), 0.0)
-        return _Chain(chain.likelihood, best.values)
-    return chain
-
-
 def run_chains(run: Run, likelihood: ForwardReverse, max_iterations: int) -> list[np.ndarray]:
     """Iterate until the chains agree. Returns a point for each group of chains, the best first."""
     likelihood.aim(np.exp(np.median(np.log(run.starts), axis=0)))
@@ -86,6 +78,7 @@ def run_chains(run: Run, likelihood: ForwardReverse, max_iterations: int) -> lis
     likelihood.workers = workers
     for k, chain in enumerate(chains):
         chain.likelihood.restart(likelihood.seed.child("chain", k), _CHAIN_SHARE * likelihood.remaining / len(chains))
+    strays: list[_Chain] = []
     for iteration in range(1, max_iterations + 1):
         chains = workers.map(_climb, [(chain,) for chain in chains])
         best = max(chains, key=lambda chain: chain.loglik)
@@ -93,7 +86,12 @@ def run_chains(run: Run, likelihood: ForwardReverse, max_iterations: int) -> lis
         run.leader, run.chain_events = best.values, sum(chain.likelihood.events for chain in chains)
         if best.loglik == -np.inf:
             break
-        chains = [_rescued(chain, best) for chain in chains]
+        for k, chain in enumerate(chains):
+            # A chain that finds no bridges, or is lost on a low plateau, joins the best. The plateau is tried later.
+            if chain.loglik == -np.inf or (chain.adrift and chain.settled and chain.loglik < best.loglik - 5.0):
+                strays += [chain] if chain.adrift else []
+                chain.likelihood.adopt(copy.deepcopy(best.likelihood), 0.0)
+                chains[k] = _Chain(chain.likelihood, best.values)
         recent = run.trace[:, -max(LEAST_ITERATES, iteration // 2) :]
         run.r_hat = r_hat(recent)
         run.show_iteration()
@@ -110,7 +108,8 @@ def run_chains(run: Run, likelihood: ForwardReverse, max_iterations: int) -> lis
     groups = [list(range(len(chains)))] if run.chains_agree and settled else _groups(chains, idle)
     last = np.log(run.trace[:, -max(1, min(settled, 3)) :])
     # Chains strung along a curved flat ridge have a mean that is off it.
-    return [chains[group[0]].values if idle.any() else np.exp(last[group].mean(axis=(0, 1))) for group in groups]
+    points = [chains[group[0]].values if idle.any() else np.exp(last[group].mean(axis=(0, 1))) for group in groups]
+    return points + [strays[group[0]].values for group in _groups(strays, idle)]
 
 
 def _groups(chains: list[_Chain], idle: np.ndarray) -> list[list[int]]:

@@ -46,28 +46,32 @@ def ascend(
     `watch` sees every step, and ends the climb by returning True.
     """
     fixed = np.zeros(len(values), bool) if fixed is None else fixed
-    floor, close, short = (_EXACT_FLOOR, 1e-4, 0.01) if likelihood.exact else (FLOOR, min(tolerance**0.5, 0.4), 0.06)
+    floor, close, short = (
+        (_EXACT_FLOOR, 1e-4, 0.01) if likelihood.exact else (FLOOR, min(tolerance**0.5, 0.4), 2 * tolerance)
+    )
     here, radius = likelihood.evaluate(values), 1.0
     # Holding the error of a sum of n terms fixed would cost n squared.
     loglik_error = 2 * tolerance * max(1.0, (here.count.sum() / 400) ** 0.5)
     for _ in range(_ROUNDS):
         shape = Geometry.of(here, floor, fixed)
         step = shape.step()
-        small = np.abs(step) <= np.maximum(short, 2 * shape.mcse)
-        summit = Summit(shape, step, bool(shape.distance(close) <= 1 and small.all()))
+        distance = max(shape.distance(close), (np.abs(step) / np.maximum(short, 2 * shape.mcse)).max())
+        summit = Summit(shape, step, bool(distance <= 1))
         if not here.terms.found.all():
             return Summit(shape, 0 * step, False)
         if watch is not None and watch(summit):
             break
         loads = shape.loads(tolerance, loglik_error)
-        precise = loads.sum(axis=0).max() <= 1.0 and here.terms.effective_size.min() >= LEAST_EFFECTIVE_SIZE
+        shortfall = loads.sum(axis=0).max()
+        precise = shortfall <= 1.0 and here.terms.effective_size.min() >= LEAST_EFFECTIVE_SIZE
         if precise and summit.arrived:
             break
         far = not summit.arrived and (np.abs(step) > 4 * shape.mcse + 0.5 * shape.se).any()
-        growth = 1.0 if precise or far else likelihood.grow(here, loads)
-        affordable = likelihood.remaining > 0.7 * growth * here.terms.work.sum()
-        # When the work is about to multiply, little is lost by starting afresh at a better point.
-        if affordable and (not summit.arrived or (growth > 2.5 and shape.distance(close) > 1 / 3)):
+        # When the work is about to multiply, little is lost by starting afresh at a better point. That point may prove
+        # wrong too, so it gets only half of the work at first.
+        moving = not summit.arrived or (shortfall > 3 and shape.in_errors(step) > close / 3)
+        growth = 1.0 if precise or far else likelihood.grow(here, loads / 2 if moving else loads)
+        if moving and likelihood.remaining > 0.7 * growth * here.terms.work.sum():
             for _ in range(12):
                 there = likelihood.evaluate(here.values * np.exp(step))
                 slack = 3 * np.hypot(here.mcse, there.mcse) + 1e-6 * here.count.sum()
@@ -85,6 +89,18 @@ def ascend(
     return summit
 
 
+def covariance_at_top(likelihood: Likelihood, summit: Summit) -> np.ndarray:
+    """Of the log estimates. Along a weak direction the curvature can change by a fifth within the last small step."""
+    shape = summit.geometry
+    if not (summit.arrived and shape.peaked and np.abs(summit.step).max() > 0.01 and shape.held.min() < 0.5):
+        return shape.covariance
+    free = np.ix_(shape.free, shape.free)
+    information = likelihood.carry(shape.evaluation, summit.values).information[free]
+    covariance = np.zeros_like(shape.covariance)
+    covariance[free] = np.linalg.pinv(information, hermitian=True)
+    return covariance if np.linalg.eigvalsh(information).min() > 0 else shape.covariance
+
+
 def upper_bound(likelihood: Likelihood, summit: Summit, parameter: int) -> float:
     """For a rate estimated as 0, the value at which the profile likelihood has fallen to 5%; inf if it never does.
 
@@ -99,7 +115,7 @@ def upper_bound(likelihood: Likelihood, summit: Summit, parameter: int) -> float
     trial = values[parameter] * drop / max(slope, 0.1 * predicted)
     for _ in range(12):
         values[parameter] = trial
-        top = ascend(likelihood, values, 0.15, fixed=fixed)
+        top = ascend(likelihood, values, 0.07, fixed=fixed)
         there = top.geometry.evaluation
         if not there.terms.found.all():
             return np.nan
@@ -109,7 +125,9 @@ def upper_bound(likelihood: Likelihood, summit: Summit, parameter: int) -> float
         better = trial * (1 + miss / fall) if fall > 1e-3 else np.inf
         if abs(miss) < max(1e-3, 2 * there.mcse) and np.isfinite(better):
             return float(better)
-        if likelihood.remaining <= 0 or (high == np.inf and there.complete[parameter] > 1e3 * here.count.sum()):
+        if high == np.inf and there.complete[parameter] > 1e3 * here.count.sum():
             break
+        if likelihood.remaining <= 0:
+            return np.nan
         values, trial = top.values, better if low < better < min(high, 4 * trial) else min((low + high) / 2, 4 * trial)
     return high

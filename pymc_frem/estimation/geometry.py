@@ -138,9 +138,11 @@ class Geometry:
         known = self.se > 0
         influence = self.covariance[:, known] / (tolerance * self.se[known])
         estimates = np.abs(np.einsum("uak,ak->uk", terms.noise @ influence, influence))
+        estimates *= (self.mcse[known] / (tolerance * self.se[known])) ** 2 / (
+            (weight * estimates).sum(axis=0) + 1e-300
+        )
         sloped = ~self.flat
         errors = (
-            self.evaluation.curvature_loads(self.directions[:, sloped])
-            / (2.5 * tolerance * self.curvature[sloped]) ** 2
+            self.evaluation.curvature_loads(self.directions[:, sloped]) / (2 * tolerance * self.curvature[sloped]) ** 2
         )
         return np.hstack([weight * estimates, errors, weight * terms.variance[:, None] / loglik_error**2])

@@ -29,7 +29,11 @@ def finish(run: Run, likelihood: Likelihood, points: list[np.ndarray], tolerance
     """Climb from each point. Only the best optimum is found to the full `tolerance`."""
     best = points[0]
     if len(points) > 1:
-        first, *run.others = _distinct([ascend(likelihood, point, max(tolerance, 0.3)) for point in points])
+        summits, share = [], 0.3 * likelihood.remaining / len(points)
+        for point in points:
+            with likelihood.errand(share):
+                summits.append(ascend(likelihood, point, max(tolerance, 0.15)))
+        first, *run.others = _distinct(summits)
         best = first.values
     run.summit = ascend(likelihood, best, tolerance, watch=run.watch)
 

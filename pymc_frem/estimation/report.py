@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_frem.estimation.ascent import Summit, upper_bound
+from pymc_frem.estimation.ascent import Summit, covariance_at_top, upper_bound
 from pymc_frem.estimation.geometry import Geometry
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.stopping import R_HAT_LIMIT
@@ -43,7 +43,10 @@ def conclude(run: Run, likelihood: Likelihood, names: Sequence[str], tolerance: 
     if not here.terms.found.all():
         return Report.bare(here.values if run.em_estimate is None else run.em_estimate)
 
-    estimate, mcse, step = summit.values, shape.mcse, np.where(shape.at_zero, -1.0, summit.step)
+    covariance, lost = covariance_at_top(likelihood, summit).copy(), shape.undetermined.copy()
+    se = np.sqrt(np.diag(covariance))
+    estimate, step = summit.values, np.where(shape.at_zero, -1.0, summit.step)
+    mcse = shape.mcse * se / np.maximum(shape.se, 1e-300)
     if run.em_estimate is not None:
         estimate = np.where(shape.at_zero, estimate, run.em_estimate)
         mcse, step = np.hypot(mcse, np.log(estimate / summit.values)), -1.0 * shape.at_zero
@@ -52,13 +55,14 @@ def conclude(run: Run, likelihood: Likelihood, names: Sequence[str], tolerance: 
     curved = terms.expected @ here.membership @ move**2 - terms.covariance @ move @ move
     logp = terms.logp + terms.score @ step - 0.5 * curved  # near 0 a likelihood is linear in the rate: a step of -1
 
-    covariance, lost = shape.covariance.copy(), shape.undetermined.copy()
-    lower, upper = (estimate * np.exp(sign * _Z * np.minimum(shape.se, 300.0)) for sign in (-1, 1))
+    lower, upper = (estimate * np.exp(sign * _Z * np.minimum(se, 300.0)) for sign in (-1, 1))
     run.problems += _failures(run, summit, names, tolerance)
     run.notes += _weak_combinations(shape, names)
+    spare = max(likelihood.remaining, here.terms.work.sum()) / max(shape.at_zero.sum(), 1)
     for p in np.flatnonzero(shape.at_zero).tolist():
         run.show(f"upper bound for {names[p]}")
-        estimate[p], lower[p], upper[p] = 0.0, 0.0, upper_bound(likelihood, summit, p)
+        with likelihood.errand(spare):
+            estimate[p], lower[p], upper[p] = 0.0, 0.0, upper_bound(likelihood, summit, p)
         if upper[p] == np.inf:
             estimate[p], lost[p] = np.nan, True
             run.problems.append(
@@ -88,6 +92,7 @@ def _combination(direction: np.ndarray, names: Sequence[str]) -> str:
         return f"changing {names[moved[0]]}"
     if (direction[moved] > 0.85).all():
         return f"scaling {' and '.join(names[p] for p in moved)} together"
+    moved.sort(key=lambda p: direction[p] < 0)
     verbs = {True: "raising", False: "lowering"}
     return " while ".join(f"{verbs[direction[p] > 0]} {names[p]} by {abs(direction[p]) * 10:.0f}%" for p in moved)
 
@@ -103,7 +108,7 @@ def _failures(run: Run, summit: Summit, names: Sequence[str], tolerance: float) 
             f"The chains ended in different optima: {optima}. The estimate is the first, and the group `optima` holds "
             "them all. Try more `chains`, and decide between them by what else you know."
         )
-    elif not run.chains_agree:
+    elif not run.chains_agree and not shape.flat.any():  # chains cannot agree on what is arbitrary
         r_hat = np.broadcast_to(run.r_hat, len(names))
         high = ", ".join(f"{r_hat[p]:.2f} for {names[p]}" for p in np.flatnonzero(r_hat > R_HAT_LIMIT).tolist())
         found.append(

@@ -1,7 +1,7 @@
 """Many intervals in one call: draw the half paths that meet, and weigh them at any rates.
 
-A bank keeps, for each half path with a partner, its record (see `ssa.advance`), its cell and its stream's number.
-Row u of `bounds` gives interval u's first row, first reverse row, end, and number of cells.
+A bank keeps, for each half path with a partner, its record (see `ssa.advance`) as a column, its cell and its stream's
+number. Row u of `bounds` gives interval u's first path, first reverse path, end, and number of cells.
 """
 
 import math
@@ -13,8 +13,10 @@ from pymc_frem.kernels.join import concentration, label, shares, spread_of_sums
 from pymc_frem.kernels.laws import Laws
 from pymc_frem.kernels.ssa import advance
 from pymc_frem.kernels.streams import subkey
+from pymc_frem.kernels.vectors import add_multiple, inner
 
 _BATCH = 1024  # paths that stay in the cache through all segments
+_NEVER = -1e200  # the log of a rate of 0; -inf would spoil the paths on which its reaction does not fire
 
 
 @kernel
@@ -49,59 +51,66 @@ def draw(
     q (u, segments, J) and a `length`. Returns -1, or the interval on which a forward path met an invalid propensity,
     with that state in `fault`.
     """
-    d, width = ends.shape[2], record.shape[1]
-    journal = np.empty((0, 3))
-    states = np.empty((2 * paths.max(), d))
-    log_weight = np.empty(len(states))
+    d, width, longest = ends.shape[2], len(record), 0
+    for u in range(len(ends)):
+        longest = max(longest, 2 * paths[u])
+    states, log_weight, cells = np.empty((longest, d)), np.empty(longest), np.empty(longest, np.int32)
+    batch, journal = np.empty((_BATCH, width)), np.empty((0, 3))
     at = 0
     for u in range(len(ends)):
         split = paths[u]
         n = split + (split if layout[u, 1] > layout[u, 0] else 1)
-        events[u] = 0
+        numbers = number[at : at + n]
         for side in range(2):
             moves = forward if side == 0 else balanced if layout[u, 2] else reverse
             offset, stop = side * split, n if side else split
             for low in range(offset, stop, _BATCH):
-                high = min(low + _BATCH, stop)
-                for i in range(low, high):
-                    number[at + i] = i - offset
-                    for s in range(d):
-                        states[i, s] = ends[u, side, s]
-                    for a in range(width):
-                        record[at + i, a] = 0.0
+                size = min(_BATCH, stop - low)
+                own, rows = states[low : low + size], batch[:size]
+                rows.fill(0.0)
+                for s in range(d):
+                    for i in range(size):
+                        own[i, s], numbers[low + i] = ends[u, side, s], low + i - offset
                 for k in range(layout[u, 0] * side, layout[u, side]):
                     fired = advance(
                         forward, moves, side == 1, q[u, k], length[u, k], subkey(keys[u], k),
-                        number[at + low : at + high], most[u], states[low:high], record[at + low : at + high], journal,
+                        numbers[low : low + size], most[u], own, rows, journal,
                     )  # fmt: skip
                     if fired < 0:
                         for s in range(d):
-                            fault[s] = states[low - 1 - fired, s]
+                            fault[s] = own[-1 - fired, s]
                         return u
                     events[u] += fired
-                for i in range(low, high):
-                    log_weight[i] = record[at + i, width - 1]
-        cells = label(states[:n], log_weight[:n], split, cell[at : at + n])
-        correction = np.full(cells, math.nan)
-        bounds[u, 0] = bounds[u, 1] = kept = at
+                for a in range(width):
+                    column = record[a][at + low :] if a < width - 1 else log_weight[low:]
+                    for i in range(size):
+                        column[i] = rows[i, a]
+        count = label(states[:n], log_weight[:n], split, cells[:n])
+        correction = np.empty(count)
+        correction.fill(math.nan)
+        kept = ahead = 0
         for i in range(n):
-            z = cell[at + i]
+            z = cells[i]
             if z < 0:
                 continue
-            for a in range(width):
-                record[kept, a] = record[at + i, a]
-            cell[kept], number[kept] = z, number[at + i]
             if i < split:
-                bounds[u, 1] += 1
+                ahead += 1
             elif layout[u, 2]:
                 if math.isnan(correction[z]):
                     correction[z] = 0.0
                     for s in range(d):
                         if factorial[s]:
                             correction[z] += math.lgamma(states[i, s] + 1.0) - math.lgamma(ends[u, 1, s] + 1.0)
-                record[kept, width - 1] += correction[z]
+                log_weight[i] += correction[z]
+            record[width - 1, at + kept], cell[at + kept], numbers[kept] = log_weight[i], z, numbers[i]
+            cells[kept] = i  # from here on, where each kept row came from
             kept += 1
-        bounds[u, 2], bounds[u, 3], at = kept, cells, kept
+        for a in range(width - 1 if kept < n else 0):
+            column = record[a][at:]
+            for i in range(kept):
+                column[i] = column[np.uint32(cells[i])]
+        bounds[u, 0], bounds[u, 1], bounds[u, 2], bounds[u, 3] = at, at + ahead, at + kept, count
+        at += kept
     return -1
 
 
@@ -123,42 +132,46 @@ def weigh(
 
     `scalars` (u, 3) receives the log of the pairs' summed weights, one over the effective size, and the share of half
     paths that used over half of `most` events. `means` (u, 2J) receives E[R] and E[F]. Reaction j's rate is parameter
-    `slot[j]`, or none if that is -1; `covariance` and `noise` (u, P, P) are those of the score, and P may be 0.
+    `slot[j]`, or none if that is -1; `covariance` and `noise` (u, P, P) are those of the score, and P may be 0 to
+    skip them and that share.
     """
     J, P = c.shape[1], covariance.shape[1]
     longest = 0
     for u in range(len(bounds)):
         longest = max(longest, bounds[u, 2] - bounds[u, 0])
-    log_weight, share, masses, log_c = np.empty(longest), np.empty(longest), np.empty(longest), np.empty(J)
-    score = np.empty((longest, P))
+    log_weights, all_shares, masses = np.empty(longest), np.empty(longest), np.empty(longest)
+    score = np.empty((P, longest))
     for u in range(len(bounds)):
-        at, split, n = bounds[u, 0], bounds[u, 1] - bounds[u, 0], bounds[u, 2] - bounds[u, 0]
+        at, stop, split = bounds[u, 0], bounds[u, 2], bounds[u, 1] - bounds[u, 0]
+        log_weight, share, mass, cells = (
+            log_weights[: stop - at],
+            all_shares[: stop - at],
+            masses[: bounds[u, 3]],
+            cell[at:stop],
+        )
+        log_weight.fill(0.0)
+        add_multiple(log_weight, 1.0, record[2 * J][at:stop])
         for j in range(J):
-            log_c[j] = math.log(c[u, j])
-        for i in range(n):
-            total = record[at + i, 2 * J]
-            for j in range(J):
-                fired = record[at + i, j]
-                total += (fired * log_c[j] if fired > 0.0 else 0.0) - c[u, j] * record[at + i, J + j]
-            log_weight[i] = total
-        cells, mass = cell[at : at + n], masses[: bounds[u, 3]]
+            add_multiple(log_weight, math.log(c[u, j]) if c[u, j] > 0.0 else _NEVER, record[j][at:stop])
+            add_multiple(log_weight, -c[u, j], record[J + j][at:stop])
         scalars[u, 0] = shares(cells, split, mass.size, log_weight, share, mass)
-        if scalars[u, 0] == -math.inf:
+        if scalars[u, 0] < _NEVER / 2:
+            scalars[u, 0] = -math.inf
             continue
         scalars[u, 1] = concentration(cells, split, share, mass, shooting[u])
-        for i in range(n):
-            fired = 0.0
-            for j in range(J):
-                fired += record[at + i, j]
-            if 2.0 * fired > most[u]:
-                scalars[u, 2] += share[i]
-            for a in range(2 * J):
-                means[u, a] += share[i] * record[at + i, a]
+        for a in range(2 * J):
+            means[u, a] = inner(share, record[a][at:stop])
         if P:
-            for i in range(n):
-                for p in range(P):
-                    score[i, p] = 0.0
-                for j in range(J):
-                    if slot[j] >= 0:
-                        score[i, slot[j]] += record[at + i, j] - c[u, j] * record[at + i, J + j]
-            spread_of_sums(cells, split, share, mass, score[:n], covariance[u], noise[u])
+            for p in range(P):
+                score[p][: stop - at].fill(0.0)
+            fired = log_weight
+            fired.fill(0.0)
+            for j in range(J):
+                add_multiple(fired, 1.0, record[j][at:stop])
+                if slot[j] >= 0:
+                    add_multiple(score[slot[j]], 1.0, record[j][at:stop])
+                    add_multiple(score[slot[j]], -c[u, j], record[J + j][at:stop])
+            for i in range(stop - at):
+                if 2.0 * fired[i] > most[u]:
+                    scalars[u, 2] += share[i]
+            spread_of_sums(cells, split, share, mass, score, covariance[u], noise[u])

@@ -1,29 +1,40 @@
 """The exact join of forward and reverse half paths (the paper's section 2.3), in O(M) and without forming pairs.
 
 Paths that end in one state share a cell. Given the cell the two halves are independent, so every sum over pairs is a
-sum over cells of products of sums. Forward rows come first in every array here, and reverse rows after them.
+sum over cells of products of sums. Forward rows come first in every array here, and reverse rows from `split` on.
 """
 
 import math
 
 import numpy as np
 
-from pymc_frem.kernels.jit import kernel
-from pymc_frem.kernels.streams import STRIDE, mix
+from pymc_frem.kernels.jit import inline, kernel
+from pymc_frem.kernels.streams import STRIDE
+from pymc_frem.kernels.vectors import exponentiate, inner
+
+_TILE = 512
+
+
+@inline
+def _half(cell: np.ndarray, split: int, i: int) -> np.uint64:
+    """Row i's cell and direction in one index. Unsigned, it needs no test for counting from the end."""
+    return np.uint64(2 * cell[i] + (i >= split))
 
 
 @kernel
 def label(states: np.ndarray, log_weight: np.ndarray, split: int, cell: np.ndarray) -> int:
-    """Number the states (n, species) that both halves reach, and return how many there are.
+    """Number the `states` (n, species) that both halves reach, and return how many there are.
 
     `cell` (n,) receives each row's number, or -1 if the row has weight 0 or no partner.
     """
     n, d = states.shape
-    size = 16
+    size, shift = 16, 60
     while size < 2 * (n - split):
-        size *= 2
-    table = np.full(size, -1, np.int32)  # open addressing; a slot holds the first reverse row in its state
-    number = np.full(n - split, -1, np.int32)
+        size, shift = 2 * size, shift - 1
+    table = np.empty(size, np.int32)  # open addressing; a slot holds the first reverse row seen in its state
+    number = np.empty(n, np.int32)
+    table.fill(-1)
+    number.fill(-1)
     cells = 0
     for turn in range(n):
         i = n - 1 - turn
@@ -32,24 +43,26 @@ def label(states: np.ndarray, log_weight: np.ndarray, split: int, cell: np.ndarr
             continue
         word = np.uint64(0)
         for s in range(d):
-            word = (word + np.uint64(np.int64(states[i, s]))) * STRIDE
-        slot = np.int64(mix(word) >> np.uint64(1)) & (size - 1)
-        while table[slot] >= 0:
-            same = True
-            for s in range(d):
-                same &= states[table[slot], s] == states[i, s]
-            if same:
+            word = (word ^ (word >> np.uint64(29)) ^ np.uint64(np.int64(states[i, s]))) * STRIDE
+        slot = np.int64(word >> np.uint64(shift))
+        row = table[slot]
+        while row >= 0:
+            s = 0
+            while s < d and states[row, s] == states[i, s]:
+                s += 1
+            if s == d:
                 break
             slot = (slot + 1) & (size - 1)
+            row = table[slot]
         if i >= split:
-            if table[slot] < 0:
-                table[slot] = i
-            cell[i] = table[slot] - split
-        elif table[slot] >= 0:
-            if number[table[slot] - split] < 0:
-                number[table[slot] - split] = cells
+            if row < 0:
+                table[slot] = row = i
+            cell[i] = row
+        elif row >= 0:
+            if number[row] < 0:
+                number[row] = cells
                 cells += 1
-            cell[i] = number[table[slot] - split]
+            cell[i] = number[row]
     for i in range(split, n):
         if cell[i] >= 0:
             cell[i] = number[cell[i]]
@@ -64,30 +77,34 @@ def shares(
 
     `mass` (cells,) receives each cell's part of that sum and `share` (n,) each row's. Each half's shares add up to 1.
     """
-    top = np.full((2, cells), -math.inf)
-    summed = np.zeros((2, cells))
+    top, summed = np.empty(2 * cells), np.zeros(2 * cells)
+    top.fill(-math.inf)
     for i in range(cell.size):
-        side = int(i >= split)
-        top[side, cell[i]] = max(top[side, cell[i]], log_weight[i])
+        if log_weight[i] > top[_half(cell, split, i)]:
+            top[_half(cell, split, i)] = log_weight[i]
     peak = -math.inf
     for z in range(cells):
-        peak = max(peak, top[0, z] + top[1, z])
-    for i in range(cell.size):
-        side = int(i >= split)
-        share[i] = math.exp(log_weight[i] - top[side, cell[i]]) if log_weight[i] > -math.inf else 0.0
-        summed[side, cell[i]] += share[i]
+        peak = max(peak, top[2 * z] + top[2 * z + 1])
     if peak == -math.inf:
         return peak
+    for i in range(cell.size):
+        share[i] = log_weight[i] - top[_half(cell, split, i)]
+    for z in range(cells):
+        mass[z] = top[2 * z] + top[2 * z + 1] - peak
+    exponentiate(share[: cell.size])
+    exponentiate(mass[:cells])
+    for i in range(cell.size):
+        summed[_half(cell, split, i)] += share[i]
     total = 0.0
     for z in range(cells):
-        mass[z] = math.exp(top[0, z] + top[1, z] - peak) * summed[0, z] * summed[1, z]
+        mass[z] *= summed[2 * z] * summed[2 * z + 1]
         total += mass[z]
     for z in range(cells):
         mass[z] /= total
-        for side in range(2):
-            summed[side, z] = mass[z] / summed[side, z] if mass[z] > 0.0 else 0.0
+        for half in range(2 * z, 2 * z + 2):
+            summed[half] = mass[z] / summed[half] if mass[z] > 0.0 else 0.0
     for i in range(cell.size):
-        share[i] *= summed[int(i >= split), cell[i]]
+        share[i] *= summed[_half(cell, split, i)]
     return peak + math.log(total)
 
 
@@ -97,14 +114,14 @@ def concentration(cell: np.ndarray, split: int, share: np.ndarray, mass: np.ndar
 
     When `shooting`, the reverse half is the end point itself, which is not random.
     """
-    squares = np.zeros((2, mass.size))
+    squares = np.zeros(2 * mass.size)
     for i in range(cell.size):
-        squares[int(i >= split), cell[i]] += share[i] ** 2
+        squares[_half(cell, split, i)] += share[i] * share[i]
     total = 0.0
     for z in range(mass.size):
-        total += squares[0, z]
+        total += squares[2 * z]
         if not shooting and mass[z] > 1e-100:
-            total += squares[1, z] * (1.0 - squares[0, z] / mass[z] ** 2)
+            total += squares[2 * z + 1] * (1.0 - squares[2 * z] / (mass[z] * mass[z]))
     return total
 
 
@@ -118,35 +135,36 @@ def spread_of_sums(
     covariance: np.ndarray,
     noise: np.ndarray,
 ) -> None:
-    """For `values` (n, m) that add over a bridge's halves: their covariance over bridges, and that of their estimated
-    mean over repeated runs. Both (m, m) must hold zeros.
+    """For `values` (m, n or more) that add over a bridge's halves: their covariance over bridges, and that of their
+    estimated mean over repeated runs. Both (m, m) must hold zeros.
     """
-    n, m = values.shape
-    centre = np.zeros((2, mass.size, m))
-    mean = np.zeros(m)
-    for i in range(n):
-        side, z = int(i >= split), cell[i]
+    m, n, cells = len(values), cell.size, mass.size
+    partner, between = np.zeros((m, 2 * cells)), np.empty((m, cells))
+    for a in range(m):
+        own, column = partner[a], values[a]
+        for i in range(n):
+            own[_half(cell, split, i)] += share[i] * column[i]
+        mean = 0.0
+        for half in range(2 * cells):
+            mean += own[half]
+        for z in range(cells):
+            scale = 1.0 / mass[z] if mass[z] > 1e-300 else 0.0
+            ahead, behind = own[2 * z] * scale, own[2 * z + 1] * scale
+            own[2 * z], own[2 * z + 1] = behind - mean, ahead - mean
+            between[a, z] = (ahead + behind - mean) * math.sqrt(mass[z])
+        for b in range(a + 1):  # both halves will count the spread between cells
+            covariance[a, b] -= inner(between[a], between[b])
+    off, weighted = np.empty((m, _TILE)), np.empty((m, _TILE))
+    for low in range(0, n, _TILE):
+        size = min(_TILE, n - low)
         for a in range(m):
-            centre[side, z, a] += share[i] * values[i, a]
-    for z in range(mass.size):
-        for a in range(m):
-            mean[a] += centre[0, z, a] + centre[1, z, a]
-            for side in range(2):
-                centre[side, z, a] = centre[side, z, a] / mass[z] if mass[z] > 0.0 else 0.0
-    u = np.empty(m)
-    for i in range(n):
-        other, z, part = int(i < split), cell[i], share[i]
-        for a in range(m):
-            u[a] = values[i, a] + centre[other, z, a] - mean[a]  # the mean over this row's partners
+            own, column = partner[a], values[a]
+            for i in range(size):
+                off[a, i] = column[low + i] + own[_half(cell, split, low + i)]  # over the row's partners, less the mean
+                weighted[a, i] = off[a, i] * share[low + i]
             for b in range(a + 1):
-                term = part * u[a] * u[b]
-                covariance[a, b] += term
-                noise[a, b] += part * term
-    for z in range(mass.size):  # both halves counted the spread between cells
-        for a in range(m):
-            u[a] = centre[0, z, a] + centre[1, z, a] - mean[a]
-            for b in range(a + 1):
-                covariance[a, b] -= mass[z] * u[a] * u[b]
+                covariance[a, b] += inner(weighted[a][:size], off[b])
+                noise[a, b] += inner(weighted[a][:size], weighted[b])
     for a in range(m):
         for b in range(a):
             covariance[b, a], noise[b, a] = covariance[a, b], noise[a, b]

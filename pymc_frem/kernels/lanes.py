@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDTH = 16
+WIDTH = 32
 Lanes = Any  # how kernels annotate these values
 
 
@@ -143,3 +143,17 @@ def bits(_: Any, flags: Any) -> Any:
 def lowest(_: Any, mask: Any) -> Any:
     """The first lane set in a non-zero result of `bits`."""
     return types.int64(types.int64), lambda context, builder, _, values: builder.cttz(values[0], ir.IntType(1)(1))
+
+
+@intrinsic
+def summed(_: Any, value: Any) -> Any:
+    """The sum over the lanes, in an order that is the same on every processor."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector, size = values[0], WIDTH // 2
+        while size:
+            picks = (ir.Constant(ir.VectorType(ir.IntType(32), size), list(range(k, k + size))) for k in (0, size))
+            vector, size = builder.fadd(*(builder.shuffle_vector(vector, vector, pick) for pick in picks)), size // 2
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return types.float64(value), emit

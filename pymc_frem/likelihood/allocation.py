@@ -19,7 +19,7 @@ def paths_needed(paths: np.ndarray, cost: np.ndarray, filled: np.ndarray, loads:
     variance = loads @ (totals / totals.max()) ** 2 * paths
     # A piece with heavy tails looks easy until it has had enough paths, so none that is random is starved.
     shape = np.sqrt((variance + 0.05 * variance.mean() * (variance > 1e-9 * variance.mean())) / cost) + 1e-300
-    scale = ((paths / shape) @ loads).max() / 0.8
+    scale = ((paths / shape) @ loads).max() / 0.87
     return np.maximum(floor, scale * shape)
 
 

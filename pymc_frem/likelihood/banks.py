@@ -73,7 +73,7 @@ def draw_bank(tables: Tables, plan: Plan, paths: np.ndarray, keys: np.ndarray, *
     paths = paths.astype(np.int64)
     rows = 2 * int(paths.sum())
     record, cell, number = (
-        np.empty((rows, 2 * len(tables.lines) + 1)),
+        np.empty((2 * len(tables.lines) + 1, rows)),
         np.empty(rows, np.int32),
         np.empty(rows, np.int64),
     )
@@ -88,8 +88,17 @@ def draw_bank(tables: Tables, plan: Plan, paths: np.ndarray, keys: np.ndarray, *
     )  # fmt: skip
     if failed >= 0:
         tables.refuse_state(fault, f"which can be reached from {tables.describe(plan.ends[failed, 0])}")
-    used = [np.array(array[: bounds[-1, 2]], copy=keep) for array in (record, cell, number)]
-    return Bank(tables.membership, plan, paths, events, used[0], used[1], used[2], bounds)
+    used = bounds[-1, 2]
+    return Bank(
+        tables.membership,
+        plan,
+        paths,
+        events,
+        record[:, :used].copy() if keep else record,
+        cell[:used],
+        number[:used],
+        bounds,
+    )
 
 
 def batches(tables: Tables, plan: Plan, paths: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:

@@ -47,7 +47,7 @@ def choose_pairs(bank: Bank, rates: np.ndarray, draws: int, generator: np.random
     split, cells = bank.bounds[0, 1], bank.bounds[0, 3]
     per_count = np.concatenate([np.log(np.where(rates > 0, rates, 1.0)), -rates, [1.0]])
     share, mass = np.empty(len(bank.cell)), np.empty(cells)
-    join.shares(bank.cell, split, cells, bank.record @ per_count, share, mass)
+    join.shares(bank.cell, split, cells, per_count @ bank.record[:, : len(share)], share, mass)
     ahead = generator.choice(split, draws, p=share[:split] / share[:split].sum())
     order = split + np.argsort(bank.cell[split:], kind="stable")
     reached = np.concatenate([[0.0], np.cumsum(share[order])])
@@ -99,7 +99,7 @@ def _bridge(
         terms = bank.weigh(rates, curvature=False)
         if terms.found[0]:
             rows = choose_pairs(bank, rates, draws, generator)
-            fired = bank.record[rows, : len(rates)].sum(axis=-1)
+            fired = bank.record[: len(rates), rows].sum(axis=0)
             pools.append(_Candidates(key, terms.logp[0], terms.concentration[0], bank.number[rows], fired))
     if not pools:
         return None

@@ -1,5 +1,6 @@
 """The exact likelihood of fully observed intervals, on sets of states that follow the rates."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -137,6 +138,12 @@ class Exact:
 
     def top_up(self, evaluation: Evaluation) -> Evaluation:
         return evaluation
+
+    def carry(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
+        return evaluation  # its last step is far too small to matter
+
+    def errand(self, work: float) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def trouble(self, evaluation: Evaluation) -> str | None:
         if evaluation.terms.found.all():

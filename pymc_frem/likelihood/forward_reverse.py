@@ -4,6 +4,9 @@ No interval is ever dropped. One that has no bridge gets ever larger pilots, is 
 end leaves the whole likelihood unknown.
 """
 
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +24,7 @@ _FIRST_PILOT = 128.0
 _PILOT_SIZE = 8.0  # the effective size from which a pilot's verdict counts
 _FIRST_SIZE = 40.0
 _NEAR_CAP = 1e-3
+_LEARNT = ("style", "paths", "_pilot", "_efficiency", "_tested", "_exposure", "_aimed")
 _PROOFS = 20  # searches for a proof that an interval is impossible
 
 
@@ -62,15 +66,31 @@ class ForwardReverse:
         """Of one path in each direction."""
         return self.plan.events + self.plan.overhead
 
+    @property
+    def _blocks(self) -> np.ndarray:
+        """Where partners are scarce, a larger join finds more than in proportion."""
+        return np.maximum(2.0**14, 4000.0 / self._efficiency)
+
     def restart(self, seed: Seed, budget: float) -> None:
         """Make this copy independent of its original."""
         self.seed, self.budget, self.events, self.work = seed, budget, 0, 0.0
 
     def adopt(self, other: "ForwardReverse", work: float) -> None:
         """Take over what a copy has learnt, and pay for the `work` of all copies."""
-        for name in ("style", "paths", "_pilot", "_efficiency", "_tested", "_exposure", "_aimed"):
+        for name in _LEARNT:
             setattr(self, name, getattr(other, name))
         self.work += work
+
+    @contextmanager
+    def errand(self, work: float) -> Iterator[None]:
+        budget, learnt = self.budget, {name: copy.deepcopy(getattr(self, name)) for name in _LEARNT}
+        self.budget, self._aimed = self.work + work, None
+        self.paths, self._pilot = np.full(len(self.count), 64.0), np.zeros(len(self.count))
+        try:
+            yield
+        finally:
+            self.budget = budget
+            vars(self).update(learnt)
 
     def aim(self, values: np.ndarray) -> None:
         """Make proposals for the parameters' `values`, (parameters,) or (u, parameters), unless the last will do."""
@@ -128,6 +148,20 @@ class ForwardReverse:
         self.paths = np.ceil(afford(paths, wanted, cost, min(step, allowance)) - 1e-6)
         return float(self.paths @ cost / spent)
 
+    def carry(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
+        """The same few paths, weighed at both points, give the change with far less noise than either end has."""
+        terms, seed = evaluation.terms, self._next_seed()
+        paths = np.minimum(terms.paths, np.maximum(terms.paths / 20, 300.0 / self._efficiency))
+        old, new = (
+            run_pass(self.tables, self.plan, self._rates(point), paths, seed, self.workers, block=self._blocks)
+            for point in (evaluation.values, values)
+        )
+        self._charge(Terms.stack([old, new]))
+        moved = {
+            name: getattr(terms, name) + getattr(new, name) - getattr(old, name) for name in ("expected", "covariance")
+        }
+        return replace(evaluation, values=values, terms=replace(terms, **moved))
+
     def bank(self, values: np.ndarray, paths: np.ndarray | None = None) -> tuple[Bank, Evaluation]:
         """One stored bank for all intervals, and what it says at `values`."""
         self.aim(values)
@@ -180,10 +214,8 @@ class ForwardReverse:
         return evaluation
 
     def _run(self, values: np.ndarray, rows: np.ndarray, paths: np.ndarray) -> Terms:
-        # Where partners are scarce, a larger join finds more than in proportion.
-        block = np.maximum(2.0**14, 4000.0 / self._efficiency[rows])
         plan, rates = self.plan.take(rows), self._rates(values)[rows]
-        terms = run_pass(self.tables, plan, rates, paths, self._next_seed(), self.workers, block=block)
+        terms = run_pass(self.tables, plan, rates, paths, self._next_seed(), self.workers, block=self._blocks[rows])
         self._charge(terms)
         return terms
 

@@ -1,5 +1,6 @@
 """What the estimation asks of a likelihood."""
 
+from contextlib import AbstractContextManager
 from typing import Protocol
 
 import numpy as np
@@ -23,6 +24,12 @@ class Likelihood(Protocol):
 
     def top_up(self, evaluation: Evaluation) -> Evaluation:
         """The latest evaluation, with the work planned since."""
+
+    def carry(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
+        """The latest evaluation, with its information brought cheaply to the nearby `values`."""
+
+    def errand(self, work: float) -> AbstractContextManager[None]:
+        """A rough look elsewhere: it starts small, may cost `work`, and leaves the allotment of paths as it was."""
 
     def trouble(self, evaluation: Evaluation) -> str | None:
         """Why the evaluation cannot be trusted, if it cannot."""

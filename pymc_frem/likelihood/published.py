@@ -36,7 +36,7 @@ def exact_join(cell: np.ndarray, cells: int, split: int, log_weight: np.ndarray,
     share, mass = np.empty(len(cell)), np.empty(cells)
     join.shares(cell, split, cells, log_weight[kept], share, mass)
     covariance, noise = np.zeros((2, values.shape[1], values.shape[1]))
-    join.spread_of_sums(cell, split, share, mass, values, covariance, noise)
+    join.spread_of_sums(cell, split, share, mass, values.T.copy(), covariance, noise)
     size = 1.0 / join.concentration(cell, split, share, mass, False)
     return Joined(share @ values, np.sqrt(np.diag(noise)), size)
 

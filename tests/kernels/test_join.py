@@ -24,7 +24,7 @@ def fast(states, log_weight, split, values, shooting=False):
     share, mass = np.empty(len(cell)), np.empty(cells)
     total = join.shares(cell, split, cells, log_weight[kept], share, mass)
     covariance, noise = np.zeros((2, values.shape[1], values.shape[1]))
-    join.spread_of_sums(cell, split, share, mass, values, covariance, noise)
+    join.spread_of_sums(cell, split, share, mass, values.T.copy(), covariance, noise)
     return total, share @ values, covariance, noise, join.concentration(cell, split, share, mass, shooting)
 
 
