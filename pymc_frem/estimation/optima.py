@@ -39,7 +39,10 @@ def finish(run: Run, likelihood: Likelihood, points: list[np.ndarray], tolerance
 
 
 def run_exact(run: Run, likelihood: Likelihood) -> None:
-    """Newton's method from each start. A chain stops early once it heads straight for a top that is known."""
+    """Newton's method from each start.
+
+    A chain that starts beside an earlier one follows it, and one that heads straight for a known top stops there.
+    """
     summits: list[Summit] = []
     traces: list[list[np.ndarray]] = []
 
@@ -55,7 +58,10 @@ def run_exact(run: Run, likelihood: Likelihood) -> None:
         return known(summit)
 
     for start in run.starts:
-        traces.append([start])
+        twin = next((trace for trace in traces if summits[0].geometry.in_errors(np.log(start / trace[0])) < 2.0), None)
+        traces.append([start] if twin is None else [start, *twin[1:]])
+        if twin is not None:
+            continue
         summit = ascend(likelihood, start, 0.05, watch=watch)
         if not known(summit):
             summits.append(summit)
