@@ -1,7 +1,12 @@
 """Rates of stochastic reaction networks from counts seen at a few times."""
 
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
 from pymc_frem._errors import ConvergenceWarning, DataError, ModelError
 from pymc_frem._version import __version__
+from pymc_frem.assess.compare import compare
+from pymc_frem.assess.plots import plot_compare
 from pymc_frem.assess.summary import summary
 from pymc_frem.data.observations import Observations
 from pymc_frem.fit import fit_exact, fit_frem
@@ -9,16 +14,38 @@ from pymc_frem.likelihood.bridges import sample_bridges
 from pymc_frem.likelihood.loglik import loglik
 from pymc_frem.network.network import ReactionNetwork
 
+if _TYPE_CHECKING:
+    from pymc_frem.bayes.distribution import SRN
+    from pymc_frem.bayes.step import PseudoMarginal
+
+# These import PyMC, which takes seconds, so they load on first use.
+_LAZY = {"SRN": "pymc_frem.bayes.distribution", "PseudoMarginal": "pymc_frem.bayes.step"}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(_import_module(_LAZY[name]), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
+
+
 __all__ = [
+    "SRN",
     "ConvergenceWarning",
     "DataError",
     "ModelError",
     "Observations",
+    "PseudoMarginal",
     "ReactionNetwork",
     "__version__",
+    "compare",
     "fit_exact",
     "fit_frem",
     "loglik",
+    "plot_compare",
     "sample_bridges",
     "summary",
 ]

@@ -9,7 +9,7 @@ from pymc_frem._errors import ModelError, fraction, one_of, positive_number, war
 from pymc_frem._progress import progress
 from pymc_frem._workers import RandomSeed, Seed, Workers
 from pymc_frem.data.feasibility import refuse_impossible
-from pymc_frem.data.series import bind
+from pymc_frem.data.series import Series, bind
 from pymc_frem.data.transitions import Transitions, transitions_of
 from pymc_frem.estimation import phase_one as first_phase
 from pymc_frem.estimation.accelerated import run_chains
@@ -41,6 +41,7 @@ def fit_frem(
     max_iterations: int | None = None,
     max_events: float | None = None,
     draws: int = 1000,
+    model: Any = None,
     cores: int | None = None,
     random_seed: RandomSeed = None,
     progressbar: bool = True,
@@ -50,7 +51,8 @@ def fit_frem(
     Parameters
     ----------
     network, data
-        The data are `Observations`, or a file, DataFrame or Dataset for them.
+        The data are `Observations`, or a file, DataFrame or Dataset for them. Without either, they come from the
+        SRN of the PyMC `model`, by default the one in context. Its priors are ignored.
     method
         "accelerated", or "em" for the algorithm as published.
     tolerance
@@ -113,7 +115,7 @@ def fit_frem(
             finish(run, likelihood, run_chains(run, likelihood, settings["max_iterations"]), tolerance)
         return likelihood
 
-    return _fit(network, data, initvals, settings, climb, seed, Workers(cores), progressbar)
+    return _fit(_problem(network, data, model), initvals, settings, climb, seed, Workers(cores), progressbar)
 
 
 def fit_exact(
@@ -124,6 +126,7 @@ def fit_exact(
     chains: int = 4,
     phase_one: str = "moments",
     draws: int = 1000,
+    model: Any = None,
     cores: int | None = None,
     random_seed: RandomSeed = 0,
     progressbar: bool = True,
@@ -147,16 +150,34 @@ def fit_exact(
         run_exact(run, likelihood)
         return likelihood
 
-    return _fit(network, data, initvals, settings, climb, Seed.from_user(random_seed), Workers(cores), progressbar)
+    return _fit(
+        _problem(network, data, model),
+        initvals,
+        settings,
+        climb,
+        Seed.from_user(random_seed),
+        Workers(cores),
+        progressbar,
+    )
 
 
 def _or(value: Any, default: Any) -> Any:
     return default if value is None else value
 
 
+def _problem(network: ReactionNetwork | None, data: Any, model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]]:
+    """The network, its data, and what to call its parameters."""
+    if network is None and data is None:
+        from pymc_frem.bayes.context import problem_of
+
+        return problem_of(model)
+    if network is None or data is None or model is not None:
+        raise ModelError("Pass a network and its data, or neither of them and a PyMC model with an SRN.")
+    return network, bind(network, data), network.parameters
+
+
 def _fit(
-    network: ReactionNetwork | None,
-    data: Any,
+    problem: tuple[ReactionNetwork, Series, tuple[str, ...]],
     initvals: Initvals,
     settings: dict[str, Any],
     climb: Callable[[Run, Transitions, Workers], Likelihood],
@@ -164,10 +185,7 @@ def _fit(
     workers: Workers,
     progressbar: bool,
 ) -> Any:
-    if network is None or data is None:
-        raise ModelError("Pass a network and its data.")
-    series = bind(network, data)
-    names = network.parameters
+    network, series, names = problem
     if not names:
         raise ModelError("The network has no parameter to estimate. Give a rate a name, as in `X -> 0 @ k`.")
     given = read_initvals(initvals, names, settings["chains"])

@@ -4,10 +4,13 @@ import json
 from typing import TYPE_CHECKING, Any
 
 from pymc_frem._errors import warn
+from pymc_frem.assess.posterior import posterior_faults, posterior_rows
 from pymc_frem.results.containers import group
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_COLUMNS = ["estimate", "se", "lower", "upper", "mcse", "r_hat"]
 
 
 def summary(result: Any) -> "pd.DataFrame":
@@ -15,15 +18,28 @@ def summary(result: Any) -> "pd.DataFrame":
 
     `se` is the sampling error, which more data would reduce; `mcse` is the Monte Carlo error, which more simulation
     would. Nothing is rounded. A fit that did not converge warns again here.
+
+    For a result of `pm.sample` these are the posterior's mean, standard deviation and central interval. It warns if
+    draws left the range of an SRN's banks.
     """
+    return tabulate(result, "This result")
+
+
+def tabulate(result: Any, subject: str) -> "pd.DataFrame":
     from pymc_frem.assess.table import Table
 
-    fit = group(result, "fit")
-    if fit is None or "estimate" not in fit:
-        raise ValueError("This is not the result of a fit: it has no estimates.")
-    if not bool(fit["converged"]):
-        warn("\n".join(["This fit did not converge.", *json.loads(fit.attrs["warnings"])]))
-    columns = {key: fit[key].values for key in ("estimate", "se", "lower", "upper", "mcse", "r_hat")}
-    table = Table(columns, index=[str(name) for name in fit["parameter"].values]).rename_axis("parameter")
-    table.attrs = {key: fit[key].item() for key in ("loglik", "loglik_mcse", "aic", "converged")}
+    fit, posterior = group(result, "fit"), group(result, "posterior")
+    if fit is not None and "estimate" in fit:
+        table = Table({key: fit[key].values for key in _COLUMNS}, index=[str(name) for name in fit["parameter"].values])
+        table.attrs = {key: fit[key].item() for key in ("loglik", "loglik_mcse", "aic", "converged")}
+        if not table.attrs["converged"]:
+            warn("\n".join([f"{subject} did not converge.", *json.loads(fit.attrs["warnings"])]))
+    elif posterior is not None:
+        rows = posterior_rows(posterior)
+        table = Table(list(rows.values()), index=list(rows), columns=_COLUMNS)
+        if faults := posterior_faults(result, posterior):
+            warn("\n".join([f"{subject} may not be the true posterior.", *faults]))
+    else:
+        raise ValueError(f"{subject} is not that of a fit or of pm.sample: it has no estimates and no posterior.")
+    table.index.name = "parameter"
     return table

@@ -1,5 +1,6 @@
 """Observations bound to a network: checked counts of its species, sorted by path and time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -67,7 +68,11 @@ def _tables_in_use(network: ReactionNetwork, seen: Observations) -> Tables:
             f"are: {listed(seen._columns)}. If one is under another name, pass "
             f"`Observations(..., columns={{'its name': {missing[0]!r}}})`."
         )
-    return Tables(network._reactions, present, network.parameters, network.constants)
+    return tables_on(network, present)
+
+
+def tables_on(network: ReactionNetwork, species: Sequence[str]) -> Tables:
+    return Tables(network._reactions, species, network.parameters, network.constants)
 
 
 def _without_repeats(seen: Observations, tables: Tables, values: np.ndarray) -> np.ndarray:

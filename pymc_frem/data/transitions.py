@@ -44,12 +44,13 @@ class Transitions:
         )
 
 
-def transitions_of(series: Series) -> Transitions:
+def transitions_of(series: Series, *, by_path: bool = False) -> Transitions:
+    """With `by_path`, equal transitions of different paths stay apart, as those may have different rates."""
     rows = np.flatnonzero(np.diff(series.path) == 0)
     start_time, end_time = series.time[rows], series.time[rows + 1]
     durations, of_duration = _durations(start_time, end_time)
     state = _codes(series.values.T)
-    first, of_interval = distinct_rows([state[rows], state[rows + 1], of_duration])
+    first, of_interval = distinct_rows([state[rows], state[rows + 1], of_duration, series.path[rows] * by_path])
     return Transitions(
         tables=series.tables,
         start=np.ascontiguousarray(series.values[rows[first]], float),

@@ -36,7 +36,7 @@ def _piece(tables: Tables, space: Space, ends: np.ndarray, duration: float) -> P
     return Piece((restrict(space, alive),), np.array([duration]), gates) if alive[0] else None
 
 
-def _thickness(tables: Tables) -> int:
+def thickness(tables: Tables) -> int:
     """A shell must hold the shortest detours."""
     return max(2, int(np.abs(tables.jumps).max()))
 
@@ -46,7 +46,7 @@ def first_piece(transitions: Transitions, u: int, rates: np.ndarray) -> Piece:
     tables, ends = transitions.tables, np.stack([transitions.start[u], transitions.end[u]])
     flux = (tables.factors(ends) * rates).mean(axis=0) * transitions.duration[u]
     spread = np.sqrt(np.minimum(flux @ tables.jumps**2 / 4, ends.max(axis=0) + 1))
-    rim = _thickness(tables) * np.abs(tables.jumps).max(axis=0)
+    rim = thickness(tables) * np.abs(tables.jumps).max(axis=0)
     widest, core = widest_box(tables, ends), ends if (ends[0] != ends[1]).any() else ends[:1]
     varying = int((widest[1] == np.inf).sum())
     margin = np.ceil((7 if varying < 3 else 4) * spread) + (6 if varying < 3 else 0) + tables.reactants.max(axis=0)
@@ -101,7 +101,7 @@ class Batch:
                 stop_if_abandoned()
                 piece, visits = self.pieces[k], solution.visits[self.pack.stages[k] : self.pack.stages[k + 1]]
                 small = piece.work(rates[k]) < _CHEAP or solution.logp[k] == -np.inf
-                layers = _thickness(tables) * (2 if small else 1)
+                layers = thickness(tables) * (2 if small else 1)
                 layers = max(layers, 2 * piece.spaces[0].layers if attempt and solution.leak[k] > 1e-3 else 0)
                 self.pieces[k] = regrown(tables, piece, carrying(visits, _LOSS) | small, layers)
             if bad.any() or raw:

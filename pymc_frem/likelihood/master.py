@@ -54,17 +54,17 @@ class Pack:
         )
         self.links = np.concatenate(gates).astype(np.int64)
 
-    def solve(self, rates: np.ndarray, seen: np.ndarray | None = None) -> Solution:
+    def solve(self, rates: np.ndarray, seen: np.ndarray | None = None, room: int = _limits.EXACT_ROOM) -> Solution:
         """At `rates` (pieces, reactions), with the log-probabilities `seen` (gate rows,) of the observations."""
         stages = len(self.durations)
         logp, means = np.full(stages, -np.inf), np.zeros((stages, 2 * rates.shape[1]))
         visits, posterior = np.zeros(len(self.target)), np.zeros(len(self.links))
         status = uniformization.solve(
             self.pieces, self.stages, self.durations, self.target, self.factors, self.gates, self.links,
-            np.zeros(len(self.links)) if seen is None else seen, np.ascontiguousarray(rates), _limits.EXACT_ROOM,
+            np.zeros(len(self.links)) if seen is None else seen, np.ascontiguousarray(rates), room,
             halt_flag(), logp, means, visits, posterior, np.zeros(stages, np.int64),
         )  # fmt: skip
         stop_if_abandoned()
         if status == uniformization.TOO_LARGE:
-            raise TooLarge(f"an interval's states times its steps pass {_limits.EXACT_ROOM:,}")
+            raise TooLarge(f"an interval's states times its steps pass {room:,}")
         return Solution(logp, means, visits, posterior, np.add.reduceat(visits * self.shell, self.stages[:-1]))

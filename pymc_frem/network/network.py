@@ -12,7 +12,7 @@ from pymc_frem import _limits
 from pymc_frem._errors import ModelError
 from pymc_frem._text import read_text, split_lines
 from pymc_frem._workers import RandomSeed
-from pymc_frem.network.expression import as_number
+from pymc_frem.network.expression import as_number, substitute
 from pymc_frem.network.printing import as_latex, as_text
 from pymc_frem.network.reactions import Reaction, Side, read_reactions
 from pymc_frem.network.simulation import simulate
@@ -168,6 +168,13 @@ class ReactionNetwork:
         values = named_values({} if rates is None else rates, self.parameters, "rates")
         start = named_values({} if initial is None else initial, self.species, "initial", counts=True)
         return simulate(self._tables, values, start, times, paths, t0, random_seed, cores, max_events)
+
+    def _with(self, meanings: Mapping[str, str | float]) -> "ReactionNetwork":
+        """The network in which some parameters are other parameters, or constants."""
+        names = {name: meaning for name, meaning in meanings.items() if isinstance(meaning, str)}
+        numbers = {name: meaning for name, meaning in meanings.items() if not isinstance(meaning, str)}
+        lines = [f"{r.equation} @ {as_text(substitute(r.rate, names))}" for r in self._reactions]
+        return ReactionNetwork(lines, constants=self._constants | numbers, combinatorial=self.combinatorial)
 
     def _constant_lines(self) -> list[str]:
         return [f"{name} = {as_text(value)}" for name, value in self._constants.items()]

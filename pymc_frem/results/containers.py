@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import xarray as xr
 
+# In a PyMC result: each draw's Monte Carlo error, after the SRN's name; and the pseudo-marginal estimate.
+ERROR_SUFFIX, ESTIMATE_STAT = "_loglik_mcse", "loglik_estimate"
+
 
 def wrap(groups: Mapping[str, "xr.Dataset"], attrs: Mapping[str, Any]) -> Any:
     """The installed ArviZ's own result type."""

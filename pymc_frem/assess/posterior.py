@@ -1,0 +1,58 @@
+"""A PyMC result in the columns of a fit's summary."""
+
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_frem.results.containers import ERROR_SUFFIX, ESTIMATE_STAT, group
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_ERROR_LIMIT, _SHARE_LIMIT = 0.5, 0.01
+
+
+def posterior_rows(posterior: "xr.Dataset") -> dict[str, list[float]]:
+    """For each scalar: mean, standard deviation, the central 95% interval, the mean's Monte Carlo error, R-hat."""
+    import arviz as az
+
+    rows = {}
+    for name, variable in posterior.data_vars.items():
+        if str(name).endswith(ERROR_SUFFIX):
+            continue
+        variable = variable.transpose("chain", "draw", ...)
+        labels = itertools.product(*(variable[dim].values for dim in variable.dims[2:]))
+        for label, draws in zip(
+            labels, np.moveaxis(variable.values.reshape(*variable.shape[:2], -1), 2, 0), strict=True
+        ):
+            draws = draws.astype(float)
+            varies = draws.shape[1] >= 4 and np.isfinite(draws).all() and np.ptp(draws, axis=1).max() > 0
+            standard = (draws - draws.mean()) / draws.std() if varies else draws
+            mcse = draws.std() / np.sqrt(float(az.ess(standard, method="mean"))) if varies else np.nan
+            r_hat = float(az.rhat(standard)) if varies and len(draws) > 1 else np.nan
+            row = [draws.mean(), draws.std(), *np.quantile(draws, [0.025, 0.975]), mcse, r_hat]
+            rows[f"{name}[{', '.join(map(str, label))}]" if label else str(name)] = row
+    return rows
+
+
+def posterior_faults(result: Any, posterior: "xr.Dataset") -> list[str]:
+    """Why the draws may not be from the exact posterior."""
+    stats = group(result, "sample_stats")
+    if stats is not None and ESTIMATE_STAT in stats:  # the banks played no part
+        if (share := float(stats["too_fast"].mean())) > 0.05:
+            return [
+                f"{share:.0%} of the proposals had rates too fast to simulate, and were refused. Tighten the priors."
+            ]
+        return []
+    faults = []
+    for name in map(str, posterior.data_vars):
+        errors = posterior[name].values
+        if name.endswith(ERROR_SUFFIX) and (share := np.mean(~(errors <= _ERROR_LIMIT))) > _SHARE_LIMIT:
+            faults.append(
+                f"{share:.0%} of the draws left the range of the banks of {name.removesuffix(ERROR_SUFFIX)!r}: their "
+                f"log-likelihood has a Monte Carlo error above {_ERROR_LIMIT} (median {np.median(errors):.2g}, largest "
+                f"{errors.max():.2g}). Make the SRN again with `around=` this run, and if need be a larger "
+                "`bank_size`; or sample with `PseudoMarginal`."
+            )
+    return faults

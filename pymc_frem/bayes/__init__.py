@@ -1,0 +1,1 @@
+"""Reaction networks inside PyMC models. No other part imports PyMC or PyTensor."""

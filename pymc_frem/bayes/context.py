@@ -1,0 +1,51 @@
+"""The maximum-likelihood problem that a PyMC model stands for, if it stands for one."""
+
+from dataclasses import replace
+from typing import Any
+
+import pymc as pm
+
+from pymc_frem._errors import ModelError
+from pymc_frem.bayes.distribution import log
+from pymc_frem.bayes.graphs import parents, srns_of
+from pymc_frem.data.series import Series, tables_on
+from pymc_frem.network.network import ReactionNetwork
+
+_WAY_OUT = "`pm.find_MAP` serves there, and `pm.sample` too."
+
+
+def problem_of(model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]]:
+    """The network with the model's numbers put in, its data, and the model's name for each parameter left."""
+    try:
+        model = pm.modelcontext(model)
+    except TypeError:
+        raise ModelError("Pass a network and its data, or call this inside a PyMC model that has an SRN.") from None
+    srn, *others = srns_of(model)
+    if others:
+        raise ModelError(f"The model has {1 + len(others)} SRNs, and this fit takes one. {_WAY_OUT}")
+    design = srn.owner.op.design
+    meanings: dict[str, str | float] = {}
+    names: dict[Any, str] = {}
+    for parameter, rate in srn.tag.rates.items():
+        if rate.ndim:
+            raise ModelError(f"The rate {parameter!r} differs between paths, and this fit has one for all. {_WAY_OUT}")
+        if rate in model.free_RVs and rate.dtype.startswith("float"):
+            meanings[parameter] = names.setdefault(rate, parameter)
+        elif not parents([rate], model):
+            meanings[parameter] = float(rate.eval())
+        else:
+            raise ModelError(
+                f"The rate {parameter!r} is an expression, and this fit needs each to be a continuous variable of the "
+                f"model or a number. Constant factors can go in the network's text. Otherwise {_WAY_OUT}"
+            )
+    for other in (*model.observed_RVs, *model.potentials):
+        if other is not srn and (shared := set(parents(other.owner.inputs if other.owner else [], model)) & set(names)):
+            raise ModelError(
+                f"{other.name!r} also bears on {min(variable.name for variable in shared)!r}, and this fit would leave "
+                f"it out. {_WAY_OUT}"
+            )
+    log.info("This is a maximum-likelihood fit: the model's priors are ignored.")
+    network = design.network._with(meanings)
+    labels = {parameter: variable.name for variable, parameter in names.items()}
+    series = replace(design.series, tables=tables_on(network, design.series.tables.species))
+    return network, series, tuple(labels[parameter] for parameter in network.parameters)

@@ -1,0 +1,152 @@
+"""What an SRN knows: the network and its data, and from them a likelihood and a simulator on plain arrays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_frem._errors import DataError, ModelError
+from pymc_frem._workers import Seed, Workers
+from pymc_frem.data.feasibility import refuse_impossible
+from pymc_frem.data.series import Series
+from pymc_frem.data.transitions import transitions_of
+from pymc_frem.estimation.ascent import Summit, ascend
+from pymc_frem.estimation.phase_one import data_scale
+from pymc_frem.likelihood.anchored import Anchored
+from pymc_frem.likelihood.exact import Exact
+from pymc_frem.likelihood.forward_reverse import ForwardReverse, default_budget
+from pymc_frem.likelihood.ladder import Ladder
+from pymc_frem.likelihood.spaces import TooLarge
+from pymc_frem.network.network import ReactionNetwork
+from pymc_frem.network.simulation import observe_paths
+
+Engine = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, float]]
+
+
+@dataclass(frozen=True)
+class Options:
+    known: np.ndarray  # (parameters,) the values that are plain numbers; NaN for the others
+    per_path: bool
+    cloud: np.ndarray | None  # (n, parameters) the rates of an earlier run
+    bank_size: int
+    seed: Seed
+
+
+class Design:
+    """Rates come as a matrix (1 or paths, parameters). The value is the counts (intervals, species) at the ends."""
+
+    def __init__(self, network: ReactionNetwork, series: Series, options: Options, likelihood: str) -> None:
+        self.network, self.series, self.options = network, series, options
+        self.transitions = transitions_of(series, by_path=options.per_path)
+        refuse_impossible(self.transitions)
+        self._later = np.flatnonzero(np.diff(series.path, prepend=-1) == 0)
+        self.observed = series.values[self._later].astype(np.int64)
+        self.row_of_interval = self.transitions.path * options.per_path
+        self._row = np.zeros(len(self.transitions.count), np.int64)
+        self._row[self.transitions.of_interval] = self.row_of_interval
+        self._ladder = None if likelihood == "frem" else self._exact(must=likelihood == "exact")
+        self.likelihood = "frem" if self._ladder is None else "exact"
+
+    def __repr__(self) -> str:
+        return self.likelihood
+
+    @cached_property
+    def _start(self) -> np.ndarray:
+        guess = data_scale(self.transitions) if self.options.cloud is None else np.median(self.options.cloud, axis=0)
+        return np.where(np.isnan(self.options.known), guess, self.options.known)
+
+    def _exact(self, *, must: bool) -> Ladder | None:
+        if must:
+            return Ladder(self.transitions, self._start)
+        # A few times what weighing a bank would cost: being exact is worth that much.
+        affordable = 2e5 + len(self._row) * 6000 * (3 + len(self.series.tables.lines))
+        try:
+            ladder = Ladder(self.transitions, self._start, 20 * affordable)
+        except TooLarge:
+            return None
+        return ladder if ladder.work <= affordable else None
+
+    @cached_property
+    def fit(self) -> tuple[ForwardReverse, Summit]:
+        """A rough maximum-likelihood fit, with one set of rates for all paths."""
+        with Workers() as workers:
+            budget = default_budget(self.transitions) / 10
+            likelihood = ForwardReverse(self.transitions, self.options.seed.child("fit"), budget, workers)
+            fixed = ~np.isnan(self.options.known) | (self.options.cloud is not None)
+            summit = ascend(likelihood, self._start, 0.15, fixed=fixed)
+        here = summit.geometry.evaluation
+        if not here.terms.found.all():
+            raise ModelError(likelihood.trouble(here) or "A rate of 0 rules the data out.")
+        return likelihood, summit
+
+    def _cloud(self) -> np.ndarray:
+        """Points over which the posterior may be expected to spread, with a margin."""
+        if (earlier := self.options.cloud) is not None:
+            middle = np.median(earlier, axis=0)
+            return middle * (np.maximum(earlier, 1e-300) / np.maximum(middle, 1e-300)) ** 1.4
+        summit = self.fit[1]
+        shape, normal = summit.geometry, self.options.seed.child("cloud").generator().standard_normal
+        centre = summit.values / np.where(shape.at_zero, np.maximum(shape.evaluation.complete, 1e-3), 1.0)
+        widen = 1.3 * np.sqrt(self.row_of_interval.max() + 1.0)
+        sizes = np.minimum(widen / np.sqrt(shape.curvature), 0.8 / np.abs(shape.directions).max(axis=0, initial=1e-300))
+        change = normal((1000, len(sizes))) @ (shape.directions * sizes).T + normal((1000, len(centre))) * shape.at_zero
+        return centre * np.exp(np.clip(change, -3.0, 2.0))
+
+    @cached_property
+    def _engine(self) -> Engine:
+        """Banks are drawn on first use, as a model may only be wanted for `fit_frem`."""
+        if self._ladder is not None:
+            return self._ladder
+        likelihood, summit = self.fit
+        with likelihood.workers:
+            return Anchored(likelihood, summit.geometry.evaluation, self._cloud(), self.options.bank_size)
+
+    def spread(self, rates: np.ndarray) -> np.ndarray:
+        """A row for each distinct transition."""
+        return rates[self._row]
+
+    def evaluate(self, rates: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """logp (intervals,), its derivatives (intervals, parameters) in each interval's own rates, and its error."""
+        n, rows = len(self.observed), self.transitions.of_interval
+        if not ((rates >= 0) & (rates < 1e100)).all():
+            return np.full(n, -np.inf), np.zeros((n, rates.shape[1])), np.array(0.0)
+        if np.array_equal(value, self.observed):
+            logp, slope, error = self._engine(self.spread(rates))
+            logp, slope = logp[rows], slope[rows]
+        else:
+            (logp, slope), error = self._elsewhere(rates, value), 0.0
+        own = rates[self.row_of_interval]
+        return logp, np.divide(slope, own, out=np.zeros(own.shape), where=own > 1e-290), np.array(error)
+
+    def _elsewhere(self, rates: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Other counts than those observed have no bank, so they are solved exactly."""
+        if value.shape != self.observed.shape:
+            raise DataError(f"The counts must have the shape {self.observed.shape}. For other times, make a new SRN.")
+        impossible = np.full(len(value), -np.inf), np.zeros((len(value), rates.shape[1]))
+        if (value < 0).any():
+            return impossible
+        values = self.series.values.copy()
+        values[self._later] = value
+        transitions = transitions_of(replace(self.series, values=values), by_path=self.options.per_path)
+        own = np.empty((len(transitions.count), rates.shape[1]))
+        own[transitions.of_interval] = rates[self.row_of_interval]
+        try:
+            refuse_impossible(transitions)
+            terms = Exact(transitions, curvature=False).evaluate(own).terms
+        except DataError:
+            return impossible
+        return terms.logp[transitions.of_interval], terms.score[transitions.of_interval]
+
+    def simulate(self, rates: np.ndarray, entropy: int) -> np.ndarray:
+        """Each path anew from its first state, at its own times."""
+        if not ((rates >= 0) & (rates < np.inf)).all():
+            raise ModelError(
+                f"The rates must be finite and not negative, but one is {rates.min():g} or {rates.max():g}."
+            )
+        series, key, seen = self.series, Seed(entropy).keys(1)[0], []
+        for path, rows in enumerate(np.split(np.arange(len(series.path)), np.flatnonzero(np.diff(series.path)) + 1)):
+            if len(rows) > 1:
+                own, elapsed = rates[path * self.options.per_path], series.time[rows[1:]] - series.time[rows[0]]
+                seen.append(observe_paths(series.tables, own, series.values[rows[:1]], elapsed, key, path)[0][0])
+        return np.concatenate(seen)

@@ -1,0 +1,133 @@
+"""The PyMC distribution."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Discrete, _support_point
+from pymc.logprob.abstract import _logprob
+
+from pymc_frem._errors import ModelError, one_of, whole_number
+from pymc_frem._workers import RandomSeed, Seed
+from pymc_frem.bayes.design import Design, Options
+from pymc_frem.bayes.graphs import known_value, rates_in
+from pymc_frem.bayes.ops import SRNLogp, SRNVariable
+from pymc_frem.data.series import bind
+from pymc_frem.network.network import ReactionNetwork, check_names
+from pymc_frem.results.containers import ERROR_SUFFIX
+
+log = logging.getLogger("pymc.frem")  # a child of PyMC's, so it is shown and silenced with it
+
+
+class SRN(Discrete):
+    """Counts from a stochastic reaction network, given each path's first state.
+
+    Its value has a row for each interval, the counts at its end, and its log-probability has a term for each. A
+    predictive draw simulates each path anew from its first state.
+
+    Parameters
+    ----------
+    name, network
+        The variable's name in the model, and its `ReactionNetwork`.
+    rates
+        For each parameter a number or a PyTensor expression: a scalar, or a vector with an entry for each path. The
+        paths are in the order of the model's coordinate `<name>_path`.
+    observed
+        `Observations`, or a file, DataFrame or Dataset for them.
+    likelihood
+        "exact" solves the master equation. "frem" weighs fixed banks of forward-reverse paths, and records each draw's
+        Monte Carlo error as `<name>_loglik_mcse`. "auto" chooses by cost, and logs its choice.
+    around
+        For "frem": an earlier run of the same model, over whose draws the banks are spread. By default they are spread
+        around the maximum-likelihood estimate.
+    bank_size, random_seed
+        For "frem": the half paths kept in each bank, and their seed.
+    """
+
+    rv_type = SRNVariable
+
+    def __new__(
+        cls,
+        name: str,
+        network: ReactionNetwork,
+        *,
+        rates: Mapping[str, Any],
+        observed: Any,
+        likelihood: str = "auto",
+        around: Any = None,
+        bank_size: int = 50_000,
+        random_seed: RandomSeed = 0,
+    ) -> Any:
+        one_of("likelihood", likelihood, ("auto", "exact", "frem"))
+        model, series = pm.modelcontext(None), bind(network, observed)
+        if not network.parameters:
+            raise ModelError("The network has no parameter. Give a rate a name, as in `X -> 0 @ k`.")
+        check_names(rates, network.parameters, "rates")
+        columns = [_column(key, rates[key], series.labels) for key in network.parameters]
+        per_path = any(column.ndim for column in columns)
+        shape = (len(series.labels) if per_path else 1,)
+        matrix = pt.stack([pt.broadcast_to(column, shape) for column in columns], axis=1)
+        options = Options(
+            known=np.array([known_value(column) for column in columns]),
+            per_path=per_path,
+            cloud=None if around is None else rates_in(around, matrix, model),
+            bank_size=whole_number("bank_size", bank_size),
+            seed=Seed.from_user(random_seed),
+        )
+        design = Design(network, series, options, likelihood)
+        if likelihood == "auto":
+            reason = "as its states are few" if design.likelihood == "exact" else "which is cheaper than the exact one"
+            log.info("SRN %r uses the likelihood %r, %s.", name, design.likelihood, reason)
+
+        prefix = model.name_for(name)
+        coords: dict[str, Any] = {
+            "interval": np.arange(len(design.observed)),
+            "species": series.tables.species,
+            "path": series.labels,
+        }
+        model.add_coords({f"{prefix}_{dim}": list(labels) for dim, labels in coords.items()})
+        dims = f"{prefix}_interval", f"{prefix}_species"
+        variable = SRNVariable(design=design)(matrix, design.observed)
+        variable = model.register_rv(variable, name, observed=design.observed, dims=dims)
+        variable.tag.rates = dict(zip(network.parameters, columns, strict=True))
+        if design.likelihood == "frem":
+            pm.Deterministic(name + ERROR_SUFFIX, SRNLogp(design)(matrix, design.observed)[2])
+        return variable
+
+    @classmethod
+    def dist(cls, *_: Any, **__: Any) -> Any:
+        raise TypeError("An SRN is made from its data, inside a model: `SRN(name, network, rates=..., observed=...)`.")
+
+
+def _column(name: str, given: Any, labels: np.ndarray) -> Any:
+    if hasattr(given, "keys"):  # a dict or a Series says which path each number belongs to
+        check_names(given, labels.tolist(), f"rates[{name!r}]")
+        given = [given[label] for label in labels.tolist()]
+    try:
+        column = pt.as_tensor(given if hasattr(given, "owner") else np.asarray(given, float))
+    except (TypeError, ValueError):
+        try:
+            column = pt.stack(given)
+        except (TypeError, ValueError, NotImplementedError):
+            raise ModelError(f"The rate {name!r} must be a number or a PyTensor expression, not {given!r}.") from None
+    if isinstance(column, pt.TensorConstant) and not ((column.data >= 0) & (column.data < np.inf)).all():
+        raise ModelError(f"The rate {name!r} must be finite and not negative, not {given!r}.")
+    if column.ndim > 1 or (column.ndim and column.type.shape[0] not in (None, len(labels))):
+        raise ModelError(
+            f"The rate {name!r} has the shape {column.type.shape}. It must be a scalar, or have one entry for each of "
+            f"the {len(labels)} paths."
+        )
+    return pt.specify_shape(column, len(labels)) if column.ndim else column
+
+
+@_logprob.register(SRNVariable)
+def _logp(op: SRNVariable, values: Any, rng: Any, size: Any, rates: Any, counts: Any, **_: Any) -> Any:
+    return SRNLogp(op.design)(rates, *values)[0]
+
+
+@_support_point.register(SRNVariable)
+def _start(op: SRNVariable, variable: Any, rng: Any, size: Any, rates: Any, counts: Any) -> Any:
+    return counts

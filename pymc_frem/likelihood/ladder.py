@@ -1,0 +1,83 @@
+"""The exact likelihood as a pure function of the rates, for samplers.
+
+A sampler must get one answer at a point, whatever it asked before. So the sets of states do not follow the rates:
+each interval has a fixed ladder of ever larger sets, and uses the lowest that does not leak.
+"""
+
+import numpy as np
+
+from pymc_frem import _limits
+from pymc_frem._errors import warn
+from pymc_frem.data.transitions import Transitions
+from pymc_frem.likelihood.exact import Exact, regrown, thickness
+from pymc_frem.likelihood.master import Pack, Piece
+from pymc_frem.likelihood.spaces import TooLarge, carrying
+
+_LEAK = 1e-5
+_RUNGS = 8
+_REACH = 100  # how many times its usual cost an interval may take
+_PATIENCE = 1000
+
+
+class Ladder:
+    def __init__(self, transitions: Transitions, values: np.ndarray, limit: float = _limits.EXACT_WORK) -> None:
+        """Sized for rates around `values`. Raises TooLarge if a first solution would pass `limit` operations."""
+        tables = self.tables = transitions.tables
+        # Faster reactions stray further, so sets made for them serve most of a posterior.
+        rates = np.tile(tables.reaction_rates(1.5 * values), (len(transitions.count), 1))
+        exact = Exact(transitions, curvature=False)
+        exact.prepare(rates, limit)
+        anchor = exact.evaluate(1.5 * values).terms
+        self._anchor = rates, anchor.logp, anchor.firings, anchor.expected / np.maximum(rates, 1e-300)
+        self._rungs: dict[tuple[int, int], tuple[Piece, Pack]] = {}
+        self._pieces = []
+        for batch in exact.batches:
+            visits = np.split(batch.pack.solve(rates[batch.rows]).visits, batch.pack.stages[1:-1])
+            for piece, seen in zip(batch.pieces, visits, strict=True):
+                self._pieces.append(regrown(tables, piece, carrying(seen, 1e-8), thickness(tables)))
+        self._pack = Pack(self._pieces)
+        work = np.array([piece.work(row) for piece, row in zip(self._pieces, rates, strict=True)])
+        self.work = float(work.sum())
+        self._room = int(np.clip(_REACH * work.max() / len(tables.lines), 1e6, _limits.EXACT_ROOM))
+        self._misses = 0
+
+    def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """For `values` (u, parameters): logp (u,), its derivatives in their logs, and its error."""
+        rates = self.tables.reaction_rates(values)
+        try:
+            logp, means = self._solve(rates)
+            self._misses, error = 0, 0.0
+        except TooLarge:
+            # Early in tuning a sampler tries absurd rates. EM's lower bound is cheap there, and points the way back.
+            there, logp, firings, exposure = self._anchor
+            change = np.log(np.maximum(rates, 1e-300) / np.maximum(there, 1e-300))
+            logp = logp + (firings * change - exposure * (rates - there)).sum(axis=1)
+            means, error = np.hstack([firings, exposure]), np.inf
+            self._misses += 1
+            if self._misses == _PATIENCE:
+                warn(
+                    "The sampler stays at rates too fast for the exact likelihood, far above what the data suggest, "
+                    "where only a lower bound is used. Do not trust these draws; check the priors and the unit of time."
+                )
+        firings, exposure = np.hsplit(means, 2)
+        return logp, (firings - exposure * rates) @ self.tables.membership, error
+
+    def _solve(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        solution = self._pack.solve(rates, room=self._room)
+        for u in np.flatnonzero(solution.leak > _LEAK).tolist():
+            piece = self._pieces[u]
+            for rung in range(_RUNGS):
+                if (u, rung) not in self._rungs:
+                    space = piece.spaces[0]
+                    larger = regrown(
+                        self.tables, piece, np.ones(len(space.states), bool), thickness(self.tables) << rung
+                    )
+                    self._rungs[u, rung] = larger, Pack([larger])
+                piece, pack = self._rungs[u, rung]
+                better = pack.solve(rates[u : u + 1], room=self._room)
+                if better.leak[0] <= _LEAK:
+                    solution.logp[u], solution.means[u] = better.logp[0], better.means[0]
+                    break
+            else:
+                raise TooLarge("the states that matter keep growing")
+        return solution.logp, solution.means

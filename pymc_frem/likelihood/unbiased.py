@@ -1,0 +1,43 @@
+"""A fresh unbiased estimate of the likelihood itself, for pseudo-marginal samplers."""
+
+import numpy as np
+
+from pymc_frem._workers import Seed
+from pymc_frem.likelihood.banks import run_pass
+from pymc_frem.likelihood.forward_reverse import ForwardReverse
+from pymc_frem.likelihood.proposals import Legs, find_routes, make_plan
+from pymc_frem.likelihood.terms import Evaluation
+
+_REACH = 300  # how many times its usual cost an estimate may take
+
+
+class Unbiased:
+    """Styles and numbers of paths are fixed, and the proposals depend on the rates alone, never on earlier calls."""
+
+    def __init__(self, likelihood: ForwardReverse, centre: Evaluation, error: float, paths: int | None = None) -> None:
+        """At `centre` the log of the estimate has the standard deviation `error`, unless `paths` is given."""
+        transitions, terms = likelihood.transitions, centre.terms
+        # A power of an unbiased estimate is biased, so equal transitions do not share one.
+        self._rows = rows = transitions.of_interval
+        self.tables, self._style = likelihood.tables, likelihood.style.take(rows)
+        self._ends, self._duration = (
+            np.stack([transitions.start, transitions.end], axis=1)[rows],
+            transitions.duration[rows],
+        )
+        variance, cost = (terms.variance * terms.paths)[rows], (terms.work / terms.paths)[rows]
+        best = np.sqrt(variance / cost) * np.sqrt(variance * cost).sum() / error**2
+        # Enough that an estimate of 0 is rare.
+        self.paths = np.ceil(np.maximum(best, 15 * (terms.paths / terms.effective_size)[rows]))
+        if paths is not None:
+            self.paths[:] = paths
+        self._usual = self.paths @ cost
+
+    def __call__(self, values: np.ndarray, seed: Seed) -> float:
+        """The estimate's log at `values` (u, parameters), or NaN if the rates are too fast to simulate."""
+        legs = Legs(self._ends, self._duration, self.tables.reaction_rates(values)[self._rows])
+        plan = make_plan(self.tables, legs, find_routes(self.tables, legs), self._style)
+        if not self.paths @ plan.events < _REACH * self._usual:
+            return np.nan
+        return float(
+            run_pass(self.tables, plan, legs.rates, self.paths, seed, block=np.inf, curvature=False).logp.sum()
+        )
