@@ -8,6 +8,7 @@ from pymc_frem._version import __version__
 from pymc_frem.assess.compare import compare
 from pymc_frem.assess.plots import plot_compare
 from pymc_frem.assess.summary import summary
+from pymc_frem.data.noise import BinomialNoise, NormalNoise, PoissonNoise
 from pymc_frem.data.observations import Observations
 from pymc_frem.fit import fit_exact, fit_frem
 from pymc_frem.likelihood.bridges import sample_bridges
@@ -34,10 +35,13 @@ def __dir__() -> list[str]:
 
 __all__ = [
     "SRN",
+    "BinomialNoise",
     "ConvergenceWarning",
     "DataError",
     "ModelError",
+    "NormalNoise",
     "Observations",
+    "PoissonNoise",
     "PseudoMarginal",
     "ReactionNetwork",
     "__version__",

@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from pymc_frem._errors import ModelError, fraction, one_of, positive_number, warn, whole_number
+from pymc_frem._errors import DataError, ModelError, fraction, one_of, positive_number, warn, whole_number
 from pymc_frem._progress import progress
 from pymc_frem._workers import RandomSeed, Seed, Workers
-from pymc_frem.data.feasibility import refuse_impossible
+from pymc_frem.data.problem import Problem, pose
 from pymc_frem.data.series import Series, bind
-from pymc_frem.data.transitions import Transitions, transitions_of
 from pymc_frem.estimation import phase_one as first_phase
 from pymc_frem.estimation.accelerated import run_chains
 from pymc_frem.estimation.em import EMSettings, run_em
 from pymc_frem.estimation.optima import finish, run_exact
+from pymc_frem.estimation.phase_one_hidden import HiddenStart
 from pymc_frem.estimation.report import Report, conclude
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.starts import Initvals, chain_seeds, read_initvals
-from pymc_frem.likelihood.exact import Exact
-from pymc_frem.likelihood.forward_reverse import ForwardReverse, default_budget
+from pymc_frem.likelihood.combined import exact_likelihood, sampled_likelihood
+from pymc_frem.likelihood.forward_reverse import ForwardReverse
 from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.build import build_result
@@ -104,18 +104,18 @@ def fit_frem(
         settings["max_gap"] = None if max_gap == np.inf else positive_number("max_gap", _or(max_gap, 0.25))
     seed = Seed.from_user(random_seed)
 
-    def climb(run: Run, transitions: Transitions, workers: Workers) -> Likelihood:
-        budget = settings["max_events"] or default_budget(transitions)
-        likelihood = run.likelihood = ForwardReverse(
-            transitions, seed.child("paths"), budget, workers, settings["meeting"]
+    def climb(run: Run, problem: Problem, workers: Workers) -> Likelihood:
+        likelihood = sampled_likelihood(
+            problem, seed.child("paths"), settings["max_events"], workers, settings["meeting"]
         )
-        if published:
+        run.likelihood = likelihood
+        if published and isinstance(likelihood, ForwardReverse):
             run_em(run, likelihood, EMSettings(**{key: settings[key] for key in EMSettings.__annotations__}))
         else:
             finish(run, likelihood, run_chains(run, likelihood, settings["max_iterations"]), tolerance)
         return likelihood
 
-    return _fit(_problem(network, data, model), initvals, settings, climb, seed, Workers(cores), progressbar)
+    return _fit(_inputs(network, data, model), initvals, settings, climb, seed, Workers(cores), progressbar)
 
 
 def fit_exact(
@@ -145,13 +145,13 @@ def fit_exact(
         "draws": whole_number("draws", draws),
     }
 
-    def climb(run: Run, transitions: Transitions, workers: Workers) -> Likelihood:
-        likelihood = Exact(transitions, workers)
+    def climb(run: Run, problem: Problem, workers: Workers) -> Likelihood:
+        likelihood = exact_likelihood(problem, workers)
         run_exact(run, likelihood)
         return likelihood
 
     return _fit(
-        _problem(network, data, model),
+        _inputs(network, data, model),
         initvals,
         settings,
         climb,
@@ -165,7 +165,7 @@ def _or(value: Any, default: Any) -> Any:
     return default if value is None else value
 
 
-def _problem(network: ReactionNetwork | None, data: Any, model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]]:
+def _inputs(network: ReactionNetwork | None, data: Any, model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]]:
     """The network, its data, and what to call its parameters."""
     if network is None and data is None:
         from pymc_frem.bayes.context import problem_of
@@ -173,34 +173,54 @@ def _problem(network: ReactionNetwork | None, data: Any, model: Any) -> tuple[Re
         return problem_of(model)
     if network is None or data is None or model is not None:
         raise ModelError("Pass a network and its data, or neither of them and a PyMC model with an SRN.")
-    return network, bind(network, data), network.parameters
+    series = bind(network, data)
+    return network, series, series.instruments.names
+
+
+def _phase_one(
+    problem: Problem, settings: dict[str, Any], seed: Seed, workers: Workers
+) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """The parameters' scale, and the function from a seed to a start."""
+    form, transitions = settings["phase_one"], problem.transitions
+    if problem.stretches is None and transitions is not None:
+        meeting = settings.get("meeting") or 0.5
+        return first_phase.data_scale(transitions), lambda row: first_phase.phase_one(transitions, row, form, meeting)
+    hidden = HiddenStart(problem.series)
+    scale = hidden.scale(seed.child("scale"), workers)
+    return scale, lambda row: row if form == "none" else hidden.phase_one(row, scale)
 
 
 def _fit(
-    problem: tuple[ReactionNetwork, Series, tuple[str, ...]],
+    inputs: tuple[ReactionNetwork, Series, tuple[str, ...]],
     initvals: Initvals,
     settings: dict[str, Any],
-    climb: Callable[[Run, Transitions, Workers], Likelihood],
+    climb: Callable[[Run, Problem, Workers], Likelihood],
     seed: Seed,
     workers: Workers,
     progressbar: bool,
 ) -> Any:
-    network, series, names = problem
+    network, series, names = inputs
     if not names:
         raise ModelError("The network has no parameter to estimate. Give a rate a name, as in `X -> 0 @ k`.")
     given = read_initvals(initvals, names, settings["chains"])
     settings["initvals"] = [{name: x for name, x in zip(names, row.tolist(), strict=True) if x > 0} for row in given]
-    transitions = transitions_of(series)
-    refuse_impossible(transitions)
+    given, problem = series.instruments.inward(given, "initvals"), pose(series)
+    if problem.stretches is not None and (
+        settings["method"] == "em" or settings["phase_one"] not in ("moments", "none")
+    ):
+        raise DataError(
+            f"The published EM and its phase I need every count exactly, and the data lack that around "
+            f"{problem.stretches.describe(0)}. The default `method` and `phase_one` take such data."
+        )
 
     with progress(f"fit ({settings['method']})", progressbar) as show, workers:
         show("phase I")
-        seeds = chain_seeds(given, first_phase.data_scale(transitions), settings["chains"], seed.child("seeds"))
+        scale, phase_one = _phase_one(problem, settings, seed, workers)
+        seeds = chain_seeds(given, scale, settings["chains"], seed.child("seeds"))
         run = Run(seeds, seeds, show)
-        tasks = [(transitions, row, settings["phase_one"], settings.get("meeting") or 0.5) for row in seeds]
         try:
-            run.starts = np.array(workers.map(first_phase.phase_one, tasks, local=True))
-            report = conclude(run, climb(run, transitions, workers), names, settings["tolerance"])
+            run.starts = np.array(workers.map(phase_one, [(row,) for row in seeds], local=True))
+            report = conclude(run, climb(run, problem, workers), names, settings["tolerance"])
             run.show_iteration()
         except KeyboardInterrupt:
             report = Report.bare(run.starts[0] if run.leader is None else run.leader)
@@ -213,4 +233,4 @@ def _fit(
     elif run.notes:
         warn("\n".join(run.notes), UserWarning)
     events = 0 if run.likelihood is None else run.likelihood.events
-    return build_result(network, series, transitions, names, run, report, events, seed, settings)
+    return build_result(network, series, names, run, report, events, seed, settings)

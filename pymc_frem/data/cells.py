@@ -45,13 +45,22 @@ def read_times(table: Table, column: str) -> np.ndarray:
     return times
 
 
+def read_measurements(table: Table, column: str) -> np.ndarray:
+    """Any finite numbers, with NaN for an empty cell."""
+    values = _numbers(table, column)
+    _refuse(table, column, np.abs(values) > _limits.COUNT, f"the value {{}} is past the limit of {_limits.COUNT:.0e}")
+    return values
+
+
 def read_counts(table: Table, column: str) -> np.ndarray:
+    """With NaN for an empty cell."""
     counts = _numbers(table, column)
-    _refuse(table, column, np.isnan(counts), "the count is missing, and every row needs one")
     _refuse(table, column, np.isinf(counts), "the count {} is not finite")
     _refuse(table, column, counts < 0, "the count {} is negative")
     _refuse(table, column, counts > _limits.COUNT, f"the count {{}} is larger than the limit of {_limits.COUNT:.0e}")
-    _refuse(table, column, counts != np.floor(counts), "the count {} is not a whole number")
+    _refuse(
+        table, column, counts > np.floor(counts), "the count {} is not a whole number; only NormalNoise allows that"
+    )
     return counts
 
 

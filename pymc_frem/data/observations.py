@@ -1,5 +1,7 @@
 """The user's table of counts, before it meets a network."""
 
+import json
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,7 +9,11 @@ import numpy as np
 
 from pymc_frem._errors import DataError
 from pymc_frem.data.cells import read_labels, read_times
+from pymc_frem.data.initial import Law, read_law
+from pymc_frem.data.noise import BinomialNoise, Noise, NormalNoise, PoissonNoise
 from pymc_frem.data.table import Table, listed, read_table
+
+DESIGN_ATTRIBUTE = "pymc_frem_design"  # of a result's observed data: their noise and start, as JSON
 
 
 class Observations:
@@ -26,10 +32,20 @@ class Observations:
         The column that tells independent paths apart, by text or number. By default "path", if there is one.
     columns
         Maps the table's names to species, where they differ: `{"infected": "I"}`.
+    noise
+        Maps a species to `NormalNoise`, `PoissonNoise` or `BinomialNoise`. The others are counted exactly. An empty
+        cell is a missing measurement, and a species with no column is hidden.
+    initial, t0
+        The likelihood is conditional on each path's first state. Where the first row does not give a count exactly,
+        `initial` must: as a count, or a frozen discrete SciPy distribution. It holds at the time `t0`, by default that
+        of each path's first row.
     """
 
     _table: Table
     _columns: dict[str, str]  # the table's name for each possible species
+    _noise: dict[str, Noise]
+    _initial: dict[str, Law]
+    _t0: float | None
     _labelled: bool
     _labels: np.ndarray
     # Sorted by path and time; `_rows` points back into the table.
@@ -44,13 +60,28 @@ class Observations:
         time: str | None = None,
         path: str | None = None,
         columns: Mapping[str, str] | None = None,
+        noise: Mapping[str, Noise] | None = None,
+        initial: Mapping[str, Any] | None = None,
+        t0: float | None = None,
     ) -> None:
         if isinstance(source, Observations):
-            if any(option is not None for option in (time, path, columns)):
-                raise DataError("These are Observations already. Give `time`, `path` and `columns` with the table.")
+            if any(option is not None for option in (time, path, columns, noise, initial, t0)):
+                raise DataError(
+                    "These are Observations already. Give `time`, `path` and the other options with the table."
+                )
             self.__dict__.update(source.__dict__)
             return
         table = self._table = read_table(source)
+        stored = getattr(source, "attrs", {}).get(DESIGN_ATTRIBUTE)
+        if stored is not None and all(option is None for option in (noise, initial, t0)):
+            noise, initial, t0 = _stored_design(stored)
+        self._noise = dict(_by_species("noise", noise))
+        if wrong := [name for name, model in self._noise.items() if not isinstance(model, Noise)]:
+            raise DataError(f"`noise` for {wrong[0]!r} must be a NormalNoise, a PoissonNoise or a BinomialNoise.")
+        self._initial = {name: read_law(name, given) for name, given in _by_species("initial", initial)}
+        if t0 is not None and (not isinstance(t0, numbers.Real) or not abs(float(t0)) < 2.0**53):
+            raise DataError(f"`t0` must be a finite number, not {t0!r}.")
+        self._t0 = None if t0 is None else float(t0)
         meanings = _meanings(table, columns)
         time, path = _find(table, meanings, time, "time", "t"), _find(table, meanings, path, "path")
         if time is None:
@@ -80,6 +111,30 @@ class Observations:
             f"path{'s' * (paths != 1)}, times {self._time.min():.15g} to {self._time.max():.15g}; "
             f"columns {listed(self._columns)}"
         )
+
+
+def _by_species(option: str, given: Any) -> list[tuple[str, Any]]:
+    if given is not None and not hasattr(given, "items"):
+        raise DataError(f"`{option}` must be a dict with species as its keys, not {type(given).__name__}.")
+    return [] if given is None else list(given.items())
+
+
+def design_text(seen: Observations) -> str:
+    """Empty for plain counts."""
+    noise = {name: [type(model).__name__, model._argument] for name, model in seen._noise.items()}
+    initial = {name: [law.counts.tolist(), law.chances.tolist()] for name, law in seen._initial.items()}
+    design = {"noise": noise, "initial": initial, "t0": seen._t0}
+    return json.dumps(design, default=float) if noise or initial or seen._t0 is not None else ""
+
+
+def _stored_design(text: str) -> tuple[dict[str, Noise], dict[str, Law], float | None]:
+    kinds: dict[str, Any] = {kind.__name__: kind for kind in (NormalNoise, PoissonNoise, BinomialNoise)}
+    try:
+        design = json.loads(text)
+        noise = {name: kinds[kind](argument) for name, (kind, argument) in design["noise"].items()}
+        return noise, {name: Law(*np.array(law, float)) for name, law in design["initial"].items()}, design["t0"]
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise DataError(f"The attribute {DESIGN_ATTRIBUTE!r} of the data is damaged.") from None
 
 
 def _meanings(table: Table, columns: Mapping[str, str] | None) -> dict[str, str]:

@@ -1,14 +1,17 @@
-"""Observations bound to a network: checked counts of its species, sorted by path and time."""
+"""Observations bound to a network: checked measurements of its species, sorted by path and time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pymc_frem._errors import DataError, ModelError, warn
-from pymc_frem.data.cells import read_counts
-from pymc_frem.data.observations import Observations
+from pymc_frem.data.cells import read_counts, read_measurements
+from pymc_frem.data.initial import Law
+from pymc_frem.data.noise import Instruments, Noise, NormalNoise
+from pymc_frem.data.observations import DESIGN_ATTRIBUTE, Observations, design_text
 from pymc_frem.data.table import listed
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.tables import Tables
@@ -19,32 +22,71 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Series:
+    """A path whose start comes before its first measurement has a row for that start too."""
+
     tables: Tables  # on the species in use
     labels: np.ndarray  # (paths,)
     path: np.ndarray  # (rows,) index into labels
     time: np.ndarray  # (rows,)
-    values: np.ndarray  # (rows, species)
-    labelled: bool = True  # False for a table with no path column, whose one label is 0
+    values: np.ndarray  # (rows, species); NaN where nothing was measured
+    exact: np.ndarray  # (rows, species) where the value is the true count
+    initial: Mapping[int, Law]  # by species, for first rows that are not exact
+    noise: tuple[Noise | None, ...]
+    source: Observations
+    measured: np.ndarray  # (rows, species) where the value is from the table
+
+    @property
+    def labelled(self) -> bool:
+        """False for a table with no path column, whose one label is 0."""
+        return self.source._labelled
+
+    @cached_property
+    def instruments(self) -> Instruments:
+        return Instruments(self.tables.parameters, self.noise)
+
+    @property
+    def known(self) -> np.ndarray:
+        return self.exact.all(axis=1)
+
+    @property
+    def ends(self) -> np.ndarray:
+        """The row at the end of each interval."""
+        return np.flatnonzero(np.diff(self.path) == 0) + 1
+
+    def describe(self, row: int) -> str:
+        path = f"path {self.labels[self.path[row]]}, " if self.labelled else ""
+        shown = [f"{name} = {x:.15g}" for name, x in zip(self.tables.species, self.values[row], strict=True) if x == x]
+        return f"{path}time {self.time[row]:.15g} ({', '.join(shown) or 'nothing measured'})"
 
     def to_dataset(self) -> "xr.Dataset":
-        """The rows, in a form that netCDF can hold and `Observations` can read."""
+        """The table's rows, in a form that netCDF can hold and `Observations` can read."""
         import xarray as xr
 
-        variables = {name: ("row", self.values[:, s].astype(np.int64)) for s, name in enumerate(self.tables.species)}
-        return xr.Dataset(
-            variables, coords={"time": ("row", self.time.copy()), "path": ("row", self.labels[self.path])}
-        )
+        rows, variables = self.measured.any(axis=1) | (self.time != self.source._t0), {}
+        for s, name in enumerate(self.tables.species):
+            column = np.where(self.measured[rows, s], self.values[rows, s], np.nan)
+            whole = self.measured[rows, s].all() and not isinstance(self.noise[s], NormalNoise)
+            if name in self.source._columns:
+                variables[name] = ("row", column.astype(np.int64) if whole else column)
+        coords = {"time": ("row", self.time[rows]), "path": ("row", self.labels[self.path[rows]])}
+        return xr.Dataset(variables, coords, {DESIGN_ATTRIBUTE: text} if (text := design_text(self.source)) else {})
 
 
 def bind(network: ReactionNetwork, data: Any) -> Series:
-    """Check `data`, which is an Observations or a source for one, as counts of the network's species."""
+    """Check `data`, which is an Observations or a source for one, as measurements of the network's species."""
     if not isinstance(network, ReactionNetwork):
         raise ModelError(f"The network must be a ReactionNetwork, not {type(network).__name__}.")
     seen = Observations(data)
     table, tables = seen._table, _tables_in_use(network, seen)
-    values = np.column_stack([read_counts(table, seen._columns[name]) for name in tables.species])[seen._rows]
+    noise = tuple(seen._noise.get(name) for name in tables.species)
+    values = np.full((len(seen._rows), len(noise)), np.nan)
+    for s, name in enumerate(tables.species):
+        if name in seen._columns:
+            read = read_measurements if isinstance(noise[s], NormalNoise) else read_counts
+            values[:, s] = read(table, seen._columns[name])[seen._rows]
     keep = _without_repeats(seen, tables, values)
-    if keep.sum() == len(seen._labels):
+    series = _with_starts(seen, tables, noise, seen._path[keep], seen._time[keep], values[keep], seen._rows[keep])
+    if not series.ends.size:
         raise DataError(f"There is no interval in {table.source}: at least one path needs counts at two times.")
     unused = [name for meaning, name in seen._columns.items() if meaning not in tables.species]
     if unused := [name for name in unused if name not in table.incidental]:
@@ -53,22 +95,76 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
             f"{listed(network.species)}; `Observations` takes `columns` to rename one, and `path` to tell paths apart.",
             UserWarning,
         )
-    return Series(tables, seen._labels.copy(), seen._path[keep], seen._time[keep], values[keep], seen._labelled)
+    return series
+
+
+def _with_starts(
+    seen: Observations,
+    tables: Tables,
+    noise: tuple[Noise | None, ...],
+    path: np.ndarray,
+    time: np.ndarray,
+    values: np.ndarray,
+    rows: np.ndarray,
+) -> Series:
+    """Give every path a first row whose every count is exact or has a law."""
+    heads = np.flatnonzero(np.diff(path, prepend=-1))
+    if seen._t0 is not None:
+        if (early := heads[time[heads] < seen._t0]).size:
+            where = f"{seen._table.source}, {seen._table.place(rows[early[0]])}"
+            raise DataError(f"In {where}: the time {time[early[0]]:.15g} is before the start, t0 = {seen._t0:.15g}.")
+        late = heads[time[heads] > seen._t0]
+        path, time, rows = np.insert(path, late, path[late]), np.insert(time, late, seen._t0), np.insert(rows, late, -1)
+        values, heads = np.insert(values, late, np.nan, axis=0), np.flatnonzero(np.diff(path, prepend=-1))
+    measured = ~np.isnan(values)
+    exact = measured & [model is None for model in noise]
+    initial = {s: seen._initial[name] for s, name in enumerate(tables.species) if name in seen._initial}
+    for s, name in enumerate(tables.species):
+        law, sure = initial.get(s), exact[heads, s]
+        wrong = heads[~sure] if law is None else heads[sure & ~np.isin(values[heads, s], law.counts)]
+        if wrong.size:
+            row = wrong[0]
+            where = f"{seen._table.source}, {seen._table.place(rows[row]) if rows[row] >= 0 else 'at the start t0'}"
+            raise DataError(
+                f"In {where}: the first count of {name!r} is not given exactly, and the likelihood is conditional on "
+                f"it. Pass `Observations(..., initial={{{name!r}: count or distribution}})`."
+                if law is None
+                else f"In {where}: the first count of {name!r} is {values[row, s]:.0f}, which `initial` rules out. If "
+                "`initial` holds at an earlier time, pass that as `t0`."
+            )
+        if law is not None and len(law.counts) == 1:
+            blank = heads[~measured[heads, s]]
+            values[blank, s], exact[blank, s] = law.counts[0], True
+    alone = heads[np.diff(heads, append=len(path)) == 1]
+    if (measured[alone] & ~exact[alone]).any():
+        warn(
+            f"In {seen._table.source}, paths with one row have no interval, so their noisy values go unused.",
+            UserWarning,
+        )
+    return Series(tables, seen._labels.copy(), path, time, values, exact, initial, noise, seen, measured)
 
 
 def _tables_in_use(network: ReactionNetwork, seen: Observations) -> Tables:
     whole = network._tables
+    for option, names, allowed, what in (
+        ("initial", seen._initial, network.species, "species"),
+        ("noise", seen._noise, [name for name in network.species if name in seen._columns], "measured species"),
+    ):
+        if unknown := [name for name in names if name not in allowed]:
+            raise DataError(f"`{option}` has {listed(unknown)}, but the {what} are {listed(allowed)}.")
     present = [name for name in network.species if name in seen._columns]
     if len(present) == len(network.species):
         return whole
     needed = {whole.species[s] for j in range(len(whole.lines)) for s in whole.inputs(j)} if present else whole.species
-    if missing := [name for name in network.species if name in needed and name not in seen._columns]:
+    hidden = [name for name in network.species if name in needed and name not in seen._columns]
+    if missing := [name for name in hidden if name not in seen._initial or not present]:
         raise DataError(
             f"In {seen._table.source}, there is no column for the species {listed(missing)}. The columns of counts "
             f"are: {listed(seen._columns)}. If one is under another name, pass "
-            f"`Observations(..., columns={{'its name': {missing[0]!r}}})`."
+            f"`Observations(..., columns={{'its name': {missing[0]!r}}})`. If it is hidden, say where it starts: "
+            f"`Observations(..., initial={{{missing[0]!r}: count or distribution}})`."
         )
-    return tables_on(network, present)
+    return tables_on(network, [name for name in network.species if name in present or name in hidden])
 
 
 def tables_on(network: ReactionNetwork, species: Sequence[str]) -> Tables:
@@ -81,7 +177,8 @@ def _without_repeats(seen: Observations, tables: Tables, values: np.ndarray) -> 
     keep = np.ones(len(values), bool)
     if not again.size:
         return keep
-    differs = (values[again] != values[again + 1]).any(axis=1)
+    one, other = values[again], values[again + 1]
+    differs = ((one != other) & ~(np.isnan(one) & np.isnan(other))).any(axis=1)
     i = again[differs.argmax()]
     table = seen._table
     first, second = (table.place(row) for row in seen._rows[i : i + 2])

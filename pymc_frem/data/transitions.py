@@ -45,11 +45,15 @@ class Transitions:
 
 
 def transitions_of(series: Series, *, by_path: bool = False) -> Transitions:
-    """With `by_path`, equal transitions of different paths stay apart, as those may have different rates."""
-    rows = np.flatnonzero(np.diff(series.path) == 0)
+    """The intervals between known states.
+
+    With `by_path`, equal transitions of different paths stay apart, as those may have different rates.
+    """
+    rows, known = series.ends - 1, series.known
+    rows = rows[known[rows] & known[rows + 1]]
     start_time, end_time = series.time[rows], series.time[rows + 1]
     durations, of_duration = _durations(start_time, end_time)
-    state = _codes(series.values.T)
+    state = _codes((np.nan_to_num(series.values) * series.exact).T)
     first, of_interval = distinct_rows([state[rows], state[rows + 1], of_duration, series.path[rows] * by_path])
     return Transitions(
         tables=series.tables,

@@ -1,16 +1,16 @@
 """Accelerated FREM: chains climb small banks of paths to find the place, and one pooled pass sets the precision."""
 
-import copy
 from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_frem._workers import IN_PLACE
 from pymc_frem.estimation.ascent import FLOOR
 from pymc_frem.estimation.geometry import Geometry
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.stopping import LEAST_ITERATES, R_HAT_LIMIT, r_hat
+from pymc_frem.likelihood.banks import Bank
 from pymc_frem.likelihood.forward_reverse import ForwardReverse
+from pymc_frem.likelihood.sampled import Sampled
 from pymc_frem.likelihood.terms import Evaluation
 
 _CHAIN_SHARE = 0.25  # of the budget
@@ -20,7 +20,7 @@ _BANK_NUMBERS = 3e7
 
 @dataclass(frozen=True)
 class _Chain:
-    likelihood: ForwardReverse
+    likelihood: Sampled
     values: np.ndarray
     loglik: float = -np.inf
     se: np.ndarray | float = np.inf
@@ -34,29 +34,42 @@ def _trusted(drawn: Evaluation, change: np.ndarray) -> bool:
     return float((drawn.terms.covariance @ change @ change).max()) <= 1.0
 
 
-def _climb(chain: _Chain) -> _Chain:
-    """Draw a bank and climb it within its trust region. The EM step needs no trust, and is the fallback."""
-    likelihood, none_fixed = chain.likelihood, np.zeros(len(chain.values), bool)
-    bank, drawn = likelihood.bank(chain.values)
-    if not drawn.terms.found.all():
-        return _Chain(likelihood, chain.values)
-    first = shape = Geometry.of(drawn, FLOOR, none_fixed)
-    change, loglik = np.zeros(len(chain.values)), drawn.value
+def _climb_bank(likelihood: ForwardReverse, bank: Bank, first: Geometry) -> tuple[np.ndarray, float]:
+    """The change in log rates that climbs a bank within its trust region, and the log-likelihood there.
+
+    The EM step needs no trust, and is the fallback.
+    """
+    shape, drawn = first, first.evaluation
+    change, loglik = np.zeros(len(drawn.values)), drawn.value
     for turn in range(3):
         steps = (shape.step(boost=boost) for boost in 0.7 ** np.arange(16))
         step = next((step for step in steps if _trusted(drawn, change + step)), None)
         if step is not None and shape.in_errors(step) < 0.5 and np.abs(step).max() < 0.1:
-            change, loglik = change + step, loglik + shape.gain(step)
-            break
-        trial = None if step is None else likelihood.reweigh(bank, chain.values * np.exp(change + step))
+            return change + step, loglik + shape.gain(step)
+        trial = None if step is None else likelihood.reweigh(bank, drawn.values * np.exp(change + step))
         if step is None or trial is None or not trial.value > loglik:
-            change = change if turn else shape.step(boost=0.0)
-            break
-        change, loglik, shape = change + step, trial.value, Geometry.of(trial, FLOOR, none_fixed)
+            return change if turn else shape.step(boost=0.0), loglik
+        change, loglik, shape = change + step, trial.value, Geometry.of(trial, FLOOR, np.zeros(len(step), bool))
+    return change, loglik
+
+
+def _climb(chain: _Chain) -> _Chain:
+    """One iteration. A filter's particles cannot be reweighted, so there it is one cautious Newton step."""
+    likelihood, bank, allowance = chain.likelihood, None, chain.likelihood.remaining / 6
+    if isinstance(likelihood, ForwardReverse):
+        bank, drawn = likelihood.bank(chain.values)
+        allowance = min(allowance, _BANK_NUMBERS / (4 * len(likelihood.tables.lines) + 5) * likelihood.cost.mean())
+    else:
+        drawn = likelihood.evaluate(chain.values)
+    if not drawn.terms.found.all():
+        return _Chain(likelihood, chain.values)
+    first = Geometry.of(drawn, FLOOR, np.zeros(len(chain.values), bool))
+    if bank is not None and isinstance(likelihood, ForwardReverse):
+        change, loglik = _climb_bank(likelihood, bank, first)
+    else:
+        change, loglik = first.step(0.4), drawn.value
     # More paths only once the noise hides the way, as they are wasted far from the top.
     still = bool((np.abs(first.step()) <= np.maximum(4 * first.mcse, 0.3 * first.se) + 1e-9).all())
-    room = _BANK_NUMBERS / (4 * len(likelihood.tables.lines) + 5) * likelihood.cost.mean()
-    allowance = min(likelihood.remaining / 6, room)
     growth = likelihood.grow(drawn, first.loads(_CHAIN_TOLERANCE, np.inf), 3.0, allowance, 30.0) if still else np.inf
     settled = chain.settled + 1 if growth < 1.5 else 0
     return _Chain(
@@ -70,17 +83,17 @@ def _climb(chain: _Chain) -> _Chain:
     )
 
 
-def run_chains(run: Run, likelihood: ForwardReverse, max_iterations: int) -> list[np.ndarray]:
+def run_chains(run: Run, likelihood: Sampled, max_iterations: int) -> list[np.ndarray]:
     """Iterate until the chains agree. Returns a point for each group of chains, the best first."""
     likelihood.aim(np.exp(np.median(np.log(run.starts), axis=0)))
-    workers, likelihood.workers = likelihood.workers, IN_PLACE
-    chains = [_Chain(copy.deepcopy(likelihood), start) for start in run.starts]
-    likelihood.workers = workers
-    for k, chain in enumerate(chains):
-        chain.likelihood.restart(likelihood.seed.child("chain", k), _CHAIN_SHARE * likelihood.remaining / len(chains))
+    budget = _CHAIN_SHARE * likelihood.remaining / len(run.starts)
+    chains = [
+        _Chain(likelihood.branch(likelihood.seed.child("chain", k), budget), start)
+        for k, start in enumerate(run.starts)
+    ]
     strays: list[_Chain] = []
     for iteration in range(1, max_iterations + 1):
-        chains = workers.map(_climb, [(chain,) for chain in chains])
+        chains = likelihood.workers.map(_climb, [(chain,) for chain in chains])
         best = max(chains, key=lambda chain: chain.loglik)
         run.iterates.append(np.array([chain.values for chain in chains]))
         run.leader, run.chain_events = best.values, sum(chain.likelihood.events for chain in chains)
@@ -90,7 +103,7 @@ def run_chains(run: Run, likelihood: ForwardReverse, max_iterations: int) -> lis
             # A chain that finds no bridges, or is lost on a low plateau, joins the best. The plateau is tried later.
             if chain.loglik == -np.inf or (chain.adrift and chain.settled and chain.loglik < best.loglik - 5.0):
                 strays += [chain] if chain.adrift else []
-                chain.likelihood.adopt(copy.deepcopy(best.likelihood), 0.0)
+                chain.likelihood.adopt(best.likelihood, 0.0)
                 chains[k] = _Chain(chain.likelihood, best.values)
         recent = run.trace[:, -max(LEAST_ITERATES, iteration // 2) :]
         run.r_hat = r_hat(recent)

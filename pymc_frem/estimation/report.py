@@ -1,7 +1,7 @@
 """A finished run as numbers to report, with plain words for whatever the data could not answer."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from pymc_frem.estimation.geometry import Geometry
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.stopping import R_HAT_LIMIT
 from pymc_frem.likelihood.interface import Likelihood
-from pymc_frem.likelihood.terms import Evaluation
+from pymc_frem.likelihood.terms import Intervals
 
 _Z = 1.959963984540054
 _BARELY = 0.9  # a standard error of a combination of log rates; its 95% interval spans a factor of over 30
@@ -23,8 +23,8 @@ class Report:
     log_mcse: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    evaluation: Evaluation | None = None
-    logp: np.ndarray | None = None  # of each piece, at the estimate
+    intervals: Intervals | None = None  # at the estimate
+    loglik_mcse: float = np.nan
 
     @classmethod
     def bare(cls, values: np.ndarray) -> "Report":
@@ -53,7 +53,9 @@ def conclude(run: Run, likelihood: Likelihood, names: Sequence[str], tolerance: 
         here = likelihood.evaluate(estimate)
     terms, move = here.terms, step * ~shape.at_zero
     curved = terms.expected @ here.membership @ move**2 - terms.covariance @ move @ move
-    logp = terms.logp + terms.score @ step - 0.5 * curved  # near 0 a likelihood is linear in the rate: a step of -1
+    rise = terms.score @ step - 0.5 * curved  # near 0 a likelihood is linear in the rate: a step of -1
+    steps = likelihood.intervals(here)
+    steps = replace(steps, logp=steps.logp + (rise * here.count / np.bincount(steps.piece))[steps.piece])
 
     lower, upper = (estimate * np.exp(sign * _Z * np.minimum(se, 300.0)) for sign in (-1, 1))
     run.problems += _failures(run, summit, names, tolerance)
@@ -77,7 +79,7 @@ def conclude(run: Run, likelihood: Likelihood, names: Sequence[str], tolerance: 
     blank = np.where(shape.at_zero | lost, np.nan, 1.0)
     covariance *= np.outer(blank, blank)
     covariance[lost, lost], lower[lost], upper[lost] = np.inf, 0.0, np.inf
-    return Report(estimate, covariance, mcse * blank, lower, upper, here, logp)
+    return Report(estimate, covariance, mcse * blank, lower, upper, steps, here.mcse)
 
 
 def _point(values: np.ndarray, names: Sequence[str]) -> str:

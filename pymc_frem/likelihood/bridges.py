@@ -13,16 +13,22 @@ import numpy as np
 from pymc_frem import _limits
 from pymc_frem._errors import DataError, positive_number, warn, whole_number
 from pymc_frem._workers import RandomSeed, Seed, Workers, stop_if_abandoned
-from pymc_frem.data.feasibility import refuse_impossible
-from pymc_frem.data.series import bind
-from pymc_frem.data.transitions import transitions_of
-from pymc_frem.kernels import banks, join
-from pymc_frem.kernels.ssa import advance
+from pymc_frem.data.problem import pose
+from pymc_frem.data.series import Series, bind, tables_on
+from pymc_frem.data.stretches import Stretches
+from pymc_frem.data.transitions import Transitions
+from pymc_frem.kernels import join
 from pymc_frem.likelihood.banks import Bank, draw_bank, largest_block
-from pymc_frem.likelihood.forward_reverse import ForwardReverse, default_budget
+from pymc_frem.likelihood.filtering import Filter
+from pymc_frem.likelihood.forward_reverse import ForwardReverse
 from pymc_frem.likelihood.loglik import sharpen
 from pymc_frem.likelihood.paths import Bridges, Events
 from pymc_frem.likelihood.proposals import Plan
+from pymc_frem.likelihood.replay import choose_within, replay
+from pymc_frem.likelihood.sampled import Sampled, budget_for
+from pymc_frem.likelihood.smoothing import trace_back
+from pymc_frem.likelihood.sweeps import MOST_PARTICLES
+from pymc_frem.likelihood.terms import Evaluation
 from pymc_frem.network.network import ReactionNetwork, named_values
 from pymc_frem.network.tables import Tables
 
@@ -33,13 +39,12 @@ _MOST_STRETCH = 16.0
 
 @dataclass(frozen=True)
 class _Candidates:
-    """Pairs drawn from one bank: their streams' numbers (2, draws) and their events (2, draws)."""
+    """Pairs drawn from one bank: their streams' numbers (2, draws)."""
 
     key: np.uint64
     logp: float
     concentration: float
     numbers: np.ndarray
-    fired: np.ndarray
 
 
 def choose_pairs(bank: Bank, rates: np.ndarray, draws: int, generator: np.random.Generator) -> np.ndarray:
@@ -49,28 +54,7 @@ def choose_pairs(bank: Bank, rates: np.ndarray, draws: int, generator: np.random
     share, mass = np.empty(len(bank.cell)), np.empty(cells)
     join.shares(bank.cell, split, cells, per_count @ bank.record[:, : len(share)], share, mass)
     ahead = generator.choice(split, draws, p=share[:split] / share[:split].sum())
-    order = split + np.argsort(bank.cell[split:], kind="stable")
-    reached = np.concatenate([[0.0], np.cumsum(share[order])])
-    first, stop = (np.searchsorted(bank.cell[order], bank.cell[ahead], side) for side in ("left", "right"))
-    target = reached[first] + generator.random(draws) * (reached[stop] - reached[first])
-    return np.stack([ahead, order[np.clip(np.searchsorted(reached, target, "right") - 1, first, stop - 1)]])
-
-
-def replay(tables: Tables, plan: Plan, key: np.uint64, numbers: np.ndarray, room: int) -> np.ndarray:
-    """The events (rows, 3) of the pairs `numbers` (2, draws) of a one-interval plan: pair, time and reaction."""
-    (ahead, segments, balanced), length = plan.layout[0], plan.length[0]
-    found, journal = [np.empty((0, 3))], np.empty((room, 3))
-    for side, moves in enumerate((tables.forward, tables.balanced if balanced else tables.reverse)):
-        states = np.tile(plan.ends[0, side], (numbers.shape[1], 1))
-        record, clock = np.zeros((len(states), 2 * len(tables.lines) + 1)), length.sum() * side
-        for k in range(ahead, segments) if side else range(ahead):
-            fired = advance(
-                tables.forward, moves, bool(side), plan.rates[0, k], length[k], np.uint64(banks.segment_key(key, k)),
-                numbers[side].copy(), plan.most[0], states, record, journal,
-            )  # fmt: skip
-            found.append(journal[:fired] * [1, -1 if side else 1, 1] + [0, clock, 0])
-            clock += -length[k] if side else length[k]
-    return np.concatenate(found)
+    return np.stack([ahead, split + choose_within(bank.cell[split:], share[split:], bank.cell[ahead], generator)])
 
 
 def _pooled(pools: list[_Candidates]) -> tuple[np.ndarray, float]:
@@ -99,18 +83,89 @@ def _bridge(
         terms = bank.weigh(rates, curvature=False)
         if terms.found[0]:
             rows = choose_pairs(bank, rates, draws, generator)
-            fired = bank.record[: len(rates), rows].sum(axis=0)
-            pools.append(_Candidates(key, terms.logp[0], terms.concentration[0], bank.number[rows], fired))
+            pools.append(_Candidates(key, terms.logp[0], terms.concentration[0], bank.number[rows]))
     if not pools:
         return None
     weight, size = _pooled(pools)
     source, found = generator.choice(len(pools), draws, p=weight), []
     for k, pool in enumerate(pools):
         if (chosen := np.flatnonzero(source == k)).size:
-            events = replay(tables, plan, pool.key, pool.numbers[:, chosen], int(pool.fired[:, chosen].sum()))
+            events = replay(tables, plan, pool.key, pool.numbers[:, chosen], plan.ends[0][:, None])
             events[:, 0] = chosen[events[:, 0].astype(int)]
             found.append(events)
     return np.concatenate(found), size
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    """The draws of one interval."""
+
+    events: np.ndarray
+    size: float
+    start: np.ndarray | None = None  # (draws, species), if a stretch begins here
+
+
+def _checked(likelihood: Sampled, values: np.ndarray, draws: int) -> Evaluation:
+    here = sharpen(likelihood, values, np.inf)
+    if likelihood.ruled_out:
+        raise DataError("With a rate of 0 the network cannot give these data; `loglik` shows at which interval.")
+    if (fault := likelihood.trouble(here)) is not None:
+        if not here.terms.found.all():
+            raise RuntimeError(fault)
+        warn(fault)
+    if draws * (here.count @ here.terms.expected).sum() > _limits.BRIDGE_EVENTS:
+        raise ValueError(f"So many `draws` would hold more than the limit of {_limits.BRIDGE_EVENTS:,} events.")
+    return here
+
+
+def _through_transitions(
+    transitions: Transitions, values: np.ndarray, draws: int, budget: float, seed: Seed, workers: Workers
+) -> list[_Drawn]:
+    likelihood, tables = ForwardReverse(transitions, seed.child("pilot"), budget, workers), transitions.tables
+    here = _checked(likelihood, values, draws)
+    wanted = max(_SURPLUS * draws, 1000) * here.terms.paths / here.terms.effective_size
+    afforded = budget / (here.count * wanted @ likelihood.cost)
+    paths, stretch = np.maximum(here.terms.paths, wanted * min(1.0, afforded)), np.clip(afforded, 1, _MOST_STRETCH)
+    tasks = [
+        (
+            tables,
+            likelihood.plan.take(np.array([u])),
+            tables.reaction_rates(values),
+            paths[u],
+            stretch,
+            draws,
+            seed.child(i),
+        )
+        for i, u in enumerate(transitions.of_interval)
+    ]
+    drawn = []
+    for u, answer in zip(transitions.of_interval, workers.map(_bridge, tasks, local=True), strict=True):
+        if answer is None:
+            raise RuntimeError(f"No bridge was found {transitions.describe(u)}.")
+        drawn.append(_Drawn(*answer))
+    return drawn
+
+
+def _through_stretches(
+    stretches: Stretches, values: np.ndarray, draws: int, budget: float, seed: Seed, workers: Workers
+) -> list[_Drawn]:
+    likelihood = Filter(stretches, seed.child("filter"), budget, workers)
+    steps = likelihood.intervals(_checked(likelihood, values, draws))
+    plan = likelihood.aimed.plan(likelihood.style)
+    wanted = 2 * max(_SURPLUS * draws, 1000) * steps.paths / steps.effective_size
+    sizes = np.clip(wanted * min(1.0, budget / (2 * wanted @ (plan.events + plan.overhead))), 100, MOST_PARTICLES)
+    tasks = [
+        (likelihood.aimed, plan, piece, sizes[stretches.steps(piece)].astype(int), draws, seed.child("stretch", piece))
+        for piece in range(len(stretches.starts))
+    ]
+    drawn = []
+    for piece, answer in enumerate(workers.map(trace_back, tasks, local=True)):
+        if answer is None:
+            raise RuntimeError(
+                f"No particle got through the stretch to {stretches.describe(stretches.steps(piece)[-1])}."
+            )
+        drawn += [_Drawn(events, answer[2], None if k else answer[1]) for k, events in enumerate(answer[0])]
+    return drawn
 
 
 def sample_bridges(
@@ -123,52 +178,50 @@ def sample_bridges(
     cores: int | None = None,
     random_seed: RandomSeed = None,
 ) -> Bridges:
-    """Draws of the whole path, every reaction included, given that it passes through all of `data`.
+    """Draws of the whole path, every reaction and hidden species included, given all of `data`.
 
-    The result has `path(draw)`, `on_grid(times)` and `expectation(function)`. The other options are as in `fit_frem`.
+    The result has `path(draw)`, `on_grid(times)`, `bands(times)` and `expectation(function)`. The other options are as
+    in `fit_frem`.
     """
-    draws, seed = whole_number("draws", draws), Seed.from_user(random_seed)
-    series = bind(network, data)
-    transitions, tables = transitions_of(series), series.tables
-    values = named_values({} if rates is None else rates, network.parameters, "rates")
-    refuse_impossible(transitions)
-    budget = default_budget(transitions) if max_events is None else positive_number("max_events", max_events)
+    draws, seed, problem = whole_number("draws", draws), Seed.from_user(random_seed), pose(bind(network, data))
+    series, instruments = problem.series, problem.series.instruments
+    values = instruments.inward(named_values({} if rates is None else rates, instruments.names, "rates"), "rates")
+    changes = series.values[series.ends] - series.values[series.ends - 1]
+    options = draws, budget_for(changes) if max_events is None else positive_number("max_events", max_events), seed
+    direct, filtered = [], []
     with Workers(cores) as workers:
-        likelihood = ForwardReverse(transitions, seed.child("pilot"), budget, workers)
-        here = sharpen(likelihood, values, np.inf)
-        if likelihood.impossible.any():
-            place = transitions.describe(int(likelihood.impossible.argmax()))
-            raise DataError(f"With a rate of 0 the network cannot make the transition {place}.")
-        if (fault := likelihood.trouble(here)) is not None:
-            if not here.terms.found.all():
-                raise RuntimeError(fault)
-            warn(fault)
-        if draws * (here.count @ here.terms.firings).sum() > _limits.BRIDGE_EVENTS:
-            raise ValueError(f"So many `draws` would hold more than the limit of {_limits.BRIDGE_EVENTS:,} events.")
-        wanted = max(_SURPLUS * draws, 1000) * here.terms.paths / here.terms.effective_size
-        afforded = budget / (here.count * wanted @ likelihood.cost)
-        paths, stretch = np.maximum(here.terms.paths, wanted * min(1.0, afforded)), np.clip(afforded, 1, _MOST_STRETCH)
-        c = tables.reaction_rates(values)
-        tasks = [
-            (tables, likelihood.plan.take(np.array([u])), c, paths[u], stretch, draws, seed.child(i))
-            for i, u in enumerate(transitions.of_interval)
-        ]
-        answers = workers.map(_bridge, tasks, local=True)
-    parts, sizes = [], np.full(len(series.labels), np.inf)
-    for i, answer in enumerate(answers):
-        if answer is None:
-            raise RuntimeError(f"No bridge was found {transitions.describe(transitions.of_interval[i])}.")
-        (draw, time, reaction), path = answer[0].T, transitions.path[i]
-        start, end = transitions.start_time[i], transitions.end_time[i]
-        # Rounding must not carry an event across an observation.
-        time = np.clip(start + time, np.nextafter(start, end), end)
-        order = np.argsort(answer[0][:, 1], kind="stable")
-        parts.append(Events(path * draws + draw.astype(np.int64), time, reaction.astype(np.int32)).take(order))
-        sizes[path] = min(sizes[path], answer[1])
-    if sizes.min() < draws:
-        advice = "Raise `max_events`" if stretch < _MOST_STRETCH else "A few carry most of the weight; check the rates"
-        warn(f"The draws rest on only about {sizes.min():.0f} different bridges of some interval. {advice}.")
+        if problem.transitions is not None:
+            direct = _through_transitions(problem.transitions, values[: instruments.rates], *options, workers)
+        if problem.stretches is not None:
+            filtered = _through_stretches(problem.stretches, values, *options, workers)
+    sources = {True: iter(direct), False: iter(filtered)}
+    return _assemble(network, series, [next(sources[is_direct]) for is_direct in problem.direct.tolist()], draws)
+
+
+def _assemble(network: ReactionNetwork, series: Series, intervals: list[_Drawn], draws: int) -> Bridges:
     first = np.flatnonzero(np.diff(series.path, prepend=-1))
+    starts = np.repeat(np.nan_to_num(series.values[first, None]), draws, axis=1)
+    parts, sizes = [], np.full(len(first), np.inf)
+    for row, drawn in zip(series.ends, intervals, strict=True):
+        (draw, time, reaction), path, (start, end) = drawn.events.T, series.path[row], series.time[row - 1 : row + 1]
+        # Rounding must not carry an event across an observation.
+        times = np.clip(start + time, np.nextafter(start, end), end)
+        events = Events(path * draws + draw.astype(np.int64), times, reaction.astype(np.int32))
+        parts.append(events.take(np.argsort(time, kind="stable")))
+        sizes[path] = min(sizes[path], drawn.size)
+        if drawn.start is not None and row - 1 == first[path]:
+            starts[path] = drawn.start
+    if sizes.min() < draws:
+        warn(
+            f"The draws rest on only about {sizes.min():.0f} different bridges of some interval. Check the rates, or "
+            "raise `max_events`."
+        )
+    # A product that the likelihood left out follows from the events, if its start is given.
+    columns = dict(zip(series.tables.species, np.moveaxis(starts, -1, 0), strict=True))
+    for name, law in series.source._initial.items():
+        if name not in columns and len(law.counts) == 1:
+            columns[name] = np.full(starts.shape[:2], law.counts[0])
+    species = [name for name in network.species if name in columns]
     spans = np.column_stack([series.time[first], series.time[np.append(first[1:], 0) - 1]])
-    starts = np.broadcast_to(series.values[first, None], (len(first), draws, len(tables.species)))
-    return Bridges(tables, series.labels, spans, starts, Events.stack(parts), sizes)
+    starts = np.stack([columns[name] for name in species], axis=-1)
+    return Bridges(tables_on(network, species), series.labels, spans, starts, Events.stack(parts), sizes)

@@ -12,11 +12,11 @@ from pymc_frem.data.feasibility import refuse_if_impossible, why_impossible
 from pymc_frem.data.transitions import Transitions
 from pymc_frem.likelihood.master import Pack, Piece
 from pymc_frem.likelihood.spaces import Space, TooLarge, between, carrying, restrict, surround
-from pymc_frem.likelihood.terms import Evaluation, Terms
+from pymc_frem.likelihood.terms import Evaluation, Intervals, Terms
 from pymc_frem.network.tables import Tables
 
 LEAK = 1e-6  # visits to a shell that are allowed; the error in a log-probability is smaller still
-_LOSS = 1e-8
+LOSS = 1e-8
 _CHEAP = 2e4  # work at which generosity costs nothing
 _TASK_WORK = 2e7
 _NUDGE = 1e-6
@@ -103,7 +103,7 @@ class Batch:
                 small = piece.work(rates[k]) < _CHEAP or solution.logp[k] == -np.inf
                 layers = thickness(tables) * (2 if small else 1)
                 layers = max(layers, 2 * piece.spaces[0].layers if attempt and solution.leak[k] > 1e-3 else 0)
-                self.pieces[k] = regrown(tables, piece, carrying(visits, _LOSS) | small, layers)
+                self.pieces[k] = regrown(tables, piece, carrying(visits, LOSS) | small, layers)
             if bad.any() or raw:
                 self.pack = Pack(self.pieces)
             if not bad.any():
@@ -152,6 +152,9 @@ class Exact:
             f"These rates cannot make the transition {self.transitions.describe(int(evaluation.terms.found.argmin()))}."
         )
 
+    def intervals(self, evaluation: Evaluation) -> Intervals:
+        return Intervals.of(evaluation.terms, self.transitions.of_interval)
+
     def prepare(self, rates: np.ndarray, limit: float = _limits.EXACT_WORK) -> float:
         """Make the first sets for `rates` (u, reactions), and return the work of one solution."""
         busiest = np.argsort(
@@ -175,7 +178,7 @@ class Exact:
         return float(work.sum())
 
     def _slope(self, values: np.ndarray, *, checked: bool) -> Evaluation:
-        count, (reactions, parameters) = len(self.count), self.tables.membership.shape
+        count, reactions = len(self.count), len(self.tables.lines)
         rates = np.broadcast_to(self.tables.reaction_rates(values), (count, reactions))
         if not self.batches:
             self.prepare(rates)
@@ -183,10 +186,15 @@ class Exact:
         answers = self.workers.map(Batch.solve, tasks, local=True)
         logp, means = (np.concatenate(parts) for parts in zip(*answers, strict=True))
         firings, expected = means[:, :reactions], means[:, reactions:] * rates
-        none, flat = np.zeros(count), np.broadcast_to(0.0, (count, parameters, parameters))
-        score = (firings - expected) @ self.tables.membership
-        terms = Terms(logp, none, none, none, none, none, none, firings, expected, score, flat, flat)
-        return Evaluation(values, terms, self.count, self.tables.membership)
+        membership = self.tables.membership
+        return Evaluation(values, exact_terms(logp, firings, expected, membership), self.count, membership)
+
+
+def exact_terms(logp: np.ndarray, firings: np.ndarray, expected: np.ndarray, membership: np.ndarray) -> Terms:
+    none, flat = np.zeros(len(logp)), np.broadcast_to(0.0, (len(logp), membership.shape[1], membership.shape[1]))
+    return Terms(
+        logp, none, none, none, none, none, none, firings, expected, (firings - expected) @ membership, flat, flat
+    )
 
 
 def _with_information(here: Evaluation, information: np.ndarray) -> Evaluation:

@@ -4,9 +4,6 @@ No interval is ever dropped. One that has no bridge gets ever larger pilots, is 
 end leaves the whole likelihood unknown.
 """
 
-import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -14,24 +11,20 @@ import numpy as np
 from pymc_frem._workers import IN_PLACE, Seed, Workers
 from pymc_frem.data.feasibility import refuse_if_impossible, why_impossible
 from pymc_frem.data.transitions import Transitions
-from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE, afford, paths_needed
 from pymc_frem.likelihood.banks import Bank, draw_bank, largest_block, run_pass
 from pymc_frem.likelihood.pilot import TRIALS, try_styles
 from pymc_frem.likelihood.proposals import Legs, Plan, Routes, Style, find_routes, make_plan
-from pymc_frem.likelihood.terms import Evaluation, Terms
+from pymc_frem.likelihood.sampled import NEAR_CAP, Sampled, budget_for
+from pymc_frem.likelihood.terms import Evaluation, Intervals, Terms
 
 _FIRST_PILOT = 128.0
 _PILOT_SIZE = 8.0  # the effective size from which a pilot's verdict counts
 _FIRST_SIZE = 40.0
-_NEAR_CAP = 1e-3
-_LEARNT = ("style", "paths", "_pilot", "_efficiency", "_tested", "_exposure", "_aimed")
 _PROOFS = 20  # searches for a proof that an interval is impossible
 
 
-class ForwardReverse:
-    """Keeps what it has learnt about each interval (its proposal, the paths it needs) from point to point."""
-
-    exact = False
+class ForwardReverse(Sampled):
+    _learnt = ("style", "paths", "_pilot", "_efficiency", "_exposure", "_tested", "_aimed")
 
     def __init__(
         self,
@@ -41,20 +34,20 @@ class ForwardReverse:
         workers: Workers = IN_PLACE,
         meeting: float | None = None,
     ) -> None:
-        self.transitions, self.tables, self.count = transitions, transitions.tables, transitions.count
-        self.seed, self.budget, self.workers, self.meeting = seed, budget, workers, meeting
-        self.events, self.work, self._runs = 0, 0.0, 0
+        self.transitions, self.tables = transitions, transitions.tables
+        super().__init__(transitions.count, seed, budget, workers, meeting)
+        self.impossible = np.zeros(len(self.count), bool)  # because a rate is 0
+
+    def _forget(self) -> None:
         size = len(self.count)
-        self.style = Style.uniform(size, True, False, meeting or 0.5)
-        self.paths = np.full(size, 64.0)
-        self.impossible = np.zeros(size, bool)  # because a rate is 0
-        self._pilot, self._efficiency, self._tested = np.zeros(size), np.ones(size), np.zeros(size, bool)
-        self._exposure = np.full(len(self.tables.parameters), np.inf)
+        self.style = Style.uniform(size, True, False, self.meeting or 0.5)
+        self.paths, self._pilot, self._efficiency = np.full(size, 64.0), np.zeros(size), np.ones(size)
+        self._exposure, self._tested = np.full(len(self.tables.parameters), np.inf), np.zeros(size, bool)
         self._aimed: tuple[Legs, Routes, Plan] | None = None
 
     @property
-    def remaining(self) -> float:
-        return self.budget - self.work
+    def ruled_out(self) -> bool:
+        return bool(self.impossible.any())
 
     @property
     def plan(self) -> Plan:
@@ -70,27 +63,6 @@ class ForwardReverse:
     def _blocks(self) -> np.ndarray:
         """Where partners are scarce, a larger join finds more than in proportion."""
         return np.maximum(2.0**14, 4000.0 / self._efficiency)
-
-    def restart(self, seed: Seed, budget: float) -> None:
-        """Make this copy independent of its original."""
-        self.seed, self.budget, self.events, self.work = seed, budget, 0, 0.0
-
-    def adopt(self, other: "ForwardReverse", work: float) -> None:
-        """Take over what a copy has learnt, and pay for the `work` of all copies."""
-        for name in _LEARNT:
-            setattr(self, name, getattr(other, name))
-        self.work += work
-
-    @contextmanager
-    def errand(self, work: float) -> Iterator[None]:
-        budget, learnt = self.budget, {name: copy.deepcopy(getattr(self, name)) for name in _LEARNT}
-        self.budget, self._aimed = self.work + work, None
-        self.paths, self._pilot = np.full(len(self.count), 64.0), np.zeros(len(self.count))
-        try:
-            yield
-        finally:
-            self.budget = budget
-            vars(self).update(learnt)
 
     def aim(self, values: np.ndarray) -> None:
         """Make proposals for the parameters' `values`, (parameters,) or (u, parameters), unless the last will do."""
@@ -130,24 +102,6 @@ class ForwardReverse:
             terms = Terms.stack([terms.take(kept), more]).pooled(np.concatenate([kept, rows]))
         return self._settle(evaluation.values, terms)
 
-    def grow(
-        self,
-        evaluation: Evaluation,
-        loads: np.ndarray,
-        most: float = 5.0,
-        allowance: float = np.inf,
-        least_size: float = LEAST_EFFECTIVE_SIZE,
-    ) -> float:
-        """Allot paths towards the goals behind `loads` (see `paths_needed`). Returns the factor by which work grows."""
-        terms = evaluation.terms
-        paths, cost = terms.paths.astype(float), terms.work / terms.paths
-        size = np.where(terms.found, terms.effective_size, np.inf)
-        wanted, spent = paths_needed(paths, cost, size / least_size, loads), paths @ cost
-        # Errors from small runs are rough, so the way up has steps; but the last step may take all that is left.
-        step = most * spent if self.remaining > 2.5 * most * spent else 0.9 * self.remaining
-        self.paths = np.ceil(afford(paths, wanted, cost, min(step, allowance)) - 1e-6)
-        return float(self.paths @ cost / spent)
-
     def carry(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
         """The same few paths, weighed at both points, give the change with far less noise than either end has."""
         terms, seed = evaluation.terms, self._next_seed()
@@ -183,7 +137,7 @@ class ForwardReverse:
         terms = evaluation.terms
         faults = (
             (~terms.found, "No bridge was found within the budget", "It may still be possible, but very unlikely"),
-            (terms.near_cap > _NEAR_CAP, "Bridges came close to the cap on events", "Its probability may be too low"),
+            (terms.near_cap > NEAR_CAP, "Bridges came close to the cap on events", "Its probability may be too low"),
             (terms.effective_size < 30, "Only a few bridges carry all the weight", "Its error is unreliable"),
         )
         for rows, fault, meaning in faults:
@@ -198,13 +152,8 @@ class ForwardReverse:
     def _rates(self, values: np.ndarray) -> np.ndarray:
         return np.broadcast_to(self.tables.reaction_rates(values), (len(self.count), len(self.tables.lines))).copy()
 
-    def _next_seed(self) -> Seed:
-        self._runs += 1
-        return self.seed.child(self._runs)
-
-    def _charge(self, terms: Terms) -> None:
-        self.events += int(terms.events.sum())
-        self.work += float(terms.work.sum())
+    def intervals(self, evaluation: Evaluation) -> Intervals:
+        return Intervals.of(evaluation.terms, self.transitions.of_interval)
 
     def _evaluation(self, values: np.ndarray, terms: Terms) -> Evaluation:
         evaluation = Evaluation(values, terms, self.count, self.tables.membership)
@@ -228,7 +177,7 @@ class ForwardReverse:
 
     def _mend(self, terms: Terms) -> np.ndarray:
         """Improve the proposals that failed, and return the intervals that are worth another run."""
-        capped = np.flatnonzero(terms.near_cap > _NEAR_CAP)
+        capped = np.flatnonzero(terms.near_cap > NEAR_CAP)
         if capped.size:
             style = self.style.take(capped)
             self._restyle(capped, replace(style, headroom=4.0 * style.headroom))
@@ -275,7 +224,8 @@ class ForwardReverse:
             if level:
                 for u in rows[(size == 0) & ~self._tested[rows]][: max(0, _PROOFS - self._tested.sum())]:
                     self._test(u)
-                self.style.headroom[rows[size == 0]] *= 2.0
+                lost = np.isin(np.arange(len(self.count)), rows[size == 0])
+                self.style = replace(self.style, headroom=self.style.headroom * (1.0 + lost))
             again = (
                 (size < _PILOT_SIZE) & ~self.impossible[rows] & (paths < largest_block(self.tables, self.plan)[rows])
             )
@@ -295,6 +245,4 @@ class ForwardReverse:
 
 
 def default_budget(transitions: Transitions) -> float:
-    """Half a minute or so of work on two cores, and more for data that show many events."""
-    seen = np.abs(transitions.end - transitions.start).sum(axis=1) + 20.0
-    return max(1.5e9, 5e3 * float(seen.sum()))
+    return budget_for(transitions.end - transitions.start)

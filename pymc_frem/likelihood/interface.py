@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pymc_frem.likelihood.terms import Evaluation
+from pymc_frem.likelihood.terms import Evaluation, Intervals
 
 
 class Likelihood(Protocol):
@@ -30,6 +30,9 @@ class Likelihood(Protocol):
 
     def errand(self, work: float) -> AbstractContextManager[None]:
         """A rough look elsewhere: it starts small, may cost `work`, and leaves the allotment of paths as it was."""
+
+    def intervals(self, evaluation: Evaluation) -> Intervals:
+        """The evaluation, interval by interval."""
 
     def trouble(self, evaluation: Evaluation) -> str | None:
         """Why the evaluation cannot be trusted, if it cannot."""

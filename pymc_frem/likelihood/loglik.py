@@ -8,12 +8,10 @@ import numpy as np
 
 from pymc_frem._errors import fraction, one_of, positive_number, warn, whole_number
 from pymc_frem._workers import RandomSeed, Seed, Workers
-from pymc_frem.data.feasibility import refuse_impossible
+from pymc_frem.data.problem import pose
 from pymc_frem.data.series import bind
-from pymc_frem.data.transitions import transitions_of
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE
-from pymc_frem.likelihood.exact import Exact
-from pymc_frem.likelihood.forward_reverse import ForwardReverse, default_budget
+from pymc_frem.likelihood.combined import exact_likelihood, sampled_likelihood
 from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.likelihood.terms import Evaluation
 from pymc_frem.network.network import ReactionNetwork, named_values
@@ -64,6 +62,8 @@ def loglik(
 ) -> LogLikelihood:
     """The log-likelihood of `data` at `rates`, given each path's first state.
 
+    `rates` holds the named parameters of the noise too.
+
     Parameters
     ----------
     method
@@ -85,35 +85,36 @@ def loglik(
     one_of("method", method, ("frem", "exact"))
     tolerance, seed = positive_number("tolerance", tolerance), Seed.from_user(random_seed)
     meeting = None if meeting is None else fraction("meeting", meeting)
-    transitions = transitions_of(bind(network, data))
-    names = network.parameters
-    values = named_values({} if rates is None else rates, names, "rates")
-    refuse_impossible(transitions)
-    budget = default_budget(transitions) if max_events is None else positive_number("max_events", max_events)
+    problem = pose(bind(network, data))
+    instruments = problem.series.instruments
+    values = instruments.inward(named_values({} if rates is None else rates, instruments.names, "rates"), "rates")
+    budget = None if max_events is None else positive_number("max_events", max_events)
+    likelihood: Likelihood
     with Workers(cores) as workers:
-        likelihood = ForwardReverse(transitions, seed, budget, workers, meeting)
         if method == "exact":
-            here = Exact(transitions, workers, curvature=False).evaluate(values)
-            likelihood.impossible = ~here.terms.found
-        elif paths is None:
-            here = sharpen(likelihood, values, tolerance)
-        else:
-            likelihood.aim(values)
-            likelihood.paths[:] = whole_number("paths", paths)
+            likelihood = exact_likelihood(problem, workers, curvature=False)
             here = likelihood.evaluate(values)
-    ruled_out, whole = likelihood.impossible.any(), here.terms.found.all()
+            ruled_out = not here.terms.found.all()
+        else:
+            likelihood = sampled = sampled_likelihood(problem, seed, budget, workers, meeting)
+            if paths is not None:
+                sampled.aim(values)
+                sampled.paths[:] = whole_number("paths", paths)
+            here = sharpen(sampled, values, tolerance) if paths is None else sampled.evaluate(values)
+            ruled_out = sampled.ruled_out
+    whole, steps = here.terms.found.all(), likelihood.intervals(here)
     if not ruled_out and (fault := likelihood.trouble(here)) is not None:
         warn(fault)
     elif whole and paths is None and here.mcse > tolerance:
         warn(f"The budget ended at a Monte Carlo error of {here.mcse:.2g}. Raise `max_events` or `tolerance`.")
-    unknown = np.where(here.terms.found | likelihood.impossible, 0.0, np.nan)
-    per_rate = np.where(whole & (values > 0), values, np.nan)
+    unknown = np.where((steps.logp > -np.inf) | ruled_out, 0.0, np.nan)
+    per_unit, names = np.where(whole & (values > 0), instruments.slope(values), np.nan), list(instruments.names)
     return LogLikelihood(
         value=here.value if whole or ruled_out else np.nan,
         mcse=here.mcse if whole else 0.0 if ruled_out else np.nan,
-        pointwise=(here.terms.logp + unknown)[transitions.of_interval],
-        pointwise_mcse=(np.sqrt(here.terms.variance) + unknown)[transitions.of_interval],
-        gradient=pd.Series(here.score / per_rate, list(names)),
-        gradient_mcse=pd.Series(np.sqrt(np.diag(here.noise)) / per_rate, list(names)),
+        pointwise=steps.logp + unknown,
+        pointwise_mcse=np.sqrt(steps.variance) + unknown,
+        gradient=pd.Series(here.score / per_unit, names),
+        gradient_mcse=pd.Series(np.sqrt(np.diag(here.noise)) / per_unit, names),
         events=likelihood.events,
     )

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pymc_frem import _limits
+from pymc_frem._errors import fraction
 from pymc_frem.likelihood.terms import Rows
 from pymc_frem.network.tables import Tables
 
@@ -118,6 +119,17 @@ class Bridges:
         names = apart_from(self.species, ("draw",))
         variables = {name: (("draw", "path", "time"), values[..., s]) for s, name in enumerate(names)}
         return xr.Dataset(variables, {"draw": np.arange(self.draws), "path": self._labels, "time": grid})
+
+    def bands(self, times: Iterable[float], prob: float = 0.95) -> "xr.Dataset":
+        """Each species' median and central interval over the draws, with dims (band, path, time)."""
+        tail, grid = (1.0 - fraction("prob", prob)) / 2, self.on_grid(times)
+        dims = next(iter(grid.data_vars.values())).dims
+        band = "band_" if "band" in self.species else "band"
+        variables = {
+            name: ((band, *dims[1:]), np.quantile(values.values, [tail, 0.5, 1.0 - tail], axis=0))
+            for name, values in grid.data_vars.items()
+        }
+        return grid.drop_dims(dims[0]).assign_coords({band: ["lower", "median", "upper"]}).assign(variables)
 
     def expectation(self, function: Callable[[Path], Any], path: Any = None) -> Expectation:
         """The mean of `function` of a path (a number or an array) given the data, and its Monte Carlo error."""

@@ -19,11 +19,14 @@ TRIALS = len(_CANDIDATES)
 _CAUTION = 3.0
 
 
-def _smooth(tables: Tables, routes: Routes) -> np.ndarray:
-    """Whether one firing changes little along each route, so that the route describes the bridges."""
+def handicap(tables: Tables, routes: Routes) -> np.ndarray:
+    """By how much a steered proposal must win. Only the network's own rates are sure to reach every kind of bridge,
+    and a route describes the bridges only where one firing changes little.
+    """
     few = (routes.middle[:, :, None] < 4 * tables.reactants).any(axis=-1)
     rough = (few | (routes.enabled[:, 0] <= 0)) & (routes.rates[:, None] > 0)
-    return ~(rough & (np.arange(rough.shape[1]) < routes.pieces[:, None])[..., None]).any(axis=(1, 2))
+    rough &= (np.arange(rough.shape[1]) < routes.pieces[:, None])[..., None]
+    return np.where(rough.any(axis=(1, 2)), _CAUTION, 1.1)
 
 
 def try_styles(
@@ -54,10 +57,9 @@ def try_styles(
     error = 1.0 / np.maximum(size - 0.9, 1e-9)
     at_least = np.where(size > 5, logp - 2 * np.sqrt(error), -np.inf).max(axis=0)
     short = np.maximum(at_least - np.where(size > 0, logp, np.inf), 0.0)
-    # Only the network's own rates are sure to reach every kind of bridge, so others must win clearly at low counts.
     steered = np.array([guided or balanced for guided, balanced, _ in choices])[:, None]
-    handicap = np.where(steered, np.where(_smooth(tables, routes), 1.1, _CAUTION), 1.0)
-    price = np.where(size > 0, (error + 10 * short**2) * work * handicap, np.inf)
+    caution = np.where(steered, handicap(tables, routes), 1.0)
+    price = np.where(size > 0, (error + 10 * short**2) * work * caution, np.inf)
     best = np.where(np.isfinite(price).any(axis=0), price.argmin(axis=0), min(1, len(styles) - 1))
     rows = best * count + np.arange(count)
     return Style.stack(styles).take(rows), runs.take(rows), runs

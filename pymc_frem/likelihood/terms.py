@@ -100,6 +100,24 @@ class Terms(Rows):
 
 
 @dataclass(frozen=True)
+class Intervals(Rows):
+    """One row for each interval of the data. In a stretch, logp is given the measurements before."""
+
+    piece: np.ndarray
+    logp: np.ndarray
+    variance: np.ndarray
+    paths: np.ndarray
+    effective_size: np.ndarray
+    firings: np.ndarray
+
+    @classmethod
+    def of(cls, terms: Terms, piece: np.ndarray) -> "Intervals":
+        """Where each piece is one interval."""
+        columns = terms.logp, terms.variance, terms.paths, terms.effective_size, terms.firings
+        return cls(piece, *(column[piece] for column in columns))
+
+
+@dataclass(frozen=True)
 class Evaluation:
     """The log-likelihood around one point: the terms, each counted as often as it occurs in the data."""
 

@@ -8,11 +8,12 @@ import numpy as np
 
 from pymc_frem._version import __version__
 from pymc_frem._workers import Seed
+from pymc_frem.data.noise import Instruments
 from pymc_frem.data.series import Series
-from pymc_frem.data.transitions import Transitions
 from pymc_frem.estimation.report import Report
 from pymc_frem.estimation.run import Run
 from pymc_frem.likelihood.paths import apart_from
+from pymc_frem.likelihood.terms import Intervals
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.containers import wrap
 
@@ -40,24 +41,26 @@ def _normal_draws(report: Report, draws: int, seed: Seed) -> np.ndarray:
     return values[None]
 
 
-def _fit(names: Sequence[str], run: Run, report: Report, events: int) -> "xr.Dataset":
+def _fit(names: Sequence[str], run: Run, report: Report, events: int, instruments: Instruments) -> "xr.Dataset":
     import xarray as xr
 
-    estimate, here = report.estimate, report.evaluation
-    loglik = np.nan if here is None or report.logp is None else float(here.count @ report.logp)
+    slope, loglik = (
+        instruments.slope(report.estimate),
+        np.nan if report.intervals is None else report.intervals.logp.sum(),
+    )
     columns = {
-        "estimate": estimate,
-        "se": estimate * np.sqrt(np.diag(report.log_covariance)),
-        "mcse": estimate * report.log_mcse,
-        "lower": report.lower,
-        "upper": report.upper,
-        "r_hat": np.broadcast_to(run.r_hat, estimate.shape).copy(),
+        "estimate": instruments.outward(report.estimate),
+        "se": slope * np.sqrt(np.diag(report.log_covariance)),
+        "mcse": slope * report.log_mcse,
+        "lower": instruments.outward(report.lower),
+        "upper": instruments.outward(report.upper),
+        "r_hat": np.broadcast_to(run.r_hat, slope.shape).copy(),
     }
     variables = {
         **{key: ("parameter", column) for key, column in columns.items()},
-        "covariance": (("parameter", "other_parameter"), report.log_covariance * np.outer(estimate, estimate)),
+        "covariance": (("parameter", "other_parameter"), report.log_covariance * np.outer(slope, slope)),
         "loglik": loglik,
-        "loglik_mcse": np.nan if here is None else here.mcse,
+        "loglik_mcse": report.loglik_mcse,
         "aic": 2 * len(names) - 2 * loglik,
         "converged": not run.problems,
         "events": events,
@@ -65,34 +68,29 @@ def _fit(names: Sequence[str], run: Run, report: Report, events: int) -> "xr.Dat
     return xr.Dataset(variables, {"parameter": list(names), "other_parameter": list(names)})
 
 
-def _intervals(transitions: Transitions, report: Report) -> "xr.Dataset":
+def _intervals(series: Series, steps: Intervals) -> "xr.Dataset":
     import xarray as xr
 
-    assert report.evaluation is not None
-    assert report.logp is not None
-    rows = transitions.of_interval
-    terms = report.evaluation.terms
     columns = {
-        "logp": report.logp,
-        "logp_mcse": np.sqrt(terms.variance),
-        "paths": terms.paths.astype(np.int64),
-        "effective_size": terms.effective_size,
+        "logp": steps.logp,
+        "logp_mcse": np.sqrt(steps.variance),
+        "paths": steps.paths.astype(np.int64),
+        "effective_size": steps.effective_size,
     }
-    variables = {key: ("interval", column[rows]) for key, column in columns.items()}
+    variables, rows = {key: ("interval", column) for key, column in columns.items()}, series.ends
     coords = {
         "interval": np.arange(len(rows)),
-        "path": ("interval", transitions.labels[transitions.path]),
-        "start": ("interval", transitions.start_time),
-        "end": ("interval", transitions.end_time),
-        "reaction": list(transitions.tables.lines),
+        "path": ("interval", series.labels[series.path[rows]]),
+        "start": ("interval", series.time[rows - 1]),
+        "end": ("interval", series.time[rows]),
+        "reaction": list(series.tables.lines),
     }
-    return xr.Dataset({**variables, "firings": (("interval", "reaction"), terms.firings[rows])}, coords)
+    return xr.Dataset({**variables, "firings": (("interval", "reaction"), steps.firings)}, coords)
 
 
 def build_result(
     network: ReactionNetwork,
     series: Series,
-    transitions: Transitions,
     names: Sequence[str],
     run: Run,
     report: Report,
@@ -113,28 +111,28 @@ def build_result(
         "warnings": json.dumps([*run.problems, *run.notes]),
         "chain_events": run.chain_events,
     }
-    per_chain = ("chain", "parameter")
+    per_chain, outward = ("chain", "parameter"), series.instruments.outward
     groups = {
         "posterior": _by_draw(
             names,
-            _normal_draws(report, settings["draws"], seed.child("draws")),
+            outward(_normal_draws(report, settings["draws"], seed.child("draws"))),
             approximation="normal on the log scale around the maximum-likelihood estimate; no prior was used",
         ),
-        "fit": _fit(names, run, report, events + run.chain_events).assign_attrs(attrs),
-        "em_trace": _by_draw(names, run.trace if run.iterates else run.starts[:, None]),
+        "fit": _fit(names, run, report, events + run.chain_events, series.instruments).assign_attrs(attrs),
+        "em_trace": _by_draw(names, outward(run.trace if run.iterates else run.starts[:, None])),
         "starts": xr.Dataset(
-            {"seed": (per_chain, run.seeds), "phase_one": (per_chain, run.starts)},
+            {"seed": (per_chain, outward(run.seeds)), "phase_one": (per_chain, outward(run.starts))},
             {"chain": np.arange(len(run.seeds)), "parameter": list(names)},
         ),
         "observed_data": series.to_dataset(),
     }
-    if report.evaluation is not None:
-        groups["intervals"] = _intervals(transitions, report)
+    if report.intervals is not None:
+        groups["intervals"] = _intervals(series, report.intervals)
     if run.others and run.summit is not None:
         tops = [run.summit, *run.others]
         groups["optima"] = xr.Dataset(
             {
-                "estimate": (("optimum", "parameter"), [top.values * ~top.geometry.at_zero for top in tops]),
+                "estimate": (("optimum", "parameter"), [outward(top.values) * ~top.geometry.at_zero for top in tops]),
                 "loglik": ("optimum", [top.loglik for top in tops]),
             },
             {"optimum": np.arange(len(tops)), "parameter": list(names)},

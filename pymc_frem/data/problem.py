@@ -1,0 +1,34 @@
+"""A series cut into independent pieces: intervals between known states, and stretches that need a filter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_frem.data.feasibility import refuse_impossible
+from pymc_frem.data.series import Series
+from pymc_frem.data.stretches import Stretches, refuse_wrong_way, stretches_of
+from pymc_frem.data.transitions import Transitions, transitions_of
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    series: Series
+    transitions: Transitions | None
+    stretches: Stretches | None
+
+    @property
+    def direct(self) -> np.ndarray:
+        """The mask of the data's intervals that are transitions."""
+        rows, known = self.series.ends, self.series.known
+        return known[rows] & known[rows - 1]
+
+
+def pose(series: Series, *, by_path: bool = False) -> Problem:
+    """Cut the series, and refuse at once what the network plainly cannot have produced."""
+    rows, known = series.ends, series.known
+    transitions = transitions_of(series, by_path=by_path) if (known[rows] & known[rows - 1]).any() else None
+    if transitions is not None:
+        refuse_impossible(transitions)
+    if (stretches := stretches_of(series)) is not None:
+        refuse_wrong_way(series)
+    return Problem(series, transitions, stretches)

@@ -1,0 +1,190 @@
+"""The exact forward filter for stretches with hidden or noisy counts, on sets of states that follow the rates."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_frem import _limits
+from pymc_frem._errors import DataError
+from pymc_frem._workers import IN_PLACE, Workers, stop_if_abandoned
+from pymc_frem.data.stretches import Stretches
+from pymc_frem.data.transitions import distinct_rows
+from pymc_frem.likelihood.exact import LEAK, LOSS, Exact, exact_terms, thickness
+from pymc_frem.likelihood.filtering import membership_with_noise
+from pymc_frem.likelihood.gaussian import Gaussian
+from pymc_frem.likelihood.master import Pack, Piece, Solution
+from pymc_frem.likelihood.spaces import Space, TooLarge, between, carrying, restrict, surround
+from pymc_frem.likelihood.terms import Evaluation, Intervals
+
+
+def _common(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The pairs of rows (n, 2) at which two sets of states agree."""
+    if not len(one) or not len(other):
+        return np.zeros((0, 2), np.int64)
+    codes = distinct_rows(np.vstack([one, other]).T)[1]
+    return np.column_stack(np.intersect1d(codes[: len(one)], codes[len(one) :], True, True)[1:])
+
+
+class Chain:
+    """One stretch on its sets of states."""
+
+    def __init__(
+        self, stretches: Stretches, piece: int, values: np.ndarray, moments: tuple[np.ndarray, np.ndarray]
+    ) -> None:
+        self.tables, self.instruments = stretches.series.tables, stretches.series.instruments
+        self._steps, self._describe = stretches.steps(piece), stretches.describe
+        self._seen = np.vstack([stretches.opening[piece], stretches.seen[self._steps]])
+        self._durations = stretches.duration[self._steps]
+        if (start := stretches.start_states(piece, _limits.EXACT_STATES)) is None:
+            raise TooLarge(f"`initial` allows more than {_limits.EXACT_STATES:,} states")
+        self._start, self._log_chance = start[0], np.log(start[1])
+        self._first_sets(values, *(part[self._steps] for part in moments))
+
+    def _fitting(self, gate: int, states: np.ndarray) -> np.ndarray:
+        """The rows of the states that could give a gate's measurement, whatever the size of the noise."""
+        neutral = np.ones(len(self.instruments.names))
+        return np.flatnonzero(self.instruments.measure(neutral, self._seen[gate], states)[0] > -np.inf)
+
+    def _first_sets(self, values: np.ndarray, ends: np.ndarray, spread: np.ndarray) -> None:
+        """Boxes around the Gaussian filter's states, widened until a path leads through them all."""
+        tables, rates = self.tables, self.tables.reaction_rates(values[: self.instruments.rates])
+        flux = (tables.smooth_factors(ends)[0] * rates).mean(axis=1) * self._durations[:, None]
+        variance = np.abs(np.einsum("kss->ks", spread))
+        variance = np.maximum(variance, np.vstack([self._start.var(axis=0), variance[:-1]]))
+        margin = np.ceil(5 * np.sqrt(variance + np.minimum(flux @ tables.jumps**2 / 4, ends.max(axis=1) + 1))) + 3
+        rim, sign, failed = thickness(tables) * np.abs(tables.jumps).max(axis=0), np.array([[-1], [1]]), 0
+        for attempt in range(8):
+            spaces, carried, work = [], self._start[self._fitting(0, self._start)], 0.0
+            for failed in range(len(ends)):
+                stop_if_abandoned()
+                inner = np.sort(ends[failed], axis=0) + sign * (
+                    margin[failed] * 2**attempt + tables.reactants.max(axis=0)
+                )
+                box = np.maximum(inner + sign * rim, 0.0)
+                carried = carried[((carried >= box[0]) & (carried <= box[1])).all(axis=1) | (failed == 0)]
+                if not len(carried):
+                    break
+                space = surround(tables, carried, 2**62, box, flux[failed].sum() / 3)
+                exits = self._fitting(failed + 1, space.states)
+                alive = between(tables, space, np.arange(len(carried)), exits)
+                shell = ((space.states < inner[0]) | (space.states > inner[1])).any(axis=1)
+                carried = space.states[exits[alive[exits]]]
+                if not len(carried):
+                    break
+                spaces.append(restrict(replace(space, shell=shell, layers=0), alive))
+                size = Piece((spaces[-1],), self._durations[[failed]], ()).work(rates)
+                if size > _limits.EXACT_ROOM * len(rates) or (work := work + size) > _limits.EXACT_WORK:
+                    raise TooLarge(f"the step to {self._describe(self._steps[failed])} needs {alive.sum():,} states")
+            else:
+                return self._link(spaces)
+        raise DataError(
+            f"No path of the network was found that gives the measurement at {self._describe(self._steps[failed])} "
+            "after those before it. Check that row and `initial`."
+        )
+
+    def _link(self, spaces: list[Space]) -> None:
+        """Keep the states that lie on some path through every measurement, and list the gates between the sets."""
+        for order in (range(len(spaces)), range(len(spaces) - 2, -1, -1)):
+            for k in order:
+                entries, exits = self._gate(spaces, k)[:, 1], self._gate(spaces, k + 1)[:, 0]
+                spaces[k] = restrict(spaces[k], between(self.tables, spaces[k], entries, exits))
+        gates = [self._gate(spaces, k) for k in range(len(spaces) + 1)]
+        self.piece = Piece(tuple(spaces), self._durations, tuple(gates))
+        self.pack = Pack([self.piece])
+        before = [self._start, *(space.states for space in spaces)]
+        self._states = np.vstack([states[gate[:, 0]] for states, gate in zip(before, gates, strict=True)])
+        self._measured = np.repeat(self._seen, np.diff(self.pack.gates), axis=0)
+        self._prior = np.pad(self._log_chance[gates[0][:, 0]], (0, len(self._states) - len(gates[0])))
+
+    def _gate(self, spaces: list[Space], k: int) -> np.ndarray:
+        before = spaces[k - 1].states if k else self._start
+        rows = self._fitting(k, before)
+        if k == len(spaces):
+            return np.column_stack([rows, 0 * rows])
+        pairs = _common(before[rows], spaces[k].states)
+        return np.column_stack([rows[pairs[:, 0]], pairs[:, 1]])
+
+    def _presence(self, solution: Solution) -> list[np.ndarray]:
+        """For each set, its states' visits, counting those at the measurements."""
+        posterior = np.split(solution.posterior, self.pack.gates[1:-1])
+        visits = np.split(solution.visits.copy(), self.pack.stages[1:-1])
+        for k, own in enumerate(visits):
+            own[self.piece.gates[k][:, 1]] += posterior[k]
+            own[self.piece.gates[k + 1][:, 0]] += posterior[k + 1]
+        return visits
+
+    def solve_once(self, values: np.ndarray, room: int = _limits.EXACT_ROOM) -> tuple[Solution, np.ndarray, np.ndarray]:
+        """The solution, and the noise's score and complete information."""
+        logp, score, information = self.instruments.measure(values, self._measured, self._states)
+        rates = self.tables.reaction_rates(values[: self.instruments.rates])
+        solution = self.pack.solve(rates[None], logp + self._prior, room)
+        return solution, solution.posterior @ score, solution.posterior @ information
+
+    def leaks(self, solution: Solution) -> np.ndarray:
+        return np.array(
+            [own @ space.shell for own, space in zip(self._presence(solution), self.piece.spaces, strict=True)]
+        )
+
+    def regrow(self, solution: Solution, layers: np.ndarray) -> None:
+        """Make what carries weight in `solution` the new cores, with shells of so many `layers`."""
+        box, cores = np.outer([0.0, np.inf], np.ones(len(self.tables.species))), self._presence(solution)
+        self._link([
+            surround(self.tables, space.states[carrying(own, LOSS)], int(depth), box)
+            for own, space, depth in zip(cores, self.piece.spaces, layers, strict=True)
+        ])  # fmt: skip
+
+    def solve(self, values: np.ndarray, checked: bool) -> tuple[Solution, np.ndarray, np.ndarray]:
+        """If `checked`, the sets first grow until none leaks."""
+        least = thickness(self.tables)
+        for attempt in range(40):
+            found = self.solve_once(values)
+            if not checked or found[0].logp.min() == -np.inf:
+                return found
+            leak, layers = self.leaks(found[0]), np.array([space.layers for space in self.piece.spaces])
+            if leak.max() <= LEAK and layers.all():
+                return found
+            # A hidden count moves all along the stretch when the rates do, so the sets are remade together.
+            self.regrow(found[0], np.where(leak > 1e-4, np.maximum(2 * layers * (attempt > 0), 3 * least), 2 * least))
+        raise TooLarge("the states that matter keep growing")
+
+
+@dataclass(frozen=True)
+class Solved(Evaluation):
+    steps: Intervals
+
+
+class ExactFilter(Exact):
+    def __init__(self, stretches: Stretches, workers: Workers = IN_PLACE, *, curvature: bool = True) -> None:
+        self.stretches, self.tables, self.count = stretches, stretches.series.tables, np.ones(len(stretches.starts))
+        self.workers, self.curvature, self._curved = workers, curvature, None
+        self.chains: list[Chain] = []
+
+    def trouble(self, evaluation: Evaluation) -> str | None:
+        logp = self.intervals(evaluation).logp
+        return (
+            None if logp.min() > -np.inf else f"These rates cannot give {self.stretches.describe(int(logp.argmin()))}."
+        )
+
+    def intervals(self, evaluation: Evaluation) -> Intervals:
+        assert isinstance(evaluation, Solved)
+        return evaluation.steps
+
+    def _slope(self, values: np.ndarray, *, checked: bool) -> Evaluation:
+        if not self.chains:
+            moments = Gaussian(self.stretches).moments(values)
+            self.chains = self.workers.map(
+                Chain, [(self.stretches, p, values, moments) for p in range(len(self.count))], local=True
+            )
+        answers = self.workers.map(Chain.solve, [(chain, values, checked) for chain in self.chains], local=True)
+        solutions, score, information = zip(*answers, strict=True)
+        logp, means = (np.concatenate([getattr(one, name) for one in solutions]) for name in ("logp", "means"))
+        rates, first = self.stretches.series.instruments.rates, self.stretches.first[:-1]
+        firings, exposure = np.hsplit(np.add.reduceat(means, first), 2)
+        noise = np.array(information)[:, rates:]
+        expected = np.hstack([exposure * self.tables.reaction_rates(values[:rates]), noise])
+        membership, none = membership_with_noise(self.stretches), np.zeros(len(logp))
+        terms = exact_terms(
+            np.add.reduceat(logp, first), np.hstack([firings, noise + np.array(score)[:, rates:]]), expected, membership
+        )
+        steps = Intervals(self.stretches.piece, logp, none, none, none + np.inf, np.hsplit(means, 2)[0])
+        return Solved(values, terms, self.count, membership, steps)

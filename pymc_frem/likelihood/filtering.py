@@ -1,0 +1,258 @@
+"""The likelihood of stretches with hidden or noisy counts, from independent runs of the particle filter.
+
+The runs are pooled by their likelihoods, which keeps the estimate unbiased, and their spread gives every error.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_frem._workers import IN_PLACE, Seed, Workers
+from pymc_frem.data.stretches import Stretches
+from pymc_frem.likelihood.gaussian import Gaussian
+from pymc_frem.likelihood.proposals import Plan, Style
+from pymc_frem.likelihood.sampled import NEAR_CAP, Sampled
+from pymc_frem.likelihood.sweeps import MOST_PARTICLES, Aim, Sweeper, pilot, styles_for
+from pymc_frem.likelihood.terms import Evaluation, Intervals, Terms
+
+_LEAST_RUNS, _ENOUGH_RUNS = 12, 48
+_FIRST_PILOT = 256
+_TASK_WORK = 4e6
+
+
+@dataclass(frozen=True)
+class Filtered(Evaluation):
+    """Keeps the runs, a row each, and their reports (steps, 4)."""
+
+    runs: Terms
+    piece: np.ndarray
+    reports: tuple[np.ndarray, ...]
+
+    @property
+    def _weight(self) -> np.ndarray:
+        total = np.where(self.terms.found, self.terms.logp, 0.0)
+        return self.runs.paths / self.terms.paths[self.piece] * np.exp(self.runs.logp - total[self.piece])
+
+    def curvature_loads(self, directions: np.ndarray) -> np.ndarray:
+        runs, terms, piece = self.runs, self.terms, self.piece
+        off = runs.covariance - terms.covariance[piece]
+        change = (
+            np.einsum("uak,ak->uk", off @ directions, directions)
+            + ((runs.score - terms.score[piece]) @ directions) ** 2
+        )
+        change -= (runs.expected - terms.expected[piece]) @ self.membership @ directions**2
+        loads = np.zeros((len(terms), directions.shape[1]))
+        np.add.at(loads, piece, 1.1 * (self._weight[:, None] * change) ** 2)
+        return loads
+
+
+def membership_with_noise(stretches: Stretches) -> np.ndarray:
+    """Each noise parameter counts as one more reaction, whose expected firings are its complete information."""
+    own, parameters = stretches.series.tables.membership, len(stretches.series.instruments.names)
+    return np.vstack([np.pad(own, ((0, 0), (0, parameters - own.shape[1]))), np.eye(parameters)[own.shape[1] :]])
+
+
+def _sweep_all(
+    aim: Aim, plan: Plan, share: np.ndarray, jobs: list[tuple[int, float, Seed]], derivatives: bool
+) -> tuple[Terms, list[np.ndarray]]:
+    sweeper, (reactions, rates), parameters = (
+        Sweeper(aim, derivatives=derivatives),
+        aim.gaussian.tables.membership.shape,
+        len(aim.values),
+    )
+    scalars, reports, overhead = np.zeros((len(jobs), 5)), [], plan.overhead
+    means, covariance = np.zeros((len(jobs), reactions + 2 * parameters)), np.zeros((len(jobs), parameters, parameters))
+    lower = np.tril_indices(parameters)
+    for r, (piece, particles, seed) in enumerate(jobs):
+        steps = slice(*sweeper.stretches.first[piece : piece + 2])
+        sizes = np.clip(np.ceil(particles * share[steps]), 16, MOST_PARTICLES).astype(int)
+        report, cloud = sweeper.sweep(plan, piece, sizes, seed)
+        logp, events = report[:, 0].sum(), report[:, 2].sum()
+        scalars[r] = logp, particles, events, events + sizes @ overhead[steps], report[:, 3].max()
+        reports.append(report)
+        if derivatives and logp > -np.inf:
+            alive = cloud.chance > 0
+            chance, history = cloud.chance[alive], cloud.history[alive]
+            means[r], covariance[r][lower] = np.split(chance @ history, [means.shape[1]])
+            off = history[:, :parameters] - means[r, :parameters]
+            covariance[r] += np.tril(covariance[r], -1).T + off.T * chance @ off
+    expected = np.delete(means[:, parameters:], np.arange(reactions, reactions + rates), axis=1)
+    (logp, paths, events, work, near_cap), one = scalars.T, np.ones(len(jobs))
+    score = means[:, :parameters]
+    return Terms(
+        logp, one, one, paths, events, work, near_cap, 0 * expected, expected, score, covariance, 0 * covariance
+    ), reports
+
+
+class Filter(Sampled):
+    """`paths` is a piece's particles over all its runs, at a step of average difficulty."""
+
+    _learnt = ("style", "paths", "share", "least", "_cost", "_pilot", "_lost", "_aimed")
+
+    def __init__(
+        self, stretches: Stretches, seed: Seed, budget: float, workers: Workers = IN_PLACE, meeting: float | None = None
+    ) -> None:
+        self.stretches, self.gaussian, self.derivatives = stretches, Gaussian(stretches), True
+        super().__init__(np.ones(len(stretches.starts)), seed, budget, workers, meeting)
+
+    def _forget(self) -> None:
+        pieces, steps = len(self.count), len(self.stretches.rows)
+        self.style = Style.uniform(steps, False, False, 1.0)
+        self.share, self._lost = np.ones(steps), np.zeros(steps, bool)
+        self.paths, self.least, self._cost, self._pilot = (
+            np.zeros(pieces),
+            np.ones(pieces),
+            np.ones(pieces),
+            np.zeros(pieces),
+        )
+        self._aimed: Aim | None = None
+
+    @property
+    def cost(self) -> np.ndarray:
+        return self._cost
+
+    @property
+    def aimed(self) -> Aim:
+        assert self._aimed is not None
+        return self._aimed
+
+    def aim(self, values: np.ndarray) -> None:
+        if self._aimed is None or not np.array_equal(values, self._aimed.values):
+            self._aimed = Aim.at(self.gaussian, values)
+        sizes = np.clip(self.paths / 400, _FIRST_PILOT, 2**13)
+        if (pieces := np.flatnonzero(sizes > 3 * self._pilot)).size:
+            self._tune(pieces, int(sizes[pieces].max()))
+
+    def evaluate(self, values: np.ndarray) -> Evaluation:
+        self.aim(values)
+        everything = np.arange(len(self.count))
+        here = self._pool(values, *self._run(everything, self.paths, _LEAST_RUNS))
+        for _ in range(2):
+            capped = here.terms.near_cap > NEAR_CAP
+            poor = np.flatnonzero(capped | (here.terms.effective_size < 2 * _LEAST_RUNS) | (here.terms.variance > 0.3))
+            if not poor.size or self.remaining <= 0 or self._lost.any():
+                break
+            self.style = replace(
+                self.style, headroom=self.style.headroom * np.where(capped, 4.0, 1.0)[self.stretches.piece]
+            )
+            self._tune(poor, int(2 * self._pilot[poor].max()))
+            here = self._extend(here, ~np.isin(here.piece, poor), *self._run(poor, self.paths[poor], _LEAST_RUNS))
+        return here
+
+    def top_up(self, evaluation: Evaluation) -> Evaluation:
+        assert isinstance(evaluation, Filtered)
+        self.aim(evaluation.values)
+        extra = self.paths - evaluation.terms.paths
+        if not (pieces := np.flatnonzero(extra >= 1)).size:
+            return evaluation
+        return self._extend(evaluation, np.ones(len(evaluation.piece), bool), *self._run(pieces, extra[pieces], 1))
+
+    def carry(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
+        return evaluation  # resampling makes runs at two points differ, even from one seed
+
+    def trouble(self, evaluation: Evaluation) -> str | None:
+        steps, piece = self.intervals(evaluation), self.stretches.piece
+        faults = (
+            (
+                ~(steps.logp > -np.inf),
+                "No particle got through within the budget to",
+                "It may be impossible, or just very unlikely",
+            ),
+            (
+                evaluation.terms.near_cap[piece] > NEAR_CAP,
+                "Paths came close to the cap on events around",
+                "The likelihood may be too low",
+            ),
+            (steps.effective_size < 30, "Only a few particles carry all the weight at", "The errors are unreliable"),
+        )
+        for rows, fault, meaning in faults:
+            if rows.any():
+                return (
+                    f"{fault} {self.stretches.describe(int(rows.argmax()))}. {meaning}. Check that row, `initial`, the "
+                    "noise and the rates, raise `max_events`, or use the exact likelihood."
+                )
+        return None
+
+    def intervals(self, evaluation: Evaluation) -> Intervals:
+        assert isinstance(evaluation, Filtered)
+        columns = []
+        for p in range(len(self.count)):
+            own = np.flatnonzero(evaluation.piece == p)
+            reports, effort = np.array([evaluation.reports[r] for r in own]), evaluation.runs.paths[own]
+            so_far = np.cumsum(reports[:, :, 0], axis=1) + np.log(effort / effort.sum())[:, None]
+            pooled = np.logaddexp.reduce(so_far, axis=0)
+            with np.errstate(invalid="ignore"):
+                weight = np.exp(so_far - pooled)
+                change = np.diff(weight, axis=1, prepend=(effort / effort.sum())[:, None])
+                columns.append(
+                    [np.diff(pooled, prepend=0.0), (change**2).sum(axis=0), (1 / reports[:, :, 1]).sum(axis=0)]
+                )
+        (logp, variance, size), piece = np.hstack(columns), self.stretches.piece
+        firings = np.full((len(piece), len(self.gaussian.tables.lines)), np.nan)
+        return Intervals(piece, logp, variance, np.ceil(evaluation.terms.paths[piece] * self.share), size, firings)
+
+    def _tune(self, pieces: np.ndarray, size: int) -> None:
+        """Choose each step's style and its share of the particles, and the fewest that a run may have."""
+        piece, steps = self.stretches.piece, len(self.share)
+        styles, seed = styles_for(steps, self.meeting, self.style.headroom), self._next_seed()
+        groups = np.array_split(pieces, min(len(pieces), 8))
+        tasks = [(self.aimed, styles, group, size, self.remaining / 4 / len(groups), seed) for group in groups]
+        best, variance, cost, events, work = np.concatenate(self.workers.map(pilot, tasks)).T
+        self.events, self.work = self.events + int(events.sum()), self.work + work.sum()
+        rows = np.flatnonzero(np.isin(piece, pieces))
+        self.style = self.style.put(rows, Style.stack(styles).take(best.astype(int) * steps + rows))
+        self._lost[rows], variance = variance == np.inf, np.clip(variance, 1.0, MOST_PARTICLES)
+
+        def total(array: np.ndarray) -> np.ndarray:
+            return np.bincount(piece[rows], array, len(self.count))
+
+        share = np.sqrt(variance / cost)
+        self.share[rows] = share = share * total(cost)[piece[rows]] / total(share * cost)[piece[rows]]
+        hardest = np.zeros(len(self.count))
+        np.maximum.at(hardest, piece[rows], variance / share)
+        # A run's log-likelihood should vary by less than 1, and no step rest on a handful of particles.
+        self.least[pieces] = np.maximum(total(variance / share), 10 * hardest)[pieces]
+        self._cost[pieces], self._pilot[pieces] = total(cost * share)[pieces], size
+        affordable = max(self.remaining, 0.0) / 4 / (self.least @ self._cost * _LEAST_RUNS)
+        self.least[pieces] = np.maximum(self.least[pieces] * min(1.0, affordable), 16.0)
+        self.paths[pieces] = np.maximum(self.paths, np.ceil(_LEAST_RUNS * self.least))[pieces]
+
+    def _run(
+        self, pieces: np.ndarray, paths: np.ndarray, least_runs: int
+    ) -> tuple[Terms, np.ndarray, list[np.ndarray]]:
+        # Large runs merge more histories, and many runs give better errors.
+        size = np.maximum(self.least[pieces], np.minimum(self.paths[pieces] / _ENOUGH_RUNS, 2.0**15))
+        runs = np.maximum(np.round(paths / size), least_runs).astype(int)
+        piece, sizes, seed = np.repeat(pieces, runs), np.repeat(np.ceil(paths / runs), runs), self._next_seed()
+        jobs = [(p, size, seed.child(r)) for r, (p, size) in enumerate(zip(piece.tolist(), sizes, strict=True))]
+        task = np.floor(np.cumsum(np.minimum(sizes * self._cost[piece] / _TASK_WORK, 1.0)) - 1e-9)
+        plan, groups = self.aimed.plan(self.style), np.split(np.arange(len(jobs)), np.flatnonzero(np.diff(task)) + 1)
+        answers = self.workers.map(
+            _sweep_all, [(self.aimed, plan, self.share, [jobs[r] for r in group], self.derivatives) for group in groups]
+        )
+        terms = Terms.stack([terms for terms, _ in answers])
+        self._charge(terms)
+        return terms, piece, [report for _, reports in answers for report in reports]
+
+    def _extend(
+        self, old: Filtered, kept: np.ndarray, runs: Terms, piece: np.ndarray, reports: list[np.ndarray]
+    ) -> Filtered:
+        earlier = [report for report, keep in zip(old.reports, kept, strict=True) if keep]
+        return self._pool(
+            old.values, Terms.stack([old.runs.take(kept), runs]), np.append(old.piece[kept], piece), earlier + reports
+        )
+
+    def _pool(self, values: np.ndarray, runs: Terms, piece: np.ndarray, reports: list[np.ndarray]) -> Filtered:
+        here = Filtered(
+            values, runs.pooled(piece), self.count, membership_with_noise(self.stretches), runs, piece, tuple(reports)
+        )
+        terms, number = here.terms, np.bincount(piece)
+        variance = np.bincount(piece, (here._weight - runs.paths / terms.paths[piece]) ** 2) * number / (number - 1)
+        sizes = np.zeros(len(self.share))
+        for p, report in zip(piece.tolist(), reports, strict=True):
+            sizes[self.stretches.first[p] : self.stretches.first[p + 1]] += 1 / report[:, 1]
+        concentration = 1 / np.maximum(np.minimum.reduceat(sizes, self.stretches.first[:-1]), 1e-300)
+        noise = terms.noise * (number / (number - 1))[:, None, None]
+        return replace(
+            here, terms=replace(terms, concentration=concentration, baseline=concentration - variance, noise=noise)
+        )

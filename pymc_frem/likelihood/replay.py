@@ -1,0 +1,48 @@
+"""Chosen half paths, simulated again from their streams' numbers with every event written down."""
+
+import numpy as np
+
+from pymc_frem.kernels.banks import segment_key
+from pymc_frem.kernels.ssa import NO_JOURNAL, advance
+from pymc_frem.likelihood.proposals import Plan
+from pymc_frem.network.tables import Tables
+
+
+def choose_within(
+    group: np.ndarray, weight: np.ndarray, wanted: np.ndarray, generator: np.random.Generator
+) -> np.ndarray:
+    """For each of the groups `wanted`, one of its rows, by weight."""
+    order = np.flatnonzero(weight > 0)
+    order = order[np.argsort(group[order], kind="stable")]
+    group, weight = group[order], weight[order]
+    reached = np.concatenate([[0.0], np.cumsum(weight / np.bincount(group, weight)[group])])
+    first, stop = np.searchsorted(group, wanted, "left"), np.searchsorted(group, wanted, "right")
+    target = reached[first] + generator.random(len(wanted)) * (reached[stop] - reached[first])
+    return order[np.clip(np.searchsorted(reached, target, "right") - 1, first, stop - 1)]
+
+
+def replay(tables: Tables, plan: Plan, key: np.uint64, numbers: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The events (rows, 3) of the pairs `numbers` (2, draws) of a one-interval plan: pair, time and reaction.
+
+    `ends` (2, draws or 1, species) are the states from which the halves set out.
+    """
+    (ahead, segments, balanced), length, found = plan.layout[0], plan.length[0], [np.empty((0, 3))]
+    for side, moves in enumerate((tables.forward, tables.balanced if balanced else tables.reverse)):
+        streams, clock = numbers[side].astype(np.int64), length.sum() * side
+        states = np.array(np.broadcast_to(ends[side], (len(streams), ends.shape[-1])), order="C")
+        record = np.zeros((len(states), 2 * len(tables.lines) + 1))
+        for k in range(ahead, segments) if side else range(ahead):
+            leg = (
+                tables.forward,
+                moves,
+                bool(side),
+                plan.rates[0, k],
+                length[k],
+                np.uint64(segment_key(key, k)),
+                streams,
+            )
+            journal = np.empty((advance(*leg, plan.most[0], states.copy(), record.copy(), NO_JOURNAL), 3))
+            advance(*leg, plan.most[0], states, record, journal)
+            found.append(journal * [1, -1 if side else 1, 1] + [0, clock, 0])
+            clock += -length[k] if side else length[k]
+    return np.concatenate(found)

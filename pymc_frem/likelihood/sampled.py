@@ -1,0 +1,123 @@
+"""What the Monte Carlo likelihoods share: a budget of work, a stream of seeds, and paths allotted to each piece."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from pymc_frem._workers import IN_PLACE, Seed, Workers
+from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE, afford, paths_needed
+from pymc_frem.likelihood.terms import Evaluation, Intervals, Terms
+
+NEAR_CAP = 1e-3  # the share of paths near the cap on events, past which the cap could matter
+
+
+class Sampled(ABC):
+    """Keeps what it has learnt about each piece (its proposal, the paths it needs) from point to point."""
+
+    exact = False
+    paths: np.ndarray
+    _learnt: ClassVar[tuple[str, ...]]
+
+    def __init__(self, count: np.ndarray, seed: Seed, budget: float, workers: Workers, meeting: float | None) -> None:
+        self.count, self.seed, self.budget, self.workers, self.meeting = count, seed, budget, workers, meeting
+        self.events, self.work, self._runs = 0, 0.0, 0
+        self._forget()
+
+    @abstractmethod
+    def _forget(self) -> None:
+        """Set everything in `_learnt` to its first value."""
+
+    @property
+    @abstractmethod
+    def cost(self) -> np.ndarray:
+        """Of one path for each piece."""
+
+    @abstractmethod
+    def aim(self, values: np.ndarray) -> None:
+        """Make proposals for the parameters' `values`."""
+
+    @abstractmethod
+    def evaluate(self, values: np.ndarray) -> Evaluation: ...
+
+    @abstractmethod
+    def top_up(self, evaluation: Evaluation) -> Evaluation: ...
+
+    @abstractmethod
+    def carry(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation: ...
+
+    @abstractmethod
+    def trouble(self, evaluation: Evaluation) -> str | None: ...
+
+    @abstractmethod
+    def intervals(self, evaluation: Evaluation) -> Intervals: ...
+
+    @property
+    def ruled_out(self) -> bool:
+        """Whether a rate of 0 has been shown to make the data impossible."""
+        return False
+
+    @property
+    def remaining(self) -> float:
+        return self.budget - self.work
+
+    def grow(
+        self,
+        evaluation: Evaluation,
+        loads: np.ndarray,
+        most: float = 5.0,
+        allowance: float = np.inf,
+        least_size: float = LEAST_EFFECTIVE_SIZE,
+    ) -> float:
+        """Allot paths towards the goals behind `loads` (see `paths_needed`). Returns the factor by which work grows."""
+        terms = evaluation.terms
+        paths, cost = terms.paths.astype(float), terms.work / terms.paths
+        size = np.where(terms.found, terms.effective_size, np.inf)
+        wanted, spent = paths_needed(paths, cost, size / least_size, loads), paths @ cost
+        # Errors from small runs are rough, so the way up has steps; but the last step may take all that is left.
+        step = most * spent if self.remaining > 2.5 * most * spent else 0.9 * self.remaining
+        self.paths = np.ceil(afford(paths, wanted, cost, min(step, allowance)) - 1e-6)
+        return float(self.paths @ cost / spent)
+
+    def branch(self, seed: Seed, budget: float) -> Self:
+        """An independent copy that knows what this one does, and works in the thread that calls it."""
+        other = copy.copy(self)
+        other.adopt(self, 0.0)
+        other.seed, other.budget, other.workers, other.events, other.work = seed, budget, IN_PLACE, 0, 0.0
+        return other
+
+    def adopt(self, other: Self, work: float) -> None:
+        """Take over what a branch has learnt, and pay for the `work` of all branches."""
+        vars(self).update(other._knowledge())
+        self.work += work
+
+    @contextmanager
+    def errand(self, work: float) -> Iterator[None]:
+        budget, known = self.budget, self._knowledge()
+        self.budget = self.work + work
+        self._forget()
+        try:
+            yield
+        finally:
+            vars(self).update(known, budget=budget)
+
+    def _knowledge(self) -> dict[str, Any]:
+        """Only plain arrays are ever changed in place."""
+        known = {name: getattr(self, name) for name in self._learnt}
+        return {name: value.copy() if isinstance(value, np.ndarray) else value for name, value in known.items()}
+
+    def _next_seed(self) -> Seed:
+        self._runs += 1
+        return self.seed.child(self._runs)
+
+    def _charge(self, terms: Terms) -> None:
+        self.events += int(terms.events.sum())
+        self.work += float(terms.work.sum())
+
+
+def budget_for(changes: np.ndarray) -> float:
+    """Half a minute or so of work on two cores, and more for data whose `changes` (n, species) show many events."""
+    return max(1.5e9, 5e3 * float(np.nansum(np.abs(changes)) + 20.0 * len(changes)))

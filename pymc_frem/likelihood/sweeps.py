@@ -1,0 +1,162 @@
+"""One run of the particle filter through a stretch, and the pilot that chooses how to take each step."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_frem._workers import Seed, stop_if_abandoned
+from pymc_frem.kernels import particles
+from pymc_frem.likelihood.gaussian import Gaussian
+from pymc_frem.likelihood.pilot import handicap
+from pymc_frem.likelihood.proposals import Legs, Plan, Routes, Style, find_routes, make_plan
+from pymc_frem.likelihood.terms import Rows
+
+_CANDIDATES = ((False, 1.0), (True, 1.0), (False, 0.5), (True, 0.5), (True, 0.8))  # guided, meeting time
+_LISTED_STARTS = 20_000
+MOST_PARTICLES = 2**19
+
+
+class Cloud(NamedTuple):
+    """See `kernels.particles.step`."""
+
+    states: np.ndarray
+    chance: np.ndarray
+    history: np.ndarray
+
+
+@dataclass(frozen=True)
+class Aim:
+    """Everything that a sweep needs at one point of the parameters."""
+
+    gaussian: Gaussian
+    values: np.ndarray
+    legs: Legs
+    routes: Routes
+    shapes: np.ndarray
+
+    @classmethod
+    def at(cls, gaussian: Gaussian, values: np.ndarray) -> "Aim":
+        ends, spread = gaussian.moments(values)
+        rates = gaussian.tables.reaction_rates(values[: gaussian.instruments.rates])
+        legs = Legs(ends, gaussian.stretches.duration, np.tile(rates, (len(ends), 1)))
+        # These ends are only means, so they rule no reaction out.
+        routes = replace(find_routes(gaussian.tables, legs), rates=legs.rates)
+        return cls(gaussian, values, legs, routes, gaussian.end_shapes(ends[:, 1], spread))
+
+    def plan(self, style: Style) -> Plan:
+        plan = make_plan(self.gaussian.tables, self.legs, self.routes, style)
+        # Hidden counts stray far from their means, and the paths' events with them.
+        events = np.maximum(plan.events, np.einsum("ukj,uj->u", self.routes.exposure, self.legs.rates))
+        return replace(plan, events=events, most=(20.0 * events + 500.0) * style.headroom)
+
+
+@dataclass(frozen=True)
+class Steps(Rows):
+    """What the kernel reports, a row for each step."""
+
+    logp: np.ndarray
+    concentration: np.ndarray
+    events: np.ndarray
+    near_cap: np.ndarray
+
+
+class Sweeper:
+    def __init__(self, aim: Aim, *, derivatives: bool) -> None:
+        tables, instruments = aim.gaussian.tables, aim.gaussian.instruments
+        self.aim, self.stretches, self._seen = aim, aim.gaussian.stretches, aim.gaussian.stretches.seen
+        self.parameters = len(aim.values) * derivatives
+        slot = (tables.membership @ np.arange(1, instruments.rates + 1)).astype(np.int64) - 1
+        noise = instruments.kinds, instruments.arguments(aim.values), instruments.slots
+        self._model = tables.forward, tables.reverse, aim.legs.rates[0].copy(), slot, *noise, self.parameters
+
+    def begin(self, piece: int, size: int, seed: Seed) -> tuple[float, Cloud]:
+        """The log-probability of what was measured at the start, and the cloud given that."""
+        listed = self.stretches.start_states(piece, _LISTED_STARTS)
+        if listed is None:
+            generator = seed.child("start").generator()
+            drawn = [generator.choice(law.counts, size, p=law.chances) for law in self.stretches.starts[piece]]
+            listed = np.column_stack(drawn), np.full(size, 1.0 / size)
+        (states, chance), opening, parameters = listed, self.stretches.opening[piece], self.parameters
+        reactions = self.aim.legs.rates.shape[1]
+        history = np.zeros(
+            (len(states), (reactions + 2 * parameters + parameters * (parameters + 1) // 2) * (parameters > 0))
+        )
+        if np.isnan(opening).all():
+            return 0.0, Cloud(states, chance, history)
+        logp, score, information = self.aim.gaussian.instruments.measure(self.aim.values, opening, states)
+        if (top := logp.max()) == -np.inf:
+            return top, Cloud(states, chance, history)
+        if parameters:
+            history[:, :parameters], history[:, parameters + reactions :][:, :parameters] = score, information
+        chance = chance * np.exp(logp - top)
+        return top + np.log(chance.sum()), Cloud(states, chance / chance.sum(), history)
+
+    def step(self, plan: Plan, k: int, cloud: Cloud, size: int, key: np.uint64, report: np.ndarray) -> tuple:
+        """The next cloud, and the three arrays for tracing back."""
+        found = particles.step(
+            *self._model, self._seen[k], plan.rates[k], plan.length[k], plan.layout[k], plan.most[k],
+            self.aim.shapes[k], key, size, *cloud, report,
+        )  # fmt: skip
+        if report[2] < 0:
+            self.aim.gaussian.tables.refuse_state(found[0][0])
+        return Cloud(*found[:3]), found[3:]
+
+    def sweep(self, plan: Plan, piece: int, sizes: np.ndarray, seed: Seed) -> tuple[np.ndarray, Cloud]:
+        """The reports (steps, 4) of a run with `sizes` (steps,) particles, and the last cloud."""
+        steps, counts = self.stretches.steps(piece), sizes.tolist()
+        reports = np.tile([-np.inf, np.inf, 0.0, 0.0], (len(steps), 1))
+        opening, cloud = self.begin(piece, counts[0], seed)
+        for k, size, key, report in zip(steps, counts, seed.keys(len(steps)), reports, strict=True):
+            stop_if_abandoned()
+            cloud = self.step(plan, k, cloud, size, key, report)[0]
+            if report[0] == -np.inf:
+                break
+        reports[0, 0] += opening
+        return reports, cloud
+
+
+def styles_for(steps: int, meeting: float | None, headroom: np.ndarray) -> list[Style]:
+    """With `meeting` at 1, only the bootstrap filter."""
+    choices = dict.fromkeys((guided and meeting != 1, meeting or time) for guided, time in _CANDIDATES)
+    return [replace(Style.uniform(steps, guided, False, time), headroom=headroom) for guided, time in choices]
+
+
+def pilot(aim: Aim, styles: list[Style], pieces: np.ndarray, size: int, allowance: float, seed: Seed) -> np.ndarray:
+    """Try every style at every step of `pieces`, going on from the best, with more particles where all do badly.
+
+    Returns for each of those steps: the best style, its variance and work for one particle, and the events and work
+    spent. Where no particle got through, the variance is inf, and after that step 0.
+    """
+    sweeper, plans = Sweeper(aim, derivatives=False), [aim.plan(style) for style in styles]
+    caution = np.array(
+        [np.where(style.guided, 1.2 * handicap(aim.gaussian.tables, aim.routes), 1.0) for style in styles]
+    )
+    overhead, found = np.array([plan.overhead for plan in plans]), []
+    for piece in pieces.tolist():
+        cloud, lost = sweeper.begin(piece, size, seed.child(piece))[1], False
+        for k in sweeper.stretches.steps(piece):
+            row, count = np.array([0.0, 0.0, plans[0].events[k] + overhead[0, k], 0.0, 0.0]), size
+            found.append(row)
+            while not lost:
+                stop_if_abandoned()
+                reports, keys = np.zeros((len(plans), 4)), seed.child(piece, k, count).keys(len(plans))
+                clouds = [
+                    sweeper.step(plan, k, cloud, count, key, report)[0]
+                    for plan, key, report in zip(plans, keys, reports, strict=True)
+                ]
+                tried = Steps(*reports.T)
+                work = tried.events + count * overhead[:, k]
+                row[3:] += tried.events.sum(), work.sum()
+                allowance -= work.sum()
+                # A run that is clearly below another has yet to meet its heavy weights.
+                error = np.minimum(tried.concentration, 4.0)
+                sure = np.where(error < 0.2, tried.logp - 2 * np.sqrt(error), -np.inf).max()
+                short = np.maximum(sure - np.where(tried.logp > -np.inf, tried.logp, np.inf), 0.0)
+                best = int(((tried.concentration + 10 * short**2) * work * caution[:, k]).argmin())
+                row[:3] = best, tried.concentration[best] * count, work[best] / count
+                if tried.concentration[best] < 0.1 or 4 * count > MOST_PARTICLES or 4 * work.sum() > allowance:
+                    cloud, lost = clouds[best], tried.logp[best] == -np.inf
+                    break
+                count *= 4
+    return np.array(found)
