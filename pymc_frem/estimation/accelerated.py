@@ -60,7 +60,7 @@ def _climb(chain: _Chain) -> _Chain:
         bank, drawn = likelihood.bank(chain.values)
         allowance = min(allowance, _BANK_NUMBERS / (4 * len(likelihood.tables.lines) + 5) * likelihood.cost.mean())
     else:
-        drawn = likelihood.evaluate(chain.values)
+        drawn, allowance = likelihood.evaluate(chain.values), allowance / 8
     if not drawn.terms.found.all():
         return _Chain(likelihood, chain.values)
     first = Geometry.of(drawn, FLOOR, np.zeros(len(chain.values), bool))

@@ -47,13 +47,13 @@ class HiddenStart:
         loss = -self.gaussian(np.exp(logs))[0]
         return (loss if abs(loss) < 1e30 else 1e30) + 0.5 * (((logs - centre) / spread) ** 2).sum()
 
-    def fit(self, seed: np.ndarray, centre: np.ndarray, spread: float) -> tuple[float, np.ndarray]:
-        """First the overall speed, on a grid, as the misfit of an oscillator has many dips along it; then all."""
+    def fit(self, seed: np.ndarray, centre: np.ndarray, spread: float, scan: bool) -> tuple[float, np.ndarray]:
+        """A `scan` of the overall speed first finds a scale that is far off, but may take an oscillator's alias."""
         from scipy.optimize import minimize
 
         rough, is_rate = np.log(self.rough), np.arange(len(seed)) < self.gaussian.instruments.rates
         bounds, options = np.column_stack([rough - 14, rough + 7]), (np.log(centre), spread)
-        line = np.clip(np.log(seed) + np.linspace(-6, 3, 28)[:, None] * is_rate, *bounds.T)
+        line = np.clip(np.log(seed) + np.linspace(-6, 3, 28 if scan else 1)[:, None] * scan * is_rate, *bounds.T)
         first = min(line, key=lambda logs: self.misfit(logs, *options))
         floor = self.misfit(first, *options)
         # The search's first step is the gradient itself, which wild misfits would make absurd.
@@ -69,16 +69,19 @@ class HiddenStart:
 
     def scale(self, seed: Seed, workers: Workers) -> np.ndarray:
         """The best of several searches; short series, which are cheap and have more dips, get more."""
-        tries = int(np.clip(400 // len(self.gaussian.stretches.rows), 4, 16))
+        tries = int(np.clip(400 // len(self.gaussian.stretches.rows), 2, 12))
         seeds = self.rough * np.exp(
             seed.generator().standard_normal((tries, len(self.rough))) * (np.arange(tries) > 0)[:, None]
         )
         return min(
-            workers.map(self.fit, [(row, self.rough, 4.0) for row in seeds], local=True), key=lambda found: found[0]
+            workers.map(
+                self.fit, [(row, self.rough, 4.0, scan) for row in seeds for scan in (False, True)], local=True
+            ),
+            key=lambda found: found[0],
         )[1]
 
     def phase_one(self, seed: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """A search that ends in a dip far worse than the best known gives way to that."""
-        found = self.fit(seed, seed, 1.5)[1]
+        found = self.fit(seed, seed, 1.5, False)[1]
         known = self.misfit(np.log(scale), np.log(scale), 1.0)
         return found if self.misfit(np.log(found), np.log(found), 1.0) < known + 10.0 else scale

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_frem.kernels.jit import inline, kernel
 from pymc_frem.kernels.laws import STACK_ROWS, Laws, factor
-from pymc_frem.kernels.streams import STRIDE, mix
+from pymc_frem.kernels.streams import STRIDE
 
 
 @inline
@@ -14,8 +14,8 @@ def slot_of(table: np.ndarray, states: np.ndarray, x: np.ndarray) -> int:
     """Where the state x is, or belongs, in an open-addressing `table` of rows of `states` that has a free slot."""
     word = np.uint64(0)
     for s in range(x.size):
-        word = (word + np.uint64(np.int64(x[s]))) * STRIDE
-    slot = int(np.int64(mix(word) >> np.uint64(1))) & (table.size - 1)
+        word = (word ^ (word >> np.uint64(29)) ^ np.uint64(np.int64(x[s]))) * STRIDE
+    slot = int(np.int64(word >> np.uint64(35))) & (table.size - 1)
     while table[slot] >= 0:
         same = True
         for s in range(x.size):

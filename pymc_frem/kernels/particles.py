@@ -13,42 +13,62 @@ import math
 
 import numpy as np
 
-from pymc_frem.kernels.jit import kernel, leaf
+from pymc_frem.kernels.jit import inline, kernel, leaf
 from pymc_frem.kernels.lattice import slot_of
 from pymc_frem.kernels.laws import Laws
 from pymc_frem.kernels.measurement import measure
 from pymc_frem.kernels.ssa import advance
 from pymc_frem.kernels.streams import subkey, uniform
+from pymc_frem.kernels.vectors import exponentiate
 
 _BATCH = 1024
 
 
-@leaf
-def _draw_end(shape: np.ndarray, key: np.uint64, number: int, off: np.ndarray, x: np.ndarray) -> float:
-    """Draw a state x, and return its log-probability, or inf if it is no state.
-
-    Row k of `shape` (species, species + 3) holds a species, its centre, its logistic scale, and how its centre follows
-    the deviations of the rows before. A scale of 0 makes it follow exactly.
+@inline
+def _centre(shape: np.ndarray, k: int, x: np.ndarray) -> float:
+    """Row k of `shape` (species, species + 3) holds a species, its centre, its logistic scale, and how its centre
+    follows the deviations of the rows before. A scale of 0 makes it follow exactly.
     """
-    d, logp = x.size, 0.0
-    for k in range(d):
-        centre, scale = shape[k, 1], shape[k, 2]
-        for m in range(k):
-            centre += shape[k, 3 + m] * off[m]
-        count = math.floor(centre + 0.5) * 1.0
+    centre = shape[k, 1]
+    for m in range(k):
+        centre += shape[k, 3 + m] * (x[int(shape[m, 0])] - shape[m, 1])
+    return max(centre, 0.0) if shape[k, 2] > 0.0 else centre
+
+
+@leaf
+def _draw_ends(shape: np.ndarray, key: np.uint64, ends: np.ndarray, log_weight: np.ndarray) -> None:
+    """Fill `ends` (M, species) from a randomly shifted lattice rule. What is no state gets the weight 0."""
+    M, drawn = len(ends), 0
+    for k in range(ends.shape[1]):
+        s, scale, u = int(shape[k, 0]), shape[k, 2], uniform(key, k)
+        stride = math.sqrt(4.0 * drawn * drawn + drawn) % 1.0 if drawn else 1.0 / M
+        drawn += scale > 0.0
+        for i in range(M):
+            centre = _centre(shape, k, ends[i])
+            if scale > 0.0:
+                u += stride if u + stride < 1.0 else stride - 1.0
+                ends[i, s] = max(math.floor(centre + scale * math.log((u + 1e-17) / (1.0 - u + 1e-17)) + 0.5), 0.0)
+            else:
+                ends[i, s] = math.floor(centre + 0.5)
+                if ends[i, s] < 0.0 or abs(ends[i, s] - centre) > 1e-4:
+                    log_weight[i] = -math.inf
+
+
+@leaf
+def _end_chance(shape: np.ndarray, x: np.ndarray) -> float:
+    """The log-probability with which `_draw_ends` gives x."""
+    logp = 0.0
+    for k in range(x.size):
+        count, scale = x[int(shape[k, 0])], shape[k, 2]
         if scale > 0.0:
-            centre, u = max(centre, 0.0), uniform(key, number * d + k)
-            count = max(math.floor(centre + scale * math.log(u / (1.0 - u)) + 0.5), 0.0)
-            above = 1.0 / (1.0 + math.exp((centre - count - 0.5) / scale))
-            between = (1.0 - math.exp(-1.0 / scale)) / (1.0 + math.exp((count - 0.5 - centre) / scale))
-            logp += math.log(above * between if count > 0.0 else above)
-        elif count < 0.0 or abs(count - centre) > 1e-4:
-            return math.inf
-        x[int(shape[k, 0])], off[k] = count, count - shape[k, 1]
+            off = count - _centre(shape, k, x)
+            logp -= math.log1p(math.exp(-(off + 0.5) / scale))
+            if count > 0.0:
+                logp += math.log(-math.expm1(-1.0 / scale)) - math.log1p(math.exp((off - 0.5) / scale))
     return logp
 
 
-@leaf
+@inline
 def _merge(into: np.ndarray, weight: float, history: np.ndarray, more: np.ndarray, P: int, both: np.ndarray) -> None:
     """Add a particle to a cell's sums: the score (P), the information, then the score's second moments."""
     at = more.size
@@ -121,7 +141,7 @@ def step(
 ) -> tuple:
     """One step of M particles from the cells `before` (n, species), with their `chance` and `history`, to y.
 
-    The rates q, `length` and `layout` are as in `banks.draw`, and `shape` as in `_draw_end`. Parameter `slot[j]` is
+    The rates q, `length` and `layout` are as in `banks.draw`, and `shape` as in `_centre`. Parameter `slot[j]` is
     reaction j's rate and `noise_slot[s]` species s's noise, or -1. A history has P scores, J + P informations and
     P (P + 1) / 2 covariances, or nothing if P is 0. `report` receives log p(y | the past), one over the effective
     size, the events, and the share of half paths near the cap; the events are -1 if a propensity was invalid, at the
@@ -132,25 +152,31 @@ def step(
     linear, sides = J + 2 * P if P else 0, 2 if layout[1] > layout[0] else 1
     states, log_weight, more = np.empty((2, M, d)), np.zeros((2, M)), np.zeros((2, M, linear))
     origin, middle, long = np.zeros((2, M), np.int32), np.zeros((2, M), np.int32), np.zeros((2, M))
-    cells, spare = np.empty((2, M, d)), np.empty(linear + d)
+    cells, spare = np.empty((2, M, d)), np.empty(linear)
     size = 16
     while size < 2 * M:
         size *= 2
     tables = np.empty((2, size), np.int32)
     tables.fill(-1)
 
-    z, reached, offset = 0, chance[0] * M, uniform(key, 1000)
-    for i in range(M):  # systematic resampling
-        while reached < i + offset and z < chance.size - 1:
-            z += 1
-            reached += chance[z] * M
-        origin[0, i] = z
+    # Systematic resampling, flattened: later measurements may favour a cell that is unlikely now.
+    quota, total = np.empty(chance.size), 0.0
+    for z in range(chance.size):
+        quota[z] = math.sqrt(chance[z] * math.sqrt(chance[z]))
+        total += quota[z]
+    z, reached, offset, handicap = -1, 0.0, uniform(key, 1000), 0.0
+    for i in range(M):
+        if reached < i + offset:
+            while reached < i + offset and z < chance.size - 1:
+                z += 1
+                reached += quota[z] * M / total
+            handicap = math.log(chance[z] * total / quota[z]) if quota[z] > 0.0 else -math.inf
+        origin[0, i], log_weight[0, i] = z, handicap
         for s in range(d):
             states[0, i, s] = before[z, s]
     count = 0
     if sides == 2:
-        for i in range(M):
-            log_weight[1, i] = -_draw_end(shape, subkey(key, 1001), i, spare, states[1, i])
+        _draw_ends(shape, subkey(key, 1001), states[1], log_weight[1])
         count = _gather(states[1], log_weight[1], tables[1], cells[1], 0, True, origin[1])
 
     record, journal, numbers, log_c = (
@@ -193,7 +219,7 @@ def step(
     else:
         count = met
 
-    # What the measurement says of each end state, relative to the best.
+    # What the measurement says of each end state, over the chance of drawing it, and relative to the best.
     last = cells[sides - 1]
     fit, own = np.zeros(count), np.zeros((count, linear))
     logp = -math.inf
@@ -204,6 +230,8 @@ def step(
             if P and noise_slot[s] >= 0:
                 own[z, noise_slot[s]] += score
                 own[z, P + J + noise_slot[s]] += information
+        if sides == 2:
+            fit[z] -= _end_chance(shape, last[z])
         logp = max(logp, fit[z])
     for z in range(count):
         fit[z] = math.exp(fit[z] - logp) if fit[z] > -math.inf else 0.0
@@ -215,7 +243,8 @@ def step(
                 top = max(top, log_weight[side, i])
         logp += top - math.log(M)
         for i in range(M):
-            weight[side, i] = math.exp(log_weight[side, i] - top) if middle[side, i] >= 0 else 0.0
+            weight[side, i] = log_weight[side, i] - top if middle[side, i] >= 0 else -math.inf
+        exponentiate(weight[side])
 
     onward = fit if sides == 1 else np.zeros(met)  # from each meeting cell to the measurement
     for i in range(M if sides == 2 else 0):

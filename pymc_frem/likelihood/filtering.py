@@ -15,7 +15,7 @@ from pymc_frem.likelihood.sampled import NEAR_CAP, Sampled
 from pymc_frem.likelihood.sweeps import MOST_PARTICLES, Aim, Sweeper, pilot, styles_for
 from pymc_frem.likelihood.terms import Evaluation, Intervals, Terms
 
-_LEAST_RUNS, _ENOUGH_RUNS = 12, 48
+_LEAST_RUNS, _ENOUGH_RUNS = 8, 32
 _FIRST_PILOT = 256
 _TASK_WORK = 4e6
 
@@ -119,7 +119,7 @@ class Filter(Sampled):
     def aim(self, values: np.ndarray) -> None:
         if self._aimed is None or not np.array_equal(values, self._aimed.values):
             self._aimed = Aim.at(self.gaussian, values)
-        sizes = np.clip(self.paths / 400, _FIRST_PILOT, 2**13)
+        sizes = np.clip(self.paths / 100, _FIRST_PILOT, 2**12)
         if (pieces := np.flatnonzero(sizes > 3 * self._pilot)).size:
             self._tune(pieces, int(sizes[pieces].max()))
 
@@ -220,8 +220,13 @@ class Filter(Sampled):
     def _run(
         self, pieces: np.ndarray, paths: np.ndarray, least_runs: int
     ) -> tuple[Terms, np.ndarray, list[np.ndarray]]:
-        # Large runs merge more histories, and many runs give better errors.
-        size = np.maximum(self.least[pieces], np.minimum(self.paths[pieces] / _ENOUGH_RUNS, 2.0**15))
+        cells = np.maximum(6 * self.aimed.shapes[:, :, 2], 1.0).prod(axis=1)
+        largest = np.clip(10 * np.maximum.reduceat(cells, self.stretches.first[:-1]), 2**12, 2**16)
+        # Large runs merge more histories, but many runs give better errors, and small ones stay in the cache.
+        size = np.maximum(
+            self.least[pieces],
+            np.minimum(self.paths[pieces] / _ENOUGH_RUNS, np.maximum(largest, 4 * self.least)[pieces]),
+        )
         runs = np.maximum(np.round(paths / size), least_runs).astype(int)
         piece, sizes, seed = np.repeat(pieces, runs), np.repeat(np.ceil(paths / runs), runs), self._next_seed()
         jobs = [(p, size, seed.child(r)) for r, (p, size) in enumerate(zip(piece.tolist(), sizes, strict=True))]

@@ -38,7 +38,7 @@ class Gaussian:
         return ends, spread
 
     def end_shapes(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        """For `kernels.particles._draw_end`: exact measurements are kept, and conservation laws fix what they can."""
+        """For `kernels.particles._draw_ends`: exact measurements are kept, and conservation laws fix what they can."""
         seen, piece = self._data[-1], self.stretches.piece
         steps, d = seen.shape
         role = np.where(np.isnan(seen), 2, self.instruments.kinds != EXACT)  # exact, noisy, hidden

@@ -12,7 +12,7 @@ from pymc_frem.likelihood.pilot import handicap
 from pymc_frem.likelihood.proposals import Legs, Plan, Routes, Style, find_routes, make_plan
 from pymc_frem.likelihood.terms import Rows
 
-_CANDIDATES = ((False, 1.0), (True, 1.0), (False, 0.5), (True, 0.5), (True, 0.8))  # guided, meeting time
+_CANDIDATES = ((False, 1.0), (True, 1.0), (False, 0.75), (True, 0.75), (True, 0.5))  # guided, meeting time
 _LISTED_STARTS = 20_000
 MOST_PARTICLES = 2**19
 
