@@ -67,6 +67,6 @@ def test_the_events_study_compares_at_no_larger_error(run):
     found = {
         label: float(error) for label, error in re.findall(r"^  (\S.*?) +error (\S+)  events", printed, re.MULTILINE)
     }
-    assert list(found)[:2] == ["em", "em, published rule"]
+    assert next(iter(found)) == "em"
     assert list(found.values())[-1] <= found["em"]
     assert "share of EM's events at no larger error" in printed

@@ -15,7 +15,7 @@ import numpy as np
 import pymc_frem as pf
 
 CASES = Path(__file__).resolve().parents[2] / "tests" / "cases"
-TOLERANCES = (0.2, 0.1, 0.05, 0.025)
+FACTORS = (1.5, 1.25, 1.0, 0.8, 0.6, 0.4)  # tolerances, as multiples of EM's error
 
 
 def measure(name: str, label: str, seeds: int, **options: Any) -> tuple[float, float]:
@@ -37,11 +37,11 @@ def measure(name: str, label: str, seeds: int, **options: Any) -> tuple[float, f
 
 
 def compare(name: str, seeds: int, **options: Any) -> None:
-    print(f"{name}: {seeds} seeds", flush=True)
+    print(f"{name}: {seeds} seeds for EM, and four times as many for the default", flush=True)
     em_error, em_events = measure(name, "em", seeds, method="em", **options)
-    measure(name, "em, published rule", seeds, method="em", max_gap=np.inf, **options)
-    for tolerance in TOLERANCES:
-        error, events = measure(name, f"default, tolerance {tolerance}", seeds, tolerance=tolerance, **options)
+    for factor in FACTORS:
+        tolerance = min(round(factor * em_error, 3), 0.5)
+        error, events = measure(name, f"default, tolerance {tolerance}", 4 * seeds, tolerance=tolerance, **options)
         if error <= em_error:
             print(f"  share of EM's events at no larger error: {events / em_events:.3f}", flush=True)
             return

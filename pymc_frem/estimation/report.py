@@ -135,7 +135,7 @@ def _failures(run: Run, summit: Summit, names: Sequence[str], tolerance: float) 
             f"The budget ended with Monte Carlo errors above the tolerance of {tolerance:g} standard errors: {errors}. "
             "Raise `max_events`, or accept them with a larger `tolerance`."
         )
-    if not summit.arrived:
+    if not summit.arrived and not shape.vague.any():  # then the cause is named above
         found.append(
             f"The fit was still moving when it stopped: its last step was {shape.in_errors(summit.step):.2g} standard "
             "errors. Raise `max_events`, or start from this estimate with `initvals`."
