@@ -14,7 +14,7 @@ from pymc_frem.likelihood.sampled import Sampled
 from pymc_frem.likelihood.terms import Evaluation
 
 _CHAIN_SHARE = 0.25  # of the budget
-_CHAIN_TOLERANCE = 0.4
+_CHAIN_TOLERANCE = 0.6
 _BANK_NUMBERS = 3e7
 
 

@@ -89,10 +89,10 @@ def ascend(
     return summit
 
 
-def covariance_at_top(likelihood: Likelihood, summit: Summit) -> np.ndarray:
+def covariance_at_top(likelihood: Likelihood, summit: Summit, tolerance: float) -> np.ndarray:
     """Of the log estimates. Along a weak direction the curvature can change by a fifth within the last small step."""
     shape = summit.geometry
-    if not (summit.arrived and shape.peaked and np.abs(summit.step).max() > 0.01 and shape.held.min() < 0.5):
+    if not (summit.arrived and shape.peaked and np.abs(summit.step).max() > 0.3 * tolerance and shape.held.min() < 0.5):
         return shape.covariance
     free = np.ix_(shape.free, shape.free)
     information = likelihood.carry(shape.evaluation, summit.values).information[free]

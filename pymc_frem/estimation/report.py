@@ -43,7 +43,7 @@ def conclude(run: Run, likelihood: Likelihood, names: Sequence[str], tolerance: 
     if not here.terms.found.all():
         return Report.bare(here.values if run.em_estimate is None else run.em_estimate)
 
-    covariance, lost = covariance_at_top(likelihood, summit).copy(), shape.undetermined.copy()
+    covariance, lost = covariance_at_top(likelihood, summit, tolerance).copy(), shape.undetermined.copy()
     se = np.sqrt(np.diag(covariance))
     estimate, step = summit.values, np.where(shape.at_zero, -1.0, summit.step)
     mcse = shape.mcse * se / np.maximum(shape.se, 1e-300)

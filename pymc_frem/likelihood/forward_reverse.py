@@ -17,7 +17,7 @@ from pymc_frem.likelihood.proposals import Legs, Plan, Routes, Style, find_route
 from pymc_frem.likelihood.sampled import NEAR_CAP, Sampled, budget_for
 from pymc_frem.likelihood.terms import Evaluation, Intervals, Terms
 
-_FIRST_PILOT = 128.0
+_FIRST_PILOT = 96.0
 _PILOT_SIZE = 8.0  # the effective size from which a pilot's verdict counts
 _FIRST_SIZE = 40.0
 _PROOFS = 20  # searches for a proof that an interval is impossible
@@ -105,7 +105,7 @@ class ForwardReverse(Sampled):
     def carry(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
         """The same few paths, weighed at both points, give the change with far less noise than either end has."""
         terms, seed = evaluation.terms, self._next_seed()
-        paths = np.minimum(terms.paths, np.maximum(terms.paths / 20, 300.0 / self._efficiency))
+        paths = np.minimum(terms.paths, np.maximum(terms.paths / 20, 100.0 / self._efficiency))
         old, new = (
             run_pass(self.tables, self.plan, self._rates(point), paths, seed, self.workers, block=self._blocks)
             for point in (evaluation.values, values)
