@@ -7,7 +7,7 @@ import pymc as pm
 
 from pymc_frem._errors import ModelError
 from pymc_frem.bayes.distribution import log
-from pymc_frem.bayes.graphs import parents, srns_of
+from pymc_frem.bayes.graphs import current_value, parents, scalar_rates_of, srns_of
 from pymc_frem.data.series import Series, tables_on
 from pymc_frem.network.network import ReactionNetwork
 
@@ -24,22 +24,24 @@ def problem_of(model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]]:
     if others:
         raise ModelError(f"The model has {1 + len(others)} SRNs, and this fit takes one. {_WAY_OUT}")
     design = srn.owner.op.design
+    if design.options.per_path:
+        raise ModelError(f"A rate differs between paths, and this fit has one for all. {_WAY_OUT}")
     meanings: dict[str, str | float] = {}
     names: dict[Any, str] = {}
-    for parameter, rate in srn.tag.rates.items():
-        if rate.ndim:
-            raise ModelError(f"The rate {parameter!r} differs between paths, and this fit has one for all. {_WAY_OUT}")
+    for parameter, rate in zip(design.network.parameters, scalar_rates_of(srn), strict=True):
         if rate in model.free_RVs and rate.dtype.startswith("float"):
             meanings[parameter] = names.setdefault(rate, parameter)
-        elif not parents([rate], model):
-            meanings[parameter] = float(rate.eval())
+        elif (value := current_value(rate)) is not None:
+            meanings[parameter] = value
         else:
             raise ModelError(
                 f"The rate {parameter!r} is an expression, and this fit needs each to be a continuous variable of the "
                 f"model or a number. Constant factors can go in the network's text. Otherwise {_WAY_OUT}"
             )
+    if not names:
+        raise ModelError("Every rate is a number, so there is nothing to fit. Make one a variable of the model.")
     for other in (*model.observed_RVs, *model.potentials):
-        if other is not srn and (shared := set(parents(other.owner.inputs if other.owner else [], model)) & set(names)):
+        if other is not srn and (shared := set(parents(_inputs(other, model), model)) & set(names)):
             raise ModelError(
                 f"{other.name!r} also bears on {min(variable.name for variable in shared)!r}, and this fit would leave "
                 f"it out. {_WAY_OUT}"
@@ -49,3 +51,7 @@ def problem_of(model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]]:
     labels = {parameter: variable.name for variable, parameter in names.items()}
     series = replace(design.series, tables=tables_on(network, design.series.tables.species))
     return network, series, tuple(labels[parameter] for parameter in network.parameters)
+
+
+def _inputs(term: Any, model: Any) -> list[Any]:
+    return term.owner.inputs if term in model.observed_RVs else [term]

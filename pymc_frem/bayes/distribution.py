@@ -13,7 +13,7 @@ from pymc.logprob.abstract import _logprob
 from pymc_frem._errors import ModelError, one_of, whole_number
 from pymc_frem._workers import RandomSeed, Seed
 from pymc_frem.bayes.design import Design, Options
-from pymc_frem.bayes.graphs import known_value, rates_in
+from pymc_frem.bayes.graphs import as_matrix, known_value, rates_in
 from pymc_frem.bayes.ops import SRNLogp, SRNVariable
 from pymc_frem.data.series import bind
 from pymc_frem.network.network import ReactionNetwork, check_names
@@ -68,8 +68,7 @@ class SRN(Discrete):
         check_names(rates, network.parameters, "rates")
         columns = [_column(key, rates[key], series.labels) for key in network.parameters]
         per_path = any(column.ndim for column in columns)
-        shape = (len(series.labels) if per_path else 1,)
-        matrix = pt.stack([pt.broadcast_to(column, shape) for column in columns], axis=1)
+        matrix = as_matrix(columns, len(series.labels))
         options = Options(
             known=np.array([known_value(column) for column in columns]),
             per_path=per_path,
@@ -92,7 +91,6 @@ class SRN(Discrete):
         dims = f"{prefix}_interval", f"{prefix}_species"
         variable = SRNVariable(design=design)(matrix, design.observed)
         variable = model.register_rv(variable, name, observed=design.observed, dims=dims)
-        variable.tag.rates = dict(zip(network.parameters, columns, strict=True))
         if design.likelihood == "frem":
             pm.Deterministic(name + ERROR_SUFFIX, SRNLogp(design)(matrix, design.observed)[2])
         return variable

@@ -1,15 +1,20 @@
 """Questions about a model's graph."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.basic import MakeVector
+from pytensor.tensor.random.type import RandomType
 
 from pymc_frem._errors import ModelError
 from pymc_frem.bayes.ops import SRNVariable
 from pymc_frem.results.containers import group
+
+_UNCOMPILED = pytensor.Mode("py", None)
 
 
 def srns_of(model: Any) -> list[Any]:
@@ -17,6 +22,19 @@ def srns_of(model: Any) -> list[Any]:
     if not found:
         raise ModelError("The model has no SRN. Add one with `pf.SRN(name, network, rates=..., observed=...)`.")
     return found
+
+
+def as_matrix(columns: Sequence[Any], paths: int) -> Any:
+    """The rates (1 or paths, parameters)."""
+    columns = [pt.cast(column, "float64") for column in columns]
+    if any(column.ndim for column in columns):
+        return pt.stack([pt.broadcast_to(column, (paths,)) for column in columns], axis=1)
+    return MakeVector("float64")(*columns).dimshuffle("x", 0)
+
+
+def scalar_rates_of(srn: Any) -> list[Any]:
+    """The scalars given to `as_matrix`. They are read from the graph, as `pm.do` and copies of a model replace them."""
+    return rates_of(srn).owner.inputs[0].owner.inputs
 
 
 def rates_of(srn: Any) -> Any:
@@ -29,13 +47,16 @@ def parents(expressions: Iterable[Any], model: Any) -> list[Any]:
     return [variable for variable in model.free_RVs if variable in met]
 
 
+def current_value(expression: Any) -> float | None:
+    """The value of a scalar made of numbers and shared variables, or None if it is random."""
+    if any(isinstance(variable.type, RandomType) for variable in ancestors([expression])):
+        return None
+    return float(pytensor.function([], expression, mode=_UNCOMPILED)())
+
+
 def known_value(expression: Any) -> float:
     """The number that a scalar constant stands for, or NaN."""
-    return (
-        float(expression.data)
-        if isinstance(expression, pytensor.tensor.TensorConstant) and not expression.ndim
-        else np.nan
-    )
+    return float(expression.data) if isinstance(expression, pt.TensorConstant) and not expression.ndim else np.nan
 
 
 def rates_in(result: Any, rates: Any, model: Any) -> np.ndarray:
@@ -43,7 +64,7 @@ def rates_in(result: Any, rates: Any, model: Any) -> np.ndarray:
     posterior, inputs = group(result, "posterior"), parents([rates], model)
     if missing := [variable.name for variable in inputs if posterior is None or variable.name not in posterior]:
         raise ModelError(f"`around` has no draws of {', '.join(missing)}. It must be a run of the same model.")
-    function = pytensor.function(inputs, rates, mode=pytensor.Mode("py", None))
+    function = pytensor.function(inputs, rates, mode=_UNCOMPILED)
     draws = [
         posterior[variable.name].transpose("chain", "draw", ...).values for variable in inputs if posterior is not None
     ]
