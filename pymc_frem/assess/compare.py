@@ -21,7 +21,7 @@ def compare(results: Mapping[str, Any], *, var_names: Sequence[str] | None = Non
 
     from pymc_frem.assess.table import Table
 
-    if not isinstance(results, Mapping) or not results:
+    if not isinstance(results, Mapping) or hasattr(results, "groups") or not results:  # a result is a mapping too
         raise ValueError("`results` must map names to results, like {'frem': fit, 'nuts': trace}.")
     tables = {}
     for name, result in results.items():
@@ -35,5 +35,5 @@ def compare(results: Mapping[str, Any], *, var_names: Sequence[str] | None = Non
         chosen = {name: [label for label in parameters if name in (label, label.partition("[")[0])] for name in wanted}
         if unknown := [name for name, labels in chosen.items() if not labels]:
             raise ValueError(f"No result has {unknown[0]!r}. They have: {', '.join(parameters[:20])}.")
-        parameters = [label for labels in chosen.values() for label in labels]
+        parameters = list(dict.fromkeys(label for labels in chosen.values() for label in labels))
     return Table(joined.loc[[(label, name) for label in parameters for name in tables if label in tables[name].index]])

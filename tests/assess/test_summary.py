@@ -51,5 +51,5 @@ def test_a_fit_that_did_not_converge_warns_again(sir_fit):
 def test_other_things_are_refused():
     with pytest.raises(TypeError, match="not dict"):
         pf.summary({})
-    with pytest.raises(ValueError, match="not the result of a fit"):
-        pf.summary(wrap({"posterior": xr.Dataset({"k": (("chain", "draw"), [[1.0]])})}, {}))
+    with pytest.raises(ValueError, match="no estimates and no posterior"):
+        pf.summary(wrap({"prior": xr.Dataset({"k": (("chain", "draw"), [[1.0]])})}, {}))
