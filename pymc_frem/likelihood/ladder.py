@@ -15,6 +15,7 @@ from pymc_frem.likelihood.spaces import TooLarge, carrying
 
 _LEAK = 1e-5
 _RUNGS = 8
+_PACES = (0.7, 1.0, 1.5)  # bridges take other routes at other speeds, and the first set should hold them all
 _REACH = 100  # how many times its usual cost an interval may take
 _PATIENCE = 1000
 
@@ -23,18 +24,23 @@ class Ladder:
     def __init__(self, transitions: Transitions, values: np.ndarray, limit: float = _limits.EXACT_WORK) -> None:
         """Sized for rates around `values`. Raises TooLarge if a first solution would pass `limit` operations."""
         tables = self.tables = transitions.tables
-        # Faster reactions stray further, so sets made for them serve most of a posterior.
-        rates = np.tile(tables.reaction_rates(1.5 * values), (len(transitions.count), 1))
+        rates = np.tile(tables.reaction_rates(_PACES[-1] * values), (len(transitions.count), 1))
         exact = Exact(transitions, curvature=False)
         exact.prepare(rates, limit)
-        anchor = exact.evaluate(1.5 * values).terms
+        boxes = [piece for batch in exact.batches for piece in batch.pieces]
+        anchor = exact.evaluate(_PACES[-1] * values).terms
         self._anchor = rates, anchor.logp, anchor.firings, anchor.expected / np.maximum(rates, 1e-300)
         self._rungs: dict[tuple[int, int], tuple[Piece, Pack]] = {}
         self._pieces = []
-        for batch in exact.batches:
-            visits = np.split(batch.pack.solve(rates[batch.rows]).visits, batch.pack.stages[1:-1])
-            for piece, seen in zip(batch.pieces, visits, strict=True):
-                self._pieces.append(regrown(tables, piece, carrying(seen, 1e-8), thickness(tables)))
+        paces = [tables.reaction_rates(pace * values)[None] for pace in _PACES]
+        for box, fitted in zip(boxes, (piece for batch in exact.batches for piece in batch.pieces), strict=True):
+            for piece in (box, fitted):  # the first box serves, unless it had to grow
+                pack = Pack([piece])
+                solutions = [pack.solve(row) for row in paces]
+                if solutions[-1].leak[0] <= _LEAK:
+                    break
+            kept = np.any([carrying(solution.visits, 1e-8) for solution in solutions], axis=0)
+            self._pieces.append(regrown(tables, piece, kept, thickness(tables)))
         self._pack = Pack(self._pieces)
         work = np.array([piece.work(row) for piece, row in zip(self._pieces, rates, strict=True)])
         self.work = float(work.sum())
