@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Discrete, _support_point
 from pymc.logprob.abstract import _logprob
@@ -89,8 +90,11 @@ class SRN(Discrete):
         }
         model.add_coords({f"{prefix}_{dim}": list(labels) for dim, labels in coords.items()})
         dims = f"{prefix}_interval", f"{prefix}_species"
-        variable = SRNVariable(design=design)(matrix, design.observed)
-        variable = model.register_rv(variable, name, observed=design.observed, dims=dims)
+        # Calling the Op takes different arguments in PyTensor 2 and 3; this does not.
+        rng = pytensor.shared(np.random.default_rng())
+        variable = SRNVariable(design=design).make_node(rng, None, matrix, design.observed).outputs[1]
+        # PyMC squeezes signed integers through 32 bits, and leaves unsigned ones alone.
+        variable = model.register_rv(variable, name, observed=design.observed.astype(np.uint64), dims=dims)
         if design.likelihood == "frem":
             pm.Deterministic(name + ERROR_SUFFIX, SRNLogp(design)(matrix, design.observed)[2])
         return variable
