@@ -1,0 +1,94 @@
+"""What depends on the linker or on processes, with PyTensor's own settings."""
+
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+
+import pymc_frem as pf
+from tests.bayes.models import DATA, NETWORK, ORDERED, assert_exact_posterior, sample, shared
+
+
+@pytest.fixture(scope="module", autouse=True)
+def linker():
+    """Overrides the one that turns compiling off."""
+
+
+def test_the_script_of_the_manual():
+    sir = pf.ReactionNetwork(["S + I -> 2 I @ beta / N", "I -> R @ gamma"], constants={"N": 305})
+    data = sir.simulate(
+        {"beta": 1.66, "gamma": 0.44}, initial={"S": 300, "I": 5, "R": 0}, times=range(11), random_seed=1
+    )
+    with pm.Model() as model:
+        beta, gamma = pm.LogNormal("beta", 0, 1), pm.LogNormal("gamma", 0, 1)
+        pf.SRN("counts", sir, rates={"beta": beta, "gamma": gamma}, observed=data)
+        mle = pf.fit_frem(random_seed=1, progressbar=False)
+    table = pf.compare({"frem": mle, "nuts": sample(model, 80, tune=60)})
+    exact = pf.summary(pf.fit_exact(sir, data, progressbar=False))
+    for name, row in exact.iterrows():  # the priors are wide, and move a mean by under 0.1 standard errors
+        found = table.loc[name]
+        assert (np.abs(found["estimate"] - row["estimate"]) < 4 * found["mcse"] + 0.1 * row["se"]).all()
+
+
+@pytest.mark.parametrize("likelihood", ["exact", "frem"])
+@pytest.mark.parametrize("birth", [[1.7], [1.3, 1.7, 2.2]], ids=["scalar", "per path"])
+def test_logp_and_its_gradient_on_both_linkers(likelihood, birth):
+    x, point = pt.vector(shape=(len(birth) + 1,)), np.array([*birth, 0.45])
+    with pm.Model():
+        rates = {"birth": x[0] if len(birth) == 1 else x[:3], "death": x[-1]}
+        y = pf.SRN("y", NETWORK, rates=rates, observed=DATA, likelihood=likelihood, bank_size=4000)
+    terms = pm.logp(y, ORDERED[:, 1:].reshape(-1, 1))
+    weights = np.linspace(1, 2, 12)  # unequal, so that each term's own derivative counts
+    outputs = [terms, pytensor.grad((weights * terms).sum(), x), terms.owner.outputs[2]]
+    exact = [
+        pf.loglik(NETWORK, DATA[DATA["path"] == path], {"birth": rate, "death": 0.45}, method="exact").value
+        for path, rate in zip("abc", np.broadcast_to(birth, 3), strict=True)
+    ]
+    for mode in (pytensor.Mode("cvm", "fast_run"), "NUMBA"):
+        function = pytensor.function([x], outputs, mode=mode)
+        logp, gradient, error = function(point)
+        assert error < 0.2
+        np.testing.assert_allclose(logp.reshape(3, 4).sum(axis=1), exact, rtol=0, atol=4 * error + 1e-4)
+        steps = 1e-6 * np.eye(len(point))
+        differences = [weights @ (function(point + step)[0] - function(point - step)[0]) / 2e-6 for step in steps]
+        np.testing.assert_allclose(gradient, differences, rtol=1e-4, atol=1e-4)
+
+
+def test_both_linkers_draw_the_same_counts():
+    with pm.Model():
+        y = pf.SRN("y", NETWORK, rates={"birth": 1.5, "death": 0.4}, observed=DATA)
+    plain, compiled = (pm.draw(y, 3, random_seed=1, mode=mode) for mode in ("FAST_COMPILE", "NUMBA"))
+    np.testing.assert_array_equal(plain, compiled)
+    assert not np.array_equal(compiled[0], compiled[1])
+
+
+def test_processes_give_the_same_draws_after_a_fit_in_the_parent():
+    model = shared("frem")
+    pf.fit_frem(model=model, cores=2, random_seed=1, progressbar=False)
+    step = pm.NUTS(model=model)
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("pymc_frem")]
+    # One core comes last, as it tunes the parent's own step.
+    fork, spawn, alone = (
+        sample(model, 20, tune=20, step=step, **options)["posterior"]["birth"].values
+        for options in ({"cores": 2, "mp_ctx": "fork"}, {"cores": 2, "mp_ctx": "spawn"}, {})
+    )
+    assert np.ptp(alone, axis=1).all()
+    np.testing.assert_array_equal(fork, spawn)
+    np.testing.assert_array_equal(fork, alone)
+
+
+def test_nutpie_gives_the_exact_posterior():
+    run = sample(shared("frem"), cores=2, nuts_sampler="nutpie")
+    assert_exact_posterior(run)
+    assert run["posterior"]["y_loglik_mcse"].values.min() > 0
+    assert list(pf.summary(run).index) == ["birth", "death"]
+
+
+def test_importing_the_package_loads_neither_pymc_nor_matplotlib():
+    code = "import sys, pymc_frem; print(sorted({'pymc', 'pytensor', 'matplotlib'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120).stdout == "[]\n"

@@ -1,0 +1,131 @@
+import warnings
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import optimize, stats
+
+import pymc_frem as pf
+from tests.bayes.models import (
+    DATA,
+    MEDIANS,
+    NETWORK,
+    ORDERED,
+    SIGMA,
+    assert_exact_posterior,
+    build,
+    grid,
+    nuts,
+    pointwise,
+    shared,
+    shared_run,
+)
+
+TIGHT = 0.05**2 * np.eye(2)
+
+
+def rates_of(run):
+    return [run["posterior"][name].values[..., None, None, None] for name in NETWORK.parameters]
+
+
+@pytest.mark.parametrize("likelihood", ["exact", "frem"])
+def test_nuts_gives_the_exact_posterior(likelihood):
+    assert_exact_posterior(shared_run(likelihood))
+    assert list(pf.summary(shared_run(likelihood)).index) == ["birth", "death"]
+
+
+def test_the_error_in_the_trace_bounds_the_real_one():
+    run = pm.compute_log_likelihood(shared_run("frem").copy(), model=shared("frem"), progressbar=False)
+    real = run["log_likelihood"]["y"].values.sum(axis=-1) - pointwise(*rates_of(run)).sum(axis=-1)
+    stated = run["posterior"]["y_loglik_mcse"].values
+    assert np.median(stated) < 0.1
+    assert (np.abs(real) < 4 * stated).all()
+
+
+def test_a_tight_prior_four_standard_errors_away_gives_the_posterior_or_the_warning():
+    fit = pf.summary(pf.fit_exact(NETWORK, DATA, progressbar=False))
+    medians = (fit["estimate"] * np.exp(4 * fit["se"] / fit["estimate"])).to_numpy()
+    run = nuts(build("frem", medians, 0.05), TIGHT)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        pf.summary(run)
+    if not any("left the range" in str(warning.message) for warning in caught):
+        assert_exact_posterior(run, medians, 0.05)
+
+
+def test_a_posterior_far_outside_the_banks_warns_and_around_mends_it():
+    medians = (25.0, 4.0)
+    first = nuts(build("frem", medians, 0.05), TIGHT, 60, chains=1)
+    with pytest.warns(pf.ConvergenceWarning, match="left the range of the banks of 'y'.*`around=`"):
+        pf.summary(first)
+    with pytest.warns(pf.ConvergenceWarning, match="The result 'first' may not be"):
+        pf.compare({"first": first})
+    second = nuts(build("frem", medians, 0.05, around=first), TIGHT)
+    pf.summary(second)
+    assert_exact_posterior(second, medians, 0.05)
+
+
+def test_around_must_be_a_run_of_the_same_model():
+    with pm.Model(), pytest.raises(pf.ModelError, match="no draws of k"):
+        pf.SRN("y", NETWORK, rates={"birth": pm.HalfNormal("k"), "death": 1}, observed=DATA, around=shared_run("exact"))
+
+
+def test_posterior_predictive_draws_have_the_closed_form_moments():
+    run = shared_run("exact")
+    drawn = pm.sample_posterior_predictive(run, shared("exact"), random_seed=1, progressbar=False)
+    birth, death = (rate[..., 0] for rate in rates_of(run))
+    stay = np.exp(-death * np.arange(1, 5))
+    arrivals, survivors = birth / death * (1 - stay), ORDERED[:, :1] * stay
+    counts = drawn["posterior_predictive"]["y"].values.reshape(2, -1, 3, 4)
+    z = ((counts - survivors - arrivals) / np.sqrt(survivors * (1 - stay) + arrivals)).reshape(-1, 12)
+    assert (np.abs(z.mean(axis=0)) < 4 / len(z) ** 0.5).all()
+    assert (np.abs((z**2).mean(axis=0) - 1) < 4.5 * (z**2).std(axis=0) / len(z) ** 0.5).all()
+
+
+def test_loo_has_a_point_an_interval_and_prefers_the_right_network():
+    with pm.Model() as hasty:  # the same level, reached at once
+        network = pf.ReactionNetwork(["0 -> X @ k", "X -> 0 @ 5"])
+        pf.SRN("y", network, rates={"k": pm.LogNormal("k", np.log(25), 0.1)}, observed=DATA)
+    runs = {
+        "right": pm.compute_log_likelihood(shared_run("exact").copy(), model=shared("exact"), progressbar=False),
+        "hasty": pm.compute_log_likelihood(nuts(hasty, 0.1**2, 160), model=hasty, progressbar=False),
+    }
+    terms = runs["right"]["log_likelihood"]["y"]
+    assert terms.dims == ("chain", "draw", "y_interval")
+    np.testing.assert_allclose(terms, pointwise(*rates_of(runs["right"])), atol=1e-4)
+    logs, weight = grid()
+    inverse = np.exp(-pointwise(*np.exp(logs).T[..., None, None, None]))
+    exact = -np.log(np.average(inverse, axis=0, weights=weight)).sum()
+    drawn = np.exp(-terms.values)
+    influence = (drawn / drawn.mean(axis=(0, 1))).sum(axis=-1)
+    table = az.compare(runs)
+    assert list(table.index) == ["right", "hasty"]
+    loo = az.loo(runs["right"])
+    error = influence.std() / float(az.ess(influence, method="mean")) ** 0.5
+    assert abs((loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) - exact) < 4 * error
+
+
+def test_find_map_finds_the_mode():
+    def loss(logs):
+        return -pointwise(*np.exp(logs)).sum() - stats.lognorm.logpdf(np.exp(logs), SIGMA, scale=MEDIANS).sum()
+
+    if pm.__version__.startswith("5."):
+        found = pm.find_MAP(model=shared("exact"), progressbar=False)
+    else:
+        options = {"return_inferencedata": True, "jitter": False}
+        found = pm.find_MAP(model=shared("exact"), progressbar=False, **options)["posterior"]
+    mode = np.exp(optimize.minimize(loss, np.log(MEDIANS)).x)
+    np.testing.assert_allclose([found["birth"].item(), found["death"].item()], mode, rtol=1e-3)
+
+
+def test_smc_gives_the_exact_posterior():
+    run = pm.sample_smc(
+        200,
+        model=shared("exact"),
+        chains=2,
+        cores=1,
+        random_seed=1,
+        progressbar=False,
+        compute_convergence_checks=False,
+    )
+    assert_exact_posterior(run)
