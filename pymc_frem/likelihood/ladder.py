@@ -17,6 +17,7 @@ _LEAK = 1e-5
 _RUNGS = 8
 _PACES = (0.7, 1.0, 1.5)  # bridges take other routes at other speeds, and the first set should hold them all
 _REACH = 100  # how many times its usual cost an interval may take
+_LEAST_ROOM = 10**6
 _PATIENCE = 1000
 
 
@@ -44,21 +45,23 @@ class Ladder:
         self._pack = Pack(self._pieces)
         work = np.array([piece.work(row) for piece, row in zip(self._pieces, rates, strict=True)])
         self.work = float(work.sum())
-        self._room = int(np.clip(_REACH * work.max() / len(tables.lines), 1e6, _limits.EXACT_ROOM))
+        self._room = int(np.clip(_REACH * work.max() / len(tables.lines), _LEAST_ROOM, _limits.EXACT_ROOM))
         self._misses = 0
 
     def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """For `values` (u, parameters): logp (u,), its derivatives in their logs, and its error."""
         rates = self.tables.reaction_rates(values)
+        there, known, firings, exposure = self._anchor
+        change = np.log(np.maximum(rates, 1e-300) / np.maximum(there, 1e-300))
+        fall = (firings * change - exposure * (rates - there)).sum(axis=1)
+        # Solutions that improbable run on logarithms, which is many times slower.
+        absurd = (fall < -1e3 - 20 * firings.sum(axis=1)).any()
         try:
-            logp, means = self._solve(rates)
+            logp, means = self._solve(rates, _LEAST_ROOM if absurd else self._room)
             self._misses, error = 0, 0.0
         except TooLarge:
             # Early in tuning a sampler tries absurd rates. EM's lower bound is cheap there, and points the way back.
-            there, logp, firings, exposure = self._anchor
-            change = np.log(np.maximum(rates, 1e-300) / np.maximum(there, 1e-300))
-            logp = logp + (firings * change - exposure * (rates - there)).sum(axis=1)
-            means, error = np.hstack([firings, exposure]), np.inf
+            logp, means, error = known + fall, np.hstack([firings, exposure]), np.inf
             self._misses += 1
             if self._misses == _PATIENCE:
                 warn(
@@ -68,8 +71,8 @@ class Ladder:
         firings, exposure = np.hsplit(means, 2)
         return logp, (firings - exposure * rates) @ self.tables.membership, error
 
-    def _solve(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        solution = self._pack.solve(rates, room=self._room)
+    def _solve(self, rates: np.ndarray, room: int) -> tuple[np.ndarray, np.ndarray]:
+        solution = self._pack.solve(rates, room=room)
         for u in np.flatnonzero(solution.leak > _LEAK).tolist():
             piece = self._pieces[u]
             for rung in range(_RUNGS):
@@ -80,7 +83,7 @@ class Ladder:
                     )
                     self._rungs[u, rung] = larger, Pack([larger])
                 piece, pack = self._rungs[u, rung]
-                better = pack.solve(rates[u : u + 1], room=self._room)
+                better = pack.solve(rates[u : u + 1], room=room)
                 if better.leak[0] <= _LEAK:
                     solution.logp[u], solution.means[u] = better.logp[0], better.means[0]
                     break
