@@ -18,7 +18,8 @@ _UNCOMPILED = pytensor.Mode("py", None)
 
 
 def srns_of(model: Any) -> list[Any]:
-    found = [variable for variable in model.observed_RVs if isinstance(variable.owner.op, SRNVariable)]
+    # After posterior prediction, PyMC 5 lists observed variables twice.
+    found = [variable for variable in dict.fromkeys(model.observed_RVs) if isinstance(variable.owner.op, SRNVariable)]
     if not found:
         raise ModelError("The model has no SRN. Add one with `pf.SRN(name, network, rates=..., observed=...)`.")
     return found

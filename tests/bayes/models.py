@@ -49,7 +49,7 @@ def assert_exact_posterior(run, medians=MEDIANS, sigma=SIGMA, least=40):
 
 
 def build(likelihood, medians=MEDIANS, sigma=SIGMA, **options):
-    with pm.Model() as model:
+    with pm.Model(model=None) as model:  # never part of the model in context
         rates = {
             name: pm.LogNormal(name, np.log(m), sigma) for name, m in zip(NETWORK.parameters, medians, strict=True)
         }

@@ -58,6 +58,13 @@ def test_a_model_changed_by_do_is_read_as_changed():
     assert estimates(model) == {"birth": pytest.approx(maximum(lambda k: (k, 0.7), 1)[0], rel=1e-3)}
 
 
+def test_a_model_can_be_fitted_after_posterior_prediction():
+    with pm.Model() as model:
+        srn(pm.HalfNormal("k"), 0.7)
+    model.observed_RVs.append(model["y"])  # what PyMC 5's prediction does
+    assert list(estimates(model)) == ["k"]
+
+
 def test_one_variable_may_be_two_rates():
     with pm.Model() as model:
         k = pm.HalfNormal("k")

@@ -72,7 +72,8 @@ def test_around_must_be_a_run_of_the_same_model():
 
 def test_posterior_predictive_draws_have_the_closed_form_moments():
     run = shared_run("exact")
-    drawn = pm.sample_posterior_predictive(run, shared("exact"), random_seed=1, progressbar=False)
+    # A model of its own: PyMC 5 lists the observed variable twice afterwards, whatever its distribution.
+    drawn = pm.sample_posterior_predictive(run, build("exact"), random_seed=1, progressbar=False)
     birth, death = (rate[..., 0] for rate in rates_of(run))
     stay = np.exp(-death * np.arange(1, 5))
     arrivals, survivors = birth / death * (1 - stay), ORDERED[:, :1] * stay
@@ -118,6 +119,8 @@ def test_find_map_finds_the_mode():
     np.testing.assert_allclose([found["birth"].item(), found["death"].item()], mode, rtol=1e-3)
 
 
+# PyMC 5 says this of its own statistics when the chains have few stages.
+@pytest.mark.filterwarnings("ignore:More chains:UserWarning")
 def test_smc_gives_the_exact_posterior():
     run = pm.sample_smc(
         200,
