@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Discrete, _support_point
 from pymc.logprob.abstract import _logprob
@@ -13,7 +14,7 @@ from pymc.logprob.abstract import _logprob
 from pymc_frem._errors import ModelError, one_of, whole_number
 from pymc_frem._workers import RandomSeed, Seed
 from pymc_frem.bayes.design import Design, Options
-from pymc_frem.bayes.graphs import known_value, rates_in
+from pymc_frem.bayes.graphs import as_matrix, known_value, rates_in
 from pymc_frem.bayes.ops import SRNLogp, SRNVariable
 from pymc_frem.data.series import bind
 from pymc_frem.network.network import ReactionNetwork, check_names
@@ -68,8 +69,7 @@ class SRN(Discrete):
         check_names(rates, network.parameters, "rates")
         columns = [_column(key, rates[key], series.labels) for key in network.parameters]
         per_path = any(column.ndim for column in columns)
-        shape = (len(series.labels) if per_path else 1,)
-        matrix = pt.stack([pt.broadcast_to(column, shape) for column in columns], axis=1)
+        matrix = as_matrix(columns, len(series.labels))
         options = Options(
             known=np.array([known_value(column) for column in columns]),
             per_path=per_path,
@@ -90,9 +90,11 @@ class SRN(Discrete):
         }
         model.add_coords({f"{prefix}_{dim}": list(labels) for dim, labels in coords.items()})
         dims = f"{prefix}_interval", f"{prefix}_species"
-        variable = SRNVariable(design=design)(matrix, design.observed)
-        variable = model.register_rv(variable, name, observed=design.observed, dims=dims)
-        variable.tag.rates = dict(zip(network.parameters, columns, strict=True))
+        # Calling the Op takes different arguments in PyTensor 2 and 3; this does not.
+        rng = pytensor.shared(np.random.default_rng())
+        variable = SRNVariable(design=design).make_node(rng, None, matrix, design.observed).outputs[1]
+        # PyMC squeezes signed integers through 32 bits, and leaves unsigned ones alone.
+        variable = model.register_rv(variable, name, observed=design.observed.astype(np.uint64), dims=dims)
         if design.likelihood == "frem":
             pm.Deterministic(name + ERROR_SUFFIX, SRNLogp(design)(matrix, design.observed)[2])
         return variable

@@ -15,7 +15,9 @@ from pymc_frem.likelihood.spaces import TooLarge, carrying
 
 _LEAK = 1e-5
 _RUNGS = 8
+_PACES = (0.7, 1.0, 1.5)  # bridges take other routes at other speeds, and the first set should hold them all
 _REACH = 100  # how many times its usual cost an interval may take
+_LEAST_ROOM = 10**6
 _PATIENCE = 1000
 
 
@@ -23,36 +25,43 @@ class Ladder:
     def __init__(self, transitions: Transitions, values: np.ndarray, limit: float = _limits.EXACT_WORK) -> None:
         """Sized for rates around `values`. Raises TooLarge if a first solution would pass `limit` operations."""
         tables = self.tables = transitions.tables
-        # Faster reactions stray further, so sets made for them serve most of a posterior.
-        rates = np.tile(tables.reaction_rates(1.5 * values), (len(transitions.count), 1))
+        rates = np.tile(tables.reaction_rates(_PACES[-1] * values), (len(transitions.count), 1))
         exact = Exact(transitions, curvature=False)
         exact.prepare(rates, limit)
-        anchor = exact.evaluate(1.5 * values).terms
+        boxes = [piece for batch in exact.batches for piece in batch.pieces]
+        anchor = exact.evaluate(_PACES[-1] * values).terms
         self._anchor = rates, anchor.logp, anchor.firings, anchor.expected / np.maximum(rates, 1e-300)
         self._rungs: dict[tuple[int, int], tuple[Piece, Pack]] = {}
         self._pieces = []
-        for batch in exact.batches:
-            visits = np.split(batch.pack.solve(rates[batch.rows]).visits, batch.pack.stages[1:-1])
-            for piece, seen in zip(batch.pieces, visits, strict=True):
-                self._pieces.append(regrown(tables, piece, carrying(seen, 1e-8), thickness(tables)))
+        paces = [tables.reaction_rates(pace * values)[None] for pace in _PACES]
+        for box, fitted in zip(boxes, (piece for batch in exact.batches for piece in batch.pieces), strict=True):
+            for piece in (box, fitted):  # the first box serves, unless it had to grow
+                pack = Pack([piece])
+                solutions = [pack.solve(row) for row in paces]
+                if solutions[-1].leak[0] <= _LEAK:
+                    break
+            kept = np.any([carrying(solution.visits, 1e-8) for solution in solutions], axis=0)
+            self._pieces.append(regrown(tables, piece, kept, thickness(tables)))
         self._pack = Pack(self._pieces)
         work = np.array([piece.work(row) for piece, row in zip(self._pieces, rates, strict=True)])
         self.work = float(work.sum())
-        self._room = int(np.clip(_REACH * work.max() / len(tables.lines), 1e6, _limits.EXACT_ROOM))
+        self._room = int(np.clip(_REACH * work.max() / len(tables.lines), _LEAST_ROOM, _limits.EXACT_ROOM))
         self._misses = 0
 
     def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """For `values` (u, parameters): logp (u,), its derivatives in their logs, and its error."""
         rates = self.tables.reaction_rates(values)
+        there, known, firings, exposure = self._anchor
+        change = np.log(np.maximum(rates, 1e-300) / np.maximum(there, 1e-300))
+        fall = (firings * change - exposure * (rates - there)).sum(axis=1)
+        # Solutions that improbable run on logarithms, which is many times slower.
+        absurd = (fall < -1e3 - 20 * firings.sum(axis=1)).any()
         try:
-            logp, means = self._solve(rates)
+            logp, means = self._solve(rates, _LEAST_ROOM if absurd else self._room)
             self._misses, error = 0, 0.0
         except TooLarge:
             # Early in tuning a sampler tries absurd rates. EM's lower bound is cheap there, and points the way back.
-            there, logp, firings, exposure = self._anchor
-            change = np.log(np.maximum(rates, 1e-300) / np.maximum(there, 1e-300))
-            logp = logp + (firings * change - exposure * (rates - there)).sum(axis=1)
-            means, error = np.hstack([firings, exposure]), np.inf
+            logp, means, error = known + fall, np.hstack([firings, exposure]), np.inf
             self._misses += 1
             if self._misses == _PATIENCE:
                 warn(
@@ -62,8 +71,8 @@ class Ladder:
         firings, exposure = np.hsplit(means, 2)
         return logp, (firings - exposure * rates) @ self.tables.membership, error
 
-    def _solve(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        solution = self._pack.solve(rates, room=self._room)
+    def _solve(self, rates: np.ndarray, room: int) -> tuple[np.ndarray, np.ndarray]:
+        solution = self._pack.solve(rates, room=room)
         for u in np.flatnonzero(solution.leak > _LEAK).tolist():
             piece = self._pieces[u]
             for rung in range(_RUNGS):
@@ -74,7 +83,7 @@ class Ladder:
                     )
                     self._rungs[u, rung] = larger, Pack([larger])
                 piece, pack = self._rungs[u, rung]
-                better = pack.solve(rates[u : u + 1], room=self._room)
+                better = pack.solve(rates[u : u + 1], room=room)
                 if better.leak[0] <= _LEAK:
                     solution.logp[u], solution.means[u] = better.logp[0], better.means[0]
                     break
