@@ -1,5 +1,6 @@
 """The maximum-likelihood problem that a PyMC model stands for, if it stands for one."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -26,9 +27,9 @@ def problem_of(model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]]:
     design = srn.owner.op.design
     if design.options.per_path:
         raise ModelError(f"A rate differs between paths, and this fit has one for all. {_WAY_OUT}")
-    meanings: dict[str, str | float] = {}
+    meanings: dict[Any, str | float] = {}
     names: dict[Any, str] = {}
-    for parameter, rate in zip(design.network.parameters, scalar_rates_of(srn), strict=True):
+    for parameter, rate in zip(design.series.instruments.names, scalar_rates_of(srn), strict=True):
         if rate in model.free_RVs and rate.dtype.startswith("float"):
             meanings[parameter] = names.setdefault(rate, parameter)
         elif (value := current_value(rate)) is not None:
@@ -47,10 +48,16 @@ def problem_of(model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]]:
                 f"it out. {_WAY_OUT}"
             )
     log.info("This is a maximum-likelihood fit: the model's priors are ignored.")
-    network = design.network._with(meanings)
+    network = design.network._with({name: meanings[name] for name in design.network.parameters})
     labels = {parameter: variable.name for variable, parameter in names.items()}
-    series = replace(design.series, tables=tables_on(network, design.series.tables.species))
-    return network, series, tuple(labels[parameter] for parameter in network.parameters)
+    source = copy.copy(design.series.source)
+    source._noise = {
+        name: type(model)(meanings.get(model._argument, model._argument)) for name, model in source._noise.items()
+    }
+    species = design.series.tables.species
+    noise = tuple(source._noise.get(name) for name in species)
+    series = replace(design.series, tables=tables_on(network, species), noise=noise, source=source)
+    return network, series, tuple(labels[parameter] for parameter in series.instruments.names)
 
 
 def _inputs(term: Any, model: Any) -> list[Any]:

@@ -18,6 +18,7 @@ from pymc_frem.likelihood.exact import Exact
 from pymc_frem.likelihood.forward_reverse import ForwardReverse, default_budget
 from pymc_frem.likelihood.ladder import Ladder
 from pymc_frem.likelihood.spaces import TooLarge
+from pymc_frem.likelihood.unbiased import Unbiased
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.simulation import observe_paths
 
@@ -34,17 +35,24 @@ class Options:
 
 
 class Design:
-    """Rates come as a matrix (1 or paths, parameters). The value is the counts (intervals, species) at the ends."""
+    """Rates come as a matrix (1 or paths, parameters). The value is the counts (intervals, species) at the ends.
+
+    Term k of the log-probability uses the row `row_of_term[k]` of the rates, and is the piece `piece_of_term[k]` of
+    the `fit`.
+    """
+
+    dtype = "int64"
 
     def __init__(self, network: ReactionNetwork, series: Series, options: Options, likelihood: str) -> None:
         self.network, self.series, self.options = network, series, options
         self.transitions = transitions_of(series, by_path=options.per_path)
         refuse_impossible(self.transitions)
-        self._later = np.flatnonzero(np.diff(series.path, prepend=-1) == 0)
+        self.species, self.piece_of_term = series.tables.species, self.transitions.of_interval
+        self._later = series.ends
         self.observed = series.values[self._later].astype(np.int64)
-        self.row_of_interval = self.transitions.path * options.per_path
+        self.row_of_term = self.transitions.path * options.per_path
         self._row = np.zeros(len(self.transitions.count), np.int64)
-        self._row[self.transitions.of_interval] = self.row_of_interval
+        self._row[self.transitions.of_interval] = self.row_of_term
         self._ladder = None if likelihood == "frem" else self._exact(must=likelihood == "exact")
         self.likelihood = "frem" if self._ladder is None else "exact"
 
@@ -88,7 +96,7 @@ class Design:
         summit = self.fit[1]
         shape, normal = summit.geometry, self.options.seed.child("cloud").generator().standard_normal
         centre = summit.values / np.where(shape.at_zero, np.maximum(shape.evaluation.complete, 1e-3), 1.0)
-        widen = 1.3 * np.sqrt(self.row_of_interval.max() + 1.0)
+        widen = 1.3 * np.sqrt(self.row_of_term.max() + 1.0)
         sizes = np.minimum(widen / np.sqrt(shape.curvature), 0.8 / np.abs(shape.directions).max(axis=0, initial=1e-300))
         change = normal((1000, len(sizes))) @ (shape.directions * sizes).T + normal((1000, len(centre))) * shape.at_zero
         return centre * np.exp(np.clip(change, -3.0, 2.0))
@@ -102,21 +110,25 @@ class Design:
         with likelihood.workers:
             return Anchored(likelihood, summit.geometry.evaluation, self._cloud(), self.options.bank_size)
 
-    def spread(self, rates: np.ndarray) -> np.ndarray:
-        """A row for each distinct transition."""
-        return rates[self._row]
+    def inward(self, rates: np.ndarray) -> np.ndarray | None:
+        """The rates as the package holds them, or None if they are not valid."""
+        return rates if ((rates >= 0) & (rates < 1e100)).all() else None
+
+    def unbiased(self, error: float, paths: int | None) -> Callable[[np.ndarray, Seed], float]:
+        """From valid rates to the log of an unbiased estimate with about this `error`."""
+        return Unbiased(self.fit[0], self.fit[1].geometry.evaluation, error, paths, self.row_of_term)
 
     def evaluate(self, rates: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """logp (intervals,), its derivatives (intervals, parameters) in each interval's own rates, and its error."""
         n, rows = len(self.observed), self.transitions.of_interval
-        if not ((rates >= 0) & (rates < 1e100)).all():
+        if self.inward(rates) is None:
             return np.full(n, -np.inf), np.zeros((n, rates.shape[1])), np.array(0.0)
         if np.array_equal(value, self.observed):
-            logp, slope, error = self._engine(self.spread(rates))
+            logp, slope, error = self._engine(rates[self._row])
             logp, slope = logp[rows], slope[rows]
         else:
             (logp, slope), error = self._elsewhere(rates, value), 0.0
-        own = rates[self.row_of_interval]
+        own = rates[self.row_of_term]
         return logp, np.divide(slope, own, out=np.zeros(own.shape), where=own > 1e-290), np.array(error)
 
     def _elsewhere(self, rates: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -130,7 +142,7 @@ class Design:
         values[self._later] = value
         transitions = transitions_of(replace(self.series, values=values), by_path=self.options.per_path)
         own = np.empty((len(transitions.count), rates.shape[1]))
-        own[transitions.of_interval] = rates[self.row_of_interval]
+        own[transitions.of_interval] = rates[self.row_of_term]
         try:
             refuse_impossible(transitions)
             terms = Exact(transitions, curvature=False).evaluate(own).terms
@@ -140,13 +152,15 @@ class Design:
 
     def simulate(self, rates: np.ndarray, entropy: int) -> np.ndarray:
         """Each path anew from its first state, at its own times."""
-        if not ((rates >= 0) & (rates < np.inf)).all():
-            raise ModelError(
-                f"The rates must be finite and not negative, but one is {rates.min():g} or {rates.max():g}."
-            )
+        check_rates(rates)
         series, key, seen = self.series, Seed(entropy).keys(1)[0], []
         for path, rows in enumerate(np.split(np.arange(len(series.path)), np.flatnonzero(np.diff(series.path)) + 1)):
             if len(rows) > 1:
                 own, elapsed = rates[path * self.options.per_path], series.time[rows[1:]] - series.time[rows[0]]
                 seen.append(observe_paths(series.tables, own, series.values[rows[:1]], elapsed, key, path)[0][0])
         return np.concatenate(seen)
+
+
+def check_rates(rates: np.ndarray) -> None:
+    if (bad := rates[~((rates >= 0) & (rates < np.inf))]).size:
+        raise ModelError(f"The rates must be finite and not negative, but one is {bad[0]:g}.")

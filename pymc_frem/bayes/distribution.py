@@ -15,6 +15,7 @@ from pymc_frem._errors import ModelError, one_of, whole_number
 from pymc_frem._workers import RandomSeed, Seed
 from pymc_frem.bayes.design import Design, Options
 from pymc_frem.bayes.graphs import as_matrix, known_value, rates_in
+from pymc_frem.bayes.hidden import HiddenDesign
 from pymc_frem.bayes.ops import SRNLogp, SRNVariable
 from pymc_frem.data.series import bind
 from pymc_frem.network.network import ReactionNetwork, check_names
@@ -28,6 +29,9 @@ class SRN(Discrete):
 
     Its value has a row for each interval, the counts at its end, and its log-probability has a term for each. A
     predictive draw simulates each path anew from its first state.
+
+    With hidden, missing or noisy counts the value is the measurements, `rates` holds the noise's parameters too, and
+    there is a term for each path. The likelihood "frem" is then a particle filter, which needs `PseudoMarginal`.
 
     Parameters
     ----------
@@ -64,10 +68,10 @@ class SRN(Discrete):
     ) -> Any:
         one_of("likelihood", likelihood, ("auto", "exact", "frem"))
         model, series = pm.modelcontext(None), bind(network, observed)
-        if not network.parameters:
+        if not (names := series.instruments.names):
             raise ModelError("The network has no parameter. Give a rate a name, as in `X -> 0 @ k`.")
-        check_names(rates, network.parameters, "rates")
-        columns = [_column(key, rates[key], series.labels) for key in network.parameters]
+        check_names(rates, names, "rates")
+        columns = [_column(key, rates[key], series.labels) for key in names]
         per_path = any(column.ndim for column in columns)
         matrix = as_matrix(columns, len(series.labels))
         options = Options(
@@ -77,15 +81,17 @@ class SRN(Discrete):
             bank_size=whole_number("bank_size", bank_size),
             seed=Seed.from_user(random_seed),
         )
-        design = Design(network, series, options, likelihood)
-        if likelihood == "auto":
+        design = (Design if series.known.all() else HiddenDesign)(network, series, options, likelihood)
+        if design.likelihood == "filter":
+            log.info("SRN %r uses a particle filter. Sample it with `step=pf.PseudoMarginal()`.", name)
+        elif likelihood == "auto":
             reason = "as its states are few" if design.likelihood == "exact" else "which is cheaper than the exact one"
             log.info("SRN %r uses the likelihood %r, %s.", name, design.likelihood, reason)
 
         prefix = model.name_for(name)
         coords: dict[str, Any] = {
             "interval": np.arange(len(design.observed)),
-            "species": series.tables.species,
+            "species": design.species,
             "path": series.labels,
         }
         model.add_coords({f"{prefix}_{dim}": list(labels) for dim, labels in coords.items()})
@@ -94,7 +100,8 @@ class SRN(Discrete):
         rng = pytensor.shared(np.random.default_rng())
         variable = SRNVariable(design=design).make_node(rng, None, matrix, design.observed).outputs[1]
         # PyMC squeezes signed integers through 32 bits, and leaves unsigned ones alone.
-        variable = model.register_rv(variable, name, observed=design.observed.astype(np.uint64), dims=dims)
+        value = design.observed.astype(np.uint64 if design.dtype == "int64" else float)
+        variable = model.register_rv(variable, name, observed=value, dims=dims)
         if design.likelihood == "frem":
             pm.Deterministic(name + ERROR_SUFFIX, SRNLogp(design)(matrix, design.observed)[2])
         return variable

@@ -12,8 +12,8 @@ _STEP = 1e-3
 def _quadratic(design: Design) -> Callable[[np.ndarray], float]:
     """Each row of the rates has its own slope, and a share of the curvature."""
     shape = design.fit[1].geometry
-    here, rows = shape.evaluation, design.row_of_interval
-    terms = here.terms.take(design.transitions.of_interval)
+    here, rows = shape.evaluation, design.row_of_term
+    terms = here.terms.take(design.piece_of_term)
     slope = np.zeros((len(design.series.labels) if design.options.per_path else 1, len(here.values)))
     np.add.at(slope, rows, terms.score * shape.free)
     share = np.bincount(rows, terms.expected.sum(axis=1) + 1e-9, len(slope))
@@ -21,7 +21,9 @@ def _quadratic(design: Design) -> Callable[[np.ndarray], float]:
     information = along.T * shape.curvature @ along
     scale = np.maximum(here.values, 1e-300)
 
-    def loglik(rates: np.ndarray) -> float:
+    def loglik(given: np.ndarray) -> float:
+        if (rates := design.inward(given)) is None:
+            return -np.inf
         change = np.log(np.maximum(rates, 1e-300) / scale)
         bend = (change @ information * change).sum(axis=1) @ share / share.sum()
         at_zero = (rates / scale * shape.at_zero) @ here.complete @ share / share.sum()

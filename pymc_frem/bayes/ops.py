@@ -12,7 +12,9 @@ from pytensor.link.numba.dispatch import numba_funcify
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_frem._errors import ModelError
 from pymc_frem.bayes.design import Design
+from pymc_frem.bayes.hidden import HiddenDesign
 
 
 class SRNLogp(Op):
@@ -23,12 +25,12 @@ class SRNLogp(Op):
 
     __props__ = ("design",)
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design | HiddenDesign) -> None:
         self.design = design
 
     def make_node(self, rates: Any, value: Any) -> Apply:
-        n, parameters = len(self.design.observed), len(self.design.network.parameters)
-        inputs = [pt.cast(pt.as_tensor(rates), "float64"), pt.cast(pt.as_tensor(value), "int64")]
+        n, parameters = len(self.design.row_of_term), len(self.design.series.instruments.names)
+        inputs = [pt.cast(pt.as_tensor(rates), "float64"), pt.cast(pt.as_tensor(value), self.design.dtype)]
         if [variable.ndim for variable in inputs] != [2, 2]:
             raise ValueError("An SRN's log-probability takes one array of counts (intervals, species) at a time.")
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape) for shape in ((n,), (n, parameters), ())])
@@ -39,12 +41,19 @@ class SRNLogp(Op):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         rates, value = inputs
+        if self.design.likelihood == "filter":
+            # Were the gradient merely missing, PyMC would fall back on a sampler that takes the estimate as exact.
+            raise ModelError(
+                "NUTS needs a gradient. With hidden or noisy counts only the exact likelihood has one, and this SRN "
+                "uses a particle filter. Sample with `pm.sample(step=pf.PseudoMarginal())`, which is exact, or try "
+                "likelihood='exact' if the states are not too many."
+            )
         # Ignoring these would make a Hessian silently zero.
         if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
             return [grad_not_implemented(self, 0, rates), grad_undefined(self, 1, value)]
         terms = cotangents[0][:, None] * outputs[1]
         if self.design.options.per_path:
-            gradient = pt.inc_subtensor(pt.zeros_like(rates)[self.design.row_of_interval], terms)
+            gradient = pt.inc_subtensor(pt.zeros_like(rates)[self.design.row_of_term], terms)
         else:
             gradient = terms.sum(axis=0, keepdims=True)
         return [gradient, grad_undefined(self, 1, value)]
@@ -58,16 +67,15 @@ class SRNVariable(RandomVariable):
     __props__ = (*RandomVariable.__props__, "design")
     name = "srn"
     signature = "(g,p),(n,s)->(n,s)"
-    dtype = "int64"
     _print_name = ("SRN", "\\operatorname{SRN}")
 
-    def __init__(self, *, design: Design, **props: Any) -> None:
+    def __init__(self, *, design: Design | HiddenDesign, **props: Any) -> None:
         self.design = design
-        super().__init__(**props)
+        super().__init__(**props | {"dtype": design.dtype})
 
     def rng_fn(self, rng: np.random.Generator, rates: np.ndarray, counts: np.ndarray, size: Any) -> np.ndarray:
         batch = np.broadcast_shapes(rates.shape[:-2], counts.shape[:-2]) if size is None else tuple(size)
-        rates, drawn = np.broadcast_to(rates, batch + rates.shape[-2:]), np.empty(batch + counts.shape[-2:], np.int64)
+        rates, drawn = np.broadcast_to(rates, batch + rates.shape[-2:]), np.empty(batch + counts.shape[-2:], self.dtype)
         for index in np.ndindex(batch):
             drawn[index] = self.design.simulate(rates[index], int(rng.integers(0, 2**62)))
         return drawn
@@ -92,13 +100,13 @@ def _logp_in_numba(op: SRNLogp, node: Apply, **_: Any) -> Any:
 @numba_core_rv_funcify.register(SRNVariable)
 def _draw_in_numba(op: SRNVariable, node: Apply) -> tuple[Any, None]:
     def simulate(rates: np.ndarray, entropy: Any) -> np.ndarray:
-        return np.ascontiguousarray(op.design.simulate(rates, entropy))
+        return np.ascontiguousarray(op.design.simulate(rates, entropy), float)
 
     @numba.njit
     def draw(rng: np.random.Generator, rates: np.ndarray, counts: np.ndarray) -> np.ndarray:
         entropy, own = rng.integers(0, 2**62), rates.copy()
-        with numba.objmode(drawn="int64[:, ::1]"):
+        with numba.objmode(drawn="float64[:, ::1]"):
             drawn = simulate(own, entropy)
-        return drawn
+        return drawn.astype(counts.dtype)
 
     return draw, None

@@ -14,7 +14,6 @@ from pymc_frem._errors import ModelError, whole_number
 from pymc_frem._workers import Seed
 from pymc_frem.bayes.graphs import parents, rates_of, srns_of
 from pymc_frem.bayes.laplace import approximate
-from pymc_frem.likelihood.unbiased import Unbiased
 from pymc_frem.results.containers import ESTIMATE_STAT
 
 _NOISE = 0.6  # of the log-likelihood at the maximum; it grows in the tails, where the optimum of about 1 would stick
@@ -70,8 +69,7 @@ class PseudoMarginal(BlockedStep):
         )
         self._designs = [srn.owner.op.design for srn in srns]
         paths, noise = None if paths is None else whole_number("paths", paths), _NOISE / np.sqrt(len(srns))
-        fits = [design.fit for design in self._designs]
-        self._estimators = [Unbiased(likelihood, top.geometry.evaluation, noise, paths) for likelihood, top in fits]
+        self._estimators = [design.unbiased(noise, paths) for design in self._designs]
         point = model.initial_point(random_seed=0)
         self._shapes = {var.name: point[var.name].shape for var in self.vars}
         inputs = {model.rvs_to_values[rv].name for rv in parents(rates, model)}
@@ -103,12 +101,11 @@ class PseudoMarginal(BlockedStep):
         }
 
     def _loglik(self, rates: list[np.ndarray]) -> float:
-        if not all(((matrix >= 0) & (matrix < 1e100)).all() for matrix in rates):
+        values = [design.inward(matrix) for design, matrix in zip(self._designs, rates, strict=True)]
+        if any(matrix is None for matrix in values):
             return -np.inf
-        parts = zip(self._estimators, self._designs, rates, strict=True)
-        return sum(
-            estimate(design.spread(matrix), Seed(int(self.rng.integers(2**62)))) for estimate, design, matrix in parts
-        )
+        parts = zip(self._estimators, values, strict=True)
+        return sum(estimate(matrix, Seed(int(self.rng.integers(2**62)))) for estimate, matrix in parts)
 
     def _propose(self, x: np.ndarray) -> tuple[np.ndarray, float, bool]:
         """A point, its Hastings term, and whether it is a random-walk step. In few dimensions half are independent."""

@@ -14,11 +14,16 @@ _REACH = 300  # how many times its usual cost an estimate may take
 class Unbiased:
     """Styles and numbers of paths are fixed, and the proposals depend on the rates alone, never on earlier calls."""
 
-    def __init__(self, likelihood: ForwardReverse, centre: Evaluation, error: float, paths: int | None = None) -> None:
-        """At `centre` the log of the estimate has the standard deviation `error`, unless `paths` is given."""
+    def __init__(
+        self, likelihood: ForwardReverse, centre: Evaluation, error: float, paths: int | None, row: np.ndarray
+    ) -> None:
+        """At `centre` the log of the estimate has the standard deviation `error`, unless `paths` is given.
+
+        Each interval of the data takes its `row` of the values.
+        """
         transitions, terms = likelihood.transitions, centre.terms
         # A power of an unbiased estimate is biased, so equal transitions do not share one.
-        self._rows = rows = transitions.of_interval
+        self._row, rows = row, transitions.of_interval
         self.tables, self._style = likelihood.tables, likelihood.style.take(rows)
         self._ends, self._duration = (
             np.stack([transitions.start, transitions.end], axis=1)[rows],
@@ -33,8 +38,8 @@ class Unbiased:
         self._usual = self.paths @ cost
 
     def __call__(self, values: np.ndarray, seed: Seed) -> float:
-        """The estimate's log at `values` (u, parameters), or NaN if the rates are too fast to simulate."""
-        legs = Legs(self._ends, self._duration, self.tables.reaction_rates(values)[self._rows])
+        """The estimate's log at `values` (rows, parameters), or NaN if the rates are too fast to simulate."""
+        legs = Legs(self._ends, self._duration, self.tables.reaction_rates(values)[self._row])
         plan = make_plan(self.tables, legs, find_routes(self.tables, legs), self._style)
         if not self.paths @ plan.events < _REACH * self._usual:
             return np.nan

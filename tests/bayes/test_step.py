@@ -26,7 +26,7 @@ def test_it_gives_the_exact_posterior_and_keeps_its_estimate(step):
 def test_the_estimate_is_unbiased_even_when_noisy(rates):
     design = shared("exact")["y"].owner.op.design
     likelihood, summit = design.fit
-    estimate, values = Unbiased(likelihood, summit.geometry.evaluation, 1.0, 40), design.spread(np.array([rates]))
+    estimate, values = Unbiased(likelihood, summit.geometry.evaluation, 1.0, 40, design.row_of_term), np.array([rates])
     ratio = np.exp([estimate(values, Seed(k)) - pointwise(*rates).sum() for k in range(600)])
     assert 0.3 < ratio.std() < 3
     assert abs(ratio.mean() - 1) < 4 * ratio.std() / len(ratio) ** 0.5

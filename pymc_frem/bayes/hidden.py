@@ -1,0 +1,142 @@
+"""An SRN whose counts are hidden, missing or noisy. See `Design` for what each part is."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from pymc_frem._errors import DataError, ModelError
+from pymc_frem._workers import Seed, Workers
+from pymc_frem.bayes.design import Options, check_rates
+from pymc_frem.data.problem import pose
+from pymc_frem.data.series import Series
+from pymc_frem.data.stretches import stretches_of
+from pymc_frem.estimation.ascent import Summit, ascend
+from pymc_frem.estimation.phase_one_hidden import HiddenStart
+from pymc_frem.kernels.measurement import BINOMIAL, NORMAL, POISSON
+from pymc_frem.likelihood.filter_engines import FilterLadder, UnbiasedFilter
+from pymc_frem.likelihood.filtering import Filter
+from pymc_frem.likelihood.spaces import TooLarge
+from pymc_frem.network.network import ReactionNetwork
+from pymc_frem.network.simulation import observe_paths
+
+MISSING = -1.0  # in the observed value, where PyMC would impute a NaN; the likelihood never reads it
+_AFFORDABLE = 3e7
+
+
+class HiddenDesign:
+    """The value is the measurements (rows, measured species). The log-probability has a term for each path, as only
+    whole paths are independent.
+    """
+
+    dtype = "float64"
+
+    def __init__(self, network: ReactionNetwork, series: Series, options: Options, likelihood: str) -> None:
+        pose(series)
+        stretches = stretches_of(series, split=False)
+        assert stretches is not None
+        self.network, self.series, self.options, self._stretches = network, series, options, stretches
+        self.instruments, self._paths = series.instruments, series.path[stretches.rows[stretches.first[:-1]]]
+        self._columns = np.flatnonzero(series.measured.any(axis=0))
+        self.species = [series.tables.species[s] for s in self._columns]
+        self.observed = np.where(series.measured, series.values, MISSING)[np.ix_(series.ends, self._columns)]
+        self.row_of_term = self._paths * options.per_path
+        self._ladder = None
+        if likelihood != "frem":
+            try:
+                self._ladder = FilterLadder(stretches, self._start, *([_AFFORDABLE] if likelihood == "auto" else []))
+            except TooLarge:
+                if likelihood == "exact":
+                    raise
+        self.likelihood = "exact" if self._ladder else "filter"
+        if options.per_path and self._ladder is None:
+            raise ModelError("With hidden or noisy counts, a rate for each path needs likelihood='exact'.")
+
+    def __repr__(self) -> str:
+        return self.likelihood
+
+    @cached_property
+    def _start(self) -> np.ndarray:
+        known = self.instruments.inward(self.options.known, "rates")
+        if self.options.cloud is not None:
+            return self.instruments.inward(np.median(self.options.cloud, axis=0), "around")
+        with Workers() as workers:
+            guess = HiddenStart(self.series).scale(self.options.seed.child("scale"), workers)
+        return np.where(np.isnan(known), guess, known)
+
+    @cached_property
+    def fit(self) -> tuple[Filter, Summit]:
+        with Workers() as workers:
+            likelihood = Filter(self._stretches, self.options.seed.child("fit"), 3e8, workers)
+            summit = ascend(likelihood, self._start, 0.3, fixed=~np.isnan(self.options.known))
+        if not summit.geometry.evaluation.terms.found.all():
+            raise ModelError(likelihood.trouble(summit.geometry.evaluation) or "")
+        return likelihood, summit
+
+    @property
+    def piece_of_term(self) -> np.ndarray:
+        return np.arange(len(self._paths))
+
+    def inward(self, rates: np.ndarray) -> np.ndarray | None:
+        """The parameters as the package holds them, or None if they are not valid."""
+        noise, odds = rates[:, self.instruments.rates :], rates[:, self.instruments.odds]
+        valid = ((rates >= 0) & (rates < 1e100)).all() and (noise > 0).all() and (odds <= 1).all()
+        return self.instruments.inward(rates, "rates") if valid else None
+
+    def unbiased(self, error: float, paths: int | None) -> Callable[[np.ndarray, Seed], float]:
+        if self.options.per_path:
+            raise ModelError("With hidden or noisy counts, PseudoMarginal takes one set of rates for all paths.")
+        return _Total(UnbiasedFilter(self.fit[0], error, paths))
+
+    @cached_property
+    def _rough(self) -> UnbiasedFilter:
+        return UnbiasedFilter(self.fit[0], 0.5)
+
+    def evaluate(self, rates: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if not np.array_equal(value, self.observed):
+            raise DataError("With hidden or noisy counts an SRN holds its own data. For other data, make a new one.")
+        flat, values = np.zeros((len(self._paths), rates.shape[1])), self.inward(rates)
+        if values is None:
+            return np.full(len(flat), -np.inf), flat, np.array(0.0)
+        if self._ladder is None:
+            # An estimate from a fixed seed. It must be finite wherever PyMC checks its starting points.
+            logp = self._rough.pieces(values[0], self.options.seed.child("logp"))
+            return np.where(logp > -np.inf, logp, -1e30), flat * np.nan, np.array(np.nan)
+        own = values[self.row_of_term]
+        (logp, slope), scale = self._ladder(own), self.instruments.slope(own)
+        return logp, np.divide(slope, scale, out=flat, where=scale > 1e-290), np.array(0.0)
+
+    def simulate(self, rates: np.ndarray, entropy: int) -> np.ndarray:
+        """Measurements of every cell, also those that are missing in the data."""
+        check_rates(rates)
+        if (values := self.inward(rates)) is None:
+            raise ModelError("A parameter of the noise is 0, or a probability is above 1.")
+        series, stretches, seed, drawn = self.series, self._stretches, Seed(entropy), []
+        generator = seed.child("noise").generator()
+        for piece, own in enumerate(values[self.row_of_term]):
+            rows, laws = stretches.rows[stretches.steps(piece)], stretches.starts[piece]
+            start = np.array([[generator.choice(law.counts, p=law.chances) for law in laws]])
+            elapsed, network_rates = series.time[rows] - series.time[rows[0] - 1], own[: self.instruments.rates]
+            counts = observe_paths(series.tables, network_rates, start, elapsed, seed.keys(1)[0], piece)[0][0]
+            seen = counts.astype(float)
+            for s, (kind, argument) in enumerate(
+                zip(self.instruments.kinds, self.instruments.arguments(own), strict=True)
+            ):
+                if kind == NORMAL:
+                    seen[:, s] = generator.normal(counts[:, s], argument)
+                elif kind == POISSON:
+                    seen[:, s] = generator.poisson(argument * counts[:, s])
+                elif kind == BINOMIAL:
+                    seen[:, s] = generator.binomial(counts[:, s], argument)
+            drawn.append(seen[:, self._columns])
+        return np.concatenate(drawn)
+
+
+class _Total:
+    """A closure would not survive the way to a spawned process."""
+
+    def __init__(self, estimator: UnbiasedFilter) -> None:
+        self._estimator = estimator
+
+    def __call__(self, values: np.ndarray, seed: Seed) -> float:
+        return float(self._estimator.pieces(values[0], seed).sum())

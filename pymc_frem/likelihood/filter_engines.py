@@ -1,0 +1,95 @@
+"""The two filters in the forms that samplers need: a pure function of the parameters, and an unbiased estimate."""
+
+import copy
+
+import numpy as np
+
+from pymc_frem import _limits
+from pymc_frem._workers import Seed
+from pymc_frem.data.stretches import Stretches
+from pymc_frem.likelihood.exact import thickness
+from pymc_frem.likelihood.exact_filter import Chain
+from pymc_frem.likelihood.filtering import Filter
+from pymc_frem.likelihood.gaussian import Gaussian
+from pymc_frem.likelihood.ladder import LEAK, REACH, RUNGS, Misses
+from pymc_frem.likelihood.master import Solution
+from pymc_frem.likelihood.spaces import TooLarge, surround
+from pymc_frem.likelihood.sweeps import MOST_PARTICLES, Aim, Sweeper
+
+
+def _widened(chain: Chain, layers: int) -> Chain:
+    wider, box = copy.copy(chain), np.outer([0.0, np.inf], np.ones(len(chain.tables.species)))
+    wider._link([surround(chain.tables, space.states, layers, box) for space in chain.piece.spaces])
+    return wider
+
+
+class FilterLadder:
+    """As `Ladder`, with a ladder of sets for each stretch."""
+
+    def __init__(self, stretches: Stretches, values: np.ndarray, limit: float = _limits.EXACT_WORK) -> None:
+        self.tables, self._rates = stretches.series.tables, stretches.series.instruments.rates
+        moments, rates = Gaussian(stretches).moments(values), self.tables.reaction_rates(values[: self._rates])
+        self._values, self._misses, self.work = values, Misses(), 0.0
+        self._rungs: dict[tuple[int, int], Chain] = {}
+        self._anchors = []
+        for piece in range(len(stretches.starts)):
+            chain = self._rungs[piece, 0] = Chain(stretches, piece, values, moments)
+            self.work += chain.piece.work(rates)
+            if self.work > limit:
+                raise TooLarge(f"all steps together pass the limit of {limit:.0e} operations")
+            self._anchors.append(self._summary(values, *chain.solve(values, checked=True)))
+        longest = max((chain.piece.terms(rates) * np.diff(chain.pack.stages)).max() for chain in self._rungs.values())
+        self._room = int(np.clip(REACH * longest, 1e6, _limits.EXACT_ROOM))
+
+    def _summary(
+        self, values: np.ndarray, solution: Solution, score: np.ndarray, _: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        firings, exposure = np.split(solution.means.sum(axis=0), 2)
+        own = (firings - exposure * self.tables.reaction_rates(values[: self._rates])) @ self.tables.membership
+        return float(solution.logp.sum()), np.append(own, score[self._rates :])
+
+    def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For `values` (pieces, parameters): logp (pieces,), and its derivatives in their logs."""
+        try:
+            logp, slope = zip(*(self._solve(piece, row) for piece, row in enumerate(values)), strict=True)
+            self._misses.reset()
+            return np.array(logp), np.array(slope)
+        except TooLarge:  # a steep bowl points the way back from absurd rates
+            self._misses.count()
+            away = np.log(np.maximum(values, 1e-300) / np.maximum(self._values, 1e-300))
+            steps = np.array([len(self._rungs[piece, 0].piece.spaces) for piece in range(len(values))])[:, None]
+            return np.array([logp for logp, _ in self._anchors]) - (10 * steps * away**2).sum(
+                axis=1
+            ), -20 * steps * away
+
+    def _solve(self, piece: int, values: np.ndarray) -> tuple[float, np.ndarray]:
+        for rung in range(RUNGS):
+            if (piece, rung) not in self._rungs:
+                self._rungs[piece, rung] = _widened(self._rungs[piece, rung - 1], thickness(self.tables) << rung)
+            chain = self._rungs[piece, rung]
+            found = chain.solve_once(values, self._room)
+            if not chain.leaks(found[0]).max() > LEAK:
+                return self._summary(values, *found)
+        raise TooLarge("the states that matter keep growing")
+
+
+class UnbiasedFilter:
+    """As `Unbiased`: styles and numbers of particles are fixed, and the proposals depend on the values alone."""
+
+    def __init__(self, likelihood: Filter, error: float, paths: int | None = None) -> None:
+        self._gaussian, self._style, piece = likelihood.gaussian, likelihood.style, likelihood.stretches.piece
+        wanted = likelihood.least * len(likelihood.least) / error**2
+        sizes = wanted[piece] * likelihood.share if paths is None else np.full(len(piece), paths)
+        self.paths = np.clip(np.ceil(sizes), 16, MOST_PARTICLES).astype(int)
+        plan = likelihood.aimed.plan(self._style)
+        self._usual = self.paths @ (plan.events + plan.overhead)
+
+    def pieces(self, values: np.ndarray, seed: Seed) -> np.ndarray:
+        """Each stretch's estimate at `values` (parameters,), or NaN if the rates are too fast to simulate."""
+        aim, stretches = Aim.at(self._gaussian, values), self._gaussian.stretches
+        plan, sweeper, pieces = aim.plan(self._style), Sweeper(aim, derivatives=False), range(len(stretches.starts))
+        if not self.paths @ plan.events < REACH * self._usual:
+            return np.full(len(pieces), np.nan)
+        return np.array(
+            [sweeper.sweep(plan, p, self.paths[stretches.steps(p)], seed.child(p))[0][:, 0].sum() for p in pieces]
+        )
