@@ -20,10 +20,16 @@ class Noise:
     def _argument(self) -> float | str:
         return next(iter(vars(self).values()))
 
+    def _can_give(self, seen: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """The mask of the values `seen` that are empty, or possible from one of the `counts`."""
+        if self._kind == measurement.BINOMIAL:
+            return np.isnan(seen) | (np.isin(seen, counts) if self._argument == 1 else seen <= counts.max())
+        return ~(seen > 0) | (self._kind == measurement.NORMAL or counts.max() > 0)
+
     def __post_init__(self) -> None:
         given, where = self._argument, f"{type(self).__name__}'s `{next(iter(vars(self)))}`"
-        number = isinstance(given, numbers.Real) and not isinstance(given, bool)
-        if not (given.isidentifier() if isinstance(given, str) else number and 0 < given <= min(self._most, 1e100)):
+        number = float(given) if isinstance(given, numbers.Real) and not isinstance(given, bool) else math.nan
+        if not (given.isidentifier() if isinstance(given, str) else 0 < number <= min(self._most, 1e100)):
             bound = "positive" if self._most == math.inf else f"above 0 and at most {self._most:g}"
             raise ModelError(f"{where} must be a number that is {bound}, or the name of a parameter, not {given!r}.")
 

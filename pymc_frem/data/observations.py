@@ -73,8 +73,10 @@ class Observations:
             return
         table = self._table = read_table(source)
         stored = getattr(source, "attrs", {}).get(DESIGN_ATTRIBUTE)
-        if stored is not None and all(option is None for option in (noise, initial, t0)):
-            noise, initial, t0 = _stored_design(stored)
+        if stored is not None:
+            kept = _stored_design(stored)
+            noise, initial = kept[0] if noise is None else noise, kept[1] if initial is None else initial
+            t0 = kept[2] if t0 is None else t0
         self._noise = dict(_by_species("noise", noise))
         if wrong := [name for name, model in self._noise.items() if not isinstance(model, Noise)]:
             raise DataError(f"`noise` for {wrong[0]!r} must be a NormalNoise, a PoissonNoise or a BinomialNoise.")

@@ -132,6 +132,14 @@ def _with_starts(
                 else f"In {where}: the first count of {name!r} is {values[row, s]:.0f}, which `initial` rules out. If "
                 "`initial` holds at an earlier time, pass that as `t0`."
             )
+        if law is not None and (model := noise[s]) is not None:
+            wrong = heads[~model._can_give(values[heads, s], law.counts)]
+            if wrong.size:
+                raise DataError(
+                    f"In {seen._table.cell(rows[wrong[0]], seen._columns[name])}: {model} cannot give "
+                    f"{values[wrong[0], s]:.0f} from any count that `initial` allows. If `initial` holds at an earlier "
+                    "time, pass that as `t0`."
+                )
         if law is not None and len(law.counts) == 1:
             blank = heads[~measured[heads, s]]
             values[blank, s], exact[blank, s] = law.counts[0], True

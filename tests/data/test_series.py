@@ -59,7 +59,6 @@ def test_whole_numbers_of_any_type_are_counts(counts):
         ("many {}", "'many {}' is not a number"),
         ("1_0", "'1_0' is not a number"),
         (True, "'True' is not a number"),
-        (None, "count is missing"),
     ],
 )
 def test_a_bad_count_is_named_where_it_stood_before_sorting(tmp_path, cell, message):
@@ -71,13 +70,21 @@ def test_a_bad_count_is_named_where_it_stood_before_sorting(tmp_path, cell, mess
         bind(DEATH, tmp_path / "counts.csv")
 
 
-@pytest.mark.parametrize(("counts", "message"), [([True, False], "not a number"), (pd.array([1, None]), "missing")])
-def test_boolean_and_nullable_columns_are_checked(counts, message):
-    with pytest.raises(DataError, match=message):
-        bind(DEATH, pd.DataFrame({"time": [0, 1], "X": counts}))
+def test_a_boolean_column_is_refused():
+    with pytest.raises(DataError, match="not a number"):
+        bind(DEATH, pd.DataFrame({"time": [0, 1], "X": [True, False]}))
 
 
-def test_only_a_species_that_nothing_depends_on_may_be_absent():
+@pytest.mark.parametrize("counts", [[5, None, 3], pd.array([5, None, 3]), ["5", "", "3"]])
+def test_an_empty_cell_is_a_missing_measurement(tmp_path, counts):
+    source = pd.DataFrame({"time": [0, 1, 2], "X": counts})
+    source.to_csv(tmp_path / "counts.csv", index=False)
+    for series in (bind(DEATH, source), bind(DEATH, tmp_path / "counts.csv")):
+        np.testing.assert_array_equal(series.values[:, 0], [5, np.nan, 3])
+        assert series.known.tolist() == [True, False, True]
+
+
+def test_only_a_species_that_nothing_depends_on_may_be_absent_without_a_start():
     source = pd.DataFrame({"time": [0, 1], "I": [5, 9], "S": [300, 290], "R": [0, 6]})
     series = bind(SIR, source.drop(columns="R"))
     assert series.tables.species == ("S", "I")
