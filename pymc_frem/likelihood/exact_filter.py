@@ -1,11 +1,12 @@
 """The exact forward filter for stretches with hidden or noisy counts, on sets of states that follow the rates."""
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_frem import _limits
-from pymc_frem._errors import DataError
+from pymc_frem._errors import DataError, warn
 from pymc_frem._workers import IN_PLACE, Workers, stop_if_abandoned
 from pymc_frem.data.stretches import Stretches
 from pymc_frem.data.transitions import distinct_rows
@@ -147,6 +148,38 @@ class Chain:
             self.regrow(found[0], np.where(leak > 1e-4, np.maximum(2 * layers * (attempt > 0), 3 * least), 2 * least))
         raise TooLarge("the states that matter keep growing")
 
+    def forecasts(self, values: np.ndarray, total: float) -> np.ndarray:
+        """Each step's log-probability given the past alone.
+
+        The sets lack the states that later measurements rule out, which spares the `total` but not its division among
+        the steps. So the filter runs again, on sets that look only one step ahead.
+        """
+        link, so_far = copy.copy(self), [0.0]
+        for k, space in enumerate(self.piece.spaces[:-1]):
+            link._seen, link._durations = self._seen[k : k + 2].copy(), self._durations[[k]]
+            if k:
+                link._seen[0] = np.nan
+            solution = link._solve_around(np.unique(np.vstack([link._start, space.states]), axis=0), values)
+            so_far.append(so_far[-1] + solution.logp[0])
+            chance, states = solution.posterior[link.pack.gates[1] :], link._states[link.pack.gates[1] :]
+            kept = carrying(chance, LOSS)
+            kept[_common(states, space.states)[:, 0]] = True  # unlikely now, but perhaps not in hindsight
+            kept &= chance > 0
+            link._start, link._log_chance = states[kept], np.log(chance[kept])
+        return np.diff([*so_far, total])
+
+    def _solve_around(self, core: np.ndarray, values: np.ndarray) -> Solution:
+        """For a chain of one step, whose set only grows."""
+        box = np.outer([0.0, np.inf], np.ones(len(self.tables.species)))
+        for attempt in range(40):
+            stop_if_abandoned()
+            self._link([surround(self.tables, core, (2 + 2 * attempt) * thickness(self.tables), box)])
+            solution, space = self.solve_once(values)[0], self.piece.spaces[0]
+            if self.leaks(solution).max() <= LEAK:
+                return solution
+            core = space.states[~space.shell | carrying(self._presence(solution)[0], LOSS)]
+        raise TooLarge("the states that matter keep growing")
+
 
 @dataclass(frozen=True)
 class Solved(Evaluation):
@@ -160,14 +193,27 @@ class ExactFilter(Exact):
         self.chains: list[Chain] = []
 
     def trouble(self, evaluation: Evaluation) -> str | None:
-        logp = self.intervals(evaluation).logp
+        assert isinstance(evaluation, Solved)
+        logp = evaluation.steps.logp
         return (
             None if logp.min() > -np.inf else f"These rates cannot give {self.stretches.describe(int(logp.argmin()))}."
         )
 
     def intervals(self, evaluation: Evaluation) -> Intervals:
         assert isinstance(evaluation, Solved)
-        return evaluation.steps
+        steps, terms = evaluation.steps, evaluation.terms
+        logp, pieces = steps.logp.copy(), np.flatnonzero(terms.found & (np.diff(self.stretches.first) > 1)).tolist()
+        tasks = [(self.chains[p], evaluation.values, terms.logp[p]) for p in pieces]
+        try:
+            for p, own in zip(pieces, self.workers.map(Chain.forecasts, tasks, local=True), strict=True):
+                logp[self.stretches.steps(p)] = own
+        except TooLarge:
+            warn(
+                "The log-likelihood is exact, but its division among the intervals needs too many states, and is only "
+                "rough. The method 'frem' estimates those terms.",
+                UserWarning,
+            )
+        return replace(steps, logp=logp)
 
     def _slope(self, values: np.ndarray, *, checked: bool) -> Evaluation:
         if not self.chains:

@@ -70,7 +70,7 @@ def _sweep_all(
         logp, events = report[:, 0].sum(), report[:, 2].sum()
         scalars[r] = logp, particles, events, events + sizes @ overhead[steps], report[:, 3].max()
         reports.append(report)
-        if derivatives and logp > -np.inf:
+        if sweeper.parameters and logp > -np.inf:
             alive = cloud.chance > 0
             chance, history = cloud.chance[alive], cloud.history[alive]
             means[r], covariance[r][lower] = np.split(chance @ history, [means.shape[1]])
