@@ -1,11 +1,14 @@
 """Exact answers for small networks, in plain NumPy and SciPy. Nothing here uses the package."""
 
+import functools
 import itertools
 import math
+import re
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, stats
+import pandas as pd
+from scipy import linalg, optimize, stats
 
 
 def box(*largest):
@@ -76,6 +79,109 @@ class Dense:
         q, i, k = self.generator, self.index(start), self.index(end)
         blocks = linalg.expm(np.block([[q, inner], [np.zeros_like(q), q]]) * t)
         return blocks[i, len(q) + k] / blocks[i, k]
+
+
+_NOISE = {
+    "NormalNoise": lambda y, x, sd: stats.norm.pdf(y, x, sd),
+    "PoissonNoise": lambda y, x, scale: stats.poisson.pmf(y, scale * x),
+    "BinomialNoise": lambda y, x, p: stats.binom.pmf(y, x, p),
+}
+
+
+class DenseFilter:
+    """The forward-backward algorithm on the states of `dense`, whose reaction j is sped up by parameter `owners[j]`.
+
+    `table` maps "time", perhaps "path", and the measured species to columns, sorted, with NaN for an empty cell.
+    `noise` maps a species to (kind, number or name), and `initial` to a count or a distribution.
+    """
+
+    def __init__(self, dense, owners, species, table, noise=None, initial=None, t0=None):
+        self.owners, self.table, self.noise, self.initial, self.t0 = owners, table, noise or {}, initial or {}, t0
+        self.counts = dict(zip(species, dense.states.T, strict=True))
+        leaving = np.array([dense.propensities(state) for state in dense.states], dtype=float).T
+        self._parts = np.array([flow - np.diag(out) for flow, out in zip(dense.flows, leaving, strict=True)])
+
+    def _paths(self):
+        time = np.asarray(self.table["time"], float)
+        labels = np.asarray(self.table["path"]) if "path" in self.table else 0 * time
+        seen = {name: np.asarray(self.table[name], float) for name in self.counts if name in self.table}
+        for label in np.unique(labels):
+            own = np.flatnonzero(labels == label)
+            rows = [(time[i], {name: y[i] for name, y in seen.items() if not np.isnan(y[i])}) for i in own]
+            yield rows if self.t0 in (None, rows[0][0]) else [(self.t0, {}), *rows]
+
+    def _fit(self, row, values):
+        chance = np.ones(self._parts.shape[1])
+        for name, y in row.items():
+            kind, argument = self.noise.get(name, (None, None))
+            x = self.counts[name]
+            chance *= _NOISE[kind](y, x, values.get(argument, argument)) if kind else x == y
+        return chance
+
+    def _start(self, row, values):
+        """Exact counts in the first row are conditioned on; noisy ones are data."""
+        chance = self._fit(row, values)
+        for name, law in self.initial.items():
+            if name not in row or name in self.noise:
+                chance *= law.pmf(self.counts[name]) if hasattr(law, "pmf") else self.counts[name] == law
+        return chance
+
+    def _mover(self, values):
+        generator = np.tensordot([values.get(owner, 1.0) for owner in self.owners], self._parts, 1)
+        return functools.cache(lambda t: np.maximum(linalg.expm(generator * t), 0.0))
+
+    def pointwise(self, values):
+        """A term for each interval. A path's first includes what was measured at its start."""
+        move, terms = self._mover(values), []
+        for rows in self._paths():
+            chance = self._start(rows[0][1], values)
+            for (before, _), (time, row) in itertools.pairwise(rows):
+                chance = chance @ move(time - before) * self._fit(row, values)
+                terms.append(math.log(chance.sum()))
+                chance /= chance.sum()
+        return np.array(terms)
+
+    def loglik(self, values):
+        return self.pointwise(values).sum()
+
+    def gradient(self, values, **fixed):
+        def nudged(name, by):
+            return self.loglik({**fixed, **values, name: values[name] * (1 + by)})
+
+        return np.array([(nudged(name, 1e-5) - nudged(name, -1e-5)) / (2e-5 * x) for name, x in values.items()])
+
+    def maximum(self, start, **fixed):
+        """The estimate and its standard errors, in the parameters' own units. It must lie inside their range."""
+
+        def named(x):
+            return dict(zip(start, x, strict=True))
+
+        odds = [("BinomialNoise", name) in self.noise.values() for name in start]
+        best = optimize.minimize(
+            lambda logs: -self.loglik(fixed | named(np.exp(logs))),
+            np.log(list(start.values())),
+            method="L-BFGS-B",
+            bounds=[(x - 3, -1e-3 if is_p else x + 3) for x, is_p in zip(np.log([*start.values()]), odds, strict=True)],
+            options={"ftol": 1e-13},
+        )
+        top = np.exp(best.x)
+        bend = [
+            (self.gradient(named(top - h), **fixed) - self.gradient(named(top + h), **fixed)) / 2
+            for h in np.diag(1e-3 * top)
+        ]
+        return top, np.sqrt(np.diag(np.linalg.inv(np.array(bend) / (1e-3 * top[:, None]))))
+
+    def smoothed(self, values, at, path=0):
+        """The probability of each state at the time `at`, given all the data of the path in that position."""
+        move, rows = self._mover(values), list(self._paths())[path]
+        now, ahead = rows[0][0], self._start(rows[0][1], values)
+        for time, row in (pair for pair in rows[1:] if pair[0] <= at):
+            now, ahead = time, ahead @ move(time - now) * self._fit(row, values)
+        later, behind = rows[-1][0], np.ones(len(ahead))
+        for time, row in (pair for pair in rows[:0:-1] if pair[0] > at):
+            later, behind = time, self._fit(row, values) * (move(later - time) @ behind)
+        joint = ahead @ move(at - now) * (move(later - at) @ behind)
+        return joint / joint.sum()
 
 
 def immigration_death(start, end, t, birth, death):
@@ -178,3 +284,93 @@ def _draw_network(rng):
     jumps = products - reactants
     oracle = Dense(jumps, propensities, reachable(jumps, propensities, start))
     return RandomNetwork(lines, species, rates, tuple(start.tolist()), c, factors, oracle)
+
+
+def blur(table, noise, values, missing, rng):
+    """A copy of the table with `noise` applied, and each cell after a path's first row emptied by that chance."""
+    table = table.copy()
+    later = (table["path"].diff() == 0).to_numpy()
+    for name in table.columns.drop(["path", "time"]):
+        kind, argument = noise.get(name, (None, None))
+        x, a = table[name].to_numpy().astype(int), values.get(argument, argument)
+        if kind is not None:
+            x = (
+                rng.normal(x, a)
+                if kind == "NormalNoise"
+                else rng.poisson(a * x)
+                if kind == "PoissonNoise"
+                else rng.binomial(x, a)
+            )
+        table[name] = np.where(later & (rng.random(len(x)) < missing), np.nan, x)
+    return table
+
+
+def dense_paths(dense, species, starts, times, rng):
+    """A table with a path from each of `starts`."""
+    moves, rows = [np.maximum(linalg.expm(dense.generator * t), 0.0) for t in np.diff(times)], []
+    for path, start in enumerate(starts):
+        visited = [dense.index(start)]
+        for move in moves:
+            visited.append(rng.choice(len(move), p=move[visited[-1]] / move[visited[-1]].sum()))
+        rows += [(path, time, *dense.states[i]) for time, i in zip(times, visited, strict=True)]
+    return pd.DataFrame(rows, columns=["path", "time", *species])
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A network's text, the true parameters (the noise's last), and the filter that holds the data."""
+
+    lines: list
+    values: dict
+    oracle: DenseFilter
+
+    def inputs(self, package):
+        """The network and its observations, as objects of the `package` under test."""
+        seen = self.oracle
+        noise = {name: getattr(package, kind)(argument) for name, (kind, argument) in seen.noise.items()}
+        data = package.Observations(seen.table, noise=noise, initial=seen.initial, t0=seen.t0)
+        return package.ReactionNetwork(self.lines), data
+
+
+def _experiment(lines, dense, species, values, starts, times, seed, *, hide=(), noise=None, missing=0.0, **start):
+    """`dense` is at the true `values`. With `t0`, the first row is dropped."""
+    rng = np.random.default_rng(seed)
+    owners = [next((name for name in values if re.search(rf"@.*\b{name}\b", line)), None) for line in lines]
+    table = blur(
+        dense_paths(dense, species, starts, times, rng).drop(columns=list(hide)), noise or {}, values, missing, rng
+    )
+    table = table[table["time"] != start.get("t0")]
+    c = np.array([values.get(owner, 1.0) for owner in owners])
+    unit = Dense(dense.jumps, lambda state: dense.propensities(state) / c, dense.states)
+    return Experiment(lines, values, DenseFilter(unit, owners, species, table, noise, **start))
+
+
+def arrivals(times, seed=1, *, paths=1, values=None, **design):
+    """Immigration and death of X, from 8."""
+    dense = Dense([[1], [-1]], lambda x: [4.0, 0.5 * x[0]], box(50))
+    lines, values = ["0 -> X @ birth", "X -> 0 @ death"], {"birth": 4.0, "death": 0.5, **(values or {})}
+    return _experiment(lines, dense, ["X"], values, [(8,)] * paths, times, seed, **design)
+
+
+def conversions(times, seed=1, *, paths=1, values=None, **design):
+    """A -> B -> C -> A from (4, 2, 1), which conserves the total. The oracle holds the totals up to 9."""
+    states = [state for state in box(9, 9, 9) if sum(state) <= 9]
+    dense = Dense([[-1, 1, 0], [0, -1, 1], [1, 0, -1]], lambda x: x * [0.8, 0.5, 0.6], states)
+    lines, values = ["A -> B @ a", "B -> C @ b", "C -> A @ 0.6"], {"a": 0.8, "b": 0.5, **(values or {})}
+    return _experiment(lines, dense, ["A", "B", "C"], values, [(4, 2, 1)] * paths, times, seed, **design)
+
+
+def random_experiment(seed):
+    """A `random_network` with hidden species and, by chance, noise, empty cells and a start before the data."""
+    drawn, rng = random_network(seed), np.random.default_rng([seed, 1])
+    order = rng.permutation(drawn.species).tolist()
+    hidden, values, noise = rng.integers(1, max(len(order), 2)) % len(order), dict(drawn.rates), {}
+    kinds = [("NormalNoise", "sd", 0.7), ("PoissonNoise", "scale", 2.0), ("BinomialNoise", "p", 0.7)]
+    for name in (name for name in drawn.species if name in order[hidden:] and rng.random() < 0.5):
+        kind, parameter, values[parameter] = kinds[rng.integers(3)]
+        noise[name] = kind, parameter
+    times = np.cumsum([0.0, *rng.choice([0.1, 0.3, 0.8], 5)])
+    return _experiment(
+        drawn.lines, drawn.oracle, drawn.species, values, [drawn.start] * 2, times, seed, hide=order[:hidden],
+        noise=noise, missing=rng.choice([0.0, 0.25]), initial=drawn.initial, t0=0.0 if rng.random() < 0.5 else None,
+    )  # fmt: skip
