@@ -220,7 +220,7 @@ def _fit(
         run = Run(seeds, seeds, show)
         try:
             run.starts = np.array(workers.map(phase_one, [(row,) for row in seeds], local=True))
-            report = conclude(run, climb(run, problem, workers), names, settings["tolerance"])
+            report = conclude(run, climb(run, problem, workers), names, settings["tolerance"], series.instruments)
             run.show_iteration()
         except KeyboardInterrupt:
             report = Report.bare(run.starts[0] if run.leader is None else run.leader)

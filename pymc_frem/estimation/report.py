@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_frem.data.noise import Instruments
 from pymc_frem.estimation.ascent import Summit, covariance_at_top, upper_bound
 from pymc_frem.estimation.geometry import Geometry
 from pymc_frem.estimation.run import Run
@@ -33,7 +34,9 @@ class Report:
         return cls(values, np.outer(unknown, unknown), unknown, unknown, unknown)
 
 
-def conclude(run: Run, likelihood: Likelihood, names: Sequence[str], tolerance: float) -> Report:
+def conclude(
+    run: Run, likelihood: Likelihood, names: Sequence[str], tolerance: float, instruments: Instruments | None = None
+) -> Report:
     """Adds to the run's problems and notes."""
     summit = run.summit
     assert summit is not None
@@ -58,10 +61,19 @@ def conclude(run: Run, likelihood: Likelihood, names: Sequence[str], tolerance: 
     steps = replace(steps, logp=steps.logp + (rise * here.count / np.bincount(steps.piece))[steps.piece])
 
     lower, upper = (estimate * np.exp(sign * _Z * np.minimum(se, 300.0)) for sign in (-1, 1))
-    run.problems += _failures(run, summit, names, tolerance)
+    instruments = instruments or Instruments(names, ())
+    certain = instruments.odds & (estimate > 100.0) & (shape.at_zero | lost | (se > 1.0))
+    edge = certain | (shape.at_zero & (np.arange(len(names)) >= instruments.rates))
+    for p in np.flatnonzero(edge).tolist():
+        run.problems.append(
+            f"The estimate of {names[p]} runs to {int(certain[p])}, the edge of its range, so it has no standard "
+            "error. Give that noise a fixed size, or remove it if the counts are exact."
+        )
+        estimate[p], lost[p] = np.nan, True
+    run.problems += _failures(run, summit, names, tolerance, instruments)
     run.notes += _weak_combinations(shape, names)
     spare = max(likelihood.remaining, here.terms.work.sum()) / max(shape.at_zero.sum(), 1)
-    for p in np.flatnonzero(shape.at_zero).tolist():
+    for p in np.flatnonzero(shape.at_zero & ~edge).tolist():
         run.show(f"upper bound for {names[p]}")
         with likelihood.errand(spare):
             estimate[p], lower[p], upper[p] = 0.0, 0.0, upper_bound(likelihood, summit, p)
@@ -99,11 +111,12 @@ def _combination(direction: np.ndarray, names: Sequence[str]) -> str:
     return " while ".join(f"{verbs[direction[p] > 0]} {names[p]} by {abs(direction[p]) * 10:.0f}%" for p in moved)
 
 
-def _failures(run: Run, summit: Summit, names: Sequence[str], tolerance: float) -> list[str]:
+def _failures(run: Run, summit: Summit, names: Sequence[str], tolerance: float, instruments: Instruments) -> list[str]:
     shape, found = summit.geometry, []
     if run.others:
         optima = "; ".join(
-            f"{_point(top.values * ~top.geometry.at_zero, names)} (log-likelihood {top.loglik:.2f})"
+            f"{_point(instruments.outward(top.values) * ~top.geometry.at_zero, names)} "
+            f"(log-likelihood {top.loglik:.2f})"
             for top in (summit, *run.others)
         )
         found.append(
