@@ -126,7 +126,7 @@ class Exact:
         here = self._slope(values, checked=True)
         if not self.curvature or not here.terms.found.all():
             return here
-        if self._curved is None or np.abs(np.log(values / self._curved.values)).max() > 1e-3:
+        if self._curved is None or np.abs(np.log(values / self._curved.values)).max() > _range_of(self._curved):
             nudged = values * np.exp(_NUDGE * np.eye(len(values)))
             change = np.array([here.score - self._slope(point, checked=False).score for point in nudged]) / _NUDGE
             self._curved = here = _with_information(here, (change + change.T) / 2)
@@ -195,6 +195,12 @@ def exact_terms(logp: np.ndarray, firings: np.ndarray, expected: np.ndarray, mem
     return Terms(
         logp, none, none, none, none, none, none, firings, expected, (firings - expected) @ membership, flat, flat
     )
+
+
+def _range_of(curved: Evaluation) -> float:
+    """The change in the log values within which its information holds. Along a weak direction that is little."""
+    root = np.sqrt(np.maximum(curved.complete, 1e-300))
+    return min(1e-3, 0.01 * np.abs(np.linalg.eigvalsh(curved.information / np.outer(root, root))).min())
 
 
 def _with_information(here: Evaluation, information: np.ndarray) -> Evaluation:
