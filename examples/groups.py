@@ -13,7 +13,7 @@ def simulate(network: pf.ReactionNetwork) -> pd.DataFrame:
     tables = []
     for k, (group, rate) in enumerate(PRODUCTION.items()):
         paths = network.simulate(
-            {"production": rate, "decay": DECAY}, initial={"X": 3}, times=[0, 1, 2], paths=50, random_seed=k
+            {"production": rate, "decay": DECAY}, initial={"X": 3}, times=[0, 1], paths=50, random_seed=k
         )
         table = paths.to_dataframe().reset_index()
         tables.append(table.assign(path=table["path"] + 50 * k, group=group))
@@ -31,7 +31,7 @@ def main() -> None:
         production = pm.LogNormal("production", pm.math.log(typical), spread, dims="group")
         rates = {"production": production[group_of_path], "decay": pm.LogNormal("decay", np.log(0.5), 1)}
         pf.SRN("counts", network, rates=rates, observed=table.drop(columns="group"))
-        run = pm.sample(400, tune=200, random_seed=1)
+        run = pm.sample(300, tune=150, chains=2, random_seed=1)
 
     print(f"simulated with production {PRODUCTION} and decay {DECAY}")
     print(pf.summary(run))

@@ -29,43 +29,47 @@ def _log_sum(a: float, b: float) -> float:
 
 @leaf
 def _move(links: np.ndarray, chance: np.ndarray, old: np.ndarray, new: np.ndarray, logs: bool) -> None:
-    """One step of the chain, forward or back. The last column of `chance` (n, J + 1) is that of staying."""
-    n, J = links.shape
+    """One step of the chain, forward or back. The last row of `chance` (J + 1, n) is that of staying."""
+    J, n = links.shape
+    if logs:
+        for i in range(n):
+            new[i] = chance[J, i] + old[i]
+            for j in range(J):
+                new[i] = _log_sum(new[i], chance[j, i] + old[links[j, i]])
+        return
+    # States innermost: a loop over a few reactions costs more in setting out than in its work.
     for i in range(n):
-        if logs:
-            total = chance[i, J] + old[i]
-            for j in range(J):
-                total = _log_sum(total, chance[i, j] + old[links[i, j]])
-        else:
-            total = chance[i, J] * old[i]
-            for j in range(J):
-                total += chance[i, j] * old[links[i, j]]
-            total = total if total > _TINY else 0.0
-        new[i] = total
+        new[i] = chance[J, i] * old[i]
+    for j in range(J):
+        for i in range(n):
+            new[i] += chance[j, i] * old[links[j, i]]
+    for i in range(n):
+        new[i] = new[i] if new[i] > _TINY else 0.0
 
 
 @kernel
 def _chain(target: np.ndarray, g: np.ndarray, c: np.ndarray, t: float, logs: bool) -> tuple:
-    """U, the chances of leaving and of arriving by each reaction, and where each arrival comes from."""
+    """U, the chances (J + 1, n) of leaving and of arriving, and where (J, n) each leads to and comes from."""
     n, J = target.shape
-    leave, arrive, source = np.empty((n, J + 1)), np.empty((n, J + 1)), np.zeros((n, J), np.uint32)
+    leave, arrive = np.empty((J + 1, n)), np.empty((J + 1, n))
+    onward, source = np.empty((J, n), np.uint32), np.zeros((J, n), np.uint32)
     nothing, top = -math.inf if logs else 0.0, 1e-3 / t
     for i in range(n):
         total = 0.0
         for j in range(J):
             total += c[j] * g[i, j]
-            arrive[i, j] = nothing
-        leave[i, J], top = total, max(top, total)
+            arrive[j, i] = nothing
+        leave[J, i], top = total, max(top, total)
     for i in range(n):
-        stay = 1.0 - leave[i, J] / top
-        leave[i, J] = arrive[i, J] = math.log(stay) if logs else stay
+        stay = 1.0 - leave[J, i] / top
+        leave[J, i] = arrive[J, i] = math.log(stay) if logs else stay
         for j in range(J):
-            leave[i, j] = nothing
+            leave[j, i], onward[j, i] = nothing, target[i, j]
             if target[i, j] < n:
                 chance = c[j] * g[i, j] / top
-                leave[i, j] = arrive[target[i, j], j] = math.log(chance) if logs else chance
-                source[target[i, j], j] = i
-    return top, leave, arrive, source
+                leave[j, i] = arrive[j, target[i, j]] = math.log(chance) if logs else chance
+                source[j, target[i, j]] = i
+    return top, leave, arrive, onward, source
 
 
 @inline
@@ -115,8 +119,9 @@ def solve(
                 s = first + (turn if turn < count else 2 * count - 2 - turn)
                 low, n = stages[s], stages[s + 1] - stages[s]
                 entry, way_out, stop = gates[s + p], gates[s + p + 1], gates[s + p + 2]
-                own = target[low : low + n]
-                top, leave, arrive, source = _chain(own, g[low : low + n], c[p], duration[s], logs)
+                top, leave, arrive, onward, source = _chain(
+                    target[low : low + n], g[low : low + n], c[p], duration[s], logs
+                )
                 mean, width = top * duration[s], n + 1
                 if not (mean + 1.0) * width < room:
                     return TOO_LARGE
@@ -183,8 +188,8 @@ def solve(
                 for row in range(way_out, stop):
                     size = behind[row] + seen[row] - peak
                     end[row - way_out] = size if logs else math.exp(size)
-                flow = np.zeros((n, J + 1))
-                u = _sweep_back(own, leave, store, k, mean, links[way_out:stop], end, whole, logs, flow)
+                flow = np.zeros((J + 1, n))
+                u = _sweep_back(onward, leave, store, k, mean, links[way_out:stop], end, whole, logs, flow)
                 for row in range(entry, way_out):
                     behind[row] = (u[links[row, 1]] if logs else math.log(u[links[row, 1]])) - whole
                     posterior[row] = math.exp(ahead[row] + behind[row])
@@ -193,9 +198,9 @@ def solve(
                 for i in range(n):
                     visits[low + i] = 0.0
                     for j in range(J):
-                        visits[low + i] += flow[i, j]
-                        means[s, j] += flow[i, j]
-                        means[s, J + j] += flow[i, J] / top * g[low + i, j]
+                        visits[low + i] += flow[j, i]
+                        means[s, j] += flow[j, i]
+                        means[s, J + j] += flow[J, i] / top * g[low + i, j]
             if safe:
                 break
     return SOLVED
@@ -214,28 +219,30 @@ def _sweep_back(
     logs: bool,
     flow: np.ndarray,
 ) -> np.ndarray:
-    """Return u_0. `flow` (n, J + 1) gains each state's expected firings, and last U times the time spent in it."""
-    n, J = target.shape
+    """Return u_0. `flow` (J + 1, n) gains each state's expected firings, and last U times the time spent in it."""
+    J, n = target.shape
     u, spare = np.full(n + 1, -math.inf if logs else 0.0), np.full(n + 1, -math.inf if logs else 0.0)
     scale = math.exp(-whole)
     for k in range(last, -1, -1):
-        for i in range(n):
-            v = store[k * (n + 1) + i]
-            if logs:
-                flow[i, J] += math.exp(v + u[i] - whole)
-                for j in range(J):
-                    flow[i, j] += math.exp(v + leave[i, j] + u[target[i, j]] - whole)
-            else:
-                v *= scale
-                flow[i, J] += v * u[i]
-                total = leave[i, J] * u[i]
-                for j in range(J):
-                    term = leave[i, j] * u[target[i, j]]
-                    flow[i, j] += v * term
-                    total += term
-                spare[i] = total if total > _TINY else 0.0
+        v = store[k * (n + 1) : (k + 1) * (n + 1)]
         if logs:
+            for i in range(n):
+                flow[J, i] += math.exp(v[i] + u[i] - whole)
+                for j in range(J):
+                    flow[j, i] += math.exp(v[i] + leave[j, i] + u[target[j, i]] - whole)
             _move(target, leave, u, spare, logs)
+        else:
+            for i in range(n):
+                v[i] *= scale
+                flow[J, i] += v[i] * u[i]
+                spare[i] = leave[J, i] * u[i]
+            for j in range(J):
+                for i in range(n):
+                    term = leave[j, i] * u[target[j, i]]
+                    flow[j, i] += v[i] * term
+                    spare[i] += term
+            for i in range(n):
+                spare[i] = spare[i] if spare[i] > _TINY else 0.0
         u, spare = spare, u
         weight = _log_poisson(k, mean)
         size = math.exp(weight)
