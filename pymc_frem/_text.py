@@ -1,11 +1,20 @@
-"""Users' files as text."""
+"""Users' files: read as text whichever system saved them, and written so that a failure damages nothing."""
 
+import codecs
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+)  # fmt: skip
+FilePath = str | os.PathLike[str]
 
-def read_bytes(path: str | os.PathLike[str], error: type[ValueError], limit: int) -> bytes:
+
+def read_bytes(path: FilePath, error: type[ValueError], limit: int) -> bytes:
     try:
         with Path(path).expanduser().open("rb") as file:
             content = b"" if os.fstat(file.fileno()).st_size > limit else file.read(limit + 1)
@@ -16,13 +25,43 @@ def read_bytes(path: str | os.PathLike[str], error: type[ValueError], limit: int
     return content
 
 
-def read_text(path: str | os.PathLike[str], error: type[ValueError], limit: int) -> str:
+def decode(content: bytes, source: str, error: type[ValueError], encoding: str | None) -> tuple[str, bool]:
+    """The text, and whether its code page had to be guessed, so that letters beyond ASCII may be wrong."""
+    marked = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    even, odd = content[:4000:2].count(0), content[1:4000:2].count(0)
+    if marked is None and max(even, odd) > len(content[:4000]) / 4 > 4 * min(even, odd):
+        marked = "utf-16-be" if even > odd else "utf-16-le"
     try:
-        return read_bytes(path, error, limit).decode("utf-8-sig")
-    except UnicodeDecodeError as problem:
-        raise error(f"{os.fspath(path)} is not UTF-8 text (byte {problem.start}).") from None
+        text, guessed = content.decode(marked or "utf-8"), False
+    except LookupError:
+        raise error(f"{encoding!r} is not the name of an encoding.") from None
+    except UnicodeError as problem:
+        if marked is not None:
+            raise error(f"{source} is not {marked} text: {problem}.") from None
+        # Five bytes have no meaning in Windows-1252. They must stay distinct, as they may tell labels apart.
+        text, guessed = content.decode("cp1252", "backslashreplace"), True
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    if "\0" in text:
+        raise error(f"{source} is not a text file.")
+    return text, guessed
 
 
 def split_lines(text: str) -> list[str]:
     """Lines as an editor numbers them, whichever system saved the file."""
     return re.split(r"\r\r?\n|[\r\n\u2028\u2029]", text)
+
+
+@contextmanager
+def replacing(path: FilePath) -> Iterator[Path]:
+    """A file to write beside `path`, which takes its place only once it is whole."""
+    target = Path(path).expanduser().resolve()
+    if target.exists() and not target.is_file():
+        raise OSError(0, "it is not a regular file", os.fspath(path))
+    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
+    try:
+        yield partial
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)

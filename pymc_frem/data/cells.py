@@ -1,4 +1,4 @@
-"""A table's raw columns as times, counts and path labels."""
+"""A table's raw columns as numbers, counts and path labels."""
 
 import math
 import re
@@ -7,12 +7,13 @@ import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import DataError, warn
+from pymc_frem.data.numerals import MISSING, ambiguous_mark, read_number
 from pymc_frem.data.table import Table
 
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
-def _refuse(table: Table, column: str, bad: np.ndarray, fault: str) -> None:
+def refuse_cells(table: Table, column: str, bad: np.ndarray, fault: str) -> None:
     """Raise for the first bad cell, if any. `{}` in `fault` stands for its content."""
     if bad.any():
         row, others = int(bad.argmax()), int(bad.sum()) - 1
@@ -21,44 +22,41 @@ def _refuse(table: Table, column: str, bad: np.ndarray, fault: str) -> None:
         raise DataError(f"In {table.cell(row, column)}: {fault.format(content)}.{more}")
 
 
-def _number(text: str) -> float | None:
-    try:
-        return None if "_" in text else float(text or "nan")  # Python would read 1_0 as 10
-    except ValueError:
-        return None
-
-
-def _numbers(table: Table, column: str, advice: str = "") -> np.ndarray:
-    """Floats, with NaN for an empty cell."""
+def read_numbers(table: Table, column: str) -> np.ndarray:
+    """Floats, with NaN for a missing value."""
     cells = table.columns[column]
     if cells.dtype == object:
-        cells = np.array(list(map(_number, cells)), dtype=object)
-        _refuse(table, column, np.equal(cells, np.array(None)), "{!r} is not a number" + advice)
+        distinct = set(cells)
+        marks = {text: mark for text in distinct if table.decimal is None and (mark := ambiguous_mark(text))}
+        # A point is a decimal one, unless the file looks European and the column's other numbers look like thousands.
+        large = any(text.isdigit() and len(text) == 3 for text in distinct)
+        if "," in marks.values() or (marks and (table.separator == ";" or (large and table.separator != ","))):
+            fault = "in {!r} the mark may be a decimal sign or separate thousands; pass `decimal='.'` or `decimal=','`"
+            refuse_cells(table, column, np.array([cell in marks for cell in cells]), fault)
+        numbers = {text: read_number(text, table.decimal or ".") for text in distinct}
+        cells = np.array([numbers[cell] for cell in cells], dtype=object)
+        refuse_cells(table, column, np.equal(cells, np.array(None)), "{!r} is not a number")
     return cells.astype(float) + 0.0  # no -0.0
-
-
-def read_times(table: Table, column: str) -> np.ndarray:
-    times = _numbers(table, column, "; give times as plain numbers, such as days since the start")
-    _refuse(table, column, np.isnan(times), "the time is missing")
-    _refuse(table, column, np.isinf(times), "the time {} is not finite")
-    _refuse(table, column, np.abs(times) >= 2.0**53, "the time {} is too large to hold exactly; use a larger unit")
-    return times
 
 
 def read_measurements(table: Table, column: str) -> np.ndarray:
     """Any finite numbers, with NaN for an empty cell."""
-    values = _numbers(table, column)
-    _refuse(table, column, np.abs(values) > _limits.COUNT, f"the value {{}} is past the limit of {_limits.COUNT:.0e}")
+    values = read_numbers(table, column)
+    refuse_cells(
+        table, column, np.abs(values) > _limits.COUNT, f"the value {{}} is past the limit of {_limits.COUNT:.0e}"
+    )
     return values
 
 
 def read_counts(table: Table, column: str) -> np.ndarray:
     """With NaN for an empty cell."""
-    counts = _numbers(table, column)
-    _refuse(table, column, np.isinf(counts), "the count {} is not finite")
-    _refuse(table, column, counts < 0, "the count {} is negative")
-    _refuse(table, column, counts > _limits.COUNT, f"the count {{}} is larger than the limit of {_limits.COUNT:.0e}")
-    _refuse(
+    counts = read_numbers(table, column)
+    refuse_cells(table, column, np.isinf(counts), "the count {} is not finite")
+    refuse_cells(table, column, counts < 0, "the count {} is negative")
+    refuse_cells(
+        table, column, counts > _limits.COUNT, f"the count {{}} is larger than the limit of {_limits.COUNT:.0e}"
+    )
+    refuse_cells(
         table, column, counts > np.floor(counts), "the count {} is not a whole number; only NormalNoise allows that"
     )
     return counts
@@ -67,11 +65,13 @@ def read_counts(table: Table, column: str) -> np.ndarray:
 def read_labels(table: Table, column: str) -> tuple[np.ndarray, np.ndarray]:
     """The sorted distinct labels, and each row's index into them."""
     cells = table.columns[column]
-    _refuse(table, column, cells == "" if cells.dtype == object else np.isnan(cells), "the path is missing")
+    refuse_cells(table, column, cells == "" if cells.dtype == object else np.isnan(cells), "the path is missing")
     if cells.dtype != object:
         return np.unique(cells, return_inverse=True)
     seen: dict[str, int] = {}
     codes = np.array([seen.setdefault(cell, len(seen)) for cell in cells])
+    if all(text.isdigit() or text.casefold() in MISSING for text in seen):  # among words, NA may be a name
+        refuse_cells(table, column, np.array([not text.isdigit() for text in seen])[codes], "the path is missing")
     labels, order = np.unique(_typed(list(seen), f"{table.source}, column {column!r}"), return_inverse=True)
     return labels, order[codes]
 
@@ -80,7 +80,7 @@ def _typed(texts: list[str], where: str) -> np.ndarray:
     """Labels as numbers where nothing is lost by it, so that a file and its DataFrame give one order."""
     if all(map(_PLAIN_INTEGER.fullmatch, texts)):
         return np.array(list(map(int, texts)))
-    numbers = [_number(text) for text in texts]
+    numbers = [read_number(text, ".") for text in texts]
     if all(number is not None and math.isfinite(number) for number in numbers):
         if list(map(repr, numbers)) == texts and len(set(numbers)) == len(texts):
             return np.array(numbers)

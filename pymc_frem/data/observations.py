@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from pymc_frem._errors import DataError
-from pymc_frem.data.cells import read_labels, read_times
+from pymc_frem.data.cells import read_labels
+from pymc_frem.data.clock import Clock, read_clock, time_on
+from pymc_frem.data.headers import TIME_NAMES, find_column, widened
 from pymc_frem.data.initial import Law, read_law
 from pymc_frem.data.noise import BinomialNoise, Noise, NormalNoise, PoissonNoise
 from pymc_frem.data.table import Table, listed, read_table
@@ -25,7 +27,8 @@ class Observations:
     Parameters
     ----------
     source
-        The path of a CSV file, a DataFrame (whose named index counts as columns) or the Dataset from `simulate`.
+        The path of a text or xlsx file, a DataFrame (whose named index counts as columns) or the Dataset from
+        `simulate`. It has a column for each species, or is in long form, with the columns `species` and `count`.
     time
         The column of times. By default "time", or else "t".
     path
@@ -39,6 +42,11 @@ class Observations:
         The likelihood is conditional on each path's first state. Where the first row does not give a count exactly,
         `initial` must: as a count, or a frozen discrete SciPy distribution. It holds at the time `t0`, by default that
         of each path's first row.
+    time_unit
+        The unit in which dates (by default days from the first) and durations are counted, and so that of the rates.
+    dayfirst, decimal, sheet, encoding
+        For a file that is ambiguous without them: whether 01/02/2024 is in February, the decimal sign, a workbook's
+        sheet, and the code page of text that is not Unicode.
     """
 
     _table: Table
@@ -46,6 +54,7 @@ class Observations:
     _noise: dict[str, Noise]
     _initial: dict[str, Law]
     _t0: float | None
+    _clock: Clock
     _labelled: bool
     _labels: np.ndarray
     # Sorted by path and time; `_rows` points back into the table.
@@ -62,16 +71,22 @@ class Observations:
         columns: Mapping[str, str] | None = None,
         noise: Mapping[str, Noise] | None = None,
         initial: Mapping[str, Any] | None = None,
-        t0: float | None = None,
+        t0: Any = None,
+        time_unit: str | None = None,
+        dayfirst: bool | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+        encoding: str | None = None,
     ) -> None:
         if isinstance(source, Observations):
-            if any(option is not None for option in (time, path, columns, noise, initial, t0)):
+            options = time, path, columns, noise, initial, t0, time_unit, dayfirst, decimal, sheet, encoding
+            if any(option is not None for option in options):
                 raise DataError(
                     "These are Observations already. Give `time`, `path` and the other options with the table."
                 )
             self.__dict__.update(source.__dict__)
             return
-        table = self._table = read_table(source)
+        table = read_table(source, encoding, sheet, decimal)
         stored = getattr(source, "attrs", {}).get(DESIGN_ATTRIBUTE)
         if stored is not None:
             kept = _stored_design(stored)
@@ -81,26 +96,27 @@ class Observations:
         if wrong := [name for name, model in self._noise.items() if not isinstance(model, Noise)]:
             raise DataError(f"`noise` for {wrong[0]!r} must be a NormalNoise, a PoissonNoise or a BinomialNoise.")
         self._initial = {name: read_law(name, given) for name, given in _by_species("initial", initial)}
-        if t0 is not None and (not isinstance(t0, numbers.Real) or not abs(float(t0)) < 2.0**53):
-            raise DataError(f"`t0` must be a finite number, not {t0!r}.")
-        self._t0 = None if t0 is None else float(t0)
-        meanings = _meanings(table, columns)
-        time, path = _find(table, meanings, time, "time", "t"), _find(table, meanings, path, "path")
+        meanings = _meanings(table, columns, complete=False)
+        path = _find(table, meanings, path, ("path",))
+        time = _find(table, meanings, time, TIME_NAMES)
         if time is None:
-            hint = " Cells must be separated by commas." if len(meanings) == 1 and "line" in table.places else ""
             raise DataError(
                 f"In {table.source}, no column is called 'time' or 't'. Name the column of times with "
-                f"`Observations(..., time=...)`. The columns are: {listed(meanings)}.{hint}"
+                f"`Observations(..., time=...)`. The columns are: {listed(meanings)}."
             )
         if time == path:
             raise DataError(f"In {table.source}, the column {time!r} cannot be both the time and the path.")
-        self._columns = {}
-        for name, meaning in meanings.items():
+        self._clock = read_clock(table, time, time_unit, dayfirst)
+        if not self._clock.times.size:
+            raise DataError(f"There are no rows in {table.source}, so there is no interval.")
+        self._t0 = None if t0 is None else float(t0) if isinstance(t0, numbers.Real) else time_on(self._clock, t0)
+        if self._t0 is not None and not abs(self._t0) < 2.0**53:
+            raise DataError(f"`t0` must be a finite number, or a date if the table has dates, not {t0!r}.")
+        table, rows = widened(table, time, path, self._clock.times)
+        self._table, self._columns, times = table, {}, self._clock.times[rows]
+        for name, meaning in _meanings(table, columns, complete=True).items():
             if name not in (time, path) and (other := self._columns.setdefault(meaning, name)) != name:
                 raise DataError(f"In {table.source}, the columns {other!r} and {name!r} both stand for {meaning!r}.")
-        times = read_times(table, time)
-        if not times.size:
-            raise DataError(f"There are no rows in {table.source}, so there is no interval.")
         self._labelled = path is not None
         self._labels, paths = (np.array([0]), np.zeros(times.size, int)) if path is None else read_labels(table, path)
         self._rows = np.lexsort((times, paths))
@@ -139,13 +155,13 @@ def _stored_design(text: str) -> tuple[dict[str, Noise], dict[str, Law], float |
         raise DataError(f"The attribute {DESIGN_ATTRIBUTE!r} of the data is damaged.") from None
 
 
-def _meanings(table: Table, columns: Mapping[str, str] | None) -> dict[str, str]:
-    """What each of the table's columns stands for."""
+def _meanings(table: Table, columns: Mapping[str, str] | None, *, complete: bool) -> dict[str, str]:
+    """What each of the table's columns stands for. A long table is not `complete` until it has been made wide."""
     columns = {} if columns is None else columns
     if not isinstance(columns, Mapping) or not all(isinstance(species, str) for species in columns.values()):
         raise DataError("`columns` must map the table's names to species, like {'infected': 'I'}.")
     renamed = {str(name): species for name, species in columns.items()}
-    if unknown := [name for name in renamed if name not in table.columns]:
+    if complete and (unknown := [name for name in renamed if name not in table.columns]):
         raise DataError(
             f"`columns` maps the table's names to species, but {table.source} has no column {listed(unknown)}. "
             f"Its columns are: {listed(table.columns)}."
@@ -153,12 +169,12 @@ def _meanings(table: Table, columns: Mapping[str, str] | None) -> dict[str, str]
     return {name: renamed.get(name, name) for name in table.columns}
 
 
-def _find(table: Table, meanings: Mapping[str, str], given: object, *defaults: str) -> str | None:
+def _find(table: Table, meanings: Mapping[str, str], given: object, defaults: tuple[str, ...]) -> str | None:
     if given is None:
-        return next((name for default in defaults for name in meanings if meanings[name] == default), None)
-    if str(given) not in meanings:
+        return find_column(table, meanings, defaults)
+    if (found := find_column(table, {name: name for name in meanings}, [str(given)])) is None:
         raise DataError(
             f"`{defaults[0]}` names the column {str(given)[:60]!r}, which {table.source} does not have. "
             f"Its columns are: {listed(meanings)}."
         )
-    return str(given)
+    return found

@@ -9,10 +9,11 @@ import numpy as np
 
 from pymc_frem._errors import DataError, ModelError, warn
 from pymc_frem.data.cells import read_counts, read_measurements
+from pymc_frem.data.headers import match_species
 from pymc_frem.data.initial import Law
 from pymc_frem.data.noise import Instruments, Noise, NormalNoise
 from pymc_frem.data.observations import DESIGN_ATTRIBUTE, Observations, design_text
-from pymc_frem.data.table import listed
+from pymc_frem.data.table import UNIT_ATTRIBUTE, listed
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.tables import Tables
 
@@ -68,7 +69,8 @@ class Series:
             whole = self.measured[rows, s].all() and not isinstance(self.noise[s], NormalNoise)
             if name in self.source._columns:
                 variables[name] = ("row", column.astype(np.int64) if whole else column)
-        coords = {"time": ("row", self.time[rows]), "path": ("row", self.labels[self.path[rows]])}
+        unit = {} if self.source._clock.unit is None else {UNIT_ATTRIBUTE: self.source._clock.unit}
+        coords = {"time": ("row", self.time[rows], unit), "path": ("row", self.labels[self.path[rows]])}
         return xr.Dataset(variables, coords, {DESIGN_ATTRIBUTE: text} if (text := design_text(self.source)) else {})
 
 
@@ -76,7 +78,8 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
     """Check `data`, which is an Observations or a source for one, as measurements of the network's species."""
     if not isinstance(network, ReactionNetwork):
         raise ModelError(f"The network must be a ReactionNetwork, not {type(network).__name__}.")
-    seen = Observations(data)
+    seen = Observations(data)  # a copy
+    seen._columns = match_species(seen._table, seen._columns, network.species)
     table, tables = seen._table, _tables_in_use(network, seen)
     noise = tuple(seen._noise.get(name) for name in tables.species)
     values = np.full((len(seen._rows), len(noise)), np.nan)
@@ -88,7 +91,7 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
     series = _with_starts(seen, tables, noise, seen._path[keep], seen._time[keep], values[keep], seen._rows[keep])
     if not series.ends.size:
         raise DataError(f"There is no interval in {table.source}: at least one path needs counts at two times.")
-    unused = [name for meaning, name in seen._columns.items() if meaning not in tables.species]
+    unused = [name for meaning, name in seen._columns.items() if meaning not in (*tables.species, *network._outputs)]
     if unused := [name for name in unused if name not in table.incidental]:
         warn(
             f"In {table.source}, these columns are not used: {listed(unused)}. The species are "

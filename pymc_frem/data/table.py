@@ -1,19 +1,21 @@
 """A file, a DataFrame or a Dataset as named raw columns that remember where each row came from."""
 
-import csv
-import io
 import os
 import sys
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import DataError
-from pymc_frem._text import read_text
+from pymc_frem._text import FilePath, decode, read_bytes
+from pymc_frem.data.grids import text_grid, workbook_grid
+from pymc_frem.data.numerals import decimal_sign
+
+UNIT_ATTRIBUTE = "time_unit"  # not `units`, which xarray would take as a reason to decode the times
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +26,16 @@ class Table:
     columns: dict[str, np.ndarray]
     places: dict[str, np.ndarray]  # what finds a row in the source: {"line": ...}, {"row": ...} or a Dataset's dims
     incidental: frozenset[str] = frozenset()  # columns that nobody expects to be used
+    separator: str = ""
+    decimal: str | None = None  # its sign, if the user or the cells have said
+    unit: str | None = None  # of time, if the source says
+    own_places: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)  # of columns made from a long table
 
-    def place(self, row: int) -> str:
-        return ", ".join(f"{word} {values[row]}" for word, values in self.places.items())
+    def place(self, row: int, column: str = "") -> str:
+        return ", ".join(f"{word} {values[row]}" for word, values in self.own_places.get(column, self.places).items())
 
     def cell(self, row: int, column: str) -> str:
-        return f"{self.source}, {self.place(row)}, column {column!r}"
+        return f"{self.source}, {self.place(row, column)}, column {column!r}"
 
 
 def listed(names: Iterable[Any], most: int = 12) -> str:
@@ -37,10 +43,18 @@ def listed(names: Iterable[Any], most: int = 12) -> str:
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "") or "none"
 
 
-def read_table(source: Any) -> Table:
+def read_table(source: Any, encoding: str | None = None, sheet: str | None = None, decimal: str | None = None) -> Table:
     """A copy of the source's cells."""
+    if decimal not in (None, ".", ","):
+        raise DataError(f"`decimal` must be '.' or ',', not {decimal!r}.")
+    table = _read(source, encoding, sheet)
+    texts = (cell for cells in table.columns.values() if cells.dtype == object for cell in set(cells))
+    return replace(table, decimal=decimal or decimal_sign(texts))
+
+
+def _read(source: Any, encoding: str | None, sheet: str | None) -> Table:
     if isinstance(source, str | os.PathLike):
-        return _from_csv(source)
+        return _from_file(source, encoding, sheet)
     if _is(source, "pandas", "DataFrame"):
         return _from_frame(source)
     if _is(source, "xarray", "Dataset"):
@@ -48,7 +62,7 @@ def read_table(source: Any) -> Table:
     if _is(source, "xarray", "DataTree"):  # a group of an ArviZ 1 result
         return _from_dataset(source.to_dataset())
     raise DataError(
-        f"The data must be a CSV file's path, a DataFrame or a Dataset from `simulate`, not {type(source).__name__}."
+        f"The data must be a file's path, a DataFrame or a Dataset from `simulate`, not {type(source).__name__}."
     )
 
 
@@ -64,27 +78,20 @@ def _named(source: str, names: Sequence[Any], columns: Sequence[np.ndarray]) -> 
     return dict(zip(texts, columns, strict=True))
 
 
-def _from_csv(path: str | os.PathLike[str]) -> Table:
-    source = os.fspath(path)
-    reader = csv.reader(io.StringIO(read_text(path, DataError, _limits.TABLE_BYTES), newline=""), strict=True)
-    cells: list[str] = []
-    lines: list[int] = []
-    width, line = 0, 1
-    try:
-        for row in reader:
-            if "".join(row).strip():
-                width = width or len(row)
-                if len(row) != width:
-                    raise DataError(f"In {source}, line {line} has {len(row)} cells, but the header has {width}.")
-                cells += row
-                lines.append(line)
-            line = reader.line_num + 1  # a quoted cell may span lines
-    except csv.Error as problem:
-        raise DataError(f"In {source}, line {line} cannot be read as CSV: {problem}.") from None
-    if not lines:
-        raise DataError(f"{source} is empty.")
-    grid = np.array(list(map(str.strip, cells)), dtype=object).reshape(-1, width)
-    return Table(source, _named(source, list(grid[0]), list(grid[1:].T)), {"line": np.array(lines[1:])})
+def _from_file(path: FilePath, encoding: str | None, sheet: str | None) -> Table:
+    source, content = os.fspath(path), read_bytes(path, DataError, _limits.TABLE_BYTES)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise DataError(f"{source} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    if content.startswith(b"PK\x03\x04"):
+        grid = workbook_grid(content, source, sheet)
+    else:
+        grid = text_grid(decode(content, source, DataError, encoding)[0], source)
+    cells = np.array([row for _, row in grid.rows], dtype=object).reshape(-1, len(grid.header)).T
+    kept = [k for k, name in enumerate(grid.header) if name or any(cells[k])]
+    columns = _named(source, [grid.header[k] for k in kept], list(cells[kept]))
+    places = {"line" if grid.separator else "row": np.array([number for number, _ in grid.rows])}
+    row_names = frozenset(name for name in list(columns)[:1] if name in ("unnamed column 1", "Unnamed: 0"))
+    return Table(source, columns, places, row_names, separator=grid.separator)
 
 
 def _column(values: Any) -> np.ndarray:
@@ -109,7 +116,7 @@ def _from_frame(frame: Any) -> Table:
             if name not in names or not np.array_equal(values, columns[names.index(name)]):
                 names.append(name)
                 columns.append(values)
-    return Table(source, _named(source, names, columns), {"row": _column(frame.index)})
+    return Table(source, _named(source, names, columns), {"row": _column(frame.index)}, frozenset({"Unnamed: 0"}))
 
 
 def _from_dataset(dataset: Any) -> Table:
@@ -129,6 +136,7 @@ def _from_dataset(dataset: Any) -> Table:
     if "path" in sizes and "path" not in variables:  # paths may be numbered for the user; times may not
         variables["path"] = dataset["path"].variable
     columns = [_column(variable.set_dims(sizes).values.ravel()) for variable in variables.values()]
+    unit = variables["time"].attrs.get(UNIT_ATTRIBUTE) if "time" in variables else None
     positions = np.indices(widest.shape).reshape(widest.ndim, widest.size)
     places = {"row" if dim == "row" else f"{dim} index": at for dim, at in zip(sizes, positions, strict=True)}
-    return Table(source, _named(source, list(variables), columns), places, frozenset({"row"}))
+    return Table(source, _named(source, list(variables), columns), places, frozenset({"row"}), unit=unit)

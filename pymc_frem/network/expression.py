@@ -9,6 +9,9 @@ import operator
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import ModelError
@@ -23,6 +26,15 @@ _ARITHMETIC: dict[str, Callable[..., float]] = {
     "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "==": operator.eq, "!=": operator.ne,
     "negate": operator.neg, "exp": math.exp, "log": math.log, "sqrt": math.sqrt, "abs": abs, "min": min, "max": max,
 }  # fmt: skip
+_ON_ARRAYS = {
+    "^": "power",
+    "/": "divide",
+    "exp": "exp",
+    "log": "log",
+    "sqrt": "sqrt",
+    "min": "minimum",
+    "max": "maximum",
+}
 
 
 @dataclass(frozen=True)
@@ -182,6 +194,18 @@ def fold(expression: Expression, values: Mapping[str, float]) -> Expression:
     if not math.isfinite(number):
         raise ModelError(f"{expression.function!r} of {' and '.join(map(str, arguments))} is not a finite number")
     return number
+
+
+def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
+    """With arrays for the names."""
+    if not isinstance(expression, Call):
+        return values[expression] if isinstance(expression, str) else expression
+    function = (
+        getattr(np, _ON_ARRAYS[expression.function])
+        if expression.function in _ON_ARRAYS
+        else _ARITHMETIC[expression.function]
+    )
+    return function(*(evaluate(argument, values) for argument in expression.arguments)) * 1.0
 
 
 def without_factor(expression: Expression, name: str) -> Expression | None:

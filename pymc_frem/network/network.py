@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 
 from pymc_frem import _limits
-from pymc_frem._errors import ModelError
-from pymc_frem._text import read_text, split_lines
+from pymc_frem._errors import ModelError, warn
+from pymc_frem._text import decode, read_bytes, replacing, split_lines
 from pymc_frem._workers import RandomSeed
-from pymc_frem.network.expression import as_number, substitute
+from pymc_frem.network.expression import Expression, as_number, evaluate, substitute
 from pymc_frem.network.printing import as_latex, as_text
-from pymc_frem.network.reactions import Reaction, Side, read_reactions
+from pymc_frem.network.reactions import Reaction, Side, given_constants, read_reactions
+from pymc_frem.network.sbml_in import read_sbml
+from pymc_frem.network.sbml_out import write_sbml
 from pymc_frem.network.simulation import simulate
 from pymc_frem.network.tables import Tables
 
@@ -48,6 +50,8 @@ class ReactionNetwork:
     _reactions: tuple[Reaction, ...]
     _constants: dict[str, float]
     _tables: Tables
+    _defaults: dict[str, float]  # from SBML: values of parameters and initial counts
+    _outputs: dict[str, Expression]  # from SBML: species that no reaction changes
 
     def __init__(
         self,
@@ -75,6 +79,8 @@ class ReactionNetwork:
             combinatorial=bool(combinatorial),
             _reactions=parsed,
             _constants=known,
+            _defaults={},
+            _outputs={},
             _tables=Tables(parsed, species, parameters, known),
         )
 
@@ -85,13 +91,67 @@ class ReactionNetwork:
         *,
         constants: Mapping[str, float] | None = None,
         combinatorial: bool = False,
+        estimate: Sequence[str] | None = None,
+        encoding: str | None = None,
     ) -> "ReactionNetwork":
-        """Read a file of reaction text."""
-        text = read_text(path, ModelError, _limits.MODEL_BYTES)
+        """Read a file of reaction text, or of SBML Level 2 or 3.
+
+        For SBML, `estimate` names the parameters, by default each law's leading rate constant. All others are
+        constants, whose values `constants` may change, and the file's values are the defaults of `simulate`.
+        `encoding` is for a file that is not UTF-8 and has no byte-order mark.
+        """
+        source = os.fspath(path)
+        text, guessed = decode(read_bytes(path, ModelError, _limits.MODEL_BYTES), source, ModelError, encoding)
         try:
-            return cls(text, constants=constants, combinatorial=combinatorial)
+            if text.lstrip().startswith("<") and not text.lstrip().startswith("<-"):
+                return cls._from_sbml(text, constants, combinatorial, estimate)
+            if estimate is not None:
+                raise ModelError("`estimate` is for SBML. In reaction text, every name without a value is estimated.")
+            network = cls(text, constants=constants, combinatorial=combinatorial)
         except ModelError as problem:
-            raise ModelError(f"{os.fspath(path)}: {problem}") from None
+            hint = " The file is not UTF-8 and was read as Windows-1252; `encoding` changes that." * guessed
+            raise ModelError(f"{source}: {problem}{hint}") from None
+        if guessed and not network.text.isascii():
+            warn(
+                f"{source} is not UTF-8, and was read as Windows-1252. If its names look wrong, pass `encoding`.",
+                UserWarning,
+            )
+        return network
+
+    @classmethod
+    def _from_sbml(
+        cls, text: str, constants: Mapping[str, float] | None, combinatorial: bool, estimate: Sequence[str] | None
+    ) -> "ReactionNetwork":
+        if combinatorial:
+            raise ModelError("`combinatorial` does not apply to SBML, whose laws are whole propensities.")
+        names = [estimate] if isinstance(estimate, str) else estimate
+        found = read_sbml(text, names, given_constants({} if constants is None else dict(constants)))
+        network = cls(found.lines, constants=found.constants)
+        network.__dict__.update(_defaults=found.defaults, _outputs=found.outputs)
+        return network
+
+    def to_sbml(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        rates: Mapping[str, float] | None = None,
+        initial: Mapping[str, int] | None = None,
+    ) -> str:
+        """The network as SBML Level 3, also written to `path` if that is given, with any `rates` and `initial`."""
+        values = dict(self._defaults)
+        for given, names, what in ((rates, self.parameters, "rates"), (initial, self.species, "initial")):
+            check_names({} if given is None else given, names, what, complete=False)
+            present = [] if given is None else list(given.keys())
+            values |= zip(
+                present,
+                named_values(given if present else {}, present, what, counts=what == "initial").tolist(),
+                strict=True,
+            )
+        text = write_sbml(self._reactions, self.species, self.parameters, self._constants, values)
+        if path is not None:
+            with replacing(path) as partial:
+                partial.write_text(text, encoding="utf-8")
+        return text
 
     @classmethod
     def from_matrices(
@@ -163,11 +223,21 @@ class ReactionNetwork:
         """Exact paths, seen at `times`: a Dataset with a variable for each species and dims (path, time).
 
         The paths start from `initial` at time `t0`. A seed fixes each path, whatever the times or the number of
-        paths. A path that needs more than `max_events` reactions raises a ModelError.
+        paths. A path that needs more than `max_events` reactions raises a ModelError. A network from SBML has the
+        file's values as defaults, and also gives its constant species and those that rules assign.
         """
-        values = named_values({} if rates is None else rates, self.parameters, "rates")
-        start = named_values({} if initial is None else initial, self.species, "initial", counts=True)
-        return simulate(self._tables, values, start, times, paths, t0, random_seed, cores, max_events)
+        values = named_values(self._filled(rates, self.parameters), self.parameters, "rates")
+        start = named_values(self._filled(initial, self.species), self.species, "initial", counts=True)
+        found = simulate(self._tables, values, start, times, paths, t0, random_seed, cores, max_events)
+        known: dict[str, Any] = self._constants | dict(zip(self.parameters, values, strict=True))
+        known |= {name: found[name].values * 1.0 for name in self.species if self._outputs}
+        for name, output in self._outputs.items():
+            found[name] = found[self.species[0]] * 0.0 + evaluate(output, known)
+        return found
+
+    def _filled(self, given: Any, names: Sequence[str]) -> Any:
+        defaults = {name: self._defaults[name] for name in names if name in self._defaults}
+        return defaults if given is None else defaults | dict(given) if hasattr(given, "keys") else given
 
     def _with(self, meanings: Mapping[str, str | float]) -> "ReactionNetwork":
         """The network in which some parameters are other parameters, or constants."""

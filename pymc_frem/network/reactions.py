@@ -118,7 +118,7 @@ def _parameter(rate: Expression, known: set[str]) -> str | None:
     return unknown[0] if unknown else None
 
 
-def _given_constants(constants: Mapping[str, float]) -> dict[str, float]:
+def given_constants(constants: Mapping[str, float]) -> dict[str, float]:
     for name, value in constants.items():
         if not isinstance(name, str) or not re.fullmatch(NAME, name) or not name.isidentifier():
             raise ModelError(f"The constant {name!r} does not have a name that a reaction could use.")
@@ -141,7 +141,7 @@ def read_reactions(
     lines: list[str], given: Mapping[str, float], combinatorial: bool
 ) -> tuple[tuple[Reaction, ...], tuple[str, ...], dict[str, float]]:
     """The reactions, the species in order of first appearance, and all constants."""
-    constants = _given_constants(given)
+    constants = given_constants(given)
     written = []
     species: dict[str, None] = {}
     for number, raw in enumerate(lines, 1):

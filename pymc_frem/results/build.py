@@ -10,6 +10,7 @@ from pymc_frem._version import __version__
 from pymc_frem._workers import Seed
 from pymc_frem.data.noise import Instruments
 from pymc_frem.data.series import Series
+from pymc_frem.data.table import UNIT_ATTRIBUTE
 from pymc_frem.estimation.report import Report
 from pymc_frem.estimation.run import Run
 from pymc_frem.likelihood.paths import apart_from
@@ -111,6 +112,8 @@ def build_result(
         "warnings": json.dumps([*run.problems, *run.notes]),
         "chain_events": run.chain_events,
     }
+    if (unit := series.source._clock.unit) is not None:
+        attrs[UNIT_ATTRIBUTE] = unit
     per_chain, outward = ("chain", "parameter"), series.instruments.outward
     groups = {
         "posterior": _by_draw(

@@ -72,8 +72,6 @@ def test_two_spellings_of_a_number_are_two_paths_with_a_warning():
         ({"time": [0, 2**53 + 1]}, "row second, column 'time': .* too large"),
         ({"time": [0, "noon"]}, "row second, column 'time': 'noon' is not a number"),
         ({"time": [False, True]}, "row first, column 'time': 'False' is not a number"),
-        ({"time": pd.to_datetime(["2020-01-01", "2020-01-02"])}, "give times as plain numbers"),
-        ({"time": pd.to_timedelta([1, 2], unit="D")}, "give times as plain numbers"),
         ({"path": ["a", None]}, "row second, column 'path': the path is missing"),
         ({"path": [1, np.nan]}, "row second, column 'path': the path is missing"),
         ({"path": ["a", " "]}, "row second, column 'path': the path is missing"),
@@ -103,7 +101,7 @@ def test_columns_that_cannot_be_found_are_refused(source, options, message):
         Observations(source, **options)
 
 
-@pytest.mark.parametrize(("text", "message"), [("time;X\n0;5\n", "separated by commas"), ("time,X\n", "no rows")])
+@pytest.mark.parametrize(("text", "message"), [("time,X\n", "no rows")])
 def test_a_file_without_a_table_says_so(tmp_path, text, message):
     (tmp_path / "counts.csv").write_text(text)
     with pytest.raises(DataError, match=message):

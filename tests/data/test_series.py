@@ -89,8 +89,8 @@ def test_only_a_species_that_nothing_depends_on_may_be_absent_without_a_start():
     series = bind(SIR, source.drop(columns="R"))
     assert series.tables.species == ("S", "I")
     assert series.tables.factors(series.values)[0] == pytest.approx([1500 / 305, 5])
-    with pytest.raises(DataError, match=r"no column for the species 'S'.*'s'"):
-        bind(SIR, source.rename(columns={"S": "s"}))
+    with pytest.raises(DataError, match=r"no column for the species 'S'.*'sus'"):
+        bind(SIR, source.rename(columns={"S": "sus"}))
     with pytest.raises(DataError, match="no column for the species 'X'"):
         bind(ReactionNetwork("0 -> X @ k"), source)
 

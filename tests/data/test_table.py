@@ -24,7 +24,7 @@ def test_a_csv_row_keeps_its_line_past_blank_lines_and_quoted_breaks(tmp_path):
         (b"time,X\n0,5,6\n", "line 2 has 3 cells"),
         (b"time,X,X\n0,5,6\n", "more than one column is called 'X'"),
         (b'time,X\n0,"5\n1,4\n', "line 2 cannot be read as CSV"),
-        (b"time,\xb5\n", "not UTF-8"),
+        (b"\xff\xfet\x00i", "not utf-16 text"),
     ],
 )
 def test_a_bad_file_is_named_with_its_fault(tmp_path, content, message):

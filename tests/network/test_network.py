@@ -75,7 +75,7 @@ def test_from_file(tmp_path, encoding, end):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(None, "Cannot read"), (b"\xff\xfe", "not UTF-8"), (b"", "no reaction"), (b"A -> B @ k\n\nB ->", "Line 3")],
+    [(None, "Cannot read"), (b"\xff\xfeA", "not utf-16 text"), (b"", "no reaction"), (b"A -> B @ k\n\nB ->", "Line 3")],
 )
 def test_errors_from_a_file_name_it(tmp_path, content, message):
     file = tmp_path / "model.txt"

@@ -1,0 +1,48 @@
+"""Numbers as people write them. A mark that may be a decimal sign or a thousands separator is never guessed."""
+
+import re
+from collections.abc import Iterable
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nat"})
+_GAPS = " \u00a0\u202f\u2009'’"
+_MARKED = re.compile(r"[-+−]?\d*[.,][\d.,]*(?:[eE][-+]?\d+)?")
+_EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}")
+_WRITTEN = {
+    decimal: re.compile(
+        rf"[-+]?(?:\d*|[1-9]\d{{0,2}}(?:[{other}{_GAPS}]\d{{3}})+)(?:[{decimal}]\d*)?(?:[eE][-+]?\d+)?", re.ASCII
+    )
+    for decimal, other in (".,", ",.")
+}
+
+
+def decimal_sign(cells: Iterable[str]) -> str | None:
+    """The sign that the cells show to be the decimal one, if they agree on one."""
+    signs: set[str] = set()
+    for cell in cells:
+        if _MARKED.fullmatch(cell) and not _EITHER.fullmatch(cell):
+            signs.update(
+                fitting if len(fitting := [sign for sign in ".," if read_number(cell, sign) is not None]) == 1 else ()
+            )
+    return signs.pop() if len(signs) == 1 else None
+
+
+def ambiguous_mark(cell: str) -> str | None:
+    """The mark in a cell like 1,234."""
+    return match[1] if (match := _EITHER.fullmatch(cell)) else None
+
+
+def read_number(text: str, decimal: str) -> float | None:
+    """NaN for a missing value, and None for what is not a number."""
+    if text.isascii() and text.isdigit():
+        return float(text)
+    text = text.replace("−", "-")
+    if text.casefold() in MISSING:
+        return float("nan")
+    if _WRITTEN[decimal].fullmatch(text):
+        text = re.sub(rf"[^\deE+\-{decimal}]", "", text).replace(",", ".")
+    elif text.casefold().lstrip("+-") not in ("inf", "infinity"):
+        return None
+    try:
+        return float(text)
+    except ValueError:
+        return None
