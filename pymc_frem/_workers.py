@@ -2,13 +2,14 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from pymc_frem._checkpoint import Checkpoint, fingerprint
 from pymc_frem._errors import whole_number
 
 T = TypeVar("T")
@@ -76,6 +77,7 @@ class Workers:
         self._executor: Executor | None = executor
         self._threads: ThreadPoolExecutor | None = None
         self._halt = np.zeros(1, np.uint8)
+        self.checkpoint: Checkpoint | None = None
 
     def __enter__(self) -> Self:
         self._halt = np.zeros(1, np.uint8)
@@ -87,23 +89,40 @@ class Workers:
             self._halt[0] = 1
             self._threads.shutdown(wait=error_type is None, cancel_futures=True)
             self._threads = None
+        if self.checkpoint is not None:
+            self.checkpoint.save()
 
     def map(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, local: bool = False) -> list[T]:
         """Results in the order of the tasks. `local` keeps work with large arguments or answers on this machine."""
+        return list(self._results(function, tasks, local))
+
+    def map_kept(
+        self, function: Callable[..., Sequence[np.ndarray]], tasks: Sequence[tuple[Any, ...]], identity: Iterable[Any]
+    ) -> list[Sequence[np.ndarray]]:
+        """As `map`, through the checkpoint if there is one. `identity` must tell this call from any other."""
+        if self.checkpoint is None:
+            return self.map(function, tasks)
+        call = fingerprint([function.__name__, len(tasks), *identity])
+        found: list[Any] = [self.checkpoint.get(f"{call}/{k}") for k in range(len(tasks))]
+        open_tasks = [k for k, answer in enumerate(found) if answer is None]
+        for k, answer in zip(open_tasks, self._results(function, [tasks[k] for k in open_tasks], False), strict=True):
+            found[k] = answer
+            self.checkpoint.put(f"{call}/{k}", answer)
+        return found
+
+    def _results(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], local: bool) -> Iterator[T]:
         pool = self._threads if local or self._executor is None else self._executor
         if pool is None:
-            results = []
             for task in tasks:
                 stop_if_abandoned()
-                results.append(function(*task))
-            return results
+                yield function(*task)
+            return
         futures = [pool.submit(function, *task) for task in tasks]
         try:
             for future in futures:
                 while not wait([future], timeout=0.2).done:  # an endless wait is deaf to Ctrl-C on Windows
                     pass
-                future.result()
-            return [future.result() for future in futures]
+                yield future.result()
         finally:
             for future in futures:
                 future.cancel()

@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from pymc_frem._checkpoint import Checkpoint, fingerprint
 from pymc_frem._errors import DataError, ModelError, fraction, one_of, positive_number, warn, whole_number
 from pymc_frem._progress import progress
+from pymc_frem._text import FilePath
 from pymc_frem._workers import RandomSeed, Seed, Workers
+from pymc_frem.data.observations import design_text
 from pymc_frem.data.problem import Problem, pose
 from pymc_frem.data.series import Series, bind
 from pymc_frem.estimation import phase_one as first_phase
@@ -23,6 +26,7 @@ from pymc_frem.likelihood.forward_reverse import ForwardReverse
 from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.build import build_result
+from pymc_frem.results.stored import read_result
 
 
 def fit_frem(
@@ -40,6 +44,8 @@ def fit_frem(
     max_gap: float | None = None,
     max_iterations: int | None = None,
     max_events: float | None = None,
+    checkpoint: FilePath | None = None,
+    resume: Any = None,
     draws: int = 1000,
     model: Any = None,
     cores: int | None = None,
@@ -71,6 +77,10 @@ def fit_frem(
         published rule alone).
     max_iterations, max_events
         Budgets for the chains' iterations and for the simulated events, with each path counted as a few.
+    checkpoint
+        A file that keeps the work done. The same call after a crash goes on from it, to the same result.
+    resume
+        In place of `network` and `data`: an earlier result or its file, to take to a tighter `tolerance`.
     draws
         The number of draws from the normal approximation in the group `posterior`.
     cores, random_seed, progressbar
@@ -82,6 +92,11 @@ def fit_frem(
     Ctrl-C returns the iterates so far.
     """
     one_of("method", method, ("accelerated", "em"))
+    if resume is not None:
+        if any(option is not None for option in (network, data, model, initvals)):
+            raise ValueError("`resume` brings its own network, data and starting values.")
+        stored, phase_one = read_result(resume), _or(phase_one, "none")
+        network, data, initvals = stored.network, stored.data, [stored.point] * whole_number("chains", chains)
     published = method == "em"
     if not published and any(option is not None for option in (paths, cv, max_gap)):
         raise ValueError("`paths`, `cv` and `max_gap` belong to method='em'. The default method takes `tolerance`.")
@@ -102,7 +117,13 @@ def fit_frem(
             positive_number("cv", _or(cv, 0.1)),
         )
         settings["max_gap"] = None if max_gap == np.inf else positive_number("max_gap", _or(max_gap, 0.25))
-    seed = Seed.from_user(random_seed)
+    seed, workers, inputs = Seed.from_user(random_seed), Workers(cores), _inputs(network, data, model)
+    if resume is not None:
+        inputs = (*inputs[:2], stored.names)
+    if checkpoint is not None:
+        identity = _identity(*inputs, initvals, settings)
+        workers.checkpoint = Checkpoint(checkpoint, identity, seed.entropy, insist=random_seed is not None)
+        seed = Seed(workers.checkpoint.seed)
 
     def climb(run: Run, problem: Problem, workers: Workers) -> Likelihood:
         likelihood = sampled_likelihood(
@@ -115,7 +136,7 @@ def fit_frem(
             finish(run, likelihood, run_chains(run, likelihood, settings["max_iterations"]), tolerance)
         return likelihood
 
-    return _fit(_inputs(network, data, model), initvals, settings, climb, seed, Workers(cores), progressbar)
+    return _fit(inputs, initvals, settings, climb, seed, workers, progressbar)
 
 
 def fit_exact(
@@ -177,6 +198,24 @@ def _inputs(network: ReactionNetwork | None, data: Any, model: Any) -> tuple[Rea
     return network, series, series.instruments.names
 
 
+def _identity(
+    network: ReactionNetwork, series: Series, names: tuple[str, ...], initvals: Initvals, settings: dict[str, Any]
+) -> dict[str, Any]:
+    """Everything that a fit's work depends on, apart from its seed."""
+    data = (
+        series.path.astype(np.int64),
+        series.time,
+        np.nan_to_num(series.values, nan=-1e300),
+        design_text(series.source),
+    )
+    starts = np.nan_to_num(read_initvals(initvals, names, settings["chains"])).tolist()
+    known = {
+        "network": fingerprint([network.text, network.combinatorial]),
+        "data": fingerprint([series.tables.species, *data]),
+    }
+    return known | {"initvals": starts} | {key: value for key, value in settings.items() if key != "draws"}
+
+
 def _phase_one(
     problem: Problem, settings: dict[str, Any], seed: Seed, workers: Workers
 ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
@@ -213,6 +252,8 @@ def _fit(
             f"{problem.stretches.describe(0)}. The default `method` and `phase_one` take such data."
         )
 
+    if workers.checkpoint is not None:
+        workers.checkpoint.save()  # so that a file that cannot be written is refused before the work
     with progress(f"fit ({settings['method']})", progressbar) as show, workers:
         show("phase I")
         scale, phase_one = _phase_one(problem, settings, seed, workers)

@@ -32,8 +32,8 @@ class EMSettings:
 
 def em_step(
     transitions: Transitions, values: np.ndarray, settings: EMSettings, seed: Seed, budget: float
-) -> tuple[np.ndarray | None, int]:
-    """The next iterate, or None if some interval has no bridge; and the events simulated."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The next iterate, or NaN if some interval has no bridge; and the events simulated."""
     tables, count = transitions.tables, len(transitions.count)
     rates = tables.reaction_rates(values)
     legs = Legs(
@@ -54,10 +54,10 @@ def em_step(
         terms = rescue.evaluate(values).terms
         means[lost], events = np.hstack([terms.firings, terms.expected]), events + rescue.events
         if not terms.found.all():
-            return None, events
+            return values * np.nan, np.array(events)
     fired, predicted = (transitions.count @ means).reshape(2, -1) @ tables.membership
     ratio = np.maximum(fired, np.minimum(predicted, _LEAST_FIRINGS)) / np.maximum(predicted, 1e-300)
-    return values * np.where(predicted > 0, ratio, 1.0), events
+    return values * np.where(predicted > 0, ratio, 1.0), np.array(events)
 
 
 def run_em(run: Run, likelihood: ForwardReverse, settings: EMSettings) -> None:
@@ -68,12 +68,12 @@ def run_em(run: Run, likelihood: ForwardReverse, settings: EMSettings) -> None:
         tasks = [
             (likelihood.transitions, values, settings, seed, share) for values, seed in zip(current, seeds, strict=True)
         ]
-        answers = likelihood.workers.map(em_step, tasks)
-        run.chain_events += sum(events for _, events in answers)
-        moved = [values for values, _ in answers if values is not None]
+        answers = likelihood.workers.map_kept(em_step, tasks, [seeds, current])
+        run.chain_events += sum(int(events) for _, events in answers)
+        moved = [values for values, _ in answers if not np.isnan(values).any()]
         if not moved:
             break
-        current = np.array([moved[0] if values is None else values for values, _ in answers])
+        current = np.array([moved[0] if np.isnan(values).any() else values for values, _ in answers])
         run.iterates.append(current)
         run.leader = run.em_estimate = current.mean(axis=0)
         run.r_hat = r_hat(run.trace)

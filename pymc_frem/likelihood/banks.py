@@ -111,8 +111,8 @@ def batches(tables: Tables, plan: Plan, paths: np.ndarray, rows: np.ndarray) -> 
 
 def _summarise(
     tables: Tables, plan: Plan, paths: np.ndarray, keys: np.ndarray, rates: np.ndarray, curvature: bool
-) -> Terms:
-    return draw_bank(tables, plan, paths, keys, keep=False).weigh(rates, curvature=curvature)
+) -> list[np.ndarray]:
+    return list(draw_bank(tables, plan, paths, keys, keep=False).weigh(rates, curvature=curvature).arrays().values())
 
 
 def largest_block(tables: Tables, plan: Plan) -> np.ndarray:
@@ -140,5 +140,12 @@ def run_pass(
         (tables, plan.take(piece[at]), sizes[at], keys[at], rates[piece[at]], curvature)
         for at in batches(tables, plan, sizes, piece)
     ]
-    terms = Terms.stack(workers.map(_summarise, tasks))
+    terms = Terms.stack(
+        [
+            Terms(*sums)
+            for sums in workers.map_kept(
+                _summarise, tasks, [seed, rates, sizes, piece, curvature, plan.ends, plan.rates]
+            )
+        ]
+    )
     return terms if len(piece) == len(plan) else terms.pooled(piece)

@@ -54,7 +54,8 @@ def membership_with_noise(stretches: Stretches) -> np.ndarray:
 
 def _sweep_all(
     aim: Aim, plan: Plan, share: np.ndarray, jobs: list[tuple[int, float, Seed]], derivatives: bool
-) -> tuple[Terms, list[np.ndarray]]:
+) -> list[np.ndarray]:
+    """The arrays of the runs' terms, and last their reports end to end."""
     sweeper, (reactions, rates), parameters = (
         Sweeper(aim, derivatives=derivatives),
         aim.gaussian.tables.membership.shape,
@@ -79,9 +80,10 @@ def _sweep_all(
     expected = np.delete(means[:, parameters:], np.arange(reactions, reactions + rates), axis=1)
     (logp, paths, events, work, near_cap), one = scalars.T, np.ones(len(jobs))
     score = means[:, :parameters]
-    return Terms(
+    terms = Terms(
         logp, one, one, paths, events, work, near_cap, 0 * expected, expected, score, covariance, 0 * covariance
-    ), reports
+    )
+    return [*terms.arrays().values(), np.concatenate(reports)]
 
 
 class Filter(Sampled):
@@ -232,12 +234,11 @@ class Filter(Sampled):
         jobs = [(p, size, seed.child(r)) for r, (p, size) in enumerate(zip(piece.tolist(), sizes, strict=True))]
         task = np.floor(np.cumsum(np.minimum(sizes * self._cost[piece] / _TASK_WORK, 1.0)) - 1e-9)
         plan, groups = self.aimed.plan(self.style), np.split(np.arange(len(jobs)), np.flatnonzero(np.diff(task)) + 1)
-        answers = self.workers.map(
-            _sweep_all, [(self.aimed, plan, self.share, [jobs[r] for r in group], self.derivatives) for group in groups]
-        )
-        terms = Terms.stack([terms for terms, _ in answers])
+        tasks = [(self.aimed, plan, self.share, [jobs[r] for r in group], self.derivatives) for group in groups]
+        answers = self.workers.map_kept(_sweep_all, tasks, [seed, self.aimed.values, piece, sizes, task, self.share])
+        terms, reports = Terms.stack([Terms(*sums[:-1]) for sums in answers]), np.vstack([sums[-1] for sums in answers])
         self._charge(terms)
-        return terms, piece, [report for _, reports in answers for report in reports]
+        return terms, piece, np.split(reports, np.cumsum(np.diff(self.stretches.first)[piece])[:-1])
 
     def _extend(
         self, old: Filtered, kept: np.ndarray, runs: Terms, piece: np.ndarray, reports: list[np.ndarray]

@@ -1,0 +1,5 @@
+import sys
+
+from pymc_frem.cli import main
+
+sys.exit(main())

@@ -1,0 +1,100 @@
+"""A journal of the sums that a fit's costly tasks returned.
+
+A fit is a pure function of its input and seed. So a killed one is simply run again, and each task that the journal
+holds is answered from it. docs/results.md gives the file's format.
+"""
+
+import hashlib
+import json
+import math
+import os
+import time
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymc_frem._text import FilePath, replacing
+
+_MAGIC, FORMAT_VERSION = b"pymc_frem checkpoint\n", 1
+_TYPES = ("<f8", "<i8")
+
+
+def fingerprint(parts: Iterable[Any]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        content = np.ascontiguousarray(part).tobytes() if isinstance(part, np.ndarray) else repr(part).encode()
+        digest.update(len(content).to_bytes(8) + content)
+    return digest.hexdigest()[:32]
+
+
+class Checkpoint:
+    def __init__(self, path: FilePath, identity: dict[str, Any], seed: int, *, insist: bool) -> None:
+        """Open or start the file for the fit described by `identity`. The file's own seed wins, unless we `insist`."""
+        self.path, self.seed, self._identity = Path(path).expanduser(), seed, json.loads(json.dumps(identity))
+        self._tasks: dict[str, list[np.ndarray]] = {}
+        self._due, self._unsaved = 0.0, True
+        if self.path.exists():
+            self._load(insist)
+
+    def _refuse(self, fault: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint {os.fspath(self.path)} {fault}. It was left as it is; delete it or name another."
+        )
+
+    def _load(self, insist: bool) -> None:
+        try:
+            with self.path.open("rb") as file:
+                content = file.read() if file.read(len(_MAGIC)) == _MAGIC else None
+        except OSError as problem:
+            raise self._refuse(f"cannot be read: {problem.strerror}") from None
+        if content is None:
+            raise self._refuse("is damaged, or is some other file")
+        checksum, _, body = content.partition(b"\n")
+        if checksum != hashlib.sha256(body).hexdigest().encode():
+            raise self._refuse("is damaged")
+        line, _, payload = body.partition(b"\n")
+        try:
+            header, at = json.loads(line), 0
+            if (version := header["format_version"]) == FORMAT_VERSION:
+                for key, arrays in header["tasks"].items():
+                    self._tasks[key] = []
+                    for kind, shape in arrays:
+                        array = np.frombuffer(payload, _TYPES[_TYPES.index(kind)], math.prod(shape), at)
+                        self._tasks[key].append(array.reshape(shape))
+                        at += array.nbytes
+                stored, seed = dict(header["identity"]), int(header["seed"])
+        except (AttributeError, KeyError, TypeError, ValueError):
+            raise self._refuse("is damaged") from None
+        if version != FORMAT_VERSION:
+            raise self._refuse(f"has the format version {version!r}, which needs a later pymc_frem")
+        different = [key for key in stored if stored[key] != self._identity.get(key)]
+        if different := different + ["random_seed"] * (insist and self.seed != seed):
+            raise self._refuse(f"is for a fit with other {', '.join(different)}")
+        self.seed, self._unsaved = seed, False
+
+    def get(self, key: str) -> list[np.ndarray] | None:
+        return [array.copy() for array in self._tasks[key]] if key in self._tasks else None
+
+    def put(self, key: str, arrays: Sequence[np.ndarray]) -> None:
+        self._tasks[key], self._unsaved = [np.array(a, _TYPES[a.dtype.kind == "i"]) for a in arrays], True
+        if time.monotonic() >= self._due:
+            self.save()
+
+    def save(self) -> None:
+        if not self._unsaved:
+            return
+        began = time.monotonic()
+        tasks = {key: [[array.dtype.str, array.shape] for array in arrays] for key, arrays in self._tasks.items()}
+        header = {"format_version": FORMAT_VERSION, "identity": self._identity, "seed": str(self.seed), "tasks": tasks}
+        body = b"".join(
+            [json.dumps(header).encode(), b"\n", *(a.tobytes() for arrays in self._tasks.values() for a in arrays)]
+        )
+        try:
+            with replacing(self.path) as partial:
+                partial.write_bytes(_MAGIC + hashlib.sha256(body).hexdigest().encode() + b"\n" + body)
+        except OSError as problem:
+            raise ValueError(f"The checkpoint {os.fspath(self.path)} cannot be written: {problem.strerror}.") from None
+        # Writing takes at most a twentieth of the time.
+        self._due, self._unsaved = time.monotonic() + max(0.5, 20 * (time.monotonic() - began)), False

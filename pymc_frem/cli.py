@@ -1,0 +1,278 @@
+"""The command line. Results go to standard output; progress, warnings and errors to standard error."""
+
+import argparse
+import json
+import math
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import pymc_frem as pf
+from pymc_frem import _limits
+from pymc_frem._text import replacing
+from pymc_frem.data.problem import pose
+from pymc_frem.data.series import bind
+
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+_NOISES = {"normal": pf.NormalNoise, "poisson": pf.PoissonNoise, "binomial": pf.BinomialNoise}
+
+
+def _pair(read: Callable[[str], Any], form: str) -> Callable[[str], tuple[str, Any]]:
+    def pair(text: str) -> tuple[str, Any]:
+        name, sign, value = text.rpartition("=")
+        try:
+            if sign:
+                return name.strip(), read(value.strip())
+        except (KeyError, ValueError):
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form {form}")
+
+    return pair
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _noise(text: str) -> Any:
+    kind, _, argument = text.partition(":")
+    return _NOISES[kind.casefold()](_number_or_text(argument or ("1" if kind == "poisson" else "")))
+
+
+def _times(text: str) -> list[float]:
+    try:
+        if ":" not in text:
+            return [float(part) for part in text.split(",")]
+        start, stop, step = map(float, text.split(":"))
+        if step > 0 and 0 <= (steps := math.floor((stop - start) / step + 1e-9)) <= _limits.SIMULATED_VALUES / 100:
+            return [float(f"{start + k * step:.15g}") for k in range(steps + 1)]
+    except (ValueError, OverflowError):
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a list like 0,1,5 or a range like 0:10:0.5")
+
+
+def _parser() -> argparse.ArgumentParser:
+    codes = f"Exit codes: 0 done, {BAD_INPUT} bad input, {NOT_CONVERGED} no convergence, {INTERRUPTED} interrupted."
+    parser = argparse.ArgumentParser("pymc-frem", description=pf.__doc__, epilog=codes)
+    parser.add_argument("--version", action="version", version=pf.__version__)
+    verbs = parser.add_subparsers(required=True, metavar="COMMAND")
+    fit, simulate, check = (
+        verbs.add_parser(name, help=text, description=text, epilog=codes)
+        for name, text in (
+            ("fit", "Estimate the rates."),
+            ("simulate", "Draw exact paths, as CSV."),
+            ("check", "Show the propensities and the data as read, and validate them without fitting."),
+        )
+    )
+
+    def pairs(verb: Any, flag: str, form: str, read: Callable[[str], Any], text: str) -> None:
+        verb.add_argument(
+            flag, metavar=form, type=_pair(read, form), action="append", default=[], help=f"{text}; may be repeated"
+        )
+
+    for verb, action in ((fit, _fit), (simulate, _simulate), (check, _check)):
+        verb.set_defaults(action=action)
+        verb.add_argument("model", help="reaction text, or SBML")
+        verb.add_argument("--json", action="store_true", help="print JSON")
+        verb.add_argument("--combinatorial", action="store_true", help="2 P -> ... @ c fires at c P (P - 1) / 2")
+        verb.add_argument(
+            "--estimate", metavar="NAME", action="append", help="for SBML, a parameter to estimate; may be repeated"
+        )
+        verb.add_argument("--encoding", help="of text files with no byte-order mark that are not UTF-8")
+        pairs(verb, "--constant", "NAME=VALUE", float, "a known value")
+        pairs(verb, "--initial", "SPECIES=COUNT", float, "a count at the start")
+    for verb in (fit, check):
+        verb.add_argument("data", nargs=None if verb is fit else "?", help="a table: CSV, TSV, spaced text or xlsx")
+        verb.add_argument("--time", metavar="COLUMN", help="the column of times")
+        verb.add_argument("--path", metavar="COLUMN", help="the column that tells paths apart")
+        verb.add_argument("--t0", type=_number_or_text, help="the time or date at which --initial holds")
+        verb.add_argument("--time-unit", help="in which to count dates and durations")
+        verb.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="read 01/02/2024 as 1 February")
+        verb.add_argument("--decimal", choices=".,", metavar="SIGN", help="the decimal sign, . or ,")
+        verb.add_argument("--sheet", help="of a workbook")
+        pairs(verb, "--column", "COLUMN=SPECIES", str, "a column's species")
+        pairs(
+            verb,
+            "--noise",
+            "SPECIES=KIND:ARG",
+            _noise,
+            "normal:SD, poisson:SCALE or binomial:P, with a number or a name",
+        )
+    for verb in (fit, simulate):
+        verb.add_argument(
+            "--output", "-o", type=Path, help="write the result here, as " + ("netCDF" if verb is fit else "CSV")
+        )
+        verb.add_argument("--seed", type=int, help="fixes the result")
+        verb.add_argument("--cores", type=int)
+    fit.add_argument("--method", choices=("accelerated", "em", "exact"), default="accelerated")
+    fit.add_argument("--tolerance", type=float, help="the Monte Carlo error allowed, in standard errors (0.05)")
+    fit.add_argument("--max-events", type=float, help="the budget")
+    fit.add_argument("--checkpoint", type=Path, help="keep the work here, and resume from it")
+    fit.add_argument("--quiet", action="store_true", help="show no progress")
+    pairs(fit, "--start", "NAME=VALUE", float, "a starting value")
+    pairs(simulate, "--rate", "NAME=VALUE", float, "a parameter's value")
+    simulate.add_argument("--times", type=_times, required=True, help="a list like 0,1,5 or a range like 0:10:0.5")
+    simulate.add_argument("--paths", type=int, default=1)
+    simulate.add_argument("--t0", type=float, default=0.0, help="the time at which the paths start")
+    return parser
+
+
+def _network(args: argparse.Namespace) -> pf.ReactionNetwork:
+    options = {"combinatorial": args.combinatorial, "estimate": args.estimate, "encoding": args.encoding}
+    return pf.ReactionNetwork.from_file(args.model, constants=dict(args.constant), **options)
+
+
+def _data(args: argparse.Namespace) -> pf.Observations:
+    options = {
+        key: getattr(args, key)
+        for key in ("time", "path", "t0", "time_unit", "dayfirst", "decimal", "sheet", "encoding")
+    }
+    return pf.Observations(
+        args.data, columns=dict(args.column), noise=dict(args.noise), initial=dict(args.initial), **options
+    )
+
+
+def _check_output(args: argparse.Namespace) -> None:
+    """Before any long work."""
+    if args.output is None:
+        return
+    target = args.output.expanduser().resolve()
+    if (target.exists() and not target.is_file()) or not os.access(target.parent, os.W_OK):
+        raise ValueError(f"Cannot write {args.output}: it is not a file in a folder that exists and can be written.")
+    for key in ("model", "data", "checkpoint"):
+        if getattr(args, key, None) and Path(getattr(args, key)).expanduser().resolve() == target:
+            raise ValueError(f"The output {args.output} is also the {key}, and would replace it.")
+
+
+def _print_json(content: Any) -> None:
+    def plain(part: Any) -> Any:
+        if isinstance(part, dict):
+            return {key: plain(value) for key, value in part.items()}
+        if isinstance(part, list):
+            return [plain(value) for value in part]
+        return None if isinstance(part, float) and not math.isfinite(part) else part
+
+    print(json.dumps(plain(content), indent=1))
+
+
+def _fit(args: argparse.Namespace) -> int:
+    network, data = _network(args), _data(args)
+    _check_output(args)
+    options = {"tolerance": args.tolerance, "max_events": args.max_events, "checkpoint": args.checkpoint}
+    options = {key: value for key, value in options.items() if value is not None}
+    if args.method == "exact" and options:
+        raise ValueError("--tolerance, --max-events and --checkpoint do not apply to --method exact.")
+    options |= {"initvals": dict(args.start), "cores": args.cores, "progressbar": not args.quiet}
+    if args.method == "exact":
+        result = pf.fit_exact(network, data, random_seed=args.seed or 0, **options)
+    else:
+        result = pf.fit_frem(network, data, method=args.method, random_seed=args.seed, **options)
+    with warnings.catch_warnings(action="ignore", category=pf.ConvergenceWarning):  # the fit has said it
+        table = pf.summary(result)
+    attrs, facts = result["fit"].attrs, table.attrs
+    notes, unit = json.loads(attrs["warnings"]), attrs.get("time_unit")
+    if args.json:
+        _print_json(
+            {
+                "parameters": table.to_dict("index"),
+                **facts,
+                "time_unit": unit,
+                "random_seed": int(attrs["random_seed"]),
+                "warnings": notes,
+            }
+        )
+    else:
+        print(table.to_string())
+        print(
+            f"log-likelihood {facts['loglik']:.3f} (Monte Carlo error {facts['loglik_mcse']:.2g}), "
+            f"AIC {facts['aic']:.2f}"
+        )
+        print(("converged" if facts["converged"] else "NOT converged") + (f"; time is in {unit}" if unit else ""))
+    if (output := args.output) is not None:
+        if not facts["converged"] and output.exists():
+            output = output.with_name(f"{output.stem}.unconverged{output.suffix}")
+            print(f"{args.output} was kept, and this result is in {output}.", file=sys.stderr)
+        with replacing(output) as partial:
+            result.to_netcdf(str(partial))
+    return (
+        0 if facts["converged"] else INTERRUPTED if any("was interrupted" in note for note in notes) else NOT_CONVERGED
+    )
+
+
+def _simulate(args: argparse.Namespace) -> int:
+    network = _network(args)
+    _check_output(args)
+    options = {"times": args.times, "paths": args.paths, "t0": args.t0, "random_seed": args.seed, "cores": args.cores}
+    table = (
+        network.simulate(dict(args.rate), initial=dict(args.initial), **options)
+        .to_dataframe(["path", "time"])
+        .reset_index()
+    )
+    if args.output is not None:
+        with replacing(args.output) as partial:
+            table.to_csv(partial, index=False)
+    if args.json:
+        _print_json(table.to_dict("list"))
+    elif args.output is None:
+        table.to_csv(sys.stdout, index=False, lineterminator="\n")
+    return 0
+
+
+def _check(args: argparse.Namespace) -> int:
+    network = _network(args)
+    found: dict[str, Any] = {
+        "species": network.species,
+        "parameters": network.parameters,
+        "network": repr(network).splitlines()[1:],
+    }
+    lines = [repr(network)]
+    if args.data is not None:
+        series = bind(network, _data(args))
+        problem, rows, unit = pose(series), series.to_dataset().to_dataframe(), series.source._clock.unit
+        rows = rows[["path", "time", *(name for name in series.tables.species if name in rows)]]
+        hidden = [name for name in series.tables.species if name not in rows]
+        missing = int(rows.isna().to_numpy().sum())
+        found |= {"paths": len(series.labels), "intervals": len(series.ends), "hidden": hidden, "missing": missing}
+        found |= {"time_unit": unit, "data": rows.to_dict("list")}
+        lines += [
+            f"{len(rows):,} rows on {len(series.labels):,} path(s): {len(series.ends):,} intervals, of which "
+            f"{np.sum(~problem.direct):,} need a filter; {missing:,} missing cells"
+            + f"; hidden: {', '.join(hidden)}" * bool(hidden)
+            + f"; time is in {unit}" * bool(unit),
+            rows.to_string(index=False, max_rows=20),
+        ]
+    if args.json:
+        _print_json(found)
+    else:
+        print(*lines, "No fault was found.", sep="\n")
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a Greek name must not crash a console that cannot show it
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.simplefilter("ignore", FutureWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            return args.action(args)
+        except BrokenPipeError:  # as under `| head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except (ValueError, OSError) as problem:
+            print(f"error: {problem}", file=sys.stderr)
+            return BAD_INPUT
+        except KeyboardInterrupt:
+            print("interrupted", file=sys.stderr)
+            return INTERRUPTED

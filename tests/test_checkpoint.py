@@ -1,0 +1,111 @@
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_frem as pf
+from pymc_frem._checkpoint import Checkpoint
+from tests.cases import SYNTHETIC, errors, load
+
+FORMATS = Path(__file__).parent / "formats"
+DEATH = pf.ReactionNetwork("X -> 0 @ k")
+COUNTS = pd.DataFrame({"time": [0, 1, 2], "X": [50, 31, 20]})
+QUIET = {"progressbar": False}
+
+
+def assert_same(one, other):
+    for name in ("estimate", "se", "mcse", "loglik", "events"):
+        np.testing.assert_array_equal(one["fit"][name], other["fit"][name])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGKILL")
+def test_a_killed_fit_resumes_to_the_same_result(tmp_path):
+    _, network, data = load("birth_death")
+    whole = pf.fit_frem(network, data, tolerance=0.015, random_seed=5, **QUIET)
+    (tmp_path / "model.txt").write_text(network.text)
+    path, table = tmp_path / "work", SYNTHETIC / "birth_death" / "data.csv"
+    options = ["--checkpoint", path, "--tolerance", "0.015", "--seed", "5", "--cores", "1", "--quiet"]
+    with subprocess.Popen(
+        [sys.executable, "-m", "pymc_frem", "fit", tmp_path / "model.txt", table, *options],
+        cwd=Path(__file__).parents[1],
+    ) as fit:
+        deadline = time.monotonic() + 200
+        while (
+            fit.poll() is None and time.monotonic() < deadline and not (path.exists() and path.stat().st_size > 25_000)
+        ):
+            time.sleep(0.01)
+        fit.kill()
+    assert fit.returncode == -9
+    size = path.stat().st_size
+    assert_same(pf.fit_frem(network, data, tolerance=0.015, checkpoint=path, **QUIET), whole)  # with the file's seed
+    assert path.stat().st_size > size > 25_000
+
+
+@pytest.mark.parametrize("kind", ["accelerated", "em", "filter"])
+def test_work_in_the_checkpoint_is_not_done_again(tmp_path, monkeypatch, kind):
+    data = pf.Observations(COUNTS, noise={"X": pf.NormalNoise(2)}, initial={"X": 50}) if kind == "filter" else COUNTS
+    options = {"method": "em" if kind == "em" else "accelerated", "random_seed": 1, **QUIET}
+    plain, first = (pf.fit_frem(DEATH, data, checkpoint=path, **options) for path in (None, tmp_path / "work"))
+    monkeypatch.setattr(Checkpoint, "put", lambda *_: pytest.fail("a task was run again"))
+    assert_same(first, plain)
+    assert_same(pf.fit_frem(DEATH, data, checkpoint=tmp_path / "work", cores=1, **options), plain)
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copy(FORMATS / "checkpoint-1.bin", tmp_path / "work")
+
+
+def test_a_checkpoint_of_format_1_opens(stored):
+    survival = 51 / 81
+    fit = pf.fit_frem(DEATH, COUNTS, checkpoint=stored, **QUIET)["fit"]
+    assert fit.attrs["random_seed"] == "1"
+    assert abs(fit["estimate"][0] + np.log(survival)) < 4.5 * fit["mcse"][0] + 1e-4
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"data": COUNTS.assign(X=[50, 31, 21])}, "other data"),
+        ({"network": pf.ReactionNetwork("X -> 0 @ 2 * k")}, "other network"),
+        ({"tolerance": 0.02}, "other tolerance"),
+        ({"initvals": {"k": 1}}, "other initvals"),
+        ({"random_seed": 2}, "other random_seed"),
+    ],
+)
+def test_a_checkpoint_of_another_fit_is_refused_and_kept(stored, change, cause):
+    with pytest.raises(ValueError, match=cause):
+        pf.fit_frem(**{"network": DEATH, "data": COUNTS, "checkpoint": stored, **QUIET, **change})
+    assert stored.read_bytes() == (FORMATS / "checkpoint-1.bin").read_bytes()
+
+
+@pytest.mark.parametrize("damage", [lambda b: b[:-9], lambda b: b[:-1] + b"\x55", lambda b: b"", lambda b: b"time,X\n"])
+def test_a_damaged_checkpoint_is_refused_and_kept(stored, damage):
+    stored.write_bytes(content := damage(stored.read_bytes()))
+    with pytest.raises(ValueError, match="is damaged"):
+        pf.fit_frem(DEATH, COUNTS, checkpoint=stored, **QUIET)
+    assert stored.read_bytes() == content
+
+
+def test_a_checkpoint_that_cannot_be_written_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="cannot be written"):
+        pf.fit_frem(DEATH, COUNTS, checkpoint=tmp_path / "no" / "work", **QUIET)
+
+
+@pytest.mark.parametrize("generation", [0, 1])
+def test_results_of_format_1_open_and_go_on_under_either_arviz(generation):
+    path, case = FORMATS / f"result-1-arviz{generation}.nc", load("birth_death")[0]
+    result = az.from_netcdf(path)
+    assert {"fit", "posterior", "em_trace", "starts", "intervals", "observed_data"} <= set(result)
+    rough = pf.summary(result)
+    assert errors(case, rough["estimate"]).max() < 1
+    finer = pf.summary(pf.fit_frem(resume=result if generation else path, tolerance=0.04, random_seed=1, **QUIET))
+    assert (finer["mcse"] <= 0.04 * finer["se"]).all()
+    assert (finer["mcse"] < rough["mcse"]).all()
+    assert errors(case, finer["estimate"]).max() < 0.2
