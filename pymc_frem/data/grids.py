@@ -50,12 +50,14 @@ def _filled(rows: Iterable[Row]) -> Iterator[Row]:
 
 
 def _header_at(rows: list[Row]) -> int | None:
-    """The first row of names that has a row with values below it. What is above is a title."""
-    for k, ((_, cells), (_, below)) in enumerate(itertools.pairwise(rows)):
+    """The first row of names with values below it, or the first such that names a time. What is above is a title."""
+    found = []
+    for k, ((_, cells), (_, below)) in enumerate(itertools.pairwise(rows[:_LOOK_AHEAD])):
         named = sum(map(bool, cells)) > 1 and not any(map(_VALUE.fullmatch, cells))
         if named and any(re.match(r"[-+−]?[.,]?\d|P[T\d]|[A-Z][a-z]+\.? \d+, \d{4}", cell) for cell in below):
-            return k
-    return None
+            found.append(k)
+    timed = (k for k in found if any(re.fullmatch(r"(?i)t|time\b.*", cell) for cell in rows[k][1]))
+    return next(timed, found[0] if found else None)
 
 
 def _fits(header: list[str], cells: list[str]) -> bool:

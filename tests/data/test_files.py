@@ -46,6 +46,7 @@ FORMS = {
     "sep line": lambda rows: "sep=|\n" + text(rows, "|"),
     "title": lambda rows: "A time course, second try\nExported 2024-03-01\n\n" + text(rows),
     "padded title": lambda rows: text([["Outbreak", *[""] * (len(rows[0]) - 1)], *rows], ";"),
+    "settings above": lambda rows: "Operator,Kim\nRun,3\n\n" + text(rows),
     "empty rows": lambda rows: text([rows[0], [], *rows[1:3], [""] * len(rows[0]), *rows[3:], []]),
     "trailing separator": lambda rows: text(rows, end=",\n"),
     "write.csv": lambda rows: text([['""', *rows[0]], *([f'"{k}"', *row] for k, row in enumerate(rows[1:], 1))]),
