@@ -47,7 +47,7 @@ class Series:
 
     @property
     def known(self) -> np.ndarray:
-        return self.exact.all(axis=1)
+        return np.all(self.exact, axis=1)
 
     @property
     def ends(self) -> np.ndarray:

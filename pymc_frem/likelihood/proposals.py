@@ -81,7 +81,7 @@ def usable(tables: Tables, legs: Legs) -> np.ndarray:
     for _ in tables.lines:
         before = live
         for s, jump in enumerate(tables.jumps.T):
-            one_way = ~(live[:, jump > 0].any(axis=1) & live[:, jump < 0].any(axis=1))
+            one_way = ~(live @ (jump > 0) & live @ (jump < 0))
             live = live & ~(one_way[:, None] & (np.abs(jump) > np.abs(change[:, s, None])))
         if (live == before).all():
             break

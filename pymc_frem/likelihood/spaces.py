@@ -64,7 +64,7 @@ def between(tables: Tables, space: Space, entries: np.ndarray, exits: np.ndarray
     marks = np.zeros((2, n), bool)
     marks[0, entries] = marks[1, exits] = True
     lattice.connected(np.where(space.target == n, -1, space.target.astype(np.int32)), marks)
-    alive = marks.all(axis=0)
+    alive = marks[0] & marks[1]
     invalid = alive & ~((space.factors >= 0) & (space.factors < np.inf)).all(axis=1)
     if invalid.any():
         tables.refuse_state(space.states[invalid.argmax()])
