@@ -37,11 +37,11 @@ def main() -> None:
         print(f"banks: {time.process_time() - began:.0f} CPU seconds", flush=True)
         began = time.process_time()
         run = pm.sample(
-            150,
-            tune=40,
+            100,
+            tune=25,
             chains=2,
             cores=1,
-            step=pm.NUTS(potential=QuadPotentialFull(covariance), max_treedepth=5, early_max_treedepth=4),
+            step=pm.NUTS(potential=QuadPotentialFull(covariance), max_treedepth=4, early_max_treedepth=3),
             initvals=dict(zip(rates, start, strict=True)),
             nuts_sampler="pymc",
             random_seed=1,

@@ -19,7 +19,7 @@ def posterior_rows(posterior: "xr.Dataset") -> dict[str, list[float]]:
 
     rows = {}
     for name, variable in posterior.data_vars.items():
-        if str(name).endswith(ERROR_SUFFIX):
+        if str(name).endswith((ERROR_SUFFIX, "__")):  # nutpie keeps the transformed values too
             continue
         variable = variable.transpose("chain", "draw", ...)
         labels = itertools.product(*(variable[dim].values for dim in variable.dims[2:]))

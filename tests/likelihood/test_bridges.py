@@ -114,7 +114,7 @@ def test_more_banks_are_drawn_when_the_first_falls_short(monkeypatch):
 
 
 def test_a_budget_that_allows_few_bridges_is_reported():
-    with pytest.warns(pf.ConvergenceWarning, match="different bridges .* Raise `max_events`"):
+    with pytest.warns(pf.ConvergenceWarning, match="different bridges .* raise `max_events`"):
         pf.sample_bridges(IMMIGRATION, counts(4, 8), RATES, draws=20_000, max_events=1e5, random_seed=1)
 
 

@@ -13,6 +13,7 @@ from pymc_frem.likelihood.filtering import _sweep_all
 from pymc_frem.likelihood.forward_reverse import ForwardReverse
 from pymc_frem.likelihood.gaussian import Gaussian
 from pymc_frem.likelihood.proposals import Style
+from pymc_frem.likelihood.terms import Terms
 from tests.oracles import arrivals, conversions, random_experiment
 
 TIMES = [0, 0.3, 1, 1.5, 2.5, 3]
@@ -97,7 +98,7 @@ def small_runs(experiment, guided, meeting, particles, runs, derivatives):
     aim, steps = sweeps.Aim.at(Gaussian(stretches), values), len(stretches.rows)
     jobs = [(0, particles, Seed.from_user(1).child(r)) for r in range(runs)]
     plan = aim.plan(Style.uniform(steps, guided, False, meeting))
-    return _sweep_all(aim, plan, np.ones(steps), jobs, derivatives)[0]
+    return Terms(*_sweep_all(aim, plan, np.ones(steps), jobs, derivatives)[:-1])
 
 
 @pytest.mark.parametrize(("guided", "meeting"), [(False, 1.0), (True, 1.0), (False, 0.75), (True, 0.5)])
