@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 
 import numpy as np
 
@@ -69,9 +70,15 @@ def read_labels(table: Table, column: str) -> tuple[np.ndarray, np.ndarray]:
     if cells.dtype != object:
         return np.unique(cells, return_inverse=True)
     seen: dict[str, int] = {}
-    codes = np.array([seen.setdefault(cell, len(seen)) for cell in cells])
+    codes = np.array([seen.setdefault(unicodedata.normalize("NFC", cell), len(seen)) for cell in cells])
     if all(text.isdigit() or text.casefold() in MISSING for text in seen):  # among words, NA may be a name
         refuse_cells(table, column, np.array([not text.isdigit() for text in seen])[codes], "the path is missing")
+    if table.guessed and (odd := [text for text in seen if not text.isascii()]):
+        warn(
+            f"{table.source} is not UTF-8, and was read as Windows-1252. If a path like {odd[0][:40]!r} looks wrong, "
+            "pass `encoding`.",
+            UserWarning,
+        )
     labels, order = np.unique(_typed(list(seen), f"{table.source}, column {column!r}"), return_inverse=True)
     return labels, order[codes]
 

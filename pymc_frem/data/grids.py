@@ -56,7 +56,8 @@ def _header_at(rows: list[Row]) -> int | None:
         named = sum(map(bool, cells)) > 1 and not any(map(_VALUE.fullmatch, cells))
         if named and any(re.match(r"[-+−]?[.,]?\d|P[T\d]|[A-Z][a-z]+\.? \d+, \d{4}", cell) for cell in below):
             found.append(k)
-    timed = (k for k in found if any(re.fullmatch(r"(?i)t|time\b.*", cell) for cell in rows[k][1]))
+    above = [k - 1 for k in found[:1] if k and len(rows[k - 1][1]) == len(rows[k][1])]  # if that is a row of units
+    timed = (k for k in found + above if any(re.fullmatch(r"(?i)t|time\b.*", cell) for cell in rows[k][1]))
     return next(timed, found[0] if found else None)
 
 

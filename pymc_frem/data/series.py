@@ -91,6 +91,11 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
     series = _with_starts(seen, tables, noise, seen._path[keep], seen._time[keep], values[keep], seen._rows[keep])
     if not series.ends.size:
         raise DataError(f"There is no interval in {table.source}: at least one path needs counts at two times.")
+    if alone := series.labels[np.bincount(series.path) == 1].tolist():  # perhaps a mistyped label, or a row of totals
+        warn(
+            f"In {table.source}, these paths have one row and no interval, so they go unused: {listed(alone)}.",
+            UserWarning,
+        )
     unused = [name for meaning, name in seen._columns.items() if meaning not in (*tables.species, *network._outputs)]
     if unused := [name for name in unused if name not in table.incidental]:
         warn(
@@ -146,12 +151,6 @@ def _with_starts(
         if law is not None and len(law.counts) == 1:
             blank = heads[~measured[heads, s]]
             values[blank, s], exact[blank, s] = law.counts[0], True
-    alone = heads[np.diff(heads, append=len(path)) == 1]
-    if (measured[alone] & ~exact[alone]).any():
-        warn(
-            f"In {seen._table.source}, paths with one row have no interval, so their noisy values go unused.",
-            UserWarning,
-        )
     return Series(tables, seen._labels.copy(), path, time, values, exact, initial, noise, seen, measured)
 
 

@@ -27,6 +27,7 @@ class Table:
     places: dict[str, np.ndarray]  # what finds a row in the source: {"line": ...}, {"row": ...} or a Dataset's dims
     incidental: frozenset[str] = frozenset()  # columns that nobody expects to be used
     separator: str = ""
+    guessed: bool = False  # the code page
     decimal: str | None = None  # its sign, if the user or the cells have said
     unit: str | None = None  # of time, if the source says
     own_places: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)  # of columns made from a long table
@@ -82,16 +83,18 @@ def _from_file(path: FilePath, encoding: str | None, sheet: str | None) -> Table
     source, content = os.fspath(path), read_bytes(path, DataError, _limits.TABLE_BYTES)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{source} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    guessed = False
     if content.startswith(b"PK\x03\x04"):
         grid = workbook_grid(content, source, sheet)
     else:
-        grid = text_grid(decode(content, source, DataError, encoding)[0], source)
+        text, guessed = decode(content, source, DataError, encoding)
+        grid = text_grid(text, source)
     cells = np.array([row for _, row in grid.rows], dtype=object).reshape(-1, len(grid.header)).T
     kept = [k for k, name in enumerate(grid.header) if name or any(cells[k])]
     columns = _named(source, [grid.header[k] for k in kept], list(cells[kept]))
     places = {"line" if grid.separator else "row": np.array([number for number, _ in grid.rows])}
     row_names = frozenset(name for name in list(columns)[:1] if name in ("unnamed column 1", "Unnamed: 0"))
-    return Table(source, columns, places, row_names, separator=grid.separator)
+    return Table(source, columns, places, row_names, separator=grid.separator, guessed=guessed)
 
 
 def _column(values: Any) -> np.ndarray:

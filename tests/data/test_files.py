@@ -81,7 +81,9 @@ def test_every_form_reads_as_the_clean_file_on_the_command_line(tmp_path, checke
     clean = checked(write(tmp_path, text(rows)))
     assert (clean[0], clean[2]) == (0, "")
     assert "1200" in clean[1]
-    assert checked(write(tmp_path, FORMS[form](rows))) == clean
+    status, out, err = checked(write(tmp_path, FORMS[form](rows)))
+    assert (status, out) == clean[:2]
+    assert "Windows-1252" in err if (form, rows) == ("cp1252", MANY) else err == ""
 
 
 @pytest.mark.parametrize("rows", [ONE, MANY])
@@ -161,6 +163,7 @@ def test_the_result_states_the_unit(times):
         ('time,S,I\n0,"2,000",0\n1,"1,000",1\n', "line 2.*decimal sign or separate thousands"),
         ("time,S,I\n0,5,0\n0,5,4,1\n", "line 3 has 4 cells.*decimal comma"),
         ("0,5,0\n1,4,1\n", "no header"),
+        ("time,S,I\ndays,-,-\n0,5,0\n1,4,1\n", "line 2.*'days' is not a number"),
         ("time,species,count\n0,S,5\n0,I,0\n0,S,4\n", "given twice"),
         ("time,species,count\n0,S,5\n0,I,0\n1,S,4\n1,I,-1\n", "line 5, column 'I'.*negative"),
         ("path,time,S,I\n1,0,5,0\n1,1,4,0\nNA,2,4,0\n", "line 4.*path is missing"),
@@ -184,6 +187,11 @@ def test_na_is_a_missing_measurement(tmp_path):
 def test_an_absent_row_of_a_long_table_is_reported(tmp_path):
     with pytest.warns(UserWarning, match="not measured, not as 0"):
         assert np.isnan(read(tmp_path, text(long_form(ONE)[:-1])).values[2, 1])
+
+
+def test_a_row_that_joins_no_path_is_reported(tmp_path):
+    with pytest.warns(UserWarning, match="one row.*'Total'"):
+        assert len(read(tmp_path, text([*MANY, ["Total", "5", "6500", "430"]])).ends) == 4
 
 
 def test_an_exact_match_of_case_wins(tmp_path):

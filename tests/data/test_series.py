@@ -28,6 +28,7 @@ def test_a_dataset_its_frame_and_its_shuffled_file_give_one_series(tmp_path):
 
 
 @pytest.mark.parametrize("labels", [[7, 7, 3], [0.5, 0.5, 2.5], ["β", "β", "dish a"]])
+@pytest.mark.filterwarnings("ignore:.*these paths have one row")  # such a path is part of the test
 def test_a_series_comes_back_from_netcdf(tmp_path, labels):
     series = bind(DEATH, pd.DataFrame({"path": labels, "time": [0, 0.1, 0], "X": [10**15, 4, 2]}))
     series.to_dataset().to_netcdf(tmp_path / "saved.nc", engine="h5netcdf")
@@ -109,6 +110,7 @@ def test_a_repeated_row_is_merged_but_two_states_are_refused():
         bind(DEATH, source.assign(X=[4, 5, 3]))
 
 
+@pytest.mark.filterwarnings("ignore:.*these paths have one row")  # such a path is part of the test
 def test_some_path_must_have_an_interval():
     source = pd.DataFrame({"path": [1, 2, 2], "time": [0, 0, 1], "X": [5, 5, 4]})
     assert bind(DEATH, source).path.tolist() == [0, 1, 1]

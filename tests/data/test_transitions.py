@@ -11,6 +11,7 @@ def cut(**columns):
     return transitions_of(bind(ReactionNetwork("0 <-> X @ a, b"), pd.DataFrame(columns)))
 
 
+@pytest.mark.filterwarnings("ignore:.*these paths have one row")  # such a path is part of the test
 def test_equal_intervals_are_counted_once_and_none_spans_two_paths():
     found = cut(path=[3, 3, 3, 4, 5, 5, 5], time=[1.5, 2, 3, 0, 0, 0.5, 1], X=[4, 7, 4, 9, 4, 7, 4])
     assert (found.start.tolist(), found.end.tolist()) == ([[4], [7], [7]], [[7], [4], [4]])

@@ -118,6 +118,7 @@ def test_a_budget_that_allows_few_bridges_is_reported():
         pf.sample_bridges(IMMIGRATION, counts(4, 8), RATES, draws=20_000, max_events=1e5, random_seed=1)
 
 
+@pytest.mark.filterwarnings("ignore:.*these paths have one row")  # such a path is part of the test
 def test_many_paths_keep_their_own_labels_and_times():
     rows = {f"well {k}": (k % 4, 2 + k % 3, 10.0 * k) for k in range(14)}  # the last two repeat the first two
     parts = [counts(a, b, times=[t, t + 1]).assign(path=label) for label, (a, b, t) in rows.items()]
