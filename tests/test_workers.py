@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -86,7 +87,9 @@ def test_an_error_reaches_the_caller_and_stops_the_other_tasks():
     assert not halt_flag()[0]
 
 
-def test_ctrl_c_is_answered_at_once_and_stops_the_kernel():
+def test_ctrl_c_is_answered_at_once_and_stops_the_kernel(request):
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background inherits it as ignored
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     network, options = ReactionNetwork("0 -> X @ 1"), {"initial": {"X": 0}, "random_seed": 1, "max_events": 1e12}
     network.simulate(times=[1], **options)  # compile first
     before = set(threading.enumerate())
