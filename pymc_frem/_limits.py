@@ -12,5 +12,6 @@ SIMULATED_VALUES = 500_000_000
 BRIDGE_EVENTS = 100_000_000
 EXACT_STATES = 1_000_000  # in one interval
 EXACT_ROOM = 60_000_000  # states times steps in one interval, which the adjoint keeps in memory
-EXACT_WORK = 3e10  # states times steps times reactions, over all intervals
+EXACT_WORK = 2e11  # states times steps times reactions, over all intervals, before any are pruned
+EXACT_HELD = 150_000_000  # states times reactions, over all intervals
 INITIAL_COUNTS = 1_000_000  # that the distribution of one species' initial count may spread over

@@ -223,7 +223,10 @@ def _phase_one(
     form, transitions = settings["phase_one"], problem.transitions
     if problem.stretches is None and transitions is not None:
         meeting = settings.get("meeting") or 0.5
-        return first_phase.data_scale(transitions), lambda row: first_phase.phase_one(transitions, row, form, meeting)
+        scale = first_phase.data_scale(transitions)
+        # The moments have no slope in the log of a rate that is far too low, so they could not raise it.
+        least = scale / 3.01 * (form == "moments")
+        return scale, lambda row: first_phase.phase_one(transitions, np.maximum(row, least), form, meeting)
     hidden = HiddenStart(problem.series)
     scale = hidden.scale(seed.child("scale"), workers)
     return scale, lambda row: row if form == "none" else hidden.phase_one(row, scale)

@@ -170,7 +170,7 @@ class Exact:
                     f"the interval {self.transitions.describe(u)} needs {len(piece.spaces[0].states):,} states for "
                     f"{piece.terms(rates[u])[0]:,.0f} steps, and the limit on their product is {_limits.EXACT_ROOM:,}"
                 )
-            if work.sum() > limit or held > _limits.EXACT_ROOM:
+            if work.sum() > limit or held > _limits.EXACT_HELD:
                 raise TooLarge(f"all intervals together pass the limit of {limit:.0e} operations, or that on memory")
         task = np.floor(np.cumsum(np.minimum(work / _TASK_WORK, 1.0)) - 1e-9)
         groups = np.split(np.arange(len(work)), np.flatnonzero(np.diff(task)) + 1)

@@ -43,7 +43,7 @@ def test_known_answers(name, how):
 @pytest.mark.parametrize(
     ("name", "factor", "phase_one"),
     [
-        *((name, factor, "moments") for name in ("birth_death", "sir") for factor in (100, 0.01)),
+        *((name, factor, "moments") for name in ("birth_death", "sir", "decay") for factor in (100, 0.01)),
         ("sir", 0.01, "none"),
         ("birth_death", 10, "none"),
     ],
