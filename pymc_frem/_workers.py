@@ -129,3 +129,9 @@ class Workers:
 
 
 IN_PLACE = Workers(cores=1)
+
+
+def split_into_tasks(sizes: np.ndarray) -> list[np.ndarray]:
+    """Runs of positions whose `sizes`, each a fraction of a full task, add up to about one."""
+    task = np.floor(np.cumsum(np.minimum(sizes, 1.0)) - 1e-9)
+    return np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(task)) + 1)

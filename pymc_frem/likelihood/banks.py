@@ -1,11 +1,10 @@
 """Banks of half paths that meet. A bank is a smooth function of the rates, accurate near those it was drawn for."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_frem._workers import IN_PLACE, Seed, Workers
+from pymc_frem._workers import IN_PLACE, Seed, Workers, split_into_tasks
 from pymc_frem.kernels import banks
 from pymc_frem.likelihood.proposals import Plan
 from pymc_frem.likelihood.terms import Terms
@@ -101,12 +100,11 @@ def draw_bank(tables: Tables, plan: Plan, paths: np.ndarray, keys: np.ndarray, *
     )
 
 
-def batches(tables: Tables, plan: Plan, paths: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
+def batches(tables: Tables, plan: Plan, paths: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
     """Positions in `rows` (of the plan) and `paths`, in runs that make tasks of a handy size."""
     cost = (plan.events + plan.overhead)[rows] / _TASK_WORK
     size = paths * np.maximum(cost, (4 * len(tables.lines) + 2) / _TASK_NUMBERS)
-    batch = np.floor(np.cumsum(np.minimum(size, 1.0)) - 1e-9)
-    yield from np.split(np.arange(len(rows)), np.flatnonzero(np.diff(batch)) + 1)
+    return split_into_tasks(size)
 
 
 def _summarise(

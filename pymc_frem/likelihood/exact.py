@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import DataError
-from pymc_frem._workers import IN_PLACE, Workers, stop_if_abandoned
+from pymc_frem._workers import IN_PLACE, Workers, split_into_tasks, stop_if_abandoned
 from pymc_frem.data.feasibility import refuse_if_impossible, why_impossible
 from pymc_frem.data.transitions import Transitions
 from pymc_frem.likelihood.master import Pack, Piece
@@ -172,8 +172,7 @@ class Exact:
                 )
             if work.sum() > limit or held > _limits.EXACT_HELD:
                 raise TooLarge(f"all intervals together pass the limit of {limit:.0e} operations, or that on memory")
-        task = np.floor(np.cumsum(np.minimum(work / _TASK_WORK, 1.0)) - 1e-9)
-        groups = np.split(np.arange(len(work)), np.flatnonzero(np.diff(task)) + 1)
+        groups = split_into_tasks(work / _TASK_WORK)
         self.batches = [Batch(self.transitions, rows, [pieces[u] for u in rows]) for rows in groups]
         return float(work.sum())
 

@@ -14,7 +14,7 @@ from pymc_frem.likelihood.exact import LEAK, LOSS, Exact, exact_terms, thickness
 from pymc_frem.likelihood.filtering import membership_with_noise
 from pymc_frem.likelihood.gaussian import Gaussian
 from pymc_frem.likelihood.master import Pack, Piece, Solution
-from pymc_frem.likelihood.spaces import Space, TooLarge, between, carrying, restrict, surround
+from pymc_frem.likelihood.spaces import Space, TooLarge, all_counts, between, carrying, restrict, surround
 from pymc_frem.likelihood.terms import Evaluation, Intervals
 
 
@@ -128,7 +128,7 @@ class Chain:
 
     def regrow(self, solution: Solution, layers: np.ndarray) -> None:
         """Make what carries weight in `solution` the new cores, with shells of so many `layers`."""
-        box, cores = np.outer([0.0, np.inf], np.ones(len(self.tables.species))), self._presence(solution)
+        box, cores = all_counts(self.tables), self._presence(solution)
         self._link([
             surround(self.tables, space.states[carrying(own, LOSS)], int(depth), box)
             for own, space, depth in zip(cores, self.piece.spaces, layers, strict=True)
@@ -170,7 +170,7 @@ class Chain:
 
     def _solve_around(self, core: np.ndarray, values: np.ndarray) -> Solution:
         """For a chain of one step, whose set only grows."""
-        box = np.outer([0.0, np.inf], np.ones(len(self.tables.species)))
+        box = all_counts(self.tables)
         for attempt in range(40):
             stop_if_abandoned()
             self._link([surround(self.tables, core, (2 + 2 * attempt) * thickness(self.tables), box)])

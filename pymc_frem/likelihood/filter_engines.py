@@ -13,12 +13,12 @@ from pymc_frem.likelihood.filtering import Filter
 from pymc_frem.likelihood.gaussian import Gaussian
 from pymc_frem.likelihood.ladder import LEAK, REACH, RUNGS, Misses
 from pymc_frem.likelihood.master import Solution
-from pymc_frem.likelihood.spaces import TooLarge, surround
+from pymc_frem.likelihood.spaces import TooLarge, all_counts, surround
 from pymc_frem.likelihood.sweeps import MOST_PARTICLES, Aim, Sweeper
 
 
 def _widened(chain: Chain, layers: int) -> Chain:
-    wider, box = copy.copy(chain), np.outer([0.0, np.inf], np.ones(len(chain.tables.species)))
+    wider, box = copy.copy(chain), all_counts(chain.tables)
     wider._link([surround(chain.tables, space.states, layers, box) for space in chain.piece.spaces])
     return wider
 

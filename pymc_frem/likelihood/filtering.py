@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_frem._workers import IN_PLACE, Seed, Workers
+from pymc_frem._workers import IN_PLACE, Seed, Workers, split_into_tasks
 from pymc_frem.data.stretches import Stretches
 from pymc_frem.likelihood.gaussian import Gaussian
 from pymc_frem.likelihood.proposals import Plan, Style
@@ -94,7 +94,7 @@ class Filter(Sampled):
     def __init__(
         self, stretches: Stretches, seed: Seed, budget: float, workers: Workers = IN_PLACE, meeting: float | None = None
     ) -> None:
-        self.stretches, self.gaussian, self.derivatives = stretches, Gaussian(stretches), True
+        self.stretches, self.gaussian = stretches, Gaussian(stretches)
         super().__init__(np.ones(len(stretches.starts)), seed, budget, workers, meeting)
 
     def _forget(self) -> None:
@@ -232,10 +232,11 @@ class Filter(Sampled):
         runs = np.maximum(np.round(paths / size), least_runs).astype(int)
         piece, sizes, seed = np.repeat(pieces, runs), np.repeat(np.ceil(paths / runs), runs), self._next_seed()
         jobs = [(p, size, seed.child(r)) for r, (p, size) in enumerate(zip(piece.tolist(), sizes, strict=True))]
-        task = np.floor(np.cumsum(np.minimum(sizes * self._cost[piece] / _TASK_WORK, 1.0)) - 1e-9)
-        plan, groups = self.aimed.plan(self.style), np.split(np.arange(len(jobs)), np.flatnonzero(np.diff(task)) + 1)
-        tasks = [(self.aimed, plan, self.share, [jobs[r] for r in group], self.derivatives) for group in groups]
-        answers = self.workers.map_kept(_sweep_all, tasks, [seed, self.aimed.values, piece, sizes, task, self.share])
+        plan, groups = self.aimed.plan(self.style), split_into_tasks(sizes * self._cost[piece] / _TASK_WORK)
+        tasks = [(self.aimed, plan, self.share, [jobs[r] for r in group], True) for group in groups]
+        answers = self.workers.map_kept(
+            _sweep_all, tasks, [seed, self.aimed.values, piece, sizes, [len(group) for group in groups], self.share]
+        )
         terms, reports = Terms.stack([Terms(*sums[:-1]) for sums in answers]), np.vstack([sums[-1] for sums in answers])
         self._charge(terms)
         return terms, piece, np.split(reports, np.cumsum(np.diff(self.stretches.first)[piece])[:-1])

@@ -33,6 +33,11 @@ class Space:
     layers: int  # the shell's thickness, in reactions
 
 
+def all_counts(tables: Tables) -> np.ndarray:
+    """The box that holds every state."""
+    return np.outer([0.0, np.inf], np.ones(len(tables.species)))
+
+
 def surround(tables: Tables, core: np.ndarray, layers: int, box: np.ndarray, terms: float = 1.0) -> Space:
     """The distinct states `core`, in their order, then a shell of those in `box` (2, species) near them.
 
