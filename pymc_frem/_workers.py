@@ -10,7 +10,8 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from pymc_frem._checkpoint import Checkpoint, fingerprint
-from pymc_frem._errors import whole_number
+from pymc_frem._errors import warn, whole_number
+from pymc_frem._version import __version__
 
 T = TypeVar("T")
 RandomSeed = int | np.random.SeedSequence | np.random.Generator | None
@@ -60,6 +61,12 @@ def stop_if_abandoned() -> None:
         raise _Abandoned
 
 
+def _run_as(version: str, function: Callable[..., T], task: tuple[Any, ...]) -> T:
+    if version != __version__:  # its sums might mean something else
+        raise RuntimeError(f"A worker has pymc_frem {__version__}. Install {version} there, as here.")
+    return function(*task)
+
+
 class Workers:
     """Maps tasks over threads, or over the user's executor. Outside a `with` block it runs them in place.
 
@@ -71,6 +78,8 @@ class Workers:
         available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         self.cores = available if cores is None else whole_number("cores", cores)
         if hasattr(executor, "get_executor"):  # a Dask client
+            if not executor.nthreads():
+                warn("The Dask cluster has no workers. The work waits until one joins.", UserWarning)
             executor = executor.get_executor(pure=False)
         if executor is not None and not hasattr(executor, "submit"):
             raise ValueError(f"`executor` must be a concurrent.futures executor or a Dask Client, not {executor!r}.")
@@ -91,6 +100,10 @@ class Workers:
             self._threads = None
         if self.checkpoint is not None:
             self.checkpoint.save()
+
+    def nested(self) -> "Workers":
+        """For use inside a local task, which must not wait for the threads that it is one of."""
+        return Workers(1, self._executor)
 
     def map(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, local: bool = False) -> list[T]:
         """Results in the order of the tasks. `local` keeps work with large arguments or answers on this machine."""
@@ -117,11 +130,11 @@ class Workers:
                 stop_if_abandoned()
                 yield function(*task)
             return
-        futures = [pool.submit(function, *task) for task in tasks]
+        futures = [pool.submit(_run_as, __version__, function, task) for task in tasks]
         try:
             for future in futures:
                 while not wait([future], timeout=0.2).done:  # an endless wait is deaf to Ctrl-C on Windows
-                    pass
+                    stop_if_abandoned()
                 yield future.result()
         finally:
             for future in futures:

@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -116,6 +117,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--tolerance", type=float, help="the Monte Carlo error allowed, in standard errors (0.05)")
     fit.add_argument("--max-events", type=float, help="the budget")
     fit.add_argument("--checkpoint", type=Path, help="keep the work here, and resume from it")
+    fit.add_argument("--scheduler", metavar="ADDRESS", help="simulate on this Dask cluster, as tcp://host:8786")
     fit.add_argument("--quiet", action="store_true", help="show no progress")
     pairs(fit, "--start", "NAME=VALUE", float, "a starting value")
     pairs(simulate, "--rate", "NAME=VALUE", float, "a parameter's value")
@@ -163,18 +165,30 @@ def _print_json(content: Any) -> None:
     print(json.dumps(plain(content), indent=1))
 
 
+def _client(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("--scheduler needs Dask. Install this package with its extra `dask`.") from None
+    try:
+        return Client(address, set_as_default=False)
+    except (OSError, ValueError) as problem:
+        raise ValueError(f"No Dask scheduler answers at {address!r}: {problem}") from None
+
+
 def _fit(args: argparse.Namespace) -> int:
     network, data = _network(args), _data(args)
     _check_output(args)
     options = {"tolerance": args.tolerance, "max_events": args.max_events, "checkpoint": args.checkpoint}
     options = {key: value for key, value in options.items() if value is not None}
-    if args.method == "exact" and options:
-        raise ValueError("--tolerance, --max-events and --checkpoint do not apply to --method exact.")
+    if args.method == "exact" and (options or args.scheduler is not None):
+        raise ValueError("--tolerance, --max-events, --checkpoint and --scheduler do not apply to --method exact.")
     options |= {"initvals": dict(args.start), "cores": args.cores, "progressbar": not args.quiet}
     if args.method == "exact":
         result = pf.fit_exact(network, data, random_seed=args.seed or 0, **options)
     else:
-        result = pf.fit_frem(network, data, method=args.method, random_seed=args.seed, **options)
+        with nullcontext() if args.scheduler is None else _client(args.scheduler) as client:
+            result = pf.fit_frem(network, data, method=args.method, executor=client, random_seed=args.seed, **options)
     with warnings.catch_warnings(action="ignore", category=pf.ConvergenceWarning):  # the fit has said it
         table = pf.summary(result)
     attrs, facts = result["fit"].attrs, table.attrs

@@ -22,6 +22,7 @@ from pymc_frem.estimation.report import Report, conclude
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.starts import Initvals, chain_seeds, read_initvals
 from pymc_frem.likelihood.combined import exact_likelihood, sampled_likelihood
+from pymc_frem.likelihood.first_use import compile_on_two_cores, is_first_use
 from pymc_frem.likelihood.forward_reverse import ForwardReverse
 from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.network.network import ReactionNetwork
@@ -44,6 +45,7 @@ def fit_frem(
     max_gap: float | None = None,
     max_iterations: int | None = None,
     max_events: float | None = None,
+    executor: Any = None,
     checkpoint: FilePath | None = None,
     resume: Any = None,
     draws: int = 1000,
@@ -77,6 +79,8 @@ def fit_frem(
         published rule alone).
     max_iterations, max_events
         Budgets for the chains' iterations and for the simulated events, with each path counted as a few.
+    executor
+        A `concurrent.futures` executor or a Dask `Client`, to simulate on. It is left open, and changes no result.
     checkpoint
         A file that keeps the work done. The same call after a crash goes on from it, to the same result.
     resume
@@ -117,7 +121,7 @@ def fit_frem(
             positive_number("cv", _or(cv, 0.1)),
         )
         settings["max_gap"] = None if max_gap == np.inf else positive_number("max_gap", _or(max_gap, 0.25))
-    seed, workers, inputs = Seed.from_user(random_seed), Workers(cores), _inputs(network, data, model)
+    seed, workers, inputs = Seed.from_user(random_seed), Workers(cores, executor), _inputs(network, data, model)
     if resume is not None:
         inputs = (*inputs[:2], stored.names)
     if checkpoint is not None:
@@ -258,6 +262,10 @@ def _fit(
     if workers.checkpoint is not None:
         workers.checkpoint.save()  # so that a file that cannot be written is refused before the work
     with progress(f"fit ({settings['method']})", progressbar) as show, workers:
+        if settings["method"] != "exact" and problem.transitions is not None and is_first_use():
+            show("compiling, this once")
+            if workers.cores > 1:
+                compile_on_two_cores()
         show("phase I")
         scale, phase_one = _phase_one(problem, settings, seed, workers)
         seeds = chain_seeds(given, scale, settings["chains"], seed.child("seeds"))

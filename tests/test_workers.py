@@ -57,7 +57,10 @@ def test_outside_a_block_tasks_run_in_place():
     assert IN_PLACE.map(thread_name, [()]) == [thread_name()]
 
 
-@pytest.mark.parametrize("wrap", [lambda pool: pool, lambda pool: SimpleNamespace(get_executor=lambda pure: pool)])
+@pytest.mark.parametrize(
+    "wrap",
+    [lambda pool: pool, lambda pool: SimpleNamespace(get_executor=lambda pure: pool, nthreads=lambda: {"one": 1})],
+)
 def test_the_users_executor_is_used_and_left_open(wrap):
     with ThreadPoolExecutor(1, "theirs") as pool:
         with Workers(1, wrap(pool)) as workers:

@@ -15,8 +15,9 @@ from pymc_frem.estimation.ascent import Summit, ascend
 from pymc_frem.estimation.phase_one import data_scale
 from pymc_frem.likelihood.anchored import Anchored
 from pymc_frem.likelihood.exact import Exact
-from pymc_frem.likelihood.forward_reverse import ForwardReverse, default_budget
+from pymc_frem.likelihood.forward_reverse import ForwardReverse
 from pymc_frem.likelihood.ladder import Ladder
+from pymc_frem.likelihood.sampled import budget_for
 from pymc_frem.likelihood.spaces import TooLarge
 from pymc_frem.likelihood.unbiased import Unbiased
 from pymc_frem.network.network import ReactionNetwork
@@ -79,7 +80,7 @@ class Design:
     def fit(self) -> tuple[ForwardReverse, Summit]:
         """A rough maximum-likelihood fit, with one set of rates for all paths."""
         with Workers() as workers:
-            budget = default_budget(self.transitions) / 10
+            budget = budget_for(self.series) / 10
             likelihood = ForwardReverse(self.transitions, self.options.seed.child("fit"), budget, workers)
             fixed = ~np.isnan(self.options.known) | (self.options.cloud is not None)
             summit = ascend(likelihood, self._start, 0.15, fixed=fixed)

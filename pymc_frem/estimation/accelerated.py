@@ -54,11 +54,13 @@ def _climb_bank(likelihood: ForwardReverse, bank: Bank, first: Geometry) -> tupl
 
 
 def _climb(chain: _Chain) -> _Chain:
-    """One iteration. A filter's particles cannot be reweighted, so there it is one cautious Newton step."""
+    """One iteration. Without a bank, as for a filter or too many paths to keep, it is a cautious Newton step."""
     likelihood, bank, allowance = chain.likelihood, None, chain.likelihood.remaining / 6
     if isinstance(likelihood, ForwardReverse):
-        bank, drawn = likelihood.bank(chain.values)
-        allowance = min(allowance, _BANK_NUMBERS / (4 * len(likelihood.tables.lines) + 5) * likelihood.cost.mean())
+        room = _BANK_NUMBERS / (4 * len(likelihood.tables.lines) + 5)
+        large = likelihood.paths.sum() > 2 * room
+        bank, drawn = (None, likelihood.evaluate(chain.values)) if large else likelihood.bank(chain.values)
+        allowance = min(allowance, room * likelihood.cost.mean())
     else:
         drawn, allowance = likelihood.evaluate(chain.values), allowance / 8
     if not drawn.terms.found.all():
@@ -93,7 +95,7 @@ def run_chains(run: Run, likelihood: Sampled, max_iterations: int) -> list[np.nd
     ]
     strays: list[_Chain] = []
     for iteration in range(1, max_iterations + 1):
-        chains = likelihood.workers.map(_climb, [(chain,) for chain in chains])
+        chains = likelihood.workers.map(_climb, [(chain,) for chain in chains], local=True)
         best = max(chains, key=lambda chain: chain.loglik)
         run.iterates.append(np.array([chain.values for chain in chains]))
         run.leader, run.chain_events = best.values, sum(chain.likelihood.events for chain in chains)

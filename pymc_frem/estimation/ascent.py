@@ -12,6 +12,7 @@ from pymc_frem.likelihood.interface import Likelihood
 FLOOR = 0.01  # predicted firings, in all the data, at which a falling rate counts as 0
 _EXACT_FLOOR = 1e-4
 _ROUNDS = 200
+_LOGLIK_WORK = 5e8
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ def ascend(
     here, radius = likelihood.evaluate(values), 1.0
     # Holding the error of a sum of n terms fixed would cost n squared.
     loglik_error = 2 * tolerance * max(1.0, (here.count.sum() / 400) ** 0.5)
+    spare = max(_LOGLIK_WORK * (0.05 / tolerance) ** 2, likelihood.remaining / 10)
     for _ in range(_ROUNDS):
         shape = Geometry.of(here, floor, fixed)
         step = shape.step()
@@ -61,7 +63,10 @@ def ascend(
             return Summit(shape, 0 * step, False)
         if watch is not None and watch(summit):
             break
-        loads = shape.loads(tolerance, loglik_error)
+        # The rates come first: the value gets only the `spare` work, unless its error could bias them.
+        afforded = here.mcse * np.sqrt(here.terms.work.sum() / spare)
+        harmless = np.sqrt(here.mcse * tolerance / max(shape.in_errors(shape.mcse), 1e-300))
+        loads = shape.loads(tolerance, max(loglik_error, min(afforded, max(harmless, 1.0))))
         shortfall = loads.sum(axis=0).max()
         precise = shortfall <= 1.0 and here.terms.effective_size.min() >= LEAST_EFFECTIVE_SIZE
         if precise and summit.arrived:

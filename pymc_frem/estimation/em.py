@@ -15,7 +15,7 @@ from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.stopping import LEAST_ITERATES, R_HAT_LIMIT, drift, r_hat
 from pymc_frem.likelihood.forward_reverse import ForwardReverse
 from pymc_frem.likelihood.proposals import Legs, Style, find_routes, make_plan
-from pymc_frem.likelihood.published import expect
+from pymc_frem.likelihood.published import expect, plain_plan
 
 _LEAST_FIRINGS = 1e-3  # a rate of exactly 0 could never come back
 
@@ -40,17 +40,9 @@ def em_step(
         np.stack([transitions.start, transitions.end], axis=1), transitions.duration, np.tile(rates, (count, 1))
     )
     most = make_plan(tables, legs, find_routes(tables, legs), Style.uniform(count, False, False, 0.5)).most
-    means, events, lost = np.zeros((count, 2 * len(rates))), 0, []
-    for u, duration in enumerate(transitions.duration):
-        lengths = settings.meeting * duration, (1.0 - settings.meeting) * duration
-        mean, spent = expect(tables, legs.ends[u], lengths, rates, most[u], settings.paths, settings.cv, seed.child(u))
-        events += spent
-        if mean is None:
-            lost.append(u)
-        else:
-            means[u] = mean
-    if lost:  # dropping them would bias the fit, so they get tilted paths
-        rescue = ForwardReverse(transitions.only(np.array(lost)), seed.child("rescue"), budget)
+    means, events = expect(tables, plain_plan(legs, settings.meeting, most), settings.paths, settings.cv, seed)
+    if (lost := np.flatnonzero(np.isnan(means[:, 0]))).size:  # dropping them would bias the fit: they get tilted paths
+        rescue = ForwardReverse(transitions.only(lost), seed.child("rescue"), budget)
         terms = rescue.evaluate(values).terms
         means[lost], events = np.hstack([terms.firings, terms.expected]), events + rescue.events
         if not terms.found.all():

@@ -91,6 +91,15 @@ class Geometry:
             np.abs(np.diag(self.covariance @ self.evaluation.noise @ self.covariance)) + (unsure**2).sum(axis=1)
         )
 
+    @property
+    def error(self) -> np.ndarray:
+        """`mcse`, or a bound on the bias if that is larger.
+
+        Each piece's score is a ratio, biased by its covariance with the piece's logp. Those biases add up over the
+        pieces where the noise averages out, to at most the product of the two totals' errors.
+        """
+        return self.mcse * max(1.0, self.evaluation.mcse)
+
     def in_errors(self, change: np.ndarray) -> float:
         """The largest of the parameters' changes, in their standard errors."""
         known = self.se > 0

@@ -13,10 +13,12 @@ from pymc_frem.kernels.mean_field import flow
 
 FORMS = ("moments", "joint", "intervals", "none")
 _MOST_INTERVALS = 1000  # a start needs no more than an even sample of them
+_MOST_NUMBERS = 10**7
 
 
 def _sample(transitions: Transitions) -> np.ndarray:
-    return np.unique(np.linspace(0, len(transitions.count) - 1, _MOST_INTERVALS).astype(int))
+    most = np.clip(_MOST_NUMBERS // len(transitions.tables.lines) ** 2, 10, _MOST_INTERVALS)
+    return np.unique(np.linspace(0, len(transitions.count) - 1, most).astype(int))
 
 
 class _Moments:
@@ -29,6 +31,8 @@ class _Moments:
         line = start + np.array([0.0, 0.5, 1.0])[:, None, None] * self.change + 0.05
         simpson = np.tensordot([1 / 6, 4 / 6, 1 / 6], self.tables.smooth_factors(line)[0], 1)
         self.exposure = simpson * transitions.duration[rows, None]
+        # Conserved totals have no variance. Their floor must not swamp a species that seldom changes.
+        self.floor = 0.05 * np.clip(np.average(self.change**2, axis=0, weights=self.count), 0.01, 1.0)
         self.duration = float(self.count @ transitions.duration[rows])
 
     def rough(self) -> np.ndarray:
@@ -39,30 +43,41 @@ class _Moments:
         exposure = self.count @ self.exposure @ membership
         return firings @ membership / np.where(exposure > 0, exposure, self.duration)
 
-    def misfit(self, logs: np.ndarray, centre: np.ndarray, spread: float) -> tuple[float, np.ndarray]:
-        jumps = self.tables.jumps.astype(float)
+    def misfit(self, logs: np.ndarray, centre: np.ndarray, spread: float) -> tuple[float, np.ndarray, np.ndarray]:
+        """Its value, gradient and expected curvature."""
+        jumps, membership = self.tables.jumps.astype(float), self.tables.membership
         firings = self.exposure * self.tables.reaction_rates(np.exp(logs))
         variance = (jumps.T * firings[:, None]) @ jumps
-        floor = 0.05 + 1e-10 * np.trace(variance, axis1=1, axis2=2)  # conserved totals have no variance
-        variance += floor[:, None, None] * np.eye(jumps.shape[1])
+        variance += (self.floor + 1e-10 * np.trace(variance, axis1=1, axis2=2)[:, None, None]) * np.eye(jumps.shape[1])
         precision, residual = np.linalg.inv(variance), self.change - firings @ jumps
-        scaled = np.einsum("uab,ub->ua", precision, residual)
-        along, own = scaled @ jumps.T, np.einsum("uja,ja->uj", jumps @ precision, jumps)
+        scaled, overlap = np.einsum("uab,ub->ua", precision, residual), jumps @ precision @ jumps.T
+        along, own = scaled @ jumps.T, np.diagonal(overlap, axis1=1, axis2=2)
         value = 0.5 * self.count @ ((scaled * residual).sum(axis=1) + np.linalg.slogdet(variance)[1])
-        gradient = -self.count @ (firings * (along + 0.5 * (along**2 - own))) @ self.tables.membership
+        gradient = -self.count @ (firings * (along + 0.5 * (along**2 - own))) @ membership
+        pairs = overlap * (1.0 + 0.5 * overlap) * firings[:, None]
+        curvature = np.einsum("uj,ujk->jk", self.count[:, None] * firings, pairs)
         off = (logs - centre) / spread
-        return value + 0.5 * off @ off, gradient + off / spread
+        curvature = membership.T @ curvature @ membership + np.eye(len(logs)) / spread**2
+        return value + 0.5 * off @ off, gradient + off / spread, curvature
 
     def fit(self, seed: np.ndarray, spread: float) -> np.ndarray:
-        """A weak pull to the seed keeps chains apart wherever the data would not."""
-        from scipy.optimize import minimize
-
+        """By Fisher scoring. A weak pull to the seed keeps chains apart wherever the data would not."""
         centre, rough = np.log(seed), np.log(self.rough())
-        bounds = np.column_stack([rough - 12, rough + 12])
-        first = np.clip(centre, rough - 3, rough + 3)
-        return np.exp(
-            minimize(self.misfit, first, (centre, spread), "L-BFGS-B", True, bounds=bounds, options={"maxiter": 200}).x
-        )
+        logs = np.clip(centre, rough - 3, rough + 3)
+        value, gradient, curvature = self.misfit(logs, centre, spread)
+        damping = 0.0
+        for _ in range(200):
+            stop_if_abandoned()
+            step = -np.linalg.solve(curvature + damping * np.eye(len(logs)), gradient)
+            trial = np.clip(logs + step / max(1.0, np.abs(step).max() / 2), rough - 12, rough + 12)
+            if -gradient @ (trial - logs) < 1e-3:
+                break
+            there = self.misfit(trial, centre, spread)
+            if there[0] < value:
+                logs, (value, gradient, curvature), damping = trial, there, damping / 4
+            else:
+                damping = max(4 * damping, -gradient @ step / (step @ step))
+        return np.exp(logs)
 
 
 def data_scale(transitions: Transitions) -> np.ndarray:

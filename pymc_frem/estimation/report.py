@@ -49,7 +49,7 @@ def conclude(
     covariance, lost = covariance_at_top(likelihood, summit, tolerance).copy(), shape.undetermined.copy()
     se = np.sqrt(np.diag(covariance))
     estimate, step = summit.values, np.where(shape.at_zero, -1.0, summit.step)
-    mcse = shape.mcse * se / np.maximum(shape.se, 1e-300)
+    mcse = shape.error * se / np.maximum(shape.se, 1e-300)
     if run.em_estimate is not None:
         estimate = np.where(shape.at_zero, estimate, run.em_estimate)
         mcse, step = np.hypot(mcse, np.log(estimate / summit.values)), -1.0 * shape.at_zero
@@ -57,6 +57,7 @@ def conclude(
     terms, move = here.terms, step * ~shape.at_zero
     curved = terms.expected @ here.membership @ move**2 - terms.covariance @ move @ move
     rise = terms.score @ step - 0.5 * curved  # near 0 a likelihood is linear in the rate: a step of -1
+    rise += 0.5 * terms.variance  # the log of an unbiased estimate is low by that much
     steps = likelihood.intervals(here)
     steps = replace(steps, logp=steps.logp + (rise * here.count / np.bincount(steps.piece))[steps.piece])
 
@@ -141,9 +142,9 @@ def _failures(run: Run, summit: Summit, names: Sequence[str], tolerance: float, 
             "about that, and those standard errors may be far too small. Make one of those rates a constant, or raise "
             "`max_events`."
         )
-    rough = np.flatnonzero((shape.mcse > tolerance * shape.se) & ~shape.undetermined).tolist()
+    rough = np.flatnonzero((shape.error > tolerance * shape.se) & ~shape.undetermined).tolist()
     if rough and run.em_estimate is None:
-        errors = ", ".join(f"{shape.mcse[p] / shape.se[p]:.2g} for {names[p]}" for p in rough)
+        errors = ", ".join(f"{shape.error[p] / shape.se[p]:.2g} for {names[p]}" for p in rough)
         found.append(
             f"The budget ended with Monte Carlo errors above the tolerance of {tolerance:g} standard errors: {errors}. "
             "Raise `max_events`, or accept them with a larger `tolerance`."

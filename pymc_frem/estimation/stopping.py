@@ -3,13 +3,11 @@
 import numpy as np
 
 R_HAT_LIMIT = 1.4
-LEAST_ITERATES = 4  # ArviZ gives no R-hat for fewer
+LEAST_ITERATES = 4  # so that ArviZ gives the same R-hat from the trace; it gives none for fewer
 
 
 def r_hat(trace: np.ndarray) -> np.ndarray:
     """Gelman and Rubin's statistic for each parameter of `trace` (chains, iterates, parameters); NaN if too short."""
-    import arviz as az
-
     chains, iterates, parameters = trace.shape
     found = np.full(parameters, np.nan)
     if chains == 1 or iterates < LEAST_ITERATES:
@@ -22,7 +20,8 @@ def r_hat(trace: np.ndarray) -> np.ndarray:
         elif np.ptp(values, axis=1).max() < 1e-12:
             found[p] = np.inf
         else:
-            found[p] = float(az.rhat(values, method="identity"))
+            within, between = values.var(axis=1, ddof=1).mean(), values.mean(axis=1).var(ddof=1)
+            found[p] = np.sqrt(1.0 - 1.0 / iterates + between / within)
     return found
 
 

@@ -54,38 +54,35 @@ def draw(
     d, width, longest = ends.shape[2], len(record), 0
     for u in range(len(ends)):
         longest = max(longest, 2 * paths[u])
-    states, log_weight, cells = np.empty((longest, d)), np.empty(longest), np.empty(longest, np.int32)
-    batch, journal = np.empty((_BATCH, width)), np.empty((0, 3))
+    longest += 8  # rows a power of two apart would share their places in the cache
+    states, drawn, cells = np.empty((d, longest)), np.empty((width, longest)), np.empty(longest, np.int32)
+    log_weight, numbers, journal = drawn[width - 1], np.empty(_BATCH, np.int64), np.empty((0, 3))
     at = 0
     for u in range(len(ends)):
         split = paths[u]
         n = split + (split if layout[u, 1] > layout[u, 0] else 1)
-        numbers = number[at : at + n]
         for side in range(2):
             moves = forward if side == 0 else balanced if layout[u, 2] else reverse
             offset, stop = side * split, n if side else split
             for low in range(offset, stop, _BATCH):
                 size = min(_BATCH, stop - low)
-                own, rows = states[low : low + size], batch[:size]
-                rows.fill(0.0)
+                for a in range(width):
+                    drawn[a][low : low + size].fill(0.0)
                 for s in range(d):
-                    for i in range(size):
-                        own[i, s], numbers[low + i] = ends[u, side, s], low + i - offset
+                    states[s][low : low + size].fill(ends[u, side, s])
+                for i in range(size):
+                    numbers[i] = low + i - offset
                 for k in range(layout[u, 0] * side, layout[u, side]):
                     fired = advance(
-                        forward, moves, side == 1, q[u, k], length[u, k], subkey(keys[u], k),
-                        numbers[low : low + size], most[u], own, rows, journal,
+                        forward, moves, side == 1, q[u, k], length[u, k], subkey(keys[u], k), numbers[:size], most[u],
+                        states, drawn, low, journal,
                     )  # fmt: skip
                     if fired < 0:
                         for s in range(d):
-                            fault[s] = own[-1 - fired, s]
+                            fault[s] = states[s, low - 1 - fired]
                         return u
                     events[u] += fired
-                for a in range(width):
-                    column = record[a][at + low :] if a < width - 1 else log_weight[low:]
-                    for i in range(size):
-                        column[i] = rows[i, a]
-        count = label(states[:n], log_weight[:n], split, cells[:n])
+        count = label(states, log_weight, split, cells[:n])
         correction = np.empty(count)
         correction.fill(math.nan)
         kept = ahead = 0
@@ -100,15 +97,15 @@ def draw(
                     correction[z] = 0.0
                     for s in range(d):
                         if factorial[s]:
-                            correction[z] += math.lgamma(states[i, s] + 1.0) - math.lgamma(ends[u, 1, s] + 1.0)
+                            correction[z] += math.lgamma(states[s, i] + 1.0) - math.lgamma(ends[u, 1, s] + 1.0)
                 log_weight[i] += correction[z]
-            record[width - 1, at + kept], cell[at + kept], numbers[kept] = log_weight[i], z, numbers[i]
+            cell[at + kept], number[at + kept] = z, i if i < split else i - split
             cells[kept] = i  # from here on, where each kept row came from
             kept += 1
-        for a in range(width - 1 if kept < n else 0):
-            column = record[a][at:]
+        for a in range(width):
+            column, source = record[a][at:], drawn[a]
             for i in range(kept):
-                column[i] = column[np.uint32(cells[i])]
+                column[i] = source[np.uint32(cells[i])]
         bounds[u, 0], bounds[u, 1], bounds[u, 2], bounds[u, 3] = at, at + ahead, at + kept, count
         at += kept
     return -1
@@ -131,9 +128,9 @@ def weigh(
     """Summarise each interval's bridges at its rates c (u, J). Every output must hold zeros.
 
     `scalars` (u, 3) receives the log of the pairs' summed weights, one over the effective size, and the share of half
-    paths that used over half of `most` events. `means` (u, 2J) receives E[R] and E[F]. Reaction j's rate is parameter
-    `slot[j]`, or none if that is -1; `covariance` and `noise` (u, P, P) are those of the score, and P may be 0 to
-    skip them and that share.
+    paths that used over half of `most` events. `means` (u, 2J) receives E[R] and E[F]. Each R_j, then each
+    -c_j F_j, adds to the sum numbered by its `slot` (2J,), or to none if that is -1; by parameter, those sums are the
+    score. `covariance` and `noise` (u, P, P) are theirs, and P may be 0 to skip them and that share.
     """
     J, P = c.shape[1], covariance.shape[1]
     longest = 0
@@ -170,7 +167,7 @@ def weigh(
                 add_multiple(fired, 1.0, record[j][at:stop])
                 if slot[j] >= 0:
                     add_multiple(score[slot[j]], 1.0, record[j][at:stop])
-                    add_multiple(score[slot[j]], -c[u, j], record[J + j][at:stop])
+                    add_multiple(score[slot[J + j]], -c[u, j], record[J + j][at:stop])
             for i in range(stop - at):
                 if 2.0 * fired[i] > most[u]:
                     scalars[u, 2] += share[i]

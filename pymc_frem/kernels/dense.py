@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from pymc_frem.kernels.jit import leaf
+from pymc_frem.kernels.jit import helper
 
 
-@leaf
+@helper
 def cholesky(a: np.ndarray) -> None:
     """Overwrite the lower triangle of a (d, d) with its factor. A pivot lost to rounding is held above zero."""
     for i in range(len(a)):
@@ -18,7 +18,7 @@ def cholesky(a: np.ndarray) -> None:
             a[i, k] = rest / a[k, k] if k < i else math.sqrt(max(rest, 1e-14 * a[i, i], 1e-300))
 
 
-@leaf
+@helper
 def solve_lower(factor: np.ndarray, b: np.ndarray) -> None:
     for i in range(b.size):
         for k in range(i):
@@ -26,7 +26,7 @@ def solve_lower(factor: np.ndarray, b: np.ndarray) -> None:
         b[i] /= factor[i, i]
 
 
-@leaf
+@helper
 def solve_upper(factor: np.ndarray, b: np.ndarray) -> None:
     """The same with the factor's transpose."""
     for i in range(b.size - 1, -1, -1):
@@ -35,7 +35,7 @@ def solve_upper(factor: np.ndarray, b: np.ndarray) -> None:
         b[i] /= factor[i, i]
 
 
-@leaf
+@helper
 def dot(a: np.ndarray, b: np.ndarray) -> float:
     total = 0.0
     for i in range(a.size):

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from pymc_frem.kernels.dense import cholesky, dot, solve_lower, solve_upper
-from pymc_frem.kernels.jit import kernel, leaf
+from pymc_frem.kernels.jit import helper, kernel
 from pymc_frem.kernels.laws import STACK_ROWS, Laws, smooth_factor
 
 _SLACK = 1e-4  # a variance added to each piece, so that conserved and one-way species have a finite lambda
@@ -21,7 +21,7 @@ _SOFT = 0.01  # counts are kept this far from 0, so that a reaction that is off 
 _MERGE = 0.04  # nats of divergence that merging pieces into one segment may cost
 
 
-@leaf
+@helper
 def _tilt(
     nu: np.ndarray, a: np.ndarray, change: np.ndarray, lam: np.ndarray, factor: np.ndarray, step: np.ndarray
 ) -> float:
@@ -150,7 +150,7 @@ def routes(
                     base[k, s], base_lam[k, s], move[k, s] = z[k, s], lam[k, s], pull[k, s] if k else 0.0
 
 
-@leaf
+@helper
 def _solve_chain(diagonal: np.ndarray, below: np.ndarray, b: np.ndarray, n: int) -> float:
     """Solve the block tridiagonal system in nodes 1 to n - 1 in place, and return b . solution."""
     d = b.shape[1]

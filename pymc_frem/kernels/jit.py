@@ -26,6 +26,11 @@ def leaf(function: F) -> F:
     return _compile(function, _nrt=False)
 
 
+def helper(function: F) -> F:
+    """A leaf that only kernels call. Without a way in from Python it compiles in half the time."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
+
+
 def inline(function: F) -> F:
     """A piece of a kernel, folded into its caller. Python cannot call it."""
     options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}

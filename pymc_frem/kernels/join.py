@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pymc_frem.kernels.jit import inline, kernel
-from pymc_frem.kernels.streams import STRIDE
+from pymc_frem.kernels.streams import stir
 from pymc_frem.kernels.vectors import exponentiate, inner
 
 _TILE = 512
@@ -23,11 +23,11 @@ def _half(cell: np.ndarray, split: int, i: int) -> np.uint64:
 
 @kernel
 def label(states: np.ndarray, log_weight: np.ndarray, split: int, cell: np.ndarray) -> int:
-    """Number the `states` (n, species) that both halves reach, and return how many there are.
+    """Number the `states` (species, n or more) that both halves reach, and return how many there are.
 
     `cell` (n,) receives each row's number, or -1 if the row has weight 0 or no partner.
     """
-    n, d = states.shape
+    n, d = cell.size, len(states)
     size, shift = 16, 60
     while size < 2 * (n - split):
         size, shift = 2 * size, shift - 1
@@ -43,12 +43,12 @@ def label(states: np.ndarray, log_weight: np.ndarray, split: int, cell: np.ndarr
             continue
         word = np.uint64(0)
         for s in range(d):
-            word = (word ^ (word >> np.uint64(29)) ^ np.uint64(np.int64(states[i, s]))) * STRIDE
+            word = stir(word, states[s, i])
         slot = np.int64(word >> np.uint64(shift))
         row = table[slot]
         while row >= 0:
             s = 0
-            while s < d and states[row, s] == states[i, s]:
+            while s < d and states[s, row] == states[s, i]:
                 s += 1
             if s == d:
                 break

@@ -10,6 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 32
@@ -76,30 +77,36 @@ _binary(operator.gt, ">")
 _binary(operator.ge, ">=")
 
 
-def _row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, values[0])
-    kind = _REALS if signature.args[0].dtype == types.float64 else _WORDS
-    row = context.cast(builder, values[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(array.data, [builder.mul(row, row.type(WIDTH))]), kind.vector.as_pointer())
+def _memory(stride: int) -> tuple[Any, Any]:
+    """Reading and writing WIDTH neighbours in a C-contiguous array, from its flat position `stride * place`."""
+
+    def pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array = context.make_array(signature.args[0])(context, builder, values[0])
+        kind = _REALS if signature.args[0].dtype == types.float64 else _WORDS
+        place = context.cast(builder, values[1], signature.args[1], types.intp)
+        first = builder.gep(array.data, [builder.mul(place, place.type(stride))])
+        return builder.bitcast(first, kind.vector.as_pointer())
+
+    @intrinsic
+    def read(_: Any, array: Any, place: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.load(pointer(context, builder, signature, values), align=8)
+
+        return (_REALS if array.dtype == types.float64 else _WORDS)(array, place), emit
+
+    @intrinsic
+    def write(_: Any, array: Any, place: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            builder.store(values[2], pointer(context, builder, signature, values), align=8)
+            return context.get_dummy_value()
+
+        return types.none(array, place, value), emit
+
+    return read, write
 
 
-@intrinsic
-def load(_: Any, array: Any, row: Any) -> Any:
-    """A row of a C-contiguous (rows, WIDTH) array."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_row_pointer(context, builder, signature, values), align=8)
-
-    return (_REALS if array.dtype == types.float64 else _WORDS)(array, row), emit
-
-
-@intrinsic
-def store(_: Any, array: Any, row: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _row_pointer(context, builder, signature, values), align=8)
-        return context.get_dummy_value()
-
-    return types.none(array, row, value), emit
+load, store = _memory(WIDTH)  # a row of a (rows, WIDTH) array
+load_at, store_at = _memory(1)
 
 
 @intrinsic
@@ -120,6 +127,19 @@ def where(_: Any, flags: Any, yes: Any, no: Any) -> Any:
         )
 
     return kind(flags, yes, no), emit
+
+
+@intrinsic
+def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c, rounded once. Left to the compiler, the rounding would differ from processor to processor."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(_REALS.vector, [_REALS.vector] * 3)
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fma.v{WIDTH}f64")
+        pairs = zip(values, signature.args, strict=True)
+        return builder.call(function, [_broadcast(context, builder, *pair, _REALS) for pair in pairs])
+
+    return _REALS(a, b, c), emit
 
 
 @intrinsic

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_frem.kernels.jit import inline, kernel
 from pymc_frem.kernels.laws import STACK_ROWS, Laws, factor
-from pymc_frem.kernels.streams import STRIDE
+from pymc_frem.kernels.streams import stir
 
 
 @inline
@@ -14,7 +14,7 @@ def slot_of(table: np.ndarray, states: np.ndarray, x: np.ndarray) -> int:
     """Where the state x is, or belongs, in an open-addressing `table` of rows of `states` that has a free slot."""
     word = np.uint64(0)
     for s in range(x.size):
-        word = (word ^ (word >> np.uint64(29)) ^ np.uint64(np.int64(x[s]))) * STRIDE
+        word = stir(word, x[s])
     slot = int(np.int64(word >> np.uint64(35))) & (table.size - 1)
     while table[slot] >= 0:
         same = True

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_frem.kernels.jit import inline, leaf
+from pymc_frem.kernels.jit import helper, inline, leaf
 from pymc_frem.kernels.lanes import WIDTH, Lanes, load, spread, store, where
 
 NUMBER, COUNT, NEGATE, ABS, EXP, LOG, SQRT = range(7)
@@ -30,7 +30,7 @@ class Laws(NamedTuple):
     scale: np.ndarray  # (J,)
 
 
-@leaf
+@helper
 def _apply(operation: int, a: float, b: float) -> float:
     if operation == ADD:
         return a + b
@@ -65,7 +65,7 @@ def _apply(operation: int, a: float, b: float) -> float:
     return 1.0 if (a == b) == (operation == EQUAL) else 0.0
 
 
-@leaf
+@helper
 def _run_lanes(laws: Laws, j: int, x: np.ndarray, stack: np.ndarray) -> None:
     """Leave j's program at the states x (species, WIDTH) in `stack[0]`, an instruction at a time over all lanes."""
     top = -1
@@ -106,7 +106,7 @@ def factor_lanes(laws: Laws, j: int, x: np.ndarray, stack: np.ndarray, invalid: 
     return g
 
 
-@leaf
+@helper
 def _run(laws: Laws, j: int, x: np.ndarray, stack: np.ndarray) -> float:
     top = -1
     for row in range(laws.first[j, 1], laws.first[j, 2]):
@@ -122,7 +122,7 @@ def _run(laws: Laws, j: int, x: np.ndarray, stack: np.ndarray) -> float:
     return stack[0]
 
 
-@leaf
+@helper
 def factor(laws: Laws, j: int, x: np.ndarray, stack: np.ndarray) -> float:
     """g_j at one state, valid or not."""
     g = laws.scale[j]
@@ -143,7 +143,7 @@ def factors(laws: Laws, states: np.ndarray, stack: np.ndarray, g: np.ndarray) ->
             g[i, j] = factor(laws, j, states[i], stack)
 
 
-@leaf
+@helper
 def smooth_factor(laws: Laws, j: int, z: np.ndarray, stack: np.ndarray, slope: np.ndarray) -> float:
     """g_j extended to real states, with its gradient in `slope` (species,).
 

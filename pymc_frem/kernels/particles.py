@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from pymc_frem.kernels.jit import inline, kernel, leaf
+from pymc_frem.kernels.jit import helper, inline, kernel
 from pymc_frem.kernels.lattice import slot_of
 from pymc_frem.kernels.laws import Laws
 from pymc_frem.kernels.measurement import measure
@@ -21,7 +21,7 @@ from pymc_frem.kernels.ssa import advance
 from pymc_frem.kernels.streams import subkey, uniform
 from pymc_frem.kernels.vectors import exponentiate
 
-_BATCH = 1024
+_BATCH = 1056
 
 
 @inline
@@ -35,7 +35,7 @@ def _centre(shape: np.ndarray, k: int, x: np.ndarray) -> float:
     return max(centre, 0.0) if shape[k, 2] > 0.0 else centre
 
 
-@leaf
+@helper
 def _draw_ends(shape: np.ndarray, key: np.uint64, ends: np.ndarray, log_weight: np.ndarray) -> None:
     """Fill `ends` (M, species) from a randomly shifted lattice rule. What is no state gets the weight 0."""
     M, drawn = len(ends), 0
@@ -54,7 +54,7 @@ def _draw_ends(shape: np.ndarray, key: np.uint64, ends: np.ndarray, log_weight: 
                     log_weight[i] = -math.inf
 
 
-@leaf
+@helper
 def _end_chance(shape: np.ndarray, x: np.ndarray) -> float:
     """The log-probability with which `_draw_ends` gives x."""
     logp = 0.0
@@ -81,7 +81,7 @@ def _merge(into: np.ndarray, weight: float, history: np.ndarray, more: np.ndarra
             at += 1
 
 
-@leaf
+@helper
 def _average(sums: np.ndarray, weight: np.ndarray, P: int, linear: int) -> None:
     for z in range(weight.size):
         at = linear
@@ -93,7 +93,7 @@ def _average(sums: np.ndarray, weight: np.ndarray, P: int, linear: int) -> None:
                 at += 1
 
 
-@leaf
+@helper
 def _gather(
     states: np.ndarray,
     log_weight: np.ndarray,
@@ -179,12 +179,8 @@ def step(
         _draw_ends(shape, subkey(key, 1001), states[1], log_weight[1])
         count = _gather(states[1], log_weight[1], tables[1], cells[1], 0, True, origin[1])
 
-    record, journal, numbers, log_c = (
-        np.empty((_BATCH, 2 * J + 1)),
-        np.empty((0, 3)),
-        np.empty(_BATCH, np.int64),
-        np.empty(J),
-    )
+    moving, record = np.empty((d, _BATCH)), np.empty((2 * J + 1, _BATCH))
+    journal, numbers, log_c = np.empty((0, 3)), np.empty(_BATCH, np.int64), np.empty(J)
     for j in range(J):
         log_c[j] = math.log(c[j]) if c[j] > 0.0 else 0.0
     events = 0
@@ -193,24 +189,30 @@ def step(
             n = min(_BATCH, M - low)
             record.fill(0.0)
             for i in range(n):
-                numbers[i], record[i, 2 * J] = low + i, log_weight[side, low + i]
+                numbers[i], record[2 * J, i] = low + i, log_weight[side, low + i]
+                for s in range(d):
+                    moving[s, i] = states[side, low + i, s]
             for k in range(layout[0] * side, layout[side]):
                 fired = advance(
                     forward, reverse if side else forward, side == 1, q[k], length[k], subkey(key, k), numbers[:n],
-                    most, states[side][low : low + n], record[:n], journal,
+                    most, moving, record, 0 * low, journal,
                 )  # fmt: skip
                 if fired < 0:
                     report[2] = -1.0
-                    return states[0][low - 1 - fired : low - fired], chance, history, origin, middle, log_weight
+                    for s in range(d):
+                        states[0, 0, s] = moving[s, -1 - fired]
+                    return states[0][:1], chance, history, origin, middle, log_weight
                 events += fired
             for i in range(n):
-                total, firings = record[i, 2 * J], 0.0
+                total, firings = record[2 * J, i], 0.0
+                for s in range(d):
+                    states[side, low + i, s] = moving[s, i]
                 for j in range(J):
-                    expected = c[j] * record[i, J + j]
-                    total += record[i, j] * log_c[j] - expected
-                    firings += record[i, j]
+                    expected = c[j] * record[J + j, i]
+                    total += record[j, i] * log_c[j] - expected
+                    firings += record[j, i]
                     if P and slot[j] >= 0:
-                        more[side, low + i, slot[j]] += record[i, j] - expected
+                        more[side, low + i, slot[j]] += record[j, i] - expected
                         more[side, low + i, P + j] = expected
                 log_weight[side, low + i], long[side, low + i] = total, 1.0 if 2.0 * firings > most else 0.0
     met = _gather(states[0], log_weight[0], tables[0], cells[0], 0, True, middle[0])

@@ -1,7 +1,8 @@
 """Gillespie's direct method, WIDTH paths at a time (the paper's sections 1.3 and 2.2).
 
-A lane whose path ends takes the next one, so short and long paths mix without idle lanes. A path depends only on
-its key and number, not on its lane or its neighbours. The reverse process is the same loop on other tables.
+A lane whose path ends takes the next one, so short and long paths mix without idle lanes. Very short paths cost more to
+exchange one by one than to wait for, so they come and go WIDTH together. A path depends only on its key and number, not
+on its lane or its neighbours. The reverse process is the same loop on other tables.
 """
 
 import math
@@ -10,25 +11,41 @@ from typing import Any
 import numpy as np
 
 from pymc_frem.kernels.jit import inline, kernel
-from pymc_frem.kernels.lanes import WIDTH, Lanes, bits, load, lowest, spread, store, where
+from pymc_frem.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    bits,
+    fused,
+    load,
+    load_at,
+    lowest,
+    spread,
+    store,
+    store_at,
+    summed,
+    where,
+)
 from pymc_frem.kernels.laws import STACK_ROWS, Laws, factor_lanes
-from pymc_frem.kernels.streams import STRIDE, log, subkey, uniforms
+from pymc_frem.kernels.streams import STRIDE, log, mix, subkey, uniforms
 
 DONE, OVER_BUDGET, INVALID = 0, 1, 2
 NO_JOURNAL = np.empty((0, 3))
+_ALL = (1 << WIDTH) - 1
+_REFILL = 14  # the steps of one lane that exchanging one path costs
 
 
 @inline
 def _fire(laws: Laws, j: int, x: np.ndarray, hit: Lanes) -> None:
     for row in range(laws.first[j, 2], laws.first[j, 3]):
         s = laws.code[row, 1]
-        store(x, s, load(x, s) + hit * laws.value[row])
+        store(x, s, fused(hit, laws.value[row], load(x, s)))
 
 
 @kernel
 def _workspace(rows: int) -> np.ndarray:
-    """(rows, WIDTH) zeros, starting on a cache line."""
-    flat = np.zeros(rows * WIDTH + 8)
+    """(rows, WIDTH) starting on a cache line, all zeros but for the stack at its end."""
+    flat = np.empty(rows * WIDTH + 8)
+    flat[: (rows - STACK_ROWS) * WIDTH + 8].fill(0.0)
     skip = -(np.int64(flat.ctypes.data) >> 3) & 7
     return flat[skip : skip + rows * WIDTH].reshape(rows, WIDTH)
 
@@ -45,20 +62,21 @@ def advance(
     most: float,
     states: np.ndarray,
     record: np.ndarray,
+    at: int,
     journal: np.ndarray,
 ) -> int:
-    """Move `states` (n, species) on by `duration` under `moves` at rates q (J,), and return the events simulated.
+    """Move paths on by `duration` under `moves` at rates q (J,), and return the events simulated.
 
-    Row i of `record` (n, 2J + 1) gains R, then F, the integrals of the `forward` factors, then minus the log density
-    of the path under q, less the part that no rate enters. So at rates c the path weighs
-    `exp(record[-1] + R . log c - c . F)`. A path that passes `most` events in all gets weight 0.
+    Path i has the stream `numbers[i]`, and the column `at + i` of `states` (species, m) and of `record` (2J + 1, m).
+    Its record gains R, then F, the integrals of the `forward` factors, then minus the log density of the path under
+    q, less the part that no rate enters. So at rates c the path weighs `exp(record[-1] + R . log c - c . F)`. A path
+    that passes `most` events in all gets weight 0.
 
-    `numbers` (n,) picks each path's stream; if empty, row i has stream i. A `journal` (events, 3) with room receives
-    each event's row, time and reaction. A forward path that meets an invalid propensity stops the call, which returns
-    -1 - i with that state in row i. In reverse such a state is merely one that the network never visits.
+    A `journal` (events, 3) with room receives each event's path, time and reaction. A forward path that meets an
+    invalid propensity stops the call, which returns -1 - i with that state in its column. In reverse such a state is
+    merely one that the network never visits.
     """
-    n, d = states.shape
-    J = q.size
+    (d, m), n, J = states.shape, numbers.size, q.size
     # Rows of the workspace after the d species.
     R, F, G, SUM = d, d + J, d + 2 * J, d + 3 * J
     LEFT, SPENT, EVENTS = d + 4 * J, d + 4 * J + 1, d + 4 * J + 2
@@ -70,28 +88,60 @@ def advance(
     for j in range(J):
         log_q[j] = math.log(q[j]) if q[j] > 0.0 else 0.0
     invalid = 0.0 if reverse else math.nan
-    events = written = waiting = busy = 0
-    free = (1 << WIDTH) - 1
+    events = written = waiting = busy = steps = 0
+    free, together = _ALL, journal.shape[0] == 0
     while True:
-        while free:
+        if together and free & busy == busy:
+            if busy:
+                low = at + waiting - WIDTH
+                weight, so_far, counts = load(x, SPENT), load_at(record, 2 * J * m + low), spread(0.0)
+                valid = (load(x, EVENTS) <= most) & (so_far > -math.inf)
+                for s in range(d):
+                    store_at(states, s * m + low, load(x, s))
+                faulty = bits(valid) & ~bits(weight < math.inf)
+                if faulty and not reverse:
+                    return -1 - (waiting - WIDTH + lowest(faulty))
+                for j in range(J):
+                    counts = counts + load(x, R + j)
+                    weight = weight - load(x, R + j) * log_q[j]
+                for a in range(2 * J):
+                    store_at(record, a * m + low, load_at(record, a * m + low) + load(x, R + a))
+                events += int(summed(counts))
+                store_at(record, 2 * J * m + low, where(valid & (weight < math.inf), so_far + weight, -math.inf))
+            together = waiting + WIDTH <= n and steps * WIDTH - events <= _REFILL * waiting
+            busy, free = _ALL * together, _ALL * (not together)
+            if together:
+                low, counts = at + waiting, spread(0.0)
+                store(counter, 0, mix(load_at(numbers, waiting) * STRIDE + mix(np.uint64(key))))
+                for s in range(d):
+                    store(x, s, load_at(states, s * m + low))
+                for j in range(J):
+                    counts = counts + load_at(record, j * m + low)
+                for a in range(2 * J):
+                    store(x, R + a, spread(0.0))
+                store(x, LEFT, where(load_at(record, 2 * J * m + low) > -math.inf, duration, 0.0))
+                store(x, SPENT, spread(0.0))
+                store(x, EVENTS, counts)
+                waiting += WIDTH
+        while free and not together:
             lane = lowest(free)
             free &= free - 1
             if busy >> lane & 1:
-                i = owner[lane]
+                i = at + owner[lane]
                 for s in range(d):
-                    states[i, s] = x[s, lane]
-                weight = x[SPENT, lane]
-                if not weight < math.inf and not reverse:
-                    return -1 - i
+                    states[s, i] = x[s, lane]
+                spent = x[SPENT, lane]
+                if not spent < math.inf and not reverse:
+                    return -1 - owner[lane]
                 fired = 0.0
                 for j in range(J):
                     fired += x[R + j, lane]
-                    weight -= x[R + j, lane] * log_q[j]
-                    record[i, j] += x[R + j, lane]
-                    record[i, J + j] += x[F + j, lane]
+                    spent -= x[R + j, lane] * log_q[j]
+                    record[j, i] += x[R + j, lane]
+                    record[J + j, i] += x[F + j, lane]
                 events += int(fired)
-                record[i, 2 * J] += weight if x[EVENTS, lane] <= most and weight < math.inf else -math.inf
-            while waiting < n and record[waiting, 2 * J] == -math.inf:
+                record[2 * J, i] += spent if x[EVENTS, lane] <= most and spent < math.inf else -math.inf
+            while waiting < n and record[2 * J, at + waiting] == -math.inf:
                 waiting += 1
             if waiting == n:
                 busy &= ~(1 << lane)
@@ -99,35 +149,36 @@ def advance(
                 continue
             busy |= 1 << lane
             owner[lane] = waiting
-            counter[0, lane] = subkey(key, numbers[waiting] if numbers.size else waiting)
+            counter[0, lane] = subkey(key, numbers[waiting])
             for s in range(d):
-                x[s, lane] = states[waiting, s]
+                x[s, lane] = states[s, at + waiting]
             fired = 0.0
             for j in range(J):
                 x[R + j, lane] = x[F + j, lane] = 0.0
-                fired += record[waiting, j]
+                fired += record[j, at + waiting]
             x[LEFT, lane], x[SPENT, lane], x[EVENTS, lane] = duration, 0.0, fired
             waiting += 1
         if not busy:
             return events
 
+        steps += 1
         first = load(counter, 0) + STRIDE
         second = first + STRIDE
         store(counter, 0, second)
         total = spread(0.0)
         for j in range(J):
             g = factor_lanes(moves, j, x, stack, invalid)
-            total = total + g * q[j]
+            total = fused(g, q[j], total)
             store(x, SUM + j, total)
             store(x, G + j, factor_lanes(forward, j, x, stack, invalid) if reverse else g)
         wait = (0.0 - log(uniforms(first))) / total
         left = load(x, LEFT)
         fires = (wait < left) & (total < math.inf)
         step = where(fires, wait, left)
-        store(x, LEFT, left - step)
-        store(x, SPENT, load(x, SPENT) + total * step)
+        store(x, SPENT, fused(total, step, load(x, SPENT)))
         count = load(x, EVENTS) + where(fires, 1.0, 0.0)
         store(x, EVENTS, count)
+        store(x, LEFT, where(count <= most, left - step, 0.0))
         free = busy & ~bits(fires & (count <= most))
         pick = where(fires, uniforms(second) * total, math.inf)
         before = spread(0.0)
@@ -136,7 +187,7 @@ def advance(
             hit = reached - before
             before = reached
             store(x, R + j, load(x, R + j) + hit)
-            store(x, F + j, load(x, F + j) + load(x, G + j) * step)
+            store(x, F + j, fused(load(x, G + j), step, load(x, F + j)))
             _fire(moves, j, x, hit)
             lanes = busy & bits(hit > 0.0) if written < journal.shape[0] else 0
             while lanes and written < journal.shape[0]:
@@ -173,7 +224,7 @@ def observe(
     owner = np.empty(WIDTH, np.int64)
     next_time = np.empty(WIDTH, np.int64)
     events = waiting = busy = 0
-    paused = (1 << WIDTH) - 1
+    paused = _ALL
     while not halt[0]:
         while paused:
             lane = lowest(paused)
@@ -210,7 +261,7 @@ def observe(
         second = first + STRIDE
         total = spread(0.0)
         for j in range(J):
-            total = total + factor_lanes(laws, j, x, stack, math.nan) * c[j]
+            total = fused(factor_lanes(laws, j, x, stack, math.nan), c[j], total)
             store(x, SUM + j, total)
         now = load(x, NOW)
         then = now - log(uniforms(first)) / total

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_frem.kernels.jit import inline
-from pymc_frem.kernels.lanes import Lanes, reinterpret
+from pymc_frem.kernels.lanes import Lanes, fused, reinterpret
 
 STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _ONE = np.uint64(0x3FF0000000000000)
@@ -30,6 +30,12 @@ def mix(word: Any) -> Any:
 def subkey(key: Any, number: int) -> Any:
     """The key of a numbered part of a job; for a path, the start of its stream."""
     return mix(mix(np.uint64(key)) + np.uint64(number) * STRIDE)
+
+
+@inline
+def stir(word: Any, count: float) -> Any:
+    """The hash of a state, one species further. Its high bits are the good ones."""
+    return (word ^ (word >> np.uint64(29)) ^ np.uint64(np.int64(count))) * STRIDE
 
 
 @inline
@@ -54,6 +60,6 @@ def log(u: Lanes) -> Lanes:
     # log m = 2 atanh s. Two interleaved Horner chains halve the latency.
     z = s * s
     w = z * z
-    even = 2.0 + w * (2 / 5 + w * (2 / 9 + w * (2 / 13 + w * (2 / 17))))
-    odd = 2 / 3 + w * (2 / 7 + w * (2 / 11 + w * (2 / 15 + w * (2 / 19))))
-    return exponent * 0.6931471805599453 + s * (even + z * odd)
+    even = fused(w, fused(w, fused(w, fused(w, 2 / 17, 2 / 13), 2 / 9), 2 / 5), 2.0)
+    odd = fused(w, fused(w, fused(w, fused(w, 2 / 19, 2 / 15), 2 / 11), 2 / 7), 2 / 3)
+    return fused(s, fused(z, odd, even), exponent * 0.6931471805599453)

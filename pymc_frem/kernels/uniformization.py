@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from pymc_frem.kernels.jit import inline, kernel, leaf
+from pymc_frem.kernels.jit import helper, inline, kernel
 
 SOLVED, TOO_LARGE = 0, 1
 _TAIL = math.log(1e-14)
@@ -27,7 +27,7 @@ def _log_sum(a: float, b: float) -> float:
     return high + math.log1p(math.exp(low - high)) if low > high - 40.0 else high
 
 
-@leaf
+@helper
 def _move(links: np.ndarray, chance: np.ndarray, old: np.ndarray, new: np.ndarray, logs: bool) -> None:
     """One step of the chain, forward or back. The last row of `chance` (J + 1, n) is that of staying."""
     J, n = links.shape

@@ -4,24 +4,24 @@ import math
 
 import numpy as np
 
-from pymc_frem.kernels.jit import leaf
-from pymc_frem.kernels.lanes import WIDTH, load, reinterpret, spread, store, summed, where
+from pymc_frem.kernels.jit import helper
+from pymc_frem.kernels.lanes import WIDTH, fused, load, reinterpret, spread, store, summed, where
 
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest whole number in the low bits
 
 
-@leaf
+@helper
 def inner(a: np.ndarray, b: np.ndarray) -> float:
     lanes = spread(0.0)
     for block in range(a.size // WIDTH):
-        lanes = lanes + load(a, block) * load(b, block)
+        lanes = fused(load(a, block), load(b, block), lanes)
     total = summed(lanes)
     for i in range(a.size - a.size % WIDTH, a.size):
         total += a[i] * b[i]
     return total
 
 
-@leaf
+@helper
 def exponentiate(a: np.ndarray) -> None:
     """In place, for numbers up to 0. What is below -700, or NaN, becomes 0."""
     for block in range(a.size // WIDTH):
@@ -40,7 +40,7 @@ def exponentiate(a: np.ndarray) -> None:
         a[i] = math.exp(a[i]) if a[i] > -700.0 else 0.0
 
 
-@leaf
+@helper
 def add_multiple(target: np.ndarray, factor: float, a: np.ndarray) -> None:
     for block in range(a.size // WIDTH):
         store(target, block, load(target, block) + load(a, block) * factor)

@@ -19,7 +19,7 @@ _BLOCK = 2**14
 class Bank:
     """See `kernels.banks`."""
 
-    membership: np.ndarray
+    tables: Tables
     plan: Plan
     paths: np.ndarray
     events: np.ndarray
@@ -28,27 +28,19 @@ class Bank:
     number: np.ndarray
     bounds: np.ndarray
 
-    def weigh(self, rates: np.ndarray, *, curvature: bool = True) -> Terms:
-        """The terms at reaction `rates` (reactions,) or (u, reactions)."""
-        count, (reactions, parameters) = len(self.plan), self.membership.shape
+    def weigh(self, rates: np.ndarray, *, curvature: bool = True, apart: bool = False) -> Terms:
+        """The terms at reaction `rates` (reactions,) or (u, reactions).
+
+        With `apart`, their `covariance` and `noise` are not the score's, but those of each R and then each -c F.
+        """
+        count, (reactions, parameters), shooting = len(self.plan), self.tables.membership.shape, self.plan.shooting
         rates = np.array(np.broadcast_to(rates, (count, reactions)), float, order="C")
-        slot = (self.membership @ np.arange(1, parameters + 1)).astype(np.int64) - 1
+        slot = np.arange(2 * reactions) if apart else np.tile(self.tables.slots, 2)
+        sums = 2 * reactions if apart else parameters * curvature
         scalars, means = np.zeros((count, 3)), np.zeros((count, 2 * reactions))
-        covariance, noise = np.zeros((2, count, parameters * curvature, parameters * curvature))
-        shooting = self.plan.shooting
-        banks.weigh(
-            self.record,
-            self.cell,
-            self.bounds,
-            shooting,
-            self.plan.most,
-            rates,
-            slot,
-            scalars,
-            means,
-            covariance,
-            noise,
-        )
+        covariance, noise = np.zeros((2, count, sums, sums))
+        halves = self.record, self.cell, self.bounds, shooting, self.plan.most
+        banks.weigh(*halves, rates, slot, scalars, means, covariance, noise)
         firings, expected = means[:, :reactions], means[:, reactions:] * rates
         return Terms(
             logp=scalars[:, 0] - (2 - shooting) * np.log(self.paths),
@@ -61,10 +53,15 @@ class Bank:
             near_cap=scalars[:, 2],
             firings=firings,
             expected=expected,
-            score=(firings - expected) @ self.membership,
+            score=(firings - expected) @ self.tables.membership,
             covariance=covariance,
             noise=noise,
         )
+
+
+def log_weights(record: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Of the half paths whose records are the columns. A reaction whose rate is 0 must not have fired."""
+    return np.concatenate([np.log(np.where(rates > 0, rates, 1.0)), -rates]) @ record[:-1] + record[-1]
 
 
 def draw_bank(tables: Tables, plan: Plan, paths: np.ndarray, keys: np.ndarray, *, keep: bool = True) -> Bank:
@@ -89,7 +86,7 @@ def draw_bank(tables: Tables, plan: Plan, paths: np.ndarray, keys: np.ndarray, *
         tables.refuse_state(fault, f"which can be reached from {tables.describe(plan.ends[failed, 0])}")
     used = bounds[-1, 2]
     return Bank(
-        tables.membership,
+        tables,
         plan,
         paths,
         events,

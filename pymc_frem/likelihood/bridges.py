@@ -18,7 +18,7 @@ from pymc_frem.data.series import Series, bind, tables_on
 from pymc_frem.data.stretches import Stretches
 from pymc_frem.data.transitions import Transitions
 from pymc_frem.kernels import join
-from pymc_frem.likelihood.banks import Bank, draw_bank, largest_block
+from pymc_frem.likelihood.banks import Bank, draw_bank, largest_block, log_weights
 from pymc_frem.likelihood.filtering import Filter
 from pymc_frem.likelihood.forward_reverse import ForwardReverse
 from pymc_frem.likelihood.loglik import sharpen
@@ -50,9 +50,8 @@ class _Candidates:
 def choose_pairs(bank: Bank, rates: np.ndarray, draws: int, generator: np.random.Generator) -> np.ndarray:
     """Rows (2, draws) of a one-interval bank: a forward half by its share, then a partner from its cell."""
     split, cells = bank.bounds[0, 1], bank.bounds[0, 3]
-    per_count = np.concatenate([np.log(np.where(rates > 0, rates, 1.0)), -rates, [1.0]])
     share, mass = np.empty(len(bank.cell)), np.empty(cells)
-    join.shares(bank.cell, split, cells, per_count @ bank.record[:, : len(share)], share, mass)
+    join.shares(bank.cell, split, cells, log_weights(bank.record[:, : len(share)], rates), share, mass)
     ahead = generator.choice(split, draws, p=share[:split] / share[:split].sum())
     return np.stack([ahead, split + choose_within(bank.cell[split:], share[split:], bank.cell[ahead], generator)])
 
@@ -186,8 +185,7 @@ def sample_bridges(
     draws, seed, problem = whole_number("draws", draws), Seed.from_user(random_seed), pose(bind(network, data))
     series, instruments = problem.series, problem.series.instruments
     values = instruments.inward(named_values({} if rates is None else rates, instruments.names, "rates"), "rates")
-    changes = series.values[series.ends] - series.values[series.ends - 1]
-    options = draws, budget_for(changes) if max_events is None else positive_number("max_events", max_events), seed
+    options = draws, budget_for(series) if max_events is None else positive_number("max_events", max_events), seed
     direct, filtered = [], []
     with Workers(cores) as workers:
         if problem.transitions is not None:

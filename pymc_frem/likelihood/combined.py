@@ -145,9 +145,7 @@ class BothSampled(_Both, Sampled):
 def sampled_likelihood(
     problem: Problem, seed: Seed, budget: float | None, workers: Workers, meeting: float | None
 ) -> Sampled:
-    series = problem.series
-    changes = series.values[series.ends] - series.values[series.ends - 1]
-    budget = budget or budget_for(changes) * (1.0 if problem.stretches is None else 1.8)
+    budget = budget or budget_for(problem.series) * (1.0 if problem.stretches is None else 1.8)
     if problem.stretches is None:
         assert problem.transitions is not None
         return ForwardReverse(problem.transitions, seed, budget, workers, meeting)

@@ -14,7 +14,7 @@ from pymc_frem.data.transitions import Transitions
 from pymc_frem.likelihood.banks import Bank, draw_bank, largest_block, run_pass
 from pymc_frem.likelihood.pilot import TRIALS, try_styles
 from pymc_frem.likelihood.proposals import Legs, Plan, Routes, Style, find_routes, make_plan
-from pymc_frem.likelihood.sampled import NEAR_CAP, Sampled, budget_for
+from pymc_frem.likelihood.sampled import NEAR_CAP, Sampled
 from pymc_frem.likelihood.terms import Evaluation, Intervals, Terms
 
 _FIRST_PILOT = 96.0
@@ -242,7 +242,3 @@ class ForwardReverse(Sampled):
         if not active.all():
             ends = self.transitions.start[u], self.transitions.end[u]
             self.impossible[u] = why_impossible(self.tables, *ends, active) is not None
-
-
-def default_budget(transitions: Transitions) -> float:
-    return budget_for(transitions.end - transitions.start)

@@ -57,6 +57,7 @@ def loglik(
     paths: int | None = None,
     meeting: float | None = None,
     max_events: float | None = None,
+    executor: Any = None,
     cores: int | None = None,
     random_seed: RandomSeed = None,
 ) -> LogLikelihood:
@@ -72,7 +73,7 @@ def loglik(
         The Monte Carlo error allowed in the value.
     paths
         A fixed number of paths for each interval, in place of the tolerance.
-    meeting, max_events, cores, random_seed
+    meeting, max_events, executor, cores, random_seed
         As in `fit_frem`.
 
     Returns
@@ -90,7 +91,7 @@ def loglik(
     values = instruments.inward(named_values({} if rates is None else rates, instruments.names, "rates"), "rates")
     budget = None if max_events is None else positive_number("max_events", max_events)
     likelihood: Likelihood
-    with Workers(cores) as workers:
+    with Workers(cores, executor) as workers:
         if method == "exact":
             likelihood = exact_likelihood(problem, workers, curvature=False)
             here = likelihood.evaluate(values)

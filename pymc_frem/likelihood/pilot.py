@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.likelihood.banks import run_pass
-from pymc_frem.likelihood.proposals import Legs, Routes, Style, make_plan
+from pymc_frem.likelihood.proposals import Legs, Plan, Routes, Style, make_plan
 from pymc_frem.likelihood.terms import Terms
 from pymc_frem.network.tables import Tables
 
@@ -45,13 +45,9 @@ def try_styles(
         (guided, balanced and (meeting or time) < 1, meeting or time) for guided, balanced, time in _CANDIDATES
     )
     styles = [replace(Style.uniform(count, *choice), headroom=headroom) for choice in choices]
-    runs = Terms.stack([
-        run_pass(
-            tables, make_plan(tables, legs, routes, style), legs.rates, paths, seed.child(k), workers,
-            block=np.inf, curvature=False,
-        )
-        for k, style in enumerate(styles)
-    ])  # fmt: skip
+    plan = Plan.stack([make_plan(tables, legs, routes, style) for style in styles])
+    rates, sizes = np.tile(legs.rates, (len(styles), 1)), np.tile(paths, len(styles))
+    runs = run_pass(tables, plan, rates, sizes, seed, workers, block=np.inf, curvature=False)
     size, logp, work = (array.reshape(-1, count) for array in (runs.effective_size, runs.logp, runs.work))
     # A run that is clearly below another has yet to meet its heavy weights, so its effective size flatters it.
     error = 1.0 / np.maximum(size - 0.9, 1e-9)

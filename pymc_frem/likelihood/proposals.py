@@ -1,5 +1,6 @@
 """How each interval's half paths are drawn: at which rates, and where they meet."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,11 +66,14 @@ class Plan(Rows):
         """The cost of one path in each direction, beyond its events."""
         return _PATH_COST * (2 - self.shooting) + _SEGMENT_COST * self.layout[:, 1]
 
-    def put(self, rows: np.ndarray, other: "Plan") -> "Plan":
-        width = max(self.length.shape[1], other.length.shape[1])
-        return Rows.put(self._widened(width), rows, other._widened(width))
+    @classmethod
+    def stack(cls, parts: Sequence["Plan"]) -> "Plan":
+        width = max(part.length.shape[1] for part in parts)
+        return super().stack([part._widened(width) for part in parts])
 
     def _widened(self, width: int) -> "Plan":
+        if width == self.length.shape[1]:
+            return self
         more = (0, width - self.length.shape[1])
         rates, length = np.pad(self.rates, ((0, 0), more, (0, 0))), np.pad(self.length, ((0, 0), more))
         return Plan(self.ends, rates, length, self.layout, self.most, self.events)

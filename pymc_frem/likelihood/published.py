@@ -1,17 +1,20 @@
-"""The paper's E-step for one interval (its sections 4.2 and 5): untilted paths, doubled until the means are steady.
+"""The paper's E-step (its sections 4.2 and 5): untilted paths, doubled until the means are steady.
 
 Where exact joins are scarce, halves that end near each other are joined by an Epanechnikov kernel. That has a bias,
 so it only ever steers: reported likelihoods and errors come from exact joins.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from pymc_frem._workers import Seed, stop_if_abandoned
 from pymc_frem.kernels import join
+from pymc_frem.kernels.banks import segment_key
 from pymc_frem.kernels.ssa import NO_JOURNAL, advance
+from pymc_frem.likelihood.banks import Bank, batches, draw_bank, log_weights
+from pymc_frem.likelihood.proposals import Legs, Plan
 from pymc_frem.network.tables import Tables
 
 _SCARCE = 0.1  # the paper's gamma: with fewer exact joins than this for each path, use the kernel
@@ -27,18 +30,6 @@ class Joined:
     mean: np.ndarray
     error: np.ndarray
     size: float
-
-
-def exact_join(cell: np.ndarray, cells: int, split: int, log_weight: np.ndarray, values: np.ndarray) -> Joined:
-    """Rows before `split` are forward halves, and `values` (n, m) add over a bridge. `cell` is from `join.label`."""
-    kept = cell >= 0
-    split, cell, values = int(kept[:split].sum()), cell[kept], values[kept]
-    share, mass = np.empty(len(cell)), np.empty(cells)
-    join.shares(cell, split, cells, log_weight[kept], share, mass)
-    covariance, noise = np.zeros((2, values.shape[1], values.shape[1]))
-    join.spread_of_sums(cell, split, share, mass, values.T.copy(), covariance, noise)
-    size = 1.0 / join.concentration(cell, split, share, mass, False)
-    return Joined(share @ values, np.sqrt(np.diag(noise)), size)
 
 
 def transform(states: np.ndarray, paths: int) -> np.ndarray:
@@ -91,18 +82,20 @@ def pair_join(first: np.ndarray, second: np.ndarray, log_weight: np.ndarray, val
     return Joined(mean, np.sqrt((by_path**2).sum(axis=0)), size)
 
 
-def _join(states: np.ndarray, split: int, log_weight: np.ndarray, values: np.ndarray, seed: Seed) -> Joined | None:
+def scarce_join(
+    states: np.ndarray, split: int, log_weight: np.ndarray, values: np.ndarray, seed: Seed
+) -> Joined | None:
+    """For halves of which few meet exactly. Rows before `split` are forward ones, and `values` add over a bridge."""
     cell = np.empty(len(states), np.int32)
-    cells = join.label(states, log_weight, split, cell)
+    cells = join.label(states.T.copy(), log_weight, split, cell)
     halves = np.split(cell, [split])
     joins = np.prod([np.bincount(half[half >= 0], minlength=cells) for half in halves], axis=0).sum()
     whole = log_weight > -np.inf
     ahead, behind = np.flatnonzero(whole[:split]), split + np.flatnonzero(whole[split:])
-    if joins >= max(_SCARCE * split, _FEW_JOINS):
-        return exact_join(cell, cells, split, log_weight, values)
     if joins >= _SCARCE * split:
-        first, second = np.nonzero((halves[0][:, None] == halves[1]) & (halves[1] >= 0))
-        first, second, closeness = first, split + second, np.ones(len(first))
+        met = [np.flatnonzero(half >= 0) for half in halves]
+        first, second = np.nonzero(halves[0][met[0], None] == halves[1][met[1]])
+        first, second, closeness = met[0][first], split + met[1][second], np.ones(len(first))
     elif ahead.size and behind.size and np.ptp(states[whole], axis=0).any():
         first, second, closeness = kernel_pairs(
             states[ahead], states[behind], transform(states[whole], split), 2 * split
@@ -114,52 +107,53 @@ def _join(states: np.ndarray, split: int, log_weight: np.ndarray, values: np.nda
     return pair_join(first, second, pair_weight, values, seed) if len(first) else None
 
 
-def expect(
-    tables: Tables,
-    ends: np.ndarray,
-    lengths: tuple[float, float],
-    rates: np.ndarray,
-    most: float,
-    paths: int,
-    cv: float,
-    seed: Seed,
-) -> tuple[np.ndarray | None, int]:
-    """E[R] and c E[F] end to end, or None if too few halves met within the budget; and the events simulated."""
-    J, events, keys = len(rates), 0, seed.keys(2)
-    per_count = np.concatenate([np.log(np.where(rates > 0, rates, 1.0)), -rates, [1.0]])
-    states, records = [np.empty((0, ends.shape[1]))] * 2, [np.empty((0, 2 * J + 1))] * 2
-    while True:
-        stop_if_abandoned()
-        numbers = np.arange(len(states[0]), paths)
-        for side, moves in enumerate((tables.forward, tables.reverse)):
-            state, record = np.tile(ends[side], (len(numbers), 1)), np.zeros((len(numbers), 2 * J + 1))
-            fired = advance(
-                tables.forward,
-                moves,
-                bool(side),
-                rates,
-                lengths[side],
-                keys[side],
-                numbers,
-                most,
-                state,
-                record,
-                NO_JOURNAL,
-            )
-            if fired < 0:
-                tables.refuse_state(state[-1 - fired], f"which can be reached from {tables.describe(ends[0])}")
-            events += fired
-            states[side], records[side] = np.vstack([states[side], state]), np.vstack([records[side], record])
-        record = np.vstack(records)
-        log_weight = record[:, :-1] @ per_count[:-1] + record[:, -1]
-        joined = _join(
-            np.vstack(states), paths, log_weight, record[:, :-1] * np.append(np.ones(J), rates), seed.child(paths)
-        )
-        usable = joined is not None and joined.size >= 10
-        last = 2 * paths > _MOST_PATHS or 2 * events > _MOST_EVENTS
+def _again(tables: Tables, plan: Plan, paths: int, key: np.uint64, seed: Seed) -> Joined | None:
+    """A bank has dropped the halves without a partner, which the kernel needs. So a one-interval plan is run again."""
+    rates, numbers = plan.rates[0, 0], np.arange(paths)
+    states, record = np.repeat(plan.ends[0].T, paths, axis=1), np.zeros((2 * len(rates) + 1, 2 * paths))
+    for side, moves in enumerate((tables.forward, tables.reverse)):
+        leg = bool(side), rates, plan.length[0, side], np.uint64(segment_key(key, side)), numbers, plan.most[0]
+        advance(tables.forward, moves, *leg, states, record, side * paths, NO_JOURNAL)
+    values = record[:-1].T * np.append(np.ones(len(rates)), rates)
+    return scarce_join(states.T, paths, log_weights(record, rates), values, seed)
+
+
+def _joins(bank: Bank) -> np.ndarray:
+    """How many pairs meet in each interval."""
+    first, split, stop, cells = bank.bounds.T
+    owner = np.repeat(np.arange(len(first)), stop - first)
+    half = 2 * (bank.cell + (np.cumsum(cells) - cells)[owner]) + (np.arange(len(owner)) >= split[owner])
+    pairs = np.bincount(half, minlength=2 * cells.sum()).reshape(-1, 2).prod(axis=1)
+    return np.bincount(np.repeat(np.arange(len(first)), cells), pairs, len(first))
+
+
+def plain_plan(legs: Legs, meeting: float, most: np.ndarray) -> Plan:
+    """One segment each way, at the network's own rates."""
+    length, layout = np.outer(legs.duration, [meeting, 1.0 - meeting]), np.tile([1, 2, 0], (len(legs), 1))
+    return Plan(legs.ends, np.repeat(legs.rates[:, None], 2, axis=1), length, layout, most, most / 8)
+
+
+def expect(tables: Tables, plan: Plan, paths: int, cv: float, seed: Seed) -> tuple[np.ndarray, int]:
+    """For each interval of a plain plan, E[R] and c E[F] end to end, or NaN if too few halves met within the budget;
+    and the events simulated. A doubled bank begins with the paths of the one before, which count once.
+    """
+    rates, keys, rows = plan.rates[0, 0], seed.keys(len(plan)), np.arange(len(plan))
+    means, errors = np.full((2, len(plan), 2 * len(rates)), np.nan)
+    size, events = np.zeros(len(plan)), np.zeros(len(plan), np.int64)
+    while rows.size:
+        for batch in batches(tables, plan, np.full(len(rows), paths), rows):
+            stop_if_abandoned()
+            own = rows[batch]
+            bank = draw_bank(tables, plan.take(own), np.full(len(own), paths), keys[own], keep=False)
+            terms = bank.weigh(rates, apart=True)
+            means[own], size[own] = np.hstack([terms.firings, terms.expected]), terms.effective_size
+            errors[own], events[own] = np.sqrt(np.diagonal(terms.noise, axis1=1, axis2=2)), bank.events
+            for u in own[_joins(bank) < max(_SCARCE * paths, _FEW_JOINS)].tolist():
+                joined = _again(tables, plan.take(np.array([u])), paths, keys[u], seed.child(u, paths))
+                means[u], errors[u], size[u] = (np.nan, np.nan, 0.0) if joined is None else astuple(joined)
+        last = (2 * paths > _MOST_PATHS) | (2 * events[rows] > _MOST_EVENTS)
+        last |= (size[rows] == 0) & (paths >= _MOST_PATHS // 16)
         # The floor of one firing ends the doubling for a reaction that hardly fires.
-        if joined is not None and usable and (last or (joined.error <= cv * np.maximum(joined.mean, 1.0)).all()):
-            return joined.mean, events
-        if last or (joined is None and paths >= _MOST_PATHS // 16):
-            return None, events
-        paths *= 2
+        steady = (size[rows] >= 10) & (errors[rows] <= cv * np.maximum(means[rows], 1.0)).all(axis=1)
+        rows, paths = rows[~(steady | last)], 2 * paths
+    return np.where(size[:, None] >= 10, means, np.nan), int(events.sum())

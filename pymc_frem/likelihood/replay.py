@@ -29,8 +29,8 @@ def replay(tables: Tables, plan: Plan, key: np.uint64, numbers: np.ndarray, ends
     (ahead, segments, balanced), length, found = plan.layout[0], plan.length[0], [np.empty((0, 3))]
     for side, moves in enumerate((tables.forward, tables.balanced if balanced else tables.reverse)):
         streams, clock = numbers[side].astype(np.int64), length.sum() * side
-        states = np.array(np.broadcast_to(ends[side], (len(streams), ends.shape[-1])), order="C")
-        record = np.zeros((len(states), 2 * len(tables.lines) + 1))
+        states = np.array(np.broadcast_to(ends[side], (len(streams), ends.shape[-1])).T, order="C")
+        record = np.zeros((2 * len(tables.lines) + 1, len(streams)))
         for k in range(ahead, segments) if side else range(ahead):
             leg = (
                 tables.forward,
@@ -41,8 +41,8 @@ def replay(tables: Tables, plan: Plan, key: np.uint64, numbers: np.ndarray, ends
                 np.uint64(segment_key(key, k)),
                 streams,
             )
-            journal = np.empty((advance(*leg, plan.most[0], states.copy(), record.copy(), NO_JOURNAL), 3))
-            advance(*leg, plan.most[0], states, record, journal)
+            journal = np.empty((advance(*leg, plan.most[0], states.copy(), record.copy(), 0, NO_JOURNAL), 3))
+            advance(*leg, plan.most[0], states, record, 0, journal)
             found.append(journal * [1, -1 if side else 1, 1] + [0, clock, 0])
             clock += -length[k] if side else length[k]
     return np.concatenate(found)

@@ -8,7 +8,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from pymc_frem._workers import IN_PLACE, Seed, Workers
+from pymc_frem._workers import Seed, Workers
+from pymc_frem.data.series import Series
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE, afford, paths_needed
 from pymc_frem.likelihood.terms import Evaluation, Intervals, Terms
 
@@ -83,10 +84,11 @@ class Sampled(ABC):
         return float(self.paths @ cost / spent)
 
     def branch(self, seed: Seed, budget: float) -> Self:
-        """An independent copy that knows what this one does, and works in the thread that calls it."""
+        """An independent copy that knows what this one does. It works in its caller's thread, or on the executor."""
         other = copy.copy(self)
         other.adopt(self, 0.0)
-        other.seed, other.budget, other.workers, other.events, other.work = seed, budget, IN_PLACE, 0, 0.0
+        other.seed, other.budget, other.events, other.work = seed, budget, 0, 0.0
+        other.workers = self.workers.nested()
         return other
 
     def adopt(self, other: Self, work: float) -> None:
@@ -118,6 +120,9 @@ class Sampled(ABC):
         self.work += float(terms.work.sum())
 
 
-def budget_for(changes: np.ndarray) -> float:
-    """Half a minute or so of work on two cores, and more for data whose `changes` (n, species) show many events."""
-    return max(1.5e9, 5e3 * float(np.nansum(np.abs(changes)) + 20.0 * len(changes)))
+def budget_for(series: Series) -> float:
+    """Half a minute or so of work on two cores, and more for data whose changes show many events."""
+    changes = np.abs(series.values[series.ends] - series.values[series.ends - 1])
+    # Large counts need more paths as well as longer ones, since their halves seldom meet.
+    events = np.nansum(changes * np.sqrt(np.clip(changes / 1000, 1.0, 100.0)))
+    return max(1.5e9, 3e4 * float(events + 20.0 * len(changes)))

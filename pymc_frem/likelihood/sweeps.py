@@ -66,9 +66,8 @@ class Sweeper:
         tables, instruments = aim.gaussian.tables, aim.gaussian.instruments
         self.aim, self.stretches, self._seen = aim, aim.gaussian.stretches, aim.gaussian.stretches.seen
         self.parameters = len(aim.values) * derivatives
-        slot = (tables.membership @ np.arange(1, instruments.rates + 1)).astype(np.int64) - 1
         noise = instruments.kinds, instruments.arguments(aim.values), instruments.slots
-        self._model = tables.forward, tables.reverse, aim.legs.rates[0].copy(), slot, *noise, self.parameters
+        self._model = tables.forward, tables.reverse, aim.legs.rates[0].copy(), tables.slots, *noise, self.parameters
 
     def begin(self, piece: int, size: int, seed: Seed) -> tuple[float, Cloud]:
         """The log-probability of what was measured at the start, and the cloud given that."""

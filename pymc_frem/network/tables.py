@@ -89,6 +89,7 @@ class Tables:
         self.jumps = self.products - self.reactants
         # membership[j, p] is 1 where parameter p is reaction j's rate. A fixed rate is part of its factor.
         self.membership = np.array([[float(r.parameter == name) for name in parameters] for r in reactions])
+        self.slots = (self.membership @ np.arange(1, len(parameters) + 1)).astype(np.int64) - 1  # that p, or -1
         self._laws = [_Law() for _ in reactions]
         for law, reaction in zip(self._laws, reactions, strict=True):
             law.absorb(fold(reaction.factor, constants), dict(reaction.reactants))

@@ -1,6 +1,8 @@
 """The one home of the differences between ArviZ 0.x (InferenceData) and 1.x (DataTree)."""
 
 from collections.abc import Mapping
+from functools import cache
+from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -10,12 +12,19 @@ if TYPE_CHECKING:
 ERROR_SUFFIX, ESTIMATE_STAT = "_loglik_mcse", "loglik_estimate"
 
 
+@cache
+def _old_arviz() -> bool:
+    """Importing ArviZ to ask would take longer than most fits."""
+    return version("arviz").startswith("0.")
+
+
 def wrap(groups: Mapping[str, "xr.Dataset"], attrs: Mapping[str, Any]) -> Any:
     """The installed ArviZ's own result type."""
-    import arviz as az
     import xarray as xr
 
-    if az.__version__.startswith("0."):
+    if _old_arviz():
+        import arviz as az
+
         return az.InferenceData(attrs=dict(attrs), **groups)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
 

@@ -1,3 +1,4 @@
+import arviz as az
 import numpy as np
 import pytest
 
@@ -11,6 +12,7 @@ def test_r_hat_is_the_papers_formula(chains, n, unit):
     trace = unit * rng.lognormal(rng.normal(size=(chains, 1, 3)) * [0, 0.3, 3], 0.3, (chains, n, 3))
     between, within = trace.mean(axis=1).var(axis=0, ddof=1), trace.var(axis=1, ddof=1).mean(axis=0)
     np.testing.assert_allclose(r_hat(trace), np.sqrt(((n - 1) / n * within + between) / within))
+    assert r_hat(trace)[0] == pytest.approx(float(az.rhat(trace[..., 0] / unit, method="identity")))
 
 
 @pytest.mark.parametrize("shape", [(1, 10, 2), (4, 3, 2), (4, 0, 2)])

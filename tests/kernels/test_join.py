@@ -18,7 +18,7 @@ STATES = {
 
 def fast(states, log_weight, split, values, shooting=False):
     cell = np.empty(len(states), np.int32)
-    cells = join.label(states, log_weight, split, cell)
+    cells = join.label(states.T.copy(), log_weight, split, cell)
     kept = cell >= 0
     split, cell, values = int(kept[:split].sum()), cell[kept], values[kept]
     share, mass = np.empty(len(cell)), np.empty(cells)
@@ -55,7 +55,7 @@ def test_rows_without_a_partner_or_a_weight_get_no_cell():
     states = np.array([[1.0], [2], [3], [4], [1], [2], [3], [5], [1]])
     log_weight = np.array([0, -np.inf, 0, 0, 0, 0, np.nan, 0, 0])
     cell = np.empty(9, np.int32)
-    assert join.label(states, log_weight, 4, cell) == 1
+    assert join.label(states.T.copy(), log_weight, 4, cell) == 1
     assert cell.tolist() == [0, -1, -1, -1, 0, -1, -1, -1, 0]
 
 

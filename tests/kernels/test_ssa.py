@@ -40,11 +40,12 @@ def advance(tables, q, start, duration, n, *, reverse=False, key=1, numbers=(), 
         states, record = start.states.copy(), start.record.copy()
     else:
         states, record = np.tile(np.array(start, float), (n, 1)), np.zeros((n, 2 * len(q) + 1))
+    states, record = states.T.copy(), record.T.copy()
     events = ssa.advance(
         tables.forward, tables.reverse if reverse else tables.forward, reverse, np.array(q, float), float(duration),
-        np.uint64(key), np.array(numbers, np.int64), float(most), states, record, journal,
+        np.uint64(key), np.array(numbers or range(n), np.int64), float(most), states, record, 0, journal,
     )  # fmt: skip
-    return Paths(states, record, events)
+    return Paths(states.T, record.T, events)
 
 
 def assert_bridge(paths, target, c, oracle, factors, start, end, t):
@@ -127,6 +128,19 @@ def test_a_path_is_replayed_by_its_number(reverse):
     replayed = advance(BIRTH_DEATH, C, [4], 2, 5, reverse=reverse, numbers=numbers)
     assert (replayed.record == everything.record[numbers]).all()
     assert (replayed.states == everything.states[numbers]).all()
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("duration", [0.1, 2, 300])
+def test_paths_that_go_together_equal_those_that_go_alone(duration, reverse):
+    """A journal makes every path go alone. The second leg begins with some paths cut."""
+    first, n = advance(BIRTH_DEATH, C, [4], 1, 5 * WIDTH + 7, reverse=reverse, most=6), 5 * WIDTH + 7
+    options = {"reverse": reverse, "key": 2, "most": 6 * duration + 6}
+    together = advance(BIRTH_DEATH, C, first, duration, n, **options)
+    alone = advance(BIRTH_DEATH, C, first, duration, n, **options, journal=np.empty((1, 3)))
+    assert together.events == alone.events > 0
+    assert (together.record == alone.record).all()
+    assert (together.states == alone.states).all()
 
 
 def test_both_simulators_draw_the_same_paths():

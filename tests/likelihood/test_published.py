@@ -6,6 +6,7 @@ import pytest
 import pymc_frem as pf
 from pymc_frem._workers import Seed
 from pymc_frem.likelihood import published
+from pymc_frem.likelihood.proposals import Legs
 from tests.oracles import Dense, box, random_network
 
 CLOUDS = {
@@ -64,7 +65,7 @@ def test_the_kernel_join_is_the_double_sum(kind, most):
 def test_errors_match_the_spread_over_repeats(states, paths):
     rng, repeats = np.random.default_rng(3), 300
     runs = [
-        published._join(
+        published.scarce_join(
             rng.integers(states, size=(2 * paths, 1)).astype(float),
             paths,
             rng.normal(0, 0.3, 2 * paths),
@@ -79,16 +80,16 @@ def test_errors_match_the_spread_over_repeats(states, paths):
     assert 0.85 < np.sqrt((errors**2).mean()) / means.std() < 1.9
 
 
+def repeated(ends, duration, rates, meeting, most, repeats):
+    """A plan that holds one interval many times."""
+    legs = Legs(np.array([ends] * repeats, float), np.full(repeats, duration), np.array([rates] * repeats, float))
+    return published.plain_plan(legs, meeting, np.full(repeats, most))
+
+
 def assert_e_step(network, rates, oracle, propensities, ends, duration, meeting):
     tables, repeats = network._tables, 24
     c = tables.reaction_rates(np.array([rates[name] for name in network.parameters]))
-    lengths = meeting * duration, (1 - meeting) * duration
-    runs = np.array(
-        [
-            published.expect(tables, np.array(ends, float), lengths, c, 1e4, 3000, 0.1, Seed(repeat))[0]
-            for repeat in range(repeats)
-        ]
-    )
+    runs = published.expect(tables, repeated(ends, duration, c, meeting, 1e4, repeats), 3000, 0.1, Seed(1))[0]
     exact = np.concatenate([oracle.firings(*ends, duration), oracle.integral(propensities, *ends, duration)])
     # The constant allows for a firing so rare that no run saw it.
     np.testing.assert_array_less(np.abs(runs.mean(axis=0) - exact), 5 * runs.std(axis=0) / np.sqrt(repeats) + 2e-3)
@@ -111,16 +112,16 @@ def test_the_e_step_of_random_networks(seed):
     assert_e_step(network, drawn.rates, drawn.oracle, drawn.oracle.propensities, [drawn.start, end], 0.7, 0.5)
 
 
-def immigration_step(end, cv, seed, most=1e4):
+def immigration_steps(end, cv, repeats, most=1e4):
     tables = pf.ReactionNetwork(["0 -> X @ a", "X -> 0 @ b"])._tables
-    return published.expect(tables, np.array([[4.0], [end]]), (0.5, 0.5), np.array([3, 0.5]), most, 20, cv, Seed(seed))
+    return published.expect(tables, repeated([[4], [end]], 1.0, [3, 0.5], 0.5, most, repeats), 20, cv, Seed(1))[0]
 
 
 def test_paths_are_doubled_until_the_variation_is_small():
     for cv in (0.1, 0.02):
-        means = np.array([immigration_step(8, cv, seed)[0] for seed in range(40)])
+        means = immigration_steps(8, cv, 40)
         assert 0.3 * cv < (means.std(axis=0) / means.mean(axis=0)).max() < 1.5 * cv
 
 
 def test_paths_that_were_cut_short_make_no_bridge():
-    assert immigration_step(40, 0.1, 1, most=0.0)[0] is None
+    assert np.isnan(immigration_steps(40, 0.1, 1, most=0.0)).all()

@@ -1,0 +1,52 @@
+"""The first fit's compilation, on two cores. numba compiles one function at a time, so that takes a second process."""
+
+import os
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from pymc_frem.kernels import banks
+from pymc_frem.likelihood.banks import Bank, draw_bank
+from pymc_frem.likelihood.proposals import Legs, Style, find_routes, make_plan
+from pymc_frem.likelihood.published import plain_plan
+from pymc_frem.network.network import ReactionNetwork
+
+_PATIENCE = 120  # seconds
+
+
+def is_first_use() -> bool:
+    """False too where nothing can be cached, since the cache is how the two processes share their work."""
+    kernel = vars(banks)["draw"]
+    if getattr(kernel, "signatures", True) or kernel.stats.cache_path is None:
+        return False
+    return not any(Path(kernel.stats.cache_path).glob("banks.draw-*.py{}{}.nbi".format(*sys.version_info)))
+
+
+def _compile(*, simulator: bool) -> None:
+    tables, legs = ReactionNetwork("X -> 0 @ k")._tables, Legs(np.ones((1, 2, 1)), np.ones(1), np.ones((1, 1)))
+    plan, one = plain_plan(legs, 0.5, np.ones(1)), np.ones(1, np.int64)
+    if simulator:
+        draw_bank(tables, plan, one, np.ones(1, np.uint64))
+        return
+    make_plan(tables, legs, find_routes(tables, legs), Style.uniform(1, True, False, 0.5))
+    empty = Bank(tables, plan, one, one, np.empty((3, 2)), np.empty(0, np.int32), one, np.zeros((1, 4), np.int64))
+    empty.weigh(legs.rates)
+
+
+def compile_on_two_cores() -> None:
+    """If the other process fails, this one merely compiles its share later."""
+    if not sys.executable or getattr(sys, "frozen", False):
+        return
+    command = [sys.executable, "-P", "-c", f"from {__name__} import _compile; _compile(simulator=True)"]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+    with suppress(OSError, subprocess.TimeoutExpired):
+        quiet = subprocess.DEVNULL
+        with subprocess.Popen(command, env=environment, stdin=quiet, stdout=quiet, stderr=quiet) as other:
+            try:
+                _compile(simulator=False)
+                other.wait(_PATIENCE)
+            finally:
+                other.kill()

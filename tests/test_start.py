@@ -1,0 +1,49 @@
+"""What a new process loads, and where it keeps the compiled kernels."""
+
+import os
+import shutil
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import pytest
+
+import pymc_frem as pf
+
+SIMULATE = """
+import pymc_frem as pf
+seen = pf.ReactionNetwork("X -> 0 @ 1").simulate(initial={"X": 5}, times=[100.0])
+print(pf.__file__, seen.attrs["events"], pf.kernels.ssa.observe.stats.cache_path, sep="\\n")
+"""
+
+
+def test_a_fit_loads_neither_pymc_nor_plots():
+    network = pf.ReactionNetwork("X -> 0 @ k")
+    pf.fit_frem(network, network.simulate({"k": 1}, initial={"X": 50}, times=[0, 1], random_seed=1), progressbar=False)
+    program = """
+import sys
+import pandas as pd, pymc_frem as pf
+from pymc_frem.likelihood.first_use import is_first_use
+print(is_first_use())
+pf.summary(pf.fit_frem(pf.ReactionNetwork("X -> 0 @ k"), pd.DataFrame({"time": [0, 1], "X": [50, 20]}), random_seed=1))
+print(*(name for name in ("pymc", "pytensor", "arviz") if name in sys.modules))
+"""
+    printed = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
+    assert printed.split() == ["False"] + ["arviz"] * version("arviz").startswith("0.")
+
+
+@pytest.mark.parametrize("home", ["writable", "read-only"])
+def test_a_read_only_install_works(tmp_path, home):
+    """A file in the place of each cache folder stops even root from writing there."""
+    package = shutil.copytree(Path(pf.__file__).parent, tmp_path / "pymc_frem", ignore=lambda *_: ["__pycache__"])
+    for folder in {file.parent for file in package.rglob("*.py")}:
+        (folder / "__pycache__").touch()
+    (tmp_path / "home").mkdir() if home == "writable" else (tmp_path / "home").touch()
+    environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
+    environment |= dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path / "home"))
+    options = {"cwd": tmp_path, "env": environment, "capture_output": True, "text": True, "check": True}
+    file, events, cache = subprocess.run([sys.executable, "-c", SIMULATE], **options).stdout.splitlines()
+    assert Path(file).parent == package
+    assert events == "5"
+    assert cache.startswith(str(tmp_path / "home")) if home == "writable" else cache == "None"
