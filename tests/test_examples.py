@@ -70,3 +70,12 @@ def test_the_events_study_compares_at_no_larger_error(run):
     assert next(iter(found)) == "em"
     assert list(found.values())[-1] <= found["em"]
     assert "share of EM's events at no larger error" in printed
+
+
+def test_the_benchmarks_run_and_say_what_they_skip(run, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
+    printed = run("benchmarks/run.py", "--quick", "throughput", "two_cores", "cranes")
+    [ratio] = re.findall(r"sir +seconds .* ratio (\S+), gap", printed)
+    assert 0 < float(ratio) < 3
+    assert "one core" in printed
+    assert "skipped: --data names no folder with whooping_crane/data.csv" in printed

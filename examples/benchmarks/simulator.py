@@ -1,0 +1,66 @@
+"""Million events a second on one core, for ensembles of 1,024 long paths, beside rebop.
+
+rebop does not count its events, so it is credited with our mean number a path. It gets the better of its dense and
+sparse forms. The accuracy is the largest difference between the two simulators' final means, in standard errors.
+"""
+
+import argparse
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from timing import case, peer, row, timed
+
+import pymc_frem as pf
+
+
+def models(options: argparse.Namespace) -> Iterator[tuple[str, pf.ReactionNetwork, dict, dict, float]]:
+    """Each path has about 50,000 events, so that rebop's time is not that of starting it."""
+    sir = pf.ReactionNetwork(["S + I -> 2 I @ beta", "I -> R @ gamma"])
+    yield "SIR", sir, {"beta": 1.66 / 25_000, "gamma": 0.44}, {"S": 25_000, "I": 50, "R": 0}, 20.0
+    facts, network, _ = case("birth_death")
+    yield "birth-death", network, facts["generated_with"], {"X": 17}, 25_000.0
+    hunt = pf.ReactionNetwork(["X -> 2 X @ a", "X + Y -> 2 Y @ b", "Y -> 0 @ c"])
+    yield "Lotka-Volterra", hunt, {"a": 1.0, "b": 0.0004, "c": 0.6}, {"X": 625, "Y": 1250}, 12.0
+    facts, network, _ = case("gene_network")
+    start = {"DNA": 7, "DNA_P2": 3, "mRNA": 10, "P": 10, "P2": 10}
+    yield "gene network", network, facts["generated_with"], start, 1600.0
+    if options.vilar is None:
+        print("  Vilar oscillator: skipped, as --vilar names no file")
+    else:
+        network = pf.ReactionNetwork.from_file(options.vilar)
+        rates, start = ({key: network._defaults[key] for key in keys} for keys in (network.parameters, network.species))
+        yield "Vilar oscillator", network, rates, {name: int(count) for name, count in start.items()}, 12.0
+
+
+def translated(rebop: Any, network: pf.ReactionNetwork, rates: dict) -> Any:
+    """All these networks are of mass action, in the convention that the two share."""
+    tables, model = network._tables, rebop.Gillespie()
+    for j, rate in enumerate(tables.reaction_rates(np.array([rates[name] for name in network.parameters]))):
+        sides = (np.repeat(network.species, side[j]).tolist() for side in (tables.reactants, tables.products))
+        model.add_reaction(float(rate), *sides)
+    return model
+
+
+def ensemble(model: Any, start: dict, end: float, seeds: range, sparse: bool) -> list[Any]:
+    return [model.run(start, end, 1, rng=seed, sparse=sparse) for seed in seeds]
+
+
+def run(options: argparse.Namespace) -> None:
+    rebop, paths = peer("rebop"), 32 if options.quick else 1024
+    for name, network, rates, start, end in models(options):
+        model, end = translated(rebop, network, rates), end / (20 if options.quick else 1)
+        network.simulate(rates, initial=start, times=[0.0])
+        sparse = min((False, True), key=lambda form: timed(ensemble, model, start, end, range(20), form)[0])
+        speeds, ours, theirs, share = [], [], [], -(-paths // options.repeats)
+        for k in range(options.repeats):  # rebop takes a path at a time, so its ensemble is spread over the repeats
+            own, seen = timed(network.simulate, rates, initial=start, times=[end], paths=paths, cores=1, random_seed=k)
+            other, runs = timed(ensemble, model, start, end, range(k * share, (k + 1) * share), sparse)
+            events = seen.attrs["events"] / 1e6
+            speeds.append([events / own, events * share / paths / other, other * paths / share / own])
+            ours += np.column_stack([seen[s].values[:, -1] for s in network.species]).tolist()
+            theirs += [[int(path[s][-1]) for s in network.species] for path in runs]
+        error = np.sqrt(sum(np.var(ends, axis=0) / len(ends) for ends in (ours, theirs)))
+        difference = (np.abs(np.mean(ours, axis=0) - np.mean(theirs, axis=0)) / np.maximum(error, 1e-9)).max()
+        medians = dict(zip(("ours", "rebop", "ratio"), np.median(speeds, axis=0), strict=True))
+        row(name, **medians, events_a_path=round(1e6 * events / paths), difference=difference)
