@@ -26,8 +26,8 @@ def run(options: argparse.Namespace) -> None:
         return np.array(birdepy.estimate(*columns, [0.5, 0.5], [[1e-6, 1]] * 2, framework, "linear").p)
 
     entrants = {
-        "fit_exact": (ours, pf.fit_exact, options.repeats),
-        "fit_frem": (ours, pf.fit_frem, options.repeats),
+        "fit_exact": (ours, pf.fit_exact, 3 * options.repeats),
+        "fit_frem": (ours, pf.fit_frem, 3 * options.repeats),
         "BirDePy dnm": (theirs, "dnm", min(options.repeats, 3)),
         "BirDePy em": (theirs, "em", 1),
     }

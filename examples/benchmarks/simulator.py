@@ -43,7 +43,9 @@ def translated(rebop: Any, network: pf.ReactionNetwork, rates: dict) -> Any:
 
 
 def ensemble(model: Any, start: dict, end: float, seeds: range, sparse: bool) -> list[Any]:
-    return [model.run(start, end, 1, rng=seed, sparse=sparse) for seed in seeds]
+    """Through rebop's compiled core, since its wrapper would spend as long on making each path's Dataset."""
+    model.gillespie.set_init(start)
+    return [model.gillespie.run(end, 1, params={}, seed=seed, sparse=sparse, var_names=None)[1] for seed in seeds]
 
 
 def run(options: argparse.Namespace) -> None:

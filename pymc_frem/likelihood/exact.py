@@ -1,5 +1,6 @@
 """The exact likelihood of fully observed intervals, on sets of states that follow the rates."""
 
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
@@ -20,12 +21,13 @@ LOSS = 1e-8
 _CHEAP = 2e4  # work at which generosity costs nothing
 _TASK_WORK = 2e7
 _NUDGE = 1e-6
+_OUTWARD = np.array([[-1.0], [1.0]])
 
 
 def widest_box(tables: Tables, ends: np.ndarray) -> np.ndarray:
     """A species that only rises, or only falls, stays between its ends."""
     rises, falls = (tables.jumps > 0).any(axis=0), (tables.jumps < 0).any(axis=0)
-    return np.where(rises & falls, [[0.0], [np.inf]], np.sort(ends, axis=0))
+    return np.where(rises & falls, [[0.0], [np.inf]], np.sort(ends, axis=-2))
 
 
 def _piece(tables: Tables, space: Space, ends: np.ndarray, duration: float) -> Piece | None:
@@ -33,7 +35,7 @@ def _piece(tables: Tables, space: Space, ends: np.ndarray, duration: float) -> P
     last = int((ends[0] != ends[1]).any())
     alive = between(tables, space, np.array([0]), np.array([last]))
     gates = np.array([[0, 0]]), np.array([[last, 0]])
-    return Piece((restrict(space, alive),), np.array([duration]), gates) if alive[0] else None
+    return Piece((space if alive.all() else restrict(space, alive),), np.array([duration]), gates) if alive[0] else None
 
 
 def thickness(tables: Tables) -> int:
@@ -41,19 +43,37 @@ def thickness(tables: Tables) -> int:
     return max(2, int(np.abs(tables.jumps).max()))
 
 
-def first_piece(transitions: Transitions, u: int, rates: np.ndarray) -> Piece:
-    """Start from a box as wide as a bridge would spread, and widen it until it holds one."""
-    tables, ends = transitions.tables, np.stack([transitions.start[u], transitions.end[u]])
-    flux = (tables.factors(ends) * rates).mean(axis=0) * transitions.duration[u]
-    spread = np.sqrt(np.minimum(flux @ tables.jumps**2 / 4, ends.max(axis=0) + 1))
-    rim = thickness(tables) * np.abs(tables.jumps).max(axis=0)
-    widest, core = widest_box(tables, ends), ends if (ends[0] != ends[1]).any() else ends[:1]
-    varying = int((widest[1] == np.inf).sum())
-    margin = np.ceil((7 if varying < 3 else 4) * spread) + (6 if varying < 3 else 0) + tables.reactants.max(axis=0)
+def first_pieces(transitions: Transitions, rates: np.ndarray) -> Iterator[tuple[int, Piece]]:
+    """Each interval's, for `rates` (u, reactions), from a box as wide as a bridge would spread.
+
+    The busiest come first, so that a refusal comes early.
+    """
+    tables, ends = transitions.tables, np.stack([transitions.start, transitions.end], axis=1)
+    flux = (tables.factors(transitions.start) + tables.factors(transitions.end)) / 2 * rates
+    flux *= transitions.duration[:, None]
+    spread = np.sqrt(np.minimum(flux @ tables.jumps**2 / 4, ends.max(axis=1) + 1))
+    rim, widest, terms = thickness(tables) * np.abs(tables.jumps).max(axis=0), widest_box(tables, ends), flux.sum(1) / 3
+    few = (widest[0, 1] == np.inf).sum() < 3
+    margin = np.ceil((7 if few else 4) * spread) + 6 * few + tables.reactants.max(axis=0)
+    for u in np.argsort(-terms, kind="stable").tolist():
+        yield u, _first_piece(transitions, u, ends[u], margin[u], rim, widest[u], terms[u])
+
+
+def _first_piece(
+    transitions: Transitions,
+    u: int,
+    ends: np.ndarray,
+    margin: np.ndarray,
+    rim: np.ndarray,
+    widest: np.ndarray,
+    terms: float,
+) -> Piece:
+    """Widen the box until it holds a bridge."""
+    tables, core = transitions.tables, ends if (ends[0] != ends[1]).any() else ends[:1]
     for attempt in range(30):
-        inner = np.sort(ends, axis=0) + [[-1], [1]] * margin
-        box = np.clip(inner + [[-1], [1]] * rim, *widest)
-        space = surround(tables, core, 2**62, box, flux.sum() / 3)
+        inner = np.sort(ends, axis=0) + _OUTWARD * margin
+        box = np.minimum(np.maximum(inner + _OUTWARD * rim, widest[0]), widest[1])
+        space = surround(tables, core, 2**62, box, terms)
         shell = ((space.states < inner[0]) | (space.states > inner[1])).any(axis=1)
         piece = _piece(tables, replace(space, shell=shell, layers=0), ends, transitions.duration[u])
         if piece is not None:
@@ -157,13 +177,9 @@ class Exact:
 
     def prepare(self, rates: np.ndarray, limit: float = _limits.EXACT_WORK) -> float:
         """Make the first sets for `rates` (u, reactions), and return the work of one solution."""
-        busiest = np.argsort(
-            -(self.tables.factors(self.transitions.start) * rates).sum(axis=1) * self.transitions.duration,
-            kind="stable",
-        )
         pieces, work, held = {}, np.zeros(len(rates)), 0
-        for u in busiest.tolist():  # so that a refusal comes early
-            piece = pieces[u] = first_piece(self.transitions, u, rates[u])
+        for u, piece in first_pieces(self.transitions, rates):
+            pieces[u] = piece
             work[u], held = piece.work(rates[u]), held + piece.spaces[0].factors.size
             if work[u] > _limits.EXACT_ROOM * len(self.tables.lines):
                 raise TooLarge(
@@ -172,7 +188,7 @@ class Exact:
                 )
             if work.sum() > limit or held > _limits.EXACT_HELD:
                 raise TooLarge(f"all intervals together pass the limit of {limit:.0e} operations, or that on memory")
-        groups = split_into_tasks(work / _TASK_WORK)
+        groups = split_into_tasks(work / np.clip(work.sum() / 4, _TASK_WORK / 100, _TASK_WORK))
         self.batches = [Batch(self.transitions, rows, [pieces[u] for u in rows]) for rows in groups]
         return float(work.sum())
 
