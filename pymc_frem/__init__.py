@@ -5,8 +5,14 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from pymc_frem._errors import ConvergenceWarning, DataError, ModelError
 from pymc_frem._version import __version__
+from pymc_frem.assess.bootstrap import bootstrap
 from pymc_frem.assess.compare import compare
-from pymc_frem.assess.plots import plot_compare
+from pymc_frem.assess.plots.estimates import plot_compare, plot_profile
+from pymc_frem.assess.plots.fitting import plot_chains, plot_iterates
+from pymc_frem.assess.plots.paths import plot_meeting, plot_paths, plot_predictive
+from pymc_frem.assess.plots.residuals import plot_residuals
+from pymc_frem.assess.profile import profile
+from pymc_frem.assess.residuals import residuals
 from pymc_frem.assess.summary import summary
 from pymc_frem.data.noise import BinomialNoise, NormalNoise, PoissonNoise
 from pymc_frem.data.observations import Observations
@@ -45,11 +51,21 @@ __all__ = [
     "PseudoMarginal",
     "ReactionNetwork",
     "__version__",
+    "bootstrap",
     "compare",
     "fit_exact",
     "fit_frem",
     "loglik",
+    "plot_chains",
     "plot_compare",
+    "plot_iterates",
+    "plot_meeting",
+    "plot_paths",
+    "plot_predictive",
+    "plot_profile",
+    "plot_residuals",
+    "profile",
+    "residuals",
     "sample_bridges",
     "summary",
 ]

@@ -51,3 +51,9 @@ def fraction(name: str, value: object) -> float:
 def one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise ValueError(f"`{name}` must be {' or '.join(map(repr, choices))}, not {value!r}.")
+
+
+def probability(name: str, value: object) -> float:
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and 0 < float(value) < 1:
+        return float(value)
+    raise ValueError(f"`{name}` must be between 0 and 1, not {value!r}.")

@@ -1,7 +1,10 @@
 """A progress line on standard error."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 @contextmanager
@@ -18,3 +21,14 @@ def progress(title: str, shown: bool) -> Iterator[Callable[[str], None]]:
         task = bar.add_task("starting", total=None)
         yield lambda text: bar.update(task, description=text)
         bar.update(task, total=1, completed=1)
+
+
+def counted(title: str, shown: bool, results: Iterable[T], total: int, noun: str) -> list[T]:
+    """Collect `results`, and show how many of the `total` are done."""
+    done: list[T] = []
+    with progress(title, shown) as show:
+        show(f"0 of {total} {noun}")
+        for result in results:
+            done.append(result)
+            show(f"{len(done)} of {total} {noun}")
+    return done

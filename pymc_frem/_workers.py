@@ -107,7 +107,7 @@ class Workers:
 
     def map(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, local: bool = False) -> list[T]:
         """Results in the order of the tasks. `local` keeps work with large arguments or answers on this machine."""
-        return list(self._results(function, tasks, local))
+        return list(self.each(function, tasks, local=local))
 
     def map_kept(
         self, function: Callable[..., Sequence[np.ndarray]], tasks: Sequence[tuple[Any, ...]], identity: Iterable[Any]
@@ -118,12 +118,13 @@ class Workers:
         call = fingerprint([function.__name__, len(tasks), *identity])
         found: list[Any] = [self.checkpoint.get(f"{call}/{k}") for k in range(len(tasks))]
         open_tasks = [k for k, answer in enumerate(found) if answer is None]
-        for k, answer in zip(open_tasks, self._results(function, [tasks[k] for k in open_tasks], False), strict=True):
+        for k, answer in zip(open_tasks, self.each(function, [tasks[k] for k in open_tasks]), strict=True):
             found[k] = answer
             self.checkpoint.put(f"{call}/{k}", answer)
         return found
 
-    def _results(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], local: bool) -> Iterator[T]:
+    def each(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, local: bool = False) -> Iterator[T]:
+        """As `map`, with each result as soon as it and those before it are there."""
         pool = self._threads if local or self._executor is None else self._executor
         if pool is None:
             for task in tasks:

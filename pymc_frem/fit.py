@@ -100,7 +100,7 @@ def fit_frem(
         if any(option is not None for option in (network, data, model, initvals)):
             raise ValueError("`resume` brings its own network, data and starting values.")
         stored, phase_one = read_result(resume), _or(phase_one, "none")
-        network, data, initvals = stored.network, stored.data, [stored.point] * whole_number("chains", chains)
+        network, data, initvals = stored.network, stored.observed, [stored.point] * whole_number("chains", chains)
     published = method == "em"
     if not published and any(option is not None for option in (paths, cv, max_gap)):
         raise ValueError("`paths`, `cv` and `max_gap` belong to method='em'. The default method takes `tolerance`.")

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymc_frem.assess.nesting import ratio_tests
 from pymc_frem.assess.summary import tabulate
+from pymc_frem.results.stored import is_fit, read_result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,6 +18,10 @@ def compare(results: Mapping[str, Any], *, var_names: Sequence[str] | None = Non
 
     Any mix of `fit_frem`, `fit_exact` and `pm.sample` results will do. `loglik` and `aic` are NaN for a posterior. An
     AIC means something only beside others for the same data.
+
+    Where one fit's model is a special case of another's, on the same data, the larger one's rows also hold their
+    likelihood-ratio test: the smaller's name in `against`, the statistic `lr` with its Monte Carlo error `lr_mcse`,
+    and the `p_value`, which allows for rates that the smaller model sets to 0.
     """
     import pandas as pd
 
@@ -28,6 +34,9 @@ def compare(results: Mapping[str, Any], *, var_names: Sequence[str] | None = Non
         table = tabulate(result, f"The result {name!r}")
         tables[name] = table.assign(**{key: table.attrs.get(key, np.nan) for key in ("loglik", "aic")})
         tables[name].attrs = {}
+    fits = {name: read_result(result) for name, result in results.items() if is_fit(result)}
+    for name, test in ratio_tests(fits).items():
+        tables[name] = tables[name].assign(**test)
     joined = pd.concat(tables, names=["result", "parameter"]).swaplevel()
     parameters = list(dict.fromkeys(joined.index.get_level_values("parameter")))
     if var_names is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_frem._errors import DataError, ModelError
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.data.feasibility import refuse_impossible
+from pymc_frem.data.replicates import measure_anew
 from pymc_frem.data.series import Series
 from pymc_frem.data.transitions import transitions_of
 from pymc_frem.estimation.ascent import Summit, ascend
@@ -21,7 +22,6 @@ from pymc_frem.likelihood.sampled import budget_for
 from pymc_frem.likelihood.spaces import TooLarge
 from pymc_frem.likelihood.unbiased import Unbiased
 from pymc_frem.network.network import ReactionNetwork
-from pymc_frem.network.simulation import observe_paths
 
 Engine = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, float]]
 
@@ -154,12 +154,7 @@ class Design:
     def simulate(self, rates: np.ndarray, entropy: int) -> np.ndarray:
         """Each path anew from its first state, at its own times."""
         check_rates(rates)
-        series, key, seen = self.series, Seed(entropy).keys(1)[0], []
-        for path, rows in enumerate(np.split(np.arange(len(series.path)), np.flatnonzero(np.diff(series.path)) + 1)):
-            if len(rows) > 1:
-                own, elapsed = rates[path * self.options.per_path], series.time[rows[1:]] - series.time[rows[0]]
-                seen.append(observe_paths(series.tables, own, series.values[rows[:1]], elapsed, key, path)[0][0])
-        return np.concatenate(seen)
+        return measure_anew(self.series, rates, Seed(entropy))[self._later].astype(np.int64)
 
 
 def check_rates(rates: np.ndarray) -> None:

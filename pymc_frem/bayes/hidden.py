@@ -9,16 +9,15 @@ from pymc_frem._errors import DataError, ModelError
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.bayes.design import Options, check_rates
 from pymc_frem.data.problem import pose
+from pymc_frem.data.replicates import measure_anew
 from pymc_frem.data.series import Series
 from pymc_frem.data.stretches import stretches_of
 from pymc_frem.estimation.ascent import Summit, ascend
 from pymc_frem.estimation.phase_one_hidden import HiddenStart
-from pymc_frem.kernels.measurement import BINOMIAL, NORMAL, POISSON
 from pymc_frem.likelihood.filter_engines import FilterLadder, UnbiasedFilter
 from pymc_frem.likelihood.filtering import Filter
 from pymc_frem.likelihood.spaces import TooLarge
 from pymc_frem.network.network import ReactionNetwork
-from pymc_frem.network.simulation import observe_paths
 
 MISSING = -1.0  # in the observed value, where PyMC would impute a NaN; the likelihood never reads it
 _AFFORDABLE = 3e7
@@ -111,25 +110,7 @@ class HiddenDesign:
         check_rates(rates)
         if (values := self.inward(rates)) is None:
             raise ModelError("A parameter of the noise is 0, or a probability is above 1.")
-        series, stretches, seed, drawn = self.series, self._stretches, Seed(entropy), []
-        generator = seed.child("noise").generator()
-        for piece, own in enumerate(values[self.row_of_term]):
-            rows, laws = stretches.rows[stretches.steps(piece)], stretches.starts[piece]
-            start = np.array([[generator.choice(law.counts, p=law.chances) for law in laws]])
-            elapsed, network_rates = series.time[rows] - series.time[rows[0] - 1], own[: self.instruments.rates]
-            counts = observe_paths(series.tables, network_rates, start, elapsed, seed.keys(1)[0], piece)[0][0]
-            seen = counts.astype(float)
-            for s, (kind, argument) in enumerate(
-                zip(self.instruments.kinds, self.instruments.arguments(own), strict=True)
-            ):
-                if kind == NORMAL:
-                    seen[:, s] = generator.normal(counts[:, s], argument)
-                elif kind == POISSON:
-                    seen[:, s] = generator.poisson(argument * counts[:, s])
-                elif kind == BINOMIAL:
-                    seen[:, s] = generator.binomial(counts[:, s], argument)
-            drawn.append(seen[:, self._columns])
-        return np.concatenate(drawn)
+        return measure_anew(self.series, values, Seed(entropy))[np.ix_(self.series.ends, self._columns)]
 
 
 class _Total:

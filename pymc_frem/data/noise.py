@@ -97,6 +97,18 @@ class Instruments:
         """Each species' sd, scale or p."""
         return np.where(self.slots >= 0, np.append(self.outward(values), 1.0)[self.slots], self._fixed)
 
+    def draw(self, values: np.ndarray, counts: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        """Measurements of the true `counts` (..., species)."""
+        seen = counts.astype(float)
+        for s, (kind, argument) in enumerate(zip(self.kinds, self.arguments(values), strict=True)):
+            if kind == measurement.NORMAL:
+                seen[..., s] = generator.normal(counts[..., s], argument)
+            elif kind == measurement.POISSON:
+                seen[..., s] = generator.poisson(argument * counts[..., s])
+            elif kind == measurement.BINOMIAL:
+                seen[..., s] = generator.binomial(counts[..., s].astype(np.int64), argument)
+        return seen
+
     def measure(self, values: np.ndarray, seen: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, ...]:
         """For rows (n, species): the log-probability (n,), its score and its information (n, parameters)."""
         out = np.empty((3, *states.shape))

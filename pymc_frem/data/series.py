@@ -1,7 +1,7 @@
 """Observations bound to a network: checked measurements of its species, sorted by path and time."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -53,6 +53,16 @@ class Series:
     def ends(self) -> np.ndarray:
         """The row at the end of each interval."""
         return np.flatnonzero(np.diff(self.path) == 0) + 1
+
+    @property
+    def paths(self) -> list[np.ndarray]:
+        """The rows of each path."""
+        return np.split(np.arange(len(self.path)), np.flatnonzero(np.diff(self.path)) + 1)
+
+    def only(self, path: int) -> "Series":
+        rows = self.path == path
+        kept = {name: getattr(self, name)[rows] for name in ("time", "values", "exact", "measured")}
+        return replace(self, labels=self.labels[path : path + 1], path=np.zeros(rows.sum(), int), **kept)
 
     def describe(self, row: int) -> str:
         path = f"path {self.labels[self.path[row]]}, " if self.labelled else ""

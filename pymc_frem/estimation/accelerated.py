@@ -7,7 +7,7 @@ import numpy as np
 from pymc_frem.estimation.ascent import FLOOR
 from pymc_frem.estimation.geometry import Geometry
 from pymc_frem.estimation.run import Run
-from pymc_frem.estimation.stopping import LEAST_ITERATES, R_HAT_LIMIT, r_hat
+from pymc_frem.estimation.stopping import LEAST_ITERATES, R_HAT_LIMIT, judged, r_hat
 from pymc_frem.likelihood.banks import Bank
 from pymc_frem.likelihood.forward_reverse import ForwardReverse
 from pymc_frem.likelihood.sampled import Sampled
@@ -107,8 +107,7 @@ def run_chains(run: Run, likelihood: Sampled, max_iterations: int) -> list[np.nd
                 strays += [chain] if chain.adrift else []
                 chain.likelihood.adopt(best.likelihood, 0.0)
                 chains[k] = _Chain(chain.likelihood, best.values)
-        recent = run.trace[:, -max(LEAST_ITERATES, iteration // 2) :]
-        run.r_hat = r_hat(recent)
+        run.r_hat = r_hat(judged(run.trace))
         run.show_iteration()
         idle = np.any([np.broadcast_to(chain.idle, best.values.shape) for chain in chains], axis=0)
         agree = (run.r_hat <= R_HAT_LIMIT) | idle | (len(chains) == 1)

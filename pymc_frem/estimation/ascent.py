@@ -41,10 +41,12 @@ def ascend(
     *,
     fixed: np.ndarray | None = None,
     watch: Callable[[Summit], bool | None] | None = None,
+    goal: Callable[[Geometry], np.ndarray] | None = None,
 ) -> Summit:
     """Climb from `values` until the Monte Carlo errors are within `tolerance` standard errors, or the budget ends.
 
-    `watch` sees every step, and ends the climb by returning True.
+    `watch` sees every step, and ends the climb by returning True. `goal` gives each piece's share of the variance
+    allowed in one more quantity.
     """
     fixed = np.zeros(len(values), bool) if fixed is None else fixed
     floor, close, short = (
@@ -67,6 +69,7 @@ def ascend(
         afforded = here.mcse * np.sqrt(here.terms.work.sum() / spare)
         harmless = np.sqrt(here.mcse * tolerance / max(shape.in_errors(shape.mcse), 1e-300))
         loads = shape.loads(tolerance, max(loglik_error, min(afforded, max(harmless, 1.0))))
+        loads = loads if goal is None else np.column_stack([loads, goal(shape)])
         shortfall = loads.sum(axis=0).max()
         precise = shortfall <= 1.0 and here.terms.effective_size.min() >= LEAST_EFFECTIVE_SIZE
         if precise and summit.arrived:

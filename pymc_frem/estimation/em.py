@@ -14,8 +14,8 @@ from pymc_frem.estimation.ascent import ascend
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.stopping import LEAST_ITERATES, R_HAT_LIMIT, drift, r_hat
 from pymc_frem.likelihood.forward_reverse import ForwardReverse
-from pymc_frem.likelihood.proposals import Legs, Style, find_routes, make_plan
-from pymc_frem.likelihood.published import expect, plain_plan
+from pymc_frem.likelihood.proposals import Legs, event_caps, plain_plan
+from pymc_frem.likelihood.published import expect
 
 _LEAST_FIRINGS = 1e-3  # a rate of exactly 0 could never come back
 
@@ -39,8 +39,8 @@ def em_step(
     legs = Legs(
         np.stack([transitions.start, transitions.end], axis=1), transitions.duration, np.tile(rates, (count, 1))
     )
-    most = make_plan(tables, legs, find_routes(tables, legs), Style.uniform(count, False, False, 0.5)).most
-    means, events = expect(tables, plain_plan(legs, settings.meeting, most), settings.paths, settings.cv, seed)
+    plan = plain_plan(legs, settings.meeting, event_caps(tables, legs))
+    means, events = expect(tables, plan, settings.paths, settings.cv, seed)
     if (lost := np.flatnonzero(np.isnan(means[:, 0]))).size:  # dropping them would bias the fit: they get tilted paths
         rescue = ForwardReverse(transitions.only(lost), seed.child("rescue"), budget)
         terms = rescue.evaluate(values).terms

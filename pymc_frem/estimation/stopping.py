@@ -25,6 +25,11 @@ def r_hat(trace: np.ndarray) -> np.ndarray:
     return found
 
 
+def judged(trace: np.ndarray) -> np.ndarray:
+    """The iterates by which the default method judges its chains: it gets near at once, and forgets the way there."""
+    return trace[:, -max(LEAST_ITERATES, trace.shape[1] // 2) :]
+
+
 def drift(trace: np.ndarray, order: int = 3) -> np.ndarray:
     """Each parameter's largest relative change, over the chains, between the last two moving averages."""
     now, before = trace[:, -order:].mean(axis=1), trace[:, -order - 1 : -1].mean(axis=1)

@@ -17,14 +17,13 @@ from pymc_frem.data.problem import pose
 from pymc_frem.data.series import Series, bind, tables_on
 from pymc_frem.data.stretches import Stretches
 from pymc_frem.data.transitions import Transitions
-from pymc_frem.kernels import join
-from pymc_frem.likelihood.banks import Bank, draw_bank, largest_block, log_weights
+from pymc_frem.likelihood.banks import draw_bank, largest_block
 from pymc_frem.likelihood.filtering import Filter
 from pymc_frem.likelihood.forward_reverse import ForwardReverse
 from pymc_frem.likelihood.loglik import sharpen
 from pymc_frem.likelihood.paths import Bridges, Events
 from pymc_frem.likelihood.proposals import Plan
-from pymc_frem.likelihood.replay import choose_within, replay
+from pymc_frem.likelihood.replay import choose_pairs, replay
 from pymc_frem.likelihood.sampled import Sampled, budget_for
 from pymc_frem.likelihood.smoothing import trace_back
 from pymc_frem.likelihood.sweeps import MOST_PARTICLES
@@ -45,15 +44,6 @@ class _Candidates:
     logp: float
     concentration: float
     numbers: np.ndarray
-
-
-def choose_pairs(bank: Bank, rates: np.ndarray, draws: int, generator: np.random.Generator) -> np.ndarray:
-    """Rows (2, draws) of a one-interval bank: a forward half by its share, then a partner from its cell."""
-    split, cells = bank.bounds[0, 1], bank.bounds[0, 3]
-    share, mass = np.empty(len(bank.cell)), np.empty(cells)
-    join.shares(bank.cell, split, cells, log_weights(bank.record[:, : len(share)], rates), share, mass)
-    ahead = generator.choice(split, draws, p=share[:split] / share[:split].sum())
-    return np.stack([ahead, split + choose_within(bank.cell[split:], share[split:], bank.cell[ahead], generator)])
 
 
 def _pooled(pools: list[_Candidates]) -> tuple[np.ndarray, float]:
@@ -182,10 +172,22 @@ def sample_bridges(
     The result has `path(draw)`, `on_grid(times)`, `bands(times)` and `expectation(function)`. The other options are as
     in `fit_frem`.
     """
-    draws, seed, problem = whole_number("draws", draws), Seed.from_user(random_seed), pose(bind(network, data))
-    series, instruments = problem.series, problem.series.instruments
-    values = instruments.inward(named_values({} if rates is None else rates, instruments.names, "rates"), "rates")
-    options = draws, budget_for(series) if max_events is None else positive_number("max_events", max_events), seed
+    draws, seed, series = whole_number("draws", draws), Seed.from_user(random_seed), bind(network, data)
+    given = named_values({} if rates is None else rates, series.instruments.names, "rates")
+    budget = None if max_events is None else positive_number("max_events", max_events)
+    return bridges_through(network, series, series.instruments.inward(given, "rates"), draws, seed, budget, cores)
+
+
+def bridges_through(
+    network: ReactionNetwork,
+    series: Series,
+    values: np.ndarray,
+    draws: int,
+    seed: Seed,
+    budget: float | None = None,
+    cores: int | None = None,
+) -> Bridges:
+    problem, instruments, options = pose(series), series.instruments, (draws, budget or budget_for(series), seed)
     direct, filtered = [], []
     with Workers(cores) as workers:
         if problem.transitions is not None:

@@ -10,8 +10,7 @@ import numpy as np
 
 from pymc_frem.kernels import banks
 from pymc_frem.likelihood.banks import Bank, draw_bank
-from pymc_frem.likelihood.proposals import Legs, Style, find_routes, make_plan
-from pymc_frem.likelihood.published import plain_plan
+from pymc_frem.likelihood.proposals import Legs, event_caps, plain_plan
 from pymc_frem.network.network import ReactionNetwork
 
 _PATIENCE = 120  # seconds
@@ -31,7 +30,7 @@ def _compile(*, simulator: bool) -> None:
     if simulator:
         draw_bank(tables, plan, one, np.ones(1, np.uint64))
         return
-    make_plan(tables, legs, find_routes(tables, legs), Style.uniform(1, True, False, 0.5))
+    event_caps(tables, legs)
     empty = Bank(tables, plan, one, one, np.empty((3, 2)), np.empty(0, np.int32), one, np.zeros((1, 4), np.int64))
     empty.weigh(legs.rates)
 

@@ -152,3 +152,14 @@ def make_plan(tables: Tables, legs: Legs, routes: Routes, style: Style) -> Plan:
     width, events = layout[:, 1].max(), np.einsum("ukj,ukj->u", routes.exposure, steered)
     cap = (8.0 * events + 100.0) * style.headroom
     return Plan(legs.ends, rates[:, :width].copy(), length[:, :width].copy(), layout, cap, events)
+
+
+def plain_plan(legs: Legs, meeting: float, most: np.ndarray) -> Plan:
+    """One segment each way, at the network's own rates."""
+    length, layout = np.outer(legs.duration, [meeting, 1.0 - meeting]), np.tile([1, 2, 0], (len(legs), 1))
+    return Plan(legs.ends, np.repeat(legs.rates[:, None], 2, axis=1), length, layout, most, most / 8)
+
+
+def event_caps(tables: Tables, legs: Legs) -> np.ndarray:
+    """The most events that a half path of a plain plan may have."""
+    return make_plan(tables, legs, find_routes(tables, legs), Style.uniform(len(legs), False, False, 0.5)).most

@@ -14,7 +14,7 @@ from pymc_frem.kernels import join
 from pymc_frem.kernels.banks import segment_key
 from pymc_frem.kernels.ssa import NO_JOURNAL, advance
 from pymc_frem.likelihood.banks import Bank, batches, draw_bank, log_weights
-from pymc_frem.likelihood.proposals import Legs, Plan
+from pymc_frem.likelihood.proposals import Plan
 from pymc_frem.network.tables import Tables
 
 _SCARCE = 0.1  # the paper's gamma: with fewer exact joins than this for each path, use the kernel
@@ -125,12 +125,6 @@ def _joins(bank: Bank) -> np.ndarray:
     half = 2 * (bank.cell + (np.cumsum(cells) - cells)[owner]) + (np.arange(len(owner)) >= split[owner])
     pairs = np.bincount(half, minlength=2 * cells.sum()).reshape(-1, 2).prod(axis=1)
     return np.bincount(np.repeat(np.arange(len(first)), cells), pairs, len(first))
-
-
-def plain_plan(legs: Legs, meeting: float, most: np.ndarray) -> Plan:
-    """One segment each way, at the network's own rates."""
-    length, layout = np.outer(legs.duration, [meeting, 1.0 - meeting]), np.tile([1, 2, 0], (len(legs), 1))
-    return Plan(legs.ends, np.repeat(legs.rates[:, None], 2, axis=1), length, layout, most, most / 8)
 
 
 def expect(tables: Tables, plan: Plan, paths: int, cv: float, seed: Seed) -> tuple[np.ndarray, int]:

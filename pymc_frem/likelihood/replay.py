@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from pymc_frem._workers import Seed
+from pymc_frem.kernels import join
 from pymc_frem.kernels.banks import segment_key
 from pymc_frem.kernels.ssa import NO_JOURNAL, advance
-from pymc_frem.likelihood.proposals import Plan
+from pymc_frem.likelihood.banks import Bank, draw_bank, largest_block, log_weights
+from pymc_frem.likelihood.proposals import Legs, Plan, event_caps, plain_plan
 from pymc_frem.network.tables import Tables
 
 
@@ -19,6 +22,15 @@ def choose_within(
     first, stop = np.searchsorted(group, wanted, "left"), np.searchsorted(group, wanted, "right")
     target = reached[first] + generator.random(len(wanted)) * (reached[stop] - reached[first])
     return order[np.clip(np.searchsorted(reached, target, "right") - 1, first, stop - 1)]
+
+
+def choose_pairs(bank: Bank, rates: np.ndarray, draws: int, generator: np.random.Generator) -> np.ndarray:
+    """Rows (2, draws) of a one-interval bank: a forward half by its share, then a partner from its cell."""
+    split, cells = bank.bounds[0, 1], bank.bounds[0, 3]
+    share, mass = np.empty(len(bank.cell)), np.empty(cells)
+    join.shares(bank.cell, split, cells, log_weights(bank.record[:, : len(share)], rates), share, mass)
+    ahead = generator.choice(split, draws, p=share[:split] / share[:split].sum())
+    return np.stack([ahead, split + choose_within(bank.cell[split:], share[split:], bank.cell[ahead], generator)])
 
 
 def replay(tables: Tables, plan: Plan, key: np.uint64, numbers: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -46,3 +58,28 @@ def replay(tables: Tables, plan: Plan, key: np.uint64, numbers: np.ndarray, ends
             found.append(journal * [1, -1 if side else 1, 1] + [0, clock, 0])
             clock += -length[k] if side else length[k]
     return np.concatenate(found)
+
+
+def plain_halves(
+    tables: Tables, ends: np.ndarray, duration: float, rates: np.ndarray, paths: int, pairs: int, seed: Seed
+) -> list[list[tuple[np.ndarray, np.ndarray]]]:
+    """For each direction, the corners (times, states) of `paths` half paths as they come, then of `pairs` that meet."""
+    legs = Legs(ends[None], np.array([duration]), rates[None])
+    plan, key, numbers = (
+        plain_plan(legs, 0.5, event_caps(tables, legs)),
+        seed.keys(1),
+        np.tile(np.arange(paths), (2, 1)),
+    )
+    bank = draw_bank(tables, plan, np.minimum(largest_block(tables, plan), 5000), key)
+    if len(bank.cell):
+        numbers = np.hstack([numbers, bank.number[choose_pairs(bank, rates, pairs, seed.generator())]])
+    events, halves = replay(tables, plan, key[0], numbers, ends[:, None]), []
+    for side, sign in enumerate((1, -1)):
+        own = events[sign * (events[:, 1] - duration / 2) < 0]
+        own, found = own[np.argsort(sign * own[:, 1], kind="stable")], []
+        for pair in range(numbers.shape[1]):
+            _, times, reactions = own[own[:, 0] == pair].T
+            states = np.vstack([ends[side], sign * tables.jumps[reactions.astype(int)]]).cumsum(axis=0)
+            found.append((np.r_[side * duration, times.repeat(2), duration / 2], states.repeat(2, axis=0)))
+        halves.append(found)
+    return halves

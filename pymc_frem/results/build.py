@@ -33,12 +33,17 @@ def _by_draw(names: Sequence[str], values: np.ndarray, **attrs: str) -> "xr.Data
     return xr.Dataset(variables, {"chain": np.arange(len(values)), "draw": np.arange(values.shape[1])}, attrs)
 
 
+def around(values: np.ndarray, log_covariance: np.ndarray, draws: int, seed: Seed) -> np.ndarray:
+    """Draws from the normal approximation on the log scale."""
+    variances, axes = np.linalg.eigh(log_covariance)
+    root = (axes * np.sqrt(np.maximum(variances, 0.0))) @ axes.T
+    return values * np.exp(np.clip(seed.generator().standard_normal((draws, len(values))) @ root, -600, 600))
+
+
 def _normal_draws(report: Report, draws: int, seed: Seed) -> np.ndarray:
     known = np.isfinite(np.diag(report.log_covariance))
-    variances, axes = np.linalg.eigh(report.log_covariance[np.ix_(known, known)])
-    root = (axes * np.sqrt(np.maximum(variances, 0.0))) @ axes.T
     values = np.tile(np.where(known | (report.estimate == 0), report.estimate, np.nan), (draws, 1))
-    values[:, known] *= np.exp(np.clip(seed.generator().standard_normal((draws, known.sum())) @ root, -600, 600))
+    values[:, known] = around(report.estimate[known], report.log_covariance[np.ix_(known, known)], draws, seed)
     return values[None]
 
 

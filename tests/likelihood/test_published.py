@@ -6,7 +6,7 @@ import pytest
 import pymc_frem as pf
 from pymc_frem._workers import Seed
 from pymc_frem.likelihood import published
-from pymc_frem.likelihood.proposals import Legs
+from pymc_frem.likelihood.proposals import Legs, plain_plan
 from tests.oracles import Dense, box, random_network
 
 CLOUDS = {
@@ -83,7 +83,7 @@ def test_errors_match_the_spread_over_repeats(states, paths):
 def repeated(ends, duration, rates, meeting, most, repeats):
     """A plan that holds one interval many times."""
     legs = Legs(np.array([ends] * repeats, float), np.full(repeats, duration), np.array([rates] * repeats, float))
-    return published.plain_plan(legs, meeting, np.full(repeats, most))
+    return plain_plan(legs, meeting, np.full(repeats, most))
 
 
 def assert_e_step(network, rates, oracle, propensities, ends, duration, meeting):

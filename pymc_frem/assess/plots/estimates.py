@@ -1,4 +1,4 @@
-"""Pictures of results. Each takes `ax` and returns axes. Users' names are drawn as plain text."""
+"""Pictures of estimates and their intervals."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,25 +6,16 @@ from typing import Any
 import numpy as np
 
 from pymc_frem.assess.compare import compare
-
-_MOST_PANELS = 40
+from pymc_frem.assess.plots.panels import label, log_scale, panels
+from pymc_frem.results.stored import chosen
 
 
 def plot_compare(results: Mapping[str, Any], *, var_names: Sequence[str] | None = None, ax: Any = None) -> np.ndarray:
     """Each result's estimate and 95% interval, with a panel for each parameter. `ax` needs as many axes."""
-    import matplotlib.pyplot as plt
-
     table = compare(results, var_names=var_names)
     parameters = list(dict.fromkeys(table.index.get_level_values("parameter")))
-    if len(parameters) > _MOST_PANELS:
-        raise ValueError(f"There are {len(parameters)} parameters. Choose up to {_MOST_PANELS} with `var_names`.")
-    if ax is None:
-        size = 6, len(parameters) * (0.7 + 0.25 * len(results))
-        ax = plt.subplots(len(parameters), figsize=size, layout="constrained")[1]
-    axes = np.ravel(ax)
-    if len(axes) < len(parameters):
-        raise ValueError(f"`ax` must hold {len(parameters)} axes, one for each parameter, not {len(axes)}.")
-    for panel, parameter in zip(axes, parameters, strict=False):
+    axes = panels(ax, len(parameters), "one for each parameter", size=(6.0, 0.7 + 0.25 * len(results)), across=1)
+    for panel, parameter in zip(axes, parameters, strict=True):
         for k, name in enumerate(results):
             if (parameter, name) in (keys := list(table.index)):
                 row = table.iloc[keys.index((parameter, name))]
@@ -37,5 +28,32 @@ def plot_compare(results: Mapping[str, Any], *, var_names: Sequence[str] | None 
                     )
         panel.set_yticks(range(len(results)), [str(name) for name in results], parse_math=False)
         panel.set_ylim(len(results) - 0.4, -0.6)
-        panel.set_title(parameter, loc="left", fontsize="medium", parse_math=False)
-    return axes[: len(parameters)]
+        label(panel, title=parameter)
+    return axes
+
+
+def plot_profile(profile: Any, *, var_names: Sequence[str] | None = None, ax: Any = None) -> np.ndarray:
+    """The curves behind a table from `profile`, with a panel for each parameter. `ax` needs as many axes."""
+    from scipy.interpolate import PchipInterpolator
+
+    if not hasattr(profile, "index") or "curves" not in getattr(profile, "attrs", {}):
+        raise TypeError("Pass the table that `profile` returned.")
+    names = [profile.index[p] for p in chosen(list(profile.index), var_names, "parameters")]
+    axes = panels(ax, len(names), "one for each parameter")
+    for panel, name in zip(axes, names, strict=True):
+        curve, (estimate, lower, upper) = profile.attrs["curves"][name], profile.loc[name].iloc[:3]
+        values, fall = np.array(curve["value"]), np.array(curve["fall"])
+        if len(values) > 1:
+            roots = np.sign(values - estimate) * np.sqrt(2 * np.maximum(fall, 0.0))
+            between = np.geomspace(values[0], values[-1], 200)
+            panel.plot(between, -(PchipInterpolator(np.log(values), roots)(np.log(between)) ** 2) / 2, color="C0")
+        panel.plot(values, -fall, "o", color="C0", markersize=4)
+        panel.axhline(-curve["limit"], color="C3", linestyle="--", linewidth=1)
+        log_scale(panel.xaxis, values[0], values[-1])
+        if not np.isnan([lower, upper]).any():
+            view = panel.get_xlim()
+            panel.axvspan(max(lower, view[0]), min(upper, view[1]), color="C0", alpha=0.1, linewidth=0)
+            panel.set_xlim(view)
+        title = f"{100 * profile.attrs['prob']:g}% interval: {lower:.3g} to {upper:.3g}"
+        label(panel, name, "log-likelihood less its maximum", title)
+    return axes

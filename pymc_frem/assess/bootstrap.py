@@ -1,0 +1,104 @@
+"""The parametric bootstrap."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_frem._errors import positive_number, probability, warn, whole_number
+from pymc_frem._progress import counted
+from pymc_frem._workers import RandomSeed, Seed, Workers
+from pymc_frem.assess.refits import Recipe
+from pymc_frem.data.problem import pose
+from pymc_frem.data.replicates import replicate
+from pymc_frem.data.series import Series
+from pymc_frem.data.table import listed
+from pymc_frem.estimation.ascent import ascend
+from pymc_frem.likelihood.sampled import budget_for
+from pymc_frem.likelihood.spaces import TooLarge
+from pymc_frem.results.stored import read_result
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _refit(
+    recipe: Recipe, series: Series, truth: np.ndarray, start: np.ndarray, tolerance: float, seed: Seed
+) -> tuple[np.ndarray, bool]:
+    """The estimate from new data, and whether it is at a clear top. NaN stands for one that those data leave open."""
+    likelihood = recipe.make(pose(replicate(series, truth, seed.child("data"))), seed.child("paths"))
+    try:
+        summit = ascend(likelihood, start, tolerance)
+    except TooLarge:
+        return start * np.nan, False
+    shape, here = summit.geometry, summit.geometry.evaluation
+    if not here.terms.found.all():
+        return start * np.nan, False
+    idle = shape.undetermined | (here.complete < 1e-9)  # the second had no chance to fire
+    estimate = np.where(idle, np.nan, series.instruments.outward(summit.values * ~shape.at_zero))
+    return estimate, summit.arrived and shape.peaked and not idle.any() and likelihood.trouble(here) is None
+
+
+def bootstrap(
+    result: Any,
+    *,
+    draws: int = 200,
+    prob: float = 0.95,
+    tolerance: float = 0.15,
+    max_events: float | None = None,
+    executor: Any = None,
+    cores: int | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> "pd.DataFrame":
+    """Simulate new data at the estimate, with the same paths, times, starts, noise and empty cells, and fit each.
+
+    Parameters
+    ----------
+    result
+        Of `fit_frem` or `fit_exact`, or its file. The new fits use the same kind of likelihood.
+    draws, prob
+        The number of data sets, and the intervals' level.
+    tolerance, max_events
+        As in `fit_frem`, for each fit. The default tolerance widens `se` by at most 1%, and the default budget is a
+        tenth of a fit's.
+    executor, cores, random_seed, progressbar
+        As in `fit_frem`. A task is one data set.
+
+    Returns
+    -------
+    A row for each parameter: the `estimate`; of the new estimates their standard deviation `se`, their central interval
+    from `lower` to `upper`, and their mean less the estimate, `bias`; and `mcse`, the error of `bias` for so few draws.
+    `attrs["draws"]` holds the new estimates by parameter, and `attrs["converged"]` whether each fit found a clear top.
+    """
+    from pymc_frem.assess.table import Table
+
+    stored, draws, prob = read_result(result), whole_number("draws", draws, 2), probability("prob", prob)
+    recipe = Recipe.of(stored, budget_for(stored.series) / 10 if max_events is None else max_events)
+    shared = recipe, stored.series, stored.values, stored.start, positive_number("tolerance", tolerance)
+    seed, estimate = Seed.from_user(random_seed), stored.fit["estimate"].values
+    with Workers(cores, executor) as workers:
+        fits = workers.each(_refit, [(*shared, seed.child(k)) for k in range(draws)])
+        values, converged = map(np.array, zip(*counted("bootstrap", progressbar, fits, draws, "fits"), strict=True))
+
+    if zeros := [name for name, value in zip(stored.names, estimate, strict=True) if value == 0]:
+        warn(f"The estimate of {listed(zeros)} is 0, where a bootstrap's interval is too short. Use `profile`.")
+    if (unsure := draws - converged.sum()) > 0:
+        warn(
+            f"{unsure} of the {draws} fits found no clear top. Where they stopped counts as their estimate. Any that "
+            f"are undetermined ({np.isnan(values).any(axis=1).sum()}) widen both ends of the interval, and are left "
+            "out of `se` and `bias`. If this is more than a few, raise `max_events` or use `profile`.",
+            *([] if unsure > draws * (1 - prob) / 2 else [UserWarning]),
+        )
+    table = Table(values, columns=list(stored.names))
+    columns = {
+        "estimate": estimate,
+        "se": table.std(),
+        "lower": np.quantile(np.nan_to_num(values, nan=0.0), (1 - prob) / 2, axis=0, method="closest_observation"),
+        "upper": -np.quantile(-np.nan_to_num(values, nan=np.inf), (1 - prob) / 2, axis=0, method="closest_observation"),
+        "bias": table.mean() - estimate,
+        "mcse": table.sem(),
+    }
+    found = Table(columns, index=list(stored.names))
+    found.index.name = "parameter"
+    found.attrs = {"prob": prob, "draws": table.to_dict("list"), "converged": converged.tolist()}
+    return found

@@ -1,0 +1,65 @@
+"""Tests of fit on one-step predictions, with their null distribution from the same draws.
+
+In every array the first row is the data's, and each of the others is one draw of the model. The statistics add over
+intervals. Estimation pulls them towards 0, by as much as they covary with the score, so that part is regressed out
+(Neyman's C(alpha) test). The score of a row is approximated from its residuals, by regressing the whole path's on them.
+"""
+
+import numpy as np
+
+CHECKS = ("level", "spread", "skew", "memory", "trend", "state", "outlier")
+_LEAST_LEFT = 0.25  # of a statistic's variance once the score is out; with less, the fit has made it hold
+
+
+def normal_scores(column: np.ndarray, jitter: np.ndarray | float) -> np.ndarray:
+    """Of the ranks, with ties placed by `jitter` between 0 and 1.
+
+    A rank cannot tell how far beyond all the others a row lies, so that gap is added, in standard deviations.
+    """
+    from scipy.special import ndtri
+
+    levels, level, count = np.unique(column, return_inverse=True, return_counts=True)
+    scores = ndtri(((np.cumsum(count) - count)[level] + jitter * count[level]) / len(column))
+    for end, inner, sign in ((0, 1, -1), (-1, -2, 1)) if len(levels) > 1 else ():
+        if count[end] == 1:
+            alone = column == levels[end]
+            scores[alone] += sign * max(abs(levels[end] - levels[inner]) - 1, 0.0) / max(column[~alone].std(), 1.0)
+    return scores
+
+
+class Tally:
+    def __init__(self, draws: int, species: int, parameters: int) -> None:
+        self._sums = np.zeros((draws + 1, len(CHECKS), species))
+        self._score = np.zeros((draws + 1, parameters))
+
+    def add(self, scores: np.ndarray, whole_score: np.ndarray, weights: np.ndarray) -> None:
+        """One interval's normal `scores` (rows, species), and the `weights` (3, species) that its past sets for
+        memory, trend and state.
+        """
+        z = np.clip(scores, -4.0, 4.0)
+        powers = np.stack([z, z * z, z * (z * z - 3.0)], axis=1)
+        powers -= powers.mean(axis=0)
+        self._sums[:, :3] += powers
+        self._sums[:, 3:6] += powers[:, :1] * weights
+        np.maximum(self._sums[:, 6], np.abs(scores), out=self._sums[:, 6])
+        basis = powers.reshape(len(z), -1)
+        gram = basis[1:].T @ basis[1:] + 1e-3 * len(z) * np.eye(basis.shape[1])
+        self._score += basis @ np.linalg.solve(gram, basis[1:].T @ (whole_score - whole_score.mean(axis=0)))
+
+    def p_values(self) -> tuple[float, np.ndarray]:
+        """Overall, and for each check and species; NaN for a check that has nothing left to test."""
+        rows = len(self._sums)
+        sums = self._sums - self._sums[1:].mean(axis=0)
+        before, score = sums[1:].var(axis=0), self._score / (self._score[1:].std(axis=0) + 1e-300)
+        added = sums[:, :6].reshape(rows, -1)
+        sums[:, :6] -= (score @ np.linalg.lstsq(score[1:], added[1:], rcond=1e-6)[0]).reshape(rows, 6, -1)
+        after = sums[1:].var(axis=0)
+        useful, sizes = after > _LEAST_LEFT * before + 1e-12, sums / np.sqrt(after + 1e-300)
+        sizes[:, :6] = np.abs(sizes[:, :6])
+        each, sizes = np.full(useful.shape, np.nan), sizes[:, useful]
+        if not useful.any():
+            return np.nan, each
+        tails = np.column_stack([rows - np.searchsorted(np.sort(size), size) for size in sizes.T]) / rows
+        each[useful] = tails[0]
+        worst = -np.log(tails.min(axis=1)) + 1e-9 * sizes.max(axis=1)
+        return float(np.mean(worst >= worst[0])), each

@@ -1,0 +1,94 @@
+"""Pictures of how a fit went."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_frem._workers import RandomSeed, Seed
+from pymc_frem.assess.plots.panels import label, legend, log_scale, panels
+from pymc_frem.assess.surface import falls
+from pymc_frem.estimation.stopping import LEAST_ITERATES, R_HAT_LIMIT, judged, r_hat
+from pymc_frem.results.containers import group
+from pymc_frem.results.stored import read_result
+
+_LEVELS = np.outer(10.0 ** np.arange(6), [3, 10]).ravel()  # the first bounds the joint 95% region
+
+
+def _group(result: Any, name: str) -> Any:
+    if (found := group(result, name)) is None:
+        raise ValueError(f"This result has no group {name!r}.")
+    return found
+
+
+def _trace(result: Any) -> np.ndarray:
+    """(chains, iterates, parameters)"""
+    return np.stack([variable.values for variable in _group(result, "em_trace").data_vars.values()], axis=-1)
+
+
+def plot_chains(
+    result: Any, *, var_names: Sequence[str] | None = None, ax: Any = None, random_seed: RandomSeed = 0
+) -> Any:
+    """Each chain from its seed through phase I to its last iterate, over contours of the log-likelihood.
+
+    It shows two parameters, by default the first two. The contours cost about as much as a few fits.
+    """
+    stored, starts = read_result(result), _group(result, "starts")
+    pair = stored.positions(var_names)[: 2 if var_names is None else None]
+    if len(pair) != 2:
+        raise ValueError("This plot takes two parameters. For one, see `plot_iterates` and `plot_profile`.")
+    instruments, (panel,) = stored.series.instruments, panels(ax, 1, "for the plane")
+    routes = np.concatenate([starts["seed"].values[:, None], starts["phase_one"].values[:, None], _trace(result)], 1)
+    reach = 3 * np.clip(np.sqrt(np.diag(stored.log_covariance)), 0.01, 1.0)
+    logs = np.log(instruments.inward(routes.reshape(-1, len(reach)), "em_trace"))
+    logs = np.vstack([logs, np.log(stored.start) + [[-1], [1]] * reach])[:, pair]
+    box = np.array([logs.min(axis=0), logs.max(axis=0)]) + [[-0.06], [0.06]] * np.ptp(logs, axis=0)
+    grid, fall = falls(stored, pair, box, Seed.from_user(random_seed))
+    x, y = (np.exp(own) / (1.0 + np.exp(own) * instruments.odds[p]) for own, p in zip(grid, pair, strict=True))
+    log_scale(panel.xaxis, x.min(), x.max())
+    log_scale(panel.yaxis, y.min(), y.max())
+    if len(levels := _LEVELS[: np.sum(np.nan_to_num(fall).max() > _LEVELS)]):
+        contours = panel.contour(x, y, fall, levels, colors="0.65", linewidths=0.8)
+        panel.clabel(contours, fmt="-%g", fontsize="x-small", colors="0.4")
+    for chain, route in enumerate(routes[..., pair]):
+        panel.plot(*route[:2].T, ":", color=f"C{chain}")
+        panel.plot(*route[1:].T, "-", color=f"C{chain}", linewidth=1)
+    entries, colours = {}, [f"C{chain}" for chain in range(len(routes))]
+    for name, marker, k in (("seed", "s", 0), ("after phase I", "D", 1), ("last iterate", "o", -1)):
+        panel.scatter(*routes[:, k][:, pair].T, marker=marker, facecolors="none", edgecolors=colours, zorder=3)
+        entries[name] = panel.scatter([], [], marker=marker, facecolors="none", edgecolors="0.3")
+    entries["estimate"] = panel.plot(*instruments.outward(stored.start)[pair], "k+", markersize=11, zorder=4)[0]
+    legend(panel, entries)
+    label(panel, stored.names[pair[0]], stored.names[pair[1]], "Contours: the log-likelihood less its maximum")
+    return panel
+
+
+def plot_iterates(result: Any, *, var_names: Sequence[str] | None = None, ax: Any = None) -> np.ndarray:
+    """The chains' iterates beside the estimate and its standard error, with a panel for each parameter and a last one
+    for R-hat as it stood after each iteration. `ax` needs as many axes.
+    """
+    from matplotlib.ticker import MaxNLocator
+
+    stored, trace, first = read_result(result), _trace(result), _group(result, "starts")["phase_one"].values
+    parameters, lines = stored.positions(var_names), {}
+    axes = panels(ax, len(parameters) + 1, "one for each parameter and one for R-hat")
+    counts = np.arange(LEAST_ITERATES, trace.shape[1] + 1) if stored.method != "exact" else np.arange(0)
+    running = np.array([r_hat(trace[:, :n] if stored.method == "em" else judged(trace[:, :n])) for n in counts])
+    for k, (panel, p) in enumerate(zip(axes, parameters, strict=False)):
+        estimate, se, final = (stored.fit[key].values[p] for key in ("estimate", "se", "r_hat"))
+        panel.plot(np.column_stack([first[:, p], trace[:, :, p]]).T, marker="." if trace.shape[1] < 30 else "")
+        if np.isfinite(estimate):
+            panel.axhline(estimate, color="k", linewidth=0.8)
+        if np.isfinite(se):
+            panel.axhspan(estimate - se, estimate + se, color="0.92", zorder=0)
+        label(panel, y=stored.names[p], title=f"R-hat {final:.2f}" if np.isfinite(final) else "no R-hat")
+        own = running.reshape(-1, trace.shape[2])[:, p]
+        lines[stored.names[p]] = axes[-1].plot(counts, own, ".-", color=f"C{(k + 4) % 10}")[0]
+    lines["limit"] = axes[-1].axhline(R_HAT_LIMIT, color="C3", linestyle="--", linewidth=1)
+    axes[-1].set_xlim(axes[0].get_xlim())
+    legend(axes[-1], lines)
+    label(axes[-1], y="R-hat")
+    for panel in axes:
+        panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        label(panel, "iteration")
+    return axes

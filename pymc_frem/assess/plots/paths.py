@@ -1,0 +1,157 @@
+"""Pictures of counts over time. Each has a panel for each species, and `ax` needs as many axes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_frem._errors import DataError, probability, whole_number
+from pymc_frem._workers import RandomSeed, Seed
+from pymc_frem.assess.forecast import bands
+from pymc_frem.assess.plots.panels import label, legend, panels, time_label
+from pymc_frem.data.series import Series
+from pymc_frem.data.table import listed
+from pymc_frem.likelihood.bridges import bridges_through
+from pymc_frem.likelihood.replay import plain_halves
+from pymc_frem.results.stored import Stored, chosen, read_result
+
+_SHOWN = 5
+
+
+def _path(series: Series, path: Any) -> int:
+    labels = series.labels.tolist()
+    if path is not None and path not in labels:
+        raise ValueError(f"`path` must be one of the data's labels {listed(labels)}, not {path!r}.")
+    return int(series.path[series.ends[0]]) if path is None else labels.index(path)
+
+
+def _species_panels(stored: Stored, var_names: Sequence[str] | None, ax: Any) -> tuple[list[int], np.ndarray]:
+    series = stored.series
+    shown = chosen(series.tables.species, var_names, "species")
+    axes = panels(ax, len(shown), "one for each species")
+    for panel, s in zip(axes, shown, strict=True):
+        label(panel, time_label(stored), series.tables.species[s] + " (hidden)" * (not series.measured[:, s].any()))
+    return shown, axes
+
+
+def _data(panel: Any, series: Series, rows: np.ndarray, s: int, line: str = "") -> Any:
+    rows = rows[~np.isnan(series.values[rows, s])]
+    return panel.plot(series.time[rows], series.values[rows, s], f"k.{line}", linewidth=0.3, zorder=4)[0]
+
+
+def _band(panel: Any, times: np.ndarray, band: np.ndarray, colour: str) -> tuple[Any, Any]:
+    area = panel.fill_between(times, band[0], band[2], color=colour, alpha=0.2, linewidth=0)
+    return area, panel.plot(times, band[1], color=colour)[0]
+
+
+def plot_predictive(
+    result: Any,
+    *,
+    until: float | None = None,
+    path: Any = None,
+    var_names: Sequence[str] | None = None,
+    prob: float = 0.95,
+    draws: int = 1000,
+    ax: Any = None,
+    random_seed: RandomSeed = 0,
+) -> np.ndarray:
+    """The data in the median and band of new measurements from their first state, and a forecast `until` a later time.
+
+    The forecast goes on from the path's last row. Both allow for the uncertainty of the estimate. Without a `path`, all
+    paths that begin as the first does are shown, and if those are several the one band reaches to `until`.
+    """
+    stored, seed = read_result(result), Seed.from_user(random_seed)
+    series, options = stored.series, (probability("prob", prob), whole_number("draws", draws, 20))
+    paths, starts = series.paths, np.column_stack([series.time, np.where(series.exact, series.values, -1.0)])
+    first = paths[_path(series, path)]
+    alike = [rows for rows in paths if (starts[rows[0]] == starts[first[0]]).all()] if path is None else [first]
+    last = max(series.time[rows[-1]] for rows in alike)
+    if until is not None and not (isinstance(until, int | float | np.number) and last < until < np.inf):
+        raise ValueError(f"`until` must be a time after the last row, at {last:.15g}, not {until!r}.")
+    spans = [(first[0], until if until is not None and len(alike) > 1 else last)]
+    spans += [(first[-1], until)] if until is not None and len(alike) == 1 else []
+    shown, axes = _species_panels(stored, var_names, ax)
+    found = [bands(stored, row, end, *options, seed.child(k)) for k, (row, end) in enumerate(spans)]
+    for panel, s in zip(axes, shown, strict=True):
+        entries = {"data": [_data(panel, series, rows, s, "-" * (len(alike) > 1)) for rows in alike][-1]}
+        for k, (name, (times, band)) in enumerate(zip(("from the start", "forecast"), found, strict=False)):
+            entries[f"{name}, {100 * prob:g}%"] = _band(panel, times, band[..., s], f"C{k}")
+        if panel is axes[0]:
+            legend(panel, entries)
+    if len(alike) < len(paths):
+        which = f"{len(alike)} paths" if len(alike) > 1 else f"path {series.labels[series.path[first[0]]]}"
+        label(axes[0], title=f"{which} of {len(paths)}")
+    return axes
+
+
+def plot_paths(
+    result: Any,
+    *,
+    path: Any = None,
+    var_names: Sequence[str] | None = None,
+    prob: float = 0.95,
+    draws: int = 400,
+    ax: Any = None,
+    random_seed: RandomSeed = 0,
+) -> np.ndarray:
+    """What the true counts of one `path` did between its rows, at the estimate: a band, and a few of the `draws`."""
+    stored, prob, draws = read_result(result), probability("prob", prob), whole_number("draws", draws, 20)
+    series = stored.series.only(_path(stored.series, path))
+    shown, axes = _species_panels(stored, var_names, ax)
+    bridges = bridges_through(stored.network, series, stored.values, draws, Seed.from_user(random_seed))
+    times = np.union1d(np.linspace(series.time[0], series.time[-1], 300), series.time)
+    counts = np.array([bridges.path(draw).at(times) for draw in range(draws)])
+    band = np.quantile(counts, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
+    for panel, s in zip(axes, shown, strict=True):
+        name = series.tables.species[s]
+        for one in map(bridges.path, range(_SHOWN)):
+            steps = np.append(one.times, one.end), np.append(one[name], one[name][-1])
+            line = panel.step(*steps, where="post", color="C1", linewidth=0.5, alpha=0.7)[0]
+        middle = _band(panel, times, band[..., bridges.species.index(name)], "C0")
+        entries = {"data": _data(panel, series, series.paths[0], s), f"{100 * prob:g}%": middle, "draws": line}
+        if panel is axes[0]:
+            legend(panel, entries)
+    if series.labelled and len(stored.series.labels) > 1:
+        label(axes[0], title=f"path {series.labels[0]} of {len(stored.series.labels)}")
+    return axes
+
+
+def plot_meeting(
+    result: Any,
+    *,
+    interval: int = 0,
+    var_names: Sequence[str] | None = None,
+    paths: int = 40,
+    ax: Any = None,
+    random_seed: RandomSeed = 0,
+) -> np.ndarray:
+    """The method, on one `interval` as numbered in the group `intervals`: `paths` forward from its start and in reverse
+    from its end, at the estimate, and a few pairs that meet in the middle.
+    """
+    from matplotlib.collections import LineCollection
+
+    stored, paths = read_result(result), whole_number("paths", paths)
+    series, tables = stored.series, stored.series.tables
+    if whole_number("interval", interval, 0) >= len(series.ends):
+        raise ValueError(f"`interval` must be below {len(series.ends)}, not {interval!r}.")
+    rows = series.ends[int(interval)] + np.array([-1, 0])
+    if not series.known[rows].all():
+        raise DataError(
+            f"This plot needs every count at both ends, and the interval to {series.describe(rows[1])} lacks some."
+        )
+    shown, axes = _species_panels(stored, var_names, ax)
+    (start, end), rates = series.time[rows], tables.reaction_rates(stored.values[: series.instruments.rates])
+    halves = plain_halves(tables, series.values[rows], end - start, rates, paths, _SHOWN, Seed.from_user(random_seed))
+    for panel, s in zip(axes, shown, strict=True):
+        entries = {}
+        for side, name in enumerate(("forward", "reverse")):
+            lines = [np.column_stack([start + times, states[:, s]]) for times, states in halves[side]]
+            panel.add_collection(LineCollection(lines[:paths], colors=f"C{side}", linewidths=0.6, alpha=0.3))
+            entries[name] = panel.add_collection(LineCollection(lines[paths:], colors=f"C{side}", linewidths=1.4))
+        met = [states[-1, s] for _, states in halves[0][paths:]]
+        entries["they meet" if met else "none met"] = panel.plot([(start + end) / 2] * len(met), met, "C2o")[0]
+        entries["data"] = _data(panel, series, rows, s)
+        panel.axvline((start + end) / 2, color="0.5", linestyle=":", linewidth=1)
+        if panel is axes[0]:
+            legend(panel, entries)
+    return axes

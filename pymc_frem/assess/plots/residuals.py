@@ -1,0 +1,34 @@
+"""Pictures of residuals."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_frem.assess.plots.panels import label, legend, panels
+from pymc_frem.assess.residuals import Residuals
+
+
+def plot_residuals(residuals: Residuals, *, ax: Any = None) -> np.ndarray:
+    """What `residuals` returned: against time, and against normal quantiles. `ax` needs two axes.
+
+    If the model is right, each point lies in its grey band 95 times in 100.
+    """
+    from scipy.special import betaincinv, ndtri
+
+    if not isinstance(residuals, Residuals):
+        raise TypeError("Pass what `residuals` returned.")
+    (course, quantiles), entries = (axes := panels(ax, 2, "for time and for quantiles", size=(4.6, 3.6))), {}
+    course.axhspan(-1.96, 1.96, color="0.92", zorder=0)
+    course.axhline(0.0, color="0.5", linewidth=0.8)
+    for k, (name, own) in enumerate(residuals.table.groupby("species", sort=False)):
+        entries[str(name)] = course.plot(own["end"], own["residual"], ".", color=f"C{k}")[0]
+        ranks = np.arange(1, len(own) + 1)
+        expected = ndtri((ranks - 0.5) / len(own))
+        quantiles.plot(expected, np.sort(own["residual"]), ".", color=f"C{k}")
+        low, high = (ndtri(betaincinv(ranks, ranks[::-1], tail)) for tail in (0.025, 0.975))
+        quantiles.fill_between(expected, low, high, color="0.92", zorder=0)
+    quantiles.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
+    legend(quantiles, entries)
+    label(course, "end of the interval", "residual", f"Overall test: p = {residuals.p_value:.2g}")
+    label(quantiles, "normal quantile", "residual")
+    return axes

@@ -1,0 +1,115 @@
+"""Profile-likelihood intervals."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_frem._errors import positive_number, probability, warn
+from pymc_frem._progress import counted
+from pymc_frem._workers import RandomSeed, Seed, Workers
+from pymc_frem.assess.refits import Recipe
+from pymc_frem.data.problem import Problem, pose
+from pymc_frem.estimation.ascent import ascend
+from pymc_frem.estimation.profiles import Side, Top, walk
+from pymc_frem.results.stored import Stored, read_result
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _side(recipe: Recipe, problem: Problem, seed: Seed, top: Top, *course: Any) -> Side:
+    return walk(recipe.make(problem, seed), top, *course)
+
+
+def _top(stored: Stored, recipe: Recipe, problem: Problem, seed: Seed, tolerance: float, workers: Workers) -> Top:
+    top = Top(stored.start, stored.fit["loglik"].item(), stored.fit["loglik_mcse"].item(), stored.log_covariance)
+    if stored.method != "em":
+        return top
+    summit = ascend(recipe.make(problem, seed, workers), top.values, tolerance)  # EM stops short of the maximum
+    return replace(top, values=summit.values, loglik=summit.loglik, mcse=summit.geometry.evaluation.mcse)
+
+
+def profile(
+    result: Any,
+    *,
+    var_names: Sequence[str] | None = None,
+    prob: float = 0.95,
+    tolerance: float = 0.05,
+    max_events: float | None = None,
+    executor: Any = None,
+    cores: int | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> "pd.DataFrame":
+    """The values of each parameter that a likelihood-ratio test does not reject, with the others fitted anew.
+
+    Unlike those of `summary`, these intervals follow a lopsided likelihood. It is the exact one for a result of
+    `fit_exact`.
+
+    Parameters
+    ----------
+    result
+        Of `fit_frem` or `fit_exact`, or its file.
+    var_names, prob
+        The parameters, by default all, and the intervals' level.
+    tolerance, max_events
+        As in `fit_frem`. Each side of each parameter has the whole budget.
+    executor, cores, random_seed, progressbar
+        As in `fit_frem`. A task is one side.
+
+    Returns
+    -------
+    A row for each parameter: `estimate`, `lower`, `upper`, and the Monte Carlo errors `lower_mcse` and `upper_mcse`.
+    Where the data give no bound, `lower` is 0 or `upper` is inf. An end that was not found is NaN, with a warning.
+    `attrs["curves"]` holds the points, for `plot_profile`.
+    """
+    from pymc_frem.assess.table import Table
+
+    stored, prob, tolerance = read_result(result), probability("prob", prob), positive_number("tolerance", tolerance)
+    recipe, seed, parameters = Recipe.of(stored, max_events), Seed.from_user(random_seed), stored.positions(var_names)
+    problem, at_zero, usual = pose(stored.series), stored.values == 0, NormalDist().inv_cdf((1 + prob) / 2) ** 2 / 2
+    # For a reaction that is seen never to fire, the second is the exact bound.
+    targets = np.where(at_zero, max(usual, -np.log1p(-prob)), usual)
+    sides = [(p, sign) for p in parameters for sign in (-1, 1) if sign > 0 or not at_zero[p]]
+    with Workers(cores, executor) as workers:
+        top = _top(stored, recipe, problem, seed.child("top"), tolerance, workers)
+        tasks = [(recipe, problem, seed.child(p, sign + 1), top, p, sign, targets[p], tolerance) for p, sign in sides]
+        found = counted("profile", progressbar, workers.each(_side, tasks), len(tasks), "sides")
+    walks = dict(zip(sides, found, strict=True))
+
+    instruments, rows, curves, faults = problem.series.instruments, {}, {}, []
+    for p in parameters:
+        name, ends, errors = stored.names[p], [0.0, 0.0], [np.nan, np.nan]
+        points: dict[float, float] = {}
+        for k, sign in enumerate((-1, 1)):
+            if (side := walks.get((p, sign))) is None:
+                continue
+            places, fall, error = side.curve()
+            values = top.values * np.exp(sign * np.append(places, side.end))[:, None]
+            shown = instruments.outward(values)[:, p]
+            ends[k], points = shown[-1], points | dict(zip(shown[:-1].tolist(), fall.tolist(), strict=True))
+            errors[k] = side.end_mcse * instruments.slope(values[-1])[p] if np.isfinite(side.end) else np.nan
+            if (higher := fall + 4 * error + 0.05).min() < 0:
+                faults.append(
+                    f"The likelihood is higher by {-fall[higher.argmin()]:.2g} at {name} = "
+                    f"{shown[higher.argmin()]:.4g} than at the estimate. Fit again, with that in `initvals`."
+                )
+            elif np.isnan(side.end):
+                faults.append(
+                    f"The profile of {name} could be followed only to {shown[-2]:.4g}, where it has fallen by "
+                    f"{fall[-1]:.2g} of {targets[p]:.3g}. Raise `max_events` or `tolerance`."
+                )
+        rows[name] = [instruments.outward(top.values * ~at_zero)[p], *ends, *errors]
+        curves[name] = {
+            "value": sorted(points),
+            "fall": [points[x] for x in sorted(points)],
+            "limit": float(targets[p]),
+        }
+    if faults:
+        warn("\n".join(faults))
+    table = Table(list(rows.values()), list(rows), ["estimate", "lower", "upper", "lower_mcse", "upper_mcse"])
+    table.index.name, table.attrs = "parameter", {"prob": prob, "curves": curves}
+    return table

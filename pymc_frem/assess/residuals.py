@@ -1,0 +1,94 @@
+"""Does the model fit? Each measurement against what the fitted model predicts from its path's past."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_frem._errors import whole_number
+from pymc_frem._workers import RandomSeed, Seed
+from pymc_frem.assess.checks import CHECKS, Tally, normal_scores
+from pymc_frem.data.series import Series
+from pymc_frem.likelihood.predictive import predictions
+from pymc_frem.results.stored import read_result
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Residuals:
+    """What `residuals` returns."""
+
+    table: "pd.DataFrame"
+    p_value: float
+    checks: "pd.DataFrame"
+
+    @property
+    def surprising(self) -> "pd.DataFrame":
+        """The intervals, each by its most surprising species, the most surprising first."""
+        order = np.lexsort((-self.table["residual"].abs(), self.table["tail"]))
+        return self.table.iloc[order].drop_duplicates("interval")
+
+    def __repr__(self) -> str:
+        verdict = "rejects" if self.p_value <= 0.05 else "does not reject"
+        return (
+            f"The overall test {verdict} the model at the 5% level: p = {self.p_value:.2g}.\n\n"
+            f"p-values of its parts:\n{self.checks.to_string(na_rep='-', float_format='{:.2g}'.format)}\n\n"
+            f"The most surprising intervals:\n{self.surprising.head(5).to_string(index=False)}"
+        )
+
+
+def _weights(series: Series) -> np.ndarray:
+    """For each interval (intervals, 2, species): its place in time, and that of each species' count at its start."""
+    import pandas as pd
+
+    before = series.ends - 1
+    ranks = pd.DataFrame(np.column_stack([series.time[before], series.values[before]])).rank(pct=True)
+    centred = (ranks - ranks.mean()).fillna(0.0).to_numpy()
+    return np.stack(np.broadcast_arrays(centred[:, :1], centred[:, 1:]), axis=1)
+
+
+def residuals(result: Any, *, draws: int = 2000, random_seed: RandomSeed = None) -> Residuals:
+    """Randomised probability-integral residuals of a fit (or its file), and a test of the model.
+
+    Each interval is simulated `draws` times at the estimate, from what its path had shown by its start. If the model is
+    right, a measurement's place among those draws is uniform, and the `residual` is standard normal.
+
+    Returns
+    -------
+    An object that prints a report, with these fields.
+
+    table
+        A row for each interval and measured species: `observed`, the mean `predicted`, the randomised place `pit`, the
+        `residual`, and `tail`, twice the chance of a value at least so far out on its side.
+    p_value
+        Of the overall test, which allows for the estimation of the rates and for making many checks.
+    checks
+        The p-value of each check for each species; NaN where the fit itself makes it hold.
+    surprising
+        The rows of `table`, one for each interval, the most surprising first.
+    """
+    from scipy.special import ndtr
+
+    from pymc_frem.assess.table import Table
+
+    stored, draws, seed = read_result(result), whole_number("draws", draws, 100), Seed.from_user(random_seed)
+    series, generator, rows = stored.series, seed.child("ties").generator(), []
+    species = series.tables.species
+    tally, weights, previous = Tally(draws, len(species), len(stored.names)), _weights(series), np.zeros(len(species))
+    for interval, (row, drawn, score) in enumerate(predictions(series, stored.values, draws, seed.child("paths"))):
+        seen, scores = np.vstack([series.values[row], drawn]), np.zeros((draws + 1, len(species)))
+        where = interval, series.labels[series.path[row]], series.time[row - 1], series.time[row]
+        for s in np.flatnonzero(series.measured[row]).tolist():
+            column = seen[:, s]
+            scores[:, s], residual = normal_scores(column, 0.5), normal_scores(column, generator.random())[0]
+            tail = min(1.0, 2 * min(np.mean(column <= column[0]), np.mean(column >= column[0])))
+            rows.append((*where, species[s], column[0], column[1:].mean(), ndtr(residual), residual, tail))
+        follows = row >= 2 and series.path[row - 2] == series.path[row]
+        tally.add(scores, score, np.vstack([previous * follows, weights[interval]]))
+        previous = np.clip(scores[0], -3.0, 3.0)
+    names = ["interval", "path", "start", "end", "species", "observed", "predicted", "pit", "residual", "tail"]
+    overall, each = tally.p_values()
+    checks = Table(each.T, index=list(species), columns=list(CHECKS))[series.measured.any(axis=0)]
+    return Residuals(Table(rows, columns=names), overall, checks)

@@ -1,0 +1,139 @@
+"""One side of a profile likelihood: walk out from the maximum, climbing in the other parameters, to a given fall.
+
+Places are distances in the log of the parameter, and a fall is measured from the maximum. The root of twice the fall
+is nearly straight in the place, so steps and crossings are found on that scale.
+"""
+
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from pymc_frem.estimation.ascent import Summit, ascend
+from pymc_frem.estimation.geometry import Geometry
+from pymc_frem.likelihood.interface import Likelihood
+from pymc_frem.likelihood.spaces import TooLarge
+
+_POINTS = 24
+_REACH, _FAR, _LONGEST_STEP = np.log(1e4), np.log(10.0), np.log(4.0)
+
+
+@dataclass(frozen=True)
+class Top:
+    values: np.ndarray
+    loglik: float
+    mcse: float
+    covariance: np.ndarray  # of the logs
+
+
+@dataclass
+class Side:
+    """The points so far, the first of them the maximum. Each list holds a value and its Monte Carlo error."""
+
+    places: list[float] = field(default_factory=list)
+    falls: list[tuple[float, float]] = field(default_factory=list)
+    slopes: list[tuple[float, float]] = field(default_factory=list)
+    end: float = np.nan  # inf if the profile levels off first, NaN if it could not be followed
+    end_mcse: float = np.nan
+
+    def curve(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The places in order, their falls, and the errors of those.
+
+        With many intervals the slopes are far more precise than the values, and along a weak direction far less. So
+        the values and the integrals of the slopes are combined by least squares.
+        """
+        order = np.argsort(self.places)
+        places, (fall, error), (slope, doubt) = (np.array(a)[order].T for a in (self.places, self.falls, self.slopes))
+        width, unit = np.diff(places), np.eye(len(places))
+        rough = np.abs(np.diff(slope)) * np.maximum(width / 8, 0.04)  # what the trapezoid may miss
+        spread = np.append(error, width * np.hypot(np.hypot(doubt[1:], doubt[:-1]), rough)) + 1e-7
+        wanted = np.append(fall, width * (slope[1:] + slope[:-1]) / 2)
+        influence = np.linalg.pinv(np.vstack([unit, np.diff(unit, axis=0)]) / spread[:, None])
+        influence -= influence[0]
+        return places, influence @ (wanted / spread), np.linalg.norm(influence, axis=1)
+
+    def crossing(self, root: float) -> float:
+        """Where the root would be `root`: between the two points around it, or on the line through the last two."""
+        places, fall, _ = self.curve()
+        roots = np.sqrt(2 * np.maximum(fall, 0.0))
+        k = int(np.argmax(roots >= root)) if roots.max() >= root else len(roots) - 1
+        gradient = (roots[k] - roots[k - 1]) / (places[k] - places[k - 1])
+        return places[k] + (root - roots[k]) / gradient if gradient > 0 else np.inf
+
+    def levelled(self, target: float) -> bool:
+        """Whether a factor of 10 or more has cost less than half of the `target`, and the fall is not quickening."""
+        places, fall, error = self.curve()
+        if places[-1] < _FAR:
+            return False
+        quickening = fall[-2] + 2 * np.hypot(error[-2], error[-1]) + 1e-3 < fall[-1] * places[-2] / places[-1]
+        return bool(fall[-1] + error[-1] < target / 2 and not quickening)
+
+    def add(self, place: float, summit: Summit, top: Top, parameter: int, sign: int) -> None:
+        shape, here = summit.geometry, summit.geometry.evaluation
+        slope = here.score[parameter] - here.information[parameter] @ summit.step
+        # The log of an estimate is low on average, and the top of a noisy slope is high.
+        bias = (np.sum(shape.covariance * here.noise) - here.mcse**2) / 2
+        self.places.append(place)
+        self.falls.append((top.loglik - summit.loglik + bias, here.mcse))
+        self.slopes.append((-sign * slope, np.sqrt(_slope_variances(shape, parameter).sum())))
+
+
+def _slope_variances(shape: Geometry, parameter: int) -> np.ndarray:
+    """Each piece's part. Beside a ridge of the other parameters the slope means little."""
+    here = shape.evaluation
+    along = np.eye(len(here.values))[parameter] - shape.covariance @ here.information[parameter]
+    return here.count**2 * np.abs(here.terms.noise @ along @ along) + (not shape.peaked)
+
+
+def _goal(parameter: int, se: float, error: float, shape: Geometry) -> np.ndarray:
+    """A fall within `error`, from the value or from the slope over two standard errors, whichever is nearer to that."""
+    by_value = shape.evaluation.count**2 * shape.evaluation.terms.variance
+    return min(by_value, _slope_variances(shape, parameter) * (2 * (se or 1e3)) ** 2, key=np.sum) / error**2
+
+
+def walk(likelihood: Likelihood, top: Top, parameter: int, sign: int, target: float, tolerance: float) -> Side:
+    """Follow the profile upwards (`sign` 1) or downwards (-1) until it has fallen by `target`."""
+    se, root = np.sqrt(top.covariance[parameter, parameter]), np.sqrt(2 * target)
+    fixed, close = np.arange(len(top.values)) == parameter, 1e-3 if likelihood.exact else 3 * tolerance
+    side = Side([0.0], [(0.0, top.mcse)], [(0.0, 0.0 if likelihood.exact else tolerance / se if se else 1.0)])
+    logs, heading = [np.log(top.values)], top.covariance[parameter] / se**2 if se else 1.0 * fixed
+    place, final, usual = min(se * root / 3, _LONGEST_STEP) or _LONGEST_STEP, False, None
+    for point in range(2, _POINTS):
+        near = int(np.abs(np.array(side.places) - place).argmin())
+        start = np.exp(logs[near] + sign * heading * (place - side.places[near]))
+        try:
+            # A miss in the other parameters costs only its square.
+            goal = partial(_goal, parameter, se, tolerance * (1.5 if final else 3.0))
+            summit = ascend(likelihood, start, min(tolerance**0.5 * 1.3, 0.5), fixed=fixed, goal=goal)
+        except TooLarge:
+            break
+        here = summit.geometry.evaluation
+        if likelihood.trouble(here) is not None or not (summit.arrived or summit.geometry.vague.any()):
+            break
+        side.add(place, summit, top, parameter, sign)
+        logs.append(np.log(summit.values))
+        if abs(place - side.places[near]) > 0.1 * min(se or 1.0, 1.0):
+            heading = np.clip(sign * (logs[-1] - logs[near]) / (place - side.places[near]), -3.0, 3.0)
+        places, fall, error = side.curve()
+        at, end = int(np.searchsorted(places, place)), side.crossing(root)
+        spent = likelihood.remaining < here.terms.work.sum()
+        arrived = final and abs(np.sqrt(2 * max(fall[at], 0.0)) - root) < max(close, error[at] / root)
+        if np.isfinite(end) and (arrived or (spent and fall.max() > target)):
+            shifts = (side.crossing(root + way * min(error[at] / root, 0.5)) for way in (1, -1))
+            side.end, side.end_mcse = end, (next(shifts) - next(shifts)) / 2
+            return side
+        # Further up a ridge every path is dearer, and a reaction that is so fast can tell nothing new.
+        usual, firings = usual or here.complete[parameter], here.complete[parameter]
+        dear = firings > max(3 * usual, 10 * here.count.sum())
+        if spent or (dear and side.levelled(target)):
+            break
+        if places[-1] >= _REACH and fall.max() < target:
+            side.end = np.inf
+            return side
+        final = point >= 3 and end <= places[-1] + _LONGEST_STEP
+        place = min(end if point >= 3 else max(side.crossing(root * 2 / 3), 1.5 * place), places[-1] + _LONGEST_STEP)
+        place = min(place, _FAR) if places[-1] < _FAR else place
+        place += 1e-9 * (place in side.places)
+    if side.levelled(target):
+        side.end = np.inf
+    return side
