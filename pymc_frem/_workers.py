@@ -14,6 +14,7 @@ from pymc_frem._errors import warn, whole_number
 from pymc_frem._version import __version__
 
 T = TypeVar("T")
+_BUNDLE, _USUAL_WIDTH = 16, 32  # tasks in one message, and the workers of an executor that does not say
 RandomSeed = int | np.random.SeedSequence | np.random.Generator | None
 
 
@@ -61,10 +62,10 @@ def stop_if_abandoned() -> None:
         raise _Abandoned
 
 
-def _run_as(version: str, function: Callable[..., T], task: tuple[Any, ...]) -> T:
+def _run_as(version: str, function: Callable[..., T], tasks: list[tuple[Any, ...]]) -> list[T]:
     if version != __version__:  # its sums might mean something else
         raise RuntimeError(f"A worker has pymc_frem {__version__}. Install {version} there, as here.")
-    return function(*task)
+    return [function(*task) for task in tasks]
 
 
 class Workers:
@@ -77,8 +78,10 @@ class Workers:
     def __init__(self, cores: int | None = None, executor: Any = None) -> None:
         available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         self.cores = available if cores is None else whole_number("cores", cores)
+        self._width = getattr(executor, "_max_workers", _USUAL_WIDTH)
         if hasattr(executor, "get_executor"):  # a Dask client
-            if not executor.nthreads():
+            self._width = sum(executor.nthreads().values())
+            if not self._width:
                 warn("The Dask cluster has no workers. The work waits until one joins.", UserWarning)
             executor = executor.get_executor(pure=False)
         if executor is not None and not hasattr(executor, "submit"):
@@ -103,7 +106,9 @@ class Workers:
 
     def nested(self) -> "Workers":
         """For use inside a local task, which must not wait for the threads that it is one of."""
-        return Workers(1, self._executor)
+        inner = Workers(1, self._executor)
+        inner._width = self._width
+        return inner
 
     def map(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, local: bool = False) -> list[T]:
         """Results in the order of the tasks. `local` keeps work with large arguments or answers on this machine."""
@@ -131,12 +136,15 @@ class Workers:
                 stop_if_abandoned()
                 yield function(*task)
             return
-        futures = [pool.submit(_run_as, __version__, function, task) for task in tasks]
+        # A message to another process costs a good part of a short task, so where there are many they travel together.
+        tasks = list(tasks)
+        size = 1 if pool is self._threads else int(np.clip(len(tasks) // (4 * max(self._width, 1)), 1, _BUNDLE))
+        futures = [pool.submit(_run_as, __version__, function, tasks[k : k + size]) for k in range(0, len(tasks), size)]
         try:
             for future in futures:
                 while not wait([future], timeout=0.2).done:  # an endless wait is deaf to Ctrl-C on Windows
                     stop_if_abandoned()
-                yield future.result()
+                yield from future.result()
         finally:
             for future in futures:
                 future.cancel()

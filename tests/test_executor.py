@@ -114,4 +114,4 @@ def test_chains_too_large_for_a_bank_work_on_the_executor(monkeypatch):
 
 def test_a_worker_of_another_version_is_refused():
     with pytest.raises(RuntimeError, match=r"Install 0\.0\.0 there"):
-        _workers._run_as("0.0.0", abs, (1,))
+        _workers._run_as("0.0.0", abs, [(1,)])

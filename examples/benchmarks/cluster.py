@@ -1,4 +1,4 @@
-"""The gene network's tasks and messages, and its fit on a Dask cluster of two processes on this machine."""
+"""The gene network's messages, and its fit on a Dask cluster of two processes on this machine."""
 
 import argparse
 import pickle
@@ -13,37 +13,37 @@ from timing import case, peer, row, timed
 import pymc_frem as pf
 
 
-class Recorder(ThreadPoolExecutor):
-    """Notes each task's start, end, and pickled bytes out and back. One thread, so that nothing overlaps."""
+class Recorder:
+    """Notes when each message was sent, its seconds, and its pickled bytes out and back. It poses as 32 workers."""
 
-    def __init__(self) -> None:
-        super().__init__(1)
-        self.tasks: list[list[float]] = []
+    def __init__(self, pool: ThreadPoolExecutor) -> None:
+        self.pool, self.messages = pool, []
 
-    def submit(self, function: Callable[..., Any], /, *arguments: Any) -> Future:
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
         sent = time.perf_counter()
 
         def recorded() -> Any:
             seconds, answer = timed(function, *arguments)
-            self.tasks.append([sent, seconds, len(pickle.dumps(arguments)), len(pickle.dumps(answer))])
+            self.messages.append([sent, seconds, len(pickle.dumps(arguments)), len(pickle.dumps(answer))])
             return answer
 
-        return super().submit(recorded)
+        return self.pool.submit(recorded)
 
 
 def run(options: argparse.Namespace) -> None:
     distributed, (_, network, data) = peer("distributed"), case("sir" if options.quick else "gene_network")
     settings = {"random_seed": 1, "progressbar": False}
     pf.fit_frem(network, data, max_events=1e5, **settings)
-    with Recorder() as recorder:
+    with ThreadPoolExecutor(1) as pool:
+        recorder = Recorder(pool)
         whole, local = timed(pf.fit_frem, network, data, executor=recorder, cores=1, **settings)
-    sent, seconds, out, back = np.array(recorder.tasks).T
-    row("tasks", number=len(sent), median_seconds=np.median(seconds), longest=seconds.max())
-    row("kB a task, on average", out=out.mean() / 1e3, back=back.mean() / 1e3)
+    sent, seconds, out, back = np.array(recorder.messages).T
+    row("messages", number=len(sent), median_seconds=np.median(seconds), longest=seconds.max())
+    row("kB a message, on average", out=out.mean() / 1e3, back=back.mean() / 1e3)
     # A pass sends all its tasks at once, and the next one waits for them.
     passes = np.split(seconds, np.flatnonzero(np.diff(sent) > seconds[:-1]) + 1)
     row("seconds on one core", tasks=seconds.sum(), passes=len(passes), the_rest=whole - seconds.sum())
-    for workers in (2, 8, 32, 128):
+    for workers in (8, 32):
         least = sum(max(tasks.sum() / workers, tasks.max()) for tasks in passes)
         row(f"least seconds of tasks on {workers}", seconds=least)
     with distributed.Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
@@ -52,4 +52,4 @@ def run(options: argparse.Namespace) -> None:
         executor = client.get_executor(pure=False)
         empty = timed(lambda: [task.result() for task in [executor.submit(abs, k) for k in range(200)]])[0]
     row("two worker processes", seconds=took, same_result=remote["fit"].equals(local["fit"]))
-    row("an empty task", milliseconds=1e3 * empty / 200)
+    row("an empty message", milliseconds=1e3 * empty / 200)
