@@ -29,8 +29,7 @@ def run(options: argparse.Namespace) -> None:
         "fit_exact": (ours, pf.fit_exact, 3 * options.repeats),
         "fit_frem": (ours, pf.fit_frem, 3 * options.repeats),
         "BirDePy dnm": (theirs, "dnm", min(options.repeats, 3)),
-        "BirDePy em": (theirs, "em", 1),
-    }
+    } | ({} if options.no_em else {"BirDePy em": (theirs, "em", 1)})
     medians = {}
     for name, (work, how, repeats) in entrants.items():
         seconds, estimates = zip(*(timed(work, how, seed) for seed in range(repeats)), strict=True)
@@ -38,4 +37,5 @@ def run(options: argparse.Namespace) -> None:
         medians[name] = np.median(seconds)
         row(name, seconds=medians[name], runs=repeats, largest_gap=gap)
     for slow, fast in (("BirDePy dnm", "fit_exact"), ("BirDePy em", "fit_frem"), ("BirDePy dnm", "fit_frem")):
-        row(f"{slow} over {fast}", ratio=medians[slow] / medians[fast])
+        if slow in medians:
+            row(f"{slow} over {fast}", ratio=medians[slow] / medians[fast])

@@ -6,9 +6,9 @@ should be near 1, and the largest Monte Carlo error in standard errors.
 
 import argparse
 import multiprocessing
-import resource
-import sys
+import re
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -57,6 +57,13 @@ SIZES = {
 }
 
 
+def peak_memory() -> float:
+    """On Linux. `getrusage` would give the parent's peak if that was higher."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+) kB", status.read_text()) if status.exists() else None
+    return 1024.0 * int(found[1]) if found else np.nan
+
+
 def measure(size: str) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     network, rates, design = intervals(10)
@@ -66,10 +73,9 @@ def measure(size: str) -> dict[str, Any]:
     seconds, result = timed(pf.fit_frem, network, data, random_seed=1, progressbar=False)
     table = pf.summary(result)
     distance = np.log(table["estimate"] / [rates[name] for name in table.index]) * table["estimate"] / table["se"]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return {
         "seconds": seconds,
-        "GB": peak / 1e9,
+        "GB": peak_memory() / 1e9,
         "million_events": round(int(result["fit"]["events"]) / 1e6),
         "distance": float(np.sqrt((distance**2).mean())),
         "mcse": float((table["mcse"] / table["se"]).max()),

@@ -20,6 +20,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="a folder with whooping_crane/data.csv and eyam/data.csv")
     parser.add_argument("--vilar", type=Path, help="the SBML file of BioModels' BIOMD0000000035")
     parser.add_argument("--repeats", type=int, default=5, help="of which each figure is the median")
+    parser.add_argument("--no-em", action="store_true", help="leave out BirDePy's EM, which takes minutes")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
     options = parser.parse_args()
     if unknown := [part for part in options.parts if part not in PARTS]:

@@ -66,3 +66,6 @@ def run(options: argparse.Namespace) -> None:
         difference = (np.abs(np.mean(ours, axis=0) - np.mean(theirs, axis=0)) / np.maximum(error, 1e-9)).max()
         medians = dict(zip(("ours", "rebop", "ratio"), np.median(speeds, axis=0), strict=True))
         row(name, **medians, events_a_path=round(1e6 * events / paths), difference=difference)
+        alone = {"initial": start, "times": [end], "cores": 1}
+        runs = [timed(network.simulate, rates, **alone, random_seed=k) for k in range(9)]
+        row("  one path at a time", ours=np.median([seen.attrs["events"] / 1e6 / took for took, seen in runs]))

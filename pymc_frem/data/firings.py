@@ -14,14 +14,16 @@ def outside_cone(jumps: np.ndarray, changes: np.ndarray) -> tuple[int, np.ndarra
     """A change that needs a negative number of firings, and the proof: a sum that it raises and no jump does."""
     if not len(jumps) or jumps.shape[1] == 1:  # for one species the sign says everything
         return None
-    from scipy.optimize import nnls
-
     matrix, left, work = jumps.T.astype(float), np.arange(len(changes)), 0
+    if len(jumps) <= min(jumps.shape[1], 50):  # the firings may be unique, and SciPy's solver is slow to load
+        left = left[_unmade(matrix, changes)]
     for _ in range(_SOLVES):
         work += matrix.size * min(matrix.shape)
         if not left.size or work > _WORK:
             break
         i, left = int(left[0]), left[1:]
+        from scipy.optimize import nnls
+
         try:
             firings = nnls(matrix, changes[i].astype(float))[0]
         except (RuntimeError, np.linalg.LinAlgError):  # out of iterations
@@ -33,11 +35,15 @@ def outside_cone(jumps: np.ndarray, changes: np.ndarray) -> tuple[int, np.ndarra
                 return i, weights
         elif used.any():
             # The jumps that made this change usually make most of the others, which spares a solve for each.
-            rest = changes[left].astype(float)
-            made = np.maximum(rest @ np.linalg.pinv(matrix[:, used]).T, 0) @ matrix[:, used].T
-            left = left[np.abs(made - rest).max(axis=1) > 1e-6 + 1e-13 * np.abs(rest).max(axis=1)]
-            work += rest.size * (10 + int(used.sum()))
+            work += left.size * len(matrix) * (10 + int(used.sum()))
+            left = left[_unmade(matrix[:, used], changes[left])]
     return None
+
+
+def _unmade(matrix: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """The mask of the changes that least squares on the columns does not make without negative firings."""
+    made = np.maximum(changes @ np.linalg.pinv(matrix).T, 0) @ matrix.T
+    return np.abs(made - changes).max(axis=1) > 1e-6 + 1e-13 * np.abs(changes).max(axis=1)
 
 
 def _one_way_sum(jumps: np.ndarray, used: np.ndarray, miss: np.ndarray) -> np.ndarray | None:

@@ -13,12 +13,13 @@ import math
 
 import numpy as np
 
-from pymc_frem.kernels.jit import helper, inline, kernel
+from pymc_frem.kernels.jit import inline, kernel
 
 SOLVED, TOO_LARGE = 0, 1
 _TAIL = math.log(1e-14)
 _UNSAFE = math.log(1e-240)  # above this, whatever underflowed was too small to count
 _TINY = 1e-290  # subnormal numbers are slow
+_LOG_FACTORIALS = np.array([math.lgamma(k + 1.0) for k in range(1024)])  # on few states, lgamma costs as much as a step
 
 
 @inline
@@ -27,7 +28,7 @@ def _log_sum(a: float, b: float) -> float:
     return high + math.log1p(math.exp(low - high)) if low > high - 40.0 else high
 
 
-@helper
+@inline
 def _move(links: np.ndarray, chance: np.ndarray, old: np.ndarray, new: np.ndarray, logs: bool) -> None:
     """One step of the chain, forward or back. The last row of `chance` (J + 1, n) is that of staying."""
     J, n = links.shape
@@ -74,7 +75,7 @@ def _chain(target: np.ndarray, g: np.ndarray, c: np.ndarray, t: float, logs: boo
 
 @inline
 def _log_poisson(k: int, mean: float) -> float:
-    return k * math.log(mean) - mean - math.lgamma(k + 1.0)
+    return k * math.log(mean) - mean - (_LOG_FACTORIALS[k] if k < _LOG_FACTORIALS.size else math.lgamma(k + 1.0))
 
 
 @kernel
@@ -144,7 +145,7 @@ def solve(
                             posterior[row] = (
                                 _log_sum(posterior[row], weight + here) if logs else posterior[row] + scale * here
                             )
-                        if k > mean and (k % 4 == 0 or stop - way_out == 1):
+                        if k > mean and k % 4 == 0:
                             total = -math.inf
                             for row in range(way_out, stop):
                                 ahead[row] = seen[row] + (posterior[row] if logs else math.log(posterior[row]))

@@ -124,5 +124,5 @@ def budget_for(series: Series) -> float:
     """Half a minute or so of work on two cores, and more for data whose changes show many events."""
     changes = np.abs(series.values[series.ends] - series.values[series.ends - 1])
     # Large counts need more paths as well as longer ones, since their halves seldom meet.
-    events = np.nansum(changes * np.sqrt(np.clip(changes / 1000, 1.0, 100.0)))
+    events = np.nansum(changes * np.sqrt(np.clip(changes / 300, 1.0, 100.0)))
     return max(1.5e9, 3e4 * float(events + 20.0 * len(changes)))
