@@ -2,9 +2,11 @@
 
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -79,3 +81,64 @@ def test_the_benchmarks_run_and_say_what_they_skip(run, monkeypatch):
     assert 0 < float(ratio) < 3
     assert "one core" in printed
     assert "skipped: --data names no folder with whooping_crane/data.csv" in printed
+
+
+def table_row(text, label, after=0):
+    """The numbers that follow `label` on the lines that hold it."""
+    return [float(cell) for cell in re.findall(rf"{label} +(.*)$", text, re.MULTILINE)[after].split()]
+
+
+def test_every_example_has_a_test():
+    source = Path(__file__).read_text(encoding="utf-8")
+    assert [script.name for script in (ROOT / "examples").glob("*.py") if f'run("{script.name}")' not in source] == []
+
+
+def test_nuts_agrees_with_frem(run, quick):
+    printed = run("frem_and_nuts.py")
+    (mle, se, *_), (mean, *_) = table_row(printed, "beta +frem"), table_row(printed, "nuts")
+    assert mean == pytest.approx(mle, abs=1.5 * se)
+
+
+def test_the_groups_differ_as_simulated(run, quick):
+    printed = run("groups.py")
+    for name, truth in {"control": 1.0, "high": 3.0}.items():
+        estimate, se, *_ = table_row(printed, rf"production\[{name}\]")
+        assert estimate == pytest.approx(truth, abs=5 * se)
+
+
+def test_hidden_species_are_reconstructed(run, plt):
+    [[estimate, se, _, _, mcse, _]] = rows(run("hidden_species.py"), "gamma")
+    assert mcse <= 0.051 * se < 0.051 * estimate / 2
+    assert [panel.get_ylabel() for panel in plt.gcf().axes] == ["S (hidden)", "I"]
+
+
+def test_the_bursts_are_found(run, plt):
+    printed = run("choose_model.py")
+    assert "The overall test rejects" in printed
+    assert table_row(printed, r"burst +bursty .* steady")[0] < 1e-3
+
+
+def test_the_profile_reaches_further_down_than_the_normal_interval(run, quick):
+    normal, profile, bootstrap = rows(run("intervals.py"), "change")
+    assert normal[0] == profile[0] == bootstrap[0]
+    assert profile[1] < normal[1] < profile[2] < normal[2]
+
+
+def test_the_forecast_holds_what_came(run, plt):
+    run("forecast.py")
+    panel = plt.gcf().axes[1]
+    assert np.mean(panel.collections[1].get_paths()[0].contains_points(panel.lines[-1].get_xydata()[:-1])) > 0.6
+
+
+def test_the_filter_study_measures_a_gain(run):
+    assert float(re.findall(r"gain: (\S+)", run("studies/filter.py", "--quick", "--sd", "3"))[0]) > 0
+
+
+def test_the_papers_tables(tmp_path):
+    command = [sys.executable, ROOT / "examples" / "paper" / "run.py", "decay", "wear", "--runs", "1"]
+    printed = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
+    assert "| paper | 1, 5 | 1.35, 10.67 | 3.65, 7.52 |" in printed
+    gaps = re.findall(r"^\|  \| (?:published|default) .* (\S+) \|$", printed, re.MULTILINE)
+    assert len(gaps) == 4
+    assert max(map(float, gaps)) < 0.5
+    assert "Skipped: pass the data as --wear" in printed

@@ -1,6 +1,5 @@
 import io
 
-import matplotlib
 import numpy as np
 import pytest
 import xarray as xr
@@ -19,15 +18,6 @@ def run(stats=None, **variables):
     if stats:
         groups["sample_stats"] = xr.Dataset({name: (DIMS, x) for name, x in stats.items()})
     return wrap(groups, {})
-
-
-@pytest.fixture
-def plt():
-    matplotlib.use("agg")
-    from matplotlib import pyplot
-
-    yield pyplot
-    pyplot.close("all")
 
 
 def test_a_posterior_is_summarised_at_any_scale():
