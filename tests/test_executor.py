@@ -46,6 +46,12 @@ def test_a_dask_cluster_gives_the_local_result(client, name, options):
     assert done() > before
 
 
+def test_profiles_and_bootstraps_on_a_cluster(client, sir_fit):
+    for verb, options in ((pf.profile, {"var_names": "beta"}), (pf.bootstrap, {"draws": 3})):
+        remote, local = (verb(sir_fit, **options, executor=e, random_seed=1, progressbar=False) for e in (client, None))
+        assert remote.equals(local)
+
+
 def test_the_command_line_takes_a_scheduler(client, tmp_path, capsys):
     (model := tmp_path / "sir.txt").write_text(load("sir")[1].text)
     words, printed = ["fit", str(model), str(SYNTHETIC / "sir" / "data.csv"), "--seed", "1", "--json", "--quiet"], []

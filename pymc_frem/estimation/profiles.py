@@ -118,8 +118,8 @@ def walk(likelihood: Likelihood, top: Top, parameter: int, sign: int, target: fl
         at, end = int(np.searchsorted(places, place)), side.crossing(root)
         spent = likelihood.remaining < here.terms.work.sum()
         arrived = final and abs(np.sqrt(2 * max(fall[at], 0.0)) - root) < max(close, error[at] / root)
-        if np.isfinite(end) and (arrived or (spent and fall.max() > target)):
-            shifts = (side.crossing(root + way * min(error[at] / root, 0.5)) for way in (1, -1))
+        if np.isfinite(end) and error[at] < root / 2 and (arrived or (spent and fall.max() > target)):
+            shifts = (side.crossing(root + way * error[at] / root) for way in (1, -1))
             side.end, side.end_mcse = end, (next(shifts) - next(shifts)) / 2
             return side
         # Further up a ridge every path is dearer, and a reaction that is so fast can tell nothing new.
