@@ -13,6 +13,7 @@ class Example:
     iterations: int
     ensemble: list[Point]  # for each rate: the average, the ends of its 95% interval, the least and the most
     runs: int = 30
+    too_slow: bool = False  # for the published algorithm
 
 
 EXAMPLES = {
@@ -60,5 +61,6 @@ EXAMPLES = {
             (0.0630, 0.0623, 0.0637, 0.0618, 0.0652),
         ],
         runs=10,
+        too_slow=True,
     ),
 }

@@ -36,6 +36,8 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     made = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     made.add_argument("--runs", type=int, help="in each ensemble; by default the paper's 30, or 10")
     made.add_argument("--minutes", type=float, default=20, help="allowed to one method on one example (20)")
+    made.add_argument("--method", choices=METHODS, help="by default both")
+    made.add_argument("--in-full", action="store_true", help="both chains of the published gene network, for hours")
     return made
 
 
@@ -55,6 +57,8 @@ def one_run(network: pf.ReactionNetwork, data: Any, options: dict[str, Any], dea
     trace, fit = result["em_trace"], result["fit"]
     last = np.column_stack([trace[name].values[:, -1] for name in network.parameters])
     facts = trace.sizes["draw"], bool(fit["converged"]), "interrupted" in fit.attrs["warnings"], time.time() - began
+    if np.array_equal(last, result["starts"]["phase_one"]):  # not one iteration was done
+        return None
     return Run(result["starts"]["phase_one"].values, last, fit["estimate"].values, *facts)
 
 
@@ -78,9 +82,14 @@ def study(
     example: Example, network: pf.ReactionNetwork, data: Any, exact: np.ndarray, se: np.ndarray, options: Any
 ) -> None:
     """`se` is of the logs of the `exact` maximum."""
-    names, wanted = network.parameters, options.runs or example.runs
-    seeds = {"initvals": [dict(zip(names, seed, strict=True)) for seed in example.seeds], "chains": len(example.seeds)}
-    found = {name: ensemble(network, data, own | seeds, wanted, options.minutes) for name, own in METHODS.items()}
+    names, wanted, found = network.parameters, options.runs or example.runs, {}
+    seeds = [dict(zip(names, seed, strict=True)) for seed in example.seeds]
+    for name in [options.method] if options.method else METHODS:
+        settings = METHODS[name] | {"initvals": seeds, "chains": len(seeds)}
+        if name == "published" and example.too_slow and not options.in_full:
+            print("The published algorithm is too slow here. It runs only its first chain, and within 5e8 events.\n")
+            settings |= {"initvals": seeds[:1], "chains": 1, "max_events": 5e8}
+        found[name] = ensemble(network, data, settings, wanted, options.minutes)
     for name, runs in found.items():
         if len(runs) < wanted or runs[0].cut_short:
             done, cut = sum(not run.cut_short for run in runs), sum(run.cut_short for run in runs)
@@ -92,7 +101,7 @@ def study(
         ["paper", *row] for row in zip(example.seeds, example.phase_one, example.last, strict=False)
     ]
     for name, runs in found.items():
-        rows += [[name, *row] for row in zip(example.seeds, runs[0].phase_one, runs[0].last, strict=True)]
+        rows += [[name, *row] for row in zip(example.seeds, runs[0].phase_one, runs[0].last, strict=False)]
     table(f"One run | Seed: {', '.join(names)} | After phase I | Last iterate", rows)
 
     rows = []
