@@ -1,4 +1,4 @@
-"""Fit the first four days of an epidemic, and forecast the next ten."""
+"""Fit the first days of an epidemic, and forecast the rest."""
 
 import matplotlib.pyplot as plt
 
