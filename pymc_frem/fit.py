@@ -27,6 +27,7 @@ from pymc_frem.likelihood.forward_reverse import ForwardReverse
 from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.build import build_result
+from pymc_frem.results.containers import load_containers
 from pymc_frem.results.stored import read_result
 
 
@@ -259,6 +260,7 @@ def _fit(
             f"{problem.stretches.describe(0)}. The default `method` and `phase_one` take such data."
         )
 
+    load_containers()
     if workers.checkpoint is not None:
         workers.checkpoint.save()  # so that a file that cannot be written is refused before the work
     with progress(f"fit ({settings['method']})", progressbar) as show, workers:

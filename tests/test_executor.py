@@ -29,7 +29,8 @@ def assert_same(one, other):
 def client():
     distributed = pytest.importorskip("distributed")
     fit("sir")  # so that the workers find the kernels compiled
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "scheduler_kwargs": {"dashboard": False}}
+    options["dashboard_address"] = "127.0.0.1:0"  # with None it still takes port 8787, which another cluster may hold
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster, set_as_default=False) as client:
         yield client
 

@@ -46,7 +46,8 @@ def run(options: argparse.Namespace) -> None:
     for workers in (8, 32):
         least = sum(max(tasks.sum() / workers, tasks.max()) for tasks in passes)
         row(f"least seconds of tasks on {workers}", seconds=least)
-    with distributed.Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.Client(n_workers=2, threads_per_worker=1, **loopback) as client:
         pf.fit_frem(network, data, max_events=1e7, executor=client, **settings)
         took, remote = timed(pf.fit_frem, network, data, executor=client, **settings)
         executor = client.get_executor(pure=False)

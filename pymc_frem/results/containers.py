@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cache
+from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,11 @@ ERROR_SUFFIX, ESTIMATE_STAT = "_loglik_mcse", "loglik_estimate"
 def _old_arviz() -> bool:
     """Importing ArviZ to ask would take longer than most fits."""
     return version("arviz").startswith("0.")
+
+
+def load_containers() -> None:
+    """Import what `wrap` needs, which takes seconds. A fit does it first, so that Ctrl-C is answered at once."""
+    import_module("arviz" if _old_arviz() else "xarray")
 
 
 def wrap(groups: Mapping[str, "xr.Dataset"], attrs: Mapping[str, Any]) -> Any:
