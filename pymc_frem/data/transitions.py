@@ -25,6 +25,11 @@ class Transitions:
     labels: np.ndarray  # (paths,)
     labelled: bool = True
 
+    @property
+    def ends(self) -> np.ndarray:
+        """(u, 2, species)"""
+        return np.stack([self.start, self.end], axis=1)
+
     def only(self, rows: np.ndarray) -> "Transitions":
         """The distinct transitions `rows`, with the intervals that they stand for."""
         position = np.full(len(self.count), -1)

@@ -36,9 +36,7 @@ def em_step(
     """The next iterate, or NaN if some interval has no bridge; and the events simulated."""
     tables, count = transitions.tables, len(transitions.count)
     rates = tables.reaction_rates(values)
-    legs = Legs(
-        np.stack([transitions.start, transitions.end], axis=1), transitions.duration, np.tile(rates, (count, 1))
-    )
+    legs = Legs(transitions.ends, transitions.duration, np.tile(rates, (count, 1)))
     plan = plain_plan(legs, settings.meeting, event_caps(tables, legs))
     means, events = expect(tables, plan, settings.paths, settings.cv, seed)
     if (lost := np.flatnonzero(np.isnan(means[:, 0]))).size:  # dropping them would bias the fit: they get tilted paths

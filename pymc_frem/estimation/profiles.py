@@ -4,7 +4,7 @@ Places are distances in the log of the parameter, and a fall is measured from th
 is nearly straight in the place, so steps and crossings are found on that scale.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -30,9 +30,9 @@ class Top:
 class Side:
     """The points so far, the first of them the maximum. Each list holds a value and its Monte Carlo error."""
 
-    places: list[float] = field(default_factory=list)
-    falls: list[tuple[float, float]] = field(default_factory=list)
-    slopes: list[tuple[float, float]] = field(default_factory=list)
+    places: list[float]
+    falls: list[tuple[float, float]]
+    slopes: list[tuple[float, float]]
     end: float = np.nan  # inf if the profile levels off first, NaN if it could not be followed
     end_mcse: float = np.nan
 

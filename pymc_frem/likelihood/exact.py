@@ -48,7 +48,7 @@ def first_pieces(transitions: Transitions, rates: np.ndarray) -> Iterator[tuple[
 
     The busiest come first, so that a refusal comes early.
     """
-    tables, ends = transitions.tables, np.stack([transitions.start, transitions.end], axis=1)
+    tables, ends = transitions.tables, transitions.ends
     flux = (tables.factors(transitions.start) + tables.factors(transitions.end)) / 2 * rates
     flux *= transitions.duration[:, None]
     spread = np.sqrt(np.minimum(flux @ tables.jumps**2 / 4, ends.max(axis=1) + 1))

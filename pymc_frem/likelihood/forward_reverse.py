@@ -77,8 +77,7 @@ class ForwardReverse(Sampled):
             moved = np.log((rates + 1e-300) / (legs.rates + 1e-300))
             if ((routes.exposure.sum(axis=1) * legs.rates + 1.0) * moved**2).sum(axis=1).max() < 0.05:
                 return
-        ends = np.stack([self.transitions.start, self.transitions.end], axis=1)
-        legs = Legs(ends, self.transitions.duration.copy(), rates)
+        legs = Legs(self.transitions.ends, self.transitions.duration.copy(), rates)
         routes = find_routes(self.tables, legs)
         self._aimed = legs, routes, make_plan(self.tables, legs, routes, self.style)
         if not self._pilot.any():

@@ -25,10 +25,7 @@ class Unbiased:
         # A power of an unbiased estimate is biased, so equal transitions do not share one.
         self._row, rows = row, transitions.of_interval
         self.tables, self._style = likelihood.tables, likelihood.style.take(rows)
-        self._ends, self._duration = (
-            np.stack([transitions.start, transitions.end], axis=1)[rows],
-            transitions.duration[rows],
-        )
+        self._ends, self._duration = transitions.ends[rows], transitions.duration[rows]
         variance, cost = (terms.variance * terms.paths)[rows], (terms.work / terms.paths)[rows]
         best = np.sqrt(variance / cost) * np.sqrt(variance * cost).sum() / error**2
         # Enough that an estimate of 0 is rare.

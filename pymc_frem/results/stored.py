@@ -39,7 +39,7 @@ class Stored:
     def method(self) -> str:
         return json.loads(self.fit.attrs["settings"])["method"]
 
-    @property
+    @cached_property
     def point(self) -> dict[str, float]:
         """From which a climb may go on: a rate that is 0 is a little above, and one without an estimate is absent."""
         estimate = self.fit["estimate"].values
