@@ -16,15 +16,16 @@ from pymc_frem.data.series import Series, bind
 from pymc_frem.estimation import phase_one as first_phase
 from pymc_frem.estimation.accelerated import run_chains
 from pymc_frem.estimation.em import EMSettings, run_em
-from pymc_frem.estimation.optima import finish, run_exact
+from pymc_frem.estimation.optima import finish, run_exact, try_rivals
 from pymc_frem.estimation.phase_one_hidden import HiddenStart
 from pymc_frem.estimation.report import Report, conclude
 from pymc_frem.estimation.run import Run
-from pymc_frem.estimation.starts import Initvals, chain_seeds, read_initvals
+from pymc_frem.estimation.starts import Initvals, chain_seeds, keep_apart, read_initvals
 from pymc_frem.likelihood.combined import exact_likelihood, sampled_likelihood
 from pymc_frem.likelihood.first_use import compile_on_two_cores, is_first_use
 from pymc_frem.likelihood.forward_reverse import ForwardReverse
 from pymc_frem.likelihood.interface import Likelihood
+from pymc_frem.likelihood.sampled import budget_for
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.build import build_result
 from pymc_frem.results.containers import load_containers
@@ -211,7 +212,7 @@ def _identity(
         series.path.astype(np.int64),
         series.time,
         np.nan_to_num(series.values, nan=-1e300),
-        design_text(series.source),
+        design_text(series.source, tails=False),
     )
     starts = np.nan_to_num(read_initvals(initvals, names, settings["chains"])).tolist()
     known = {
@@ -222,7 +223,7 @@ def _identity(
 
 
 def _phase_one(
-    problem: Problem, settings: dict[str, Any], seed: Seed, workers: Workers
+    problem: Problem, approximation: HiddenStart, settings: dict[str, Any], seed: Seed
 ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
     """The parameters' scale, and the function from a seed to a start."""
     form, transitions = settings["phase_one"], problem.transitions
@@ -232,9 +233,8 @@ def _phase_one(
         # The moments have no slope in the log of a rate that is far too low, so they could not raise it.
         least = scale / 3.01 * (form == "moments")
         return scale, lambda row: first_phase.phase_one(transitions, np.maximum(row, least), form, meeting)
-    hidden = HiddenStart(problem.series)
-    scale = hidden.scale(seed.child("scale"), workers)
-    return scale, lambda row: row if form == "none" else hidden.phase_one(row, scale)
+    scale = approximation.scale(seed.child("scale"))
+    return scale, lambda row: row if form == "none" else approximation.phase_one(row, scale)
 
 
 def _fit(
@@ -269,12 +269,20 @@ def _fit(
             if workers.cores > 1:
                 compile_on_two_cores()
         show("phase I")
-        scale, phase_one = _phase_one(problem, settings, seed, workers)
+        approximation = HiddenStart(series)
+        scale, phase_one = _phase_one(problem, approximation, settings, seed)
         seeds = chain_seeds(given, scale, settings["chains"], seed.child("seeds"))
         run = Run(seeds, seeds, show)
         try:
-            run.starts = np.array(workers.map(phase_one, [(row,) for row in seeds], local=True))
-            report = conclude(run, climb(run, problem, workers), names, settings["tolerance"], series.instruments)
+            run.starts = np.array([phase_one(row) for row in seeds])
+            if settings["phase_one"] == "moments":
+                run.starts = keep_apart(run.starts, seeds, approximation.misfit(np.log(scale)).curvature)
+            likelihood = climb(run, problem, workers)
+            if run.summit is not None and run.summit.geometry.evaluation.terms.found.all():
+                budget = settings.get("max_events") or budget_for(series)
+                work = float(np.clip(likelihood.remaining, budget / 10, budget / 3))
+                try_rivals(run, likelihood, approximation.rivals(run.summit.values), settings["tolerance"], work)
+            report = conclude(run, likelihood, names, settings["tolerance"], series.instruments)
             run.show_iteration()
         except KeyboardInterrupt:
             report = Report.bare(run.starts[0] if run.leader is None else run.leader)

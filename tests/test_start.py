@@ -47,3 +47,19 @@ def test_a_read_only_install_works(tmp_path, home):
     assert Path(file).parent == package
     assert events == "5"
     assert cache.startswith(str(tmp_path / "home")) if home == "writable" else cache == "None"
+
+
+def test_the_cache_notices_a_change_in_a_kernel_that_another_calls(tmp_path):
+    package = shutil.copytree(Path(pf.__file__).parent, tmp_path / "pymc_frem", ignore=lambda *_: ["__pycache__"])
+    header = "from pymc_frem.kernels.jit import leaf\n"
+    (package / "kernels" / "outer.py").write_text(
+        f"{header}from pymc_frem.kernels.inner import inner\n@leaf\ndef outer(): return inner()\n"
+    )
+    program = "from pymc_frem.kernels.outer import outer; print(outer(), sum(outer.stats.cache_hits.values()))"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+    options = {"cwd": tmp_path, "env": environment, "capture_output": True, "text": True, "check": True}
+    printed = []
+    for answer in (1, 1, 2):
+        (package / "kernels" / "inner.py").write_text(f"{header}@leaf\ndef inner(): return {answer}\n")
+        printed.append(subprocess.run([sys.executable, "-c", program], **options).stdout.split())
+    assert printed == [["1", "0"], ["1", "1"], ["2", "0"]]

@@ -59,8 +59,7 @@ class HiddenDesign:
         known = self.instruments.inward(self.options.known, "rates")
         if self.options.cloud is not None:
             return self.instruments.inward(np.median(self.options.cloud, axis=0), "around")
-        with Workers() as workers:
-            guess = HiddenStart(self.series).scale(self.options.seed.child("scale"), workers)
+        guess = HiddenStart(self.series).scale(self.options.seed.child("scale"))
         return np.where(np.isnan(known), guess, known)
 
     @cached_property

@@ -137,11 +137,13 @@ def _by_species(option: str, given: Any) -> list[tuple[str, Any]]:
     return [] if given is None else list(given.items())
 
 
-def design_text(seen: Observations) -> str:
-    """Empty for plain counts."""
+def design_text(seen: Observations, *, tails: bool = True) -> str:
+    """The noise and the start as JSON, with or without the `tails` of the start's laws; empty for plain counts."""
     noise = {name: [type(model).__name__, model._argument] for name, model in seen._noise.items()}
     initial = {name: [law.counts.tolist(), law.chances.tolist()] for name, law in seen._initial.items()}
-    design = {"noise": noise, "initial": initial, "t0": seen._t0}
+    design: dict[str, Any] = {"noise": noise, "initial": initial, "t0": seen._t0}
+    if far := {name: [law.tails.tolist(), law.cut_at] for name, law in seen._initial.items() if law.tails is not None}:
+        design |= {"tails": far} if tails else {}
     return json.dumps(design, default=float) if noise or initial or seen._t0 is not None else ""
 
 
@@ -150,7 +152,9 @@ def _stored_design(text: str) -> tuple[dict[str, Noise], dict[str, Law], float |
     try:
         design = json.loads(text)
         noise = {name: kinds[kind](argument) for name, (kind, argument) in design["noise"].items()}
-        return noise, {name: Law(*np.array(law, float)) for name, law in design["initial"].items()}, design["t0"]
+        far = {name: (np.array(tails, float), tuple(cut)) for name, (tails, cut) in design.get("tails", {}).items()}
+        laws = {name: Law(*np.array(law, float), *far.get(name, ())) for name, law in design["initial"].items()}
+        return noise, laws, design["t0"]
     except (AttributeError, KeyError, TypeError, ValueError):
         raise DataError(f"The attribute {DESIGN_ATTRIBUTE!r} of the data is damaged.") from None
 

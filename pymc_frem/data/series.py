@@ -13,6 +13,7 @@ from pymc_frem.data.headers import match_species
 from pymc_frem.data.initial import Law
 from pymc_frem.data.noise import Instruments, Noise, NormalNoise
 from pymc_frem.data.observations import DESIGN_ATTRIBUTE, Observations, design_text
+from pymc_frem.data.simultaneous import merge_simultaneous
 from pymc_frem.data.table import UNIT_ATTRIBUTE, listed
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.tables import Tables
@@ -23,7 +24,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """A path whose start comes before its first measurement has a row for that start too."""
+    """A path whose start comes before its first measurement has a row for that start too.
+
+    So has a path whose only row is noisy. That row, like each repeated noisy measurement, ends an interval of length 0.
+    """
 
     tables: Tables  # on the species in use
     labels: np.ndarray  # (paths,)
@@ -73,7 +77,8 @@ class Series:
         """The table's rows, in a form that netCDF can hold and `Observations` can read."""
         import xarray as xr
 
-        rows, variables = self.measured.any(axis=1) | (self.time != self.source._t0), {}
+        repeated = np.append((np.diff(self.path) == 0) & (np.diff(self.time) == 0), False)
+        rows, variables = self.measured.any(axis=1) | ((self.time != self.source._t0) & ~repeated), {}
         for s, name in enumerate(self.tables.species):
             column = np.where(self.measured[rows, s], self.values[rows, s], np.nan)
             whole = self.measured[rows, s].all() and not isinstance(self.noise[s], NormalNoise)
@@ -97,7 +102,7 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
         if name in seen._columns:
             read = read_measurements if isinstance(noise[s], NormalNoise) else read_counts
             values[:, s] = read(table, seen._columns[name])[seen._rows]
-    keep = _without_repeats(seen, tables, values)
+    keep = merge_simultaneous(seen, tables.species, values, np.array([model is not None for model in noise]))
     series = _with_starts(seen, tables, noise, seen._path[keep], seen._time[keep], values[keep], seen._rows[keep])
     if not series.ends.size:
         raise DataError(f"There is no interval in {table.source}: at least one path needs counts at two times.")
@@ -134,12 +139,18 @@ def _with_starts(
         late = heads[time[heads] > seen._t0]
         path, time, rows = np.insert(path, late, path[late]), np.insert(time, late, seen._t0), np.insert(rows, late, -1)
         values, heads = np.insert(values, late, np.nan, axis=0), np.flatnonzero(np.diff(path, prepend=-1))
+    noisy = np.array([model is not None for model in noise])
+    lone = heads[(np.bincount(path) == 1) & np.isfinite(values[heads][:, noisy]).any(axis=1)]
+    if lone.size:
+        starts, values[lone] = np.where(noisy, np.nan, values[lone]), np.where(noisy, values[lone], np.nan)
+        path, time, rows = (np.insert(column, lone, column[lone]) for column in (path, time, rows))
+        values, heads = np.insert(values, lone, starts, axis=0), np.flatnonzero(np.diff(path, prepend=-1))
     measured = ~np.isnan(values)
     exact = measured & [model is None for model in noise]
     initial = {s: seen._initial[name] for s, name in enumerate(tables.species) if name in seen._initial}
     for s, name in enumerate(tables.species):
         law, sure = initial.get(s), exact[heads, s]
-        wrong = heads[~sure] if law is None else heads[sure & ~np.isin(values[heads, s], law.counts)]
+        wrong = heads[~sure] if law is None else heads[sure & ~np.isin(values[heads, s], law.whole.counts)]
         if wrong.size:
             row = wrong[0]
             where = f"{seen._table.source}, {seen._table.place(rows[row]) if rows[row] >= 0 else 'at the start t0'}"
@@ -151,14 +162,14 @@ def _with_starts(
                 "`initial` holds at an earlier time, pass that as `t0`."
             )
         if law is not None and (model := noise[s]) is not None:
-            wrong = heads[~model._can_give(values[heads, s], law.counts)]
+            wrong = heads[~model._can_give(values[heads, s], law.whole.counts)]
             if wrong.size:
                 raise DataError(
                     f"In {seen._table.cell(rows[wrong[0]], seen._columns[name])}: {model} cannot give "
                     f"{values[wrong[0], s]:.0f} from any count that `initial` allows. If `initial` holds at an earlier "
                     "time, pass that as `t0`."
                 )
-        if law is not None and len(law.counts) == 1:
+        if law is not None and len(law.whole.counts) == 1:
             blank = heads[~measured[heads, s]]
             values[blank, s], exact[blank, s] = law.counts[0], True
     return Series(tables, seen._labels.copy(), path, time, values, exact, initial, noise, seen, measured)
@@ -189,27 +200,3 @@ def _tables_in_use(network: ReactionNetwork, seen: Observations) -> Tables:
 
 def tables_on(network: ReactionNetwork, species: Sequence[str]) -> Tables:
     return Tables(network._reactions, species, network.parameters, network.constants)
-
-
-def _without_repeats(seen: Observations, tables: Tables, values: np.ndarray) -> np.ndarray:
-    """The mask of rows that do not repeat the one before."""
-    again = np.flatnonzero((np.diff(seen._path) == 0) & (np.diff(seen._time) == 0))
-    keep = np.ones(len(values), bool)
-    if not again.size:
-        return keep
-    one, other = values[again], values[again + 1]
-    differs = ((one != other) & ~(np.isnan(one) & np.isnan(other))).any(axis=1)
-    i = again[differs.argmax()]
-    table = seen._table
-    first, second = (table.place(row) for row in seen._rows[i : i + 2])
-    when = f"time {seen._time[i]:.15g}" + (f" of path {seen._labels[seen._path[i]]}" if seen._labelled else "")
-    if differs.any():
-        hint = "" if seen._labelled else " If they belong to different paths, pass `Observations(..., path=column)`."
-        raise DataError(
-            f"In {table.source}, there are two states at {when}: {first} ({tables.describe(values[i])}) and "
-            f"{second} ({tables.describe(values[i + 1])}).{hint}"
-        )
-    more = f", as were {again.size - 1:,} more repeats" if again.size > 1 else ""
-    warn(f"In {table.source}, {second} repeats the counts of {first} at {when}. They were merged{more}.", UserWarning)
-    keep[again + 1] = False
-    return keep

@@ -1,12 +1,12 @@
 """The runs of a series between states that are known exactly, which only a filter can cross."""
 
-import itertools
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pymc_frem._errors import DataError
-from pymc_frem.data.initial import Law
+from pymc_frem.data.initial import Law, beyond_the_tails
 from pymc_frem.data.series import Series
 
 
@@ -15,8 +15,9 @@ class Stretches:
     series: Series
     first: np.ndarray  # (pieces + 1,) each piece's first step
     rows: np.ndarray  # (steps,) the series' row at each step's end
-    starts: tuple[tuple[Law, ...], ...]  # for each piece, each species' law at its start
-    opening: np.ndarray  # (pieces, species) noisy measurements at the start; NaN for none
+
+    def __len__(self) -> int:
+        return len(self.first) - 1
 
     @property
     def seen(self) -> np.ndarray:
@@ -28,8 +29,18 @@ class Stretches:
 
     @property
     def piece(self) -> np.ndarray:
-        """Of each step."""
-        return np.repeat(np.arange(len(self.starts)), np.diff(self.first))
+        """The piece that each step belongs to."""
+        return np.repeat(np.arange(len(self)), np.diff(self.first))
+
+    @cached_property
+    def heads(self) -> np.ndarray:
+        """The series' row at which each piece starts."""
+        return self.rows[self.first[:-1]] - 1
+
+    @cached_property
+    def opening(self) -> np.ndarray:
+        """The noisy measurements (pieces, species) at the start of each piece, with NaN for none."""
+        return np.where(self.series.exact[self.heads], np.nan, self.series.values[self.heads])
 
     def steps(self, piece: int) -> range:
         return range(self.first[piece], self.first[piece + 1])
@@ -37,31 +48,47 @@ class Stretches:
     def describe(self, step: int) -> str:
         return self.series.describe(self.rows[step])
 
-    def start_states(self, piece: int, most: int) -> tuple[np.ndarray, np.ndarray] | None:
-        """Every state (n, species) in which the piece may start, and its probability; None if there are over `most`."""
-        laws = self.starts[piece]
-        if np.prod([float(len(law.counts)) for law in laws]) > most:
-            return None
-        picks = np.array(list(itertools.product(*(range(len(law.counts)) for law in laws))))
-        states = np.column_stack([law.counts[pick] for law, pick in zip(laws, picks.T, strict=True)])
-        return states, np.prod([law.chances[pick] for law, pick in zip(laws, picks.T, strict=True)], axis=0)
+    def start_laws(self, piece: int) -> list[Law]:
+        """Each species' law at the start of a piece, tails and all, before anything is measured."""
+        series, row = self.series, self.heads[piece]
+        pairs = enumerate(zip(series.values[row], series.exact[row], strict=True))
+        return [Law.certain(count) if sure else series.initial[s].whole for s, (count, sure) in pairs]
+
+    def start_given_opening(self, piece: int, values: np.ndarray) -> tuple[float, list[Law]]:
+        """The log-probability of the noisy measurements at a piece's start, and each species' law given them."""
+        total, laws, opening = 0.0, self.start_laws(piece), self.opening[piece]
+        for s in np.flatnonzero(~np.isnan(opening)).tolist():
+            own, states = (
+                np.where(np.arange(len(laws)) == s, opening, np.nan),
+                np.outer(laws[s].counts, 1 + 0 * opening),
+            )
+            logp, laws[s] = laws[s].weighted(self.series.instruments.measure(values, own, states)[0])
+            if logp > -np.inf and laws[s].chances[np.isin(laws[s].counts, laws[s].cut_at)].sum() > 1e-8:
+                raise beyond_the_tails(self.series.tables.species[s], self.series.describe(self.heads[piece]))
+            total += logp
+        return total, laws
+
+    def sample(self, most: int) -> "Stretches":
+        """An even sample of the pieces with about `most` steps in all. A longer piece gives its beginning."""
+        lengths = np.minimum(np.diff(self.first), most)
+        number = int(np.clip(most / lengths.mean(), 1, len(self)))
+        pieces = np.unique(np.linspace(0, len(self) - 1, number).round().astype(int))
+        first = np.append(0, np.cumsum(lengths[pieces]))
+        steps = np.arange(first[-1]) + np.repeat(self.first[pieces] - first[:-1], lengths[pieces])
+        return Stretches(self.series, first, self.rows[steps])
 
 
-def stretches_of(series: Series, *, split: bool = True) -> Stretches | None:
-    """Unless they are `split` at known states, the stretches are the whole paths."""
+def stretches_of(series: Series, *, split: bool = True, direct: bool = False) -> Stretches | None:
+    """Unless they are `split` at known states, the stretches are the whole paths.
+
+    An interval between two known states needs no filter, and is left out unless those are wanted as `direct` ones.
+    """
     rows, known = series.ends, series.known & split
-    rows = rows[~(known[rows] & known[rows - 1])]
+    rows = rows if direct else rows[~(known[rows] & known[rows - 1])]
     if not rows.size:
         return None
     is_first = np.diff(series.path, prepend=-1) != 0
-    first = np.flatnonzero(known[rows - 1] | is_first[rows - 1])
-    heads = rows[first] - 1
-    exact = series.exact[heads]
-    starts = tuple(
-        tuple(Law.certain(x) if sure else series.initial[s] for s, (x, sure) in enumerate(zip(row, mask, strict=True)))
-        for row, mask in zip(series.values[heads], exact, strict=True)
-    )
-    return Stretches(series, np.append(first, len(rows)), rows, starts, np.where(exact, np.nan, series.values[heads]))
+    return Stretches(series, np.append(np.flatnonzero(known[rows - 1] | is_first[rows - 1]), len(rows)), rows)
 
 
 def refuse_wrong_way(series: Series) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_frem._workers import stop_if_abandoned
 from pymc_frem.data.transitions import Transitions
+from pymc_frem.estimation.scoring import Misfit, descend
 from pymc_frem.kernels.mean_field import flow
 
 FORMS = ("moments", "joint", "intervals", "none")
@@ -43,8 +44,7 @@ class _Moments:
         exposure = self.count @ self.exposure @ membership
         return firings @ membership / np.where(exposure > 0, exposure, self.duration)
 
-    def misfit(self, logs: np.ndarray, centre: np.ndarray, spread: float) -> tuple[float, np.ndarray, np.ndarray]:
-        """Its value, gradient and expected curvature."""
+    def misfit(self, logs: np.ndarray) -> Misfit:
         jumps, membership = self.tables.jumps.astype(float), self.tables.membership
         firings = self.exposure * self.tables.reaction_rates(np.exp(logs))
         variance = (jumps.T * firings[:, None]) @ jumps
@@ -56,34 +56,19 @@ class _Moments:
         gradient = -self.count @ (firings * (along + 0.5 * (along**2 - own))) @ membership
         pairs = overlap * (1.0 + 0.5 * overlap) * firings[:, None]
         curvature = np.einsum("uj,ujk->jk", self.count[:, None] * firings, pairs)
-        off = (logs - centre) / spread
-        curvature = membership.T @ curvature @ membership + np.eye(len(logs)) / spread**2
-        return value + 0.5 * off @ off, gradient + off / spread, curvature
+        return Misfit(logs, value, gradient, membership.T @ curvature @ membership)
 
-    def fit(self, seed: np.ndarray, spread: float) -> np.ndarray:
-        """By Fisher scoring. A weak pull to the seed keeps chains apart wherever the data would not."""
+    def fit(self, seed: np.ndarray, spread: float) -> Misfit:
+        """The best rates near `seed`. A weak pull to it keeps chains apart wherever the data would not."""
         centre, rough = np.log(seed), np.log(self.rough())
-        logs = np.clip(centre, rough - 3, rough + 3)
-        value, gradient, curvature = self.misfit(logs, centre, spread)
-        damping = 0.0
-        for _ in range(200):
-            stop_if_abandoned()
-            step = -np.linalg.solve(curvature + damping * np.eye(len(logs)), gradient)
-            trial = np.clip(logs + step / max(1.0, np.abs(step).max() / 2), rough - 12, rough + 12)
-            if -gradient @ (trial - logs) < 1e-3:
-                break
-            there = self.misfit(trial, centre, spread)
-            if there[0] < value:
-                logs, (value, gradient, curvature), damping = trial, there, damping / 4
-            else:
-                damping = max(4 * damping, -gradient @ step / (step @ step))
-        return np.exp(logs)
+        first, bounds = np.clip(centre, rough - 3, rough + 3), np.array([rough - 12, rough + 12])
+        return descend(lambda logs: self.misfit(logs).pulled(centre, spread), first, bounds, 200)
 
 
 def data_scale(transitions: Transitions) -> np.ndarray:
     """Rates of about the right size, whatever the unit of time."""
     moments = _Moments(transitions)
-    return moments.fit(moments.rough(), 3.0)
+    return np.exp(moments.fit(moments.rough(), 3.0).logs)
 
 
 def meeting_gaps(transitions: Transitions, rows: np.ndarray, values: np.ndarray, meeting: float) -> np.ndarray:
@@ -117,7 +102,7 @@ def phase_one(transitions: Transitions, seed: np.ndarray, form: str, meeting: fl
     if form == "none":
         return seed
     if form == "moments":
-        return _Moments(transitions).fit(seed, 1.5)
+        return np.exp(_Moments(transitions).fit(seed, 1.5).logs)
     rows = _sample(transitions)
     weight = transitions.count[rows] / transitions.duration[rows]
     if form == "joint":

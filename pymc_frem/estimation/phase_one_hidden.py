@@ -1,30 +1,45 @@
-"""Phase I without full states: the maximum of the linear noise approximation's likelihood."""
+"""The likelihood of the linear noise approximation, which is cheap enough to search far and wide.
+
+It is phase I for data without full states, and for all data it suggests where the true likelihood may have other tops.
+"""
+
+import itertools
+from functools import cached_property
 
 import numpy as np
 
-from pymc_frem._workers import Seed, Workers, stop_if_abandoned
+from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
-from pymc_frem.data.stretches import Stretches, stretches_of
+from pymc_frem.data.stretches import stretches_of
+from pymc_frem.estimation.scoring import Misfit, descend
 from pymc_frem.kernels.measurement import BINOMIAL, NORMAL, POISSON
 from pymc_frem.likelihood.gaussian import Gaussian
 
-_MOST_STEPS = 1000  # a start needs no more of the data
+_MOST_STEPS, _MOST_COMPLETE_STEPS = 1000, 100  # intervals used; complete data have another phase I, and need fewer
+_NUDGE = 1e-6  # in a log parameter, for derivatives
+_BROKEN = 1e30  # the misfit where the approximation overflows
+_PULL = 4.0  # the standard deviation, in the logs, of a pull that only settles ridges
+_SPEEDS = np.linspace(-6.0, 5.0, 45)  # logs of the factors on all rates together that a scan tries
+_MARGIN = 12.0  # how far below the best a top may be and still be worth a look, as the approximation is rough
+_APART = 3.0  # standard errors between two tops that count as different
+_EFFORT = 1.5e8  # multiplications, about 0.1 s, after which a stage of the search starts nothing more
 
 
 class HiddenStart:
     def __init__(self, series: Series) -> None:
-        whole = stretches_of(series, split=False)
+        self.series, self.complete = series, bool(series.known.all())
+        whole = stretches_of(series, direct=True)
         assert whole is not None
-        first = np.unique(np.minimum(whole.first, _MOST_STEPS))
-        pieces = len(first) - 1
-        self.gaussian = Gaussian(
-            Stretches(series, first, whole.rows[: first[-1]], whole.starts[:pieces], whole.opening[:pieces])
-        )
-        self.rough = self._rough(series)
+        self.gaussian = Gaussian(whole.sample(_MOST_COMPLETE_STEPS if self.complete else _MOST_STEPS))
+        reactions, species = series.tables.jumps.shape
+        self._step_work, self._work = 300 + 12 * species**2 * (species + reactions), 0.0
+        self._is_rate = np.arange(len(series.instruments.names)) < series.instruments.rates
+        self._tops: list[Misfit] = []
 
-    def _rough(self, series: Series) -> np.ndarray:
-        """Rates that turn their species over once an interval, and noise that explains half of the changes."""
-        tables, instruments = series.tables, series.instruments
+    @cached_property
+    def _typical(self) -> tuple[np.ndarray, np.ndarray]:
+        """Typical counts, and parameters in which only the noise is set, to explain half of the changes."""
+        series, instruments = self.series, self.series.instruments
         values, typical = np.ones(len(instruments.names)), self.gaussian.start[:, 0].mean(axis=0)
         for s, (kind, slot) in enumerate(zip(instruments.kinds, instruments.slots, strict=True)):
             if not (seen := series.values[series.measured[:, s], s]).size:
@@ -35,53 +50,108 @@ class HiddenStart:
                 values[slot] = (seen[:3].mean() + 0.5) / (typical[s] + 0.5)
             scale = instruments.arguments(values)[s] if kind in (POISSON, BINOMIAL) else 1.0
             typical[s] = np.abs(seen).mean() / scale
-        typical = np.maximum(typical, tables.reactants.max(axis=0)) + 1.0
-        turnover = tables.smooth_factors(typical)[0] * (np.abs(tables.jumps) / typical).max(axis=1) @ tables.membership
-        values[: instruments.rates] = (
-            1.0 / np.where(turnover > 0, turnover, 1.0) / np.median(self.gaussian.stretches.duration)
+        return np.maximum(typical, series.tables.reactants.max(axis=0)) + 1.0, values
+
+    def _turnover(self, jumps: np.ndarray) -> np.ndarray:
+        """For each rate at a value of 1, how often in a unit of time its `jumps` would replace a typical count."""
+        tables, typical = self.series.tables, self._typical[0]
+        return tables.smooth_factors(typical)[0] * (jumps / typical).max(axis=1) @ tables.membership
+
+    @cached_property
+    def rough(self) -> np.ndarray:
+        """The logs of rates that turn their species over once an interval."""
+        turnover, values = self._turnover(np.abs(self.series.tables.jumps)), self._typical[1].copy()
+        durations = self.gaussian.stretches.duration
+        usual = np.median(durations[durations > 0]) if durations.any() else 1.0
+        values[self._is_rate] = 1.0 / np.where(turnover > 0, turnover, 1.0) / usual
+        return np.log(values)
+
+    def _evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At the logs `points` (n, parameters): the misfit, and each measurement's miss and its variance."""
+        innovations, steps = self.gaussian.innovations(np.exp(points))
+        self._work += self._step_work * steps.sum()
+        miss, variance = innovations[:, 0], innovations[:, 1]
+        with np.errstate(all="ignore"):
+            loss = 0.5 * (np.log(variance) + miss**2 / variance).sum(axis=1)
+        return np.where(np.abs(loss) < _BROKEN, loss, _BROKEN), miss, variance
+
+    def misfit(self, logs: np.ndarray) -> Misfit:
+        loss, miss, variance = self._evaluate(logs + _NUDGE * np.eye(len(logs) + 1, len(logs), -1))
+        if loss.max() == _BROKEN:
+            return Misfit(logs, _BROKEN, 0 * logs, np.eye(len(logs)))
+        shift, spread = (
+            (miss[1:] - miss[0]) / np.sqrt(variance[0]) / _NUDGE,
+            np.log(variance[1:] / variance[0]) / _NUDGE,
         )
-        return values
+        # Where the misses are far larger than forecast, the expected curvature is far too small.
+        excess = max(1.0, float((miss[0] ** 2 / variance[0]).sum() / max(miss.shape[1], 1)))
+        curvature = shift @ shift.T + 0.5 * excess * spread @ spread.T
+        return Misfit(logs, loss[0], (loss[1:] - loss[0]) / _NUDGE, curvature * (1.0 + 1e-10 * np.eye(len(logs))))
 
-    def misfit(self, logs: np.ndarray, centre: np.ndarray, spread: float) -> float:
-        stop_if_abandoned()
-        loss = -self.gaussian(np.exp(logs))[0]
-        return (loss if abs(loss) < 1e30 else 1e30) + 0.5 * (((logs - centre) / spread) ** 2).sum()
+    def fit(self, logs: np.ndarray, centre: np.ndarray, spread: float = _PULL) -> Misfit:
+        bounds = np.array([np.minimum(self.rough - 14, centre - 3), np.maximum(self.rough + 7, centre + 3)])
+        return descend(lambda point: self.misfit(point).pulled(centre, spread), np.clip(logs, *bounds), bounds, 60)
 
-    def fit(self, seed: np.ndarray, centre: np.ndarray, spread: float, scan: bool) -> tuple[float, np.ndarray]:
-        """A `scan` of the overall speed first finds a scale that is far off, but may take an oscillator's alias."""
-        from scipy.optimize import minimize
-
-        rough, is_rate = np.log(self.rough), np.arange(len(seed)) < self.gaussian.instruments.rates
-        bounds, options = np.column_stack([rough - 14, rough + 7]), (np.log(centre), spread)
-        line = np.clip(np.log(seed) + np.linspace(-6, 3, 28 if scan else 1)[:, None] * scan * is_rate, *bounds.T)
-        first = min(line, key=lambda logs: self.misfit(logs, *options))
-        floor = self.misfit(first, *options)
-        # The search's first step is the gradient itself, which wild misfits would make absurd.
-        size = max(10.0, 0.1 * abs(floor))
-        best = minimize(
-            lambda logs: self.misfit(logs, *options) / size,
-            first,
-            method="L-BFGS-B",
-            bounds=bounds,
-            options={"maxiter": 80, "ftol": 1e-7, "eps": 1e-6},
+    def _scan(self, logs: np.ndarray) -> list[np.ndarray]:
+        """The points at which the likelihood peaks as all rates are scaled together, the highest first."""
+        line, loss, limit = (
+            logs + _SPEEDS[:, None] * self._is_rate,
+            np.full(len(_SPEEDS), _BROKEN),
+            self._work + _EFFORT,
         )
-        return best.fun * size, np.exp(best.x)
+        for k in range(0, len(line), 5):  # the fast ones are the dear ones
+            if self._work < limit:
+                loss[k : k + 5] = self._evaluate(line[k : k + 5])[0]
+        beside = np.minimum(np.append(np.inf, loss[:-1]), np.append(loss[1:], np.inf))
+        peaks = np.flatnonzero((loss <= beside) & (loss < loss.min() + _MARGIN + 5 * len(self.gaussian.stretches.rows)))
+        return list(line[peaks[np.argsort(loss[peaks])][:4]])
 
-    def scale(self, seed: Seed, workers: Workers) -> np.ndarray:
-        """The best of several searches; short series, which are cheap and have more dips, get more."""
-        tries = int(np.clip(400 // len(self.gaussian.stretches.rows), 2, 12))
-        seeds = self.rough * np.exp(
-            seed.generator().standard_normal((tries, len(self.rough))) * (np.arange(tries) > 0)[:, None]
-        )
-        return min(
-            workers.map(
-                self.fit, [(row, self.rough, 4.0, scan) for row in seeds for scan in (False, True)], local=True
-            ),
-            key=lambda found: found[0],
-        )[1]
+    def _search(self, starts: list[np.ndarray], centre: np.ndarray, least: int) -> list[Misfit]:
+        """The tops above `least` of the `starts`, and as many more as the effort allows."""
+        limit = self._work + _EFFORT
+        return [self.fit(logs, centre) for k, logs in enumerate(starts) if k < least or self._work < limit]
+
+    def scale(self, seed: Seed) -> np.ndarray:
+        """The best of several searches. A scan finds a scale that is far off, but may take an oscillator's alias."""
+        spread = seed.generator().standard_normal((16, len(self.rough))) * np.linspace(1.0, 2.5, 16)[:, None]
+        starts = [self.rough, *self._scan(self.rough)[:2], *(self.rough + spread)]
+        self._tops = self._search(starts, self.rough, int(np.clip(400 // len(self.gaussian.stretches.rows), 4, 12)))
+        return np.exp(min(self._tops, key=lambda top: top.value).logs)
 
     def phase_one(self, seed: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """A search that ends in a dip far worse than the best known gives way to that."""
-        found = self.fit(seed, seed, 1.5, False)[1]
-        known = self.misfit(np.log(scale), np.log(scale), 1.0)
-        return found if self.misfit(np.log(found), np.log(found), 1.0) < known + 10.0 else scale
+        found = self.fit(np.log(seed), np.log(seed), 1.5).logs
+        here, known = self._evaluate(np.array([found, np.log(scale)]))[0]
+        return np.exp(found) if here < known + 10.0 else scale
+
+    def _swaps(self, logs: np.ndarray) -> list[np.ndarray]:
+        """The point with the speeds of two steps exchanged, for each pair. Hidden steps can often change places."""
+        turnover = self._turnover(np.maximum(-self.series.tables.jumps, 0))
+        swaps = []
+        for a, b in itertools.islice(itertools.combinations(np.flatnonzero(turnover > 0), 2), 100):
+            ratio, swapped = np.log(turnover[a] / turnover[b]), logs.copy()
+            swapped[a], swapped[b] = logs[b] - ratio, logs[a] + ratio
+            swaps.append(swapped)
+        return swaps
+
+    def rivals(self, values: np.ndarray) -> list[np.ndarray]:
+        """Points, away from the top at `values`, near which the likelihood may be about as high. The best is first."""
+        logs = np.log(values)
+        starts = [point for point in self._scan(logs) if np.abs(point - logs).max() > 0.3]
+        swaps = [] if self.complete else self._swaps(logs)
+        if not (starts or swaps or self._tops):
+            return []
+        home, loss = self.fit(logs, logs), self._evaluate(np.array([logs, *swaps]))[0]
+        # An exact symmetry holds for the true likelihood too, wherever the approximation has its own tops.
+        mirrored = [self.misfit(swaps[k]) for k in np.flatnonzero(np.abs(loss[1:] - loss[0]) < 1e-3)]
+        starts += [swaps[k] for k in np.argsort(loss[1:])]
+        tops = [self.misfit(top.logs) for top in self._tops + self._search(starts, home.logs, 2)]
+        margin, kept = _MARGIN + 0.02 * len(self.gaussian.stretches.rows), [home, self.misfit(logs).pulled(logs, _PULL)]
+        for top in mirrored + sorted(tops, key=lambda top: top.value):
+            top = top.pulled(top.logs, _PULL)
+            # A plateau is dear to climb, and matters only if it is nearly as high as the top.
+            is_plateau = np.linalg.eigvalsh(top.curvature).min() < 0.5
+            apart = (max(top.distance(other.logs), other.distance(top.logs)) > _APART for other in kept)
+            if top.value < min(home.value, loss[0]) + margin / (1 + is_plateau) and all(apart):
+                kept.append(top)
+        return [np.exp(top.logs) for top in kept[2:]]

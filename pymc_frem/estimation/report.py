@@ -8,6 +8,7 @@ import numpy as np
 from pymc_frem.data.noise import Instruments
 from pymc_frem.estimation.ascent import Summit, covariance_at_top, upper_bound
 from pymc_frem.estimation.geometry import Geometry
+from pymc_frem.estimation.optima import CLOSE
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.stopping import R_HAT_LIMIT
 from pymc_frem.likelihood.interface import Likelihood
@@ -72,6 +73,11 @@ def conclude(
         )
         estimate[p], lost[p] = np.nan, True
     run.problems += _failures(run, summit, names, tolerance, instruments)
+    run.notes += [
+        f"An approximation suggests another optimum near {_point(instruments.outward(point), names)}, where the "
+        "likelihood was too costly to compute. Pass that as `initvals` to look there."
+        for point in run.unchecked
+    ]
     run.notes += _weak_combinations(shape, names)
     spare = max(likelihood.remaining, here.terms.work.sum()) / max(shape.at_zero.sum(), 1)
     for p in np.flatnonzero(shape.at_zero & ~edge).tolist():
@@ -112,18 +118,25 @@ def _combination(direction: np.ndarray, names: Sequence[str]) -> str:
     return " while ".join(f"{verbs[direction[p] > 0]} {names[p]} by {abs(direction[p]) * 10:.0f}%" for p in moved)
 
 
+def _several_optima(tops: list[Summit], close: bool, names: Sequence[str], instruments: Instruments) -> str:
+    optima = "; ".join(
+        f"{_point(instruments.outward(top.values) * ~top.geometry.at_zero, names)} (log-likelihood {top.loglik:.2f})"
+        for top in tops
+    )
+    error = np.hypot(tops[0].geometry.evaluation.mcse, tops[1].geometry.evaluation.mcse)
+    equal = " The first two fit equally well." * bool(tops[0].loglik - tops[1].loglik < 0.005 + 2 * error)
+    lead = "The data cannot choose between" if close else "The chains ended in"
+    return (
+        f"{lead} different optima: {optima}.{equal} The estimate is the first, with errors that describe it alone, and "
+        "the group `optima` holds them all. Decide between them by what else you know, or measure another species."
+    )
+
+
 def _failures(run: Run, summit: Summit, names: Sequence[str], tolerance: float, instruments: Instruments) -> list[str]:
     shape, found = summit.geometry, []
-    if run.others:
-        optima = "; ".join(
-            f"{_point(instruments.outward(top.values) * ~top.geometry.at_zero, names)} "
-            f"(log-likelihood {top.loglik:.2f})"
-            for top in (summit, *run.others)
-        )
-        found.append(
-            f"The chains ended in different optima: {optima}. The estimate is the first, and the group `optima` holds "
-            "them all. Try more `chains`, and decide between them by what else you know."
-        )
+    close = bool(run.others) and summit.loglik - run.others[0].loglik < CLOSE
+    if close or run.chains_split:
+        found.append(_several_optima([summit, *run.others], close, names, instruments))
     elif not run.chains_agree and not shape.flat.any():  # chains cannot agree on what is arbitrary
         r_hat = np.broadcast_to(run.r_hat, len(names))
         high = ", ".join(f"{r_hat[p]:.2f} for {names[p]}" for p in np.flatnonzero(r_hat > R_HAT_LIMIT).tolist())

@@ -21,6 +21,8 @@ class Run:
     leader: np.ndarray | None = None  # the best point so far
     summit: Summit | None = None
     others: list[Summit] = field(default_factory=list)  # lower optima
+    chains_split: bool = False  # the chains themselves ended in different optima
+    unchecked: list[np.ndarray] = field(default_factory=list)  # suspected optima where the likelihood was out of reach
     em_estimate: np.ndarray | None = None
     chain_events: int = 0
     problems: list[str] = field(default_factory=list)  # why the fit cannot be trusted

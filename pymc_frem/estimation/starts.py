@@ -10,6 +10,7 @@ from pymc_frem._workers import Seed
 from pymc_frem.network.network import check_names, named_values
 
 Initvals = Mapping[str, float] | Sequence[Mapping[str, float]] | None
+_APART = 2.0  # standard errors by which a chain is set back from a start that it would share
 
 
 def read_initvals(initvals: Any, names: Sequence[str], chains: int) -> np.ndarray:
@@ -40,3 +41,20 @@ def chain_seeds(given: np.ndarray, scale: np.ndarray, chains: int, seed: Seed) -
     seeds = centre * 3.0**powers
     seeds[: len(given)] = np.where(np.isnan(given), seeds[: len(given)], given)
     return seeds
+
+
+def keep_apart(starts: np.ndarray, seeds: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """Move each start that phase I has brought close to an earlier one some way back towards its seed.
+
+    Chains that begin at one point cannot disagree. `information` is that of the log parameters, roughly.
+    """
+
+    def size(change: np.ndarray) -> float:
+        return float(np.sqrt(abs(change @ information @ change)))
+
+    logs = np.log(starts)
+    for k in range(1, len(logs)):
+        back = np.log(seeds[k]) - logs[k]
+        if min(size(logs[k] - other) for other in logs[:k]) < _APART / 2:
+            logs[k] += back * min(1.0, _APART / max(size(back), 1e-300))
+    return np.exp(logs)

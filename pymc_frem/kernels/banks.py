@@ -30,6 +30,7 @@ def draw(
     reverse: Laws,
     balanced: Laws,
     factorial: np.ndarray,
+    one_way: np.ndarray,
     ends: np.ndarray,
     q: np.ndarray,
     length: np.ndarray,
@@ -42,14 +43,16 @@ def draw(
     number: np.ndarray,
     bounds: np.ndarray,
     events: np.ndarray,
+    capped: np.ndarray,
     fault: np.ndarray,
 ) -> int:
     """Fill a bank for the intervals with states `ends` (u, 2, species), `paths` (u,) in each direction.
 
     `layout` (u, 3) holds the number of forward segments, of all segments, and whether the reverse half moves by the
     `balanced` laws, whose weight needs a ratio of factorials of the species marked in `factorial`. Segments have rates
-    q (u, segments, J) and a `length`. Returns -1, or the interval on which a forward path met an invalid propensity,
-    with that state in `fault`.
+    q (u, segments, J) and a `length`. `capped` (u,) gains the forward paths that passed `most` events and might still
+    have reached the end; `one_way` (species,) is 1 for a count that only rises, and -1 for one that only falls.
+    Returns -1, or the interval on which a forward path met an invalid propensity, with that state in `fault`.
     """
     d, width, longest = ends.shape[2], len(record), 0
     for u in range(len(ends)):
@@ -82,6 +85,12 @@ def draw(
                             fault[s] = states[s, low - 1 - fired]
                         return u
                     events[u] += fired
+        for i in range(split):
+            if log_weight[i] == -math.inf:
+                in_reach = True
+                for s in range(d):
+                    in_reach &= one_way[s] * (ends[u, 1, s] - states[s, i]) >= 0.0
+                capped[u] += in_reach
         count = label(states, log_weight, split, cells[:n])
         correction = np.empty(count)
         correction.fill(math.nan)

@@ -137,16 +137,18 @@ def step(
     before: np.ndarray,
     chance: np.ndarray,
     history: np.ndarray,
+    favour: np.ndarray,
     report: np.ndarray,
 ) -> tuple:
     """One step of M particles from the cells `before` (n, species), with their `chance` and `history`, to y.
 
     The rates q, `length` and `layout` are as in `banks.draw`, and `shape` as in `_centre`. Parameter `slot[j]` is
     reaction j's rate and `noise_slot[s]` species s's noise, or -1. A history has P scores, J + P informations and
-    P (P + 1) / 2 covariances, or nothing if P is 0. `report` receives log p(y | the past), one over the effective
-    size, the events, and the share of half paths near the cap; the events are -1 if a propensity was invalid, at the
-    one state returned. Returns the new cells, chances and histories, and for tracing back: the cell at which each
-    half path (2, M) began and the one at which they met, and its weight.
+    P (P + 1) / 2 covariances, or nothing if P is 0. `favour` (n,), unless it is empty, says how much more often
+    than its chance each cell should be tried. `report` receives log p(y | the past), one over the effective size, the
+    events, and the share of p that the cap may have cut off; the events are -1 if a propensity was invalid, at the one
+    state returned. Returns the new cells, chances and histories, and for tracing back: the cell at which each half
+    path (2, M) began and the one at which they met, and its weight.
     """
     J, d = c.size, y.size
     linear, sides = J + 2 * P if P else 0, 2 if layout[1] > layout[0] else 1
@@ -162,7 +164,8 @@ def step(
     # Systematic resampling, flattened: later measurements may favour a cell that is unlikely now.
     quota, total = np.empty(chance.size), 0.0
     for z in range(chance.size):
-        quota[z] = math.sqrt(chance[z] * math.sqrt(chance[z]))
+        wanted = chance[z] * favour[z] if favour.size else chance[z]
+        quota[z] = math.sqrt(wanted) * math.sqrt(math.sqrt(wanted))
         total += quota[z]
     z, reached, offset, handicap = -1, 0.0, uniform(key, 1000), 0.0
     for i in range(M):
@@ -183,7 +186,7 @@ def step(
     journal, numbers, log_c = np.empty((0, 3)), np.empty(_BATCH, np.int64), np.empty(J)
     for j in range(J):
         log_c[j] = math.log(c[j]) if c[j] > 0.0 else 0.0
-    events = 0
+    events = capped = 0
     for side in range(sides):
         for low in range(0, M, _BATCH):
             n = min(_BATCH, M - low)
@@ -205,6 +208,7 @@ def step(
                 events += fired
             for i in range(n):
                 total, firings = record[2 * J, i], 0.0
+                capped += side == 0 and total == -math.inf and log_weight[0, low + i] > -math.inf
                 for s in range(d):
                     states[side, low + i, s] = moving[s, i]
                 for j in range(J):
@@ -276,6 +280,8 @@ def step(
     alive = total > 1e-140
     report[0], report[2] = logp + math.log(total) if alive else -math.inf, events
     report[1], report[3] = (squares / total**2, near_cap / total) if alive else (math.inf, 0.0)
+    if capped:  # as if each of them would have matched the measurement
+        report[3] = max(report[3], min(capped / M * math.exp(min(max(-report[0], 0.0), 100.0)), 1.0))
     for z in range(count):
         mass[z] *= fit[z] / total
         for a in range(linear):

@@ -54,7 +54,7 @@ def _chain(target: np.ndarray, g: np.ndarray, c: np.ndarray, t: float, logs: boo
     n, J = target.shape
     leave, arrive = np.empty((J + 1, n)), np.empty((J + 1, n))
     onward, source = np.empty((J, n), np.uint32), np.zeros((J, n), np.uint32)
-    nothing, top = -math.inf if logs else 0.0, 1e-3 / t
+    nothing, top = -math.inf if logs else 0.0, 1e-3 / t if t > 0.0 else 1.0
     for i in range(n):
         total = 0.0
         for j in range(J):
@@ -75,6 +75,8 @@ def _chain(target: np.ndarray, g: np.ndarray, c: np.ndarray, t: float, logs: boo
 
 @inline
 def _log_poisson(k: int, mean: float) -> float:
+    if mean == 0.0:
+        return -math.inf if k else 0.0
     return k * math.log(mean) - mean - (_LOG_FACTORIALS[k] if k < _LOG_FACTORIALS.size else math.lgamma(k + 1.0))
 
 

@@ -23,6 +23,7 @@ class Bank:
     plan: Plan
     paths: np.ndarray
     events: np.ndarray
+    capped: np.ndarray
     record: np.ndarray
     cell: np.ndarray
     number: np.ndarray
@@ -42,15 +43,18 @@ class Bank:
         halves = self.record, self.cell, self.bounds, shooting, self.plan.most
         banks.weigh(*halves, rates, slot, scalars, means, covariance, noise)
         firings, expected = means[:, :reactions], means[:, reactions:] * rates
+        logp = scalars[:, 0] - (2 - shooting) * np.log(self.paths)
+        # Had every path that the cap stopped gone on to the end, they would have added this share of the probability.
+        stopped = np.minimum(self.capped / self.paths * np.exp(np.minimum(-logp, 100.0)), 1.0)
         return Terms(
-            logp=scalars[:, 0] - (2 - shooting) * np.log(self.paths),
+            logp=logp,
             # A kind of path too rare to have been drawn must not pass for no error at all.
             concentration=scalars[:, 1] + 2.0 * (self.plan.events > 0) / self.paths**2,
             baseline=(2 - shooting) / self.paths,
             paths=self.paths,
             events=self.events,
             work=self.events + self.paths * self.plan.overhead,
-            near_cap=scalars[:, 2],
+            near_cap=np.maximum(scalars[:, 2], stopped),
             firings=firings,
             expected=expected,
             score=(firings - expected) @ self.tables.membership,
@@ -73,14 +77,11 @@ def draw_bank(tables: Tables, plan: Plan, paths: np.ndarray, keys: np.ndarray, *
         np.empty(rows, np.int32),
         np.empty(rows, np.int64),
     )
-    bounds, events, fault = (
-        np.zeros((len(plan), 4), np.int64),
-        np.zeros(len(plan), np.int64),
-        np.empty(len(tables.species)),
-    )
+    bounds, fault = np.zeros((len(plan), 4), np.int64), np.empty(len(tables.species))
+    events, capped = np.zeros((2, len(plan)), np.int64)
     failed = banks.draw(
-        tables.forward, tables.reverse, tables.balanced, tables.factorial, plan.ends, plan.rates, plan.length,
-        plan.layout, plan.most, keys, paths, record, cell, number, bounds, events, fault,
+        tables.forward, tables.reverse, tables.balanced, tables.factorial, tables.one_way, plan.ends, plan.rates,
+        plan.length, plan.layout, plan.most, keys, paths, record, cell, number, bounds, events, capped, fault,
     )  # fmt: skip
     if failed >= 0:
         tables.refuse_state(fault, f"which can be reached from {tables.describe(plan.ends[failed, 0])}")
@@ -90,6 +91,7 @@ def draw_bank(tables: Tables, plan: Plan, paths: np.ndarray, keys: np.ndarray, *
         plan,
         paths,
         events,
+        capped,
         record[:, :used].copy() if keep else record,
         cell[:used],
         number[:used],

@@ -145,7 +145,7 @@ def _through_stretches(
     sizes = np.clip(wanted * min(1.0, budget / (2 * wanted @ (plan.events + plan.overhead))), 100, MOST_PARTICLES)
     tasks = [
         (likelihood.aimed, plan, piece, sizes[stretches.steps(piece)].astype(int), draws, seed.child("stretch", piece))
-        for piece in range(len(stretches.starts))
+        for piece in range(len(stretches))
     ]
     drawn = []
     for piece, answer in enumerate(workers.map(trace_back, tasks, local=True)):

@@ -1,5 +1,6 @@
 """The likelihood of data that hold both intervals between known states and stretches that need a filter."""
 
+import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -73,6 +74,11 @@ class _Both:
 class BothExact(_Both, Exact):
     def __init__(self, problem: Problem, direct: Exact, filtered: ExactFilter) -> None:
         self.problem, self.direct, self.filtered = problem, direct, filtered
+
+    def restart(self, work: float) -> None:
+        self.direct, self.filtered = copy.copy(self.direct), copy.copy(self.filtered)  # an errand keeps the old ones
+        self.direct.restart(work)
+        self.filtered.restart(work)
 
 
 class BothSampled(_Both, Sampled):

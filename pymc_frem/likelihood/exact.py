@@ -1,7 +1,7 @@
 """The exact likelihood of fully observed intervals, on sets of states that follow the rates."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -162,8 +162,17 @@ class Exact:
     def carry(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
         return evaluation  # its last step is far too small to matter
 
-    def errand(self, work: float) -> AbstractContextManager[None]:
-        return nullcontext()
+    def restart(self, work: float) -> None:
+        self.batches, self._curved = [], None
+
+    @contextmanager
+    def errand(self, work: float) -> Iterator[None]:
+        known = dict(vars(self))
+        self.restart(work)
+        try:
+            yield
+        finally:
+            vars(self).update(known)
 
     def trouble(self, evaluation: Evaluation) -> str | None:
         if evaluation.terms.found.all():

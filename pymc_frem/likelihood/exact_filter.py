@@ -8,6 +8,7 @@ import numpy as np
 from pymc_frem import _limits
 from pymc_frem._errors import DataError, warn
 from pymc_frem._workers import IN_PLACE, Workers, stop_if_abandoned
+from pymc_frem.data.initial import beyond_the_tails, combinations
 from pymc_frem.data.stretches import Stretches
 from pymc_frem.data.transitions import distinct_rows
 from pymc_frem.likelihood.exact import LEAK, LOSS, Exact, exact_terms, thickness
@@ -36,10 +37,30 @@ class Chain:
         self._steps, self._describe = stretches.steps(piece), stretches.describe
         self._seen = np.vstack([stretches.opening[piece], stretches.seen[self._steps]])
         self._durations = stretches.duration[self._steps]
-        if (start := stretches.start_states(piece, _limits.EXACT_STATES)) is None:
+        self._laws, self._moments = stretches.start_laws(piece), [part[self._steps] for part in moments]
+        likely = [law.counts[law.bulk][[0, -1]] for law in stretches.start_given_opening(piece, values)[1]]
+        self._window = np.array(likely).T  # (2, species) the range of first counts in use
+        self._first_sets(values, *self._moments)
+
+    def _list_starts(self, box: np.ndarray) -> None:
+        """Widen the window of first counts to hold `box` (2, species), and list the states in it."""
+        self._window = low, high = np.array([np.minimum(self._window[0], box[0]), np.maximum(self._window[1], box[1])])
+        inside = [np.flatnonzero((law.counts >= low[s]) & (law.counts <= high[s])) for s, law in enumerate(self._laws)]
+        if np.prod([len(own) for own in inside], dtype=float) > _limits.EXACT_STATES:
             raise TooLarge(f"`initial` allows more than {_limits.EXACT_STATES:,} states")
-        self._start, self._log_chance = start[0], np.log(start[1])
-        self._first_sets(values, *(part[self._steps] for part in moments))
+        picks = [own[pick] for own, pick in zip(inside, combinations([len(own) for own in inside]), strict=True)]
+        self._start = np.column_stack([law.counts[pick] for law, pick in zip(self._laws, picks, strict=True)])
+        self._log_chance = np.sum([np.log(law.chances[pick]) for law, pick in zip(self._laws, picks, strict=True)], 0)
+
+    def _pressed(self, solution: Solution) -> np.ndarray:
+        """The mask (2, species) of the window's ends on which the data put weight, though `initial` goes further."""
+        first, chance = self._states[: self.pack.gates[1]], solution.posterior[: self.pack.gates[1]]
+        ends = np.array([self._start.min(axis=0), self._start.max(axis=0)])
+        weighty = np.array([chance @ (first == end) for end in ends]) > LOSS
+        for s, law in enumerate(self._laws):
+            if (weighty[:, s] & np.isin(ends[:, s], law.cut_at)).any():
+                raise beyond_the_tails(self.tables.species[s], self._describe(self._steps[0]))
+        return weighty & (ends != np.array([law.counts[[0, -1]] for law in self._laws]).T)
 
     def _fitting(self, gate: int, states: np.ndarray) -> np.ndarray:
         """The rows of the states that could give a gate's measurement, whatever the size of the noise."""
@@ -51,10 +72,11 @@ class Chain:
         tables, rates = self.tables, self.tables.reaction_rates(values[: self.instruments.rates])
         flux = (tables.smooth_factors(ends)[0] * rates).mean(axis=1) * self._durations[:, None]
         variance = np.abs(np.einsum("kss->ks", spread))
-        variance = np.maximum(variance, np.vstack([self._start.var(axis=0), variance[:-1]]))
+        variance = np.maximum(variance, np.vstack([np.ptp(self._window, axis=0) ** 2 / 12, variance[:-1]]))
         margin = np.ceil(5 * np.sqrt(variance + np.minimum(flux @ tables.jumps**2 / 4, ends.max(axis=1) + 1))) + 3
         rim, sign, failed = thickness(tables) * np.abs(tables.jumps).max(axis=0), np.array([[-1], [1]]), 0
         for attempt in range(8):
+            self._list_starts(ends[0, 0] + sign * margin[0] * (2**attempt - 1))
             spaces, carried, work = [], self._start[self._fitting(0, self._start)], 0.0
             for failed in range(len(ends)):
                 stop_if_abandoned()
@@ -141,6 +163,10 @@ class Chain:
             found = self.solve_once(values)
             if not checked or found[0].logp.min() == -np.inf:
                 return found
+            if (pressed := self._pressed(found[0])).any():
+                self._window = self._window + pressed * np.array([[-1], [1]]) * (np.ptp(self._window, axis=0) + 1)
+                self._first_sets(values, *self._moments)
+                continue
             leak, layers = self.leaks(found[0]), np.array([space.layers for space in self.piece.spaces])
             if leak.max() <= LEAK and layers.all():
                 return found
@@ -188,9 +214,12 @@ class Solved(Evaluation):
 
 class ExactFilter(Exact):
     def __init__(self, stretches: Stretches, workers: Workers = IN_PLACE, *, curvature: bool = True) -> None:
-        self.stretches, self.tables, self.count = stretches, stretches.series.tables, np.ones(len(stretches.starts))
+        self.stretches, self.tables, self.count = stretches, stretches.series.tables, np.ones(len(stretches))
         self.workers, self.curvature, self._curved = workers, curvature, None
         self.chains: list[Chain] = []
+
+    def restart(self, work: float) -> None:
+        self.chains, self._curved = [], None
 
     def trouble(self, evaluation: Evaluation) -> str | None:
         assert isinstance(evaluation, Solved)

@@ -32,7 +32,7 @@ class FilterLadder:
         self._values, self._misses, self.work = values, Misses(), 0.0
         self._rungs: dict[tuple[int, int], Chain] = {}
         self._anchors = []
-        for piece in range(len(stretches.starts)):
+        for piece in range(len(stretches)):
             chain = self._rungs[piece, 0] = Chain(stretches, piece, values, moments)
             self.work += chain.piece.work(rates)
             if self.work > limit:
@@ -87,7 +87,7 @@ class UnbiasedFilter:
     def pieces(self, values: np.ndarray, seed: Seed) -> np.ndarray:
         """Each stretch's estimate at `values` (parameters,), or NaN if the rates are too fast to simulate."""
         aim, stretches = Aim.at(self._gaussian, values), self._gaussian.stretches
-        plan, sweeper, pieces = aim.plan(self._style), Sweeper(aim, derivatives=False), range(len(stretches.starts))
+        plan, sweeper, pieces = aim.plan(self._style), Sweeper(aim, derivatives=False), range(len(stretches))
         if not self.paths @ plan.events < REACH * self._usual:
             return np.full(len(pieces), np.nan)
         return np.array(

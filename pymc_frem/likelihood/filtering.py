@@ -11,12 +11,13 @@ from pymc_frem._workers import IN_PLACE, Seed, Workers, split_into_tasks
 from pymc_frem.data.stretches import Stretches
 from pymc_frem.likelihood.gaussian import Gaussian
 from pymc_frem.likelihood.proposals import Plan, Style
-from pymc_frem.likelihood.sampled import NEAR_CAP, Sampled
+from pymc_frem.likelihood.sampled import CAP_RAISE, MOST_HEADROOM, NEAR_CAP, Sampled
 from pymc_frem.likelihood.sweeps import MOST_PARTICLES, Aim, Sweeper, pilot, styles_for
 from pymc_frem.likelihood.terms import Evaluation, Intervals, Terms
 
 _LEAST_RUNS, _ENOUGH_RUNS = 8, 32
 _FIRST_PILOT = 256
+_REPAIRS = 8  # reruns of a piece whose proposals failed; enough to raise its cap as far as it goes
 _TASK_WORK = 4e6
 
 
@@ -95,7 +96,7 @@ class Filter(Sampled):
         self, stretches: Stretches, seed: Seed, budget: float, workers: Workers = IN_PLACE, meeting: float | None = None
     ) -> None:
         self.stretches, self.gaussian = stretches, Gaussian(stretches)
-        super().__init__(np.ones(len(stretches.starts)), seed, budget, workers, meeting)
+        super().__init__(np.ones(len(stretches)), seed, budget, workers, meeting)
 
     def _forget(self) -> None:
         pieces, steps = len(self.count), len(self.stretches.rows)
@@ -127,17 +128,20 @@ class Filter(Sampled):
 
     def evaluate(self, values: np.ndarray) -> Evaluation:
         self.aim(values)
-        everything = np.arange(len(self.count))
-        here = self._pool(values, *self._run(everything, self.paths, _LEAST_RUNS))
-        for _ in range(2):
-            capped = here.terms.near_cap > NEAR_CAP
-            poor = np.flatnonzero(capped | (here.terms.effective_size < 2 * _LEAST_RUNS) | (here.terms.variance > 0.3))
-            if not poor.size or self.remaining <= 0 or self._lost.any():
+        return self._mend(self._pool(values, *self._run(np.arange(len(self.count)), self.paths, _LEAST_RUNS)), 2)
+
+    def _mend(self, here: Filtered, retunings: int) -> Filtered:
+        """Rerun pieces with a higher cap if it cut paths off, and a few times with a larger pilot if they did badly."""
+        for attempt in range(_REPAIRS):
+            terms, headroom = here.terms, self.style.headroom
+            capped = (terms.near_cap > NEAR_CAP) & (headroom[self.stretches.first[:-1]] < MOST_HEADROOM)
+            capped &= CAP_RAISE * terms.work[capped].sum() < self.remaining
+            rough = (terms.effective_size < 2 * _LEAST_RUNS) | (terms.variance > 0.3)
+            rough &= attempt < retunings and self.remaining > 0 and not self._lost.any()
+            if not (poor := np.flatnonzero(capped | rough)).size:
                 break
-            self.style = replace(
-                self.style, headroom=self.style.headroom * np.where(capped, 4.0, 1.0)[self.stretches.piece]
-            )
-            self._tune(poor, int(2 * self._pilot[poor].max()))
+            self.style = replace(self.style, headroom=headroom * np.where(capped, CAP_RAISE, 1.0)[self.stretches.piece])
+            self._tune(poor, int(self._pilot[poor].max() * (1 + rough.any())))
             here = self._extend(here, ~np.isin(here.piece, poor), *self._run(poor, self.paths[poor], _LEAST_RUNS))
         return here
 
@@ -147,7 +151,8 @@ class Filter(Sampled):
         extra = self.paths - evaluation.terms.paths
         if not (pieces := np.flatnonzero(extra >= 1)).size:
             return evaluation
-        return self._extend(evaluation, np.ones(len(evaluation.piece), bool), *self._run(pieces, extra[pieces], 1))
+        more = self._run(pieces, extra[pieces], 1)
+        return self._mend(self._extend(evaluation, np.ones(len(evaluation.piece), bool), *more), 0)
 
     def carry(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
         return evaluation  # resampling makes runs at two points differ, even from one seed
@@ -162,8 +167,8 @@ class Filter(Sampled):
             ),
             (
                 evaluation.terms.near_cap[piece] > NEAR_CAP,
-                "Paths came close to the cap on events around",
-                "The likelihood may be too low",
+                "Paths were cut off by the cap on events around",
+                "The likelihood may be too low by any amount",
             ),
             (steps.effective_size < 30, "Only a few particles carry all the weight at", "The errors are unreliable"),
         )

@@ -4,11 +4,11 @@ import os
 import subprocess
 import sys
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 
 from pymc_frem.kernels import banks
+from pymc_frem.kernels.jit import awaits_caching
 from pymc_frem.likelihood.banks import Bank, draw_bank
 from pymc_frem.likelihood.proposals import Legs, event_caps, plain_plan
 from pymc_frem.network.network import ReactionNetwork
@@ -18,10 +18,7 @@ _PATIENCE = 120  # seconds
 
 def is_first_use() -> bool:
     """False too where nothing can be cached, since the cache is how the two processes share their work."""
-    kernel = vars(banks)["draw"]
-    if getattr(kernel, "signatures", True) or kernel.stats.cache_path is None:
-        return False
-    return not any(Path(kernel.stats.cache_path).glob("banks.draw-*.py{}{}.nbi".format(*sys.version_info)))
+    return awaits_caching(banks.draw)
 
 
 def _compile(*, simulator: bool) -> None:
@@ -31,7 +28,7 @@ def _compile(*, simulator: bool) -> None:
         draw_bank(tables, plan, one, np.ones(1, np.uint64))
         return
     event_caps(tables, legs)
-    empty = Bank(tables, plan, one, one, np.empty((3, 2)), np.empty(0, np.int32), one, np.zeros((1, 4), np.int64))
+    empty = Bank(tables, plan, one, one, one, np.empty((3, 2)), np.empty(0, np.int32), one, np.zeros((1, 4), np.int64))
     empty.weigh(legs.rates)
 
 

@@ -14,17 +14,18 @@ from pymc_frem.data.transitions import Transitions
 from pymc_frem.likelihood.banks import Bank, draw_bank, largest_block, run_pass
 from pymc_frem.likelihood.pilot import TRIALS, try_styles
 from pymc_frem.likelihood.proposals import Legs, Plan, Routes, Style, find_routes, make_plan
-from pymc_frem.likelihood.sampled import NEAR_CAP, Sampled
+from pymc_frem.likelihood.sampled import CAP_RAISE, MOST_HEADROOM, NEAR_CAP, Sampled
 from pymc_frem.likelihood.terms import Evaluation, Intervals, Terms
 
 _FIRST_PILOT = 96.0
 _PILOT_SIZE = 8.0  # the effective size from which a pilot's verdict counts
 _FIRST_SIZE = 40.0
+_REPAIRS = 8  # reruns of an interval whose proposal failed; enough to raise its cap as far as it goes
 _PROOFS = 20  # searches for a proof that an interval is impossible
 
 
 class ForwardReverse(Sampled):
-    _learnt = ("style", "paths", "_pilot", "_efficiency", "_exposure", "_tested", "_aimed")
+    _learnt = ("style", "paths", "_pilot", "_efficiency", "_exposure", "_tested", "_short_of_room", "_aimed")
 
     def __init__(
         self,
@@ -43,6 +44,7 @@ class ForwardReverse(Sampled):
         self.style = Style.uniform(size, True, False, self.meeting or 0.5)
         self.paths, self._pilot, self._efficiency = np.full(size, 64.0), np.zeros(size), np.ones(size)
         self._exposure, self._tested = np.full(len(self.tables.parameters), np.inf), np.zeros(size, bool)
+        self._short_of_room = np.zeros(size, bool)  # the last pilot met the cap, which could not be raised
         self._aimed: tuple[Legs, Routes, Plan] | None = None
 
     @property
@@ -119,7 +121,7 @@ class ForwardReverse(Sampled):
         """One stored bank for all intervals, and what it says at `values`."""
         self.aim(values)
         self._retune()
-        for _ in range(4):
+        for _ in range(_REPAIRS):
             sizes = np.minimum(self.paths if paths is None else paths, largest_block(self.tables, self.plan))
             bank = draw_bank(self.tables, self.plan, sizes, self._next_seed().keys(len(sizes)))
             terms = bank.weigh(self._rates(values))
@@ -136,7 +138,11 @@ class ForwardReverse(Sampled):
         terms = evaluation.terms
         faults = (
             (~terms.found, "No bridge was found within the budget", "It may still be possible, but very unlikely"),
-            (terms.near_cap > NEAR_CAP, "Bridges came close to the cap on events", "Its probability may be too low"),
+            (
+                (terms.near_cap > NEAR_CAP) | self._short_of_room,
+                "Paths were cut off by the cap on events",
+                "Its probability may be too low by any amount",
+            ),
             (terms.effective_size < 30, "Only a few bridges carry all the weight", "Its error is unreliable"),
         )
         for rows, fault, meaning in faults:
@@ -168,7 +174,7 @@ class ForwardReverse(Sampled):
         return terms
 
     def _settle(self, values: np.ndarray, terms: Terms) -> Evaluation:
-        for _ in range(4):
+        for _ in range(_REPAIRS):
             if not (rows := self._mend(terms)).size:
                 break
             terms = terms.put(rows, self._run(values, rows, self.paths[rows]))
@@ -176,12 +182,18 @@ class ForwardReverse(Sampled):
 
     def _mend(self, terms: Terms) -> np.ndarray:
         """Improve the proposals that failed, and return the intervals that are worth another run."""
-        capped = np.flatnonzero(terms.near_cap > NEAR_CAP)
-        if capped.size:
-            style = self.style.take(capped)
-            self._restyle(capped, replace(style, headroom=4.0 * style.headroom))
+        capped = self._raise_caps(np.flatnonzero(terms.near_cap > NEAR_CAP), terms.work)
         poor = np.flatnonzero((terms.effective_size < 3.0) & ~self.impossible)
         return np.union1d(capped, self._secure(poor)) if self.remaining > 0 else capped[:0]
+
+    def _raise_caps(self, rows: np.ndarray, work: np.ndarray) -> np.ndarray:
+        """Raise the caps of those `rows` that may be raised, if the budget has room for their `work` (u,) to grow."""
+        rows = rows[self.style.headroom[rows] < MOST_HEADROOM]
+        if not rows.size or CAP_RAISE * work[rows].sum() > self.remaining:
+            return rows[:0]
+        style = self.style.take(rows)
+        self._restyle(rows, replace(style, headroom=CAP_RAISE * style.headroom))
+        return rows
 
     def _restyle(self, rows: np.ndarray, style: Style) -> None:
         assert self._aimed is not None
@@ -190,17 +202,25 @@ class ForwardReverse(Sampled):
         self._aimed = legs, routes, plan.put(rows, make_plan(self.tables, legs.take(rows), routes.take(rows), style))
 
     def _tune(self, rows: np.ndarray, paths: np.ndarray) -> np.ndarray:
-        """Choose styles from pilots of `paths`, and return the effective sizes that they gave."""
+        """Choose styles from pilots of `paths`, and return the effective sizes that they gave.
+
+        The pilots include the network's own paths over the whole interval, so they show what the cap would cut off.
+        """
         assert self._aimed is not None
-        legs, routes = self._aimed[0].take(rows), self._aimed[1].take(rows)
-        style, best, runs = try_styles(
-            self.tables, legs, routes, self.style.headroom[rows], self.meeting, paths, self._next_seed(), self.workers
-        )
-        self._charge(runs)
-        self._restyle(rows, style)
-        self._pilot[rows] = paths
-        self._efficiency[rows] = np.maximum(best.effective_size, 1.0) / paths
-        return best.effective_size
+        legs, routes, _ = self._aimed
+        size, work, self._pilot[rows], left = np.zeros(len(self.count)), np.zeros(len(self.count)), paths, rows
+        for _ in range(_REPAIRS + 1):
+            trial = self.style.headroom[left], self.meeting, self._pilot[left], self._next_seed(), self.workers
+            style, best, runs = try_styles(self.tables, legs.take(left), routes.take(left), *trial)
+            self._charge(runs)
+            self._restyle(left, style)
+            size[left], work[left] = best.effective_size, runs.work.reshape(-1, len(left)).sum(axis=0)
+            capped = (runs.near_cap.reshape(-1, len(left)) > NEAR_CAP).any(axis=0) & best.found
+            self._short_of_room[left] = capped
+            if not (left := self._raise_caps(left[capped], work)).size:
+                break
+        self._efficiency[rows] = np.maximum(size[rows], 1.0) / paths
+        return size[rows]
 
     def _retune(self) -> np.ndarray:
         """Choose again where far more is at stake than at the last pilot. Returns where the style has changed."""

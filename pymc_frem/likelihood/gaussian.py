@@ -12,38 +12,53 @@ _LOGISTIC = 0.68  # a scale for each standard deviation; 0.55 would match it, an
 class Gaussian:
     def __init__(self, stretches: Stretches) -> None:
         self.stretches, self.tables, self.instruments = stretches, stretches.series.tables, stretches.series.instruments
-        self.start = np.array(
-            [[[law.mean for law in laws], [law.variance for law in laws]] for laws in stretches.starts]
-        )
-        self._data = stretches.first, self.start, stretches.opening, stretches.duration, stretches.seen
+        series, heads = stretches.series, stretches.heads
+        prior = np.zeros((2, len(self.tables.species)))
+        for s, law in series.initial.items():
+            prior[:, s] = law.mean, law.variance
+        exact = series.exact[heads]
+        # The mean and variance (pieces, 2, species) of each piece's start.
+        self.start = np.stack([np.where(exact, series.values[heads], prior[0]), prior[1] * ~exact], axis=1)
+        self._jumps, self._duration, self._seen = self.tables.jumps.astype(float), stretches.duration, stretches.seen
+        self._measurements = int(np.isfinite(self._seen).sum() + np.isfinite(stretches.opening).sum())
 
-    def __call__(self, values: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """See `kernels.linear_noise.kalman`."""
-        tables, instruments = self.tables, self.instruments
-        steps, species = self._data[-1].shape
+    def _filter(self, points: np.ndarray, start: np.ndarray, opening: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The innovations and the ODE steps for each of the `points`, and the moments at the last of them."""
+        (steps, species), instruments = self._seen.shape, self.instruments
         ends, spread = np.empty((steps, 2, species)), np.empty((steps, species, species))
-        rates, noise = tables.reaction_rates(values[: instruments.rates]), instruments.arguments(values)
-        value = kalman(
-            tables.forward, tables.jumps.astype(float), rates, instruments.kinds, noise, *self._data, ends, spread
-        )
-        return value, ends, spread
+        innovations, taken = np.ones((len(points), 2, self._measurements)), np.zeros(len(points))
+        data = self.stretches.first, start, opening, self._duration, self._seen, ends, spread
+        for k, rates in enumerate(self.tables.reaction_rates(points[:, : instruments.rates])):
+            noise = instruments.kinds, instruments.arguments(points[k])
+            taken[k] = kalman(self.tables.forward, self._jumps, rates, *noise, *data, innovations[k])
+        return innovations, taken, ends, spread
+
+    def innovations(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At `points` (n, parameters): each measurement's miss and variance (n, 2, measurements), and the ODE steps."""
+        innovations, taken, _, _ = self._filter(points, self.start, self.stretches.opening)
+        return innovations, taken
 
     def moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The means and covariances, with a plain guess wherever the approximation broke down."""
-        _, ends, spread = self(values)
+        start, opening = self.start.copy(), self.stretches.opening
+        # A first measurement far in the tail of `initial` is not one that a normal law could follow.
+        for piece in np.flatnonzero((np.isfinite(opening) & (start[:, 1] > 0)).any(axis=1)).tolist():
+            laws = self.stretches.start_given_opening(piece, values)[1]
+            start[piece] = [law.mean for law in laws], [law.variance for law in laws]
+        _, _, ends, spread = self._filter(values[None], start, np.nan * opening)
         broken = ~(np.abs(spread).max(axis=(1, 2)) < 1e30) | ~(ends.max(axis=(1, 2)) < 1e16)
-        seen = self._data[-1]
+        seen = self._seen
         guess = np.where(np.isnan(seen), self.start[self.stretches.piece, 0], np.maximum(seen, 0.0))[broken]
         ends[broken], spread[broken] = guess[:, None], (1.0 + 4.0 * guess)[:, None] * np.eye(seen.shape[1])
         return ends, spread
 
     def end_shapes(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """For `kernels.particles._draw_ends`: exact measurements are kept, and conservation laws fix what they can."""
-        seen, piece = self._data[-1], self.stretches.piece
+        seen, piece = self._seen, self.stretches.piece
         steps, d = seen.shape
         role = np.where(np.isnan(seen), 2, self.instruments.kinds != EXACT)  # exact, noisy, hidden
         patterns, which = np.unique(np.hstack([role, self.start[piece, 1] > 0]), axis=0, return_inverse=True)
-        anchor = np.array([[law.counts[0] for law in laws] for laws in self.stretches.starts])[piece]
+        anchor = self.start[piece, 0].round()
         shapes = np.zeros((steps, d, d + 3))
         for k, pattern in enumerate(patterns):
             rows, order = np.flatnonzero(which.ravel() == k), np.argsort(pattern[:d], kind="stable")

@@ -28,6 +28,9 @@ class Likelihood(Protocol):
     def carry(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
         """The latest evaluation, with its information brought cheaply to the nearby `values`."""
 
+    def restart(self, work: float) -> None:
+        """Forget what was learnt near the last point, before a move to a distant one, and allow so much more `work`."""
+
     def errand(self, work: float) -> AbstractContextManager[None]:
         """A rough look elsewhere: it starts small, may cost `work`, and leaves the allotment of paths as it was."""
 

@@ -32,7 +32,7 @@ def _filtered(series: Series, values: np.ndarray, draws: int, seed: Seed) -> Ite
     sweeper, plan = Sweeper(likelihood.aimed, derivatives=True), likelihood.aimed.plan(likelihood.style)
     sizes = np.clip(16 * likelihood.least[stretches.piece] * likelihood.share, 2 * draws, MOST_PARTICLES).astype(int)
     keys, report = seed.child("steps").keys(len(sizes)), np.zeros(4)
-    for piece in range(len(stretches.starts)):
+    for piece in range(len(stretches)):
         steps = stretches.steps(piece)
         cloud = sweeper.begin(piece, int(sizes[steps[0]]), seed.child("begin", piece))[1]
         yield cloud

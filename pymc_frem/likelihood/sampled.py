@@ -13,7 +13,9 @@ from pymc_frem.data.series import Series
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE, afford, paths_needed
 from pymc_frem.likelihood.terms import Evaluation, Intervals, Terms
 
-NEAR_CAP = 1e-3  # the share of paths near the cap on events, past which the cap could matter
+NEAR_CAP = 1e-3  # the share of a probability that the cap on events may cut off, before the cap is raised
+CAP_RAISE = 4.0  # the factor by which it is then raised
+MOST_HEADROOM = CAP_RAISE**8  # past this a network is taken to explode, and a warning says what may be lost
 
 
 class Sampled(ABC):
@@ -96,11 +98,14 @@ class Sampled(ABC):
         vars(self).update(other._knowledge())
         self.work += work
 
+    def restart(self, work: float) -> None:
+        self.budget = self.work + work
+        self._forget()
+
     @contextmanager
     def errand(self, work: float) -> Iterator[None]:
         budget, known = self.budget, self._knowledge()
-        self.budget = self.work + work
-        self._forget()
+        self.restart(work)
         try:
             yield
         finally:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_frem._workers import Seed, stop_if_abandoned
+from pymc_frem.data.initial import Law, combinations
 from pymc_frem.kernels import particles
 from pymc_frem.likelihood.gaussian import Gaussian
 from pymc_frem.likelihood.pilot import handicap
@@ -14,6 +15,7 @@ from pymc_frem.likelihood.terms import Rows
 
 _CANDIDATES = ((False, 1.0), (True, 1.0), (False, 0.75), (True, 0.75), (True, 0.5))  # guided, meeting time
 _LISTED_STARTS = 20_000
+_SURPRISE = 2.0  # standard deviations by which the next measurement must move a start before it is aimed at
 MOST_PARTICLES = 2**19
 
 
@@ -23,6 +25,7 @@ class Cloud(NamedTuple):
     states: np.ndarray
     chance: np.ndarray
     history: np.ndarray
+    favour: np.ndarray = np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,20 @@ class Steps(Rows):
     near_cap: np.ndarray
 
 
+def _start_choices(law: Law, hindsight: float) -> np.ndarray:
+    """Rows of a species' first counts, their chances, and how often to try each.
+
+    Where the next measurement suggests a start at `hindsight`, far from the law's mean, half of the tries go there.
+    """
+    kept, tried = law.bulk, law.chances
+    if abs(hindsight - law.mean) > _SURPRISE * law.variance**0.5 > 0:
+        aimed = law.tilted(hindsight)
+        span = np.flatnonzero(kept | aimed.bulk)
+        kept[span[0] : span[-1] + 1], tried = True, (law.chances + aimed.chances) / 2
+    kept = kept & (law.chances > 1e-100)
+    return np.array([law.counts, law.chances, tried])[:, kept]
+
+
 class Sweeper:
     def __init__(self, aim: Aim, *, derivatives: bool) -> None:
         tables, instruments = aim.gaussian.tables, aim.gaussian.instruments
@@ -71,25 +88,26 @@ class Sweeper:
 
     def begin(self, piece: int, size: int, seed: Seed) -> tuple[float, Cloud]:
         """The log-probability of what was measured at the start, and the cloud given that."""
-        listed = self.stretches.start_states(piece, _LISTED_STARTS)
-        if listed is None:
+        logp, laws = self.stretches.start_given_opening(piece, self.aim.values)
+        hindsight = self.aim.legs.ends[self.stretches.first[piece], 0]
+        choices = [_start_choices(law, mean) for law, mean in zip(laws, hindsight, strict=True)]
+        sizes = [choice.shape[1] for choice in choices]
+        if listed := np.prod(sizes, dtype=float) <= _LISTED_STARTS:
+            picks = combinations(sizes)
+        else:
             generator = seed.child("start").generator()
-            drawn = [generator.choice(law.counts, size, p=law.chances) for law in self.stretches.starts[piece]]
-            listed = np.column_stack(drawn), np.full(size, 1.0 / size)
-        (states, chance), opening, parameters = listed, self.stretches.opening[piece], self.parameters
-        reactions = self.aim.legs.rates.shape[1]
+            picks = np.array([generator.choice(len(tried), size, p=tried / tried.sum()) for _, _, tried in choices])
+        counts, chances, tried = np.stack([choice[:, pick] for choice, pick in zip(choices, picks, strict=True)], -1)
+        states, favour = np.ascontiguousarray(counts), (tried / chances).prod(axis=1)
+        chance = chances.prod(axis=1) if listed else 1.0 / (favour * size)
+        parameters, reactions = self.parameters, self.aim.legs.rates.shape[1]
         history = np.zeros(
             (len(states), (reactions + 2 * parameters + parameters * (parameters + 1) // 2) * (parameters > 0))
         )
-        if np.isnan(opening).all():
-            return 0.0, Cloud(states, chance, history)
-        logp, score, information = self.aim.gaussian.instruments.measure(self.aim.values, opening, states)
-        if (top := logp.max()) == -np.inf:
-            return top, Cloud(states, chance, history)
-        if parameters:
+        if parameters and not np.isnan(opening := self.stretches.opening[piece]).all():
+            _, score, information = self.aim.gaussian.instruments.measure(self.aim.values, opening, states)
             history[:, :parameters], history[:, parameters + reactions :][:, :parameters] = score, information
-        chance = chance * np.exp(logp - top)
-        return top + np.log(chance.sum()), Cloud(states, chance / chance.sum(), history)
+        return logp + np.log(chance.sum()), Cloud(states, chance / chance.sum(), history, favour)
 
     def step(self, plan: Plan, k: int, cloud: Cloud, size: int, key: np.uint64, report: np.ndarray) -> tuple:
         """The next cloud, and the three arrays for tracing back."""

@@ -42,7 +42,7 @@ class Terms(Rows):
     paths: np.ndarray
     events: np.ndarray
     work: np.ndarray  # events, plus the cost of starting and joining the paths in the same unit
-    near_cap: np.ndarray  # the share of bridges that came close to the cap on events
+    near_cap: np.ndarray  # the share of the probability that the cap on events may have cut off
     firings: np.ndarray  # (u, reactions) E[R]
     expected: np.ndarray  # (u, reactions) c E[F]
     score: np.ndarray  # (u, parameters)
@@ -90,7 +90,7 @@ class Terms(Rows):
             paths=paths,
             events=total(runs.events),
             work=total(runs.work),
-            near_cap=total(runs.near_cap, weight),
+            near_cap=np.minimum(total(runs.near_cap, np.where(runs.found, weight, effort)), 1.0),
             firings=total(runs.firings, weight),
             expected=total(runs.expected, weight),
             score=score,

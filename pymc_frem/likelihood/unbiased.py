@@ -1,14 +1,18 @@
 """A fresh unbiased estimate of the likelihood itself, for pseudo-marginal samplers."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_frem._workers import Seed
 from pymc_frem.likelihood.banks import run_pass
 from pymc_frem.likelihood.forward_reverse import ForwardReverse
 from pymc_frem.likelihood.proposals import Legs, find_routes, make_plan
+from pymc_frem.likelihood.sampled import CAP_RAISE, NEAR_CAP
 from pymc_frem.likelihood.terms import Evaluation
 
 _REACH = 300  # how many times its usual cost an estimate may take
+_RAISES = 8  # of the cap on events, within one estimate
 
 
 class Unbiased:
@@ -40,6 +44,12 @@ class Unbiased:
         plan = make_plan(self.tables, legs, find_routes(self.tables, legs), self._style)
         if not self.paths @ plan.events < _REACH * self._usual:
             return np.nan
-        return float(
-            run_pass(self.tables, plan, legs.rates, self.paths, seed, block=np.inf, curvature=False).logp.sum()
-        )
+        for _ in range(_RAISES):
+            terms = run_pass(self.tables, plan, legs.rates, self.paths, seed, block=np.inf, curvature=False)
+            if not (capped := terms.near_cap > NEAR_CAP).any():
+                return float(terms.logp.sum())
+            if CAP_RAISE * terms.work.sum() > _REACH * self._usual:
+                break
+            # The same seed gives the same paths, now followed further, so nothing is chosen by its outcome.
+            plan = replace(plan, most=plan.most * np.where(capped, CAP_RAISE, 1.0))
+        return np.nan

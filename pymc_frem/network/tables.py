@@ -132,6 +132,11 @@ class Tables:
         value = np.array([row[2] for row in rows], dtype=float)
         return Laws(np.array(first, dtype=np.int64), code, value, np.array([law.scale for law in self._laws]))
 
+    @property
+    def one_way(self) -> np.ndarray:
+        """For each species, 1 if reactions only raise it, -1 if they only lower it, and otherwise 0."""
+        return 1.0 * (self.jumps > 0).any(axis=0) - (self.jumps < 0).any(axis=0)
+
     def reaction_rates(self, values: np.ndarray) -> np.ndarray:
         """c (..., reactions) from the parameters' values (..., parameters)."""
         return values @ self.membership.T + (1.0 - self.membership.sum(axis=1))

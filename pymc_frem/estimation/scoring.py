@@ -1,0 +1,46 @@
+"""Fisher scoring, with Levenberg and Marquardt's damping, for the normal approximations that give starting values."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_frem._workers import stop_if_abandoned
+
+_LONGEST_STEP = 2.0  # in a log parameter
+_ENOUGH = 1e-3  # a gain in the log-likelihood too small to go on for
+
+
+class Misfit(NamedTuple):
+    """Minus a log-likelihood at the point `logs`, with its gradient and its expected curvature."""
+
+    logs: np.ndarray
+    value: float
+    gradient: np.ndarray
+    curvature: np.ndarray
+
+    def pulled(self, centre: np.ndarray, spread: float) -> "Misfit":
+        """The same with a normal penalty, which gives a ridge one lowest point."""
+        off = (self.logs - centre) / spread
+        curvature = self.curvature + np.eye(len(off)) / spread**2
+        return Misfit(self.logs, self.value + 0.5 * off @ off, self.gradient + off / spread, curvature)
+
+    def distance(self, logs: np.ndarray) -> float:
+        """How many standard errors away another point is."""
+        return float(np.sqrt(abs((logs - self.logs) @ self.curvature @ (logs - self.logs))))
+
+
+def descend(misfit: Callable[[np.ndarray], Misfit], logs: np.ndarray, bounds: np.ndarray, iterations: int) -> Misfit:
+    """The lowest point that is reached from `logs` within `bounds` (2, parameters)."""
+    here, damping = misfit(logs), 0.0
+    for _ in range(iterations):
+        stop_if_abandoned()
+        step = -np.linalg.solve(here.curvature + damping * np.eye(len(logs)), here.gradient)
+        trial = np.clip(here.logs + step / max(1.0, np.abs(step).max() / _LONGEST_STEP), *bounds)
+        if not -here.gradient @ (trial - here.logs) >= _ENOUGH:
+            break
+        if (there := misfit(trial)).value < here.value:
+            here, damping = there, damping / 4
+        else:
+            damping = max(4 * damping, -here.gradient @ step / (step @ step))
+    return here
