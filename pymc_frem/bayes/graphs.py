@@ -48,11 +48,15 @@ def parents(expressions: Iterable[Any], model: Any) -> list[Any]:
     return [variable for variable in model.free_RVs if variable in met]
 
 
-def current_value(expression: Any) -> float | None:
-    """The value of a scalar made of numbers and shared variables, or None if it is random."""
+def current_array(expression: Any) -> np.ndarray | None:
+    """The value of an expression of numbers and shared variables, or None if it is random."""
     if any(isinstance(variable.type, RandomType) for variable in ancestors([expression])):
         return None
-    return float(pytensor.function([], expression, mode=_UNCOMPILED)())
+    return np.asarray(pytensor.function([], expression, mode=_UNCOMPILED)())
+
+
+def current_value(expression: Any) -> float | None:
+    return None if (value := current_array(expression)) is None else float(value)
 
 
 def known_value(expression: Any) -> float:

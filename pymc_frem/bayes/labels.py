@@ -1,0 +1,252 @@
+"""Which path each entry of a rate belongs to.
+
+PyMC keeps dims only for named variables, and its arithmetic goes by position. So the labels are followed from those
+variables through the rate's graph, one axis at a time.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.ops import DeepCopyOp, ViewOp
+from pytensor.graph.traversal import toposort
+from pytensor.graph.utils import MissingInputError
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import subtensor
+from pytensor.tensor.basic import Alloc
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.math import Dot
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.shape import Shape, SpecifyShape
+
+from pymc_frem._errors import warn
+from pymc_frem.bayes.graphs import current_array
+
+_KEEPING = (ViewOp, DeepCopyOp, SpecifyShape, CheckAndRaise, CumOp)
+# These classes have other names or homes in different versions of PyTensor.
+_KEEPING_NAMES = ("Softmax", "LogSoftmax", "IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+_INDEXING = tuple(
+    getattr(subtensor, name)
+    for name in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
+    if hasattr(subtensor, name)
+)
+
+
+@dataclass(frozen=True)
+class _Axis:
+    dim: str = ""
+    labels: tuple[str, ...] | None = None
+    indexed: bool = False  # the user has chosen this order
+    doubt: str = ""
+
+
+_Axes = tuple[_Axis, ...]
+_PLAIN = _Axis()
+
+
+def _keys(labels: Iterable[Any]) -> tuple[str, ...]:
+    """A table's reader turns "1" into 1, so labels are compared as text, and as numbers where that confuses none."""
+    texts = tuple(" ".join(str(label).removesuffix(" 00:00:00").split()) for label in labels)
+    try:
+        numbers = tuple(repr(float(text)) for text in texts)
+    except ValueError:
+        return texts
+    return numbers if len(set(numbers)) == len(set(texts)) else texts
+
+
+class _Reader:
+    def __init__(self, model: Any, paths: np.ndarray) -> None:
+        self._model, self._paths = model.root, _keys(paths.tolist())
+        self._axes: dict[Any, _Axes] = {}
+        self._aligned: dict[Any, Any] = {}  # for an expression that mixes orders: the same, with each part sorted
+
+    def axis_of(self, dim: Any, labels: Sequence[Any] | None) -> _Axis:
+        if labels is None:
+            return _PLAIN
+        axis = _Axis(str(dim), _keys(labels))
+        if self.matches(axis) or len(labels) != len(self._paths):
+            return axis
+        try:
+            rising = list(labels) == sorted(labels)
+        except TypeError:
+            rising = False
+        counting = axis.labels == _keys(range(len(labels)))
+        if counting or (rising and not set(axis.labels or ()) & set(self._paths)):  # these only number the entries
+            return axis
+        return replace(axis, doubt=f"the labels of its dim {dim!r} are not those of the paths")
+
+    def matches(self, axis: _Axis) -> bool:
+        labels = axis.labels or ()
+        return len(set(labels)) == len(labels) and set(labels) >= set(self._paths)
+
+    def _shuffled(self, axis: _Axis) -> bool:
+        return self.matches(axis) and axis.labels != self._paths
+
+    def in_order(self, vector: Any, axis: _Axis) -> Any:
+        if vector in self._aligned:
+            return self._aligned[vector]
+        if axis.indexed or not self._shuffled(axis):
+            return vector
+        place = {label: k for k, label in enumerate(axis.labels or ())}
+        return vector[np.array([place[label] for label in self._paths])]
+
+    def doubt(self, vector: Any, axis: _Axis) -> str:
+        if axis.indexed and self._shuffled(axis):
+            return f"its index gives paths the entries that the dim {axis.dim!r} labels as other paths"
+        return "" if vector in self._aligned else axis.doubt
+
+    def read(self, vector: Any) -> _Axis:
+        for node in toposort([vector]):
+            for output in node.outputs:
+                if getattr(output, "ndim", 0):
+                    self._axes[output] = self._declared(output, self._inferred(node, output))
+        return self._of(vector)[0]
+
+    def _of(self, variable: Any) -> _Axes:
+        if variable not in self._axes:
+            self._axes[variable] = self._declared(variable, (_PLAIN,) * getattr(variable, "ndim", 0))
+        return self._axes[variable]
+
+    def _declared(self, variable: Any, inferred: _Axes) -> _Axes:
+        """A variable's own dims hold, unless what it is made of says otherwise."""
+        named = self._model.named_vars.get(variable.name) is variable
+        dims = getattr(variable.type, "dims", self._model.named_vars_to_dims.get(variable.name) if named else None)
+        if named:  # the trace records it as it stands, so its parts must stay where they are
+            self._aligned.pop(variable, None)
+        if dims is None or len(dims) != len(inferred):
+            return inferred
+        axes = []
+        for dim, found in zip(dims, inferred, strict=True):
+            own = self.axis_of(dim, self._model.coords.get(dim))
+            if not self.matches(own):
+                own = found if self.matches(found) or own.labels is None else own
+            elif self.matches(found) and found.labels != own.labels:
+                doubt = f"{variable.name!r} has the dim {dim!r}, but is made of entries in another order"
+                own = replace(found if found.indexed else own, doubt=doubt)
+            elif self.matches(found):
+                own = replace(own, doubt=found.doubt)
+            axes.append(own)
+        return tuple(axes)
+
+    def _inferred(self, node: Any, output: Any) -> _Axes:
+        op, inputs, ndim = node.op, [self._of(variable) for variable in node.inputs], output.ndim
+        kind = type(op).__name__
+        if hasattr(output.type, "dims"):
+            return self._by_name(node, output)
+        if isinstance(op, Shape):
+            return (_PLAIN,)
+        if isinstance(op, _KEEPING) or kind in (*_KEEPING_NAMES, "TensorFromXTensor"):
+            return inputs[0]
+        if isinstance(op, DimShuffle):
+            return tuple(_PLAIN if k == "x" else inputs[0][k] for k in op.new_order)
+        if isinstance(op, CAReduce):
+            return tuple(axis for k, axis in enumerate(inputs[0]) if k not in op.axis)
+        if isinstance(op, Elemwise):
+            self._align(node, output)
+            return self._broadcast(inputs, ndim)
+        if isinstance(op, Alloc):
+            return self._broadcast(inputs[:1], ndim)
+        if isinstance(op, RandomVariable) and not any(op.ndims_params) and not op.ndim_supp:
+            return self._broadcast([self._of(parameter) for parameter in op.dist_params(node)], ndim)
+        if isinstance(getattr(op, "core_op", op), Dot) and max(map(len, inputs)) <= 2:
+            return inputs[0][:-1] + inputs[1][1:]
+        if isinstance(op, _INDEXING) and (axes := self._picked(node, inputs)) is not None:
+            return axes
+        for axis in (axis for axes in inputs for axis in axes):
+            if axis.doubt or self._shuffled(axis):
+                doubt = axis.doubt or f"the labels of the dim {axis.dim!r} cannot be followed through {kind}"
+                return (_Axis(doubt=doubt),) * ndim
+        return (_PLAIN,) * ndim
+
+    def _by_name(self, node: Any, output: Any) -> _Axes:
+        """The variables of `pymc.dims` know their dims, but keep a dim's name when an index reorders it."""
+        axes = []
+        for dim in output.type.dims:
+            parts = [self._of(x)[x.type.dims.index(dim)] for x in node.inputs if dim in getattr(x.type, "dims", ())]
+            axis = next((part for part in parts if part.doubt), _PLAIN)
+            if type(node.op).__name__ == "Index" and node.inputs[0].type.dims == (dim,) and self._shuffled(parts[0]):
+                axis = replace(parts[0], labels=self._paths, indexed=True, doubt=f"an index acts on its dim {dim!r}")
+            axes.append(axis)
+        return tuple(axes)
+
+    def _broadcast(self, inputs: Sequence[_Axes], ndim: int) -> _Axes:
+        padded = [(_PLAIN,) * (ndim - len(axes)) + axes for axes in inputs]
+        return tuple(self._joined([axes[k] for axes in padded]) for k in range(ndim))
+
+    def _joined(self, parts: Sequence[_Axis]) -> _Axis:
+        """Parts without the paths' labels are in the order of those that have them."""
+        known = sorted(filter(self.matches, parts), key=lambda axis: (not axis.doubt, axis.indexed))
+        if not known:
+            return next((axis for axis in parts if axis.doubt), _PLAIN)
+        if other := next((axis for axis in known if axis.labels != known[0].labels), None):
+            doubt = f"it combines the dims {known[0].dim!r} and {other.dim!r} by position, and their orders differ"
+            return replace(known[0], doubt=doubt)
+        return known[0]
+
+    def _align(self, node: Any, output: Any) -> None:
+        """Where labelled vectors in different orders meet, each is sorted first."""
+        if output.ndim != 1:
+            return
+        parts = {x: self._of(x)[0] for x in node.inputs if x.type.shape != (1,)}
+        mixed = len({axis.labels for axis in parts.values()}) > 1 or any(x in self._aligned for x in parts)
+        if mixed and all(self.matches(axis) and not self.doubt(x, axis) for x, axis in parts.items()):
+            inputs = [self.in_order(x, parts[x]) if x in parts else x for x in node.inputs]
+            self._aligned[output] = node.op.make_node(*inputs).outputs[output.index]
+
+    def _picked(self, node: Any, inputs: Sequence[_Axes]) -> _Axes | None:
+        """The index is applied to each labelled axis's positions, to see where they go. None if that fails."""
+        (source, *indices), axes = node.inputs, [_PLAIN] * node.outputs[0].ndim
+        if source.ndim == 1 and len(own := [axes for axes in inputs[1:] if axes]) == 1 and len(own[0]) == len(axes):
+            axes = list(own[0])  # as in `mean[group]`, where `group` has an entry for each path
+        for k, axis in enumerate(inputs[0]):
+            if not (axis.doubt or self.matches(axis)):
+                continue
+            if axis.labels is None or (places := _places(node.op, source, indices, inputs[0], k)) is None:
+                return None
+            moving = [j for j in range(places.ndim) if np.diff(places, axis=j).any()]
+            if len(moving) > 1:
+                return None
+            for j in moving:
+                order = np.moveaxis(places, j, 0).reshape(places.shape[j], -1)[:, 0]
+                labels = tuple(axis.labels[place] for place in order)
+                picked = axis if labels == axis.labels else _Axis(axis.dim, labels, indexed=True)
+                if picked is axis or self.matches(picked):
+                    axes[j] = self._joined([picked, axes[j]]) if self.matches(axes[j]) else picked
+                    if picked.indexed and axes[j].doubt:
+                        axes[j] = replace(picked, doubt=axes[j].doubt)
+        return tuple(axes)
+
+
+def _places(op: Any, source: Any, indices: Sequence[Any], axes: _Axes, k: int) -> np.ndarray | None:
+    shape = [size if axis.labels is None else len(axis.labels) for axis, size in zip(axes, source.type.shape, strict=True)]
+    if None in shape:
+        return None
+    try:
+        return current_array(op.make_node(pt.constant(np.indices(shape)[k]), *indices).outputs[0])
+    except (IndexError, ValueError, MissingInputError):
+        return None
+
+
+def by_path(name: str, given: Any, vector: Any, paths: np.ndarray, model: Any) -> Any:
+    """`vector`, the tensor of the rate `given`, in the order of the `paths` as far as its labels tell."""
+    reader = _Reader(model, paths)
+    if hasattr(given, "coords") and hasattr(given, "indexes"):  # a DataArray
+        (dim,) = given.dims
+        found = [reader.axis_of(key, c.values.tolist()) for key, c in given.coords.items() if c.dims == (dim,)]
+        found.sort(key=lambda axis: (not reader.matches(axis), axis.dim != dim))
+        axis = found[0] if found else _PLAIN
+    else:
+        axis = reader.read(vector)
+    if (doubt := reader.doubt(vector, axis)) and len(paths) > 1:
+        by_label = reader.matches(axis) and not axis.indexed
+        warn(
+            f"It cannot be told which path each entry of the rate {name!r} belongs to, as {doubt}. The entries are "
+            f"taken to be in the order of {f'the dim {axis.dim!r}' if by_label else 'the sorted paths'}. To be sure, "
+            "give all its parts one dim whose labels are the paths', or pass a dict from each path to its rate.",
+            UserWarning,
+        )
+    return reader.in_order(vector, axis)
