@@ -20,6 +20,13 @@ NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|[-+*/^<>(),])")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 FUNCTIONS = ("exp", "log", "sqrt", "abs", "min", "max")
+# Other spellings, which the parser rewrites so that nothing after it needs to know them.
+_SPELLINGS: dict[str, Callable[..., "Expression"]] = {
+    "ln": lambda x: call("log", x),
+    "log10": lambda x: call("/", call("log", x), call("log", 10.0)),
+    "log2": lambda x: call("/", call("log", x), call("log", 2.0)),
+    "pow": lambda x, y: call("^", x, y),
+}
 BINDING = {**dict.fromkeys(COMPARISONS, 1), "+": 2, "-": 2, "*": 3, "/": 3, "negate": 4, "^": 5}
 _ARITHMETIC: dict[str, Callable[..., float]] = {
     "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "^": math.pow,
@@ -58,6 +65,11 @@ def as_number(value: object) -> float:
         return float(value) if isinstance(value, numbers.Real) else math.nan
     except OverflowError:
         return math.nan
+
+
+def nearest_count(value: float) -> float:
+    """The whole number that only rounding keeps the value from, as in 0.1 * 30; or else the value."""
+    return float(round(value)) if math.isfinite(value) and abs(value - round(value)) < 1e-9 * value else value
 
 
 def call(function: str, *arguments: Expression) -> Call:
@@ -143,13 +155,17 @@ class _Parser:
         return self.function(token, nesting) if self.peek() == "(" else token
 
     def function(self, name: str, nesting: int) -> Expression:
-        if name not in FUNCTIONS:
-            raise ModelError(f"{name!r} is not a function; there are {', '.join(FUNCTIONS)}. Write products with *")
+        if name not in (known := (*FUNCTIONS, *_SPELLINGS)):
+            raise ModelError(f"{name!r} is not a function; there are {', '.join(known)}. Write products with *")
         self.tokens.pop()
         first, *others = self.several(nesting + 1)
         self.close(")")
-        if bool(others) != (name in ("min", "max")):
+        if name == "pow" and len(others) != 1:
+            raise ModelError("pow takes two arguments")
+        if bool(others) != (name in ("min", "max", "pow")):
             raise ModelError(f"{name} takes {'one argument' if others else 'two arguments or more'}")
+        if name in _SPELLINGS:
+            return _SPELLINGS[name](first, *others)
         for other in others:
             first = call(name, first, other)
         return first if others else call(name, first)
@@ -208,12 +224,21 @@ def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
     return function(*(evaluate(argument, values) for argument in expression.arguments)) * 1.0
 
 
+def _is_zero(expression: Expression) -> bool:
+    """Wherever it is defined, like a branch of a piecewise law that is 0."""
+    if isinstance(expression, Call) and expression.function in ("*", "/"):
+        return any(map(_is_zero, expression.arguments[: 2 if expression.function == "*" else 1]))
+    return expression == 0.0
+
+
 def without_factor(expression: Expression, name: str) -> Expression | None:
     """The f for which the expression is `name * f` and f is free of `name`, if there is one."""
     if not isinstance(expression, Call):
         return 1.0 if expression == name else None
     parts = [without_factor(a, name) for a in expression.arguments]
     free = [name not in names(a) for a in expression.arguments]
+    if expression.function in ("+", "-") and not all(free):
+        parts = [a if f and _is_zero(a) else p for a, f, p in zip(expression.arguments, free, parts, strict=True)]
     found = [part for part in parts if part is not None]
     if expression.function in ("+", "-", "negate") and len(found) == len(parts):
         return call(expression.function, *found)

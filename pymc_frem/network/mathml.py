@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import reduce
 from typing import Any
 
@@ -16,6 +16,7 @@ _TAGS = {
 }  # fmt: skip
 _FUNCTIONS = {tag: function for function, tag in _TAGS.items() if function != "negate"}
 _CONSTANTS = {"pi": math.pi, "exponentiale": math.e, "true": 1.0, "false": 0.0}
+_UNDEFINED = call("/", 0.0, 0.0)  # no propensity may be NaN or infinite, so one value serves for both
 
 
 def identifier(name: str) -> str:
@@ -39,20 +40,76 @@ def as_mathml(expression: Expression) -> str:
     return applied
 
 
-def _piecewise(arguments: list[Expression]) -> Expression:
-    if len(arguments) % 2 == 0:
-        raise ModelError("a piecewise function has no `otherwise`")
-    *pieces, result = arguments
-    for value, condition in zip(pieces[-2::-2], pieces[::-2], strict=True):
-        chosen = product(value, condition)
-        result = chosen if result == 0.0 else call("+", chosen, product(result, call("-", 1.0, condition)))
+def _is_truth(expression: Expression) -> bool:
+    match expression:
+        case Call("*" | "max", parts) | Call("-", (1.0, _) as parts):
+            return all(map(_is_truth, parts))
+        case Call(function):
+            return function in COMPARISONS
+    return expression in (0.0, 1.0)
+
+
+def _truth(expression: Expression) -> Expression:
+    """1 or 0. Level 3 Version 2 lets any number stand as a condition."""
+    return expression if _is_truth(expression) else call("!=", expression, 0.0)
+
+
+def _guarded(expression: Expression, wanted: Expression, positive: Collection[str]) -> Expression:
+    """The same where `wanted` is 1, and finite where it is 0.
+
+    The kernels work out every branch and multiply it by its condition, and 0 times NaN is NaN. So an operation that
+    can fail gets the argument 1 wherever its branch is not the chosen one.
+    """
+    if not isinstance(expression, Call) or wanted == 1.0:
+        return expression
+    parts = [_guarded(argument, wanted, positive) for argument in expression.arguments]
+    risky = {"/": 1, "log": 0, "sqrt": 0, "exp": 0, "^": 0}.get(expression.function)
+    if expression.function == "^" and isinstance(parts[1], float) and parts[1] >= 0 and parts[1].is_integer():
+        risky = None
+    if risky is not None:
+        part = parts[risky]
+        sure = part > 0 if isinstance(part, float) else part in positive
+        if not sure or (expression.function == "^" and isinstance(parts[1], str | Call)):
+            parts[risky] = call("+", product(part, wanted), call("-", 1.0, wanted))
+    return call(expression.function, *parts)
+
+
+def _piecewise(arguments: list[Expression], positive: Collection[str]) -> Expression:
+    *pieces, result = arguments if len(arguments) % 2 else [*arguments, _UNDEFINED]
+    for value, stated in zip(pieces[-2::-2], pieces[::-2], strict=True):
+        condition = _truth(stated)
+        chosen, otherwise = product(_guarded(value, condition, positive), condition), call("-", 1.0, condition)
+        if result == _UNDEFINED:  # as a divisor, it leaves a parameter a factor of the whole
+            result = call("/", chosen, condition)
+        elif value == _UNDEFINED:
+            result = call("/", product(_guarded(result, otherwise, positive), otherwise), otherwise)
+        elif result == 0.0:
+            result = chosen
+        else:
+            rest = product(_guarded(result, otherwise, positive), otherwise)
+            result = rest if value == 0.0 else call("+", chosen, rest)
+    return result
+
+
+def _logical(tag: str, arguments: list[Expression], positive: Collection[str]) -> Expression:
+    """From left to right, so that the first part of `B > 0 && A / B > 1` guards the second."""
+    result, *others = map(_truth, arguments)
+    for other in others:
+        undecided = result if tag == "and" else call("-", 1.0, result)
+        result = call("*" if tag == "and" else "max", result, _guarded(other, undecided, positive))
     return result
 
 
 def from_ast(
-    node: Any, symbol: Callable[[str], Expression], function: Callable[[str, list[Expression]], Expression]
+    node: Any,
+    symbol: Callable[[str], Expression],
+    function: Callable[[str, list[Expression]], Expression],
+    positive: Collection[str],
 ) -> Expression:
-    """A libsbml tree. `symbol` gives what a name stands for, and `function` applies one that the model defines."""
+    """A libsbml tree. `symbol` gives what a name stands for, and `function` applies one that the model defines.
+
+    The names in `positive` are sure to be above 0.
+    """
     import libsbml
 
     if node is None:
@@ -67,22 +124,28 @@ def from_ast(
         return float(node.getValue())
     if kind == libsbml.AST_NAME:
         return symbol(node.getName())
-    arguments = [from_ast(node.getChild(k), symbol, function) for k in range(node.getNumChildren())]
+    arguments = [
+        _UNDEFINED
+        if kind == libsbml.AST_FUNCTION_PIECEWISE and child.isNumber() and not math.isfinite(child.getValue())
+        else from_ast(child, symbol, function, positive)
+        for child in map(node.getChild, range(node.getNumChildren()))
+    ]
     if kind == libsbml.AST_FUNCTION:
         return function(node.getName(), arguments)
     tag, count = node.getOperatorName() if node.isOperator() else node.getName(), len(arguments)
     if tag in _CONSTANTS:
         return _CONSTANTS[tag]
-    if tag in ("plus", "times", "and", "or", "min", "max") and count:
-        joint = {"and": "*", "or": "max"}.get(tag) or _FUNCTIONS[tag]
-        return reduce(lambda left, right: call(joint, left, right), arguments)
+    if tag in ("and", "or") and count:
+        return _logical(tag, arguments, positive)
+    if tag in ("plus", "times", "min", "max") and count:
+        return reduce(lambda left, right: call(_FUNCTIONS[tag], left, right), arguments)
     match tag, arguments:
         case "piecewise", _:
-            return _piecewise(arguments)
+            return _piecewise(arguments, positive)
         case "minus", [only]:
             return call("negate", only)
         case "not", [only]:
-            return call("-", 1.0, only)
+            return call("-", 1.0, _truth(only))
         case ("root", [only]) | ("root", [2.0, only]):
             return call("sqrt", only)
         case "root", [degree, inner]:

@@ -12,16 +12,19 @@ from pymc_frem import _limits
 from pymc_frem._errors import ModelError, warn
 from pymc_frem._text import decode, read_bytes, replacing, split_lines
 from pymc_frem._workers import RandomSeed
-from pymc_frem.network.expression import Expression, as_number, evaluate, substitute
+from pymc_frem.network.expression import Expression, as_number, evaluate, fold, nearest_count, substitute
 from pymc_frem.network.printing import as_latex, as_text
 from pymc_frem.network.reactions import Reaction, Side, given_constants, read_reactions
 from pymc_frem.network.sbml_in import read_sbml
 from pymc_frem.network.sbml_out import write_sbml
+from pymc_frem.network.shortages import Shortage, Shortages, describe
 from pymc_frem.network.simulation import simulate
 from pymc_frem.network.tables import Tables
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_CHECKED_COUNTS = 100_000  # of a simulation, so that looking for a missing reactant costs next to nothing
 
 
 class ReactionNetwork:
@@ -32,7 +35,7 @@ class ReactionNetwork:
     reactions
         A list of lines, or one text. `S + I -> 2 I @ beta / N` is mass action: the reactants are multiplied in.
         After `=>` the expression is the whole propensity. `A + B <-> C @ kon, koff` is two reactions, `N = 305` a
-        constant and `# text` a comment. Any other name is a parameter.
+        constant, `N = S + I + R` a name for an expression and `# text` a comment. Any other name is a parameter.
     constants
         Values of names in the rates that are known.
     combinatorial
@@ -52,6 +55,11 @@ class ReactionNetwork:
     _tables: Tables
     _defaults: dict[str, float]  # from SBML: values of parameters and initial counts
     _outputs: dict[str, Expression]  # from SBML: species that no reaction changes
+    # Pickles from earlier versions lack these.
+    _named: Mapping[str, Expression] = MappingProxyType({})  # as written
+    _derived: Mapping[str, Expression] = MappingProxyType({})  # from SBML: defaults that follow other defaults
+    _settled: Mapping[str, tuple[Expression, float]] = MappingProxyType({})  # from SBML: constants set by the start
+    _warned: frozenset[int] = frozenset()  # reactions whose shortage of a reactant needs no further warning
 
     def __init__(
         self,
@@ -60,6 +68,20 @@ class ReactionNetwork:
         constants: Mapping[str, float] | None = None,
         combinatorial: bool = False,
     ) -> None:
+        self._read(reactions, constants, combinatorial)
+        self._warn_once(self._shortages(self._tables).from_any_start(used_up=False))
+
+    @classmethod
+    def _again(
+        cls, text: str | Iterable[str], constants: Mapping[str, float] | None = None, *, combinatorial: bool
+    ) -> "ReactionNetwork":
+        """A network that the user has built before, and so has had the warnings for."""
+        network = cls.__new__(cls)
+        network._read(text, constants, combinatorial)
+        network.__dict__.update(_warned=frozenset(range(len(network._reactions))))
+        return network
+
+    def _read(self, reactions: str | Iterable[str], constants: Mapping[str, float] | None, combinatorial: bool) -> None:
         texts = list(reactions) if isinstance(reactions, Iterable) and not isinstance(reactions, str) else [reactions]
         if not all(isinstance(text, str) for text in texts):
             raise ModelError("The reactions must be one text or a list of lines. For a file, use `from_file`.")
@@ -69,7 +91,7 @@ class ReactionNetwork:
             raise ModelError("`constants` must map names to numbers, like {'N': 305}.")
         # The lines of an open file keep their ends, which must not count as further lines.
         lines = [line for text in texts for line in split_lines(text.removesuffix("\n").removesuffix("\r"))]
-        parsed, species, known = read_reactions(
+        parsed, species, known, named = read_reactions(
             lines, {} if constants is None else dict(constants), bool(combinatorial)
         )
         parameters = tuple(dict.fromkeys(r.parameter for r in parsed if r.parameter is not None))
@@ -79,10 +101,46 @@ class ReactionNetwork:
             combinatorial=bool(combinatorial),
             _reactions=parsed,
             _constants=known,
+            _named=named,
             _defaults={},
             _outputs={},
             _tables=Tables(parsed, species, parameters, known),
         )
+
+    def _shortages(self, tables: Tables) -> Shortages:
+        return Shortages(tables, self._reactions, self._constants, self._warned)
+
+    def _warn_once(self, found: Sequence[Shortage], ids: Sequence[str] = ()) -> None:
+        """Only for a network that is still being built."""
+        if found:
+            self.__dict__.update(_warned=frozenset(shortage.reaction for shortage in found))
+            warn(describe(found, self._reactions, ids), UserWarning)
+
+    def _check_data(
+        self, tables: Tables, path: np.ndarray, values: np.ndarray, exact: np.ndarray, initial: Mapping[int, Any]
+    ) -> None:
+        """Check the states in rows that are sorted by path. An uncertain first count stands at its law's mean."""
+        counts = np.where(exact, values, np.nan)
+        starts = counts[np.diff(path, prepend=-1) != 0]
+        for s, law in initial.items():
+            starts[np.isnan(starts[:, s]), s] = round(law.mean)
+        self._check_states(tables, starts, counts)
+
+    def _check_states(self, tables: Tables, starts: np.ndarray, later: np.ndarray) -> None:
+        """Warn of what the counts (rows, species of `tables`; NaN if unknown) show to be amiss in the model."""
+        if (shortages := self._shortages(tables)).suspects and (found := shortages.at(np.vstack([starts, later]))):
+            warn(describe(found, self._reactions), UserWarning)
+        counts = dict.fromkeys(self.species, np.nan) | dict(zip(tables.species, starts.T, strict=True))
+        for name, (expression, value) in self._settled.items():
+            with np.errstate(all="ignore"):
+                here = np.atleast_1d(evaluate(expression, counts))
+            if (other := here[~np.isclose(here, value, atol=0.0) & ~np.isnan(here)]).size:
+                warn(
+                    f"The SBML model sets {name} = {as_text(expression)} at its start. That is {value:.6g} for the "
+                    f"file's amounts, which is the value in use, but {other[0]:.6g} for this start. Give {name!r} in "
+                    "`constants` to choose its value.",
+                    UserWarning,
+                )
 
     @classmethod
     def from_file(
@@ -126,8 +184,19 @@ class ReactionNetwork:
             raise ModelError("`combinatorial` does not apply to SBML, whose laws are whole propensities.")
         names = [estimate] if isinstance(estimate, str) else estimate
         found = read_sbml(text, names, given_constants({} if constants is None else dict(constants)))
-        network = cls(found.lines, constants=found.constants)
-        network.__dict__.update(_defaults=found.defaults, _outputs=found.outputs)
+        network = cls.__new__(cls)
+        network._read(found.lines, found.constants, False)
+        network.__dict__.update(
+            _defaults=found.defaults, _outputs=found.outputs, _derived=found.derived, _settled=found.settled
+        )
+        for message in found.warnings:
+            warn(message, UserWarning)
+        start = np.array([found.defaults.get(name, -1.0) for name in network.species])
+        counted = all(0 <= count <= _limits.COUNT and count.is_integer() for count in start.tolist())
+        shortages = network._shortages(network._tables)
+        network._warn_once(
+            shortages.from_start(start) if counted else shortages.from_any_start(used_up=True), found.ids
+        )
         return network
 
     def to_sbml(
@@ -138,15 +207,7 @@ class ReactionNetwork:
         initial: Mapping[str, int] | None = None,
     ) -> str:
         """The network as SBML Level 3, also written to `path` if that is given, with any `rates` and `initial`."""
-        values = dict(self._defaults)
-        for given, names, what in ((rates, self.parameters, "rates"), (initial, self.species, "initial")):
-            check_names({} if given is None else given, names, what, complete=False)
-            present = [] if given is None else list(given.keys())
-            values |= zip(
-                present,
-                named_values(given if present else {}, present, what, counts=what == "initial").tolist(),
-                strict=True,
-            )
+        values = self._with_defaults(rates, initial)
         text = write_sbml(self._reactions, self.species, self.parameters, self._constants, values)
         if path is not None:
             with replacing(path) as partial:
@@ -205,8 +266,8 @@ class ReactionNetwork:
 
     @property
     def text(self) -> str:
-        """The constants and reactions as text that reads back to this network, given the same `combinatorial`."""
-        return "\n".join([*self._constant_lines(), *self._tables.lines])
+        """The definitions and reactions as text that reads back to this network, given the same `combinatorial`."""
+        return "\n".join([*self._definition_lines(), *self._tables.lines])
 
     def simulate(
         self,
@@ -226,28 +287,50 @@ class ReactionNetwork:
         paths. A path that needs more than `max_events` reactions raises a ModelError. A network from SBML has the
         file's values as defaults, and also gives its constant species and those that rules assign.
         """
-        values = named_values(self._filled(rates, self.parameters), self.parameters, "rates")
-        start = named_values(self._filled(initial, self.species), self.species, "initial", counts=True)
+        given = self._with_defaults(rates, initial)
+        values = named_values({n: given[n] for n in self.parameters if n in given}, self.parameters, "rates")
+        start = named_values({n: given[n] for n in self.species if n in given}, self.species, "initial", counts=True)
         found = simulate(self._tables, values, start, times, paths, t0, random_seed, cores, max_events)
+        some = found.isel(path=slice(max(1, _CHECKED_COUNTS // (found.sizes["time"] * len(start)))))
+        self._check_states(self._tables, start[None], np.column_stack([some[n].values.ravel() for n in self.species]))
         known: dict[str, Any] = self._constants | dict(zip(self.parameters, values, strict=True))
         known |= {name: found[name].values * 1.0 for name in self.species if self._outputs}
         for name, output in self._outputs.items():
             found[name] = found[self.species[0]] * 0.0 + evaluate(output, known)
         return found
 
-    def _filled(self, given: Any, names: Sequence[str]) -> Any:
-        defaults = {name: self._defaults[name] for name in names if name in self._defaults}
-        return defaults if given is None else defaults | dict(given) if hasattr(given, "keys") else given
+    def _with_defaults(self, rates: Any, initial: Any) -> dict[str, float]:
+        """The given values, and those of an SBML file, whose initial assignments follow what is given."""
+        stated: dict[str, float] = {}
+        for given, names, what in ((rates, self.parameters, "rates"), (initial, self.species, "initial")):
+            if given is not None:
+                check_names(given, names, what, complete=False)
+                present = list(given.keys())
+                stated |= zip(
+                    present, named_values(given, present, what, counts=what == "initial").tolist(), strict=True
+                )
+        values = self._defaults | stated
+        for name, expression in self._derived.items():
+            try:
+                value = None if name in stated else fold(expression, values)
+            except ModelError as problem:
+                raise ModelError(f"In the initial assignment {name} = {as_text(expression)}: {problem}.") from None
+            if isinstance(value, float):
+                values[name] = nearest_count(value) if name in self.species else value
+        return values
 
     def _with(self, meanings: Mapping[str, str | float]) -> "ReactionNetwork":
         """The network in which some parameters are other parameters, or constants."""
         names = {name: meaning for name, meaning in meanings.items() if isinstance(meaning, str)}
         numbers = {name: meaning for name, meaning in meanings.items() if not isinstance(meaning, str)}
-        lines = [f"{r.equation} @ {as_text(substitute(r.rate, names))}" for r in self._reactions]
-        return ReactionNetwork(lines, constants=self._constants | numbers, combinatorial=self.combinatorial)
+        taken = {*names.values(), *self._named, *self._constants, *self.species, *self.parameters}
+        names |= {name: name + "_" * max(map(len, taken)) for name in self._named if name in names.values()}
+        lines = [f"{names.get(name, name)} = {as_text(substitute(part, names))}" for name, part in self._named.items()]
+        lines += [f"{r.equation} @ {as_text(substitute(r.rate, names))}" for r in self._reactions]
+        return ReactionNetwork._again(lines, self._constants | numbers, combinatorial=self.combinatorial)
 
-    def _constant_lines(self) -> list[str]:
-        return [f"{name} = {as_text(value)}" for name, value in self._constants.items()]
+    def _definition_lines(self) -> list[str]:
+        return [f"{name} = {as_text(value)}" for name, value in {**self._constants, **self._named}.items()]
 
     def __setattr__(self, name: str, value: object = None) -> NoReturn:
         raise AttributeError("A ReactionNetwork cannot be changed; make a new one.")
@@ -261,20 +344,20 @@ class ReactionNetwork:
         return hash(self._identity())
 
     def _identity(self) -> tuple[Any, ...]:
-        return self._tables.lines, frozenset(self._constants.items()), self.combinatorial
+        return self._tables.lines, frozenset({**self._constants, **self._named}.items()), self.combinatorial
 
     def __repr__(self) -> str:
         width = max(len(r.equation) for r in self._reactions)
         rows = [f"{r.equation:<{width}}   at  {as_text(r.propensity)}" for r in self._reactions]
         head = f"ReactionNetwork of {', '.join(self.species)}; parameters: {', '.join(self.parameters) or 'none'}"
-        return "\n  ".join([head, *rows, *self._constant_lines()])
+        return "\n  ".join([head, *rows, *self._definition_lines()])
 
     def _repr_latex_(self) -> str:
         def side(terms: Side) -> str:
             return " + ".join(as_latex(s) if n == 1 else rf"{n}\,{as_latex(s)}" for s, n in terms) or r"\emptyset"
 
         rows = [rf"{side(r.reactants)} &\to {side(r.products)} && {as_latex(r.propensity)}" for r in self._reactions]
-        rows += [f"{as_latex(name)} &= {as_latex(value)}" for name, value in self._constants.items()]
+        rows += [f"{as_latex(name)} &= {as_latex(value)}" for name, value in {**self._constants, **self._named}.items()]
         return "$$\\begin{aligned}" + r" \\ ".join(rows) + "\\end{aligned}$$"
 
 

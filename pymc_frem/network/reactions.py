@@ -3,13 +3,27 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import ModelError
-from pymc_frem.network.expression import NAME, Expression, as_number, call, fold, names, parse, product, without_factor
+from pymc_frem.network.definitions import Definition, at_line, resolve
+from pymc_frem.network.expression import (
+    NAME,
+    Expression,
+    as_number,
+    call,
+    evaluate,
+    fold,
+    names,
+    parse,
+    product,
+    substitute,
+    without_factor,
+)
 from pymc_frem.network.printing import as_text
 
 Side = tuple[tuple[str, int], ...]
@@ -17,7 +31,7 @@ _NOTHING = ("0", "∅", "Ø", "")
 # Neither pattern backtracks, which would take quadratic time on a long run of dashes or spaces.
 _ARROW = re.compile(r"<-++>|<=>|(?<!-)-++>|=>")
 _TERM = re.compile(rf"(?:([0-9]{{1,15}})\s*+\*?\s*+)?({NAME})")
-_CONSTANT = re.compile(rf"({NAME})\s*=(.*)", re.DOTALL)
+_DEFINITION = re.compile(rf"({NAME})\s*=(.*)", re.DOTALL)
 # What word processors make of the signs.
 _TYPESET = str.maketrans({"→": "->", "⟶": "->", "⇌": "<->", "↔": "<->", "⇒": "=>", "−": "-", "–": "-", "\ufeff": ""})
 
@@ -28,7 +42,7 @@ class Reaction:
     products: Side
     rate: Expression  # as written
     mass_action: bool
-    propensity: Expression
+    propensity: Expression  # with named expressions written out
     parameter: str | None
     factor: Expression  # the propensity without its parameter
 
@@ -42,15 +56,6 @@ class Reaction:
     @property
     def line(self) -> str:
         return f"{self.equation} @ {as_text(self.rate)}"
-
-
-@contextmanager
-def _at_line(number: int, line: str) -> Iterator[None]:
-    try:
-        yield
-    except ModelError as problem:
-        shown = line if len(line) <= 120 else line[:117] + "..."
-        raise ModelError(f"Line {number}, {shown!r}: {problem}.") from None
 
 
 def _side(text: str) -> Side:
@@ -127,28 +132,46 @@ def given_constants(constants: Mapping[str, float]) -> dict[str, float]:
     return {name: as_number(value) for name, value in constants.items()}
 
 
-def _define(name: str, text: str, constants: dict[str, float]) -> None:
-    value, *more = (fold(expression, constants) for expression in parse(text))
+def _definition(number: int, line: str, name: str, text: str) -> Definition:
+    expression, *more = parse(text)
     if more:
-        raise ModelError("a constant has one value; write decimals with a point")
-    if not isinstance(value, float):
-        raise ModelError(f"{next(names(value))!r} is not a constant defined above")
-    if constants.setdefault(name, value) != value:
-        raise ModelError(f"{name!r} is already {as_text(constants[name])}")
+        raise ModelError("a name has one value; write decimals with a point")
+    return Definition(number, line, name, expression)
+
+
+def _refuse_counting_twice(rate: Expression, reactants: Side) -> None:
+    """A named expression may bring species into a rate after ->, but not one that already vanishes with a reactant."""
+    # No special values, at which a rate might vanish by chance.
+    anywhere = {name: np.float64(math.pi + k) for k, name in enumerate(dict.fromkeys(names(rate)))}
+    for name in (name for name, _ in reactants if name in anywhere):
+        with np.errstate(all="ignore"):
+            twice = evaluate(rate, anywhere | {name: np.float64(0)}) == 0 != evaluate(rate, anywhere)
+        if twice:
+            raise ModelError(
+                f"the rate already has the reactant {name!r} as a factor, and after -> it is multiplied in again. "
+                "Write => to give the whole propensity yourself"
+            )
+
+
+def _refuse_unknown_names(definitions: Sequence[Definition], known: Collection[str]) -> None:
+    for number, line, _, expression in definitions:
+        with at_line(number, line):
+            if unknown := [used for used in names(expression) if used not in known]:
+                raise ModelError(f"{unknown[0]!r} is not a constant, a species or a parameter of any reaction")
 
 
 def read_reactions(
     lines: list[str], given: Mapping[str, float], combinatorial: bool
-) -> tuple[tuple[Reaction, ...], tuple[str, ...], dict[str, float]]:
-    """The reactions, the species in order of first appearance, and all constants."""
-    constants = given_constants(given)
+) -> tuple[tuple[Reaction, ...], tuple[str, ...], dict[str, float], dict[str, Expression]]:
+    """The reactions, the species in order of first appearance, all constants, and the named expressions."""
+    given, definitions = given_constants(given), []
     written = []
     species: dict[str, None] = {}
     for number, raw in enumerate(lines, 1):
         line = unicodedata.normalize("NFC", raw).translate(_TYPESET).partition("#")[0].strip()
-        with _at_line(number, line):
-            if "@" not in line and not _ARROW.search(line) and (match := _CONSTANT.fullmatch(line)):
-                _define(match[1], match[2], constants)
+        with at_line(number, line):
+            if "@" not in line and not _ARROW.search(line) and (match := _DEFINITION.fullmatch(line)):
+                definitions.append(_definition(number, line, match[1], match[2]))
             elif line:
                 for direction in _directions(line):
                     written.append((number, line, *direction))
@@ -158,10 +181,15 @@ def read_reactions(
     if not written:
         raise ModelError("The network has no reaction. Write one a line, as in `S + I -> 2 I @ beta`.")
 
+    constants, named, expanded = resolve(definitions, given)
+    definitions = [entry for entry in definitions if entry.name in named]
+    if clash := next((entry for entry in definitions if entry.name in species), None):
+        with at_line(clash.number, clash.line):
+            raise ModelError(f"{clash.name!r} is a species, so it cannot also name an expression")
     reactions = []
     known = {*species, *constants}
     for number, line, reactants, products, rate, mass_action in written:
-        with _at_line(number, line):
+        with at_line(number, line):
             if both := [s for s, _ in reactants + products if s in constants]:
                 raise ModelError(f"{both[0]!r} is both a species and a constant; starting counts go in `initial`")
             if mass_action and (inside := [name for name in names(rate) if name in species]):
@@ -169,13 +197,17 @@ def read_reactions(
                     f"the species {inside[0]!r} is in the rate, but after -> the reactants are multiplied in for you. "
                     "Write => to give the whole propensity yourself"
                 )
-            parameter = _parameter(rate, known)
-            propensity = _mass_action(rate, reactants, combinatorial) if mass_action else rate
+            whole = substitute(rate, expanded)
+            parameter = _parameter(whole, known)
+            if mass_action and whole != rate:
+                _refuse_counting_twice(fold(whole, constants), reactants)
+            propensity = _mass_action(whole, reactants, combinatorial) if mass_action else whole
             factor = propensity if parameter is None else without_factor(propensity, parameter)
             assert factor is not None
             fold(factor, constants)
-            leading = fold(rate, constants if parameter is None else {**constants, parameter: 1.0})
+            leading = fold(whole, constants if parameter is None else {**constants, parameter: 1.0})
             if isinstance(leading, float) and leading < 0:
                 raise ModelError("the propensity is negative")
             reactions.append(Reaction(reactants, products, rate, mass_action, propensity, parameter, factor))
-    return tuple(reactions), tuple(species), constants
+    _refuse_unknown_names(definitions, {*known, *named, *(r.parameter for r in reactions if r.parameter)})
+    return tuple(reactions), tuple(species), constants, named

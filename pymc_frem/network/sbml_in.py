@@ -1,6 +1,6 @@
 """SBML Levels 2 and 3 as reaction text. A kinetic law is taken as the propensity, and an amount as a count."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +8,12 @@ from xml.parsers import expat
 
 from pymc_frem import _limits
 from pymc_frem._errors import ModelError
-from pymc_frem.network.expression import Call, Expression, call, fold, names, product, without_factor
-from pymc_frem.network.mathml import from_ast, identifier, name_of
+from pymc_frem.network.expression import Call, Expression, call, names, nearest_count, product
+from pymc_frem.network.mathml import identifier, name_of
 from pymc_frem.network.printing import as_text
+from pymc_frem.network.sbml_choice import Choice
+from pymc_frem.network.sbml_symbols import Symbols
+from pymc_frem.network.sbml_units import unit_warnings
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,10 @@ class Imported:
     constants: dict[str, float]
     defaults: dict[str, float]  # of parameters and initial counts
     outputs: dict[str, Expression]  # species that no reaction changes
+    derived: dict[str, Expression]  # defaults that are assigned from other defaults, each after its own sources
+    settled: dict[str, tuple[Expression, float]]  # constants that are assigned from initial counts, with their values
+    ids: list[str]  # of the reaction on each line
+    warnings: list[str]
 
 
 @contextmanager
@@ -91,87 +98,6 @@ def _refuse_unsupported(model: Any) -> None:
         raise ModelError(f"The model has more than the limit of {_limits.REACTIONS} reactions.")
 
 
-class _Symbols:
-    """What each of a model's names stands for, with rules and functions substituted."""
-
-    def __init__(self, model: Any, overrides: Mapping[str, float]) -> None:
-        self.model, self.overrides = model, overrides
-        self.rules = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules()}
-        self.assigned = {entry.getSymbol(): entry.getMath() for entry in model.getListOfInitialAssignments()}
-        self._open: list[str] = []
-        self._steps = 0
-
-    @contextmanager
-    def _expanding(self, name: str) -> Iterator[None]:
-        self._steps += 1
-        if name in self._open or len(self._open) > 40 or self._steps > 200_000:
-            raise ModelError(f"{name!r} is defined through itself, or through too many others")
-        self._open.append(name)
-        try:
-            yield
-        finally:
-            self._open.pop()
-
-    def expand(self, math: Any, local: Mapping[str, Expression]) -> Expression:
-        return from_ast(math, lambda name: local[name] if name in local else self.symbol(name), self._apply)
-
-    def _apply(self, name: str, arguments: list[Expression]) -> Expression:
-        function = self.model.getFunctionDefinition(name)
-        if function is None or function.getNumArguments() != len(arguments):
-            raise ModelError(f"no function {name!r} of {len(arguments)} arguments is defined")
-        with self._expanding(name):
-            return self.expand(
-                function.getBody(), {function.getArgument(k).getName(): a for k, a in enumerate(arguments)}
-            )
-
-    def volume(self, species: Any) -> Expression:
-        """By which an amount is divided where the species stands in mathematics."""
-        compartment = self.model.getCompartment(species.getCompartment())
-        plain = species.getHasOnlySubstanceUnits() or (
-            compartment is not None and compartment.getSpatialDimensionsAsDouble() == 0
-        )
-        return 1.0 if plain else self.symbol(species.getCompartment())
-
-    def symbol(self, name: str) -> Expression:
-        if name in self.rules:
-            with self._expanding(name):
-                return self.expand(self.rules[name], {})
-        if (species := self.model.getSpecies(name)) is not None:
-            return name_of(name) if (volume := self.volume(species)) == 1.0 else call("/", name_of(name), volume)
-        if self.model.getParameter(name) is None and self.model.getCompartment(name) is None:
-            raise ModelError(f"{name!r} is not a species, a parameter or a compartment")
-        return name_of(name)
-
-    def number(self, expression: Expression) -> float | None:
-        """At the start, or None if a value is missing."""
-        values = {name: self.start(name) for name in set(names(expression))}
-        known = {name: value for name, value in values.items() if value is not None}
-        return found if isinstance(found := fold(expression, known), float) else None
-
-    def start(self, name: str) -> float | None:
-        """A parameter's value, a compartment's size or a species' amount."""
-        if name in self.overrides:
-            return self.overrides[name]
-        key = identifier(name)
-        species, parameter, compartment = (
-            self.model.getSpecies(key),
-            self.model.getParameter(key),
-            self.model.getCompartment(key),
-        )
-        with self._expanding(key):
-            if key in self.assigned:
-                return self.number(
-                    product(self.expand(self.assigned[key], {}), 1.0 if species is None else self.volume(species))
-                )
-            if species is not None and species.isSetInitialConcentration():
-                return self.number(product(species.getInitialConcentration(), self.symbol(species.getCompartment())))
-        if species is not None:
-            return species.getInitialAmount() if species.isSetInitialAmount() else None
-        if parameter is not None:
-            return parameter.getValue() if parameter.isSetValue() else None
-        return compartment.getSize() if compartment is not None and compartment.isSetSize() else None
-
-
 def _splits(law: Expression) -> Iterator[tuple[Expression, Expression]]:
     """Each way of reading a law as one part minus another."""
     match law:
@@ -184,14 +110,22 @@ def _splits(law: Expression) -> Iterator[tuple[Expression, Expression]]:
             yield from ((call("/", ahead, right), call("/", back, right)) for ahead, back in _splits(left))
 
 
-def _side(references: Any, symbols: _Symbols) -> dict[str, int]:
+def _varies(species: Any) -> bool:
+    return species is not None and not (species.getBoundaryCondition() or species.getConstant())
+
+
+def _side(references: Any, symbols: Symbols, setters: set[str]) -> dict[str, int]:
+    """The count of each species that changes. The names that set a stoichiometry are added to `setters`."""
     counts: dict[str, int] = {}
     for reference in references:
-        species, count = symbols.model.getSpecies(reference.getSpecies()), reference.getStoichiometry()
-        computed = reference.isSetStoichiometryMath() or reference.getId() in {*symbols.rules, *symbols.assigned}
-        if species is None or computed or not (0 <= count <= _limits.COUNT and count.is_integer()):
+        species, stated = symbols.model.getSpecies(reference.getSpecies()), symbols.stoichiometry(reference)
+        varies = any(_varies(symbols.model.getSpecies(identifier(name))) for name in names(stated))
+        count = nearest_count(found) if isinstance(found := symbols.with_numbers(stated), float) else -1.0
+        if species is None or varies or not (0 <= count <= _limits.COUNT and count.is_integer()):
             raise ModelError(f"{reference.getSpecies()!r} must be a species with a fixed, whole stoichiometry")
-        if not (species.getBoundaryCondition() or species.getConstant()) and count:
+        if _varies(species):
+            setters.update(source for name in names(stated) for source in (name, *symbols.sources(name)))
+        if _varies(species) and count:
             if species.getId() in symbols.rules:
                 raise ModelError(f"{species.getId()!r} is changed both by it and by a rule")
             counts[name_of(species.getId())] = counts.get(name_of(species.getId()), 0) + int(count)
@@ -199,7 +133,7 @@ def _side(references: Any, symbols: _Symbols) -> dict[str, int]:
 
 
 def _reactions(
-    symbols: _Symbols, local_values: dict[str, float | None]
+    symbols: Symbols, local_values: dict[str, float | None], fixed: dict[str, str]
 ) -> Iterator[tuple[str, dict[str, int], dict[str, int], Expression]]:
     model = symbols.model
     laws = [reaction.getKineticLaw() for reaction in model.getListOfReactions()]
@@ -216,7 +150,10 @@ def _reactions(
                 while name in local_values or model.getElementBySId(identifier(name)) not in (None, part):
                     name += "_"
                 local[key], local_values[name] = name, part.getValue() if part.isSetValue() else None
-            left, right = _side(reaction.getListOfReactants(), symbols), _side(reaction.getListOfProducts(), symbols)
+            setters: set[str] = set()
+            left = _side(reaction.getListOfReactants(), symbols, setters)
+            right = _side(reaction.getListOfProducts(), symbols, setters)
+            fixed |= dict.fromkeys(setters, reaction.getId())
             parts = [(left, right, symbols.expand(law.getMath(), local))]
             if reaction.getReversible():
                 ways = [
@@ -237,77 +174,73 @@ def _locals(law: Any) -> list[Any]:
     return list(law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters())
 
 
-def _estimable(chosen: Sequence[str], law: Expression) -> bool:
-    inside = set(names(law)) & set(chosen)
-    return len(inside) < 2 and all(without_factor(law, name) is not None for name in inside)
+def _outputs(symbols: Symbols, chosen: Collection[str], changing: Collection[str]) -> dict[str, Expression]:
+    outputs = {}
+    for species in symbols.model.getListOfSpecies():
+        if (name := name_of(key := species.getId())) not in changing:
+            with _within(f"For the species {name!r}"):
+                amount = product(symbols.symbol(key), symbols.volume(species)) if key in symbols.rules else name
+                outputs[name] = symbols.following(amount, chosen, changing)
+    return outputs
+
+
+def _assigned_from(symbols: Symbols, targets: Iterable[str], free: Collection[str]) -> dict[str, Expression]:
+    """Those targets that are assigned from the `free` names, in terms of these alone and each after its sources."""
+    found = {}
+    for name in sorted(targets, key=lambda name: (len(symbols.sources(name)), name)):
+        if (assignment := symbols.assignment(name)) is not None and any(n in free for n in symbols.sources(name)):
+            with _within(f"For {name!r}"):
+                whole = symbols.with_numbers(symbols.following(assignment, free, ()), free)
+            if all(source in free for source in names(whole)):
+                found[name] = whole
+    return found
 
 
 def read_sbml(text: str, estimate: Sequence[str] | None, overrides: Mapping[str, float]) -> Imported:
     document = _document(text)  # the model lives only as long as this does
-    model, local_values = document.getModel(), dict[str, float | None]()
+    model, local_values, fixed = document.getModel(), dict[str, float | None](), dict[str, str]()
     _refuse_unsupported(model)
-    symbols = _Symbols(model, overrides)
-    reactions = list(_reactions(symbols, local_values))
+    symbols = Symbols(model, overrides)
+    reactions = list(_reactions(symbols, local_values, fixed))
     changing = {name for _, left, right, _ in reactions for name in (*left, *right)}
-    used = list(dict.fromkeys(name for *_, law in reactions for name in names(law)))
-    candidates = [
-        name
-        for name in used
-        if (name in local_values or model.getParameter(identifier(name))) and name not in overrides
-    ]
-    if unknown := [name for name in estimate or () if name not in candidates]:
-        raise ModelError(
-            f"`estimate` has {unknown[0]!r}, which is not one of the laws' parameters: {', '.join(candidates)}."
-        )
-    chosen = list(estimate or ())
-    for reaction, *_, law in reactions:
-        if estimate is None and not set(names(law)) & set(chosen):
-            fitting = (
-                name
-                for name in names(law)
-                if name in candidates and all(_estimable([*chosen, name], other[3]) for other in reactions)
-            )
-            chosen += [name for name in [next(fitting, None)] if name is not None]
-        elif not _estimable(chosen, law):
-            raise ModelError(
-                f"In the reaction {reaction!r}, `estimate` must leave one parameter that multiplies the law "
-                f"{as_text(law)}."
-            )
-    outputs = {}
-    for species in model.getListOfSpecies():
-        if (name := name_of(species.getId())) not in changing:
-            with _within(f"For the species {name!r}"):
-                outputs[name] = (
-                    product(symbols.symbol(species.getId()), symbols.volume(species))
-                    if species.getId() in symbols.rules
-                    else name
-                )
-    values = {}
-    for name in dict.fromkeys(
-        [*used, *sorted(changing), *(name for output in outputs.values() for name in names(output))]
-    ):
+    read = dict.fromkeys(name for *_, law in reactions for name in names(law))
+    for name in (*read, *sorted(changing)):
+        with _within(f"For {name!r}"):
+            symbols.sources(name)  # so that a fault in an assignment is reported with its place
+    parameters = {*local_values, *(name_of(part.getId()) for part in model.getListOfParameters())} - set(overrides)
+    choice = Choice(symbols, [(reaction[0], reaction[3]) for reaction in reactions], parameters, changing, fixed)
+    chosen, warnings = choice.by_default() if estimate is None else (choice.checked(estimate), [])
+    laws = [symbols.following(law, chosen, changing) for *_, law in reactions]
+    used = dict.fromkeys(name for law in laws for name in names(law))
+    outputs, values = _outputs(symbols, chosen, changing), {}
+    needed = dict.fromkeys([*used, *sorted(changing), *(name for output in outputs.values() for name in names(output))])
+    for name in needed:
         with _within(f"For {name!r}"):
             value = overrides.get(name, local_values[name]) if name in local_values else symbols.start(name)
         if value is not None:
-            values[name] = (
-                round(value) * 1.0 if name in changing and abs(value - round(value)) < 1e-9 * value else value
-            )
+            values[name] = nearest_count(value) if name in changing else value
         elif name in used and name not in changing and name not in chosen:
             raise ModelError(f"{name!r} has no value in the file. Give it in `constants`.")
-    if unknown := [name for name in overrides if name not in values or name in changing]:
+    sources = {source for name in (*needed, *read) for source in (name, *symbols.sources(name))}
+    if unknown := [name for name in overrides if name in changing or not (name in sources or name in fixed)]:
         raise ModelError(f"`constants` has {unknown[0]!r}, which is not a constant of this model.")
     sides = [
         [" + ".join(f"{n} {name}" for name, n in side.items()) or "0" for side in reaction[1:3]]
         for reaction in reactions
     ]
+    free = changing | chosen
+    settled = _assigned_from(symbols, (read.keys() | used.keys()) - free, changing)
     return Imported(
-        lines=[
-            f"{left} => {right} @ {as_text(reaction[3])}"
-            for (left, right), reaction in zip(sides, reactions, strict=True)
-        ],
-        constants={name: value for name, value in values.items() if name not in changing and name not in chosen},
-        defaults={name: value for name, value in values.items() if name in changing or name in chosen},
-        outputs={
-            name: output for name, output in outputs.items() if set(names(output)) <= {*values, *changing, *chosen}
+        lines=[f"{left} => {right} @ {as_text(law)}" for (left, right), law in zip(sides, laws, strict=True)],
+        constants={name: value for name, value in values.items() if name not in free},
+        defaults={name: value for name, value in values.items() if name in free},
+        outputs={name: output for name, output in outputs.items() if set(names(output)) <= {*values, *free}},
+        derived=_assigned_from(symbols, free, free),
+        settled={
+            name: (expression, value)
+            for name, expression in settled.items()
+            if chosen.isdisjoint(symbols.sources(name)) and (value := symbols.start(name)) is not None
         },
+        ids=[reaction[0] for reaction in reactions],
+        warnings=unit_warnings(model, changing) + warnings,
     )

@@ -18,6 +18,13 @@ def document(law="k * A", *, level=(3, 1), reversible=False):
     """A -> B with the law, in concentrations in a volume of 2, with the boundary species E."""
     found = libsbml.SBMLDocument(*level)
     model = found.createModel()
+    add(
+        add(model.createUnitDefinition(), Id="substance").createUnit(),
+        Kind=libsbml.UNIT_KIND_ITEM,
+        Exponent=1,
+        Scale=0,
+        Multiplier=1,
+    )
     add(model.createCompartment(), Id="cell", Size=2.0, Constant=True)
     for name, concentration in (("A", 10.0), ("B", 1.5), ("E", 4.0)):
         add(
@@ -80,7 +87,7 @@ def test_concentrations_boundary_species_functions_and_rules(load, level):
 @pytest.mark.parametrize(
     ("law", "value"),
     [
-        ("k * piecewise(1, A < 5, 2, A < 20 && B > 1, 3)", 1.0),
+        ("k * piecewise(0, A < 5, 2, A < 20 && B > 1, 3)", 1.0),
         ("k * root(3, A - 2) * log10(A) * ln(exponentiale) * sqrt(4)", 2.0),
         ("k * -(-A)^1 * abs(-pi) / pi", 5.0),
     ],
@@ -146,6 +153,7 @@ def test_other_parts_that_are_refused_by_name(load):
             load(text)
 
 
+@pytest.mark.filterwarnings("ignore:The law of")  # random laws ignore their reactants
 @pytest.mark.parametrize("seed", range(12))
 def test_export_then_import_keeps_the_likelihood(load, seed):
     case = random_network(seed)
@@ -182,7 +190,8 @@ def test_the_stochastic_test_suite(number):
 
 @needs_suite
 def test_a_level_2_model_from_biomodels():
-    network = pf.ReactionNetwork.from_file(SUITE / "vilar_oscillator.xml")
+    with pytest.warns(UserWarning, match="the default of Level 2"):  # its numbers are counts, but it does not say so
+        network = pf.ReactionNetwork.from_file(SUITE / "vilar_oscillator.xml")
     assert (len(network.species), len(network.parameters)) == (9, 16)
     found = network.simulate(times=[0, 5], random_seed=1)
     assert ((found["DA"] + found["DAp"]) == 1).all()

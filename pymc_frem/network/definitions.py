@@ -1,0 +1,68 @@
+"""Lines of the form `name = expression`, which may come in any order."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from graphlib import CycleError, TopologicalSorter
+from typing import NamedTuple
+
+from pymc_frem import _limits
+from pymc_frem._errors import ModelError
+from pymc_frem.network.expression import Expression, fold, names, substitute
+from pymc_frem.network.printing import as_text
+
+
+class Definition(NamedTuple):
+    number: int
+    line: str
+    name: str
+    expression: Expression
+
+
+@contextmanager
+def at_line(number: int, line: str) -> Iterator[None]:
+    try:
+        yield
+    except ModelError as problem:
+        shown = line if len(line) <= 120 else line[:117] + "..."
+        raise ModelError(f"Line {number}, {shown!r}: {problem}.") from None
+
+
+def _in_order(first: Mapping[str, Definition]) -> list[Definition]:
+    """Each definition after those that it uses."""
+    uses = {name: [used for used in names(entry.expression) if used in first] for name, entry in first.items()}
+    try:
+        return [first[name] for name in TopologicalSorter(uses).static_order()]
+    except CycleError as problem:
+        entry = min(first[name] for name in problem.args[1])
+        with at_line(entry.number, entry.line):
+            raise ModelError(f"{entry.name!r} is defined through itself") from None
+
+
+def resolve(
+    definitions: Sequence[Definition], given: Mapping[str, float]
+) -> tuple[dict[str, float], dict[str, Expression], dict[str, Expression]]:
+    """All constants, and the other names' expressions, both as written and with no such name left inside."""
+    first: dict[str, Definition] = {}
+    for entry in definitions:
+        if entry.name not in given:
+            first.setdefault(entry.name, entry)
+    numbers, expanded = dict(given), dict[str, Expression]()
+    for number, line, name, expression in _in_order(first):
+        with at_line(number, line):
+            whole = substitute(expression, expanded)
+            if isinstance(value := fold(whole, numbers), float):
+                numbers[name] = value
+            else:
+                expanded[name] = whole
+            if len(expanded) > _limits.REACTIONS:
+                raise ModelError(f"the limit is {_limits.REACTIONS} named expressions")
+    for number, line, name, expression in definitions:
+        if name in first and number == first[name].number:
+            continue
+        with at_line(number, line):
+            if name in numbers and fold(expression, numbers) != numbers[name]:
+                raise ModelError(f"{name!r} is already {as_text(numbers[name])}")
+            if name in expanded and expression != first[name].expression:
+                raise ModelError(f"{name!r} is already defined on line {first[name].number}")
+    constants = {name: numbers[name] for name in (*given, *first) if name in numbers}
+    return constants, {name: entry.expression for name, entry in first.items() if name in expanded}, expanded

@@ -1,0 +1,127 @@
+"""Warnings for a law that is positive while its reaction lacks a reactant, and so is overruled.
+
+A plain loss such as `X => 0 @ k` is exempt, because stopping at 0 is all that it can mean. So is a law such as
+`k * A^2` for `2 A`, which is positive one short of a pair, unless that keeps the reaction from ever firing.
+"""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_frem.network.expression import Expression, evaluate, fold, names
+from pymc_frem.network.reactions import Reaction
+from pymc_frem.network.tables import Tables
+
+_ROUNDING = 1e-12  # of a law's largest value; what is left of `total - B / volume` where it should be 0
+_MANY = 1e9  # beyond the total of any law like `N - S`, which stands for another species
+_STRIDES = 300  # of a tour; enough to get through a cascade of a few dozen reactions
+_LONGEST = 20  # firings in one stride of a reaction that uses nothing up
+_DRAINS = 4  # reactions that are tried for using one reactant up
+_SHOWN = 3  # reactions in one warning
+
+
+class Shortage(NamedTuple):
+    reaction: int
+    species: str
+    held: int  # the count at which the law is overruled
+
+
+class Shortages:
+    """The reactants of `tables` whose absence a law may ignore, apart from those of the reactions in `skipped`."""
+
+    def __init__(
+        self,
+        tables: Tables,
+        reactions: Sequence[Reaction],
+        constants: Mapping[str, float],
+        skipped: Collection[int] = (),
+    ) -> None:
+        self.tables = tables
+        self.suspects: list[tuple[int, int, Expression]] = []
+        for j, reaction in enumerate(reactions):
+            if reaction.mass_action or j in skipped:
+                continue
+            law = fold(reaction.factor, constants)
+            changed = {name for name, _ in set(reaction.reactants) ^ set(reaction.products)}
+            for name, _ in reaction.reactants:
+                s = tables.species.index(name)
+                if changed != {name} or tables.jumps[j, s] > 0:
+                    self.suspects.append((j, s, law))
+
+    def _positive(self, law: Expression, states: np.ndarray) -> np.ndarray:
+        counts = {name: states[:, self.tables.species.index(name)] for name in set(names(law))}
+        with np.errstate(all="ignore"):
+            values = np.broadcast_to(evaluate(law, counts), len(states))
+        values = np.where(np.isfinite(values), values, 0.0)
+        return (values > _ROUNDING * values.max(initial=0.0)) & ~np.isnan(sum(counts.values()))
+
+    def _among(self, j: int, s: int, law: Expression, states: np.ndarray) -> Iterator[Shortage]:
+        tables, counts = self.tables, states[:, s]
+        made = (np.delete(tables.jumps[:, s], j) > 0).any()
+        stuck = not made and not (counts >= tables.reactants[j, s]).any()
+        short = counts < (tables.reactants[j, s] if stuck else 1)
+        if short.any() and (found := counts[short & self._positive(law, states)]).size:
+            yield Shortage(j, tables.species[s], int(found[0]))
+
+    def at(self, states: np.ndarray) -> list[Shortage]:
+        """Those that occur at these states (n, species), in which NaN is an unknown count."""
+        return [found for suspect in self.suspects for found in self._among(*suspect, states)]
+
+    def from_any_start(self, *, used_up: bool) -> list[Shortage]:
+        """Those of reactants that can fall to 0, whatever the other counts are.
+
+        Unless `used_up` is set, only reactants that the reaction gives back count: it could fire without them.
+        """
+        found = []
+        for j, s, law in self.suspects:
+            if (self.tables.jumps[:, s] < 0).any() and (used_up or self.tables.jumps[j, s] >= 0):
+                states = np.maximum(self.tables.reactants[j], [[1.0], [_MANY]])
+                states[:, s] = 0.0
+                if all(self._positive(law, state[None]).item() for state in states):
+                    found.append(Shortage(j, self.tables.species[s], 0))
+        return found
+
+    def from_start(self, start: np.ndarray) -> list[Shortage]:
+        """Those that occur on a tour from `start`, which keeps every total that the network conserves."""
+        if not self.suspects:
+            return []
+        jumps, generator, tour = self.tables.jumps, np.random.default_rng(0), [start]
+        for _ in range(_STRIDES):
+            if not (able := np.flatnonzero((tour[-1] >= self.tables.reactants).all(axis=1))).size:
+                break
+            j = generator.choice(able)
+            tour.append(tour[-1] + jumps[j] * np.ceil(self._firings(j, tour[-1][None]) * generator.random()))
+        states, found = np.array(tour), list[Shortage]()
+        for j, s, law in self.suspects:
+            drains = sorted(np.flatnonzero(jumps[:, s] < 0), key=lambda i: i != j)[:_DRAINS]
+            drained = [states + self._firings(i, states)[:, None] * jumps[i] for i in drains]
+            found += self._among(j, s, law, np.vstack([states, *drained]))
+        return found
+
+    def _firings(self, j: int, states: np.ndarray) -> np.ndarray:
+        """How often reaction j can fire in a row from each state."""
+        spare, jump = states - self.tables.reactants[j], self.tables.jumps[j]
+        most = (spare[:, jump < 0] // -jump[jump < 0]).min(axis=1) + 1 if (jump < 0).any() else _LONGEST
+        return np.where((spare >= 0).all(axis=1), most, 0.0)
+
+
+def describe(found: Sequence[Shortage], reactions: Sequence[Reaction], ids: Sequence[str] = ()) -> str:
+    """The warning. `ids` names the reactions of an SBML file."""
+    places = [
+        f"{f'{ids[j]!r} ({reactions[j].equation})' if ids else repr(reactions[j].line)} is positive at {name} = {held}"
+        for j, name, held in found[:_SHOWN]
+    ]
+    more = f" ({len(found) - _SHOWN} more are like it)" if len(found) > _SHOWN else ""
+    name = found[0].species
+    need = dict(reactions[found[0].reaction].reactants)[name]
+    way = (
+        'set boundaryCondition="true" on a species that is an endless source, or make the part that needs no '
+        f"{name} a reaction without that reactant"
+        if ids
+        else f"take {name} off the left side and keep only the net change, as in `0 => X @ k` or `S => I @ ...`"
+    )
+    return (
+        f"The law of {', and that of '.join(places)}{more}, but a reaction never fires while a reactant is missing. "
+        f"If it should fire there, {way}. If it should stop, multiply the law by ({name} >= {need}) to say so."
+    )
