@@ -100,5 +100,5 @@ def read_result(result: Any) -> Stored:
         raise ValueError(
             f"This result has the format version {fit.attrs['format_version']}, which needs a later pymc_frem."
         )
-    network = ReactionNetwork(fit.attrs["network"], combinatorial=bool(fit.attrs["combinatorial"]))
+    network = ReactionNetwork._again(fit.attrs["network"], combinatorial=bool(fit.attrs["combinatorial"]))
     return Stored(network, fit, data)
