@@ -113,6 +113,7 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
             f"{listed(network.species)}; `Observations` takes `columns` to rename one, and `path` to tell paths apart.",
             UserWarning,
         )
+    network._check_data(series.tables, series.path, series.values, series.exact, series.initial)
     return series
 
 
