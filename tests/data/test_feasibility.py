@@ -121,6 +121,7 @@ def networks(draw, *, growing):
     return ReactionNetwork(lines)
 
 
+@pytest.mark.filterwarnings("ignore:The law of")  # random laws ignore their reactants
 @settings(max_examples=60, derandomize=True, deadline=None)
 @given(networks(growing=True), st.integers(0, 2**32))
 def test_simulated_data_are_never_refused(network, seed):
@@ -138,6 +139,7 @@ def test_simulated_data_are_never_refused(network, seed):
     ) is not False
 
 
+@pytest.mark.filterwarnings("ignore:The law of")  # random laws ignore their reactants
 @settings(max_examples=60, derandomize=True, deadline=None)
 @given(networks(growing=False), st.integers(0, 2**32))
 def test_on_a_finite_space_the_verdict_is_that_of_enumeration(network, seed):

@@ -40,6 +40,7 @@ def test_lanes_and_scalars_agree(reverse):
         assert not stack[-1].any()
 
 
+@pytest.mark.filterwarnings("ignore:The law of")  # random laws ignore their reactants
 @pytest.mark.parametrize("seed", range(20))
 def test_factors_match_the_oracle_forward_and_in_reverse(seed):
     case = random_network(seed)

@@ -60,6 +60,7 @@ def assert_bridge(paths, target, c, oracle, factors, start, end, t):
     assert (np.abs(terms.mean(axis=0) - exact) <= 5 * error + 10 * weights.max() / len(terms)).all()
 
 
+@pytest.mark.filterwarnings("ignore:The law of")  # random laws ignore their reactants
 @pytest.mark.parametrize("tilted", [False, True])
 @pytest.mark.parametrize("reverse", [False, True])
 @pytest.mark.parametrize("seed", range(10))

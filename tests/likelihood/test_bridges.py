@@ -88,6 +88,7 @@ def test_bridges_of_immigration_and_death(start, end, duration):
     assert_marginals_are_exact(bridges, ORACLE, start, end, duration)
 
 
+@pytest.mark.filterwarnings("ignore:The law of")  # random laws ignore their reactants
 @pytest.mark.parametrize("likely", [True, False])
 @pytest.mark.parametrize("seed", range(8))
 def test_bridges_of_random_networks(seed, likely):

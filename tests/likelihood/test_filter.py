@@ -59,6 +59,7 @@ def test_loglik_agrees_with_the_dense_filter(design, method):
     check(DESIGNS[design](), method)
 
 
+@pytest.mark.filterwarnings("ignore:The law of")  # random laws ignore their reactants
 @pytest.mark.parametrize("method", ["exact", "frem"])
 @pytest.mark.parametrize("seed", [0, 19, 21, 32])  # later rows rule out states that fit the earlier ones
 def test_hidden_species_of_random_networks(seed, method):

@@ -46,6 +46,7 @@ def test_probabilities_far_below_the_smallest_double(ends, rate):
     assert abs(got.value - truth) <= 5 * got.mcse + 1e-9
 
 
+@pytest.mark.filterwarnings("ignore:The law of")  # random laws ignore their reactants
 @pytest.mark.parametrize("seed", range(25))
 def test_both_likelihoods_agree_with_a_matrix_exponential(seed):
     case = random_network(seed)

@@ -104,6 +104,7 @@ def test_the_e_step_of_immigration_and_death(meeting):
     assert_e_step(network, {"a": 3.0, "b": 0.5}, oracle, propensities, [[4], [8]], 1.0, meeting)
 
 
+@pytest.mark.filterwarnings("ignore:The law of")  # random laws ignore their reactants
 @pytest.mark.parametrize("seed", range(6))
 def test_the_e_step_of_random_networks(seed):
     drawn = random_network(seed)

@@ -55,6 +55,7 @@ def test_dimerisation_conventions(combinatorial, expected):
     assert_frequencies(np.sum(data.A.values == 2), 40_000, expected)
 
 
+@pytest.mark.filterwarnings("ignore:The law of")  # random laws ignore their reactants
 @pytest.mark.parametrize("seed", range(20))
 def test_random_networks_follow_the_master_equation(seed):
     case = random_network(seed)
