@@ -90,11 +90,11 @@ class Shortages:
         for _ in range(_STRIDES):
             if not (able := np.flatnonzero((tour[-1] >= self.tables.reactants).all(axis=1))).size:
                 break
-            j = generator.choice(able)
-            tour.append(tour[-1] + jumps[j] * np.ceil(self._firings(j, tour[-1][None]) * generator.random()))
+            fired = int(generator.choice(able))
+            tour.append(tour[-1] + jumps[fired] * np.ceil(self._firings(fired, tour[-1][None]) * generator.random()))
         states, found = np.array(tour), list[Shortage]()
         for j, s, law in self.suspects:
-            drains = sorted(np.flatnonzero(jumps[:, s] < 0), key=lambda i: i != j)[:_DRAINS]
+            drains = sorted(np.flatnonzero(jumps[:, s] < 0).tolist(), key=lambda i: i != j)[:_DRAINS]
             drained = [states + self._firings(i, states)[:, None] * jumps[i] for i in drains]
             found += self._among(j, s, law, np.vstack([states, *drained]))
         return found
