@@ -1,23 +1,79 @@
 """Several results side by side."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymc_frem._errors import warn
 from pymc_frem.assess.nesting import ratio_tests
 from pymc_frem.assess.summary import tabulate
-from pymc_frem.results.stored import is_fit, read_result
+from pymc_frem.data.clock import SECONDS
+from pymc_frem.results.evidence import Evidence, evidence_of, srns_in
+from pymc_frem.results.stored import Stored, is_fit, read_result
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+_SHORT_UNITS = {"ms": "milliseconds", "m": "minutes", "hr": "hours", "hrs": "hours", "wk": "weeks", "secs": "seconds"}
+
+
+def _unit(evidence: Evidence) -> str | None:
+    """A header may abbreviate the unit."""
+    if not (word := (evidence.unit or "").casefold()):
+        return None
+    return _SHORT_UNITS.get(word) or next((name for name in SECONDS if name.startswith(word[:3])), word.rstrip("s"))
+
+
+def _difference(one: Evidence, other: Evidence) -> str | None:
+    if one.measured == other.measured:
+        if one.given > other.opening or other.given > one.opening:
+            return "one takes the first counts as given, and the other explains them from an earlier start"
+        return None
+    if one.scored == other.scored:  # `initial` may stand in for a first row
+        return "their first rows differ" if one.given == other.given else None
+    if one.count != other.count:
+        return f"they have {one.count:,} and {other.count:,} measurements"
+    return "their counts or times differ"
+
+
+def _other_clock(one: Evidence, other: Evidence) -> bool:
+    spans = (one.span, other.span) if one.measured == other.measured else (one.scored_span, other.scored_span)
+    return not np.isclose(*spans, rtol=1e-6, atol=0.0) or len({_unit(one), _unit(other)} - {None}) > 1
+
+
+def _check_data(results: Mapping[str, Any], fits: Mapping[str, Stored], parameters: Mapping[str, set[str]]) -> None:
+    """A posterior's data are known if it has one SRN."""
+    known = {}
+    for name, result in results.items():
+        if name in fits:
+            known[name] = evidence_of(fits[name].series)
+        elif len(srns := list(srns_in(result).values())) == 1:
+            known[name] = srns[0][1]
+    faults: dict[str, str] = {}  # at most one for each result
+    for (a, one), (b, other) in itertools.combinations(known.items(), 2):
+        if difference := _difference(one, other):
+            aic = " Their `loglik` and `aic` cannot be compared." * (a in fits and b in fits)
+            faults.setdefault(b, f"The data differ between {a!r} and {b!r}: {difference}.{aic}")
+        elif parameters[a] & parameters[b] and _other_clock(one, other):
+            units = f" ({one.unit} and {other.unit})" if one.unit and other.unit and one.unit != other.unit else ""
+            faults.setdefault(
+                b,
+                f"The data differ between {a!r} and {b!r} in their unit of time{units}, so their rates cannot be "
+                "compared as they stand. The unit does not change `loglik` or `aic`.",
+            )
+    if faults:
+        warn("\n".join(faults.values()), UserWarning)
 
 
 def compare(results: Mapping[str, Any], *, var_names: Sequence[str] | None = None) -> "pd.DataFrame":
     """The `summary` of each of the named `results`, in one table indexed by parameter and result.
 
     Any mix of `fit_frem`, `fit_exact` and `pm.sample` results will do. `loglik` and `aic` are NaN for a posterior. An
-    AIC means something only beside others for the same data.
+    AIC means something only beside others for the same data, so a warning says if the results' data differ, or if
+    they give one parameter in different units of time.
 
     Where one fit's model is a special case of another's, on the same data, the larger one's rows also hold their
     likelihood-ratio test: the smaller's name in `against`, the statistic `lr` with its Monte Carlo error `lr_mcse`,
@@ -35,6 +91,8 @@ def compare(results: Mapping[str, Any], *, var_names: Sequence[str] | None = Non
         tables[name] = table.assign(**{key: table.attrs.get(key, np.nan) for key in ("loglik", "aic")})
         tables[name].attrs = {}
     fits = {name: read_result(result) for name, result in results.items() if is_fit(result)}
+    if len(results) > 1:
+        _check_data(results, fits, {name: set(table.index) for name, table in tables.items()})
     for name, test in ratio_tests(fits).items():
         tables[name] = tables[name].assign(**test)
     joined = pd.concat(tables, names=["result", "parameter"]).swaplevel()

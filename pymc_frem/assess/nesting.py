@@ -93,7 +93,13 @@ def ratio_tests(fits: Mapping[str, Stored]) -> dict[str, dict[str, Any]]:
                 continue
             statistic = 2 * (large.fit["loglik"].item() - small.fit["loglik"].item())
             error = 2 * np.hypot(large.fit["loglik_mcse"].item(), small.fit["loglik_mcse"].item())
-            if statistic < -4 * error - 0.01:
+            if not np.isfinite(statistic + error):
+                warn(
+                    f"There is no test of {name!r} against {other!r}, as one of them has no log-likelihood with a "
+                    "known error. Finish that fit first."
+                )
+                statistic = np.nan
+            elif statistic < -4 * error - 0.01:
                 warn(f"{name!r} fits worse than its special case {other!r}, so it is not at its maximum. Fit it again.")
                 statistic = np.nan
             degrees = len(large.names) - len(small.names)

@@ -5,12 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_frem.results.containers import ERROR_SUFFIX, ESTIMATE_STAT, group
+from pymc_frem.results.containers import ERROR_SUFFIX, ESTIMATE_STAT, FULL_LOAD, group
+from pymc_frem.results.evidence import srns_in
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _ERROR_LIMIT, _SHARE_LIMIT = 0.5, 0.01
+# A draw is near the exact solver's edge within half an SD of the log load, and at most a factor of 2. If a hundredth of
+# a normal posterior is that near, about half as much is cut off.
+_NEAR_SD, _NEAR_FACTOR = 0.5, 2.0
 
 
 def posterior_rows(posterior: "xr.Dataset") -> dict[str, list[float]]:
@@ -36,6 +40,21 @@ def posterior_rows(posterior: "xr.Dataset") -> dict[str, list[float]]:
     return rows
 
 
+def _edge_faults(name: str, loads: np.ndarray) -> list[str]:
+    """Proposals beyond the exact solver's reach are mostly rejected, so the sign of a cut is draws just short of it."""
+    logs, beyond = np.log(loads[(loads > 0) & (loads < np.inf)]), np.mean(loads == np.inf)
+    margin = min(_NEAR_SD * logs.std(), np.log(_NEAR_FACTOR)) if logs.size else 0.0
+    near = np.sum(logs >= -margin) / loads.size
+    if not beyond and near <= _SHARE_LIMIT:
+        return []
+    return [
+        f"The posterior presses on the edge of the exact likelihood of {name!r}, and is cut off there: {near:.1%} of "
+        f"the draws are near rates too fast to solve, and {beyond:.1%} are beyond, where only a rough stand-in is used. "
+        "If such rates are not plausible, tighten the priors and check the unit of time. Otherwise make the SRN again "
+        "with `around=` this run, which moves the edge."
+    ]
+
+
 def posterior_faults(result: Any, posterior: "xr.Dataset") -> list[str]:
     """Why the draws may not be from the exact posterior."""
     stats = group(result, "sample_stats")
@@ -44,11 +63,25 @@ def posterior_faults(result: Any, posterior: "xr.Dataset") -> list[str]:
             return [
                 f"{share:.0%} of the proposals had rates too fast to simulate, and were refused. Tighten the priors."
             ]
+        if (share := float(np.mean(~np.isfinite(stats[ESTIMATE_STAT].values)))) > 0:
+            return [
+                f"In {100 * share:.2g}% of the draws a chain was at a point with no estimate of the likelihood. Tune "
+                "for longer, or raise `paths`."
+            ]
         return []
-    faults = []
+    faults = [
+        f"{name!r} uses a particle filter, and this sampler took its rough estimate from one fixed seed as exact. "
+        "Sample with `step=pf.PseudoMarginal()`."
+        for name, (likelihood, _) in srns_in(result).items()
+        if likelihood == "filter"
+    ]
     for name in map(str, posterior.data_vars):
+        if not name.endswith(ERROR_SUFFIX):
+            continue
         errors = posterior[name].values
-        if name.endswith(ERROR_SUFFIX) and (share := np.mean(~(errors <= _ERROR_LIMIT))) > _SHARE_LIMIT:
+        if ((errors <= FULL_LOAD) | (errors == np.inf)).all():
+            faults += _edge_faults(name.removesuffix(ERROR_SUFFIX), errors / FULL_LOAD)
+        elif (share := np.mean(~(errors <= _ERROR_LIMIT))) > _SHARE_LIMIT:
             faults.append(
                 f"{share:.0%} of the draws left the range of the banks of {name.removesuffix(ERROR_SUFFIX)!r}: their "
                 f"log-likelihood has a Monte Carlo error above {_ERROR_LIMIT} (median {np.median(errors):.2g}, largest "

@@ -32,8 +32,15 @@ class Residuals:
 
     def __repr__(self) -> str:
         verdict = "rejects" if self.p_value <= 0.05 else "does not reject"
+        overall = f"The overall test {verdict} the model at the 5% level: p = {self.p_value:.2g}."
+        if np.isnan(self.p_value):
+            overall = (
+                "There is no overall test, and so no verdict on the model. None of the checks has anything left to "
+                "test: the fit itself makes them hold, or the predictions do not vary. It takes more intervals in "
+                "which something happens."
+            )
         return (
-            f"The overall test {verdict} the model at the 5% level: p = {self.p_value:.2g}.\n\n"
+            f"{overall}\n\n"
             f"p-values of its parts:\n{self.checks.to_string(na_rep='-', float_format='{:.2g}'.format)}\n\n"
             f"The most surprising intervals:\n{self.surprising.head(5).to_string(index=False)}"
         )
@@ -63,7 +70,8 @@ def residuals(result: Any, *, draws: int = 2000, random_seed: RandomSeed = None)
         A row for each interval and measured species: `observed`, the mean `predicted`, the randomised place `pit`, the
         `residual`, and `tail`, twice the chance of a value at least so far out on its side.
     p_value
-        Of the overall test, which allows for the estimation of the rates and for making many checks.
+        Of the overall test, which allows for the estimation of the rates and for making many checks. It is NaN
+        if no check has anything left to test.
     checks
         The p-value of each check for each species; NaN where the fit itself makes it hold.
     surprising

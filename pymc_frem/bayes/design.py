@@ -22,6 +22,7 @@ from pymc_frem.likelihood.sampled import budget_for
 from pymc_frem.likelihood.spaces import TooLarge
 from pymc_frem.likelihood.unbiased import Unbiased
 from pymc_frem.network.network import ReactionNetwork
+from pymc_frem.results.containers import FULL_LOAD
 
 Engine = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, float]]
 
@@ -126,7 +127,7 @@ class Design:
             return np.full(n, -np.inf), np.zeros((n, rates.shape[1])), np.array(0.0)
         if np.array_equal(value, self.observed):
             logp, slope, error = self._engine(rates[self._row])
-            logp, slope = logp[rows], slope[rows]
+            logp, slope, error = logp[rows], slope[rows], error * (1.0 if self._ladder is None else FULL_LOAD)
         else:
             (logp, slope), error = self._elsewhere(rates, value), 0.0
         own = rates[self.row_of_term]

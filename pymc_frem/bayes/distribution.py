@@ -16,10 +16,12 @@ from pymc_frem._workers import RandomSeed, Seed
 from pymc_frem.bayes.design import Design, Options
 from pymc_frem.bayes.graphs import as_matrix, known_value, rates_in
 from pymc_frem.bayes.hidden import HiddenDesign
+from pymc_frem.bayes.labels import by_path
 from pymc_frem.bayes.ops import SRNLogp, SRNVariable
-from pymc_frem.data.series import bind
+from pymc_frem.data.series import Series, bind
 from pymc_frem.network.network import ReactionNetwork, check_names
 from pymc_frem.results.containers import ERROR_SUFFIX
+from pymc_frem.results.evidence import NO_UNIT, RECORD_SUFFIX, SPAN_SUFFIX, UNIT_SUFFIX, evidence_of
 
 log = logging.getLogger("pymc.frem")  # a child of PyMC's, so it is shown and silenced with it
 
@@ -38,13 +40,14 @@ class SRN(Discrete):
     name, network
         The variable's name in the model, and its `ReactionNetwork`.
     rates
-        For each parameter a number or a PyTensor expression: a scalar, or a vector with an entry for each path. The
-        paths are in the order of the model's coordinate `<name>_path`.
+        For each parameter a number or a PyTensor expression: a scalar, or a vector with an entry for each path. A
+        vector whose dim has the paths' labels is matched by label, and so is a dict, a Series or a DataArray. Any other
+        is in the order of the model's coordinate `<name>_path`.
     observed
         `Observations`, or a file, DataFrame or Dataset for them.
     likelihood
-        "exact" solves the master equation. "frem" weighs fixed banks of forward-reverse paths, and records each draw's
-        Monte Carlo error as `<name>_loglik_mcse`. "auto" chooses by cost, and logs its choice.
+        "exact" solves the master equation. "frem" weighs fixed banks of forward-reverse paths. Both record each
+        draw's error as `<name>_loglik_mcse`, which `summary` checks. "auto" chooses by cost, and logs its choice.
     around
         For "frem": an earlier run of the same model, over whose draws the banks are spread. By default they are spread
         around the maximum-likelihood estimate.
@@ -71,7 +74,7 @@ class SRN(Discrete):
         if not (names := series.instruments.names):
             raise ModelError("The network has no parameter. Give a rate a name, as in `X -> 0 @ k`.")
         check_names(rates, names, "rates")
-        columns = [_column(key, rates[key], series.labels) for key in names]
+        columns = [_column(key, rates[key], series.labels, model) for key in names]
         per_path = any(column.ndim for column in columns)
         matrix = as_matrix(columns, len(series.labels))
         options = Options(
@@ -102,7 +105,8 @@ class SRN(Discrete):
         # PyMC squeezes signed integers through 32 bits, and leaves unsigned ones alone.
         value = design.observed.astype(np.uint64 if design.dtype == "int64" else float)
         variable = model.register_rv(variable, name, observed=value, dims=dims)
-        if design.likelihood == "frem":
+        _record(name, series, design.likelihood, model)
+        if design.likelihood == "frem" or (design.likelihood == "exact" and np.isnan(options.known).any()):
             pm.Deterministic(name + ERROR_SUFFIX, SRNLogp(design)(matrix, design.observed)[2])
         return variable
 
@@ -111,7 +115,17 @@ class SRN(Discrete):
         raise TypeError("An SRN is made from its data, inside a model: `SRN(name, network, rates=..., observed=...)`.")
 
 
-def _column(name: str, given: Any, labels: np.ndarray) -> Any:
+def _record(name: str, series: Series, likelihood: str, model: Any) -> None:
+    """State the unit of time and what the data were. Labels are the only text that PyMC carries into a result."""
+    evidence, prefix = evidence_of(series), model.name_for(name)
+    coords = {prefix + UNIT_SUFFIX: [evidence.unit or NO_UNIT], prefix + RECORD_SUFFIX: [evidence.label(likelihood)]}
+    model.add_coords(coords)
+    pm.Data(name + SPAN_SUFFIX, np.full((1, 1), evidence.span), dims=tuple(coords))
+
+
+def _column(name: str, given: Any, labels: np.ndarray, model: Any) -> Any:
+    if hasattr(getattr(given, "type", None), "dims"):  # a variable of `pymc.dims`
+        given = given.values
     if hasattr(given, "keys"):  # a dict or a Series says which path each number belongs to
         check_names(given, labels.tolist(), f"rates[{name!r}]")
         given = [given[label] for label in labels.tolist()]
@@ -124,6 +138,8 @@ def _column(name: str, given: Any, labels: np.ndarray) -> Any:
             raise ModelError(f"The rate {name!r} must be a number or a PyTensor expression, not {given!r}.") from None
     if isinstance(column, pt.TensorConstant) and not ((column.data >= 0) & (column.data < np.inf)).all():
         raise ModelError(f"The rate {name!r} must be finite and not negative, not {given!r}.")
+    if column.ndim == 1:
+        column = by_path(name, given, column, labels, model)
     if column.ndim > 1 or (column.ndim and column.type.shape[0] not in (None, len(labels))):
         raise ModelError(
             f"The rate {name!r} has the shape {column.type.shape}. It must be a scalar, or have one entry for each of "

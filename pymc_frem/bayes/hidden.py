@@ -18,6 +18,7 @@ from pymc_frem.likelihood.filter_engines import FilterLadder, UnbiasedFilter
 from pymc_frem.likelihood.filtering import Filter
 from pymc_frem.likelihood.spaces import TooLarge
 from pymc_frem.network.network import ReactionNetwork
+from pymc_frem.results.containers import FULL_LOAD
 
 MISSING = -1.0  # in the observed value, where PyMC would impute a NaN; the likelihood never reads it
 _AFFORDABLE = 3e7
@@ -102,8 +103,8 @@ class HiddenDesign:
             logp = self._rough.pieces(values[0], self.options.seed.child("logp"))
             return np.where(logp > -np.inf, logp, -1e30), flat * np.nan, np.array(np.nan)
         own = values[self.row_of_term]
-        (logp, slope), scale = self._ladder(own), self.instruments.slope(own)
-        return logp, np.divide(slope, scale, out=flat, where=scale > 1e-290), np.array(0.0)
+        (logp, slope, load), scale = self._ladder(own), self.instruments.slope(own)
+        return logp, np.divide(slope, scale, out=flat, where=scale > 1e-290), np.array(FULL_LOAD * load)
 
     def simulate(self, rates: np.ndarray, entropy: int) -> np.ndarray:
         """Measurements of every cell, also those that are missing in the data."""

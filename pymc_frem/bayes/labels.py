@@ -222,7 +222,9 @@ class _Reader:
 
 
 def _places(op: Any, source: Any, indices: Sequence[Any], axes: _Axes, k: int) -> np.ndarray | None:
-    shape = [size if axis.labels is None else len(axis.labels) for axis, size in zip(axes, source.type.shape, strict=True)]
+    shape = [
+        size if axis.labels is None else len(axis.labels) for axis, size in zip(axes, source.type.shape, strict=True)
+    ]
     if None in shape:
         return None
     try:

@@ -1,6 +1,7 @@
 """The two filters in the forms that samplers need: a pure function of the parameters, and an unbiased estimate."""
 
 import copy
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from pymc_frem.likelihood.exact import thickness
 from pymc_frem.likelihood.exact_filter import Chain
 from pymc_frem.likelihood.filtering import Filter
 from pymc_frem.likelihood.gaussian import Gaussian
-from pymc_frem.likelihood.ladder import LEAK, REACH, RUNGS, Misses
+from pymc_frem.likelihood.ladder import LEAK, REACH, RUNGS, Misses, demand, size_of
 from pymc_frem.likelihood.master import Solution
 from pymc_frem.likelihood.spaces import TooLarge, all_counts, surround
 from pymc_frem.likelihood.sweeps import MOST_PARTICLES, Aim, Sweeper
@@ -48,28 +49,37 @@ class FilterLadder:
         own = (firings - exposure * self.tables.reaction_rates(values[: self._rates])) @ self.tables.membership
         return float(solution.logp.sum()), np.append(own, score[self._rates :])
 
-    def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For `values` (pieces, parameters): logp (pieces,), and its derivatives in their logs."""
+    def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """For `values` (pieces, parameters): logp (pieces,), its derivatives in their logs, and the load."""
         try:
-            logp, slope = zip(*(self._solve(piece, row) for piece, row in enumerate(values)), strict=True)
+            logp, slope, sizes = zip(*(self._solve(piece, row) for piece, row in enumerate(values)), strict=True)
             self._misses.reset()
-            return np.array(logp), np.array(slope)
+            return np.array(logp), np.array(slope), min(1.0, max(sizes) / self._room)
         except TooLarge:  # a steep bowl points the way back from absurd rates
             self._misses.count()
             away = np.log(np.maximum(values, 1e-300) / np.maximum(self._values, 1e-300))
             steps = np.array([len(self._rungs[piece, 0].piece.spaces) for piece in range(len(values))])[:, None]
-            return np.array([logp for logp, _ in self._anchors]) - (10 * steps * away**2).sum(
-                axis=1
-            ), -20 * steps * away
+            bowl = np.array([logp for logp, _ in self._anchors]) - (10 * steps * away**2).sum(axis=1)
+            return bowl, -20 * steps * away, np.inf
 
-    def _solve(self, piece: int, values: np.ndarray) -> tuple[float, np.ndarray]:
+    def _rung(self, piece: int, rung: int) -> Chain:
+        if rung == RUNGS:
+            raise TooLarge("the states that matter keep growing")
+        if (piece, rung) not in self._rungs:
+            self._rungs[piece, rung] = _widened(self._rungs[piece, rung - 1], thickness(self.tables) << rung)
+        return self._rungs[piece, rung]
+
+    def _size(self, piece: int, rung: int, values: np.ndarray) -> float:
+        pack, rates = self._rung(piece, rung).pack, self.tables.reaction_rates(values[: self._rates])
+        return float(size_of(pack, np.tile(rates, (len(pack.durations), 1))).max())
+
+    def _solve(self, piece: int, values: np.ndarray) -> tuple[float, np.ndarray, float]:
         for rung in range(RUNGS):
-            if (piece, rung) not in self._rungs:
-                self._rungs[piece, rung] = _widened(self._rungs[piece, rung - 1], thickness(self.tables) << rung)
-            chain = self._rungs[piece, rung]
+            chain = self._rung(piece, rung)
             found = chain.solve_once(values, self._room)
-            if not chain.leaks(found[0]).max() > LEAK:
-                return self._summary(values, *found)
+            if not (leak := chain.leaks(found[0]).max()) > LEAK:
+                above = partial(self._size, piece, rung + 1, values)
+                return *self._summary(values, *found), demand(self._size(piece, rung, values), leak, self._room, above)
         raise TooLarge("the states that matter keep growing")
 
 

@@ -4,6 +4,9 @@ A sampler must get one answer at a point, whatever it asked before. So the sets 
 each interval has a fixed ladder of ever larger sets, and uses the lowest that does not leak.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from pymc_frem import _limits
@@ -19,6 +22,26 @@ _PACES = (0.7, 1.0, 1.5)  # bridges take other routes at other speeds, and the f
 REACH = 100  # how many times its usual cost an interval may take
 _LEAST_ROOM = 10**6
 _PATIENCE = 1000
+_LOOK_AHEAD = 0.03  # the share of the room below which the next rung is taken to fit, and is not built to find out
+_LEAK_POWER = 0.1  # a leak grows about as the tenth power of the rates
+
+
+def size_of(pack: Pack, rates: np.ndarray) -> np.ndarray:
+    """About how many states times steps each stage needs at `rates` (stages, reactions)."""
+    states = np.diff(pack.stages)
+    total = np.einsum("sr,sr->s", pack.factors, np.repeat(rates, states, axis=0))
+    mean = np.maximum.reduceat(total, pack.stages[:-1]) * pack.durations
+    return states * (mean + 7 * np.sqrt(mean) + 10)
+
+
+def demand(size: float, leak: float, room: int, next_size: Callable[[], float]) -> float:
+    """The `size` of a solution, or more if it nearly leaks, as a slightly faster one will need the next rung."""
+    if size < _LOOK_AHEAD * room or (nearly := room * (leak / LEAK) ** _LEAK_POWER) <= size:
+        return size
+    try:
+        return max(size, min(nearly, next_size()))
+    except TooLarge:
+        return nearly
 
 
 class Misses:
@@ -66,40 +89,53 @@ class Ladder:
         self._misses = Misses()
 
     def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """For `values` (u, parameters): logp (u,), its derivatives in their logs, and its error."""
+        """For `values` (u, parameters): logp (u,), its derivatives in their logs, and the load.
+
+        The load is the share of the solver's reach that was used. It is inf where the value is only a stand-in.
+        """
         rates = self.tables.reaction_rates(values)
         there, known, firings, exposure = self._anchor
         change = np.log(np.maximum(rates, 1e-300) / np.maximum(there, 1e-300))
         fall = (firings * change - exposure * (rates - there)).sum(axis=1)
         # Solutions that improbable run on logarithms, which is many times slower.
-        absurd = (fall < -1e3 - 20 * firings.sum(axis=1)).any()
-        error = 0.0
+        absurdity = float((-fall / (1e3 + 20 * firings.sum(axis=1))).max())
         try:
-            logp, means = self._solve(rates, _LEAST_ROOM if absurd else self._room)
+            logp, means, size = self._solve(rates, _LEAST_ROOM if absurdity > 1 else self._room)
+            load = min(1.0, max(size / self._room, min(absurdity, size / _LEAST_ROOM)))
             self._misses.reset()
         except TooLarge:
             # Early in tuning a sampler tries absurd rates. EM's lower bound is cheap there, and points the way back.
-            logp, means, error = known + fall, np.hstack([firings, exposure]), np.inf
+            logp, means, load = known + fall, np.hstack([firings, exposure]), np.inf
             self._misses.count()
         firings, exposure = np.hsplit(means, 2)
-        return logp, (firings - exposure * rates) @ self.tables.membership, error
+        return logp, (firings - exposure * rates) @ self.tables.membership, load
 
-    def _solve(self, rates: np.ndarray, room: int) -> tuple[np.ndarray, np.ndarray]:
-        solution = self._pack.solve(rates, room=room)
-        for u in np.flatnonzero(solution.leak > LEAK).tolist():
-            piece = self._pieces[u]
-            for rung in range(RUNGS):
-                if (u, rung) not in self._rungs:
-                    space = piece.spaces[0]
-                    larger = regrown(
-                        self.tables, piece, np.ones(len(space.states), bool), thickness(self.tables) << rung
-                    )
-                    self._rungs[u, rung] = larger, Pack([larger])
-                piece, pack = self._rungs[u, rung]
+    def _rung(self, u: int, rung: int) -> Pack:
+        """The rungs of an interval are asked for in order."""
+        if rung == RUNGS:
+            raise TooLarge("the states that matter keep growing")
+        if (u, rung) not in self._rungs:
+            piece = self._rungs[u, rung - 1][0] if rung else self._pieces[u]
+            whole = np.ones(len(piece.spaces[0].states), bool)
+            larger = regrown(self.tables, piece, whole, thickness(self.tables) << rung)
+            self._rungs[u, rung] = larger, Pack([larger])
+        return self._rungs[u, rung][1]
+
+    def _solve(self, rates: np.ndarray, room: int) -> tuple[np.ndarray, np.ndarray, float]:
+        """logp, the means, and the most room that an interval demands."""
+        solution, sizes = self._pack.solve(rates, room=room), size_of(self._pack, rates)
+        leaks, above = solution.leak.copy(), np.zeros(len(rates), int)
+        for u in np.flatnonzero(leaks > LEAK).tolist():
+            for rung in range(RUNGS + 1):
+                pack = self._rung(u, rung)
                 better = pack.solve(rates[u : u + 1], room=room)
                 if better.leak[0] <= LEAK:
                     solution.logp[u], solution.means[u] = better.logp[0], better.means[0]
+                    sizes[u], leaks[u], above[u] = size_of(pack, rates[u : u + 1])[0], better.leak[0], rung + 1
                     break
-            else:
-                raise TooLarge("the states that matter keep growing")
-        return solution.logp, solution.means
+        for u in np.flatnonzero(sizes >= _LOOK_AHEAD * room).tolist():
+            sizes[u] = demand(sizes[u], leaks[u], room, partial(self._size, u, int(above[u]), rates))
+        return solution.logp, solution.means, float(sizes.max())
+
+    def _size(self, u: int, rung: int, rates: np.ndarray) -> float:
+        return float(size_of(self._rung(u, rung), rates[u : u + 1])[0])

@@ -1,8 +1,11 @@
 import io
+import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
+from scipy import stats
 
 import pymc_frem as pf
 from pymc_frem.results.containers import group, wrap
@@ -11,12 +14,12 @@ DIMS = ("chain", "draw")
 DRAWS = np.random.default_rng(1).normal(size=(2, 500, 3))
 
 
-def run(stats=None, **variables):
+def run(sample_stats=None, **variables):
     variables = {"beta": 1.6 + 0.1 * DRAWS[..., 0]} | variables
     posterior = xr.Dataset({name: ((*DIMS, "site")[: x.ndim], x) for name, x in variables.items()})
     groups = {"posterior": posterior.assign_coords(site=["north", "south"])}
-    if stats:
-        groups["sample_stats"] = xr.Dataset({name: (DIMS, x) for name, x in stats.items()})
+    if sample_stats:
+        groups["sample_stats"] = xr.Dataset({name: (DIMS, x) for name, x in sample_stats.items()})
     return wrap(groups, {})
 
 
@@ -103,3 +106,65 @@ def test_the_plot_uses_given_axes_and_marks_what_is_not_determined(sir_fit, plt)
     assert [text.get_text() for text in axes[0].texts] == ["not determined"]
     with pytest.raises(ValueError, match="must hold 2 axes"):
         pf.plot_compare({"frem": fit}, ax=axes[0])
+
+
+def test_a_pseudo_marginal_chain_without_an_estimate_warns():
+    estimates = np.where(np.arange(500) < 5, -np.inf, np.ones((2, 500)))
+    with pytest.warns(pf.ConvergenceWarning, match="In 1% of the draws a chain was at a point with no estimate"):
+        pf.summary(run({"loglik_estimate": estimates, "too_fast": estimates > 1}))
+
+
+ROWS = pd.DataFrame({"time": range(6), "X": [30, 22, 17, 11, 9, 6]})
+DATES = ROWS.assign(time=pd.date_range("2024-05-01", periods=6))
+NOISE = {"noise": {"X": pf.PoissonNoise()}}
+
+
+def fitted(rows=ROWS, network="X -> 0 @ k", **design):
+    return pf.fit_exact(pf.ReactionNetwork(network), pf.Observations(rows, **design), progressbar=False)
+
+
+@pytest.mark.parametrize(
+    ("other", "cause"),
+    [
+        ({"rows": ROWS[:4]}, "6 and 4 measurements. Their `loglik` and `aic` cannot"),
+        ({"rows": ROWS.replace({"X": {17: 18}})}, "counts or times differ"),
+        ({"rows": ROWS.replace({"time": {5: 6}})}, "counts or times differ"),
+        ({"rows": ROWS.replace({"X": {30: 31}})}, "first rows differ"),
+        ({"rows": ROWS.assign(path=list("aaabbb"))}, "counts or times differ"),
+        ({"rows": ROWS.assign(Y=30 - ROWS["X"]), "network": "X -> Y @ k"}, "6 and 12 measurements"),
+        ({"initial": {"X": 40}, "t0": -1}, "takes the first counts as given"),
+        ({"rows": DATES, "time_unit": "hours"}, r"unit of time \(days and hours\)"),
+    ],
+)
+def test_results_of_other_data_warn(other, cause, plt):
+    results = {"one": fitted(DATES), "other": fitted(**other)}
+    for show in (pf.compare, pf.plot_compare):
+        with pytest.warns(UserWarning, match=f"The data differ between 'one' and 'other'.*{cause}"):
+            show(results)
+
+
+def test_other_models_noises_and_starts_for_the_same_measurements_do_not_warn():
+    results = {
+        "plain": fitted(),
+        "dates": fitted(DATES),
+        "header": fitted(ROWS.rename(columns={"time": "time (d)"})),
+        "relabelled": fitted(ROWS[::-1].assign(time=ROWS["time"] + 0.1, path="a")),
+        "other law": fitted(network="X => 0 @ k * X * X"),
+        "renamed": fitted(network="Y -> Z @ k", columns={"X": "Y"}),
+        "no rate in common": fitted(DATES, "X -> 0 @ hourly", time_unit="hours"),
+        "noisy": fitted(**NOISE, initial={"X": 30}),
+        "uncertain start": fitted(**NOISE, initial={"X": stats.poisson(30)}),
+    }
+    assert len(pf.compare(results)) == len(results)
+    table = pf.compare({"row": results["plain"], "initial": fitted(ROWS[1:], initial={"X": 30}, t0=0)})
+    assert table["aic"].iloc[0] == pytest.approx(table["aic"].iloc[1])
+
+
+@pytest.mark.parametrize(("key", "value"), [("loglik", np.nan), ("loglik", -np.inf), ("loglik_mcse", np.nan)])
+def test_no_ratio_test_is_made_without_a_log_likelihood(key, value):
+    small = fitted()
+    small = wrap({"fit": group(small, "fit").assign({key: value}), "observed_data": group(small, "observed_data")}, {})
+    with warnings.catch_warnings(action="ignore"):
+        large = fitted(network=["X -> 0 @ k", "0 -> X @ birth"])
+    with pytest.warns(pf.ConvergenceWarning, match="no test of 'large' against 'small'"):
+        assert pf.compare({"small": small, "large": large})["p_value"].isna().all()

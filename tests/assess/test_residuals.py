@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,3 +98,13 @@ def test_a_fit_without_an_estimate_is_refused(verb, plt):
     network, data = pf.ReactionNetwork(["X -> 0 @ k", "Y -> 0 @ m"]), {"time": [0, 1], "X": [9, 5], "Y": [0, 0]}
     with pytest.raises(ValueError, match="no estimate of 'm'"):
         verb(pf.fit_exact(network, pd.DataFrame(data), **QUIET))
+
+
+def test_no_verdict_is_given_without_a_test(plt):
+    with warnings.catch_warnings(action="ignore"):  # nothing happens, so the rate is 0
+        fit = pf.fit_exact(DECAY, pd.DataFrame({"time": [0, 1, 2], "X": 5}), **QUIET)
+    found = pf.residuals(fit, draws=100, random_seed=1)
+    assert np.isnan(found.p_value)
+    assert repr(found).startswith("There is no overall test")
+    assert "reject" not in repr(found)
+    assert pf.plot_residuals(found)[0].get_title("left").startswith("No test")

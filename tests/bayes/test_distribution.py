@@ -94,7 +94,7 @@ def test_auto_chooses_by_cost_and_says_which(case, choice, caplog):
     with caplog.at_level(logging.INFO, "pymc.frem"), pm.Model() as model:
         pf.SRN("y", network, rates=answers["mle"], observed=data)
     assert f"uses the likelihood {choice!r}" in caplog.text
-    assert ("y_loglik_mcse" in model.named_vars) == (choice == "frem")
+    assert ("y_loglik_mcse" in model.named_vars) == (choice == "frem")  # fixed rates cannot reach the solver's edge
 
 
 @pytest.mark.parametrize("cell", [2.7, -1, np.inf, "many"])

@@ -11,7 +11,10 @@ from pymc_frem.results.stored import chosen
 
 
 def plot_compare(results: Mapping[str, Any], *, var_names: Sequence[str] | None = None, ax: Any = None) -> np.ndarray:
-    """Each result's estimate and 95% interval, with a panel for each parameter. `ax` needs as many axes."""
+    """Each result's estimate and 95% interval, with a panel for each parameter. `ax` needs as many axes.
+
+    Like `compare`, it warns if the results' data differ.
+    """
     table = compare(results, var_names=var_names)
     parameters = list(dict.fromkeys(table.index.get_level_values("parameter")))
     axes = panels(ax, len(parameters), "one for each parameter", size=(6.0, 0.7 + 0.25 * len(results)), across=1)
@@ -54,6 +57,7 @@ def plot_profile(profile: Any, *, var_names: Sequence[str] | None = None, ax: An
             view = panel.get_xlim()
             panel.axvspan(max(lower, view[0]), min(upper, view[1]), color="C0", alpha=0.1, linewidth=0)
             panel.set_xlim(view)
-        title = f"{100 * profile.attrs['prob']:g}% interval: {lower:.3g} to {upper:.3g}"
+        ends = " to ".join("(not found)" if np.isnan(end) else f"{end:.3g}" for end in (lower, upper))
+        title = f"{100 * profile.attrs['prob']:g}% interval: {ends}"
         label(panel, name, "log-likelihood less its maximum", title)
     return axes

@@ -29,6 +29,8 @@ def plot_residuals(residuals: Residuals, *, ax: Any = None) -> np.ndarray:
         quantiles.fill_between(expected, low, high, color="0.92", zorder=0)
     quantiles.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
     legend(quantiles, entries)
-    label(course, "end of the interval", "residual", f"Overall test: p = {residuals.p_value:.2g}")
+    p = residuals.p_value
+    title = "No test: no check has anything left to test" if np.isnan(p) else f"Overall test: p = {p:.2g}"
+    label(course, "end of the interval", "residual", title)
     label(quantiles, "normal quantile", "residual")
     return axes
