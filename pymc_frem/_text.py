@@ -38,12 +38,25 @@ def decode(content: bytes, source: str, error: type[ValueError], encoding: str |
     except UnicodeError as problem:
         if marked is not None:
             raise error(f"{source} is not {marked} text: {problem}.") from None
-        # Five bytes have no meaning in Windows-1252. They must stay distinct, as they may tell labels apart.
-        text, guessed = content.decode("cp1252", "backslashreplace"), True
+        text, guessed = _guess(content), True
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
-        raise error(f"{source} is not a text file.")
+        line = len(split_lines(text[: text.index("\0")]))
+        raise error(f"{source} is not a text file: line {line} holds a NUL byte.")
     return text, guessed
+
+
+def _guess(content: bytes) -> str:
+    """Windows-1252, or only for the stray bytes of text that is mostly UTF-8, so that a name keeps one spelling."""
+
+    def western(part: bytes) -> str:
+        # Five bytes have no meaning in Windows-1252. They must stay distinct, as they may tell labels apart.
+        return part.decode("cp1252", "backslashreplace")
+
+    text, stray = content.decode("utf-8", "surrogateescape"), re.compile("[\udc80-\udcff]")
+    if 2 * len(stray.findall(text)) > len(text) - len(text.encode("ascii", "ignore")):
+        return western(content)
+    return stray.sub(lambda byte: western(byte[0].encode("utf-8", "surrogateescape")), text)
 
 
 def split_lines(text: str) -> list[str]:

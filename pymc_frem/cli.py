@@ -94,7 +94,7 @@ def _parser() -> argparse.ArgumentParser:
         verb.add_argument("data", nargs=None if verb is fit else "?", help="a table: CSV, TSV, spaced text or xlsx")
         verb.add_argument("--time", metavar="COLUMN", help="the column of times")
         verb.add_argument("--path", metavar="COLUMN", help="the column that tells paths apart")
-        verb.add_argument("--t0", type=_number_or_text, help="the time or date at which --initial holds")
+        verb.add_argument("--t0", type=_number_or_text, help="the time, date or duration at which --initial holds")
         verb.add_argument("--time-unit", help="in which to count dates and durations")
         verb.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="read 01/02/2024 as 1 February")
         verb.add_argument("--decimal", choices=".,", metavar="SIGN", help="the decimal sign, . or ,")

@@ -3,12 +3,13 @@
 import math
 import re
 import unicodedata
+from collections import Counter
 
 import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import DataError, warn
-from pymc_frem.data.numerals import MISSING, ambiguous_mark, read_number
+from pymc_frem.data.numerals import MISSING, TRUTH, ambiguous_mark, plain_text, read_number
 from pymc_frem.data.table import Table
 
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -23,8 +24,15 @@ def refuse_cells(table: Table, column: str, bad: np.ndarray, fault: str) -> None
         raise DataError(f"In {table.cell(row, column)}: {fault.format(content)}.{more}")
 
 
-def read_numbers(table: Table, column: str) -> np.ndarray:
-    """Floats, with NaN for a missing value."""
+def is_empty(table: Table, column: str) -> bool:
+    cells = table.columns[column]
+    if cells.dtype != object:
+        return bool(np.isnan(cells).all())
+    return all(plain_text(text).casefold() in MISSING for text in set(cells))
+
+
+def read_numbers(table: Table, column: str, *, truth: bool = False) -> np.ndarray:
+    """Floats, with NaN for a missing value. With `truth`, True and False are 1 and 0 if no other number is there."""
     cells = table.columns[column]
     if cells.dtype == object:
         distinct = set(cells)
@@ -35,6 +43,8 @@ def read_numbers(table: Table, column: str) -> np.ndarray:
             fault = "in {!r} the mark may be a decimal sign or separate thousands; pass `decimal='.'` or `decimal=','`"
             refuse_cells(table, column, np.array([cell in marks for cell in cells]), fault)
         numbers = {text: read_number(text, table.decimal or ".") for text in distinct}
+        if truth and all(number in (None, 0, 1) or number != number for number in numbers.values()):
+            numbers = {text: TRUTH.get(text.casefold(), number) for text, number in numbers.items()}
         cells = np.array([numbers[cell] for cell in cells], dtype=object)
         refuse_cells(table, column, np.equal(cells, np.array(None)), "{!r} is not a number")
     return cells.astype(float) + 0.0  # no -0.0
@@ -42,7 +52,7 @@ def read_numbers(table: Table, column: str) -> np.ndarray:
 
 def read_measurements(table: Table, column: str) -> np.ndarray:
     """Any finite numbers, with NaN for an empty cell."""
-    values = read_numbers(table, column)
+    values = read_numbers(table, column, truth=True)
     refuse_cells(
         table, column, np.abs(values) > _limits.COUNT, f"the value {{}} is past the limit of {_limits.COUNT:.0e}"
     )
@@ -51,7 +61,7 @@ def read_measurements(table: Table, column: str) -> np.ndarray:
 
 def read_counts(table: Table, column: str) -> np.ndarray:
     """With NaN for an empty cell."""
-    counts = read_numbers(table, column)
+    counts = read_numbers(table, column, truth=True)
     refuse_cells(table, column, np.isinf(counts), "the count {} is not finite")
     refuse_cells(table, column, counts < 0, "the count {} is negative")
     refuse_cells(
@@ -70,7 +80,8 @@ def read_labels(table: Table, column: str) -> tuple[np.ndarray, np.ndarray]:
     if cells.dtype != object:
         return np.unique(cells, return_inverse=True)
     seen: dict[str, int] = {}
-    codes = np.array([seen.setdefault(unicodedata.normalize("NFC", cell), len(seen)) for cell in cells])
+    label = _one_spelling(set(cells))
+    codes = np.array([seen.setdefault(label[cell], len(seen)) for cell in cells])
     if all(text.isdigit() or text.casefold() in MISSING for text in seen):  # among words, NA may be a name
         refuse_cells(table, column, np.array([not text.isdigit() for text in seen])[codes], "the path is missing")
     if table.guessed and (odd := [text for text in seen if not text.isascii()]):
@@ -81,6 +92,15 @@ def read_labels(table: Table, column: str) -> tuple[np.ndarray, np.ndarray]:
         )
     labels, order = np.unique(_typed(list(seen), f"{table.source}, column {column!r}"), return_inverse=True)
     return labels, order[codes]
+
+
+def _one_spelling(texts: set[str]) -> dict[str, str]:
+    """Labels that look alike are one. A name with a single spelling keeps it, since the user will look it up so."""
+    composed = {text: unicodedata.normalize("NFC", text) for text in texts}
+    plain = {text: plain_text(text) for text in composed.values()}
+    spellings = Counter(plain.values())
+    kept = {text for text, form in plain.items() if spellings[form] == 1 and read_number(form, ".") is None}
+    return {text: form if form in kept else plain[form] for text, form in composed.items()}
 
 
 def _typed(texts: list[str], where: str) -> np.ndarray:

@@ -1,62 +1,78 @@
-"""A column of times: plain numbers, dates or durations."""
+"""A column of times, and `t0` read in the same way: plain numbers, dates or durations."""
 
 import datetime
+import numbers
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pymc_frem._errors import DataError
+from pymc_frem._errors import DataError, warn
+from pymc_frem.data import dates
 from pymc_frem.data.cells import read_numbers, refuse_cells
-from pymc_frem.data.numerals import MISSING, read_number
+from pymc_frem.data.durations import SECONDS, read_duration, unit_named
+from pymc_frem.data.numerals import MISSING, ambiguous_mark, read_number
 from pymc_frem.data.table import Table
 
-SECONDS = {"milliseconds": 1e-3, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0, "weeks": 604800.0}
-_SHORT = {
-    "ms": "milliseconds",
-    "s": "seconds",
-    "sec": "seconds",
-    "min": "minutes",
-    "h": "hours",
-    "hr": "hours",
-    "d": "days",
-}
-_WITH_UNIT = re.compile(r"([-+]?[\d.,]+)\s*([A-Za-z]+)")
-_CLOCK = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
-_NUMERIC_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d\d)(?!\d)(.*)")
+_MONTHS = {"months": 1, "quarters": 3, "years": 12}
+_TWO_FIELDS = re.compile(r"\d+:\d\d")
+_WHICH_FIELDS = "{!r} may be hours and minutes or minutes and seconds; write it as h:mm:ss"
+_WHICH_FIRST = "in {!r} the day or the month may come first; pass `dayfirst`, or write dates as YYYY-MM-DD"
 
 
 @dataclass(frozen=True)
 class Clock:
     times: np.ndarray
     unit: str | None = None
-    origin: Any = None  # the date that is time 0
-
-
-def _unit(word: str) -> str | None:
-    word = word.casefold()
-    return next((name for name in (word, word + "s", _SHORT.get(word), _SHORT.get(word[:-1])) if name in SECONDS), None)
+    origin: Any = None  # the date that is time 0, in the table's zone if it has one
+    dayfirst: bool | None = None  # as the user or the dates have said
+    monthly: bool = False  # whether each calendar month is one step, whatever its length
+    plain: bool = False  # whether the times were bare numbers
 
 
 def read_clock(table: Table, column: str, unit: str | None, dayfirst: bool | None) -> Clock:
     """Dates and durations are counted in `unit`. For plain numbers it is only a label, as in the header `time (h)`."""
+    if table.columns[column].dtype != object:
+        return _plain(table, column, unit)
+    table = _as_written(table, column, unit)
     cells = table.columns[column]
-    if cells.dtype == object:
-        refuse_cells(
-            table, column, np.array([cell.casefold() in MISSING for cell in cells], bool), "the time is missing"
-        )
-    if cells.dtype != object or not cells.size or any(read_number(cells[0], sign) is not None for sign in ".,"):
-        stated = re.search(r"[(\[]\s*(\w{1,20})\s*[)\]]$", column)
-        return Clock(_plain(table, column, unit), unit or (stated[1] if stated else table.unit))
-    if unit is not None and _unit(unit) is None:
+    refuse_cells(table, column, np.array([cell.casefold() in MISSING for cell in cells], bool), "the time is missing")
+    kind = _kind(cells, table.decimal or ".")
+    if kind == "number":
+        return _plain(table, column, unit)
+    if unit is not None and unit_named(unit) is None:
         raise DataError(f"`time_unit` must be one of {', '.join(SECONDS)} for dates and durations, not {unit!r}.")
-    seconds, natural, origin = _durations(table, column) or _dates(table, column, dayfirst)
-    unit = _unit(unit or natural) or natural
-    return Clock(seconds / SECONDS[unit], unit, origin)
+    refuse_cells(table, column, np.array([bool(_TWO_FIELDS.fullmatch(cell)) for cell in cells]), _WHICH_FIELDS)
+    if kind == "duration":
+        return _durations(table, column, unit_named(unit))
+    return _dates(table, column, unit_named(unit), dayfirst)
 
 
-def _plain(table: Table, column: str, unit: str | None) -> np.ndarray:
+def _as_written(table: Table, column: str, unit: str | None) -> Table:
+    held = (table.stamps or {}).get(column, table.columns[column])
+    texts = list(map(dates.written, held))
+    if len(held) and getattr(held[0], "freqstr", "").startswith("Y"):  # yearly Periods print as bare numbers
+        if unit_named(unit or "years") == "years":
+            table = replace(table, unit="years")
+        else:
+            texts = [text and f"{period.start_time:%Y-%m}" for period, text in zip(held, texts, strict=True)]
+    return replace(table, columns=table.columns | {column: np.array(texts, object)})
+
+
+def _kind(cells: np.ndarray, decimal: str) -> str:
+    """That of the first cell that shows one, so that a fault is named where it is. A bare 0 may start durations."""
+    for cell in dict.fromkeys(cells):
+        if any(read_number(cell, sign) for sign in ".,"):
+            return "number"
+        if _TWO_FIELDS.fullmatch(cell) or any(read_duration(cell, sign) for sign in (decimal, ",")):
+            return "duration"
+        if dates.read_date(cell, True) or dates.read_date(cell, False):
+            return "date"
+    return "number" if not cells.size or any(read_number(cell, decimal) == 0 for cell in cells) else "date"
+
+
+def _plain(table: Table, column: str, unit: str | None) -> Clock:
     times = read_numbers(table, column)
     refuse_cells(table, column, np.isnan(times), "the time is missing")
     refuse_cells(table, column, np.isinf(times), "the time {} is not finite")
@@ -67,71 +83,116 @@ def _plain(table: Table, column: str, unit: str | None) -> np.ndarray:
     )
     fault = "{} may be a date; write it as YYYY-MM-DD, or pass `time_unit` if it is a plain number"
     refuse_cells(table, column, packed & packed.all() & (unit is None), fault)
-    return times
-
-
-def _durations(table: Table, column: str) -> tuple[np.ndarray, str, None] | None:
-    import pandas as pd
-
-    cells, seconds, units = table.columns[column], [], set()
-    short = np.array([bool(re.fullmatch(r"\d+:\d\d", cell)) for cell in cells])
-    refuse_cells(table, column, short, "{!r} may be hours and minutes or minutes and seconds; write it as h:mm:ss")
-    for cell in cells:
-        value, unit = np.nan, "days"
-        if match := _CLOCK.fullmatch(cell):
-            value, unit = int(match[1]) * 3600 + int(match[2]) * 60 + float(match[3].replace(",", ".")), "hours"
-        elif (match := _WITH_UNIT.fullmatch(cell)) and (named := _unit(match[2])):
-            number = read_number(match[1], table.decimal or ".")
-            value, unit = np.nan if number is None else number * SECONDS[named], named
-        elif re.fullmatch(r"-?\d+ (days?,? \+?[\d:.]+|(nano|micro)seconds)|P(?=.*\d)(\d+[WD])*(T[\d.HMS]+)?", cell):
-            try:
-                value = pd.Timedelta(cell.replace(",", "")) / pd.Timedelta(1, "s")
-            except (ValueError, OverflowError):
-                value = np.nan
-        seconds.append(value)
-        units.add(unit)
-    if np.isnan(seconds[0]):
-        return None
-    refuse_cells(table, column, np.isnan(seconds), "{!r} is not a duration like those above it")
-    return np.array(seconds), units.pop() if len(units) == 1 else "days", None
-
-
-def _dates(table: Table, column: str, dayfirst: bool | None) -> tuple[np.ndarray, str, Any]:
-    import pandas as pd
-
-    cells = table.columns[column]
-    parts = [_NUMERIC_DATE.fullmatch(cell) for cell in cells]
-    if numeric := [part for part in parts if part]:
-        first, second = (max(int(part[k]) for part in numeric) for k in (1, 3))
-        if dayfirst is None and max(first, second) <= 12 and numeric[0][2] != ".":
-            fault = "in {!r} the day or the month may come first; pass `dayfirst`, or write dates as YYYY-MM-DD"
-            refuse_cells(table, column, np.array([part is not None and part[1] != part[3] for part in parts]), fault)
-        dayfirst = second <= 12 if dayfirst is None else dayfirst
-    texts = []
-    for cell, part in zip(cells, parts, strict=True):
-        if part:
-            year = part[4] if len(part[4]) == 4 else datetime.datetime.strptime(part[4], "%y").year
-            cell = f"{year}-{int(part[3 if dayfirst else 1]):02}-{int(part[1 if dayfirst else 3]):02}{part[5]}"
-        # pandas would read 2024-13-01 as a day in January, and a bare word as today.
-        year_first = re.match(r"\d{4}([-/.])(0?[1-9]|1[0-2])\1\d", cell)
-        worded = (
-            re.search(r"\d{4}", cell)
-            and re.search(r"(?<![A-Za-z])[A-Za-z]{3}", cell)
-            and not re.match(r"\d{4}\D\d", cell)
+    stated = match[1] if (match := re.search(r"[(\[]\s*(\w{1,20})\s*[)\]]$", column)) else table.unit
+    if unit_named(unit) and unit_named(stated) not in (None, unit_named(unit)):
+        warn(
+            f"In {table.source}, the column {column!r} is in {unit_named(stated)}, but `time_unit` is {unit!r}. It "
+            "only labels plain numbers, so they were not converted. Convert them, or leave `time_unit` out.",
+            UserWarning,
         )
-        texts.append(cell if year_first or worded else "")
-    zoned = np.array([bool(re.search(r":\d\d(\.\d+)?\s*(Z|UTC|[-+]\d\d:?\d\d)$", text)) for text in texts])
+    return Clock(times, unit or stated, plain=True)
+
+
+def _durations(table: Table, column: str, unit: str | None) -> Clock:
+    cells = table.columns[column]
+    # The table's sign comes from bare numbers. A comma in 1,5 h speaks for itself, but not one in 1,500 h.
+    marked = [mark for cell in set(cells) for mark in re.findall(r"\d+,\d+", cell)]
+    decimal = table.decimal or ("," if any(not ambiguous_mark(mark) for mark in marked) else ".")
+    read = {cell: (0.0, "") if read_number(cell, decimal) == 0 else read_duration(cell, decimal) for cell in set(cells)}
+    refuse_cells(
+        table, column, np.array([read[cell] is None for cell in cells]), "{!r} is not a duration like the rest"
+    )
+    found = {cell: pair for cell, pair in read.items() if pair}
+    units = {own for _, own in found.values() if own}
+    unit = unit or (units.pop() if len(units) == 1 else "days")
+    times = np.array([found[cell][0] for cell in cells]) / SECONDS[unit] + 0.0
+    refuse_cells(table, column, ~np.isfinite(times), "the time {} is not finite")
+    return Clock(times, unit)
+
+
+def _dates(table: Table, column: str, unit: str | None, dayfirst: bool | None) -> Clock:
+    cells, distinct = table.columns[column], set(table.columns[column])
+    if dayfirst is None and (dayfirst := dates.day_comes_first(distinct)) is None:
+        refuse_cells(table, column, np.array(list(map(dates.needs_order, cells))), _WHICH_FIRST)
+    if len(distinct) > 1 and all(map(dates.may_be_season, distinct)):
+        fault = "{!r} may be a month or a season of two years; write a whole date, or the first year alone"
+        refuse_cells(table, column, np.ones(len(cells), bool), fault)
+    found = {cell: pair for cell in distinct if (pair := dates.read_date(cell, dayfirst))}
+    fault = "{!r} is not a number, a date or a duration"
+    if any(re.fullmatch(r"\d{4}-\d\d", cell) for cell in distinct - set(found)):
+        fault += "; write a week as 2024-W13"
+    elif any(re.search(r"(?i)W53", cell) for cell in distinct - set(found)):
+        fault += "; if that year has no ISO week 53, write the date on which each week starts"
+    refuse_cells(table, column, np.array([cell not in found for cell in cells]), fault)
+    zoned = np.array([found[cell][0].tzinfo is not None for cell in cells])
     refuse_cells(table, column, zoned != zoned[0], "only some dates have a time zone, and {!r} differs from the first")
-    dates = pd.to_datetime(pd.Series(texts), format="mixed", errors="coerce", utc=True)
-    refuse_cells(table, column, dates.isna().to_numpy(), "{!r} is not a number, a date or a duration")
-    return (dates - dates.min()).dt.total_seconds().to_numpy(), "days", dates.min()
+    origin = min((found[cell][0] for cell in cells), key=dates.nanoseconds)
+    # Text holds only an offset. The zone itself knows the offset at a `t0` beyond a change to daylight saving.
+    if zoned[0] and (zone := getattr((table.stamps or {}).get(column, cells)[0], "tzinfo", None)) is not None:
+        origin = origin.tz_convert(zone)
+    units = {own for _, own in found.values()}
+    unit = unit or (next(iter(units)) if len(units) == 1 else "days")
+    clock = Clock(np.empty(0), unit, origin, dayfirst, monthly=unit in _MONTHS and units <= set(_MONTHS))
+    times = {cell: _since_origin(clock, unit, moment) for cell, (moment, _) in found.items()}
+    return replace(clock, times=np.array([times[cell] for cell in cells]))
 
 
-def time_on(clock: Clock, date: Any) -> float:
-    """A date as a time, or NaN if it is none or the table has no dates."""
+def _since_origin(clock: Clock, unit: str, moment: Any) -> float:
+    if clock.monthly:
+        return dates.months_between(clock.origin, moment) / _MONTHS[unit]
+    return (dates.nanoseconds(moment) - dates.nanoseconds(clock.origin)) / 10**9 / SECONDS[unit]
+
+
+def time_on(clock: Clock, t0: Any, decimal: str | None = None) -> float:
+    """`t0` as one of the clock's times."""
+    if isinstance(t0, numbers.Real) and not isinstance(t0, np.timedelta64):  # which NumPy counts as an integer
+        time = float(t0)
+    else:
+        time = _time_written(clock, dates.written(t0), decimal or ".")
+    if not abs(time) < 2.0**53:
+        raise DataError(
+            "`t0` must be a finite number, a date if the table has dates, or a duration if its unit of time is known, "
+            f"not {t0!r}."
+        )
+    return time
+
+
+def _time_written(clock: Clock, text: str, decimal: str) -> float:
+    if decimal in text and decimal == "," and (number := read_number(text, decimal)) is not None:
+        return number
+    if (unit := unit_named(clock.unit)) is None:
+        return np.nan
+    if _TWO_FIELDS.fullmatch(text):
+        raise DataError(f"In `t0`: {_WHICH_FIELDS.format(text)}.")
+    if duration := read_duration(text, decimal) or read_duration(text, ",") or read_duration(text, "."):
+        if clock.origin is not None and re.fullmatch(r"\d+:\d\d:[\d.,]+", text):
+            raise DataError(f"`t0` is the time of day {text!r}, but the table has dates. Give it a date too.")
+        return duration[0] / SECONDS[unit]
+    if clock.origin is None:
+        return np.nan
+    dayfirst = dates.day_comes_first([text]) if clock.dayfirst is None else clock.dayfirst
+    if dayfirst is None and dates.needs_order(text):
+        raise DataError(f"In `t0`: {_WHICH_FIRST.format(text)}.")
+    date = dates.read_date(re.sub(r"^(\d{4})(\d\d)(\d\d)$|^(\d{4})$", _whole_date, text), dayfirst)
+    return np.nan if date is None else _since_origin(clock, unit, _in_zone(date[0], clock.origin.tzinfo))
+
+
+def _whole_date(match: re.Match[str]) -> str:
+    """Beside a table of dates, the text 20240501 or 2024 can only be a date."""
+    return f"{match[4]}-01-01" if match[4] else f"{match[1]}-{match[2]}-{match[3]}"
+
+
+def _in_zone(t0: Any, zone: datetime.tzinfo | None) -> Any:
     import pandas as pd
 
-    if clock.origin is None or clock.unit is None or not isinstance(date, str | datetime.date | np.datetime64):
-        return np.nan
-    moment = pd.to_datetime(date, errors="coerce", utc=True, **({"format": "ISO8601"} if isinstance(date, str) else {}))
-    return np.nan if pd.isna(moment) else (moment - clock.origin).total_seconds() / SECONDS[clock.unit]
+    if zone is None and t0.tzinfo is not None:
+        fault = f"`t0` is {t0}, with a time zone, but the table's dates have none."
+        if t0.utcoffset():
+            raise DataError(f"{fault} Give a zone to both or to neither.")
+        warn(f"{fault} They are taken to be in UTC too.", UserWarning)
+        return t0.tz_localize(None)
+    if zone is None or t0.tzinfo is not None:
+        return t0
+    if (local := t0.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")) is pd.NaT:
+        raise DataError(f"`t0` is {t0}, which the clocks of {zone} skip or show twice. Add its offset, like +01:00.")
+    return local

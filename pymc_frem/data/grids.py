@@ -13,11 +13,16 @@ from typing import Any
 from pymc_frem import _limits
 from pymc_frem._errors import DataError
 from pymc_frem._text import split_lines
+from pymc_frem.data.durations import unit_named
+from pymc_frem.data.numerals import plain_text
 
 Row = tuple[int, list[str]]  # its line, and its cells
-_SEPARATORS = "\t;,| "
+_SEPARATORS = "\t;,|， "
 _SPACED = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 _VALUE = re.compile(r"[-+−]?[.,]?\d[\d\s.,:/'eETZ+-]*")
+_STARTS_AS_VALUE = re.compile(r"[-+]?[.,]?\d|P[T\d]|[A-Z][a-z]+\.? (\d+, )?\d{4}|(?i:day|week) ?\d+$")
+_NO_NAME = re.compile(r"[-–—#%]+|\(.*\)|\[.*\]")
+_TIME_NAME = re.compile(r"(?i)t|time\b.*")
 _LOOK_AHEAD = 60
 
 
@@ -49,15 +54,34 @@ def _filled(rows: Iterable[Row]) -> Iterator[Row]:
     return (row for row in rows if any(row[1]))
 
 
+def _holds_units(cells: list[str], above: list[str]) -> bool:
+    """Whether a row of words belongs to the header above it. A header such as `day,X` may also stand below a title."""
+    if len(cells) != len(above) or any(map(_VALUE.fullmatch, cells + above)) or any(map(_TIME_NAME.fullmatch, cells)):
+        return False
+    words = list(filter(None, cells))
+    if not all(above[1:]) or len(above) < 2:
+        return False
+    if len(words) < 2 or len(set(words)) < len(words) or any(map(_NO_NAME.fullmatch, words)):
+        return True
+    return any(
+        (unit_named(cell) or re.search(r"(?i)yy|hh", cell) or not cell)
+        and (re.match(r"(?i)t$|time|date", name) or unit_named(name))
+        for cell, name in zip(cells, above, strict=True)
+    )
+
+
 def _header_at(rows: list[Row]) -> int | None:
     """The first row of names with values below it, or the first such that names a time. What is above is a title."""
-    found = []
-    for k, ((_, cells), (_, below)) in enumerate(itertools.pairwise(rows[:_LOOK_AHEAD])):
-        named = sum(map(bool, cells)) > 1 and not any(map(_VALUE.fullmatch, cells))
-        if named and any(re.match(r"[-+−]?[.,]?\d|P[T\d]|[A-Z][a-z]+\.? \d+, \d{4}", cell) for cell in below):
+    found, top = [], [list(map(plain_text, cells)) for _, cells in rows[:_LOOK_AHEAD]]
+    for k, (cells, below) in enumerate(itertools.pairwise(top)):
+        if not any(map(_STARTS_AS_VALUE.match, below)):
+            continue
+        if k and _holds_units(cells, top[k - 1]):
+            found.append(k - 1)
+        elif sum(map(bool, cells)) > 1 and not any(map(_VALUE.fullmatch, cells)):
             found.append(k)
     above = [k - 1 for k in found[:1] if k and len(rows[k - 1][1]) == len(rows[k][1])]  # if that is a row of units
-    timed = (k for k in found + above if any(re.fullmatch(r"(?i)t|time\b.*", cell) for cell in rows[k][1]))
+    timed = (k for k in found + above if any(map(_TIME_NAME.fullmatch, top[k])))
     return next(timed, found[0] if found else None)
 
 
@@ -105,7 +129,9 @@ def _no_header(rows: list[Row], source: str) -> DataError:
 
 def text_grid(text: str, source: str) -> Grid:
     """The separator is the first under which the rows below a header all fit it."""
-    lines, separators = split_lines(text), _SEPARATORS
+    # A code fence comes along with a table that is copied from Markdown.
+    lines = ["" if re.fullmatch(r"```\w*\s*", line) else line for line in split_lines(text)]
+    separators = _SEPARATORS
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):  # Excel's hint
         lines[0], separators = "", declared[1]
     failure = None
@@ -127,8 +153,8 @@ def text_grid(text: str, source: str) -> Grid:
 
 def _text_of(value: Any) -> str:
     if isinstance(value, datetime.timedelta):
-        seconds = value.total_seconds()
-        return f"{seconds // 3600:.0f}:{seconds // 60 % 60:02.0f}:{seconds % 60:09.6f}"
+        seconds, sign = abs(value.total_seconds()), "-" * (value.days < 0)
+        return f"{sign}{seconds // 3600:.0f}:{seconds // 60 % 60:02.0f}:{seconds % 60:09.6f}"
     return "" if value is None else str(value).strip()
 
 
@@ -155,8 +181,10 @@ def workbook_grid(content: bytes, source: str, sheet: str | None) -> Grid:
             )
         name = next(iter(filled or sheets))
         formulas[name].reset_dimensions()
-        for (number, cells), written in zip(sheets[name], formulas[name].values, strict=False):
-            if any(not cell and str(formula).startswith("=") for cell, formula in zip(cells, written, strict=False)):
+        for number, (saved, written) in enumerate(zip(values[name].rows, formulas[name].rows, strict=False), 1):
+            # openpyxl gives None for a saved value of empty text too, but keeps its type.
+            unsaved = (cell.value is None and cell.data_type not in ("str", "s", "inlineStr") for cell in saved)
+            if any(lacks and cell.data_type == "f" for lacks, cell in zip(unsaved, written, strict=False)):
                 raise DataError(f"In {source}, row {number} has a formula with no saved value. Open and save the file.")
     except DataError:
         raise

@@ -10,15 +10,16 @@ import numpy as np
 from pymc_frem import _limits
 from pymc_frem._errors import DataError, warn
 from pymc_frem.data.cells import read_labels, refuse_cells
+from pymc_frem.data.numerals import plain_text
 from pymc_frem.data.table import Table, listed
 
-TIME_NAMES = ("time", "t", "date", "datetime", "timestamp", "day", "days", "hour", "hours", "week", "year")
+TIME_NAMES = ("time", "t", "date", "datetime", "timestamp", "day", "days", "hour", "hours", "week", "year", "month")
 _LONG_FORM = ("species", "variable", "compartment"), ("count", "counts", "value", "amount", "n")
 
 
 def _plain(name: str) -> str:
     """Without case, spaces, or a unit in brackets."""
-    return re.sub(r"[\s_]+|[(\[].*[)\]]$", "", unicodedata.normalize("NFKC", name)).casefold()
+    return re.sub(r"[\s_]+|[(\[].*[)\]]$", "", unicodedata.normalize("NFKC", plain_text(name))).casefold()
 
 
 def find_column(table: Table, meanings: Mapping[str, str], wanted: Iterable[str]) -> str | None:
@@ -66,7 +67,7 @@ def widened(table: Table, time: str, path: str | None, times: np.ndarray) -> tup
     refuse_cells(table, kind, table.columns[kind] == "", "the species is missing")
     paths = np.zeros(len(times)) if path is None else read_labels(table, path)[1]
     _, first, row = np.unique(np.column_stack([paths, times]), axis=0, return_index=True, return_inverse=True)
-    names, which = np.unique(table.columns[kind].astype(str), return_inverse=True)
+    names, which = np.unique(list(map(plain_text, table.columns[kind])), return_inverse=True)
     if len(names) > 2 * _limits.SPECIES or time in names or path in names:
         raise DataError(f"In {table.source}, the column {kind!r} does not hold species: {listed(names)}.")
     source = np.full((len(names), len(first)), -1)

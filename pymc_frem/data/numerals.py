@@ -1,9 +1,14 @@
 """Numbers as people write them. A mark that may be a decimal sign or a thousands separator is never guessed."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nat"})
+TRUTH = {"true": 1.0, "false": 0.0}
+# Full-width forms and invisible marks. NFKC would go too far: it makes 102 of 10².
+_PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {ord("−"): ord("-")}
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 _GAPS = " \u00a0\u202f\u2009'’"
 _MARKED = re.compile(r"[-+−]?\d*[.,][\d.,]*(?:[eE][-+]?\d+)?")
 _EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}")
@@ -15,10 +20,18 @@ _WRITTEN = {
 }
 
 
+def plain_text(text: str) -> str:
+    """The text with ASCII digits and signs, single plain spaces and nothing invisible."""
+    if not text.isascii():
+        text = _INVISIBLE.sub("", unicodedata.normalize("NFC", text)).translate(_PLAIN)
+        text = re.sub(r"\d", lambda digit: str(int(digit[0])), text)
+    return " ".join(text.split())
+
+
 def decimal_sign(cells: Iterable[str]) -> str | None:
     """The sign that the cells show to be the decimal one, if they agree on one."""
     signs: set[str] = set()
-    for cell in cells:
+    for cell in map(plain_text, cells):
         if _MARKED.fullmatch(cell) and not _EITHER.fullmatch(cell):
             signs.update(
                 fitting if len(fitting := [sign for sign in ".," if read_number(cell, sign) is not None]) == 1 else ()
@@ -28,14 +41,14 @@ def decimal_sign(cells: Iterable[str]) -> str | None:
 
 def ambiguous_mark(cell: str) -> str | None:
     """The mark in a cell like 1,234."""
-    return match[1] if (match := _EITHER.fullmatch(cell)) else None
+    return match[1] if (match := _EITHER.fullmatch(plain_text(cell))) else None
 
 
 def read_number(text: str, decimal: str) -> float | None:
     """NaN for a missing value, and None for what is not a number."""
     if text.isascii() and text.isdigit():
         return float(text)
-    text = text.replace("−", "-")
+    text = text if text.isascii() else plain_text(text)
     if text.casefold() in MISSING:
         return float("nan")
     if _WRITTEN[decimal].fullmatch(text):

@@ -1,8 +1,8 @@
 """The user's table of counts, before it meets a network."""
 
 import json
-import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,10 @@ from pymc_frem.data.cells import read_labels
 from pymc_frem.data.clock import Clock, read_clock, time_on
 from pymc_frem.data.headers import TIME_NAMES, find_column, widened
 from pymc_frem.data.initial import Law, read_law
+from pymc_frem.data.margins import without_margins
 from pymc_frem.data.noise import BinomialNoise, Noise, NormalNoise, PoissonNoise
-from pymc_frem.data.table import Table, listed, read_table
+from pymc_frem.data.packed import warn_of_false_steps
+from pymc_frem.data.table import INDEX, Table, listed, read_table
 
 DESIGN_ATTRIBUTE = "pymc_frem_design"  # of a result's observed data: their noise and start, as JSON
 
@@ -41,9 +43,10 @@ class Observations:
     initial, t0
         The likelihood is conditional on each path's first state. Where the first row does not give a count exactly,
         `initial` must: as a count, or a frozen discrete SciPy distribution. It holds at the time `t0`, by default that
-        of each path's first row.
+        of each path's first row. `t0` may be a number, or a date or a duration that is read as the table's are.
     time_unit
-        The unit in which dates (by default days from the first) and durations are counted, and so that of the rates.
+        The unit in which dates and durations are counted, and so that of the rates. By default dates count in days from
+        the first, weeks like 2024-W01 in weeks, and months like 2024-01 in months.
     dayfirst, decimal, sheet, encoding
         For a file that is ambiguous without them: whether 01/02/2024 is in February, the decimal sign, a workbook's
         sheet, and the code page of text that is not Unicode.
@@ -98,7 +101,11 @@ class Observations:
         self._initial = {name: read_law(name, given) for name, given in _by_species("initial", initial)}
         meanings = _meanings(table, columns, complete=False)
         path = _find(table, meanings, path, ("path",))
-        time = _find(table, meanings, time, TIME_NAMES)
+        named, time = time is not None, _find(table, meanings, time, TIME_NAMES)
+        if INDEX in table.columns and not named and time in (None, "T"):  # beside an index of dates, T is a species
+            time = INDEX
+        if time != INDEX:
+            table = replace(table, columns={name: cells for name, cells in table.columns.items() if name != INDEX})
         if time is None:
             raise DataError(
                 f"In {table.source}, no column is called 'time' or 't'. Name the column of times with "
@@ -106,19 +113,21 @@ class Observations:
             )
         if time == path:
             raise DataError(f"In {table.source}, the column {time!r} cannot be both the time and the path.")
+        table = without_margins(table, time, path)
         self._clock = read_clock(table, time, time_unit, dayfirst)
         if not self._clock.times.size:
             raise DataError(f"There are no rows in {table.source}, so there is no interval.")
-        self._t0 = None if t0 is None else float(t0) if isinstance(t0, numbers.Real) else time_on(self._clock, t0)
-        if self._t0 is not None and not abs(self._t0) < 2.0**53:
-            raise DataError(f"`t0` must be a finite number, or a date if the table has dates, not {t0!r}.")
-        table, rows = widened(table, time, path, self._clock.times)
+        self._t0 = None if t0 is None else time_on(self._clock, t0, table.decimal)
+        table, rows = widened(replace(table, stamps=None), time, path, self._clock.times)
         self._table, self._columns, times = table, {}, self._clock.times[rows]
         for name, meaning in _meanings(table, columns, complete=True).items():
             if name not in (time, path) and (other := self._columns.setdefault(meaning, name)) != name:
                 raise DataError(f"In {table.source}, the columns {other!r} and {name!r} both stand for {meaning!r}.")
         self._labelled = path is not None
         self._labels, paths = (np.array([0]), np.zeros(times.size, int)) if path is None else read_labels(table, path)
+        written = np.argsort(rows)  # a long table's rows were sorted
+        clock = replace(self._clock, times=times[written])
+        warn_of_false_steps(table.only(written), time, clock, paths[written], self._t0)
         self._rows = np.lexsort((times, paths))
         self._path, self._time = paths[self._rows], times[self._rows]
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_frem._errors import DataError, ModelError, warn
-from pymc_frem.data.cells import read_counts, read_measurements
+from pymc_frem.data.cells import is_empty, read_counts, read_measurements
 from pymc_frem.data.headers import match_species
 from pymc_frem.data.initial import Law
 from pymc_frem.data.noise import Instruments, Noise, NormalNoise
@@ -173,10 +173,17 @@ def _tables_in_use(network: ReactionNetwork, seen: Observations) -> Tables:
     ):
         if unknown := [name for name in names if name not in allowed]:
             raise DataError(f"`{option}` has {listed(unknown)}, but the {what} are {listed(allowed)}.")
+    inputs = {whole.species[s] for j in range(len(whole.lines)) for s in whole.inputs(j)}
     present = [name for name in network.species if name in seen._columns]
+    products = [name for name in present if name not in inputs and name not in seen._initial]
+    blank = [name for name in products if is_empty(seen._table, seen._columns[name])]
+    if len(blank) < len(present):  # an empty column says no more of a mere product than an absent one does
+        present = [name for name in present if name not in blank]
+        seen._columns = {name: column for name, column in seen._columns.items() if name not in blank}
+        seen._noise = {name: model for name, model in seen._noise.items() if name not in blank}
     if len(present) == len(network.species):
         return whole
-    needed = {whole.species[s] for j in range(len(whole.lines)) for s in whole.inputs(j)} if present else whole.species
+    needed = inputs if present else whole.species
     hidden = [name for name in network.species if name in needed and name not in seen._columns]
     if missing := [name for name in hidden if name not in seen._initial or not present]:
         raise DataError(

@@ -1,5 +1,6 @@
 """A file, a DataFrame or a Dataset as named raw columns that remember where each row came from."""
 
+import datetime
 import os
 import sys
 from collections import Counter
@@ -12,10 +13,12 @@ import numpy as np
 from pymc_frem import _limits
 from pymc_frem._errors import DataError
 from pymc_frem._text import FilePath, decode, read_bytes
+from pymc_frem.data.durations import unit_named
 from pymc_frem.data.grids import text_grid, workbook_grid
 from pymc_frem.data.numerals import decimal_sign
 
 UNIT_ATTRIBUTE = "time_unit"  # not `units`, which xarray would take as a reason to decode the times
+INDEX = "(index)"  # the column made of a DataFrame's unnamed index of dates or durations
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,14 @@ class Table:
     decimal: str | None = None  # its sign, if the user or the cells have said
     unit: str | None = None  # of time, if the source says
     own_places: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)  # of columns made from a long table
+    stamps: dict[str, np.ndarray] | None = None  # the date and duration objects behind columns of text
+
+    def only(self, rows: np.ndarray) -> "Table":
+        columns, places, stamps = (
+            {name: cells[rows] for name, cells in part.items()}
+            for part in (self.columns, self.places, self.stamps or {})
+        )
+        return replace(self, columns=columns, places=places, stamps=stamps)
 
     def place(self, row: int, column: str = "") -> str:
         return ", ".join(f"{word} {values[row]}" for word, values in self.own_places.get(column, self.places).items())
@@ -109,17 +120,42 @@ def _column(values: Any) -> np.ndarray:
     return text
 
 
+def _holds_times(array: np.ndarray) -> bool:
+    import pandas as pd
+
+    kinds = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period
+    if array.dtype != object:
+        return array.dtype.kind in "mM"
+    return any(issubclass(kind, kinds) for kind in set(map(type, array)))
+
+
+def _from_arrays(source: str, names: Sequence[Any], arrays: Sequence[np.ndarray], **rest: Any) -> Table:
+    named = _named(source, names, arrays)
+    stamps = {name: array for name, array in named.items() if _holds_times(array)}
+    return Table(source, {name: _column(array) for name, array in named.items()}, stamps=stamps, **rest)
+
+
 def _from_frame(frame: Any) -> Table:
-    source = "the DataFrame"
-    names, columns = list(frame.columns), [_column(values) for _, values in frame.items()]
+    names, arrays = list(frame.columns), [np.asarray(values) for _, values in frame.items()]
     for level, name in enumerate(frame.index.names):
-        if name is not None:
-            values = _column(frame.index.get_level_values(level))
-            # set_index(..., drop=False) leaves the same column in both places.
-            if name not in names or not np.array_equal(values, columns[names.index(name)]):
-                names.append(name)
-                columns.append(values)
-    return Table(source, _named(source, names, columns), {"row": _column(frame.index)}, frozenset({"Unnamed: 0"}))
+        values = np.asarray(frame.index.get_level_values(level))
+        if name is None and (INDEX in names or not _holds_times(values)):
+            continue
+        # set_index(..., drop=False) leaves the same column in both places.
+        if name is None or name not in names or not np.array_equal(_column(values), _column(arrays[names.index(name)])):
+            names.append(INDEX if name is None else name)
+            arrays.append(values)
+    places = {"row": _column(frame.index)}
+    return _from_arrays("the DataFrame", names, arrays, places=places, incidental=frozenset({"Unnamed: 0"}))
+
+
+def _spread(variable: Any, sizes: dict[str, int]) -> np.ndarray:
+    """A value for each row. Positions are spread in the values' place, since xarray would drop a time zone."""
+    import xarray as xr
+
+    values = variable.to_index() if hasattr(variable.dtype, "tz") and variable.ndim == 1 else variable.values
+    at = xr.Variable(variable.dims, np.arange(variable.size).reshape(variable.shape)).set_dims(sizes)
+    return np.asarray(values).ravel()[at.values.ravel()]
 
 
 def _from_dataset(dataset: Any) -> Table:
@@ -138,8 +174,9 @@ def _from_dataset(dataset: Any) -> Table:
             )
     if "path" in sizes and "path" not in variables:  # paths may be numbered for the user; times may not
         variables["path"] = dataset["path"].variable
-    columns = [_column(variable.set_dims(sizes).values.ravel()) for variable in variables.values()]
-    unit = variables["time"].attrs.get(UNIT_ATTRIBUTE) if "time" in variables else None
+    arrays = [_spread(variable, sizes) for variable in variables.values()]
+    attrs = variables["time"].attrs if "time" in variables else {}
+    unit = attrs.get(UNIT_ATTRIBUTE) or unit_named(str(attrs.get("units", "")).partition(" since ")[0])
     positions = np.indices(widest.shape).reshape(widest.ndim, widest.size)
     places = {"row" if dim == "row" else f"{dim} index": at for dim, at in zip(sizes, positions, strict=True)}
-    return Table(source, _named(source, list(variables), columns), places, frozenset({"row"}), unit=unit)
+    return _from_arrays(source, list(variables), arrays, places=places, incidental=frozenset({"row"}), unit=unit)

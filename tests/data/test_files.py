@@ -53,6 +53,10 @@ FORMS = {
     "write.table": lambda rows: text([rows[0], *([f'"{k}"', *row] for k, row in enumerate(rows[1:], 1))], " "),
     "savetxt": lambda rows: "# " + text(rows, " "),
     "padded and recased": lambda rows: text([[f" {name.swapcase()} " for name in rows[0]], *rows[1:]]),
+    "code fence": lambda rows: f"```csv\n{text(rows)}```\n",
+    "full width": lambda rows: text(rows).translate({ord(c): ord(c) + 0xFEE0 for c in "0123456789."}),
+    "full-width commas": lambda rows: text(rows, "，"),
+    "invisible marks": lambda rows: text(rows).replace("950", "\u200e950").replace("time", "\u200btime"),
     "long": lambda rows: text(long_form(rows)),
 }
 
@@ -163,7 +167,8 @@ def test_the_result_states_the_unit(times):
         ('time,S,I\n0,"2,000",0\n1,"1,000",1\n', "line 2.*decimal sign or separate thousands"),
         ("time,S,I\n0,5,0\n0,5,4,1\n", "line 3 has 4 cells.*decimal comma"),
         ("0,5,0\n1,4,1\n", "no header"),
-        ("time,S,I\ndays,-,-\n0,5,0\n1,4,1\n", "line 2.*'days' is not a number"),
+        ("time,S,I\nstart,5,0\n1,5,0\n2,4,1\n", r"line 2.*'start' is not a number\.$"),
+        ("time,S,I\n0,5,0\n1\0,4,1\n", "line 3 holds a NUL"),
         ("time,species,count\n0,S,5\n0,I,0\n0,S,4\n", "given twice"),
         ("time,species,count\n0,S,5\n0,I,0\n1,S,4\n1,I,-1\n", "line 5, column 'I'.*negative"),
         ("path,time,S,I\n1,0,5,0\n1,1,4,0\nNA,2,4,0\n", "line 4.*path is missing"),
@@ -190,8 +195,8 @@ def test_an_absent_row_of_a_long_table_is_reported(tmp_path):
 
 
 def test_a_row_that_joins_no_path_is_reported(tmp_path):
-    with pytest.warns(UserWarning, match="one row.*'Total'"):
-        assert len(read(tmp_path, text([*MANY, ["Total", "5", "6500", "430"]])).ends) == 4
+    with pytest.warns(UserWarning, match="one row.*'Bonn'"):
+        assert len(read(tmp_path, text([*MANY, ["Bonn", "5", "6500", "430"]])).ends) == 4
 
 
 def test_an_exact_match_of_case_wins(tmp_path):
