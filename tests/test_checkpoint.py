@@ -1,3 +1,4 @@
+import json
 import shutil
 import subprocess
 import sys
@@ -16,6 +17,7 @@ from tests.cases import SYNTHETIC, errors, load
 FORMATS = Path(__file__).parent / "formats"
 DEATH = pf.ReactionNetwork("X -> 0 @ k")
 COUNTS = pd.DataFrame({"time": [0, 1, 2], "X": [50, 31, 20]})
+FIRST_TASK, LAST_TASK = "d06ce348203022509a339d08bd172168", "0dd53a850b5532d4f292b896ba664f4b"  # in the stored file
 QUIET = {"progressbar": False}
 
 
@@ -66,7 +68,40 @@ def test_a_checkpoint_of_format_1_opens(stored):
     survival = 51 / 81
     fit = pf.fit_frem(DEATH, COUNTS, checkpoint=stored, **QUIET)["fit"]
     assert fit.attrs["random_seed"] == "1"
+    assert fit["mcse"][0] <= 0.051 * fit["se"][0]
     assert abs(fit["estimate"][0] + np.log(survival)) < 4.5 * fit["mcse"][0] + 1e-4
+
+
+def opened(path):
+    """The file as its own fit would open it, and its tasks' keys."""
+    header = json.loads(path.read_bytes().split(b"\n", 3)[2])
+    return Checkpoint(path, header["identity"], 0, insist=False), list(header["tasks"])
+
+
+def test_the_sums_of_format_1_are_read_and_kept_when_it_is_written_again(stored):
+    for _ in range(2):
+        checkpoint, keys = opened(stored)
+        first, last = (checkpoint.get(f"{key}/0") for key in (FIRST_TASK, LAST_TASK))
+        assert checkpoint.seed == 1
+        assert first[0].tolist() == [-2.252282052058158, -1.9467651119703433]
+        assert (first[3].dtype, first[3].tolist()) == (np.int64, [96, 96])
+        assert last[-1].tolist() == [[[0.004734513585392001]], [[0.001201583167744742]]]
+        checkpoint.put("new", [np.arange(3)])
+        checkpoint.save()
+    assert len(keys) == 11
+    assert opened(stored)[0].get("new")[0].tolist() == [0, 1, 2]
+
+
+def test_a_fit_answers_from_the_stored_sums(tmp_path):
+    options = {"checkpoint": tmp_path / "work", "random_seed": 1, **QUIET}
+    honest = pf.fit_frem(DEATH, COUNTS, **options)["fit"]["loglik"].item()
+    checkpoint, keys = opened(tmp_path / "work")
+    for key in keys:
+        logp, *rest = checkpoint.get(key)
+        checkpoint.put(key, [logp - 1, *rest])
+    checkpoint.save()
+    # Each of the two intervals has lost 1.
+    assert pf.fit_frem(DEATH, COUNTS, **options)["fit"]["loglik"].item() == pytest.approx(honest - 2, abs=0.1)
 
 
 @pytest.mark.parametrize(
@@ -104,6 +139,9 @@ def test_results_of_format_1_open_and_go_on_under_either_arviz(generation):
     result = az.from_netcdf(path)
     assert {"fit", "posterior", "em_trace", "starts", "intervals", "observed_data"} <= set(result)
     rough = pf.summary(result)
+    assert rough["estimate"].tolist() == [0.6801006104004702, 0.04075093124297897]
+    assert rough["se"].tolist() == [0.18763590004308764, 0.011168296235030562]
+    assert rough.attrs["loglik"] == -89.09880954323621
     assert errors(case, rough["estimate"]).max() < 1
     finer = pf.summary(pf.fit_frem(resume=result if generation else path, tolerance=0.04, random_seed=1, **QUIET))
     assert (finer["mcse"] <= 0.04 * finer["se"]).all()
