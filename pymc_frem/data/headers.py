@@ -10,15 +10,16 @@ import numpy as np
 from pymc_frem import _limits
 from pymc_frem._errors import DataError, warn
 from pymc_frem.data.cells import read_labels, refuse_cells
+from pymc_frem.data.numerals import plain_text
 from pymc_frem.data.table import Table, listed
 
-TIME_NAMES = ("time", "t", "date", "datetime", "timestamp", "day", "days", "hour", "hours", "week", "year")
+TIME_NAMES = ("time", "t", "date", "datetime", "timestamp", "day", "days", "hour", "hours", "week", "year", "month")
 _LONG_FORM = ("species", "variable", "compartment"), ("count", "counts", "value", "amount", "n")
 
 
 def _plain(name: str) -> str:
     """Without case, spaces, or a unit in brackets."""
-    return re.sub(r"[\s_]+|[(\[].*[)\]]$", "", unicodedata.normalize("NFKC", name)).casefold()
+    return re.sub(r"[\s_]+|[(\[].*[)\]]$", "", unicodedata.normalize("NFKC", plain_text(name))).casefold()
 
 
 def find_column(table: Table, meanings: Mapping[str, str], wanted: Iterable[str]) -> str | None:
@@ -65,17 +66,19 @@ def widened(table: Table, time: str, path: str | None, times: np.ndarray) -> tup
         return table, np.arange(len(times))
     refuse_cells(table, kind, table.columns[kind] == "", "the species is missing")
     paths = np.zeros(len(times)) if path is None else read_labels(table, path)[1]
-    _, first, row = np.unique(np.column_stack([paths, times]), axis=0, return_index=True, return_inverse=True)
-    names, which = np.unique(table.columns[kind].astype(str), return_inverse=True)
+    names, which = np.unique(list(map(plain_text, table.columns[kind])), return_inverse=True)
     if len(names) > 2 * _limits.SPECIES or time in names or path in names:
         raise DataError(f"In {table.source}, the column {kind!r} does not hold species: {listed(names)}.")
+    # A species that is given again at one time opens another row, as it would in a wide table.
+    cell = np.unique(np.column_stack([paths, times, which]), axis=0, return_inverse=True)[1].ravel()
+    order, repeat = np.argsort(cell, kind="stable"), np.empty(len(cell), int)
+    repeat[order] = np.arange(len(cell)) - np.searchsorted(cell[order], cell[order])
+    _, first, row = np.unique(np.column_stack([paths, times, repeat]), axis=0, return_index=True, return_inverse=True)
     source = np.full((len(names), len(first)), -1)
     source[which, row.ravel()] = np.arange(len(times))
-    fault = "{!r} is given twice for one time; if the rows are from different paths, pass `path`"
-    refuse_cells(table, kind, source[which, row.ravel()] != np.arange(len(times)), fault)
-    if (source < 0).any():
+    if absent := int((source[:, repeat[first] == 0] < 0).sum()):
         warn(
-            f"In {table.source}, {(source < 0).sum():,} pairs of a time and a species have no row. They "
+            f"In {table.source}, {absent:,} pairs of a time and a species have no row. They "
             "are taken as not measured, not as 0.",
             UserWarning,
         )

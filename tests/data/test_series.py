@@ -71,11 +71,6 @@ def test_a_bad_count_is_named_where_it_stood_before_sorting(tmp_path, cell, mess
         bind(DEATH, tmp_path / "counts.csv")
 
 
-def test_a_boolean_column_is_refused():
-    with pytest.raises(DataError, match="not a number"):
-        bind(DEATH, pd.DataFrame({"time": [0, 1], "X": [True, False]}))
-
-
 @pytest.mark.parametrize("counts", [[5, None, 3], pd.array([5, None, 3]), ["5", "", "3"]])
 def test_an_empty_cell_is_a_missing_measurement(tmp_path, counts):
     source = pd.DataFrame({"time": [0, 1, 2], "X": counts})

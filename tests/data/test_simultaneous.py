@@ -63,3 +63,9 @@ def test_they_go_through_a_fit_and_its_checks(data, plt):
     assert len(pf.residuals(exact, draws=100, random_seed=1).table) == 4
     assert len(pf.sample_bridges(ARRIVALS, data, rates, draws=20, random_seed=1)) == 20
     assert pf.plot_paths(exact, draws=20)[0].has_data()
+
+
+def test_replicates_in_a_long_table():
+    table = pd.DataFrame({"time": [1, 2, 1, 2], "species": "X", "count": [6, 5, 7, 5]})
+    data = pf.Observations(table, noise=NOISE, initial={"X": 10}, t0=0)
+    assert pf.loglik(ARRIVALS, data, {"k": 0.3}, method="exact").value == pytest.approx(-6.661, abs=1e-3)
