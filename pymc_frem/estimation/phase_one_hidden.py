@@ -136,6 +136,8 @@ class HiddenStart:
 
     def rivals(self, values: np.ndarray) -> list[np.ndarray]:
         """Points, away from the top at `values`, near which the likelihood may be about as high. The best is first."""
+        if self.complete and self.series.values.max() <= 1:  # a normal law says nothing of single individuals
+            return []
         logs = np.log(values)
         starts = [point for point in self._scan(logs) if np.abs(point - logs).max() > 0.3]
         swaps = [] if self.complete else self._swaps(logs)
@@ -154,4 +156,6 @@ class HiddenStart:
             apart = (max(top.distance(other.logs), other.distance(top.logs)) > _APART for other in kept)
             if top.value < min(home.value, loss[0]) + margin / (1 + is_plateau) and all(apart):
                 kept.append(top)
-        return [np.exp(top.logs) for top in kept[2:]]
+        # The approximation's own top stands for the known one, unless it is so far off that it may well be another.
+        strayed = home.distance(logs) > _APART and np.abs(home.logs - logs).max() > np.log(2.0)
+        return [np.exp(top.logs) for top in [home] * bool(strayed) + kept[2:]]

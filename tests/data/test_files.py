@@ -169,7 +169,7 @@ def test_the_result_states_the_unit(times):
         ("0,5,0\n1,4,1\n", "no header"),
         ("time,S,I\nstart,5,0\n1,5,0\n2,4,1\n", r"line 2.*'start' is not a number\.$"),
         ("time,S,I\n0,5,0\n1\0,4,1\n", "line 3 holds a NUL"),
-        ("time,species,count\n0,S,5\n0,I,0\n0,S,4\n", "given twice"),
+        ("time,species,count\n0,S,5\n0,I,0\n0,S,4\n", "two states at time 0"),
         ("time,species,count\n0,S,5\n0,I,0\n1,S,4\n1,I,-1\n", "line 5, column 'I'.*negative"),
         ("path,time,S,I\n1,0,5,0\n1,1,4,0\nNA,2,4,0\n", "line 4.*path is missing"),
         (b"\xd0\xcf\x11\xe0 an old workbook", "Save it as xlsx"),
