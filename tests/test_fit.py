@@ -32,6 +32,7 @@ def assert_finds(result, loglik, guess):
     row = pf.summary(result).iloc[0]
     assert abs(row["estimate"] - mle) < min(4.5 * row["mcse"] + 0.02 * se, 0.5 * se)
     assert row["se"] / row["estimate"] == pytest.approx(se / mle, rel=0.15)
+    assert result["fit"]["loglik_mcse"] < 0.2
     assert abs(result["fit"]["loglik"] - loglik(row["estimate"])) < 4.5 * result["fit"]["loglik_mcse"] + 0.01
 
 

@@ -49,9 +49,9 @@ def _edge_faults(name: str, loads: np.ndarray) -> list[str]:
         return []
     return [
         f"The posterior presses on the edge of the exact likelihood of {name!r}, and is cut off there: {near:.1%} of "
-        f"the draws are near rates too fast to solve, and {beyond:.1%} are beyond, where only a rough stand-in is used. "
-        "If such rates are not plausible, tighten the priors and check the unit of time. Otherwise make the SRN again "
-        "with `around=` this run, which moves the edge."
+        f"the draws are near rates too fast to solve, and {beyond:.1%} are beyond, where only a rough stand-in is "
+        "used. If such rates are not plausible, tighten the priors and check the unit of time. Otherwise make the SRN "
+        "again with `around=` this run, which moves the edge."
     ]
 
 

@@ -11,8 +11,8 @@ if TYPE_CHECKING:
 
 # In a PyMC result: each draw's Monte Carlo error, after the SRN's name; and the pseudo-marginal estimate.
 ERROR_SUFFIX, ESTIMATE_STAT = "_loglik_mcse", "loglik_estimate"
-# An exact value has no Monte Carlo error. Its entry is this negligible number times the share of the solver's reach that
-# the draw used, or inf beyond it. A plain 0 would not tell how near the edge was, and ArviZ warns of constant variables.
+# An exact value has no Monte Carlo error. Its entry is this negligible number times the share of the solver's reach
+# that the draw used, or inf beyond it. A plain 0 would not tell how near the edge was, and a constant has no R-hat.
 FULL_LOAD = 1e-12
 
 

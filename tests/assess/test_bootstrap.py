@@ -20,6 +20,7 @@ def test_the_estimates_of_a_poisson_rate_are_poisson(fit):
     table = pf.bootstrap(fit(ARRIVALS, data, **QUIET), draws=draws, **QUIET)
     events, row = 5 * np.array(table.attrs["draws"]["k"]), table.loc["k"]
     np.testing.assert_allclose(events, events.round(), atol=0.02)
+    assert row["mcse"] < 1.3 * (20**0.5 / 5) / draws**0.5
     assert abs(row["bias"]) < 4.5 * row["mcse"]
     assert row["se"] == pytest.approx(20**0.5 / 5, rel=4.5 / (2 * draws) ** 0.5)
     assert 0.002 < stats.poisson.cdf(round(5 * row["lower"]), 20) < 0.11

@@ -23,6 +23,7 @@ def fitted(fit, lines, **columns):
 
 def assert_ends(row, lower, upper):
     for name, expected in (("lower", lower), ("upper", upper)):
+        assert expected in (0, np.inf) or row[f"{name}_mcse"] < 0.05 * expected
         slack = 0 if expected in (0, np.inf) else 5 * row[f"{name}_mcse"] + 3e-3 * expected
         assert row[name] == pytest.approx(expected, abs=slack)
 

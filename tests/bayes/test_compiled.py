@@ -32,6 +32,7 @@ def test_the_script_of_the_manual():
     exact = pf.summary(pf.fit_exact(sir, data, progressbar=False))
     for name, row in exact.iterrows():  # the priors are wide, and move a mean by under 0.1 standard errors
         found = table.loc[name]
+        assert (found["mcse"] < 0.2 * row["se"]).all()
         assert (np.abs(found["estimate"] - row["estimate"]) < 4 * found["mcse"] + 0.1 * row["se"]).all()
 
 

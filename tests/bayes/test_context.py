@@ -27,6 +27,7 @@ def test_a_fit_takes_the_models_names_and_predicts(fit, caplog):
     assert "priors are ignored" in caplog.text
     table = pf.summary(result)
     assert list(table.index) == ["cell::in", "cell::out"]
+    assert (table["mcse"] <= 0.051 * table["se"]).all()
     assert (np.abs(table["estimate"] - maximum(lambda *x: x, 2)) < 4 * table["mcse"] + 0.01 * table["se"]).all()
     drawn = pm.sample_posterior_predictive(result, model, random_seed=1, progressbar=False)
     birth, death = (result["posterior"][name].values[0] for name in table.index)

@@ -61,6 +61,7 @@ def test_pseudo_marginal_reaches_the_exact_posterior(exact, filtered):
         options = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
         table = pf.summary(pm.sample(400, tune=100, chains=2, cores=1, step=pf.PseudoMarginal(), **options))
     for name, values in (("b", np.exp(births)), ("detection", 1 / (1 + np.exp(-odds)))):
+        assert table.loc[name, "mcse"] < 0.15 * np.sqrt(np.cov(values.ravel(), aweights=weight.ravel(), ddof=0))
         assert abs(table.loc[name, "estimate"] - (weight * values).sum()) < 4.5 * table.loc[name, "mcse"]
 
 

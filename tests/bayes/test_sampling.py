@@ -40,6 +40,7 @@ def test_the_error_in_the_trace_bounds_the_real_one():
     real = run["log_likelihood"]["y"].values.sum(axis=-1) - pointwise(*rates_of(run)).sum(axis=-1)
     stated = run["posterior"]["y_loglik_mcse"].values
     assert np.median(stated) < 0.1
+    assert stated.max() < 1
     assert (np.abs(real) < 4 * stated).all()
 
 
@@ -103,6 +104,7 @@ def test_loo_has_a_point_an_interval_and_prefers_the_right_network():
     assert list(table.index) == ["right", "hasty"]
     loo = az.loo(runs["right"])
     error = influence.std() / float(az.ess(influence, method="mean")) ** 0.5
+    assert error < 0.3
     assert abs((loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) - exact) < 4 * error
 
 

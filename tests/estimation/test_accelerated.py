@@ -22,6 +22,7 @@ def assert_at(found, mle, se_log):
     for name, truth in mle.items():
         row = found.sel(parameter=name)
         miss = abs(np.log(float(row["estimate"]) / truth))
+        assert float(row["mcse"] / row["estimate"]) <= 0.15 * se_log[name]
         assert miss <= 4.5 * float(row["mcse"] / row["estimate"]) + 0.01 * se_log[name]
         assert float(row["se"] / row["estimate"]) == pytest.approx(se_log[name], rel=0.2)
 
@@ -33,6 +34,7 @@ def test_known_answers(name, how):
     found = fit(how, network, data)
     assert_at(found, case["mle"], case["se_log"])
     assert (found["mcse"] <= 0.05 * found["se"]).all()
+    assert found["loglik_mcse"] < 0.2
     assert abs(found["loglik"] - case["loglik"]) <= 4.5 * found["loglik_mcse"] + 1e-3
     assert float(found["aic"]) == pytest.approx(2 * len(case["mle"]) - 2 * float(found["loglik"]))
     spread = np.exp(1.959964 * found["se"] / found["estimate"])
@@ -68,6 +70,7 @@ def test_linear_birth_and_death_where_plain_em_crawls(how):
     found = fit(how, network, pd.DataFrame({"time": range(11), "X": [10, 12, 11, 15, 14, 18, 17, 20, 26, 24, 27]}))
     mle = {"birth": 0.248536, "death": 0.151594}
     assert_at(found, mle, {"birth": 0.09152 / mle["birth"], "death": 0.08848 / mle["death"]})
+    assert found["loglik_mcse"] < 0.2
     assert abs(found["loglik"] + 24.012727) <= 4.5 * found["loglik_mcse"] + 1e-5
 
 

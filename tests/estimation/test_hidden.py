@@ -25,6 +25,8 @@ def test_both_fits_find_the_maximum_of_the_dense_filter(name):
     for result in (pf.fit_exact(NETWORK, data, **QUIET), pf.fit_frem(NETWORK, data, tolerance=0.1, **QUIET)):
         fit = result["fit"]
         assert fit["converged"]
+        assert (fit["mcse"].values <= 0.12 * se).all()
+        assert fit["loglik_mcse"] < 0.2
         assert (np.abs(fit["estimate"].values - top) <= 4.5 * fit["mcse"].values + 0.01 * se).all()
         assert fit["se"].values == pytest.approx(se, rel=0.15 if fit["events"] else 0.01)
         best = oracle.loglik({"birth": 4.0, "death": top[0], name: top[1]})

@@ -29,6 +29,7 @@ def exact_totals(oracle, *interval):
 
 def assert_bridges_are_exact(bridges, oracle, start, end, duration, path=None):
     value, mcse = bridges.expectation(totals(len(oracle.jumps)), path)
+    np.testing.assert_array_less(mcse, 0.05 * (1 + exact_totals(oracle, start, end, duration)))
     # The last term allows for something so rare that no draw has it.
     allowed = 4.5 * mcse + 5 / len(bridges)
     np.testing.assert_array_less(np.abs(value - exact_totals(oracle, start, end, duration)), allowed)
@@ -58,6 +59,7 @@ def test_the_probability_that_a_pair_has_not_reacted(combinatorial, probability)
     network = pf.ReactionNetwork("2 A -> B @ k", combinatorial=combinatorial)
     data = pd.DataFrame({"time": [0, 0.5], "A": 2, "B": 0})
     found = pf.loglik(network, data, {"k": 1}, tolerance=0.005, random_seed=1)
+    assert found.mcse <= 0.005
     assert abs(found.value - np.log(probability)) < 4.5 * found.mcse + 2e-3
 
 

@@ -40,6 +40,7 @@ DESIGNS = {
 
 
 def assert_within(estimate, exact, mcse):
+    assert (np.asarray(mcse) <= 0.2 * (1 + np.abs(exact))).all()
     assert (np.abs(np.asarray(estimate) - exact) <= 4.5 * np.asarray(mcse) + 1e-5 * (1 + np.abs(exact))).all()
 
 
@@ -70,6 +71,7 @@ def test_hidden_species_of_random_networks(seed, method):
 def test_a_network_without_parameters(method):
     experiment, network = arrivals(TIMES, paths=3, missing=0.3), pf.ReactionNetwork("0 -> X @ 4\nX -> 0 @ 0.5")
     found = pf.loglik(network, experiment.inputs(pf)[1], method=method, cores=1, random_seed=1)
+    assert found.mcse <= 0.05
     assert_within(found.value, experiment.oracle.loglik(experiment.values), found.mcse)
 
 

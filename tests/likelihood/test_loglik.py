@@ -43,7 +43,7 @@ def test_probabilities_far_below_the_smallest_double(ends, rate):
     assert exact.value == pytest.approx(truth, rel=1e-9)
     assert exact.gradient["k"] == pytest.approx(slope, rel=1e-7)
     got = pf.loglik(DEATH, interval(1, X=ends), {"k": rate}, random_seed=1)
-    assert abs(got.value - truth) <= 5 * got.mcse + 1e-9
+    assert abs(got.value - truth) <= 5 * got.mcse + 1e-9 < 0.26
 
 
 @pytest.mark.filterwarnings("ignore:The law of")  # random laws ignore their reactants
@@ -66,6 +66,7 @@ def test_both_likelihoods_agree_with_a_matrix_exponential(seed):
     got = pf.loglik(network, data, case.rates, random_seed=seed)
     assert got.mcse <= 0.05
     assert abs(got.value - truth.sum()) <= 5 * got.mcse + 1e-9
+    assert (got.gradient_mcse <= 0.1 * (1 + np.abs(gradient)) + 0.1 / pd.Series(case.rates)[got.gradient.index]).all()
     assert (np.abs(got.gradient - gradient) <= 5 * got.gradient_mcse + 1e-3).all()
 
 
@@ -83,7 +84,7 @@ def test_many_easy_intervals_leave_no_bias():
     rates = {"c1": 0.002, "c2": 0.001}
     got = pf.loglik(BIRTH_DEATH, data, rates, random_seed=1)
     truth = np.log([immigration_death(3, 3, t, 0.002, 0.001) for t in np.diff(data["time"])]).sum()
-    assert abs(got.value - truth) < 4.5 * got.mcse
+    assert abs(got.value - truth) < 4.5 * got.mcse < 0.23
 
 
 def test_a_seed_fixes_the_value_whatever_the_cores():
@@ -103,7 +104,7 @@ def test_equal_transitions_share_their_work():
 @pytest.mark.parametrize("method", ["frem", "exact"])
 def test_a_rate_of_zero(method):
     falls = pf.loglik(BIRTH_DEATH, interval(1, X=[5, 3]), {"c1": 0, "c2": 0.5}, method=method, random_seed=1)
-    assert abs(falls.value - stats.binom.logpmf(3, 5, np.exp(-0.5))) <= 4.5 * falls.mcse + 1e-9
+    assert abs(falls.value - stats.binom.logpmf(3, 5, np.exp(-0.5))) <= 4.5 * falls.mcse + 1e-9 < 0.23
     rises = pf.loglik(BIRTH_DEATH, interval(1, X=[3, 5]), {"c1": 0, "c2": 0.5}, method=method, random_seed=1)
     assert rises.value == -np.inf
 
@@ -133,4 +134,4 @@ def test_the_states_grow_to_hold_a_far_excursion():
     data = interval(4, A=[200, 2], B=[0, 9])
     assert pf.loglik(network, data, method="exact").value == pytest.approx(truth, abs=2e-6)
     got = pf.loglik(network, data, random_seed=1)
-    assert abs(got.value - truth) < 4.5 * got.mcse
+    assert abs(got.value - truth) < 4.5 * got.mcse < 0.23

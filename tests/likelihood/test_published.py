@@ -75,6 +75,7 @@ def test_errors_match_the_spread_over_repeats(states, paths):
         for repeat in range(repeats)
     ]
     means, errors = np.array([run.mean for run in runs]), np.array([run.error for run in runs])
+    assert means.std() < 1
     assert abs(means.mean() - 10) < 4.5 * means.std() / np.sqrt(means.size)
     # With few joins a bootstrap of both halves counts each pair's own noise more than once, and errs on the safe side.
     assert 0.85 < np.sqrt((errors**2).mean()) / means.std() < 1.9
@@ -91,6 +92,7 @@ def assert_e_step(network, rates, oracle, propensities, ends, duration, meeting)
     c = tables.reaction_rates(np.array([rates[name] for name in network.parameters]))
     runs = published.expect(tables, repeated(ends, duration, c, meeting, 1e4, repeats), 3000, 0.1, Seed(1))[0]
     exact = np.concatenate([oracle.firings(*ends, duration), oracle.integral(propensities, *ends, duration)])
+    np.testing.assert_array_less(runs.std(axis=0), 0.2 * (1 + exact))
     # The constant allows for a firing so rare that no run saw it.
     np.testing.assert_array_less(np.abs(runs.mean(axis=0) - exact), 5 * runs.std(axis=0) / np.sqrt(repeats) + 2e-3)
 

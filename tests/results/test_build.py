@@ -34,6 +34,8 @@ def test_the_fit_group(sir_fit):
     case, fit = load("sir")[0], group(sir_fit, "fit")
     mle, se_log = (np.array(list(case[key].values())) for key in ("mle", "se_log"))
     assert fit["parameter"].values.tolist() == ["beta", "gamma"]
+    assert (fit["mcse"] < 0.2 * mle * se_log).all()
+    assert fit["loglik_mcse"] < 0.3
     np.testing.assert_array_less(np.abs(fit["estimate"] - mle), 4.5 * fit["mcse"] + 0.02 * fit["se"])
     np.testing.assert_allclose(fit["se"], mle * se_log, rtol=0.15)
     np.testing.assert_allclose(np.diag(fit["covariance"]), fit["se"] ** 2)
