@@ -10,14 +10,14 @@ PRODUCTION, DECAY = {"control": 1.0, "low": 1.4, "middle": 2.0, "high": 3.0}, 0.
 
 
 def simulate(network: pf.ReactionNetwork) -> pd.DataFrame:
-    tables = []
+    kinetics = []
     for k, (group, rate) in enumerate(PRODUCTION.items()):
         paths = network.simulate(
             {"production": rate, "decay": DECAY}, initial={"X": 3}, times=[0, 1], paths=50, random_seed=k
         )
         table = paths.to_dataframe().reset_index()
-        tables.append(table.assign(path=table["path"] + 50 * k, group=group))
-    return pd.concat(tables, ignore_index=True)
+        kinetics.append(table.assign(path=table["path"] + 50 * k, group=group))
+    return pd.concat(kinetics, ignore_index=True)
 
 
 def main() -> None:

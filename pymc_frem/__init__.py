@@ -17,9 +17,9 @@ from pymc_frem.assess.summary import summary
 from pymc_frem.data.noise import BinomialNoise, NormalNoise, PoissonNoise
 from pymc_frem.data.observations import Observations
 from pymc_frem.fit import fit_exact, fit_frem
-from pymc_frem.likelihood.bridges import sample_bridges
 from pymc_frem.likelihood.loglik import loglik
 from pymc_frem.network.network import ReactionNetwork
+from pymc_frem.paths.sampling import sample_bridges
 
 if _TYPE_CHECKING:
     from pymc_frem.bayes.distribution import SRN

@@ -251,8 +251,8 @@ def _check(args: argparse.Namespace) -> int:
     if args.data is not None:
         series = bind(network, _data(args))
         problem, rows, unit = pose(series), series.to_dataset().to_dataframe(), series.source._clock.unit
-        rows = rows[["path", "time", *(name for name in series.tables.species if name in rows)]]
-        hidden = [name for name in series.tables.species if name not in rows]
+        rows = rows[["path", "time", *(name for name in series.kinetics.species if name in rows)]]
+        hidden = [name for name in series.kinetics.species if name not in rows]
         missing = int(rows.isna().to_numpy().sum())
         found |= {"paths": len(series.labels), "intervals": len(series.ends), "hidden": hidden, "missing": missing}
         found |= {"time_unit": unit, "data": rows.to_dict("list")}

@@ -13,19 +13,19 @@ from pymc_frem._workers import RandomSeed, Seed, Workers
 from pymc_frem.data.observations import design_text
 from pymc_frem.data.problem import Problem, pose
 from pymc_frem.data.series import Series, bind
-from pymc_frem.estimation import phase_one as first_phase
 from pymc_frem.estimation.accelerated import run_chains
 from pymc_frem.estimation.em import EMSettings, run_em
 from pymc_frem.estimation.optima import finish, run_exact, try_rivals
-from pymc_frem.estimation.phase_one_hidden import HiddenStart
-from pymc_frem.estimation.report import Report, conclude
 from pymc_frem.estimation.run import Run
-from pymc_frem.estimation.starts import Initvals, chain_seeds, keep_apart, read_initvals
-from pymc_frem.likelihood.combined import exact_likelihood, sampled_likelihood
-from pymc_frem.likelihood.first_use import compile_on_two_cores, is_first_use
-from pymc_frem.likelihood.forward_reverse import ForwardReverse
+from pymc_frem.estimation.starts import phase_one as first_phase
+from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
+from pymc_frem.estimation.starts.seeds import Initvals, chain_seeds, keep_apart, read_initvals
+from pymc_frem.estimation.verdict import Report, conclude
+from pymc_frem.likelihood.bridges.engine import ForwardReverse
+from pymc_frem.likelihood.bridges.precompile import compile_on_two_cores, needs_compiling
+from pymc_frem.likelihood.choice import exact_likelihood, monte_carlo_likelihood
 from pymc_frem.likelihood.interface import Likelihood
-from pymc_frem.likelihood.sampled import budget_for
+from pymc_frem.likelihood.monte_carlo import budget_for
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.build import build_result
 from pymc_frem.results.containers import load_containers
@@ -132,7 +132,7 @@ def fit_frem(
         seed = Seed(workers.checkpoint.seed)
 
     def climb(run: Run, problem: Problem, workers: Workers) -> Likelihood:
-        likelihood = sampled_likelihood(
+        likelihood = monte_carlo_likelihood(
             problem, seed.child("paths"), settings["max_events"], workers, settings["meeting"]
         )
         run.likelihood = likelihood
@@ -217,17 +217,17 @@ def _identity(
     starts = np.nan_to_num(read_initvals(initvals, names, settings["chains"])).tolist()
     known = {
         "network": fingerprint([network.text, network.combinatorial]),
-        "data": fingerprint([series.tables.species, *data]),
+        "data": fingerprint([series.kinetics.species, *data]),
     }
     return known | {"initvals": starts} | {key: value for key, value in settings.items() if key != "draws"}
 
 
 def _phase_one(
-    problem: Problem, approximation: HiddenStart, settings: dict[str, Any], seed: Seed
+    problem: Problem, approximation: ApproximateFit, settings: dict[str, Any], seed: Seed
 ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
     """The parameters' scale, and the function from a seed to a start."""
     form, transitions = settings["phase_one"], problem.transitions
-    if problem.stretches is None and transitions is not None:
+    if problem.sequences is None and transitions is not None:
         meeting = settings.get("meeting") or 0.5
         scale = first_phase.data_scale(transitions)
         # The moments have no slope in the log of a rate that is far too low, so they could not raise it.
@@ -252,24 +252,24 @@ def _fit(
     given = read_initvals(initvals, names, settings["chains"])
     settings["initvals"] = [{name: x for name, x in zip(names, row.tolist(), strict=True) if x > 0} for row in given]
     given, problem = series.instruments.inward(given, "initvals"), pose(series)
-    if problem.stretches is not None and (
+    if problem.sequences is not None and (
         settings["method"] == "em" or settings["phase_one"] not in ("moments", "none")
     ):
         raise DataError(
             f"The published EM and its phase I need every count exactly, and the data lack that around "
-            f"{problem.stretches.describe(0)}. The default `method` and `phase_one` take such data."
+            f"{problem.sequences.describe(0)}. The default `method` and `phase_one` take such data."
         )
 
     load_containers()
     if workers.checkpoint is not None:
         workers.checkpoint.save()  # so that a file that cannot be written is refused before the work
     with progress(f"fit ({settings['method']})", progressbar) as show, workers:
-        if settings["method"] != "exact" and problem.transitions is not None and is_first_use():
+        if settings["method"] != "exact" and problem.transitions is not None and needs_compiling():
             show("compiling, this once")
             if workers.cores > 1:
                 compile_on_two_cores()
         show("phase I")
-        approximation = HiddenStart(series)
+        approximation = ApproximateFit(series)
         scale, phase_one = _phase_one(problem, approximation, settings, seed)
         seeds = chain_seeds(given, scale, settings["chains"], seed.child("seeds"))
         run = Run(seeds, seeds, show)
@@ -278,10 +278,10 @@ def _fit(
             if settings["phase_one"] == "moments":
                 run.starts = keep_apart(run.starts, seeds, approximation.misfit(np.log(scale)).curvature)
             likelihood = climb(run, problem, workers)
-            if run.summit is not None and run.summit.geometry.evaluation.terms.found.all():
+            if run.optimum is not None and run.optimum.geometry.evaluation.contributions.found.all():
                 budget = settings.get("max_events") or budget_for(series)
                 work = float(np.clip(likelihood.remaining, budget / 10, budget / 3))
-                try_rivals(run, likelihood, approximation.rivals(run.summit.values), settings["tolerance"], work)
+                try_rivals(run, likelihood, approximation.rivals(run.optimum.values), settings["tolerance"], work)
             report = conclude(run, likelihood, names, settings["tolerance"], series.instruments)
             run.show_iteration()
         except KeyboardInterrupt:

@@ -24,7 +24,7 @@ def test_a_fit_loads_neither_pymc_nor_plots():
     program = """
 import sys
 import pandas as pd, pymc_frem as pf
-from pymc_frem.likelihood.first_use import is_first_use
+from pymc_frem.likelihood.bridges.precompile import is_first_use
 print(is_first_use())
 pf.summary(pf.fit_frem(pf.ReactionNetwork("X -> 0 @ k"), pd.DataFrame({"time": [0, 1], "X": [50, 20]}), random_seed=1))
 print(*(name for name in ("pymc", "pytensor", "arviz") if name in sys.modules))

@@ -35,9 +35,9 @@ def models(options: argparse.Namespace) -> Iterator[tuple[str, pf.ReactionNetwor
 
 def translated(rebop: Any, network: pf.ReactionNetwork, rates: dict) -> Any:
     """All these networks are of mass action, in the convention that the two share."""
-    tables, model = network._tables, rebop.Gillespie()
-    for j, rate in enumerate(tables.reaction_rates(np.array([rates[name] for name in network.parameters]))):
-        sides = (np.repeat(network.species, side[j]).tolist() for side in (tables.reactants, tables.products))
+    kinetics, model = network._kinetics, rebop.Gillespie()
+    for j, rate in enumerate(kinetics.reaction_rates(np.array([rates[name] for name in network.parameters]))):
+        sides = (np.repeat(network.species, side[j]).tolist() for side in (kinetics.reactants, kinetics.products))
         model.add_reaction(float(rate), *sides)
     return model
 

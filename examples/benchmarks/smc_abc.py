@@ -41,7 +41,7 @@ def exact_posterior() -> tuple[np.ndarray, np.ndarray]:
 def simulate(rng: np.random.Generator, birth: Any, death: Any, size: Any = None) -> np.ndarray:
     """Straight to the kernel, so that ABC does not pay for a Dataset."""
     rates, key = np.array([birth, death], float).ravel(), rng.integers(2**63, dtype=np.uint64)
-    return observe_paths(NETWORK._tables, rates, COUNTS[:1, None], TIMES, key)[0].ravel().astype(float)
+    return observe_paths(NETWORK._kinetics, rates, COUNTS[:1, None], TIMES, key)[0].ravel().astype(float)
 
 
 def statistics(counts: np.ndarray) -> np.ndarray:

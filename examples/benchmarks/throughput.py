@@ -19,7 +19,7 @@ def bare(network: pf.ReactionNetwork, data: Any, result: Any) -> float:
     steps, values = transitions_of(bind(network, data)), result["fit"]["estimate"].values
     starts = [np.tile(start, (4096, 1)) for start in steps.start]
     runs = [
-        timed(observe_paths, steps.tables, values, start, [duration], np.uint64(1))
+        timed(observe_paths, steps.kinetics, values, start, [duration], np.uint64(1))
         for start, duration in zip(starts, steps.duration, strict=True)
     ]
     return sum(events for _, (_, events) in runs) / sum(seconds for seconds, _ in runs)

@@ -12,35 +12,35 @@ import pandas as pd
 
 import pymc_frem as pf
 from pymc_frem._workers import Seed
+from pymc_frem.data.sequences import Sequences, sequences_of
 from pymc_frem.data.series import bind
-from pymc_frem.data.stretches import Stretches, stretches_of
-from pymc_frem.likelihood.filtering import Filter
-from pymc_frem.likelihood.sweeps import MOST_PARTICLES, Sweeper
+from pymc_frem.likelihood.particles.engine import ParticleFilter
+from pymc_frem.likelihood.particles.passes import MOST_PARTICLES, FilterPass
 
 NETWORK = pf.ReactionNetwork(["prey -> 2 prey @ a", "prey + predator -> 2 predator @ b", "predator -> 0 @ c"])
 RATES, START = {"a": 1.0, "b": 0.005, "c": 0.6}, {"prey": 50, "predator": 100}
 
 
-def simulated(sd: float, end: int, seed: int) -> Stretches:
+def simulated(sd: float, end: int, seed: int) -> Sequences:
     """One path and one set of standard errors serve every `sd`."""
     times, generator = np.arange(0, end + 1, 2), np.random.default_rng(seed)
     truth = NETWORK.simulate(RATES, initial=START, times=times, random_seed=seed)
     seen = {name: generator.normal(truth[name].values[0, 1:], sd) for name in START}
     noise = dict.fromkeys(START, pf.NormalNoise(sd))
     data = pf.Observations(pd.DataFrame({"time": times[1:], **seen}), noise=noise, initial=START, t0=0)
-    stretches = stretches_of(bind(NETWORK, data))
-    assert stretches is not None
-    return stretches
+    sequences = sequences_of(bind(NETWORK, data))
+    assert sequences is not None
+    return sequences
 
 
-def measure(label: str, stretches: Stretches, meeting: float | None, runs: int, seed: Seed) -> float:
+def measure(label: str, sequences: Sequences, meeting: float | None, runs: int, seed: Seed) -> float:
     """Print and return the variance times the seconds, for runs of the least size that the pilot allows."""
-    likelihood, began = Filter(stretches, seed, 1e10, meeting=meeting), time.process_time()
+    likelihood, began = ParticleFilter(sequences, seed, 1e10, meeting=meeting), time.process_time()
     likelihood.aim(np.array(list(RATES.values())))
-    plan, sweeper = likelihood.aimed.plan(likelihood.style), Sweeper(likelihood.aimed, derivatives=False)
+    plan, filter_pass = likelihood.aimed.plan(likelihood.style), FilterPass(likelihood.aimed, derivatives=False)
     sizes = np.clip(np.ceil(likelihood.least[0] * likelihood.share), 16, MOST_PARTICLES).astype(int)
     tuned = time.process_time()
-    values = np.array([sweeper.sweep(plan, 0, sizes, seed.child("run", r))[0][:, 0].sum() for r in range(runs)])
+    values = np.array([filter_pass.run(plan, 0, sizes, seed.child("run", r))[0][:, 0].sum() for r in range(runs)])
     seconds, variance = (time.process_time() - tuned) / runs, float(values.var(ddof=1))
     if label:
         print(
@@ -65,9 +65,9 @@ def main() -> None:
     measure("", simulated(10.0, 2, args.seed), None, 2, seed)  # loads the kernels, which must not be timed
     for sd in args.sd:
         print(f"SD {sd:g}: {runs} runs", flush=True)
-        stretches = simulated(sd, end, args.seed)
-        ours = measure("forward-reverse", stretches, None, runs, seed.child("ours"))
-        theirs = measure("bootstrap", stretches, 1.0, runs, seed.child("bootstrap"))
+        sequences = simulated(sd, end, args.seed)
+        ours = measure("forward-reverse", sequences, None, runs, seed.child("ours"))
+        theirs = measure("bootstrap", sequences, 1.0, runs, seed.child("bootstrap"))
         print(f"  gain: {theirs / ours:.3g}", flush=True)
 
 

@@ -9,13 +9,13 @@ from pymc_frem._progress import counted
 from pymc_frem._workers import RandomSeed, Seed, Workers
 from pymc_frem.assess.refits import Recipe
 from pymc_frem.data.problem import pose
-from pymc_frem.data.replicates import replicate
 from pymc_frem.data.series import Series
-from pymc_frem.data.table import listed
+from pymc_frem.data.simulated import replicate
 from pymc_frem.estimation.ascent import ascend
-from pymc_frem.likelihood.sampled import budget_for
-from pymc_frem.likelihood.spaces import TooLarge
+from pymc_frem.likelihood.monte_carlo import budget_for
+from pymc_frem.likelihood.states.state_sets import TooLarge
 from pymc_frem.results.stored import read_result
+from pymc_frem.tables.table import listed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,15 +27,15 @@ def _refit(
     """The estimate from new data, and whether it is at a clear top. NaN stands for one that those data leave open."""
     likelihood = recipe.make(pose(replicate(series, truth, seed.child("data"))), seed.child("paths"))
     try:
-        summit = ascend(likelihood, start, tolerance)
+        optimum = ascend(likelihood, start, tolerance)
     except TooLarge:
         return start * np.nan, False
-    shape, here = summit.geometry, summit.geometry.evaluation
-    if not here.terms.found.all():
+    shape, here = optimum.geometry, optimum.geometry.evaluation
+    if not here.contributions.found.all():
         return start * np.nan, False
     idle = shape.undetermined | (here.complete < 1e-9)  # the second had no chance to fire
-    estimate = np.where(idle, np.nan, series.instruments.outward(summit.values * ~shape.at_zero))
-    return estimate, summit.arrived and shape.peaked and not idle.any() and likelihood.trouble(here) is None
+    estimate = np.where(idle, np.nan, series.instruments.outward(optimum.values * ~shape.at_zero))
+    return estimate, optimum.arrived and shape.peaked and not idle.any() and likelihood.trouble(here) is None
 
 
 def bootstrap(
@@ -70,7 +70,7 @@ def bootstrap(
     from `lower` to `upper`, and their mean less the estimate, `bias`; and `mcse`, the error of `bias` for so few draws.
     `attrs["draws"]` holds the new estimates by parameter, and `attrs["converged"]` whether each fit found a clear top.
     """
-    from pymc_frem.assess.table import Table
+    from pymc_frem.assess.frame import Frame
 
     stored, draws, prob = read_result(result), whole_number("draws", draws, 2), probability("prob", prob)
     recipe = Recipe.of(stored, budget_for(stored.series) / 10 if max_events is None else max_events)
@@ -89,7 +89,7 @@ def bootstrap(
             "out of `se` and `bias`. If this is more than a few, raise `max_events` or use `profile`.",
             *([] if unsure > draws * (1 - prob) / 2 else [UserWarning]),
         )
-    table = Table(values, columns=list(stored.names))
+    table = Frame(values, columns=list(stored.names))
     columns = {
         "estimate": estimate,
         "se": table.std(),
@@ -98,7 +98,7 @@ def bootstrap(
         "bias": table.mean() - estimate,
         "mcse": table.sem(),
     }
-    found = Table(columns, index=list(stored.names))
+    found = Frame(columns, index=list(stored.names))
     found.index.name = "parameter"
     found.attrs = {"prob": prob, "draws": table.to_dict("list"), "converged": converged.tolist()}
     return found

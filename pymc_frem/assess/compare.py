@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_frem._errors import warn
-from pymc_frem.assess.nesting import ratio_tests
+from pymc_frem.assess.likelihood_ratio import ratio_tests
 from pymc_frem.assess.summary import tabulate
-from pymc_frem.data.clock import SECONDS
 from pymc_frem.results.evidence import Evidence, evidence_of, srns_in
 from pymc_frem.results.stored import Stored, is_fit, read_result
+from pymc_frem.tables.clock import SECONDS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,7 +81,7 @@ def compare(results: Mapping[str, Any], *, var_names: Sequence[str] | None = Non
     """
     import pandas as pd
 
-    from pymc_frem.assess.table import Table
+    from pymc_frem.assess.frame import Frame
 
     if not isinstance(results, Mapping) or hasattr(results, "groups") or not results:  # a result is a mapping too
         raise ValueError("`results` must map names to results, like {'frem': fit, 'nuts': trace}.")
@@ -103,4 +103,4 @@ def compare(results: Mapping[str, Any], *, var_names: Sequence[str] | None = Non
         if unknown := [name for name, labels in chosen.items() if not labels]:
             raise ValueError(f"No result has {unknown[0]!r}. They have: {', '.join(parameters[:20])}.")
         parameters = list(dict.fromkeys(label for labels in chosen.values() for label in labels))
-    return Table(joined.loc[[(label, name) for label in parameters for name in tables if label in tables[name].index]])
+    return Frame(joined.loc[[(label, name) for label in parameters for name in tables if label in tables[name].index]])

@@ -28,8 +28,8 @@ def _top(stored: Stored, recipe: Recipe, problem: Problem, seed: Seed, tolerance
     top = Top(stored.start, stored.fit["loglik"].item(), stored.fit["loglik_mcse"].item(), stored.log_covariance)
     if stored.method != "em":
         return top
-    summit = ascend(recipe.make(problem, seed, workers), top.values, tolerance)  # EM stops short of the maximum
-    return replace(top, values=summit.values, loglik=summit.loglik, mcse=summit.geometry.evaluation.mcse)
+    optimum = ascend(recipe.make(problem, seed, workers), top.values, tolerance)  # EM stops short of the maximum
+    return replace(top, values=optimum.values, loglik=optimum.loglik, mcse=optimum.geometry.evaluation.mcse)
 
 
 def profile(
@@ -66,7 +66,7 @@ def profile(
     Where the data give no bound, `lower` is 0 or `upper` is inf. An end that was not found is NaN, with a warning.
     `attrs["curves"]` holds the points, for `plot_profile`.
     """
-    from pymc_frem.assess.table import Table
+    from pymc_frem.assess.frame import Frame
 
     stored, prob, tolerance = read_result(result), probability("prob", prob), positive_number("tolerance", tolerance)
     recipe, seed, parameters = Recipe.of(stored, max_events), Seed.from_user(random_seed), stored.positions(var_names)
@@ -110,6 +110,6 @@ def profile(
         }
     if faults:
         warn("\n".join(faults))
-    table = Table(list(rows.values()), list(rows), ["estimate", "lower", "upper", "lower_mcse", "upper_mcse"])
+    table = Frame(list(rows.values()), list(rows), ["estimate", "lower", "upper", "lower_mcse", "upper_mcse"])
     table.index.name, table.attrs = "parameter", {"prob": prob, "curves": curves}
     return table

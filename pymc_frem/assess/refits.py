@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pymc_frem._errors import positive_number
 from pymc_frem._workers import IN_PLACE, Seed, Workers
 from pymc_frem.data.problem import Problem
-from pymc_frem.likelihood.combined import exact_likelihood, sampled_likelihood
+from pymc_frem.likelihood.choice import exact_likelihood, monte_carlo_likelihood
 from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.results.stored import Stored
 
@@ -24,4 +24,4 @@ class Recipe:
     def make(self, problem: Problem, seed: Seed, workers: Workers = IN_PLACE, *, curvature: bool = True) -> Likelihood:
         if self.exact:
             return exact_likelihood(problem, workers, curvature=curvature)
-        return sampled_likelihood(problem, seed, self.budget, workers, None)
+        return monte_carlo_likelihood(problem, seed, self.budget, workers, None)

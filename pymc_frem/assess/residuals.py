@@ -7,9 +7,9 @@ import numpy as np
 
 from pymc_frem._errors import whole_number
 from pymc_frem._workers import RandomSeed, Seed
-from pymc_frem.assess.checks import CHECKS, Tally, normal_scores
+from pymc_frem.assess.residual_tests import CHECKS, Tally, normal_scores
 from pymc_frem.data.series import Series
-from pymc_frem.likelihood.predictive import predictions
+from pymc_frem.paths.prediction import predictions
 from pymc_frem.results.stored import read_result
 
 if TYPE_CHECKING:
@@ -79,11 +79,11 @@ def residuals(result: Any, *, draws: int = 2000, random_seed: RandomSeed = None)
     """
     from scipy.special import ndtr
 
-    from pymc_frem.assess.table import Table
+    from pymc_frem.assess.frame import Frame
 
     stored, draws, seed = read_result(result), whole_number("draws", draws, 100), Seed.from_user(random_seed)
     series, generator, rows = stored.series, seed.child("ties").generator(), []
-    species = series.tables.species
+    species = series.kinetics.species
     tally, weights, previous = Tally(draws, len(species), len(stored.names)), _weights(series), np.zeros(len(species))
     for interval, (row, drawn, score) in enumerate(predictions(series, stored.values, draws, seed.child("paths"))):
         seen, scores = np.vstack([series.values[row], drawn]), np.zeros((draws + 1, len(species)))
@@ -98,5 +98,5 @@ def residuals(result: Any, *, draws: int = 2000, random_seed: RandomSeed = None)
         previous = np.clip(scores[0], -3.0, 3.0)
     names = ["interval", "path", "start", "end", "species", "observed", "predicted", "pit", "residual", "tail"]
     overall, each = tally.p_values()
-    checks = Table(each.T, index=list(species), columns=list(CHECKS))[series.measured.any(axis=0)]
-    return Residuals(Table(rows, columns=names), overall, checks)
+    checks = Frame(each.T, index=list(species), columns=list(CHECKS))[series.measured.any(axis=0)]
+    return Residuals(Frame(rows, columns=names), overall, checks)

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 from pymc_frem._errors import warn
 from pymc_frem.assess.posterior import posterior_faults, posterior_rows
-from pymc_frem.data.table import UNIT_ATTRIBUTE
 from pymc_frem.results.containers import group
 from pymc_frem.results.evidence import srns_in
+from pymc_frem.tables.table import UNIT_ATTRIBUTE
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,18 +30,18 @@ def summary(result: Any) -> "pd.DataFrame":
 
 
 def tabulate(result: Any, subject: str) -> "pd.DataFrame":
-    from pymc_frem.assess.table import Table
+    from pymc_frem.assess.frame import Frame
 
     fit, posterior = group(result, "fit"), group(result, "posterior")
     if fit is not None and "estimate" in fit:
-        table = Table({key: fit[key].values for key in _COLUMNS}, index=[str(name) for name in fit["parameter"].values])
+        table = Frame({key: fit[key].values for key in _COLUMNS}, index=[str(name) for name in fit["parameter"].values])
         table.attrs = {key: fit[key].item() for key in ("loglik", "loglik_mcse", "aic", "converged")}
         units = {fit.attrs.get(UNIT_ATTRIBUTE)}
         if not table.attrs["converged"]:
             warn("\n".join([f"{subject} did not converge.", *json.loads(fit.attrs["warnings"])]))
     elif posterior is not None:
         rows = posterior_rows(posterior)
-        table = Table(list(rows.values()), index=list(rows), columns=_COLUMNS)
+        table = Frame(list(rows.values()), index=list(rows), columns=_COLUMNS)
         units = {evidence.unit for _, evidence in srns_in(result).values()}
         if faults := posterior_faults(result, posterior):
             warn("\n".join([f"{subject} may not be the true posterior.", *faults]))

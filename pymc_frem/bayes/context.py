@@ -9,7 +9,7 @@ import pymc as pm
 from pymc_frem._errors import ModelError
 from pymc_frem.bayes.distribution import log
 from pymc_frem.bayes.graphs import current_value, parents, scalar_rates_of, srns_of
-from pymc_frem.data.series import Series, tables_on
+from pymc_frem.data.series import Series, kinetics_on
 from pymc_frem.network.network import ReactionNetwork
 
 _WAY_OUT = "`pm.find_MAP` serves there, and `pm.sample` too."
@@ -54,9 +54,9 @@ def problem_of(model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]]:
     source._noise = {
         name: type(model)(meanings.get(model._argument, model._argument)) for name, model in source._noise.items()
     }
-    species = design.series.tables.species
+    species = design.series.kinetics.species
     noise = tuple(source._noise.get(name) for name in species)
-    series = replace(design.series, tables=tables_on(network, species), noise=noise, source=source)
+    series = replace(design.series, kinetics=kinetics_on(network, species), noise=noise, source=source)
     return network, series, tuple(labels[parameter] for parameter in series.instruments.names)
 
 

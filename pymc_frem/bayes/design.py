@@ -8,19 +8,19 @@ import numpy as np
 
 from pymc_frem._errors import DataError, ModelError
 from pymc_frem._workers import Seed, Workers
-from pymc_frem.data.feasibility import refuse_impossible
-from pymc_frem.data.replicates import measure_anew
+from pymc_frem.bayes.likelihoods.anchored import Anchored
+from pymc_frem.bayes.likelihoods.ladder import Ladder
+from pymc_frem.bayes.likelihoods.unbiased import Unbiased
+from pymc_frem.data.feasibility.refusals import refuse_impossible
 from pymc_frem.data.series import Series
+from pymc_frem.data.simulated import measure_anew
 from pymc_frem.data.transitions import transitions_of
-from pymc_frem.estimation.ascent import Summit, ascend
-from pymc_frem.estimation.phase_one import data_scale
-from pymc_frem.likelihood.anchored import Anchored
-from pymc_frem.likelihood.exact import Exact
-from pymc_frem.likelihood.forward_reverse import ForwardReverse
-from pymc_frem.likelihood.ladder import Ladder
-from pymc_frem.likelihood.sampled import budget_for
-from pymc_frem.likelihood.spaces import TooLarge
-from pymc_frem.likelihood.unbiased import Unbiased
+from pymc_frem.estimation.ascent import Optimum, ascend
+from pymc_frem.estimation.starts.phase_one import data_scale
+from pymc_frem.likelihood.bridges.engine import ForwardReverse
+from pymc_frem.likelihood.monte_carlo import budget_for
+from pymc_frem.likelihood.states.engine import Exact
+from pymc_frem.likelihood.states.state_sets import TooLarge
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.containers import FULL_LOAD
 
@@ -49,7 +49,7 @@ class Design:
         self.network, self.series, self.options = network, series, options
         self.transitions = transitions_of(series, by_path=options.per_path)
         refuse_impossible(self.transitions)
-        self.species, self.piece_of_term = series.tables.species, self.transitions.of_interval
+        self.species, self.piece_of_term = series.kinetics.species, self.transitions.of_interval
         self._later = series.ends
         self.observed = series.values[self._later].astype(np.int64)
         self.row_of_term = self.transitions.path * options.per_path
@@ -70,7 +70,7 @@ class Design:
         if must:
             return Ladder(self.transitions, self._start)
         # A few times what weighing a bank would cost: being exact is worth that much.
-        affordable = 2e5 + len(self._row) * 6000 * (3 + len(self.series.tables.lines))
+        affordable = 2e5 + len(self._row) * 6000 * (3 + len(self.series.kinetics.lines))
         try:
             ladder = Ladder(self.transitions, self._start, 20 * affordable)
         except TooLarge:
@@ -78,26 +78,26 @@ class Design:
         return ladder if ladder.work <= affordable else None
 
     @cached_property
-    def fit(self) -> tuple[ForwardReverse, Summit]:
+    def fit(self) -> tuple[ForwardReverse, Optimum]:
         """A rough maximum-likelihood fit, with one set of rates for all paths."""
         with Workers() as workers:
             budget = budget_for(self.series) / 10
             likelihood = ForwardReverse(self.transitions, self.options.seed.child("fit"), budget, workers)
             fixed = ~np.isnan(self.options.known) | (self.options.cloud is not None)
-            summit = ascend(likelihood, self._start, 0.15, fixed=fixed)
-        here = summit.geometry.evaluation
-        if not here.terms.found.all():
+            optimum = ascend(likelihood, self._start, 0.15, fixed=fixed)
+        here = optimum.geometry.evaluation
+        if not here.contributions.found.all():
             raise ModelError(likelihood.trouble(here) or "A rate of 0 rules the data out.")
-        return likelihood, summit
+        return likelihood, optimum
 
     def _cloud(self) -> np.ndarray:
         """Points over which the posterior may be expected to spread, with a margin."""
         if (earlier := self.options.cloud) is not None:
             middle = np.median(earlier, axis=0)
             return middle * (np.maximum(earlier, 1e-300) / np.maximum(middle, 1e-300)) ** 1.4
-        summit = self.fit[1]
-        shape, normal = summit.geometry, self.options.seed.child("cloud").generator().standard_normal
-        centre = summit.values / np.where(shape.at_zero, np.maximum(shape.evaluation.complete, 1e-3), 1.0)
+        optimum = self.fit[1]
+        shape, normal = optimum.geometry, self.options.seed.child("cloud").generator().standard_normal
+        centre = optimum.values / np.where(shape.at_zero, np.maximum(shape.evaluation.complete, 1e-3), 1.0)
         widen = 1.3 * np.sqrt(self.row_of_term.max() + 1.0)
         sizes = np.minimum(widen / np.sqrt(shape.curvature), 0.8 / np.abs(shape.directions).max(axis=0, initial=1e-300))
         change = normal((1000, len(sizes))) @ (shape.directions * sizes).T + normal((1000, len(centre))) * shape.at_zero
@@ -108,9 +108,9 @@ class Design:
         """Banks are drawn on first use, as a model may only be wanted for `fit_frem`."""
         if self._ladder is not None:
             return self._ladder
-        likelihood, summit = self.fit
+        likelihood, optimum = self.fit
         with likelihood.workers:
-            return Anchored(likelihood, summit.geometry.evaluation, self._cloud(), self.options.bank_size)
+            return Anchored(likelihood, optimum.geometry.evaluation, self._cloud(), self.options.bank_size)
 
     def inward(self, rates: np.ndarray) -> np.ndarray | None:
         """The rates as the package holds them, or None if they are not valid."""
@@ -147,10 +147,10 @@ class Design:
         own[transitions.of_interval] = rates[self.row_of_term]
         try:
             refuse_impossible(transitions)
-            terms = Exact(transitions, curvature=False).evaluate(own).terms
+            contributions = Exact(transitions, curvature=False).evaluate(own).contributions
         except DataError:
             return impossible
-        return terms.logp[transitions.of_interval], terms.score[transitions.of_interval]
+        return contributions.logp[transitions.of_interval], contributions.score[transitions.of_interval]
 
     def simulate(self, rates: np.ndarray, entropy: int) -> np.ndarray:
         """Each path anew from its first state, at its own times."""

@@ -8,15 +8,15 @@ import numpy as np
 from pymc_frem._errors import DataError, ModelError
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.bayes.design import Options, check_rates
+from pymc_frem.bayes.likelihoods.filters import FilterLadder, UnbiasedFilter
 from pymc_frem.data.problem import pose
-from pymc_frem.data.replicates import measure_anew
+from pymc_frem.data.sequences import sequences_of
 from pymc_frem.data.series import Series
-from pymc_frem.data.stretches import stretches_of
-from pymc_frem.estimation.ascent import Summit, ascend
-from pymc_frem.estimation.phase_one_hidden import HiddenStart
-from pymc_frem.likelihood.filter_engines import FilterLadder, UnbiasedFilter
-from pymc_frem.likelihood.filtering import Filter
-from pymc_frem.likelihood.spaces import TooLarge
+from pymc_frem.data.simulated import measure_anew
+from pymc_frem.estimation.ascent import Optimum, ascend
+from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
+from pymc_frem.likelihood.particles.engine import ParticleFilter
+from pymc_frem.likelihood.states.state_sets import TooLarge
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.containers import FULL_LOAD
 
@@ -33,18 +33,18 @@ class HiddenDesign:
 
     def __init__(self, network: ReactionNetwork, series: Series, options: Options, likelihood: str) -> None:
         pose(series)
-        stretches = stretches_of(series, split=False)
-        assert stretches is not None
-        self.network, self.series, self.options, self._stretches = network, series, options, stretches
-        self.instruments, self._paths = series.instruments, series.path[stretches.rows[stretches.first[:-1]]]
+        sequences = sequences_of(series, split=False)
+        assert sequences is not None
+        self.network, self.series, self.options, self._sequences = network, series, options, sequences
+        self.instruments, self._paths = series.instruments, series.path[sequences.rows[sequences.first[:-1]]]
         self._columns = np.flatnonzero(series.measured.any(axis=0))
-        self.species = [series.tables.species[s] for s in self._columns]
+        self.species = [series.kinetics.species[s] for s in self._columns]
         self.observed = np.where(series.measured, series.values, MISSING)[np.ix_(series.ends, self._columns)]
         self.row_of_term = self._paths * options.per_path
         self._ladder = None
         if likelihood != "frem":
             try:
-                self._ladder = FilterLadder(stretches, self._start, *([_AFFORDABLE] if likelihood == "auto" else []))
+                self._ladder = FilterLadder(sequences, self._start, *([_AFFORDABLE] if likelihood == "auto" else []))
             except TooLarge:
                 if likelihood == "exact":
                     raise
@@ -60,17 +60,17 @@ class HiddenDesign:
         known = self.instruments.inward(self.options.known, "rates")
         if self.options.cloud is not None:
             return self.instruments.inward(np.median(self.options.cloud, axis=0), "around")
-        guess = HiddenStart(self.series).scale(self.options.seed.child("scale"))
+        guess = ApproximateFit(self.series).scale(self.options.seed.child("scale"))
         return np.where(np.isnan(known), guess, known)
 
     @cached_property
-    def fit(self) -> tuple[Filter, Summit]:
+    def fit(self) -> tuple[ParticleFilter, Optimum]:
         with Workers() as workers:
-            likelihood = Filter(self._stretches, self.options.seed.child("fit"), 3e8, workers)
-            summit = ascend(likelihood, self._start, 0.3, fixed=~np.isnan(self.options.known))
-        if not summit.geometry.evaluation.terms.found.all():
-            raise ModelError(likelihood.trouble(summit.geometry.evaluation) or "")
-        return likelihood, summit
+            likelihood = ParticleFilter(self._sequences, self.options.seed.child("fit"), 3e8, workers)
+            optimum = ascend(likelihood, self._start, 0.3, fixed=~np.isnan(self.options.known))
+        if not optimum.geometry.evaluation.contributions.found.all():
+            raise ModelError(likelihood.trouble(optimum.geometry.evaluation) or "")
+        return likelihood, optimum
 
     @property
     def piece_of_term(self) -> np.ndarray:

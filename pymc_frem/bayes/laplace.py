@@ -13,10 +13,10 @@ def _quadratic(design: Design) -> Callable[[np.ndarray], float]:
     """Each row of the rates has its own slope, and a share of the curvature."""
     shape = design.fit[1].geometry
     here, rows = shape.evaluation, design.row_of_term
-    terms = here.terms.take(design.piece_of_term)
+    contributions = here.contributions.take(design.piece_of_term)
     slope = np.zeros((len(design.series.labels) if design.options.per_path else 1, len(here.values)))
-    np.add.at(slope, rows, terms.score * shape.free)
-    share = np.bincount(rows, terms.expected.sum(axis=1) + 1e-9, len(slope))
+    np.add.at(slope, rows, contributions.score * shape.free)
+    share = np.bincount(rows, contributions.expected.sum(axis=1) + 1e-9, len(slope))
     along = np.linalg.pinv(shape.directions)
     information = along.T * shape.curvature @ along
     scale = np.maximum(here.values, 1e-300)

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from pymc_frem._errors import ModelError
-from pymc_frem.kernels import measurement
+from pymc_frem.kernels import noise
 
 
 class Noise:
@@ -22,9 +22,9 @@ class Noise:
 
     def _can_give(self, seen: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """The mask of the values `seen` that are empty, or possible from one of the `counts`."""
-        if self._kind == measurement.BINOMIAL:
+        if self._kind == noise.BINOMIAL:
             return np.isnan(seen) | (np.isin(seen, counts) if self._argument == 1 else seen <= counts.max())
-        return ~(seen > 0) | (self._kind == measurement.NORMAL or counts.max() > 0)
+        return ~(seen > 0) | (self._kind == noise.NORMAL or counts.max() > 0)
 
     def __post_init__(self) -> None:
         given, where = self._argument, f"{type(self).__name__}'s `{next(iter(vars(self)))}`"
@@ -39,7 +39,7 @@ class NormalNoise(Noise):
     """The measurement is the count plus a normal error. `sd` is a number, or the name of a parameter to estimate."""
 
     sd: float | str
-    _kind = measurement.NORMAL
+    _kind = noise.NORMAL
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class PoissonNoise(Noise):
     """The measurement is Poisson with mean `scale` times the count. `scale` is a number, or a parameter's name."""
 
     scale: float | str = 1.0
-    _kind = measurement.POISSON
+    _kind = noise.POISSON
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class BinomialNoise(Noise):
     """Each individual is detected with the probability `p`, which is a number or the name of a parameter."""
 
     p: float | str
-    _kind = measurement.BINOMIAL
+    _kind = noise.BINOMIAL
     _most = 1.0
 
 
@@ -66,7 +66,7 @@ class Instruments:
     """
 
     def __init__(self, rates: Sequence[str], noise: Sequence[Noise | None]) -> None:
-        self.kinds = np.array([measurement.EXACT if model is None else model._kind for model in noise])
+        self.kinds = np.array([noise.EXACT if model is None else model._kind for model in noise])
         arguments = [1.0 if model is None else model._argument for model in noise]
         kinds: dict[str, int] = {}
         for name, kind in zip(arguments, self.kinds, strict=True):
@@ -74,7 +74,7 @@ class Instruments:
                 raise ModelError(f"{name!r} names the noise of a species, and also a rate or another kind of noise.")
         self.rates, self.names = len(rates), (*rates, *kinds)
         self.slots = np.array([self.names.index(a) if isinstance(a, str) else -1 for a in arguments])
-        self.odds = np.array([kinds.get(name) == measurement.BINOMIAL for name in self.names], bool)
+        self.odds = np.array([kinds.get(name) == noise.BINOMIAL for name in self.names], bool)
         self._fixed = np.array([1.0 if isinstance(a, str) else a for a in arguments], float)
 
     def inward(self, given: np.ndarray, what: str) -> np.ndarray:
@@ -101,11 +101,11 @@ class Instruments:
         """Measurements of the true `counts` (..., species)."""
         seen = counts.astype(float)
         for s, (kind, argument) in enumerate(zip(self.kinds, self.arguments(values), strict=True)):
-            if kind == measurement.NORMAL:
+            if kind == noise.NORMAL:
                 seen[..., s] = generator.normal(counts[..., s], argument)
-            elif kind == measurement.POISSON:
+            elif kind == noise.POISSON:
                 seen[..., s] = generator.poisson(argument * counts[..., s])
-            elif kind == measurement.BINOMIAL:
+            elif kind == noise.BINOMIAL:
                 seen[..., s] = generator.binomial(counts[..., s].astype(np.int64), argument)
         return seen
 
@@ -113,6 +113,6 @@ class Instruments:
         """For rows (n, species): the log-probability (n,), its score and its information (n, parameters)."""
         out = np.empty((3, *states.shape))
         seen, states = (np.array(np.broadcast_to(a, states.shape), float, order="C") for a in (seen, states))
-        measurement.measure_all(self.kinds, self.arguments(values), seen, states, out)
+        noise.measure_all(self.kinds, self.arguments(values), seen, states, out)
         owner = self.slots[:, None] == np.arange(len(self.names))
         return out[0].sum(axis=1), out[1] @ owner, out[2] @ owner

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from pymc_frem._errors import DataError
-from pymc_frem.data.cells import read_labels
-from pymc_frem.data.clock import Clock, read_clock, time_on
-from pymc_frem.data.headers import TIME_NAMES, find_column, widened
-from pymc_frem.data.initial import Law, read_law
-from pymc_frem.data.margins import without_margins
 from pymc_frem.data.noise import BinomialNoise, Noise, NormalNoise, PoissonNoise
-from pymc_frem.data.packed import warn_of_false_steps
-from pymc_frem.data.table import INDEX, Table, listed, read_table
+from pymc_frem.data.starts import Distribution, read_distribution
+from pymc_frem.tables.cells import read_labels
+from pymc_frem.tables.clock import Clock, read_clock, time_on
+from pymc_frem.tables.headers import TIME_NAMES, find_column, widened
+from pymc_frem.tables.margins import without_margins
+from pymc_frem.tables.packed_times import warn_of_false_steps
+from pymc_frem.tables.table import INDEX, Table, listed, read_table
 
 DESIGN_ATTRIBUTE = "pymc_frem_design"  # of a result's observed data: their noise and start, as JSON
 
@@ -55,7 +55,7 @@ class Observations:
     _table: Table
     _columns: dict[str, str]  # the table's name for each possible species
     _noise: dict[str, Noise]
-    _initial: dict[str, Law]
+    _initial: dict[str, Distribution]
     _t0: float | None
     _clock: Clock
     _labelled: bool
@@ -98,7 +98,7 @@ class Observations:
         self._noise = dict(_by_species("noise", noise))
         if wrong := [name for name, model in self._noise.items() if not isinstance(model, Noise)]:
             raise DataError(f"`noise` for {wrong[0]!r} must be a NormalNoise, a PoissonNoise or a BinomialNoise.")
-        self._initial = {name: read_law(name, given) for name, given in _by_species("initial", initial)}
+        self._initial = {name: read_distribution(name, given) for name, given in _by_species("initial", initial)}
         meanings = _meanings(table, columns, complete=False)
         path = _find(table, meanings, path, ("path",))
         named, time = time is not None, _find(table, meanings, time, TIME_NAMES)
@@ -149,21 +149,31 @@ def _by_species(option: str, given: Any) -> list[tuple[str, Any]]:
 def design_text(seen: Observations, *, tails: bool = True) -> str:
     """The noise and the start as JSON, with or without the `tails` of the start's laws; empty for plain counts."""
     noise = {name: [type(model).__name__, model._argument] for name, model in seen._noise.items()}
-    initial = {name: [law.counts.tolist(), law.chances.tolist()] for name, law in seen._initial.items()}
+    initial = {
+        name: [distribution.counts.tolist(), distribution.chances.tolist()]
+        for name, distribution in seen._initial.items()
+    }
     design: dict[str, Any] = {"noise": noise, "initial": initial, "t0": seen._t0}
-    if far := {name: [law.tails.tolist(), law.cut_at] for name, law in seen._initial.items() if law.tails is not None}:
+    if far := {
+        name: [distribution.tails.tolist(), distribution.cut_at]
+        for name, distribution in seen._initial.items()
+        if distribution.tails is not None
+    }:
         design |= {"tails": far} if tails else {}
     return json.dumps(design, default=float) if noise or initial or seen._t0 is not None else ""
 
 
-def _stored_design(text: str) -> tuple[dict[str, Noise], dict[str, Law], float | None]:
+def _stored_design(text: str) -> tuple[dict[str, Noise], dict[str, Distribution], float | None]:
     kinds: dict[str, Any] = {kind.__name__: kind for kind in (NormalNoise, PoissonNoise, BinomialNoise)}
     try:
         design = json.loads(text)
         noise = {name: kinds[kind](argument) for name, (kind, argument) in design["noise"].items()}
         far = {name: (np.array(tails, float), tuple(cut)) for name, (tails, cut) in design.get("tails", {}).items()}
-        laws = {name: Law(*np.array(law, float), *far.get(name, ())) for name, law in design["initial"].items()}
-        return noise, laws, design["t0"]
+        distributions = {
+            name: Distribution(*np.array(distribution, float), *far.get(name, ()))
+            for name, distribution in design["initial"].items()
+        }
+        return noise, distributions, design["t0"]
     except (AttributeError, KeyError, TypeError, ValueError):
         raise DataError(f"The attribute {DESIGN_ATTRIBUTE!r} of the data is damaged.") from None
 

@@ -1,12 +1,12 @@
-"""A series cut into independent pieces: intervals between known states, and stretches that need a filter."""
+"""A series cut into independent pieces: intervals between known states, and sequences that need a filter."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_frem.data.feasibility import refuse_impossible
+from pymc_frem.data.feasibility.refusals import refuse_impossible
+from pymc_frem.data.sequences import Sequences, refuse_wrong_way, sequences_of
 from pymc_frem.data.series import Series
-from pymc_frem.data.stretches import Stretches, refuse_wrong_way, stretches_of
 from pymc_frem.data.transitions import Transitions, transitions_of
 
 
@@ -14,7 +14,7 @@ from pymc_frem.data.transitions import Transitions, transitions_of
 class Problem:
     series: Series
     transitions: Transitions | None
-    stretches: Stretches | None
+    sequences: Sequences | None
 
     @property
     def direct(self) -> np.ndarray:
@@ -29,6 +29,6 @@ def pose(series: Series, *, by_path: bool = False) -> Problem:
     transitions = transitions_of(series, by_path=by_path) if (known[rows] & known[rows - 1]).any() else None
     if transitions is not None:
         refuse_impossible(transitions)
-    if (stretches := stretches_of(series)) is not None:
+    if (sequences := sequences_of(series)) is not None:
         refuse_wrong_way(series)
-    return Problem(series, transitions, stretches)
+    return Problem(series, transitions, sequences)

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_frem._errors import DataError, ModelError, warn
-from pymc_frem.data.cells import is_empty, read_counts, read_measurements
-from pymc_frem.data.headers import match_species
-from pymc_frem.data.initial import Law
 from pymc_frem.data.noise import Instruments, Noise, NormalNoise
 from pymc_frem.data.observations import DESIGN_ATTRIBUTE, Observations, design_text
 from pymc_frem.data.simultaneous import merge_simultaneous
-from pymc_frem.data.table import UNIT_ATTRIBUTE, listed
+from pymc_frem.data.starts import Distribution
+from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.network import ReactionNetwork
-from pymc_frem.network.tables import Tables
+from pymc_frem.tables.cells import is_empty, read_counts, read_measurements
+from pymc_frem.tables.headers import match_species
+from pymc_frem.tables.table import UNIT_ATTRIBUTE, listed
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,13 +29,13 @@ class Series:
     So has a path whose only row is noisy. That row, like each repeated noisy measurement, ends an interval of length 0.
     """
 
-    tables: Tables  # on the species in use
+    kinetics: Kinetics  # on the species in use
     labels: np.ndarray  # (paths,)
     path: np.ndarray  # (rows,) index into labels
     time: np.ndarray  # (rows,)
     values: np.ndarray  # (rows, species); NaN where nothing was measured
     exact: np.ndarray  # (rows, species) where the value is the true count
-    initial: Mapping[int, Law]  # by species, for first rows that are not exact
+    initial: Mapping[int, Distribution]  # by species, for first rows that are not exact
     noise: tuple[Noise | None, ...]
     source: Observations
     measured: np.ndarray  # (rows, species) where the value is from the table
@@ -47,7 +47,7 @@ class Series:
 
     @cached_property
     def instruments(self) -> Instruments:
-        return Instruments(self.tables.parameters, self.noise)
+        return Instruments(self.kinetics.parameters, self.noise)
 
     @property
     def known(self) -> np.ndarray:
@@ -70,7 +70,9 @@ class Series:
 
     def describe(self, row: int) -> str:
         path = f"path {self.labels[self.path[row]]}, " if self.labelled else ""
-        shown = [f"{name} = {x:.15g}" for name, x in zip(self.tables.species, self.values[row], strict=True) if x == x]
+        shown = [
+            f"{name} = {x:.15g}" for name, x in zip(self.kinetics.species, self.values[row], strict=True) if x == x
+        ]
         return f"{path}time {self.time[row]:.15g} ({', '.join(shown) or 'nothing measured'})"
 
     def to_dataset(self) -> "xr.Dataset":
@@ -79,7 +81,7 @@ class Series:
 
         repeated = np.append((np.diff(self.path) == 0) & (np.diff(self.time) == 0), False)
         rows, variables = self.measured.any(axis=1) | ((self.time != self.source._t0) & ~repeated), {}
-        for s, name in enumerate(self.tables.species):
+        for s, name in enumerate(self.kinetics.species):
             column = np.where(self.measured[rows, s], self.values[rows, s], np.nan)
             whole = self.measured[rows, s].all() and not isinstance(self.noise[s], NormalNoise)
             if name in self.source._columns:
@@ -95,15 +97,15 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
         raise ModelError(f"The network must be a ReactionNetwork, not {type(network).__name__}.")
     seen = Observations(data)  # a copy
     seen._columns = match_species(seen._table, seen._columns, network.species)
-    table, tables = seen._table, _tables_in_use(network, seen)
-    noise = tuple(seen._noise.get(name) for name in tables.species)
+    table, kinetics = seen._table, _kinetics_in_use(network, seen)
+    noise = tuple(seen._noise.get(name) for name in kinetics.species)
     values = np.full((len(seen._rows), len(noise)), np.nan)
-    for s, name in enumerate(tables.species):
+    for s, name in enumerate(kinetics.species):
         if name in seen._columns:
             read = read_measurements if isinstance(noise[s], NormalNoise) else read_counts
             values[:, s] = read(table, seen._columns[name])[seen._rows]
-    keep = merge_simultaneous(seen, tables.species, values, np.array([model is not None for model in noise]))
-    series = _with_starts(seen, tables, noise, seen._path[keep], seen._time[keep], values[keep], seen._rows[keep])
+    keep = merge_simultaneous(seen, kinetics.species, values, np.array([model is not None for model in noise]))
+    series = _with_starts(seen, kinetics, noise, seen._path[keep], seen._time[keep], values[keep], seen._rows[keep])
     if not series.ends.size:
         raise DataError(f"There is no interval in {table.source}: at least one path needs counts at two times.")
     if alone := series.labels[np.bincount(series.path) == 1].tolist():  # perhaps a mistyped label, or a row of totals
@@ -111,20 +113,20 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
             f"In {table.source}, these paths have one row and no interval, so they go unused: {listed(alone)}.",
             UserWarning,
         )
-    unused = [name for meaning, name in seen._columns.items() if meaning not in (*tables.species, *network._outputs)]
+    unused = [name for meaning, name in seen._columns.items() if meaning not in (*kinetics.species, *network._outputs)]
     if unused := [name for name in unused if name not in table.incidental]:
         warn(
             f"In {table.source}, these columns are not used: {listed(unused)}. The species are "
             f"{listed(network.species)}; `Observations` takes `columns` to rename one, and `path` to tell paths apart.",
             UserWarning,
         )
-    network._check_data(series.tables, series.path, series.values, series.exact, series.initial)
+    network._check_data(series.kinetics, series.path, series.values, series.exact, series.initial)
     return series
 
 
 def _with_starts(
     seen: Observations,
-    tables: Tables,
+    kinetics: Kinetics,
     noise: tuple[Noise | None, ...],
     path: np.ndarray,
     time: np.ndarray,
@@ -148,36 +150,40 @@ def _with_starts(
         values, heads = np.insert(values, lone, starts, axis=0), np.flatnonzero(np.diff(path, prepend=-1))
     measured = ~np.isnan(values)
     exact = measured & [model is None for model in noise]
-    initial = {s: seen._initial[name] for s, name in enumerate(tables.species) if name in seen._initial}
-    for s, name in enumerate(tables.species):
-        law, sure = initial.get(s), exact[heads, s]
-        wrong = heads[~sure] if law is None else heads[sure & ~np.isin(values[heads, s], law.whole.counts)]
+    initial = {s: seen._initial[name] for s, name in enumerate(kinetics.species) if name in seen._initial}
+    for s, name in enumerate(kinetics.species):
+        distribution, sure = initial.get(s), exact[heads, s]
+        wrong = (
+            heads[~sure]
+            if distribution is None
+            else heads[sure & ~np.isin(values[heads, s], distribution.whole.counts)]
+        )
         if wrong.size:
             row = wrong[0]
             where = f"{seen._table.source}, {seen._table.place(rows[row]) if rows[row] >= 0 else 'at the start t0'}"
             raise DataError(
                 f"In {where}: the first count of {name!r} is not given exactly, and the likelihood is conditional on "
                 f"it. Pass `Observations(..., initial={{{name!r}: count or distribution}})`."
-                if law is None
+                if distribution is None
                 else f"In {where}: the first count of {name!r} is {values[row, s]:.0f}, which `initial` rules out. If "
                 "`initial` holds at an earlier time, pass that as `t0`."
             )
-        if law is not None and (model := noise[s]) is not None:
-            wrong = heads[~model._can_give(values[heads, s], law.whole.counts)]
+        if distribution is not None and (model := noise[s]) is not None:
+            wrong = heads[~model._can_give(values[heads, s], distribution.whole.counts)]
             if wrong.size:
                 raise DataError(
                     f"In {seen._table.cell(rows[wrong[0]], seen._columns[name])}: {model} cannot give "
                     f"{values[wrong[0], s]:.0f} from any count that `initial` allows. If `initial` holds at an earlier "
                     "time, pass that as `t0`."
                 )
-        if law is not None and len(law.whole.counts) == 1:
+        if distribution is not None and len(distribution.whole.counts) == 1:
             blank = heads[~measured[heads, s]]
-            values[blank, s], exact[blank, s] = law.counts[0], True
-    return Series(tables, seen._labels.copy(), path, time, values, exact, initial, noise, seen, measured)
+            values[blank, s], exact[blank, s] = distribution.counts[0], True
+    return Series(kinetics, seen._labels.copy(), path, time, values, exact, initial, noise, seen, measured)
 
 
-def _tables_in_use(network: ReactionNetwork, seen: Observations) -> Tables:
-    whole = network._tables
+def _kinetics_in_use(network: ReactionNetwork, seen: Observations) -> Kinetics:
+    whole = network._kinetics
     for option, names, allowed, what in (
         ("initial", seen._initial, network.species, "species"),
         ("noise", seen._noise, [name for name in network.species if name in seen._columns], "measured species"),
@@ -203,8 +209,8 @@ def _tables_in_use(network: ReactionNetwork, seen: Observations) -> Tables:
             f"`Observations(..., columns={{'its name': {missing[0]!r}}})`. If it is hidden, say where it starts: "
             f"`Observations(..., initial={{{missing[0]!r}: count or distribution}})`."
         )
-    return tables_on(network, [name for name in network.species if name in present or name in hidden])
+    return kinetics_on(network, [name for name in network.species if name in present or name in hidden])
 
 
-def tables_on(network: ReactionNetwork, species: Sequence[str]) -> Tables:
-    return Tables(network._reactions, species, network.parameters, network.constants)
+def kinetics_on(network: ReactionNetwork, species: Sequence[str]) -> Kinetics:
+    return Kinetics(network._reactions, species, network.parameters, network.constants)

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_frem.data.series import Series
-from pymc_frem.network.tables import Tables
+from pymc_frem.network.kinetics import Kinetics
 
 
 @dataclass(frozen=True, eq=False)
 class Transitions:
-    tables: Tables
+    kinetics: Kinetics
     # The u distinct transitions, in order of first appearance.
     start: np.ndarray  # (u, species)
     end: np.ndarray  # (u, species)
@@ -44,8 +44,8 @@ class Transitions:
         i = int(np.argmax(self.of_interval == u))
         path = f"path {self.labels[self.path[i]]}, " if self.labelled else ""
         return (
-            f"{path}from time {self.start_time[i]:.15g} ({self.tables.describe(self.start[u])}) "
-            f"to {self.end_time[i]:.15g} ({self.tables.describe(self.end[u])})"
+            f"{path}from time {self.start_time[i]:.15g} ({self.kinetics.describe(self.start[u])}) "
+            f"to {self.end_time[i]:.15g} ({self.kinetics.describe(self.end[u])})"
         )
 
 
@@ -61,7 +61,7 @@ def transitions_of(series: Series, *, by_path: bool = False) -> Transitions:
     state = _codes((np.nan_to_num(series.values) * series.exact).T)
     first, of_interval = distinct_rows([state[rows], state[rows + 1], of_duration, series.path[rows] * by_path])
     return Transitions(
-        tables=series.tables,
+        kinetics=series.kinetics,
         start=np.ascontiguousarray(series.values[rows[first]], float),
         end=np.ascontiguousarray(series.values[rows[first] + 1], float),
         duration=durations[of_duration[first]],

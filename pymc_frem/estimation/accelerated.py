@@ -6,12 +6,12 @@ import numpy as np
 
 from pymc_frem.estimation.ascent import FLOOR
 from pymc_frem.estimation.geometry import Geometry
+from pymc_frem.estimation.r_hat import LEAST_ITERATES, R_HAT_LIMIT, judged, r_hat
 from pymc_frem.estimation.run import Run
-from pymc_frem.estimation.stopping import LEAST_ITERATES, R_HAT_LIMIT, judged, r_hat
-from pymc_frem.likelihood.banks import Bank
-from pymc_frem.likelihood.forward_reverse import ForwardReverse
-from pymc_frem.likelihood.sampled import Sampled
-from pymc_frem.likelihood.terms import Evaluation
+from pymc_frem.likelihood.bridges.banks import Bank
+from pymc_frem.likelihood.bridges.engine import ForwardReverse
+from pymc_frem.likelihood.evaluation import Evaluation
+from pymc_frem.likelihood.monte_carlo import MonteCarlo
 
 _CHAIN_SHARE = 0.25  # of the budget
 _CHAIN_TOLERANCE = 0.6
@@ -20,7 +20,7 @@ _BANK_NUMBERS = 3e7
 
 @dataclass(frozen=True)
 class _Chain:
-    likelihood: Sampled
+    likelihood: MonteCarlo
     values: np.ndarray
     loglik: float = -np.inf
     se: np.ndarray | float = np.inf
@@ -31,7 +31,7 @@ class _Chain:
 
 def _trusted(drawn: Evaluation, change: np.ndarray) -> bool:
     """Whether a bank's weights stay even: the variance of their logs follows from the score's covariance."""
-    return float((drawn.terms.covariance @ change @ change).max()) <= 1.0
+    return float((drawn.contributions.covariance @ change @ change).max()) <= 1.0
 
 
 def _climb_bank(likelihood: ForwardReverse, bank: Bank, first: Geometry) -> tuple[np.ndarray, float]:
@@ -57,13 +57,13 @@ def _climb(chain: _Chain) -> _Chain:
     """One iteration. Without a bank, as for a filter or too many paths to keep, it is a cautious Newton step."""
     likelihood, bank, allowance = chain.likelihood, None, chain.likelihood.remaining / 6
     if isinstance(likelihood, ForwardReverse):
-        room = _BANK_NUMBERS / (4 * len(likelihood.tables.lines) + 5)
+        room = _BANK_NUMBERS / (4 * len(likelihood.kinetics.lines) + 5)
         large = likelihood.paths.sum() > 2 * room
         bank, drawn = (None, likelihood.evaluate(chain.values)) if large else likelihood.bank(chain.values)
         allowance = min(allowance, room * likelihood.cost.mean())
     else:
         drawn, allowance = likelihood.evaluate(chain.values), allowance / 8
-    if not drawn.terms.found.all():
+    if not drawn.contributions.found.all():
         return _Chain(likelihood, chain.values)
     first = Geometry.of(drawn, FLOOR, np.zeros(len(chain.values), bool))
     if bank is not None and isinstance(likelihood, ForwardReverse):
@@ -85,7 +85,7 @@ def _climb(chain: _Chain) -> _Chain:
     )
 
 
-def run_chains(run: Run, likelihood: Sampled, max_iterations: int) -> list[np.ndarray]:
+def run_chains(run: Run, likelihood: MonteCarlo, max_iterations: int) -> list[np.ndarray]:
     """Iterate until the chains agree. Returns a point for each group of chains, the best first."""
     likelihood.aim(np.exp(np.median(np.log(run.starts), axis=0)))
     budget = _CHAIN_SHARE * likelihood.remaining / len(run.starts)

@@ -16,7 +16,7 @@ _LOGLIK_WORK = 5e8
 
 
 @dataclass(frozen=True)
-class Summit:
+class Optimum:
     """The last evaluation, and the step from it to the estimate."""
 
     geometry: Geometry
@@ -40,9 +40,9 @@ def ascend(
     tolerance: float,
     *,
     fixed: np.ndarray | None = None,
-    watch: Callable[[Summit], bool | None] | None = None,
+    watch: Callable[[Optimum], bool | None] | None = None,
     goal: Callable[[Geometry], np.ndarray] | None = None,
-) -> Summit:
+) -> Optimum:
     """Climb from `values` until the Monte Carlo errors are within `tolerance` standard errors, or the budget ends.
 
     `watch` sees every step, and ends the climb by returning True. `goal` gives each piece's share of the variance
@@ -60,74 +60,76 @@ def ascend(
         shape = Geometry.of(here, floor, fixed)
         step = shape.step()
         distance = max(shape.distance(close), (np.abs(step) / np.maximum(short, 2 * shape.mcse)).max())
-        summit = Summit(shape, step, bool(distance <= 1))
-        if not here.terms.found.all():
-            return Summit(shape, 0 * step, False)
-        if watch is not None and watch(summit):
+        optimum = Optimum(shape, step, bool(distance <= 1))
+        if not here.contributions.found.all():
+            return Optimum(shape, 0 * step, False)
+        if watch is not None and watch(optimum):
             break
         # The rates come first: the value gets only the `spare` work, unless its error could bias them.
-        afforded = here.mcse * np.sqrt(here.terms.work.sum() / spare)
+        afforded = here.mcse * np.sqrt(here.contributions.work.sum() / spare)
         harmless = np.sqrt(here.mcse * tolerance / max(shape.in_errors(shape.mcse), 1e-300))
         loads = shape.loads(tolerance, max(loglik_error, min(afforded, max(harmless, 1.0))))
         loads = loads if goal is None else np.column_stack([loads, goal(shape)])
         shortfall = loads.sum(axis=0).max()
-        precise = shortfall <= 1.0 and here.terms.effective_size.min() >= LEAST_EFFECTIVE_SIZE
-        if precise and summit.arrived:
+        precise = shortfall <= 1.0 and here.contributions.effective_size.min() >= LEAST_EFFECTIVE_SIZE
+        if precise and optimum.arrived:
             break
-        far = not summit.arrived and (np.abs(step) > 4 * shape.mcse + 0.5 * shape.se).any()
+        far = not optimum.arrived and (np.abs(step) > 4 * shape.mcse + 0.5 * shape.se).any()
         # When the work is about to multiply, little is lost by starting afresh at a better point. That point may prove
         # wrong too, so it gets only half of the work at first.
-        moving = not summit.arrived or (shortfall > 3 and shape.in_errors(step) > close / 3)
+        moving = not optimum.arrived or (shortfall > 3 and shape.in_errors(step) > close / 3)
         growth = 1.0 if precise or far else likelihood.grow(here, loads / 2 if moving else loads)
-        if moving and likelihood.remaining > 0.7 * growth * here.terms.work.sum():
+        if moving and likelihood.remaining > 0.7 * growth * here.contributions.work.sum():
             for _ in range(12):
                 there = likelihood.evaluate(here.values * np.exp(step))
                 slack = 3 * np.hypot(here.mcse, there.mcse) + 1e-6 * here.count.sum()
-                if there.value >= here.value - slack or likelihood.remaining < there.terms.work.sum():
+                if there.value >= here.value - slack or likelihood.remaining < there.contributions.work.sum():
                     break
                 radius = min(radius, np.abs(step).max()) / 3
                 step = shape.step(radius) if radius > 0.02 else step / 3
-            if not there.terms.found.all():
+            if not there.contributions.found.all():
                 break
             here, radius = there, min(1.0, 3 * radius)
         elif growth > 1.02:
             here = likelihood.top_up(here)
         else:
             break
-    return summit
+    return optimum
 
 
-def covariance_at_top(likelihood: Likelihood, summit: Summit, tolerance: float) -> np.ndarray:
+def covariance_at_top(likelihood: Likelihood, optimum: Optimum, tolerance: float) -> np.ndarray:
     """Of the log estimates. Along a weak direction the curvature can change by a fifth within the last small step."""
-    shape = summit.geometry
-    if not (summit.arrived and shape.peaked and np.abs(summit.step).max() > 0.3 * tolerance and shape.held.min() < 0.5):
+    shape = optimum.geometry
+    if not (
+        optimum.arrived and shape.peaked and np.abs(optimum.step).max() > 0.3 * tolerance and shape.held.min() < 0.5
+    ):
         return shape.covariance
     free = np.ix_(shape.free, shape.free)
-    information = likelihood.carry(shape.evaluation, summit.values).information[free]
+    information = likelihood.move_information(shape.evaluation, optimum.values).information[free]
     covariance = np.zeros_like(shape.covariance)
     covariance[free] = np.linalg.pinv(information, hermitian=True)
     return covariance if np.linalg.eigvalsh(information).min() > 0 else shape.covariance
 
 
-def upper_bound(likelihood: Likelihood, summit: Summit, parameter: int) -> float:
+def upper_bound(likelihood: Likelihood, optimum: Optimum, parameter: int) -> float:
     """For a rate estimated as 0, the value at which the profile likelihood has fallen to 5%; inf if it never does.
 
     For a reaction that is seen never to fire, this is the exact 95% bound of three over its exposure.
     """
-    drop, here = -np.log(0.05), summit.geometry.evaluation
+    drop, here = -np.log(0.05), optimum.geometry.evaluation
     predicted, slope = here.complete[parameter], -here.score[parameter]
     if not predicted > 1e-3 * _EXACT_FLOOR:
         return np.inf
     fixed = np.arange(len(here.values)) == parameter
-    values, low, high = summit.values, 0.0, np.inf
+    values, low, high = optimum.values, 0.0, np.inf
     trial = values[parameter] * drop / max(slope, 0.1 * predicted)
     for _ in range(12):
         values[parameter] = trial
         top = ascend(likelihood, values, 0.07, fixed=fixed)
         there = top.geometry.evaluation
-        if not there.terms.found.all():
+        if not there.contributions.found.all():
             return np.nan
-        miss = drop - (summit.loglik - top.loglik)
+        miss = drop - (optimum.loglik - top.loglik)
         fall = -float(there.score[parameter] - there.information[parameter] @ top.step)
         low, high = (trial, high) if miss > 0 else (low, trial)
         better = trial * (1 + miss / fall) if fall > 1e-3 else np.inf

@@ -11,11 +11,11 @@ import numpy as np
 from pymc_frem._workers import Seed
 from pymc_frem.data.transitions import Transitions
 from pymc_frem.estimation.ascent import ascend
+from pymc_frem.estimation.r_hat import LEAST_ITERATES, R_HAT_LIMIT, drift, r_hat
 from pymc_frem.estimation.run import Run
-from pymc_frem.estimation.stopping import LEAST_ITERATES, R_HAT_LIMIT, drift, r_hat
-from pymc_frem.likelihood.forward_reverse import ForwardReverse
-from pymc_frem.likelihood.proposals import Legs, event_caps, plain_plan
-from pymc_frem.likelihood.published import expect
+from pymc_frem.likelihood.bridges.engine import ForwardReverse
+from pymc_frem.likelihood.bridges.proposals import Endpoints, event_caps, plain_plan
+from pymc_frem.likelihood.bridges.published import expect
 
 _LEAST_FIRINGS = 1e-3  # a rate of exactly 0 could never come back
 
@@ -34,18 +34,18 @@ def em_step(
     transitions: Transitions, values: np.ndarray, settings: EMSettings, seed: Seed, budget: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The next iterate, or NaN if some interval has no bridge; and the events simulated."""
-    tables, count = transitions.tables, len(transitions.count)
-    rates = tables.reaction_rates(values)
-    legs = Legs(transitions.ends, transitions.duration, np.tile(rates, (count, 1)))
-    plan = plain_plan(legs, settings.meeting, event_caps(tables, legs))
-    means, events = expect(tables, plan, settings.paths, settings.cv, seed)
+    kinetics, count = transitions.kinetics, len(transitions.count)
+    rates = kinetics.reaction_rates(values)
+    endpoints = Endpoints(transitions.ends, transitions.duration, np.tile(rates, (count, 1)))
+    plan = plain_plan(endpoints, settings.meeting, event_caps(kinetics, endpoints))
+    means, events = expect(kinetics, plan, settings.paths, settings.cv, seed)
     if (lost := np.flatnonzero(np.isnan(means[:, 0]))).size:  # dropping them would bias the fit: they get tilted paths
         rescue = ForwardReverse(transitions.only(lost), seed.child("rescue"), budget)
-        terms = rescue.evaluate(values).terms
-        means[lost], events = np.hstack([terms.firings, terms.expected]), events + rescue.events
-        if not terms.found.all():
+        contributions = rescue.evaluate(values).contributions
+        means[lost], events = np.hstack([contributions.firings, contributions.expected]), events + rescue.events
+        if not contributions.found.all():
             return values * np.nan, np.array(events)
-    fired, predicted = (transitions.count @ means).reshape(2, -1) @ tables.membership
+    fired, predicted = (transitions.count @ means).reshape(2, -1) @ kinetics.membership
     ratio = np.maximum(fired, np.minimum(predicted, _LEAST_FIRINGS)) / np.maximum(predicted, 1e-300)
     return values * np.where(predicted > 0, ratio, 1.0), np.array(events)
 
@@ -69,19 +69,19 @@ def run_em(run: Run, likelihood: ForwardReverse, settings: EMSettings) -> None:
         run.r_hat = r_hat(run.trace)
         run.show_iteration()
         if iteration >= LEAST_ITERATES:
-            idle = run.summit is not None and run.summit.geometry.at_zero | run.summit.geometry.undetermined
+            idle = run.optimum is not None and run.optimum.geometry.at_zero | run.optimum.geometry.undetermined
             steady = ((run.r_hat <= R_HAT_LIMIT) | (len(current) == 1)) & (drift(run.trace) <= settings.tolerance)
             run.chains_agree = bool((steady | idle).all())
             # A rate on its way to 0 never steadies, so the maximum is also looked for after a while.
-            if run.summit is None and (run.chains_agree or iteration == 50):
-                run.summit = ascend(likelihood, run.em_estimate, 0.06)
-            gap = np.inf if run.summit is None else _gap(run)
+            if run.optimum is None and (run.chains_agree or iteration == 50):
+                run.optimum = ascend(likelihood, run.em_estimate, 0.06)
+            gap = np.inf if run.optimum is None else _gap(run)
             if run.chains_agree and (settings.max_gap is None or gap <= settings.max_gap):
                 return
         if run.chain_events > likelihood.budget:
             break
-    if run.summit is None:
-        run.summit = ascend(likelihood, current.mean(axis=0), 0.06)
+    if run.optimum is None:
+        run.optimum = ascend(likelihood, current.mean(axis=0), 0.06)
     if run.em_estimate is not None and settings.max_gap is not None and (gap := _gap(run)) > settings.max_gap:
         run.problems.append(
             f"EM stopped {gap:.2g} standard errors from the maximum, after {len(run.iterates)} iterations. Use the "
@@ -90,7 +90,7 @@ def run_em(run: Run, likelihood: ForwardReverse, settings: EMSettings) -> None:
 
 
 def _gap(run: Run) -> float:
-    assert run.summit is not None
+    assert run.optimum is not None
     assert run.em_estimate is not None
-    shape = run.summit.geometry
-    return shape.in_errors(np.log(run.em_estimate / run.summit.values) * ~shape.undetermined)
+    shape = run.optimum.geometry
+    return shape.in_errors(np.log(run.em_estimate / run.optimum.values) * ~shape.undetermined)

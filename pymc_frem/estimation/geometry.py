@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_frem.likelihood.terms import Evaluation
+from pymc_frem.likelihood.evaluation import Evaluation
 
 _ROUNDING = 1e-5  # of an exact fraction or slope
 _FLAT_SPREAD = 2.0  # a log standard error past which it is not worth resolving a curvature that may be zero
@@ -143,10 +143,10 @@ class Geometry:
 
     def loads(self, tolerance: float, loglik_error: float) -> np.ndarray:
         """Each piece's share (u, goals) of the variance allowed in the estimates, their errors and the likelihood."""
-        terms, weight = self.evaluation.terms, self.evaluation.count[:, None] ** 2
+        contributions, weight = self.evaluation.contributions, self.evaluation.count[:, None] ** 2
         known = self.se > 0
         influence = self.covariance[:, known] / (tolerance * self.se[known])
-        estimates = np.abs(np.einsum("uak,ak->uk", terms.noise @ influence, influence))
+        estimates = np.abs(np.einsum("uak,ak->uk", contributions.noise @ influence, influence))
         estimates *= (self.mcse[known] / (tolerance * self.se[known])) ** 2 / (
             (weight * estimates).sum(axis=0) + 1e-300
         )
@@ -154,4 +154,4 @@ class Geometry:
         errors = (
             self.evaluation.curvature_loads(self.directions[:, sloped]) / (2 * tolerance * self.curvature[sloped]) ** 2
         )
-        return np.hstack([weight * estimates, errors, weight * terms.variance[:, None] / loglik_error**2])
+        return np.hstack([weight * estimates, errors, weight * contributions.variance[:, None] / loglik_error**2])

@@ -9,10 +9,10 @@ from functools import partial
 
 import numpy as np
 
-from pymc_frem.estimation.ascent import Summit, ascend
+from pymc_frem.estimation.ascent import Optimum, ascend
 from pymc_frem.estimation.geometry import Geometry
 from pymc_frem.likelihood.interface import Likelihood
-from pymc_frem.likelihood.spaces import TooLarge
+from pymc_frem.likelihood.states.state_sets import TooLarge
 
 _POINTS = 24
 _REACH, _FAR, _LONGEST_STEP = np.log(1e4), np.log(10.0), np.log(4.0)
@@ -68,13 +68,13 @@ class Side:
         quickening = fall[-2] + 2 * np.hypot(error[-2], error[-1]) + 1e-3 < fall[-1] * places[-2] / places[-1]
         return bool(fall[-1] + error[-1] < target / 2 and not quickening)
 
-    def add(self, place: float, summit: Summit, top: Top, parameter: int, sign: int) -> None:
-        shape, here = summit.geometry, summit.geometry.evaluation
-        slope = here.score[parameter] - here.information[parameter] @ summit.step
+    def add(self, place: float, optimum: Optimum, top: Top, parameter: int, sign: int) -> None:
+        shape, here = optimum.geometry, optimum.geometry.evaluation
+        slope = here.score[parameter] - here.information[parameter] @ optimum.step
         # The log of an estimate is low on average, and the top of a noisy slope is high.
         bias = (np.sum(shape.covariance * here.noise) - here.mcse**2) / 2
         self.places.append(place)
-        self.falls.append((top.loglik - summit.loglik + bias, here.mcse))
+        self.falls.append((top.loglik - optimum.loglik + bias, here.mcse))
         self.slopes.append((-sign * slope, np.sqrt(_slope_variances(shape, parameter).sum())))
 
 
@@ -82,12 +82,12 @@ def _slope_variances(shape: Geometry, parameter: int) -> np.ndarray:
     """Each piece's part. Beside a ridge of the other parameters the slope means little."""
     here = shape.evaluation
     along = np.eye(len(here.values))[parameter] - shape.covariance @ here.information[parameter]
-    return here.count**2 * np.abs(here.terms.noise @ along @ along) + (not shape.peaked)
+    return here.count**2 * np.abs(here.contributions.noise @ along @ along) + (not shape.peaked)
 
 
 def _goal(parameter: int, se: float, error: float, shape: Geometry) -> np.ndarray:
     """A fall within `error`, from the value or from the slope over two standard errors, whichever is nearer to that."""
-    by_value = shape.evaluation.count**2 * shape.evaluation.terms.variance
+    by_value = shape.evaluation.count**2 * shape.evaluation.contributions.variance
     return min(by_value, _slope_variances(shape, parameter) * (2 * (se or 1e3)) ** 2, key=np.sum) / error**2
 
 
@@ -104,19 +104,19 @@ def walk(likelihood: Likelihood, top: Top, parameter: int, sign: int, target: fl
         try:
             # A miss in the other parameters costs only its square.
             goal = partial(_goal, parameter, se, tolerance * (1.5 if final else 3.0))
-            summit = ascend(likelihood, start, min(tolerance**0.5 * 1.3, 0.5), fixed=fixed, goal=goal)
+            optimum = ascend(likelihood, start, min(tolerance**0.5 * 1.3, 0.5), fixed=fixed, goal=goal)
         except TooLarge:
             break
-        here = summit.geometry.evaluation
-        if likelihood.trouble(here) is not None or not (summit.arrived or summit.geometry.vague.any()):
+        here = optimum.geometry.evaluation
+        if likelihood.trouble(here) is not None or not (optimum.arrived or optimum.geometry.vague.any()):
             break
-        side.add(place, summit, top, parameter, sign)
-        logs.append(np.log(summit.values))
+        side.add(place, optimum, top, parameter, sign)
+        logs.append(np.log(optimum.values))
         if abs(place - side.places[near]) > 0.1 * min(se or 1.0, 1.0):
             heading = np.clip(sign * (logs[-1] - logs[near]) / (place - side.places[near]), -3.0, 3.0)
         places, fall, error = side.curve()
         at, end = int(np.searchsorted(places, place)), side.crossing(root)
-        spent = likelihood.remaining < here.terms.work.sum()
+        spent = likelihood.remaining < here.contributions.work.sum()
         arrived = final and abs(np.sqrt(2 * max(fall[at], 0.0)) - root) < max(close, error[at] / root)
         if np.isfinite(end) and error[at] < root / 2 and (arrived or (spent and fall.max() > target)):
             shifts = (side.crossing(root + way * error[at] / root) for way in (1, -1))

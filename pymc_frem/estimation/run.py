@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_frem.estimation.ascent import Summit
+from pymc_frem.estimation.ascent import Optimum
 from pymc_frem.likelihood.interface import Likelihood
 
 
@@ -19,8 +19,8 @@ class Run:
     r_hat: np.ndarray | float = np.nan
     chains_agree: bool = False
     leader: np.ndarray | None = None  # the best point so far
-    summit: Summit | None = None
-    others: list[Summit] = field(default_factory=list)  # lower optima
+    optimum: Optimum | None = None
+    others: list[Optimum] = field(default_factory=list)  # lower optima
     chains_split: bool = False  # the chains themselves ended in different optima
     unchecked: list[np.ndarray] = field(default_factory=list)  # suspected optima where the likelihood was out of reach
     em_estimate: np.ndarray | None = None
@@ -37,10 +37,10 @@ class Run:
         known = np.atleast_1d(self.r_hat)[~np.isnan(np.atleast_1d(self.r_hat))]
         self.show(f"iteration {len(self.iterates)}" + (f", R-hat {known.max():.2f}" if known.size else ""))
 
-    def watch(self, summit: Summit) -> None:
-        shape = summit.geometry
-        self.leader = summit.values
+    def watch(self, optimum: Optimum) -> None:
+        shape = optimum.geometry
+        self.leader = optimum.values
         self.show(
-            f"final pass: {shape.in_errors(summit.step):.2f} SE from the top, "
+            f"final pass: {shape.in_errors(optimum.step):.2f} SE from the top, "
             f"Monte Carlo error {shape.in_errors(shape.mcse):.2f} SE"
         )

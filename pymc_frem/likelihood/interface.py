@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pymc_frem.likelihood.terms import Evaluation, Intervals
+from pymc_frem.likelihood.evaluation import Evaluation, Intervals
 
 
 class Likelihood(Protocol):
@@ -25,13 +25,13 @@ class Likelihood(Protocol):
     def top_up(self, evaluation: Evaluation) -> Evaluation:
         """The latest evaluation, with the work planned since."""
 
-    def carry(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
+    def move_information(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
         """The latest evaluation, with its information brought cheaply to the nearby `values`."""
 
     def restart(self, work: float) -> None:
         """Forget what was learnt near the last point, before a move to a distant one, and allow so much more `work`."""
 
-    def errand(self, work: float) -> AbstractContextManager[None]:
+    def exploring(self, work: float) -> AbstractContextManager[None]:
         """A rough look elsewhere: it starts small, may cost `work`, and leaves the allotment of paths as it was."""
 
     def intervals(self, evaluation: Evaluation) -> Intervals:

@@ -11,9 +11,9 @@ from pymc_frem._workers import RandomSeed, Seed, Workers
 from pymc_frem.data.problem import pose
 from pymc_frem.data.series import bind
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE
-from pymc_frem.likelihood.combined import exact_likelihood, sampled_likelihood
+from pymc_frem.likelihood.choice import exact_likelihood, monte_carlo_likelihood
+from pymc_frem.likelihood.evaluation import Evaluation
 from pymc_frem.likelihood.interface import Likelihood
-from pymc_frem.likelihood.terms import Evaluation
 from pymc_frem.network.network import ReactionNetwork, named_values
 
 if TYPE_CHECKING:
@@ -37,11 +37,11 @@ def sharpen(likelihood: Likelihood, values: np.ndarray, tolerance: float) -> Eva
     """Evaluate until the value's Monte Carlo error is within `tolerance`, or the budget ends."""
     here = likelihood.evaluate(values)
     for _ in range(40):
-        if not here.terms.found.all():
+        if not here.contributions.found.all():
             break
-        if here.mcse <= tolerance and here.terms.effective_size.min() >= LEAST_EFFECTIVE_SIZE:
+        if here.mcse <= tolerance and here.contributions.effective_size.min() >= LEAST_EFFECTIVE_SIZE:
             break
-        if likelihood.grow(here, (here.count**2 * here.terms.variance / tolerance**2)[:, None]) <= 1.0:
+        if likelihood.grow(here, (here.count**2 * here.contributions.variance / tolerance**2)[:, None]) <= 1.0:
             break
         here = likelihood.top_up(here)
     return here
@@ -95,15 +95,15 @@ def loglik(
         if method == "exact":
             likelihood = exact_likelihood(problem, workers, curvature=False)
             here = likelihood.evaluate(values)
-            ruled_out = not here.terms.found.all()
+            ruled_out = not here.contributions.found.all()
         else:
-            likelihood = sampled = sampled_likelihood(problem, seed, budget, workers, meeting)
+            likelihood = sampled = monte_carlo_likelihood(problem, seed, budget, workers, meeting)
             if paths is not None:
                 sampled.aim(values)
                 sampled.paths[:] = whole_number("paths", paths)
             here = sharpen(sampled, values, tolerance) if paths is None else sampled.evaluate(values)
             ruled_out = sampled.ruled_out
-    whole, steps = here.terms.found.all(), likelihood.intervals(here)
+    whole, steps = here.contributions.found.all(), likelihood.intervals(here)
     if not ruled_out and (fault := likelihood.trouble(here)) is not None:
         warn(fault)
     elif whole and paths is None and here.mcse > tolerance:

@@ -13,13 +13,13 @@ from pymc_frem._errors import ModelError, warn
 from pymc_frem._text import decode, read_bytes, replacing, split_lines
 from pymc_frem._workers import RandomSeed
 from pymc_frem.network.expression import Expression, as_number, evaluate, fold, nearest_count, substitute
+from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.printing import as_latex, as_text
 from pymc_frem.network.reactions import Reaction, Side, given_constants, read_reactions
-from pymc_frem.network.sbml_in import read_sbml
-from pymc_frem.network.sbml_out import write_sbml
+from pymc_frem.network.sbml.reading import read_sbml
+from pymc_frem.network.sbml.writing import write_sbml
 from pymc_frem.network.shortages import Shortage, Shortages, describe
 from pymc_frem.network.simulation import simulate
-from pymc_frem.network.tables import Tables
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -52,7 +52,7 @@ class ReactionNetwork:
     combinatorial: bool
     _reactions: tuple[Reaction, ...]
     _constants: dict[str, float]
-    _tables: Tables
+    _kinetics: Kinetics
     _defaults: dict[str, float]  # from SBML: values of parameters and initial counts
     _outputs: dict[str, Expression]  # from SBML: species that no reaction changes
     # Pickles from earlier versions lack these.
@@ -69,7 +69,7 @@ class ReactionNetwork:
         combinatorial: bool = False,
     ) -> None:
         self._read(reactions, constants, combinatorial)
-        self._warn_once(self._shortages(self._tables).from_any_start(used_up=False))
+        self._warn_once(self._shortages(self._kinetics).from_any_start(used_up=False))
 
     @classmethod
     def _again(
@@ -104,11 +104,11 @@ class ReactionNetwork:
             _named=named,
             _defaults={},
             _outputs={},
-            _tables=Tables(parsed, species, parameters, known),
+            _kinetics=Kinetics(parsed, species, parameters, known),
         )
 
-    def _shortages(self, tables: Tables) -> Shortages:
-        return Shortages(tables, self._reactions, self._constants, self._warned)
+    def _shortages(self, kinetics: Kinetics) -> Shortages:
+        return Shortages(kinetics, self._reactions, self._constants, self._warned)
 
     def _warn_once(self, found: Sequence[Shortage], ids: Sequence[str] = ()) -> None:
         """Only for a network that is still being built."""
@@ -117,20 +117,20 @@ class ReactionNetwork:
             warn(describe(found, self._reactions, ids), UserWarning)
 
     def _check_data(
-        self, tables: Tables, path: np.ndarray, values: np.ndarray, exact: np.ndarray, initial: Mapping[int, Any]
+        self, kinetics: Kinetics, path: np.ndarray, values: np.ndarray, exact: np.ndarray, initial: Mapping[int, Any]
     ) -> None:
         """Check the states in rows that are sorted by path. An uncertain first count stands at its law's mean."""
         counts = np.where(exact, values, np.nan)
         starts = counts[np.diff(path, prepend=-1) != 0]
         for s, law in initial.items():
             starts[np.isnan(starts[:, s]), s] = round(law.mean)
-        self._check_states(tables, starts, counts)
+        self._check_states(kinetics, starts, counts)
 
-    def _check_states(self, tables: Tables, starts: np.ndarray, later: np.ndarray) -> None:
+    def _check_states(self, kinetics: Kinetics, starts: np.ndarray, later: np.ndarray) -> None:
         """Warn of what the counts (rows, species of `tables`; NaN if unknown) show to be amiss in the model."""
-        if (shortages := self._shortages(tables)).suspects and (found := shortages.at(np.vstack([starts, later]))):
+        if (shortages := self._shortages(kinetics)).suspects and (found := shortages.at(np.vstack([starts, later]))):
             warn(describe(found, self._reactions), UserWarning)
-        counts = dict.fromkeys(self.species, np.nan) | dict(zip(tables.species, starts.T, strict=True))
+        counts = dict.fromkeys(self.species, np.nan) | dict(zip(kinetics.species, starts.T, strict=True))
         for name, (expression, value) in self._settled.items():
             with np.errstate(all="ignore"):
                 here = np.atleast_1d(evaluate(expression, counts))
@@ -193,7 +193,7 @@ class ReactionNetwork:
             warn(message, UserWarning)
         start = np.array([found.defaults.get(name, -1.0) for name in network.species])
         counted = all(0 <= count <= _limits.COUNT and count.is_integer() for count in start.tolist())
-        shortages = network._shortages(network._tables)
+        shortages = network._shortages(network._kinetics)
         network._warn_once(
             shortages.from_start(start) if counted else shortages.from_any_start(used_up=True), found.ids
         )
@@ -256,7 +256,7 @@ class ReactionNetwork:
     @property
     def stoichiometry(self) -> np.ndarray:
         """The change in each species (rows) when each reaction (columns) fires."""
-        matrix = self._tables.jumps.T.copy()
+        matrix = self._kinetics.jumps.T.copy()
         matrix.flags.writeable = False
         return matrix
 
@@ -267,7 +267,7 @@ class ReactionNetwork:
     @property
     def text(self) -> str:
         """The definitions and reactions as text that reads back to this network, given the same `combinatorial`."""
-        return "\n".join([*self._definition_lines(), *self._tables.lines])
+        return "\n".join([*self._definition_lines(), *self._kinetics.lines])
 
     def simulate(
         self,
@@ -290,9 +290,9 @@ class ReactionNetwork:
         given = self._with_defaults(rates, initial)
         values = named_values({n: given[n] for n in self.parameters if n in given}, self.parameters, "rates")
         start = named_values({n: given[n] for n in self.species if n in given}, self.species, "initial", counts=True)
-        found = simulate(self._tables, values, start, times, paths, t0, random_seed, cores, max_events)
+        found = simulate(self._kinetics, values, start, times, paths, t0, random_seed, cores, max_events)
         some = found.isel(path=slice(max(1, _CHECKED_COUNTS // (found.sizes["time"] * len(start)))))
-        self._check_states(self._tables, start[None], np.column_stack([some[n].values.ravel() for n in self.species]))
+        self._check_states(self._kinetics, start[None], np.column_stack([some[n].values.ravel() for n in self.species]))
         known: dict[str, Any] = self._constants | dict(zip(self.parameters, values, strict=True))
         known |= {name: found[name].values * 1.0 for name in self.species if self._outputs}
         for name, output in self._outputs.items():
@@ -344,7 +344,7 @@ class ReactionNetwork:
         return hash(self._identity())
 
     def _identity(self) -> tuple[Any, ...]:
-        return self._tables.lines, frozenset({**self._constants, **self._named}.items()), self.combinatorial
+        return self._kinetics.lines, frozenset({**self._constants, **self._named}.items()), self.combinatorial
 
     def __repr__(self) -> str:
         width = max(len(r.equation) for r in self._reactions)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_frem.network.expression import Expression, evaluate, fold, names
+from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.reactions import Reaction
-from pymc_frem.network.tables import Tables
 
 _ROUNDING = 1e-12  # of a law's largest value; what is left of `total - B / volume` where it should be 0
 _MANY = 1e9  # beyond the total of any law like `N - S`, which stands for another species
@@ -32,12 +32,12 @@ class Shortages:
 
     def __init__(
         self,
-        tables: Tables,
+        kinetics: Kinetics,
         reactions: Sequence[Reaction],
         constants: Mapping[str, float],
         skipped: Collection[int] = (),
     ) -> None:
-        self.tables = tables
+        self.kinetics = kinetics
         self.suspects: list[tuple[int, int, Expression]] = []
         for j, reaction in enumerate(reactions):
             if reaction.mass_action or j in skipped:
@@ -45,24 +45,24 @@ class Shortages:
             law = fold(reaction.factor, constants)
             changed = {name for name, _ in set(reaction.reactants) ^ set(reaction.products)}
             for name, _ in reaction.reactants:
-                s = tables.species.index(name)
-                if changed != {name} or tables.jumps[j, s] > 0:
+                s = kinetics.species.index(name)
+                if changed != {name} or kinetics.jumps[j, s] > 0:
                     self.suspects.append((j, s, law))
 
     def _positive(self, law: Expression, states: np.ndarray) -> np.ndarray:
-        counts = {name: states[:, self.tables.species.index(name)] for name in set(names(law))}
+        counts = {name: states[:, self.kinetics.species.index(name)] for name in set(names(law))}
         with np.errstate(all="ignore"):
             values = np.broadcast_to(evaluate(law, counts), len(states))
         values = np.where(np.isfinite(values), values, 0.0)
         return (values > _ROUNDING * values.max(initial=0.0)) & ~np.isnan(sum(counts.values()))
 
     def _among(self, j: int, s: int, law: Expression, states: np.ndarray) -> Iterator[Shortage]:
-        tables, counts = self.tables, states[:, s]
-        made = (np.delete(tables.jumps[:, s], j) > 0).any()
-        stuck = not made and not (counts >= tables.reactants[j, s]).any()
-        short = counts < (tables.reactants[j, s] if stuck else 1)
+        kinetics, counts = self.kinetics, states[:, s]
+        made = (np.delete(kinetics.jumps[:, s], j) > 0).any()
+        stuck = not made and not (counts >= kinetics.reactants[j, s]).any()
+        short = counts < (kinetics.reactants[j, s] if stuck else 1)
         if short.any() and (found := counts[short & self._positive(law, states)]).size:
-            yield Shortage(j, tables.species[s], int(found[0]))
+            yield Shortage(j, kinetics.species[s], int(found[0]))
 
     def at(self, states: np.ndarray) -> list[Shortage]:
         """Those that occur at these states (n, species), in which NaN is an unknown count."""
@@ -75,20 +75,20 @@ class Shortages:
         """
         found = []
         for j, s, law in self.suspects:
-            if (self.tables.jumps[:, s] < 0).any() and (used_up or self.tables.jumps[j, s] >= 0):
-                states = np.maximum(self.tables.reactants[j], [[1.0], [_MANY]])
+            if (self.kinetics.jumps[:, s] < 0).any() and (used_up or self.kinetics.jumps[j, s] >= 0):
+                states = np.maximum(self.kinetics.reactants[j], [[1.0], [_MANY]])
                 states[:, s] = 0.0
                 if all(self._positive(law, state[None]).item() for state in states):
-                    found.append(Shortage(j, self.tables.species[s], 0))
+                    found.append(Shortage(j, self.kinetics.species[s], 0))
         return found
 
     def from_start(self, start: np.ndarray) -> list[Shortage]:
         """Those that occur on a tour from `start`, which keeps every total that the network conserves."""
         if not self.suspects:
             return []
-        jumps, generator, tour = self.tables.jumps, np.random.default_rng(0), [start]
+        jumps, generator, tour = self.kinetics.jumps, np.random.default_rng(0), [start]
         for _ in range(_STRIDES):
-            if not (able := np.flatnonzero((tour[-1] >= self.tables.reactants).all(axis=1))).size:
+            if not (able := np.flatnonzero((tour[-1] >= self.kinetics.reactants).all(axis=1))).size:
                 break
             fired = int(generator.choice(able))
             tour.append(tour[-1] + jumps[fired] * np.ceil(self._firings(fired, tour[-1][None]) * generator.random()))
@@ -101,7 +101,7 @@ class Shortages:
 
     def _firings(self, j: int, states: np.ndarray) -> np.ndarray:
         """How often reaction j can fire in a row from each state."""
-        spare, jump = states - self.tables.reactants[j], self.tables.jumps[j]
+        spare, jump = states - self.kinetics.reactants[j], self.kinetics.jumps[j]
         most = (spare[:, jump < 0] // -jump[jump < 0]).min(axis=1) + 1 if (jump < 0).any() else _LONGEST
         return np.where((spare >= 0).all(axis=1), most, 0.0)
 

@@ -12,14 +12,14 @@ from pymc_frem._workers import RandomSeed, Seed, Workers, halt_flag, stop_if_aba
 from pymc_frem.kernels import ssa
 from pymc_frem.kernels.lanes import WIDTH
 from pymc_frem.network.expression import as_number
-from pymc_frem.network.tables import Tables
+from pymc_frem.network.kinetics import Kinetics
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 def observe_paths(
-    tables: Tables,
+    kinetics: Kinetics,
     values: np.ndarray,
     starts: np.ndarray,
     elapsed: np.ndarray,
@@ -28,19 +28,19 @@ def observe_paths(
     max_events: int = 50_000_000,
 ) -> tuple[np.ndarray, int]:
     """Counts (paths, times, species) at the sorted times `elapsed` after `starts`, and the events simulated."""
-    seen = np.empty((len(starts), len(elapsed), len(tables.species)), np.int64)
+    seen = np.empty((len(starts), len(elapsed), len(kinetics.species)), np.int64)
     status, row, time, events = ssa.observe(
-        tables.forward, tables.reaction_rates(values), np.array(starts, float, order="C"), np.array(elapsed, float),
+        kinetics.forward, kinetics.reaction_rates(values), np.array(starts, float, order="C"), np.array(elapsed, float),
         key, first_path, float(max_events), halt_flag(), seen,
     )  # fmt: skip
     stop_if_abandoned()  # a halted kernel leaves `seen` unfilled
     place = f"{time:.6g} after the start of path {first_path + row}"
     if status == ssa.INVALID:
-        tables.refuse_state(seen[row, 0], f"reached {place}")
+        kinetics.refuse_state(seen[row, 0], f"reached {place}")
     if status == ssa.OVER_BUDGET:
         raise ModelError(
             f"More than {max_events:,} reactions had fired by {place}, of {elapsed[-1]:.6g} asked for, with "
-            f"{tables.describe(seen[row, 0])}. The network may explode at these rates. Check the rates, their time "
+            f"{kinetics.describe(seen[row, 0])}. The network may explode at these rates. Check the rates, their time "
             "unit and the starting time `t0`, or raise `max_events`."
         )
     if seen.max() > _limits.COUNT or seen.min() < 0:
@@ -68,7 +68,7 @@ def _read_times(times: Iterable[float], values_each: int) -> np.ndarray:
 
 
 def simulate(
-    tables: Tables,
+    kinetics: Kinetics,
     values: np.ndarray,
     start: np.ndarray,
     times: Iterable[float],
@@ -91,11 +91,11 @@ def simulate(
     with Workers(cores) as workers:
         size = max(WIDTH, -(-paths // (1 if workers.cores == 1 else 2 * workers.cores)))
         tasks = [
-            (tables, values, np.tile(start, (min(size, paths - first), 1)), distinct - t0, key, first, max_events)
+            (kinetics, values, np.tile(start, (min(size, paths - first), 1)), distinct - t0, key, first, max_events)
             for first in range(0, paths, size)
         ]
         parts = workers.map(observe_paths, tasks)
     seen = np.concatenate([counts for counts, _ in parts])
-    variables = {name: (("path", "time"), seen[:, order, s]) for s, name in enumerate(tables.species)}
+    variables = {name: (("path", "time"), seen[:, order, s]) for s, name in enumerate(kinetics.species)}
     coords = {"path": np.arange(paths), "time": asked}
     return xr.Dataset(variables, coords=coords, attrs={"events": sum(events for _, events in parts)})

@@ -10,13 +10,13 @@ from pymc_frem._version import __version__
 from pymc_frem._workers import Seed
 from pymc_frem.data.noise import Instruments
 from pymc_frem.data.series import Series
-from pymc_frem.data.table import UNIT_ATTRIBUTE
-from pymc_frem.estimation.report import Report
 from pymc_frem.estimation.run import Run
-from pymc_frem.likelihood.paths import apart_from
-from pymc_frem.likelihood.terms import Intervals
+from pymc_frem.estimation.verdict import Report
+from pymc_frem.likelihood.evaluation import Intervals
 from pymc_frem.network.network import ReactionNetwork
+from pymc_frem.paths.draws import apart_from
 from pymc_frem.results.containers import wrap
+from pymc_frem.tables.table import UNIT_ATTRIBUTE
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -89,7 +89,7 @@ def _intervals(series: Series, steps: Intervals) -> "xr.Dataset":
         "path": ("interval", series.labels[series.path[rows]]),
         "start": ("interval", series.time[rows - 1]),
         "end": ("interval", series.time[rows]),
-        "reaction": list(series.tables.lines),
+        "reaction": list(series.kinetics.lines),
     }
     return xr.Dataset({**variables, "firings": (("interval", "reaction"), steps.firings)}, coords)
 
@@ -136,8 +136,8 @@ def build_result(
     }
     if report.intervals is not None:
         groups["intervals"] = _intervals(series, report.intervals)
-    if run.others and run.summit is not None:
-        tops = [run.summit, *run.others]
+    if run.others and run.optimum is not None:
+        tops = [run.optimum, *run.others]
         groups["optima"] = xr.Dataset(
             {
                 "estimate": (("optimum", "parameter"), [outward(top.values) * ~top.geometry.at_zero for top in tops]),

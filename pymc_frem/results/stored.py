@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_frem.data.series import Series, bind
-from pymc_frem.data.table import listed
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.build import FORMAT_VERSION
 from pymc_frem.results.containers import group
+from pymc_frem.tables.table import listed
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -7,8 +7,8 @@ from scipy import stats
 
 import pymc_frem as pf
 from pymc_frem._workers import Seed
-from pymc_frem.data.replicates import replicate
 from pymc_frem.data.series import bind
+from pymc_frem.data.simulated import replicate
 
 QUIET = {"random_seed": 1, "progressbar": False}
 ARRIVALS = pf.ReactionNetwork("0 -> X @ k")

@@ -8,7 +8,7 @@ from scipy import stats
 import pymc_frem as pf
 from pymc_frem._workers import Seed
 from pymc_frem.data.series import bind
-from pymc_frem.likelihood.predictive import predictions
+from pymc_frem.paths.prediction import predictions
 from pymc_frem.results.containers import group, wrap
 
 QUIET = {"random_seed": 1, "progressbar": False}

@@ -4,7 +4,7 @@ import pytest
 
 import pymc_frem as pf
 from pymc_frem._workers import Seed
-from pymc_frem.likelihood.unbiased import Unbiased
+from pymc_frem.bayes.likelihoods.unbiased import Unbiased
 from tests.bayes.models import DATA, NETWORK, assert_exact_posterior, build, pointwise, sample, shared, shared_run
 
 
@@ -25,8 +25,8 @@ def test_it_gives_the_exact_posterior_and_keeps_its_estimate(step):
 @pytest.mark.parametrize("rates", [(1.5, 0.4), (3.0, 0.5)])
 def test_the_estimate_is_unbiased_even_when_noisy(rates):
     design = shared("exact")["y"].owner.op.design
-    likelihood, summit = design.fit
-    estimate, values = Unbiased(likelihood, summit.geometry.evaluation, 1.0, 40, design.row_of_term), np.array([rates])
+    likelihood, optimum = design.fit
+    estimate, values = Unbiased(likelihood, optimum.geometry.evaluation, 1.0, 40, design.row_of_term), np.array([rates])
     ratio = np.exp([estimate(values, Seed(k)) - pointwise(*rates).sum() for k in range(600)])
     assert 0.3 < ratio.std() < 3
     assert abs(ratio.mean() - 1) < 4 * ratio.std() / len(ratio) ** 0.5

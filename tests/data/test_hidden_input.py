@@ -30,7 +30,7 @@ def test_a_misspelt_column_never_becomes_a_hidden_species():
 @pytest.mark.parametrize("start", [{"S": 25}, {"S": 25, "I": 5, "R": 0}, {"S": 25, "R": stats.poisson(2)}])
 def test_a_product_is_left_out_and_a_reactant_is_hidden(start):
     series = bind(SIR, pf.Observations(INFECTED, initial=start))
-    assert series.tables.species == ("S", "I")
+    assert series.kinetics.species == ("S", "I")
     np.testing.assert_array_equal(series.values, [[25, 5], [np.nan, 7], [np.nan, 4]])
 
 
@@ -38,7 +38,7 @@ def test_a_product_is_left_out_and_a_reactant_is_hidden(start):
 def test_a_count_in_any_form_starts_the_path_at_t0(count):
     series = deaths([7, 4], initial={"X": count}, t0=-0.5)
     assert (series.time.tolist(), series.values[:, 0].tolist()) == ([-0.5, 1, 2], [9, 7, 4])
-    assert pose(series).stretches is None
+    assert pose(series).sequences is None
 
 
 @pytest.mark.parametrize("law", [stats.poisson(20), stats.binom(9, 0.3, loc=2), stats.nbinom(2, 0.01), stats.geom(0.2)])

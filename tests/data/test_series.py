@@ -83,8 +83,8 @@ def test_an_empty_cell_is_a_missing_measurement(tmp_path, counts):
 def test_only_a_species_that_nothing_depends_on_may_be_absent_without_a_start():
     source = pd.DataFrame({"time": [0, 1], "I": [5, 9], "S": [300, 290], "R": [0, 6]})
     series = bind(SIR, source.drop(columns="R"))
-    assert series.tables.species == ("S", "I")
-    assert series.tables.factors(series.values)[0] == pytest.approx([1500 / 305, 5])
+    assert series.kinetics.species == ("S", "I")
+    assert series.kinetics.factors(series.values)[0] == pytest.approx([1500 / 305, 5])
     with pytest.raises(DataError, match=r"no column for the species 'S'.*'sus'"):
         bind(SIR, source.rename(columns={"S": "sus"}))
     with pytest.raises(DataError, match="no column for the species 'X'"):

@@ -31,11 +31,11 @@ def fill_factors(laws, x, stack, g):
 
 @pytest.mark.parametrize("reverse", [False, True])
 def test_lanes_and_scalars_agree(reverse):
-    tables = ReactionNetwork(EVERY_OPERATION)._tables
+    kinetics = ReactionNetwork(EVERY_OPERATION)._kinetics
     for states in np.array(box(7, 7), float).reshape(-1, WIDTH, 2):
         g, stack = np.empty((len(EVERY_OPERATION), WIDTH)), np.zeros((STACK_ROWS + 1, WIDTH))
-        fill_factors(tables.reverse if reverse else tables.forward, states.T.copy(), stack[:-1], g)
-        scalars = tables.factors(states, reverse=reverse)
+        fill_factors(kinetics.reverse if reverse else kinetics.forward, states.T.copy(), stack[:-1], g)
+        scalars = kinetics.factors(states, reverse=reverse)
         np.testing.assert_array_equal(g.T, np.where(np.isfinite(scalars) & (scalars >= 0), scalars, INVALID))
         assert not stack[-1].any()
 
@@ -44,31 +44,31 @@ def test_lanes_and_scalars_agree(reverse):
 @pytest.mark.parametrize("seed", range(20))
 def test_factors_match_the_oracle_forward_and_in_reverse(seed):
     case = random_network(seed)
-    tables = ReactionNetwork(case.lines)._tables
+    kinetics = ReactionNetwork(case.lines)._kinetics
     states = np.array(box(*[4] * len(case.species)))
-    assert (tables.jumps == case.oracle.jumps).all()
-    np.testing.assert_allclose(tables.reaction_rates(np.array(list(case.rates.values()))), case.c)
-    np.testing.assert_allclose(tables.factors(states), [case.factors(x) for x in states], rtol=1e-13)
-    undone = [[case.factors(y - jump)[j] for j, jump in enumerate(tables.jumps)] for y in states]
-    np.testing.assert_allclose(tables.factors(states, reverse=True), undone, rtol=1e-13)
+    assert (kinetics.jumps == case.oracle.jumps).all()
+    np.testing.assert_allclose(kinetics.reaction_rates(np.array(list(case.rates.values()))), case.c)
+    np.testing.assert_allclose(kinetics.factors(states), [case.factors(x) for x in states], rtol=1e-13)
+    undone = [[case.factors(y - jump)[j] for j, jump in enumerate(kinetics.jumps)] for y in states]
+    np.testing.assert_allclose(kinetics.factors(states, reverse=True), undone, rtol=1e-13)
 
 
 SMOOTH = ["2 A + B -> 0 @ 0.3", "3 A => B @ A / 2", "B => A @ 2", "0 => A @ A / (1 + (B / 3)^2)", "0 -> B @ 1"]
 
 
 def test_smooth_factors_equal_the_factors_where_the_reaction_can_fire():
-    tables, states = ReactionNetwork(SMOOTH)._tables, np.array(box(6, 6))
-    exact, smooth = tables.factors(states), tables.smooth_factors(states)[0]
+    kinetics, states = ReactionNetwork(SMOOTH)._kinetics, np.array(box(6, 6))
+    exact, smooth = kinetics.factors(states), kinetics.smooth_factors(states)[0]
     np.testing.assert_allclose(smooth[exact > 0], exact[exact > 0])
     assert (smooth >= 0).all()
-    assert tables.smooth_factors(np.array([1.5, 1.0]))[0][0] > 0
-    assert tables.smooth_factors(np.array([-1.0, -1.0]))[0].tolist() == [0, 0, 0, 0, 1]
+    assert kinetics.smooth_factors(np.array([1.5, 1.0]))[0][0] > 0
+    assert kinetics.smooth_factors(np.array([-1.0, -1.0]))[0].tolist() == [0, 0, 0, 0, 1]
 
 
 def test_smooth_slopes_match_differences():
-    tables = ReactionNetwork(SMOOTH)._tables
+    kinetics = ReactionNetwork(SMOOTH)._kinetics
     z = np.random.default_rng(1).uniform(0.05, 5, (4, 25, 2))
-    slope = tables.smooth_factors(z)[1]
+    slope = kinetics.smooth_factors(z)[1]
     for s, step in enumerate(1e-6 * np.eye(2)):
-        difference = (tables.smooth_factors(z + step)[0] - tables.smooth_factors(z - step)[0]) / 2e-6
+        difference = (kinetics.smooth_factors(z + step)[0] - kinetics.smooth_factors(z - step)[0]) / 2e-6
         np.testing.assert_allclose(slope[..., s], difference, rtol=1e-4, atol=1e-5)

@@ -13,7 +13,7 @@ from pymc_frem.kernels.lanes import WIDTH
 from pymc_frem.network.simulation import observe_paths
 from tests.oracles import Dense, box, random_network
 
-BIRTH_DEATH = ReactionNetwork(["0 -> X @ birth", "X -> 0 @ death"])._tables
+BIRTH_DEATH = ReactionNetwork(["0 -> X @ birth", "X -> 0 @ death"])._kinetics
 C = np.array([3.0, 0.5])
 
 
@@ -34,7 +34,7 @@ class Paths(NamedTuple):
         return np.exp(self.record[:, -1] + self.R @ np.log(c) - self.F @ c)
 
 
-def advance(tables, q, start, duration, n, *, reverse=False, key=1, numbers=(), most=1e4, journal=ssa.NO_JOURNAL):
+def advance(kinetics, q, start, duration, n, *, reverse=False, key=1, numbers=(), most=1e4, journal=ssa.NO_JOURNAL):
     """n paths from a state, or earlier paths carried on."""
     if isinstance(start, Paths):
         states, record = start.states.copy(), start.record.copy()
@@ -42,7 +42,7 @@ def advance(tables, q, start, duration, n, *, reverse=False, key=1, numbers=(), 
         states, record = np.tile(np.array(start, float), (n, 1)), np.zeros((n, 2 * len(q) + 1))
     states, record = states.T.copy(), record.T.copy()
     events = ssa.advance(
-        tables.forward, tables.reverse if reverse else tables.forward, reverse, np.array(q, float), float(duration),
+        kinetics.forward, kinetics.reverse if reverse else kinetics.forward, reverse, np.array(q, float), float(duration),
         np.uint64(key), np.array(numbers or range(n), np.int64), float(most), states, record, 0, journal,
     )  # fmt: skip
     return Paths(states.T, record.T, events)
@@ -66,15 +66,15 @@ def assert_bridge(paths, target, c, oracle, factors, start, end, t):
 @pytest.mark.parametrize("seed", range(10))
 def test_weighted_paths_give_the_bridge_of_a_random_network(seed, reverse, tilted):
     case = random_network(seed)
-    tables = ReactionNetwork(case.lines)._tables
+    kinetics = ReactionNetwork(case.lines)._kinetics
     # Reverse weights grow as exp(t * the reverse propensity). Keep them small, or the sample variance means nothing.
-    t = min(0.6, 3 / (tables.factors(case.oracle.states, reverse=True) @ case.c).max()) if reverse else 0.6
+    t = min(0.6, 3 / (kinetics.factors(case.oracle.states, reverse=True) @ case.c).max()) if reverse else 0.6
     chances = case.oracle.distribution(case.start, t)
     chances[case.oracle.index(case.start)] = 0
     end = case.oracle.states[chances.argmax()]
     q = case.c * np.random.default_rng(seed).uniform(0.6, 1.6, case.c.size) ** tilted
     origin, target = (end, case.start) if reverse else (case.start, end)
-    paths = advance(tables, q, origin, t, 30_000, reverse=reverse, key=seed, most=40)
+    paths = advance(kinetics, q, origin, t, 30_000, reverse=reverse, key=seed, most=40)
     assert_bridge(paths, target, case.c, case.oracle, case.factors, case.start, end, t)
 
 
@@ -117,7 +117,7 @@ def test_a_capped_path_has_weight_zero_and_stays_put(reverse):
 
 
 def test_an_exploding_reverse_path_is_cut():
-    paths = advance(ReactionNetwork("2 X -> 0 @ k")._tables, [1], [10], 10, 40, reverse=True, most=1000)
+    paths = advance(ReactionNetwork("2 X -> 0 @ k")._kinetics, [1], [10], 10, 40, reverse=True, most=1000)
     assert paths.events == 40 * 1001
     assert not paths.weights(np.ones(1)).any()
 
@@ -184,13 +184,13 @@ def test_nothing_to_do(q, duration, n):
 
 @pytest.mark.parametrize(("line", "start", "fault"), [("0 => X @ 2.5 - X", 0, 3), ("30 X -> 0 @ 1", 1e15, 1e15)])
 def test_an_invalid_propensity_stops_forward_paths(line, start, fault):
-    paths = advance(ReactionNetwork(line)._tables, [1], [start], 100, 40, most=math.inf)
+    paths = advance(ReactionNetwork(line)._kinetics, [1], [start], 100, 40, most=math.inf)
     assert paths.events < 0
     assert paths.states[-1 - paths.events] == [fault]
 
 
 def test_reverse_paths_keep_out_of_invalid_states():
-    paths = advance(ReactionNetwork("X => 0 @ 3.5 - X")._tables, [1], [0], 100, 40, reverse=True)
+    paths = advance(ReactionNetwork("X => 0 @ 3.5 - X")._kinetics, [1], [0], 100, 40, reverse=True)
     assert paths.events == 3 * 40
     assert (paths.states == 3).all()
 

@@ -10,9 +10,9 @@ from pymc_frem import ModelError, ReactionNetwork
 
 
 def propensities(network, state, **rates):
-    tables = network._tables
-    c = tables.reaction_rates(np.array([rates[name] for name in network.parameters]))
-    return c * tables.factors(np.array([[state[name] for name in network.species]]))[0]
+    kinetics = network._kinetics
+    c = kinetics.reaction_rates(np.array([rates[name] for name in network.parameters]))
+    return c * kinetics.factors(np.array([[state[name] for name in network.species]]))[0]
 
 
 @pytest.mark.parametrize(

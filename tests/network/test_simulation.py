@@ -106,7 +106,7 @@ def test_max_events_is_the_most_that_a_path_may_take():
 def test_an_abandoned_simulation_stops_and_gives_no_counts():
     def task():
         halt_flag()[0] = 1
-        return observe_paths(BIRTH_DEATH._tables, np.ones(2), np.ones((1, 1)), np.ones(1), np.uint64(1))
+        return observe_paths(BIRTH_DEATH._kinetics, np.ones(2), np.ones((1, 1)), np.ones(1), np.uint64(1))
 
     with pytest.raises(_Abandoned), Workers(1) as workers:
         workers.map(task, [()])

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pymc_frem._workers import RandomSeed, Seed
+from pymc_frem.assess.plots.contours import falls
 from pymc_frem.assess.plots.panels import label, legend, log_scale, panels
-from pymc_frem.assess.surface import falls
-from pymc_frem.estimation.stopping import LEAST_ITERATES, R_HAT_LIMIT, judged, r_hat
+from pymc_frem.estimation.r_hat import LEAST_ITERATES, R_HAT_LIMIT, judged, r_hat
 from pymc_frem.results.containers import group
 from pymc_frem.results.stored import read_result
 

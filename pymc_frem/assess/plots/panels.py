@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_frem.data.table import UNIT_ATTRIBUTE
 from pymc_frem.results.stored import Stored
+from pymc_frem.tables.table import UNIT_ATTRIBUTE
 
 _MOST_PANELS = 40
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from pymc_frem._errors import DataError, probability, whole_number
 from pymc_frem._workers import RandomSeed, Seed
-from pymc_frem.assess.forecast import bands
+from pymc_frem.assess.plots.forecast import bands
 from pymc_frem.assess.plots.panels import label, legend, panels, time_label
 from pymc_frem.data.series import Series
-from pymc_frem.data.table import listed
-from pymc_frem.likelihood.bridges import bridges_through
-from pymc_frem.likelihood.replay import plain_halves
+from pymc_frem.paths.replay import plain_halves
+from pymc_frem.paths.sampling import bridges_through
 from pymc_frem.results.stored import Stored, chosen, read_result
+from pymc_frem.tables.table import listed
 
 _SHOWN = 5
 
@@ -27,10 +27,10 @@ def _path(series: Series, path: Any) -> int:
 
 def _species_panels(stored: Stored, var_names: Sequence[str] | None, ax: Any) -> tuple[list[int], np.ndarray]:
     series = stored.series
-    shown = chosen(series.tables.species, var_names, "species")
+    shown = chosen(series.kinetics.species, var_names, "species")
     axes = panels(ax, len(shown), "one for each species")
     for panel, s in zip(axes, shown, strict=True):
-        label(panel, time_label(stored), series.tables.species[s] + " (hidden)" * (not series.measured[:, s].any()))
+        label(panel, time_label(stored), series.kinetics.species[s] + " (hidden)" * (not series.measured[:, s].any()))
     return shown, axes
 
 
@@ -103,7 +103,7 @@ def plot_paths(
     counts = np.array([bridges.path(draw).at(times) for draw in range(draws)])
     band = np.quantile(counts, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
     for panel, s in zip(axes, shown, strict=True):
-        name = series.tables.species[s]
+        name = series.kinetics.species[s]
         for one in map(bridges.path, range(_SHOWN)):
             steps = np.append(one.times, one.end), np.append(one[name], one[name][-1])
             line = panel.step(*steps, where="post", color="C1", linewidth=0.5, alpha=0.7)[0]
@@ -131,7 +131,7 @@ def plot_meeting(
     from matplotlib.collections import LineCollection
 
     stored, paths = read_result(result), whole_number("paths", paths)
-    series, tables = stored.series, stored.series.tables
+    series, kinetics = stored.series, stored.series.kinetics
     if whole_number("interval", interval, 0) >= len(series.ends):
         raise ValueError(f"`interval` must be below {len(series.ends)}, not {interval!r}.")
     rows = series.ends[int(interval)] + np.array([-1, 0])
@@ -140,8 +140,8 @@ def plot_meeting(
             f"This plot needs every count at both ends, and the interval to {series.describe(rows[1])} lacks some."
         )
     shown, axes = _species_panels(stored, var_names, ax)
-    (start, end), rates = series.time[rows], tables.reaction_rates(stored.values[: series.instruments.rates])
-    halves = plain_halves(tables, series.values[rows], end - start, rates, paths, _SHOWN, Seed.from_user(random_seed))
+    (start, end), rates = series.time[rows], kinetics.reaction_rates(stored.values[: series.instruments.rates])
+    halves = plain_halves(kinetics, series.values[rows], end - start, rates, paths, _SHOWN, Seed.from_user(random_seed))
     for panel, s in zip(axes, shown, strict=True):
         entries = {}
         for side, name in enumerate(("forward", "reverse")):

@@ -1,0 +1,112 @@
+"""Whether one fit's model is a special case of another's, and the likelihood-ratio test between them."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_frem._errors import warn
+from pymc_frem.data.series import Series
+from pymc_frem.results.stored import Stored
+
+_PROBES = 200
+
+
+class _Part(NamedTuple):
+    """A reaction, or a species' noise."""
+
+    kind: tuple  # what it does: the jump, or the species and the kind of noise
+    slot: int  # its parameter, or -1
+    factor: np.ndarray  # what multiplies that, at each probe
+
+
+def _parts(series: Series, species: list[str], probes: np.ndarray) -> list[_Part]:
+    kinetics, instruments = series.kinetics, series.instruments
+    order, fixed = (
+        [kinetics.species.index(name) for name in species],
+        instruments.arguments(np.ones(len(instruments.odds))),
+    )
+    factors = np.nan_to_num(kinetics.factors(probes[:, np.argsort(order)]), posinf=0.0, neginf=0.0)
+    parts = [_Part(tuple(jump[order]), kinetics.slots[j], factors[:, j]) for j, jump in enumerate(kinetics.jumps)]
+    for name, s in zip(species, order, strict=True):
+        slot = instruments.slots[s]
+        parts.append(_Part((name, instruments.kinds[s]), slot, np.full(1, fixed[s] if slot < 0 else 1.0)))
+    return [part for part in parts if part.factor.any()]
+
+
+def _same_data(one: Series, other: Series) -> bool:
+    def laws(series: Series) -> dict[str, list]:
+        return {series.kinetics.species[s]: [*law.counts, *law.chances] for s, law in series.initial.items()}
+
+    if set(one.kinetics.species) != set(other.kinetics.species) or laws(one) != laws(other):
+        return False
+    order = [other.kinetics.species.index(name) for name in one.kinetics.species]
+    pairs = (one.path, other.path), (one.time, other.time), (one.values, other.values[:, order])
+    return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
+
+
+def zeros_needed(small: Series, large: Series) -> int | None:
+    """How many of the larger model's rates are 0 in the smaller; None if it is no special case on the same data.
+
+    Its other parameters may be fixed, or tied together. Propensities are compared at many states, not as text.
+    """
+    if len(small.instruments.names) >= len(large.instruments.names) or not _same_data(small, large):
+        return None
+    species, generator = list(small.kinetics.species), np.random.default_rng(0)
+    seen = np.abs(np.nan_to_num(small.values)).round()[generator.integers(len(small.values), size=_PROBES)]
+    probes = np.vstack([seen, np.floor((seen + 10) * 2 * generator.random(seen.shape) ** 2)])
+    left = _parts(small, species, probes)
+    # For each parameter: one of the smaller model's, or -1, and a factor on it; or None for 0.
+    settings: dict[int, tuple[int, float] | None] = {}
+    for part in sorted(_parts(large, species, probes), key=lambda part: part.slot):  # the fixed ones choose first
+        setting = None
+        for k, own in enumerate(left):
+            if own.kind == part.kind:
+                ratio = float(own.factor.max() / part.factor.max())
+                free = part.slot >= 0 or (own.slot < 0 and np.isclose(ratio, 1.0, 1e-9))
+                if free and np.allclose(own.factor, ratio * part.factor, 1e-9, 0.0):
+                    setting = left.pop(k).slot, float(f"{ratio:.9g}")
+                    break
+        if part.slot < 0 and setting is None:
+            return None
+        if part.slot >= 0 and settings.setdefault(part.slot, setting) != setting:
+            return None
+    return None if left else list(settings.values()).count(None)
+
+
+def tail(statistic: float, degrees: int, zeros: int) -> float:
+    """With one rate on the boundary, half of the fits put it at 0. With more, that mixture is an upper bound."""
+    from scipy.stats import chi2
+
+    if statistic <= 0:
+        return 1.0
+    fewer = chi2.sf(statistic, degrees - 1) if degrees > 1 else 0.0
+    return float((chi2.sf(statistic, degrees) + fewer) / 2 if zeros else chi2.sf(statistic, degrees))
+
+
+def ratio_tests(fits: Mapping[str, Stored]) -> dict[str, dict[str, Any]]:
+    """For each fit that has special cases among the others, the test against the one with the most parameters."""
+    tests: dict[str, dict[str, Any]] = {}
+    for name, large in fits.items():
+        for other, small in sorted(fits.items(), key=lambda item: -len(item[1].names)):
+            if len(small.names) >= len(large.names) or (zeros := zeros_needed(small.series, large.series)) is None:
+                continue
+            statistic = 2 * (large.fit["loglik"].item() - small.fit["loglik"].item())
+            error = 2 * np.hypot(large.fit["loglik_mcse"].item(), small.fit["loglik_mcse"].item())
+            if not np.isfinite(statistic + error):
+                warn(
+                    f"There is no test of {name!r} against {other!r}, as one of them has no log-likelihood with a "
+                    "known error. Finish that fit first."
+                )
+                statistic = np.nan
+            elif statistic < -4 * error - 0.01:
+                warn(f"{name!r} fits worse than its special case {other!r}, so it is not at its maximum. Fit it again.")
+                statistic = np.nan
+            degrees = len(large.names) - len(small.names)
+            if zeros == degrees == (large.fit["estimate"] == 0).sum() and abs(statistic) < 4 * error + 0.01:
+                statistic = 0.0  # they are the same model, whatever the Monte Carlo noise says
+            statistic = np.maximum(statistic, 0.0)
+            tests[name] = {"against": other, "lr": statistic, "lr_mcse": error}
+            tests[name]["p_value"] = tail(statistic, degrees, zeros)
+            break
+    return tests

@@ -1,0 +1,63 @@
+"""The log-likelihood over a rectangle of two log parameters, from few evaluations.
+
+It is evaluated along rays from the maximum, in coordinates in which the normal approximation is round. There the root
+of twice the fall, over the radius, is near 1 and smooth, so that ratio is what is interpolated.
+"""
+
+import numpy as np
+
+from pymc_frem._workers import Seed, Workers
+from pymc_frem.assess.refits import Recipe
+from pymc_frem.data.problem import Problem, pose
+from pymc_frem.likelihood.loglik import sharpen
+from pymc_frem.likelihood.monte_carlo import budget_for
+from pymc_frem.likelihood.states.state_sets import TooLarge
+from pymc_frem.results.stored import Stored
+
+_RAYS, _RADII, _GRID = 32, 4, 300
+
+
+def _ray(recipe: Recipe, problem: Problem, points: np.ndarray, radii: np.ndarray, seed: Seed) -> np.ndarray:
+    """NaN from the first point on at which the likelihood is out of reach."""
+    found = np.full(len(points), np.nan)
+    for k, (values, radius) in enumerate(zip(points, radii, strict=True)):
+        try:
+            here = sharpen(recipe.make(problem, seed.child(k), curvature=False), values, 0.04 * max(radius, 2.0) ** 2)
+        except TooLarge:
+            break
+        if not here.contributions.found.all():
+            break
+        found[k] = here.value + here.mcse**2 / 2
+    return found
+
+
+def falls(stored: Stored, pair: list[int], box: np.ndarray, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
+    """A grid (2, n, n) of logs over `box` (2, 2), and the fall from the maximum on it.
+
+    Other parameters follow the two as the normal approximation says, so this is close to the profile.
+    """
+    covariance, centre = stored.log_covariance, np.log(stored.start)
+    unknown = np.diag(covariance) == 0
+    covariance = covariance + np.diag(0.1 * unknown + 1e-9 * np.diag(covariance))
+    root = np.linalg.cholesky(covariance[np.ix_(pair, pair)])
+    angles = 2 * np.pi * np.arange(_RAYS) / _RAYS
+    headings = np.column_stack([np.cos(angles), np.sin(angles)]) @ np.linalg.solve(root, covariance[pair])
+    with np.errstate(divide="ignore"):
+        edges = ((box - centre[pair]) / headings[:, None, pair]).max(axis=1).min(axis=1)
+    radii = np.geomspace(np.minimum(2.0, edges / 2), edges, _RADII, axis=1)
+    recipe, problem = Recipe.of(stored, budget_for(stored.series) / 100), pose(stored.series)
+    tasks = [
+        (recipe, problem, np.exp(centre + own[:, None] * heading), own, seed.child(k))
+        for k, (heading, own) in enumerate(zip(headings, radii, strict=True))
+    ]
+    with Workers() as workers:
+        fall = stored.fit["loglik"].item() - np.array(workers.map(_ray, tasks))
+    ratios = np.sqrt(2 * np.maximum(fall, 0.0)) / radii
+
+    grid = np.array(np.meshgrid(*np.linspace(box[0], box[1], _GRID).T))
+    x, y = np.linalg.solve(root, grid.reshape(2, -1) - centre[pair, None])
+    radius, turn = np.hypot(x, y) + 1e-12, np.arctan2(y, x) / (2 * np.pi) * _RAYS
+    along = np.array([np.interp(np.log(radius), np.log(own), ratio) for own, ratio in zip(radii, ratios, strict=True)])
+    low, cells = np.floor(turn).astype(int), np.arange(len(turn))
+    ratio = along[low % _RAYS, cells] * (low + 1 - turn) + along[(low + 1) % _RAYS, cells] * (turn - low)
+    return grid, ((ratio * radius) ** 2 / 2).reshape(grid.shape[1:])

@@ -1,0 +1,60 @@
+"""A fresh unbiased estimate of the likelihood itself, for pseudo-marginal samplers."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_frem._workers import Seed
+from pymc_frem.likelihood.bridges.banks import run_pass
+from pymc_frem.likelihood.bridges.engine import ForwardReverse
+from pymc_frem.likelihood.bridges.proposals import Endpoints, find_routes, make_plan
+from pymc_frem.likelihood.evaluation import Evaluation
+from pymc_frem.likelihood.monte_carlo import CAP_RAISE, MOST_CUT_OFF
+
+_REACH = 300  # how many times its usual cost an estimate may take
+_RAISES = 8  # of the cap on events, within one estimate
+
+
+class Unbiased:
+    """Styles and numbers of paths are fixed, and the proposals depend on the rates alone, never on earlier calls."""
+
+    def __init__(
+        self, likelihood: ForwardReverse, centre: Evaluation, error: float, paths: int | None, row: np.ndarray
+    ) -> None:
+        """At `centre` the log of the estimate has the standard deviation `error`, unless `paths` is given.
+
+        Each interval of the data takes its `row` of the values.
+        """
+        transitions, contributions = likelihood.transitions, centre.contributions
+        # A power of an unbiased estimate is biased, so equal transitions do not share one.
+        self._row, rows = row, transitions.of_interval
+        self.kinetics, self._style = likelihood.kinetics, likelihood.style.take(rows)
+        self._ends, self._duration = transitions.ends[rows], transitions.duration[rows]
+        variance, cost = (
+            (contributions.variance * contributions.paths)[rows],
+            (contributions.work / contributions.paths)[rows],
+        )
+        best = np.sqrt(variance / cost) * np.sqrt(variance * cost).sum() / error**2
+        # Enough that an estimate of 0 is rare.
+        self.paths = np.ceil(np.maximum(best, 15 * (contributions.paths / contributions.effective_size)[rows]))
+        if paths is not None:
+            self.paths[:] = paths
+        self._usual = self.paths @ cost
+
+    def __call__(self, values: np.ndarray, seed: Seed) -> float:
+        """The estimate's log at `values` (rows, parameters), or NaN if the rates are too fast to simulate."""
+        endpoints = Endpoints(self._ends, self._duration, self.kinetics.reaction_rates(values)[self._row])
+        plan = make_plan(self.kinetics, endpoints, find_routes(self.kinetics, endpoints), self._style)
+        if not self.paths @ plan.events < _REACH * self._usual:
+            return np.nan
+        for _ in range(_RAISES):
+            contributions = run_pass(
+                self.kinetics, plan, endpoints.rates, self.paths, seed, block=np.inf, curvature=False
+            )
+            if not (capped := contributions.cut_off > MOST_CUT_OFF).any():
+                return float(contributions.logp.sum())
+            if CAP_RAISE * contributions.work.sum() > _REACH * self._usual:
+                break
+            # The same seed gives the same paths, now followed further, so nothing is chosen by its outcome.
+            plan = replace(plan, most=plan.most * np.where(capped, CAP_RAISE, 1.0))
+        return np.nan

@@ -1,0 +1,109 @@
+"""The runs of a series between states that are known exactly, which only a filter can cross."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_frem._errors import DataError
+from pymc_frem.data.series import Series
+from pymc_frem.data.starts import Distribution, beyond_the_tails
+
+
+@dataclass(frozen=True, eq=False)
+class Sequences:
+    series: Series
+    first: np.ndarray  # (pieces + 1,) each piece's first step
+    rows: np.ndarray  # (steps,) the series' row at each step's end
+
+    def __len__(self) -> int:
+        return len(self.first) - 1
+
+    @property
+    def seen(self) -> np.ndarray:
+        return self.series.values[self.rows]
+
+    @property
+    def duration(self) -> np.ndarray:
+        return self.series.time[self.rows] - self.series.time[self.rows - 1]
+
+    @property
+    def piece(self) -> np.ndarray:
+        """The piece that each step belongs to."""
+        return np.repeat(np.arange(len(self)), np.diff(self.first))
+
+    @cached_property
+    def heads(self) -> np.ndarray:
+        """The series' row at which each piece starts."""
+        return self.rows[self.first[:-1]] - 1
+
+    @cached_property
+    def opening(self) -> np.ndarray:
+        """The noisy measurements (pieces, species) at the start of each piece, with NaN for none."""
+        return np.where(self.series.exact[self.heads], np.nan, self.series.values[self.heads])
+
+    def steps(self, piece: int) -> range:
+        return range(self.first[piece], self.first[piece + 1])
+
+    def describe(self, step: int) -> str:
+        return self.series.describe(self.rows[step])
+
+    def start_distributions(self, piece: int) -> list[Distribution]:
+        """Each species' law at the start of a piece, tails and all, before anything is measured."""
+        series, row = self.series, self.heads[piece]
+        pairs = enumerate(zip(series.values[row], series.exact[row], strict=True))
+        return [Distribution.certain(count) if sure else series.initial[s].whole for s, (count, sure) in pairs]
+
+    def start_given_opening(self, piece: int, values: np.ndarray) -> tuple[float, list[Distribution]]:
+        """The log-probability of the noisy measurements at a piece's start, and each species' law given them."""
+        total, distributions, opening = 0.0, self.start_distributions(piece), self.opening[piece]
+        for s in np.flatnonzero(~np.isnan(opening)).tolist():
+            own, states = (
+                np.where(np.arange(len(distributions)) == s, opening, np.nan),
+                np.outer(distributions[s].counts, 1 + 0 * opening),
+            )
+            logp, distributions[s] = distributions[s].weighted(self.series.instruments.measure(values, own, states)[0])
+            if (
+                logp > -np.inf
+                and distributions[s].chances[np.isin(distributions[s].counts, distributions[s].cut_at)].sum() > 1e-8
+            ):
+                raise beyond_the_tails(self.series.kinetics.species[s], self.series.describe(self.heads[piece]))
+            total += logp
+        return total, distributions
+
+    def sample(self, most: int) -> "Sequences":
+        """An even sample of the pieces with about `most` steps in all. A longer piece gives its beginning."""
+        lengths = np.minimum(np.diff(self.first), most)
+        number = int(np.clip(most / lengths.mean(), 1, len(self)))
+        pieces = np.unique(np.linspace(0, len(self) - 1, number).round().astype(int))
+        first = np.append(0, np.cumsum(lengths[pieces]))
+        steps = np.arange(first[-1]) + np.repeat(self.first[pieces] - first[:-1], lengths[pieces])
+        return Sequences(self.series, first, self.rows[steps])
+
+
+def sequences_of(series: Series, *, split: bool = True, direct: bool = False) -> Sequences | None:
+    """Unless they are `split` at known states, the sequences are the whole paths.
+
+    An interval between two known states needs no filter, and is left out unless those are wanted as `direct` ones.
+    """
+    rows, known = series.ends, series.known & split
+    rows = rows if direct else rows[~(known[rows] & known[rows - 1])]
+    if not rows.size:
+        return None
+    is_first = np.diff(series.path, prepend=-1) != 0
+    return Sequences(series, np.append(np.flatnonzero(known[rows - 1] | is_first[rows - 1]), len(rows)), rows)
+
+
+def refuse_wrong_way(series: Series) -> None:
+    """A count that is measured exactly cannot move in a direction in which no reaction takes it."""
+    kinetics = series.kinetics
+    for s, name in enumerate(kinetics.species):
+        rows = np.flatnonzero(series.exact[:, s])
+        change = np.diff(series.values[rows, s]) * (np.diff(series.path[rows]) == 0)
+        for sign, verb, cause in ((1, "rises", "raises"), (-1, "falls", "lowers")):
+            if not (sign * kinetics.jumps[:, s] > 0).any() and (wrong := np.flatnonzero(sign * change > 0)).size:
+                before, after = rows[wrong[0] : wrong[0] + 2]
+                raise DataError(
+                    f"The network cannot give the measurement at {series.describe(after)}: {name} {verb} from "
+                    f"{series.values[before, s]:.0f} at time {series.time[before]:.15g}, but no reaction {cause} it."
+                )

@@ -1,0 +1,1 @@
+"""Where the chains begin: seeds, and the cheap approximations that refine them."""

@@ -1,0 +1,166 @@
+"""The likelihood of the linear noise approximation, which is cheap enough to search far and wide.
+
+It is phase I for data without full states, and for all data it suggests where the true likelihood may have other tops.
+"""
+
+import itertools
+from functools import cached_property
+
+import numpy as np
+
+from pymc_frem._workers import Seed
+from pymc_frem.data.sequences import sequences_of
+from pymc_frem.data.series import Series
+from pymc_frem.estimation.starts.fisher_scoring import Misfit, descend
+from pymc_frem.kernels.noise import BINOMIAL, NORMAL, POISSON
+from pymc_frem.likelihood.linear_noise import LinearNoise
+
+_MOST_STEPS, _MOST_COMPLETE_STEPS = 1000, 100  # intervals used; complete data have another phase I, and need fewer
+_NUDGE = 1e-6  # in a log parameter, for derivatives
+_BROKEN = 1e30  # the misfit where the approximation overflows
+_PULL = 4.0  # the standard deviation, in the logs, of a pull that only settles ridges
+_SPEEDS = np.linspace(-6.0, 5.0, 45)  # logs of the factors on all rates together that a scan tries
+_MARGIN = 12.0  # how far below the best a top may be and still be worth a look, as the approximation is rough
+_APART = 3.0  # standard errors between two tops that count as different
+_EFFORT = 1.5e8  # multiplications, about 0.1 s, after which a stage of the search starts nothing more
+
+
+class ApproximateFit:
+    def __init__(self, series: Series) -> None:
+        self.series, self.complete = series, bool(series.known.all())
+        whole = sequences_of(series, direct=True)
+        assert whole is not None
+        self.linear_noise = LinearNoise(whole.sample(_MOST_COMPLETE_STEPS if self.complete else _MOST_STEPS))
+        reactions, species = series.kinetics.jumps.shape
+        self._step_work, self._work = 300 + 12 * species**2 * (species + reactions), 0.0
+        self._is_rate = np.arange(len(series.instruments.names)) < series.instruments.rates
+        self._tops: list[Misfit] = []
+
+    @cached_property
+    def _typical(self) -> tuple[np.ndarray, np.ndarray]:
+        """Typical counts, and parameters in which only the noise is set, to explain half of the changes."""
+        series, instruments = self.series, self.series.instruments
+        values, typical = np.ones(len(instruments.names)), self.linear_noise.start[:, 0].mean(axis=0)
+        for s, (kind, slot) in enumerate(zip(instruments.kinds, instruments.slots, strict=True)):
+            if not (seen := series.values[series.measured[:, s], s]).size:
+                continue
+            if slot >= 0 and kind == NORMAL:
+                values[slot] = 0.1 + 0.3 * np.diff(seen, prepend=seen[0]).std()
+            elif slot >= 0 and kind == POISSON:
+                values[slot] = (seen[:3].mean() + 0.5) / (typical[s] + 0.5)
+            scale = instruments.arguments(values)[s] if kind in (POISSON, BINOMIAL) else 1.0
+            typical[s] = np.abs(seen).mean() / scale
+        return np.maximum(typical, series.kinetics.reactants.max(axis=0)) + 1.0, values
+
+    def _turnover(self, jumps: np.ndarray) -> np.ndarray:
+        """For each rate at a value of 1, how often in a unit of time its `jumps` would replace a typical count."""
+        kinetics, typical = self.series.kinetics, self._typical[0]
+        return kinetics.smooth_factors(typical)[0] * (jumps / typical).max(axis=1) @ kinetics.membership
+
+    @cached_property
+    def rough(self) -> np.ndarray:
+        """The logs of rates that turn their species over once an interval."""
+        turnover, values = self._turnover(np.abs(self.series.kinetics.jumps)), self._typical[1].copy()
+        durations = self.linear_noise.sequences.duration
+        usual = np.median(durations[durations > 0]) if durations.any() else 1.0
+        values[self._is_rate] = 1.0 / np.where(turnover > 0, turnover, 1.0) / usual
+        return np.log(values)
+
+    def _evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At the logs `points` (n, parameters): the misfit, and each measurement's miss and its variance."""
+        innovations, steps = self.linear_noise.innovations(np.exp(points))
+        self._work += self._step_work * steps.sum()
+        miss, variance = innovations[:, 0], innovations[:, 1]
+        with np.errstate(all="ignore"):
+            loss = 0.5 * (np.log(variance) + miss**2 / variance).sum(axis=1)
+        return np.where(np.abs(loss) < _BROKEN, loss, _BROKEN), miss, variance
+
+    def misfit(self, logs: np.ndarray) -> Misfit:
+        loss, miss, variance = self._evaluate(logs + _NUDGE * np.eye(len(logs) + 1, len(logs), -1))
+        if loss.max() == _BROKEN:
+            return Misfit(logs, _BROKEN, 0 * logs, np.eye(len(logs)))
+        shift, spread = (
+            (miss[1:] - miss[0]) / np.sqrt(variance[0]) / _NUDGE,
+            np.log(variance[1:] / variance[0]) / _NUDGE,
+        )
+        # Where the misses are far larger than forecast, the expected curvature is far too small.
+        excess = max(1.0, float((miss[0] ** 2 / variance[0]).sum() / max(miss.shape[1], 1)))
+        curvature = shift @ shift.T + 0.5 * excess * spread @ spread.T
+        return Misfit(logs, loss[0], (loss[1:] - loss[0]) / _NUDGE, curvature * (1.0 + 1e-10 * np.eye(len(logs))))
+
+    def fit(self, logs: np.ndarray, centre: np.ndarray, spread: float = _PULL) -> Misfit:
+        bounds = np.array([np.minimum(self.rough - 14, centre - 3), np.maximum(self.rough + 7, centre + 3)])
+        return descend(lambda point: self.misfit(point).pulled(centre, spread), np.clip(logs, *bounds), bounds, 60)
+
+    def _scan(self, logs: np.ndarray) -> list[np.ndarray]:
+        """The points at which the likelihood peaks as all rates are scaled together, the highest first."""
+        line, loss, limit = (
+            logs + _SPEEDS[:, None] * self._is_rate,
+            np.full(len(_SPEEDS), _BROKEN),
+            self._work + _EFFORT,
+        )
+        for k in range(0, len(line), 5):  # the fast ones are the dear ones
+            if self._work < limit:
+                loss[k : k + 5] = self._evaluate(line[k : k + 5])[0]
+        beside = np.minimum(np.append(np.inf, loss[:-1]), np.append(loss[1:], np.inf))
+        peaks = np.flatnonzero(
+            (loss <= beside) & (loss < loss.min() + _MARGIN + 5 * len(self.linear_noise.sequences.rows))
+        )
+        return list(line[peaks[np.argsort(loss[peaks])][:4]])
+
+    def _search(self, starts: list[np.ndarray], centre: np.ndarray, least: int) -> list[Misfit]:
+        """The tops above `least` of the `starts`, and as many more as the effort allows."""
+        limit = self._work + _EFFORT
+        return [self.fit(logs, centre) for k, logs in enumerate(starts) if k < least or self._work < limit]
+
+    def scale(self, seed: Seed) -> np.ndarray:
+        """The best of several searches. A scan finds a scale that is far off, but may take an oscillator's alias."""
+        spread = seed.generator().standard_normal((16, len(self.rough))) * np.linspace(1.0, 2.5, 16)[:, None]
+        starts = [self.rough, *self._scan(self.rough)[:2], *(self.rough + spread)]
+        self._tops = self._search(starts, self.rough, int(np.clip(400 // len(self.linear_noise.sequences.rows), 4, 12)))
+        return np.exp(min(self._tops, key=lambda top: top.value).logs)
+
+    def phase_one(self, seed: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """A search that ends in a dip far worse than the best known gives way to that."""
+        found = self.fit(np.log(seed), np.log(seed), 1.5).logs
+        here, known = self._evaluate(np.array([found, np.log(scale)]))[0]
+        return np.exp(found) if here < known + 10.0 else scale
+
+    def _swaps(self, logs: np.ndarray) -> list[np.ndarray]:
+        """The point with the speeds of two steps exchanged, for each pair. Hidden steps can often change places."""
+        turnover = self._turnover(np.maximum(-self.series.kinetics.jumps, 0))
+        swaps = []
+        for a, b in itertools.islice(itertools.combinations(np.flatnonzero(turnover > 0), 2), 100):
+            ratio, swapped = np.log(turnover[a] / turnover[b]), logs.copy()
+            swapped[a], swapped[b] = logs[b] - ratio, logs[a] + ratio
+            swaps.append(swapped)
+        return swaps
+
+    def rivals(self, values: np.ndarray) -> list[np.ndarray]:
+        """Points, away from the top at `values`, near which the likelihood may be about as high. The best is first."""
+        if self.complete and self.series.values.max() <= 1:  # a normal law says nothing of single individuals
+            return []
+        logs = np.log(values)
+        starts = [point for point in self._scan(logs) if np.abs(point - logs).max() > 0.3]
+        swaps = [] if self.complete else self._swaps(logs)
+        if not (starts or swaps or self._tops):
+            return []
+        home, loss = self.fit(logs, logs), self._evaluate(np.array([logs, *swaps]))[0]
+        # An exact symmetry holds for the true likelihood too, wherever the approximation has its own tops.
+        mirrored = [self.misfit(swaps[k]) for k in np.flatnonzero(np.abs(loss[1:] - loss[0]) < 1e-3)]
+        starts += [swaps[k] for k in np.argsort(loss[1:])]
+        tops = [self.misfit(top.logs) for top in self._tops + self._search(starts, home.logs, 2)]
+        margin, kept = (
+            _MARGIN + 0.02 * len(self.linear_noise.sequences.rows),
+            [home, self.misfit(logs).pulled(logs, _PULL)],
+        )
+        for top in mirrored + sorted(tops, key=lambda top: top.value):
+            top = top.pulled(top.logs, _PULL)
+            # A plateau is dear to climb, and matters only if it is nearly as high as the top.
+            is_plateau = np.linalg.eigvalsh(top.curvature).min() < 0.5
+            apart = (max(top.distance(other.logs), other.distance(top.logs)) > _APART for other in kept)
+            if top.value < min(home.value, loss[0]) + margin / (1 + is_plateau) and all(apart):
+                kept.append(top)
+        # The approximation's own top stands for the known one, unless it is so far off that it may well be another.
+        strayed = home.distance(logs) > _APART and np.abs(home.logs - logs).max() > np.log(2.0)
+        return [np.exp(top.logs) for top in [home] * bool(strayed) + kept[2:]]

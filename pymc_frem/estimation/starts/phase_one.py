@@ -1,0 +1,111 @@
+"""Phase I: from seeds to starting rates, without simulating (the paper's section 4.1).
+
+The paper makes the forward and reverse ODEs meet, for all intervals at once ("joint") or for each on its own
+("intervals"). Means alone cannot tell a slow reversible pair from a fast one, so "moments" also matches the variance
+of the changes. It needs no seed, which makes it the source of the rates' scale too.
+"""
+
+import numpy as np
+
+from pymc_frem._workers import stop_if_abandoned
+from pymc_frem.data.transitions import Transitions
+from pymc_frem.estimation.starts.fisher_scoring import Misfit, descend
+from pymc_frem.kernels.approximations.mean_field import flow
+
+FORMS = ("moments", "joint", "intervals", "none")
+_MOST_INTERVALS = 1000  # a start needs no more than an even sample of them
+_MOST_NUMBERS = 10**7
+
+
+def _sample(transitions: Transitions) -> np.ndarray:
+    most = np.clip(_MOST_NUMBERS // len(transitions.kinetics.lines) ** 2, 10, _MOST_INTERVALS)
+    return np.unique(np.linspace(0, len(transitions.count) - 1, most).astype(int))
+
+
+class _Moments:
+    """Each change as normal, with the propensities taken along the straight line between its ends."""
+
+    def __init__(self, transitions: Transitions) -> None:
+        rows, self.kinetics = _sample(transitions), transitions.kinetics
+        start, self.count = transitions.start[rows], transitions.count[rows]
+        self.change = transitions.end[rows] - start
+        line = start + np.array([0.0, 0.5, 1.0])[:, None, None] * self.change + 0.05
+        simpson = np.tensordot([1 / 6, 4 / 6, 1 / 6], self.kinetics.smooth_factors(line)[0], 1)
+        self.exposure = simpson * transitions.duration[rows, None]
+        # Conserved totals have no variance. Their floor must not swamp a species that seldom changes.
+        self.floor = 0.05 * np.clip(np.average(self.change**2, axis=0, weights=self.count), 0.01, 1.0)
+        self.duration = float(self.count @ transitions.duration[rows])
+
+    def rough(self) -> np.ndarray:
+        """The rates at which each parameter's reactions would explain an equal part of the changes."""
+        jumps, membership = self.kinetics.jumps, self.kinetics.membership
+        moved = (self.count @ np.abs(self.change) + 0.5) / np.maximum(np.abs(jumps).sum(axis=0), 1)
+        firings = np.where(jumps != 0, moved, moved.max()).min(axis=1)
+        exposure = self.count @ self.exposure @ membership
+        return firings @ membership / np.where(exposure > 0, exposure, self.duration)
+
+    def misfit(self, logs: np.ndarray) -> Misfit:
+        jumps, membership = self.kinetics.jumps.astype(float), self.kinetics.membership
+        firings = self.exposure * self.kinetics.reaction_rates(np.exp(logs))
+        variance = (jumps.T * firings[:, None]) @ jumps
+        variance += (self.floor + 1e-10 * np.trace(variance, axis1=1, axis2=2)[:, None, None]) * np.eye(jumps.shape[1])
+        precision, residual = np.linalg.inv(variance), self.change - firings @ jumps
+        scaled, overlap = np.einsum("uab,ub->ua", precision, residual), jumps @ precision @ jumps.T
+        along, own = scaled @ jumps.T, np.diagonal(overlap, axis1=1, axis2=2)
+        value = 0.5 * self.count @ ((scaled * residual).sum(axis=1) + np.linalg.slogdet(variance)[1])
+        gradient = -self.count @ (firings * (along + 0.5 * (along**2 - own))) @ membership
+        pairs = overlap * (1.0 + 0.5 * overlap) * firings[:, None]
+        curvature = np.einsum("uj,ujk->jk", self.count[:, None] * firings, pairs)
+        return Misfit(logs, value, gradient, membership.T @ curvature @ membership)
+
+    def fit(self, seed: np.ndarray, spread: float) -> Misfit:
+        """The best rates near `seed`. A weak pull to it keeps chains apart wherever the data would not."""
+        centre, rough = np.log(seed), np.log(self.rough())
+        first, bounds = np.clip(centre, rough - 3, rough + 3), np.array([rough - 12, rough + 12])
+        return descend(lambda logs: self.misfit(logs).pulled(centre, spread), first, bounds, 200)
+
+
+def data_scale(transitions: Transitions) -> np.ndarray:
+    """Rates of about the right size, whatever the unit of time."""
+    moments = _Moments(transitions)
+    return np.exp(moments.fit(moments.rough(), 3.0).logs)
+
+
+def meeting_gaps(transitions: Transitions, rows: np.ndarray, values: np.ndarray, meeting: float) -> np.ndarray:
+    """Forward minus reverse ODE (rows, species) where they should meet."""
+    kinetics, duration = transitions.kinetics, transitions.duration[rows]
+    ahead, behind = transitions.start[rows], transitions.end[rows]
+    rates, jumps = kinetics.reaction_rates(values), kinetics.jumps.astype(float)
+    ceiling = 1e3 * (1.0 + max(ahead.max(), behind.max()))
+    flow(kinetics.forward, jumps, rates, meeting * duration, ceiling, ahead)
+    flow(kinetics.reverse, -jumps, rates, (1.0 - meeting) * duration, ceiling, behind)
+    return np.nan_to_num(ahead - behind, nan=ceiling)
+
+
+def _match(
+    transitions: Transitions, rows: np.ndarray, weight: np.ndarray, seed: np.ndarray, meeting: float
+) -> np.ndarray:
+    from scipy.optimize import least_squares
+
+    root = np.sqrt(weight / weight.mean())[:, None]
+
+    def residuals(factor: np.ndarray) -> np.ndarray:
+        stop_if_abandoned()
+        # One interval seldom determines every rate; the last terms choose the solution nearest the seed.
+        gaps = root * meeting_gaps(transitions, rows, seed * factor, meeting)
+        return np.concatenate([gaps.ravel(), 1e-2 * np.log(factor)])
+
+    return seed * least_squares(residuals, np.ones(len(seed)), bounds=(1e-4, 1e4), ftol=1e-5, max_nfev=60).x
+
+
+def phase_one(transitions: Transitions, seed: np.ndarray, form: str, meeting: float) -> np.ndarray:
+    if form == "none":
+        return seed
+    if form == "moments":
+        return np.exp(_Moments(transitions).fit(seed, 1.5).logs)
+    rows = _sample(transitions)
+    weight = transitions.count[rows] / transitions.duration[rows]
+    if form == "joint":
+        return _match(transitions, rows, weight, seed, meeting)
+    solutions = [_match(transitions, rows[[k]], weight[[k]], seed, meeting) for k in range(len(rows))]
+    return np.average(solutions, axis=0, weights=weight)

@@ -1,0 +1,181 @@
+"""A finished run as numbers to report, with plain words for whatever the data could not answer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_frem.data.noise import Instruments
+from pymc_frem.estimation.ascent import Optimum, covariance_at_top, upper_bound
+from pymc_frem.estimation.geometry import Geometry
+from pymc_frem.estimation.optima import CLOSE
+from pymc_frem.estimation.r_hat import R_HAT_LIMIT
+from pymc_frem.estimation.run import Run
+from pymc_frem.likelihood.evaluation import Intervals
+from pymc_frem.likelihood.interface import Likelihood
+
+_Z = 1.959963984540054
+_BARELY = 0.9  # a standard error of a combination of log rates; its 95% interval spans a factor of over 30
+
+
+@dataclass(frozen=True)
+class Report:
+    estimate: np.ndarray
+    log_covariance: np.ndarray  # NaN for a rate at 0; inf on the diagonal for one that is undetermined
+    log_mcse: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    intervals: Intervals | None = None  # at the estimate
+    loglik_mcse: float = np.nan
+
+    @classmethod
+    def bare(cls, values: np.ndarray) -> "Report":
+        """For a fit that has a point and nothing more."""
+        unknown = np.full(len(values), np.nan)
+        return cls(values, np.outer(unknown, unknown), unknown, unknown, unknown)
+
+
+def conclude(
+    run: Run, likelihood: Likelihood, names: Sequence[str], tolerance: float, instruments: Instruments | None = None
+) -> Report:
+    """Adds to the run's problems and notes."""
+    optimum = run.optimum
+    assert optimum is not None
+    shape, here = optimum.geometry, optimum.geometry.evaluation
+    if (fault := likelihood.trouble(here)) is not None:
+        run.problems.append(fault)
+    if not here.contributions.found.all():
+        return Report.bare(here.values if run.em_estimate is None else run.em_estimate)
+
+    covariance, lost = covariance_at_top(likelihood, optimum, tolerance).copy(), shape.undetermined.copy()
+    se = np.sqrt(np.diag(covariance))
+    estimate, step = optimum.values, np.where(shape.at_zero, -1.0, optimum.step)
+    mcse = shape.error * se / np.maximum(shape.se, 1e-300)
+    if run.em_estimate is not None:
+        estimate = np.where(shape.at_zero, estimate, run.em_estimate)
+        mcse, step = np.hypot(mcse, np.log(estimate / optimum.values)), -1.0 * shape.at_zero
+        here = likelihood.evaluate(estimate)
+    contributions, move = here.contributions, step * ~shape.at_zero
+    curved = contributions.expected @ here.membership @ move**2 - contributions.covariance @ move @ move
+    rise = contributions.score @ step - 0.5 * curved  # near 0 a likelihood is linear in the rate: a step of -1
+    rise += 0.5 * contributions.variance  # the log of an unbiased estimate is low by that much
+    steps = likelihood.intervals(here)
+    steps = replace(steps, logp=steps.logp + (rise * here.count / np.bincount(steps.piece))[steps.piece])
+
+    lower, upper = (estimate * np.exp(sign * _Z * np.minimum(se, 300.0)) for sign in (-1, 1))
+    instruments = instruments or Instruments(names, ())
+    certain = instruments.odds & (estimate > 100.0) & (shape.at_zero | lost | (se > 1.0))
+    edge = certain | (shape.at_zero & (np.arange(len(names)) >= instruments.rates))
+    for p in np.flatnonzero(edge).tolist():
+        run.problems.append(
+            f"The estimate of {names[p]} runs to {int(certain[p])}, the edge of its range, so it has no standard "
+            "error. Give that noise a fixed size, or remove it if the counts are exact."
+        )
+        estimate[p], lost[p] = np.nan, True
+    run.problems += _failures(run, optimum, names, tolerance, instruments)
+    run.notes += [
+        f"An approximation suggests another optimum near {_point(instruments.outward(point), names)}, where the "
+        "likelihood was too costly to compute. Pass that as `initvals` to look there."
+        for point in run.unchecked
+    ]
+    run.notes += _weak_combinations(shape, names)
+    spare = max(likelihood.remaining, here.contributions.work.sum()) / max(shape.at_zero.sum(), 1)
+    for p in np.flatnonzero(shape.at_zero & ~edge).tolist():
+        run.show(f"upper bound for {names[p]}")
+        with likelihood.exploring(spare):
+            estimate[p], lower[p], upper[p] = 0.0, 0.0, upper_bound(likelihood, optimum, p)
+        if upper[p] == np.inf:
+            estimate[p], lost[p] = np.nan, True
+            run.problems.append(
+                f"The data say nothing about {names[p]}: any value fits, as its reaction need never have had the "
+                "chance to fire. Make it a constant, or remove the reaction."
+            )
+        else:
+            run.notes.append(
+                f"The data are best explained if {names[p]} is 0, so that its reaction never fires. It has no standard "
+                f"error; its 95% upper bound is {upper[p]:.3g}."
+            )
+    blank = np.where(shape.at_zero | lost, np.nan, 1.0)
+    covariance *= np.outer(blank, blank)
+    covariance[lost, lost], lower[lost], upper[lost] = np.inf, 0.0, np.inf
+    return Report(estimate, covariance, mcse * blank, lower, upper, steps, here.mcse)
+
+
+def _point(values: np.ndarray, names: Sequence[str]) -> str:
+    return ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, values, strict=True))
+
+
+def _combination(direction: np.ndarray, names: Sequence[str]) -> str:
+    """A direction in log parameters, as words."""
+    direction = direction / direction[np.abs(direction).argmax()]
+    moved = np.flatnonzero(np.abs(direction) > 0.1).tolist()
+    if len(moved) == 1:
+        return f"changing {names[moved[0]]}"
+    if (direction[moved] > 0.85).all():
+        return f"scaling {' and '.join(names[p] for p in moved)} together"
+    moved.sort(key=lambda p: direction[p] < 0)
+    verbs = {True: "raising", False: "lowering"}
+    return " while ".join(f"{verbs[direction[p] > 0]} {names[p]} by {abs(direction[p]) * 10:.0f}%" for p in moved)
+
+
+def _several_optima(tops: list[Optimum], close: bool, names: Sequence[str], instruments: Instruments) -> str:
+    optima = "; ".join(
+        f"{_point(instruments.outward(top.values) * ~top.geometry.at_zero, names)} (log-likelihood {top.loglik:.2f})"
+        for top in tops
+    )
+    error = np.hypot(tops[0].geometry.evaluation.mcse, tops[1].geometry.evaluation.mcse)
+    equal = " The first two fit equally well." * bool(tops[0].loglik - tops[1].loglik < 0.005 + 2 * error)
+    lead = "The data cannot choose between" if close else "The chains ended in"
+    return (
+        f"{lead} different optima: {optima}.{equal} The estimate is the first, with errors that describe it alone, and "
+        "the group `optima` holds them all. Decide between them by what else you know, or measure another species."
+    )
+
+
+def _failures(
+    run: Run, optimum: Optimum, names: Sequence[str], tolerance: float, instruments: Instruments
+) -> list[str]:
+    shape, found = optimum.geometry, []
+    close = bool(run.others) and optimum.loglik - run.others[0].loglik < CLOSE
+    if close or run.chains_split:
+        found.append(_several_optima([optimum, *run.others], close, names, instruments))
+    elif not run.chains_agree and not shape.flat.any():  # chains cannot agree on what is arbitrary
+        r_hat = np.broadcast_to(run.r_hat, len(names))
+        high = ", ".join(f"{r_hat[p]:.2f} for {names[p]}" for p in np.flatnonzero(r_hat > R_HAT_LIMIT).tolist())
+        found.append(
+            f"The chains had not settled together after {len(run.iterates)} iterations"
+            f"{f' (R-hat {high})' if high else ''}. Raise `max_events` or `max_iterations`."
+        )
+    for direction in shape.directions.T[shape.flat]:
+        found.append(
+            f"The data do not determine every rate: {_combination(direction, names)} leaves the likelihood as it is, "
+            "so those estimates are arbitrary. Make one of them a constant, or observe more often."
+        )
+    for direction in shape.directions.T[shape.vague]:
+        found.append(
+            f"The likelihood is not clearly at a top for {_combination(direction, names)}: the data say very little "
+            "about that, and those standard errors may be far too small. Make one of those rates a constant, or raise "
+            "`max_events`."
+        )
+    rough = np.flatnonzero((shape.error > tolerance * shape.se) & ~shape.undetermined).tolist()
+    if rough and run.em_estimate is None:
+        errors = ", ".join(f"{shape.error[p] / shape.se[p]:.2g} for {names[p]}" for p in rough)
+        found.append(
+            f"The budget ended with Monte Carlo errors above the tolerance of {tolerance:g} standard errors: {errors}. "
+            "Raise `max_events`, or accept them with a larger `tolerance`."
+        )
+    if not optimum.arrived and not shape.vague.any():  # then the cause is named above
+        found.append(
+            f"The fit was still moving when it stopped: its last step was {shape.in_errors(optimum.step):.2g} standard "
+            "errors. Raise `max_events`, or start from this estimate with `initvals`."
+        )
+    return found
+
+
+def _weak_combinations(shape: Geometry, names: Sequence[str]) -> list[str]:
+    variances, axes = np.linalg.eigh(shape.covariance)
+    return [
+        f"The data barely determine the effect of {_combination(axis, names)}. It may be lopsided, so "
+        "those standard errors and intervals are only a rough guide."
+        for axis in axes.T[variances > _BARELY**2]
+    ]

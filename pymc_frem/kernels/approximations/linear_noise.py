@@ -1,0 +1,189 @@
+"""A Kalman filter on the linear noise approximation. It gives starting rates and steers proposals, nothing more."""
+
+import math
+
+import numpy as np
+
+from pymc_frem.kernels.jit import kernel, leaf
+from pymc_frem.kernels.laws import STACK_ROWS, Laws, smooth_factor
+from pymc_frem.kernels.noise import BINOMIAL, NORMAL, POISSON
+
+_MOST_STEPS = 100  # in one interval; only a wild trial of the rates needs more
+_CHANGE = 0.2  # the relative change in a mean over which the drift is taken as linear
+_SHORT = 0.15  # a step times the speed, up to which two terms of the exponential's series will do
+_ROUNDING = 0.1  # a variance that stands for the counts being whole
+
+
+@leaf
+def _times(a: np.ndarray, b: np.ndarray, out: np.ndarray, transposed: bool) -> None:
+    for i in range(len(a)):
+        for k in range(len(a)):
+            total = 0.0
+            for m in range(len(a)):
+                total += a[i, m] * (b[k, m] if transposed else b[m, k])
+            out[i, k] = total
+
+
+@leaf
+def _field(
+    laws: Laws, nu: np.ndarray, c: np.ndarray, z: np.ndarray, stack: np.ndarray, rows: np.ndarray, squares: np.ndarray
+) -> float:
+    """Put the drift in `rows[0]`, its Jacobian in `squares[0]` and the diffusion in `squares[1]`. Returns the speed."""
+    J, d = nu.shape
+    drift, slope = rows[0], rows[1]
+    for s in range(d):
+        drift[s] = 0.0
+        for r in range(d):
+            squares[0, s, r] = squares[1, s, r] = 0.0
+    for j in range(J):
+        a = c[j] * smooth_factor(laws, j, z, stack, slope)
+        for s in range(d):
+            if nu[j, s] != 0.0:
+                drift[s] += a * nu[j, s]
+                for r in range(d):
+                    squares[0, s, r] += c[j] * slope[r] * nu[j, s]
+                    squares[1, s, r] += a * nu[j, s] * nu[j, r]
+    speed = 0.0
+    for s in range(d):
+        for r in range(s + 1):
+            speed = max(speed, abs(squares[0, s, r] * squares[0, r, s]))
+    return math.sqrt(speed)
+
+
+@leaf
+def _add_sandwich(flow: np.ndarray, middle: np.ndarray, spare: np.ndarray, out: np.ndarray) -> None:
+    """Add flow middle flow^T to `out`, which may be `middle` itself."""
+    _times(flow, middle, spare, False)
+    for s in range(len(flow)):
+        for r in range(len(flow)):
+            for m in range(len(flow)):
+                out[s, r] += spare[s, m] * flow[r, m]
+
+
+@leaf
+def _linear_step(
+    mean: np.ndarray, speed: float, least: float, most: float, rows: np.ndarray, squares: np.ndarray, whole: bool
+) -> float:
+    """Solve the linearised equations over a step from `least` to `most` long, and return its length.
+
+    A short step is doubled until the `mean` changes too much, so fast reactions cost only the log of their speed.
+    The change goes to `rows[1]`, the flow to `squares[2]`, and if it is `whole` the added variance to `squares[3]`.
+    """
+    d, h = mean.size, most
+    drift, change, further = rows[0], rows[1], rows[2]
+    slope, diffusion, flow, added, spare = squares[0], squares[1], squares[2], squares[3], squares[4]
+    pace = speed / _SHORT
+    for s in range(d if least < most else 0):
+        pace = max(pace, abs(drift[s]) / (_CHANGE * (mean[s] + 1.0)))
+    for _ in range(60):
+        if h * speed <= _SHORT and (h * pace <= 1.0 or h < 2.0 * least):
+            break
+        h /= 2.0
+    _times(slope, slope, flow, False)
+    for s in range(d):
+        change[s] = h * drift[s]
+        for r in range(d):
+            change[s] += h * h / 2 * slope[s, r] * drift[r]
+            flow[s, r] = (1.0 if r == s else 0.0) + h * slope[s, r] + h * h / 2 * flow[s, r]
+            added[s, r] = h / 2 * diffusion[s, r]
+    if whole:
+        _add_sandwich(flow, added, spare, added)
+    while h < 0.75 * most:
+        small = True
+        for s in range(d):
+            further[s] = change[s]
+            for r in range(d):
+                further[s] += flow[s, r] * change[r]
+            small &= abs(further[s]) <= _CHANGE * (mean[s] + 1.0)
+        if not small and h >= least:
+            break
+        if whole:
+            _add_sandwich(flow, added, spare, added)
+        _times(flow, flow, spare, False)
+        for s in range(d):
+            change[s] = further[s]
+            for r in range(d):
+                flow[s, r] = spare[s, r]
+        h *= 2.0
+    return h
+
+
+@kernel
+def kalman(
+    laws: Laws,
+    nu: np.ndarray,
+    c: np.ndarray,
+    kinds: np.ndarray,
+    arguments: np.ndarray,
+    first: np.ndarray,
+    start: np.ndarray,
+    opening: np.ndarray,
+    duration: np.ndarray,
+    seen: np.ndarray,
+    ends: np.ndarray,
+    spread: np.ndarray,
+    innovations: np.ndarray,
+) -> int:
+    """Filter pieces that begin with the means and variances `start` (pieces, 2, species). Returns the ODE steps taken.
+
+    Given the measurements up to each step's end, `ends` (steps, 2, species) receives the means at both its ends, and
+    `spread` (steps, species, species) the covariance at the later one. `innovations` (2, measurements) receives how far
+    each measurement is from its forecast, and the variance of that.
+    """
+    d = nu.shape[1]
+    stack, rows, squares = np.empty(STACK_ROWS), np.empty((7, d)), np.empty((7, d, d))
+    drift, change, mean, earlier, half, gain = rows[0], rows[1], rows[3], rows[4], rows[5], rows[6]
+    slope, flow, added, spare, variance, cross = squares[0], squares[2], squares[3], squares[4], squares[5], squares[6]
+    taken = measured = 0
+    for p in range(len(start)):
+        variance.fill(0.0)
+        for s in range(d):
+            mean[s], variance[s, s] = start[p, 0, s], start[p, 1, s]
+        for k in range(first[p] - 1, first[p + 1]):
+            for s in range(d):
+                earlier[s] = mean[s]
+                for r in range(d):
+                    cross[s, r] = variance[s, r]  # of the present state with the step's first
+            left = duration[k] if k >= first[p] else 0.0
+            while left > 0.0:
+                speed = _field(laws, nu, c, mean, stack, rows, squares)
+                h = _linear_step(mean, speed, min(left, duration[k] / _MOST_STEPS), left, rows, squares, False)
+                for s in range(d):
+                    half[s] = max(mean[s] + change[s] / 2, 0.0)
+                speed = _field(laws, nu, c, half, stack, rows, squares)
+                for s in range(d):
+                    for r in range(d):
+                        drift[s] += slope[s, r] * (mean[r] - half[r])
+                _linear_step(mean, speed, h, h, rows, squares, True)
+                _add_sandwich(flow, variance, spare, added)
+                _times(flow, cross, spare, False)
+                for s in range(d):
+                    mean[s] = min(max(mean[s] + change[s], 0.0), 1e18)
+                    for r in range(d):
+                        variance[s, r], cross[s, r] = added[s, r], spare[s, r]
+                left, taken = left - h, taken + 1
+            for s in range(d):
+                y, scale, error = seen[k, s] if k >= first[p] else opening[p, s], 1.0, _ROUNDING
+                if math.isnan(y):
+                    continue
+                if kinds[s] == NORMAL:
+                    error = arguments[s] ** 2
+                elif kinds[s] == POISSON or kinds[s] == BINOMIAL:
+                    scale = arguments[s]
+                    error += (scale * mean[s] + y) / 2 * (1.0 - scale if kinds[s] == BINOMIAL else 1.0)
+                error += scale * scale * max(variance[s, s], 0.0)
+                miss = y - scale * mean[s]
+                innovations[0, measured], innovations[1, measured], measured = miss, error, measured + 1
+                for r in range(d):
+                    gain[r], half[r] = scale * variance[r, s], scale * cross[s, r]
+                for r in range(d):
+                    mean[r] = max(mean[r] + gain[r] * miss / error, 0.0)
+                    earlier[r] = max(earlier[r] + half[r] * miss / error, 0.0)
+                    for m in range(d):
+                        variance[r, m] -= gain[r] * gain[m] / error
+                        cross[r, m] -= gain[r] * half[m] / error
+            for s in range(d if k >= first[p] else 0):
+                ends[k, 0, s], ends[k, 1, s] = earlier[s], mean[s]
+                for r in range(d):
+                    spread[k, s, r] = variance[s, r]
+    return taken

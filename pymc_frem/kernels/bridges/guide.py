@@ -1,0 +1,244 @@
+"""The most likely route between two states, and proposals that follow it.
+
+In the limit of large counts a route z(t) costs the action
+
+    integral of  sup over lambda of  lambda . z' - sum_j a_j(z) (exp(lambda . nu_j) - 1),
+
+and the rates c_j exp(lambda(t) . nu_j) make the cheapest route the typical one. It is found by Gauss-Newton steps on
+a grid of K pieces. A guide only steers: the paths' weights are exact whatever it does.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_frem.kernels.cholesky import cholesky, dot, solve_lower, solve_upper
+from pymc_frem.kernels.jit import helper, kernel
+from pymc_frem.kernels.laws import STACK_ROWS, Laws, smooth_factor
+
+_SLACK = 1e-4  # a variance added to each piece, so that conserved and one-way species have a finite lambda
+_SOFT = 0.01  # counts are kept this far from 0, so that a reaction that is off can still be switched on
+_MERGE = 0.04  # nats of divergence that merging pieces into one segment may cost
+
+
+@helper
+def _tilt(
+    nu: np.ndarray, a: np.ndarray, change: np.ndarray, lam: np.ndarray, factor: np.ndarray, step: np.ndarray
+) -> float:
+    """One piece's action for expected firings a (J,), or inf if it was not found.
+
+    Updates `lam`, and leaves the factored curvature in `factor`.
+    """
+    J, d = nu.shape
+    for _ in range(80):
+        action = 0.0
+        for s in range(d):
+            action += lam[s] * (change[s] - 0.5 * _SLACK * lam[s])
+            step[s] = change[s] - _SLACK * lam[s]
+            for r in range(s + 1):
+                factor[s, r] = _SLACK if r == s else 0.0
+        for j in range(J):
+            flux = a[j] * math.exp(min(dot(nu[j], lam), 200.0))
+            action -= flux - a[j]
+            for s in range(d):
+                if nu[j, s] != 0.0:
+                    step[s] -= flux * nu[j, s]
+                    for r in range(s + 1):
+                        factor[s, r] += flux * nu[j, s] * nu[j, r]
+        cholesky(factor)
+        solve_lower(factor, step)
+        if dot(step, step) < 1e-6:
+            return action
+        solve_upper(factor, step)
+        size = 1.0
+        for j in range(J):  # Newton overshoots on an exponential, once it is large enough to count
+            rise = dot(nu[j], step)
+            if rise > 2.0 and a[j] > 0.0:
+                size = min(size, (2.0 + max(0.0, math.log(_SLACK / a[j]) - dot(nu[j], lam))) / rise)
+        for s in range(d):
+            lam[s] += size * step[s]
+    return math.inf
+
+
+@kernel
+def routes(
+    laws: Laws,
+    nu: np.ndarray,
+    ends: np.ndarray,
+    duration: np.ndarray,
+    c: np.ndarray,
+    pieces: np.ndarray,
+    middle: np.ndarray,
+    exposure: np.ndarray,
+    tilt: np.ndarray,
+) -> None:
+    """For each interval's first `pieces[u]` pieces, fill in the route's state `middle` (u, K, species), and the
+    integral of g, `exposure`, and `tilt` = lambda . nu, both (u, K, J).
+    """
+    J, d = nu.shape
+    K = middle.shape[1]
+    stack, a, change, spare, lean = np.empty(STACK_ROWS), np.empty(J), np.empty(d), np.empty(d), np.empty(d)
+    slope, factor, before, after = np.empty((J, d)), np.empty((d, d)), np.empty((d, d)), np.empty((d, d))
+    z, base, move, lam = np.empty((K + 1, d)), np.empty((K + 1, d)), np.empty((K + 1, d)), np.empty((K, d))
+    base_lam = np.empty((K, d))
+    pull, diagonal, below = np.empty((K + 1, d)), np.empty((K + 1, d, d)), np.empty((K + 1, d, d))
+    for u in range(len(ends)):
+        n = pieces[u]
+        h = duration[u] / n
+        for k in range(n + 1):
+            for s in range(d):
+                base[k, s] = ends[u, 0, s] + (ends[u, 1, s] - ends[u, 0, s]) * k / n
+        move.fill(0.0)
+        base_lam.fill(0.0)
+        best, size = math.inf, 1.0
+        for _ in range(60):
+            pull.fill(0.0)
+            diagonal.fill(0.0)
+            action = 0.0
+            for k in range(n + 1):
+                for s in range(d):
+                    z[k, s] = base[k, s] + size * move[k, s]
+            for k in range(n):
+                for s in range(d):
+                    change[s], lam[k, s] = z[k + 1, s] - z[k, s], base_lam[k, s]
+                    mean = 0.5 * (z[k + 1, s] + z[k, s])
+                    root = math.sqrt(mean * mean + 4.0 * _SOFT**2)
+                    middle[u, k, s] = 0.5 * (mean + root)
+                    lean[s] = middle[u, k, s] / root
+                for j in range(J):
+                    exposure[u, k, j] = h * smooth_factor(laws, j, middle[u, k], stack, slope[j])
+                    a[j] = c[u, j] * exposure[u, k, j] + (1e-12 if c[u, j] > 0.0 else 0.0)
+                action += _tilt(nu, a, change, lam[k], factor, spare)
+                # Row s of `before` and `after`: how moving species s at either end of the piece changes its misfit.
+                for s in range(d):
+                    pull[k, s] += lam[k, s]
+                    pull[k + 1, s] -= lam[k, s]
+                    for r in range(d):
+                        before[s, r], after[s, r] = (-1.0, 1.0) if r == s else (0.0, 0.0)
+                for j in range(J):
+                    tilt[u, k, j] = dot(nu[j], lam[k])
+                    boost = math.exp(min(tilt[u, k, j], 200.0))
+                    for s in range(d):
+                        if slope[j, s] != 0.0:
+                            half = 0.5 * h * c[u, j] * slope[j, s] * lean[s]
+                            pull[k, s] += half * (boost - 1.0)
+                            pull[k + 1, s] += half * (boost - 1.0)
+                            for r in range(d):
+                                before[s, r] -= half * boost * nu[j, r]
+                                after[s, r] -= half * boost * nu[j, r]
+                for s in range(d):
+                    solve_lower(factor, before[s])
+                    solve_lower(factor, after[s])
+                for s in range(d):
+                    for r in range(d):
+                        diagonal[k, s, r] += dot(before[s], before[r])
+                        diagonal[k + 1, s, r] += dot(after[s], after[r])
+                        below[k, s, r] = dot(after[s], before[r])
+            if not action < best + 1e-6:
+                if size == 0.0:
+                    break
+                size = size / 3.0 if size > 1e-3 else 0.0  # at 0 one more pass restores the best route
+                continue
+            if size == 0.0 or best - action < 1e-4:
+                break
+            gain = _solve_chain(diagonal, below, pull, n)
+            if not gain > 4e-3:
+                break
+            best, size = action, min(1.0, 3.0 * size)
+            for k in range(n):
+                for s in range(d):
+                    base[k, s], base_lam[k, s], move[k, s] = z[k, s], lam[k, s], pull[k, s] if k else 0.0
+
+
+@helper
+def _solve_chain(diagonal: np.ndarray, below: np.ndarray, b: np.ndarray, n: int) -> float:
+    """Solve the block tridiagonal system in nodes 1 to n - 1 in place, and return b . solution."""
+    d = b.shape[1]
+    gain = 0.0
+    for k in range(1, n):
+        if k > 1:
+            for s in range(d):
+                solve_lower(diagonal[k - 1], below[k - 1, s])
+                b[k, s] -= dot(below[k - 1, s], b[k - 1])
+                for r in range(s + 1):
+                    diagonal[k, s, r] -= dot(below[k - 1, s], below[k - 1, r])
+        cholesky(diagonal[k])
+        solve_lower(diagonal[k], b[k])
+        gain += dot(b[k], b[k])
+    for k in range(n - 1, 0, -1):
+        if k < n - 1:
+            for s in range(d):
+                for r in range(d):
+                    b[k, r] -= below[k, s, r] * b[k + 1, s]
+        solve_upper(diagonal[k], b[k])
+    return gain
+
+
+@kernel
+def enabled_exposure(
+    laws: Laws,
+    needs: np.ndarray,
+    middle: np.ndarray,
+    pieces: np.ndarray,
+    duration: np.ndarray,
+    out: np.ndarray,
+    side: int,
+) -> None:
+    """Fill `out[:, side]` (u, K, J) with each piece's integral of g_j, at counts raised to what reaction j `needs`."""
+    J, d = needs.shape
+    stack, x, slope = np.empty(STACK_ROWS), np.empty(d), np.empty(d)
+    for u in range(len(middle)):
+        for k in range(pieces[u]):
+            for j in range(J):
+                for s in range(d):
+                    x[s] = max(middle[u, k, s], needs[j, s])
+                out[u, side, k, j] = smooth_factor(laws, j, x, stack, slope) * duration[u] / pieces[u]
+
+
+@kernel
+def segments(
+    rates: np.ndarray,
+    firings: np.ndarray,
+    pieces: np.ndarray,
+    duration: np.ndarray,
+    meeting: np.ndarray,
+    q: np.ndarray,
+    length: np.ndarray,
+    layout: np.ndarray,
+) -> None:
+    """Cut each route at the fraction `meeting` and merge its pieces into as few segments of constant rates as will do.
+
+    `rates` (u, 2, K, J) are the pieces' forward and reverse rates, and `firings` (u, K, J) how often they should fire.
+    Fills q (u, K + 1, J), `length` and the first two columns of `layout`, in the order of simulation.
+    """
+    J = q.shape[2]
+    fired, exposed = np.empty(J), np.empty(J)
+    for u in range(len(q)):
+        n, at = pieces[u], -1
+        for side in range(2):
+            opened, entropy = False, 0.0
+            for turn in range(n):
+                k = n - 1 - turn if side else turn
+                part = min(1.0, k + 1.0 - meeting[u] * n if side else meeting[u] * n - k)
+                if part <= 0.0:
+                    break
+                own = joint = 0.0
+                for j in range(J):
+                    more = part * firings[u, k, j]
+                    if more > 0.0:
+                        own += more * math.log(rates[u, side, k, j])
+                        if opened:
+                            both = fired[j] + more
+                            joint += both * math.log(both / (exposed[j] + more / rates[u, side, k, j]))
+                if not opened or entropy + own - joint > _MERGE:
+                    opened, entropy, at = True, 0.0, at + 1
+                    fired.fill(0.0)
+                    exposed.fill(0.0)
+                entropy += own
+                length[u, at] += part * duration[u] / n
+                for j in range(J):
+                    if firings[u, k, j] > 0.0:
+                        fired[j] += part * firings[u, k, j]
+                        exposed[j] += part * firings[u, k, j] / rates[u, side, k, j]
+                        q[u, at, j] = fired[j] / exposed[j]
+            layout[u, side] = at + 1

@@ -1,0 +1,1 @@
+"""The forward-reverse engine, for intervals between fully known states."""

@@ -1,0 +1,276 @@
+"""The forward-reverse likelihood of fully observed intervals, sharpened on demand within a budget of work.
+
+No interval is ever dropped. One that has no bridge gets ever larger pilots, is tested for being impossible, and in the
+end leaves the whole likelihood unknown.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_frem._workers import IN_PLACE, Seed, Workers
+from pymc_frem.data.feasibility.refusals import refuse_if_impossible, why_impossible
+from pymc_frem.data.transitions import Transitions
+from pymc_frem.likelihood.bridges.banks import Bank, draw_bank, largest_block, run_pass
+from pymc_frem.likelihood.bridges.pilot import TRIALS, try_styles
+from pymc_frem.likelihood.bridges.proposals import Endpoints, Plan, Routes, Style, find_routes, make_plan
+from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
+from pymc_frem.likelihood.monte_carlo import CAP_RAISE, MOST_CUT_OFF, MOST_HEADROOM, MonteCarlo
+
+_FIRST_PILOT = 96.0
+_PILOT_SIZE = 8.0  # the effective size from which a pilot's verdict counts
+_FIRST_SIZE = 40.0
+_REPAIRS = 8  # reruns of an interval whose proposal failed; enough to raise its cap as far as it goes
+_PROOFS = 20  # searches for a proof that an interval is impossible
+
+
+class ForwardReverse(MonteCarlo):
+    _learnt = ("style", "paths", "_pilot", "_efficiency", "_exposure", "_tested", "_short_of_room", "_aimed")
+
+    def __init__(
+        self,
+        transitions: Transitions,
+        seed: Seed,
+        budget: float,
+        workers: Workers = IN_PLACE,
+        meeting: float | None = None,
+    ) -> None:
+        self.transitions, self.kinetics = transitions, transitions.kinetics
+        super().__init__(transitions.count, seed, budget, workers, meeting)
+        self.impossible = np.zeros(len(self.count), bool)  # because a rate is 0
+
+    def _forget(self) -> None:
+        size = len(self.count)
+        self.style = Style.uniform(size, True, False, self.meeting or 0.5)
+        self.paths, self._pilot, self._efficiency = np.full(size, 64.0), np.zeros(size), np.ones(size)
+        self._exposure, self._tested = np.full(len(self.kinetics.parameters), np.inf), np.zeros(size, bool)
+        self._short_of_room = np.zeros(size, bool)  # the last pilot met the cap, which could not be raised
+        self._aimed: tuple[Endpoints, Routes, Plan] | None = None
+
+    @property
+    def ruled_out(self) -> bool:
+        return bool(self.impossible.any())
+
+    @property
+    def plan(self) -> Plan:
+        assert self._aimed is not None
+        return self._aimed[2]
+
+    @property
+    def cost(self) -> np.ndarray:
+        """Of one path in each direction."""
+        return self.plan.events + self.plan.overhead
+
+    @property
+    def _blocks(self) -> np.ndarray:
+        """Where partners are scarce, a larger join finds more than in proportion."""
+        return np.maximum(2.0**14, 4000.0 / self._efficiency)
+
+    def aim(self, values: np.ndarray) -> None:
+        """Make proposals for the parameters' `values`, (parameters,) or (u, parameters), unless the last will do."""
+        # A reaction that hardly ever fires must still be tried, or nothing would be learnt about its rate.
+        with np.errstate(divide="ignore"):
+            least = np.where(
+                (self._exposure > 0) & (values > 0), min(3.0, 0.1 * self.count.sum()) / self._exposure, 0.0
+            )
+        rates = self._rates(np.maximum(values, np.minimum(least, 1e3 * values)))
+        if self._aimed is not None:
+            endpoints, routes, _ = self._aimed
+            moved = np.log((rates + 1e-300) / (endpoints.rates + 1e-300))
+            if ((routes.exposure.sum(axis=1) * endpoints.rates + 1.0) * moved**2).sum(axis=1).max() < 0.05:
+                return
+        endpoints = Endpoints(self.transitions.ends, self.transitions.duration.copy(), rates)
+        routes = find_routes(self.kinetics, endpoints)
+        self._aimed = endpoints, routes, make_plan(self.kinetics, endpoints, routes, self.style)
+        if not self._pilot.any():
+            self._secure(np.arange(len(endpoints)))
+
+    def evaluate(self, values: np.ndarray) -> Evaluation:
+        """A fresh estimate at `values`, from the paths now allotted."""
+        self.aim(values)
+        rows = np.arange(len(self.count))
+        self._retune()
+        return self._settle(values, self._run(values, rows, self.paths))
+
+    def top_up(self, evaluation: Evaluation) -> Evaluation:
+        """`evaluation`, which must be the latest, pooled with the paths allotted since."""
+        contributions, changed = evaluation.contributions, self._retune()
+        extra = self.paths - np.where(changed, 0.0, contributions.paths)
+        rows = np.flatnonzero(extra >= 1)
+        if rows.size:
+            kept = np.flatnonzero(~changed)
+            more = self._run(evaluation.values, rows, np.maximum(extra[rows], 32.0))
+            contributions = Contributions.stack([contributions.take(kept), more]).pooled(np.concatenate([kept, rows]))
+        return self._settle(evaluation.values, contributions)
+
+    def move_information(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
+        """The same few paths, weighed at both points, give the change with far less noise than either end has."""
+        contributions, seed = evaluation.contributions, self._next_seed()
+        paths = np.minimum(contributions.paths, np.maximum(contributions.paths / 20, 100.0 / self._efficiency))
+        old, new = (
+            run_pass(self.kinetics, self.plan, self._rates(point), paths, seed, self.workers, block=self._blocks)
+            for point in (evaluation.values, values)
+        )
+        self._charge(Contributions.stack([old, new]))
+        moved = {
+            name: getattr(contributions, name) + getattr(new, name) - getattr(old, name)
+            for name in ("expected", "covariance")
+        }
+        return replace(evaluation, values=values, contributions=replace(contributions, **moved))
+
+    def bank(self, values: np.ndarray, paths: np.ndarray | None = None) -> tuple[Bank, Evaluation]:
+        """One stored bank for all intervals, and what it says at `values`."""
+        self.aim(values)
+        self._retune()
+        for _ in range(_REPAIRS):
+            sizes = np.minimum(self.paths if paths is None else paths, largest_block(self.kinetics, self.plan))
+            bank = draw_bank(self.kinetics, self.plan, sizes, self._next_seed().keys(len(sizes)))
+            contributions = bank.weigh(self._rates(values))
+            self._charge(contributions)
+            if not self._mend(contributions).size:
+                break
+        return bank, self._evaluation(values, contributions)
+
+    def reweigh(self, bank: Bank, values: np.ndarray) -> Evaluation:
+        return Evaluation(values, bank.weigh(self._rates(values)), self.count, self.kinetics.membership)
+
+    def trouble(self, evaluation: Evaluation) -> str | None:
+        """Why the estimate cannot be trusted, if some interval's bridges are at fault."""
+        contributions = evaluation.contributions
+        faults = (
+            (
+                ~contributions.found,
+                "No bridge was found within the budget",
+                "It may still be possible, but very unlikely",
+            ),
+            (
+                (contributions.cut_off > MOST_CUT_OFF) | self._short_of_room,
+                "Paths were cut off by the cap on events",
+                "Its probability may be too low by any amount",
+            ),
+            (contributions.effective_size < 30, "Only a few bridges carry all the weight", "Its error is unreliable"),
+        )
+        for rows, fault, meaning in faults:
+            if (found := np.flatnonzero(rows & ~self.impossible)).size:
+                others = f" and {found.size - 1} more" if found.size > 1 else ""
+                return (
+                    f"{fault} for the interval {self.transitions.describe(found[0])}{others}. {meaning}. Check those "
+                    "rows and the rates, raise `max_events`, or use the exact likelihood."
+                )
+        return None
+
+    def _rates(self, values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(self.kinetics.reaction_rates(values), (len(self.count), len(self.kinetics.lines))).copy()
+
+    def intervals(self, evaluation: Evaluation) -> Intervals:
+        return Intervals.of(evaluation.contributions, self.transitions.of_interval)
+
+    def _evaluation(self, values: np.ndarray, contributions: Contributions) -> Evaluation:
+        evaluation = Evaluation(values, contributions, self.count, self.kinetics.membership)
+        self._efficiency = np.where(
+            contributions.found, contributions.effective_size / contributions.paths, self._efficiency
+        )
+        if values.ndim == 1 and values.all():
+            self._exposure = evaluation.complete / values
+        return evaluation
+
+    def _run(self, values: np.ndarray, rows: np.ndarray, paths: np.ndarray) -> Contributions:
+        plan, rates = self.plan.take(rows), self._rates(values)[rows]
+        contributions = run_pass(
+            self.kinetics, plan, rates, paths, self._next_seed(), self.workers, block=self._blocks[rows]
+        )
+        self._charge(contributions)
+        return contributions
+
+    def _settle(self, values: np.ndarray, contributions: Contributions) -> Evaluation:
+        for _ in range(_REPAIRS):
+            if not (rows := self._mend(contributions)).size:
+                break
+            contributions = contributions.put(rows, self._run(values, rows, self.paths[rows]))
+        return self._evaluation(values, contributions)
+
+    def _mend(self, contributions: Contributions) -> np.ndarray:
+        """Improve the proposals that failed, and return the intervals that are worth another run."""
+        capped = self._raise_caps(np.flatnonzero(contributions.cut_off > MOST_CUT_OFF), contributions.work)
+        poor = np.flatnonzero((contributions.effective_size < 3.0) & ~self.impossible)
+        return np.union1d(capped, self._secure(poor)) if self.remaining > 0 else capped[:0]
+
+    def _raise_caps(self, rows: np.ndarray, work: np.ndarray) -> np.ndarray:
+        """Raise the caps of those `rows` that may be raised, if the budget has room for their `work` (u,) to grow."""
+        rows = rows[self.style.headroom[rows] < MOST_HEADROOM]
+        if not rows.size or CAP_RAISE * work[rows].sum() > self.remaining:
+            return rows[:0]
+        style = self.style.take(rows)
+        self._restyle(rows, replace(style, headroom=CAP_RAISE * style.headroom))
+        return rows
+
+    def _restyle(self, rows: np.ndarray, style: Style) -> None:
+        assert self._aimed is not None
+        endpoints, routes, plan = self._aimed
+        self.style = self.style.put(rows, style)
+        self._aimed = (
+            endpoints,
+            routes,
+            plan.put(rows, make_plan(self.kinetics, endpoints.take(rows), routes.take(rows), style)),
+        )
+
+    def _tune(self, rows: np.ndarray, paths: np.ndarray) -> np.ndarray:
+        """Choose styles from pilots of `paths`, and return the effective sizes that they gave.
+
+        The pilots include the network's own paths over the whole interval, so they show what the cap would cut off.
+        """
+        assert self._aimed is not None
+        endpoints, routes, _ = self._aimed
+        size, work, self._pilot[rows], left = np.zeros(len(self.count)), np.zeros(len(self.count)), paths, rows
+        for _ in range(_REPAIRS + 1):
+            trial = self.style.headroom[left], self.meeting, self._pilot[left], self._next_seed(), self.workers
+            style, best, runs = try_styles(self.kinetics, endpoints.take(left), routes.take(left), *trial)
+            self._charge(runs)
+            self._restyle(left, style)
+            size[left], work[left] = best.effective_size, runs.work.reshape(-1, len(left)).sum(axis=0)
+            capped = (runs.cut_off.reshape(-1, len(left)) > MOST_CUT_OFF).any(axis=0) & best.found
+            self._short_of_room[left] = capped
+            if not (left := self._raise_caps(left[capped], work)).size:
+                break
+        self._efficiency[rows] = np.maximum(size[rows], 1.0) / paths
+        return size[rows]
+
+    def _retune(self) -> np.ndarray:
+        """Choose again where far more is at stake than at the last pilot. Returns where the style has changed."""
+        before, paths = self.style, np.minimum(self.paths / (8 * TRIALS), 2.0**15).round()
+        if (rows := np.flatnonzero(paths > 4 * self._pilot)).size:
+            self._tune(rows, paths[rows])
+        return np.any([old != self.style.arrays()[name] for name, old in before.arrays().items()], axis=0)
+
+    def _secure(self, rows: np.ndarray) -> np.ndarray:
+        """Run ever larger pilots until each interval has bridges. Returns those for which any were found."""
+        paths, found = np.maximum(self._pilot[rows], _FIRST_PILOT), [rows[:0]]
+        limit = self.work + self.remaining / 3
+        for level in range(8):
+            if not rows.size:
+                break
+            size = self._tune(rows, paths)
+            enough = np.minimum(_FIRST_SIZE / self._efficiency[rows], 8 * paths)
+            self.paths[rows] = np.where(size > 0, np.ceil(np.maximum(self.paths[rows], enough)), self.paths[rows])
+            found.append(rows[size > 0])
+            if level:
+                for u in rows[(size == 0) & ~self._tested[rows]][: max(0, _PROOFS - self._tested.sum())]:
+                    self._test(u)
+                lost = np.isin(np.arange(len(self.count)), rows[size == 0])
+                self.style = replace(self.style, headroom=self.style.headroom * (1.0 + lost))
+            again = (
+                (size < _PILOT_SIZE) & ~self.impossible[rows] & (paths < largest_block(self.kinetics, self.plan)[rows])
+            )
+            rows, paths = rows[again], 4 * paths[again]
+            if level and self.work + TRIALS * paths @ self.cost[rows] > limit:
+                break
+        return np.unique(np.concatenate(found))
+
+    def _test(self, u: int) -> None:
+        assert self._aimed is not None
+        self._tested[u] = True
+        refuse_if_impossible(self.transitions, u)
+        active = self._aimed[0].rates[u] > 0
+        if not active.all():
+            ends = self.transitions.start[u], self.transitions.end[u]
+            self.impossible[u] = why_impossible(self.kinetics, *ends, active) is not None

@@ -1,0 +1,53 @@
+"""The first fit's compilation, on two cores. numba compiles one function at a time, so that takes a second process."""
+
+import os
+import subprocess
+import sys
+from contextlib import suppress
+
+import numpy as np
+
+from pymc_frem.kernels.bridges import banks
+from pymc_frem.kernels.jit import awaits_caching
+from pymc_frem.likelihood.bridges.banks import Bank, draw_bank
+from pymc_frem.likelihood.bridges.proposals import Endpoints, event_caps, plain_plan
+from pymc_frem.network.network import ReactionNetwork
+
+_PATIENCE = 120  # seconds
+
+
+def needs_compiling() -> bool:
+    """False too where nothing can be cached, since the cache is how the two processes share their work."""
+    return awaits_caching(banks.draw)
+
+
+def _compile(*, simulator: bool) -> None:
+    kinetics, endpoints = (
+        ReactionNetwork("X -> 0 @ k")._kinetics,
+        Endpoints(np.ones((1, 2, 1)), np.ones(1), np.ones((1, 1))),
+    )
+    plan, one = plain_plan(endpoints, 0.5, np.ones(1)), np.ones(1, np.int64)
+    if simulator:
+        draw_bank(kinetics, plan, one, np.ones(1, np.uint64))
+        return
+    event_caps(kinetics, endpoints)
+    empty = Bank(
+        kinetics, plan, one, one, one, np.empty((3, 2)), np.empty(0, np.int32), one, np.zeros((1, 4), np.int64)
+    )
+    empty.weigh(endpoints.rates)
+
+
+def compile_on_two_cores() -> None:
+    """If the other process fails, this one merely compiles its share later."""
+    if not sys.executable or getattr(sys, "frozen", False):
+        return
+    command = [sys.executable, "-P", "-c", f"from {__name__} import _compile; _compile(simulator=True)"]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+    with suppress(OSError, subprocess.TimeoutExpired):
+        quiet = subprocess.DEVNULL
+        with subprocess.Popen(command, env=environment, stdin=quiet, stdout=quiet, stderr=quiet) as other:
+            try:
+                _compile(simulator=False)
+                other.wait(_PATIENCE)
+            finally:
+                other.kill()

@@ -1,0 +1,179 @@
+"""How each interval's half paths are drawn: at which rates, and where they meet."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_frem.kernels.bridges import guide
+from pymc_frem.likelihood.evaluation import Rows
+from pymc_frem.network.kinetics import Kinetics
+
+_PATH_COST, _SEGMENT_COST = 3.0, 3.0  # in events
+_LEAST_FIRINGS = 0.3  # in an interval, to which a reaction may be held down
+
+
+@dataclass(frozen=True)
+class Endpoints(Rows):
+    """Intervals to be bridged, and the rates at which to aim."""
+
+    ends: np.ndarray  # (u, 2, species)
+    duration: np.ndarray
+    rates: np.ndarray  # (u, reactions)
+
+
+@dataclass(frozen=True)
+class Style(Rows):
+    guided: np.ndarray  # follow the most likely route, not the network's own rates
+    balanced: np.ndarray  # run the reverse half by `Kinetics.balanced`
+    meeting: np.ndarray  # t*, as a fraction of the interval
+    headroom: np.ndarray  # a factor on the cap on events
+
+    @classmethod
+    def uniform(cls, count: int, guided: bool, balanced: bool, meeting: float) -> "Style":
+        return cls(np.full(count, guided), np.full(count, balanced), np.full(count, float(meeting)), np.ones(count))
+
+
+@dataclass(frozen=True)
+class Routes(Rows):
+    """See `kernels.bridges.guide.routes`."""
+
+    pieces: np.ndarray
+    middle: np.ndarray
+    exposure: np.ndarray
+    tilt: np.ndarray
+    rates: np.ndarray  # (u, reactions), with 0 for a reaction that no bridge holds
+    enabled: np.ndarray  # (u, 3, K, reactions) the exposure if the reaction can fire: forward, reverse and balanced
+
+
+@dataclass(frozen=True)
+class Plan(Rows):
+    """See `kernels.bridges.banks.draw`."""
+
+    ends: np.ndarray
+    rates: np.ndarray
+    length: np.ndarray
+    layout: np.ndarray
+    most: np.ndarray
+    events: np.ndarray  # expected on one bridge
+
+    @property
+    def shooting(self) -> np.ndarray:
+        return self.layout[:, 0] == self.layout[:, 1]
+
+    @property
+    def overhead(self) -> np.ndarray:
+        """The cost of one path in each direction, beyond its events."""
+        return _PATH_COST * (2 - self.shooting) + _SEGMENT_COST * self.layout[:, 1]
+
+    @classmethod
+    def stack(cls, parts: Sequence["Plan"]) -> "Plan":
+        width = max(part.length.shape[1] for part in parts)
+        return super().stack([part._widened(width) for part in parts])
+
+    def _widened(self, width: int) -> "Plan":
+        if width == self.length.shape[1]:
+            return self
+        more = (0, width - self.length.shape[1])
+        rates, length = np.pad(self.rates, ((0, 0), more, (0, 0))), np.pad(self.length, ((0, 0), more))
+        return Plan(self.ends, rates, length, self.layout, self.most, self.events)
+
+
+def usable(kinetics: Kinetics, endpoints: Endpoints) -> np.ndarray:
+    """The mask (u, reactions) of reactions that a bridge may hold: not those that overshoot a one-way species."""
+    change, live = endpoints.ends[:, 1] - endpoints.ends[:, 0], endpoints.rates > 0
+    for _ in kinetics.lines:
+        before = live
+        for s, jump in enumerate(kinetics.jumps.T):
+            one_way = ~(live @ (jump > 0) & live @ (jump < 0))
+            live = live & ~(one_way[:, None] & (np.abs(jump) > np.abs(change[:, s, None])))
+        if (live == before).all():
+            break
+    return live
+
+
+def find_routes(kinetics: Kinetics, endpoints: Endpoints) -> Routes:
+    # Enough pieces to follow the fastest relaxation, and more for large counts, whose clouds are relatively narrow.
+    slope = kinetics.smooth_factors(endpoints.ends)[1]
+    speed = np.abs(np.einsum("uejs,js,uj->ues", slope, kinetics.jumps, endpoints.rates)).max(axis=(1, 2))
+    wanted = speed * endpoints.duration * np.maximum(2.0, endpoints.ends.max(axis=(1, 2)) ** 0.25)
+    pieces = 4 * np.ceil(np.clip(np.nan_to_num(wanted), 8, 64) / 4).astype(np.int64)
+    shape, (reactions, species) = (len(endpoints), pieces.max()), kinetics.jumps.shape
+    exposure, tilt = np.zeros((2, *shape, reactions))
+    middle, enabled, jumps = np.ones((*shape, species)), np.zeros((shape[0], 3, shape[1], reactions)), kinetics.jumps
+    guide.routes(
+        kinetics.forward,
+        jumps.astype(float),
+        endpoints.ends,
+        endpoints.duration,
+        endpoints.rates,
+        pieces,
+        middle,
+        exposure,
+        tilt,
+    )
+    for array, neutral in ((middle, 1.0), (exposure, 0.0), (tilt, 0.0)):
+        array[~np.isfinite(array)] = neutral
+    sides = (
+        (kinetics.forward, kinetics.reactants),
+        (kinetics.reverse, kinetics.products),
+        (kinetics.balanced, kinetics.products),
+    )
+    for k, (laws, needs) in enumerate(sides):
+        guide.enabled_exposure(laws, needs, middle, pieces, endpoints.duration, enabled, k)
+    return Routes(pieces, middle, exposure, tilt, endpoints.rates * usable(kinetics, endpoints), enabled)
+
+
+def make_plan(kinetics: Kinetics, endpoints: Endpoints, routes: Routes, style: Style) -> Plan:
+    count, pieces, reactions = routes.tilt.shape
+    own, steered = routes.rates[:, None], routes.rates[:, None] * np.exp(np.clip(routes.tilt, -50.0, 50.0))
+    # A law that is off along the route has whatever tilt the other reactions leave, which says nothing about it.
+    forward = np.where(style.guided[:, None, None] & (routes.enabled[:, 0] > 0), steered, own)
+    balanced = style.balanced & (endpoints.ends.max(axis=(1, 2)) < 1e9)  # past that, log factorials lose their decimals
+    # The balanced laws carry a factor of about z^nu, which the rates take out again.
+    shift = np.log(routes.middle + 0.1) @ (kinetics.jumps * kinetics.factorial).T
+    backward = forward * np.exp(np.clip(-shift, -200.0, 200.0) * balanced[:, None, None])
+    firings = routes.exposure * forward
+
+    # At low counts the route's fractional states mislead. A proposal that never lets an enabled reaction wait, or never
+    # lets it fire, misses whole kinds of bridge while its weights look even, so both are ruled out.
+    piece = 1.0 / routes.pieces[:, None, None]
+    elapsed = np.minimum((np.arange(pieces)[:, None] + 0.5) * piece, 1.0 - piece / 2)
+    enabled = routes.enabled + 1e-300
+    behind = np.where(balanced[:, None, None], enabled[:, 2], enabled[:, 1])
+    most = np.maximum((1.5 * firings + piece / (1.0 - elapsed)) / enabled[:, 0], own)
+    forward = np.clip(forward, np.minimum(own, _LEAST_FIRINGS * piece / enabled[:, 0]), most)
+    mirrored = np.where(balanced[:, None, None], own * enabled[:, 0] / behind, own)
+    most = np.maximum((1.5 * firings + piece / elapsed) / behind, own * ~balanced[:, None, None])
+    backward = np.clip(backward, np.minimum(mirrored, _LEAST_FIRINGS * piece / behind), most)
+
+    firings = (firings + _LEAST_FIRINGS * piece * 0.1) * (own > 0)
+    rates, length = np.zeros((count, pieces + 1, reactions)), np.zeros((count, pieces + 1))
+    layout = np.zeros((count, 3), np.int64)
+    guide.segments(
+        np.stack([forward, backward], axis=1),
+        firings,
+        routes.pieces,
+        endpoints.duration,
+        style.meeting,
+        rates,
+        length,
+        layout,
+    )
+    layout[:, 2] = balanced
+    width, events = layout[:, 1].max(), np.einsum("ukj,ukj->u", routes.exposure, steered)
+    cap = (8.0 * events + 100.0) * style.headroom
+    return Plan(endpoints.ends, rates[:, :width].copy(), length[:, :width].copy(), layout, cap, events)
+
+
+def plain_plan(endpoints: Endpoints, meeting: float, most: np.ndarray) -> Plan:
+    """One segment each way, at the network's own rates."""
+    length, layout = np.outer(endpoints.duration, [meeting, 1.0 - meeting]), np.tile([1, 2, 0], (len(endpoints), 1))
+    return Plan(endpoints.ends, np.repeat(endpoints.rates[:, None], 2, axis=1), length, layout, most, most / 8)
+
+
+def event_caps(kinetics: Kinetics, endpoints: Endpoints) -> np.ndarray:
+    """The most events that a half path of a plain plan may have."""
+    return make_plan(
+        kinetics, endpoints, find_routes(kinetics, endpoints), Style.uniform(len(endpoints), False, False, 0.5)
+    ).most

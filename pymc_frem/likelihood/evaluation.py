@@ -1,0 +1,174 @@
+"""What every likelihood returns. Derivatives are with respect to the logs of the parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A record of arrays that share their first axis."""
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __len__(self) -> int:
+        return len(getattr(self, fields(self)[0].name))
+
+    def take(self, rows: np.ndarray) -> Self:
+        return replace(self, **{name: array[rows] for name, array in self.arrays().items()})
+
+    def put(self, rows: np.ndarray, other: Self) -> Self:
+        """A copy in which `rows` come from `other`."""
+        order = np.arange(len(self))
+        order[rows] = len(self) + np.arange(len(other))
+        return self.stack([self, other]).take(order)
+
+    @classmethod
+    def stack(cls, parts: Sequence[Self]) -> Self:
+        return cls(**{f.name: np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(cls)})
+
+
+@dataclass(frozen=True)
+class Contributions(Rows):
+    """One row for each independent piece of the data. A piece with no bridge has logp -inf and zeros elsewhere."""
+
+    logp: np.ndarray
+    concentration: np.ndarray  # one over the effective sample size; 0 if exact
+    baseline: np.ndarray  # what that would be if all paths weighed the same
+    paths: np.ndarray
+    events: np.ndarray
+    work: np.ndarray  # events, plus the cost of starting and joining the paths in the same unit
+    cut_off: np.ndarray  # the share of the probability that the cap on events may have cut off
+    firings: np.ndarray  # (u, reactions) E[R]
+    expected: np.ndarray  # (u, reactions) c E[F]
+    score: np.ndarray  # (u, parameters)
+    covariance: np.ndarray  # (u, parameters, parameters) of the complete-data score, over bridges
+    noise: np.ndarray  # (u, parameters, parameters) of the estimated score, over runs
+
+    @property
+    def found(self) -> np.ndarray:
+        return self.logp > -np.inf
+
+    @property
+    def variance(self) -> np.ndarray:
+        """Of logp."""
+        return np.maximum(self.concentration - self.baseline, 0.0)
+
+    @property
+    def effective_size(self) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.where(self.found, 1.0 / self.concentration, 0.0)
+
+    def pooled(self, piece: np.ndarray) -> "Contributions":
+        """Combine independent runs. `piece` says which piece each row estimates, and must name them all."""
+        order = np.argsort(piece, kind="stable")
+        runs, piece = self.take(order), piece[order]
+        first = np.flatnonzero(np.diff(piece, prepend=-1))
+
+        def total(array: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
+            return np.add.reduceat(array if weight is None else (array.T * weight).T, first)
+
+        paths = total(runs.paths)
+        effort = runs.paths / paths[piece]
+        top = np.maximum(np.maximum.reduceat(runs.logp, first), -1e300)
+        weight = effort * np.exp(runs.logp - top[piece])
+        summed = total(weight)
+        weight /= np.maximum(summed, 1e-300)[piece]
+        score = total(runs.score, weight)
+        off = runs.score - score[piece]
+        between = off[:, :, None] * off[:, None, :] if runs.noise.size else runs.noise
+        with np.errstate(divide="ignore"):
+            logp = top + np.log(summed)
+        return Contributions(
+            logp=logp,
+            concentration=total(runs.concentration, weight**2),
+            baseline=total(runs.baseline, effort**2),
+            paths=paths,
+            events=total(runs.events),
+            work=total(runs.work),
+            cut_off=np.minimum(total(runs.cut_off, np.where(runs.found, weight, effort)), 1.0),
+            firings=total(runs.firings, weight),
+            expected=total(runs.expected, weight),
+            score=score,
+            covariance=total(runs.covariance + between, weight),
+            noise=total(runs.noise + between * runs.concentration[:, None, None], weight**2),
+        )
+
+
+@dataclass(frozen=True)
+class Intervals(Rows):
+    """One row for each interval of the data. In a sequence, logp is given the measurements before."""
+
+    piece: np.ndarray
+    logp: np.ndarray
+    variance: np.ndarray
+    paths: np.ndarray
+    effective_size: np.ndarray
+    firings: np.ndarray
+
+    @classmethod
+    def of(cls, contributions: Contributions, piece: np.ndarray) -> "Intervals":
+        """Where each piece is one interval."""
+        columns = (
+            contributions.logp,
+            contributions.variance,
+            contributions.paths,
+            contributions.effective_size,
+            contributions.firings,
+        )
+        return cls(piece, *(column[piece] for column in columns))
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The log-likelihood around one point: the terms, each counted as often as it occurs in the data."""
+
+    values: np.ndarray  # (parameters,)
+    contributions: Contributions
+    count: np.ndarray  # (u,)
+    membership: np.ndarray  # (reactions, parameters)
+
+    @cached_property
+    def value(self) -> float:
+        return float(self.count @ self.contributions.logp)
+
+    @cached_property
+    def mcse(self) -> float:
+        return float(np.sqrt(self.count**2 @ self.contributions.variance))
+
+    @cached_property
+    def score(self) -> np.ndarray:
+        return self.count @ self.contributions.score
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """The Monte Carlo covariance of the score."""
+        return np.einsum("u,uab->ab", self.count**2, self.contributions.noise)
+
+    @cached_property
+    def complete(self) -> np.ndarray:
+        """The information that whole paths would hold, a diagonal. For a rate it is the firings it predicts."""
+        return self.count @ self.contributions.expected @ self.membership
+
+    @cached_property
+    def missing(self) -> np.ndarray:
+        """The information lost between the observations."""
+        return np.einsum("u,uab->ab", self.count, self.contributions.covariance)
+
+    @property
+    def information(self) -> np.ndarray:
+        """The observed information, by Louis's identity."""
+        return np.diag(self.complete) - self.missing
+
+    def curvature_loads(self, directions: np.ndarray) -> np.ndarray:
+        """Each piece's part (u, k) of the Monte Carlo variance of the information along the k `directions`."""
+        spread, noise = (
+            np.einsum("uak,ak->uk", matrices @ directions, directions)
+            for matrices in (self.contributions.covariance, self.contributions.noise)
+        )
+        # A normal score would give 2; firings have heavier tails.
+        return 3.0 * self.count[:, None] ** 2 * np.abs(spread * noise)

@@ -1,0 +1,95 @@
+"""The sequences as the linear noise approximation sees them, and the proposals of end states made from that."""
+
+import numpy as np
+
+from pymc_frem.data.sequences import Sequences
+from pymc_frem.kernels.approximations.linear_noise import kalman
+from pymc_frem.kernels.noise import EXACT
+
+_LOGISTIC = 0.68  # a scale for each standard deviation; 0.55 would match it, and a proposal should be wider
+
+
+class LinearNoise:
+    def __init__(self, sequences: Sequences) -> None:
+        self.sequences, self.kinetics, self.instruments = (
+            sequences,
+            sequences.series.kinetics,
+            sequences.series.instruments,
+        )
+        series, heads = sequences.series, sequences.heads
+        prior = np.zeros((2, len(self.kinetics.species)))
+        for s, distribution in series.initial.items():
+            prior[:, s] = distribution.mean, distribution.variance
+        exact = series.exact[heads]
+        # The mean and variance (pieces, 2, species) of each piece's start.
+        self.start = np.stack([np.where(exact, series.values[heads], prior[0]), prior[1] * ~exact], axis=1)
+        self._jumps, self._duration, self._seen = self.kinetics.jumps.astype(float), sequences.duration, sequences.seen
+        self._measurements = int(np.isfinite(self._seen).sum() + np.isfinite(sequences.opening).sum())
+
+    def _filter(self, points: np.ndarray, start: np.ndarray, opening: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The innovations and the ODE steps for each of the `points`, and the moments at the last of them."""
+        (steps, species), instruments = self._seen.shape, self.instruments
+        ends, spread = np.empty((steps, 2, species)), np.empty((steps, species, species))
+        innovations, taken = np.ones((len(points), 2, self._measurements)), np.zeros(len(points))
+        data = self.sequences.first, start, opening, self._duration, self._seen, ends, spread
+        for k, rates in enumerate(self.kinetics.reaction_rates(points[:, : instruments.rates])):
+            noise = instruments.kinds, instruments.arguments(points[k])
+            taken[k] = kalman(self.kinetics.forward, self._jumps, rates, *noise, *data, innovations[k])
+        return innovations, taken, ends, spread
+
+    def innovations(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At `points` (n, parameters): each measurement's miss and variance (n, 2, measurements), and the ODE steps."""
+        innovations, taken, _, _ = self._filter(points, self.start, self.sequences.opening)
+        return innovations, taken
+
+    def moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The means and covariances, with a plain guess wherever the approximation broke down."""
+        start, opening = self.start.copy(), self.sequences.opening
+        # A first measurement far in the tail of `initial` is not one that a normal law could follow.
+        for piece in np.flatnonzero((np.isfinite(opening) & (start[:, 1] > 0)).any(axis=1)).tolist():
+            distributions = self.sequences.start_given_opening(piece, values)[1]
+            start[piece] = (
+                [distribution.mean for distribution in distributions],
+                [distribution.variance for distribution in distributions],
+            )
+        _, _, ends, spread = self._filter(values[None], start, np.nan * opening)
+        broken = ~(np.abs(spread).max(axis=(1, 2)) < 1e30) | ~(ends.max(axis=(1, 2)) < 1e16)
+        seen = self._seen
+        guess = np.where(np.isnan(seen), self.start[self.sequences.piece, 0], np.maximum(seen, 0.0))[broken]
+        ends[broken], spread[broken] = guess[:, None], (1.0 + 4.0 * guess)[:, None] * np.eye(seen.shape[1])
+        return ends, spread
+
+    def end_shapes(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """For `kernels.particles.filter_step._draw_ends`: exact measurements are kept, and conservation laws fix what they can."""
+        seen, piece = self._seen, self.sequences.piece
+        steps, d = seen.shape
+        role = np.where(np.isnan(seen), 2, self.instruments.kinds != EXACT)  # exact, noisy, hidden
+        patterns, which = np.unique(np.hstack([role, self.start[piece, 1] > 0]), axis=0, return_inverse=True)
+        anchor = self.start[piece, 0].round()
+        shapes = np.zeros((steps, d, d + 3))
+        for k, pattern in enumerate(patterns):
+            rows, order = np.flatnonzero(which.ravel() == k), np.argsort(pattern[:d], kind="stable")
+            moves = np.vstack([self.kinetics.jumps, np.eye(d)[pattern[d:] > 0]])[:, order]
+            shape = np.zeros((len(rows), d, d + 3))
+            shape[:, :, 0], centre = order, np.where(role[rows] == 0, seen[rows], mean[rows])[:, order]
+            variance, origin = spread[rows][:, order][:, :, order] + 0.05 * np.eye(d), anchor[rows][:, order]
+            free: list[int] = []
+            drawn: list[int] = []
+            for s in range(d):
+                follow = np.linalg.lstsq(moves[:, free], moves[:, s], rcond=None)[0]
+                if np.abs(moves[:, free] @ follow - moves[:, s]).max() < 1e-9:
+                    centre[:, s] = origin[:, s] + (centre - origin)[:, free] @ follow
+                    shape[:, s, np.array(free, int) + 3] = follow
+                    continue
+                free.append(s)
+                if pattern[order[s]]:
+                    link = variance[:, drawn, s]
+                    slope = np.linalg.solve(variance[:, drawn][:, :, drawn], link[..., None])[..., 0]
+                    shape[:, s, np.array(drawn, int) + 3] = slope
+                    shape[:, s, 2] = _LOGISTIC * np.sqrt(
+                        np.maximum(variance[:, s, s] - (slope * link).sum(axis=1), 0.15)
+                    )
+                    drawn.append(s)
+            shape[:, :, 1] = centre
+            shapes[rows] = shape
+        return shapes

@@ -1,0 +1,133 @@
+"""What the Monte Carlo likelihoods share: a budget of work, a stream of seeds, and paths allotted to each piece."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from pymc_frem._workers import Seed, Workers
+from pymc_frem.data.series import Series
+from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE, afford, paths_needed
+from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
+
+MOST_CUT_OFF = 1e-3  # the share of a probability that the cap on events may cut off, before the cap is raised
+CAP_RAISE = 4.0  # the factor by which it is then raised
+MOST_HEADROOM = CAP_RAISE**8  # past this a network is taken to explode, and a warning says what may be lost
+
+
+class MonteCarlo(ABC):
+    """Keeps what it has learnt about each piece (its proposal, the paths it needs) from point to point."""
+
+    exact = False
+    paths: np.ndarray
+    _learnt: ClassVar[tuple[str, ...]]
+
+    def __init__(self, count: np.ndarray, seed: Seed, budget: float, workers: Workers, meeting: float | None) -> None:
+        self.count, self.seed, self.budget, self.workers, self.meeting = count, seed, budget, workers, meeting
+        self.events, self.work, self._runs = 0, 0.0, 0
+        self._forget()
+
+    @abstractmethod
+    def _forget(self) -> None:
+        """Set everything in `_learnt` to its first value."""
+
+    @property
+    @abstractmethod
+    def cost(self) -> np.ndarray:
+        """Of one path for each piece."""
+
+    @abstractmethod
+    def aim(self, values: np.ndarray) -> None:
+        """Make proposals for the parameters' `values`."""
+
+    @abstractmethod
+    def evaluate(self, values: np.ndarray) -> Evaluation: ...
+
+    @abstractmethod
+    def top_up(self, evaluation: Evaluation) -> Evaluation: ...
+
+    @abstractmethod
+    def move_information(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation: ...
+
+    @abstractmethod
+    def trouble(self, evaluation: Evaluation) -> str | None: ...
+
+    @abstractmethod
+    def intervals(self, evaluation: Evaluation) -> Intervals: ...
+
+    @property
+    def ruled_out(self) -> bool:
+        """Whether a rate of 0 has been shown to make the data impossible."""
+        return False
+
+    @property
+    def remaining(self) -> float:
+        return self.budget - self.work
+
+    def grow(
+        self,
+        evaluation: Evaluation,
+        loads: np.ndarray,
+        most: float = 5.0,
+        allowance: float = np.inf,
+        least_size: float = LEAST_EFFECTIVE_SIZE,
+    ) -> float:
+        """Allot paths towards the goals behind `loads` (see `paths_needed`). Returns the factor by which work grows."""
+        contributions = evaluation.contributions
+        paths, cost = contributions.paths.astype(float), contributions.work / contributions.paths
+        size = np.where(contributions.found, contributions.effective_size, np.inf)
+        wanted, spent = paths_needed(paths, cost, size / least_size, loads), paths @ cost
+        # Errors from small runs are rough, so the way up has steps; but the last step may take all that is left.
+        step = most * spent if self.remaining > 2.5 * most * spent else 0.9 * self.remaining
+        self.paths = np.ceil(afford(paths, wanted, cost, min(step, allowance)) - 1e-6)
+        return float(self.paths @ cost / spent)
+
+    def branch(self, seed: Seed, budget: float) -> Self:
+        """An independent copy that knows what this one does. It works in its caller's thread, or on the executor."""
+        other = copy.copy(self)
+        other.adopt(self, 0.0)
+        other.seed, other.budget, other.events, other.work = seed, budget, 0, 0.0
+        other.workers = self.workers.nested()
+        return other
+
+    def adopt(self, other: Self, work: float) -> None:
+        """Take over what a branch has learnt, and pay for the `work` of all branches."""
+        vars(self).update(other._knowledge())
+        self.work += work
+
+    def restart(self, work: float) -> None:
+        self.budget = self.work + work
+        self._forget()
+
+    @contextmanager
+    def exploring(self, work: float) -> Iterator[None]:
+        budget, known = self.budget, self._knowledge()
+        self.restart(work)
+        try:
+            yield
+        finally:
+            vars(self).update(known, budget=budget)
+
+    def _knowledge(self) -> dict[str, Any]:
+        """Only plain arrays are ever changed in place."""
+        known = {name: getattr(self, name) for name in self._learnt}
+        return {name: value.copy() if isinstance(value, np.ndarray) else value for name, value in known.items()}
+
+    def _next_seed(self) -> Seed:
+        self._runs += 1
+        return self.seed.child(self._runs)
+
+    def _charge(self, contributions: Contributions) -> None:
+        self.events += int(contributions.events.sum())
+        self.work += float(contributions.work.sum())
+
+
+def budget_for(series: Series) -> float:
+    """Half a minute or so of work on two cores, and more for data whose changes show many events."""
+    changes = np.abs(series.values[series.ends] - series.values[series.ends - 1])
+    # Large counts need more paths as well as longer ones, since their halves seldom meet.
+    events = np.nansum(changes * np.sqrt(np.clip(changes / 300, 1.0, 100.0)))
+    return max(1.5e9, 3e4 * float(events + 20.0 * len(changes)))

@@ -1,0 +1,1 @@
+"""The forward-reverse particle filter, for hidden species and noisy counts."""

@@ -1,0 +1,1 @@
+"""The state engine, which solves the master equation and so has no Monte Carlo error."""

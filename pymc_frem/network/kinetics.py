@@ -1,0 +1,173 @@
+"""A network compiled to the arrays that the kernels run on, forward and in reverse."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+import numpy as np
+
+from pymc_frem import _limits
+from pymc_frem._errors import ModelError
+from pymc_frem.kernels import laws as ops
+from pymc_frem.kernels.laws import STACK_ROWS, Laws
+from pymc_frem.network.expression import Call, Expression, call, fold, names, product
+from pymc_frem.network.reactions import Reaction
+
+_OPERATIONS = {
+    "negate": ops.NEGATE, "abs": ops.ABS, "exp": ops.EXP, "log": ops.LOG, "sqrt": ops.SQRT, "+": ops.ADD,
+    "-": ops.SUBTRACT, "*": ops.MULTIPLY, "/": ops.DIVIDE, "min": ops.MIN, "max": ops.MAX, "<": ops.LESS,
+    "<=": ops.AT_MOST, ">": ops.LESS, ">=": ops.AT_MOST, "==": ops.EQUAL, "!=": ops.UNEQUAL, "^": ops.POWER,
+}  # fmt: skip
+_Row = tuple[int, int, float]
+
+
+@dataclass
+class _Law:
+    """A state factor taken apart: a number, terms `species - offset`, and whatever is left."""
+
+    scale: float = 1.0
+    terms: list[tuple[str, int]] = field(default_factory=list)
+    rest: Expression = 1.0
+
+    def absorb(self, part: Expression, needs: Mapping[str, int]) -> None:
+        match part:
+            case float() if part >= 0:
+                self.scale *= part
+            case str():
+                self.terms.append((part, 0))
+            case Call("*", (left, right)):
+                self.absorb(left, needs)
+                self.absorb(right, needs)
+            case Call("/", (left, float() as right)) if right > 0:
+                self.absorb(left, needs)
+                self.scale /= right
+            case Call("/", (left, right)):
+                self.absorb(left, needs)
+                self.rest = call("/", self.rest, right)
+            # Only where the reactants keep the term from going negative, which must stay an error.
+            case Call("-", (str() as name, float() as offset)) if offset.is_integer() and 0 <= offset <= needs.get(
+                name, 0
+            ):
+                self.terms.append((name, int(offset)))
+            case _:
+                self.rest = product(self.rest, part)
+
+
+def _program(expression: Expression, index: Mapping[str, int], shift: np.ndarray) -> list[_Row]:
+    if isinstance(expression, str):
+        return [(ops.COUNT, index[expression], shift[index[expression]])]
+    if not isinstance(expression, Call):
+        return [(ops.NUMBER, 0, expression)]
+    arguments = expression.arguments[:: -1 if expression.function in (">", ">=") else 1]
+    rows = [row for argument in arguments for row in _program(argument, index, shift)]
+    return [*rows, (_OPERATIONS[expression.function], 0, 0.0)]
+
+
+class Kinetics:
+    """The reactions on `species`. A species left out must be one that no propensity depends on.
+
+    `reverse` is the paper's reverse process: reaction j is undone at y with the factor g_j(y - nu_j).
+    It runs away from a stable state as fast as the network returns to it. `balanced` multiplies that factor by
+    y! / (y - nu_j)! for the species marked in `factorial`, which is the true reversal if they are Poisson, and stable.
+    """
+
+    def __init__(
+        self,
+        reactions: Sequence[Reaction],
+        species: Sequence[str],
+        parameters: Sequence[str],
+        constants: Mapping[str, float],
+    ) -> None:
+        self.species, self.parameters = tuple(species), tuple(parameters)
+        self.lines = tuple(reaction.line for reaction in reactions)
+        self._index = {name: s for s, name in enumerate(species)}
+        self.reactants, self.products = (
+            np.array([[side.get(name, 0) for name in species] for side in map(dict, sides)], dtype=np.int64)
+            for sides in ([r.reactants for r in reactions], [r.products for r in reactions])
+        )
+        self.jumps = self.products - self.reactants
+        # membership[j, p] is 1 where parameter p is reaction j's rate. A fixed rate is part of its factor.
+        self.membership = np.array([[float(r.parameter == name) for name in parameters] for r in reactions])
+        self.slots = (self.membership @ np.arange(1, len(parameters) + 1)).astype(np.int64) - 1  # that p, or -1
+        self._laws = [_Law() for _ in reactions]
+        for law, reaction in zip(self._laws, reactions, strict=True):
+            law.absorb(fold(reaction.factor, constants), dict(reaction.reactants))
+            if not math.isfinite(law.scale):
+                raise ModelError(f"The propensity of {reaction.line!r} is not finite.")
+        self.factorial = np.array([self._lost_by_mass_action(s) for s in range(len(species))])
+        self.forward = self._assemble(reverse=False)
+        self.reverse = self._assemble(reverse=True)
+        self.balanced = self._assemble(reverse=True, balanced=True)
+
+    def _lost_by_mass_action(self, s: int) -> bool:
+        """Whether every reaction that takes away n of species s has the factor x (x - 1) ... (x - n + 1)."""
+        return all(
+            abs(jump) <= _limits.REACTANT_ORDER and all((self.species[s], n) in law.terms for n in range(-jump))
+            for law, jump in zip(self._laws, self.jumps[:, s].tolist(), strict=True)
+            if jump
+        )
+
+    def _assemble(self, *, reverse: bool, balanced: bool = False) -> Laws:
+        rows: list[_Row] = []
+        first = []
+        for j, law in enumerate(self._laws):
+            shift = self.jumps[j] * reverse
+            marks = [len(rows)]
+            terms = [(self._index[name], offset + shift[self._index[name]]) for name, offset in law.terms]
+            for s in np.flatnonzero(shift * self.factorial * balanced):
+                terms += [(int(s), offset) for offset in range(shift[s])]
+                for offset in range(shift[s], 0):
+                    terms.remove((int(s), offset))
+            needs = (self.products if reverse else self.reactants)[j]
+            rows += [(ops.TERM, s, offset) for s, offset in terms]
+            rows += [(ops.GATE, int(s), needs[s] - 1) for s in np.flatnonzero(needs) if (s, needs[s] - 1) not in terms]
+            marks.append(len(rows))
+            rows += [] if law.rest == 1.0 else _program(law.rest, self._index, shift)
+            marks.append(len(rows))
+            jump = -self.jumps[j] if reverse else self.jumps[j]
+            rows += [(0, int(s), jump[s]) for s in np.flatnonzero(jump)]
+            first.append([*marks, len(rows)])
+        code = np.array([row[:2] for row in rows], dtype=np.int64).reshape(-1, 2)
+        value = np.array([row[2] for row in rows], dtype=float)
+        return Laws(np.array(first, dtype=np.int64), code, value, np.array([law.scale for law in self._laws]))
+
+    @property
+    def one_way(self) -> np.ndarray:
+        """For each species, 1 if reactions only raise it, -1 if they only lower it, and otherwise 0."""
+        return 1.0 * (self.jumps > 0).any(axis=0) - (self.jumps < 0).any(axis=0)
+
+    def reaction_rates(self, values: np.ndarray) -> np.ndarray:
+        """c (..., reactions) from the parameters' values (..., parameters)."""
+        return values @ self.membership.T + (1.0 - self.membership.sum(axis=1))
+
+    def inputs(self, j: int) -> set[int]:
+        """The species on which reaction j's propensity depends."""
+        law = self._laws[j]
+        read = {name for name, _ in law.terms} | set(names(law.rest))
+        return {self._index[name] for name in read} | set(np.flatnonzero(self.reactants[j]).tolist())
+
+    def factors(self, states: np.ndarray, *, reverse: bool = False) -> np.ndarray:
+        """g (n, reactions) at whole-numbered states (n, species), valid or not."""
+        g = np.empty((len(states), len(self.lines)))
+        laws = self.reverse if reverse else self.forward
+        ops.factors(laws, np.array(states, float, order="C"), np.empty(STACK_ROWS), g)
+        return g
+
+    def smooth_factors(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """g (..., reactions) and its gradient (..., reactions, species) at real states (..., species)."""
+        flat = np.array(states, float, order="C").reshape(-1, len(self.species))
+        g, slope = np.empty((len(flat), len(self.lines))), np.empty((len(flat), *self.jumps.shape))
+        ops.smooth_factors(self.forward, flat, np.empty(STACK_ROWS), g, slope)
+        return g.reshape(*states.shape[:-1], len(self.lines)), slope.reshape(*states.shape[:-1], *self.jumps.shape)
+
+    def describe(self, state: np.ndarray) -> str:
+        return ", ".join(f"{name} = {count:.0f}" for name, count in zip(self.species, state, strict=True))
+
+    def refuse_state(self, state: np.ndarray, place: str = "which the network can reach") -> NoReturn:
+        """Raise the error for a state at which some propensity is not valid."""
+        g = self.factors(state[None])[0]
+        j = int(np.argmax(np.where(g >= 0, g, np.inf)))
+        fault = "negative" if g[j] < 0 else "not finite"
+        hint = " If it should stop at zero, write max(0, ...) around that part." if g[j] < 0 else ""
+        raise ModelError(f"The propensity of {self.lines[j]!r} is {fault} at {self.describe(state)}, {place}.{hint}")

@@ -1,0 +1,1 @@
+"""Networks to and from SBML, the exchange format of systems biology."""

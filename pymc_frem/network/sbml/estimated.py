@@ -1,0 +1,96 @@
+"""Which of an SBML model's parameters are estimated."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+from pymc_frem._errors import ModelError
+from pymc_frem.network.expression import Expression, names, without_factor
+from pymc_frem.network.printing import as_text
+from pymc_frem.network.sbml.symbols import Symbols
+
+
+def _estimable(chosen: Collection[str], law: Expression) -> bool:
+    inside = set(names(law)) & set(chosen)
+    return len(inside) < 2 and all(without_factor(law, name) is not None for name in inside)
+
+
+class Choice:
+    """`laws` are pairs of a reaction's id and its law. `fixed` maps what sets a stoichiometry to its reaction."""
+
+    def __init__(
+        self,
+        symbols: Symbols,
+        laws: Sequence[tuple[str, Expression]],
+        parameters: Collection[str],
+        changing: Collection[str],
+        fixed: Mapping[str, str],
+    ) -> None:
+        self.symbols, self.laws, self.changing, self.fixed = symbols, laws, changing, fixed
+        self.reads = [
+            dict.fromkeys(n for name in names(law) if name not in changing for n in (name, *symbols.sources(name)))
+            for _, law in laws
+        ]
+        self.candidates = {name: None for read in self.reads for name in read if name in parameters}
+
+    def _obstacle(self, chosen: Collection[str], name: str) -> str | None:
+        """Why `name`, which is one of the `chosen`, cannot be estimated with them."""
+        if name in self.fixed:
+            return f"In the reaction {self.fixed[name]!r}, {name!r} sets a stoichiometry, so it cannot be estimated."
+        for (reaction, law), read in zip(self.laws, self.reads, strict=True):
+            if name in read and not _estimable(chosen, whole := self.symbols.following(law, chosen, self.changing)):
+                return (
+                    f"In the reaction {reaction!r}, `estimate` must leave one parameter that multiplies the law "
+                    f"{as_text(whole)}{'' if whole == law else ', in which initial assignments are written out'}."
+                )
+        return None
+
+    def checked(self, estimate: Sequence[str]) -> set[str]:
+        if unknown := [name for name in estimate if name not in self.candidates]:
+            raise ModelError(
+                f"`estimate` has {unknown[0]!r}, which is not one of the laws' parameters: "
+                f"{', '.join(self.candidates)}."
+            )
+        chosen = set(estimate)
+        for name in estimate:
+            if obstacle := self._obstacle(chosen, name):
+                raise ModelError(obstacle)
+        laws = [self.symbols.following(law, chosen, self.changing) for _, law in self.laws]
+        used = {name for law in laws for name in names(law)}
+        if idle := [name for name in estimate if name not in used]:
+            raise ModelError(f"`estimate` has {idle[0]!r}, which only sets other parameters that are estimated too.")
+        return chosen
+
+    def by_default(self) -> tuple[set[str], list[str]]:
+        """Each law's leading constant, such that no initial assignment between laws is broken; and any warning."""
+        sources = self.symbols.sources
+        factors = [
+            [n for n in dict.fromkeys(names(law)) if n in self.candidates and without_factor(law, n) is not None]
+            for _, law in self.laws
+        ]
+        roots = {
+            options[0]: [n for n in sources(options[0]) if n in self.candidates and not sources(n)]
+            for options in factors
+            if options and sources(options[0])
+        }
+        chosen, held = set[str](), dict[str, str]()
+        # A constant comes before those that are assigned from it, which then follow it.
+        for j in sorted(range(len(factors)), key=lambda j: len(sources(factors[j][0])) if factors[j] else 0):
+            if not chosen.isdisjoint(self.reads[j]):
+                continue
+            own = roots.get(factors[j][0], []) if factors[j] else []
+            shared = own if sum(set(own) == set(other) for other in roots.values()) > 1 else []
+            for name in (*shared, *factors[j]):
+                if not held.keys().isdisjoint(sources(name)):
+                    continue
+                trial = {*chosen, name}
+                if (obstacle := self._obstacle(trial, name)) is None:
+                    chosen = trial
+                    break
+                if name in factors[j] and all(_estimable(trial, law) for _, law in self.laws):
+                    held.setdefault(name, obstacle)
+        if not held:
+            return chosen, []
+        return chosen, [
+            f"These rate constants keep the file's values, because initial assignments use them in a way that cannot "
+            f"be estimated: {', '.join(held)}. {next(iter(held.values()))} To drop an assignment, name its target in "
+            "`estimate` or give it a value in `constants`."
+        ]

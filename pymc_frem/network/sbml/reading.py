@@ -1,0 +1,246 @@
+"""SBML Levels 2 and 3 as reaction text. A kinetic law is taken as the propensity, and an amount as a count."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+from xml.parsers import expat
+
+from pymc_frem import _limits
+from pymc_frem._errors import ModelError
+from pymc_frem.network.expression import Call, Expression, call, names, nearest_count, product
+from pymc_frem.network.printing import as_text
+from pymc_frem.network.sbml.estimated import Choice
+from pymc_frem.network.sbml.mathml import identifier, name_of
+from pymc_frem.network.sbml.symbols import Symbols
+from pymc_frem.network.sbml.units import unit_warnings
+
+
+@dataclass(frozen=True)
+class Imported:
+    lines: list[str]
+    constants: dict[str, float]
+    defaults: dict[str, float]  # of parameters and initial counts
+    outputs: dict[str, Expression]  # species that no reaction changes
+    derived: dict[str, Expression]  # defaults that are assigned from other defaults, each after its own sources
+    settled: dict[str, tuple[Expression, float]]  # constants that are assigned from initial counts, with their values
+    ids: list[str]  # of the reaction on each line
+    warnings: list[str]
+
+
+@contextmanager
+def _within(place: str) -> Iterator[None]:
+    try:
+        yield
+    except ModelError as problem:
+        raise ModelError(f"{place}: {str(problem).rstrip('.')}.") from None
+
+
+def _check_xml(text: str) -> None:
+    """libsbml recurses without limit, so it only gets documents of a sane depth, and with no entities to expand."""
+    parser, depth = expat.ParserCreate("utf-8"), [0]
+
+    def enter(*_: object) -> None:
+        depth[0] += 1
+        if depth[0] > 3 * _limits.EXPRESSION_DEPTH:
+            raise ModelError(f"Line {parser.CurrentLineNumber}: the XML is nested more than {depth[0] - 1} deep.")
+
+    def leave(*_: object) -> None:
+        depth[0] -= 1
+
+    def declared(*_: object) -> None:
+        raise ModelError(f"Line {parser.CurrentLineNumber}: SBML has no DOCTYPE declaration.")
+
+    parser.StartElementHandler, parser.EndElementHandler, parser.StartDoctypeDeclHandler = enter, leave, declared
+    try:
+        parser.Parse(text.encode(), True)
+    except expat.ExpatError as problem:
+        raise ModelError(f"This is not well-formed XML: {problem}.") from None
+
+
+def _document(text: str) -> Any:
+    try:
+        import libsbml
+    except ImportError:
+        raise ModelError("Reading SBML needs python-libsbml: pip install 'pymc-frem[sbml]'.") from None
+    text = text.lstrip()
+    text = text.partition("?>")[2] if text.startswith("<?xml") else text  # it is decoded, whatever it declares
+    _check_xml(text)
+    document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
+    for k in range(document.getNumErrors()):
+        if (error := document.getError(k)).getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
+            raise ModelError(
+                f"Line {error.getLine()}: this is not valid SBML. {' '.join(error.getMessage().split())[:400]}"
+            )
+    if document.getModel() is None or document.getLevel() < 2:
+        raise ModelError("This is not a model in SBML Level 2 or 3.")
+    for plugin in map(document.getPlugin, range(document.getNumPlugins())):
+        if plugin.getPackageName() not in ("l3v2extendedmath", "layout", "render") and document.getPackageRequired(
+            plugin.getURI()
+        ):
+            raise ModelError(f"The model needs the SBML package {plugin.getPackageName()!r}, which is not supported.")
+    return document
+
+
+def _refuse_unsupported(model: Any) -> None:
+    found = [f"the event {event.getId() or k + 1!r}" for k, event in enumerate(model.getListOfEvents())]
+    found += [f"the rate rule for {rule.getVariable()!r}" for rule in model.getListOfRules() if rule.isRate()]
+    found += ["an algebraic rule" for rule in model.getListOfRules() if rule.isAlgebraic()]
+    found += ["a constraint"] * bool(model.getNumConstraints())
+    found += [f"the fast reaction {r.getId()!r}" for r in model.getListOfReactions() if r.isSetFast() and r.getFast()]
+    scaled = [part for part in (model, *model.getListOfSpecies()) if part.isSetConversionFactor()]
+    found += [f"the conversion factor {part.getConversionFactor()!r}" for part in scaled]
+    if found:
+        raise ModelError(
+            f"The model has {', '.join(found[:8])}. A reaction network here has only reactions at constant rates."
+        )
+    if model.getNumReactions() > _limits.REACTIONS:
+        raise ModelError(f"The model has more than the limit of {_limits.REACTIONS} reactions.")
+
+
+def _splits(law: Expression) -> Iterator[tuple[Expression, Expression]]:
+    """Each way of reading a law as one part minus another."""
+    match law:
+        case Call("-", (ahead, back)) | Call("+", (ahead, Call("negate", (back,)))) if not isinstance(back, float):
+            yield ahead, back
+        case Call("*", (left, right)):
+            yield from ((product(ahead, right), product(back, right)) for ahead, back in _splits(left))
+            yield from ((product(left, ahead), product(left, back)) for ahead, back in _splits(right))
+        case Call("/", (left, right)):
+            yield from ((call("/", ahead, right), call("/", back, right)) for ahead, back in _splits(left))
+
+
+def _varies(species: Any) -> bool:
+    return species is not None and not (species.getBoundaryCondition() or species.getConstant())
+
+
+def _side(references: Any, symbols: Symbols, setters: set[str]) -> dict[str, int]:
+    """The count of each species that changes. The names that set a stoichiometry are added to `setters`."""
+    counts: dict[str, int] = {}
+    for reference in references:
+        species, stated = symbols.model.getSpecies(reference.getSpecies()), symbols.stoichiometry(reference)
+        varies = any(_varies(symbols.model.getSpecies(identifier(name))) for name in names(stated))
+        count = nearest_count(found) if isinstance(found := symbols.with_numbers(stated), float) else -1.0
+        if species is None or varies or not (0 <= count <= _limits.COUNT and count.is_integer()):
+            raise ModelError(f"{reference.getSpecies()!r} must be a species with a fixed, whole stoichiometry")
+        if _varies(species):
+            setters.update(source for name in names(stated) for source in (name, *symbols.sources(name)))
+        if _varies(species) and count:
+            if species.getId() in symbols.rules:
+                raise ModelError(f"{species.getId()!r} is changed both by it and by a rule")
+            counts[name_of(species.getId())] = counts.get(name_of(species.getId()), 0) + int(count)
+    return counts
+
+
+def _reactions(
+    symbols: Symbols, local_values: dict[str, float | None], fixed: dict[str, str]
+) -> Iterator[tuple[str, dict[str, int], dict[str, int], Expression]]:
+    model = symbols.model
+    laws = [reaction.getKineticLaw() for reaction in model.getListOfReactions()]
+    taken = [part.getId() for law in laws if law is not None for part in _locals(law)]
+    for reaction, law in zip(model.getListOfReactions(), laws, strict=True):
+        with _within(f"In the reaction {reaction.getId()!r}"):
+            if law is None:
+                raise ModelError("there is no kinetic law")
+            local: dict[str, Expression] = {}
+            for part in _locals(law):
+                key = part.getId()
+                everyone = model.getSpecies(key), model.getParameter(key), model.getCompartment(key)
+                name = name_of(key if taken.count(key) == 1 and not any(everyone) else f"{reaction.getId()}_{key}")
+                while name in local_values or model.getElementBySId(identifier(name)) not in (None, part):
+                    name += "_"
+                local[key], local_values[name] = name, part.getValue() if part.isSetValue() else None
+            setters: set[str] = set()
+            left = _side(reaction.getListOfReactants(), symbols, setters)
+            right = _side(reaction.getListOfProducts(), symbols, setters)
+            fixed |= dict.fromkeys(setters, reaction.getId())
+            parts = [(left, right, symbols.expand(law.getMath(), local))]
+            if reaction.getReversible():
+                ways = [
+                    (a, b)
+                    for a, b in _splits(parts[0][2])
+                    if set(left) <= set(names(a)) and set(right) <= set(names(b))
+                ]
+                if len(ways) != 1:
+                    raise ModelError(
+                        "it is reversible, but its law cannot be split into forward minus backward. Write it as two "
+                        'reactions, or set reversible="false" if it runs one way'
+                    )
+                parts = [(left, right, ways[0][0]), (right, left, ways[0][1])]
+        yield from ((reaction.getId(), *part) for part in parts if left or right)
+
+
+def _locals(law: Any) -> list[Any]:
+    return list(law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters())
+
+
+def _outputs(symbols: Symbols, chosen: Collection[str], changing: Collection[str]) -> dict[str, Expression]:
+    outputs = {}
+    for species in symbols.model.getListOfSpecies():
+        if (name := name_of(key := species.getId())) not in changing:
+            with _within(f"For the species {name!r}"):
+                amount = product(symbols.symbol(key), symbols.volume(species)) if key in symbols.rules else name
+                outputs[name] = symbols.following(amount, chosen, changing)
+    return outputs
+
+
+def _assigned_from(symbols: Symbols, targets: Iterable[str], free: Collection[str]) -> dict[str, Expression]:
+    """Those targets that are assigned from the `free` names, in terms of these alone and each after its sources."""
+    found = {}
+    for name in sorted(targets, key=lambda name: (len(symbols.sources(name)), name)):
+        if (assignment := symbols.assignment(name)) is not None and any(n in free for n in symbols.sources(name)):
+            with _within(f"For {name!r}"):
+                whole = symbols.with_numbers(symbols.following(assignment, free, ()), free)
+            if all(source in free for source in names(whole)):
+                found[name] = whole
+    return found
+
+
+def read_sbml(text: str, estimate: Sequence[str] | None, overrides: Mapping[str, float]) -> Imported:
+    document = _document(text)  # the model lives only as long as this does
+    model, local_values, fixed = document.getModel(), dict[str, float | None](), dict[str, str]()
+    _refuse_unsupported(model)
+    symbols = Symbols(model, overrides)
+    reactions = list(_reactions(symbols, local_values, fixed))
+    changing = {name for _, left, right, _ in reactions for name in (*left, *right)}
+    read = dict.fromkeys(name for *_, law in reactions for name in names(law))
+    for name in (*read, *sorted(changing)):
+        with _within(f"For {name!r}"):
+            symbols.sources(name)  # so that a fault in an assignment is reported with its place
+    parameters = {*local_values, *(name_of(part.getId()) for part in model.getListOfParameters())} - set(overrides)
+    choice = Choice(symbols, [(reaction[0], reaction[3]) for reaction in reactions], parameters, changing, fixed)
+    chosen, warnings = choice.by_default() if estimate is None else (choice.checked(estimate), [])
+    laws = [symbols.following(law, chosen, changing) for *_, law in reactions]
+    used = dict.fromkeys(name for law in laws for name in names(law))
+    outputs, values = _outputs(symbols, chosen, changing), {}
+    needed = dict.fromkeys([*used, *sorted(changing), *(name for output in outputs.values() for name in names(output))])
+    for name in needed:
+        with _within(f"For {name!r}"):
+            value = overrides.get(name, local_values[name]) if name in local_values else symbols.start(name)
+        if value is not None:
+            values[name] = nearest_count(value) if name in changing else value
+        elif name in used and name not in changing and name not in chosen:
+            raise ModelError(f"{name!r} has no value in the file. Give it in `constants`.")
+    sources = {source for name in (*needed, *read) for source in (name, *symbols.sources(name))}
+    if unknown := [name for name in overrides if name in changing or not (name in sources or name in fixed)]:
+        raise ModelError(f"`constants` has {unknown[0]!r}, which is not a constant of this model.")
+    sides = [
+        [" + ".join(f"{n} {name}" for name, n in side.items()) or "0" for side in reaction[1:3]]
+        for reaction in reactions
+    ]
+    free = changing | chosen
+    settled = _assigned_from(symbols, (read.keys() | used.keys()) - free, changing)
+    return Imported(
+        lines=[f"{left} => {right} @ {as_text(law)}" for (left, right), law in zip(sides, laws, strict=True)],
+        constants={name: value for name, value in values.items() if name not in free},
+        defaults={name: value for name, value in values.items() if name in free},
+        outputs={name: output for name, output in outputs.items() if set(names(output)) <= {*values, *free}},
+        derived=_assigned_from(symbols, free, free),
+        settled={
+            name: (expression, value)
+            for name, expression in settled.items()
+            if chosen.isdisjoint(symbols.sources(name)) and (value := symbols.start(name)) is not None
+        },
+        ids=[reaction[0] for reaction in reactions],
+        warnings=unit_warnings(model, changing) + warnings,
+    )

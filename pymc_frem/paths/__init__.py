@@ -1,0 +1,1 @@
+"""Whole paths through the data: bridges, smoothing and one-step prediction."""

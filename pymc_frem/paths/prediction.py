@@ -1,0 +1,70 @@
+"""Draws of each interval's last row, given all that its path showed before."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_frem._errors import ModelError
+from pymc_frem._workers import Seed
+from pymc_frem.data.sequences import sequences_of
+from pymc_frem.data.series import Series
+from pymc_frem.kernels.ssa import NO_JOURNAL, advance
+from pymc_frem.likelihood.monte_carlo import budget_for
+from pymc_frem.likelihood.particles.engine import ParticleFilter
+from pymc_frem.likelihood.particles.passes import MOST_PARTICLES, Cloud, FilterPass
+
+_MOST_EVENTS = 5e7  # on one path
+
+
+class Prediction(NamedTuple):
+    row: int
+    seen: np.ndarray  # (draws, species) NaN where the data have no measurement
+    score: np.ndarray  # (draws, parameters) of the whole path behind each draw, since the last state that is known
+
+
+def _filtered(series: Series, values: np.ndarray, draws: int, seed: Seed) -> Iterator[Cloud]:
+    """The cloud before each step of the sequences."""
+    if (sequences := sequences_of(series)) is None:
+        return
+    likelihood = ParticleFilter(sequences, seed, budget_for(series))
+    likelihood.aim(values)
+    filter_pass, plan = FilterPass(likelihood.aimed, derivatives=True), likelihood.aimed.plan(likelihood.style)
+    sizes = np.clip(16 * likelihood.least[sequences.piece] * likelihood.share, 2 * draws, MOST_PARTICLES).astype(int)
+    keys, report = seed.child("steps").keys(len(sizes)), np.zeros(4)
+    for piece in range(len(sequences)):
+        steps = sequences.steps(piece)
+        cloud = filter_pass.begin(piece, int(sizes[steps[0]]), seed.child("begin", piece))[1]
+        yield cloud
+        for k in steps[:-1]:
+            cloud = filter_pass.step(plan, k, cloud, int(sizes[k]), keys[k], report)[0]
+            if report[0] == -np.inf:
+                raise RuntimeError(f"No particle got through to {sequences.describe(k)}.")
+            yield cloud
+
+
+def predictions(series: Series, values: np.ndarray, draws: int, seed: Seed) -> Iterator[Prediction]:
+    """In the order of the intervals."""
+    kinetics, instruments, known = series.kinetics, series.instruments, series.known
+    rates, clouds = (
+        kinetics.reaction_rates(values[: instruments.rates]),
+        _filtered(series, values, draws, seed.child(0)),
+    )
+    generator, numbers, reactions = seed.child(1).generator(), np.arange(draws), len(rates)
+    for row, key in zip(series.ends.tolist(), seed.keys(len(series.ends)), strict=True):
+        starts, score = np.tile(series.values[row - 1], (draws, 1)), np.zeros((draws, len(values)))
+        if not (known[row] and known[row - 1]):
+            cloud = next(clouds)
+            cell = generator.choice(len(cloud.chance), draws, p=cloud.chance)
+            starts, score = cloud.states[cell], cloud.history[cell, : len(values)]
+        states, record = starts.T.copy(), np.zeros((2 * reactions + 1, draws))
+        leg = rates, series.time[row] - series.time[row - 1], key, numbers, _MOST_EVENTS
+        if (fired := advance(kinetics.forward, kinetics.forward, False, *leg, states, record, 0, NO_JOURNAL)) < 0:
+            kinetics.refuse_state(states[:, -1 - fired])
+        if record[-1].min() == -np.inf:
+            raise ModelError(f"At these rates the network can explode before {series.describe(row)}.")
+        seen = np.where(np.isnan(series.values[row]), np.nan, instruments.draw(values, states.T, generator))
+        score[:, : instruments.rates] += (record[:reactions].T - record[reactions:-1].T * rates) @ kinetics.membership
+        if len(values) > instruments.rates:
+            score += instruments.measure(values, seen, states.T)[1]
+        yield Prediction(row, seen, score)

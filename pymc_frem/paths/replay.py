@@ -1,0 +1,85 @@
+"""Chosen half paths, simulated again from their streams' numbers with every event written down."""
+
+import numpy as np
+
+from pymc_frem._workers import Seed
+from pymc_frem.kernels.bridges import join
+from pymc_frem.kernels.bridges.banks import segment_key
+from pymc_frem.kernels.ssa import NO_JOURNAL, advance
+from pymc_frem.likelihood.bridges.banks import Bank, draw_bank, largest_block, log_weights
+from pymc_frem.likelihood.bridges.proposals import Endpoints, Plan, event_caps, plain_plan
+from pymc_frem.network.kinetics import Kinetics
+
+
+def choose_within(
+    group: np.ndarray, weight: np.ndarray, wanted: np.ndarray, generator: np.random.Generator
+) -> np.ndarray:
+    """For each of the groups `wanted`, one of its rows, by weight."""
+    order = np.flatnonzero(weight > 0)
+    order = order[np.argsort(group[order], kind="stable")]
+    group, weight = group[order], weight[order]
+    reached = np.concatenate([[0.0], np.cumsum(weight / np.bincount(group, weight)[group])])
+    first, stop = np.searchsorted(group, wanted, "left"), np.searchsorted(group, wanted, "right")
+    target = reached[first] + generator.random(len(wanted)) * (reached[stop] - reached[first])
+    return order[np.clip(np.searchsorted(reached, target, "right") - 1, first, stop - 1)]
+
+
+def choose_pairs(bank: Bank, rates: np.ndarray, draws: int, generator: np.random.Generator) -> np.ndarray:
+    """Rows (2, draws) of a one-interval bank: a forward half by its share, then a partner from its cell."""
+    split, cells = bank.bounds[0, 1], bank.bounds[0, 3]
+    share, mass = np.empty(len(bank.cell)), np.empty(cells)
+    join.shares(bank.cell, split, cells, log_weights(bank.record[:, : len(share)], rates), share, mass)
+    ahead = generator.choice(split, draws, p=share[:split] / share[:split].sum())
+    return np.stack([ahead, split + choose_within(bank.cell[split:], share[split:], bank.cell[ahead], generator)])
+
+
+def replay(kinetics: Kinetics, plan: Plan, key: np.uint64, numbers: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The events (rows, 3) of the pairs `numbers` (2, draws) of a one-interval plan: pair, time and reaction.
+
+    `ends` (2, draws or 1, species) are the states from which the halves set out.
+    """
+    (ahead, segments, balanced), length, found = plan.layout[0], plan.length[0], [np.empty((0, 3))]
+    for side, moves in enumerate((kinetics.forward, kinetics.balanced if balanced else kinetics.reverse)):
+        streams, clock = numbers[side].astype(np.int64), length.sum() * side
+        states = np.array(np.broadcast_to(ends[side], (len(streams), ends.shape[-1])).T, order="C")
+        record = np.zeros((2 * len(kinetics.lines) + 1, len(streams)))
+        for k in range(ahead, segments) if side else range(ahead):
+            leg = (
+                kinetics.forward,
+                moves,
+                bool(side),
+                plan.rates[0, k],
+                length[k],
+                np.uint64(segment_key(key, k)),
+                streams,
+            )
+            journal = np.empty((advance(*leg, plan.most[0], states.copy(), record.copy(), 0, NO_JOURNAL), 3))
+            advance(*leg, plan.most[0], states, record, 0, journal)
+            found.append(journal * [1, -1 if side else 1, 1] + [0, clock, 0])
+            clock += -length[k] if side else length[k]
+    return np.concatenate(found)
+
+
+def plain_halves(
+    kinetics: Kinetics, ends: np.ndarray, duration: float, rates: np.ndarray, paths: int, pairs: int, seed: Seed
+) -> list[list[tuple[np.ndarray, np.ndarray]]]:
+    """For each direction, the corners (times, states) of `paths` half paths as they come, then of `pairs` that meet."""
+    endpoints = Endpoints(ends[None], np.array([duration]), rates[None])
+    plan, key, numbers = (
+        plain_plan(endpoints, 0.5, event_caps(kinetics, endpoints)),
+        seed.keys(1),
+        np.tile(np.arange(paths), (2, 1)),
+    )
+    bank = draw_bank(kinetics, plan, np.minimum(largest_block(kinetics, plan), 5000), key)
+    if len(bank.cell):
+        numbers = np.hstack([numbers, bank.number[choose_pairs(bank, rates, pairs, seed.generator())]])
+    events, halves = replay(kinetics, plan, key[0], numbers, ends[:, None]), []
+    for side, sign in enumerate((1, -1)):
+        own = events[sign * (events[:, 1] - duration / 2) < 0]
+        own, found = own[np.argsort(sign * own[:, 1], kind="stable")], []
+        for pair in range(numbers.shape[1]):
+            _, times, reactions = own[own[:, 0] == pair].T
+            states = np.vstack([ends[side], sign * kinetics.jumps[reactions.astype(int)]]).cumsum(axis=0)
+            found.append((np.r_[side * duration, times.repeat(2), duration / 2], states.repeat(2, axis=0)))
+        halves.append(found)
+    return halves

@@ -1,0 +1,230 @@
+"""Whole paths through the observations (the paper's section 2).
+
+Pairs of half paths are drawn from a bank by their weights, and then simulated again from their streams' numbers, this
+time with every event written down.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_frem import _limits
+from pymc_frem._errors import DataError, positive_number, warn, whole_number
+from pymc_frem._workers import RandomSeed, Seed, Workers, stop_if_abandoned
+from pymc_frem.data.problem import pose
+from pymc_frem.data.sequences import Sequences
+from pymc_frem.data.series import Series, bind, kinetics_on
+from pymc_frem.data.transitions import Transitions
+from pymc_frem.likelihood.bridges.banks import draw_bank, largest_block
+from pymc_frem.likelihood.bridges.engine import ForwardReverse
+from pymc_frem.likelihood.bridges.proposals import Plan
+from pymc_frem.likelihood.evaluation import Evaluation
+from pymc_frem.likelihood.loglik import sharpen
+from pymc_frem.likelihood.monte_carlo import MonteCarlo, budget_for
+from pymc_frem.likelihood.particles.engine import ParticleFilter
+from pymc_frem.likelihood.particles.passes import MOST_PARTICLES
+from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.network import ReactionNetwork, named_values
+from pymc_frem.paths.draws import Bridges, Events
+from pymc_frem.paths.replay import choose_pairs, replay
+from pymc_frem.paths.smoothing import trace_back
+
+_SURPLUS = 10  # the banks' effective size for each draw, so that draws seldom share a half
+_LEAST_SURPLUS = 3  # below it, the pilot has flattered the proposal and more banks are drawn
+_MOST_STRETCH = 16.0
+
+
+@dataclass(frozen=True)
+class _Candidates:
+    """Pairs drawn from one bank: their streams' numbers (2, draws)."""
+
+    key: np.uint64
+    logp: float
+    concentration: float
+    numbers: np.ndarray
+
+
+def _pooled(pools: list[_Candidates]) -> tuple[np.ndarray, float]:
+    """The share of each of some banks of one size, and their effective size together."""
+    logp = np.array([pool.logp for pool in pools])
+    weight = np.exp(logp - logp.max())
+    weight /= weight.sum()
+    return weight, 1.0 / (weight**2 @ [pool.concentration for pool in pools])
+
+
+def _bridge(
+    kinetics: Kinetics, plan: Plan, rates: np.ndarray, paths: float, stretch: float, draws: int, seed: Seed
+) -> tuple[np.ndarray, float] | None:
+    """The events of `draws` bridges of a one-interval plan, and the effective size behind them.
+
+    If `paths` prove too few, up to `stretch` times as many are drawn.
+    """
+    blocks = int(np.ceil(paths / largest_block(kinetics, plan)[0]))
+    generator = seed.child("choice").generator()
+    pools: list[_Candidates] = []
+    for block, key in enumerate(seed.keys(int(blocks * stretch))):
+        stop_if_abandoned()
+        if block >= blocks and pools and _pooled(pools)[1] >= _LEAST_SURPLUS * draws:
+            break
+        bank = draw_bank(kinetics, plan, np.array([np.ceil(paths / blocks)]), np.array([key]), keep=False)
+        contributions = bank.weigh(rates, curvature=False)
+        if contributions.found[0]:
+            rows = choose_pairs(bank, rates, draws, generator)
+            pools.append(_Candidates(key, contributions.logp[0], contributions.concentration[0], bank.number[rows]))
+    if not pools:
+        return None
+    weight, size = _pooled(pools)
+    source, found = generator.choice(len(pools), draws, p=weight), []
+    for k, pool in enumerate(pools):
+        if (chosen := np.flatnonzero(source == k)).size:
+            events = replay(kinetics, plan, pool.key, pool.numbers[:, chosen], plan.ends[0][:, None])
+            events[:, 0] = chosen[events[:, 0].astype(int)]
+            found.append(events)
+    return np.concatenate(found), size
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    """The draws of one interval."""
+
+    events: np.ndarray
+    size: float
+    start: np.ndarray | None = None  # (draws, species), if a stretch begins here
+
+
+def _checked(likelihood: MonteCarlo, values: np.ndarray, draws: int) -> Evaluation:
+    here = sharpen(likelihood, values, np.inf)
+    if likelihood.ruled_out:
+        raise DataError("With a rate of 0 the network cannot give these data; `loglik` shows at which interval.")
+    if (fault := likelihood.trouble(here)) is not None:
+        if not here.contributions.found.all():
+            raise RuntimeError(fault)
+        warn(fault)
+    if draws * (here.count @ here.contributions.expected).sum() > _limits.BRIDGE_EVENTS:
+        raise ValueError(f"So many `draws` would hold more than the limit of {_limits.BRIDGE_EVENTS:,} events.")
+    return here
+
+
+def _through_transitions(
+    transitions: Transitions, values: np.ndarray, draws: int, budget: float, seed: Seed, workers: Workers
+) -> list[_Drawn]:
+    likelihood, kinetics = ForwardReverse(transitions, seed.child("pilot"), budget, workers), transitions.kinetics
+    here = _checked(likelihood, values, draws)
+    wanted = max(_SURPLUS * draws, 1000) * here.contributions.paths / here.contributions.effective_size
+    afforded = budget / (here.count * wanted @ likelihood.cost)
+    paths, stretch = (
+        np.maximum(here.contributions.paths, wanted * min(1.0, afforded)),
+        np.clip(afforded, 1, _MOST_STRETCH),
+    )
+    tasks = [
+        (
+            kinetics,
+            likelihood.plan.take(np.array([u])),
+            kinetics.reaction_rates(values),
+            paths[u],
+            stretch,
+            draws,
+            seed.child(i),
+        )
+        for i, u in enumerate(transitions.of_interval)
+    ]
+    drawn = []
+    for u, answer in zip(transitions.of_interval, workers.map(_bridge, tasks, local=True), strict=True):
+        if answer is None:
+            raise RuntimeError(f"No bridge was found {transitions.describe(u)}.")
+        drawn.append(_Drawn(*answer))
+    return drawn
+
+
+def _through_sequences(
+    sequences: Sequences, values: np.ndarray, draws: int, budget: float, seed: Seed, workers: Workers
+) -> list[_Drawn]:
+    likelihood = ParticleFilter(sequences, seed.child("filter"), budget, workers)
+    steps = likelihood.intervals(_checked(likelihood, values, draws))
+    plan = likelihood.aimed.plan(likelihood.style)
+    wanted = 2 * max(_SURPLUS * draws, 1000) * steps.paths / steps.effective_size
+    sizes = np.clip(wanted * min(1.0, budget / (2 * wanted @ (plan.events + plan.overhead))), 100, MOST_PARTICLES)
+    tasks = [
+        (likelihood.aimed, plan, piece, sizes[sequences.steps(piece)].astype(int), draws, seed.child("stretch", piece))
+        for piece in range(len(sequences))
+    ]
+    drawn = []
+    for piece, answer in enumerate(workers.map(trace_back, tasks, local=True)):
+        if answer is None:
+            raise RuntimeError(
+                f"No particle got through the stretch to {sequences.describe(sequences.steps(piece)[-1])}."
+            )
+        drawn += [_Drawn(events, answer[2], None if k else answer[1]) for k, events in enumerate(answer[0])]
+    return drawn
+
+
+def sample_bridges(
+    network: ReactionNetwork,
+    data: Any,
+    rates: Mapping[str, float] | None = None,
+    *,
+    draws: int = 1000,
+    max_events: float | None = None,
+    cores: int | None = None,
+    random_seed: RandomSeed = None,
+) -> Bridges:
+    """Draws of the whole path, every reaction and hidden species included, given all of `data`.
+
+    The result has `path(draw)`, `on_grid(times)`, `bands(times)` and `expectation(function)`. The other options are as
+    in `fit_frem`.
+    """
+    draws, seed, series = whole_number("draws", draws), Seed.from_user(random_seed), bind(network, data)
+    given = named_values({} if rates is None else rates, series.instruments.names, "rates")
+    budget = None if max_events is None else positive_number("max_events", max_events)
+    return bridges_through(network, series, series.instruments.inward(given, "rates"), draws, seed, budget, cores)
+
+
+def bridges_through(
+    network: ReactionNetwork,
+    series: Series,
+    values: np.ndarray,
+    draws: int,
+    seed: Seed,
+    budget: float | None = None,
+    cores: int | None = None,
+) -> Bridges:
+    problem, instruments, options = pose(series), series.instruments, (draws, budget or budget_for(series), seed)
+    direct, filtered = [], []
+    with Workers(cores) as workers:
+        if problem.transitions is not None:
+            direct = _through_transitions(problem.transitions, values[: instruments.rates], *options, workers)
+        if problem.sequences is not None:
+            filtered = _through_sequences(problem.sequences, values, *options, workers)
+    sources = {True: iter(direct), False: iter(filtered)}
+    return _assemble(network, series, [next(sources[is_direct]) for is_direct in problem.direct.tolist()], draws)
+
+
+def _assemble(network: ReactionNetwork, series: Series, intervals: list[_Drawn], draws: int) -> Bridges:
+    first = np.flatnonzero(np.diff(series.path, prepend=-1))
+    starts = np.repeat(np.nan_to_num(series.values[first, None]), draws, axis=1)
+    parts, sizes = [], np.full(len(first), np.inf)
+    for row, drawn in zip(series.ends, intervals, strict=True):
+        (draw, time, reaction), path, (start, end) = drawn.events.T, series.path[row], series.time[row - 1 : row + 1]
+        # Rounding must not carry an event across an observation.
+        times = np.clip(start + time, np.nextafter(start, end), end)
+        events = Events(path * draws + draw.astype(np.int64), times, reaction.astype(np.int32))
+        parts.append(events.take(np.argsort(time, kind="stable")))
+        sizes[path] = min(sizes[path], drawn.size)
+        if drawn.start is not None and row - 1 == first[path]:
+            starts[path] = drawn.start
+    if sizes.min() < draws:
+        warn(
+            f"The draws rest on only about {sizes.min():.0f} different bridges of some interval. Check the rates, or "
+            "raise `max_events`."
+        )
+    # A product that the likelihood left out follows from the events, if its start is given.
+    columns = dict(zip(series.kinetics.species, np.moveaxis(starts, -1, 0), strict=True))
+    for name, law in series.source._initial.items():
+        if name not in columns and len(law.counts) == 1:
+            columns[name] = np.full(starts.shape[:2], law.counts[0])
+    species = [name for name in network.species if name in columns]
+    spans = np.column_stack([series.time[first], series.time[np.append(first[1:], 0) - 1]])
+    starts = np.stack([columns[name] for name in species], axis=-1)
+    return Bridges(kinetics_on(network, species), series.labels, spans, starts, Events.stack(parts), sizes)

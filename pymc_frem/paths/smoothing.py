@@ -1,0 +1,39 @@
+"""Whole paths through a sequence with hidden or noisy counts: filter forward, then trace back from cell to cell."""
+
+import numpy as np
+
+from pymc_frem._workers import Seed, stop_if_abandoned
+from pymc_frem.likelihood.bridges.proposals import Plan
+from pymc_frem.likelihood.particles.passes import Cloud, FilterPass, Proposals
+from pymc_frem.paths.replay import choose_within, replay
+
+
+def trace_back(
+    aim: Proposals, plan: Plan, piece: int, sizes: np.ndarray, draws: int, seed: Seed
+) -> tuple[list[np.ndarray], np.ndarray, float] | None:
+    """Each step's events (see `replay`), the draws' first states, and the effective size behind the draws."""
+    filter_pass, generator = FilterPass(aim, derivatives=False), seed.child("choice").generator()
+    steps, report = filter_pass.sequences.steps(piece), np.zeros(4)
+    jobs, concentration = list(zip(steps, sizes.tolist(), seed.keys(len(steps)), strict=True)), 0.0
+    clouds = [filter_pass.begin(piece, jobs[0][1], seed)[1]]
+    for k, size, key in jobs:
+        stop_if_abandoned()
+        clouds.append(Cloud(*(array.copy() for array in filter_pass.step(plan, k, clouds[-1], size, key, report)[0])))
+        if report[0] == -np.inf:
+            return None
+        concentration = max(concentration, report[1])
+    cell, events = generator.choice(len(clouds[-1].chance), draws, p=clouds[-1].chance), []
+    for (k, size, key), before, after in reversed(list(zip(jobs, clouds, clouds[1:], strict=False))):
+        stop_if_abandoned()
+        origin, middle, weight = filter_pass.step(plan, k, before, size, key, report)[1]  # again, to spare the memory
+        behind, met = np.zeros(draws, int), cell
+        if not plan.shooting[k]:
+            ahead_of = np.bincount(np.maximum(middle[0], 0), weight[0])[middle[1]]
+            behind = choose_within(origin[1], weight[1] * ahead_of, cell, generator)
+            met = middle[1, behind]
+        ahead = choose_within(middle[0], weight[0], met, generator)
+        ends, cell = after.states[cell], origin[0, ahead]
+        leg, numbers = plan.take(np.array([k])), np.stack([ahead, behind])
+        events.append(replay(aim.linear_noise.kinetics, leg, key, numbers, np.stack([before.states[cell], ends])))
+    # The errors of neighbouring steps add up for as long as the filter remembers.
+    return events[::-1], clouds[0].states[cell], 1.0 / (concentration * min(len(steps), 4))
