@@ -3,6 +3,7 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from pymc_frem import _pickles  # noqa: F401  (it registers the modules that old pickles name)
 from pymc_frem._errors import ConvergenceWarning, DataError, ModelError
 from pymc_frem._version import __version__
 from pymc_frem.assess.bootstrap import bootstrap

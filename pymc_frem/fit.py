@@ -201,7 +201,7 @@ def _inputs(network: ReactionNetwork | None, data: Any, model: Any) -> tuple[Rea
     if network is None or data is None or model is not None:
         raise ModelError("Pass a network and its data, or neither of them and a PyMC model with an SRN.")
     series = bind(network, data)
-    return network, series, series.instruments.names
+    return network, series, series.parameters.names
 
 
 def _identity(
@@ -251,7 +251,7 @@ def _fit(
         raise ModelError("The network has no parameter to estimate. Give a rate a name, as in `X -> 0 @ k`.")
     given = read_initvals(initvals, names, settings["chains"])
     settings["initvals"] = [{name: x for name, x in zip(names, row.tolist(), strict=True) if x > 0} for row in given]
-    given, problem = series.instruments.inward(given, "initvals"), pose(series)
+    given, problem = series.parameters.inward(given, "initvals"), pose(series)
     if problem.sequences is not None and (
         settings["method"] == "em" or settings["phase_one"] not in ("moments", "none")
     ):
@@ -282,7 +282,7 @@ def _fit(
                 budget = settings.get("max_events") or budget_for(series)
                 work = float(np.clip(likelihood.remaining, budget / 10, budget / 3))
                 try_rivals(run, likelihood, approximation.rivals(run.optimum.values), settings["tolerance"], work)
-            report = conclude(run, likelihood, names, settings["tolerance"], series.instruments)
+            report = conclude(run, likelihood, names, settings["tolerance"], series.parameters)
             run.show_iteration()
         except KeyboardInterrupt:
             report = Report.bare(run.starts[0] if run.leader is None else run.leader)

@@ -36,7 +36,7 @@ def models(options: argparse.Namespace) -> Iterator[tuple[str, pf.ReactionNetwor
 def translated(rebop: Any, network: pf.ReactionNetwork, rates: dict) -> Any:
     """All these networks are of mass action, in the convention that the two share."""
     kinetics, model = network._kinetics, rebop.Gillespie()
-    for j, rate in enumerate(kinetics.reaction_rates(np.array([rates[name] for name in network.parameters]))):
+    for j, rate in enumerate(network._parameters.rates(np.array([rates[name] for name in network.parameters]))):
         sides = (np.repeat(network.species, side[j]).tolist() for side in (kinetics.reactants, kinetics.products))
         model.add_reaction(float(rate), *sides)
     return model

@@ -34,7 +34,7 @@ def _refit(
     if not here.contributions.found.all():
         return start * np.nan, False
     idle = shape.undetermined | (here.complete < 1e-9)  # the second had no chance to fire
-    estimate = np.where(idle, np.nan, series.instruments.outward(optimum.values * ~shape.at_zero))
+    estimate = np.where(idle, np.nan, series.parameters.outward(optimum.values * ~shape.at_zero))
     return estimate, optimum.arrived and shape.peaked and not idle.any() and likelihood.trouble(here) is None
 
 

@@ -21,16 +21,15 @@ class _Part(NamedTuple):
 
 
 def _parts(series: Series, species: list[str], probes: np.ndarray) -> list[_Part]:
-    kinetics, instruments = series.kinetics, series.instruments
-    order, fixed = (
-        [kinetics.species.index(name) for name in species],
-        instruments.arguments(np.ones(len(instruments.odds))),
-    )
+    kinetics, measurement, ones = series.kinetics, series.measurement, np.ones(len(series.parameters))
+    order, fixed = [kinetics.species.index(name) for name in species], measurement.arguments(ones)
+    jacobians = series.parameters.coefficients(ones).jacobian[0], measurement.jacobian
+    rate_slots, noise_slots = ((own @ np.arange(1, len(ones) + 1)).astype(int) - 1 for own in jacobians)
     factors = np.nan_to_num(kinetics.factors(probes[:, np.argsort(order)]), posinf=0.0, neginf=0.0)
-    parts = [_Part(tuple(jump[order]), kinetics.slots[j], factors[:, j]) for j, jump in enumerate(kinetics.jumps)]
+    parts = [_Part(tuple(jump[order]), rate_slots[j], factors[:, j]) for j, jump in enumerate(kinetics.jumps)]
     for name, s in zip(species, order, strict=True):
-        slot = instruments.slots[s]
-        parts.append(_Part((name, instruments.kinds[s]), slot, np.full(1, fixed[s] if slot < 0 else 1.0)))
+        slot = noise_slots[s]
+        parts.append(_Part((name, measurement.kinds[s]), slot, np.full(1, fixed[s] if slot < 0 else 1.0)))
     return [part for part in parts if part.factor.any()]
 
 
@@ -50,7 +49,7 @@ def zeros_needed(small: Series, large: Series) -> int | None:
 
     Its other parameters may be fixed, or tied together. Propensities are compared at many states, not as text.
     """
-    if len(small.instruments.names) >= len(large.instruments.names) or not _same_data(small, large):
+    if len(small.parameters.names) >= len(large.parameters.names) or not _same_data(small, large):
         return None
     species, generator = list(small.kinetics.species), np.random.default_rng(0)
     seen = np.abs(np.nan_to_num(small.values)).round()[generator.integers(len(small.values), size=_PROBES)]

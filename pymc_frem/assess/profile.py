@@ -29,7 +29,8 @@ def _top(stored: Stored, recipe: Recipe, problem: Problem, seed: Seed, tolerance
     if stored.method != "em":
         return top
     optimum = ascend(recipe.make(problem, seed, workers), top.values, tolerance)  # EM stops short of the maximum
-    return replace(top, values=optimum.values, loglik=optimum.loglik, mcse=optimum.geometry.evaluation.mcse)
+    here = optimum.geometry.evaluation
+    return replace(top, values=optimum.values, loglik=optimum.loglik + here.bias, mcse=here.mcse)
 
 
 def profile(
@@ -69,19 +70,19 @@ def profile(
     from pymc_frem.assess.frame import Frame
 
     stored, prob, tolerance = read_result(result), probability("prob", prob), positive_number("tolerance", tolerance)
-    recipe, seed, parameters = Recipe.of(stored, max_events), Seed.from_user(random_seed), stored.positions(var_names)
+    recipe, seed, chosen = Recipe.of(stored, max_events), Seed.from_user(random_seed), stored.positions(var_names)
     problem, at_zero, usual = pose(stored.series), stored.values == 0, NormalDist().inv_cdf((1 + prob) / 2) ** 2 / 2
     # For a reaction that is seen never to fire, the second is the exact bound.
     targets = np.where(at_zero, max(usual, -np.log1p(-prob)), usual)
-    sides = [(p, sign) for p in parameters for sign in (-1, 1) if sign > 0 or not at_zero[p]]
+    sides = [(p, sign) for p in chosen for sign in (-1, 1) if sign > 0 or not at_zero[p]]
     with Workers(cores, executor) as workers:
         top = _top(stored, recipe, problem, seed.child("top"), tolerance, workers)
         tasks = [(recipe, problem, seed.child(p, sign + 1), top, p, sign, targets[p], tolerance) for p, sign in sides]
         found = counted("profile", progressbar, workers.each(_side, tasks), len(tasks), "sides")
     walks = dict(zip(sides, found, strict=True))
 
-    instruments, rows, curves, faults = problem.series.instruments, {}, {}, []
-    for p in parameters:
+    parameters, rows, curves, faults = problem.series.parameters, {}, {}, []
+    for p in chosen:
         name, ends, errors = stored.names[p], [0.0, 0.0], [np.nan, np.nan]
         points: dict[float, float] = {}
         for k, sign in enumerate((-1, 1)):
@@ -89,9 +90,9 @@ def profile(
                 continue
             places, fall, error = side.curve()
             values = top.values * np.exp(sign * np.append(places, side.end))[:, None]
-            shown = instruments.outward(values)[:, p]
+            shown = parameters.outward(values)[:, p]
             ends[k], points = shown[-1], points | dict(zip(shown[:-1].tolist(), fall.tolist(), strict=True))
-            errors[k] = side.end_mcse * instruments.slope(values[-1])[p] if np.isfinite(side.end) else np.nan
+            errors[k] = side.end_mcse * parameters.slope(values[-1])[p] if np.isfinite(side.end) else np.nan
             if (higher := fall + 4 * error + 0.05).min() < 0:
                 faults.append(
                     f"The likelihood is higher by {-fall[higher.argmin()]:.2g} at {name} = "
@@ -102,7 +103,7 @@ def profile(
                     f"The profile of {name} could be followed only to {shown[-2]:.4g}, where it has fallen by "
                     f"{fall[-1]:.2g} of {targets[p]:.3g}. Raise `max_events` or `tolerance`."
                 )
-        rows[name] = [instruments.outward(top.values * ~at_zero)[p], *ends, *errors]
+        rows[name] = [parameters.outward(top.values * ~at_zero)[p], *ends, *errors]
         curves[name] = {
             "value": sorted(points),
             "fall": [points[x] for x in sorted(points)],

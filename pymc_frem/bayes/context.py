@@ -9,6 +9,7 @@ import pymc as pm
 from pymc_frem._errors import ModelError
 from pymc_frem.bayes.distribution import log
 from pymc_frem.bayes.graphs import current_value, parents, scalar_rates_of, srns_of
+from pymc_frem.data.measurement import Measurement
 from pymc_frem.data.series import Series, kinetics_on
 from pymc_frem.network.network import ReactionNetwork
 
@@ -29,7 +30,7 @@ def problem_of(model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]]:
         raise ModelError(f"A rate differs between paths, and this fit has one for all. {_WAY_OUT}")
     meanings: dict[Any, str | float] = {}
     names: dict[Any, str] = {}
-    for parameter, rate in zip(design.series.instruments.names, scalar_rates_of(srn), strict=True):
+    for parameter, rate in zip(design.series.parameters.names, scalar_rates_of(srn), strict=True):
         if rate in model.free_RVs and rate.dtype.startswith("float"):
             meanings[parameter] = names.setdefault(rate, parameter)
         elif (value := current_value(rate)) is not None:
@@ -55,9 +56,9 @@ def problem_of(model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]]:
         name: type(model)(meanings.get(model._argument, model._argument)) for name, model in source._noise.items()
     }
     species = design.series.kinetics.species
-    noise = tuple(source._noise.get(name) for name in species)
-    series = replace(design.series, kinetics=kinetics_on(network, species), noise=noise, source=source)
-    return network, series, tuple(labels[parameter] for parameter in series.instruments.names)
+    measurement = Measurement([source._noise.get(name) for name in species], network._parameters)
+    series = replace(design.series, kinetics=kinetics_on(network, species), measurement=measurement, source=source)
+    return network, series, tuple(labels[parameter] for parameter in series.parameters.names)
 
 
 def _inputs(term: Any, model: Any) -> list[Any]:

@@ -114,7 +114,7 @@ class Design:
 
     def inward(self, rates: np.ndarray) -> np.ndarray | None:
         """The rates as the package holds them, or None if they are not valid."""
-        return rates if ((rates >= 0) & (rates < 1e100)).all() else None
+        return rates if self.series.parameters.allows(rates) else None
 
     def unbiased(self, error: float, paths: int | None) -> Callable[[np.ndarray, Seed], float]:
         """From valid rates to the log of an unbiased estimate with about this `error`."""

@@ -71,7 +71,7 @@ class SRN(Discrete):
     ) -> Any:
         one_of("likelihood", likelihood, ("auto", "exact", "frem"))
         model, series = pm.modelcontext(None), bind(network, observed)
-        if not (names := series.instruments.names):
+        if not (names := series.parameters.names):
             raise ModelError("The network has no parameter. Give a rate a name, as in `X -> 0 @ k`.")
         check_names(rates, names, "rates")
         columns = [_column(key, rates[key], series.labels, model) for key in names]

@@ -36,7 +36,7 @@ class HiddenDesign:
         sequences = sequences_of(series, split=False)
         assert sequences is not None
         self.network, self.series, self.options, self._sequences = network, series, options, sequences
-        self.instruments, self._paths = series.instruments, series.path[sequences.rows[sequences.first[:-1]]]
+        self.parameters, self._paths = series.parameters, series.path[sequences.rows[sequences.first[:-1]]]
         self._columns = np.flatnonzero(series.measured.any(axis=0))
         self.species = [series.kinetics.species[s] for s in self._columns]
         self.observed = np.where(series.measured, series.values, MISSING)[np.ix_(series.ends, self._columns)]
@@ -57,9 +57,9 @@ class HiddenDesign:
 
     @cached_property
     def _start(self) -> np.ndarray:
-        known = self.instruments.inward(self.options.known, "rates")
+        known = self.parameters.inward(self.options.known, "rates")
         if self.options.cloud is not None:
-            return self.instruments.inward(np.median(self.options.cloud, axis=0), "around")
+            return self.parameters.inward(np.median(self.options.cloud, axis=0), "around")
         guess = ApproximateFit(self.series).scale(self.options.seed.child("scale"))
         return np.where(np.isnan(known), guess, known)
 
@@ -78,9 +78,7 @@ class HiddenDesign:
 
     def inward(self, rates: np.ndarray) -> np.ndarray | None:
         """The parameters as the package holds them, or None if they are not valid."""
-        noise, odds = rates[:, self.instruments.rates :], rates[:, self.instruments.odds]
-        valid = ((rates >= 0) & (rates < 1e100)).all() and (noise > 0).all() and (odds <= 1).all()
-        return self.instruments.inward(rates, "rates") if valid else None
+        return self.parameters.inward(rates, "rates") if self.parameters.allows(rates) else None
 
     def unbiased(self, error: float, paths: int | None) -> Callable[[np.ndarray, Seed], float]:
         if self.options.per_path:
@@ -102,7 +100,7 @@ class HiddenDesign:
             logp = self._rough.pieces(values[0], self.options.seed.child("logp"))
             return np.where(logp > -np.inf, logp, -1e30), flat * np.nan, np.array(np.nan)
         own = values[self.row_of_term]
-        (logp, slope, load), scale = self._ladder(own), self.instruments.slope(own)
+        (logp, slope, load), scale = self._ladder(own), self.parameters.slope(own)
         return logp, np.divide(slope, scale, out=flat, where=scale > 1e-290), np.array(FULL_LOAD * load)
 
     def simulate(self, rates: np.ndarray, entropy: int) -> np.ndarray:

@@ -29,7 +29,7 @@ class SRNLogp(Op):
         self.design = design
 
     def make_node(self, rates: Any, value: Any) -> Apply:
-        n, parameters = len(self.design.row_of_term), len(self.design.series.instruments.names)
+        n, parameters = len(self.design.row_of_term), len(self.design.series.parameters.names)
         inputs = [pt.cast(pt.as_tensor(rates), "float64"), pt.cast(pt.as_tensor(value), self.design.dtype)]
         if [variable.ndim for variable in inputs] != [2, 2]:
             raise ValueError("An SRN's log-probability takes one array of counts (intervals, species) at a time.")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pymc_frem._errors import DataError
+from pymc_frem.data.distributions import Distribution, read_distribution
 from pymc_frem.data.noise import BinomialNoise, Noise, NormalNoise, PoissonNoise
-from pymc_frem.data.starts import Distribution, read_distribution
 from pymc_frem.tables.cells import read_labels
 from pymc_frem.tables.clock import Clock, read_clock, time_on
 from pymc_frem.tables.headers import TIME_NAMES, find_column, widened

@@ -7,7 +7,8 @@ import numpy as np
 
 from pymc_frem._errors import DataError
 from pymc_frem.data.series import Series
-from pymc_frem.data.starts import Distribution, beyond_the_tails
+from pymc_frem.data.starts import Start
+from pymc_frem.network.parameters import Coefficients
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,28 +49,13 @@ class Sequences:
     def describe(self, step: int) -> str:
         return self.series.describe(self.rows[step])
 
-    def start_distributions(self, piece: int) -> list[Distribution]:
-        """Each species' law at the start of a piece, tails and all, before anything is measured."""
-        series, row = self.series, self.heads[piece]
-        pairs = enumerate(zip(series.values[row], series.exact[row], strict=True))
-        return [Distribution.certain(count) if sure else series.initial[s].whole for s, (count, sure) in pairs]
+    @cached_property
+    def starts(self) -> list[Start]:
+        return [self.series.start(row) for row in self.heads]
 
-    def start_given_opening(self, piece: int, values: np.ndarray) -> tuple[float, list[Distribution]]:
-        """The log-probability of the noisy measurements at a piece's start, and each species' law given them."""
-        total, distributions, opening = 0.0, self.start_distributions(piece), self.opening[piece]
-        for s in np.flatnonzero(~np.isnan(opening)).tolist():
-            own, states = (
-                np.where(np.arange(len(distributions)) == s, opening, np.nan),
-                np.outer(distributions[s].counts, 1 + 0 * opening),
-            )
-            logp, distributions[s] = distributions[s].weighted(self.series.instruments.measure(values, own, states)[0])
-            if (
-                logp > -np.inf
-                and distributions[s].chances[np.isin(distributions[s].counts, distributions[s].cut_at)].sum() > 1e-8
-            ):
-                raise beyond_the_tails(self.series.kinetics.species[s], self.series.describe(self.heads[piece]))
-            total += logp
-        return total, distributions
+    def coefficients(self, values: np.ndarray) -> Coefficients:
+        """The coefficients of each step."""
+        return self.series.parameters.coefficients(values, len(self.rows))
 
     def sample(self, most: int) -> "Sequences":
         """An even sample of the pieces with about `most` steps in all. A longer piece gives its beginning."""

@@ -2,18 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pymc_frem._errors import DataError, ModelError, warn
-from pymc_frem.data.noise import Instruments, Noise, NormalNoise
+from pymc_frem.data.distributions import Distribution
+from pymc_frem.data.measurement import Measurement
+from pymc_frem.data.noise import NormalNoise
 from pymc_frem.data.observations import DESIGN_ATTRIBUTE, Observations, design_text
 from pymc_frem.data.simultaneous import merge_simultaneous
-from pymc_frem.data.starts import Distribution
+from pymc_frem.data.starts import Start
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.network import ReactionNetwork
+from pymc_frem.network.parameters import Parameters
 from pymc_frem.tables.cells import is_empty, read_counts, read_measurements
 from pymc_frem.tables.headers import match_species
 from pymc_frem.tables.table import UNIT_ATTRIBUTE, listed
@@ -36,7 +38,7 @@ class Series:
     values: np.ndarray  # (rows, species); NaN where nothing was measured
     exact: np.ndarray  # (rows, species) where the value is the true count
     initial: Mapping[int, Distribution]  # by species, for first rows that are not exact
-    noise: tuple[Noise | None, ...]
+    measurement: Measurement
     source: Observations
     measured: np.ndarray  # (rows, species) where the value is from the table
 
@@ -45,9 +47,9 @@ class Series:
         """False for a table with no path column, whose one label is 0."""
         return self.source._labelled
 
-    @cached_property
-    def instruments(self) -> Instruments:
-        return Instruments(self.kinetics.parameters, self.noise)
+    @property
+    def parameters(self) -> Parameters:
+        return self.measurement.parameters
 
     @property
     def known(self) -> np.ndarray:
@@ -62,6 +64,14 @@ class Series:
     def paths(self) -> list[np.ndarray]:
         """The rows of each path."""
         return np.split(np.arange(len(self.path)), np.flatnonzero(np.diff(self.path)) + 1)
+
+    def start(self, row: int) -> Start:
+        """What is known of the state at a row that is fully known, or is the first of its path."""
+        counts, exact = self.values[row], self.exact[row]
+        priors = [Distribution.certain(x) if exact[s] else self.initial[s] for s, x in enumerate(counts)]
+        return Start(
+            priors, np.where(exact, np.nan, counts), self.measurement, self.kinetics.species, self.describe(row)
+        )
 
     def only(self, path: int) -> "Series":
         rows = self.path == path
@@ -83,7 +93,7 @@ class Series:
         rows, variables = self.measured.any(axis=1) | ((self.time != self.source._t0) & ~repeated), {}
         for s, name in enumerate(self.kinetics.species):
             column = np.where(self.measured[rows, s], self.values[rows, s], np.nan)
-            whole = self.measured[rows, s].all() and not isinstance(self.noise[s], NormalNoise)
+            whole = self.measured[rows, s].all() and not isinstance(self.measurement.noise[s], NormalNoise)
             if name in self.source._columns:
                 variables[name] = ("row", column.astype(np.int64) if whole else column)
         unit = {} if self.source._clock.unit is None else {UNIT_ATTRIBUTE: self.source._clock.unit}
@@ -105,7 +115,10 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
             read = read_measurements if isinstance(noise[s], NormalNoise) else read_counts
             values[:, s] = read(table, seen._columns[name])[seen._rows]
     keep = merge_simultaneous(seen, kinetics.species, values, np.array([model is not None for model in noise]))
-    series = _with_starts(seen, kinetics, noise, seen._path[keep], seen._time[keep], values[keep], seen._rows[keep])
+    measurement = Measurement(noise, network._parameters)
+    series = _with_starts(
+        seen, kinetics, measurement, seen._path[keep], seen._time[keep], values[keep], seen._rows[keep]
+    )
     if not series.ends.size:
         raise DataError(f"There is no interval in {table.source}: at least one path needs counts at two times.")
     if alone := series.labels[np.bincount(series.path) == 1].tolist():  # perhaps a mistyped label, or a row of totals
@@ -127,14 +140,14 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
 def _with_starts(
     seen: Observations,
     kinetics: Kinetics,
-    noise: tuple[Noise | None, ...],
+    measurement: Measurement,
     path: np.ndarray,
     time: np.ndarray,
     values: np.ndarray,
     rows: np.ndarray,
 ) -> Series:
     """Give every path a first row whose every count is exact or has a law."""
-    heads = np.flatnonzero(np.diff(path, prepend=-1))
+    heads, noise = np.flatnonzero(np.diff(path, prepend=-1)), measurement.noise
     if seen._t0 is not None:
         if (early := heads[time[heads] < seen._t0]).size:
             where = f"{seen._table.source}, {seen._table.place(rows[early[0]])}"
@@ -179,7 +192,7 @@ def _with_starts(
         if distribution is not None and len(distribution.whole.counts) == 1:
             blank = heads[~measured[heads, s]]
             values[blank, s], exact[blank, s] = distribution.counts[0], True
-    return Series(kinetics, seen._labels.copy(), path, time, values, exact, initial, noise, seen, measured)
+    return Series(kinetics, seen._labels.copy(), path, time, values, exact, initial, measurement, seen, measured)
 
 
 def _kinetics_in_use(network: ReactionNetwork, seen: Observations) -> Kinetics:
@@ -213,4 +226,4 @@ def _kinetics_in_use(network: ReactionNetwork, seen: Observations) -> Kinetics:
 
 
 def kinetics_on(network: ReactionNetwork, species: Sequence[str]) -> Kinetics:
-    return Kinetics(network._reactions, species, network.parameters, network.constants)
+    return Kinetics(network._reactions, species, network.constants)

@@ -1,121 +1,102 @@
-"""What is known of the counts at the start of a path."""
+"""The state in which a path starts. Both filters, and all that draws new data, ask here.
+
+The species' first counts are independent, and so are their noisy measurements at that time. So the start stays a
+distribution for each species even once those measurements are taken into account.
+"""
 
 import itertools
-import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import DataError
+from pymc_frem.data.distributions import Distribution
+from pymc_frem.data.measurement import Measurement
 
-NEGLIGIBLE = 1e-14  # the probability in each tail of a law that is left out of its bulk
-_LEAST_LOG_CHANCE = -690.0  # of a count in a tail, so that its chance is still a double
-_LEAST_TAIL = 1000  # counts that a tail may hold however narrow the bulk is; otherwise four times the bulk
-
-
-@dataclass(frozen=True, eq=False)
-class Distribution:
-    """A distribution on counts. Draws need only its bulk, but a measurement can put all the weight on its tails."""
-
-    counts: np.ndarray
-    chances: np.ndarray
-    tails: np.ndarray | None = None  # (2, n) the counts beyond the bulk, and their chances
-    cut_at: tuple[float, ...] = ()  # the last counts listed, on the sides where the distribution goes on
-
-    @classmethod
-    def certain(cls, count: float) -> "Distribution":
-        return cls(np.array([float(count)]), np.ones(1))
-
-    @property
-    def mean(self) -> float:
-        return float(self.chances @ self.counts)
-
-    @property
-    def variance(self) -> float:
-        return float(self.chances @ (self.counts - self.mean) ** 2)
-
-    @property
-    def whole(self) -> "Distribution":
-        """The same law, with its tails among its `counts`."""
-        if self.tails is None:
-            return self
-        both = np.hstack([[self.counts, self.chances], self.tails])
-        counts, chances = both[:, np.argsort(both[0])]
-        return Distribution(counts, chances, cut_at=self.cut_at)
-
-    def weighted(self, log_weight: np.ndarray) -> tuple[float, "Distribution"]:
-        """The log of the mean of a weight given for each count, and the law in proportion to chance times weight."""
-        with np.errstate(divide="ignore"):
-            logs = np.log(self.chances) + log_weight
-        if (top := logs.max()) == -np.inf:
-            return top, self
-        chances = np.exp(logs - top)
-        return top + np.log(chances.sum()), Distribution(self.counts, chances / chances.sum(), cut_at=self.cut_at)
-
-    def tilted(self, mean: float) -> "Distribution":
-        """The law times an exponential in the count, which moves its mean as near to `mean` as it can go."""
-        distribution, slope = self, 0.0
-        for _ in range(30):
-            if abs(mean - distribution.mean) <= 0.1 * distribution.variance**0.5 or distribution.variance < 1e-9:
-                break
-            slope += np.clip((mean - distribution.mean) / distribution.variance, -1.0, 1.0)
-            distribution = self.weighted(slope * (self.counts - self.mean))[1]
-        return distribution
-
-    @property
-    def bulk(self) -> np.ndarray:
-        """The mask of the counts that are not in a negligible tail."""
-        return np.minimum(np.cumsum(self.chances), np.cumsum(self.chances[::-1])[::-1]) > NEGLIGIBLE
+_SURPRISE = 2.0  # standard deviations by which the next measurement must move a start before it is aimed at
+_ON_THE_EDGE = 1e-8  # the weight on a last listed count from which those beyond it would matter
 
 
-def beyond_the_tails(species: str, place: str) -> DataError:
-    return DataError(
-        f"The measurements up to {place} need a first count of {species!r} so far in the tail of `initial` that its "
-        "probability cannot be computed. Check `initial`, `t0` and the noise."
-    )
-
-
-def combinations(sizes: list[int]) -> np.ndarray:
+def _combinations(sizes: Sequence[int]) -> np.ndarray:
     """Every way (species, n) to pick one of so many counts for each species."""
     return np.array(list(itertools.product(*map(range, sizes)))).T
 
 
-def read_distribution(species: str, given: Any) -> Distribution:
-    if isinstance(given, Distribution):
-        return given
-    where = f"`initial` for {species!r}"
-    given = given.item() if getattr(given, "shape", None) == () else given
-    if isinstance(given, numbers.Real) and not isinstance(given, bool):
-        if not 0 <= float(given) <= _limits.COUNT or float(given) % 1:
-            raise DataError(f"{where} must be a whole number from 0 to {_limits.COUNT:.0e}, not {given!r}.")
-        return Distribution.certain(float(given))
-    try:
-        low, high = float(given.ppf(NEGLIGIBLE)), float(given.ppf(1 - NEGLIGIBLE))
-        counts = np.arange(low, high + 1) if high - low < _limits.INITIAL_COUNTS else np.empty(0)
-        chances = np.asarray(given.pmf(counts), float)
-    except (AttributeError, TypeError, ValueError):
-        raise DataError(
-            f"{where} must be a count or a frozen discrete SciPy distribution, like scipy.stats.poisson(20)."
-        ) from None
-    if low < 0 or low % 1 or not abs(chances.sum() - 1) < 1e-6:
-        raise DataError(
-            f"{where} must put all its probability on counts from 0 up, and on at most {_limits.INITIAL_COUNTS:,}."
-        )
-    return Distribution(counts[chances > 0], chances[chances > 0] / chances.sum(), *_tails(given, low, high))
+@dataclass(frozen=True, eq=False)
+class Start:
+    priors: Sequence[Distribution]  # for each species, before anything is measured
+    opening: np.ndarray  # (species,) the noisy measurements at the start; NaN for none
+    measurement: Measurement
+    species: Sequence[str]
+    place: str  # the row, for messages
+
+    def draw(self, size: int, generator: np.random.Generator) -> np.ndarray:
+        """States (size, species) for new data, which owe nothing to what was measured."""
+        return np.column_stack([
+            generator.choice(prior.counts, size, p=prior.chances) if len(prior.counts) > 1 else prior.counts.repeat(size)
+            for prior in self.priors
+        ])  # fmt: skip
+
+    def given_opening(self, values: np.ndarray) -> tuple[float, list[Distribution]]:
+        """The log-probability of the opening measurements, and each species' distribution given them."""
+        total, found = 0.0, [prior.whole for prior in self.priors]
+        for s in np.flatnonzero(~np.isnan(self.opening)).tolist():
+            seen = np.where(np.arange(len(found)) == s, self.opening, np.nan)
+            states = np.repeat(found[s].counts[:, None], len(found), axis=1)
+            logp, found[s] = found[s].weighted(self.measurement.log_probability(values, seen, states)[0])
+            if logp > -np.inf:
+                self.refuse_beyond_tails(s, found[s].counts, found[s].chances)
+            total += logp
+        return total, found
+
+    def refuse_beyond_tails(self, s: int, counts: np.ndarray, weights: np.ndarray) -> None:
+        """Raise an error if the data put their `weights` on the last count that is listed for species s."""
+        if weights[np.isin(counts, self.priors[s].cut_at)].sum() > _ON_THE_EDGE:
+            raise DataError(
+                f"The measurements from {self.place} on need a first count of {self.species[s]!r} so far in the tail "
+                "of `initial` that its probability cannot be computed. Check `initial`, `t0` and the noise."
+            )
+
+    def listed(self, window: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The states within `window` (2, species) and their log prior chances, or None if they are too many."""
+        wholes = [prior.whole for prior in self.priors]
+        inside = [
+            np.flatnonzero((w.counts >= lo) & (w.counts <= hi)) for w, lo, hi in zip(wholes, *window, strict=True)
+        ]
+        if np.prod(sizes := list(map(len, inside)), dtype=float) > _limits.EXACT_STATES:
+            return None
+        picks = list(zip(wholes, map(np.take, inside, _combinations(sizes)), strict=True))
+        states = np.column_stack([whole.counts[pick] for whole, pick in picks])
+        return states, np.sum([np.log(whole.chances[pick]) for whole, pick in picks], axis=0)
+
+    def particles(
+        self, values: np.ndarray, hindsight: np.ndarray, most: int, size: int, generator: np.random.Generator
+    ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        """The opening's log-probability, then states, their chances given it, and how much to favour each.
+
+        Up to `most` states are listed, and otherwise `size` are drawn. Where the next measurement suggests a start at
+        `hindsight` (species,), far from the mean, half of the favour goes there.
+        """
+        logp, distributions = self.given_opening(values)
+        choices = [_choices(own, mean) for own, mean in zip(distributions, hindsight, strict=True)]
+        sizes = [choice.shape[1] for choice in choices]
+        if listed := np.prod(sizes, dtype=float) <= most:
+            picks = _combinations(sizes)
+        else:
+            picks = np.array([generator.choice(len(tried), size, p=tried / tried.sum()) for _, _, tried in choices])
+        counts, chances, tried = np.stack([choice[:, pick] for choice, pick in zip(choices, picks, strict=True)], -1)
+        favour = (tried / chances).prod(axis=1)
+        chance = chances.prod(axis=1) if listed else 1.0 / (favour * size)
+        return logp + np.log(chance.sum()), np.ascontiguousarray(counts), chance / chance.sum(), favour
 
 
-def _tails(given: Any, low: float, high: float) -> tuple[np.ndarray | None, tuple[float, ...]]:
-    """The counts below `low` and above `high` that have a chance, and where those lists had to be cut."""
-    steps = np.arange(1, np.clip(4 * (high - low), _LEAST_TAIL, _limits.INITIAL_COUNTS) + 1)
-    parts, cut_at = [], []
-    for edge, counts in ((low, low - steps[steps <= low]), (high, high + steps)):
-        with np.errstate(all="ignore"):
-            logs = given.logpmf(counts) if hasattr(given, "logpmf") else np.log(given.pmf(counts))
-        kept = (logs > _LEAST_LOG_CHANCE) & (np.arange(len(counts)) < len(steps) - 1)
-        parts.append([counts[kept], np.exp(logs[kept])])
-        if (logs[~kept] > -np.inf).any():
-            cut_at.append(float(np.append(edge, counts[kept])[-1]))
-    tails = np.hstack(parts)
-    return tails if tails.size else None, tuple(cut_at)
+def _choices(distribution: Distribution, hindsight: float) -> np.ndarray:
+    """Three rows: a species' first counts, their chances, and how often to try each."""
+    kept, tried = distribution.bulk, distribution.chances
+    if abs(hindsight - distribution.mean) > _SURPRISE * distribution.variance**0.5 > 0:
+        aimed = distribution.tilted(hindsight)
+        span = np.flatnonzero(kept | aimed.bulk)
+        kept[span[0] : span[-1] + 1], tried = True, (distribution.chances + aimed.chances) / 2
+    return np.array([distribution.counts, distribution.chances, tried])[:, kept & (distribution.chances > 1e-100)]

@@ -7,11 +7,13 @@ import numpy as np
 
 from pymc_frem.data.series import Series
 from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.parameters import Coefficients, Parameters
 
 
 @dataclass(frozen=True, eq=False)
 class Transitions:
     kinetics: Kinetics
+    parameters: Parameters
     # The u distinct transitions, in order of first appearance.
     start: np.ndarray  # (u, species)
     end: np.ndarray  # (u, species)
@@ -29,6 +31,10 @@ class Transitions:
     def ends(self) -> np.ndarray:
         """(u, 2, species)"""
         return np.stack([self.start, self.end], axis=1)
+
+    def coefficients(self, values: np.ndarray) -> Coefficients:
+        """The coefficients of each distinct transition, at `values` (parameters,) or (u, parameters)."""
+        return self.parameters.coefficients(values, len(self.count))
 
     def only(self, rows: np.ndarray) -> "Transitions":
         """The distinct transitions `rows`, with the intervals that they stand for."""
@@ -62,6 +68,7 @@ def transitions_of(series: Series, *, by_path: bool = False) -> Transitions:
     first, of_interval = distinct_rows([state[rows], state[rows + 1], of_duration, series.path[rows] * by_path])
     return Transitions(
         kinetics=series.kinetics,
+        parameters=series.parameters,
         start=np.ascontiguousarray(series.values[rows[first]], float),
         end=np.ascontiguousarray(series.values[rows[first] + 1], float),
         duration=durations[of_duration[first]],

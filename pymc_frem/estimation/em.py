@@ -34,9 +34,9 @@ def em_step(
     transitions: Transitions, values: np.ndarray, settings: EMSettings, seed: Seed, budget: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The next iterate, or NaN if some interval has no bridge; and the events simulated."""
-    kinetics, count = transitions.kinetics, len(transitions.count)
-    rates = kinetics.reaction_rates(values)
-    endpoints = Endpoints(transitions.ends, transitions.duration, np.tile(rates, (count, 1)))
+    kinetics = transitions.kinetics
+    coefficients = transitions.coefficients(values)
+    endpoints = Endpoints(transitions.ends, transitions.duration, coefficients.rates)
     plan = plain_plan(endpoints, settings.meeting, event_caps(kinetics, endpoints))
     means, events = expect(kinetics, plan, settings.paths, settings.cv, seed)
     if (lost := np.flatnonzero(np.isnan(means[:, 0]))).size:  # dropping them would bias the fit: they get tilted paths
@@ -45,7 +45,7 @@ def em_step(
         means[lost], events = np.hstack([contributions.firings, contributions.expected]), events + rescue.events
         if not contributions.found.all():
             return values * np.nan, np.array(events)
-    fired, predicted = (transitions.count @ means).reshape(2, -1) @ kinetics.membership
+    fired, predicted = (transitions.count @ coefficients.information(half) for half in np.hsplit(means, 2))
     ratio = np.maximum(fired, np.minimum(predicted, _LEAST_FIRINGS)) / np.maximum(predicted, 1e-300)
     return values * np.where(predicted > 0, ratio, 1.0), np.array(events)
 

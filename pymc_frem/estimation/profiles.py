@@ -72,7 +72,7 @@ class Side:
         shape, here = optimum.geometry, optimum.geometry.evaluation
         slope = here.score[parameter] - here.information[parameter] @ optimum.step
         # The log of an estimate is low on average, and the top of a noisy slope is high.
-        bias = (np.sum(shape.covariance * here.noise) - here.mcse**2) / 2
+        bias = np.sum(shape.covariance * here.noise) / 2 - here.bias
         self.places.append(place)
         self.falls.append((top.loglik - optimum.loglik + bias, here.mcse))
         self.slopes.append((-sign * slope, np.sqrt(_slope_variances(shape, parameter).sum())))

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_frem.data.noise import Instruments
 from pymc_frem.estimation.ascent import Optimum, covariance_at_top, upper_bound
 from pymc_frem.estimation.geometry import Geometry
 from pymc_frem.estimation.optima import CLOSE
@@ -13,6 +12,7 @@ from pymc_frem.estimation.r_hat import R_HAT_LIMIT
 from pymc_frem.estimation.run import Run
 from pymc_frem.likelihood.evaluation import Intervals
 from pymc_frem.likelihood.interface import Likelihood
+from pymc_frem.network.parameters import Parameters
 
 _Z = 1.959963984540054
 _BARELY = 0.9  # a standard error of a combination of log rates; its 95% interval spans a factor of over 30
@@ -36,7 +36,7 @@ class Report:
 
 
 def conclude(
-    run: Run, likelihood: Likelihood, names: Sequence[str], tolerance: float, instruments: Instruments | None = None
+    run: Run, likelihood: Likelihood, names: Sequence[str], tolerance: float, parameters: Parameters
 ) -> Report:
     """Adds to the run's problems and notes."""
     optimum = run.optimum
@@ -56,25 +56,24 @@ def conclude(
         mcse, step = np.hypot(mcse, np.log(estimate / optimum.values)), -1.0 * shape.at_zero
         here = likelihood.evaluate(estimate)
     contributions, move = here.contributions, step * ~shape.at_zero
-    curved = contributions.expected @ here.membership @ move**2 - contributions.covariance @ move @ move
+    curved = contributions.complete @ move**2 - contributions.covariance @ move @ move
     rise = contributions.score @ step - 0.5 * curved  # near 0 a likelihood is linear in the rate: a step of -1
-    rise += 0.5 * contributions.variance  # the log of an unbiased estimate is low by that much
+    rise += contributions.bias
     steps = likelihood.intervals(here)
     steps = replace(steps, logp=steps.logp + (rise * here.count / np.bincount(steps.piece))[steps.piece])
 
     lower, upper = (estimate * np.exp(sign * _Z * np.minimum(se, 300.0)) for sign in (-1, 1))
-    instruments = instruments or Instruments(names, ())
-    certain = instruments.odds & (estimate > 100.0) & (shape.at_zero | lost | (se > 1.0))
-    edge = certain | (shape.at_zero & (np.arange(len(names)) >= instruments.rates))
+    certain = parameters.is_probability & (estimate > 100.0) & (shape.at_zero | lost | (se > 1.0))
+    edge = certain | (shape.at_zero & ~parameters.is_rate)
     for p in np.flatnonzero(edge).tolist():
         run.problems.append(
             f"The estimate of {names[p]} runs to {int(certain[p])}, the edge of its range, so it has no standard "
             "error. Give that noise a fixed size, or remove it if the counts are exact."
         )
         estimate[p], lost[p] = np.nan, True
-    run.problems += _failures(run, optimum, names, tolerance, instruments)
+    run.problems += _failures(run, optimum, names, tolerance, parameters)
     run.notes += [
-        f"An approximation suggests another optimum near {_point(instruments.outward(point), names)}, where the "
+        f"An approximation suggests another optimum near {_point(parameters.outward(point), names)}, where the "
         "likelihood was too costly to compute. Pass that as `initvals` to look there."
         for point in run.unchecked
     ]
@@ -118,9 +117,9 @@ def _combination(direction: np.ndarray, names: Sequence[str]) -> str:
     return " while ".join(f"{verbs[direction[p] > 0]} {names[p]} by {abs(direction[p]) * 10:.0f}%" for p in moved)
 
 
-def _several_optima(tops: list[Optimum], close: bool, names: Sequence[str], instruments: Instruments) -> str:
+def _several_optima(tops: list[Optimum], close: bool, names: Sequence[str], parameters: Parameters) -> str:
     optima = "; ".join(
-        f"{_point(instruments.outward(top.values) * ~top.geometry.at_zero, names)} (log-likelihood {top.loglik:.2f})"
+        f"{_point(parameters.outward(top.values) * ~top.geometry.at_zero, names)} (log-likelihood {top.loglik:.2f})"
         for top in tops
     )
     error = np.hypot(tops[0].geometry.evaluation.mcse, tops[1].geometry.evaluation.mcse)
@@ -132,13 +131,11 @@ def _several_optima(tops: list[Optimum], close: bool, names: Sequence[str], inst
     )
 
 
-def _failures(
-    run: Run, optimum: Optimum, names: Sequence[str], tolerance: float, instruments: Instruments
-) -> list[str]:
+def _failures(run: Run, optimum: Optimum, names: Sequence[str], tolerance: float, parameters: Parameters) -> list[str]:
     shape, found = optimum.geometry, []
     close = bool(run.others) and optimum.loglik - run.others[0].loglik < CLOSE
     if close or run.chains_split:
-        found.append(_several_optima([optimum, *run.others], close, names, instruments))
+        found.append(_several_optima([optimum, *run.others], close, names, parameters))
     elif not run.chains_agree and not shape.flat.any():  # chains cannot agree on what is arbitrary
         r_hat = np.broadcast_to(run.r_hat, len(names))
         high = ", ".join(f"{r_hat[p]:.2f} for {names[p]}" for p in np.flatnonzero(r_hat > R_HAT_LIMIT).tolist())

@@ -25,21 +25,12 @@ class Joined(Evaluation):
     filtered: Evaluation
 
     def curvature_loads(self, directions: np.ndarray) -> np.ndarray:
-        own = self.direct.curvature_loads(directions[: len(self.direct.values)])
-        return np.vstack([own, self.filtered.curvature_loads(directions)])
+        return np.vstack([self.direct.curvature_loads(directions), self.filtered.curvature_loads(directions)])
 
 
 def _join(direct: Evaluation, filtered: Evaluation) -> Joined:
-    """Known states say nothing of the noise, so their terms get zeros for its parameters."""
-    more = len(filtered.values) - len(direct.values)
-    padded = {
-        name: np.pad(a, [(0, 0)] + [(0, more)] * (a.ndim - 1)) for name, a in direct.contributions.arrays().items()
-    }
-    contributions, count = (
-        Contributions.stack([Contributions(**padded), filtered.contributions]),
-        np.append(direct.count, filtered.count),
-    )
-    return Joined(filtered.values, contributions, count, filtered.membership, direct, filtered)
+    contributions = Contributions.stack([direct.contributions, filtered.contributions])
+    return Joined(filtered.values, contributions, np.append(direct.count, filtered.count), direct, filtered)
 
 
 class _Both:
@@ -53,8 +44,7 @@ class _Both:
         self, call: Callable[..., Evaluation], values: np.ndarray, evaluation: Evaluation | None = None
     ) -> Evaluation:
         parts = (evaluation.direct, evaluation.filtered) if isinstance(evaluation, Joined) else (None, None)
-        rates = values[: self.problem.series.instruments.rates]
-        return _join(call(self.direct, rates, parts[0]), call(self.filtered, values, parts[1]))
+        return _join(call(self.direct, values, parts[0]), call(self.filtered, values, parts[1]))
 
     def evaluate(self, values: np.ndarray) -> Evaluation:
         return self._each(lambda part, values, _: part.evaluate(values), values)
@@ -128,7 +118,7 @@ class BothMonteCarlo(_Both, MonteCarlo):
 
     def aim(self, values: np.ndarray) -> None:
         with self._lending():
-            self.direct.aim(values[: self.problem.series.instruments.rates])
+            self.direct.aim(values)
             self.filtered.aim(values)
 
     def branch(self, seed: Seed, budget: float) -> Self:

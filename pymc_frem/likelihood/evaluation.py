@@ -1,35 +1,11 @@
 """What every likelihood returns. Derivatives are with respect to the logs of the parameters."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
-
-@dataclass(frozen=True)
-class Rows:
-    """A record of arrays that share their first axis."""
-
-    def arrays(self) -> dict[str, np.ndarray]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    def __len__(self) -> int:
-        return len(getattr(self, fields(self)[0].name))
-
-    def take(self, rows: np.ndarray) -> Self:
-        return replace(self, **{name: array[rows] for name, array in self.arrays().items()})
-
-    def put(self, rows: np.ndarray, other: Self) -> Self:
-        """A copy in which `rows` come from `other`."""
-        order = np.arange(len(self))
-        order[rows] = len(self) + np.arange(len(other))
-        return self.stack([self, other]).take(order)
-
-    @classmethod
-    def stack(cls, parts: Sequence[Self]) -> Self:
-        return cls(**{f.name: np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(cls)})
+from pymc_frem._rows import Rows
 
 
 @dataclass(frozen=True)
@@ -46,6 +22,7 @@ class Contributions(Rows):
     firings: np.ndarray  # (u, reactions) E[R]
     expected: np.ndarray  # (u, reactions) c E[F]
     score: np.ndarray  # (u, parameters)
+    complete: np.ndarray  # (u, parameters) the information that whole paths would hold
     covariance: np.ndarray  # (u, parameters, parameters) of the complete-data score, over bridges
     noise: np.ndarray  # (u, parameters, parameters) of the estimated score, over runs
 
@@ -57,6 +34,11 @@ class Contributions(Rows):
     def variance(self) -> np.ndarray:
         """Of logp."""
         return np.maximum(self.concentration - self.baseline, 0.0)
+
+    @property
+    def bias(self) -> np.ndarray:
+        """How far logp is too low on average: the log of an unbiased estimate falls short by half its variance."""
+        return 0.5 * self.variance
 
     @property
     def effective_size(self) -> np.ndarray:
@@ -94,6 +76,7 @@ class Contributions(Rows):
             firings=total(runs.firings, weight),
             expected=total(runs.expected, weight),
             score=score,
+            complete=total(runs.complete, weight),
             covariance=total(runs.covariance + between, weight),
             noise=total(runs.noise + between * runs.concentration[:, None, None], weight**2),
         )
@@ -130,11 +113,15 @@ class Evaluation:
     values: np.ndarray  # (parameters,)
     contributions: Contributions
     count: np.ndarray  # (u,)
-    membership: np.ndarray  # (reactions, parameters)
 
     @cached_property
     def value(self) -> float:
         return float(self.count @ self.contributions.logp)
+
+    @cached_property
+    def bias(self) -> float:
+        """How far `value` is too low on average. It is added back wherever a log-likelihood is reported."""
+        return float(self.count @ self.contributions.bias)
 
     @cached_property
     def mcse(self) -> float:
@@ -152,7 +139,7 @@ class Evaluation:
     @cached_property
     def complete(self) -> np.ndarray:
         """The information that whole paths would hold, a diagonal. For a rate it is the firings it predicts."""
-        return self.count @ self.contributions.expected @ self.membership
+        return self.count @ self.contributions.complete
 
     @cached_property
     def missing(self) -> np.ndarray:

@@ -11,12 +11,8 @@ _LOGISTIC = 0.68  # a scale for each standard deviation; 0.55 would match it, an
 
 class LinearNoise:
     def __init__(self, sequences: Sequences) -> None:
-        self.sequences, self.kinetics, self.instruments = (
-            sequences,
-            sequences.series.kinetics,
-            sequences.series.instruments,
-        )
         series, heads = sequences.series, sequences.heads
+        self.sequences, self.kinetics, self.measurement = sequences, series.kinetics, series.measurement
         prior = np.zeros((2, len(self.kinetics.species)))
         for s, distribution in series.initial.items():
             prior[:, s] = distribution.mean, distribution.variance
@@ -28,12 +24,12 @@ class LinearNoise:
 
     def _filter(self, points: np.ndarray, start: np.ndarray, opening: np.ndarray) -> tuple[np.ndarray, ...]:
         """The innovations and the ODE steps for each of the `points`, and the moments at the last of them."""
-        (steps, species), instruments = self._seen.shape, self.instruments
+        (steps, species), measurement = self._seen.shape, self.measurement
         ends, spread = np.empty((steps, 2, species)), np.empty((steps, species, species))
         innovations, taken = np.ones((len(points), 2, self._measurements)), np.zeros(len(points))
         data = self.sequences.first, start, opening, self._duration, self._seen, ends, spread
-        for k, rates in enumerate(self.kinetics.reaction_rates(points[:, : instruments.rates])):
-            noise = instruments.kinds, instruments.arguments(points[k])
+        for k, rates in enumerate(measurement.parameters.rates(points)):
+            noise = measurement.kinds, measurement.arguments(points[k])
             taken[k] = kalman(self.kinetics.forward, self._jumps, rates, *noise, *data, innovations[k])
         return innovations, taken, ends, spread
 
@@ -47,7 +43,7 @@ class LinearNoise:
         start, opening = self.start.copy(), self.sequences.opening
         # A first measurement far in the tail of `initial` is not one that a normal law could follow.
         for piece in np.flatnonzero((np.isfinite(opening) & (start[:, 1] > 0)).any(axis=1)).tolist():
-            distributions = self.sequences.start_given_opening(piece, values)[1]
+            distributions = self.sequences.starts[piece].given_opening(values)[1]
             start[piece] = (
                 [distribution.mean for distribution in distributions],
                 [distribution.variance for distribution in distributions],
@@ -63,7 +59,7 @@ class LinearNoise:
         """For `kernels.particles.filter_step._draw_ends`: exact measurements are kept, and conservation laws fix what they can."""
         seen, piece = self._seen, self.sequences.piece
         steps, d = seen.shape
-        role = np.where(np.isnan(seen), 2, self.instruments.kinds != EXACT)  # exact, noisy, hidden
+        role = np.where(np.isnan(seen), 2, self.measurement.kinds != EXACT)  # exact, noisy, hidden
         patterns, which = np.unique(np.hstack([role, self.start[piece, 1] > 0]), axis=0, return_inverse=True)
         anchor = self.start[piece, 0].round()
         shapes = np.zeros((steps, d, d + 3))

@@ -87,8 +87,8 @@ def loglik(
     tolerance, seed = positive_number("tolerance", tolerance), Seed.from_user(random_seed)
     meeting = None if meeting is None else fraction("meeting", meeting)
     problem = pose(bind(network, data))
-    instruments = problem.series.instruments
-    values = instruments.inward(named_values({} if rates is None else rates, instruments.names, "rates"), "rates")
+    parameters = problem.series.parameters
+    values = parameters.inward(named_values({} if rates is None else rates, parameters.names, "rates"), "rates")
     budget = None if max_events is None else positive_number("max_events", max_events)
     likelihood: Likelihood
     with Workers(cores, executor) as workers:
@@ -109,7 +109,7 @@ def loglik(
     elif whole and paths is None and here.mcse > tolerance:
         warn(f"The budget ended at a Monte Carlo error of {here.mcse:.2g}. Raise `max_events` or `tolerance`.")
     unknown = np.where((steps.logp > -np.inf) | ruled_out, 0.0, np.nan)
-    per_unit, names = np.where(whole & (values > 0), instruments.slope(values), np.nan), list(instruments.names)
+    per_unit, names = np.where(whole & (values > 0), parameters.slope(values), np.nan), list(parameters.names)
     return LogLikelihood(
         value=here.value if whole or ruled_out else np.nan,
         mcse=here.mcse if whole else 0.0 if ruled_out else np.nan,

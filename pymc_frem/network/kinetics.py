@@ -76,10 +76,9 @@ class Kinetics:
         self,
         reactions: Sequence[Reaction],
         species: Sequence[str],
-        parameters: Sequence[str],
         constants: Mapping[str, float],
     ) -> None:
-        self.species, self.parameters = tuple(species), tuple(parameters)
+        self.species = tuple(species)
         self.lines = tuple(reaction.line for reaction in reactions)
         self._index = {name: s for s, name in enumerate(species)}
         self.reactants, self.products = (
@@ -87,9 +86,6 @@ class Kinetics:
             for sides in ([r.reactants for r in reactions], [r.products for r in reactions])
         )
         self.jumps = self.products - self.reactants
-        # membership[j, p] is 1 where parameter p is reaction j's rate. A fixed rate is part of its factor.
-        self.membership = np.array([[float(r.parameter == name) for name in parameters] for r in reactions])
-        self.slots = (self.membership @ np.arange(1, len(parameters) + 1)).astype(np.int64) - 1  # that p, or -1
         self._laws = [_Law() for _ in reactions]
         for law, reaction in zip(self._laws, reactions, strict=True):
             law.absorb(fold(reaction.factor, constants), dict(reaction.reactants))
@@ -136,10 +132,6 @@ class Kinetics:
     def one_way(self) -> np.ndarray:
         """For each species, 1 if reactions only raise it, -1 if they only lower it, and otherwise 0."""
         return 1.0 * (self.jumps > 0).any(axis=0) - (self.jumps < 0).any(axis=0)
-
-    def reaction_rates(self, values: np.ndarray) -> np.ndarray:
-        """c (..., reactions) from the parameters' values (..., parameters)."""
-        return values @ self.membership.T + (1.0 - self.membership.sum(axis=1))
 
     def inputs(self, j: int) -> set[int]:
         """The species on which reaction j's propensity depends."""

@@ -14,6 +14,7 @@ from pymc_frem._text import decode, read_bytes, replacing, split_lines
 from pymc_frem._workers import RandomSeed
 from pymc_frem.network.expression import Expression, as_number, evaluate, fold, nearest_count, substitute
 from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.parameters import Parameters
 from pymc_frem.network.printing import as_latex, as_text
 from pymc_frem.network.reactions import Reaction, Side, given_constants, read_reactions
 from pymc_frem.network.sbml.reading import read_sbml
@@ -24,6 +25,7 @@ from pymc_frem.network.simulation import simulate
 if TYPE_CHECKING:
     import xarray as xr
 
+_BEYOND_THE_TEXT = ("_defaults", "_outputs", "_derived", "_settled", "_warned")
 _CHECKED_COUNTS = 100_000  # of a simulation, so that looking for a missing reactant costs next to nothing
 
 
@@ -53,9 +55,9 @@ class ReactionNetwork:
     _reactions: tuple[Reaction, ...]
     _constants: dict[str, float]
     _kinetics: Kinetics
+    _parameters: Parameters
     _defaults: dict[str, float]  # from SBML: values of parameters and initial counts
     _outputs: dict[str, Expression]  # from SBML: species that no reaction changes
-    # Pickles from earlier versions lack these.
     _named: Mapping[str, Expression] = MappingProxyType({})  # as written
     _derived: Mapping[str, Expression] = MappingProxyType({})  # from SBML: defaults that follow other defaults
     _settled: Mapping[str, tuple[Expression, float]] = MappingProxyType({})  # from SBML: constants set by the start
@@ -94,17 +96,18 @@ class ReactionNetwork:
         parsed, species, known, named = read_reactions(
             lines, {} if constants is None else dict(constants), bool(combinatorial)
         )
-        parameters = tuple(dict.fromkeys(r.parameter for r in parsed if r.parameter is not None))
+        parameters = Parameters([reaction.parameter for reaction in parsed])
         self.__dict__.update(
             species=species,
-            parameters=parameters,
+            parameters=parameters.names,
+            _parameters=parameters,
             combinatorial=bool(combinatorial),
             _reactions=parsed,
             _constants=known,
             _named=named,
             _defaults={},
             _outputs={},
-            _kinetics=Kinetics(parsed, species, parameters, known),
+            _kinetics=Kinetics(parsed, species, known),
         )
 
     def _shortages(self, kinetics: Kinetics) -> Shortages:
@@ -290,7 +293,9 @@ class ReactionNetwork:
         given = self._with_defaults(rates, initial)
         values = named_values({n: given[n] for n in self.parameters if n in given}, self.parameters, "rates")
         start = named_values({n: given[n] for n in self.species if n in given}, self.species, "initial", counts=True)
-        found = simulate(self._kinetics, values, start, times, paths, t0, random_seed, cores, max_events)
+        found = simulate(
+            self._kinetics, self._parameters.rates(values), start, times, paths, t0, random_seed, cores, max_events
+        )
         some = found.isel(path=slice(max(1, _CHECKED_COUNTS // (found.sizes["time"] * len(start)))))
         self._check_states(self._kinetics, start[None], np.column_stack([some[n].values.ravel() for n in self.species]))
         known: dict[str, Any] = self._constants | dict(zip(self.parameters, values, strict=True))
@@ -331,6 +336,18 @@ class ReactionNetwork:
 
     def _definition_lines(self) -> list[str]:
         return [f"{name} = {as_text(value)}" for name, value in {**self._constants, **self._named}.items()]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the text, and what SBML adds to it. All else is made again, and so is free to change."""
+        extras = {name: value for name, value in vars(self).items() if name in _BEYOND_THE_TEXT}
+        return {"text": self.text, "combinatorial": self.combinatorial, **extras}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "text" in state:
+            self._read(state["text"], None, state["combinatorial"])
+        else:  # the first release stored its parsed reactions
+            self._read([reaction.line for reaction in state["_reactions"]], state["_constants"], state["combinatorial"])
+        self.__dict__.update({name: value for name, value in state.items() if name in _BEYOND_THE_TEXT})
 
     def __setattr__(self, name: str, value: object = None) -> NoReturn:
         raise AttributeError("A ReactionNetwork cannot be changed; make a new one.")

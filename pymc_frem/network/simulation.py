@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 def observe_paths(
     kinetics: Kinetics,
-    values: np.ndarray,
+    rates: np.ndarray,
     starts: np.ndarray,
     elapsed: np.ndarray,
     key: np.uint64,
@@ -30,7 +30,7 @@ def observe_paths(
     """Counts (paths, times, species) at the sorted times `elapsed` after `starts`, and the events simulated."""
     seen = np.empty((len(starts), len(elapsed), len(kinetics.species)), np.int64)
     status, row, time, events = ssa.observe(
-        kinetics.forward, kinetics.reaction_rates(values), np.array(starts, float, order="C"), np.array(elapsed, float),
+        kinetics.forward, rates, np.array(starts, float, order="C"), np.array(elapsed, float),
         key, first_path, float(max_events), halt_flag(), seen,
     )  # fmt: skip
     stop_if_abandoned()  # a halted kernel leaves `seen` unfilled
@@ -69,7 +69,7 @@ def _read_times(times: Iterable[float], values_each: int) -> np.ndarray:
 
 def simulate(
     kinetics: Kinetics,
-    values: np.ndarray,
+    rates: np.ndarray,
     start: np.ndarray,
     times: Iterable[float],
     paths: int,
@@ -91,7 +91,7 @@ def simulate(
     with Workers(cores) as workers:
         size = max(WIDTH, -(-paths // (1 if workers.cores == 1 else 2 * workers.cores)))
         tasks = [
-            (kinetics, values, np.tile(start, (min(size, paths - first), 1)), distinct - t0, key, first, max_events)
+            (kinetics, rates, np.tile(start, (min(size, paths - first), 1)), distinct - t0, key, first, max_events)
             for first in range(0, paths, size)
         ]
         parts = workers.map(observe_paths, tasks)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import fraction
-from pymc_frem.likelihood.evaluation import Rows
+from pymc_frem._rows import Rows
 from pymc_frem.network.kinetics import Kinetics
 
 if TYPE_CHECKING:

@@ -45,12 +45,10 @@ def _filtered(series: Series, values: np.ndarray, draws: int, seed: Seed) -> Ite
 
 def predictions(series: Series, values: np.ndarray, draws: int, seed: Seed) -> Iterator[Prediction]:
     """In the order of the intervals."""
-    kinetics, instruments, known = series.kinetics, series.instruments, series.known
-    rates, clouds = (
-        kinetics.reaction_rates(values[: instruments.rates]),
-        _filtered(series, values, draws, seed.child(0)),
-    )
-    generator, numbers, reactions = seed.child(1).generator(), np.arange(draws), len(rates)
+    kinetics, measurement, known = series.kinetics, series.measurement, series.known
+    coefficients, clouds = series.parameters.coefficients(values), _filtered(series, values, draws, seed.child(0))
+    generator, numbers, rates = seed.child(1).generator(), np.arange(draws), coefficients.rates[0]
+    reactions = len(rates)
     for row, key in zip(series.ends.tolist(), seed.keys(len(series.ends)), strict=True):
         starts, score = np.tile(series.values[row - 1], (draws, 1)), np.zeros((draws, len(values)))
         if not (known[row] and known[row - 1]):
@@ -63,8 +61,8 @@ def predictions(series: Series, values: np.ndarray, draws: int, seed: Seed) -> I
             kinetics.refuse_state(states[:, -1 - fired])
         if record[-1].min() == -np.inf:
             raise ModelError(f"At these rates the network can explode before {series.describe(row)}.")
-        seen = np.where(np.isnan(series.values[row]), np.nan, instruments.draw(values, states.T, generator))
-        score[:, : instruments.rates] += (record[:reactions].T - record[reactions:-1].T * rates) @ kinetics.membership
-        if len(values) > instruments.rates:
-            score += instruments.measure(values, seen, states.T)[1]
+        seen = np.where(np.isnan(series.values[row]), np.nan, measurement.draw(values, states.T, generator))
+        score += coefficients.score(record[:reactions].T - record[reactions:-1].T * rates)
+        if measurement.jacobian.any():
+            score += measurement.log_probability(values, seen, states.T)[1]
         yield Prediction(row, seen, score)

@@ -27,6 +27,7 @@ from pymc_frem.likelihood.particles.engine import ParticleFilter
 from pymc_frem.likelihood.particles.passes import MOST_PARTICLES
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.network import ReactionNetwork, named_values
+from pymc_frem.network.parameters import Coefficients
 from pymc_frem.paths.draws import Bridges, Events
 from pymc_frem.paths.replay import choose_pairs, replay
 from pymc_frem.paths.smoothing import trace_back
@@ -69,7 +70,7 @@ def _bridge(
         if block >= blocks and pools and _pooled(pools)[1] >= _LEAST_SURPLUS * draws:
             break
         bank = draw_bank(kinetics, plan, np.array([np.ceil(paths / blocks)]), np.array([key]), keep=False)
-        contributions = bank.weigh(rates, curvature=False)
+        contributions = bank.weigh(Coefficients.plain(rates[None]), curvature=False)
         if contributions.found[0]:
             rows = choose_pairs(bank, rates, draws, generator)
             pools.append(_Candidates(key, contributions.logp[0], contributions.concentration[0], bank.number[rows]))
@@ -118,11 +119,12 @@ def _through_transitions(
         np.maximum(here.contributions.paths, wanted * min(1.0, afforded)),
         np.clip(afforded, 1, _MOST_STRETCH),
     )
+    rates = transitions.coefficients(values).rates
     tasks = [
         (
             kinetics,
             likelihood.plan.take(np.array([u])),
-            kinetics.reaction_rates(values),
+            rates[u],
             paths[u],
             stretch,
             draws,
@@ -176,9 +178,9 @@ def sample_bridges(
     in `fit_frem`.
     """
     draws, seed, series = whole_number("draws", draws), Seed.from_user(random_seed), bind(network, data)
-    given = named_values({} if rates is None else rates, series.instruments.names, "rates")
+    given = named_values({} if rates is None else rates, series.parameters.names, "rates")
     budget = None if max_events is None else positive_number("max_events", max_events)
-    return bridges_through(network, series, series.instruments.inward(given, "rates"), draws, seed, budget, cores)
+    return bridges_through(network, series, series.parameters.inward(given, "rates"), draws, seed, budget, cores)
 
 
 def bridges_through(
@@ -190,11 +192,11 @@ def bridges_through(
     budget: float | None = None,
     cores: int | None = None,
 ) -> Bridges:
-    problem, instruments, options = pose(series), series.instruments, (draws, budget or budget_for(series), seed)
+    problem, options = pose(series), (draws, budget or budget_for(series), seed)
     direct, filtered = [], []
     with Workers(cores) as workers:
         if problem.transitions is not None:
-            direct = _through_transitions(problem.transitions, values[: instruments.rates], *options, workers)
+            direct = _through_transitions(problem.transitions, values, *options, workers)
         if problem.sequences is not None:
             filtered = _through_sequences(problem.sequences, values, *options, workers)
     sources = {True: iter(direct), False: iter(filtered)}

@@ -8,12 +8,12 @@ import numpy as np
 
 from pymc_frem._version import __version__
 from pymc_frem._workers import Seed
-from pymc_frem.data.noise import Instruments
 from pymc_frem.data.series import Series
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.verdict import Report
 from pymc_frem.likelihood.evaluation import Intervals
 from pymc_frem.network.network import ReactionNetwork
+from pymc_frem.network.parameters import Parameters
 from pymc_frem.paths.draws import apart_from
 from pymc_frem.results.containers import wrap
 from pymc_frem.tables.table import UNIT_ATTRIBUTE
@@ -47,19 +47,19 @@ def _normal_draws(report: Report, draws: int, seed: Seed) -> np.ndarray:
     return values[None]
 
 
-def _fit(names: Sequence[str], run: Run, report: Report, events: int, instruments: Instruments) -> "xr.Dataset":
+def _fit(names: Sequence[str], run: Run, report: Report, events: int, parameters: Parameters) -> "xr.Dataset":
     import xarray as xr
 
     slope, loglik = (
-        instruments.slope(report.estimate),
+        parameters.slope(report.estimate),
         np.nan if report.intervals is None else report.intervals.logp.sum(),
     )
     columns = {
-        "estimate": instruments.outward(report.estimate),
+        "estimate": parameters.outward(report.estimate),
         "se": slope * np.sqrt(np.diag(report.log_covariance)),
         "mcse": slope * report.log_mcse,
-        "lower": instruments.outward(report.lower),
-        "upper": instruments.outward(report.upper),
+        "lower": parameters.outward(report.lower),
+        "upper": parameters.outward(report.upper),
         "r_hat": np.broadcast_to(run.r_hat, slope.shape).copy(),
     }
     variables = {
@@ -119,14 +119,14 @@ def build_result(
     }
     if (unit := series.source._clock.unit) is not None:
         attrs[UNIT_ATTRIBUTE] = unit
-    per_chain, outward = ("chain", "parameter"), series.instruments.outward
+    per_chain, outward = ("chain", "parameter"), series.parameters.outward
     groups = {
         "posterior": _by_draw(
             names,
             outward(_normal_draws(report, settings["draws"], seed.child("draws"))),
             approximation="normal on the log scale around the maximum-likelihood estimate; no prior was used",
         ),
-        "fit": _fit(names, run, report, events + run.chain_events, series.instruments).assign_attrs(attrs),
+        "fit": _fit(names, run, report, events + run.chain_events, series.parameters).assign_attrs(attrs),
         "em_trace": _by_draw(names, outward(run.trace if run.iterates else run.starts[:, None])),
         "starts": xr.Dataset(
             {"seed": (per_chain, outward(run.seeds)), "phase_one": (per_chain, outward(run.starts))},

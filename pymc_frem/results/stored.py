@@ -53,7 +53,7 @@ class Stored:
             raise ValueError(f"This fit has no estimate of {lacking[0]!r}. Its warnings say how to mend the model.")
         if not np.isfinite(self.fit["loglik"].item()):
             raise ValueError("This fit was interrupted or found no bridge, so it has no maximum. Finish it first.")
-        return self.series.instruments.inward(self.fit["estimate"].values, "estimate")
+        return self.series.parameters.inward(self.fit["estimate"].values, "estimate")
 
     @property
     def start(self) -> np.ndarray:
@@ -63,7 +63,7 @@ class Stored:
     @property
     def log_covariance(self) -> np.ndarray:
         """Zeros stand for a parameter that is 0 or undetermined."""
-        slope = self.series.instruments.slope(self.start)
+        slope = self.series.parameters.slope(self.start)
         return np.nan_to_num(self.fit["covariance"].values / np.outer(slope, slope), posinf=0.0)
 
     def positions(self, var_names: Sequence[str] | None) -> list[int]:

@@ -99,7 +99,7 @@ def test_a_noise_parameter_has_one_meaning_and_stays_in_its_range():
         pf.BinomialNoise(1.01)
     table, start = INFECTED.assign(S=20), {"S": 25, "I": 9}
     shared = pf.Observations(table, noise=dict.fromkeys("SI", pf.BinomialNoise("p")), initial=start)
-    assert bind(SIR, shared).instruments.names == ("beta", "gamma", "p")
+    assert bind(SIR, shared).parameters.names == ("beta", "gamma", "p")
     for p in (0, 1.5):
         with pytest.raises(pf.ModelError, match=f"'p' the value {p}"):
             pf.loglik(SIR, shared, {"beta": 1, "gamma": 1, "p": p})

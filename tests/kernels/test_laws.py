@@ -44,10 +44,11 @@ def test_lanes_and_scalars_agree(reverse):
 @pytest.mark.parametrize("seed", range(20))
 def test_factors_match_the_oracle_forward_and_in_reverse(seed):
     case = random_network(seed)
-    kinetics = ReactionNetwork(case.lines)._kinetics
+    network = ReactionNetwork(case.lines)
+    kinetics = network._kinetics
     states = np.array(box(*[4] * len(case.species)))
     assert (kinetics.jumps == case.oracle.jumps).all()
-    np.testing.assert_allclose(kinetics.reaction_rates(np.array(list(case.rates.values()))), case.c)
+    np.testing.assert_allclose(network._parameters.rates(np.array(list(case.rates.values()))), case.c)
     np.testing.assert_allclose(kinetics.factors(states), [case.factors(x) for x in states], rtol=1e-13)
     undone = [[case.factors(y - jump)[j] for j, jump in enumerate(kinetics.jumps)] for y in states]
     np.testing.assert_allclose(kinetics.factors(states, reverse=True), undone, rtol=1e-13)

@@ -57,7 +57,11 @@ def test_both_likelihoods_agree_with_a_matrix_exponential(seed):
     steps = [(path[k], path[k + 1], times[k + 1] - times[k]) for path in states for k in range(5)]
     truth = np.log([case.oracle.probability(*step) for step in steps])
     score = sum(case.oracle.firings(*step) - case.c * case.oracle.integral(case.factors, *step) for step in steps)
-    gradient = score @ network._kinetics.membership / [case.rates[name] for name in network.parameters]
+    gradient = (
+        score
+        @ network._parameters.jacobian_of([r.parameter for r in network._reactions])
+        / [case.rates[name] for name in network.parameters]
+    )
 
     exact = pf.loglik(network, data, case.rates, method="exact")
     np.testing.assert_allclose(exact.pointwise, truth, atol=2e-6)

@@ -11,7 +11,7 @@ from pymc_frem import ModelError, ReactionNetwork
 
 def propensities(network, state, **rates):
     kinetics = network._kinetics
-    c = kinetics.reaction_rates(np.array([rates[name] for name in network.parameters]))
+    c = network._parameters.rates(np.array([rates[name] for name in network.parameters]))
     return c * kinetics.factors(np.array([[state[name] for name in network.species]]))[0]
 
 

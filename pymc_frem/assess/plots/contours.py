@@ -27,7 +27,7 @@ def _ray(recipe: Recipe, problem: Problem, points: np.ndarray, radii: np.ndarray
             break
         if not here.contributions.found.all():
             break
-        found[k] = here.value + here.mcse**2 / 2
+        found[k] = here.value + here.bias
     return found
 
 

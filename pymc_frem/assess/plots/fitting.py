@@ -37,14 +37,14 @@ def plot_chains(
     pair = stored.positions(var_names)[: 2 if var_names is None else None]
     if len(pair) != 2:
         raise ValueError("This plot takes two parameters. For one, see `plot_iterates` and `plot_profile`.")
-    instruments, (panel,) = stored.series.instruments, panels(ax, 1, "for the plane")
+    parameters, (panel,) = stored.series.parameters, panels(ax, 1, "for the plane")
     routes = np.concatenate([starts["seed"].values[:, None], starts["phase_one"].values[:, None], _trace(result)], 1)
     reach = 3 * np.clip(np.sqrt(np.diag(stored.log_covariance)), 0.01, 1.0)
-    logs = np.log(instruments.inward(routes.reshape(-1, len(reach)), "em_trace"))
+    logs = np.log(parameters.inward(routes.reshape(-1, len(reach)), "em_trace"))
     logs = np.vstack([logs, np.log(stored.start) + [[-1], [1]] * reach])[:, pair]
     box = np.array([logs.min(axis=0), logs.max(axis=0)]) + [[-0.06], [0.06]] * np.ptp(logs, axis=0)
     grid, fall = falls(stored, pair, box, Seed.from_user(random_seed))
-    x, y = (np.exp(own) / (1.0 + np.exp(own) * instruments.odds[p]) for own, p in zip(grid, pair, strict=True))
+    x, y = (np.exp(own) / (1.0 + np.exp(own) * parameters.is_probability[p]) for own, p in zip(grid, pair, strict=True))
     log_scale(panel.xaxis, x.min(), x.max())
     log_scale(panel.yaxis, y.min(), y.max())
     if len(levels := _LEVELS[: np.sum(np.nan_to_num(fall).max() > _LEVELS)]):
@@ -57,7 +57,7 @@ def plot_chains(
     for name, marker, k in (("seed", "s", 0), ("after phase I", "D", 1), ("last iterate", "o", -1)):
         panel.scatter(*routes[:, k][:, pair].T, marker=marker, facecolors="none", edgecolors=colours, zorder=3)
         entries[name] = panel.scatter([], [], marker=marker, facecolors="none", edgecolors="0.3")
-    entries["estimate"] = panel.plot(*instruments.outward(stored.start)[pair], "k+", markersize=11, zorder=4)[0]
+    entries["estimate"] = panel.plot(*parameters.outward(stored.start)[pair], "k+", markersize=11, zorder=4)[0]
     legend(panel, entries)
     label(panel, stored.names[pair[0]], stored.names[pair[1]], "Contours: the log-likelihood less its maximum")
     return panel

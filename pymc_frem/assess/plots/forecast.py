@@ -3,7 +3,6 @@
 import numpy as np
 
 from pymc_frem._workers import Seed
-from pymc_frem.data.simulated import first_states
 from pymc_frem.network.simulation import observe_paths
 from pymc_frem.paths.sampling import bridges_through
 from pymc_frem.results.build import around
@@ -16,7 +15,7 @@ def _states(stored: Stored, row: int, draws: int, seed: Seed) -> np.ndarray:
     """At a path's first row, or at its last given all of it."""
     series = stored.series
     if series.known[row] or row not in series.ends:
-        return first_states(series, row, draws, seed.generator())
+        return series.start(row).draw(draws, seed.generator())
     bridges = bridges_through(stored.network, series.only(series.path[row]), stored.values, draws, seed)
     columns = [bridges.species.index(name) for name in series.kinetics.species]
     return np.array([bridges.path(draw).states[-1, columns] for draw in range(draws)])
@@ -24,11 +23,11 @@ def _states(stored: Stored, row: int, draws: int, seed: Seed) -> np.ndarray:
 
 def bands(stored: Stored, row: int, end: float, prob: float, draws: int, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
     """Times from that of `row` to `end`, and the lower end, median and upper end (3, times, species) at them."""
-    series, instruments, generator = stored.series, stored.series.instruments, seed.child("noise").generator()
+    series, generator = stored.series, seed.child("noise").generator()
     times, starts = np.linspace(series.time[row], end, _TIMES), _states(stored, row, draws, seed.child("states"))
     firsts, key, seen = range(0, draws, _TOGETHER), seed.keys(1)[0], []
     for first, values in zip(firsts, around(stored.values, stored.log_covariance, len(firsts), seed), strict=True):
-        rates, own = values[: instruments.rates], starts[first : first + _TOGETHER]
+        rates, own = series.parameters.rates(values), starts[first : first + _TOGETHER]
         counts = observe_paths(series.kinetics, rates, own, times - times[0], key, first)[0]
-        seen.append(instruments.draw(values, counts, generator))
+        seen.append(series.measurement.draw(values, counts, generator))
     return times, np.quantile(np.concatenate(seen), [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)

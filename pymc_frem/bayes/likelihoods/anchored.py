@@ -47,7 +47,7 @@ def _place(points: np.ndarray, seed: Seed) -> np.ndarray:
 class Anchored:
     def __init__(self, likelihood: ForwardReverse, centre: Evaluation, cloud: np.ndarray, size: int) -> None:
         """Cover the parameters' values `cloud` (n, parameters) near `centre`, with about `size` half paths a bank."""
-        self.kinetics, self.count = likelihood.kinetics, likelihood.count
+        self._transitions, self.count = likelihood.transitions, likelihood.count
         self._centre = np.maximum(centre.values, 1e-300)
         spread, axes = np.linalg.eigh(centre.missing / self.count.sum())
         self._metric = axes * np.sqrt(np.maximum(spread, 0.0))
@@ -97,11 +97,11 @@ class Anchored:
             np.broadcast_to(part, (len(values), *part.shape[1:]))
             for part in self._weights(values[:1] if shared else values)
         )
-        rates = self.kinetics.reaction_rates(values)
+        coefficients = self._transitions.coefficients(values)
         logp, slope, variance = np.zeros(len(values)), np.zeros(values.shape), np.zeros(len(values))
         for k in np.flatnonzero(weight.any(axis=0)):
             anchor, share = self.anchors[k], weight[:, k]
-            contributions, precise, own = anchor.bank.weigh(rates, curvature=False), anchor.precise, anchor.own
+            contributions, precise, own = anchor.bank.weigh(coefficients, curvature=False), anchor.precise, anchor.own
             ratio = np.where(anchor.values > 0, values / np.maximum(anchor.values, 1e-300), 1.0)
             tilt = precise.score - own.score
             value = (

@@ -28,8 +28,8 @@ class FilterLadder:
     """As `Ladder`, with a ladder of sets for each sequence."""
 
     def __init__(self, sequences: Sequences, values: np.ndarray, limit: float = _limits.EXACT_WORK) -> None:
-        self.kinetics, self._rates = sequences.series.kinetics, sequences.series.instruments.rates
-        moments, rates = LinearNoise(sequences).moments(values), self.kinetics.reaction_rates(values[: self._rates])
+        self.kinetics, self._parameters = sequences.series.kinetics, sequences.series.parameters
+        moments, rates = LinearNoise(sequences).moments(values), self._parameters.rates(values)
         self._values, self._misses, self.work = values, Misses(), 0.0
         self._rungs: dict[tuple[int, int], Chain] = {}
         self._anchors = []
@@ -46,8 +46,9 @@ class FilterLadder:
         self, values: np.ndarray, solution: Solution, score: np.ndarray, _: np.ndarray
     ) -> tuple[float, np.ndarray]:
         firings, exposure = np.split(solution.means.sum(axis=0), 2)
-        own = (firings - exposure * self.kinetics.reaction_rates(values[: self._rates])) @ self.kinetics.membership
-        return float(solution.logp.sum()), np.append(own, score[self._rates :])
+        coefficients = self._parameters.coefficients(values)
+        own = coefficients.score(firings - exposure * coefficients.rates)[0]
+        return float(solution.logp.sum()), own + score
 
     def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """For `values` (pieces, parameters): logp (pieces,), its derivatives in their logs, and the load."""
@@ -70,7 +71,7 @@ class FilterLadder:
         return self._rungs[piece, rung]
 
     def _size(self, piece: int, rung: int, values: np.ndarray) -> float:
-        pack, rates = self._rung(piece, rung).pack, self.kinetics.reaction_rates(values[: self._rates])
+        pack, rates = self._rung(piece, rung).pack, self._parameters.rates(values)
         return float(size_of(pack, np.tile(rates, (len(pack.durations), 1))).max())
 
     def _solve(self, piece: int, values: np.ndarray) -> tuple[float, np.ndarray, float]:

@@ -65,7 +65,8 @@ class Ladder:
     def __init__(self, transitions: Transitions, values: np.ndarray, limit: float = _limits.EXACT_WORK) -> None:
         """Sized for rates around `values`. Raises TooLarge if a first solution would pass `limit` operations."""
         kinetics = self.kinetics = transitions.kinetics
-        rates = np.tile(kinetics.reaction_rates(_PACES[-1] * values), (len(transitions.count), 1))
+        rates = transitions.coefficients(_PACES[-1] * values).rates
+        self._transitions = transitions
         exact = Exact(transitions, curvature=False)
         exact.prepare(rates, limit)
         boxes = [piece for batch in exact.batches for piece in batch.pieces]
@@ -73,7 +74,7 @@ class Ladder:
         self._anchor = rates, anchor.logp, anchor.firings, anchor.expected / np.maximum(rates, 1e-300)
         self._rungs: dict[tuple[int, int], tuple[Piece, Pack]] = {}
         self._pieces = []
-        paces = [kinetics.reaction_rates(pace * values)[None] for pace in _PACES]
+        paces = [transitions.parameters.rates(pace * values)[None] for pace in _PACES]
         for box, fitted in zip(boxes, (piece for batch in exact.batches for piece in batch.pieces), strict=True):
             for piece in (box, fitted):  # the first box serves, unless it had to grow
                 pack = Pack([piece])
@@ -93,7 +94,8 @@ class Ladder:
 
         The load is the share of the solver's reach that was used. It is inf where the value is only a stand-in.
         """
-        rates = self.kinetics.reaction_rates(values)
+        coefficients = self._transitions.coefficients(values)
+        rates = coefficients.rates
         there, known, firings, exposure = self._anchor
         change = np.log(np.maximum(rates, 1e-300) / np.maximum(there, 1e-300))
         fall = (firings * change - exposure * (rates - there)).sum(axis=1)
@@ -108,7 +110,7 @@ class Ladder:
             logp, means, load = known + fall, np.hstack([firings, exposure]), np.inf
             self._misses.count()
         firings, exposure = np.hsplit(means, 2)
-        return logp, (firings - exposure * rates) @ self.kinetics.membership, load
+        return logp, coefficients.score(firings - exposure * rates), load
 
     def _rung(self, u: int, rung: int) -> Pack:
         """The rungs of an interval are asked for in order."""

@@ -10,6 +10,7 @@ from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.bridges.proposals import Endpoints, find_routes, make_plan
 from pymc_frem.likelihood.evaluation import Evaluation
 from pymc_frem.likelihood.monte_carlo import CAP_RAISE, MOST_CUT_OFF
+from pymc_frem.network.parameters import Coefficients
 
 _REACH = 300  # how many times its usual cost an estimate may take
 _RAISES = 8  # of the cap on events, within one estimate
@@ -29,6 +30,7 @@ class Unbiased:
         # A power of an unbiased estimate is biased, so equal transitions do not share one.
         self._row, rows = row, transitions.of_interval
         self.kinetics, self._style = likelihood.kinetics, likelihood.style.take(rows)
+        self._parameters = transitions.parameters
         self._ends, self._duration = transitions.ends[rows], transitions.duration[rows]
         variance, cost = (
             (contributions.variance * contributions.paths)[rows],
@@ -43,13 +45,19 @@ class Unbiased:
 
     def __call__(self, values: np.ndarray, seed: Seed) -> float:
         """The estimate's log at `values` (rows, parameters), or NaN if the rates are too fast to simulate."""
-        endpoints = Endpoints(self._ends, self._duration, self.kinetics.reaction_rates(values)[self._row])
+        endpoints = Endpoints(self._ends, self._duration, self._parameters.rates(values)[self._row])
         plan = make_plan(self.kinetics, endpoints, find_routes(self.kinetics, endpoints), self._style)
         if not self.paths @ plan.events < _REACH * self._usual:
             return np.nan
         for _ in range(_RAISES):
             contributions = run_pass(
-                self.kinetics, plan, endpoints.rates, self.paths, seed, block=np.inf, curvature=False
+                self.kinetics,
+                plan,
+                Coefficients.plain(endpoints.rates),
+                self.paths,
+                seed,
+                block=np.inf,
+                curvature=False,
             )
             if not (capped := contributions.cut_off > MOST_CUT_OFF).any():
                 return float(contributions.logp.sum())

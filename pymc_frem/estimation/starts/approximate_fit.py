@@ -33,29 +33,30 @@ class ApproximateFit:
         self.linear_noise = LinearNoise(whole.sample(_MOST_COMPLETE_STEPS if self.complete else _MOST_STEPS))
         reactions, species = series.kinetics.jumps.shape
         self._step_work, self._work = 300 + 12 * species**2 * (species + reactions), 0.0
-        self._is_rate = np.arange(len(series.instruments.names)) < series.instruments.rates
+        self._is_rate = series.parameters.is_rate
         self._tops: list[Misfit] = []
 
     @cached_property
     def _typical(self) -> tuple[np.ndarray, np.ndarray]:
         """Typical counts, and parameters in which only the noise is set, to explain half of the changes."""
-        series, instruments = self.series, self.series.instruments
-        values, typical = np.ones(len(instruments.names)), self.linear_noise.start[:, 0].mean(axis=0)
-        for s, (kind, slot) in enumerate(zip(instruments.kinds, instruments.slots, strict=True)):
+        series, measurement = self.series, self.series.measurement
+        values, typical = np.ones(len(series.parameters)), self.linear_noise.start[:, 0].mean(axis=0)
+        for s, (kind, own) in enumerate(zip(measurement.kinds, measurement.jacobian > 0, strict=True)):
             if not (seen := series.values[series.measured[:, s], s]).size:
                 continue
-            if slot >= 0 and kind == NORMAL:
-                values[slot] = 0.1 + 0.3 * np.diff(seen, prepend=seen[0]).std()
-            elif slot >= 0 and kind == POISSON:
-                values[slot] = (seen[:3].mean() + 0.5) / (typical[s] + 0.5)
-            scale = instruments.arguments(values)[s] if kind in (POISSON, BINOMIAL) else 1.0
+            if kind == NORMAL:
+                values[own] = 0.1 + 0.3 * np.diff(seen, prepend=seen[0]).std()
+            elif kind == POISSON:
+                values[own] = (seen[:3].mean() + 0.5) / (typical[s] + 0.5)
+            scale = measurement.arguments(values)[s] if kind in (POISSON, BINOMIAL) else 1.0
             typical[s] = np.abs(seen).mean() / scale
         return np.maximum(typical, series.kinetics.reactants.max(axis=0)) + 1.0, values
 
     def _turnover(self, jumps: np.ndarray) -> np.ndarray:
         """For each rate at a value of 1, how often in a unit of time its `jumps` would replace a typical count."""
         kinetics, typical = self.series.kinetics, self._typical[0]
-        return kinetics.smooth_factors(typical)[0] * (jumps / typical).max(axis=1) @ kinetics.membership
+        speeds = kinetics.smooth_factors(typical)[0] * (jumps / typical).max(axis=1)
+        return self.series.parameters.coefficients(self._typical[1]).information(speeds[None])[0]
 
     @cached_property
     def rough(self) -> np.ndarray:
@@ -63,8 +64,7 @@ class ApproximateFit:
         turnover, values = self._turnover(np.abs(self.series.kinetics.jumps)), self._typical[1].copy()
         durations = self.linear_noise.sequences.duration
         usual = np.median(durations[durations > 0]) if durations.any() else 1.0
-        values[self._is_rate] = 1.0 / np.where(turnover > 0, turnover, 1.0) / usual
-        return np.log(values)
+        return np.log(np.where(self._is_rate, 1.0 / np.where(turnover > 0, turnover, 1.0) / usual, values))
 
     def _evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """At the logs `points` (n, parameters): the misfit, and each measurement's miss and its variance."""

@@ -27,6 +27,7 @@ class _Moments:
 
     def __init__(self, transitions: Transitions) -> None:
         rows, self.kinetics = _sample(transitions), transitions.kinetics
+        self.transitions = transitions.only(rows)
         start, self.count = transitions.start[rows], transitions.count[rows]
         self.change = transitions.end[rows] - start
         line = start + np.array([0.0, 0.5, 1.0])[:, None, None] * self.change + 0.05
@@ -38,25 +39,25 @@ class _Moments:
 
     def rough(self) -> np.ndarray:
         """The rates at which each parameter's reactions would explain an equal part of the changes."""
-        jumps, membership = self.kinetics.jumps, self.kinetics.membership
+        jumps, unit = self.kinetics.jumps, self.transitions.coefficients(np.ones(len(self.transitions.parameters)))
         moved = (self.count @ np.abs(self.change) + 0.5) / np.maximum(np.abs(jumps).sum(axis=0), 1)
         firings = np.where(jumps != 0, moved, moved.max()).min(axis=1)
-        exposure = self.count @ self.exposure @ membership
-        return firings @ membership / np.where(exposure > 0, exposure, self.duration)
+        exposure = self.count @ unit.information(self.exposure)
+        return unit.take(np.array([0])).information(firings[None])[0] / np.where(exposure > 0, exposure, self.duration)
 
     def misfit(self, logs: np.ndarray) -> Misfit:
-        jumps, membership = self.kinetics.jumps.astype(float), self.kinetics.membership
-        firings = self.exposure * self.kinetics.reaction_rates(np.exp(logs))
+        jumps, coefficients = self.kinetics.jumps.astype(float), self.transitions.coefficients(np.exp(logs))
+        firings = self.exposure * coefficients.rates
         variance = (jumps.T * firings[:, None]) @ jumps
         variance += (self.floor + 1e-10 * np.trace(variance, axis1=1, axis2=2)[:, None, None]) * np.eye(jumps.shape[1])
         precision, residual = np.linalg.inv(variance), self.change - firings @ jumps
         scaled, overlap = np.einsum("uab,ub->ua", precision, residual), jumps @ precision @ jumps.T
         along, own = scaled @ jumps.T, np.diagonal(overlap, axis1=1, axis2=2)
         value = 0.5 * self.count @ ((scaled * residual).sum(axis=1) + np.linalg.slogdet(variance)[1])
-        gradient = -self.count @ (firings * (along + 0.5 * (along**2 - own))) @ membership
+        gradient = -self.count @ coefficients.score(firings * (along + 0.5 * (along**2 - own)))
         pairs = overlap * (1.0 + 0.5 * overlap) * firings[:, None]
-        curvature = np.einsum("uj,ujk->jk", self.count[:, None] * firings, pairs)
-        return Misfit(logs, value, gradient, membership.T @ curvature @ membership)
+        weighted = coefficients.jacobian * (self.count[:, None] * firings)[..., None]
+        return Misfit(logs, value, gradient, np.tensordot(weighted, pairs @ coefficients.jacobian, ((0, 1), (0, 1))))
 
     def fit(self, seed: np.ndarray, spread: float) -> Misfit:
         """The best rates near `seed`. A weak pull to it keeps chains apart wherever the data would not."""
@@ -75,7 +76,7 @@ def meeting_gaps(transitions: Transitions, rows: np.ndarray, values: np.ndarray,
     """Forward minus reverse ODE (rows, species) where they should meet."""
     kinetics, duration = transitions.kinetics, transitions.duration[rows]
     ahead, behind = transitions.start[rows], transitions.end[rows]
-    rates, jumps = kinetics.reaction_rates(values), kinetics.jumps.astype(float)
+    rates, jumps = transitions.parameters.rates(values), kinetics.jumps.astype(float)
     ceiling = 1e3 * (1.0 + max(ahead.max(), behind.max()))
     flow(kinetics.forward, jumps, rates, meeting * duration, ceiling, ahead)
     flow(kinetics.reverse, -jumps, rates, (1.0 - meeting) * duration, ceiling, behind)

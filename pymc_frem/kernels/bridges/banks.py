@@ -128,7 +128,7 @@ def weigh(
     shooting: np.ndarray,
     most: np.ndarray,
     c: np.ndarray,
-    slot: np.ndarray,
+    loading: np.ndarray,
     scalars: np.ndarray,
     means: np.ndarray,
     covariance: np.ndarray,
@@ -137,8 +137,8 @@ def weigh(
     """Summarise each interval's bridges at its rates c (u, J). Every output must hold zeros.
 
     `scalars` (u, 3) receives the log of the pairs' summed weights, one over the effective size, and the share of half
-    paths that used over half of `most` events. `means` (u, 2J) receives E[R] and E[F]. Each R_j, then each
-    -c_j F_j, adds to the sum numbered by its `slot` (2J,), or to none if that is -1; by parameter, those sums are the
+    paths that used over half of `most` events. `means` (u, 2J) receives E[R] and E[F]. `loading` (u, 2J, P) says how
+    much each R_j, then each -c_j F_j, adds to each of P sums. With the rates' Jacobian there, the sums are the
     score. `covariance` and `noise` (u, P, P) are theirs, and P may be 0 to skip them and that share.
     """
     J, P = c.shape[1], covariance.shape[1]
@@ -174,9 +174,11 @@ def weigh(
             fired.fill(0.0)
             for j in range(J):
                 add_multiple(fired, 1.0, record[j][at:stop])
-                if slot[j] >= 0:
-                    add_multiple(score[slot[j]], 1.0, record[j][at:stop])
-                    add_multiple(score[slot[J + j]], -c[u, j], record[J + j][at:stop])
+                for p in range(P):
+                    if loading[u, j, p] != 0.0:
+                        add_multiple(score[p], loading[u, j, p], record[j][at:stop])
+                    if loading[u, J + j, p] != 0.0:
+                        add_multiple(score[p], -c[u, j] * loading[u, J + j, p], record[J + j][at:stop])
             for i in range(stop - at):
                 if 2.0 * fired[i] > most[u]:
                     scalars[u, 2] += share[i]

@@ -121,10 +121,10 @@ def step(
     forward: Laws,
     reverse: Laws,
     c: np.ndarray,
-    slot: np.ndarray,
+    jacobian: np.ndarray,
     kinds: np.ndarray,
     arguments: np.ndarray,
-    noise_slot: np.ndarray,
+    noise_jacobian: np.ndarray,
     P: int,
     y: np.ndarray,
     q: np.ndarray,
@@ -142,8 +142,8 @@ def step(
 ) -> tuple:
     """One step of M particles from the cells `before` (n, species), with their `chance` and `history`, to y.
 
-    The rates q, `length` and `layout` are as in `banks.draw`, and `shape` as in `_centre`. Parameter `slot[j]` is
-    reaction j's rate and `noise_slot[s]` species s's noise, or -1. A history has P scores, J + P informations and
+    The rates q, `length` and `layout` are as in `banks.draw`, and `shape` as in `_centre`. The Jacobians are those of the
+    log rates (J, P) and of the noise (species, P). A history has P scores, J predicted firings, P informations and
     P (P + 1) / 2 covariances, or nothing if P is 0. `favour` (n,), unless it is empty, says how much more often
     than its chance each cell should be tried. `report` receives log p(y | the past), one over the effective size, the
     events, and the share of p that the cap may have cut off; the events are -1 if a propensity was invalid, at the one
@@ -215,9 +215,12 @@ def step(
                     expected = c[j] * record[J + j, i]
                     total += record[j, i] * log_c[j] - expected
                     firings += record[j, i]
-                    if P and slot[j] >= 0:
-                        more[side, low + i, slot[j]] += record[j, i] - expected
+                    if P:
                         more[side, low + i, P + j] = expected
+                    for p in range(P):
+                        if jacobian[j, p] != 0.0:
+                            more[side, low + i, p] += jacobian[j, p] * (record[j, i] - expected)
+                            more[side, low + i, P + J + p] += jacobian[j, p] ** 2 * expected
                 log_weight[side, low + i], long[side, low + i] = total, 1.0 if 2.0 * firings > most else 0.0
     met = _gather(states[0], log_weight[0], tables[0], cells[0], 0, True, middle[0])
     if sides == 2:
@@ -233,9 +236,10 @@ def step(
         for s in range(d):
             term, score, information = measure(kinds[s], arguments[s], y[s], last[z, s])
             fit[z] += term
-            if P and noise_slot[s] >= 0:
-                own[z, noise_slot[s]] += score
-                own[z, P + J + noise_slot[s]] += information
+            for p in range(P):
+                if noise_jacobian[s, p] != 0.0:
+                    own[z, p] += noise_jacobian[s, p] * score
+                    own[z, P + J + p] += noise_jacobian[s, p] ** 2 * information
         if sides == 2:
             fit[z] -= _end_chance(shape, last[z])
         logp = max(logp, fit[z])

@@ -9,6 +9,7 @@ from pymc_frem.kernels.bridges import banks
 from pymc_frem.likelihood.bridges.proposals import Plan
 from pymc_frem.likelihood.evaluation import Contributions
 from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.parameters import Coefficients
 
 _TASK_WORK = 4e6  # about a tenth of a second, so that Ctrl-C is answered and the cores stay level
 _TASK_NUMBERS = 2**20
@@ -29,19 +30,19 @@ class Bank:
     number: np.ndarray
     bounds: np.ndarray
 
-    def weigh(self, rates: np.ndarray, *, curvature: bool = True, apart: bool = False) -> Contributions:
-        """The terms at reaction `rates` (reactions,) or (u, reactions).
+    def weigh(self, coefficients: Coefficients, *, curvature: bool = True, apart: bool = False) -> Contributions:
+        """Each interval's contribution to the likelihood at its `coefficients`.
 
-        With `apart`, their `covariance` and `noise` are not the score's, but those of each R and then each -c F.
+        With `apart`, the `covariance` and `noise` are not the score's, but those of each R and then each -c F.
         """
-        count, (reactions, parameters), shooting = len(self.plan), self.kinetics.membership.shape, self.plan.shooting
-        rates = np.array(np.broadcast_to(rates, (count, reactions)), float, order="C")
-        slot = np.arange(2 * reactions) if apart else np.tile(self.kinetics.slots, 2)
+        (count, reactions, parameters), shooting = coefficients.jacobian.shape, self.plan.shooting
+        rates = np.array(coefficients.rates, float, order="C")
+        loading = np.tile(np.eye(2 * reactions), (count, 1, 1)) if apart else np.tile(coefficients.jacobian, (1, 2, 1))
         sums = 2 * reactions if apart else parameters * curvature
         scalars, means = np.zeros((count, 3)), np.zeros((count, 2 * reactions))
         covariance, noise = np.zeros((2, count, sums, sums))
         halves = self.record, self.cell, self.bounds, shooting, self.plan.most
-        banks.weigh(*halves, rates, slot, scalars, means, covariance, noise)
+        banks.weigh(*halves, rates, loading, scalars, means, covariance, noise)
         firings, expected = means[:, :reactions], means[:, reactions:] * rates
         logp = scalars[:, 0] - (2 - shooting) * np.log(self.paths)
         # Had every path that the cap stopped gone on to the end, they would have added this share of the probability.
@@ -57,7 +58,8 @@ class Bank:
             cut_off=np.maximum(scalars[:, 2], stopped),
             firings=firings,
             expected=expected,
-            score=(firings - expected) @ self.kinetics.membership,
+            score=coefficients.score(firings - expected),
+            complete=coefficients.information(expected),
             covariance=covariance,
             noise=noise,
         )
@@ -106,10 +108,11 @@ def batches(kinetics: Kinetics, plan: Plan, paths: np.ndarray, rows: np.ndarray)
     return split_into_tasks(size)
 
 
-def _summarise(
-    kinetics: Kinetics, plan: Plan, paths: np.ndarray, keys: np.ndarray, rates: np.ndarray, curvature: bool
+def _draw_and_weigh(
+    kinetics: Kinetics, plan: Plan, paths: np.ndarray, keys: np.ndarray, coefficients: Coefficients, curvature: bool
 ) -> list[np.ndarray]:
-    return list(draw_bank(kinetics, plan, paths, keys, keep=False).weigh(rates, curvature=curvature).arrays().values())
+    bank = draw_bank(kinetics, plan, paths, keys, keep=False)
+    return list(bank.weigh(coefficients, curvature=curvature).arrays().values())
 
 
 def largest_block(kinetics: Kinetics, plan: Plan) -> np.ndarray:
@@ -121,7 +124,7 @@ def largest_block(kinetics: Kinetics, plan: Plan) -> np.ndarray:
 def run_pass(
     kinetics: Kinetics,
     plan: Plan,
-    rates: np.ndarray,
+    coefficients: Coefficients,
     paths: np.ndarray,
     seed: Seed,
     workers: Workers = IN_PLACE,
@@ -129,20 +132,15 @@ def run_pass(
     block: np.ndarray | float = _BLOCK,
     curvature: bool = True,
 ) -> Contributions:
-    """The terms at `rates` (u, reactions) from about `paths` (u,) paths, joined in blocks that leave only sums."""
+    """The contributions at the `coefficients` from about `paths` (u,) paths, joined in blocks that leave only sums."""
     blocks = np.ceil(paths / np.minimum(block, largest_block(kinetics, plan))).astype(np.int64)
     piece = np.repeat(np.arange(len(plan)), blocks)
     sizes, keys = np.ceil(paths / blocks)[piece], seed.keys(len(piece))
     tasks = [
-        (kinetics, plan.take(piece[at]), sizes[at], keys[at], rates[piece[at]], curvature)
+        (kinetics, plan.take(piece[at]), sizes[at], keys[at], coefficients.take(piece[at]), curvature)
         for at in batches(kinetics, plan, sizes, piece)
     ]
-    contributions = Contributions.stack(
-        [
-            Contributions(*sums)
-            for sums in workers.map_kept(
-                _summarise, tasks, [seed, rates, sizes, piece, curvature, plan.ends, plan.rates]
-            )
-        ]
-    )
+    identity = seed, coefficients.rates, sizes, piece, curvature, plan.ends, plan.rates, plan.most
+    answers = workers.map_kept(_draw_and_weigh, tasks, identity)
+    contributions = Contributions.stack([Contributions(*sums) for sums in answers])
     return contributions if len(piece) == len(plan) else contributions.pooled(piece)

@@ -43,7 +43,7 @@ class ForwardReverse(MonteCarlo):
         size = len(self.count)
         self.style = Style.uniform(size, True, False, self.meeting or 0.5)
         self.paths, self._pilot, self._efficiency = np.full(size, 64.0), np.zeros(size), np.ones(size)
-        self._exposure, self._tested = np.full(len(self.kinetics.parameters), np.inf), np.zeros(size, bool)
+        self._exposure, self._tested = np.full(len(self.transitions.parameters), np.inf), np.zeros(size, bool)
         self._short_of_room = np.zeros(size, bool)  # the last pilot met the cap, which could not be raised
         self._aimed: tuple[Endpoints, Routes, Plan] | None = None
 
@@ -73,7 +73,7 @@ class ForwardReverse(MonteCarlo):
             least = np.where(
                 (self._exposure > 0) & (values > 0), min(3.0, 0.1 * self.count.sum()) / self._exposure, 0.0
             )
-        rates = self._rates(np.maximum(values, np.minimum(least, 1e3 * values)))
+        rates = self.transitions.coefficients(np.maximum(values, np.minimum(least, 1e3 * values))).rates
         if self._aimed is not None:
             endpoints, routes, _ = self._aimed
             moved = np.log((rates + 1e-300) / (endpoints.rates + 1e-300))
@@ -108,13 +108,21 @@ class ForwardReverse(MonteCarlo):
         contributions, seed = evaluation.contributions, self._next_seed()
         paths = np.minimum(contributions.paths, np.maximum(contributions.paths / 20, 100.0 / self._efficiency))
         old, new = (
-            run_pass(self.kinetics, self.plan, self._rates(point), paths, seed, self.workers, block=self._blocks)
+            run_pass(
+                self.kinetics,
+                self.plan,
+                self.transitions.coefficients(point),
+                paths,
+                seed,
+                self.workers,
+                block=self._blocks,
+            )
             for point in (evaluation.values, values)
         )
         self._charge(Contributions.stack([old, new]))
         moved = {
             name: getattr(contributions, name) + getattr(new, name) - getattr(old, name)
-            for name in ("expected", "covariance")
+            for name in ("complete", "covariance")
         }
         return replace(evaluation, values=values, contributions=replace(contributions, **moved))
 
@@ -125,14 +133,14 @@ class ForwardReverse(MonteCarlo):
         for _ in range(_REPAIRS):
             sizes = np.minimum(self.paths if paths is None else paths, largest_block(self.kinetics, self.plan))
             bank = draw_bank(self.kinetics, self.plan, sizes, self._next_seed().keys(len(sizes)))
-            contributions = bank.weigh(self._rates(values))
+            contributions = bank.weigh(self.transitions.coefficients(values))
             self._charge(contributions)
             if not self._mend(contributions).size:
                 break
         return bank, self._evaluation(values, contributions)
 
     def reweigh(self, bank: Bank, values: np.ndarray) -> Evaluation:
-        return Evaluation(values, bank.weigh(self._rates(values)), self.count, self.kinetics.membership)
+        return Evaluation(values, bank.weigh(self.transitions.coefficients(values)), self.count)
 
     def trouble(self, evaluation: Evaluation) -> str | None:
         """Why the estimate cannot be trusted, if some interval's bridges are at fault."""
@@ -159,14 +167,11 @@ class ForwardReverse(MonteCarlo):
                 )
         return None
 
-    def _rates(self, values: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(self.kinetics.reaction_rates(values), (len(self.count), len(self.kinetics.lines))).copy()
-
     def intervals(self, evaluation: Evaluation) -> Intervals:
         return Intervals.of(evaluation.contributions, self.transitions.of_interval)
 
     def _evaluation(self, values: np.ndarray, contributions: Contributions) -> Evaluation:
-        evaluation = Evaluation(values, contributions, self.count, self.kinetics.membership)
+        evaluation = Evaluation(values, contributions, self.count)
         self._efficiency = np.where(
             contributions.found, contributions.effective_size / contributions.paths, self._efficiency
         )
@@ -175,9 +180,9 @@ class ForwardReverse(MonteCarlo):
         return evaluation
 
     def _run(self, values: np.ndarray, rows: np.ndarray, paths: np.ndarray) -> Contributions:
-        plan, rates = self.plan.take(rows), self._rates(values)[rows]
+        plan, coefficients = self.plan.take(rows), self.transitions.coefficients(values).take(rows)
         contributions = run_pass(
-            self.kinetics, plan, rates, paths, self._next_seed(), self.workers, block=self._blocks[rows]
+            self.kinetics, plan, coefficients, paths, self._next_seed(), self.workers, block=self._blocks[rows]
         )
         self._charge(contributions)
         return contributions

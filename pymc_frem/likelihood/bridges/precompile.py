@@ -12,6 +12,7 @@ from pymc_frem.kernels.jit import awaits_caching
 from pymc_frem.likelihood.bridges.banks import Bank, draw_bank
 from pymc_frem.likelihood.bridges.proposals import Endpoints, event_caps, plain_plan
 from pymc_frem.network.network import ReactionNetwork
+from pymc_frem.network.parameters import Coefficients
 
 _PATIENCE = 120  # seconds
 
@@ -34,7 +35,7 @@ def _compile(*, simulator: bool) -> None:
     empty = Bank(
         kinetics, plan, one, one, one, np.empty((3, 2)), np.empty(0, np.int32), one, np.zeros((1, 4), np.int64)
     )
-    empty.weigh(endpoints.rates)
+    empty.weigh(Coefficients.plain(endpoints.rates))
 
 
 def compile_on_two_cores() -> None:

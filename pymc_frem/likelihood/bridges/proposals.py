@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_frem._rows import Rows
 from pymc_frem.kernels.bridges import guide
-from pymc_frem.likelihood.evaluation import Rows
 from pymc_frem.network.kinetics import Kinetics
 
 _PATH_COST, _SEGMENT_COST = 3.0, 3.0  # in events

@@ -16,6 +16,7 @@ from pymc_frem.kernels.ssa import NO_JOURNAL, advance
 from pymc_frem.likelihood.bridges.banks import Bank, batches, draw_bank, log_weights
 from pymc_frem.likelihood.bridges.proposals import Plan
 from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.parameters import Coefficients
 
 _SCARCE = 0.1  # the paper's gamma: with fewer exact joins than this for each path, use the kernel
 _FEW_JOINS = 50  # fewer are bootstrapped
@@ -139,7 +140,7 @@ def expect(kinetics: Kinetics, plan: Plan, paths: int, cv: float, seed: Seed) ->
             stop_if_abandoned()
             own = rows[batch]
             bank = draw_bank(kinetics, plan.take(own), np.full(len(own), paths), keys[own], keep=False)
-            contributions = bank.weigh(rates, apart=True)
+            contributions = bank.weigh(Coefficients.plain(plan.rates[own, 0]), apart=True)
             means[own], size[own] = (
                 np.hstack([contributions.firings, contributions.expected]),
                 contributions.effective_size,

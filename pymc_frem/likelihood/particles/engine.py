@@ -41,27 +41,18 @@ class Filtered(Evaluation):
             np.einsum("uak,ak->uk", off @ directions, directions)
             + ((runs.score - contributions.score[piece]) @ directions) ** 2
         )
-        change -= (runs.expected - contributions.expected[piece]) @ self.membership @ directions**2
+        change -= (runs.complete - contributions.complete[piece]) @ directions**2
         loads = np.zeros((len(contributions), directions.shape[1]))
         np.add.at(loads, piece, 1.1 * (self._weight[:, None] * change) ** 2)
         return loads
 
 
-def membership_with_noise(sequences: Sequences) -> np.ndarray:
-    """Each noise parameter counts as one more reaction, whose expected firings are its complete information."""
-    own, parameters = sequences.series.kinetics.membership, len(sequences.series.instruments.names)
-    return np.vstack([np.pad(own, ((0, 0), (0, parameters - own.shape[1]))), np.eye(parameters)[own.shape[1] :]])
-
-
-def _run_all(
+def _filter_runs(
     aim: Proposals, plan: Plan, share: np.ndarray, jobs: list[tuple[int, float, Seed]], derivatives: bool
 ) -> list[np.ndarray]:
     """The arrays of the runs' terms, and last their reports end to end."""
-    filter_pass, (reactions, rates), parameters = (
-        FilterPass(aim, derivatives=derivatives),
-        aim.linear_noise.kinetics.membership.shape,
-        len(aim.values),
-    )
+    filter_pass, parameters = FilterPass(aim, derivatives=derivatives), len(aim.values)
+    reactions = aim.endpoints.rates.shape[1]
     scalars, reports, overhead = np.zeros((len(jobs), 5)), [], plan.overhead
     means, covariance = np.zeros((len(jobs), reactions + 2 * parameters)), np.zeros((len(jobs), parameters, parameters))
     lower = np.tril_indices(parameters)
@@ -78,11 +69,22 @@ def _run_all(
             means[r], covariance[r][lower] = np.split(chance @ history, [means.shape[1]])
             off = history[:, :parameters] - means[r, :parameters]
             covariance[r] += np.tril(covariance[r], -1).T + off.T * chance @ off
-    expected = np.delete(means[:, parameters:], np.arange(reactions, reactions + rates), axis=1)
     (logp, paths, events, work, cut_off), one = scalars.T, np.ones(len(jobs))
-    score = means[:, :parameters]
+    score, expected, complete = np.hsplit(means, [parameters, parameters + reactions])
     contributions = Contributions(
-        logp, one, one, paths, events, work, cut_off, 0 * expected, expected, score, covariance, 0 * covariance
+        logp,
+        one,
+        one,
+        paths,
+        events,
+        work,
+        cut_off,
+        0 * expected,
+        expected,
+        score,
+        complete,
+        covariance,
+        0 * covariance,
     )
     return [*contributions.arrays().values(), np.concatenate(reports)]
 
@@ -242,7 +244,7 @@ class ParticleFilter(MonteCarlo):
         plan, groups = self.aimed.plan(self.style), split_into_tasks(sizes * self._cost[piece] / _TASK_WORK)
         tasks = [(self.aimed, plan, self.share, [jobs[r] for r in group], True) for group in groups]
         answers = self.workers.map_kept(
-            _run_all, tasks, [seed, self.aimed.values, piece, sizes, [len(group) for group in groups], self.share]
+            _filter_runs, tasks, [seed, self.aimed.values, piece, sizes, [len(group) for group in groups], self.share]
         )
         contributions, reports = (
             Contributions.stack([Contributions(*sums[:-1]) for sums in answers]),
@@ -263,9 +265,7 @@ class ParticleFilter(MonteCarlo):
         )
 
     def _pool(self, values: np.ndarray, runs: Contributions, piece: np.ndarray, reports: list[np.ndarray]) -> Filtered:
-        here = Filtered(
-            values, runs.pooled(piece), self.count, membership_with_noise(self.sequences), runs, piece, tuple(reports)
-        )
+        here = Filtered(values, runs.pooled(piece), self.count, runs, piece, tuple(reports))
         contributions, number = here.contributions, np.bincount(piece)
         variance = (
             np.bincount(piece, (here._weight - runs.paths / contributions.paths[piece]) ** 2) * number / (number - 1)

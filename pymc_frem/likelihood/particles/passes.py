@@ -5,17 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_frem._rows import Rows
 from pymc_frem._workers import Seed, stop_if_abandoned
-from pymc_frem.data.starts import Distribution, combinations
 from pymc_frem.kernels.particles import filter_step
 from pymc_frem.likelihood.bridges.pilot import handicap
 from pymc_frem.likelihood.bridges.proposals import Endpoints, Plan, Routes, Style, find_routes, make_plan
-from pymc_frem.likelihood.evaluation import Rows
 from pymc_frem.likelihood.linear_noise import LinearNoise
 
 _CANDIDATES = ((False, 1.0), (True, 1.0), (False, 0.75), (True, 0.75), (True, 0.5))  # guided, meeting time
 _LISTED_STARTS = 20_000
-_SURPRISE = 2.0  # standard deviations by which the next measurement must move a start before it is aimed at
 MOST_PARTICLES = 2**19
 
 
@@ -41,8 +39,8 @@ class Proposals:
     @classmethod
     def at(cls, linear_noise: LinearNoise, values: np.ndarray) -> "Proposals":
         ends, spread = linear_noise.moments(values)
-        rates = linear_noise.kinetics.reaction_rates(values[: linear_noise.instruments.rates])
-        endpoints = Endpoints(ends, linear_noise.sequences.duration, np.tile(rates, (len(ends), 1)))
+        rates = linear_noise.sequences.coefficients(values).rates
+        endpoints = Endpoints(ends, linear_noise.sequences.duration, rates)
         # These ends are only means, so they rule no reaction out.
         routes = replace(find_routes(linear_noise.kinetics, endpoints), rates=endpoints.rates)
         return cls(linear_noise, values, endpoints, routes, linear_noise.end_shapes(ends[:, 1], spread))
@@ -64,65 +62,33 @@ class Steps(Rows):
     cut_off: np.ndarray
 
 
-def _start_choices(distribution: Distribution, hindsight: float) -> np.ndarray:
-    """Rows of a species' first counts, their chances, and how often to try each.
-
-    Where the next measurement suggests a start at `hindsight`, far from the law's mean, half of the tries go there.
-    """
-    kept, tried = distribution.bulk, distribution.chances
-    if abs(hindsight - distribution.mean) > _SURPRISE * distribution.variance**0.5 > 0:
-        aimed = distribution.tilted(hindsight)
-        span = np.flatnonzero(kept | aimed.bulk)
-        kept[span[0] : span[-1] + 1], tried = True, (distribution.chances + aimed.chances) / 2
-    kept = kept & (distribution.chances > 1e-100)
-    return np.array([distribution.counts, distribution.chances, tried])[:, kept]
-
-
 class FilterPass:
     def __init__(self, aim: Proposals, *, derivatives: bool) -> None:
-        kinetics, instruments = aim.linear_noise.kinetics, aim.linear_noise.instruments
-        self.aim, self.sequences, self._seen = aim, aim.linear_noise.sequences, aim.linear_noise.sequences.seen
-        self.parameters = len(aim.values) * derivatives
-        noise = instruments.kinds, instruments.arguments(aim.values), instruments.slots
-        self._model = (
-            kinetics.forward,
-            kinetics.reverse,
-            aim.endpoints.rates[0].copy(),
-            kinetics.slots,
-            *noise,
-            self.parameters,
-        )
+        self.aim, self.sequences = aim, aim.linear_noise.sequences
+        self.parameters, self._seen = len(aim.values) * derivatives, self.sequences.seen
+        kinetics, measurement = self.sequences.series.kinetics, self.sequences.series.measurement
+        self._laws, self._coefficients = (kinetics.forward, kinetics.reverse), self.sequences.coefficients(aim.values)
+        self._noise = measurement.kinds, measurement.arguments(aim.values), measurement.jacobian
 
     def begin(self, piece: int, size: int, seed: Seed) -> tuple[float, Cloud]:
         """The log-probability of what was measured at the start, and the cloud given that."""
-        logp, distributions = self.sequences.start_given_opening(piece, self.aim.values)
-        hindsight = self.aim.endpoints.ends[self.sequences.first[piece], 0]
-        choices = [
-            _start_choices(distribution, mean) for distribution, mean in zip(distributions, hindsight, strict=True)
-        ]
-        sizes = [choice.shape[1] for choice in choices]
-        if listed := np.prod(sizes, dtype=float) <= _LISTED_STARTS:
-            picks = combinations(sizes)
-        else:
-            generator = seed.child("start").generator()
-            picks = np.array([generator.choice(len(tried), size, p=tried / tried.sum()) for _, _, tried in choices])
-        counts, chances, tried = np.stack([choice[:, pick] for choice, pick in zip(choices, picks, strict=True)], -1)
-        states, favour = np.ascontiguousarray(counts), (tried / chances).prod(axis=1)
-        chance = chances.prod(axis=1) if listed else 1.0 / (favour * size)
+        start, hindsight = self.sequences.starts[piece], self.aim.endpoints.ends[self.sequences.first[piece], 0]
+        generator = seed.child("start").generator()
+        logp, states, chance, favour = start.particles(self.aim.values, hindsight, _LISTED_STARTS, size, generator)
         parameters, reactions = self.parameters, self.aim.endpoints.rates.shape[1]
-        history = np.zeros(
-            (len(states), (reactions + 2 * parameters + parameters * (parameters + 1) // 2) * (parameters > 0))
-        )
-        if parameters and not np.isnan(opening := self.sequences.opening[piece]).all():
-            _, score, information = self.aim.linear_noise.instruments.measure(self.aim.values, opening, states)
+        width = reactions + 2 * parameters + parameters * (parameters + 1) // 2
+        history = np.zeros((len(states), width * (parameters > 0)))
+        if parameters and not np.isnan(start.opening).all():
+            _, score, information = start.measurement.log_probability(self.aim.values, start.opening, states)
             history[:, :parameters], history[:, parameters + reactions :][:, :parameters] = score, information
-        return logp + np.log(chance.sum()), Cloud(states, chance / chance.sum(), history, favour)
+        return logp, Cloud(states, chance, history, favour)
 
     def step(self, plan: Plan, k: int, cloud: Cloud, size: int, key: np.uint64, report: np.ndarray) -> tuple:
         """The next cloud, and the three arrays for tracing back."""
         found = filter_step.step(
-            *self._model, self._seen[k], plan.rates[k], plan.length[k], plan.layout[k], plan.most[k],
-            self.aim.shapes[k], key, size, *cloud, report,
+            *self._laws, self._coefficients.rates[k], self._coefficients.jacobian[k], *self._noise, self.parameters,
+            self._seen[k], plan.rates[k], plan.length[k], plan.layout[k], plan.most[k], self.aim.shapes[k], key, size,
+            *cloud, report,
         )  # fmt: skip
         if report[2] < 0:
             self.aim.linear_noise.kinetics.refuse_state(found[0][0])

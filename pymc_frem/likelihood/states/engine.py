@@ -15,6 +15,7 @@ from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
 from pymc_frem.likelihood.states.solver import Pack, Piece
 from pymc_frem.likelihood.states.state_sets import Space, TooLarge, between, carrying, restrict, surround
 from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.parameters import Coefficients
 
 LEAK = 1e-6  # visits to a shell that are allowed; the error in a log-probability is smaller still
 LOSS = 1e-8
@@ -204,25 +205,22 @@ class Exact:
         return float(work.sum())
 
     def _slope(self, values: np.ndarray, *, checked: bool) -> Evaluation:
-        count, reactions = len(self.count), len(self.kinetics.lines)
-        rates = np.broadcast_to(self.kinetics.reaction_rates(values), (count, reactions))
+        coefficients = self.transitions.coefficients(values)
+        rates = coefficients.rates
         if not self.batches:
             self.prepare(rates)
         tasks = [(batch, rates[batch.rows], checked) for batch in self.batches]
         answers = self.workers.map(Batch.solve, tasks, local=True)
         logp, means = (np.concatenate(parts) for parts in zip(*answers, strict=True))
-        firings, expected = means[:, :reactions], means[:, reactions:] * rates
-        membership = self.kinetics.membership
-        return Evaluation(values, exact_contributions(logp, firings, expected, membership), self.count, membership)
+        return Evaluation(values, exact_contributions(logp, means, coefficients), self.count)
 
 
-def exact_contributions(
-    logp: np.ndarray, firings: np.ndarray, expected: np.ndarray, membership: np.ndarray
-) -> Contributions:
-    none, flat = np.zeros(len(logp)), np.broadcast_to(0.0, (len(logp), membership.shape[1], membership.shape[1]))
-    return Contributions(
-        logp, none, none, none, none, none, none, firings, expected, (firings - expected) @ membership, flat, flat
-    )
+def exact_contributions(logp: np.ndarray, means: np.ndarray, coefficients: Coefficients) -> Contributions:
+    firings, exposure = np.hsplit(means, 2)
+    expected, parameters = exposure * coefficients.rates, coefficients.jacobian.shape[2]
+    none, flat = np.zeros(len(logp)), np.broadcast_to(0.0, (len(logp), parameters, parameters))
+    derivatives = coefficients.score(firings - expected), coefficients.information(expected)
+    return Contributions(logp, none, none, none, none, none, none, firings, expected, *derivatives, flat, flat)
 
 
 def _range_of(curved: Evaluation) -> float:

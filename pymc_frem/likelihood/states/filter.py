@@ -9,11 +9,9 @@ from pymc_frem import _limits
 from pymc_frem._errors import DataError, warn
 from pymc_frem._workers import IN_PLACE, Workers, stop_if_abandoned
 from pymc_frem.data.sequences import Sequences
-from pymc_frem.data.starts import beyond_the_tails, combinations
 from pymc_frem.data.transitions import distinct_rows
 from pymc_frem.likelihood.evaluation import Evaluation, Intervals
 from pymc_frem.likelihood.linear_noise import LinearNoise
-from pymc_frem.likelihood.particles.engine import membership_with_noise
 from pymc_frem.likelihood.states.engine import LEAK, LOSS, Exact, exact_contributions, thickness
 from pymc_frem.likelihood.states.solver import Pack, Piece, Solution
 from pymc_frem.likelihood.states.state_sets import Space, TooLarge, all_counts, between, carrying, restrict, surround
@@ -33,57 +31,40 @@ class Chain:
     def __init__(
         self, sequences: Sequences, piece: int, values: np.ndarray, moments: tuple[np.ndarray, np.ndarray]
     ) -> None:
-        self.kinetics, self.instruments = sequences.series.kinetics, sequences.series.instruments
+        self.kinetics, self.parameters = sequences.series.kinetics, sequences.series.parameters
+        self.measurement = sequences.series.measurement
         self._steps, self._describe = sequences.steps(piece), sequences.describe
         self._seen = np.vstack([sequences.opening[piece], sequences.seen[self._steps]])
         self._durations = sequences.duration[self._steps]
-        self._distributions, self._moments = (
-            sequences.start_distributions(piece),
-            [part[self._steps] for part in moments],
-        )
-        likely = [
-            distribution.counts[distribution.bulk][[0, -1]]
-            for distribution in sequences.start_given_opening(piece, values)[1]
-        ]
+        self._origin, self._moments = sequences.starts[piece], [part[self._steps] for part in moments]
+        likely = [own.counts[own.bulk][[0, -1]] for own in self._origin.given_opening(values)[1]]
         self._window = np.array(likely).T  # (2, species) the range of first counts in use
         self._first_sets(values, *self._moments)
 
     def _list_starts(self, box: np.ndarray) -> None:
         """Widen the window of first counts to hold `box` (2, species), and list the states in it."""
-        self._window = low, high = np.array([np.minimum(self._window[0], box[0]), np.maximum(self._window[1], box[1])])
-        inside = [
-            np.flatnonzero((distribution.counts >= low[s]) & (distribution.counts <= high[s]))
-            for s, distribution in enumerate(self._distributions)
-        ]
-        if np.prod([len(own) for own in inside], dtype=float) > _limits.EXACT_STATES:
+        self._window = np.array([np.minimum(self._window[0], box[0]), np.maximum(self._window[1], box[1])])
+        if (listed := self._origin.listed(self._window)) is None:
             raise TooLarge(f"`initial` allows more than {_limits.EXACT_STATES:,} states")
-        picks = [own[pick] for own, pick in zip(inside, combinations([len(own) for own in inside]), strict=True)]
-        self._start = np.column_stack(
-            [distribution.counts[pick] for distribution, pick in zip(self._distributions, picks, strict=True)]
-        )
-        self._log_chance = np.sum(
-            [np.log(distribution.chances[pick]) for distribution, pick in zip(self._distributions, picks, strict=True)],
-            0,
-        )
+        self._start, self._log_chance = listed
 
     def _pressed(self, solution: Solution) -> np.ndarray:
         """The mask (2, species) of the window's ends on which the data put weight, though `initial` goes further."""
         first, chance = self._states[: self.pack.gates[1]], solution.posterior[: self.pack.gates[1]]
         ends = np.array([self._start.min(axis=0), self._start.max(axis=0)])
         weighty = np.array([chance @ (first == end) for end in ends]) > LOSS
-        for s, distribution in enumerate(self._distributions):
-            if (weighty[:, s] & np.isin(ends[:, s], distribution.cut_at)).any():
-                raise beyond_the_tails(self.kinetics.species[s], self._describe(self._steps[0]))
-        return weighty & (ends != np.array([distribution.counts[[0, -1]] for distribution in self._distributions]).T)
+        for s in range(first.shape[1]):
+            self._origin.refuse_beyond_tails(s, first[:, s], chance)
+        return weighty & (ends != np.array([prior.whole.counts[[0, -1]] for prior in self._origin.priors]).T)
 
     def _fitting(self, gate: int, states: np.ndarray) -> np.ndarray:
         """The rows of the states that could give a gate's measurement, whatever the size of the noise."""
-        neutral = np.ones(len(self.instruments.names))
-        return np.flatnonzero(self.instruments.measure(neutral, self._seen[gate], states)[0] > -np.inf)
+        neutral = np.ones(len(self.parameters.names))
+        return np.flatnonzero(self.measurement.log_probability(neutral, self._seen[gate], states)[0] > -np.inf)
 
     def _first_sets(self, values: np.ndarray, ends: np.ndarray, spread: np.ndarray) -> None:
         """Boxes around the Gaussian filter's states, widened until a path leads through them all."""
-        kinetics, rates = self.kinetics, self.kinetics.reaction_rates(values[: self.instruments.rates])
+        kinetics, rates = self.kinetics, self.parameters.rates(values)
         flux = (kinetics.smooth_factors(ends)[0] * rates).mean(axis=1) * self._durations[:, None]
         variance = np.abs(np.einsum("kss->ks", spread))
         variance = np.maximum(variance, np.vstack([np.ptp(self._window, axis=0) ** 2 / 12, variance[:-1]]))
@@ -152,8 +133,8 @@ class Chain:
 
     def solve_once(self, values: np.ndarray, room: int = _limits.EXACT_ROOM) -> tuple[Solution, np.ndarray, np.ndarray]:
         """The solution, and the noise's score and complete information."""
-        logp, score, information = self.instruments.measure(values, self._measured, self._states)
-        rates = self.kinetics.reaction_rates(values[: self.instruments.rates])
+        logp, score, information = self.measurement.log_probability(values, self._measured, self._states)
+        rates = self.parameters.rates(values)
         solution = self.pack.solve(rates[None], logp + self._prior, room)
         return solution, solution.posterior @ score, solution.posterior @ information
 
@@ -267,13 +248,9 @@ class ExactFilter(Exact):
         answers = self.workers.map(Chain.solve, [(chain, values, checked) for chain in self.chains], local=True)
         solutions, score, information = zip(*answers, strict=True)
         logp, means = (np.concatenate([getattr(one, name) for one in solutions]) for name in ("logp", "means"))
-        rates, first = self.sequences.series.instruments.rates, self.sequences.first[:-1]
-        firings, exposure = np.hsplit(np.add.reduceat(means, first), 2)
-        noise = np.array(information)[:, rates:]
-        expected = np.hstack([exposure * self.kinetics.reaction_rates(values[:rates]), noise])
-        membership, none = membership_with_noise(self.sequences), np.zeros(len(logp))
-        terms = exact_contributions(
-            np.add.reduceat(logp, first), np.hstack([firings, noise + np.array(score)[:, rates:]]), expected, membership
-        )
+        first, none = self.sequences.first[:-1], np.zeros(len(logp))
+        coefficients = self.sequences.coefficients(values).take(first)
+        own = exact_contributions(np.add.reduceat(logp, first), np.add.reduceat(means, first), coefficients)
+        contributions = replace(own, score=own.score + score, complete=own.complete + information)
         steps = Intervals(self.sequences.piece, logp, none, none, none + np.inf, np.hsplit(means, 2)[0])
-        return Solved(values, terms, self.count, membership, steps)
+        return Solved(values, contributions, self.count, steps)

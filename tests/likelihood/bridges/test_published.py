@@ -91,7 +91,7 @@ def repeated(ends, duration, rates, meeting, most, repeats):
 
 def assert_e_step(network, rates, oracle, propensities, ends, duration, meeting):
     kinetics, repeats = network._kinetics, 24
-    c = kinetics.reaction_rates(np.array([rates[name] for name in network.parameters]))
+    c = network._parameters.rates(np.array([rates[name] for name in network.parameters]))
     runs = published.expect(kinetics, repeated(ends, duration, c, meeting, 1e4, repeats), 3000, 0.1, Seed(1))[0]
     exact = np.concatenate([oracle.firings(*ends, duration), oracle.integral(propensities, *ends, duration)])
     np.testing.assert_array_less(runs.std(axis=0), 0.2 * (1 + exact))

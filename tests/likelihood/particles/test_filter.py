@@ -98,7 +98,7 @@ def test_a_start_of_fifty_thousand_states():
 
 def small_runs(experiment, guided, meeting, particles, runs, derivatives):
     sequences = pose(bind(*experiment.inputs(pf))).sequences
-    values = sequences.series.instruments.inward(np.array([*experiment.values.values()]), "values")
+    values = sequences.series.parameters.inward(np.array([*experiment.values.values()]), "values")
     aim, steps = passes.Proposals.at(LinearNoise(sequences), values), len(sequences.rows)
     jobs = [(0, particles, Seed.from_user(1).child(r)) for r in range(runs)]
     plan = aim.plan(Style.uniform(steps, guided, False, meeting))

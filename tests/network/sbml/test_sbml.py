@@ -66,7 +66,7 @@ def load(tmp_path):
 
 def propensities(network, state=(20, 3)):
     kinetics = network._kinetics
-    rates = kinetics.reaction_rates(np.array([network._defaults[name] for name in network.parameters]))
+    rates = network._parameters.rates(np.array([network._defaults[name] for name in network.parameters]))
     return (kinetics.factors(np.array([state]))[0] * rates).tolist()
 
 

@@ -37,7 +37,7 @@ def model_of(reactions, values, assigned=None, *, amounts=None, boundary=(), lev
 def laws(network, X=10, Y=4, **rates):
     kinetics, state = network._kinetics, [{"X": X, "Y": Y}[name] for name in network.species]
     assert set(rates) == set(network.parameters)
-    c = kinetics.reaction_rates(np.array([rates[name] for name in network.parameters]))
+    c = network._parameters.rates(np.array([rates[name] for name in network.parameters]))
     return (c * kinetics.factors(np.array([state]))[0]).tolist()
 
 

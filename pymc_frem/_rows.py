@@ -1,0 +1,31 @@
+"""A record of arrays with a row for each of many things, such as intervals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A record of arrays that share their first axis."""
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __len__(self) -> int:
+        return len(getattr(self, fields(self)[0].name))
+
+    def take(self, rows: np.ndarray) -> Self:
+        return replace(self, **{name: array[rows] for name, array in self.arrays().items()})
+
+    def put(self, rows: np.ndarray, other: Self) -> Self:
+        """A copy in which `rows` come from `other`."""
+        order = np.arange(len(self))
+        order[rows] = len(self) + np.arange(len(other))
+        return self.stack([self, other]).take(order)
+
+    @classmethod
+    def stack(cls, parts: Sequence[Self]) -> Self:
+        return cls(**{f.name: np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(cls)})
