@@ -1,4 +1,8 @@
-"""The fits: check the input, find starts, climb, and report."""
+"""The two fits, `fit_frem` and `fit_exact`.
+
+Both check their input, turn seeds into starting values (phase I), climb the likelihood from those, look for other
+optima, and report. They differ only in the likelihood and the climb. The steps themselves are in `estimation`.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -31,6 +35,9 @@ from pymc_frem.results.build import build_result
 from pymc_frem.results.containers import load_containers
 from pymc_frem.results.stored import read_result
 
+_SEED_FLOOR = 3.01  # a seed is raised to the data's scale over this; the default seeds, down to a third, stay
+_RIVALS_LEAST, _RIVALS_MOST = 10, 3  # the search for other optima gets from a tenth to a third of the budget
+
 
 def fit_frem(
     network: ReactionNetwork | None = None,
@@ -56,7 +63,7 @@ def fit_frem(
     random_seed: RandomSeed = None,
     progressbar: bool = True,
 ) -> Any:
-    """The maximum-likelihood rates, by forward-reverse EM.
+    """Estimate the rates by maximum likelihood, with forward-reverse EM.
 
     Parameters
     ----------
@@ -118,12 +125,11 @@ def fit_frem(
     }
     one_of("phase_one", settings["phase_one"], first_phase.FORMS)
     if published:
-        settings["paths"], settings["cv"] = (
-            whole_number("paths", _or(paths, 100), 10),
-            positive_number("cv", _or(cv, 0.1)),
-        )
+        settings["paths"] = whole_number("paths", _or(paths, 100), 10)
+        settings["cv"] = positive_number("cv", _or(cv, 0.1))
         settings["max_gap"] = None if max_gap == np.inf else positive_number("max_gap", _or(max_gap, 0.25))
-    seed, workers, inputs = Seed.from_user(random_seed), Workers(cores, executor), _inputs(network, data, model)
+    seed, workers = Seed.from_user(random_seed), Workers(cores, executor)
+    inputs = _inputs(network, data, model)
     if resume is not None:
         inputs = (*inputs[:2], stored.names)
     if checkpoint is not None:
@@ -158,7 +164,7 @@ def fit_exact(
     random_seed: RandomSeed = 0,
     progressbar: bool = True,
 ) -> Any:
-    """The maximum-likelihood rates, from the master equation. The result and the options are those of `fit_frem`.
+    """Estimate the rates from the master equation. The result and the options are those of `fit_frem`.
 
     There is no Monte Carlo error: the seed only spreads the chains' starts and makes the `posterior` draws. If the
     states are too many, a ModelError says so at once.
@@ -193,7 +199,7 @@ def _or(value: Any, default: Any) -> Any:
 
 
 def _inputs(network: ReactionNetwork | None, data: Any, model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]]:
-    """The network, its data, and what to call its parameters."""
+    """Return the network, its data and the names of its parameters, from the arguments or from a PyMC model."""
     if network is None and data is None:
         from pymc_frem.bayes.context import problem_of
 
@@ -207,7 +213,7 @@ def _inputs(network: ReactionNetwork | None, data: Any, model: Any) -> tuple[Rea
 def _identity(
     network: ReactionNetwork, series: Series, names: tuple[str, ...], initvals: Initvals, settings: dict[str, Any]
 ) -> dict[str, Any]:
-    """Everything that a fit's work depends on, apart from its seed."""
+    """List all that a fit depends on apart from its seed, so that a checkpoint of another fit is refused."""
     data = (
         series.path.astype(np.int64),
         series.time,
@@ -225,13 +231,13 @@ def _identity(
 def _phase_one(
     problem: Problem, approximation: ApproximateFit, settings: dict[str, Any], seed: Seed
 ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-    """The parameters' scale, and the function from a seed to a start."""
+    """Return the parameters' rough sizes, and the function that turns a chain's seed into its start."""
     form, transitions = settings["phase_one"], problem.transitions
     if problem.sequences is None and transitions is not None:
         meeting = settings.get("meeting") or 0.5
         scale = first_phase.data_scale(transitions)
         # The moments have no slope in the log of a rate that is far too low, so they could not raise it.
-        least = scale / 3.01 * (form == "moments")
+        least = scale / _SEED_FLOOR * (form == "moments")
         return scale, lambda row: first_phase.phase_one(transitions, np.maximum(row, least), form, meeting)
     scale = approximation.scale(seed.child("scale"))
     return scale, lambda row: row if form == "none" else approximation.phase_one(row, scale)
@@ -246,6 +252,7 @@ def _fit(
     workers: Workers,
     progressbar: bool,
 ) -> Any:
+    """Run the steps that both fits share. `climb` finds the run's optimum and returns the likelihood that it used."""
     network, series, names = inputs
     if not names:
         raise ModelError("The network has no parameter to estimate. Give a rate a name, as in `X -> 0 @ k`.")
@@ -280,7 +287,7 @@ def _fit(
             likelihood = climb(run, problem, workers)
             if run.optimum is not None and run.optimum.geometry.evaluation.contributions.found.all():
                 budget = settings.get("max_events") or budget_for(series)
-                work = float(np.clip(likelihood.remaining, budget / 10, budget / 3))
+                work = float(np.clip(likelihood.remaining, budget / _RIVALS_LEAST, budget / _RIVALS_MOST))
                 try_rivals(run, likelihood, approximation.rivals(run.optimum.values), settings["tolerance"], work)
             report = conclude(run, likelihood, names, settings["tolerance"], series.parameters)
             run.show_iteration()

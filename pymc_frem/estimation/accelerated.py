@@ -1,4 +1,9 @@
-"""Accelerated FREM: chains climb small banks of paths to find the place, and one pooled pass sets the precision."""
+"""Accelerated FREM: chains climb small banks of paths to find the place, and one pooled pass sets the precision.
+
+A bank of paths, reweighted, is a smooth function of the rates near those at which it was drawn, as in Monte Carlo
+maximum likelihood (Geyer and Thompson 1992). So each iteration draws a bank and takes Newton steps on it for as long as
+its weights stay even. This module runs the chains; `optima.finish` makes the last pass.
+"""
 
 from dataclasses import dataclass
 
@@ -13,36 +18,46 @@ from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.evaluation import Evaluation
 from pymc_frem.likelihood.monte_carlo import MonteCarlo
 
-_CHAIN_SHARE = 0.25  # of the budget
-_CHAIN_TOLERANCE = 0.6
-_BANK_NUMBERS = 3e7
+_CHAIN_SHARE = 0.25  # of the budget; the last pass needs the rest
+_CHAIN_TOLERANCE = 0.6  # in standard errors; chains need only find the place
+_BANK_NUMBERS = 3e7  # floats in one chain's bank, about 240 MB
+_BANK_STEPS = 3  # on one bank; more would only fit its noise
+_BOOSTS = 0.7 ** np.arange(16)  # shares of Newton's addition to the EM step, tried until one is trusted
+_CAUTIOUS_RADIUS = 0.4  # in the logs, for a step that no bank can check
+_MOST_GROWTH, _LEAST_SIZE = 3.0, 30.0  # of work and of effective size; below the last pass's, as chains are rough
+_SETTLED_GROWTH = 1.5  # a chain that asks for less than this factor of work has about enough paths
+_LOW_PLATEAU = 5.0  # the fall in log-likelihood from which a plateau is not worth a chain
+_SETTLED_APART = 4  # settled iterations after which chains that still differ are at different optima
+_SAME_PLACE = 3  # standard errors within which rough chains count as together
 
 
 @dataclass(frozen=True)
 class _Chain:
+    """One chain after an iteration, with its own branch of the likelihood."""
+
     likelihood: MonteCarlo
     values: np.ndarray
     loglik: float = -np.inf
     se: np.ndarray | float = np.inf
     idle: np.ndarray | bool = False  # parameters that R-hat cannot judge: at 0, or undetermined
     settled: int = 0  # iterations in a row that moved within their noise and needed no more paths
-    adrift: bool = False  # it sees neither a slope nor a top
+    adrift: bool = False  # it sees neither a slope nor an optimum
 
 
 def _trusted(drawn: Evaluation, change: np.ndarray) -> bool:
-    """Whether a bank's weights stay even: the variance of their logs follows from the score's covariance."""
+    """Tell whether a bank's weights stay even: the variance of their logs follows from the score's covariance."""
     return float((drawn.contributions.covariance @ change @ change).max()) <= 1.0
 
 
 def _climb_bank(likelihood: ForwardReverse, bank: Bank, first: Geometry) -> tuple[np.ndarray, float]:
-    """The change in log rates that climbs a bank within its trust region, and the log-likelihood there.
+    """Climb a bank within its trust region. Return the change in the log rates, and the log-likelihood there.
 
     The EM step needs no trust, and is the fallback.
     """
     shape, drawn = first, first.evaluation
     change, loglik = np.zeros(len(drawn.values)), drawn.value
-    for turn in range(3):
-        steps = (shape.step(boost=boost) for boost in 0.7 ** np.arange(16))
+    for turn in range(_BANK_STEPS):
+        steps = (shape.step(boost=boost) for boost in _BOOSTS)
         step = next((step for step in steps if _trusted(drawn, change + step)), None)
         if step is not None and shape.in_errors(step) < 0.5 and np.abs(step).max() < 0.1:
             return change + step, loglik + shape.gain(step)
@@ -54,7 +69,7 @@ def _climb_bank(likelihood: ForwardReverse, bank: Bank, first: Geometry) -> tupl
 
 
 def _climb(chain: _Chain) -> _Chain:
-    """One iteration. Without a bank, as for a filter or too many paths to keep, it is a cautious Newton step."""
+    """Take one iteration. Without a bank, as for a filter or too many paths to keep, it is a cautious Newton step."""
     likelihood, bank, allowance = chain.likelihood, None, chain.likelihood.remaining / 6
     if isinstance(likelihood, ForwardReverse):
         room = _BANK_NUMBERS / (4 * len(likelihood.kinetics.lines) + 5)
@@ -69,11 +84,13 @@ def _climb(chain: _Chain) -> _Chain:
     if bank is not None and isinstance(likelihood, ForwardReverse):
         change, loglik = _climb_bank(likelihood, bank, first)
     else:
-        change, loglik = first.step(0.4), drawn.value
-    # More paths only once the noise hides the way, as they are wasted far from the top.
+        change, loglik = first.step(_CAUTIOUS_RADIUS), drawn.value
+    # More paths only once the noise hides the way, as they are wasted far from the optimum.
     still = bool((np.abs(first.step()) <= np.maximum(4 * first.mcse, 0.3 * first.se) + 1e-9).all())
-    growth = likelihood.grow(drawn, first.loads(_CHAIN_TOLERANCE, np.inf), 3.0, allowance, 30.0) if still else np.inf
-    settled = chain.settled + 1 if growth < 1.5 else 0
+    growth = np.inf
+    if still:
+        growth = likelihood.grow(drawn, first.loads(_CHAIN_TOLERANCE, np.inf), _MOST_GROWTH, allowance, _LEAST_SIZE)
+    settled = chain.settled + 1 if growth < _SETTLED_GROWTH else 0
     return _Chain(
         likelihood,
         chain.values * np.exp(change),
@@ -103,7 +120,9 @@ def run_chains(run: Run, likelihood: MonteCarlo, max_iterations: int) -> list[np
             break
         for k, chain in enumerate(chains):
             # A chain that finds no bridges, or is lost on a low plateau, joins the best. The plateau is tried later.
-            if chain.loglik == -np.inf or (chain.adrift and chain.settled and chain.loglik < best.loglik - 5.0):
+            if chain.loglik == -np.inf or (
+                chain.adrift and chain.settled and chain.loglik < best.loglik - _LOW_PLATEAU
+            ):
                 strays += [chain] if chain.adrift else []
                 chain.likelihood.adopt(best.likelihood, 0.0)
                 chains[k] = _Chain(chain.likelihood, best.values)
@@ -113,7 +132,7 @@ def run_chains(run: Run, likelihood: MonteCarlo, max_iterations: int) -> list[np
         agree = (run.r_hat <= R_HAT_LIMIT) | idle | (len(chains) == 1)
         settled = min(chain.settled for chain in chains)
         run.chains_agree = bool(agree.all()) and iteration >= LEAST_ITERATES
-        apart = settled >= 4 and len(_groups(chains, idle)) > 1
+        apart = settled >= _SETTLED_APART and len(_groups(chains, idle)) > 1
         if (run.chains_agree and settled) or apart or min(chain.likelihood.remaining for chain in chains) <= 0:
             break
     likelihood.adopt(best.likelihood, sum(chain.likelihood.work for chain in chains))
@@ -127,11 +146,12 @@ def run_chains(run: Run, likelihood: MonteCarlo, max_iterations: int) -> list[np
 
 
 def _groups(chains: list[_Chain], idle: np.ndarray) -> list[list[int]]:
+    """Group the numbers of the chains that are at one place, with the best chain and the best group first."""
     groups: list[list[int]] = []
     for k in sorted(range(len(chains)), key=lambda k: -chains[k].loglik):
         for group in groups:
             head = chains[group[0]]
-            if ((np.abs(np.log(chains[k].values / head.values)) <= 3 * head.se) | idle).all():
+            if ((np.abs(np.log(chains[k].values / head.values)) <= _SAME_PLACE * head.se) | idle).all():
                 group.append(k)
                 break
         else:

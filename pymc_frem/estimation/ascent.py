@@ -1,4 +1,8 @@
-"""Newton's method to the top of any likelihood, spending on precision only as fast as the steps shrink."""
+"""Newton's method to the optimum of any likelihood, spending on precision only as fast as the steps shrink.
+
+Far from the optimum a rough score shows the way, so each round either moves or adds paths, whichever the Monte Carlo
+errors call for. A step that lowers the likelihood by more than its noise is retried in a smaller trust region.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,14 +14,22 @@ from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE
 from pymc_frem.likelihood.interface import Likelihood
 
 FLOOR = 0.01  # predicted firings, in all the data, at which a falling rate counts as 0
-_EXACT_FLOOR = 1e-4
-_ROUNDS = 200
-_LOGLIK_WORK = 5e8
+_EXACT_FLOOR = 1e-4  # the same where there is no noise to hide a small rate
+_ROUNDS = 200  # a backstop; precision or the budget ends a climb first
+_LOGLIK_WORK = 5e8  # events that the log-likelihood's own precision may always cost, at the default tolerance
+_EXACT_CLOSE, _EXACT_SHORT = 1e-4, 0.01  # without noise Newton's method converges fast, so a tiny last step is cheap
+_LONGEST_LAST_STEP = 0.4  # in standard errors; it is not checked, and errs by about its square
+_MANY_PIECES = 400  # beyond these, the error allowed in the log-likelihood grows with the data
+_LEAST_RADIUS = 0.02  # of the trust region; below it the EM part of the step is shortened too
+_LEAST_GROWTH = 1.02  # of the work; less would not change the errors
+_BOUND_TOLERANCE = 0.07  # in standard errors; a miss in the other parameters costs the profile only its square
+_BACKTRACKS = 12  # each cuts a failed step to a third, so these leave next to nothing of it
+_BOUND_TRIALS = 12  # a backstop for the Newton steps towards an upper bound
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """The last evaluation, and the step from it to the estimate."""
+    """The end of a climb: the geometry at its last evaluation, and the step from there to the estimate."""
 
     geometry: Geometry
     step: np.ndarray
@@ -25,11 +37,12 @@ class Optimum:
 
     @property
     def values(self) -> np.ndarray:
-        """A rate at 0 keeps its tiny working value here."""
+        """The estimate of the parameters. A rate at 0 keeps its tiny working value here."""
         return self.geometry.evaluation.values * np.exp(self.step)
 
     @property
     def loglik(self) -> float:
+        """The log-likelihood predicted after the step, with the rates at 0 taken all the way there."""
         here = self.geometry.evaluation
         return here.value + self.geometry.gain(self.step) - float(here.score[self.geometry.at_zero].sum())
 
@@ -49,12 +62,14 @@ def ascend(
     allowed in one more quantity.
     """
     fixed = np.zeros(len(values), bool) if fixed is None else fixed
-    floor, close, short = (
-        (_EXACT_FLOOR, 1e-4, 0.01) if likelihood.exact else (FLOOR, min(tolerance**0.5, 0.4), 2 * tolerance)
-    )
+    # The climb has arrived when its step is within `close` standard errors, and within `short` in the logs.
+    if likelihood.exact:
+        floor, close, short = _EXACT_FLOOR, _EXACT_CLOSE, _EXACT_SHORT
+    else:
+        floor, close, short = FLOOR, min(tolerance**0.5, _LONGEST_LAST_STEP), 2 * tolerance
     here, radius = likelihood.evaluate(values), 1.0
     # Holding the error of a sum of n terms fixed would cost n squared.
-    loglik_error = 2 * tolerance * max(1.0, (here.count.sum() / 400) ** 0.5)
+    loglik_error = 2 * tolerance * max(1.0, (here.count.sum() / _MANY_PIECES) ** 0.5)
     spare = max(_LOGLIK_WORK * (0.05 / tolerance) ** 2, likelihood.remaining / 10)
     for _ in range(_ROUNDS):
         shape = Geometry.of(here, floor, fixed)
@@ -80,17 +95,17 @@ def ascend(
         moving = not optimum.arrived or (shortfall > 3 and shape.in_errors(step) > close / 3)
         growth = 1.0 if precise or far else likelihood.grow(here, loads / 2 if moving else loads)
         if moving and likelihood.remaining > 0.7 * growth * here.contributions.work.sum():
-            for _ in range(12):
+            for _ in range(_BACKTRACKS):
                 there = likelihood.evaluate(here.values * np.exp(step))
                 slack = 3 * np.hypot(here.mcse, there.mcse) + 1e-6 * here.count.sum()
                 if there.value >= here.value - slack or likelihood.remaining < there.contributions.work.sum():
                     break
                 radius = min(radius, np.abs(step).max()) / 3
-                step = shape.step(radius) if radius > 0.02 else step / 3
+                step = shape.step(radius) if radius > _LEAST_RADIUS else step / 3
             if not there.contributions.found.all():
                 break
             here, radius = there, min(1.0, 3 * radius)
-        elif growth > 1.02:
+        elif growth > _LEAST_GROWTH:
             here = likelihood.top_up(here)
         else:
             break
@@ -98,7 +113,10 @@ def ascend(
 
 
 def covariance_at_top(likelihood: Likelihood, optimum: Optimum, tolerance: float) -> np.ndarray:
-    """Of the log estimates. Along a weak direction the curvature can change by a fifth within the last small step."""
+    """Return the covariance of the log estimates, from the information after the last step where that matters.
+
+    Along a weak direction the curvature can change by a fifth within that small step.
+    """
     shape = optimum.geometry
     if not (
         optimum.arrived and shape.peaked and np.abs(optimum.step).max() > 0.3 * tolerance and shape.held.min() < 0.5
@@ -112,7 +130,7 @@ def covariance_at_top(likelihood: Likelihood, optimum: Optimum, tolerance: float
 
 
 def upper_bound(likelihood: Likelihood, optimum: Optimum, parameter: int) -> float:
-    """For a rate estimated as 0, the value at which the profile likelihood has fallen to 5%; inf if it never does.
+    """For a rate estimated as 0, find the value at which the profile likelihood has fallen to 5%, or inf.
 
     For a reaction that is seen never to fire, this is the exact 95% bound of three over its exposure.
     """
@@ -123,9 +141,9 @@ def upper_bound(likelihood: Likelihood, optimum: Optimum, parameter: int) -> flo
     fixed = np.arange(len(here.values)) == parameter
     values, low, high = optimum.values, 0.0, np.inf
     trial = values[parameter] * drop / max(slope, 0.1 * predicted)
-    for _ in range(12):
+    for _ in range(_BOUND_TRIALS):
         values[parameter] = trial
-        top = ascend(likelihood, values, 0.07, fixed=fixed)
+        top = ascend(likelihood, values, _BOUND_TOLERANCE, fixed=fixed)
         there = top.geometry.evaluation
         if not there.contributions.found.all():
             return np.nan

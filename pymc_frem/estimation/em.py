@@ -18,10 +18,15 @@ from pymc_frem.likelihood.bridges.proposals import Endpoints, event_caps, plain_
 from pymc_frem.likelihood.bridges.published import expect
 
 _LEAST_FIRINGS = 1e-3  # a rate of exactly 0 could never come back
+_PATIENCE = 50  # iterations after which the maximum is looked for although the chains still move
+_OPTIMUM_TOLERANCE = 0.06  # in standard errors; well below the gap that the maximum is to measure
+_RESCUE_PARTS = 4  # one iteration's tilted paths may take one such part of the remaining budget
 
 
 @dataclass(frozen=True)
 class EMSettings:
+    """The options of `fit_frem` that the published EM reads."""
+
     paths: int
     cv: float
     meeting: float
@@ -33,7 +38,7 @@ class EMSettings:
 def em_step(
     transitions: Transitions, values: np.ndarray, settings: EMSettings, seed: Seed, budget: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The next iterate, or NaN if some interval has no bridge; and the events simulated."""
+    """Take one EM step. Return the next iterate (NaN if some transition has no bridge) and the events simulated."""
     kinetics = transitions.kinetics
     coefficients = transitions.coefficients(values)
     endpoints = Endpoints(transitions.ends, transitions.duration, coefficients.rates)
@@ -51,10 +56,11 @@ def em_step(
 
 
 def run_em(run: Run, likelihood: ForwardReverse, settings: EMSettings) -> None:
+    """Iterate every chain until the stopping rule holds near the maximum, and record the outcome in `run`."""
     current, gap = run.starts, np.inf
     for iteration in range(1, settings.max_iterations + 1):
         seeds = [likelihood.seed.child("em", iteration, chain) for chain in range(len(current))]
-        share = likelihood.remaining / (4 * len(current))
+        share = likelihood.remaining / (_RESCUE_PARTS * len(current))
         tasks = [
             (likelihood.transitions, values, settings, seed, share) for values, seed in zip(current, seeds, strict=True)
         ]
@@ -73,15 +79,15 @@ def run_em(run: Run, likelihood: ForwardReverse, settings: EMSettings) -> None:
             steady = ((run.r_hat <= R_HAT_LIMIT) | (len(current) == 1)) & (drift(run.trace) <= settings.tolerance)
             run.chains_agree = bool((steady | idle).all())
             # A rate on its way to 0 never steadies, so the maximum is also looked for after a while.
-            if run.optimum is None and (run.chains_agree or iteration == 50):
-                run.optimum = ascend(likelihood, run.em_estimate, 0.06)
+            if run.optimum is None and (run.chains_agree or iteration == _PATIENCE):
+                run.optimum = ascend(likelihood, run.em_estimate, _OPTIMUM_TOLERANCE)
             gap = np.inf if run.optimum is None else _gap(run)
             if run.chains_agree and (settings.max_gap is None or gap <= settings.max_gap):
                 return
         if run.chain_events > likelihood.budget:
             break
     if run.optimum is None:
-        run.optimum = ascend(likelihood, current.mean(axis=0), 0.06)
+        run.optimum = ascend(likelihood, current.mean(axis=0), _OPTIMUM_TOLERANCE)
     if run.em_estimate is not None and settings.max_gap is not None and (gap := _gap(run)) > settings.max_gap:
         run.problems.append(
             f"EM stopped {gap:.2g} standard errors from the maximum, after {len(run.iterates)} iterations. Use the "
@@ -90,6 +96,7 @@ def run_em(run: Run, likelihood: ForwardReverse, settings: EMSettings) -> None:
 
 
 def _gap(run: Run) -> float:
+    """Measure how far EM's estimate is from the maximum, in standard errors."""
     assert run.optimum is not None
     assert run.em_estimate is not None
     shape = run.optimum.geometry

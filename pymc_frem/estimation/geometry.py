@@ -1,8 +1,8 @@
-"""The shape of the log-likelihood around a point: the step to its top, standard errors, and what is left unknown.
+"""The shape of the log-likelihood around a point: the next step, standard errors, and what is left unknown.
 
 Everything is in log parameters, along the directions that diagonalise both the observed and the complete information.
 Their ratio there, `held`, is the fraction of the information that the observations keep. EM takes that fraction of
-the way to the top; dividing by it is Newton's method.
+the way to the optimum; dividing by it is Newton's method.
 """
 
 from dataclasses import dataclass
@@ -14,25 +14,34 @@ from pymc_frem.likelihood.evaluation import Evaluation
 
 _ROUNDING = 1e-5  # of an exact fraction or slope
 _FLAT_SPREAD = 2.0  # a log standard error past which it is not worth resolving a curvature that may be zero
+_FLOOR_MARGIN = 1.5  # a step to the floor lands only near it
+_FLAT_NOISE = 0.01  # the most noise in `held` with which a direction may be called flat
+_VAGUE_SPREAD = 1.3  # a log standard error over which the likelihood need not be quadratic
+_VAGUE_HELD = 0.1  # with less held, the curvature is a small difference of noisy numbers
+_CURVATURE_CHANGE = 0.06  # relative, over the last step; it moves a standard error by 3%
+_LONGEST_STEP = 10.0  # in a log parameter, against overflow
 
 
 @dataclass(frozen=True)
 class Geometry:
+    """An evaluation, resolved along k directions in which its slopes and curvatures are independent."""
+
     evaluation: Evaluation
     floor: float  # the predicted firings at which a falling rate counts as 0
     free: np.ndarray  # (parameters,) neither fixed nor at 0
     at_zero: np.ndarray
     directions: np.ndarray  # (parameters, k), each of complete information 1
     held: np.ndarray  # (k,)
-    held_error: np.ndarray
-    slope: np.ndarray
+    held_error: np.ndarray  # its Monte Carlo error
+    slope: np.ndarray  # (k,) the score along each direction
     slope_error: np.ndarray
-    flat: np.ndarray
+    flat: np.ndarray  # (k,) the likelihood is shown not to change along the direction
 
     @classmethod
     def of(cls, evaluation: Evaluation, floor: float, fixed: np.ndarray) -> "Geometry":
+        """Analyse `evaluation` in the parameters that are neither `fixed` nor falling below the `floor`."""
         predicted, score = evaluation.complete, evaluation.score
-        at_zero = ~fixed & (predicted <= 1.5 * floor) & (score <= 2 * np.sqrt(np.diag(evaluation.noise)))
+        at_zero = ~fixed & (predicted <= _FLOOR_MARGIN * floor) & (score <= 2 * np.sqrt(np.diag(evaluation.noise)))
         free = ~fixed & ~at_zero
         # With the logarithmic mean of predicted and expected firings, score / scale is exactly the EM step.
         ratio = np.maximum(score[free] / np.maximum(predicted[free], 1e-300), 1e-3 - 1.0)
@@ -45,22 +54,25 @@ class Geometry:
         held_error = np.sqrt(evaluation.curvature_loads(directions).sum(axis=0)) + _ROUNDING
         slope = score @ directions
         slope_error = np.sqrt(np.abs(np.einsum("ak,ab,bk->k", directions, evaluation.noise, directions))) + _ROUNDING
-        # Off the top, a ridge has no curvature only on the scale on which it is straight: logs, or the rates' own.
+        # Off the optimum, a ridge has no curvature only on the scale on which it is straight: logs, or the rates' own.
         bend = score @ directions**2 / 2
         least = np.minimum(np.abs(held - bend), np.abs(held + bend))
         size = np.abs(directions).max(axis=0, initial=0.0)
         flat = (least < 3 * held_error) & (np.abs(slope) < 4 * slope_error)
         # The log of a rate that hardly fires is vague however much is held, so that must be shown to be little too.
-        flat &= (size > _FLAT_SPREAD * np.sqrt(least + 2 * held_error)) & (held_error + size * slope_error < 0.01)
+        flat &= (size > _FLAT_SPREAD * np.sqrt(least + 2 * held_error)) & (
+            held_error + size * slope_error < _FLAT_NOISE
+        )
         return cls(evaluation, floor, free, at_zero, directions, held, held_error, slope, slope_error, flat)
 
     @cached_property
     def curvature(self) -> np.ndarray:
-        """`held`, kept above its noise."""
+        """The curvature that steps and errors use: `held`, kept above its noise."""
         return np.minimum(np.maximum(np.abs(self.held), 2 * self.held_error), 1.0)
 
     @cached_property
     def resolved(self) -> np.ndarray:
+        """The directions whose curvature is clearly above its noise."""
         return self.held > 2 * self.held_error
 
     @property
@@ -70,13 +82,15 @@ class Geometry:
 
     @cached_property
     def vague(self) -> np.ndarray:
-        """The directions in which Monte Carlo cannot tell a top from a rise that levels off."""
+        """The directions in which Monte Carlo cannot tell an optimum from a rise that levels off."""
         spread = np.linalg.norm(self.directions, axis=0) / np.sqrt(self.curvature)
-        return ~self.flat & (~self.resolved | ((spread > 1.3) & (self.held < 0.1) & (self.held_error > 2 * _ROUNDING)))
+        return ~self.flat & (
+            ~self.resolved | ((spread > _VAGUE_SPREAD) & (self.held < _VAGUE_HELD) & (self.held_error > 2 * _ROUNDING))
+        )
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """Leaves out the flat directions."""
+        """The covariance of the log estimates, without the flat directions."""
         return (self.directions * (~self.flat / self.curvature)) @ self.directions.T
 
     @cached_property
@@ -85,7 +99,7 @@ class Geometry:
 
     @cached_property
     def mcse(self) -> np.ndarray:
-        """Of the point that the step leads to: the slope's error, and the curvature's."""
+        """The Monte Carlo error of the point that the step leads to, from those of the slope and the curvature."""
         unsure = self.directions * (~self.flat * self.slope * self.held_error / self.curvature**2)
         return np.sqrt(
             np.abs(np.diag(self.covariance @ self.evaluation.noise @ self.covariance)) + (unsure**2).sum(axis=1)
@@ -93,7 +107,7 @@ class Geometry:
 
     @property
     def error(self) -> np.ndarray:
-        """`mcse`, or a bound on the bias if that is larger.
+        """The error to report: `mcse`, or a bound on the bias if that is larger.
 
         Each piece's score is a ratio, biased by its covariance with the piece's logp. Those biases add up over the
         pieces where the noise averages out, to at most the product of the two totals' errors.
@@ -101,21 +115,24 @@ class Geometry:
         return self.mcse * max(1.0, self.evaluation.mcse)
 
     def in_errors(self, change: np.ndarray) -> float:
-        """The largest of the parameters' changes, in their standard errors."""
+        """Return the largest of the parameters' changes, in their standard errors."""
         known = self.se > 0
         return float((np.abs(change[known]) / self.se[known]).max(initial=0.0))
 
     def distance(self, close: float) -> float:
-        """How far the top is, where 1 is `close` standard errors in some direction, or a curvature changed by 6%."""
+        """Measure how far the optimum is: 1 is `close` standard errors in some direction, or `_CURVATURE_CHANGE`."""
         weights = self.directions**2 / 2
         unsure = np.sqrt(np.abs(np.einsum("ak,ab,bk->k", weights, self.evaluation.noise, weights)))
-        bend = np.abs(self.evaluation.score @ weights) / (0.06 * self.curvature + 2 * unsure)
+        bend = np.abs(self.evaluation.score @ weights) / (_CURVATURE_CHANGE * self.curvature + 2 * unsure)
         reach = np.abs(self.slope) * self._belief / np.sqrt(self.curvature) / close
         return float(np.maximum(reach, bend * self.resolved)[~self.flat].max(initial=0.0))
 
     @cached_property
     def _belief(self) -> np.ndarray:
-        """Where the curvature is lost in noise, move only on a clear slope: a fit must not wander along a ridge."""
+        """The share of each slope to act on. Where the curvature is lost in noise, only a clear slope counts.
+
+        Otherwise a fit would wander along a ridge.
+        """
         doubt = 2 * self.slope_error**2
         return np.where(self.resolved, 1.0, 1.0 - doubt / np.maximum(self.slope**2, doubt))
 
@@ -126,7 +143,7 @@ class Geometry:
         return (along > 0.1 * along.max(axis=0, initial=0.0)).any(axis=1)
 
     def step(self, radius: float = 1.0, boost: float = 1.0) -> np.ndarray:
-        """The EM step, plus `boost` times what Newton's method adds to it, within `radius` in each direction."""
+        """Return the EM step, plus `boost` times what Newton's method adds to it within `radius` in each direction."""
         extra = self.slope * self._belief * (1.0 / self.curvature - 1.0) * ~self.flat
         limit = radius / np.abs(self.directions).max(axis=0, initial=1e-300)
         leap = self.directions @ (boost * np.clip(extra, -limit, limit))
@@ -134,15 +151,15 @@ class Geometry:
         drift = (self.evaluation.complete + self.evaluation.score) * (np.expm1(leap) - leap) @ self.directions
         step = leap + self.directions @ (self.slope * ~self.flat - drift * np.maximum(self.held, 0.0) ** 2)
         room = np.log(self.floor / np.maximum(self.evaluation.complete, self.floor))
-        return np.clip(step, np.maximum(room, -10.0), 10.0)
+        return np.clip(step, np.maximum(room, -_LONGEST_STEP), _LONGEST_STEP)
 
     def gain(self, step: np.ndarray) -> float:
-        """The rise in the log-likelihood that a small `step` brings."""
+        """Predict the rise in the log-likelihood that a small `step` brings."""
         along = np.linalg.lstsq(self.directions, step, rcond=None)[0] if self.free.any() else np.zeros(0)
         return float(along @ (self.slope - 0.5 * self.curvature * along))
 
     def loads(self, tolerance: float, loglik_error: float) -> np.ndarray:
-        """Each piece's share (u, goals) of the variance allowed in the estimates, their errors and the likelihood."""
+        """Return each piece's share (u, goals) of the variance allowed in the estimates, their errors and the value."""
         contributions, weight = self.evaluation.contributions, self.evaluation.count[:, None] ** 2
         known = self.se > 0
         influence = self.covariance[:, known] / (tolerance * self.se[known])

@@ -1,4 +1,8 @@
-"""Climbs from several points, and the distinct optima that they reach. Optima are never averaged."""
+"""Climbs from several points, and the distinct optima that they reach.
+
+A likelihood can have several optima, as when hidden steps can change places. They are compared and listed, and never
+averaged: a point between two optima may fit badly.
+"""
 
 import numpy as np
 
@@ -12,10 +16,15 @@ CLOSE = 3.0  # a difference in log-likelihood too small for the data to choose; 
 _HOPELESS = 40.0  # how far below the best a climb may expect to end before it is given up
 _LEVEL = 0.02  # a gain in log-likelihood from a long step that shows a plateau
 _MOST_RIVALS = 6  # enough for every order of three hidden steps
-_FAR = 4.0  # standard errors from the best top, beyond which a point as high as that shows a second region
+_FAR = 4.0  # standard errors from the best optimum, beyond which a point as high as that shows a second region
+_EXPLORING_SHARE = 0.3  # of the budget, for comparing optima; the rest sharpens the best
+_ROUGH_TOLERANCE = 0.15  # in standard errors; enough to tell optima apart and to rank them
+_NEAR = 2.0  # standard errors within which a point is taken to lead where another has led
+_LONG_STEP = 0.5  # in a log parameter; a level likelihood over such a step is a plateau
 
 
 def _same(one: Optimum, other: Optimum) -> bool:
+    """Tell whether two optima agree within their errors, in every parameter that the data determine."""
     a, b = one.geometry, other.geometry
     ignored = (a.at_zero & b.at_zero) | a.undetermined | b.undetermined
     reach = np.maximum(a.se, b.se) + 4 * np.hypot(a.mcse, b.mcse)
@@ -23,7 +32,7 @@ def _same(one: Optimum, other: Optimum) -> bool:
 
 
 def _distinct(optima: list[Optimum]) -> list[Optimum]:
-    """The best first."""
+    """Keep the best optimum and, in descending order, each other that is a true peak and not a repeat."""
     found: list[Optimum] = []
     for optimum in sorted(optima, key=lambda optimum: -optimum.loglik):
         if not found or (
@@ -37,19 +46,19 @@ def finish(run: Run, likelihood: Likelihood, points: list[np.ndarray], tolerance
     """Climb from each point. Only the best optimum is found to the full `tolerance`."""
     best = points[0]
     if len(points) > 1:
-        optima, share = [], 0.3 * likelihood.remaining / len(points)
+        optima, share = [], _EXPLORING_SHARE * likelihood.remaining / len(points)
         for point in points:
             with likelihood.exploring(share):
-                optima.append(ascend(likelihood, point, max(tolerance, 0.15)))
+                optima.append(ascend(likelihood, point, max(tolerance, _ROUGH_TOLERANCE)))
         first, *run.others = _distinct(optima)
         best, run.chains_split = first.values, bool(run.others)
     run.optimum = ascend(likelihood, best, tolerance, watch=run.watch)
 
 
 def run_exact(run: Run, likelihood: Likelihood) -> None:
-    """Newton's method from each start.
+    """Climb an exact likelihood by Newton's method from each start.
 
-    A chain that starts beside an earlier one follows it, and one that heads straight for a known top stops there.
+    A chain that starts beside an earlier one follows it, and one that heads straight for a known optimum stops there.
     """
     optima: list[Optimum] = []
     traces: list[list[np.ndarray]] = []
@@ -66,7 +75,7 @@ def run_exact(run: Run, likelihood: Likelihood) -> None:
         return known(optimum)
 
     for start in run.starts:
-        twin = next((trace for trace in traces if optima[0].geometry.in_errors(np.log(start / trace[0])) < 2.0), None)
+        twin = next((trace for trace in traces if optima[0].geometry.in_errors(np.log(start / trace[0])) < _NEAR), None)
         traces.append([start] if twin is None else [start, *twin[1:]])
         if twin is not None:
             continue
@@ -85,7 +94,7 @@ def run_exact(run: Run, likelihood: Likelihood) -> None:
 
 
 def _errors_apart(top: Optimum, values: np.ndarray) -> float:
-    """How far `values` are from a top, in its standard errors, along the directions that the data determine."""
+    """Measure how many standard errors `values` are from an optimum, along the directions that the data determine."""
     shape = top.geometry
     if not shape.free.any():
         return 0.0
@@ -94,20 +103,20 @@ def _errors_apart(top: Optimum, values: np.ndarray) -> float:
 
 
 def try_rivals(run: Run, likelihood: Likelihood, points: list[np.ndarray], tolerance: float, work: float) -> None:
-    """Climb from `points` at which another top is suspected, within so much `work`, and keep the best of all."""
+    """Climb from `points` at which another optimum is suspected, within so much `work`, and keep the best of all."""
     assert run.optimum is not None
-    first, tops = run.optimum, [run.optimum, *run.others]
+    first, optima = run.optimum, [run.optimum, *run.others]
     steps: list[Optimum] = []  # of the present climb
 
     def is_known(optimum: Optimum) -> bool:
-        return any(_same(optimum, top) and _errors_apart(top, optimum.values) < 2.0 for top in tops)
+        return any(_same(optimum, top) and _errors_apart(top, optimum.values) < _NEAR for top in optima)
 
     def watch(optimum: Optimum) -> bool:
         steps.append(optimum)
         fall, rise = first.loglik - optimum.loglik, optimum.loglik - optimum.geometry.evaluation.value
         # On a plateau each step gains next to nothing, and makes the next one dearer.
         levelled = len(steps) > 1 and abs(optimum.loglik - steps[-2].loglik) < _LEVEL and rise < _LEVEL
-        if levelled and (fall > _LISTED or np.abs(optimum.step).max() > 0.5):
+        if levelled and (fall > _LISTED or np.abs(optimum.step).max() > _LONG_STEP):
             return True
         return is_known(optimum) or (optimum.geometry.peaked and fall > _HOPELESS)
 
@@ -117,7 +126,7 @@ def try_rivals(run: Run, likelihood: Likelihood, points: list[np.ndarray], toler
         steps.clear()
         try:
             with likelihood.exploring(work / len(points)):
-                found = ascend(likelihood, point, max(tolerance, 0.15), watch=watch)
+                found = ascend(likelihood, point, max(tolerance, _ROUGH_TOLERANCE), watch=watch)
                 error = np.hypot(found.geometry.evaluation.mcse, first.geometry.evaluation.mcse)
                 if not is_known(found) and abs(found.loglik - first.loglik) < 4 * error:  # too close to call
                     found = ascend(likelihood, found.values, tolerance, watch=watch)
@@ -127,13 +136,13 @@ def try_rivals(run: Run, likelihood: Likelihood, points: list[np.ndarray], toler
                 continue
             found = steps[-1]
         fall, is_top = first.loglik - found.loglik, found.arrived and found.geometry.peaked
-        # A plateau, where some step is too fast to see, is no top. It matters all the same if it is as high as one.
-        is_region = fall < CLOSE and all(_errors_apart(top, found.values) > _FAR for top in tops)
+        # A plateau, where some step is too fast to see, is no optimum. It matters all the same if it is as high as one.
+        is_region = fall < CLOSE and all(_errors_apart(top, found.values) > _FAR for top in optima)
         if not found.geometry.evaluation.contributions.found.all():
             run.unchecked.append(point)
         elif not is_known(found) and fall < _LISTED and (is_top or is_region):
-            tops.append(found)
-    run.optimum, *run.others = sorted(tops, key=lambda top: -round(top.loglik - first.loglik, 3))
+            optima.append(found)
+    run.optimum, *run.others = sorted(optima, key=lambda top: -round(top.loglik - first.loglik, 3))
     if run.optimum is not first:
         likelihood.restart(work)
         run.optimum = ascend(likelihood, run.optimum.values, tolerance, watch=run.watch)

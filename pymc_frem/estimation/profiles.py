@@ -14,12 +14,17 @@ from pymc_frem.estimation.geometry import Geometry
 from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.likelihood.states.state_sets import TooLarge
 
-_POINTS = 24
-_REACH, _FAR, _LONGEST_STEP = np.log(1e4), np.log(10.0), np.log(4.0)
+_POINTS = 24  # on one side; a backstop, as a regular profile needs only a few
+_REACH = np.log(1e4)  # a profile that has not fallen by here is taken never to
+_FAR = np.log(10.0)  # the least distance at which it may be called level
+_LONGEST_STEP = np.log(4.0)  # so that each climb starts near its optimum
+_STEEPEST_HEADING = 3.0  # of another log parameter against this one, so that noise cannot throw a start far off
 
 
 @dataclass(frozen=True)
 class Top:
+    """The maximum from which a profile sets out."""
+
     values: np.ndarray
     loglik: float
     mcse: float
@@ -28,7 +33,7 @@ class Top:
 
 @dataclass
 class Side:
-    """The points so far, the first of them the maximum. Each list holds a value and its Monte Carlo error."""
+    """One side of a profile, from the maximum on. Each fall and slope is a value with its Monte Carlo error."""
 
     places: list[float]
     falls: list[tuple[float, float]]
@@ -37,7 +42,7 @@ class Side:
     end_mcse: float = np.nan
 
     def curve(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The places in order, their falls, and the errors of those.
+        """Return the places in order, their falls, and the errors of those.
 
         With many intervals the slopes are far more precise than the values, and along a weak direction far less. So
         the values and the integrals of the slopes are combined by least squares.
@@ -53,7 +58,7 @@ class Side:
         return places, influence @ (wanted / spread), np.linalg.norm(influence, axis=1)
 
     def crossing(self, root: float) -> float:
-        """Where the root would be `root`: between the two points around it, or on the line through the last two."""
+        """Find the place with this `root`: between the two points around it, or on the line through the last two."""
         places, fall, _ = self.curve()
         roots = np.sqrt(2 * np.maximum(fall, 0.0))
         k = int(np.argmax(roots >= root)) if roots.max() >= root else len(roots) - 1
@@ -61,7 +66,7 @@ class Side:
         return places[k] + (root - roots[k]) / gradient if gradient > 0 else np.inf
 
     def levelled(self, target: float) -> bool:
-        """Whether a factor of 10 or more has cost less than half of the `target`, and the fall is not quickening."""
+        """Tell whether a factor of 10 or more has cost under half of the `target`, and the fall is not quickening."""
         places, fall, error = self.curve()
         if places[-1] < _FAR:
             return False
@@ -69,9 +74,10 @@ class Side:
         return bool(fall[-1] + error[-1] < target / 2 and not quickening)
 
     def add(self, place: float, optimum: Optimum, top: Top, parameter: int, sign: int) -> None:
+        """Record the fall and the slope at `place`, where the other parameters have climbed to `optimum`."""
         shape, here = optimum.geometry, optimum.geometry.evaluation
         slope = here.score[parameter] - here.information[parameter] @ optimum.step
-        # The log of an estimate is low on average, and the top of a noisy slope is high.
+        # The log of an estimate is low on average, and the maximum from a noisy slope is high.
         bias = np.sum(shape.covariance * here.noise) / 2 - here.bias
         self.places.append(place)
         self.falls.append((top.loglik - optimum.loglik + bias, here.mcse))
@@ -79,14 +85,14 @@ class Side:
 
 
 def _slope_variances(shape: Geometry, parameter: int) -> np.ndarray:
-    """Each piece's part. Beside a ridge of the other parameters the slope means little."""
+    """Return each piece's part of the variance of the profile's slope, which is large beside a ridge."""
     here = shape.evaluation
     along = np.eye(len(here.values))[parameter] - shape.covariance @ here.information[parameter]
     return here.count**2 * np.abs(here.contributions.noise @ along @ along) + (not shape.peaked)
 
 
 def _goal(parameter: int, se: float, error: float, shape: Geometry) -> np.ndarray:
-    """A fall within `error`, from the value or from the slope over two standard errors, whichever is nearer to that."""
+    """Return each piece's load for a fall within `error`, from the value or the slope, whichever is more precise."""
     by_value = shape.evaluation.count**2 * shape.evaluation.contributions.variance
     return min(by_value, _slope_variances(shape, parameter) * (2 * (se or 1e3)) ** 2, key=np.sum) / error**2
 
@@ -94,9 +100,11 @@ def _goal(parameter: int, se: float, error: float, shape: Geometry) -> np.ndarra
 def walk(likelihood: Likelihood, top: Top, parameter: int, sign: int, target: float, tolerance: float) -> Side:
     """Follow the profile upwards (`sign` 1) or downwards (-1) until it has fallen by `target`."""
     se, root = np.sqrt(top.covariance[parameter, parameter]), np.sqrt(2 * target)
-    fixed, close = np.arange(len(top.values)) == parameter, 1e-3 if likelihood.exact else 3 * tolerance
+    fixed = np.arange(len(top.values)) == parameter
+    close = 1e-3 if likelihood.exact else 3 * tolerance
     side = Side([0.0], [(0.0, top.mcse)], [(0.0, 0.0 if likelihood.exact else tolerance / se if se else 1.0)])
-    logs, heading = [np.log(top.values)], top.covariance[parameter] / se**2 if se else 1.0 * fixed
+    logs = [np.log(top.values)]
+    heading = top.covariance[parameter] / se**2 if se else 1.0 * fixed
     place, final, usual = min(se * root / 3, _LONGEST_STEP) or _LONGEST_STEP, False, None
     for point in range(2, _POINTS):
         near = int(np.abs(np.array(side.places) - place).argmin())
@@ -113,7 +121,9 @@ def walk(likelihood: Likelihood, top: Top, parameter: int, sign: int, target: fl
         side.add(place, optimum, top, parameter, sign)
         logs.append(np.log(optimum.values))
         if abs(place - side.places[near]) > 0.1 * min(se or 1.0, 1.0):
-            heading = np.clip(sign * (logs[-1] - logs[near]) / (place - side.places[near]), -3.0, 3.0)
+            heading = np.clip(
+                sign * (logs[-1] - logs[near]) / (place - side.places[near]), -_STEEPEST_HEADING, _STEEPEST_HEADING
+            )
         places, fall, error = side.curve()
         at, end = int(np.searchsorted(places, place)), side.crossing(root)
         spent = likelihood.remaining < here.contributions.work.sum()

@@ -1,13 +1,17 @@
-"""Have the chains come together? (The paper's section 4.2.)"""
+"""The stopping rule: have the chains come together, and have they stopped moving?
+
+As in the paper's section 5.4, R-hat (Gelman and Rubin 1992) compares the spread between chains with that within them,
+and a moving average shows whether they still drift.
+"""
 
 import numpy as np
 
-R_HAT_LIMIT = 1.4
+R_HAT_LIMIT = 1.4  # the paper's threshold
 LEAST_ITERATES = 4  # so that ArviZ gives the same R-hat from the trace; it gives none for fewer
 
 
 def r_hat(trace: np.ndarray) -> np.ndarray:
-    """Gelman and Rubin's statistic for each parameter of `trace` (chains, iterates, parameters); NaN if too short."""
+    """Compute R-hat for each parameter of `trace` (chains, iterates, parameters); it is NaN for too short a trace."""
     chains, iterates, parameters = trace.shape
     found = np.full(parameters, np.nan)
     if chains == 1 or iterates < LEAST_ITERATES:
@@ -26,11 +30,11 @@ def r_hat(trace: np.ndarray) -> np.ndarray:
 
 
 def judged(trace: np.ndarray) -> np.ndarray:
-    """The iterates by which the default method judges its chains: it gets near at once, and forgets the way there."""
+    """Keep the later iterates, by which the default method judges its chains: the first only show the way there."""
     return trace[:, -max(LEAST_ITERATES, trace.shape[1] // 2) :]
 
 
 def drift(trace: np.ndarray, order: int = 3) -> np.ndarray:
-    """Each parameter's largest relative change, over the chains, between the last two moving averages."""
+    """Return each parameter's largest relative change, over the chains, between the last two moving averages."""
     now, before = trace[:, -order:].mean(axis=1), trace[:, -order - 1 : -1].mean(axis=1)
     return (np.abs(now - before) / np.maximum(now, 1e-300)).max(axis=0)

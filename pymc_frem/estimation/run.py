@@ -11,6 +11,8 @@ from pymc_frem.likelihood.interface import Likelihood
 
 @dataclass
 class Run:
+    """What a fit has found so far. Each stage of the estimation adds to it."""
+
     seeds: np.ndarray  # (chains, parameters)
     starts: np.ndarray  # the same after phase I
     show: Callable[[str], None]
@@ -30,7 +32,7 @@ class Run:
 
     @property
     def trace(self) -> np.ndarray:
-        """(chains, iterates, parameters)"""
+        """The iterates as one array (chains, iterates, parameters)."""
         return np.stack(self.iterates, axis=1) if self.iterates else self.starts[:, None][:, :0]
 
     def show_iteration(self) -> None:
@@ -38,6 +40,7 @@ class Run:
         self.show(f"iteration {len(self.iterates)}" + (f", R-hat {known.max():.2f}" if known.size else ""))
 
     def watch(self, optimum: Optimum) -> None:
+        """Record and show a step of the final climb."""
         shape = optimum.geometry
         self.leader = optimum.values
         self.show(

@@ -14,12 +14,17 @@ from pymc_frem.likelihood.evaluation import Intervals
 from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.network.parameters import Parameters
 
-_Z = 1.959963984540054
+_Z = 1.959963984540054  # the normal quantile for a 95% interval
 _BARELY = 0.9  # a standard error of a combination of log rates; its 95% interval spans a factor of over 30
+_CERTAIN_ODDS = 100.0  # from which a vague probability is taken to be running to 1
+_NAMED = 0.1  # the least part in a direction for which a message names a parameter
+_TOGETHER = 0.85  # parts this near to the largest are described as equal
 
 
 @dataclass(frozen=True)
 class Report:
+    """The estimates with their errors and 95% intervals, in the parameters' working scale."""
+
     estimate: np.ndarray
     log_covariance: np.ndarray  # NaN for a rate at 0; inf on the diagonal for one that is undetermined
     log_mcse: np.ndarray
@@ -30,7 +35,7 @@ class Report:
 
     @classmethod
     def bare(cls, values: np.ndarray) -> "Report":
-        """For a fit that has a point and nothing more."""
+        """Make the report of a fit that has a point and nothing more."""
         unknown = np.full(len(values), np.nan)
         return cls(values, np.outer(unknown, unknown), unknown, unknown, unknown)
 
@@ -38,7 +43,7 @@ class Report:
 def conclude(
     run: Run, likelihood: Likelihood, names: Sequence[str], tolerance: float, parameters: Parameters
 ) -> Report:
-    """Adds to the run's problems and notes."""
+    """Report on the run's optimum, and add to the run's problems and notes whatever its user should know."""
     optimum = run.optimum
     assert optimum is not None
     shape, here = optimum.geometry, optimum.geometry.evaluation
@@ -59,11 +64,13 @@ def conclude(
     curved = contributions.complete @ move**2 - contributions.covariance @ move @ move
     rise = contributions.score @ step - 0.5 * curved  # near 0 a likelihood is linear in the rate: a step of -1
     rise += contributions.bias
-    steps = likelihood.intervals(here)
-    steps = replace(steps, logp=steps.logp + (rise * here.count / np.bincount(steps.piece))[steps.piece])
+    intervals = likelihood.intervals(here)
+    intervals = replace(
+        intervals, logp=intervals.logp + (rise * here.count / np.bincount(intervals.piece))[intervals.piece]
+    )
 
     lower, upper = (estimate * np.exp(sign * _Z * np.minimum(se, 300.0)) for sign in (-1, 1))
-    certain = parameters.is_probability & (estimate > 100.0) & (shape.at_zero | lost | (se > 1.0))
+    certain = parameters.is_probability & (estimate > _CERTAIN_ODDS) & (shape.at_zero | lost | (se > 1.0))
     edge = certain | (shape.at_zero & ~parameters.is_rate)
     for p in np.flatnonzero(edge).tolist():
         run.problems.append(
@@ -97,7 +104,7 @@ def conclude(
     blank = np.where(shape.at_zero | lost, np.nan, 1.0)
     covariance *= np.outer(blank, blank)
     covariance[lost, lost], lower[lost], upper[lost] = np.inf, 0.0, np.inf
-    return Report(estimate, covariance, mcse * blank, lower, upper, steps, here.mcse)
+    return Report(estimate, covariance, mcse * blank, lower, upper, intervals, here.mcse)
 
 
 def _point(values: np.ndarray, names: Sequence[str]) -> str:
@@ -105,25 +112,26 @@ def _point(values: np.ndarray, names: Sequence[str]) -> str:
 
 
 def _combination(direction: np.ndarray, names: Sequence[str]) -> str:
-    """A direction in log parameters, as words."""
+    """Put a direction in the log parameters into words."""
     direction = direction / direction[np.abs(direction).argmax()]
-    moved = np.flatnonzero(np.abs(direction) > 0.1).tolist()
+    moved = np.flatnonzero(np.abs(direction) > _NAMED).tolist()
     if len(moved) == 1:
         return f"changing {names[moved[0]]}"
-    if (direction[moved] > 0.85).all():
+    if (direction[moved] > _TOGETHER).all():
         return f"scaling {' and '.join(names[p] for p in moved)} together"
     moved.sort(key=lambda p: direction[p] < 0)
     verbs = {True: "raising", False: "lowering"}
     return " while ".join(f"{verbs[direction[p] > 0]} {names[p]} by {abs(direction[p]) * 10:.0f}%" for p in moved)
 
 
-def _several_optima(tops: list[Optimum], close: bool, names: Sequence[str], parameters: Parameters) -> str:
+def _several_optima(optima: list[Optimum], close: bool, names: Sequence[str], parameters: Parameters) -> str:
+    """Word the warning that lists several optima."""
     optima = "; ".join(
         f"{_point(parameters.outward(top.values) * ~top.geometry.at_zero, names)} (log-likelihood {top.loglik:.2f})"
-        for top in tops
+        for top in optima
     )
-    error = np.hypot(tops[0].geometry.evaluation.mcse, tops[1].geometry.evaluation.mcse)
-    equal = " The first two fit equally well." * bool(tops[0].loglik - tops[1].loglik < 0.005 + 2 * error)
+    error = np.hypot(optima[0].geometry.evaluation.mcse, optima[1].geometry.evaluation.mcse)
+    equal = " The first two fit equally well." * bool(optima[0].loglik - optima[1].loglik < 0.005 + 2 * error)
     lead = "The data cannot choose between" if close else "The chains ended in"
     return (
         f"{lead} different optima: {optima}.{equal} The estimate is the first, with errors that describe it alone, and "
@@ -132,6 +140,7 @@ def _several_optima(tops: list[Optimum], close: bool, names: Sequence[str], para
 
 
 def _failures(run: Run, optimum: Optimum, names: Sequence[str], tolerance: float, parameters: Parameters) -> list[str]:
+    """List the reasons why the optimum cannot be trusted."""
     shape, found = optimum.geometry, []
     close = bool(run.others) and optimum.loglik - run.others[0].loglik < CLOSE
     if close or run.chains_split:
@@ -170,6 +179,7 @@ def _failures(run: Run, optimum: Optimum, names: Sequence[str], tolerance: float
 
 
 def _weak_combinations(shape: Geometry, names: Sequence[str]) -> list[str]:
+    """List a note for each combination of parameters that the data barely determine."""
     variances, axes = np.linalg.eigh(shape.covariance)
     return [
         f"The data barely determine the effect of {_combination(axis, names)}. It may be lopsided, so "

@@ -1,30 +1,39 @@
-"""How many paths each piece of the data should get."""
+"""How many paths each piece of the data should get.
+
+This is Neyman allocation with costs: a sum of independent estimates reaches a given variance most cheaply when each has
+paths in proportion to the square root of its variance over its cost.
+"""
 
 import numpy as np
 
 LEAST_EFFECTIVE_SIZE = 100.0  # below this an estimate of the error is itself unreliable
+_SIZE_MARGIN = 1.3  # effective sizes are noisy, so aim above the least
+_LEAST_VARIANCE = 0.05  # a share of the mean variance that every random piece is assumed to have
+_TARGET_LOAD = 0.87  # of the variance allowed; aiming at all of it would miss half of the time
 
 
 def paths_needed(paths: np.ndarray, cost: np.ndarray, filled: np.ndarray, loads: np.ndarray) -> np.ndarray:
-    """The cheapest numbers of paths (u,) that meet every goal, with a margin.
+    """Return the cheapest numbers of paths (u,) that meet every goal, with a margin.
 
     `filled` is each piece's effective size over the least that it should have.
     `loads` (u, goals) is each piece's variance with its present `paths`, as a share of what the goal allows in all.
-    One goal is met most cheaply by paths in proportion to sqrt(variance / cost); several are blended.
+    Several goals are blended, with most weight on those that are furthest from being met.
     """
-    floor = paths * np.maximum(1.0, 1.3 / filled)
+    floor = paths * np.maximum(1.0, _SIZE_MARGIN / filled)
     totals = loads.sum(axis=0)
     if not totals.max(initial=0.0) > 1.0:
         return np.where(filled < 1.0, floor, paths)
     variance = loads @ (totals / totals.max()) ** 2 * paths
     # A piece with heavy tails looks easy until it has had enough paths, so none that is random is starved.
-    shape = np.sqrt((variance + 0.05 * variance.mean() * (variance > 1e-9 * variance.mean())) / cost) + 1e-300
-    scale = ((paths / shape) @ loads).max() / 0.87
+    shape = (
+        np.sqrt((variance + _LEAST_VARIANCE * variance.mean() * (variance > 1e-9 * variance.mean())) / cost) + 1e-300
+    )
+    scale = ((paths / shape) @ loads).max() / _TARGET_LOAD
     return np.maximum(floor, scale * shape)
 
 
 def afford(paths: np.ndarray, wanted: np.ndarray, cost: np.ndarray, allowance: float) -> np.ndarray:
-    """`wanted`, scaled back to cost at most `allowance` but never to fewer than `paths`."""
+    """Scale `wanted` back, by bisection, to cost at most `allowance` but never to fewer than `paths`."""
     low, high = 0.0, 1.0
     if wanted @ cost <= allowance:
         return wanted

@@ -1,4 +1,10 @@
-"""What every likelihood returns. Derivatives are with respect to the logs of the parameters."""
+"""What every engine returns: each piece's contribution to the likelihood, and their sum.
+
+Derivatives are with respect to the logs of the parameters. On a whole path, reaction j fires R times and has the
+exposure F, the integral of its law, so its score is R - c F (the paper's section 3.2). The score of the data is the
+mean of that over bridges, and their information is that of whole paths less the covariance of that score (Louis 1982).
+In shapes, u counts the pieces.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,10 +13,13 @@ import numpy as np
 
 from pymc_frem._rows import Rows
 
+# in the variance of an estimated variance: a normal score would give 2, but firings have heavier tails
+_TAIL_FACTOR = 3.0
+
 
 @dataclass(frozen=True)
 class Contributions(Rows):
-    """One row for each independent piece of the data. A piece with no bridge has logp -inf and zeros elsewhere."""
+    """Each piece's part of the likelihood, a row each. One with no bridge has logp -inf and zeros elsewhere."""
 
     logp: np.ndarray
     concentration: np.ndarray  # one over the effective sample size; 0 if exact
@@ -32,7 +41,7 @@ class Contributions(Rows):
 
     @property
     def variance(self) -> np.ndarray:
-        """Of logp."""
+        """The Monte Carlo variance of each piece's logp."""
         return np.maximum(self.concentration - self.baseline, 0.0)
 
     @property
@@ -84,7 +93,7 @@ class Contributions(Rows):
 
 @dataclass(frozen=True)
 class Intervals(Rows):
-    """One row for each interval of the data. In a sequence, logp is given the measurements before."""
+    """The likelihood with a row for each interval. In a sequence, logp is given the measurements before."""
 
     piece: np.ndarray
     logp: np.ndarray
@@ -95,7 +104,7 @@ class Intervals(Rows):
 
     @classmethod
     def of(cls, contributions: Contributions, piece: np.ndarray) -> "Intervals":
-        """Where each piece is one interval."""
+        """Build the rows for data in which each interval is a transition, whose number is in `piece`."""
         columns = (
             contributions.logp,
             contributions.variance,
@@ -108,7 +117,7 @@ class Intervals(Rows):
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The log-likelihood around one point: the terms, each counted as often as it occurs in the data."""
+    """The log-likelihood around one point: the contributions, each counted as often as it occurs in the data."""
 
     values: np.ndarray  # (parameters,)
     contributions: Contributions
@@ -120,7 +129,7 @@ class Evaluation:
 
     @cached_property
     def bias(self) -> float:
-        """How far `value` is too low on average. It is added back wherever a log-likelihood is reported."""
+        """How far `value` is too low on average. A fit's result and its profiles add it back."""
         return float(self.count @ self.contributions.bias)
 
     @cached_property
@@ -157,5 +166,4 @@ class Evaluation:
             np.einsum("uak,ak->uk", matrices @ directions, directions)
             for matrices in (self.contributions.covariance, self.contributions.noise)
         )
-        # A normal score would give 2; firings have heavier tails.
-        return 3.0 * self.count[:, None] ** 2 * np.abs(spread * noise)
+        return _TAIL_FACTOR * self.count[:, None] ** 2 * np.abs(spread * noise)

@@ -1,4 +1,4 @@
-"""What the estimation asks of a likelihood."""
+"""What the estimation asks of a likelihood. A new engine implements this protocol."""
 
 from contextlib import AbstractContextManager
 from typing import Protocol
@@ -9,6 +9,8 @@ from pymc_frem.likelihood.evaluation import Evaluation, Intervals
 
 
 class Likelihood(Protocol):
+    """A log-likelihood that can be made more precise on demand. Work is measured in simulated events."""
+
     exact: bool
     events: int  # simulated so far
 
@@ -17,25 +19,25 @@ class Likelihood(Protocol):
         """The work left in the budget."""
 
     def evaluate(self, values: np.ndarray) -> Evaluation:
-        """Value, score, information and their errors at the parameters' `values`."""
+        """Compute the value, score and information, with their errors, at the parameters' `values`."""
 
     def grow(self, evaluation: Evaluation, loads: np.ndarray) -> float:
         """Plan more work towards the goals behind `loads`, and return the factor by which it grows."""
 
     def top_up(self, evaluation: Evaluation) -> Evaluation:
-        """The latest evaluation, with the work planned since."""
+        """Improve the latest evaluation with the work planned since."""
 
     def move_information(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
-        """The latest evaluation, with its information brought cheaply to the nearby `values`."""
+        """Bring the information of the latest evaluation cheaply to the nearby `values`."""
 
     def restart(self, work: float) -> None:
         """Forget what was learnt near the last point, before a move to a distant one, and allow so much more `work`."""
 
     def exploring(self, work: float) -> AbstractContextManager[None]:
-        """A rough look elsewhere: it starts small, may cost `work`, and leaves the allotment of paths as it was."""
+        """Open a rough look elsewhere, which starts small, may cost `work`, and is forgotten afterwards."""
 
     def intervals(self, evaluation: Evaluation) -> Intervals:
-        """The evaluation, interval by interval."""
+        """Split the evaluation into a row for each interval."""
 
     def trouble(self, evaluation: Evaluation) -> str | None:
-        """Why the evaluation cannot be trusted, if it cannot."""
+        """Say why the evaluation cannot be trusted, or return None if it can."""

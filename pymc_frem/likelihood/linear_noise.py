@@ -1,4 +1,9 @@
-"""The sequences as the linear noise approximation sees them, and the proposals of end states made from that."""
+"""The linear noise approximation of the sequences, and the proposals of end states made from it.
+
+The approximation takes the counts as normal around the solution of the rate equations (van Kampen's expansion), so a
+Kalman filter can follow the measurements. It only steers the particle filter and finds starting values: no reported
+likelihood rests on it.
+"""
 
 import numpy as np
 
@@ -7,9 +12,14 @@ from pymc_frem.kernels.approximations.linear_noise import kalman
 from pymc_frem.kernels.noise import EXACT
 
 _LOGISTIC = 0.68  # a scale for each standard deviation; 0.55 would match it, and a proposal should be wider
+_GUESS_DISPERSION = 4.0  # a guessed count's variance over its mean: wider than Poisson, as a proposal should be
+_RIDGE = 0.05  # added to the variances, which conservation laws leave singular
+_LEAST_VARIANCE = 0.15  # of a drawn count, so that its neighbours are always proposed too
 
 
 class LinearNoise:
+    """A Kalman filter through every sequence, which can be run at any values of the parameters."""
+
     def __init__(self, sequences: Sequences) -> None:
         series, heads = sequences.series, sequences.heads
         self.sequences, self.kinetics, self.measurement = sequences, series.kinetics, series.measurement
@@ -23,7 +33,7 @@ class LinearNoise:
         self._measurements = int(np.isfinite(self._seen).sum() + np.isfinite(sequences.opening).sum())
 
     def _filter(self, points: np.ndarray, start: np.ndarray, opening: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The innovations and the ODE steps for each of the `points`, and the moments at the last of them."""
+        """Return the innovations and the ODE steps for each of the `points`, and the moments at the last of them."""
         (steps, species), measurement = self._seen.shape, self.measurement
         ends, spread = np.empty((steps, 2, species)), np.empty((steps, species, species))
         innovations, taken = np.ones((len(points), 2, self._measurements)), np.zeros(len(points))
@@ -34,14 +44,14 @@ class LinearNoise:
         return innovations, taken, ends, spread
 
     def innovations(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At `points` (n, parameters): each measurement's miss and variance (n, 2, measurements), and the ODE steps."""
+        """Return each measurement's miss and variance (n, 2, measurements) at n `points`, and the ODE steps taken."""
         innovations, taken, _, _ = self._filter(points, self.start, self.sequences.opening)
         return innovations, taken
 
     def moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The means and covariances, with a plain guess wherever the approximation broke down."""
+        """Return each interval's means at both ends and its end's covariance, or a guess where the filter overflows."""
         start, opening = self.start.copy(), self.sequences.opening
-        # A first measurement far in the tail of `initial` is not one that a normal law could follow.
+        # A first measurement far in the tail of `initial` is not one that a normal distribution could follow.
         for piece in np.flatnonzero((np.isfinite(opening) & (start[:, 1] > 0)).any(axis=1)).tolist():
             distributions = self.sequences.starts[piece].given_opening(values)[1]
             start[piece] = (
@@ -52,11 +62,18 @@ class LinearNoise:
         broken = ~(np.abs(spread).max(axis=(1, 2)) < 1e30) | ~(ends.max(axis=(1, 2)) < 1e16)
         seen = self._seen
         guess = np.where(np.isnan(seen), self.start[self.sequences.piece, 0], np.maximum(seen, 0.0))[broken]
-        ends[broken], spread[broken] = guess[:, None], (1.0 + 4.0 * guess)[:, None] * np.eye(seen.shape[1])
+        ends[broken], spread[broken] = (
+            guess[:, None],
+            (1.0 + _GUESS_DISPERSION * guess)[:, None] * np.eye(seen.shape[1]),
+        )
         return ends, spread
 
     def end_shapes(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        """For `kernels.particles.filter_step._draw_ends`: exact measurements are kept, and conservation laws fix what they can."""
+        """Build the proposals of end states that `kernels.particles.filter_step._draw_ends` reads.
+
+        Exact measurements are kept, conservation laws fix what they can, and each other species is drawn given those
+        before it.
+        """
         seen, piece = self._seen, self.sequences.piece
         steps, d = seen.shape
         role = np.where(np.isnan(seen), 2, self.measurement.kinds != EXACT)  # exact, noisy, hidden
@@ -68,7 +85,7 @@ class LinearNoise:
             moves = np.vstack([self.kinetics.jumps, np.eye(d)[pattern[d:] > 0]])[:, order]
             shape = np.zeros((len(rows), d, d + 3))
             shape[:, :, 0], centre = order, np.where(role[rows] == 0, seen[rows], mean[rows])[:, order]
-            variance, origin = spread[rows][:, order][:, :, order] + 0.05 * np.eye(d), anchor[rows][:, order]
+            variance, origin = spread[rows][:, order][:, :, order] + _RIDGE * np.eye(d), anchor[rows][:, order]
             free: list[int] = []
             drawn: list[int] = []
             for s in range(d):
@@ -83,7 +100,7 @@ class LinearNoise:
                     slope = np.linalg.solve(variance[:, drawn][:, :, drawn], link[..., None])[..., 0]
                     shape[:, s, np.array(drawn, int) + 3] = slope
                     shape[:, s, 2] = _LOGISTIC * np.sqrt(
-                        np.maximum(variance[:, s, s] - (slope * link).sum(axis=1), 0.15)
+                        np.maximum(variance[:, s, s] - (slope * link).sum(axis=1), _LEAST_VARIANCE)
                     )
                     drawn.append(s)
             shape[:, :, 1] = centre

@@ -1,4 +1,4 @@
-"""The log-likelihood at given rates."""
+"""The public `loglik`: the log-likelihood and its gradient at given rates, to a requested Monte Carlo error."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -19,6 +19,8 @@ from pymc_frem.network.network import ReactionNetwork, named_values
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_ROUNDS = 40  # of adding paths; a backstop, as the tolerance or the budget ends them first
+
 
 @dataclass(frozen=True)
 class LogLikelihood:
@@ -36,7 +38,7 @@ class LogLikelihood:
 def sharpen(likelihood: Likelihood, values: np.ndarray, tolerance: float) -> Evaluation:
     """Evaluate until the value's Monte Carlo error is within `tolerance`, or the budget ends."""
     here = likelihood.evaluate(values)
-    for _ in range(40):
+    for _ in range(_MOST_ROUNDS):
         if not here.contributions.found.all():
             break
         if here.mcse <= tolerance and here.contributions.effective_size.min() >= LEAST_EFFECTIVE_SIZE:
@@ -61,7 +63,7 @@ def loglik(
     cores: int | None = None,
     random_seed: RandomSeed = None,
 ) -> LogLikelihood:
-    """The log-likelihood of `data` at `rates`, given each path's first state.
+    """Compute the log-likelihood of `data` at `rates`, given each path's first state.
 
     `rates` holds the named parameters of the noise too.
 
@@ -103,18 +105,18 @@ def loglik(
                 sampled.paths[:] = whole_number("paths", paths)
             here = sharpen(sampled, values, tolerance) if paths is None else sampled.evaluate(values)
             ruled_out = sampled.ruled_out
-    whole, steps = here.contributions.found.all(), likelihood.intervals(here)
+    whole, intervals = here.contributions.found.all(), likelihood.intervals(here)
     if not ruled_out and (fault := likelihood.trouble(here)) is not None:
         warn(fault)
     elif whole and paths is None and here.mcse > tolerance:
         warn(f"The budget ended at a Monte Carlo error of {here.mcse:.2g}. Raise `max_events` or `tolerance`.")
-    unknown = np.where((steps.logp > -np.inf) | ruled_out, 0.0, np.nan)
+    unknown = np.where((intervals.logp > -np.inf) | ruled_out, 0.0, np.nan)
     per_unit, names = np.where(whole & (values > 0), parameters.slope(values), np.nan), list(parameters.names)
     return LogLikelihood(
         value=here.value if whole or ruled_out else np.nan,
         mcse=here.mcse if whole else 0.0 if ruled_out else np.nan,
-        pointwise=steps.logp + unknown,
-        pointwise_mcse=np.sqrt(steps.variance) + unknown,
+        pointwise=intervals.logp + unknown,
+        pointwise_mcse=np.sqrt(intervals.variance) + unknown,
         gradient=pd.Series(here.score / per_unit, names),
         gradient_mcse=pd.Series(np.sqrt(np.diag(here.noise)) / per_unit, names),
         events=likelihood.events,

@@ -1,4 +1,4 @@
-"""What the Monte Carlo likelihoods share: a budget of work, a stream of seeds, and paths allotted to each piece."""
+"""What the Monte Carlo engines share: a budget of work, a stream of seeds, and paths allotted to each piece."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -16,10 +16,19 @@ from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
 MOST_CUT_OFF = 1e-3  # the share of a probability that the cap on events may cut off, before the cap is raised
 CAP_RAISE = 4.0  # the factor by which it is then raised
 MOST_HEADROOM = CAP_RAISE**8  # past this a network is taken to explode, and a warning says what may be lost
+_LAST_STEP = 2.5  # with room for fewer full steps of growth than this, the next one is the last
+_LAST_SHARE = 0.9  # of the remaining work that the last step takes, since costs are only estimates
+_LEAST_BUDGET = 1.5e9  # in events: about half a minute on two cores
+_BUDGET_PATHS = 3e4  # for each interval, which the default budget should afford
+_EVENTS_UNSEEN = 20.0  # allowed in each interval beyond those that its change shows
+_LARGE_CHANGE = 300  # in a count, from which the budget grows faster than the events
 
 
 class MonteCarlo(ABC):
-    """Keeps what it has learnt about each piece (its proposal, the paths it needs) from point to point."""
+    """An engine that keeps what it has learnt about each piece (its proposal, its paths) from point to point.
+
+    `_learnt` names the attributes that hold this. The methods without a docstring are those of `Likelihood`.
+    """
 
     exact = False
     paths: np.ndarray
@@ -37,7 +46,7 @@ class MonteCarlo(ABC):
     @property
     @abstractmethod
     def cost(self) -> np.ndarray:
-        """Of one path for each piece."""
+        """The work that one path takes, for each piece."""
 
     @abstractmethod
     def aim(self, values: np.ndarray) -> None:
@@ -81,12 +90,12 @@ class MonteCarlo(ABC):
         size = np.where(contributions.found, contributions.effective_size, np.inf)
         wanted, spent = paths_needed(paths, cost, size / least_size, loads), paths @ cost
         # Errors from small runs are rough, so the way up has steps; but the last step may take all that is left.
-        step = most * spent if self.remaining > 2.5 * most * spent else 0.9 * self.remaining
+        step = most * spent if self.remaining > _LAST_STEP * most * spent else _LAST_SHARE * self.remaining
         self.paths = np.ceil(afford(paths, wanted, cost, min(step, allowance)) - 1e-6)
         return float(self.paths @ cost / spent)
 
     def branch(self, seed: Seed, budget: float) -> Self:
-        """An independent copy that knows what this one does. It works in its caller's thread, or on the executor."""
+        """Make an independent copy that knows what this one does, to work in its caller's thread or on the executor."""
         other = copy.copy(self)
         other.adopt(self, 0.0)
         other.seed, other.budget, other.events, other.work = seed, budget, 0, 0.0
@@ -112,7 +121,7 @@ class MonteCarlo(ABC):
             vars(self).update(known, budget=budget)
 
     def _knowledge(self) -> dict[str, Any]:
-        """Only plain arrays are ever changed in place."""
+        """Take a snapshot of what has been learnt. Only plain arrays are changed in place, so only they are copied."""
         known = {name: getattr(self, name) for name in self._learnt}
         return {name: value.copy() if isinstance(value, np.ndarray) else value for name, value in known.items()}
 
@@ -126,8 +135,8 @@ class MonteCarlo(ABC):
 
 
 def budget_for(series: Series) -> float:
-    """Half a minute or so of work on two cores, and more for data whose changes show many events."""
+    """Return the default budget: about half a minute on two cores, and more for data that show many events."""
     changes = np.abs(series.values[series.ends] - series.values[series.ends - 1])
     # Large counts need more paths as well as longer ones, since their halves seldom meet.
-    events = np.nansum(changes * np.sqrt(np.clip(changes / 300, 1.0, 100.0)))
-    return max(1.5e9, 3e4 * float(events + 20.0 * len(changes)))
+    events = np.nansum(changes * np.sqrt(np.clip(changes / _LARGE_CHANGE, 1.0, 100.0)))
+    return max(_LEAST_BUDGET, _BUDGET_PATHS * float(events + _EVENTS_UNSEEN * len(changes)))

@@ -1,6 +1,6 @@
 """The likelihood of the linear noise approximation, which is cheap enough to search far and wide.
 
-It is phase I for data without full states, and for all data it suggests where the true likelihood may have other tops.
+It is phase I for data without full states, and for all data it suggests where other optima may lie.
 """
 
 import itertools
@@ -20,12 +20,22 @@ _NUDGE = 1e-6  # in a log parameter, for derivatives
 _BROKEN = 1e30  # the misfit where the approximation overflows
 _PULL = 4.0  # the standard deviation, in the logs, of a pull that only settles ridges
 _SPEEDS = np.linspace(-6.0, 5.0, 45)  # logs of the factors on all rates together that a scan tries
-_MARGIN = 12.0  # how far below the best a top may be and still be worth a look, as the approximation is rough
-_APART = 3.0  # standard errors between two tops that count as different
+_MARGIN = 12.0  # how far below the best an optimum may be and still be worth a look, as the approximation is rough
+_APART = 3.0  # standard errors between two optima that count as different
 _EFFORT = 1.5e8  # multiplications, about 0.1 s, after which a stage of the search starts nothing more
+_MARGIN_GROWTH = 0.02  # added to `_MARGIN` for each interval, since the approximation's errors add up
+_SLOWEST = 14  # how far below the rough log rates a search may go
+_FASTEST = 7  # and how far above, which is less as fast rates make the ODEs dear
+_SEED_PULL = 1.5  # narrower than `_PULL`, so that chains stay apart on a ridge
+_FAR_WORSE = 10.0  # a loss in log-likelihood that marks a search as stuck in a poor dip
+_MOST_SWAPS = 100  # the pairs grow with the square of the rates
+_PLATEAU = 0.5  # a curvature in the logs that leaves a rate unknown within a factor of 4
+_SCATTER = np.linspace(1.0, 2.5, 16)  # of the logs of random starts; the near ones first, as the effort may run out
 
 
 class ApproximateFit:
+    """Searches of the approximate likelihood, by Fisher scoring, on a sample of the data."""
+
     def __init__(self, series: Series) -> None:
         self.series, self.complete = series, bool(series.known.all())
         whole = sequences_of(series, direct=True)
@@ -34,7 +44,7 @@ class ApproximateFit:
         reactions, species = series.kinetics.jumps.shape
         self._step_work, self._work = 300 + 12 * species**2 * (species + reactions), 0.0
         self._is_rate = series.parameters.is_rate
-        self._tops: list[Misfit] = []
+        self._optima: list[Misfit] = []
 
     @cached_property
     def _typical(self) -> tuple[np.ndarray, np.ndarray]:
@@ -53,7 +63,7 @@ class ApproximateFit:
         return np.maximum(typical, series.kinetics.reactants.max(axis=0)) + 1.0, values
 
     def _turnover(self, jumps: np.ndarray) -> np.ndarray:
-        """For each rate at a value of 1, how often in a unit of time its `jumps` would replace a typical count."""
+        """Return, for each rate at 1, how often in a unit of time its `jumps` would replace a typical count."""
         kinetics, typical = self.series.kinetics, self._typical[0]
         speeds = kinetics.smooth_factors(typical)[0] * (jumps / typical).max(axis=1)
         return self.series.parameters.coefficients(self._typical[1]).information(speeds[None])[0]
@@ -67,7 +77,7 @@ class ApproximateFit:
         return np.log(np.where(self._is_rate, 1.0 / np.where(turnover > 0, turnover, 1.0) / usual, values))
 
     def _evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """At the logs `points` (n, parameters): the misfit, and each measurement's miss and its variance."""
+        """Return the misfit, and each measurement's miss and variance, at the logs `points` (n, parameters)."""
         innovations, steps = self.linear_noise.innovations(np.exp(points))
         self._work += self._step_work * steps.sum()
         miss, variance = innovations[:, 0], innovations[:, 1]
@@ -76,29 +86,29 @@ class ApproximateFit:
         return np.where(np.abs(loss) < _BROKEN, loss, _BROKEN), miss, variance
 
     def misfit(self, logs: np.ndarray) -> Misfit:
+        """Compute the misfit at `logs`, with its gradient and expected curvature from finite differences."""
         loss, miss, variance = self._evaluate(logs + _NUDGE * np.eye(len(logs) + 1, len(logs), -1))
         if loss.max() == _BROKEN:
             return Misfit(logs, _BROKEN, 0 * logs, np.eye(len(logs)))
-        shift, spread = (
-            (miss[1:] - miss[0]) / np.sqrt(variance[0]) / _NUDGE,
-            np.log(variance[1:] / variance[0]) / _NUDGE,
-        )
+        shift = (miss[1:] - miss[0]) / np.sqrt(variance[0]) / _NUDGE
+        spread = np.log(variance[1:] / variance[0]) / _NUDGE
         # Where the misses are far larger than forecast, the expected curvature is far too small.
         excess = max(1.0, float((miss[0] ** 2 / variance[0]).sum() / max(miss.shape[1], 1)))
         curvature = shift @ shift.T + 0.5 * excess * spread @ spread.T
         return Misfit(logs, loss[0], (loss[1:] - loss[0]) / _NUDGE, curvature * (1.0 + 1e-10 * np.eye(len(logs))))
 
     def fit(self, logs: np.ndarray, centre: np.ndarray, spread: float = _PULL) -> Misfit:
-        bounds = np.array([np.minimum(self.rough - 14, centre - 3), np.maximum(self.rough + 7, centre + 3)])
+        """Descend from `logs`, with a pull of standard deviation `spread` towards `centre`."""
+        bounds = np.array(
+            [np.minimum(self.rough - _SLOWEST, centre - 3), np.maximum(self.rough + _FASTEST, centre + 3)]
+        )
         return descend(lambda point: self.misfit(point).pulled(centre, spread), np.clip(logs, *bounds), bounds, 60)
 
     def _scan(self, logs: np.ndarray) -> list[np.ndarray]:
-        """The points at which the likelihood peaks as all rates are scaled together, the highest first."""
-        line, loss, limit = (
-            logs + _SPEEDS[:, None] * self._is_rate,
-            np.full(len(_SPEEDS), _BROKEN),
-            self._work + _EFFORT,
-        )
+        """Find the points at which the likelihood peaks as all rates are scaled together, the highest first."""
+        line = logs + _SPEEDS[:, None] * self._is_rate
+        loss = np.full(len(_SPEEDS), _BROKEN)
+        limit = self._work + _EFFORT
         for k in range(0, len(line), 5):  # the fast ones are the dear ones
             if self._work < limit:
                 loss[k : k + 5] = self._evaluate(line[k : k + 5])[0]
@@ -109,58 +119,58 @@ class ApproximateFit:
         return list(line[peaks[np.argsort(loss[peaks])][:4]])
 
     def _search(self, starts: list[np.ndarray], centre: np.ndarray, least: int) -> list[Misfit]:
-        """The tops above `least` of the `starts`, and as many more as the effort allows."""
+        """Find the optima from the first `least` of the `starts`, and from as many more as the effort allows."""
         limit = self._work + _EFFORT
         return [self.fit(logs, centre) for k, logs in enumerate(starts) if k < least or self._work < limit]
 
     def scale(self, seed: Seed) -> np.ndarray:
-        """The best of several searches. A scan finds a scale that is far off, but may take an oscillator's alias."""
-        spread = seed.generator().standard_normal((16, len(self.rough))) * np.linspace(1.0, 2.5, 16)[:, None]
+        """Return the best of several searches. A scan finds a far-off scale, but may take an oscillator's alias."""
+        spread = seed.generator().standard_normal((len(_SCATTER), len(self.rough))) * _SCATTER[:, None]
         starts = [self.rough, *self._scan(self.rough)[:2], *(self.rough + spread)]
-        self._tops = self._search(starts, self.rough, int(np.clip(400 // len(self.linear_noise.sequences.rows), 4, 12)))
-        return np.exp(min(self._tops, key=lambda top: top.value).logs)
+        self._optima = self._search(
+            starts, self.rough, int(np.clip(400 // len(self.linear_noise.sequences.rows), 4, 12))
+        )
+        return np.exp(min(self._optima, key=lambda top: top.value).logs)
 
     def phase_one(self, seed: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """A search that ends in a dip far worse than the best known gives way to that."""
-        found = self.fit(np.log(seed), np.log(seed), 1.5).logs
+        """Turn a chain's `seed` into its start, which is `scale` if the search ends somewhere far worse."""
+        found = self.fit(np.log(seed), np.log(seed), _SEED_PULL).logs
         here, known = self._evaluate(np.array([found, np.log(scale)]))[0]
-        return np.exp(found) if here < known + 10.0 else scale
+        return np.exp(found) if here < known + _FAR_WORSE else scale
 
     def _swaps(self, logs: np.ndarray) -> list[np.ndarray]:
-        """The point with the speeds of two steps exchanged, for each pair. Hidden steps can often change places."""
+        """List the point with two steps' speeds exchanged, for each pair. Hidden steps can often change places."""
         turnover = self._turnover(np.maximum(-self.series.kinetics.jumps, 0))
         swaps = []
-        for a, b in itertools.islice(itertools.combinations(np.flatnonzero(turnover > 0), 2), 100):
+        for a, b in itertools.islice(itertools.combinations(np.flatnonzero(turnover > 0), 2), _MOST_SWAPS):
             ratio, swapped = np.log(turnover[a] / turnover[b]), logs.copy()
             swapped[a], swapped[b] = logs[b] - ratio, logs[a] + ratio
             swaps.append(swapped)
         return swaps
 
     def rivals(self, values: np.ndarray) -> list[np.ndarray]:
-        """Points, away from the top at `values`, near which the likelihood may be about as high. The best is first."""
-        if self.complete and self.series.values.max() <= 1:  # a normal law says nothing of single individuals
+        """List points away from the optimum `values` where the likelihood may be about as high, the best first."""
+        if self.complete and self.series.values.max() <= 1:  # a normal distribution says nothing of single individuals
             return []
         logs = np.log(values)
         starts = [point for point in self._scan(logs) if np.abs(point - logs).max() > 0.3]
         swaps = [] if self.complete else self._swaps(logs)
-        if not (starts or swaps or self._tops):
+        if not (starts or swaps or self._optima):
             return []
         home, loss = self.fit(logs, logs), self._evaluate(np.array([logs, *swaps]))[0]
-        # An exact symmetry holds for the true likelihood too, wherever the approximation has its own tops.
+        # An exact symmetry holds for the true likelihood too, wherever the approximation has its own optima.
         mirrored = [self.misfit(swaps[k]) for k in np.flatnonzero(np.abs(loss[1:] - loss[0]) < 1e-3)]
         starts += [swaps[k] for k in np.argsort(loss[1:])]
-        tops = [self.misfit(top.logs) for top in self._tops + self._search(starts, home.logs, 2)]
-        margin, kept = (
-            _MARGIN + 0.02 * len(self.linear_noise.sequences.rows),
-            [home, self.misfit(logs).pulled(logs, _PULL)],
-        )
-        for top in mirrored + sorted(tops, key=lambda top: top.value):
+        optima = [self.misfit(top.logs) for top in self._optima + self._search(starts, home.logs, 2)]
+        margin = _MARGIN + _MARGIN_GROWTH * len(self.linear_noise.sequences.rows)
+        kept = [home, self.misfit(logs).pulled(logs, _PULL)]
+        for top in mirrored + sorted(optima, key=lambda top: top.value):
             top = top.pulled(top.logs, _PULL)
-            # A plateau is dear to climb, and matters only if it is nearly as high as the top.
-            is_plateau = np.linalg.eigvalsh(top.curvature).min() < 0.5
+            # A plateau is dear to climb, and matters only if it is nearly as high as the optimum.
+            is_plateau = np.linalg.eigvalsh(top.curvature).min() < _PLATEAU
             apart = (max(top.distance(other.logs), other.distance(top.logs)) > _APART for other in kept)
             if top.value < min(home.value, loss[0]) + margin / (1 + is_plateau) and all(apart):
                 kept.append(top)
-        # The approximation's own top stands for the known one, unless it is so far off that it may well be another.
+        # The approximation's own optimum stands for the known one, unless it is so far off that it may well be another.
         strayed = home.distance(logs) > _APART and np.abs(home.logs - logs).max() > np.log(2.0)
         return [np.exp(top.logs) for top in [home] * bool(strayed) + kept[2:]]

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_frem._workers import stop_if_abandoned
 
-_LONGEST_STEP = 2.0  # in a log parameter
+_LONGEST_STEP = 2.0  # in a log parameter; the curvature says little about points further off
 _ENOUGH = 1e-3  # a gain in the log-likelihood too small to go on for
 
 
@@ -20,18 +20,18 @@ class Misfit(NamedTuple):
     curvature: np.ndarray
 
     def pulled(self, centre: np.ndarray, spread: float) -> "Misfit":
-        """The same with a normal penalty, which gives a ridge one lowest point."""
+        """Add a normal penalty around `centre`, which gives a ridge one lowest point."""
         off = (self.logs - centre) / spread
         curvature = self.curvature + np.eye(len(off)) / spread**2
         return Misfit(self.logs, self.value + 0.5 * off @ off, self.gradient + off / spread, curvature)
 
     def distance(self, logs: np.ndarray) -> float:
-        """How many standard errors away another point is."""
+        """Measure how many standard errors away another point is."""
         return float(np.sqrt(abs((logs - self.logs) @ self.curvature @ (logs - self.logs))))
 
 
 def descend(misfit: Callable[[np.ndarray], Misfit], logs: np.ndarray, bounds: np.ndarray, iterations: int) -> Misfit:
-    """The lowest point that is reached from `logs` within `bounds` (2, parameters)."""
+    """Return the lowest point that is reached from `logs` within `bounds` (2, parameters)."""
     here, damping = misfit(logs), 0.0
     for _ in range(iterations):
         stop_if_abandoned()

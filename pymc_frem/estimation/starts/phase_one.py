@@ -14,31 +14,39 @@ from pymc_frem.kernels.approximations.mean_field import flow
 
 FORMS = ("moments", "joint", "intervals", "none")
 _MOST_INTERVALS = 1000  # a start needs no more than an even sample of them
-_MOST_NUMBERS = 10**7
+_MOST_NUMBERS = 10**7  # in the intervals' matrices over pairs of reactions, for the sake of memory
+_OFF_ZERO = 0.05  # added to the counts, so that a reaction whose reactant is unseen has some exposure
+_VARIANCE_FLOOR = 0.05  # as a share of a species' mean squared change, up to 1
+_START_RANGE = 3  # in the logs around the rough rates; further out the misfit has little slope
+_SEARCH_RANGE = 12  # the same for the whole search, which must stop short of overflow
+_SCALE_PULL = 3.0  # a standard deviation in the logs; wide, so that it only settles ridges
+_SEED_PULL = 1.5  # the same towards a chain's seed; narrower, so that chains stay apart on a ridge
+_TIE_BREAK = 1e-2  # the weight of the seed beside gaps in counts; too small to move a determined rate
 
 
 def _sample(transitions: Transitions) -> np.ndarray:
+    """Choose the rows of an even sample of the transitions."""
     most = np.clip(_MOST_NUMBERS // len(transitions.kinetics.lines) ** 2, 10, _MOST_INTERVALS)
     return np.unique(np.linspace(0, len(transitions.count) - 1, most).astype(int))
 
 
 class _Moments:
-    """Each change as normal, with the propensities taken along the straight line between its ends."""
+    """A likelihood that takes each change as normal, with the propensities along the line between its ends."""
 
     def __init__(self, transitions: Transitions) -> None:
         rows, self.kinetics = _sample(transitions), transitions.kinetics
         self.transitions = transitions.only(rows)
         start, self.count = transitions.start[rows], transitions.count[rows]
         self.change = transitions.end[rows] - start
-        line = start + np.array([0.0, 0.5, 1.0])[:, None, None] * self.change + 0.05
+        line = start + np.array([0.0, 0.5, 1.0])[:, None, None] * self.change + _OFF_ZERO
         simpson = np.tensordot([1 / 6, 4 / 6, 1 / 6], self.kinetics.smooth_factors(line)[0], 1)
         self.exposure = simpson * transitions.duration[rows, None]
         # Conserved totals have no variance. Their floor must not swamp a species that seldom changes.
-        self.floor = 0.05 * np.clip(np.average(self.change**2, axis=0, weights=self.count), 0.01, 1.0)
+        self.floor = _VARIANCE_FLOOR * np.clip(np.average(self.change**2, axis=0, weights=self.count), 0.01, 1.0)
         self.duration = float(self.count @ transitions.duration[rows])
 
     def rough(self) -> np.ndarray:
-        """The rates at which each parameter's reactions would explain an equal part of the changes."""
+        """Return the rates at which each parameter's reactions would explain an equal part of the changes."""
         jumps, unit = self.kinetics.jumps, self.transitions.coefficients(np.ones(len(self.transitions.parameters)))
         moved = (self.count @ np.abs(self.change) + 0.5) / np.maximum(np.abs(jumps).sum(axis=0), 1)
         firings = np.where(jumps != 0, moved, moved.max()).min(axis=1)
@@ -60,20 +68,23 @@ class _Moments:
         return Misfit(logs, value, gradient, np.tensordot(weighted, pairs @ coefficients.jacobian, ((0, 1), (0, 1))))
 
     def fit(self, seed: np.ndarray, spread: float) -> Misfit:
-        """The best rates near `seed`. A weak pull to it keeps chains apart wherever the data would not."""
+        """Find the best rates near `seed`. A weak pull to it keeps chains apart wherever the data would not."""
         centre, rough = np.log(seed), np.log(self.rough())
-        first, bounds = np.clip(centre, rough - 3, rough + 3), np.array([rough - 12, rough + 12])
+        first, bounds = (
+            np.clip(centre, rough - _START_RANGE, rough + _START_RANGE),
+            np.array([rough - _SEARCH_RANGE, rough + _SEARCH_RANGE]),
+        )
         return descend(lambda logs: self.misfit(logs).pulled(centre, spread), first, bounds, 200)
 
 
 def data_scale(transitions: Transitions) -> np.ndarray:
-    """Rates of about the right size, whatever the unit of time."""
+    """Find rates of about the right size, whatever the unit of time."""
     moments = _Moments(transitions)
-    return np.exp(moments.fit(moments.rough(), 3.0).logs)
+    return np.exp(moments.fit(moments.rough(), _SCALE_PULL).logs)
 
 
 def meeting_gaps(transitions: Transitions, rows: np.ndarray, values: np.ndarray, meeting: float) -> np.ndarray:
-    """Forward minus reverse ODE (rows, species) where they should meet."""
+    """Return the forward less the reverse ODE's solution (rows, species) at the time when they should meet."""
     kinetics, duration = transitions.kinetics, transitions.duration[rows]
     ahead, behind = transitions.start[rows], transitions.end[rows]
     rates, jumps = transitions.parameters.rates(values), kinetics.jumps.astype(float)
@@ -86,24 +97,26 @@ def meeting_gaps(transitions: Transitions, rows: np.ndarray, values: np.ndarray,
 def _match(
     transitions: Transitions, rows: np.ndarray, weight: np.ndarray, seed: np.ndarray, meeting: float
 ) -> np.ndarray:
+    """Find the rates near `seed` that close the `meeting_gaps` of these `rows`, by weighted least squares."""
     from scipy.optimize import least_squares
 
     root = np.sqrt(weight / weight.mean())[:, None]
 
     def residuals(factor: np.ndarray) -> np.ndarray:
         stop_if_abandoned()
-        # One interval seldom determines every rate; the last terms choose the solution nearest the seed.
+        # One interval seldom determines every rate; the last residuals choose the solution nearest the seed.
         gaps = root * meeting_gaps(transitions, rows, seed * factor, meeting)
-        return np.concatenate([gaps.ravel(), 1e-2 * np.log(factor)])
+        return np.concatenate([gaps.ravel(), _TIE_BREAK * np.log(factor)])
 
     return seed * least_squares(residuals, np.ones(len(seed)), bounds=(1e-4, 1e4), ftol=1e-5, max_nfev=60).x
 
 
 def phase_one(transitions: Transitions, seed: np.ndarray, form: str, meeting: float) -> np.ndarray:
+    """Turn a chain's `seed` into its start, by one of the `FORMS`."""
     if form == "none":
         return seed
     if form == "moments":
-        return np.exp(_Moments(transitions).fit(seed, 1.5).logs)
+        return np.exp(_Moments(transitions).fit(seed, _SEED_PULL).logs)
     rows = _sample(transitions)
     weight = transitions.count[rows] / transitions.duration[rows]
     if form == "joint":

@@ -1,4 +1,4 @@
-"""Where the chains begin."""
+"""The chains' seeds: the user's `initvals`, or values spread around the data's scale, from which phase I starts."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,10 +11,11 @@ from pymc_frem.network.network import check_names, named_values
 
 Initvals = Mapping[str, float] | Sequence[Mapping[str, float]] | None
 _APART = 2.0  # standard errors by which a chain is set back from a start that it would share
+_SPREAD = 3.0  # seeds lie within this factor of the centre, so that chains that agree show something
 
 
 def read_initvals(initvals: Any, names: Sequence[str], chains: int) -> np.ndarray:
-    """(1 or chains, parameters), with NaN where no value is given."""
+    """Check `initvals` and return them as an array (1 or chains, parameters), with NaN where none is given."""
     listed = isinstance(initvals, list | tuple)
     if listed and len(initvals) not in (1, chains):
         raise ModelError(f"`initvals` must be one dict, or one for each of the {chains} chains, not {len(initvals)}.")
@@ -30,7 +31,7 @@ def read_initvals(initvals: Any, names: Sequence[str], chains: int) -> np.ndarra
 
 
 def chain_seeds(given: np.ndarray, scale: np.ndarray, chains: int, seed: Seed) -> np.ndarray:
-    """A Latin hypercube from a third of the centre to three times it. A single given point is the first seed."""
+    """Spread seeds over a Latin hypercube around the centre. A single given point is the first seed."""
     centre = np.where(np.isnan(given), scale, given)
     levels = np.linspace(-1.0, 1.0, chains) if chains > 1 else np.zeros(1)
     powers = seed.generator().permuted(np.tile(levels[:, None], len(scale)), axis=0)
@@ -38,7 +39,7 @@ def chain_seeds(given: np.ndarray, scale: np.ndarray, chains: int, seed: Seed) -
         # A given value takes the place of the middle level, which would otherwise repeat it.
         for p in np.flatnonzero(~np.isnan(given[0])):
             powers[np.abs(powers[:, p]).argmin(), p] = powers[0, p]
-    seeds = centre * 3.0**powers
+    seeds = centre * _SPREAD**powers
     seeds[: len(given)] = np.where(np.isnan(given), seeds[: len(given)], given)
     return seeds
 
