@@ -126,7 +126,7 @@ def _combination(direction: np.ndarray, names: Sequence[str]) -> str:
 
 def _several_optima(optima: list[Optimum], close: bool, names: Sequence[str], parameters: Parameters) -> str:
     """Word the warning that lists several optima."""
-    optima = "; ".join(
+    listed = "; ".join(
         f"{_point(parameters.outward(top.values) * ~top.geometry.at_zero, names)} (log-likelihood {top.loglik:.2f})"
         for top in optima
     )
@@ -134,7 +134,7 @@ def _several_optima(optima: list[Optimum], close: bool, names: Sequence[str], pa
     equal = " The first two fit equally well." * bool(optima[0].loglik - optima[1].loglik < 0.005 + 2 * error)
     lead = "The data cannot choose between" if close else "The chains ended in"
     return (
-        f"{lead} different optima: {optima}.{equal} The estimate is the first, with errors that describe it alone, and "
+        f"{lead} different optima: {listed}.{equal} The estimate is the first, with errors that describe it alone, and "
         "the group `optima` holds them all. Decide between them by what else you know, or measure another species."
     )
 
