@@ -5,6 +5,7 @@ The synthetic ones are in `cases/`. Other people's data are not ours to distribu
 """
 
 import json
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,9 @@ import pymc_frem as pf
 SYNTHETIC = Path(__file__).resolve().with_suffix("")
 EXTERNAL = SYNTHETIC.parents[2] / "shared" / "reference"
 _OTHER_PEOPLES = ("wear", "eyam", "whooping_crane", "arthritis", "lotka_volterra", "lotka_volterra_noisy")
+
+# The fit that simulates paths, whichever engine the default would choose.
+fit_paths = partial(pf.fit_frem, method="accelerated")
 
 
 def load(name):
@@ -28,6 +32,13 @@ def load(name):
         options.setdefault("noise", {})[species] = getattr(pf, kind)(argument)
     network = pf.ReactionNetwork(case["reactions"], constants=case["constants"])
     return case, network, pf.Observations(folder / "data.csv", **options)
+
+
+@cache
+def fitted_case(name, how):
+    """The case's fit by `fit_paths` or `pf.fit_exact`, made once in a process. Tests may read it, but not change it."""
+    _, network, data = load(name)
+    return how(network, data, random_seed=1, progressbar=False)
 
 
 def errors(case, rates):

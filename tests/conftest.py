@@ -1,17 +1,31 @@
+import os
 import warnings
 
 import matplotlib
 import pytest
 
 import pymc_frem as pf
-from tests.cases import load
+from tests.cases import fit_paths, fitted_case
+
+
+def pytest_configure():
+    """The workers of pytest-xdist start after this, and get one BLAS thread each, since they share the cores."""
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+
+
+@pytest.hookimpl(tryfirst=True)  # pytest-xdist reads the marks in the same hook
+def pytest_collection_modifyitems(config, items):
+    """A file's tests share fixtures, and all of `bayes/` shares models and runs, so each stays on one worker."""
+    for item in items:
+        file = item.path.relative_to(config.rootpath)
+        item.add_marker(pytest.mark.xdist_group("bayes" if "bayes" in file.parts else file.stem))
 
 
 @pytest.fixture(scope="session")
 def sir_fit():
-    """One fit for the tests that only read a result."""
-    _, network, data = load("sir")
-    return pf.fit_frem(network, data, random_seed=1, progressbar=False)
+    """One fit by simulated paths, for the tests that only read a result."""
+    return fitted_case("sir", fit_paths)
 
 
 @pytest.fixture

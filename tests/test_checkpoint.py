@@ -29,10 +29,22 @@ def assert_same(one, other):
 @pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGKILL")
 def test_a_killed_fit_resumes_to_the_same_result(tmp_path):
     _, network, data = load("birth_death")
-    whole = pf.fit_frem(network, data, tolerance=0.015, random_seed=5, **QUIET)
+    whole = pf.fit_frem(network, data, method="accelerated", tolerance=0.015, random_seed=5, **QUIET)
     (tmp_path / "model.txt").write_text(network.text)
     path, table = tmp_path / "work", SYNTHETIC / "birth_death" / "data.csv"
-    options = ["--checkpoint", path, "--tolerance", "0.015", "--seed", "5", "--cores", "1", "--quiet"]
+    options = [
+        "--method",
+        "accelerated",
+        "--checkpoint",
+        path,
+        "--tolerance",
+        "0.015",
+        "--seed",
+        "5",
+        "--cores",
+        "1",
+        "--quiet",
+    ]
     with subprocess.Popen(
         [sys.executable, "-m", "pymc_frem", "fit", tmp_path / "model.txt", table, *options],
         cwd=Path(__file__).parents[1],
@@ -45,7 +57,8 @@ def test_a_killed_fit_resumes_to_the_same_result(tmp_path):
         fit.kill()
     assert fit.returncode == -9
     size = path.stat().st_size
-    assert_same(pf.fit_frem(network, data, tolerance=0.015, checkpoint=path, **QUIET), whole)  # with the file's seed
+    resumed = pf.fit_frem(network, data, method="accelerated", tolerance=0.015, checkpoint=path, **QUIET)
+    assert_same(resumed, whole)  # with the file's seed
     assert path.stat().st_size > size > 25_000
 
 
@@ -66,7 +79,7 @@ def stored(tmp_path):
 
 def test_a_checkpoint_of_format_1_opens(stored):
     survival = 51 / 81
-    fit = pf.fit_frem(DEATH, COUNTS, checkpoint=stored, **QUIET)["fit"]
+    fit = pf.fit_frem(DEATH, COUNTS, method="accelerated", checkpoint=stored, **QUIET)["fit"]
     assert fit.attrs["random_seed"] == "1"
     assert fit["mcse"][0] <= 0.051 * fit["se"][0]
     assert abs(fit["estimate"][0] + np.log(survival)) < 4.5 * fit["mcse"][0] + 1e-4
@@ -116,7 +129,7 @@ def test_a_fit_answers_from_the_stored_sums(tmp_path):
 )
 def test_a_checkpoint_of_another_fit_is_refused_and_kept(stored, change, cause):
     with pytest.raises(ValueError, match=cause):
-        pf.fit_frem(**{"network": DEATH, "data": COUNTS, "checkpoint": stored, **QUIET, **change})
+        pf.fit_frem(method="accelerated", **{"network": DEATH, "data": COUNTS, "checkpoint": stored, **QUIET, **change})
     assert stored.read_bytes() == (FORMATS / "checkpoint-1.bin").read_bytes()
 
 
@@ -124,13 +137,13 @@ def test_a_checkpoint_of_another_fit_is_refused_and_kept(stored, change, cause):
 def test_a_damaged_checkpoint_is_refused_and_kept(stored, damage):
     stored.write_bytes(content := damage(stored.read_bytes()))
     with pytest.raises(ValueError, match="is damaged"):
-        pf.fit_frem(DEATH, COUNTS, checkpoint=stored, **QUIET)
+        pf.fit_frem(DEATH, COUNTS, method="accelerated", checkpoint=stored, **QUIET)
     assert stored.read_bytes() == content
 
 
 def test_a_checkpoint_that_cannot_be_written_is_refused(tmp_path):
     with pytest.raises(ValueError, match="cannot be written"):
-        pf.fit_frem(DEATH, COUNTS, checkpoint=tmp_path / "no" / "work", **QUIET)
+        pf.fit_frem(DEATH, COUNTS, method="accelerated", checkpoint=tmp_path / "no" / "work", **QUIET)
 
 
 @pytest.mark.parametrize("generation", [0, 1])
@@ -143,7 +156,9 @@ def test_results_of_format_1_open_and_go_on_under_either_arviz(generation):
     assert rough["se"].tolist() == [0.18763590004308764, 0.011168296235030562]
     assert rough.attrs["loglik"] == -89.09880954323621
     assert errors(case, rough["estimate"]).max() < 1
-    finer = pf.summary(pf.fit_frem(resume=result if generation else path, tolerance=0.04, random_seed=1, **QUIET))
+    finer = pf.summary(
+        pf.fit_frem(method="accelerated", resume=result if generation else path, tolerance=0.04, random_seed=1, **QUIET)
+    )
     assert (finer["mcse"] <= 0.04 * finer["se"]).all()
     assert (finer["mcse"] < rough["mcse"]).all()
     assert errors(case, finer["estimate"]).max() < 0.2

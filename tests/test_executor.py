@@ -17,7 +17,7 @@ from tests.cases import SYNTHETIC, errors, load
 
 def fit(name, **options):
     _, network, data = load(name)
-    return pf.fit_frem(network, data, random_seed=1, progressbar=False, **options)
+    return pf.fit_frem(network, data, random_seed=1, progressbar=False, **{"method": "accelerated", **options})
 
 
 def assert_same(one, other):
@@ -56,6 +56,7 @@ def test_profiles_and_bootstraps_on_a_cluster(client, sir_fit):
 def test_the_command_line_takes_a_scheduler(client, tmp_path, capsys):
     (model := tmp_path / "sir.txt").write_text(load("sir")[1].text)
     words, printed = ["fit", str(model), str(SYNTHETIC / "sir" / "data.csv"), "--seed", "1", "--json", "--quiet"], []
+    words += ["--method", "accelerated"]
     for more in ([], ["--scheduler", client.scheduler.address]):
         before = client.cluster.scheduler.n_tasks
         assert cli.main(words + more) == 0
@@ -89,11 +90,11 @@ def test_a_worker_killed_in_mid_fit_changes_nothing(client, tmp_path):
     assert_same(result, fit("dimer_loss"))
 
 
-def test_a_process_pool_gives_the_local_result():
+def test_a_process_pool_gives_the_local_result(sir_fit):
     _, network, data = load("sir")
-    local, options = fit("sir"), {"rates": {"beta": 1.6, "gamma": 0.4}, "random_seed": 1}
+    options = {"rates": {"beta": 1.6, "gamma": 0.4}, "method": "frem", "random_seed": 1}
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        assert_same(fit("sir", executor=pool), local)
+        assert_same(fit("sir", executor=pool), sir_fit)
         assert pf.loglik(network, data, executor=pool, **options).value == pf.loglik(network, data, **options).value
 
 
@@ -105,7 +106,9 @@ def test_answers_are_sums_whose_size_does_not_grow_with_the_paths():
 
     (_, network, data), futures = load("birth_death"), []
     with Scales(1) as pool:
-        found = pf.loglik(network, data, {"c1": 1, "c2": 0.06}, paths=20_000, executor=pool, random_seed=1)
+        found = pf.loglik(
+            network, data, {"c1": 1, "c2": 0.06}, method="frem", paths=20_000, executor=pool, random_seed=1
+        )
     assert sum(len(pickle.dumps(future.result())) for future in futures) < found.events / 50
 
 

@@ -13,7 +13,20 @@ from pymc_frem import cli
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
-LAYERS = ["kernels", "network", "data", "likelihood", "estimation", "results", "bayes", "fit", "assess", "cli"]
+LAYERS = [
+    "kernels",
+    "network",
+    "tables",
+    "data",
+    "likelihood",
+    "paths",
+    "estimation",
+    "results",
+    "bayes",
+    "fit",
+    "assess",
+    "cli",
+]
 
 
 def text(name):
@@ -75,14 +88,33 @@ def test_the_map_names_every_module():
     assert [file.stem for file in modules if f"`{file.stem}`" not in text("code.md")] == []
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_a_part_imports_only_from_those_above_it(layer):
+def imports_of(layer):
+    """The full names of all that a part imports, so that `from pymc_frem import network` counts too."""
     place = ROOT / "pymc_frem" / layer
     imported = set()
     for file in place.rglob("*.py") if place.is_dir() else [place.with_suffix(".py")]:
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            imported |= {node.module} if isinstance(node, ast.ImportFrom) else set()
+            imported |= {f"{node.module}.{a.name}" for a in node.names} if isinstance(node, ast.ImportFrom) else set()
             imported |= {alias.name for alias in node.names} if isinstance(node, ast.Import) else set()
+    return imported
+
+
+def test_every_folder_is_a_layer():
+    assert {file.parent.name for file in (ROOT / "pymc_frem").glob("*/__init__.py")} <= set(LAYERS)
+
+
+def test_tables_know_nothing_of_networks():
+    assert [name for name in imports_of("tables") if name.split(".")[:2] == ["pymc_frem", "network"]] == []
+
+
+def test_ci_runs_the_test_command_of_the_readme():
+    [command] = re.findall(r"python -m pytest.*", text("README.md"))
+    assert f"    {command}\n" in (ROOT / ".ci" / "run").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_part_imports_only_from_those_above_it(layer):
+    imported = imports_of(layer)
     parts = {name.split(".")[1] for name in imported if name.startswith("pymc_frem.")}
     assert {part for part in parts if not part.startswith("_")} <= set(LAYERS[: LAYERS.index(layer) + 1])
     assert layer == "bayes" or not {name.split(".")[0] for name in imported} & {"pymc", "pytensor"}

@@ -20,13 +20,20 @@ print(pf.__file__, seen.attrs["events"], pf.kernels.ssa.observe.stats.cache_path
 
 def test_a_fit_loads_neither_pymc_nor_plots():
     network = pf.ReactionNetwork("X -> 0 @ k")
-    pf.fit_frem(network, network.simulate({"k": 1}, initial={"X": 50}, times=[0, 1], random_seed=1), progressbar=False)
+    pf.fit_frem(
+        network,
+        network.simulate({"k": 1}, initial={"X": 50}, times=[0, 1], random_seed=1),
+        method="accelerated",
+        progressbar=False,
+    )
     program = """
 import sys
 import pandas as pd, pymc_frem as pf
-from pymc_frem.likelihood.bridges.precompile import is_first_use
-print(is_first_use())
-pf.summary(pf.fit_frem(pf.ReactionNetwork("X -> 0 @ k"), pd.DataFrame({"time": [0, 1], "X": [50, 20]}), random_seed=1))
+from pymc_frem.likelihood.bridges.precompile import needs_compiling
+print(needs_compiling())
+network, data = pf.ReactionNetwork("X -> 0 @ k"), pd.DataFrame({"time": [0, 1], "X": [50, 20]})
+pf.summary(pf.fit_frem(network, data, random_seed=1))
+pf.summary(pf.fit_frem(network, data, method="accelerated", random_seed=1))
 print(*(name for name in ("pymc", "pytensor", "arviz") if name in sys.modules))
 """
     printed = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout

@@ -33,10 +33,10 @@ class Recorder:
 def run(options: argparse.Namespace) -> None:
     distributed, (_, network, data) = peer("distributed"), case("sir" if options.quick else "gene_network")
     settings = {"random_seed": 1, "progressbar": False}
-    pf.fit_frem(network, data, max_events=1e5, **settings)
+    pf.fit_frem(network, data, method="accelerated", max_events=1e5, **settings)
     with ThreadPoolExecutor(1) as pool:
         recorder = Recorder(pool)
-        whole, local = timed(pf.fit_frem, network, data, executor=recorder, cores=1, **settings)
+        whole, local = timed(pf.fit_frem, network, data, method="accelerated", executor=recorder, cores=1, **settings)
     sent, seconds, out, back = np.array(recorder.messages).T
     row("messages", number=len(sent), median_seconds=np.median(seconds), longest=seconds.max())
     row("kB a message, on average", out=out.mean() / 1e3, back=back.mean() / 1e3)
@@ -48,8 +48,8 @@ def run(options: argparse.Namespace) -> None:
         row(f"least seconds of tasks on {workers}", seconds=least)
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with distributed.Client(n_workers=2, threads_per_worker=1, **loopback) as client:
-        pf.fit_frem(network, data, max_events=1e7, executor=client, **settings)
-        took, remote = timed(pf.fit_frem, network, data, executor=client, **settings)
+        pf.fit_frem(network, data, method="accelerated", max_events=1e7, executor=client, **settings)
+        took, remote = timed(pf.fit_frem, network, data, method="accelerated", executor=client, **settings)
         executor = client.get_executor(pure=False)
         empty = timed(lambda: [task.result() for task in [executor.submit(abs, k) for k in range(200)]])[0]
     row("two worker processes", seconds=took, same_result=remote["fit"].equals(local["fit"]))

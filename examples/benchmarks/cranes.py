@@ -4,6 +4,7 @@ BirDePy has its default settings and the start (0.5, 0.5); we have no start. Its
 """
 
 import argparse
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ def run(options: argparse.Namespace) -> None:
     data, birdepy = pd.read_csv(published(options, "whooping_crane")), peer("birdepy")
     data, network = data[:8] if options.quick else data, pf.ReactionNetwork(CRANES)
     exact = pf.summary(pf.fit_exact(network, data, progressbar=False))
-    pf.fit_frem(network, data, progressbar=False)
+    pf.fit_frem(network, data, method="accelerated", progressbar=False)
 
     def ours(fit: object, seed: int) -> np.ndarray:
         return fit(network, data, random_seed=seed, progressbar=False)["fit"]["estimate"].values
@@ -27,7 +28,7 @@ def run(options: argparse.Namespace) -> None:
 
     entrants = {
         "fit_exact": (ours, pf.fit_exact, 3 * options.repeats),
-        "fit_frem": (ours, pf.fit_frem, 3 * options.repeats),
+        "fit_frem": (ours, partial(pf.fit_frem, method="accelerated"), 3 * options.repeats),
         "BirDePy dnm": (theirs, "dnm", min(options.repeats, 3)),
     } | ({} if options.no_em else {"BirDePy em": (theirs, "em", 1)})
     medians = {}

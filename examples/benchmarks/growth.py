@@ -67,10 +67,16 @@ def peak_memory() -> float:
 def measure(size: str) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     network, rates, design = intervals(10)
-    pf.fit_frem(network, network.simulate(rates, **design, random_seed=1), max_events=1e5, progressbar=False)
+    pf.fit_frem(
+        network,
+        network.simulate(rates, **design, random_seed=1),
+        method="accelerated",
+        max_events=1e5,
+        progressbar=False,
+    )
     network, rates, design = SIZES[size]()
     data = network.simulate(rates, **design, random_seed=1)
-    seconds, result = timed(pf.fit_frem, network, data, random_seed=1, progressbar=False)
+    seconds, result = timed(pf.fit_frem, network, data, method="accelerated", random_seed=1, progressbar=False)
     table = pf.summary(result)
     distance = np.log(table["estimate"] / [rates[name] for name in table.index]) * table["estimate"] / table["se"]
     return {

@@ -24,7 +24,7 @@ def ours(table: np.ndarray, particles: int) -> Callable[[int], float]:
     noise, start = dict.fromkeys("XY", pf.NormalNoise(SD)), dict(zip("XY", START, strict=True))
     data = pf.Observations(pd.DataFrame(table, columns=["time", "X", "Y"]), noise=noise, initial=start, t0=0)
     rates = dict(zip("abc", RATES, strict=True))
-    return lambda seed: pf.loglik(network, data, rates, paths=particles, cores=1, random_seed=seed).value
+    return lambda seed: pf.loglik(network, data, rates, method="frem", paths=particles, cores=1, random_seed=seed).value
 
 
 def theirs(package: Any, arrays: Any, stream: Callable[[int], Any], table: Any, particles: int) -> Callable[..., float]:

@@ -16,10 +16,11 @@ from pymc_frem.network.simulation import observe_paths
 
 
 def bare(network: pf.ReactionNetwork, data: Any, result: Any) -> float:
-    steps, values = transitions_of(bind(network, data)), result["fit"]["estimate"].values
+    series = bind(network, data)
+    steps, rates = transitions_of(series), series.parameters.rates(result["fit"]["estimate"].values)
     starts = [np.tile(start, (4096, 1)) for start in steps.start]
     runs = [
-        timed(observe_paths, steps.kinetics, values, start, [duration], np.uint64(1))
+        timed(observe_paths, steps.kinetics, rates, start, [duration], np.uint64(1))
         for start, duration in zip(starts, steps.duration, strict=True)
     ]
     return sum(events for _, (_, events) in runs) / sum(seconds for seconds, _ in runs)
@@ -38,10 +39,10 @@ def run(options: argparse.Namespace) -> None:
     for name, (facts, network, data) in problems(options.quick).items():
         # The gene network would use any budget. A tenth of the default shows its speed.
         settings = {"cores": 1, "progressbar": False, "max_events": 1.5e8 if name == "gene_network" else None}
-        pf.fit_frem(network, data, **settings | {"max_events": 1e5})
+        pf.fit_frem(network, data, method="accelerated", **settings | {"max_events": 1e5})
         figures = []
         for seed in range(options.repeats):
-            seconds, result = timed(pf.fit_frem, network, data, random_seed=seed, **settings)
+            seconds, result = timed(pf.fit_frem, network, data, method="accelerated", random_seed=seed, **settings)
             whole, alone = int(result["fit"]["events"]) / seconds / 1e6, bare(network, data, result) / 1e6
             error = result["fit"]["mcse"] / result["fit"]["se"] if facts is None else gaps(result, facts)
             figures.append([seconds, whole, alone, whole / alone, float(error.max())])

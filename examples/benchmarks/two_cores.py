@@ -13,11 +13,14 @@ import pymc_frem as pf
 
 def run(options: argparse.Namespace) -> None:
     facts, network, data = case("sir" if options.quick else "gene_network")
-    start = pf.fit_frem(network, data, max_events=1e5, progressbar=False)["observed_data"]
+    start = pf.fit_frem(network, data, method="accelerated", max_events=1e5, progressbar=False)["observed_data"]
     design = {"initial": {s: int(start[s][0]) for s in network.species}, "times": [2000.0], "paths": 2048}
     weak, figures = np.isin(network.parameters, facts.get("weak", [])), []
     for seed in range(min(options.repeats, 3)):
-        fits = [timed(pf.fit_frem, network, data, cores=n, random_seed=seed, progressbar=False) for n in (1, 2)]
+        fits = [
+            timed(pf.fit_frem, network, data, method="accelerated", cores=n, random_seed=seed, progressbar=False)
+            for n in (1, 2)
+        ]
         bare = [timed(network.simulate, facts["generated_with"], **design, cores=n)[0] for n in (1, 2)]
         (one, first), (two, second) = fits
         if not first["fit"].equals(second["fit"]):

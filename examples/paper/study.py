@@ -18,7 +18,7 @@ from published import Example
 import pymc_frem as pf
 
 # The paper has no budget, and stops by R-hat and the moving average alone.
-METHODS = {"published": {"method": "em", "max_gap": np.inf, "max_events": 2e10}, "default": {}}
+METHODS = {"published": {"method": "em", "max_gap": np.inf, "max_events": 2e10}, "default": {"method": "accelerated"}}
 
 
 @dataclass(frozen=True)

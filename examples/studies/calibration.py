@@ -66,7 +66,9 @@ def coverage(model: Model, datasets: int, cores: int | None) -> pd.DataFrame:
     for seed in range(1, datasets + 1):
         data, label = model.simulate(seed), f"data set {seed}"
         options = {"random_seed": FIT_SEEDS + seed, "cores": cores}
-        frem_fits.append(attempt(pf.fit_frem, model, data, label, max_events=model.max_events, **options))
+        frem_fits.append(
+            attempt(pf.fit_frem, model, data, label, method="accelerated", max_events=model.max_events, **options)
+        )
         exact_fits.append(attempt(pf.fit_exact, model, data, label, **options))
     frem, exact = (pd.concat(fits).reset_index() for fits in (frem_fits, exact_fits))
     parameter = frem["parameter"]
@@ -87,7 +89,7 @@ def spread(model: Model, seeds: int, cores: int | None) -> pd.DataFrame:
     """Many fits of the first data set: their standard deviation over the root mean square of their `mcse`."""
     data, options = model.simulate(1), {"max_events": model.max_events, "cores": cores}
     fits = pd.concat(
-        attempt(pf.fit_frem, model, data, f"seed {seed}", random_seed=FIT_SEEDS + seed, **options)
+        attempt(pf.fit_frem, model, data, f"seed {seed}", method="accelerated", random_seed=FIT_SEEDS + seed, **options)
         for seed in range(1, seeds + 1)
     )
     each = fits.assign(variance=fits["mcse"] ** 2).groupby("parameter")

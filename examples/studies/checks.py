@@ -35,7 +35,9 @@ MODELS: dict[str, tuple[list[str], dict[str, Any], list[str]]] = {
 
 def fit(lines: list[str], data: Any, seed: int, **options: Any) -> Any:
     warnings.simplefilter("ignore")  # every fit counts, whatever it says
-    return pf.fit_frem(pf.ReactionNetwork(lines), data, random_seed=seed, cores=1, progressbar=False, **options)
+    return pf.fit_frem(
+        pf.ReactionNetwork(lines), data, method="accelerated", random_seed=seed, cores=1, progressbar=False, **options
+    )
 
 
 def residual_test(name: str, seed: int) -> float:

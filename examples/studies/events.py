@@ -1,7 +1,7 @@
-"""How many simulated events does the default method need, against plain EM, for the same error?
+"""How many simulated events does the accelerated method need, against plain EM, for the same error?
 
 The error is the root mean square, over seeds and rates, of the distance from the exact maximum in standard errors of
-the log rate. The default method starts from a loose tolerance, which is tightened until its error is at most EM's.
+the log rate. The accelerated method's tolerance starts loose, and is tightened until its error is at most EM's.
 """
 
 import argparse
@@ -24,12 +24,13 @@ def measure(name: str, label: str, seeds: int, **options: Any) -> tuple[float, f
     network = pf.ReactionNetwork(case["reactions"], constants=case["constants"])
     mle, se = (np.array([case[key][rate] for rate in network.parameters]) for key in ("mle", "se_log"))
     gaps, events, converged = [], [], 0
+    options.setdefault("method", "accelerated")
     for seed in range(1, seeds + 1):
         with warnings.catch_warnings(action="ignore", category=pf.ConvergenceWarning):
             fit = pf.fit_frem(network, CASES / name / "data.csv", random_seed=seed, progressbar=False, **options)["fit"]
         gaps.append(np.log(fit["estimate"].values / mle) / se)
         # EM is charged for its chains alone, and not for the pass that locates the maximum on its behalf.
-        events.append(fit.attrs["chain_events"] if options.get("method") == "em" else fit["events"].item())
+        events.append(fit.attrs["chain_events"] if options["method"] == "em" else fit["events"].item())
         converged += bool(fit["converged"])
     error, mean = float(np.sqrt(np.mean(np.square(gaps)))), float(np.mean(events))
     print(f"  {label:<26} error {error:.3f}  events {mean:.3g}  converged {converged}/{seeds}", flush=True)
@@ -37,7 +38,7 @@ def measure(name: str, label: str, seeds: int, **options: Any) -> tuple[float, f
 
 
 def compare(name: str, seeds: int, **options: Any) -> None:
-    print(f"{name}: {seeds} seeds for EM, and four times as many for the default", flush=True)
+    print(f"{name}: {seeds} seeds for EM, and four times as many for the accelerated method", flush=True)
     em_error, em_events = measure(name, "em", seeds, method="em", **options)
     for factor in FACTORS:
         tolerance = min(round(factor * em_error, 3), 0.5)

@@ -23,7 +23,7 @@ def main() -> None:
         rates = {name: pm.LogNormal(name, np.log(MEDIAN), SIGMA) for name in network.parameters}
         pf.SRN("counts", network, rates=rates, observed=CASE / "data.csv")
         began = time.process_time()
-        fit = pf.fit_frem(tolerance=0.2, random_seed=1, progressbar=False)
+        fit = pf.fit_frem(method="accelerated", tolerance=0.2, random_seed=1, progressbar=False)
         print(f"FREM: {time.process_time() - began:.0f} CPU seconds", flush=True)
 
         # The fit's normal approximation times the prior gives the start and the mass matrix, so tuning can be short.

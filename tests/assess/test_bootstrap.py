@@ -9,12 +9,13 @@ import pymc_frem as pf
 from pymc_frem._workers import Seed
 from pymc_frem.data.series import bind
 from pymc_frem.data.simulated import replicate
+from tests.cases import fit_paths
 
 QUIET = {"random_seed": 1, "progressbar": False}
 ARRIVALS = pf.ReactionNetwork("0 -> X @ k")
 
 
-@pytest.mark.parametrize("fit", [pf.fit_exact, pf.fit_frem])
+@pytest.mark.parametrize("fit", [pf.fit_exact, fit_paths], ids=["exact", "paths"])
 def test_the_estimates_of_a_poisson_rate_are_poisson(fit):
     data, draws = pd.DataFrame({"path": list("aaabb"), "time": [0, 1, 3.5, 2, 3.5], "X": [0, 4, 13, 50, 57]}), 200
     table = pf.bootstrap(fit(ARRIVALS, data, **QUIET), draws=draws, **QUIET)

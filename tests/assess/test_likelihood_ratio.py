@@ -83,7 +83,10 @@ def test_two_poisson_rates_against_one():
 @pytest.mark.filterwarnings("ignore:The data are best explained")
 def test_a_rate_estimated_as_zero_is_no_evidence():
     models = {"one": "X -> 0 @ a", "two": ["X -> 0 @ a", "9 X => 0 @ b"]}
-    fits = {name: pf.fit_frem(pf.ReactionNetwork(text), TABLE, **QUIET) for name, text in models.items()}
+    fits = {
+        name: pf.fit_frem(pf.ReactionNetwork(text), TABLE, method="accelerated", **QUIET)
+        for name, text in models.items()
+    }
     assert pf.compare(fits).loc[("b", "two"), "p_value"] == 1
 
 

@@ -9,11 +9,11 @@ from scipy import optimize, stats
 
 import pymc_frem as pf
 from pymc_frem.results.containers import group, wrap
-from tests.cases import load
+from tests.cases import fit_paths, fitted_case, load
 
 QUIET = {"random_seed": 1, "progressbar": False}
 LIMIT = stats.chi2.ppf(0.95, 1) / 2
-both_fits = pytest.mark.parametrize("fit", [pf.fit_exact, pf.fit_frem])
+both_fits = pytest.mark.parametrize("fit", [pf.fit_exact, fit_paths], ids=["exact", "paths"])
 
 
 def fitted(fit, lines, **columns):
@@ -56,8 +56,7 @@ def test_one_rate(fit, prob):
 
 @both_fits
 def test_birth_death(fit):
-    case, network, data = load("birth_death")
-    result = fit(network, data, **QUIET)
+    case, result = load("birth_death")[0], fitted_case("birth_death", fit)
     counts, (birth, death) = result["observed_data"]["X"].values, case["mle"].values()
 
     def profile(rate):
@@ -69,8 +68,7 @@ def test_birth_death(fit):
 
 
 def test_wear_agrees_with_the_exact_likelihood():
-    _, network, data = load("wear")
-    exact, sampled = (pf.profile(fit(network, data, **QUIET), **QUIET) for fit in (pf.fit_exact, pf.fit_frem))
+    exact, sampled = (pf.profile(fitted_case("wear", fit), **QUIET) for fit in (pf.fit_exact, fit_paths))
     for name in exact.index:
         assert_ends(sampled.loc[name], *exact.loc[name, ["lower", "upper"]])
 

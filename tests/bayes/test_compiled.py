@@ -70,7 +70,7 @@ def test_both_linkers_draw_the_same_counts():
 
 def test_processes_give_the_same_draws_after_a_fit_in_the_parent():
     model = shared("frem")
-    pf.fit_frem(model=model, cores=2, random_seed=1, progressbar=False)
+    pf.fit_frem(method="accelerated", model=model, cores=2, random_seed=1, progressbar=False)
     step = pm.NUTS(model=model)
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("pymc_frem")]
     # One core comes last, as it tunes the parent's own step.

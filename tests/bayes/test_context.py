@@ -8,6 +8,7 @@ from scipy import optimize
 
 import pymc_frem as pf
 from tests.bayes.models import DATA, NETWORK, ORDERED, pointwise, shared
+from tests.cases import fit_paths
 
 
 def maximum(rates, size):
@@ -19,7 +20,7 @@ def srn(birth, death, name="y"):
     return pf.SRN(name, NETWORK, rates={"birth": birth, "death": death}, observed=DATA)
 
 
-@pytest.mark.parametrize("fit", [pf.fit_frem, pf.fit_exact])
+@pytest.mark.parametrize("fit", [pf.fit_frem, fit_paths, pf.fit_exact])
 def test_a_fit_takes_the_models_names_and_predicts(fit, caplog):
     with caplog.at_level(logging.INFO, "pymc.frem"), pm.Model("cell") as model:
         srn(pm.LogNormal("in", 5, 0.01), pm.HalfNormal("out"))
@@ -80,7 +81,7 @@ def test_names_may_be_swapped():
     assert estimates(model) == pytest.approx({"death": birth, "birth": death}, rel=1e-3)
 
 
-@pytest.mark.parametrize("fit", [pf.fit_frem, pf.fit_exact])
+@pytest.mark.parametrize("fit", [pf.fit_frem, fit_paths, pf.fit_exact])
 @pytest.mark.parametrize(
     ("fill", "message"),
     [

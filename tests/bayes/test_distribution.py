@@ -1,4 +1,5 @@
 import logging
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -16,9 +17,14 @@ from tests.cases import load
 NUMBERS = {"birth": 1.5, "death": 0.4}
 
 
+@cache
+def compiled_terms(model):
+    return model.compile_logp(model["y"], sum=False)
+
+
 def terms_at(model, birth, death):
     point = {"birth_log__": np.log(birth), "death_log__": np.log(death)}
-    return model.compile_logp(model["y"], sum=False)(point)[0]
+    return compiled_terms(model)(point)[0].copy()
 
 
 @pytest.mark.parametrize("rates", [(1.5, 0.4), (0.01, 3.0), (40.0, 0.01), (60.0, 12.0)])

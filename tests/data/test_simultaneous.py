@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_frem as pf
+from tests.cases import fit_paths
 
 ARRIVALS = pf.ReactionNetwork(["0 -> X @ 3", "X -> 0 @ k"])
 NOISE = {"X": pf.BinomialNoise(0.6)}
@@ -55,7 +56,7 @@ def test_exact_counts_must_agree_beside_noisy_replicates():
 
 @pytest.mark.parametrize("data", [replicates([6, 7, 5, 5]), lone_rows()])
 def test_they_go_through_a_fit_and_its_checks(data, plt):
-    exact, sampled = (how(ARRIVALS, data, random_seed=1, progressbar=False) for how in (pf.fit_exact, pf.fit_frem))
+    exact, sampled = (how(ARRIVALS, data, random_seed=1, progressbar=False) for how in (pf.fit_exact, fit_paths))
     fit, rates = exact["fit"], {"k": exact["fit"]["estimate"].item()}
     assert abs(sampled["fit"]["estimate"] - fit["estimate"]) < 0.2 * fit["se"]
     assert exact["observed_data"].sizes["row"] == len(data._rows)

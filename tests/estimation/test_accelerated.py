@@ -6,10 +6,10 @@ import pytest
 from scipy import optimize, stats
 
 import pymc_frem as pf
-from tests.cases import load
+from tests.cases import fit_paths, fitted_case, load
 
 DEATH = pf.ReactionNetwork("X -> 0 @ k")
-BOTH = pytest.mark.parametrize("how", [pf.fit_frem, pf.fit_exact])
+BOTH = pytest.mark.parametrize("how", [fit_paths, pf.fit_exact], ids=["paths", "exact"])
 
 
 def fit(how, network, data, **options):
@@ -30,8 +30,7 @@ def assert_at(found, mle, se_log):
 @BOTH
 @pytest.mark.parametrize("name", ["decay", "decay_fast", "birth_death", "sir", "dimer_loss", "eyam", "arthritis"])
 def test_known_answers(name, how):
-    case, network, data = load(name)
-    found = fit(how, network, data)
+    case, found = load(name)[0], fitted_case(name, how)["fit"]
     assert_at(found, case["mle"], case["se_log"])
     assert (found["mcse"] <= 0.05 * found["se"]).all()
     assert found["loglik_mcse"] < 0.2
@@ -57,11 +56,11 @@ def test_far_starts(name, factor, phase_one, how):
 
 
 def test_the_unit_of_time_does_not_matter():
-    case, network, data = load("sir")
-    table = pf.fit_exact(network, data, progressbar=False)["observed_data"]
+    case, network, _ = load("sir")
+    table = fitted_case("sir", pf.fit_exact)["observed_data"]
     frame = pd.DataFrame({"time": table["time"].values * 86400.0, **{s: table[s].values for s in network.species}})
     per_second = {name: value / 86400 for name, value in case["mle"].items()}
-    assert_at(fit(pf.fit_frem, network, frame), per_second, case["se_log"])
+    assert_at(fit(fit_paths, network, frame), per_second, case["se_log"])
 
 
 @BOTH
@@ -80,12 +79,12 @@ def test_an_outlier_is_fitted_and_not_dropped():
     data["X"][0, -1] = 45
     exact = fit(pf.fit_exact, network, data)
     mle, se_log = exact["estimate"].to_series(), (exact["se"] / exact["estimate"]).to_series()
-    assert_at(fit(pf.fit_frem, network, data, tolerance=0.1), mle, se_log)
+    assert_at(fit(fit_paths, network, data, tolerance=0.1), mle, se_log)
 
 
 def test_a_seed_fixes_the_fit_whatever_the_cores():
     _, network, data = load("birth_death")
-    one, two = (fit(pf.fit_frem, network, data, cores=cores, tolerance=0.2) for cores in (1, 2))
+    one, two = (fit(fit_paths, network, data, cores=cores, tolerance=0.2) for cores in (1, 2))
     for name in ("estimate", "se", "loglik", "events"):
         np.testing.assert_array_equal(one[name], two[name])
 
@@ -155,7 +154,7 @@ def test_a_rate_with_no_finite_maximum(how):
             how,
             DEATH,
             pd.DataFrame({"time": [0, 1], "X": [5, 0]}),
-            **({"max_events": 5e7} if how is pf.fit_frem else {}),
+            **({"max_events": 5e7} if how is fit_paths else {}),
         )
     assert not found["converged"]
 
@@ -184,7 +183,7 @@ def test_chains_in_different_optima_are_reported_and_not_averaged(how):
 def test_a_small_budget_is_admitted():
     _, network, data = load("dimer_loss")
     with pytest.warns(pf.ConvergenceWarning, match="max_events"):
-        found = fit(pf.fit_frem, network, data, max_events=5e6)
+        found = fit(fit_paths, network, data, max_events=5e6)
     assert not found["converged"]
     assert found["events"] < 1e7
 

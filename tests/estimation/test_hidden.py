@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pymc_frem as pf
-from tests.cases import errors, load
+from tests.cases import errors, fit_paths, load
 from tests.oracles import arrivals
 
 QUIET = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
@@ -22,7 +22,7 @@ def test_both_fits_find_the_maximum_of_the_dense_filter(name):
     experiment = noisy(name)
     oracle, data = experiment.oracle, experiment.inputs(pf)[1]
     top, se = oracle.maximum({"death": 0.5, name: experiment.values[name]}, birth=4.0)
-    for result in (pf.fit_exact(NETWORK, data, **QUIET), pf.fit_frem(NETWORK, data, tolerance=0.1, **QUIET)):
+    for result in (pf.fit_exact(NETWORK, data, **QUIET), fit_paths(NETWORK, data, tolerance=0.1, **QUIET)):
         fit = result["fit"]
         assert fit["converged"]
         assert (fit["mcse"].values <= 0.12 * se).all()
@@ -53,9 +53,7 @@ def test_initvals_and_the_trace_show_p_and_not_its_odds():
         pf.fit_exact(NETWORK, data, initvals={"p": 1.2}, **QUIET)
 
 
-@pytest.mark.parametrize(
-    "fitter", [pf.fit_exact, functools.partial(pf.fit_frem, max_events=1e7)], ids=["exact", "frem"]
-)
+@pytest.mark.parametrize("fitter", [pf.fit_exact, functools.partial(fit_paths, max_events=1e7)], ids=["exact", "frem"])
 @pytest.mark.parametrize(("name", "edge"), [("sd", 0.0), ("p", 1.0)])
 def test_noise_that_is_not_there_gives_a_warning_and_no_plausible_number(name, edge, fitter):
     table = arrivals(np.arange(5) / 4, seed=3, paths=3).oracle.table  # the dense likelihood rises all the way to p = 1

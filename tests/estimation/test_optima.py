@@ -8,6 +8,7 @@ import pytest
 from scipy import linalg, optimize, stats
 
 import pymc_frem as pf
+from tests.cases import fit_paths
 
 CHAIN = pf.ReactionNetwork(["A -> B @ k1", "B -> C @ k2"])
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -26,7 +27,7 @@ def arrival_loglik(rates, counts, first):
     return stats.multinomial.logpmf(cells, first, np.diff(arrived, append=1.0)).sum()
 
 
-@pytest.mark.parametrize("how", [pf.fit_exact, pf.fit_frem])
+@pytest.mark.parametrize("how", [pf.fit_exact, fit_paths], ids=["exact", "paths"])
 def test_the_higher_of_two_tops_is_the_estimate(how):
     data = last_stage(CHAIN, {"k1": 2, "k2": 0.3}, {"A": 30, "B": 2, "C": 0}, 5)[1]
     with pytest.warns(pf.ConvergenceWarning, match="cannot choose between different optima") as caught:

@@ -42,8 +42,9 @@ def advance(kinetics, q, start, duration, n, *, reverse=False, key=1, numbers=()
         states, record = np.tile(np.array(start, float), (n, 1)), np.zeros((n, 2 * len(q) + 1))
     states, record = states.T.copy(), record.T.copy()
     events = ssa.advance(
-        kinetics.forward, kinetics.reverse if reverse else kinetics.forward, reverse, np.array(q, float), float(duration),
-        np.uint64(key), np.array(numbers or range(n), np.int64), float(most), states, record, 0, journal,
+        kinetics.forward, kinetics.reverse if reverse else kinetics.forward, reverse, np.array(q, float),
+        float(duration), np.uint64(key), np.array(numbers or range(n), np.int64), float(most), states, record, 0,
+        journal,
     )  # fmt: skip
     return Paths(states.T, record.T, events)
 

@@ -30,7 +30,7 @@ def test_unlikely_intervals(network, data, rates, truth):
     exact = pf.loglik(network, data, rates, method="exact")
     assert exact.value == pytest.approx(truth, abs=0.005)
     for seed in range(3):
-        got = pf.loglik(network, data, rates, random_seed=seed)
+        got = pf.loglik(network, data, rates, method="frem", random_seed=seed)
         assert abs(got.value - exact.value) < min(0.3, 4.5 * got.mcse)
 
 
@@ -42,7 +42,7 @@ def test_probabilities_far_below_the_smallest_double(ends, rate):
     exact = pf.loglik(DEATH, interval(1, X=ends), {"k": rate}, method="exact")
     assert exact.value == pytest.approx(truth, rel=1e-9)
     assert exact.gradient["k"] == pytest.approx(slope, rel=1e-7)
-    got = pf.loglik(DEATH, interval(1, X=ends), {"k": rate}, random_seed=1)
+    got = pf.loglik(DEATH, interval(1, X=ends), {"k": rate}, method="frem", random_seed=1)
     assert abs(got.value - truth) <= 5 * got.mcse + 1e-9 < 0.26
 
 
@@ -67,7 +67,7 @@ def test_both_likelihoods_agree_with_a_matrix_exponential(seed):
     np.testing.assert_allclose(exact.pointwise, truth, atol=2e-6)
     np.testing.assert_allclose(exact.gradient, gradient, atol=1e-4, rtol=1e-4)
     assert exact.mcse == exact.events == 0
-    got = pf.loglik(network, data, case.rates, random_seed=seed)
+    got = pf.loglik(network, data, case.rates, method="frem", random_seed=seed)
     assert got.mcse <= 0.05
     assert abs(got.value - truth.sum()) <= 5 * got.mcse + 1e-9
     assert (got.gradient_mcse <= 0.1 * (1 + np.abs(gradient)) + 0.1 / pd.Series(case.rates)[got.gradient.index]).all()
@@ -76,7 +76,9 @@ def test_both_likelihoods_agree_with_a_matrix_exponential(seed):
 
 def test_the_reported_error_is_the_spread_over_seeds():
     case, network, data = load("sir")
-    runs = [pf.loglik(network, data, case["mle"], tolerance=0.15, random_seed=seed) for seed in range(40)]
+    runs = [
+        pf.loglik(network, data, case["mle"], method="frem", tolerance=0.15, random_seed=seed) for seed in range(40)
+    ]
     z = np.array([(run.value - case["loglik"]) / run.mcse for run in runs])
     assert abs(z.mean()) < 4 / np.sqrt(40)
     assert 0.6 < z.std() < 1.5
@@ -86,21 +88,26 @@ def test_many_easy_intervals_leave_no_bias():
     # Nearly every path agrees with these, and a small run that meets no other would report no error.
     data = pd.DataFrame({"time": np.cumsum(np.linspace(1, 2, 400)), "X": 3})
     rates = {"c1": 0.002, "c2": 0.001}
-    got = pf.loglik(BIRTH_DEATH, data, rates, random_seed=1)
+    got = pf.loglik(BIRTH_DEATH, data, rates, method="frem", random_seed=1)
     truth = np.log([immigration_death(3, 3, t, 0.002, 0.001) for t in np.diff(data["time"])]).sum()
     assert abs(got.value - truth) < 4.5 * got.mcse < 0.23
 
 
 def test_a_seed_fixes_the_value_whatever_the_cores():
     case, network, data = load("dimer_loss")
-    one, two = (pf.loglik(network, data, case["mle"], tolerance=0.2, cores=cores, random_seed=3) for cores in (1, 2))
+    one, two = (
+        pf.loglik(network, data, case["mle"], method="frem", tolerance=0.2, cores=cores, random_seed=3)
+        for cores in (1, 2)
+    )
     np.testing.assert_array_equal(one.pointwise, two.pointwise)
 
 
 def test_equal_transitions_share_their_work():
     data = pd.DataFrame({"path": np.repeat(np.arange(50), 2), "time": [0, 5] * 50, "X": [17, 20] * 50})
     rates = {"c1": 1, "c2": 0.06}
-    many, one = (pf.loglik(BIRTH_DEATH, rows, rates, paths=2000, random_seed=1) for rows in (data, data[:2]))
+    many, one = (
+        pf.loglik(BIRTH_DEATH, rows, rates, method="frem", paths=2000, random_seed=1) for rows in (data, data[:2])
+    )
     assert many.events == one.events
     assert (many.value, many.mcse) == pytest.approx((50 * one.value, 50 * one.mcse))
 
@@ -124,7 +131,7 @@ def test_no_bridge_within_the_budget_is_a_warning_and_no_number():
     wide = pf.ReactionNetwork([f"0 <-> X{s} @ a, b" for s in range(12)])
     data = interval(1, **{f"X{s}": [500, 510] for s in range(12)})
     with pytest.warns(pf.ConvergenceWarning, match="No bridge was found within the budget"):
-        got = pf.loglik(wide, data, {"a": 50, "b": 0.1}, max_events=1e6, random_seed=1)
+        got = pf.loglik(wide, data, {"a": 50, "b": 0.1}, method="frem", max_events=1e6, random_seed=1)
     assert np.isnan(got.value)
     with pytest.raises(pf.ModelError, match="fit_frem"):
         pf.loglik(wide, data, {"a": 50, "b": 0.1}, method="exact")
@@ -137,5 +144,5 @@ def test_the_states_grow_to_hold_a_far_excursion():
     truth = stats.multinomial.logpmf([2, 9, 189], 200, [stay, passing, 1 - stay - passing])
     data = interval(4, A=[200, 2], B=[0, 9])
     assert pf.loglik(network, data, method="exact").value == pytest.approx(truth, abs=2e-6)
-    got = pf.loglik(network, data, random_seed=1)
+    got = pf.loglik(network, data, method="frem", random_seed=1)
     assert abs(got.value - truth) < 4.5 * got.mcse < 0.23

@@ -41,7 +41,7 @@ def test_paths_with_far_more_events_than_the_likeliest_are_not_cut_off(method, h
 def test_a_cap_that_cannot_be_raised_is_admitted():
     table = pd.DataFrame({"time": [0, 1], "Off": [1, 1], "On": [0, 0], "M": [0, 0]})
     with pytest.warns(pf.ConvergenceWarning, match="cut off by the cap on events"):
-        pf.loglik(bursts(40000)[0], table, max_events=1e5, random_seed=1)
+        pf.loglik(bursts(40000)[0], table, method="frem", max_events=1e5, random_seed=1)
 
 
 def filter_on(network, table, noise, initial, t0=None):

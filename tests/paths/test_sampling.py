@@ -48,7 +48,7 @@ def assert_marginals_are_exact(bridges, oracle, start, end, duration):
 @pytest.mark.parametrize("meeting", [None, 0.5, 1.0])
 def test_transition_probabilities_of_immigration_and_death(meeting):
     values, times = [0, 3, 3, 12, 4, 0, 0, 7], np.cumsum([0, 1, 0.01, 2, 1.5, 3, 0.4, 6])
-    found = pf.loglik(IMMIGRATION, counts(*values, times=times), RATES, meeting=meeting, random_seed=1)
+    found = pf.loglik(IMMIGRATION, counts(*values, times=times), RATES, method="frem", meeting=meeting, random_seed=1)
     exact = np.log([immigration_death(*row, 3.0, 0.5) for row in zip(values, values[1:], np.diff(times), strict=False)])
     np.testing.assert_array_less(np.abs(found.pointwise - exact), 4.5 * found.pointwise_mcse + 1e-3)
     assert abs(found.value - exact.sum()) < 4.5 * found.mcse < 4.5 * 0.0501
@@ -58,7 +58,7 @@ def test_transition_probabilities_of_immigration_and_death(meeting):
 def test_the_probability_that_a_pair_has_not_reacted(combinatorial, probability):
     network = pf.ReactionNetwork("2 A -> B @ k", combinatorial=combinatorial)
     data = pd.DataFrame({"time": [0, 0.5], "A": 2, "B": 0})
-    found = pf.loglik(network, data, {"k": 1}, tolerance=0.005, random_seed=1)
+    found = pf.loglik(network, data, {"k": 1}, method="frem", tolerance=0.005, random_seed=1)
     assert found.mcse <= 0.005
     assert abs(found.value - np.log(probability)) < 4.5 * found.mcse + 2e-3
 

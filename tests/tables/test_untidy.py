@@ -118,7 +118,7 @@ def test_true_and_false_are_counts_unless_larger_ones_stand_beside_them(read):
 @pytest.mark.parametrize("noise", [None, {"Y": pf.BinomialNoise(0.5)}])
 def test_an_empty_column_for_a_mere_product_is_an_absent_one(read, blank, noise):
     series = read(f"time,X,Y\n0,9,{blank}\n1,7,{blank}\n", DECAY, noise=noise)
-    assert list(series.tables.species) == ["X"]
+    assert list(series.kinetics.species) == ["X"]
     assert bind(DECAY, series.to_dataset()).values.tolist() == [[9], [7]]
 
 

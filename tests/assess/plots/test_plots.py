@@ -30,7 +30,7 @@ def fit():
     table = {"path": r"$\nonsense{$", "time": [0, 1, 2], "_X": [0, 22, 40], "Y": [5, 13, 25]}
     other = {"path": "z", "time": [0, 1e-9], "_X": [1, 1], "Y": [0, 0]}
     data = pd.concat([pd.DataFrame(table), pd.DataFrame(other)])
-    return pf.fit_frem(pf.ReactionNetwork(["0 -> _X @ _a", "0 -> Y @ b"]), data, **QUIET)
+    return pf.fit_frem(pf.ReactionNetwork(["0 -> _X @ _a", "0 -> Y @ b"]), data, method="accelerated", **QUIET)
 
 
 def band_at(panel, k, time):

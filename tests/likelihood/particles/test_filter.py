@@ -92,7 +92,7 @@ def test_a_start_of_fifty_thousand_states():
     # X is the product of a catalyst that never changes, so it is Poisson.
     network = pf.ReactionNetwork("E -> E + X @ k")
     data = pf.Observations(table, initial={"E": stats.randint(0, len(counts)), "X": 0}, t0=0)
-    found = pf.loglik(network, data, {"k": 1e-4}, tolerance=0.01, cores=1, random_seed=1)
+    found = pf.loglik(network, data, {"k": 1e-4}, method="frem", tolerance=0.01, cores=1, random_seed=1)
     assert_within(found.value, np.log(stats.poisson.pmf(3, 1e-4 * counts).mean()), found.mcse)
 
 
@@ -130,14 +130,16 @@ def test_complete_data_with_a_start_take_the_route_of_complete_data():
     problem = pose(bind(*cut.inputs(pf)))
     assert type(choice.monte_carlo_likelihood(problem, Seed.from_user(1), None, IN_PLACE, None)) is ForwardReverse
     assert type(choice.exact_likelihood(problem, IN_PLACE)) is Exact
-    one, other = (pf.loglik(*each.inputs(pf), each.values, cores=1, random_seed=1) for each in (whole, cut))
+    one, other = (
+        pf.loglik(*each.inputs(pf), each.values, method="frem", cores=1, random_seed=1) for each in (whole, cut)
+    )
     assert (one.value, one.events) == (other.value, other.events)
 
 
 def test_a_seed_fixes_the_result_whatever_the_cores():
     experiment = DESIGNS["scattered and noisy"]()
     one, two, other = (
-        pf.loglik(*experiment.inputs(pf), experiment.values, cores=cores, random_seed=seed)
+        pf.loglik(*experiment.inputs(pf), experiment.values, method="frem", cores=cores, random_seed=seed)
         for cores, seed in [(1, 1), (2, 1), (1, 2)]
     )
     assert (one.value, one.events, one.gradient.tolist()) == (two.value, two.events, two.gradient.tolist())
@@ -150,4 +152,6 @@ def test_an_impossible_measurement_is_named():
     with pytest.raises(pf.DataError, match=r"time 2 \(X = 6\)"):
         pf.loglik(network, data, {"k": 0.2}, method="exact")
     with pytest.warns(pf.ConvergenceWarning, match=r"No particle .* time 2 \(X = 6\)"):
-        assert np.isnan(pf.loglik(network, data, {"k": 0.2}, max_events=1e6, cores=1, random_seed=1).value)
+        assert np.isnan(
+            pf.loglik(network, data, {"k": 0.2}, method="frem", max_events=1e6, cores=1, random_seed=1).value
+        )
