@@ -1,4 +1,8 @@
-"""Banks of half paths that meet. A bank is a smooth function of the rates, accurate near those it was drawn for."""
+"""Banks of half paths that meet. A bank is a smooth function of the rates, accurate near those it was drawn for.
+
+A half path is kept as its firings R, its exposures F and its log-density under the proposal. From those its weight at
+any rates c follows, as the factor exp(R . log c - c . F), so new rates need no new simulation.
+"""
 
 from dataclasses import dataclass
 
@@ -12,13 +16,15 @@ from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.parameters import Coefficients
 
 _TASK_WORK = 4e6  # about a tenth of a second, so that Ctrl-C is answered and the cores stay level
-_TASK_NUMBERS = 2**20
-_BLOCK = 2**14
+_TASK_NUMBERS = 2**20  # floats in one task's records, 8 MB, which keeps memory low with many workers
+_BLOCK = 2**14  # paths in one join by default; enough to find partners, and few enough to stay in the cache
+_BLOCK_TIME = 25  # tasks' worth of work in the largest join, which Ctrl-C cannot stop
+_BLOCK_MEMORY = 16  # and of memory
 
 
 @dataclass(frozen=True)
 class Bank:
-    """See `kernels.bridges.banks`."""
+    """The half paths that found a partner, for each transition of a plan. `kernels.bridges.banks` has the layout."""
 
     kinetics: Kinetics
     plan: Plan
@@ -31,7 +37,7 @@ class Bank:
     bounds: np.ndarray
 
     def weigh(self, coefficients: Coefficients, *, curvature: bool = True, apart: bool = False) -> Contributions:
-        """Each interval's contribution to the likelihood at its `coefficients`.
+        """Compute each transition's contribution to the likelihood at its `coefficients`.
 
         With `apart`, the `covariance` and `noise` are not the score's, but those of each R and then each -c F.
         """
@@ -66,43 +72,33 @@ class Bank:
 
 
 def log_weights(record: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """Of the half paths whose records are the columns. A reaction whose rate is 0 must not have fired."""
+    """Weigh the half paths whose records are the columns. A reaction whose rate is 0 must not have fired."""
     return np.concatenate([np.log(np.where(rates > 0, rates, 1.0)), -rates]) @ record[:-1] + record[-1]
 
 
 def draw_bank(kinetics: Kinetics, plan: Plan, paths: np.ndarray, keys: np.ndarray, *, keep: bool = True) -> Bank:
-    """`paths` (u,) half paths in each direction. Unless the bank is one to `keep`, its spare memory is not freed."""
+    """Draw `paths` (u,) half paths in each direction. Only a bank to `keep` has its spare memory freed."""
     paths = paths.astype(np.int64)
     rows = 2 * int(paths.sum())
-    record, cell, number = (
-        np.empty((2 * len(kinetics.lines) + 1, rows)),
-        np.empty(rows, np.int32),
-        np.empty(rows, np.int64),
-    )
+    record = np.empty((2 * len(kinetics.lines) + 1, rows))
+    cell, number = np.empty(rows, np.int32), np.empty(rows, np.int64)
     bounds, fault = np.zeros((len(plan), 4), np.int64), np.empty(len(kinetics.species))
     events, capped = np.zeros((2, len(plan)), np.int64)
     failed = banks.draw(
-        kinetics.forward, kinetics.reverse, kinetics.balanced, kinetics.factorial, kinetics.one_way, plan.ends, plan.rates,
-        plan.length, plan.layout, plan.most, keys, paths, record, cell, number, bounds, events, capped, fault,
+        kinetics.forward, kinetics.reverse, kinetics.balanced, kinetics.factorial, kinetics.one_way,
+        plan.ends, plan.rates, plan.length, plan.layout, plan.most, keys, paths,
+        record, cell, number, bounds, events, capped, fault,
     )  # fmt: skip
     if failed >= 0:
         kinetics.refuse_state(fault, f"which can be reached from {kinetics.describe(plan.ends[failed, 0])}")
     used = bounds[-1, 2]
-    return Bank(
-        kinetics,
-        plan,
-        paths,
-        events,
-        capped,
-        record[:, :used].copy() if keep else record,
-        cell[:used],
-        number[:used],
-        bounds,
-    )
+    if keep:
+        record = record[:, :used].copy()
+    return Bank(kinetics, plan, paths, events, capped, record, cell[:used], number[:used], bounds)
 
 
 def batches(kinetics: Kinetics, plan: Plan, paths: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
-    """Positions in `rows` (of the plan) and `paths`, in runs that make tasks of a handy size."""
+    """Split the positions in `rows` (of the plan) and `paths` into runs that make tasks of a handy size."""
     cost = (plan.events + plan.overhead)[rows] / _TASK_WORK
     size = paths * np.maximum(cost, (4 * len(kinetics.lines) + 2) / _TASK_NUMBERS)
     return split_into_tasks(size)
@@ -111,14 +107,17 @@ def batches(kinetics: Kinetics, plan: Plan, paths: np.ndarray, rows: np.ndarray)
 def _draw_and_weigh(
     kinetics: Kinetics, plan: Plan, paths: np.ndarray, keys: np.ndarray, coefficients: Coefficients, curvature: bool
 ) -> list[np.ndarray]:
+    """Do one task of a pass. It returns plain arrays, which a checkpoint can store."""
     bank = draw_bank(kinetics, plan, paths, keys, keep=False)
     return list(bank.weigh(coefficients, curvature=curvature).arrays().values())
 
 
 def largest_block(kinetics: Kinetics, plan: Plan) -> np.ndarray:
-    """The most paths that one join may hold, for the sake of memory and of Ctrl-C."""
-    by_time = 25 * _TASK_WORK / (plan.events + plan.overhead)
-    return np.clip(by_time, 16, 16 * _TASK_NUMBERS // (4 * len(kinetics.lines) + 2 * len(kinetics.species) + 8))
+    """Return the most paths that one join may hold, for the sake of memory and of Ctrl-C."""
+    by_time = _BLOCK_TIME * _TASK_WORK / (plan.events + plan.overhead)
+    return np.clip(
+        by_time, 16, _BLOCK_MEMORY * _TASK_NUMBERS // (4 * len(kinetics.lines) + 2 * len(kinetics.species) + 8)
+    )
 
 
 def run_pass(
@@ -132,7 +131,7 @@ def run_pass(
     block: np.ndarray | float = _BLOCK,
     curvature: bool = True,
 ) -> Contributions:
-    """The contributions at the `coefficients` from about `paths` (u,) paths, joined in blocks that leave only sums."""
+    """Estimate the contributions from about `paths` (u,) paths, joined in blocks of which only sums are kept."""
     blocks = np.ceil(paths / np.minimum(block, largest_block(kinetics, plan))).astype(np.int64)
     piece = np.repeat(np.arange(len(plan)), blocks)
     sizes, keys = np.ceil(paths / blocks)[piece], seed.keys(len(piece))

@@ -1,7 +1,8 @@
-"""The forward-reverse likelihood of fully observed intervals, sharpened on demand within a budget of work.
+"""The forward-reverse likelihood of the transitions, sharpened on demand within a budget of work.
 
-No interval is ever dropped. One that has no bridge gets ever larger pilots, is tested for being impossible, and in the
-end leaves the whole likelihood unknown.
+Each transition's probability is estimated from forward and reverse half paths that meet (the paper's section 2.3).
+None is ever dropped, as that would bias the fit. One that has no bridge gets ever larger pilots, is tested for being
+impossible, and in the end leaves the whole likelihood unknown.
 """
 
 from dataclasses import replace
@@ -17,14 +18,29 @@ from pymc_frem.likelihood.bridges.proposals import Endpoints, Plan, Routes, Styl
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
 from pymc_frem.likelihood.monte_carlo import CAP_RAISE, MOST_CUT_OFF, MOST_HEADROOM, MonteCarlo
 
-_FIRST_PILOT = 96.0
+_FIRST_PILOT = 96.0  # paths for each style; most transitions need no more, and the others get larger pilots
 _PILOT_SIZE = 8.0  # the effective size from which a pilot's verdict counts
-_FIRST_SIZE = 40.0
-_REPAIRS = 8  # reruns of an interval whose proposal failed; enough to raise its cap as far as it goes
-_PROOFS = 20  # searches for a proof that an interval is impossible
+_FIRST_SIZE = 40.0  # the effective size that the first evaluation aims at; enough for a rough step
+_REPAIRS = 8  # reruns of a transition whose proposal failed; enough to raise its cap as far as it goes
+_PROOFS = 20  # searches for a proof that a transition is impossible
+_FIRST_PATHS = 64.0  # for each transition, until a pilot shows that it needs more
+_LEAST_BLOCK = 2.0**14  # paths in one join; few enough to stay in the cache
+_BLOCK_SIZE = 4000.0  # the effective size that a join should reach, if that takes more paths
+_TRIED_FIRINGS = 3.0  # in all the data, at which a rarer reaction is proposed
+_STALE_PROPOSAL = 0.05  # the variance in the log weights that keeping old proposals may add
+_LEAST_TOP_UP = 32.0  # paths; fewer would hardly meet each other
+_MOVE_PARTS = 20  # moving the information takes one such part of the paths
+_MOVE_SIZE = 100.0  # but enough for this effective size
+_DOUBTFUL_SIZE = 30  # an effective size below which the user is warned
+_FAILED_SIZE = 3.0  # and one below which the proposal is chosen again
+_PILOT_PARTS = 8  # a new pilot takes one such part of a transition's paths
+_LARGEST_PILOT = 2.0**15  # paths for each style; more would not change the choice
+_PILOT_LEVELS = 8  # of pilots, each four times the last, in the search for a first bridge
 
 
 class ForwardReverse(MonteCarlo):
+    """The engine for transitions. It learns a style of proposal and a number of paths for each."""
+
     _learnt = ("style", "paths", "_pilot", "_efficiency", "_exposure", "_tested", "_short_of_room", "_aimed")
 
     def __init__(
@@ -42,7 +58,7 @@ class ForwardReverse(MonteCarlo):
     def _forget(self) -> None:
         size = len(self.count)
         self.style = Style.uniform(size, True, False, self.meeting or 0.5)
-        self.paths, self._pilot, self._efficiency = np.full(size, 64.0), np.zeros(size), np.ones(size)
+        self.paths, self._pilot, self._efficiency = np.full(size, _FIRST_PATHS), np.zeros(size), np.ones(size)
         self._exposure, self._tested = np.full(len(self.transitions.parameters), np.inf), np.zeros(size, bool)
         self._short_of_room = np.zeros(size, bool)  # the last pilot met the cap, which could not be raised
         self._aimed: tuple[Endpoints, Routes, Plan] | None = None
@@ -58,26 +74,26 @@ class ForwardReverse(MonteCarlo):
 
     @property
     def cost(self) -> np.ndarray:
-        """Of one path in each direction."""
+        """The work of one path in each direction, for each transition."""
         return self.plan.events + self.plan.overhead
 
     @property
     def _blocks(self) -> np.ndarray:
-        """Where partners are scarce, a larger join finds more than in proportion."""
-        return np.maximum(2.0**14, 4000.0 / self._efficiency)
+        """The paths in one join. Where partners are scarce, a larger join finds more than in proportion."""
+        return np.maximum(_LEAST_BLOCK, _BLOCK_SIZE / self._efficiency)
 
     def aim(self, values: np.ndarray) -> None:
         """Make proposals for the parameters' `values`, (parameters,) or (u, parameters), unless the last will do."""
         # A reaction that hardly ever fires must still be tried, or nothing would be learnt about its rate.
         with np.errstate(divide="ignore"):
             least = np.where(
-                (self._exposure > 0) & (values > 0), min(3.0, 0.1 * self.count.sum()) / self._exposure, 0.0
+                (self._exposure > 0) & (values > 0), min(_TRIED_FIRINGS, 0.1 * self.count.sum()) / self._exposure, 0.0
             )
         rates = self.transitions.coefficients(np.maximum(values, np.minimum(least, 1e3 * values))).rates
         if self._aimed is not None:
             endpoints, routes, _ = self._aimed
             moved = np.log((rates + 1e-300) / (endpoints.rates + 1e-300))
-            if ((routes.exposure.sum(axis=1) * endpoints.rates + 1.0) * moved**2).sum(axis=1).max() < 0.05:
+            if ((routes.exposure.sum(axis=1) * endpoints.rates + 1.0) * moved**2).sum(axis=1).max() < _STALE_PROPOSAL:
                 return
         endpoints = Endpoints(self.transitions.ends, self.transitions.duration.copy(), rates)
         routes = find_routes(self.kinetics, endpoints)
@@ -86,27 +102,29 @@ class ForwardReverse(MonteCarlo):
             self._secure(np.arange(len(endpoints)))
 
     def evaluate(self, values: np.ndarray) -> Evaluation:
-        """A fresh estimate at `values`, from the paths now allotted."""
+        """Make a fresh estimate at `values`, from the paths now allotted."""
         self.aim(values)
         rows = np.arange(len(self.count))
         self._retune()
         return self._settle(values, self._run(values, rows, self.paths))
 
     def top_up(self, evaluation: Evaluation) -> Evaluation:
-        """`evaluation`, which must be the latest, pooled with the paths allotted since."""
+        """Pool `evaluation`, which must be the latest, with the paths allotted since."""
         contributions, changed = evaluation.contributions, self._retune()
         extra = self.paths - np.where(changed, 0.0, contributions.paths)
         rows = np.flatnonzero(extra >= 1)
         if rows.size:
             kept = np.flatnonzero(~changed)
-            more = self._run(evaluation.values, rows, np.maximum(extra[rows], 32.0))
+            more = self._run(evaluation.values, rows, np.maximum(extra[rows], _LEAST_TOP_UP))
             contributions = Contributions.stack([contributions.take(kept), more]).pooled(np.concatenate([kept, rows]))
         return self._settle(evaluation.values, contributions)
 
     def move_information(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
         """The same few paths, weighed at both points, give the change with far less noise than either end has."""
         contributions, seed = evaluation.contributions, self._next_seed()
-        paths = np.minimum(contributions.paths, np.maximum(contributions.paths / 20, 100.0 / self._efficiency))
+        paths = np.minimum(
+            contributions.paths, np.maximum(contributions.paths / _MOVE_PARTS, _MOVE_SIZE / self._efficiency)
+        )
         old, new = (
             run_pass(
                 self.kinetics,
@@ -127,7 +145,7 @@ class ForwardReverse(MonteCarlo):
         return replace(evaluation, values=values, contributions=replace(contributions, **moved))
 
     def bank(self, values: np.ndarray, paths: np.ndarray | None = None) -> tuple[Bank, Evaluation]:
-        """One stored bank for all intervals, and what it says at `values`."""
+        """Draw one stored bank for all transitions, and evaluate it at `values`."""
         self.aim(values)
         self._retune()
         for _ in range(_REPAIRS):
@@ -140,10 +158,11 @@ class ForwardReverse(MonteCarlo):
         return bank, self._evaluation(values, contributions)
 
     def reweigh(self, bank: Bank, values: np.ndarray) -> Evaluation:
+        """Evaluate a stored bank at other `values`, with no new simulation."""
         return Evaluation(values, bank.weigh(self.transitions.coefficients(values)), self.count)
 
     def trouble(self, evaluation: Evaluation) -> str | None:
-        """Why the estimate cannot be trusted, if some interval's bridges are at fault."""
+        """Say why the estimate cannot be trusted, if some transition's bridges are at fault."""
         contributions = evaluation.contributions
         faults = (
             (
@@ -156,7 +175,11 @@ class ForwardReverse(MonteCarlo):
                 "Paths were cut off by the cap on events",
                 "Its probability may be too low by any amount",
             ),
-            (contributions.effective_size < 30, "Only a few bridges carry all the weight", "Its error is unreliable"),
+            (
+                contributions.effective_size < _DOUBTFUL_SIZE,
+                "Only a few bridges carry all the weight",
+                "Its error is unreliable",
+            ),
         )
         for rows, fault, meaning in faults:
             if (found := np.flatnonzero(rows & ~self.impossible)).size:
@@ -171,6 +194,7 @@ class ForwardReverse(MonteCarlo):
         return Intervals.of(evaluation.contributions, self.transitions.of_interval)
 
     def _evaluation(self, values: np.ndarray, contributions: Contributions) -> Evaluation:
+        """Wrap up the `contributions`, and note what they show for the next proposals."""
         evaluation = Evaluation(values, contributions, self.count)
         self._efficiency = np.where(
             contributions.found, contributions.effective_size / contributions.paths, self._efficiency
@@ -188,6 +212,7 @@ class ForwardReverse(MonteCarlo):
         return contributions
 
     def _settle(self, values: np.ndarray, contributions: Contributions) -> Evaluation:
+        """Rerun the transitions whose proposals failed, and return the evaluation."""
         for _ in range(_REPAIRS):
             if not (rows := self._mend(contributions)).size:
                 break
@@ -195,9 +220,9 @@ class ForwardReverse(MonteCarlo):
         return self._evaluation(values, contributions)
 
     def _mend(self, contributions: Contributions) -> np.ndarray:
-        """Improve the proposals that failed, and return the intervals that are worth another run."""
+        """Improve the proposals that failed, and return the transitions that are worth another run."""
         capped = self._raise_caps(np.flatnonzero(contributions.cut_off > MOST_CUT_OFF), contributions.work)
-        poor = np.flatnonzero((contributions.effective_size < 3.0) & ~self.impossible)
+        poor = np.flatnonzero((contributions.effective_size < _FAILED_SIZE) & ~self.impossible)
         return np.union1d(capped, self._secure(poor)) if self.remaining > 0 else capped[:0]
 
     def _raise_caps(self, rows: np.ndarray, work: np.ndarray) -> np.ndarray:
@@ -210,14 +235,12 @@ class ForwardReverse(MonteCarlo):
         return rows
 
     def _restyle(self, rows: np.ndarray, style: Style) -> None:
+        """Give these `rows` a new style, and the plan that follows from it."""
         assert self._aimed is not None
         endpoints, routes, plan = self._aimed
         self.style = self.style.put(rows, style)
-        self._aimed = (
-            endpoints,
-            routes,
-            plan.put(rows, make_plan(self.kinetics, endpoints.take(rows), routes.take(rows), style)),
-        )
+        changed = make_plan(self.kinetics, endpoints.take(rows), routes.take(rows), style)
+        self._aimed = endpoints, routes, plan.put(rows, changed)
 
     def _tune(self, rows: np.ndarray, paths: np.ndarray) -> np.ndarray:
         """Choose styles from pilots of `paths`, and return the effective sizes that they gave.
@@ -226,7 +249,9 @@ class ForwardReverse(MonteCarlo):
         """
         assert self._aimed is not None
         endpoints, routes, _ = self._aimed
-        size, work, self._pilot[rows], left = np.zeros(len(self.count)), np.zeros(len(self.count)), paths, rows
+        size, work = np.zeros(len(self.count)), np.zeros(len(self.count))
+        self._pilot[rows] = paths
+        left = rows
         for _ in range(_REPAIRS + 1):
             trial = self.style.headroom[left], self.meeting, self._pilot[left], self._next_seed(), self.workers
             style, best, runs = try_styles(self.kinetics, endpoints.take(left), routes.take(left), *trial)
@@ -242,16 +267,16 @@ class ForwardReverse(MonteCarlo):
 
     def _retune(self) -> np.ndarray:
         """Choose again where far more is at stake than at the last pilot. Returns where the style has changed."""
-        before, paths = self.style, np.minimum(self.paths / (8 * TRIALS), 2.0**15).round()
+        before, paths = self.style, np.minimum(self.paths / (_PILOT_PARTS * TRIALS), _LARGEST_PILOT).round()
         if (rows := np.flatnonzero(paths > 4 * self._pilot)).size:
             self._tune(rows, paths[rows])
         return np.any([old != self.style.arrays()[name] for name, old in before.arrays().items()], axis=0)
 
     def _secure(self, rows: np.ndarray) -> np.ndarray:
-        """Run ever larger pilots until each interval has bridges. Returns those for which any were found."""
+        """Run ever larger pilots until each transition has bridges. Returns those for which any were found."""
         paths, found = np.maximum(self._pilot[rows], _FIRST_PILOT), [rows[:0]]
         limit = self.work + self.remaining / 3
-        for level in range(8):
+        for level in range(_PILOT_LEVELS):
             if not rows.size:
                 break
             size = self._tune(rows, paths)
@@ -260,7 +285,7 @@ class ForwardReverse(MonteCarlo):
             found.append(rows[size > 0])
             if level:
                 for u in rows[(size == 0) & ~self._tested[rows]][: max(0, _PROOFS - self._tested.sum())]:
-                    self._test(u)
+                    self._look_for_proof(u)
                 lost = np.isin(np.arange(len(self.count)), rows[size == 0])
                 self.style = replace(self.style, headroom=self.style.headroom * (1.0 + lost))
             again = (
@@ -271,7 +296,8 @@ class ForwardReverse(MonteCarlo):
                 break
         return np.unique(np.concatenate(found))
 
-    def _test(self, u: int) -> None:
+    def _look_for_proof(self, u: int) -> None:
+        """Look for a proof that transition `u` is impossible: at any rates, which raises, or because one is 0."""
         assert self._aimed is not None
         self._tested[u] = True
         refuse_if_impossible(self.transitions, u)

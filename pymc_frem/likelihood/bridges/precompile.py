@@ -14,19 +14,18 @@ from pymc_frem.likelihood.bridges.proposals import Endpoints, event_caps, plain_
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.parameters import Coefficients
 
-_PATIENCE = 120  # seconds
+_PATIENCE = 120  # seconds to wait for the other process; several times what it should need
 
 
 def needs_compiling() -> bool:
-    """False too where nothing can be cached, since the cache is how the two processes share their work."""
+    """Tell whether the kernels await compiling and can be cached, which is how the two processes share them."""
     return awaits_caching(banks.draw)
 
 
 def _compile(*, simulator: bool) -> None:
-    kinetics, endpoints = (
-        ReactionNetwork("X -> 0 @ k")._kinetics,
-        Endpoints(np.ones((1, 2, 1)), np.ones(1), np.ones((1, 1))),
-    )
+    """Compile the simulator, or else the other kernels, by running them on a trivial network."""
+    kinetics = ReactionNetwork("X -> 0 @ k")._kinetics
+    endpoints = Endpoints(np.ones((1, 2, 1)), np.ones(1), np.ones((1, 1)))
     plan, one = plain_plan(endpoints, 0.5, np.ones(1)), np.ones(1, np.int64)
     if simulator:
         draw_bank(kinetics, plan, one, np.ones(1, np.uint64))
@@ -39,7 +38,7 @@ def _compile(*, simulator: bool) -> None:
 
 
 def compile_on_two_cores() -> None:
-    """If the other process fails, this one merely compiles its share later."""
+    """Compile the simulator in a second process. If that fails, this one merely compiles it later."""
     if not sys.executable or getattr(sys, "frozen", False):
         return
     command = [sys.executable, "-P", "-c", f"from {__name__} import _compile; _compile(simulator=True)"]

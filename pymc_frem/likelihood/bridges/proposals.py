@@ -1,4 +1,9 @@
-"""How each interval's half paths are drawn: at which rates, and where they meet."""
+"""How each interval's half paths are drawn: at which rates, and where they meet.
+
+Halves drawn at the network's own rates seldom meet if the interval is unlikely. So `find_routes` finds its most likely
+route on a grid of slices of time, with the tilt of the rates that makes that route typical. `make_plan` turns a route
+and a `Style` into segments of constant rates to simulate. The weights correct for any such choice.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,8 +14,12 @@ from pymc_frem._rows import Rows
 from pymc_frem.kernels.bridges import guide
 from pymc_frem.network.kinetics import Kinetics
 
-_PATH_COST, _SEGMENT_COST = 3.0, 3.0  # in events
+_PATH_COST, _SEGMENT_COST = 3.0, 3.0  # the time to start and join a path, and to change its rates, in events
 _LEAST_FIRINGS = 0.3  # in an interval, to which a reaction may be held down
+_FEWEST_SLICES, _MOST_SLICES = 8, 64  # of a route; it only steers, so a finer one would not repay its cost
+_CAP_FACTOR, _CAP_MARGIN = 8.0, 100.0  # the cap on events is far above a bridge's, so that only explosions meet it
+_MOST_EXCESS = 1.5  # a proposal's firings over the route's, at most, where the reaction is enabled
+_LARGEST_BALANCED = 1e9  # a count past which log factorials lose their decimals
 
 
 @dataclass(frozen=True)
@@ -24,6 +33,8 @@ class Endpoints(Rows):
 
 @dataclass(frozen=True)
 class Style(Rows):
+    """The choices behind each interval's proposal, among which a pilot picks."""
+
     guided: np.ndarray  # follow the most likely route, not the network's own rates
     balanced: np.ndarray  # run the reverse half by `Kinetics.balanced`
     meeting: np.ndarray  # t*, as a fraction of the interval
@@ -36,9 +47,9 @@ class Style(Rows):
 
 @dataclass(frozen=True)
 class Routes(Rows):
-    """See `kernels.bridges.guide.routes`."""
+    """Each interval's most likely route, in up to K slices of time. See `kernels.bridges.guide.routes`."""
 
-    pieces: np.ndarray
+    slices: np.ndarray
     middle: np.ndarray
     exposure: np.ndarray
     tilt: np.ndarray
@@ -48,7 +59,7 @@ class Routes(Rows):
 
 @dataclass(frozen=True)
 class Plan(Rows):
-    """See `kernels.bridges.banks.draw`."""
+    """Each interval's segments of constant rates, ready to simulate. See `kernels.bridges.banks.draw`."""
 
     ends: np.ndarray
     rates: np.ndarray
@@ -59,6 +70,7 @@ class Plan(Rows):
 
     @property
     def shooting(self) -> np.ndarray:
+        """Which intervals have no reverse half, so that forward paths must hit the end."""
         return self.layout[:, 0] == self.layout[:, 1]
 
     @property
@@ -80,7 +92,7 @@ class Plan(Rows):
 
 
 def usable(kinetics: Kinetics, endpoints: Endpoints) -> np.ndarray:
-    """The mask (u, reactions) of reactions that a bridge may hold: not those that overshoot a one-way species."""
+    """Mark the reactions (u, reactions) that a bridge may hold: not those that overshoot a one-way species."""
     change, live = endpoints.ends[:, 1] - endpoints.ends[:, 0], endpoints.rates > 0
     for _ in kinetics.lines:
         before = live
@@ -93,12 +105,13 @@ def usable(kinetics: Kinetics, endpoints: Endpoints) -> np.ndarray:
 
 
 def find_routes(kinetics: Kinetics, endpoints: Endpoints) -> Routes:
-    # Enough pieces to follow the fastest relaxation, and more for large counts, whose clouds are relatively narrow.
+    """Find each interval's most likely route at its rates."""
+    # Enough slices to follow the fastest relaxation, and more for large counts, whose clouds are relatively narrow.
     slope = kinetics.smooth_factors(endpoints.ends)[1]
     speed = np.abs(np.einsum("uejs,js,uj->ues", slope, kinetics.jumps, endpoints.rates)).max(axis=(1, 2))
     wanted = speed * endpoints.duration * np.maximum(2.0, endpoints.ends.max(axis=(1, 2)) ** 0.25)
-    pieces = 4 * np.ceil(np.clip(np.nan_to_num(wanted), 8, 64) / 4).astype(np.int64)
-    shape, (reactions, species) = (len(endpoints), pieces.max()), kinetics.jumps.shape
+    slices = 4 * np.ceil(np.clip(np.nan_to_num(wanted), _FEWEST_SLICES, _MOST_SLICES) / 4).astype(np.int64)
+    shape, (reactions, species) = (len(endpoints), slices.max()), kinetics.jumps.shape
     exposure, tilt = np.zeros((2, *shape, reactions))
     middle, enabled, jumps = np.ones((*shape, species)), np.zeros((shape[0], 3, shape[1], reactions)), kinetics.jumps
     guide.routes(
@@ -107,7 +120,7 @@ def find_routes(kinetics: Kinetics, endpoints: Endpoints) -> Routes:
         endpoints.ends,
         endpoints.duration,
         endpoints.rates,
-        pieces,
+        slices,
         middle,
         exposure,
         tilt,
@@ -120,16 +133,17 @@ def find_routes(kinetics: Kinetics, endpoints: Endpoints) -> Routes:
         (kinetics.balanced, kinetics.products),
     )
     for k, (laws, needs) in enumerate(sides):
-        guide.enabled_exposure(laws, needs, middle, pieces, endpoints.duration, enabled, k)
-    return Routes(pieces, middle, exposure, tilt, endpoints.rates * usable(kinetics, endpoints), enabled)
+        guide.enabled_exposure(laws, needs, middle, slices, endpoints.duration, enabled, k)
+    return Routes(slices, middle, exposure, tilt, endpoints.rates * usable(kinetics, endpoints), enabled)
 
 
 def make_plan(kinetics: Kinetics, endpoints: Endpoints, routes: Routes, style: Style) -> Plan:
-    count, pieces, reactions = routes.tilt.shape
+    """Turn the routes into segments to simulate, in each interval's `style`."""
+    count, slices, reactions = routes.tilt.shape
     own, steered = routes.rates[:, None], routes.rates[:, None] * np.exp(np.clip(routes.tilt, -50.0, 50.0))
     # A law that is off along the route has whatever tilt the other reactions leave, which says nothing about it.
     forward = np.where(style.guided[:, None, None] & (routes.enabled[:, 0] > 0), steered, own)
-    balanced = style.balanced & (endpoints.ends.max(axis=(1, 2)) < 1e9)  # past that, log factorials lose their decimals
+    balanced = style.balanced & (endpoints.ends.max(axis=(1, 2)) < _LARGEST_BALANCED)
     # The balanced laws carry a factor of about z^nu, which the rates take out again.
     shift = np.log(routes.middle + 0.1) @ (kinetics.jumps * kinetics.factorial).T
     backward = forward * np.exp(np.clip(-shift, -200.0, 200.0) * balanced[:, None, None])
@@ -137,23 +151,23 @@ def make_plan(kinetics: Kinetics, endpoints: Endpoints, routes: Routes, style: S
 
     # At low counts the route's fractional states mislead. A proposal that never lets an enabled reaction wait, or never
     # lets it fire, misses whole kinds of bridge while its weights look even, so both are ruled out.
-    piece = 1.0 / routes.pieces[:, None, None]
-    elapsed = np.minimum((np.arange(pieces)[:, None] + 0.5) * piece, 1.0 - piece / 2)
+    fraction = 1.0 / routes.slices[:, None, None]
+    elapsed = np.minimum((np.arange(slices)[:, None] + 0.5) * fraction, 1.0 - fraction / 2)
     enabled = routes.enabled + 1e-300
     behind = np.where(balanced[:, None, None], enabled[:, 2], enabled[:, 1])
-    most = np.maximum((1.5 * firings + piece / (1.0 - elapsed)) / enabled[:, 0], own)
-    forward = np.clip(forward, np.minimum(own, _LEAST_FIRINGS * piece / enabled[:, 0]), most)
+    most = np.maximum((_MOST_EXCESS * firings + fraction / (1.0 - elapsed)) / enabled[:, 0], own)
+    forward = np.clip(forward, np.minimum(own, _LEAST_FIRINGS * fraction / enabled[:, 0]), most)
     mirrored = np.where(balanced[:, None, None], own * enabled[:, 0] / behind, own)
-    most = np.maximum((1.5 * firings + piece / elapsed) / behind, own * ~balanced[:, None, None])
-    backward = np.clip(backward, np.minimum(mirrored, _LEAST_FIRINGS * piece / behind), most)
+    most = np.maximum((_MOST_EXCESS * firings + fraction / elapsed) / behind, own * ~balanced[:, None, None])
+    backward = np.clip(backward, np.minimum(mirrored, _LEAST_FIRINGS * fraction / behind), most)
 
-    firings = (firings + _LEAST_FIRINGS * piece * 0.1) * (own > 0)
-    rates, length = np.zeros((count, pieces + 1, reactions)), np.zeros((count, pieces + 1))
+    firings = (firings + _LEAST_FIRINGS * fraction * 0.1) * (own > 0)
+    rates, length = np.zeros((count, slices + 1, reactions)), np.zeros((count, slices + 1))
     layout = np.zeros((count, 3), np.int64)
     guide.segments(
         np.stack([forward, backward], axis=1),
         firings,
-        routes.pieces,
+        routes.slices,
         endpoints.duration,
         style.meeting,
         rates,
@@ -162,18 +176,20 @@ def make_plan(kinetics: Kinetics, endpoints: Endpoints, routes: Routes, style: S
     )
     layout[:, 2] = balanced
     width, events = layout[:, 1].max(), np.einsum("ukj,ukj->u", routes.exposure, steered)
-    cap = (8.0 * events + 100.0) * style.headroom
+    cap = (_CAP_FACTOR * events + _CAP_MARGIN) * style.headroom
     return Plan(endpoints.ends, rates[:, :width].copy(), length[:, :width].copy(), layout, cap, events)
 
 
 def plain_plan(endpoints: Endpoints, meeting: float, most: np.ndarray) -> Plan:
-    """One segment each way, at the network's own rates."""
+    """Make the paper's plan: one segment each way, at the network's own rates."""
     length, layout = np.outer(endpoints.duration, [meeting, 1.0 - meeting]), np.tile([1, 2, 0], (len(endpoints), 1))
-    return Plan(endpoints.ends, np.repeat(endpoints.rates[:, None], 2, axis=1), length, layout, most, most / 8)
+    return Plan(
+        endpoints.ends, np.repeat(endpoints.rates[:, None], 2, axis=1), length, layout, most, most / _CAP_FACTOR
+    )
 
 
 def event_caps(kinetics: Kinetics, endpoints: Endpoints) -> np.ndarray:
-    """The most events that a half path of a plain plan may have."""
+    """Return the most events that a half path of a plain plan may have."""
     return make_plan(
         kinetics, endpoints, find_routes(kinetics, endpoints), Style.uniform(len(endpoints), False, False, 0.5)
     ).most

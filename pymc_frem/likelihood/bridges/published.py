@@ -20,8 +20,11 @@ from pymc_frem.network.parameters import Coefficients
 
 _SCARCE = 0.1  # the paper's gamma: with fewer exact joins than this for each path, use the kernel
 _FEW_JOINS = 50  # fewer are bootstrapped
-_REGULARISATION = 1.0
-_MOST_PATHS, _MOST_EVENTS = 2**16, 3e7
+_REGULARISATION = 1.0  # the multiple of its diagonal that is added to a covariance, to keep it invertible
+_MOST_PATHS, _MOST_EVENTS = 2**16, 3e7  # for one transition; the paper's doubling has no end of its own
+_RESAMPLES = 200  # of the bootstrap, which give an error to about 5%
+_LEAST_SIZE = 10  # effective bridges, below which a mean and its error are not believed
+_HOPELESS_PATHS = _MOST_PATHS // 16  # with no bridge among so many, tilted paths are the cheaper way
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Joined:
 
 
 def transform(states: np.ndarray, paths: int) -> np.ndarray:
-    """The paper's H (species, k), in the k coordinates that vary independently: a conservation law fixes the rest."""
+    """Build the paper's H (species, k) in the k coordinates that vary freely: conservation laws fix the rest."""
     from scipy.linalg import qr
 
     centred = states - states.mean(axis=0)
@@ -51,7 +54,7 @@ def transform(states: np.ndarray, paths: int) -> np.ndarray:
 
 
 def kernel_pairs(ahead: np.ndarray, behind: np.ndarray, matrix: np.ndarray, most: int) -> tuple[np.ndarray, ...]:
-    """The rows of each pair within the kernel's reach, and its weight. `matrix` expands until at most `most` are."""
+    """List the rows and the weight of each pair within the kernel's reach, which shrinks until at most `most` are."""
     from scipy.spatial import cKDTree
 
     ahead, behind = ((states - ahead[0]) @ matrix for states in (ahead, behind))
@@ -66,7 +69,7 @@ def kernel_pairs(ahead: np.ndarray, behind: np.ndarray, matrix: np.ndarray, most
 
 
 def pair_join(first: np.ndarray, second: np.ndarray, log_weight: np.ndarray, values: np.ndarray, seed: Seed) -> Joined:
-    """Means over listed pairs of rows. Pairs that share a path are not independent, so errors go by path."""
+    """Average `values` over the listed pairs of rows. Pairs that share a path are dependent, so errors go by path."""
     weight = np.exp(log_weight - log_weight.max())
     weight /= weight.sum()
     sums = values[first] + values[second]
@@ -75,7 +78,10 @@ def pair_join(first: np.ndarray, second: np.ndarray, log_weight: np.ndarray, val
     share = np.bincount(path, np.tile(weight, 2))
     size = 1.0 / (share @ share - weight @ weight)
     if len(weight) < _FEW_JOINS:
-        again = seed.generator().poisson(size=(200, len(used)))[:, path].reshape(200, 2, -1).prod(axis=1) * weight
+        again = (
+            seed.generator().poisson(size=(_RESAMPLES, len(used)))[:, path].reshape(_RESAMPLES, 2, -1).prod(axis=1)
+            * weight
+        )
         again = again[again.any(axis=1)]
         return Joined(mean, (again @ sums / again.sum(axis=1)[:, None]).std(axis=0), size)
     by_path = np.zeros((len(used), values.shape[1]))
@@ -86,7 +92,7 @@ def pair_join(first: np.ndarray, second: np.ndarray, log_weight: np.ndarray, val
 def scarce_join(
     states: np.ndarray, split: int, log_weight: np.ndarray, values: np.ndarray, seed: Seed
 ) -> Joined | None:
-    """For halves of which few meet exactly. Rows before `split` are forward ones, and `values` add over a bridge."""
+    """Join halves of which few meet exactly. Rows before `split` are forward ones; `values` add over a bridge."""
     cell = np.empty(len(states), np.int32)
     cells = join.label(states.T.copy(), log_weight, split, cell)
     halves = np.split(cell, [split])
@@ -108,19 +114,19 @@ def scarce_join(
     return pair_join(first, second, pair_weight, values, seed) if len(first) else None
 
 
-def _again(kinetics: Kinetics, plan: Plan, paths: int, key: np.uint64, seed: Seed) -> Joined | None:
-    """A bank has dropped the halves without a partner, which the kernel needs. So a one-interval plan is run again."""
+def _join_by_kernel(kinetics: Kinetics, plan: Plan, paths: int, key: np.uint64, seed: Seed) -> Joined | None:
+    """Simulate one transition again for the kernel, which needs the halves without a partner that a bank drops."""
     rates, numbers = plan.rates[0, 0], np.arange(paths)
     states, record = np.repeat(plan.ends[0].T, paths, axis=1), np.zeros((2 * len(rates) + 1, 2 * paths))
     for side, moves in enumerate((kinetics.forward, kinetics.reverse)):
-        leg = bool(side), rates, plan.length[0, side], np.uint64(segment_key(key, side)), numbers, plan.most[0]
-        advance(kinetics.forward, moves, *leg, states, record, side * paths, NO_JOURNAL)
+        segment = bool(side), rates, plan.length[0, side], np.uint64(segment_key(key, side)), numbers, plan.most[0]
+        advance(kinetics.forward, moves, *segment, states, record, side * paths, NO_JOURNAL)
     values = record[:-1].T * np.append(np.ones(len(rates)), rates)
     return scarce_join(states.T, paths, log_weights(record, rates), values, seed)
 
 
 def _joins(bank: Bank) -> np.ndarray:
-    """How many pairs meet in each interval."""
+    """Count the pairs that meet in each transition."""
     first, split, stop, cells = bank.bounds.T
     owner = np.repeat(np.arange(len(first)), stop - first)
     half = 2 * (bank.cell + (np.cumsum(cells) - cells)[owner]) + (np.arange(len(owner)) >= split[owner])
@@ -129,8 +135,10 @@ def _joins(bank: Bank) -> np.ndarray:
 
 
 def expect(kinetics: Kinetics, plan: Plan, paths: int, cv: float, seed: Seed) -> tuple[np.ndarray, int]:
-    """For each interval of a plain plan, E[R] and c E[F] end to end, or NaN if too few halves met within the budget;
-    and the events simulated. A doubled bank begins with the paths of the one before, which count once.
+    """Return E[R] and c E[F], side by side, for each transition of a plain plan, and the events simulated.
+
+    A row is NaN if too few halves met within the budget. A doubled bank begins with the paths of the one before, which
+    count once.
     """
     rates, keys, rows = plan.rates[0, 0], seed.keys(len(plan)), np.arange(len(plan))
     means, errors = np.full((2, len(plan), 2 * len(rates)), np.nan)
@@ -141,17 +149,15 @@ def expect(kinetics: Kinetics, plan: Plan, paths: int, cv: float, seed: Seed) ->
             own = rows[batch]
             bank = draw_bank(kinetics, plan.take(own), np.full(len(own), paths), keys[own], keep=False)
             contributions = bank.weigh(Coefficients.plain(plan.rates[own, 0]), apart=True)
-            means[own], size[own] = (
-                np.hstack([contributions.firings, contributions.expected]),
-                contributions.effective_size,
-            )
+            means[own] = np.hstack([contributions.firings, contributions.expected])
+            size[own] = contributions.effective_size
             errors[own], events[own] = np.sqrt(np.diagonal(contributions.noise, axis1=1, axis2=2)), bank.events
             for u in own[_joins(bank) < max(_SCARCE * paths, _FEW_JOINS)].tolist():
-                joined = _again(kinetics, plan.take(np.array([u])), paths, keys[u], seed.child(u, paths))
+                joined = _join_by_kernel(kinetics, plan.take(np.array([u])), paths, keys[u], seed.child(u, paths))
                 means[u], errors[u], size[u] = (np.nan, np.nan, 0.0) if joined is None else astuple(joined)
         last = (2 * paths > _MOST_PATHS) | (2 * events[rows] > _MOST_EVENTS)
-        last |= (size[rows] == 0) & (paths >= _MOST_PATHS // 16)
+        last |= (size[rows] == 0) & (paths >= _HOPELESS_PATHS)
         # The floor of one firing ends the doubling for a reaction that hardly fires.
-        steady = (size[rows] >= 10) & (errors[rows] <= cv * np.maximum(means[rows], 1.0)).all(axis=1)
+        steady = (size[rows] >= _LEAST_SIZE) & (errors[rows] <= cv * np.maximum(means[rows], 1.0)).all(axis=1)
         rows, paths = rows[~(steady | last)], 2 * paths
-    return np.where(size[:, None] >= 10, means, np.nan), int(events.sum())
+    return np.where(size[:, None] >= _LEAST_SIZE, means, np.nan), int(events.sum())

@@ -1,6 +1,8 @@
 """The likelihood of sequences with hidden or noisy counts, from independent runs of the particle filter.
 
 The runs are pooled by their likelihoods, which keeps the estimate unbiased, and their spread gives every error.
+
+A single run is in `passes`. Here a piece is a sequence, and a step is one of its intervals.
 """
 
 from dataclasses import dataclass, replace
@@ -15,15 +17,24 @@ from pymc_frem.likelihood.linear_noise import LinearNoise
 from pymc_frem.likelihood.monte_carlo import CAP_RAISE, MOST_CUT_OFF, MOST_HEADROOM, MonteCarlo
 from pymc_frem.likelihood.particles.passes import MOST_PARTICLES, FilterPass, Proposals, pilot, styles_for
 
-_LEAST_RUNS, _ENOUGH_RUNS = 8, 32
-_FIRST_PILOT = 256
+_LEAST_RUNS, _ENOUGH_RUNS = 8, 32  # for a rough spread between runs; and for one so good that runs grow instead
+_FIRST_PILOT = 256  # particles for each style; a step that needs more gets them within the pilot
 _REPAIRS = 8  # reruns of a piece whose proposals failed; enough to raise its cap as far as it goes
-_TASK_WORK = 4e6
+_TASK_WORK = 4e6  # about a tenth of a second, so that Ctrl-C is answered and the cores stay level
+_FEWEST_PARTICLES = 16  # at any step, however easy its pilot found it
+_SPREAD_MARGIN = 1.1  # a spread around the runs' own mean is a little too small
+_PILOT_PARTS = 100  # a pilot gives each style one such part of a piece's particles
+_LARGEST_PILOT = 2**12  # more particles would not change the choice
+_RETUNINGS = 2  # larger pilots for a piece that did badly, in one evaluation
+_ROUGH_VARIANCE = 0.3  # of a piece's pooled logp, at which a few runs carry it
+_DOUBTFUL_SIZE = 30  # an effective size below which the user is warned
+_HARDEST_SIZE = 10  # the effective size that a run should have at its hardest step
+_RUN_SIZES = 2**12, 2**16  # bounds on the particles to which a run grows before more runs are made instead
 
 
 @dataclass(frozen=True)
 class Filtered(Evaluation):
-    """Keeps the runs, a row each, and their reports (steps, 4)."""
+    """An evaluation that keeps its runs: a row of `runs` for each, its `piece`, and its report (steps, 4)."""
 
     runs: Contributions
     piece: np.ndarray
@@ -31,6 +42,7 @@ class Filtered(Evaluation):
 
     @property
     def _weight(self) -> np.ndarray:
+        """Each run's share of its piece's estimate."""
         total = np.where(self.contributions.found, self.contributions.logp, 0.0)
         return self.runs.paths / self.contributions.paths[self.piece] * np.exp(self.runs.logp - total[self.piece])
 
@@ -43,22 +55,22 @@ class Filtered(Evaluation):
         )
         change -= (runs.complete - contributions.complete[piece]) @ directions**2
         loads = np.zeros((len(contributions), directions.shape[1]))
-        np.add.at(loads, piece, 1.1 * (self._weight[:, None] * change) ** 2)
+        np.add.at(loads, piece, _SPREAD_MARGIN * (self._weight[:, None] * change) ** 2)
         return loads
 
 
 def _filter_runs(
-    aim: Proposals, plan: Plan, share: np.ndarray, jobs: list[tuple[int, float, Seed]], derivatives: bool
+    proposals: Proposals, plan: Plan, share: np.ndarray, jobs: list[tuple[int, float, Seed]], derivatives: bool
 ) -> list[np.ndarray]:
-    """The arrays of the runs' terms, and last their reports end to end."""
-    filter_pass, parameters = FilterPass(aim, derivatives=derivatives), len(aim.values)
-    reactions = aim.endpoints.rates.shape[1]
+    """Run the `jobs` (piece, particles, seed). Return their contributions' arrays, then their reports stacked."""
+    filter_pass, parameters = FilterPass(proposals, derivatives=derivatives), len(proposals.values)
+    reactions = proposals.endpoints.rates.shape[1]
     scalars, reports, overhead = np.zeros((len(jobs), 5)), [], plan.overhead
     means, covariance = np.zeros((len(jobs), reactions + 2 * parameters)), np.zeros((len(jobs), parameters, parameters))
     lower = np.tril_indices(parameters)
     for r, (piece, particles, seed) in enumerate(jobs):
         steps = slice(*filter_pass.sequences.first[piece : piece + 2])
-        sizes = np.clip(np.ceil(particles * share[steps]), 16, MOST_PARTICLES).astype(int)
+        sizes = np.clip(np.ceil(particles * share[steps]), _FEWEST_PARTICLES, MOST_PARTICLES).astype(int)
         report, cloud = filter_pass.run(plan, piece, sizes, seed)
         logp, events = report[:, 0].sum(), report[:, 2].sum()
         scalars[r] = logp, particles, events, events + sizes @ overhead[steps], report[:, 3].max()
@@ -72,25 +84,29 @@ def _filter_runs(
     (logp, paths, events, work, cut_off), one = scalars.T, np.ones(len(jobs))
     score, expected, complete = np.hsplit(means, [parameters, parameters + reactions])
     contributions = Contributions(
-        logp,
-        one,
-        one,
-        paths,
-        events,
-        work,
-        cut_off,
-        0 * expected,
-        expected,
-        score,
-        complete,
-        covariance,
-        0 * covariance,
+        logp=logp,
+        concentration=one,
+        baseline=one,
+        paths=paths,
+        events=events,
+        work=work,
+        cut_off=cut_off,
+        firings=0 * expected,  # the filter does not count them
+        expected=expected,
+        score=score,
+        complete=complete,
+        covariance=covariance,
+        noise=0 * covariance,  # it comes from the spread between runs
     )
     return [*contributions.arrays().values(), np.concatenate(reports)]
 
 
 class ParticleFilter(MonteCarlo):
-    """`paths` is a piece's particles over all its runs, at a step of average difficulty."""
+    """The engine for sequences. It learns a style of proposal and a `share` of the particles for each step.
+
+    `paths` is a piece's particles over all its runs, at a step of average difficulty, and `least` the fewest in one
+    run.
+    """
 
     _learnt = ("style", "paths", "share", "least", "_cost", "_pilot", "_lost", "_aimed")
 
@@ -104,12 +120,8 @@ class ParticleFilter(MonteCarlo):
         pieces, steps = len(self.count), len(self.sequences.rows)
         self.style = Style.uniform(steps, False, False, 1.0)
         self.share, self._lost = np.ones(steps), np.zeros(steps, bool)
-        self.paths, self.least, self._cost, self._pilot = (
-            np.zeros(pieces),
-            np.ones(pieces),
-            np.ones(pieces),
-            np.zeros(pieces),
-        )
+        self.paths, self.least = np.zeros(pieces), np.ones(pieces)
+        self._cost, self._pilot = np.ones(pieces), np.zeros(pieces)
         self._aimed: Proposals | None = None
 
     @property
@@ -118,19 +130,22 @@ class ParticleFilter(MonteCarlo):
 
     @property
     def aimed(self) -> Proposals:
+        """The proposals that `aim` made last."""
         assert self._aimed is not None
         return self._aimed
 
     def aim(self, values: np.ndarray) -> None:
         if self._aimed is None or not np.array_equal(values, self._aimed.values):
             self._aimed = Proposals.at(self.linear_noise, values)
-        sizes = np.clip(self.paths / 100, _FIRST_PILOT, 2**12)
+        sizes = np.clip(self.paths / _PILOT_PARTS, _FIRST_PILOT, _LARGEST_PILOT)
         if (pieces := np.flatnonzero(sizes > 3 * self._pilot)).size:
             self._tune(pieces, int(sizes[pieces].max()))
 
     def evaluate(self, values: np.ndarray) -> Evaluation:
         self.aim(values)
-        return self._mend(self._pool(values, *self._run(np.arange(len(self.count)), self.paths, _LEAST_RUNS)), 2)
+        return self._mend(
+            self._pool(values, *self._run(np.arange(len(self.count)), self.paths, _LEAST_RUNS)), _RETUNINGS
+        )
 
     def _mend(self, here: Filtered, retunings: int) -> Filtered:
         """Rerun pieces with a higher cap if it cut paths off, and a few times with a larger pilot if they did badly."""
@@ -138,7 +153,7 @@ class ParticleFilter(MonteCarlo):
             contributions, headroom = here.contributions, self.style.headroom
             capped = (contributions.cut_off > MOST_CUT_OFF) & (headroom[self.sequences.first[:-1]] < MOST_HEADROOM)
             capped &= CAP_RAISE * contributions.work[capped].sum() < self.remaining
-            rough = (contributions.effective_size < 2 * _LEAST_RUNS) | (contributions.variance > 0.3)
+            rough = (contributions.effective_size < 2 * _LEAST_RUNS) | (contributions.variance > _ROUGH_VARIANCE)
             rough &= attempt < retunings and self.remaining > 0 and not self._lost.any()
             if not (poor := np.flatnonzero(capped | rough)).size:
                 break
@@ -172,7 +187,11 @@ class ParticleFilter(MonteCarlo):
                 "Paths were cut off by the cap on events around",
                 "The likelihood may be too low by any amount",
             ),
-            (steps.effective_size < 30, "Only a few particles carry all the weight at", "The errors are unreliable"),
+            (
+                steps.effective_size < _DOUBTFUL_SIZE,
+                "Only a few particles carry all the weight at",
+                "The errors are unreliable",
+            ),
         )
         for rows, fault, meaning in faults:
             if rows.any():
@@ -222,17 +241,18 @@ class ParticleFilter(MonteCarlo):
         hardest = np.zeros(len(self.count))
         np.maximum.at(hardest, piece[rows], variance / share)
         # A run's log-likelihood should vary by less than 1, and no step rest on a handful of particles.
-        self.least[pieces] = np.maximum(total(variance / share), 10 * hardest)[pieces]
+        self.least[pieces] = np.maximum(total(variance / share), _HARDEST_SIZE * hardest)[pieces]
         self._cost[pieces], self._pilot[pieces] = total(cost * share)[pieces], size
         affordable = max(self.remaining, 0.0) / 4 / (self.least @ self._cost * _LEAST_RUNS)
-        self.least[pieces] = np.maximum(self.least[pieces] * min(1.0, affordable), 16.0)
+        self.least[pieces] = np.maximum(self.least[pieces] * min(1.0, affordable), _FEWEST_PARTICLES)
         self.paths[pieces] = np.maximum(self.paths, np.ceil(_LEAST_RUNS * self.least))[pieces]
 
     def _run(
         self, pieces: np.ndarray, paths: np.ndarray, least_runs: int
     ) -> tuple[Contributions, np.ndarray, list[np.ndarray]]:
+        """Spend `paths` particles on the `pieces`. Return each run's contribution, its piece and its report."""
         cells = np.maximum(6 * self.aimed.shapes[:, :, 2], 1.0).prod(axis=1)
-        largest = np.clip(10 * np.maximum.reduceat(cells, self.sequences.first[:-1]), 2**12, 2**16)
+        largest = np.clip(10 * np.maximum.reduceat(cells, self.sequences.first[:-1]), *_RUN_SIZES)
         # Large runs merge more histories, but many runs give better errors, and small ones stay in the cache.
         size = np.maximum(
             self.least[pieces],
@@ -246,16 +266,15 @@ class ParticleFilter(MonteCarlo):
         answers = self.workers.map_kept(
             _filter_runs, tasks, [seed, self.aimed.values, piece, sizes, [len(group) for group in groups], self.share]
         )
-        contributions, reports = (
-            Contributions.stack([Contributions(*sums[:-1]) for sums in answers]),
-            np.vstack([sums[-1] for sums in answers]),
-        )
+        contributions = Contributions.stack([Contributions(*sums[:-1]) for sums in answers])
+        reports = np.vstack([sums[-1] for sums in answers])
         self._charge(contributions)
         return contributions, piece, np.split(reports, np.cumsum(np.diff(self.sequences.first)[piece])[:-1])
 
     def _extend(
         self, old: Filtered, kept: np.ndarray, runs: Contributions, piece: np.ndarray, reports: list[np.ndarray]
     ) -> Filtered:
+        """Pool the `kept` runs of an evaluation with new ones."""
         earlier = [report for report, keep in zip(old.reports, kept, strict=True) if keep]
         return self._pool(
             old.values,
@@ -265,6 +284,7 @@ class ParticleFilter(MonteCarlo):
         )
 
     def _pool(self, values: np.ndarray, runs: Contributions, piece: np.ndarray, reports: list[np.ndarray]) -> Filtered:
+        """Combine runs into an evaluation, whose errors come from the spread between them."""
         here = Filtered(values, runs.pooled(piece), self.count, runs, piece, tuple(reports))
         contributions, number = here.contributions, np.bincount(piece)
         variance = (

@@ -1,4 +1,9 @@
-"""One run of the particle filter through a sequence, and the pilot that chooses how to take each step."""
+"""One run of the particle filter through a sequence, and the pilot that chooses how to take each step.
+
+A step is one interval. It is taken either as in the bootstrap filter (Gordon, Salmond and Smith 1993), or by joining
+forward particles to reverse paths from end states that fit the measurement, which is far better when the measurement is
+precise. `kernels.particles.filter_step` does the work.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,12 +18,17 @@ from pymc_frem.likelihood.bridges.proposals import Endpoints, Plan, Routes, Styl
 from pymc_frem.likelihood.linear_noise import LinearNoise
 
 _CANDIDATES = ((False, 1.0), (True, 1.0), (False, 0.75), (True, 0.75), (True, 0.5))  # guided, meeting time
-_LISTED_STARTS = 20_000
-MOST_PARTICLES = 2**19
+_LISTED_STARTS = 20_000  # first states up to which all are listed; more are sampled
+MOST_PARTICLES = 2**19  # in one step, for the sake of memory and of Ctrl-C
+_CAP_FACTOR, _CAP_MARGIN = 20.0, 500.0  # for the cap on events; wider than a bridge's, whose ends are known
+_GUIDE_CAUTION = 1.2  # a further handicap, as a route between means is less sure than one between states
+_CREDIBLE_VARIANCE = 0.2  # of logp, below which a run may show that others are too low
+_SHORTFALL_PENALTY = 10  # the weight of a run's squared shortfall beside its variance
+_ENOUGH_VARIANCE = 0.1  # of logp, below which a step's verdict counts: an effective size of 10
 
 
 class Cloud(NamedTuple):
-    """See `kernels.particles.filter_step.step`."""
+    """The filter's distribution at one row, as distinct states. See `kernels.particles.filter_step.step`."""
 
     states: np.ndarray
     chance: np.ndarray
@@ -28,7 +38,7 @@ class Cloud(NamedTuple):
 
 @dataclass(frozen=True)
 class Proposals:
-    """Everything that a sweep needs at one point of the parameters."""
+    """Everything that a run of the filter needs at one point of the parameters."""
 
     linear_noise: LinearNoise
     values: np.ndarray
@@ -38,6 +48,7 @@ class Proposals:
 
     @classmethod
     def at(cls, linear_noise: LinearNoise, values: np.ndarray) -> "Proposals":
+        """Build the proposals from the linear noise approximation at `values`."""
         ends, spread = linear_noise.moments(values)
         rates = linear_noise.sequences.coefficients(values).rates
         endpoints = Endpoints(ends, linear_noise.sequences.duration, rates)
@@ -46,10 +57,11 @@ class Proposals:
         return cls(linear_noise, values, endpoints, routes, linear_noise.end_shapes(ends[:, 1], spread))
 
     def plan(self, style: Style) -> Plan:
+        """Make the segments to simulate at each step, in its `style`."""
         plan = make_plan(self.linear_noise.kinetics, self.endpoints, self.routes, style)
         # Hidden counts stray far from their means, and the paths' events with them.
         events = np.maximum(plan.events, np.einsum("ukj,uj->u", self.routes.exposure, self.endpoints.rates))
-        return replace(plan, events=events, most=(20.0 * events + 500.0) * style.headroom)
+        return replace(plan, events=events, most=(_CAP_FACTOR * events + _CAP_MARGIN) * style.headroom)
 
 
 @dataclass(frozen=True)
@@ -63,39 +75,46 @@ class Steps(Rows):
 
 
 class FilterPass:
-    def __init__(self, aim: Proposals, *, derivatives: bool) -> None:
-        self.aim, self.sequences = aim, aim.linear_noise.sequences
-        self.parameters, self._seen = len(aim.values) * derivatives, self.sequences.seen
+    """The filter at one point of the parameters. With `derivatives`, clouds keep the score and information too."""
+
+    def __init__(self, proposals: Proposals, *, derivatives: bool) -> None:
+        self.proposals, self.sequences = proposals, proposals.linear_noise.sequences
+        self.parameters, self._seen = len(proposals.values) * derivatives, self.sequences.seen
         kinetics, measurement = self.sequences.series.kinetics, self.sequences.series.measurement
-        self._laws, self._coefficients = (kinetics.forward, kinetics.reverse), self.sequences.coefficients(aim.values)
-        self._noise = measurement.kinds, measurement.arguments(aim.values), measurement.jacobian
+        self._laws, self._coefficients = (
+            (kinetics.forward, kinetics.reverse),
+            self.sequences.coefficients(proposals.values),
+        )
+        self._noise = measurement.kinds, measurement.arguments(proposals.values), measurement.jacobian
 
     def begin(self, piece: int, size: int, seed: Seed) -> tuple[float, Cloud]:
-        """The log-probability of what was measured at the start, and the cloud given that."""
-        start, hindsight = self.sequences.starts[piece], self.aim.endpoints.ends[self.sequences.first[piece], 0]
+        """Return the log-probability of what was measured at a piece's start, and the cloud given that."""
+        start, hindsight = self.sequences.starts[piece], self.proposals.endpoints.ends[self.sequences.first[piece], 0]
         generator = seed.child("start").generator()
-        logp, states, chance, favour = start.particles(self.aim.values, hindsight, _LISTED_STARTS, size, generator)
-        parameters, reactions = self.parameters, self.aim.endpoints.rates.shape[1]
+        logp, states, chance, favour = start.particles(
+            self.proposals.values, hindsight, _LISTED_STARTS, size, generator
+        )
+        parameters, reactions = self.parameters, self.proposals.endpoints.rates.shape[1]
         width = reactions + 2 * parameters + parameters * (parameters + 1) // 2
         history = np.zeros((len(states), width * (parameters > 0)))
         if parameters and not np.isnan(start.opening).all():
-            _, score, information = start.measurement.log_probability(self.aim.values, start.opening, states)
+            _, score, information = start.measurement.log_probability(self.proposals.values, start.opening, states)
             history[:, :parameters], history[:, parameters + reactions :][:, :parameters] = score, information
         return logp, Cloud(states, chance, history, favour)
 
     def step(self, plan: Plan, k: int, cloud: Cloud, size: int, key: np.uint64, report: np.ndarray) -> tuple:
-        """The next cloud, and the three arrays for tracing back."""
+        """Take step `k` and fill in its `report`. Return the next cloud, and the three arrays for tracing back."""
         found = filter_step.step(
             *self._laws, self._coefficients.rates[k], self._coefficients.jacobian[k], *self._noise, self.parameters,
-            self._seen[k], plan.rates[k], plan.length[k], plan.layout[k], plan.most[k], self.aim.shapes[k], key, size,
-            *cloud, report,
+            self._seen[k], plan.rates[k], plan.length[k], plan.layout[k], plan.most[k], self.proposals.shapes[k],
+            key, size, *cloud, report,
         )  # fmt: skip
         if report[2] < 0:
-            self.aim.linear_noise.kinetics.refuse_state(found[0][0])
+            self.proposals.linear_noise.kinetics.refuse_state(found[0][0])
         return Cloud(*found[:3]), found[3:]
 
     def run(self, plan: Plan, piece: int, sizes: np.ndarray, seed: Seed) -> tuple[np.ndarray, Cloud]:
-        """The reports (steps, 4) of a run with `sizes` (steps,) particles, and the last cloud."""
+        """Filter a piece with `sizes` (steps,) particles. Return the reports (steps, 4) and the last cloud."""
         steps, counts = self.sequences.steps(piece), sizes.tolist()
         reports = np.tile([-np.inf, np.inf, 0.0, 0.0], (len(steps), 1))
         opening, cloud = self.begin(piece, counts[0], seed)
@@ -109,22 +128,25 @@ class FilterPass:
 
 
 def styles_for(steps: int, meeting: float | None, headroom: np.ndarray) -> list[Style]:
-    """With `meeting` at 1, only the bootstrap filter."""
+    """List the styles that a pilot tries. With `meeting` at 1 there is only the bootstrap filter."""
     choices = dict.fromkeys((guided and meeting != 1, meeting or time) for guided, time in _CANDIDATES)
     return [replace(Style.uniform(steps, guided, False, time), headroom=headroom) for guided, time in choices]
 
 
 def pilot(
-    aim: Proposals, styles: list[Style], pieces: np.ndarray, size: int, allowance: float, seed: Seed
+    proposals: Proposals, styles: list[Style], pieces: np.ndarray, size: int, allowance: float, seed: Seed
 ) -> np.ndarray:
     """Try every style at every step of `pieces`, going on from the best, with more particles where all do badly.
 
     Returns for each of those steps: the best style, its variance and work for one particle, and the events and work
     spent. Where no particle got through, the variance is inf, and after that step 0.
     """
-    filter_pass, plans = FilterPass(aim, derivatives=False), [aim.plan(style) for style in styles]
+    filter_pass, plans = FilterPass(proposals, derivatives=False), [proposals.plan(style) for style in styles]
     caution = np.array(
-        [np.where(style.guided, 1.2 * handicap(aim.linear_noise.kinetics, aim.routes), 1.0) for style in styles]
+        [
+            np.where(style.guided, _GUIDE_CAUTION * handicap(proposals.linear_noise.kinetics, proposals.routes), 1.0)
+            for style in styles
+        ]
     )
     overhead, found = np.array([plan.overhead for plan in plans]), []
     for piece in pieces.tolist():
@@ -145,11 +167,15 @@ def pilot(
                 allowance -= work.sum()
                 # A run that is clearly below another has yet to meet its heavy weights.
                 error = np.minimum(tried.concentration, 4.0)
-                sure = np.where(error < 0.2, tried.logp - 2 * np.sqrt(error), -np.inf).max()
+                sure = np.where(error < _CREDIBLE_VARIANCE, tried.logp - 2 * np.sqrt(error), -np.inf).max()
                 short = np.maximum(sure - np.where(tried.logp > -np.inf, tried.logp, np.inf), 0.0)
-                best = int(((tried.concentration + 10 * short**2) * work * caution[:, k]).argmin())
+                best = int(((tried.concentration + _SHORTFALL_PENALTY * short**2) * work * caution[:, k]).argmin())
                 row[:3] = best, tried.concentration[best] * count, work[best] / count
-                if tried.concentration[best] < 0.1 or 4 * count > MOST_PARTICLES or 4 * work.sum() > allowance:
+                if (
+                    tried.concentration[best] < _ENOUGH_VARIANCE
+                    or 4 * count > MOST_PARTICLES
+                    or 4 * work.sum() > allowance
+                ):
                     cloud, lost = clouds[best], tried.logp[best] == -np.inf
                     break
                 count *= 4

@@ -182,7 +182,8 @@ class Exact:
     def trouble(self, evaluation: Evaluation) -> str | None:
         if evaluation.contributions.found.all():
             return None
-        return f"These rates cannot make the transition {self.transitions.describe(int(evaluation.contributions.found.argmin()))}."
+        first = int(evaluation.contributions.found.argmin())
+        return f"These rates cannot make the transition {self.transitions.describe(first)}."
 
     def intervals(self, evaluation: Evaluation) -> Intervals:
         return Intervals.of(evaluation.contributions, self.transitions.of_interval)
