@@ -17,12 +17,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Events(Rows):
+    """The events of all draws, a row each."""
+
     owner: np.ndarray  # path * draws + draw
     time: np.ndarray
     reaction: np.ndarray
 
 
 class Expectation(NamedTuple):
+    """A mean over the draws, and its Monte Carlo standard error."""
+
     value: Any
     mcse: Any
 
@@ -39,6 +43,7 @@ class Path:
 
     @property
     def durations(self) -> np.ndarray:
+        """How long each state lasts."""
         return np.diff(self.times, append=self.end)
 
     def __getitem__(self, species: str) -> np.ndarray:
@@ -47,14 +52,14 @@ class Path:
         return self.states[:, self.species.index(species)]
 
     def at(self, times: Any) -> np.ndarray:
-        """The states (..., species) at `times`; NaN outside the path's span."""
+        """Return the states (..., species) at `times`, with NaN outside the path's span."""
         times = np.asarray(times, float)
         inside = (times >= self.times[0]) & (times <= self.end)
         return np.where(inside[..., None], self.states[np.searchsorted(self.times, times, "right") - 1], np.nan)
 
 
 def apart_from(names: Sequence[str], dims: Sequence[str]) -> list[str]:
-    """`names`, with underscores after any that is one of `dims`: a Dataset cannot hold both."""
+    """Add underscores to any of the `names` that is one of the `dims`, since a Dataset cannot hold both."""
     found = list(names)
     for k, name in enumerate(names):
         if name in dims:
@@ -100,13 +105,13 @@ class Bridges:
         return f"Bridges: {self.draws:,} draws of {len(self._labels):,} path(s) of {', '.join(self.species)}"
 
     def path(self, draw: int, path: Any = None) -> Path:
-        """One draw. `path` is a label in the data, needed if they hold several paths."""
+        """Return one draw. `path` is a label in the data, needed if they hold several paths."""
         if not isinstance(draw, int | np.integer) or not -self.draws <= draw < self.draws:
             raise IndexError(f"`draw` must be a whole number from 0 to {self.draws - 1}, not {draw!r}.")
         return self._path(self._index(path), int(draw) % self.draws)
 
     def on_grid(self, times: Iterable[float]) -> "xr.Dataset":
-        """A variable for each species, with dims (draw, path, time); NaN outside a path's observations.
+        """Return a variable for each species, with dims (draw, path, time) and NaN outside a path's observations.
 
         A species called `draw` becomes `draw_`.
         """
@@ -121,7 +126,7 @@ class Bridges:
         return xr.Dataset(variables, {"draw": np.arange(self.draws), "path": self._labels, "time": grid})
 
     def bands(self, times: Iterable[float], prob: float = 0.95) -> "xr.Dataset":
-        """Each species' median and central interval over the draws, with dims (band, path, time)."""
+        """Return each species' median and central interval over the draws, with dims (band, path, time)."""
         tail, grid = (1.0 - fraction("prob", prob)) / 2, self.on_grid(times)
         dims = next(iter(grid.data_vars.values())).dims
         band = "band_" if "band" in self.species else "band"
@@ -132,7 +137,7 @@ class Bridges:
         return grid.drop_dims(dims[0]).assign_coords({band: ["lower", "median", "upper"]}).assign(variables)
 
     def expectation(self, function: Callable[[Path], Any], path: Any = None) -> Expectation:
-        """The mean of `function` of a path (a number or an array) given the data, and its Monte Carlo error."""
+        """Estimate the mean of `function` of a path (a number or an array) given the data, with its error."""
         k = self._index(path)
         values = np.array([function(self._path(k, draw)) for draw in range(self.draws)], float)
         if self.draws == 1:

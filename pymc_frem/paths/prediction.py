@@ -1,4 +1,8 @@
-"""Draws of each interval's last row, given all that its path showed before."""
+"""Draws of each interval's last row, given all that its path showed before.
+
+Each draw starts from the interval's first state, or from the particle filter's cloud if that state is not known. It is
+simulated to the interval's end and measured with the model's noise.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,23 +18,28 @@ from pymc_frem.likelihood.monte_carlo import budget_for
 from pymc_frem.likelihood.particles.engine import ParticleFilter
 from pymc_frem.likelihood.particles.passes import MOST_PARTICLES, Cloud, FilterPass
 
-_MOST_EVENTS = 5e7  # on one path
+_MOST_EVENTS = 5e7  # on one path, past which the network is taken to explode
+_SURPLUS = 16  # particles over the fewest that a run may have, since all draws rest on one run
 
 
 class Prediction(NamedTuple):
+    """The draws of one `row` of the data."""
+
     row: int
     seen: np.ndarray  # (draws, species) NaN where the data have no measurement
     score: np.ndarray  # (draws, parameters) of the whole path behind each draw, since the last state that is known
 
 
 def _filtered(series: Series, values: np.ndarray, draws: int, seed: Seed) -> Iterator[Cloud]:
-    """The cloud before each step of the sequences."""
+    """Yield the cloud before each step of the sequences."""
     if (sequences := sequences_of(series)) is None:
         return
     likelihood = ParticleFilter(sequences, seed, budget_for(series))
     likelihood.aim(values)
     filter_pass, plan = FilterPass(likelihood.aimed, derivatives=True), likelihood.aimed.plan(likelihood.style)
-    sizes = np.clip(16 * likelihood.least[sequences.piece] * likelihood.share, 2 * draws, MOST_PARTICLES).astype(int)
+    sizes = np.clip(_SURPLUS * likelihood.least[sequences.piece] * likelihood.share, 2 * draws, MOST_PARTICLES).astype(
+        int
+    )
     keys, report = seed.child("steps").keys(len(sizes)), np.zeros(4)
     for piece in range(len(sequences)):
         steps = sequences.steps(piece)
@@ -44,7 +53,7 @@ def _filtered(series: Series, values: np.ndarray, draws: int, seed: Seed) -> Ite
 
 
 def predictions(series: Series, values: np.ndarray, draws: int, seed: Seed) -> Iterator[Prediction]:
-    """In the order of the intervals."""
+    """Yield a prediction for each interval, in order."""
     kinetics, measurement, known = series.kinetics, series.measurement, series.known
     coefficients, clouds = series.parameters.coefficients(values), _filtered(series, values, draws, seed.child(0))
     generator, numbers, rates = seed.child(1).generator(), np.arange(draws), coefficients.rates[0]
@@ -56,8 +65,8 @@ def predictions(series: Series, values: np.ndarray, draws: int, seed: Seed) -> I
             cell = generator.choice(len(cloud.chance), draws, p=cloud.chance)
             starts, score = cloud.states[cell], cloud.history[cell, : len(values)]
         states, record = starts.T.copy(), np.zeros((2 * reactions + 1, draws))
-        leg = rates, series.time[row] - series.time[row - 1], key, numbers, _MOST_EVENTS
-        if (fired := advance(kinetics.forward, kinetics.forward, False, *leg, states, record, 0, NO_JOURNAL)) < 0:
+        segment = rates, series.time[row] - series.time[row - 1], key, numbers, _MOST_EVENTS
+        if (fired := advance(kinetics.forward, kinetics.forward, False, *segment, states, record, 0, NO_JOURNAL)) < 0:
             kinetics.refuse_state(states[:, -1 - fired])
         if record[-1].min() == -np.inf:
             raise ModelError(f"At these rates the network can explode before {series.describe(row)}.")

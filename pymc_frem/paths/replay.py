@@ -1,4 +1,8 @@
-"""Chosen half paths, simulated again from their streams' numbers with every event written down."""
+"""Chosen half paths, simulated again from their streams' numbers with every event written down.
+
+A bank keeps only sums along its paths. But a path depends on nothing except its key and number, so the few that are
+wanted whole can be had again.
+"""
 
 import numpy as np
 
@@ -10,11 +14,13 @@ from pymc_frem.likelihood.bridges.banks import Bank, draw_bank, largest_block, l
 from pymc_frem.likelihood.bridges.proposals import Endpoints, Plan, event_caps, plain_plan
 from pymc_frem.network.kinetics import Kinetics
 
+_PICTURE_PATHS = 5000  # among which a picture's pairs are sought; it can do without them
+
 
 def choose_within(
     group: np.ndarray, weight: np.ndarray, wanted: np.ndarray, generator: np.random.Generator
 ) -> np.ndarray:
-    """For each of the groups `wanted`, one of its rows, by weight."""
+    """Draw, for each of the groups `wanted`, one of its rows by weight."""
     order = np.flatnonzero(weight > 0)
     order = order[np.argsort(group[order], kind="stable")]
     group, weight = group[order], weight[order]
@@ -25,7 +31,7 @@ def choose_within(
 
 
 def choose_pairs(bank: Bank, rates: np.ndarray, draws: int, generator: np.random.Generator) -> np.ndarray:
-    """Rows (2, draws) of a one-interval bank: a forward half by its share, then a partner from its cell."""
+    """Draw rows (2, draws) of a one-interval bank: a forward half by its share, then a partner from its cell."""
     split, cells = bank.bounds[0, 1], bank.bounds[0, 3]
     share, mass = np.empty(len(bank.cell)), np.empty(cells)
     join.shares(bank.cell, split, cells, log_weights(bank.record[:, : len(share)], rates), share, mass)
@@ -34,7 +40,7 @@ def choose_pairs(bank: Bank, rates: np.ndarray, draws: int, generator: np.random
 
 
 def replay(kinetics: Kinetics, plan: Plan, key: np.uint64, numbers: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """The events (rows, 3) of the pairs `numbers` (2, draws) of a one-interval plan: pair, time and reaction.
+    """List the events (rows, 3) of the pairs `numbers` (2, draws) of a one-interval plan: pair, time and reaction.
 
     `ends` (2, draws or 1, species) are the states from which the halves set out.
     """
@@ -44,7 +50,7 @@ def replay(kinetics: Kinetics, plan: Plan, key: np.uint64, numbers: np.ndarray, 
         states = np.array(np.broadcast_to(ends[side], (len(streams), ends.shape[-1])).T, order="C")
         record = np.zeros((2 * len(kinetics.lines) + 1, len(streams)))
         for k in range(ahead, segments) if side else range(ahead):
-            leg = (
+            segment = (
                 kinetics.forward,
                 moves,
                 bool(side),
@@ -53,8 +59,8 @@ def replay(kinetics: Kinetics, plan: Plan, key: np.uint64, numbers: np.ndarray, 
                 np.uint64(segment_key(key, k)),
                 streams,
             )
-            journal = np.empty((advance(*leg, plan.most[0], states.copy(), record.copy(), 0, NO_JOURNAL), 3))
-            advance(*leg, plan.most[0], states, record, 0, journal)
+            journal = np.empty((advance(*segment, plan.most[0], states.copy(), record.copy(), 0, NO_JOURNAL), 3))
+            advance(*segment, plan.most[0], states, record, 0, journal)
             found.append(journal * [1, -1 if side else 1, 1] + [0, clock, 0])
             clock += -length[k] if side else length[k]
     return np.concatenate(found)
@@ -63,14 +69,14 @@ def replay(kinetics: Kinetics, plan: Plan, key: np.uint64, numbers: np.ndarray, 
 def plain_halves(
     kinetics: Kinetics, ends: np.ndarray, duration: float, rates: np.ndarray, paths: int, pairs: int, seed: Seed
 ) -> list[list[tuple[np.ndarray, np.ndarray]]]:
-    """For each direction, the corners (times, states) of `paths` half paths as they come, then of `pairs` that meet."""
+    """Draw half paths for a picture: `paths` as they come, then `pairs` that meet.
+
+    Returns a list for each direction, with each half's corners (times, states).
+    """
     endpoints = Endpoints(ends[None], np.array([duration]), rates[None])
-    plan, key, numbers = (
-        plain_plan(endpoints, 0.5, event_caps(kinetics, endpoints)),
-        seed.keys(1),
-        np.tile(np.arange(paths), (2, 1)),
-    )
-    bank = draw_bank(kinetics, plan, np.minimum(largest_block(kinetics, plan), 5000), key)
+    plan = plain_plan(endpoints, 0.5, event_caps(kinetics, endpoints))
+    key, numbers = seed.keys(1), np.tile(np.arange(paths), (2, 1))
+    bank = draw_bank(kinetics, plan, np.minimum(largest_block(kinetics, plan), _PICTURE_PATHS), key)
     if len(bank.cell):
         numbers = np.hstack([numbers, bank.number[choose_pairs(bank, rates, pairs, seed.generator())]])
     events, halves = replay(kinetics, plan, key[0], numbers, ends[:, None]), []

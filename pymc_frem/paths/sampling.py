@@ -34,7 +34,8 @@ from pymc_frem.paths.smoothing import trace_back
 
 _SURPLUS = 10  # the banks' effective size for each draw, so that draws seldom share a half
 _LEAST_SURPLUS = 3  # below it, the pilot has flattered the proposal and more banks are drawn
-_MOST_STRETCH = 16.0
+_MOST_RESERVE = 16.0  # the most by which that may multiply the planned paths
+_LEAST_SIZE = 1000  # the effective size behind even a few draws, since resampling from less is biased
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class _Candidates:
 
 
 def _pooled(pools: list[_Candidates]) -> tuple[np.ndarray, float]:
-    """The share of each of some banks of one size, and their effective size together."""
+    """Return the share of each of some banks of one size, and their effective size together."""
     logp = np.array([pool.logp for pool in pools])
     weight = np.exp(logp - logp.max())
     weight /= weight.sum()
@@ -56,16 +57,16 @@ def _pooled(pools: list[_Candidates]) -> tuple[np.ndarray, float]:
 
 
 def _bridge(
-    kinetics: Kinetics, plan: Plan, rates: np.ndarray, paths: float, stretch: float, draws: int, seed: Seed
+    kinetics: Kinetics, plan: Plan, rates: np.ndarray, paths: float, reserve: float, draws: int, seed: Seed
 ) -> tuple[np.ndarray, float] | None:
-    """The events of `draws` bridges of a one-interval plan, and the effective size behind them.
+    """Draw bridges of a one-interval plan. Return their events and the effective size behind them.
 
-    If `paths` prove too few, up to `stretch` times as many are drawn.
+    If `paths` prove too few, up to `reserve` times as many are drawn.
     """
     blocks = int(np.ceil(paths / largest_block(kinetics, plan)[0]))
     generator = seed.child("choice").generator()
     pools: list[_Candidates] = []
-    for block, key in enumerate(seed.keys(int(blocks * stretch))):
+    for block, key in enumerate(seed.keys(int(blocks * reserve))):
         stop_if_abandoned()
         if block >= blocks and pools and _pooled(pools)[1] >= _LEAST_SURPLUS * draws:
             break
@@ -92,10 +93,11 @@ class _Drawn:
 
     events: np.ndarray
     size: float
-    start: np.ndarray | None = None  # (draws, species), if a stretch begins here
+    start: np.ndarray | None = None  # (draws, species), if a sequence begins here
 
 
 def _checked(likelihood: MonteCarlo, values: np.ndarray, draws: int) -> Evaluation:
+    """Evaluate the likelihood to tune its proposals, and refuse rates or `draws` that cannot work."""
     here = sharpen(likelihood, values, np.inf)
     if likelihood.ruled_out:
         raise DataError("With a rate of 0 the network cannot give these data; `loglik` shows at which interval.")
@@ -111,25 +113,16 @@ def _checked(likelihood: MonteCarlo, values: np.ndarray, draws: int) -> Evaluati
 def _through_transitions(
     transitions: Transitions, values: np.ndarray, draws: int, budget: float, seed: Seed, workers: Workers
 ) -> list[_Drawn]:
+    """Draw bridges for each interval between known states."""
     likelihood, kinetics = ForwardReverse(transitions, seed.child("pilot"), budget, workers), transitions.kinetics
     here = _checked(likelihood, values, draws)
-    wanted = max(_SURPLUS * draws, 1000) * here.contributions.paths / here.contributions.effective_size
+    wanted = max(_SURPLUS * draws, _LEAST_SIZE) * here.contributions.paths / here.contributions.effective_size
     afforded = budget / (here.count * wanted @ likelihood.cost)
-    paths, stretch = (
-        np.maximum(here.contributions.paths, wanted * min(1.0, afforded)),
-        np.clip(afforded, 1, _MOST_STRETCH),
-    )
+    paths = np.maximum(here.contributions.paths, wanted * min(1.0, afforded))
+    reserve = np.clip(afforded, 1, _MOST_RESERVE)
     rates = transitions.coefficients(values).rates
     tasks = [
-        (
-            kinetics,
-            likelihood.plan.take(np.array([u])),
-            rates[u],
-            paths[u],
-            stretch,
-            draws,
-            seed.child(i),
-        )
+        (kinetics, likelihood.plan.take(np.array([u])), rates[u], paths[u], reserve, draws, seed.child(i))
         for i, u in enumerate(transitions.of_interval)
     ]
     drawn = []
@@ -143,10 +136,11 @@ def _through_transitions(
 def _through_sequences(
     sequences: Sequences, values: np.ndarray, draws: int, budget: float, seed: Seed, workers: Workers
 ) -> list[_Drawn]:
+    """Draw paths for each interval of the sequences, by filtering and tracing back."""
     likelihood = ParticleFilter(sequences, seed.child("filter"), budget, workers)
     steps = likelihood.intervals(_checked(likelihood, values, draws))
     plan = likelihood.aimed.plan(likelihood.style)
-    wanted = 2 * max(_SURPLUS * draws, 1000) * steps.paths / steps.effective_size
+    wanted = 2 * max(_SURPLUS * draws, _LEAST_SIZE) * steps.paths / steps.effective_size
     sizes = np.clip(wanted * min(1.0, budget / (2 * wanted @ (plan.events + plan.overhead))), 100, MOST_PARTICLES)
     tasks = [
         (likelihood.aimed, plan, piece, sizes[sequences.steps(piece)].astype(int), draws, seed.child("stretch", piece))
@@ -156,7 +150,7 @@ def _through_sequences(
     for piece, answer in enumerate(workers.map(trace_back, tasks, local=True)):
         if answer is None:
             raise RuntimeError(
-                f"No particle got through the stretch to {sequences.describe(sequences.steps(piece)[-1])}."
+                f"No particle got through the sequence to {sequences.describe(sequences.steps(piece)[-1])}."
             )
         drawn += [_Drawn(events, answer[2], None if k else answer[1]) for k, events in enumerate(answer[0])]
     return drawn
@@ -172,7 +166,7 @@ def sample_bridges(
     cores: int | None = None,
     random_seed: RandomSeed = None,
 ) -> Bridges:
-    """Draws of the whole path, every reaction and hidden species included, given all of `data`.
+    """Draw the whole path, every reaction and hidden species included, given all of `data`.
 
     The result has `path(draw)`, `on_grid(times)`, `bands(times)` and `expectation(function)`. The other options are as
     in `fit_frem`.
@@ -192,6 +186,7 @@ def bridges_through(
     budget: float | None = None,
     cores: int | None = None,
 ) -> Bridges:
+    """Do the work of `sample_bridges`, on checked input."""
     problem, options = pose(series), (draws, budget or budget_for(series), seed)
     direct, filtered = [], []
     with Workers(cores) as workers:
@@ -204,6 +199,7 @@ def bridges_through(
 
 
 def _assemble(network: ReactionNetwork, series: Series, intervals: list[_Drawn], draws: int) -> Bridges:
+    """Join the intervals' draws into whole paths."""
     first = np.flatnonzero(np.diff(series.path, prepend=-1))
     starts = np.repeat(np.nan_to_num(series.values[first, None]), draws, axis=1)
     parts, sizes = [], np.full(len(first), np.inf)
@@ -223,9 +219,9 @@ def _assemble(network: ReactionNetwork, series: Series, intervals: list[_Drawn],
         )
     # A product that the likelihood left out follows from the events, if its start is given.
     columns = dict(zip(series.kinetics.species, np.moveaxis(starts, -1, 0), strict=True))
-    for name, law in series.source._initial.items():
-        if name not in columns and len(law.counts) == 1:
-            columns[name] = np.full(starts.shape[:2], law.counts[0])
+    for name, distribution in series.source._initial.items():
+        if name not in columns and len(distribution.counts) == 1:
+            columns[name] = np.full(starts.shape[:2], distribution.counts[0])
     species = [name for name in network.species if name in columns]
     spans = np.column_stack([series.time[first], series.time[np.append(first[1:], 0) - 1]])
     starts = np.stack([columns[name] for name in species], axis=-1)

@@ -1,4 +1,8 @@
-"""Whole paths through a sequence with hidden or noisy counts: filter forward, then trace back from cell to cell."""
+"""Whole paths through a sequence with hidden or noisy counts: filter forward, then trace back from cell to cell.
+
+This is the backward pass of a particle smoother. A draw picks a last state by its chance, then at each step the half
+paths that led there, by their weights. Those are replayed for their events.
+"""
 
 import numpy as np
 
@@ -7,12 +11,14 @@ from pymc_frem.likelihood.bridges.proposals import Plan
 from pymc_frem.likelihood.particles.passes import Cloud, FilterPass, Proposals
 from pymc_frem.paths.replay import choose_within, replay
 
+_MEMORY = 4  # the steps for which the filter is taken to remember an error
+
 
 def trace_back(
-    aim: Proposals, plan: Plan, piece: int, sizes: np.ndarray, draws: int, seed: Seed
+    proposals: Proposals, plan: Plan, piece: int, sizes: np.ndarray, draws: int, seed: Seed
 ) -> tuple[list[np.ndarray], np.ndarray, float] | None:
-    """Each step's events (see `replay`), the draws' first states, and the effective size behind the draws."""
-    filter_pass, generator = FilterPass(aim, derivatives=False), seed.child("choice").generator()
+    """Return each step's events (see `replay`), the draws' first states and their effective size, or None if lost."""
+    filter_pass, generator = FilterPass(proposals, derivatives=False), seed.child("choice").generator()
     steps, report = filter_pass.sequences.steps(piece), np.zeros(4)
     jobs, concentration = list(zip(steps, sizes.tolist(), seed.keys(len(steps)), strict=True)), 0.0
     clouds = [filter_pass.begin(piece, jobs[0][1], seed)[1]]
@@ -33,7 +39,9 @@ def trace_back(
             met = middle[1, behind]
         ahead = choose_within(middle[0], weight[0], met, generator)
         ends, cell = after.states[cell], origin[0, ahead]
-        leg, numbers = plan.take(np.array([k])), np.stack([ahead, behind])
-        events.append(replay(aim.linear_noise.kinetics, leg, key, numbers, np.stack([before.states[cell], ends])))
+        step_plan, numbers = plan.take(np.array([k])), np.stack([ahead, behind])
+        events.append(
+            replay(proposals.linear_noise.kinetics, step_plan, key, numbers, np.stack([before.states[cell], ends]))
+        )
     # The errors of neighbouring steps add up for as long as the filter remembers.
-    return events[::-1], clouds[0].states[cell], 1.0 / (concentration * min(len(steps), 4))
+    return events[::-1], clouds[0].states[cell], 1.0 / (concentration * min(len(steps), _MEMORY))
