@@ -17,7 +17,7 @@ _WAY_OUT = "`pm.find_MAP` serves there, and `pm.sample` too."
 
 
 def problem_of(model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]]:
-    """The network with the model's numbers put in, its data, and the model's name for each parameter left."""
+    """Return the network with the model's numbers put in, its data, and the model's name for each parameter left."""
     try:
         model = pm.modelcontext(model)
     except TypeError:

@@ -25,10 +25,18 @@ from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.containers import FULL_LOAD
 
 Engine = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, float]]
+_FIT_TOLERANCE = 0.15  # in standard errors; the fit only places proposals
+_FIT_PARTS = 10  # so it gets one such part of a full fit's budget
+_EARLIER_MARGIN = 1.4  # the factor by which an earlier run's spread is widened, in the logs
+_FIT_MARGIN = 1.3  # the same for a fit's standard errors
+_WIDEST_SPREAD = 0.8  # a standard deviation in the logs; banks cannot cover much more
+_CLOUD_POINTS = 1000  # enough to reach into the posterior's tails
 
 
 @dataclass(frozen=True)
 class Options:
+    """The arguments of `SRN` that shape its likelihood, after checking."""
+
     known: np.ndarray  # (parameters,) the values that are plain numbers; NaN for the others
     per_path: bool
     cloud: np.ndarray | None  # (n, parameters) the rates of an earlier run
@@ -37,7 +45,9 @@ class Options:
 
 
 class Design:
-    """Rates come as a matrix (1 or paths, parameters). The value is the counts (intervals, species) at the ends.
+    """The likelihood and the simulator of an SRN whose states are all known.
+
+    Rates come as a matrix (1 or paths, parameters). The value is the counts (intervals, species) at the ends.
 
     Term k of the log-probability uses the row `row_of_term[k]` of the rates, and is the piece `piece_of_term[k]` of
     the `fit`.
@@ -63,10 +73,12 @@ class Design:
 
     @cached_property
     def _start(self) -> np.ndarray:
+        """The rates at which the likelihood is set up: given numbers, or else a guess."""
         guess = data_scale(self.transitions) if self.options.cloud is None else np.median(self.options.cloud, axis=0)
         return np.where(np.isnan(self.options.known), guess, self.options.known)
 
     def _exact(self, *, must: bool) -> Ladder | None:
+        """Build the exact likelihood, or return None if it is too costly and not a `must`."""
         if must:
             return Ladder(self.transitions, self._start)
         # A few times what weighing a bank would cost: being exact is worth that much.
@@ -81,31 +93,34 @@ class Design:
     def fit(self) -> tuple[ForwardReverse, Optimum]:
         """A rough maximum-likelihood fit, with one set of rates for all paths."""
         with Workers() as workers:
-            budget = budget_for(self.series) / 10
+            budget = budget_for(self.series) / _FIT_PARTS
             likelihood = ForwardReverse(self.transitions, self.options.seed.child("fit"), budget, workers)
             fixed = ~np.isnan(self.options.known) | (self.options.cloud is not None)
-            optimum = ascend(likelihood, self._start, 0.15, fixed=fixed)
+            optimum = ascend(likelihood, self._start, _FIT_TOLERANCE, fixed=fixed)
         here = optimum.geometry.evaluation
         if not here.contributions.found.all():
             raise ModelError(likelihood.trouble(here) or "A rate of 0 rules the data out.")
         return likelihood, optimum
 
     def _cloud(self) -> np.ndarray:
-        """Points over which the posterior may be expected to spread, with a margin."""
+        """Draw points over which the posterior may be expected to spread, with a margin."""
         if (earlier := self.options.cloud) is not None:
             middle = np.median(earlier, axis=0)
-            return middle * (np.maximum(earlier, 1e-300) / np.maximum(middle, 1e-300)) ** 1.4
+            return middle * (np.maximum(earlier, 1e-300) / np.maximum(middle, 1e-300)) ** _EARLIER_MARGIN
         optimum = self.fit[1]
         shape, normal = optimum.geometry, self.options.seed.child("cloud").generator().standard_normal
         centre = optimum.values / np.where(shape.at_zero, np.maximum(shape.evaluation.complete, 1e-3), 1.0)
-        widen = 1.3 * np.sqrt(self.row_of_term.max() + 1.0)
-        sizes = np.minimum(widen / np.sqrt(shape.curvature), 0.8 / np.abs(shape.directions).max(axis=0, initial=1e-300))
-        change = normal((1000, len(sizes))) @ (shape.directions * sizes).T + normal((1000, len(centre))) * shape.at_zero
+        widen = _FIT_MARGIN * np.sqrt(self.row_of_term.max() + 1.0)
+        sizes = np.minimum(
+            widen / np.sqrt(shape.curvature), _WIDEST_SPREAD / np.abs(shape.directions).max(axis=0, initial=1e-300)
+        )
+        change = normal((_CLOUD_POINTS, len(sizes))) @ (shape.directions * sizes).T
+        change += normal((_CLOUD_POINTS, len(centre))) * shape.at_zero
         return centre * np.exp(np.clip(change, -3.0, 2.0))
 
     @cached_property
     def _engine(self) -> Engine:
-        """Banks are drawn on first use, as a model may only be wanted for `fit_frem`."""
+        """The likelihood itself. Banks are drawn on first use, as a model may only be wanted for `fit_frem`."""
         if self._ladder is not None:
             return self._ladder
         likelihood, optimum = self.fit
@@ -113,15 +128,15 @@ class Design:
             return Anchored(likelihood, optimum.geometry.evaluation, self._cloud(), self.options.bank_size)
 
     def inward(self, rates: np.ndarray) -> np.ndarray | None:
-        """The rates as the package holds them, or None if they are not valid."""
+        """Return the rates as the package holds them, or None if they are not valid."""
         return rates if self.series.parameters.allows(rates) else None
 
     def unbiased(self, error: float, paths: int | None) -> Callable[[np.ndarray, Seed], float]:
-        """From valid rates to the log of an unbiased estimate with about this `error`."""
+        """Make a function from valid rates to the log of an unbiased estimate with about this `error`."""
         return Unbiased(self.fit[0], self.fit[1].geometry.evaluation, error, paths, self.row_of_term)
 
     def evaluate(self, rates: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """logp (intervals,), its derivatives (intervals, parameters) in each interval's own rates, and its error."""
+        """Return logp (intervals,), its derivatives (intervals, parameters) in each one's own rates, and its error."""
         n, rows = len(self.observed), self.transitions.of_interval
         if self.inward(rates) is None:
             return np.full(n, -np.inf), np.zeros((n, rates.shape[1])), np.array(0.0)
@@ -134,7 +149,7 @@ class Design:
         return logp, np.divide(slope, own, out=np.zeros(own.shape), where=own > 1e-290), np.array(error)
 
     def _elsewhere(self, rates: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Other counts than those observed have no bank, so they are solved exactly."""
+        """Solve exactly for other counts than those observed, which have no bank."""
         if value.shape != self.observed.shape:
             raise DataError(f"The counts must have the shape {self.observed.shape}. For other times, make a new SRN.")
         impossible = np.full(len(value), -np.inf), np.zeros((len(value), rates.shape[1]))
@@ -153,7 +168,7 @@ class Design:
         return contributions.logp[transitions.of_interval], contributions.score[transitions.of_interval]
 
     def simulate(self, rates: np.ndarray, entropy: int) -> np.ndarray:
-        """Each path anew from its first state, at its own times."""
+        """Simulate each path anew from its first state, at its own times."""
         check_rates(rates)
         return measure_anew(self.series, rates, Seed(entropy))[self._later].astype(np.int64)
 

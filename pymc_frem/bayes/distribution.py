@@ -1,4 +1,8 @@
-"""The PyMC distribution."""
+"""`SRN`, the PyMC distribution of a reaction network's observed counts.
+
+It gathers the rates into one matrix, builds a design that holds the data and the likelihood (`design`, `hidden`), and
+registers a random variable on that (`ops`).
+"""
 
 import logging
 from collections.abc import Mapping
@@ -124,6 +128,7 @@ def _record(name: str, series: Series, likelihood: str, model: Any) -> None:
 
 
 def _column(name: str, given: Any, labels: np.ndarray, model: Any) -> Any:
+    """Turn what the user gave for one rate into a scalar tensor, or a vector in the order of the paths."""
     if hasattr(getattr(given, "type", None), "dims"):  # a variable of `pymc.dims`
         given = given.values
     if hasattr(given, "keys"):  # a dict or a Series says which path each number belongs to

@@ -1,4 +1,4 @@
-"""Questions about a model's graph."""
+"""Reading a PyMC model's graph: its SRNs, their rates, and the variables on which those depend."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -15,9 +15,11 @@ from pymc_frem.bayes.ops import SRNVariable
 from pymc_frem.results.containers import group
 
 _UNCOMPILED = pytensor.Mode("py", None)
+_MOST_DRAWS = 1000  # enough to show a posterior's spread
 
 
 def srns_of(model: Any) -> list[Any]:
+    """List the model's SRNs, of which there must be at least one."""
     # After posterior prediction, PyMC 5 lists observed variables twice.
     found = [variable for variable in dict.fromkeys(model.observed_RVs) if isinstance(variable.owner.op, SRNVariable)]
     if not found:
@@ -26,7 +28,7 @@ def srns_of(model: Any) -> list[Any]:
 
 
 def as_matrix(columns: Sequence[Any], paths: int) -> Any:
-    """The rates (1 or paths, parameters)."""
+    """Stack the rates into a matrix (1 or paths, parameters)."""
     columns = [pt.cast(column, "float64") for column in columns]
     if any(column.ndim for column in columns):
         return pt.stack([pt.broadcast_to(column, (paths,)) for column in columns], axis=1)
@@ -34,22 +36,23 @@ def as_matrix(columns: Sequence[Any], paths: int) -> Any:
 
 
 def scalar_rates_of(srn: Any) -> list[Any]:
-    """The scalars given to `as_matrix`. They are read from the graph, as `pm.do` and copies of a model replace them."""
+    """Read the scalars given to `as_matrix` from the graph, since `pm.do` and copies of a model replace them."""
     return rates_of(srn).owner.inputs[0].owner.inputs
 
 
 def rates_of(srn: Any) -> Any:
+    """Return an SRN's matrix of rates."""
     return srn.owner.op.dist_params(srn.owner)[0]
 
 
 def parents(expressions: Iterable[Any], model: Any) -> list[Any]:
-    """The free variables on which `expressions` depend directly."""
+    """List the free variables on which `expressions` depend directly."""
     met = set(ancestors(list(expressions), blockers=model.basic_RVs))
     return [variable for variable in model.free_RVs if variable in met]
 
 
 def current_array(expression: Any) -> np.ndarray | None:
-    """The value of an expression of numbers and shared variables, or None if it is random."""
+    """Evaluate an expression of numbers and shared variables, or return None if it is random."""
     if any(isinstance(variable.type, RandomType) for variable in ancestors([expression])):
         return None
     return np.asarray(pytensor.function([], expression, mode=_UNCOMPILED)())
@@ -60,12 +63,12 @@ def current_value(expression: Any) -> float | None:
 
 
 def known_value(expression: Any) -> float:
-    """The number that a scalar constant stands for, or NaN."""
+    """Return the number that a scalar constant stands for, or NaN."""
     return float(expression.data) if isinstance(expression, pt.TensorConstant) and not expression.ndim else np.nan
 
 
 def rates_in(result: Any, rates: Any, model: Any) -> np.ndarray:
-    """Rows (n, parameters) that the matrix `rates` takes over some of an earlier result's draws."""
+    """Return rows (n, parameters) that the matrix `rates` takes over some of an earlier result's draws."""
     posterior, inputs = group(result, "posterior"), parents([rates], model)
     if missing := [variable.name for variable in inputs if posterior is None or variable.name not in posterior]:
         raise ModelError(f"`around` has no draws of {', '.join(missing)}. It must be a run of the same model.")
@@ -74,8 +77,8 @@ def rates_in(result: Any, rates: Any, model: Any) -> np.ndarray:
         posterior[variable.name].transpose("chain", "draw", ...).values for variable in inputs if posterior is not None
     ]
     flat = [array.reshape(-1, *array.shape[2:]) for array in draws]
-    picks = np.unique(np.linspace(0, len(flat[0]) - 1 if flat else 0, 1000).astype(int))
+    picks = np.unique(np.linspace(0, len(flat[0]) - 1 if flat else 0, _MOST_DRAWS).astype(int))
     rows = np.concatenate([function(*(array[pick] for array in flat)) for pick in picks])
     if not ((rows >= 0) & (rows < np.inf)).all():
         raise ModelError("The draws in `around` give rates that are negative or not finite.")
-    return rows[np.random.default_rng(0).permutation(len(rows))[:1000]]
+    return rows[np.random.default_rng(0).permutation(len(rows))[:_MOST_DRAWS]]

@@ -21,12 +21,15 @@ from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.containers import FULL_LOAD
 
 MISSING = -1.0  # in the observed value, where PyMC would impute a NaN; the likelihood never reads it
-_AFFORDABLE = 3e7
+_AFFORDABLE = 3e7  # the work of one exact evaluation, above which likelihood="auto" takes the particle filter
+_FIT_BUDGET, _FIT_TOLERANCE = 3e8, 0.3  # in events and standard errors; the fit only places proposals
+_ROUGH_ERROR = 0.5  # of a logp that PyMC checks but that no sampler uses
 
 
 class HiddenDesign:
-    """The value is the measurements (rows, measured species). The log-probability has a term for each path, as only
-    whole paths are independent.
+    """The likelihood and the simulator of an SRN whose value is the measurements (rows, measured species).
+
+    The log-probability has a term for each path, as only whole paths are independent.
     """
 
     dtype = "float64"
@@ -66,8 +69,8 @@ class HiddenDesign:
     @cached_property
     def fit(self) -> tuple[ParticleFilter, Optimum]:
         with Workers() as workers:
-            likelihood = ParticleFilter(self._sequences, self.options.seed.child("fit"), 3e8, workers)
-            optimum = ascend(likelihood, self._start, 0.3, fixed=~np.isnan(self.options.known))
+            likelihood = ParticleFilter(self._sequences, self.options.seed.child("fit"), _FIT_BUDGET, workers)
+            optimum = ascend(likelihood, self._start, _FIT_TOLERANCE, fixed=~np.isnan(self.options.known))
         if not optimum.geometry.evaluation.contributions.found.all():
             raise ModelError(likelihood.trouble(optimum.geometry.evaluation) or "")
         return likelihood, optimum
@@ -77,7 +80,7 @@ class HiddenDesign:
         return np.arange(len(self._paths))
 
     def inward(self, rates: np.ndarray) -> np.ndarray | None:
-        """The parameters as the package holds them, or None if they are not valid."""
+        """Return the parameters as the package holds them, or None if they are not valid."""
         return self.parameters.inward(rates, "rates") if self.parameters.allows(rates) else None
 
     def unbiased(self, error: float, paths: int | None) -> Callable[[np.ndarray, Seed], float]:
@@ -87,7 +90,7 @@ class HiddenDesign:
 
     @cached_property
     def _rough(self) -> UnbiasedFilter:
-        return UnbiasedFilter(self.fit[0], 0.5)
+        return UnbiasedFilter(self.fit[0], _ROUGH_ERROR)
 
     def evaluate(self, rates: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if not np.array_equal(value, self.observed):
@@ -104,7 +107,7 @@ class HiddenDesign:
         return logp, np.divide(slope, scale, out=flat, where=scale > 1e-290), np.array(FULL_LOAD * load)
 
     def simulate(self, rates: np.ndarray, entropy: int) -> np.ndarray:
-        """Measurements of every cell, also those that are missing in the data."""
+        """Simulate a measurement of every cell, also of those that are missing in the data."""
         check_rates(rates)
         if (values := self.inward(rates)) is None:
             raise ModelError("A parameter of the noise is 0, or a probability is above 1.")
@@ -112,7 +115,7 @@ class HiddenDesign:
 
 
 class _Total:
-    """A closure would not survive the way to a spawned process."""
+    """The sum of a filter's estimates. It is a class, as a closure could not be sent to a spawned process."""
 
     def __init__(self, estimator: UnbiasedFilter) -> None:
         self._estimator = estimator

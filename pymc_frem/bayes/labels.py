@@ -37,6 +37,8 @@ _INDEXING = tuple(
 
 @dataclass(frozen=True)
 class _Axis:
+    """What is known of the order along one axis of a tensor. `doubt` says why it is unsure, if it is."""
+
     dim: str = ""
     labels: tuple[str, ...] | None = None
     indexed: bool = False  # the user has chosen this order
@@ -48,7 +50,7 @@ _PLAIN = _Axis()
 
 
 def _keys(labels: Iterable[Any]) -> tuple[str, ...]:
-    """A table's reader turns "1" into 1, so labels are compared as text, and as numbers where that confuses none."""
+    """Make labels comparable: as text, and as numbers where that confuses none, since readers turn "1" into 1."""
     texts = tuple(" ".join(str(label).removesuffix(" 00:00:00").split()) for label in labels)
     try:
         numbers = tuple(repr(float(text)) for text in texts)
@@ -58,12 +60,15 @@ def _keys(labels: Iterable[Any]) -> tuple[str, ...]:
 
 
 class _Reader:
+    """A walk through a rate's graph that finds the labels along each axis of each variable."""
+
     def __init__(self, model: Any, paths: np.ndarray) -> None:
         self._model, self._paths = model.root, _keys(paths.tolist())
         self._axes: dict[Any, _Axes] = {}
         self._aligned: dict[Any, Any] = {}  # for an expression that mixes orders: the same, with each part sorted
 
     def axis_of(self, dim: Any, labels: Sequence[Any] | None) -> _Axis:
+        """Describe a dim, with a doubt if its labels look as if they were meant for the paths but are not theirs."""
         if labels is None:
             return _PLAIN
         axis = _Axis(str(dim), _keys(labels))
@@ -79,6 +84,7 @@ class _Reader:
         return replace(axis, doubt=f"the labels of its dim {dim!r} are not those of the paths")
 
     def matches(self, axis: _Axis) -> bool:
+        """Tell whether the axis has a label for every path, and none twice."""
         labels = axis.labels or ()
         return len(set(labels)) == len(labels) and set(labels) >= set(self._paths)
 
@@ -86,6 +92,7 @@ class _Reader:
         return self.matches(axis) and axis.labels != self._paths
 
     def in_order(self, vector: Any, axis: _Axis) -> Any:
+        """Put `vector` in the order of the paths, unless the user's own index chose its order."""
         if vector in self._aligned:
             return self._aligned[vector]
         if axis.indexed or not self._shuffled(axis):
@@ -94,11 +101,13 @@ class _Reader:
         return vector[np.array([place[label] for label in self._paths])]
 
     def doubt(self, vector: Any, axis: _Axis) -> str:
+        """Say why the order of `vector` is unsure, or return "" if it is sure."""
         if axis.indexed and self._shuffled(axis):
             return f"its index gives paths the entries that the dim {axis.dim!r} labels as other paths"
         return "" if vector in self._aligned else axis.doubt
 
     def read(self, vector: Any) -> _Axis:
+        """Follow the labels through the graph of `vector`, and return its axis."""
         for node in toposort([vector]):
             for output in node.outputs:
                 if getattr(output, "ndim", 0):
@@ -132,6 +141,7 @@ class _Reader:
         return tuple(axes)
 
     def _inferred(self, node: Any, output: Any) -> _Axes:
+        """Work out the axes of a node's `output` from those of its inputs."""
         op, inputs, ndim = node.op, [self._of(variable) for variable in node.inputs], output.ndim
         kind = type(op).__name__
         if hasattr(output.type, "dims"):
@@ -221,6 +231,7 @@ class _Reader:
 
 
 def _places(op: Any, source: Any, indices: Sequence[Any], axes: _Axes, k: int) -> np.ndarray | None:
+    """Return the position along axis `k` of `source` that each indexed entry came from, or None if unknown."""
     shape = [
         size if axis.labels is None else len(axis.labels) for axis, size in zip(axes, source.type.shape, strict=True)
     ]
@@ -233,7 +244,7 @@ def _places(op: Any, source: Any, indices: Sequence[Any], axes: _Axes, k: int) -
 
 
 def by_path(name: str, given: Any, vector: Any, paths: np.ndarray, model: Any) -> Any:
-    """`vector`, the tensor of the rate `given`, in the order of the `paths` as far as its labels tell."""
+    """Put `vector`, the tensor of the rate `given`, in the order of the `paths` as far as its labels tell."""
     reader = _Reader(model, paths)
     if hasattr(given, "coords") and hasattr(given, "indexes"):  # a DataArray
         (dim,) = given.dims

@@ -1,4 +1,8 @@
-"""A first normal approximation to a posterior, from its priors and the quadratic likelihoods of FREM fits."""
+"""A first normal approximation to a posterior, from its priors and the quadratic likelihoods of FREM fits.
+
+This is Laplace's approximation, with each costly likelihood replaced by its expansion around a rough fit. It only
+starts the pseudo-marginal sampler, which corrects it.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -6,11 +10,12 @@ import numpy as np
 
 from pymc_frem.bayes.design import Design
 
-_STEP = 1e-3
+_STEP = 1e-3  # of the finite differences for the Hessian, in PyMC's transformed variables
+_LEAST_CURVATURE = 0.25  # so that a flat direction gets a standard deviation of 2 and no more
 
 
 def _quadratic(design: Design) -> Callable[[np.ndarray], float]:
-    """Each row of the rates has its own slope, and a share of the curvature."""
+    """Expand a design's log-likelihood. Each row of the rates has its own slope, and a share of the curvature."""
     shape = design.fit[1].geometry
     here, rows = shape.evaluation, design.row_of_term
     contributions = here.contributions.take(design.piece_of_term)
@@ -38,7 +43,7 @@ def approximate(
     start: np.ndarray,
     direct: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mode and covariance. `model` gives the log-probability of all else, then each design's rates.
+    """Return the mode and covariance. `model` gives the log-probability of all else, then each design's rates.
 
     Only the entries marked `direct`, which enter the rates, are moved: a hierarchy's scale has no mode to find.
     """
@@ -64,4 +69,4 @@ def approximate(
         ]
         hessian[a, b] = sum(corners) / (4 * _STEP**2)
     curvature, axes = np.linalg.eigh(hessian)
-    return mode, (axes / np.clip(np.abs(curvature), 0.25, 1e10)) @ axes.T
+    return mode, (axes / np.clip(np.abs(curvature), _LEAST_CURVATURE, 1e10)) @ axes.T

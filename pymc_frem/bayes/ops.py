@@ -18,7 +18,7 @@ from pymc_frem.bayes.hidden import HiddenDesign
 
 
 class SRNLogp(Op):
-    """Rates and counts to a term for each interval, its derivatives, and the Monte Carlo error of their sum.
+    """An Op from rates and counts to the log-probability's terms, their derivatives, and the error of their sum.
 
     The derivatives are an output, so that a value with its gradient is one call.
     """
@@ -40,6 +40,7 @@ class SRNLogp(Op):
             output[0] = array
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        """Chain the derivatives that the Op has already computed into the gradient in the rates."""
         rates, value = inputs
         if self.design.likelihood == "filter":
             # Were the gradient merely missing, PyMC would fall back on a sampler that takes the estimate as exact.
@@ -51,18 +52,18 @@ class SRNLogp(Op):
         # Ignoring these would make a Hessian silently zero.
         if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
             return [grad_not_implemented(self, 0, rates), grad_undefined(self, 1, value)]
-        terms = cotangents[0][:, None] * outputs[1]
+        slopes = cotangents[0][:, None] * outputs[1]
         if self.design.options.per_path:
-            gradient = pt.inc_subtensor(pt.zeros_like(rates)[self.design.row_of_term], terms)
+            gradient = pt.inc_subtensor(pt.zeros_like(rates)[self.design.row_of_term], slopes)
         else:
-            gradient = terms.sum(axis=0, keepdims=True)
+            gradient = slopes.sum(axis=0, keepdims=True)
         return [gradient, grad_undefined(self, 1, value)]
 
     L_op = pullback  # its name in PyTensor 2
 
 
 class SRNVariable(RandomVariable):
-    """Its parameters are the rates, and counts that give the shape."""
+    """The random variable of an SRN. Its parameters are the rates, and counts that give the shape."""
 
     __props__ = (*RandomVariable.__props__, "design")
     name = "srn"

@@ -17,7 +17,11 @@ from pymc_frem.bayes.laplace import approximate
 from pymc_frem.results.containers import ESTIMATE_STAT
 
 _NOISE = 0.6  # of the log-likelihood at the maximum; it grows in the tails, where the optimum of about 1 would stick
-_TAILS = 5  # degrees of freedom of the independent proposals
+_TAILS = 5  # degrees of freedom of the independent proposals, whose tails should be heavier than the posterior's
+_FEW_DIMENSIONS = 10  # up to which half of the proposals are independent; in more they are seldom accepted
+_REFRESH = 50  # tuning steps between fresh estimates at the current point
+_PRIOR_DRAWS = 30  # for each dimension, that the first proposal counts as
+_TARGET_ACCEPTANCE = 0.2  # a little under a plain random walk's 0.234, as noise rejects some more
 
 
 class PseudoMarginal(BlockedStep):
@@ -88,19 +92,21 @@ class PseudoMarginal(BlockedStep):
         self._steps, self._estimate = 0, -np.inf
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
-        """The same hook in PyMC 6."""
+        """Reset the chain. This is PyMC 6's name for the hook `set_rng`."""
         self.set_rng(rng)
 
     def _ravel(self, point: dict[str, np.ndarray]) -> np.ndarray:
         return np.concatenate([np.ravel(point[name]) for name in self._shapes])
 
     def _moved(self, point: dict[str, np.ndarray], x: np.ndarray) -> dict[str, np.ndarray]:
+        """Return `point` with this step's variables taken from the flat vector `x`."""
         parts = np.split(x, np.cumsum([int(np.prod(shape)) for shape in self._shapes.values()])[:-1])
         return point | {
             name: part.reshape(shape) for (name, shape), part in zip(self._shapes.items(), parts, strict=True)
         }
 
     def _loglik(self, rates: list[np.ndarray]) -> float:
+        """Draw a fresh estimate of all SRNs' log-likelihood, which is NaN if the rates are too fast to simulate."""
         values = [design.inward(matrix) for design, matrix in zip(self._designs, rates, strict=True)]
         if any(matrix is None for matrix in values):
             return -np.inf
@@ -108,9 +114,9 @@ class PseudoMarginal(BlockedStep):
         return sum(estimate(matrix, Seed(int(self.rng.integers(2**62)))) for estimate, matrix in parts)
 
     def _propose(self, x: np.ndarray) -> tuple[np.ndarray, float, bool]:
-        """A point, its Hastings term, and whether it is a random-walk step. In few dimensions half are independent."""
+        """Return a proposal, its log Hastings ratio, and whether it is a random-walk step or an independent one."""
         noise = self._root @ self.rng.standard_normal(len(x))
-        if len(x) > 10 or self.rng.random() < 0.5:
+        if len(x) > _FEW_DIMENSIONS or self.rng.random() < 0.5:
             return x + self._scale * noise, 0.0, True
         y = self._mean + noise * np.sqrt(_TAILS / self.rng.chisquare(_TAILS))
         here, there = ((np.linalg.solve(self._root, z - self._mean) ** 2).sum() for z in (x, y))
@@ -123,7 +129,7 @@ class PseudoMarginal(BlockedStep):
         rest, *rates = self._model(point)
         # While tuning, an occasional fresh estimate frees a chain from a lucky one.
         stale = not self._rates or not all(map(np.array_equal, rates, self._rates))
-        if stale or (self.tune and self._steps % 50 == 0):
+        if stale or (self.tune and self._steps % _REFRESH == 0):
             self._rates, self._estimate = rates, np.nan_to_num(self._loglik(rates), nan=-np.inf, neginf=-np.inf)
         x = self._ravel(point)
         y, hastings, walked = self._propose(x)
@@ -147,10 +153,13 @@ class PseudoMarginal(BlockedStep):
         return point, [stats]
 
     def _adapt(self, x: np.ndarray, accepted: bool, walked: bool) -> None:
+        """Update the proposal's mean and covariance from the chain, and its scale from the acceptance rate."""
         # The first proposal counts as some draws, which keeps the covariance positive.
-        weight, off = 1.0 / (self._steps + 30 * len(x)), x - self._mean
+        weight, off = 1.0 / (self._steps + _PRIOR_DRAWS * len(x)), x - self._mean
         self._mean = self._mean + weight * off
         self._covariance = (1 - weight) * (self._covariance + weight * np.outer(off, off))
         self._root = np.linalg.cholesky(self._covariance)
         if walked:
-            self._scale = float(np.clip(self._scale * np.exp((accepted - 0.2) / (self._steps + 10) ** 0.6), 0.05, 5.0))
+            self._scale = float(
+                np.clip(self._scale * np.exp((accepted - _TARGET_ACCEPTANCE) / (self._steps + 10) ** 0.6), 0.05, 5.0)
+            )

@@ -1,4 +1,8 @@
-"""A fresh unbiased estimate of the likelihood itself, for pseudo-marginal samplers."""
+"""A fresh unbiased estimate of the likelihood itself, for pseudo-marginal samplers.
+
+The product of independent forward-reverse estimates, one for each interval, is unbiased. Paths are allotted once, where
+they lower the variance of its log most cheaply.
+"""
 
 from dataclasses import replace
 
@@ -14,10 +18,11 @@ from pymc_frem.network.parameters import Coefficients
 
 _REACH = 300  # how many times its usual cost an estimate may take
 _RAISES = 8  # of the cap on events, within one estimate
+_LEAST_SIZE = 15  # effective bridges for each interval, so that an estimate of 0 is rare
 
 
 class Unbiased:
-    """Styles and numbers of paths are fixed, and the proposals depend on the rates alone, never on earlier calls."""
+    """An estimator with fixed styles and numbers of paths, whose proposals never depend on earlier calls."""
 
     def __init__(
         self, likelihood: ForwardReverse, centre: Evaluation, error: float, paths: int | None, row: np.ndarray
@@ -32,19 +37,16 @@ class Unbiased:
         self.kinetics, self._style = likelihood.kinetics, likelihood.style.take(rows)
         self._parameters = transitions.parameters
         self._ends, self._duration = transitions.ends[rows], transitions.duration[rows]
-        variance, cost = (
-            (contributions.variance * contributions.paths)[rows],
-            (contributions.work / contributions.paths)[rows],
-        )
+        variance = (contributions.variance * contributions.paths)[rows]
+        cost = (contributions.work / contributions.paths)[rows]
         best = np.sqrt(variance / cost) * np.sqrt(variance * cost).sum() / error**2
-        # Enough that an estimate of 0 is rare.
-        self.paths = np.ceil(np.maximum(best, 15 * (contributions.paths / contributions.effective_size)[rows]))
+        self.paths = np.ceil(np.maximum(best, _LEAST_SIZE * (contributions.paths / contributions.effective_size)[rows]))
         if paths is not None:
             self.paths[:] = paths
         self._usual = self.paths @ cost
 
     def __call__(self, values: np.ndarray, seed: Seed) -> float:
-        """The estimate's log at `values` (rows, parameters), or NaN if the rates are too fast to simulate."""
+        """Return the log of an estimate at `values` (rows, parameters), or NaN if they are too fast to simulate."""
         endpoints = Endpoints(self._ends, self._duration, self._parameters.rates(values)[self._row])
         plan = make_plan(self.kinetics, endpoints, find_routes(self.kinetics, endpoints), self._style)
         if not self.paths @ plan.events < _REACH * self._usual:
