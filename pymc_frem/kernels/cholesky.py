@@ -20,6 +20,7 @@ def cholesky(a: np.ndarray) -> None:
 
 @helper
 def solve_lower(factor: np.ndarray, b: np.ndarray) -> None:
+    """Overwrite b with the solution x of `factor` x = b."""
     for i in range(b.size):
         for k in range(i):
             b[i] -= factor[i, k] * b[k]
@@ -28,7 +29,7 @@ def solve_lower(factor: np.ndarray, b: np.ndarray) -> None:
 
 @helper
 def solve_upper(factor: np.ndarray, b: np.ndarray) -> None:
-    """The same with the factor's transpose."""
+    """Overwrite b with the solution for the transpose of `factor`."""
     for i in range(b.size - 1, -1, -1):
         for k in range(i + 1, b.size):
             b[i] -= factor[k, i] * b[k]

@@ -17,7 +17,7 @@ _IMPORT = re.compile(rb"^from (pymc_frem\.kernels[\w.]*) import", re.MULTILINE)
 
 @cache
 def _source_hash(module: str) -> str:
-    """A hash of a module's source, and of every kernel module that it imports, directly or not."""
+    """Hash a module's source, and that of every kernel module that it imports, directly or not."""
     source = Path(str(sys.modules[module].__file__)).read_bytes()
     others = "".join(_source_hash(name.decode()) for name in _IMPORT.findall(source))
     return hashlib.sha256(source + others.encode()).hexdigest()[:16]
@@ -37,28 +37,28 @@ def _compile(function: F, **options: bool) -> F:
 
 
 def awaits_caching(compiled: Any) -> bool:
-    """Whether a kernel has yet to be compiled, and will then be cached."""
+    """Tell whether a kernel has yet to be compiled, and will then be cached."""
     if getattr(compiled, "signatures", True) or compiled.stats.cache_path is None:
         return False
     return not Path(compiled._cache._cache_file._index_path).exists()
 
 
 def kernel(function: F) -> F:
-    """A kernel that may allocate."""
+    """Compile a kernel that may allocate."""
     return _compile(function, _nrt=True)
 
 
 def leaf(function: F) -> F:
-    """A kernel that allocates nothing. It skips reference counting, on which threads would contend."""
+    """Compile a kernel that allocates nothing. It skips reference counting, on which threads would contend."""
     return _compile(function, _nrt=False)
 
 
 def helper(function: F) -> F:
-    """A leaf that only kernels call. Without a way in from Python it compiles in half the time."""
+    """Compile a leaf that only kernels call. Without a way in from Python that takes half the time."""
     return _compile(function, _nrt=False, no_cpython_wrapper=True)
 
 
 def inline(function: F) -> F:
-    """A piece of a kernel, folded into its caller. Python cannot call it."""
+    """Compile a function into each kernel that calls it. Python cannot call it."""
     options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return cast(F, numba.njit(error_model="numpy", **options)(function))

@@ -1,4 +1,4 @@
-"""A network as tables, and the state factors g_j that the tables stand for.
+"""A network's rate laws as arrays, and the state factors g_j that they stand for.
 
     g_j(x) = scale_j * product of its terms * its program
 
@@ -22,7 +22,10 @@ STACK_ROWS = 104  # enough for the deepest expression allowed
 
 
 class Laws(NamedTuple):
-    """Rows `first[j, 0]:first[j, 1]` of `code` are j's terms, `:first[j, 2]` its program, `:first[j, 3]` its jump."""
+    """The laws of all reactions, as rows of instructions.
+
+    Rows `first[j, 0]:first[j, 1]` of `code` are j's terms, `:first[j, 2]` its program, `:first[j, 3]` its jump.
+    """
 
     first: np.ndarray  # (J, 4) int64
     code: np.ndarray  # (rows, 2) int64: operation, species
@@ -94,7 +97,7 @@ def _run_lanes(laws: Laws, j: int, x: np.ndarray, stack: np.ndarray) -> None:
 
 @inline
 def factor_lanes(laws: Laws, j: int, x: np.ndarray, stack: np.ndarray, invalid: float) -> Lanes:
-    """g_j in every lane, or `invalid` where it is negative or not finite."""
+    """Return g_j in every lane, or `invalid` where it is negative or not finite."""
     g = spread(laws.scale[j])
     for row in range(laws.first[j, 0], laws.first[j, 1]):
         term = load(x, laws.code[row, 1]) - laws.value[row]
@@ -108,6 +111,7 @@ def factor_lanes(laws: Laws, j: int, x: np.ndarray, stack: np.ndarray, invalid: 
 
 @helper
 def _run(laws: Laws, j: int, x: np.ndarray, stack: np.ndarray) -> float:
+    """Return the value of j's program at one state."""
     top = -1
     for row in range(laws.first[j, 1], laws.first[j, 2]):
         operation = laws.code[row, 0]
@@ -124,7 +128,7 @@ def _run(laws: Laws, j: int, x: np.ndarray, stack: np.ndarray) -> float:
 
 @helper
 def factor(laws: Laws, j: int, x: np.ndarray, stack: np.ndarray) -> float:
-    """g_j at one state, valid or not."""
+    """Return g_j at one state, valid or not."""
     g = laws.scale[j]
     for row in range(laws.first[j, 0], laws.first[j, 1]):
         term = x[laws.code[row, 1]] - laws.value[row]
@@ -145,7 +149,7 @@ def factors(laws: Laws, states: np.ndarray, stack: np.ndarray, g: np.ndarray) ->
 
 @helper
 def smooth_factor(laws: Laws, j: int, z: np.ndarray, stack: np.ndarray, slope: np.ndarray) -> float:
-    """g_j extended to real states, with its gradient in `slope` (species,).
+    """Return g_j extended to real states, and put its gradient in `slope` (species,).
 
     Below the first count at which a term is on, it falls to 0 as a power, so that a mean of 1.5 molecules still
     dimerises. Only approximations use this: ODEs, and the guides of proposals.

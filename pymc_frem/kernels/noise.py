@@ -11,7 +11,10 @@ EXACT, NORMAL, POISSON, BINOMIAL = range(4)
 
 @leaf
 def measure(kind: int, argument: float, y: float, x: float) -> tuple[float, float, float]:
-    """log p(y | x), and its first and minus its second derivative in the log of the argument (for p, of its odds)."""
+    """Return log p(y | x), and its first and minus its second derivative in the log of the noise's argument.
+
+    For a binomial's probability they are in the log of its odds. A missing y says nothing.
+    """
     if math.isnan(y):
         return 0.0, 0.0, 0.0
     if kind == NORMAL:

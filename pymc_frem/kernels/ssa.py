@@ -1,8 +1,8 @@
-"""Gillespie's direct method, WIDTH paths at a time (the paper's sections 1.3 and 2.2).
+"""Gillespie's direct method (1977), WIDTH paths at a time (the paper's sections 1.3 and 2.2).
 
 A lane whose path ends takes the next one, so short and long paths mix without idle lanes. Very short paths cost more to
 exchange one by one than to wait for, so they come and go WIDTH together. A path depends only on its key and number, not
-on its lane or its neighbours. The reverse process is the same loop on other tables.
+on its lane or its neighbours. The reverse process is the same loop on other laws.
 """
 
 import math
@@ -36,6 +36,7 @@ _REFILL = 14  # the steps of one lane that exchanging one path costs
 
 @inline
 def _fire(laws: Laws, j: int, x: np.ndarray, hit: Lanes) -> None:
+    """Add reaction j's jump to the states x, in the lanes where `hit` is 1."""
     for row in range(laws.first[j, 2], laws.first[j, 3]):
         s = laws.code[row, 1]
         store(x, s, fused(hit, laws.value[row], load(x, s)))
@@ -43,7 +44,7 @@ def _fire(laws: Laws, j: int, x: np.ndarray, hit: Lanes) -> None:
 
 @kernel
 def _workspace(rows: int) -> np.ndarray:
-    """(rows, WIDTH) starting on a cache line, all zeros but for the stack at its end."""
+    """Allocate (rows, WIDTH) numbers that start on a cache line, all zeros but for the stack at their end."""
     flat = np.empty(rows * WIDTH + 8)
     flat[: (rows - STACK_ROWS) * WIDTH + 8].fill(0.0)
     skip = -(np.int64(flat.ctypes.data) >> 3) & 7

@@ -11,7 +11,8 @@ import numpy as np
 from pymc_frem.kernels.jit import inline
 from pymc_frem.kernels.lanes import Lanes, fused, reinterpret
 
-STRIDE = np.uint64(0x9E3779B97F4A7C15)
+STRIDE = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's increment: 2^64 over the golden ratio
+# The bit patterns of doubles.
 _ONE = np.uint64(0x3FF0000000000000)
 _ROOT_HALF = np.uint64(0x3FE6A09E667F3BCD)
 _MANTISSA = np.uint64(2**52 - 1)
@@ -28,31 +29,31 @@ def mix(word: Any) -> Any:
 
 @inline
 def subkey(key: Any, number: int) -> Any:
-    """The key of a numbered part of a job; for a path, the start of its stream."""
+    """Derive the key of a numbered part of a job, or the start of a path's stream."""
     return mix(mix(np.uint64(key)) + np.uint64(number) * STRIDE)
 
 
 @inline
 def stir(word: Any, count: float) -> Any:
-    """The hash of a state, one species further. Its high bits are the good ones."""
+    """Extend the hash of a state by one species. Its high bits are the good ones."""
     return (word ^ (word >> np.uint64(29)) ^ np.uint64(np.int64(count))) * STRIDE
 
 
 @inline
 def uniforms(counter: Lanes) -> Lanes:
-    """Strictly between 0 and 1, on a grid of 2^52 points."""
+    """Draw a number in each lane, strictly between 0 and 1, on a grid of 2^52 points."""
     return reinterpret((mix(counter) >> np.uint64(12)) | _ONE) - (1.0 - 2.0**-53)
 
 
 @inline
 def uniform(key: Any, number: int) -> float:
-    """One number strictly between 0 and 1."""
+    """Draw one number strictly between 0 and 1."""
     return (np.int64(subkey(key, number) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @inline
 def log(u: Lanes) -> Lanes:
-    """The logarithm of positive normal doubles, to a few ulps. A call to libm would run one lane at a time."""
+    """Take the logarithm of positive normal doubles, to a few ulps. A call to libm would run one lane at a time."""
     word = reinterpret(u) + (_ONE - _ROOT_HALF)
     exponent = reinterpret((word >> np.uint64(52)) | _TWO_TO_52) - (2.0**52 + 1023.0)
     m = reinterpret((word & _MANTISSA) + _ROOT_HALF)  # in [sqrt(1/2), sqrt(2))

@@ -12,6 +12,7 @@ _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest whole number in the low
 
 @helper
 def inner(a: np.ndarray, b: np.ndarray) -> float:
+    """Return the inner product of `a` with as much of `b`."""
     lanes = spread(0.0)
     for block in range(a.size // WIDTH):
         lanes = fused(load(a, block), load(b, block), lanes)
@@ -23,7 +24,7 @@ def inner(a: np.ndarray, b: np.ndarray) -> float:
 
 @helper
 def exponentiate(a: np.ndarray) -> None:
-    """In place, for numbers up to 0. What is below -700, or NaN, becomes 0."""
+    """Exponentiate numbers up to 0 in place. What is below -700, or NaN, becomes 0."""
     for block in range(a.size // WIDTH):
         x = load(a, block)
         rounded = x * 1.4426950408889634 + _ROUNDER

@@ -1,4 +1,8 @@
-"""A Kalman filter on the linear noise approximation. It gives starting rates and steers proposals, nothing more."""
+"""A Kalman filter on the linear noise approximation. It gives starting rates and steers proposals, nothing more.
+
+The mean follows the rate equations, and the covariance their linearisation with the reactions' noise added (van
+Kampen's expansion). Each measurement then updates both, as if it were normal.
+"""
 
 import math
 
@@ -16,6 +20,7 @@ _ROUNDING = 0.1  # a variance that stands for the counts being whole
 
 @leaf
 def _times(a: np.ndarray, b: np.ndarray, out: np.ndarray, transposed: bool) -> None:
+    """Put the product of the square matrices a and b, or b's transpose, in `out`."""
     for i in range(len(a)):
         for k in range(len(a)):
             total = 0.0

@@ -5,7 +5,8 @@ import numpy as np
 from pymc_frem.kernels.jit import kernel
 from pymc_frem.kernels.laws import STACK_ROWS, Laws, smooth_factor
 
-_MOST_STEPS = 200
+_MOST_STEPS = 200  # in one interval; only a wild trial of the rates needs more
+_SHORT = 0.5  # a step times the fastest relaxation rate, well inside the method's stable range
 
 
 @kernel
@@ -35,7 +36,7 @@ def flow(laws: Laws, nu: np.ndarray, c: np.ndarray, duration: np.ndarray, ceilin
                     fastest = 2.0 / duration[u]
                     for s in range(d):
                         fastest, total[s] = max(fastest, speed[s]), 0.0
-                    h = min(left, max(duration[u] / _MOST_STEPS, 0.5 / fastest))
+                    h = min(left, max(duration[u] / _MOST_STEPS, _SHORT / fastest))
                 for s in range(d):
                     total[s] += velocity[s] * (1.0 if stage == 0 or stage == 3 else 2.0)
             for s in range(d):

@@ -21,6 +21,7 @@ _NEVER = -1e200  # the log of a rate of 0; -inf would spoil the paths on which i
 
 @kernel
 def segment_key(key: np.uint64, segment: int) -> np.uint64:
+    """Derive a segment's key as `draw` does, for callers in Python."""
     return subkey(key, segment)
 
 

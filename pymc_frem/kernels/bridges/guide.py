@@ -5,7 +5,7 @@ In the limit of large counts a route z(t) costs the action
     integral of  sup over lambda of  lambda . z' - sum_j a_j(z) (exp(lambda . nu_j) - 1),
 
 and the rates c_j exp(lambda(t) . nu_j) make the cheapest route the typical one. It is found by Gauss-Newton steps on
-a grid of K pieces. A guide only steers: the paths' weights are exact whatever it does.
+a grid of K slices. A guide only steers: the paths' weights are exact whatever it does.
 """
 
 import math
@@ -16,21 +16,24 @@ from pymc_frem.kernels.cholesky import cholesky, dot, solve_lower, solve_upper
 from pymc_frem.kernels.jit import helper, kernel
 from pymc_frem.kernels.laws import STACK_ROWS, Laws, smooth_factor
 
-_SLACK = 1e-4  # a variance added to each piece, so that conserved and one-way species have a finite lambda
+_SLACK = 1e-4  # a variance added to each slice, so that conserved and one-way species have a finite lambda
 _SOFT = 0.01  # counts are kept this far from 0, so that a reaction that is off can still be switched on
-_MERGE = 0.04  # nats of divergence that merging pieces into one segment may cost
+_MERGE = 0.04  # nats of divergence that merging slices into one segment may cost
+_TILT_STEPS = 80  # of Newton's method for one slice; many, as those on an exponential are cut short
+_ROUTE_STEPS = 60  # for one route, retries included; an unfinished route still steers
+_ENOUGH = 4e-3  # twice the predicted fall in the action, in nats, that is worth another step
 
 
 @helper
 def _tilt(
     nu: np.ndarray, a: np.ndarray, change: np.ndarray, lam: np.ndarray, factor: np.ndarray, step: np.ndarray
 ) -> float:
-    """One piece's action for expected firings a (J,), or inf if it was not found.
+    """Return one slice's action for expected firings a (J,), or inf if it was not found.
 
     Updates `lam`, and leaves the factored curvature in `factor`.
     """
     J, d = nu.shape
-    for _ in range(80):
+    for _ in range(_TILT_STEPS):
         action = 0.0
         for s in range(d):
             action += lam[s] * (change[s] - 0.5 * _SLACK * lam[s])
@@ -67,13 +70,15 @@ def routes(
     ends: np.ndarray,
     duration: np.ndarray,
     c: np.ndarray,
-    pieces: np.ndarray,
+    slices: np.ndarray,
     middle: np.ndarray,
     exposure: np.ndarray,
     tilt: np.ndarray,
 ) -> None:
-    """For each interval's first `pieces[u]` pieces, fill in the route's state `middle` (u, K, species), and the
-    integral of g, `exposure`, and `tilt` = lambda . nu, both (u, K, J).
+    """Find each interval's most likely route, on its first `slices[u]` slices of time.
+
+    Fills in the route's state `middle` (u, K, species), and the integral of g, `exposure`, and `tilt` = lambda . nu,
+    both (u, K, J).
     """
     J, d = nu.shape
     K = middle.shape[1]
@@ -83,7 +88,7 @@ def routes(
     base_lam = np.empty((K, d))
     pull, diagonal, below = np.empty((K + 1, d)), np.empty((K + 1, d, d)), np.empty((K + 1, d, d))
     for u in range(len(ends)):
-        n = pieces[u]
+        n = slices[u]
         h = duration[u] / n
         for k in range(n + 1):
             for s in range(d):
@@ -91,7 +96,7 @@ def routes(
         move.fill(0.0)
         base_lam.fill(0.0)
         best, size = math.inf, 1.0
-        for _ in range(60):
+        for _ in range(_ROUTE_STEPS):
             pull.fill(0.0)
             diagonal.fill(0.0)
             action = 0.0
@@ -109,7 +114,7 @@ def routes(
                     exposure[u, k, j] = h * smooth_factor(laws, j, middle[u, k], stack, slope[j])
                     a[j] = c[u, j] * exposure[u, k, j] + (1e-12 if c[u, j] > 0.0 else 0.0)
                 action += _tilt(nu, a, change, lam[k], factor, spare)
-                # Row s of `before` and `after`: how moving species s at either end of the piece changes its misfit.
+                # Row s of `before` and `after`: how moving species s at either end of the slice changes its misfit.
                 for s in range(d):
                     pull[k, s] += lam[k, s]
                     pull[k + 1, s] -= lam[k, s]
@@ -142,7 +147,7 @@ def routes(
             if size == 0.0 or best - action < 1e-4:
                 break
             gain = _solve_chain(diagonal, below, pull, n)
-            if not gain > 4e-3:
+            if not gain > _ENOUGH:
                 break
             best, size = action, min(1.0, 3.0 * size)
             for k in range(n):
@@ -179,42 +184,42 @@ def enabled_exposure(
     laws: Laws,
     needs: np.ndarray,
     middle: np.ndarray,
-    pieces: np.ndarray,
+    slices: np.ndarray,
     duration: np.ndarray,
     out: np.ndarray,
     side: int,
 ) -> None:
-    """Fill `out[:, side]` (u, K, J) with each piece's integral of g_j, at counts raised to what reaction j `needs`."""
+    """Fill `out[:, side]` (u, K, J) with each slice's integral of g_j, at counts raised to what reaction j `needs`."""
     J, d = needs.shape
     stack, x, slope = np.empty(STACK_ROWS), np.empty(d), np.empty(d)
     for u in range(len(middle)):
-        for k in range(pieces[u]):
+        for k in range(slices[u]):
             for j in range(J):
                 for s in range(d):
                     x[s] = max(middle[u, k, s], needs[j, s])
-                out[u, side, k, j] = smooth_factor(laws, j, x, stack, slope) * duration[u] / pieces[u]
+                out[u, side, k, j] = smooth_factor(laws, j, x, stack, slope) * duration[u] / slices[u]
 
 
 @kernel
 def segments(
     rates: np.ndarray,
     firings: np.ndarray,
-    pieces: np.ndarray,
+    slices: np.ndarray,
     duration: np.ndarray,
     meeting: np.ndarray,
     q: np.ndarray,
     length: np.ndarray,
     layout: np.ndarray,
 ) -> None:
-    """Cut each route at the fraction `meeting` and merge its pieces into as few segments of constant rates as will do.
+    """Cut each route at the fraction `meeting` and merge its slices into as few segments of constant rates as will do.
 
-    `rates` (u, 2, K, J) are the pieces' forward and reverse rates, and `firings` (u, K, J) how often they should fire.
+    `rates` (u, 2, K, J) are the slices' forward and reverse rates, and `firings` (u, K, J) how often they should fire.
     Fills q (u, K + 1, J), `length` and the first two columns of `layout`, in the order of simulation.
     """
     J = q.shape[2]
     fired, exposed = np.empty(J), np.empty(J)
     for u in range(len(q)):
-        n, at = pieces[u], -1
+        n, at = slices[u], -1
         for side in range(2):
             opened, entropy = False, 0.0
             for turn in range(n):

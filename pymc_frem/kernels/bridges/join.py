@@ -12,12 +12,12 @@ from pymc_frem.kernels.jit import inline, kernel
 from pymc_frem.kernels.streams import stir
 from pymc_frem.kernels.vectors import exponentiate, inner
 
-_TILE = 512
+_TILE = 512  # rows at a time, which stay in the cache through all pairs of values
 
 
 @inline
 def _half(cell: np.ndarray, split: int, i: int) -> np.uint64:
-    """Row i's cell and direction in one index. Unsigned, it needs no test for counting from the end."""
+    """Combine row i's cell and direction in one index. Unsigned, it needs no test for counting from the end."""
     return np.uint64(2 * cell[i] + (i >= split))
 
 
@@ -73,7 +73,7 @@ def label(states: np.ndarray, log_weight: np.ndarray, split: int, cell: np.ndarr
 def shares(
     cell: np.ndarray, split: int, cells: int, log_weight: np.ndarray, share: np.ndarray, mass: np.ndarray
 ) -> float:
-    """The log of the summed weights of all pairs. Every row must have a cell.
+    """Return the log of the summed weights of all pairs. Every row must have a cell.
 
     `mass` (cells,) receives each cell's part of that sum and `share` (n,) each row's. Each half's shares add up to 1.
     """
@@ -110,7 +110,7 @@ def shares(
 
 @kernel
 def concentration(cell: np.ndarray, split: int, share: np.ndarray, mass: np.ndarray, shooting: bool) -> float:
-    """One over the effective sample size: the summed squared shares, less what both halves count twice.
+    """Return one over the effective sample size: the summed squared shares, less what both halves count twice.
 
     When `shooting`, the reverse half is the end point itself, which is not random.
     """
@@ -135,8 +135,9 @@ def spread_of_sums(
     covariance: np.ndarray,
     noise: np.ndarray,
 ) -> None:
-    """For `values` (m, n or more) that add over a bridge's halves: their covariance over bridges, and that of their
-    estimated mean over repeated runs. Both (m, m) must hold zeros.
+    """Find the `covariance` over bridges of `values` (m, n or more) that add over a bridge's halves.
+
+    `noise` receives the covariance of their estimated mean over repeated runs. Both (m, m) must hold zeros.
     """
     m, n, cells = len(values), cell.size, mass.size
     partner, between = np.zeros((m, 2 * cells)), np.empty((m, cells))

@@ -21,13 +21,16 @@ from pymc_frem.kernels.states.state_sets import slot_of
 from pymc_frem.kernels.streams import subkey, uniform
 from pymc_frem.kernels.vectors import exponentiate
 
-_BATCH = 1056
+_BATCH = 1056  # paths that stay in the cache; not a power of two, or rows would share their places in it
+_RESAMPLING_KEY, _ENDS_KEY = 1000, 1001  # numbers of subkeys, beyond those of any segment
 
 
 @inline
 def _centre(shape: np.ndarray, k: int, x: np.ndarray) -> float:
-    """Row k of `shape` (species, species + 3) holds a species, its centre, its logistic scale, and how its centre
-    follows the deviations of the rows before. A scale of 0 makes it follow exactly.
+    """Return the centre of the proposal for the k-th species drawn, given those before it in x.
+
+    Row k of `shape` (species, species + 3) holds a species, its centre, its logistic scale, and how its centre follows
+    the deviations of the rows before. A scale of 0 makes it follow exactly.
     """
     centre = shape[k, 1]
     for m in range(k):
@@ -56,7 +59,7 @@ def _draw_ends(shape: np.ndarray, key: np.uint64, ends: np.ndarray, log_weight: 
 
 @helper
 def _end_chance(shape: np.ndarray, x: np.ndarray) -> float:
-    """The log-probability with which `_draw_ends` gives x."""
+    """Return the log-probability with which `_draw_ends` gives x."""
     logp = 0.0
     for k in range(x.size):
         count, scale = x[int(shape[k, 0])], shape[k, 2]
@@ -83,6 +86,7 @@ def _merge(into: np.ndarray, weight: float, history: np.ndarray, more: np.ndarra
 
 @helper
 def _average(sums: np.ndarray, weight: np.ndarray, P: int, linear: int) -> None:
+    """Turn each cell's weighted sums into means, and its second moments into covariances."""
     for z in range(weight.size):
         at = linear
         for a in range(sums.shape[1] if weight[z] > 0.0 else 0):
@@ -140,10 +144,10 @@ def step(
     favour: np.ndarray,
     report: np.ndarray,
 ) -> tuple:
-    """One step of M particles from the cells `before` (n, species), with their `chance` and `history`, to y.
+    """Take one step of M particles from the cells `before` (n, species), with their `chance` and `history`, to y.
 
-    The rates q, `length` and `layout` are as in `banks.draw`, and `shape` as in `_centre`. The Jacobians are those of the
-    log rates (J, P) and of the noise (species, P). A history has P scores, J predicted firings, P informations and
+    The rates q, `length` and `layout` are as in `banks.draw`, and `shape` as in `_centre`. The Jacobians are those of
+    the log rates (J, P) and of the noise (species, P). A history has P scores, J predicted firings, P informations and
     P (P + 1) / 2 covariances, or nothing if P is 0. `favour` (n,), unless it is empty, says how much more often
     than its chance each cell should be tried. `report` receives log p(y | the past), one over the effective size, the
     events, and the share of p that the cap may have cut off; the events are -1 if a propensity was invalid, at the one
@@ -167,7 +171,7 @@ def step(
         wanted = chance[z] * favour[z] if favour.size else chance[z]
         quota[z] = math.sqrt(wanted) * math.sqrt(math.sqrt(wanted))
         total += quota[z]
-    z, reached, offset, handicap = -1, 0.0, uniform(key, 1000), 0.0
+    z, reached, offset, handicap = -1, 0.0, uniform(key, _RESAMPLING_KEY), 0.0
     for i in range(M):
         if reached < i + offset:
             while reached < i + offset and z < chance.size - 1:
@@ -179,7 +183,7 @@ def step(
             states[0, i, s] = before[z, s]
     count = 0
     if sides == 2:
-        _draw_ends(shape, subkey(key, 1001), states[1], log_weight[1])
+        _draw_ends(shape, subkey(key, _ENDS_KEY), states[1], log_weight[1])
         count = _gather(states[1], log_weight[1], tables[1], cells[1], 0, True, origin[1])
 
     moving, record = np.empty((d, _BATCH)), np.empty((2 * J + 1, _BATCH))
