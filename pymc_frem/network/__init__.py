@@ -1,1 +1,1 @@
-"""What the model is: reaction text, rate expressions, and their tables for the kernels."""
+"""The model: reaction text and rate laws, their parameters, and the kinetics that they are compiled to."""

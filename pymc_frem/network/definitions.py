@@ -12,6 +12,8 @@ from pymc_frem.network.printing import as_text
 
 
 class Definition(NamedTuple):
+    """A line that gives a name to an expression, with the line's number and text for messages."""
+
     number: int
     line: str
     name: str
@@ -20,6 +22,7 @@ class Definition(NamedTuple):
 
 @contextmanager
 def at_line(number: int, line: str) -> Iterator[None]:
+    """Add the line's number and text to a ModelError that is raised inside."""
     try:
         yield
     except ModelError as problem:
@@ -28,7 +31,7 @@ def at_line(number: int, line: str) -> Iterator[None]:
 
 
 def _in_order(first: Mapping[str, Definition]) -> list[Definition]:
-    """Each definition after those that it uses."""
+    """Sort the definitions so that each comes after those that it uses."""
     uses = {name: [used for used in names(entry.expression) if used in first] for name, entry in first.items()}
     try:
         return [first[name] for name in TopologicalSorter(uses).static_order()]
@@ -41,12 +44,13 @@ def _in_order(first: Mapping[str, Definition]) -> list[Definition]:
 def resolve(
     definitions: Sequence[Definition], given: Mapping[str, float]
 ) -> tuple[dict[str, float], dict[str, Expression], dict[str, Expression]]:
-    """All constants, and the other names' expressions, both as written and with no such name left inside."""
+    """Return all constants, then the other names' expressions as written, then those fully written out."""
     first: dict[str, Definition] = {}
     for entry in definitions:
         if entry.name not in given:
             first.setdefault(entry.name, entry)
-    numbers, expanded = dict(given), dict[str, Expression]()
+    numbers = dict(given)
+    expanded: dict[str, Expression] = {}
     for number, line, name, expression in _in_order(first):
         with at_line(number, line):
             whole = substitute(expression, expanded)

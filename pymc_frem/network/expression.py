@@ -42,6 +42,7 @@ _ON_ARRAYS = {
     "min": "minimum",
     "max": "maximum",
 }
+_ROUNDING = 1e-9  # relative; far more than arithmetic on doubles loses, and far less than a fraction that is meant
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ Expression = float | str | Call  # a number, a name, or a call
 
 
 def as_number(value: object) -> float:
-    """A user's number as a float; NaN for anything else, which then fails every check of its range."""
+    """Convert a user's number to a float, and anything else to NaN, which fails every check of a range."""
     item = getattr(value, "item", None)
     value = item() if item and getattr(value, "shape", None) == () else value
     try:
@@ -68,11 +69,12 @@ def as_number(value: object) -> float:
 
 
 def nearest_count(value: float) -> float:
-    """The whole number that only rounding keeps the value from, as in 0.1 * 30; or else the value."""
-    return float(round(value)) if math.isfinite(value) and abs(value - round(value)) < 1e-9 * value else value
+    """Return the whole number that only rounding keeps the value from, as in 0.1 * 30, or else the value."""
+    return float(round(value)) if math.isfinite(value) and abs(value - round(value)) < _ROUNDING * value else value
 
 
 def call(function: str, *arguments: Expression) -> Call:
+    """Build a Call, and refuse one that passes the limits on depth and size."""
     inner = [a for a in arguments if isinstance(a, Call)]
     depth = 1 + max((a.depth for a in inner), default=0)
     size = 1 + len(arguments) + sum(a.size - 1 for a in inner)
@@ -84,11 +86,12 @@ def call(function: str, *arguments: Expression) -> Call:
 
 
 def product(left: Expression, right: Expression) -> Expression:
+    """Multiply two expressions, leaving out a factor of 1."""
     return right if left == 1.0 else left if right == 1.0 else call("*", left, right)
 
 
 class _Parser:
-    """Precedence climbing over one expression, or several with commas between."""
+    """A parser of expressions with commas between them, which works by precedence climbing."""
 
     def __init__(self, text: str) -> None:
         self.tokens: list[str] = []
@@ -107,6 +110,7 @@ class _Parser:
         return self.tokens[-1] if self.tokens else ""
 
     def close(self, expected: str) -> None:
+        """Take the `expected` token, which is a closing bracket, or "" for the end of the text."""
         found = self.tokens.pop() if self.tokens else ""
         if found == expected:
             return
@@ -122,6 +126,7 @@ class _Parser:
         return found
 
     def expression(self, floor: int, nesting: int) -> Expression:
+        """Read on for as long as the operators bind more tightly than `floor`."""
         if nesting > 2 * _limits.EXPRESSION_DEPTH:
             raise ModelError(f"the expression is more than {_limits.EXPRESSION_DEPTH} operations deep")
         left, compared = self.operand(nesting), False
@@ -172,7 +177,7 @@ class _Parser:
 
 
 def parse(text: str) -> list[Expression]:
-    """The expressions in `text`, which commas separate."""
+    """Return the expressions in `text`, which commas separate."""
     parser = _Parser(text)
     found = parser.several(0)
     parser.close("")
@@ -180,7 +185,7 @@ def parse(text: str) -> list[Expression]:
 
 
 def names(expression: Expression) -> Iterator[str]:
-    """Every name, from left to right, with repeats."""
+    """Return every name, from left to right, with repeats."""
     if isinstance(expression, str):
         yield expression
     elif isinstance(expression, Call):
@@ -189,6 +194,7 @@ def names(expression: Expression) -> Iterator[str]:
 
 
 def substitute(expression: Expression, values: Mapping[str, Expression]) -> Expression:
+    """Replace the names that `values` has, and work nothing out."""
     if isinstance(expression, Call):
         return call(expression.function, *(substitute(a, values) for a in expression.arguments))
     return values.get(expression, expression) if isinstance(expression, str) else expression
@@ -213,7 +219,7 @@ def fold(expression: Expression, values: Mapping[str, float]) -> Expression:
 
 
 def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
-    """With arrays for the names."""
+    """Compute the expression with NumPy, where the names may stand for arrays."""
     if not isinstance(expression, Call):
         return values[expression] if isinstance(expression, str) else expression
     function = (
@@ -225,14 +231,14 @@ def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
 
 
 def _is_zero(expression: Expression) -> bool:
-    """Wherever it is defined, like a branch of a piecewise law that is 0."""
+    """Tell whether the expression is 0 wherever it is defined, as a branch of a piecewise law may be."""
     if isinstance(expression, Call) and expression.function in ("*", "/"):
         return any(map(_is_zero, expression.arguments[: 2 if expression.function == "*" else 1]))
     return expression == 0.0
 
 
 def without_factor(expression: Expression, name: str) -> Expression | None:
-    """The f for which the expression is `name * f` and f is free of `name`, if there is one."""
+    """Return the f for which the expression is `name * f` and f is free of `name`, if there is one."""
     if not isinstance(expression, Call):
         return 1.0 if expression == name else None
     parts = [without_factor(a, name) for a in expression.arguments]

@@ -1,4 +1,9 @@
-"""A network compiled to the arrays that the kernels run on, forward and in reverse."""
+"""A network's kinetics: its jumps and rate laws, compiled to the arrays that the kernels run on.
+
+A propensity is a rate times a factor g of the state. Each g is split into a number, mass-action terms and a rest, and
+only the rest needs a program for the stack machine in `kernels.laws`. The laws are also compiled for the process that
+runs backward in time (the paper's "Derivation of the Reverse Process").
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -24,13 +29,14 @@ _Row = tuple[int, int, float]
 
 @dataclass
 class _Law:
-    """A state factor taken apart: a number, terms `species - offset`, and whatever is left."""
+    """A rate law's factor g, taken apart into a number, terms `species - offset`, and whatever is left."""
 
     scale: float = 1.0
     terms: list[tuple[str, int]] = field(default_factory=list)
     rest: Expression = 1.0
 
     def absorb(self, part: Expression, needs: Mapping[str, int]) -> None:
+        """Multiply `part` in. `needs` gives the number of each reactant that the reaction takes."""
         match part:
             case float() if part >= 0:
                 self.scale *= part
@@ -55,6 +61,7 @@ class _Law:
 
 
 def _program(expression: Expression, index: Mapping[str, int], shift: np.ndarray) -> list[_Row]:
+    """Compile the expression to postfix rows for the stack machine, with `shift` taken off the counts."""
     if isinstance(expression, str):
         return [(ops.COUNT, index[expression], shift[index[expression]])]
     if not isinstance(expression, Call):
@@ -65,7 +72,7 @@ def _program(expression: Expression, index: Mapping[str, int], shift: np.ndarray
 
 
 class Kinetics:
-    """The reactions on `species`. A species left out must be one that no propensity depends on.
+    """The compiled reactions on `species`. A species left out must be one that no propensity depends on.
 
     `reverse` is the paper's reverse process: reaction j is undone at y with the factor g_j(y - nu_j).
     It runs away from a stable state as fast as the network returns to it. `balanced` multiplies that factor by
@@ -97,7 +104,7 @@ class Kinetics:
         self.balanced = self._assemble(reverse=True, balanced=True)
 
     def _lost_by_mass_action(self, s: int) -> bool:
-        """Whether every reaction that takes away n of species s has the factor x (x - 1) ... (x - n + 1)."""
+        """Tell whether every reaction that takes away n of species s has the factor x (x - 1) ... (x - n + 1)."""
         return all(
             abs(jump) <= _limits.REACTANT_ORDER and all((self.species[s], n) in law.terms for n in range(-jump))
             for law, jump in zip(self._laws, self.jumps[:, s].tolist(), strict=True)
@@ -105,6 +112,7 @@ class Kinetics:
         )
 
     def _assemble(self, *, reverse: bool, balanced: bool = False) -> Laws:
+        """Lay out each reaction's rows for the kernels: its terms and gates, its program, and its jump."""
         rows: list[_Row] = []
         first = []
         for j, law in enumerate(self._laws):
@@ -130,24 +138,24 @@ class Kinetics:
 
     @property
     def one_way(self) -> np.ndarray:
-        """For each species, 1 if reactions only raise it, -1 if they only lower it, and otherwise 0."""
+        """Each species has 1 here if reactions only raise it, -1 if they only lower it, and otherwise 0."""
         return 1.0 * (self.jumps > 0).any(axis=0) - (self.jumps < 0).any(axis=0)
 
     def inputs(self, j: int) -> set[int]:
-        """The species on which reaction j's propensity depends."""
+        """Return the species on which reaction j's propensity depends."""
         law = self._laws[j]
         read = {name for name, _ in law.terms} | set(names(law.rest))
         return {self._index[name] for name in read} | set(np.flatnonzero(self.reactants[j]).tolist())
 
     def factors(self, states: np.ndarray, *, reverse: bool = False) -> np.ndarray:
-        """g (n, reactions) at whole-numbered states (n, species), valid or not."""
+        """Return the factors g (n, reactions) at whole-numbered states (n, species), whether or not they are valid."""
         g = np.empty((len(states), len(self.lines)))
         laws = self.reverse if reverse else self.forward
         ops.factors(laws, np.array(states, float, order="C"), np.empty(STACK_ROWS), g)
         return g
 
     def smooth_factors(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """g (..., reactions) and its gradient (..., reactions, species) at real states (..., species)."""
+        """Return g (..., reactions) and its gradient (..., reactions, species) at real states (..., species)."""
         flat = np.array(states, float, order="C").reshape(-1, len(self.species))
         g, slope = np.empty((len(flat), len(self.lines))), np.empty((len(flat), *self.jumps.shape))
         ops.smooth_factors(self.forward, flat, np.empty(STACK_ROWS), g, slope)

@@ -1,4 +1,4 @@
-"""The model that every verb takes."""
+"""`ReactionNetwork`, the model that every verb takes: how it is read, simulated, exported, printed and pickled."""
 
 import math
 import os
@@ -25,6 +25,7 @@ from pymc_frem.network.simulation import simulate
 if TYPE_CHECKING:
     import xarray as xr
 
+# The attributes that a pickle must hold, because the reaction text does not give them back.
 _BEYOND_THE_TEXT = ("_defaults", "_outputs", "_derived", "_settled", "_warned")
 _CHECKED_COUNTS = 100_000  # of a simulation, so that looking for a missing reactant costs next to nothing
 
@@ -77,13 +78,14 @@ class ReactionNetwork:
     def _again(
         cls, text: str | Iterable[str], constants: Mapping[str, float] | None = None, *, combinatorial: bool
     ) -> "ReactionNetwork":
-        """A network that the user has built before, and so has had the warnings for."""
+        """Rebuild a network without its warnings, which the user had on first building it."""
         network = cls.__new__(cls)
         network._read(text, constants, combinatorial)
         network.__dict__.update(_warned=frozenset(range(len(network._reactions))))
         return network
 
     def _read(self, reactions: str | Iterable[str], constants: Mapping[str, float] | None, combinatorial: bool) -> None:
+        """Parse and compile the reactions. The attributes go in through `__dict__`, since setting one is refused."""
         texts = list(reactions) if isinstance(reactions, Iterable) and not isinstance(reactions, str) else [reactions]
         if not all(isinstance(text, str) for text in texts):
             raise ModelError("The reactions must be one text or a list of lines. For a file, use `from_file`.")
@@ -114,7 +116,7 @@ class ReactionNetwork:
         return Shortages(kinetics, self._reactions, self._constants, self._warned)
 
     def _warn_once(self, found: Sequence[Shortage], ids: Sequence[str] = ()) -> None:
-        """Only for a network that is still being built."""
+        """Warn of the shortages and remember them, which is only allowed while the network is being built."""
         if found:
             self.__dict__.update(_warned=frozenset(shortage.reaction for shortage in found))
             warn(describe(found, self._reactions, ids), UserWarning)
@@ -122,15 +124,15 @@ class ReactionNetwork:
     def _check_data(
         self, kinetics: Kinetics, path: np.ndarray, values: np.ndarray, exact: np.ndarray, initial: Mapping[int, Any]
     ) -> None:
-        """Check the states in rows that are sorted by path. An uncertain first count stands at its law's mean."""
+        """Check the states in rows that are sorted by path. An uncertain first count stands at its mean."""
         counts = np.where(exact, values, np.nan)
         starts = counts[np.diff(path, prepend=-1) != 0]
-        for s, law in initial.items():
-            starts[np.isnan(starts[:, s]), s] = round(law.mean)
+        for s, distribution in initial.items():
+            starts[np.isnan(starts[:, s]), s] = round(distribution.mean)
         self._check_states(kinetics, starts, counts)
 
     def _check_states(self, kinetics: Kinetics, starts: np.ndarray, later: np.ndarray) -> None:
-        """Warn of what the counts (rows, species of `tables`; NaN if unknown) show to be amiss in the model."""
+        """Warn of what the counts (rows, species of `kinetics`; NaN if unknown) show to be amiss in the model."""
         if (shortages := self._shortages(kinetics)).suspects and (found := shortages.at(np.vstack([starts, later]))):
             warn(describe(found, self._reactions), UserWarning)
         counts = dict.fromkeys(self.species, np.nan) | dict(zip(kinetics.species, starts.T, strict=True))
@@ -209,7 +211,7 @@ class ReactionNetwork:
         rates: Mapping[str, float] | None = None,
         initial: Mapping[str, int] | None = None,
     ) -> str:
-        """The network as SBML Level 3, also written to `path` if that is given, with any `rates` and `initial`."""
+        """Return the network as SBML Level 3, with any `rates` and `initial`, and write it to `path` if given."""
         values = self._with_defaults(rates, initial)
         text = write_sbml(self._reactions, self.species, self.parameters, self._constants, values)
         if path is not None:
@@ -228,7 +230,7 @@ class ReactionNetwork:
         constants: Mapping[str, float] | None = None,
         combinatorial: bool = False,
     ) -> "ReactionNetwork":
-        """A mass-action network from two matrices with a row for each reaction and a column for each species.
+        """Build a mass-action network from two matrices with a row for each reaction and a column for each species.
 
         `species` defaults to X1, X2, ..., and `rates` (names, numbers or expressions) to c1, c2, .... As in any
         network, the species end up in order of first appearance.
@@ -258,18 +260,19 @@ class ReactionNetwork:
 
     @property
     def stoichiometry(self) -> np.ndarray:
-        """The change in each species (rows) when each reaction (columns) fires."""
+        """Return the change in each species (rows) when each reaction (columns) fires."""
         matrix = self._kinetics.jumps.T.copy()
         matrix.flags.writeable = False
         return matrix
 
     @property
     def constants(self) -> Mapping[str, float]:
+        """The names with known values are given here, in a mapping that cannot be changed."""
         return MappingProxyType(self._constants)
 
     @property
     def text(self) -> str:
-        """The definitions and reactions as text that reads back to this network, given the same `combinatorial`."""
+        """Return the definitions and reactions as text that reads back, given the same `combinatorial`."""
         return "\n".join([*self._definition_lines(), *self._kinetics.lines])
 
     def simulate(
@@ -284,7 +287,7 @@ class ReactionNetwork:
         cores: int | None = None,
         max_events: int = 50_000_000,
     ) -> "xr.Dataset":
-        """Exact paths, seen at `times`: a Dataset with a variable for each species and dims (path, time).
+        """Draw exact paths, and return their counts at `times` as a Dataset of species with dims (path, time).
 
         The paths start from `initial` at time `t0`. A seed fixes each path, whatever the times or the number of
         paths. A path that needs more than `max_events` reactions raises a ModelError. A network from SBML has the
@@ -305,7 +308,7 @@ class ReactionNetwork:
         return found
 
     def _with_defaults(self, rates: Any, initial: Any) -> dict[str, float]:
-        """The given values, and those of an SBML file, whose initial assignments follow what is given."""
+        """Return the given values, and those of an SBML file, whose initial assignments follow what is given."""
         stated: dict[str, float] = {}
         for given, names, what in ((rates, self.parameters, "rates"), (initial, self.species, "initial")):
             if given is not None:
@@ -325,7 +328,7 @@ class ReactionNetwork:
         return values
 
     def _with(self, meanings: Mapping[str, str | float]) -> "ReactionNetwork":
-        """The network in which some parameters are other parameters, or constants."""
+        """Return the network in which some parameters are other parameters, or constants."""
         names = {name: meaning for name, meaning in meanings.items() if isinstance(meaning, str)}
         numbers = {name: meaning for name, meaning in meanings.items() if not isinstance(meaning, str)}
         taken = {*names.values(), *self._named, *self._constants, *self.species, *self.parameters}
@@ -379,6 +382,7 @@ class ReactionNetwork:
 
 
 def _rate_text(rate: object) -> str:
+    """Write one of the `rates` of `from_matrices` as it would stand after @."""
     if isinstance(rate, str):
         return " ".join(rate.split())
     if not math.isfinite(as_number(rate)):  # as text, nan or None would be a parameter's name
@@ -398,7 +402,7 @@ def check_names(given: Any, names: Sequence[str], what: str, *, complete: bool =
 
 
 def named_values(given: Any, names: Sequence[str], what: str, *, counts: bool = False) -> np.ndarray:
-    """Non-negative numbers from a mapping, in the order of `names`."""
+    """Read non-negative numbers from the mapping that the option `what` gave, in the order of `names`."""
     check_names(given, names, what)
     values = np.empty(len(names))
     for i, name in enumerate(names):

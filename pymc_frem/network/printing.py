@@ -4,15 +4,18 @@ from pymc_frem.network.expression import BINDING, COMPARISONS, FUNCTIONS, Call, 
 
 _LATEX_SIGNS = {"*": r"\cdot", "<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne", "<": r"\lt", ">": r"\gt"}
 _GREEK = {"alpha", "beta", "gamma", "delta", "epsilon", "eta", "theta", "kappa", "lambda", "mu", "nu", "rho", "sigma"}
+_ATOM = 9  # the binding of a name, a number or a function: above every operator's, so it never needs brackets
 
 
 def _binding(expression: Expression) -> int:
+    """Return how tightly the expression's outermost operator binds."""
     if isinstance(expression, Call):
-        return BINDING.get(expression.function, 9)
-    return BINDING["negate"] if isinstance(expression, float) and expression < 0 else 9
+        return BINDING.get(expression.function, _ATOM)
+    return BINDING["negate"] if isinstance(expression, float) and expression < 0 else _ATOM
 
 
 def _needs_brackets(parent: Call) -> list[bool]:
+    """Tell for each of an operator's arguments whether it needs brackets."""
     own = BINDING[parent.function]
     inner = [_binding(a) for a in parent.arguments]
     if parent.function == "negate" or parent.function in COMPARISONS:

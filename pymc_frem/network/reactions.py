@@ -1,4 +1,4 @@
-"""Reaction text: lines in, checked reactions and constants out."""
+"""The parser of reaction text, which turns lines like `S + I -> 2 I @ beta` into checked reactions and constants."""
 
 import math
 import re
@@ -38,6 +38,8 @@ _TYPESET = str.maketrans({"→": "->", "⟶": "->", "⇌": "<->", "↔": "<->", 
 
 @dataclass(frozen=True)
 class Reaction:
+    """One reaction as it was parsed. Its propensity is `parameter`, if it has one, times `factor`."""
+
     reactants: Side
     products: Side
     rate: Expression  # as written
@@ -59,6 +61,7 @@ class Reaction:
 
 
 def _side(text: str) -> Side:
+    """Read one side of an equation as pairs of a species and its number."""
     if text.strip() in _NOTHING:
         return ()
     counts: dict[str, int] = {}
@@ -73,7 +76,7 @@ def _side(text: str) -> Side:
 
 
 def _directions(line: str) -> list[tuple[Side, Side, Expression, bool]]:
-    """A line's one or two reactions: reactants, products, rate, and whether it is mass action."""
+    """Read a line's one or two reactions, each as reactants, products, rate, and whether it is mass action."""
     equation, at, rate_text = line.partition("@")
     arrows = _ARROW.findall(equation)
     if len(arrows) != 1:
@@ -92,6 +95,7 @@ def _directions(line: str) -> list[tuple[Side, Side, Expression, bool]]:
 
 
 def _mass_action(rate: Expression, reactants: Side, combinatorial: bool) -> Expression:
+    """Multiply the rate by x (x - 1) ... (x - n + 1) for each reactant of which n are taken."""
     if sum(n for _, n in reactants) > _limits.REACTANT_ORDER:
         raise ModelError(f"mass action takes at most {_limits.REACTANT_ORDER} reactants; give the law after =>")
     for species, count in reactants:
@@ -102,6 +106,7 @@ def _mass_action(rate: Expression, reactants: Side, combinatorial: bool) -> Expr
 
 
 def _parameter(rate: Expression, known: set[str]) -> str | None:
+    """Return the rate's one unknown name, if it has one. That name must multiply the whole rate."""
     unknown = list(dict.fromkeys(name for name in names(rate) if name not in known))
     for name in unknown:
         if name in ("t", "time") and rate != name:
@@ -124,6 +129,7 @@ def _parameter(rate: Expression, known: set[str]) -> str | None:
 
 
 def given_constants(constants: Mapping[str, float]) -> dict[str, float]:
+    """Check the user's `constants`, and return them as floats."""
     for name, value in constants.items():
         if not isinstance(name, str) or not re.fullmatch(NAME, name) or not name.isidentifier():
             raise ModelError(f"The constant {name!r} does not have a name that a reaction could use.")
@@ -140,7 +146,7 @@ def _definition(number: int, line: str, name: str, text: str) -> Definition:
 
 
 def _refuse_counting_twice(rate: Expression, reactants: Side) -> None:
-    """A named expression may bring species into a rate after ->, but not one that already vanishes with a reactant."""
+    """Refuse a rate after -> that already vanishes with a reactant, by way of a named expression."""
     # No special values, at which a rate might vanish by chance.
     anywhere = {name: np.float64(math.pi + k) for k, name in enumerate(dict.fromkeys(names(rate)))}
     for name in (name for name, _ in reactants if name in anywhere):
@@ -163,8 +169,9 @@ def _refuse_unknown_names(definitions: Sequence[Definition], known: Collection[s
 def read_reactions(
     lines: list[str], given: Mapping[str, float], combinatorial: bool
 ) -> tuple[tuple[Reaction, ...], tuple[str, ...], dict[str, float], dict[str, Expression]]:
-    """The reactions, the species in order of first appearance, all constants, and the named expressions."""
-    given, definitions = given_constants(given), []
+    """Return the reactions, the species in order of first appearance, all constants, and the named expressions."""
+    given = given_constants(given)
+    definitions = []
     written = []
     species: dict[str, None] = {}
     for number, raw in enumerate(lines, 1):
@@ -204,7 +211,7 @@ def read_reactions(
             propensity = _mass_action(whole, reactants, combinatorial) if mass_action else whole
             factor = propensity if parameter is None else without_factor(propensity, parameter)
             assert factor is not None
-            fold(factor, constants)
+            fold(factor, constants)  # so that a division by zero is reported with its line
             leading = fold(whole, constants if parameter is None else {**constants, parameter: 1.0})
             if isinstance(leading, float) and leading < 0:
                 raise ModelError("the propensity is negative")

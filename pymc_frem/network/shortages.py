@@ -22,13 +22,15 @@ _SHOWN = 3  # reactions in one warning
 
 
 class Shortage(NamedTuple):
+    """A reaction whose law is positive although it lacks the reactant `species`."""
+
     reaction: int
     species: str
     held: int  # the count at which the law is overruled
 
 
 class Shortages:
-    """The reactants of `tables` whose absence a law may ignore, apart from those of the reactions in `skipped`."""
+    """A search for shortages among the reactants whose absence a law may ignore, except in `skipped` reactions."""
 
     def __init__(
         self,
@@ -50,6 +52,7 @@ class Shortages:
                     self.suspects.append((j, s, law))
 
     def _positive(self, law: Expression, states: np.ndarray) -> np.ndarray:
+        """Return the mask of the states at which the law is known to be above 0."""
         counts = {name: states[:, self.kinetics.species.index(name)] for name in set(names(law))}
         with np.errstate(all="ignore"):
             values = np.broadcast_to(evaluate(law, counts), len(states))
@@ -57,6 +60,7 @@ class Shortages:
         return (values > _ROUNDING * values.max(initial=0.0)) & ~np.isnan(sum(counts.values()))
 
     def _among(self, j: int, s: int, law: Expression, states: np.ndarray) -> Iterator[Shortage]:
+        """Yield a shortage of species s for reaction j, if one of the states shows it."""
         kinetics, counts = self.kinetics, states[:, s]
         made = (np.delete(kinetics.jumps[:, s], j) > 0).any()
         stuck = not made and not (counts >= kinetics.reactants[j, s]).any()
@@ -65,11 +69,11 @@ class Shortages:
             yield Shortage(j, kinetics.species[s], int(found[0]))
 
     def at(self, states: np.ndarray) -> list[Shortage]:
-        """Those that occur at these states (n, species), in which NaN is an unknown count."""
+        """Find the shortages at these states (n, species), in which NaN is an unknown count."""
         return [found for suspect in self.suspects for found in self._among(*suspect, states)]
 
     def from_any_start(self, *, used_up: bool) -> list[Shortage]:
-        """Those of reactants that can fall to 0, whatever the other counts are.
+        """Find the shortages of reactants that can fall to 0, whatever the other counts are.
 
         Unless `used_up` is set, only reactants that the reaction gives back count: it could fire without them.
         """
@@ -83,7 +87,7 @@ class Shortages:
         return found
 
     def from_start(self, start: np.ndarray) -> list[Shortage]:
-        """Those that occur on a tour from `start`, which keeps every total that the network conserves."""
+        """Find the shortages on a random tour from `start`, which keeps every total that the network conserves."""
         if not self.suspects:
             return []
         jumps, generator, tour = self.kinetics.jumps, np.random.default_rng(0), [start]
@@ -100,14 +104,14 @@ class Shortages:
         return found
 
     def _firings(self, j: int, states: np.ndarray) -> np.ndarray:
-        """How often reaction j can fire in a row from each state."""
+        """Return how often reaction j can fire in a row from each state."""
         spare, jump = states - self.kinetics.reactants[j], self.kinetics.jumps[j]
         most = (spare[:, jump < 0] // -jump[jump < 0]).min(axis=1) + 1 if (jump < 0).any() else _LONGEST
         return np.where((spare >= 0).all(axis=1), most, 0.0)
 
 
 def describe(found: Sequence[Shortage], reactions: Sequence[Reaction], ids: Sequence[str] = ()) -> str:
-    """The warning. `ids` names the reactions of an SBML file."""
+    """Word the warning. `ids` names the reactions of an SBML file."""
     places = [
         f"{f'{ids[j]!r} ({reactions[j].equation})' if ids else repr(reactions[j].line)} is positive at {name} = {held}"
         for j, name, held in found[:_SHOWN]

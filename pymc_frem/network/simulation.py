@@ -1,4 +1,8 @@
-"""Exact paths of a network, seen at given times."""
+"""Exact paths of a network, recorded at given times.
+
+They are drawn by Gillespie's method (the paper's "The Stochastic Simulation Algorithm"), which is in `kernels.ssa`.
+This module checks the arguments, shares the paths among threads, and turns a kernel's failure into a message.
+"""
 
 import math
 from collections.abc import Iterable, Sized
@@ -27,7 +31,7 @@ def observe_paths(
     first_path: int = 0,
     max_events: int = 50_000_000,
 ) -> tuple[np.ndarray, int]:
-    """Counts (paths, times, species) at the sorted times `elapsed` after `starts`, and the events simulated."""
+    """Return counts (paths, times, species) at the sorted times `elapsed`, and the events simulated."""
     seen = np.empty((len(starts), len(elapsed), len(kinetics.species)), np.int64)
     status, row, time, events = ssa.observe(
         kinetics.forward, rates, np.array(starts, float, order="C"), np.array(elapsed, float),
@@ -49,6 +53,7 @@ def observe_paths(
 
 
 def _read_times(times: Iterable[float], values_each: int) -> np.ndarray:
+    """Check the user's `times`, for each of which `values_each` counts will be stored."""
     most = _limits.SIMULATED_VALUES // values_each
     try:
         if isinstance(times, Iterable) and not isinstance(times, Sized):
@@ -78,6 +83,7 @@ def simulate(
     cores: int | None,
     max_events: int,
 ) -> "xr.Dataset":
+    """Do the work of `ReactionNetwork.simulate`, once the rates and the start are arrays."""
     import xarray as xr
 
     paths, max_events = whole_number("paths", paths), whole_number("max_events", max_events)

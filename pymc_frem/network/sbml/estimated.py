@@ -1,4 +1,8 @@
-"""Which of an SBML model's parameters are estimated."""
+"""The choice of which of an SBML model's parameters are estimated.
+
+SBML does not mark any parameter as unknown. A choice is allowed if each law is left with at most one chosen parameter,
+as a factor of the whole law, once the initial assignments that depend on the choice are written out.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 
@@ -9,12 +13,16 @@ from pymc_frem.network.sbml.symbols import Symbols
 
 
 def _estimable(chosen: Collection[str], law: Expression) -> bool:
+    """Tell whether at most one of the `chosen` is in the law, and multiplies all of it."""
     inside = set(names(law)) & set(chosen)
     return len(inside) < 2 and all(without_factor(law, name) is not None for name in inside)
 
 
 class Choice:
-    """`laws` are pairs of a reaction's id and its law. `fixed` maps what sets a stoichiometry to its reaction."""
+    """The parameters that could be estimated, and the rules for choosing among them.
+
+    `laws` are pairs of a reaction's id and its law. `fixed` maps what sets a stoichiometry to its reaction.
+    """
 
     def __init__(
         self,
@@ -32,7 +40,7 @@ class Choice:
         self.candidates = {name: None for read in self.reads for name in read if name in parameters}
 
     def _obstacle(self, chosen: Collection[str], name: str) -> str | None:
-        """Why `name`, which is one of the `chosen`, cannot be estimated with them."""
+        """Say why `name`, which is one of the `chosen`, cannot be estimated with them."""
         if name in self.fixed:
             return f"In the reaction {self.fixed[name]!r}, {name!r} sets a stoichiometry, so it cannot be estimated."
         for (reaction, law), read in zip(self.laws, self.reads, strict=True):
@@ -44,6 +52,7 @@ class Choice:
         return None
 
     def checked(self, estimate: Sequence[str]) -> set[str]:
+        """Return the user's choice, or raise an error that says why it cannot be estimated."""
         if unknown := [name for name in estimate if name not in self.candidates]:
             raise ModelError(
                 f"`estimate` has {unknown[0]!r}, which is not one of the laws' parameters: "
@@ -60,7 +69,7 @@ class Choice:
         return chosen
 
     def by_default(self) -> tuple[set[str], list[str]]:
-        """Each law's leading constant, such that no initial assignment between laws is broken; and any warning."""
+        """Choose each law's leading constant, breaking no initial assignment. Return those, and any warning."""
         sources = self.symbols.sources
         factors = [
             [n for n in dict.fromkeys(names(law)) if n in self.candidates and without_factor(law, n) is not None]

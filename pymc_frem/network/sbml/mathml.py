@@ -1,4 +1,7 @@
-"""Expressions to and from SBML's mathematics."""
+"""Conversion between this package's expressions and MathML, in which SBML writes its mathematics.
+
+Expressions have no branches, so a condition becomes a factor of 0 or 1, and a piecewise law a sum of such products.
+"""
 
 import math
 import re
@@ -20,11 +23,12 @@ _UNDEFINED = call("/", 0.0, 0.0)  # no propensity may be NaN or infinite, so one
 
 
 def identifier(name: str) -> str:
-    """SBML's identifiers are ASCII."""
+    """Escape a name as an SBML identifier, which must be ASCII."""
     return re.sub(r"[^A-Za-z0-9_]", lambda match: f"_u{ord(match[0]):06x}_", name)
 
 
 def name_of(identifier: str) -> str:
+    """Undo the escapes of `identifier`."""
     return re.sub(r"_u(0[0-9a-f]{5})_", lambda match: chr(int(match[1], 16)), identifier)
 
 
@@ -41,6 +45,7 @@ def as_mathml(expression: Expression) -> str:
 
 
 def _is_truth(expression: Expression) -> bool:
+    """Tell whether the expression is sure to be 0 or 1."""
     match expression:
         case Call("*" | "max", parts) | Call("-", (1.0, _) as parts):
             return all(map(_is_truth, parts))
@@ -50,12 +55,12 @@ def _is_truth(expression: Expression) -> bool:
 
 
 def _truth(expression: Expression) -> Expression:
-    """1 or 0. Level 3 Version 2 lets any number stand as a condition."""
+    """Make a condition 1 or 0, since Level 3 Version 2 lets any number stand as one."""
     return expression if _is_truth(expression) else call("!=", expression, 0.0)
 
 
 def _guarded(expression: Expression, wanted: Expression, positive: Collection[str]) -> Expression:
-    """The same where `wanted` is 1, and finite where it is 0.
+    """Rewrite the expression so that it is the same where `wanted` is 1, and finite where that is 0.
 
     The kernels work out every branch and multiply it by its condition, and 0 times NaN is NaN. So an operation that
     can fail gets the argument 1 wherever its branch is not the chosen one.
@@ -75,8 +80,9 @@ def _guarded(expression: Expression, wanted: Expression, positive: Collection[st
 
 
 def _piecewise(arguments: list[Expression], positive: Collection[str]) -> Expression:
-    *pieces, result = arguments if len(arguments) % 2 else [*arguments, _UNDEFINED]
-    for value, stated in zip(pieces[-2::-2], pieces[::-2], strict=True):
+    """Turn MathML's (value, condition, ..., otherwise) into arithmetic, starting from the last branch."""
+    *branches, result = arguments if len(arguments) % 2 else [*arguments, _UNDEFINED]
+    for value, stated in zip(branches[-2::-2], branches[::-2], strict=True):
         condition = _truth(stated)
         chosen, otherwise = product(_guarded(value, condition, positive), condition), call("-", 1.0, condition)
         if result == _UNDEFINED:  # as a divisor, it leaves a parameter a factor of the whole
@@ -92,7 +98,7 @@ def _piecewise(arguments: list[Expression], positive: Collection[str]) -> Expres
 
 
 def _logical(tag: str, arguments: list[Expression], positive: Collection[str]) -> Expression:
-    """From left to right, so that the first part of `B > 0 && A / B > 1` guards the second."""
+    """Join conditions from left to right, so that the first part of `B > 0 && A / B > 1` guards the second."""
     result, *others = map(_truth, arguments)
     for other in others:
         undecided = result if tag == "and" else call("-", 1.0, result)
@@ -106,7 +112,7 @@ def from_ast(
     function: Callable[[str, list[Expression]], Expression],
     positive: Collection[str],
 ) -> Expression:
-    """A libsbml tree. `symbol` gives what a name stands for, and `function` applies one that the model defines.
+    """Convert a libsbml tree. `symbol` gives what a name stands for, and `function` applies one that the model defines.
 
     The names in `positive` are sure to be above 0.
     """
@@ -132,7 +138,8 @@ def from_ast(
     ]
     if kind == libsbml.AST_FUNCTION:
         return function(node.getName(), arguments)
-    tag, count = node.getOperatorName() if node.isOperator() else node.getName(), len(arguments)
+    tag = node.getOperatorName() if node.isOperator() else node.getName()
+    count = len(arguments)
     if tag in _CONSTANTS:
         return _CONSTANTS[tag]
     if tag in ("and", "or") and count:

@@ -1,4 +1,8 @@
-"""SBML Levels 2 and 3 as reaction text. A kinetic law is taken as the propensity, and an amount as a count."""
+"""The reader that turns SBML Levels 2 and 3 into reaction text.
+
+A kinetic law is taken as the propensity, and an amount as a count. What a plain reaction network cannot express, such
+as an event or a rate rule, is refused.
+"""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -18,6 +22,8 @@ from pymc_frem.network.sbml.units import unit_warnings
 
 @dataclass(frozen=True)
 class Imported:
+    """An SBML model as reaction text, with all that the text cannot hold."""
+
     lines: list[str]
     constants: dict[str, float]
     defaults: dict[str, float]  # of parameters and initial counts
@@ -30,6 +36,7 @@ class Imported:
 
 @contextmanager
 def _within(place: str) -> Iterator[None]:
+    """Add the `place` to a ModelError that is raised inside."""
     try:
         yield
     except ModelError as problem:
@@ -37,7 +44,7 @@ def _within(place: str) -> Iterator[None]:
 
 
 def _check_xml(text: str) -> None:
-    """libsbml recurses without limit, so it only gets documents of a sane depth, and with no entities to expand."""
+    """Refuse XML that is very deep or could define entities, since libsbml recurses without limit."""
     parser, depth = expat.ParserCreate("utf-8"), [0]
 
     def enter(*_: object) -> None:
@@ -59,6 +66,7 @@ def _check_xml(text: str) -> None:
 
 
 def _document(text: str) -> Any:
+    """Parse the text with libsbml, and refuse what is invalid or needs an unsupported package."""
     try:
         import libsbml
     except ImportError:
@@ -99,7 +107,7 @@ def _refuse_unsupported(model: Any) -> None:
 
 
 def _splits(law: Expression) -> Iterator[tuple[Expression, Expression]]:
-    """Each way of reading a law as one part minus another."""
+    """Yield each way of reading a law as one part minus another."""
     match law:
         case Call("-", (ahead, back)) | Call("+", (ahead, Call("negate", (back,)))) if not isinstance(back, float):
             yield ahead, back
@@ -111,11 +119,12 @@ def _splits(law: Expression) -> Iterator[tuple[Expression, Expression]]:
 
 
 def _varies(species: Any) -> bool:
+    """Tell whether reactions change the species' amount."""
     return species is not None and not (species.getBoundaryCondition() or species.getConstant())
 
 
 def _side(references: Any, symbols: Symbols, setters: set[str]) -> dict[str, int]:
-    """The count of each species that changes. The names that set a stoichiometry are added to `setters`."""
+    """Return the count of each species that changes. The names that set a stoichiometry are added to `setters`."""
     counts: dict[str, int] = {}
     for reference in references:
         species, stated = symbols.model.getSpecies(reference.getSpecies()), symbols.stoichiometry(reference)
@@ -135,15 +144,19 @@ def _side(references: Any, symbols: Symbols, setters: set[str]) -> dict[str, int
 def _reactions(
     symbols: Symbols, local_values: dict[str, float | None], fixed: dict[str, str]
 ) -> Iterator[tuple[str, dict[str, int], dict[str, int], Expression]]:
+    """Yield each reaction's id, reactants, products and law. A reversible reaction gives two.
+
+    This fills in `local_values` with the laws' local parameters, and `fixed` with what sets a stoichiometry.
+    """
     model = symbols.model
     laws = [reaction.getKineticLaw() for reaction in model.getListOfReactions()]
-    taken = [part.getId() for law in laws if law is not None for part in _locals(law)]
+    taken = [part.getId() for law in laws if law is not None for part in _local_parameters(law)]
     for reaction, law in zip(model.getListOfReactions(), laws, strict=True):
         with _within(f"In the reaction {reaction.getId()!r}"):
             if law is None:
                 raise ModelError("there is no kinetic law")
             local: dict[str, Expression] = {}
-            for part in _locals(law):
+            for part in _local_parameters(law):
                 key = part.getId()
                 everyone = model.getSpecies(key), model.getParameter(key), model.getCompartment(key)
                 name = name_of(key if taken.count(key) == 1 and not any(everyone) else f"{reaction.getId()}_{key}")
@@ -170,11 +183,12 @@ def _reactions(
         yield from ((reaction.getId(), *part) for part in parts if left or right)
 
 
-def _locals(law: Any) -> list[Any]:
+def _local_parameters(law: Any) -> list[Any]:
     return list(law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters())
 
 
 def _outputs(symbols: Symbols, chosen: Collection[str], changing: Collection[str]) -> dict[str, Expression]:
+    """Return an expression for the amount of each species that no reaction changes."""
     outputs = {}
     for species in symbols.model.getListOfSpecies():
         if (name := name_of(key := species.getId())) not in changing:
@@ -185,7 +199,7 @@ def _outputs(symbols: Symbols, chosen: Collection[str], changing: Collection[str
 
 
 def _assigned_from(symbols: Symbols, targets: Iterable[str], free: Collection[str]) -> dict[str, Expression]:
-    """Those targets that are assigned from the `free` names, in terms of these alone and each after its sources."""
+    """Write out the targets that are assigned from `free` names in terms of those, each after its sources."""
     found = {}
     for name in sorted(targets, key=lambda name: (len(symbols.sources(name)), name)):
         if (assignment := symbols.assignment(name)) is not None and any(n in free for n in symbols.sources(name)):
@@ -197,8 +211,11 @@ def _assigned_from(symbols: Symbols, targets: Iterable[str], free: Collection[st
 
 
 def read_sbml(text: str, estimate: Sequence[str] | None, overrides: Mapping[str, float]) -> Imported:
+    """Read a model. `estimate` names its parameters, and `overrides` replaces the values of constants."""
     document = _document(text)  # the model lives only as long as this does
-    model, local_values, fixed = document.getModel(), dict[str, float | None](), dict[str, str]()
+    model = document.getModel()
+    local_values: dict[str, float | None] = {}
+    fixed: dict[str, str] = {}
     _refuse_unsupported(model)
     symbols = Symbols(model, overrides)
     reactions = list(_reactions(symbols, local_values, fixed))
@@ -212,7 +229,8 @@ def read_sbml(text: str, estimate: Sequence[str] | None, overrides: Mapping[str,
     chosen, warnings = choice.by_default() if estimate is None else (choice.checked(estimate), [])
     laws = [symbols.following(law, chosen, changing) for *_, law in reactions]
     used = dict.fromkeys(name for law in laws for name in names(law))
-    outputs, values = _outputs(symbols, chosen, changing), {}
+    outputs = _outputs(symbols, chosen, changing)
+    values = {}
     needed = dict.fromkeys([*used, *sorted(changing), *(name for output in outputs.values() for name in names(output))])
     for name in needed:
         with _within(f"For {name!r}"):

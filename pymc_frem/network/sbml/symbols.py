@@ -13,7 +13,10 @@ _STEPS = 200_000  # expansions in all, since definitions that use each other twi
 
 
 class Symbols:
-    """Rules and functions are substituted at once. Initial assignments wait until it is known what is estimated."""
+    """The meanings of a model's names.
+
+    Rules and functions are substituted at once. Initial assignments wait until it is known what is estimated.
+    """
 
     def __init__(self, model: Any, overrides: Mapping[str, float]) -> None:
         self.model, self.overrides = model, overrides
@@ -36,6 +39,7 @@ class Symbols:
 
     @contextmanager
     def _expanding(self, name: str) -> Iterator[None]:
+        """Guard the expansion of a name against circular and runaway definitions."""
         self._steps += 1
         if name in self._open or len(self._open) > _NESTING or self._steps > _STEPS:
             raise ModelError(f"{name!r} is defined through itself, or through too many others")
@@ -48,11 +52,13 @@ class Symbols:
             self._open.pop()
 
     def expand(self, math: Any, local: Mapping[str, Expression]) -> Expression:
+        """Convert libsbml's mathematics to an expression, in which the `local` names hide the model's."""
         return from_ast(
             math, lambda name: local[name] if name in local else self.symbol(name), self._apply, self._compartments
         )
 
     def _apply(self, name: str, arguments: list[Expression]) -> Expression:
+        """Write out a call of a function that the model defines."""
         function = self.model.getFunctionDefinition(name)
         if function is None or function.getNumArguments() != len(arguments):
             raise ModelError(f"no function {name!r} of {len(arguments)} arguments is defined")
@@ -62,7 +68,7 @@ class Symbols:
             )
 
     def volume(self, species: Any) -> Expression:
-        """By which an amount is divided where the species stands in mathematics."""
+        """Return what a species' amount is divided by where the species stands in mathematics."""
         compartment = self.model.getCompartment(species.getCompartment())
         plain = species.getHasOnlySubstanceUnits() or (
             compartment is not None and compartment.getSpatialDimensionsAsDouble() == 0
@@ -70,6 +76,7 @@ class Symbols:
         return 1.0 if plain else self.symbol(species.getCompartment())
 
     def symbol(self, name: str) -> Expression:
+        """Return what an identifier stands for in mathematics."""
         if name in self.rules:
             with self._expanding(name):
                 return self.expand(self.rules[name], {})
@@ -88,7 +95,7 @@ class Symbols:
         return self.symbol(reference.getId()) if reference.isSetId() else _stated(reference)
 
     def assignment(self, name: str) -> Expression | None:
-        """What sets a value or an amount at the start, from other values and amounts at the start."""
+        """Return what sets a value or an amount at the start, from other values and amounts at the start."""
         if name not in self._assignments:
             key, found = identifier(name), None
             species = self.model.getSpecies(key)
@@ -102,7 +109,7 @@ class Symbols:
         return self._assignments[name]
 
     def sources(self, name: str) -> Collection[str]:
-        """The names from which this one is assigned, however indirectly, each after its own sources."""
+        """Return the names from which this one is assigned, however indirectly, each after its own sources."""
         if name not in self._sources:
             assignment, found = self.assignment(name), dict[str, None]()
             with self._expanding(identifier(name)):
@@ -114,7 +121,7 @@ class Symbols:
     def following(
         self, expression: Expression, free: Collection[str], changing: Collection[str], *, at_start: bool = False
     ) -> Expression:
-        """The expression with every name that is assigned from the `free` ones replaced by its assignment.
+        """Return the expression with every name that is assigned from the `free` ones replaced by its assignment.
 
         In a law, a `changing` species is its present count. Inside an assignment it is its amount at the start.
         """
@@ -134,12 +141,12 @@ class Symbols:
         return substitute(expression, values) if values else expression
 
     def with_numbers(self, expression: Expression, kept: Collection[str] = ()) -> Expression:
-        """At the start. The names that stay are those in `kept`, and those that have no value."""
+        """Put in the values at the start, except for the names in `kept` and those that have no value."""
         values = {name: self.start(name) for name in set(names(expression)) if name not in kept}
         return fold(expression, {name: value for name, value in values.items() if value is not None})
 
     def start(self, name: str) -> float | None:
-        """A parameter's value, a compartment's size, a stoichiometry or a species' amount; None if it is missing."""
+        """Return the starting value of a parameter, compartment, stoichiometry or species; None if it is missing."""
         if name in self.overrides:
             return self.overrides[name]
         key = identifier(name)
@@ -160,5 +167,5 @@ class Symbols:
 
 
 def _stated(reference: Any) -> float:
-    """libsbml reads a fraction in Level 2's stoichiometryMath as a stoichiometry and a denominator."""
+    """Return a stated stoichiometry. libsbml gives a fraction in Level 2 as a numerator and a denominator."""
     return reference.getStoichiometry() / (reference.getDenominator() or float("nan"))

@@ -1,4 +1,4 @@
-"""Whether an SBML model's amounts are numbers of molecules."""
+"""A check that an SBML model's amounts are numbers of molecules. Units are warned of, and never converted."""
 
 import math
 from collections.abc import Collection
@@ -13,13 +13,14 @@ _TOLERANCE = 0.01  # files round Avogadro's number, some to 6e23
 
 
 def _factor(kind: str, size: float, exponent: float) -> str:
+    """Write one factor of a unit's definition in words, such as "micromole"."""
     prefixes = [word for power, word in _PREFIXES.items() if math.isclose(size, 10.0**power)]
     text = prefixes[0] + kind if prefixes and kind in ("mole", "gram") else f"{size:g} {kind}".removeprefix("1 ")
     return text if exponent == 1 else f"({text})^{exponent:g}"
 
 
 def _unless_count(model: Any, unit: str) -> str | None:
-    """The unit in words; None if it is one molecule, or if the file does not say what it is."""
+    """Return the unit in words; None if it is one molecule, or if the file does not say what it is."""
     import libsbml
 
     if (definition := model.getUnitDefinition(unit)) is None:
@@ -38,7 +39,7 @@ def _unless_count(model: Any, unit: str) -> str | None:
 
 
 def unit_warnings(model: Any, counted: Collection[str]) -> list[str]:
-    """One warning if the `counted` species, or the extents of reactions, are in any unit but molecules."""
+    """Return one warning if the `counted` species, or the extents of reactions, are not in molecules."""
     old = model.getLevel() == 2
     species: dict[str, list[str]] = {}
     for entry in model.getListOfSpecies():

@@ -1,4 +1,4 @@
-"""A network as SBML Level 3 Version 2. Species are amounts, and each kinetic law is the propensity."""
+"""The writer of SBML Level 3 Version 2. Species are written as amounts, and each kinetic law is the propensity."""
 
 from collections.abc import Mapping, Sequence
 
@@ -24,7 +24,7 @@ def write_sbml(
     constants: Mapping[str, float],
     values: Mapping[str, float],
 ) -> str:
-    """Constants are written as numbers, so that the parameters are the same when the file is read back."""
+    """Return the document. Constants become numbers, so that it reads back with the same parameters."""
     prefix = "_"
     while any(name.startswith(prefix) for name in map(identifier, (*species, *parameters))):
         prefix += "_"
