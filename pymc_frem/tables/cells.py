@@ -32,7 +32,10 @@ def is_empty(table: Table, column: str) -> bool:
 
 
 def read_numbers(table: Table, column: str, *, truth: bool = False) -> np.ndarray:
-    """Floats, with NaN for a missing value. With `truth`, True and False are 1 and 0 if no other number is there."""
+    """Read a column as floats, with NaN for a missing value.
+
+    With `truth`, True and False are 1 and 0 if no other number is there.
+    """
     cells = table.columns[column]
     if cells.dtype == object:
         distinct = set(cells)
@@ -51,7 +54,7 @@ def read_numbers(table: Table, column: str, *, truth: bool = False) -> np.ndarra
 
 
 def read_measurements(table: Table, column: str) -> np.ndarray:
-    """Any finite numbers, with NaN for an empty cell."""
+    """Read a column of any finite numbers, with NaN for an empty cell."""
     values = read_numbers(table, column, truth=True)
     refuse_cells(
         table, column, np.abs(values) > _limits.COUNT, f"the value {{}} is past the limit of {_limits.COUNT:.0e}"
@@ -60,7 +63,7 @@ def read_measurements(table: Table, column: str) -> np.ndarray:
 
 
 def read_counts(table: Table, column: str) -> np.ndarray:
-    """With NaN for an empty cell."""
+    """Read a column of whole numbers from 0 up, with NaN for an empty cell."""
     counts = read_numbers(table, column, truth=True)
     refuse_cells(table, column, np.isinf(counts), "the count {} is not finite")
     refuse_cells(table, column, counts < 0, "the count {} is negative")
@@ -74,7 +77,7 @@ def read_counts(table: Table, column: str) -> np.ndarray:
 
 
 def read_labels(table: Table, column: str) -> tuple[np.ndarray, np.ndarray]:
-    """The sorted distinct labels, and each row's index into them."""
+    """Return the sorted distinct labels, and each row's index into them."""
     cells = table.columns[column]
     refuse_cells(table, column, cells == "" if cells.dtype == object else np.isnan(cells), "the path is missing")
     if cells.dtype != object:
@@ -95,7 +98,7 @@ def read_labels(table: Table, column: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _one_spelling(texts: set[str]) -> dict[str, str]:
-    """Labels that look alike are one. A name with a single spelling keeps it, since the user will look it up so."""
+    """Map labels that look alike to one. A name with a single spelling keeps it, as the user will look it up."""
     composed = {text: unicodedata.normalize("NFC", text) for text in texts}
     plain = {text: plain_text(text) for text in composed.values()}
     spellings = Counter(plain.values())
@@ -104,7 +107,7 @@ def _one_spelling(texts: set[str]) -> dict[str, str]:
 
 
 def _typed(texts: list[str], where: str) -> np.ndarray:
-    """Labels as numbers where nothing is lost by it, so that a file and its DataFrame give one order."""
+    """Convert labels to numbers where nothing is lost by it, so that a file and its DataFrame give one order."""
     if all(map(_PLAIN_INTEGER.fullmatch, texts)):
         return np.array(list(map(int, texts)))
     numbers = [read_number(text, ".") for text in texts]

@@ -23,6 +23,8 @@ _WHICH_FIRST = "in {!r} the day or the month may come first; pass `dayfirst`, or
 
 @dataclass(frozen=True)
 class Clock:
+    """A column's times as numbers, with what is needed to read another time, such as `t0`, in the same way."""
+
     times: np.ndarray
     unit: str | None = None
     origin: Any = None  # the date that is time 0, in the table's zone if it has one
@@ -32,15 +34,18 @@ class Clock:
 
 
 def read_clock(table: Table, column: str, unit: str | None, dayfirst: bool | None) -> Clock:
-    """Dates and durations are counted in `unit`. For plain numbers it is only a label, as in the header `time (h)`."""
+    """Read the column of times.
+
+    Dates and durations are counted in `unit`. For plain numbers it is only a label, as in the header `time (h)`.
+    """
     if table.columns[column].dtype != object:
-        return _plain(table, column, unit)
+        return _plain_numbers(table, column, unit)
     table = _as_written(table, column, unit)
     cells = table.columns[column]
     refuse_cells(table, column, np.array([cell.casefold() in MISSING for cell in cells], bool), "the time is missing")
     kind = _kind(cells, table.decimal or ".")
     if kind == "number":
-        return _plain(table, column, unit)
+        return _plain_numbers(table, column, unit)
     if unit is not None and unit_named(unit) is None:
         raise DataError(f"`time_unit` must be one of {', '.join(SECONDS)} for dates and durations, not {unit!r}.")
     refuse_cells(table, column, np.array([bool(_TWO_FIELDS.fullmatch(cell)) for cell in cells]), _WHICH_FIELDS)
@@ -50,6 +55,7 @@ def read_clock(table: Table, column: str, unit: str | None, dayfirst: bool | Non
 
 
 def _as_written(table: Table, column: str, unit: str | None) -> Table:
+    """Turn the column's date and duration objects into text, so that one reader serves files and DataFrames."""
     held = (table.stamps or {}).get(column, table.columns[column])
     texts = list(map(dates.written, held))
     if len(held) and getattr(held[0], "freqstr", "").startswith("Y"):  # yearly Periods print as bare numbers
@@ -61,7 +67,10 @@ def _as_written(table: Table, column: str, unit: str | None) -> Table:
 
 
 def _kind(cells: np.ndarray, decimal: str) -> str:
-    """That of the first cell that shows one, so that a fault is named where it is. A bare 0 may start durations."""
+    """Tell whether the cells are numbers, durations or dates.
+
+    The first cell that shows a kind decides, so that a fault is named where it is. A bare 0 may start durations.
+    """
     for cell in dict.fromkeys(cells):
         if any(read_number(cell, sign) for sign in ".,"):
             return "number"
@@ -72,7 +81,8 @@ def _kind(cells: np.ndarray, decimal: str) -> str:
     return "number" if not cells.size or any(read_number(cell, decimal) == 0 for cell in cells) else "date"
 
 
-def _plain(table: Table, column: str, unit: str | None) -> Clock:
+def _plain_numbers(table: Table, column: str, unit: str | None) -> Clock:
+    """Read times that are bare numbers, and refuse those that look like 20240131."""
     times = read_numbers(table, column)
     refuse_cells(table, column, np.isnan(times), "the time is missing")
     refuse_cells(table, column, np.isinf(times), "the time {} is not finite")
@@ -94,6 +104,7 @@ def _plain(table: Table, column: str, unit: str | None) -> Clock:
 
 
 def _durations(table: Table, column: str, unit: str | None) -> Clock:
+    """Read times like `3 h`, by default in the unit that they share, or else in days."""
     cells = table.columns[column]
     # The table's sign comes from bare numbers. A comma in 1,5 h speaks for itself, but not one in 1,500 h.
     marked = [mark for cell in set(cells) for mark in re.findall(r"\d+,\d+", cell)]
@@ -111,6 +122,7 @@ def _durations(table: Table, column: str, unit: str | None) -> Clock:
 
 
 def _dates(table: Table, column: str, unit: str | None, dayfirst: bool | None) -> Clock:
+    """Read dates as the times since the earliest of them."""
     cells, distinct = table.columns[column], set(table.columns[column])
     if dayfirst is None and (dayfirst := dates.day_comes_first(distinct)) is None:
         refuse_cells(table, column, np.array(list(map(dates.needs_order, cells))), _WHICH_FIRST)
@@ -144,7 +156,7 @@ def _since_origin(clock: Clock, unit: str, moment: Any) -> float:
 
 
 def time_on(clock: Clock, t0: Any, decimal: str | None = None) -> float:
-    """`t0` as one of the clock's times."""
+    """Convert `t0` to one of the clock's times."""
     if isinstance(t0, numbers.Real) and not isinstance(t0, np.timedelta64):  # which NumPy counts as an integer
         time = float(t0)
     else:
@@ -158,6 +170,7 @@ def time_on(clock: Clock, t0: Any, decimal: str | None = None) -> float:
 
 
 def _time_written(clock: Clock, text: str, decimal: str) -> float:
+    """Read a `t0` that is text, or return NaN if it means nothing on this clock."""
     if decimal in text and decimal == "," and (number := read_number(text, decimal)) is not None:
         return number
     if (unit := unit_named(clock.unit)) is None:
@@ -178,11 +191,12 @@ def _time_written(clock: Clock, text: str, decimal: str) -> float:
 
 
 def _whole_date(match: re.Match[str]) -> str:
-    """Beside a table of dates, the text 20240501 or 2024 can only be a date."""
+    """Spell out 20240501 or 2024, which beside a table of dates can only be a date."""
     return f"{match[4]}-01-01" if match[4] else f"{match[1]}-{match[2]}-{match[3]}"
 
 
 def _in_zone(t0: Any, zone: datetime.tzinfo | None) -> Any:
+    """Make `t0` comparable with the table's dates, whose time zone is `zone`."""
     import pandas as pd
 
     if zone is None and t0.tzinfo is not None:

@@ -30,7 +30,7 @@ _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 
 
 def written(value: Any) -> str:
-    """A time as text that does not depend on the type or the resolution that held it."""
+    """Write a time as text that does not depend on the type or the resolution that held it."""
     if isinstance(value, str):
         return plain_text(value)
     import pandas as pd
@@ -48,7 +48,7 @@ def written(value: Any) -> str:
 
 
 def day_comes_first(texts: Iterable[str]) -> bool | None:
-    """What dates like 13/02/2024 show, or None if none shows anything."""
+    """Tell from dates like 13/02/2024 whether the day comes first, or return None if none shows it."""
     parts = [part for text in texts if (part := _NUMERIC.fullmatch(text))]
     if any(int(part[3]) > 12 for part in parts):
         return False
@@ -56,16 +56,17 @@ def day_comes_first(texts: Iterable[str]) -> bool | None:
 
 
 def needs_order(text: str) -> bool:
+    """Tell whether the date's meaning depends on whether the day or the month comes first."""
     return (part := _NUMERIC.fullmatch(text)) is not None and int(part[1]) != int(part[3])
 
 
 def may_be_season(text: str) -> bool:
-    """Whether this is like 2010-11, which may be a winter as well as a November."""
+    """Tell whether this is like 2010-11, which may be a winter as well as a November."""
     return bool(re.fullmatch(r"\d{4}[-/]\d\d", text)) and (int(text[:4]) + 1) % 100 == int(text[5:])
 
 
 def read_date(text: str, dayfirst: bool | None) -> tuple[Any, str] | None:
-    """The Timestamp at which it starts, and the unit in which such dates are counted by default."""
+    """Return the Timestamp at which a date starts and its default unit, or None if the text is no date."""
     try:
         return _read(text, dayfirst)
     except (ValueError, OverflowError, FutureWarning):
@@ -110,11 +111,11 @@ def _read(text: str, dayfirst: bool | None) -> tuple[Any, str] | None:
 
 
 def nanoseconds(moment: Any) -> int:
-    """Since 1970, as a Python integer, which no span of years overflows."""
+    """Count the nanoseconds since 1970 in a Python integer, which no span of years overflows."""
     return int(moment.asm8.view("i8")) * _NANOSECONDS[moment.unit]
 
 
 def months_between(start: Any, moment: Any) -> float:
-    """From the first of a month, with every calendar month as one step."""
+    """Count the months from `start`, the first of a month, with every calendar month as one step."""
     into = (nanoseconds(moment) - nanoseconds(moment.normalize().replace(day=1))) / (86400 * 10**9)
     return float(12 * (moment.year - start.year) + moment.month - start.month + into / moment.days_in_month)

@@ -24,14 +24,14 @@ _ISO_UNITS = "years", "months", "weeks", "days", "hours", "minutes", "seconds"
 
 
 def unit_named(word: str | None) -> str | None:
-    """The key of SECONDS for a word like `h`, `Days` or `[min]`."""
+    """Return the key of SECONDS for a word like `h`, `Days` or `[min]`."""
     word = (word or "").casefold().strip("()[]. ")
     names = word, word + "s", _SHORT.get(word), _SHORT.get(word.removesuffix("s"))
     return next((name for name in names if name in SECONDS), None)
 
 
 def read_duration(text: str, decimal: str) -> tuple[float, str] | None:
-    """The seconds, and the unit in which such a duration is counted by default."""
+    """Return a duration's seconds and its default unit, or None if the text is no duration."""
     if match := _CLOCK.fullmatch(text):
         days, joint, minus, hours, minutes, seconds = match.groups()
         rest = int(hours) * 3600 + int(minutes) * 60 + float(seconds.replace(",", "."))

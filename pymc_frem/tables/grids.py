@@ -1,4 +1,8 @@
-"""Text files and workbooks as a header and rows of text cells."""
+"""Text files and workbooks as a header and rows of text cells.
+
+Real files have titles, comments and rows of units, and do not state their separator. So the header is searched for near
+the top, and each separator is tried in turn.
+"""
 
 import csv
 import datetime
@@ -23,11 +27,13 @@ _VALUE = re.compile(r"[-+−]?[.,]?\d[\d\s.,:/'eETZ+-]*")
 _STARTS_AS_VALUE = re.compile(r"[-+]?[.,]?\d|P[T\d]|[A-Z][a-z]+\.? (\d+, )?\d{4}|(?i:day|week) ?\d+$")
 _NO_NAME = re.compile(r"[-–—#%]+|\(.*\)|\[.*\]")
 _TIME_NAME = re.compile(r"(?i)t|time\b.*")
-_LOOK_AHEAD = 60
+_LOOK_AHEAD = 60  # rows searched for the header: room for an instrument's preamble, yet cheap for each separator
 
 
 @dataclass(frozen=True)
 class Grid:
+    """A header and the rows below it, all of one width. A workbook has no `separator`."""
+
     header: list[str]
     rows: list[Row]
     separator: str = ""
@@ -38,10 +44,8 @@ def _split(lines: list[str], separator: str, source: str, *, strict: bool = Fals
         for number, line in enumerate(lines, 1):
             yield number, [bare or quoted.replace('""', '"') for quoted, bare in _SPACED.findall(line)]
         return
-    reader, number = (
-        csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True, strict=strict),
-        1,
-    )
+    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True, strict=strict)
+    number = 1
     try:
         for cells in reader:
             yield number, [cell.strip() for cell in cells]
@@ -55,7 +59,7 @@ def _filled(rows: Iterable[Row]) -> Iterator[Row]:
 
 
 def _holds_units(cells: list[str], above: list[str]) -> bool:
-    """Whether a row of words belongs to the header above it. A header such as `day,X` may also stand below a title."""
+    """Tell whether a row of words gives the units of the header above it, and is no header below a title."""
     if len(cells) != len(above) or any(map(_VALUE.fullmatch, cells + above)) or any(map(_TIME_NAME.fullmatch, cells)):
         return False
     words = list(filter(None, cells))
@@ -71,7 +75,7 @@ def _holds_units(cells: list[str], above: list[str]) -> bool:
 
 
 def _header_at(rows: list[Row]) -> int | None:
-    """The first row of names with values below it, or the first such that names a time. What is above is a title."""
+    """Find the first row of names with values below it, preferring one that names a time. Above is a title."""
     found, top = [], [list(map(plain_text, cells)) for _, cells in rows[:_LOOK_AHEAD]]
     for k, (cells, below) in enumerate(itertools.pairwise(top)):
         if not any(map(_STARTS_AS_VALUE.match, below)):
@@ -86,12 +90,13 @@ def _header_at(rows: list[Row]) -> int | None:
 
 
 def _fits(header: list[str], cells: list[str]) -> bool:
-    return len(cells) >= len(header) - header[::-1].index(next(filter(None, header[::-1]))) and not any(
-        cells[len(header) :]
-    )
+    """Tell whether a row reaches the header's last name, and has nothing beyond the header's end."""
+    named = len(header) - header[::-1].index(next(filter(None, header[::-1])))
+    return len(cells) >= named and not any(cells[len(header) :])
 
 
 def _shaped(rows: list[Row], at: int, source: str, separator: str) -> Grid:
+    """Make the grid whose header is row `at`, dropping comments and refusing rows that do not fit."""
     header, body = rows[at][1], rows[at + 1 :]
     if separator:  # NumPy writes its header as a comment
         header = header[1:] if header[0] == "#" and separator == " " else [header[0].removeprefix("# "), *header[1:]]
@@ -128,7 +133,7 @@ def _no_header(rows: list[Row], source: str) -> DataError:
 
 
 def text_grid(text: str, source: str) -> Grid:
-    """The separator is the first under which the rows below a header all fit it."""
+    """Split text at the first separator under which the rows below a header all fit it."""
     # A code fence comes along with a table that is copied from Markdown.
     lines = ["" if re.fullmatch(r"```\w*\s*", line) else line for line in split_lines(text)]
     separators = _SEPARATORS
@@ -159,6 +164,7 @@ def _text_of(value: Any) -> str:
 
 
 def workbook_grid(content: bytes, source: str, sheet: str | None) -> Grid:
+    """Read the named sheet of an xlsx file, or else its only sheet that holds a table."""
     try:
         import openpyxl
     except ImportError:

@@ -17,18 +17,20 @@ TIME_NAMES = ("time", "t", "date", "datetime", "timestamp", "day", "days", "hour
 _LONG_FORM = ("species", "variable", "compartment"), ("count", "counts", "value", "amount", "n")
 
 
-def _plain(name: str) -> str:
-    """Without case, spaces, or a unit in brackets."""
+def _simplified(name: str) -> str:
+    """Strip a name of letter case, spaces, and a unit in brackets."""
     return re.sub(r"[\s_]+|[(\[].*[)\]]$", "", unicodedata.normalize("NFKC", plain_text(name))).casefold()
 
 
 def find_column(table: Table, meanings: Mapping[str, str], wanted: Iterable[str]) -> str | None:
-    """The column that stands for the first of the `wanted` names that any does. An exact match wins."""
+    """Return the column that stands for the first of the `wanted` names that any does. An exact match wins."""
     wanted = list(wanted)
     for exact in (True, False):
         for name in wanted[:2] if exact else sorted(wanted, key=lambda name: name == "t"):  # T may well be a species
             found = [
-                c for c, meaning in meanings.items() if (meaning == name if exact else _plain(meaning) == _plain(name))
+                c
+                for c, meaning in meanings.items()
+                if (meaning == name if exact else _simplified(meaning) == _simplified(name))
             ]
             if len(found) > 1:
                 raise DataError(f"In {table.source}, the columns {listed(found)} could each be {name!r}.")
@@ -38,11 +40,11 @@ def find_column(table: Table, meanings: Mapping[str, str], wanted: Iterable[str]
 
 
 def match_species(table: Table, columns: Mapping[str, str], species: Sequence[str]) -> dict[str, str]:
-    """`columns` (the table's name for each meaning), with near misses given to species that have no exact match."""
+    """Rekey `columns` (the table's name for each meaning), giving near misses to species that lack a match."""
     matched, open_species = dict(columns), [name for name in species if name not in columns]
     for name in open_species:
-        near = [meaning for meaning in columns if meaning not in species and _plain(meaning) == _plain(name)]
-        rivals = [other for other in open_species if _plain(other) == _plain(name)]
+        near = [meaning for meaning in columns if meaning not in species and _simplified(meaning) == _simplified(name)]
+        rivals = [other for other in open_species if _simplified(other) == _simplified(name)]
         if near and max(len(near), len(rivals)) > 1:
             raise DataError(
                 f"In {table.source}, the columns {listed(near)} and the species {listed(rivals)} differ only in letter "
@@ -54,7 +56,7 @@ def match_species(table: Table, columns: Mapping[str, str], species: Sequence[st
 
 
 def widened(table: Table, time: str, path: str | None, times: np.ndarray) -> tuple[Table, np.ndarray]:
-    """A table in long form (time, species, count) with a column for each species, and its rows' old positions."""
+    """Give a long table (time, species, count) a column for each species. Also return its rows' old positions."""
     others = {name: name for name in table.columns if name not in (time, path)}
     kind, count = (find_column(table, others, names) for names in _LONG_FORM)
     if (
@@ -92,6 +94,5 @@ def widened(table: Table, time: str, path: str | None, times: np.ndarray) -> tup
         str(name): {word: at[np.where(rows < 0, first, rows)] for word, at in table.places.items()}
         for name, rows in zip(names, source, strict=True)
     }
-    return replace(
-        table, columns=columns, places={word: at[first] for word, at in table.places.items()}, own_places=own
-    ), first
+    places = {word: at[first] for word, at in table.places.items()}
+    return replace(table, columns=columns, places=places, own_places=own), first

@@ -15,7 +15,7 @@ _SUMMARY = re.compile(rf"(?:{_TOTAL}|mean|average|avg|median|sd|std|all|overall)
 
 
 def without_margins(table: Table, time: str, path: str | None) -> Table:
-    """The table less such rows, each of which is reported."""
+    """Drop a row of units and rows of totals from the table, with a warning for each kind."""
     if len(table.columns[time]) < 2:
         return table
     if _starts_with_units(table, time):
@@ -41,7 +41,7 @@ def without_margins(table: Table, time: str, path: str | None) -> Table:
 
 
 def _starts_with_units(table: Table, time: str) -> bool:
-    """Only a row that holds neither a time nor a count can be one."""
+    """Tell whether the first row gives units, which it can only if it holds neither a time nor a count."""
     first = {name: plain_text(str(cells[0])).casefold() for name, cells in table.columns.items()}
     when = first.pop(time)
     if re.search(r"\d", when) or _SUMMARY.fullmatch(when):
@@ -54,7 +54,7 @@ def _starts_with_units(table: Table, time: str) -> bool:
 
 
 def _summaries(table: Table, time: str, path: str | None) -> dict[int, str]:
-    """Each row of totals, with the word that marks it."""
+    """Return each row of totals, with the word that marks it."""
     times = table.columns[time]
     found: dict[int, str] = {}
     naming = {name: table.columns[name] for name in (time, path, next(iter(table.columns))) if name is not None}

@@ -21,7 +21,7 @@ _WRITTEN = {
 
 
 def plain_text(text: str) -> str:
-    """The text with ASCII digits and signs, single plain spaces and nothing invisible."""
+    """Return the text with ASCII digits and signs, single plain spaces and nothing invisible."""
     if not text.isascii():
         text = _INVISIBLE.sub("", unicodedata.normalize("NFC", text)).translate(_PLAIN)
         text = re.sub(r"\d", lambda digit: str(int(digit[0])), text)
@@ -29,23 +29,23 @@ def plain_text(text: str) -> str:
 
 
 def decimal_sign(cells: Iterable[str]) -> str | None:
-    """The sign that the cells show to be the decimal one, if they agree on one."""
+    """Return the sign that the cells show to be the decimal one, if they agree on one."""
     signs: set[str] = set()
     for cell in map(plain_text, cells):
         if _MARKED.fullmatch(cell) and not _EITHER.fullmatch(cell):
-            signs.update(
-                fitting if len(fitting := [sign for sign in ".," if read_number(cell, sign) is not None]) == 1 else ()
-            )
+            fitting = [sign for sign in ".," if read_number(cell, sign) is not None]
+            if len(fitting) == 1:
+                signs.update(fitting)
     return signs.pop() if len(signs) == 1 else None
 
 
 def ambiguous_mark(cell: str) -> str | None:
-    """The mark in a cell like 1,234."""
+    """Return the mark in a cell like 1,234."""
     return match[1] if (match := _EITHER.fullmatch(plain_text(cell))) else None
 
 
 def read_number(text: str, decimal: str) -> float | None:
-    """NaN for a missing value, and None for what is not a number."""
+    """Read a number with this decimal sign. A missing value gives NaN, and what is no number gives None."""
     if text.isascii() and text.isdigit():
         return float(text)
     text = text if text.isascii() else plain_text(text)

@@ -1,4 +1,8 @@
-"""Warnings about times whose differences are not lengths of time: 202352 then 202401, or week 52 then week 1."""
+"""Warnings about times whose differences are not lengths of time: 202352 then 202401, or week 52 then week 1.
+
+A date or a clock time that is packed into one number reads without error, and gives wrong intervals. The usual sign is
+that the steps become even once the fields are unpacked. That is only a guess, so nothing is converted.
+"""
 
 import re
 from typing import NamedTuple
@@ -22,6 +26,8 @@ _CYCLES = {"hours": (24,), "days": (31, 366), "weeks": (53,), "months": (12,)}
 
 
 class _Form(NamedTuple):
+    """A way of packing times, with the words in which the warning describes it and says what to write instead."""
+
     looks: str
     write: str
     units: tuple[str, ...]  # a stated unit other than these says that the numbers are plain
@@ -35,12 +41,12 @@ _CLOCK = _Form("clock times", "9:30:00", ("hours", "minutes"))
 
 
 def warn_of_false_steps(table: Table, column: str, clock: Clock, paths: np.ndarray, t0: float | None) -> None:
-    """`paths` numbers the path of each of the table's rows."""
+    """Warn if the times look packed, or seem to start again. `paths` numbers the path of each row."""
     cells, where = table.columns[column], f"In {table.source}, the times in the column {column!r}"
     if clock.plain and unit_named(column) != "years":
         times = np.unique(clock.times)
         padded = cells.dtype == object and all(len(cell) == 4 for cell in cells) and min(cells).startswith("0")
-        form = _form(times, padded) or (None if t0 is None else _year_first(np.union1d(times, [t0])))
+        form = _packed_form(times, padded) or (None if t0 is None else _year_first(np.union1d(times, [t0])))
     else:
         form = _year_first(times := np.unique(clock.times)) if clock.plain else None
     if form and unit_named(clock.unit) in (None, *form.units):
@@ -66,16 +72,18 @@ def _varies(values: np.ndarray) -> bool:
     return bool(values.min() < values.max())
 
 
-def _form(times: np.ndarray, padded: bool) -> _Form | None:
-    """What sorted distinct numbers look like, if reading them plainly would change an interval."""
+def _packed_form(times: np.ndarray, padded: bool) -> _Form | None:
+    """Return what sorted distinct numbers look like, if reading them plainly would change an interval."""
     if times.size < 2 or times[0] < 0:
         return None
     if form := _year_first(times):
         return form
     if (times % 1).any():  # 9.30, 9.45, 10.00
         hundredths = np.round(times * 100)
-        return _CLOCK if np.allclose(times * 100, hundredths, 0, 1e-3) and _clock(hundredths, False) else None
-    if _clock(times, padded):
+        return (
+            _CLOCK if np.allclose(times * 100, hundredths, 0, 1e-3) and _looks_like_clock(hundredths, False) else None
+        )
+    if _looks_like_clock(times, padded):
         return _CLOCK
     high, middle, low = times // 10**4, times // 100 % 100, times % 100
     hhmmss = _within(high, 1, 24) and _within(middle, 0, 59) and _within(low, 0, 59)
@@ -95,7 +103,7 @@ def _form(times: np.ndarray, padded: bool) -> _Form | None:
 
 
 def _year_first(times: np.ndarray) -> _Form | None:
-    """A leading year is evidence enough, however uneven the steps are."""
+    """Recognise numbers that begin with a year, which is evidence enough however uneven the steps are."""
     if times.size < 2:
         return None
     if (times % 1).any():
@@ -112,7 +120,7 @@ def _year_first(times: np.ndarray) -> _Form | None:
 
 
 def _after_the_point(times: np.ndarray) -> bool:
-    """Whether 2024.01 counts months or weeks. True fractions of a year spread over the whole of it."""
+    """Tell whether 2024.01 counts months or weeks. True fractions of a year spread over the whole of it."""
     years, fraction = times // 1, times % 1
     part = np.round(fraction * 100)
     if not np.allclose(fraction * 100, part, 0, 0.02):  # wide enough for float32
@@ -130,7 +138,7 @@ def _after_the_point(times: np.ndarray) -> bool:
 
 
 def _even(unpacked: np.ndarray, lead: np.ndarray, share: float = _EVEN_SHARE) -> bool:
-    """Whether the usual step carries on where the leading field changes, which plain numbers would show as a jump."""
+    """Tell whether the usual step carries on where the leading field changes, where plain numbers would jump."""
     steps, crossing = np.diff(unpacked), np.diff(lead) > 0
     if steps.size < _FEWEST_STEPS:
         return False
@@ -139,7 +147,8 @@ def _even(unpacked: np.ndarray, lead: np.ndarray, share: float = _EVEN_SHARE) ->
     return bool(usual.mean() >= share and (usual & crossing).any() and (usual & ~crossing).any())
 
 
-def _clock(times: np.ndarray, padded: bool) -> bool:
+def _looks_like_clock(times: np.ndarray, padded: bool) -> bool:
+    """Tell whether the numbers look like hhmm. They are `padded` if they were written like 0930."""
     hours, minutes = np.divmod(times, 100)
     if times[-1] > 2400 or minutes.max() > 59 or not _varies(hours):
         return False
@@ -154,7 +163,7 @@ def _clock(times: np.ndarray, padded: bool) -> bool:
 
 
 def _restart(clock: Clock, column: str, cells: np.ndarray, paths: np.ndarray) -> int | None:
-    """The first row at which a path's rising times fall from the end of a cycle to its start, and never catch up."""
+    """Find the first row at which a path's times fall from the end of a cycle to its start and never catch up."""
     times, cycles = clock.times, _CYCLES.get(unit_named(clock.unit) or unit_named(column) or "", ())
     if not clock.plain:
         if not re.fullmatch(r"\d\d?:\d\d:[\d.,]+", str(cells[0])):

@@ -23,15 +23,15 @@ INDEX = "(index)"  # the column made of a DataFrame's unnamed index of dates or 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Each column holds NumPy numbers (NaN where empty) or text as objects ("" where empty)."""
+    """Named columns, each of NumPy numbers (NaN where empty) or of text as objects ("" where empty)."""
 
     source: str
     columns: dict[str, np.ndarray]
     places: dict[str, np.ndarray]  # what finds a row in the source: {"line": ...}, {"row": ...} or a Dataset's dims
     incidental: frozenset[str] = frozenset()  # columns that nobody expects to be used
     separator: str = ""
-    guessed: bool = False  # the code page
-    decimal: str | None = None  # its sign, if the user or the cells have said
+    guessed: bool = False  # whether the encoding had to be guessed
+    decimal: str | None = None  # the decimal sign, if the user or the cells have said
     unit: str | None = None  # of time, if the source says
     own_places: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)  # of columns made from a long table
     stamps: dict[str, np.ndarray] | None = None  # the date and duration objects behind columns of text
@@ -44,6 +44,7 @@ class Table:
         return replace(self, columns=columns, places=places, stamps=stamps)
 
     def place(self, row: int, column: str = "") -> str:
+        """Say where a row is in the source, such as "line 7"."""
         return ", ".join(f"{word} {values[row]}" for word, values in self.own_places.get(column, self.places).items())
 
     def cell(self, row: int, column: str) -> str:
@@ -51,12 +52,13 @@ class Table:
 
 
 def listed(names: Iterable[Any], most: int = 12) -> str:
+    """Quote the first `most` names for a message."""
     shown = [repr(str(name)[:60]) for name in names]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "") or "none"
 
 
 def read_table(source: Any, encoding: str | None = None, sheet: str | None = None, decimal: str | None = None) -> Table:
-    """A copy of the source's cells."""
+    """Copy the cells of a file, a DataFrame or a Dataset into a Table."""
     if decimal not in (None, ".", ","):
         raise DataError(f"`decimal` must be '.' or ',', not {decimal!r}.")
     table = _read(source, encoding, sheet)
@@ -67,18 +69,18 @@ def read_table(source: Any, encoding: str | None = None, sheet: str | None = Non
 def _read(source: Any, encoding: str | None, sheet: str | None) -> Table:
     if isinstance(source, str | os.PathLike):
         return _from_file(source, encoding, sheet)
-    if _is(source, "pandas", "DataFrame"):
+    if _is_instance(source, "pandas", "DataFrame"):
         return _from_frame(source)
-    if _is(source, "xarray", "Dataset"):
+    if _is_instance(source, "xarray", "Dataset"):
         return _from_dataset(source)
-    if _is(source, "xarray", "DataTree"):  # a group of an ArviZ 1 result
+    if _is_instance(source, "xarray", "DataTree"):  # a group of an ArviZ 1 result
         return _from_dataset(source.to_dataset())
     raise DataError(
         f"The data must be a file's path, a DataFrame or a Dataset from `simulate`, not {type(source).__name__}."
     )
 
 
-def _is(source: Any, module: str, name: str) -> bool:
+def _is_instance(source: Any, module: str, name: str) -> bool:
     # Whoever holds such an object has imported its module already.
     return isinstance(source, getattr(sys.modules.get(module), name, ()))
 
@@ -109,7 +111,7 @@ def _from_file(path: FilePath, encoding: str | None, sheet: str | None) -> Table
 
 
 def _column(values: Any) -> np.ndarray:
-    """Anything but plain numbers becomes text, so that a boolean or a date can never pass for a number."""
+    """Keep plain numbers and make all else text, so that a boolean or a date can never pass for a number."""
     import pandas as pd
 
     array = np.asarray(values)
@@ -150,7 +152,7 @@ def _from_frame(frame: Any) -> Table:
 
 
 def _spread(variable: Any, sizes: dict[str, int]) -> np.ndarray:
-    """A value for each row. Positions are spread in the values' place, since xarray would drop a time zone."""
+    """Give a variable a value for each row. Its positions are broadcast, since xarray would drop a time zone."""
     import xarray as xr
 
     values = variable.to_index() if hasattr(variable.dtype, "tz") and variable.ndim == 1 else variable.values
@@ -159,6 +161,7 @@ def _spread(variable: Any, sizes: dict[str, int]) -> np.ndarray:
 
 
 def _from_dataset(dataset: Any) -> Table:
+    """Flatten a Dataset to a row for each cell of the variable that has the most dims."""
     source = "the Dataset"
     widest = max(dataset.data_vars.values(), key=lambda variable: variable.ndim, default=None)
     if widest is None or not widest.ndim:
