@@ -1,4 +1,4 @@
-"""Distributions on counts, as `initial` gives them."""
+"""The distribution of a species' first count, as `initial` gives it: a certain count, or one of SciPy's."""
 
 import numbers
 from dataclasses import dataclass
@@ -12,6 +12,9 @@ from pymc_frem._errors import DataError
 NEGLIGIBLE = 1e-14  # the probability in each tail of a distribution that is left out of its bulk
 _LEAST_LOG_CHANCE = -690.0  # of a count in a tail, so that its chance is still a double
 _LEAST_TAIL = 1000  # counts that a tail may hold however narrow the bulk is; otherwise four times the bulk
+_TILT_STEPS = 30  # Newton's steps; a mean beyond the last count is never reached, so they need an end
+_TILT_NEAR = 0.1  # standard deviations from the mean that is aimed at, which is near enough for a proposal
+_NO_VARIANCE = 1e-9  # below this all the weight is on one count, and tilting moves nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +40,7 @@ class Distribution:
 
     @property
     def whole(self) -> "Distribution":
-        """The same distribution, with its tails among its `counts`."""
+        """Return the same distribution, with its tails among its `counts`."""
         if self.tails is None:
             return self
         both = np.hstack([[self.counts, self.chances], self.tails])
@@ -45,7 +48,7 @@ class Distribution:
         return Distribution(counts, chances, cut_at=self.cut_at)
 
     def weighted(self, log_weight: np.ndarray) -> tuple[float, "Distribution"]:
-        """The log of the mean of a weight given for each count, and the distribution in proportion to chance times weight."""
+        """Return the log of the mean of a weight given for each count, and the distribution reweighted by it."""
         with np.errstate(divide="ignore"):
             logs = np.log(self.chances) + log_weight
         if (top := logs.max()) == -np.inf:
@@ -54,22 +57,24 @@ class Distribution:
         return top + np.log(chances.sum()), Distribution(self.counts, chances / chances.sum(), cut_at=self.cut_at)
 
     def tilted(self, mean: float) -> "Distribution":
-        """The distribution times an exponential in the count, which moves its mean as near to `mean` as it can go."""
+        """Multiply the chances by an exponential in the count, to move the mean as near to `mean` as it can go."""
         distribution, slope = self, 0.0
-        for _ in range(30):
-            if abs(mean - distribution.mean) <= 0.1 * distribution.variance**0.5 or distribution.variance < 1e-9:
+        for _ in range(_TILT_STEPS):
+            gap, variance = mean - distribution.mean, distribution.variance
+            if abs(gap) <= _TILT_NEAR * variance**0.5 or variance < _NO_VARIANCE:
                 break
-            slope += np.clip((mean - distribution.mean) / distribution.variance, -1.0, 1.0)
+            slope += np.clip(gap / variance, -1.0, 1.0)
             distribution = self.weighted(slope * (self.counts - self.mean))[1]
         return distribution
 
     @property
     def bulk(self) -> np.ndarray:
-        """The mask of the counts that are not in a negligible tail."""
+        """Return the mask of the counts that are not in a negligible tail."""
         return np.minimum(np.cumsum(self.chances), np.cumsum(self.chances[::-1])[::-1]) > NEGLIGIBLE
 
 
 def read_distribution(species: str, given: Any) -> Distribution:
+    """Check one entry of `initial`, and list its counts and their chances."""
     if isinstance(given, Distribution):
         return given
     where = f"`initial` for {species!r}"
@@ -94,7 +99,7 @@ def read_distribution(species: str, given: Any) -> Distribution:
 
 
 def _tails(given: Any, low: float, high: float) -> tuple[np.ndarray | None, tuple[float, ...]]:
-    """The counts below `low` and above `high` that have a chance, and where those lists had to be cut."""
+    """Return the counts below `low` and above `high` that have a chance, and where those lists had to be cut."""
     steps = np.arange(1, np.clip(4 * (high - low), _LEAST_TAIL, _limits.INITIAL_COUNTS) + 1)
     parts, cut_at = [], []
     for edge, counts in ((low, low - steps[steps <= low]), (high, high + steps)):

@@ -11,7 +11,7 @@ from pymc_frem.network.parameters import Parameters
 
 
 class Measurement:
-    """Each species is counted exactly, or with its own `noise`. An empty cell has the probability 1."""
+    """The measurement model: each species is exact or has its own `noise`. An empty cell has probability 1."""
 
     def __init__(self, noise: Sequence[Noise | None], rates: Parameters) -> None:
         self.noise = tuple(noise)
@@ -28,11 +28,11 @@ class Measurement:
         self._fixed = np.array([0.0 if isinstance(argument, str) else argument for argument in given], float)
 
     def arguments(self, values: np.ndarray) -> np.ndarray:
-        """Each species' sd, scale or p, at the parameters' `values`."""
+        """Return each species' sd, scale or p, at the parameters' `values`."""
         return self._fixed + self.parameters.outward(values) @ self.jacobian.T
 
     def draw(self, values: np.ndarray, counts: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        """Measurements of the true `counts` (..., species)."""
+        """Draw measurements of the true `counts` (..., species)."""
         seen = counts.astype(float)
         for s, (model, argument) in enumerate(zip(self.noise, self.arguments(values), strict=True)):
             if model is not None:
@@ -40,7 +40,7 @@ class Measurement:
         return seen
 
     def log_probability(self, values: np.ndarray, seen: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The log-probability (n,) of the rows `seen` given `states` (n, species), its score and its information."""
+        """Return the log-probability (n,) of the rows `seen` given `states`, its score and its information."""
         out = np.empty((3, *states.shape))
         seen, states = (np.array(np.broadcast_to(a, states.shape), float, order="C") for a in (seen, states))
         kernel.measure_all(self.kinds, self.arguments(values), seen, states, out)

@@ -1,4 +1,8 @@
-"""How a measurement may differ from the true count."""
+"""The kinds of noise by which a measurement may differ from the true count.
+
+A new kind needs a subclass of `Noise` here, its probabilities in `kernels.noise`, and an entry in the lists by which
+`data.observations` and `cli` find a kind from its name.
+"""
 
 import math
 import numbers
@@ -15,14 +19,15 @@ class Noise:
     """A kind of noise knows its number in `kernels.noise`, which gives its probabilities, and how to draw from it."""
 
     _kind: ClassVar[int]
-    _most: ClassVar[float] = math.inf
+    _most: ClassVar[float] = math.inf  # the upper limit of the argument
 
     @property
     def _argument(self) -> float | str:
+        """The noise's one field holds a number, or the name of a parameter."""
         return next(iter(vars(self).values()))
 
     def _can_give(self, seen: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """The mask of the values `seen` that are empty, or possible from one of the `counts`."""
+        """Return the mask of the values `seen` that are empty, or possible from one of the `counts`."""
         return np.ones(len(seen), bool)
 
     def _draw(self, counts: np.ndarray, argument: float, generator: np.random.Generator) -> np.ndarray:

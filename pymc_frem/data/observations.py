@@ -92,16 +92,18 @@ class Observations:
         table = read_table(source, encoding, sheet, decimal)
         stored = getattr(source, "attrs", {}).get(DESIGN_ATTRIBUTE)
         if stored is not None:
-            kept = _stored_design(stored)
-            noise, initial = kept[0] if noise is None else noise, kept[1] if initial is None else initial
-            t0 = kept[2] if t0 is None else t0
+            stored_noise, stored_initial, stored_t0 = _stored_design(stored)
+            noise = stored_noise if noise is None else noise
+            initial = stored_initial if initial is None else initial
+            t0 = stored_t0 if t0 is None else t0
         self._noise = dict(_by_species("noise", noise))
         if wrong := [name for name, model in self._noise.items() if not isinstance(model, Noise)]:
             raise DataError(f"`noise` for {wrong[0]!r} must be a NormalNoise, a PoissonNoise or a BinomialNoise.")
         self._initial = {name: read_distribution(name, given) for name, given in _by_species("initial", initial)}
         meanings = _meanings(table, columns, complete=False)
         path = _find(table, meanings, path, ("path",))
-        named, time = time is not None, _find(table, meanings, time, TIME_NAMES)
+        named = time is not None
+        time = _find(table, meanings, time, TIME_NAMES)
         if INDEX in table.columns and not named and time in (None, "T"):  # beside an index of dates, T is a species
             time = INDEX
         if time != INDEX:
@@ -119,7 +121,8 @@ class Observations:
             raise DataError(f"There are no rows in {table.source}, so there is no interval.")
         self._t0 = None if t0 is None else time_on(self._clock, t0, table.decimal)
         table, rows = widened(replace(table, stamps=None), time, path, self._clock.times)
-        self._table, self._columns, times = table, {}, self._clock.times[rows]
+        times = self._clock.times[rows]
+        self._table, self._columns = table, {}
         for name, meaning in _meanings(table, columns, complete=True).items():
             if name not in (time, path) and (other := self._columns.setdefault(meaning, name)) != name:
                 raise DataError(f"In {table.source}, the columns {other!r} and {name!r} both stand for {meaning!r}.")
@@ -147,7 +150,7 @@ def _by_species(option: str, given: Any) -> list[tuple[str, Any]]:
 
 
 def design_text(seen: Observations, *, tails: bool = True) -> str:
-    """The noise and the start as JSON, with or without the `tails` of the start's laws; empty for plain counts."""
+    """Write the noise and the start as JSON, with or without the distributions' `tails`; "" for plain counts."""
     noise = {name: [type(model).__name__, model._argument] for name, model in seen._noise.items()}
     initial = {
         name: [distribution.counts.tolist(), distribution.chances.tolist()]
@@ -164,6 +167,7 @@ def design_text(seen: Observations, *, tails: bool = True) -> str:
 
 
 def _stored_design(text: str) -> tuple[dict[str, Noise], dict[str, Distribution], float | None]:
+    """Read back the noise, `initial` and `t0` that `design_text` wrote."""
     kinds: dict[str, Any] = {kind.__name__: kind for kind in (NormalNoise, PoissonNoise, BinomialNoise)}
     try:
         design = json.loads(text)
@@ -179,7 +183,7 @@ def _stored_design(text: str) -> tuple[dict[str, Noise], dict[str, Distribution]
 
 
 def _meanings(table: Table, columns: Mapping[str, str] | None, *, complete: bool) -> dict[str, str]:
-    """What each of the table's columns stands for. A long table is not `complete` until it has been made wide."""
+    """Map each column to what it stands for. A long table is not `complete` until it has been made wide."""
     columns = {} if columns is None else columns
     if not isinstance(columns, Mapping) or not all(isinstance(species, str) for species in columns.values()):
         raise DataError("`columns` must map the table's names to species, like {'infected': 'I'}.")
@@ -193,6 +197,7 @@ def _meanings(table: Table, columns: Mapping[str, str] | None, *, complete: bool
 
 
 def _find(table: Table, meanings: Mapping[str, str], given: object, defaults: tuple[str, ...]) -> str | None:
+    """Find the column that the user named, or else one with a default name."""
     if given is None:
         return find_column(table, meanings, defaults)
     if (found := find_column(table, {name: name for name in meanings}, [str(given)])) is None:

@@ -1,4 +1,7 @@
-"""A series cut into independent pieces: intervals between known states, and sequences that need a filter."""
+"""A series cut into independent pieces: transitions between known states, and sequences that need a filter.
+
+The process is Markov, so the likelihood factorises at every row whose state is fully known.
+"""
 
 from dataclasses import dataclass
 
@@ -12,13 +15,15 @@ from pymc_frem.data.transitions import Transitions, transitions_of
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """A series with its two kinds of piece. A kind of which it has none is None."""
+
     series: Series
     transitions: Transitions | None
     sequences: Sequences | None
 
     @property
     def direct(self) -> np.ndarray:
-        """The mask of the data's intervals that are transitions."""
+        """Return the mask of the data's intervals that are transitions."""
         rows, known = self.series.ends, self.series.known
         return known[rows] & known[rows - 1]
 

@@ -1,4 +1,4 @@
-"""The runs of a series between states that are known exactly, which only a filter can cross."""
+"""Sequences: the runs of intervals along which the state is not fully known, so that only a filter can cross them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +13,8 @@ from pymc_frem.network.parameters import Coefficients
 
 @dataclass(frozen=True, eq=False)
 class Sequences:
+    """All the sequences of a series, end to end. Each is a piece, and each of its intervals a filter's step."""
+
     series: Series
     first: np.ndarray  # (pieces + 1,) each piece's first step
     rows: np.ndarray  # (steps,) the series' row at each step's end
@@ -22,6 +24,7 @@ class Sequences:
 
     @property
     def seen(self) -> np.ndarray:
+        """Each step ends in these measurements (steps, species), with NaN for none."""
         return self.series.values[self.rows]
 
     @property
@@ -30,17 +33,17 @@ class Sequences:
 
     @property
     def piece(self) -> np.ndarray:
-        """The piece that each step belongs to."""
+        """Return the piece that each step belongs to."""
         return np.repeat(np.arange(len(self)), np.diff(self.first))
 
     @cached_property
     def heads(self) -> np.ndarray:
-        """The series' row at which each piece starts."""
+        """Return the series' row at which each piece starts."""
         return self.rows[self.first[:-1]] - 1
 
     @cached_property
     def opening(self) -> np.ndarray:
-        """The noisy measurements (pieces, species) at the start of each piece, with NaN for none."""
+        """Return the noisy measurements (pieces, species) at the start of each piece, with NaN for none."""
         return np.where(self.series.exact[self.heads], np.nan, self.series.values[self.heads])
 
     def steps(self, piece: int) -> range:
@@ -51,14 +54,15 @@ class Sequences:
 
     @cached_property
     def starts(self) -> list[Start]:
+        """Each piece has a `Start`, which holds what is known of its first state."""
         return [self.series.start(row) for row in self.heads]
 
     def coefficients(self, values: np.ndarray) -> Coefficients:
-        """The coefficients of each step."""
+        """Return the coefficients of each step."""
         return self.series.parameters.coefficients(values, len(self.rows))
 
     def sample(self, most: int) -> "Sequences":
-        """An even sample of the pieces with about `most` steps in all. A longer piece gives its beginning."""
+        """Take an even sample of the pieces with about `most` steps in all. A longer piece gives its beginning."""
         lengths = np.minimum(np.diff(self.first), most)
         number = int(np.clip(most / lengths.mean(), 1, len(self)))
         pieces = np.unique(np.linspace(0, len(self) - 1, number).round().astype(int))
@@ -68,7 +72,7 @@ class Sequences:
 
 
 def sequences_of(series: Series, *, split: bool = True, direct: bool = False) -> Sequences | None:
-    """Unless they are `split` at known states, the sequences are the whole paths.
+    """Find the sequences of a series. Unless they are `split` at known states, they are the whole paths.
 
     An interval between two known states needs no filter, and is left out unless those are wanted as `direct` ones.
     """
@@ -81,7 +85,7 @@ def sequences_of(series: Series, *, split: bool = True, direct: bool = False) ->
 
 
 def refuse_wrong_way(series: Series) -> None:
-    """A count that is measured exactly cannot move in a direction in which no reaction takes it."""
+    """Refuse an exact count that moves in a direction in which no reaction takes it."""
     kinetics = series.kinetics
     for s, name in enumerate(kinetics.species):
         rows = np.flatnonzero(series.exact[:, s])

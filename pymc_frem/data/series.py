@@ -26,7 +26,9 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """A path whose start comes before its first measurement has a row for that start too.
+    """The measurements of a network's species, with a row for each path and time.
+
+    A path whose start comes before its first measurement has a row for that start too.
 
     So has a path whose only row is noisy. That row, like each repeated noisy measurement, ends an interval of length 0.
     """
@@ -44,7 +46,7 @@ class Series:
 
     @property
     def labelled(self) -> bool:
-        """False for a table with no path column, whose one label is 0."""
+        """This is False for a table with no path column, whose one label is 0."""
         return self.source._labelled
 
     @property
@@ -53,20 +55,21 @@ class Series:
 
     @property
     def known(self) -> np.ndarray:
+        """This masks the rows at which every count is exact."""
         return np.all(self.exact, axis=1)
 
     @property
     def ends(self) -> np.ndarray:
-        """The row at the end of each interval."""
+        """Return the row at the end of each interval."""
         return np.flatnonzero(np.diff(self.path) == 0) + 1
 
     @property
     def paths(self) -> list[np.ndarray]:
-        """The rows of each path."""
+        """Return the rows of each path."""
         return np.split(np.arange(len(self.path)), np.flatnonzero(np.diff(self.path)) + 1)
 
     def start(self, row: int) -> Start:
-        """What is known of the state at a row that is fully known, or is the first of its path."""
+        """Return what is known of the state at a row that is fully known, or is the first of its path."""
         counts, exact = self.values[row], self.exact[row]
         priors = [Distribution.certain(x) if exact[s] else self.initial[s] for s, x in enumerate(counts)]
         return Start(
@@ -74,6 +77,7 @@ class Series:
         )
 
     def only(self, path: int) -> "Series":
+        """Return the series of one path."""
         rows = self.path == path
         kept = {name: getattr(self, name)[rows] for name in ("time", "values", "exact", "measured")}
         return replace(self, labels=self.labels[path : path + 1], path=np.zeros(rows.sum(), int), **kept)
@@ -86,11 +90,12 @@ class Series:
         return f"{path}time {self.time[row]:.15g} ({', '.join(shown) or 'nothing measured'})"
 
     def to_dataset(self) -> "xr.Dataset":
-        """The table's rows, in a form that netCDF can hold and `Observations` can read."""
+        """Return the table's rows, in a form that netCDF can hold and `Observations` can read."""
         import xarray as xr
 
         repeated = np.append((np.diff(self.path) == 0) & (np.diff(self.time) == 0), False)
-        rows, variables = self.measured.any(axis=1) | ((self.time != self.source._t0) & ~repeated), {}
+        rows = self.measured.any(axis=1) | ((self.time != self.source._t0) & ~repeated)
+        variables = {}
         for s, name in enumerate(self.kinetics.species):
             column = np.where(self.measured[rows, s], self.values[rows, s], np.nan)
             whole = self.measured[rows, s].all() and not isinstance(self.measurement.noise[s], NormalNoise)
@@ -146,7 +151,7 @@ def _with_starts(
     values: np.ndarray,
     rows: np.ndarray,
 ) -> Series:
-    """Give every path a first row whose every count is exact or has a law."""
+    """Give every path a first row whose every count is exact or has a distribution."""
     heads, noise = np.flatnonzero(np.diff(path, prepend=-1)), measurement.noise
     if seen._t0 is not None:
         if (early := heads[time[heads] < seen._t0]).size:
@@ -154,13 +159,15 @@ def _with_starts(
             raise DataError(f"In {where}: the time {time[early[0]]:.15g} is before the start, t0 = {seen._t0:.15g}.")
         late = heads[time[heads] > seen._t0]
         path, time, rows = np.insert(path, late, path[late]), np.insert(time, late, seen._t0), np.insert(rows, late, -1)
-        values, heads = np.insert(values, late, np.nan, axis=0), np.flatnonzero(np.diff(path, prepend=-1))
+        values = np.insert(values, late, np.nan, axis=0)
+        heads = np.flatnonzero(np.diff(path, prepend=-1))
     noisy = np.array([model is not None for model in noise])
     lone = heads[(np.bincount(path) == 1) & np.isfinite(values[heads][:, noisy]).any(axis=1)]
     if lone.size:
         starts, values[lone] = np.where(noisy, np.nan, values[lone]), np.where(noisy, values[lone], np.nan)
         path, time, rows = (np.insert(column, lone, column[lone]) for column in (path, time, rows))
-        values, heads = np.insert(values, lone, starts, axis=0), np.flatnonzero(np.diff(path, prepend=-1))
+        values = np.insert(values, lone, starts, axis=0)
+        heads = np.flatnonzero(np.diff(path, prepend=-1))
     measured = ~np.isnan(values)
     exact = measured & [model is None for model in noise]
     initial = {s: seen._initial[name] for s, name in enumerate(kinetics.species) if name in seen._initial}
@@ -196,6 +203,10 @@ def _with_starts(
 
 
 def _kinetics_in_use(network: ReactionNetwork, seen: Observations) -> Kinetics:
+    """Return the kinetics without the species that are neither measured nor read by any propensity.
+
+    An empty column of such a species is dropped from `seen`. A hidden species that is needed must have an `initial`.
+    """
     whole = network._kinetics
     for option, names, allowed, what in (
         ("initial", seen._initial, network.species, "species"),
@@ -226,4 +237,5 @@ def _kinetics_in_use(network: ReactionNetwork, seen: Observations) -> Kinetics:
 
 
 def kinetics_on(network: ReactionNetwork, species: Sequence[str]) -> Kinetics:
+    """Compile the network for some of its species."""
     return Kinetics(network._reactions, species, network.constants)

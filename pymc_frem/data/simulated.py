@@ -10,7 +10,7 @@ from pymc_frem.network.simulation import observe_paths
 
 
 def measure_anew(series: Series, values: np.ndarray, seed: Seed) -> np.ndarray:
-    """Measurements (rows, species) of every cell, at the `values` (1 or paths, parameters)."""
+    """Simulate measurements (rows, species) of every cell, at the `values` (1 or paths, parameters)."""
     key, generator, seen = seed.keys(1)[0], seed.child("noise").generator(), np.empty_like(series.values)
     for path, rows in enumerate(series.paths):
         own, start = values[path % len(values)], series.start(rows[0]).draw(1, generator)
@@ -21,5 +21,5 @@ def measure_anew(series: Series, values: np.ndarray, seed: Seed) -> np.ndarray:
 
 
 def replicate(series: Series, values: np.ndarray, seed: Seed) -> Series:
-    """Cells that were empty stay so."""
+    """Simulate a new series like this one, in which the cells that were empty stay so."""
     return replace(series, values=np.where(np.isnan(series.values), np.nan, measure_anew(series, values[None], seed)))

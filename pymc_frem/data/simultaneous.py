@@ -45,6 +45,8 @@ def _when(seen: Observations, row: int) -> str:
 
 
 def _two_states(seen: Observations, species: Sequence[str], values: np.ndarray, one: int, other: int) -> DataError:
+    """Make the error for two rows that give different exact counts at one time."""
+
     def row(k: int) -> str:
         cells = (f"{name} = {x:.15g}" for name, x in zip(species, values[k], strict=True) if not np.isnan(x))
         return f"{seen._table.place(seen._rows[k])} ({', '.join(cells)})"

@@ -17,15 +17,18 @@ from pymc_frem.data.measurement import Measurement
 
 _SURPRISE = 2.0  # standard deviations by which the next measurement must move a start before it is aimed at
 _ON_THE_EDGE = 1e-8  # the weight on a last listed count from which those beyond it would matter
+_LEAST_CHANCE = 1e-100  # of a count that is tried, so that its favour, which divides by this, stays finite
 
 
 def _combinations(sizes: Sequence[int]) -> np.ndarray:
-    """Every way (species, n) to pick one of so many counts for each species."""
+    """Return every way (species, n) to pick one of so many counts for each species."""
     return np.array(list(itertools.product(*map(range, sizes)))).T
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
+    """What is known of one first state: a distribution for each species, and any noisy measurements of it."""
+
     priors: Sequence[Distribution]  # for each species, before anything is measured
     opening: np.ndarray  # (species,) the noisy measurements at the start; NaN for none
     measurement: Measurement
@@ -33,14 +36,15 @@ class Start:
     place: str  # the row, for messages
 
     def draw(self, size: int, generator: np.random.Generator) -> np.ndarray:
-        """States (size, species) for new data, which owe nothing to what was measured."""
-        return np.column_stack([
-            generator.choice(prior.counts, size, p=prior.chances) if len(prior.counts) > 1 else prior.counts.repeat(size)
-            for prior in self.priors
-        ])  # fmt: skip
+        """Draw states (size, species) for new data, which owe nothing to what was measured."""
+        columns = [
+            generator.choice(own.counts, size, p=own.chances) if len(own.counts) > 1 else own.counts.repeat(size)
+            for own in self.priors
+        ]
+        return np.column_stack(columns)
 
     def given_opening(self, values: np.ndarray) -> tuple[float, list[Distribution]]:
-        """The log-probability of the opening measurements, and each species' distribution given them."""
+        """Return the opening measurements' log-probability, and each species' distribution given them."""
         total, found = 0.0, [prior.whole for prior in self.priors]
         for s in np.flatnonzero(~np.isnan(self.opening)).tolist():
             seen = np.where(np.arange(len(found)) == s, self.opening, np.nan)
@@ -60,7 +64,7 @@ class Start:
             )
 
     def listed(self, window: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """The states within `window` (2, species) and their log prior chances, or None if they are too many."""
+        """Return the states within `window` (2, species) and their log prior chances, or None if they are too many."""
         wholes = [prior.whole for prior in self.priors]
         inside = [
             np.flatnonzero((w.counts >= lo) & (w.counts <= hi)) for w, lo, hi in zip(wholes, *window, strict=True)
@@ -74,7 +78,7 @@ class Start:
     def particles(
         self, values: np.ndarray, hindsight: np.ndarray, most: int, size: int, generator: np.random.Generator
     ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        """The opening's log-probability, then states, their chances given it, and how much to favour each.
+        """Return the opening's log-probability, then states, their chances given it, and how much to favour each.
 
         Up to `most` states are listed, and otherwise `size` are drawn. Where the next measurement suggests a start at
         `hindsight` (species,), far from the mean, half of the favour goes there.
@@ -93,10 +97,12 @@ class Start:
 
 
 def _choices(distribution: Distribution, hindsight: float) -> np.ndarray:
-    """Three rows: a species' first counts, their chances, and how often to try each."""
+    """Return three rows: a species' first counts, their chances, and how often to try each."""
     kept, tried = distribution.bulk, distribution.chances
     if abs(hindsight - distribution.mean) > _SURPRISE * distribution.variance**0.5 > 0:
         aimed = distribution.tilted(hindsight)
         span = np.flatnonzero(kept | aimed.bulk)
         kept[span[0] : span[-1] + 1], tried = True, (distribution.chances + aimed.chances) / 2
-    return np.array([distribution.counts, distribution.chances, tried])[:, kept & (distribution.chances > 1e-100)]
+    return np.array([distribution.counts, distribution.chances, tried])[
+        :, kept & (distribution.chances > _LEAST_CHANCE)
+    ]

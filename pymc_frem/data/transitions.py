@@ -1,4 +1,7 @@
-"""A series cut into intervals, with equal ones counted once."""
+"""Transitions: the distinct intervals between fully known states.
+
+Intervals with the same start, end and duration have the same probability, so each is worked out once and counted.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -9,9 +12,13 @@ from pymc_frem.data.series import Series
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.parameters import Coefficients, Parameters
 
+_MOST_SLACK = 1e-3  # of a duration; times so coarse that rounding is more of it than this are taken as they stand
+
 
 @dataclass(frozen=True, eq=False)
 class Transitions:
+    """The distinct transitions of a series, and the map to them from the intervals that they stand for."""
+
     kinetics: Kinetics
     parameters: Parameters
     # The u distinct transitions, in order of first appearance.
@@ -29,15 +36,15 @@ class Transitions:
 
     @property
     def ends(self) -> np.ndarray:
-        """(u, 2, species)"""
+        """This holds each transition's start and end together, as (u, 2, species)."""
         return np.stack([self.start, self.end], axis=1)
 
     def coefficients(self, values: np.ndarray) -> Coefficients:
-        """The coefficients of each distinct transition, at `values` (parameters,) or (u, parameters)."""
+        """Return the coefficients of each distinct transition, at `values` (parameters,) or (u, parameters)."""
         return self.parameters.coefficients(values, len(self.count))
 
     def only(self, rows: np.ndarray) -> "Transitions":
-        """The distinct transitions `rows`, with the intervals that they stand for."""
+        """Return the distinct transitions `rows`, with the intervals that they stand for."""
         position = np.full(len(self.count), -1)
         position[rows] = np.arange(len(rows))
         kept = position[self.of_interval] >= 0
@@ -46,7 +53,7 @@ class Transitions:
         return replace(self, of_interval=position[self.of_interval[kept]], **distinct, **intervals)
 
     def describe(self, u: int) -> str:
-        """Where transition u first occurs in the data."""
+        """Return where transition u first occurs in the data."""
         i = int(np.argmax(self.of_interval == u))
         path = f"path {self.labels[self.path[i]]}, " if self.labelled else ""
         return (
@@ -56,7 +63,7 @@ class Transitions:
 
 
 def transitions_of(series: Series, *, by_path: bool = False) -> Transitions:
-    """The intervals between known states.
+    """Collect the intervals between known states, and merge the equal ones.
 
     With `by_path`, equal transitions of different paths stay apart, as those may have different rates.
     """
@@ -83,7 +90,7 @@ def transitions_of(series: Series, *, by_path: bool = False) -> Transitions:
 
 
 def distinct_rows(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """For columns of whole numbers: where each distinct row first occurs, in order, and each row's index into that."""
+    """Find where each distinct row of whole numbers first occurs, in order, and each row's index into that."""
     codes = _ranks(_codes(columns))
     first = np.full(codes.max() + 1, codes.size)
     np.minimum.at(first, codes, np.arange(codes.size))
@@ -97,7 +104,7 @@ def _ranks(values: np.ndarray) -> np.ndarray:
 
 
 def _codes(columns: Iterable[np.ndarray]) -> np.ndarray:
-    """One integer a row, equal only for equal rows. Sorting these is many times faster than sorting rows."""
+    """Give each row an integer that only equal rows share. Sorting these is many times faster than sorting rows."""
     codes = np.zeros(1, np.int64)
     for column in columns:
         digits = column.astype(np.int64)
@@ -110,9 +117,9 @@ def _codes(columns: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def _durations(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct durations, and each interval's index into them. None moves by more than its times' rounding."""
+    """Merge durations that differ only by their times' rounding. Return them, and each interval's index."""
     exact, index = np.unique(end - start, return_inverse=True)
-    slack = exact * 1e-3  # times so coarse that rounding is a real part of the duration are taken as they stand
+    slack = exact * _MOST_SLACK
     np.minimum.at(slack, index, 2 * np.spacing(np.maximum(np.abs(start), np.abs(end))))
     low, high = exact - slack, exact + slack
     opens = np.r_[True, low[1:] > high[:-1]]

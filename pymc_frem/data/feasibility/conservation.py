@@ -1,4 +1,4 @@
-"""Exact integer algebra on the jumps: conservation laws, and the changes that whole jumps can add up to.
+"""Exact integer algebra on the jumps: the sums that they conserve, and the changes that they can add up to.
 
 Where the numbers or the work pass a budget, the answer is that nothing is known.
 """
@@ -6,12 +6,13 @@ Where the numbers or the work pass a budget, the answer is that nothing is known
 import numpy as np
 
 _LARGEST = 2**30  # so that the product of two entries fits
-_WORK = 100_000_000  # entries updated
+_WORK = 100_000_000  # entries updated, so that a check of a huge network cannot hold up the fit
 _STEP = 2_000  # the cost of a step, however small, in entries
+_SIMPLIFYING_ROUNDS = 8  # the result only words a message, so a short greedy search will do
 
 
 def _echelon(matrix: np.ndarray, columns: int) -> tuple[np.ndarray, list[int]] | None:
-    """Echelon form in the first `columns`, by row operations that keep the rows' lattice, and the pivots' columns."""
+    """Reduce the first `columns` to echelon form, keeping the rows' lattice. Also return the pivots' columns."""
     rows, work = np.array(matrix, np.int64, order="C"), 0
     pivots: list[int] = []
     if np.abs(rows).max(initial=0) > _LARGEST:
@@ -32,35 +33,35 @@ def _echelon(matrix: np.ndarray, columns: int) -> tuple[np.ndarray, list[int]] |
 
 
 def broken_law(jumps: np.ndarray, changes: np.ndarray) -> tuple[int, np.ndarray] | None:
-    """The first change that alters a conserved sum, and that sum's weights."""
+    """Return the first change that alters a conserved sum, and that sum's weights."""
     reactions, species = jumps.shape
     form = _echelon(np.hstack([jumps.T, np.eye(species, dtype=np.int64)]), reactions)
     if form is None:
         return None
-    laws = form[0][len(form[1]) :, reactions:]
+    sums = form[0][len(form[1]) :, reactions:]
     # Overflow wraps around, which cannot turn a sum of 0 into anything else.
     broken = np.zeros(len(changes), bool)
-    for law in laws:
-        broken |= changes[:, law != 0] @ law[law != 0] != 0
+    for weights in sums:
+        broken |= changes[:, weights != 0] @ weights[weights != 0] != 0
     if not broken.any():
         return None
     i = int(broken.argmax())
-    return i, _plainest(laws, changes[i])
+    return i, _plainest(sums, changes[i])
 
 
-def _plainest(laws: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """A law that `change` breaks, if possible a short one without minus signs: what a chemist would write."""
-    candidates = laws
-    for _ in range(8):
+def _plainest(sums: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Find a conserved sum that `change` breaks: if possible a short one with no minus, as a chemist writes."""
+    candidates = sums
+    for _ in range(_SIMPLIFYING_ROUNDS):
         candidates = candidates[candidates @ change != 0]
         against = np.minimum((candidates < 0).sum(axis=1), (candidates > 0).sum(axis=1))
         best = candidates[np.lexsort((np.abs(candidates).sum(axis=1), against))[0]]
-        candidates = np.vstack([best, best + laws, best - laws])
+        candidates = np.vstack([best, best + sums, best - sums])
     return best // np.gcd.reduce(best) * (-1 if (best < 0).sum() > (best > 0).sum() else 1)
 
 
 def off_lattice(jumps: np.ndarray, changes: np.ndarray) -> int | None:
-    """The first change that is no whole combination of the jumps, given that all keep the conservation laws."""
+    """Return the first change that is no whole combination of the jumps, given that all keep the conserved sums."""
     form = _echelon(jumps, jumps.shape[1])
     if form is None:
         return None

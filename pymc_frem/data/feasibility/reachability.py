@@ -1,4 +1,4 @@
-"""What can happen on the way from a state, or, in reverse, on the way to one.
+"""Searches for what can happen on the way from a state or, in reverse, on the way to one.
 
 A propensity that is not valid counts as positive here: it proves nothing about what cannot happen.
 """
@@ -15,7 +15,7 @@ _LEVEL = 60  # the cost of a level of the search, however narrow
 
 
 def can_switch_on(kinetics: Kinetics, state: np.ndarray, live: np.ndarray, *, reverse: bool = False) -> np.ndarray:
-    """The mask of the `live` reactions that may ever fire after `state` (before it, in reverse). It errs to True."""
+    """Mask the `live` reactions that may ever fire after `state` (before it, in reverse), erring to True."""
     jumps, needs = (-kinetics.jumps, kinetics.products) if reverse else (kinetics.jumps, kinetics.reactants)
     reads = np.zeros(jumps.shape, bool)
     for j in np.flatnonzero(live):
@@ -40,7 +40,7 @@ def can_switch_on(kinetics: Kinetics, state: np.ndarray, live: np.ndarray, *, re
 def reaches(
     kinetics: Kinetics, origin: np.ndarray, goal: np.ndarray, live: np.ndarray, *, reverse: bool = False
 ) -> bool | None:
-    """Whether the `live` reactions lead from `origin` to a different state `goal`; None if the budget ran out."""
+    """Search breadth first for a way from `origin` to a different state `goal`. Return None if out of budget."""
     jumps = (-kinetics.jumps if reverse else kinetics.jumps)[live]
     frontier, goal = origin.astype(np.int64)[None], goal.astype(np.int64)
     # A species that moves one way only must not pass its goal. This makes many endless searches finite.

@@ -18,7 +18,7 @@ _Fault = tuple[int, str]  # which transition, and why
 
 
 def refuse_impossible(transitions: Transitions) -> None:
-    """The cheap checks, on every transition."""
+    """Run the cheap checks on every transition."""
     kinetics, start, end = transitions.kinetics, transitions.start, transitions.end
     for states, side in ((start, "start"), (end, "end")):
         for first, g in _factor_blocks(kinetics, states):
@@ -30,7 +30,7 @@ def refuse_impossible(transitions: Transitions) -> None:
 
 
 def refuse_if_impossible(transitions: Transitions, u: int, active: np.ndarray | None = None) -> None:
-    """The thorough check of transition u. `active` masks the reactions whose rate is positive."""
+    """Check transition u thoroughly. `active` masks the reactions whose rate is positive."""
     if reason := why_impossible(transitions.kinetics, transitions.start[u], transitions.end[u], active):
         _refuse(transitions, u, reason)
 
@@ -38,7 +38,7 @@ def refuse_if_impossible(transitions: Transitions, u: int, active: np.ndarray | 
 def why_impossible(
     kinetics: Kinetics, start: np.ndarray, end: np.ndarray, active: np.ndarray | None = None
 ) -> str | None:
-    """Why no path leads from `start` to `end`; None if one does, or if a bounded effort cannot tell."""
+    """Say why no path leads from `start` to `end`; None if one does, or if a bounded effort cannot tell."""
     start, end = np.asarray(start, float), np.asarray(end, float)
     if np.array_equal(start, end):
         return None
@@ -56,7 +56,7 @@ def _refuse(transitions: Transitions, u: int, reason: str) -> NoReturn:
 
 
 def _live(kinetics: Kinetics) -> np.ndarray:
-    """The mask of reactions that change the state and have no fixed rate of 0."""
+    """Return the mask of reactions that change the state and have no fixed rate of 0."""
     return (kinetics.forward.scale != 0) & kinetics.jumps.any(axis=1)
 
 
@@ -67,12 +67,14 @@ def _lines(kinetics: Kinetics, mask: np.ndarray) -> str:
 def _factor_blocks(
     kinetics: Kinetics, states: np.ndarray, *, reverse: bool = False
 ) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield the factors g at the states in blocks that fit in memory, each with its first row."""
     size = _BLOCK // len(kinetics.lines)
     for first in range(0, len(states), size):
         yield first, kinetics.factors(states[first : first + size], reverse=reverse)
 
 
 def _thorough_reason(kinetics: Kinetics, start: np.ndarray, end: np.ndarray, live: np.ndarray) -> str | None:
+    """Try the proofs of impossibility from the cheapest to the dearest, and word the first that holds."""
     if fault := _plain_fault(kinetics, start[None], end[None], live):
         return fault[1]
     usable = can_switch_on(kinetics, end, can_switch_on(kinetics, start, live), reverse=True)
@@ -89,6 +91,7 @@ def _thorough_reason(kinetics: Kinetics, start: np.ndarray, end: np.ndarray, liv
 
 
 def _plain_fault(kinetics: Kinetics, start: np.ndarray, end: np.ndarray, live: np.ndarray) -> _Fault | None:
+    """Find a transition that one of the cheap checks rules out."""
     moved = np.flatnonzero((start != end).any(axis=1))  # staying put is always possible
     if not moved.size:
         return None
@@ -102,6 +105,7 @@ def _plain_fault(kinetics: Kinetics, start: np.ndarray, end: np.ndarray, live: n
 
 
 def _wrong_way(kinetics: Kinetics, start: np.ndarray, end: np.ndarray, jumps: np.ndarray) -> _Fault | None:
+    """Find a count that moves in a direction in which no reaction takes it."""
     wrong = ((end > start) & ~(jumps > 0).any(axis=0)) | ((end < start) & ~(jumps < 0).any(axis=0))
     if not wrong.any():
         return None
@@ -111,13 +115,13 @@ def _wrong_way(kinetics: Kinetics, start: np.ndarray, end: np.ndarray, jumps: np
 
 
 def _wrong_sum(kinetics: Kinetics, start: np.ndarray, end: np.ndarray, jumps: np.ndarray) -> _Fault | None:
-    """A change that the jumps cannot add up to."""
+    """Return a change that the jumps cannot add up to."""
     changes = (end - start).astype(np.int64)
     first = distinct_rows(changes.T)[0]
     changes = changes[first]
-    if law := broken_law(jumps, changes):
-        i = int(first[law[0]])
-        name, span = _sum(kinetics, law[1], start[i], end[i])
+    if broken := broken_law(jumps, changes):
+        i = int(first[broken[0]])
+        name, span = _sum(kinetics, broken[1], start[i], end[i])
         return i, f"{name} changes {span}, but every reaction conserves it"
     if (k := off_lattice(jumps, changes)) is not None:
         for name, change, step in zip(kinetics.species, changes[k], np.gcd.reduce(jumps), strict=True):
@@ -133,7 +137,7 @@ def _wrong_sum(kinetics: Kinetics, start: np.ndarray, end: np.ndarray, jumps: np
 
 
 def _sum(kinetics: Kinetics, weights: np.ndarray, start: np.ndarray, end: np.ndarray) -> tuple[str, str]:
-    """A weighted sum of species as text, and "from ... to ..." for its values."""
+    """Return a weighted sum of species as text, and "from ... to ..." for its values."""
     terms = sorted(((int(weights[s]), s) for s in np.flatnonzero(weights)), key=lambda term: term[0] < 0)
     name = " ".join(f"{'-+'[w > 0]} {f'{abs(w)} ' * (abs(w) != 1)}{kinetics.species[s]}" for w, s in terms)
     before, after = (sum(w * int(state[s]) for w, s in terms) for state in (start, end))
@@ -141,6 +145,7 @@ def _sum(kinetics: Kinetics, weights: np.ndarray, start: np.ndarray, end: np.nda
 
 
 def _dead_end(kinetics: Kinetics, start: np.ndarray, end: np.ndarray, live: np.ndarray) -> _Fault | None:
+    """Find a start that no reaction leaves, or an end that none leads to."""
     for states, reverse, reason in (
         (start, False, "the first state is absorbing, as no reaction can leave it"),
         (end, True, "no reaction leads to the second state"),
