@@ -22,10 +22,11 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT_VERSION = 1
+_LARGEST_LOG = 600  # of a draw's ratio to the estimate, so that its exponential is still a double
 
 
 def _by_draw(names: Sequence[str], values: np.ndarray, **attrs: str) -> "xr.Dataset":
-    """`values` (chains, draws, parameters) with a variable for each parameter."""
+    """Turn `values` (chains, draws, parameters) into a Dataset with a variable for each parameter."""
     import xarray as xr
 
     dims = ("chain", "draw")
@@ -34,26 +35,27 @@ def _by_draw(names: Sequence[str], values: np.ndarray, **attrs: str) -> "xr.Data
 
 
 def around(values: np.ndarray, log_covariance: np.ndarray, draws: int, seed: Seed) -> np.ndarray:
-    """Draws from the normal approximation on the log scale."""
+    """Draw values from the normal approximation on the log scale."""
     variances, axes = np.linalg.eigh(log_covariance)
     root = (axes * np.sqrt(np.maximum(variances, 0.0))) @ axes.T
-    return values * np.exp(np.clip(seed.generator().standard_normal((draws, len(values))) @ root, -600, 600))
+    shifts = seed.generator().standard_normal((draws, len(values))) @ root
+    return values * np.exp(np.clip(shifts, -_LARGEST_LOG, _LARGEST_LOG))
 
 
 def _normal_draws(report: Report, draws: int, seed: Seed) -> np.ndarray:
+    """Draw the one chain of the group `posterior`. A rate of 0 stays 0, and an undetermined one is NaN."""
     known = np.isfinite(np.diag(report.log_covariance))
     values = np.tile(np.where(known | (report.estimate == 0), report.estimate, np.nan), (draws, 1))
     values[:, known] = around(report.estimate[known], report.log_covariance[np.ix_(known, known)], draws, seed)
     return values[None]
 
 
-def _fit(names: Sequence[str], run: Run, report: Report, events: int, parameters: Parameters) -> "xr.Dataset":
+def _fit_group(names: Sequence[str], run: Run, report: Report, events: int, parameters: Parameters) -> "xr.Dataset":
+    """Make the group `fit`: the estimates and their errors on the user's scale, and the log-likelihood."""
     import xarray as xr
 
-    slope, loglik = (
-        parameters.slope(report.estimate),
-        np.nan if report.intervals is None else report.intervals.logp.sum(),
-    )
+    slope = parameters.slope(report.estimate)
+    loglik = np.nan if report.intervals is None else report.intervals.logp.sum()
     columns = {
         "estimate": parameters.outward(report.estimate),
         "se": slope * np.sqrt(np.diag(report.log_covariance)),
@@ -74,7 +76,8 @@ def _fit(names: Sequence[str], run: Run, report: Report, events: int, parameters
     return xr.Dataset(variables, {"parameter": list(names), "other_parameter": list(names)})
 
 
-def _intervals(series: Series, steps: Intervals) -> "xr.Dataset":
+def _intervals_group(series: Series, steps: Intervals) -> "xr.Dataset":
+    """Make the group `intervals`: each interval's log-probability and expected firings."""
     import xarray as xr
 
     columns = {
@@ -104,6 +107,7 @@ def build_result(
     seed: Seed,
     settings: Mapping[str, Any],
 ) -> Any:
+    """Assemble what `fit_frem` and `fit_exact` return."""
     import xarray as xr
 
     attrs = {
@@ -126,7 +130,7 @@ def build_result(
             outward(_normal_draws(report, settings["draws"], seed.child("draws"))),
             approximation="normal on the log scale around the maximum-likelihood estimate; no prior was used",
         ),
-        "fit": _fit(names, run, report, events + run.chain_events, series.parameters).assign_attrs(attrs),
+        "fit": _fit_group(names, run, report, events + run.chain_events, series.parameters).assign_attrs(attrs),
         "em_trace": _by_draw(names, outward(run.trace if run.iterates else run.starts[:, None])),
         "starts": xr.Dataset(
             {"seed": (per_chain, outward(run.seeds)), "phase_one": (per_chain, outward(run.starts))},
@@ -135,14 +139,15 @@ def build_result(
         "observed_data": series.to_dataset(),
     }
     if report.intervals is not None:
-        groups["intervals"] = _intervals(series, report.intervals)
+        groups["intervals"] = _intervals_group(series, report.intervals)
     if run.others and run.optimum is not None:
-        tops = [run.optimum, *run.others]
+        optima = [run.optimum, *run.others]
+        estimates = [outward(each.values) * ~each.geometry.at_zero for each in optima]
         groups["optima"] = xr.Dataset(
             {
-                "estimate": (("optimum", "parameter"), [outward(top.values) * ~top.geometry.at_zero for top in tops]),
-                "loglik": ("optimum", [top.loglik for top in tops]),
+                "estimate": (("optimum", "parameter"), estimates),
+                "loglik": ("optimum", [each.loglik for each in optima]),
             },
-            {"optimum": np.arange(len(tops)), "parameter": list(names)},
+            {"optimum": np.arange(len(optima)), "parameter": list(names)},
         )
     return wrap(groups, attrs)

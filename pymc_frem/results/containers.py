@@ -18,7 +18,7 @@ FULL_LOAD = 1e-12
 
 @cache
 def _old_arviz() -> bool:
-    """Importing ArviZ to ask would take longer than most fits."""
+    """Tell whether ArviZ is 0.x from its metadata, since importing it would take longer than most fits."""
     return version("arviz").startswith("0.")
 
 
@@ -28,7 +28,7 @@ def load_containers() -> None:
 
 
 def wrap(groups: Mapping[str, "xr.Dataset"], attrs: Mapping[str, Any]) -> Any:
-    """The installed ArviZ's own result type."""
+    """Put the groups into the installed ArviZ's own result type."""
     import xarray as xr
 
     if _old_arviz():
@@ -39,7 +39,7 @@ def wrap(groups: Mapping[str, "xr.Dataset"], attrs: Mapping[str, Any]) -> Any:
 
 
 def group(result: Any, name: str) -> "xr.Dataset | None":
-    """A group as a Dataset, or None if the result has no such group."""
+    """Return a group as a Dataset, or None if the result has no such group."""
     if not hasattr(result, "groups"):
         raise TypeError(f"Expected the result of a fit or of pm.sample, not {type(result).__name__}.")
     if name not in result:

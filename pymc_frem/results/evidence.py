@@ -18,7 +18,7 @@ _GRID = np.pi * 1e6  # steps in a span; irrational, so that no simple fraction l
 
 @dataclass(frozen=True)
 class Evidence:
-    """The digests ignore names, the order of paths, and the origin and unit of time, as a likelihood does."""
+    """A record of the data. Like a likelihood, its digests ignore names, path order, and time's origin and unit."""
 
     measured: str  # the digest of all measurements
     scored: str  # the digest of those that are not given
@@ -30,10 +30,12 @@ class Evidence:
     unit: str | None
 
     def label(self, likelihood: str) -> str:
+        """Write the record as the JSON that a PyMC result keeps, with the kind of `likelihood` that it used."""
         return json.dumps({"likelihood": likelihood, "data": asdict(self)})
 
 
 def _digest(series: Series, cells: np.ndarray) -> tuple[str, float]:
+    """Return a fingerprint of the masked measurements, and the longest time that they span on one path."""
     row, species = np.nonzero(cells)
     path, values, last = series.path[row], series.values[row, species] + 0.0, np.full(len(series.labels), -np.inf)
     np.maximum.at(last, path, series.time[row])
@@ -58,7 +60,7 @@ def evidence_of(series: Series) -> Evidence:
 
 
 def srns_in(result: Any) -> dict[str, tuple[str, Evidence]]:
-    """The likelihood and the data of each SRN that a PyMC result records."""
+    """Return the likelihood and the data of each SRN that a PyMC result records."""
     constants, found = group(result, "constant_data"), {}
     for dim, labels in () if constants is None else constants.coords.items():
         name = str(dim).removesuffix(RECORD_SUFFIX)

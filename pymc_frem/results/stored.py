@@ -19,9 +19,13 @@ from pymc_frem.tables.table import listed
 if TYPE_CHECKING:
     import xarray as xr
 
+_BELOW_UPPER = 100  # a rate of 0 has no log, so it restarts this many times below its upper bound
+
 
 @dataclass(frozen=True)
 class Stored:
+    """A fit as it is read back from its result, with the network and the data rebuilt."""
+
     network: ReactionNetwork
     fit: "xr.Dataset"
     observed: "xr.Dataset"
@@ -41,14 +45,14 @@ class Stored:
 
     @cached_property
     def point(self) -> dict[str, float]:
-        """From which a climb may go on: a rate that is 0 is a little above, and one without an estimate is absent."""
+        """A climb may go on from here: a rate that is 0 is a little above, and one with no estimate is absent."""
         estimate = self.fit["estimate"].values
-        values = np.where(estimate == 0, self.fit["upper"].values / 100, estimate)
+        values = np.where(estimate == 0, self.fit["upper"].values / _BELOW_UPPER, estimate)
         return {name: float(value) for name, value in zip(self.names, values, strict=True) if 1e-100 < value < 1e100}
 
     @cached_property
     def values(self) -> np.ndarray:
-        """The estimate as the package holds it."""
+        """Return the estimate as the package holds it."""
         if lacking := [name for name in self.names if name not in self.point]:
             raise ValueError(f"This fit has no estimate of {lacking[0]!r}. Its warnings say how to mend the model.")
         if not np.isfinite(self.fit["loglik"].item()):
@@ -57,12 +61,12 @@ class Stored:
 
     @property
     def start(self) -> np.ndarray:
-        """`point` as the package holds it."""
+        """This is `point` as an array of the package's values."""
         return np.where(self.values > 0, self.values, list(self.point.values()))
 
     @property
     def log_covariance(self) -> np.ndarray:
-        """Zeros stand for a parameter that is 0 or undetermined."""
+        """This is the covariance of the log values, with zeros for a parameter that is 0 or undetermined."""
         slope = self.series.parameters.slope(self.start)
         return np.nan_to_num(self.fit["covariance"].values / np.outer(slope, slope), posinf=0.0)
 
@@ -71,7 +75,7 @@ class Stored:
 
 
 def chosen(names: Sequence[str], var_names: Sequence[str] | None, noun: str) -> list[int]:
-    """Where among the `names` the user's choice is."""
+    """Return where among the `names` the user's choice is."""
     wanted = names if var_names is None else [var_names] if isinstance(var_names, str) else list(var_names)
     if not len(wanted) or any(name not in names for name in wanted):
         raise ValueError(f"`var_names` must be some of the {noun} {listed(names)}, not {var_names!r}.")
@@ -84,7 +88,7 @@ def is_fit(result: Any) -> bool:
 
 
 def read_result(result: Any) -> Stored:
-    """From a result of `fit_frem` or `fit_exact`, or the path of its netCDF file."""
+    """Read a result of `fit_frem` or `fit_exact`, or the netCDF file at a path."""
     if isinstance(result, str | os.PathLike):
         import xarray as xr
 
