@@ -17,11 +17,15 @@ import numpy as np
 
 from pymc_frem._text import FilePath, replacing
 
-_MAGIC, FORMAT_VERSION = b"pymc_frem checkpoint\n", 1
+_MAGIC = b"pymc_frem checkpoint\n"
+FORMAT_VERSION = 1
 _TYPES = ("<f8", "<i8")
+_LEAST_PAUSE = 0.5  # seconds between saves, so that many quick tasks share one
+_PAUSE_PER_WRITE = 20  # so that writing takes at most a twentieth of the time
 
 
 def fingerprint(parts: Iterable[Any]) -> str:
+    """Return a short digest of arrays and other values, which is the same in every run."""
     digest = hashlib.sha256()
     for part in parts:
         content = np.ascontiguousarray(part).tobytes() if isinstance(part, np.ndarray) else repr(part).encode()
@@ -30,9 +34,13 @@ def fingerprint(parts: Iterable[Any]) -> str:
 
 
 class Checkpoint:
+    """The journal's file, and the answers that it holds: a list of arrays for each task's key."""
+
     def __init__(self, path: FilePath, identity: dict[str, Any], seed: int, *, insist: bool) -> None:
         """Open or start the file for the fit described by `identity`. The file's own seed wins, unless we `insist`."""
-        self.path, self.seed, self._identity = Path(path).expanduser(), seed, json.loads(json.dumps(identity))
+        self.path = Path(path).expanduser()
+        self.seed = seed
+        self._identity = json.loads(json.dumps(identity))  # as it will read back, with lists for tuples
         self._tasks: dict[str, list[np.ndarray]] = {}
         self._due, self._unsaved = 0.0, True
         if self.path.exists():
@@ -78,11 +86,14 @@ class Checkpoint:
         return [array.copy() for array in self._tasks[key]] if key in self._tasks else None
 
     def put(self, key: str, arrays: Sequence[np.ndarray]) -> None:
-        self._tasks[key], self._unsaved = [np.array(a, _TYPES[a.dtype.kind == "i"]) for a in arrays], True
+        """Record a task's answer, and save the file if that is due."""
+        self._tasks[key] = [np.array(a, _TYPES[a.dtype.kind == "i"]) for a in arrays]
+        self._unsaved = True
         if time.monotonic() >= self._due:
             self.save()
 
     def save(self) -> None:
+        """Write the whole file anew, if anything has changed."""
         if not self._unsaved:
             return
         began = time.monotonic()
@@ -96,5 +107,5 @@ class Checkpoint:
                 partial.write_bytes(_MAGIC + hashlib.sha256(body).hexdigest().encode() + b"\n" + body)
         except OSError as problem:
             raise ValueError(f"The checkpoint {os.fspath(self.path)} cannot be written: {problem.strerror}.") from None
-        # Writing takes at most a twentieth of the time.
-        self._due, self._unsaved = time.monotonic() + max(0.5, 20 * (time.monotonic() - began)), False
+        self._due = time.monotonic() + max(_LEAST_PAUSE, _PAUSE_PER_WRITE * (time.monotonic() - began))
+        self._unsaved = False

@@ -28,7 +28,7 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
 
 
 def whole_number(name: str, value: object, least: int = 1) -> int:
-    """An option that counts something; 1e6 will do."""
+    """Check an option that counts something. A float such as 1e6 will do."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         number = float(value)
         if number.is_integer() and number >= least:
@@ -43,6 +43,7 @@ def positive_number(name: str, value: object) -> float:
 
 
 def fraction(name: str, value: object) -> float:
+    """Check an option that lies in (0, 1]."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and 0 < float(value) <= 1:
         return float(value)
     raise ValueError(f"`{name}` must be above 0 and at most 1, not {value!r}.")
@@ -54,6 +55,7 @@ def one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
 
 
 def probability(name: str, value: object) -> float:
+    """Check an option that lies in (0, 1)."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and 0 < float(value) < 1:
         return float(value)
     raise ValueError(f"`{name}` must be between 0 and 1, not {value!r}.")

@@ -1,4 +1,4 @@
-"""Where the classes are now that pickles from earlier releases name. A stored object must open in every release."""
+"""Forwarding addresses for the classes that pickles from earlier releases name, so that those always open."""
 
 import sys
 from importlib import import_module

@@ -9,7 +9,7 @@ T = TypeVar("T")
 
 @contextmanager
 def progress(title: str, shown: bool) -> Iterator[Callable[[str], None]]:
-    """Gives a function that says what is being done."""
+    """Show a progress line, and yield a function that sets its text."""
     if not shown:
         yield lambda _: None
         return

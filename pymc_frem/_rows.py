@@ -18,14 +18,16 @@ class Rows:
         return len(getattr(self, fields(self)[0].name))
 
     def take(self, rows: np.ndarray) -> Self:
+        """Return a record of the given rows only."""
         return replace(self, **{name: array[rows] for name, array in self.arrays().items()})
 
     def put(self, rows: np.ndarray, other: Self) -> Self:
-        """A copy in which `rows` come from `other`."""
+        """Return a copy in which `rows` come from `other`."""
         order = np.arange(len(self))
         order[rows] = len(self) + np.arange(len(other))
         return self.stack([self, other]).take(order)
 
     @classmethod
     def stack(cls, parts: Sequence[Self]) -> Self:
+        """Join records end to end."""
         return cls(**{f.name: np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(cls)})

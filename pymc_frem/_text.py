@@ -12,9 +12,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
 )  # fmt: skip
 FilePath = str | os.PathLike[str]
+_SNIFFED = 4000  # bytes at the start of a file, which are enough to recognise UTF-16
 
 
 def read_bytes(path: FilePath, error: type[ValueError], limit: int) -> bytes:
+    """Read a file of at most `limit` bytes, and raise `error` if that fails."""
     try:
         with Path(path).expanduser().open("rb") as file:
             content = b"" if os.fstat(file.fileno()).st_size > limit else file.read(limit + 1)
@@ -26,10 +28,11 @@ def read_bytes(path: FilePath, error: type[ValueError], limit: int) -> bytes:
 
 
 def decode(content: bytes, source: str, error: type[ValueError], encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether its code page had to be guessed, so that letters beyond ASCII may be wrong."""
+    """Return the text, and whether its code page had to be guessed, so that letters beyond ASCII may be wrong."""
     marked = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    even, odd = content[:4000:2].count(0), content[1:4000:2].count(0)
-    if marked is None and max(even, odd) > len(content[:4000]) / 4 > 4 * min(even, odd):
+    # UTF-16 with no mark shows itself by a zero in every other byte.
+    even, odd = content[:_SNIFFED:2].count(0), content[1:_SNIFFED:2].count(0)
+    if marked is None and max(even, odd) > len(content[:_SNIFFED]) / 4 > 4 * min(even, odd):
         marked = "utf-16-be" if even > odd else "utf-16-le"
     try:
         text, guessed = content.decode(marked or "utf-8"), False
@@ -47,7 +50,7 @@ def decode(content: bytes, source: str, error: type[ValueError], encoding: str |
 
 
 def _guess(content: bytes) -> str:
-    """Windows-1252, or only for the stray bytes of text that is mostly UTF-8, so that a name keeps one spelling."""
+    """Decode as Windows-1252. In text that is mostly UTF-8 only stray bytes are, so a name keeps one spelling."""
 
     def western(part: bytes) -> str:
         # Five bytes have no meaning in Windows-1252. They must stay distinct, as they may tell labels apart.
@@ -60,13 +63,13 @@ def _guess(content: bytes) -> str:
 
 
 def split_lines(text: str) -> list[str]:
-    """Lines as an editor numbers them, whichever system saved the file."""
+    """Split text into lines as an editor numbers them, whichever system saved the file."""
     return re.split(r"\r\r?\n|[\r\n\u2028\u2029]", text)
 
 
 @contextmanager
 def replacing(path: FilePath) -> Iterator[Path]:
-    """A file to write beside `path`, which takes its place only once it is whole."""
+    """Yield a file to write beside `path`, which takes its place only once it is whole."""
     target = Path(path).expanduser().resolve()
     if target.exists() and not target.is_file():
         raise OSError(0, "it is not a regular file", os.fspath(path))

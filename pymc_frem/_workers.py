@@ -14,7 +14,10 @@ from pymc_frem._errors import warn, whole_number
 from pymc_frem._version import __version__
 
 T = TypeVar("T")
-_BUNDLE, _USUAL_WIDTH = 16, 32  # tasks in one message, and the workers of an executor that does not say
+_BUNDLE = 16  # the most tasks in one message to another process, so that results still come in steadily
+_BUNDLES_EACH = 4  # the fewest for each worker, so that a slow one does not hold up the rest
+_USUAL_WIDTH = 32  # the workers assumed of an executor that does not say
+_POLL_SECONDS = 0.2  # short enough that Ctrl-C seems to act at once
 RandomSeed = int | np.random.SeedSequence | np.random.Generator | None
 
 
@@ -34,11 +37,12 @@ class Seed:
         raise ValueError(f"`random_seed` must be a non-negative integer, a Generator or None, not {random_seed!r}.")
 
     def child(self, *labels: int | str) -> "Seed":
+        """Return the independent seed that these labels lead to."""
         numbers = (int.from_bytes(label.encode()) if isinstance(label, str) else int(label) for label in labels)
         return Seed(self.entropy, (*self.branch, *numbers))
 
     def keys(self, count: int) -> np.ndarray:
-        """Keys for the kernels' counter-based streams."""
+        """Return `count` keys for the kernels' counter-based streams."""
         return np.random.SeedSequence(self.entropy, spawn_key=self.branch).generate_state(count, np.uint64)
 
     def generator(self) -> np.random.Generator:
@@ -46,14 +50,14 @@ class Seed:
 
 
 class _Abandoned(Exception):
-    """Ends a thread's task once nobody waits for its answer."""
+    """This exception ends a thread's task once nobody waits for its answer."""
 
 
 _thread = threading.local()
 
 
 def halt_flag() -> np.ndarray:
-    """One byte that turns non-zero when this thread's work is abandoned. Long kernels poll it."""
+    """Return the byte that turns non-zero when this thread's work is abandoned. Long kernels poll it."""
     return getattr(_thread, "halt", np.zeros(1, np.uint8))
 
 
@@ -63,13 +67,14 @@ def stop_if_abandoned() -> None:
 
 
 def _run_as(version: str, function: Callable[..., T], tasks: list[tuple[Any, ...]]) -> list[T]:
+    """Run a bundle of tasks on a worker, which must have the caller's `version` of the package."""
     if version != __version__:  # its sums might mean something else
         raise RuntimeError(f"A worker has pymc_frem {__version__}. Install {version} there, as here.")
     return [function(*task) for task in tasks]
 
 
 class Workers:
-    """Maps tasks over threads, or over the user's executor. Outside a `with` block it runs them in place.
+    """A pool that maps tasks over threads, or the user's executor. Outside a `with` block it runs them in place.
 
     The caller only waits, so Ctrl-C reaches it at once. The threads live for one call, because a pool that is kept
     hangs in a forked child.
@@ -105,19 +110,19 @@ class Workers:
             self.checkpoint.save()
 
     def nested(self) -> "Workers":
-        """For use inside a local task, which must not wait for the threads that it is one of."""
+        """Return workers for use inside a local task, which must not wait for the threads that it is one of."""
         inner = Workers(1, self._executor)
         inner._width = self._width
         return inner
 
     def map(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, local: bool = False) -> list[T]:
-        """Results in the order of the tasks. `local` keeps work with large arguments or answers on this machine."""
+        """Return the tasks' results in order. `local` keeps work with large arguments or answers on this machine."""
         return list(self.each(function, tasks, local=local))
 
     def map_kept(
         self, function: Callable[..., Sequence[np.ndarray]], tasks: Sequence[tuple[Any, ...]], identity: Iterable[Any]
     ) -> list[Sequence[np.ndarray]]:
-        """As `map`, through the checkpoint if there is one. `identity` must tell this call from any other."""
+        """Do as `map`, through the checkpoint if there is one. `identity` must tell this call from any other."""
         if self.checkpoint is None:
             return self.map(function, tasks)
         call = fingerprint([function.__name__, len(tasks), *identity])
@@ -129,7 +134,7 @@ class Workers:
         return found
 
     def each(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, local: bool = False) -> Iterator[T]:
-        """As `map`, with each result as soon as it and those before it are there."""
+        """Do as `map`, but yield each result as soon as it and those before it are there."""
         pool = self._threads if local or self._executor is None else self._executor
         if pool is None:
             for task in tasks:
@@ -138,11 +143,15 @@ class Workers:
             return
         # A message to another process costs a good part of a short task, so where there are many they travel together.
         tasks = list(tasks)
-        size = 1 if pool is self._threads else int(np.clip(len(tasks) // (4 * max(self._width, 1)), 1, _BUNDLE))
+        size = (
+            1
+            if pool is self._threads
+            else int(np.clip(len(tasks) // (_BUNDLES_EACH * max(self._width, 1)), 1, _BUNDLE))
+        )
         futures = [pool.submit(_run_as, __version__, function, tasks[k : k + size]) for k in range(0, len(tasks), size)]
         try:
             for future in futures:
-                while not wait([future], timeout=0.2).done:  # an endless wait is deaf to Ctrl-C on Windows
+                while not wait([future], timeout=_POLL_SECONDS).done:  # an endless wait is deaf to Ctrl-C on Windows
                     stop_if_abandoned()
                 yield from future.result()
         finally:
@@ -154,6 +163,6 @@ IN_PLACE = Workers(cores=1)
 
 
 def split_into_tasks(sizes: np.ndarray) -> list[np.ndarray]:
-    """Runs of positions whose `sizes`, each a fraction of a full task, add up to about one."""
+    """Split positions into runs whose `sizes`, each a fraction of a full task, add up to about one."""
     task = np.floor(np.cumsum(np.minimum(sizes, 1.0)) - 1e-9)
     return np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(task)) + 1)

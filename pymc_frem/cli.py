@@ -24,6 +24,8 @@ _NOISES = {"normal": pf.NormalNoise, "poisson": pf.PoissonNoise, "binomial": pf.
 
 
 def _pair(read: Callable[[str], Any], form: str) -> Callable[[str], tuple[str, Any]]:
+    """Make an argparse type for NAME=VALUE, whose value is converted by `read`."""
+
     def pair(text: str) -> tuple[str, Any]:
         name, sign, value = text.rpartition("=")
         try:
@@ -44,11 +46,13 @@ def _number_or_text(text: str) -> float | str:
 
 
 def _noise(text: str) -> Any:
+    """Read a noise such as `normal:2` or `binomial:p`."""
     kind, _, argument = text.partition(":")
     return _NOISES[kind.casefold()](_number_or_text(argument or ("1" if kind == "poisson" else "")))
 
 
 def _times(text: str) -> list[float]:
+    """Read a list of times, or a range START:STOP:STEP that includes its end."""
     try:
         if ":" not in text:
             return [float(part) for part in text.split(",")]
@@ -143,7 +147,7 @@ def _data(args: argparse.Namespace) -> pf.Observations:
 
 
 def _check_output(args: argparse.Namespace) -> None:
-    """Before any long work."""
+    """Refuse an output that cannot be written or would replace an input, before any long work is done."""
     if args.output is None:
         return
     target = args.output.expanduser().resolve()
@@ -155,6 +159,8 @@ def _check_output(args: argparse.Namespace) -> None:
 
 
 def _print_json(content: Any) -> None:
+    """Print strict JSON, with null for a number that is not finite."""
+
     def plain(part: Any) -> Any:
         if isinstance(part, dict):
             return {key: plain(value) for key, value in part.items()}
@@ -166,6 +172,7 @@ def _print_json(content: Any) -> None:
 
 
 def _client(address: str) -> Any:
+    """Connect to the Dask scheduler at `address`."""
     try:
         from distributed import Client
     except ImportError:
@@ -216,9 +223,9 @@ def _fit(args: argparse.Namespace) -> int:
             print(f"{args.output} was kept, and this result is in {output}.", file=sys.stderr)
         with replacing(output) as partial:
             result.to_netcdf(str(partial))
-    return (
-        0 if facts["converged"] else INTERRUPTED if any("was interrupted" in note for note in notes) else NOT_CONVERGED
-    )
+    if facts["converged"]:
+        return 0
+    return INTERRUPTED if any("was interrupted" in note for note in notes) else NOT_CONVERGED
 
 
 def _simulate(args: argparse.Namespace) -> int:
@@ -250,7 +257,9 @@ def _check(args: argparse.Namespace) -> int:
     lines = [repr(network)]
     if args.data is not None:
         series = bind(network, _data(args))
-        problem, rows, unit = pose(series), series.to_dataset().to_dataframe(), series.source._clock.unit
+        problem = pose(series)
+        unit = series.source._clock.unit
+        rows = series.to_dataset().to_dataframe()
         rows = rows[["path", "time", *(name for name in series.kinetics.species if name in rows)]]
         hidden = [name for name in series.kinetics.species if name not in rows]
         missing = int(rows.isna().to_numpy().sum())
@@ -271,6 +280,7 @@ def _check(args: argparse.Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
     args = _parser().parse_args(argv)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a Greek name must not crash a console that cannot show it
