@@ -13,7 +13,7 @@ from pymc_frem.likelihood.bridges.proposals import Style
 from pymc_frem.likelihood.evaluation import Contributions
 from pymc_frem.likelihood.linear_noise import LinearNoise
 from pymc_frem.likelihood.particles import passes
-from pymc_frem.likelihood.particles.engine import _run_all
+from pymc_frem.likelihood.particles.engine import _filter_runs
 from pymc_frem.likelihood.states.engine import Exact
 from tests.oracles import arrivals, conversions, random_experiment
 
@@ -102,7 +102,7 @@ def small_runs(experiment, guided, meeting, particles, runs, derivatives):
     aim, steps = passes.Proposals.at(LinearNoise(sequences), values), len(sequences.rows)
     jobs = [(0, particles, Seed.from_user(1).child(r)) for r in range(runs)]
     plan = aim.plan(Style.uniform(steps, guided, False, meeting))
-    return Contributions(*_run_all(aim, plan, np.ones(steps), jobs, derivatives)[:-1])
+    return Contributions(*_filter_runs(aim, plan, np.ones(steps), jobs, derivatives)[:-1])
 
 
 @pytest.mark.parametrize(("guided", "meeting"), [(False, 1.0), (True, 1.0), (False, 0.75), (True, 0.5)])
