@@ -1,4 +1,9 @@
-"""The parametric bootstrap."""
+"""The parametric bootstrap.
+
+New data are simulated at the estimate, on the design of the old, and each set is fitted. The spread of those estimates
+stands for the sampling error, and their quantiles give the interval (Efron and Tibshirani 1993, "An Introduction to the
+Bootstrap").
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -20,11 +25,14 @@ from pymc_frem.tables.table import listed
 if TYPE_CHECKING:
     import pandas as pd
 
+_NO_INFORMATION = 1e-9  # in whole paths; with less, a reaction had no chance to fire
+_BUDGET_DIVISOR = 10  # a refit starts near its optimum, so it needs only a part of a fit's budget
+
 
 def _refit(
     recipe: Recipe, series: Series, truth: np.ndarray, start: np.ndarray, tolerance: float, seed: Seed
 ) -> tuple[np.ndarray, bool]:
-    """The estimate from new data, and whether it is at a clear top. NaN stands for one that those data leave open."""
+    """Fit new data. Return the estimate, with NaN where they leave it open, and whether it is a clear optimum."""
     likelihood = recipe.make(pose(replicate(series, truth, seed.child("data"))), seed.child("paths"))
     try:
         optimum = ascend(likelihood, start, tolerance)
@@ -33,7 +41,7 @@ def _refit(
     shape, here = optimum.geometry, optimum.geometry.evaluation
     if not here.contributions.found.all():
         return start * np.nan, False
-    idle = shape.undetermined | (here.complete < 1e-9)  # the second had no chance to fire
+    idle = shape.undetermined | (here.complete < _NO_INFORMATION)
     estimate = np.where(idle, np.nan, series.parameters.outward(optimum.values * ~shape.at_zero))
     return estimate, optimum.arrived and shape.peaked and not idle.any() and likelihood.trouble(here) is None
 
@@ -55,7 +63,7 @@ def bootstrap(
     Parameters
     ----------
     result
-        Of `fit_frem` or `fit_exact`, or its file. The new fits use the same kind of likelihood.
+        The result of `fit_frem` or `fit_exact`, or its file. The new fits use the same kind of likelihood.
     draws, prob
         The number of data sets, and the intervals' level.
     tolerance, max_events
@@ -68,12 +76,12 @@ def bootstrap(
     -------
     A row for each parameter: the `estimate`; of the new estimates their standard deviation `se`, their central interval
     from `lower` to `upper`, and their mean less the estimate, `bias`; and `mcse`, the error of `bias` for so few draws.
-    `attrs["draws"]` holds the new estimates by parameter, and `attrs["converged"]` whether each fit found a clear top.
+    `attrs["draws"]` holds the new estimates by parameter, and `attrs["converged"]` whether each found a clear optimum.
     """
     from pymc_frem.assess.frame import Frame
 
     stored, draws, prob = read_result(result), whole_number("draws", draws, 2), probability("prob", prob)
-    recipe = Recipe.of(stored, budget_for(stored.series) / 10 if max_events is None else max_events)
+    recipe = Recipe.of(stored, budget_for(stored.series) / _BUDGET_DIVISOR if max_events is None else max_events)
     shared = recipe, stored.series, stored.values, stored.start, positive_number("tolerance", tolerance)
     seed, estimate = Seed.from_user(random_seed), stored.fit["estimate"].values
     with Workers(cores, executor) as workers:

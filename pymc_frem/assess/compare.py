@@ -11,7 +11,7 @@ from pymc_frem.assess.likelihood_ratio import ratio_tests
 from pymc_frem.assess.summary import tabulate
 from pymc_frem.results.evidence import Evidence, evidence_of, srns_in
 from pymc_frem.results.stored import Stored, is_fit, read_result
-from pymc_frem.tables.clock import SECONDS
+from pymc_frem.tables.durations import SECONDS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,13 +21,14 @@ _SHORT_UNITS = {"ms": "milliseconds", "m": "minutes", "hr": "hours", "hrs": "hou
 
 
 def _unit(evidence: Evidence) -> str | None:
-    """A header may abbreviate the unit."""
+    """Return the unit of time in full, since a header may abbreviate it."""
     if not (word := (evidence.unit or "").casefold()):
         return None
     return _SHORT_UNITS.get(word) or next((name for name in SECONDS if name.startswith(word[:3])), word.rstrip("s"))
 
 
 def _difference(one: Evidence, other: Evidence) -> str | None:
+    """Say how two results' data differ, or return None if their likelihoods can be compared."""
     if one.measured == other.measured:
         if one.given > other.opening or other.given > one.opening:
             return "one takes the first counts as given, and the other explains them from an earlier start"
@@ -40,12 +41,13 @@ def _difference(one: Evidence, other: Evidence) -> str | None:
 
 
 def _other_clock(one: Evidence, other: Evidence) -> bool:
+    """Tell whether the same measurements are timed in different units."""
     spans = (one.span, other.span) if one.measured == other.measured else (one.scored_span, other.scored_span)
     return not np.isclose(*spans, rtol=1e-6, atol=0.0) or len({_unit(one), _unit(other)} - {None}) > 1
 
 
 def _check_data(results: Mapping[str, Any], fits: Mapping[str, Stored], parameters: Mapping[str, set[str]]) -> None:
-    """A posterior's data are known if it has one SRN."""
+    """Warn if the results rest on different data. A posterior's data are known if it has one SRN."""
     known = {}
     for name, result in results.items():
         if name in fits:
@@ -69,7 +71,7 @@ def _check_data(results: Mapping[str, Any], fits: Mapping[str, Stored], paramete
 
 
 def compare(results: Mapping[str, Any], *, var_names: Sequence[str] | None = None) -> "pd.DataFrame":
-    """The `summary` of each of the named `results`, in one table indexed by parameter and result.
+    """Put the `summary` of each of the named `results` in one table indexed by parameter and result.
 
     Any mix of `fit_frem`, `fit_exact` and `pm.sample` results will do. `loglik` and `aic` are NaN for a posterior. An
     AIC means something only beside others for the same data, so a warning says if the results' data differ, or if

@@ -8,6 +8,8 @@ import pandas as pd
 
 
 def _with_digits(show: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a method that prints, so that it shows four significant digits unless the user has set a format."""
+
     @wraps(show)
     def method(*args: Any, **kwargs: Any) -> Any:
         with pd.option_context("display.float_format", pd.get_option("display.float_format") or "{:.4g}".format):
@@ -17,6 +19,8 @@ def _with_digits(show: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class Column(pd.Series):
+    """A column of a `Frame`, which prints in the same way."""
+
     @property
     def _constructor(self) -> type["Column"]:
         return Column
@@ -30,6 +34,8 @@ class Column(pd.Series):
 
 
 class Frame(pd.DataFrame):
+    """A DataFrame that prints significant digits, as do the tables that are made from it."""
+
     _constructor_sliced = Column
 
     @property

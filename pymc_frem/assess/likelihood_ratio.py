@@ -1,4 +1,8 @@
-"""Whether one fit's model is a special case of another's, and the likelihood-ratio test between them."""
+"""Whether one fit's model is a special case of another's, and the likelihood-ratio test between them.
+
+Twice the gain in log-likelihood is compared with a chi-squared distribution (Wilks 1938). A rate of 0 is on the
+boundary of its range, where that becomes a mixture of chi-squared distributions (Self and Liang 1987).
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -9,7 +13,8 @@ from pymc_frem._errors import warn
 from pymc_frem.data.series import Series
 from pymc_frem.results.stored import Stored
 
-_PROBES = 200
+_PROBES = 200  # observed states, and as many random ones, so that different laws will not agree at all by chance
+_NOISE_ERRORS, _NOISE_FLOOR = 4, 0.01  # a statistic within so many Monte Carlo errors of 0, plus the floor, may be 0
 
 
 class _Part(NamedTuple):
@@ -21,6 +26,7 @@ class _Part(NamedTuple):
 
 
 def _parts(series: Series, species: list[str], probes: np.ndarray) -> list[_Part]:
+    """Describe a model's reactions and noises in a form that does not depend on its names for parameters."""
     kinetics, measurement, ones = series.kinetics, series.measurement, np.ones(len(series.parameters))
     order, fixed = [kinetics.species.index(name) for name in species], measurement.arguments(ones)
     jacobians = series.parameters.coefficients(ones).jacobian[0], measurement.jacobian
@@ -34,10 +40,10 @@ def _parts(series: Series, species: list[str], probes: np.ndarray) -> list[_Part
 
 
 def _same_data(one: Series, other: Series) -> bool:
-    def laws(series: Series) -> dict[str, list]:
-        return {series.kinetics.species[s]: [*law.counts, *law.chances] for s, law in series.initial.items()}
+    def distributions(series: Series) -> dict[str, list]:
+        return {series.kinetics.species[s]: [*own.counts, *own.chances] for s, own in series.initial.items()}
 
-    if set(one.kinetics.species) != set(other.kinetics.species) or laws(one) != laws(other):
+    if set(one.kinetics.species) != set(other.kinetics.species) or distributions(one) != distributions(other):
         return False
     order = [other.kinetics.species.index(name) for name in one.kinetics.species]
     pairs = (one.path, other.path), (one.time, other.time), (one.values, other.values[:, order])
@@ -45,7 +51,7 @@ def _same_data(one: Series, other: Series) -> bool:
 
 
 def zeros_needed(small: Series, large: Series) -> int | None:
-    """How many of the larger model's rates are 0 in the smaller; None if it is no special case on the same data.
+    """Count the larger model's rates that are 0 in the smaller; None if that is no special case of it.
 
     Its other parameters may be fixed, or tied together. Propensities are compared at many states, not as text.
     """
@@ -74,7 +80,10 @@ def zeros_needed(small: Series, large: Series) -> int | None:
 
 
 def tail(statistic: float, degrees: int, zeros: int) -> float:
-    """With one rate on the boundary, half of the fits put it at 0. With more, that mixture is an upper bound."""
+    """Return the p-value of the statistic, where the smaller model sets `zeros` rates to 0.
+
+    With one rate on the boundary, half of the fits put it at 0. With more, that mixture is an upper bound.
+    """
     from scipy.stats import chi2
 
     if statistic <= 0:
@@ -84,7 +93,7 @@ def tail(statistic: float, degrees: int, zeros: int) -> float:
 
 
 def ratio_tests(fits: Mapping[str, Stored]) -> dict[str, dict[str, Any]]:
-    """For each fit that has special cases among the others, the test against the one with the most parameters."""
+    """Test each fit that has special cases among the others against the one with the most parameters."""
     tests: dict[str, dict[str, Any]] = {}
     for name, large in fits.items():
         for other, small in sorted(fits.items(), key=lambda item: -len(item[1].names)):
@@ -92,17 +101,18 @@ def ratio_tests(fits: Mapping[str, Stored]) -> dict[str, dict[str, Any]]:
                 continue
             statistic = 2 * (large.fit["loglik"].item() - small.fit["loglik"].item())
             error = 2 * np.hypot(large.fit["loglik_mcse"].item(), small.fit["loglik_mcse"].item())
+            noise = _NOISE_ERRORS * error + _NOISE_FLOOR
             if not np.isfinite(statistic + error):
                 warn(
                     f"There is no test of {name!r} against {other!r}, as one of them has no log-likelihood with a "
                     "known error. Finish that fit first."
                 )
                 statistic = np.nan
-            elif statistic < -4 * error - 0.01:
+            elif statistic < -noise:
                 warn(f"{name!r} fits worse than its special case {other!r}, so it is not at its maximum. Fit it again.")
                 statistic = np.nan
             degrees = len(large.names) - len(small.names)
-            if zeros == degrees == (large.fit["estimate"] == 0).sum() and abs(statistic) < 4 * error + 0.01:
+            if zeros == degrees == (large.fit["estimate"] == 0).sum() and abs(statistic) < noise:
                 statistic = 0.0  # they are the same model, whatever the Monte Carlo noise says
             statistic = np.maximum(statistic, 0.0)
             tests[name] = {"against": other, "lr": statistic, "lr_mcse": error}

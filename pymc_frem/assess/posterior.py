@@ -1,4 +1,4 @@
-"""A PyMC result in the columns of a fit's summary."""
+"""A PyMC result in the columns of a fit's summary, and checks that its draws are from the true posterior."""
 
 import itertools
 from typing import TYPE_CHECKING, Any
@@ -11,14 +11,16 @@ from pymc_frem.results.evidence import srns_in
 if TYPE_CHECKING:
     import xarray as xr
 
-_ERROR_LIMIT, _SHARE_LIMIT = 0.5, 0.01
+_ERROR_LIMIT = 0.5  # a Monte Carlo error in the log-likelihood beyond which a draw's weight is unreliable
+_SHARE_LIMIT = 0.01  # of the draws; fewer doubtful ones hardly move a 95% interval
+_REFUSED_LIMIT = 0.05  # of the proposals; a few wild ones are refused in any run
 # A draw is near the exact solver's edge within half an SD of the log load, and at most a factor of 2. If a hundredth of
 # a normal posterior is that near, about half as much is cut off.
 _NEAR_SD, _NEAR_FACTOR = 0.5, 2.0
 
 
 def posterior_rows(posterior: "xr.Dataset") -> dict[str, list[float]]:
-    """For each scalar: mean, standard deviation, the central 95% interval, the mean's Monte Carlo error, R-hat."""
+    """Give each scalar's mean, standard deviation, central 95% interval, Monte Carlo error and R-hat."""
     import arviz as az
 
     rows = {}
@@ -41,7 +43,10 @@ def posterior_rows(posterior: "xr.Dataset") -> dict[str, list[float]]:
 
 
 def _edge_faults(name: str, loads: np.ndarray) -> list[str]:
-    """Proposals beyond the exact solver's reach are mostly rejected, so the sign of a cut is draws just short of it."""
+    """Report a posterior that is cut off by the exact solver's reach.
+
+    Proposals beyond that reach are mostly rejected, so the sign of a cut is draws just short of it.
+    """
     logs, beyond = np.log(loads[(loads > 0) & (loads < np.inf)]), np.mean(loads == np.inf)
     margin = min(_NEAR_SD * logs.std(), np.log(_NEAR_FACTOR)) if logs.size else 0.0
     near = np.sum(logs >= -margin) / loads.size
@@ -56,10 +61,10 @@ def _edge_faults(name: str, loads: np.ndarray) -> list[str]:
 
 
 def posterior_faults(result: Any, posterior: "xr.Dataset") -> list[str]:
-    """Why the draws may not be from the exact posterior."""
+    """Say why the draws may not be from the exact posterior."""
     stats = group(result, "sample_stats")
     if stats is not None and ESTIMATE_STAT in stats:  # the banks played no part
-        if (share := float(stats["too_fast"].mean())) > 0.05:
+        if (share := float(stats["too_fast"].mean())) > _REFUSED_LIMIT:
             return [
                 f"{share:.0%} of the proposals had rates too fast to simulate, and were refused. Tighten the priors."
             ]

@@ -1,4 +1,8 @@
-"""Profile-likelihood intervals."""
+"""Profile-likelihood intervals.
+
+One parameter is moved away from its estimate while the others are fitted anew. Its interval ends where the
+log-likelihood has fallen by half a chi-squared quantile. `estimation.profiles` does the walk along each side.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,12 +23,16 @@ from pymc_frem.results.stored import Stored, read_result
 if TYPE_CHECKING:
     import pandas as pd
 
+_NOISE_ERRORS, _NOISE_FLOOR = 4, 0.05  # a rise of so many Monte Carlo errors, plus the floor, is not noise
+
 
 def _side(recipe: Recipe, problem: Problem, seed: Seed, top: Top, *course: Any) -> Side:
+    """Walk one side of one parameter's profile, as a task for a worker."""
     return walk(recipe.make(problem, seed), top, *course)
 
 
 def _top(stored: Stored, recipe: Recipe, problem: Problem, seed: Seed, tolerance: float, workers: Workers) -> Top:
+    """Return the optimum from which the profiles fall."""
     top = Top(stored.start, stored.fit["loglik"].item(), stored.fit["loglik_mcse"].item(), stored.log_covariance)
     if stored.method != "em":
         return top
@@ -45,7 +53,7 @@ def profile(
     random_seed: RandomSeed = None,
     progressbar: bool = True,
 ) -> "pd.DataFrame":
-    """The values of each parameter that a likelihood-ratio test does not reject, with the others fitted anew.
+    """Find the values of each parameter that a likelihood-ratio test does not reject, with the others fitted anew.
 
     Unlike those of `summary`, these intervals follow a lopsided likelihood. It is the exact one for a result of
     `fit_exact`.
@@ -53,7 +61,7 @@ def profile(
     Parameters
     ----------
     result
-        Of `fit_frem` or `fit_exact`, or its file.
+        The result of `fit_frem` or `fit_exact`, or its file.
     var_names, prob
         The parameters, by default all, and the intervals' level.
     tolerance, max_events
@@ -71,7 +79,9 @@ def profile(
 
     stored, prob, tolerance = read_result(result), probability("prob", prob), positive_number("tolerance", tolerance)
     recipe, seed, chosen = Recipe.of(stored, max_events), Seed.from_user(random_seed), stored.positions(var_names)
-    problem, at_zero, usual = pose(stored.series), stored.values == 0, NormalDist().inv_cdf((1 + prob) / 2) ** 2 / 2
+    problem = pose(stored.series)
+    at_zero = stored.values == 0
+    usual = NormalDist().inv_cdf((1 + prob) / 2) ** 2 / 2
     # For a reaction that is seen never to fire, the second is the exact bound.
     targets = np.where(at_zero, max(usual, -np.log1p(-prob)), usual)
     sides = [(p, sign) for p in chosen for sign in (-1, 1) if sign > 0 or not at_zero[p]]
@@ -81,7 +91,8 @@ def profile(
         found = counted("profile", progressbar, workers.each(_side, tasks), len(tasks), "sides")
     walks = dict(zip(sides, found, strict=True))
 
-    parameters, rows, curves, faults = problem.series.parameters, {}, {}, []
+    parameters = problem.series.parameters
+    rows, curves, faults = {}, {}, []
     for p in chosen:
         name, ends, errors = stored.names[p], [0.0, 0.0], [np.nan, np.nan]
         points: dict[float, float] = {}
@@ -91,9 +102,10 @@ def profile(
             places, fall, error = side.curve()
             values = top.values * np.exp(sign * np.append(places, side.end))[:, None]
             shown = parameters.outward(values)[:, p]
-            ends[k], points = shown[-1], points | dict(zip(shown[:-1].tolist(), fall.tolist(), strict=True))
+            ends[k] = shown[-1]
+            points |= dict(zip(shown[:-1].tolist(), fall.tolist(), strict=True))
             errors[k] = side.end_mcse * parameters.slope(values[-1])[p] if np.isfinite(side.end) else np.nan
-            if (higher := fall + 4 * error + 0.05).min() < 0:
+            if (higher := fall + _NOISE_ERRORS * error + _NOISE_FLOOR).min() < 0:
                 faults.append(
                     f"The likelihood is higher by {-fall[higher.argmin()]:.2g} at {name} = "
                     f"{shown[higher.argmin()]:.4g} than at the estimate. Fit again, with that in `initvals`."

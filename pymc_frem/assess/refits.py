@@ -12,7 +12,7 @@ from pymc_frem.results.stored import Stored
 
 @dataclass(frozen=True)
 class Recipe:
-    """For the kind of likelihood that a fit used."""
+    """A recipe for the kind of likelihood that a fit used, small enough to send to a worker."""
 
     exact: bool
     budget: float | None

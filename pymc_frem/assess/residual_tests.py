@@ -9,10 +9,12 @@ import numpy as np
 
 CHECKS = ("level", "spread", "skew", "memory", "trend", "state", "outlier")
 _LEAST_LEFT = 0.25  # of a statistic's variance once the score is out; with less, the fit has made it hold
+_LARGEST_SCORE = 4.0  # so that one wild value, which has its own check, does not decide the others
+_RIDGE = 1e-3  # for each row; it keeps the regression solvable where a species does not vary
 
 
 def normal_scores(column: np.ndarray, jitter: np.ndarray | float) -> np.ndarray:
-    """Of the ranks, with ties placed by `jitter` between 0 and 1.
+    """Turn a column's ranks into normal scores, with ties placed by `jitter` between 0 and 1.
 
     A rank cannot tell how far beyond all the others a row lies, so that gap is added, in standard deviations.
     """
@@ -28,33 +30,37 @@ def normal_scores(column: np.ndarray, jitter: np.ndarray | float) -> np.ndarray:
 
 
 class Tally:
+    """The running statistics of every check, and the score, for the data and for each draw."""
+
     def __init__(self, draws: int, species: int, parameters: int) -> None:
         self._sums = np.zeros((draws + 1, len(CHECKS), species))
         self._score = np.zeros((draws + 1, parameters))
 
     def add(self, scores: np.ndarray, whole_score: np.ndarray, weights: np.ndarray) -> None:
-        """One interval's normal `scores` (rows, species), and the `weights` (3, species) that its past sets for
-        memory, trend and state.
+        """Add one interval's normal `scores` (rows, species).
+
+        The `weights` (3, species) are those that its past sets for the checks of memory, trend and state.
         """
-        z = np.clip(scores, -4.0, 4.0)
+        z = np.clip(scores, -_LARGEST_SCORE, _LARGEST_SCORE)
         powers = np.stack([z, z * z, z * (z * z - 3.0)], axis=1)
         powers -= powers.mean(axis=0)
         self._sums[:, :3] += powers
         self._sums[:, 3:6] += powers[:, :1] * weights
         np.maximum(self._sums[:, 6], np.abs(scores), out=self._sums[:, 6])
         basis = powers.reshape(len(z), -1)
-        gram = basis[1:].T @ basis[1:] + 1e-3 * len(z) * np.eye(basis.shape[1])
+        gram = basis[1:].T @ basis[1:] + _RIDGE * len(z) * np.eye(basis.shape[1])
         self._score += basis @ np.linalg.solve(gram, basis[1:].T @ (whole_score - whole_score.mean(axis=0)))
 
     def p_values(self) -> tuple[float, np.ndarray]:
-        """Overall, and for each check and species; NaN for a check that has nothing left to test."""
+        """Return the overall p-value, and one for each check and species (NaN if it has nothing left to test)."""
         rows = len(self._sums)
         sums = self._sums - self._sums[1:].mean(axis=0)
         before, score = sums[1:].var(axis=0), self._score / (self._score[1:].std(axis=0) + 1e-300)
         added = sums[:, :6].reshape(rows, -1)
         sums[:, :6] -= (score @ np.linalg.lstsq(score[1:], added[1:], rcond=1e-6)[0]).reshape(rows, 6, -1)
         after = sums[1:].var(axis=0)
-        useful, sizes = after > _LEAST_LEFT * before + 1e-12, sums / np.sqrt(after + 1e-300)
+        useful = after > _LEAST_LEFT * before + 1e-12
+        sizes = sums / np.sqrt(after + 1e-300)
         sizes[:, :6] = np.abs(sizes[:, :6])
         each, sizes = np.full(useful.shape, np.nan), sizes[:, useful]
         if not useful.any():

@@ -1,4 +1,8 @@
-"""Does the model fit? Each measurement against what the fitted model predicts from its path's past."""
+"""Residuals, which set each measurement against what the fitted model predicts from its path's past.
+
+A measurement's place among simulated predictions is uniform if the model is right, once ties between counts are broken
+at random. Its normal quantile is the randomised quantile residual of Dunn and Smyth (1996).
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -15,10 +19,12 @@ from pymc_frem.results.stored import read_result
 if TYPE_CHECKING:
     import pandas as pd
 
+_LARGEST_MEMORY = 3.0  # of a residual as the next one's weight, so that one outlier does not pass for memory
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Residuals:
-    """What `residuals` returns."""
+    """The residuals of a fit and the tests of its model. The function `residuals` describes the fields."""
 
     table: "pd.DataFrame"
     p_value: float
@@ -26,7 +32,7 @@ class Residuals:
 
     @property
     def surprising(self) -> "pd.DataFrame":
-        """The intervals, each by its most surprising species, the most surprising first."""
+        """Return the intervals, each by its most surprising species, the most surprising first."""
         order = np.lexsort((-self.table["residual"].abs(), self.table["tail"]))
         return self.table.iloc[order].drop_duplicates("interval")
 
@@ -47,7 +53,7 @@ class Residuals:
 
 
 def _weights(series: Series) -> np.ndarray:
-    """For each interval (intervals, 2, species): its place in time, and that of each species' count at its start."""
+    """Rank each interval's start by time, and by each species' count. The result is (intervals, 2, species)."""
     import pandas as pd
 
     before = series.ends - 1
@@ -57,7 +63,7 @@ def _weights(series: Series) -> np.ndarray:
 
 
 def residuals(result: Any, *, draws: int = 2000, random_seed: RandomSeed = None) -> Residuals:
-    """Randomised probability-integral residuals of a fit (or its file), and a test of the model.
+    """Compute randomised probability-integral residuals of a fit (or its file), and test the model.
 
     Each interval is simulated `draws` times at the estimate, from what its path had shown by its start. If the model is
     right, a measurement's place among those draws is uniform, and the `residual` is standard normal.
@@ -70,7 +76,7 @@ def residuals(result: Any, *, draws: int = 2000, random_seed: RandomSeed = None)
         A row for each interval and measured species: `observed`, the mean `predicted`, the randomised place `pit`, the
         `residual`, and `tail`, twice the chance of a value at least so far out on its side.
     p_value
-        Of the overall test, which allows for the estimation of the rates and for making many checks. It is NaN
+        That of the overall test, which allows for the estimation of the rates and for making many checks. It is NaN
         if no check has anything left to test.
     checks
         The p-value of each check for each species; NaN where the fit itself makes it hold.
@@ -84,7 +90,9 @@ def residuals(result: Any, *, draws: int = 2000, random_seed: RandomSeed = None)
     stored, draws, seed = read_result(result), whole_number("draws", draws, 100), Seed.from_user(random_seed)
     series, generator, rows = stored.series, seed.child("ties").generator(), []
     species = series.kinetics.species
-    tally, weights, previous = Tally(draws, len(species), len(stored.names)), _weights(series), np.zeros(len(species))
+    tally = Tally(draws, len(species), len(stored.names))
+    weights = _weights(series)
+    previous = np.zeros(len(species))
     for interval, (row, drawn, score) in enumerate(predictions(series, stored.values, draws, seed.child("paths"))):
         seen, scores = np.vstack([series.values[row], drawn]), np.zeros((draws + 1, len(species)))
         where = interval, series.labels[series.path[row]], series.time[row - 1], series.time[row]
@@ -95,7 +103,7 @@ def residuals(result: Any, *, draws: int = 2000, random_seed: RandomSeed = None)
             rows.append((*where, species[s], column[0], column[1:].mean(), ndtr(residual), residual, tail))
         follows = row >= 2 and series.path[row - 2] == series.path[row]
         tally.add(scores, score, np.vstack([previous * follows, weights[interval]]))
-        previous = np.clip(scores[0], -3.0, 3.0)
+        previous = np.clip(scores[0], -_LARGEST_MEMORY, _LARGEST_MEMORY)
     names = ["interval", "path", "start", "end", "species", "observed", "predicted", "pit", "residual", "tail"]
     overall, each = tally.p_values()
     checks = Frame(each.T, index=list(species), columns=list(CHECKS))[series.measured.any(axis=0)]

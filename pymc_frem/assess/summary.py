@@ -16,7 +16,7 @@ _COLUMNS = ["estimate", "se", "lower", "upper", "mcse", "r_hat"]
 
 
 def summary(result: Any) -> "pd.DataFrame":
-    """One row for each parameter: `estimate`, `se`, the 95% interval from `lower` to `upper`, `mcse` and `r_hat`.
+    """Tabulate each parameter's `estimate`, `se`, 95% interval from `lower` to `upper`, `mcse` and `r_hat`.
 
     `se` is the sampling error, which more data would reduce; `mcse` is the Monte Carlo error, which more simulation
     would. Nothing is rounded. A fit that did not converge warns again here.
@@ -30,6 +30,7 @@ def summary(result: Any) -> "pd.DataFrame":
 
 
 def tabulate(result: Any, subject: str) -> "pd.DataFrame":
+    """Make the table of `summary`. `subject` is what the warnings call the result."""
     from pymc_frem.assess.frame import Frame
 
     fit, posterior = group(result, "fit"), group(result, "posterior")

@@ -14,15 +14,21 @@ from pymc_frem.likelihood.monte_carlo import budget_for
 from pymc_frem.likelihood.states.state_sets import TooLarge
 from pymc_frem.results.stored import Stored
 
-_RAYS, _RADII, _GRID = 32, 4, 300
+_RAYS, _RADII = 32, 4  # rays, and evaluations on each; few will do, because the ratio is smooth
+_GRID = 300  # points along each side, which cost only interpolation
+_ERROR_PER_SQUARE = 0.04  # the Monte Carlo error allowed, over the squared radius: 8% of a normal fall
+_INNER_RADIUS = 2.0  # standard errors; nearer in, the fall is small beside its Monte Carlo error
+_UNKNOWN_VARIANCE = 0.1  # stands in for the log variance of a parameter that has none, to give the rays a scale
+_BUDGET_DIVISOR = 100  # so that all the evaluations together have about one fit's budget
 
 
 def _ray(recipe: Recipe, problem: Problem, points: np.ndarray, radii: np.ndarray, seed: Seed) -> np.ndarray:
-    """NaN from the first point on at which the likelihood is out of reach."""
+    """Evaluate the log-likelihood along a ray, with NaN from the first point at which it is out of reach."""
     found = np.full(len(points), np.nan)
     for k, (values, radius) in enumerate(zip(points, radii, strict=True)):
+        error = _ERROR_PER_SQUARE * max(radius, _INNER_RADIUS) ** 2
         try:
-            here = sharpen(recipe.make(problem, seed.child(k), curvature=False), values, 0.04 * max(radius, 2.0) ** 2)
+            here = sharpen(recipe.make(problem, seed.child(k), curvature=False), values, error)
         except TooLarge:
             break
         if not here.contributions.found.all():
@@ -32,20 +38,20 @@ def _ray(recipe: Recipe, problem: Problem, points: np.ndarray, radii: np.ndarray
 
 
 def falls(stored: Stored, pair: list[int], box: np.ndarray, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
-    """A grid (2, n, n) of logs over `box` (2, 2), and the fall from the maximum on it.
+    """Return a grid (2, n, n) of logs over `box` (2, 2), and the fall from the maximum on it.
 
     Other parameters follow the two as the normal approximation says, so this is close to the profile.
     """
     covariance, centre = stored.log_covariance, np.log(stored.start)
     unknown = np.diag(covariance) == 0
-    covariance = covariance + np.diag(0.1 * unknown + 1e-9 * np.diag(covariance))
+    covariance = covariance + np.diag(_UNKNOWN_VARIANCE * unknown + 1e-9 * np.diag(covariance))
     root = np.linalg.cholesky(covariance[np.ix_(pair, pair)])
     angles = 2 * np.pi * np.arange(_RAYS) / _RAYS
     headings = np.column_stack([np.cos(angles), np.sin(angles)]) @ np.linalg.solve(root, covariance[pair])
     with np.errstate(divide="ignore"):
         edges = ((box - centre[pair]) / headings[:, None, pair]).max(axis=1).min(axis=1)
-    radii = np.geomspace(np.minimum(2.0, edges / 2), edges, _RADII, axis=1)
-    recipe, problem = Recipe.of(stored, budget_for(stored.series) / 100), pose(stored.series)
+    radii = np.geomspace(np.minimum(_INNER_RADIUS, edges / 2), edges, _RADII, axis=1)
+    recipe, problem = Recipe.of(stored, budget_for(stored.series) / _BUDGET_DIVISOR), pose(stored.series)
     tasks = [
         (recipe, problem, np.exp(centre + own[:, None] * heading), own, seed.child(k))
         for k, (heading, own) in enumerate(zip(headings, radii, strict=True))

@@ -11,7 +11,7 @@ from pymc_frem.results.stored import chosen
 
 
 def plot_compare(results: Mapping[str, Any], *, var_names: Sequence[str] | None = None, ax: Any = None) -> np.ndarray:
-    """Each result's estimate and 95% interval, with a panel for each parameter. `ax` needs as many axes.
+    """Plot each result's estimate and 95% interval, with a panel for each parameter. `ax` needs as many axes.
 
     Like `compare`, it warns if the results' data differ.
     """
@@ -36,7 +36,7 @@ def plot_compare(results: Mapping[str, Any], *, var_names: Sequence[str] | None 
 
 
 def plot_profile(profile: Any, *, var_names: Sequence[str] | None = None, ax: Any = None) -> np.ndarray:
-    """The curves behind a table from `profile`, with a panel for each parameter. `ax` needs as many axes."""
+    """Plot the curves behind a table from `profile`, with a panel for each parameter. `ax` needs as many axes."""
     from scipy.interpolate import PchipInterpolator
 
     if not hasattr(profile, "index") or "curves" not in getattr(profile, "attrs", {}):

@@ -22,14 +22,14 @@ def _group(result: Any, name: str) -> Any:
 
 
 def _trace(result: Any) -> np.ndarray:
-    """(chains, iterates, parameters)"""
+    """Return the chains' iterates as one array (chains, iterates, parameters)."""
     return np.stack([variable.values for variable in _group(result, "em_trace").data_vars.values()], axis=-1)
 
 
 def plot_chains(
     result: Any, *, var_names: Sequence[str] | None = None, ax: Any = None, random_seed: RandomSeed = 0
 ) -> Any:
-    """Each chain from its seed through phase I to its last iterate, over contours of the log-likelihood.
+    """Plot each chain from its seed through phase I to its last iterate, over contours of the log-likelihood.
 
     It shows two parameters, by default the first two. The contours cost about as much as a few fits.
     """
@@ -64,8 +64,10 @@ def plot_chains(
 
 
 def plot_iterates(result: Any, *, var_names: Sequence[str] | None = None, ax: Any = None) -> np.ndarray:
-    """The chains' iterates beside the estimate and its standard error, with a panel for each parameter and a last one
-    for R-hat as it stood after each iteration. `ax` needs as many axes.
+    """Plot the chains' iterates beside the estimate and its standard error.
+
+    There is a panel for each parameter, and a last one for R-hat as it stood after each iteration. `ax` needs as many
+    axes.
     """
     from matplotlib.ticker import MaxNLocator
 

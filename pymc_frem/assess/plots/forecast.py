@@ -8,11 +8,12 @@ from pymc_frem.paths.sampling import bridges_through
 from pymc_frem.results.build import around
 from pymc_frem.results.stored import Stored
 
-_TIMES, _TOGETHER = 100, 4
+_TIMES = 100  # along a band, which is enough for it to look smooth
+_TOGETHER = 4  # paths that share one draw of the parameters, and so one call of the simulator
 
 
 def _states(stored: Stored, row: int, draws: int, seed: Seed) -> np.ndarray:
-    """At a path's first row, or at its last given all of it."""
+    """Draw states at a path's first row, or at its last row given all of the path's data."""
     series = stored.series
     if series.known[row] or row not in series.ends:
         return series.start(row).draw(draws, seed.generator())
@@ -22,7 +23,7 @@ def _states(stored: Stored, row: int, draws: int, seed: Seed) -> np.ndarray:
 
 
 def bands(stored: Stored, row: int, end: float, prob: float, draws: int, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
-    """Times from that of `row` to `end`, and the lower end, median and upper end (3, times, species) at them."""
+    """Return times from `row` to `end`, and the band's lower end, median and upper end (3, times, species)."""
     series, generator = stored.series, seed.child("noise").generator()
     times, starts = np.linspace(series.time[row], end, _TIMES), _states(stored, row, draws, seed.child("states"))
     firsts, key, seen = range(0, draws, _TOGETHER), seed.keys(1)[0], []

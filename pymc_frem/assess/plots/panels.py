@@ -7,11 +7,11 @@ import numpy as np
 from pymc_frem.results.stored import Stored
 from pymc_frem.tables.table import UNIT_ATTRIBUTE
 
-_MOST_PANELS = 40
+_MOST_PANELS = 40  # more would be too slow to draw and too many to read
 
 
 def panels(ax: Any, count: int, what: str, *, size: tuple[float, float] = (4.2, 3.0), across: int = 3) -> np.ndarray:
-    """`count` axes, from the user's `ax` or a new figure with panels of this `size`."""
+    """Return `count` axes, from the user's `ax` or a new figure with panels of this `size`."""
     import matplotlib.pyplot as plt
 
     if ax is not None:
@@ -20,7 +20,8 @@ def panels(ax: Any, count: int, what: str, *, size: tuple[float, float] = (4.2, 
         return axes[:count]
     if count > _MOST_PANELS:
         raise ValueError(f"That would make {count} panels. Choose up to {_MOST_PANELS} with `var_names`.")
-    size, columns = (6.0, 4.2) if count == 1 < across else size, 2 if count == 4 and across == 3 else min(count, across)
+    size = (6.0, 4.2) if count == 1 < across else size
+    columns = 2 if count == 4 and across == 3 else min(count, across)
     rows = -(-count // columns)
     axes = np.ravel(plt.subplots(rows, columns, figsize=(size[0] * columns, size[1] * rows), layout="constrained")[1])
     for spare in axes[count:]:
@@ -29,6 +30,7 @@ def panels(ax: Any, count: int, what: str, *, size: tuple[float, float] = (4.2, 
 
 
 def label(panel: Any, x: str | None = None, y: str | None = None, title: str | None = None) -> None:
+    """Set a panel's labels as plain text, so that a $ in a user's name is not read as mathematics."""
     if x is not None:
         panel.set_xlabel(x, parse_math=False)
     if y is not None:

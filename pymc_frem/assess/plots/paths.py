@@ -15,10 +15,11 @@ from pymc_frem.paths.sampling import bridges_through
 from pymc_frem.results.stored import Stored, chosen, read_result
 from pymc_frem.tables.table import listed
 
-_SHOWN = 5
+_SHOWN = 5  # single paths drawn in a panel; more would hide each other
 
 
 def _path(series: Series, path: Any) -> int:
+    """Return the index of the path with this label, by default the first that has an interval."""
     labels = series.labels.tolist()
     if path is not None and path not in labels:
         raise ValueError(f"`path` must be one of the data's labels {listed(labels)}, not {path!r}.")
@@ -34,12 +35,12 @@ def _species_panels(stored: Stored, var_names: Sequence[str] | None, ax: Any) ->
     return shown, axes
 
 
-def _data(panel: Any, series: Series, rows: np.ndarray, s: int, line: str = "") -> Any:
+def _plot_data(panel: Any, series: Series, rows: np.ndarray, s: int, line: str = "") -> Any:
     rows = rows[~np.isnan(series.values[rows, s])]
     return panel.plot(series.time[rows], series.values[rows, s], f"k.{line}", linewidth=0.3, zorder=4)[0]
 
 
-def _band(panel: Any, times: np.ndarray, band: np.ndarray, colour: str) -> tuple[Any, Any]:
+def _plot_band(panel: Any, times: np.ndarray, band: np.ndarray, colour: str) -> tuple[Any, Any]:
     area = panel.fill_between(times, band[0], band[2], color=colour, alpha=0.2, linewidth=0)
     return area, panel.plot(times, band[1], color=colour)[0]
 
@@ -55,7 +56,7 @@ def plot_predictive(
     ax: Any = None,
     random_seed: RandomSeed = 0,
 ) -> np.ndarray:
-    """The data in the median and band of new measurements from their first state, and a forecast `until` a later time.
+    """Plot the data in the band of new measurements from their first state, and a forecast `until` a later time.
 
     The forecast goes on from the path's last row. Both allow for the uncertainty of the estimate. Without a `path`, all
     paths that begin as the first does are shown, and if those are several the one band reaches to `until`.
@@ -73,9 +74,9 @@ def plot_predictive(
     shown, axes = _species_panels(stored, var_names, ax)
     found = [bands(stored, row, end, *options, seed.child(k)) for k, (row, end) in enumerate(spans)]
     for panel, s in zip(axes, shown, strict=True):
-        entries = {"data": [_data(panel, series, rows, s, "-" * (len(alike) > 1)) for rows in alike][-1]}
+        entries = {"data": [_plot_data(panel, series, rows, s, "-" * (len(alike) > 1)) for rows in alike][-1]}
         for k, (name, (times, band)) in enumerate(zip(("from the start", "forecast"), found, strict=False)):
-            entries[f"{name}, {100 * prob:g}%"] = _band(panel, times, band[..., s], f"C{k}")
+            entries[f"{name}, {100 * prob:g}%"] = _plot_band(panel, times, band[..., s], f"C{k}")
         if panel is axes[0]:
             legend(panel, entries)
     if len(alike) < len(paths):
@@ -94,7 +95,7 @@ def plot_paths(
     ax: Any = None,
     random_seed: RandomSeed = 0,
 ) -> np.ndarray:
-    """What the true counts of one `path` did between its rows, at the estimate: a band, and a few of the `draws`."""
+    """Plot what the true counts of one `path` did between its rows, at the estimate: a band and a few `draws`."""
     stored, prob, draws = read_result(result), probability("prob", prob), whole_number("draws", draws, 20)
     series = stored.series.only(_path(stored.series, path))
     shown, axes = _species_panels(stored, var_names, ax)
@@ -107,8 +108,8 @@ def plot_paths(
         for one in map(bridges.path, range(_SHOWN)):
             steps = np.append(one.times, one.end), np.append(one[name], one[name][-1])
             line = panel.step(*steps, where="post", color="C1", linewidth=0.5, alpha=0.7)[0]
-        middle = _band(panel, times, band[..., bridges.species.index(name)], "C0")
-        entries = {"data": _data(panel, series, series.paths[0], s), f"{100 * prob:g}%": middle, "draws": line}
+        middle = _plot_band(panel, times, band[..., bridges.species.index(name)], "C0")
+        entries = {"data": _plot_data(panel, series, series.paths[0], s), f"{100 * prob:g}%": middle, "draws": line}
         if panel is axes[0]:
             legend(panel, entries)
     if series.labelled and len(stored.series.labels) > 1:
@@ -125,8 +126,10 @@ def plot_meeting(
     ax: Any = None,
     random_seed: RandomSeed = 0,
 ) -> np.ndarray:
-    """The method, on one `interval` as numbered in the group `intervals`: `paths` forward from its start and in reverse
-    from its end, at the estimate, and a few pairs that meet in the middle.
+    """Illustrate the method on one `interval`, as numbered in the group `intervals`.
+
+    At the estimate, `paths` run forward from its start and in reverse from its end. A few pairs that meet in the middle
+    are drawn in bold.
     """
     from matplotlib.collections import LineCollection
 
@@ -150,7 +153,7 @@ def plot_meeting(
             entries[name] = panel.add_collection(LineCollection(lines[paths:], colors=f"C{side}", linewidths=1.4))
         met = [states[-1, s] for _, states in halves[0][paths:]]
         entries["they meet" if met else "none met"] = panel.plot([(start + end) / 2] * len(met), met, "C2o")[0]
-        entries["data"] = _data(panel, series, rows, s)
+        entries["data"] = _plot_data(panel, series, rows, s)
         panel.axvline((start + end) / 2, color="0.5", linestyle=":", linewidth=1)
         if panel is axes[0]:
             legend(panel, entries)

@@ -9,7 +9,7 @@ from pymc_frem.assess.residuals import Residuals
 
 
 def plot_residuals(residuals: Residuals, *, ax: Any = None) -> np.ndarray:
-    """What `residuals` returned: against time, and against normal quantiles. `ax` needs two axes.
+    """Plot what `residuals` returned against time, and against normal quantiles. `ax` needs two axes.
 
     If the model is right, each point lies in its grey band 95 times in 100.
     """
@@ -17,7 +17,9 @@ def plot_residuals(residuals: Residuals, *, ax: Any = None) -> np.ndarray:
 
     if not isinstance(residuals, Residuals):
         raise TypeError("Pass what `residuals` returned.")
-    (course, quantiles), entries = (axes := panels(ax, 2, "for time and for quantiles", size=(4.6, 3.6))), {}
+    axes = panels(ax, 2, "for time and for quantiles", size=(4.6, 3.6))
+    course, quantiles = axes
+    entries = {}
     course.axhspan(-1.96, 1.96, color="0.92", zorder=0)
     course.axhline(0.0, color="0.5", linewidth=0.8)
     for k, (name, own) in enumerate(residuals.table.groupby("species", sort=False)):
