@@ -46,6 +46,10 @@ class Checkpoint:
         if self.path.exists():
             self._load(insist)
 
+    @property
+    def method(self) -> str:
+        return self._identity["method"]
+
     def _refuse(self, fault: str) -> ValueError:
         return ValueError(
             f"The checkpoint {os.fspath(self.path)} {fault}. It was left as it is; delete it or name another."
@@ -77,6 +81,8 @@ class Checkpoint:
             raise self._refuse("is damaged") from None
         if version != FORMAT_VERSION:
             raise self._refuse(f"has the format version {version!r}, which needs a later pymc_frem")
+        if (stored.get("method"), self._identity.get("method")) == ("accelerated", "auto"):
+            self._identity["method"] = "accelerated"  # the default of the release that began this fit
         different = [key for key in stored if stored[key] != self._identity.get(key)]
         if different := different + ["random_seed"] * (insist and self.seed != seed):
             raise self._refuse(f"is for a fit with other {', '.join(different)}")

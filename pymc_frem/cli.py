@@ -117,7 +117,7 @@ def _parser() -> argparse.ArgumentParser:
         )
         verb.add_argument("--seed", type=int, help="fixes the result")
         verb.add_argument("--cores", type=int)
-    fit.add_argument("--method", choices=("accelerated", "em", "exact"), default="accelerated")
+    fit.add_argument("--method", choices=("auto", "accelerated", "em", "exact"), default="auto")
     fit.add_argument("--tolerance", type=float, help="the Monte Carlo error allowed, in standard errors (0.05)")
     fit.add_argument("--max-events", type=float, help="the budget")
     fit.add_argument("--checkpoint", type=Path, help="keep the work here, and resume from it")

@@ -19,22 +19,24 @@ from pymc_frem.data.problem import Problem, pose
 from pymc_frem.data.series import Series, bind
 from pymc_frem.estimation.accelerated import run_chains
 from pymc_frem.estimation.em import EMSettings, run_em
-from pymc_frem.estimation.optima import finish, run_exact, try_rivals
+from pymc_frem.estimation.newton import run_newton
+from pymc_frem.estimation.optima import finish, try_rivals
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.starts import phase_one as first_phase
 from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
 from pymc_frem.estimation.starts.seeds import Initvals, chain_seeds, keep_apart, read_initvals
 from pymc_frem.estimation.verdict import Report, conclude
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
-from pymc_frem.likelihood.bridges.precompile import compile_on_two_cores, needs_compiling
-from pymc_frem.likelihood.choice import exact_likelihood, monte_carlo_likelihood
+from pymc_frem.likelihood.choice import Combined, likelihood_for
 from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.likelihood.monte_carlo import budget_for
+from pymc_frem.likelihood.precompile import compile_on_two_cores, needs_compiling
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.build import build_result
 from pymc_frem.results.containers import load_containers
 from pymc_frem.results.stored import read_result
 
+_EXACT_PRECISION = 2.5e-4  # in standard errors, which costs an exact climb at most one more step
 _SEED_FLOOR = 3.01  # a seed is raised to the data's scale over this; the default seeds, down to a third, stay
 _RIVALS_LEAST, _RIVALS_MOST = 10, 3  # the search for other optima gets from a tenth to a third of the budget
 
@@ -43,7 +45,7 @@ def fit_frem(
     network: ReactionNetwork | None = None,
     data: Any = None,
     *,
-    method: str = "accelerated",
+    method: str = "auto",
     tolerance: float = 0.05,
     initvals: Initvals = None,
     chains: int = 4,
@@ -71,7 +73,8 @@ def fit_frem(
         The data are `Observations`, or a file, DataFrame or Dataset for them. Without either, they come from the
         SRN of the PyMC `model`, by default the one in context. Its priors are ignored.
     method
-        "accelerated", or "em" for the algorithm as published.
+        "auto" takes for each interval the cheaper of the master equation and simulated paths. "accelerated" is paths
+        alone, which giving `meeting` also selects, and "em" is the algorithm as published.
     tolerance
         The Monte Carlo error allowed in each estimate, in its standard errors. For "em", the relative change
         allowed in the chains' moving averages.
@@ -104,7 +107,7 @@ def fit_frem(
     An ArviZ result; see `summary`. If it cannot be trusted, `converged` is false and a ConvergenceWarning says why.
     Ctrl-C returns the iterates so far.
     """
-    one_of("method", method, ("accelerated", "em"))
+    one_of("method", method, ("auto", "accelerated", "em"))
     if resume is not None:
         if any(option is not None for option in (network, data, model, initvals)):
             raise ValueError("`resume` brings its own network, data and starting values.")
@@ -114,7 +117,7 @@ def fit_frem(
     if not published and any(option is not None for option in (paths, cv, max_gap)):
         raise ValueError("`paths`, `cv` and `max_gap` belong to method='em'. The default method takes `tolerance`.")
     settings: dict[str, Any] = {
-        "method": method,
+        "method": "accelerated" if method == "auto" and meeting is not None else method,
         "tolerance": positive_number("tolerance", tolerance),
         "chains": whole_number("chains", chains),
         "phase_one": _or(phase_one, "intervals" if published else "moments"),
@@ -135,20 +138,9 @@ def fit_frem(
     if checkpoint is not None:
         identity = _identity(*inputs, initvals, settings)
         workers.checkpoint = Checkpoint(checkpoint, identity, seed.entropy, insist=random_seed is not None)
-        seed = Seed(workers.checkpoint.seed)
+        seed, settings["method"] = Seed(workers.checkpoint.seed), workers.checkpoint.method
 
-    def climb(run: Run, problem: Problem, workers: Workers) -> Likelihood:
-        likelihood = monte_carlo_likelihood(
-            problem, seed.child("paths"), settings["max_events"], workers, settings["meeting"]
-        )
-        run.likelihood = likelihood
-        if published and isinstance(likelihood, ForwardReverse):
-            run_em(run, likelihood, EMSettings(**{key: settings[key] for key in EMSettings.__annotations__}))
-        else:
-            finish(run, likelihood, run_chains(run, likelihood, settings["max_iterations"]), tolerance)
-        return likelihood
-
-    return _fit(inputs, initvals, settings, climb, seed, workers, progressbar)
+    return _fit(inputs, initvals, settings, seed, workers, progressbar)
 
 
 def fit_exact(
@@ -178,20 +170,8 @@ def fit_exact(
         "draws": whole_number("draws", draws),
     }
 
-    def climb(run: Run, problem: Problem, workers: Workers) -> Likelihood:
-        likelihood = exact_likelihood(problem, workers)
-        run_exact(run, likelihood)
-        return likelihood
-
-    return _fit(
-        _inputs(network, data, model),
-        initvals,
-        settings,
-        climb,
-        Seed.from_user(random_seed),
-        Workers(cores),
-        progressbar,
-    )
+    seed, workers = Seed.from_user(random_seed), Workers(cores)
+    return _fit(_inputs(network, data, model), initvals, settings, seed, workers, progressbar)
 
 
 def _or(value: Any, default: Any) -> Any:
@@ -243,16 +223,39 @@ def _phase_one(
     return scale, lambda row: row if form == "none" else approximation.phase_one(row, scale)
 
 
+def _precision(settings: dict[str, Any]) -> float:
+    """Return how near, in standard errors, the climb must come to the optimum."""
+    return _EXACT_PRECISION if settings["method"] == "exact" else settings["tolerance"]
+
+
+def _climb(run: Run, problem: Problem, settings: dict[str, Any], seed: Seed, workers: Workers) -> Likelihood:
+    """Run the method's chains to the run's optimum, and return the likelihood that they used."""
+    method, budget, meeting = settings["method"], settings.get("max_events"), settings.get("meeting")
+    if method == "em" and problem.transitions is not None:
+        budget = budget or budget_for(problem.series)
+        run.likelihood = bridges = ForwardReverse(problem.transitions, seed, budget, workers, meeting)
+        run_em(run, bridges, EMSettings(**{key: settings[key] for key in EMSettings.__annotations__}))
+        return bridges
+    options: dict[str, Any] = {"budget": budget, "meeting": meeting, "tolerance": settings["tolerance"]}
+    run.likelihood = likelihood = likelihood_for(problem, method, seed, workers, **options)
+    if isinstance(likelihood, Combined):
+        likelihood.assign(run.starts[0])
+    if not (likelihood.exact and run_newton(run, likelihood, _precision(settings))):
+        assert isinstance(likelihood, Combined)
+        finish(run, likelihood, run_chains(run, likelihood, settings["max_iterations"]), settings["tolerance"])
+    run.r_hat = np.nan if method == "exact" else run.r_hat
+    return likelihood
+
+
 def _fit(
     inputs: tuple[ReactionNetwork, Series, tuple[str, ...]],
     initvals: Initvals,
     settings: dict[str, Any],
-    climb: Callable[[Run, Problem, Workers], Likelihood],
     seed: Seed,
     workers: Workers,
     progressbar: bool,
 ) -> Any:
-    """Run the steps that both fits share. `climb` finds the run's optimum and returns the likelihood that it used."""
+    """Run the steps that both fits share."""
     network, series, names = inputs
     if not names:
         raise ModelError("The network has no parameter to estimate. Give a rate a name, as in `X -> 0 @ k`.")
@@ -271,10 +274,10 @@ def _fit(
     if workers.checkpoint is not None:
         workers.checkpoint.save()  # so that a file that cannot be written is refused before the work
     with progress(f"fit ({settings['method']})", progressbar) as show, workers:
-        if settings["method"] != "exact" and problem.transitions is not None and needs_compiling():
+        if needs_compiling(by_paths := settings["method"] in ("accelerated", "em")):
             show("compiling, this once")
             if workers.cores > 1:
-                compile_on_two_cores()
+                compile_on_two_cores(by_paths)
         show("phase I")
         approximation = ApproximateFit(series)
         scale, phase_one = _phase_one(problem, approximation, settings, seed)
@@ -284,12 +287,12 @@ def _fit(
             run.starts = np.array([phase_one(row) for row in seeds])
             if settings["phase_one"] == "moments":
                 run.starts = keep_apart(run.starts, seeds, approximation.misfit(np.log(scale)).curvature)
-            likelihood = climb(run, problem, workers)
+            likelihood = _climb(run, problem, settings, seed.child("paths"), workers)
             if run.optimum is not None and run.optimum.geometry.evaluation.contributions.found.all():
                 budget = settings.get("max_events") or budget_for(series)
                 work = float(np.clip(likelihood.remaining, budget / _RIVALS_LEAST, budget / _RIVALS_MOST))
-                try_rivals(run, likelihood, approximation.rivals(run.optimum.values), settings["tolerance"], work)
-            report = conclude(run, likelihood, names, settings["tolerance"], series.parameters)
+                try_rivals(run, likelihood, approximation.rivals(run.optimum.values), _precision(settings), work)
+            report = conclude(run, likelihood, names, settings, series.parameters)
             run.show_iteration()
         except KeyboardInterrupt:
             report = Report.bare(run.starts[0] if run.leader is None else run.leader)

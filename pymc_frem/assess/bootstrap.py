@@ -18,7 +18,7 @@ from pymc_frem.data.series import Series
 from pymc_frem.data.simulated import replicate
 from pymc_frem.estimation.ascent import ascend
 from pymc_frem.likelihood.monte_carlo import budget_for
-from pymc_frem.likelihood.states.state_sets import TooLarge
+from pymc_frem.likelihood.states.sets import TooLarge
 from pymc_frem.results.stored import read_result
 from pymc_frem.tables.table import listed
 
@@ -81,7 +81,8 @@ def bootstrap(
     from pymc_frem.assess.frame import Frame
 
     stored, draws, prob = read_result(result), whole_number("draws", draws, 2), probability("prob", prob)
-    recipe = Recipe.of(stored, budget_for(stored.series) / _BUDGET_DIVISOR if max_events is None else max_events)
+    budget = budget_for(stored.series) / _BUDGET_DIVISOR if max_events is None else max_events
+    recipe = Recipe.of(stored, budget, positive_number("tolerance", tolerance))
     shared = recipe, stored.series, stored.values, stored.start, positive_number("tolerance", tolerance)
     seed, estimate = Seed.from_user(random_seed), stored.fit["estimate"].values
     with Workers(cores, executor) as workers:

@@ -78,7 +78,8 @@ def profile(
     from pymc_frem.assess.frame import Frame
 
     stored, prob, tolerance = read_result(result), probability("prob", prob), positive_number("tolerance", tolerance)
-    recipe, seed, chosen = Recipe.of(stored, max_events), Seed.from_user(random_seed), stored.positions(var_names)
+    recipe, seed = Recipe.of(stored, max_events, tolerance), Seed.from_user(random_seed)
+    chosen = stored.positions(var_names)
     problem = pose(stored.series)
     at_zero = stored.values == 0
     usual = NormalDist().inv_cdf((1 + prob) / 2) ** 2 / 2

@@ -9,9 +9,10 @@ import numpy as np
 from pymc_frem._errors import DataError, ModelError
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.bayes.likelihoods.anchored import Anchored
-from pymc_frem.bayes.likelihoods.ladder import Ladder
+from pymc_frem.bayes.likelihoods.exact import FixedSets
 from pymc_frem.bayes.likelihoods.unbiased import Unbiased
 from pymc_frem.data.feasibility.refusals import refuse_impossible
+from pymc_frem.data.problem import Problem
 from pymc_frem.data.series import Series
 from pymc_frem.data.simulated import measure_anew
 from pymc_frem.data.transitions import transitions_of
@@ -19,8 +20,8 @@ from pymc_frem.estimation.ascent import Optimum, ascend
 from pymc_frem.estimation.starts.phase_one import data_scale
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.monte_carlo import budget_for
-from pymc_frem.likelihood.states.engine import Exact
-from pymc_frem.likelihood.states.state_sets import TooLarge
+from pymc_frem.likelihood.states.engine import MasterEquation
+from pymc_frem.likelihood.states.sets import TooLarge
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.containers import FULL_LOAD
 
@@ -65,8 +66,11 @@ class Design:
         self.row_of_term = self.transitions.path * options.per_path
         self._row = np.zeros(len(self.transitions.count), np.int64)
         self._row[self.transitions.of_interval] = self.row_of_term
-        self._ladder = None if likelihood == "frem" else self._exact(must=likelihood == "exact")
-        self.likelihood = "frem" if self._ladder is None else "exact"
+        # A few times what weighing a bank would cost: being exact is worth that much.
+        affordable = 2e5 + len(self._row) * 1e4 * (3 + len(series.kinetics.lines))
+        problem = Problem(series, self.transitions, None)
+        self._exact = None if likelihood == "frem" else exact_if(problem, self._start, likelihood, affordable)
+        self.likelihood = "frem" if self._exact is None else "exact"
 
     def __repr__(self) -> str:
         return self.likelihood
@@ -76,18 +80,6 @@ class Design:
         """The rates at which the likelihood is set up: given numbers, or else a guess."""
         guess = data_scale(self.transitions) if self.options.cloud is None else np.median(self.options.cloud, axis=0)
         return np.where(np.isnan(self.options.known), guess, self.options.known)
-
-    def _exact(self, *, must: bool) -> Ladder | None:
-        """Build the exact likelihood, or return None if it is too costly and not a `must`."""
-        if must:
-            return Ladder(self.transitions, self._start)
-        # A few times what weighing a bank would cost: being exact is worth that much.
-        affordable = 2e5 + len(self._row) * 6000 * (3 + len(self.series.kinetics.lines))
-        try:
-            ladder = Ladder(self.transitions, self._start, 20 * affordable)
-        except TooLarge:
-            return None
-        return ladder if ladder.work <= affordable else None
 
     @cached_property
     def fit(self) -> tuple[ForwardReverse, Optimum]:
@@ -121,8 +113,8 @@ class Design:
     @cached_property
     def _engine(self) -> Engine:
         """The likelihood itself. Banks are drawn on first use, as a model may only be wanted for `fit_frem`."""
-        if self._ladder is not None:
-            return self._ladder
+        if self._exact is not None:
+            return self._exact
         likelihood, optimum = self.fit
         with likelihood.workers:
             return Anchored(likelihood, optimum.geometry.evaluation, self._cloud(), self.options.bank_size)
@@ -142,7 +134,7 @@ class Design:
             return np.full(n, -np.inf), np.zeros((n, rates.shape[1])), np.array(0.0)
         if np.array_equal(value, self.observed):
             logp, slope, error = self._engine(rates[self._row])
-            logp, slope, error = logp[rows], slope[rows], error * (1.0 if self._ladder is None else FULL_LOAD)
+            logp, slope, error = logp[rows], slope[rows], error * (1.0 if self._exact is None else FULL_LOAD)
         else:
             (logp, slope), error = self._elsewhere(rates, value), 0.0
         own = rates[self.row_of_term]
@@ -157,12 +149,14 @@ class Design:
             return impossible
         values = self.series.values.copy()
         values[self._later] = value
-        transitions = transitions_of(replace(self.series, values=values), by_path=self.options.per_path)
+        series = replace(self.series, values=values)
+        transitions = transitions_of(series, by_path=self.options.per_path)
         own = np.empty((len(transitions.count), rates.shape[1]))
         own[transitions.of_interval] = rates[self.row_of_term]
         try:
             refuse_impossible(transitions)
-            contributions = Exact(transitions, curvature=False).evaluate(own).contributions
+            engine = MasterEquation(Problem(series, transitions, None), curvature=False)
+            contributions = engine.evaluate(own).contributions
         except DataError:
             return impossible
         return contributions.logp[transitions.of_interval], contributions.score[transitions.of_interval]
@@ -171,6 +165,16 @@ class Design:
         """Simulate each path anew from its first state, at its own times."""
         check_rates(rates)
         return measure_anew(self.series, rates, Seed(entropy))[self._later].astype(np.int64)
+
+
+def exact_if(problem: Problem, values: np.ndarray, likelihood: str, affordable: float) -> FixedSets | None:
+    """Build the exact likelihood if the user asked for it, or else if a solution takes `affordable` work."""
+    if likelihood == "exact":
+        return FixedSets(problem, values)
+    try:
+        return FixedSets(problem, values, affordable)
+    except TooLarge:
+        return None
 
 
 def check_rates(rates: np.ndarray) -> None:

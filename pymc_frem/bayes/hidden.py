@@ -7,16 +7,15 @@ import numpy as np
 
 from pymc_frem._errors import DataError, ModelError
 from pymc_frem._workers import Seed, Workers
-from pymc_frem.bayes.design import Options, check_rates
-from pymc_frem.bayes.likelihoods.filters import FilterLadder, UnbiasedFilter
-from pymc_frem.data.problem import pose
+from pymc_frem.bayes.design import Options, check_rates, exact_if
+from pymc_frem.bayes.likelihoods.unbiased import UnbiasedFilter
+from pymc_frem.data.problem import Problem, pose
 from pymc_frem.data.sequences import sequences_of
 from pymc_frem.data.series import Series
 from pymc_frem.data.simulated import measure_anew
 from pymc_frem.estimation.ascent import Optimum, ascend
 from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
 from pymc_frem.likelihood.particles.engine import ParticleFilter
-from pymc_frem.likelihood.states.state_sets import TooLarge
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.containers import FULL_LOAD
 
@@ -44,15 +43,10 @@ class HiddenDesign:
         self.species = [series.kinetics.species[s] for s in self._columns]
         self.observed = np.where(series.measured, series.values, MISSING)[np.ix_(series.ends, self._columns)]
         self.row_of_term = self._paths * options.per_path
-        self._ladder = None
-        if likelihood != "frem":
-            try:
-                self._ladder = FilterLadder(sequences, self._start, *([_AFFORDABLE] if likelihood == "auto" else []))
-            except TooLarge:
-                if likelihood == "exact":
-                    raise
-        self.likelihood = "exact" if self._ladder else "filter"
-        if options.per_path and self._ladder is None:
+        problem = Problem(series, None, sequences)
+        self._exact = None if likelihood == "frem" else exact_if(problem, self._start, likelihood, _AFFORDABLE)
+        self.likelihood = "exact" if self._exact else "filter"
+        if options.per_path and self._exact is None:
             raise ModelError("With hidden or noisy counts, a rate for each path needs likelihood='exact'.")
 
     def __repr__(self) -> str:
@@ -98,12 +92,12 @@ class HiddenDesign:
         flat, values = np.zeros((len(self._paths), rates.shape[1])), self.inward(rates)
         if values is None:
             return np.full(len(flat), -np.inf), flat, np.array(0.0)
-        if self._ladder is None:
+        if self._exact is None:
             # An estimate from a fixed seed. It must be finite wherever PyMC checks its starting points.
             logp = self._rough.pieces(values[0], self.options.seed.child("logp"))
             return np.where(logp > -np.inf, logp, -1e30), flat * np.nan, np.array(np.nan)
         own = values[self.row_of_term]
-        (logp, slope, load), scale = self._ladder(own), self.parameters.slope(own)
+        (logp, slope, load), scale = self._exact(own), self.parameters.slope(own)
         return logp, np.divide(slope, scale, out=flat, where=scale > 1e-290), np.array(FULL_LOAD * load)
 
     def simulate(self, rates: np.ndarray, entropy: int) -> np.ndarray:

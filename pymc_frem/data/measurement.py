@@ -31,6 +31,10 @@ class Measurement:
         """Return each species' sd, scale or p, at the parameters' `values`."""
         return self._fixed + self.parameters.outward(values) @ self.jacobian.T
 
+    def suggested(self, arguments: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """The counts that a row suggests, with NaN for an empty cell."""
+        return np.maximum(seen / np.where(self.kinds == kernel.NORMAL, 1.0, arguments), 0.0)
+
     def draw(self, values: np.ndarray, counts: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         """Draw measurements of the true `counts` (..., species)."""
         seen = counts.astype(float)
@@ -43,5 +47,5 @@ class Measurement:
         """Return the log-probability (n,) of the rows `seen` given `states`, its score and its information."""
         out = np.empty((3, *states.shape))
         seen, states = (np.array(np.broadcast_to(a, states.shape), float, order="C") for a in (seen, states))
-        kernel.measure_all(self.kinds, self.arguments(values), seen, states, out)
+        kernel.measure_all(self.kinds, np.atleast_2d(self.arguments(values)), seen, states, out)
         return out[0].sum(axis=1), out[1] @ self.jacobian, out[2] @ self.jacobian**2

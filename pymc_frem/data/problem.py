@@ -1,9 +1,7 @@
-"""A series cut into independent pieces: transitions between known states, and sequences that need a filter.
-
-The process is Markov, so the likelihood factorises at every row whose state is fully known.
-"""
+"""A series cut into independent pieces: transitions between known states, and sequences that need a filter."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,11 +9,12 @@ from pymc_frem.data.feasibility.refusals import refuse_impossible
 from pymc_frem.data.sequences import Sequences, refuse_wrong_way, sequences_of
 from pymc_frem.data.series import Series
 from pymc_frem.data.transitions import Transitions, transitions_of
+from pymc_frem.network.parameters import Coefficients
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A series with its two kinds of piece. A kind of which it has none is None."""
+    """The pieces are numbered with the distinct transitions first. A *step* is one interval of a piece."""
 
     series: Series
     transitions: Transitions | None
@@ -23,9 +22,68 @@ class Problem:
 
     @property
     def direct(self) -> np.ndarray:
-        """Return the mask of the data's intervals that are transitions."""
+        """The mask of the data's intervals that are transitions."""
         rows, known = self.series.ends, self.series.known
         return known[rows] & known[rows - 1]
+
+    def _joined(self, of_transitions: str, of_sequences: str) -> np.ndarray:
+        parts = (self.transitions, of_transitions), (self.sequences, of_sequences)
+        return np.concatenate([getattr(part, name) for part, name in parts if part is not None])
+
+    @cached_property
+    def count(self) -> np.ndarray:
+        """How often each piece occurs in the data."""
+        return self._joined("count", "count")
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The series' row at the end of each step."""
+        return self._joined("example", "rows")
+
+    @cached_property
+    def duration(self) -> np.ndarray:
+        """The length of each step."""
+        return self._joined("duration", "duration")
+
+    @cached_property
+    def first(self) -> np.ndarray:
+        """Each piece's first step, and last the number of steps."""
+        size = 0 if self.transitions is None else len(self.transitions.count)
+        return np.append(np.arange(size), size + (0 if self.sequences is None else self.sequences.first))
+
+    @cached_property
+    def piece(self) -> np.ndarray:
+        """The piece that each step belongs to."""
+        return np.repeat(np.arange(len(self.count)), np.diff(self.first))
+
+    @property
+    def filtered(self) -> np.ndarray:
+        """The mask of the steps that belong to sequences."""
+        return self.piece >= (0 if self.transitions is None else len(self.transitions.count))
+
+    @cached_property
+    def step_of_interval(self) -> np.ndarray:
+        """The step that stands for each of the data's intervals."""
+        step = np.full(len(self.series.time), -1)
+        step[self.rows] = np.arange(len(self.rows))
+        if self.transitions is not None:
+            step[self.transitions.rows] = self.transitions.of_interval
+        return step[self.series.ends]
+
+    def coefficients_by_lane(self, lanes: np.ndarray) -> list[Coefficients]:
+        """The steps' coefficients at each of a few points `lanes` (1 or pieces, points, parameters)."""
+        points = lanes[0] if len(lanes) == 1 else lanes[self.piece].swapaxes(0, 1)
+        return [self.series.parameters.coefficients(values, len(self.rows)) for values in points]
+
+    def only(self, pieces: np.ndarray) -> "Problem":
+        """The problem of the pieces in a mask."""
+        size = 0 if self.transitions is None else len(self.transitions.count)
+        direct, filtered = np.flatnonzero(pieces[:size]), np.flatnonzero(pieces[size:])
+        return Problem(
+            self.series,
+            self.transitions.only(direct) if self.transitions is not None and direct.size else None,
+            self.sequences.only(filtered) if self.sequences is not None and filtered.size else None,
+        )
 
 
 def pose(series: Series, *, by_path: bool = False) -> Problem:

@@ -61,14 +61,23 @@ class Sequences:
         """Return the coefficients of each step."""
         return self.series.parameters.coefficients(values, len(self.rows))
 
+    @property
+    def count(self) -> np.ndarray:
+        return np.ones(len(self))
+
+    def only(self, pieces: np.ndarray, most: int | None = None) -> "Sequences":
+        """Keep some of the pieces, and of each at `most` so many steps."""
+        lengths = np.diff(self.first)[pieces].clip(max=most)
+        first = np.append(0, np.cumsum(lengths))
+        steps = np.arange(first[-1]) + np.repeat(self.first[pieces] - first[:-1], lengths)
+        return Sequences(self.series, first, self.rows[steps])
+
     def sample(self, most: int) -> "Sequences":
         """Take an even sample of the pieces with about `most` steps in all. A longer piece gives its beginning."""
         lengths = np.minimum(np.diff(self.first), most)
         number = int(np.clip(most / lengths.mean(), 1, len(self)))
         pieces = np.unique(np.linspace(0, len(self) - 1, number).round().astype(int))
-        first = np.append(0, np.cumsum(lengths[pieces]))
-        steps = np.arange(first[-1]) + np.repeat(self.first[pieces] - first[:-1], lengths[pieces])
-        return Sequences(self.series, first, self.rows[steps])
+        return self.only(pieces, most)
 
 
 def sequences_of(series: Series, *, split: bool = True, direct: bool = False) -> Sequences | None:

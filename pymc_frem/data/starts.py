@@ -63,17 +63,24 @@ class Start:
                 "of `initial` that its probability cannot be computed. Check `initial`, `t0` and the noise."
             )
 
-    def listed(self, window: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """Return the states within `window` (2, species) and their log prior chances, or None if they are too many."""
-        wholes = [prior.whole for prior in self.priors]
-        inside = [
-            np.flatnonzero((w.counts >= lo) & (w.counts <= hi)) for w, lo, hi in zip(wholes, *window, strict=True)
-        ]
+    def listed(self, values: np.ndarray, tail: float) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """List the likely states given the opening, or return None if they are too many.
+
+        Each species' counts stop where its `tail` begins. The states come with their log prior chances, and with the
+        mask of those beyond which some species' distribution goes on.
+        """
+        wholes, inside, open_ends = [prior.whole for prior in self.priors], [], []
+        for own in self.given_opening(values)[1]:
+            kept = np.flatnonzero(np.minimum(np.cumsum(own.chances), np.cumsum(own.chances[::-1])[::-1]) > tail)
+            inside.append(np.arange(kept[0], kept[-1] + 1))
+            beyond = own.chances[: kept[0]].any(), own.chances[kept[-1] + 1 :].any()
+            open_ends.append([*own.counts[kept[[0, -1]]][list(beyond)], *own.cut_at])
         if np.prod(sizes := list(map(len, inside)), dtype=float) > _limits.EXACT_STATES:
             return None
         picks = list(zip(wholes, map(np.take, inside, _combinations(sizes)), strict=True))
         states = np.column_stack([whole.counts[pick] for whole, pick in picks])
-        return states, np.sum([np.log(whole.chances[pick]) for whole, pick in picks], axis=0)
+        edge = np.any([np.isin(counts, ends) for counts, ends in zip(states.T, open_ends, strict=True)], axis=0)
+        return states, np.sum([np.log(whole.chances[pick]) for whole, pick in picks], axis=0), edge
 
     def particles(
         self, values: np.ndarray, hindsight: np.ndarray, most: int, size: int, generator: np.random.Generator

@@ -29,6 +29,7 @@ class Transitions:
     # The n intervals of the data, in row order.
     of_interval: np.ndarray  # (n,) index into the distinct transitions
     path: np.ndarray  # (n,) index into labels
+    rows: np.ndarray  # (n,) of the series, at each interval's end
     start_time: np.ndarray  # (n,)
     end_time: np.ndarray  # (n,)
     labels: np.ndarray  # (paths,)
@@ -38,6 +39,11 @@ class Transitions:
     def ends(self) -> np.ndarray:
         """This holds each transition's start and end together, as (u, 2, species)."""
         return np.stack([self.start, self.end], axis=1)
+
+    @property
+    def example(self) -> np.ndarray:
+        """The series' row at which each distinct transition first ends."""
+        return self.rows[np.unique(self.of_interval, return_index=True)[1]]
 
     def coefficients(self, values: np.ndarray) -> Coefficients:
         """Return the coefficients of each distinct transition, at `values` (parameters,) or (u, parameters)."""
@@ -49,7 +55,7 @@ class Transitions:
         position[rows] = np.arange(len(rows))
         kept = position[self.of_interval] >= 0
         distinct = {name: getattr(self, name)[rows] for name in ("start", "end", "duration", "count")}
-        intervals = {name: getattr(self, name)[kept] for name in ("path", "start_time", "end_time")}
+        intervals = {name: getattr(self, name)[kept] for name in ("path", "rows", "start_time", "end_time")}
         return replace(self, of_interval=position[self.of_interval[kept]], **distinct, **intervals)
 
     def describe(self, u: int) -> str:
@@ -82,6 +88,7 @@ def transitions_of(series: Series, *, by_path: bool = False) -> Transitions:
         count=np.bincount(of_interval).astype(float),
         of_interval=of_interval,
         path=series.path[rows],
+        rows=rows + 1,
         start_time=start_time,
         end_time=end_time,
         labels=series.labels,

@@ -15,8 +15,8 @@ from pymc_frem.estimation.r_hat import LEAST_ITERATES, R_HAT_LIMIT, judged, r_ha
 from pymc_frem.estimation.run import Run
 from pymc_frem.likelihood.bridges.banks import Bank
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
+from pymc_frem.likelihood.choice import Combined
 from pymc_frem.likelihood.evaluation import Evaluation
-from pymc_frem.likelihood.monte_carlo import MonteCarlo
 
 _CHAIN_SHARE = 0.25  # of the budget; the last pass needs the rest
 _CHAIN_TOLERANCE = 0.6  # in standard errors; chains need only find the place
@@ -35,7 +35,7 @@ _SAME_PLACE = 3  # standard errors within which rough chains count as together
 class _Chain:
     """One chain after an iteration, with its own branch of the likelihood."""
 
-    likelihood: MonteCarlo
+    likelihood: Combined
     values: np.ndarray
     loglik: float = -np.inf
     se: np.ndarray | float = np.inf
@@ -71,18 +71,19 @@ def _climb_bank(likelihood: ForwardReverse, bank: Bank, first: Geometry) -> tupl
 def _climb(chain: _Chain) -> _Chain:
     """Take one iteration. Without a bank, as for a filter or too many paths to keep, it is a cautious Newton step."""
     likelihood, bank, allowance = chain.likelihood, None, chain.likelihood.remaining / 6
-    if isinstance(likelihood, ForwardReverse):
-        room = _BANK_NUMBERS / (4 * len(likelihood.kinetics.lines) + 5)
-        large = likelihood.paths.sum() > 2 * room
-        bank, drawn = (None, likelihood.evaluate(chain.values)) if large else likelihood.bank(chain.values)
-        allowance = min(allowance, room * likelihood.cost.mean())
-    else:
+    if (bridges := likelihood.bridges) is None:
         drawn, allowance = likelihood.evaluate(chain.values), allowance / 8
+    else:
+        room = _BANK_NUMBERS / (4 * len(bridges.kinetics.lines) + 5)
+        with likelihood.lending():
+            large = bridges.paths.sum() > 2 * room
+            bank, drawn = (None, bridges.evaluate(chain.values)) if large else bridges.bank(chain.values)
+        allowance = min(allowance, room * bridges.cost.mean())
     if not drawn.contributions.found.all():
         return _Chain(likelihood, chain.values)
     first = Geometry.of(drawn, FLOOR, np.zeros(len(chain.values), bool))
-    if bank is not None and isinstance(likelihood, ForwardReverse):
-        change, loglik = _climb_bank(likelihood, bank, first)
+    if bank is not None and bridges is not None:
+        change, loglik = _climb_bank(bridges, bank, first)
     else:
         change, loglik = first.step(_CAUTIOUS_RADIUS), drawn.value
     # More paths only once the noise hides the way, as they are wasted far from the optimum.
@@ -102,7 +103,7 @@ def _climb(chain: _Chain) -> _Chain:
     )
 
 
-def run_chains(run: Run, likelihood: MonteCarlo, max_iterations: int) -> list[np.ndarray]:
+def run_chains(run: Run, likelihood: Combined, max_iterations: int) -> list[np.ndarray]:
     """Iterate until the chains agree. Returns a point for each group of chains, the best first."""
     likelihood.aim(np.exp(np.median(np.log(run.starts), axis=0)))
     budget = _CHAIN_SHARE * likelihood.remaining / len(run.starts)

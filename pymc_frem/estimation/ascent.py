@@ -17,11 +17,14 @@ FLOOR = 0.01  # predicted firings, in all the data, at which a falling rate coun
 _EXACT_FLOOR = 1e-4  # the same where there is no noise to hide a small rate
 _ROUNDS = 200  # a backstop; precision or the budget ends a climb first
 _LOGLIK_WORK = 5e8  # events that the log-likelihood's own precision may always cost, at the default tolerance
-_EXACT_CLOSE, _EXACT_SHORT = 1e-4, 0.01  # without noise Newton's method converges fast, so a tiny last step is cheap
+_EXACT_CLOSE = 0.4  # of the tolerance; without noise Newton's method converges fast, so a tiny last step is cheap
+_EXACT_SHORT = 0.01  # in a log parameter; the standard errors are those from before the last step
 _LONGEST_LAST_STEP = 0.4  # in standard errors; it is not checked, and errs by about its square
 _MANY_PIECES = 400  # beyond these, the error allowed in the log-likelihood grows with the data
 _LEAST_RADIUS = 0.02  # of the trust region; below it the EM part of the step is shortened too
 _LEAST_GROWTH = 1.02  # of the work; less would not change the errors
+_EDGE_SHARE, _LEAST_EDGE_ERROR = 0.5, 0.004  # of the tolerance, and in standard errors, for the edges of state sets
+_TIGHTEN_WITHIN = 0.25  # a step, in standard errors or in the logs, after which the sets will hardly have to move
 _BOUND_TOLERANCE = 0.07  # in standard errors; a miss in the other parameters costs the profile only its square
 _BACKTRACKS = 12  # each cuts a failed step to a third, so these leave next to nothing of it
 _BOUND_TRIALS = 12  # a backstop for the Newton steps towards an upper bound
@@ -62,16 +65,16 @@ def ascend(
     allowed in one more quantity.
     """
     fixed = np.zeros(len(values), bool) if fixed is None else fixed
-    # The climb has arrived when its step is within `close` standard errors, and within `short` in the logs.
-    if likelihood.exact:
-        floor, close, short = _EXACT_FLOOR, _EXACT_CLOSE, _EXACT_SHORT
-    else:
-        floor, close, short = FLOOR, min(tolerance**0.5, _LONGEST_LAST_STEP), 2 * tolerance
     here, radius = likelihood.evaluate(values), 1.0
     # Holding the error of a sum of n terms fixed would cost n squared.
     loglik_error = 2 * tolerance * max(1.0, (here.count.sum() / _MANY_PIECES) ** 0.5)
     spare = max(_LOGLIK_WORK * (0.05 / tolerance) ** 2, likelihood.remaining / 10)
     for _ in range(_ROUNDS):
+        # The climb has arrived when its step is within `close` standard errors, and within `short` in the logs.
+        if likelihood.exact:
+            floor, close, short = _EXACT_FLOOR, _EXACT_CLOSE * tolerance, max(_EXACT_SHORT, tolerance / 2)
+        else:
+            floor, close, short = FLOOR, min(tolerance**0.5, _LONGEST_LAST_STEP), 2 * tolerance
         shape = Geometry.of(here, floor, fixed)
         step = shape.step()
         distance = max(shape.distance(close), (np.abs(step) / np.maximum(short, 2 * shape.mcse)).max())
@@ -87,6 +90,11 @@ def ascend(
         loads = loads if goal is None else np.column_stack([loads, goal(shape)])
         shortfall = loads.sum(axis=0).max()
         precise = shortfall <= 1.0 and here.contributions.effective_size.min() >= LEAST_EFFECTIVE_SIZE
+        # Sets of states may be loose on the way, but not near the optimum.
+        excess = shape.in_errors(shape.edge_error) / max(_EDGE_SHARE * tolerance, _LEAST_EDGE_ERROR)
+        if excess > 1 and shape.in_errors(step) < _TIGHTEN_WITHIN and likelihood.tighten(0.5 / excess):
+            here = likelihood.evaluate(here.values * np.exp(step * (np.abs(step).max() < _TIGHTEN_WITHIN)))
+            continue
         if precise and optimum.arrived:
             break
         far = not optimum.arrived and (np.abs(step) > 4 * shape.mcse + 0.5 * shape.se).any()
@@ -94,11 +102,13 @@ def ascend(
         # wrong too, so it gets only half of the work at first.
         moving = not optimum.arrived or (shortfall > 3 and shape.in_errors(step) > close / 3)
         growth = 1.0 if precise or far else likelihood.grow(here, loads / 2 if moving else loads)
-        if moving and likelihood.remaining > 0.7 * growth * here.contributions.work.sum():
+        if moving and (likelihood.exact or likelihood.remaining > 0.7 * growth * here.contributions.work.sum()):
             for _ in range(_BACKTRACKS):
                 there = likelihood.evaluate(here.values * np.exp(step))
-                slack = 3 * np.hypot(here.mcse, there.mcse) + 1e-6 * here.count.sum()
-                if there.value >= here.value - slack or likelihood.remaining < there.contributions.work.sum():
+                slack = (
+                    3 * np.hypot(here.mcse, there.mcse) + 1e-6 * here.count.sum() + here.truncation + there.truncation
+                )
+                if there.value >= here.value - slack or 0 < there.contributions.work.sum() > likelihood.remaining:
                     break
                 radius = min(radius, np.abs(step).max()) / 3
                 step = shape.step(radius) if radius > _LEAST_RADIUS else step / 3
@@ -155,7 +165,7 @@ def upper_bound(likelihood: Likelihood, optimum: Optimum, parameter: int) -> flo
             return float(better)
         if high == np.inf and there.complete[parameter] > 1e3 * here.count.sum():
             break
-        if likelihood.remaining <= 0:
+        if likelihood.remaining <= 0 and not likelihood.exact:
             return np.nan
         values, trial = top.values, better if low < better < min(high, 4 * trial) else min((low + high) / 2, 4 * trial)
     return high

@@ -16,8 +16,9 @@ _ROUNDING = 1e-5  # of an exact fraction or slope
 _FLAT_SPREAD = 2.0  # a log standard error past which it is not worth resolving a curvature that may be zero
 _FLOOR_MARGIN = 1.5  # a step to the floor lands only near it
 _FLAT_NOISE = 0.01  # the most noise in `held` with which a direction may be called flat
-_VAGUE_SPREAD = 1.3  # a log standard error over which the likelihood need not be quadratic
-_VAGUE_HELD = 0.1  # with less held, the curvature is a small difference of noisy numbers
+_PLATEAU_SPREAD, _PLATEAU_RISE = 10.0, 0.01  # a log standard error, and a slope in a log rate, that mark a plateau
+_VAGUE_ERROR = 0.3  # a Monte Carlo error in a log rate, over which a weak direction's curvature changes too much
+_WEAK_HELD = 0.1  # with less held, the curvature is a small difference of large numbers
 _CURVATURE_CHANGE = 0.06  # relative, over the last step; it moves a standard error by 3%
 _LONGEST_STEP = 10.0  # in a log parameter, against overflow
 
@@ -63,6 +64,13 @@ class Geometry:
         flat &= (size > _FLAT_SPREAD * np.sqrt(least + 2 * held_error)) & (
             held_error + size * slope_error < _FLAT_NOISE
         )
+        # A likelihood may also level off as rates rise without end. Each further step would be dearer, and gain nothing.
+        most = np.abs(held) + 2 * held_error
+        flat |= (
+            (size < 1.0)
+            & (size > _PLATEAU_SPREAD * np.sqrt(most))
+            & (np.abs(slope) + 2 * slope_error < _PLATEAU_RISE * size)
+        )
         return cls(evaluation, floor, free, at_zero, directions, held, held_error, slope, slope_error, flat)
 
     @cached_property
@@ -82,11 +90,14 @@ class Geometry:
 
     @cached_property
     def vague(self) -> np.ndarray:
-        """The directions in which Monte Carlo cannot tell an optimum from a rise that levels off."""
-        spread = np.linalg.norm(self.directions, axis=0) / np.sqrt(self.curvature)
-        return ~self.flat & (
-            ~self.resolved | ((spread > _VAGUE_SPREAD) & (self.held < _VAGUE_HELD) & (self.held_error > 2 * _ROUNDING))
-        )
+        """The directions in which an optimum cannot be told from a rise that levels off."""
+        error = np.abs(self.directions).max(axis=0, initial=0.0) * (self.slope_error - _ROUNDING) / self.curvature
+        return ~self.flat & (~self.resolved | ((error > _VAGUE_ERROR) & (self.held < _WEAK_HELD)))
+
+    @cached_property
+    def weak(self) -> np.ndarray:
+        """The parameters that owe most of their variance to directions in which the data keep little information."""
+        return self.directions**2 @ (~self.flat * (self.held < _WEAK_HELD) / self.curvature) > self.se**2 / 2
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -113,6 +124,11 @@ class Geometry:
         pieces where the noise averages out, to at most the product of the two totals' errors.
         """
         return self.mcse * max(1.0, self.evaluation.mcse)
+
+    @property
+    def edge_error(self) -> np.ndarray:
+        """About the most by which the estimates are off because sets of states are finite."""
+        return np.abs(self.covariance @ self.evaluation.edge_score)
 
     def in_errors(self, change: np.ndarray) -> float:
         """Return the largest of the parameters' changes, in their standard errors."""

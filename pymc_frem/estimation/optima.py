@@ -9,7 +9,7 @@ import numpy as np
 from pymc_frem.estimation.ascent import Optimum, ascend
 from pymc_frem.estimation.run import Run
 from pymc_frem.likelihood.interface import Likelihood
-from pymc_frem.likelihood.states.state_sets import TooLarge
+from pymc_frem.likelihood.states.sets import TooLarge
 
 _LISTED = 10.0  # how far below the best an optimum that a search finds may be, in log-likelihood, and be reported
 CLOSE = 3.0  # a difference in log-likelihood too small for the data to choose; a likelihood ratio of 20
@@ -31,7 +31,7 @@ def _same(one: Optimum, other: Optimum) -> bool:
     return bool(((np.abs(np.log(one.values / other.values)) <= reach) | ignored).all())
 
 
-def _distinct(optima: list[Optimum]) -> list[Optimum]:
+def distinct(optima: list[Optimum]) -> list[Optimum]:
     """Keep the best optimum and, in descending order, each other that is a true peak and not a repeat."""
     found: list[Optimum] = []
     for optimum in sorted(optima, key=lambda optimum: -optimum.loglik):
@@ -50,50 +50,12 @@ def finish(run: Run, likelihood: Likelihood, points: list[np.ndarray], tolerance
         for point in points:
             with likelihood.exploring(share):
                 optima.append(ascend(likelihood, point, max(tolerance, _ROUGH_TOLERANCE)))
-        first, *run.others = _distinct(optima)
+        first, *run.others = distinct(optima)
         best, run.chains_split = first.values, bool(run.others)
     run.optimum = ascend(likelihood, best, tolerance, watch=run.watch)
 
 
-def run_exact(run: Run, likelihood: Likelihood) -> None:
-    """Climb an exact likelihood by Newton's method from each start.
-
-    A chain that starts beside an earlier one follows it, and one that heads straight for a known optimum stops there.
-    """
-    optima: list[Optimum] = []
-    traces: list[list[np.ndarray]] = []
-
-    def known(optimum: Optimum) -> bool:
-        return any(
-            top.geometry.in_errors(np.log(optimum.values / top.values)) < 1.0 and _same(optimum, top) for top in optima
-        )
-
-    def watch(optimum: Optimum) -> bool:
-        traces[-1].append(optimum.values)
-        run.leader = max([*optima, optimum], key=lambda top: top.loglik).values
-        run.show(f"chain {len(traces)}, step {len(traces[-1])}")
-        return known(optimum)
-
-    for start in run.starts:
-        twin = next((trace for trace in traces if optima[0].geometry.in_errors(np.log(start / trace[0])) < _NEAR), None)
-        traces.append([start] if twin is None else [start, *twin[1:]])
-        if twin is not None:
-            continue
-        optimum = ascend(likelihood, start, 0.05, watch=watch)
-        if not known(optimum):
-            optima.append(optimum)
-    # A chain that has stopped stays where it is.
-    run.iterates = [
-        np.array([trace[min(k, len(trace) - 1)] for trace in traces]) for k in range(1, max(map(len, traces)))
-    ]
-    run.optimum, *run.others = _distinct(optima)
-    run.chains_agree, run.chains_split = True, bool(run.others)
-    if len(optima) > 1:  # the sets of states have followed the last climb
-        likelihood.restart(np.inf)
-        run.optimum = ascend(likelihood, run.optimum.values, 0.05)
-
-
-def _errors_apart(top: Optimum, values: np.ndarray) -> float:
+def errors_apart(top: Optimum, values: np.ndarray) -> float:
     """Measure how many standard errors `values` are from an optimum, along the directions that the data determine."""
     shape = top.geometry
     if not shape.free.any():
@@ -102,14 +64,16 @@ def _errors_apart(top: Optimum, values: np.ndarray) -> float:
     return float(np.sqrt((along**2 * shape.curvature)[~shape.flat].sum()))
 
 
+def leads_to(optimum: Optimum, known: list[Optimum]) -> bool:
+    """Tell whether a climb that stands at `optimum` is heading for one of the `known` ones."""
+    return any(_same(optimum, top) and errors_apart(top, optimum.values) < _NEAR for top in known)
+
+
 def try_rivals(run: Run, likelihood: Likelihood, points: list[np.ndarray], tolerance: float, work: float) -> None:
     """Climb from `points` at which another optimum is suspected, within so much `work`, and keep the best of all."""
     assert run.optimum is not None
     first, optima = run.optimum, [run.optimum, *run.others]
     steps: list[Optimum] = []  # of the present climb
-
-    def is_known(optimum: Optimum) -> bool:
-        return any(_same(optimum, top) and _errors_apart(top, optimum.values) < _NEAR for top in optima)
 
     def watch(optimum: Optimum) -> bool:
         steps.append(optimum)
@@ -118,7 +82,7 @@ def try_rivals(run: Run, likelihood: Likelihood, points: list[np.ndarray], toler
         levelled = len(steps) > 1 and abs(optimum.loglik - steps[-2].loglik) < _LEVEL and rise < _LEVEL
         if levelled and (fall > _LISTED or np.abs(optimum.step).max() > _LONG_STEP):
             return True
-        return is_known(optimum) or (optimum.geometry.peaked and fall > _HOPELESS)
+        return leads_to(optimum, optima) or (optimum.geometry.peaked and fall > _HOPELESS)
 
     points = points[:_MOST_RIVALS]
     for k, point in enumerate(points):
@@ -126,9 +90,10 @@ def try_rivals(run: Run, likelihood: Likelihood, points: list[np.ndarray], toler
         steps.clear()
         try:
             with likelihood.exploring(work / len(points)):
+                likelihood.restart(work / len(points))
                 found = ascend(likelihood, point, max(tolerance, _ROUGH_TOLERANCE), watch=watch)
                 error = np.hypot(found.geometry.evaluation.mcse, first.geometry.evaluation.mcse)
-                if not is_known(found) and abs(found.loglik - first.loglik) < 4 * error:  # too close to call
+                if not leads_to(found, optima) and abs(found.loglik - first.loglik) < 4 * error:  # too close to call
                     found = ascend(likelihood, found.values, tolerance, watch=watch)
         except TooLarge:
             if not steps:
@@ -137,10 +102,10 @@ def try_rivals(run: Run, likelihood: Likelihood, points: list[np.ndarray], toler
             found = steps[-1]
         fall, is_top = first.loglik - found.loglik, found.arrived and found.geometry.peaked
         # A plateau, where some step is too fast to see, is no optimum. It matters all the same if it is as high as one.
-        is_region = fall < CLOSE and all(_errors_apart(top, found.values) > _FAR for top in optima)
+        is_region = fall < CLOSE and all(errors_apart(top, found.values) > _FAR for top in optima)
         if not found.geometry.evaluation.contributions.found.all():
             run.unchecked.append(point)
-        elif not is_known(found) and fall < _LISTED and (is_top or is_region):
+        elif not leads_to(found, optima) and fall < _LISTED and (is_top or is_region):
             optima.append(found)
     run.optimum, *run.others = sorted(optima, key=lambda top: -round(top.loglik - first.loglik, 3))
     if run.optimum is not first:

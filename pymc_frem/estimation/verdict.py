@@ -1,7 +1,8 @@
 """A finished run as numbers to report, with plain words for whatever the data could not answer."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from pymc_frem.network.parameters import Parameters
 _Z = 1.959963984540054  # the normal quantile for a 95% interval
 _BARELY = 0.9  # a standard error of a combination of log rates; its 95% interval spans a factor of over 30
 _CERTAIN_ODDS = 100.0  # from which a vague probability is taken to be running to 1
+_NEGLIGIBLE = 1e-3  # an error, in standard errors, that is not worth reporting
+_HARMLESS = 0.2  # an error, in standard errors, that costs 0.02 in log-likelihood
 _NAMED = 0.1  # the least part in a direction for which a message names a parameter
 _TOGETHER = 0.85  # parts this near to the largest are described as equal
 
@@ -41,10 +44,10 @@ class Report:
 
 
 def conclude(
-    run: Run, likelihood: Likelihood, names: Sequence[str], tolerance: float, parameters: Parameters
+    run: Run, likelihood: Likelihood, names: Sequence[str], settings: Mapping[str, Any], parameters: Parameters
 ) -> Report:
     """Report on the run's optimum, and add to the run's problems and notes whatever its user should know."""
-    optimum = run.optimum
+    optimum, tolerance = run.optimum, settings["tolerance"]
     assert optimum is not None
     shape, here = optimum.geometry, optimum.geometry.evaluation
     if (fault := likelihood.trouble(here)) is not None:
@@ -55,7 +58,8 @@ def conclude(
     covariance, lost = covariance_at_top(likelihood, optimum, tolerance).copy(), shape.undetermined.copy()
     se = np.sqrt(np.diag(covariance))
     estimate, step = optimum.values, np.where(shape.at_zero, -1.0, optimum.step)
-    mcse = shape.error * se / np.maximum(shape.se, 1e-300)
+    edge_error = shape.edge_error * (settings["method"] != "exact" and shape.in_errors(shape.edge_error) > _NEGLIGIBLE)
+    mcse = np.hypot(shape.error, edge_error) * se / np.maximum(shape.se, 1e-300)
     if run.em_estimate is not None:
         estimate = np.where(shape.at_zero, estimate, run.em_estimate)
         mcse, step = np.hypot(mcse, np.log(estimate / optimum.values)), -1.0 * shape.at_zero
@@ -78,7 +82,7 @@ def conclude(
             "error. Give that noise a fixed size, or remove it if the counts are exact."
         )
         estimate[p], lost[p] = np.nan, True
-    run.problems += _failures(run, optimum, names, tolerance, parameters)
+    _judge(run, likelihood.exact, names, tolerance, parameters)
     run.notes += [
         f"An approximation suggests another optimum near {_point(parameters.outward(point), names)}, where the "
         "likelihood was too costly to compute. Pass that as `initvals` to look there."
@@ -96,15 +100,14 @@ def conclude(
                 f"The data say nothing about {names[p]}: any value fits, as its reaction need never have had the "
                 "chance to fire. Make it a constant, or remove the reaction."
             )
-        else:
-            run.notes.append(
-                f"The data are best explained if {names[p]} is 0, so that its reaction never fires. It has no standard "
-                f"error; its 95% upper bound is {upper[p]:.3g}."
-            )
+    if (zeros := np.flatnonzero(shape.at_zero & ~lost)).size:
+        run.notes.append(_zero_rates([names[p] for p in zeros.tolist()], upper[zeros]))
     blank = np.where(shape.at_zero | lost, np.nan, 1.0)
     covariance *= np.outer(blank, blank)
     covariance[lost, lost], lower[lost], upper[lost] = np.inf, 0.0, np.inf
-    return Report(estimate, covariance, mcse * blank, lower, upper, intervals, here.mcse)
+    return Report(
+        estimate, covariance, mcse * blank, lower, upper, intervals, here.error(settings["method"] != "exact")
+    )
 
 
 def _point(values: np.ndarray, names: Sequence[str]) -> str:
@@ -139,18 +142,24 @@ def _several_optima(optima: list[Optimum], close: bool, names: Sequence[str], pa
     )
 
 
-def _failures(run: Run, optimum: Optimum, names: Sequence[str], tolerance: float, parameters: Parameters) -> list[str]:
-    """List the reasons why the optimum cannot be trusted."""
-    shape, found = optimum.geometry, []
+def _judge(run: Run, exact: bool, names: Sequence[str], tolerance: float, parameters: Parameters) -> None:
+    """Add to the run the reasons why its optimum cannot be trusted.
+
+    What the data lack and what the simulation lacks are kept apart, since only the second is cured by more work.
+    """
+    optimum, found = run.optimum, run.problems
+    assert optimum is not None
+    shape, published = optimum.geometry, run.em_estimate is not None
     close = bool(run.others) and optimum.loglik - run.others[0].loglik < CLOSE
     if close or run.chains_split:
         found.append(_several_optima([optimum, *run.others], close, names, parameters))
-    elif not run.chains_agree and not shape.flat.any():  # chains cannot agree on what is arbitrary
+    elif published and not run.chains_agree and not shape.flat.any():  # chains cannot agree on what is arbitrary
+        # Other methods climb on from each group of chains, so theirs agree unless they end in different optima.
         r_hat = np.broadcast_to(run.r_hat, len(names))
         high = ", ".join(f"{r_hat[p]:.2f} for {names[p]}" for p in np.flatnonzero(r_hat > R_HAT_LIMIT).tolist())
         found.append(
             f"The chains had not settled together after {len(run.iterates)} iterations"
-            f"{f' (R-hat {high})' if high else ''}. Raise `max_events` or `max_iterations`."
+            f"{f' (R-hat {high})' if high else ''}. Raise `max_iterations`, or use the default method."
         )
     for direction in shape.directions.T[shape.flat]:
         found.append(
@@ -158,24 +167,43 @@ def _failures(run: Run, optimum: Optimum, names: Sequence[str], tolerance: float
             "so those estimates are arbitrary. Make one of them a constant, or observe more often."
         )
     for direction in shape.directions.T[shape.vague]:
+        cause = "It does not bend down there" if exact else "The simulated paths are too few to show how it bends"
+        advice = "Make one of those rates a constant." if exact else "Raise `max_events`, or use `fit_exact`."
         found.append(
-            f"The likelihood is not clearly at a top for {_combination(direction, names)}: the data say very little "
-            "about that, and those standard errors may be far too small. Make one of those rates a constant, or raise "
-            "`max_events`."
+            f"The likelihood is not clearly at a top for {_combination(direction, names)}. {cause}, so those standard "
+            f"errors may be far too small. {advice}"
         )
-    rough = np.flatnonzero((shape.error > tolerance * shape.se) & ~shape.undetermined).tolist()
-    if rough and run.em_estimate is None:
-        errors = ", ".join(f"{shape.error[p] / shape.se[p]:.2g} for {names[p]}" for p in rough)
+    rough = (shape.error > tolerance * shape.se) & ~shape.undetermined
+    if rough.any() and not published:
+        errors = ", ".join(f"{shape.error[p] / shape.se[p]:.2g} for {names[p]}" for p in np.flatnonzero(rough).tolist())
+        text = (
+            f"The budget ended with Monte Carlo errors above the tolerance of {tolerance:g} standard errors: {errors}."
+        )
+        if (shape.weak & (shape.error <= min(_HARMLESS, 4 * tolerance) * shape.se))[rough].all():
+            run.notes.append(f"{text} They lie along a weak direction, where they hardly change the likelihood.")
+        else:
+            found.append(f"{text} Raise `max_events`, or accept them with a larger `tolerance`.")
+    last = shape.in_errors(optimum.step)
+    settled = not exact and last <= _HARMLESS and np.abs(optimum.step).max() <= 2 * _HARMLESS
+    if not (optimum.arrived or settled or shape.vague.any()):  # in the last case the cause is named above
         found.append(
-            f"The budget ended with Monte Carlo errors above the tolerance of {tolerance:g} standard errors: {errors}. "
-            "Raise `max_events`, or accept them with a larger `tolerance`."
+            f"The fit was still moving when it stopped: its last step was {last:.2g} standard errors. "
+            f"{'Start' if exact else 'Raise `max_events`, or start'} from this estimate with `initvals`."
         )
-    if not optimum.arrived and not shape.vague.any():  # then the cause is named above
-        found.append(
-            f"The fit was still moving when it stopped: its last step was {shape.in_errors(optimum.step):.2g} standard "
-            "errors. Raise `max_events`, or start from this estimate with `initvals`."
+
+
+def _zero_rates(names: list[str], bounds: np.ndarray) -> str:
+    """Word the note on the rates that are estimated as 0."""
+    if len(names) == 1:
+        return (
+            f"The data are best explained if {names[0]} is 0, so that its reaction never fires. It has no standard "
+            f"error; its 95% upper bound is {bounds[0]:.3g}."
         )
-    return found
+    listed = ", ".join(f"{name} is 0 (at most {bound:.3g})" for name, bound in zip(names, bounds, strict=True))
+    return (
+        f"The data are best explained if {listed}. These {len(names)} reactions then never fire, and each has that 95% "
+        "upper bound in place of a standard error."
+    )
 
 
 def _weak_combinations(shape: Geometry, names: Sequence[str]) -> list[str]:

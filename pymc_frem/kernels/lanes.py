@@ -2,6 +2,8 @@
 
 They lower straight to LLVM vectors, so the simulator is SIMD by construction on every processor and does not hang on
 what the loop vectoriser makes of it. Arithmetic and comparisons work lane by lane, and scalars broadcast.
+
+A narrower kind, the *quad*, holds one number for each of four points of the parameters. The state engine uses it.
 """
 
 import operator
@@ -13,20 +15,22 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDTH = 32
+WIDTH, QUAD = 32, 4
 Lanes = Any  # how kernels annotate these values
 
 
 class _LanesType(types.Type):
-    def __init__(self, scalar: Any, element: Any) -> None:
+    def __init__(self, scalar: Any, element: Any, width: int = WIDTH) -> None:
         self.scalar = scalar
-        self.vector = ir.VectorType(element, WIDTH)
-        super().__init__(f"lanes({scalar})")
+        self.vector = ir.VectorType(element, width)
+        super().__init__(f"lanes({scalar}, {width})")
 
 
 _REALS = _LanesType(types.float64, ir.DoubleType())
 _WORDS = _LanesType(types.uint64, ir.IntType(64))
 _FLAGS = _LanesType(types.boolean, ir.IntType(1))
+_QUADS = _LanesType(types.float64, ir.DoubleType(), QUAD)
+_QUAD_FLAGS = _LanesType(types.boolean, ir.IntType(1), QUAD)
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
 
 
@@ -35,7 +39,7 @@ def _broadcast(context: Any, builder: Any, value: Any, given: Any, kind: _LanesT
         return value
     empty, index = ir.Constant(kind.vector, ir.Undefined), ir.IntType(32)
     first = builder.insert_element(empty, context.cast(builder, value, given, kind.scalar), index(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(index, WIDTH), None))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(index, kind.vector.count), None))
 
 
 def _binary(function: Callable[..., Any], on_reals: str | None, on_words: str | None = None) -> None:
@@ -48,7 +52,7 @@ def _binary(function: Callable[..., Any], on_reals: str | None, on_words: str | 
     def typer(left: Any, right: Any) -> Any:
         kind = operands(left, right)
         if isinstance(kind, _LanesType):
-            return _FLAGS if compares else kind
+            return kind if not compares else _QUAD_FLAGS if kind is _QUADS else _FLAGS
         return None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -56,7 +60,7 @@ def _binary(function: Callable[..., Any], on_reals: str | None, on_words: str | 
         left, right = (_broadcast(context, builder, *pair, kind) for pair in zip(values, signature.args, strict=True))
         if compares:
             return builder.fcmp_ordered(on_reals, left, right)
-        return getattr(builder, str(on_reals if kind is _REALS else on_words))(left, right)
+        return getattr(builder, str(on_reals if kind in (_REALS, _QUADS) else on_words))(left, right)
 
     type_callable(function)(lambda context: typer)
     for pair in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
@@ -77,12 +81,12 @@ _binary(operator.gt, ">")
 _binary(operator.ge, ">=")
 
 
-def _memory(stride: int) -> tuple[Any, Any]:
-    """Reading and writing WIDTH neighbours in a C-contiguous array, from its flat position `stride * place`."""
+def _memory(stride: int, reals: _LanesType = _REALS) -> tuple[Any, Any]:
+    """Reading and writing a value's neighbours in a C-contiguous array, from its flat position `stride * place`."""
 
     def pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         array = context.make_array(signature.args[0])(context, builder, values[0])
-        kind = _REALS if signature.args[0].dtype == types.float64 else _WORDS
+        kind = reals if signature.args[0].dtype == types.float64 else _WORDS
         place = context.cast(builder, values[1], signature.args[1], types.intp)
         first = builder.gep(array.data, [builder.mul(place, place.type(stride))])
         return builder.bitcast(first, kind.vector.as_pointer())
@@ -92,7 +96,7 @@ def _memory(stride: int) -> tuple[Any, Any]:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             return builder.load(pointer(context, builder, signature, values), align=8)
 
-        return (_REALS if array.dtype == types.float64 else _WORDS)(array, place), emit
+        return (reals if array.dtype == types.float64 else _WORDS)(array, place), emit
 
     @intrinsic
     def write(_: Any, array: Any, place: Any, value: Any) -> Any:
@@ -107,6 +111,7 @@ def _memory(stride: int) -> tuple[Any, Any]:
 
 load, store = _memory(WIDTH)  # a row of a (rows, WIDTH) array
 load_at, store_at = _memory(1)
+load_quad, store_quad = _memory(QUAD, _QUADS)  # a row of a (rows, QUAD) array
 
 
 @intrinsic
@@ -117,7 +122,7 @@ def spread(_: Any, value: Any) -> Any:
 
 @intrinsic
 def where(_: Any, flags: Any, yes: Any, no: Any) -> Any:
-    kind = _WORDS if _WORDS in (yes, no) else _REALS
+    kind = _QUADS if flags is _QUAD_FLAGS else _WORDS if _WORDS in (yes, no) else _REALS
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.select(
@@ -132,14 +137,15 @@ def where(_: Any, flags: Any, yes: Any, no: Any) -> Any:
 @intrinsic
 def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a b + c, rounded once. Left to the compiler, the rounding would differ from processor to processor."""
+    reals = _QUADS if _QUADS in (a, b, c) else _REALS
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(_REALS.vector, [_REALS.vector] * 3)
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fma.v{WIDTH}f64")
+        kind = ir.FunctionType(reals.vector, [reals.vector] * 3)
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fma.v{reals.vector.count}f64")
         pairs = zip(values, signature.args, strict=True)
-        return builder.call(function, [_broadcast(context, builder, *pair, _REALS) for pair in pairs])
+        return builder.call(function, [_broadcast(context, builder, *pair, reals) for pair in pairs])
 
-    return _REALS(a, b, c), emit
+    return reals(a, b, c), emit
 
 
 @intrinsic

@@ -37,4 +37,6 @@ def measure_all(
     """Fill `out` (3, n, species) with `measure` of the rows of `seen` and `states`."""
     for i in range(len(states)):
         for s in range(kinds.size):
-            out[0, i, s], out[1, i, s], out[2, i, s] = measure(kinds[s], arguments[s], seen[i, s], states[i, s])
+            out[0, i, s], out[1, i, s], out[2, i, s] = measure(
+                kinds[s], arguments[i % len(arguments), s], seen[i, s], states[i, s]
+            )

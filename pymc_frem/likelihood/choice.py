@@ -1,8 +1,14 @@
-"""The likelihood of data that hold both intervals between known states and sequences that need a filter."""
+"""The choice of an engine for each piece of the data, and the likelihood that several engines make together.
+
+The master equation costs in proportion to a piece's states times its events. Paths cost in proportion to the events
+alone, but need more repeats the less the data determine. So each piece is offered to the state engine with an
+allowance: what its paths are predicted to cost. The engine gives back those whose sets outgrow that, then or as the
+rates move. If a piece's paths prove dearer than predicted, it is offered again with a larger allowance.
+"""
 
 import copy
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,160 +16,282 @@ import numpy as np
 
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.data.problem import Problem
+from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE, allot
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
+from pymc_frem.likelihood.costs import Costs
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
-from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.likelihood.monte_carlo import MonteCarlo, budget_for
 from pymc_frem.likelihood.particles.engine import ParticleFilter
-from pymc_frem.likelihood.states.engine import Exact
-from pymc_frem.likelihood.states.filter import ExactFilter
+from pymc_frem.likelihood.states.engine import MasterEquation
+
+_FILTER_BUDGET = 1.8  # the factor on the default budget for data that need a filter
+_OFFER_AGAIN = 4.0  # the factor by which a piece's allowance must have grown before the state engine tries it again
+_NEARLY_ALL = 0.25  # of the paths' cost; if states take this much, they are pressed to take the rest
+_WITHOUT_NOISE = 5.0  # how many times fewer evaluations a fit takes once no piece has Monte Carlo error
+_LOSS = 2.0  # that the sets may aim to lose in all, in log-likelihood, for each unit of tolerance
 
 
 @dataclass(frozen=True)
 class Joined(Evaluation):
-    direct: Evaluation
-    filtered: Evaluation
+    """The evaluations of several engines, with their pieces end to end."""
+
+    parts: tuple[Evaluation, ...]
+    engines: tuple[Any, ...]
+
+    @property
+    def edge_score(self) -> np.ndarray:
+        return self.parts[0].edge_score
 
     def curvature_loads(self, directions: np.ndarray) -> np.ndarray:
-        return np.vstack([self.direct.curvature_loads(directions), self.filtered.curvature_loads(directions)])
+        return np.vstack([part.curvature_loads(directions) for part in self.parts])
 
 
-def _join(direct: Evaluation, filtered: Evaluation) -> Joined:
-    contributions = Contributions.stack([direct.contributions, filtered.contributions])
-    return Joined(filtered.values, contributions, np.append(direct.count, filtered.count), direct, filtered)
+class Combined:
+    """A likelihood from states for some pieces, if there are `costs` to choose by, and from paths for the others.
 
-
-class _Both:
-    """Passes each question to both parts."""
-
-    direct: Any
-    filtered: Any
-    problem: Problem
-
-    def _each(
-        self, call: Callable[..., Evaluation], values: np.ndarray, evaluation: Evaluation | None = None
-    ) -> Evaluation:
-        parts = (evaluation.direct, evaluation.filtered) if isinstance(evaluation, Joined) else (None, None)
-        return _join(call(self.direct, values, parts[0]), call(self.filtered, values, parts[1]))
-
-    def evaluate(self, values: np.ndarray) -> Evaluation:
-        return self._each(lambda part, values, _: part.evaluate(values), values)
-
-    def top_up(self, evaluation: Evaluation) -> Evaluation:
-        return self._each(lambda part, _, own: part.top_up(own), evaluation.values, evaluation)
-
-    def move_information(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
-        return self._each(lambda part, values, own: part.move_information(own, values), values, evaluation)
-
-    def trouble(self, evaluation: Evaluation) -> str | None:
-        assert isinstance(evaluation, Joined)
-        return self.direct.trouble(evaluation.direct) or self.filtered.trouble(evaluation.filtered)
-
-    def intervals(self, evaluation: Evaluation) -> Intervals:
-        assert isinstance(evaluation, Joined)
-        first, second = self.direct.intervals(evaluation.direct), self.filtered.intervals(evaluation.filtered)
-        both = Intervals.stack([first, replace(second, piece=second.piece + len(evaluation.direct.count))])
-        return both.take(np.argsort(np.argsort(~self.problem.direct, kind="stable")))
-
-
-class BothExact(_Both, Exact):
-    def __init__(self, problem: Problem, direct: Exact, filtered: ExactFilter) -> None:
-        self.problem, self.direct, self.filtered = problem, direct, filtered
-
-    def restart(self, work: float) -> None:
-        self.direct, self.filtered = copy.copy(self.direct), copy.copy(self.filtered)  # an errand keeps the old ones
-        self.direct.restart(work)
-        self.filtered.restart(work)
-
-
-class BothMonteCarlo(_Both, MonteCarlo):
-    """The budget is held here; each part is told before every call how much of it is left."""
+    The budget is held here, and each sampling engine is told before every call how much of it is left. The methods
+    without a docstring are those of `Likelihood` and `MonteCarlo`.
+    """
 
     def __init__(
-        self, problem: Problem, direct: ForwardReverse, filtered: ParticleFilter, seed: Seed, budget: float
+        self, problem: Problem, seed: Seed, budget: float, workers: Workers, meeting: float | None, costs: Costs | None
     ) -> None:
-        self.problem, self.direct, self.filtered = problem, direct, filtered
-        super().__init__(np.append(direct.count, filtered.count), seed, budget, direct.workers, direct.meeting)
+        self.problem, self.seed, self.budget, self.workers, self.meeting = problem, seed, budget, workers, meeting
+        self.events, self.work, self._costs, self._changes = 0, 0.0, costs, 0
+        self.states: MasterEquation | None = None
+        self.samplers: list[MonteCarlo] = []
+        self._sampled = np.zeros(len(problem.count), bool)
+        self._offered = False  # pieces have been offered to the state engine since the last evaluation
 
-    def _forget(self) -> None:
-        self.direct._forget()
-        self.filtered._forget()
-        self.paths = np.append(self.direct.paths, self.filtered.paths)
+    @property
+    def exact(self) -> bool:
+        return not self.samplers
+
+    @property
+    def remaining(self) -> float:
+        return self.budget - self.work
 
     @property
     def ruled_out(self) -> bool:
-        return self.direct.ruled_out
+        return any(sampler.ruled_out for sampler in self.samplers)
 
     @property
-    def cost(self) -> np.ndarray:
-        return np.append(self.direct.cost, self.filtered.cost)
+    def bridges(self) -> ForwardReverse | None:
+        """The forward-reverse engine, if it has all the pieces."""
+        alone = self._sampled.all() and len(self.samplers) == 1 and not self._offered
+        return self.samplers[0] if alone and isinstance(self.samplers[0], ForwardReverse) else None
 
     @contextmanager
-    def _lending(self) -> Iterator[None]:
-        parts = self.direct, self.filtered
-        for part, paths in zip(parts, np.split(self.paths, [len(self.direct.count)]), strict=True):
-            part.budget, part.paths, part.events, part.work = self.remaining, paths.copy(), 0, 0.0
-        yield
-        self.paths = np.append(self.direct.paths, self.filtered.paths)
-        self.events, self.work = (
-            self.events + sum(part.events for part in parts),
-            self.work + sum(part.work for part in parts),
-        )
+    def lending(self) -> Iterator[None]:
+        """Let the sampling engines spend from the budget."""
+        samplers = self.samplers
+        for sampler in samplers:
+            sampler.budget, sampler.events, sampler.work = self.remaining, 0, 0.0
+        try:
+            yield
+        finally:
+            self.events += sum(sampler.events for sampler in samplers)
+            self.work += sum(sampler.work for sampler in samplers)
 
-    def _each(
-        self, call: Callable[..., Evaluation], values: np.ndarray, evaluation: Evaluation | None = None
-    ) -> Evaluation:
-        with self._lending():
-            return super()._each(call, values, evaluation)
+    def assign(self, values: np.ndarray) -> None:
+        """Choose the engine of each piece that has none, for rates near `values`."""
+        if (costs := self._costs) is not None and self.states is None:
+            options: dict[str, Any] = {
+                "loss": (_LOSS if costs.fitting else _LOSS / 4) * costs.tolerance,
+                "curvature": costs.fitting,
+            }
+            self.states = MasterEquation(self.problem, self.workers, allowance=costs.allowance(values), **options)
+            self.states.prepare(values)
+            if costs.fitting and not self.states.active.all():  # only now is it worth asking how weak the data are
+                self._offer(allowance := costs.allowance(values, costs.weakest(values)), 1.5)
+                self.states.prepare(values)
+                if allowance[self.states.active].sum() > _NEARLY_ALL * allowance.sum():
+                    self._offer(_WITHOUT_NOISE * allowance, 1.5)
+        if self.states is not None:
+            self.states.prepare(values)
+        self._sample_the_rest()
+
+    def _offer(self, allowance: np.ndarray, gain: float) -> None:
+        assert self.states is not None
+        assert self.states.allowance is not None
+        again = ~self.states.active & (allowance > gain * self.states.allowance)
+        kept = np.where(again | self.states.active, np.maximum(allowance, self.states.allowance), self.states.allowance)
+        self.states.offer(again, kept)
+        self._offered |= bool(again.any())
+
+    def _sample_the_rest(self) -> None:
+        sampled, self._offered = np.ones_like(self._sampled) if self.states is None else ~self.states.active, False
+        if np.array_equal(sampled, self._sampled):
+            return
+        rest, before, self._changes = self.problem.only(sampled), self._paths(), self._changes + 1
+        seed = self.seed.child("engines", self._changes)
+        kinds: Any = (ForwardReverse, rest.transitions, seed), (ParticleFilter, rest.sequences, seed.child("filtered"))
+        self.samplers = [
+            kind(part, own, self.budget, self.workers, self.meeting) for kind, part, own in kinds if part is not None
+        ]
+        self._sampled = sampled
+        self._set_paths(np.maximum(self._paths(), before)[sampled])
+
+    def _paths(self) -> np.ndarray:
+        """The paths allotted to each of the problem's pieces."""
+        paths = np.zeros(len(self._sampled))
+        paths[self._sampled] = np.concatenate([[], *(sampler.paths for sampler in self.samplers)])
+        return paths
+
+    def _set_paths(self, paths: np.ndarray) -> None:
+        for sampler in self.samplers:
+            sampler.paths, paths = np.split(paths, [len(sampler.count)])
+
+    def fix_paths(self, paths: int) -> None:
+        """Give every sampled piece this many paths."""
+        self._set_paths(np.full(self._sampled.sum(), float(paths)))
 
     def aim(self, values: np.ndarray) -> None:
-        with self._lending():
-            self.direct.aim(values)
-            self.filtered.aim(values)
+        self.assign(values)
+        with self.lending():
+            for sampler in self.samplers:
+                sampler.aim(values)
+
+    def evaluate(self, values: np.ndarray) -> Evaluation:
+        for _ in range(2):
+            self.assign(values)
+            solved = [] if self.states is None or not self.states.active.any() else [self.states.evaluate(values)]
+            self._sample_the_rest()
+            with self.lending():
+                sampled = [sampler.evaluate(values) for sampler in self.samplers]
+            here = self._join([part for part in solved if len(part.count)], sampled)
+            if here.contributions.found.all() or self.ruled_out or self._costs is None or not sampled:
+                break
+            # States need no luck to find a bridge, so a piece without one may have all that is left.
+            lost = ~np.concatenate([part.contributions.found for part in sampled])
+            self._offer_for(lost * self.budget / max(lost.sum(), 1))
+            if not self._offered:
+                break
+        return here
+
+    def _offer_for(self, work: np.ndarray) -> None:
+        """Offer the state engine the sampled pieces for which paths would take this much `work`."""
+        if self._costs is not None:
+            allowance = np.zeros(len(self._sampled))
+            allowance[self._sampled] = self._costs.in_states(work)
+            self._offer(allowance, _OFFER_AGAIN)
+
+    def _join(self, solved: list[Evaluation], sampled: list[Evaluation]) -> Joined:
+        parts, engines = (*solved, *sampled), (*[self.states] * len(solved), *self.samplers)
+        contributions = Contributions.stack([p.contributions for p in parts]) if parts[1:] else parts[0].contributions
+        return Joined(parts[-1].values, contributions, np.concatenate([p.count for p in parts]), parts, engines)
+
+    def _each(self, evaluation: Evaluation, call: Callable[[MonteCarlo, Evaluation], Evaluation]) -> Joined:
+        """The latest evaluation, with the part of each sampling engine replaced."""
+        assert isinstance(evaluation, Joined)
+        solved = len(evaluation.parts) - len(self.samplers)
+        with self.lending():
+            sampled = list(map(call, self.samplers, evaluation.parts[solved:]))
+        return self._join(list(evaluation.parts[:solved]), sampled)
+
+    def grow(
+        self,
+        evaluation: Evaluation,
+        loads: np.ndarray,
+        most: float = 5.0,
+        allowance: float = np.inf,
+        least_size: float = LEAST_EFFECTIVE_SIZE,
+    ) -> float:
+        if self.exact:
+            return 1.0
+        rows = np.arange(len(loads))[-self._sampled.sum() :]
+        own = evaluation.contributions.take(rows)
+        paths, needed, growth = allot(own, loads[rows], self.remaining, most, allowance, least_size)
+        self._set_paths(paths)
+        self._offer_for(np.minimum(needed, 4 * paths) * own.work / own.paths)
+        return max(growth, 2.0 * self._offered)
+
+    def top_up(self, evaluation: Evaluation) -> Evaluation:
+        samplers = self.samplers
+        self.assign(evaluation.values)
+        if self.samplers is not samplers:
+            return self.evaluate(evaluation.values)
+        return self._each(evaluation, lambda sampler, part: sampler.top_up(part))
+
+    def tighten(self, factor: float) -> bool:
+        return self.states is not None and self.states.tighten(factor)
+
+    def move_information(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
+        assert isinstance(evaluation, Joined)
+        if self.exact or evaluation.engines[-1] is not self.samplers[-1]:
+            return evaluation
+        moved = self._each(evaluation, lambda sampler, part: sampler.move_information(part, values))
+        if self.states is None or len(moved.parts) == len(self.samplers):
+            return moved
+        with self.states.exploring(np.inf):
+            there = self.states.evaluate(values)
+        return (
+            self._join([there], list(moved.parts[1:])) if len(there.count) == len(moved.parts[0].count) else evaluation
+        )
+
+    def trouble(self, evaluation: Evaluation) -> str | None:
+        assert isinstance(evaluation, Joined)
+        pairs = zip(evaluation.engines, evaluation.parts, strict=True)
+        return next(filter(None, (engine.trouble(part) for engine, part in pairs)), None)
+
+    def intervals(self, evaluation: Evaluation) -> Intervals:
+        assert isinstance(evaluation, Joined)
+        found: list[Intervals] = []
+        offset = 0
+        for engine, part in zip(evaluation.engines, evaluation.parts, strict=True):
+            own = engine.intervals(part)
+            found, offset = [*found, replace(own, piece=own.piece + offset)], offset + len(part.count)
+        every = Intervals.stack(found)
+        return every.take(np.argsort(every.row))
 
     def branch(self, seed: Seed, budget: float) -> Self:
-        other = type(self).__new__(type(self))
-        parts = {name: getattr(self, name).branch(seed.child(name), budget) for name in ("direct", "filtered")}
-        vars(other).update(
-            vars(self), **parts, seed=seed, budget=budget, events=0, work=0.0, workers=parts["direct"].workers
-        )
+        other = copy.copy(self)
+        other.seed, other.budget, other.events, other.work, other.workers = seed, budget, 0, 0.0, self.workers.nested()
+        other.adopt(self, 0.0)
         return other
 
     def adopt(self, other: Self, work: float) -> None:
-        self.direct.adopt(other.direct, 0.0)
-        self.filtered.adopt(other.filtered, 0.0)
-        self.paths, self.work = other.paths.copy(), self.work + work
+        self._changes, self.work = self._changes + 1, self.work + work
+        seed = self.seed.child("engines", self._changes)
+        self.samplers = [sampler.branch(seed.child(k), 0.0) for k, sampler in enumerate(other.samplers)]
+        self.states, self._sampled, self._offered = copy.copy(other.states), other._sampled, other._offered
+        for engine in filter(None, (self.states, *self.samplers)):
+            engine.workers = self.workers
+
+    def restart(self, work: float) -> None:
+        self.budget, self.states, self.samplers = self.work + work, None, []
+        self._sampled, self._offered = np.zeros_like(self._sampled), False
 
     @contextmanager
     def exploring(self, work: float) -> Iterator[None]:
-        budget, paths = self.budget, self.paths
-        with self.direct.exploring(work), self.filtered.exploring(work):
-            self.budget, self.paths = self.work + work, np.append(self.direct.paths, self.filtered.paths)
+        known = {name: getattr(self, name) for name in ("budget", "states", "samplers", "_sampled", "_offered")}
+        with ExitStack() as stack:
+            for engine in filter(None, (self.states, *self.samplers)):
+                stack.enter_context(engine.exploring(work))
+            self.budget = self.work + work
             try:
                 yield
             finally:
-                self.budget, self.paths = budget, paths
+                vars(self).update(known)
 
 
-def monte_carlo_likelihood(
-    problem: Problem, seed: Seed, budget: float | None, workers: Workers, meeting: float | None
-) -> MonteCarlo:
-    budget = budget or budget_for(problem.series) * (1.0 if problem.sequences is None else 1.8)
-    if problem.sequences is None:
-        assert problem.transitions is not None
-        return ForwardReverse(problem.transitions, seed, budget, workers, meeting)
-    filtered = ParticleFilter(problem.sequences, seed.child("filtered"), budget, workers, meeting)
-    if problem.transitions is None:
-        return filtered
-    direct = ForwardReverse(problem.transitions, seed.child("direct"), budget, workers, meeting)
-    return BothMonteCarlo(problem, direct, filtered, seed, budget)
+def likelihood_for(
+    problem: Problem,
+    method: str,
+    seed: Seed,
+    workers: Workers,
+    *,
+    budget: float | None = None,
+    meeting: float | None = None,
+    tolerance: float = 0.05,
+    fitting: bool = True,
+) -> Combined | MasterEquation:
+    """The likelihood by states for the method "exact", by the cheaper engine for "auto", and otherwise by paths.
 
-
-def exact_likelihood(problem: Problem, workers: Workers, *, curvature: bool = True) -> Likelihood:
-    if problem.sequences is None:
-        assert problem.transitions is not None
-        return Exact(problem.transitions, workers, curvature=curvature)
-    filtered = ExactFilter(problem.sequences, workers, curvature=curvature)
-    if problem.transitions is None:
-        return filtered
-    return BothExact(problem, Exact(problem.transitions, workers, curvature=curvature), filtered)
+    Unless it is for `fitting`, its curvature is not needed, and `tolerance` is the error allowed in its value.
+    """
+    if method == "exact":
+        return MasterEquation(problem, workers, curvature=fitting)
+    budget = budget or budget_for(problem.series) * (1.0 if problem.sequences is None else _FILTER_BUDGET)
+    costs = Costs(problem, tolerance, fitting) if method == "auto" and meeting is None else None
+    return Combined(problem, seed, budget, workers, meeting, costs)

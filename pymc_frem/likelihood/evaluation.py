@@ -13,6 +13,8 @@ import numpy as np
 
 from pymc_frem._rows import Rows
 
+_NEGLIGIBLE = 1e-4  # an error in a log-likelihood that is not worth reporting
+
 # in the variance of an estimated variance: a normal score would give 2, but firings have heavier tails
 _TAIL_FACTOR = 3.0
 
@@ -27,7 +29,7 @@ class Contributions(Rows):
     paths: np.ndarray
     events: np.ndarray
     work: np.ndarray  # events, plus the cost of starting and joining the paths in the same unit
-    cut_off: np.ndarray  # the share of the probability that the cap on events may have cut off
+    cut_off: np.ndarray  # the share of the probability that a cap on events or the edge of a set may cut off
     firings: np.ndarray  # (u, reactions) E[R]
     expected: np.ndarray  # (u, reactions) c E[F]
     score: np.ndarray  # (u, parameters)
@@ -95,24 +97,15 @@ class Contributions(Rows):
 class Intervals(Rows):
     """The likelihood with a row for each interval. In a sequence, logp is given the measurements before."""
 
+    row: np.ndarray  # of the series, at the interval's end
     piece: np.ndarray
+    engine: np.ndarray  # "states", "bridges" or "particles"
     logp: np.ndarray
     variance: np.ndarray
     paths: np.ndarray
     effective_size: np.ndarray
+    cut_off: np.ndarray
     firings: np.ndarray
-
-    @classmethod
-    def of(cls, contributions: Contributions, piece: np.ndarray) -> "Intervals":
-        """Build the rows for data in which each interval is a transition, whose number is in `piece`."""
-        columns = (
-            contributions.logp,
-            contributions.variance,
-            contributions.paths,
-            contributions.effective_size,
-            contributions.firings,
-        )
-        return cls(piece, *(column[piece] for column in columns))
 
 
 @dataclass(frozen=True)
@@ -133,8 +126,22 @@ class Evaluation:
         return float(self.count @ self.contributions.bias)
 
     @cached_property
+    def truncation(self) -> float:
+        """About the most by which `value` is too low because sets of states are finite."""
+        return float(self.count @ (self.contributions.cut_off * (self.contributions.paths == 0)))
+
+    @property
+    def edge_score(self) -> np.ndarray:
+        """About the most by which the edges of those sets change the score."""
+        return np.zeros(self.values.shape[-1])
+
+    @cached_property
     def mcse(self) -> float:
         return float(np.sqrt(self.count**2 @ self.contributions.variance))
+
+    def error(self, loose: bool) -> float:
+        """The error to report in `value`. It counts the `truncation` of sets that were allowed to be `loose`."""
+        return float(np.hypot(self.mcse, self.truncation * (loose and self.truncation > _NEGLIGIBLE)))
 
     @cached_property
     def score(self) -> np.ndarray:

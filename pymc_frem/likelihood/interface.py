@@ -11,8 +11,11 @@ from pymc_frem.likelihood.evaluation import Evaluation, Intervals
 class Likelihood(Protocol):
     """A log-likelihood that can be made more precise on demand. Work is measured in simulated events."""
 
-    exact: bool
     events: int  # simulated so far
+
+    @property
+    def exact(self) -> bool:
+        """Whether the latest evaluation is free of Monte Carlo error."""
 
     @property
     def remaining(self) -> float:
@@ -26,6 +29,9 @@ class Likelihood(Protocol):
 
     def top_up(self, evaluation: Evaluation) -> Evaluation:
         """Improve the latest evaluation with the work planned since."""
+
+    def tighten(self, factor: float) -> bool:
+        """Make what is cut off from now on smaller by this `factor`, and tell whether that is possible."""
 
     def move_information(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
         """Bring the information of the latest evaluation cheaply to the nearby `values`."""

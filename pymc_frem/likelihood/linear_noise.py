@@ -11,6 +11,8 @@ from pymc_frem.data.sequences import Sequences
 from pymc_frem.kernels.approximations.linear_noise import kalman
 from pymc_frem.kernels.noise import EXACT
 
+BROKEN = 1e30  # the misfit where the approximation overflows
+_NUDGE = 1e-6  # in a log parameter, for derivatives
 _LOGISTIC = 0.68  # a scale for each standard deviation; 0.55 would match it, and a proposal should be wider
 _GUESS_DISPERSION = 4.0  # a guessed count's variance over its mean: wider than Poisson, as a proposal should be
 _RIDGE = 0.05  # added to the variances, which conservation laws leave singular
@@ -30,6 +32,7 @@ class LinearNoise:
         # The mean and variance (pieces, 2, species) of each piece's start.
         self.start = np.stack([np.where(exact, series.values[heads], prior[0]), prior[1] * ~exact], axis=1)
         self._jumps, self._duration, self._seen = self.kinetics.jumps.astype(float), sequences.duration, sequences.seen
+        self.steps_taken = 0.0  # of the ODE solver, as a measure of work
         self._measurements = int(np.isfinite(self._seen).sum() + np.isfinite(sequences.opening).sum())
 
     def _filter(self, points: np.ndarray, start: np.ndarray, opening: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -43,10 +46,25 @@ class LinearNoise:
             taken[k] = kalman(self.kinetics.forward, self._jumps, rates, *noise, *data, innovations[k])
         return innovations, taken, ends, spread
 
-    def innovations(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each measurement's miss and variance (n, 2, measurements) at n `points`, and the ODE steps taken."""
-        innovations, taken, _, _ = self._filter(points, self.start, self.sequences.opening)
-        return innovations, taken
+    def misfit(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return minus the log-likelihood, and each measurement's miss and variance, at the logs (n, parameters)."""
+        innovations, taken, _, _ = self._filter(np.exp(points), self.start, self.sequences.opening)
+        miss, variance, self.steps_taken = innovations[:, 0], innovations[:, 1], self.steps_taken + taken.sum()
+        with np.errstate(all="ignore"):
+            loss = 0.5 * (np.log(variance) + miss**2 / variance).sum(axis=1)
+        return np.where(np.abs(loss) < BROKEN, loss, BROKEN), miss, variance
+
+    def information(self, logs: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return the misfit at `logs`, with its gradient and expected curvature from finite differences."""
+        loss, miss, variance = self.misfit(logs + _NUDGE * np.eye(len(logs) + 1, len(logs), -1))
+        if loss.max() == BROKEN:
+            return BROKEN, 0 * logs, np.eye(len(logs))
+        shift = (miss[1:] - miss[0]) / np.sqrt(variance[0]) / _NUDGE
+        spread = np.log(variance[1:] / variance[0]) / _NUDGE
+        # Where the misses are far larger than forecast, the expected curvature is far too small.
+        excess = max(1.0, float((miss[0] ** 2 / variance[0]).sum() / max(miss.shape[1], 1)))
+        curvature = shift @ shift.T + 0.5 * excess * spread @ spread.T
+        return loss[0], (loss[1:] - loss[0]) / _NUDGE, curvature * (1.0 + 1e-10 * np.eye(len(logs)))
 
     def moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each interval's means at both ends and its end's covariance, or a guess where the filter overflows."""

@@ -11,7 +11,7 @@ from pymc_frem._workers import RandomSeed, Seed, Workers
 from pymc_frem.data.problem import pose
 from pymc_frem.data.series import bind
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE
-from pymc_frem.likelihood.choice import exact_likelihood, monte_carlo_likelihood
+from pymc_frem.likelihood.choice import Combined, likelihood_for
 from pymc_frem.likelihood.evaluation import Evaluation
 from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.network.network import ReactionNetwork, named_values
@@ -54,7 +54,7 @@ def loglik(
     data: Any,
     rates: Mapping[str, float] | None = None,
     *,
-    method: str = "frem",
+    method: str = "auto",
     tolerance: float = 0.05,
     paths: int | None = None,
     meeting: float | None = None,
@@ -70,7 +70,8 @@ def loglik(
     Parameters
     ----------
     method
-        "frem" estimates it from forward and reverse paths; "exact" solves the master equation.
+        "frem" estimates it from forward and reverse paths, and "exact" solves the master equation. "auto" takes the
+        cheaper of the two for each interval, or paths if `paths` or `meeting` is given.
     tolerance
         The Monte Carlo error allowed in the value.
     paths
@@ -85,26 +86,22 @@ def loglik(
     """
     import pandas as pd
 
-    one_of("method", method, ("frem", "exact"))
+    one_of("method", method, ("auto", "frem", "exact"))
     tolerance, seed = positive_number("tolerance", tolerance), Seed.from_user(random_seed)
     meeting = None if meeting is None else fraction("meeting", meeting)
     problem = pose(bind(network, data))
     parameters = problem.series.parameters
     values = parameters.inward(named_values({} if rates is None else rates, parameters.names, "rates"), "rates")
     budget = None if max_events is None else positive_number("max_events", max_events)
-    likelihood: Likelihood
     with Workers(cores, executor) as workers:
-        if method == "exact":
-            likelihood = exact_likelihood(problem, workers, curvature=False)
-            here = likelihood.evaluate(values)
-            ruled_out = not here.contributions.found.all()
-        else:
-            likelihood = sampled = monte_carlo_likelihood(problem, seed, budget, workers, meeting)
-            if paths is not None:
-                sampled.aim(values)
-                sampled.paths[:] = whole_number("paths", paths)
-            here = sharpen(sampled, values, tolerance) if paths is None else sampled.evaluate(values)
-            ruled_out = sampled.ruled_out
+        options: dict[str, Any] = {"budget": budget, "meeting": meeting, "tolerance": tolerance, "fitting": False}
+        likelihood = likelihood_for(problem, "frem" if method == "auto" and paths else method, seed, workers, **options)
+        if paths is not None and isinstance(likelihood, Combined):
+            likelihood.aim(values)
+            likelihood.fix_paths(whole_number("paths", paths))
+        here = sharpen(likelihood, values, tolerance) if paths is None else likelihood.evaluate(values)
+    own = here.contributions
+    ruled_out = likelihood.ruled_out or bool((~own.found & (own.paths == 0)).any())
     whole, intervals = here.contributions.found.all(), likelihood.intervals(here)
     if not ruled_out and (fault := likelihood.trouble(here)) is not None:
         warn(fault)
@@ -114,7 +111,7 @@ def loglik(
     per_unit, names = np.where(whole & (values > 0), parameters.slope(values), np.nan), list(parameters.names)
     return LogLikelihood(
         value=here.value if whole or ruled_out else np.nan,
-        mcse=here.mcse if whole else 0.0 if ruled_out else np.nan,
+        mcse=here.error(method != "exact") if whole else 0.0 if ruled_out else np.nan,
         pointwise=intervals.logp + unknown,
         pointwise_mcse=np.sqrt(intervals.variance) + unknown,
         gradient=pd.Series(here.score / per_unit, names),

@@ -10,14 +10,12 @@ import numpy as np
 
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.data.series import Series
-from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE, afford, paths_needed
+from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE, allot
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
 
 MOST_CUT_OFF = 1e-3  # the share of a probability that the cap on events may cut off, before the cap is raised
 CAP_RAISE = 4.0  # the factor by which it is then raised
 MOST_HEADROOM = CAP_RAISE**8  # past this a network is taken to explode, and a warning says what may be lost
-_LAST_STEP = 2.5  # with room for fewer full steps of growth than this, the next one is the last
-_LAST_SHARE = 0.9  # of the remaining work that the last step takes, since costs are only estimates
 _LEAST_BUDGET = 1.5e9  # in events: about half a minute on two cores
 _BUDGET_PATHS = 3e4  # for each interval, which the default budget should afford
 _EVENTS_UNSEEN = 20.0  # allowed in each interval beyond those that its change shows
@@ -85,14 +83,11 @@ class MonteCarlo(ABC):
         least_size: float = LEAST_EFFECTIVE_SIZE,
     ) -> float:
         """Allot paths towards the goals behind `loads` (see `paths_needed`). Returns the factor by which work grows."""
-        contributions = evaluation.contributions
-        paths, cost = contributions.paths.astype(float), contributions.work / contributions.paths
-        size = np.where(contributions.found, contributions.effective_size, np.inf)
-        wanted, spent = paths_needed(paths, cost, size / least_size, loads), paths @ cost
-        # Errors from small runs are rough, so the way up has steps; but the last step may take all that is left.
-        step = most * spent if self.remaining > _LAST_STEP * most * spent else _LAST_SHARE * self.remaining
-        self.paths = np.ceil(afford(paths, wanted, cost, min(step, allowance)) - 1e-6)
-        return float(self.paths @ cost / spent)
+        self.paths, _, growth = allot(evaluation.contributions, loads, self.remaining, most, allowance, least_size)
+        return growth
+
+    def tighten(self, factor: float) -> bool:
+        return False
 
     def branch(self, seed: Seed, budget: float) -> Self:
         """Make an independent copy that knows what this one does, to work in its caller's thread or on the executor."""

@@ -85,6 +85,8 @@ def _intervals_group(series: Series, steps: Intervals) -> "xr.Dataset":
         "logp_mcse": np.sqrt(steps.variance),
         "paths": steps.paths.astype(np.int64),
         "effective_size": steps.effective_size,
+        "cut_off": steps.cut_off,
+        "engine": steps.engine,
     }
     variables, rows = {key: ("interval", column) for key, column in columns.items()}, series.ends
     coords = {

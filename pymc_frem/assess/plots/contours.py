@@ -11,7 +11,7 @@ from pymc_frem.assess.refits import Recipe
 from pymc_frem.data.problem import Problem, pose
 from pymc_frem.likelihood.loglik import sharpen
 from pymc_frem.likelihood.monte_carlo import budget_for
-from pymc_frem.likelihood.states.state_sets import TooLarge
+from pymc_frem.likelihood.states.sets import TooLarge
 from pymc_frem.results.stored import Stored
 
 _RAYS, _RADII = 32, 4  # rays, and evaluations on each; few will do, because the ratio is smooth
@@ -28,7 +28,7 @@ def _ray(recipe: Recipe, problem: Problem, points: np.ndarray, radii: np.ndarray
     for k, (values, radius) in enumerate(zip(points, radii, strict=True)):
         error = _ERROR_PER_SQUARE * max(radius, _INNER_RADIUS) ** 2
         try:
-            here = sharpen(recipe.make(problem, seed.child(k), curvature=False), values, error)
+            here = sharpen(recipe.make(problem, seed.child(k), fitting=False), values, error)
         except TooLarge:
             break
         if not here.contributions.found.all():
@@ -51,7 +51,7 @@ def falls(stored: Stored, pair: list[int], box: np.ndarray, seed: Seed) -> tuple
     with np.errstate(divide="ignore"):
         edges = ((box - centre[pair]) / headings[:, None, pair]).max(axis=1).min(axis=1)
     radii = np.geomspace(np.minimum(_INNER_RADIUS, edges / 2), edges, _RADII, axis=1)
-    recipe, problem = Recipe.of(stored, budget_for(stored.series) / _BUDGET_DIVISOR), pose(stored.series)
+    recipe, problem = Recipe.of(stored, budget_for(stored.series) / _BUDGET_DIVISOR, 0.15), pose(stored.series)
     tasks = [
         (recipe, problem, np.exp(centre + own[:, None] * heading), own, seed.child(k))
         for k, (heading, own) in enumerate(zip(headings, radii, strict=True))

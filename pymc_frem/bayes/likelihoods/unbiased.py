@@ -14,9 +14,12 @@ from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.bridges.proposals import Endpoints, find_routes, make_plan
 from pymc_frem.likelihood.evaluation import Evaluation
 from pymc_frem.likelihood.monte_carlo import CAP_RAISE, MOST_CUT_OFF
+from pymc_frem.likelihood.particles.engine import ParticleFilter
+from pymc_frem.likelihood.particles.passes import MOST_PARTICLES, FilterPass, Proposals
 from pymc_frem.network.parameters import Coefficients
 
 _REACH = 300  # how many times its usual cost an estimate may take
+_FILTER_REACH = 100  # the same for the particle filter
 _RAISES = 8  # of the cap on events, within one estimate
 _LEAST_SIZE = 15  # effective bridges for each interval, so that an estimate of 0 is rare
 
@@ -68,3 +71,25 @@ class Unbiased:
             # The same seed gives the same paths, now followed further, so nothing is chosen by its outcome.
             plan = replace(plan, most=plan.most * np.where(capped, CAP_RAISE, 1.0))
         return np.nan
+
+
+class UnbiasedFilter:
+    """As `Unbiased`: styles and numbers of particles are fixed, and the proposals depend on the values alone."""
+
+    def __init__(self, likelihood: ParticleFilter, error: float, paths: int | None = None) -> None:
+        self._linear_noise, self._style, piece = likelihood.linear_noise, likelihood.style, likelihood.sequences.piece
+        wanted = likelihood.least * len(likelihood.least) / error**2
+        sizes = wanted[piece] * likelihood.share if paths is None else np.full(len(piece), paths)
+        self.paths = np.clip(np.ceil(sizes), 16, MOST_PARTICLES).astype(int)
+        plan = likelihood.aimed.plan(self._style)
+        self._usual = self.paths @ (plan.events + plan.overhead)
+
+    def pieces(self, values: np.ndarray, seed: Seed) -> np.ndarray:
+        """Each sequence's estimate at `values` (parameters,), or NaN if the rates are too fast to simulate."""
+        aim, sequences = Proposals.at(self._linear_noise, values), self._linear_noise.sequences
+        plan, filter_pass, pieces = aim.plan(self._style), FilterPass(aim, derivatives=False), range(len(sequences))
+        if not self.paths @ plan.events < _FILTER_REACH * self._usual:
+            return np.full(len(pieces), np.nan)
+        return np.array(
+            [filter_pass.run(plan, p, self.paths[sequences.steps(p)], seed.child(p))[0][:, 0].sum() for p in pieces]
+        )

@@ -13,11 +13,9 @@ from pymc_frem.data.sequences import sequences_of
 from pymc_frem.data.series import Series
 from pymc_frem.estimation.starts.fisher_scoring import Misfit, descend
 from pymc_frem.kernels.noise import BINOMIAL, NORMAL, POISSON
-from pymc_frem.likelihood.linear_noise import LinearNoise
+from pymc_frem.likelihood.linear_noise import BROKEN, LinearNoise
 
 _MOST_STEPS, _MOST_COMPLETE_STEPS = 1000, 100  # intervals used; complete data have another phase I, and need fewer
-_NUDGE = 1e-6  # in a log parameter, for derivatives
-_BROKEN = 1e30  # the misfit where the approximation overflows
 _PULL = 4.0  # the standard deviation, in the logs, of a pull that only settles ridges
 _SPEEDS = np.linspace(-6.0, 5.0, 45)  # logs of the factors on all rates together that a scan tries
 _MARGIN = 12.0  # how far below the best an optimum may be and still be worth a look, as the approximation is rough
@@ -42,7 +40,7 @@ class ApproximateFit:
         assert whole is not None
         self.linear_noise = LinearNoise(whole.sample(_MOST_COMPLETE_STEPS if self.complete else _MOST_STEPS))
         reactions, species = series.kinetics.jumps.shape
-        self._step_work, self._work = 300 + 12 * species**2 * (species + reactions), 0.0
+        self._step_work = 300 + 12 * species**2 * (species + reactions)
         self._is_rate = series.parameters.is_rate
         self._optima: list[Misfit] = []
 
@@ -76,26 +74,16 @@ class ApproximateFit:
         usual = np.median(durations[durations > 0]) if durations.any() else 1.0
         return np.log(np.where(self._is_rate, 1.0 / np.where(turnover > 0, turnover, 1.0) / usual, values))
 
-    def _evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the misfit, and each measurement's miss and variance, at the logs `points` (n, parameters)."""
-        innovations, steps = self.linear_noise.innovations(np.exp(points))
-        self._work += self._step_work * steps.sum()
-        miss, variance = innovations[:, 0], innovations[:, 1]
-        with np.errstate(all="ignore"):
-            loss = 0.5 * (np.log(variance) + miss**2 / variance).sum(axis=1)
-        return np.where(np.abs(loss) < _BROKEN, loss, _BROKEN), miss, variance
+    def _evaluate(self, points: np.ndarray) -> np.ndarray:
+        """Return the misfit at the logs `points` (n, parameters)."""
+        return self.linear_noise.misfit(points)[0]
+
+    @property
+    def _work(self) -> float:
+        return self._step_work * self.linear_noise.steps_taken
 
     def misfit(self, logs: np.ndarray) -> Misfit:
-        """Compute the misfit at `logs`, with its gradient and expected curvature from finite differences."""
-        loss, miss, variance = self._evaluate(logs + _NUDGE * np.eye(len(logs) + 1, len(logs), -1))
-        if loss.max() == _BROKEN:
-            return Misfit(logs, _BROKEN, 0 * logs, np.eye(len(logs)))
-        shift = (miss[1:] - miss[0]) / np.sqrt(variance[0]) / _NUDGE
-        spread = np.log(variance[1:] / variance[0]) / _NUDGE
-        # Where the misses are far larger than forecast, the expected curvature is far too small.
-        excess = max(1.0, float((miss[0] ** 2 / variance[0]).sum() / max(miss.shape[1], 1)))
-        curvature = shift @ shift.T + 0.5 * excess * spread @ spread.T
-        return Misfit(logs, loss[0], (loss[1:] - loss[0]) / _NUDGE, curvature * (1.0 + 1e-10 * np.eye(len(logs))))
+        return Misfit(logs, *self.linear_noise.information(logs))
 
     def fit(self, logs: np.ndarray, centre: np.ndarray, spread: float = _PULL) -> Misfit:
         """Descend from `logs`, with a pull of standard deviation `spread` towards `centre`."""
@@ -107,11 +95,11 @@ class ApproximateFit:
     def _scan(self, logs: np.ndarray) -> list[np.ndarray]:
         """Find the points at which the likelihood peaks as all rates are scaled together, the highest first."""
         line = logs + _SPEEDS[:, None] * self._is_rate
-        loss = np.full(len(_SPEEDS), _BROKEN)
+        loss = np.full(len(_SPEEDS), BROKEN)
         limit = self._work + _EFFORT
         for k in range(0, len(line), 5):  # the fast ones are the dear ones
             if self._work < limit:
-                loss[k : k + 5] = self._evaluate(line[k : k + 5])[0]
+                loss[k : k + 5] = self._evaluate(line[k : k + 5])
         beside = np.minimum(np.append(np.inf, loss[:-1]), np.append(loss[1:], np.inf))
         peaks = np.flatnonzero(
             (loss <= beside) & (loss < loss.min() + _MARGIN + 5 * len(self.linear_noise.sequences.rows))
@@ -135,7 +123,7 @@ class ApproximateFit:
     def phase_one(self, seed: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """Turn a chain's `seed` into its start, which is `scale` if the search ends somewhere far worse."""
         found = self.fit(np.log(seed), np.log(seed), _SEED_PULL).logs
-        here, known = self._evaluate(np.array([found, np.log(scale)]))[0]
+        here, known = self._evaluate(np.array([found, np.log(scale)]))
         return np.exp(found) if here < known + _FAR_WORSE else scale
 
     def _swaps(self, logs: np.ndarray) -> list[np.ndarray]:
@@ -157,7 +145,7 @@ class ApproximateFit:
         swaps = [] if self.complete else self._swaps(logs)
         if not (starts or swaps or self._optima):
             return []
-        home, loss = self.fit(logs, logs), self._evaluate(np.array([logs, *swaps]))[0]
+        home, loss = self.fit(logs, logs), self._evaluate(np.array([logs, *swaps]))
         # An exact symmetry holds for the true likelihood too, wherever the approximation has its own optima.
         mirrored = [self.misfit(swaps[k]) for k in np.flatnonzero(np.abs(loss[1:] - loss[0]) < 1e-3)]
         starts += [swaps[k] for k in np.argsort(loss[1:])]

@@ -13,11 +13,11 @@ import math
 
 import numpy as np
 
+from pymc_frem.kernels.hashing import slot_of
 from pymc_frem.kernels.jit import helper, inline, kernel
 from pymc_frem.kernels.laws import Laws
 from pymc_frem.kernels.noise import measure
 from pymc_frem.kernels.ssa import advance
-from pymc_frem.kernels.states.state_sets import slot_of
 from pymc_frem.kernels.streams import subkey, uniform
 from pymc_frem.kernels.vectors import exponentiate
 

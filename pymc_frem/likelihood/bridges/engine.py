@@ -191,7 +191,10 @@ class ForwardReverse(MonteCarlo):
         return None
 
     def intervals(self, evaluation: Evaluation) -> Intervals:
-        return Intervals.of(evaluation.contributions, self.transitions.of_interval)
+        piece = self.transitions.of_interval
+        own, engine = evaluation.contributions, np.full(len(piece), "bridges")
+        columns = own.logp, own.variance, own.paths, own.effective_size, own.cut_off, own.firings
+        return Intervals(self.transitions.rows, piece, engine, *(column[piece] for column in columns))
 
     def _evaluation(self, values: np.ndarray, contributions: Contributions) -> Evaluation:
         """Wrap up the `contributions`, and note what they show for the next proposals."""

@@ -217,9 +217,9 @@ class ParticleFilter(MonteCarlo):
                 )
         (logp, variance, size), piece = np.hstack(columns), self.sequences.piece
         firings = np.full((len(piece), len(self.linear_noise.kinetics.lines)), np.nan)
-        return Intervals(
-            piece, logp, variance, np.ceil(evaluation.contributions.paths[piece] * self.share), size, firings
-        )
+        whole, engine = evaluation.contributions, np.full(len(piece), "particles")
+        paths, cut_off = np.ceil(whole.paths[piece] * self.share), whole.cut_off[piece]
+        return Intervals(self.sequences.rows, piece, engine, logp, variance, paths, size, cut_off, firings)
 
     def _tune(self, pieces: np.ndarray, size: int) -> None:
         """Choose each step's style and its share of the particles, and the fewest that a run may have."""

@@ -1,162 +1,103 @@
-"""The exact likelihood of fully observed intervals, on sets of states that follow the rates."""
+"""The state engine: the likelihood from the master equation, on sets of states that follow the rates.
 
+Each solution has four lanes. The first is at the point asked for. In the first solution of an evaluation the second
+lane reflects at the sets' edges, and so measures what they lose; sets that lose too much are grown, and the solution is
+repeated. All other lanes are at points nudged in one parameter, and the changes in their scores are the information.
+"""
+
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import DataError
-from pymc_frem._workers import IN_PLACE, Workers, split_into_tasks, stop_if_abandoned
-from pymc_frem.data.feasibility.refusals import refuse_if_impossible, why_impossible
-from pymc_frem.data.transitions import Transitions
+from pymc_frem._workers import IN_PLACE, Workers, split_into_tasks
+from pymc_frem.data.feasibility.refusals import refuse_if_impossible
+from pymc_frem.data.problem import Problem
+from pymc_frem.kernels.lanes import QUAD
+from pymc_frem.kernels.states.growth import CHEAP, CHEAP_LOSS
+from pymc_frem.likelihood.costs import least_state_work
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
-from pymc_frem.likelihood.states.solver import Pack, Piece
-from pymc_frem.likelihood.states.state_sets import Space, TooLarge, between, carrying, restrict, surround
-from pymc_frem.network.kinetics import Kinetics
-from pymc_frem.network.parameters import Coefficients
+from pymc_frem.likelihood.states.batch import Batch
+from pymc_frem.likelihood.states.sets import Grower, NoPath, Point, Sets, TooLarge, tightened
 
-LEAK = 1e-6  # visits to a shell that are allowed; the error in a log-probability is smaller still
-LOSS = 1e-8
-_CHEAP = 2e4  # work at which generosity costs nothing
-_TASK_WORK = 2e7
-_NUDGE = 1e-6
-_OUTWARD = np.array([[-1.0], [1.0]])
-
-
-def widest_box(kinetics: Kinetics, ends: np.ndarray) -> np.ndarray:
-    """A species that only rises, or only falls, stays between its ends."""
-    rises, falls = (kinetics.jumps > 0).any(axis=0), (kinetics.jumps < 0).any(axis=0)
-    return np.where(rises & falls, [[0.0], [np.inf]], np.sort(ends, axis=-2))
+EXACT_LOSS = 3e-4  # that the sets of `fit_exact` aim to lose in all, in log-likelihood
+_SLACK = 8.0  # how far a set's loss or its work may pass what it was grown for, as the rates move
+_NUDGE = 1e-6  # in a log parameter; the error of the difference and that of rounding are both about this
+_TAIL = 1e-4  # of the loss allowed, at which a series is cut
+_TASK_WORK = 1e7  # about 30 ms
+_EXPLORING, _EXPLORING_WORK = 4.0, 3e8  # a look elsewhere may be this much dearer, or have this work in all
+_ROUNDS = 12  # of growing and solving, in one evaluation
+_OFF = 1e-30  # sets are grown with this in place of a rate of 0, so that they exist even if it rules the data out
+_ABSORBING, _CHECKING = np.zeros(QUAD, bool), np.arange(QUAD) == 1
 
 
-def _piece(kinetics: Kinetics, space: Space, ends: np.ndarray, duration: float) -> Piece | None:
-    """The part of `space`, whose first rows are the distinct `ends`, that connects them."""
-    last = int((ends[0] != ends[1]).any())
-    alive = between(kinetics, space, np.array([0]), np.array([last]))
-    gates = np.array([[0, 0]]), np.array([[last, 0]])
-    return Piece((space if alive.all() else restrict(space, alive),), np.array([duration]), gates) if alive[0] else None
+@dataclass(frozen=True)
+class Pass:
+    """One solution of all pieces on states, in their order. The last axis of each array is the lane."""
+
+    logp: np.ndarray  # (steps, QUAD)
+    means: np.ndarray  # (steps, 2 reactions, QUAD) the expected firings, then those that the rates predict
+    score: np.ndarray  # (steps, parameters, QUAD)
+    complete: np.ndarray  # (steps, parameters, QUAD)
+    loss: np.ndarray  # (steps, QUAD)
+    start_loss: np.ndarray  # (pieces,)
+    work: np.ndarray  # (steps,)
 
 
-def thickness(kinetics: Kinetics) -> int:
-    """A shell must hold the shortest detours."""
-    return max(2, int(np.abs(kinetics.jumps).max()))
+@dataclass(frozen=True)
+class Solved(Evaluation):
+    pieces: np.ndarray  # the problem's pieces that were solved
+    solution: Pass
+    repeats: np.ndarray  # (steps,) how often each occurs in the data
+
+    @property
+    def edge_score(self) -> np.ndarray:
+        """The true score lies between those with absorbing and with reflecting edges, and nearer to the first."""
+        return self.repeats @ (self.solution.score[..., 1] - self.solution.score[..., 0]) / 2
 
 
-def first_pieces(transitions: Transitions, rates: np.ndarray) -> Iterator[tuple[int, Piece]]:
-    """Each interval's, for `rates` (u, reactions), from a box as wide as a bridge would spread.
+class MasterEquation:
+    """The likelihood of a problem's pieces, or of as many as cost at most their `allowance` (pieces,) a solution.
 
-    The busiest come first, so that a refusal comes early.
+    Without an allowance, a piece that passes the limits raises TooLarge. With one it is left out of `active`.
     """
-    kinetics, ends = transitions.kinetics, transitions.ends
-    flux = (kinetics.factors(transitions.start) + kinetics.factors(transitions.end)) / 2 * rates
-    flux *= transitions.duration[:, None]
-    spread = np.sqrt(np.minimum(flux @ kinetics.jumps**2 / 4, ends.max(axis=1) + 1))
-    rim, widest, terms = (
-        thickness(kinetics) * np.abs(kinetics.jumps).max(axis=0),
-        widest_box(kinetics, ends),
-        flux.sum(1) / 3,
-    )
-    few = (widest[0, 1] == np.inf).sum() < 3
-    margin = np.ceil((7 if few else 4) * spread) + 6 * few + kinetics.reactants.max(axis=0)
-    for u in np.argsort(-terms, kind="stable").tolist():
-        yield u, _first_piece(transitions, u, ends[u], margin[u], rim, widest[u], terms[u])
 
+    exact, events, remaining, ruled_out = True, 0, np.inf, False
 
-def _first_piece(
-    transitions: Transitions,
-    u: int,
-    ends: np.ndarray,
-    margin: np.ndarray,
-    rim: np.ndarray,
-    widest: np.ndarray,
-    terms: float,
-) -> Piece:
-    """Widen the box until it holds a bridge."""
-    kinetics, core = transitions.kinetics, ends if (ends[0] != ends[1]).any() else ends[:1]
-    for attempt in range(30):
-        inner = np.sort(ends, axis=0) + _OUTWARD * margin
-        box = np.minimum(np.maximum(inner + _OUTWARD * rim, widest[0]), widest[1])
-        space = surround(kinetics, core, 2**62, box, terms)
-        shell = ((space.states < inner[0]) | (space.states > inner[1])).any(axis=1)
-        piece = _piece(kinetics, replace(space, shell=shell, layers=0), ends, transitions.duration[u])
-        if piece is not None:
-            return piece
-        if attempt == 0:
-            refuse_if_impossible(transitions, u)
-        if not ((space.target == len(space.states)) & (space.factors > 0))[space.shell].any() and attempt > 3:
-            break
-        margin = 2 * margin + 1
-    raise DataError(f"The network cannot make the transition {transitions.describe(u)}: no path connects the states.")
+    def __init__(
+        self,
+        problem: Problem,
+        workers: Workers = IN_PLACE,
+        *,
+        loss: float = EXACT_LOSS,
+        curvature: bool = True,
+        allowance: np.ndarray | None = None,
+    ) -> None:
+        self.problem, self.workers, self.curvature, self.allowance = problem, workers, curvature, allowance
+        self._grower = Grower(problem, min(max(loss / problem.count[problem.piece].sum(), CHEAP_LOSS), 1e-3))
+        self.active = np.ones(len(problem.count), bool)
+        self._ceiling = np.inf  # on the work of a step, while exploring
+        self.restart(np.inf)
 
+    def restart(self, work: float) -> None:
+        self._sets: dict[int, Sets] = {}
+        self._batches: list[Batch] = []
+        self._curved: Solved | None = None
 
-def regrown(kinetics: Kinetics, piece: Piece, kept: np.ndarray, layers: int) -> Piece:
-    """The piece with the states `kept` as its core, and a new shell."""
-    space, last = piece.spaces[0], piece.gates[1][0, 0]
-    kept = kept | (np.arange(len(kept)) <= last)
-    ends = space.states[[0, last]]
-    larger = surround(kinetics, space.states[kept], layers, widest_box(kinetics, ends))
-    return _piece(kinetics, larger, ends, piece.durations[0]) or piece
-
-
-class Batch:
-    """Some of the intervals, solved in one call."""
-
-    def __init__(self, transitions: Transitions, rows: np.ndarray, pieces: list[Piece]) -> None:
-        self.transitions, self.rows, self.pieces, self.pack = transitions, rows, pieces, Pack(pieces)
-
-    def solve(self, rates: np.ndarray, checked: bool) -> tuple[np.ndarray, np.ndarray]:
-        """logp and the means. If `checked`, the sets first grow where they leak, and shrink where they are wasteful."""
-        kinetics = self.transitions.kinetics
-        for attempt in range(40):
-            solution = self.pack.solve(rates)
-            if not checked:
-                break
-            bad = solution.leak > LEAK
-            for k in np.flatnonzero(solution.logp == -np.inf).tolist():  # a rate of 0 closes every path in the set
-                ends = self.transitions.start[self.rows[k]], self.transitions.end[self.rows[k]]
-                bad[k] = attempt < 6 and why_impossible(kinetics, *ends, rates[k] > 0) is None
-            raw = [
-                k
-                for k, piece in enumerate(self.pieces)
-                if not piece.spaces[0].layers and piece.spaces[0].factors.size > 2000
-            ]
-            for k in {*np.flatnonzero(bad).tolist(), *raw}:
-                stop_if_abandoned()
-                piece, visits = self.pieces[k], solution.visits[self.pack.stages[k] : self.pack.stages[k + 1]]
-                small = piece.work(rates[k]) < _CHEAP or solution.logp[k] == -np.inf
-                layers = thickness(kinetics) * (2 if small else 1)
-                layers = max(layers, 2 * piece.spaces[0].layers if attempt and solution.leak[k] > 1e-3 else 0)
-                self.pieces[k] = regrown(kinetics, piece, carrying(visits, LOSS) | small, layers)
-            if bad.any() or raw:
-                self.pack = Pack(self.pieces)
-            if not bad.any():
-                break
-        else:
-            raise TooLarge("the states that matter keep growing")
-        return solution.logp, solution.means
-
-
-class Exact:
-    exact, events, remaining = True, 0, np.inf
-
-    def __init__(self, transitions: Transitions, workers: Workers = IN_PLACE, *, curvature: bool = True) -> None:
-        self.transitions, self.kinetics, self.count = transitions, transitions.kinetics, transitions.count
-        self.workers, self.curvature = workers, curvature
-        self.batches: list[Batch] = []
-        self._curved: Evaluation | None = None
-
-    def evaluate(self, values: np.ndarray) -> Evaluation:
-        here = self._slope(values, checked=True)
-        if not self.curvature or not here.contributions.found.all():
-            return here
-        if self._curved is None or np.abs(np.log(values / self._curved.values)).max() > _range_of(self._curved):
-            nudged = values * np.exp(_NUDGE * np.eye(len(values)))
-            change = np.array([here.score - self._slope(point, checked=False).score for point in nudged]) / _NUDGE
-            self._curved = here = _with_information(here, (change + change.T) / 2)
-            return here
-        return _with_information(here, self._curved.information)
+    @contextmanager
+    def exploring(self, work: float) -> Iterator[None]:
+        known = dict(vars(self))  # nothing here is changed in place
+        if work < np.inf and self._sets:
+            usual = max(sets.work / len(sets.stages) for sets in self._sets.values())
+            self._ceiling = max(_EXPLORING * usual, _EXPLORING_WORK / len(self.problem.rows))
+        try:
+            yield
+        finally:
+            vars(self).update(known)
 
     def grow(self, evaluation: Evaluation, loads: np.ndarray) -> float:
         return 1.0
@@ -164,75 +105,267 @@ class Exact:
     def top_up(self, evaluation: Evaluation) -> Evaluation:
         return evaluation
 
+    def tighten(self, factor: float) -> bool:
+        grower, latest = copy.copy(self._grower), self._curved
+        if not isinstance(latest, Solved) or grower.loosest <= CHEAP_LOSS:
+            return False
+        loss = latest.solution.loss[:, 1]
+        grower.loosest = max(min(grower.loosest, latest.repeats @ loss / latest.repeats.sum()) * factor, CHEAP_LOSS)
+        stale = np.unique(self.problem.piece[self._steps(latest.pieces)[loss > grower.loosest]]).tolist()
+        self._grower, self._curved = grower, None
+        self._regrow(self._lanes(latest.values), {p: self._sets[p] for p in stale if p in self._sets})
+        return bool(stale)
+
     def move_information(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
-        return evaluation  # its last step is far too small to matter
+        return evaluation  # the last step of an exact climb is too small to matter
 
-    def restart(self, work: float) -> None:
-        self.batches, self._curved = [], None
+    def offer(self, pieces: np.ndarray, allowance: np.ndarray) -> None:
+        """Try the `pieces` again at the next evaluation, under a new `allowance` for all."""
+        self.active, self.allowance = self.active | pieces, allowance
 
-    @contextmanager
-    def exploring(self, work: float) -> Iterator[None]:
-        known = dict(vars(self))
-        self.restart(work)
-        try:
-            yield
-        finally:
-            vars(self).update(known)
+    def prepare(self, values: np.ndarray) -> float:
+        """Grow the sets that are missing, and return the work of one solution.
+
+        `values` are (parameters,), or (1 or pieces, QUAD, parameters) for sets that serve the first three lanes.
+        """
+        lanes = values if values.ndim == 3 else self._lanes(values)
+        if missing := [p for p in np.flatnonzero(self.active).tolist() if p not in self._sets]:
+            least = least_state_work(self.problem, lanes[:, 0].mean(axis=0) + _OFF)
+            if hopeless := [p for p in missing if least[p] > self._most(p)]:
+                row = self.problem.rows[self.problem.first[hopeless[0]]]
+                self._give_up(hopeless, TooLarge.at(self.problem.series, row))
+            self._regrow(lanes, dict.fromkeys(p for p in missing if self.active[p]))
+        return sum(sets.work for sets in self._sets.values())
+
+    def evaluate(self, values: np.ndarray) -> Solved:
+        """`values` may also have a row for each piece, if no curvature is wanted."""
+        count, lanes = values.shape[-1], self._lanes(values)
+        curved = self._curved if self.curvature and _still_holds(self._curved, values) else None
+        nudged = np.arange(count if self.curvature and curved is None else 0)
+        lanes[:, 2 + np.arange(len(nudged[:2])), nudged[:2]] *= np.exp(_NUDGE)
+        found = self._checked(lanes)
+        here = self._evaluation(values, found)
+        if not self.curvature or not here.contributions.found.all() or not len(here.pieces):
+            return here
+        if curved is not None and np.array_equal(curved.pieces, here.pieces):
+            return _with_information(here, curved.information)
+        changes = list(self._changes(found)[1:][: len(nudged)])
+        while len(changes) < count:
+            lanes, nudged = self._lanes(values), np.arange(len(changes), count)[: QUAD - 1]
+            lanes[:, 1 + np.arange(len(nudged)), nudged] *= np.exp(_NUDGE)
+            changes += list(self._changes(self._solve(lanes, _ABSORBING))[: len(nudged)])
+        self._curved = _with_information(here, (np.array(changes) + np.array(changes).T) / 2)
+        return self._curved
+
+    def slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The log-likelihood, score and loss at up to QUAD `points`, from one solution on the sets as they are."""
+        found, weight = self._solve(np.resize(points, (1, QUAD, points.shape[1])), _ABSORBING), self._weight
+        logp, score, loss = weight @ found.logp, np.einsum("s,spl->lp", weight, found.score), weight @ found.loss
+        return logp[: len(points)], score[: len(points)], loss[: len(points)]
 
     def trouble(self, evaluation: Evaluation) -> str | None:
+        assert isinstance(evaluation, Solved)
         if evaluation.contributions.found.all():
             return None
-        first = int(evaluation.contributions.found.argmin())
-        return f"These rates cannot make the transition {self.transitions.describe(first)}."
+        row = self.problem.rows[self._steps(evaluation.pieces)[evaluation.solution.logp[:, 0].argmin()]]
+        return f"These rates cannot give the measurement at {self.problem.series.describe(row)}."
 
     def intervals(self, evaluation: Evaluation) -> Intervals:
-        return Intervals.of(evaluation.contributions, self.transitions.of_interval)
+        assert isinstance(evaluation, Solved)
+        problem, pieces, found = self.problem, evaluation.pieces, evaluation.solution
+        lengths = np.diff(problem.first)[pieces]
+        logp, piece = found.logp[:, 0].copy(), np.repeat(np.arange(len(pieces)), lengths)
+        if lengths.max() > 1 and evaluation.contributions.found.all():
+            # The total needs only the states that all the data favour, and each term those that its past does.
+            with self.exploring(np.inf):
+                lanes, self.allowance = self._lanes(evaluation.values), None
+                self._regrow(lanes, {p: self._sets.get(p) for p in pieces[lengths > 1].tolist()})
+                logp = self._solve(lanes, _ABSORBING).logp[:, 0]
+            logp[np.cumsum(lengths) - 1] += evaluation.contributions.logp - np.bincount(piece, logp)
+        position = np.full(len(problem.rows), -1)
+        position[self._steps(pieces)] = np.arange(len(logp))
+        own, rows = position[problem.step_of_interval], problem.series.ends
+        own, rows, none = own[own >= 0], rows[own >= 0], np.zeros((own >= 0).sum())
+        firings, engine = np.hsplit(found.means[own, :, 0], 2)[0], np.full(len(own), "states")
+        return Intervals(rows, piece[own], engine, logp[own], none, none, none + np.inf, found.loss[own, 1], firings)
 
-    def prepare(self, rates: np.ndarray, limit: float = _limits.EXACT_WORK) -> float:
-        """Make the first sets for `rates` (u, reactions), and return the work of one solution."""
-        pieces, work, held = {}, np.zeros(len(rates)), 0
-        for u, piece in first_pieces(self.transitions, rates):
-            pieces[u] = piece
-            work[u], held = piece.work(rates[u]), held + piece.spaces[0].factors.size
-            if work[u] > _limits.EXACT_ROOM * len(self.kinetics.lines):
-                raise TooLarge(
-                    f"the interval {self.transitions.describe(u)} needs {len(piece.spaces[0].states):,} states for "
-                    f"{piece.terms(rates[u])[0]:,.0f} steps, and the limit on their product is {_limits.EXACT_ROOM:,}"
+    def _lanes(self, values: np.ndarray) -> np.ndarray:
+        return np.repeat(np.atleast_2d(values)[:, None], QUAD, axis=1)
+
+    def _steps(self, pieces: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(np.isin(self.problem.piece, pieces))
+
+    @property
+    def _weight(self) -> np.ndarray:
+        """How often each step of the active pieces occurs in the data."""
+        return self.problem.count[self.problem.piece[self.active[self.problem.piece]]]
+
+    def _changes(self, found: Pass) -> np.ndarray:
+        """The fall (QUAD - 1, parameters) in the score from the first lane to each other, for a unit of nudge."""
+        return np.einsum("s,spl->lp", self._weight, found.score[..., :1] - found.score[..., 1:]) / _NUDGE
+
+    def _evaluation(self, values: np.ndarray, found: Pass) -> Solved:
+        pieces, size = np.flatnonzero(self.active), values.shape[-1]
+        first = np.cumsum(np.append(0, np.diff(self.problem.first)[pieces]))[:-1]
+        logp, means, score, complete, loss = (
+            np.add.reduceat(part, first) if len(first) < len(part) else part
+            for part in (found.logp[:, 0], found.means[..., 0], found.score[..., 0], found.complete[..., 0], found.loss)
+        )
+        none, flat = np.zeros(len(pieces)), np.broadcast_to(0.0, (len(pieces), size, size))
+        (firings, expected), lost = np.hsplit(means, 2), loss[:, 1]
+        contributions = Contributions(
+            logp, none, none, none, none, none, lost, firings, expected, score, complete, flat, flat
+        )
+        return Solved(values, contributions, self.problem.count[pieces], pieces, found, self._weight)
+
+    def _checked(self, lanes: np.ndarray) -> Pass:
+        """A solution with a reflecting lane, on sets that lose little enough."""
+        problem, still = self.problem, np.repeat(lanes[:, :1], QUAD, axis=1)
+        fresh = set(np.flatnonzero(self.active).tolist()) - set(self._sets)
+        self.prepare(still)
+        for _ in range(_ROUNDS):
+            found, pieces = self._solve(lanes, _CHECKING), np.flatnonzero(self.active)
+            allowed = _SLACK * self._grower.allowed_loss(found.work)
+            excess, start = found.loss[:, 1] / allowed, found.start_loss / (_SLACK * self._grower.loosest)
+            piece = np.searchsorted(pieces, problem.piece[self.active[problem.piece]])
+            stale: dict[int, Sets | None] = {}
+            dear = np.bincount(piece, np.isnan(found.logp[:, 0]), len(pieces)) > 0
+            # A set that was made for far faster rates is made again too.
+            spent = np.bincount(piece, found.work, len(pieces))
+            wasteful = (spent > 10 * CHEAP) & (_SLACK * spent < [self._sets[p].work for p in pieces.tolist()])
+            for k in np.flatnonzero((np.bincount(piece, excess > 1, len(pieces)) > 0) | (start > 1) | dear | wasteful):
+                p, own = int(pieces[k]), excess[piece == k]
+                if start[k] > 1:
+                    self._grower.refuse_beyond_tails(problem.first[p], self._sets[p])
+                if dear[k] or wasteful[k]:
+                    stale[p] = None
+                else:
+                    # A loss on entering a set can be the fault of the one before, which never listed the right states.
+                    stale[p] = tightened(self._sets[p], np.append(start[k], own)) if p in fresh else self._sets[p]
+            if not stale:
+                return found
+            fresh |= set(stale)
+            self._regrow(still, stale)
+        self._give_up(list(stale), TooLarge("the states that matter keep growing"))
+        return self._solve(lanes, _CHECKING)
+
+    def _give_up(self, pieces: list[int], problem: TooLarge) -> None:
+        if self.allowance is None:
+            self._refuse_if_impossible(pieces[0])
+            raise problem
+        self.active = self.active & ~np.isin(np.arange(len(self.active)), pieces)
+        self._sets, self._batches = {p: sets for p, sets in self._sets.items() if self.active[p]}, []
+
+    def _most(self, piece: int) -> float:
+        """The work that one solution of a piece may take when its sets are made."""
+        steps = self.problem.first[piece + 1] - self.problem.first[piece]
+        most = steps * min(_limits.EXACT_WORK, 3 * _limits.EXACT_TOTAL_WORK / len(self.problem.rows))
+        most = min(most, self._ceiling * steps, np.inf if self.allowance is None else self.allowance[piece])
+        return most * (_SLACK / 2 if piece in self._sets else 1.0)
+
+    def _regrow(self, lanes: np.ndarray, stale: dict[int, Sets | None]) -> None:
+        problem, pieces = self.problem, list(stale)
+        if not pieces:
+            return
+        rates = np.maximum(np.stack([own.rates for own in problem.coefficients_by_lane(lanes)], axis=-1), _OFF)
+        arguments = problem.series.measurement.arguments(lanes)
+
+        def grow_some(some: list[int]) -> list[Sets | TooLarge]:
+            found: list[Sets | TooLarge] = []
+            for p in some:
+                steps = slice(problem.first[p], problem.first[p + 1])
+                point = Point(lanes[p % len(lanes)], arguments[p % len(lanes)], rates[steps])
+                found.append(self._grow(p, steps, point, stale[p]))
+            return found
+
+        # Small sets grow in less time than a thread takes to start on them, so the first piece shows which these are.
+        [first] = grow_some(pieces[:1])
+        size = len(pieces) if isinstance(first, Sets) and first.work < CHEAP else -(-len(pieces) // 32)
+        groups = [(pieces[k : k + size],) for k in range(1, len(pieces), size)]
+        workers = self.workers if len(groups) > 1 else IN_PLACE
+        answers = dict(zip(pieces, sum(workers.map(grow_some, groups, local=True), [first]), strict=True))
+        self._sets, self._batches = self._sets | {p: own for p, own in answers.items() if isinstance(own, Sets)}, []
+        if failed := {p: own for p, own in answers.items() if isinstance(own, TooLarge)}:
+            self._give_up(list(failed), next(iter(failed.values())))
+        if sum(stage.g.size for sets in self._sets.values() for stage in sets.stages) > _limits.EXACT_HELD:
+            self._give_up(pieces, TooLarge("the sets of all intervals together pass the limit on memory"))
+
+    def _grow(self, piece: int, steps: slice, point: Point, old: Sets | None) -> Sets | TooLarge:
+        problem = self.problem
+        try:
+            return self._grower.grow(steps, point, old, self._most(piece))
+        except NoPath as failure:
+            self._refuse_if_impossible(piece)
+            raise DataError(
+                f"No path of the network was found that gives the measurement at "
+                f"{problem.series.describe(failure.args[0])} after those before it. Check that row and `initial`."
+            ) from None
+        except TooLarge as failure:
+            if self.allowance is not None:
+                return failure
+            self._refuse_if_impossible(piece)
+            raise
+
+    def _refuse_if_impossible(self, piece: int) -> None:
+        if self.problem.transitions is not None and piece < len(self.problem.transitions.count):
+            refuse_if_impossible(self.problem.transitions, piece)
+
+    def _batched(self) -> list[Batch]:
+        if not self._batches and self._sets:
+            pieces = np.flatnonzero(self.active)
+            work = np.array([self._sets[p].work for p in pieces.tolist()])
+            groups = split_into_tasks(work / np.clip(work.sum() / 4, _TASK_WORK / 20, _TASK_WORK))
+            self._batches = [
+                Batch(
+                    self.problem, pieces[own], self._steps(pieces[own]), [self._sets[p] for p in pieces[own].tolist()]
                 )
-            if work.sum() > limit or held > _limits.EXACT_HELD:
-                raise TooLarge(f"all intervals together pass the limit of {limit:.0e} operations, or that on memory")
-        groups = split_into_tasks(work / np.clip(work.sum() / 4, _TASK_WORK / 100, _TASK_WORK))
-        self.batches = [Batch(self.transitions, rows, [pieces[u] for u in rows]) for rows in groups]
-        return float(work.sum())
+                for own in groups
+            ]
+        return self._batches
 
-    def _slope(self, values: np.ndarray, *, checked: bool) -> Evaluation:
-        coefficients = self.transitions.coefficients(values)
-        rates = coefficients.rates
-        if not self.batches:
-            self.prepare(rates)
-        tasks = [(batch, rates[batch.rows], checked) for batch in self.batches]
-        answers = self.workers.map(Batch.solve, tasks, local=True)
-        logp, means = (np.concatenate(parts) for parts in zip(*answers, strict=True))
-        return Evaluation(values, exact_contributions(logp, means, coefficients), self.count)
+    def _solve(self, lanes: np.ndarray, reflect: np.ndarray) -> Pass:
+        """Solve the active pieces at the values `lanes` (1 or pieces, QUAD, parameters)."""
+        problem, batches, steps = self.problem, self._batched(), np.flatnonzero(self.active[self.problem.piece])
+        coefficients = problem.coefficients_by_lane(lanes)
+        rates = np.stack([own.rates for own in coefficients], axis=-1)
+        most = np.full(len(self.active), min(_limits.EXACT_WORK, self._ceiling))
+        most = 2 * _SLACK * (most if self.allowance is None else np.minimum(most, self.allowance))[problem.piece]
+        tail = _TAIL * self._grower.loosest
+        tasks = [
+            (own, lanes[own.pieces % len(lanes)][: len(lanes)], rates[own.steps], reflect, tail, most[own.steps])
+            for own in batches
+        ]
+        answers = (self.workers if len(tasks) > 1 else IN_PLACE).map(Batch.solve, tasks, local=True)
+        shapes = (QUAD,), (2 * rates.shape[1], QUAD), (QUAD,), (), (2, lanes.shape[2], QUAD), ()
+        logp, means, loss, work, noise, start_loss = (
+            np.concatenate([np.empty((0, *shape)), *(answer[k] for answer in answers)])
+            for k, shape in enumerate(shapes)
+        )
+        firings, expected = np.hsplit(means, 2)
+        expected *= rates[steps]
+        score, complete = np.empty((2, len(steps), lanes.shape[2], QUAD))
+        for lane, own in enumerate(coefficients):
+            own = own if self.active.all() else own.take(steps)
+            score[..., lane] = own.score(firings[..., lane] - expected[..., lane])
+            complete[..., lane] = own.information(expected[..., lane]) if lane == 0 else 0.0
+        if problem.series.measurement.jacobian.any():
+            heads = np.flatnonzero(np.diff(problem.piece[steps], prepend=-1))
+            score[heads], complete[heads] = score[heads] + noise[:, 0], complete[heads] + noise[:, 1]
+        return Pass(logp, means, score, complete, loss, start_loss, work)
 
 
-def exact_contributions(logp: np.ndarray, means: np.ndarray, coefficients: Coefficients) -> Contributions:
-    firings, exposure = np.hsplit(means, 2)
-    expected, parameters = exposure * coefficients.rates, coefficients.jacobian.shape[2]
-    none, flat = np.zeros(len(logp)), np.broadcast_to(0.0, (len(logp), parameters, parameters))
-    derivatives = coefficients.score(firings - expected), coefficients.information(expected)
-    return Contributions(logp, none, none, none, none, none, none, firings, expected, *derivatives, flat, flat)
-
-
-def _range_of(curved: Evaluation) -> float:
-    """The change in the log values within which its information holds. Along a weak direction that is little."""
+def _still_holds(curved: Evaluation | None, values: np.ndarray) -> bool:
+    """Whether the information at an earlier point will do. Along a weak direction it soon changes."""
+    if curved is None:
+        return False
     root = np.sqrt(np.maximum(curved.complete, 1e-300))
-    return min(1e-3, 0.01 * np.abs(np.linalg.eigvalsh(curved.information / np.outer(root, root))).min())
+    if (moved := np.abs(np.log(values / curved.values)).max()) > 1e-3:
+        return False
+    return bool(moved <= 0.01 * np.abs(np.linalg.eigvalsh(curved.information / np.outer(root, root))).min())
 
 
-def _with_information(here: Evaluation, information: np.ndarray) -> Evaluation:
-    """Only the total is known, so the pieces share it evenly."""
-    missing = np.broadcast_to(
-        (np.diag(here.complete) - information) / here.count.sum(), here.contributions.covariance.shape
-    )
+def _with_information(here: Solved, information: np.ndarray) -> Solved:
+    """Only the total information is known, so the pieces share what is missing of it evenly."""
+    shape = here.contributions.covariance.shape
+    missing = np.broadcast_to((np.diag(here.complete) - information) / here.count.sum(), shape)
     return replace(here, contributions=replace(here.contributions, covariance=missing))

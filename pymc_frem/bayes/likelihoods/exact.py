@@ -1,0 +1,65 @@
+"""The exact likelihood as a pure function of the parameters, for samplers.
+
+A sampler must get one answer at a point, whatever it asked before. So every call begins from the same sets of states.
+Those that lose too much at the point are grown for that call alone.
+"""
+
+import copy
+
+import numpy as np
+
+from pymc_frem._errors import warn
+from pymc_frem.data.problem import Problem
+from pymc_frem.likelihood.states.engine import MasterEquation
+from pymc_frem.likelihood.states.sets import TooLarge
+
+_LOSS = 1e-3  # in the log-likelihood, which moves no posterior
+_PACES = np.array([1.0, 0.5, 2.0, 1.0])  # bridges take other routes at other speeds, and the sets should hold them all
+_REACH = 25.0  # how many times its usual events a piece may have
+_SPARE_WORK, _SPARE_EVENTS = 2e6, 1e3  # and it may always take this much more work, or have so many more events a step
+_PATIENCE = 1000  # calls in a row beyond that reach, after which the sampler is stuck there
+
+
+class FixedSets:
+    def __init__(self, problem: Problem, values: np.ndarray, most: float | None = None) -> None:
+        """Make the sets for rates around `values`. Raises TooLarge if a solution would take more work than `most`."""
+        size, self._problem = len(problem.count), problem
+        allowance = None if most is None else np.full(size, most * min(1.0, 10 / size))
+        self._engine = MasterEquation(problem, loss=_LOSS, curvature=False, allowance=allowance)
+        work = self._engine.prepare((values * np.where(problem.series.parameters.is_rate, _PACES[:, None], 1.0))[None])
+        if not self._engine.active.all() or (most is not None and work > most):
+            raise TooLarge("paths are cheaper")
+        self._engine.allowance = None
+        self._values, self._anchor = values, self._engine.evaluate(values)
+        events, steps = self._anchor.contributions.expected.sum(axis=1), np.diff(problem.first)
+        spare = _SPARE_WORK * (events + 10 * steps) / np.bincount(problem.piece, self._anchor.solution.work)
+        self._reach = _REACH * events + np.maximum(_SPARE_EVENTS * steps, spare)
+        self._misses = 0
+
+    def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """For `values` (pieces, parameters), return logp (pieces,), its derivatives in their logs, and the load.
+
+        The load is the share of the solver's reach that was used. It is inf where the value is only a stand-in.
+        """
+        problem, known = self._problem, self._anchor.solution
+        here, there = problem.coefficients_by_lane(np.stack(np.broadcast_arrays(values, self._values), axis=1))
+        firings, expected = np.hsplit(known.means[..., 0], 2)
+        ratio = np.maximum(here.rates, 1e-300) / np.maximum(there.rates, 1e-100)
+        load = float((np.bincount(problem.piece, (expected * ratio).sum(axis=1)) / self._reach).max())
+        try:
+            if load <= 1.0:
+                found = copy.copy(self._engine).evaluate(values[0] if (values == values[0]).all() else values)
+                self._misses = 0
+                return found.contributions.logp, found.contributions.score, load
+        except TooLarge:
+            pass
+        self._misses += 1
+        if self._misses == _PATIENCE:
+            warn(
+                "The sampler stays at rates too fast for the exact likelihood, far above what the data suggest, where "
+                "only a rough stand-in is used. Do not trust these draws; check the priors and the unit of time."
+            )
+        # Early in tuning a sampler tries absurd rates. EM's lower bound is cheap there, and points the way back.
+        bound = known.logp[:, 0] + (firings * np.log(ratio) - expected * (ratio - 1.0)).sum(axis=1)
+        slope = here.score(firings - expected * ratio)
+        return np.add.reduceat(bound, problem.first[:-1]), np.add.reduceat(slope, problem.first[:-1]), np.inf

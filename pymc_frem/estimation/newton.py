@@ -1,0 +1,95 @@
+"""The chains of a fit whose likelihood has no Monte Carlo error.
+
+The first chain takes Newton's steps to an optimum. The others then climb side by side, in the lanes of one solution,
+by the quasi-Newton method BFGS from the curvature found there. So they cost far less than the first. One that does not
+arrive at the same optimum gets Newton's steps of its own, and may end at another.
+"""
+
+import numpy as np
+
+from pymc_frem.estimation.ascent import Optimum, ascend
+from pymc_frem.estimation.optima import distinct, errors_apart, leads_to
+from pymc_frem.estimation.r_hat import LEAST_ITERATES, judged, r_hat
+from pymc_frem.estimation.run import Run
+from pymc_frem.kernels.lanes import QUAD
+from pymc_frem.likelihood.choice import Combined
+from pymc_frem.likelihood.states.engine import MasterEquation
+
+_MOST_STEPS = 12  # of BFGS; a chain that needs more is not within the optimum's reach
+_ARRIVED = 0.03  # standard errors; a chain whose next step is shorter has arrived
+_LONGEST_STEP = 1.5  # in a log parameter
+
+
+def _follow(states: MasterEquation, top: Optimum, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The iterates (steps, chains, parameters) from up to QUAD `starts`, and the mask of chains that reach `top`."""
+    shape, chains = top.geometry, len(starts)
+    inverse = np.repeat(shape.covariance[None], chains, axis=0)
+    logs = np.where(shape.at_zero, np.log(top.values), np.log(starts))
+    value, score, _ = states.slopes(np.exp(logs))
+    trace: list[np.ndarray] = []
+    trust = np.ones(chains)
+    for _ in range(_MOST_STEPS):
+        step = np.nan_to_num(np.einsum("cab,cb->ca", inverse, score))
+        gain = np.einsum("ca,ca->c", step, score)
+        step *= (trust / np.maximum(1.0, np.abs(step).max(axis=1) / _LONGEST_STEP))[:, None]
+        if len(trace) >= LEAST_ITERATES - 1 and (gain < _ARRIVED**2).all():
+            trace.append(logs + step)
+            break
+        there, slope, _ = states.slopes(np.exp(logs + step))
+        rose = there >= value - 1e-9
+        for c in np.flatnonzero(rose).tolist():
+            change = score[c] - slope[c]
+            if (bend := change @ step[c]) > 1e-12:
+                across = np.eye(len(change)) - np.outer(step[c], change) / bend
+                inverse[c] = across @ inverse[c] @ across.T + np.outer(step[c], step[c]) / bend
+        logs[rose], value[rose], score[rose] = (logs + step)[rose], there[rose], slope[rose]
+        trust = np.where(rose, np.minimum(1.0, 3 * trust), trust / 3)
+        trace.append(logs.copy())
+    near = np.array([shape.flat.any() or errors_apart(top, np.exp(row)) < 1.0 for row in trace[-1]])
+    return np.exp(trace), near & (np.abs(value - top.loglik) < 0.5)
+
+
+def run_newton(run: Run, likelihood: Combined | MasterEquation, tolerance: float) -> bool:
+    """Run the chains. Returns False, with nothing done, if the likelihood turned to paths on the first one's way."""
+    traces: list[list[np.ndarray]] = [[] for _ in run.starts]
+    optima: list[Optimum] = []
+
+    def climb(k: int, start: np.ndarray) -> Optimum:
+        def watch(optimum: Optimum) -> bool:
+            traces[k].append(optimum.values)
+            run.leader = max([*optima, optimum], key=lambda top: top.loglik).values
+            run.show(f"chain {k + 1}, step {len(traces[k])}")
+            return leads_to(optimum, optima) or not (k or likelihood.exact)
+
+        return ascend(likelihood, start, tolerance, watch=watch)
+
+    first = climb(0, run.starts[0])
+    if not likelihood.exact:
+        return False
+    optima.append(first)
+    states = likelihood.states if isinstance(likelihood, Combined) else likelihood
+    assert states is not None
+    found, points, strays = first.geometry.evaluation.contributions.found.all(), [first.values, *run.starts[1:]], []
+    for low in range(0, len(points) if len(points) > 1 else 0, QUAD):
+        chains = range(low, min(low + QUAD, len(points)))
+        trace, arrived = np.empty((0, 0, 0)), np.zeros(QUAD, bool)
+        if found:
+            trace, arrived = _follow(states, first, np.array(points[low : low + QUAD]))
+        for lane, k in enumerate(chains):
+            # A chain that strays may have met the edge of the first one's sets, so it begins again.
+            traces[k] += [row[lane] for row in trace] if arrived[lane] else []
+            strays += [k] if k and not arrived[lane] else []
+        if low == 0:
+            del traces[0][max(len(trace), len(traces[0]) - len(trace) * arrived[0]) :]
+    for k in strays:
+        with likelihood.exploring(likelihood.remaining / 4):
+            if not leads_to(optimum := climb(k, run.starts[k]), optima):
+                optima.append(optimum)
+    traces = [trace or [start] for trace, start in zip(traces, run.starts, strict=True)]
+    # A chain that has stopped stays where it is.
+    run.iterates = [np.array([trace[min(k, len(trace) - 1)] for trace in traces]) for k in range(max(map(len, traces)))]
+    run.optimum, *run.others = distinct(optima)
+    run.chains_agree, run.chains_split, run.r_hat = True, bool(run.others), r_hat(judged(run.trace))
+    if run.optimum is not first:
+        run.optimum = ascend(likelihood, run.optimum.values, tolerance)
+    return True

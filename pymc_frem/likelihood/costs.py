@@ -1,0 +1,98 @@
+"""What paths and states are predicted to cost for each piece of the data, in the units of the state engine's work.
+
+Only rough ratios matter here, since the choice of engine is corrected as a fit goes. Nothing is timed, so that a seed
+fixes the choice on every machine.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_frem.data.problem import Problem
+from pymc_frem.data.sequences import sequences_of
+from pymc_frem.likelihood.linear_noise import LinearNoise
+from pymc_frem.likelihood.monte_carlo import budget_for
+
+_EVENT = 1.2  # an event of a network with J reactions takes this times J + 2 of the state engine's units
+_PATH = 15.0  # events that starting and joining a pair of half paths is worth
+_EFFICIENCY = 0.15  # the effective bridges that a path usually gives
+_FILTER = 4.0  # how much dearer a step of the particle filter is than a transition
+_FAVOUR = 1.5  # for states, which leave no noise and need no luck
+_FREE = 5e8  # the work, about a second and a half, that states may take in all without any comparison
+_SAMPLE = 100  # intervals from which the weakest direction is judged
+_FEW_EVENTS = 30.0  # in a step; with fewer, trying its set is as cheap as predicting it
+_TUBE = 7.0  # the width of a set in standard deviations of the bridges, on the low side
+
+
+def _typical(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The likely counts (steps, 2, species) at both ends of each step, and about how often each reaction fires."""
+    series = problem.series
+    ends = series.values[np.column_stack([problem.rows - 1, problem.rows])]
+    if problem.sequences is not None:
+        ends[-len(problem.sequences.rows) :] = LinearNoise(problem.sequences).moments(values)[0]
+    [coefficients] = problem.coefficients_by_lane(values[None, None])
+    factors = series.kinetics.smooth_factors(ends + 0.05)[0].mean(axis=1)
+    return ends, factors * coefficients.rates * problem.duration[:, None]
+
+
+def least_state_work(problem: Problem, values: np.ndarray) -> np.ndarray:
+    """A low guess at the work (pieces,) of one solution on states, which saves trying sets that are hopeless.
+
+    A set is a tube around the bridges, whose variance is a quarter of that of free paths, or less if counts revert.
+    """
+    ends, firings = _typical(problem, values)
+    work, jumps = np.zeros(len(ends)), problem.series.kinetics.jumps
+    busy = np.flatnonzero(firings.sum(axis=1) > _FEW_EVENTS)
+    ends, firings = ends[busy], np.minimum(firings[busy], 1e18)
+    variance = (jumps.T * firings[:, None]) @ jumps / np.where(problem.filtered[busy], 1.5, 4.0)[:, None, None]
+    shrink = np.sqrt(np.minimum(1.0, (ends.mean(axis=1) + 1) / (np.diagonal(variance, axis1=1, axis2=2) + 1e-9)))
+    sizes, axes = np.linalg.eigh(variance * shrink[:, None] * shrink[:, :, None])
+    widths = np.maximum(1.0, _TUBE * np.sqrt(np.abs(sizes)))
+    length = np.linalg.norm(np.einsum("us,usk->uk", ends[:, 1] - ends[:, 0], axes) / widths, axis=1)
+    work[busy] = widths.prod(axis=1) * (1 + length) * firings.sum(axis=1) * (1 + (firings > 0.1).sum(axis=1))
+    return np.bincount(problem.piece, work)
+
+
+@dataclass(frozen=True)
+class Costs:
+    """`tolerance` is that of a fit, in standard errors, or if not `fitting` that of one log-likelihood."""
+
+    problem: Problem
+    tolerance: float
+    fitting: bool = True
+
+    @property
+    def _solutions(self) -> float:
+        """How many solutions the state engine makes: to grow its sets, for the chains, and for each Newton step."""
+        return 15.0 + 5.0 * np.ceil((len(self.problem.series.parameters) + 1) / 3) if self.fitting else 12.0
+
+    def in_states(self, work: np.ndarray) -> np.ndarray:
+        """The work of one solution on states that would cost as much as this much `work` of paths."""
+        return _FAVOUR * work * _EVENT * (len(self.problem.series.kinetics.lines) + 2) / self._solutions
+
+    def allowance(self, values: np.ndarray, held: float = 1.0) -> np.ndarray:
+        """The work (pieces,) of a solution at which states are as dear as paths, if so much information is `held`."""
+        problem, intervals = self.problem, self.problem.count[self.problem.piece].sum()
+        # The value's error adds up over the intervals. A weak direction magnifies that of the score, and of its slope.
+        size = (
+            min(intervals, 400.0) / (4 if self.fitting else 1) + self.fitting * (1 + 0.75 / (intervals * held)) / held
+        )
+        paths = max(size / self.tolerance**2, 100.0) / _EFFICIENCY
+        events = _typical(problem, values)[1].sum(axis=1)
+        work = paths * np.bincount(problem.piece, (events + _PATH) * np.where(problem.filtered, _FILTER, 1.0))
+        share = work / work.sum()
+        return np.maximum(
+            self.in_states(share * min(work.sum(), 1.5 * budget_for(problem.series))),
+            _FREE / self._solutions * (share + 1 / len(share)) / 2,
+        )
+
+    def weakest(self, values: np.ndarray) -> float:
+        """The least share of the information in whole paths that the data keep, by the linear noise approximation."""
+        problem, whole = self.problem, sequences_of(self.problem.series, direct=True)
+        assert whole is not None
+        sample = whole.sample(_SAMPLE)
+        information = LinearNoise(sample).information(np.log(values))[2] * len(whole.rows) / len(sample.rows)
+        [coefficients] = problem.coefficients_by_lane(values[None, None])
+        complete = problem.count[problem.piece] @ coefficients.information(_typical(problem, values)[1])
+        root = np.sqrt(np.maximum(complete, np.diag(information)) + 1e-300)
+        return float(np.clip(np.linalg.eigvalsh(information / np.outer(root, root)).min(), 1e-4, 1.0))

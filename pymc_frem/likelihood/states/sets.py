@@ -1,0 +1,182 @@
+"""The sets of states of one piece of the data, and how they are grown: forward, one interval after another.
+
+Each interval's set is made for the filter, that is, for the measurements up to its end. If later measurements favour
+what the filter found unlikely, the set's `strictness` is lowered and the piece is grown again.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_frem import _limits
+from pymc_frem._errors import ModelError
+from pymc_frem._workers import halt_flag, stop_if_abandoned
+from pymc_frem.data.problem import Problem
+from pymc_frem.data.series import Series
+from pymc_frem.data.starts import Start
+from pymc_frem.kernels.lanes import QUAD
+from pymc_frem.kernels.states import growth
+from pymc_frem.kernels.states.state_sets import Step
+
+_FIRST_ROOM = 512  # states for which a search first makes room
+_STRICTER = 1e-25  # the factor on the losses of earlier sets when none of their states leads on to a measurement
+_STRICTEST = 1e-280
+_CHEAP_IN_ALL = 1e6  # the work, a few milliseconds, up to which precision is as good as free
+
+
+class TooLarge(ModelError):
+    """The exact likelihood is out of reach."""
+
+    @classmethod
+    def at(cls, series: Series, row: int) -> "TooLarge":
+        return cls(f"the interval to {series.describe(row)} needs too many states, or too many steps")
+
+    def __str__(self) -> str:
+        return (
+            f"The exact likelihood is too large here: {self.args[0]}. Use `fit_frem`, or the likelihood 'frem', "
+            "which need not list the states."
+        )
+
+
+class NoPath(Exception):
+    """No state leads to the measurement in the row `args[0]` of the series."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sets:
+    """A piece's sets. The first gate holds the states `entries`, and each later one the exits of the set before it."""
+
+    stages: tuple[growth.Grown, ...]
+    entries: np.ndarray  # (n, species)
+    prior: np.ndarray  # (n,) the log of each entry's chance, before anything is measured
+    edge: np.ndarray  # (n,) the entries beyond which the start's distribution goes on
+    strictness: np.ndarray  # (1 + stages,) a factor on the loss allowed at the start, and in each set
+    work: float
+
+
+class Point(NamedTuple):
+    """The parameters in each of the QUAD lanes, as the kernels take them."""
+
+    values: np.ndarray  # (QUAD, parameters)
+    arguments: np.ndarray  # (QUAD, species) of the noise
+    rates: np.ndarray  # (stages, reactions, QUAD)
+
+
+class Grower:
+    """Grows sets for the pieces of a problem, with at most the loss `loosest` in each."""
+
+    def __init__(self, problem: Problem, loosest: float) -> None:
+        series, kinetics = problem.series, problem.series.kinetics
+        self.series, self.loosest, self._rows = series, loosest, problem.rows
+        self.cheap = float(np.clip(_CHEAP_IN_ALL / len(problem.rows), growth.CHEAP / 10, growth.CHEAP))
+        self._duration = np.zeros(len(series.time))
+        self._duration[problem.rows] = problem.duration
+        self._jumps, self._known = kinetics.jumps.astype(float), series.known
+        # A count that moves one way only cannot come back from beyond its next exact measurement.
+        bounded, y = series.exact[:, None] & (kinetics.one_way * np.array([[-1], [1]]) > 0), series.values[:, None]
+        self._boxes = np.where(bounded, y, np.array([[0.0], [np.inf]]))
+
+    def allowed_loss(self, work: np.ndarray) -> np.ndarray:
+        """The loss that sets of this `work` aim at."""
+        return np.minimum(self.loosest, growth.CHEAP_LOSS * np.maximum(1.0, work / self.cheap) ** 2)
+
+    def grow(self, steps: slice, point: Point, old: Sets | None, most: float) -> Sets:
+        """The sets of a piece's `steps`, beginning from the `old` ones. A solution may cost `most`."""
+        rows = range(self._rows[steps.start], self._rows[steps.stop - 1] + 1)
+        strictness = np.ones(len(rows) + 1) if old is None else old.strictness.copy()
+        start = None if self._known[rows[0] - 1] else self.series.start(rows[0] - 1)
+        for attempt in range(4):
+            try:
+                return self._forward(rows, start, point, old, strictness, most)
+            except NoPath as failure:
+                earlier = failure.args[0] - rows[0] + 1
+                if attempt == 3 or (earlier == 1 and start is None):
+                    raise
+                strictness[:earlier] = np.maximum(strictness[:earlier] * _STRICTER ** (1 + 3 * attempt), _STRICTEST)
+        raise AssertionError
+
+    def refuse_beyond_tails(self, first_step: int, sets: Sets) -> None:
+        """Raise an error if the data lean on the edge of a start, and no more of its counts can be listed."""
+        start = self.series.start(self._rows[first_step] - 1)
+        for s, counts in enumerate(sets.entries.T):
+            start.refuse_beyond_tails(s, counts, sets.edge)
+
+    def _forward(
+        self, rows: range, start: Start | None, point: Point, old: Sets | None, strictness: np.ndarray, most: float
+    ) -> Sets:
+        if start is None:
+            first = self.series.values[rows[0] - 1 : rows[0]], np.zeros(1), np.zeros(1, bool)
+            chance = np.zeros((1, QUAD))
+        else:
+            first, chance = self._first_states(start, point, strictness[0])
+        entries, stages, work = first[0], [], 0.0
+        for k, row in enumerate(rows):
+            known = entries[:0] if old is None else old.stages[k].states
+            allowance = (most - work) / (1 + (len(rows) - 1 - k) / 2)  # a hopeless piece is given up early
+            grown, chance, own = self._stage(row, point, k, entries, chance, known, strictness[k + 1], allowance)
+            stages.append(grown)
+            entries, work = grown.states[grown.exits], work + own
+        return Sets(tuple(stages), *first, strictness, work)
+
+    def _first_states(self, start: Start, point: Point, strictness: float) -> tuple[tuple, np.ndarray]:
+        """The entries with their priors and edge, and their log chances (n, QUAD) given the opening measurement."""
+        if (listed := start.listed(point.values[0], 1e-2 * strictness * min(self.loosest, 1e-8))) is None:
+            raise TooLarge(f"`initial` allows more than {_limits.EXACT_STATES:,} states")
+        logs = [start.measurement.log_probability(values, start.opening, listed[0])[0] for values in point.values]
+        chance = np.column_stack(logs) + listed[1][:, None]
+        return listed, chance - np.maximum(np.logaddexp.reduce(chance, axis=0), -1e300)
+
+    def _stage(
+        self,
+        row: int,
+        point: Point,
+        k: int,
+        entries: np.ndarray,
+        chance: np.ndarray,
+        known: np.ndarray,
+        strictness: float,
+        most: float,
+    ) -> tuple[growth.Grown, np.ndarray, float]:
+        series, rates = self.series, point.rates[k : k + 1]
+        y, duration, fastest = series.values[row], self._duration[row], rates[0].max(axis=1)
+        noise = series.measurement.kinds, point.arguments, y
+        goal = y if self._known[row] else series.measurement.suggested(point.arguments[0], y)
+        firings = fastest * duration
+        step = Step(series.kinetics.forward, self._jumps, firings, firings > 0.0, self._boxes[row], goal, *noise)
+        room = _FIRST_ROOM + 4 * (len(known) + len(entries))
+        while True:
+            status, grown, filtered, work = growth.grow(
+                step,
+                rates.copy(),
+                duration,
+                entries,
+                chance,
+                known,
+                self.loosest,
+                self.cheap,
+                strictness,
+                most,
+                room,
+                halt_flag(),
+            )
+            stop_if_abandoned()
+            if status == growth.GROWN:
+                return grown, filtered, work
+            if status == growth.NO_PATH:
+                raise NoPath(row)
+            if status == growth.INVALID:
+                series.kinetics.refuse_state(grown.states[np.isnan(grown.g).any(axis=1).argmax()])
+            # Each state costs at least two entries of the chain for each event of the interval.
+            events = duration * series.kinetics.factors(entries[[chance[:, 0].argmax()]])[0] @ fastest
+            largest = min(_limits.EXACT_STATES, _limits.EXACT_HELD / 4 / len(fastest), 3 * most / (events + 12))
+            if status == growth.TOO_DEAR or room >= largest:
+                raise TooLarge.at(series, row)
+            room, known = int(min(8 * room, largest + 1)), grown.states if work else known
+
+
+def tightened(sets: Sets, excess: np.ndarray) -> Sets:
+    """The same sets, to be grown again with their losses lower by the factors `excess` (1 + stages,), and a margin."""
+    stricter = sets.strictness / np.where(excess > 1.0, 10.0 * np.minimum(excess, 1e100) ** 1.5, 1.0)
+    stricter[0] *= sets.strictness[0] if excess[0] > 1.0 else 1.0  # the data may lie very far out in a start's tail
+    return replace(sets, strictness=np.maximum(stricter, _STRICTEST))
