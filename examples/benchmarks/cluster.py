@@ -1,4 +1,4 @@
-"""The gene network's messages, and its fit on a Dask cluster of two processes on this machine."""
+"""The gene network's messages, and its fit by paths on a Dask cluster of two processes on this machine."""
 
 import argparse
 import pickle

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from timing import CRANES, peer, published, row, timed
+from timing import CRANES, clocked, heading, line, peer, published
 
 import pymc_frem as pf
 
@@ -17,6 +17,7 @@ def run(options: argparse.Namespace) -> None:
     data, birdepy = pd.read_csv(published(options, "whooping_crane")), peer("birdepy")
     data, network = data[:8] if options.quick else data, pf.ReactionNetwork(CRANES)
     exact = pf.summary(pf.fit_exact(network, data, progressbar=False))
+    pf.fit_frem(network, data, progressbar=False)
     pf.fit_frem(network, data, method="accelerated", progressbar=False)
 
     def ours(fit: object, seed: int) -> np.ndarray:
@@ -27,16 +28,15 @@ def run(options: argparse.Namespace) -> None:
         return np.array(birdepy.estimate(*columns, [0.5, 0.5], [[1e-6, 1]] * 2, framework, "linear").p)
 
     entrants = {
-        "fit_exact": (ours, pf.fit_exact, 3 * options.repeats),
-        "fit_frem": (ours, partial(pf.fit_frem, method="accelerated"), 3 * options.repeats),
-        "BirDePy dnm": (theirs, "dnm", min(options.repeats, 3)),
-    } | ({} if options.no_em else {"BirDePy em": (theirs, "em", 1)})
-    medians = {}
-    for name, (work, how, repeats) in entrants.items():
-        seconds, estimates = zip(*(timed(work, how, seed) for seed in range(repeats)), strict=True)
+        "`fit_frem`": (ours, pf.fit_frem, 3 * options.repeats),
+        "`fit_exact`": (ours, pf.fit_exact, 3 * options.repeats),
+        '`method="accelerated"`': (ours, partial(pf.fit_frem, method="accelerated"), 3 * options.repeats),
+        "BirDePy `dnm`": (theirs, "dnm", min(options.repeats, 3)),
+    } | ({} if options.no_em or options.no_slow else {"BirDePy `em`": (theirs, "em", 1)})
+    found = {name: [clocked(work, how, seed) for seed in range(runs)] for name, (work, how, runs) in entrants.items()}
+    default = np.median([seconds for seconds, _, _ in found["`fit_frem`"]])
+    heading("Fit", "Seconds", "CPU seconds", "Runs", "Largest gap", "Time over the default's")
+    for name, runs in found.items():
+        seconds, cpu, estimates = zip(*runs, strict=True)
         gap = np.abs(np.log(estimates / exact["estimate"].values) * (exact["estimate"] / exact["se"]).values).max()
-        medians[name] = np.median(seconds)
-        row(name, seconds=medians[name], runs=repeats, largest_gap=gap)
-    for slow, fast in (("BirDePy dnm", "fit_exact"), ("BirDePy em", "fit_frem"), ("BirDePy dnm", "fit_frem")):
-        if slow in medians:
-            row(f"{slow} over {fast}", ratio=medians[slow] / medians[fast])
+        line(name, np.median(seconds), np.median(cpu), len(runs), f"{gap:.2g}", np.median(seconds) / default)

@@ -1,4 +1,4 @@
-"""Seconds and peak memory of the default fit as each size grows tenfold, each fit in a process of its own.
+"""Seconds and peak memory of a fit by paths as each size grows tenfold, each fit in a process of its own.
 
 The accuracy is the root mean square distance of the log estimates from the true rates, in standard errors, which
 should be near 1, and the largest Monte Carlo error in standard errors.

@@ -11,15 +11,30 @@ import warnings
 from importlib.metadata import version
 from pathlib import Path
 
-PARTS = ("simulator", "throughput", "cranes", "particle_filter", "smc_abc", "two_cores", "growth", "start", "cluster")
+PARTS = (
+    "engines",
+    "msm",
+    "cranes",
+    "simulator",
+    "throughput",
+    "particle_filter",
+    "smc_abc",
+    "two_cores",
+    "growth",
+    "start",
+    "cluster",
+)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join(PARTS)}; by default all")
-    parser.add_argument("--data", type=Path, help="a folder with whooping_crane/data.csv and eyam/data.csv")
+    parser.add_argument("--data", type=Path, help="a folder of published data, such as eyam/data.csv")
     parser.add_argument("--vilar", type=Path, help="the SBML file of BioModels' BIOMD0000000035")
     parser.add_argument("--repeats", type=int, default=5, help="of which each figure is the median")
+    parser.add_argument("--cases", nargs="+", metavar="CASE", help="the cases of the part engines; by default all")
+    parser.add_argument("--without", nargs="+", default=[], metavar="CASE:FIT", help="leave out, say, sir:accelerated")
+    parser.add_argument("--no-slow", action="store_true", help="leave out the slow fits of engines and cranes")
     parser.add_argument("--no-em", action="store_true", help="leave out BirDePy's EM, which takes minutes")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
     options = parser.parse_args()

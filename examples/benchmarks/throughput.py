@@ -1,4 +1,4 @@
-"""A whole fit's million events a second on one core, beside the bare simulator on the same intervals.
+"""Million events a second in a whole fit by paths on one core, beside the bare simulator on the same intervals.
 
 The bare simulator runs each interval forward from its first state at the estimate, and records only the last state.
 """

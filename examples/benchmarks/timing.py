@@ -38,17 +38,17 @@ def peer(name: str) -> Any:
     return module
 
 
-def published(options: argparse.Namespace, name: str) -> Path:
+def published(options: argparse.Namespace, name: str, part: str = "data.csv") -> Path:
     """The file of a data set that is not ours to distribute."""
-    if options.data is None or not (file := options.data / name / "data.csv").is_file():
-        raise Skipped(f"--data names no folder with {name}/data.csv")
+    if options.data is None or not (file := options.data / name / part).is_file():
+        raise Skipped(f"--data names no folder with {name}/{part}")
     return file
 
 
-def case(name: str) -> tuple[dict[str, Any], pf.ReactionNetwork, Path]:
-    """A synthetic data set: its exact maximum and other facts, its network, and its file."""
-    facts = json.loads((CASES / name / "case.json").read_text(encoding="utf-8"))
-    return facts, pf.ReactionNetwork(facts["reactions"], constants=facts["constants"]), CASES / name / "data.csv"
+def case(name: str, folder: Path = CASES) -> tuple[dict[str, Any], pf.ReactionNetwork, Path]:
+    """A reference case, by default a synthetic one: its exact maximum and other facts, its network, and its file."""
+    facts = json.loads((folder / name / "case.json").read_text(encoding="utf-8"))
+    return facts, pf.ReactionNetwork(facts["reactions"], constants=facts["constants"]), folder / name / "data.csv"
 
 
 def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
@@ -57,10 +57,30 @@ def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[fl
     return time.perf_counter() - began, answer
 
 
+def clocked(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, float, Any]:
+    """As `timed`, with the CPU seconds of all threads after the seconds."""
+    began = time.process_time()
+    seconds, answer = timed(work, *arguments, **options)
+    return seconds, time.process_time() - began, answer
+
+
 def gaps(result: Any, facts: dict[str, Any]) -> np.ndarray:
-    """From each estimate to the exact maximum, in standard errors of its log."""
-    estimate = result["fit"]["estimate"]
-    return np.array([abs(np.log(float(estimate.loc[p]) / x)) / facts["se_log"][p] for p, x in facts["mle"].items()])
+    """From each estimate to the exact maximum, in standard errors of its log, or of itself if the case gives those."""
+    estimate, best = result["fit"]["estimate"].to_series(), facts["mle"]
+    if "se_log" in facts:
+        return np.array([abs(np.log(estimate[p] / x)) / facts["se_log"][p] for p, x in best.items()])
+    return np.array([abs(estimate[p] - best[p]) / se for p, se in facts["se"].items()])  # a rate at 0 has none
+
+
+def heading(*names: str) -> None:
+    """Begin a Markdown table."""
+    print(f"\n| {' | '.join(names)} |\n{'|---' * len(names)}|")
+
+
+def line(*cells: Any) -> None:
+    """Print a row of a Markdown table, with numbers to three digits."""
+    texts = (f"{float(f'{cell:.3g}'):,g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print(f"| {' | '.join(texts)} |", flush=True)
 
 
 def row(label: str, **figures: Any) -> None:

@@ -1,4 +1,4 @@
-"""Seconds for the default fit of the gene network on one core and on two.
+"""Seconds for the fit of the gene network by paths, on one core and on two.
 
 The same ratio for the bare simulator, whose threads share nothing, shows what the machine allows.
 """
