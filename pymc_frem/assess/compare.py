@@ -11,20 +11,18 @@ from pymc_frem.assess.likelihood_ratio import ratio_tests
 from pymc_frem.assess.summary import tabulate
 from pymc_frem.results.evidence import Evidence, evidence_of, srns_in
 from pymc_frem.results.stored import Stored, is_fit, read_result
-from pymc_frem.tables.durations import SECONDS
+from pymc_frem.tables.durations import SECONDS, unit_named
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-_SHORT_UNITS = {"ms": "milliseconds", "m": "minutes", "hr": "hours", "hrs": "hours", "wk": "weeks", "secs": "seconds"}
 
 
 def _unit(evidence: Evidence) -> str | None:
     """Return the unit of time in full, since a header may abbreviate it."""
     if not (word := (evidence.unit or "").casefold()):
         return None
-    return _SHORT_UNITS.get(word) or next((name for name in SECONDS if name.startswith(word[:3])), word.rstrip("s"))
+    begun = (name for name in SECONDS if name.startswith(word[:3]))
+    return unit_named("min" if word == "m" else word) or next(begun, word.rstrip("s"))
 
 
 def _difference(one: Evidence, other: Evidence) -> str | None:

@@ -160,6 +160,11 @@ def test_other_models_noises_and_starts_for_the_same_measurements_do_not_warn():
     assert table["aic"].iloc[0] == pytest.approx(table["aic"].iloc[1])
 
 
+@pytest.mark.parametrize("words", [("yr", "years", "Yrs", "y"), ("m", "min", "minutes"), ("wk", "wks", "weeks")])
+def test_spellings_of_one_unit_do_not_warn(words):
+    pf.compare({word: fitted(ROWS.rename(columns={"time": f"time ({word})"})) for word in words})
+
+
 @pytest.mark.parametrize(("key", "value"), [("loglik", np.nan), ("loglik", -np.inf), ("loglik_mcse", np.nan)])
 def test_no_ratio_test_is_made_without_a_log_likelihood(key, value):
     small = fitted()
