@@ -1,6 +1,7 @@
 """The public `loglik`: the log-likelihood and its gradient at given rates, to a requested Monte Carlo error."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -8,18 +9,21 @@ import numpy as np
 
 from pymc_frem._errors import fraction, one_of, positive_number, warn, whole_number
 from pymc_frem._workers import RandomSeed, Seed, Workers
-from pymc_frem.data.problem import pose
+from pymc_frem.data.problem import Problem, pose
 from pymc_frem.data.series import bind
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE
 from pymc_frem.likelihood.choice import Combined, likelihood_for
 from pymc_frem.likelihood.evaluation import Evaluation
 from pymc_frem.likelihood.interface import Likelihood
+from pymc_frem.likelihood.states.engine import EXACT_LOSS, MasterEquation
+from pymc_frem.likelihood.states.sets import TooLarge
 from pymc_frem.network.network import ReactionNetwork, named_values
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_ROUNDS = 40  # of adding paths; a backstop, as the tolerance or the budget ends them first
+_FINE_LOSS = 1e-6  # in each interval's log-probability, for the method "exact"
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,16 @@ def sharpen(likelihood: Likelihood, values: np.ndarray, tolerance: float) -> Eva
             break
         here = likelihood.top_up(here)
     return here
+
+
+def _finest_states(problem: Problem, values: np.ndarray, workers: Workers) -> MasterEquation:
+    """One value can afford larger sets than a whole fit can, unless they pass the limits."""
+    if (loss := _FINE_LOSS * len(problem.series.ends)) < EXACT_LOSS:
+        with suppress(TooLarge):
+            fine = MasterEquation(problem, workers, loss=loss, curvature=False)
+            fine.prepare(values)
+            return fine
+    return MasterEquation(problem, workers, curvature=False)
 
 
 def loglik(
@@ -95,7 +109,11 @@ def loglik(
     budget = None if max_events is None else positive_number("max_events", max_events)
     with Workers(cores, executor) as workers:
         options: dict[str, Any] = {"budget": budget, "meeting": meeting, "tolerance": tolerance, "fitting": False}
-        likelihood = likelihood_for(problem, "frem" if method == "auto" and paths else method, seed, workers, **options)
+        likelihood = (
+            _finest_states(problem, values, workers)
+            if method == "exact"
+            else likelihood_for(problem, method if paths is None else "frem", seed, workers, **options)
+        )
         if paths is not None and isinstance(likelihood, Combined):
             likelihood.aim(values)
             likelihood.fix_paths(whole_number("paths", paths))
