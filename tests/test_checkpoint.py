@@ -77,9 +77,11 @@ def stored(tmp_path):
     return shutil.copy(FORMATS / "checkpoint-1.bin", tmp_path / "work")
 
 
-def test_a_checkpoint_of_format_1_opens(stored):
+@pytest.mark.parametrize("options", [{}, {"method": "accelerated"}], ids=str)  # which was the default that wrote it
+def test_a_checkpoint_of_format_1_opens(stored, options):
     survival = 51 / 81
-    fit = pf.fit_frem(DEATH, COUNTS, method="accelerated", checkpoint=stored, **QUIET)["fit"]
+    fit = pf.fit_frem(DEATH, COUNTS, checkpoint=stored, **options, **QUIET)["fit"]
+    assert json.loads(fit.attrs["settings"])["method"] == "accelerated"
     assert fit.attrs["random_seed"] == "1"
     assert fit["mcse"][0] <= 0.051 * fit["se"][0]
     assert abs(fit["estimate"][0] + np.log(survival)) < 4.5 * fit["mcse"][0] + 1e-4
@@ -106,7 +108,7 @@ def test_the_sums_of_format_1_are_read_and_kept_when_it_is_written_again(stored)
 
 
 def test_a_fit_answers_from_the_stored_sums(tmp_path):
-    options = {"checkpoint": tmp_path / "work", "random_seed": 1, **QUIET}
+    options = {"method": "accelerated", "checkpoint": tmp_path / "work", "random_seed": 1, **QUIET}
     honest = pf.fit_frem(DEATH, COUNTS, **options)["fit"]["loglik"].item()
     checkpoint, keys = opened(tmp_path / "work")
     for key in keys:
@@ -146,8 +148,9 @@ def test_a_checkpoint_that_cannot_be_written_is_refused(tmp_path):
         pf.fit_frem(DEATH, COUNTS, method="accelerated", checkpoint=tmp_path / "no" / "work", **QUIET)
 
 
+@pytest.mark.parametrize("method", ["auto", "accelerated"])
 @pytest.mark.parametrize("generation", [0, 1])
-def test_results_of_format_1_open_and_go_on_under_either_arviz(generation):
+def test_results_of_format_1_open_and_go_on_under_either_arviz(generation, method):
     path, case = FORMATS / f"result-1-arviz{generation}.nc", load("birth_death")[0]
     result = az.from_netcdf(path)
     assert {"fit", "posterior", "em_trace", "starts", "intervals", "observed_data"} <= set(result)
@@ -157,7 +160,7 @@ def test_results_of_format_1_open_and_go_on_under_either_arviz(generation):
     assert rough.attrs["loglik"] == -89.09880954323621
     assert errors(case, rough["estimate"]).max() < 1
     finer = pf.summary(
-        pf.fit_frem(method="accelerated", resume=result if generation else path, tolerance=0.04, random_seed=1, **QUIET)
+        pf.fit_frem(method=method, resume=result if generation else path, tolerance=0.04, random_seed=1, **QUIET)
     )
     assert (finer["mcse"] <= 0.04 * finer["se"]).all()
     assert (finer["mcse"] < rough["mcse"]).all()

@@ -16,7 +16,8 @@ from scipy import optimize, stats
 import pymc_frem as pf
 from tests.cases import load
 
-both_methods = pytest.mark.parametrize("method", ["accelerated", "em"])
+by_paths = pytest.mark.parametrize("method", ["accelerated", "em"])
+all_methods = pytest.mark.parametrize("method", ["auto", "accelerated", "em"])
 
 
 def fit(reactions, columns, **options):
@@ -40,19 +41,19 @@ def pure_death(values, step):
     return lambda k: stats.binom.logpmf(values[1:], values[:-1], np.exp(-k * step)).sum()
 
 
-@both_methods
+@all_methods
 def test_death_to_extinction(method):
     values = [5, 2, 0, 0]
     assert_finds(fit("X -> 0 @ k", {"X": values}, method=method), pure_death(values, 1.0), 1.0)
 
 
-@both_methods
+@all_methods
 def test_a_constant_loss_stops_at_zero(method):
     result = fit("X => 0 @ k", {"X": [2, 1, 0, 0]}, method=method)
     assert_finds(result, lambda k: stats.poisson.logpmf(1, k) + stats.poisson.logsf(0, k), 1.0)
 
 
-@both_methods
+@all_methods
 def test_a_third_order_reaction_among_millions(method):
     fired = np.array([0, 25, 31, 22])
     a = 3_000_000 - 3 * fired.cumsum()
@@ -61,14 +62,14 @@ def test_a_third_order_reaction_among_millions(method):
     assert_finds(result, lambda k: stats.poisson.logpmf(fired[1:], k * middle**3).sum(), 1e-18)
 
 
-@both_methods
+@all_methods
 def test_small_steps_at_a_late_time(method):
     values = [60, 49, 41, 31, 27, 20]
     result = fit("X -> 0 @ k", {"X": values, "time": 1e6 + 0.1 * np.arange(6)}, method=method)
     assert_finds(result, pure_death(values, 0.1), 2.0)
 
 
-@both_methods
+@all_methods
 @pytest.mark.parametrize(
     ("reactions", "columns", "reason"),
     [
@@ -94,9 +95,10 @@ def test_an_impossible_transition_is_named(reactions, columns, reason, method):
         ("0 => X @ k / X", [0, 6], pf.ModelError, "not finite at X = 0"),
     ],
 )
-def test_bad_data_and_models(reactions, values, error, message):
+@all_methods
+def test_bad_data_and_models(reactions, values, error, message, method):
     with pytest.raises(error, match=message):
-        fit(reactions, {"X": values})
+        fit(reactions, {"X": values}, method=method)
 
 
 @pytest.mark.parametrize(
@@ -137,7 +139,7 @@ def test_bad_initvals_are_named(initvals):
         fit("X -> 0 @ k", {"X": [5, 2]}, initvals=initvals)
 
 
-@both_methods
+@all_methods
 @pytest.mark.parametrize("k", [1e-4, 30.0])
 def test_initvals_far_from_the_answer(method, k):
     values = [60, 41, 27, 20]
@@ -146,7 +148,7 @@ def test_initvals_far_from_the_answer(method, k):
     assert_finds(result, pure_death(values, 1.0), 0.4)
 
 
-@both_methods
+@all_methods
 def test_the_progress_bar_shows_iteration_and_r_hat(method, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "100")
     _, network, data = load("sir")
@@ -194,7 +196,7 @@ print(json.dumps({
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot send SIGINT to one process")
-@both_methods
+@by_paths
 def test_ctrl_c_returns_the_iterates_so_far(method):
     command, root = [sys.executable, "-c", ENDLESS, method], Path(__file__).parents[1]
     with subprocess.Popen(command, cwd=root, stdout=subprocess.PIPE, text=True) as process:

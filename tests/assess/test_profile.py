@@ -1,5 +1,6 @@
 """Profile intervals, against likelihoods written out in SciPy."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -85,6 +86,16 @@ def test_sparse_data_give_no_upper_bound(fit):
     assert profile(top) - profile(50) < LIMIT / 2
     table = pf.profile(fitted(fit, ["0 -> X @ birth", "X -> 0 @ death"], X=counts), var_names="death", **QUIET)
     assert_ends(table.loc["death"], crossing(profile, top, LIMIT, 0.05), np.inf)
+
+
+@pytest.mark.parametrize("fit", [pf.fit_exact, pf.fit_frem], ids=["exact", "auto"])
+@pytest.mark.filterwarnings("ignore:The data barely determine")
+def test_a_long_ridge_is_walked_in_seconds(fit):
+    network = pf.ReactionNetwork(["0 -> X @ a", "X -> 0 @ b"])
+    data = network.simulate({"a": 5, "b": 0.5}, initial={"X": 3}, times=np.arange(25), random_seed=1)
+    result, began = fit(network, data, **QUIET), time.process_time()
+    assert pf.profile(result, **QUIET)["upper"].tolist() == [np.inf, np.inf]
+    assert time.process_time() - began < 20
 
 
 @both_fits

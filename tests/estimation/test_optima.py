@@ -78,5 +78,6 @@ def test_a_second_top_of_complete_data_is_found():
     low, high = (optimize.minimize_scalar(loss, bounds=bounds) for bounds in ((0.01, 0.5), (4, 20)))
     assert 3 < low.fun - high.fun < 10
     data = pd.DataFrame(rows, columns=["path", "time", "A", "B"])
-    result = pf.fit_exact(pf.ReactionNetwork("A <-> B @ k, k"), data, **QUIET)
+    result = pf.fit_exact(pf.ReactionNetwork("A <-> B @ k, k"), data, chains=1, **QUIET)
+    assert result["em_trace"]["k"].values[0, 0] < 1  # the chain sets out for the lower top, so the search found this
     assert result["optima"]["estimate"].values[:, 0] == pytest.approx([high.x, low.x], rel=1e-3)

@@ -14,7 +14,6 @@ from pymc_frem.likelihood.evaluation import Contributions
 from pymc_frem.likelihood.linear_noise import LinearNoise
 from pymc_frem.likelihood.particles import passes
 from pymc_frem.likelihood.particles.engine import _filter_runs
-from pymc_frem.likelihood.states.engine import Exact
 from tests.oracles import arrivals, conversions, random_experiment
 
 TIMES = [0, 0.3, 1, 1.5, 2.5, 3]
@@ -128,8 +127,10 @@ def test_the_variance_of_the_score_grows_in_proportion_to_the_length():
 def test_complete_data_with_a_start_take_the_route_of_complete_data():
     whole, cut = arrivals(TIMES), arrivals(TIMES, initial={"X": 8}, t0=0)
     problem = pose(bind(*cut.inputs(pf)))
-    assert type(choice.monte_carlo_likelihood(problem, Seed.from_user(1), None, IN_PLACE, None)) is ForwardReverse
-    assert type(choice.exact_likelihood(problem, IN_PLACE)) is Exact
+    likelihood = choice.likelihood_for(problem, "frem", Seed.from_user(1), IN_PLACE)
+    likelihood.assign(np.array([*cut.values.values()]))
+    assert [type(sampler) for sampler in likelihood.samplers] == [ForwardReverse]
+    assert np.diff(problem.first).tolist() == [1] * 5  # so the state engine too solves each interval alone
     one, other = (
         pf.loglik(*each.inputs(pf), each.values, method="frem", cores=1, random_seed=1) for each in (whole, cut)
     )
