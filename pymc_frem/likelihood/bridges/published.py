@@ -5,7 +5,10 @@ so it only ever steers: reported likelihoods and errors come from exact joins.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import astuple, dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -53,19 +56,40 @@ def transform(states: np.ndarray, paths: int) -> np.ndarray:
     return matrix
 
 
+def _distinct(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct rows, and which of them each row is. This is several times faster than `np.unique`."""
+    order, cell = np.lexsort(states.T), np.empty(len(states), np.int64)
+    new = np.append(True, np.diff(states[order], axis=0).any(axis=1))
+    cell[order] = np.cumsum(new) - 1
+    return states[order[new]], cell
+
+
+def _equal(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """List the positions in `left` and in `right` of every pair of equal labels."""
+    order = np.argsort(right, kind="stable")
+    low, high = np.searchsorted(right[order], left), np.searchsorted(right[order], left, "right")
+    offset = np.repeat(high - np.cumsum(high - low), high - low)
+    return np.repeat(np.arange(len(left)), high - low), order[offset + np.arange(len(offset))]
+
+
 def kernel_pairs(ahead: np.ndarray, behind: np.ndarray, matrix: np.ndarray, most: int) -> tuple[np.ndarray, ...]:
     """List the rows and the weight of each pair within the kernel's reach, which shrinks until at most `most` are."""
     from scipy.spatial import cKDTree
 
-    ahead, behind = ((states - ahead[0]) @ matrix for states in (ahead, behind))
-    trees, reach = (cKDTree(ahead), cKDTree(behind)), 1.0  # a tree never lists the 3^d boxes around a point
+    # Counts repeat, so the trees hold each state once. A tree never lists the 3^d boxes around a point.
+    (here, cell), (there, other) = (_distinct(states) for states in (ahead, behind))
+    here, there = ((states - ahead[0]) @ matrix for states in (here, there))
+    trees, reach, sizes = (cKDTree(here), cKDTree(there)), 1.0, (np.bincount(cell), np.bincount(other))
     for _ in range(60):
-        if trees[0].count_neighbors(trees[1], reach, p=np.inf) <= most:
+        if trees[0].count_neighbors(trees[1], reach, p=np.inf, weights=sizes) <= most:
             break
         reach /= 1.5
     pairs = trees[0].sparse_distance_matrix(trees[1], reach, p=np.inf, output_type="ndarray")
-    first, second = (pairs[name][pairs["v"] < reach * (1 - 1e-9)] for name in "ij")
-    return first, second, (0.75 * (1.0 - ((ahead[first] - behind[second]) / reach) ** 2)).prod(axis=1)
+    near, far = (pairs[name][pairs["v"] < reach * (1 - 1e-9)] for name in "ij")
+    pair, first = _equal(near, cell)
+    kept, second = _equal(far[pair], other)
+    closeness = (0.75 * (1.0 - ((here[near] - there[far]) / reach) ** 2)).prod(axis=1)
+    return first[kept], second, closeness[pair[kept]]
 
 
 def pair_join(first: np.ndarray, second: np.ndarray, log_weight: np.ndarray, values: np.ndarray, seed: Seed) -> Joined:
@@ -89,20 +113,24 @@ def pair_join(first: np.ndarray, second: np.ndarray, log_weight: np.ndarray, val
     return Joined(mean, np.sqrt((by_path**2).sum(axis=0)), size)
 
 
+def exact_pairs(states: np.ndarray, split: int, log_weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """List the forward and the reverse row of each pair that meets. Rows before `split` are forward ones."""
+    cell = np.empty(len(states), np.int32)
+    join.label(states.T.copy(), log_weight, split, cell)
+    ahead, behind = np.flatnonzero(cell[:split] >= 0), split + np.flatnonzero(cell[split:] >= 0)
+    first, second = _equal(cell[ahead], cell[behind])
+    return ahead[first], behind[second]
+
+
 def scarce_join(
     states: np.ndarray, split: int, log_weight: np.ndarray, values: np.ndarray, seed: Seed
 ) -> Joined | None:
     """Join halves of which few meet exactly. Rows before `split` are forward ones; `values` add over a bridge."""
-    cell = np.empty(len(states), np.int32)
-    cells = join.label(states.T.copy(), log_weight, split, cell)
-    halves = np.split(cell, [split])
-    joins = np.prod([np.bincount(half[half >= 0], minlength=cells) for half in halves], axis=0).sum()
+    first, second = exact_pairs(states, split, log_weight)
     whole = log_weight > -np.inf
     ahead, behind = np.flatnonzero(whole[:split]), split + np.flatnonzero(whole[split:])
-    if joins >= _SCARCE * split:
-        met = [np.flatnonzero(half >= 0) for half in halves]
-        first, second = np.nonzero(halves[0][met[0], None] == halves[1][met[1]])
-        first, second, closeness = met[0][first], split + met[1][second], np.ones(len(first))
+    if len(first) >= _SCARCE * split:
+        closeness = np.ones(len(first))
     elif ahead.size and behind.size and np.ptp(states[whole], axis=0).any():
         first, second, closeness = kernel_pairs(
             states[ahead], states[behind], transform(states[whole], split), 2 * split
@@ -114,15 +142,55 @@ def scarce_join(
     return pair_join(first, second, pair_weight, values, seed) if len(first) else None
 
 
-def _join_by_kernel(kinetics: Kinetics, plan: Plan, paths: int, key: np.uint64, seed: Seed) -> Joined | None:
-    """Simulate one transition again for the kernel, which needs the halves without a partner that a bank drops."""
-    rates, numbers = plan.rates[0, 0], np.arange(paths)
+def _halves(kinetics: Kinetics, plan: Plan, numbers: np.ndarray, key: np.uint64) -> tuple[np.ndarray, np.ndarray, int]:
+    """Simulate the paths of one transition with these `numbers`, and keep all halves, where a bank drops the unmatched.
+
+    Returns their last states and their records, both (:, 2, paths), and the events.
+    """
+    rates, paths, events = plan.rates[0, 0], len(numbers), 0
     states, record = np.repeat(plan.ends[0].T, paths, axis=1), np.zeros((2 * len(rates) + 1, 2 * paths))
     for side, moves in enumerate((kinetics.forward, kinetics.reverse)):
         segment = bool(side), rates, plan.length[0, side], np.uint64(segment_key(key, side)), numbers, plan.most[0]
-        advance(kinetics.forward, moves, *segment, states, record, side * paths, NO_JOURNAL)
-    values = record[:-1].T * np.append(np.ones(len(rates)), rates)
-    return scarce_join(states.T, paths, log_weights(record, rates), values, seed)
+        fired = advance(kinetics.forward, moves, *segment, states, record, side * paths, NO_JOURNAL)
+        if fired < 0:
+            origin = f"which can be reached from {kinetics.describe(plan.ends[0, 0])}"
+            kinetics.refuse_state(states[:, side * paths - 1 - fired], origin)
+        events += fired
+    return states.reshape(-1, 2, paths), record.reshape(-1, 2, paths), events
+
+
+def _is_scarce(joins: Any, paths: Any) -> Any:
+    return joins < np.maximum(_SCARCE * paths, _FEW_JOINS)
+
+
+def _is_done(mean: np.ndarray, error: np.ndarray, size: Any, paths: Any, events: Any, cv: float) -> Any:
+    """Tell whether the doubling ends, for one transition or for an array of them."""
+    last = (2 * paths > _MOST_PATHS) | (2 * events > _MOST_EVENTS) | ((size == 0) & (paths >= _HOPELESS_PATHS))
+    # The floor of one firing ends the doubling for a reaction that hardly fires.
+    return last | ((size >= _LEAST_SIZE) & (error <= cv * np.maximum(mean, 1.0)).all(axis=-1))
+
+
+def _double_scarce(
+    kinetics: Kinetics, plan: Plan, paths: int, cv: float, key: np.uint64, seeds: Callable[[int], Seed]
+) -> tuple[Joined, int, int]:
+    """Double one transition's paths while its joins are scarce, simulating only the new ones.
+
+    Returns the last estimate, with its paths and all events.
+    """
+    rates = plan.rates[0, 0]
+    states, record, events = _halves(kinetics, plan, np.arange(paths), key)
+    while True:
+        stop_if_abandoned()
+        ends, sums = states.reshape(-1, 2 * paths).T, record.reshape(-1, 2 * paths)
+        log_weight, values = log_weights(sums, rates), sums[:-1].T * np.append(np.ones(len(rates)), rates)
+        unknown = np.full(values.shape[1], np.nan)
+        joined = scarce_join(ends, paths, log_weight, values, seeds(paths)) or Joined(unknown, unknown, 0.0)
+        done = _is_done(joined.mean, joined.error, joined.size, paths, events, cv)
+        if done or not _is_scarce(len(exact_pairs(ends, paths, log_weight)[0]), paths):
+            return joined, paths, events
+        more = _halves(kinetics, plan, np.arange(paths, 2 * paths), key)
+        states, record = np.dstack([states, more[0]]), np.dstack([record, more[1]])
+        paths, events = 2 * paths, events + more[2]
 
 
 def _joins(bank: Bank) -> np.ndarray:
@@ -143,21 +211,20 @@ def expect(kinetics: Kinetics, plan: Plan, paths: int, cv: float, seed: Seed) ->
     rates, keys, rows = plan.rates[0, 0], seed.keys(len(plan)), np.arange(len(plan))
     means, errors = np.full((2, len(plan), 2 * len(rates)), np.nan)
     size, events = np.zeros(len(plan)), np.zeros(len(plan), np.int64)
+    drawn = np.full(len(plan), paths)
     while rows.size:
-        for batch in batches(kinetics, plan, np.full(len(rows), paths), rows):
+        for batch in batches(kinetics, plan, drawn[rows], rows):
             stop_if_abandoned()
             own = rows[batch]
-            bank = draw_bank(kinetics, plan.take(own), np.full(len(own), paths), keys[own], keep=False)
+            bank = draw_bank(kinetics, plan.take(own), drawn[own], keys[own], keep=False)
             contributions = bank.weigh(Coefficients.plain(plan.rates[own, 0]), apart=True)
             means[own] = np.hstack([contributions.firings, contributions.expected])
             size[own] = contributions.effective_size
             errors[own], events[own] = np.sqrt(np.diagonal(contributions.noise, axis1=1, axis2=2)), bank.events
-            for u in own[_joins(bank) < max(_SCARCE * paths, _FEW_JOINS)].tolist():
-                joined = _join_by_kernel(kinetics, plan.take(np.array([u])), paths, keys[u], seed.child(u, paths))
-                means[u], errors[u], size[u] = (np.nan, np.nan, 0.0) if joined is None else astuple(joined)
-        last = (2 * paths > _MOST_PATHS) | (2 * events[rows] > _MOST_EVENTS)
-        last |= (size[rows] == 0) & (paths >= _HOPELESS_PATHS)
-        # The floor of one firing ends the doubling for a reaction that hardly fires.
-        steady = (size[rows] >= _LEAST_SIZE) & (errors[rows] <= cv * np.maximum(means[rows], 1.0)).all(axis=1)
-        rows, paths = rows[~(steady | last)], 2 * paths
+            for u in own[_is_scarce(_joins(bank), drawn[own])].tolist():
+                task = plan.take(np.array([u])), int(drawn[u]), cv, keys[u], partial(seed.child, u)
+                joined, drawn[u], events[u] = _double_scarce(kinetics, *task)
+                means[u], errors[u], size[u] = astuple(joined)
+        rows = rows[~_is_done(means[rows], errors[rows], size[rows], drawn[rows], events[rows], cv)]
+        drawn[rows] *= 2
     return np.where(size[:, None] >= _LEAST_SIZE, means, np.nan), int(events.sum())
