@@ -139,10 +139,11 @@ def covariance_at_top(likelihood: Likelihood, optimum: Optimum, tolerance: float
     return covariance if np.linalg.eigvalsh(information).min() > 0 else shape.covariance
 
 
-def upper_bound(likelihood: Likelihood, optimum: Optimum, parameter: int) -> float:
+def upper_bound(likelihood: Likelihood, optimum: Optimum, parameter: int, tried: list[Optimum]) -> float:
     """For a rate estimated as 0, find the value at which the profile likelihood has fallen to 5%, or inf.
 
-    For a reaction that is seen never to fire, this is the exact 95% bound of three over its exposure.
+    For a reaction that is seen never to fire, this is the exact 95% bound of three over its exposure. The points of the
+    profile are added to `tried`.
     """
     drop, here = -np.log(0.05), optimum.geometry.evaluation
     predicted, slope = here.complete[parameter], -here.score[parameter]
@@ -157,13 +158,18 @@ def upper_bound(likelihood: Likelihood, optimum: Optimum, parameter: int) -> flo
         there = top.geometry.evaluation
         if not there.contributions.found.all():
             return np.nan
+        tried.append(top)
         miss = drop - (optimum.loglik - top.loglik)
         fall = -float(there.score[parameter] - there.information[parameter] @ top.step)
         low, high = (trial, high) if miss > 0 else (low, trial)
         better = trial * (1 + miss / fall) if fall > 1e-3 else np.inf
         if abs(miss) < max(1e-3, 2 * there.mcse) and np.isfinite(better):
             return float(better)
-        if high == np.inf and there.complete[parameter] > 1e3 * here.count.sum():
+        # Other rates may rise with this one and make up for it without end, and each such trial is dearer.
+        falls, noise = [optimum.loglik - each.loglik for each in tried[-3:]], 3 * np.hypot(here.mcse, there.mcse)
+        level = len(falls) == 3 and falls[2] - falls[1] <= max(falls[1] - falls[0], 0.0) / 2 + 1e-3
+        level &= miss > noise + max(falls[-1] - falls[0], 0.0)
+        if high == np.inf and (level or there.complete[parameter] > 1e3 * here.count.sum()):
             break
         if likelihood.remaining <= 0 and not likelihood.exact:
             return np.nan

@@ -15,8 +15,10 @@ from pymc_frem.likelihood.evaluation import Evaluation
 _ROUNDING = 1e-5  # of an exact fraction or slope
 _FLAT_SPREAD = 2.0  # a log standard error past which it is not worth resolving a curvature that may be zero
 _FLOOR_MARGIN = 1.5  # a step to the floor lands only near it
+_UNSEEN = 0.01  # predicted firings, in all the data, that cannot be told from none
 _FLAT_NOISE = 0.01  # the most noise in `held` with which a direction may be called flat
 _PLATEAU_SPREAD, _PLATEAU_RISE = 10.0, 0.01  # a log standard error, and a slope in a log rate, that mark a plateau
+_SINKING = 0.3  # the most that other log rates rise for one that falls, where that one leads the way
 _VAGUE_ERROR = 0.3  # a Monte Carlo error in a log rate, over which a weak direction's curvature changes too much
 _WEAK_HELD = 0.1  # with less held, the curvature is a small difference of large numbers
 _CURVATURE_CHANGE = 0.06  # relative, over the last step; it moves a standard error by 3%
@@ -43,6 +45,8 @@ class Geometry:
         """Analyse `evaluation` in the parameters that are neither `fixed` nor falling below the `floor`."""
         predicted, score = evaluation.complete, evaluation.score
         at_zero = ~fixed & (predicted <= _FLOOR_MARGIN * floor) & (score <= 2 * np.sqrt(np.diag(evaluation.noise)))
+        # On a gentle slope, a falling rate's score is lost in rounding before it reaches an exact climb's floor.
+        at_zero |= ~fixed & (predicted < _UNSEEN) & (score < 0) & (score**2 < (4 * _ROUNDING) ** 2 * predicted)
         free = ~fixed & ~at_zero
         # With the logarithmic mean of predicted and expected firings, score / scale is exactly the EM step.
         ratio = np.maximum(score[free] / np.maximum(predicted[free], 1e-300), 1e-3 - 1.0)
@@ -64,10 +68,14 @@ class Geometry:
         flat &= (size > _FLAT_SPREAD * np.sqrt(least + 2 * held_error)) & (
             held_error + size * slope_error < _FLAT_NOISE
         )
-        # A likelihood may also level off as rates rise without end. Each further step would be dearer, and gain nothing.
+        # A likelihood may also level off as rates rise without end. Further steps would be dearer, and gain nothing.
         most = np.abs(held) + 2 * held_error
+        # A rate that sinks gently to 0 looks the same in its log, but it has an end to reach.
+        rising = (directions * np.sign(slope)).max(axis=0, initial=0.0)
+        sinking = (rising < _SINKING * size) & (np.abs(slope) > 4 * slope_error)
         flat |= (
             (size < 1.0)
+            & ~sinking
             & (size > _PLATEAU_SPREAD * np.sqrt(most))
             & (np.abs(slope) + 2 * slope_error < _PLATEAU_RISE * size)
         )
@@ -147,9 +155,10 @@ class Geometry:
     def _belief(self) -> np.ndarray:
         """The share of each slope to act on. Where the curvature is lost in noise, only a clear slope counts.
 
-        Otherwise a fit would wander along a ridge.
+        Otherwise a fit would wander along a ridge, or creep on over a plateau.
         """
-        doubt = 2 * self.slope_error**2
+        size = np.abs(self.directions).max(axis=0, initial=0.0)
+        doubt = 2 * self.slope_error**2 + (_PLATEAU_RISE * size * (size < 1.0)) ** 2
         return np.where(self.resolved, 1.0, 1.0 - doubt / np.maximum(self.slope**2, doubt))
 
     @cached_property

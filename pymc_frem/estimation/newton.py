@@ -17,6 +17,7 @@ from pymc_frem.likelihood.states.engine import MasterEquation
 
 _MOST_STEPS = 12  # of BFGS; a chain that needs more is not within the optimum's reach
 _ARRIVED = 0.03  # standard errors; a chain whose next step is shorter has arrived
+_MUCH = 0.5  # in log-likelihood: the fall at one standard error
 _LONGEST_STEP = 1.5  # in a log parameter
 
 
@@ -25,7 +26,7 @@ def _follow(states: MasterEquation, top: Optimum, starts: np.ndarray) -> tuple[n
     shape, chains = top.geometry, len(starts)
     inverse = np.repeat(shape.covariance[None], chains, axis=0)
     logs = np.where(shape.at_zero, np.log(top.values), np.log(starts))
-    value, score, _ = states.slopes(np.exp(logs))
+    value, score, lost = states.slopes(np.exp(logs))
     trace: list[np.ndarray] = []
     trust = np.ones(chains)
     for _ in range(_MOST_STEPS):
@@ -46,7 +47,8 @@ def _follow(states: MasterEquation, top: Optimum, starts: np.ndarray) -> tuple[n
         trust = np.where(rose, np.minimum(1.0, 3 * trust), trust / 3)
         trace.append(logs.copy())
     near = np.array([shape.flat.any() or errors_apart(top, np.exp(row)) < 1.0 for row in trace[-1]])
-    return np.exp(trace), near & (np.abs(value - top.loglik) < 0.5)
+    # Where the first chain's sets lose much, their edge would lead any chain back to `top`.
+    return np.exp(trace), near & (lost < _MUCH) & (np.abs(value - top.loglik) < _MUCH)
 
 
 def run_newton(run: Run, likelihood: Combined | MasterEquation, tolerance: float) -> bool:

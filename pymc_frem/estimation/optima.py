@@ -23,12 +23,19 @@ _NEAR = 2.0  # standard errors within which a point is taken to lead where anoth
 _LONG_STEP = 0.5  # in a log parameter; a level likelihood over such a step is a plateau
 
 
-def _same(one: Optimum, other: Optimum) -> bool:
+def _same(one: Optimum, other: Optimum, ignored: np.ndarray | bool = False) -> bool:
     """Tell whether two optima agree within their errors, in every parameter that the data determine."""
     a, b = one.geometry, other.geometry
-    ignored = (a.at_zero & b.at_zero) | a.undetermined | b.undetermined
+    ignored = ignored | (a.at_zero & b.at_zero) | a.undetermined | b.undetermined
     reach = np.maximum(a.se, b.se) + 4 * np.hypot(a.mcse, b.mcse)
     return bool(((np.abs(np.log(one.values / other.values)) <= reach) | ignored).all())
+
+
+def _short_of_zero(one: Optimum, other: Optimum) -> bool:
+    """Tell whether two optima are one, but that noise stopped a rate within a standard error of 0 in one of them."""
+    a, b = one.geometry, other.geometry
+    short = (a.at_zero & (b.se > 1.0)) | (b.at_zero & (a.se > 1.0))
+    return bool(short.any()) and _same(one, other, short)
 
 
 def distinct(optima: list[Optimum]) -> list[Optimum]:
@@ -36,7 +43,9 @@ def distinct(optima: list[Optimum]) -> list[Optimum]:
     found: list[Optimum] = []
     for optimum in sorted(optima, key=lambda optimum: -optimum.loglik):
         if not found or (
-            optimum.arrived and optimum.geometry.peaked and not any(_same(optimum, other) for other in found)
+            optimum.arrived
+            and optimum.geometry.peaked
+            and not any(_same(optimum, other) or _short_of_zero(optimum, other) for other in found)
         ):
             found.append(optimum)
     return found
@@ -108,6 +117,8 @@ def try_rivals(run: Run, likelihood: Likelihood, points: list[np.ndarray], toler
         elif not leads_to(found, optima) and fall < _LISTED and (is_top or is_region):
             optima.append(found)
     run.optimum, *run.others = sorted(optima, key=lambda top: -round(top.loglik - first.loglik, 3))
+    run.others = [top for top in run.others if not _short_of_zero(top, run.optimum)]
+    run.chains_split &= bool(run.others)
     if run.optimum is not first:
         likelihood.restart(work)
         run.optimum = ascend(likelihood, run.optimum.values, tolerance, watch=run.watch)

@@ -1,25 +1,31 @@
 """A finished run as numbers to report, with plain words for whatever the data could not answer."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pymc_frem.estimation.ascent import Optimum, covariance_at_top, upper_bound
+from pymc_frem.estimation.ascent import Optimum, ascend, covariance_at_top, upper_bound
 from pymc_frem.estimation.geometry import Geometry
-from pymc_frem.estimation.optima import CLOSE
+from pymc_frem.estimation.optima import CLOSE, distinct
 from pymc_frem.estimation.r_hat import R_HAT_LIMIT
 from pymc_frem.estimation.run import Run
 from pymc_frem.likelihood.evaluation import Intervals
 from pymc_frem.likelihood.interface import Likelihood
+from pymc_frem.likelihood.states.sets import TooLarge
 from pymc_frem.network.parameters import Parameters
 
 _Z = 1.959963984540054  # the normal quantile for a 95% interval
 _BARELY = 0.9  # a standard error of a combination of log rates; its 95% interval spans a factor of over 30
+_FEW_FIRINGS = 3.0  # in all the data; about as few leave a rate barely determined
 _CERTAIN_ODDS = 100.0  # from which a vague probability is taken to be running to 1
 _NEGLIGIBLE = 1e-3  # an error, in standard errors, that is not worth reporting
 _HARMLESS = 0.2  # an error, in standard errors, that costs 0.02 in log-likelihood
+_HIGHER = 0.02  # a difference in log-likelihood that the tolerance of a climb does not explain
+_PROBE_FIRINGS = 100.0  # in all the data; enough to leave a trace if the reaction can
+_PROBE_FALL, _PROBE_TOLERANCE = 0.1, 0.2  # a fall that no flat direction has, and a precision that can show it
 _NAMED = 0.1  # the least part in a direction for which a message names a parameter
 _TOGETHER = 0.85  # parts this near to the largest are described as equal
 
@@ -47,7 +53,9 @@ def conclude(
     run: Run, likelihood: Likelihood, names: Sequence[str], settings: Mapping[str, Any], parameters: Parameters
 ) -> Report:
     """Report on the run's optimum, and add to the run's problems and notes whatever its user should know."""
-    optimum, tolerance = run.optimum, settings["tolerance"]
+    tolerance = settings["tolerance"]
+    bounds, open_ended = _upper_bounds(run, likelihood, names, tolerance, parameters)
+    optimum = run.optimum
     assert optimum is not None
     shape, here = optimum.geometry, optimum.geometry.evaluation
     if (fault := likelihood.trouble(here)) is not None:
@@ -55,6 +63,8 @@ def conclude(
     if not here.contributions.found.all():
         return Report.bare(here.values if run.em_estimate is None else run.em_estimate)
 
+    shape = replace(shape, flat=_still_flat(likelihood, shape)) if shape.flat.any() else shape
+    run.optimum = optimum = replace(optimum, geometry=shape)
     covariance, lost = covariance_at_top(likelihood, optimum, tolerance).copy(), shape.undetermined.copy()
     se = np.sqrt(np.diag(covariance))
     estimate, step = optimum.values, np.where(shape.at_zero, -1.0, optimum.step)
@@ -89,18 +99,20 @@ def conclude(
         for point in run.unchecked
     ]
     run.notes += _weak_combinations(shape, names)
-    spare = max(likelihood.remaining, here.contributions.work.sum()) / max(shape.at_zero.sum(), 1)
-    for p in np.flatnonzero(shape.at_zero & ~edge).tolist():
-        run.show(f"upper bound for {names[p]}")
-        with likelihood.exploring(spare):
-            estimate[p], lower[p], upper[p] = 0.0, 0.0, upper_bound(likelihood, optimum, p)
-        if upper[p] == np.inf:
+    for p, bound in bounds.items():
+        estimate[p], lower[p], upper[p] = 0.0, 0.0, bound
+        if p in open_ended:
+            run.notes.append(
+                f"The data are best explained if {names[p]} is 0, but they set no upper bound on it: with other rates "
+                "changed to suit, far larger values fit nearly as well."
+            )
+        elif bound == np.inf:
             estimate[p], lost[p] = np.nan, True
             run.problems.append(
                 f"The data say nothing about {names[p]}: any value fits, as its reaction need never have had the "
-                "chance to fire. Make it a constant, or remove the reaction."
+                "chance to fire, or leaves no trace. Make it a constant, or remove the reaction."
             )
-    if (zeros := np.flatnonzero(shape.at_zero & ~lost)).size:
+    if (zeros := np.flatnonzero(shape.at_zero & ~lost & (upper != np.inf))).size:
         run.notes.append(_zero_rates([names[p] for p in zeros.tolist()], upper[zeros]))
     blank = np.where(shape.at_zero | lost, np.nan, 1.0)
     covariance *= np.outer(blank, blank)
@@ -108,6 +120,58 @@ def conclude(
     return Report(
         estimate, covariance, mcse * blank, lower, upper, intervals, here.error(settings["method"] != "exact")
     )
+
+
+def _upper_bounds(
+    run: Run, likelihood: Likelihood, names: Sequence[str], tolerance: float, parameters: Parameters, moves: int = 2
+) -> tuple[dict[int, float], set[int]]:
+    """Find the bound of each rate at 0, and those of them that fit best at 0 although they have none.
+
+    A profile may rise above the optimum. The run then climbs on from there, up to so many `moves`.
+    """
+    assert run.optimum is not None
+    optimum, here = run.optimum, run.optimum.geometry.evaluation
+    zeros = np.flatnonzero(optimum.geometry.at_zero & parameters.is_rate & here.contributions.found.all()).tolist()
+    spare = max(likelihood.remaining, here.contributions.work.sum()) / max(len(zeros), 1)
+    bounds, open_ended = {}, set()
+    for p in zeros:
+        run.show(f"upper bound for {names[p]}")
+        tried: list[Optimum] = []
+        with likelihood.exploring(spare):
+            bounds[p] = upper_bound(likelihood, optimum, p, tried)
+        if not tried:
+            continue
+        best = max(tried, key=lambda top: top.loglik)
+        margin = _HIGHER + 4 * np.hypot(here.mcse, best.geometry.evaluation.mcse) + here.truncation
+        if best.loglik > optimum.loglik + margin and moves and run.em_estimate is None:
+            likelihood.restart(max(likelihood.remaining, spare))
+            higher = ascend(likelihood, best.values, tolerance, watch=run.watch)
+            run.optimum, *run.others = distinct([higher, optimum, *run.others])
+            run.chains_split &= bool(run.others)
+            return _upper_bounds(run, likelihood, names, tolerance, parameters, moves - 1)
+        if bounds[p] == np.inf and min(top.loglik for top in tried) < optimum.loglik - _HIGHER:
+            open_ended.add(p)
+    return bounds, open_ended
+
+
+def _still_flat(likelihood: Likelihood, shape: Geometry) -> np.ndarray:
+    """Put to the test each flat direction that is one seldom used rate, by raising it.
+
+    The log of a rate near 0 hardly changes the likelihood, even where the data rule out larger values.
+    """
+    here, flat = shape.evaluation, shape.flat.copy()
+    for k in np.flatnonzero(flat).tolist():
+        parts = np.abs(shape.directions[:, k])
+        p = int(parts.argmax())
+        if (parts > _NAMED * parts[p]).sum() == 1 and 0 < here.complete[p] < _PROBE_FIRINGS / 3:
+            values = here.values.copy()
+            values[p] *= _PROBE_FIRINGS / here.complete[p]
+            with suppress(TooLarge), likelihood.exploring(max(likelihood.remaining, here.contributions.work.sum())):
+                fixed = np.arange(len(values)) == p
+                there = ascend(likelihood, values, _PROBE_TOLERANCE, fixed=fixed)
+                noise = np.hypot(here.mcse, there.geometry.evaluation.mcse)
+                flat[k] = not _PROBE_FALL + 3 * noise < here.value - there.loglik < np.inf
+    return flat
 
 
 def _point(values: np.ndarray, names: Sequence[str]) -> str:
@@ -167,7 +231,9 @@ def _judge(run: Run, exact: bool, names: Sequence[str], tolerance: float, parame
             "so those estimates are arbitrary. Make one of them a constant, or observe more often."
         )
     for direction in shape.directions.T[shape.vague]:
-        cause = "It does not bend down there" if exact else "The simulated paths are too few to show how it bends"
+        cause = (
+            "It does not clearly bend down there" if exact else "The simulated paths are too few to show how it bends"
+        )
         advice = "Make one of those rates a constant." if exact else "Raise `max_events`, or use `fit_exact`."
         found.append(
             f"The likelihood is not clearly at a top for {_combination(direction, names)}. {cause}, so those standard "
@@ -207,10 +273,19 @@ def _zero_rates(names: list[str], bounds: np.ndarray) -> str:
 
 
 def _weak_combinations(shape: Geometry, names: Sequence[str]) -> list[str]:
-    """List a note for each combination of parameters that the data barely determine."""
+    """Word one note on all parameters and combinations of them that the data barely determine, if there are any."""
     variances, axes = np.linalg.eigh(shape.covariance)
+    axes = axes.T[variances > _BARELY**2]
+    # A rate that seldom fires is vague in its log whatever the others are, so a direction adds nothing to its name.
+    alone = np.diag(shape.covariance) > _BARELY**2
+    alone &= (shape.evaluation.complete < _FEW_FIRINGS) | ((axes**2).max(axis=0, initial=0.0) > 1 - _NAMED**2)
+    told = alone | shape.undetermined
+    changes = [_combination(axis, names) for axis in axes if (axis[told] ** 2).sum() < 0.5]
+    if listed := [names[p] for p in np.flatnonzero(alone & ~shape.undetermined).tolist()]:
+        changes.insert(0, f"changing {' or '.join(filter(None, [', '.join(listed[:-1]), listed[-1]]))}")
+    if not changes:
+        return []
     return [
-        f"The data barely determine the effect of {_combination(axis, names)}. It may be lopsided, so "
-        "those standard errors and intervals are only a rough guide."
-        for axis in axes.T[variances > _BARELY**2]
+        f"The data barely determine the effect of {', or of '.join(changes)}. The likelihood may be lopsided there, "
+        "so those standard errors and intervals are only a rough guide."
     ]

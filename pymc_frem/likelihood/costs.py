@@ -49,7 +49,9 @@ def least_state_work(problem: Problem, values: np.ndarray) -> np.ndarray:
     sizes, axes = np.linalg.eigh(variance * shrink[:, None] * shrink[:, :, None])
     widths = np.maximum(1.0, _TUBE * np.sqrt(np.abs(sizes)))
     length = np.linalg.norm(np.einsum("us,usk->uk", ends[:, 1] - ends[:, 0], axes) / widths, axis=1)
-    work[busy] = widths.prod(axis=1) * (1 + length) * firings.sum(axis=1) * (1 + (firings > 0.1).sum(axis=1))
+    states, events = widths.prod(axis=1) * (1 + length), firings.sum(axis=1)
+    # The lesser of a sweep and a dense exponential.
+    work[busy] = states * np.minimum(events * (1 + (firings > 0.1).sum(axis=1)), states**2 * np.log2(events))
     return np.bincount(problem.piece, work)
 
 
