@@ -11,8 +11,16 @@ class ModelError(ValueError):
     """The network, or the rates given for it, cannot be used."""
 
 
+class InvalidLaw(ModelError):
+    """A propensity is negative or not finite. Where a climb only tried those rates, it steps back."""
+
+
 class DataError(ValueError):
     """The observations cannot be read, or the network cannot have produced them."""
+
+
+class RuledOut(DataError):
+    """No path gives the data at these rates, though one may at others."""
 
 
 class ConvergenceWarning(UserWarning):

@@ -10,21 +10,41 @@ from typing import Any
 import numpy as np
 
 from pymc_frem._checkpoint import Checkpoint, fingerprint
-from pymc_frem._errors import DataError, ModelError, fraction, one_of, positive_number, warn, whole_number
+from pymc_frem._errors import (
+    DataError,
+    InvalidLaw,
+    ModelError,
+    RuledOut,
+    fraction,
+    one_of,
+    positive_number,
+    warn,
+    whole_number,
+)
 from pymc_frem._progress import progress
 from pymc_frem._text import FilePath
 from pymc_frem._workers import RandomSeed, Seed, Workers
 from pymc_frem.data.observations import design_text
 from pymc_frem.data.problem import Problem, pose
 from pymc_frem.data.series import Series, bind
+from pymc_frem.data.slicing import EXACT_SLICING, SLICING_SHARE, sliced
 from pymc_frem.estimation.accelerated import run_chains
+from pymc_frem.estimation.ascent import ascend
 from pymc_frem.estimation.em import EMSettings, run_em
+from pymc_frem.estimation.identifiability import unidentified
 from pymc_frem.estimation.newton import run_newton
 from pymc_frem.estimation.optima import finish, try_rivals
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.starts import phase_one as first_phase
 from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
-from pymc_frem.estimation.starts.seeds import Initvals, chain_seeds, keep_apart, read_initvals
+from pymc_frem.estimation.starts.seeds import (
+    Initvals,
+    chain_seeds,
+    keep_apart,
+    read_initvals,
+    starting_values,
+    valid_start,
+)
 from pymc_frem.estimation.verdict import Report, conclude
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.choice import Combined, likelihood_for
@@ -37,6 +57,9 @@ from pymc_frem.results.containers import load_containers
 from pymc_frem.results.stored import read_result
 
 _EXACT_PRECISION = 2.5e-4  # in standard errors, which costs an exact climb at most one more step
+_ROUGH_SLICING = 0.3  # the error, in standard errors, that slices of time may leave in phase I
+_USUAL_TOLERANCE = 0.05  # the chains need no finer slices than this calls for; only the last climb may
+_SLICING_MARGIN = 0.7  # since slices are first chosen at rough values
 _SEED_FLOOR = 3.01  # a seed is raised to the data's scale over this; the default seeds, down to a third, stay
 _RIVALS_LEAST, _RIVALS_MOST = 10, 3  # the search for other optima gets from a tenth to a third of the budget
 
@@ -199,6 +222,7 @@ def _identity(
         series.time,
         np.nan_to_num(series.values, nan=-1e300),
         design_text(series.source, tails=False),
+        *series.covariates.T,
     )
     starts = np.nan_to_num(read_initvals(initvals, names, settings["chains"])).tolist()
     known = {
@@ -247,6 +271,34 @@ def _climb(run: Run, problem: Problem, settings: dict[str, Any], seed: Seed, wor
     return likelihood
 
 
+def _climb_in_slices(
+    run: Run, problem: Problem, scale: np.ndarray, settings: dict[str, Any], seed: Seed, workers: Workers
+) -> tuple[Likelihood, Series]:
+    """As `_climb`, with time sliced finely enough at the optimum. The series with those slices is returned too."""
+    allowed = EXACT_SLICING if settings["method"] == "exact" else SLICING_SHARE * settings["tolerance"]
+    series = sliced(problem.series, scale, max(allowed, SLICING_SHARE * _USUAL_TOLERANCE) * _SLICING_MARGIN)
+    problem = problem if series is problem.series else pose(series)
+    try:
+        likelihood = _climb(run, problem, settings, seed, workers)
+    except (InvalidLaw, RuledOut):
+        # Phase I sees only the observed states, and may end where a law is invalid just beyond them.
+        shapes = series.parameters.is_shape
+        if not shapes.any() or any(settings["initvals"]):
+            raise
+        run.starts, run.iterates = np.where(shapes, series.parameters.usual, run.starts), []
+        likelihood = _climb(run, problem, settings, seed, workers)
+    if run.optimum is None or run.em_estimate is not None:
+        return likelihood, series
+    if (finer := sliced(series, run.optimum.values, allowed)).width < series.width:
+        run.chain_events += likelihood.events
+        options: dict[str, Any] = {key: settings.get(key) for key in ("meeting", "tolerance")}
+        run.likelihood = likelihood = likelihood_for(
+            pose(finer), settings["method"], seed.child("finer"), workers, budget=settings.get("max_events"), **options
+        )
+        run.optimum = ascend(likelihood, run.optimum.values, _precision(settings), watch=run.watch)
+    return likelihood, finer
+
+
 def _fit(
     inputs: tuple[ReactionNetwork, Series, tuple[str, ...]],
     initvals: Initvals,
@@ -260,8 +312,10 @@ def _fit(
     if not names:
         raise ModelError("The network has no parameter to estimate. Give a rate a name, as in `X -> 0 @ k`.")
     given = read_initvals(initvals, names, settings["chains"])
-    settings["initvals"] = [{name: x for name, x in zip(names, row.tolist(), strict=True) if x > 0} for row in given]
-    given, problem = series.parameters.inward(given, "initvals"), pose(series)
+    settings["initvals"] = [{name: x for name, x in zip(names, row.tolist(), strict=True) if x == x} for row in given]
+    given, problem = starting_values(given, series.parameters, names), pose(series)
+    if (reason := unidentified(series)) is not None:
+        raise ModelError(reason)
     if problem.sequences is not None and (
         settings["method"] == "em" or settings["phase_one"] not in ("moments", "none")
     ):
@@ -281,18 +335,25 @@ def _fit(
         show("phase I")
         approximation = ApproximateFit(series)
         scale, phase_one = _phase_one(problem, approximation, settings, seed)
+        if (finer := sliced(series, scale, _ROUGH_SLICING)).width < series.width:
+            series, problem, approximation = finer, pose(finer), ApproximateFit(finer)
+            scale, phase_one = _phase_one(problem, approximation, settings, seed)
+        for row in given[~np.isnan(given).any(axis=1)]:
+            valid_start(series, row)
         seeds = chain_seeds(given, scale, settings["chains"], seed.child("seeds"))
+        seeds = np.array([valid_start(series, row, scale) for row in seeds])
         run = Run(seeds, seeds, show)
         try:
             run.starts = np.array([phase_one(row) for row in seeds])
             if settings["phase_one"] == "moments":
                 run.starts = keep_apart(run.starts, seeds, approximation.misfit(np.log(scale)).curvature)
-            likelihood = _climb(run, problem, settings, seed.child("paths"), workers)
+            run.starts = np.array([valid_start(series, row, scale) for row in run.starts])
+            likelihood, series = _climb_in_slices(run, problem, scale, settings, seed.child("paths"), workers)
             if run.optimum is not None and run.optimum.geometry.evaluation.contributions.found.all():
                 budget = settings.get("max_events") or budget_for(series)
                 work = float(np.clip(likelihood.remaining, budget / _RIVALS_LEAST, budget / _RIVALS_MOST))
                 try_rivals(run, likelihood, approximation.rivals(run.optimum.values), _precision(settings), work)
-            report = conclude(run, likelihood, names, settings, series.parameters)
+            report = conclude(run, likelihood, names, settings, series)
             run.show_iteration()
         except KeyboardInterrupt:
             report = Report.bare(run.starts[0] if run.leader is None else run.leader)

@@ -15,8 +15,8 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 LAYERS = [
     "kernels",
-    "network",
     "tables",
+    "network",
     "data",
     "likelihood",
     "paths",

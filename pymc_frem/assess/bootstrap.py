@@ -42,7 +42,7 @@ def _refit(
     if not here.contributions.found.all():
         return start * np.nan, False
     idle = shape.undetermined | (here.complete < _NO_INFORMATION)
-    estimate = np.where(idle, np.nan, series.parameters.outward(optimum.values * ~shape.at_zero))
+    estimate = np.where(idle, np.nan, series.parameters.outward(optimum.estimate))
     return estimate, optimum.arrived and shape.peaked and not idle.any() and likelihood.trouble(here) is None
 
 

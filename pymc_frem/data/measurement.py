@@ -29,7 +29,8 @@ class Measurement:
 
     def arguments(self, values: np.ndarray) -> np.ndarray:
         """Return each species' sd, scale or p, at the parameters' `values`."""
-        return self._fixed + self.parameters.outward(values) @ self.jacobian.T
+        numbers = np.where(self.parameters.is_noise, self.parameters.outward(values), 0.0)
+        return self._fixed + numbers @ self.jacobian.T
 
     def suggested(self, arguments: np.ndarray, seen: np.ndarray) -> np.ndarray:
         """The counts that a row suggests, with NaN for an empty cell."""

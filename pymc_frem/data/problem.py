@@ -9,7 +9,8 @@ from pymc_frem.data.feasibility.refusals import refuse_impossible
 from pymc_frem.data.sequences import Sequences, refuse_wrong_way, sequences_of
 from pymc_frem.data.series import Series
 from pymc_frem.data.transitions import Transitions, transitions_of
-from pymc_frem.network.parameters import Coefficients
+from pymc_frem.network.coefficients import Coefficients
+from pymc_frem.network.schedule import Schedule
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,16 @@ class Problem:
         return self._joined("duration", "duration")
 
     @cached_property
+    def schedule(self) -> Schedule:
+        """The slices of time of each step."""
+        return self.series.schedule(self.rows, self.duration)
+
+    @cached_property
+    def slices(self) -> np.ndarray:
+        """How many slices of time each step has."""
+        return np.maximum((self.schedule.length > 0).sum(axis=1), 1)
+
+    @cached_property
     def first(self) -> np.ndarray:
         """Each piece's first step, and last the number of steps."""
         size = 0 if self.transitions is None else len(self.transitions.count)
@@ -73,7 +84,7 @@ class Problem:
     def coefficients_by_lane(self, lanes: np.ndarray) -> list[Coefficients]:
         """The steps' coefficients at each of a few points `lanes` (1 or pieces, points, parameters)."""
         points = lanes[0] if len(lanes) == 1 else lanes[self.piece].swapaxes(0, 1)
-        return [self.series.parameters.coefficients(values, len(self.rows)) for values in points]
+        return [self.series.parameters.coefficients(values, self.schedule) for values in points]
 
     def only(self, pieces: np.ndarray) -> "Problem":
         """The problem of the pieces in a mask."""

@@ -8,7 +8,8 @@ import numpy as np
 from pymc_frem._errors import DataError
 from pymc_frem.data.series import Series
 from pymc_frem.data.starts import Start
-from pymc_frem.network.parameters import Coefficients
+from pymc_frem.network.coefficients import Coefficients
+from pymc_frem.network.schedule import Schedule
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +58,13 @@ class Sequences:
         """Each piece has a `Start`, which holds what is known of its first state."""
         return [self.series.start(row) for row in self.heads]
 
-    def coefficients(self, values: np.ndarray) -> Coefficients:
+    @cached_property
+    def schedule(self) -> Schedule:
+        return self.series.schedule(self.rows)
+
+    def coefficients(self, values: np.ndarray, order: int = 1) -> Coefficients:
         """Return the coefficients of each step."""
-        return self.series.parameters.coefficients(values, len(self.rows))
+        return self.series.parameters.coefficients(values, self.schedule, order)
 
     @property
     def count(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Observations bound to a network: checked measurements of its species, sorted by path and time."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -11,17 +12,24 @@ from pymc_frem.data.distributions import Distribution
 from pymc_frem.data.measurement import Measurement
 from pymc_frem.data.noise import NormalNoise
 from pymc_frem.data.observations import DESIGN_ATTRIBUTE, Observations, design_text
-from pymc_frem.data.simultaneous import merge_simultaneous
+from pymc_frem.data.probes import Probes
+from pymc_frem.data.simultaneous import last_of_each_time, merge_simultaneous
 from pymc_frem.data.starts import Start
+from pymc_frem.network.covariates import read_covariates, shown
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.parameters import Parameters
+from pymc_frem.network.printing import as_text
+from pymc_frem.network.schedule import Schedule
+from pymc_frem.network.simulation import Course
 from pymc_frem.tables.cells import is_empty, read_counts, read_measurements
 from pymc_frem.tables.headers import match_species
 from pymc_frem.tables.table import UNIT_ATTRIBUTE, listed
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_FIRST_PAIRS = 16  # of slices of time in the longest interval, at most, before the rates are known
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +51,9 @@ class Series:
     measurement: Measurement
     source: Observations
     measured: np.ndarray  # (rows, species) where the value is from the table
+    covariates: np.ndarray  # (rows, covariates) which hold until the next row
+    width: float = np.inf  # of a pair of slices of time, if rates change smoothly; see `slicing`
+    slicing_error: float = 0.0
 
     @property
     def labelled(self) -> bool:
@@ -76,10 +87,28 @@ class Series:
             priors, np.where(exact, np.nan, counts), self.measurement, self.kinetics.species, self.describe(row)
         )
 
+    def schedule(self, rows: np.ndarray, duration: np.ndarray | None = None) -> Schedule:
+        """Return the slices of time of the intervals that end in `rows`."""
+        duration = self.time[rows] - self.time[rows - 1] if duration is None else duration
+        return self.parameters.timing.schedule(self.time[rows - 1], duration, self.covariates[rows - 1], self.width)
+
+    def course(self, rows: np.ndarray) -> Course:
+        """Return the course of the covariates along some `rows` of one path."""
+        return Course(self.time[rows], self.covariates[rows])
+
+    def guessed_counts(self) -> np.ndarray:
+        """Return the measurements (rows, species), with a species' mean in each empty cell."""
+        seen = ~np.isnan(self.values)
+        first = [self.initial[s].mean if s in self.initial else 0.0 for s in range(seen.shape[1])]
+        mean = (np.nansum(self.values, axis=0) + first) / (
+            seen.sum(axis=0) + [s in self.initial for s in range(len(first))]
+        )
+        return np.maximum(np.where(seen, self.values, mean.round()), 0.0)
+
     def only(self, path: int) -> "Series":
         """Return the series of one path."""
         rows = self.path == path
-        kept = {name: getattr(self, name)[rows] for name in ("time", "values", "exact", "measured")}
+        kept = {name: getattr(self, name)[rows] for name in ("time", "values", "exact", "measured", "covariates")}
         return replace(self, labels=self.labels[path : path + 1], path=np.zeros(rows.sum(), int), **kept)
 
     def describe(self, row: int) -> str:
@@ -101,6 +130,8 @@ class Series:
             whole = self.measured[rows, s].all() and not isinstance(self.measurement.noise[s], NormalNoise)
             if name in self.source._columns:
                 variables[name] = ("row", column.astype(np.int64) if whole else column)
+        for (name, levels), column in zip(self.parameters.declared.covariates.items(), self.covariates.T, strict=True):
+            variables[name] = ("row", shown(column[rows], levels))
         unit = {} if self.source._clock.unit is None else {UNIT_ATTRIBUTE: self.source._clock.unit}
         coords = {"time": ("row", self.time[rows], unit), "path": ("row", self.labels[self.path[rows]])}
         return xr.Dataset(variables, coords, {DESIGN_ATTRIBUTE: text} if (text := design_text(self.source)) else {})
@@ -111,7 +142,8 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
     if not isinstance(network, ReactionNetwork):
         raise ModelError(f"The network must be a ReactionNetwork, not {type(network).__name__}.")
     seen = Observations(data)  # a copy
-    seen._columns = match_species(seen._table, seen._columns, network.species)
+    seen._columns = match_species(seen._table, seen._columns, (*network.species, *network._declared.covariates))
+    _query_names(network, seen)
     table, kinetics = seen._table, _kinetics_in_use(network, seen)
     noise = tuple(seen._noise.get(name) for name in kinetics.species)
     values = np.full((len(seen._rows), len(noise)), np.nan)
@@ -119,11 +151,12 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
         if name in seen._columns:
             read = read_measurements if isinstance(noise[s], NormalNoise) else read_counts
             values[:, s] = read(table, seen._columns[name])[seen._rows]
+    covariates = read_covariates(table, seen._columns, network._declared, seen._path, seen._rows)
+    covariates = last_of_each_time(seen, covariates)
     keep = merge_simultaneous(seen, kinetics.species, values, np.array([model is not None for model in noise]))
     measurement = Measurement(noise, network._parameters)
-    series = _with_starts(
-        seen, kinetics, measurement, seen._path[keep], seen._time[keep], values[keep], seen._rows[keep]
-    )
+    columns = seen._path, seen._time, values, seen._rows, covariates
+    series = _with_starts(seen, kinetics, measurement, *(column[keep] for column in columns))
     if not series.ends.size:
         raise DataError(f"There is no interval in {table.source}: at least one path needs counts at two times.")
     if alone := series.labels[np.bincount(series.path) == 1].tolist():  # perhaps a mistyped label, or a row of totals
@@ -131,7 +164,8 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
             f"In {table.source}, these paths have one row and no interval, so they go unused: {listed(alone)}.",
             UserWarning,
         )
-    unused = [name for meaning, name in seen._columns.items() if meaning not in (*kinetics.species, *network._outputs)]
+    used = (*kinetics.species, *network._outputs, *network._declared.covariates)
+    unused = [name for meaning, name in seen._columns.items() if meaning not in used]
     if unused := [name for name in unused if name not in table.incidental]:
         warn(
             f"In {table.source}, these columns are not used: {listed(unused)}. The species are "
@@ -139,7 +173,36 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
             UserWarning,
         )
     network._check_data(series.kinetics, series.path, series.values, series.exact, series.initial)
-    return series
+    return with_usual_values(series)
+
+
+def with_usual_values(series: Series) -> Series:
+    """Give the parameters their sizes from the data, and time its first slices."""
+    if series.parameters.simple:
+        return series
+    if blurred := series.parameters.timing.blurred:
+        raise ModelError(
+            f"The time of the step {as_text(blurred[0])} depends on a parameter or a count, and a likelihood needs it "
+            "to follow from constants and covariates. Fit it at a few fixed times and `compare` those fits, or write "
+            "a smooth step, such as 1 / (1 + exp((onset - t) / width))."
+        )
+    measurement, durations = copy.copy(series.measurement), np.diff(series.time)[series.ends - 1]
+    measurement.parameters = Probes(series).scaled()
+    width = max(np.median(durations[durations > 0]) if durations.any() else 1.0, durations.max() / _FIRST_PAIRS)
+    return replace(series, measurement=measurement, width=float(width))
+
+
+def _query_names(network: ReactionNetwork, seen: Observations) -> None:
+    """Ask about a parameter whose name suggests that a column was meant."""
+    used = (*network.species, *network._declared.covariates)
+    columns = {name.casefold(): column for name, column in seen._columns.items() if name not in used}
+    for name in network.parameters:
+        if (column := columns.get(name.casefold())) is not None and name not in network._declared.places:
+            warn(
+                f"{name!r} is a parameter to estimate, but {seen._table.source} has a column {column!r}. Is that "
+                f"meant? Then add the line `covariates: {name}`. If not, say so with the line `{name} in (0, inf)`.",
+                UserWarning,
+            )
 
 
 def _with_starts(
@@ -150,6 +213,7 @@ def _with_starts(
     time: np.ndarray,
     values: np.ndarray,
     rows: np.ndarray,
+    covariates: np.ndarray,
 ) -> Series:
     """Give every path a first row whose every count is exact or has a distribution."""
     heads, noise = np.flatnonzero(np.diff(path, prepend=-1)), measurement.noise
@@ -159,13 +223,13 @@ def _with_starts(
             raise DataError(f"In {where}: the time {time[early[0]]:.15g} is before the start, t0 = {seen._t0:.15g}.")
         late = heads[time[heads] > seen._t0]
         path, time, rows = np.insert(path, late, path[late]), np.insert(time, late, seen._t0), np.insert(rows, late, -1)
-        values = np.insert(values, late, np.nan, axis=0)
+        values, covariates = np.insert(values, late, np.nan, axis=0), np.insert(covariates, late, covariates[late], 0)
         heads = np.flatnonzero(np.diff(path, prepend=-1))
     noisy = np.array([model is not None for model in noise])
     lone = heads[(np.bincount(path) == 1) & np.isfinite(values[heads][:, noisy]).any(axis=1)]
     if lone.size:
         starts, values[lone] = np.where(noisy, np.nan, values[lone]), np.where(noisy, values[lone], np.nan)
-        path, time, rows = (np.insert(column, lone, column[lone]) for column in (path, time, rows))
+        path, time, rows, covariates = (np.insert(own, lone, own[lone], 0) for own in (path, time, rows, covariates))
         values = np.insert(values, lone, starts, axis=0)
         heads = np.flatnonzero(np.diff(path, prepend=-1))
     measured = ~np.isnan(values)
@@ -199,7 +263,9 @@ def _with_starts(
         if distribution is not None and len(distribution.whole.counts) == 1:
             blank = heads[~measured[heads, s]]
             values[blank, s], exact[blank, s] = distribution.counts[0], True
-    return Series(kinetics, seen._labels.copy(), path, time, values, exact, initial, measurement, seen, measured)
+    return Series(
+        kinetics, seen._labels.copy(), path, time, values, exact, initial, measurement, seen, measured, covariates
+    )
 
 
 def _kinetics_in_use(network: ReactionNetwork, seen: Observations) -> Kinetics:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
-from pymc_frem.network.simulation import observe_paths
+from pymc_frem.network.simulation import observe_course
 
 
 def measure_anew(series: Series, values: np.ndarray, seed: Seed) -> np.ndarray:
@@ -14,8 +14,8 @@ def measure_anew(series: Series, values: np.ndarray, seed: Seed) -> np.ndarray:
     key, generator, seen = seed.keys(1)[0], seed.child("noise").generator(), np.empty_like(series.values)
     for path, rows in enumerate(series.paths):
         own, start = values[path % len(values)], series.start(rows[0]).draw(1, generator)
-        elapsed = series.time[rows] - series.time[rows[0]]
-        counts = observe_paths(series.kinetics, series.parameters.rates(own), start, elapsed, key, path)[0][0]
+        model = series.kinetics, series.parameters, series.parameters.outward(own)
+        counts = observe_course(*model, series.course(rows), start, series.time[rows], key, path)[0][0]
         seen[rows] = np.where(series.exact[rows], counts, series.measurement.draw(own, counts, generator))
     return seen
 

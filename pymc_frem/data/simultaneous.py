@@ -40,6 +40,12 @@ def merge_simultaneous(seen: Observations, species: Sequence[str], values: np.nd
     return ~again | ~np.isnan(values).all(axis=1)
 
 
+def last_of_each_time(seen: Observations, covariates: np.ndarray) -> np.ndarray:
+    """Give rows that share a time the covariates of the last of them, which are those that hold afterwards."""
+    last = np.append((np.diff(seen._path) != 0) | (np.diff(seen._time) != 0), True)
+    return covariates[np.flatnonzero(last)[np.cumsum(last) - last]]
+
+
 def _when(seen: Observations, row: int) -> str:
     return f"time {seen._time[row]:.15g}" + (f" of path {seen._labels[seen._path[row]]}" if seen._labelled else "")
 

@@ -1,6 +1,6 @@
 """Transitions: the distinct intervals between fully known states.
 
-Intervals with the same start, end and duration have the same probability, so each is worked out once and counted.
+Intervals with the same start, end, duration and conditions have the same probability, so each is worked out once.
 """
 
 from collections.abc import Iterable
@@ -9,8 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_frem.data.series import Series
+from pymc_frem.network.coefficients import Coefficients
 from pymc_frem.network.kinetics import Kinetics
-from pymc_frem.network.parameters import Coefficients, Parameters
+from pymc_frem.network.parameters import Parameters
+from pymc_frem.network.schedule import Schedule
 
 _MOST_SLACK = 1e-3  # of a duration; times so coarse that rounding is more of it than this are taken as they stand
 
@@ -26,6 +28,7 @@ class Transitions:
     end: np.ndarray  # (u, species)
     duration: np.ndarray  # (u,)
     count: np.ndarray  # (u,) float
+    schedule: Schedule
     # The n intervals of the data, in row order.
     of_interval: np.ndarray  # (n,) index into the distinct transitions
     path: np.ndarray  # (n,) index into labels
@@ -45,9 +48,9 @@ class Transitions:
         """The series' row at which each distinct transition first ends."""
         return self.rows[np.unique(self.of_interval, return_index=True)[1]]
 
-    def coefficients(self, values: np.ndarray) -> Coefficients:
+    def coefficients(self, values: np.ndarray, order: int = 1) -> Coefficients:
         """Return the coefficients of each distinct transition, at `values` (parameters,) or (u, parameters)."""
-        return self.parameters.coefficients(values, len(self.count))
+        return self.parameters.coefficients(values, self.schedule, order)
 
     def only(self, rows: np.ndarray) -> "Transitions":
         """Return the distinct transitions `rows`, with the intervals that they stand for."""
@@ -56,7 +59,8 @@ class Transitions:
         kept = position[self.of_interval] >= 0
         distinct = {name: getattr(self, name)[rows] for name in ("start", "end", "duration", "count")}
         intervals = {name: getattr(self, name)[kept] for name in ("path", "rows", "start_time", "end_time")}
-        return replace(self, of_interval=position[self.of_interval[kept]], **distinct, **intervals)
+        of_interval, schedule = position[self.of_interval[kept]], self.schedule.take(rows)
+        return replace(self, of_interval=of_interval, schedule=schedule, **distinct, **intervals)
 
     def describe(self, u: int) -> str:
         """Return where transition u first occurs in the data."""
@@ -78,7 +82,9 @@ def transitions_of(series: Series, *, by_path: bool = False) -> Transitions:
     start_time, end_time = series.time[rows], series.time[rows + 1]
     durations, of_duration = _durations(start_time, end_time)
     state = _codes((np.nan_to_num(series.values) * series.exact).T)
-    first, of_interval = distinct_rows([state[rows], state[rows + 1], of_duration, series.path[rows] * by_path])
+    conditions = [*series.covariates[rows].T, *[start_time] * series.parameters.timing.varies]
+    keys = [state[rows], state[rows + 1], of_duration, series.path[rows] * by_path, *map(_ranks, conditions)]
+    first, of_interval = distinct_rows(keys)
     return Transitions(
         kinetics=series.kinetics,
         parameters=series.parameters,
@@ -86,6 +92,7 @@ def transitions_of(series: Series, *, by_path: bool = False) -> Transitions:
         end=np.ascontiguousarray(series.values[rows[first] + 1], float),
         duration=durations[of_duration[first]],
         count=np.bincount(of_interval).astype(float),
+        schedule=series.schedule(rows[first] + 1, durations[of_duration[first]]),
         of_interval=of_interval,
         path=series.path[rows],
         rows=rows + 1,

@@ -5,10 +5,11 @@ maximum likelihood (Geyer and Thompson 1992). So each iteration draws a bank and
 its weights stay even. This module runs the chains; `optima.finish` makes the last pass.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem.estimation.ascent import FLOOR
 from pymc_frem.estimation.geometry import Geometry
 from pymc_frem.estimation.r_hat import LEAST_ITERATES, R_HAT_LIMIT, judged, r_hat
@@ -42,6 +43,7 @@ class _Chain:
     idle: np.ndarray | bool = False  # parameters that R-hat cannot judge: at 0, or undetermined
     settled: int = 0  # iterations in a row that moved within their noise and needed no more paths
     adrift: bool = False  # it sees neither a slope nor an optimum
+    before: np.ndarray | None = None  # the last values at which the laws were valid
 
 
 def _trusted(drawn: Evaluation, change: np.ndarray) -> bool:
@@ -69,12 +71,23 @@ def _climb_bank(likelihood: ForwardReverse, bank: Bank, first: Geometry) -> tupl
 
 
 def _climb(chain: _Chain) -> _Chain:
+    """Take one iteration, or go halfway back if a law proves invalid."""
+    try:
+        return replace(_iterate(chain), before=chain.values)
+    except (InvalidLaw, RuledOut):
+        if not chain.likelihood.problem.series.parameters.is_shape.any():
+            raise
+        back = chain.values if chain.before is None else np.sqrt(chain.values) * np.sqrt(chain.before)
+        return replace(chain, values=back, settled=0)
+
+
+def _iterate(chain: _Chain) -> _Chain:
     """Take one iteration. Without a bank, as for a filter or too many paths to keep, it is a cautious Newton step."""
     likelihood, bank, allowance = chain.likelihood, None, chain.likelihood.remaining / 6
     if (bridges := likelihood.bridges) is None:
         drawn, allowance = likelihood.evaluate(chain.values), allowance / 8
     else:
-        room = _BANK_NUMBERS / (4 * len(bridges.kinetics.lines) + 5)
+        room = _BANK_NUMBERS / (4 * bridges.kinetics.channels * bridges.transitions.schedule.length.shape[1] + 5)
         with likelihood.lending():
             large = bridges.paths.sum() > 2 * room
             bank, drawn = (None, bridges.evaluate(chain.values)) if large else bridges.bank(chain.values)

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_frem.estimation.geometry import Geometry
+from pymc_frem._errors import InvalidLaw, RuledOut
+from pymc_frem.estimation.geometry import Geometry, edge_side
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE
 from pymc_frem.likelihood.interface import Likelihood
 
@@ -27,6 +28,7 @@ _EDGE_SHARE, _LEAST_EDGE_ERROR = 0.5, 0.004  # of the tolerance, and in standard
 _TIGHTEN_WITHIN = 0.25  # a step, in standard errors or in the logs, after which the sets will hardly have to move
 _BOUND_TOLERANCE = 0.07  # in standard errors; a miss in the other parameters costs the profile only its square
 _BACKTRACKS = 12  # each cuts a failed step to a third, so these leave next to nothing of it
+_MOST_BLOCKED = 30  # trials at which a law was invalid; after so many the optimum is taken to lie beyond them
 _BOUND_TRIALS = 12  # a backstop for the Newton steps towards an upper bound
 
 
@@ -37,6 +39,7 @@ class Optimum:
     geometry: Geometry
     step: np.ndarray
     arrived: bool  # the step is small enough to take on trust
+    barrier: str = ""  # what was wrong with the laws at the point that the climb could not go on to
 
     @property
     def values(self) -> np.ndarray:
@@ -44,10 +47,21 @@ class Optimum:
         return self.geometry.evaluation.values * np.exp(self.step)
 
     @property
+    def estimate(self) -> np.ndarray:
+        """The same, with the parameters at an end of their ranges taken all the way there."""
+        return np.where(
+            self.geometry.at_edge, np.where(edge_side(self.geometry.evaluation) > 0, np.inf, 0.0), self.values
+        )
+
+    @property
     def loglik(self) -> float:
         """The log-likelihood predicted after the step, with the rates at 0 taken all the way there."""
         here = self.geometry.evaluation
-        return here.value + self.geometry.gain(self.step) - float(here.score[self.geometry.at_zero].sum())
+        return (
+            here.value
+            + self.geometry.gain(self.step)
+            + float((here.score * edge_side(here))[self.geometry.at_zero].sum())
+        )
 
 
 def ascend(
@@ -65,7 +79,7 @@ def ascend(
     allowed in one more quantity.
     """
     fixed = np.zeros(len(values), bool) if fixed is None else fixed
-    here, radius = likelihood.evaluate(values), 1.0
+    here, radius, barrier, blocked = likelihood.evaluate(values), 1.0, "", 0
     # Holding the error of a sum of n terms fixed would cost n squared.
     loglik_error = 2 * tolerance * max(1.0, (here.count.sum() / _MANY_PIECES) ** 0.5)
     spare = max(_LOGLIK_WORK * (0.05 / tolerance) ** 2, likelihood.remaining / 10)
@@ -77,7 +91,9 @@ def ascend(
             floor, close, short = FLOOR, min(tolerance**0.5, _LONGEST_LAST_STEP), 2 * tolerance
         shape = Geometry.of(here, floor, fixed)
         step = shape.step()
-        distance = max(shape.distance(close), (np.abs(step) / np.maximum(short, 2 * shape.mcse)).max())
+        # A rate may undo most of its own step through an effect, as with a covariate far from 0.
+        net = np.minimum(np.abs(step), here.size_of(step[:, None]))
+        distance = max(shape.distance(close), (net / np.maximum(short, 2 * shape.mcse)).max())
         optimum = Optimum(shape, step, bool(distance <= 1))
         if not here.contributions.found.all():
             return Optimum(shape, 0 * step, False)
@@ -104,14 +120,19 @@ def ascend(
         growth = 1.0 if precise or far else likelihood.grow(here, loads / 2 if moving else loads)
         if moving and (likelihood.exact or likelihood.remaining > 0.7 * growth * here.contributions.work.sum()):
             for _ in range(_BACKTRACKS):
-                there = likelihood.evaluate(here.values * np.exp(step))
-                slack = (
-                    3 * np.hypot(here.mcse, there.mcse) + 1e-6 * here.count.sum() + here.truncation + there.truncation
-                )
-                if there.value >= here.value - slack or 0 < there.contributions.work.sum() > likelihood.remaining:
-                    break
-                radius = min(radius, np.abs(step).max()) / 3
+                try:
+                    there = likelihood.evaluate(here.values * np.exp(step))
+                except (InvalidLaw, RuledOut) as problem:
+                    there, barrier, blocked = here, str(problem), blocked + 1
+                else:
+                    slack = 3 * np.hypot(here.mcse, there.mcse) + 1e-6 * here.count.sum()
+                    slack += here.truncation + there.truncation
+                    if there.value >= here.value - slack or 0 < there.contributions.work.sum() > likelihood.remaining:
+                        break
+                radius = min(radius, here.size_of(step[:, None])[0]) / 3
                 step = shape.step(radius) if radius > _LEAST_RADIUS else step / 3
+            if there is here or blocked > _MOST_BLOCKED:
+                return Optimum(shape, 0 * step, False, barrier)
             if not there.contributions.found.all():
                 break
             here, radius = there, min(1.0, 3 * radius)
@@ -143,28 +164,36 @@ def upper_bound(likelihood: Likelihood, optimum: Optimum, parameter: int, tried:
     """For a rate estimated as 0, find the value at which the profile likelihood has fallen to 5%, or inf.
 
     For a reaction that is seen never to fire, this is the exact 95% bound of three over its exposure. The points of the
-    profile are added to `tried`.
+    profile are added to `tried`. For a parameter at the upper end of its range it is a lower bound, which is found in
+    the same way for the reciprocal.
     """
     drop, here = -np.log(0.05), optimum.geometry.evaluation
-    predicted, slope = here.complete[parameter], -here.score[parameter]
-    if not predicted > 1e-3 * _EXACT_FLOOR:
+    power = -edge_side(here)[parameter]
+    predicted, slope = here.complete[parameter], -power * here.score[parameter]
+    is_shape = here.parameters.is_shape[parameter]
+    if not predicted > 1e-3 * _EXACT_FLOOR * (not is_shape):
         return np.inf
     fixed = np.arange(len(here.values)) == parameter
     values, low, high = optimum.values, 0.0, np.inf
-    trial = values[parameter] * drop / max(slope, 0.1 * predicted)
+    # The information in the log of a shape falls as its square, and that of a rate as the rate.
+    trial = values[parameter] ** power * drop / max(slope, predicted**0.5 if is_shape else 0.1 * predicted)
     for _ in range(_BOUND_TRIALS):
-        values[parameter] = trial
-        top = ascend(likelihood, values, _BOUND_TOLERANCE, fixed=fixed)
+        values[parameter] = trial**power
+        try:
+            top = ascend(likelihood, values, _BOUND_TOLERANCE, fixed=fixed)
+        except (InvalidLaw, RuledOut):
+            high, trial = trial, (low + trial) / 2
+            continue
         there = top.geometry.evaluation
         if not there.contributions.found.all():
             return np.nan
         tried.append(top)
         miss = drop - (optimum.loglik - top.loglik)
-        fall = -float(there.score[parameter] - there.information[parameter] @ top.step)
+        fall = -power * float(there.score[parameter] - there.information[parameter] @ top.step)
         low, high = (trial, high) if miss > 0 else (low, trial)
         better = trial * (1 + miss / fall) if fall > 1e-3 else np.inf
         if abs(miss) < max(1e-3, 2 * there.mcse) and np.isfinite(better):
-            return float(better)
+            return float(better**power)
         # Other rates may rise with this one and make up for it without end, and each such trial is dearer.
         falls, noise = [optimum.loglik - each.loglik for each in tried[-3:]], 3 * np.hypot(here.mcse, there.mcse)
         level = len(falls) == 3 and falls[2] - falls[1] <= max(falls[1] - falls[0], 0.0) / 2 + 1e-3
@@ -174,4 +203,4 @@ def upper_bound(likelihood: Likelihood, optimum: Optimum, parameter: int, tried:
         if likelihood.remaining <= 0 and not likelihood.exact:
             return np.nan
         values, trial = top.values, better if low < better < min(high, 4 * trial) else min((low + high) / 2, 4 * trial)
-    return high
+    return high**power

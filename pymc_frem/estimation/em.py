@@ -8,16 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_frem._errors import InvalidLaw
 from pymc_frem._workers import Seed
 from pymc_frem.data.transitions import Transitions
 from pymc_frem.estimation.ascent import ascend
+from pymc_frem.estimation.m_step import maximise
 from pymc_frem.estimation.r_hat import LEAST_ITERATES, R_HAT_LIMIT, drift, r_hat
 from pymc_frem.estimation.run import Run
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.bridges.proposals import Endpoints, event_caps, plain_plan
 from pymc_frem.likelihood.bridges.published import expect
 
-_LEAST_FIRINGS = 1e-3  # a rate of exactly 0 could never come back
 _PATIENCE = 50  # iterations after which the maximum is looked for although the chains still move
 _OPTIMUM_TOLERANCE = 0.06  # in standard errors; well below the gap that the maximum is to measure
 _RESCUE_PARTS = 4  # one iteration's tilted paths may take one such part of the remaining budget
@@ -39,20 +40,26 @@ def em_step(
     transitions: Transitions, values: np.ndarray, settings: EMSettings, seed: Seed, budget: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Take one EM step. Return the next iterate (NaN if some transition has no bridge) and the events simulated."""
-    kinetics = transitions.kinetics
-    coefficients = transitions.coefficients(values)
-    endpoints = Endpoints(transitions.ends, transitions.duration, coefficients.rates)
-    plan = plain_plan(endpoints, settings.meeting, event_caps(kinetics, endpoints))
-    means, events = expect(kinetics, plan, settings.paths, settings.cv, seed)
-    if (lost := np.flatnonzero(np.isnan(means[:, 0]))).size:  # dropping them would bias the fit: they get tilted paths
+    kinetics, events = transitions.kinetics, 0
+    try:
+        coefficients = transitions.coefficients(values)
+        endpoints = Endpoints(transitions.ends, coefficients)
+        plan = plain_plan(endpoints, settings.meeting, event_caps(kinetics, endpoints))
+        records, events = expect(kinetics, plan, coefficients, settings.paths, settings.cv, seed)
+    except InvalidLaw:
+        if transitions.parameters.simple:
+            raise
+        return values * np.nan, np.array(events)
+    rescued = None
+    if (
+        lost := np.flatnonzero(np.isnan(records[:, 0]))
+    ).size:  # dropping them would bias the fit: they get tilted paths
         rescue = ForwardReverse(transitions.only(lost), seed.child("rescue"), budget)
-        contributions = rescue.evaluate(values).contributions
-        means[lost], events = np.hstack([contributions.firings, contributions.expected]), events + rescue.events
-        if not contributions.found.all():
+        rescued = rescue.evaluate(values)
+        events += rescue.events
+        if not rescued.contributions.found.all():
             return values * np.nan, np.array(events)
-    fired, predicted = (transitions.count @ coefficients.information(half) for half in np.hsplit(means, 2))
-    ratio = np.maximum(fired, np.minimum(predicted, _LEAST_FIRINGS)) / np.maximum(predicted, 1e-300)
-    return values * np.where(predicted > 0, ratio, 1.0), np.array(events)
+    return maximise(transitions, values, np.nan_to_num(records), rescued), np.array(events)
 
 
 def run_em(run: Run, likelihood: ForwardReverse, settings: EMSettings) -> None:

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_frem.likelihood.evaluation import Evaluation
+from pymc_frem.likelihood.evaluation import Evaluation, inverse_root
 
 _ROUNDING = 1e-5  # of an exact fraction or slope
 _FLAT_SPREAD = 2.0  # a log standard error past which it is not worth resolving a curvature that may be zero
@@ -22,7 +22,16 @@ _SINKING = 0.3  # the most that other log rates rise for one that falls, where t
 _VAGUE_ERROR = 0.3  # a Monte Carlo error in a log rate, over which a weak direction's curvature changes too much
 _WEAK_HELD = 0.1  # with less held, the curvature is a small difference of large numbers
 _CURVATURE_CHANGE = 0.06  # relative, over the last step; it moves a standard error by 3%
+_RUNS_OFF = 0.5  # the part in a direction from which a parameter counts as leading it
+_GONE = 2.0  # in the log of a value, from the usual one
+_COUPLED_REACH = 1.5  # of the trust region, for the whole step of parameters that share laws
 _LONGEST_STEP = 10.0  # in a log parameter, against overflow
+
+
+def edge_side(evaluation: Evaluation) -> np.ndarray:
+    """The end of its range that each parameter is nearer to: -1 for the lower, and 1 for the upper."""
+    parameters = evaluation.parameters
+    return np.where(parameters.is_shape & (evaluation.values > parameters.usual), 1.0, -1.0)
 
 
 @dataclass(frozen=True)
@@ -32,7 +41,7 @@ class Geometry:
     evaluation: Evaluation
     floor: float  # the predicted firings at which a falling rate counts as 0
     free: np.ndarray  # (parameters,) neither fixed nor at 0
-    at_zero: np.ndarray
+    at_zero: np.ndarray  # for a parameter that shapes a law: at either end of its range, or with no effect
     directions: np.ndarray  # (parameters, k), each of complete information 1
     held: np.ndarray  # (k,)
     held_error: np.ndarray  # its Monte Carlo error
@@ -44,47 +53,63 @@ class Geometry:
     def of(cls, evaluation: Evaluation, floor: float, fixed: np.ndarray) -> "Geometry":
         """Analyse `evaluation` in the parameters that are neither `fixed` nor falling below the `floor`."""
         predicted, score = evaluation.complete, evaluation.score
-        at_zero = ~fixed & (predicted <= _FLOOR_MARGIN * floor) & (score <= 2 * np.sqrt(np.diag(evaluation.noise)))
+        inward = -score * edge_side(evaluation)
+        at_zero = ~fixed & (predicted <= _FLOOR_MARGIN * floor) & (inward <= 2 * np.sqrt(np.diag(evaluation.noise)))
         # On a gentle slope, a falling rate's score is lost in rounding before it reaches an exact climb's floor.
-        at_zero |= ~fixed & (predicted < _UNSEEN) & (score < 0) & (score**2 < (4 * _ROUNDING) ** 2 * predicted)
+        at_zero |= ~fixed & (predicted < _UNSEEN) & (inward < 0) & (score**2 < (4 * _ROUNDING) ** 2 * predicted)
         free = ~fixed & ~at_zero
         # With the logarithmic mean of predicted and expected firings, score / scale is exactly the EM step.
         ratio = np.maximum(score[free] / np.maximum(predicted[free], 1e-300), 1e-3 - 1.0)
-        ratio = np.where(np.abs(ratio) < 1e-12, 1e-12, ratio)
+        ratio = np.where((np.abs(ratio) < 1e-12) | evaluation.coupled[free], 1e-12, ratio)
         root = np.sqrt(np.maximum(predicted[free], 1e-300) * ratio / np.log1p(ratio))
-        lost, axes = np.linalg.eigh(evaluation.missing[np.ix_(free, free)] / np.outer(root, root))
+        whitening, coupled = np.diag(1.0 / root), evaluation.coupled.any()
+        if coupled:
+            whitening = whitening @ inverse_root(evaluation.correlation[np.ix_(free, free)])
+        lost, axes = np.linalg.eigh(whitening.T @ evaluation.missing[np.ix_(free, free)] @ whitening)
         directions = np.zeros((len(free), free.sum()))
-        directions[free] = axes / root[:, None]
-        held = np.minimum(1.0 - lost, 1.0)
+        directions[free] = whitening @ axes
+        held = 1.0 - lost if coupled else np.minimum(1.0 - lost, 1.0)  # a curved law may bend the likelihood more
         held_error = np.sqrt(evaluation.curvature_loads(directions).sum(axis=0)) + _ROUNDING
         slope = score @ directions
         slope_error = np.sqrt(np.abs(np.einsum("ak,ab,bk->k", directions, evaluation.noise, directions))) + _ROUNDING
         # Off the optimum, a ridge has no curvature only on the scale on which it is straight: logs, or the rates' own.
-        bend = score @ directions**2 / 2
+        bend = score * ~evaluation.coupled @ directions**2 / 2
         least = np.minimum(np.abs(held - bend), np.abs(held + bend))
-        size = np.abs(directions).max(axis=0, initial=0.0)
+        size = evaluation.size_of(directions)
         flat = (least < 3 * held_error) & (np.abs(slope) < 4 * slope_error)
         # The log of a rate that hardly fires is vague however much is held, so that must be shown to be little too.
         flat &= (size > _FLAT_SPREAD * np.sqrt(least + 2 * held_error)) & (
             held_error + size * slope_error < _FLAT_NOISE
         )
         # A likelihood may also level off as rates rise without end. Further steps would be dearer, and gain nothing.
-        most = np.abs(held) + 2 * held_error
+        most, parameters = np.abs(held) + 2 * held_error, evaluation.parameters
         # A rate that sinks gently to 0 looks the same in its log, but it has an end to reach.
         rising = (directions * np.sign(slope)).max(axis=0, initial=0.0)
         sinking = (rising < _SINKING * size) & (np.abs(slope) > 4 * slope_error)
+        # So may it as a shape such as a threshold runs off to no end, while a rate makes up for it.
+        heading = directions * np.sign(slope) / size
+        endless = (heading > _RUNS_OFF) & (parameters.high == np.inf)[:, None]
+        endless |= (heading < -_RUNS_OFF) & (parameters.low == -np.inf)[:, None]
         flat |= (
-            (size < 1.0)
-            & ~sinking
+            (((size < 1.0) & ~sinking) | endless[parameters.is_shape & (predicted > 1.0)].any(axis=0))
             & (size > _PLATEAU_SPREAD * np.sqrt(most))
             & (np.abs(slope) + 2 * slope_error < _PLATEAU_RISE * size)
         )
         return cls(evaluation, floor, free, at_zero, directions, held, held_error, slope, slope_error, flat)
 
+    @property
+    def at_edge(self) -> np.ndarray:
+        """The parameters `at_zero` that have gone towards an end of their range, and do not just lack effect."""
+        here = self.evaluation
+        gone = np.abs(np.log(np.maximum(here.values, 1e-300) / here.parameters.usual)) > _GONE
+        return self.at_zero & (~here.parameters.is_shape | gone)
+
     @cached_property
     def curvature(self) -> np.ndarray:
         """The curvature that steps and errors use: `held`, kept above its noise."""
-        return np.minimum(np.maximum(np.abs(self.held), 2 * self.held_error), 1.0)
+        return np.minimum(
+            np.maximum(np.abs(self.held), 2 * self.held_error), np.inf if self.evaluation.coupled.any() else 1.0
+        )
 
     @cached_property
     def resolved(self) -> np.ndarray:
@@ -99,7 +124,7 @@ class Geometry:
     @cached_property
     def vague(self) -> np.ndarray:
         """The directions in which an optimum cannot be told from a rise that levels off."""
-        error = np.abs(self.directions).max(axis=0, initial=0.0) * (self.slope_error - _ROUNDING) / self.curvature
+        error = self.evaluation.size_of(self.directions) * (self.slope_error - _ROUNDING) / self.curvature
         return ~self.flat & (~self.resolved | ((error > _VAGUE_ERROR) & (self.held < _WEAK_HELD)))
 
     @cached_property
@@ -145,7 +170,7 @@ class Geometry:
 
     def distance(self, close: float) -> float:
         """Measure how far the optimum is: 1 is `close` standard errors in some direction, or `_CURVATURE_CHANGE`."""
-        weights = self.directions**2 / 2
+        weights = self.directions**2 / 2 * ~self.evaluation.coupled[:, None]
         unsure = np.sqrt(np.abs(np.einsum("ak,ab,bk->k", weights, self.evaluation.noise, weights)))
         bend = np.abs(self.evaluation.score @ weights) / (_CURVATURE_CHANGE * self.curvature + 2 * unsure)
         reach = np.abs(self.slope) * self._belief / np.sqrt(self.curvature) / close
@@ -157,7 +182,7 @@ class Geometry:
 
         Otherwise a fit would wander along a ridge, or creep on over a plateau.
         """
-        size = np.abs(self.directions).max(axis=0, initial=0.0)
+        size = self.evaluation.size_of(self.directions)
         doubt = 2 * self.slope_error**2 + (_PLATEAU_RISE * size * (size < 1.0)) ** 2
         return np.where(self.resolved, 1.0, 1.0 - doubt / np.maximum(self.slope**2, doubt))
 
@@ -169,14 +194,17 @@ class Geometry:
 
     def step(self, radius: float = 1.0, boost: float = 1.0) -> np.ndarray:
         """Return the EM step, plus `boost` times what Newton's method adds to it within `radius` in each direction."""
-        extra = self.slope * self._belief * (1.0 / self.curvature - 1.0) * ~self.flat
-        limit = radius / np.abs(self.directions).max(axis=0, initial=1e-300)
+        here, sure = self.evaluation, 1.0 / np.maximum(self.curvature, 1.0)
+        extra = self.slope * self._belief * (1.0 / self.curvature - sure) * ~self.flat
+        limit = radius / here.size_of(self.directions)
         leap = self.directions @ (boost * np.clip(extra, -limit, limit))
         # The data pin down sums of firings, so ridges are straight in the rates, and curved in their logs.
-        drift = (self.evaluation.complete + self.evaluation.score) * (np.expm1(leap) - leap) @ self.directions
-        step = leap + self.directions @ (self.slope * ~self.flat - drift * np.maximum(self.held, 0.0) ** 2)
-        room = np.log(self.floor / np.maximum(self.evaluation.complete, self.floor))
-        return np.clip(step, np.maximum(room, -_LONGEST_STEP), _LONGEST_STEP)
+        drift = (here.complete + here.score) * (np.expm1(leap * ~here.coupled) - leap * ~here.coupled) @ self.directions
+        step = leap + self.directions @ (sure * self.slope * ~self.flat - drift * np.clip(self.held, 0.0, 1.0) ** 2)
+        room = np.log(self.floor / np.maximum(here.complete, self.floor))
+        # With coupled parameters that is only a step of Fisher scoring, which needs a trust region too.
+        shared = step / max(1.0, here.size_of((step * here.coupled)[:, None])[0] / (_COUPLED_REACH * radius))
+        return np.where(here.coupled, shared, np.clip(step, np.maximum(room, -_LONGEST_STEP), _LONGEST_STEP))
 
     def gain(self, step: np.ndarray) -> float:
         """Predict the rise in the log-likelihood that a small `step` brings."""

@@ -5,8 +5,11 @@ by the quasi-Newton method BFGS from the curvature found there. So they cost far
 arrive at the same optimum gets Newton's steps of its own, and may end at another.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
+from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem.estimation.ascent import Optimum, ascend
 from pymc_frem.estimation.optima import distinct, errors_apart, leads_to
 from pymc_frem.estimation.r_hat import LEAST_ITERATES, judged, r_hat
@@ -84,7 +87,7 @@ def run_newton(run: Run, likelihood: Combined | MasterEquation, tolerance: float
         if low == 0:
             del traces[0][max(len(trace), len(traces[0]) - len(trace) * arrived[0]) :]
     for k in strays:
-        with likelihood.exploring(likelihood.remaining / 4):
+        with likelihood.exploring(likelihood.remaining / 4), suppress(InvalidLaw, RuledOut):
             if not leads_to(optimum := climb(k, run.starts[k]), optima):
                 optima.append(optimum)
     traces = [trace or [start] for trace, start in zip(traces, run.starts, strict=True)]

@@ -6,6 +6,7 @@ averaged: a point between two optima may fit badly.
 
 import numpy as np
 
+from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem.estimation.ascent import Optimum, ascend
 from pymc_frem.estimation.run import Run
 from pymc_frem.likelihood.interface import Likelihood
@@ -104,6 +105,8 @@ def try_rivals(run: Run, likelihood: Likelihood, points: list[np.ndarray], toler
                 error = np.hypot(found.geometry.evaluation.mcse, first.geometry.evaluation.mcse)
                 if not leads_to(found, optima) and abs(found.loglik - first.loglik) < 4 * error:  # too close to call
                     found = ascend(likelihood, found.values, tolerance, watch=watch)
+        except (InvalidLaw, RuledOut):
+            continue
         except TooLarge:
             if not steps:
                 run.unchecked.append(point)

@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from pymc_frem.data.series import Series
+from pymc_frem.data.slicing import EXACT_SLICING
 from pymc_frem.estimation.ascent import Optimum, ascend, covariance_at_top, upper_bound
-from pymc_frem.estimation.geometry import Geometry
+from pymc_frem.estimation.edges import shapes_at_edges
+from pymc_frem.estimation.geometry import Geometry, edge_side
 from pymc_frem.estimation.optima import CLOSE, distinct
 from pymc_frem.estimation.r_hat import R_HAT_LIMIT
 from pymc_frem.estimation.run import Run
@@ -50,10 +53,10 @@ class Report:
 
 
 def conclude(
-    run: Run, likelihood: Likelihood, names: Sequence[str], settings: Mapping[str, Any], parameters: Parameters
+    run: Run, likelihood: Likelihood, names: Sequence[str], settings: Mapping[str, Any], series: Series
 ) -> Report:
     """Report on the run's optimum, and add to the run's problems and notes whatever its user should know."""
-    tolerance = settings["tolerance"]
+    tolerance, parameters = settings["tolerance"], series.parameters
     bounds, open_ended = _upper_bounds(run, likelihood, names, tolerance, parameters)
     optimum = run.optimum
     assert optimum is not None
@@ -67,15 +70,22 @@ def conclude(
     run.optimum = optimum = replace(optimum, geometry=shape)
     covariance, lost = covariance_at_top(likelihood, optimum, tolerance).copy(), shape.undetermined.copy()
     se = np.sqrt(np.diag(covariance))
-    estimate, step = optimum.values, np.where(shape.at_zero, -1.0, optimum.step)
+    estimate, step = optimum.values, np.where(shape.at_zero, edge_side(here), optimum.step)
     edge_error = shape.edge_error * (settings["method"] != "exact" and shape.in_errors(shape.edge_error) > _NEGLIGIBLE)
     mcse = np.hypot(shape.error, edge_error) * se / np.maximum(shape.se, 1e-300)
+    slicing = series.slicing_error * (settings["method"] != "exact" or series.slicing_error > EXACT_SLICING)
+    mcse = np.hypot(mcse, slicing * se)
+    if slicing > tolerance:
+        run.problems.append(
+            f"The rates change too fast in time to be followed closely, which may move the estimates by {slicing:.2g} "
+            "standard errors. Check the unit of time in the laws, or write a sudden change as a step, like (t >= 5)."
+        )
     if run.em_estimate is not None:
         estimate = np.where(shape.at_zero, estimate, run.em_estimate)
-        mcse, step = np.hypot(mcse, np.log(estimate / optimum.values)), -1.0 * shape.at_zero
+        mcse, step = np.hypot(mcse, np.log(estimate / optimum.values)), step * shape.at_zero
         here = likelihood.evaluate(estimate)
     contributions, move = here.contributions, step * ~shape.at_zero
-    curved = contributions.complete @ move**2 - contributions.covariance @ move @ move
+    curved = contributions.complete @ move**2 - (contributions.covariance - contributions.coupling) @ move @ move
     rise = contributions.score @ step - 0.5 * curved  # near 0 a likelihood is linear in the rate: a step of -1
     rise += contributions.bias
     intervals = likelihood.intervals(here)
@@ -84,8 +94,10 @@ def conclude(
     )
 
     lower, upper = (estimate * np.exp(sign * _Z * np.minimum(se, 300.0)) for sign in (-1, 1))
-    certain = parameters.is_probability & (estimate > _CERTAIN_ODDS) & (shape.at_zero | lost | (se > 1.0))
-    edge = certain | (shape.at_zero & ~parameters.is_rate)
+    certain = (
+        parameters.is_noise & parameters.is_bounded & (estimate > _CERTAIN_ODDS) & (shape.at_zero | lost | (se > 1.0))
+    )
+    edge = certain | (shape.at_zero & parameters.is_noise)
     for p in np.flatnonzero(edge).tolist():
         run.problems.append(
             f"The estimate of {names[p]} runs to {int(certain[p])}, the edge of its range, so it has no standard "
@@ -112,14 +124,16 @@ def conclude(
                 f"The data say nothing about {names[p]}: any value fits, as its reaction need never have had the "
                 "chance to fire, or leaves no trace. Make it a constant, or remove the reaction."
             )
-    if (zeros := np.flatnonzero(shape.at_zero & ~lost & (upper != np.inf))).size:
+    if (zeros := np.flatnonzero(shape.at_zero & parameters.is_rate & ~lost & (upper != np.inf))).size:
         run.notes.append(_zero_rates([names[p] for p in zeros.tolist()], upper[zeros]))
     blank = np.where(shape.at_zero | lost, np.nan, 1.0)
     covariance *= np.outer(blank, blank)
     covariance[lost, lost], lower[lost], upper[lost] = np.inf, 0.0, np.inf
-    return Report(
-        estimate, covariance, mcse * blank, lower, upper, intervals, here.error(settings["method"] != "exact")
-    )
+    for p, found in shapes_at_edges(run, likelihood, names, series).items():
+        estimate[p], lower[p], upper[p] = found
+        covariance[p, p] = np.inf if np.isnan(estimate[p]) else np.nan
+    error = float(np.hypot(here.error(settings["method"] != "exact"), slicing))
+    return Report(estimate, covariance, mcse * blank, lower, upper, intervals, error)
 
 
 def _upper_bounds(
@@ -194,8 +208,7 @@ def _combination(direction: np.ndarray, names: Sequence[str]) -> str:
 def _several_optima(optima: list[Optimum], close: bool, names: Sequence[str], parameters: Parameters) -> str:
     """Word the warning that lists several optima."""
     listed = "; ".join(
-        f"{_point(parameters.outward(top.values) * ~top.geometry.at_zero, names)} (log-likelihood {top.loglik:.2f})"
-        for top in optima
+        f"{_point(parameters.outward(top.estimate), names)} (log-likelihood {top.loglik:.2f})" for top in optima
     )
     error = np.hypot(optima[0].geometry.evaluation.mcse, optima[1].geometry.evaluation.mcse)
     equal = " The first two fit equally well." * bool(optima[0].loglik - optima[1].loglik < 0.005 + 2 * error)
@@ -251,7 +264,9 @@ def _judge(run: Run, exact: bool, names: Sequence[str], tolerance: float, parame
             found.append(f"{text} Raise `max_events`, or accept them with a larger `tolerance`.")
     last = shape.in_errors(optimum.step)
     settled = not exact and last <= _HARMLESS and np.abs(optimum.step).max() <= 2 * _HARMLESS
-    if not (optimum.arrived or settled or shape.vague.any()):  # in the last case the cause is named above
+    if optimum.barrier:
+        found.append(f"The climb was stopped by rates at which the model is not valid. {optimum.barrier}")
+    elif not (optimum.arrived or settled or shape.vague.any()):  # in the last case the cause is named above
         found.append(
             f"The fit was still moving when it stopped: its last step was {last:.2g} standard errors. "
             f"{'Start' if exact else 'Raise `max_events`, or start'} from this estimate with `initvals`."

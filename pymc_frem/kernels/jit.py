@@ -62,3 +62,8 @@ def inline(function: F) -> F:
     """Compile a function into each kernel that calls it. Python cannot call it."""
     options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return cast(F, numba.njit(error_model="numpy", **options)(function))
+
+
+def macro(function: F) -> F:
+    """Paste a function into its callers. One that returns arrays needs this, to count references as they do."""
+    return cast(F, numba.njit(inline="always")(function))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_frem.kernels.jit import inline, kernel
+from pymc_frem.kernels.jit import helper, inline, kernel
 from pymc_frem.kernels.lanes import (
     WIDTH,
     Lanes,
@@ -25,7 +25,7 @@ from pymc_frem.kernels.lanes import (
     summed,
     where,
 )
-from pymc_frem.kernels.laws import STACK_ROWS, Laws, factor_lanes
+from pymc_frem.kernels.laws import FIRST_TALLY, STACK_ROWS, TALLIES, Laws, channels, factor_lanes, run_lanes
 from pymc_frem.kernels.streams import STRIDE, log, mix, subkey, uniforms
 
 DONE, OVER_BUDGET, INVALID = 0, 1, 2
@@ -40,6 +40,35 @@ def _fire(laws: Laws, j: int, x: np.ndarray, hit: Lanes) -> None:
     for row in range(laws.first[j, 2], laws.first[j, 3]):
         s = laws.code[row, 1]
         store(x, s, fused(hit, laws.value[row], load(x, s)))
+
+
+@helper
+def _tally(laws: Laws, reverse: bool, x: np.ndarray, d: int, stack: np.ndarray) -> None:
+    """Add one step of `advance` to the tallies, before its reaction fires.
+
+    In reverse the state after a firing is the one that the network left, so that firing is counted at the next step.
+    """
+    J, M = len(laws.scale), channels(laws)
+    R, F, G, SUM, HIT = d, d + M, d + 2 * M, d + 2 * M + J, d + 2 * M + 2 * J
+    pick, step = load(x, HIT + J + 2), load(x, HIT + J + 3)
+    for j in range(J):
+        count = laws.first[j, TALLIES]
+        if count == 0:
+            continue
+        hit = where(pick < load(x, SUM + j), 1.0, 0.0)
+        if j:
+            hit = hit - where(pick < load(x, SUM + j - 1), 1.0, 0.0)
+        if reverse:
+            earlier = load(x, HIT + j)
+            store(x, HIT + j, hit)
+            hit = earlier
+        exposure = load(x, G + j) * step
+        row = run_lanes(laws, laws.first[j, 3], laws.first[j, 4], x, stack) + 1 - count
+        for k in range(count):
+            size, m = load(stack, row + k), laws.first[j, FIRST_TALLY] + k
+            size = where(size * size < math.inf, size, 0.0)  # where g is 0, its log has no slope
+            store(x, R + m, fused(hit, size, load(x, R + m)))
+            store(x, F + m, fused(exposure, size, load(x, F + m)))
 
 
 @kernel
@@ -68,19 +97,20 @@ def advance(
 ) -> int:
     """Move paths on by `duration` under `moves` at rates q (J,), and return the events simulated.
 
-    Path i has the stream `numbers[i]`, and the column `at + i` of `states` (species, m) and of `record` (2J + 1, m).
-    Its record gains R, then F, the integrals of the `forward` factors, then minus the log density of the path under
-    q, less the part that no rate enters. So at rates c the path weighs `exp(record[-1] + R . log c - c . F)`. A path
-    that passes `most` events in all gets weight 0.
+    Path i has the stream `numbers[i]`, and the column `at + i` of `states` (species, m) and of `record` (rows, m).
+    Its first M rows gain R and the next M gain F, the integrals of the `forward` factors. For a tally, R sums it over
+    its reaction's firings, and F weighs the integral by it. The last row gains minus the log density of the path under
+    q, less the part that no rate enters. So at rates c the path weighs `exp(record[-1] + R . log c - c . F)`, over the
+    reactions alone. A path whose R passes `most` events gets weight 0.
 
     A `journal` (events, 3) with room receives each event's path, time and reaction. A forward path that meets an
     invalid propensity stops the call, which returns -1 - i with that state in its column. In reverse such a state is
     merely one that the network never visits.
     """
-    (d, m), n, J = states.shape, numbers.size, q.size
+    (d, m), n, J, M, W = states.shape, numbers.size, q.size, channels(forward), len(record) - 1
     # Rows of the workspace after the d species.
-    R, F, G, SUM = d, d + J, d + 2 * J, d + 3 * J
-    LEFT, SPENT, EVENTS = d + 4 * J, d + 4 * J + 1, d + 4 * J + 2
+    R, F, G, SUM, HIT = d, d + M, d + 2 * M, d + 2 * M + J, d + 2 * M + 2 * J
+    LEFT, SPENT, PICK, EVENTS = HIT + J, HIT + J + 1, HIT + J + 2, HIT + J + 4
     x = _workspace(EVENTS + 1 + STACK_ROWS)
     stack = x[EVENTS + 1 :]
     counter = np.zeros((1, WIDTH), np.uint64)
@@ -95,7 +125,7 @@ def advance(
         if together and free & busy == busy:
             if busy:
                 low = at + waiting - WIDTH
-                weight, so_far, counts = load(x, SPENT), load_at(record, 2 * J * m + low), spread(0.0)
+                weight, so_far, counts = load(x, SPENT), load_at(record, W * m + low), spread(0.0)
                 valid = (load(x, EVENTS) <= most) & (so_far > -math.inf)
                 for s in range(d):
                     store_at(states, s * m + low, load(x, s))
@@ -105,10 +135,10 @@ def advance(
                 for j in range(J):
                     counts = counts + load(x, R + j)
                     weight = weight - load(x, R + j) * log_q[j]
-                for a in range(2 * J):
+                for a in range(2 * M):
                     store_at(record, a * m + low, load_at(record, a * m + low) + load(x, R + a))
                 events += int(summed(counts))
-                store_at(record, 2 * J * m + low, where(valid & (weight < math.inf), so_far + weight, -math.inf))
+                store_at(record, W * m + low, where(valid & (weight < math.inf), so_far + weight, -math.inf))
             together = waiting + WIDTH <= n and steps * WIDTH - events <= _REFILL * waiting
             busy, free = _ALL * together, _ALL * (not together)
             if together:
@@ -118,9 +148,11 @@ def advance(
                     store(x, s, load_at(states, s * m + low))
                 for j in range(J):
                     counts = counts + load_at(record, j * m + low)
-                for a in range(2 * J):
+                for a in range(2 * M):
                     store(x, R + a, spread(0.0))
-                store(x, LEFT, where(load_at(record, 2 * J * m + low) > -math.inf, duration, 0.0))
+                for j in range(J if M > J else 0):
+                    store(x, HIT + j, spread(0.0))
+                store(x, LEFT, where(load_at(record, W * m + low) > -math.inf, duration, 0.0))
                 store(x, SPENT, spread(0.0))
                 store(x, EVENTS, counts)
                 waiting += WIDTH
@@ -138,11 +170,11 @@ def advance(
                 for j in range(J):
                     fired += x[R + j, lane]
                     spent -= x[R + j, lane] * log_q[j]
-                    record[j, i] += x[R + j, lane]
-                    record[J + j, i] += x[F + j, lane]
+                for a in range(2 * M):
+                    record[a, i] += x[R + a, lane]
                 events += int(fired)
-                record[2 * J, i] += spent if x[EVENTS, lane] <= most and spent < math.inf else -math.inf
-            while waiting < n and record[2 * J, at + waiting] == -math.inf:
+                record[W, i] += spent if x[EVENTS, lane] <= most and spent < math.inf else -math.inf
+            while waiting < n and record[W, at + waiting] == -math.inf:
                 waiting += 1
             if waiting == n:
                 busy &= ~(1 << lane)
@@ -154,9 +186,10 @@ def advance(
             for s in range(d):
                 x[s, lane] = states[s, at + waiting]
             fired = 0.0
+            for a in range(2 * M):
+                x[R + a, lane] = 0.0
             for j in range(J):
-                x[R + j, lane] = x[F + j, lane] = 0.0
-                fired += record[j, at + waiting]
+                fired, x[HIT + j, lane] = fired + record[j, at + waiting], 0.0
             x[LEFT, lane], x[SPENT, lane], x[EVENTS, lane] = duration, 0.0, fired
             waiting += 1
         if not busy:
@@ -182,6 +215,10 @@ def advance(
         store(x, LEFT, where(count <= most, left - step, 0.0))
         free = busy & ~bits(fires & (count <= most))
         pick = where(fires, uniforms(second) * total, math.inf)
+        if M > J:
+            store(x, PICK, pick)
+            store(x, PICK + 1, step)
+            _tally(forward, reverse, x, d, stack)
         before = spread(0.0)
         for j in range(J):
             reached = where(pick < load(x, SUM + j), 1.0, 0.0)

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pymc_frem.kernels.jit import helper
-from pymc_frem.kernels.lanes import WIDTH, fused, load, reinterpret, spread, store, summed, where
+from pymc_frem.kernels.jit import helper, inline
+from pymc_frem.kernels.lanes import WIDTH, Lanes, fused, load, reinterpret, spread, store, summed, where
 
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest whole number in the low bits
 
@@ -22,21 +22,23 @@ def inner(a: np.ndarray, b: np.ndarray) -> float:
     return total
 
 
+@inline
+def exp(x: Lanes) -> Lanes:
+    """Exponentiate numbers between -700 and 700, to a few ulps."""
+    rounded = x * 1.4426950408889634 + _ROUNDER
+    k = rounded - _ROUNDER
+    r = (x - k * 0.6931471803691238) - k * 1.9082149292705877e-10  # log 2 in two parts, the first product exact
+    s = r * r
+    even = 1.0 + s * (1 / 2 + s * (1 / 24 + s * (1 / 720 + s * (1 / 40320 + s * (1 / 3628800 + s * (1 / 479001600))))))
+    odd = 1.0 + s * (1 / 6 + s * (1 / 120 + s * (1 / 5040 + s * (1 / 362880 + s * (1 / 39916800)))))
+    return (even + r * odd) * reinterpret((reinterpret(rounded) + np.uint64(1023)) * np.uint64(2**52))
+
+
 @helper
 def exponentiate(a: np.ndarray) -> None:
     """Exponentiate numbers up to 0 in place. What is below -700, or NaN, becomes 0."""
     for block in range(a.size // WIDTH):
-        x = load(a, block)
-        rounded = x * 1.4426950408889634 + _ROUNDER
-        k = rounded - _ROUNDER
-        r = (x - k * 0.6931471803691238) - k * 1.9082149292705877e-10  # log 2 in two parts, the first product exact
-        s = r * r
-        even = 1.0 + s * (
-            1 / 2 + s * (1 / 24 + s * (1 / 720 + s * (1 / 40320 + s * (1 / 3628800 + s * (1 / 479001600)))))
-        )
-        odd = 1.0 + s * (1 / 6 + s * (1 / 120 + s * (1 / 5040 + s * (1 / 362880 + s * (1 / 39916800)))))
-        power = reinterpret((reinterpret(rounded) + np.uint64(1023)) * np.uint64(2**52))
-        store(a, block, where(x > -700.0, (even + r * odd) * power, 0.0))
+        store(a, block, where(load(a, block) > -700.0, exp(load(a, block)), 0.0))
     for i in range(a.size - a.size % WIDTH, a.size):
         a[i] = math.exp(a[i]) if a[i] > -700.0 else 0.0
 

@@ -77,7 +77,9 @@ class Combined:
 
     @property
     def bridges(self) -> ForwardReverse | None:
-        """The forward-reverse engine, if it has all the pieces."""
+        """The forward-reverse engine, if it has all the pieces and its banks can be weighed at other points."""
+        if not self.problem.series.parameters.reweighable:
+            return None
         alone = self._sampled.all() and len(self.samplers) == 1 and not self._offered
         return self.samplers[0] if alone and isinstance(self.samplers[0], ForwardReverse) else None
 
@@ -179,7 +181,8 @@ class Combined:
     def _join(self, solved: list[Evaluation], sampled: list[Evaluation]) -> Joined:
         parts, engines = (*solved, *sampled), (*[self.states] * len(solved), *self.samplers)
         contributions = Contributions.stack([p.contributions for p in parts]) if parts[1:] else parts[0].contributions
-        return Joined(parts[-1].values, contributions, np.concatenate([p.count for p in parts]), parts, engines)
+        count = np.concatenate([p.count for p in parts])
+        return Joined(parts[-1].values, contributions, count, parts[-1].parameters, parts, engines)
 
     def _each(self, evaluation: Evaluation, call: Callable[[MonteCarlo, Evaluation], Evaluation]) -> Joined:
         """The latest evaluation, with the part of each sampling engine replaced."""

@@ -10,11 +10,13 @@ import numpy as np
 
 from pymc_frem.data.problem import Problem
 from pymc_frem.data.sequences import sequences_of
+from pymc_frem.likelihood.evaluation import inverse_root
 from pymc_frem.likelihood.linear_noise import LinearNoise
 from pymc_frem.likelihood.monte_carlo import budget_for
 
 _EVENT = 1.2  # an event of a network with J reactions takes this times J + 2 of the state engine's units
 _PATH = 15.0  # events that starting and joining a pair of half paths is worth
+_SLICE = 8.0  # and each further slice of time
 _EFFICIENCY = 0.15  # the effective bridges that a path usually gives
 _FILTER = 4.0  # how much dearer a step of the particle filter is than a transition
 _FAVOUR = 1.5  # for states, which leave no noise and need no luck
@@ -24,15 +26,15 @@ _FEW_EVENTS = 30.0  # in a step; with fewer, trying its set is as cheap as predi
 _TUBE = 7.0  # the width of a set in standard deviations of the bridges, on the low side
 
 
-def _typical(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The likely counts (steps, 2, species) at both ends of each step, and about how often each reaction fires."""
+def _typical(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The likely counts (steps, 2, species) at both ends of each step, and `Kinetics.rough_firings` between them."""
     series = problem.series
     ends = series.values[np.column_stack([problem.rows - 1, problem.rows])]
     if problem.sequences is not None:
         ends[-len(problem.sequences.rows) :] = LinearNoise(problem.sequences).moments(values)[0]
     [coefficients] = problem.coefficients_by_lane(values[None, None])
-    factors = series.kinetics.smooth_factors(ends + 0.05)[0].mean(axis=1)
-    return ends, factors * coefficients.rates * problem.duration[:, None]
+    firings, slopes = series.kinetics.rough_firings(coefficients, ends + 0.05)
+    return ends, firings.mean(axis=1), slopes
 
 
 def least_state_work(problem: Problem, values: np.ndarray) -> np.ndarray:
@@ -40,7 +42,7 @@ def least_state_work(problem: Problem, values: np.ndarray) -> np.ndarray:
 
     A set is a tube around the bridges, whose variance is a quarter of that of free paths, or less if counts revert.
     """
-    ends, firings = _typical(problem, values)
+    ends, firings, _ = _typical(problem, values)
     work, jumps = np.zeros(len(ends)), problem.series.kinetics.jumps
     busy = np.flatnonzero(firings.sum(axis=1) > _FEW_EVENTS)
     ends, firings = ends[busy], np.minimum(firings[busy], 1e18)
@@ -81,7 +83,9 @@ class Costs:
         )
         paths = max(size / self.tolerance**2, 100.0) / _EFFICIENCY
         events = _typical(problem, values)[1].sum(axis=1)
-        work = paths * np.bincount(problem.piece, (events + _PATH) * np.where(problem.filtered, _FILTER, 1.0))
+        work = paths * np.bincount(
+            problem.piece, (events + _PATH + _SLICE * (problem.slices - 1)) * np.where(problem.filtered, _FILTER, 1.0)
+        )
         share = work / work.sum()
         return np.maximum(
             self.in_states(share * min(work.sum(), 1.5 * budget_for(problem.series))),
@@ -94,7 +98,11 @@ class Costs:
         assert whole is not None
         sample = whole.sample(_SAMPLE)
         information = LinearNoise(sample).information(np.log(values))[2] * len(whole.rows) / len(sample.rows)
-        [coefficients] = problem.coefficients_by_lane(values[None, None])
-        complete = problem.count[problem.piece] @ coefficients.information(_typical(problem, values)[1])
-        root = np.sqrt(np.maximum(complete, np.diag(information)) + 1e-300)
-        return float(np.clip(np.linalg.eigvalsh(information / np.outer(root, root)).min(), 1e-4, 1.0))
+        _, firings, slopes = _typical(problem, values)
+        complete = np.einsum(
+            "u,uj,unja,unjb->ab", problem.count[problem.piece], firings / 2, slopes, slopes, optimize=True
+        )
+        complete += np.diag(np.maximum(np.diag(information - complete), 0.0) + 1e-300)
+        root = np.sqrt(np.diag(complete))
+        whitening = inverse_root(complete / np.outer(root, root)) / root
+        return float(np.clip(np.linalg.eigvalsh(whitening @ information @ whitening.T).min(), 1e-4, 1.0))

@@ -12,11 +12,19 @@ from functools import cached_property
 import numpy as np
 
 from pymc_frem._rows import Rows
+from pymc_frem.network.parameters import Parameters
 
 _NEGLIGIBLE = 1e-4  # an error in a log-likelihood that is not worth reporting
+_RIDGE = 1e-10  # a share of the information that is lost in rounding
 
 # in the variance of an estimated variance: a normal score would give 2, but firings have heavier tails
 _TAIL_FACTOR = 3.0
+
+
+def inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """The symmetric inverse root of a correlation matrix."""
+    sizes, axes = np.linalg.eigh(matrix)
+    return axes / np.sqrt(np.maximum(sizes, _RIDGE)) @ axes.T
 
 
 @dataclass(frozen=True)
@@ -33,8 +41,9 @@ class Contributions(Rows):
     firings: np.ndarray  # (u, reactions) E[R]
     expected: np.ndarray  # (u, reactions) c E[F]
     score: np.ndarray  # (u, parameters)
-    complete: np.ndarray  # (u, parameters) the information that whole paths would hold
-    covariance: np.ndarray  # (u, parameters, parameters) of the complete-data score, over bridges
+    complete: np.ndarray  # (u, parameters) the diagonal of the information that whole paths would hold
+    coupling: np.ndarray  # (u, parameters, parameters) the rest of that, off the diagonal
+    covariance: np.ndarray  # (u, parameters, parameters) of the complete-data score over bridges, plus `Sums.residual`
     noise: np.ndarray  # (u, parameters, parameters) of the estimated score, over runs
 
     @property
@@ -88,6 +97,7 @@ class Contributions(Rows):
             expected=total(runs.expected, weight),
             score=score,
             complete=total(runs.complete, weight),
+            coupling=total(runs.coupling, weight),
             covariance=total(runs.covariance + between, weight),
             noise=total(runs.noise + between * runs.concentration[:, None, None], weight**2),
         )
@@ -115,6 +125,7 @@ class Evaluation:
     values: np.ndarray  # (parameters,)
     contributions: Contributions
     count: np.ndarray  # (u,)
+    parameters: Parameters
 
     @cached_property
     def value(self) -> float:
@@ -158,6 +169,37 @@ class Evaluation:
         return self.count @ self.contributions.complete
 
     @cached_property
+    def coupling(self) -> np.ndarray:
+        """The rest of that information, which is 0 if each rate is a parameter."""
+        return np.einsum("u,uab->ab", self.count, self.contributions.coupling)
+
+    @cached_property
+    def coupled(self) -> np.ndarray:
+        """The mask of the parameters that shape a law, or share one with another."""
+        return self.parameters.is_shape | self.coupling.any(axis=1)
+
+    @property
+    def correlation(self) -> np.ndarray:
+        """That information with a diagonal of 1, and a little more so that it has an inverse."""
+        root = np.sqrt(np.maximum(self.complete, 1e-300))
+        return (1.0 + _RIDGE * self.coupled) * np.eye(len(root)) + self.coupling / root / root[:, None]
+
+    @cached_property
+    def whitening(self) -> np.ndarray:
+        """Directions (parameters, parameters) that whole paths would estimate independently, with variance 1."""
+        return inverse_root(self.correlation) / np.sqrt(np.maximum(self.complete, _RIDGE))[:, None]
+
+    def size_of(self, changes: np.ndarray) -> np.ndarray:
+        """The largest effect of each of some `changes` (parameters, k) in the logs.
+
+        For a rate that is the net change in its law, since an effect of a covariate far from 0 may undo most of it.
+        """
+        if self.coupled.any():
+            undone = self.coupling @ changes / np.maximum(self.complete, 1e-300)[:, None]
+            changes = changes + undone * self.parameters.is_rate[:, None]
+        return np.abs(changes).max(axis=0, initial=1e-300)
+
+    @cached_property
     def missing(self) -> np.ndarray:
         """The information lost between the observations."""
         return np.einsum("u,uab->ab", self.count, self.contributions.covariance)
@@ -165,7 +207,7 @@ class Evaluation:
     @property
     def information(self) -> np.ndarray:
         """The observed information, by Louis's identity."""
-        return np.diag(self.complete) - self.missing
+        return np.diag(self.complete) + self.coupling - self.missing
 
     def curvature_loads(self, directions: np.ndarray) -> np.ndarray:
         """Each piece's part (u, k) of the Monte Carlo variance of the information along the k `directions`."""

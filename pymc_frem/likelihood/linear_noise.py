@@ -7,6 +7,7 @@ likelihood rests on it.
 
 import numpy as np
 
+from pymc_frem._errors import InvalidLaw
 from pymc_frem.data.sequences import Sequences
 from pymc_frem.kernels.approximations.linear_noise import kalman
 from pymc_frem.kernels.noise import EXACT
@@ -31,7 +32,11 @@ class LinearNoise:
         exact = series.exact[heads]
         # The mean and variance (pieces, 2, species) of each piece's start.
         self.start = np.stack([np.where(exact, series.values[heads], prior[0]), prior[1] * ~exact], axis=1)
-        self._jumps, self._duration, self._seen = self.kinetics.jumps.astype(float), sequences.duration, sequences.seen
+        self._jumps, self._duration, self._seen = (
+            self.kinetics.jumps.astype(float),
+            sequences.schedule.length.copy(),
+            sequences.seen,
+        )
         self.steps_taken = 0.0  # of the ODE solver, as a measure of work
         self._measurements = int(np.isfinite(self._seen).sum() + np.isfinite(sequences.opening).sum())
 
@@ -41,8 +46,13 @@ class LinearNoise:
         ends, spread = np.empty((steps, 2, species)), np.empty((steps, species, species))
         innovations, taken = np.ones((len(points), 2, self._measurements)), np.zeros(len(points))
         data = self.sequences.first, start, opening, self._duration, self._seen, ends, spread
-        for k, rates in enumerate(measurement.parameters.rates(points)):
-            noise = measurement.kinds, measurement.arguments(points[k])
+        for k, point in enumerate(points):
+            try:
+                rates = self.sequences.coefficients(point, 0).value
+            except InvalidLaw:
+                innovations[k], ends[:], spread[:] = np.nan, np.nan, np.nan
+                continue
+            noise = measurement.kinds, measurement.arguments(point)
             taken[k] = kalman(self.kinetics.forward, self._jumps, rates, *noise, *data, innovations[k])
         return innovations, taken, ends, spread
 

@@ -11,6 +11,7 @@ from pymc_frem._errors import fraction, one_of, positive_number, warn, whole_num
 from pymc_frem._workers import RandomSeed, Seed, Workers
 from pymc_frem.data.problem import Problem, pose
 from pymc_frem.data.series import bind
+from pymc_frem.data.slicing import EXACT_SLICING, SLICING_SHARE, sliced
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE
 from pymc_frem.likelihood.choice import Combined, likelihood_for
 from pymc_frem.likelihood.evaluation import Evaluation
@@ -103,9 +104,10 @@ def loglik(
     one_of("method", method, ("auto", "frem", "exact"))
     tolerance, seed = positive_number("tolerance", tolerance), Seed.from_user(random_seed)
     meeting = None if meeting is None else fraction("meeting", meeting)
-    problem = pose(bind(network, data))
-    parameters = problem.series.parameters
+    series = bind(network, data)
+    parameters = series.parameters
     values = parameters.inward(named_values({} if rates is None else rates, parameters.names, "rates"), "rates")
+    problem = pose(sliced(series, values, EXACT_SLICING if method == "exact" else tolerance * SLICING_SHARE))
     budget = None if max_events is None else positive_number("max_events", max_events)
     with Workers(cores, executor) as workers:
         options: dict[str, Any] = {"budget": budget, "meeting": meeting, "tolerance": tolerance, "fitting": False}
@@ -125,11 +127,12 @@ def loglik(
         warn(fault)
     elif whole and paths is None and here.mcse > tolerance:
         warn(f"The budget ended at a Monte Carlo error of {here.mcse:.2g}. Raise `max_events` or `tolerance`.")
+    slicing = problem.series.slicing_error * (method != "exact" or problem.series.slicing_error > EXACT_SLICING)
     unknown = np.where((intervals.logp > -np.inf) | ruled_out, 0.0, np.nan)
     per_unit, names = np.where(whole & (values > 0), parameters.slope(values), np.nan), list(parameters.names)
     return LogLikelihood(
         value=here.value if whole or ruled_out else np.nan,
-        mcse=here.error(method != "exact") if whole else 0.0 if ruled_out else np.nan,
+        mcse=np.hypot(here.error(method != "exact"), slicing).item() if whole else 0.0 if ruled_out else np.nan,
         pointwise=intervals.logp + unknown,
         pointwise_mcse=np.sqrt(intervals.variance) + unknown,
         gradient=pd.Series(here.score / per_unit, names),

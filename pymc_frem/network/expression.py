@@ -7,7 +7,7 @@ import math
 import numbers
 import operator
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,19 +19,28 @@ from pymc_frem._errors import ModelError
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|[-+*/^<>(),])")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-FUNCTIONS = ("exp", "log", "sqrt", "abs", "min", "max")
+FUNCTIONS = ("exp", "log", "sqrt", "abs", "min", "max", "sin", "cos")
 # Other spellings, which the parser rewrites so that nothing after it needs to know them.
 _SPELLINGS: dict[str, Callable[..., "Expression"]] = {
     "ln": lambda x: call("log", x),
     "log10": lambda x: call("/", call("log", x), call("log", 10.0)),
     "log2": lambda x: call("/", call("log", x), call("log", 2.0)),
     "pow": lambda x, y: call("^", x, y),
+    "mm": lambda x, *rest: call("/", product(rest[0], x) if rest[1:] else x, call("+", rest[-1], x)),
+    "hill": lambda x, *rest: _hill(call("^", call("/", x, rest[-2]), rest[-1]), rest[0] if rest[2:] else 1.0),
+}
+_ARGUMENTS: dict[str, tuple[Container[int], str]] = {  # how many may follow the first
+    "pow": ((1,), "two arguments"),
+    "mm": ((1, 2), "the arguments (X, K) or (X, v, K), for v * X / (K + X)"),
+    "hill": ((2, 3), "the arguments (X, K, n) or (X, v, K, n), for v * X^n / (K^n + X^n)"),
+    **dict.fromkeys(("min", "max"), (range(1, 2**31), "two arguments or more")),
 }
 BINDING = {**dict.fromkeys(COMPARISONS, 1), "+": 2, "-": 2, "*": 3, "/": 3, "negate": 4, "^": 5}
-_ARITHMETIC: dict[str, Callable[..., float]] = {
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "^": math.pow,
     "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "==": operator.eq, "!=": operator.ne,
     "negate": operator.neg, "exp": math.exp, "log": math.log, "sqrt": math.sqrt, "abs": abs, "min": min, "max": max,
+    "sin": math.sin, "cos": math.cos, "times": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
 }  # fmt: skip
 _ON_ARRAYS = {
     "^": "power",
@@ -41,6 +50,8 @@ _ON_ARRAYS = {
     "sqrt": "sqrt",
     "min": "minimum",
     "max": "maximum",
+    "sin": "sin",
+    "cos": "cos",
 }
 _ROUNDING = 1e-9  # relative; far more than arithmetic on doubles loses, and far less than a fraction that is meant
 
@@ -88,6 +99,10 @@ def call(function: str, *arguments: Expression) -> Call:
 def product(left: Expression, right: Expression) -> Expression:
     """Multiply two expressions, leaving out a factor of 1."""
     return right if left == 1.0 else left if right == 1.0 else call("*", left, right)
+
+
+def _hill(power: Expression, top: Expression) -> Expression:
+    return call("/", product(top, power), call("+", 1.0, power))
 
 
 class _Parser:
@@ -165,10 +180,9 @@ class _Parser:
         self.tokens.pop()
         first, *others = self.several(nesting + 1)
         self.close(")")
-        if name == "pow" and len(others) != 1:
-            raise ModelError("pow takes two arguments")
-        if bool(others) != (name in ("min", "max", "pow")):
-            raise ModelError(f"{name} takes {'one argument' if others else 'two arguments or more'}")
+        allowed, wording = _ARGUMENTS.get(name, ((0,), "one argument"))
+        if len(others) not in allowed:
+            raise ModelError(f"{name} takes {wording}")
         if name in _SPELLINGS:
             return _SPELLINGS[name](first, *others)
         for other in others:
@@ -191,6 +205,14 @@ def names(expression: Expression) -> Iterator[str]:
     elif isinstance(expression, Call):
         for argument in expression.arguments:
             yield from names(argument)
+
+
+def parts(expression: Expression) -> Iterator[Call]:
+    """Return every call in the expression, the innermost first."""
+    if isinstance(expression, Call):
+        for argument in expression.arguments:
+            yield from parts(argument)
+        yield expression
 
 
 def substitute(expression: Expression, values: Mapping[str, Expression]) -> Expression:

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -12,11 +13,13 @@ from pymc_frem import _limits
 from pymc_frem._errors import ModelError, warn
 from pymc_frem._text import decode, read_bytes, replacing, split_lines
 from pymc_frem._workers import RandomSeed
+from pymc_frem.network.covariates import courses_of, with_covariates
+from pymc_frem.network.declarations import Declarations
 from pymc_frem.network.expression import Expression, as_number, evaluate, fold, nearest_count, substitute
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.parameters import Parameters
 from pymc_frem.network.printing import as_latex, as_text
-from pymc_frem.network.reactions import Reaction, Side, given_constants, read_reactions
+from pymc_frem.network.reactions import Reaction, Side, given_constants, query_case, read_reactions
 from pymc_frem.network.sbml.reading import read_sbml
 from pymc_frem.network.sbml.writing import write_sbml
 from pymc_frem.network.shortages import Shortage, Shortages, describe
@@ -38,7 +41,9 @@ class ReactionNetwork:
     reactions
         A list of lines, or one text. `S + I -> 2 I @ beta / N` is mass action: the reactants are multiplied in.
         After `=>` the expression is the whole propensity. `A + B <-> C @ kon, koff` is two reactions, `N = 305` a
-        constant, `N = S + I + R` a name for an expression and `# text` a comment. Any other name is a parameter.
+        constant, `N = S + I + R` a name for an expression and `# text` a comment. Any other name is a parameter,
+        and is positive unless a line like `b in (-inf, inf)` gives its range. `time: t` names the time, and
+        `covariates: age, drug` columns of the data.
     constants
         Values of names in the rates that are known.
     combinatorial
@@ -55,6 +60,7 @@ class ReactionNetwork:
     combinatorial: bool
     _reactions: tuple[Reaction, ...]
     _constants: dict[str, float]
+    _declared: Declarations
     _kinetics: Kinetics
     _parameters: Parameters
     _defaults: dict[str, float]  # from SBML: values of parameters and initial counts
@@ -73,6 +79,7 @@ class ReactionNetwork:
     ) -> None:
         self._read(reactions, constants, combinatorial)
         self._warn_once(self._shortages(self._kinetics).from_any_start(used_up=False))
+        query_case(self._reactions, self.species, self._declared)
 
     @classmethod
     def _again(
@@ -95,10 +102,10 @@ class ReactionNetwork:
             raise ModelError("`constants` must map names to numbers, like {'N': 305}.")
         # The lines of an open file keep their ends, which must not count as further lines.
         lines = [line for text in texts for line in split_lines(text.removesuffix("\n").removesuffix("\r"))]
-        parsed, species, known, named = read_reactions(
+        parsed, species, known, named, declared = read_reactions(
             lines, {} if constants is None else dict(constants), bool(combinatorial)
         )
-        parameters = Parameters([reaction.parameter for reaction in parsed])
+        parameters = Parameters(parsed, known, declared)
         self.__dict__.update(
             species=species,
             parameters=parameters.names,
@@ -107,6 +114,7 @@ class ReactionNetwork:
             _reactions=parsed,
             _constants=known,
             _named=named,
+            _declared=declared,
             _defaults={},
             _outputs={},
             _kinetics=Kinetics(parsed, species, known),
@@ -283,6 +291,7 @@ class ReactionNetwork:
         times: Iterable[float],
         paths: int = 1,
         t0: float = 0.0,
+        covariates: Any = None,
         random_seed: RandomSeed = None,
         cores: int | None = None,
         max_events: int = 50_000_000,
@@ -292,13 +301,17 @@ class ReactionNetwork:
         The paths start from `initial` at time `t0`. A seed fixes each path, whatever the times or the number of
         paths. A path that needs more than `max_events` reactions raises a ModelError. A network from SBML has the
         file's values as defaults, and also gives its constant species and those that rules assign.
+
+        `covariates` gives each covariate a value, or is a table like that of the data, in which a row holds until the
+        next. If that table has a column `path`, one path is drawn for each of its labels.
         """
         given = self._with_defaults(rates, initial)
         values = named_values({n: given[n] for n in self.parameters if n in given}, self.parameters, "rates")
         start = named_values({n: given[n] for n in self.species if n in given}, self.species, "initial", counts=True)
-        found = simulate(
-            self._kinetics, self._parameters.rates(values), start, times, paths, t0, random_seed, cores, max_events
-        )
+        courses, labels = courses_of(self._declared, covariates, as_number(t0), paths)
+        model, paths = (self._kinetics, self._parameters, values, courses), paths if labels is None else len(labels)
+        found = simulate(*model, start, times, paths, t0, random_seed, cores, max_events)
+        found = with_covariates(found, self._declared, courses, labels)
         some = found.isel(path=slice(max(1, _CHECKED_COUNTS // (found.sizes["time"] * len(start)))))
         self._check_states(self._kinetics, start[None], np.column_stack([some[n].values.ravel() for n in self.species]))
         known: dict[str, Any] = self._constants | dict(zip(self.parameters, values, strict=True))
@@ -317,6 +330,7 @@ class ReactionNetwork:
                 stated |= zip(
                     present, named_values(given, present, what, counts=what == "initial").tolist(), strict=True
                 )
+        self._parameters.check(np.array([stated.get(name, np.nan) for name in self.parameters]), "rates")
         values = self._defaults | stated
         for name, expression in self._derived.items():
             try:
@@ -335,10 +349,13 @@ class ReactionNetwork:
         names |= {name: name + "_" * max(map(len, taken)) for name in self._named if name in names.values()}
         lines = [f"{names.get(name, name)} = {as_text(substitute(part, names))}" for name, part in self._named.items()]
         lines += [f"{r.equation} @ {as_text(substitute(r.rate, names))}" for r in self._reactions]
+        ranges = {names.get(name, name): own for name, own in self._declared.ranges.items() if name not in numbers}
+        lines += replace(self._declared, ranges=ranges).lines()
         return ReactionNetwork._again(lines, self._constants | numbers, combinatorial=self.combinatorial)
 
     def _definition_lines(self) -> list[str]:
-        return [f"{name} = {as_text(value)}" for name, value in {**self._constants, **self._named}.items()]
+        named = [f"{name} = {as_text(value)}" for name, value in {**self._constants, **self._named}.items()]
+        return self._declared.lines() + named
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the text, and what SBML adds to it. All else is made again, and so is free to change."""
@@ -364,7 +381,8 @@ class ReactionNetwork:
         return hash(self._identity())
 
     def _identity(self) -> tuple[Any, ...]:
-        return self._kinetics.lines, frozenset({**self._constants, **self._named}.items()), self.combinatorial
+        named = frozenset({**self._constants, **self._named}.items())
+        return self._kinetics.lines, named, frozenset(self._declared.lines()), self.combinatorial
 
     def __repr__(self) -> str:
         width = max(len(r.equation) for r in self._reactions)
@@ -402,14 +420,15 @@ def check_names(given: Any, names: Sequence[str], what: str, *, complete: bool =
 
 
 def named_values(given: Any, names: Sequence[str], what: str, *, counts: bool = False) -> np.ndarray:
-    """Read non-negative numbers from the mapping that the option `what` gave, in the order of `names`."""
+    """Read finite numbers, or `counts`, from the mapping that the option `what` gave, in the order of `names`."""
     check_names(given, names, what)
     values = np.empty(len(names))
     for i, name in enumerate(names):
         value = given[name]
         values[i] = as_number(value)
-        if not 0 <= values[i] < math.inf:
-            raise ModelError(f"`{what}` gives {name!r} the value {value!r}; it must be a finite number, 0 or more.")
+        if not math.isfinite(values[i]) or (counts and values[i] < 0):
+            least = ", 0 or more" * counts
+            raise ModelError(f"`{what}` gives {name!r} the value {value!r}; it must be a finite number{least}.")
         if counts and (values[i] % 1 or values[i] > _limits.COUNT):
             raise ModelError(
                 f"`{what}` gives {name!r} the value {value!r}; counts are whole, up to {_limits.COUNT:.0e}."

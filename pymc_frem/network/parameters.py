@@ -1,96 +1,244 @@
 """The unknowns of a model: their names and ranges, and the map from them to what the engines need.
 
 Inside the package every parameter is held as a positive number with no upper limit, called its *value*, and all
-derivatives are with respect to the logs of those. A probability is held as its odds. Engines never ask which parameter
-belongs to which reaction. They get `Coefficients`, whose Jacobian carries their derivatives back to the parameters.
+derivatives are with respect to the logs of those. A parameter with two ends is held as its odds between them, and one
+with none as an exponential. Engines never ask which parameter belongs to which reaction. They get `Coefficients`.
 """
 
+import copy
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from pymc_frem._errors import ModelError
-from pymc_frem._rows import Rows
+from pymc_frem._errors import InvalidLaw, ModelError
+from pymc_frem.network.coefficients import Channels, Coefficients
+from pymc_frem.network.declarations import POSITIVE, Declarations, range_text
+from pymc_frem.network.derivatives import derivative
+from pymc_frem.network.expression import Expression, evaluate, fold, names, without_factor
+from pymc_frem.network.reactions import Reaction
+from pymc_frem.network.schedule import FAR_WEIGHT, Schedule, Timing
 
 _LARGEST = 1e100  # past this, sums of propensities could overflow
-_LEAST_COMPLEMENT = 1e-17  # keeps the odds of a probability of 1 finite, and they still convert back to exactly 1
-
-
-@dataclass(frozen=True)
-class Coefficients(Rows):
-    """What multiplies each reaction's function of the state, in each of u intervals."""
-
-    rates: np.ndarray  # (u, reactions)
-    jacobian: np.ndarray  # (u, reactions, parameters) of the log rates in the log values
-
-    @classmethod
-    def plain(cls, rates: np.ndarray) -> "Coefficients":
-        """Wrap the `rates` (u, reactions) alone, for uses that want no derivative."""
-        return cls(rates, np.zeros((*rates.shape, 0)))
-
-    def score(self, surplus: np.ndarray) -> np.ndarray:
-        """Return the score (u, parameters), given the firings less those that the rates predict (u, reactions)."""
-        return (surplus[:, None] @ self.jacobian)[:, 0]
-
-    def information(self, predicted: np.ndarray) -> np.ndarray:
-        """Return the information (u, parameters) in whole paths, given the predicted firings (u, reactions)."""
-        return np.einsum("uj,ujp,ujp->up", predicted, self.jacobian, self.jacobian)
+_LEAST_COMPLEMENT = 1e-17  # keeps the odds at an upper end finite, and they still convert back to exactly that
+_FURTHEST = 600.0  # scales from its centre, at which a parameter with no ends can still be held
+_LEAST_MIX = 0.2  # of a rate at its own Gauss point; the other point's negative weight must leave this much
 
 
 class Parameters:
-    """The network's parameters, followed by those of the measurements."""
+    """The network's parameters, followed by those of the measurements.
 
-    def __init__(self, rates: Sequence[str | None], others: Mapping[str, float] | None = None) -> None:
-        """`rates` names each reaction's parameter, if it has one. `others` maps further names to their upper limits."""
-        self._rates, others = tuple(rates), others or {}
-        own = tuple(dict.fromkeys(name for name in rates if name is not None))
-        self.names = (*own, *others)
-        self.is_rate = np.arange(len(self.names)) < len(own)
-        self.is_probability = np.array([others.get(name) == 1.0 for name in self.names], bool)
-        self._jacobian = self.jacobian_of(rates)
+    A *rate* is positive and only multiplies whole propensities. `usual` is a value at which a parameter has a moderate
+    effect. For one with no ends that is 1, where it equals its `centre`, and a factor of e adds its `scale`.
+    """
+
+    def __init__(self, reactions: Sequence[Reaction], constants: Mapping[str, float], declared: Declarations) -> None:
+        self.reactions, self.declared = tuple(reactions), declared
+        self.laws = [fold(reaction.propensity, constants) for reaction in reactions]
+        self.expressions = [fold(reaction.coefficient, constants) for reaction in reactions]
+        self._owner, unknown = list(range(len(reactions))), []
+        for j, reaction in enumerate(reactions):
+            first = len(self.expressions)
+            self.expressions += [fold(part, constants) for part in reaction.inner]
+            self._owner += [j] * len(reaction.inner)
+            unknown.append([first + k for k in reaction.unknown_inner])
+        self.channels, self.timing = Channels.of(unknown), Timing(self.laws, declared.time, list(declared.covariates))
+        own = tuple(dict.fromkeys(name for reaction in reactions for name in reaction.parameters))
+        others = {
+            name
+            for reaction in reactions
+            for name in reaction.parameters
+            if name in declared.ranges or without_factor(reaction.propensity, name) is None
+        }
+        self._name(own, [declared.ranges.get(name, POSITIVE) for name in own], [name not in others for name in own])
+        self.is_noise = np.zeros(len(own), bool)
+        self.simple = not others and all(part == 1.0 or part in own for part in self.expressions[: len(reactions)])
+        self.simple &= len(self.expressions) == len(reactions)
+        self._slopes: dict[tuple[Any, ...], Expression] = {}
+
+    def _name(self, own: Sequence[str], ranges: Sequence[tuple[float, float]], is_rate: Sequence[bool]) -> None:
+        self.names, self.is_rate = tuple(own), np.array(is_rate, bool)
+        self.low, self.high = np.array(ranges, float).reshape(-1, 2).T
+        self.is_bounded, self.is_real = np.isfinite(self.high - self.low), np.isinf(self.low) & np.isinf(self.high)
+        self._positive = bool((self.low == 0).all() and (self.high == np.inf).all())
+        self.centre, self.scale, self.usual = np.zeros(len(own)), np.ones(len(own)), np.ones(len(own))
+        self._jacobian = self.jacobian_of(self.expressions)
+        self.levers = self._jacobian[: len(self.reactions)]  # the change in the logs that multiplies each law by e
 
     def __len__(self) -> int:
         return len(self.names)
 
     def extended(self, others: Mapping[str, float]) -> "Parameters":
-        """Return the network's parameters, and the `others`."""
-        return Parameters(self._rates, others)
+        """Return the network's parameters and the `others`, which are the noise's and map to their upper limits."""
+        found, ranges = copy.copy(self), [*zip(self.low, self.high, strict=True), *((0.0, x) for x in others.values())]
+        found._name((*self.names, *others), ranges, [*self.is_rate, *[False] * len(others)])
+        found.is_noise = np.arange(len(found)) >= len(self)
+        return found
+
+    def scaled(self, numbers: np.ndarray, scale: np.ndarray) -> "Parameters":
+        """Return the same parameters with `usual` at these `numbers`, and a `scale` for those with no ends."""
+        found = copy.copy(self)
+        found.centre, found.scale = np.where(self.is_real, numbers, 0.0), np.where(self.is_real, scale, 1.0)
+        found.usual = found.inward(numbers, "a start")
+        return found
+
+    @property
+    def pace(self) -> np.ndarray:
+        """The change in the logs that makes all reactions e times faster, as far as any can."""
+        return self.levers.sum(axis=0) / np.maximum((self.levers != 0).sum(axis=0), 1)
+
+    @property
+    def is_shape(self) -> np.ndarray:
+        """The mask of the network's parameters that are not rates."""
+        return ~self.is_rate & ~self.is_noise
+
+    @property
+    def reweighable(self) -> bool:
+        """Whether paths that were drawn at one point can be weighed at another: no unknown is inside a factor."""
+        return len(self.channels.owner) == len(self.reactions)
 
     def jacobian_of(self, targets: Sequence[object]) -> np.ndarray:
         """Return the derivatives (targets, parameters) of quantities that are each a parameter's name or fixed."""
-        return np.array([[float(target == name) for name in self.names] for target in targets]).reshape(
-            len(targets), -1
+        found, place = np.zeros((len(targets), len(self))), {name: p for p, name in enumerate(self.names)}
+        for k, target in enumerate(targets):
+            if isinstance(target, str) and target in place:
+                found[k, place[target]] = 1.0
+        return found
+
+    def coefficients(self, values: np.ndarray, schedule: Schedule, order: int = 1) -> Coefficients:
+        """Work out the coefficients at `values` (parameters,), or with a row for each interval.
+
+        They come with their derivatives up to this `order`.
+        """
+        shape, size = (*schedule.length.shape, len(self.expressions)), len(self)
+        if not self.simple:
+            return self._general(np.atleast_2d(values), schedule, order)
+        rates = np.atleast_2d(values) @ self._jacobian.T + (1.0 - self._jacobian.sum(axis=1))
+        jacobian = np.broadcast_to(self._jacobian, (*shape, size))
+        value = np.array(np.broadcast_to(rates[:, None], shape), order="C")
+        return Coefficients(schedule.length, value, jacobian, np.empty((*shape, 0, 0)), self.channels, True)
+
+    def at_numbers(self, numbers: np.ndarray, schedule: Schedule) -> np.ndarray:
+        """Work out just the coefficients (u, S, J + K), at `numbers` (parameters,) on the user's scale."""
+        context = self._context(numbers[None], schedule)
+        found = [self._mixed(m, context, schedule, [])[0] for m in range(len(self.expressions))]
+        return self._checked(np.stack(found, axis=-1), schedule)
+
+    def _context(self, numbers: np.ndarray, schedule: Schedule) -> dict[str, np.ndarray]:
+        """Give each name an array that broadcasts to (u, S, points in time)."""
+        columns = zip((*self.names, *self.declared.covariates), (*numbers.T, *schedule.covariates.T), strict=True)
+        return {name: column[:, None, None] for name, column in columns} | {str(self.declared.time): schedule.time}
+
+    def _derivative(self, m: int, *by: int) -> Expression:
+        if by and (m, *by) not in self._slopes:
+            self._slopes[m, *by] = derivative(self._derivative(m, *by[:-1]), self.names[by[-1]])
+        return self._slopes[m, *by] if by else self.expressions[m]
+
+    def _mixed(self, m: int, context: dict[str, Any], schedule: Schedule, wanted: list[tuple[int, ...]]) -> list[Any]:
+        """Return coefficient m in each slice (u, S), and then its `wanted` derivatives in the user's numbers."""
+        with np.errstate(all="ignore"):
+            found = [evaluate(self._derivative(m, *by), context) for by in ((), *wanted)]
+            found = [np.broadcast_to(own, schedule.time.shape) for own in found]
+            if schedule.time.shape[2] == 1:
+                return [own[..., 0] for own in found]
+            near, far = found[0][..., 0], found[0][..., 1]
+            weight = FAR_WEIGHT * (np.abs(FAR_WEIGHT * (far - near)) <= (1 - _LEAST_MIX) * np.abs(near))
+            return [own[..., 0] + weight * (own[..., 1] - own[..., 0]) for own in found]
+
+    def _general(self, values: np.ndarray, schedule: Schedule, order: int) -> Coefficients:
+        shape, size, rates = (*schedule.length.shape, len(self.expressions)), len(self), len(self.reactions)
+        value, jacobian = np.empty(shape), np.zeros((*shape, size * (order > 0)))
+        hessian = np.zeros((*shape, *[size * (order > 1)] * 2))
+        context, slope = self._context(self.outward(values), schedule), self.slope(values).T[..., None]
+        bend = self._bend(values).T[..., None]
+        for m, expression in enumerate(self.expressions):
+            used = set(names(expression))
+            own = [p for p, name in enumerate(self.names) if order and name in used]
+            pairs = [(p, q) for p in own for q in own if q <= p and order > 1]
+            value[..., m], *slopes = self._mixed(m, context, schedule, [*((p,) for p in own), *pairs])
+            with np.errstate(all="ignore"):
+                per = np.where(value[..., m] > 0, 1.0 / value[..., m], 0.0) if m < rates else 1.0
+                for p, change in zip(own, slopes, strict=False):
+                    jacobian[..., m, p] = np.nan_to_num(change * slope[p] * per, posinf=0.0, neginf=0.0)
+                for (p, q), change in zip(pairs, slopes[len(own) :], strict=True):
+                    first = jacobian[..., m, p]
+                    second = change * slope[p] * slope[q] * per + (p == q) * first * bend[p]
+                    second = np.nan_to_num(second, posinf=0.0, neginf=0.0) - (m < rates) * first * jacobian[..., m, q]
+                    hessian[..., m, p, q] = hessian[..., m, q, p] = second
+        return Coefficients(schedule.length, self._checked(value, schedule), jacobian, hessian, self.channels, False)
+
+    def _checked(self, value: np.ndarray, schedule: Schedule) -> np.ndarray:
+        """Refuse coefficients that make a law negative or not finite in every state."""
+        least = np.where(np.arange(value.shape[2]) < len(self.reactions), 0.0, -_LARGEST)
+        if not (bad := ~((value >= least) & (value <= _LARGEST))).any():
+            return value
+        u, s, m = np.argwhere(bad)[0]
+        given = dict(zip(self.declared.covariates, schedule.covariates[u], strict=True))
+        given |= {str(self.declared.time): schedule.time[u, s, 0]} if self.timing.varies else {}
+        where = " at " + ", ".join(f"{name} = {x:.6g}" for name, x in given.items()) if given else ""
+        fault = "negative" if -_LARGEST < value[u, s, m] < 0 else "not finite"
+        raise InvalidLaw(
+            f"The propensity of {self.reactions[self._owner[m]].line!r} is {fault}{where}, in every state in which it "
+            "can fire. Declare ranges that keep it valid, or write max(0, ...) around that part."
         )
-
-    def rates(self, values: np.ndarray) -> np.ndarray:
-        """Return the rates (..., reactions) at `values` (..., parameters). A fixed rate is part of its law."""
-        return values @ self._jacobian.T + (1.0 - self._jacobian.sum(axis=1))
-
-    def coefficients(self, values: np.ndarray, intervals: int = 1) -> Coefficients:
-        """Return the coefficients of so many intervals, at `values` (parameters,) or with a row of values for each."""
-        rates = np.array(np.broadcast_to(self.rates(values), (intervals, len(self._rates))), order="C")
-        return Coefficients(rates, np.broadcast_to(self._jacobian, (intervals, *self._jacobian.shape)))
 
     def allows(self, given: np.ndarray) -> bool:
         """Tell whether numbers (..., parameters) on the user's scale are all within their ranges."""
-        return bool(((given >= 0) & (given < _LARGEST) & ~self._outside(given)).all())
+        near = np.abs(given - self.centre) < np.where(self.is_real, _FURTHEST * self.scale, _LARGEST)
+        return bool((near & ~self._outside(given)).all())
 
     def _outside(self, given: np.ndarray) -> np.ndarray:
-        return (given == 0) & ~self.is_rate | (given > 1) & self.is_probability
+        return (given < self.low) | (given > self.high) | (given == 0) & self.is_noise
+
+    def check(self, given: np.ndarray, what: str) -> None:
+        """Refuse numbers (..., parameters) from the option named `what` that are out of range. NaN passes."""
+        if (bad := self._outside(given)).any():
+            p, number = np.argwhere(bad)[0][-1], given[bad][0]
+            name, ends = self.names[p], (self.low[p], self.high[p])
+            reason = f", outside its range {range_text(ends)}."
+            if self.is_noise[p]:
+                reason = ", which its noise cannot have."
+            elif ends == POSITIVE:
+                reason = "; it must be a finite number, 0 or more."
+                reason += f" To allow any, declare `{name} in (-inf, inf)`." * bool(self.is_shape[p])
+            raise ModelError(f"`{what}` gives {name!r} the value {number:g}{reason}")
 
     def inward(self, given: np.ndarray, what: str) -> np.ndarray:
         """Convert numbers (..., parameters) on the user's scale, from the option named `what`, to values."""
-        if (bad := self._outside(given)).any():
-            name = self.names[np.argwhere(bad)[0][-1]]
-            raise ModelError(f"`{what}` gives {name!r} the value {given[bad][0]:g}, which its noise cannot have.")
-        return np.where(self.is_probability, given / np.maximum(1.0 - given, _LEAST_COMPLEMENT), given)
+        self.check(given, what)
+        if self._positive:
+            return given
+        logs = (given - self.centre) / self.scale
+        if (far := self.is_real & (np.abs(logs) > _FURTHEST)).any():
+            name = self.names[np.argwhere(far)[0][-1]]
+            raise ModelError(
+                f"`{what}` gives {name!r} the value {given[far][0]:g}, far beyond any that suits the data."
+            )
+        with np.errstate(all="ignore"):
+            above = np.where(np.isfinite(self.low), given - self.low, 1.0)
+            below = np.where(np.isfinite(self.high), self.high - given, 1.0)
+            return np.where(self.is_real, np.exp(logs), above / np.maximum(below, _LEAST_COMPLEMENT * above))
 
     def outward(self, values: np.ndarray) -> np.ndarray:
-        """Convert values to numbers on the user's scale."""
-        with np.errstate(divide="ignore"):
-            return np.where(self.is_probability, 1.0 / (1.0 + 1.0 / values), values)
+        """Convert values, which may be 0 or inf, to numbers on the user's scale."""
+        if self._positive:
+            return values
+        with np.errstate(all="ignore"):
+            between = np.minimum(self.low + (self.high - self.low) / (1.0 + 1.0 / values), self.high)
+            one_end = np.where(np.isfinite(self.low), self.low + values, self.high - 1.0 / values)
+            return np.where(
+                self.is_real, self.centre + self.scale * np.log(values), np.where(self.is_bounded, between, one_end)
+            )
 
     def slope(self, values: np.ndarray) -> np.ndarray:
         """Return the derivatives of the user's numbers in the logs of the values."""
-        return np.where(self.is_probability, values / (1.0 + values) ** 2, values)
+        with np.errstate(all="ignore"):
+            between = (self.high - self.low) / (values + 2.0 + 1.0 / values)
+            one_end = np.where(np.isfinite(self.low), values, 1.0 / values)
+        return np.where(self.is_real, self.scale, np.where(self.is_bounded, between, one_end))
+
+    def _bend(self, values: np.ndarray) -> np.ndarray:
+        """Return the second derivatives of the user's numbers over the first."""
+        one_end = np.where(self.is_real, 0.0, np.where(self.low > -math.inf, 1.0, -1.0))
+        return np.where(self.is_bounded, 2.0 / (1.0 + values) - 1.0, one_end)

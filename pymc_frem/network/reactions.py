@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_frem import _limits
-from pymc_frem._errors import ModelError
+from pymc_frem._errors import ModelError, warn
+from pymc_frem.network.declarations import Declarations
 from pymc_frem.network.definitions import Definition, at_line, resolve
 from pymc_frem.network.expression import (
     NAME,
@@ -22,9 +23,9 @@ from pymc_frem.network.expression import (
     parse,
     product,
     substitute,
-    without_factor,
 )
 from pymc_frem.network.printing import as_text
+from pymc_frem.network.separation import separate
 
 Side = tuple[tuple[str, int], ...]
 _NOTHING = ("0", "∅", "Ø", "")
@@ -38,15 +39,22 @@ _TYPESET = str.maketrans({"→": "->", "⟶": "->", "⇌": "<->", "↔": "<->", 
 
 @dataclass(frozen=True)
 class Reaction:
-    """One reaction as it was parsed. Its propensity is `parameter`, if it has one, times `factor`."""
+    """One reaction as it was parsed. Its propensity is `coefficient` times `factor`; see `separation`."""
 
     reactants: Side
     products: Side
     rate: Expression  # as written
     mass_action: bool
     propensity: Expression  # with named expressions written out
-    parameter: str | None
-    factor: Expression  # the propensity without its parameter
+    parameters: tuple[str, ...]
+    coefficient: Expression
+    factor: Expression
+    inner: tuple[Expression, ...]
+
+    @property
+    def unknown_inner(self) -> list[int]:
+        """The positions of the inner coefficients that parameters enter."""
+        return [k for k, part in enumerate(self.inner) if any(name in self.parameters for name in names(part))]
 
     @property
     def equation(self) -> str:
@@ -105,27 +113,16 @@ def _mass_action(rate: Expression, reactants: Side, combinatorial: bool) -> Expr
     return rate if orderings == 1 else call("/", rate, float(orderings))
 
 
-def _parameter(rate: Expression, known: set[str]) -> str | None:
-    """Return the rate's one unknown name, if it has one. That name must multiply the whole rate."""
-    unknown = list(dict.fromkeys(name for name in names(rate) if name not in known))
+def _parameters(rate: Expression, known: set[str]) -> tuple[str, ...]:
+    """Return the rate's unknown names."""
+    unknown = tuple(dict.fromkeys(name for name in names(rate) if name not in known))
     for name in unknown:
         if name in ("t", "time") and rate != name:
             raise ModelError(
-                f"a rate cannot depend on time ({name!r}). Fit each period on its own, "
-                "or rename it if it is a parameter"
+                f"{name!r} looks like time, which a rate can depend on only if the model says so. Add the line "
+                f"`time: {name}`, or rename it if it is a parameter"
             )
-    if len(unknown) > 1:
-        raise ModelError(
-            f"the rate has the unknowns {', '.join(map(repr, unknown))}, but a propensity is one parameter times a "
-            f"known function of the state. Make all but one constants (a line like `{unknown[-1]} = 10`), check the "
-            "spelling, or give their product one name"
-        )
-    if unknown and without_factor(rate, unknown[0]) is None:
-        raise ModelError(
-            f"{unknown[0]!r} does not simply multiply the propensity, so it cannot be estimated. Make it a constant "
-            f"(a line like `{unknown[0]} = 10`), or give the whole leading factor one name"
-        )
-    return unknown[0] if unknown else None
+    return unknown
 
 
 def given_constants(constants: Mapping[str, float]) -> dict[str, float]:
@@ -166,17 +163,32 @@ def _refuse_unknown_names(definitions: Sequence[Definition], known: Collection[s
                 raise ModelError(f"{unknown[0]!r} is not a constant, a species or a parameter of any reaction")
 
 
+def query_case(reactions: Sequence[Reaction], species: Sequence[str], declared: Declarations) -> None:
+    """Ask about a parameter that is a species but for letter case. A lone rate, like `d` for `D`, is not in doubt."""
+    alike = {name.casefold(): name for name in species}
+    for reaction in reactions:
+        for name in () if reaction.parameters == (reaction.coefficient,) else reaction.parameters:
+            if name not in declared.places and (other := alike.pop(name.casefold(), None)):
+                warn(
+                    f"In {reaction.line!r}, {name!r} is a parameter to estimate. Is the species {other!r} meant? If "
+                    f"not, rename it, or say so with the line `{name} in (0, inf)`.",
+                    UserWarning,
+                )
+
+
 def read_reactions(
     lines: list[str], given: Mapping[str, float], combinatorial: bool
-) -> tuple[tuple[Reaction, ...], tuple[str, ...], dict[str, float], dict[str, Expression]]:
-    """Return the reactions, the species in order of first appearance, all constants, and the named expressions."""
+) -> tuple[tuple[Reaction, ...], tuple[str, ...], dict[str, float], dict[str, Expression], Declarations]:
+    """Return the reactions, the species in order of appearance, all constants, named expressions and declarations."""
     given = given_constants(given)
-    definitions = []
+    definitions, declared = [], Declarations()
     written = []
     species: dict[str, None] = {}
     for number, raw in enumerate(lines, 1):
         line = unicodedata.normalize("NFC", raw).translate(_TYPESET).partition("#")[0].strip()
         with at_line(number, line):
+            if declared.read(number, line):
+                continue
             if "@" not in line and not _ARROW.search(line) and (match := _DEFINITION.fullmatch(line)):
                 definitions.append(_definition(number, line, match[1], match[2]))
             elif line:
@@ -194,7 +206,17 @@ def read_reactions(
         with at_line(clash.number, clash.line):
             raise ModelError(f"{clash.name!r} is a species, so it cannot also name an expression")
     reactions = []
-    known = {*species, *constants}
+    for name, place in declared.places.items():
+        with at_line(*place):
+            if name in species or name in named or (name in constants and name in declared.conditions):
+                raise ModelError(f"{name!r} is already a species, a constant or the name of an expression")
+            if name in declared.covariates and name in ("time", "path"):
+                raise ModelError(f"a covariate cannot be called {name!r}; for time itself, write `time: t`")
+            declared.settle(name, constants)
+            low, high = declared.ranges.pop(name, (-math.inf, math.inf)) if name in constants else (-math.inf, math.inf)
+            if not low <= constants.get(name, 0.0) <= high:
+                raise ModelError(f"the constant {name} = {constants[name]:g} is outside this range")
+    known = {*species, *constants, *declared.conditions}
     for number, line, reactants, products, rate, mass_action in written:
         with at_line(number, line):
             if both := [s for s, _ in reactants + products if s in constants]:
@@ -205,16 +227,21 @@ def read_reactions(
                     "Write => to give the whole propensity yourself"
                 )
             whole = substitute(rate, expanded)
-            parameter = _parameter(whole, known)
+            parameters = _parameters(whole, known)
             if mass_action and whole != rate:
                 _refuse_counting_twice(fold(whole, constants), reactants)
             propensity = _mass_action(whole, reactants, combinatorial) if mass_action else whole
-            factor = propensity if parameter is None else without_factor(propensity, parameter)
-            assert factor is not None
-            fold(factor, constants)  # so that a division by zero is reported with its line
-            leading = fold(whole, constants if parameter is None else {**constants, parameter: 1.0})
+            fold(propensity, constants)  # so that a division by zero is reported with its line
+            coefficient, factor, inner = separate(propensity, species, constants)
+            plain = parameters == (coefficient,) and coefficient not in declared.ranges
+            leading = fold(whole, {**constants, str(coefficient): 1.0} if plain else constants)
             if isinstance(leading, float) and leading < 0:
                 raise ModelError("the propensity is negative")
-            reactions.append(Reaction(reactants, products, rate, mass_action, propensity, parameter, factor))
-    _refuse_unknown_names(definitions, {*known, *named, *(r.parameter for r in reactions if r.parameter)})
-    return tuple(reactions), tuple(species), constants, named
+            separated = parameters, coefficient, factor, inner
+            reactions.append(Reaction(reactants, products, rate, mass_action, propensity, *separated))
+    known |= {name for reaction in reactions for name in reaction.parameters}
+    _refuse_unknown_names(definitions, {*known, *named})
+    for name in (name for name in declared.places if name not in known):
+        with at_line(*declared.places[name]):
+            raise ModelError(f"{name!r} is not a parameter of any reaction")
+    return tuple(reactions), tuple(species), constants, named, declared

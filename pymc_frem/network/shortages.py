@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_frem.network.expression import Expression, evaluate, fold, names
+from pymc_frem.network.expression import Expression, evaluate, fold, names, substitute
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.reactions import Reaction
+from pymc_frem.network.separation import inner_name
 
 _ROUNDING = 1e-12  # of a law's largest value; what is left of `total - B / volume` where it should be 0
 _MANY = 1e9  # beyond the total of any law like `N - S`, which stands for another species
+_ANY = 1.2345
 _STRIDES = 300  # of a tour; enough to get through a cascade of a few dozen reactions
 _LONGEST = 20  # firings in one stride of a reaction that uses nothing up
 _DRAINS = 4  # reactions that are tried for using one reactant up
@@ -44,7 +46,9 @@ class Shortages:
         for j, reaction in enumerate(reactions):
             if reaction.mass_action or j in skipped:
                 continue
+            # An unknown gets no special value, at which the law might vanish by chance.
             law = fold(reaction.factor, constants)
+            law = substitute(law, {inner_name(k): _ANY + k for k in range(len(reaction.inner))})
             changed = {name for name, _ in set(reaction.reactants) ^ set(reaction.products)}
             for name, _ in reaction.reactants:
                 s = kinetics.species.index(name)

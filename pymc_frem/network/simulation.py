@@ -1,25 +1,35 @@
 """Exact paths of a network, recorded at given times.
 
-They are drawn by Gillespie's method (the paper's "The Stochastic Simulation Algorithm"), which is in `kernels.ssa`.
-This module checks the arguments, shares the paths among threads, and turns a kernel's failure into a message.
+They are drawn by Gillespie's method (the paper's "The Stochastic Simulation Algorithm"), which is in `kernels.ssa`, or
+by `kernels.thinning` if the rates change in time. This module checks the arguments, shares the paths among threads, and
+turns a kernel's failure into a message.
 """
 
 import math
 from collections.abc import Iterable, Sized
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import ModelError, whole_number
 from pymc_frem._workers import RandomSeed, Seed, Workers, halt_flag, stop_if_abandoned
-from pymc_frem.kernels import ssa
+from pymc_frem.kernels import ssa, thinning
 from pymc_frem.kernels.lanes import WIDTH
 from pymc_frem.network.expression import as_number
 from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.parameters import Parameters
+from pymc_frem.network.schedule import Schedule
 
 if TYPE_CHECKING:
     import xarray as xr
+
+
+class Course(NamedTuple):
+    """Where a path starts in time, and its covariates: from each of the `knots` on, a row of them holds."""
+
+    knots: np.ndarray
+    covariates: np.ndarray  # (knots, covariates)
 
 
 def observe_paths(
@@ -31,25 +41,72 @@ def observe_paths(
     first_path: int = 0,
     max_events: int = 50_000_000,
 ) -> tuple[np.ndarray, int]:
-    """Return counts (paths, times, species) at the sorted times `elapsed`, and the events simulated."""
+    """Return counts (paths, times, species) at the sorted times `elapsed`, and the events simulated.
+
+    `rates` holds the reactions' constant coefficients, and then any inner ones.
+    """
     seen = np.empty((len(starts), len(elapsed), len(kinetics.species)), np.int64)
+    rates, inner = np.split(np.array(rates, float), [len(kinetics.lines)])
     status, row, time, events = ssa.observe(
-        kinetics.forward, rates, np.array(starts, float, order="C"), np.array(elapsed, float),
+        kinetics.forward._replace(inner=inner), rates, np.array(starts, float, order="C"), np.array(elapsed, float),
         key, first_path, float(max_events), halt_flag(), seen,
     )  # fmt: skip
+    _check(kinetics, inner, seen, status, row, time, elapsed[-1], first_path, max_events)
+    return seen, events
+
+
+def observe_course(
+    kinetics: Kinetics,
+    parameters: Parameters,
+    numbers: np.ndarray,
+    course: Course,
+    starts: np.ndarray,
+    times: np.ndarray,
+    key: np.uint64,
+    first_path: int = 0,
+    max_events: int = 50_000_000,
+) -> tuple[np.ndarray, int]:
+    """As `observe_paths`, for any laws, at the parameters' `numbers` on the user's scale. `times` are not elapsed."""
+    (knots, covariates), declared = course, parameters.declared
+    if not (parameters.timing.varies or parameters.timing.blurred) and (covariates == covariates[0]).all():
+        rates = parameters.at_numbers(numbers, Schedule.constant(np.ones(1), covariates[:1]))[0, 0]
+        return observe_paths(kinetics, rates, starts, times - knots[0], key, first_path, max_events)
+    whole = kinetics.whole([declared.time or "", *declared.covariates, *parameters.names])
+    settings = np.column_stack([knots, covariates, np.tile(numbers, (len(knots), 1))])
+    seen = np.empty((len(starts), len(times), len(kinetics.species)), np.int64)
+    status, row, time, events = thinning.observe(
+        whole.forward, np.array(knots, float), np.array(settings, order="C"), np.array(starts, float, order="C"),
+        np.array(times, float), key, first_path, float(max_events), halt_flag(), seen,
+    )  # fmt: skip
+    inner = np.append(time, settings[np.searchsorted(knots, time, "right") - 1, 1:])
+    _check(whole, inner, seen, status, row, time - knots[0], times[-1] - knots[0], first_path, max_events)
+    return seen, events
+
+
+def _check(
+    kinetics: Kinetics,
+    inner: np.ndarray,
+    seen: np.ndarray,
+    status: int,
+    row: int,
+    time: float,
+    span: float,
+    first_path: int,
+    max_events: int,
+) -> None:
+    """Turn a kernel's failure into an error."""
     stop_if_abandoned()  # a halted kernel leaves `seen` unfilled
     place = f"{time:.6g} after the start of path {first_path + row}"
     if status == ssa.INVALID:
-        kinetics.refuse_state(seen[row, 0], f"reached {place}")
+        kinetics.refuse_state(seen[row, 0], f"reached {place}", inner[None])
     if status == ssa.OVER_BUDGET:
         raise ModelError(
-            f"More than {max_events:,} reactions had fired by {place}, of {elapsed[-1]:.6g} asked for, with "
+            f"More than {max_events:,} reactions had fired by {place}, of {span:.6g} asked for, with "
             f"{kinetics.describe(seen[row, 0])}. The network may explode at these rates. Check the rates, their time "
             "unit and the starting time `t0`, or raise `max_events`."
         )
     if seen.max() > _limits.COUNT or seen.min() < 0:
         raise ModelError(f"A simulated count passed the limit of {_limits.COUNT:.0e}.")
-    return seen, events
 
 
 def _read_times(times: Iterable[float], values_each: int) -> np.ndarray:
@@ -74,7 +131,9 @@ def _read_times(times: Iterable[float], values_each: int) -> np.ndarray:
 
 def simulate(
     kinetics: Kinetics,
-    rates: np.ndarray,
+    parameters: Parameters,
+    numbers: np.ndarray,
+    courses: list[Course],
     start: np.ndarray,
     times: Iterable[float],
     paths: int,
@@ -83,7 +142,10 @@ def simulate(
     cores: int | None,
     max_events: int,
 ) -> "xr.Dataset":
-    """Do the work of `ReactionNetwork.simulate`, once the rates and the start are arrays."""
+    """Do the work of `ReactionNetwork.simulate`, once the rates and the start are arrays.
+
+    There is one course for all the paths, or one for each.
+    """
     import xarray as xr
 
     paths, max_events = whole_number("paths", paths), whole_number("max_events", max_events)
@@ -96,11 +158,12 @@ def simulate(
     key = Seed.from_user(random_seed).keys(1)[0]
     with Workers(cores) as workers:
         size = max(WIDTH, -(-paths // (1 if workers.cores == 1 else 2 * workers.cores)))
+        size, model = 1 if courses[1:] else size, (kinetics, parameters, numbers)
         tasks = [
-            (kinetics, rates, np.tile(start, (min(size, paths - first), 1)), distinct - t0, key, first, max_events)
-            for first in range(0, paths, size)
+            (*model, courses[k % len(courses)], np.tile(start, (min(size, paths - k), 1)), distinct, key, k, max_events)
+            for k in range(0, paths, size)
         ]
-        parts = workers.map(observe_paths, tasks)
+        parts = workers.map(observe_course, tasks)
     seen = np.concatenate([counts for counts, _ in parts])
     variables = {name: (("path", "time"), seen[:, order, s]) for s, name in enumerate(kinetics.species)}
     coords = {"path": np.arange(paths), "time": asked}

@@ -13,7 +13,7 @@ from pymc_frem._errors import ModelError
 from pymc_frem._workers import Seed
 from pymc_frem.data.sequences import sequences_of
 from pymc_frem.data.series import Series
-from pymc_frem.kernels.ssa import NO_JOURNAL, advance
+from pymc_frem.likelihood.bridges.banks import run_freely
 from pymc_frem.likelihood.monte_carlo import budget_for
 from pymc_frem.likelihood.particles.engine import ParticleFilter
 from pymc_frem.likelihood.particles.passes import MOST_PARTICLES, Cloud, FilterPass
@@ -55,23 +55,20 @@ def _filtered(series: Series, values: np.ndarray, draws: int, seed: Seed) -> Ite
 def predictions(series: Series, values: np.ndarray, draws: int, seed: Seed) -> Iterator[Prediction]:
     """Yield a prediction for each interval, in order."""
     kinetics, measurement, known = series.kinetics, series.measurement, series.known
-    coefficients, clouds = series.parameters.coefficients(values), _filtered(series, values, draws, seed.child(0))
-    generator, numbers, rates = seed.child(1).generator(), np.arange(draws), coefficients.rates[0]
-    reactions = len(rates)
-    for row, key in zip(series.ends.tolist(), seed.keys(len(series.ends)), strict=True):
+    every = series.parameters.coefficients(values, series.schedule(series.ends))
+    generator, clouds = seed.child(1).generator(), _filtered(series, values, draws, seed.child(0))
+    for k, (row, key) in enumerate(zip(series.ends.tolist(), seed.keys(len(series.ends)), strict=True)):
         starts, score = np.tile(series.values[row - 1], (draws, 1)), np.zeros((draws, len(values)))
         if not (known[row] and known[row - 1]):
             cloud = next(clouds)
             cell = generator.choice(len(cloud.chance), draws, p=cloud.chance)
             starts, score = cloud.states[cell], cloud.history[cell, : len(values)]
-        states, record = starts.T.copy(), np.zeros((2 * reactions + 1, draws))
-        segment = rates, series.time[row] - series.time[row - 1], key, numbers, _MOST_EVENTS
-        if (fired := advance(kinetics.forward, kinetics.forward, False, *segment, states, record, 0, NO_JOURNAL)) < 0:
-            kinetics.refuse_state(states[:, -1 - fired])
+        states, own = starts.T.copy(), every.take(np.array([k]))
+        record = run_freely(kinetics, own, states, key, _MOST_EVENTS)
         if record[-1].min() == -np.inf:
             raise ModelError(f"At these rates the network can explode before {series.describe(row)}.")
         seen = np.where(np.isnan(series.values[row]), np.nan, measurement.draw(values, states.T, generator))
-        score += coefficients.score(record[:reactions].T - record[reactions:-1].T * rates)
+        score += record[:-1].T @ own.loading[0]
         if measurement.jacobian.any():
             score += measurement.log_probability(values, seen, states.T)[1]
         yield Prediction(row, seen, score)

@@ -10,8 +10,9 @@ from pymc_frem._workers import Seed
 from pymc_frem.kernels.bridges import join
 from pymc_frem.kernels.bridges.banks import segment_key
 from pymc_frem.kernels.ssa import NO_JOURNAL, advance
-from pymc_frem.likelihood.bridges.banks import Bank, draw_bank, largest_block, log_weights
+from pymc_frem.likelihood.bridges.banks import Bank, draw_bank, largest_block, log_weights, record_rows
 from pymc_frem.likelihood.bridges.proposals import Endpoints, Plan, event_caps, plain_plan
+from pymc_frem.network.coefficients import Coefficients
 from pymc_frem.network.kinetics import Kinetics
 
 _PICTURE_PATHS = 5000  # among which a picture's pairs are sought; it can do without them
@@ -30,11 +31,11 @@ def choose_within(
     return order[np.clip(np.searchsorted(reached, target, "right") - 1, first, stop - 1)]
 
 
-def choose_pairs(bank: Bank, rates: np.ndarray, draws: int, generator: np.random.Generator) -> np.ndarray:
+def choose_pairs(bank: Bank, own: Coefficients, draws: int, generator: np.random.Generator) -> np.ndarray:
     """Draw rows (2, draws) of a one-interval bank: a forward half by its share, then a partner from its cell."""
     split, cells = bank.bounds[0, 1], bank.bounds[0, 3]
     share, mass = np.empty(len(bank.cell)), np.empty(cells)
-    join.shares(bank.cell, split, cells, log_weights(bank.record[:, : len(share)], rates), share, mass)
+    join.shares(bank.cell, split, cells, log_weights(bank.record[:, : len(share)], own), share, mass)
     ahead = generator.choice(split, draws, p=share[:split] / share[:split].sum())
     return np.stack([ahead, split + choose_within(bank.cell[split:], share[split:], bank.cell[ahead], generator)])
 
@@ -48,37 +49,38 @@ def replay(kinetics: Kinetics, plan: Plan, key: np.uint64, numbers: np.ndarray, 
     for side, moves in enumerate((kinetics.forward, kinetics.balanced if balanced else kinetics.reverse)):
         streams, clock = numbers[side].astype(np.int64), length.sum() * side
         states = np.array(np.broadcast_to(ends[side], (len(streams), ends.shape[-1])).T, order="C")
-        record = np.zeros((2 * len(kinetics.lines) + 1, len(streams)))
+        record = np.zeros((record_rows(kinetics, plan), len(streams)))
         for k in range(ahead, segments) if side else range(ahead):
+            inner, rows = plan.inner[0, plan.slices[0, k]], record[2 * kinetics.channels * plan.slices[0, k] :]
             segment = (
-                kinetics.forward,
-                moves,
+                kinetics.forward._replace(inner=inner),
+                moves._replace(inner=inner),
                 bool(side),
                 plan.rates[0, k],
                 length[k],
                 np.uint64(segment_key(key, k)),
                 streams,
             )
-            journal = np.empty((advance(*segment, plan.most[0], states.copy(), record.copy(), 0, NO_JOURNAL), 3))
-            advance(*segment, plan.most[0], states, record, 0, journal)
+            journal = np.empty((advance(*segment, plan.most[0], states.copy(), rows.copy(), 0, NO_JOURNAL), 3))
+            advance(*segment, plan.most[0], states, rows, 0, journal)
             found.append(journal * [1, -1 if side else 1, 1] + [0, clock, 0])
             clock += -length[k] if side else length[k]
     return np.concatenate(found)
 
 
 def plain_halves(
-    kinetics: Kinetics, ends: np.ndarray, duration: float, rates: np.ndarray, paths: int, pairs: int, seed: Seed
+    kinetics: Kinetics, ends: np.ndarray, own: Coefficients, paths: int, pairs: int, seed: Seed
 ) -> list[list[tuple[np.ndarray, np.ndarray]]]:
     """Draw half paths for a picture: `paths` as they come, then `pairs` that meet.
 
     Returns a list for each direction, with each half's corners (times, states).
     """
-    endpoints = Endpoints(ends[None], np.array([duration]), rates[None])
+    endpoints, duration = Endpoints(ends[None], own), own.duration[0]
     plan = plain_plan(endpoints, 0.5, event_caps(kinetics, endpoints))
     key, numbers = seed.keys(1), np.tile(np.arange(paths), (2, 1))
     bank = draw_bank(kinetics, plan, np.minimum(largest_block(kinetics, plan), _PICTURE_PATHS), key)
     if len(bank.cell):
-        numbers = np.hstack([numbers, bank.number[choose_pairs(bank, rates, pairs, seed.generator())]])
+        numbers = np.hstack([numbers, bank.number[choose_pairs(bank, own, pairs, seed.generator())]])
     events, halves = replay(kinetics, plan, key[0], numbers, ends[:, None]), []
     for side, sign in enumerate((1, -1)):
         own = events[sign * (events[:, 1] - duration / 2) < 0]

@@ -16,6 +16,7 @@ from pymc_frem._workers import RandomSeed, Seed, Workers, stop_if_abandoned
 from pymc_frem.data.problem import pose
 from pymc_frem.data.sequences import Sequences
 from pymc_frem.data.series import Series, bind, kinetics_on
+from pymc_frem.data.slicing import sliced
 from pymc_frem.data.transitions import Transitions
 from pymc_frem.likelihood.bridges.banks import draw_bank, largest_block
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
@@ -25,9 +26,9 @@ from pymc_frem.likelihood.loglik import sharpen
 from pymc_frem.likelihood.monte_carlo import MonteCarlo, budget_for
 from pymc_frem.likelihood.particles.engine import ParticleFilter
 from pymc_frem.likelihood.particles.passes import MOST_PARTICLES
+from pymc_frem.network.coefficients import Coefficients
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.network import ReactionNetwork, named_values
-from pymc_frem.network.parameters import Coefficients
 from pymc_frem.paths.draws import Bridges, Events
 from pymc_frem.paths.replay import choose_pairs, replay
 from pymc_frem.paths.smoothing import trace_back
@@ -35,6 +36,7 @@ from pymc_frem.paths.smoothing import trace_back
 _SURPLUS = 10  # the banks' effective size for each draw, so that draws seldom share a half
 _LEAST_SURPLUS = 3  # below it, the pilot has flattered the proposal and more banks are drawn
 _MOST_RESERVE = 16.0  # the most by which that may multiply the planned paths
+_SLICING_ERROR = 0.01  # in standard deviations of the firings, where rates change smoothly
 _LEAST_SIZE = 1000  # the effective size behind even a few draws, since resampling from less is biased
 
 
@@ -57,7 +59,7 @@ def _pooled(pools: list[_Candidates]) -> tuple[np.ndarray, float]:
 
 
 def _bridge(
-    kinetics: Kinetics, plan: Plan, rates: np.ndarray, paths: float, reserve: float, draws: int, seed: Seed
+    kinetics: Kinetics, plan: Plan, own: Coefficients, paths: float, reserve: float, draws: int, seed: Seed
 ) -> tuple[np.ndarray, float] | None:
     """Draw bridges of a one-interval plan. Return their events and the effective size behind them.
 
@@ -71,9 +73,9 @@ def _bridge(
         if block >= blocks and pools and _pooled(pools)[1] >= _LEAST_SURPLUS * draws:
             break
         bank = draw_bank(kinetics, plan, np.array([np.ceil(paths / blocks)]), np.array([key]), keep=False)
-        contributions = bank.weigh(Coefficients.plain(rates[None]), curvature=False)
+        contributions = bank.weigh(own, curvature=False)
         if contributions.found[0]:
-            rows = choose_pairs(bank, rates, draws, generator)
+            rows = choose_pairs(bank, own, draws, generator)
             pools.append(_Candidates(key, contributions.logp[0], contributions.concentration[0], bank.number[rows]))
     if not pools:
         return None
@@ -120,10 +122,10 @@ def _through_transitions(
     afforded = budget / (here.count * wanted @ likelihood.cost)
     paths = np.maximum(here.contributions.paths, wanted * min(1.0, afforded))
     reserve = np.clip(afforded, 1, _MOST_RESERVE)
-    rates = transitions.coefficients(values).rates
+    own = transitions.coefficients(values, 0).bare()
     tasks = [
-        (kinetics, likelihood.plan.take(np.array([u])), rates[u], paths[u], reserve, draws, seed.child(i))
-        for i, u in enumerate(transitions.of_interval)
+        (kinetics, likelihood.plan.take(u), own.take(u), paths[u], reserve, draws, seed.child(i))
+        for i, u in enumerate(transitions.of_interval[:, None])
     ]
     drawn = []
     for u, answer in zip(transitions.of_interval, workers.map(_bridge, tasks, local=True), strict=True):
@@ -187,7 +189,7 @@ def bridges_through(
     cores: int | None = None,
 ) -> Bridges:
     """Do the work of `sample_bridges`, on checked input."""
-    problem, options = pose(series), (draws, budget or budget_for(series), seed)
+    problem, options = pose(sliced(series, values, _SLICING_ERROR)), (draws, budget or budget_for(series), seed)
     direct, filtered = [], []
     with Workers(cores) as workers:
         if problem.transitions is not None:

@@ -43,9 +43,9 @@ def around(values: np.ndarray, log_covariance: np.ndarray, draws: int, seed: See
 
 
 def _normal_draws(report: Report, draws: int, seed: Seed) -> np.ndarray:
-    """Draw the one chain of the group `posterior`. A rate of 0 stays 0, and an undetermined one is NaN."""
+    """Draw the one chain of `posterior`. An estimate at an edge stays there, and an undetermined one is NaN."""
     known = np.isfinite(np.diag(report.log_covariance))
-    values = np.tile(np.where(known | (report.estimate == 0), report.estimate, np.nan), (draws, 1))
+    values = np.tile(np.where(known | np.isin(report.estimate, (0.0, np.inf)), report.estimate, np.nan), (draws, 1))
     values[:, known] = around(report.estimate[known], report.log_covariance[np.ix_(known, known)], draws, seed)
     return values[None]
 
@@ -144,7 +144,7 @@ def build_result(
         groups["intervals"] = _intervals_group(series, report.intervals)
     if run.others and run.optimum is not None:
         optima = [run.optimum, *run.others]
-        estimates = [outward(each.values) * ~each.geometry.at_zero for each in optima]
+        estimates = [outward(each.estimate) for each in optima]
         groups["optima"] = xr.Dataset(
             {
                 "estimate": (("optimum", "parameter"), estimates),

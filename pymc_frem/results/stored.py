@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_frem.data.series import Series, bind
+from pymc_frem.data.slicing import EXACT_SLICING, sliced
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.build import FORMAT_VERSION
 from pymc_frem.results.containers import group
@@ -19,7 +20,8 @@ from pymc_frem.tables.table import listed
 if TYPE_CHECKING:
     import xarray as xr
 
-_BELOW_UPPER = 100  # a rate of 0 has no log, so it restarts this many times below its upper bound
+_BELOW_UPPER = 100  # an edge has no log, so an estimate there restarts this many times nearer than its bound
+_SLICING_ERROR = 0.005  # in standard errors, with a margin for the points around the estimate
 
 
 @dataclass(frozen=True)
@@ -35,9 +37,16 @@ class Stored:
         return tuple(map(str, self.fit["parameter"].values))
 
     @cached_property
-    def series(self) -> Series:
+    def _bound(self) -> Series:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # the fit has said it
             return bind(self.network, self.observed)
+
+    @cached_property
+    def series(self) -> Series:
+        """The data, with time sliced finely enough around the estimate."""
+        if not self._bound.parameters.timing.smooth or len(self.point) < len(self.names) or self.fit["loglik"].isnull():
+            return self._bound
+        return sliced(self._bound, self.start, EXACT_SLICING if self.method == "exact" else _SLICING_ERROR)
 
     @property
     def method(self) -> str:
@@ -45,10 +54,16 @@ class Stored:
 
     @cached_property
     def point(self) -> dict[str, float]:
-        """A climb may go on from here: a rate that is 0 is a little above, and one with no estimate is absent."""
-        estimate = self.fit["estimate"].values
-        values = np.where(estimate == 0, self.fit["upper"].values / _BELOW_UPPER, estimate)
-        return {name: float(value) for name, value in zip(self.names, values, strict=True) if 1e-100 < value < 1e100}
+        """A climb may go on from here: an estimate at an edge is a little inside, and a missing one is absent."""
+        (estimate, lower, upper), parameters = (
+            (self.fit[key].values for key in ("estimate", "lower", "upper")),
+            self._bound.parameters,
+        )
+        at_edge = ~parameters.is_real & ((estimate == parameters.low) | (estimate == parameters.high))
+        with np.errstate(invalid="ignore"):
+            numbers = np.where(at_edge, estimate + (lower + upper - 2 * estimate) / _BELOW_UPPER, estimate)
+        usable = (np.abs(numbers) < 1e100) & ~(numbers - parameters.low <= 1e-100)
+        return {name: float(x) for name, x, own in zip(self.names, numbers, usable, strict=True) if own}
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -57,12 +72,13 @@ class Stored:
             raise ValueError(f"This fit has no estimate of {lacking[0]!r}. Its warnings say how to mend the model.")
         if not np.isfinite(self.fit["loglik"].item()):
             raise ValueError("This fit was interrupted or found no bridge, so it has no maximum. Finish it first.")
-        return self.series.parameters.inward(self.fit["estimate"].values, "estimate")
+        return self._bound.parameters.inward(self.fit["estimate"].values, "estimate")
 
     @property
     def start(self) -> np.ndarray:
         """This is `point` as an array of the package's values."""
-        return np.where(self.values > 0, self.values, list(self.point.values()))
+        _ = self.values  # which refuses a fit that has none
+        return self._bound.parameters.inward(np.array([self.point[name] for name in self.names]), "estimate")
 
     @property
     def log_covariance(self) -> np.ndarray:

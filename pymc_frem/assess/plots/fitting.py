@@ -44,7 +44,7 @@ def plot_chains(
     logs = np.vstack([logs, np.log(stored.start) + [[-1], [1]] * reach])[:, pair]
     box = np.array([logs.min(axis=0), logs.max(axis=0)]) + [[-0.06], [0.06]] * np.ptp(logs, axis=0)
     grid, fall = falls(stored, pair, box, Seed.from_user(random_seed))
-    x, y = (np.exp(own) / (1.0 + np.exp(own) * parameters.is_probability[p]) for own, p in zip(grid, pair, strict=True))
+    x, y = (parameters.outward(np.exp(own)[..., None])[..., p] for own, p in zip(grid, pair, strict=True))
     log_scale(panel.xaxis, x.min(), x.max())
     log_scale(panel.yaxis, y.min(), y.max())
     if len(levels := _LEVELS[: np.sum(np.nan_to_num(fall).max() > _LEVELS)]):

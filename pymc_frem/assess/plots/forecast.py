@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_frem._workers import Seed
-from pymc_frem.network.simulation import observe_paths
+from pymc_frem.network.simulation import observe_course
 from pymc_frem.paths.sampling import bridges_through
 from pymc_frem.results.build import around
 from pymc_frem.results.stored import Stored
@@ -27,8 +27,9 @@ def bands(stored: Stored, row: int, end: float, prob: float, draws: int, seed: S
     series, generator = stored.series, seed.child("noise").generator()
     times, starts = np.linspace(series.time[row], end, _TIMES), _states(stored, row, draws, seed.child("states"))
     firsts, key, seen = range(0, draws, _TOGETHER), seed.keys(1)[0], []
+    course = series.course(row + np.flatnonzero(series.path[row:] == series.path[row]))  # its last row holds on
     for first, values in zip(firsts, around(stored.values, stored.log_covariance, len(firsts), seed), strict=True):
-        rates, own = series.parameters.rates(values), starts[first : first + _TOGETHER]
-        counts = observe_paths(series.kinetics, rates, own, times - times[0], key, first)[0]
+        model = series.kinetics, series.parameters, series.parameters.outward(values), course
+        counts = observe_course(*model, starts[first : first + _TOGETHER], times, key, first)[0]
         seen.append(series.measurement.draw(values, counts, generator))
     return times, np.quantile(np.concatenate(seen), [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)

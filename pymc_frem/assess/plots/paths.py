@@ -143,8 +143,8 @@ def plot_meeting(
             f"This plot needs every count at both ends, and the interval to {series.describe(rows[1])} lacks some."
         )
     shown, axes = _species_panels(stored, var_names, ax)
-    (start, end), rates = series.time[rows], series.parameters.rates(stored.values)
-    halves = plain_halves(kinetics, series.values[rows], end - start, rates, paths, _SHOWN, Seed.from_user(random_seed))
+    (start, end), own = series.time[rows], series.parameters.coefficients(stored.values, series.schedule(rows[1:]), 0)
+    halves = plain_halves(kinetics, series.values[rows], own, paths, _SHOWN, Seed.from_user(random_seed))
     for panel, s in zip(axes, shown, strict=True):
         entries = {}
         for side, name in enumerate(("forward", "reverse")):

@@ -26,7 +26,7 @@ class FixedSets:
         size, self._problem = len(problem.count), problem
         allowance = None if most is None else np.full(size, most * min(1.0, 10 / size))
         self._engine = MasterEquation(problem, loss=_LOSS, curvature=False, allowance=allowance)
-        work = self._engine.prepare((values * np.where(problem.series.parameters.is_rate, _PACES[:, None], 1.0))[None])
+        work = self._engine.prepare((values * _PACES[:, None] ** problem.series.parameters.pace)[None])
         if not self._engine.active.all() or (most is not None and work > most):
             raise TooLarge("paths are cheaper")
         self._engine.allowance = None
@@ -43,7 +43,7 @@ class FixedSets:
         """
         problem, known = self._problem, self._anchor.solution
         here, there = problem.coefficients_by_lane(np.stack(np.broadcast_arrays(values, self._values), axis=1))
-        firings, expected = np.hsplit(known.means[..., 0], 2)
+        firings, expected = known.sums[:2]
         ratio = np.maximum(here.rates, 1e-300) / np.maximum(there.rates, 1e-100)
         load = float((np.bincount(problem.piece, (expected * ratio).sum(axis=1)) / self._reach).max())
         try:
@@ -61,5 +61,7 @@ class FixedSets:
             )
         # Early in tuning a sampler tries absurd rates. EM's lower bound is cheap there, and points the way back.
         bound = known.logp[:, 0] + (firings * np.log(ratio) - expected * (ratio - 1.0)).sum(axis=1)
-        slope = here.score(firings - expected * ratio)
+        slope = np.einsum(
+            "uj,us,usjp->up", firings - expected * ratio, here.share, here.jacobian[:, :, : here.reactions]
+        )
         return np.add.reduceat(bound, problem.first[:-1]), np.add.reduceat(slope, problem.first[:-1]), np.inf

@@ -16,7 +16,6 @@ from pymc_frem.likelihood.evaluation import Evaluation
 from pymc_frem.likelihood.monte_carlo import CAP_RAISE, MOST_CUT_OFF
 from pymc_frem.likelihood.particles.engine import ParticleFilter
 from pymc_frem.likelihood.particles.passes import MOST_PARTICLES, FilterPass, Proposals
-from pymc_frem.network.parameters import Coefficients
 
 _REACH = 300  # how many times its usual cost an estimate may take
 _FILTER_REACH = 100  # the same for the particle filter
@@ -39,7 +38,7 @@ class Unbiased:
         self._row, rows = row, transitions.of_interval
         self.kinetics, self._style = likelihood.kinetics, likelihood.style.take(rows)
         self._parameters = transitions.parameters
-        self._ends, self._duration = transitions.ends[rows], transitions.duration[rows]
+        self._ends, self._schedule = transitions.ends[rows], transitions.schedule.take(rows)
         variance = (contributions.variance * contributions.paths)[rows]
         cost = (contributions.work / contributions.paths)[rows]
         best = np.sqrt(variance / cost) * np.sqrt(variance * cost).sum() / error**2
@@ -50,7 +49,7 @@ class Unbiased:
 
     def __call__(self, values: np.ndarray, seed: Seed) -> float:
         """Return the log of an estimate at `values` (rows, parameters), or NaN if they are too fast to simulate."""
-        endpoints = Endpoints(self._ends, self._duration, self._parameters.rates(values)[self._row])
+        endpoints = Endpoints(self._ends, self._parameters.coefficients(values[self._row], self._schedule, 0).bare())
         plan = make_plan(self.kinetics, endpoints, find_routes(self.kinetics, endpoints), self._style)
         if not self.paths @ plan.events < _REACH * self._usual:
             return np.nan
@@ -58,7 +57,7 @@ class Unbiased:
             contributions = run_pass(
                 self.kinetics,
                 plan,
-                Coefficients.plain(endpoints.rates),
+                endpoints.coefficients,
                 self.paths,
                 seed,
                 block=np.inf,

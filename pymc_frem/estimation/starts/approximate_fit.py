@@ -27,6 +27,7 @@ _FASTEST = 7  # and how far above, which is less as fast rates make the ODEs dea
 _SEED_PULL = 1.5  # narrower than `_PULL`, so that chains stay apart on a ridge
 _FAR_WORSE = 10.0  # a loss in log-likelihood that marks a search as stuck in a poor dip
 _MOST_SWAPS = 100  # the pairs grow with the square of the rates
+_SHAPE_STARTS = 6  # further searches, for laws whose shapes may have several optima
 _PLATEAU = 0.5  # a curvature in the logs that leaves a rate unknown within a factor of 4
 _SCATTER = np.linspace(1.0, 2.5, 16)  # of the logs of random starts; the near ones first, as the effort may run out
 
@@ -41,14 +42,14 @@ class ApproximateFit:
         self.linear_noise = LinearNoise(whole.sample(_MOST_COMPLETE_STEPS if self.complete else _MOST_STEPS))
         reactions, species = series.kinetics.jumps.shape
         self._step_work = 300 + 12 * species**2 * (species + reactions)
-        self._is_rate = series.parameters.is_rate
+        self._pace = series.parameters.pace
         self._optima: list[Misfit] = []
 
     @cached_property
     def _typical(self) -> tuple[np.ndarray, np.ndarray]:
         """Typical counts, and parameters in which only the noise is set, to explain half of the changes."""
         series, measurement = self.series, self.series.measurement
-        values, typical = np.ones(len(series.parameters)), self.linear_noise.start[:, 0].mean(axis=0)
+        values, typical = series.parameters.usual.copy(), self.linear_noise.start[:, 0].mean(axis=0)
         for s, (kind, own) in enumerate(zip(measurement.kinds, measurement.jacobian > 0, strict=True)):
             if not (seen := series.values[series.measured[:, s], s]).size:
                 continue
@@ -61,10 +62,12 @@ class ApproximateFit:
         return np.maximum(typical, series.kinetics.reactants.max(axis=0)) + 1.0, values
 
     def _turnover(self, jumps: np.ndarray) -> np.ndarray:
-        """Return, for each rate at 1, how often in a unit of time its `jumps` would replace a typical count."""
+        """Return how often in a unit of time each rate's `jumps` would replace a typical count, at usual values."""
         kinetics, typical = self.series.kinetics, self._typical[0]
-        speeds = kinetics.smooth_factors(typical)[0] * (jumps / typical).max(axis=1)
-        return self.series.parameters.coefficients(self._typical[1]).information(speeds[None])[0]
+        own = self.linear_noise.sequences.coefficients(self._typical[1], 0)
+        firings = kinetics.rough_firings(own, np.broadcast_to(typical, (len(own), 1, len(typical))))[0]
+        speeds = firings.sum(axis=(0, 1)) / max(own.duration.sum(), 1e-300) * (jumps / typical).max(axis=1)
+        return speeds @ (self.series.parameters.levers != 0)
 
     @cached_property
     def rough(self) -> np.ndarray:
@@ -72,7 +75,7 @@ class ApproximateFit:
         turnover, values = self._turnover(np.abs(self.series.kinetics.jumps)), self._typical[1].copy()
         durations = self.linear_noise.sequences.duration
         usual = np.median(durations[durations > 0]) if durations.any() else 1.0
-        return np.log(np.where(self._is_rate, 1.0 / np.where(turnover > 0, turnover, 1.0) / usual, values))
+        return np.log(values) - self._pace * np.log(np.where(turnover > 0, turnover, 1.0) * usual)
 
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
         """Return the misfit at the logs `points` (n, parameters)."""
@@ -94,7 +97,7 @@ class ApproximateFit:
 
     def _scan(self, logs: np.ndarray) -> list[np.ndarray]:
         """Find the points at which the likelihood peaks as all rates are scaled together, the highest first."""
-        line = logs + _SPEEDS[:, None] * self._is_rate
+        line = logs + _SPEEDS[:, None] * self._pace
         loss = np.full(len(_SPEEDS), BROKEN)
         limit = self._work + _EFFORT
         for k in range(0, len(line), 5):  # the fast ones are the dear ones
@@ -130,7 +133,9 @@ class ApproximateFit:
         """List the point with two steps' speeds exchanged, for each pair. Hidden steps can often change places."""
         turnover = self._turnover(np.maximum(-self.series.kinetics.jumps, 0))
         swaps = []
-        for a, b in itertools.islice(itertools.combinations(np.flatnonzero(turnover > 0), 2), _MOST_SWAPS):
+        for a, b in itertools.islice(
+            itertools.combinations(np.flatnonzero(turnover * self.series.parameters.is_rate), 2), _MOST_SWAPS
+        ):
             ratio, swapped = np.log(turnover[a] / turnover[b]), logs.copy()
             swapped[a], swapped[b] = logs[b] - ratio, logs[a] + ratio
             swaps.append(swapped)
@@ -143,6 +148,8 @@ class ApproximateFit:
         logs = np.log(values)
         starts = [point for point in self._scan(logs) if np.abs(point - logs).max() > 0.3]
         swaps = [] if self.complete else self._swaps(logs)
+        if (shapes := self.series.parameters.is_shape).any():
+            starts += list(logs + np.random.default_rng(0).standard_normal((_SHAPE_STARTS, len(logs))) * 2 * shapes)
         if not (starts or swaps or self._optima):
             return []
         home, loss = self.fit(logs, logs), self._evaluate(np.array([logs, *swaps]))

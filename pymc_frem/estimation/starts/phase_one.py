@@ -7,10 +7,12 @@ of the changes. It needs no seed, which makes it the source of the rates' scale 
 
 import numpy as np
 
+from pymc_frem._errors import InvalidLaw
 from pymc_frem._workers import stop_if_abandoned
 from pymc_frem.data.transitions import Transitions
 from pymc_frem.estimation.starts.fisher_scoring import Misfit, descend
 from pymc_frem.kernels.approximations.mean_field import flow
+from pymc_frem.likelihood.linear_noise import BROKEN
 
 FORMS = ("moments", "joint", "intervals", "none")
 _MOST_INTERVALS = 1000  # a start needs no more than an even sample of them
@@ -21,6 +23,8 @@ _START_RANGE = 3  # in the logs around the rough rates; further out the misfit h
 _SEARCH_RANGE = 12  # the same for the whole search, which must stop short of overflow
 _SCALE_PULL = 3.0  # a standard deviation in the logs; wide, so that it only settles ridges
 _SEED_PULL = 1.5  # the same towards a chain's seed; narrower, so that chains stay apart on a ridge
+_SIMPSON = np.array([1.0, 4.0, 1.0]) / 6
+_SHAPE_STARTS = 8  # further searches, for laws whose shapes may have several optima
 _TIE_BREAK = 1e-2  # the weight of the seed beside gaps in counts; too small to move a determined rate
 
 
@@ -39,39 +43,57 @@ class _Moments:
         start, self.count = transitions.start[rows], transitions.count[rows]
         self.change = transitions.end[rows] - start
         line = start + np.array([0.0, 0.5, 1.0])[:, None, None] * self.change + _OFF_ZERO
-        simpson = np.tensordot([1 / 6, 4 / 6, 1 / 6], self.kinetics.smooth_factors(line)[0], 1)
-        self.exposure = simpson * transitions.duration[rows, None]
+        self.line, self.parameters = line.swapaxes(0, 1), transitions.parameters
+        self._at_one: tuple[np.ndarray, np.ndarray] | None = None
+        self._at_one = self._firings(np.ones(len(self.parameters))) if self.parameters.simple else None
         # Conserved totals have no variance. Their floor must not swamp a species that seldom changes.
         self.floor = _VARIANCE_FLOOR * np.clip(np.average(self.change**2, axis=0, weights=self.count), 0.01, 1.0)
         self.duration = float(self.count @ transitions.duration[rows])
 
+    def _firings(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The firings (u, reactions) by Simpson's rule, and the slopes (u, reactions, parameters) of their logs."""
+        own = self.transitions.coefficients(values)
+        if self._at_one is not None:
+            return self._at_one[0] * own.rates, self._at_one[1]
+        for states in (self.transitions.start, self.transitions.end):
+            self.kinetics.check(states, own.inner)
+        firings, slopes = self.kinetics.rough_firings(own, self.line)
+        firings = firings * _SIMPSON[:, None]
+        total = firings.sum(axis=1)
+        if own.simple:
+            return total, slopes[:, 0]
+        return total, np.einsum("unj,unjp->ujp", firings / (total[:, None] + 1e-300), slopes)
+
     def rough(self) -> np.ndarray:
         """Return the rates at which each parameter's reactions would explain an equal part of the changes."""
-        jumps, unit = self.kinetics.jumps, self.transitions.coefficients(np.ones(len(self.transitions.parameters)))
+        jumps, usual, levers = self.kinetics.jumps, self.parameters.usual, self.parameters.levers
         moved = (self.count @ np.abs(self.change) + 0.5) / np.maximum(np.abs(jumps).sum(axis=0), 1)
         firings = np.where(jumps != 0, moved, moved.max()).min(axis=1)
-        exposure = self.count @ unit.information(self.exposure)
-        return unit.take(np.array([0])).information(firings[None])[0] / np.where(exposure > 0, exposure, self.duration)
+        exposure, moves = self.count @ self._firings(usual)[0] @ (levers != 0), (levers != 0).any(axis=0)
+        factor = np.where(moves, firings @ (levers != 0) / np.where(exposure > 0, exposure, self.duration), 1.0)
+        return usual * factor**self.parameters.pace
 
     def misfit(self, logs: np.ndarray) -> Misfit:
-        jumps, coefficients = self.kinetics.jumps.astype(float), self.transitions.coefficients(np.exp(logs))
-        firings = self.exposure * coefficients.rates
+        try:
+            jumps, (firings, slopes) = self.kinetics.jumps.astype(float), self._firings(np.exp(logs))
+        except InvalidLaw:
+            return Misfit(logs, BROKEN, 0 * logs, np.eye(len(logs)))
         variance = (jumps.T * firings[:, None]) @ jumps
         variance += (self.floor + 1e-10 * np.trace(variance, axis1=1, axis2=2)[:, None, None]) * np.eye(jumps.shape[1])
         precision, residual = np.linalg.inv(variance), self.change - firings @ jumps
         scaled, overlap = np.einsum("uab,ub->ua", precision, residual), jumps @ precision @ jumps.T
         along, own = scaled @ jumps.T, np.diagonal(overlap, axis1=1, axis2=2)
         value = 0.5 * self.count @ ((scaled * residual).sum(axis=1) + np.linalg.slogdet(variance)[1])
-        gradient = -self.count @ coefficients.score(firings * (along + 0.5 * (along**2 - own)))
+        gradient = -self.count @ ((firings * (along + 0.5 * (along**2 - own)))[:, None] @ slopes)[:, 0]
         pairs = overlap * (1.0 + 0.5 * overlap) * firings[:, None]
-        weighted = coefficients.jacobian * (self.count[:, None] * firings)[..., None]
-        return Misfit(logs, value, gradient, np.tensordot(weighted, pairs @ coefficients.jacobian, ((0, 1), (0, 1))))
+        weighted = slopes * (self.count[:, None] * firings)[..., None]
+        return Misfit(logs, value, gradient, np.tensordot(weighted, pairs @ slopes, ((0, 1), (0, 1))))
 
-    def fit(self, seed: np.ndarray, spread: float) -> Misfit:
+    def fit(self, seed: np.ndarray, spread: float, start: np.ndarray | None = None) -> Misfit:
         """Find the best rates near `seed`. A weak pull to it keeps chains apart wherever the data would not."""
         centre, rough = np.log(seed), np.log(self.rough())
         first, bounds = (
-            np.clip(centre, rough - _START_RANGE, rough + _START_RANGE),
+            np.clip(centre if start is None else np.log(start), rough - _START_RANGE, rough + _START_RANGE),
             np.array([rough - _SEARCH_RANGE, rough + _SEARCH_RANGE]),
         )
         return descend(lambda logs: self.misfit(logs).pulled(centre, spread), first, bounds, 200)
@@ -80,14 +102,18 @@ class _Moments:
 def data_scale(transitions: Transitions) -> np.ndarray:
     """Find rates of about the right size, whatever the unit of time."""
     moments = _Moments(transitions)
-    return np.exp(moments.fit(moments.rough(), _SCALE_PULL).logs)
+    rough, shapes = moments.rough(), transitions.parameters.is_shape
+    scatter = np.random.default_rng(0).standard_normal((_SHAPE_STARTS * bool(shapes.any()), len(rough))) * shapes
+    found = [moments.fit(rough, _SCALE_PULL, rough * np.exp(shift)) for shift in (0.0, *scatter)]
+    return np.exp(min(found, key=lambda top: round(top.value, 1)).logs)
 
 
 def meeting_gaps(transitions: Transitions, rows: np.ndarray, values: np.ndarray, meeting: float) -> np.ndarray:
     """Return the forward less the reverse ODE's solution (rows, species) at the time when they should meet."""
     kinetics, duration = transitions.kinetics, transitions.duration[rows]
     ahead, behind = transitions.start[rows], transitions.end[rows]
-    rates, jumps = transitions.parameters.rates(values), kinetics.jumps.astype(float)
+    rates = transitions.parameters.coefficients(values, transitions.schedule.take(rows), 0).mean.copy()
+    jumps = kinetics.jumps.astype(float)
     ceiling = 1e3 * (1.0 + max(ahead.max(), behind.max()))
     flow(kinetics.forward, jumps, rates, meeting * duration, ceiling, ahead)
     flow(kinetics.reverse, -jumps, rates, (1.0 - meeting) * duration, ceiling, behind)

@@ -5,12 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from pymc_frem._errors import ModelError
+from pymc_frem._errors import InvalidLaw, ModelError
 from pymc_frem._workers import Seed
+from pymc_frem.data.series import Series
+from pymc_frem.network.declarations import POSITIVE, range_text
 from pymc_frem.network.network import check_names, named_values
+from pymc_frem.network.parameters import Parameters
 
 Initvals = Mapping[str, float] | Sequence[Mapping[str, float]] | None
 _APART = 2.0  # standard errors by which a chain is set back from a start that it would share
+_CHECKED, _RETREATS = 2000, 6  # intervals in which a start is checked, and halvings of its way to a valid point
 _SPREAD = 3.0  # seeds lie within this factor of the centre, so that chains that agree show something
 
 
@@ -24,10 +28,38 @@ def read_initvals(initvals: Any, names: Sequence[str], chains: int) -> np.ndarra
         check_names(given, names, "initvals", complete=False)
         present = [name for name in names if name in given]
         values = dict(zip(present, named_values(given, present, "initvals"), strict=True))
-        if extreme := [name for name in present if not 1e-100 < values[name] < 1e100]:
-            raise ModelError(f"`initvals` gives {extreme[0]!r} the value {values[extreme[0]]:g}; a start is positive.")
         rows.append([values.get(name, np.nan) for name in names])
     return np.array(rows)
+
+
+def starting_values(given: np.ndarray, parameters: Parameters, names: Sequence[str]) -> np.ndarray:
+    """Convert what `read_initvals` gave to values. A climb cannot leave the end of a range, so that is refused."""
+    far = ~parameters.is_real & ((given - parameters.low <= 1e-100) | (np.abs(given) >= 1e100))
+    if (bad := far | (parameters.is_shape & (given >= parameters.high))).any():
+        p = np.argwhere(bad)[0][-1]
+        ends = parameters.low[p], parameters.high[p]
+        need = "positive" if ends == POSITIVE or parameters.is_noise[p] else f"inside the range {range_text(ends)}"
+        raise ModelError(f"`initvals` gives {names[p]!r} the value {given[bad][0]:g}; a start is {need}.")
+    return parameters.inward(given, "initvals")
+
+
+def valid_start(series: Series, values: np.ndarray, safe: np.ndarray | None = None) -> np.ndarray:
+    """Check that every law is valid in the observed states. If not, go towards `safe` values, or else raise."""
+    if series.parameters.simple:
+        return values
+    rows = series.ends[np.unique(np.linspace(0, len(series.ends) - 1, _CHECKED).astype(int))]
+    schedule = series.schedule(rows)
+    for _ in range(_RETREATS):
+        try:
+            inner = series.parameters.coefficients(values, schedule, 0).inner
+            for own in (rows - 1, rows):
+                series.kinetics.check(series.values[own[series.known[own]]], inner[series.known[own]])
+            return values
+        except InvalidLaw:
+            if safe is None:
+                raise
+            values = np.sqrt(values) * np.sqrt(safe)
+    return values if safe is None else safe
 
 
 def chain_seeds(given: np.ndarray, scale: np.ndarray, chains: int, seed: Seed) -> np.ndarray:

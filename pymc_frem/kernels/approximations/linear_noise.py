@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pymc_frem.kernels.jit import kernel, leaf
-from pymc_frem.kernels.laws import STACK_ROWS, Laws, smooth_factor
+from pymc_frem.kernels.laws import STACK_ROWS, Laws, given, smooth_factor
 from pymc_frem.kernels.noise import BINOMIAL, NORMAL, POISSON
 
 _MOST_STEPS = 100  # in one interval; only a wild trial of the rates needs more
@@ -41,7 +41,7 @@ def _field(
         for r in range(d):
             squares[0, s, r] = squares[1, s, r] = 0.0
     for j in range(J):
-        a = c[j] * smooth_factor(laws, j, z, stack, slope)
+        a = c[j] * smooth_factor(given(laws, c[J:]), j, z, stack, slope)
         for s in range(d):
             if nu[j, s] != 0.0:
                 drift[s] += a * nu[j, s]
@@ -131,6 +131,7 @@ def kalman(
 ) -> int:
     """Filter pieces that begin with the means and variances `start` (pieces, 2, species). Returns the ODE steps taken.
 
+    Each step has slices of time, with a `duration` (steps, slices) and the coefficients c (steps, slices, J + K).
     Given the measurements up to each step's end, `ends` (steps, 2, species) receives the means at both its ends, and
     `spread` (steps, species, species) the covariance at the later one. `innovations` (2, measurements) receives how far
     each measurement is from its forecast, and the variance of that.
@@ -149,13 +150,14 @@ def kalman(
                 earlier[s] = mean[s]
                 for r in range(d):
                     cross[s, r] = variance[s, r]  # of the present state with the step's first
-            left = duration[k] if k >= first[p] else 0.0
+            part, left = 0, duration[k, 0] if k >= first[p] else 0.0
             while left > 0.0:
-                speed = _field(laws, nu, c, mean, stack, rows, squares)
-                h = _linear_step(mean, speed, min(left, duration[k] / _MOST_STEPS), left, rows, squares, False)
+                speed = _field(laws, nu, c[k, part], mean, stack, rows, squares)
+                least = min(left, duration[k].sum() / _MOST_STEPS)
+                h = _linear_step(mean, speed, least, left, rows, squares, False)
                 for s in range(d):
                     half[s] = max(mean[s] + change[s] / 2, 0.0)
-                speed = _field(laws, nu, c, half, stack, rows, squares)
+                speed = _field(laws, nu, c[k, part], half, stack, rows, squares)
                 for s in range(d):
                     for r in range(d):
                         drift[s] += slope[s, r] * (mean[r] - half[r])
@@ -167,6 +169,9 @@ def kalman(
                     for r in range(d):
                         variance[s, r], cross[s, r] = added[s, r], spare[s, r]
                 left, taken = left - h, taken + 1
+                if left <= 0.0 and part + 1 < duration.shape[1]:
+                    part += 1
+                    left = duration[k, part]
             for s in range(d):
                 y, scale, error = seen[k, s] if k >= first[p] else opening[p, s], 1.0, _ROUNDING
                 if math.isnan(y):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_frem.kernels.jit import kernel
-from pymc_frem.kernels.laws import STACK_ROWS, Laws, smooth_factor
+from pymc_frem.kernels.laws import STACK_ROWS, Laws, given, smooth_factor
 
 _MOST_STEPS = 200  # in one interval; only a wild trial of the rates needs more
 _SHORT = 0.5  # a step times the fastest relaxation rate, well inside the method's stable range
@@ -13,13 +13,14 @@ _SHORT = 0.5  # a step times the fastest relaxation rate, well inside the method
 def flow(laws: Laws, nu: np.ndarray, c: np.ndarray, duration: np.ndarray, ceiling: float, z: np.ndarray) -> None:
     """Move the states z (u, species) on by `duration` (u,) with jumps nu (J, species), by classical Runge-Kutta steps.
 
+    Each has its rates and then its inner coefficients in c (u, J + K).
     States are held between 0 and `ceiling`, so that a wild trial of the rates gives a poor fit and not an overflow.
     """
     J, d = nu.shape
     stack, slope = np.empty(STACK_ROWS), np.empty(d)
     at, velocity, total, speed = np.empty(d), np.empty(d), np.empty(d), np.empty(d)
     for u in range(len(z)):
-        left = duration[u]
+        left, own = duration[u], given(laws, c[u, J:])
         h = 0.0
         while left > 0.0:
             for stage in range(4):
@@ -28,10 +29,10 @@ def flow(laws: Laws, nu: np.ndarray, c: np.ndarray, duration: np.ndarray, ceilin
                     at[s] = min(max(z[u, s] + ahead, 0.0), ceiling)
                     velocity[s] = speed[s] = 0.0
                 for j in range(J):
-                    a = c[j] * smooth_factor(laws, j, at, stack, slope)
+                    a = c[u, j] * smooth_factor(own, j, at, stack, slope)
                     for s in range(d):
                         velocity[s] += a * nu[j, s]
-                        speed[s] += abs(c[j] * slope[s] * nu[j, s])
+                        speed[s] += abs(c[u, j] * slope[s] * nu[j, s])
                 if stage == 0:
                     fastest = 2.0 / duration[u]
                     for s in range(d):

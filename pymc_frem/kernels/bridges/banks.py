@@ -10,13 +10,13 @@ import numpy as np
 
 from pymc_frem.kernels.bridges.join import concentration, label, shares, spread_of_sums
 from pymc_frem.kernels.jit import kernel
-from pymc_frem.kernels.laws import Laws
+from pymc_frem.kernels.laws import Laws, channels, given
 from pymc_frem.kernels.ssa import advance
 from pymc_frem.kernels.streams import subkey
 from pymc_frem.kernels.vectors import add_multiple, inner
 
 _BATCH = 1024  # paths that stay in the cache through all segments
-_NEVER = -1e200  # the log of a rate of 0; -inf would spoil the paths on which its reaction does not fire
+NEVER = -1e200  # the log of a rate of 0; -inf would spoil the paths on which its reaction does not fire
 
 
 @kernel
@@ -36,6 +36,8 @@ def draw(
     q: np.ndarray,
     length: np.ndarray,
     layout: np.ndarray,
+    slices: np.ndarray,
+    inner: np.ndarray,
     most: np.ndarray,
     keys: np.ndarray,
     paths: np.ndarray,
@@ -51,7 +53,8 @@ def draw(
 
     `layout` (u, 3) holds the number of forward segments, of all segments, and whether the reverse half moves by the
     `balanced` laws, whose weight needs a ratio of factorials of the species marked in `factorial`. Segments have rates
-    q (u, segments, J) and a `length`. `capped` (u,) gains the forward paths that passed `most` events and might still
+    q (u, segments, J), a `length`, and one of the `slices` of time, which has `inner` coefficients (u, slices, K) and
+    rows of its own in the record. `capped` (u,) gains the forward paths that passed `most` events and might still
     have reached the end; `one_way` (species,) is 1 for a count that only rises, and -1 for one that only falls.
     Returns -1, or the interval on which a forward path met an invalid propensity, with that state in `fault`.
     """
@@ -77,9 +80,10 @@ def draw(
                 for i in range(size):
                     numbers[i] = low + i - offset
                 for k in range(layout[u, 0] * side, layout[u, side]):
+                    own, rows = inner[u, slices[u, k]], drawn[2 * channels(forward) * slices[u, k] :]
                     fired = advance(
-                        forward, moves, side == 1, q[u, k], length[u, k], subkey(keys[u], k), numbers[:size], most[u],
-                        states, drawn, low, journal,
+                        given(forward, own), given(moves, own), side == 1, q[u, k], length[u, k], subkey(keys[u], k),
+                        numbers[:size], most[u], states, rows, low, journal,
                     )  # fmt: skip
                     if fired < 0:
                         for s in range(d):
@@ -128,21 +132,23 @@ def weigh(
     bounds: np.ndarray,
     shooting: np.ndarray,
     most: np.ndarray,
-    c: np.ndarray,
+    weighting: np.ndarray,
+    firings: np.ndarray,
     loading: np.ndarray,
     scalars: np.ndarray,
     means: np.ndarray,
     covariance: np.ndarray,
     noise: np.ndarray,
 ) -> None:
-    """Summarise each interval's bridges at its rates c (u, J). Every output must hold zeros.
+    """Summarise each interval's bridges. Every output must hold zeros.
 
-    `scalars` (u, 3) receives the log of the pairs' summed weights, one over the effective size, and the share of half
-    paths that used over half of `most` events. `means` (u, 2J) receives E[R] and E[F]. `loading` (u, 2J, P) says how
-    much each R_j, then each -c_j F_j, adds to each of P sums. With the rates' Jacobian there, the sums are the
-    score. `covariance` and `noise` (u, P, P) are theirs, and P may be 0 to skip them and that share.
+    `weighting` (u, rows) says how much each row of the record but the last adds to a path's log weight, and `firings`
+    (rows,) marks those that count events. `scalars` (u, 3) receives the log of the pairs' summed weights, one over the
+    effective size, and the share of half paths that used over half of `most` events. `means` (u, rows) receives the
+    rows' means. `loading` (u, rows, P) says how much each adds to P sums, such as the score. `covariance` and `noise`
+    (u, P, P) are theirs, and P may be 0 to skip them and that share.
     """
-    J, P = c.shape[1], covariance.shape[1]
+    rows, P = firings.size, covariance.shape[1]
     longest = 0
     for u in range(len(bounds)):
         longest = max(longest, bounds[u, 2] - bounds[u, 0])
@@ -157,29 +163,28 @@ def weigh(
             cell[at:stop],
         )
         log_weight.fill(0.0)
-        add_multiple(log_weight, 1.0, record[2 * J][at:stop])
-        for j in range(J):
-            add_multiple(log_weight, math.log(c[u, j]) if c[u, j] > 0.0 else _NEVER, record[j][at:stop])
-            add_multiple(log_weight, -c[u, j], record[J + j][at:stop])
+        add_multiple(log_weight, 1.0, record[rows][at:stop])
+        for a in range(rows):
+            if weighting[u, a] != 0.0:
+                add_multiple(log_weight, weighting[u, a], record[a][at:stop])
         scalars[u, 0] = shares(cells, split, mass.size, log_weight, share, mass)
-        if scalars[u, 0] < _NEVER / 2:
+        if scalars[u, 0] < NEVER / 2:
             scalars[u, 0] = -math.inf
             continue
         scalars[u, 1] = concentration(cells, split, share, mass, shooting[u])
-        for a in range(2 * J):
+        for a in range(rows):
             means[u, a] = inner(share, record[a][at:stop])
         if P:
             for p in range(P):
                 score[p][: stop - at].fill(0.0)
             fired = log_weight
             fired.fill(0.0)
-            for j in range(J):
-                add_multiple(fired, 1.0, record[j][at:stop])
+            for a in range(rows):
+                if firings[a]:
+                    add_multiple(fired, 1.0, record[a][at:stop])
                 for p in range(P):
-                    if loading[u, j, p] != 0.0:
-                        add_multiple(score[p], loading[u, j, p], record[j][at:stop])
-                    if loading[u, J + j, p] != 0.0:
-                        add_multiple(score[p], -c[u, j] * loading[u, J + j, p], record[J + j][at:stop])
+                    if loading[u, a, p] != 0.0:
+                        add_multiple(score[p], loading[u, a, p], record[a][at:stop])
             for i in range(stop - at):
                 if 2.0 * fired[i] > most[u]:
                     scalars[u, 2] += share[i]

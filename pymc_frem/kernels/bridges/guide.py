@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_frem.kernels.cholesky import cholesky, dot, solve_lower, solve_upper
 from pymc_frem.kernels.jit import helper, kernel
-from pymc_frem.kernels.laws import STACK_ROWS, Laws, smooth_factor
+from pymc_frem.kernels.laws import STACK_ROWS, Laws, given, smooth_factor
 
 _SLACK = 1e-4  # a variance added to each slice, so that conserved and one-way species have a finite lambda
 _SOFT = 0.01  # counts are kept this far from 0, so that a reaction that is off can still be switched on
@@ -70,6 +70,7 @@ def routes(
     ends: np.ndarray,
     duration: np.ndarray,
     c: np.ndarray,
+    inner: np.ndarray,
     slices: np.ndarray,
     middle: np.ndarray,
     exposure: np.ndarray,
@@ -88,7 +89,7 @@ def routes(
     base_lam = np.empty((K, d))
     pull, diagonal, below = np.empty((K + 1, d)), np.empty((K + 1, d, d)), np.empty((K + 1, d, d))
     for u in range(len(ends)):
-        n = slices[u]
+        n, own = slices[u], given(laws, inner[u])
         h = duration[u] / n
         for k in range(n + 1):
             for s in range(d):
@@ -111,7 +112,7 @@ def routes(
                     middle[u, k, s] = 0.5 * (mean + root)
                     lean[s] = middle[u, k, s] / root
                 for j in range(J):
-                    exposure[u, k, j] = h * smooth_factor(laws, j, middle[u, k], stack, slope[j])
+                    exposure[u, k, j] = h * smooth_factor(own, j, middle[u, k], stack, slope[j])
                     a[j] = c[u, j] * exposure[u, k, j] + (1e-12 if c[u, j] > 0.0 else 0.0)
                 action += _tilt(nu, a, change, lam[k], factor, spare)
                 # Row s of `before` and `after`: how moving species s at either end of the slice changes its misfit.
@@ -182,6 +183,7 @@ def _solve_chain(diagonal: np.ndarray, below: np.ndarray, b: np.ndarray, n: int)
 @kernel
 def enabled_exposure(
     laws: Laws,
+    inner: np.ndarray,
     needs: np.ndarray,
     middle: np.ndarray,
     slices: np.ndarray,
@@ -193,11 +195,13 @@ def enabled_exposure(
     J, d = needs.shape
     stack, x, slope = np.empty(STACK_ROWS), np.empty(d), np.empty(d)
     for u in range(len(middle)):
+        own = given(laws, inner[u])
         for k in range(slices[u]):
             for j in range(J):
                 for s in range(d):
                     x[s] = max(middle[u, k, s], needs[j, s])
-                out[u, side, k, j] = smooth_factor(laws, j, x, stack, slope) * duration[u] / slices[u]
+                g = smooth_factor(own, j, x, stack, slope)
+                out[u, side, k, j] = g * duration[u] / slices[u]
 
 
 @kernel
@@ -247,3 +251,31 @@ def segments(
                         exposed[j] += part * firings[u, k, j] / rates[u, side, k, j]
                         q[u, at, j] = fired[j] / exposed[j]
             layout[u, side] = at + 1
+
+
+@kernel
+def cut(
+    length: np.ndarray, layout: np.ndarray, spans: np.ndarray, parent: np.ndarray, slices: np.ndarray, parts: np.ndarray
+) -> None:
+    """Cut the segments where one slice of time, of the lengths `spans` (u, S), gives way to the next.
+
+    Each part gets its `parent` segment, its number among the `slices` and its length in `parts`. `layout` is updated.
+    """
+    S = spans.shape[1]
+    for u in range(len(spans)):
+        at = first = 0
+        dust = 1e-12 * spans[u].sum()
+        for side in range(2):
+            turn, room = 0, spans[u, (S - 1) * side]
+            for k in range(first, layout[u, side]):
+                left = length[u, k]
+                while True:
+                    while room <= dust and turn < S - 1 and dust > 0.0:
+                        turn += 1
+                        room = spans[u, S - 1 - turn if side else turn]
+                    part = left if left <= room + dust or room <= dust else room
+                    parent[u, at], slices[u, at], parts[u, at] = k, S - 1 - turn if side else turn, part
+                    at, left, room = at + 1, left - part, room - part
+                    if left <= dust:
+                        break
+            first, layout[u, side] = layout[u, side], at

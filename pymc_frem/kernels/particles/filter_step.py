@@ -15,11 +15,11 @@ import numpy as np
 
 from pymc_frem.kernels.hashing import slot_of
 from pymc_frem.kernels.jit import helper, inline, kernel
-from pymc_frem.kernels.laws import Laws
+from pymc_frem.kernels.laws import Laws, channels, given
 from pymc_frem.kernels.noise import measure
 from pymc_frem.kernels.ssa import advance
 from pymc_frem.kernels.streams import subkey, uniform
-from pymc_frem.kernels.vectors import exponentiate
+from pymc_frem.kernels.vectors import add_multiple, exponentiate
 
 _BATCH = 1056  # paths that stay in the cache; not a power of two, or rows would share their places in it
 _RESAMPLING_KEY, _ENDS_KEY = 1000, 1001  # numbers of subkeys, beyond those of any segment
@@ -124,8 +124,9 @@ def _gather(
 def step(
     forward: Laws,
     reverse: Laws,
-    c: np.ndarray,
-    jacobian: np.ndarray,
+    inner: np.ndarray,
+    weighting: np.ndarray,
+    loading: np.ndarray,
     kinds: np.ndarray,
     arguments: np.ndarray,
     noise_jacobian: np.ndarray,
@@ -134,6 +135,7 @@ def step(
     q: np.ndarray,
     length: np.ndarray,
     layout: np.ndarray,
+    slices: np.ndarray,
     most: float,
     shape: np.ndarray,
     key: np.uint64,
@@ -146,16 +148,17 @@ def step(
 ) -> tuple:
     """Take one step of M particles from the cells `before` (n, species), with their `chance` and `history`, to y.
 
-    The rates q, `length` and `layout` are as in `banks.draw`, and `shape` as in `_centre`. The Jacobians are those of
-    the log rates (J, P) and of the noise (species, P). A history has P scores, J predicted firings, P informations and
-    P (P + 1) / 2 covariances, or nothing if P is 0. `favour` (n,), unless it is empty, says how much more often
+    The rates q, `length`, `layout`, `slices` and `inner` are as in `banks.draw`, `weighting` as in `banks.weigh`, and
+    `shape` as in `_centre`. A history has P scores, J predicted firings, P informations, perhaps further sums, and
+    P (P + 1) / 2 covariances, or nothing if P is 0. `loading` (rows, sums) says how a path's record adds to all but
+    the last, and the noise has a Jacobian (species, P). `favour` (n,), unless it is empty, says how much more often
     than its chance each cell should be tried. `report` receives log p(y | the past), one over the effective size, the
     events, and the share of p that the cap may have cut off; the events are -1 if a propensity was invalid, at the one
     state returned. Returns the new cells, chances and histories, and for tracing back: the cell at which each half
     path (2, M) began and the one at which they met, and its weight.
     """
-    J, d = c.size, y.size
-    linear, sides = J + 2 * P if P else 0, 2 if layout[1] > layout[0] else 1
+    J, d, rows, block = len(forward.scale), y.size, weighting.size, 2 * channels(forward)
+    linear, sides = loading.shape[1] if P else 0, 2 if layout[1] > layout[0] else 1
     states, log_weight, more = np.empty((2, M, d)), np.zeros((2, M)), np.zeros((2, M, linear))
     origin, middle, long = np.zeros((2, M), np.int32), np.zeros((2, M), np.int32), np.zeros((2, M))
     cells, spare = np.empty((2, M, d)), np.empty(linear)
@@ -186,23 +189,22 @@ def step(
         _draw_ends(shape, subkey(key, _ENDS_KEY), states[1], log_weight[1])
         count = _gather(states[1], log_weight[1], tables[1], cells[1], 0, True, origin[1])
 
-    moving, record = np.empty((d, _BATCH)), np.empty((2 * J + 1, _BATCH))
-    journal, numbers, log_c = np.empty((0, 3)), np.empty(_BATCH, np.int64), np.empty(J)
-    for j in range(J):
-        log_c[j] = math.log(c[j]) if c[j] > 0.0 else 0.0
+    moving, record = np.empty((d, _BATCH)), np.empty((rows + 1, _BATCH))
+    journal, numbers = np.empty((0, 3)), np.empty(_BATCH, np.int64)
     events = capped = 0
     for side in range(sides):
         for low in range(0, M, _BATCH):
             n = min(_BATCH, M - low)
             record.fill(0.0)
             for i in range(n):
-                numbers[i], record[2 * J, i] = low + i, log_weight[side, low + i]
+                numbers[i], record[rows, i] = low + i, log_weight[side, low + i]
                 for s in range(d):
                     moving[s, i] = states[side, low + i, s]
             for k in range(layout[0] * side, layout[side]):
+                ahead_laws = given(forward, inner[slices[k]])
                 fired = advance(
-                    forward, reverse if side else forward, side == 1, q[k], length[k], subkey(key, k), numbers[:n],
-                    most, moving, record, 0 * low, journal,
+                    ahead_laws, given(reverse, inner[slices[k]]) if side else ahead_laws, side == 1, q[k], length[k],
+                    subkey(key, k), numbers[:n], most, moving, record[block * slices[k] :], 0 * low, journal,
                 )  # fmt: skip
                 if fired < 0:
                     report[2] = -1.0
@@ -211,21 +213,19 @@ def step(
                     return states[0][:1], chance, history, origin, middle, log_weight
                 events += fired
             for i in range(n):
-                total, firings = record[2 * J, i], 0.0
-                capped += side == 0 and total == -math.inf and log_weight[0, low + i] > -math.inf
+                capped += side == 0 and record[rows, i] == -math.inf and log_weight[0, low + i] > -math.inf
+                log_weight[side, low + i] = record[rows, i]
                 for s in range(d):
                     states[side, low + i, s] = moving[s, i]
-                for j in range(J):
-                    expected = c[j] * record[J + j, i]
-                    total += record[j, i] * log_c[j] - expected
-                    firings += record[j, i]
-                    if P:
-                        more[side, low + i, P + j] = expected
-                    for p in range(P):
-                        if jacobian[j, p] != 0.0:
-                            more[side, low + i, p] += jacobian[j, p] * (record[j, i] - expected)
-                            more[side, low + i, P + J + p] += jacobian[j, p] ** 2 * expected
-                log_weight[side, low + i], long[side, low + i] = total, 1.0 if 2.0 * firings > most else 0.0
+            for a in range(rows):
+                add_multiple(log_weight[side][low:], weighting[a], record[a][:n])
+                if a % block < J:
+                    add_multiple(long[side][low:], 1.0, record[a][:n])
+                for p in range(linear):
+                    for i in range(n if loading[a, p] != 0.0 else 0):
+                        more[side, low + i, p] += loading[a, p] * record[a, i]
+            for i in range(low, low + n):
+                long[side, i] = 1.0 if 2.0 * long[side, i] > most else 0.0
     met = _gather(states[0], log_weight[0], tables[0], cells[0], 0, True, middle[0])
     if sides == 2:
         _gather(states[1], log_weight[1], tables[0], cells[0], met, False, middle[1])

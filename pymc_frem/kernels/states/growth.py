@@ -28,7 +28,7 @@ from pymc_frem.kernels.states.state_sets import (
     new_pool,
     widen,
 )
-from pymc_frem.kernels.states.uniformization import Pack, Solution, hindsight, solve, urge
+from pymc_frem.kernels.states.uniformization import Pack, Solution, hindsight, solve
 
 GROWN, NO_ROOM, TOO_DEAR, NO_PATH, INVALID = range(5)
 _ROUNDS = 30
@@ -78,43 +78,53 @@ def _gather(pool: Pool, step: Step, rows: np.ndarray, target: np.ndarray, g: np.
 
 @kernel
 def _solve(
-    grown: Grown, chance: np.ndarray, c: np.ndarray, duration: float, tail: float, most: float, halt: np.ndarray
+    step: Step,
+    grown: Grown,
+    chance: np.ndarray,
+    c: np.ndarray,
+    spans: np.ndarray,
+    tail: float,
+    most: float,
+    halt: np.ndarray,
 ) -> Solution:
-    """Solve the one stage, with every lane reflecting and the last lane's rare reactions raised."""
-    (n, J), m, k = grown.g.shape, len(chance), len(grown.exits)
+    """Solve the interval's slices, with every lane reflecting and the last lane's rare reactions raised."""
+    (n, J), m, S, duration = grown.g.shape, len(chance), spans.size, spans.sum()
     for j in range(J):
-        exposure = 0.0
+        exposure = largest = 0.0
         for i in range(n):
-            exposure += grown.g[i, j] * duration / n
-        if c[0, j, 0] > 0.0 and exposure > 0.0:
-            c[0, j, QUAD - 1] = max(c[0, j, 0], _LEAST_FIRINGS / max(exposure, 1e-3 * duration * grown.g[:, j].max()))
-    before, after, seen = np.zeros(m + k, np.int32), np.zeros(m + k, np.int32), np.empty((m + k, QUAD))
-    for row in range(m + k):
-        before[row], after[row] = (0, grown.after[row]) if row < m else (grown.exits[row - m], 0)
+            exposure, largest = exposure + grown.g[i, j] * duration / n, max(largest, grown.g[i, j])
+        for s in range(S if step.active[j] and exposure > 0.0 else 0):
+            c[s, j, QUAD - 1] = max(c[s, j, 0], _LEAST_FIRINGS / max(exposure, 1e-3 * duration * largest))
+    way_out = m + (S - 1) * n  # between slices, every state passes the gate
+    rows = way_out + len(grown.exits)
+    before, after, seen = np.zeros(rows, np.int32), np.zeros(rows, np.int32), np.zeros((rows, QUAD))
+    for row in range(rows):
+        if m <= row < way_out:
+            before[row] = after[row] = (row - m) % n
+            continue
+        before[row], after[row] = (0, grown.after[row]) if row < m else (grown.exits[row - way_out], 0)
         for lane in range(QUAD):
-            seen[row, lane] = chance[row, lane] if row < m else grown.seen[row - m, lane]
-    pieces, stages, gates, one = np.zeros(2, np.int64), np.zeros((1, 2), np.int64), np.zeros(3, np.int64), np.empty(2)
-    pieces[1], stages[0, 1], gates[1], gates[2], one[0], one[1] = 1, n, m, m + k, duration, most
-    pack, reflect = Pack(pieces, stages, one[:1], grown.target, grown.g, gates, before, after), np.empty(QUAD, np.bool_)
+            seen[row, lane] = chance[row, lane] if row < m else grown.seen[row - way_out, lane]
+    pieces, stages, gates = np.zeros(2, np.int64), np.zeros((S, 2), np.int64), np.zeros(S + 2, np.int64)
+    pieces[1], gates[S + 1], limits, reflect = S, rows, np.empty(S), np.empty(QUAD, np.bool_)
+    for s in range(S):
+        stages[s, 1], gates[s + 1], limits[s] = n, m + s * n, most
+    pack = Pack(pieces, stages, spans, grown.target, grown.g, grown.states, gates, before, after)
     reflect.fill(True)
-    return solve(pack, c, seen, reflect, tail, one[1:], halt)
+    return solve(step.laws, pack, c, seen, reflect, tail, limits, np.zeros((n, J)), halt)
 
 
 @kernel
-def _weigh(grown: Grown, found: Solution, c: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _weigh(grown: Grown, found: Solution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The most, over the lanes, that bridges try each reaction (n, J), each entry, and each state (n,)."""
-    (n, J), m = grown.g.shape, len(grown.after)
-    tries, entering, use = np.zeros((n, J)), np.zeros(m), np.zeros(n)
+    (n, J), m, way_out = grown.g.shape, len(grown.after), len(found.posterior) - len(grown.exits)
+    tries, entering, use = found.tries, np.zeros(m), np.zeros(n)
     for lane in range(QUAD):
-        for j in range(J):
-            rate = c[j, lane] * urge(found.means[0], c, j, lane)
-            for i in range(n):
-                tries[i, j] = max(tries[i, j], found.time[i, lane] * grown.g[i, j] * rate)
         favour = hindsight(found.ahead[:m], found.posterior[:m], lane)
         for e in range(m):
             entering[e] = max(entering[e], min(math.exp(found.ahead[e, lane]) * favour, 1.0), found.posterior[e, lane])
         for row in range(len(grown.exits)):
-            use[grown.exits[row]] = max(use[grown.exits[row]], found.posterior[m + row, lane])
+            use[grown.exits[row]] = max(use[grown.exits[row]], found.posterior[way_out + row, lane])
     for e in range(m):
         if grown.after[e] >= 0:
             use[grown.after[e]] += entering[e]
@@ -210,7 +220,7 @@ def begin(pool: Pool, step: Step, entries: np.ndarray, chance: np.ndarray, known
 def grow(
     step: Step,
     c: np.ndarray,
-    duration: float,
+    spans: np.ndarray,
     entries: np.ndarray,
     chance: np.ndarray,
     known: np.ndarray,
@@ -221,7 +231,9 @@ def grow(
     room: int,
     halt: np.ndarray,
 ) -> tuple[int, Grown, np.ndarray, float]:
-    """The set for the rates c (1, J, QUAD), entered at the states `entries` with the log `chance` (entries, QUAD).
+    """The set that is entered at the states `entries` with the log `chance` (entries, QUAD).
+
+    The interval's slices of time have the lengths `spans` and the coefficients c (slices, J + K, QUAD).
 
     It begins with the states `known`, if any. Its loss ends below `strictness` times `loosest`, and lower still if the
     work of a solution is not far above what is `cheap`. That work may be `most`. Returns a status, the set, the log of
@@ -239,17 +251,19 @@ def grow(
             for j in range(J):
                 if math.isnan(grown.g[i, j]):
                     return INVALID, grown, chance, work
-        found = _solve(grown, chance, c, duration, 1e-3 * aim, _OVERSHOOT * most, halt)
-        work, loss = found.work[0], found.loss[0].max()
+        found = _solve(step, grown, chance, c, spans, 1e-3 * aim, _OVERSHOOT * most, halt)
+        work = loss = 0.0
+        for s in range(spans.size):
+            work, loss = work + found.work[s], loss + found.loss[s].max()
         if math.isnan(found.logp[0, 0]):
             break
         aim = strictness * min(loosest, CHEAP_LOSS * max(1.0, work / cheap) ** 2)
-        tries, entering, use = _weigh(grown, found, c[0])
+        tries, entering, use = _weigh(grown, found)
         cut, spare = _cut(use, aim / 3), 0
         for i in range(len(use)):
             spare += use[i] <= cut
         if loss <= aim and (pruned or spare < _WASTE * len(use) or work < cheap / 4):
-            return GROWN if work <= most else TOO_DEAR, grown, found.ahead[m:], work
+            return GROWN if work <= most else TOO_DEAR, grown, found.ahead[len(found.ahead) - len(grown.exits) :], work
         # Shedding and growing at once could go round in a circle.
         pruned = pruned or loss <= aim or turn >= _ROUNDS // 3
         old, pool, count = pool, new_pool(room, d), 0

@@ -48,13 +48,15 @@ class Chain(NamedTuple):
 
 
 @kernel
-def build(target: np.ndarray, g: np.ndarray, c: np.ndarray, reflect: np.ndarray, logs: bool) -> Chain:
-    """The chain for `target` and g (n, J) at the rates c (J, QUAD).
+def build(
+    target: np.ndarray, g: np.ndarray, c: np.ndarray, apart: np.ndarray, reflect: np.ndarray, logs: bool
+) -> Chain:
+    """The chain for `target` (n, J) and g (n, J, 1 or QUAD) at the rates c. Reactions marked `apart` share no keys.
 
     A reaction that leaves the set loses its probability. In the lanes marked `reflect`, one to an OPEN state does not
     happen instead.
     """
-    n, J = target.shape
+    (n, J), spread = target.shape, g.shape[2] // QUAD
     filled, width, top, entries = np.zeros(n, np.int64), 0, 1e-300, 0
     for i in range(n):
         out = 0
@@ -74,7 +76,9 @@ def build(target: np.ndarray, g: np.ndarray, c: np.ndarray, reflect: np.ndarray,
             onward[i * width + e, 1] = source[i * width + e, 1] = n + e if e else i
         for lane in range(QUAD):
             for j in range(J):
-                chance[i, lane] += 0.0 if reflect[lane] and target[i, j] == OPEN else c[j, lane] * g[i, j]
+                chance[i, lane] += (
+                    0.0 if reflect[lane] and target[i, j] == OPEN else c[j, lane] * g[i, j, lane * spread]
+                )
             top = max(top, chance[i, lane])
     example[:keys].fill(-1)
     recent = np.zeros(min(_REMEMBERED, 4 * room), np.int64)  # keys by their hash; a clash only makes a needless key
@@ -86,13 +90,13 @@ def build(target: np.ndarray, g: np.ndarray, c: np.ndarray, reflect: np.ndarray,
             y = target[i, j]
             if y < 0:
                 continue
-            slot = np.int64(stir(np.uint64(j), g[i, j] * 1024.0) >> np.uint64(35)) % recent.size
+            slot = np.int64(stir(np.uint64(j), g[i, j, 0] * 1024.0) >> np.uint64(35)) % recent.size
             key = recent[slot]
-            if example[key, 1] != j or g[example[key, 0], j] != g[i, j]:
+            if apart[j] or example[key, 1] != j or g[example[key, 0], j, 0] != g[i, j, 0]:
                 key = recent[slot] = keys
                 example[key, 0], example[key, 1], keys = i, j, keys + 1
                 for lane in range(QUAD):
-                    chance[key, lane] = c[j, lane] * g[i, j] / top
+                    chance[key, lane] = c[j, lane] * g[i, j, lane * spread] / top
             at, filled[y] = at + 1, filled[y] + 1
             onward[at, 0], onward[at, 1] = y, key
             source[y * width + filled[y], 0], source[y * width + filled[y], 1] = i, key
@@ -169,7 +173,7 @@ def _add_term(into: np.ndarray, i: int, weight: float, size: float, source: np.n
 
 
 @inline
-def _log_poisson(k: int, mean: float) -> float:
+def log_poisson(k: int, mean: float) -> float:
     if mean == 0.0:
         return -math.inf if k else 0.0
     return k * math.log(mean) - mean - math.lgamma(k + 1.0)
@@ -181,7 +185,7 @@ def sweep_forward(
     mean: float,
     exits: np.ndarray,
     fit: np.ndarray,
-    tail: float,
+    log_tail: float,
     most: float,
     logs: bool,
     halt: np.ndarray,
@@ -190,14 +194,14 @@ def sweep_forward(
 ) -> tuple[int, np.ndarray]:
     """Sum the series from v_0 in `ring[0]`, and put the chances of the rows `exits` in `reached`.
 
-    The sum ends once the rest is below `tail` times the chance of a measurement that each exit gives with the chance
-    `fit`, at most 1. `ring` (block, n, QUAD) keeps the last vectors, and every block-th is returned as a checkpoint,
-    so that memory grows only as the root of the terms. The last term is returned too, or -1 if it would pass `most`.
+    The sum ends once the rest is below exp(`log_tail`) times the chance of a measurement that each exit gives with the
+    chance `fit`, at most 1. `ring` (block, n, QUAD) keeps the last vectors, and every block-th is returned as a
+    checkpoint, so that memory grows only as the root of the terms. So is the last term, or -1 past `most`.
     """
     block, n = len(ring), ring.shape[1]
     checkpoints = np.empty((1 + int(terms_needed(mean)) // block, n, QUAD))
     reached.fill(-math.inf if logs else 0.0)
-    k, weight = 0, _log_poisson(0, mean)
+    k, weight = 0, log_poisson(0, mean)
     while not halt[0] and k <= most:
         v, size = ring[k % block], math.exp(weight)
         if k % block == 0:
@@ -219,11 +223,11 @@ def sweep_forward(
                     least = min(least, max(math.log(total), UNSAFE))
                 elif total > -math.inf or k <= n:  # after n moves, whatever can be reached has been
                     least = min(least, total)
-            if weight == -math.inf or weight + math.log(mean / (k + 1.0 - mean)) < math.log(tail) + least:
+            if weight == -math.inf or weight + math.log(mean / (k + 1.0 - mean)) < log_tail + least:
                 return k, checkpoints
         _move(chain.source, chain.chance, v, ring[(k + 1) % block], logs)
         k += 1
-        weight = weight + math.log(mean / k) if k % 32 else _log_poisson(k, mean)
+        weight = weight + math.log(mean / k) if k % 32 else log_poisson(k, mean)
     return -1, checkpoints
 
 
@@ -256,7 +260,7 @@ def sweep_back(
         _move_back(chain.onward, chain.chance, ring[k % block], u, spare, flow, whole, logs)
         u, spare = spare, u
         fresh = k == last or k % 32 == 0 or weight == -math.inf
-        weight = _log_poisson(k, mean) if fresh else weight - math.log(mean / (k + 1))
+        weight = log_poisson(k, mean) if fresh else weight - math.log(mean / (k + 1))
         size = math.exp(weight)
         for row in range(len(exits) if logs or size > 0.0 else 0):
             _add_term(u, exits[row], weight, size, end, row, logs)

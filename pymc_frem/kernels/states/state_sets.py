@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_frem.kernels.hashing import slot_of
 from pymc_frem.kernels.jit import helper, kernel
-from pymc_frem.kernels.laws import STACK_ROWS, Laws, factor
+from pymc_frem.kernels.laws import READS_INNER, STACK_ROWS, Laws, factor, given
 from pymc_frem.kernels.noise import measure
 from pymc_frem.kernels.states.jump_chain import DEAD, OPEN
 
@@ -24,6 +24,7 @@ class Step(NamedTuple):
     """A network over one interval, and the row at its end."""
 
     laws: Laws
+    inner: np.ndarray  # (slices, K) of time
     nu: np.ndarray  # (J, species)
     firings: np.ndarray  # (J,) each rate times the duration; a reaction at 0 is left out
     active: np.ndarray  # (J,)
@@ -89,10 +90,20 @@ def log_fit(step: Step, x: np.ndarray, lane: int) -> float:
 
 
 @helper
+def _mean_factor(step: Step, j: int, x: np.ndarray, stack: np.ndarray) -> float:
+    """The mean of g_j over the slices of time, or NaN if it is not valid in one."""
+    total, slices = 0.0, len(step.inner) if step.laws.first[j, READS_INNER] else 1
+    for k in range(slices):
+        g = factor(given(step.laws, step.inner[k]), j, x, stack)
+        total += g / slices if 0.0 <= g < math.inf else math.nan
+    return total
+
+
+@helper
 def _factor(step: Step, j: int, x: np.ndarray, stack: np.ndarray) -> float:
-    """g_j, or 0 where that is not valid."""
-    g = factor(step.laws, j, x, stack)
-    return g if 0.0 < g < math.inf else 0.0
+    """That mean, or 0 where it is not valid."""
+    g = _mean_factor(step, j, x, stack)
+    return g if g > 0.0 else 0.0
 
 
 @kernel
@@ -214,8 +225,7 @@ def link(pool: Pool, step: Step, entries: np.ndarray) -> tuple[np.ndarray, np.nd
             continue
         marks[1, i] = log_fit(step, pool.states[i], 0) > -math.inf
         for j in range(J):
-            size = factor(step.laws, j, pool.states[i], stack) if step.active[j] else 0.0
-            g[i, j] = size if 0.0 <= size < math.inf else math.nan
+            g[i, j] = _mean_factor(step, j, pool.states[i], stack) if step.active[j] else 0.0
             if g[i, j] > 0.0:
                 row = neighbour(pool, step, pool.states[i], j, x, False)
                 target[i, j] = OPEN if row >= 0 and pool.status[row] == MET else row

@@ -1,6 +1,6 @@
 """The likelihood of pieces of the data from the master equation, with its gradient by one adjoint sweep.
 
-A piece is a run of stages, each an interval with its own set of states. A *gate* before and after each stage lists the
+A piece is a run of stages, each a slice of time with a set of states. A *gate* before and after each stage lists the
 states that could give what was measured there. Going forward through the stages is the filter of a hidden Markov
 model, and coming back gives the bridges' expected firings and exposures, and so the score.
 
@@ -13,14 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_frem.kernels.jit import helper, inline, kernel
+from pymc_frem.kernels.jit import helper, kernel
 from pymc_frem.kernels.lanes import QUAD
+from pymc_frem.kernels.laws import FIRST_TALLY, READS_INNER, STACK_ROWS, TALLIES, Laws, channels, factor, given, run
 from pymc_frem.kernels.states.dense import dense_work, exponential
 from pymc_frem.kernels.states.jump_chain import (
     OPEN,
     UNSAFE,
     Chain,
     build,
+    log_poisson,
     log_sum,
     sweep_back,
     sweep_forward,
@@ -29,6 +31,7 @@ from pymc_frem.kernels.states.jump_chain import (
 
 _RING = 2**19  # quads of the forward sweep that are kept for the way back, before it is cut into checkpoints
 _STIFFEST = 1e10  # moves in an interval, past which squaring would magnify the rounding beyond 1e-6
+_LEAST_TAIL = -1e4  # the log of the least share of a series that may be asked for
 _IN_LOGS = 20.0  # how many times dearer a sweep is on logarithms
 
 
@@ -39,7 +42,8 @@ class Pack(NamedTuple):
     stages: np.ndarray  # (stages, 2) each stage's first and last row, plus 1, in `target` and `g`
     duration: np.ndarray  # (stages,)
     target: np.ndarray  # (states, J) the row within the stage that each reaction leads to, or OPEN or DEAD
-    g: np.ndarray  # (states, J)
+    g: np.ndarray  # (states, J); for a law with inner coefficients it is worked out anew
+    states: np.ndarray  # (states, species)
     gates: np.ndarray  # (gates + 1,) each gate's first row in `before` and `after`
     before: np.ndarray  # a state's row in the stage before the gate
     after: np.ndarray  # its row in the stage after, or OPEN or DEAD
@@ -47,18 +51,12 @@ class Pack(NamedTuple):
 
 class Solution(NamedTuple):
     logp: np.ndarray  # (stages, QUAD) given the stages before; NaN if the piece was too large
-    means: np.ndarray  # (stages, 2J, QUAD) E[R], then E[F]
+    means: np.ndarray  # (stages, 2M, QUAD) E[R], then E[F], of each channel
     loss: np.ndarray  # (stages, QUAD) tries to leave the stage's set, or to enter it at a state that it lacks
-    time: np.ndarray  # (states, QUAD) that bridges spend in each state
+    tries: np.ndarray  # (states or 0, J) how often bridges try each reaction, at most over the lanes
     ahead: np.ndarray  # (gate rows, QUAD) the log of the filter, given the measurements so far
     posterior: np.ndarray  # (gate rows, QUAD) given all measurements
     work: np.ndarray  # (stages,)
-
-
-@inline
-def urge(means: np.ndarray, c: np.ndarray, j: int, lane: int) -> float:
-    """How much more often than its rate says, if at all, bridges fire reaction j."""
-    return max(1.0, (means[j, lane] + 1.0) / (c[j, lane] * means[len(c) + j, lane] + 1.0))
 
 
 @helper
@@ -86,47 +84,114 @@ def _scale(logs_in: np.ndarray, logs: bool, top: np.ndarray, out: np.ndarray) ->
             out[row, lane] = size if logs else math.exp(size)
 
 
-@helper
-def _sum_up(pack: Pack, s: int, c: np.ndarray, chain: Chain, flow: np.ndarray, found: Solution) -> None:
-    """Turn a stage's `flow`, the time in each state and then its firings, into means and the loss."""
-    low, n, J = pack.stages[s, 0], pack.stages[s, 1] - pack.stages[s, 0], len(c)
-    means = found.means[s]
+@kernel
+def _factors(laws: Laws, states: np.ndarray, known: np.ndarray, c: np.ndarray, invalid: np.ndarray) -> np.ndarray:
+    """g (n, J, 1 or QUAD) at the coefficients c (J + K, QUAD). An invalid one is 0, and marks its lane `invalid`."""
+    n, J = known.shape
+    if len(c) == J:
+        return known.reshape(n, J, 1)
+    g, inner, stack = np.empty((n, J, QUAD)), np.empty(len(c) - J), np.empty(STACK_ROWS)
+    own = given(laws, inner)
     for lane in range(QUAD):
-        for a in range(2 * J):
-            means[a, lane] = 0.0
+        for k in range(inner.size):
+            inner[k] = c[J + k, lane]
+        for j in range(J):
+            for i in range(n):
+                size = factor(own, j, states[i], stack) if laws.first[j, READS_INNER] else known[i, j]
+                g[i, j, lane] = size if 0.0 <= size < math.inf else 0.0
+                invalid[lane] |= c[j, lane] > 0.0 and not 0.0 <= size < math.inf
+    return g
+
+
+@kernel
+def _sum_up(
+    laws: Laws, pack: Pack, s: int, c: np.ndarray, g: np.ndarray, chain: Chain, flow: np.ndarray, found: Solution
+) -> None:
+    """Turn a stage's `flow`, the time in each state and then its firings, into means and the loss."""
+    low, (n, J), M, spread = pack.stages[s, 0], g.shape[:2], channels(laws), g.shape[2] // QUAD
+    means, inner, stack = found.means[s], np.empty(len(c) - J), np.empty(STACK_ROWS)
+    means.fill(0.0)
+    own = given(laws, inner)
+    for lane in range(QUAD):
+        for k in range(inner.size):
+            inner[k] = c[J + k, lane]
         for i in range(n):
-            found.time[low + i, lane] = flow[i, lane]
             for j in range(J):
-                means[J + j, lane] += flow[i, lane] * pack.g[low + i, j]
+                means[M + j, lane] += flow[i, lane] * g[i, j, lane * spread]
         for key in range(n, len(flow)):
             if chain.example[key, 1] >= 0:
                 means[chain.example[key, 1], lane] += flow[key, lane]
-        found.loss[s, lane] = 0.0
         for j in range(J):
-            tries = 0.0
-            for i in range(low, low + n):
-                tries += found.time[i, lane] * pack.g[i, j] if pack.target[i, j] == OPEN else 0.0
-            found.loss[s, lane] += tries * c[j, lane] * urge(means, c, j, lane)
+            count, width = laws.first[j, TALLIES], len(chain.onward) // n
+            for i in range(n if count else 0):
+                exposure, fired = flow[i, lane] * g[i, j, lane * spread], 0.0
+                for e in range(i * width + 1, (i + 1) * width):
+                    fired += flow[chain.onward[e, 1], lane] if chain.example[chain.onward[e, 1], 1] == j else 0.0
+                if exposure > 0.0:
+                    top = run(own, laws.first[j, 3], laws.first[j, 4], pack.states[low + i], stack)
+                    for k in range(count):
+                        size, m = stack[top + 1 - count + k], laws.first[j, FIRST_TALLY] + k
+                        if size * size < math.inf:
+                            means[m, lane] += fired * size
+                            means[M + m, lane] += exposure * size
+        found.loss[s, lane] = 0.0
+    for j in range(J):
+        for lane in range(QUAD):  # bridges may fire a reaction more often than its rate says
+            stack[lane] = c[j, lane] * max(1.0, (means[j, lane] + 1.0) / (c[j, lane] * means[M + j, lane] + 1.0))
+        for i in range(n):
+            leaves, most = pack.target[low + i, j] == OPEN, 0.0
+            for lane in range(QUAD if leaves or len(found.tries) else 0):
+                tries = flow[i, lane] * g[i, j, lane * spread] * stack[lane]
+                found.loss[s, lane] += tries if leaves else 0.0
+                most = max(most, tries)
+            if len(found.tries):
+                found.tries[low + i, j] += most
+
+
+@helper
+def _last_share(v: np.ndarray, exits: np.ndarray, end: np.ndarray, whole: np.ndarray, logs: bool) -> float:
+    """The log of the largest share, over the lanes, that the vector v would have of a stage's sum."""
+    most = -math.inf
+    for lane in range(QUAD):
+        total = -math.inf if logs else 0.0
+        for row in range(len(exits)):
+            here, there = v[exits[row], lane], end[row, lane]
+            total = log_sum(total, here + there) if logs else total + here * there
+        most = max(most, (total if logs else math.log(total)) - whole[lane])
+    return most
 
 
 @kernel
 def solve(
-    pack: Pack, c: np.ndarray, seen: np.ndarray, reflect: np.ndarray, tail: float, most: np.ndarray, halt: np.ndarray
+    laws: Laws,
+    pack: Pack,
+    c: np.ndarray,
+    seen: np.ndarray,
+    reflect: np.ndarray,
+    tail: float,
+    most: np.ndarray,
+    tries: np.ndarray,
+    halt: np.ndarray,
 ) -> Solution:
-    """Solve at the rates c (stages, J, QUAD), with the log-probabilities `seen` (gate rows, QUAD) of the measurements.
+    """Solve at the coefficients c (stages, J + K, QUAD), given the log-probabilities `seen` (gate rows, QUAD).
 
-    A stage's series is cut where the rest is below `tail` of its sum, and it may cost `most` (stages,) work.
+    A stage's series is cut where the rest is below `tail` of its sum, and it may cost `most` (stages,) work. `tries`
+    holds zeros, for the solution to fill, or is empty. A lane in which some law is not valid has the logp NaN.
     """
-    stages, J, rows = len(c), c.shape[1], len(seen)
+    stages, J, rows = len(c), len(laws.scale), len(seen)
+    apart, invalid = np.empty(J, np.bool_), np.empty(QUAD, np.bool_)
+    for j in range(J):
+        apart[j] = laws.first[j, READS_INNER] > 0
     found = Solution(
-        np.zeros((stages, QUAD)), np.zeros((stages, 2 * J, QUAD)), np.zeros((stages, QUAD)),
-        np.zeros((len(pack.g), QUAD)), np.zeros((rows, QUAD)), np.zeros((rows, QUAD)), np.zeros(stages),
+        np.zeros((stages, QUAD)), np.zeros((stages, 2 * channels(laws), QUAD)), np.zeros((stages, QUAD)),
+        tries, np.zeros((rows, QUAD)), np.zeros((rows, QUAD)), np.zeros(stages),
     )  # fmt: skip
     ahead, behind, store = found.ahead, np.zeros((rows, QUAD)), np.empty(0)
     opening, brightest, whole = np.empty(QUAD), np.empty(QUAD), np.empty(QUAD)
     for p in range(len(pack.pieces) - 1):
         first, count = pack.pieces[p], pack.pieces[p + 1] - pack.pieces[p]
-        turn, logs = 0, False
+        turn, logs, log_tail = 0, False, math.log(tail) - 7.0 * (count > 1)
+        invalid.fill(False)
         # Forward through the stages, then back. The last stage is solved once, and the others again on the way back.
         while turn < 2 * count - 1:
             s = first + (turn if turn < count else 2 * count - 2 - turn)
@@ -135,7 +200,8 @@ def solve(
                 _scale(seen[entry:way_out], True, opening, ahead[entry:way_out])
                 _normalise(ahead[entry:way_out], opening)
             low, n, exits = pack.stages[s, 0], pack.stages[s, 1] - pack.stages[s, 0], pack.before[way_out:stop]
-            chain = build(pack.target[low : low + n], pack.g[low : low + n], c[s], reflect, logs)
+            g = _factors(laws, pack.states[low : low + n], pack.g[low : low + n], c[s], invalid)
+            chain = build(pack.target[low : low + n], g, c[s], apart, reflect, logs)
             mean, cost = chain.top * pack.duration[s], len(chain.onward) * (_IN_LOGS if logs else 1.0)
             dense = not logs and mean < _STIFFEST and dense_work(n, mean) < cost * terms_needed(mean)
             found.work[s] = dense_work(n, mean) if dense else cost * terms_needed(mean)
@@ -152,7 +218,7 @@ def solve(
             _scale(seen[way_out:stop], logs, brightest, end)
             if affordable and not dense:
                 limit = terms + 4.0 * most[s] / cost
-                last, checkpoints = sweep_forward(chain, mean, exits, end, tail, limit, logs, halt, ring, reached)
+                last, checkpoints = sweep_forward(chain, mean, exits, end, log_tail, limit, logs, halt, ring, reached)
             elif affordable and turn < count:
                 matrix = exponential(chain, mean, np.zeros((n, n, QUAD)))[0]
                 for row in range(len(exits)):
@@ -181,6 +247,12 @@ def solve(
                 whole[lane] = found.logp[s, lane] - brightest[lane]  # the stage's sum, with `end` at most 1
                 safe &= logs or whole[lane] > UNSAFE
                 whole[lane] = whole[lane] if whole[lane] > -math.inf else 0.0
+            if safe and turn >= count and not dense and log_tail > _LEAST_TAIL:
+                # What comes later may need so many moves here that the series was cut too soon.
+                share = log_poisson(last, mean) + _last_share(ring[last % block], exits, end, whole, logs)
+                if mean > 0.0 and share > math.log(tail) + 5.0:
+                    turn, log_tail = 0, 2.0 * log_tail
+                    continue
             turn, logs = (turn + 1, logs) if safe else (0, True)
             if not safe or turn < count:
                 continue
@@ -195,7 +267,7 @@ def solve(
                 for key in range(len(flow)):
                     size = math.exp(chain.chance[key, lane]) if logs else chain.chance[key, lane]
                     flow[key, lane] *= scale * (1.0 / chain.top if key < n else size)
-            _sum_up(pack, s, c[s], chain, flow, found)
+            _sum_up(laws, pack, s, c[s], g, chain, flow, found)
             for lane in range(QUAD):
                 missed = 0.0
                 for row in range(entry, way_out):
@@ -208,7 +280,7 @@ def solve(
                         ahead[entry:way_out], found.posterior[entry:way_out], lane
                     )
         for lane in range(QUAD):
-            found.logp[first, lane] += opening[lane]
+            found.logp[first, lane] += math.nan if invalid[lane] else opening[lane]
     return found
 
 

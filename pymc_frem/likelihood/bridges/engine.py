@@ -17,6 +17,7 @@ from pymc_frem.likelihood.bridges.pilot import TRIALS, try_styles
 from pymc_frem.likelihood.bridges.proposals import Endpoints, Plan, Routes, Style, find_routes, make_plan
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
 from pymc_frem.likelihood.monte_carlo import CAP_RAISE, MOST_CUT_OFF, MOST_HEADROOM, MonteCarlo
+from pymc_frem.network.coefficients import Coefficients
 
 _FIRST_PILOT = 96.0  # paths for each style; most transitions need no more, and the others get larger pilots
 _PILOT_SIZE = 8.0  # the effective size from which a pilot's verdict counts
@@ -28,6 +29,7 @@ _LEAST_BLOCK = 2.0**14  # paths in one join; few enough to stay in the cache
 _BLOCK_SIZE = 4000.0  # the effective size that a join should reach, if that takes more paths
 _TRIED_FIRINGS = 3.0  # in all the data, at which a rarer reaction is proposed
 _STALE_PROPOSAL = 0.05  # the variance in the log weights that keeping old proposals may add
+_STALE_INNER = 0.01  # and the relative change in an inner coefficient that they may lag behind
 _LEAST_TOP_UP = 32.0  # paths; fewer would hardly meet each other
 _MOVE_PARTS = 20  # moving the information takes one such part of the paths
 _MOVE_SIZE = 100.0  # but enough for this effective size
@@ -86,20 +88,27 @@ class ForwardReverse(MonteCarlo):
         """Make proposals for the parameters' `values`, (parameters,) or (u, parameters), unless the last will do."""
         # A reaction that hardly ever fires must still be tried, or nothing would be learnt about its rate.
         with np.errstate(divide="ignore"):
-            least = np.where(
-                (self._exposure > 0) & (values > 0), min(_TRIED_FIRINGS, 0.1 * self.count.sum()) / self._exposure, 0.0
-            )
-        rates = self.transitions.coefficients(np.maximum(values, np.minimum(least, 1e3 * values))).rates
-        if self._aimed is not None:
-            endpoints, routes, _ = self._aimed
-            moved = np.log((rates + 1e-300) / (endpoints.rates + 1e-300))
-            if ((routes.exposure.sum(axis=1) * endpoints.rates + 1.0) * moved**2).sum(axis=1).max() < _STALE_PROPOSAL:
-                return
-        endpoints = Endpoints(self.transitions.ends, self.transitions.duration.copy(), rates)
+            tried = (self._exposure > 0) & (values > 0) & self.transitions.parameters.is_rate
+            least = np.where(tried, min(_TRIED_FIRINGS, 0.1 * self.count.sum()) / self._exposure, 0.0)
+        own = self.transitions.coefficients(np.maximum(values, np.minimum(least, 1e3 * values)), 0)
+        if self._aimed is not None and not self._stale(own):
+            return
+        endpoints = Endpoints(self.transitions.ends, own)
         routes = find_routes(self.kinetics, endpoints)
         self._aimed = endpoints, routes, make_plan(self.kinetics, endpoints, routes, self.style)
         if not self._pilot.any():
             self._secure(np.arange(len(endpoints)))
+
+    def _stale(self, now: Coefficients) -> bool:
+        """Tell whether the proposals were made for coefficients too far from these."""
+        assert self._aimed is not None
+        endpoints, routes, _ = self._aimed
+        before, exposure = endpoints.coefficients, routes.exposure.sum(axis=1)[:, None]
+        old, new = (own.value[..., : own.reactions] for own in (before, now))
+        spread = ((exposure * old + 1.0) * np.log((new + 1e-300) / (old + 1e-300)) ** 2 * now.share[..., None]).sum(
+            (1, 2)
+        )
+        return not (spread.max() < _STALE_PROPOSAL and np.allclose(now.inner, before.inner, _STALE_INNER, 0.0))
 
     def evaluate(self, values: np.ndarray) -> Evaluation:
         """Make a fresh estimate at `values`, from the paths now allotted."""
@@ -121,6 +130,8 @@ class ForwardReverse(MonteCarlo):
 
     def move_information(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
         """The same few paths, weighed at both points, give the change with far less noise than either end has."""
+        if not self.transitions.parameters.reweighable:
+            return evaluation
         contributions, seed = evaluation.contributions, self._next_seed()
         paths = np.minimum(
             contributions.paths, np.maximum(contributions.paths / _MOVE_PARTS, _MOVE_SIZE / self._efficiency)
@@ -129,7 +140,7 @@ class ForwardReverse(MonteCarlo):
             run_pass(
                 self.kinetics,
                 self.plan,
-                self.transitions.coefficients(point),
+                self.transitions.coefficients(point, 2),
                 paths,
                 seed,
                 self.workers,
@@ -140,7 +151,7 @@ class ForwardReverse(MonteCarlo):
         self._charge(Contributions.stack([old, new]))
         moved = {
             name: getattr(contributions, name) + getattr(new, name) - getattr(old, name)
-            for name in ("complete", "covariance")
+            for name in ("complete", "coupling", "covariance")
         }
         return replace(evaluation, values=values, contributions=replace(contributions, **moved))
 
@@ -151,7 +162,7 @@ class ForwardReverse(MonteCarlo):
         for _ in range(_REPAIRS):
             sizes = np.minimum(self.paths if paths is None else paths, largest_block(self.kinetics, self.plan))
             bank = draw_bank(self.kinetics, self.plan, sizes, self._next_seed().keys(len(sizes)))
-            contributions = bank.weigh(self.transitions.coefficients(values))
+            contributions = bank.weigh(self.transitions.coefficients(values, 2))
             self._charge(contributions)
             if not self._mend(contributions).size:
                 break
@@ -159,7 +170,9 @@ class ForwardReverse(MonteCarlo):
 
     def reweigh(self, bank: Bank, values: np.ndarray) -> Evaluation:
         """Evaluate a stored bank at other `values`, with no new simulation."""
-        return Evaluation(values, bank.weigh(self.transitions.coefficients(values)), self.count)
+        return Evaluation(
+            values, bank.weigh(self.transitions.coefficients(values, 2)), self.count, self.transitions.parameters
+        )
 
     def trouble(self, evaluation: Evaluation) -> str | None:
         """Say why the estimate cannot be trusted, if some transition's bridges are at fault."""
@@ -198,7 +211,7 @@ class ForwardReverse(MonteCarlo):
 
     def _evaluation(self, values: np.ndarray, contributions: Contributions) -> Evaluation:
         """Wrap up the `contributions`, and note what they show for the next proposals."""
-        evaluation = Evaluation(values, contributions, self.count)
+        evaluation = Evaluation(values, contributions, self.count, self.transitions.parameters)
         self._efficiency = np.where(
             contributions.found, contributions.effective_size / contributions.paths, self._efficiency
         )
@@ -207,7 +220,7 @@ class ForwardReverse(MonteCarlo):
         return evaluation
 
     def _run(self, values: np.ndarray, rows: np.ndarray, paths: np.ndarray) -> Contributions:
-        plan, coefficients = self.plan.take(rows), self.transitions.coefficients(values).take(rows)
+        plan, coefficients = self.plan.take(rows), self.transitions.coefficients(values, 2).take(rows)
         contributions = run_pass(
             self.kinetics, plan, coefficients, paths, self._next_seed(), self.workers, block=self._blocks[rows]
         )

@@ -12,7 +12,6 @@ from pymc_frem.likelihood.bridges.banks import run_pass
 from pymc_frem.likelihood.bridges.proposals import Endpoints, Plan, Routes, Style, make_plan
 from pymc_frem.likelihood.evaluation import Contributions
 from pymc_frem.network.kinetics import Kinetics
-from pymc_frem.network.parameters import Coefficients
 
 # Guided, balanced, meeting time. The first is the paper's.
 _CANDIDATES = (
@@ -56,8 +55,8 @@ def try_styles(
     )
     styles = [replace(Style.uniform(count, *choice), headroom=headroom) for choice in choices]
     plan = Plan.stack([make_plan(kinetics, endpoints, routes, style) for style in styles])
-    rates, sizes = np.tile(endpoints.rates, (len(styles), 1)), np.tile(paths, len(styles))
-    runs = run_pass(kinetics, plan, Coefficients.plain(rates), sizes, seed, workers, block=np.inf, curvature=False)
+    own, sizes = endpoints.coefficients.bare().take(np.tile(np.arange(count), len(styles))), np.tile(paths, len(styles))
+    runs = run_pass(kinetics, plan, own, sizes, seed, workers, block=np.inf, curvature=False)
     size, logp, work = (array.reshape(-1, count) for array in (runs.effective_size, runs.logp, runs.work))
     # A run that is clearly below another has yet to meet its heavy weights, so its effective size flatters it.
     error = 1.0 / np.maximum(size - 0.9, 1e-9)

@@ -6,12 +6,13 @@ and a `Style` into segments of constant rates to simulate. The weights correct f
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_frem._rows import Rows
 from pymc_frem.kernels.bridges import guide
+from pymc_frem.network.coefficients import Coefficients
 from pymc_frem.network.kinetics import Kinetics
 
 _PATH_COST, _SEGMENT_COST = 3.0, 3.0  # the time to start and join a path, and to change its rates, in events
@@ -27,8 +28,19 @@ class Endpoints(Rows):
     """Intervals to be bridged, and the rates at which to aim."""
 
     ends: np.ndarray  # (u, 2, species)
-    duration: np.ndarray
-    rates: np.ndarray  # (u, reactions)
+    coefficients: Coefficients
+
+    def take(self, rows: np.ndarray) -> "Endpoints":
+        return Endpoints(self.ends[rows], self.coefficients.take(rows))
+
+    @property
+    def duration(self) -> np.ndarray:
+        return self.coefficients.duration
+
+    @property
+    def rates(self) -> np.ndarray:
+        """The mean rates (u, reactions), for which a route is found."""
+        return self.coefficients.rates
 
 
 @dataclass(frozen=True)
@@ -65,6 +77,8 @@ class Plan(Rows):
     rates: np.ndarray
     length: np.ndarray
     layout: np.ndarray
+    slices: np.ndarray
+    inner: np.ndarray
     most: np.ndarray
     events: np.ndarray  # expected on one bridge
 
@@ -88,7 +102,7 @@ class Plan(Rows):
             return self
         more = (0, width - self.length.shape[1])
         rates, length = np.pad(self.rates, ((0, 0), more, (0, 0))), np.pad(self.length, ((0, 0), more))
-        return Plan(self.ends, rates, length, self.layout, self.most, self.events)
+        return replace(self, rates=rates, length=length, slices=np.pad(self.slices, ((0, 0), more)))
 
 
 def usable(kinetics: Kinetics, endpoints: Endpoints) -> np.ndarray:
@@ -107,7 +121,8 @@ def usable(kinetics: Kinetics, endpoints: Endpoints) -> np.ndarray:
 def find_routes(kinetics: Kinetics, endpoints: Endpoints) -> Routes:
     """Find each interval's most likely route at its rates."""
     # Enough slices to follow the fastest relaxation, and more for large counts, whose clouds are relatively narrow.
-    slope = kinetics.smooth_factors(endpoints.ends)[1]
+    inner = endpoints.coefficients.mean_inner
+    slope = kinetics.smooth_factors(endpoints.ends, inner[:, None])[1]
     speed = np.abs(np.einsum("uejs,js,uj->ues", slope, kinetics.jumps, endpoints.rates)).max(axis=(1, 2))
     wanted = speed * endpoints.duration * np.maximum(2.0, endpoints.ends.max(axis=(1, 2)) ** 0.25)
     slices = 4 * np.ceil(np.clip(np.nan_to_num(wanted), _FEWEST_SLICES, _MOST_SLICES) / 4).astype(np.int64)
@@ -120,6 +135,7 @@ def find_routes(kinetics: Kinetics, endpoints: Endpoints) -> Routes:
         endpoints.ends,
         endpoints.duration,
         endpoints.rates,
+        inner,
         slices,
         middle,
         exposure,
@@ -133,7 +149,7 @@ def find_routes(kinetics: Kinetics, endpoints: Endpoints) -> Routes:
         (kinetics.balanced, kinetics.products),
     )
     for k, (laws, needs) in enumerate(sides):
-        guide.enabled_exposure(laws, needs, middle, slices, endpoints.duration, enabled, k)
+        guide.enabled_exposure(laws, inner, needs, middle, slices, endpoints.duration, enabled, k)
     return Routes(slices, middle, exposure, tilt, endpoints.rates * usable(kinetics, endpoints), enabled)
 
 
@@ -177,15 +193,26 @@ def make_plan(kinetics: Kinetics, endpoints: Endpoints, routes: Routes, style: S
     layout[:, 2] = balanced
     width, events = layout[:, 1].max(), np.einsum("ukj,ukj->u", routes.exposure, steered)
     cap = (_CAP_FACTOR * events + _CAP_MARGIN) * style.headroom
-    return Plan(endpoints.ends, rates[:, :width].copy(), length[:, :width].copy(), layout, cap, events)
+    return _in_slices(endpoints, rates[:, :width].copy(), length[:, :width].copy(), layout, cap, events)
+
+
+def _in_slices(
+    endpoints: Endpoints, rates: np.ndarray, length: np.ndarray, layout: np.ndarray, cap: np.ndarray, events: np.ndarray
+) -> Plan:
+    """Make a plan of segments that were meant for the mean rates. They are cut, to rise and fall with the true ones."""
+    own, slices = endpoints.coefficients, np.zeros(length.shape, np.int64)
+    if (count := own.length.shape[1]) > 1:
+        parent, slices = np.zeros((2, len(own), length.shape[1] + count), np.int64)
+        whole, length, rows = length, np.zeros(parent.shape), np.arange(len(own))[:, None]
+        guide.cut(whole, layout, np.ascontiguousarray(own.length), parent, slices, length)
+        rates = rates[rows, parent] * (own.value[rows, slices, : own.reactions] / (own.rates[:, None] + 1e-300))
+    return Plan(endpoints.ends, rates, length, layout, slices, own.inner, cap, events)
 
 
 def plain_plan(endpoints: Endpoints, meeting: float, most: np.ndarray) -> Plan:
     """Make the paper's plan: one segment each way, at the network's own rates."""
     length, layout = np.outer(endpoints.duration, [meeting, 1.0 - meeting]), np.tile([1, 2, 0], (len(endpoints), 1))
-    return Plan(
-        endpoints.ends, np.repeat(endpoints.rates[:, None], 2, axis=1), length, layout, most, most / _CAP_FACTOR
-    )
+    return _in_slices(endpoints, endpoints.rates[:, None].repeat(2, axis=1), length, layout, most, most / _CAP_FACTOR)
 
 
 def event_caps(kinetics: Kinetics, endpoints: Endpoints) -> np.ndarray:

@@ -6,7 +6,7 @@ so it only ever steers: reported likelihoods and errors come from exact joins.
 
 import math
 from collections.abc import Callable
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,10 +16,10 @@ from pymc_frem._workers import Seed, stop_if_abandoned
 from pymc_frem.kernels.bridges import join
 from pymc_frem.kernels.bridges.banks import segment_key
 from pymc_frem.kernels.ssa import NO_JOURNAL, advance
-from pymc_frem.likelihood.bridges.banks import Bank, batches, draw_bank, log_weights
+from pymc_frem.likelihood.bridges.banks import Bank, batches, draw_bank, log_weights, record_rows
 from pymc_frem.likelihood.bridges.proposals import Plan
+from pymc_frem.network.coefficients import Coefficients
 from pymc_frem.network.kinetics import Kinetics
-from pymc_frem.network.parameters import Coefficients
 
 _SCARCE = 0.1  # the paper's gamma: with fewer exact joins than this for each path, use the kernel
 _FEW_JOINS = 50  # fewer are bootstrapped
@@ -147,16 +147,25 @@ def _halves(kinetics: Kinetics, plan: Plan, numbers: np.ndarray, key: np.uint64)
 
     Returns their last states and their records, both (:, 2, paths), and the events.
     """
-    rates, paths, events = plan.rates[0, 0], len(numbers), 0
-    states, record = np.repeat(plan.ends[0].T, paths, axis=1), np.zeros((2 * len(rates) + 1, 2 * paths))
-    for side, moves in enumerate((kinetics.forward, kinetics.reverse)):
-        segment = bool(side), rates, plan.length[0, side], np.uint64(segment_key(key, side)), numbers, plan.most[0]
-        fired = advance(kinetics.forward, moves, *segment, states, record, side * paths, NO_JOURNAL)
+    paths, events, (ahead, segments, _) = len(numbers), 0, plan.layout[0]
+    states, record = np.repeat(plan.ends[0].T, paths, axis=1), np.zeros((record_rows(kinetics, plan), 2 * paths))
+    for k, part in enumerate(plan.slices[0, :segments].tolist()):
+        side, rows = int(k >= ahead), record[2 * kinetics.channels * part :]
+        laws = [own._replace(inner=plan.inner[0, part]) for own in (kinetics.forward, kinetics.reverse)]
+        segment = bool(side), plan.rates[0, k], plan.length[0, k], np.uint64(segment_key(key, k)), numbers, plan.most[0]
+        fired = advance(laws[0], laws[side], *segment, states, rows, side * paths, NO_JOURNAL)
         if fired < 0:
             origin = f"which can be reached from {kinetics.describe(plan.ends[0, 0])}"
-            kinetics.refuse_state(states[:, side * paths - 1 - fired], origin)
+            kinetics.refuse_state(states[:, side * paths - 1 - fired], origin, plan.inner[0])
         events += fired
     return states.reshape(-1, 2, paths), record.reshape(-1, 2, paths), events
+
+
+def _totals(own: Coefficients) -> np.ndarray:
+    """How a record adds up to each reaction's R and then its c F, whose errors are watched: (u, rows, 2J)."""
+    j, found = np.arange(own.reactions), np.zeros((*own.length.shape, 2, len(own.channels.owner), 2, own.reactions))
+    found[:, :, 0, j, 0, j], found[:, :, 1, j, 1, j] = 1.0, own.value[..., j]
+    return found.reshape(len(own), -1, 2 * own.reactions)
 
 
 def _is_scarce(joins: Any, paths: Any) -> Any:
@@ -171,21 +180,28 @@ def _is_done(mean: np.ndarray, error: np.ndarray, size: Any, paths: Any, events:
 
 
 def _double_scarce(
-    kinetics: Kinetics, plan: Plan, paths: int, cv: float, key: np.uint64, seeds: Callable[[int], Seed]
+    kinetics: Kinetics,
+    plan: Plan,
+    own: Coefficients,
+    paths: int,
+    cv: float,
+    key: np.uint64,
+    seeds: Callable[[int], Seed],
 ) -> tuple[Joined, int, int]:
     """Double one transition's paths while its joins are scarce, simulating only the new ones.
 
-    Returns the last estimate, with its paths and all events.
+    Returns the last estimate of the `_totals` and then of the record, with its paths and all events.
     """
-    rates = plan.rates[0, 0]
+    totals = _totals(own)[0]
+    watched = slice(totals.shape[1])
     states, record, events = _halves(kinetics, plan, np.arange(paths), key)
     while True:
         stop_if_abandoned()
         ends, sums = states.reshape(-1, 2 * paths).T, record.reshape(-1, 2 * paths)
-        log_weight, values = log_weights(sums, rates), sums[:-1].T * np.append(np.ones(len(rates)), rates)
+        log_weight, values = log_weights(sums, own), np.hstack([sums[:-1].T @ totals, sums[:-1].T])
         unknown = np.full(values.shape[1], np.nan)
         joined = scarce_join(ends, paths, log_weight, values, seeds(paths)) or Joined(unknown, unknown, 0.0)
-        done = _is_done(joined.mean, joined.error, joined.size, paths, events, cv)
+        done = _is_done(joined.mean[watched], joined.error[watched], joined.size, paths, events, cv)
         if done or not _is_scarce(len(exact_pairs(ends, paths, log_weight)[0]), paths):
             return joined, paths, events
         more = _halves(kinetics, plan, np.arange(paths, 2 * paths), key)
@@ -202,14 +218,16 @@ def _joins(bank: Bank) -> np.ndarray:
     return np.bincount(np.repeat(np.arange(len(first)), cells), pairs, len(first))
 
 
-def expect(kinetics: Kinetics, plan: Plan, paths: int, cv: float, seed: Seed) -> tuple[np.ndarray, int]:
-    """Return E[R] and c E[F], side by side, for each transition of a plain plan, and the events simulated.
+def expect(
+    kinetics: Kinetics, plan: Plan, coefficients: Coefficients, paths: int, cv: float, seed: Seed
+) -> tuple[np.ndarray, int]:
+    """Return the mean record, E[R] and E[F], of each transition of a plain plan, and the events simulated.
 
     A row is NaN if too few halves met within the budget. A doubled bank begins with the paths of the one before, which
     count once.
     """
-    rates, keys, rows = plan.rates[0, 0], seed.keys(len(plan)), np.arange(len(plan))
-    means, errors = np.full((2, len(plan), 2 * len(rates)), np.nan)
+    keys, rows, totals = seed.keys(len(plan)), np.arange(len(plan)), _totals(coefficients)
+    records, (means, errors) = np.zeros(totals.shape[:2]), np.full((2, len(plan), totals.shape[2]), np.nan)
     size, events = np.zeros(len(plan)), np.zeros(len(plan), np.int64)
     drawn = np.full(len(plan), paths)
     while rows.size:
@@ -217,14 +235,16 @@ def expect(kinetics: Kinetics, plan: Plan, paths: int, cv: float, seed: Seed) ->
             stop_if_abandoned()
             own = rows[batch]
             bank = draw_bank(kinetics, plan.take(own), drawn[own], keys[own], keep=False)
-            contributions = bank.weigh(Coefficients.plain(plan.rates[own, 0]), apart=True)
-            means[own] = np.hstack([contributions.firings, contributions.expected])
-            size[own] = contributions.effective_size
-            errors[own], events[own] = np.sqrt(np.diagonal(contributions.noise, axis1=1, axis2=2)), bank.events
+            scalars, records[own], _, noise = bank.moments(coefficients.take(own), totals[own])
+            means[own] = (records[own, None] @ totals[own])[:, 0]
+            size[own] = (scalars[:, 0] > -np.inf) / np.maximum(bank.concentration(scalars), 1e-300)
+            errors[own], events[own] = np.sqrt(np.diagonal(noise, axis1=1, axis2=2)), bank.events
             for u in own[_is_scarce(_joins(bank), drawn[own])].tolist():
-                task = plan.take(np.array([u])), int(drawn[u]), cv, keys[u], partial(seed.child, u)
+                one = np.array([u])
+                task = plan.take(one), coefficients.take(one), int(drawn[u]), cv, keys[u], partial(seed.child, u)
                 joined, drawn[u], events[u] = _double_scarce(kinetics, *task)
-                means[u], errors[u], size[u] = astuple(joined)
+                means[u], records[u] = np.split(joined.mean, [totals.shape[2]])
+                errors[u], size[u] = joined.error[: totals.shape[2]], joined.size
         rows = rows[~_is_done(means[rows], errors[rows], size[rows], drawn[rows], events[rows], cv)]
         drawn[rows] *= 2
-    return np.where(size[:, None] >= _LEAST_SIZE, means, np.nan), int(events.sum())
+    return np.where(size[:, None] >= _LEAST_SIZE, records, np.nan), int(events.sum())

@@ -48,7 +48,7 @@ class Filtered(Evaluation):
 
     def curvature_loads(self, directions: np.ndarray) -> np.ndarray:
         runs, contributions, piece = self.runs, self.contributions, self.piece
-        off = runs.covariance - contributions.covariance[piece]
+        off = runs.covariance - runs.coupling - (contributions.covariance - contributions.coupling)[piece]
         change = (
             np.einsum("uak,ak->uk", off @ directions, directions)
             + ((runs.score - contributions.score[piece]) @ directions) ** 2
@@ -66,7 +66,7 @@ def _filter_runs(
     filter_pass, parameters = FilterPass(proposals, derivatives=derivatives), len(proposals.values)
     reactions = proposals.endpoints.rates.shape[1]
     scalars, reports, overhead = np.zeros((len(jobs), 5)), [], plan.overhead
-    means, covariance = np.zeros((len(jobs), reactions + 2 * parameters)), np.zeros((len(jobs), parameters, parameters))
+    means, covariance = np.zeros((len(jobs), proposals.loading.shape[2])), np.zeros((len(jobs), parameters, parameters))
     lower = np.tril_indices(parameters)
     for r, (piece, particles, seed) in enumerate(jobs):
         steps = slice(*filter_pass.sequences.first[piece : piece + 2])
@@ -82,7 +82,10 @@ def _filter_runs(
             off = history[:, :parameters] - means[r, :parameters]
             covariance[r] += np.tril(covariance[r], -1).T + off.T * chance @ off
     (logp, paths, events, work, cut_off), one = scalars.T, np.ones(len(jobs))
-    score, expected, complete = np.hsplit(means, [parameters, parameters + reactions])
+    score, expected, complete, more = np.hsplit(means, np.cumsum([parameters, reactions, parameters]))
+    coupling, residual = np.zeros((2, *covariance.shape))
+    for matrix, triangle in zip((coupling, residual), np.hsplit(more, 2) if more.size else (), strict=False):
+        matrix[:, *lower] = matrix[:, *lower[::-1]] = triangle
     contributions = Contributions(
         logp=logp,
         concentration=one,
@@ -95,7 +98,8 @@ def _filter_runs(
         expected=expected,
         score=score,
         complete=complete,
-        covariance=covariance,
+        coupling=coupling,
+        covariance=covariance + residual,
         noise=0 * covariance,  # it comes from the spread between runs
     )
     return [*contributions.arrays().values(), np.concatenate(reports)]
@@ -285,7 +289,9 @@ class ParticleFilter(MonteCarlo):
 
     def _pool(self, values: np.ndarray, runs: Contributions, piece: np.ndarray, reports: list[np.ndarray]) -> Filtered:
         """Combine runs into an evaluation, whose errors come from the spread between them."""
-        here = Filtered(values, runs.pooled(piece), self.count, runs, piece, tuple(reports))
+        here = Filtered(
+            values, runs.pooled(piece), self.count, self.sequences.series.parameters, runs, piece, tuple(reports)
+        )
         contributions, number = here.contributions, np.bincount(piece)
         variance = (
             np.bincount(piece, (here._weight - runs.paths / contributions.paths[piece]) ** 2) * number / (number - 1)

@@ -6,7 +6,8 @@ precise. `kernels.particles.filter_step` does the work.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,11 +51,28 @@ class Proposals:
     def at(cls, linear_noise: LinearNoise, values: np.ndarray) -> "Proposals":
         """Build the proposals from the linear noise approximation at `values`."""
         ends, spread = linear_noise.moments(values)
-        rates = linear_noise.sequences.coefficients(values).rates
-        endpoints = Endpoints(ends, linear_noise.sequences.duration, rates)
+        endpoints = Endpoints(ends, linear_noise.sequences.coefficients(values, 2))
         # These ends are only means, so they rule no reaction out.
         routes = replace(find_routes(linear_noise.kinetics, endpoints), rates=endpoints.rates)
         return cls(linear_noise, values, endpoints, routes, linear_noise.end_shapes(ends[:, 1], spread))
+
+    @cached_property
+    def loading(self) -> np.ndarray:
+        """How each row of a path's record adds to the sums of its history, as (steps, rows, sums).
+
+        Those are the score, the predicted firings and the information, and for general laws the lower triangles of the
+        coupling and the residual.
+        """
+        own = self.endpoints.coefficients
+        (steps, slices), lower, rows = own.length.shape, np.tril_indices(len(self.values)), 2 * len(own.channels.owner)
+        arrays: dict[str, Any] = {name: a.reshape(steps * slices, 1, *a.shape[2:]) for name, a in own.arrays().items()}
+        apart = replace(own, **arrays)
+        found = []
+        for unit in np.eye(rows):
+            sums = apart.sums(np.tile(unit, (len(apart), 1)))
+            more = [] if own.simple else [sums.coupling[:, *lower], sums.residual[:, *lower]]
+            found.append(np.hstack([sums.score, sums.expected, sums.complete, *more]))
+        return np.stack(found, axis=1).reshape(steps, slices * rows, -1)
 
     def plan(self, style: Style) -> Plan:
         """Make the segments to simulate at each step, in its `style`."""
@@ -81,10 +99,8 @@ class FilterPass:
         self.proposals, self.sequences = proposals, proposals.linear_noise.sequences
         self.parameters, self._seen = len(proposals.values) * derivatives, self.sequences.seen
         kinetics, measurement = self.sequences.series.kinetics, self.sequences.series.measurement
-        self._laws, self._coefficients = (
-            (kinetics.forward, kinetics.reverse),
-            self.sequences.coefficients(proposals.values),
-        )
+        self._laws, self._weighting = (kinetics.forward, kinetics.reverse), proposals.endpoints.coefficients.weighting
+        self._loading = proposals.loading if derivatives else np.empty((*self._weighting.shape, 0))
         self._noise = measurement.kinds, measurement.arguments(proposals.values), measurement.jacobian
 
     def begin(self, piece: int, size: int, seed: Seed) -> tuple[float, Cloud]:
@@ -95,7 +111,7 @@ class FilterPass:
             self.proposals.values, hindsight, _LISTED_STARTS, size, generator
         )
         parameters, reactions = self.parameters, self.proposals.endpoints.rates.shape[1]
-        width = reactions + 2 * parameters + parameters * (parameters + 1) // 2
+        width = self._loading.shape[2] + parameters * (parameters + 1) // 2
         history = np.zeros((len(states), width * (parameters > 0)))
         if parameters and not np.isnan(start.opening).all():
             _, score, information = start.measurement.log_probability(self.proposals.values, start.opening, states)
@@ -105,12 +121,12 @@ class FilterPass:
     def step(self, plan: Plan, k: int, cloud: Cloud, size: int, key: np.uint64, report: np.ndarray) -> tuple:
         """Take step `k` and fill in its `report`. Return the next cloud, and the three arrays for tracing back."""
         found = filter_step.step(
-            *self._laws, self._coefficients.rates[k], self._coefficients.jacobian[k], *self._noise, self.parameters,
-            self._seen[k], plan.rates[k], plan.length[k], plan.layout[k], plan.most[k], self.proposals.shapes[k],
-            key, size, *cloud, report,
+            *self._laws, plan.inner[k], self._weighting[k], self._loading[k], *self._noise, self.parameters,
+            self._seen[k], plan.rates[k], plan.length[k], plan.layout[k], plan.slices[k], plan.most[k],
+            self.proposals.shapes[k], key, size, *cloud, report,
         )  # fmt: skip
         if report[2] < 0:
-            self.proposals.linear_noise.kinetics.refuse_state(found[0][0])
+            self.proposals.linear_noise.kinetics.refuse_state(found[0][0], inner=plan.inner[k])
         return Cloud(*found[:3]), found[3:]
 
     def run(self, plan: Plan, piece: int, sizes: np.ndarray, seed: Seed) -> tuple[np.ndarray, Cloud]:

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_frem import _limits
-from pymc_frem._errors import DataError
+from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem._workers import IN_PLACE, Workers, split_into_tasks
 from pymc_frem.data.feasibility.refusals import refuse_if_impossible
 from pymc_frem.data.problem import Problem
@@ -23,6 +23,7 @@ from pymc_frem.likelihood.costs import least_state_work
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
 from pymc_frem.likelihood.states.batch import Batch
 from pymc_frem.likelihood.states.sets import Grower, NoPath, Point, Sets, TooLarge, tightened
+from pymc_frem.network.coefficients import Sums
 
 EXACT_LOSS = 3e-4  # that the sets of `fit_exact` aim to lose in all, in log-likelihood
 _SLACK = 8.0  # how far a set's loss or its work may pass what it was grown for, as the rates move
@@ -40,9 +41,8 @@ class Pass:
     """One solution of all pieces on states, in their order. The last axis of each array is the lane."""
 
     logp: np.ndarray  # (steps, QUAD)
-    means: np.ndarray  # (steps, 2 reactions, QUAD) the expected firings, then those that the rates predict
+    sums: Sums  # in the first lane
     score: np.ndarray  # (steps, parameters, QUAD)
-    complete: np.ndarray  # (steps, parameters, QUAD)
     loss: np.ndarray  # (steps, QUAD)
     start_loss: np.ndarray  # (pieces,)
     work: np.ndarray  # (steps,)
@@ -80,6 +80,7 @@ class MasterEquation:
         self.problem, self.workers, self.curvature, self.allowance = problem, workers, curvature, allowance
         self._grower = Grower(problem, min(max(loss / problem.count[problem.piece].sum(), CHEAP_LOSS), 1e-3))
         self.active = np.ones(len(problem.count), bool)
+        self._shifting, self._grown_at = problem.series.kinetics.shifting, np.empty(0)
         self._ceiling = np.inf  # on the work of a step, while exploring
         self.restart(np.inf)
 
@@ -141,7 +142,8 @@ class MasterEquation:
         """`values` may also have a row for each piece, if no curvature is wanted."""
         count, lanes = values.shape[-1], self._lanes(values)
         curved = self._curved if self.curvature and _still_holds(self._curved, values) else None
-        nudged = np.arange(count if self.curvature and curved is None else 0)
+        simple = self.problem.series.parameters.simple
+        nudged = np.arange(count if self.curvature and curved is None and simple else 0)
         lanes[:, 2 + np.arange(len(nudged[:2])), nudged[:2]] *= np.exp(_NUDGE)
         found = self._checked(lanes)
         here = self._evaluation(values, found)
@@ -150,16 +152,22 @@ class MasterEquation:
         if curved is not None and np.array_equal(curved.pieces, here.pieces):
             return _with_information(here, curved.information)
         changes = list(self._changes(found)[1:][: len(nudged)])
+        # Parameters that nearly make up for each other are nudged together, or the error would swamp what is left.
+        basis = np.eye(count) if simple else here.whitening / here.size_of(here.whitening)
         while len(changes) < count:
             lanes, nudged = self._lanes(values), np.arange(len(changes), count)[: QUAD - 1]
-            lanes[:, 1 + np.arange(len(nudged)), nudged] *= np.exp(_NUDGE)
+            lanes[:, 1 : 1 + len(nudged)] *= np.exp(_NUDGE * basis.T[nudged])
             changes += list(self._changes(self._solve(lanes, _ABSORBING))[: len(nudged)])
-        self._curved = _with_information(here, (np.array(changes) + np.array(changes).T) / 2)
+        along, back = np.array(changes) @ basis, np.linalg.inv(basis)
+        self._curved = _with_information(here, back.T @ np.nan_to_num(along + along.T) @ back / 2)
         return self._curved
 
     def slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The log-likelihood, score and loss at up to QUAD `points`, from one solution on the sets as they are."""
-        found, weight = self._solve(np.resize(points, (1, QUAD, points.shape[1])), _ABSORBING), self._weight
+        try:
+            found, weight = self._solve(np.resize(points, (1, QUAD, points.shape[1])), _ABSORBING), self._weight
+        except InvalidLaw:
+            return np.full(len(points), np.nan), 0.0 * points, np.full(len(points), np.inf)
         logp, score, loss = weight @ found.logp, np.einsum("s,spl->lp", weight, found.score), weight @ found.loss
         return logp[: len(points)], score[: len(points)], loss[: len(points)]
 
@@ -186,7 +194,7 @@ class MasterEquation:
         position[self._steps(pieces)] = np.arange(len(logp))
         own, rows = position[problem.step_of_interval], problem.series.ends
         own, rows, none = own[own >= 0], rows[own >= 0], np.zeros((own >= 0).sum())
-        firings, engine = np.hsplit(found.means[own, :, 0], 2)[0], np.full(len(own), "states")
+        firings, engine = found.sums.firings[own], np.full(len(own), "states")
         return Intervals(rows, piece[own], engine, logp[own], none, none, none + np.inf, found.loss[own, 1], firings)
 
     def _lanes(self, values: np.ndarray) -> np.ndarray:
@@ -207,20 +215,34 @@ class MasterEquation:
     def _evaluation(self, values: np.ndarray, found: Pass) -> Solved:
         pieces, size = np.flatnonzero(self.active), values.shape[-1]
         first = np.cumsum(np.append(0, np.diff(self.problem.first)[pieces]))[:-1]
-        logp, means, score, complete, loss = (
+        logp, firings, expected, score, complete, lost = (
             np.add.reduceat(part, first) if len(first) < len(part) else part
-            for part in (found.logp[:, 0], found.means[..., 0], found.score[..., 0], found.complete[..., 0], found.loss)
+            for part in (found.logp[:, 0], *found.sums[:4], found.loss[:, 1])
         )
         none, flat = np.zeros(len(pieces)), np.broadcast_to(0.0, (len(pieces), size, size))
-        (firings, expected), lost = np.hsplit(means, 2), loss[:, 1]
-        contributions = Contributions(
-            logp, none, none, none, none, none, lost, firings, expected, score, complete, flat, flat
+        coupling = (
+            flat
+            if self.problem.series.parameters.simple or not len(first)
+            else np.add.reduceat(found.sums.coupling, first)
         )
-        return Solved(values, contributions, self.problem.count[pieces], pieces, found, self._weight)
+        contributions = Contributions(
+            logp, none, none, none, none, none, lost, firings, expected, score, complete, coupling, flat, flat
+        )
+        return Solved(
+            values,
+            contributions,
+            self.problem.count[pieces],
+            self.problem.series.parameters,
+            pieces,
+            found,
+            self._weight,
+        )
 
     def _checked(self, lanes: np.ndarray) -> Pass:
         """A solution with a reflecting lane, on sets that lose little enough."""
         problem, still = self.problem, np.repeat(lanes[:, :1], QUAD, axis=1)
+        if self._shifting and not np.array_equal(self._grown_at, still):  # the sets may lack ways that are now open
+            self._sets, self._batches, self._grown_at = {}, [], still
         fresh = set(np.flatnonzero(self.active).tolist()) - set(self._sets)
         self.prepare(still)
         for _ in range(_ROUNDS):
@@ -267,7 +289,8 @@ class MasterEquation:
         problem, pieces = self.problem, list(stale)
         if not pieces:
             return
-        rates = np.maximum(np.stack([own.rates for own in problem.coefficients_by_lane(lanes)], axis=-1), _OFF)
+        rates = np.stack([own.value for own in problem.coefficients_by_lane(lanes)], axis=-1)
+        rates[:, :, : len(problem.series.kinetics.lines)] += _OFF
         arguments = problem.series.measurement.arguments(lanes)
 
         def grow_some(some: list[int]) -> list[Sets | TooLarge]:
@@ -296,7 +319,7 @@ class MasterEquation:
             return self._grower.grow(steps, point, old, self._most(piece))
         except NoPath as failure:
             self._refuse_if_impossible(piece)
-            raise DataError(
+            raise RuledOut(
                 f"No path of the network was found that gives the measurement at "
                 f"{problem.series.describe(failure.args[0])} after those before it. Check that row and `initial`."
             ) from None
@@ -327,7 +350,7 @@ class MasterEquation:
         """Solve the active pieces at the values `lanes` (1 or pieces, QUAD, parameters)."""
         problem, batches, steps = self.problem, self._batched(), np.flatnonzero(self.active[self.problem.piece])
         coefficients = problem.coefficients_by_lane(lanes)
-        rates = np.stack([own.rates for own in coefficients], axis=-1)
+        rates = np.stack([own.value for own in coefficients], axis=-1)
         most = np.full(len(self.active), min(_limits.EXACT_WORK, self._ceiling))
         most = 2 * _SLACK * (most if self.allowance is None else np.minimum(most, self.allowance))[problem.piece]
         tail = _TAIL * self._grower.loosest
@@ -336,22 +359,19 @@ class MasterEquation:
             for own in batches
         ]
         answers = (self.workers if len(tasks) > 1 else IN_PLACE).map(Batch.solve, tasks, local=True)
-        shapes = (QUAD,), (2 * rates.shape[1], QUAD), (QUAD,), (), (2, lanes.shape[2], QUAD), ()
+        shapes = (QUAD,), (len(coefficients[0].counted), QUAD), (QUAD,), (), (2, lanes.shape[2], QUAD), ()
         logp, means, loss, work, noise, start_loss = (
             np.concatenate([np.empty((0, *shape)), *(answer[k] for answer in answers)])
             for k, shape in enumerate(shapes)
         )
-        firings, expected = np.hsplit(means, 2)
-        expected *= rates[steps]
-        score, complete = np.empty((2, len(steps), lanes.shape[2], QUAD))
-        for lane, own in enumerate(coefficients):
-            own = own if self.active.all() else own.take(steps)
-            score[..., lane] = own.score(firings[..., lane] - expected[..., lane])
-            complete[..., lane] = own.information(expected[..., lane]) if lane == 0 else 0.0
+        coefficients = coefficients if self.active.all() else [own.take(steps) for own in coefficients]
+        sums = coefficients[0].sums(means[..., 0])
+        score = np.stack([sums.score, *(coefficients[k].score(means[..., k]) for k in range(1, QUAD))], axis=-1)
         if problem.series.measurement.jacobian.any():
             heads = np.flatnonzero(np.diff(problem.piece[steps], prepend=-1))
-            score[heads], complete[heads] = score[heads] + noise[:, 0], complete[heads] + noise[:, 1]
-        return Pass(logp, means, score, complete, loss, start_loss, work)
+            score[heads] += noise[:, 0]
+            sums.score[heads], sums.complete[heads] = score[heads, :, 0], sums.complete[heads] + noise[:, 1, :, 0]
+        return Pass(logp, sums, score, loss, start_loss, work)
 
 
 def _still_holds(curved: Evaluation | None, values: np.ndarray) -> bool:
@@ -367,5 +387,5 @@ def _still_holds(curved: Evaluation | None, values: np.ndarray) -> bool:
 def _with_information(here: Solved, information: np.ndarray) -> Solved:
     """Only the total information is known, so the pieces share what is missing of it evenly."""
     shape = here.contributions.covariance.shape
-    missing = np.broadcast_to((np.diag(here.complete) - information) / here.count.sum(), shape)
+    missing = np.broadcast_to((np.diag(here.complete) + here.coupling - information) / here.count.sum(), shape)
     return replace(here, contributions=replace(here.contributions, covariance=missing))

@@ -60,7 +60,7 @@ class Point(NamedTuple):
 
     values: np.ndarray  # (QUAD, parameters)
     arguments: np.ndarray  # (QUAD, species) of the noise
-    rates: np.ndarray  # (stages, reactions, QUAD)
+    rates: np.ndarray  # (steps, slices, J + K, QUAD) the coefficients
 
 
 class Grower:
@@ -70,8 +70,8 @@ class Grower:
         series, kinetics = problem.series, problem.series.kinetics
         self.series, self.loosest, self._rows = series, loosest, problem.rows
         self.cheap = float(np.clip(_CHEAP_IN_ALL / len(problem.rows), growth.CHEAP / 10, growth.CHEAP))
-        self._duration = np.zeros(len(series.time))
-        self._duration[problem.rows] = problem.duration
+        self._step, self._spans = np.zeros(len(series.time), int), problem.schedule.length
+        self._step[problem.rows], self._slices = np.arange(len(problem.rows)), problem.slices
         self._jumps, self._known = kinetics.jumps.astype(float), series.known
         # A count that moves one way only cannot come back from beyond its next exact measurement.
         bounded, y = series.exact[:, None] & (kinetics.one_way * np.array([[-1], [1]]) > 0), series.values[:, None]
@@ -138,18 +138,19 @@ class Grower:
         strictness: float,
         most: float,
     ) -> tuple[growth.Grown, np.ndarray, float]:
-        series, rates = self.series, point.rates[k : k + 1]
-        y, duration, fastest = series.values[row], self._duration[row], rates[0].max(axis=1)
+        series, own, reactions = self.series, self._step[row], len(self._jumps)
+        spans, rates = self._spans[own, : self._slices[own]].copy(), point.rates[k, : self._slices[own]]
+        y, inner = series.values[row], rates[:, reactions:, 0].copy()
+        firings = spans @ rates[:, :reactions].max(axis=2)
         noise = series.measurement.kinds, point.arguments, y
         goal = y if self._known[row] else series.measurement.suggested(point.arguments[0], y)
-        firings = fastest * duration
-        step = Step(series.kinetics.forward, self._jumps, firings, firings > 0.0, self._boxes[row], goal, *noise)
+        step = Step(series.kinetics.forward, inner, self._jumps, firings, firings > 0.0, self._boxes[row], goal, *noise)
         room = _FIRST_ROOM + 4 * (len(known) + len(entries))
         while True:
             status, grown, filtered, work = growth.grow(
                 step,
                 rates.copy(),
-                duration,
+                spans,
                 entries,
                 chance,
                 known,
@@ -166,10 +167,12 @@ class Grower:
             if status == growth.NO_PATH:
                 raise NoPath(row)
             if status == growth.INVALID:
-                series.kinetics.refuse_state(grown.states[np.isnan(grown.g).any(axis=1).argmax()])
+                series.kinetics.refuse_state(grown.states[np.isnan(grown.g).any(axis=1).argmax()], inner=inner)
             # Each state costs at least two entries of the chain for each event of the interval.
-            events = duration * series.kinetics.factors(entries[[chance[:, 0].argmax()]])[0] @ fastest
-            largest = min(_limits.EXACT_STATES, _limits.EXACT_HELD / 4 / len(fastest), 3 * most / (events + 12))
+            events = (
+                np.nan_to_num(series.kinetics.factors(entries[[chance[:, 0].argmax()]], inner[0])[0]).clip(0) @ firings
+            )
+            largest = min(_limits.EXACT_STATES, _limits.EXACT_HELD / 4 / reactions, 3 * most / (events + 12))
             if status == growth.TOO_DEAR or room >= largest:
                 raise TooLarge.at(series, row)
             room, known = int(min(8 * room, largest + 1)), grown.states if work else known

@@ -1,0 +1,56 @@
+"""Parameters that no counts could tell apart, found before a fit starts.
+
+The data speak only through the propensities. So if some change in the parameters leaves every propensity as it is, in
+every state and at all the times and covariates of the data, no fit can determine it.
+"""
+
+import numpy as np
+
+from pymc_frem.data.probes import Probes
+from pymc_frem.data.series import Series
+from pymc_frem.network.expression import COMPARISONS, names, parts
+from pymc_frem.network.printing import as_text
+
+_RANK = 1e-9  # a singular value below this, of slopes scaled to length 1, is 0 but for rounding
+_TRIALS = 3  # random points of the parameters; a dependence must show at all of them
+_SCATTER = 0.2  # of their logs
+
+
+def _listed(found: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(map(repr, found[:-1])), repr(found[-1])]))
+
+
+def unidentified(series: Series, free: np.ndarray | None = None) -> str | None:
+    """Say which of the `free` parameters (by default all) cannot be estimated, and why, or return None."""
+    parameters = series.parameters
+    if parameters.simple:
+        return None
+    free = ~parameters.is_noise & (True if free is None else free)
+    unknown = {name for name, own in zip(parameters.names, free, strict=True) if own}
+    for part in (part for law in parameters.laws for part in parts(law) if part.function in COMPARISONS):
+        if inside := [name for name in names(part) if name in unknown]:
+            return (
+                f"{inside[0]!r} is inside the comparison {as_text(part)}, where the likelihood has no slope to follow. "
+                "Make it a constant and `compare` fits at a few values, or write the law with max, min or hill."
+            )
+    probes, generator, rows = Probes(series, spread=True), np.random.default_rng(0), []
+    for _ in range(_TRIALS):
+        numbers = parameters.outward(parameters.usual * np.exp(_SCATTER * generator.standard_normal(len(parameters))))
+        slopes = np.vstack([np.zeros((len(free), len(free))), *probes.jacobians(numbers)])[:, free]
+        length = np.linalg.norm(slopes, axis=0)
+        _, sizes, axes = np.linalg.svd(slopes / np.where(length > 0, length, 1.0), full_matrices=False)
+        # A rate whose reaction never had the chance to fire is left to the fit, which has its own words for that.
+        idle = (length == 0) & parameters.is_rate[free]
+        rows.append((np.abs(axes[sizes < _RANK]).max(axis=0, initial=0.0) > 1e-6) & ~idle)
+    if not (stuck := np.all(rows, axis=0)).any():
+        return None
+    involved = [name for name, own in zip(np.array(parameters.names)[free].tolist(), stuck, strict=True) if own]
+    hint = " Does a covariate have only one value, or does a step lie outside the data's times?"
+    hint *= bool(parameters.declared.conditions)
+    if len(involved) == 1:
+        return f"{involved[0]!r} has no effect on any propensity in these data, so it cannot be estimated.{hint}"
+    return (
+        f"{_listed(involved)} enter the propensities only as a combination, so no data can tell them apart. If one is "
+        f"known, give its value (a line like `{involved[-1]} = 10`). Otherwise check the spelling, or give the "
+        f"combination one name.{hint}"
+    )

@@ -1,0 +1,50 @@
+"""EM's M-step: the parameters at which the bridges' mean records are most likely.
+
+If each rate is a parameter, that is the paper's ratio of firings to exposure. Otherwise it is found by Fisher scoring.
+A record holds only the slopes in an unknown inside a law, so there one step is all that can be taken. That is the EM
+gradient algorithm (Lange 1995), which has the same fixed points.
+"""
+
+import numpy as np
+
+from pymc_frem._errors import InvalidLaw
+from pymc_frem.data.transitions import Transitions
+from pymc_frem.likelihood.evaluation import Evaluation, inverse_root
+
+_LEAST_FIRINGS = 1e-3  # a rate of exactly 0 could never come back
+_MOST_STEPS, _SMALL_STEP = 30, 1e-6  # of Fisher scoring, and a step in the logs that ends it
+_LONGEST_STEP = 1.0  # in a log parameter
+
+
+def maximise(
+    transitions: Transitions, values: np.ndarray, records: np.ndarray, rescued: Evaluation | None
+) -> np.ndarray:
+    """The `records` were drawn at `values`. Transitions whose records are zeros are in `rescued`, as slopes."""
+    parameters, size, change = transitions.parameters, len(values), np.zeros(len(values))
+    slope, bend = np.zeros(size), np.zeros((size, size))
+    if rescued is not None:
+        slope, bend = rescued.score, np.diag(rescued.complete) + rescued.coupling
+    step = change
+    for _ in range(_MOST_STEPS if parameters.reweighable else 1):
+        try:
+            sums = transitions.coefficients(values * np.exp(change)).sums(records)
+        except InvalidLaw:
+            step = step / 2
+            change = change - step
+            continue
+        score = transitions.count @ sums.score + slope - bend @ change
+        fisher = np.diag(transitions.count @ sums.complete) + np.tensordot(transitions.count, sums.coupling, 1) + bend
+        predicted = np.diag(fisher)
+        if parameters.simple:
+            fired = np.maximum(predicted + score, np.minimum(predicted, _LEAST_FIRINGS))
+            return values * np.where(predicted > 0, fired / np.maximum(predicted, 1e-300), 1.0)
+        # A parameter that is fading out of the laws is left where it can still come back.
+        free = (predicted > _LEAST_FIRINGS) | (score * np.log(parameters.usual / values) > 0) & (predicted > 0)
+        root, step = np.sqrt(predicted[free]), np.zeros(size)
+        whitening = inverse_root(fisher[np.ix_(free, free)] / np.outer(root, root)) / root
+        step[free] = whitening.T @ whitening @ score[free]
+        step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
+        change = change + step
+        if np.abs(step).max() < _SMALL_STEP:
+            break
+    return values * np.exp(change)

@@ -1,0 +1,107 @@
+"""The lines of a model that say what a name is: `time: t`, `covariates: age, drug` and `b in (-inf, inf)`."""
+
+import json
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from pymc_frem._errors import ModelError
+from pymc_frem.network.expression import NAME, Expression, fold, parse
+from pymc_frem.network.printing import as_text
+
+POSITIVE = 0.0, math.inf  # the range of a parameter that declares none
+_KIND = re.compile(r"(time|covariates?)\s*:(.*)", re.DOTALL | re.IGNORECASE)
+_RANGE = re.compile(r"([^@=()]*?)\s+in\s*[(\[](.*)[)\]]", re.DOTALL)
+_COVARIATE = re.compile(rf"\s*({NAME})\s*")
+
+
+@dataclass
+class Declarations:
+    """What the lines read so far have declared."""
+
+    time: str | None = None
+    covariates: dict[str, tuple[str, ...]] = field(default_factory=dict)  # the levels of a column of text, or none
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+    places: dict[str, tuple[int, str]] = field(default_factory=dict)  # the number and text of each name's line
+    _ends: dict[str, list[Expression]] = field(default_factory=dict)
+
+    @property
+    def conditions(self) -> tuple[str, ...]:
+        """The names whose values come from the data: the time, if it has a name, and the covariates."""
+        return (*([] if self.time is None else [self.time]), *self.covariates)
+
+    def read(self, number: int, line: str) -> bool:
+        """Take in a line, and tell whether it is a declaration."""
+        if match := _KIND.fullmatch(line):
+            listed = _listed(match[2])
+            if match[1].lower() != "time":
+                self.covariates |= listed
+            elif len(listed) > 1 or any(listed.values()) or self.time is not None:
+                raise ModelError("time has one name, as in `time: t`")
+            else:
+                [self.time] = listed
+        elif len(line) < 10_000 and (match := _RANGE.fullmatch(line)):
+            listed, ends = _listed(match[1]), parse(match[2].replace("∞", "inf"))
+            if len(ends) != 2 or any(listed.values()):
+                raise ModelError("a range has two ends, as in `a in (0, 1)` or `b in (-inf, inf)`")
+            self._ends |= dict.fromkeys(listed, ends)
+        else:
+            return False
+        for name in listed:
+            if name in self.places:
+                raise ModelError(f"{name!r} is already declared on line {self.places[name][0]}")
+            self.places[name] = number, line
+        return True
+
+    def settle(self, name: str, constants: Mapping[str, float]) -> None:
+        """Work out the ends of a name's range, if it has one, now that the constants are known."""
+        if name not in self._ends:
+            return
+        low, high = (_end(end, constants) for end in self._ends.pop(name))
+        if not low < high:
+            raise ModelError("the lower end of a range comes first")
+        if (low, high) != POSITIVE:
+            self.ranges[name] = low + 0.0, high + 0.0
+
+    def lines(self) -> list[str]:
+        """Write the declarations as text that reads back."""
+        found = [] if self.time is None else [f"time: {self.time}"]
+        if self.covariates:
+            levels = {name: json.dumps(own).replace("#", r"\u0023") for name, own in self.covariates.items() if own}
+            found.append("covariates: " + ", ".join(f"{n} {levels[n]}" if n in levels else n for n in self.covariates))
+        return found + [f"{name} in {range_text(ends)}" for name, ends in self.ranges.items()]
+
+
+def range_text(ends: tuple[float, float]) -> str:
+    return f"({as_text(float(ends[0]))}, {as_text(float(ends[1]))})"
+
+
+def _end(expression: Expression, constants: Mapping[str, float]) -> float:
+    if (text := as_text(expression).lower()) in ("inf", "-inf"):
+        return float(text)
+    if not isinstance(number := fold(expression, constants), float):
+        raise ModelError("the ends of a range are numbers, constants, inf or -inf")
+    return number
+
+
+def _listed(text: str) -> dict[str, tuple[str, ...]]:
+    """Read names between commas, each perhaps with a list of levels."""
+    found, at = {}, 0
+    while True:
+        if not (match := _COVARIATE.match(text, at)) or not match[1].isidentifier():
+            raise ModelError("a declaration lists names, with commas between them")
+        if match[1] in found:
+            raise ModelError(f"{match[1]!r} is listed twice")
+        levels, at = list[str](), match.end()
+        if text[at : at + 1] == "[":
+            try:
+                levels, at = json.JSONDecoder().raw_decode(text, at)
+            except (ValueError, RecursionError):
+                levels = []
+            if not levels or not all(isinstance(own, str) for own in levels) or len(set(levels)) < len(levels):
+                raise ModelError('levels are different texts in double quotes, as in `covariates: site ["A", "B"]`')
+        found[match[1]], rest = tuple(levels), text[at:].lstrip()
+        if not rest:
+            return found
+        at = len(text) - len(rest) + 1 if rest[0] == "," else len(text)
