@@ -5,6 +5,8 @@ from importlib import import_module
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
+from pymc_frem.kernels.laws import Laws
+
 # For each module of a release, the present home of its classes. None stands for one whose contents are made anew.
 _MOVED: dict[str, dict[str, str | None]] = {
     "network.tables": {"Tables": None, "_Law": None},
@@ -27,6 +29,9 @@ class _Forwarding(ModuleType):
         module, _, present = home.rpartition(".")
         return getattr(import_module(f"pymc_frem.{module}"), present)
 
+
+# The first release pickled a network's compiled laws, with a field fewer. They are made anew, but must still open.
+Laws.__new__.__defaults__ = (None,)
 
 for _old in _MOVED:
     sys.modules[f"pymc_frem.{_old}"] = _Forwarding(f"pymc_frem.{_old}")
