@@ -18,6 +18,7 @@ from pymc_frem import _limits
 from pymc_frem._text import replacing
 from pymc_frem.data.problem import pose
 from pymc_frem.data.series import bind
+from pymc_frem.estimation.identifiability import unidentified
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 _NOISES = {"normal": pf.NormalNoise, "poisson": pf.PoissonNoise, "binomial": pf.BinomialNoise}
@@ -103,7 +104,14 @@ def _parser() -> argparse.ArgumentParser:
         verb.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="read 01/02/2024 as 1 February")
         verb.add_argument("--decimal", choices=".,", metavar="SIGN", help="the decimal sign, . or ,")
         verb.add_argument("--sheet", help="of a workbook")
-        pairs(verb, "--column", "COLUMN=SPECIES", str, "a column's species")
+        pairs(verb, "--column", "COLUMN=SPECIES", str, "a column's species or covariate")
+        verb.add_argument(
+            "--effect",
+            metavar="COLUMN",
+            action="append",
+            help="give this covariate log-linear effects; may be repeated",
+        )
+        verb.add_argument("--on", metavar="RATE", action="append", help="a rate that gets the effects; by default all")
         pairs(
             verb,
             "--noise",
@@ -125,6 +133,9 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--quiet", action="store_true", help="show no progress")
     pairs(fit, "--start", "NAME=VALUE", float, "a starting value")
     pairs(simulate, "--rate", "NAME=VALUE", float, "a parameter's value")
+    given = simulate.add_mutually_exclusive_group()
+    pairs(given, "--covariate", "NAME=VALUE", str, "a covariate's number or level")
+    given.add_argument("--covariates", metavar="TABLE", help="a table of covariates, by time, by path or both")
     simulate.add_argument("--times", type=_times, required=True, help="a list like 0,1,5 or a range like 0:10:0.5")
     simulate.add_argument("--paths", type=int, default=1)
     simulate.add_argument("--t0", type=float, default=0.0, help="the time at which the paths start")
@@ -146,6 +157,14 @@ def _data(args: argparse.Namespace) -> pf.Observations:
     )
 
 
+def _inputs(args: argparse.Namespace) -> tuple[pf.ReactionNetwork, pf.Observations | None]:
+    """Read the network, with any effects, and the data."""
+    network, data = _network(args), None if args.data is None else _data(args)
+    if args.on and not args.effect:
+        raise ValueError("--on says which rates get the effects of --effect, which is missing.")
+    return network.with_effects(args.effect, on=args.on, data=data) if args.effect else network, data
+
+
 def _check_output(args: argparse.Namespace) -> None:
     """Refuse an output that cannot be written or would replace an input, before any long work is done."""
     if args.output is None:
@@ -153,7 +172,7 @@ def _check_output(args: argparse.Namespace) -> None:
     target = args.output.expanduser().resolve()
     if (target.exists() and not target.is_file()) or not os.access(target.parent, os.W_OK):
         raise ValueError(f"Cannot write {args.output}: it is not a file in a folder that exists and can be written.")
-    for key in ("model", "data", "checkpoint"):
+    for key in ("model", "data", "checkpoint", "covariates"):
         if getattr(args, key, None) and Path(getattr(args, key)).expanduser().resolve() == target:
             raise ValueError(f"The output {args.output} is also the {key}, and would replace it.")
 
@@ -184,7 +203,7 @@ def _client(address: str) -> Any:
 
 
 def _fit(args: argparse.Namespace) -> int:
-    network, data = _network(args), _data(args)
+    network, data = _inputs(args)
     _check_output(args)
     options = {"tolerance": args.tolerance, "max_events": args.max_events, "checkpoint": args.checkpoint}
     options = {key: value for key, value in options.items() if value is not None}
@@ -232,6 +251,7 @@ def _simulate(args: argparse.Namespace) -> int:
     network = _network(args)
     _check_output(args)
     options = {"times": args.times, "paths": args.paths, "t0": args.t0, "random_seed": args.seed, "cores": args.cores}
+    options["covariates"] = args.covariates or dict(args.covariate) or None
     table = (
         network.simulate(dict(args.rate), initial=dict(args.initial), **options)
         .to_dataframe(["path", "time"])
@@ -248,19 +268,23 @@ def _simulate(args: argparse.Namespace) -> int:
 
 
 def _check(args: argparse.Namespace) -> int:
-    network = _network(args)
+    network, data = _inputs(args)
     found: dict[str, Any] = {
         "species": network.species,
         "parameters": network.parameters,
         "network": repr(network).splitlines()[1:],
     }
     lines = [repr(network)]
-    if args.data is not None:
-        series = bind(network, _data(args))
+    if data is not None:
+        series = bind(network, data)
         problem = pose(series)
+        if (reason := unidentified(series)) is not None:
+            raise pf.ModelError(reason)
         unit = series.source._clock.unit
         rows = series.to_dataset().to_dataframe()
-        rows = rows[["path", "time", *(name for name in series.kinetics.species if name in rows)]]
+        rows = rows[
+            ["path", "time", *(name for name in series.kinetics.species if name in rows), *network._declared.covariates]
+        ]
         hidden = [name for name in series.kinetics.species if name not in rows]
         missing = int(rows.isna().to_numpy().sum())
         found |= {"paths": len(series.labels), "intervals": len(series.ends), "hidden": hidden, "missing": missing}

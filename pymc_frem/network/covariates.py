@@ -28,13 +28,15 @@ def texts_of(table: Table, column: str) -> np.ndarray:
 
 def _read(table: Table, column: str, levels: tuple[str, ...]) -> np.ndarray:
     """Read one covariate, with NaN for an empty cell. A level becomes its position among the `levels`."""
+    if place := (table.clashes or {}).get(column):
+        raise DataError(f"In {place}: the covariate differs from that on another row of the same path and time.")
     if not levels:
         try:
             return read_measurements(table, column)
         except DataError as problem:
             hint = " For a covariate of text, use `with_effects`, or declare its levels."
             raise DataError(f"{problem}{hint * ('is not a number' in str(problem))}") from None
-    codes = {level: float(k) for k, level in enumerate(levels)}
+    codes = {plain_text(level): float(k) for k, level in enumerate(levels)}
     found = np.array(
         [codes.get(text, np.nan if text.casefold() in MISSING else -1) for text in texts_of(table, column)]
     )
@@ -96,6 +98,8 @@ def courses_of(declared: Declarations, given: Any, t0: float, paths: Any) -> tup
     others = {name: name for name in table.columns if name not in map(columns.get, declared.covariates)}
     time_name, path_name = (find_column(table, others, names) for names in (TIME_NAMES, ("path",)))
     size = len(next(iter(table.columns.values())))
+    if not size:
+        raise DataError(f"There are no rows of covariates in {table.source}.")
     time = np.full(size, t0) if time_name is None else read_measurements(table, time_name)
     if time_name is not None:
         refuse_cells(table, time_name, np.isnan(time), "the time is missing")

@@ -4,7 +4,7 @@ import json
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from pymc_frem._errors import ModelError
 from pymc_frem.network.expression import NAME, Expression, fold, parse
@@ -23,6 +23,7 @@ class Declarations:
     time: str | None = None
     covariates: dict[str, tuple[str, ...]] = field(default_factory=dict)  # the levels of a column of text, or none
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+    positive: list[str] = field(default_factory=list)  # declared in (0, inf), which answers a query about the name
     places: dict[str, tuple[int, str]] = field(default_factory=dict)  # the number and text of each name's line
     _ends: dict[str, list[Expression]] = field(default_factory=dict)
 
@@ -61,8 +62,24 @@ class Declarations:
         low, high = (_end(end, constants) for end in self._ends.pop(name))
         if not low < high:
             raise ModelError("the lower end of a range comes first")
-        if (low, high) != POSITIVE:
+        if name in constants:
+            if not low <= constants[name] <= high:
+                raise ModelError(f"the constant {name} = {constants[name]:g} is outside this range")
+        elif (low, high) == POSITIVE:
+            self.positive.append(name)
+        else:
             self.ranges[name] = low + 0.0, high + 0.0
+
+    def renamed(self, meanings: Mapping[str, str | float]) -> "Declarations":
+        """Return the declarations once some parameters are others, which then have both ranges, or are numbers."""
+        ranges: dict[str, tuple[float, float]] = {}
+        for name, (low, high) in (dict.fromkeys([*self.positive, *meanings], POSITIVE) | self.ranges).items():
+            if isinstance(new := meanings.get(name, name), str):
+                before = ranges.get(new, (low, high))
+                ranges[new] = max(low, before[0]), min(high, before[1])
+        asked = {meanings.get(name, name) for name in self.positive}
+        positive = [name for name, ends in ranges.items() if ends == POSITIVE and name in asked]
+        return replace(self, ranges={n: ends for n, ends in ranges.items() if ends != POSITIVE}, positive=positive)
 
     def lines(self) -> list[str]:
         """Write the declarations as text that reads back."""
@@ -70,11 +87,16 @@ class Declarations:
         if self.covariates:
             levels = {name: json.dumps(own).replace("#", r"\u0023") for name, own in self.covariates.items() if own}
             found.append("covariates: " + ", ".join(f"{n} {levels[n]}" if n in levels else n for n in self.covariates))
-        return found + [f"{name} in {range_text(ends)}" for name, ends in self.ranges.items()]
+        ranges = self.ranges | dict.fromkeys(self.positive, POSITIVE)
+        return found + [f"{name} in {range_text(ends)}" for name, ends in ranges.items()]
 
 
 def range_text(ends: tuple[float, float]) -> str:
     return f"({as_text(float(ends[0]))}, {as_text(float(ends[1]))})"
+
+
+def declares_covariates(line: str) -> bool:
+    return bool((match := _KIND.fullmatch(line.lstrip("\ufeff").strip())) and match[1].lower() != "time")
 
 
 def _end(expression: Expression, constants: Mapping[str, float]) -> float:

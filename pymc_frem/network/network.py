@@ -15,6 +15,7 @@ from pymc_frem._text import decode, read_bytes, replacing, split_lines
 from pymc_frem._workers import RandomSeed
 from pymc_frem.network.covariates import courses_of, with_covariates
 from pymc_frem.network.declarations import Declarations
+from pymc_frem.network.effects import effects
 from pymc_frem.network.expression import Expression, as_number, evaluate, fold, nearest_count, substitute
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.parameters import Parameters
@@ -198,7 +199,7 @@ class ReactionNetwork:
         names = [estimate] if isinstance(estimate, str) else estimate
         found = read_sbml(text, names, given_constants({} if constants is None else dict(constants)))
         network = cls.__new__(cls)
-        network._read(found.lines, found.constants, False)
+        network._read([*found.lines, *found.declared.lines()], found.constants, False)
         network.__dict__.update(
             _defaults=found.defaults, _outputs=found.outputs, _derived=found.derived, _settled=found.settled
         )
@@ -221,7 +222,7 @@ class ReactionNetwork:
     ) -> str:
         """Return the network as SBML Level 3, with any `rates` and `initial`, and write it to `path` if given."""
         values = self._with_defaults(rates, initial)
-        text = write_sbml(self._reactions, self.species, self.parameters, self._constants, values)
+        text = write_sbml(self._reactions, self.species, self._parameters, self._constants, values)
         if path is not None:
             with replacing(path) as partial:
                 partial.write_text(text, encoding="utf-8")
@@ -316,9 +317,40 @@ class ReactionNetwork:
         self._check_states(self._kinetics, start[None], np.column_stack([some[n].values.ravel() for n in self.species]))
         known: dict[str, Any] = self._constants | dict(zip(self.parameters, values, strict=True))
         known |= {name: found[name].values * 1.0 for name in self.species if self._outputs}
+        known |= {} if self._declared.time is None else {self._declared.time: found["time"].values}
         for name, output in self._outputs.items():
             found[name] = found[self.species[0]] * 0.0 + evaluate(output, known)
         return found
+
+    def with_effects(
+        self, covariates: str | Sequence[str], *, on: str | Sequence[str] | None = None, data: Any = None
+    ) -> "ReactionNetwork":
+        """Return the network in which each rate `k` has become `k * exp(k_age * age + ...)`.
+
+        Parameters
+        ----------
+        covariates
+            Columns of the data. They are not centred, so `k` is then the rate at which all of them are 0.
+        on
+            The positive parameters that get effects. By default, all those that multiply whole propensities.
+        data
+            A table or `Observations`, which shows what the columns hold; without it they are taken as numbers. A
+            column of text gets an effect such as `k_site_B` for each level but the first. Levels are sorted, unless
+            a categorical column gives their order.
+        """
+        others = (*self.species, *self._constants, *self._named, *self._outputs)
+        replaced, declared = effects(self._parameters, others, covariates, on, data)
+        lines = [*self._rewritten(replaced, {}), *declared.lines()]
+        network = ReactionNetwork._again(lines, self._constants, combinatorial=self.combinatorial)
+        none = {name: 0.0 for name in network.parameters if name not in self.parameters and self._defaults}
+        kept = {name: getattr(self, name) for name in _BEYOND_THE_TEXT if name in vars(self)}
+        network.__dict__.update(kept, _defaults=self._defaults | none, _warned=self._warned)
+        return network
+
+    def _rewritten(self, replaced: Mapping[str, Expression], names: Mapping[str, str]) -> list[str]:
+        """Return the named expressions, under any new `names`, and the reactions, with some names `replaced`."""
+        lines = [f"{names.get(n, n)} = {as_text(substitute(part, replaced))}" for n, part in self._named.items()]
+        return lines + [f"{r.equation} @ {as_text(substitute(r.rate, replaced))}" for r in self._reactions]
 
     def _with_defaults(self, rates: Any, initial: Any) -> dict[str, float]:
         """Return the given values, and those of an SBML file, whose initial assignments follow what is given."""
@@ -347,10 +379,8 @@ class ReactionNetwork:
         numbers = {name: meaning for name, meaning in meanings.items() if not isinstance(meaning, str)}
         taken = {*names.values(), *self._named, *self._constants, *self.species, *self.parameters}
         names |= {name: name + "_" * max(map(len, taken)) for name in self._named if name in names.values()}
-        lines = [f"{names.get(name, name)} = {as_text(substitute(part, names))}" for name, part in self._named.items()]
-        lines += [f"{r.equation} @ {as_text(substitute(r.rate, names))}" for r in self._reactions]
-        ranges = {names.get(name, name): own for name, own in self._declared.ranges.items() if name not in numbers}
-        lines += replace(self._declared, ranges=ranges).lines()
+        declared = self._declared.renamed({name: meanings.get(name, name) for name in self.parameters})
+        lines = [*self._rewritten(names, names), *declared.lines()]
         return ReactionNetwork._again(lines, self._constants | numbers, combinatorial=self.combinatorial)
 
     def _definition_lines(self) -> list[str]:
@@ -382,7 +412,7 @@ class ReactionNetwork:
 
     def _identity(self) -> tuple[Any, ...]:
         named = frozenset({**self._constants, **self._named}.items())
-        return self._kinetics.lines, named, frozenset(self._declared.lines()), self.combinatorial
+        return self._kinetics.lines, named, frozenset(replace(self._declared, positive=[]).lines()), self.combinatorial
 
     def __repr__(self) -> str:
         width = max(len(r.equation) for r in self._reactions)
@@ -396,6 +426,13 @@ class ReactionNetwork:
 
         rows = [rf"{side(r.reactants)} &\to {side(r.products)} && {as_latex(r.propensity)}" for r in self._reactions]
         rows += [f"{as_latex(name)} &= {as_latex(value)}" for name, value in {**self._constants, **self._named}.items()]
+        for name, ends in self._declared.ranges.items():
+            low, high = (as_latex(x) if math.isfinite(x) else "-" * (x < 0) + r"\infty" for x in ends)
+            rows.append(rf"{as_latex(name)} &\in \left({low}, {high}\right)")
+        for name in self._declared.conditions:
+            rows.append(
+                rf"{as_latex(name)} &\text{{ is {'the time' if name == self._declared.time else 'a covariate'}}}"
+            )
         return "$$\\begin{aligned}" + r" \\ ".join(rows) + "\\end{aligned}$$"
 
 

@@ -128,7 +128,7 @@ class Parameters:
     def _context(self, numbers: np.ndarray, schedule: Schedule) -> dict[str, np.ndarray]:
         """Give each name an array that broadcasts to (u, S, points in time)."""
         columns = zip((*self.names, *self.declared.covariates), (*numbers.T, *schedule.covariates.T), strict=True)
-        return {name: column[:, None, None] for name, column in columns} | {str(self.declared.time): schedule.time}
+        return {name: column[:, None, None] for name, column in columns} | {self.declared.time or "": schedule.time}
 
     def _derivative(self, m: int, *by: int) -> Expression:
         if by and (m, *by) not in self._slopes:

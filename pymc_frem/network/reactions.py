@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import ModelError, warn
-from pymc_frem.network.declarations import Declarations
+from pymc_frem.network.declarations import Declarations, declares_covariates
 from pymc_frem.network.definitions import Definition, at_line, resolve
 from pymc_frem.network.expression import (
     NAME,
@@ -33,6 +33,7 @@ _NOTHING = ("0", "∅", "Ø", "")
 _ARROW = re.compile(r"<-++>|<=>|(?<!-)-++>|=>")
 _TERM = re.compile(rf"(?:([0-9]{{1,15}})\s*+\*?\s*+)?({NAME})")
 _DEFINITION = re.compile(rf"({NAME})\s*=(.*)", re.DOTALL)
+_QUOTED = re.compile(r'("(?:[^"\\]|\\.)*+"?)')
 # What word processors make of the signs.
 _TYPESET = str.maketrans({"→": "->", "⟶": "->", "⇌": "<->", "↔": "<->", "⇒": "=>", "−": "-", "–": "-", "\ufeff": ""})
 
@@ -66,6 +67,17 @@ class Reaction:
     @property
     def line(self) -> str:
         return f"{self.equation} @ {as_text(self.rate)}"
+
+
+def _plain(raw: str) -> str:
+    """Return a line with plain signs and without its comment. A covariate's levels stay as they were typed."""
+    raw, kept = unicodedata.normalize("NFC", raw), []
+    for k, part in enumerate(_QUOTED.split(raw) if declares_covariates(raw) else [raw]):
+        text, comment, _ = (part, "", "") if k % 2 else part.translate(_TYPESET).partition("#")
+        kept.append(text)
+        if comment:
+            break
+    return "".join(kept).strip()
 
 
 def _side(text: str) -> Side:
@@ -113,11 +125,11 @@ def _mass_action(rate: Expression, reactants: Side, combinatorial: bool) -> Expr
     return rate if orderings == 1 else call("/", rate, float(orderings))
 
 
-def _parameters(rate: Expression, known: set[str]) -> tuple[str, ...]:
+def _parameters(rate: Expression, known: set[str], declared: Declarations) -> tuple[str, ...]:
     """Return the rate's unknown names."""
     unknown = tuple(dict.fromkeys(name for name in names(rate) if name not in known))
     for name in unknown:
-        if name in ("t", "time") and rate != name:
+        if name in ("t", "time") and rate != name and name not in declared.places:
             raise ModelError(
                 f"{name!r} looks like time, which a rate can depend on only if the model says so. Add the line "
                 f"`time: {name}`, or rename it if it is a parameter"
@@ -185,7 +197,7 @@ def read_reactions(
     written = []
     species: dict[str, None] = {}
     for number, raw in enumerate(lines, 1):
-        line = unicodedata.normalize("NFC", raw).translate(_TYPESET).partition("#")[0].strip()
+        line = _plain(raw)
         with at_line(number, line):
             if declared.read(number, line):
                 continue
@@ -213,9 +225,6 @@ def read_reactions(
             if name in declared.covariates and name in ("time", "path"):
                 raise ModelError(f"a covariate cannot be called {name!r}; for time itself, write `time: t`")
             declared.settle(name, constants)
-            low, high = declared.ranges.pop(name, (-math.inf, math.inf)) if name in constants else (-math.inf, math.inf)
-            if not low <= constants.get(name, 0.0) <= high:
-                raise ModelError(f"the constant {name} = {constants[name]:g} is outside this range")
     known = {*species, *constants, *declared.conditions}
     for number, line, reactants, products, rate, mass_action in written:
         with at_line(number, line):
@@ -227,7 +236,7 @@ def read_reactions(
                     "Write => to give the whole propensity yourself"
                 )
             whole = substitute(rate, expanded)
-            parameters = _parameters(whole, known)
+            parameters = _parameters(whole, known, declared)
             if mass_action and whole != rate:
                 _refuse_counting_twice(fold(whole, constants), reactants)
             propensity = _mass_action(whole, reactants, combinatorial) if mass_action else whole

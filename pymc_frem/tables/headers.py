@@ -85,7 +85,15 @@ def widened(table: Table, time: str, path: str | None, times: np.ndarray) -> tup
             UserWarning,
         )
     blank = "" if table.columns[count].dtype == object else np.nan
-    columns = {name: cells[first] for name, cells in table.columns.items() if name not in (kind, count)}
+    columns, clashes = {}, {}
+    for name in (name for name in table.columns if name not in (kind, count)):
+        cells = table.columns[name]
+        filled = np.flatnonzero(cells != "" if cells.dtype == object else ~np.isnan(cells))
+        wide, earliest = np.unique(row.ravel()[filled], return_index=True)
+        columns[name] = cells[first]
+        columns[name][wide] = cells[filled[earliest]]  # a covariate may stand on any one of a time's rows
+        if (other := filled[cells[filled] != columns[name][row.ravel()[filled]]]).size:
+            clashes[name] = table.cell(other[0], name)
     columns |= {
         str(name): np.where(rows < 0, blank, table.columns[count][rows])
         for name, rows in zip(names, source, strict=True)
@@ -95,4 +103,4 @@ def widened(table: Table, time: str, path: str | None, times: np.ndarray) -> tup
         for name, rows in zip(names, source, strict=True)
     }
     places = {word: at[first] for word, at in table.places.items()}
-    return replace(table, columns=columns, places=places, own_places=own), first
+    return replace(table, columns=columns, places=places, own_places=own, clashes=clashes), first

@@ -35,6 +35,8 @@ class Table:
     unit: str | None = None  # of time, if the source says
     own_places: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)  # of columns made from a long table
     stamps: dict[str, np.ndarray] | None = None  # the date and duration objects behind columns of text
+    categories: dict[str, np.ndarray] | None = None  # of categorical columns, in their order
+    clashes: dict[str, str] | None = None  # a cell of each column that a long table gave two values for one row
 
     def only(self, rows: np.ndarray) -> "Table":
         columns, places, stamps = (
@@ -148,7 +150,9 @@ def _from_frame(frame: Any) -> Table:
             names.append(INDEX if name is None else name)
             arrays.append(values)
     places = {"row": _column(frame.index)}
-    return _from_arrays("the DataFrame", names, arrays, places=places, incidental=frozenset({"Unnamed: 0"}))
+    orders = {str(name): _column(kind.categories) for name, kind in frame.dtypes.items() if hasattr(kind, "categories")}
+    table = _from_arrays("the DataFrame", names, arrays, places=places, incidental=frozenset({"Unnamed: 0"}))
+    return replace(table, categories=orders)
 
 
 def _spread(variable: Any, sizes: dict[str, int]) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The choice of which of an SBML model's parameters are estimated.
 
-SBML does not mark any parameter as unknown. A choice is allowed if each law is left with at most one chosen parameter,
-as a factor of the whole law, once the initial assignments that depend on the choice are written out.
+SBML does not mark any parameter as unknown. The user may name any that does not set a stoichiometry. The default
+leaves each law with at most one, as a factor of the whole law, once the initial assignments are written out.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -39,15 +39,16 @@ class Choice:
         ]
         self.candidates = {name: None for read in self.reads for name in read if name in parameters}
 
-    def _obstacle(self, chosen: Collection[str], name: str) -> str | None:
-        """Say why `name`, which is one of the `chosen`, cannot be estimated with them."""
+    def _obstacle(self, chosen: Collection[str], name: str, *, named: bool = False) -> str | None:
+        """Say why `name`, which is one of the `chosen`, cannot be estimated with them, or not unless it is `named`."""
         if name in self.fixed:
             return f"In the reaction {self.fixed[name]!r}, {name!r} sets a stoichiometry, so it cannot be estimated."
-        for (reaction, law), read in zip(self.laws, self.reads, strict=True):
+        for (reaction, law), read in () if named else zip(self.laws, self.reads, strict=True):
             if name in read and not _estimable(chosen, whole := self.symbols.following(law, chosen, self.changing)):
                 return (
-                    f"In the reaction {reaction!r}, `estimate` must leave one parameter that multiplies the law "
-                    f"{as_text(whole)}{'' if whole == law else ', in which initial assignments are written out'}."
+                    f"In the reaction {reaction!r}, {name!r} would not be the one parameter that multiplies the law "
+                    f"{as_text(whole)}{'' if whole == law else ', in which initial assignments are written out'}. "
+                    "Name it in `estimate` to fit it all the same."
                 )
         return None
 
@@ -60,7 +61,7 @@ class Choice:
             )
         chosen = set(estimate)
         for name in estimate:
-            if obstacle := self._obstacle(chosen, name):
+            if obstacle := self._obstacle(chosen, name, named=True):
                 raise ModelError(obstacle)
         laws = [self.symbols.following(law, chosen, self.changing) for _, law in self.laws]
         used = {name for law in laws for name in names(law)}
@@ -99,7 +100,7 @@ class Choice:
         if not held:
             return chosen, []
         return chosen, [
-            f"These rate constants keep the file's values, because initial assignments use them in a way that cannot "
-            f"be estimated: {', '.join(held)}. {next(iter(held.values()))} To drop an assignment, name its target in "
+            f"These rate constants keep the file's values, because initial assignments use them as more than a "
+            f"factor: {', '.join(held)}. {next(iter(held.values()))} To drop an assignment, name its target in "
             "`estimate` or give it a value in `constants`."
         ]

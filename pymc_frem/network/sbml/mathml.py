@@ -14,11 +14,12 @@ from pymc_frem.network.expression import COMPARISONS, Call, Expression, call, pr
 
 _TAGS = {
     "+": "plus", "-": "minus", "negate": "minus", "*": "times", "/": "divide", "^": "power", "exp": "exp", "log": "ln",
-    "sqrt": "root", "abs": "abs", "min": "min", "max": "max",
+    "sqrt": "root", "abs": "abs", "min": "min", "max": "max", "sin": "sin", "cos": "cos",
     "<": "lt", "<=": "leq", ">": "gt", ">=": "geq", "==": "eq", "!=": "neq",
 }  # fmt: skip
 _FUNCTIONS = {tag: function for function, tag in _TAGS.items() if function != "negate"}
 _CONSTANTS = {"pi": math.pi, "exponentiale": math.e, "true": 1.0, "false": 0.0}
+TIME = "#time"  # stands for SBML's symbol of time; no identifier can be written so
 _UNDEFINED = call("/", 0.0, 0.0)  # no propensity may be NaN or infinite, so one value serves for both
 
 
@@ -34,6 +35,8 @@ def name_of(identifier: str) -> str:
 
 def as_mathml(expression: Expression) -> str:
     if not isinstance(expression, Call):
+        if expression == TIME:
+            return '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time">t</csymbol>'
         if isinstance(expression, str):
             return f"<ci>{identifier(expression)}</ci>"
         mantissa, _, exponent = repr(expression).partition("e")
@@ -121,9 +124,10 @@ def from_ast(
     if node is None:
         raise ModelError("its mathematics is missing")
     kind = node.getType()
-    unsupported = {libsbml.AST_NAME_TIME: "it depends on time", libsbml.AST_FUNCTION_DELAY: "it has a delay"}
-    if kind in unsupported:
-        raise ModelError(unsupported[kind])
+    if kind == libsbml.AST_NAME_TIME:
+        return symbol(TIME)
+    if kind == libsbml.AST_FUNCTION_DELAY:
+        raise ModelError("it has a delay")
     if node.isNumber() or kind == libsbml.AST_NAME_AVOGADRO:
         if not math.isfinite(node.getValue()):
             raise ModelError("it has a number that is not finite")
@@ -159,6 +163,6 @@ def from_ast(
             return call("^", inner, call("/", 1.0, degree))
         case "log", [base, inner]:
             return call("/", call("log", inner), call("log", base))
-    if tag in _FUNCTIONS and count == (1 if tag in ("exp", "ln", "abs") else 2):
+    if tag in _FUNCTIONS and count == (1 if tag in ("exp", "ln", "abs", "sin", "cos") else 2):
         return call(_FUNCTIONS[tag], *arguments)
     raise ModelError(f"it uses {tag!r} with {count} arguments, which a rate here cannot")

@@ -4,6 +4,7 @@ A kinetic law is taken as the propensity, and an amount as a count. What a plain
 as an event or a rate rule, is refused.
 """
 
+import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,11 +13,13 @@ from xml.parsers import expat
 
 from pymc_frem import _limits
 from pymc_frem._errors import ModelError
+from pymc_frem.network.declarations import POSITIVE, Declarations
 from pymc_frem.network.expression import Call, Expression, call, names, nearest_count, product
 from pymc_frem.network.printing import as_text
 from pymc_frem.network.sbml.estimated import Choice
 from pymc_frem.network.sbml.mathml import identifier, name_of
-from pymc_frem.network.sbml.symbols import Symbols
+from pymc_frem.network.sbml.ranges import marked
+from pymc_frem.network.sbml.symbols import Symbols, local_parameters
 from pymc_frem.network.sbml.units import unit_warnings
 
 
@@ -25,6 +28,7 @@ class Imported:
     """An SBML model as reaction text, with all that the text cannot hold."""
 
     lines: list[str]
+    declared: Declarations
     constants: dict[str, float]
     defaults: dict[str, float]  # of parameters and initial counts
     outputs: dict[str, Expression]  # species that no reaction changes
@@ -100,7 +104,7 @@ def _refuse_unsupported(model: Any) -> None:
     found += [f"the conversion factor {part.getConversionFactor()!r}" for part in scaled]
     if found:
         raise ModelError(
-            f"The model has {', '.join(found[:8])}. A reaction network here has only reactions at constant rates."
+            f"The model has {', '.join(found[:8])}. A reaction network here changes only by its reactions."
         )
     if model.getNumReactions() > _limits.REACTIONS:
         raise ModelError(f"The model has more than the limit of {_limits.REACTIONS} reactions.")
@@ -150,13 +154,13 @@ def _reactions(
     """
     model = symbols.model
     laws = [reaction.getKineticLaw() for reaction in model.getListOfReactions()]
-    taken = [part.getId() for law in laws if law is not None for part in _local_parameters(law)]
+    taken = [part.getId() for law in laws if law is not None for part in local_parameters(law)]
     for reaction, law in zip(model.getListOfReactions(), laws, strict=True):
         with _within(f"In the reaction {reaction.getId()!r}"):
             if law is None:
                 raise ModelError("there is no kinetic law")
             local: dict[str, Expression] = {}
-            for part in _local_parameters(law):
+            for part in local_parameters(law):
                 key = part.getId()
                 everyone = model.getSpecies(key), model.getParameter(key), model.getCompartment(key)
                 name = name_of(key if taken.count(key) == 1 and not any(everyone) else f"{reaction.getId()}_{key}")
@@ -181,10 +185,6 @@ def _reactions(
                     )
                 parts = [(left, right, ways[0][0]), (right, left, ways[0][1])]
         yield from ((reaction.getId(), *part) for part in parts if left or right)
-
-
-def _local_parameters(law: Any) -> list[Any]:
-    return list(law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters())
 
 
 def _outputs(symbols: Symbols, chosen: Collection[str], changing: Collection[str]) -> dict[str, Expression]:
@@ -226,13 +226,16 @@ def read_sbml(text: str, estimate: Sequence[str] | None, overrides: Mapping[str,
             symbols.sources(name)  # so that a fault in an assignment is reported with its place
     parameters = {*local_values, *(name_of(part.getId()) for part in model.getListOfParameters())} - set(overrides)
     choice = Choice(symbols, [(reaction[0], reaction[3]) for reaction in reactions], parameters, changing, fixed)
+    ranges = marked(model)
+    if estimate is None and ranges:
+        estimate = [name for name in ranges if name in choice.candidates]
     chosen, warnings = choice.by_default() if estimate is None else (choice.checked(estimate), [])
     laws = [symbols.following(law, chosen, changing) for *_, law in reactions]
     used = dict.fromkeys(name for law in laws for name in names(law))
     outputs = _outputs(symbols, chosen, changing)
     values = {}
     needed = dict.fromkeys([*used, *sorted(changing), *(name for output in outputs.values() for name in names(output))])
-    for name in needed:
+    for name in (name for name in needed if name != symbols.time):
         with _within(f"For {name!r}"):
             value = overrides.get(name, local_values[name]) if name in local_values else symbols.start(name)
         if value is not None:
@@ -248,11 +251,18 @@ def read_sbml(text: str, estimate: Sequence[str] | None, overrides: Mapping[str,
     ]
     free = changing | chosen
     settled = _assigned_from(symbols, (read.keys() | used.keys()) - free, changing)
+    negative = [name for name in estimate or () if values.get(name, 0.0) < 0]
+    ranges = dict.fromkeys(negative, (-math.inf, math.inf)) | {n: ends for n, ends in ranges.items() if n in chosen}
+    # Here a name like `t` is known to be a parameter, and declaring its range says so.
+    positive = [name for name in estimate or () if name in ("t", "time") and ranges.get(name, POSITIVE) == POSITIVE]
+    ranges = {name: ends for name, ends in ranges.items() if ends != POSITIVE}
+    known = {*values, *free, symbols.time}
     return Imported(
+        declared=Declarations(symbols.time if symbols.time in needed else None, ranges=ranges, positive=positive),
         lines=[f"{left} => {right} @ {as_text(law)}" for (left, right), law in zip(sides, laws, strict=True)],
         constants={name: value for name, value in values.items() if name not in free},
         defaults={name: value for name, value in values.items() if name in free},
-        outputs={name: output for name, output in outputs.items() if set(names(output)) <= {*values, *free}},
+        outputs={name: output for name, output in outputs.items() if set(names(output)) <= known},
         derived=_assigned_from(symbols, free, free),
         settled={
             name: (expression, value)

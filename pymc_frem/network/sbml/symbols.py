@@ -6,7 +6,7 @@ from typing import Any
 
 from pymc_frem._errors import ModelError
 from pymc_frem.network.expression import Expression, call, fold, names, product, substitute
-from pymc_frem.network.sbml.mathml import from_ast, identifier, name_of
+from pymc_frem.network.sbml.mathml import TIME, from_ast, identifier, name_of
 
 _NESTING = 100  # definitions inside one another; each takes several frames of Python's stack
 _STEPS = 200_000  # expansions in all, since definitions that use each other twice double at every level
@@ -31,6 +31,11 @@ class Symbols:
             if reference.isSetId()
         }
         self._compartments = {name_of(compartment.getId()) for compartment in model.getListOfCompartments()}
+        laws = [reaction.getKineticLaw() for reaction in model.getListOfReactions() if reaction.isSetKineticLaw()]
+        local = {part.getId() for law in laws for part in local_parameters(law)}
+        self.time = "t"
+        while self.time in local or self.time in overrides or model.getElementBySId(self.time) is not None:
+            self.time += "_"
         self._open: list[str] = []
         self._steps = 0
         self._assignments: dict[str, Expression | None] = {}
@@ -77,6 +82,8 @@ class Symbols:
 
     def symbol(self, name: str) -> Expression:
         """Return what an identifier stands for in mathematics."""
+        if name == TIME:
+            return self.time
         if name in self.rules:
             with self._expanding(name):
                 return self.expand(self.rules[name], {})
@@ -105,7 +112,7 @@ class Symbols:
                 found = product(self.expand(self.assigned[key], {}), 1.0 if species is None else self.volume(species))
             elif species is not None and species.isSetInitialConcentration():
                 found = product(species.getInitialConcentration(), self.symbol(species.getCompartment()))
-            self._assignments[name] = found
+            self._assignments[name] = None if found is None else substitute(found, {self.time: 0.0})
         return self._assignments[name]
 
     def sources(self, name: str) -> Collection[str]:
@@ -164,6 +171,10 @@ class Symbols:
             return parameter.getValue() if parameter.isSetValue() else None
         compartment = self.model.getCompartment(key)
         return compartment.getSize() if compartment is not None and compartment.isSetSize() else None
+
+
+def local_parameters(law: Any) -> list[Any]:
+    return list(law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters())
 
 
 def _stated(reference: Any) -> float:

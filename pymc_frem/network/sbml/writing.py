@@ -2,9 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 
-from pymc_frem.network.expression import call, names, product, substitute
+from pymc_frem._errors import ModelError
+from pymc_frem.network.declarations import POSITIVE
+from pymc_frem.network.expression import Expression, call, names, product, substitute
+from pymc_frem.network.parameters import Parameters
 from pymc_frem.network.reactions import Reaction, Side
-from pymc_frem.network.sbml.mathml import as_mathml, identifier
+from pymc_frem.network.sbml.mathml import TIME, as_mathml, identifier
+from pymc_frem.network.sbml.ranges import annotation
 
 
 def _list(name: str, entries: Sequence[str]) -> list[str]:
@@ -20,21 +24,34 @@ def _references(name: str, side: Side) -> list[str]:
 def write_sbml(
     reactions: Sequence[Reaction],
     species: Sequence[str],
-    parameters: Sequence[str],
+    parameters: Parameters,
     constants: Mapping[str, float],
     values: Mapping[str, float],
 ) -> str:
     """Return the document. Constants become numbers, so that it reads back with the same parameters."""
+    declared = parameters.declared
+    if declared.covariates:
+        raise ModelError(
+            f"SBML has no place for a covariate such as {next(iter(declared.covariates))!r}, whose values come from a "
+            "table. Make it a constant, or save `network.text`."
+        )
+    known: dict[str, Expression] = {**constants, **({} if declared.time is None else {declared.time: TIME})}
     prefix = "_"
-    while any(name.startswith(prefix) for name in map(identifier, (*species, *parameters))):
+    while any(name.startswith(prefix) for name in map(identifier, (*species, *parameters.names))):
         prefix += "_"
 
     def given(name: str, attribute: str) -> str:
         return f'id="{identifier(name)}"' + (f' {attribute}="{values[name]!r}"' if name in values else "")
 
+    def parameter(name: str) -> str:
+        head = f'<parameter {given(name, "value")} constant="true"'
+        if parameters.simple:  # the reader's default finds these
+            return head + "/>"
+        return f"{head}>{annotation(*declared.ranges.get(name, POSITIVE))}</parameter>"
+
     blocks = []
     for number, reaction in enumerate(reactions, 1):
-        law = substitute(reaction.propensity, constants)
+        law = substitute(reaction.propensity, known)
         for name, count in () if reaction.mass_action else reaction.reactants:  # elsewhere no law stops by itself
             law = product(law, call(">=", name, float(count)))
         own = dict(reaction.reactants + reaction.products)
@@ -54,7 +71,7 @@ def write_sbml(
     body = [
         *_list("Compartments", [f'<compartment id="{prefix}space" size="1" constant="true"/>']),
         *_list("Species", [f"<species {given(name, 'initialAmount')} {kind}/>" for name in species]),
-        *_list("Parameters", [f'<parameter {given(name, "value")} constant="true"/>' for name in parameters]),
+        *_list("Parameters", list(map(parameter, parameters.names))),
         *_list("Reactions", blocks),
     ]
     return "\n".join([
