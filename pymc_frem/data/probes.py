@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_frem.network.derivatives import log_derivative
-from pymc_frem.network.expression import evaluate, names, parts
+from pymc_frem.network.expression import COMPARISONS, evaluate, names, parts
 from pymc_frem.network.parameters import Parameters
 
 if TYPE_CHECKING:
@@ -23,6 +23,28 @@ _PLAINNESS = 0.01  # the cost of a value for each factor of e from 1, which only
 _DISPLACED = 0.3  # in the logs; at 0 an amplitude would hide what its phase does
 
 
+def _each_case(series: "Series") -> tuple[np.ndarray, np.ndarray]:
+    """An interval and a time in it for each way in which the comparisons of time and covariates come out.
+
+    A sample would miss a brief step, or a pair of levels that few paths have.
+    """
+    parameters, ends = series.parameters, series.ends
+    known, timing = set(parameters.declared.conditions), parameters.timing
+    found = (part for law in parameters.laws for part in parts(law) if part.function in COMPARISONS)
+    if not (tests := list(dict.fromkeys([*timing.switches, *(part for part in found if set(names(part)) <= known)]))):
+        return np.empty(0, int), np.empty(0)
+    settings = np.column_stack([series.time[ends - 1], np.diff(series.time)[ends - 1], series.covariates[ends - 1]])
+    settings, first = np.unique(settings, axis=0, return_index=True)
+    schedule = timing.schedule(settings[:, 0], settings[:, 1], settings[:, 2:], np.inf)
+    row, piece = np.nonzero(schedule.length)
+    time = schedule.time[row, piece, 0] if timing.varies else settings[row, 0]
+    given = dict(zip(timing.covariates, settings[row, 2:].T, strict=True)) | {timing.time or "": time}
+    with np.errstate(all="ignore"):
+        outcomes = np.column_stack([evaluate(test, given) > 0 for test in tests])
+    kept = np.unique(outcomes, axis=0, return_index=True)[1][: 5 * _POINTS]
+    return first[row[kept]], time[kept]
+
+
 class Probes:
     """Times, covariates and counts from a sample of the intervals. `spread` counts are random, and none is 0."""
 
@@ -32,7 +54,8 @@ class Probes:
         # A rare level or an extreme value must be among the points.
         rare = [np.unique(own, return_index=True)[1] for own in series.covariates[ends - 1].T]
         rare = [own if len(own) < _POINTS // 4 else own[[0, -1]] for own in rare]
-        rows = ends[np.concatenate([np.linspace(0, len(ends) - 1, _POINTS).round().astype(int), *rare])]
+        cases, moments = _each_case(series)
+        rows = ends[np.concatenate([np.linspace(0, len(ends) - 1, _POINTS).round().astype(int), *rare, cases])]
         share, counts = (
             generator.random(len(rows)),
             series.guessed_counts()[rows - generator.integers(2, size=len(rows))],
@@ -40,7 +63,8 @@ class Probes:
         counts = (counts + 2.0) * np.exp(0.3 * generator.standard_normal(counts.shape)) if spread else counts
         self._points = dict(zip(series.kinetics.species, counts.T, strict=True))
         self._points |= dict(zip(declared.covariates, series.covariates[rows - 1].T, strict=True))
-        self._points[str(declared.time)] = series.time[rows - 1] * (1 - share) + series.time[rows] * share
+        time = series.time[rows - 1] * (1 - share) + series.time[rows] * share
+        self._points[declared.time or ""] = np.append(time[: len(rows) - len(cases)], moments)
         self._enabled = (counts[:, None] >= series.kinetics.reactants).all(axis=2).T
 
     def _at(self, expression: Any, numbers: Mapping[str, Any]) -> np.ndarray:

@@ -17,6 +17,7 @@ from pymc_frem.kernels.ssa import DONE, INVALID, OVER_BUDGET
 from pymc_frem.kernels.streams import subkey, uniform
 
 _LOOSEST = 1.0  # the proposals that a window's bounds may add to the events, beyond doubling them
+_UNSEEN = 1e-4  # the events' worth by which a law may dip below 0 within a window, where nothing would notice
 _SHORTEST = 1e-13  # of a window, relative to the time; within that the propensities are taken as constant
 _IDLE_ROUNDS = 20  # windows and rejections that are allowed for each event of the budget
 
@@ -68,7 +69,7 @@ def _bounds(laws: Laws, j: int, x: np.ndarray, until: float, stack: np.ndarray) 
             c, d = stack[0, top], stack[1, top]
             top -= operation >= ops.ADD
             stack[0, top], stack[1, top] = _enclose(operation, stack[0, top], stack[1, top], c, d)
-    return g * max(stack[0, 0], 0.0), g * stack[1, 0]
+    return g * stack[0, 0], g * stack[1, 0]
 
 
 @kernel
@@ -109,12 +110,14 @@ def observe(
             shortest = _SHORTEST * max(abs(t), 1e-30)
             while True:
                 until = min(t + max(window, shortest), knots[piece + 1] if piece + 1 < knots.size else math.inf)
-                least = total = 0.0
+                least = total = below = 0.0
                 for j in range(J):
                     low, high = _bounds(now, j, x, until if window > shortest else t, stack)
                     bound[j] = max(high, 0.0)
-                    least, total = least + low, total + bound[j]
-                if window <= shortest or (total - 2.0 * least) * (until - t) <= _LOOSEST:
+                    least, total = least + max(low, 0.0), total + bound[j]
+                    below -= low if -math.inf < low < 0.0 else 0.0
+                tight = (total - 2.0 * least) * (until - t) <= _LOOSEST and below * (until - t) <= _UNSEEN
+                if window <= shortest or tight:
                     break
                 window /= 4.0
             then = t - math.log(uniform(stream, draws)) / total
