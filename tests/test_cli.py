@@ -107,3 +107,26 @@ def test_help_imports_no_pymc():
     assert "simulate" in done.stdout
     assert "pymc_frem.cli" in imported
     assert not imported & {"pymc", "pytensor", "arviz", "matplotlib"}
+
+
+def test_covariates_and_negative_values(run):
+    Path("m.txt").write_text("covariates: dose\nb in (-inf, inf)\nX -> 0 @ k * exp(b * dose)")
+    Path("c.csv").write_text("path,dose\nlow,0\nhigh,2\n")
+    simulate = "simulate m.txt --rate k=1 --rate b=-0.5 --initial X=200 --times 0,1 --seed 1"
+    assert pd.read_csv(io.StringIO(run(f"{simulate} --covariate dose=-1.5")[1]))["dose"].tolist() == [-1.5] * 2
+    assert run(simulate)[0] == run(f"{simulate} --covariates c.csv -o c.csv")[0] == 2
+    assert run(f"{simulate} --covariates c.csv -o d.csv")[0] == 0
+    assert json.loads(run("check m.txt d.csv --json")[1])["data"]["dose"] == [2, 2, 0, 0]
+    found = json.loads(run("fit m.txt d.csv --method exact --json --start b=-1")[1])["parameters"]["b"]
+    assert found["lower"] < -0.5 < found["upper"] < 0
+
+
+def test_effects_and_what_check_refuses(run):
+    Path("d.csv").write_text("path,time,X,site\n1,0,100,A\n1,1,50,A\n2,0,100,B\n2,1,25,B\n")
+    found = json.loads(run("fit m.txt d.csv --effect site --on k --method exact --json")[1])["parameters"]
+    assert found["k_site_B"]["estimate"] == pytest.approx(np.log(2), rel=1e-3)
+    assert run("check m.txt d.csv --on k")[0] == 2
+    Path("m.txt").write_text("X -> 0 @ k / N")
+    status, _, err = run("check m.txt d.csv")
+    assert status == 2
+    assert "'k' and 'N' enter the propensities only as a combination" in err

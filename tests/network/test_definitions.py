@@ -67,7 +67,7 @@ def test_a_name_may_hold_a_parameter_or_a_later_constant():
         ("Y = 2 * X", "Line 2, .*'Y' is a species"),
         ("N = X + Z", "Line 2, .*'Z' is not a constant"),
         ("X -> 0 @ v\nv = c * X / (2 + X)", "Line 2, .*already has the reactant 'X'"),
-        ("X -> 0 @ c * f\nf = exp(-t)", "Line 2, .*depend on time"),
+        ("X -> 0 @ c * f\nf = exp(-t)", "Line 2, .*looks like time.*`time: t`"),
         ("0 => X @ pow(X)", "two arguments"),
         ("0 => X @ ln(X, 2)", "one argument"),
         ("a0 = X\n" + "\n".join(f"a{n + 1} = a{n} + a{n}" for n in range(60)), "more than 5000 parts"),

@@ -7,12 +7,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pymc_frem import ModelError, ReactionNetwork
+from pymc_frem.network.schedule import Schedule
 
 
-def propensities(network, state, **rates):
-    kinetics = network._kinetics
-    c = network._parameters.rates(np.array([rates[name] for name in network.parameters]))
-    return c * kinetics.factors(np.array([[state[name] for name in network.species]]))[0]
+def propensities(network, state, time=0.0, covariates=(), /, **rates):
+    """As the engines compute them: a coefficient times a factor of the state."""
+    schedule = Schedule(np.ones((1, 1)), np.full((1, 1, 1), time), np.array([covariates], float))
+    found = network._parameters.at_numbers(np.array([rates[name] for name in network.parameters]), schedule)[0, 0]
+    c, inner = np.split(found, [len(network._reactions)])
+    return c * network._kinetics.factors(np.array([[state[name] for name in network.species]]), inner)[0]
 
 
 @pytest.mark.parametrize(
@@ -37,6 +40,9 @@ def propensities(network, state, **rates):
         ("0 => X @ k * X + 3 * k", {"X": 4}, [14]),
         ("0 => X @ X * (k / 4) * X", {"X": 4}, [8]),
         ("0 => X @ k * X / (X + Y)\nY -> 0 @ 1", {"X": 0, "Y": 0}, [0, 0]),
+        ("0 => X @ X / (k + X)", {"X": 6}, [0.75]),
+        ("0 => X @ k / (1 + (X / k)^k)", {"X": 4}, [0.4]),
+        ("X -> 0 @ k^2\nX -> 0 @ k * k\nX -> 0 @ k + 1", {"X": 5}, [20, 20, 15]),
         ("# head\n\n a = 2 # two\r\nb = a^3\rX -> 0 @ k * b # -> @", {"X": 1}, [16]),
     ],
 )
@@ -68,6 +74,9 @@ def test_combinatorial_counts_unordered_reactants(line, expected):
         ("min(X, 5, 2) + 10 * max(X, 1)", 32),
         ("(X < 3) + 2 * (X <= 3) + 4 * (X > 2) + 8 * (X >= 4) + 16 * (X == 3) + 32 * (X != 3)", 22),
         ("X + 1 > 3", 1),
+        ("sin(X) - cos(X)", math.sin(3) - math.cos(3)),
+        ("hill(X, 1, 2) + hill(X, 10, 1, 2)", 9.9),
+        ("mm(X, 1) + mm(X, 4, 1)", 3.75),
     ],
 )
 def test_expressions_agree_in_kernels_constants_and_print(law, expected):
@@ -109,12 +118,7 @@ def test_names_come_in_order_of_first_appearance():
         ("A -> B @ 0,5", "one rate"),
         ("A -> B @ k * A", "species 'A'.*=>"),
         ("A -> B @ k * Q", "species 'Q'.*=>"),
-        ("0 => A @ a / (1 + (A / K)^2)", "'a', 'K'.*constants"),
-        ("0 => A @ A / (K + A)", "'K' does not simply multiply.*constant"),
-        ("A -> B @ k^2", "'k' does not simply multiply"),
-        ("A -> B @ k * k", "'k' does not simply multiply"),
-        ("A -> B @ k + 1", "'k' does not simply multiply"),
-        ("A -> B @ k * exp(-t)", "depend on time"),
+        ("A -> B @ k * exp(-t)", "looks like time.*`time: t`"),
         ("A -> B @ -1", "negative"),
         ("A -> B @ -k", "negative"),
         ("A -> B @ k / 0", "division by zero"),
@@ -128,7 +132,9 @@ def test_names_come_in_order_of_first_appearance():
         ("A -> B @ k *", "missing at the end"),
         ("A -> B @ * k", "missing before"),
         ("A => B @ A²", "powers with"),
-        ("A => B @ sin(A)", "'sin' is not a function"),
+        ("A => B @ tan(A)", "'tan' is not a function"),
+        ("A => B @ hill(A, 2)", r"hill takes the arguments \(X, K, n\)"),
+        ("A => B @ mm(A)", r"mm takes the arguments \(X, K\)"),
         ("A => B @ exp(A, 2)", "one argument"),
         ("A => B @ min(A)", "two arguments"),
         ("A => B @ 1 < A < 3", "chained"),

@@ -5,6 +5,7 @@ import pytest
 
 import pymc_frem as pf
 from tests.cases import EXTERNAL
+from tests.network.test_grammar import propensities as at_state
 from tests.oracles import random_network
 
 SUITE = EXTERNAL.parent / "sbml"
@@ -64,10 +65,8 @@ def load(tmp_path):
     return read
 
 
-def propensities(network, state=(20, 3)):
-    kinetics = network._kinetics
-    rates = network._parameters.rates(np.array([network._defaults[name] for name in network.parameters]))
-    return (kinetics.factors(np.array([state]))[0] * rates).tolist()
+def propensities(network, state=(20, 3), time=0.0):
+    return at_state(network, dict(zip(network.species, state, strict=True)), time, **network._defaults).tolist()
 
 
 @pytest.mark.parametrize("level", [(2, 4), (3, 1), (3, 2)])
@@ -113,17 +112,73 @@ def test_a_local_parameter_shadows_a_global_one(load):
 def test_the_user_chooses_the_parameters_and_constants(load):
     network = load(document("k * r * A"), estimate=["r"], constants={"k": 2})
     assert (network.parameters, propensities(network)) == (("r",), [5])
-    for estimate, message in ((["K"], "multiplies the law"), (["nope"], "not one of"), (["k", "K"], "one parameter")):
-        with pytest.raises(pf.ModelError, match=message):
-            load(document("k * A / (K + A)"), estimate=estimate)
+    for estimate in (["K"], ["k", "K"]):
+        network = load(document("k * A / (K + A)"), estimate=estimate)
+        assert (list(network.parameters), propensities(network)) == (estimate, pytest.approx([5 / 13]))
+    assert load(document("k * A / (K + A)")).parameters == ("k",)
+    with pytest.raises(pf.ModelError, match="not one of"):
+        load(document("k * A / (K + A)"), estimate=["nope"])
+
+
+def test_a_negative_parameter_may_have_any_value(load):
+    found = document("k * A * exp(r * A)")
+    found.getModel().getParameter("r").setValue(-0.1)
+    network = load(found, estimate=["k", "r"])
+    assert "r in (-inf, inf)" in network.text
+    assert propensities(network) == pytest.approx([5 / np.e])
+    assert network.simulate(times=[0, 100], random_seed=1)["A"].values.tolist() == [[20, 0]]
+
+
+def test_time_in_laws_rules_and_initial_assignments(load):
+    found = document("k * t * A * season * piecewise(1, time < 5, 2)")
+    model = found.getModel()
+    add(model.createParameter(), Id="t", Value=3.0, Constant=True)  # so that time needs another name
+    add(model.createParameter(), Id="season", Constant=False)
+    add(model.createAssignmentRule(), Variable="season", Math="2 + sin(time) * cos(time)")
+    add(model.createAssignmentRule(), Variable="E", Math="time")
+    add(model.createInitialAssignment(), Symbol="k", Math="time + season / 4")
+    network = load(found)
+    assert network.parameters == ("k",)
+    assert propensities(network, time=1.0) == pytest.approx([15 * (2 + np.sin(2) / 2)])
+    assert propensities(network, time=6.0) == pytest.approx([30 * (2 + np.sin(12) / 2)])
+    assert network.simulate(times=[0, 4], paths=2)["E"].values.tolist() == [[0, 8]] * 2
+    assert load(found, estimate=["t"]).parameters == ("t",)
+
+
+def test_time_and_ranges_survive_export(load):
+    lines = ["0 => X @ v * (1 + a * sin(day)) / (1 + X / K)", "X -> 0 @ d * exp(β * (day >= 2))"]
+    network = pf.ReactionNetwork([*lines, "time: day", "a in (0, 1)", "β in (-inf, inf)"])
+    rates = {"v": 9.0, "a": 0.5, "K": 4.0, "d": 0.3, "β": -0.2}
+    text = network.to_sbml(rates=rates, initial={"X": 3})
+    written = libsbml.readSBMLFromString(text)
+    written.checkConsistency()
+    assert written.getNumErrors(libsbml.LIBSBML_SEV_ERROR) == 0
+    again = load(text)
+    assert (again.parameters, again._declared.ranges) == (network.parameters, network._declared.ranges)
+    for time in (1.0, 3.0):
+        assert propensities(again, (3,), time) == pytest.approx(at_state(network, {"X": 3}, time, **rates))
+    assert load(text, estimate=["K"]).parameters == ("K",)
+    assert load(text, constants={"a": 0.2}).parameters == ("v", "K", "d", "β")
+    with pytest.raises(pf.ModelError, match="'a' does not give a range"):
+        load(text.replace('upper="1.0"', 'upper="high"'))
+    with pytest.raises(pf.ModelError, match="no place for a covariate such as 'age'"):
+        network.with_effects("age").to_sbml()
+
+
+def test_effects_keep_the_defaults(load):
+    network = load(document())
+    one, other = (
+        own.simulate(times=[1], paths=5, random_seed=1, covariates=given)
+        for own, given in ((network, None), (network.with_effects("age"), {"age": 50}))
+    )
+    assert other.drop_vars("age").equals(one)
 
 
 @pytest.mark.parametrize(
     ("law", "reversible", "message"),
     [
         ("k * delay(A, 1)", False, "'step': it has a delay"),
-        ("k * A * time", False, "'step': it depends on time"),
-        ("k * sin(A)", False, "'step': it uses 'sin'"),
+        ("k * tan(A)", False, "'step': it uses 'tan'"),
         ("k * A * (A - 1)", True, "'step': it is reversible"),
         ("k * A", True, "'step': it is reversible"),
         ("k * Z", False, "'Z' is not a species"),

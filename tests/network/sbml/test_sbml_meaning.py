@@ -4,11 +4,11 @@ import math
 import pickle
 
 import libsbml
-import numpy as np
 import pytest
 
 import pymc_frem as pf
 from tests.network.sbml.test_sbml import add, load  # noqa: F401
+from tests.network.test_grammar import propensities
 
 # ruff: noqa: F811
 
@@ -35,10 +35,8 @@ def model_of(reactions, values, assigned=None, *, amounts=None, boundary=(), lev
 
 
 def laws(network, X=10, Y=4, **rates):
-    kinetics, state = network._kinetics, [{"X": X, "Y": Y}[name] for name in network.species]
     assert set(rates) == set(network.parameters)
-    c = network._parameters.rates(np.array([rates[name] for name in network.parameters]))
-    return (c * kinetics.factors(np.array([state]))[0]).tolist()
+    return propensities(network, {"X": X, "Y": Y}, **rates).tolist()
 
 
 VALUES = {"k0": 1.5, "k1": 1.0, "k2": 99.0, "k3": 99.0}
@@ -83,8 +81,11 @@ def test_a_shared_scale_does_not_tie_rates_together(load):
 @pytest.mark.parametrize("assigned", [{"k2": "k1^2"}, {"n_X_0": "k1", "k2": "k1"}])
 def test_an_assignment_that_cannot_be_followed_is_not_broken(load, assigned):
     found = model_of(TWO, VALUES, assigned)
-    with pytest.raises(pf.ModelError, match=r"'r0'.*(initial assignments|stoichiometry)"):
-        load(found, estimate=["k1"])
+    if "n_X_0" in assigned:
+        with pytest.raises(pf.ModelError, match=r"'r0'.*stoichiometry"):
+            load(found, estimate=["k1"])
+    else:
+        assert laws(load(found, estimate=["k1"]), k1=3) == [90, 3]
     with pytest.warns(UserWarning, match="keep the file's values.*: k1"):
         assert laws(load(found)) == [10, 1]
 
