@@ -142,3 +142,21 @@ def test_the_papers_tables(tmp_path):
     assert len(gaps) == 4
     assert max(map(float, gaps)) < 0.5
     assert "Skipped: pass the data as --wear" in printed
+
+
+def test_the_hill_law_is_recovered(run):
+    printed = run("hill_law.py")
+    for name, truth in {"make": 40, "K": 20, "n": 3, "decay": 0.5}.items():
+        [[estimate, se, *_]] = rows(printed, name)
+        assert abs(estimate - truth) < 3 * se < truth
+
+
+def test_the_lockdown_is_found(run):
+    [[_, _, lower, upper, *_]] = rows(run("intervention.py"), "lockdown")
+    assert lower < 0.3 < upper < 1
+
+
+def test_the_benchmark_of_laws_gives_a_row_for_each(run, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
+    printed = run("benchmarks/run.py", "--quick", "laws")
+    assert re.findall(r"^\| (Mass action|Hill|Ricker) \|", printed, re.MULTILINE) == ["Mass action", "Hill", "Ricker"]

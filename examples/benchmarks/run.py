@@ -15,6 +15,7 @@ PARTS = (
     "engines",
     "msm",
     "cranes",
+    "laws",
     "simulator",
     "throughput",
     "particle_filter",

@@ -12,6 +12,7 @@ import numpy as np
 from timing import case, peer, row, timed
 
 import pymc_frem as pf
+from pymc_frem.network.schedule import Schedule
 
 
 def models(options: argparse.Namespace) -> Iterator[tuple[str, pf.ReactionNetwork, dict, dict, float]]:
@@ -36,7 +37,8 @@ def models(options: argparse.Namespace) -> Iterator[tuple[str, pf.ReactionNetwor
 def translated(rebop: Any, network: pf.ReactionNetwork, rates: dict) -> Any:
     """All these networks are of mass action, in the convention that the two share."""
     kinetics, model = network._kinetics, rebop.Gillespie()
-    for j, rate in enumerate(network._parameters.rates(np.array([rates[name] for name in network.parameters]))):
+    numbers = np.array([rates[name] for name in network.parameters])
+    for j, rate in enumerate(network._parameters.at_numbers(numbers, Schedule.constant(np.ones(1)))[0, 0]):
         sides = (np.repeat(network.species, side[j]).tolist() for side in (kinetics.reactants, kinetics.products))
         model.add_reaction(float(rate), *sides)
     return model

@@ -17,7 +17,8 @@ from pymc_frem.network.simulation import observe_paths
 
 def bare(network: pf.ReactionNetwork, data: Any, result: Any) -> float:
     series = bind(network, data)
-    steps, rates = transitions_of(series), series.parameters.rates(result["fit"]["estimate"].values)
+    steps = transitions_of(series)
+    rates = series.parameters.at_numbers(result["fit"]["estimate"].values, series.schedule(series.ends[:1]))[0, 0]
     starts = [np.tile(start, (4096, 1)) for start in steps.start]
     runs = [
         timed(observe_paths, steps.kinetics, rates, start, [duration], np.uint64(1))
