@@ -124,6 +124,7 @@ class Series:
 
         repeated = np.append((np.diff(self.path) == 0) & (np.diff(self.time) == 0), False)
         rows = self.measured.any(axis=1) | ((self.time != self.source._t0) & ~repeated)
+        rows[:-1] |= (np.diff(self.path) == 0) & np.diff(self.covariates, axis=0).any(axis=1)  # as at an unmeasured t0
         variables = {}
         for s, name in enumerate(self.kinetics.species):
             column = np.where(self.measured[rows, s], self.values[rows, s], np.nan)

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from pymc_frem._errors import DataError, ModelError
+from pymc_frem._errors import DataError, ModelError, warn
 from pymc_frem.network.covariates import texts_of
 from pymc_frem.network.declarations import Declarations, range_text
 from pymc_frem.network.expression import NAME, Expression, call
 from pymc_frem.network.parameters import Parameters
 from pymc_frem.tables.cells import is_empty, refuse_cells
-from pymc_frem.tables.headers import match_species
+from pymc_frem.tables.headers import TIME_NAMES, find_column, match_species
+from pymc_frem.tables.margins import without_margins
 from pymc_frem.tables.numerals import MISSING, TRUTH, plain_text, read_number
 from pymc_frem.tables.table import Table, listed, read_table
 
@@ -68,6 +69,8 @@ def _levels(data: Any, names: list[str]) -> dict[str, tuple[str, ...]]:
     else:
         table = read_table(data)
         columns = {name: name for name in table.columns}
+        if (time := find_column(table, columns, TIME_NAMES)) is not None:  # a unit must not become a level
+            table = without_margins(table, time, find_column(table, columns, ("path",)))
     columns = match_species(table, columns, names)
     if lacking := [name for name in names if name not in columns]:
         raise DataError(
@@ -100,6 +103,12 @@ def _levels_of(table: Table, column: str) -> tuple[str, ...]:
             refuse_cells(table, column, worded, fault)
     if len(levels) < 2:
         raise DataError(f"In {table.source}, the column {column!r} has only the level {listed(levels)}, so no effect.")
+    if table.guessed and (odd := [text for text in levels if not text.isascii()]):
+        warn(
+            f"{table.source} is not UTF-8, and was read as Windows-1252. If a level like {odd[0][:40]!r} looks wrong, "
+            "pass `encoding` to `Observations`.",
+            UserWarning,
+        )
     return tuple(levels)
 
 

@@ -39,6 +39,11 @@ def test_the_first_row_holds_from_t0():
     assert read(pf.Observations(frame(dose=[1, 2, 3, 4, 5]), t0=0, initial={"X": 10})) == [1, 1, 2, 3, 4, 4, 5]
 
 
+def test_an_unmeasured_start_keeps_its_own_value():
+    data = pf.Observations(frame(X=[None, 7, 4, None, 5], dose=[1, 2, 3, 4, 5]), t0=1, initial={"X": 10})
+    assert read(data) == [1, 2, 3, 4, 5]
+
+
 def test_a_row_may_give_only_a_covariate():
     data = frame(X=[9, None, 4, 8, 5], dose=[1, 3, 3, 2, 2])
     expected = binom.logpmf([4, 5], [9, 8], np.exp(-0.1 * np.array([7, 4]))).sum()

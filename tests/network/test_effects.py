@@ -86,3 +86,10 @@ def test_refusals(covariates, options, message):
 def test_a_parameter_with_a_range_gets_no_effect():
     with pytest.raises(pf.ModelError, match=r"'k' has the range \(0, 1\)"):
         pf.ReactionNetwork(["X -> 0 @ k", "k in (0, 1)"]).with_effects("z", on="k")
+
+
+def test_a_row_of_units_is_no_level_and_a_guessed_encoding_is_named(tmp_path):
+    (tmp_path / "d.csv").write_text("time,X,site,dose\nh,cells,-,mg\n0,9,Zürich,1\n1,5,Bern,2\n", "cp1252")
+    with pytest.warns(UserWarning, match="units"), pytest.warns(UserWarning, match="a level like 'Zürich'"):
+        network = DECAY.with_effects(["site", "dose"], data=tmp_path / "d.csv")
+    assert network.parameters == ("k", "k_site_Zürich", "k_dose")
