@@ -218,7 +218,8 @@ class Parameters:
         with np.errstate(all="ignore"):
             above = np.where(np.isfinite(self.low), given - self.low, 1.0)
             below = np.where(np.isfinite(self.high), self.high - given, 1.0)
-            return np.where(self.is_real, np.exp(logs), above / np.maximum(below, _LEAST_COMPLEMENT * above))
+            least = _LEAST_COMPLEMENT * above * np.isfinite(self.high)
+            return np.where(self.is_real, np.exp(logs), above / np.maximum(below, least))
 
     def outward(self, values: np.ndarray) -> np.ndarray:
         """Convert values, which may be 0 or inf, to numbers on the user's scale."""
