@@ -30,6 +30,7 @@ from pymc_frem.data.series import Series, bind
 from pymc_frem.data.slicing import EXACT_SLICING, SLICING_SHARE, sliced
 from pymc_frem.estimation.accelerated import run_chains
 from pymc_frem.estimation.ascent import ascend
+from pymc_frem.estimation.centring import Centring
 from pymc_frem.estimation.em import EMSettings, run_em
 from pymc_frem.estimation.identifiability import unidentified
 from pymc_frem.estimation.newton import run_newton
@@ -285,7 +286,8 @@ def _climb_in_slices(
         shapes = series.parameters.is_shape
         if not shapes.any() or any(settings["initvals"]):
             raise
-        run.starts, run.iterates = np.where(shapes, series.parameters.usual, run.starts), []
+        change = shapes * np.log(series.parameters.usual / run.starts)
+        run.starts, run.iterates = run.starts * np.exp(change + Centring(series).offset(change)), []
         likelihood = _climb(run, problem, settings, seed, workers)
     if run.optimum is None or run.em_estimate is not None:
         return likelihood, series
@@ -340,7 +342,7 @@ def _fit(
             scale, phase_one = _phase_one(problem, approximation, settings, seed)
         for row in given[~np.isnan(given).any(axis=1)]:
             valid_start(series, row)
-        seeds = chain_seeds(given, scale, settings["chains"], seed.child("seeds"))
+        seeds = chain_seeds(given, scale, settings["chains"], seed.child("seeds"), approximation.centring)
         seeds = np.array([valid_start(series, row, scale) for row in seeds])
         run = Run(seeds, seeds, show)
         try:

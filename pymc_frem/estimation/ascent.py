@@ -174,7 +174,7 @@ def upper_bound(likelihood: Likelihood, optimum: Optimum, parameter: int, tried:
     if not predicted > 1e-3 * _EXACT_FLOOR * (not is_shape):
         return np.inf
     fixed = np.arange(len(here.values)) == parameter
-    values, low, high = optimum.values, 0.0, np.inf
+    values, low, high, fall = optimum.values, 0.0, np.inf, 0.0
     # The information in the log of a shape falls as its square, and that of a rate as the rate.
     trial = values[parameter] ** power * drop / max(slope, predicted**0.5 if is_shape else 0.1 * predicted)
     for _ in range(_BOUND_TRIALS):
@@ -189,7 +189,7 @@ def upper_bound(likelihood: Likelihood, optimum: Optimum, parameter: int, tried:
             return np.nan
         tried.append(top)
         miss = drop - (optimum.loglik - top.loglik)
-        fall = -power * float(there.score[parameter] - there.information[parameter] @ top.step)
+        before, fall = fall, -power * float(there.score[parameter] - there.information[parameter] @ top.step)
         low, high = (trial, high) if miss > 0 else (low, trial)
         better = trial * (1 + miss / fall) if fall > 1e-3 else np.inf
         if abs(miss) < max(1e-3, 2 * there.mcse) and np.isfinite(better):
@@ -198,6 +198,9 @@ def upper_bound(likelihood: Likelihood, optimum: Optimum, parameter: int, tried:
         falls, noise = [optimum.loglik - each.loglik for each in tried[-3:]], 3 * np.hypot(here.mcse, there.mcse)
         level = len(falls) == 3 and falls[2] - falls[1] <= max(falls[1] - falls[0], 0.0) / 2 + 1e-3
         level &= miss > noise + max(falls[-1] - falls[0], 0.0)
+        level &= not (
+            is_shape and fall > 2 * before > 0
+        )  # a shape's first trials may be too near for the values to tell
         if high == np.inf and (level or there.complete[parameter] > 1e3 * here.count.sum()):
             break
         if likelihood.remaining <= 0 and not likelihood.exact:

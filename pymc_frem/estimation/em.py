@@ -12,6 +12,7 @@ from pymc_frem._errors import InvalidLaw
 from pymc_frem._workers import Seed
 from pymc_frem.data.transitions import Transitions
 from pymc_frem.estimation.ascent import ascend
+from pymc_frem.estimation.centring import Centring
 from pymc_frem.estimation.m_step import maximise
 from pymc_frem.estimation.r_hat import LEAST_ITERATES, R_HAT_LIMIT, drift, r_hat
 from pymc_frem.estimation.run import Run
@@ -64,7 +65,7 @@ def em_step(
 
 def run_em(run: Run, likelihood: ForwardReverse, settings: EMSettings) -> None:
     """Iterate every chain until the stopping rule holds near the maximum, and record the outcome in `run`."""
-    current, gap = run.starts, np.inf
+    current, gap, centring = run.starts, np.inf, Centring(likelihood.transitions)
     for iteration in range(1, settings.max_iterations + 1):
         seeds = [likelihood.seed.child("em", iteration, chain) for chain in range(len(current))]
         share = likelihood.remaining / (_RESCUE_PARTS * len(current))
@@ -78,12 +79,14 @@ def run_em(run: Run, likelihood: ForwardReverse, settings: EMSettings) -> None:
             break
         current = np.array([moved[0] if np.isnan(values).any() else values for values, _ in answers])
         run.iterates.append(current)
-        run.leader = run.em_estimate = current.mean(axis=0)
-        run.r_hat = r_hat(run.trace)
+        trace = run.trace * np.exp(-centring.offset(np.log(run.trace)))  # a rate is judged where the data are
+        mean = trace[:, -1].mean(axis=0)
+        run.leader = run.em_estimate = mean * np.exp(centring.offset(np.log(mean)))
+        run.r_hat = r_hat(trace)
         run.show_iteration()
         if iteration >= LEAST_ITERATES:
             idle = run.optimum is not None and run.optimum.geometry.at_zero | run.optimum.geometry.undetermined
-            steady = ((run.r_hat <= R_HAT_LIMIT) | (len(current) == 1)) & (drift(run.trace) <= settings.tolerance)
+            steady = ((run.r_hat <= R_HAT_LIMIT) | (len(current) == 1)) & (drift(trace) <= settings.tolerance)
             run.chains_agree = bool((steady | idle).all())
             # A rate on its way to 0 never steadies, so the maximum is also looked for after a while.
             if run.optimum is None and (run.chains_agree or iteration == _PATIENCE):
@@ -94,7 +97,9 @@ def run_em(run: Run, likelihood: ForwardReverse, settings: EMSettings) -> None:
         if run.chain_events > likelihood.budget:
             break
     if run.optimum is None:
-        run.optimum = ascend(likelihood, current.mean(axis=0), _OPTIMUM_TOLERANCE)
+        run.optimum = ascend(
+            likelihood, current.mean(axis=0) if run.em_estimate is None else run.em_estimate, _OPTIMUM_TOLERANCE
+        )
     if run.em_estimate is not None and settings.max_gap is not None and (gap := _gap(run)) > settings.max_gap:
         run.problems.append(
             f"EM stopped {gap:.2g} standard errors from the maximum, after {len(run.iterates)} iterations. Use the "

@@ -15,6 +15,7 @@ from pymc_frem.likelihood.evaluation import Evaluation, inverse_root
 _ROUNDING = 1e-5  # of an exact fraction or slope
 _FLAT_SPREAD = 2.0  # a log standard error past which it is not worth resolving a curvature that may be zero
 _FLOOR_MARGIN = 1.5  # a step to the floor lands only near it
+_SHAPE_FLOOR = 0.01  # of the floor; a shape's distance from its edge, in errors, is the root of its information
 _UNSEEN = 0.01  # predicted firings, in all the data, that cannot be told from none
 _FLAT_NOISE = 0.01  # the most noise in `held` with which a direction may be called flat
 _PLATEAU_SPREAD, _PLATEAU_RISE = 10.0, 0.01  # a log standard error, and a slope in a log rate, that mark a plateau
@@ -54,7 +55,8 @@ class Geometry:
         """Analyse `evaluation` in the parameters that are neither `fixed` nor falling below the `floor`."""
         predicted, score = evaluation.complete, evaluation.score
         inward = -score * edge_side(evaluation)
-        at_zero = ~fixed & (predicted <= _FLOOR_MARGIN * floor) & (inward <= 2 * np.sqrt(np.diag(evaluation.noise)))
+        low = floor * np.where(evaluation.parameters.is_shape, _SHAPE_FLOOR, 1.0)
+        at_zero = ~fixed & (predicted <= _FLOOR_MARGIN * low) & (inward <= 2 * np.sqrt(np.diag(evaluation.noise)))
         # On a gentle slope, a falling rate's score is lost in rounding before it reaches an exact climb's floor.
         at_zero |= ~fixed & (predicted < _UNSEEN) & (inward < 0) & (score**2 < (4 * _ROUNDING) ** 2 * predicted)
         free = ~fixed & ~at_zero

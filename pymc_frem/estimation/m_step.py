@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_frem._errors import InvalidLaw
 from pymc_frem.data.transitions import Transitions
+from pymc_frem.estimation.centring import Centring
 from pymc_frem.likelihood.evaluation import Evaluation, inverse_root
 
 _LEAST_FIRINGS = 1e-3  # a rate of exactly 0 could never come back
@@ -24,7 +25,7 @@ def maximise(
     slope, bend = np.zeros(size), np.zeros((size, size))
     if rescued is not None:
         slope, bend = rescued.score, np.diag(rescued.complete) + rescued.coupling
-    step = change
+    step, centring = change, Centring(transitions)
     for _ in range(_MOST_STEPS if parameters.reweighable else 1):
         try:
             sums = transitions.coefficients(values * np.exp(change)).sums(records)
@@ -43,7 +44,7 @@ def maximise(
         root, step = np.sqrt(predicted[free]), np.zeros(size)
         whitening = inverse_root(fisher[np.ix_(free, free)] / np.outer(root, root)) / root
         step[free] = whitening.T @ whitening @ score[free]
-        step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
+        step /= max(1.0, np.abs(centring.forth @ step).max() / _LONGEST_STEP)
         change = change + step
         if np.abs(step).max() < _SMALL_STEP:
             break

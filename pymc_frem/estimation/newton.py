@@ -35,7 +35,7 @@ def _follow(states: MasterEquation, top: Optimum, starts: np.ndarray) -> tuple[n
     for _ in range(_MOST_STEPS):
         step = np.nan_to_num(np.einsum("cab,cb->ca", inverse, score))
         gain = np.einsum("ca,ca->c", step, score)
-        step *= (trust / np.maximum(1.0, np.abs(step).max(axis=1) / _LONGEST_STEP))[:, None]
+        step *= (trust / np.maximum(1.0, shape.evaluation.size_of(step.T) / _LONGEST_STEP))[:, None]
         if len(trace) >= LEAST_ITERATES - 1 and (gain < _ARRIVED**2).all():
             trace.append(logs + step)
             break

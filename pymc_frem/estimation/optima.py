@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem.estimation.ascent import Optimum, ascend
+from pymc_frem.estimation.phases import apart
 from pymc_frem.estimation.run import Run
 from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.likelihood.states.sets import TooLarge
@@ -29,7 +30,7 @@ def _same(one: Optimum, other: Optimum, ignored: np.ndarray | bool = False) -> b
     a, b = one.geometry, other.geometry
     ignored = ignored | (a.at_zero & b.at_zero) | a.undetermined | b.undetermined
     reach = np.maximum(a.se, b.se) + 4 * np.hypot(a.mcse, b.mcse)
-    return bool(((np.abs(np.log(one.values / other.values)) <= reach) | ignored).all())
+    return bool(((np.abs(apart(a.evaluation.parameters, one.values, other.values)) <= reach) | ignored).all())
 
 
 def _short_of_zero(one: Optimum, other: Optimum) -> bool:
@@ -70,7 +71,7 @@ def errors_apart(top: Optimum, values: np.ndarray) -> float:
     shape = top.geometry
     if not shape.free.any():
         return 0.0
-    along = np.linalg.lstsq(shape.directions, np.log(values / top.values), rcond=None)[0]
+    along = np.linalg.lstsq(shape.directions, apart(shape.evaluation.parameters, values, top.values), rcond=None)[0]
     return float(np.sqrt((along**2 * shape.curvature)[~shape.flat].sum()))
 
 

@@ -9,10 +9,12 @@ from functools import partial
 
 import numpy as np
 
+from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem.estimation.ascent import Optimum, ascend
 from pymc_frem.estimation.geometry import Geometry
 from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.likelihood.states.sets import TooLarge
+from pymc_frem.network.parameters import Parameters
 
 _POINTS = 24  # on one side; a backstop, as a regular profile needs only a few
 _REACH = np.log(1e4)  # a profile that has not fallen by here is taken never to
@@ -29,6 +31,19 @@ class Top:
     loglik: float
     mcse: float
     covariance: np.ndarray  # of the logs
+    parameters: Parameters
+
+    def unit(self, p: int) -> float:
+        """The distance in a log value that stands for a factor of e.
+
+        It is longer where effects make up for most of the change, as they do for a rate at the year 0.
+        """
+        real = self.parameters.is_real
+        if not real.any():
+            return 1.0
+        variance, shared = self.covariance[p, p], self.covariance[p, real]
+        alone = variance - shared @ np.linalg.pinv(self.covariance[np.ix_(real, real)], hermitian=True) @ shared
+        return float(np.sqrt(max(1.0, variance / max(alone, 1.0))))
 
 
 @dataclass
@@ -40,6 +55,8 @@ class Side:
     slopes: list[tuple[float, float]]
     end: float = np.nan  # inf if the profile levels off first, NaN if it could not be followed
     end_mcse: float = np.nan
+    unit: float = 1.0  # see `Top.unit`
+    barrier: str = ""  # what was wrong with the laws further out
 
     def curve(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the places in order, their falls, and the errors of those.
@@ -68,7 +85,7 @@ class Side:
     def levelled(self, target: float) -> bool:
         """Tell whether a factor of 10 or more has cost under half of the `target`, and the fall is not quickening."""
         places, fall, error = self.curve()
-        if places[-1] < _FAR:
+        if places[-1] < _FAR * self.unit:
             return False
         quickening = fall[-2] + 2 * np.hypot(error[-2], error[-1]) + 1e-3 < fall[-1] * places[-2] / places[-1]
         return bool(fall[-1] + error[-1] < target / 2 and not quickening)
@@ -103,9 +120,11 @@ def walk(likelihood: Likelihood, top: Top, parameter: int, sign: int, target: fl
     fixed = np.arange(len(top.values)) == parameter
     close = 1e-3 if likelihood.exact else 3 * tolerance
     side = Side([0.0], [(0.0, top.mcse)], [(0.0, 0.0 if likelihood.exact else tolerance / se if se else 1.0)])
-    logs = [np.log(top.values)]
+    logs, side.unit = [np.log(top.values)], top.unit(parameter)
+    longest, far, reach, blocked = _LONGEST_STEP * side.unit, _FAR * side.unit, _REACH * side.unit, np.inf
     heading = top.covariance[parameter] / se**2 if se else 1.0 * fixed
-    place, final, usual = min(se * root / 3, _LONGEST_STEP) or _LONGEST_STEP, False, None
+    steepest = _STEEPEST_HEADING * np.maximum(1.0, np.abs(heading) * top.parameters.is_shape.any())
+    place, final, usual = min(se * root / 3, longest) or longest, False, None
     for point in range(2, _POINTS):
         near = int(np.abs(np.array(side.places) - place).argmin())
         start = np.exp(logs[near] + sign * heading * (place - side.places[near]))
@@ -115,15 +134,17 @@ def walk(likelihood: Likelihood, top: Top, parameter: int, sign: int, target: fl
             optimum = ascend(likelihood, start, min(tolerance**0.5 * 1.3, 0.5), fixed=fixed, goal=goal)
         except TooLarge:
             break
+        except (InvalidLaw, RuledOut) as problem:
+            side.barrier, blocked, place = str(problem), place, (place + side.places[near]) / 2
+            continue
         here = optimum.geometry.evaluation
         if likelihood.trouble(here) is not None or not (optimum.arrived or optimum.geometry.vague.any()):
+            side.barrier = optimum.barrier
             break
         side.add(place, optimum, top, parameter, sign)
         logs.append(np.log(optimum.values))
         if abs(place - side.places[near]) > 0.1 * min(se or 1.0, 1.0):
-            heading = np.clip(
-                sign * (logs[-1] - logs[near]) / (place - side.places[near]), -_STEEPEST_HEADING, _STEEPEST_HEADING
-            )
+            heading = np.clip(sign * (logs[-1] - logs[near]) / (place - side.places[near]), -steepest, steepest)
         places, fall, error = side.curve()
         at, end = int(np.searchsorted(places, place)), side.crossing(root)
         spent = likelihood.remaining < here.contributions.work.sum()
@@ -137,13 +158,14 @@ def walk(likelihood: Likelihood, top: Top, parameter: int, sign: int, target: fl
         dear = firings > max(3 * usual, 10 * here.count.sum())
         if spent or (dear and side.levelled(target)):
             break
-        if places[-1] >= _REACH and fall.max() < target:
+        if places[-1] >= reach and fall.max() < target:
             side.end = np.inf
             return side
-        final = point >= 3 and end <= places[-1] + _LONGEST_STEP
-        place = min(end if point >= 3 else max(side.crossing(root * 2 / 3), 1.5 * place), places[-1] + _LONGEST_STEP)
-        place = min(place, _FAR) if places[-1] < _FAR else place
+        final = point >= 3 and end <= places[-1] + longest
+        place = min(end if point >= 3 else max(side.crossing(root * 2 / 3), 1.5 * place), places[-1] + longest)
+        place = min(place, far) if places[-1] < far else place
+        place = (blocked + places[-1]) / 2 if places[-1] < blocked <= place else place
         place += 1e-9 * (place in side.places)
-    if side.levelled(target):
+    if not side.barrier and side.levelled(target):
         side.end = np.inf
     return side

@@ -30,6 +30,8 @@ _HIGHER = 0.02  # a difference in log-likelihood that the tolerance of a climb d
 _PROBE_FIRINGS = 100.0  # in all the data; enough to leave a trace if the reaction can
 _PROBE_FALL, _PROBE_TOLERANCE = 0.1, 0.2  # a fall that no flat direction has, and a precision that can show it
 _NAMED = 0.1  # the least part in a direction for which a message names a parameter
+_EXTREME = np.log(1e100)  # in a log value; `initvals` and saved results stop there
+_UNCENTRED = 2.0  # a change in a log rate that does the same as a typical effect
 _TOGETHER = 0.85  # parts this near to the largest are described as equal
 
 
@@ -93,7 +95,8 @@ def conclude(
         intervals, logp=intervals.logp + (rise * here.count / np.bincount(intervals.piece))[intervals.piece]
     )
 
-    lower, upper = (estimate * np.exp(sign * _Z * np.minimum(se, 300.0)) for sign in (-1, 1))
+    with np.errstate(over="ignore"):
+        lower, upper = (estimate * np.exp(sign * _Z * np.minimum(se, 300.0)) for sign in (-1, 1))
     certain = (
         parameters.is_noise & parameters.is_bounded & (estimate > _CERTAIN_ODDS) & (shape.at_zero | lost | (se > 1.0))
     )
@@ -111,6 +114,12 @@ def conclude(
         for point in run.unchecked
     ]
     run.notes += _weak_combinations(shape, names)
+    offset = (_centred(shape) != np.eye(len(names))).any(axis=1)
+    run.notes += [
+        f"{names[p]} has an extreme size, as it describes a law where a covariate or the time is 0, far from the data. "
+        "Other verbs may not take it. Subtract a typical value in the law, as in exp(effect * (year - 2000))."
+        for p in np.flatnonzero(offset & (np.abs(np.log(np.maximum(estimate, 1e-300))) > _EXTREME)).tolist()
+    ]
     for p, bound in bounds.items():
         estimate[p], lower[p], upper[p] = 0.0, 0.0, bound
         if p in open_ended:
@@ -192,17 +201,25 @@ def _point(values: np.ndarray, names: Sequence[str]) -> str:
     return ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, values, strict=True))
 
 
-def _combination(direction: np.ndarray, names: Sequence[str]) -> str:
+def _centred(shape: Geometry) -> np.ndarray:
+    """Return the matrix that takes out of a rate's log what only makes up for the effect of a covariate far from 0."""
+    here = shape.evaluation
+    return np.eye(len(here.values)) + here.offsets * here.parameters.is_real * (np.abs(here.offsets) > _UNCENTRED)
+
+
+def _combination(direction: np.ndarray, names: Sequence[str], parameters: Parameters) -> str:
     """Put a direction in the log parameters into words."""
     direction = direction / direction[np.abs(direction).argmax()]
     moved = np.flatnonzero(np.abs(direction) > _NAMED).tolist()
     if len(moved) == 1:
         return f"changing {names[moved[0]]}"
-    if (direction[moved] > _TOGETHER).all():
+    in_logs = (parameters.is_noise | (parameters.low == 0) & (parameters.high == np.inf))[moved].all()
+    if in_logs and (direction[moved] > _TOGETHER).all():
         return f"scaling {' and '.join(names[p] for p in moved)} together"
     moved.sort(key=lambda p: direction[p] < 0)
     verbs = {True: "raising", False: "lowering"}
-    return " while ".join(f"{verbs[direction[p] > 0]} {names[p]} by {abs(direction[p]) * 10:.0f}%" for p in moved)
+    amounts = {p: f" by {abs(direction[p]) * 10:.0f}%" if in_logs else "" for p in moved}
+    return " while ".join(f"{verbs[direction[p] > 0]} {names[p]}{amounts[p]}" for p in moved)
 
 
 def _several_optima(optima: list[Optimum], close: bool, names: Sequence[str], parameters: Parameters) -> str:
@@ -238,18 +255,19 @@ def _judge(run: Run, exact: bool, names: Sequence[str], tolerance: float, parame
             f"The chains had not settled together after {len(run.iterates)} iterations"
             f"{f' (R-hat {high})' if high else ''}. Raise `max_iterations`, or use the default method."
         )
-    for direction in shape.directions.T[shape.flat]:
+    changes = np.array([_combination(own, names, parameters) for own in (_centred(shape) @ shape.directions).T], object)
+    for change in changes[shape.flat]:
         found.append(
-            f"The data do not determine every rate: {_combination(direction, names)} leaves the likelihood as it is, "
+            f"The data do not determine every rate: {change} leaves the likelihood as it is, "
             "so those estimates are arbitrary. Make one of them a constant, or observe more often."
         )
-    for direction in shape.directions.T[shape.vague]:
+    for change in changes[shape.vague]:
         cause = (
             "It does not clearly bend down there" if exact else "The simulated paths are too few to show how it bends"
         )
         advice = "Make one of those rates a constant." if exact else "Raise `max_events`, or use `fit_exact`."
         found.append(
-            f"The likelihood is not clearly at a top for {_combination(direction, names)}. {cause}, so those standard "
+            f"The likelihood is not clearly at a top for {change}. {cause}, so those standard "
             f"errors may be far too small. {advice}"
         )
     rough = (shape.error > tolerance * shape.se) & ~shape.undetermined
@@ -289,13 +307,14 @@ def _zero_rates(names: list[str], bounds: np.ndarray) -> str:
 
 def _weak_combinations(shape: Geometry, names: Sequence[str]) -> list[str]:
     """Word one note on all parameters and combinations of them that the data barely determine, if there are any."""
-    variances, axes = np.linalg.eigh(shape.covariance)
+    covariance, parameters = _centred(shape) @ shape.covariance @ _centred(shape).T, shape.evaluation.parameters
+    variances, axes = np.linalg.eigh(covariance)
     axes = axes.T[variances > _BARELY**2]
     # A rate that seldom fires is vague in its log whatever the others are, so a direction adds nothing to its name.
-    alone = np.diag(shape.covariance) > _BARELY**2
+    alone = np.diag(covariance) > _BARELY**2
     alone &= (shape.evaluation.complete < _FEW_FIRINGS) | ((axes**2).max(axis=0, initial=0.0) > 1 - _NAMED**2)
     told = alone | shape.undetermined
-    changes = [_combination(axis, names) for axis in axes if (axis[told] ** 2).sum() < 0.5]
+    changes = [_combination(axis, names, parameters) for axis in axes if (axis[told] ** 2).sum() < 0.5]
     if listed := [names[p] for p in np.flatnonzero(alone & ~shape.undetermined).tolist()]:
         changes.insert(0, f"changing {' or '.join(filter(None, [', '.join(listed[:-1]), listed[-1]]))}")
     if not changes:

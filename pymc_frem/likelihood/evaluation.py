@@ -189,14 +189,20 @@ class Evaluation:
         """Directions (parameters, parameters) that whole paths would estimate independently, with variance 1."""
         return inverse_root(self.correlation) / np.sqrt(np.maximum(self.complete, _RIDGE))[:, None]
 
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """For each rate or intercept, the change in its log that does the same as a unit in each other log."""
+        parameters = self.parameters
+        sizes = parameters.is_rate | parameters.is_real & (np.abs(parameters.levers) > 1e-3).any(axis=0)
+        return self.coupling * sizes[:, None] / np.maximum(self.complete, 1e-300)[:, None]
+
     def size_of(self, changes: np.ndarray) -> np.ndarray:
         """The largest effect of each of some `changes` (parameters, k) in the logs.
 
         For a rate that is the net change in its law, since an effect of a covariate far from 0 may undo most of it.
         """
         if self.coupled.any():
-            undone = self.coupling @ changes / np.maximum(self.complete, 1e-300)[:, None]
-            changes = changes + undone * self.parameters.is_rate[:, None]
+            changes = changes + self.offsets @ changes
         return np.abs(changes).max(axis=0, initial=1e-300)
 
     @cached_property

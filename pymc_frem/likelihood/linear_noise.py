@@ -64,9 +64,10 @@ class LinearNoise:
             loss = 0.5 * (np.log(variance) + miss**2 / variance).sum(axis=1)
         return np.where(np.abs(loss) < BROKEN, loss, BROKEN), miss, variance
 
-    def information(self, logs: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """Return the misfit at `logs`, with its gradient and expected curvature from finite differences."""
-        loss, miss, variance = self.misfit(logs + _NUDGE * np.eye(len(logs) + 1, len(logs), -1))
+    def information(self, logs: np.ndarray, basis: np.ndarray | None = None) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return the misfit at `logs`, with its gradient and expected curvature along the columns of `basis`."""
+        basis = np.eye(len(logs)) if basis is None else basis
+        loss, miss, variance = self.misfit(logs + _NUDGE * np.vstack([0 * logs, basis.T]))
         if loss.max() == BROKEN:
             return BROKEN, 0 * logs, np.eye(len(logs))
         shift = (miss[1:] - miss[0]) / np.sqrt(variance[0]) / _NUDGE

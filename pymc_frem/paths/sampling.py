@@ -124,7 +124,7 @@ def _through_transitions(
     reserve = np.clip(afforded, 1, _MOST_RESERVE)
     own = transitions.coefficients(values, 0).bare()
     tasks = [
-        (kinetics, likelihood.plan.take(u), own.take(u), paths[u], reserve, draws, seed.child(i))
+        (kinetics, likelihood.plan.take(u), own.take(u), paths[u[0]], reserve, draws, seed.child(i))
         for i, u in enumerate(transitions.of_interval[:, None])
     ]
     drawn = []

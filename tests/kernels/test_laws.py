@@ -5,6 +5,7 @@ import pytest
 from pymc_frem import ReactionNetwork
 from pymc_frem.kernels.lanes import WIDTH, store
 from pymc_frem.kernels.laws import STACK_ROWS, factor_lanes
+from pymc_frem.network.schedule import Schedule
 from tests.oracles import box, random_network
 
 INVALID = -7.0
@@ -36,7 +37,11 @@ def test_lanes_and_scalars_agree(reverse):
         g, stack = np.empty((len(EVERY_OPERATION), WIDTH)), np.zeros((STACK_ROWS + 1, WIDTH))
         fill_factors(kinetics.reverse if reverse else kinetics.forward, states.T.copy(), stack[:-1], g)
         scalars = kinetics.factors(states, reverse=reverse)
-        np.testing.assert_array_equal(g.T, np.where(np.isfinite(scalars) & (scalars >= 0), scalars, INVALID))
+        scalars = np.where(np.isfinite(scalars) & (scalars >= 0), scalars, INVALID)
+        # The lanes have their own exp and log, which are good to a few ulps.
+        rounded = np.array([any(word in line for word in ("exp", "log", "^")) for line in EVERY_OPERATION])
+        np.testing.assert_array_equal(g.T[:, ~rounded], scalars[:, ~rounded])
+        np.testing.assert_array_max_ulp(g.T[:, rounded], scalars[:, rounded], 16)
         assert not stack[-1].any()
 
 
@@ -47,8 +52,9 @@ def test_factors_match_the_oracle_forward_and_in_reverse(seed):
     network = ReactionNetwork(case.lines)
     kinetics = network._kinetics
     states = np.array(box(*[4] * len(case.species)))
+    values = np.array(list(case.rates.values()))
     assert (kinetics.jumps == case.oracle.jumps).all()
-    np.testing.assert_allclose(network._parameters.rates(np.array(list(case.rates.values()))), case.c)
+    np.testing.assert_allclose(network._parameters.coefficients(values, Schedule.constant(np.ones(1))).rates[0], case.c)
     np.testing.assert_allclose(kinetics.factors(states), [case.factors(x) for x in states], rtol=1e-13)
     undone = [[case.factors(y - jump)[j] for j, jump in enumerate(kinetics.jumps)] for y in states]
     np.testing.assert_allclose(kinetics.factors(states, reverse=True), undone, rtol=1e-13)

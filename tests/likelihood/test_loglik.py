@@ -59,7 +59,7 @@ def test_both_likelihoods_agree_with_a_matrix_exponential(seed):
     score = sum(case.oracle.firings(*step) - case.c * case.oracle.integral(case.factors, *step) for step in steps)
     gradient = (
         score
-        @ network._parameters.jacobian_of([r.parameter for r in network._reactions])
+        @ network._parameters.jacobian_of([r.coefficient for r in network._reactions])
         / [case.rates[name] for name in network.parameters]
     )
 

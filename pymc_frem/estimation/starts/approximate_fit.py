@@ -11,6 +11,7 @@ import numpy as np
 from pymc_frem._workers import Seed
 from pymc_frem.data.sequences import sequences_of
 from pymc_frem.data.series import Series
+from pymc_frem.estimation.centring import Centring
 from pymc_frem.estimation.starts.fisher_scoring import Misfit, descend
 from pymc_frem.kernels.noise import BINOMIAL, NORMAL, POISSON
 from pymc_frem.likelihood.linear_noise import BROKEN, LinearNoise
@@ -42,7 +43,7 @@ class ApproximateFit:
         self.linear_noise = LinearNoise(whole.sample(_MOST_COMPLETE_STEPS if self.complete else _MOST_STEPS))
         reactions, species = series.kinetics.jumps.shape
         self._step_work = 300 + 12 * species**2 * (species + reactions)
-        self._pace = series.parameters.pace
+        self._pace, self.centring = series.parameters.pace, Centring(series)
         self._optima: list[Misfit] = []
 
     @cached_property
@@ -86,14 +87,14 @@ class ApproximateFit:
         return self._step_work * self.linear_noise.steps_taken
 
     def misfit(self, logs: np.ndarray) -> Misfit:
-        return Misfit(logs, *self.linear_noise.information(logs))
+        forth, back = self.centring.forth, self.centring.back
+        return Misfit(forth @ logs, *self.linear_noise.information(logs, back)).mapped(back, forth)
 
     def fit(self, logs: np.ndarray, centre: np.ndarray, spread: float = _PULL) -> Misfit:
         """Descend from `logs`, with a pull of standard deviation `spread` towards `centre`."""
-        bounds = np.array(
-            [np.minimum(self.rough - _SLOWEST, centre - 3), np.maximum(self.rough + _FASTEST, centre + 3)]
-        )
-        return descend(lambda point: self.misfit(point).pulled(centre, spread), np.clip(logs, *bounds), bounds, 60)
+        logs, centre, rough = np.array([logs, centre, self.rough]) @ self.centring.forth.T
+        bounds = np.array([np.minimum(rough - _SLOWEST, centre - 3), np.maximum(rough + _FASTEST, centre + 3)])
+        return descend(self.misfit, self.centring, (centre, spread), np.clip(logs, *bounds), bounds, 60)
 
     def _scan(self, logs: np.ndarray) -> list[np.ndarray]:
         """Find the points at which the likelihood peaks as all rates are scaled together, the highest first."""
@@ -117,7 +118,7 @@ class ApproximateFit:
     def scale(self, seed: Seed) -> np.ndarray:
         """Return the best of several searches. A scan finds a far-off scale, but may take an oscillator's alias."""
         spread = seed.generator().standard_normal((len(_SCATTER), len(self.rough))) * _SCATTER[:, None]
-        starts = [self.rough, *self._scan(self.rough)[:2], *(self.rough + spread)]
+        starts = [self.rough, *self._scan(self.rough)[:2], *(self.rough + self.centring.scattered(spread))]
         self._optima = self._search(
             starts, self.rough, int(np.clip(400 // len(self.linear_noise.sequences.rows), 4, 12))
         )
@@ -149,7 +150,8 @@ class ApproximateFit:
         starts = [point for point in self._scan(logs) if np.abs(point - logs).max() > 0.3]
         swaps = [] if self.complete else self._swaps(logs)
         if (shapes := self.series.parameters.is_shape).any():
-            starts += list(logs + np.random.default_rng(0).standard_normal((_SHAPE_STARTS, len(logs))) * 2 * shapes)
+            scatter = np.random.default_rng(0).standard_normal((_SHAPE_STARTS, len(logs))) * 2 * shapes
+            starts += list(logs + self.centring.scattered(scatter))
         if not (starts or swaps or self._optima):
             return []
         home, loss = self.fit(logs, logs), self._evaluate(np.array([logs, *swaps]))

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_frem._workers import stop_if_abandoned
+from pymc_frem.estimation.centring import Centring
 
 _LONGEST_STEP = 2.0  # in a log parameter; the curvature says little about points further off
+_FURTHEST = 600.0  # a log past which a value would soon overflow
 _ENOUGH = 1e-3  # a gain in the log-likelihood too small to go on for
 
 
@@ -25,13 +27,33 @@ class Misfit(NamedTuple):
         curvature = self.curvature + np.eye(len(off)) / spread**2
         return Misfit(self.logs, self.value + 0.5 * off @ off, self.gradient + off / spread, curvature)
 
+    def mapped(self, matrix: np.ndarray, inverse: np.ndarray) -> "Misfit":
+        """The same in the coordinates `matrix @ logs`."""
+        return Misfit(matrix @ self.logs, self.value, self.gradient @ inverse, inverse.T @ self.curvature @ inverse)
+
     def distance(self, logs: np.ndarray) -> float:
         """Measure how many standard errors away another point is."""
         return float(np.sqrt(abs((logs - self.logs) @ self.curvature @ (logs - self.logs))))
 
 
-def descend(misfit: Callable[[np.ndarray], Misfit], logs: np.ndarray, bounds: np.ndarray, iterations: int) -> Misfit:
-    """Return the lowest point that is reached from `logs` within `bounds` (2, parameters)."""
+def descend(
+    plain: Callable[[np.ndarray], Misfit],
+    centring: Centring,
+    pull: tuple[np.ndarray, float],
+    logs: np.ndarray,
+    bounds: np.ndarray,
+    iterations: int,
+) -> Misfit:
+    """Return the lowest point of the `plain` misfit that is reached from `logs` within `bounds` (2, parameters).
+
+    Those are centred logs, as is the `pull`, a centre and its spread.
+    """
+
+    def misfit(point: np.ndarray) -> Misfit:
+        if np.abs(own := centring.back @ point).max() > _FURTHEST:
+            return Misfit(point, np.inf, 0 * point, np.eye(len(point)))
+        return plain(own).mapped(centring.forth, centring.back).pulled(*pull)
+
     here, damping = misfit(logs), 0.0
     for _ in range(iterations):
         stop_if_abandoned()
@@ -43,4 +65,4 @@ def descend(misfit: Callable[[np.ndarray], Misfit], logs: np.ndarray, bounds: np
             here, damping = there, damping / 4
         else:
             damping = max(4 * damping, -here.gradient @ step / (step @ step))
-    return here
+    return here.mapped(centring.back, centring.forth)

@@ -10,6 +10,7 @@ import numpy as np
 from pymc_frem._errors import InvalidLaw
 from pymc_frem._workers import stop_if_abandoned
 from pymc_frem.data.transitions import Transitions
+from pymc_frem.estimation.centring import Centring
 from pymc_frem.estimation.starts.fisher_scoring import Misfit, descend
 from pymc_frem.kernels.approximations.mean_field import flow
 from pymc_frem.likelihood.linear_noise import BROKEN
@@ -25,6 +26,7 @@ _SCALE_PULL = 3.0  # a standard deviation in the logs; wide, so that it only set
 _SEED_PULL = 1.5  # the same towards a chain's seed; narrower, so that chains stay apart on a ridge
 _SIMPSON = np.array([1.0, 4.0, 1.0]) / 6
 _SHAPE_STARTS = 8  # further searches, for laws whose shapes may have several optima
+_INVALID_GAP = 1e12  # in counts; it stands for the gaps at rates that make a law invalid
 _TIE_BREAK = 1e-2  # the weight of the seed beside gaps in counts; too small to move a determined rate
 
 
@@ -39,7 +41,7 @@ class _Moments:
 
     def __init__(self, transitions: Transitions) -> None:
         rows, self.kinetics = _sample(transitions), transitions.kinetics
-        self.transitions = transitions.only(rows)
+        self.transitions, self.centring = transitions.only(rows), Centring(transitions)
         start, self.count = transitions.start[rows], transitions.count[rows]
         self.change = transitions.end[rows] - start
         line = start + np.array([0.0, 0.5, 1.0])[:, None, None] * self.change + _OFF_ZERO
@@ -91,12 +93,10 @@ class _Moments:
 
     def fit(self, seed: np.ndarray, spread: float, start: np.ndarray | None = None) -> Misfit:
         """Find the best rates near `seed`. A weak pull to it keeps chains apart wherever the data would not."""
-        centre, rough = np.log(seed), np.log(self.rough())
-        first, bounds = (
-            np.clip(centre if start is None else np.log(start), rough - _START_RANGE, rough + _START_RANGE),
-            np.array([rough - _SEARCH_RANGE, rough + _SEARCH_RANGE]),
-        )
-        return descend(lambda logs: self.misfit(logs).pulled(centre, spread), first, bounds, 200)
+        centre, rough, first = np.log([seed, self.rough(), seed if start is None else start]) @ self.centring.forth.T
+        first = np.clip(first, rough - _START_RANGE, rough + _START_RANGE)
+        bounds = np.array([rough - _SEARCH_RANGE, rough + _SEARCH_RANGE])
+        return descend(self.misfit, self.centring, (centre, spread), first, bounds, 200)
 
 
 def data_scale(transitions: Transitions) -> np.ndarray:
@@ -104,7 +104,9 @@ def data_scale(transitions: Transitions) -> np.ndarray:
     moments = _Moments(transitions)
     rough, shapes = moments.rough(), transitions.parameters.is_shape
     scatter = np.random.default_rng(0).standard_normal((_SHAPE_STARTS * bool(shapes.any()), len(rough))) * shapes
-    found = [moments.fit(rough, _SCALE_PULL, rough * np.exp(shift)) for shift in (0.0, *scatter)]
+    found = [
+        moments.fit(rough, _SCALE_PULL, rough * np.exp(shift)) for shift in (0.0, *moments.centring.scattered(scatter))
+    ]
     return np.exp(min(found, key=lambda top: round(top.value, 1)).logs)
 
 
@@ -121,20 +123,24 @@ def meeting_gaps(transitions: Transitions, rows: np.ndarray, values: np.ndarray,
 
 
 def _match(
-    transitions: Transitions, rows: np.ndarray, weight: np.ndarray, seed: np.ndarray, meeting: float
+    transitions: Transitions, rows: np.ndarray, weight: np.ndarray, seed: np.ndarray, meeting: float, moved: np.ndarray
 ) -> np.ndarray:
-    """Find the rates near `seed` that close the `meeting_gaps` of these `rows`, by weighted least squares."""
+    """Find the factors on the `moved` parameters of `seed` that close the `meeting_gaps` of these `rows`."""
     from scipy.optimize import least_squares
 
-    root = np.sqrt(weight / weight.mean())[:, None]
+    root, values = np.sqrt(weight / weight.mean())[:, None], seed.copy()
 
     def residuals(factor: np.ndarray) -> np.ndarray:
         stop_if_abandoned()
         # One interval seldom determines every rate; the last residuals choose the solution nearest the seed.
-        gaps = root * meeting_gaps(transitions, rows, seed * factor, meeting)
+        values[moved] = seed[moved] * factor
+        try:
+            gaps = root * meeting_gaps(transitions, rows, values, meeting)
+        except InvalidLaw:
+            gaps = np.full(transitions.start[rows].shape, _INVALID_GAP)
         return np.concatenate([gaps.ravel(), _TIE_BREAK * np.log(factor)])
 
-    return seed * least_squares(residuals, np.ones(len(seed)), bounds=(1e-4, 1e4), ftol=1e-5, max_nfev=60).x
+    return least_squares(residuals, np.ones(moved.sum()), bounds=(1e-4, 1e4), ftol=1e-5, max_nfev=60).x
 
 
 def phase_one(transitions: Transitions, seed: np.ndarray, form: str, meeting: float) -> np.ndarray:
@@ -145,7 +151,13 @@ def phase_one(transitions: Transitions, seed: np.ndarray, form: str, meeting: fl
         return np.exp(_Moments(transitions).fit(seed, _SEED_PULL).logs)
     rows = _sample(transitions)
     weight = transitions.count[rows] / transitions.duration[rows]
-    if form == "joint":
-        return _match(transitions, rows, weight, seed, meeting)
-    solutions = [_match(transitions, rows[[k]], weight[[k]], seed, meeting) for k in range(len(rows))]
-    return np.average(solutions, axis=0, weights=weight)
+    # The paper's forms are for rates. One interval cannot show a law's shape, so that comes from the moments.
+    if not (moved := transitions.parameters.is_rate).all():
+        seed = phase_one(transitions, seed, "moments", meeting)
+    start = seed.copy()
+    if moved.any() and form == "joint":
+        start[moved] *= _match(transitions, rows, weight, seed, meeting, moved)
+    elif moved.any():
+        factors = [_match(transitions, rows[[k]], weight[[k]], seed, meeting, moved) for k in range(len(rows))]
+        start[moved] *= np.average(factors, axis=0, weights=weight)
+    return start

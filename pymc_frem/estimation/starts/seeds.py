@@ -8,6 +8,7 @@ import numpy as np
 from pymc_frem._errors import InvalidLaw, ModelError
 from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
+from pymc_frem.estimation.centring import Centring
 from pymc_frem.network.declarations import POSITIVE, range_text
 from pymc_frem.network.network import check_names, named_values
 from pymc_frem.network.parameters import Parameters
@@ -62,15 +63,22 @@ def valid_start(series: Series, values: np.ndarray, safe: np.ndarray | None = No
     return values if safe is None else safe
 
 
-def chain_seeds(given: np.ndarray, scale: np.ndarray, chains: int, seed: Seed) -> np.ndarray:
+def chain_seeds(
+    given: np.ndarray, scale: np.ndarray, chains: int, seed: Seed, centring: Centring | None = None
+) -> np.ndarray:
     """Spread seeds over a Latin hypercube around the centre. A single given point is the first seed."""
     centre = np.where(np.isnan(given), scale, given)
+    if centring is not None:
+        centre = np.where(np.isnan(given), scale * np.exp(centring.offset(np.log(centre / scale))), given)
     levels = np.linspace(-1.0, 1.0, chains) if chains > 1 else np.zeros(1)
     powers = seed.generator().permuted(np.tile(levels[:, None], len(scale)), axis=0)
     if len(given) == 1:
         # A given value takes the place of the middle level, which would otherwise repeat it.
         for p in np.flatnonzero(~np.isnan(given[0])):
             powers[np.abs(powers[:, p]).argmin(), p] = powers[0, p]
+    if centring is not None:
+        powers[: len(given)] *= np.isnan(given)
+        powers = centring.scattered(powers)
     seeds = centre * _SPREAD**powers
     seeds[: len(given)] = np.where(np.isnan(given), seeds[: len(given)], given)
     return seeds

@@ -6,6 +6,7 @@ impossible, and in the end leaves the whole likelihood unknown.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,18 @@ _LARGEST_PILOT = 2.0**15  # paths for each style; more would not change the choi
 _PILOT_LEVELS = 8  # of pilots, each four times the last, in the search for a first bridge
 
 
+class _Exposure(NamedTuple):
+    """The firings that a unit of each rate predicted at some `logs`, and how the other parameters change them."""
+
+    size: np.ndarray
+    logs: np.ndarray
+    offsets: np.ndarray  # see `Evaluation.offsets`
+
+    def at(self, values: np.ndarray) -> np.ndarray:
+        change = (np.log(np.maximum(values, 1e-300)) - self.logs) @ self.offsets.T
+        return self.size * np.exp(np.clip(change, -300.0, 300.0))
+
+
 class ForwardReverse(MonteCarlo):
     """The engine for transitions. It learns a style of proposal and a number of paths for each."""
 
@@ -61,7 +74,8 @@ class ForwardReverse(MonteCarlo):
         size = len(self.count)
         self.style = Style.uniform(size, True, False, self.meeting or 0.5)
         self.paths, self._pilot, self._efficiency = np.full(size, _FIRST_PATHS), np.zeros(size), np.ones(size)
-        self._exposure, self._tested = np.full(len(self.transitions.parameters), np.inf), np.zeros(size, bool)
+        self._exposure: _Exposure | None = None
+        self._tested = np.zeros(size, bool)
         self._short_of_room = np.zeros(size, bool)  # the last pilot met the cap, which could not be raised
         self._aimed: tuple[Endpoints, Routes, Plan] | None = None
 
@@ -87,9 +101,10 @@ class ForwardReverse(MonteCarlo):
     def aim(self, values: np.ndarray) -> None:
         """Make proposals for the parameters' `values`, (parameters,) or (u, parameters), unless the last will do."""
         # A reaction that hardly ever fires must still be tried, or nothing would be learnt about its rate.
+        exposure = np.full(values.shape, np.inf) if self._exposure is None else self._exposure.at(values)
         with np.errstate(divide="ignore"):
-            tried = (self._exposure > 0) & (values > 0) & self.transitions.parameters.is_rate
-            least = np.where(tried, min(_TRIED_FIRINGS, 0.1 * self.count.sum()) / self._exposure, 0.0)
+            tried = (exposure > 0) & (values > 0) & self.transitions.parameters.is_rate
+            least = np.where(tried, min(_TRIED_FIRINGS, 0.1 * self.count.sum()) / exposure, 0.0)
         own = self.transitions.coefficients(np.maximum(values, np.minimum(least, 1e3 * values)), 0)
         if self._aimed is not None and not self._stale(own):
             return
@@ -216,7 +231,7 @@ class ForwardReverse(MonteCarlo):
             contributions.found, contributions.effective_size / contributions.paths, self._efficiency
         )
         if values.ndim == 1 and values.all():
-            self._exposure = evaluation.complete / values
+            self._exposure = _Exposure(evaluation.complete / values, np.log(values), evaluation.offsets)
         return evaluation
 
     def _run(self, values: np.ndarray, rows: np.ndarray, paths: np.ndarray) -> Contributions:

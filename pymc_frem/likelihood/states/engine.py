@@ -131,7 +131,7 @@ class MasterEquation:
         """
         lanes = values if values.ndim == 3 else self._lanes(values)
         if missing := [p for p in np.flatnonzero(self.active).tolist() if p not in self._sets]:
-            least = least_state_work(self.problem, lanes[:, 0].mean(axis=0) + _OFF)
+            least = least_state_work(self.problem, np.where((mean := lanes[:, 0].mean(axis=0)) > 0, mean, _OFF))
             if hopeless := [p for p in missing if least[p] > self._most(p)]:
                 row = self.problem.rows[self.problem.first[hopeless[0]]]
                 self._give_up(hopeless, TooLarge.at(self.problem.series, row))

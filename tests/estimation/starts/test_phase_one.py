@@ -57,7 +57,8 @@ def test_the_reverse_ode_is_the_papers():
 @pytest.mark.parametrize("name", ["sir", "decay"])
 def test_a_change_of_time_unit_only_rescales_the_rates(name, form, unit):
     transitions = transitions_of(bind(*load(name)[1:]))
-    rescaled = replace(transitions, duration=transitions.duration * unit)
+    schedule = replace(transitions.schedule, length=transitions.schedule.length * unit)
+    rescaled = replace(transitions, duration=transitions.duration * unit, schedule=schedule)
     before, after = (phase_one(each, data_scale(each) * [2, 0.7], form, 0.5) for each in (transitions, rescaled))
     np.testing.assert_allclose(after * unit, before, rtol=0.01)
 

@@ -7,6 +7,7 @@ import pymc_frem as pf
 from pymc_frem._workers import Seed
 from pymc_frem.likelihood.bridges import published
 from pymc_frem.likelihood.bridges.proposals import Endpoints, plain_plan
+from pymc_frem.network.schedule import Schedule
 from tests.oracles import Dense, box, random_network
 
 CLOUDS = {
@@ -81,18 +82,18 @@ def test_errors_match_the_spread_over_repeats(states, paths):
     assert 0.85 < np.sqrt((errors**2).mean()) / means.std() < 1.9
 
 
-def repeated(ends, duration, rates, meeting, most, repeats):
-    """A plan that holds one interval many times."""
-    endpoints = Endpoints(
-        np.array([ends] * repeats, float), np.full(repeats, duration), np.array([rates] * repeats, float)
-    )
-    return plain_plan(endpoints, meeting, np.full(repeats, most))
+def repeated(network, ends, duration, values, meeting, most, repeats):
+    """The kinetics, and a plan that holds one interval many times, with its coefficients."""
+    own = network._parameters.coefficients(np.array(values, float), Schedule.constant(np.full(repeats, duration)))
+    endpoints = Endpoints(np.array([ends] * repeats, float), own)
+    return network._kinetics, plain_plan(endpoints, meeting, np.full(repeats, most)), own
 
 
 def assert_e_step(network, rates, oracle, propensities, ends, duration, meeting):
-    kinetics, repeats = network._kinetics, 24
-    c = network._parameters.rates(np.array([rates[name] for name in network.parameters]))
-    runs = published.expect(kinetics, repeated(ends, duration, c, meeting, 1e4, repeats), 3000, 0.1, Seed(1))[0]
+    values, repeats = [rates[name] for name in network.parameters], 24
+    kinetics, plan, own = repeated(network, ends, duration, values, meeting, 1e4, repeats)
+    runs = published.expect(kinetics, plan, own, 3000, 0.1, Seed(1))[0]
+    runs[:, own.reactions :] *= own.rates
     exact = np.concatenate([oracle.firings(*ends, duration), oracle.integral(propensities, *ends, duration)])
     np.testing.assert_array_less(runs.std(axis=0), 0.2 * (1 + exact))
     # The constant allows for a firing so rare that no run saw it.
@@ -118,8 +119,8 @@ def test_the_e_step_of_random_networks(seed):
 
 
 def immigration_steps(end, cv, repeats, most=1e4):
-    kinetics = pf.ReactionNetwork(["0 -> X @ a", "X -> 0 @ b"])._kinetics
-    return published.expect(kinetics, repeated([[4], [end]], 1.0, [3, 0.5], 0.5, most, repeats), 20, cv, Seed(1))[0]
+    network = pf.ReactionNetwork(["0 -> X @ a", "X -> 0 @ b"])
+    return published.expect(*repeated(network, [[4], [end]], 1.0, [3, 0.5], 0.5, most, repeats), 20, cv, Seed(1))[0]
 
 
 def test_paths_are_doubled_until_the_variation_is_small():
