@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_frem._errors import positive_number, probability, warn, whole_number
+from pymc_frem._errors import InvalidLaw, RuledOut, positive_number, probability, warn, whole_number
 from pymc_frem._progress import counted
 from pymc_frem._workers import RandomSeed, Seed, Workers
 from pymc_frem.assess.refits import Recipe
@@ -36,13 +36,15 @@ def _refit(
     likelihood = recipe.make(pose(replicate(series, truth, seed.child("data"))), seed.child("paths"))
     try:
         optimum = ascend(likelihood, start, tolerance)
-    except TooLarge:
+    except (TooLarge, InvalidLaw, RuledOut):
         return start * np.nan, False
     shape, here = optimum.geometry, optimum.geometry.evaluation
     if not here.contributions.found.all():
         return start * np.nan, False
-    idle = shape.undetermined | (here.complete < _NO_INFORMATION)
-    estimate = np.where(idle, np.nan, series.parameters.outward(optimum.estimate))
+    no_effect = np.where(series.parameters.is_shape, shape.at_zero & ~shape.at_edge, here.complete < _NO_INFORMATION)
+    estimate = series.parameters.outward(optimum.estimate)
+    idle = shape.undetermined | no_effect | np.isinf(estimate)
+    estimate = np.where(idle, np.nan, estimate)
     return estimate, optimum.arrived and shape.peaked and not idle.any() and likelihood.trouble(here) is None
 
 
@@ -89,8 +91,9 @@ def bootstrap(
         fits = workers.each(_refit, [(*shared, seed.child(k)) for k in range(draws)])
         values, converged = map(np.array, zip(*counted("bootstrap", progressbar, fits, draws, "fits"), strict=True))
 
-    if zeros := [name for name, value in zip(stored.names, estimate, strict=True) if value == 0]:
-        warn(f"The estimate of {listed(zeros)} is 0, where a bootstrap's interval is too short. Use `profile`.")
+    if edges := [name for name, edge in zip(stored.names, stored.edge, strict=True) if edge]:
+        where = "at the edge of its range" if estimate[stored.edge != 0].any() else "0"
+        warn(f"The estimate of {listed(edges)} is {where}, where a bootstrap's interval is too short. Use `profile`.")
     if (unsure := draws - converged.sum()) > 0:
         warn(
             f"{unsure} of the {draws} fits found no clear top. Where they stopped counts as their estimate. Any that "
@@ -99,13 +102,16 @@ def bootstrap(
             *([] if unsure > draws * (1 - prob) / 2 else [UserWarning]),
         )
     table = Frame(values, columns=list(stored.names))
+    ends = stored.series.parameters.low, stored.series.parameters.high
+    low, high = (np.where(np.isnan(values), end, values) for end in ends)
+    unit = np.maximum(table.abs().max().fillna(1.0), 1.0)  # a rate for the year 0 may be too large to square
     columns = {
         "estimate": estimate,
-        "se": table.std(),
-        "lower": np.quantile(np.nan_to_num(values, nan=0.0), (1 - prob) / 2, axis=0, method="closest_observation"),
-        "upper": -np.quantile(-np.nan_to_num(values, nan=np.inf), (1 - prob) / 2, axis=0, method="closest_observation"),
+        "se": (table / unit).std() * unit,
+        "lower": np.quantile(low, (1 - prob) / 2, axis=0, method="closest_observation"),
+        "upper": -np.quantile(-high, (1 - prob) / 2, axis=0, method="closest_observation"),
         "bias": table.mean() - estimate,
-        "mcse": table.sem(),
+        "mcse": (table / unit).sem() * unit,
     }
     found = Frame(columns, index=list(stored.names))
     found.index.name = "parameter"

@@ -77,7 +77,8 @@ def compare(results: Mapping[str, Any], *, var_names: Sequence[str] | None = Non
 
     Where one fit's model is a special case of another's, on the same data, the larger one's rows also hold their
     likelihood-ratio test: the smaller's name in `against`, the statistic `lr` with its Monte Carlo error `lr_mcse`,
-    and the `p_value`, which allows for rates that the smaller model sets to 0.
+    and the `p_value`, which allows for parameters that the smaller model puts at the edge of their ranges. It is NaN if
+    that leaves another parameter without effect, as an amplitude of 0 does a phase.
     """
     import pandas as pd
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_frem.results.containers import ERROR_SUFFIX, ESTIMATE_STAT, FULL_LOAD, group
+from pymc_frem.results.containers import ERROR_SUFFIX, ESTIMATE_STAT, FULL_LOAD, NO_GRADIENT, group
 from pymc_frem.results.evidence import srns_in
 
 if TYPE_CHECKING:
@@ -75,10 +75,10 @@ def posterior_faults(result: Any, posterior: "xr.Dataset") -> list[str]:
             ]
         return []
     faults = [
-        f"{name!r} uses a particle filter, and this sampler took its rough estimate from one fixed seed as exact. "
-        "Sample with `step=pf.PseudoMarginal()`."
+        f"{name!r} uses {NO_GRADIENT[likelihood]}, and this sampler took its rough estimate from one fixed seed as "
+        "exact. Sample with `step=pf.PseudoMarginal()`."
         for name, (likelihood, _) in srns_in(result).items()
-        if likelihood == "filter"
+        if likelihood in NO_GRADIENT
     ]
     for name in map(str, posterior.data_vars):
         if not name.endswith(ERROR_SUFFIX):

@@ -33,7 +33,8 @@ def _side(recipe: Recipe, problem: Problem, seed: Seed, top: Top, *course: Any) 
 
 def _top(stored: Stored, recipe: Recipe, problem: Problem, seed: Seed, tolerance: float, workers: Workers) -> Top:
     """Return the optimum from which the profiles fall."""
-    top = Top(stored.start, stored.fit["loglik"].item(), stored.fit["loglik_mcse"].item(), stored.log_covariance)
+    height = stored.fit["loglik"].item(), stored.fit["loglik_mcse"].item()
+    top = Top(stored.start, *height, stored.log_covariance, stored.series.parameters)
     if stored.method != "em":
         return top
     optimum = ascend(recipe.make(problem, seed, workers), top.values, tolerance)  # EM stops short of the maximum
@@ -72,8 +73,8 @@ def profile(
     Returns
     -------
     A row for each parameter: `estimate`, `lower`, `upper`, and the Monte Carlo errors `lower_mcse` and `upper_mcse`.
-    Where the data give no bound, `lower` is 0 or `upper` is inf. An end that was not found is NaN, with a warning.
-    `attrs["curves"]` holds the points, for `plot_profile`.
+    Where the data give no bound, an end is that of the parameter's range, such as 0 or inf. An end that was not found
+    is NaN, with a warning. `attrs["curves"]` holds the points, for `plot_profile`.
     """
     from pymc_frem.assess.frame import Frame
 
@@ -81,11 +82,10 @@ def profile(
     recipe, seed = Recipe.of(stored, max_events, tolerance), Seed.from_user(random_seed)
     chosen = stored.positions(var_names)
     problem = pose(stored.series)
-    at_zero = stored.values == 0
     usual = NormalDist().inv_cdf((1 + prob) / 2) ** 2 / 2
     # For a reaction that is seen never to fire, the second is the exact bound.
-    targets = np.where(at_zero, max(usual, -np.log1p(-prob)), usual)
-    sides = [(p, sign) for p in chosen for sign in (-1, 1) if sign > 0 or not at_zero[p]]
+    targets = np.where(stored.edge, max(usual, -np.log1p(-prob)), usual)
+    sides = [(p, sign) for p in chosen for sign in (-1, 1) if sign != stored.edge[p]]
     with Workers(cores, executor) as workers:
         top = _top(stored, recipe, problem, seed.child("top"), tolerance, workers)
         tasks = [(recipe, problem, seed.child(p, sign + 1), top, p, sign, targets[p], tolerance) for p, sign in sides]
@@ -95,7 +95,7 @@ def profile(
     parameters = problem.series.parameters
     rows, curves, faults = {}, {}, []
     for p in chosen:
-        name, ends, errors = stored.names[p], [0.0, 0.0], [np.nan, np.nan]
+        name, ends, errors = stored.names[p], [parameters.low[p], parameters.high[p]], [np.nan, np.nan]
         points: dict[float, float] = {}
         for k, sign in enumerate((-1, 1)):
             if (side := walks.get((p, sign))) is None:
@@ -114,13 +114,14 @@ def profile(
             elif np.isnan(side.end):
                 faults.append(
                     f"The profile of {name} could be followed only to {shown[-2]:.4g}, where it has fallen by "
-                    f"{fall[-1]:.2g} of {targets[p]:.3g}. Raise `max_events` or `tolerance`."
+                    f"{fall[-1]:.2g} of {targets[p]:.3g}. {side.barrier or 'Raise `max_events` or `tolerance`.'}"
                 )
-        rows[name] = [parameters.outward(top.values * ~at_zero)[p], *ends, *errors]
+        rows[name] = [parameters.outward(np.where(stored.edge, stored.values, top.values))[p], *ends, *errors]
         curves[name] = {
             "value": sorted(points),
             "fall": [points[x] for x in sorted(points)],
             "limit": float(targets[p]),
+            "log": bool(parameters.low[p] == 0 and parameters.high[p] == np.inf),
         }
     if faults:
         warn("\n".join(faults))

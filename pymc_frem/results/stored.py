@@ -53,16 +53,24 @@ class Stored:
         return json.loads(self.fit.attrs["settings"])["method"]
 
     @cached_property
+    def edge(self) -> np.ndarray:
+        """This is -1 for an estimate at the lower end of its range, 1 for one at the upper end, and otherwise 0."""
+        estimate, parameters = self.fit["estimate"].values, self._bound.parameters
+        return np.isfinite(estimate) * (1 * (estimate == parameters.high) - (estimate == parameters.low))
+
+    @property
+    def own(self) -> dict[str, float]:
+        """This is `point` under the network's names, which a PyMC model may have changed."""
+        pairs = zip(self._bound.parameters.names, self.names, strict=True)
+        return {own: self.point[name] for own, name in pairs if name in self.point}
+
+    @cached_property
     def point(self) -> dict[str, float]:
         """A climb may go on from here: an estimate at an edge is a little inside, and a missing one is absent."""
-        (estimate, lower, upper), parameters = (
-            (self.fit[key].values for key in ("estimate", "lower", "upper")),
-            self._bound.parameters,
-        )
-        at_edge = ~parameters.is_real & ((estimate == parameters.low) | (estimate == parameters.high))
+        estimate, lower, upper = (self.fit[key].values for key in ("estimate", "lower", "upper"))
         with np.errstate(invalid="ignore"):
-            numbers = np.where(at_edge, estimate + (lower + upper - 2 * estimate) / _BELOW_UPPER, estimate)
-        usable = (np.abs(numbers) < 1e100) & ~(numbers - parameters.low <= 1e-100)
+            numbers = np.where(self.edge, estimate + (lower + upper - 2 * estimate) / _BELOW_UPPER, estimate)
+        usable = (np.abs(numbers) < 1e100) & ~(numbers - self._bound.parameters.low <= 1e-100)
         return {name: float(x) for name, x, own in zip(self.names, numbers, usable, strict=True) if own}
 
     @cached_property
@@ -82,7 +90,7 @@ class Stored:
 
     @property
     def log_covariance(self) -> np.ndarray:
-        """This is the covariance of the log values, with zeros for a parameter that is 0 or undetermined."""
+        """This is the covariance of the log values, with zeros for a parameter at an edge or undetermined."""
         slope = self.series.parameters.slope(self.start)
         return np.nan_to_num(self.fit["covariance"].values / np.outer(slope, slope), posinf=0.0)
 

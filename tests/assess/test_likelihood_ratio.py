@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import pymc_frem as pf
-from pymc_frem.assess.likelihood_ratio import tail, zeros_needed
+from pymc_frem.assess.likelihood_ratio import tail
+from pymc_frem.assess.nesting import nesting
 from pymc_frem.data.series import bind
 from tests.cases import load
 
@@ -17,6 +18,12 @@ LARGE = "X -> 0 @ a; 2 X -> 0 @ b; 0 -> X @ c"
 
 def series(text, data=TABLE):
     return bind(pf.ReactionNetwork(text.split(";")), data)
+
+
+def zeros_needed(small, large):
+    found = nesting(small, large)
+    assert found is None or not found.lost
+    return found and found.edges
 
 
 @pytest.mark.parametrize(
@@ -38,6 +45,36 @@ def series(text, data=TABLE):
 )
 def test_special_cases_are_told_by_their_propensities(small, large, zeros):
     assert zeros_needed(series(small), series(large)) == zeros
+
+
+REAL, TIMED = "e in (-inf, inf); ", "time: t; a in (0, 1); X -> 0 @ m; 0 -> X @ "
+SEASON = TIMED + "b * (1 + a * sin(t))"
+
+
+@pytest.mark.filterwarnings("ignore:In .* not used")
+@pytest.mark.parametrize(
+    ("small", "large", "expected"),
+    [
+        ("X -> 0 @ k", REAL + "covariates: year; X -> 0 @ m * exp(e * year)", (0, ())),
+        ("X -> 0 @ k", REAL + "X -> 0 @ exp(e); 0 -> X @ b", (1, ())),
+        ("X -> 0 @ k", "X => 0 @ k * X^n", (0, ())),
+        ("X -> 0 @ k", "X => 0 @ k * X * exp(-c * X)", (1, ())),
+        ("X => 0 @ v * X / (K + X)", "X => 0 @ w * X^n / (L^n + X^n)", (0, ())),
+        ("X => 0 @ v * X / (7 + X)", "X => 0 @ v * X / (K + X)", (0, ())),
+        ("X -> 0 @ m; 0 -> X @ b", SEASON, (1, ())),
+        ("time: t; X -> 0 @ m; 0 -> X @ b * (1 + sin(t))", SEASON, (1, ())),
+        ("X -> 0 @ m; 0 -> X @ b", REAL + TIMED + "b * (1 + a * sin(t + e))", (1, ("e",))),
+        ("X -> 0 @ m", "X -> 0 @ m; 0 => X @ v / (K + X)", (1, ("K",))),
+        ("time: t; X -> 0 @ k * 2^(t > 0.5)", "time: t; X -> 0 @ k * c^(t > 0.5)", (0, ())),
+        ("time: t; X -> 0 @ k * 2^(t > 0.5)", "time: t; X -> 0 @ k * c^(t > 0.50001)", None),
+        ("time: t; X -> 0 @ m; 0 -> X @ b * (1 + 0.5 * cos(t))", SEASON, None),
+        ("X => 0 @ v * X / (7 + X)", "X => 0 @ v * X * exp(-c * X)", None),
+        ("covariates: year; X -> 0 @ k * (year - 1990)", REAL + "covariates: year; X -> 0 @ m * exp(e * year)", None),
+    ],
+)
+def test_special_cases_of_general_laws(small, large, expected):
+    table = pd.DataFrame({"time": [0, 1, 2, 3], "X": [20, 15, 13, 9], "year": [1995, 2000, 2007, 2007]})
+    assert nesting(series(small, table), series(large, table)) == expected
 
 
 def test_the_order_of_the_species_does_not_matter():

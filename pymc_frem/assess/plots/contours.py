@@ -6,6 +6,7 @@ of twice the fall, over the radius, is near 1 and smooth, so that ratio is what 
 
 import numpy as np
 
+from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.assess.refits import Recipe
 from pymc_frem.data.problem import Problem, pose
@@ -29,7 +30,7 @@ def _ray(recipe: Recipe, problem: Problem, points: np.ndarray, radii: np.ndarray
         error = _ERROR_PER_SQUARE * max(radius, _INNER_RADIUS) ** 2
         try:
             here = sharpen(recipe.make(problem, seed.child(k), fitting=False), values, error)
-        except TooLarge:
+        except (TooLarge, InvalidLaw, RuledOut):
             break
         if not here.contributions.found.all():
             break

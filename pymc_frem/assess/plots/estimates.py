@@ -46,13 +46,15 @@ def plot_profile(profile: Any, *, var_names: Sequence[str] | None = None, ax: An
     for panel, name in zip(axes, names, strict=True):
         curve, (estimate, lower, upper) = profile.attrs["curves"][name], profile.loc[name].iloc[:3]
         values, fall = np.array(curve["value"]), np.array(curve["fall"])
+        spaced, straight = (np.geomspace, np.log) if curve.get("log", True) else (np.linspace, np.asarray)
         if len(values) > 1:
             roots = np.sign(values - estimate) * np.sqrt(2 * np.maximum(fall, 0.0))
-            between = np.geomspace(values[0], values[-1], 200)
-            panel.plot(between, -(PchipInterpolator(np.log(values), roots)(np.log(between)) ** 2) / 2, color="C0")
+            between = spaced(values[0], values[-1], 200)
+            panel.plot(between, -(PchipInterpolator(straight(values), roots)(straight(between)) ** 2) / 2, color="C0")
         panel.plot(values, -fall, "o", color="C0", markersize=4)
         panel.axhline(-curve["limit"], color="C3", linestyle="--", linewidth=1)
-        log_scale(panel.xaxis, values[0], values[-1])
+        if curve.get("log", True):
+            log_scale(panel.xaxis, values[0], values[-1])
         if not np.isnan([lower, upper]).any():
             view = panel.get_xlim()
             panel.axvspan(max(lower, view[0]), min(upper, view[1]), color="C0", alpha=0.1, linewidth=0)

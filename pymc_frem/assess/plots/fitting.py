@@ -9,6 +9,7 @@ from pymc_frem._workers import RandomSeed, Seed
 from pymc_frem.assess.plots.contours import falls
 from pymc_frem.assess.plots.panels import label, legend, log_scale, panels
 from pymc_frem.estimation.r_hat import LEAST_ITERATES, R_HAT_LIMIT, judged, r_hat
+from pymc_frem.network.declarations import POSITIVE
 from pymc_frem.results.containers import group
 from pymc_frem.results.stored import read_result
 
@@ -44,9 +45,13 @@ def plot_chains(
     logs = np.vstack([logs, np.log(stored.start) + [[-1], [1]] * reach])[:, pair]
     box = np.array([logs.min(axis=0), logs.max(axis=0)]) + [[-0.06], [0.06]] * np.ptp(logs, axis=0)
     grid, fall = falls(stored, pair, box, Seed.from_user(random_seed))
-    x, y = (parameters.outward(np.exp(own)[..., None])[..., p] for own, p in zip(grid, pair, strict=True))
-    log_scale(panel.xaxis, x.min(), x.max())
-    log_scale(panel.yaxis, y.min(), y.max())
+    x, y = (
+        parameters.outward(np.exp(own)[..., None].repeat(len(reach), -1))[..., p]
+        for own, p in zip(grid, pair, strict=True)
+    )
+    for axis, shown, p in zip((panel.xaxis, panel.yaxis), (x, y), pair, strict=True):
+        if (parameters.low[p], parameters.high[p]) == POSITIVE:
+            log_scale(axis, shown.min(), shown.max())
     if len(levels := _LEVELS[: np.sum(np.nan_to_num(fall).max() > _LEVELS)]):
         contours = panel.contour(x, y, fall, levels, colors="0.65", linewidths=0.8)
         panel.clabel(contours, fmt="-%g", fontsize="x-small", colors="0.4")

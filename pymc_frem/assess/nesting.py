@@ -1,0 +1,188 @@
+"""Whether one model is a special case of another, judged by their propensities and not by their text.
+
+The smaller model is set at a few arbitrary points. For each, the larger one's parameters are solved for, so that every
+jump has the same total propensity at many states, times and covariates.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_frem.data.series import Series
+from pymc_frem.network.derivatives import derivative
+from pymc_frem.network.expression import evaluate
+
+_ROWS, _CONDITION_ROWS = 200, 2000  # of the data, that give the probes; more if time or covariates matter
+_BESIDE = 1e-6  # of an interval, at which both sides of a step in time are probed
+_TRIALS, _SCATTER = 2, 0.02  # points of the smaller model, and the spread of their logs
+_FLOOR = 0.01  # of a jump's usual propensity, added before logs are taken
+_EQUAL = 1e-10  # a difference in those logs that is 0 but for rounding
+_IDLE = 1e-7  # and a change in them that counts as no effect
+_RANK = 1e-6  # a singular value, of slopes scaled to length 1, below which parameters make up for each other
+_STEPS, _HALVINGS = 100, 20  # of Gauss-Newton; a parameter nears the edge of its range by a factor of e a step
+_LONGEST_STEP, _FURTHEST = 200.0, 300.0  # in a log value, against overflow
+
+
+class Nesting(NamedTuple):
+    """How the larger model becomes the smaller."""
+
+    edges: int  # its parameters that are then at an end of their ranges
+    lost: tuple[str, ...]  # and those that the propensities then no longer determine
+
+
+class _Laws:
+    """A model at the probes: for each of the `jumps` its total propensity, and last the sizes of the noise."""
+
+    def __init__(self, series: Series, species: list[str], jumps: list[tuple], probes: tuple[np.ndarray, ...]) -> None:
+        (rows, times, counts), kinetics = probes, series.kinetics
+        self.parameters, self._measurement = series.parameters, series.measurement
+        self._order, declared = [kinetics.species.index(name) for name in species], series.parameters.declared
+        self._points = dict(zip(species, counts.T, strict=True)) | {str(declared.time): times}
+        self._points |= dict(zip(declared.covariates, series.covariates[rows - 1].T, strict=True))
+        self._enabled = (counts[:, None] >= kinetics.reactants[:, self._order]).all(axis=2).T
+        self._shape, own = (len(jumps), len(rows)), _jumps(series, species)
+        self._terms = [(j, jumps.index(jump)) for j, jump in enumerate(own) if jump in jumps]
+        self._slopes = [
+            {self.parameters.names.index(name): derivative(law, name) for name in reaction.parameters}
+            for law, reaction in zip(self.parameters.laws, self.parameters.reactions, strict=True)
+        ]
+
+    def at(self, logs: np.ndarray, *, slopes: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Return the propensities and noises in one vector, and if asked its derivatives in the values' `logs`."""
+        values, parameters = np.exp(logs), self.parameters
+        given: dict[str, Any] = self._points | dict(zip(parameters.names, parameters.outward(values), strict=True))
+        total, change = np.zeros(self._shape), np.zeros((*self._shape, len(logs) * slopes))
+        with np.errstate(all="ignore"):
+            for j, k in self._terms:
+                size = evaluate(parameters.laws[j], given)
+                on = self._enabled[j] & (size > 0) & (size < np.inf)
+                total[k] += np.where(on, size, 0.0)
+                for p, slope in self._slopes[j].items() if slopes else ():
+                    change[k, :, p] += np.where(on, np.nan_to_num(evaluate(slope, given), posinf=0.0, neginf=0.0), 0.0)
+        found = np.append(total, self._measurement.arguments(values)[self._order])
+        if slopes:
+            change = np.vstack([*change, self._measurement.jacobian[self._order]]) * parameters.slope(values)
+        return found, change
+
+    def floor(self, *sizes: np.ndarray) -> np.ndarray:
+        """Return a small part of each jump's usual propensity, in the first of the `sizes` in which it has any."""
+        found = np.zeros(len(sizes[0]))
+        for k in range(self._shape[0]):
+            part = slice(k * self._shape[1], (k + 1) * self._shape[1])
+            found[part] = _FLOOR * next((np.median(own[part][own[part] > 0]) for own in sizes if own[part].any()), 1.0)
+        return found
+
+
+def _jumps(series: Series, species: list[str]) -> list[tuple]:
+    order = [series.kinetics.species.index(name) for name in species]
+    return [tuple(jump) for jump in series.kinetics.jumps[:, order].tolist()]
+
+
+def _same_data(one: Series, other: Series) -> bool:
+    """Tell whether the measurements, the starts and the kinds of noise agree. Covariates belong to the model."""
+
+    def distributions(series: Series) -> dict[str, list]:
+        return {series.kinetics.species[s]: [*own.counts, *own.chances] for s, own in series.initial.items()}
+
+    if set(one.kinetics.species) != set(other.kinetics.species) or distributions(one) != distributions(other):
+        return False
+    order = [other.kinetics.species.index(name) for name in one.kinetics.species]
+    pairs = (one.path, other.path), (one.time, other.time), (one.values, other.values[:, order])
+    kinds = one.measurement.kinds, other.measurement.kinds[order]
+    return all(np.array_equal(*pair, equal_nan=True) for pair in (*pairs, kinds))
+
+
+def _probes(small: Series, large: Series, generator: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """Choose the probes: the row that ends each one's interval, its time, and its counts, observed or random."""
+
+    def some(count: int, most: int) -> np.ndarray:
+        return np.linspace(0, count - 1, most * (count > 0)).round().astype(int)
+
+    ends, time = small.ends, small.time
+    conditioned = small.parameters.declared.conditions or large.parameters.declared.conditions
+    chosen = [some(len(ends), _CONDITION_ROWS if conditioned else _ROWS)]
+    for column in np.hstack([small.covariates, large.covariates])[ends - 1].T:  # no level may be missed
+        levels = np.unique(column, return_index=True)[1]
+        chosen.append(levels[np.unique(some(len(levels), _ROWS))])
+    rows = ends[np.concatenate(chosen)]
+    times = time[rows - 1] + generator.random(len(rows)) * (time[rows] - time[rows - 1])
+    for series in (own for own in (small, large) if own.parameters.timing.switches):
+        length = replace(series, width=np.inf).schedule(ends).length
+        cuts = np.argwhere(length[:, 1:] > 0)
+        u, s = cuts[np.unique(some(len(cuts), _CONDITION_ROWS))].T
+        at, near = time[ends[u] - 1] + length.cumsum(axis=1)[u, s], _BESIDE * length[u].sum(axis=1)
+        rows, times = np.concatenate([rows, ends[u], ends[u]]), np.concatenate([times, at - near, at + near])
+    seen = small.guessed_counts().round()[rows]
+    counts = np.vstack([seen, np.floor((seen + 10) * 2 * generator.random(seen.shape) ** 2)])
+    return np.tile(rows, 2), np.tile(times, 2), counts
+
+
+def _solve(laws: _Laws, target: np.ndarray, logs: np.ndarray) -> Nesting | None:
+    """Find from `logs` the parameters at which the `laws` equal the `target`, and say what kind of point that is."""
+    floor = laws.floor(target, laws.at(logs)[0])
+
+    def gap(point: np.ndarray) -> np.ndarray:
+        return np.log(laws.at(point)[0] + floor) - np.log(target + floor)
+
+    off = gap(logs)
+    for _ in range(_STEPS):
+        size, slopes = laws.at(logs, slopes=True)
+        slopes = slopes / (size + floor)[:, None]
+        if np.abs(off).max() < _EQUAL:
+            break
+        step = np.linalg.lstsq(slopes, -off, rcond=1e-14)[0]
+        step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
+        trials = (np.clip(logs + step / 2**k, -_FURTHEST, _FURTHEST) for k in range(_HALVINGS))
+        if (better := next((own for own in trials if (gap(own) ** 2).sum() < 0.999 * off @ off), None)) is None:
+            return None
+        logs, off = better, gap(better)
+    else:
+        return None
+    # A parameter whose log has no effect is at an edge if its usual value would have one, and otherwise is lost.
+    idle, usual = np.abs(slopes).max(axis=0) < _IDLE, np.log(laws.parameters.usual)
+    lost = np.zeros(len(logs), bool)
+    for p in np.flatnonzero(idle):
+        lost[p] = np.abs(gap(np.where(np.arange(len(logs)) == p, usual, logs))).max() < _IDLE
+    slopes = slopes[:, ~lost] / (np.abs(slopes[:, ~lost]).max(axis=0) + 1e-300)
+    _, sizes, axes = np.linalg.svd(slopes / (np.linalg.norm(slopes, axis=0) + 1e-300), full_matrices=False)
+    lost[~lost] = np.abs(axes[sizes < _RANK]).max(axis=0, initial=0.0) > 1e-3
+    return Nesting(int((idle & ~lost).sum()), tuple(np.array(laws.parameters.names)[lost].tolist()))
+
+
+def _logs(series: Series, numbers: Mapping[str, float]) -> np.ndarray:
+    """Return the logs of the values that have these `numbers`, and usual ones where none is given or it is no use."""
+    parameters = series.parameters
+    usual = parameters.outward(parameters.usual)
+    found = usual.copy()
+    for p, name in enumerate(parameters.names):
+        found[p] = numbers.get(name, usual[p])
+        if not (parameters.allows(found) and parameters.low[p] < found[p] < parameters.high[p]):
+            found[p] = usual[p]
+    return np.log(parameters.inward(found, "estimate"))
+
+
+def nesting(
+    small: Series, large: Series, near: Mapping[str, float] | None = None, start: Mapping[str, float] | None = None
+) -> Nesting | None:
+    """Say how the larger model becomes the smaller, or return None if that is not shown to be a special case of it.
+
+    The smaller is tried `near` these numbers, and the search in the larger may `start` from those.
+    """
+    if len(small.parameters) >= len(large.parameters) or not _same_data(small, large):
+        return None
+    species, generator = list(small.kinetics.species), np.random.default_rng(0)
+    jumps = [jump for jump in dict.fromkeys(_jumps(small, species) + _jumps(large, species)) if any(jump)]
+    probes = _probes(small, large, generator)
+    inner, outer = (_Laws(series, species, jumps, probes) for series in (small, large))
+    found = []
+    for _ in range(_TRIALS):
+        logs = _logs(small, near or {}) + _SCATTER * generator.standard_normal(len(small.parameters))
+        same = dict(zip(small.parameters.names, small.parameters.outward(np.exp(logs)), strict=True))
+        starts = [same, {**(start or {}), **same}, start or {}, {}]
+        answers = (_solve(outer, inner.at(logs)[0], _logs(large, own)) for own in starts)
+        if (answer := next(filter(None, answers), None)) is None:
+            return None
+        found.append(answer)
+    return max(found, key=lambda own: (len(own.lost), -own.edges))
