@@ -1,7 +1,5 @@
 """The maximum-likelihood problem that a PyMC model stands for, if it stands for one."""
 
-import copy
-from dataclasses import replace
 from typing import Any
 
 import pymc as pm
@@ -9,8 +7,8 @@ import pymc as pm
 from pymc_frem._errors import ModelError
 from pymc_frem.bayes.distribution import log
 from pymc_frem.bayes.graphs import current_value, parents, scalar_rates_of, srns_of
-from pymc_frem.data.measurement import Measurement
-from pymc_frem.data.series import Series, kinetics_on
+from pymc_frem.bayes.reduction import reduced
+from pymc_frem.data.series import Series
 from pymc_frem.network.network import ReactionNetwork
 
 _WAY_OUT = "`pm.find_MAP` serves there, and `pm.sample` too."
@@ -49,15 +47,8 @@ def problem_of(model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]]:
                 f"it out. {_WAY_OUT}"
             )
     log.info("This is a maximum-likelihood fit: the model's priors are ignored.")
-    network = design.network._with({name: meanings[name] for name in design.network.parameters})
+    network, series = reduced(design.network, design.series, meanings)
     labels = {parameter: variable.name for variable, parameter in names.items()}
-    source = copy.copy(design.series.source)
-    source._noise = {
-        name: type(model)(meanings.get(model._argument, model._argument)) for name, model in source._noise.items()
-    }
-    species = design.series.kinetics.species
-    measurement = Measurement([source._noise.get(name) for name in species], network._parameters)
-    series = replace(design.series, kinetics=kinetics_on(network, species), measurement=measurement, source=source)
     return network, series, tuple(labels[parameter] for parameter in series.parameters.names)
 
 

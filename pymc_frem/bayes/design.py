@@ -6,15 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_frem._errors import DataError, ModelError
+from pymc_frem._errors import DataError, InvalidLaw, ModelError, RuledOut
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.bayes.likelihoods.anchored import Anchored
 from pymc_frem.bayes.likelihoods.exact import FixedSets
 from pymc_frem.bayes.likelihoods.unbiased import Unbiased
+from pymc_frem.bayes.reduction import completed
 from pymc_frem.data.feasibility.refusals import refuse_impossible
 from pymc_frem.data.problem import Problem
 from pymc_frem.data.series import Series
 from pymc_frem.data.simulated import measure_anew
+from pymc_frem.data.slicing import EXACT_SLICING, sliced
 from pymc_frem.data.transitions import transitions_of
 from pymc_frem.estimation.ascent import Optimum, ascend
 from pymc_frem.estimation.starts.phase_one import data_scale
@@ -23,9 +25,12 @@ from pymc_frem.likelihood.monte_carlo import budget_for
 from pymc_frem.likelihood.states.engine import MasterEquation
 from pymc_frem.likelihood.states.sets import TooLarge
 from pymc_frem.network.network import ReactionNetwork
+from pymc_frem.network.parameters import Parameters
 from pymc_frem.results.containers import FULL_LOAD
 
 Engine = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, float]]
+AFFORDABLE = 3e7  # the work of one exact evaluation, above which likelihood="auto" does without a gradient
+ROUGH_ERROR = 0.5  # of a logp that PyMC checks but that no sampler uses
 _FIT_TOLERANCE = 0.15  # in standard errors; the fit only places proposals
 _FIT_PARTS = 10  # so it gets one such part of a full fit's budget
 _EARLIER_MARGIN = 1.4  # the factor by which an earlier run's spread is widened, in the logs
@@ -38,9 +43,9 @@ _CLOUD_POINTS = 1000  # enough to reach into the posterior's tails
 class Options:
     """The arguments of `SRN` that shape its likelihood, after checking."""
 
-    known: np.ndarray  # (parameters,) the values that are plain numbers; NaN for the others
+    known: np.ndarray  # (parameters,) the rates that are plain numbers, on the user's scale; NaN for the others
     per_path: bool
-    cloud: np.ndarray | None  # (n, parameters) the rates of an earlier run
+    cloud: np.ndarray | None  # (n, parameters) the values of an earlier run
     bank_size: int
     seed: Seed
 
@@ -58,6 +63,8 @@ class Design:
 
     def __init__(self, network: ReactionNetwork, series: Series, options: Options, likelihood: str) -> None:
         self.network, self.series, self.options = network, series, options
+        if series.parameters.timing.smooth:
+            self.series = series = sliced(series, self._start, EXACT_SLICING)
         self.transitions = transitions_of(series, by_path=options.per_path)
         refuse_impossible(self.transitions)
         self.species, self.piece_of_term = series.kinetics.species, self.transitions.of_interval
@@ -68,9 +75,10 @@ class Design:
         self._row[self.transitions.of_interval] = self.row_of_term
         # A few times what weighing a bank would cost: being exact is worth that much.
         affordable = 2e5 + len(self._row) * 1e4 * (3 + len(series.kinetics.lines))
-        problem = Problem(series, self.transitions, None)
+        banks, problem = series.parameters.reweighable, Problem(series, self.transitions, None)
+        affordable = affordable if banks else max(affordable, AFFORDABLE)
         self._exact = None if likelihood == "frem" else exact_if(problem, self._start, likelihood, affordable)
-        self.likelihood = "frem" if self._exact is None else "exact"
+        self.likelihood = "exact" if self._exact is not None else "frem" if banks else "paths"
 
     def __repr__(self) -> str:
         return self.likelihood
@@ -78,8 +86,13 @@ class Design:
     @cached_property
     def _start(self) -> np.ndarray:
         """The rates at which the likelihood is set up: given numbers, or else a guess."""
-        guess = data_scale(self.transitions) if self.options.cloud is None else np.median(self.options.cloud, axis=0)
-        return np.where(np.isnan(self.options.known), guess, self.options.known)
+        if self.options.cloud is not None:
+            known = self.series.parameters.inward(self.options.known, "rates")
+            return np.where(np.isnan(known), np.median(self.options.cloud, axis=0), known)
+        return completed(self.network, self.series, self.options.known, self._guess)
+
+    def _guess(self, series: Series) -> np.ndarray:
+        return data_scale(transitions_of(series, by_path=self.options.per_path))
 
     @cached_property
     def fit(self) -> tuple[ForwardReverse, Optimum]:
@@ -121,24 +134,36 @@ class Design:
 
     def inward(self, rates: np.ndarray) -> np.ndarray | None:
         """Return the rates as the package holds them, or None if they are not valid."""
-        return rates if self.series.parameters.allows(rates) else None
+        parameters = self.series.parameters
+        return parameters.inward(rates, "rates") if parameters.allows(rates) else None
 
-    def unbiased(self, error: float, paths: int | None) -> Callable[[np.ndarray, Seed], float]:
+    def unbiased(self, error: float, paths: int | None) -> Unbiased:
         """Make a function from valid rates to the log of an unbiased estimate with about this `error`."""
         return Unbiased(self.fit[0], self.fit[1].geometry.evaluation, error, paths, self.row_of_term)
+
+    @cached_property
+    def _rough(self) -> Unbiased:
+        return self.unbiased(ROUGH_ERROR, None)
 
     def evaluate(self, rates: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return logp (intervals,), its derivatives (intervals, parameters) in each one's own rates, and its error."""
         n, rows = len(self.observed), self.transitions.of_interval
-        if self.inward(rates) is None:
-            return np.full(n, -np.inf), np.zeros((n, rates.shape[1])), np.array(0.0)
-        if np.array_equal(value, self.observed):
-            logp, slope, error = self._engine(rates[self._row])
-            logp, slope, error = logp[rows], slope[rows], error * (1.0 if self._exact is None else FULL_LOAD)
+        flat = np.zeros((n, rates.shape[1]))
+        if (values := self.inward(rates)) is None:
+            return np.full(n, -np.inf), flat, np.array(0.0)
+        if not np.array_equal(value, self.observed):
+            (logp, slope), error = self._elsewhere(values, value), 0.0
+        elif self.likelihood == "paths":
+            return roughly(self._rough.pieces, values, self.options.seed, flat)
         else:
-            (logp, slope), error = self._elsewhere(rates, value), 0.0
-        own = rates[self.row_of_term]
-        return logp, np.divide(slope, own, out=np.zeros(own.shape), where=own > 1e-290), np.array(error)
+            engine = self._engine  # a fault in building it is not one of these rates
+            try:
+                logp, slope, error = engine(values[self._row])
+            except (InvalidLaw, RuledOut):
+                return np.full(n, -np.inf), flat, np.array(0.0)
+            logp, slope, error = logp[rows], slope[rows], error * (1.0 if self._exact is None else FULL_LOAD)
+        own = self.series.parameters.slope(values[self.row_of_term])
+        return logp, np.divide(slope, own, out=flat, where=own > 1e-290), np.array(error)
 
     def _elsewhere(self, rates: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Solve exactly for other counts than those observed, which have no bank."""
@@ -157,14 +182,15 @@ class Design:
             refuse_impossible(transitions)
             engine = MasterEquation(Problem(series, transitions, None), curvature=False)
             contributions = engine.evaluate(own).contributions
-        except DataError:
+        except (DataError, InvalidLaw):
             return impossible
         return contributions.logp[transitions.of_interval], contributions.score[transitions.of_interval]
 
     def simulate(self, rates: np.ndarray, entropy: int) -> np.ndarray:
         """Simulate each path anew from its first state, at its own times."""
-        check_rates(rates)
-        return measure_anew(self.series, rates, Seed(entropy))[self._later].astype(np.int64)
+        return measure_anew(self.series, values_of(rates, self.series.parameters), Seed(entropy))[self._later].astype(
+            np.int64
+        )
 
 
 def exact_if(problem: Problem, values: np.ndarray, likelihood: str, affordable: float) -> FixedSets | None:
@@ -177,6 +203,21 @@ def exact_if(problem: Problem, values: np.ndarray, likelihood: str, affordable: 
         return None
 
 
-def check_rates(rates: np.ndarray) -> None:
-    if (bad := rates[~((rates >= 0) & (rates < np.inf))]).size:
+def roughly(
+    estimate: Callable[[np.ndarray, Seed], np.ndarray], values: np.ndarray, seed: Seed, flat: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Evaluate from a fixed seed and with no gradient. That must be finite wherever PyMC checks a valid start."""
+    try:
+        logp = estimate(values, seed.child("logp"))
+    except InvalidLaw:
+        return np.full(len(flat), -np.inf), flat, np.array(0.0)
+    return np.where(logp > -np.inf, logp, -1e30), flat * np.nan, np.array(np.nan)
+
+
+def values_of(rates: np.ndarray, parameters: Parameters) -> np.ndarray:
+    """Return the values to simulate at, and refuse `rates` that have none."""
+    if (bad := rates[~np.isfinite(rates) | ((rates < 0) & ~parameters.is_shape)]).size:
         raise ModelError(f"The rates must be finite and not negative, but one is {bad[0]:g}.")
+    if ((rates == 0) | (rates > parameters.high))[..., parameters.is_noise].any():
+        raise ModelError("A parameter of the noise is 0, or a probability is above 1.")
+    return parameters.inward(rates, "rates")

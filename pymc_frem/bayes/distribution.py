@@ -15,16 +15,18 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Discrete, _support_point
 from pymc.logprob.abstract import _logprob
 
-from pymc_frem._errors import ModelError, one_of, whole_number
+from pymc_frem._errors import ModelError, one_of, warn, whole_number
 from pymc_frem._workers import RandomSeed, Seed
 from pymc_frem.bayes.design import Design, Options
-from pymc_frem.bayes.graphs import as_matrix, known_value, rates_in
+from pymc_frem.bayes.graphs import as_matrix, known_value, parents, rates_in
 from pymc_frem.bayes.hidden import HiddenDesign
 from pymc_frem.bayes.labels import by_path
 from pymc_frem.bayes.ops import SRNLogp, SRNVariable
 from pymc_frem.data.series import Series, bind
+from pymc_frem.estimation.identifiability import unidentified
+from pymc_frem.network.declarations import POSITIVE, range_text
 from pymc_frem.network.network import ReactionNetwork, check_names
-from pymc_frem.results.containers import ERROR_SUFFIX
+from pymc_frem.results.containers import ERROR_SUFFIX, NO_GRADIENT
 from pymc_frem.results.evidence import NO_UNIT, RECORD_SUFFIX, SPAN_SUFFIX, UNIT_SUFFIX, evidence_of
 
 log = logging.getLogger("pymc.frem")  # a child of PyMC's, so it is shown and silenced with it
@@ -38,6 +40,9 @@ class SRN(Discrete):
 
     With hidden, missing or noisy counts the value is the measurements, `rates` holds the noise's parameters too, and
     there is a term for each path. The likelihood "frem" is then a particle filter, which needs `PseudoMarginal`.
+    It needs that too if a parameter is inside a law's function of the counts, as K is in X / (K + X).
+
+    The log-probability is -inf outside a parameter's range, and where a law is negative or not finite.
 
     Parameters
     ----------
@@ -78,19 +83,22 @@ class SRN(Discrete):
         if not (names := series.parameters.names):
             raise ModelError("The network has no parameter. Give a rate a name, as in `X -> 0 @ k`.")
         check_names(rates, names, "rates")
-        columns = [_column(key, rates[key], series.labels, model) for key in names]
+        columns = [_column(key, rates[key], series, model) for key in names]
+        free = np.array([bool(parents([column], model)) for column in columns])
+        if free.any() and (reason := unidentified(series, free)) is not None:
+            warn(f"In the SRN {name!r}, {reason}", UserWarning)
         per_path = any(column.ndim for column in columns)
         matrix = as_matrix(columns, len(series.labels))
         options = Options(
             known=np.array([known_value(column) for column in columns]),
             per_path=per_path,
-            cloud=None if around is None else rates_in(around, matrix, model),
+            cloud=None if around is None else rates_in(around, matrix, model, series.parameters),
             bank_size=whole_number("bank_size", bank_size),
             seed=Seed.from_user(random_seed),
         )
         design = (Design if series.known.all() else HiddenDesign)(network, series, options, likelihood)
-        if design.likelihood == "filter":
-            log.info("SRN %r uses a particle filter. Sample it with `step=pf.PseudoMarginal()`.", name)
+        if design.likelihood in NO_GRADIENT:
+            log.info("SRN %r uses %s. Sample it with `step=pf.PseudoMarginal()`.", name, NO_GRADIENT[design.likelihood])
         elif likelihood == "auto":
             reason = "as its states are few" if design.likelihood == "exact" else "which is cheaper than the exact one"
             log.info("SRN %r uses the likelihood %r, %s.", name, design.likelihood, reason)
@@ -127,8 +135,9 @@ def _record(name: str, series: Series, likelihood: str, model: Any) -> None:
     pm.Data(name + SPAN_SUFFIX, np.full((1, 1), evidence.span), dims=tuple(coords))
 
 
-def _column(name: str, given: Any, labels: np.ndarray, model: Any) -> Any:
+def _column(name: str, given: Any, series: Series, model: Any) -> Any:
     """Turn what the user gave for one rate into a scalar tensor, or a vector in the order of the paths."""
+    labels, parameters = series.labels, series.parameters
     if hasattr(getattr(given, "type", None), "dims"):  # a variable of `pymc.dims`
         given = given.values
     if hasattr(given, "keys"):  # a dict or a Series says which path each number belongs to
@@ -141,8 +150,12 @@ def _column(name: str, given: Any, labels: np.ndarray, model: Any) -> Any:
             column = pt.stack(given)
         except (TypeError, ValueError, NotImplementedError):
             raise ModelError(f"The rate {name!r} must be a number or a PyTensor expression, not {given!r}.") from None
-    if isinstance(column, pt.TensorConstant) and not ((column.data >= 0) & (column.data < np.inf)).all():
-        raise ModelError(f"The rate {name!r} must be finite and not negative, not {given!r}.")
+    p = parameters.names.index(name)
+    low, high = POSITIVE if parameters.is_noise[p] else (parameters.low[p], parameters.high[p])
+    if isinstance(column, pt.TensorConstant):
+        need = "not negative" if (low, high) == POSITIVE else f"in its range {range_text((low, high))}"
+        if not (np.isfinite(column.data) & (column.data >= low) & (column.data <= high)).all():
+            raise ModelError(f"The rate {name!r} must be finite and {need}, not {given!r}.")
     if column.ndim == 1:
         column = by_path(name, given, column, labels, model)
     if column.ndim > 1 or (column.ndim and column.type.shape[0] not in (None, len(labels))):

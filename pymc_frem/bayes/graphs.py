@@ -12,6 +12,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_frem._errors import ModelError
 from pymc_frem.bayes.ops import SRNVariable
+from pymc_frem.network.parameters import Parameters
 from pymc_frem.results.containers import group
 
 _UNCOMPILED = pytensor.Mode("py", None)
@@ -67,8 +68,8 @@ def known_value(expression: Any) -> float:
     return float(expression.data) if isinstance(expression, pt.TensorConstant) and not expression.ndim else np.nan
 
 
-def rates_in(result: Any, rates: Any, model: Any) -> np.ndarray:
-    """Return rows (n, parameters) that the matrix `rates` takes over some of an earlier result's draws."""
+def rates_in(result: Any, rates: Any, model: Any, parameters: Parameters) -> np.ndarray:
+    """Return values (n, parameters) that the matrix `rates` takes over some of an earlier result's draws."""
     posterior, inputs = group(result, "posterior"), parents([rates], model)
     if missing := [variable.name for variable in inputs if posterior is None or variable.name not in posterior]:
         raise ModelError(f"`around` has no draws of {', '.join(missing)}. It must be a run of the same model.")
@@ -79,6 +80,6 @@ def rates_in(result: Any, rates: Any, model: Any) -> np.ndarray:
     flat = [array.reshape(-1, *array.shape[2:]) for array in draws]
     picks = np.unique(np.linspace(0, len(flat[0]) - 1 if flat else 0, _MOST_DRAWS).astype(int))
     rows = np.concatenate([function(*(array[pick] for array in flat)) for pick in picks])
-    if not ((rows >= 0) & (rows < np.inf)).all():
-        raise ModelError("The draws in `around` give rates that are negative or not finite.")
-    return rows[np.random.default_rng(0).permutation(len(rows))[:_MOST_DRAWS]]
+    if not parameters.allows(rows):
+        raise ModelError("The draws in `around` give rates that are negative or not finite, or outside their ranges.")
+    return parameters.inward(rows[np.random.default_rng(0).permutation(len(rows))[:_MOST_DRAWS]], "around")

@@ -5,14 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_frem._errors import DataError, ModelError
+from pymc_frem._errors import DataError, InvalidLaw, ModelError, RuledOut
 from pymc_frem._workers import Seed, Workers
-from pymc_frem.bayes.design import Options, check_rates, exact_if
+from pymc_frem.bayes.design import AFFORDABLE, ROUGH_ERROR, Options, exact_if, roughly, values_of
 from pymc_frem.bayes.likelihoods.unbiased import UnbiasedFilter
+from pymc_frem.bayes.reduction import completed
 from pymc_frem.data.problem import Problem, pose
 from pymc_frem.data.sequences import sequences_of
 from pymc_frem.data.series import Series
 from pymc_frem.data.simulated import measure_anew
+from pymc_frem.data.slicing import EXACT_SLICING, sliced
 from pymc_frem.estimation.ascent import Optimum, ascend
 from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
 from pymc_frem.likelihood.particles.engine import ParticleFilter
@@ -20,9 +22,7 @@ from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.containers import FULL_LOAD
 
 MISSING = -1.0  # in the observed value, where PyMC would impute a NaN; the likelihood never reads it
-_AFFORDABLE = 3e7  # the work of one exact evaluation, above which likelihood="auto" takes the particle filter
 _FIT_BUDGET, _FIT_TOLERANCE = 3e8, 0.3  # in events and standard errors; the fit only places proposals
-_ROUGH_ERROR = 0.5  # of a logp that PyMC checks but that no sampler uses
 
 
 class HiddenDesign:
@@ -35,16 +35,18 @@ class HiddenDesign:
 
     def __init__(self, network: ReactionNetwork, series: Series, options: Options, likelihood: str) -> None:
         pose(series)
+        self.network, self.series, self.options, self.parameters = network, series, options, series.parameters
+        if series.parameters.timing.smooth:
+            self.series = series = sliced(series, self._start, EXACT_SLICING)
         sequences = sequences_of(series, split=False)
         assert sequences is not None
-        self.network, self.series, self.options, self._sequences = network, series, options, sequences
-        self.parameters, self._paths = series.parameters, series.path[sequences.rows[sequences.first[:-1]]]
+        self._sequences, self._paths = sequences, series.path[sequences.rows[sequences.first[:-1]]]
         self._columns = np.flatnonzero(series.measured.any(axis=0))
         self.species = [series.kinetics.species[s] for s in self._columns]
         self.observed = np.where(series.measured, series.values, MISSING)[np.ix_(series.ends, self._columns)]
         self.row_of_term = self._paths * options.per_path
         problem = Problem(series, None, sequences)
-        self._exact = None if likelihood == "frem" else exact_if(problem, self._start, likelihood, _AFFORDABLE)
+        self._exact = None if likelihood == "frem" else exact_if(problem, self._start, likelihood, AFFORDABLE)
         self.likelihood = "exact" if self._exact else "filter"
         if options.per_path and self._exact is None:
             raise ModelError("With hidden or noisy counts, a rate for each path needs likelihood='exact'.")
@@ -54,11 +56,11 @@ class HiddenDesign:
 
     @cached_property
     def _start(self) -> np.ndarray:
-        known = self.parameters.inward(self.options.known, "rates")
+        self.parameters.check(self.options.known, "rates")
         if self.options.cloud is not None:
-            return self.parameters.inward(np.median(self.options.cloud, axis=0), "around")
-        guess = ApproximateFit(self.series).scale(self.options.seed.child("scale"))
-        return np.where(np.isnan(known), guess, known)
+            return np.median(self.options.cloud, axis=0)
+        seed = self.options.seed.child("scale")
+        return completed(self.network, self.series, self.options.known, lambda own: ApproximateFit(own).scale(seed))
 
     @cached_property
     def fit(self) -> tuple[ParticleFilter, Optimum]:
@@ -84,7 +86,7 @@ class HiddenDesign:
 
     @cached_property
     def _rough(self) -> UnbiasedFilter:
-        return UnbiasedFilter(self.fit[0], _ROUGH_ERROR)
+        return UnbiasedFilter(self.fit[0], ROUGH_ERROR)
 
     def evaluate(self, rates: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if not np.array_equal(value, self.observed):
@@ -93,18 +95,17 @@ class HiddenDesign:
         if values is None:
             return np.full(len(flat), -np.inf), flat, np.array(0.0)
         if self._exact is None:
-            # An estimate from a fixed seed. It must be finite wherever PyMC checks its starting points.
-            logp = self._rough.pieces(values[0], self.options.seed.child("logp"))
-            return np.where(logp > -np.inf, logp, -1e30), flat * np.nan, np.array(np.nan)
+            return roughly(self._rough.pieces, values[0], self.options.seed, flat)
         own = values[self.row_of_term]
-        (logp, slope, load), scale = self._exact(own), self.parameters.slope(own)
+        try:
+            (logp, slope, load), scale = self._exact(own), self.parameters.slope(own)
+        except (InvalidLaw, RuledOut):
+            return np.full(len(flat), -np.inf), flat, np.array(0.0)
         return logp, np.divide(slope, scale, out=flat, where=scale > 1e-290), np.array(FULL_LOAD * load)
 
     def simulate(self, rates: np.ndarray, entropy: int) -> np.ndarray:
         """Simulate a measurement of every cell, also of those that are missing in the data."""
-        check_rates(rates)
-        if (values := self.inward(rates)) is None:
-            raise ModelError("A parameter of the noise is 0, or a probability is above 1.")
+        values = values_of(rates, self.parameters)
         return measure_anew(self.series, values, Seed(entropy))[np.ix_(self.series.ends, self._columns)]
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pymc_frem.bayes.design import Design
+from pymc_frem.estimation.geometry import edge_side
 
 _STEP = 1e-3  # of the finite differences for the Hessian, in PyMC's transformed variables
 _LEAST_CURVATURE = 0.25  # so that a flat direction gets a standard deviation of 2 and no more
@@ -31,7 +32,9 @@ def _quadratic(design: Design) -> Callable[[np.ndarray], float]:
             return -np.inf
         change = np.log(np.maximum(rates, 1e-300) / scale)
         bend = (change @ information * change).sum(axis=1) @ share / share.sum()
-        at_zero = (rates / scale * shape.at_zero) @ here.complete @ share / share.sum()
+        at_zero = (
+            (np.exp(-edge_side(here) * change * shape.at_zero) * shape.at_zero) @ here.complete @ share / share.sum()
+        )
         return float((slope * change).sum() - bend / 2 - at_zero)
 
     return loglik

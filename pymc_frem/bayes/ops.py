@@ -49,6 +49,12 @@ class SRNLogp(Op):
                 "uses a particle filter. Sample with `pm.sample(step=pf.PseudoMarginal())`, which is exact, or try "
                 "likelihood='exact' if the states are not too many."
             )
+        if self.design.likelihood == "paths":
+            raise ModelError(
+                "NUTS needs a gradient. With a parameter inside a law's function of the counts only the exact "
+                "likelihood has one, and this SRN uses fresh paths. Sample with `pm.sample(step=pf.PseudoMarginal())`, "
+                "which is exact, or try likelihood='exact' if the states are not too many."
+            )
         # Ignoring these would make a Hessian silently zero.
         if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
             return [grad_not_implemented(self, 0, rates), grad_undefined(self, 1, value)]

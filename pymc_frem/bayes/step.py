@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 
-from pymc_frem._errors import ModelError, whole_number
+from pymc_frem._errors import InvalidLaw, ModelError, whole_number
 from pymc_frem._workers import Seed
 from pymc_frem.bayes.graphs import parents, rates_of, srns_of
 from pymc_frem.bayes.laplace import approximate
@@ -111,7 +111,10 @@ class PseudoMarginal(BlockedStep):
         if any(matrix is None for matrix in values):
             return -np.inf
         parts = zip(self._estimators, values, strict=True)
-        return sum(estimate(matrix, Seed(int(self.rng.integers(2**62)))) for estimate, matrix in parts)
+        try:
+            return sum(estimate(matrix, Seed(int(self.rng.integers(2**62)))) for estimate, matrix in parts)
+        except InvalidLaw:
+            return -np.inf
 
     def _propose(self, x: np.ndarray) -> tuple[np.ndarray, float, bool]:
         """Return a proposal, its log Hastings ratio, and whether it is a random-walk step or an independent one."""

@@ -12,6 +12,7 @@ from pymc_frem._errors import warn
 from pymc_frem.data.problem import Problem
 from pymc_frem.likelihood.states.engine import MasterEquation
 from pymc_frem.likelihood.states.sets import TooLarge
+from pymc_frem.network.coefficients import Coefficients
 
 _LOSS = 1e-3  # in the log-likelihood, which moves no posterior
 _PACES = np.array([1.0, 0.5, 2.0, 1.0])  # bridges take other routes at other speeds, and the sets should hold them all
@@ -34,7 +35,16 @@ class FixedSets:
         events, steps = self._anchor.contributions.expected.sum(axis=1), np.diff(problem.first)
         spare = _SPARE_WORK * (events + 10 * steps) / np.bincount(problem.piece, self._anchor.solution.work)
         self._reach = _REACH * events + np.maximum(_SPARE_EVENTS * steps, spare)
-        self._misses = 0
+        self._misses, counts = 0, problem.series.guessed_counts()
+        self._middle = (counts[problem.rows - 1] + counts[problem.rows])[:, None] / 2 + 0.5
+
+    def _speed(self, own: Coefficients) -> tuple[np.ndarray, np.ndarray]:
+        """A measure (steps, reactions) of how fast each reaction runs, and the derivatives of its log."""
+        if own.simple:
+            return own.rates, own.jacobian[:, 0]
+        # A rate alone would not do: a threshold that rises with it may undo it.
+        firings, slopes = self._problem.series.kinetics.rough_firings(own, self._middle)
+        return firings[:, 0], slopes[:, 0]
 
     def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """For `values` (pieces, parameters), return logp (pieces,), its derivatives in their logs, and the load.
@@ -44,7 +54,8 @@ class FixedSets:
         problem, known = self._problem, self._anchor.solution
         here, there = problem.coefficients_by_lane(np.stack(np.broadcast_arrays(values, self._values), axis=1))
         firings, expected = known.sums[:2]
-        ratio = np.maximum(here.rates, 1e-300) / np.maximum(there.rates, 1e-100)
+        (speed, slopes), usual = self._speed(here), self._speed(there.bare())[0]
+        ratio = np.maximum(speed, 1e-300) / np.maximum(usual, 1e-100)
         load = float((np.bincount(problem.piece, (expected * ratio).sum(axis=1)) / self._reach).max())
         try:
             if load <= 1.0:
@@ -61,7 +72,5 @@ class FixedSets:
             )
         # Early in tuning a sampler tries absurd rates. EM's lower bound is cheap there, and points the way back.
         bound = known.logp[:, 0] + (firings * np.log(ratio) - expected * (ratio - 1.0)).sum(axis=1)
-        slope = np.einsum(
-            "uj,us,usjp->up", firings - expected * ratio, here.share, here.jacobian[:, :, : here.reactions]
-        )
+        slope = np.einsum("uj,ujp->up", firings - expected * ratio, slopes)
         return np.add.reduceat(bound, problem.first[:-1]), np.add.reduceat(slope, problem.first[:-1]), np.inf

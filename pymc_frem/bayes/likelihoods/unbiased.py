@@ -49,10 +49,14 @@ class Unbiased:
 
     def __call__(self, values: np.ndarray, seed: Seed) -> float:
         """Return the log of an estimate at `values` (rows, parameters), or NaN if they are too fast to simulate."""
+        return float(self.pieces(values, seed).sum())
+
+    def pieces(self, values: np.ndarray, seed: Seed) -> np.ndarray:
+        """Return each interval's term of that."""
         endpoints = Endpoints(self._ends, self._parameters.coefficients(values[self._row], self._schedule, 0).bare())
         plan = make_plan(self.kinetics, endpoints, find_routes(self.kinetics, endpoints), self._style)
         if not self.paths @ plan.events < _REACH * self._usual:
-            return np.nan
+            return np.full(len(self.paths), np.nan)
         for _ in range(_RAISES):
             contributions = run_pass(
                 self.kinetics,
@@ -64,12 +68,12 @@ class Unbiased:
                 curvature=False,
             )
             if not (capped := contributions.cut_off > MOST_CUT_OFF).any():
-                return float(contributions.logp.sum())
+                return contributions.logp
             if CAP_RAISE * contributions.work.sum() > _REACH * self._usual:
                 break
             # The same seed gives the same paths, now followed further, so nothing is chosen by its outcome.
             plan = replace(plan, most=plan.most * np.where(capped, CAP_RAISE, 1.0))
-        return np.nan
+        return np.full(len(self.paths), np.nan)
 
 
 class UnbiasedFilter:
