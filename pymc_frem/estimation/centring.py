@@ -11,12 +11,13 @@ from pymc_frem.data.series import Series
 from pymc_frem.data.transitions import Transitions
 
 _SAMPLE = 300  # intervals, which are enough to show where the data are
+_BESIDE = 0.01  # in the logs; a second point, which shows whether an offset is constant
 _HARMLESS = 2.0  # a change in a log law for a unit of a log value; less is left alone
 _MOST_OFFSET = 30.0  # that spreading a start may add to a log value, so that it stays far from overflow
 
 
-def _slopes(data: Series | Transitions) -> np.ndarray:
-    """Return the slopes (points, parameters) of the log laws at usual values, over a sample of the intervals."""
+def _slopes(data: Series | Transitions, values: np.ndarray) -> np.ndarray:
+    """Return the slopes (points, parameters) of the log laws at `values`, over a sample of the intervals."""
     size, parameters = len(data.ends), data.parameters
     rows = np.unique(np.linspace(0, size - 1, _SAMPLE).astype(int))
     if isinstance(data, Series):
@@ -24,7 +25,7 @@ def _slopes(data: Series | Transitions) -> np.ndarray:
     else:
         schedule, counts = data.schedule.take(rows), data.start[rows]
     try:
-        own = parameters.coefficients(parameters.usual, schedule)
+        own = parameters.coefficients(values, schedule)
     except InvalidLaw:
         return np.zeros((1, len(parameters)))
     firings, slopes = data.kinetics.rough_firings(own, counts[:, None] + 0.5)
@@ -38,9 +39,13 @@ class Centring:
         parameters, unit = data.parameters, np.eye(len(data.parameters))
         self._offsets, sizes = 0 * unit, parameters.is_rate | (np.abs(parameters.levers) > 1e-3).any(axis=0)
         if (shapes := parameters.is_shape & ~sizes).any() and sizes.any():
-            slopes = _slopes(data)
-            found = np.linalg.lstsq(slopes[:, sizes], slopes[:, shapes], rcond=1e-9)[0]
-            self._offsets[np.ix_(sizes, shapes)] = found * (np.abs(found) > _HARMLESS)
+            found, beside = (
+                np.linalg.lstsq(own[:, sizes], own[:, shapes], rcond=1e-9)[0]
+                for own in (_slopes(data, parameters.usual * np.exp(shift * shapes)) for shift in (0.0, _BESIDE))
+            )
+            # An offset holds far from here only if it is straight in the logs, which that of exp(-alpha * X) is not.
+            straight = np.abs(beside - found) < _BESIDE / 2 * np.abs(found)
+            self._offsets[np.ix_(sizes, shapes)] = found * (straight & (np.abs(found) > _HARMLESS))
         self.forth, self.back = unit + self._offsets, unit - self._offsets
 
     def offset(self, changes: np.ndarray) -> np.ndarray:

@@ -17,6 +17,14 @@ _MOST_STEPS, _SMALL_STEP = 30, 1e-6  # of Fisher scoring, and a step in the logs
 _LONGEST_STEP = 1.0  # in a log parameter
 
 
+def _scoring(fisher: np.ndarray, score: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Return the step of Fisher scoring in the `free` parameters."""
+    root, step = np.sqrt(np.diag(fisher)[free]), np.zeros(len(score))
+    whitening = inverse_root(fisher[np.ix_(free, free)] / np.outer(root, root)) / root
+    step[free] = whitening.T @ whitening @ score[free]
+    return step
+
+
 def maximise(
     transitions: Transitions, values: np.ndarray, records: np.ndarray, rescued: Evaluation | None
 ) -> np.ndarray:
@@ -40,10 +48,13 @@ def maximise(
             fired = np.maximum(predicted + score, np.minimum(predicted, _LEAST_FIRINGS))
             return values * np.where(predicted > 0, fired / np.maximum(predicted, 1e-300), 1.0)
         # A parameter that is fading out of the laws is left where it can still come back.
-        free = (predicted > _LEAST_FIRINGS) | (score * np.log(parameters.usual / values) > 0) & (predicted > 0)
-        root, step = np.sqrt(predicted[free]), np.zeros(size)
-        whitening = inverse_root(fisher[np.ix_(free, free)] / np.outer(root, root)) / root
-        step[free] = whitening.T @ whitening @ score[free]
+        fading, inward = (
+            predicted <= _LEAST_FIRINGS,
+            np.where(parameters.is_rate, 1.0, np.log(parameters.usual / values)),
+        )
+        free = predicted > 0
+        while (leaving := fading & ((step := _scoring(fisher, score, free)) * inward < 0)).any():
+            free &= ~leaving
         step /= max(1.0, np.abs(centring.forth @ step).max() / _LONGEST_STEP)
         change = change + step
         if np.abs(step).max() < _SMALL_STEP:

@@ -112,6 +112,15 @@ def test_a_factor_that_switches_a_rate_off_has_its_exact_bound(fit):
     assert pf.summary(result).loc["late", "upper"] == pytest.approx(-np.log(0.05) / 15, rel=0.25)
 
 
+def test_em_moves_the_rate_while_a_shape_rests_at_its_edge():
+    network = pf.ReactionNetwork("0 => X @ b * exp(-alpha * X)")
+    table = pd.DataFrame({"time": np.arange(5.0), "X": [20, 22, 26, 32, 40]})
+    with pytest.warns(UserWarning, match=r"alpha is 0.* declare `alpha in \(-inf, inf\)`"):
+        fit = pf.fit_frem(network, table, method="em", **QUIET)["fit"]
+    assert fit["converged"]
+    assert fit["estimate"][0] == pytest.approx(5, abs=0.3 * 5 / 20**0.5)
+
+
 def test_separation_gives_a_bound_and_no_estimate():
     network = pf.ReactionNetwork(["covariates: z", "e in (-inf, inf)", "0 -> X @ b * exp(e * z)"])
     with pytest.warns(pf.ConvergenceWarning, match="keeps rising as e runs to -inf"):
