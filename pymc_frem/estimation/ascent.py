@@ -27,6 +27,7 @@ _EDGE_SHARE, _LEAST_EDGE_ERROR = 0.5, 0.004  # of the tolerance, and in standard
 _TIGHTEN_WITHIN = 0.25  # a step, in standard errors or in the logs, after which the sets will hardly have to move
 _BOUND_TOLERANCE = 0.07  # in standard errors; a miss in the other parameters costs the profile only its square
 _BACKTRACKS = 12  # each cuts a failed step to a third, so these leave next to nothing of it
+_LEVEL = 0.3  # in log-likelihood; a tenth of the fall that an upper bound has
 _BOUND_TRIALS = 12  # a backstop for the Newton steps towards an upper bound
 
 
@@ -152,9 +153,14 @@ def upper_bound(likelihood: Likelihood, optimum: Optimum, parameter: int, tried:
     fixed = np.arange(len(here.values)) == parameter
     values, low, high = optimum.values, 0.0, np.inf
     trial = values[parameter] * drop / max(slope, 0.1 * predicted)
+
+    def on_plateau(top: Optimum) -> bool:
+        """Once it is about level with the optimum, a climb that shows no top has nothing more to tell."""
+        return not top.geometry.peaked and abs(optimum.loglik - top.geometry.evaluation.value) < _LEVEL
+
     for _ in range(_BOUND_TRIALS):
         values[parameter] = trial
-        top = ascend(likelihood, values, _BOUND_TOLERANCE, fixed=fixed)
+        top = ascend(likelihood, values, _BOUND_TOLERANCE, fixed=fixed, watch=on_plateau)
         there = top.geometry.evaluation
         if not there.contributions.found.all():
             return np.nan
@@ -168,6 +174,7 @@ def upper_bound(likelihood: Likelihood, optimum: Optimum, parameter: int, tried:
         # Other rates may rise with this one and make up for it without end, and each such trial is dearer.
         falls, noise = [optimum.loglik - each.loglik for each in tried[-3:]], 3 * np.hypot(here.mcse, there.mcse)
         level = len(falls) == 3 and falls[2] - falls[1] <= max(falls[1] - falls[0], 0.0) / 2 + 1e-3
+        level |= len(falls) == 3 and all(map(on_plateau, tried[-3:]))
         level &= miss > noise + max(falls[-1] - falls[0], 0.0)
         if high == np.inf and (level or there.complete[parameter] > 1e3 * here.count.sum()):
             break

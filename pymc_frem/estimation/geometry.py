@@ -15,7 +15,6 @@ from pymc_frem.likelihood.evaluation import Evaluation
 _ROUNDING = 1e-5  # of an exact fraction or slope
 _FLAT_SPREAD = 2.0  # a log standard error past which it is not worth resolving a curvature that may be zero
 _FLOOR_MARGIN = 1.5  # a step to the floor lands only near it
-_UNSEEN = 0.01  # predicted firings, in all the data, that cannot be told from none
 _FLAT_NOISE = 0.01  # the most noise in `held` with which a direction may be called flat
 _PLATEAU_SPREAD, _PLATEAU_RISE = 10.0, 0.01  # a log standard error, and a slope in a log rate, that mark a plateau
 _SINKING = 0.3  # the most that other log rates rise for one that falls, where that one leads the way
@@ -45,8 +44,6 @@ class Geometry:
         """Analyse `evaluation` in the parameters that are neither `fixed` nor falling below the `floor`."""
         predicted, score = evaluation.complete, evaluation.score
         at_zero = ~fixed & (predicted <= _FLOOR_MARGIN * floor) & (score <= 2 * np.sqrt(np.diag(evaluation.noise)))
-        # On a gentle slope, a falling rate's score is lost in rounding before it reaches an exact climb's floor.
-        at_zero |= ~fixed & (predicted < _UNSEEN) & (score < 0) & (score**2 < (4 * _ROUNDING) ** 2 * predicted)
         free = ~fixed & ~at_zero
         # With the logarithmic mean of predicted and expected firings, score / scale is exactly the EM step.
         ratio = np.maximum(score[free] / np.maximum(predicted[free], 1e-300), 1e-3 - 1.0)
@@ -70,15 +67,14 @@ class Geometry:
         )
         # A likelihood may also level off as rates rise without end. Further steps would be dearer, and gain nothing.
         most = np.abs(held) + 2 * held_error
-        # A rate that sinks gently to 0 looks the same in its log, but it has an end to reach.
-        rising = (directions * np.sign(slope)).max(axis=0, initial=0.0)
-        sinking = (rising < _SINKING * size) & (np.abs(slope) > 4 * slope_error)
         flat |= (
             (size < 1.0)
-            & ~sinking
             & (size > _PLATEAU_SPREAD * np.sqrt(most))
             & (np.abs(slope) + 2 * slope_error < _PLATEAU_RISE * size)
         )
+        # A rate that sinks gently to 0 looks like both in its log, but it has an end to reach.
+        leads = (directions * np.sign(slope)).max(axis=0, initial=0.0) < _SINKING * size
+        flat &= ~(leads & ((np.abs(slope) > 4 * slope_error) | (held > 4 * held_error)))
         return cls(evaluation, floor, free, at_zero, directions, held, held_error, slope, slope_error, flat)
 
     @cached_property

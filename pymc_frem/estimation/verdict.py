@@ -63,7 +63,7 @@ def conclude(
     if not here.contributions.found.all():
         return Report.bare(here.values if run.em_estimate is None else run.em_estimate)
 
-    shape = replace(shape, flat=_still_flat(likelihood, shape)) if shape.flat.any() else shape
+    shape = _test_flats(likelihood, shape)
     run.optimum = optimum = replace(optimum, geometry=shape)
     covariance, lost = covariance_at_top(likelihood, optimum, tolerance).copy(), shape.undetermined.copy()
     se = np.sqrt(np.diag(covariance))
@@ -154,7 +154,7 @@ def _upper_bounds(
     return bounds, open_ended
 
 
-def _still_flat(likelihood: Likelihood, shape: Geometry) -> np.ndarray:
+def _test_flats(likelihood: Likelihood, shape: Geometry) -> Geometry:
     """Put to the test each flat direction that is one seldom used rate, by raising it.
 
     The log of a rate near 0 hardly changes the likelihood, even where the data rule out larger values.
@@ -171,7 +171,9 @@ def _still_flat(likelihood: Likelihood, shape: Geometry) -> np.ndarray:
                 there = ascend(likelihood, values, _PROBE_TOLERANCE, fixed=fixed)
                 noise = np.hypot(here.mcse, there.geometry.evaluation.mcse)
                 flat[k] = not _PROBE_FALL + 3 * noise < here.value - there.loglik < np.inf
-    return flat
+    # The climb did not follow a direction that it took for flat, so its curvature is not that of a top.
+    doubt = np.maximum(shape.held_error, np.abs(shape.held) / 2 * (shape.flat & ~flat))
+    return replace(shape, flat=flat, held_error=doubt)
 
 
 def _point(values: np.ndarray, names: Sequence[str]) -> str:
