@@ -1,0 +1,417 @@
+"""Is the fit right on networks that nobody chose, and does it warn exactly when it should?
+
+Each seed gives a random mass-action network and data. The fit is judged by the master equation, which is solved here
+with NumPy and SciPy alone. docs/accuracy.md has the rules and the table.
+"""
+
+import argparse
+import json
+import signal
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, optimize, sparse, stats
+
+import pymc_frem as pf
+
+# Reactants and products, with x, y and z for different species. The common kinds are listed twice.
+KINDS = (">x", ">x", "x>", "x>", "x>y", "x>y", "x>xx", ">xx", "xx>", "xx>y", "x>xy", "xy>yy", "xy>y", "xy>z", "x>yz")
+LARGEST_START = {1: 60, 2: 20, 3: 9, 4: 6}  # of a count, by the number of species, so that the oracle stays cheap
+MOST_STATES, MOST_EVENTS = 2500, 5000  # a draw that needs more is replaced, before any fit
+MOST_NUMBERS = 2.5e8  # that a sweep may keep, 2 GB
+FAR_MARGIN = 8  # a box that had to grow past this has counts at its edge, which bends the likelihood
+DENSE_STATES = 250  # up to which a dense exponential is the cheaper, and it does not mind fast rates
+TRUNCATION = 2e-3  # the most that a wider box may add to the log-likelihood
+MOST_GAP, MOST_SE_MISS, MOST_FALL = 0.2, 0.15, 0.1  # in standard errors, relative, and in log-likelihood
+FLAT = 0.02  # a curvature in the log rates that leaves them unknown within a factor of a million
+CLOSE = 3.0  # in log-likelihood, between optima that the data cannot choose between
+RULES = 2  # part of the cache's keys; raise it when `examine` changes
+CLASSES = ("right", "rightly warned", "off and warned", "false alarm", "wrong", "unfinished", "raised", "unjudged")
+
+
+@dataclass(frozen=True)
+class Case:
+    reactants: np.ndarray  # (reactions, species)
+    products: np.ndarray
+    rates: np.ndarray
+    counts: np.ndarray  # (paths, times, species), with the hidden ones
+    gap: float  # between two times
+    seen: np.ndarray  # (species,)
+    dense: bool
+
+    @property
+    def lines(self) -> list[str]:
+        def side(row: np.ndarray) -> str:
+            return (
+                " + ".join(f"{n} {name}".removeprefix("1 ") for n, name in zip(row, "ABCD", strict=False) if n) or "0"
+            )
+
+        return [
+            f"{side(a)} -> {side(b)} @ k{j}" for j, (a, b) in enumerate(zip(self.reactants, self.products, strict=True))
+        ]
+
+    def inputs(self) -> tuple[pf.ReactionNetwork, pf.Observations]:
+        path, step = np.indices(self.counts.shape[:2]).reshape(2, -1)
+        columns = {"ABCD"[s]: self.counts[path, step, s] for s in np.flatnonzero(self.seen)}
+        initial = {"ABCD"[s]: int(self.counts[0, 0, s]) for s in np.flatnonzero(~self.seen)}
+        table = pd.DataFrame({"path": path, "time": step * self.gap, **columns})
+        return pf.ReactionNetwork(self.lines), pf.Observations(table, initial=initial or None)
+
+
+def laws(reactants: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """Return the falling factorials (..., reactions) of mass action, for reactions of order 2 at most."""
+    x = states[..., None, :]
+    return (np.where(reactants > 0, x, 1.0) * np.where(reactants > 1, np.maximum(x - 1, 0), 1.0)).prod(axis=-1)
+
+
+def attempt(rng: np.random.Generator, species: int, dense: bool, hidden: bool) -> Case | None:
+    """Draw a network and simulate it. Returns None if a species is idle, or the counts explode or hardly change."""
+    kinds = [kind for kind in KINDS if len(set(kind)) - 1 <= species]
+    sides = []
+    for kind in rng.choice(kinds, species + rng.integers(3)):
+        letters = rng.permutation(list("xyzw"[:species]))
+        sides.append([[side.count(letter) for letter in letters] for side in kind.split(">")])
+    reactants, products = np.unique(sides, axis=0).transpose(1, 0, 2)
+    size = rng.integers(3, LARGEST_START[species] + 1)
+    start = rng.integers(size // 2, size + 1, species)
+    rates = size * np.exp(rng.uniform(np.log(0.15), np.log(1.5), len(reactants))) / size ** reactants.sum(axis=1)
+    gap = round(rng.uniform(0.05, 0.25) if dense else rng.uniform(0.7, 2.0), 2)
+    paths = rng.integers(1, 7)
+    counts, events = np.tile(start, (paths, 1 + rng.integers(15, 50) // paths, 1)), 0
+    if not (products - reactants).any(axis=0).all():
+        return None
+    for path in counts:
+        for k in range(1, len(path)):
+            path[k], left = path[k - 1], gap
+            while (total := (each := np.cumsum(rates * laws(reactants, path[k])))[-1]) > 0:
+                if (left := left - rng.exponential(1 / total)) < 0:
+                    break
+                if (events := events + 1) > MOST_EVENTS:
+                    return None
+                path[k] += (products - reactants)[np.searchsorted(each, total * rng.random())]
+    seen = np.arange(species) != (rng.integers(species) if hidden else -1)
+    lively = np.diff(counts[..., seen], axis=1).any(axis=2).mean() > 1 / 3
+    small = counts.max() <= 3 * LARGEST_START[species]
+    return Case(reactants, products, rates, counts, gap, seen, dense) if lively and small else None
+
+
+class Oracle:
+    """The likelihood on the states that can be reached within a box, whose edge absorbs."""
+
+    def __init__(self, case: Case, margin: float) -> None:
+        self.case, self.margin, jumps = case, margin, case.products - case.reactants
+        tops = np.append(case.counts.max(axis=(0, 1)), case.counts.sum(axis=2).max())
+        tops = tops + margin * np.sqrt(tops + 2)
+        index = {tuple(case.counts[0, 0]): 0}
+        edge, moves = np.array(list(index)), []
+        while len(edge):
+            if len(index) > min(MOST_STATES * (margin / 2) ** 3, 8 * MOST_STATES):
+                raise MemoryError
+            after, known = edge[:, None] + jumps, len(index)
+            inside = (after <= tops[:-1]).all(axis=2) & (after.sum(axis=2) <= tops[-1])
+            for k, j in np.argwhere(inside & (laws(case.reactants, edge) > 0)):
+                moves.append((j, index.setdefault(tuple(after[k, j]), len(index)), known - len(edge) + k))
+            edge = np.array(list(index)[known:])
+        states, (reaction, to, source) = np.array(list(index)), np.array(moves).T
+        self.size, self.parts = len(states), []  # the generator is the sum of the parts times the rates
+        for j, law in enumerate(laws(case.reactants, states).T):
+            own = to[reaction == j], source[reaction == j]
+            self.parts.append(sparse.csr_array((law[own[1]], own), (self.size,) * 2) - sparse.diags_array(law))
+        # Each column is a path, or with no hidden species an interval.
+        rows = case.counts
+        if case.seen.all():
+            rows = np.stack([rows[:, :-1], rows[:, 1:]], axis=2).reshape(-1, 2, len(case.seen))
+        same = states[:, None] == rows.transpose(1, 0, 2)[:, None]
+        self.start, self.masks = same[0].all(axis=2) * 1.0, same[1:][..., case.seen].all(axis=3)
+
+    def __call__(self, rates: np.ndarray, slopes: bool = True) -> tuple[float, np.ndarray]:
+        """Return the log-likelihood and its derivatives in the rates, by a forward and a backward sweep."""
+        generator, gap = sum(rate * part for rate, part in zip(rates, self.parts, strict=True)), self.case.gap
+        route = Exponential if self.size <= DENSE_STATES else Uniformized
+        step, ahead, totals = (
+            route(generator * gap, self.parts, self.start.shape[1] * (len(self.masks) if slopes else 1)),
+            [self.start],
+            [],
+        )
+        for mask in self.masks:
+            law = np.maximum(step.forward(ahead[-1]), 0.0) * mask
+            totals.append(np.maximum(law.sum(axis=0), 1e-300))
+            ahead.append(law / totals[-1])
+            step.kept = step.kept if slopes else []
+        behind = np.ones_like(self.start)
+        for mask, total in zip(self.masks[::-1], totals[::-1], strict=True) if slopes else ():
+            behind = step.backward(behind * mask / total)
+        return float(np.log(totals).sum()), gap * step.slopes() if slopes else np.zeros(0)
+
+    def wide_enough(self, rates: np.ndarray) -> "Oracle":
+        """Return the first oracle, from this one on, to whose value at `rates` a wider box adds next to nothing."""
+        wider = Oracle(self.case, self.margin + max(1.0, self.margin / 4))
+        if wider.size == self.size or abs(wider(rates, False)[0] - self(rates, False)[0]) < TRUNCATION:
+            return self
+        return wider.wide_enough(rates)
+
+    def climb(self, rates: np.ndarray) -> tuple[float, np.ndarray]:
+        """Search from `rates`, up to 25 times faster. In the roots of the rates, 0 is an ordinary point."""
+
+        def loss(roots: np.ndarray) -> tuple[float, np.ndarray]:
+            value, slope = self(rates * (roots / 10) ** 2)
+            return -value, -slope * rates * roots / 50
+
+        options = {"maxfun": 30, "ftol": 1e-6}
+        bounds = [(0.01, 50)] * len(rates)
+        found = optimize.minimize(loss, np.full(len(rates), 10.0), jac=True, bounds=bounds, options=options)
+        return -found.fun, rates * (found.x / 10) ** 2
+
+    def shape(self, rates: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return the value, the derivatives in the rates, and the information in the logs of those above 0."""
+        (value, slope), free = self(rates), np.flatnonzero(rates > 0)
+        nudged = [rates * np.exp(1e-5 * (np.arange(len(rates)) == j)) for j in free]
+        change = np.array([rates * slope - point * self(point)[1] for point in nudged])[:, free] / 1e-5
+        return value, slope, (change + change.T) / 2
+
+
+class Exponential:
+    """The map over one gap as a dense matrix. The backward steps undo the forward ones, and gather the `slopes`."""
+
+    def __init__(self, generator: Any, parts: list[Any], _: int) -> None:
+        self.generator, self.parts = generator.toarray(), parts
+        self.matrix, self.kept, self.pairs = linalg.expm(self.generator), [], 0.0
+
+    def forward(self, law: np.ndarray) -> np.ndarray:
+        self.kept.append(law)
+        return self.matrix @ law
+
+    def backward(self, weight: np.ndarray) -> np.ndarray:
+        self.pairs += weight @ self.kept.pop().T
+        return self.matrix.T @ weight
+
+    def slopes(self) -> np.ndarray:
+        pull = linalg.expm_frechet(self.generator.T, self.pairs, compute_expm=False)
+        return np.array([part.multiply(pull).sum() for part in self.parts])
+
+
+class Uniformized:
+    """The same as a Poisson mixture of the powers of a sparse matrix."""
+
+    def __init__(self, generator: Any, parts: list[Any], columns: int) -> None:
+        self.speed = 1e-9 - generator.diagonal().min()
+        if self.speed * generator.shape[0] * columns > MOST_NUMBERS:
+            raise MemoryError
+        self.weights = stats.poisson.pmf(np.arange(int(self.speed + 6 * self.speed**0.5 + 25)), self.speed)
+        self.chain = sparse.csr_array(sparse.eye_array(generator.shape[0]) + generator / self.speed)
+        self.back, self.parts, self.kept, self.total = (
+            sparse.csr_array(self.chain.T),
+            sparse.vstack(parts, "csr"),
+            [],
+            0.0,
+        )
+
+    def forward(self, law: np.ndarray) -> np.ndarray:
+        powers = np.empty((len(self.weights), *law.shape))
+        powers[0] = law
+        for k in range(1, len(powers)):
+            powers[k] = self.chain @ powers[k - 1]
+        self.kept.append(powers)
+        return np.tensordot(self.weights, powers, 1)
+
+    def backward(self, weight: np.ndarray) -> np.ndarray:
+        powers, tail = self.kept.pop(), self.weights[-1] * weight
+        for power, share in zip(powers[-2::-1], self.weights[-2::-1], strict=True):
+            self.total += (self.parts @ power).reshape(-1, tail.size) @ tail.ravel()
+            tail = self.back @ tail + share * weight
+        return tail
+
+    def slopes(self) -> np.ndarray:
+        return self.total / self.speed
+
+
+def draw(seed: int) -> tuple[Case, Oracle]:
+    """Seeds take turns in the species and in the spacing. Of those with several species, a third hide one."""
+    rng, species = np.random.default_rng(seed), 1 + seed % 4
+    while True:
+        if case := attempt(rng, species, seed // 4 % 2 == 0, species > 1 and seed // 8 % 3 == 0):
+            try:
+                oracle = Oracle(case, 2.0).wide_enough(case.rates)
+            except MemoryError:
+                continue
+            if oracle.size <= MOST_STATES:
+                return case, oracle
+
+
+def fit(case: Case, seed: int, method: str, seconds: float, budget: float | None = None) -> dict[str, Any]:
+    """Fit as a user would. After so many CPU `seconds` the fit is interrupted, where the system can do that."""
+    began = time.process_time()
+    if timed := hasattr(signal, "setitimer"):
+        signal.signal(signal.SIGPROF, signal.default_int_handler)
+        signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # the result holds them
+            result = pf.fit_frem(
+                *case.inputs(), method=method, max_events=budget, random_seed=seed, cores=1, progressbar=False
+            )
+    except (Exception, KeyboardInterrupt) as error:
+        return {"error": repr(error), "seconds": time.process_time() - began}
+    finally:
+        if timed:
+            signal.setitimer(signal.ITIMER_PROF, 0)
+    own = result["fit"]
+    return {name: own[name].values.tolist() for name in ("estimate", "se", "loglik", "loglik_mcse", "converged")} | {
+        "seconds": time.process_time() - began,
+        "warnings": " ".join(json.loads(own.attrs["warnings"])),
+        "optima": result["optima"]["estimate"].values.tolist() if "optima" in result else [],
+        "paths": "intervals" in result and bool((result["intervals"]["engine"] != "states").any()),
+    }
+
+
+def examine(oracle: Oracle, estimate: list[float], optima: list[list[float]]) -> dict[str, Any]:
+    """Measure the true likelihood around an estimate. A rate that it leaves open takes its generating value."""
+    truth, unknown = oracle.case.rates, np.isnan(estimate)
+    rates = np.where(unknown, truth, estimate)
+    oracle, free = oracle.wide_enough(rates), rates > 0
+    value, slope, information = oracle.shape(rates)
+    if oracle.margin > FAR_MARGIN:
+        with suppress(MemoryError):
+            value, slope, information = Oracle(oracle.case, 1.25 * oracle.margin).shape(rates)
+    sizes, axes = np.linalg.eigh(information)
+    covariance = (axes / np.maximum(sizes, FLAT / 100)) @ axes.T
+    se = np.zeros(len(rates))
+    se[free] = np.sqrt(np.diag(covariance))
+    # What a rate of 0 would gain by rising is found by trying, as its slope alone does not tell.
+    raised = [
+        rates + share * truth * (np.arange(len(rates)) == j)
+        for j in np.flatnonzero(~free & (slope > 0))
+        for share in (0.01, 0.1, 1)
+    ]
+    rivals = [np.array(point) for point in optima[1:]]
+
+    def is_flat(size: float, axis: np.ndarray) -> bool:
+        """The log of one rate near 0 has no curvature either, so such a rate must also be free to rise."""
+        if abs(size) >= FLAT or np.abs(axis).max() < 0.99:
+            return bool(abs(size) < FLAT)
+        one = np.arange(len(rates)) == np.flatnonzero(free)[np.abs(axis).argmax()]
+        higher = np.where(one, 5 * np.maximum(rates, truth), rates)
+        if abs(slope @ (higher - rates)) < 5 * TRUNCATION:
+            return True
+        return oracle.wide_enough(higher)(higher, False)[0] > value - 0.5
+
+    return {
+        "value": value,
+        "se": (se * rates).tolist(),
+        "gap": float(np.abs(covariance @ (rates * slope)[free] / se[free]).max()),
+        "least": float(np.abs(sizes).min()),
+        "peak": bool(sizes.min() > 0),
+        "raised": max((oracle(point, False)[0] for point in raised), default=value),
+        "flat": any(map(is_flat, sizes, axes.T)),
+        "rivals": [
+            (own(point, False)[0], own.climb(point)[0]) for point in rivals for own in [oracle.wide_enough(point)]
+        ],
+    }
+
+
+def classify(found: dict[str, Any], exact: dict[str, Any], best: float) -> tuple[str, str]:
+    """Return the class of a fit and the figures behind it. `best` is the oracle's own highest value."""
+    fall, flat = max(best, exact["raised"]) - exact["value"], exact["flat"]
+    se, miss = np.array(exact["se"]), abs(found["loglik"] - exact["value"])
+    se_miss = np.abs(np.array(found["se"])[se > 0] / se[se > 0] - 1).max()
+    figures = f"gap {exact['gap']:.3f}, SE off {se_miss:.0%}, value off {miss:.3f}"
+    figures += f", fall {fall:.3f}, least curvature {exact['least']:.2g}"
+    right = exact["peak"] and exact["gap"] <= MOST_GAP and se_miss <= MOST_SE_MISS and fall <= MOST_FALL
+    right &= miss <= MOST_FALL + 4 * found["loglik_mcse"]
+    if found["converged"]:
+        return "right" if right else "wrong", figures
+    # What a warning says of the data must be so, whether or not the estimate is good.
+    peaks = [value for value, climbed in exact["rivals"] if climbed - value < MOST_FALL]
+    claims = {
+        "do not determine": flat,
+        "say nothing": flat,
+        "cannot choose": any(abs(exact["value"] - value) < CLOSE + MOST_FALL for value in peaks),
+        "ended in different": bool(peaks),
+    }
+    made = [true for words, true in claims.items() if words in found["warnings"]]
+    if not all(made) or (right and not made and not flat):
+        return "false alarm", figures
+    return "rightly warned" if (made or flat) and fall <= MOST_FALL else "off and warned", figures
+
+
+def judge(seed: int, oracle: Oracle, found: dict[str, Any], cache: Path | None) -> tuple[str, str]:
+    def kept(question: Any, answer: Callable[[], Any]) -> Any:
+        file, key = cache and cache / f"{seed}.json", json.dumps([oracle.case.rates.tolist(), question])
+        known = json.loads(file.read_text()) if file and file.exists() else {}
+        if key not in known:
+            known[key] = answer()
+            if file:
+                file.write_text(json.dumps(known))
+        return known[key]
+
+    if "error" in found or "interrupted" in found["warnings"]:
+        return "raised" if "error" in found else "unfinished", found.get("error", "")
+    # An estimate that the fit calls arbitrary may be too large for any box. Its generating value may stand in.
+    for estimate in (found["estimate"], np.where(np.isinf(found["se"]), np.nan, found["estimate"]).tolist()):
+        with suppress(MemoryError):
+            best = kept("best", lambda: oracle.climb(oracle.case.rates)[0])
+            points = estimate, found["optima"]
+            exact = kept([RULES, points], partial(examine, oracle, *points))
+            if estimate is found["estimate"] or abs(exact["value"] - found["loglik"]) < MOST_FALL:
+                return classify(found, exact, best)
+    return "unjudged", "the estimate is beyond the oracle's reach"
+
+
+def table(rows: list[dict[str, Any]]) -> None:
+    groups = {f"{n} species": [row for row in rows if row["species"] == n] for n in range(1, 5)}
+    groups |= {
+        name: [row for row in rows if row[key] == value]
+        for name, key, value in (
+            ("Dense in time", "dense", True),
+            ("Sparse in time", "dense", False),
+            ("One species hidden", "hidden", True),
+            ("Ended with paths", "paths", True),
+        )
+    }
+    shown = [name for name in CLASSES if name in CLASSES[:5] or any(row["class"] == name for row in rows)]
+    print(f"\n| Networks | Fits | {' | '.join(map(str.capitalize, shown))} | Median s | Longest s |")
+    print(f"{'|---' * (len(shown) + 4)}|")
+    for name, group in (groups | {"All": rows}).items():
+        if group:
+            counts, seconds = Counter(row["class"] for row in group), [row["seconds"] for row in group]
+            cells = " | ".join(str(counts[each]) for each in shown)
+            print(f"| {name} | {len(group)} | {cells} | {np.median(seconds):.2f} | {max(seconds):.1f} |")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--networks", type=int, default=264)
+    parser.add_argument("--seeds", type=int, nargs="+", help="these networks alone")
+    parser.add_argument("--method", choices=["auto", "accelerated"], default="auto")
+    parser.add_argument("--max-events", type=float, help="the budget of each fit")
+    parser.add_argument("--seconds", type=float, default=60, help="of CPU time, after which a fit is unfinished")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps the oracle's answers between runs")
+    args = parser.parse_args()
+    if args.cache:
+        args.cache.mkdir(parents=True, exist_ok=True)
+    for seed in (0, 1):  # loading and compiling are not timed
+        fit(draw(seed)[0], seed, args.method, 1e4)
+    rows = []
+    for seed in args.seeds or range(args.networks):
+        case, oracle = draw(seed)
+        found = fit(case, seed, args.method, args.seconds, args.max_events)
+        verdict, figures = judge(seed, oracle, found, args.cache)
+        print(f"{seed}: {verdict}, {found['seconds']:.1f} s; {figures}", flush=True)
+        if verdict != "right":
+            hidden = "".join(f"; {'ABCD'[s]} is hidden" for s in np.flatnonzero(~case.seen))
+            print(f"    {'; '.join(case.lines)}{hidden}\n    {found.get('warnings', '')}", flush=True)
+        facts = {"species": len(case.seen), "dense": case.dense, "hidden": not case.seen.all(), "class": verdict}
+        rows.append({"paths": False} | found | facts)
+    table(rows)
+
+
+if __name__ == "__main__":
+    main()
