@@ -29,6 +29,7 @@ _TIGHTEN_WITHIN = 0.25  # a step, in standard errors or in the logs, after which
 _BOUND_TOLERANCE = 0.07  # in standard errors; a miss in the other parameters costs the profile only its square
 _BACKTRACKS = 12  # each cuts a failed step to a third, so these leave next to nothing of it
 _MOST_BLOCKED = 30  # trials at which a law was invalid; after so many the optimum is taken to lie beyond them
+_LEVEL = 0.3  # in log-likelihood; a tenth of the fall that an upper bound has
 _BOUND_TRIALS = 12  # a backstop for the Newton steps towards an upper bound
 
 
@@ -177,10 +178,15 @@ def upper_bound(likelihood: Likelihood, optimum: Optimum, parameter: int, tried:
     values, low, high, fall = optimum.values, 0.0, np.inf, 0.0
     # The information in the log of a shape falls as its square, and that of a rate as the rate.
     trial = values[parameter] ** power * drop / max(slope, predicted**0.5 if is_shape else 0.1 * predicted)
+
+    def on_plateau(top: Optimum) -> bool:
+        """Once it is about level with the optimum, a climb that shows no top has nothing more to tell."""
+        return not top.geometry.peaked and abs(optimum.loglik - top.geometry.evaluation.value) < _LEVEL
+
     for _ in range(_BOUND_TRIALS):
         values[parameter] = trial**power
         try:
-            top = ascend(likelihood, values, _BOUND_TOLERANCE, fixed=fixed)
+            top = ascend(likelihood, values, _BOUND_TOLERANCE, fixed=fixed, watch=on_plateau)
         except (InvalidLaw, RuledOut):
             high, trial = trial, (low + trial) / 2
             continue
@@ -197,10 +203,10 @@ def upper_bound(likelihood: Likelihood, optimum: Optimum, parameter: int, tried:
         # Other rates may rise with this one and make up for it without end, and each such trial is dearer.
         falls, noise = [optimum.loglik - each.loglik for each in tried[-3:]], 3 * np.hypot(here.mcse, there.mcse)
         level = len(falls) == 3 and falls[2] - falls[1] <= max(falls[1] - falls[0], 0.0) / 2 + 1e-3
+        level |= len(falls) == 3 and all(map(on_plateau, tried[-3:]))
         level &= miss > noise + max(falls[-1] - falls[0], 0.0)
-        level &= not (
-            is_shape and fall > 2 * before > 0
-        )  # a shape's first trials may be too near for the values to tell
+        # A shape's first trials may be too near for the values to tell.
+        level &= not (is_shape and fall > 2 * before > 0)
         if high == np.inf and (level or there.complete[parameter] > 1e3 * here.count.sum()):
             break
         if likelihood.remaining <= 0 and not likelihood.exact:

@@ -16,7 +16,6 @@ _ROUNDING = 1e-5  # of an exact fraction or slope
 _FLAT_SPREAD = 2.0  # a log standard error past which it is not worth resolving a curvature that may be zero
 _FLOOR_MARGIN = 1.5  # a step to the floor lands only near it
 _SHAPE_FLOOR = 0.01  # of the floor; a shape's distance from its edge, in errors, is the root of its information
-_UNSEEN = 0.01  # predicted firings, in all the data, that cannot be told from none
 _FLAT_NOISE = 0.01  # the most noise in `held` with which a direction may be called flat
 _PLATEAU_SPREAD, _PLATEAU_RISE = 10.0, 0.01  # a log standard error, and a slope in a log rate, that mark a plateau
 _SINKING = 0.3  # the most that other log rates rise for one that falls, where that one leads the way
@@ -57,8 +56,6 @@ class Geometry:
         inward = -score * edge_side(evaluation)
         low = floor * np.where(evaluation.parameters.is_shape, _SHAPE_FLOOR, 1.0)
         at_zero = ~fixed & (predicted <= _FLOOR_MARGIN * low) & (inward <= 2 * np.sqrt(np.diag(evaluation.noise)))
-        # On a gentle slope, a falling rate's score is lost in rounding before it reaches an exact climb's floor.
-        at_zero |= ~fixed & (predicted < _UNSEEN) & (inward < 0) & (score**2 < (4 * _ROUNDING) ** 2 * predicted)
         free = ~fixed & ~at_zero
         # With the logarithmic mean of predicted and expected firings, score / scale is exactly the EM step.
         ratio = np.maximum(score[free] / np.maximum(predicted[free], 1e-300), 1e-3 - 1.0)
@@ -85,18 +82,19 @@ class Geometry:
         )
         # A likelihood may also level off as rates rise without end. Further steps would be dearer, and gain nothing.
         most, parameters = np.abs(held) + 2 * held_error, evaluation.parameters
-        # A rate that sinks gently to 0 looks the same in its log, but it has an end to reach.
-        rising = (directions * np.sign(slope)).max(axis=0, initial=0.0)
-        sinking = (rising < _SINKING * size) & (np.abs(slope) > 4 * slope_error)
         # So may it as a shape such as a threshold runs off to no end, while a rate makes up for it.
         heading = directions * np.sign(slope) / size
         endless = (heading > _RUNS_OFF) & (parameters.high == np.inf)[:, None]
         endless |= (heading < -_RUNS_OFF) & (parameters.low == -np.inf)[:, None]
+        runs_off = endless[parameters.is_shape & (predicted > 1.0)].any(axis=0)
         flat |= (
-            (((size < 1.0) & ~sinking) | endless[parameters.is_shape & (predicted > 1.0)].any(axis=0))
+            ((size < 1.0) | runs_off)
             & (size > _PLATEAU_SPREAD * np.sqrt(most))
             & (np.abs(slope) + 2 * slope_error < _PLATEAU_RISE * size)
         )
+        # A rate that sinks gently to 0 looks like both in its log, but it has an end to reach.
+        leads = ((directions * np.sign(slope)).max(axis=0, initial=0.0) < _SINKING * size) & ~runs_off
+        flat &= ~(leads & ((np.abs(slope) > 4 * slope_error) | (held > 4 * held_error)))
         return cls(evaluation, floor, free, at_zero, directions, held, held_error, slope, slope_error, flat)
 
     @property
