@@ -15,7 +15,7 @@ from pymc_frem.assess.plots.residuals import plot_residuals
 from pymc_frem.assess.profile import profile
 from pymc_frem.assess.residuals import residuals
 from pymc_frem.assess.summary import summary
-from pymc_frem.data.noise import BinomialNoise, NormalNoise, PoissonNoise
+from pymc_frem.data.noise import BinomialNoise, LogNormalNoise, NegativeBinomialNoise, NormalNoise, PoissonNoise
 from pymc_frem.data.observations import Observations
 from pymc_frem.fit import fit_exact, fit_frem
 from pymc_frem.likelihood.loglik import loglik
@@ -45,7 +45,9 @@ __all__ = [
     "BinomialNoise",
     "ConvergenceWarning",
     "DataError",
+    "LogNormalNoise",
     "ModelError",
+    "NegativeBinomialNoise",
     "NormalNoise",
     "Observations",
     "PoissonNoise",

@@ -1,14 +1,23 @@
-"""The distribution of a species' first count, as `initial` gives it: a certain count, or one of SciPy's."""
+"""The distribution of a species' first count, as `initial` gives it.
+
+It is a certain count, one of SciPy's, or text like `binomial(38000, eta)` with a parameter. It may differ by path.
+"""
 
 import numbers
+import re
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from pymc_frem import _limits
-from pymc_frem._errors import DataError
+from pymc_frem._errors import DataError, InvalidLaw, ModelError
+from pymc_frem.data.noise import BinomialNoise, PoissonNoise
 
+_TEXT = re.compile(r"(poisson|binomial)\s*\((.*)\)", re.IGNORECASE)
 NEGLIGIBLE = 1e-14  # the probability in each tail of a distribution that is left out of its bulk
 _LEAST_LOG_CHANCE = -690.0  # of a count in a tail, so that its chance is still a double
 _LEAST_TAIL = 1000  # counts that a tail may hold however narrow the bulk is; otherwise four times the bulk
@@ -29,6 +38,15 @@ class Distribution:
     @classmethod
     def certain(cls, count: float) -> "Distribution":
         return cls(np.array([float(count)]), np.ones(1))
+
+    def of(self, label: Any) -> "Distribution":
+        return self
+
+    def at(self, numbers: Mapping[str, float]) -> "Distribution":
+        return self
+
+    def moments(self, numbers: Mapping[str, float]) -> tuple[float, float]:
+        return self.mean, self.variance
 
     @property
     def mean(self) -> float:
@@ -73,10 +91,101 @@ class Distribution:
         return np.minimum(np.cumsum(self.chances), np.cumsum(self.chances[::-1])[::-1]) > NEGLIGIBLE
 
 
-def read_distribution(species: str, given: Any) -> Distribution:
+@dataclass(frozen=True)
+class Parametric:
+    """A count that arises from so many `trials` as a measurement with this `noise` would, which has a parameter."""
+
+    noise: BinomialNoise | PoissonNoise
+    trials: float
+
+    @property
+    def text(self) -> str:
+        [argument] = self.noise._arguments
+        return (
+            f"poisson({argument})"
+            if isinstance(self.noise, PoissonNoise)
+            else f"binomial({self.trials:.0f}, {argument})"
+        )
+
+    def of(self, label: Any) -> "Parametric":
+        return self
+
+    def moments(self, numbers: Mapping[str, float]) -> tuple[float, float]:
+        """The mean and variance. A parameter that has no number yet is taken as a half, or as 1."""
+        [argument], binomial = self.noise._arguments, isinstance(self.noise, BinomialNoise)
+        size = numbers.get(argument, 0.5 if binomial else 1.0) if isinstance(argument, str) else argument
+        return self.trials * size, self.trials * size * (1.0 - size * binomial)
+
+    @property
+    def mean(self) -> float:
+        return self.moments({})[0]
+
+    def at(self, numbers: Mapping[str, float]) -> Distribution:
+        return _listed(isinstance(self.noise, BinomialNoise), self.trials, self.moments(numbers)[0] / self.trials)
+
+
+@lru_cache(maxsize=32)
+def _listed(binomial: bool, trials: float, size: float) -> Distribution:
+    from scipy import stats
+
+    try:
+        found = read_distribution("", stats.binom(int(trials), size) if binomial else stats.poisson(size))
+    except DataError:
+        raise InvalidLaw(f"A first count with the mean {trials * size:.3g} spreads over too many counts.") from None
+    assert isinstance(found, Distribution)
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class ByPath:
+    """A distribution for each path, by the text of its label."""
+
+    priors: Mapping[str, Distribution | Parametric]
+
+    def of(self, label: Any) -> Distribution | Parametric | None:
+        return self.priors.get(label_text(label))
+
+    @property
+    def mean(self) -> float:
+        return float(np.mean([prior.mean for prior in self.priors.values()]))
+
+
+Prior = Distribution | Parametric | ByPath
+
+
+def label_text(label: Any) -> str:
+    return f"{label:.15g}" if isinstance(label, float) else str(label)
+
+
+def _from_text(species: str, text: str) -> Distribution | Parametric:
+    """Read a count, `poisson(mean)` or `binomial(trials, probability)`."""
+    match, where = _TEXT.fullmatch(text.strip()), f"`initial` for {species!r}"
+    parts: list[Any] = [part.strip() for part in (match[2] if match else text).split(",")]
+    for k, part in enumerate(parts):
+        with suppress(ValueError):
+            parts[k] = part if part.isidentifier() else float(part)
+    kind = match[1].lower() if match else ""
+    if len(parts) != 1 + (kind == "binomial") or (kind != "poisson" and isinstance(parts[0], str)):
+        raise DataError(
+            f"{where} is {text[:60]!r}. As text it is a count, or is like 'poisson(I0)' or 'binomial(38000, eta)', "
+            "where the last argument is a number or the name of a parameter."
+        )
+    count = Distribution.certain(1.0) if kind == "poisson" else read_distribution(species, parts[0])
+    if not kind or count.mean == 0:
+        return count
+    try:
+        found = Parametric((PoissonNoise if kind == "poisson" else BinomialNoise)(parts[-1]), count.mean)
+    except ModelError:
+        raise DataError(f"{where} is {text[:60]!r}, whose last argument is out of range or is no name.") from None
+    return found if isinstance(parts[-1], str) else found.at({})
+
+
+def read_distribution(species: str, given: Any) -> Distribution | Parametric:
     """Check one entry of `initial`, and list its counts and their chances."""
-    if isinstance(given, Distribution):
+    if isinstance(given, Distribution | Parametric):
         return given
+    if isinstance(given, str):
+        return _from_text(species, given)
     where = f"`initial` for {species!r}"
     given = given.item() if getattr(given, "shape", None) == () else given
     if isinstance(given, numbers.Real) and not isinstance(given, bool):
@@ -89,7 +198,7 @@ def read_distribution(species: str, given: Any) -> Distribution:
         chances = np.asarray(given.pmf(counts), float)
     except (AttributeError, TypeError, ValueError):
         raise DataError(
-            f"{where} must be a count or a frozen discrete SciPy distribution, like scipy.stats.poisson(20)."
+            f"{where} must be a count or a frozen discrete SciPy distribution, like scipy.stats.poisson(20), or text."
         ) from None
     if low < 0 or low % 1 or not abs(chances.sum() - 1) < 1e-6:
         raise DataError(
@@ -111,3 +220,25 @@ def _tails(given: Any, low: float, high: float) -> tuple[np.ndarray | None, tupl
             cut_at.append(float(np.append(edge, counts[kept])[-1]))
     tails = np.hstack(parts)
     return tails if tails.size else None, tuple(cut_at)
+
+
+def read_initial(given: Any) -> dict[str, Prior]:
+    """Check `initial`: a dict by species, or a DataFrame with a row for each path, labelled by `path` or the index."""
+    if not hasattr(given, "items"):
+        raise DataError(f"`initial` must be a dict with species as its keys, not {type(given).__name__}.")
+    if not hasattr(given, "columns"):
+        return {name: own if isinstance(own, ByPath) else read_distribution(name, own) for name, own in given.items()}
+    given = given.set_index("path") if "path" in given.columns else given
+    labels = [label_text(label) for label in given.index.tolist()]
+    if len(set(labels)) < len(labels) or not given.columns.is_unique:
+        raise DataError("As a DataFrame, `initial` must have one row for each path, and one column for each species.")
+    found: dict[str, Prior] = {}
+    for name, column in given.items():
+        cells = [
+            (label, cell)
+            for label, cell, empty in zip(labels, column.tolist(), column.isna(), strict=True)
+            if not empty
+        ]
+        distinct = {cell: read_distribution(name, cell) for cell in dict.fromkeys(cell for _, cell in cells)}
+        found |= {name: ByPath({label: distinct[cell] for label, cell in cells})} if cells else {}
+    return found

@@ -1,52 +1,108 @@
 """How a row of the table arises from the true state: pomp's measurement model. Every engine asks here."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_frem._errors import ModelError
 from pymc_frem.data.noise import Noise
 from pymc_frem.kernels import noise as kernel
+from pymc_frem.kernels.noise import ARGUMENTS, FISHER, RESIDUAL, SLOPES
 from pymc_frem.network.parameters import Parameters
+
+_LOWER = np.tril_indices(ARGUMENTS)
+
+
+class Slopes(NamedTuple):
+    """The derivatives of n log-probabilities, in the logs of the values. The second is `residual` less `fisher`."""
+
+    score: np.ndarray  # (n, parameters)
+    fisher: np.ndarray  # (n, parameters, parameters)
+    residual: np.ndarray
 
 
 class Measurement:
-    """The measurement model: each species is exact or has its own `noise`. An empty cell has probability 1."""
+    """The measurement model: each species is exact or has its own `noise`. An empty cell has probability 1.
 
-    def __init__(self, noise: Sequence[Noise | None], rates: Parameters) -> None:
-        self.noise = tuple(noise)
+    Where a method takes a `group`, each state has the row of `seen` and of `values` that this gives.
+    """
+
+    def __init__(self, noise: Sequence[Noise | None], parameters: Parameters) -> None:
+        self.noise, self.parameters = tuple(noise), parameters
         self.kinds = np.array([kernel.EXACT if model is None else model._kind for model in noise])
-        given = [1.0 if model is None else model._argument for model in noise]
-        users: dict[str, Noise] = {}
-        for name, model in zip(given, noise, strict=True):
-            if not isinstance(name, str) or model is None:
-                continue
-            if name in rates.names or type(users.setdefault(name, model)) is not type(model):
-                raise ModelError(f"{name!r} names the noise of a species, and also a rate or another kind of noise.")
-        self.parameters = rates.extended({name: model._most for name, model in users.items()})
-        self.jacobian = self.parameters.jacobian_of(given)  # (species, parameters)
-        self._fixed = np.array([0.0 if isinstance(argument, str) else argument for argument in given], float)
+        given = [(*(() if model is None else model._arguments), 1.0, 1.0, 1.0)[:ARGUMENTS] for model in noise]
+        flat = [argument for own in given for argument in own]
+        self._jacobian = parameters.jacobian_of(flat).reshape(len(given), ARGUMENTS, len(parameters))
+        self._fixed = np.array([0.0 if isinstance(x, str) else x for x in flat], float).reshape(-1, ARGUMENTS)
+        self._place = np.where(self._jacobian.any(axis=2), self._jacobian @ np.arange(len(parameters)), -1).astype(int)
+        self.columns = np.flatnonzero(self._jacobian.any(axis=(1, 2)))  # those whose noise has a parameter
 
     def arguments(self, values: np.ndarray) -> np.ndarray:
-        """Return each species' sd, scale or p, at the parameters' `values`."""
-        numbers = np.where(self.parameters.is_noise, self.parameters.outward(values), 0.0)
-        return self._fixed + numbers @ self.jacobian.T
+        """Return the arguments (..., species, 3) of each noise, at the parameters' `values` (..., parameters)."""
+        if not self.columns.size:
+            return np.array(np.broadcast_to(self._fixed, (*values.shape[:-1], *self._fixed.shape)), order="C")
+        return np.ascontiguousarray(
+            np.where(self._place < 0, self._fixed, self.parameters.outward(values)[..., self._place])
+        )
+
+    def scales(self, arguments: np.ndarray) -> np.ndarray:
+        """The factor (species,) between a count and its mean measurement."""
+        second = np.isin(self.kinds, (kernel.NEGATIVE_BINOMIAL, kernel.LOG_NORMAL))
+        return np.where(self.kinds <= kernel.NORMAL, 1.0, np.where(second, arguments[:, 1], arguments[:, 0]))
 
     def suggested(self, arguments: np.ndarray, seen: np.ndarray) -> np.ndarray:
         """The counts that a row suggests, with NaN for an empty cell."""
-        return np.maximum(seen / np.where(self.kinds == kernel.NORMAL, 1.0, arguments), 0.0)
+        return (seen - arguments[:, 2] * (self.kinds == kernel.LOG_NORMAL)) / np.maximum(self.scales(arguments), 1e-30)
 
     def draw(self, values: np.ndarray, counts: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         """Draw measurements of the true `counts` (..., species)."""
         seen = counts.astype(float)
-        for s, (model, argument) in enumerate(zip(self.noise, self.arguments(values), strict=True)):
+        for s, (model, arguments) in enumerate(zip(self.noise, self.arguments(values), strict=True)):
             if model is not None:
-                seen[..., s] = model._draw(counts[..., s], argument, generator)
+                seen[..., s] = model._draw(counts[..., s], arguments, generator)
         return seen
 
-    def log_probability(self, values: np.ndarray, seen: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the log-probability (n,) of the rows `seen` given `states`, its score and its information."""
-        out = np.empty((3, *states.shape))
-        seen, states = (np.array(np.broadcast_to(a, states.shape), float, order="C") for a in (seen, states))
-        kernel.measure_all(self.kinds, np.atleast_2d(self.arguments(values)), seen, states, out)
-        return out[0].sum(axis=1), out[1] @ self.jacobian, out[2] @ self.jacobian**2
+    def _inputs(self, values: np.ndarray, seen: np.ndarray, states: np.ndarray, group: np.ndarray | None) -> Any:
+        seen, states = (np.array(np.atleast_2d(own), float, order="C") for own in (seen, states))
+        group = np.arange(len(states)) if group is None else group
+        return self.kinds, self.arguments(np.atleast_2d(values)), seen, states, group
+
+    def log_probability(
+        self, values: np.ndarray, seen: np.ndarray, states: np.ndarray, group: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the log-probabilities (n,) of what was `seen`, given `states` (n, species)."""
+        return kernel.measure_all(*self._inputs(values, seen, states, group))
+
+    def raw_slopes(
+        self,
+        values: np.ndarray,
+        seen: np.ndarray,
+        states: np.ndarray,
+        weight: np.ndarray,
+        group: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Return the kernel's derivatives, times each state's `weight` and summed in each group, for `slopes`."""
+        out = np.zeros((len(states) if group is None else group[-1] + 1, len(self.columns), SLOPES))
+        kernel.add_slopes(*self._inputs(values, seen, states, group), self.columns, np.array(weight), out)
+        return out.reshape(len(out), -1)
+
+    def slopes(self, values: np.ndarray, raw: np.ndarray) -> Slopes:
+        """Carry `raw_slopes` over to the parameters. They were found at `values`, which has one row or one for each."""
+        raw, values = raw.reshape(len(raw), len(self.columns), SLOPES), np.atleast_2d(values)
+        place, parameters = self._place[self.columns], self.parameters
+        size, odds = self.arguments(values)[:, self.columns], (self.kinds[self.columns] == kernel.BINOMIAL)[:, None]
+        # The kernel's own coordinates, as functions of the logs of the values. Often they are the same.
+        same = (parameters.low[place] == 0) & (parameters.high[place] == np.where(odds, 1.0, np.inf)) | (place < 0)
+        with np.errstate(all="ignore"):
+            first = np.where(same, 1.0, parameters.slope(values)[:, place] / (size * (1.0 - odds * size)))
+            second = np.where(
+                same, 0.0, first * (parameters.bend(values)[:, place] - first * (1.0 - 2.0 * odds * size))
+            )
+        own = self._jacobian[self.columns]
+        jacobian, squares = own * first[..., None], np.zeros((2, *raw.shape[:2], ARGUMENTS, ARGUMENTS))
+        for square, low in zip(squares, (FISHER, RESIDUAL), strict=True):
+            square[..., *_LOWER] = square[..., *_LOWER[::-1]] = raw[..., low : low + len(_LOWER[0])]
+        fisher, residual = (jacobian.swapaxes(2, 3) @ squares @ jacobian).sum(axis=2)
+        bent = np.einsum("nca,cap->np", raw[..., :ARGUMENTS] * second, own)
+        score = np.einsum("nca,cap->np", raw[..., :ARGUMENTS] * first, own)
+        return Slopes(score, fisher, residual + bent[:, None] * np.eye(len(parameters)))

@@ -3,13 +3,17 @@
 import json
 from collections.abc import Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from pymc_frem._errors import DataError
-from pymc_frem.data.distributions import Distribution, read_distribution
-from pymc_frem.data.noise import BinomialNoise, Noise, NormalNoise, PoissonNoise
+from pymc_frem.data.distributions import ByPath, Distribution, Parametric, Prior, read_distribution, read_initial
+from pymc_frem.data.measures import read_measure
+from pymc_frem.data.noise import KINDS, Noise
+from pymc_frem.network.expression import Expression
+from pymc_frem.network.printing import as_text
 from pymc_frem.tables.cells import read_labels
 from pymc_frem.tables.clock import Clock, read_clock, time_on
 from pymc_frem.tables.headers import TIME_NAMES, find_column, widened
@@ -37,13 +41,20 @@ class Observations:
         The column that tells independent paths apart, by text or number. By default "path", if there is one.
     columns
         Maps the table's names to species, where they differ: `{"infected": "I"}`.
+    measure
+        Maps a column to the sum of counts, and of their changes since the path's previous row, that it records:
+        `{"total": "P + 2 * P2", "cases": "change(R)"}`.
     noise
-        Maps a species to `NormalNoise`, `PoissonNoise` or `BinomialNoise`. The others are counted exactly. An empty
-        cell is a missing measurement, and a species with no column is hidden.
+        Maps a species or a column of `measure` to a noise such as `NormalNoise`. The others are counted exactly. An
+        empty cell is a missing measurement, and a species with no column is hidden.
     initial, t0
         The likelihood is conditional on each path's first state. Where the first row does not give a count exactly,
-        `initial` must: as a count, or a frozen discrete SciPy distribution. It holds at the time `t0`, by default that
-        of each path's first row. `t0` may be a number, or a date or a duration that is read as the table's are.
+        `initial` must: as a count, a frozen discrete SciPy distribution, or text with a parameter to estimate, like
+        "poisson(I0)" or "binomial(38000, eta)". A DataFrame gives each path its own. It holds at the time `t0`, by
+        default that of each path's first row. `t0` may be a number, or a date or a duration like the table's.
+    stationary
+        Each path starts in the stationary law that the network reaches from the counts `initial`. A path may then
+        have just one row, a snapshot, and a table of snapshots needs no column of times or paths.
     time_unit
         The unit in which dates and durations are counted, and so that of the rates. By default dates count in days from
         the first, weeks like 2024-W01 in weeks, and months like 2024-01 in months.
@@ -55,7 +66,9 @@ class Observations:
     _table: Table
     _columns: dict[str, str]  # the table's name for each possible species
     _noise: dict[str, Noise]
-    _initial: dict[str, Distribution]
+    _initial: dict[str, Prior]
+    _measure: Mapping[str, Expression] = MappingProxyType({})
+    _stationary: bool = False
     _t0: float | None
     _clock: Clock
     _labelled: bool
@@ -72,8 +85,10 @@ class Observations:
         time: str | None = None,
         path: str | None = None,
         columns: Mapping[str, str] | None = None,
+        measure: Mapping[str, str] | None = None,
         noise: Mapping[str, Noise] | None = None,
-        initial: Mapping[str, Any] | None = None,
+        initial: Any = None,
+        stationary: bool | None = None,
         t0: Any = None,
         time_unit: str | None = None,
         dayfirst: bool | None = None,
@@ -83,23 +98,25 @@ class Observations:
     ) -> None:
         if isinstance(source, Observations):
             options = time, path, columns, noise, initial, t0, time_unit, dayfirst, decimal, sheet, encoding
-            if any(option is not None for option in options):
+            if any(option is not None for option in (*options, measure, stationary)):
                 raise DataError(
                     "These are Observations already. Give `time`, `path` and the other options with the table."
                 )
             self.__dict__.update(source.__dict__)
             return
         table = read_table(source, encoding, sheet, decimal)
-        stored = getattr(source, "attrs", {}).get(DESIGN_ATTRIBUTE)
-        if stored is not None:
-            stored_noise, stored_initial, stored_t0 = _stored_design(stored)
-            noise = stored_noise if noise is None else noise
-            initial = stored_initial if initial is None else initial
-            t0 = stored_t0 if t0 is None else t0
+        if (stored := getattr(source, "attrs", {}).get(DESIGN_ATTRIBUTE)) is not None:
+            given = {"noise": noise, "initial": initial, "t0": t0, "measure": measure, "stationary": stationary}
+            given = _stored_design(stored) | {key: own for key, own in given.items() if own is not None}
+            noise, initial, t0, measure, stationary = given.values()
         self._noise = dict(_by_species("noise", noise))
         if wrong := [name for name, model in self._noise.items() if not isinstance(model, Noise)]:
-            raise DataError(f"`noise` for {wrong[0]!r} must be a NormalNoise, a PoissonNoise or a BinomialNoise.")
-        self._initial = {name: read_distribution(name, given) for name, given in _by_species("initial", initial)}
+            raise DataError(f"`noise` for {wrong[0]!r} must be one of {', '.join(KINDS)}.")
+        self._initial = read_initial({} if initial is None else initial)
+        self._measure = {name: read_measure(name, text) for name, text in _by_species("measure", measure)}
+        if stationary not in (None, True, False):
+            raise DataError(f"`stationary` must be True or False, not {stationary!r}.")
+        self._stationary = bool(stationary)
         meanings = _meanings(table, columns, complete=False)
         path = _find(table, meanings, path, ("path",))
         named = time is not None
@@ -108,6 +125,10 @@ class Observations:
             time = INDEX
         if time != INDEX:
             table = replace(table, columns={name: cells for name, cells in table.columns.items() if name != INDEX})
+        if time is None and self._stationary:  # snapshots: each row is a path, unless a column says otherwise
+            size, time = len(next(iter(table.columns.values()), ())), "time"
+            numbered = {"path": np.arange(size)} if path is None else {}
+            table, path = replace(table, columns=table.columns | {time: np.zeros(size)} | numbered), path or "path"
         if time is None:
             raise DataError(
                 f"In {table.source}, no column is called 'time' or 't'. Name the column of times with "
@@ -149,36 +170,55 @@ def _by_species(option: str, given: Any) -> list[tuple[str, Any]]:
     return [] if given is None else list(given.items())
 
 
+def _prior_record(prior: Prior) -> Any:
+    if isinstance(prior, ByPath):
+        return {
+            label: [*_prior_record(own), *_tail_record(own)] if isinstance(own, Distribution) else own.text
+            for label, own in prior.priors.items()
+        }
+    return prior.text if isinstance(prior, Parametric) else [prior.counts.tolist(), prior.chances.tolist()]
+
+
+def _tail_record(prior: Prior) -> list[Any]:
+    return [prior.tails.tolist(), prior.cut_at] if isinstance(prior, Distribution) and prior.tails is not None else []
+
+
+def _stored_prior(name: str, record: Any) -> Any:
+    if isinstance(record, dict):
+        return ByPath({label: _stored_prior(name, own) for label, own in record.items()})
+    if isinstance(record, str):
+        return read_distribution(name, record)
+    counts, chances, *tails = record
+    far = (np.array(tails[0], float), tuple(tails[1])) if tails else (None, ())
+    return Distribution(np.array(counts, float), np.array(chances, float), *far)
+
+
 def design_text(seen: Observations, *, tails: bool = True) -> str:
-    """Write the noise and the start as JSON, with or without the distributions' `tails`; "" for plain counts."""
-    noise = {name: [type(model).__name__, model._argument] for name, model in seen._noise.items()}
-    initial = {
-        name: [distribution.counts.tolist(), distribution.chances.tolist()]
-        for name, distribution in seen._initial.items()
+    """Write the measurements' model and the start as JSON, with or without their `tails`; "" for plain counts."""
+    noise = {name: [type(model).__name__, *model._arguments] for name, model in seen._noise.items()}
+    initial = {name: _prior_record(prior) for name, prior in seen._initial.items()}
+    further = {
+        "tails": {name: far for name, prior in seen._initial.items() if tails and (far := _tail_record(prior))},
+        "measure": {name: as_text(expression) for name, expression in seen._measure.items()},
+        "stationary": seen._stationary,
     }
-    design: dict[str, Any] = {"noise": noise, "initial": initial, "t0": seen._t0}
-    if far := {
-        name: [distribution.tails.tolist(), distribution.cut_at]
-        for name, distribution in seen._initial.items()
-        if distribution.tails is not None
-    }:
-        design |= {"tails": far} if tails else {}
-    return json.dumps(design, default=float) if noise or initial or seen._t0 is not None else ""
+    design = {"noise": noise, "initial": initial, "t0": seen._t0} | {key: own for key, own in further.items() if own}
+    return json.dumps(design, default=float) if any(design.values()) or seen._t0 is not None else ""
 
 
-def _stored_design(text: str) -> tuple[dict[str, Noise], dict[str, Distribution], float | None]:
-    """Read back the noise, `initial` and `t0` that `design_text` wrote."""
-    kinds: dict[str, Any] = {kind.__name__: kind for kind in (NormalNoise, PoissonNoise, BinomialNoise)}
+def _stored_design(text: str) -> dict[str, Any]:
+    """Read back the options that `design_text` wrote."""
     try:
         design = json.loads(text)
-        noise = {name: kinds[kind](argument) for name, (kind, argument) in design["noise"].items()}
-        far = {name: (np.array(tails, float), tuple(cut)) for name, (tails, cut) in design.get("tails", {}).items()}
-        distributions = {
-            name: Distribution(*np.array(distribution, float), *far.get(name, ()))
-            for name, distribution in design["initial"].items()
+        noise = {name: KINDS[kind](*arguments) for name, (kind, *arguments) in design["noise"].items()}
+        far = design.get("tails", {})
+        initial = {
+            name: _stored_prior(name, own + far[name] if name in far else own)
+            for name, own in design["initial"].items()
         }
-        return noise, distributions, design["t0"]
-    except (AttributeError, KeyError, TypeError, ValueError):
+        further = {"measure": design.get("measure"), "stationary": design.get("stationary")}
+        return {"noise": noise, "initial": initial, "t0": design["t0"], **further}
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError):
         raise DataError(f"The attribute {DESIGN_ATTRIBUTE!r} of the data is damaged.") from None
 
 

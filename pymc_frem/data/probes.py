@@ -120,7 +120,7 @@ class Probes:
         """Return the parameters with their usual values, and with the levers that scale each whole law."""
         parameters, size = self.parameters, len(self.parameters)
         numbers, scale, shift = parameters.outward(np.ones(size)).copy(), np.ones(size), np.zeros(size)
-        for p in 3 * np.flatnonzero(parameters.is_shape).tolist():
+        for p in 3 * np.flatnonzero(parameters.is_shape & parameters.in_laws).tolist():
             beside = [x for x in self._beside(parameters.names[p]) if parameters.low[p] < x < parameters.high[p]]
             if parameters.is_real[p]:
                 candidates = np.array([*beside, 0.0, *np.outer(_GRID, [1, -1]).ravel()])

@@ -76,9 +76,10 @@ class Problem:
     def step_of_interval(self) -> np.ndarray:
         """The step that stands for each of the data's intervals."""
         step = np.full(len(self.series.time), -1)
-        step[self.rows] = np.arange(len(self.rows))
         if self.transitions is not None:
             step[self.transitions.rows] = self.transitions.of_interval
+        if self.sequences is not None:
+            step[self.sequences.covered] = len(self.rows) - len(self.sequences.rows) + self.sequences.step
         return step[self.series.ends]
 
     def coefficients_by_lane(self, lanes: np.ndarray) -> list[Coefficients]:
@@ -97,12 +98,16 @@ class Problem:
         )
 
 
-def pose(series: Series, *, by_path: bool = False) -> Problem:
-    """Cut the series, and refuse at once what the network plainly cannot have produced."""
+def pose(series: Series, *, by_path: bool = False, merge: bool = True) -> Problem:
+    """Cut the series, and refuse at once what the network plainly cannot have produced.
+
+    With `merge`, equal sequences become one piece, as equal transitions always do.
+    """
     rows, known = series.ends, series.known
     transitions = transitions_of(series, by_path=by_path) if (known[rows] & known[rows - 1]).any() else None
     if transitions is not None:
         refuse_impossible(transitions)
     if (sequences := sequences_of(series)) is not None:
         refuse_wrong_way(series)
+        sequences = sequences.merged() if merge else sequences
     return Problem(series, transitions, sequences)

@@ -6,8 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from pymc_frem._errors import DataError
+from pymc_frem.data.distributions import ByPath
 from pymc_frem.data.series import Series
 from pymc_frem.data.starts import Start
+from pymc_frem.data.transitions import distinct_rows
 from pymc_frem.network.coefficients import Coefficients
 from pymc_frem.network.schedule import Schedule
 
@@ -19,6 +21,8 @@ class Sequences:
     series: Series
     first: np.ndarray  # (pieces + 1,) each piece's first step
     rows: np.ndarray  # (steps,) the series' row at each step's end
+    covered: np.ndarray  # (intervals,) the same for every interval that a step stands for
+    step: np.ndarray  # (intervals,) and that step
 
     def __len__(self) -> int:
         return len(self.first) - 1
@@ -68,14 +72,40 @@ class Sequences:
 
     @property
     def count(self) -> np.ndarray:
-        return np.ones(len(self))
+        """How often each piece occurs in the data."""
+        return np.bincount(self.step, minlength=len(self.rows))[self.first[:-1]].astype(float)
+
+    def merged(self) -> "Sequences":
+        """Keep one of each group of pieces that measured the same under the same conditions, as snapshots often do."""
+        series, lengths, same = self.series, np.diff(self.first), np.arange(len(self))
+        if len(self) == 1:
+            return self
+        own = [prior for prior in series.initial.values() if isinstance(prior, ByPath)]
+        starts = [[id(prior.of(label)) % 2**52 for prior in own] for label in series.labels.tolist()] if own else [[]]
+        columns = [series.values, series.exact, series.covariates, np.array(starts)[series.path % len(starts)]]
+        since = np.diff(series.time, prepend=0.0)
+        table = np.nan_to_num(np.column_stack([*columns, series.time * series.parameters.timing.varies]), nan=-1e300)
+        for length in np.flatnonzero(np.bincount(lengths) > 1).tolist():
+            pieces = np.flatnonzero(lengths == length)
+            rows = self.heads[pieces, None] + np.arange(length + 1)
+            keys = np.hstack([table[rows].reshape(len(rows), -1), since[rows[:, 1:]]])
+            keys = keys[:, np.append(True, (keys != keys[0]).any(axis=0)[1:])]
+            first, which = distinct_rows(np.unique(column, return_inverse=True)[1] for column in keys.T)
+            same[pieces] = pieces[first][which]
+        kept, which = np.unique(same, return_inverse=True)
+        found = self.only(kept)
+        step = np.arange(len(self.rows)) + (found.first[which] - self.first[:-1]).repeat(lengths)
+        return Sequences(series, found.first, found.rows, self.covered, step[self.step])
 
     def only(self, pieces: np.ndarray, most: int | None = None) -> "Sequences":
         """Keep some of the pieces, and of each at `most` so many steps."""
         lengths = np.diff(self.first)[pieces].clip(max=most)
         first = np.append(0, np.cumsum(lengths))
         steps = np.arange(first[-1]) + np.repeat(self.first[pieces] - first[:-1], lengths)
-        return Sequences(self.series, first, self.rows[steps])
+        position = np.full(len(self.rows), -1)
+        position[steps] = np.arange(len(steps))
+        kept = position[self.step] >= 0
+        return Sequences(self.series, first, self.rows[steps], self.covered[kept], position[self.step[kept]])
 
     def sample(self, most: int) -> "Sequences":
         """Take an even sample of the pieces with about `most` steps in all. A longer piece gives its beginning."""
@@ -95,14 +125,15 @@ def sequences_of(series: Series, *, split: bool = True, direct: bool = False) ->
     if not rows.size:
         return None
     is_first = np.diff(series.path, prepend=-1) != 0
-    return Sequences(series, np.append(np.flatnonzero(known[rows - 1] | is_first[rows - 1]), len(rows)), rows)
+    first = np.append(np.flatnonzero(known[rows - 1] | is_first[rows - 1]), len(rows))
+    return Sequences(series, first, rows, rows, np.arange(len(rows)))
 
 
 def refuse_wrong_way(series: Series) -> None:
     """Refuse an exact count that moves in a direction in which no reaction takes it."""
     kinetics = series.kinetics
     for s, name in enumerate(kinetics.species):
-        rows = np.flatnonzero(series.exact[:, s])
+        rows = np.flatnonzero(series.exact[:, s] & ~kinetics.counters[s])
         change = np.diff(series.values[rows, s]) * (np.diff(series.path[rows]) == 0)
         for sign, verb, cause in ((1, "rises", "raises"), (-1, "falls", "lowers")):
             if not (sign * kinetics.jumps[:, s] > 0).any() and (wrong := np.flatnonzero(sign * change > 0)).size:

@@ -1,34 +1,39 @@
 """Observations bound to a network: checked measurements of its species, sorted by path and time."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from pymc_frem._errors import DataError, ModelError, warn
-from pymc_frem.data.distributions import Distribution
+from pymc_frem.data.beginnings import Lines, exact_cells, with_first_rows
+from pymc_frem.data.distributions import ByPath, Distribution, Parametric, Prior
 from pymc_frem.data.measurement import Measurement
-from pymc_frem.data.noise import NormalNoise
+from pymc_frem.data.measures import measure_on
+from pymc_frem.data.noise import BinomialNoise, LogNormalNoise, Noise, NormalNoise
 from pymc_frem.data.observations import DESIGN_ATTRIBUTE, Observations, design_text
 from pymc_frem.data.probes import Probes
 from pymc_frem.data.simultaneous import last_of_each_time, merge_simultaneous
-from pymc_frem.data.starts import Start
+from pymc_frem.data.starts import ParametricLaw, Start, StationaryStart
+from pymc_frem.data.stationary import Stationary
 from pymc_frem.network.covariates import read_covariates, shown
-from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.kinetics import Kinetics, Measure
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.parameters import Parameters
 from pymc_frem.network.printing import as_text
 from pymc_frem.network.schedule import Schedule
 from pymc_frem.network.simulation import Course
-from pymc_frem.tables.cells import is_empty, read_counts, read_measurements
+from pymc_frem.tables.cells import is_empty, read_counts, read_measurements, refuse_cells
 from pymc_frem.tables.headers import match_species
 from pymc_frem.tables.table import UNIT_ATTRIBUTE, listed
 
 if TYPE_CHECKING:
     import xarray as xr
 
+_STEADY_RISES = 4  # of a column of changes that never falls, from which it looks cumulative
 _FIRST_PAIRS = 16  # of slices of time in the longest interval, at most, before the rates are known
 
 
@@ -47,7 +52,7 @@ class Series:
     time: np.ndarray  # (rows,)
     values: np.ndarray  # (rows, species); NaN where nothing was measured
     exact: np.ndarray  # (rows, species) where the value is the true count
-    initial: Mapping[int, Distribution]  # by species, for first rows that are not exact
+    initial: Mapping[int, Prior]  # by species, for first rows that are not exact
     measurement: Measurement
     source: Observations
     measured: np.ndarray  # (rows, species) where the value is from the table
@@ -66,8 +71,8 @@ class Series:
 
     @property
     def known(self) -> np.ndarray:
-        """This masks the rows at which every count is exact."""
-        return np.all(self.exact, axis=1)
+        """This masks the rows at which every count is exact. With measures none is, as they tie rows together."""
+        return np.all(self.exact, axis=1) & (not self.kinetics.measures)
 
     @property
     def ends(self) -> np.ndarray:
@@ -79,13 +84,46 @@ class Series:
         """Return the rows of each path."""
         return np.split(np.arange(len(self.path)), np.flatnonzero(np.diff(self.path)) + 1)
 
+    @cached_property
+    def _shared(self) -> dict[Any, Any]:
+        """What the starts of many paths have in common, made once."""
+        return {}
+
+    def priors(self, row: int) -> list[Distribution | Parametric]:
+        """What is known of each true species at a row that is fully known, or is the first of its path."""
+        counts, exact, label = self.values[row], self.exact[row], self.labels[self.path[row]].item()
+        found = [
+            Distribution.certain(counts[s]) if exact[s] else self.initial[s].of(label)
+            for s in range(self.kinetics.counted)
+        ]
+        return cast("list[Distribution | Parametric]", found)
+
     def start(self, row: int) -> Start:
-        """Return what is known of the state at a row that is fully known, or is the first of its path."""
-        counts, exact = self.values[row], self.exact[row]
-        priors = [Distribution.certain(x) if exact[s] else self.initial[s] for s, x in enumerate(counts)]
-        return Start(
-            priors, np.where(exact, np.nan, counts), self.measurement, self.kinetics.species, self.describe(row)
-        )
+        """Return what is known of the state at such a row."""
+        priors, opening = self.priors(row), np.where(self.exact[row], np.nan, self.values[row])
+        known = priors, opening, self.measurement, self.kinetics, partial(self.describe, row)
+        if self.source._stationary:
+            key: Any = (*(prior.mean for prior in priors), *self.covariates[row].tolist())
+            if key not in self._shared:
+                origin = np.array(key[: len(priors)])
+                self._shared[key] = Stationary(
+                    self.kinetics.without_measures(), self.parameters, origin, self.covariates[row]
+                )
+            then = row + 1 < len(self.time) and (self.path[row + 1], self.time[row + 1]) == (
+                self.path[row],
+                self.time[row],
+            )
+            return StationaryStart(*known, self._shared[key], self.values[row + 1] if then else opening)
+        key = tuple(prior if isinstance(prior, Parametric) else None for prior in priors)
+        if any(key) and key not in self._shared:
+            self._shared[key] = ParametricLaw(key, self.parameters)
+        return Start(*known, self._shared.get(key))
+
+    @property
+    def start_varies(self) -> bool:
+        """Whether parameters enter the distribution of some path's first state."""
+        priors = [own for p in self.initial.values() for own in (p.priors.values() if isinstance(p, ByPath) else [p])]
+        return self.source._stationary or any(isinstance(prior, Parametric) for prior in priors)
 
     def schedule(self, rows: np.ndarray, duration: np.ndarray | None = None) -> Schedule:
         """Return the slices of time of the intervals that end in `rows`."""
@@ -128,9 +166,9 @@ class Series:
         variables = {}
         for s, name in enumerate(self.kinetics.species):
             column = np.where(self.measured[rows, s], self.values[rows, s], np.nan)
-            whole = self.measured[rows, s].all() and not isinstance(self.measurement.noise[s], NormalNoise)
+            whole = (model := self.measurement.noise[s]) is None or model._whole
             if name in self.source._columns:
-                variables[name] = ("row", column.astype(np.int64) if whole else column)
+                variables[name] = ("row", column.astype(np.int64) if whole and (column % 1 == 0).all() else column)
         for (name, levels), column in zip(self.parameters.declared.covariates.items(), self.covariates.T, strict=True):
             variables[name] = ("row", shown(column[rows], levels))
         unit = {} if self.source._clock.unit is None else {UNIT_ATTRIBUTE: self.source._clock.unit}
@@ -143,21 +181,26 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
     if not isinstance(network, ReactionNetwork):
         raise ModelError(f"The network must be a ReactionNetwork, not {type(network).__name__}.")
     seen = Observations(data)  # a copy
-    seen._columns = match_species(seen._table, seen._columns, (*network.species, *network._declared.covariates))
+    names = (*network.species, *network._declared.covariates, *seen._measure)
+    seen._columns = match_species(seen._table, seen._columns, names)
     _query_names(network, seen)
     table, kinetics = seen._table, _kinetics_in_use(network, seen)
     noise = tuple(seen._noise.get(name) for name in kinetics.species)
-    values = np.full((len(seen._rows), len(noise)), np.nan)
-    for s, name in enumerate(kinetics.species):
-        if name in seen._columns:
-            read = read_measurements if isinstance(noise[s], NormalNoise) else read_counts
-            values[:, s] = read(table, seen._columns[name])[seen._rows]
+    values = _read_values(seen, kinetics, noise)
     covariates = read_covariates(table, seen._columns, network._declared, seen._path, seen._rows)
     covariates = last_of_each_time(seen, covariates)
     keep = merge_simultaneous(seen, kinetics.species, values, np.array([model is not None for model in noise]))
-    measurement = Measurement(noise, network._parameters)
-    columns = seen._path, seen._time, values, seen._rows, covariates
-    series = _with_starts(seen, kinetics, measurement, *(column[keep] for column in columns))
+    initial = _initial_of(seen, kinetics, values)
+    measurement = Measurement(noise, parameters_of(network, noise, initial.values()))
+    if idle := [name for name in network._declared.ranges if name not in measurement.parameters.names]:
+        warn(f"The model declares a range for {listed(idle)}, but no law, noise or start has that name.", UserWarning)
+    if seen._stationary and measurement.parameters.timing.varies:
+        raise ModelError("Rates that change in time have no stationary law. Give the change as a covariate instead.")
+    lines = Lines(seen._path, seen._time, values, seen._rows, covariates).take(keep)
+    lines = with_first_rows(seen, kinetics, noise, lines)
+    measured, exact = ~np.isnan(lines.values), exact_cells(seen, kinetics, noise, lines, initial)
+    columns = lines.path, lines.time, lines.values, exact
+    series = Series(kinetics, seen._labels.copy(), *columns, initial, measurement, seen, measured, lines.covariates)
     if not series.ends.size:
         raise DataError(f"There is no interval in {table.source}: at least one path needs counts at two times.")
     if alone := series.labels[np.bincount(series.path) == 1].tolist():  # perhaps a mistyped label, or a row of totals
@@ -195,7 +238,7 @@ def with_usual_values(series: Series) -> Series:
 
 def _query_names(network: ReactionNetwork, seen: Observations) -> None:
     """Ask about a parameter whose name suggests that a column was meant."""
-    used = (*network.species, *network._declared.covariates)
+    used = (*network.species, *network._declared.covariates, *seen._measure)
     columns = {name.casefold(): column for name, column in seen._columns.items() if name not in used}
     for name in network.parameters:
         if (column := columns.get(name.casefold())) is not None and name not in network._declared.places:
@@ -206,67 +249,76 @@ def _query_names(network: ReactionNetwork, seen: Observations) -> None:
             )
 
 
-def _with_starts(
-    seen: Observations,
-    kinetics: Kinetics,
-    measurement: Measurement,
-    path: np.ndarray,
-    time: np.ndarray,
-    values: np.ndarray,
-    rows: np.ndarray,
-    covariates: np.ndarray,
-) -> Series:
-    """Give every path a first row whose every count is exact or has a distribution."""
-    heads, noise = np.flatnonzero(np.diff(path, prepend=-1)), measurement.noise
-    if seen._t0 is not None:
-        if (early := heads[time[heads] < seen._t0]).size:
-            where = f"{seen._table.source}, {seen._table.place(rows[early[0]])}"
-            raise DataError(f"In {where}: the time {time[early[0]]:.15g} is before the start, t0 = {seen._t0:.15g}.")
-        late = heads[time[heads] > seen._t0]
-        path, time, rows = np.insert(path, late, path[late]), np.insert(time, late, seen._t0), np.insert(rows, late, -1)
-        values, covariates = np.insert(values, late, np.nan, axis=0), np.insert(covariates, late, covariates[late], 0)
-        heads = np.flatnonzero(np.diff(path, prepend=-1))
-    noisy = np.array([model is not None for model in noise])
-    lone = heads[(np.bincount(path) == 1) & np.isfinite(values[heads][:, noisy]).any(axis=1)]
-    if lone.size:
-        starts, values[lone] = np.where(noisy, np.nan, values[lone]), np.where(noisy, values[lone], np.nan)
-        path, time, rows, covariates = (np.insert(own, lone, own[lone], 0) for own in (path, time, rows, covariates))
-        values = np.insert(values, lone, starts, axis=0)
-        heads = np.flatnonzero(np.diff(path, prepend=-1))
-    measured = ~np.isnan(values)
-    exact = measured & [model is None for model in noise]
-    initial = {s: seen._initial[name] for s, name in enumerate(kinetics.species) if name in seen._initial}
-    for s, name in enumerate(kinetics.species):
-        distribution, sure = initial.get(s), exact[heads, s]
-        wrong = (
-            heads[~sure]
-            if distribution is None
-            else heads[sure & ~np.isin(values[heads, s], distribution.whole.counts)]
-        )
-        if wrong.size:
-            row = wrong[0]
-            where = f"{seen._table.source}, {seen._table.place(rows[row]) if rows[row] >= 0 else 'at the start t0'}"
+def _read_values(seen: Observations, kinetics: Kinetics, noise: tuple[Noise | None, ...]) -> np.ndarray:
+    """Read the measurements (rows, species), with NaN for none."""
+    table, values = seen._table, np.full((len(seen._rows), len(noise)), np.nan)
+    for s, (name, model) in enumerate(zip(kinetics.species, noise, strict=True)):
+        if (column := seen._columns.get(name)) is None:
+            continue
+        weights, signed = np.append(kinetics.jumps[:, s], kinetics.restart[s]), kinetics.floor[s] < 0
+        # A sum of fractions can be met exactly only if they are held exactly, and only counts can be thinned.
+        if (model is None and (weights * 1024 % 1).any()) or (isinstance(model, BinomialNoise) and (weights % 1).any()):
+            raise DataError(f"`measure` for {name!r} has fractions among its weights, so it needs another `noise`.")
+        if signed and model is not None and not isinstance(model, NormalNoise):
             raise DataError(
-                f"In {where}: the first count of {name!r} is not given exactly, and the likelihood is conditional on "
-                f"it. Pass `Observations(..., initial={{{name!r}: count or distribution}})`."
-                if distribution is None
-                else f"In {where}: the first count of {name!r} is {values[row, s]:.0f}, which `initial` rules out. If "
-                "`initial` holds at an earlier time, pass that as `t0`."
+                f"`measure` for {name!r} can be negative, which {type(model).__name__} cannot measure. For a count "
+                "that falls, write a minus sign, as in `-change(S)`."
             )
-        if distribution is not None and (model := noise[s]) is not None:
-            wrong = heads[~model._can_give(values[heads, s], distribution.whole.counts)]
-            if wrong.size:
-                raise DataError(
-                    f"In {seen._table.cell(rows[wrong[0]], seen._columns[name])}: {model} cannot give "
-                    f"{values[wrong[0], s]:.0f} from any count that `initial` allows. If `initial` holds at an earlier "
-                    "time, pass that as `t0`."
+        whole = not (signed or (weights % 1).any()) if model is None else model._whole
+        cells = (read_counts if whole else read_measurements)(table, column)
+        if isinstance(model, LogNormalNoise):
+            refuse_cells(table, column, cells <= 0, "LogNormalNoise cannot give {}, which is not positive")
+        values[:, s] = cells[seen._rows]
+        if kinetics.counters[s] and not kinetics.restart[s].any():
+            _query_cumulative(seen, column, values[:, s])
+    return values
+
+
+def _query_cumulative(seen: Observations, column: str, values: np.ndarray) -> None:
+    """Ask about a column of changes that never falls, and rises too often for chance."""
+    rows = ~np.isnan(values)
+    steps = np.diff(values[rows])[np.diff(seen._path[rows]) == 0]
+    if (steps >= 0).all() and (steps > 0).sum() >= _STEADY_RISES:
+        warn(
+            f"In {seen._table.source}, the column {column!r} never falls. Are these cumulative counts? It is read as "
+            "the change since the row before. If they are, take their differences first.",
+            UserWarning,
+        )
+
+
+def parameters_of(network: ReactionNetwork, noise: Iterable[Noise | None], initial: Iterable[Prior]) -> Parameters:
+    """The network's parameters, and then those that the noise and the start name."""
+    priors = [own for prior in initial for own in (prior.priors.values() if isinstance(prior, ByPath) else [prior])]
+    models = [(model, False) for model in noise if model is not None]
+    models += [(own.noise, True) for own in priors if isinstance(own, Parametric)]
+    users: dict[str, tuple[Noise, bool]] = {}
+    for model, at_start in models:
+        for name in (name for name in model._arguments if isinstance(name, str)):
+            if name in (*network.species, *network.constants, *network._declared.conditions) and (
+                at_start or len(model._arguments) > 1
+            ):
+                raise ModelError(f"{name!r} would be a parameter of the data, but the network has another use for it.")
+            other, then = users.setdefault(name, (model, at_start))
+            if name in network.parameters or type(other) is not type(model) or then != at_start:
+                raise ModelError(
+                    f"{name!r} names {'a first count' if at_start else 'the noise of a species'}, and also a rate or "
+                    "another kind of noise."
                 )
-        if distribution is not None and len(distribution.whole.counts) == 1:
-            blank = heads[~measured[heads, s]]
-            values[blank, s], exact[blank, s] = distribution.counts[0], True
-    return Series(
-        kinetics, seen._labels.copy(), path, time, values, exact, initial, measurement, seen, measured, covariates
-    )
+    plain = [name for name, (model, at_start) in users.items() if not at_start and len(model._arguments) == 1]
+    return network._parameters.extended({name: model._most for name, (model, _) in users.items()}, plain)
+
+
+def _initial_of(seen: Observations, kinetics: Kinetics, values: np.ndarray) -> dict[int, Prior]:
+    """The entries of `initial` by species. A stationary law forgets every count that is in no conserved total."""
+    initial = {s: seen._initial[name] for s, name in enumerate(kinetics.species) if name in seen._initial}
+    jumps = kinetics.jumps[:, : kinetics.counted]
+    for s in range(kinetics.counted * seen._stationary):
+        if s not in initial and np.linalg.matrix_rank(
+            np.vstack([jumps, np.eye(kinetics.counted)[s]])
+        ) == np.linalg.matrix_rank(jumps):
+            column = values[~np.isnan(values[:, s]), s]
+            initial[s] = Distribution.certain(round(max(np.median(column), 1.0)) if column.size else 1.0)
+    return initial
 
 
 def _kinetics_in_use(network: ReactionNetwork, seen: Observations) -> Kinetics:
@@ -274,35 +326,49 @@ def _kinetics_in_use(network: ReactionNetwork, seen: Observations) -> Kinetics:
 
     An empty column of such a species is dropped from `seen`. A hidden species that is needed must have an `initial`.
     """
-    whole = network._kinetics
+    whole, measures = network._kinetics, [measure_on(network, *entry) for entry in seen._measure.items()]
+    if absent := [name for name in seen._measure if name not in seen._columns]:
+        raise DataError(
+            f"`measure` has {listed(absent)}, but the columns of {seen._table.source} are {listed(seen._columns)}."
+        )
     for option, names, allowed, what in (
         ("initial", seen._initial, network.species, "species"),
-        ("noise", seen._noise, [name for name in network.species if name in seen._columns], "measured species"),
+        (
+            "noise",
+            seen._noise,
+            [n for n in (*network.species, *seen._measure) if n in seen._columns],
+            "measured species",
+        ),
     ):
         if unknown := [name for name in names if name not in allowed]:
             raise DataError(f"`{option}` has {listed(unknown)}, but the {what} are {listed(allowed)}.")
     inputs = {whole.species[s] for j in range(len(whole.lines)) for s in whole.inputs(j)}
+    inputs |= {name for measure in measures for name in measure.total}
     present = [name for name in network.species if name in seen._columns]
     products = [name for name in present if name not in inputs and name not in seen._initial]
     blank = [name for name in products if is_empty(seen._table, seen._columns[name])]
-    if len(blank) < len(present):  # an empty column says no more of a mere product than an absent one does
+    if len(blank) < len(present) + len(
+        measures
+    ):  # an empty column says no more of a mere product than an absent one does
         present = [name for name in present if name not in blank]
         seen._columns = {name: column for name, column in seen._columns.items() if name not in blank}
         seen._noise = {name: model for name, model in seen._noise.items() if name not in blank}
-    if len(present) == len(network.species):
+    if len(present) == len(network.species) and not measures:
         return whole
-    needed = inputs if present else whole.species
+    needed = inputs if present or measures else whole.species
     hidden = [name for name in network.species if name in needed and name not in seen._columns]
-    if missing := [name for name in hidden if name not in seen._initial or not present]:
+    if missing := [
+        name for name in hidden if not (name in seen._initial or seen._stationary) or not (present or measures)
+    ]:
         raise DataError(
             f"In {seen._table.source}, there is no column for the species {listed(missing)}. The columns of counts "
             f"are: {listed(seen._columns)}. If one is under another name, pass "
             f"`Observations(..., columns={{'its name': {missing[0]!r}}})`. If it is hidden, say where it starts: "
             f"`Observations(..., initial={{{missing[0]!r}: count or distribution}})`."
         )
-    return kinetics_on(network, [name for name in network.species if name in present or name in hidden])
+    return kinetics_on(network, [name for name in network.species if name in present or name in hidden], measures)
 
 
-def kinetics_on(network: ReactionNetwork, species: Sequence[str]) -> Kinetics:
+def kinetics_on(network: ReactionNetwork, species: Sequence[str], measures: Sequence[Measure] = ()) -> Kinetics:
     """Compile the network for some of its species."""
-    return Kinetics(network._reactions, species, network.constants)
+    return Kinetics(network._reactions, species, network.constants, measures)

@@ -13,9 +13,11 @@ def measure_anew(series: Series, values: np.ndarray, seed: Seed) -> np.ndarray:
     """Simulate measurements (rows, species) of every cell, at the `values` (1 or paths, parameters)."""
     key, generator, seen = seed.keys(1)[0], seed.child("noise").generator(), np.empty_like(series.values)
     for path, rows in enumerate(series.paths):
-        own, start = values[path % len(values)], series.start(rows[0]).draw(1, generator)
+        own = values[path % len(values)]
+        start = series.start(rows[0]).draw(own, 1, generator)
         model = series.kinetics, series.parameters, series.parameters.outward(own)
         counts = observe_course(*model, series.course(rows), start, series.time[rows], key, path)[0][0]
+        counts = series.kinetics.remeasured(counts, series.time[rows])
         seen[rows] = np.where(series.exact[rows], counts, series.measurement.draw(own, counts, generator))
     return seen
 

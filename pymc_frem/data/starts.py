@@ -1,75 +1,121 @@
 """The state in which a path starts. Both filters, and all that draws new data, ask here.
 
 The species' first counts are independent, and so are their noisy measurements at that time. So the start stays a
-distribution for each species even once those measurements are taken into account.
+distribution for each species even once those measurements are taken into account. A stationary start is the exception.
 """
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pymc_frem import _limits
-from pymc_frem._errors import DataError
-from pymc_frem.data.distributions import Distribution
-from pymc_frem.data.measurement import Measurement
+from pymc_frem._errors import RuledOut
+from pymc_frem.data.distributions import Distribution, Parametric
+from pymc_frem.data.measurement import Measurement, Slopes
+from pymc_frem.data.stationary import Stationary
+from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.parameters import Parameters
 
 _SURPRISE = 2.0  # standard deviations by which the next measurement must move a start before it is aimed at
 _ON_THE_EDGE = 1e-8  # the weight on a last listed count from which those beyond it would matter
+_DEPTH_STEP, _DEEPEST, _DEEPENINGS = 20, 280, 6  # in powers of 10; paths that ask for the same depth share a law
+_RIM = 1e3  # a listed state within this factor of being left out stands for those that are
 _LEAST_CHANCE = 1e-100  # of a count that is tried, so that its favour, which divides by this, stays finite
 
 
 def _combinations(sizes: Sequence[int]) -> np.ndarray:
     """Return every way (species, n) to pick one of so many counts for each species."""
-    return np.array(list(itertools.product(*map(range, sizes)))).T
+    return np.array(list(itertools.product(*map(range, sizes))), int).T
+
+
+class ParametricLaw:
+    """The part of a start's probability that parameters enter. Each such count is drawn as a measurement would be."""
+
+    def __init__(self, priors: Sequence[Parametric | None], parameters: Parameters) -> None:
+        self._model = Measurement([prior.noise if prior else None for prior in priors], parameters)
+        self._trials = np.array([prior.trials if prior else np.nan for prior in priors])
+
+    def terms(self, values: np.ndarray, states: np.ndarray, curvature: bool) -> tuple[np.ndarray, Slopes]:
+        """Return the log-probabilities (n,) of first `states`, and their derivatives."""
+        counts = states[:, : len(self._trials)] + 0.0 * self._trials
+        given = values, counts, np.broadcast_to(np.nan_to_num(self._trials), counts.shape)
+        logp = self._model.log_probability(*given)
+        return logp, self._model.slopes(values, self._model.raw_slopes(*given, 1.0 * (logp > -np.inf)))
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """What is known of one first state: a distribution for each species, and any noisy measurements of it."""
+    """What is known of one first state: a distribution for each true species, and any noisy measurements of it."""
 
-    priors: Sequence[Distribution]  # for each species, before anything is measured
+    priors: Sequence[Distribution | Parametric]  # before anything is measured
     opening: np.ndarray  # (species,) the noisy measurements at the start; NaN for none
     measurement: Measurement
-    species: Sequence[str]
-    place: str  # the row, for messages
+    kinetics: Kinetics
+    place: Callable[[], str]  # words the row, for messages
+    varying: ParametricLaw | Stationary | None  # the part of its probability that parameters enter
 
-    def draw(self, size: int, generator: np.random.Generator) -> np.ndarray:
+    def _numbers(self, values: np.ndarray) -> dict[str, float]:
+        parameters = self.measurement.parameters
+        return (
+            {}
+            if self.varying is None
+            else dict(zip(parameters.names, parameters.outward(values).tolist(), strict=True))
+        )
+
+    def _at(self, values: np.ndarray) -> list[Distribution]:
+        numbers = self._numbers(values)
+        return [prior.at(numbers) for prior in self.priors]
+
+    def _whole(self, counts: np.ndarray) -> np.ndarray:
+        """Add the measures to states (n, true species)."""
+        return np.ascontiguousarray(counts @ self.kinetics.restart[:, : counts.shape[1]].T)
+
+    def log_varying(self, values: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Return the part of the log chances of `listed` states that parameters enter."""
+        return np.zeros(len(states)) if self.varying is None else self.varying.terms(values, states, False)[0]
+
+    def moments(self, values: np.ndarray) -> np.ndarray:
+        """Return the mean and the variance (2, true species)."""
+        numbers = self._numbers(values)
+        return np.array([prior.moments(numbers) for prior in self.priors]).T
+
+    def draw(self, values: np.ndarray, size: int, generator: np.random.Generator) -> np.ndarray:
         """Draw states (size, species) for new data, which owe nothing to what was measured."""
         columns = [
             generator.choice(own.counts, size, p=own.chances) if len(own.counts) > 1 else own.counts.repeat(size)
-            for own in self.priors
+            for own in self._at(values)
         ]
-        return np.column_stack(columns)
+        return self._whole(np.column_stack(columns).reshape(size, -1)) if columns else self._whole(np.empty((size, 0)))
 
     def given_opening(self, values: np.ndarray) -> tuple[float, list[Distribution]]:
         """Return the opening measurements' log-probability, and each species' distribution given them."""
-        total, found = 0.0, [prior.whole for prior in self.priors]
+        total, found = 0.0, [prior.whole for prior in self._at(values)]
         for s in np.flatnonzero(~np.isnan(self.opening)).tolist():
-            seen = np.where(np.arange(len(found)) == s, self.opening, np.nan)
-            states = np.repeat(found[s].counts[:, None], len(found), axis=1)
-            logp, found[s] = found[s].weighted(self.measurement.log_probability(values, seen, states)[0])
+            seen = np.where(np.arange(len(self.opening)) == s, self.opening, np.nan)
+            states = np.repeat(found[s].counts[:, None], len(self.opening), axis=1)
+            logp, found[s] = found[s].weighted(self.measurement.log_probability(values, seen, states))
             if logp > -np.inf:
-                self.refuse_beyond_tails(s, found[s].counts, found[s].chances)
+                self.refuse_beyond_tails(values, s, found[s].counts, found[s].chances)
             total += logp
         return total, found
 
-    def refuse_beyond_tails(self, s: int, counts: np.ndarray, weights: np.ndarray) -> None:
+    def refuse_beyond_tails(self, values: np.ndarray, s: int, counts: np.ndarray, weights: np.ndarray) -> None:
         """Raise an error if the data put their `weights` on the last count that is listed for species s."""
-        if weights[np.isin(counts, self.priors[s].cut_at)].sum() > _ON_THE_EDGE:
-            raise DataError(
-                f"The measurements from {self.place} on need a first count of {self.species[s]!r} so far in the tail "
+        if weights[np.isin(counts, self._at(values)[s].cut_at)].sum() > _ON_THE_EDGE:
+            raise RuledOut(
+                f"The measurements from {self.place()} on need a first count of {self.kinetics.species[s]!r} so far in the tail "
                 "of `initial` that its probability cannot be computed. Check `initial`, `t0` and the noise."
             )
 
     def listed(self, values: np.ndarray, tail: float) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         """List the likely states given the opening, or return None if they are too many.
 
-        Each species' counts stop where its `tail` begins. The states come with their log prior chances, and with the
-        mask of those beyond which some species' distribution goes on.
+        Each species' counts stop where its `tail` begins. The states come with their log prior chances, less the part
+        that is `varying`, and with the mask of those beyond which some species' distribution goes on.
         """
-        wholes, inside, open_ends = [prior.whole for prior in self.priors], [], []
+        wholes, inside, open_ends = [prior.whole for prior in self._at(values)], [], []
         for own in self.given_opening(values)[1]:
             kept = np.flatnonzero(np.minimum(np.cumsum(own.chances), np.cumsum(own.chances[::-1])[::-1]) > tail)
             inside.append(np.arange(kept[0], kept[-1] + 1))
@@ -78,9 +124,12 @@ class Start:
         if np.prod(sizes := list(map(len, inside)), dtype=float) > _limits.EXACT_STATES:
             return None
         picks = list(zip(wholes, map(np.take, inside, _combinations(sizes)), strict=True))
-        states = np.column_stack([whole.counts[pick] for whole, pick in picks])
-        edge = np.any([np.isin(counts, ends) for counts, ends in zip(states.T, open_ends, strict=True)], axis=0)
-        return states, np.sum([np.log(whole.chances[pick]) for whole, pick in picks], axis=0), edge
+        states, edge, logs = np.empty((n := int(np.prod(sizes)), len(sizes))), np.zeros(n, bool), np.zeros(n)
+        for s, (whole, pick) in enumerate(picks):
+            states[:, s] = whole.counts[pick]
+            edge |= np.isin(states[:, s], open_ends[s])
+            logs += np.log(whole.chances[pick]) * isinstance(self.priors[s], Distribution)
+        return self._whole(states), logs, edge
 
     def particles(
         self, values: np.ndarray, hindsight: np.ndarray, most: int, size: int, generator: np.random.Generator
@@ -91,7 +140,9 @@ class Start:
         `hindsight` (species,), far from the mean, half of the favour goes there.
         """
         logp, distributions = self.given_opening(values)
-        choices = [_choices(own, mean) for own, mean in zip(distributions, hindsight, strict=True)]
+        choices = [_choices(own, mean) for own, mean in zip(distributions, hindsight, strict=False)]
+        if not choices:  # only changes are measured, and no law reads a count
+            return logp, self._whole(np.empty((1, 0))), np.ones(1), np.ones(1)
         sizes = [choice.shape[1] for choice in choices]
         if listed := np.prod(sizes, dtype=float) <= most:
             picks = _combinations(sizes)
@@ -100,7 +151,58 @@ class Start:
         counts, chances, tried = np.stack([choice[:, pick] for choice, pick in zip(choices, picks, strict=True)], -1)
         favour = (tried / chances).prod(axis=1)
         chance = chances.prod(axis=1) if listed else 1.0 / (favour * size)
-        return logp + np.log(chance.sum()), np.ascontiguousarray(counts), chance / chance.sum(), favour
+        return logp + np.log(chance.sum()), self._whole(counts), chance / chance.sum(), favour
+
+
+@dataclass(frozen=True, eq=False)
+class StationaryStart(Start):
+    """A start in a stationary law. Its `priors` only say where the network sets out from."""
+
+    varying: Stationary
+    upcoming: np.ndarray  # (species,) what the next row measures at the same time; NaN for none
+    _last: list[np.ndarray] = field(default_factory=list)  # the chances of the states listed last, and those
+
+    def draw(self, values: np.ndarray, size: int, generator: np.random.Generator) -> np.ndarray:
+        law = self.varying.law(values, 10.0**-_DEPTH_STEP)
+        return self._whole(law.states[generator.choice(len(law.chance), size, p=law.chance)])
+
+    def refuse_beyond_tails(self, values: np.ndarray, s: int, counts: np.ndarray, weights: np.ndarray) -> None:
+        """The law is followed as far as it is needed."""
+
+    def log_varying(self, values: np.ndarray, states: np.ndarray) -> np.ndarray:
+        return np.log(self._last[0]) if self._last and self._last[1] is states else super().log_varying(values, states)
+
+    def _likely(self, values: np.ndarray, tail: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The states that matter given what is `upcoming`, their prior chances, and the mask of the least likely."""
+        digits = -np.log10(tail)
+        for _ in range(_DEEPENINGS):
+            depth = 10.0 ** -min(_DEPTH_STEP * np.ceil(digits / _DEPTH_STEP), _DEEPEST)
+            law = self.varying.law(values, depth)
+            states, chance = self._whole(law.states[law.chance > depth]), law.chance[law.chance > depth]
+            fit = self.measurement.log_probability(values, self.upcoming, states)
+            weight = chance * np.exp(fit - max(fit.max(), -1e300))
+            if (total := weight.sum()) * tail >= depth or digits >= _DEEPEST:
+                break
+            digits = -np.log10(total) - np.log10(tail) if total > 0 else 2 * digits + _DEPTH_STEP
+        kept = weight > tail * total if total > 0 else chance == chance.max()
+        return states[kept], chance[kept], (weight[kept] < _RIM * tail * total)
+
+    def listed(self, values: np.ndarray, tail: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        states, chance, edge = self._likely(values, tail)
+        self._last[:] = chance, states
+        return states, 0.0 * chance, edge
+
+    def particles(
+        self, values: np.ndarray, hindsight: np.ndarray, most: int, size: int, generator: np.random.Generator
+    ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        states, chance, _ = self._likely(values, _ON_THE_EDGE)
+        fit = self.measurement.log_probability(values, self.upcoming, states)
+        return (
+            np.log(chance.sum()),
+            states,
+            chance / chance.sum(),
+            np.exp(np.maximum(fit - max(fit.max(), -1e300), -600)),
+        )
 
 
 def _choices(distribution: Distribution, hindsight: float) -> np.ndarray:

@@ -60,6 +60,10 @@ def shapes_at_edges(
         run.notes.append(
             f"The data are best explained if {name} is {ends[p]:g}, the edge of its range "
             f"{range_text((parameters.low[p], parameters.high[p]))}. It has no standard error; {limit}."
-            + (hint if ends[p] == 0 and not upwards and _may_be_negative(series, numbers, p) else "")
+            + (
+                hint
+                if ends[p] == 0 and not upwards and parameters.in_laws[p] and _may_be_negative(series, numbers, p)
+                else ""
+            )
         )
     return found

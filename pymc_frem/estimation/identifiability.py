@@ -23,9 +23,17 @@ def _listed(found: list[str]) -> str:
 def unidentified(series: Series, free: np.ndarray | None = None) -> str | None:
     """Say which of the `free` parameters (by default all) cannot be estimated, and why, or return None."""
     parameters = series.parameters
+    timeless = series.source._stationary and not np.diff(series.time)[series.ends - 1].any()
+    levers = parameters.levers * (1.0 if free is None else free)
+    if timeless and levers.any(axis=1).all():
+        name = parameters.names[np.flatnonzero(levers[-1])[0]]
+        return (
+            "Snapshots at stationarity fix the rates only up to a common factor, since a faster network has the same "
+            f"stationary law. Fix one rate, with a line like `{name} = 1`. The others are then in its unit."
+        )
     if parameters.simple:
         return None
-    free = ~parameters.is_noise & (True if free is None else free)
+    free = parameters.in_laws & (True if free is None else free)
     unknown = {name for name, own in zip(parameters.names, free, strict=True) if own}
     for part in (part for law in parameters.laws for part in parts(law) if part.function in COMPARISONS):
         if inside := [name for name in names(part) if name in unknown]:

@@ -1,42 +1,137 @@
-"""The probability of a measurement, given the true count."""
+"""The probability of a measurement y, given the true count x, and its derivatives in the noise's three arguments.
+
+Derivatives are in the log of each argument, or for a binomial's probability in the log of its odds. They come as a row
+of SLOPES numbers: the score (3), and then the lower triangles (6 each) of the Fisher information and of the *residual*,
+by which that exceeds minus the second derivative.
+"""
 
 import math
 
 import numpy as np
 
-from pymc_frem.kernels.jit import leaf
+from pymc_frem.kernels.jit import helper, kernel
 
-EXACT, NORMAL, POISSON, BINOMIAL = range(4)
+EXACT, NORMAL, POISSON, BINOMIAL, NEGATIVE_BINOMIAL, LOG_NORMAL = range(6)
+ARGUMENTS, SLOPES, FISHER, RESIDUAL = 3, 15, 3, 9
+_LOG_ROOT_TWO_PI = 0.9189385332046727
+_REMEMBERED = 256  # results of one column, by the count; many states share it
+_SUMMED = 30  # a measurement up to which differences of gamma functions are summed term by term
 
 
-@leaf
-def measure(kind: int, argument: float, y: float, x: float) -> tuple[float, float, float]:
-    """Return log p(y | x), and its first and minus its second derivative in the log of the noise's argument.
+@helper
+def _rising(k: float, y: float) -> tuple[float, float, float]:
+    """The log of k (k + 1) ... (k + y - 1) / k^y, and the sums of 1 / (k + i) and of its square, without cancelling."""
+    log = first = second = 0.0
+    for i in range(int(min(y, _SUMMED))):
+        log, first, second = log + math.log1p(i / k), first + 1.0 / (k + i), second + 1.0 / (k + i) ** 2
+    if y > _SUMMED:  # Stirling's series, from a to b
+        a, b, n = k + _SUMMED, k + y, y - _SUMMED
+        ratio = math.log1p(n / a)
+        log += (a - 0.5) * ratio + n * (math.log1p(y / k) - 1.0) + (1 / b - 1 / a) / 12 - (b**-3 - a**-3) / 360
+        first += ratio + n / (2 * a * b) - (b**-2 - a**-2) / 12 + (b**-4 - a**-4) / 120
+        second += n / (a * b) - (b**-2 - a**-2) / 2 - (b**-3 - a**-3) / 6 + (b**-5 - a**-5) / 30
+    return log, first, second
 
-    For a binomial's probability they are in the log of its odds. A missing y says nothing.
-    """
+
+@helper
+def measure(kind: int, arguments: np.ndarray, y: float, x: float) -> float:
+    """Return log p(y | x). A missing y says nothing."""
     if math.isnan(y):
-        return 0.0, 0.0, 0.0
+        return 0.0
+    if kind == EXACT:
+        return 0.0 if y == x else -math.inf
+    a = arguments[0]
     if kind == NORMAL:
-        square = ((y - x) / argument) ** 2
-        return -0.5 * square - math.log(argument) - 0.9189385332046727, square - 1.0, 2.0 * square
-    mean = argument * x
-    if kind == POISSON:
-        return (y * math.log(mean) if y > 0 else 0.0) - mean - math.lgamma(y + 1.0), y - mean, mean
-    if kind == BINOMIAL and y <= x:
+        return -0.5 * ((y - x) / a) ** 2 - math.log(a) - _LOG_ROOT_TWO_PI
+    if kind == LOG_NORMAL:
+        middle = arguments[1] * x + arguments[2]
+        return (
+            -0.5 * (math.log(y / middle) / a) ** 2 - math.log(a * y) - _LOG_ROOT_TWO_PI if middle > 0.0 else -math.inf
+        )
+    if x < 0.0 or (kind == BINOMIAL and y > x):
+        return -math.inf
+    if kind == BINOMIAL:
         ways = math.lgamma(x + 1.0) - math.lgamma(y + 1.0) - math.lgamma(x - y + 1.0)
-        found, missed = y * math.log(argument) if y > 0 else 0.0, (x - y) * math.log1p(-argument) if x > y else 0.0
-        return ways + found + missed, y - mean, mean * (1.0 - argument)
-    return 0.0 if y == x else -math.inf, 0.0, 0.0
+        return ways + (y * math.log(a) if y > 0 else 0.0) + ((x - y) * math.log1p(-a) if x > y else 0.0)
+    mean = x * (a if kind == POISSON else arguments[1])
+    shared = (y * math.log(mean) if y > 0 else 0.0) - math.lgamma(y + 1.0)
+    return shared - mean if kind == POISSON else shared + _rising(a, y)[0] - (a + y) * math.log1p(mean / a)
 
 
-@leaf
+@helper
+def _slopes(kind: int, arguments: np.ndarray, y: float, x: float, out: np.ndarray) -> None:
+    """Fill `out` (SLOPES,) for a measurement that is possible."""
+    out.fill(0.0)
+    a = arguments[0]
+    if kind == NORMAL:
+        square = ((y - x) / a) ** 2
+        out[0], out[FISHER] = square - 1.0, 2.0 * square
+    elif kind == POISSON or kind == BINOMIAL:  # noqa: SIM109
+        out[0], out[FISHER] = y - a * x, a * x * (1.0 - a if kind == BINOMIAL else 1.0)
+    elif kind == NEGATIVE_BINOMIAL:
+        mean = arguments[1] * x
+        share, (_, first, second) = mean / (a + mean), _rising(a, y)
+        out[0], out[1] = a * (first - math.log1p(mean / a)) + (mean - y) * (1.0 - share), (y - mean) * (1.0 - share)
+        out[FISHER], out[FISHER + 2] = 0.5 * share**2, a * share  # the first holds for a large size, which will do
+        bend = out[0] - a * a * second + a * share - (mean - y) * (1.0 - share) ** 2
+        out[RESIDUAL], out[RESIDUAL + 1], out[RESIDUAL + 2] = out[FISHER] + bend, share * out[1], -share * out[1]
+    elif kind == LOG_NORMAL:
+        middle = arguments[1] * x + arguments[2]
+        z, u, v = math.log(y / middle) / a, arguments[1] * x / middle / a, arguments[2] / middle / a
+        out[0], out[1], out[2], both = z * z - 1.0, z * u, z * v, z * u * v * a
+        out[FISHER], out[FISHER + 2], out[FISHER + 4], out[FISHER + 5] = 2.0, u * u, u * v, v * v
+        out[RESIDUAL], out[RESIDUAL + 1], out[RESIDUAL + 3] = -2.0 * out[0], -2.0 * out[1], -2.0 * out[2]
+        out[RESIDUAL + 2], out[RESIDUAL + 4], out[RESIDUAL + 5] = both, -both, both
+
+
+@helper
+def _fresh(known: np.ndarray, slot: int, y: float, x: float, row: int) -> bool:
+    """Tell whether a `slot` of `known` was for another measurement, count or row of arguments, and claim it."""
+    fresh = not (known[slot, 0] == y and known[slot, 1] == x and known[slot, 2] == row)
+    known[slot, 0], known[slot, 1], known[slot, 2] = y, x, row
+    return fresh
+
+
+@kernel
 def measure_all(
-    kinds: np.ndarray, arguments: np.ndarray, seen: np.ndarray, states: np.ndarray, out: np.ndarray
+    kinds: np.ndarray, arguments: np.ndarray, seen: np.ndarray, states: np.ndarray, group: np.ndarray
+) -> np.ndarray:
+    """The log-probabilities (n,) of `states` (n, species). Each has the row of its `group` (n,) in the other arrays.
+
+    Those are `arguments` (1 or groups, species, 3) and `seen` (1 or groups, species).
+    """
+    logp, known = np.zeros(len(states)), np.empty((_REMEMBERED, 4))
+    for s in range(kinds.size):
+        known.fill(math.nan)
+        for i in range(len(states)):
+            y, x, row = seen[group[i] * (len(seen) > 1), s], states[i, s], group[i] * (len(arguments) > 1)
+            slot = int(x) & (_REMEMBERED - 1)
+            if y == y and _fresh(known, slot, y, x, row):
+                known[slot, 3] = measure(kinds[s], arguments[row, s], y, x)
+            logp[i] += known[slot, 3] if y == y else 0.0
+    return logp
+
+
+@kernel
+def add_slopes(
+    kinds: np.ndarray,
+    arguments: np.ndarray,
+    seen: np.ndarray,
+    states: np.ndarray,
+    group: np.ndarray,
+    columns: np.ndarray,
+    weight: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Fill `out` (3, n, species) with `measure` of the rows of `seen` and `states`."""
-    for i in range(len(states)):
-        for s in range(kinds.size):
-            out[0, i, s], out[1, i, s], out[2, i, s] = measure(
-                kinds[s], arguments[i % len(arguments), s], seen[i, s], states[i, s]
-            )
+    """Add the derivatives in some `columns`, times each state's `weight`, to `out` (groups, columns, SLOPES)."""
+    known, found = np.empty((_REMEMBERED, 3)), np.empty((_REMEMBERED, SLOPES))
+    for k, s in enumerate(columns):
+        known.fill(math.nan)
+        for i in range(len(states)):
+            y, x, row = seen[group[i] * (len(seen) > 1), s], states[i, s], group[i] * (len(arguments) > 1)
+            if y == y and weight[i] > 0.0:
+                slot = int(x) & (_REMEMBERED - 1)
+                if _fresh(known, slot, y, x, row):
+                    _slopes(kinds[s], arguments[row, s], y, x, found[slot])
+                for a in range(SLOPES):
+                    out[group[i], k, a] += weight[i] * found[slot, a]

@@ -18,7 +18,8 @@ _EVENT = 1.2  # an event of a network with J reactions takes this times J + 2 of
 _PATH = 15.0  # events that starting and joining a pair of half paths is worth
 _SLICE = 8.0  # and each further slice of time
 _EFFICIENCY = 0.15  # the effective bridges that a path usually gives
-_FILTER = 4.0  # how much dearer a step of the particle filter is than a transition
+_FILTER = 2.0  # how much dearer a step of the particle filter is than a transition
+_COUNTERS = 5.0  # how much dearer states are if changes are measured: all pass the gates, and sets soon go stale
 _FAVOUR = 1.5  # for states, which leave no noise and need no luck
 _FREE = 5e8  # the work, about a second and a half, that states may take in all without any comparison
 _SAMPLE = 100  # intervals from which the weakest direction is judged
@@ -68,7 +69,9 @@ class Costs:
     @property
     def _solutions(self) -> float:
         """How many solutions the state engine makes: to grow its sets, for the chains, and for each Newton step."""
-        return 15.0 + 5.0 * np.ceil((len(self.problem.series.parameters) + 1) / 3) if self.fitting else 12.0
+        series = self.problem.series
+        count = 15.0 + 5.0 * np.ceil((len(series.parameters) + 1) / 3) if self.fitting else 12.0
+        return count * (_COUNTERS if series.kinetics.counters.any() else 1.0)
 
     def in_states(self, work: np.ndarray) -> np.ndarray:
         """The work of one solution on states that would cost as much as this much `work` of paths."""

@@ -5,19 +5,31 @@ Kalman filter can follow the measurements. It only steers the particle filter an
 likelihood rests on it.
 """
 
+from typing import Any
+
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw
+from pymc_frem.data.distributions import ByPath, Parametric
 from pymc_frem.data.sequences import Sequences
+from pymc_frem.data.stationary import Stationary
 from pymc_frem.kernels.approximations.linear_noise import kalman
 from pymc_frem.kernels.noise import EXACT
+from pymc_frem.network.schedule import Schedule
 
 BROKEN = 1e30  # the misfit where the approximation overflows
 _NUDGE = 1e-6  # in a log parameter, for derivatives
 _LOGISTIC = 0.68  # a scale for each standard deviation; 0.55 would match it, and a proposal should be wider
 _GUESS_DISPERSION = 4.0  # a guessed count's variance over its mean: wider than Poisson, as a proposal should be
+_SETTLED, _SETTLING_STEPS = 100.0, 12  # turnovers of the slowest reaction after which a law is taken as stationary
+_START_STEPS = 150  # of the ODE solver, which take as long as working out a start
 _RIDGE = 0.05  # added to the variances, which conservation laws leave singular
 _LEAST_VARIANCE = 0.15  # of a drawn count, so that its neighbours are always proposed too
+
+
+def _with_covariance(start: np.ndarray) -> np.ndarray:
+    """Turn means and variances (pieces, 2, species) into means and covariances (pieces, 1 + species, species)."""
+    return np.concatenate([start[:, :1], start[:, 1:] * np.eye(start.shape[2])], axis=1)
 
 
 class LinearNoise:
@@ -26,12 +38,26 @@ class LinearNoise:
     def __init__(self, sequences: Sequences) -> None:
         series, heads = sequences.series, sequences.heads
         self.sequences, self.kinetics, self.measurement = sequences, series.kinetics, series.measurement
-        prior = np.zeros((2, len(self.kinetics.species)))
-        for s, distribution in series.initial.items():
-            prior[:, s] = distribution.mean, distribution.variance
+        # The mean and variance (pieces, 2, species) of each piece's start, as far as parameters do not enter them.
+        self.start, counted = np.zeros((len(heads), 2, len(self.kinetics.species))), self.kinetics.counted
+        for s, prior in series.initial.items():
+            own = (
+                [prior.of(label) for label in series.labels[series.path[heads]].tolist()]
+                if isinstance(prior, ByPath)
+                else [prior]
+            )
+            self.start[:, :, s] = [(0.0, 0.0) if one is None else one.moments({}) for one in own]
         exact = series.exact[heads]
-        # The mean and variance (pieces, 2, species) of each piece's start.
-        self.start = np.stack([np.where(exact, series.values[heads], prior[0]), prior[1] * ~exact], axis=1)
+        self.start[:, 0], self.start[:, 1] = (
+            np.where(exact, series.values[heads], self.start[:, 0]),
+            self.start[:, 1] * ~exact,
+        )
+        self.start[:, 0] = self.kinetics.restarted(self.start[:, 0])
+        self._varying: dict[Any, list[int]] = {}
+        for piece, start in enumerate(sequences.starts if series.start_varies else ()):
+            self._varying.setdefault(start.varying, []).append(piece)
+        self._varying.pop(None, None)
+        self._restart = self.kinetics.restart[: len(self.kinetics.restart) * (counted < len(self.kinetics.species))]
         self._jumps, self._duration, self._seen = (
             self.kinetics.jumps.astype(float),
             sequences.schedule.length.copy(),
@@ -45,7 +71,8 @@ class LinearNoise:
         (steps, species), measurement = self._seen.shape, self.measurement
         ends, spread = np.empty((steps, 2, species)), np.empty((steps, species, species))
         innovations, taken = np.ones((len(points), 2, self._measurements)), np.zeros(len(points))
-        data = self.sequences.first, start, opening, self._duration, self._seen, ends, spread
+        data, first = (opening, self._duration, self._seen, ends, spread), self.sequences.first
+        laws, full = (self.kinetics.forward, self._jumps, self._restart, self.kinetics.floor), _with_covariance(start)
         for k, point in enumerate(points):
             try:
                 rates = self.sequences.coefficients(point, 0).value
@@ -53,8 +80,42 @@ class LinearNoise:
                 innovations[k], ends[:], spread[:] = np.nan, np.nan, np.nan
                 continue
             noise = measurement.kinds, measurement.arguments(point)
-            taken[k] = kalman(self.kinetics.forward, self._jumps, rates, *noise, *data, innovations[k])
+            taken[k] = kalman(*laws, rates, *noise, first, self._start_at(point, full), *data, innovations[k])
+            taken[k] += _START_STEPS * len(self._varying)
         return innovations, taken, ends, spread
+
+    def _start_at(self, values: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """Put into the means and covariances `start` those that depend on the parameters' `values`."""
+        start = start.copy() if self._varying else start
+        for law, pieces in self._varying.items():
+            first = self.sequences.starts[pieces[0]]
+            if isinstance(law, Stationary):
+                start[pieces] = self._settled(law, values, start[pieces[:1]])
+                continue
+            mean, variance = first.moments(values)
+            for s in (s for s, prior in enumerate(first.priors) if isinstance(prior, Parametric)):
+                start[pieces, 0, s], start[pieces, 1 + s, s] = mean[s], variance[s]
+        return start
+
+    def _settled(self, law: Stationary, values: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """The mean and covariance long after `start`, reached by ever longer steps."""
+        kinetics, species = self.kinetics, start.shape[2]
+        own = law.parameters.coefficients(values, Schedule.constant(np.ones(1), law.covariates[None]), 0)
+        speeds = kinetics.rough_firings(own.bare(), start[:, :1] + 1.0)[0].ravel()
+        speeds = np.append(speeds[speeds > 0], [] if speeds.any() else [1.0])
+        longest = _SETTLED * (1.0 + start[0, 0].max()) / speeds.min()
+        lengths, seen = (
+            np.geomspace(1.0 / speeds.max(), longest, _SETTLING_STEPS),
+            np.full((_SETTLING_STEPS, species), np.nan),
+        )
+        ends, spread = np.empty((len(seen), 2, species)), np.empty((len(seen), species, species))
+        laws, noise = (
+            (kinetics.forward, self._jumps, self._restart, kinetics.floor),
+            (self.measurement.kinds, np.ones((species, 3))),
+        )
+        data = np.array([0, len(seen)]), start, seen[:1], lengths[:, None].copy(), seen, ends, spread, np.empty((2, 0))
+        kalman(*laws, own.value.repeat(len(seen), axis=0), *noise, *data)
+        return np.vstack([ends[-1, 1], spread[-1]])
 
     def misfit(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return minus the log-likelihood, and each measurement's miss and variance, at the logs (n, parameters)."""
@@ -83,7 +144,7 @@ class LinearNoise:
         # A first measurement far in the tail of `initial` is not one that a normal distribution could follow.
         for piece in np.flatnonzero((np.isfinite(opening) & (start[:, 1] > 0)).any(axis=1)).tolist():
             distributions = self.sequences.starts[piece].given_opening(values)[1]
-            start[piece] = (
+            start[piece, :, : len(distributions)] = (
                 [distribution.mean for distribution in distributions],
                 [distribution.variance for distribution in distributions],
             )
@@ -107,11 +168,13 @@ class LinearNoise:
         steps, d = seen.shape
         role = np.where(np.isnan(seen), 2, self.measurement.kinds != EXACT)  # exact, noisy, hidden
         patterns, which = np.unique(np.hstack([role, self.start[piece, 1] > 0]), axis=0, return_inverse=True)
-        anchor = self.start[piece, 0].round()
+        anchor, restart = self.kinetics.restarted(self.start[piece, 0].round()), self.kinetics.restart
         shapes = np.zeros((steps, d, d + 3))
         for k, pattern in enumerate(patterns):
             rows, order = np.flatnonzero(which.ravel() == k), np.argsort(pattern[:d], kind="stable")
-            moves = np.vstack([self.kinetics.jumps, np.eye(d)[pattern[d:] > 0]])[:, order]
+            moves = np.vstack([self.kinetics.jumps, restart.T[pattern[d:] > 0], np.eye(d)[self.kinetics.counters]])[
+                :, order
+            ]
             shape = np.zeros((len(rows), d, d + 3))
             shape[:, :, 0], centre = order, np.where(role[rows] == 0, seen[rows], mean[rows])[:, order]
             variance, origin = spread[rows][:, order][:, :, order] + _RIDGE * np.eye(d), anchor[rows][:, order]

@@ -41,7 +41,7 @@ def _compile_states(solver: bool) -> None:
     sequences = sequences_of(series, direct=True)
     assert sequences is not None
     LinearNoise(sequences).moments(one[0])
-    box, noise = np.array([[0.0], [1.0]]), (zero, np.ones((QUAD, 1)), one[0])
+    box, noise = np.array([[0.0], [1.0]]), (zero, np.ones((QUAD, 1, 3)), one[0])
     step = Step(laws, one, -one, one[0], flags[:1], box, one[0], *noise)
     growth.begin(new_pool(8, 1), step, one, np.zeros((1, QUAD)), one[:0], 0.1)
 

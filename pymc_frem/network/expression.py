@@ -108,7 +108,8 @@ def _hill(power: Expression, top: Expression) -> Expression:
 class _Parser:
     """A parser of expressions with commas between them, which works by precedence climbing."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, further: tuple[str, ...]) -> None:
+        self.further = further
         self.tokens: list[str] = []
         text, at = text.rstrip(), 0
         while at < len(text):
@@ -175,7 +176,7 @@ class _Parser:
         return self.function(token, nesting) if self.peek() == "(" else token
 
     def function(self, name: str, nesting: int) -> Expression:
-        if name not in (known := (*FUNCTIONS, *_SPELLINGS)):
+        if name not in (known := (*self.further, *FUNCTIONS, *_SPELLINGS)):
             raise ModelError(f"{name!r} is not a function; there are {', '.join(known)}. Write products with *")
         self.tokens.pop()
         first, *others = self.several(nesting + 1)
@@ -190,9 +191,9 @@ class _Parser:
         return first if others else call(name, first)
 
 
-def parse(text: str) -> list[Expression]:
-    """Return the expressions in `text`, which commas separate."""
-    parser = _Parser(text)
+def parse(text: str, further: tuple[str, ...] = ()) -> list[Expression]:
+    """Return the expressions in `text`, which commas separate. `further` names other functions of one argument."""
+    parser = _Parser(text, further)
     found = parser.several(0)
     parser.close("")
     return found

@@ -10,7 +10,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -109,6 +109,16 @@ def _shared_program(expressions: Sequence[Expression], index: Mapping[str, int],
     return rows + [row for expression in expressions for row in _program(expression, index, shift, kept)]
 
 
+class Measure(NamedTuple):
+    """A column of the data as one more species. See `data.measures`."""
+
+    name: str
+    total: dict[str, float]  # the weights of the counts, to which it is set back after each row
+    jumps: np.ndarray  # (reactions,)
+    counts_changes: bool
+    signed: bool  # it may be negative
+
+
 class Kinetics:
     """The compiled reactions on `species`. A species left out must be one that no propensity depends on.
 
@@ -122,8 +132,11 @@ class Kinetics:
         reactions: Sequence[Reaction],
         species: Sequence[str],
         constants: Mapping[str, float],
+        measures: Sequence[Measure] = (),
     ) -> None:
-        self.species = tuple(species)
+        self.counted, self.measures = len(species), tuple(measures)  # the true species come first
+        self.species = species = (*species, *(measure.name for measure in measures))
+        self._reactions, self._constants = tuple(reactions), dict(constants)
         self.lines = tuple(reaction.line for reaction in reactions)
         self._index = {name: s for s, name in enumerate(species)}
         self.reactants, self.products = (
@@ -131,6 +144,13 @@ class Kinetics:
             for sides in ([r.reactants for r in reactions], [r.products for r in reactions])
         )
         self.jumps = self.products - self.reactants
+        # `restart` gives the state from which a step sets out, as a matrix on that in which the last one ended.
+        self.restart, self.floor = np.eye(len(species)), np.zeros(len(species))
+        for s, measure in enumerate(measures, self.counted):
+            self.restart[s] = [measure.total.get(name, 0.0) for name in species]
+            self.jumps = self.jumps * (1.0 if (measure.jumps % 1).any() or (self.restart[s] % 1).any() else 1)
+            self.jumps[:, s], self.floor[s] = measure.jumps, -np.inf if measure.signed else 0.0
+        self.counters = np.array([False] * self.counted + [measure.counts_changes for measure in measures])
         self._laws = [_Law() for _ in reactions]
         self._inner, self._propensities = 0, [(fold(r.propensity, constants), dict(r.reactants)) for r in reactions]
         for law, reaction in zip(self._laws, reactions, strict=True):
@@ -141,7 +161,7 @@ class Kinetics:
             self._inner += len(own)
             if not math.isfinite(law.scale):
                 raise ModelError(f"The propensity of {reaction.line!r} is not finite.")
-        self.factorial = np.array([self._lost_by_mass_action(s) for s in range(len(species))])
+        self.factorial = np.array([s < self.counted and self._lost_by_mass_action(s) for s in range(len(species))])
         self.forward = self._assemble(reverse=False)
         self.reverse = self._assemble(reverse=True)
         self.balanced = self._assemble(reverse=True, balanced=True)
@@ -158,7 +178,7 @@ class Kinetics:
     def _lost_by_mass_action(self, s: int) -> bool:
         """Tell whether every reaction that takes away n of species s has the factor x (x - 1) ... (x - n + 1)."""
         return all(
-            abs(jump) <= _limits.REACTANT_ORDER and all((self.species[s], n) in law.terms for n in range(-jump))
+            abs(jump) <= _limits.REACTANT_ORDER and all((self.species[s], n) in law.terms for n in range(-int(jump)))
             for law, jump in zip(self._laws, self.jumps[:, s].tolist(), strict=True)
             if jump
         )
@@ -172,8 +192,8 @@ class Kinetics:
             marks = [len(rows)]
             terms = [(self._index[name], offset + shift[self._index[name]]) for name, offset in law.terms]
             for s in np.flatnonzero(shift * self.factorial * balanced):
-                terms += [(int(s), offset) for offset in range(shift[s])]
-                for offset in range(shift[s], 0):
+                terms += [(int(s), offset) for offset in range(int(shift[s]))]
+                for offset in range(int(shift[s]), 0):
                     terms.remove((int(s), offset))
             needs = (self.products if reverse else self.reactants)[j]
             rows += [(ops.TERM, s, offset) for s, offset in terms]
@@ -270,8 +290,24 @@ class Kinetics:
             if (bad := np.flatnonzero(~((g >= 0) & (g < np.inf)).all(axis=1)) // inner.shape[1]).size:
                 self.refuse_state(states[bad[0]], "which was observed", inner[bad[0]])
 
+    def without_measures(self) -> "Kinetics":
+        return Kinetics(self._reactions, self.species[: self.counted], self._constants) if self.measures else self
+
+    def restarted(self, states: np.ndarray) -> np.ndarray:
+        """The states (..., species) with each measure set back to its total."""
+        return states @ self.restart.T if self.measures else states
+
+    def remeasured(self, counts: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Make the changes in simulated `counts` (..., times, species) count from the last earlier time."""
+        if not self.counters.any():
+            return counts
+        before = counts[..., np.maximum(np.searchsorted(times, times) - 1, 0), :]
+        return np.where(self.counters, counts - before + self.restarted(before), counts)
+
     def describe(self, state: np.ndarray) -> str:
-        return ", ".join(f"{name} = {count:.0f}" for name, count in zip(self.species, state, strict=True))
+        return ", ".join(
+            f"{name} = {count:.0f}" for name, count in zip(self.species[: self.counted], state, strict=False)
+        )
 
     def refuse_state(
         self, state: np.ndarray, place: str = "which the network can reach", inner: np.ndarray | None = None

@@ -7,7 +7,7 @@ with none as an exponential. Engines never ask which parameter belongs to which 
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ _LEAST_MIX = 0.2  # of a rate at its own Gauss point; the other point's negative
 
 
 class Parameters:
-    """The network's parameters, followed by those of the measurements.
+    """The network's parameters, followed by those of the measurements and the start.
 
     A *rate* is positive and only multiplies whole propensities. `usual` is a value at which a parameter has a moderate
     effect. For one with no ends that is 1, where it equals its `centre`, and a factor of e adds its `scale`.
@@ -52,7 +52,7 @@ class Parameters:
             if name in declared.ranges or without_factor(reaction.propensity, name) is None
         }
         self._name(own, [declared.ranges.get(name, POSITIVE) for name in own], [name not in others for name in own])
-        self.is_noise = np.zeros(len(own), bool)
+        self.is_noise, self.in_laws = np.zeros(len(own), bool), np.ones(len(own), bool)
         self.simple = not others and all(part == 1.0 or part in own for part in self.expressions[: len(reactions)])
         self.simple &= len(self.expressions) == len(reactions)
         self._slopes: dict[tuple[Any, ...], Expression] = {}
@@ -69,11 +69,20 @@ class Parameters:
     def __len__(self) -> int:
         return len(self.names)
 
-    def extended(self, others: Mapping[str, float]) -> "Parameters":
-        """Return the network's parameters and the `others`, which are the noise's and map to their upper limits."""
-        found, ranges = copy.copy(self), [*zip(self.low, self.high, strict=True), *((0.0, x) for x in others.values())]
+    def extended(self, others: Mapping[str, float], plain: Collection[str] = ()) -> "Parameters":
+        """Return the network's parameters and the `others` of the noise and the start, given with their upper limits.
+
+        A declared range must lie within that. Those that are `plain` are the one size of a noise, unless they have one.
+        """
+        ranges = [self.declared.ranges.get(name, (0.0, most)) for name, most in others.items()]
+        for (name, most), (low, high) in zip(others.items(), ranges, strict=True):
+            if low < 0 or high > most:
+                raise ModelError(f"The declared range of {name!r} must lie within {range_text((0.0, most))}.")
+        found, own = copy.copy(self), len(self)
+        ranges = [*zip(self.low, self.high, strict=True), *ranges]
         found._name((*self.names, *others), ranges, [*self.is_rate, *[False] * len(others)])
-        found.is_noise = np.arange(len(found)) >= len(self)
+        found.in_laws = np.arange(len(found)) < own
+        found.is_noise = np.array([name in plain and name not in self.declared.ranges for name in found.names], bool)
         return found
 
     def scaled(self, numbers: np.ndarray, scale: np.ndarray) -> "Parameters":
@@ -90,7 +99,7 @@ class Parameters:
 
     @property
     def is_shape(self) -> np.ndarray:
-        """The mask of the network's parameters that are not rates."""
+        """The mask of the parameters that are neither rates nor the one size of a noise."""
         return ~self.is_rate & ~self.is_noise
 
     @property
@@ -151,7 +160,7 @@ class Parameters:
         value, jacobian = np.empty(shape), np.zeros((*shape, size * (order > 0)))
         hessian = np.zeros((*shape, *[size * (order > 1)] * 2))
         context, slope = self._context(self.outward(values), schedule), self.slope(values).T[..., None]
-        bend = self._bend(values).T[..., None]
+        bend = self.bend(values).T[..., None]
         for m, expression in enumerate(self.expressions):
             used = set(names(expression))
             own = [p for p, name in enumerate(self.names) if order and name in used]
@@ -201,7 +210,7 @@ class Parameters:
                 reason = ", which its noise cannot have."
             elif ends == POSITIVE:
                 reason = "; it must be a finite number, 0 or more."
-                reason += f" To allow any, declare `{name} in (-inf, inf)`." * bool(self.is_shape[p])
+                reason += f" To allow any, declare `{name} in (-inf, inf)`." * bool((self.is_shape & self.in_laws)[p])
             raise ModelError(f"`{what}` gives {name!r} the value {number:g}{reason}")
 
     def inward(self, given: np.ndarray, what: str) -> np.ndarray:
@@ -239,7 +248,7 @@ class Parameters:
             one_end = np.where(np.isfinite(self.low), values, 1.0 / values)
         return np.where(self.is_real, self.scale, np.where(self.is_bounded, between, one_end))
 
-    def _bend(self, values: np.ndarray) -> np.ndarray:
+    def bend(self, values: np.ndarray) -> np.ndarray:
         """Return the second derivatives of the user's numbers over the first."""
         one_end = np.where(self.is_real, 0.0, np.where(self.low > -math.inf, 1.0, -1.0))
         return np.where(self.is_bounded, 2.0 / (1.0 + values) - 1.0, one_end)

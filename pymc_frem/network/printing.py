@@ -29,7 +29,7 @@ def as_text(expression: Expression) -> str:
     if not isinstance(expression, Call):
         return expression if isinstance(expression, str) else repr(expression).removesuffix(".0")
     parts = [as_text(a) for a in expression.arguments]
-    if expression.function in FUNCTIONS:
+    if expression.function not in BINDING:
         return f"{expression.function}({', '.join(parts)})"
     parts = [f"({p})" if wrap else p for p, wrap in zip(parts, _needs_brackets(expression), strict=True)]
     if expression.function == "negate":

@@ -250,7 +250,4 @@ def read_reactions(
             reactions.append(Reaction(reactants, products, rate, mass_action, propensity, *separated))
     known |= {name for reaction in reactions for name in reaction.parameters}
     _refuse_unknown_names(definitions, {*known, *named})
-    for name in (name for name in declared.places if name not in known):
-        with at_line(*declared.places[name]):
-            raise ModelError(f"{name!r} is not a parameter of any reaction")
     return tuple(reactions), tuple(species), constants, named, declared

@@ -45,7 +45,7 @@ def observe_paths(
 
     `rates` holds the reactions' constant coefficients, and then any inner ones.
     """
-    seen = np.empty((len(starts), len(elapsed), len(kinetics.species)), np.int64)
+    seen = np.empty((len(starts), len(elapsed), len(kinetics.species)), kinetics.jumps.dtype)
     rates, inner = np.split(np.array(rates, float), [len(kinetics.lines)])
     status, row, time, events = ssa.observe(
         kinetics.forward._replace(inner=inner), rates, np.array(starts, float, order="C"), np.array(elapsed, float),
@@ -73,7 +73,7 @@ def observe_course(
         return observe_paths(kinetics, rates, starts, times - knots[0], key, first_path, max_events)
     whole = kinetics.whole([declared.time or "", *declared.covariates, *parameters.names])
     settings = np.column_stack([knots, covariates, np.tile(numbers, (len(knots), 1))])
-    seen = np.empty((len(starts), len(times), len(kinetics.species)), np.int64)
+    seen = np.empty((len(starts), len(times), len(kinetics.species)), kinetics.jumps.dtype)
     status, row, time, events = thinning.observe(
         whole.forward, np.array(knots, float), np.array(settings, order="C"), np.array(starts, float, order="C"),
         np.array(times, float), key, first_path, float(max_events), halt_flag(), seen,
@@ -105,7 +105,7 @@ def _check(
             f"{kinetics.describe(seen[row, 0])}. The network may explode at these rates. Check the rates, their time "
             "unit and the starting time `t0`, or raise `max_events`."
         )
-    if seen.max() > _limits.COUNT or seen.min() < 0:
+    if seen.max() > _limits.COUNT or (seen < kinetics.floor).any():
         raise ModelError(f"A simulated count passed the limit of {_limits.COUNT:.0e}.")
 
 

@@ -63,12 +63,13 @@ def predictions(series: Series, values: np.ndarray, draws: int, seed: Seed) -> I
             cloud = next(clouds)
             cell = generator.choice(len(cloud.chance), draws, p=cloud.chance)
             starts, score = cloud.states[cell], cloud.history[cell, : len(values)]
+        starts = kinetics.restarted(starts) if series.time[row] > series.time[row - 1] else starts
         states, own = starts.T.copy(), every.take(np.array([k]))
         record = run_freely(kinetics, own, states, key, _MOST_EVENTS)
         if record[-1].min() == -np.inf:
             raise ModelError(f"At these rates the network can explode before {series.describe(row)}.")
         seen = np.where(np.isnan(series.values[row]), np.nan, measurement.draw(values, states.T, generator))
         score += record[:-1].T @ own.loading[0]
-        if measurement.jacobian.any():
-            score += measurement.log_probability(values, seen, states.T)[1]
+        if measurement.columns.size:
+            score += measurement.slopes(values, measurement.raw_slopes(values, seen, states.T, np.ones(draws))).score
         yield Prediction(row, seen, score)

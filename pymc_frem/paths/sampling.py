@@ -13,6 +13,7 @@ import numpy as np
 from pymc_frem import _limits
 from pymc_frem._errors import DataError, positive_number, warn, whole_number
 from pymc_frem._workers import RandomSeed, Seed, Workers, stop_if_abandoned
+from pymc_frem.data.distributions import Distribution
 from pymc_frem.data.problem import pose
 from pymc_frem.data.sequences import Sequences
 from pymc_frem.data.series import Series, bind, kinetics_on
@@ -189,7 +190,10 @@ def bridges_through(
     cores: int | None = None,
 ) -> Bridges:
     """Do the work of `sample_bridges`, on checked input."""
-    problem, options = pose(sliced(series, values, _SLICING_ERROR)), (draws, budget or budget_for(series), seed)
+    problem, options = (
+        pose(sliced(series, values, _SLICING_ERROR), merge=False),
+        (draws, budget or budget_for(series), seed),
+    )
     direct, filtered = [], []
     with Workers(cores) as workers:
         if problem.transitions is not None:
@@ -222,8 +226,9 @@ def _assemble(network: ReactionNetwork, series: Series, intervals: list[_Drawn],
     # A product that the likelihood left out follows from the events, if its start is given.
     columns = dict(zip(series.kinetics.species, np.moveaxis(starts, -1, 0), strict=True))
     for name, distribution in series.source._initial.items():
-        if name not in columns and len(distribution.counts) == 1:
-            columns[name] = np.full(starts.shape[:2], distribution.counts[0])
+        own = [distribution.of(label) for label in series.labels.tolist()]
+        if name not in columns and all(isinstance(one, Distribution) and len(one.counts) == 1 for one in own):
+            columns[name] = np.array([[one.mean] * draws for one in own if one is not None])
     species = [name for name in network.species if name in columns]
     spans = np.column_stack([series.time[first], series.time[np.append(first[1:], 0) - 1]])
     starts = np.stack([columns[name] for name in species], axis=-1)

@@ -39,9 +39,9 @@ def trace_back(
             met = middle[1, behind]
         ahead = choose_within(middle[0], weight[0], met, generator)
         ends, cell = after.states[cell], origin[0, ahead]
+        kinetics, starts = proposals.linear_noise.kinetics, before.states[cell]
+        starts = kinetics.restarted(starts) if proposals.endpoints.duration[k] > 0 else starts
         step_plan, numbers = plan.take(np.array([k])), np.stack([ahead, behind])
-        events.append(
-            replay(proposals.linear_noise.kinetics, step_plan, key, numbers, np.stack([before.states[cell], ends]))
-        )
+        events.append(replay(kinetics, step_plan, key, numbers, np.stack([starts, ends])))
     # The errors of neighbouring steps add up for as long as the filter remembers.
     return events[::-1], clouds[0].states[cell], 1.0 / (concentration * min(len(steps), _MEMORY))

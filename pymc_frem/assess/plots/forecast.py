@@ -18,7 +18,7 @@ def _states(stored: Stored, row: int, draws: int, seed: Seed) -> np.ndarray:
     """Draw states at a path's first row, or at its last row given all of the path's data."""
     series = stored.series
     if series.known[row] or row not in series.ends:
-        return series.start(row).draw(draws, seed.generator())
+        return series.start(row).draw(stored.values, draws, seed.generator())
     bridges = bridges_through(stored.network, series.only(series.path[row]), stored.values, draws, seed)
     columns = [bridges.species.index(name) for name in series.kinetics.species]
     return np.array([bridges.path(draw).states[-1, columns] for draw in range(draws)])

@@ -4,16 +4,17 @@ It is phase I for data without full states, and for all data it suggests where o
 """
 
 import itertools
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from pymc_frem._workers import Seed
+from pymc_frem.data.noise import LogNormalNoise, NegativeBinomialNoise, NormalNoise, PoissonNoise
 from pymc_frem.data.sequences import sequences_of
 from pymc_frem.data.series import Series
 from pymc_frem.estimation.centring import Centring
 from pymc_frem.estimation.starts.fisher_scoring import Misfit, descend
-from pymc_frem.kernels.noise import BINOMIAL, NORMAL, POISSON
 from pymc_frem.likelihood.linear_noise import BROKEN, LinearNoise
 
 _MOST_STEPS, _MOST_COMPLETE_STEPS = 1000, 100  # intervals used; complete data have another phase I, and need fewer
@@ -29,6 +30,7 @@ _SEED_PULL = 1.5  # narrower than `_PULL`, so that chains stay apart on a ridge
 _FAR_WORSE = 10.0  # a loss in log-likelihood that marks a search as stuck in a poor dip
 _MOST_SWAPS = 100  # the pairs grow with the square of the rates
 _SHAPE_STARTS = 6  # further searches, for laws whose shapes may have several optima
+_USUAL_SIZE, _USUAL_COUNT = 5.0, 20.0  # first guesses at an overdispersion, and at a count whose scale is unknown
 _PLATEAU = 0.5  # a curvature in the logs that leaves a rate unknown within a factor of 4
 _SCATTER = np.linspace(1.0, 2.5, 16)  # of the logs of random starts; the near ones first, as the effort may run out
 
@@ -51,31 +53,59 @@ class ApproximateFit:
         """Typical counts, and parameters in which only the noise is set, to explain half of the changes."""
         series, measurement = self.series, self.series.measurement
         values, typical = series.parameters.usual.copy(), self.linear_noise.start[:, 0].mean(axis=0)
-        for s, (kind, own) in enumerate(zip(measurement.kinds, measurement.jacobian > 0, strict=True)):
+        parameters, largest = series.parameters, np.nanmax(np.abs(series.values), initial=1.0)
+
+        def suggest(name: float | str, number: float) -> None:
+            if (
+                isinstance(name, str)
+                and parameters.low[p := parameters.names.index(name)] < number < parameters.high[p]
+            ):
+                values[p] = parameters.inward(np.where(np.arange(len(values)) == p, number, np.nan), "a start")[p]
+
+        for s, model in enumerate(measurement.noise):
             if not (seen := series.values[series.measured[:, s], s]).size:
                 continue
-            if kind == NORMAL:
-                values[own] = 0.1 + 0.3 * np.diff(seen, prepend=seen[0]).std()
-            elif kind == POISSON:
-                values[own] = (seen[:3].mean() + 0.5) / (typical[s] + 0.5)
-            scale = measurement.arguments(values)[s] if kind in (POISSON, BINOMIAL) else 1.0
-            typical[s] = np.abs(seen).mean() / scale
+            # Only a first count that is known says what scale its measurements have.
+            ratio = (seen[:3].mean() + 0.5) / (typical[s] + 0.5)
+            ratio = 1.0 if series.kinetics.counters[s] or series.source._stationary else ratio
+            match model:
+                case NormalNoise(sd):
+                    suggest(sd, 0.1 + 0.3 * np.diff(seen, prepend=seen[0]).std())
+                case PoissonNoise(scale):
+                    suggest(scale, ratio)
+                case NegativeBinomialNoise(size, scale):
+                    suggest(size, _USUAL_SIZE)
+                    suggest(scale, ratio)
+                case LogNormalNoise(sd, scale, offset):
+                    suggest(sd, 0.05 + 0.3 * np.diff(np.log(seen), prepend=np.log(seen[0])).std())
+                    suggest(scale, ratio if typical[s] else seen.mean() / _USUAL_COUNT)
+                    suggest(offset, seen.min())
+            typical[s] = np.abs(seen).mean() / measurement.scales(measurement.arguments(values))[s]
+        # A count that is seen only within a total is taken to make up its share of that.
+        for s, weights in enumerate(series.kinetics.restart[series.kinetics.counted :], series.kinetics.counted):
+            hidden = (weights > 0) & ~series.measured.any(axis=0)
+            typical[hidden] = np.maximum(typical[hidden], min(typical[s], largest) / max(weights.sum(), 1.0))
         return np.maximum(typical, series.kinetics.reactants.max(axis=0)) + 1.0, values
 
-    def _turnover(self, jumps: np.ndarray) -> np.ndarray:
-        """Return how often in a unit of time each rate's `jumps` would replace a typical count, at usual values."""
+    def _speeds(self, jumps: np.ndarray) -> np.ndarray:
+        """Return how often in a unit of time a reaction's `jumps` would replace a typical count, at usual values."""
         kinetics, typical = self.series.kinetics, self._typical[0]
         own = self.linear_noise.sequences.coefficients(self._typical[1], 0)
+        own = own if own.length.any() else replace(own, length=own.length + 1.0)
         firings = kinetics.rough_firings(own, np.broadcast_to(typical, (len(own), 1, len(typical))))[0]
-        speeds = firings.sum(axis=(0, 1)) / max(own.duration.sum(), 1e-300) * (jumps / typical).max(axis=1)
-        return speeds @ (self.series.parameters.levers != 0)
+        return firings.sum(axis=(0, 1)) / own.duration.sum() * (jumps / typical).max(axis=1)
+
+    def _turnover(self, jumps: np.ndarray) -> np.ndarray:
+        """Return the same for each rate."""
+        return self._speeds(jumps) @ (self.series.parameters.levers != 0)
 
     @cached_property
     def rough(self) -> np.ndarray:
         """The logs of rates that turn their species over once an interval."""
         turnover, values = self._turnover(np.abs(self.series.kinetics.jumps)), self._typical[1].copy()
         durations = self.linear_noise.sequences.duration
-        usual = np.median(durations[durations > 0]) if durations.any() else 1.0
+        fixed = self._speeds(np.abs(self.series.kinetics.jumps))[~self.series.parameters.levers.any(axis=1)]
+        usual = np.median(durations[durations > 0]) if durations.any() else 1.0 / (fixed.max(initial=0.0) or 1.0)
         return np.log(values) - self._pace * np.log(np.where(turnover > 0, turnover, 1.0) * usual)
 
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
@@ -119,6 +149,7 @@ class ApproximateFit:
         """Return the best of several searches. A scan finds a far-off scale, but may take an oscillator's alias."""
         spread = seed.generator().standard_normal((len(_SCATTER), len(self.rough))) * _SCATTER[:, None]
         starts = [self.rough, *self._scan(self.rough)[:2], *(self.rough + self.centring.scattered(spread))]
+        starts = starts if self.linear_noise.sequences.duration.any() else starts[:3]
         self._optima = self._search(
             starts, self.rough, int(np.clip(400 // len(self.linear_noise.sequences.rows), 4, 12))
         )
@@ -145,6 +176,8 @@ class ApproximateFit:
     def rivals(self, values: np.ndarray) -> list[np.ndarray]:
         """List points away from the optimum `values` where the likelihood may be about as high, the best first."""
         if self.complete and self.series.values.max() <= 1:  # a normal distribution says nothing of single individuals
+            return []
+        if not self.linear_noise.sequences.duration.any():  # nor much of the shape of a stationary law
             return []
         logs = np.log(values)
         starts = [point for point in self._scan(logs) if np.abs(point - logs).max() > 0.3]

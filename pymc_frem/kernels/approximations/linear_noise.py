@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_frem.kernels.jit import kernel, leaf
 from pymc_frem.kernels.laws import STACK_ROWS, Laws, given, smooth_factor
-from pymc_frem.kernels.noise import BINOMIAL, NORMAL, POISSON
+from pymc_frem.kernels.noise import BINOMIAL, LOG_NORMAL, NEGATIVE_BINOMIAL, NORMAL, POISSON
 
 _MOST_STEPS = 100  # in one interval; only a wild trial of the rates needs more
 _CHANGE = 0.2  # the relative change in a mean over which the drift is taken as linear
@@ -79,7 +79,7 @@ def _linear_step(
     slope, diffusion, flow, added, spare = squares[0], squares[1], squares[2], squares[3], squares[4]
     pace = speed / _SHORT
     for s in range(d if least < most else 0):
-        pace = max(pace, abs(drift[s]) / (_CHANGE * (mean[s] + 1.0)))
+        pace = max(pace, abs(drift[s]) / (_CHANGE * (abs(mean[s]) + 1.0)))
     for _ in range(60):
         if h * speed <= _SHORT and (h * pace <= 1.0 or h < 2.0 * least):
             break
@@ -99,7 +99,7 @@ def _linear_step(
             further[s] = change[s]
             for r in range(d):
                 further[s] += flow[s, r] * change[r]
-            small &= abs(further[s]) <= _CHANGE * (mean[s] + 1.0)
+            small &= abs(further[s]) <= _CHANGE * (abs(mean[s]) + 1.0)
         if not small and h >= least:
             break
         if whole:
@@ -117,6 +117,8 @@ def _linear_step(
 def kalman(
     laws: Laws,
     nu: np.ndarray,
+    restart: np.ndarray,
+    floor: np.ndarray,
     c: np.ndarray,
     kinds: np.ndarray,
     arguments: np.ndarray,
@@ -129,7 +131,9 @@ def kalman(
     spread: np.ndarray,
     innovations: np.ndarray,
 ) -> int:
-    """Filter pieces that begin with the means and variances `start` (pieces, 2, species). Returns the ODE steps taken.
+    """Filter pieces that begin with the mean and covariance `start` (pieces, 1 + species, species).
+
+    Returns the ODE steps taken. `restart` and `floor` are those of `Kinetics`, and the first may be empty.
 
     Each step has slices of time, with a `duration` (steps, slices) and the coefficients c (steps, slices, J + K).
     Given the measurements up to each step's end, `ends` (steps, 2, species) receives the means at both its ends, and
@@ -142,10 +146,19 @@ def kalman(
     slope, flow, added, spare, variance, cross = squares[0], squares[2], squares[3], squares[4], squares[5], squares[6]
     taken = measured = 0
     for p in range(len(start)):
-        variance.fill(0.0)
         for s in range(d):
-            mean[s], variance[s, s] = start[p, 0, s], start[p, 1, s]
+            mean[s] = start[p, 0, s]
+            for r in range(d):
+                variance[s, r] = start[p, 1 + s, r]
         for k in range(first[p] - 1, first[p + 1]):
+            if len(restart) and (k < first[p] or duration[k, 0] > 0.0):
+                _times(restart, variance, spare, False)
+                _times(spare, restart, variance, True)
+                for s in range(d):  # a measure comes after the counts that it reads
+                    total = 0.0
+                    for r in range(d):
+                        total += restart[s, r] * mean[r]
+                    mean[s] = total
             for s in range(d):
                 earlier[s] = mean[s]
                 for r in range(d):
@@ -156,7 +169,7 @@ def kalman(
                 least = min(left, duration[k].sum() / _MOST_STEPS)
                 h = _linear_step(mean, speed, least, left, rows, squares, False)
                 for s in range(d):
-                    half[s] = max(mean[s] + change[s] / 2, 0.0)
+                    half[s] = max(mean[s] + change[s] / 2, floor[s])
                 speed = _field(laws, nu, c[k, part], half, stack, rows, squares)
                 for s in range(d):
                     for r in range(d):
@@ -165,7 +178,7 @@ def kalman(
                 _add_sandwich(flow, variance, spare, added)
                 _times(flow, cross, spare, False)
                 for s in range(d):
-                    mean[s] = min(max(mean[s] + change[s], 0.0), 1e18)
+                    mean[s] = min(max(mean[s] + change[s], floor[s]), 1e18)
                     for r in range(d):
                         variance[s, r], cross[s, r] = added[s, r], spare[s, r]
                 left, taken = left - h, taken + 1
@@ -177,18 +190,25 @@ def kalman(
                 if math.isnan(y):
                     continue
                 if kinds[s] == NORMAL:
-                    error = arguments[s] ** 2
+                    error = arguments[s, 0] ** 2
                 elif kinds[s] == POISSON or kinds[s] == BINOMIAL:
-                    scale = arguments[s]
+                    scale = arguments[s, 0]
                     error += (scale * mean[s] + y) / 2 * (1.0 - scale if kinds[s] == BINOMIAL else 1.0)
+                elif kinds[s] == NEGATIVE_BINOMIAL:
+                    scale = arguments[s, 1]
+                    size = (scale * mean[s] + y) / 2
+                    error += size + size * size / arguments[s, 0]
+                elif kinds[s] == LOG_NORMAL:
+                    scale, y = arguments[s, 1], y - arguments[s, 2]
+                    error = (arguments[s, 0] * ((scale * mean[s] + y) / 2 + arguments[s, 2])) ** 2
                 error += scale * scale * max(variance[s, s], 0.0)
                 miss = y - scale * mean[s]
                 innovations[0, measured], innovations[1, measured], measured = miss, error, measured + 1
                 for r in range(d):
                     gain[r], half[r] = scale * variance[r, s], scale * cross[s, r]
                 for r in range(d):
-                    mean[r] = max(mean[r] + gain[r] * miss / error, 0.0)
-                    earlier[r] = max(earlier[r] + half[r] * miss / error, 0.0)
+                    mean[r] = max(mean[r] + gain[r] * miss / error, floor[r])
+                    earlier[r] = max(earlier[r] + half[r] * miss / error, floor[r])
                     for m in range(d):
                         variance[r, m] -= gain[r] * gain[m] / error
                         cross[r, m] -= gain[r] * half[m] / error

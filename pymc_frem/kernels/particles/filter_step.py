@@ -129,7 +129,6 @@ def step(
     loading: np.ndarray,
     kinds: np.ndarray,
     arguments: np.ndarray,
-    noise_jacobian: np.ndarray,
     P: int,
     y: np.ndarray,
     q: np.ndarray,
@@ -151,7 +150,7 @@ def step(
     The rates q, `length`, `layout`, `slices` and `inner` are as in `banks.draw`, `weighting` as in `banks.weigh`, and
     `shape` as in `_centre`. A history has P scores, J predicted firings, P informations, perhaps further sums, and
     P (P + 1) / 2 covariances, or nothing if P is 0. `loading` (rows, sums) says how a path's record adds to all but
-    the last, and the noise has a Jacobian (species, P). `favour` (n,), unless it is empty, says how much more often
+    the last; the noise's part is left to the caller. `favour` (n,), unless it is empty, says how much more often
     than its chance each cell should be tried. `report` receives log p(y | the past), one over the effective size, the
     events, and the share of p that the cap may have cut off; the events are -1 if a propensity was invalid, at the one
     state returned. Returns the new cells, chances and histories, and for tracing back: the cell at which each half
@@ -234,16 +233,11 @@ def step(
 
     # What the measurement says of each end state, over the chance of drawing it, and relative to the best.
     last = cells[sides - 1]
-    fit, own = np.zeros(count), np.zeros((count, linear))
+    fit = np.zeros(count)
     logp = -math.inf
     for z in range(count):
         for s in range(d):
-            term, score, information = measure(kinds[s], arguments[s], y[s], last[z, s])
-            fit[z] += term
-            for p in range(P):
-                if noise_jacobian[s, p] != 0.0:
-                    own[z, p] += noise_jacobian[s, p] * score
-                    own[z, P + J + p] += noise_jacobian[s, p] ** 2 * information
+            fit[z] += measure(kinds[s], arguments[s], y[s], last[z, s])
         if sides == 2:
             fit[z] -= _end_chance(shape, last[z])
         logp = max(logp, fit[z])
@@ -292,6 +286,4 @@ def step(
         report[3] = max(report[3], min(capped / M * math.exp(min(max(-report[0], 0.0), 100.0)), 1.0))
     for z in range(count):
         mass[z] *= fit[z] / total
-        for a in range(linear):
-            sums[z, a] += own[z, a]
     return last[:count], mass, sums, origin, middle, weight

@@ -31,7 +31,7 @@ class Step(NamedTuple):
     box: np.ndarray  # (2, species) outside which the row cannot be reached
     goal: np.ndarray  # (species,) the counts that the row suggests; NaN for none
     kinds: np.ndarray  # (species,) of noise
-    arguments: np.ndarray  # (QUAD, species)
+    arguments: np.ndarray  # (QUAD, species, 3)
     y: np.ndarray  # (species,)
 
 
@@ -85,7 +85,7 @@ def log_fit(step: Step, x: np.ndarray, lane: int) -> float:
     """The log-probability of the row if the state is x."""
     total = 0.0
     for s in range(x.size):
-        total += measure(step.kinds[s], step.arguments[lane, s], step.y[s], x[s])[0]
+        total += measure(step.kinds[s], step.arguments[lane, s], step.y[s], x[s])
     return total
 
 

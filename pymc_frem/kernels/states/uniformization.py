@@ -193,7 +193,7 @@ def solve(
         turn, logs, log_tail = 0, False, math.log(tail) - 7.0 * (count > 1)
         invalid.fill(False)
         # Forward through the stages, then back. The last stage is solved once, and the others again on the way back.
-        while turn < 2 * count - 1:
+        while turn < 2 * count - 1 and not halt[0]:
             s = first + (turn if turn < count else 2 * count - 2 - turn)
             entry, way_out, stop = pack.gates[s + p], pack.gates[s + p + 1], pack.gates[s + p + 2]
             if turn == 0:
@@ -213,7 +213,8 @@ def solve(
             ring[0].fill(-math.inf if logs else 0.0)
             for row in range(entry, way_out):
                 for lane in range(QUAD if pack.after[row] >= 0 else 0):
-                    ring[0, pack.after[row], lane] = ahead[row, lane] if logs else math.exp(ahead[row, lane])
+                    there, more = ring[0, pack.after[row], lane], ahead[row, lane]  # a restart may merge states
+                    ring[0, pack.after[row], lane] = log_sum(there, more) if logs else there + math.exp(more)
             end, reached, last, checkpoints = np.empty((len(exits), QUAD)), np.zeros((len(exits), QUAD)), 0, ring
             _scale(seen[way_out:stop], logs, brightest, end)
             if affordable and not dense:

@@ -55,7 +55,7 @@ class Filtered(Evaluation):
         )
         change -= (runs.complete - contributions.complete[piece]) @ directions**2
         loads = np.zeros((len(contributions), directions.shape[1]))
-        np.add.at(loads, piece, _SPREAD_MARGIN * (self._weight[:, None] * change) ** 2)
+        np.add.at(loads, piece, _SPREAD_MARGIN * ((self._weight * self.count[piece])[:, None] * change) ** 2)
         return loads
 
 
@@ -118,7 +118,7 @@ class ParticleFilter(MonteCarlo):
         self, sequences: Sequences, seed: Seed, budget: float, workers: Workers = IN_PLACE, meeting: float | None = None
     ) -> None:
         self.sequences, self.linear_noise = sequences, LinearNoise(sequences)
-        super().__init__(np.ones(len(sequences)), seed, budget, workers, meeting)
+        super().__init__(sequences.count, seed, budget, workers, meeting)
 
     def _forget(self) -> None:
         pieces, steps = len(self.count), len(self.sequences.rows)
@@ -179,7 +179,7 @@ class ParticleFilter(MonteCarlo):
         return evaluation  # resampling makes runs at two points differ, even from one seed
 
     def trouble(self, evaluation: Evaluation) -> str | None:
-        steps, piece = self.intervals(evaluation), self.sequences.piece
+        steps, piece = self.steps(evaluation), self.sequences.piece
         faults = (
             (
                 ~(steps.logp > -np.inf),
@@ -206,6 +206,10 @@ class ParticleFilter(MonteCarlo):
         return None
 
     def intervals(self, evaluation: Evaluation) -> Intervals:
+        return replace(self.steps(evaluation).take(self.sequences.step), row=self.sequences.covered)
+
+    def steps(self, evaluation: Evaluation) -> Intervals:
+        """As `intervals`, with one row for all those that a step stands for."""
         assert isinstance(evaluation, Filtered)
         columns = []
         for p in range(len(self.count)):

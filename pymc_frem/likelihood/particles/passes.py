@@ -13,6 +13,8 @@ import numpy as np
 
 from pymc_frem._rows import Rows
 from pymc_frem._workers import Seed, stop_if_abandoned
+from pymc_frem.data.measurement import Slopes
+from pymc_frem.kernels.noise import SLOPES
 from pymc_frem.kernels.particles import filter_step
 from pymc_frem.likelihood.bridges.pilot import handicap
 from pymc_frem.likelihood.bridges.proposals import Endpoints, Plan, Routes, Style, find_routes, make_plan
@@ -51,10 +53,29 @@ class Proposals:
     def at(cls, linear_noise: LinearNoise, values: np.ndarray) -> "Proposals":
         """Build the proposals from the linear noise approximation at `values`."""
         ends, spread = linear_noise.moments(values)
-        endpoints = Endpoints(ends, linear_noise.sequences.coefficients(values, 2))
+        endpoints = Endpoints(np.maximum(ends, 0.0), linear_noise.sequences.coefficients(values, 2))
         # These ends are only means, so they rule no reaction out.
         routes = replace(find_routes(linear_noise.kinetics, endpoints), rates=endpoints.rates)
         return cls(linear_noise, values, endpoints, routes, linear_noise.end_shapes(ends[:, 1], spread))
+
+    @cached_property
+    def coupled(self) -> bool:
+        """Whether a history must hold the coupling and the residual."""
+        series = self.linear_noise.sequences.series
+        return not series.parameters.simple or bool(series.parameters.is_shape.any()) or series.start_varies
+
+    def as_sums(self, slopes: Slopes) -> np.ndarray:
+        """Lay out the derivatives of a measurement or a start as the sums of a history."""
+        lower, size = np.tril_indices(len(self.values)), len(self.values)
+        more = [(slopes.fisher * (1 - np.eye(size)))[:, *lower], slopes.residual[:, *lower]] if self.coupled else []
+        none = np.zeros((len(slopes.score), self.endpoints.rates.shape[1]))
+        return np.hstack([slopes.score, none, np.diagonal(slopes.fisher, axis1=1, axis2=2), *more])
+
+    @cached_property
+    def noise_loading(self) -> np.ndarray:
+        """How the noise's `raw_slopes` add to those sums."""
+        measurement = self.linear_noise.measurement
+        return self.as_sums(measurement.slopes(self.values, np.eye(len(measurement.columns) * SLOPES)))
 
     @cached_property
     def loading(self) -> np.ndarray:
@@ -70,13 +91,16 @@ class Proposals:
         found = []
         for unit in np.eye(rows):
             sums = apart.sums(np.tile(unit, (len(apart), 1)))
-            more = [] if own.simple else [sums.coupling[:, *lower], sums.residual[:, *lower]]
+            more = [] if not self.coupled else [sums.coupling[:, *lower], sums.residual[:, *lower]]
             found.append(np.hstack([sums.score, sums.expected, sums.complete, *more]))
         return np.stack(found, axis=1).reshape(steps, slices * rows, -1)
 
     def plan(self, style: Style) -> Plan:
         """Make the segments to simulate at each step, in its `style`."""
-        plan = make_plan(self.linear_noise.kinetics, self.endpoints, self.routes, style)
+        kinetics = self.linear_noise.kinetics
+        if kinetics.floor.any() or kinetics.jumps.dtype == float:  # end states are proposed among counts only
+            style = replace(style, guided=np.zeros_like(style.guided), meeting=np.ones_like(style.meeting))
+        plan = make_plan(kinetics, self.endpoints, self.routes, style)
         # Hidden counts stray far from their means, and the paths' events with them.
         events = np.maximum(plan.events, np.einsum("ukj,uj->u", self.routes.exposure, self.endpoints.rates))
         return replace(plan, events=events, most=(_CAP_FACTOR * events + _CAP_MARGIN) * style.headroom)
@@ -100,8 +124,9 @@ class FilterPass:
         self.parameters, self._seen = len(proposals.values) * derivatives, self.sequences.seen
         kinetics, measurement = self.sequences.series.kinetics, self.sequences.series.measurement
         self._laws, self._weighting = (kinetics.forward, kinetics.reverse), proposals.endpoints.coefficients.weighting
+        self._restarts = (self.sequences.duration > 0) & kinetics.counters.any()
         self._loading = proposals.loading if derivatives else np.empty((*self._weighting.shape, 0))
-        self._noise = measurement.kinds, measurement.arguments(proposals.values), measurement.jacobian
+        self._noise = measurement.kinds, measurement.arguments(proposals.values)
 
     def begin(self, piece: int, size: int, seed: Seed) -> tuple[float, Cloud]:
         """Return the log-probability of what was measured at a piece's start, and the cloud given that."""
@@ -110,16 +135,26 @@ class FilterPass:
         logp, states, chance, favour = start.particles(
             self.proposals.values, hindsight, _LISTED_STARTS, size, generator
         )
-        parameters, reactions = self.parameters, self.proposals.endpoints.rates.shape[1]
+        parameters = self.parameters
         width = self._loading.shape[2] + parameters * (parameters + 1) // 2
         history = np.zeros((len(states), width * (parameters > 0)))
-        if parameters and not np.isnan(start.opening).all():
-            _, score, information = start.measurement.log_probability(self.proposals.values, start.opening, states)
-            history[:, :parameters], history[:, parameters + reactions :][:, :parameters] = score, information
-        return logp, Cloud(states, chance, history, favour)
+        if parameters and start.varying is not None:
+            sums = self.proposals.as_sums(start.varying.terms(self.proposals.values, states, True)[1])
+            history[:, : sums.shape[1]] = sums
+        return logp, self._measured(Cloud(states, chance, history, favour), start.opening)
+
+    def _measured(self, cloud: Cloud, seen: np.ndarray) -> Cloud:
+        """Add to the histories what the noise of a row says of its parameters."""
+        measurement = self.sequences.series.measurement
+        if self.parameters and measurement.columns.size and len(cloud.states):
+            raw = measurement.raw_slopes(self.proposals.values, seen, cloud.states, 1.0 * (cloud.chance > 0))
+            cloud.history[:, : self._loading.shape[2]] += raw @ self.proposals.noise_loading
+        return cloud
 
     def step(self, plan: Plan, k: int, cloud: Cloud, size: int, key: np.uint64, report: np.ndarray) -> tuple:
         """Take step `k` and fill in its `report`. Return the next cloud, and the three arrays for tracing back."""
+        if self._restarts[k]:
+            cloud = cloud._replace(states=self.sequences.series.kinetics.restarted(cloud.states))
         found = filter_step.step(
             *self._laws, plan.inner[k], self._weighting[k], self._loading[k], *self._noise, self.parameters,
             self._seen[k], plan.rates[k], plan.length[k], plan.layout[k], plan.slices[k], plan.most[k],
@@ -127,7 +162,7 @@ class FilterPass:
         )  # fmt: skip
         if report[2] < 0:
             self.proposals.linear_noise.kinetics.refuse_state(found[0][0], inner=plan.inner[k])
-        return Cloud(*found[:3]), found[3:]
+        return self._measured(Cloud(*found[:3]), self._seen[k]), found[3:]
 
     def run(self, plan: Plan, piece: int, sizes: np.ndarray, seed: Seed) -> tuple[np.ndarray, Cloud]:
         """Filter a piece with `sizes` (steps,) particles. Return the reports (steps, 4) and the last cloud."""

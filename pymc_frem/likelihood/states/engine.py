@@ -81,6 +81,7 @@ class MasterEquation:
         self._grower = Grower(problem, min(max(loss / problem.count[problem.piece].sum(), CHEAP_LOSS), 1e-3))
         self.active = np.ones(len(problem.count), bool)
         self._shifting, self._grown_at = problem.series.kinetics.shifting, np.empty(0)
+        self._measured = bool(problem.series.measurement.columns.size) or problem.series.start_varies
         self._ceiling = np.inf  # on the work of a step, while exploring
         self.restart(np.inf)
 
@@ -222,7 +223,7 @@ class MasterEquation:
         none, flat = np.zeros(len(pieces)), np.broadcast_to(0.0, (len(pieces), size, size))
         coupling = (
             flat
-            if self.problem.series.parameters.simple or not len(first)
+            if (self.problem.series.parameters.simple and not self._measured) or not len(first)
             else np.add.reduceat(found.sums.coupling, first)
         )
         contributions = Contributions(
@@ -258,7 +259,7 @@ class MasterEquation:
             for k in np.flatnonzero((np.bincount(piece, excess > 1, len(pieces)) > 0) | (start > 1) | dear | wasteful):
                 p, own = int(pieces[k]), excess[piece == k]
                 if start[k] > 1:
-                    self._grower.refuse_beyond_tails(problem.first[p], self._sets[p])
+                    self._grower.refuse_beyond_tails(problem.first[p], self._sets[p], lanes[p % len(lanes), 0])
                 if dear[k] or wasteful[k]:
                     stale[p] = None
                 else:
@@ -359,18 +360,21 @@ class MasterEquation:
             for own in batches
         ]
         answers = (self.workers if len(tasks) > 1 else IN_PLACE).map(Batch.solve, tasks, local=True)
-        shapes = (QUAD,), (len(coefficients[0].counted), QUAD), (QUAD,), (), (2, lanes.shape[2], QUAD), ()
-        logp, means, loss, work, noise, start_loss = (
+        size = lanes.shape[2] * self._measured
+        shapes = (QUAD,), (len(coefficients[0].counted), QUAD), (QUAD,), (), (size, QUAD), (size, size), ()
+        logp, means, loss, work, noise, fisher, start_loss = (
             np.concatenate([np.empty((0, *shape)), *(answer[k] for answer in answers)])
             for k, shape in enumerate(shapes)
         )
         coefficients = coefficients if self.active.all() else [own.take(steps) for own in coefficients]
         sums = coefficients[0].sums(means[..., 0])
         score = np.stack([sums.score, *(coefficients[k].score(means[..., k]) for k in range(1, QUAD))], axis=-1)
-        if problem.series.measurement.jacobian.any():
-            heads = np.flatnonzero(np.diff(problem.piece[steps], prepend=-1))
-            score[heads] += noise[:, 0]
-            sums.score[heads], sums.complete[heads] = score[heads, :, 0], sums.complete[heads] + noise[:, 1, :, 0]
+        if size:
+            heads, coupling = np.flatnonzero(np.diff(problem.piece[steps], prepend=-1)), np.array(sums.coupling)
+            score[heads] += noise
+            coupling[heads] += fisher * (1 - np.eye(size))
+            sums.complete[heads] += np.diagonal(fisher, axis1=1, axis2=2)
+            sums = sums._replace(score=score[..., 0], coupling=coupling)
         return Pass(logp, sums, score, loss, start_loss, work)
 
 

@@ -14,7 +14,8 @@ from pymc_frem._errors import ModelError
 from pymc_frem._workers import halt_flag, stop_if_abandoned
 from pymc_frem.data.problem import Problem
 from pymc_frem.data.series import Series
-from pymc_frem.data.starts import Start
+from pymc_frem.data.starts import ParametricLaw, Start
+from pymc_frem.data.stationary import Stationary
 from pymc_frem.kernels.lanes import QUAD
 from pymc_frem.kernels.states import growth
 from pymc_frem.kernels.states.state_sets import Step
@@ -53,13 +54,14 @@ class Sets:
     edge: np.ndarray  # (n,) the entries beyond which the start's distribution goes on
     strictness: np.ndarray  # (1 + stages,) a factor on the loss allowed at the start, and in each set
     work: float
+    varying: ParametricLaw | Stationary | None  # the part of the entries' chances that `prior` leaves out
 
 
 class Point(NamedTuple):
     """The parameters in each of the QUAD lanes, as the kernels take them."""
 
     values: np.ndarray  # (QUAD, parameters)
-    arguments: np.ndarray  # (QUAD, species) of the noise
+    arguments: np.ndarray  # (QUAD, species, 3) of the noise
     rates: np.ndarray  # (steps, slices, J + K, QUAD) the coefficients
 
 
@@ -75,7 +77,7 @@ class Grower:
         self._jumps, self._known = kinetics.jumps.astype(float), series.known
         # A count that moves one way only cannot come back from beyond its next exact measurement.
         bounded, y = series.exact[:, None] & (kinetics.one_way * np.array([[-1], [1]]) > 0), series.values[:, None]
-        self._boxes = np.where(bounded, y, np.array([[0.0], [np.inf]]))
+        self._boxes = np.where(bounded, y, np.stack([kinetics.floor, np.full(len(kinetics.floor), np.inf)]))
 
     def allowed_loss(self, work: np.ndarray) -> np.ndarray:
         """The loss that sets of this `work` aim at."""
@@ -96,11 +98,11 @@ class Grower:
                 strictness[:earlier] = np.maximum(strictness[:earlier] * _STRICTER ** (1 + 3 * attempt), _STRICTEST)
         raise AssertionError
 
-    def refuse_beyond_tails(self, first_step: int, sets: Sets) -> None:
+    def refuse_beyond_tails(self, first_step: int, sets: Sets, values: np.ndarray) -> None:
         """Raise an error if the data lean on the edge of a start, and no more of its counts can be listed."""
         start = self.series.start(self._rows[first_step] - 1)
-        for s, counts in enumerate(sets.entries.T):
-            start.refuse_beyond_tails(s, counts, sets.edge)
+        for s, counts in enumerate(sets.entries.T[: len(start.priors)]):
+            start.refuse_beyond_tails(values, s, counts, sets.edge)
 
     def _forward(
         self, rows: range, start: Start | None, point: Point, old: Sets | None, strictness: np.ndarray, most: float
@@ -112,19 +114,21 @@ class Grower:
             first, chance = self._first_states(start, point, strictness[0])
         entries, stages, work = first[0], [], 0.0
         for k, row in enumerate(rows):
+            if self._spans[self._step[row]].any():
+                entries = self.series.kinetics.restarted(entries)
             known = entries[:0] if old is None else old.stages[k].states
             allowance = (most - work) / (1 + (len(rows) - 1 - k) / 2)  # a hopeless piece is given up early
             grown, chance, own = self._stage(row, point, k, entries, chance, known, strictness[k + 1], allowance)
             stages.append(grown)
             entries, work = grown.states[grown.exits], work + own
-        return Sets(tuple(stages), *first, strictness, work)
+        return Sets(tuple(stages), *first, strictness, work, start.varying if start else None)
 
     def _first_states(self, start: Start, point: Point, strictness: float) -> tuple[tuple, np.ndarray]:
         """The entries with their priors and edge, and their log chances (n, QUAD) given the opening measurement."""
         if (listed := start.listed(point.values[0], 1e-2 * strictness * min(self.loosest, 1e-8))) is None:
             raise TooLarge(f"`initial` allows more than {_limits.EXACT_STATES:,} states")
-        logs = [start.measurement.log_probability(values, start.opening, listed[0])[0] for values in point.values]
-        chance = np.column_stack(logs) + listed[1][:, None]
+        logs = [start.measurement.log_probability(values, start.opening, listed[0]) for values in point.values]
+        chance = np.column_stack(logs) + (listed[1] + start.log_varying(point.values[0], listed[0]))[:, None]
         return listed, chance - np.maximum(np.logaddexp.reduce(chance, axis=0), -1e300)
 
     def _stage(
@@ -143,7 +147,11 @@ class Grower:
         y, inner = series.values[row], rates[:, reactions:, 0].copy()
         firings = spans @ rates[:, :reactions].max(axis=2)
         noise = series.measurement.kinds, point.arguments, y
-        goal = y if self._known[row] else series.measurement.suggested(point.arguments[0], y)
+        goal = (
+            y
+            if self._known[row]
+            else np.maximum(series.measurement.suggested(point.arguments[0], y), series.kinetics.floor)
+        )
         step = Step(series.kinetics.forward, inner, self._jumps, firings, firings > 0.0, self._boxes[row], goal, *noise)
         room = _FIRST_ROOM + 4 * (len(known) + len(entries))
         while True:

@@ -1,0 +1,87 @@
+"""Columns that are not one species' count: totals such as `P + 2 * P2`, and changes such as `change(R)`.
+
+Each becomes one more species, which no reaction needs and which every reaction changes by the column's weights. After
+each row it is set back to its total, so that its changes count from there. The engines then treat it like any other.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_frem._errors import DataError, ModelError
+from pymc_frem.network.expression import Call, Expression, fold, names, parse, substitute
+from pymc_frem.network.kinetics import Measure
+from pymc_frem.network.network import ReactionNetwork
+from pymc_frem.network.printing import as_text
+from pymc_frem.tables.table import listed
+
+_GRID = 2.0**-28  # to which weights are rounded, so that their sums are exact and equal states stay equal
+
+
+def read_measure(column: str, text: Any) -> Expression:
+    """Parse one entry of `measure`."""
+    if not isinstance(text, str):
+        raise DataError(f"`measure` for {column!r} must be text like 'P + 2 * P2' or 'change(R)', not {text!r}.")
+    try:
+        expression, *more = parse(text, ("change",))
+    except ModelError as problem:
+        raise DataError(f"`measure` for {column!r}, {text[:80]!r}: {problem}.") from None
+    if more:
+        raise DataError(f"`measure` for {column!r} is one expression; write decimals with a point.")
+    return expression
+
+
+def _weights(part: Expression, species: Sequence[str], constants: Mapping[str, float]) -> np.ndarray:
+    """The weights (2, species) of the counts and of their changes. ValueError(part) if it is not linear in them."""
+    if isinstance(part, str) and part in species:
+        return np.outer([1.0, 0.0], np.array(species) == part)
+    if isinstance(part, Call):
+        first, last = part.arguments[0], part.arguments[-1]
+        numbers = [None if set(names(own)) - set(constants) else fold(own, constants) for own in (first, last)]
+        if part.function in ("+", "-") and numbers == [None, None]:
+            sign = 1.0 if part.function == "+" else -1.0
+            return _weights(first, species, constants) + sign * _weights(last, species, constants)
+        if part.function == "negate":
+            return -_weights(first, species, constants)
+        if part.function == "change" and not (inside := _weights(first, species, constants))[1].any():
+            return inside[::-1]
+        if part.function == "*" and isinstance(numbers[0], float):
+            return numbers[0] * _weights(last, species, constants)
+        if part.function in ("*", "/") and isinstance(numbers[1], float) and numbers[1] != 0:
+            return numbers[1] ** (1 if part.function == "*" else -1) * _weights(first, species, constants)
+    raise ValueError(part)
+
+
+def measure_on(network: ReactionNetwork, column: str, expression: Expression) -> Measure:
+    """Work out a column's weights on the network's species."""
+    where = f"`measure` for {column!r}, {as_text(expression)!r},"
+    if column in (*network.species, *network._declared.covariates):
+        raise DataError(f"{where} has the name of a species or a covariate. Give the column another with `columns`.")
+    for _ in network._named:
+        expression = substitute(expression, network._named)
+    used = list(names(expression))
+    if unknown := [name for name in used if name not in network.species and name not in network.constants]:
+        raise DataError(
+            f"{where} has {listed(unknown)}, which is no species. The species are {listed(network.species)}. An "
+            "unknown factor belongs in the noise, as its `scale`."
+        )
+    if not set(used) & set(network.species):
+        raise DataError(f"{where} names no species. The species are {listed(network.species)}.")
+    try:
+        weights = _weights(expression, network.species, network.constants)
+    except ValueError as problem:
+        part = problem if isinstance(problem, ModelError) else repr(as_text(problem.args[0]))
+        raise DataError(f"{where} must be a sum of numbers times counts or their changes, and {part} is not.") from None
+    if not 0 < np.abs(weights).max() < 1e9 or (np.abs(weights[weights != 0]) < 1e-3).any():
+        raise DataError(f"{where} needs weights between 0.001 and 1e9. Rescale the column, or use the noise's `scale`.")
+    total, change = np.round(weights / _GRID) * _GRID
+    jumps = (total + change) @ network.stoichiometry
+    signed = bool((total < 0).any() or (change.any() and (jumps < 0).any()))
+    return Measure(
+        column,
+        {s: w for s, w in zip(network.species, total.tolist(), strict=True) if w},
+        jumps,
+        bool(change.any()),
+        signed,
+    )

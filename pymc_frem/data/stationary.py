@@ -1,0 +1,202 @@
+"""The stationary law of a network, and its derivatives in the parameters.
+
+The law solves pi Q = 0 on a finite set of states, whose edge reflects. The set starts from a simulated path, and grows
+wherever probability presses on its edge. Differentiating that equation gives the score with the same factorisation.
+Nothing is subtracted in the elimination but on the diagonal, so far tails keep their relative accuracy.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, NoReturn
+
+import numpy as np
+
+from pymc_frem import _limits
+from pymc_frem._errors import InvalidLaw
+from pymc_frem._workers import stop_if_abandoned
+from pymc_frem.data.measurement import Slopes
+from pymc_frem.kernels.ssa import advance
+from pymc_frem.kernels.states.jump_chain import OPEN
+from pymc_frem.kernels.states.spreading import spread_out
+from pymc_frem.network.derivatives import log_derivative
+from pymc_frem.network.expression import evaluate
+from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.parameters import Parameters
+from pymc_frem.network.schedule import Schedule
+
+_WALK = 2000  # events of the path from which the set starts
+_ROUNDS = 60  # of growth; the reach grows by half in each
+_FIRST_REACH = 8
+_MARGIN = 1e-9  # the flow over the edge, relative to that through the least likely state that is asked for
+_NUDGE = 1e-5  # in a log parameter, for second derivatives
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """The law on the `states`, of which those that were asked for are the rows `asked`."""
+
+    states: np.ndarray
+    chance: np.ndarray
+    asked: np.ndarray
+    differentiate: Callable[[], np.ndarray]
+
+    @cached_property
+    def score(self) -> np.ndarray:
+        """The derivatives (states, parameters) of the log chances."""
+        return self.differentiate()
+
+    @property
+    def fisher(self) -> np.ndarray:
+        return self.score.T * self.chance @ self.score
+
+
+@dataclass(frozen=True, eq=False)
+class Stationary:
+    """The law that is reached from the state `origin`, under constant `covariates`."""
+
+    kinetics: Kinetics
+    parameters: Parameters
+    origin: np.ndarray
+    covariates: np.ndarray
+
+    def law(self, values: np.ndarray, depth: float) -> Law:
+        """The law at `values`, accurate for states that are more likely than `depth`."""
+        return _remembered(self, values.tobytes(), depth)
+
+    def terms(self, values: np.ndarray, states: np.ndarray, curvature: bool) -> tuple[np.ndarray, Slopes]:
+        """Return the log chances (n,) of `states` and their derivatives. The `residual` is 0 without `curvature`."""
+        states = states[:, : len(self.origin)]
+        law, size = self.solve(values, states), len(values)
+        score, fisher = law.score[law.asked], np.broadcast_to(law.fisher, (len(states), size, size))
+        residual = np.broadcast_to(0.0, fisher.shape)
+        if curvature:
+            beside = [self.solve(values * np.exp(_NUDGE * unit), states) for unit in np.eye(size)]
+            second = (np.stack([own.score[own.asked] for own in beside], axis=1) - score[:, None]) / _NUDGE
+            residual = fisher + (second + second.swapaxes(1, 2)) / 2
+        with np.errstate(divide="ignore"):
+            return np.log(law.chance[law.asked]), Slopes(score, fisher, residual)
+
+    def _refuse(self, reason: str) -> NoReturn:
+        raise InvalidLaw(f"From {self.kinetics.describe(self.origin)} the network has no stationary law: {reason}.")
+
+    def _walk(self, rates: np.ndarray, laws: Any) -> np.ndarray:
+        """The states along one path from the origin."""
+        journal, state = np.full((_WALK + 1, 3), -1.0), self.origin[:, None].copy()
+        record, path = (
+            np.zeros((2 * self.kinetics.channels + 1, 1)),
+            (np.uint64(0), np.zeros(1, np.int64), float(_WALK)),
+        )
+        if advance(laws, laws, False, rates, 1e200, *path, state, record, 0, journal) < 0:
+            self.kinetics.refuse_state(state[:, 0], inner=laws.inner[None])
+        return np.vstack([self.origin, self.kinetics.jumps[journal[journal[:, 2] >= 0, 2].astype(int)]]).cumsum(axis=0)
+
+    def solve(self, values: np.ndarray, asked: np.ndarray | None = None, depth: float = 1.0) -> Law:
+        """Work the law out, accurately at the states `asked` and at all that are more likely than `depth`."""
+        kinetics, asked = self.kinetics, np.empty((0, len(self.origin))) if asked is None else asked
+        own = self.parameters.coefficients(values, Schedule.constant(np.ones(1), self.covariates[None]), 0)
+        rates, laws, jumps = own.rates[0], kinetics.forward._replace(inner=own.inner[0, 0]), kinetics.jumps * 1.0
+        walked = self._walk(rates, laws)
+        walked = walked[len(walked) // 2 :]
+        seeds, reach = np.vstack([asked, walked]), float(_FIRST_REACH)
+        credit, anchor = np.full(len(seeds), _FIRST_REACH // 2), len(seeds) - 1
+        for _ in range(_ROUNDS):
+            stop_if_abandoned()
+            room = min(4096 + 4 * len(seeds), max(_limits.STATIONARY_STATES, len(seeds)))
+            states, rows, target, flow = spread_out(laws, jumps, rates, seeds, credit, room)
+            if not (valid := ((flow >= 0) & (flow < np.inf)).all(axis=1)).all():
+                kinetics.refuse_state(states[valid.argmin()], inner=own.inner[0])
+            chance, differentiate = self._balance(states, target, flow, rows[anchor], values)
+            least = chance[rows[: len(asked)]]
+            least = min(depth, least[least > 0].min(initial=1.0)) * (chance @ flow.sum(axis=1))
+            pressed = chance * (flow * (target == OPEN)).sum(axis=1) > max(_MARGIN * least, 1e-300)
+            if not pressed.any():
+                return Law(states, chance, rows[: len(asked)], differentiate)
+            if len(states) >= _limits.STATIONARY_STATES:
+                break
+            seeds, reach, anchor = np.vstack([asked, states]), 1.5 * reach, len(asked) + int(chance.argmax())
+            credit = np.append(np.zeros(len(asked), np.int64), pressed * int(min(reach, room)))
+        rising = int((chance @ states - self.origin).argmax())
+        self._refuse(
+            f"{kinetics.species[rising]} grows without bound, or else the law spreads over more than "
+            f"{_limits.STATIONARY_STATES:,} states"
+        )
+
+    def _balance(
+        self, states: np.ndarray, target: np.ndarray, flow: np.ndarray, anchor: int, values: np.ndarray
+    ) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
+        """Solve on a set. Return the chances, and a function for their scores."""
+        from scipy.sparse import csc_array, csgraph
+        from scipy.sparse.linalg import splu
+
+        size, (source, reaction) = len(states), np.nonzero(target >= 0)
+        onward = target[source, reaction]
+        graph = csc_array((np.ones(len(source)), (onward, source)), (size, size)).T
+        classes, label = csgraph.connected_components(graph, connection="strong")
+        leaks = np.bincount(label[source], label[source] != label[onward], classes) > 0
+        closed = np.flatnonzero(~leaks & (np.bincount(label, (target == OPEN).any(axis=1), classes) == 0))
+        if len(closed) and label[anchor] not in closed:
+            closed = np.intersect1d(
+                closed, label[csgraph.breadth_first_order(graph, anchor, return_predecessors=False)]
+            )
+        if len(closed) > 1 and label[anchor] not in closed:
+            self._refuse("chance decides which of several sets of states it is caught in")
+        chosen = label[anchor] if label[anchor] in closed or not len(closed) else closed[0]
+        members, chance = np.flatnonzero(label == chosen), np.zeros(size)
+        if len(members) == 1 and chosen in closed:
+            self._refuse(f"it ends at {self.kinetics.describe(states[members[0]])}, where nothing happens any more")
+        if len(members) == 1:  # a count that only rises: the set must go on from its edge
+            chance[np.flatnonzero((target == OPEN).any(axis=1))[-1]] = 1.0
+            return chance, lambda: np.zeros((size, len(values)))
+        inside = (label[source] == chosen) & (label[onward] == chosen)
+        source, onward, reaction = source[inside], onward[inside], reaction[inside]
+        rate, anchor = flow[source, reaction], anchor if label[anchor] == chosen else members[0]
+        # With the anchor's chance fixed at 1, the others follow from their own balances.
+        others = members[members != anchor]
+        place = np.full(size, len(others))
+        place[others] = np.arange(len(others))
+        entries = np.append(rate, -rate), (place[np.append(source, onward)], place[np.tile(source, 2)])
+        matrix = csc_array(entries, (len(members),) * 2)[:-1, :-1]
+        factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        chance[others] = np.abs(factors.solve(np.bincount(onward, rate * (source == anchor), size)[others]))
+        chance[anchor] = 1.0
+        if not chance.max() < 1e6:  # an unlikely anchor leaves the elimination too few digits
+            return self._balance(states, target, flow, int(np.nan_to_num(chance).argmax()), values)
+        chance /= chance.sum()
+        if leaks[chosen]:  # what flows to other classes in the set must count as pressing on the edge
+            outward = (target >= 0) & (label[target] != chosen) & (label == chosen)[:, None]
+            if (chance @ (flow * outward)).sum() > _MARGIN * (chance @ flow).sum():
+                return self._balance(states, target, flow, int(target[outward][0]), values)
+
+        def differentiate() -> np.ndarray:
+            pushed, change = np.zeros((2, size, len(values)))
+            moved = (chance[source] * rate)[:, None] * self._slopes(values, states)[source, reaction]
+            np.add.at(pushed, np.append(onward, source), np.vstack([moved, -moved]))
+            change[others] = factors.solve(pushed[others])
+            return (change / np.maximum(chance, 1e-300)[:, None] - change.sum(axis=0)) * (chance > 0)[:, None]
+
+        return chance, differentiate
+
+    def _slopes(self, values: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """The derivatives (states, reactions, parameters) of the log propensities."""
+        parameters = self.parameters
+        given = dict(
+            zip(
+                (*parameters.names, *parameters.declared.covariates),
+                (*parameters.outward(values), *self.covariates),
+                strict=True,
+            )
+        )
+        given |= dict(zip(self.kinetics.species, states.T, strict=True))
+        found = np.zeros((len(states), len(parameters.laws), len(values)))
+        with np.errstate(all="ignore"):
+            for j, (law, reaction) in enumerate(zip(parameters.laws, parameters.reactions, strict=True)):
+                for name in reaction.parameters:
+                    found[:, j, parameters.names.index(name)] = evaluate(log_derivative(law, name), given)
+        return np.nan_to_num(found * parameters.slope(values), posinf=0.0, neginf=0.0)
+
+
+@lru_cache(maxsize=8)
+def _remembered(stationary: Stationary, values: bytes, depth: float) -> Law:
+    """Every path that starts in one law asks for it."""
+    return stationary.solve(np.frombuffer(values).copy(), depth=depth)
