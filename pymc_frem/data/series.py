@@ -102,7 +102,7 @@ class Series:
         """Return what is known of the state at such a row."""
         priors, opening = self.priors(row), np.where(self.exact[row], np.nan, self.values[row])
         known = priors, opening, self.measurement, self.kinetics, partial(self.describe, row)
-        if self.source._stationary:
+        if self.source._stationary and not self.known[row]:  # a path goes on from a state that was counted
             key: Any = (*(prior.mean for prior in priors), *self.covariates[row].tolist())
             if key not in self._shared:
                 origin = np.array(key[: len(priors)])
