@@ -1,7 +1,7 @@
 """Whether one model is a special case of another, judged by their propensities and not by their text.
 
 The smaller model is set at a few arbitrary points. For each, the larger one's parameters are solved for, so that every
-jump has the same total propensity at many states, times and covariates.
+jump has the same total propensity at many states, times and covariates, and the noise and the start are the same.
 """
 
 from collections.abc import Mapping
@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_frem.data.distributions import Distribution, Parametric
 from pymc_frem.data.series import Series
+from pymc_frem.kernels.noise import NEGATIVE_BINOMIAL, POISSON
 from pymc_frem.network.derivatives import derivative
 from pymc_frem.network.expression import evaluate
 
@@ -23,6 +25,8 @@ _IDLE = 1e-7  # and a change in them that counts as no effect
 _RANK = 1e-6  # a singular value, of slopes scaled to length 1, below which parameters make up for each other
 _STEPS, _HALVINGS = 100, 20  # of Gauss-Newton; a parameter nears the edge of its range by a factor of e a step
 _LONGEST_STEP, _FURTHEST = 200.0, 300.0  # in a log value, against overflow
+_SAME_CHANCES = 1e-8  # the probability on which two distributions may differ, as their tails are cut
+_NUDGE = 1e-4  # in a log value, for the slopes of the noise and the start
 
 
 class Nesting(NamedTuple):
@@ -33,11 +37,13 @@ class Nesting(NamedTuple):
 
 
 class _Laws:
-    """A model at the probes: for each of the `jumps` its total propensity, and last the sizes of the noise."""
+    """A model at the probes: for each of the `jumps` its total propensity, and last the noise and the start."""
 
-    def __init__(self, series: Series, species: list[str], jumps: list[tuple], probes: tuple[np.ndarray, ...]) -> None:
+    def __init__(
+        self, series: Series, species: list[str], jumps: list[tuple], probes: tuple[np.ndarray, ...], priors: list[Any]
+    ) -> None:
         (rows, times, counts), kinetics = probes, series.kinetics
-        self.parameters, self._measurement = series.parameters, series.measurement
+        self.parameters, self._measurement, self._priors = series.parameters, series.measurement, priors
         self._order, declared = [kinetics.species.index(name) for name in species], series.parameters.declared
         self._points = dict(zip(species, counts.T, strict=True)) | {str(declared.time): times}
         self._points |= dict(zip(declared.covariates, series.covariates[rows - 1].T, strict=True))
@@ -48,6 +54,15 @@ class _Laws:
             {self.parameters.names.index(name): derivative(law, name) for name in reaction.parameters}
             for law, reaction in zip(self.parameters.laws, self.parameters.reactions, strict=True)
         ]
+
+    def _sizes(self, logs: np.ndarray) -> np.ndarray:
+        """The noise's arguments and the first counts' means. Poisson noise is negative binomial with 1 / size at 0."""
+        values, kinds = np.exp(logs), self._measurement.kinds
+        found, numbers = self._measurement.arguments(values), self.parameters.outward(values).tolist()
+        found[kinds == NEGATIVE_BINOMIAL, 0] = 1.0 / found[kinds == NEGATIVE_BINOMIAL, 0]
+        found[kinds == POISSON, :2] = found[kinds == POISSON, :1] * [0.0, 1.0]
+        given = dict(zip(self.parameters.names, numbers, strict=True))
+        return np.append(found[self._order], [prior.moments(given)[0] for prior in self._priors])
 
     def at(self, logs: np.ndarray, *, slopes: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Return the propensities and noises in one vector, and if asked its derivatives in the values' `logs`."""
@@ -61,14 +76,15 @@ class _Laws:
                 total[k] += np.where(on, size, 0.0)
                 for p, slope in self._slopes[j].items() if slopes else ():
                     change[k, :, p] += np.where(on, np.nan_to_num(evaluate(slope, given), posinf=0.0, neginf=0.0), 0.0)
-        found = np.append(total, self._measurement.arguments(values)[self._order])
+        found = np.append(total, self._sizes(logs))
         if slopes:
-            change = np.vstack([*change, self._measurement.jacobian[self._order]]) * parameters.slope(values)
+            beside = [self._sizes(logs + step) - self._sizes(logs - step) for step in _NUDGE * np.eye(len(logs))]
+            change = np.vstack([*(change * parameters.slope(values)), np.transpose(beside) / (2 * _NUDGE)])
         return found, change
 
     def floor(self, *sizes: np.ndarray) -> np.ndarray:
         """Return a small part of each jump's usual propensity, in the first of the `sizes` in which it has any."""
-        found = np.zeros(len(sizes[0]))
+        found = _FLOOR * np.select([own > 0 for own in sizes], sizes, 1.0)
         for k in range(self._shape[0]):
             part = slice(k * self._shape[1], (k + 1) * self._shape[1])
             found[part] = _FLOOR * next((np.median(own[part][own[part] > 0]) for own in sizes if own[part].any()), 1.0)
@@ -81,17 +97,42 @@ def _jumps(series: Series, species: list[str]) -> list[tuple]:
 
 
 def _same_data(one: Series, other: Series) -> bool:
-    """Tell whether the measurements, the starts and the kinds of noise agree. Covariates belong to the model."""
-
-    def distributions(series: Series) -> dict[str, list]:
-        return {series.kinetics.species[s]: [*own.counts, *own.chances] for s, own in series.initial.items()}
-
-    if set(one.kinetics.species) != set(other.kinetics.species) or distributions(one) != distributions(other):
+    """Tell whether the measurements, their meaning and the kinds of noise agree. Covariates belong to the model."""
+    if set(one.kinetics.species) != set(other.kinetics.species) or one.source._stationary != other.source._stationary:
         return False
     order = [other.kinetics.species.index(name) for name in one.kinetics.species]
     pairs = (one.path, other.path), (one.time, other.time), (one.values, other.values[:, order])
-    kinds = one.measurement.kinds, other.measurement.kinds[order]
-    return all(np.array_equal(*pair, equal_nan=True) for pair in (*pairs, kinds))
+    totals = one.kinetics.restart, other.kinetics.restart[np.ix_(order, order)]
+    kinds = [
+        np.where(own == POISSON, NEGATIVE_BINOMIAL, own)
+        for own in (one.measurement.kinds, other.measurement.kinds[order])
+    ]
+    return all(np.array_equal(a, b, equal_nan=True) for a, b in (*pairs, totals, kinds))
+
+
+def _prior_pairs(small: Series, large: Series) -> list[tuple[Any, Any]]:
+    """List the distinct pairs of distributions that the two models give to a first count that the data leave open."""
+    heads, found = np.flatnonzero(np.diff(small.path, prepend=-1)), list[tuple[Any, Any]]()
+    for s, name in enumerate(small.kinetics.species[: small.kinetics.counted]):
+        paths, both = np.flatnonzero(~small.exact[heads, s]), []
+        for series in (small, large):
+            prior = series.initial.get(series.kinetics.species.index(name))
+            both.append([prior and prior.of(label) for label in series.labels[paths].tolist()])
+        found += dict.fromkeys(zip(*both, strict=True))
+    return found
+
+
+def _can_be(small: Distribution | Parametric | None, large: Distribution | Parametric | None) -> bool:
+    """Tell whether the larger model's distribution of a first count is the smaller's, once their means agree."""
+    if isinstance(large, Parametric) and isinstance(small, Parametric):
+        return type(small.noise) is type(large.noise) and small.trials == large.trials
+    if isinstance(large, Parametric) and small is not None:
+        size = small.mean / large.trials
+        large = large.at({str(large.noise._arguments[0]): size}) if 0 < size <= large.noise._most else None
+    if not isinstance(small, Distribution) or not isinstance(large, Distribution):
+        return False
+    _, mine, theirs = np.intersect1d(small.counts, large.counts, return_indices=True)
+    return np.minimum(small.chances[mine], large.chances[theirs]).sum() > 1 - _SAME_CHANCES
 
 
 def _probes(small: Series, large: Series, generator: np.random.Generator) -> tuple[np.ndarray, ...]:
@@ -172,10 +213,15 @@ def nesting(
     """
     if len(small.parameters) >= len(large.parameters) or not _same_data(small, large):
         return None
+    pairs = _prior_pairs(small, large)
+    if not all(_can_be(*pair) for pair in pairs):
+        return None
     species, generator = list(small.kinetics.species), np.random.default_rng(0)
     jumps = [jump for jump in dict.fromkeys(_jumps(small, species) + _jumps(large, species)) if any(jump)]
     probes = _probes(small, large, generator)
-    inner, outer = (_Laws(series, species, jumps, probes) for series in (small, large))
+    inner, outer = (
+        _Laws(own, species, jumps, probes, [pair[k] for pair in pairs]) for k, own in enumerate((small, large))
+    )
     found = []
     for _ in range(_TRIALS):
         logs = _logs(small, near or {}) + _SCATTER * generator.standard_normal(len(small.parameters))

@@ -11,8 +11,10 @@ import numpy as np
 
 from pymc_frem._errors import ModelError
 from pymc_frem._workers import Seed
-from pymc_frem.data.sequences import sequences_of
+from pymc_frem.data.sequences import Sequences, sequences_of
 from pymc_frem.data.series import Series
+from pymc_frem.data.starts import Start
+from pymc_frem.data.stationary import Stationary
 from pymc_frem.likelihood.bridges.banks import run_freely
 from pymc_frem.likelihood.monte_carlo import budget_for
 from pymc_frem.likelihood.particles.engine import ParticleFilter
@@ -20,6 +22,8 @@ from pymc_frem.likelihood.particles.passes import MOST_PARTICLES, Cloud, FilterP
 
 _MOST_EVENTS = 5e7  # on one path, past which the network is taken to explode
 _SURPLUS = 16  # particles over the fewest that a run may have, since all draws rest on one run
+_DEPTH = 1e-20  # the least chance of a stationary state that is drawn
+_Draws = tuple[np.ndarray, np.ndarray]  # states, and the score of the path that led to each
 
 
 class Prediction(NamedTuple):
@@ -30,11 +34,9 @@ class Prediction(NamedTuple):
     score: np.ndarray  # (draws, parameters) of the whole path behind each draw, since the last state that is known
 
 
-def _filtered(series: Series, values: np.ndarray, draws: int, seed: Seed) -> Iterator[Cloud]:
+def _filtered(sequences: Sequences, values: np.ndarray, draws: int, seed: Seed) -> Iterator[Cloud]:
     """Yield the cloud before each step of the sequences."""
-    if (sequences := sequences_of(series)) is None:
-        return
-    likelihood = ParticleFilter(sequences, seed, budget_for(series))
+    likelihood = ParticleFilter(sequences, seed, budget_for(sequences.series))
     likelihood.aim(values)
     filter_pass, plan = FilterPass(likelihood.aimed, derivatives=True), likelihood.aimed.plan(likelihood.style)
     sizes = np.clip(_SURPLUS * likelihood.least[sequences.piece] * likelihood.share, 2 * draws, MOST_PARTICLES).astype(
@@ -52,17 +54,48 @@ def _filtered(series: Series, values: np.ndarray, draws: int, seed: Seed) -> Ite
             yield cloud
 
 
+def _unseen(start: Start, values: np.ndarray, draws: int, generator: np.random.Generator) -> _Draws:
+    """Draw first states that owe nothing to the data."""
+    if isinstance(start.varying, Stationary):
+        law = start.varying.law(values, _DEPTH)
+        cell = generator.choice(len(law.chance), draws, p=law.chance)
+        return start._whole(law.states[cell]), law.score[cell]
+    states = start.draw(values, draws, generator)
+    if start.varying is None:
+        return states, np.zeros((draws, len(values)))
+    return states, start.varying.terms(values, states, False)[1].score
+
+
+def _hidden(
+    series: Series, values: np.ndarray, draws: int, seed: Seed, generator: np.random.Generator
+) -> Iterator[_Draws]:
+    """Yield the draws from which each step of the sequences sets out."""
+    if (sequences := sequences_of(series)) is None:
+        return
+    # A snapshot has nothing before it, and so needs no filter.
+    filtered = (np.diff(sequences.first) > 1) | ~np.isnan(sequences.opening).all(axis=1)
+    clouds = _filtered(sequences.only(np.flatnonzero(filtered)), values, draws, seed)
+    for piece, start in enumerate(sequences.starts):
+        for k in range(len(sequences.steps(piece))):
+            cloud = next(clouds) if filtered[piece] else None
+            # The filter begins with only those stationary states that suit the row to come.
+            if cloud is None or (k == 0 and isinstance(start.varying, Stationary)):
+                yield _unseen(start, values, draws, generator)
+            else:
+                cell = generator.choice(len(cloud.chance), draws, p=cloud.chance)
+                yield cloud.states[cell], cloud.history[cell, : len(values)]
+
+
 def predictions(series: Series, values: np.ndarray, draws: int, seed: Seed) -> Iterator[Prediction]:
     """Yield a prediction for each interval, in order."""
     kinetics, measurement, known = series.kinetics, series.measurement, series.known
     every = series.parameters.coefficients(values, series.schedule(series.ends))
-    generator, clouds = seed.child(1).generator(), _filtered(series, values, draws, seed.child(0))
+    generator = seed.child(1).generator()
+    hidden = _hidden(series, values, draws, seed.child(0), generator)
     for k, (row, key) in enumerate(zip(series.ends.tolist(), seed.keys(len(series.ends)), strict=True)):
         starts, score = np.tile(series.values[row - 1], (draws, 1)), np.zeros((draws, len(values)))
         if not (known[row] and known[row - 1]):
-            cloud = next(clouds)
-            cell = generator.choice(len(cloud.chance), draws, p=cloud.chance)
-            starts, score = cloud.states[cell], cloud.history[cell, : len(values)]
+            starts, score = next(hidden)
         starts = kinetics.restarted(starts) if series.time[row] > series.time[row - 1] else starts
         states, own = starts.T.copy(), every.take(np.array([k]))
         record = run_freely(kinetics, own, states, key, _MOST_EVENTS)

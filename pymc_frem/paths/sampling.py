@@ -177,7 +177,10 @@ def sample_bridges(
     draws, seed, series = whole_number("draws", draws), Seed.from_user(random_seed), bind(network, data)
     given = named_values({} if rates is None else rates, series.parameters.names, "rates")
     budget = None if max_events is None else positive_number("max_events", max_events)
-    return bridges_through(network, series, series.parameters.inward(given, "rates"), draws, seed, budget, cores)
+    found = bridges_through(network, series, series.parameters.inward(given, "rates"), draws, seed, budget, cores)
+    if not found.species:
+        raise DataError("These data hold only changes, so no count can be drawn. Give a first count in `initial`.")
+    return found
 
 
 def bridges_through(
@@ -231,5 +234,5 @@ def _assemble(network: ReactionNetwork, series: Series, intervals: list[_Drawn],
             columns[name] = np.array([[one.mean] * draws for one in own if one is not None])
     species = [name for name in network.species if name in columns]
     spans = np.column_stack([series.time[first], series.time[np.append(first[1:], 0) - 1]])
-    starts = np.stack([columns[name] for name in species], axis=-1)
+    starts = np.stack([columns[name] for name in species], axis=-1) if species else starts[..., :0]
     return Bridges(kinetics_on(network, species), series.labels, spans, starts, Events.stack(parts), sizes)

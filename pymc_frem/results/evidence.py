@@ -52,8 +52,9 @@ def _digest(series: Series, cells: np.ndarray) -> tuple[str, float]:
 
 def evidence_of(series: Series) -> Evidence:
     start = series.time[np.searchsorted(series.path, series.path)]
-    opening = series.measured & (series.time == start)[:, None]
-    given = opening & series.exact
+    # A stationary law explains the first row, as an earlier start would; and a total is never taken as given.
+    opening = series.measured & (series.time == start)[:, None] & (not series.source._stationary)
+    given = opening & series.exact & (np.arange(opening.shape[1]) < series.kinetics.counted)
     (measured, span), (scored, scored_span) = (_digest(series, series.measured & kept) for kept in (True, ~given))
     count, unit = int(series.measured.sum()), series.source._clock.unit
     return Evidence(measured, scored, span, scored_span, count, int(given.sum()), int(opening.sum()), unit)

@@ -1,33 +1,77 @@
 """Bands of new measurements, with the uncertainty of the estimate."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw
 from pymc_frem._workers import Seed
+from pymc_frem.data.series import Series
+from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.simulation import observe_course
+from pymc_frem.paths.draws import Path
 from pymc_frem.paths.sampling import bridges_through
 from pymc_frem.results.build import around
 from pymc_frem.results.stored import Stored
 
 _TIMES = 100  # along a band, which is enough for it to look smooth
+_MOST_ROWS = 10_000  # of a column of changes that are forecast
 _MOST_INVALID = 0.5  # the share of the parameters' draws that may be left out
 _TOGETHER = 4  # paths that share one draw of the parameters, and so one call of the simulator
+
+
+def with_measures(kinetics: Kinetics, path: Path) -> Path:
+    """Put a drawn path on the species of the data. Its changes are counted from its start."""
+    first = np.array([path[name][0] for name in kinetics.species[: kinetics.counted]], float)
+    states = np.vstack([kinetics.restart[:, : len(first)] @ first, kinetics.jumps[path.reactions]]).cumsum(axis=0)
+    return replace(path, species=kinetics.species, states=states)
+
+
+def conditions(series: Series, rows: np.ndarray) -> tuple[Any, ...]:
+    """Return a key that paths share if they begin alike and have the same covariates, and so have one law."""
+    head, label = rows[0], series.labels[series.path[rows[0]]].item()
+    first = [
+        series.values[head, s] if series.exact[head, s] else series.initial[s].of(label)
+        for s in range(series.kinetics.counted)
+    ]
+    changes = rows[:-1][np.append(True, np.diff(series.covariates[rows[:-1]], axis=0).any(axis=1))[: len(rows) - 1]]
+    return *first, series.time[head], *series.time[changes[1:]], *series.covariates[changes].ravel()
 
 
 def _states(stored: Stored, row: int, draws: int, seed: Seed) -> np.ndarray:
     """Draw states at a path's first row, or at its last row given all of the path's data."""
     series = stored.series
-    if series.known[row] or row not in series.ends:
+    if series.known[row]:
+        return np.tile(series.values[row], (draws, 1))
+    if row not in series.ends:
         return series.start(row).draw(stored.values, draws, seed.generator())
     bridges = bridges_through(stored.network, series.only(series.path[row]), stored.values, draws, seed)
-    columns = [bridges.species.index(name) for name in series.kinetics.species]
-    return np.array([bridges.path(draw).states[-1, columns] for draw in range(draws)])
+    last = [with_measures(series.kinetics, bridges.path(draw)).states[-1] for draw in range(draws)]
+    return series.kinetics.restarted(np.array(last))
+
+
+def _reports(series: Series, row: int, end: float) -> np.ndarray:
+    """Return the times of a path's rows from `row` on, and then more at their usual spacing up to `end`."""
+    own = np.unique(series.time[series.path == series.path[row]])
+    if end <= own[-1]:
+        return own[own >= series.time[row]]
+    spacing = np.median(np.diff(own)) if len(own) > 1 else end - own[-1]
+    if (more := max(int((end - own[-1]) / spacing + 1e-9), 1)) > _MOST_ROWS:
+        raise ValueError(f"`until` lies more than {_MOST_ROWS:,} of the data's rows ahead.")
+    return np.append(own[own >= series.time[row]], own[-1] + spacing * np.arange(1, more + 1))
 
 
 def bands(stored: Stored, row: int, end: float, prob: float, draws: int, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
-    """Return times from `row` to `end`, and the band's lower end, median and upper end (3, times, species)."""
-    series, generator = stored.series, seed.child("noise").generator()
+    """Return times from `row` to `end`, and the band's lower end, median and upper end (3, times, species).
+
+    A change needs a row to count from, so its band is NaN between the times of rows.
+    """
+    series, kinetics, generator = stored.series, stored.series.kinetics, seed.child("noise").generator()
     times, starts = np.linspace(series.time[row], end, _TIMES), _states(stored, row, draws, seed.child("states"))
+    reports = _reports(series, row, end) if kinetics.counters.any() else times
+    times = np.union1d(times, reports)
+    reported = np.searchsorted(times, reports)
     firsts, key, seen, invalid = range(0, draws, _TOGETHER), seed.keys(1)[0], [], 0
     course = series.course(row + np.flatnonzero(series.path[row:] == series.path[row]))  # its last row holds on
     for first, values in zip(firsts, around(stored.values, stored.log_covariance, len(firsts), seed), strict=True):
@@ -38,5 +82,7 @@ def bands(stored: Stored, row: int, end: float, prob: float, draws: int, seed: S
             if (invalid := invalid + 1) > _MOST_INVALID * len(firsts):
                 raise
             continue
+        counts[:, reported] = kinetics.remeasured(counts[:, reported], reports)
         seen.append(series.measurement.draw(values, counts, generator))
-    return times, np.quantile(np.concatenate(seen), [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
+    band = np.quantile(np.concatenate(seen), [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
+    return times, np.where(~np.isin(times, reports[1:])[:, None] & kinetics.counters, np.nan, band)

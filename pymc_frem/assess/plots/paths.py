@@ -7,8 +7,9 @@ import numpy as np
 
 from pymc_frem._errors import DataError, probability, whole_number
 from pymc_frem._workers import RandomSeed, Seed
-from pymc_frem.assess.plots.forecast import bands
+from pymc_frem.assess.plots.forecast import bands, conditions, with_measures
 from pymc_frem.assess.plots.panels import label, legend, panels, time_label
+from pymc_frem.assess.plots.snapshots import are_snapshots, plot_snapshots
 from pymc_frem.data.series import Series
 from pymc_frem.paths.replay import plain_halves
 from pymc_frem.paths.sampling import bridges_through
@@ -26,6 +27,21 @@ def _path(series: Series, path: Any) -> int:
     return int(series.path[series.ends[0]]) if path is None else labels.index(path)
 
 
+def _alike(series: Series, first: np.ndarray) -> list[np.ndarray]:
+    """List the paths that one band can stand for. For changes their rows must be at the same times."""
+    key, changes = conditions(series, first), series.kinetics.counters.any()
+    return [
+        rows
+        for rows in series.paths
+        if conditions(series, rows) == key and (not changes or np.array_equal(series.time[rows], series.time[first]))
+    ]
+
+
+def _refuse_snapshot(series: Series, rows: np.ndarray) -> None:
+    if series.time[rows[0]] == series.time[rows[-1]]:
+        raise DataError("This path is a snapshot, so it has no course in time. `plot_predictive` draws all snapshots.")
+
+
 def _species_panels(stored: Stored, var_names: Sequence[str] | None, ax: Any) -> tuple[list[int], np.ndarray]:
     series = stored.series
     shown = chosen(series.kinetics.species, var_names, "species")
@@ -41,6 +57,10 @@ def _plot_data(panel: Any, series: Series, rows: np.ndarray, s: int, line: str =
 
 
 def _plot_band(panel: Any, times: np.ndarray, band: np.ndarray, colour: str) -> tuple[Any, Any]:
+    times, band = times[~np.isnan(band[1])], band[:, ~np.isnan(band[1])]
+    if len(times) == 1:  # one change has no width
+        area = panel.vlines(times, band[0], band[2], color=colour, alpha=0.2, linewidth=8)
+        return area, panel.plot(times, band[1], "_", color=colour)[0]
     area = panel.fill_between(times, band[0], band[2], color=colour, alpha=0.2, linewidth=0)
     return area, panel.plot(times, band[1], color=colour)[0]
 
@@ -60,12 +80,19 @@ def plot_predictive(
 
     The forecast goes on from the path's last row. Both allow for the uncertainty of the estimate. Without a `path`, all
     paths that begin as the first does are shown, and if those are several the one band reaches to `until`.
+
+    A change is drawn at the data's own rows, and is forecast at their usual spacing. With neither `path` nor `until`,
+    snapshots are drawn as histograms against the law at the estimate.
     """
     stored, seed = read_result(result), Seed.from_user(random_seed)
     series, options = stored.series, (probability("prob", prob), whole_number("draws", draws, 20))
-    paths, starts = series.paths, np.column_stack([series.time, np.where(series.exact, series.values, -1.0)])
+    if path is None and until is None and are_snapshots(series):
+        return plot_snapshots(stored, var_names, *options, ax, seed)
+    paths = series.paths
     first = paths[_path(series, path)]
-    alike = [rows for rows in paths if (starts[rows[0]] == starts[first[0]]).all()] if path is None else [first]
+    alike = _alike(series, first) if path is None else [first]
+    if until is None and len(alike) == 1:
+        _refuse_snapshot(series, first)
     last = max(series.time[rows[-1]] for rows in alike)
     if until is not None and not (isinstance(until, int | float | np.number) and last < until < np.inf):
         raise ValueError(f"`until` must be a time after the last row, at {last:.15g}, not {until!r}.")
@@ -95,20 +122,31 @@ def plot_paths(
     ax: Any = None,
     random_seed: RandomSeed = 0,
 ) -> np.ndarray:
-    """Plot what the true counts of one `path` did between its rows, at the estimate: a band and a few `draws`."""
+    """Plot what the true counts of one `path` did between its rows, at the estimate: a band and a few `draws`.
+
+    A column of `measure` is shown as its true value, without noise; a change has that only at the rows.
+    """
     stored, prob, draws = read_result(result), probability("prob", prob), whole_number("draws", draws, 20)
     series = stored.series.only(_path(stored.series, path))
+    _refuse_snapshot(series, series.paths[0])
     shown, axes = _species_panels(stored, var_names, ax)
     bridges = bridges_through(stored.network, series, stored.values, draws, Seed.from_user(random_seed))
     times = np.union1d(np.linspace(series.time[0], series.time[-1], 300), series.time)
-    counts = np.array([bridges.path(draw).at(times) for draw in range(draws)])
+    kinetics, reports = series.kinetics, np.unique(series.time)
+    drawn = [with_measures(kinetics, bridges.path(draw)) for draw in range(draws)]
+    counts, reported = np.array([one.at(times) for one in drawn]), np.searchsorted(times, reports)
+    counts[:, reported] = kinetics.remeasured(counts[:, reported], reports)
     band = np.quantile(counts, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
+    band[:, ~np.isin(times, reports[1:])[:, None] & kinetics.counters] = np.nan
     for panel, s in zip(axes, shown, strict=True):
-        name = series.kinetics.species[s]
-        for one in map(bridges.path, range(_SHOWN)):
-            steps = np.append(one.times, one.end), np.append(one[name], one[name][-1])
-            line = panel.step(*steps, where="post", color="C1", linewidth=0.5, alpha=0.7)[0]
-        middle = _plot_band(panel, times, band[..., bridges.species.index(name)], "C0")
+        style = {"color": "C1", "linewidth": 0.5, "alpha": 0.7}
+        for one, own in zip(drawn[:_SHOWN], counts, strict=False):
+            if kinetics.counters[s]:
+                line = panel.plot(reports[1:], own[reported[1:], s], **style)[0]
+            else:
+                steps = np.append(one.times, one.end), np.append(one.states[:, s], one.states[-1, s])
+                line = panel.step(*steps, where="post", **style)[0]
+        middle = _plot_band(panel, times, band[..., s], "C0")
         entries = {"data": _plot_data(panel, series, series.paths[0], s), f"{100 * prob:g}%": middle, "draws": line}
         if panel is axes[0]:
             legend(panel, entries)
