@@ -38,9 +38,9 @@ class SRN(Discrete):
     Its value has a row for each interval, the counts at its end, and its log-probability has a term for each. A
     predictive draw simulates each path anew from its first state.
 
-    With hidden, missing or noisy counts the value is the measurements, `rates` holds the noise's parameters too, and
-    there is a term for each path. The likelihood "frem" is then a particle filter, which needs `PseudoMarginal`.
-    It needs that too if a parameter is inside a law's function of the counts, as K is in X / (K + X).
+    With hidden, missing or noisy counts the value is the measurements, `rates` also holds the parameters of the noise
+    and the start, and there is a term for each path. The likelihood "frem" is then a particle filter, which needs
+    `PseudoMarginal`. It needs that too if a parameter is inside a law's function of the counts, as K is in X / (K + X).
 
     The log-probability is -inf outside a parameter's range, and where a law is negative or not finite.
 

@@ -22,6 +22,7 @@ from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.containers import FULL_LOAD
 
 MISSING = -1.0  # in the observed value, where PyMC would impute a NaN; the likelihood never reads it
+MISSING_SIGNED = -1e30  # the same in a column of `measure` that can be negative
 _FIT_BUDGET, _FIT_TOLERANCE = 3e8, 0.3  # in events and standard errors; the fit only places proposals
 
 
@@ -40,13 +41,24 @@ class HiddenDesign:
             self.series = series = sliced(series, self._start, EXACT_SLICING)
         sequences = sequences_of(series, split=False)
         assert sequences is not None
-        self._sequences, self._paths = sequences, series.path[sequences.rows[sequences.first[:-1]]]
+        self._paths = series.path[sequences.heads]
         self._columns = np.flatnonzero(series.measured.any(axis=0))
         self.species = [series.kinetics.species[s] for s in self._columns]
-        self.observed = np.where(series.measured, series.values, MISSING)[np.ix_(series.ends, self._columns)]
+        missing = np.where(series.kinetics.floor < 0, MISSING_SIGNED, MISSING)
+        self.observed = np.where(series.measured, series.values, missing)[np.ix_(series.ends, self._columns)]
         self.row_of_term = self._paths * options.per_path
-        problem = Problem(series, None, sequences)
+        distinct = sequences if options.per_path else sequences.merged()
+        self._piece = distinct.piece[distinct.step[sequences.first[:-1]]]  # that stands for each path
+        self._row = series.path[distinct.heads] * options.per_path
+        if series.source._stationary and not sequences.duration.any():  # there is no path to simulate
+            likelihood = "exact"
+        problem = Problem(series, None, distinct)
         self._exact = None if likelihood == "frem" else exact_if(problem, self._start, likelihood, AFFORDABLE)
+        # A power of an unbiased estimate is biased, so equal paths can share only an exact value. For snapshots that
+        # is far quicker than a filter for each.
+        self._solved = self._exact is not None and len(sequences.rows) == len(sequences)
+        self.piece_of_term = self._piece if self._solved else np.arange(len(sequences))
+        self._sequences = distinct if self._solved else sequences
         self.likelihood = "exact" if self._exact else "filter"
         if options.per_path and self._exact is None:
             raise ModelError("With hidden or noisy counts, a rate for each path needs likelihood='exact'.")
@@ -71,10 +83,6 @@ class HiddenDesign:
             raise ModelError(likelihood.trouble(optimum.geometry.evaluation) or "")
         return likelihood, optimum
 
-    @property
-    def piece_of_term(self) -> np.ndarray:
-        return np.arange(len(self._paths))
-
     def inward(self, rates: np.ndarray) -> np.ndarray | None:
         """Return the parameters as the package holds them, or None if they are not valid."""
         return self.parameters.inward(rates, "rates") if self.parameters.allows(rates) else None
@@ -82,7 +90,16 @@ class HiddenDesign:
     def unbiased(self, error: float, paths: int | None) -> Callable[[np.ndarray, Seed], float]:
         if self.options.per_path:
             raise ModelError("With hidden or noisy counts, PseudoMarginal takes one set of rates for all paths.")
-        return _Total(UnbiasedFilter(self.fit[0], error, paths))
+        return self._solve if self._solved else _Total(UnbiasedFilter(self.fit[0], error, paths))
+
+    def _solve(self, values: np.ndarray, seed: Seed) -> float:
+        """Return the exact log-likelihood, or NaN at rates that are too fast to solve."""
+        assert self._exact is not None
+        try:
+            logp, _, load = self._exact(values[self._row])
+        except RuledOut:
+            return -np.inf
+        return float(logp[self._piece].sum()) if load < np.inf else np.nan
 
     @cached_property
     def _rough(self) -> UnbiasedFilter:
@@ -96,12 +113,13 @@ class HiddenDesign:
             return np.full(len(flat), -np.inf), flat, np.array(0.0)
         if self._exact is None:
             return roughly(self._rough.pieces, values[0], self.options.seed, flat)
-        own = values[self.row_of_term]
+        own = values[self._row]
         try:
             (logp, slope, load), scale = self._exact(own), self.parameters.slope(own)
         except (InvalidLaw, RuledOut):
             return np.full(len(flat), -np.inf), flat, np.array(0.0)
-        return logp, np.divide(slope, scale, out=flat, where=scale > 1e-290), np.array(FULL_LOAD * load)
+        slope = np.divide(slope, scale, out=np.zeros_like(slope), where=scale > 1e-290)
+        return logp[self._piece], slope[self._piece], np.array(FULL_LOAD * load)
 
     def simulate(self, rates: np.ndarray, entropy: int) -> np.ndarray:
         """Simulate a measurement of every cell, also of those that are missing in the data."""
