@@ -21,10 +21,14 @@ from pymc_frem.fit import fit_exact, fit_frem
 from pymc_frem.likelihood.loglik import loglik
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.paths.sampling import sample_bridges
+from pymc_frem.results.like import simulate_like as _simulate_like
 
 if _TYPE_CHECKING:
     from pymc_frem.bayes.distribution import SRN
     from pymc_frem.bayes.step import PseudoMarginal
+
+# `network/` may not import the later parts that `simulate(like=...)` needs, so its method is supplied here.
+ReactionNetwork._simulate_like = _simulate_like
 
 # These import PyMC, which takes seconds, so they load on first use.
 _LAZY = {"SRN": "pymc_frem.bayes.distribution", "PseudoMarginal": "pymc_frem.bayes.step"}

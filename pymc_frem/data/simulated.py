@@ -1,27 +1,49 @@
-"""New data on the design of the old: the same paths, times, first states and noise."""
+"""New data on the design of the old: the same paths, times, covariates, starts, measures and noise."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_frem._workers import Seed
+from pymc_frem.data.distributions import ByPath
 from pymc_frem.data.series import Series
-from pymc_frem.network.simulation import observe_course
+from pymc_frem.network.simulation import MAX_EVENTS, observe_course
+
+_FEW_PATHS = 2000  # up to so many are drawn in turn, which is the order that seeds of earlier releases stand for
 
 
-def measure_anew(series: Series, values: np.ndarray, seed: Seed) -> np.ndarray:
+def _alike(series: Series, values: np.ndarray) -> list[np.ndarray]:
+    """Group the paths that share their start, times, covariates and `values`. Each group is rows (paths, times)."""
+    heads, sizes = np.flatnonzero(np.diff(series.path, prepend=-1)), np.bincount(series.path)
+    own = [np.where(series.exact[heads], series.values[heads], -1.0), values[np.arange(len(heads)) % len(values)]]
+    for by_path in (prior for prior in series.initial.values() if isinstance(prior, ByPath)):
+        number = {prior: k for k, prior in enumerate(dict.fromkeys([None, *by_path.priors.values()]))}
+        own.append(np.array([number[by_path.of(label)] for label in series.labels.tolist()]))
+    starts, groups = np.column_stack(own), []
+    for size in np.unique(sizes):
+        rows = heads[sizes == size, None] + np.arange(size)
+        design = np.hstack([starts[sizes == size], series.time[rows], series.covariates[rows].reshape(len(rows), -1)])
+        order = np.lexsort(design.T)
+        groups += np.split(rows[order], np.flatnonzero((design[order[1:]] != design[order[:-1]]).any(axis=1)) + 1)
+    return sorted(groups, key=lambda rows: rows[0, 0])
+
+
+def measure_anew(series: Series, values: np.ndarray, seed: Seed, max_events: int = MAX_EVENTS) -> np.ndarray:
     """Simulate measurements (rows, species) of every cell, at the `values` (1 or paths, parameters)."""
     key, generator, seen = seed.keys(1)[0], seed.child("noise").generator(), np.empty_like(series.values)
-    for path, rows in enumerate(series.paths):
-        own = values[path % len(values)]
-        start = series.start(rows[0]).draw(own, 1, generator)
+    together, drawn = len(series.labels) > _FEW_PATHS or series.start_varies, 0
+    for rows in _alike(series, values) if together else [rows[None] for rows in series.paths]:
+        first = rows[0]
+        own, times = values[series.path[first[0]] % len(values)], series.time[first]
+        starts = series.start(first[0]).draw(own, len(rows), generator)
         model = series.kinetics, series.parameters, series.parameters.outward(own)
-        counts = observe_course(*model, series.course(rows), start, series.time[rows], key, path)[0][0]
-        counts = series.kinetics.remeasured(counts, series.time[rows])
+        counts = observe_course(*model, series.course(first), starts, times, key, drawn, max_events)[0]
+        counts, drawn = series.kinetics.remeasured(counts, times), drawn + len(rows)
         seen[rows] = np.where(series.exact[rows], counts, series.measurement.draw(own, counts, generator))
     return seen
 
 
-def replicate(series: Series, values: np.ndarray, seed: Seed) -> Series:
+def replicate(series: Series, values: np.ndarray, seed: Seed, max_events: int = MAX_EVENTS) -> Series:
     """Simulate a new series like this one, in which the cells that were empty stay so."""
-    return replace(series, values=np.where(np.isnan(series.values), np.nan, measure_anew(series, values[None], seed)))
+    seen = measure_anew(series, values[None], seed, max_events)
+    return replace(series, values=np.where(np.isnan(series.values), np.nan, seen))

@@ -2,17 +2,17 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import numpy as np
 
 from pymc_frem import _limits
-from pymc_frem._errors import ModelError, warn
+from pymc_frem._errors import ModelError, warn, whole_number
 from pymc_frem._text import decode, read_bytes, replacing, split_lines
-from pymc_frem._workers import RandomSeed
+from pymc_frem._workers import RandomSeed, Seed
 from pymc_frem.network.covariates import courses_of, with_covariates
 from pymc_frem.network.declarations import Declarations
 from pymc_frem.network.effects import effects
@@ -24,7 +24,7 @@ from pymc_frem.network.reactions import Reaction, Side, given_constants, query_c
 from pymc_frem.network.sbml.reading import read_sbml
 from pymc_frem.network.sbml.writing import write_sbml
 from pymc_frem.network.shortages import Shortage, Shortages, describe
-from pymc_frem.network.simulation import simulate
+from pymc_frem.network.simulation import MAX_EVENTS, simulate
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -70,6 +70,8 @@ class ReactionNetwork:
     _derived: Mapping[str, Expression] = MappingProxyType({})  # from SBML: defaults that follow other defaults
     _settled: Mapping[str, tuple[Expression, float]] = MappingProxyType({})  # from SBML: constants set by the start
     _warned: frozenset[int] = frozenset()  # reactions whose shortage of a reactant needs no further warning
+    # The method behind `simulate(like=...)`. It needs data and results, so `pymc_frem/__init__.py` supplies it.
+    _simulate_like: ClassVar[Callable[["ReactionNetwork", Mapping[str, float] | None, Any, Seed, int], "xr.Dataset"]]
 
     def __init__(
         self,
@@ -289,24 +291,40 @@ class ReactionNetwork:
         rates: Mapping[str, float] | None = None,
         *,
         initial: Mapping[str, int] | None = None,
-        times: Iterable[float],
+        times: Iterable[float] | None = None,
         paths: int = 1,
-        t0: float = 0.0,
+        t0: float | None = None,
         covariates: Any = None,
+        like: Any = None,
         random_seed: RandomSeed = None,
         cores: int | None = None,
-        max_events: int = 50_000_000,
+        max_events: int = MAX_EVENTS,
     ) -> "xr.Dataset":
         """Draw exact paths, and return their counts at `times` as a Dataset of species with dims (path, time).
 
-        The paths start from `initial` at time `t0`. A seed fixes each path, whatever the times or the number of
-        paths. A path that needs more than `max_events` reactions raises a ModelError. A network from SBML has the
-        file's values as defaults, and also gives its constant species and those that rules assign.
+        The paths start from `initial` at time `t0`, by default 0. A seed fixes each path, whatever the times or the
+        number of paths. A path that needs more than `max_events` reactions raises a ModelError. A network from SBML
+        has the file's values as defaults, and also gives its constant species and those that rules assign.
 
         `covariates` gives each covariate a value, or is a table like that of the data, in which a row holds until the
         next. If that table has a column `path`, one path is drawn for each of its labels.
+
+        `like` draws measurements instead. It is data, the result of a fit, or the file of either, and gives the paths,
+        times, covariates, starts, measures, noise and empty cells. `rates` then holds the parameters of the noise and
+        the start too, and a result's estimates stand for those that it lacks. The Dataset has the one dim `row`, and
+        remembers its design, so that `fit_frem` takes it as it is.
         """
-        given = self._with_defaults(rates, initial)
+        if like is not None:
+            design = {"times": times, "initial": initial, "t0": t0, "covariates": covariates}
+            if beside := [name for name, own in design.items() if own is not None] + ["paths"] * (paths != 1):
+                raise ValueError(
+                    f"`{beside[0]}` cannot be given beside `like`, whose data say what the paths, times, starts and "
+                    "covariates are. For another design, pass other `Observations`."
+                )
+            return self._simulate_like(rates, like, Seed.from_user(random_seed), whole_number("max_events", max_events))
+        if times is None:
+            raise TypeError("`simulate` needs `times`, or else data or a result as `like`.")
+        given, t0 = self._with_defaults(rates, initial), 0.0 if t0 is None else t0
         values = named_values({n: given[n] for n in self.parameters if n in given}, self.parameters, "rates")
         start = named_values({n: given[n] for n in self.species if n in given}, self.species, "initial", counts=True)
         courses, labels = courses_of(self._declared, covariates, as_number(t0), paths)

@@ -24,6 +24,8 @@ from pymc_frem.network.schedule import Schedule
 if TYPE_CHECKING:
     import xarray as xr
 
+MAX_EVENTS = 50_000_000  # of one path, by default
+
 
 class Course(NamedTuple):
     """Where a path starts in time, and its covariates: from each of the `knots` on, a row of them holds."""
@@ -39,7 +41,7 @@ def observe_paths(
     elapsed: np.ndarray,
     key: np.uint64,
     first_path: int = 0,
-    max_events: int = 50_000_000,
+    max_events: int = MAX_EVENTS,
 ) -> tuple[np.ndarray, int]:
     """Return counts (paths, times, species) at the sorted times `elapsed`, and the events simulated.
 
@@ -64,7 +66,7 @@ def observe_course(
     times: np.ndarray,
     key: np.uint64,
     first_path: int = 0,
-    max_events: int = 50_000_000,
+    max_events: int = MAX_EVENTS,
 ) -> tuple[np.ndarray, int]:
     """As `observe_paths`, for any laws, at the parameters' `numbers` on the user's scale. `times` are not elapsed."""
     (knots, covariates), declared = course, parameters.declared
