@@ -19,9 +19,21 @@ from pymc_frem._text import replacing
 from pymc_frem.data.problem import pose
 from pymc_frem.data.series import bind
 from pymc_frem.estimation.identifiability import unidentified
+from pymc_frem.results.like import is_result
+from pymc_frem.tables.cells import read_labels
+from pymc_frem.tables.headers import find_column
+from pymc_frem.tables.table import read_table
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
-_NOISES = {"normal": pf.NormalNoise, "poisson": pf.PoissonNoise, "binomial": pf.BinomialNoise}
+_NOISES = {
+    "normal": pf.NormalNoise,
+    "poisson": pf.PoissonNoise,
+    "binomial": pf.BinomialNoise,
+    "negative-binomial": pf.NegativeBinomialNoise,
+    "lognormal": pf.LogNormalNoise,
+}
+# The options that only say how to read a table, and that `Observations` takes as they are.
+_READING = ("time", "path", "time_unit", "dayfirst", "decimal", "sheet", "stationary")
 
 
 def _pair(read: Callable[[str], Any], form: str) -> Callable[[str], tuple[str, Any]]:
@@ -32,7 +44,7 @@ def _pair(read: Callable[[str], Any], form: str) -> Callable[[str], tuple[str, A
         try:
             if sign:
                 return name.strip(), read(value.strip())
-        except (KeyError, ValueError):
+        except (KeyError, TypeError, ValueError):
             pass
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form {form}")
 
@@ -47,9 +59,16 @@ def _number_or_text(text: str) -> float | str:
 
 
 def _noise(text: str) -> Any:
-    """Read a noise such as `normal:2` or `binomial:p`."""
-    kind, _, argument = text.partition(":")
-    return _NOISES[kind.casefold()](_number_or_text(argument or ("1" if kind == "poisson" else "")))
+    """Read a noise such as `normal:2` or `negative-binomial:k,rho`."""
+    kind, _, arguments = text.partition(":")
+    return _NOISES[kind.casefold()](*(_number_or_text(part.strip()) for part in arguments.split(",") if arguments))
+
+
+def _start(text: str) -> tuple[str, Any] | Path:
+    """Read one `--initial`: a species with its count or distribution, or else the file of a table."""
+    if "=" not in text or os.path.isfile(text):
+        return Path(text)
+    return _pair(_number_or_text, "SPECIES=COUNT")(text)
 
 
 def _times(text: str) -> list[float]:
@@ -74,7 +93,7 @@ def _parser() -> argparse.ArgumentParser:
         verbs.add_parser(name, help=text, description=text, epilog=codes)
         for name, text in (
             ("fit", "Estimate the rates."),
-            ("simulate", "Draw exact paths, as CSV."),
+            ("simulate", "Draw exact paths, or new measurements, as CSV."),
             ("check", "Show the propensities and the data as read, and validate them without fitting."),
         )
     )
@@ -94,17 +113,18 @@ def _parser() -> argparse.ArgumentParser:
         )
         verb.add_argument("--encoding", help="of text files with no byte-order mark that are not UTF-8")
         pairs(verb, "--constant", "NAME=VALUE", float, "a known value")
-        pairs(verb, "--initial", "SPECIES=COUNT", float, "a count at the start")
+        verb.add_argument(
+            "--initial",
+            metavar="SPECIES=COUNT",
+            type=_start,
+            action="append",
+            default=[],
+            help="a count at the start; with data also text like 'S=binomial(38000, eta)', or the file of a table with "
+            "a row for each path; may be repeated",
+        )
+        verb.add_argument("--t0", type=_number_or_text, help="the time, date or duration at which --initial holds")
     for verb in (fit, check):
         verb.add_argument("data", nargs=None if verb is fit else "?", help="a table: CSV, TSV, spaced text or xlsx")
-        verb.add_argument("--time", metavar="COLUMN", help="the column of times")
-        verb.add_argument("--path", metavar="COLUMN", help="the column that tells paths apart")
-        verb.add_argument("--t0", type=_number_or_text, help="the time, date or duration at which --initial holds")
-        verb.add_argument("--time-unit", help="in which to count dates and durations")
-        verb.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="read 01/02/2024 as 1 February")
-        verb.add_argument("--decimal", choices=".,", metavar="SIGN", help="the decimal sign, . or ,")
-        verb.add_argument("--sheet", help="of a workbook")
-        pairs(verb, "--column", "COLUMN=SPECIES", str, "a column's species or covariate")
         verb.add_argument(
             "--effect",
             metavar="COLUMN",
@@ -112,12 +132,25 @@ def _parser() -> argparse.ArgumentParser:
             help="give this covariate log-linear effects; may be repeated",
         )
         verb.add_argument("--on", metavar="RATE", action="append", help="a rate that gets the effects; by default all")
+    for reader in (fit, check, simulate.add_argument_group("how to read the table of --like")):
+        reader.add_argument("--time", metavar="COLUMN", help="the column of times")
+        reader.add_argument("--path", metavar="COLUMN", help="the column that tells paths apart")
+        reader.add_argument("--time-unit", help="in which to count dates and durations")
+        reader.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="read 01/02/2024 as 1 February")
+        reader.add_argument("--decimal", choices=".,", metavar="SIGN", help="the decimal sign, . or ,")
+        reader.add_argument("--sheet", help="of a workbook")
+        pairs(reader, "--column", "COLUMN=SPECIES", str, "a column's species or covariate")
+        pairs(reader, "--measure", "COLUMN=EXPRESSION", str, "what a column records, like 'P + 2 * P2' or 'change(R)'")
+        reader.add_argument(
+            "--stationary", action="store_true", default=None, help="paths start in the law reached from --initial"
+        )
         pairs(
-            verb,
+            reader,
             "--noise",
             "SPECIES=KIND:ARG",
             _noise,
-            "normal:SD, poisson:SCALE or binomial:P, with a number or a name",
+            "normal:SD, poisson:SCALE, binomial:P, negative-binomial:SIZE,SCALE or lognormal:SD,SCALE,OFFSET, with "
+            "numbers or names",
         )
     for verb in (fit, simulate):
         verb.add_argument(
@@ -136,9 +169,10 @@ def _parser() -> argparse.ArgumentParser:
     given = simulate.add_mutually_exclusive_group()
     pairs(given, "--covariate", "NAME=VALUE", str, "a covariate's number or level")
     given.add_argument("--covariates", metavar="TABLE", help="a table of covariates, by time, by path or both")
-    simulate.add_argument("--times", type=_times, required=True, help="a list like 0,1,5 or a range like 0:10:0.5")
+    design = simulate.add_mutually_exclusive_group(required=True)
+    design.add_argument("--times", type=_times, help="a list like 0,1,5 or a range like 0:10:0.5")
+    design.add_argument("--like", dest="data", metavar="FILE", help="draw measurements like a table's or a saved fit's")
     simulate.add_argument("--paths", type=int, default=1)
-    simulate.add_argument("--t0", type=float, default=0.0, help="the time at which the paths start")
     return parser
 
 
@@ -147,14 +181,32 @@ def _network(args: argparse.Namespace) -> pf.ReactionNetwork:
     return pf.ReactionNetwork.from_file(args.model, constants=dict(args.constant), **options)
 
 
-def _data(args: argparse.Namespace) -> pf.Observations:
-    options = {
-        key: getattr(args, key)
-        for key in ("time", "path", "t0", "time_unit", "dayfirst", "decimal", "sheet", "encoding")
+def _initial(args: argparse.Namespace) -> Any:
+    """Gather `--initial`: a dict, or a DataFrame by path to which each SPECIES=COUNT adds a column."""
+    files = [own for own in args.initial if isinstance(own, Path)]
+    shared = dict(own for own in args.initial if not isinstance(own, Path))
+    if not files:
+        return shared
+    if args.data is None or not files[-1].expanduser().is_file() or files[1:]:
+        raise ValueError(f"--initial {files[-1]}: give SPECIES=COUNT, or with data the file of one table by path.")
+    import pandas as pd
+
+    table = read_table(files[0], args.encoding, decimal=args.decimal)
+    if (path := find_column(table, {name: name for name in table.columns}, [args.path or "path", "path"])) is None:
+        raise ValueError(f"The table {files[0]} of --initial needs a column {args.path or 'path'!r}.")
+    if twice := [name for name in shared if name in table.columns]:
+        raise ValueError(f"--initial gives {twice[0]!r} both by itself and in {files[0]}.")
+    labels, rows = read_labels(table, path)
+    cells = {
+        name: [None if cell == "" else cell for cell in own] for name, own in table.columns.items() if name != path
     }
-    return pf.Observations(
-        args.data, columns=dict(args.column), noise=dict(args.noise), initial=dict(args.initial), **options
-    )
+    return pd.DataFrame(cells, labels[rows]).assign(**shared)
+
+
+def _data(args: argparse.Namespace) -> pf.Observations:
+    options = {key: getattr(args, key) for key in (*_READING, "t0", "encoding")}
+    options |= {"columns": dict(args.column), "measure": dict(args.measure), "noise": dict(args.noise)}
+    return pf.Observations(args.data, initial=_initial(args), **options)
 
 
 def _inputs(args: argparse.Namespace) -> tuple[pf.ReactionNetwork, pf.Observations | None]:
@@ -175,6 +227,8 @@ def _check_output(args: argparse.Namespace) -> None:
     for key in ("model", "data", "checkpoint", "covariates"):
         if getattr(args, key, None) and Path(getattr(args, key)).expanduser().resolve() == target:
             raise ValueError(f"The output {args.output} is also the {key}, and would replace it.")
+    if any(isinstance(own, Path) and own.expanduser().resolve() == target for own in args.initial):
+        raise ValueError(f"The output {args.output} is also the table of --initial, and would replace it.")
 
 
 def _print_json(content: Any) -> None:
@@ -247,16 +301,27 @@ def _fit(args: argparse.Namespace) -> int:
     return INTERRUPTED if any("was interrupted" in note for note in notes) else NOT_CONVERGED
 
 
+def _refuse(args: argparse.Namespace, keys: Sequence[str], reason: str) -> None:
+    """Refuse the first of these options that was given."""
+    if given := [key for key in keys if getattr(args, key) not in (None, [])]:
+        raise ValueError(f"--{given[0].replace('_', '-')} {reason}.")
+
+
 def _simulate(args: argparse.Namespace) -> int:
     network = _network(args)
     _check_output(args)
-    options = {"times": args.times, "paths": args.paths, "t0": args.t0, "random_seed": args.seed, "cores": args.cores}
+    options = {"paths": args.paths, "random_seed": args.seed, "cores": args.cores}
     options["covariates"] = args.covariates or dict(args.covariate) or None
-    table = (
-        network.simulate(dict(args.rate), initial=dict(args.initial), **options)
-        .to_dataframe(["path", "time"])
-        .reset_index()
-    )
+    of_tables = (*_READING, "column", "measure", "noise")
+    if args.data is None:
+        _refuse(args, of_tables, "says how to read the table of --like, which is missing")
+        paths = network.simulate(dict(args.rate), initial=_initial(args), times=args.times, t0=args.t0, **options)
+        table = paths.to_dataframe(["path", "time"]).reset_index()
+    else:
+        if saved := is_result(args.data):
+            _refuse(args, (*of_tables, "initial", "t0"), "does not apply to a saved fit, which remembers its design")
+        drawn = network.simulate(dict(args.rate), like=args.data if saved else _data(args), **options)
+        table = drawn.to_dataframe()[["path", "time", *drawn.data_vars]]
     if args.output is not None:
         with replacing(args.output) as partial:
             table.to_csv(partial, index=False)
@@ -289,9 +354,17 @@ def _check(args: argparse.Namespace) -> int:
         missing = int(rows.isna().to_numpy().sum())
         found |= {"paths": len(series.labels), "intervals": len(series.ends), "hidden": hidden, "missing": missing}
         found |= {"time_unit": unit, "data": rows.to_dict("list")}
+        found |= {"measure": dict(args.measure), "stationary": bool(args.stationary)}
+        found |= {"unknowns": series.parameters.names}
+        lines += [f"The column {name} measures {text}." for name, text in found["measure"].items()]
+        lines += ["Each path starts in the stationary law."] * found["stationary"]
+        if further := series.parameters.names[len(network.parameters) :]:
+            lines.append(f"The noise and the start add the parameters {', '.join(further)}.")
+        pieces = f"{len(series.ends):,} intervals, of which {np.sum(~problem.direct):,} need a filter"
+        if args.stationary and not np.diff(series.time)[series.ends - 1].any():
+            pieces = "all are snapshots"
         lines += [
-            f"{len(rows):,} rows on {len(series.labels):,} path(s): {len(series.ends):,} intervals, of which "
-            f"{np.sum(~problem.direct):,} need a filter; {missing:,} missing cells"
+            f"{len(rows):,} rows on {len(series.labels):,} path(s): {pieces}; {missing:,} missing cells"
             + f"; hidden: {', '.join(hidden)}" * bool(hidden)
             + f"; time is in {unit}" * bool(unit),
             rows.to_string(index=False, max_rows=20),

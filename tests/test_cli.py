@@ -78,6 +78,18 @@ def test_check_shows_the_propensities_and_what_it_read(run):
         ("fit m.txt d.csv --checkpoint m.txt", "some other file"),
         ("simulate m.txt --times 0:1:0", "range like"),
         ("simulate m.txt --times 1", "no value for 'k'"),
+        ("simulate m.txt --rate k=1", "--times --like is required"),
+        ("simulate m.txt --times 1 --like d.csv", "not allowed with"),
+        ("simulate m.txt --times 1 --noise X=poisson", "--noise says how to read the table of --like"),
+        ("simulate m.txt --times 1 --rate k=1 --initial d.csv", "with data the file of one table"),
+        ("simulate m.txt --like d.csv --rate k=1 --paths 2", "cannot be given beside `like`"),
+        ("simulate m.txt --like d.csv --rate k=1 -o d.csv", "also the data"),
+        ("check m.txt d.csv --noise X=negative-binomial:1,2,3", "SPECIES=KIND:ARG"),
+        ("check m.txt d.csv --noise X=lognormal", "SPECIES=KIND:ARG"),
+        ("check m.txt d.csv --initial X", "give SPECIES=COUNT"),
+        ("check m.txt d.csv --initial X=gamma(2)", "like 'poisson(I0)'"),
+        ("check m.txt d.csv --initial rise.csv", "needs a column 'path'"),
+        ("check m.txt d.csv --column X=seen --measure seen=X*X", "must be a sum"),
         ("", "COMMAND"),
     ],
 )
@@ -130,3 +142,55 @@ def test_effects_and_what_check_refuses(run):
     status, _, err = run("check m.txt d.csv")
     assert status == 2
     assert "'k' and 'N' enter the propensities only as a combination" in err
+
+
+@pytest.mark.parametrize(
+    ("text", "noise", "rates"),
+    [
+        ("negative-binomial:size,0.5", pf.NegativeBinomialNoise("size", 0.5), {"size": 3}),
+        ("negative-binomial:4", pf.NegativeBinomialNoise(4), {}),
+        ("lognormal:0.1,gain,2", pf.LogNormalNoise(0.1, "gain", 2), {"gain": 7}),
+    ],
+)
+def test_measured_columns_are_checked_and_simulated_as_in_the_library(run, text, noise, rates):
+    Path("d.csv").write_text("week,lost\n1,30\n2,\n3,9\n")
+    design = f"--time week --measure lost=-change(X) --noise lost={text} --initial X=binomial(200,eta) --t0 0"
+    status, out, _ = run(f"check m.txt d.csv {design}")
+    assert status == 0
+    assert "The column lost measures -change(X)." in out
+    assert json.loads(run(f"check m.txt d.csv {design} --json")[1])["unknowns"] == ["k", *rates, "eta"]
+    rates = rates | {"k": 0.4, "eta": 0.5}
+    given = " ".join(f"--rate {name}={value}" for name, value in rates.items())
+    status, out, _ = run(f"simulate m.txt --like d.csv {design} {given} --seed 1")
+    options = {"measure": {"lost": "-change(X)"}, "noise": {"lost": noise}, "initial": {"X": "binomial(200, eta)"}}
+    like = pf.Observations("d.csv", time="week", t0=0, **options)
+    expected = pf.ReactionNetwork("X -> 0 @ k").simulate(rates, like=like, random_seed=1)
+    assert (status, out.splitlines()[0]) == (0, "path,time,lost")
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["lost"], expected["lost"])
+
+
+def test_snapshots_are_fitted_and_drawn_again_from_the_saved_fit(run):
+    Path("m.txt").write_text("0 -> X @ make\nX -> 0 @ 1")
+    Path("d.csv").write_text("path,X\n1,3\n2,5\n3,5\n4,7\n")
+    assert "4 rows on 4 path(s): all are snapshots" in run("check m.txt d.csv --stationary")[1]
+    status, out, _ = run("fit m.txt d.csv --stationary --json -o fit.nc --seed 1")
+    assert (status, json.loads(out)["parameters"]["make"]["estimate"]) == (0, pytest.approx(5, rel=1e-3))
+    assert run("simulate m.txt --like fit.nc --seed 1 -o new.csv")[0] == 0
+    assert pd.read_csv("new.csv").shape == (4, 3)
+    assert run("check m.txt new.csv --stationary")[0] == 0
+    assert "remembers its design" in run("simulate m.txt --like fit.nc --t0 0")[2]
+    Path("m.txt").write_text("0 -> X @ make\nX -> 0 @ loss")
+    assert "up to a common factor" in run("check m.txt d.csv --stationary")[2]
+
+
+def test_a_table_gives_each_path_its_start(run):
+    Path("m.txt").write_text("X -> Y @ k")
+    Path("d.csv").write_text("flask,time,X,Y\n01,1,40,60\n02,1,20,30\n")
+    Path("s.csv").write_text("flask,X\n02,50\n01,100\n")
+    design = "m.txt d.csv --path flask --initial s.csv --t0 0"
+    status, out, _ = run(f"fit {design} --initial Y=0 --json --seed 1")
+    assert (status, json.loads(out)["parameters"]["k"]["estimate"]) == (0, pytest.approx(-np.log(0.4), rel=1e-3))
+    assert "both by itself and in s.csv" in run(f"check {design} --initial X=1")[2]
+    assert "also the table of --initial" in run(f"fit {design} --initial Y=0 -o s.csv")[2]
+    Path("s.csv").write_text('flask,X,Y\n02,poisson(m),0\n01,"binomial(300, eta)",0\n')
+    assert sorted(json.loads(run(f"check {design} --json")[1])["unknowns"]) == ["eta", "k", "m"]
