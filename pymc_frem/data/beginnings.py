@@ -75,7 +75,7 @@ def exact_cells(
             if seen._stationary and not certain:
                 raise DataError(
                     f"With `stationary`, `initial` must give a count of {name!r} from which the network sets out. Any "
-                    "will do that has the right totals, such as one copy of a gene."
+                    "will do that has the right totals, such as one copy of a gene or an even count."
                 )
             if seen._stationary:
                 continue
@@ -112,6 +112,6 @@ def _check(
         )
     if counts is not None and noise is not None and (wrong := ~noise._can_give(values, counts)).any():
         raise DataError(
-            f"In {seen._table.cell(rows[wrong][0], seen._columns[name])}: {noise} cannot give {values[wrong][0]:.0f} from "
-            "any count that `initial` allows. If `initial` holds at an earlier time, pass that as `t0`."
+            f"In {seen._table.cell(rows[wrong][0], seen._columns[name])}: {noise} cannot give {values[wrong][0]:.0f} "
+            "from any count that `initial` allows. If `initial` holds at an earlier time, pass that as `t0`."
         )

@@ -11,6 +11,7 @@ import numpy as np
 from pymc_frem._errors import DataError, ModelError, warn
 from pymc_frem.data.beginnings import Lines, exact_cells, with_first_rows
 from pymc_frem.data.distributions import ByPath, Distribution, Parametric, Prior
+from pymc_frem.data.feasibility.conservation import off_lattice
 from pymc_frem.data.measurement import Measurement
 from pymc_frem.data.measures import measure_on
 from pymc_frem.data.noise import BinomialNoise, LogNormalNoise, Noise, NormalNoise
@@ -101,7 +102,7 @@ class Series:
     def start(self, row: int) -> Start:
         """Return what is known of the state at such a row."""
         priors, opening = self.priors(row), np.where(self.exact[row], np.nan, self.values[row])
-        known = priors, opening, self.measurement, self.kinetics, partial(self.describe, row)
+        known = priors, opening, self.measurement, self.kinetics
         if self.source._stationary and not self.known[row]:  # a path goes on from a state that was counted
             key: Any = (*(prior.mean for prior in priors), *self.covariates[row].tolist())
             if key not in self._shared:
@@ -109,15 +110,14 @@ class Series:
                 self._shared[key] = Stationary(
                     self.kinetics.without_measures(), self.parameters, origin, self.covariates[row]
                 )
-            then = row + 1 < len(self.time) and (self.path[row + 1], self.time[row + 1]) == (
-                self.path[row],
-                self.time[row],
-            )
-            return StationaryStart(*known, self._shared[key], self.values[row + 1] if then else opening)
+            then = row + 1 < len(self.time) and self.path[row + 1] == self.path[row]
+            row += bool(then and self.time[row + 1] == self.time[row])
+            upcoming = np.where(self.measured[row], self.values[row], np.nan)
+            return StationaryStart(*known, partial(self.describe, row), self._shared[key], upcoming)
         key = tuple(prior if isinstance(prior, Parametric) else None for prior in priors)
         if any(key) and key not in self._shared:
             self._shared[key] = ParametricLaw(key, self.parameters)
-        return Start(*known, self._shared.get(key))
+        return Start(*known, partial(self.describe, row), self._shared.get(key))
 
     @property
     def start_varies(self) -> bool:
@@ -309,13 +309,17 @@ def parameters_of(network: ReactionNetwork, noise: Iterable[Noise | None], initi
 
 
 def _initial_of(seen: Observations, kinetics: Kinetics, values: np.ndarray) -> dict[int, Prior]:
-    """The entries of `initial` by species. A stationary law forgets every count that is in no conserved total."""
+    """The entries of `initial` by species. A stationary law forgets a count that reactions can change by 1 alone."""
     initial = {s: seen._initial[name] for s, name in enumerate(kinetics.species) if name in seen._initial}
-    jumps = kinetics.jumps[:, : kinetics.counted]
-    for s in range(kinetics.counted * seen._stationary):
-        if s not in initial and np.linalg.matrix_rank(
-            np.vstack([jumps, np.eye(kinetics.counted)[s]])
-        ) == np.linalg.matrix_rank(jumps):
+    if not seen._stationary:
+        return initial
+    jumps, rank = kinetics.jumps[:, : kinetics.counted].astype(np.int64), np.linalg.matrix_rank
+    for s, unit in enumerate(np.eye(kinetics.counted, dtype=np.int64)):
+        if (
+            s not in initial
+            and rank(np.vstack([jumps, unit])) == rank(jumps)
+            and off_lattice(jumps, unit[None]) is None
+        ):
             column = values[~np.isnan(values[:, s]), s]
             initial[s] = Distribution.certain(round(max(np.median(column), 1.0)) if column.size else 1.0)
     return initial

@@ -20,7 +20,7 @@ from pymc_frem.network.parameters import Parameters
 
 _SURPRISE = 2.0  # standard deviations by which the next measurement must move a start before it is aimed at
 _ON_THE_EDGE = 1e-8  # the weight on a last listed count from which those beyond it would matter
-_DEPTH_STEP, _DEEPEST, _DEEPENINGS = 20, 280, 6  # in powers of 10; paths that ask for the same depth share a law
+_DEPTH_STEP, _DEEPEST = 20, 280  # in powers of 10; paths that ask for the same depth share a law
 _RIM = 1e3  # a listed state within this factor of being left out stands for those that are
 _LEAST_CHANCE = 1e-100  # of a count that is tried, so that its favour, which divides by this, stays finite
 
@@ -105,8 +105,8 @@ class Start:
         """Raise an error if the data put their `weights` on the last count that is listed for species s."""
         if weights[np.isin(counts, self._at(values)[s].cut_at)].sum() > _ON_THE_EDGE:
             raise RuledOut(
-                f"The measurements from {self.place()} on need a first count of {self.kinetics.species[s]!r} so far in the tail "
-                "of `initial` that its probability cannot be computed. Check `initial`, `t0` and the noise."
+                f"The measurements from {self.place()} on need a first count of {self.kinetics.species[s]!r} so far "
+                "in the tail of `initial` that its probability cannot be computed. Check `initial`, `t0` and the noise."
             )
 
     def listed(self, values: np.ndarray, tail: float) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
@@ -175,15 +175,21 @@ class StationaryStart(Start):
     def _likely(self, values: np.ndarray, tail: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The states that matter given what is `upcoming`, their prior chances, and the mask of the least likely."""
         digits = -np.log10(tail)
-        for _ in range(_DEEPENINGS):
-            depth = 10.0 ** -min(_DEPTH_STEP * np.ceil(digits / _DEPTH_STEP), _DEEPEST)
-            law = self.varying.law(values, depth)
+        while True:
+            digits = min(_DEPTH_STEP * np.ceil(digits / _DEPTH_STEP), _DEEPEST)
+            law = self.varying.law(values, depth := 10.0**-digits)
             states, chance = self._whole(law.states[law.chance > depth]), law.chance[law.chance > depth]
             fit = self.measurement.log_probability(values, self.upcoming, states)
             weight = chance * np.exp(fit - max(fit.max(), -1e300))
             if (total := weight.sum()) * tail >= depth or digits >= _DEEPEST:
                 break
-            digits = -np.log10(total) - np.log10(tail) if total > 0 else 2 * digits + _DEPTH_STEP
+            digits = max(-np.log10(total) - np.log10(tail), 1.5 * digits) if total > 0 else 3 * digits
+        if total * _ON_THE_EDGE < depth and values.all():
+            raise RuledOut(
+                f"In the stationary law that is reached from {self.kinetics.describe(self.varying.origin)}, the "
+                f"measurement at {self.place()} is impossible, or too far in the tail for its probability to be "
+                "computed. Check that row, the totals in `initial` and the rates."
+            )
         kept = weight > tail * total if total > 0 else chance == chance.max()
         return states[kept], chance[kept], (weight[kept] < _RIM * tail * total)
 

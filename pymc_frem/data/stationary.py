@@ -6,8 +6,9 @@ Nothing is subtracted in the elimination but on the diagonal, so far tails keep 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from itertools import combinations
 from typing import Any, NoReturn
 
 import numpy as np
@@ -29,6 +30,8 @@ _WALK = 2000  # events of the path from which the set starts
 _ROUNDS = 60  # of growth; the reach grows by half in each
 _FIRST_REACH = 8
 _MARGIN = 1e-9  # the flow over the edge, relative to that through the least likely state that is asked for
+_SCOUTS, _SCOUTING = 32, 100  # walks that look for a choice with no way back, and their steps
+_LEAK = 1e-10  # the share of each state's outflow that is lost in a rough solution
 _NUDGE = 1e-5  # in a log parameter, for second derivatives
 
 
@@ -59,6 +62,7 @@ class Stationary:
     parameters: Parameters
     origin: np.ndarray
     covariates: np.ndarray
+    _forks: dict[bytes, str | None] = field(default_factory=dict)  # by the mask of the rates that are not 0
 
     def law(self, values: np.ndarray, depth: float) -> Law:
         """The law at `values`, accurate for states that are more likely than `depth`."""
@@ -80,6 +84,30 @@ class Stationary:
     def _refuse(self, reason: str) -> NoReturn:
         raise InvalidLaw(f"From {self.kinetics.describe(self.origin)} the network has no stationary law: {reason}.")
 
+    def _still_possible(self, state: np.ndarray) -> np.ndarray:
+        """The mask of the reactions that are not out of the question for ever, for want of some species."""
+        kinetics, present = self.kinetics, state > 0
+        while True:
+            trials = present * np.vstack([np.maximum(state, 1), state + 3, state + 100, 1 + 0 * state])
+            possible = (kinetics.factors(trials) != 0).any(axis=0) | ~kinetics.reactants[:, ~present].any(axis=1)
+            if ((more := present | (kinetics.jumps[possible] > 0).any(axis=0)) == present).all():
+                return possible
+            present = more
+
+    def _fork(self, rates: np.ndarray, inner: np.ndarray) -> str | None:
+        """Describe two states that can be reached, but lead to no state in common. A path would meet only one."""
+        jumps, generator = self.kinetics.jumps, np.random.default_rng(0)
+        states = np.tile(self.origin * 1.0, (_SCOUTS, 1))
+        for _ in range(_SCOUTING):  # each takes any reaction that can fire, however slow
+            draws = (self.kinetics.factors(states, inner) > 0) * (rates > 0) * generator.random((_SCOUTS, len(jumps)))
+            states += jumps[draws.argmax(axis=1)] * draws.any(axis=1)[:, None]
+        states = states[np.unique(states > 0, axis=0, return_index=True)[1]]
+        for (one, left), (other, right) in combinations(((own, self._still_possible(own)) for own in states), 2):
+            moves = np.vstack([jumps[left | right], 0 * one])
+            if np.linalg.matrix_rank(np.vstack([moves, one - other])) > np.linalg.matrix_rank(moves):
+                return f"{self.kinetics.describe(one)} or at {self.kinetics.describe(other)}"
+        return None
+
     def _walk(self, rates: np.ndarray, laws: Any) -> np.ndarray:
         """The states along one path from the origin."""
         journal, state = np.full((_WALK + 1, 3), -1.0), self.origin[:, None].copy()
@@ -96,7 +124,11 @@ class Stationary:
         kinetics, asked = self.kinetics, np.empty((0, len(self.origin))) if asked is None else asked
         own = self.parameters.coefficients(values, Schedule.constant(np.ones(1), self.covariates[None]), 0)
         rates, laws, jumps = own.rates[0], kinetics.forward._replace(inner=own.inner[0, 0]), kinetics.jumps * 1.0
-        walked = self._walk(rates, laws)
+        if (key := (rates > 0).tobytes()) not in self._forks:
+            self._forks[key] = self._fork(rates, laws.inner)
+        if (fork := self._forks[key]) is not None:
+            self._refuse(f"chance decides for good between two fates, as at {fork}")
+        walked, found = self._walk(rates, laws), None
         walked = walked[len(walked) // 2 :]
         seeds, reach = np.vstack([asked, walked]), float(_FIRST_REACH)
         credit, anchor = np.full(len(seeds), _FIRST_REACH // 2), len(seeds) - 1
@@ -107,15 +139,19 @@ class Stationary:
             if not (valid := ((flow >= 0) & (flow < np.inf)).all(axis=1)).all():
                 kinetics.refuse_state(states[valid.argmin()], inner=own.inner[0])
             chance, differentiate = self._balance(states, target, flow, rows[anchor], values)
-            least = chance[rows[: len(asked)]]
-            least = min(depth, least[least > 0].min(initial=1.0)) * (chance @ flow.sum(axis=1))
-            pressed = chance * (flow * (target == OPEN)).sum(axis=1) > max(_MARGIN * least, 1e-300)
-            if not pressed.any():
-                return Law(states, chance, rows[: len(asked)], differentiate)
+            wanted, over = chance[rows[: len(asked)]], chance * (flow * (target == OPEN)).sum(axis=1)
+            least = min(depth, wanted[wanted > 0].min(initial=1.0)) * (chance @ flow.sum(axis=1))
+            if not (pressed := over > max(_MARGIN * least, 1e-300)).any():
+                found = Law(states, chance, rows[: len(asked)], differentiate)
+                # A state far in a tail has no chance until the set has grown out to it.
+                if wanted.all() or not (pressed := over > 1e-300).any():
+                    return found
             if len(states) >= _limits.STATIONARY_STATES:
                 break
             seeds, reach, anchor = np.vstack([asked, states]), 1.5 * reach, len(asked) + int(chance.argmax())
             credit = np.append(np.zeros(len(asked), np.int64), pressed * int(min(reach, room)))
+        if found is not None:
+            return found
         rising = int((chance @ states - self.origin).argmax())
         self._refuse(
             f"{kinetics.species[rising]} grows without bound, or else the law spreads over more than "
@@ -157,10 +193,15 @@ class Stationary:
         place[others] = np.arange(len(others))
         entries = np.append(rate, -rate), (place[np.append(source, onward)], place[np.tile(source, 2)])
         matrix = csc_array(entries, (len(members),) * 2)[:-1, :-1]
-        factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        options: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+        try:
+            factors, rough = splu(matrix, "MMD_AT_PLUS_A", **options), False
+        except RuntimeError:  # the way back to the anchor is lost in rounding; a leak still shows where the law lies
+            matrix.setdiag(matrix.diagonal() * (1.0 + _LEAK))
+            factors, rough = splu(matrix, "MMD_AT_PLUS_A", **options), True
         chance[others] = np.abs(factors.solve(np.bincount(onward, rate * (source == anchor), size)[others]))
         chance[anchor] = 1.0
-        if not chance.max() < 1e6:  # an unlikely anchor leaves the elimination too few digits
+        if not chance.max() <= (1.0 if rough else 1e6):  # an unlikely anchor leaves the elimination too few digits
             return self._balance(states, target, flow, int(np.nan_to_num(chance).argmax()), values)
         chance /= chance.sum()
         if leaks[chosen]:  # what flows to other classes in the set must count as pressing on the edge
@@ -193,7 +234,7 @@ class Stationary:
             for j, (law, reaction) in enumerate(zip(parameters.laws, parameters.reactions, strict=True)):
                 for name in reaction.parameters:
                     found[:, j, parameters.names.index(name)] = evaluate(log_derivative(law, name), given)
-        return np.nan_to_num(found * parameters.slope(values), posinf=0.0, neginf=0.0)
+            return np.nan_to_num(found * parameters.slope(values), posinf=0.0, neginf=0.0)
 
 
 @lru_cache(maxsize=8)

@@ -64,6 +64,11 @@ class Proposals:
         series = self.linear_noise.sequences.series
         return not series.parameters.simple or bool(series.parameters.is_shape.any()) or series.start_varies
 
+    @cached_property
+    def beginnings(self) -> dict[tuple[int, int], tuple[float, Cloud]]:
+        """The first clouds that all runs share, by piece and number of derivatives."""
+        return {}
+
     def as_sums(self, slopes: Slopes) -> np.ndarray:
         """Lay out the derivatives of a measurement or a start as the sums of a history."""
         lower, size = np.tril_indices(len(self.values)), len(self.values)
@@ -130,6 +135,15 @@ class FilterPass:
 
     def begin(self, piece: int, size: int, seed: Seed) -> tuple[float, Cloud]:
         """Return the log-probability of what was measured at a piece's start, and the cloud given that."""
+        if not self.sequences.series.source._stationary:
+            return self._begin(piece, size, seed)
+        # A stationary start is listed, not drawn, and costs far more than a run does.
+        if (key := (piece, self.parameters)) not in (known := self.proposals.beginnings):
+            known[key] = self._begin(piece, size, seed)
+        logp, cloud = known[key]
+        return logp, Cloud(*(own.copy() for own in cloud))
+
+    def _begin(self, piece: int, size: int, seed: Seed) -> tuple[float, Cloud]:
         start, hindsight = self.sequences.starts[piece], self.proposals.endpoints.ends[self.sequences.first[piece], 0]
         generator = seed.child("start").generator()
         logp, states, chance, favour = start.particles(
