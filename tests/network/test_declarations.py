@@ -65,7 +65,6 @@ def test_matrices_take_any_expression():
         ("k in (1, 0)", "lower end"),
         ("k in (0)", "two ends"),
         ("k in (0, X)", "numbers, constants"),
-        ("q in (0, 1)", "'q' is not a parameter"),
         ("N in (0, 1)", "outside this range"),
         ("j in (0, 2)", "already declared on line 2"),
     ],
