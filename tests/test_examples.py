@@ -1,5 +1,6 @@
 """The examples run from any folder, and print what the README and the docs rely on."""
 
+import json
 import re
 import runpy
 import subprocess
@@ -160,3 +161,21 @@ def test_the_benchmark_of_laws_gives_a_row_for_each(run, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
     printed = run("benchmarks/run.py", "--quick", "laws")
     assert re.findall(r"^\| (Mass action|Hill|Ricker) \|", printed, re.MULTILINE) == ["Mass action", "Hill", "Ricker"]
+
+
+def test_the_benchmark_of_measurements_gives_both_tables(run, monkeypatch, tmp_path):
+    """Small made-up cases stand in for the published ones."""
+    cells = {"reactions": ["0 -> M @ make", "M -> 0 @ 1"], "observations": {"stationary": True}, "mle": {"make": 5}}
+    reports = {"reactions": ["I -> R @ k"], "noise": {"cases": ["NegativeBinomialNoise", 5, "rho"]}, "loglik": None}
+    reports["observations"] = {"measure": {"cases": "change(R)"}, "initial": {"I": 40}, "t0": 0}
+    for name, facts, table in (
+        ("nono_cells", cells, "path,M\n0,3\n1,7\n"),
+        ("consett_measles", reports | {"rates": {"k": 0.5, "rho": 0.5}}, "time,cases\n1,9\n2,4\n"),
+    ):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "case.json").write_text(json.dumps(facts | {"constants": {}}))
+        (tmp_path / name / "data.csv").write_text(table)
+    monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
+    printed = run("benchmarks/run.py", "--quick", "measurements", "--data", str(tmp_path))
+    found = re.findall(r"^\| (Published|Simulated|Bootstrap|Default) \| ([\d,]+) ", printed, re.MULTILINE)
+    assert found == [("Published", "2"), ("Simulated", "1,000"), ("Bootstrap", "500"), ("Default", "500")]

@@ -16,6 +16,7 @@ PARTS = (
     "msm",
     "cranes",
     "laws",
+    "measurements",
     "simulator",
     "throughput",
     "particle_filter",
