@@ -111,3 +111,12 @@ def test_an_empty_cell_differs_from_a_change_of_minus_one():
     with pm.Model():
         seen = pf.SRN("seen", CELL, rates={"a": pm.Exponential("a", 1)}, observed=data)
     assert seen.owner.op.design.observed.ravel().tolist() == [-1, -1e30, 2]
+
+
+def test_a_start_too_wide_to_solve_leads_the_sampler_back():
+    with pm.Model() as model:
+        rates = {"d": 0.4, "k": 3.0, "rho": 0.7, "m": pm.Exponential("m", 1)}
+        pf.SRN("seen", DECAY, rates=rates, observed=reports(start="poisson(m)"))
+    (near, _), (far, slope) = (terms_and_slope(model, {"m_log__": np.log(m)}) for m in (20.0, 1e6))
+    assert far.sum() < near.sum() - 20
+    assert slope < 0

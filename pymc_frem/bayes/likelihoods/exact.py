@@ -73,4 +73,13 @@ class FixedSets:
         # Early in tuning a sampler tries absurd rates. EM's lower bound is cheap there, and points the way back.
         bound = known.logp[:, 0] + (firings * np.log(ratio) - expected * (ratio - 1.0)).sum(axis=1)
         slope = np.einsum("uj,ujp->up", firings - expected * ratio, slopes)
-        return np.add.reduceat(bound, problem.first[:-1]), np.add.reduceat(slope, problem.first[:-1]), np.inf
+        bound, slope = np.add.reduceat(bound, problem.first[:-1]), np.add.reduceat(slope, problem.first[:-1])
+        if problem.series.start_varies:  # a start too wide to list must not be a plateau; it falls as a Poisson's would
+            moves = ~problem.series.parameters.in_laws | problem.series.source._stationary
+            weight = moves * np.maximum(self._anchor.contributions.complete, 1.0)
+            change = np.maximum(values, 1e-300) / np.maximum(self._values, 1e-100)
+            bound, slope = (
+                bound - (weight * (change - 1.0 - np.log(change))).sum(axis=1),
+                slope - weight * (change - 1.0),
+            )
+        return bound, slope, np.inf
