@@ -83,7 +83,8 @@ class Measurement:
     ) -> np.ndarray:
         """Return the kernel's derivatives, times each state's `weight` and summed in each group, for `slopes`."""
         out = np.zeros((len(states) if group is None else group[-1] + 1, len(self.columns), SLOPES))
-        kernel.add_slopes(*self._inputs(values, seen, states, group), self.columns, np.array(weight), out)
+        kinds, arguments, seen, states, rows = self._inputs(values, seen, states, group)
+        kernel.add_slopes(kinds, arguments, seen, states, rows, self.columns, np.array(weight), out)
         return out.reshape(len(out), -1)
 
     def slopes(self, values: np.ndarray, raw: np.ndarray) -> Slopes:

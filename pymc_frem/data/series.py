@@ -11,12 +11,11 @@ import numpy as np
 from pymc_frem._errors import DataError, ModelError, warn
 from pymc_frem.data.beginnings import Lines, exact_cells, with_first_rows
 from pymc_frem.data.distributions import ByPath, Distribution, Parametric, Prior
-from pymc_frem.data.feasibility.conservation import off_lattice
 from pymc_frem.data.measurement import Measurement
-from pymc_frem.data.measures import measure_on
-from pymc_frem.data.noise import BinomialNoise, LogNormalNoise, Noise, NormalNoise
+from pymc_frem.data.noise import Noise
 from pymc_frem.data.observations import DESIGN_ATTRIBUTE, Observations, design_text
 from pymc_frem.data.probes import Probes
+from pymc_frem.data.reading import initial_of, kinetics_in_use, query_names, read_values
 from pymc_frem.data.simultaneous import last_of_each_time, merge_simultaneous
 from pymc_frem.data.starts import ParametricLaw, Start, StationaryStart
 from pymc_frem.data.stationary import Stationary
@@ -27,14 +26,12 @@ from pymc_frem.network.parameters import Parameters
 from pymc_frem.network.printing import as_text
 from pymc_frem.network.schedule import Schedule
 from pymc_frem.network.simulation import Course
-from pymc_frem.tables.cells import is_empty, read_counts, read_measurements, refuse_cells
 from pymc_frem.tables.headers import match_species
 from pymc_frem.tables.table import UNIT_ATTRIBUTE, listed
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_STEADY_RISES = 4  # of a column of changes that never falls, from which it looks cumulative
 _FIRST_PAIRS = 16  # of slices of time in the longest interval, at most, before the rates are known
 
 
@@ -183,14 +180,14 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
     seen = Observations(data)  # a copy
     names = (*network.species, *network._declared.covariates, *seen._measure)
     seen._columns = match_species(seen._table, seen._columns, names)
-    _query_names(network, seen)
-    table, kinetics = seen._table, _kinetics_in_use(network, seen)
+    query_names(network, seen)
+    table, kinetics = seen._table, kinetics_in_use(network, seen)
     noise = tuple(seen._noise.get(name) for name in kinetics.species)
-    values = _read_values(seen, kinetics, noise)
+    values = read_values(seen, kinetics, noise)
     covariates = read_covariates(table, seen._columns, network._declared, seen._path, seen._rows)
     covariates = last_of_each_time(seen, covariates)
     keep = merge_simultaneous(seen, kinetics.species, values, np.array([model is not None for model in noise]))
-    initial = _initial_of(seen, kinetics, values)
+    initial = initial_of(seen, kinetics, values)
     measurement = Measurement(noise, parameters_of(network, noise, initial.values()))
     if idle := [name for name in network._declared.ranges if name not in measurement.parameters.names]:
         warn(f"The model declares a range for {listed(idle)}, but no law, noise or start has that name.", UserWarning)
@@ -236,56 +233,6 @@ def with_usual_values(series: Series) -> Series:
     return replace(series, measurement=measurement, width=float(width))
 
 
-def _query_names(network: ReactionNetwork, seen: Observations) -> None:
-    """Ask about a parameter whose name suggests that a column was meant."""
-    used = (*network.species, *network._declared.covariates, *seen._measure)
-    columns = {name.casefold(): column for name, column in seen._columns.items() if name not in used}
-    for name in network.parameters:
-        if (column := columns.get(name.casefold())) is not None and name not in network._declared.places:
-            warn(
-                f"{name!r} is a parameter to estimate, but {seen._table.source} has a column {column!r}. Is that "
-                f"meant? Then add the line `covariates: {name}`. If not, say so with the line `{name} in (0, inf)`.",
-                UserWarning,
-            )
-
-
-def _read_values(seen: Observations, kinetics: Kinetics, noise: tuple[Noise | None, ...]) -> np.ndarray:
-    """Read the measurements (rows, species), with NaN for none."""
-    table, values = seen._table, np.full((len(seen._rows), len(noise)), np.nan)
-    for s, (name, model) in enumerate(zip(kinetics.species, noise, strict=True)):
-        if (column := seen._columns.get(name)) is None:
-            continue
-        weights, signed = np.append(kinetics.jumps[:, s], kinetics.restart[s]), kinetics.floor[s] < 0
-        # A sum of fractions can be met exactly only if they are held exactly, and only counts can be thinned.
-        if (model is None and (weights * 1024 % 1).any()) or (isinstance(model, BinomialNoise) and (weights % 1).any()):
-            raise DataError(f"`measure` for {name!r} has fractions among its weights, so it needs another `noise`.")
-        if signed and model is not None and not isinstance(model, NormalNoise):
-            raise DataError(
-                f"`measure` for {name!r} can be negative, which {type(model).__name__} cannot measure. For a count "
-                "that falls, write a minus sign, as in `-change(S)`."
-            )
-        whole = not (signed or (weights % 1).any()) if model is None else model._whole
-        cells = (read_counts if whole else read_measurements)(table, column)
-        if isinstance(model, LogNormalNoise):
-            refuse_cells(table, column, cells <= 0, "LogNormalNoise cannot give {}, which is not positive")
-        values[:, s] = cells[seen._rows]
-        if kinetics.counters[s] and not kinetics.restart[s].any():
-            _query_cumulative(seen, column, values[:, s])
-    return values
-
-
-def _query_cumulative(seen: Observations, column: str, values: np.ndarray) -> None:
-    """Ask about a column of changes that never falls, and rises too often for chance."""
-    rows = ~np.isnan(values)
-    steps = np.diff(values[rows])[np.diff(seen._path[rows]) == 0]
-    if (steps >= 0).all() and (steps > 0).sum() >= _STEADY_RISES:
-        warn(
-            f"In {seen._table.source}, the column {column!r} never falls. Are these cumulative counts? It is read as "
-            "the change since the row before. If they are, take their differences first.",
-            UserWarning,
-        )
-
-
 def parameters_of(network: ReactionNetwork, noise: Iterable[Noise | None], initial: Iterable[Prior]) -> Parameters:
     """The network's parameters, and then those that the noise and the start name."""
     priors = [own for prior in initial for own in (prior.priors.values() if isinstance(prior, ByPath) else [prior])]
@@ -306,71 +253,6 @@ def parameters_of(network: ReactionNetwork, noise: Iterable[Noise | None], initi
                 )
     plain = [name for name, (model, at_start) in users.items() if not at_start and len(model._arguments) == 1]
     return network._parameters.extended({name: model._most for name, (model, _) in users.items()}, plain)
-
-
-def _initial_of(seen: Observations, kinetics: Kinetics, values: np.ndarray) -> dict[int, Prior]:
-    """The entries of `initial` by species. A stationary law forgets a count that reactions can change by 1 alone."""
-    initial = {s: seen._initial[name] for s, name in enumerate(kinetics.species) if name in seen._initial}
-    if not seen._stationary:
-        return initial
-    jumps, rank = kinetics.jumps[:, : kinetics.counted].astype(np.int64), np.linalg.matrix_rank
-    for s, unit in enumerate(np.eye(kinetics.counted, dtype=np.int64)):
-        if (
-            s not in initial
-            and rank(np.vstack([jumps, unit])) == rank(jumps)
-            and off_lattice(jumps, unit[None]) is None
-        ):
-            column = values[~np.isnan(values[:, s]), s]
-            initial[s] = Distribution.certain(round(max(np.median(column), 1.0)) if column.size else 1.0)
-    return initial
-
-
-def _kinetics_in_use(network: ReactionNetwork, seen: Observations) -> Kinetics:
-    """Return the kinetics without the species that are neither measured nor read by any propensity.
-
-    An empty column of such a species is dropped from `seen`. A hidden species that is needed must have an `initial`.
-    """
-    whole, measures = network._kinetics, [measure_on(network, *entry) for entry in seen._measure.items()]
-    if absent := [name for name in seen._measure if name not in seen._columns]:
-        raise DataError(
-            f"`measure` has {listed(absent)}, but the columns of {seen._table.source} are {listed(seen._columns)}."
-        )
-    for option, names, allowed, what in (
-        ("initial", seen._initial, network.species, "species"),
-        (
-            "noise",
-            seen._noise,
-            [n for n in (*network.species, *seen._measure) if n in seen._columns],
-            "measured species",
-        ),
-    ):
-        if unknown := [name for name in names if name not in allowed]:
-            raise DataError(f"`{option}` has {listed(unknown)}, but the {what} are {listed(allowed)}.")
-    inputs = {whole.species[s] for j in range(len(whole.lines)) for s in whole.inputs(j)}
-    inputs |= {name for measure in measures for name in measure.total}
-    present = [name for name in network.species if name in seen._columns]
-    products = [name for name in present if name not in inputs and name not in seen._initial]
-    blank = [name for name in products if is_empty(seen._table, seen._columns[name])]
-    if len(blank) < len(present) + len(
-        measures
-    ):  # an empty column says no more of a mere product than an absent one does
-        present = [name for name in present if name not in blank]
-        seen._columns = {name: column for name, column in seen._columns.items() if name not in blank}
-        seen._noise = {name: model for name, model in seen._noise.items() if name not in blank}
-    if len(present) == len(network.species) and not measures:
-        return whole
-    needed = inputs if present or measures else whole.species
-    hidden = [name for name in network.species if name in needed and name not in seen._columns]
-    if missing := [
-        name for name in hidden if not (name in seen._initial or seen._stationary) or not (present or measures)
-    ]:
-        raise DataError(
-            f"In {seen._table.source}, there is no column for the species {listed(missing)}. The columns of counts "
-            f"are: {listed(seen._columns)}. If one is under another name, pass "
-            f"`Observations(..., columns={{'its name': {missing[0]!r}}})`. If it is hidden, say where it starts: "
-            f"`Observations(..., initial={{{missing[0]!r}: count or distribution}})`."
-        )
-    return kinetics_on(network, [name for name in network.species if name in present or name in hidden], measures)
 
 
 def kinetics_on(network: ReactionNetwork, species: Sequence[str], measures: Sequence[Measure] = ()) -> Kinetics:

@@ -24,8 +24,8 @@ def _sets_the_pace(series: Series, free: np.ndarray) -> str | None:
     """Name one of some `free` parameters that together can speed up the network, or a separate part of it, evenly."""
     kinetics, parameters = series.kinetics, series.parameters
     changed = kinetics.jumps[:, : kinetics.counted] != 0
-    moving = np.flatnonzero(changed.any(axis=1))  # the others make only what is neither measured nor read
-    if not moving.size or not free.any():
+    moving = np.flatnonzero(changed.any(axis=1)).tolist()  # the others make only what is neither measured nor read
+    if not moving or not free.any():
         return None
     touched = np.array([changed[j] | np.isin(np.arange(kinetics.counted), list(kinetics.inputs(j))) for j in moving])
     touched &= changed.any(axis=0)

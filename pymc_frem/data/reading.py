@@ -1,0 +1,131 @@
+"""What a table holds for a network: the species in use, their checked measurements, and where they start."""
+
+import numpy as np
+
+from pymc_frem._errors import DataError, warn
+from pymc_frem.data.distributions import Distribution, Prior
+from pymc_frem.data.feasibility.conservation import off_lattice
+from pymc_frem.data.measures import measure_on
+from pymc_frem.data.noise import BinomialNoise, LogNormalNoise, Noise, NormalNoise
+from pymc_frem.data.observations import Observations
+from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.network import ReactionNetwork
+from pymc_frem.tables.cells import is_empty, read_counts, read_measurements, refuse_cells
+from pymc_frem.tables.table import listed
+
+_STEADY_RISES = 4  # of a column of changes that never falls, from which it looks cumulative
+
+
+def query_names(network: ReactionNetwork, seen: Observations) -> None:
+    """Ask about a parameter whose name suggests that a column was meant."""
+    used = (*network.species, *network._declared.covariates, *seen._measure)
+    columns = {name.casefold(): column for name, column in seen._columns.items() if name not in used}
+    for name in network.parameters:
+        if (column := columns.get(name.casefold())) is not None and name not in network._declared.places:
+            warn(
+                f"{name!r} is a parameter to estimate, but {seen._table.source} has a column {column!r}. Is that "
+                f"meant? Then add the line `covariates: {name}`. If not, say so with the line `{name} in (0, inf)`.",
+                UserWarning,
+            )
+
+
+def read_values(seen: Observations, kinetics: Kinetics, noise: tuple[Noise | None, ...]) -> np.ndarray:
+    """Read the measurements (rows, species), with NaN for none."""
+    table, values = seen._table, np.full((len(seen._rows), len(noise)), np.nan)
+    for s, (name, model) in enumerate(zip(kinetics.species, noise, strict=True)):
+        if (column := seen._columns.get(name)) is None:
+            continue
+        weights, signed = np.append(kinetics.jumps[:, s], kinetics.restart[s]), kinetics.floor[s] < 0
+        # A sum of fractions can be met exactly only if they are held exactly, and only counts can be thinned.
+        if (model is None and (weights * 1024 % 1).any()) or (isinstance(model, BinomialNoise) and (weights % 1).any()):
+            raise DataError(f"`measure` for {name!r} has fractions among its weights, so it needs another `noise`.")
+        if signed and model is not None and not isinstance(model, NormalNoise):
+            raise DataError(
+                f"`measure` for {name!r} can be negative, which {type(model).__name__} cannot measure. For a count "
+                "that falls, write a minus sign, as in `-change(S)`."
+            )
+        whole = not (signed or (weights % 1).any()) if model is None else model._whole
+        cells = (read_counts if whole else read_measurements)(table, column)
+        if isinstance(model, LogNormalNoise):
+            refuse_cells(table, column, cells <= 0, "LogNormalNoise cannot give {}, which is not positive")
+        values[:, s] = cells[seen._rows]
+        if kinetics.counters[s] and not kinetics.restart[s].any():
+            _query_cumulative(seen, column, values[:, s])
+    return values
+
+
+def _query_cumulative(seen: Observations, column: str, values: np.ndarray) -> None:
+    """Ask about a column of changes that never falls, and rises too often for chance."""
+    rows = ~np.isnan(values)
+    steps = np.diff(values[rows])[np.diff(seen._path[rows]) == 0]
+    if (steps >= 0).all() and (steps > 0).sum() >= _STEADY_RISES:
+        warn(
+            f"In {seen._table.source}, the column {column!r} never falls. Are these cumulative counts? It is read as "
+            "the change since the row before. If they are, take their differences first.",
+            UserWarning,
+        )
+
+
+def initial_of(seen: Observations, kinetics: Kinetics, values: np.ndarray) -> dict[int, Prior]:
+    """The entries of `initial` by species. A stationary law forgets a count that reactions can change by 1 alone."""
+    initial = {s: seen._initial[name] for s, name in enumerate(kinetics.species) if name in seen._initial}
+    if not seen._stationary:
+        return initial
+    jumps, rank = kinetics.jumps[:, : kinetics.counted].astype(np.int64), np.linalg.matrix_rank
+    for s, unit in enumerate(np.eye(kinetics.counted, dtype=np.int64)):
+        if (
+            s not in initial
+            and rank(np.vstack([jumps, unit])) == rank(jumps)
+            and off_lattice(jumps, unit[None]) is None
+        ):
+            column = values[~np.isnan(values[:, s]), s]
+            initial[s] = Distribution.certain(round(max(np.median(column), 1.0)) if column.size else 1.0)
+    return initial
+
+
+def kinetics_in_use(network: ReactionNetwork, seen: Observations) -> Kinetics:
+    """Return the kinetics without the species that are neither measured nor read by any propensity.
+
+    An empty column of such a species is dropped from `seen`. A hidden species that is needed must have an `initial`.
+    """
+    whole, measures = network._kinetics, [measure_on(network, *entry) for entry in seen._measure.items()]
+    if absent := [name for name in seen._measure if name not in seen._columns]:
+        raise DataError(
+            f"`measure` has {listed(absent)}, but the columns of {seen._table.source} are {listed(seen._columns)}."
+        )
+    for option, names, allowed, what in (
+        ("initial", seen._initial, network.species, "species"),
+        (
+            "noise",
+            seen._noise,
+            [n for n in (*network.species, *seen._measure) if n in seen._columns],
+            "measured species",
+        ),
+    ):
+        if unknown := [name for name in names if name not in allowed]:
+            raise DataError(f"`{option}` has {listed(unknown)}, but the {what} are {listed(allowed)}.")
+    inputs = {whole.species[s] for j in range(len(whole.lines)) for s in whole.inputs(j)}
+    inputs |= {name for measure in measures for name in measure.total}
+    present = [name for name in network.species if name in seen._columns]
+    products = [name for name in present if name not in inputs and name not in seen._initial]
+    blank = [name for name in products if is_empty(seen._table, seen._columns[name])]
+    # An empty column says no more of a mere product than an absent one does.
+    if len(blank) < len(present) + len(measures):
+        present = [name for name in present if name not in blank]
+        seen._columns = {name: column for name, column in seen._columns.items() if name not in blank}
+        seen._noise = {name: model for name, model in seen._noise.items() if name not in blank}
+    if len(present) == len(network.species) and not measures:
+        return whole
+    needed = inputs if present or measures else whole.species
+    hidden = [name for name in network.species if name in needed and name not in seen._columns]
+    if missing := [
+        name for name in hidden if not (name in seen._initial or seen._stationary) or not (present or measures)
+    ]:
+        raise DataError(
+            f"In {seen._table.source}, there is no column for the species {listed(missing)}. The columns of counts "
+            f"are: {listed(seen._columns)}. If one is under another name, pass "
+            f"`Observations(..., columns={{'its name': {missing[0]!r}}})`. If it is hidden, say where it starts: "
+            f"`Observations(..., initial={{{missing[0]!r}: count or distribution}})`."
+        )
+    species = [name for name in network.species if name in present or name in hidden]
+    return Kinetics(network._reactions, species, network.constants, measures)
