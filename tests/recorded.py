@@ -325,7 +325,7 @@ STUDIES = {
     "stationary changes": Study(
         ARRIVALS,
         {"k": 3.0},
-        {"time": [1, 2, 3], "y": [2, -1, 0]},
+        {"time": [0.2, 0.4], "y": [1, -1]},
         STEADY | {"measure": {"y": "change(X)"}, "t0": 0},
         lambda p, _, y, before, now: y == now[0] - before[0],
     ),

@@ -129,7 +129,9 @@ def loglik(
         warn(f"The budget ended at a Monte Carlo error of {here.mcse:.2g}. Raise `max_events` or `tolerance`.")
     slicing = problem.series.slicing_error * (method != "exact" or problem.series.slicing_error > EXACT_SLICING)
     unknown = np.where((intervals.logp > -np.inf) | ruled_out, 0.0, np.nan)
-    per_unit, names = np.where(whole & (values > 0), parameters.slope(values), np.nan), list(parameters.names)
+    # With a probability of 1, as with a rate of 0, the states that would give the slope are never met.
+    sloped = whole & (values > 0) & ~((here.score == 0) & (parameters.outward(values) >= parameters.high))
+    per_unit, names = np.where(sloped, parameters.slope(values), np.nan), list(parameters.names)
     return LogLikelihood(
         value=here.value if whole or ruled_out else np.nan,
         mcse=np.hypot(here.error(method != "exact"), slicing).item() if whole else 0.0 if ruled_out else np.nan,

@@ -89,3 +89,9 @@ def test_a_share_may_rest_at_the_top_of_its_range():
     data = reports([9, 4, 8, 7, 12, 3, 8, 6], noise={"y": pf.NegativeBinomialNoise(10, "rho")})
     with pytest.warns(UserWarning, match="rho is 1, the edge of its range"):
         pf.fit_exact(network, data, cores=1, progressbar=False)
+
+
+def test_a_certain_start_claims_no_slope():
+    data = pf.Observations(pd.DataFrame({"time": [1], "X": [6]}), t0=0, initial={"X": "binomial(10, eta)"})
+    got = pf.loglik(pf.ReactionNetwork(["X -> 0 @ k"]), data, {"k": 0.5, "eta": 1}, method="exact", cores=1)
+    assert got.gradient.isna().tolist() == [False, True]
