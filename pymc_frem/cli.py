@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -376,9 +377,16 @@ def _check(args: argparse.Namespace) -> int:
     return 0
 
 
+def _spelled_out(words: Sequence[str]) -> list[str]:
+    """Without a table to read, `simulate` takes --time and --path as short for --times and --paths."""
+    if list(words[:1]) != ["simulate"] or any(word.startswith("--l") for word in words):
+        return list(words)
+    return [re.sub(r"^--(time|path)(?==|$)", r"--\1s", word) for word in words]
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
-    args = _parser().parse_args(argv)
+    args = _parser().parse_args(_spelled_out(sys.argv[1:] if argv is None else argv))
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a Greek name must not crash a console that cannot show it
             stream.reconfigure(errors="backslashreplace")

@@ -194,3 +194,9 @@ def test_a_table_gives_each_path_its_start(run):
     assert "also the table of --initial" in run(f"fit {design} --initial Y=0 -o s.csv")[2]
     Path("s.csv").write_text('flask,X,Y\n02,poisson(m),0\n01,"binomial(300, eta)",0\n')
     assert sorted(json.loads(run(f"check {design} --json")[1])["unknowns"]) == ["eta", "k", "m"]
+
+
+def test_simulate_takes_the_short_forms_of_times_and_paths(run):
+    start = "simulate m.txt --rate k=1 --initial X=9 --seed 1"
+    assert run(f"{start} --time 0,1 --path=2") == run(f"{start} --times 0,1 --paths 2")
+    assert run(f"{start} --time 0,1")[0] == 0

@@ -89,6 +89,14 @@ def _header_at(rows: list[Row]) -> int | None:
     return next(timed, found[0] if found else None)
 
 
+def _is_one_column(rows: list[Row]) -> bool:
+    """Tell whether the rows are one name above single values, as a table of snapshots may be."""
+    top = [list(filter(None, map(plain_text, cells))) for _, cells in rows[:_LOOK_AHEAD]]
+    if len(top) < 2 or any(len(cells) != 1 for cells in top) or re.search(r"[,;\t|]", top[0][0]):
+        return False
+    return not _STARTS_AS_VALUE.match(top[0][0]) and bool(_VALUE.fullmatch(top[1][0]))
+
+
 def _fits(header: list[str], cells: list[str]) -> bool:
     """Tell whether a row reaches the header's last name, and has nothing beyond the header's end."""
     named = len(header) - header[::-1].index(next(filter(None, header[::-1])))
@@ -153,6 +161,8 @@ def text_grid(text: str, source: str) -> Grid:
         if failure is None or separator != " ":
             # Strictly, or a quote left open would swallow the rows after it.
             return _shaped(list(_filled(_split(lines, separator, source, strict=True))), at, source, separator)
+    if failure is None and _is_one_column(rows := list(_filled(_split(lines, "\t", source)))):
+        return _shaped(rows, 0, source, "\t")
     raise failure or _no_header(list(itertools.islice(_filled(_split(lines, ",", source)), _LOOK_AHEAD)), source)
 
 
@@ -197,7 +207,7 @@ def workbook_grid(content: bytes, source: str, sheet: str | None) -> Grid:
     except Exception as problem:  # openpyxl has no one exception for a damaged file
         raise DataError(f"{source} cannot be read as an xlsx workbook: {problem}.") from None
     rows = list(_filled(sheets[name]))
-    if (at := _header_at(rows)) is None:
+    if (at := 0 if _is_one_column(rows) else _header_at(rows)) is None:
         raise _no_header(rows, source)
     width = max(len(cells) for _, cells in rows)
     return _shaped([(number, cells + [""] * (width - len(cells))) for number, cells in rows], at, source, "")

@@ -174,6 +174,9 @@ def _restart(clock: Clock, column: str, cells: np.ndarray, paths: np.ndarray) ->
     if not (cycle := next((cycle for cycle in cycles if _within(times, 0, cycle)), None)):
         return None
     order = np.argsort(paths, kind="stable")
+    fallen = order[1:][(np.diff(times[order]) < 0) & (np.diff(paths[order]) == 0)]
+    if not (order := order[np.isin(paths[order], paths[fallen])]).size:
+        return None
     for rows in np.split(order, np.flatnonzero(np.diff(paths[order])) + 1):
         steps = np.diff(times[rows])
         falls = np.flatnonzero(steps < 0)

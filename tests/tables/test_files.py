@@ -218,3 +218,11 @@ def test_names_from_a_guessed_code_page_are_flagged(tmp_path):
     with pytest.warns(UserWarning, match="Windows-1252"):
         pf.ReactionNetwork.from_file(path)
     assert pf.ReactionNetwork.from_file(path, encoding="cp1253").parameters == ("β",)
+
+
+@pytest.mark.parametrize("text", ["M\n3\n0\n12\n", '\ufeff"M"\r\n3\r\n0\r\n12\r\n\r\n'])
+def test_snapshots_may_be_a_file_of_one_column(tmp_path, text):
+    (file := tmp_path / "cells.csv").write_text(text, encoding="utf-8", newline="")
+    network = pf.ReactionNetwork(["0 -> M @ make", "M -> 0 @ 1"])
+    fit = pf.fit_exact(network, pf.Observations(file, stationary=True), progressbar=False)
+    assert fit["fit"]["estimate"].item() == pytest.approx(5.0, rel=1e-4)
