@@ -17,6 +17,7 @@ from pymc_frem import _limits
 from pymc_frem._errors import InvalidLaw
 from pymc_frem._workers import stop_if_abandoned
 from pymc_frem.data.measurement import Slopes
+from pymc_frem.data.wells import wells
 from pymc_frem.kernels.ssa import advance
 from pymc_frem.kernels.states.jump_chain import OPEN
 from pymc_frem.kernels.states.spreading import spread_out
@@ -32,6 +33,7 @@ _FIRST_REACH = 8
 _MARGIN = 1e-9  # the flow over the edge, relative to that through the least likely state that is asked for
 _SCOUTS, _SCOUTING = 32, 100  # walks that look for a choice with no way back, and their steps
 _LEAK = 1e-10  # the share of each state's outflow that is lost in a rough solution
+_LONGEST_RETURN = 1e12  # events on the way back to the anchor; the rounding error is about 1e-16 of this
 _NUDGE = 1e-5  # in a log parameter, for second derivatives
 
 
@@ -108,6 +110,16 @@ class Stationary:
                 return f"{self.kinetics.describe(one)} or at {self.kinetics.describe(other)}"
         return None
 
+    @cached_property
+    def _free(self) -> np.ndarray:
+        """The mask of the species that are in no conserved total."""
+        jumps = self.kinetics.jumps[self._still_possible(self.origin)] * 1.0
+        return np.diag(np.linalg.pinv(jumps) @ jumps) > 1.0 - 1e-9
+
+    def _meets_all(self, modes: np.ndarray, states: np.ndarray) -> bool:
+        """Whether some of the `states` lie near each of the `modes`."""
+        return all((np.abs(states - own) <= 2.0 + own**0.5)[:, self._free].all(axis=1).any() for own in modes)
+
     def _walk(self, rates: np.ndarray, laws: Any) -> np.ndarray:
         """The states along one path from the origin."""
         journal, state = np.full((_WALK + 1, 3), -1.0), self.origin[:, None].copy()
@@ -129,7 +141,8 @@ class Stationary:
         if (fork := self._forks[key]) is not None:
             self._refuse(f"chance decides for good between two fates, as at {fork}")
         walked, found = self._walk(rates, laws), None
-        walked = walked[len(walked) // 2 :]
+        walked, modes = walked[len(walked) // 2 :], wells(kinetics, rates, laws.inner, self.origin, self._free)
+        modes, apart = modes if len(modes) > 1 else modes[:0], False
         seeds, reach = np.vstack([asked, walked]), float(_FIRST_REACH)
         credit, anchor = np.full(len(seeds), _FIRST_REACH // 2), len(seeds) - 1
         for _ in range(_ROUNDS):
@@ -138,18 +151,24 @@ class Stationary:
             states, rows, target, flow = spread_out(laws, jumps, rates, seeds, credit, room)
             if not (valid := ((flow >= 0) & (flow < np.inf)).all(axis=1)).all():
                 kinetics.refuse_state(states[valid.argmin()], inner=own.inner[0])
-            chance, differentiate = self._balance(states, target, flow, rows[anchor], values)
+            chance, differentiate, longest = self._balance(states, target, flow, rows[anchor], values)
             wanted, over = chance[rows[: len(asked)]], chance * (flow * (target == OPEN)).sum(axis=1)
             least = min(depth, wanted[wanted > 0].min(initial=1.0)) * (chance @ flow.sum(axis=1))
             if not (pressed := over > max(_MARGIN * least, 1e-300)).any():
                 found = Law(states, chance, rows[: len(asked)], differentiate)
-                # A state far in a tail has no chance until the set has grown out to it.
-                if wanted.all() or not (pressed := over > 1e-300).any():
-                    return found
+                apart = longest > _LONGEST_RETURN or not self._meets_all(modes, states[chance > 0])
+                # A state far in a tail, or a mode beyond a valley, has no chance until the set has grown out to it.
+                if (wanted.all() and not apart) or longest > _LONGEST_RETURN or not (pressed := over > 1e-300).any():
+                    break
             if len(states) >= _limits.STATIONARY_STATES:
                 break
             seeds, reach, anchor = np.vstack([asked, states]), 1.5 * reach, len(asked) + int(chance.argmax())
             credit = np.append(np.zeros(len(asked), np.int64), pressed * int(min(reach, room)))
+        if apart:
+            raise InvalidLaw(
+                "The network passes so rarely between some of its states, as between two stable ones, that its "
+                "stationary law cannot be computed. Cells would not reach it either: give `initial` and `t0` instead."
+            )
         if found is not None:
             return found
         rising = int((chance @ states - self.origin).argmax())
@@ -160,8 +179,8 @@ class Stationary:
 
     def _balance(
         self, states: np.ndarray, target: np.ndarray, flow: np.ndarray, anchor: int, values: np.ndarray
-    ) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
-        """Solve on a set. Return the chances, and a function for their scores."""
+    ) -> tuple[np.ndarray, Callable[[], np.ndarray], float]:
+        """Solve on a set. Return the chances, a function for their scores, and the longest way to the anchor."""
         from scipy.sparse import csc_array, csgraph
         from scipy.sparse.linalg import splu
 
@@ -183,7 +202,7 @@ class Stationary:
             self._refuse(f"it ends at {self.kinetics.describe(states[members[0]])}, where nothing happens any more")
         if len(members) == 1:  # a count that only rises: the set must go on from its edge
             chance[np.flatnonzero((target == OPEN).any(axis=1))[-1]] = 1.0
-            return chance, lambda: np.zeros((size, len(values)))
+            return chance, lambda: np.zeros((size, len(values))), 0.0
         inside = (label[source] == chosen) & (label[onward] == chosen)
         source, onward, reaction = source[inside], onward[inside], reaction[inside]
         rate, anchor = flow[source, reaction], anchor if label[anchor] == chosen else members[0]
@@ -216,7 +235,7 @@ class Stationary:
             change[others] = factors.solve(pushed[others])
             return (change / np.maximum(chance, 1e-300)[:, None] - change.sum(axis=0)) * (chance > 0)[:, None]
 
-        return chance, differentiate
+        return chance, differentiate, np.inf if rough else np.abs(factors.solve(matrix.diagonal(), "T")).max()
 
     def _slopes(self, values: np.ndarray, states: np.ndarray) -> np.ndarray:
         """The derivatives (states, reactions, parameters) of the log propensities."""

@@ -117,3 +117,21 @@ def test_each_separate_part_needs_one():
 @pytest.mark.parametrize("lines", [ARRIVALS, ["0 -> X @ k", "X -> 0 @ 1 / k"]])
 def test_rates_that_cannot_all_speed_up_are_let_through(lines):
     assert unidentified(bind(pf.ReactionNetwork(lines), snapshots())) is None
+
+
+def switch(low, middle, power, k):
+    """A gene that drives itself, and the log of its stationary law."""
+    n = np.arange(1500.0)
+    logs = np.append(0, np.cumsum(np.log((low + k * n**power / (middle**power + n**power)) / (n + 1))))
+    return [f"0 => X @ {low} + k * X^{power} / ({middle}^{power} + X^{power})", "X -> 0 @ 1"], special.log_softmax(logs)
+
+
+@pytest.mark.parametrize("k", [70, 100, 200])
+def test_a_mode_beyond_a_valley_is_found(k):
+    lines, logs = switch(2, 30, 4, k)
+    assert loglik(lines, snapshots([2]), k).value == pytest.approx(logs[2], abs=1e-4)
+
+
+def test_a_valley_too_deep_for_the_arithmetic_is_refused():
+    with pytest.raises(pf.ModelError, match="passes so rarely"):
+        loglik(switch(10, 80, 8, 250)[0], snapshots([10]), 250)
