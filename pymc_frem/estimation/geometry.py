@@ -194,17 +194,25 @@ class Geometry:
 
     def step(self, radius: float = 1.0, boost: float = 1.0) -> np.ndarray:
         """Return the EM step, plus `boost` times what Newton's method adds to it within `radius` in each direction."""
+        coupled, parameters = self.evaluation.coupled, self.evaluation.parameters
+        step = self._step(radius, boost, coupled)
+        # A ridge between a rate and a noise's scale is straight in their logs, and a step bent for rates leaves it.
+        if (parameters.is_shape & ~parameters.in_laws).any() and self.gain(step) < 0:
+            return self._step(radius, boost, np.ones_like(coupled))
+        return step
+
+    def _step(self, radius: float, boost: float, coupled: np.ndarray) -> np.ndarray:
         here, sure = self.evaluation, 1.0 / np.maximum(self.curvature, 1.0)
         extra = self.slope * self._belief * (1.0 / self.curvature - sure) * ~self.flat
         limit = radius / here.size_of(self.directions)
         leap = self.directions @ (boost * np.clip(extra, -limit, limit))
         # The data pin down sums of firings, so ridges are straight in the rates, and curved in their logs.
-        drift = (here.complete + here.score) * (np.expm1(leap * ~here.coupled) - leap * ~here.coupled) @ self.directions
+        drift = (here.complete + here.score) * (np.expm1(leap * ~coupled) - leap * ~coupled) @ self.directions
         step = leap + self.directions @ (sure * self.slope * ~self.flat - drift * np.clip(self.held, 0.0, 1.0) ** 2)
         room = np.log(self.floor / np.maximum(here.complete, self.floor))
         # With coupled parameters that is only a step of Fisher scoring, which needs a trust region too.
-        shared = step / max(1.0, here.size_of((step * here.coupled)[:, None])[0] / (_COUPLED_REACH * radius))
-        return np.where(here.coupled, shared, np.clip(step, np.maximum(room, -_LONGEST_STEP), _LONGEST_STEP))
+        shared = step / max(1.0, here.size_of((step * coupled)[:, None])[0] / (_COUPLED_REACH * radius))
+        return np.where(coupled, shared, np.clip(step, np.maximum(room, -_LONGEST_STEP), _LONGEST_STEP))
 
     def gain(self, step: np.ndarray) -> float:
         """Predict the rise in the log-likelihood that a small `step` brings."""
