@@ -47,7 +47,7 @@ class _Laws:
         self._order, declared = [kinetics.species.index(name) for name in species], series.parameters.declared
         self._points = dict(zip(species, counts.T, strict=True)) | {str(declared.time): times}
         self._points |= dict(zip(declared.covariates, series.covariates[rows - 1].T, strict=True))
-        self._enabled = (counts[:, None] >= kinetics.reactants[:, self._order]).all(axis=2).T
+        self._enabled = np.asarray((counts[:, None] >= kinetics.reactants[:, self._order]).all(axis=2)).T
         self._shape, own = (len(jumps), len(rows)), _jumps(series, species)
         self._terms = [(j, jumps.index(jump)) for j, jump in enumerate(own) if jump in jumps]
         self._slopes = [

@@ -67,12 +67,12 @@ class Series:
     def parameters(self) -> Parameters:
         return self.measurement.parameters
 
-    @property
+    @cached_property
     def known(self) -> np.ndarray:
         """This masks the rows at which every count is exact. With measures none is, as they tie rows together."""
         return np.all(self.exact, axis=1) & (not self.kinetics.measures)
 
-    @property
+    @cached_property
     def ends(self) -> np.ndarray:
         """Return the row at the end of each interval."""
         return np.flatnonzero(np.diff(self.path) == 0) + 1

@@ -29,6 +29,7 @@ from pymc_frem.network.schedule import Schedule
 
 _WALK = 2000  # events of the path from which the set starts
 _ROUNDS = 60  # of growth; the reach grows by half in each
+_MOST_MOVES = 300  # of the anchor, in the search for a likely state within one set
 _FIRST_REACH = 8
 _MARGIN = 1e-9  # the flow over the edge, relative to that through the least likely state that is asked for
 _SCOUTS, _SCOUTING = 32, 100  # walks that look for a choice with no way back, and their steps
@@ -102,7 +103,7 @@ class Stationary:
         states = np.tile(self.origin * 1.0, (_SCOUTS, 1))
         for _ in range(_SCOUTING):  # each takes any reaction that can fire, however slow
             draws = (self.kinetics.factors(states, inner) > 0) * (rates > 0) * generator.random((_SCOUTS, len(jumps)))
-            states += jumps[draws.argmax(axis=1)] * draws.any(axis=1)[:, None]
+            states += jumps[draws.argmax(axis=1)] * draws.any(axis=1, keepdims=True)
         states = states[np.unique(states > 0, axis=0, return_index=True)[1]]
         for (one, left), (other, right) in combinations(((own, self._still_possible(own)) for own in states), 2):
             moves = np.vstack([jumps[left | right], 0 * one])
@@ -178,12 +179,14 @@ class Stationary:
         )
 
     def _balance(
-        self, states: np.ndarray, target: np.ndarray, flow: np.ndarray, anchor: int, values: np.ndarray
+        self, states: np.ndarray, target: np.ndarray, flow: np.ndarray, anchor: int, values: np.ndarray, moves: int = 0
     ) -> tuple[np.ndarray, Callable[[], np.ndarray], float]:
         """Solve on a set. Return the chances, a function for their scores, and the longest way to the anchor."""
         from scipy.sparse import csc_array, csgraph
         from scipy.sparse.linalg import splu
 
+        if moves > _MOST_MOVES:
+            self._refuse("its counts drift on without settling")
         size, (source, reaction) = len(states), np.nonzero(target >= 0)
         onward = target[source, reaction]
         graph = csc_array((np.ones(len(source)), (onward, source)), (size, size)).T
@@ -221,12 +224,12 @@ class Stationary:
         chance[others] = np.abs(factors.solve(np.bincount(onward, rate * (source == anchor), size)[others]))
         chance[anchor] = 1.0
         if not chance.max() <= (1.0 if rough else 1e6):  # an unlikely anchor leaves the elimination too few digits
-            return self._balance(states, target, flow, int(np.nan_to_num(chance).argmax()), values)
+            return self._balance(states, target, flow, int(np.nan_to_num(chance).argmax()), values, moves + 1)
         chance /= chance.sum()
         if leaks[chosen]:  # what flows to other classes in the set must count as pressing on the edge
             outward = (target >= 0) & (label[target] != chosen) & (label == chosen)[:, None]
             if (chance @ (flow * outward)).sum() > _MARGIN * (chance @ flow).sum():
-                return self._balance(states, target, flow, int(target[outward][0]), values)
+                return self._balance(states, target, flow, int(target[outward][0]), values, moves + 1)
 
         def differentiate() -> np.ndarray:
             pushed, change = np.zeros((2, size, len(values)))

@@ -74,7 +74,7 @@ def conclude(
     se = np.sqrt(np.diag(covariance))
     estimate, step = optimum.values, np.where(shape.at_zero, edge_side(here), optimum.step)
     edge_error = shape.edge_error * (settings["method"] != "exact" and shape.in_errors(shape.edge_error) > _NEGLIGIBLE)
-    mcse = np.hypot(shape.error, edge_error) * se / np.maximum(shape.se, 1e-300)
+    mcse = np.hypot(shape.error * (not likelihood.exact), edge_error) * se / np.maximum(shape.se, 1e-300)
     slicing = series.slicing_error * (settings["method"] != "exact" or series.slicing_error > EXACT_SLICING)
     mcse = np.hypot(mcse, slicing * se)
     if slicing > tolerance:

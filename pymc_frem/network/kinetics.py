@@ -217,7 +217,7 @@ class Kinetics:
     @property
     def one_way(self) -> np.ndarray:
         """Each species has 1 here if reactions only raise it, -1 if they only lower it, and otherwise 0."""
-        return 1.0 * (self.jumps > 0).any(axis=0) - (self.jumps < 0).any(axis=0)
+        return np.asarray((self.jumps > 0).any(axis=0), float) - (self.jumps < 0).any(axis=0)
 
     def inputs(self, j: int) -> set[int]:
         """Return the species on which reaction j's propensity depends."""

@@ -101,7 +101,7 @@ def plot_snapshots(
                 ends = binom.ppf([[(1 - prob) / 2], [(1 + prob) / 2]], len(seen), share) / len(seen)
                 area = panel.fill_between(middles, *ends, color=colour, alpha=0.2, linewidth=0)
                 entries = {"data": bars, f"fitted law, {100 * prob:g}%": (area, line)}
-        label(panel, species[s] + " (hidden)" * (not measured[s]), "share of the snapshots")
+        label(panel, species[s] + " (hidden)" * (not series.measured[:, s].any()), "share of the snapshots")
         if panel is axes[0] and entries:
             legend(panel, entries)
     if len(groups) > 1:

@@ -267,7 +267,7 @@ def solve(
                 scale = 1.0 if logs else math.exp(-whole[lane])
                 for key in range(len(flow)):
                     size = math.exp(chain.chance[key, lane]) if logs else chain.chance[key, lane]
-                    flow[key, lane] *= scale * (1.0 / chain.top if key < n else size)
+                    flow[key, lane] = flow[key, lane] * scale * (1.0 / chain.top if key < n else size)
             _sum_up(laws, pack, s, c[s], g, chain, flow, found)
             for lane in range(QUAD):
                 missed = 0.0

@@ -128,7 +128,6 @@ class Batch:
                     np.add.at(fisher, self._piece[rows], weight[rows, None, None] * slopes.fisher)
         on_edge = np.add.reduceat(found.posterior[:, 0] * self._edge, self._heads)
         means = np.zeros((*self._used.shape, *found.means.shape[1:]))
-        # A step of no length has no rates to uniformize by, and a surprise there would give it 0 times infinity.
-        means[self._used] = np.where(self.pack.duration[:, None, None] > 0, found.means, 0.0)
+        means[self._used] = found.means
         logp, loss, work = (np.add.reduceat(own, self._firsts[:-1]) for own in (found.logp, found.loss, found.work))
         return logp, means.reshape(len(means), -1, QUAD), loss, work, score, fisher, on_edge
