@@ -17,9 +17,9 @@ import numpy as np
 import pymc_frem as pf
 from pymc_frem import _limits
 from pymc_frem._text import replacing
-from pymc_frem.data.problem import pose
+from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import bind
-from pymc_frem.estimation.identifiability import unidentified
+from pymc_frem.estimation.verdict.identifiability import unidentified
 from pymc_frem.results.like import is_result
 from pymc_frem.tables.cells import read_labels
 from pymc_frem.tables.headers import find_column

@@ -25,14 +25,13 @@ from pymc_frem._progress import progress
 from pymc_frem._text import FilePath
 from pymc_frem._workers import RandomSeed, Seed, Workers
 from pymc_frem.data.observations import design_text
-from pymc_frem.data.problem import Problem, pose
+from pymc_frem.data.pieces.problem import Problem, pose
 from pymc_frem.data.series import Series, bind
 from pymc_frem.data.slicing import EXACT_SLICING, SLICING_SHARE, sliced
 from pymc_frem.estimation.accelerated import run_chains
 from pymc_frem.estimation.ascent import ascend
 from pymc_frem.estimation.centring import Centring
 from pymc_frem.estimation.em import EMSettings, run_em
-from pymc_frem.estimation.identifiability import unidentified
 from pymc_frem.estimation.newton import run_newton
 from pymc_frem.estimation.optima import finish, try_rivals
 from pymc_frem.estimation.run import Run
@@ -46,7 +45,8 @@ from pymc_frem.estimation.starts.seeds import (
     starting_values,
     valid_start,
 )
-from pymc_frem.estimation.verdict import Report, conclude
+from pymc_frem.estimation.verdict.identifiability import unidentified
+from pymc_frem.estimation.verdict.report import Report, conclude
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.choice import Combined, likelihood_for
 from pymc_frem.likelihood.interface import Likelihood

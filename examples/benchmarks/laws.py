@@ -12,8 +12,8 @@ from timing import clocked, heading, line, peer, published, timed
 
 import pymc_frem as pf
 from pymc_frem._workers import Seed
+from pymc_frem.data.pieces.transitions import transitions_of
 from pymc_frem.data.series import bind
-from pymc_frem.data.transitions import transitions_of
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 
 RICKER = ["X => 2 X @ gamma * X * exp(-alpha * X)", "X -> 0 @ nu"]

@@ -12,7 +12,7 @@ import numpy as np
 from timing import case, peer, row, timed
 
 import pymc_frem as pf
-from pymc_frem.network.schedule import Schedule
+from pymc_frem.network.laws.schedule import Schedule
 
 
 def models(options: argparse.Namespace) -> Iterator[tuple[str, pf.ReactionNetwork, dict, dict, float]]:

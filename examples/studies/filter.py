@@ -12,7 +12,7 @@ import pandas as pd
 
 import pymc_frem as pf
 from pymc_frem._workers import Seed
-from pymc_frem.data.sequences import Sequences, sequences_of
+from pymc_frem.data.pieces.sequences import Sequences, sequences_of
 from pymc_frem.data.series import bind
 from pymc_frem.likelihood.particles.engine import ParticleFilter
 from pymc_frem.likelihood.particles.passes import MOST_PARTICLES, FilterPass

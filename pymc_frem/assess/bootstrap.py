@@ -13,7 +13,7 @@ from pymc_frem._errors import InvalidLaw, RuledOut, positive_number, probability
 from pymc_frem._progress import counted
 from pymc_frem._workers import RandomSeed, Seed, Workers
 from pymc_frem.assess.refits import Recipe
-from pymc_frem.data.problem import pose
+from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import Series
 from pymc_frem.data.simulated import replicate
 from pymc_frem.estimation.ascent import ascend

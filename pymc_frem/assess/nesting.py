@@ -13,8 +13,8 @@ import numpy as np
 from pymc_frem.data.distributions import Distribution, Parametric
 from pymc_frem.data.series import Series
 from pymc_frem.kernels.noise import NEGATIVE_BINOMIAL, POISSON
-from pymc_frem.network.derivatives import derivative
 from pymc_frem.network.expression import evaluate
+from pymc_frem.network.laws.derivatives import derivative
 
 _ROWS, _CONDITION_ROWS = 200, 2000  # of the data, that give the probes; more if time or covariates matter
 _BESIDE = 1e-6  # of an interval, at which both sides of a step in time are probed

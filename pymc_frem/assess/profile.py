@@ -15,7 +15,7 @@ from pymc_frem._errors import positive_number, probability, warn
 from pymc_frem._progress import counted
 from pymc_frem._workers import RandomSeed, Seed, Workers
 from pymc_frem.assess.refits import Recipe
-from pymc_frem.data.problem import Problem, pose
+from pymc_frem.data.pieces.problem import Problem, pose
 from pymc_frem.estimation.ascent import ascend
 from pymc_frem.estimation.profiles import Side, Top, walk
 from pymc_frem.results.stored import Stored, read_result

@@ -5,7 +5,7 @@ from typing import Any
 
 from pymc_frem._errors import positive_number
 from pymc_frem._workers import IN_PLACE, Seed, Workers
-from pymc_frem.data.problem import Problem
+from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.likelihood.choice import likelihood_for
 from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.results.stored import Stored

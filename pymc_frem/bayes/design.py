@@ -13,19 +13,19 @@ from pymc_frem.bayes.likelihoods.exact import FixedSets
 from pymc_frem.bayes.likelihoods.unbiased import Unbiased
 from pymc_frem.bayes.reduction import completed
 from pymc_frem.data.feasibility.refusals import refuse_impossible
-from pymc_frem.data.problem import Problem
+from pymc_frem.data.pieces.problem import Problem
+from pymc_frem.data.pieces.transitions import transitions_of
 from pymc_frem.data.series import Series
 from pymc_frem.data.simulated import measure_anew
 from pymc_frem.data.slicing import EXACT_SLICING, sliced
-from pymc_frem.data.transitions import transitions_of
 from pymc_frem.estimation.ascent import Optimum, ascend
 from pymc_frem.estimation.starts.phase_one import data_scale
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.monte_carlo import budget_for
 from pymc_frem.likelihood.states.engine import MasterEquation
 from pymc_frem.likelihood.states.sets import TooLarge
+from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
-from pymc_frem.network.parameters import Parameters
 from pymc_frem.results.containers import FULL_LOAD
 
 Engine = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, float]]

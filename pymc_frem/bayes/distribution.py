@@ -23,7 +23,7 @@ from pymc_frem.bayes.hidden import HiddenDesign
 from pymc_frem.bayes.labels import by_path
 from pymc_frem.bayes.ops import SRNLogp, SRNVariable
 from pymc_frem.data.series import Series, bind
-from pymc_frem.estimation.identifiability import unidentified
+from pymc_frem.estimation.verdict.identifiability import unidentified
 from pymc_frem.network.declarations import POSITIVE, range_text
 from pymc_frem.network.network import ReactionNetwork, check_names
 from pymc_frem.results.containers import ERROR_SUFFIX, NO_GRADIENT

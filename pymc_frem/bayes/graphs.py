@@ -12,7 +12,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_frem._errors import ModelError
 from pymc_frem.bayes.ops import SRNVariable
-from pymc_frem.network.parameters import Parameters
+from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.results.containers import group
 
 _UNCOMPILED = pytensor.Mode("py", None)

@@ -10,8 +10,8 @@ from pymc_frem._workers import Seed, Workers
 from pymc_frem.bayes.design import AFFORDABLE, ROUGH_ERROR, Options, exact_if, roughly, values_of
 from pymc_frem.bayes.likelihoods.unbiased import UnbiasedFilter
 from pymc_frem.bayes.reduction import completed
-from pymc_frem.data.problem import Problem, pose
-from pymc_frem.data.sequences import sequences_of
+from pymc_frem.data.pieces.problem import Problem, pose
+from pymc_frem.data.pieces.sequences import sequences_of
 from pymc_frem.data.series import Series
 from pymc_frem.data.simulated import measure_anew
 from pymc_frem.data.slicing import EXACT_SLICING, sliced

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_frem.data.noise import Noise
 from pymc_frem.kernels import noise as kernel
 from pymc_frem.kernels.noise import ARGUMENTS, FISHER, RESIDUAL, SLOPES
-from pymc_frem.network.parameters import Parameters
+from pymc_frem.network.laws.parameters import Parameters
 
 _LOWER = np.tril_indices(ARGUMENTS)
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_frem.network.derivatives import log_derivative
 from pymc_frem.network.expression import COMPARISONS, evaluate, names, parts
-from pymc_frem.network.parameters import Parameters
+from pymc_frem.network.laws.derivatives import log_derivative
+from pymc_frem.network.laws.parameters import Parameters
 
 if TYPE_CHECKING:
     from pymc_frem.data.series import Series

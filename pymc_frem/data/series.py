@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from pymc_frem._errors import DataError, ModelError, warn
-from pymc_frem.data.beginnings import Lines, exact_cells, with_first_rows
 from pymc_frem.data.distributions import ByPath, Distribution, Parametric, Prior
 from pymc_frem.data.measurement import Measurement
 from pymc_frem.data.noise import Noise
@@ -17,14 +16,15 @@ from pymc_frem.data.observations import DESIGN_ATTRIBUTE, Observations, design_t
 from pymc_frem.data.probes import Probes
 from pymc_frem.data.reading import initial_of, kinetics_in_use, query_names, read_values
 from pymc_frem.data.simultaneous import last_of_each_time, merge_simultaneous
-from pymc_frem.data.starts import ParametricLaw, Start, StationaryStart
-from pymc_frem.data.stationary import Stationary
+from pymc_frem.data.starts.first_rows import Lines, exact_cells, with_first_rows
+from pymc_frem.data.starts.first_state import ParametricLaw, Start, StationaryStart
+from pymc_frem.data.starts.stationary import Stationary
 from pymc_frem.network.covariates import read_covariates, shown
 from pymc_frem.network.kinetics import Kinetics, Measure
+from pymc_frem.network.laws.parameters import Parameters
+from pymc_frem.network.laws.schedule import Schedule
 from pymc_frem.network.network import ReactionNetwork
-from pymc_frem.network.parameters import Parameters
 from pymc_frem.network.printing import as_text
-from pymc_frem.network.schedule import Schedule
 from pymc_frem.network.simulation import Course
 from pymc_frem.tables.headers import match_species
 from pymc_frem.tables.table import UNIT_ATTRIBUTE, listed

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_frem.data.series import Series
-from pymc_frem.network.schedule import MOST_SLICES
+from pymc_frem.network.laws.schedule import MOST_SLICES
 
 SLICING_SHARE = 0.2  # of a tolerance, that the slices may use up
 EXACT_SLICING = 1e-3  # the error that they may leave in an exact likelihood

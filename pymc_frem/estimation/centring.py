@@ -7,8 +7,8 @@ and sought in *centred* logs, in which b stands for the law's size where the dat
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw
+from pymc_frem.data.pieces.transitions import Transitions
 from pymc_frem.data.series import Series
-from pymc_frem.data.transitions import Transitions
 
 _SAMPLE = 300  # intervals, which are enough to show where the data are
 _BESIDE = 0.01  # in the logs; a second point, which shows whether an offset is constant

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_frem._errors import InvalidLaw
 from pymc_frem._workers import Seed
-from pymc_frem.data.transitions import Transitions
+from pymc_frem.data.pieces.transitions import Transitions
 from pymc_frem.estimation.ascent import ascend
 from pymc_frem.estimation.centring import Centring
 from pymc_frem.estimation.m_step import maximise

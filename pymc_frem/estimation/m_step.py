@@ -8,7 +8,7 @@ gradient algorithm (Lange 1995), which has the same fixed points.
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw
-from pymc_frem.data.transitions import Transitions
+from pymc_frem.data.pieces.transitions import Transitions
 from pymc_frem.estimation.centring import Centring
 from pymc_frem.likelihood.evaluation import Evaluation, inverse_root
 

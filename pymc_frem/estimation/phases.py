@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pymc_frem.network.derivatives import derivative
 from pymc_frem.network.expression import Call, Expression
-from pymc_frem.network.parameters import Parameters
+from pymc_frem.network.laws.derivatives import derivative
+from pymc_frem.network.laws.parameters import Parameters
 
 
 def _speeds(expression: Expression, name: str) -> set[float]:

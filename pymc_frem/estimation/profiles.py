@@ -14,7 +14,7 @@ from pymc_frem.estimation.ascent import Optimum, ascend
 from pymc_frem.estimation.geometry import Geometry
 from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.likelihood.states.sets import TooLarge
-from pymc_frem.network.parameters import Parameters
+from pymc_frem.network.laws.parameters import Parameters
 
 _POINTS = 24  # on one side; a backstop, as a regular profile needs only a few
 _REACH = np.log(1e4)  # a profile that has not fallen by here is taken never to

@@ -15,7 +15,7 @@ from typing import Any, Self
 import numpy as np
 
 from pymc_frem._workers import Seed, Workers
-from pymc_frem.data.problem import Problem
+from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE, allot
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.costs import Costs

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_frem.data.problem import Problem
-from pymc_frem.data.sequences import sequences_of
+from pymc_frem.data.pieces.problem import Problem
+from pymc_frem.data.pieces.sequences import sequences_of
 from pymc_frem.likelihood.evaluation import inverse_root
 from pymc_frem.likelihood.linear_noise import LinearNoise
 from pymc_frem.likelihood.monte_carlo import budget_for

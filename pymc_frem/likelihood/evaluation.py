@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_frem._rows import Rows
-from pymc_frem.network.parameters import Parameters
+from pymc_frem.network.laws.parameters import Parameters
 
 _NEGLIGIBLE = 1e-4  # an error in a log-likelihood that is not worth reporting
 _RIDGE = 1e-10  # a share of the information that is lost in rounding

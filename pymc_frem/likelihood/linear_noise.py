@@ -11,11 +11,11 @@ import numpy as np
 
 from pymc_frem._errors import InvalidLaw
 from pymc_frem.data.distributions import ByPath, Parametric
-from pymc_frem.data.sequences import Sequences
-from pymc_frem.data.stationary import Stationary
+from pymc_frem.data.pieces.sequences import Sequences
+from pymc_frem.data.starts.stationary import Stationary
 from pymc_frem.kernels.approximations.linear_noise import kalman
 from pymc_frem.kernels.noise import EXACT
-from pymc_frem.network.schedule import Schedule
+from pymc_frem.network.laws.schedule import Schedule
 
 BROKEN = 1e30  # the misfit where the approximation overflows
 _NUDGE = 1e-6  # in a log parameter, for derivatives

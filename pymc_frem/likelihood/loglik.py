@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_frem._errors import fraction, one_of, positive_number, warn, whole_number
 from pymc_frem._workers import RandomSeed, Seed, Workers
-from pymc_frem.data.problem import Problem, pose
+from pymc_frem.data.pieces.problem import Problem, pose
 from pymc_frem.data.series import bind
 from pymc_frem.data.slicing import EXACT_SLICING, SLICING_SHARE, sliced
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE

@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from pymc_frem._workers import halt_flag
-from pymc_frem.data.sequences import sequences_of
+from pymc_frem.data.pieces.sequences import sequences_of
 from pymc_frem.data.series import Series, bind
 from pymc_frem.kernels.bridges import banks
 from pymc_frem.kernels.jit import awaits_caching
@@ -18,8 +18,8 @@ from pymc_frem.kernels.states.state_sets import Step, new_pool
 from pymc_frem.likelihood.bridges.banks import Bank, draw_bank
 from pymc_frem.likelihood.bridges.proposals import Endpoints, event_caps, plain_plan
 from pymc_frem.likelihood.linear_noise import LinearNoise
+from pymc_frem.network.laws.schedule import Schedule
 from pymc_frem.network.network import ReactionNetwork
-from pymc_frem.network.schedule import Schedule
 
 _PATIENCE = 120  # seconds to wait for the other process; several times what it should need
 

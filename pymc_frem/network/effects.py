@@ -13,7 +13,7 @@ from pymc_frem._errors import DataError, ModelError, warn
 from pymc_frem.network.covariates import texts_of
 from pymc_frem.network.declarations import Declarations, range_text
 from pymc_frem.network.expression import NAME, Expression, call
-from pymc_frem.network.parameters import Parameters
+from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.tables.cells import is_empty, refuse_cells
 from pymc_frem.tables.headers import TIME_NAMES, find_column, match_species
 from pymc_frem.tables.margins import without_margins

@@ -18,11 +18,11 @@ from pymc_frem import _limits
 from pymc_frem._errors import InvalidLaw, ModelError
 from pymc_frem.kernels import laws as ops
 from pymc_frem.kernels.laws import STACK_ROWS, Laws
-from pymc_frem.network.coefficients import Coefficients
-from pymc_frem.network.derivatives import derivative, log_derivative, times
 from pymc_frem.network.expression import COMPARISONS, Call, Expression, call, fold, names, parts, product, substitute
+from pymc_frem.network.laws.coefficients import Coefficients
+from pymc_frem.network.laws.derivatives import derivative, log_derivative, times
+from pymc_frem.network.laws.separation import inner_name
 from pymc_frem.network.reactions import Reaction
-from pymc_frem.network.separation import inner_name
 
 _OPERATIONS = {
     "negate": ops.NEGATE, "abs": ops.ABS, "exp": ops.EXP, "log": ops.LOG, "sqrt": ops.SQRT, "+": ops.ADD,

@@ -18,7 +18,7 @@ from pymc_frem.network.declarations import Declarations
 from pymc_frem.network.effects import effects
 from pymc_frem.network.expression import Expression, as_number, evaluate, fold, nearest_count, substitute
 from pymc_frem.network.kinetics import Kinetics
-from pymc_frem.network.parameters import Parameters
+from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.printing import as_latex, as_text
 from pymc_frem.network.reactions import Reaction, Side, given_constants, query_case, read_reactions
 from pymc_frem.network.sbml.reading import read_sbml

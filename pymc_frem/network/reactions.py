@@ -24,8 +24,8 @@ from pymc_frem.network.expression import (
     product,
     substitute,
 )
+from pymc_frem.network.laws.separation import separate
 from pymc_frem.network.printing import as_text
-from pymc_frem.network.separation import separate
 
 Side = tuple[tuple[str, int], ...]
 _NOTHING = ("0", "∅", "Ø", "")

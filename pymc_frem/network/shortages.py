@@ -11,8 +11,8 @@ import numpy as np
 
 from pymc_frem.network.expression import Expression, evaluate, fold, names, substitute
 from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.laws.separation import inner_name
 from pymc_frem.network.reactions import Reaction
-from pymc_frem.network.separation import inner_name
 
 _ROUNDING = 1e-12  # of a law's largest value; what is left of `total - B / volume` where it should be 0
 _MANY = 1e9  # beyond the total of any law like `N - S`, which stands for another species

@@ -18,8 +18,8 @@ from pymc_frem.kernels import ssa, thinning
 from pymc_frem.kernels.lanes import WIDTH
 from pymc_frem.network.expression import as_number
 from pymc_frem.network.kinetics import Kinetics
-from pymc_frem.network.parameters import Parameters
-from pymc_frem.network.schedule import Schedule
+from pymc_frem.network.laws.parameters import Parameters
+from pymc_frem.network.laws.schedule import Schedule
 
 if TYPE_CHECKING:
     import xarray as xr

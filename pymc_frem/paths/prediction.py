@@ -11,10 +11,10 @@ import numpy as np
 
 from pymc_frem._errors import ModelError
 from pymc_frem._workers import Seed
-from pymc_frem.data.sequences import Sequences, sequences_of
+from pymc_frem.data.pieces.sequences import Sequences, sequences_of
 from pymc_frem.data.series import Series
-from pymc_frem.data.starts import Start
-from pymc_frem.data.stationary import Stationary
+from pymc_frem.data.starts.first_state import Start
+from pymc_frem.data.starts.stationary import Stationary
 from pymc_frem.likelihood.bridges.banks import run_freely
 from pymc_frem.likelihood.monte_carlo import budget_for
 from pymc_frem.likelihood.particles.engine import ParticleFilter

@@ -12,8 +12,8 @@ from pymc_frem.kernels.bridges.banks import segment_key
 from pymc_frem.kernels.ssa import NO_JOURNAL, advance
 from pymc_frem.likelihood.bridges.banks import Bank, draw_bank, largest_block, log_weights, record_rows
 from pymc_frem.likelihood.bridges.proposals import Endpoints, Plan, event_caps, plain_plan
-from pymc_frem.network.coefficients import Coefficients
 from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.laws.coefficients import Coefficients
 
 _PICTURE_PATHS = 5000  # among which a picture's pairs are sought; it can do without them
 

@@ -14,11 +14,11 @@ from pymc_frem import _limits
 from pymc_frem._errors import DataError, positive_number, warn, whole_number
 from pymc_frem._workers import RandomSeed, Seed, Workers, stop_if_abandoned
 from pymc_frem.data.distributions import Distribution
-from pymc_frem.data.problem import pose
-from pymc_frem.data.sequences import Sequences
+from pymc_frem.data.pieces.problem import pose
+from pymc_frem.data.pieces.sequences import Sequences
+from pymc_frem.data.pieces.transitions import Transitions
 from pymc_frem.data.series import Series, bind, kinetics_on
 from pymc_frem.data.slicing import sliced
-from pymc_frem.data.transitions import Transitions
 from pymc_frem.likelihood.bridges.banks import draw_bank, largest_block
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.bridges.proposals import Plan
@@ -27,8 +27,8 @@ from pymc_frem.likelihood.loglik import sharpen
 from pymc_frem.likelihood.monte_carlo import MonteCarlo, budget_for
 from pymc_frem.likelihood.particles.engine import ParticleFilter
 from pymc_frem.likelihood.particles.passes import MOST_PARTICLES
-from pymc_frem.network.coefficients import Coefficients
 from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.laws.coefficients import Coefficients
 from pymc_frem.network.network import ReactionNetwork, named_values
 from pymc_frem.paths.draws import Bridges, Events
 from pymc_frem.paths.replay import choose_pairs, replay

@@ -10,10 +10,10 @@ from pymc_frem._version import __version__
 from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
 from pymc_frem.estimation.run import Run
-from pymc_frem.estimation.verdict import Report
+from pymc_frem.estimation.verdict.report import Report
 from pymc_frem.likelihood.evaluation import Intervals
+from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
-from pymc_frem.network.parameters import Parameters
 from pymc_frem.paths.draws import apart_from
 from pymc_frem.results.containers import wrap
 from pymc_frem.tables.table import UNIT_ATTRIBUTE

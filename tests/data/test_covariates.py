@@ -7,7 +7,7 @@ from scipy.stats import binom
 
 import pymc_frem as pf
 from pymc_frem.data.series import bind
-from pymc_frem.estimation.identifiability import unidentified
+from pymc_frem.estimation.verdict.identifiability import unidentified
 
 DOSED = pf.ReactionNetwork(["covariates: dose", "X -> 0 @ k * dose"])
 

@@ -5,7 +5,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_frem as pf
-from pymc_frem.data.problem import pose
+from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import bind
 
 DEATH = pf.ReactionNetwork("X -> 0 @ k")

@@ -6,8 +6,8 @@ import pytest
 
 import pymc_frem as pf
 from pymc_frem._workers import Seed
+from pymc_frem.data.pieces.transitions import transitions_of
 from pymc_frem.data.series import bind
-from pymc_frem.data.transitions import transitions_of
 from pymc_frem.estimation.em import EMSettings, em_step
 from tests.cases import errors, load
 from tests.oracles import Dense, box

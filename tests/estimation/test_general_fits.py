@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import pymc_frem as pf
 from pymc_frem._errors import InvalidLaw
 from pymc_frem._workers import IN_PLACE, Seed
-from pymc_frem.data.problem import pose
+from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import bind
 from pymc_frem.estimation.ascent import ascend
 from pymc_frem.likelihood.choice import likelihood_for

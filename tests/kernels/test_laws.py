@@ -5,7 +5,7 @@ import pytest
 from pymc_frem import ReactionNetwork
 from pymc_frem.kernels.lanes import WIDTH, store
 from pymc_frem.kernels.laws import STACK_ROWS, factor_lanes
-from pymc_frem.network.schedule import Schedule
+from pymc_frem.network.laws.schedule import Schedule
 from tests.oracles import box, random_network
 
 INVALID = -7.0

@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_frem as pf
 from pymc_frem._workers import IN_PLACE, Seed
-from pymc_frem.data.problem import pose
+from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import bind
 from pymc_frem.data.slicing import sliced
 from pymc_frem.likelihood.choice import likelihood_for

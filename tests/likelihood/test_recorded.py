@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pymc_frem._workers import IN_PLACE, Seed
-from pymc_frem.data.problem import pose
+from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import bind
 from pymc_frem.likelihood.choice import likelihood_for
 from tests.recorded import STUDIES

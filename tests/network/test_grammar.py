@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pymc_frem import ModelError, ReactionNetwork
-from pymc_frem.network.schedule import Schedule
+from pymc_frem.network.laws.schedule import Schedule
 
 
 def propensities(network, state, time=0.0, covariates=(), /, **rates):

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.assess.refits import Recipe
-from pymc_frem.data.problem import Problem, pose
+from pymc_frem.data.pieces.problem import Problem, pose
 from pymc_frem.likelihood.loglik import sharpen
 from pymc_frem.likelihood.monte_carlo import budget_for
 from pymc_frem.likelihood.states.sets import TooLarge

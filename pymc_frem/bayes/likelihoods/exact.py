@@ -9,10 +9,10 @@ import copy
 import numpy as np
 
 from pymc_frem._errors import warn
-from pymc_frem.data.problem import Problem
+from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.likelihood.states.engine import MasterEquation
 from pymc_frem.likelihood.states.sets import TooLarge
-from pymc_frem.network.coefficients import Coefficients
+from pymc_frem.network.laws.coefficients import Coefficients
 
 _LOSS = 1e-3  # in the log-likelihood, which moves no posterior
 _PACES = np.array([1.0, 0.5, 2.0, 1.0])  # bridges take other routes at other speeds, and the sets should hold them all

@@ -9,7 +9,7 @@ from pymc_frem._errors import DataError
 from pymc_frem.data.feasibility.conservation import broken_law, off_lattice
 from pymc_frem.data.feasibility.firings import no_whole_firings, outside_cone
 from pymc_frem.data.feasibility.reachability import can_switch_on, reaches
-from pymc_frem.data.transitions import Transitions, distinct_rows
+from pymc_frem.data.pieces.transitions import Transitions, distinct_rows
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.tables.table import listed
 

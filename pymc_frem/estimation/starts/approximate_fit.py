@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_frem._workers import Seed
 from pymc_frem.data.noise import LogNormalNoise, NegativeBinomialNoise, NormalNoise, PoissonNoise
-from pymc_frem.data.sequences import sequences_of
+from pymc_frem.data.pieces.sequences import sequences_of
 from pymc_frem.data.series import Series
 from pymc_frem.estimation.centring import Centring
 from pymc_frem.estimation.starts.fisher_scoring import Misfit, descend

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_frem._errors import InvalidLaw
 from pymc_frem._workers import stop_if_abandoned
-from pymc_frem.data.transitions import Transitions
+from pymc_frem.data.pieces.transitions import Transitions
 from pymc_frem.estimation.centring import Centring
 from pymc_frem.estimation.starts.fisher_scoring import Misfit, descend
 from pymc_frem.kernels.approximations.mean_field import flow

@@ -10,8 +10,8 @@ from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
 from pymc_frem.estimation.centring import Centring
 from pymc_frem.network.declarations import POSITIVE, range_text
+from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import check_names, named_values
-from pymc_frem.network.parameters import Parameters
 
 Initvals = Mapping[str, float] | Sequence[Mapping[str, float]] | None
 _APART = 2.0  # standard errors by which a chain is set back from a start that it would share

@@ -13,8 +13,8 @@ from pymc_frem.kernels.bridges import banks
 from pymc_frem.kernels.ssa import NO_JOURNAL, advance
 from pymc_frem.likelihood.bridges.proposals import Plan
 from pymc_frem.likelihood.evaluation import Contributions
-from pymc_frem.network.coefficients import Coefficients
 from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.laws.coefficients import Coefficients
 
 _TASK_WORK = 4e6  # about a tenth of a second, so that Ctrl-C is answered and the cores stay level
 _TASK_NUMBERS = 2**20  # floats in one task's records, 8 MB, which keeps memory low with many workers

@@ -12,13 +12,13 @@ import numpy as np
 
 from pymc_frem._workers import IN_PLACE, Seed, Workers
 from pymc_frem.data.feasibility.refusals import refuse_if_impossible, why_impossible
-from pymc_frem.data.transitions import Transitions
+from pymc_frem.data.pieces.transitions import Transitions
 from pymc_frem.likelihood.bridges.banks import Bank, draw_bank, largest_block, run_pass
 from pymc_frem.likelihood.bridges.pilot import TRIALS, try_styles
 from pymc_frem.likelihood.bridges.proposals import Endpoints, Plan, Routes, Style, find_routes, make_plan
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
 from pymc_frem.likelihood.monte_carlo import CAP_RAISE, MOST_CUT_OFF, MOST_HEADROOM, MonteCarlo
-from pymc_frem.network.coefficients import Coefficients
+from pymc_frem.network.laws.coefficients import Coefficients
 
 _FIRST_PILOT = 96.0  # paths for each style; most transitions need no more, and the others get larger pilots
 _PILOT_SIZE = 8.0  # the effective size from which a pilot's verdict counts

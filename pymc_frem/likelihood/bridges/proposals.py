@@ -12,8 +12,8 @@ import numpy as np
 
 from pymc_frem._rows import Rows
 from pymc_frem.kernels.bridges import guide
-from pymc_frem.network.coefficients import Coefficients
 from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.laws.coefficients import Coefficients
 
 _PATH_COST, _SEGMENT_COST = 3.0, 3.0  # the time to start and join a path, and to change its rates, in events
 _LEAST_FIRINGS = 0.3  # in an interval, to which a reaction may be held down

@@ -18,8 +18,8 @@ from pymc_frem.kernels.bridges.banks import segment_key
 from pymc_frem.kernels.ssa import NO_JOURNAL, advance
 from pymc_frem.likelihood.bridges.banks import Bank, batches, draw_bank, log_weights, record_rows
 from pymc_frem.likelihood.bridges.proposals import Plan
-from pymc_frem.network.coefficients import Coefficients
 from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.laws.coefficients import Coefficients
 
 _SCARCE = 0.1  # the paper's gamma: with fewer exact joins than this for each path, use the kernel
 _FEW_JOINS = 50  # fewer are bootstrapped

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_frem._workers import IN_PLACE, Seed, Workers, split_into_tasks
-from pymc_frem.data.sequences import Sequences
+from pymc_frem.data.pieces.sequences import Sequences
 from pymc_frem.likelihood.bridges.proposals import Plan, Style
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
 from pymc_frem.likelihood.linear_noise import LinearNoise

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_frem._workers import halt_flag, stop_if_abandoned
 from pymc_frem.data.measurement import Slopes
-from pymc_frem.data.problem import Problem
+from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.kernels.lanes import QUAD
 from pymc_frem.kernels.states.uniformization import Pack, solve
 from pymc_frem.likelihood.states.sets import Sets

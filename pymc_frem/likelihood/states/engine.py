@@ -16,14 +16,14 @@ from pymc_frem import _limits
 from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem._workers import IN_PLACE, Workers, split_into_tasks
 from pymc_frem.data.feasibility.refusals import refuse_if_impossible
-from pymc_frem.data.problem import Problem
+from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.kernels.lanes import QUAD
 from pymc_frem.kernels.states.growth import CHEAP, CHEAP_LOSS
 from pymc_frem.likelihood.costs import least_state_work
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
 from pymc_frem.likelihood.states.batch import Batch
 from pymc_frem.likelihood.states.sets import Grower, NoPath, Point, Sets, TooLarge, tightened
-from pymc_frem.network.coefficients import Sums
+from pymc_frem.network.laws.coefficients import Sums
 
 EXACT_LOSS = 3e-4  # that the sets of `fit_exact` aim to lose in all, in log-likelihood
 _SLACK = 8.0  # how far a set's loss or its work may pass what it was grown for, as the rates move

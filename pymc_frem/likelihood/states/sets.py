@@ -12,10 +12,10 @@ import numpy as np
 from pymc_frem import _limits
 from pymc_frem._errors import ModelError
 from pymc_frem._workers import halt_flag, stop_if_abandoned
-from pymc_frem.data.problem import Problem
+from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.data.series import Series
-from pymc_frem.data.starts import ParametricLaw, Start
-from pymc_frem.data.stationary import Stationary
+from pymc_frem.data.starts.first_state import ParametricLaw, Start
+from pymc_frem.data.starts.stationary import Stationary
 from pymc_frem.kernels.lanes import QUAD
 from pymc_frem.kernels.states import growth
 from pymc_frem.kernels.states.state_sets import Step

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pymc_frem._errors import ModelError
 from pymc_frem.network.declarations import POSITIVE
 from pymc_frem.network.expression import Expression, call, names, product, substitute
-from pymc_frem.network.parameters import Parameters
+from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.reactions import Reaction, Side
 from pymc_frem.network.sbml.mathml import TIME, as_mathml, identifier
 from pymc_frem.network.sbml.ranges import annotation

@@ -7,7 +7,7 @@ import pymc_frem as pf
 from pymc_frem._workers import Seed
 from pymc_frem.likelihood.bridges import published
 from pymc_frem.likelihood.bridges.proposals import Endpoints, plain_plan
-from pymc_frem.network.schedule import Schedule
+from pymc_frem.network.laws.schedule import Schedule
 from tests.oracles import Dense, box, random_network
 
 CLOUDS = {

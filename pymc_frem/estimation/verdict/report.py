@@ -10,15 +10,15 @@ import numpy as np
 from pymc_frem.data.series import Series
 from pymc_frem.data.slicing import EXACT_SLICING
 from pymc_frem.estimation.ascent import Optimum, ascend, covariance_at_top, upper_bound
-from pymc_frem.estimation.edges import shapes_at_edges
 from pymc_frem.estimation.geometry import Geometry, edge_side
 from pymc_frem.estimation.optima import CLOSE, distinct
 from pymc_frem.estimation.r_hat import R_HAT_LIMIT
 from pymc_frem.estimation.run import Run
+from pymc_frem.estimation.verdict.edges import shapes_at_edges
 from pymc_frem.likelihood.evaluation import Intervals
 from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.likelihood.states.sets import TooLarge
-from pymc_frem.network.parameters import Parameters
+from pymc_frem.network.laws.parameters import Parameters
 
 _Z = 1.959963984540054  # the normal quantile for a 95% interval
 _BARELY = 0.9  # a standard error of a combination of log rates; its 95% interval spans a factor of over 30

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import pymc_frem as pf
-from pymc_frem.network.derivatives import derivative, log_derivative
 from pymc_frem.network.expression import evaluate, parse
+from pymc_frem.network.laws.derivatives import derivative, log_derivative
 
 RANGES = {"a": "(0, inf)", "b": "(-inf, inf)", "c": "(0.5, 3)", "d": "(-1, inf)", "e": "(-inf, 2)"}
 # Each is positive if its arguments are.

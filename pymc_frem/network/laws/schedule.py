@@ -13,8 +13,8 @@ import numpy as np
 
 from pymc_frem._errors import ModelError
 from pymc_frem._rows import Rows
-from pymc_frem.network.derivatives import derivative
 from pymc_frem.network.expression import COMPARISONS, Call, Expression, call, evaluate, names, parts
+from pymc_frem.network.laws.derivatives import derivative
 
 GAUSS = 0.5 - math.sqrt(3) / 6  # the first Gauss point of a pair, as a share of its length
 FAR_WEIGHT = 0.5 - math.sqrt(3) / 3  # that of the other point in a slice's coefficients; it is negative

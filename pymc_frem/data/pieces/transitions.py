@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_frem.data.series import Series
-from pymc_frem.network.coefficients import Coefficients
 from pymc_frem.network.kinetics import Kinetics
-from pymc_frem.network.parameters import Parameters
-from pymc_frem.network.schedule import Schedule
+from pymc_frem.network.laws.coefficients import Coefficients
+from pymc_frem.network.laws.parameters import Parameters
+from pymc_frem.network.laws.schedule import Schedule
 
 _MOST_SLACK = 1e-3  # of a duration; times so coarse that rounding is more of it than this are taken as they stand
 

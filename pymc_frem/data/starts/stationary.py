@@ -17,15 +17,15 @@ from pymc_frem import _limits
 from pymc_frem._errors import InvalidLaw
 from pymc_frem._workers import stop_if_abandoned
 from pymc_frem.data.measurement import Slopes
-from pymc_frem.data.wells import wells
+from pymc_frem.data.starts.wells import wells
 from pymc_frem.kernels.ssa import advance
 from pymc_frem.kernels.states.jump_chain import OPEN
 from pymc_frem.kernels.states.spreading import spread_out
-from pymc_frem.network.derivatives import log_derivative
 from pymc_frem.network.expression import evaluate
 from pymc_frem.network.kinetics import Kinetics
-from pymc_frem.network.parameters import Parameters
-from pymc_frem.network.schedule import Schedule
+from pymc_frem.network.laws.derivatives import log_derivative
+from pymc_frem.network.laws.parameters import Parameters
+from pymc_frem.network.laws.schedule import Schedule
 
 _WALK = 2000  # events of the path from which the set starts
 _ROUNDS = 60  # of growth; the reach grows by half in each

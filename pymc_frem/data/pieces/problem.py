@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from pymc_frem.data.feasibility.refusals import refuse_impossible
-from pymc_frem.data.sequences import Sequences, refuse_wrong_way, sequences_of
+from pymc_frem.data.pieces.sequences import Sequences, refuse_wrong_way, sequences_of
+from pymc_frem.data.pieces.transitions import Transitions, transitions_of
 from pymc_frem.data.series import Series
-from pymc_frem.data.transitions import Transitions, transitions_of
-from pymc_frem.network.coefficients import Coefficients
-from pymc_frem.network.schedule import Schedule
+from pymc_frem.network.laws.coefficients import Coefficients
+from pymc_frem.network.laws.schedule import Schedule
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,9 +14,9 @@ from pymc_frem import _limits
 from pymc_frem._errors import RuledOut
 from pymc_frem.data.distributions import Distribution, Parametric
 from pymc_frem.data.measurement import Measurement, Slopes
-from pymc_frem.data.stationary import Stationary
+from pymc_frem.data.starts.stationary import Stationary
 from pymc_frem.network.kinetics import Kinetics
-from pymc_frem.network.parameters import Parameters
+from pymc_frem.network.laws.parameters import Parameters
 
 _SURPRISE = 2.0  # standard deviations by which the next measurement must move a start before it is aimed at
 _ON_THE_EDGE = 1e-8  # the weight on a last listed count from which those beyond it would matter

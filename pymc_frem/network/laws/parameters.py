@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw, ModelError
-from pymc_frem.network.coefficients import Channels, Coefficients
 from pymc_frem.network.declarations import POSITIVE, Declarations, range_text
-from pymc_frem.network.derivatives import derivative
 from pymc_frem.network.expression import Expression, evaluate, fold, names, without_factor
+from pymc_frem.network.laws.coefficients import Channels, Coefficients
+from pymc_frem.network.laws.derivatives import derivative
+from pymc_frem.network.laws.schedule import FAR_WEIGHT, Schedule, Timing
 from pymc_frem.network.reactions import Reaction
-from pymc_frem.network.schedule import FAR_WEIGHT, Schedule, Timing
 
 _LARGEST = 1e100  # past this, sums of propensities could overflow
 _LEAST_COMPLEMENT = 1e-17  # keeps the odds at an upper end finite, and they still convert back to exactly that

@@ -6,9 +6,9 @@ import pytest
 from scipy import special, stats
 
 import pymc_frem as pf
-from pymc_frem.data.problem import pose
+from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import bind
-from pymc_frem.estimation.identifiability import unidentified
+from pymc_frem.estimation.verdict.identifiability import unidentified
 from tests.recorded import STUDIES
 
 ARRIVALS = ["0 -> X @ k", "X -> 0 @ 1"]

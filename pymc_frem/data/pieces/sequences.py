@@ -7,11 +7,11 @@ import numpy as np
 
 from pymc_frem._errors import DataError
 from pymc_frem.data.distributions import ByPath
+from pymc_frem.data.pieces.transitions import distinct_rows
 from pymc_frem.data.series import Series
-from pymc_frem.data.starts import Start
-from pymc_frem.data.transitions import distinct_rows
-from pymc_frem.network.coefficients import Coefficients
-from pymc_frem.network.schedule import Schedule
+from pymc_frem.data.starts.first_state import Start
+from pymc_frem.network.laws.coefficients import Coefficients
+from pymc_frem.network.laws.schedule import Schedule
 
 
 @dataclass(frozen=True, eq=False)

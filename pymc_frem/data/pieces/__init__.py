@@ -1,0 +1,1 @@
+"""The data cut into independent pieces, whose log-likelihoods add up."""

@@ -1,0 +1,1 @@
+"""Where each path starts: its first row, and the distribution of its first state."""
