@@ -200,7 +200,7 @@ def test_arguments_may_come_in_other_containers(options):
         ({"times": range(10**12)}, ValueError, "fewer paths or times"),
         ({"paths": 10**10}, ValueError, "fewer paths or times"),
         ({"paths": 0}, ValueError, "`paths`"),
-        ({"t0": None}, ValueError, "`t0`"),
+        ({"t0": "soon"}, ValueError, "`t0`"),
         ({"t0": -math.inf}, ValueError, "`t0`"),
     ],
 )
