@@ -19,6 +19,7 @@ from pymc_frem.data.feasibility.refusals import refuse_if_impossible
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.kernels.lanes import QUAD
 from pymc_frem.kernels.states.growth import CHEAP, CHEAP_LOSS
+from pymc_frem.kernels.states.jump_chain import OPEN
 from pymc_frem.likelihood.costs import least_state_work
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
 from pymc_frem.likelihood.states.batch import Batch
@@ -133,7 +134,7 @@ class MasterEquation:
         lanes = values if values.ndim == 3 else self._lanes(values)
         if missing := [p for p in np.flatnonzero(self.active).tolist() if p not in self._sets]:
             least = least_state_work(self.problem, np.where((mean := lanes[:, 0].mean(axis=0)) > 0, mean, _OFF))
-            if hopeless := [p for p in missing if least[p] > self._most(p)]:
+            if hopeless := [p for p in missing if least[p] > 0 and least[p] > self._most(p)]:
                 row = self.problem.rows[self.problem.first[hopeless[0]]]
                 self._give_up(hopeless, TooLarge.at(self.problem.series, row))
             self._regrow(lanes, dict.fromkeys(p for p in missing if self.active[p]))
@@ -294,12 +295,23 @@ class MasterEquation:
         rates[:, :, : len(problem.series.kinetics.lines)] += _OFF
         arguments = problem.series.measurement.arguments(lanes)
 
+        ends = np.hstack([problem.series.values[problem.rows - 1], problem.series.values[problem.rows]])
+        shareable = ~problem.filtered & (problem.duration > 0) & (not problem.series.kinetics.forward.inner.size)
+
         def grow_some(some: list[int]) -> list[Sets | TooLarge]:
             found: list[Sets | TooLarge] = []
+            # A set that no bridge can leave, such as one individual's stages, serves all intervals with the same ends.
+            closed: dict[bytes, Sets] = {}
             for p in some:
                 steps = slice(problem.first[p], problem.first[p + 1])
+                key = ends[steps.start].tobytes() if shareable[steps.start] else b""
+                if key in closed:
+                    found.append(closed[key])
+                    continue
                 point = Point(lanes[p % len(lanes)], arguments[p % len(lanes)], rates[steps])
-                found.append(self._grow(p, steps, point, stale[p]))
+                found.append(own := self._grow(p, steps, point, stale[p]))
+                if key and isinstance(own, Sets) and own.work < CHEAP and (own.stages[0].target != OPEN).all():
+                    closed[key] = own
             return found
 
         # Small sets grow in less time than a thread takes to start on them, so the first piece shows which these are.

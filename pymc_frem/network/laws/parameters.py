@@ -26,6 +26,11 @@ _FURTHEST = 600.0  # scales from its centre, at which a parameter with no ends c
 _LEAST_MIX = 0.2  # of a rate at its own Gauss point; the other point's negative weight must leave this much
 
 
+def _finite(slopes: np.ndarray) -> np.ndarray:
+    """Where a law is off, its log has no slope."""
+    return np.where(np.isfinite(slopes), slopes, 0.0)
+
+
 class Parameters:
     """The network's parameters, followed by those of the measurements and the start.
 
@@ -159,8 +164,9 @@ class Parameters:
         shape, size, rates = (*schedule.length.shape, len(self.expressions)), len(self), len(self.reactions)
         value, jacobian = np.empty(shape), np.zeros((*shape, size * (order > 0)))
         hessian = np.zeros((*shape, *[size * (order > 1)] * 2))
-        context, slope = self._context(self.outward(values), schedule), self.slope(values).T[..., None]
-        bend = self.bend(values).T[..., None]
+        context = self._context(self.outward(values), schedule)
+        slope = (self.slope(values) if order else values).T[..., None]
+        bend = (self.bend(values) if order > 1 else values).T[..., None]
         for m, expression in enumerate(self.expressions):
             used = set(names(expression))
             own = [p for p, name in enumerate(self.names) if order and name in used]
@@ -169,11 +175,11 @@ class Parameters:
             with np.errstate(all="ignore"):
                 per = np.where(value[..., m] > 0, 1.0 / value[..., m], 0.0) if m < rates else 1.0
                 for p, change in zip(own, slopes, strict=False):
-                    jacobian[..., m, p] = np.nan_to_num(change * slope[p] * per, posinf=0.0, neginf=0.0)
+                    jacobian[..., m, p] = _finite(change * slope[p] * per)
                 for (p, q), change in zip(pairs, slopes[len(own) :], strict=True):
                     first = jacobian[..., m, p]
                     second = change * slope[p] * slope[q] * per + (p == q) * first * bend[p]
-                    second = np.nan_to_num(second, posinf=0.0, neginf=0.0) - (m < rates) * first * jacobian[..., m, q]
+                    second = _finite(second) - (m < rates) * first * jacobian[..., m, q]
                     hessian[..., m, p, q] = hessian[..., m, q, p] = second
         return Coefficients(schedule.length, self._checked(value, schedule), jacobian, hessian, self.channels, False)
 
@@ -243,6 +249,8 @@ class Parameters:
 
     def slope(self, values: np.ndarray) -> np.ndarray:
         """Return the derivatives of the user's numbers in the logs of the values."""
+        if self._positive:
+            return values + 0.0
         with np.errstate(all="ignore"):
             between = (self.high - self.low) / (values + 2.0 + 1.0 / values)
             one_end = np.where(np.isfinite(self.low), values, 1.0 / values)
