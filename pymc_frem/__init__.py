@@ -15,7 +15,14 @@ from pymc_frem.assess.plots.residuals import plot_residuals
 from pymc_frem.assess.profile import profile
 from pymc_frem.assess.residuals import residuals
 from pymc_frem.assess.summary import summary
-from pymc_frem.data.noise import BinomialNoise, LogNormalNoise, NegativeBinomialNoise, NormalNoise, PoissonNoise
+from pymc_frem.data.noise import (
+    BinomialNoise,
+    LogNormalNoise,
+    Misclassification,
+    NegativeBinomialNoise,
+    NormalNoise,
+    PoissonNoise,
+)
 from pymc_frem.data.observations import Observations
 from pymc_frem.fit import fit_exact, fit_frem
 from pymc_frem.likelihood.loglik import loglik
@@ -50,6 +57,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "LogNormalNoise",
+    "Misclassification",
     "ModelError",
     "NegativeBinomialNoise",
     "NormalNoise",

@@ -31,3 +31,8 @@ class Rows:
     def stack(cls, parts: Sequence[Self]) -> Self:
         """Join records end to end."""
         return cls(**{f.name: np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(cls)})
+
+
+def even_sample(size: int, most: int) -> np.ndarray:
+    """Choose at `most` so many of `size` rows, evenly spaced from the first to the last."""
+    return np.unique(np.linspace(0, size - 1, most).round().astype(int))

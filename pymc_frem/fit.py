@@ -45,6 +45,7 @@ from pymc_frem.estimation.starts.seeds import (
     starting_values,
     valid_start,
 )
+from pymc_frem.estimation.starts.stage_fit import StageFit
 from pymc_frem.estimation.verdict.identifiability import unidentified
 from pymc_frem.estimation.verdict.report import Report, conclude
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
@@ -224,6 +225,8 @@ def _identity(
         np.nan_to_num(series.values, nan=-1e300),
         design_text(series.source, tails=False),
         *series.covariates.T,
+        *[series.weight] * (series.source._weights is not None),
+        *([] if series.panel is None else [series.panel.code, series.panel.labels]),
     )
     starts = np.nan_to_num(read_initvals(initvals, names, settings["chains"])).tolist()
     known = {
@@ -233,12 +236,24 @@ def _identity(
     return known | {"initvals": starts} | {key: value for key, value in settings.items() if key != "draws"}
 
 
+def _by_stages(series: Series, settings: dict[str, Any]) -> bool:
+    """Tell whether the fit is one of single individuals by the engine made for them."""
+    return series.individuals is not None and settings["method"] in ("auto", "exact")
+
+
+def _approximation(problem: Problem, settings: dict[str, Any]) -> ApproximateFit | StageFit:
+    if _by_stages(problem.series, settings) and settings["phase_one"] in ("moments", "none"):
+        return StageFit(problem)
+    problem.series.refuse_paths()
+    return ApproximateFit(problem.series)
+
+
 def _phase_one(
-    problem: Problem, approximation: ApproximateFit, settings: dict[str, Any], seed: Seed
+    problem: Problem, approximation: ApproximateFit | StageFit, settings: dict[str, Any], seed: Seed
 ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
     """Return the parameters' rough sizes, and the function that turns a chain's seed into its start."""
     form, transitions = settings["phase_one"], problem.transitions
-    if problem.sequences is None and transitions is not None:
+    if problem.sequences is None and transitions is not None and not isinstance(approximation, StageFit):
         meeting = settings.get("meeting") or 0.5
         scale = first_phase.data_scale(transitions)
         # The moments have no slope in the log of a rate that is far too low, so they could not raise it.
@@ -318,8 +333,10 @@ def _fit(
     given, problem = starting_values(given, series.parameters, names), pose(series)
     if (reason := unidentified(series)) is not None:
         raise ModelError(reason)
-    if problem.sequences is not None and (
-        settings["method"] == "em" or settings["phase_one"] not in ("moments", "none")
+    if (
+        series.panel is None
+        and problem.sequences is not None
+        and (settings["method"] == "em" or settings["phase_one"] not in ("moments", "none"))
     ):
         raise DataError(
             f"The published EM and its phase I need every count exactly, and the data lack that around "
@@ -330,15 +347,17 @@ def _fit(
     if workers.checkpoint is not None:
         workers.checkpoint.save()  # so that a file that cannot be written is refused before the work
     with progress(f"fit ({settings['method']})", progressbar) as show, workers:
-        if needs_compiling(by_paths := settings["method"] in ("accelerated", "em")):
+        by_paths = settings["method"] in ("accelerated", "em")
+        if not _by_stages(series, settings) and needs_compiling(by_paths):
             show("compiling, this once")
             if workers.cores > 1:
                 compile_on_two_cores(by_paths)
         show("phase I")
-        approximation = ApproximateFit(series)
+        approximation = _approximation(problem, settings)
         scale, phase_one = _phase_one(problem, approximation, settings, seed)
         if (finer := sliced(series, scale, _ROUGH_SLICING)).width < series.width:
-            series, problem, approximation = finer, pose(finer), ApproximateFit(finer)
+            series, problem = finer, pose(finer)
+            approximation = _approximation(problem, settings)
             scale, phase_one = _phase_one(problem, approximation, settings, seed)
         for row in given[~np.isnan(given).any(axis=1)]:
             valid_start(series, row)

@@ -6,13 +6,15 @@ in `kernels.approximations.linear_noise`.
 
 import math
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from pymc_frem._errors import ModelError
 from pymc_frem.kernels import noise as kernel
+from pymc_frem.tables.numerals import label_key
 
 
 class Noise:
@@ -26,6 +28,10 @@ class Noise:
     def _arguments(self) -> tuple[float | str, ...]:
         """Each of the noise's fields holds a number, or the name of a parameter."""
         return tuple(vars(self).values())
+
+    def _with(self, meanings: Mapping[Any, str | float]) -> "Noise":
+        """Return the same noise with its parameters replaced by their meanings: other names, or numbers."""
+        return type(self)(*(meanings.get(own, own) for own in self._arguments))
 
     def _can_give(self, seen: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """Return the mask of the values `seen` that are empty, or possible from one of the `counts`."""
@@ -124,6 +130,43 @@ class LogNormalNoise(Noise):
 
     def _draw(self, counts: np.ndarray, arguments: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         return (arguments[1] * counts + arguments[2]) * generator.lognormal(0.0, arguments[0], np.shape(counts))
+
+
+@dataclass(frozen=True)
+class Misclassification(Noise):
+    """Noise for the column `state`: a stage may be recorded as another.
+
+    `chances` maps a true stage to the stages that it may be recorded as, and each of those to its probability or to the
+    name of a parameter: `{"Well": {"Ill": "e12"}, "Ill": {"Well": 0.1}}`. The rest is recorded rightly.
+    """
+
+    chances: Mapping[Any, Mapping[Any, float | str]]
+    _most = 1.0
+
+    @property
+    def _arguments(self) -> tuple[float | str, ...]:
+        return tuple(chance for own in self.chances.values() for chance in own.values())
+
+    def _with(self, meanings: Mapping[Any, str | float]) -> Noise:
+        rows = self.chances.items()
+        return Misclassification({true: {key: meanings.get(x, x) for key, x in own.items()} for true, own in rows})
+
+    def __post_init__(self) -> None:
+        given = self.chances
+        if not (isinstance(given, Mapping) and all(isinstance(own, Mapping) for own in given.values())):
+            raise ModelError("Misclassification takes a dict by true and recorded stage, like {'Well': {'Ill': 0.1}}.")
+        for true, own in given.items():
+            for x in own.values():
+                if not (x.isidentifier() if isinstance(x, str) else isinstance(x, numbers.Real) and 0 <= float(x) <= 1):
+                    raise ModelError(
+                        f"Misclassification of {true!r} has {x!r}, which is no probability and no parameter's name."
+                    )
+            if sum(x for x in own.values() if not isinstance(x, str)) >= 1:
+                raise ModelError(f"The chances that {true!r} is misread must add up to less than 1.")
+        rows = {label_key(true): {label_key(key): x for key, x in own.items()} for true, own in given.items()}
+        if sum(map(len, rows.values())) < len(self._arguments):
+            raise ModelError("Misclassification names a stage twice.")
+        object.__setattr__(self, "chances", rows)
 
 
 KINDS: dict[str, type[Noise]] = {kind.__name__: kind for kind in Noise.__subclasses__()}

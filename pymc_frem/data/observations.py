@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from types import MappingProxyType
 from typing import Any
 
@@ -11,7 +11,9 @@ import numpy as np
 from pymc_frem._errors import DataError
 from pymc_frem.data.distributions import ByPath, Distribution, Parametric, Prior, read_distribution, read_initial
 from pymc_frem.data.measures import read_measure
-from pymc_frem.data.noise import KINDS, Noise
+from pymc_frem.data.noise import KINDS, Misclassification, Noise
+from pymc_frem.data.stages.options import Staging
+from pymc_frem.data.weights import read_weights
 from pymc_frem.network.expression import Expression
 from pymc_frem.network.printing import as_text
 from pymc_frem.tables.cells import read_labels
@@ -40,7 +42,17 @@ class Observations:
     path
         The column that tells independent paths apart, by text or number. By default "path", if there is one.
     columns
-        Maps the table's names to species, where they differ: `{"infected": "I"}`.
+        Maps the table's names to species, where they differ: `{"infected": "I"}`. With `state` it also maps labels to
+        a species, or to a list of them if the label is censored: `{1: "Well", "alive": ["Well", "Ill"]}`.
+    state
+        The column that names the stage that each path, one individual, is in. The stages are the network's species.
+        `noise` may give this column a `Misclassification`. Where a first row leaves the stage open, `initial` is that
+        stage, or a dict of each stage's chance.
+    exact
+        With `state`: the stages, such as death, whose rows give the very time of arrival. True means that every change
+        of stage is a row.
+    weight
+        The column that says how many identical paths each path stands for.
     measure
         Maps a column to the sum of counts, and of their changes since the path's previous row, that it records:
         `{"total": "P + 2 * P2", "cases": "change(R)"}`.
@@ -69,6 +81,9 @@ class Observations:
     _initial: dict[str, Prior]
     _measure: Mapping[str, Expression] = MappingProxyType({})
     _stationary: bool = False
+    _staging: Staging | None = None
+    _weight: str | None = None
+    _weights: np.ndarray | None = None  # by path
     _t0: float | None
     _clock: Clock
     _labelled: bool
@@ -84,7 +99,10 @@ class Observations:
         *,
         time: str | None = None,
         path: str | None = None,
-        columns: Mapping[str, str] | None = None,
+        columns: Mapping[Any, Any] | None = None,
+        state: str | None = None,
+        exact: Any = None,
+        weight: str | None = None,
         measure: Mapping[str, str] | None = None,
         noise: Mapping[str, Noise] | None = None,
         initial: Any = None,
@@ -98,20 +116,40 @@ class Observations:
     ) -> None:
         if isinstance(source, Observations):
             options = time, path, columns, noise, initial, t0, time_unit, dayfirst, decimal, sheet, encoding
-            if any(option is not None for option in (*options, measure, stationary)):
+            if any(option is not None for option in (*options, measure, stationary, state, exact, weight)):
                 raise DataError(
                     "These are Observations already. Give `time`, `path` and the other options with the table."
                 )
             self.__dict__.update(source.__dict__)
             return
         table = read_table(source, encoding, sheet, decimal)
+        staged = None
         if (stored := getattr(source, "attrs", {}).get(DESIGN_ATTRIBUTE)) is not None:
             given = {"noise": noise, "initial": initial, "t0": t0, "measure": measure, "stationary": stationary}
+            given |= {"weight": weight, "staging": None}
             given = _stored_design(stored) | {key: own for key, own in given.items() if own is not None}
-            noise, initial, t0, measure, stationary = given.values()
+            noise, initial, t0, measure, stationary, weight, staged = given.values()
+        if state is not None or staged is not None:
+            if measure or stationary:
+                raise DataError("`measure` and `stationary` describe counts, and cannot be combined with `state`.")
+            self._staging, columns = _staging(table, staged, state, columns, exact, initial)
+            noise, initial = (
+                {self._staging.column if key == state else key: own for key, own in _by_species("noise", noise)},
+                None,
+            )
+        elif exact is not None and exact is not False:
+            raise DataError("`exact` names stages of single individuals, so it needs their column as `state`.")
         self._noise = dict(_by_species("noise", noise))
         if wrong := [name for name, model in self._noise.items() if not isinstance(model, Noise)]:
             raise DataError(f"`noise` for {wrong[0]!r} must be one of {', '.join(KINDS)}.")
+        for name, model in self._noise.items():
+            if isinstance(model, Misclassification) != (self._staging is not None) or (
+                self._staging is not None and name != self._staging.column
+            ):
+                raise DataError(
+                    f"`noise` gives {name!r} a {type(model).__name__}. Misclassification is the noise of the column "
+                    "that `state` names, and data with `state` have no other."
+                )
         self._initial = read_initial({} if initial is None else initial)
         self._measure = {name: read_measure(name, text) for name, text in _by_species("measure", measure)}
         if stationary not in (None, True, False):
@@ -141,11 +179,19 @@ class Observations:
         if not self._clock.times.size:
             raise DataError(f"There are no rows in {table.source}, so there is no interval.")
         self._t0 = None if t0 is None else time_on(self._clock, t0, table.decimal)
-        table, rows = widened(replace(table, stamps=None), time, path, self._clock.times)
+        table, rows = replace(table, stamps=None), np.arange(len(self._clock.times))
+        if self._staging is None:
+            table, rows = widened(table, time, path, self._clock.times)
+        self._weight = None if weight is None else _find(table, table.columns, weight, ("weight",))
+        roles = [time, path, self._weight, self._staging and self._staging.column]
+        if twice := [name for name in roles if name is not None and roles.count(name) > 1]:
+            raise DataError(
+                f"In {table.source}, the column {twice[0]!r} is named for two of time, path, state and weight."
+            )
         times = self._clock.times[rows]
         self._table, self._columns = table, {}
         for name, meaning in _meanings(table, columns, complete=True).items():
-            if name not in (time, path) and (other := self._columns.setdefault(meaning, name)) != name:
+            if name not in roles and (other := self._columns.setdefault(meaning, name)) != name:
                 raise DataError(f"In {table.source}, the columns {other!r} and {name!r} both stand for {meaning!r}.")
         self._labelled = path is not None
         self._labels, paths = (np.array([0]), np.zeros(times.size, int)) if path is None else read_labels(table, path)
@@ -153,6 +199,10 @@ class Observations:
         clock = replace(self._clock, times=times[written])
         warn_of_false_steps(table.only(written), time, clock, paths[written], self._t0)
         self._rows = np.lexsort((times, paths))
+        if self._weight is not None:
+            weights = read_weights(table, self._weight, paths)
+            self._rows, self._labels = self._rows[weights[paths[self._rows]] > 0], self._labels[weights > 0]
+            self._weights, paths = weights[weights > 0], (np.cumsum(weights > 0) - 1)[paths]
         self._path, self._time = paths[self._rows], times[self._rows]
 
     def __repr__(self) -> str:
@@ -160,8 +210,23 @@ class Observations:
         return (
             f"Observations from {self._table.source}: {rows:,} row{'s' * (rows != 1)} on {paths:,} "
             f"path{'s' * (paths != 1)}, times {self._time.min():.15g} to {self._time.max():.15g}; "
-            f"columns {listed(self._columns)}"
+            f"columns {listed([*([self._staging.column] if self._staging else []), *self._columns])}"
         )
+
+
+def _staging(
+    table: Table, stored: Staging | None, state: Any, columns: Any, exact: Any, initial: Any
+) -> tuple[Staging, dict[str, str]]:
+    """Read the options for a column of stages, which go before any `stored`. The entries that rename columns follow."""
+    column = str(_find(table, table.columns, stored.column if stored and state is None else state, ("state",)))
+    entries = _by_species("columns", columns)
+    cells = set(table.columns[column].tolist()) if any(key in table.columns for key, _ in entries) else set()
+    renamed = {key: own for key, own in entries if key in table.columns and key not in cells and isinstance(own, str)}
+    found = Staging.of(column, {key: own for key, own in entries if key not in renamed}, exact, initial)
+    if stored is not None:
+        timed = stored.exact if exact is None else found.exact
+        found = Staging(column, stored.labels | found.labels, timed, found.starts or stored.starts)
+    return found, renamed
 
 
 def _by_species(option: str, given: Any) -> list[tuple[str, Any]]:
@@ -195,12 +260,14 @@ def _stored_prior(name: str, record: Any) -> Any:
 
 def design_text(seen: Observations, *, tails: bool = True) -> str:
     """Write the measurements' model and the start as JSON, with or without their `tails`; "" for plain counts."""
-    noise = {name: [type(model).__name__, *model._arguments] for name, model in seen._noise.items()}
+    noise = {name: [type(model).__name__, *vars(model).values()] for name, model in seen._noise.items()}
     initial = {name: _prior_record(prior) for name, prior in seen._initial.items()}
     further = {
         "tails": {name: far for name, prior in seen._initial.items() if tails and (far := _tail_record(prior))},
         "measure": {name: as_text(expression) for name, expression in seen._measure.items()},
         "stationary": seen._stationary,
+        "weight": seen._weight,
+        "staging": seen._staging and asdict(seen._staging),
     }
     design = {"noise": noise, "initial": initial, "t0": seen._t0} | {key: own for key, own in further.items() if own}
     return json.dumps(design, default=float) if any(design.values()) or seen._t0 is not None else ""
@@ -216,8 +283,9 @@ def _stored_design(text: str) -> dict[str, Any]:
             name: _stored_prior(name, own + far[name] if name in far else own)
             for name, own in design["initial"].items()
         }
-        further = {"measure": design.get("measure"), "stationary": design.get("stationary")}
-        return {"noise": noise, "initial": initial, "t0": design["t0"], **further}
+        further = {key: design.get(key) for key in ("measure", "stationary", "weight")}
+        further["staging"] = Staging(**design["staging"]) if "staging" in design else None
+        return {"noise": noise, "initial": initial or None, "t0": design["t0"], **further}
     except (AttributeError, IndexError, KeyError, TypeError, ValueError):
         raise DataError(f"The attribute {DESIGN_ATTRIBUTE!r} of the data is damaged.") from None
 
@@ -236,7 +304,7 @@ def _meanings(table: Table, columns: Mapping[str, str] | None, *, complete: bool
     return {name: renamed.get(name, name) for name in table.columns}
 
 
-def _find(table: Table, meanings: Mapping[str, str], given: object, defaults: tuple[str, ...]) -> str | None:
+def _find(table: Table, meanings: Mapping[str, Any], given: object, defaults: tuple[str, ...]) -> str | None:
     """Find the column that the user named, or else one with a default name."""
     if given is None:
         return find_column(table, meanings, defaults)

@@ -126,6 +126,8 @@ def kinetics_in_use(network: ReactionNetwork, seen: Observations) -> Kinetics:
             f"are: {listed(seen._columns)}. If one is under another name, pass "
             f"`Observations(..., columns={{'its name': {missing[0]!r}}})`. If it is hidden, say where it starts: "
             f"`Observations(..., initial={{{missing[0]!r}: count or distribution}})`."
+            + " If a column names the stage that one individual is in, pass it as `state`."
+            * (not present)
         )
     species = [name for name in network.species if name in present or name in hidden]
     return Kinetics(network._reactions, species, network.constants, measures)

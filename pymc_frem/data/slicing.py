@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_frem._rows import even_sample
 from pymc_frem.data.series import Series
 from pymc_frem.network.laws.schedule import MOST_SLICES
 
@@ -41,13 +42,13 @@ def sliced(series: Series, values: np.ndarray, tolerance: float) -> Series:
     if not series.parameters.timing.smooth:
         return series
     ends = series.ends
-    rows = ends[np.unique(np.linspace(0, len(ends) - 1, _SAMPLE).round().astype(int))]
+    rows = ends[even_sample(len(ends), _SAMPLE)]
     duration = series.time[ends] - series.time[ends - 1]
     narrowest = 2 * duration.max() * max(2 * _FINER / MOST_SLICES, len(ends) / _MOST_IN_ALL)
-    width = series.width
+    width, intervals = series.width, series.weight[ends].sum()
     while True:
         rough, fine = (_firings(series, values, rows, own) for own in (width, width / _FINER))
-        error = float(np.sqrt(((rough - fine) ** 2 / (fine + 1e-300)).max(axis=0).sum() * len(ends) / len(rows)))
+        error = float(np.sqrt(((rough - fine) ** 2 / (fine + 1e-300)).max(axis=0).sum() * intervals / len(rows)))
         if error <= tolerance or width < 1.5 * narrowest:
             return replace(series, width=width, slicing_error=error)
         width /= 1.5

@@ -16,6 +16,7 @@ from pymc_frem.estimation.r_hat import LEAST_ITERATES, judged, r_hat
 from pymc_frem.estimation.run import Run
 from pymc_frem.kernels.lanes import QUAD
 from pymc_frem.likelihood.choice import Combined
+from pymc_frem.likelihood.stages.engine import Stages
 from pymc_frem.likelihood.states.engine import MasterEquation
 
 _MOST_STEPS = 12  # of BFGS; a chain that needs more is not within the optimum's reach
@@ -24,7 +25,7 @@ _MUCH = 0.5  # in log-likelihood: the fall at one standard error
 _LONGEST_STEP = 1.5  # in a log parameter
 
 
-def _follow(states: MasterEquation, top: Optimum, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _follow(states: MasterEquation | Stages, top: Optimum, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The iterates (steps, chains, parameters) from up to QUAD `starts`, and the mask of chains that reach `top`."""
     shape, chains = top.geometry, len(starts)
     inverse = np.repeat(shape.covariance[None], chains, axis=0)
@@ -54,7 +55,7 @@ def _follow(states: MasterEquation, top: Optimum, starts: np.ndarray) -> tuple[n
     return np.exp(trace), near & (lost < _MUCH) & (np.abs(value - top.loglik) < _MUCH)
 
 
-def run_newton(run: Run, likelihood: Combined | MasterEquation, tolerance: float) -> bool:
+def run_newton(run: Run, likelihood: Combined | MasterEquation | Stages, tolerance: float) -> bool:
     """Run the chains. Returns False, with nothing done, if the likelihood turned to paths on the first one's way."""
     traces: list[list[np.ndarray]] = [[] for _ in run.starts]
     optima: list[Optimum] = []

@@ -22,6 +22,7 @@ from pymc_frem.likelihood.costs import Costs
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
 from pymc_frem.likelihood.monte_carlo import MonteCarlo, budget_for
 from pymc_frem.likelihood.particles.engine import ParticleFilter
+from pymc_frem.likelihood.stages.engine import Stages
 from pymc_frem.likelihood.states.engine import MasterEquation
 
 _FILTER_BUDGET = 1.8  # the factor on the default budget for data that need a filter
@@ -288,11 +289,14 @@ def likelihood_for(
     meeting: float | None = None,
     tolerance: float = 0.05,
     fitting: bool = True,
-) -> Combined | MasterEquation:
+) -> Combined | MasterEquation | Stages:
     """The likelihood by states for the method "exact", by the cheaper engine for "auto", and otherwise by paths.
 
     Unless it is for `fitting`, its curvature is not needed, and `tolerance` is the error allowed in its value.
     """
+    if problem.series.individuals is not None and (method == "exact" or (method == "auto" and meeting is None)):
+        return Stages(problem, workers, curvature=fitting)
+    problem.series.refuse_paths()
     if method == "exact":
         return MasterEquation(problem, workers, curvature=fitting)
     budget = budget or budget_for(problem.series) * (1.0 if problem.sequences is None else _FILTER_BUDGET)

@@ -6,7 +6,7 @@ mean of that over bridges, and their information is that of whole paths less the
 In shapes, u counts the pieces.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -116,6 +116,10 @@ class Intervals(Rows):
     effective_size: np.ndarray
     cut_off: np.ndarray
     firings: np.ndarray
+
+    def weighted(self, weight: np.ndarray) -> "Intervals":
+        """Count each interval's logp as often as the `weight` of its row says, so that they add up to the total."""
+        return replace(self, logp=self.logp * weight[self.row], variance=self.variance * weight[self.row] ** 2)
 
 
 @dataclass(frozen=True)

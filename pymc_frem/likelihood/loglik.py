@@ -113,8 +113,10 @@ def loglik(
         options: dict[str, Any] = {"budget": budget, "meeting": meeting, "tolerance": tolerance, "fitting": False}
         likelihood = (
             _finest_states(problem, values, workers)
-            if method == "exact"
-            else likelihood_for(problem, method if paths is None else "frem", seed, workers, **options)
+            if method == "exact" and series.individuals is None
+            else likelihood_for(
+                problem, method if paths is None or method == "exact" else "frem", seed, workers, **options
+            )
         )
         if paths is not None and isinstance(likelihood, Combined):
             likelihood.aim(values)
@@ -122,7 +124,7 @@ def loglik(
         here = sharpen(likelihood, values, tolerance) if paths is None else likelihood.evaluate(values)
     own = here.contributions
     ruled_out = likelihood.ruled_out or bool((~own.found & (own.paths == 0)).any())
-    whole, intervals = here.contributions.found.all(), likelihood.intervals(here)
+    whole, intervals = here.contributions.found.all(), likelihood.intervals(here).weighted(series.weight)
     if not ruled_out and (fault := likelihood.trouble(here)) is not None:
         warn(fault)
     elif whole and paths is None and here.mcse > tolerance:

@@ -101,6 +101,13 @@ def product(left: Expression, right: Expression) -> Expression:
     return right if left == 1.0 else left if right == 1.0 else call("*", left, right)
 
 
+def without_ones(expression: Expression) -> Expression:
+    """Leave out of a product the factors that are 1."""
+    if isinstance(expression, Call) and expression.function == "*":
+        return product(*map(without_ones, expression.arguments))
+    return expression
+
+
 def _hill(power: Expression, top: Expression) -> Expression:
     return call("/", product(top, power), call("+", 1.0, power))
 

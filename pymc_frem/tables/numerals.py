@@ -59,3 +59,10 @@ def read_number(text: str, decimal: str) -> float | None:
         return float(text)
     except ValueError:
         return None
+
+
+def label_key(label: object, decimal: str = ".") -> str:
+    """Write a label as plain text, so that the number 1 and the texts "1" and "1.0" are one label."""
+    text = plain_text(str(label))
+    number = read_number(text, decimal if isinstance(label, str) else ".")
+    return text if number is None or not abs(number) < 1e15 else f"{number:.15g}"

@@ -105,7 +105,7 @@ def pose(series: Series, *, by_path: bool = False, merge: bool = True) -> Proble
     """
     rows, known = series.ends, series.known
     transitions = transitions_of(series, by_path=by_path) if (known[rows] & known[rows - 1]).any() else None
-    if transitions is not None:
+    if transitions is not None and series.panel is None:  # a panel was checked as it was read
         refuse_impossible(transitions)
     if (sequences := sequences_of(series)) is not None:
         refuse_wrong_way(series)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_frem._errors import DataError
+from pymc_frem._rows import even_sample
 from pymc_frem.data.distributions import ByPath
 from pymc_frem.data.pieces.transitions import distinct_rows
 from pymc_frem.data.series import Series
@@ -73,7 +74,7 @@ class Sequences:
     @property
     def count(self) -> np.ndarray:
         """How often each piece occurs in the data."""
-        return np.bincount(self.step, minlength=len(self.rows))[self.first[:-1]].astype(float)
+        return np.bincount(self.step, self.series.weight[self.covered], len(self.rows))[self.first[:-1]]
 
     def merged(self) -> "Sequences":
         """Keep one of each group of pieces that measured the same under the same conditions, as snapshots often do."""
@@ -83,6 +84,13 @@ class Sequences:
         own = [prior for prior in series.initial.values() if isinstance(prior, ByPath)]
         starts = [[id(prior.of(label)) % 2**52 for prior in own] for label in series.labels.tolist()] if own else [[]]
         columns = [series.values, series.exact, series.covariates, np.array(starts)[series.path % len(starts)]]
+        if (panel := series.panel) is not None:  # what is known of a stage is all in its label and its path's start
+            columns = [
+                panel.code,
+                panel.arrival,
+                series.covariates,
+                np.where(series.exact, series.values, panel.first[series.path]),
+            ]
         since = np.diff(series.time, prepend=0.0)
         table = np.nan_to_num(np.column_stack([*columns, series.time * series.parameters.timing.varies]), nan=-1e300)
         for length in np.flatnonzero(np.bincount(lengths) > 1).tolist():
@@ -111,8 +119,7 @@ class Sequences:
         """Take an even sample of the pieces with about `most` steps in all. A longer piece gives its beginning."""
         lengths = np.minimum(np.diff(self.first), most)
         number = int(np.clip(most / lengths.mean(), 1, len(self)))
-        pieces = np.unique(np.linspace(0, len(self) - 1, number).round().astype(int))
-        return self.only(pieces, most)
+        return self.only(even_sample(len(self), number), most)
 
 
 def sequences_of(series: Series, *, split: bool = True, direct: bool = False) -> Sequences | None:

@@ -83,7 +83,7 @@ def transitions_of(series: Series, *, by_path: bool = False) -> Transitions:
     durations, of_duration = _durations(start_time, end_time)
     state = _codes((np.nan_to_num(series.values) * series.exact).T)
     conditions = [*series.covariates[rows].T, *[start_time] * series.parameters.timing.varies]
-    keys = [state[rows], state[rows + 1], of_duration, series.path[rows] * by_path, *map(_ranks, conditions)]
+    keys = [state[rows], state[rows + 1], of_duration, series.path[rows] * by_path, *map(ranks, conditions)]
     first, of_interval = distinct_rows(keys)
     return Transitions(
         kinetics=series.kinetics,
@@ -91,7 +91,7 @@ def transitions_of(series: Series, *, by_path: bool = False) -> Transitions:
         start=np.ascontiguousarray(series.values[rows[first]], float),
         end=np.ascontiguousarray(series.values[rows[first] + 1], float),
         duration=durations[of_duration[first]],
-        count=np.bincount(of_interval).astype(float),
+        count=np.bincount(of_interval, series.weight[rows]),
         schedule=series.schedule(rows[first] + 1, durations[of_duration[first]]),
         of_interval=of_interval,
         path=series.path[rows],
@@ -105,7 +105,7 @@ def transitions_of(series: Series, *, by_path: bool = False) -> Transitions:
 
 def distinct_rows(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Find where each distinct row of whole numbers first occurs, in order, and each row's index into that."""
-    codes = _ranks(_codes(columns))
+    codes = ranks(_codes(columns))
     first = np.full(codes.max() + 1, codes.size)
     np.minimum.at(first, codes, np.arange(codes.size))
     is_first = np.zeros(codes.size, bool)
@@ -113,7 +113,8 @@ def distinct_rows(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray
     return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[first][codes]
 
 
-def _ranks(values: np.ndarray) -> np.ndarray:
+def ranks(values: np.ndarray) -> np.ndarray:
+    """Number the distinct values in rising order."""
     return np.unique(values, return_inverse=True)[1]
 
 
@@ -124,8 +125,8 @@ def _codes(columns: Iterable[np.ndarray]) -> np.ndarray:
         digits = column.astype(np.int64)
         digits -= digits.min()
         if (int(codes.max()) + 1) * (int(digits.max()) + 1) >= 2**63:
-            codes = _ranks(codes)
-            digits = _ranks(digits) if digits.max() >= digits.size else digits
+            codes = ranks(codes)
+            digits = ranks(digits) if digits.max() >= digits.size else digits
         codes = codes * (digits.max() + 1) + digits
     return codes
 

@@ -34,16 +34,24 @@ class Lines(Rows):
         return found
 
 
+def from_t0(seen: Observations, lines: Lines) -> Lines:
+    """Give an empty row at `t0` to each path whose first row comes later."""
+    if seen._t0 is None:
+        return lines
+    heads = lines.heads
+    if (early := heads[lines.time[heads] < seen._t0]).size:
+        where, time = f"{seen._table.source}, {seen._table.place(lines.rows[early[0]])}", lines.time[early[0]]
+        raise DataError(f"In {where}: the time {time:.15g} is before the start, t0 = {seen._t0:.15g}.")
+    late = heads[lines.time[heads] > seen._t0]
+    lines, first = lines.doubled(late, np.ones(lines.values.shape[1], bool)), late + np.arange(len(late))
+    lines.time[first], lines.rows[first] = seen._t0, -1
+    return lines
+
+
 def with_first_rows(seen: Observations, kinetics: Kinetics, noise: tuple[Noise | None, ...], lines: Lines) -> Lines:
     """Give each path a row at its start, in which only single species are measured, and an interval if it has data."""
+    lines = from_t0(seen, lines)
     every, heads = np.ones(len(noise), bool), lines.heads
-    if seen._t0 is not None:
-        if (early := heads[lines.time[heads] < seen._t0]).size:
-            where, time = f"{seen._table.source}, {seen._table.place(lines.rows[early[0]])}", lines.time[early[0]]
-            raise DataError(f"In {where}: the time {time:.15g} is before the start, t0 = {seen._t0:.15g}.")
-        late = heads[lines.time[heads] > seen._t0]
-        lines, first = lines.doubled(late, every), late + np.arange(len(late))
-        lines.time[first], lines.rows[first], heads = seen._t0, -1, lines.heads
     for s, measure in enumerate(kinetics.measures, kinetics.counted):
         if measure.counts_changes and not measure.total and (bad := np.abs(lines.values[heads, s]) > 0).any():
             raise DataError(

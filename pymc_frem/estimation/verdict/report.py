@@ -90,10 +90,10 @@ def conclude(
     curved = contributions.complete @ move**2 - (contributions.covariance - contributions.coupling) @ move @ move
     rise = contributions.score @ step - 0.5 * curved  # near 0 a likelihood is linear in the rate: a step of -1
     rise += contributions.bias
-    intervals = likelihood.intervals(here)
-    intervals = replace(
-        intervals, logp=intervals.logp + (rise * here.count / np.bincount(intervals.piece))[intervals.piece]
-    )
+    intervals = likelihood.intervals(here).weighted(series.weight)
+    weight = series.weight[intervals.row]
+    rise = (rise * here.count / np.bincount(intervals.piece, weight))[intervals.piece] * weight
+    intervals = replace(intervals, logp=intervals.logp + rise)
 
     with np.errstate(over="ignore"):
         lower, upper = (estimate * np.exp(sign * _Z * np.minimum(se, 300.0)) for sign in (-1, 1))

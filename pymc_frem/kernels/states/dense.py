@@ -36,12 +36,19 @@ def _add_product(a: np.ndarray, b: np.ndarray, scale: float, out: np.ndarray) ->
 @kernel
 def exponential(jumps: Chain, mean: float, corner: np.ndarray) -> tuple:
     """exp(Q t) for a jump chain, and U times the integral of exp(Q (t - s)) `corner` exp(Q s), all (n, n, QUAD)."""
-    n = len(corner)
-    width, doublings = len(jumps.onward) // n, max(0, math.ceil(math.log2(mean + 1e-300)))
-    step, chain = mean / 2.0**doublings, np.zeros((n, n, QUAD))
+    n, chain = len(corner), np.zeros(corner.shape)
+    width = len(jumps.onward) // n
     for e in range(len(jumps.onward)):
         for lane in range(QUAD):
             chain[e // width, jumps.onward[e, 0], lane] += jumps.chance[jumps.onward[e, 1], lane]
+    return squared(chain, mean, corner)
+
+
+@kernel
+def squared(chain: np.ndarray, mean: float, corner: np.ndarray) -> tuple:
+    """The same for a jump chain that is given as a matrix (n, n, QUAD)."""
+    n, doublings = len(corner), max(0, math.ceil(math.log2(mean + 1e-300)))
+    step = mean / 2.0**doublings
     whole, integral = np.zeros((n, n, QUAD)), np.zeros((n, n, QUAD))
     for turn in range(_TERMS + 1 + doublings):
         after, more = np.zeros((n, n, QUAD)), np.zeros((n, n, QUAD))

@@ -8,7 +8,7 @@ repeated. All other lanes are at points nudged in one parameter, and the changes
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,16 +19,15 @@ from pymc_frem.data.feasibility.refusals import refuse_if_impossible
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.kernels.lanes import QUAD
 from pymc_frem.kernels.states.growth import CHEAP, CHEAP_LOSS
-from pymc_frem.kernels.states.jump_chain import OPEN
 from pymc_frem.likelihood.costs import least_state_work
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
+from pymc_frem.likelihood.nudges import NUDGE, information_from, nudge_basis, still_holds, with_information
 from pymc_frem.likelihood.states.batch import Batch
 from pymc_frem.likelihood.states.sets import Grower, NoPath, Point, Sets, TooLarge, tightened
 from pymc_frem.network.laws.coefficients import Sums
 
 EXACT_LOSS = 3e-4  # that the sets of `fit_exact` aim to lose in all, in log-likelihood
 _SLACK = 8.0  # how far a set's loss or its work may pass what it was grown for, as the rates move
-_NUDGE = 1e-6  # in a log parameter; the error of the difference and that of rounding are both about this
 _TAIL = 1e-4  # of the loss allowed, at which a series is cut
 _TASK_WORK = 1e7  # about 30 ms
 _EXPLORING, _EXPLORING_WORK = 4.0, 3e8  # a look elsewhere may be this much dearer, or have this work in all
@@ -143,25 +142,23 @@ class MasterEquation:
     def evaluate(self, values: np.ndarray) -> Solved:
         """`values` may also have a row for each piece, if no curvature is wanted."""
         count, lanes = values.shape[-1], self._lanes(values)
-        curved = self._curved if self.curvature and _still_holds(self._curved, values) else None
+        curved = self._curved if self.curvature and still_holds(self._curved, values) else None
         simple = self.problem.series.parameters.simple
         nudged = np.arange(count if self.curvature and curved is None and simple else 0)
-        lanes[:, 2 + np.arange(len(nudged[:2])), nudged[:2]] *= np.exp(_NUDGE)
+        lanes[:, 2 + np.arange(len(nudged[:2])), nudged[:2]] *= np.exp(NUDGE)
         found = self._checked(lanes)
         here = self._evaluation(values, found)
         if not self.curvature or not here.contributions.found.all() or not len(here.pieces):
             return here
         if curved is not None and np.array_equal(curved.pieces, here.pieces):
-            return _with_information(here, curved.information)
+            return with_information(here, curved.information)
         changes = list(self._changes(found)[1:][: len(nudged)])
-        # Parameters that nearly make up for each other are nudged together, or the error would swamp what is left.
-        basis = np.eye(count) if simple else here.whitening / here.size_of(here.whitening)
+        basis = nudge_basis(here)
         while len(changes) < count:
             lanes, nudged = self._lanes(values), np.arange(len(changes), count)[: QUAD - 1]
-            lanes[:, 1 : 1 + len(nudged)] *= np.exp(_NUDGE * basis.T[nudged])
+            lanes[:, 1 : 1 + len(nudged)] *= np.exp(NUDGE * basis.T[nudged])
             changes += list(self._changes(self._solve(lanes, _ABSORBING))[: len(nudged)])
-        along, back = np.array(changes) @ basis, np.linalg.inv(basis)
-        self._curved = _with_information(here, back.T @ np.nan_to_num(along + along.T) @ back / 2)
+        self._curved = with_information(here, information_from(np.array(changes), basis))
         return self._curved
 
     def slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -212,7 +209,7 @@ class MasterEquation:
 
     def _changes(self, found: Pass) -> np.ndarray:
         """The fall (QUAD - 1, parameters) in the score from the first lane to each other, for a unit of nudge."""
-        return np.einsum("s,spl->lp", self._weight, found.score[..., :1] - found.score[..., 1:]) / _NUDGE
+        return np.einsum("s,spl->lp", self._weight, found.score[..., :1] - found.score[..., 1:]) / NUDGE
 
     def _evaluation(self, values: np.ndarray, found: Pass) -> Solved:
         pieces, size = np.flatnonzero(self.active), values.shape[-1]
@@ -295,23 +292,12 @@ class MasterEquation:
         rates[:, :, : len(problem.series.kinetics.lines)] += _OFF
         arguments = problem.series.measurement.arguments(lanes)
 
-        ends = np.hstack([problem.series.values[problem.rows - 1], problem.series.values[problem.rows]])
-        shareable = ~problem.filtered & (problem.duration > 0) & (not problem.series.kinetics.forward.inner.size)
-
         def grow_some(some: list[int]) -> list[Sets | TooLarge]:
-            found: list[Sets | TooLarge] = []
-            # A set that no bridge can leave, such as one individual's stages, serves all intervals with the same ends.
-            closed: dict[bytes, Sets] = {}
+            found = []
             for p in some:
                 steps = slice(problem.first[p], problem.first[p + 1])
-                key = ends[steps.start].tobytes() if shareable[steps.start] else b""
-                if key in closed:
-                    found.append(closed[key])
-                    continue
                 point = Point(lanes[p % len(lanes)], arguments[p % len(lanes)], rates[steps])
-                found.append(own := self._grow(p, steps, point, stale[p]))
-                if key and isinstance(own, Sets) and own.work < CHEAP and (own.stages[0].target != OPEN).all():
-                    closed[key] = own
+                found.append(self._grow(p, steps, point, stale[p]))
             return found
 
         # Small sets grow in less time than a thread takes to start on them, so the first piece shows which these are.
@@ -388,20 +374,3 @@ class MasterEquation:
             sums.complete[heads] += np.diagonal(fisher, axis1=1, axis2=2)
             sums = sums._replace(score=score[..., 0], coupling=coupling)
         return Pass(logp, sums, score, loss, start_loss, work)
-
-
-def _still_holds(curved: Evaluation | None, values: np.ndarray) -> bool:
-    """Whether the information at an earlier point will do. Along a weak direction it soon changes."""
-    if curved is None:
-        return False
-    root = np.sqrt(np.maximum(curved.complete, 1e-300))
-    if (moved := np.abs(np.log(values / curved.values)).max()) > 1e-3:
-        return False
-    return bool(moved <= 0.01 * np.abs(np.linalg.eigvalsh(curved.information / np.outer(root, root))).min())
-
-
-def _with_information(here: Solved, information: np.ndarray) -> Solved:
-    """Only the total information is known, so the pieces share what is missing of it evenly."""
-    shape = here.contributions.covariance.shape
-    missing = np.broadcast_to((np.diag(here.complete) + here.coupling - information) / here.count.sum(), shape)
-    return replace(here, contributions=replace(here.contributions, covariance=missing))

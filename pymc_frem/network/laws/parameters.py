@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_frem._errors import InvalidLaw, ModelError
 from pymc_frem.network.declarations import POSITIVE, Declarations, range_text
-from pymc_frem.network.expression import Expression, evaluate, fold, names, without_factor
+from pymc_frem.network.expression import Expression, evaluate, fold, names, without_factor, without_ones
 from pymc_frem.network.laws.coefficients import Channels, Coefficients
 from pymc_frem.network.laws.derivatives import derivative
 from pymc_frem.network.laws.schedule import FAR_WEIGHT, Schedule, Timing
@@ -95,6 +95,21 @@ class Parameters:
         found = copy.copy(self)
         found.centre, found.scale = np.where(self.is_real, numbers, 0.0), np.where(self.is_real, scale, 1.0)
         found.usual = found.inward(numbers, "a start")
+        return found
+
+    def for_one(self, species: Sequence[str], stages: np.ndarray) -> "Parameters":
+        """Return the same parameters for a lone individual, with whole propensities as the coefficients.
+
+        Each reaction's is taken with the individual in the one of the `species` that `stages` gives for it.
+        """
+        found, counts = copy.copy(self), np.eye(len(species))[stages].tolist()
+        found.expressions = [
+            fold(law, dict(zip(species, own, strict=True))) for law, own in zip(self.laws, counts, strict=True)
+        ]
+        found.expressions = [without_ones(part) for part in found.expressions]
+        found._owner, found.channels, found._slopes = list(range(len(stages))), Channels.of([[]] * len(stages)), {}
+        found.simple = self.simple and all(part == 1.0 or part in self.names for part in found.expressions)
+        found._jacobian = self.jacobian_of(found.expressions)
         return found
 
     @property

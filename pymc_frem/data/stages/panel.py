@@ -1,0 +1,117 @@
+"""A panel: what the rows of one individual after another say of their stages. It is the measurement model of those.
+
+A row has a *label*, which stands for one recorded stage or, if it is censored, for several. The true stage may have
+been misread as another. A row may also give the very time of an *arrival* in its stage.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_frem._errors import InvalidLaw
+from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.laws.parameters import Parameters
+
+EMPTY = -1  # the code of a row with no label; it picks the last row of a table by label
+
+
+def moves_of(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
+    """Return the stages (2, reactions) that each reaction leads from and to, and the mask of those that are moves."""
+    ends = np.array([kinetics.reactants.argmax(axis=1), kinetics.products.argmax(axis=1)])
+    return ends, (kinetics.reactants.sum(axis=1) == 1) & (kinetics.products.sum(axis=1) == 1) & (ends[0] != ends[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """The stages are the network's species. The first labels are their names, and the table's own follow."""
+
+    labels: tuple[str, ...]
+    members: np.ndarray  # (labels + 1, stages) the recorded stages that each stands for; last all, for an empty cell
+    moves: np.ndarray  # (2, reactions) the stages that each leads from and to
+    timed: np.ndarray  # (stages,) those whose arrivals are timed exactly
+    barred: np.ndarray  # (reactions,) the moves that never happen between two rows, as each is a row itself
+    misread: tuple[tuple[int, int, float | str], ...]  # a true stage, a recorded one, and its chance or that's name
+    code: np.ndarray  # (rows,) index into labels, or EMPTY
+    arrival: np.ndarray  # (rows,)
+    first: np.ndarray  # (paths, stages) the chances of each path's first stage
+
+    @classmethod
+    def plain(cls, kinetics: Kinetics, code: np.ndarray, heads: np.ndarray) -> "Panel":
+        """Make the panel of rows that each show their stage for certain. `heads` are the paths' first rows."""
+        size, moves = len(kinetics.species), moves_of(kinetics)[0]
+        members, none = np.vstack([np.eye(size, dtype=bool), np.ones(size, bool)]), np.zeros(len(code), bool)
+        timed, barred = np.zeros(size, bool), np.zeros(moves.shape[1], bool)
+        return cls(kinetics.species, members, moves, timed, barred, (), code, none, np.eye(size)[code[heads]])
+
+    def take(self, rows: np.ndarray, paths: np.ndarray) -> "Panel":
+        return replace(self, code=self.code[rows], arrival=self.arrival[rows], first=self.first[paths])
+
+    @property
+    def absorbing(self) -> np.ndarray:
+        """The mask of the stages that no reaction leaves."""
+        return ~np.isin(np.arange(len(self.timed)), self.moves[0])
+
+    @cached_property
+    def _readings(self) -> np.ndarray:
+        """Whether each true stage (rows) may be recorded as each stage (columns)."""
+        possible = np.eye(len(self.timed), dtype=bool)
+        for true, recorded, chance in self.misread:
+            possible[true, recorded] = chance != 0
+        return possible
+
+    @property
+    def allowed(self) -> np.ndarray:
+        """The true stages (labels + 1, stages) that can give each label."""
+        return self.members @ self._readings.T
+
+    @property
+    def sure(self) -> np.ndarray:
+        """The mask (labels + 1,) of the labels that one stage alone gives, and always gives."""
+        always = ~(~self.members @ self._readings.T)
+        return (self.allowed.sum(axis=1) == 1) & always.any(axis=1)
+
+    def counts(self, heads: np.ndarray) -> np.ndarray:
+        """Return the counts (rows, stages) where the stage is certain, and NaN elsewhere. Paths start at `heads`."""
+        found = np.where(self.sure[:, None], self.allowed, np.nan)[self.code]
+        found[heads] = np.where(self.first.max(axis=1, keepdims=True) == 1, self.first, np.nan)
+        return found
+
+    def _slopes(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix of readings is the first of these, plus the second (parameters, ...) times the parameters."""
+        size = len(self.timed)
+        fixed, slopes = np.eye(size), np.zeros((len(parameters), size, size))
+        for true, recorded, chance in self.misread:
+            own, step = (slopes[parameters.names.index(chance)], 1.0) if isinstance(chance, str) else (fixed, chance)
+            own[true, recorded] += step
+            own[true, true] -= step
+        return fixed, slopes
+
+    def readings(self, parameters: Parameters, values: np.ndarray) -> np.ndarray:
+        """Return the chances (n, true stage, recorded stage) at the `values` (n, parameters)."""
+        fixed, slopes = self._slopes(parameters)
+        named = slopes.any(axis=(1, 2))
+        found = fixed + np.tensordot(parameters.outward(values)[:, named], slopes[named], 1)
+        if (found < -1e-12).any():
+            stage = self.labels[np.argwhere(found < -1e-12)[0][1]]
+            raise InvalidLaw(f"The chances that the stage {stage!r} is misread add up to more than 1.")
+        return np.maximum(found, 0.0)
+
+    def chances(self, parameters: Parameters, values: np.ndarray) -> np.ndarray:
+        """Return the chance (n, labels + 1, true stage) of each label, at the `values` (n, parameters)."""
+        if not self.misread:
+            return np.broadcast_to(1.0 * self.members, (len(values), *self.members.shape))
+        return self.members @ self.readings(parameters, values).swapaxes(1, 2)
+
+    def score(self, parameters: Parameters, values: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        """Carry a log-likelihood's `slope` in the `chances` over to the logs of the `values` (n, parameters)."""
+        inner = np.tensordot(slope.swapaxes(1, 2) @ self.members, self._slopes(parameters)[1], ((1, 2), (1, 2)))
+        return inner * np.where(parameters.in_laws, 0.0, parameters.slope(values))
+
+    def fisher(self, parameters: Parameters, values: np.ndarray, visits: np.ndarray) -> np.ndarray:
+        """The information in the logs of the `values` (parameters,) from so many `visits` (stages,) to true stages."""
+        slopes = (
+            self._slopes(parameters)[1] * np.where(parameters.in_laws, 0.0, parameters.slope(values))[:, None, None]
+        )
+        weight = visits[:, None] / np.maximum(self.readings(parameters, values[None])[0], 1e-300)
+        return np.tensordot(slopes * weight, slopes, ((1, 2), (1, 2)))

@@ -1,0 +1,202 @@
+"""A column of stages bound to a network: its labels, where each path starts, and whether its rows can happen."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_frem._errors import DataError, ModelError, warn
+from pymc_frem.data.distributions import label_text
+from pymc_frem.data.noise import Misclassification
+from pymc_frem.data.observations import Observations
+from pymc_frem.data.stages.options import EVERY_PATH, Staging
+from pymc_frem.data.stages.panel import EMPTY, Panel, moves_of
+from pymc_frem.data.starts.first_rows import Lines, from_t0
+from pymc_frem.kernels.stages import follow
+from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.tables.cells import refuse_cells
+from pymc_frem.tables.numerals import MISSING, label_key
+from pymc_frem.tables.table import listed
+
+
+class _Names:
+    """Finds the stages that a name stands for: as one of the user's labels, or else as a species."""
+
+    def __init__(self, staging: Staging, species: Sequence[str]) -> None:
+        self._species, self._labels = list(species), staging.labels
+        for label, own in staging.labels.items():
+            if unknown := [name for name in own if name not in species]:
+                raise DataError(
+                    f"`columns` maps the label {label!r} to {listed(unknown)}, but the species are {listed(species)}."
+                )
+            if label in species and own != [label]:
+                raise DataError(f"`columns` gives the label {label!r} another meaning, but it is a species' own name.")
+
+    def find(self, name: str) -> list[int]:
+        """Return no stage for an unknown name. Letter case is overlooked where that confuses none."""
+        known = [*self._labels, *(species for species in self._species if species not in self._labels)]
+        near = [name] if name in known else [own for own in known if own.casefold() == name.casefold()]
+        return [self._species.index(own) for own in self._labels.get(near[0], near)] if len(near) == 1 else []
+
+    def some(self, name: str, option: str) -> list[int]:
+        if not (found := self.find(name)):
+            raise DataError(f"{option} has {name!r}, but the stages are {listed(self._species)}.")
+        return found
+
+    def one(self, name: str, option: str) -> int:
+        if len(found := self.some(name, option)) > 1:
+            raise DataError(f"{option} has {name!r}, which stands for several stages. It takes single stages.")
+        return found[0]
+
+
+def _who(seen: Observations, path: int) -> str:
+    return f"path {seen._labels[path]}" if seen._labelled else "the path"
+
+
+def _codes(seen: Observations, column: str, names: _Names, species: Sequence[str]) -> tuple[list[str], np.ndarray]:
+    """Return the labels, and the code of each of the sorted rows."""
+    import pandas as pd
+
+    table, labels = seen._table, list(species)
+    which, cells = pd.factorize(table.columns[column][seen._rows], use_na_sentinel=False)
+    codes = []
+    for k, text in enumerate(label_key(cell, table.decimal or ".") for cell in cells.tolist()):
+        if text.casefold() in MISSING and not names.find(text):
+            codes.append(EMPTY)
+            continue
+        if not names.find(text):
+            bad = np.isin(np.arange(len(table.columns[column])), seen._rows[which == k])
+            who = _who(seen, seen._path[seen._rows == bad.argmax()][0])
+            fault = (
+                f"is no species. The species are {listed(species)}. Say what the label stands for, as in "
+                f"`Observations(..., columns={{{text[:40]!r}: {species[0]!r}}})`, with a list if it is censored"
+            )
+            escaped = (part.replace("{", "{{").replace("}", "}}") for part in (f"the stage of {who}, ", fault))
+            refuse_cells(table, column, bad, "{!r}, ".join(escaped))
+        labels += [text] * (text not in labels)
+        codes.append(labels.index(text))
+    return labels, np.array(codes)[which]
+
+
+def _unread_panel(seen: Observations, staging: Staging, kinetics: Kinetics, names: _Names) -> Panel:
+    """Make the panel of the table's rows, as yet without starts and arrivals."""
+    (moves, is_move), stages = moves_of(kinetics), np.arange(len(kinetics.species))
+    if not is_move.all():
+        raise ModelError(
+            f"With `state` each path is one individual, so every reaction must move it from one stage to another, as "
+            f"in `Well -> Ill`. {kinetics.lines[is_move.argmin()]!r} does not. Give death a stage of its own."
+        )
+    labels, code = _codes(seen, staging.column, names, kinetics.species)
+    members = np.array([*(np.isin(stages, names.find(label)) for label in labels), stages >= 0])
+    listed_exact = [] if isinstance(staging.exact, bool) else staging.exact
+    timed = np.isin(stages, [s for name in listed_exact for s in names.some(name, "`exact`")]) | (staging.exact is True)
+    # If arrivals could also go unrecorded in a stage that is left again, the likelihood could grow without bound.
+    barred = timed[moves[1]] & (np.isin(moves[1], moves[0]) | (staging.exact is True))
+    noise = seen._noise.get(staging.column)
+    misread = tuple(
+        (names.one(true, "Misclassification"), names.one(recorded, "Misclassification"), chance)
+        for true, own in (noise.chances if isinstance(noise, Misclassification) else {}).items()
+        for recorded, chance in own.items()
+    )
+    for k, (true, recorded, _) in enumerate(misread):
+        pair = f"{kinetics.species[true]!r} as {kinetics.species[recorded]!r}"
+        if true == recorded or (true, recorded) in [own[:2] for own in misread[:k]]:
+            raise DataError(f"Misclassification reads {pair} needlessly or twice. The rest is recorded rightly.")
+        if timed[true] or timed[recorded]:
+            raise DataError(f"Misclassification reads {pair}, but a stage in `exact` is always recorded rightly.")
+    return Panel(tuple(labels), members, moves, timed, barred, misread, code, code < EMPTY, np.empty((0, len(stages))))
+
+
+def _without_repeats(seen: Observations, panel: Panel, lines: Lines) -> Lines:
+    """Merge the rows that repeat the one before, unless each is a reading that may have gone wrong."""
+    code, noisy = lines.values[:, 0], ~panel.sure & bool(panel.misread)
+    again = np.append(False, (np.diff(lines.path) == 0) & (np.diff(lines.time) == 0) & (np.diff(code) == 0))
+    again[again] = ~noisy[code[again].astype(int)]
+    lines.covariates[np.flatnonzero(again) - 1] = lines.covariates[again]  # the later ones hold afterwards
+    if again.any():
+        row = int(again.argmax())
+        first, second = (seen._table.place(lines.rows[k]) for k in (row - 1, row))
+        more = f", as were {again.sum() - 1:,} more repeats" * bool(again.sum() > 1)
+        warn(f"In {seen._table.source}, {second} repeats {first}. They were merged{more}.", UserWarning)
+    return lines.take(~again)
+
+
+def _first_stages(seen: Observations, staging: Staging, names: _Names, panel: Panel, heads: Lines) -> np.ndarray:
+    """Return each path's chances of its first stage. What its first row says for certain is taken as given."""
+    given, texts = np.full((len(heads), len(panel.timed)), np.nan), None
+    for label, shares in staging.starts.items():
+        row = np.zeros(given.shape[1])
+        np.add.at(row, [names.one(name, "`initial`") for name in shares], list(shares.values()))
+        texts = texts or (
+            {} if label == EVERY_PATH else {label_text(x): k for k, x in enumerate(seen._labels.tolist())}
+        )
+        if label != EVERY_PATH and label not in texts:
+            raise DataError(f"`initial` has the path {label!r}, which is not among {listed(seen._labels.tolist())}.")
+        given[texts.get(label, slice(None))] = row
+    code = np.nan_to_num(heads.values[:, 0], nan=EMPTY).astype(int)
+    allowed, unsaid = panel.allowed[code], np.isnan(given[:, 0])
+    given[unsaid] = allowed[unsaid]
+    if (bad := unsaid & (allowed.sum(axis=1) > 1) | ~(given * allowed).any(axis=1)).any():
+        p = int(bad.argmax())
+        place = seen._table.place(heads.rows[p]) if heads.rows[p] >= 0 else "at the start t0"
+        raise DataError(
+            f"In {seen._table.source}, {place}: the first stage of {_who(seen, p)} "
+            + (
+                "is not known for certain, and the likelihood is conditional on it. Pass `Observations(..., "
+                f"initial={panel.labels[0]!r})`, or a dict with the chance of each stage."
+                if unsaid[p]
+                else f"is {panel.labels[code[p]]!r}, which `initial` rules out. If that holds earlier, pass `t0`."
+            )
+        )
+    given *= allowed | bool(panel.misread)  # a reading that may be wrong is scored instead
+    return given / given.sum(axis=1, keepdims=True)
+
+
+def _with_arrivals(seen: Observations, kinetics: Kinetics, panel: Panel, lines: Lines) -> Panel:
+    """Mark the rows that are arrivals, and refuse the first row that cannot follow from those before it."""
+    size, live = len(panel.timed), kinetics.forward.scale != 0
+    direct, between = np.zeros((size, size), bool), np.eye(size, dtype=bool)
+    direct[*panel.moves[:, live]] = between[*panel.moves[:, live & ~panel.barred]] = True
+    between, arrival = np.linalg.matrix_power(between, size), np.zeros(len(lines), bool)
+    model = between, direct, panel.timed, panel.allowed, panel.first
+    impossible = follow(*model, lines.path.astype(np.int64), lines.time.astype(float), panel.code, arrival)
+    ended = ~(panel.allowed & ~panel.absorbing).any(axis=1)[panel.code[:-1]] & (np.diff(lines.path) == 0)
+    row = int(min(np.append(np.flatnonzero(ended) + 1, impossible)))
+    if row == len(lines):
+        return replace(panel, arrival=arrival)
+
+    def told(k: int) -> str:
+        what = "no stage" if panel.code[k] == EMPTY else repr(panel.labels[panel.code[k]])
+        return f"{what} at time {lines.time[k]:.15g}"
+
+    if ended[row - 1]:
+        fault = "which is absorbing: nothing can follow it. Remove the later rows"
+    elif lines.time[row] == lines.time[row - 1] and not arrival[row]:
+        hint = "" if seen._labelled else ". If these are different individuals, pass `Observations(..., path=column)`"
+        fault = f"and cannot be in two stages at once{hint}"
+    else:
+        fault = "and the network has no way from where it can then be"
+        fault += ", as each arrival in a stage of `exact` is a row" * bool(panel.barred.any())
+        fault += ". If a stage may be recorded wrongly, pass `Misclassification` as its noise" * (not panel.misread)
+    raise DataError(
+        f"In {seen._table.source}, {seen._table.place(lines.rows[row])}: {_who(seen, lines.path[row])} has {told(row)} "
+        f"after {told(row - 1)}, {fault}."
+    )
+
+
+def read_panel(seen: Observations, kinetics: Kinetics, covariates: np.ndarray) -> tuple[Lines, Panel]:
+    """Return the rows, with counts wherever the stage is certain and NaN elsewhere, and their panel."""
+    staging = seen._staging
+    assert staging is not None
+    names = _Names(staging, kinetics.species)
+    panel = _unread_panel(seen, staging, kinetics, names)
+    codes = np.where(panel.code == EMPTY, np.nan, panel.code)[:, None]
+    lines = from_t0(seen, _without_repeats(seen, panel, Lines(seen._path, seen._time, codes, seen._rows, covariates)))
+    first, heads = _first_stages(seen, staging, names, panel, lines.take(lines.heads)), lines.heads
+    if panel.misread:  # a first reading is scored as the end of an interval of length 0
+        code = lines.values[heads, 0]
+        scored = ~np.isnan(code) & ~(panel.sure[np.nan_to_num(code).astype(int)] & (first.max(axis=1) == 1))
+        lines = lines.doubled(heads[scored], np.ones(1, bool))
+    code = np.nan_to_num(lines.values[:, 0], nan=EMPTY).astype(np.int64)
+    panel = _with_arrivals(seen, kinetics, replace(panel, code=code, first=first), lines)
+    return replace(lines, values=panel.counts(lines.heads)), panel
