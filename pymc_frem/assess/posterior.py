@@ -5,13 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_frem.results.containers import ERROR_SUFFIX, ESTIMATE_STAT, FULL_LOAD, NO_GRADIENT, group
+from pymc_frem.results.containers import ERROR_LIMIT, ERROR_SUFFIX, ESTIMATE_STAT, FULL_LOAD, NO_GRADIENT, group
 from pymc_frem.results.evidence import srns_in
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_ERROR_LIMIT = 0.5  # a Monte Carlo error in the log-likelihood beyond which a draw's weight is unreliable
 _SHARE_LIMIT = 0.01  # of the draws; fewer doubtful ones hardly move a 95% interval
 _REFUSED_LIMIT = 0.05  # of the proposals; a few wild ones are refused in any run
 # A draw is near the exact solver's edge within half an SD of the log load, and at most a factor of 2. If a hundredth of
@@ -63,7 +62,7 @@ def _edge_faults(name: str, loads: np.ndarray) -> list[str]:
 def posterior_faults(result: Any, posterior: "xr.Dataset") -> list[str]:
     """Say why the draws may not be from the exact posterior."""
     stats = group(result, "sample_stats")
-    if stats is not None and ESTIMATE_STAT in stats:  # the banks played no part
+    if stats is not None and ESTIMATE_STAT in stats:  # the surrogate played no part
         if (share := float(stats["too_fast"].mean())) > _REFUSED_LIMIT:
             return [
                 f"{share:.0%} of the proposals had rates too fast to simulate, and were refused. Tighten the priors."
@@ -86,10 +85,10 @@ def posterior_faults(result: Any, posterior: "xr.Dataset") -> list[str]:
         errors = posterior[name].values
         if ((errors <= FULL_LOAD) | (errors == np.inf)).all():
             faults += _edge_faults(name.removesuffix(ERROR_SUFFIX), errors / FULL_LOAD)
-        elif (share := np.mean(~(errors <= _ERROR_LIMIT))) > _SHARE_LIMIT:
+        elif (share := np.mean(~(errors <= ERROR_LIMIT))) > _SHARE_LIMIT:
             faults.append(
-                f"{share:.0%} of the draws left the range of the banks of {name.removesuffix(ERROR_SUFFIX)!r}: their "
-                f"log-likelihood has a Monte Carlo error above {_ERROR_LIMIT} (median {np.median(errors):.2g}, largest "
+                f"{share:.0%} of the draws left the range of the surrogate of {name.removesuffix(ERROR_SUFFIX)!r}: their "
+                f"log-likelihood has an error above {ERROR_LIMIT} (median {np.median(errors):.2g}, largest "
                 f"{errors.max():.2g}). Make the SRN again with `around=` this run, and if need be a larger "
                 "`bank_size`; or sample with `PseudoMarginal`."
             )

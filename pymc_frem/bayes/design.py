@@ -1,42 +1,48 @@
 """What an SRN knows: the network and its data, and from them a likelihood and a simulator on plain arrays."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from pymc_frem._errors import DataError, InvalidLaw, ModelError, RuledOut
+from pymc_frem._errors import DataError, InvalidLaw, ModelError, RuledOut, warn
 from pymc_frem._workers import Seed, Workers
-from pymc_frem.bayes.likelihoods.anchored import Anchored
-from pymc_frem.bayes.likelihoods.exact import FixedSets
-from pymc_frem.bayes.likelihoods.unbiased import Unbiased
+from pymc_frem.bayes.laplace import Expansion
+from pymc_frem.bayes.likelihoods.exact import exact_for
+from pymc_frem.bayes.likelihoods.survey import Survey
+from pymc_frem.bayes.likelihoods.unbiased import estimator_for
 from pymc_frem.bayes.reduction import completed
-from pymc_frem.data.feasibility.refusals import refuse_impossible
-from pymc_frem.data.pieces.problem import Problem
-from pymc_frem.data.pieces.transitions import transitions_of
+from pymc_frem.data.pieces.problem import pose
+from pymc_frem.data.pieces.terms import Terms
 from pymc_frem.data.series import Series
-from pymc_frem.data.simulated import measure_anew
+from pymc_frem.data.simulated import codes_anew, measure_anew
 from pymc_frem.data.slicing import EXACT_SLICING, sliced
-from pymc_frem.estimation.ascent import Optimum, ascend
+from pymc_frem.estimation.ascent import ascend
+from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
 from pymc_frem.estimation.starts.phase_one import data_scale
+from pymc_frem.estimation.starts.stage_fit import StageFit
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
+from pymc_frem.likelihood.choice import likelihood_for
 from pymc_frem.likelihood.monte_carlo import budget_for
-from pymc_frem.likelihood.states.engine import MasterEquation
-from pymc_frem.likelihood.states.sets import TooLarge
+from pymc_frem.likelihood.surrogate.polynomial import Surrogate
+from pymc_frem.likelihood.surrogate.refinement import Engine, Refinement, answer_at
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
-from pymc_frem.results.containers import FULL_LOAD
+from pymc_frem.results.containers import ERROR_LIMIT, FULL_LOAD
 
-Engine = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, float]]
-AFFORDABLE = 3e7  # the work of one exact evaluation, above which likelihood="auto" does without a gradient
-ROUGH_ERROR = 0.5  # of a logp that PyMC checks but that no sampler uses
-_FIT_TOLERANCE = 0.15  # in standard errors; the fit only places proposals
-_FIT_PARTS = 10  # so it gets one such part of a full fit's budget
-_EARLIER_MARGIN = 1.4  # the factor by which an earlier run's spread is widened, in the logs
-_FIT_MARGIN = 1.3  # the same for a fit's standard errors
-_WIDEST_SPREAD = 0.8  # a standard deviation in the logs; banks cannot cover much more
-_CLOUD_POINTS = 1000  # enough to reach into the posterior's tails
+log = logging.getLogger("pymc.frem")  # a child of PyMC's, so it is shown and silenced with it
+USUAL_BANK = 50_000
+MISSING = -1.0  # in the observed value, where PyMC would impute a NaN; the likelihood never reads it
+MISSING_SIGNED = -1e30  # the same in a column of `measure` that can be negative
+_FIT_TOLERANCE, _FIT_PARTS = 0.3, 6  # a rough fit's error, in standard errors, and its part of a full fit's budget
+_POINT_ERROR = 0.25  # of each Monte Carlo value to which a surrogate is fitted, at the usual `bank_size`
+_GOAL, _CHEAP_GOAL = 0.08, 0.01  # a surrogate's error where points are dear, and where the engine could serve itself
+_GOOD_ENOUGH = 0.05  # the error up to which it is then still preferred to that engine
+_FEW_PARAMETERS, _MOST_PARAMETERS = 12, 60  # up to which a surrogate pays beside such an engine, and can be made at all
+_MOST_PIECES = 20_000  # beyond these a polynomial for each is no quicker than that engine
 
 
 @dataclass(frozen=True)
@@ -44,174 +50,188 @@ class Options:
     """The arguments of `SRN` that shape its likelihood, after checking."""
 
     known: np.ndarray  # (parameters,) the rates that are plain numbers, on the user's scale; NaN for the others
-    per_path: bool
-    cloud: np.ndarray | None  # (n, parameters) the values of an earlier run
+    varies: np.ndarray  # (parameters,) those with an entry for each path
+    earlier: np.ndarray | None  # (n, 1 or paths, parameters) the values of an earlier run
     bank_size: int
     seed: Seed
 
+    @property
+    def per_path(self) -> bool:
+        return bool(self.varies.any())
+
 
 class Design:
-    """The likelihood and the simulator of an SRN whose states are all known.
+    """The likelihood and the simulator of an SRN.
 
-    Rates come as a matrix (1 or paths, parameters). The value is the counts (intervals, species) at the ends.
-
-    Term k of the log-probability uses the row `row_of_term[k]` of the rates, and is the piece `piece_of_term[k]` of
-    the `fit`.
+    Rates come as a matrix (1 or paths, parameters). The value has a row for each interval: the counts or measurements
+    at its end, or the code of its label. `likelihood` is "exact" if the engine always serves. Otherwise `bayes.cover`
+    makes a `surrogate`, beyond which the engine serves if it is `exact` and cheap.
     """
 
-    dtype = "int64"
-
-    def __init__(self, network: ReactionNetwork, series: Series, options: Options, likelihood: str) -> None:
-        self.network, self.series, self.options = network, series, options
+    def __init__(self, network: ReactionNetwork, series: Series, options: Options, likelihood: str, model: Any) -> None:
+        self.network, self.series, self.options, self.model, self._method = network, series, options, model, likelihood
+        pose(series)
+        series.parameters.check(options.known, "rates")
         if series.parameters.timing.smooth:
             self.series = series = sliced(series, self._start, EXACT_SLICING)
-        self.transitions = transitions_of(series, by_path=options.per_path)
-        refuse_impossible(self.transitions)
-        self.species, self.piece_of_term = series.kinetics.species, self.transitions.of_interval
-        self._later = series.ends
-        self.observed = series.values[self._later].astype(np.int64)
-        self.row_of_term = self.transitions.path * options.per_path
-        self._row = np.zeros(len(self.transitions.count), np.int64)
-        self._row[self.transitions.of_interval] = self.row_of_term
-        # A few times what weighing a bank would cost: being exact is worth that much.
-        affordable = 2e5 + len(self._row) * 1e4 * (3 + len(series.kinetics.lines))
-        banks, problem = series.parameters.reweighable, Problem(series, self.transitions, None)
-        affordable = affordable if banks else max(affordable, AFFORDABLE)
-        self._exact = None if likelihood == "frem" else exact_if(problem, self._start, likelihood, affordable)
-        self.likelihood = "exact" if self._exact is not None else "frem" if banks else "paths"
+        self.terms = Terms.of(series, per_path=options.per_path)
+        self.row_of_term = self.terms.row[self.terms.piece]
+        self.dtype = "int64" if series.known.all() and series.panel is None else "float64"
+        self._columns = np.flatnonzero(series.measured.any(axis=0) | series.known.all())
+        self.species, self.observed = self._observed()
+        self.exact = exact_for(self.terms, self._start, likelihood)
+        self._free = np.isnan(options.known) if np.isnan(options.known).any() else self._start > 0
+        pays = np.isnan(options.known).any() and self._free.sum() <= _FEW_PARAMETERS and not options.per_path
+        pays &= likelihood != "exact" and len(self.terms.row) <= _MOST_PIECES
+        self.likelihood = "surrogate" if self.exact is None or pays else "exact"
+        if self.exact is None and options.per_path and not series.known.all():
+            raise ModelError("With hidden or noisy counts, a rate for each path needs likelihood='exact'.")
+        if self.exact is None and self._free.sum() > _MOST_PARAMETERS:
+            raise ModelError(f"With over {_MOST_PARAMETERS} unknown rates, an SRN needs likelihood='exact'.")
+        self.surrogate: Surrogate | None = None
+        self.covered: str | None = None  # the identity of the posterior for which that was made
+        self.stepped = False  # a step method has its own estimates, so the surrogate's faults are no matter
 
     def __repr__(self) -> str:
         return self.likelihood
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"model": None}
+
+    def _observed(self) -> tuple[list[str], np.ndarray]:
+        series = self.series
+        if series.panel is not None and series.source._staging is not None:
+            return [series.source._staging.column], series.panel.code[series.ends, None].astype(float)
+        missing = np.where(series.kinetics.floor < 0, MISSING_SIGNED, MISSING)
+        cells = np.where(series.measured | series.known.all(), series.values, missing)[
+            np.ix_(series.ends, self._columns)
+        ]
+        return [series.kinetics.species[s] for s in self._columns], cells.astype(self.dtype)
+
     @cached_property
     def _start(self) -> np.ndarray:
-        """The rates at which the likelihood is set up: given numbers, or else a guess."""
-        if self.options.cloud is not None:
+        """The values at which the likelihood is set up: given numbers, or else a guess."""
+        if self.options.earlier is not None:
             known = self.series.parameters.inward(self.options.known, "rates")
-            return np.where(np.isnan(known), np.median(self.options.cloud, axis=0), known)
+            return np.where(np.isnan(known), np.median(self.options.earlier, axis=(0, 1)), known)
         return completed(self.network, self.series, self.options.known, self._guess)
 
     def _guess(self, series: Series) -> np.ndarray:
-        return data_scale(transitions_of(series, by_path=self.options.per_path))
+        problem, seed = Terms.of(series).problem, self.options.seed.child("scale")
+        if series.individuals is not None:
+            return StageFit(problem).scale(seed)
+        return ApproximateFit(series).scale(seed) if problem.transitions is None else data_scale(problem.transitions)
 
-    @cached_property
-    def fit(self) -> tuple[ForwardReverse, Optimum]:
-        """A rough maximum-likelihood fit, with one set of rates for all paths."""
-        with Workers() as workers:
-            budget = budget_for(self.series) / _FIT_PARTS
-            likelihood = ForwardReverse(self.transitions, self.options.seed.child("fit"), budget, workers)
-            fixed = ~np.isnan(self.options.known) | (self.options.cloud is not None)
-            optimum = ascend(likelihood, self._start, _FIT_TOLERANCE, fixed=fixed)
+    def _rough_fit(self, workers: Workers) -> tuple[Engine, Expansion]:
+        """Climb roughly, with one set of rates for all paths. The engine is returned for further points."""
+        problem, seed, budget = self.terms.problem, self.options.seed.child("fit"), budget_for(self.series) / _FIT_PARTS
+        if self.exact is None and self.options.per_path and problem.transitions is not None:
+            engine: Engine = ForwardReverse(problem.transitions, seed, budget, workers)
+        else:
+            engine = likelihood_for(problem, "exact" if self.exact else self._method, seed, workers, budget=budget)
+        optimum = ascend(engine, self._start, _FIT_TOLERANCE, fixed=~np.isnan(self.options.known))
         here = optimum.geometry.evaluation
         if not here.contributions.found.all():
-            raise ModelError(likelihood.trouble(here) or "A rate of 0 rules the data out.")
-        return likelihood, optimum
-
-    def _cloud(self) -> np.ndarray:
-        """Draw points over which the posterior may be expected to spread, with a margin."""
-        if (earlier := self.options.cloud) is not None:
-            middle = np.median(earlier, axis=0)
-            return middle * (np.maximum(earlier, 1e-300) / np.maximum(middle, 1e-300)) ** _EARLIER_MARGIN
-        optimum = self.fit[1]
-        shape, normal = optimum.geometry, self.options.seed.child("cloud").generator().standard_normal
-        centre = optimum.values / np.where(shape.at_zero, np.maximum(shape.evaluation.complete, 1e-3), 1.0)
-        widen = _FIT_MARGIN * np.sqrt(self.row_of_term.max() + 1.0)
-        sizes = np.minimum(
-            widen / np.sqrt(shape.curvature), _WIDEST_SPREAD / np.abs(shape.directions).max(axis=0, initial=1e-300)
-        )
-        change = normal((_CLOUD_POINTS, len(sizes))) @ (shape.directions * sizes).T
-        change += normal((_CLOUD_POINTS, len(centre))) * shape.at_zero
-        return centre * np.exp(np.clip(change, -3.0, 2.0))
+            raise ModelError(engine.trouble(here) or "A rate of 0 rules the data out.")
+        score = here.score[None]
+        if self.options.per_path:
+            logs = np.tile(np.log(np.maximum(here.values, 1e-300)), (self.terms.rows, 1))
+            score = 0 * logs if (own := answer_at(engine, self.terms, logs, np.inf)) is None else own.totals[0, :, 1:]
+        return engine, Expansion.of(optimum, self.terms, score)
 
     @cached_property
-    def _engine(self) -> Engine:
-        """The likelihood itself. Banks are drawn on first use, as a model may only be wanted for `fit_frem`."""
-        if self._exact is not None:
-            return self._exact
-        likelihood, optimum = self.fit
-        with likelihood.workers:
-            return Anchored(likelihood, optimum.geometry.evaluation, self._cloud(), self.options.bank_size)
+    def expansion(self) -> Expansion:
+        with Workers() as workers:
+            return self._rough_fit(workers)[1]
+
+    def survey(self, workers: Workers) -> Survey | None:
+        """Begin the making of a surrogate. None means that no top was found, and that the engine must serve."""
+        options = self.options
+        try:
+            engine, self.expansion = self._rough_fit(workers)
+        except (ModelError, DataError):
+            if self.exact is None:
+                raise
+            return None
+        error = min(_POINT_ERROR * (USUAL_BANK / options.bank_size) ** 0.5, 1.0)
+        goal, seed = _GOAL if self.exact is None else _CHEAP_GOAL, options.seed.child("points")
+        refinement = (
+            None if self.likelihood == "exact" else Refinement(engine, self.terms, self._free, goal, error, seed)
+        )
+        earlier = None if options.earlier is None else np.log(np.maximum(options.earlier, 1e-300))
+        parts = self.expansion, refinement, self._free, options.varies, earlier, options.seed.child("cloud")
+        return Survey(self.series.parameters, *parts)
+
+    def adopt(self, survey: Survey | None, identity: str) -> None:
+        """Take the surrogate that a survey ended with, if it is better than nothing and than the engine."""
+        own, self.covered, self.surrogate = survey and survey.refinement, identity, None
+        if self.exact is not None and (own is None or not own.error <= _GOOD_ENOUGH):
+            if own is not None:
+                log.info("No polynomial follows this likelihood closely, so the exact one is used.")
+            return
+        if own is None or own.checked is None:
+            self.covered = None
+            raise ModelError(
+                "The likelihood has no value where the priors put the rates. Check them, and the unit of time."
+            )
+        self.surrogate = own.checked
+        log.info("A surrogate stands in for the likelihood, with an error of %.2g at fresh points.", own.error)
+        if own.error > ERROR_LIMIT and not self.stepped:
+            warn(
+                f"The surrogate of an SRN has an error of {own.error:.2g} in the log-likelihood, so draws may not be from "
+                "the true posterior. Tighten vague priors, raise `bank_size`, or sample with `PseudoMarginal`."
+            )
 
     def inward(self, rates: np.ndarray) -> np.ndarray | None:
         """Return the rates as the package holds them, or None if they are not valid."""
         parameters = self.series.parameters
         return parameters.inward(rates, "rates") if parameters.allows(rates) else None
 
-    def unbiased(self, error: float, paths: int | None) -> Unbiased:
-        """Make a function from valid rates to the log of an unbiased estimate with about this `error`."""
-        return Unbiased(self.fit[0], self.fit[1].geometry.evaluation, error, paths, self.row_of_term)
-
-    @cached_property
-    def _rough(self) -> Unbiased:
-        return self.unbiased(ROUGH_ERROR, None)
+    def unbiased(self, error: float, paths: int | None) -> Callable[[np.ndarray, Seed], float]:
+        """Make a function from valid values to the log of an unbiased estimate with about this `error`."""
+        self.stepped, seed = True, self.options.seed.child("unbiased")
+        return estimator_for(self.terms, self.exact, np.exp(self.expansion.top), error, paths, seed)
 
     def evaluate(self, rates: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return logp (intervals,), its derivatives (intervals, parameters) in each one's own rates, and its error."""
-        n, rows = len(self.observed), self.transitions.of_interval
-        flat = np.zeros((n, rates.shape[1]))
-        if (values := self.inward(rates)) is None:
-            return np.full(n, -np.inf), flat, np.array(0.0)
-        if not np.array_equal(value, self.observed):
-            (logp, slope), error = self._elsewhere(values, value), 0.0
-        elif self.likelihood == "paths":
-            return roughly(self._rough.pieces, values, self.options.seed, flat)
-        else:
-            engine = self._engine  # a fault in building it is not one of these rates
-            try:
-                logp, slope, error = engine(values[self._row])
-            except (InvalidLaw, RuledOut):
-                return np.full(n, -np.inf), flat, np.array(0.0)
-            logp, slope, error = logp[rows], slope[rows], error * (1.0 if self._exact is None else FULL_LOAD)
-        own = self.series.parameters.slope(values[self.row_of_term])
-        return logp, np.divide(slope, own, out=flat, where=own > 1e-290), np.array(error)
+        """Return the exact logp (terms,), its derivatives (terms, parameters) in each one's rates, and its error."""
+        flat = np.zeros((len(self.row_of_term), rates.shape[1]))
+        try:
+            if (values := self.inward(rates)) is not None and (found := self._exact_of(value, values)) is not None:
+                terms, exact = found
+                logp, slope, load = exact(values[terms.row])
+                own = self.series.parameters.slope(values[self.row_of_term])
+                slope = np.divide(terms.spread(slope), own, out=flat, where=own > 1e-290)
+                return terms.spread(logp), slope, np.array(FULL_LOAD * load)
+        except (InvalidLaw, RuledOut):
+            pass
+        return np.full(len(flat), -np.inf), flat, np.array(0.0)
 
-    def _elsewhere(self, rates: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Solve exactly for other counts than those observed, which have no bank."""
+    def _exact_of(self, value: np.ndarray, values: np.ndarray) -> tuple[Terms, Any] | None:
+        """Return the exact likelihood of any counts with its terms, or None if the counts are impossible."""
+        observed = np.array_equal(value, self.observed)
+        if observed and self.exact is not None:
+            return self.terms, self.exact
+        if not observed and self.dtype != "int64":
+            raise DataError("With hidden or noisy counts an SRN holds its own data. For other data, make a new one.")
         if value.shape != self.observed.shape:
             raise DataError(f"The counts must have the shape {self.observed.shape}. For other times, make a new SRN.")
-        impossible = np.full(len(value), -np.inf), np.zeros((len(value), rates.shape[1]))
-        if (value < 0).any():
-            return impossible
-        values = self.series.values.copy()
-        values[self._later] = value
-        series = replace(self.series, values=values)
-        transitions = transitions_of(series, by_path=self.options.per_path)
-        own = np.empty((len(transitions.count), rates.shape[1]))
-        own[transitions.of_interval] = rates[self.row_of_term]
+        if not observed and (value < 0).any():
+            return None
+        counts = self.series.values.copy()
+        counts[self.series.ends] = counts[self.series.ends] if observed else value
         try:
-            refuse_impossible(transitions)
-            engine = MasterEquation(Problem(series, transitions, None), curvature=False)
-            contributions = engine.evaluate(own).contributions
-        except (DataError, InvalidLaw):
-            return impossible
-        return contributions.logp[transitions.of_interval], contributions.score[transitions.of_interval]
+            pose(series := replace(self.series, values=counts))
+            terms = Terms.of(series, per_path=self.options.per_path)
+            return terms, exact_for(terms, values.mean(axis=0), "exact")
+        except DataError:
+            return None
 
     def simulate(self, rates: np.ndarray, entropy: int) -> np.ndarray:
-        """Simulate each path anew from its first state, at its own times."""
-        return measure_anew(self.series, values_of(rates, self.series.parameters), Seed(entropy))[self._later].astype(
-            np.int64
-        )
-
-
-def exact_if(problem: Problem, values: np.ndarray, likelihood: str, affordable: float) -> FixedSets | None:
-    """Build the exact likelihood if the user asked for it, or else if a solution takes `affordable` work."""
-    if likelihood == "exact":
-        return FixedSets(problem, values)
-    try:
-        return FixedSets(problem, values, affordable)
-    except TooLarge:
-        return None
-
-
-def roughly(
-    estimate: Callable[[np.ndarray, Seed], np.ndarray], values: np.ndarray, seed: Seed, flat: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Evaluate from a fixed seed and with no gradient. That must be finite wherever PyMC checks a valid start."""
-    try:
-        logp = estimate(values, seed.child("logp"))
-    except InvalidLaw:
-        return np.full(len(flat), -np.inf), flat, np.array(0.0)
-    return np.where(logp > -np.inf, logp, -1e30), flat * np.nan, np.array(np.nan)
+        """Simulate each path anew from its first state, with a measurement of every cell, also of the empty ones."""
+        series, values = self.series, values_of(rates, self.series.parameters)
+        if series.panel is not None:
+            return codes_anew(series, values, Seed(entropy))[series.ends, None].astype(float)
+        return measure_anew(series, values, Seed(entropy))[np.ix_(series.ends, self._columns)].astype(self.dtype)
 
 
 def values_of(rates: np.ndarray, parameters: Parameters) -> np.ndarray:

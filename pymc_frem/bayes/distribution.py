@@ -1,10 +1,9 @@
 """`SRN`, the PyMC distribution of a reaction network's observed counts.
 
-It gathers the rates into one matrix, builds a design that holds the data and the likelihood (`design`, `hidden`), and
-registers a random variable on that (`ops`).
+It gathers the rates into one matrix, builds a design that holds the data and the likelihood (`design`), and
+registers a random variable on that (`ops`). Its log-probability (`logp`) may need a surrogate first (`cover`).
 """
 
-import logging
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,19 +16,18 @@ from pymc.logprob.abstract import _logprob
 
 from pymc_frem._errors import ModelError, one_of, warn, whole_number
 from pymc_frem._workers import RandomSeed, Seed
-from pymc_frem.bayes.design import Design, Options
+from pymc_frem.bayes.cover import cover
+from pymc_frem.bayes.design import USUAL_BANK, Design, Options, log
 from pymc_frem.bayes.graphs import as_matrix, known_value, parents, rates_in
-from pymc_frem.bayes.hidden import HiddenDesign
 from pymc_frem.bayes.labels import by_path
-from pymc_frem.bayes.ops import SRNLogp, SRNVariable
+from pymc_frem.bayes.logp import SRNError, terms_and_error
+from pymc_frem.bayes.ops import SRNVariable
 from pymc_frem.data.series import Series, bind
 from pymc_frem.estimation.verdict.identifiability import unidentified
 from pymc_frem.network.declarations import POSITIVE, range_text
 from pymc_frem.network.network import ReactionNetwork, check_names
-from pymc_frem.results.containers import ERROR_SUFFIX, NO_GRADIENT
+from pymc_frem.results.containers import ERROR_SUFFIX
 from pymc_frem.results.evidence import NO_UNIT, RECORD_SUFFIX, SPAN_SUFFIX, UNIT_SUFFIX, evidence_of
-
-log = logging.getLogger("pymc.frem")  # a child of PyMC's, so it is shown and silenced with it
 
 
 class SRN(Discrete):
@@ -39,8 +37,7 @@ class SRN(Discrete):
     predictive draw simulates each path anew from its first state.
 
     With hidden, missing or noisy counts the value is the measurements, `rates` also holds the parameters of the noise
-    and the start, and there is a term for each path. The likelihood "frem" is then a particle filter, which needs
-    `PseudoMarginal`. It needs that too if a parameter is inside a law's function of the counts, as K is in X / (K + X).
+    and the start, and there is a term for each path.
 
     The log-probability is -inf outside a parameter's range, and where a law is negative or not finite.
 
@@ -55,13 +52,13 @@ class SRN(Discrete):
     observed
         `Observations`, or a file, DataFrame or Dataset for them.
     likelihood
-        "exact" solves the master equation. "frem" weighs fixed banks of forward-reverse paths. Both record each
-        draw's error as `<name>_loglik_mcse`, which `summary` checks. "auto" chooses by cost, and logs its choice.
+        "exact" solves the master equation at every point. "auto" fits a polynomial surrogate over the posterior where
+        that pays, to the cheapest engine, and "frem" fits one to forward-reverse paths. Each draw's error is recorded
+        as `<name>_loglik_mcse`, which `summary` checks.
     around
-        For "frem": an earlier run of the same model, over whose draws the banks are spread. By default they are spread
-        around the maximum-likelihood estimate.
+        An earlier run of the same model, whose draws the surrogate is to cover. By default it finds the posterior.
     bank_size, random_seed
-        For "frem": the half paths kept in each bank, and their seed.
+        The effort spent on each point of a surrogate that is fitted to paths, and the seed of its points and paths.
     """
 
     rv_type = SRNVariable
@@ -75,7 +72,7 @@ class SRN(Discrete):
         observed: Any,
         likelihood: str = "auto",
         around: Any = None,
-        bank_size: int = 50_000,
+        bank_size: int = USUAL_BANK,
         random_seed: RandomSeed = 0,
     ) -> Any:
         one_of("likelihood", likelihood, ("auto", "exact", "frem"))
@@ -87,21 +84,18 @@ class SRN(Discrete):
         free = np.array([bool(parents([column], model)) for column in columns])
         if free.any() and (reason := unidentified(series, free)) is not None:
             warn(f"In the SRN {name!r}, {reason}", UserWarning)
-        per_path = any(column.ndim for column in columns)
         matrix = as_matrix(columns, len(series.labels))
         options = Options(
             known=np.array([known_value(column) for column in columns]),
-            per_path=per_path,
-            cloud=None if around is None else rates_in(around, matrix, model, series.parameters),
+            varies=np.array([column.ndim > 0 for column in columns]),
+            earlier=None if around is None else rates_in(around, matrix, model, series.parameters),
             bank_size=whole_number("bank_size", bank_size),
             seed=Seed.from_user(random_seed),
         )
-        design = (Design if series.known.all() else HiddenDesign)(network, series, options, likelihood)
-        if design.likelihood in NO_GRADIENT:
-            log.info("SRN %r uses %s. Sample it with `step=pf.PseudoMarginal()`.", name, NO_GRADIENT[design.likelihood])
-        elif likelihood == "auto":
-            reason = "as its states are few" if design.likelihood == "exact" else "which is cheaper than the exact one"
-            log.info("SRN %r uses the likelihood %r, %s.", name, design.likelihood, reason)
+        design = Design(network, series, options, likelihood, model)
+        if likelihood == "auto":
+            choice = "the exact likelihood" if design.likelihood == "exact" else "a checked surrogate of its likelihood"
+            log.info("SRN %r uses %s.", name, choice)
 
         prefix = model.name_for(name)
         coords: dict[str, Any] = {
@@ -118,8 +112,8 @@ class SRN(Discrete):
         value = design.observed.astype(np.uint64 if design.dtype == "int64" else float)
         variable = model.register_rv(variable, name, observed=value, dims=dims)
         _record(name, series, design.likelihood, model)
-        if design.likelihood == "frem" or (design.likelihood == "exact" and np.isnan(options.known).any()):
-            pm.Deterministic(name + ERROR_SUFFIX, SRNLogp(design)(matrix, design.observed)[2])
+        if design.likelihood != "exact" or np.isnan(options.known).any():
+            pm.Deterministic(name + ERROR_SUFFIX, SRNError(design)(matrix))
         return variable
 
     @classmethod
@@ -168,7 +162,8 @@ def _column(name: str, given: Any, series: Series, model: Any) -> Any:
 
 @_logprob.register(SRNVariable)
 def _logp(op: SRNVariable, values: Any, rng: Any, size: Any, rates: Any, counts: Any, **_: Any) -> Any:
-    return SRNLogp(op.design)(rates, *values)[0]
+    cover(op.design)
+    return terms_and_error(op.design, rates, *values)[0]
 
 
 @_support_point.register(SRNVariable)

@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.random.type import RandomType
 
 from pymc_frem._errors import ModelError
+from pymc_frem._rows import even_sample
 from pymc_frem.bayes.ops import SRNVariable
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.results.containers import group
 
-_UNCOMPILED = pytensor.Mode("py", None)
+UNCOMPILED = pytensor.Mode("py", None)
 _MOST_DRAWS = 1000  # enough to show a posterior's spread
 
 
@@ -52,11 +54,20 @@ def parents(expressions: Iterable[Any], model: Any) -> list[Any]:
     return [variable for variable in model.free_RVs if variable in met]
 
 
+def logp_of(terms: Sequence[Any], model: Any) -> Any:
+    """Sum the log-probabilities of some variables and potentials. The model's own `logp` would set up every SRN."""
+    variables = [term for term in terms if term in model.basic_RVs]
+    values = {rv: value for rv, value in model.rvs_to_values.items() if not isinstance(rv.owner.op, SRNVariable)}
+    found = transformed_conditional_logp(variables, rvs_to_values=values, rvs_to_transforms=model.rvs_to_transforms)
+    found += model.replace_rvs_by_values([term for term in terms if term not in variables])
+    return pt.sum([pt.sum(own) for own in found])
+
+
 def current_array(expression: Any) -> np.ndarray | None:
     """Evaluate an expression of numbers and shared variables, or return None if it is random."""
     if any(isinstance(variable.type, RandomType) for variable in ancestors([expression])):
         return None
-    return np.asarray(pytensor.function([], expression, mode=_UNCOMPILED)())
+    return np.asarray(pytensor.function([], expression, mode=UNCOMPILED)())
 
 
 def current_value(expression: Any) -> float | None:
@@ -69,17 +80,17 @@ def known_value(expression: Any) -> float:
 
 
 def rates_in(result: Any, rates: Any, model: Any, parameters: Parameters) -> np.ndarray:
-    """Return values (n, parameters) that the matrix `rates` takes over some of an earlier result's draws."""
+    """Return the values (n, 1 or paths, parameters) of the matrix `rates` over some of an earlier result's draws."""
     posterior, inputs = group(result, "posterior"), parents([rates], model)
     if missing := [variable.name for variable in inputs if posterior is None or variable.name not in posterior]:
         raise ModelError(f"`around` has no draws of {', '.join(missing)}. It must be a run of the same model.")
-    function = pytensor.function(inputs, rates, mode=_UNCOMPILED)
+    function = pytensor.function(inputs, rates, mode=UNCOMPILED)
     draws = [
         posterior[variable.name].transpose("chain", "draw", ...).values for variable in inputs if posterior is not None
     ]
     flat = [array.reshape(-1, *array.shape[2:]) for array in draws]
-    picks = np.unique(np.linspace(0, len(flat[0]) - 1 if flat else 0, _MOST_DRAWS).astype(int))
-    rows = np.concatenate([function(*(array[pick] for array in flat)) for pick in picks])
+    picks = even_sample(len(flat[0]) if flat else 1, _MOST_DRAWS)
+    rows = np.array([function(*(array[pick] for array in flat)) for pick in picks])
     if not parameters.allows(rows):
         raise ModelError("The draws in `around` give rates that are negative or not finite, or outside their ranges.")
-    return parameters.inward(rows[np.random.default_rng(0).permutation(len(rows))[:_MOST_DRAWS]], "around")
+    return parameters.inward(rows, "around")

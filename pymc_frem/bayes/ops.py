@@ -12,58 +12,47 @@ from pytensor.link.numba.dispatch import numba_funcify
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_frem._errors import ModelError
 from pymc_frem.bayes.design import Design
-from pymc_frem.bayes.hidden import HiddenDesign
 
 
 class SRNLogp(Op):
-    """An Op from rates and counts to the log-probability's terms, their derivatives, and the error of their sum.
+    """An Op from rates and counts to the exact log-probability's terms, their derivatives, and the error of their sum.
 
-    The derivatives are an output, so that a value with its gradient is one call.
+    The derivatives are an output, so that a value with its gradient is one call. Unless its last input is positive it
+    gives zeros, and costs nothing.
     """
 
     __props__ = ("design",)
 
-    def __init__(self, design: Design | HiddenDesign) -> None:
+    def __init__(self, design: Design) -> None:
         self.design = design
 
-    def make_node(self, rates: Any, value: Any) -> Apply:
+    def make_node(self, rates: Any, value: Any, wanted: Any) -> Apply:
         n, parameters = len(self.design.row_of_term), len(self.design.series.parameters.names)
         inputs = [pt.cast(pt.as_tensor(rates), "float64"), pt.cast(pt.as_tensor(value), self.design.dtype)]
         if [variable.ndim for variable in inputs] != [2, 2]:
             raise ValueError("An SRN's log-probability takes one array of counts (intervals, species) at a time.")
+        inputs.append(pt.cast(pt.as_tensor(wanted), "float64"))
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape) for shape in ((n,), (n, parameters), ())])
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
-        for output, array in zip(outputs, self.design.evaluate(*inputs), strict=True):
+        rates, value, wanted = inputs
+        found = self.design.evaluate(rates, value) if wanted > 0 else [np.zeros(own.type.shape) for own in node.outputs]
+        for output, array in zip(outputs, found, strict=True):
             output[0] = array
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Chain the derivatives that the Op has already computed into the gradient in the rates."""
-        rates, value = inputs
-        if self.design.likelihood == "filter":
-            # Were the gradient merely missing, PyMC would fall back on a sampler that takes the estimate as exact.
-            raise ModelError(
-                "NUTS needs a gradient. With hidden or noisy counts only the exact likelihood has one, and this SRN "
-                "uses a particle filter. Sample with `pm.sample(step=pf.PseudoMarginal())`, which is exact, or try "
-                "likelihood='exact' if the states are not too many."
-            )
-        if self.design.likelihood == "paths":
-            raise ModelError(
-                "NUTS needs a gradient. With a parameter inside a law's function of the counts only the exact "
-                "likelihood has one, and this SRN uses fresh paths. Sample with `pm.sample(step=pf.PseudoMarginal())`, "
-                "which is exact, or try likelihood='exact' if the states are not too many."
-            )
+        rates, value, wanted = inputs
         # Ignoring these would make a Hessian silently zero.
         if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
-            return [grad_not_implemented(self, 0, rates), grad_undefined(self, 1, value)]
+            return [grad_not_implemented(self, 0, rates), grad_undefined(self, 1, value), pt.zeros_like(wanted)]
         slopes = cotangents[0][:, None] * outputs[1]
         if self.design.options.per_path:
             gradient = pt.inc_subtensor(pt.zeros_like(rates)[self.design.row_of_term], slopes)
         else:
             gradient = slopes.sum(axis=0, keepdims=True)
-        return [gradient, grad_undefined(self, 1, value)]
+        return [gradient, grad_undefined(self, 1, value), pt.zeros_like(wanted)]
 
     L_op = pullback  # its name in PyTensor 2
 
@@ -76,7 +65,7 @@ class SRNVariable(RandomVariable):
     signature = "(g,p),(n,s)->(n,s)"
     _print_name = ("SRN", "\\operatorname{SRN}")
 
-    def __init__(self, *, design: Design | HiddenDesign, **props: Any) -> None:
+    def __init__(self, *, design: Design, **props: Any) -> None:
         self.design = design
         super().__init__(**props | {"dtype": design.dtype})
 
@@ -96,10 +85,18 @@ def _logp_in_numba(op: SRNLogp, node: Apply, **_: Any) -> Any:
         return np.ascontiguousarray(logp), np.ascontiguousarray(slope), float(error)
 
     @numba.njit
-    def call(rates: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def solve(rates: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         with numba.objmode(logp="float64[::1]", slope="float64[:, ::1]", error="float64"):
             logp, slope, error = evaluate(rates, value)
         return logp, slope, np.array(error)
+
+    terms, parameters = node.outputs[1].type.shape
+
+    @numba.njit
+    def call(rates: np.ndarray, value: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if wanted.item() > 0:
+            return solve(rates, value)
+        return np.zeros(terms), np.zeros((terms, parameters)), np.array(0.0)
 
     return call
 

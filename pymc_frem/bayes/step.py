@@ -12,7 +12,7 @@ from pymc.step_methods.compound import BlockedStep
 
 from pymc_frem._errors import InvalidLaw, ModelError, whole_number
 from pymc_frem._workers import Seed
-from pymc_frem.bayes.graphs import parents, rates_of, srns_of
+from pymc_frem.bayes.graphs import logp_of, parents, rates_of, srns_of
 from pymc_frem.bayes.laplace import approximate
 from pymc_frem.results.containers import ESTIMATE_STAT
 
@@ -67,7 +67,9 @@ class PseudoMarginal(BlockedStep):
                 "PseudoMarginal moves continuous variables only, and must move all on which the rates depend"
                 f"{': ' * bool(left_out)}{', '.join(left_out)}."
             )
-        rest = model.logp(vars=[term for term in (*model.basic_RVs, *model.potentials) if term not in srns])
+        rest = logp_of(
+            [term for term in dict.fromkeys([*model.basic_RVs, *model.potentials]) if term not in srns], model
+        )
         self._model = model.compile_fn(
             [rest, *model.replace_rvs_by_values(rates)], inputs=model.value_vars, on_unused_input="ignore"
         )
@@ -78,9 +80,7 @@ class PseudoMarginal(BlockedStep):
         self._shapes = {var.name: point[var.name].shape for var in self.vars}
         inputs = {model.rvs_to_values[rv].name for rv in parents(rates, model)}
         direct = self._ravel({name: np.full(shape, name in inputs) for name, shape in self._shapes.items()})
-        self._first = approximate(
-            lambda x: self._model(self._moved(point, x)), self._designs, self._ravel(point), direct
-        )
+        self._first = approximate(lambda xs: np.array([self._rough(point, x) for x in xs]), self._ravel(point), direct)
         self.set_rng(rng)
 
     def set_rng(self, rng: Any) -> None:
@@ -104,6 +104,14 @@ class PseudoMarginal(BlockedStep):
         return point | {
             name: part.reshape(shape) for (name, shape), part in zip(self._shapes.items(), parts, strict=True)
         }
+
+    def _rough(self, point: dict[str, np.ndarray], x: np.ndarray) -> float:
+        """Return the log density with each SRN's likelihood replaced by its expansion."""
+        total, *rates = self._model(self._moved(point, x))
+        for design, matrix in zip(self._designs, rates, strict=True):
+            logs, valid = design.series.parameters.logs(matrix)
+            total = total + (design.expansion.total(logs).sum() if valid.all() else -np.inf)
+        return float(total)
 
     def _loglik(self, rates: list[np.ndarray]) -> float:
         """Draw a fresh estimate of all SRNs' log-likelihood, which is NaN if the rates are too fast to simulate."""

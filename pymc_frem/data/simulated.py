@@ -47,3 +47,6 @@ def replicate(series: Series, values: np.ndarray, seed: Seed, max_events: int = 
     """Simulate a new series like this one, in which the cells that were empty stay so."""
     seen = measure_anew(series, values[None], seed, max_events)
     return replace(series, values=np.where(np.isnan(series.values), np.nan, seen))
+
+
+codes_anew = None

@@ -185,6 +185,10 @@ class Combined:
         count = np.concatenate([p.count for p in parts])
         return Joined(parts[-1].values, contributions, count, parts[-1].parameters, parts, engines)
 
+    def in_order(self, evaluation: Evaluation) -> Contributions:
+        """Return the contributions of the latest evaluation in the order of the problem's pieces."""
+        return evaluation.contributions.take(np.argsort(np.argsort(self._sampled, kind="stable")))
+
     def _each(self, evaluation: Evaluation, call: Callable[[MonteCarlo, Evaluation], Evaluation]) -> Joined:
         """The latest evaluation, with the part of each sampling engine replaced."""
         assert isinstance(evaluation, Joined)

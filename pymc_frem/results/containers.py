@@ -14,7 +14,9 @@ ERROR_SUFFIX, ESTIMATE_STAT = "_loglik_mcse", "loglik_estimate"
 # An exact value has no Monte Carlo error. Its entry is this negligible number times the share of the solver's reach
 # that the draw used, or inf beyond it. A plain 0 would not tell how near the edge was, and a constant has no R-hat.
 FULL_LOAD = 1e-12
-NO_GRADIENT = {"filter": "a particle filter", "paths": "fresh paths"}  # the likelihoods that need `PseudoMarginal`
+ERROR_LIMIT = 0.5  # an error in the log-likelihood beyond which a draw's weight is unreliable
+# The likelihoods, named in stored results of earlier releases, that were right only with `PseudoMarginal`.
+NO_GRADIENT = {"filter": "a particle filter", "paths": "fresh paths"}
 
 
 @cache

@@ -10,10 +10,13 @@ import numpy as np
 
 from pymc_frem._errors import warn
 from pymc_frem.data.pieces.problem import Problem
+from pymc_frem.data.pieces.terms import Terms
+from pymc_frem.likelihood.stages.engine import Stages
 from pymc_frem.likelihood.states.engine import MasterEquation
 from pymc_frem.likelihood.states.sets import TooLarge
 from pymc_frem.network.laws.coefficients import Coefficients
 
+_AFFORDABLE = 3e7  # the work of one solution up to which a filter on states may serve a sampler
 _LOSS = 1e-3  # in the log-likelihood, which moves no posterior
 _PACES = np.array([1.0, 0.5, 2.0, 1.0])  # bridges take other routes at other speeds, and the sets should hold them all
 _REACH = 25.0  # how many times its usual events a piece may have
@@ -83,3 +86,35 @@ class FixedSets:
                 slope - weight * (change - 1.0),
             )
         return bound, slope, np.inf
+
+
+class Individuals:
+    """The same for single individuals, whose engine needs no sets and reaches all rates."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._engine = Stages(problem, curvature=False)
+
+    def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        logp, score = self._engine.by_piece(values[0] if (values == values[0]).all() else values)
+        # A constant would have no R-hat, so the load is a negligible one that varies.
+        return logp, np.nan_to_num(score), 1e-6 / (2.0 + np.sin(max(logp.sum(), -1e300)))
+
+
+Exact = FixedSets | Individuals
+
+
+def exact_for(terms: Terms, values: np.ndarray, likelihood: str) -> Exact | None:
+    """Build the exact likelihood if that was asked for, or is cheap enough for a sampler to call it often."""
+    problem, series = terms.problem, terms.problem.series
+    if likelihood == "frem":
+        series.refuse_paths()
+    elif series.individuals is not None:
+        return Individuals(problem)
+    if likelihood == "exact" or (series.source._stationary and not problem.duration.any()):  # no path to simulate
+        return FixedSets(problem, values)
+    most = 2e5 + len(terms.row) * 1e4 * (3 + len(series.kinetics.lines))  # a few milliseconds for a hundred pieces
+    most = most if series.known.all() and series.parameters.reweighable else max(most, _AFFORDABLE)
+    try:
+        return None if likelihood == "frem" else FixedSets(problem, values, most)
+    except TooLarge:
+        return None

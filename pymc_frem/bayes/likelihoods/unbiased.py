@@ -4,22 +4,29 @@ The product of independent forward-reverse estimates, one for each interval, is 
 they lower the variance of its log most cheaply.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from pymc_frem._workers import Seed
+from pymc_frem._errors import ModelError, RuledOut
+from pymc_frem._workers import Seed, Workers
+from pymc_frem.bayes.likelihoods.exact import Exact
+from pymc_frem.data.pieces.sequences import sequences_of
+from pymc_frem.data.pieces.terms import Terms
 from pymc_frem.likelihood.bridges.banks import run_pass
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.bridges.proposals import Endpoints, find_routes, make_plan
 from pymc_frem.likelihood.evaluation import Evaluation
-from pymc_frem.likelihood.monte_carlo import CAP_RAISE, MOST_CUT_OFF
+from pymc_frem.likelihood.loglik import sharpen
+from pymc_frem.likelihood.monte_carlo import CAP_RAISE, MOST_CUT_OFF, budget_for
 from pymc_frem.likelihood.particles.engine import ParticleFilter
 from pymc_frem.likelihood.particles.passes import MOST_PARTICLES, FilterPass, Proposals
 
 _REACH = 300  # how many times its usual cost an estimate may take
 _FILTER_REACH = 100  # the same for the particle filter
 _RAISES = 8  # of the cap on events, within one estimate
+_PILOT_ERROR, _PILOT_PARTS = 0.3, 10  # of the run from which paths are allotted, and its part of a fit's budget
 _LEAST_SIZE = 15  # effective bridges for each interval, so that an estimate of 0 is rare
 
 
@@ -49,14 +56,10 @@ class Unbiased:
 
     def __call__(self, values: np.ndarray, seed: Seed) -> float:
         """Return the log of an estimate at `values` (rows, parameters), or NaN if they are too fast to simulate."""
-        return float(self.pieces(values, seed).sum())
-
-    def pieces(self, values: np.ndarray, seed: Seed) -> np.ndarray:
-        """Return each interval's term of that."""
         endpoints = Endpoints(self._ends, self._parameters.coefficients(values[self._row], self._schedule, 0).bare())
         plan = make_plan(self.kinetics, endpoints, find_routes(self.kinetics, endpoints), self._style)
         if not self.paths @ plan.events < _REACH * self._usual:
-            return np.full(len(self.paths), np.nan)
+            return np.nan
         for _ in range(_RAISES):
             contributions = run_pass(
                 self.kinetics,
@@ -68,12 +71,12 @@ class Unbiased:
                 curvature=False,
             )
             if not (capped := contributions.cut_off > MOST_CUT_OFF).any():
-                return contributions.logp
+                return float(contributions.logp.sum())
             if CAP_RAISE * contributions.work.sum() > _REACH * self._usual:
                 break
             # The same seed gives the same paths, now followed further, so nothing is chosen by its outcome.
             plan = replace(plan, most=plan.most * np.where(capped, CAP_RAISE, 1.0))
-        return np.full(len(self.paths), np.nan)
+        return np.nan
 
 
 class UnbiasedFilter:
@@ -87,12 +90,52 @@ class UnbiasedFilter:
         plan = likelihood.aimed.plan(self._style)
         self._usual = self.paths @ (plan.events + plan.overhead)
 
-    def pieces(self, values: np.ndarray, seed: Seed) -> np.ndarray:
-        """Each sequence's estimate at `values` (parameters,), or NaN if the rates are too fast to simulate."""
-        aim, sequences = Proposals.at(self._linear_noise, values), self._linear_noise.sequences
+    def __call__(self, values: np.ndarray, seed: Seed) -> float:
+        aim, sequences = Proposals.at(self._linear_noise, values[0]), self._linear_noise.sequences
         plan, filter_pass, pieces = aim.plan(self._style), FilterPass(aim, derivatives=False), range(len(sequences))
         if not self.paths @ plan.events < _FILTER_REACH * self._usual:
-            return np.full(len(pieces), np.nan)
-        return np.array(
-            [filter_pass.run(plan, p, self.paths[sequences.steps(p)], seed.child(p))[0][:, 0].sum() for p in pieces]
+            return np.nan
+        return sum(
+            filter_pass.run(plan, p, self.paths[sequences.steps(p)], seed.child(p))[0][:, 0].sum() for p in pieces
         )
+
+
+class _Solved:
+    """The exact value as its own estimate. It is a class, as a closure could not be sent to a spawned process."""
+
+    def __init__(self, terms: Terms, exact: Exact) -> None:
+        self._terms, self._exact = terms, exact
+
+    def __call__(self, values: np.ndarray, seed: Seed) -> float:
+        try:
+            logp, _, load = self._exact(values[self._terms.row])
+        except RuledOut:
+            return -np.inf
+        return float(self._terms.problem.count @ logp) if load < np.inf else np.nan
+
+
+def estimator_for(
+    terms: Terms, exact: Exact | None, values: np.ndarray, error: float, paths: int | None, seed: Seed
+) -> Callable[[np.ndarray, Seed], float]:
+    """Make an estimator whose log has about this `error` at the `values`, or that has so many `paths`."""
+    problem, series = terms.problem, terms.problem.series
+    # A power of an unbiased estimate is biased, so equal paths can share only an exact value. For snapshots and for
+    # individuals that is far quicker than a filter for each.
+    snapshots = problem.sequences is not None and len(problem.rows) == len(problem.count)
+    weighted, filtered_apart = (terms.weight != 1).any(), problem.sequences is not None and terms.rows > 1
+    if exact is not None and (snapshots or weighted or filtered_apart or series.individuals is not None):
+        return _Solved(terms, exact)
+    if weighted:
+        raise ModelError(
+            "PseudoMarginal cannot weigh an estimate. Write weighted paths out, or use likelihood='exact'."
+        )
+    with Workers() as workers:
+        options = seed, budget_for(series) / _PILOT_PARTS, workers
+        sequences = None if problem.transitions is not None else sequences_of(series, split=False)
+        engine = ParticleFilter(sequences, *options) if sequences else ForwardReverse(problem.transitions, *options)  # type: ignore[arg-type]
+        here = sharpen(engine, values, _PILOT_ERROR)
+    if not here.contributions.found.all():
+        raise ModelError(engine.trouble(here) or "A rate of 0 rules the data out.")
+    if isinstance(engine, ParticleFilter):
+        return UnbiasedFilter(engine, error, paths)
+    return Unbiased(engine, here, error, paths, terms.row[terms.piece])

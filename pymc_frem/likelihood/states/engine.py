@@ -31,6 +31,7 @@ _SLACK = 8.0  # how far a set's loss or its work may pass what it was grown for,
 _TAIL = 1e-4  # of the loss allowed, at which a series is cut
 _TASK_WORK = 1e7  # about 30 ms
 _EXPLORING, _EXPLORING_WORK = 4.0, 3e8  # a look elsewhere may be this much dearer, or have this work in all
+TOGETHER = QUAD - 1  # points for which one set can be grown
 _ROUNDS = 12  # of growing and solving, in one evaluation
 _OFF = 1e-30  # sets are grown with this in place of a rate of 0, so that they exist even if it rules the data out
 _ABSORBING, _CHECKING = np.zeros(QUAD, bool), np.arange(QUAD) == 1
@@ -170,6 +171,16 @@ class MasterEquation:
         logp, score, loss = weight @ found.logp, np.einsum("s,spl->lp", weight, found.score), weight @ found.loss
         return logp[: len(points)], score[: len(points)], loss[: len(points)]
 
+    def several(self, points: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, float]]:
+        """Each piece's logp and score, and the whole loss, at up to TOGETHER `points`; nothing if it lacks a piece."""
+        if not self.active.all():
+            return []
+        found, first = self._checked(np.resize(points, (1, QUAD, points.shape[1])), True), self.problem.first[:-1]
+        if not self.active.all():
+            return []
+        logp, score = np.add.reduceat(found.logp, first), np.add.reduceat(found.score, first)
+        return [(logp[:, k], score[..., k], float(self._weight @ found.loss[:, k])) for k in range(len(points))]
+
     def trouble(self, evaluation: Evaluation) -> str | None:
         assert isinstance(evaluation, Solved)
         if evaluation.contributions.found.all():
@@ -237,17 +248,21 @@ class MasterEquation:
             self._weight,
         )
 
-    def _checked(self, lanes: np.ndarray) -> Pass:
-        """A solution with a reflecting lane, on sets that lose little enough."""
-        problem, still = self.problem, np.repeat(lanes[:, :1], QUAD, axis=1)
+    def _checked(self, lanes: np.ndarray, apart: bool = False) -> Pass:
+        """A solution on sets that lose little enough: in a reflecting lane, or in every lane if they are `apart`."""
+        problem, still = self.problem, lanes if apart else np.repeat(lanes[:, :1], QUAD, axis=1)
+        reflect, judged = (_ABSORBING, slice(None)) if apart else (_CHECKING, slice(1, 2))
         if self._shifting and not np.array_equal(self._grown_at, still):  # the sets may lack ways that are now open
             self._sets, self._batches, self._grown_at = {}, [], still
         fresh = set(np.flatnonzero(self.active).tolist()) - set(self._sets)
         self.prepare(still)
         for _ in range(_ROUNDS):
-            found, pieces = self._solve(lanes, _CHECKING), np.flatnonzero(self.active)
+            found, pieces = self._solve(lanes, reflect), np.flatnonzero(self.active)
             allowed = _SLACK * self._grower.allowed_loss(found.work)
-            excess, start = found.loss[:, 1] / allowed, found.start_loss / (_SLACK * self._grower.loosest)
+            excess, start = (
+                found.loss[:, judged].max(axis=1) / allowed,
+                found.start_loss / (_SLACK * self._grower.loosest),
+            )
             piece = np.searchsorted(pieces, problem.piece[self.active[problem.piece]])
             stale: dict[int, Sets | None] = {}
             dear = np.bincount(piece, np.isnan(found.logp[:, 0]), len(pieces)) > 0
@@ -268,7 +283,7 @@ class MasterEquation:
             fresh |= set(stale)
             self._regrow(still, stale)
         self._give_up(list(stale), TooLarge("the states that matter keep growing"))
-        return self._solve(lanes, _CHECKING)
+        return self._solve(lanes, reflect)
 
     def _give_up(self, pieces: list[int], problem: TooLarge) -> None:
         if self.allowance is None:

@@ -251,6 +251,19 @@ class Parameters:
             least = _LEAST_COMPLEMENT * above * np.isfinite(self.high)
             return np.where(self.is_real, np.exp(logs), above / np.maximum(below, least))
 
+    def logs(self, given: Any, xp: Any = np) -> tuple[Any, Any]:
+        """Return the logs of the values for numbers (..., parameters), and the mask (...) of the rows that are valid.
+
+        The logs are always finite. `xp` is NumPy or `pytensor.tensor`.
+        """
+        has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
+        low, high = np.where(has_low, self.low, -_LARGEST), np.where(has_high, self.high, _LARGEST)
+        logs = xp.log(xp.maximum(given - low, 1e-300)) * has_low
+        if not self._positive:
+            logs = logs - xp.log(xp.maximum(high - given, 1e-300)) * has_high
+            logs = logs + (given - self.centre) * (self.is_real / self.scale)
+        return logs, ((given >= low + 1e-300 * self.is_noise) & (given <= high)).all(axis=-1)
+
     def outward(self, values: np.ndarray) -> np.ndarray:
         """Convert values, which may be 0 or inf, to numbers on the user's scale."""
         if self._positive:

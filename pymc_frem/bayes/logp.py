@@ -1,0 +1,76 @@
+"""An SRN's log-probability as a graph: the surrogate where that holds, and beyond it the engine or a falling tail."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile import optdb
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.traversal import explicit_graph_inputs
+
+from pymc_frem.bayes.cover import cover
+from pymc_frem.bayes.design import Design
+from pymc_frem.bayes.graphs import current_array
+from pymc_frem.bayes.ops import SRNLogp
+
+_BLEND = 0.5  # standard deviations beyond the surrogate's ellipsoid, over which the engine takes over
+
+
+def terms_and_error(design: Design, rates: Any, value: Any) -> tuple[Any, Any]:
+    """Return the terms of the log-probability of a `value`, and the error of their sum."""
+    surrogate, terms = design.surrogate, design.terms
+    fixed = not list(explicit_graph_inputs([value])) and np.array_equal(current_array(value), design.observed)
+    if surrogate is None or not fixed:
+        logp, _, error = SRNLogp(design)(rates, value, 1.0)
+        return logp, error
+    logs, valid = design.series.parameters.logs(rates, pt)
+    logp, error, valid = surrogate.by_piece(logs, pt), surrogate.error(logs, pt), valid.all()
+    logp = logp if np.array_equal(terms.piece, np.arange(len(terms.row))) else logp[terms.piece]
+    logp = logp if (terms.weight == 1).all() else logp * terms.weight
+    if design.exact is not None:
+        far = pt.minimum(surrogate.beyond(logs, pt).sum() / _BLEND, 1.0)
+        share = far * far * (3.0 - 2.0 * far)
+        exact, _, load = SRNLogp(design)(rates, value, share)
+        logp, error = (1.0 - share) * logp + share * exact, (1.0 - share) * pt.minimum(error, 1e30) + load
+    return pt.switch(valid, logp, -np.inf), error
+
+
+class SRNError(Op):
+    """The error of an SRN's log-likelihood. It is part of the model before the surrogate exists.
+
+    When a function is compiled after that, the surrogate's own graph takes its place.
+    """
+
+    __props__ = ("design",)
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+
+    def make_node(self, rates: Any) -> Apply:
+        return Apply(self, [pt.as_tensor(rates)], [pt.dscalar()])
+
+    def do_constant_folding(self, *_: Any) -> bool:
+        return False
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        design = self.design
+        if design.covered is None:
+            cover(design)
+        logs = design.series.parameters.logs(inputs[0])[0]
+        if design.surrogate is None or (design.exact is not None and design.surrogate.beyond(logs).sum() > _BLEND):
+            outputs[0][0] = design.evaluate(inputs[0], design.observed)[2]
+        else:
+            outputs[0][0] = np.array(design.surrogate.error(logs))
+
+
+@node_rewriter([SRNError])
+def _spelled_out(fgraph: Any, node: Apply) -> list[Any]:
+    design = node.op.design
+    if design.covered is None:
+        cover(design)
+    return [terms_and_error(design, node.inputs[0], pt.as_tensor(design.observed))[1]]
+
+
+optdb.register("pymc_frem_error", in2out(_spelled_out), "fast_run", "fast_compile", "minimum_compile", position=-1)

@@ -1,0 +1,133 @@
+"""Grow a surrogate round by round. Each round's fresh points first check the last fit, and only then join the next."""
+
+import math
+from contextlib import nullcontext, suppress
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_frem._errors import InvalidLaw, RuledOut
+from pymc_frem._workers import Seed
+from pymc_frem.data.pieces.terms import Terms
+from pymc_frem.likelihood.bridges.engine import ForwardReverse
+from pymc_frem.likelihood.choice import Combined
+from pymc_frem.likelihood.loglik import sharpen
+from pymc_frem.likelihood.monte_carlo import budget_for
+from pymc_frem.likelihood.stages.engine import Stages
+from pymc_frem.likelihood.states.engine import TOGETHER, MasterEquation
+from pymc_frem.likelihood.states.sets import TooLarge
+from pymc_frem.likelihood.surrogate.fitting import Points, fit_surrogate, measured_misfit
+from pymc_frem.likelihood.surrogate.polynomial import Frame, Surrogate
+
+ROUNDS = 8
+Engine = Combined | MasterEquation | Stages | ForwardReverse
+_FIRST_MISFIT = 0.05
+_NOISY_GOAL = 0.1  # the error with which Monte Carlo values are content; it moves a posterior mean by under 0.03 SD
+_MOST_OUTSIDE = 0.01  # of a cloud; if more lies beyond the ellipsoid, the cloud has yet to settle
+_JUDGED = 0.8  # the quantile of the errors over a tempered cloud, which is about that of 0.98 over its density
+_POINT_BUDGET = 1 / 60  # of a whole fit's
+_FEW_INTERVALS = 40  # with more, a value's error may grow: it is then the slopes that shape the surrogate
+
+
+def answer_at(engine: Engine, terms: Terms, logs: np.ndarray, tolerance: float) -> Points | None:
+    """Ask the engine at one point (rows, parameters). None means that it has no finite answer there."""
+    values = np.exp(logs[0] if terms.rows == 1 else logs[terms.row])
+    try:
+        if isinstance(engine, Stages):
+            return _point(terms, logs, *engine.by_piece(values), 0.0)
+        if not isinstance(engine, MasterEquation):
+            engine.budget = engine.work + _POINT_BUDGET * budget_for(terms.problem.series)
+        here = sharpen(engine, values, tolerance * max(1.0, len(terms.problem.series.ends) / _FEW_INTERVALS) ** 0.5)
+    except (InvalidLaw, RuledOut, TooLarge):
+        return None
+    own = engine.in_order(here) if isinstance(engine, Combined) else here.contributions
+    return _point(terms, logs, own.logp + own.bias, own.score, here.truncation, own.variance, own.noise)
+
+
+def _answers(engine: Engine, terms: Terms, points: np.ndarray, tolerance: float) -> list[Points | None]:
+    """Ask at several points. The state engine takes a few in one solution, as long as it has all the pieces."""
+    found: list[Points | None] = []
+    for some in np.split(points, range(TOGETHER, len(points), TOGETHER)):
+        states = engine.states if isinstance(engine, Combined) else engine
+        with suppress(InvalidLaw, RuledOut, TooLarge):
+            if isinstance(states, MasterEquation) and terms.rows == 1 and (own := states.several(np.exp(some[:, 0]))):
+                found += [_point(terms, logs, *answers) for logs, answers in zip(some, own, strict=True)]
+                continue
+        found += [answer_at(engine, terms, logs, tolerance) for logs in some]
+    return found
+
+
+def _point(
+    terms: Terms, logs: np.ndarray, logp: np.ndarray, score: np.ndarray, cut_off: float, *noise: np.ndarray
+) -> Points | None:
+    """Pack each piece's answers. The `noise` is the variance of the logp and of the score, if there is any."""
+    if not np.isfinite(pieces := np.column_stack([logp, score])).all():
+        return None
+    none = np.zeros(terms.rows), np.zeros((terms.rows, *[logs.shape[1]] * 2))
+    parts = logs, pieces, terms.by_row(pieces), *([terms.by_row(own, 2) for own in noise] or none), np.array(cut_off)
+    return Points(*(part[None] for part in parts))
+
+
+class Refinement:
+    """The making of one surrogate, in the `free` parameters. `checked` is the latest whose error has been measured.
+
+    It is `done` once that error is within the `goal`. Monte Carlo values each get the error `tolerance`.
+    """
+
+    def __init__(
+        self, engine: Engine, terms: Terms, free: np.ndarray, goal: float, tolerance: float, seed: Seed
+    ) -> None:
+        self._engine, self._terms, self._free, self._goal, self._tolerance = engine, terms, free, goal, tolerance
+        if isinstance(states := engine.states if isinstance(engine, Combined) else engine, MasterEquation | Stages):
+            states.curvature = False
+        self._generator, self._points, self._misfit = (
+            seed.generator(),
+            list[Points](),
+            np.full(terms.rows, _FIRST_MISFIT),
+        )
+        self.latest: Surrogate | None = None
+        self.checked: Surrogate | None = None
+        self.error, self.done = np.inf, False
+
+    def holds(self, cloud: np.ndarray) -> bool:
+        """Tell whether nearly all of a `cloud` is inside the latest surrogate's ellipsoid."""
+        return self.latest is not None and bool((self.latest.beyond(cloud) > 0).mean() <= _MOST_OUTSIDE)
+
+    def _chosen(self, cloud: np.ndarray) -> np.ndarray:
+        """Choose about enough points for a cubic, evenly by their rank in distance, and the outermost among them."""
+        size = int(self._free.sum())
+        count = int(np.clip(1.6 * math.comb(size + 3, 3) / (1 + size), 14, 2 * size + 20))
+        count = TOGETHER * math.ceil(count * (1 + (len(self._points) > 3)) / TOGETHER)  # a hard case needs many more
+        frame = Frame.of(cloud, self._free, np.full(size, 1 / 3)) if self.latest is None else self.latest.frame
+        order = np.argsort(frame.place(cloud)[1], axis=0)
+        ranks = np.append(
+            (np.arange(count - 2) + self._generator.random(count - 2)) / (count - 2) * (len(cloud) - 2), [-2, -1]
+        )
+        return np.take_along_axis(cloud, order[ranks.astype(int), :, None], axis=0)
+
+    def advance(self, cloud: np.ndarray) -> None:
+        """Do one round over a `cloud` (n, rows, parameters) of logs."""
+        engine, chosen = self._engine, self._chosen(cloud)
+        with engine.exploring(1.0) if isinstance(engine, MasterEquation) else nullcontext():
+            # Neighbours along the cloud's longest axis can share their sets of states and their steps.
+            order = np.argsort(
+                (chosen[:, 0] - chosen[0, 0])
+                @ np.linalg.svd(np.cov(cloud[:, 0].T).reshape(len(self._free), -1))[0][:, 0]
+            )
+            found = _answers(engine, self._terms, chosen[order], self._tolerance)
+            answers = [found[k] for k in np.argsort(order)]
+        if not (finite := [own for own in answers if own is not None]):
+            return
+        fresh, goal = Points.stack(finite), self._goal if engine.exact else max(self._goal, _NOISY_GOAL)
+        if self.latest is not None:
+            self._misfit = measured_misfit(self.latest, fresh)
+            # A polynomial cannot follow a likelihood that ends, as where a law is invalid, within the cloud's bulk.
+            ends = any(own is None for own in answers[: int(_JUDGED * len(answers))])
+            self.checked = replace(self.latest, misfit=np.maximum(self._misfit, 1.0 * ends))
+            self.error = float(np.quantile(self.checked.error(cloud), _JUDGED))
+            self.done = bool(self.holds(cloud) and self.error <= goal * self._terms.rows**0.25)
+        self._points.append(fresh)
+        if not self.done:
+            thorough, points = len(self._points) > 1, Points.stack(self._points)
+            misfit = np.minimum(self._misfit / 2, 2 * _FIRST_MISFIT)  # a new fit should do better
+            self.latest = fit_surrogate(self._terms, points, cloud, self._free, misfit, thorough)
