@@ -24,7 +24,7 @@ from pymc_frem._errors import (
 from pymc_frem._progress import progress
 from pymc_frem._text import FilePath
 from pymc_frem._workers import RandomSeed, Seed, Workers
-from pymc_frem.data.observations import design_text
+from pymc_frem.data.design import design_text
 from pymc_frem.data.pieces.problem import Problem, pose
 from pymc_frem.data.series import Series, bind
 from pymc_frem.data.slicing import EXACT_SLICING, SLICING_SHARE, sliced

@@ -1,29 +1,26 @@
 """The user's table of counts, before it meets a network."""
 
-import json
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from pymc_frem._errors import DataError
-from pymc_frem.data.distributions import ByPath, Distribution, Parametric, Prior, read_distribution, read_initial
+from pymc_frem.data.design import DESIGN_ATTRIBUTE, stored_design
+from pymc_frem.data.distributions import Prior, read_initial
 from pymc_frem.data.measures import read_measure
 from pymc_frem.data.noise import KINDS, Misclassification, Noise
 from pymc_frem.data.stages.options import Staging
 from pymc_frem.data.weights import read_weights
 from pymc_frem.network.expression import Expression
-from pymc_frem.network.printing import as_text
 from pymc_frem.tables.cells import read_labels
 from pymc_frem.tables.clock import Clock, read_clock, time_on
 from pymc_frem.tables.headers import TIME_NAMES, find_column, widened
 from pymc_frem.tables.margins import without_margins
 from pymc_frem.tables.packed_times import warn_of_false_steps
 from pymc_frem.tables.table import INDEX, Table, listed, read_table
-
-DESIGN_ATTRIBUTE = "pymc_frem_design"  # of a result's observed data: their noise and start, as JSON
 
 
 class Observations:
@@ -127,53 +124,22 @@ class Observations:
         if (stored := getattr(source, "attrs", {}).get(DESIGN_ATTRIBUTE)) is not None:
             given = {"noise": noise, "initial": initial, "t0": t0, "measure": measure, "stationary": stationary}
             given |= {"weight": weight, "staging": None}
-            given = _stored_design(stored) | {key: own for key, own in given.items() if own is not None}
+            given = stored_design(stored) | {key: own for key, own in given.items() if own is not None}
             noise, initial, t0, measure, stationary, weight, staged = given.values()
         if state is not None or staged is not None:
             if measure or stationary:
                 raise DataError("`measure` and `stationary` describe counts, and cannot be combined with `state`.")
             self._staging, columns = _staging(table, staged, state, columns, exact, initial)
-            noise, initial = (
-                {self._staging.column if key == state else key: own for key, own in _by_species("noise", noise)},
-                None,
-            )
+            noise = {self._staging.column if key == state else key: own for key, own in _by_species("noise", noise)}
         elif exact is not None and exact is not False:
             raise DataError("`exact` names stages of single individuals, so it needs their column as `state`.")
-        self._noise = dict(_by_species("noise", noise))
-        if wrong := [name for name, model in self._noise.items() if not isinstance(model, Noise)]:
-            raise DataError(f"`noise` for {wrong[0]!r} must be one of {', '.join(KINDS)}.")
-        for name, model in self._noise.items():
-            if isinstance(model, Misclassification) != (self._staging is not None) or (
-                self._staging is not None and name != self._staging.column
-            ):
-                raise DataError(
-                    f"`noise` gives {name!r} a {type(model).__name__}. Misclassification is the noise of the column "
-                    "that `state` names, and data with `state` have no other."
-                )
-        self._initial = read_initial({} if initial is None else initial)
+        self._noise = _checked_noise(noise, self._staging)
+        self._initial = read_initial({} if initial is None or self._staging else initial)
         self._measure = {name: read_measure(name, text) for name, text in _by_species("measure", measure)}
         if stationary not in (None, True, False):
             raise DataError(f"`stationary` must be True or False, not {stationary!r}.")
         self._stationary = bool(stationary)
-        meanings = _meanings(table, columns, complete=False)
-        path = _find(table, meanings, path, ("path",))
-        named = time is not None
-        time = _find(table, meanings, time, TIME_NAMES)
-        if INDEX in table.columns and not named and time in (None, "T"):  # beside an index of dates, T is a species
-            time = INDEX
-        if time != INDEX:
-            table = replace(table, columns={name: cells for name, cells in table.columns.items() if name != INDEX})
-        if time is None and self._stationary:  # snapshots: each row is a path, unless a column says otherwise
-            size, time = len(next(iter(table.columns.values()), ())), "time"
-            numbered = {"path": np.arange(size)} if path is None else {}
-            table, path = replace(table, columns=table.columns | {time: np.zeros(size)} | numbered), path or "path"
-        if time is None:
-            raise DataError(
-                f"In {table.source}, no column is called 'time' or 't'. Name the column of times with "
-                f"`Observations(..., time=...)`. The columns are: {listed(meanings)}."
-            )
-        if time == path:
-            raise DataError(f"In {table.source}, the column {time!r} cannot be both the time and the path.")
+        table, time, path = _with_time_and_path(table, columns, time, path, self._stationary)
         table = without_margins(table, time, path)
         self._clock = read_clock(table, time, time_unit, dayfirst)
         if not self._clock.times.size:
@@ -183,16 +149,15 @@ class Observations:
         if self._staging is None:
             table, rows = widened(table, time, path, self._clock.times)
         self._weight = None if weight is None else _find(table, table.columns, weight, ("weight",))
-        roles = [time, path, self._weight, self._staging and self._staging.column]
-        if twice := [name for name in roles if name is not None and roles.count(name) > 1]:
-            raise DataError(
-                f"In {table.source}, the column {twice[0]!r} is named for two of time, path, state and weight."
-            )
-        times = self._clock.times[rows]
-        self._table, self._columns = table, {}
-        for name, meaning in _meanings(table, columns, complete=True).items():
-            if name not in roles and (other := self._columns.setdefault(meaning, name)) != name:
-                raise DataError(f"In {table.source}, the columns {other!r} and {name!r} both stand for {meaning!r}.")
+        self._table = table
+        self._columns = _free_columns(
+            table, columns, [time, path, self._weight, self._staging and self._staging.column]
+        )
+        self._sort(time, path, rows)
+
+    def _sort(self, time: str, path: str | None, rows: np.ndarray) -> None:
+        """Put the rows in order of path and time, without the paths of weight 0. `rows` are theirs on the clock."""
+        table, times = self._table, self._clock.times[rows]
         self._labelled = path is not None
         self._labels, paths = (np.array([0]), np.zeros(times.size, int)) if path is None else read_labels(table, path)
         written = np.argsort(rows)  # a long table's rows were sorted
@@ -214,6 +179,56 @@ class Observations:
         )
 
 
+def _checked_noise(noise: Any, staging: Staging | None) -> dict[str, Noise]:
+    found = dict(_by_species("noise", noise))
+    for name, model in found.items():
+        if not isinstance(model, Noise):
+            raise DataError(f"`noise` for {name!r} must be one of {', '.join(KINDS)}.")
+        if isinstance(model, Misclassification) != (staging is not None) or (staging and name != staging.column):
+            raise DataError(
+                f"`noise` gives {name!r} a {type(model).__name__}. Misclassification is the noise of the column "
+                "that `state` names, and data with `state` have no other."
+            )
+    return found
+
+
+def _with_time_and_path(
+    table: Table, columns: Mapping[str, str] | None, time: str | None, path: str | None, stationary: bool
+) -> tuple[Table, str, str | None]:
+    """Find the columns of times and of paths. A table of snapshots is given those that it lacks."""
+    meanings = _meanings(table, columns, complete=False)
+    path = _find(table, meanings, path, ("path",))
+    named = time is not None
+    time = _find(table, meanings, time, TIME_NAMES)
+    if INDEX in table.columns and not named and time in (None, "T"):  # beside an index of dates, T is a species
+        time = INDEX
+    if time != INDEX:
+        table = replace(table, columns={name: cells for name, cells in table.columns.items() if name != INDEX})
+    if time is None and stationary:  # snapshots: each row is a path, unless a column says otherwise
+        size, time = len(next(iter(table.columns.values()), ())), "time"
+        numbered = {"path": np.arange(size)} if path is None else {}
+        table, path = replace(table, columns=table.columns | {time: np.zeros(size)} | numbered), path or "path"
+    if time is None:
+        raise DataError(
+            f"In {table.source}, no column is called 'time' or 't'. Name the column of times with "
+            f"`Observations(..., time=...)`. The columns are: {listed(meanings)}."
+        )
+    if time == path:
+        raise DataError(f"In {table.source}, the column {time!r} cannot be both the time and the path.")
+    return table, time, path
+
+
+def _free_columns(table: Table, columns: Mapping[str, str] | None, roles: list[Any]) -> dict[str, str]:
+    """Give the table's name for each possible species or covariate. The columns that have `roles` are none."""
+    if twice := [name for name in roles if name is not None and roles.count(name) > 1]:
+        raise DataError(f"In {table.source}, the column {twice[0]!r} is named for two of time, path, state and weight.")
+    found: dict[str, str] = {}
+    for name, meaning in _meanings(table, columns, complete=True).items():
+        if name not in roles and (other := found.setdefault(meaning, name)) != name:
+            raise DataError(f"In {table.source}, the columns {other!r} and {name!r} both stand for {meaning!r}.")
+    return found
+
+
 def _staging(
     table: Table, stored: Staging | None, state: Any, columns: Any, exact: Any, initial: Any
 ) -> tuple[Staging, dict[str, str]]:
@@ -233,61 +248,6 @@ def _by_species(option: str, given: Any) -> list[tuple[str, Any]]:
     if given is not None and not hasattr(given, "items"):
         raise DataError(f"`{option}` must be a dict with species as its keys, not {type(given).__name__}.")
     return [] if given is None else list(given.items())
-
-
-def _prior_record(prior: Prior) -> Any:
-    if isinstance(prior, ByPath):
-        return {
-            label: [*_prior_record(own), *_tail_record(own)] if isinstance(own, Distribution) else own.text
-            for label, own in prior.priors.items()
-        }
-    return prior.text if isinstance(prior, Parametric) else [prior.counts.tolist(), prior.chances.tolist()]
-
-
-def _tail_record(prior: Prior) -> list[Any]:
-    return [prior.tails.tolist(), prior.cut_at] if isinstance(prior, Distribution) and prior.tails is not None else []
-
-
-def _stored_prior(name: str, record: Any) -> Any:
-    if isinstance(record, dict):
-        return ByPath({label: _stored_prior(name, own) for label, own in record.items()})
-    if isinstance(record, str):
-        return read_distribution(name, record)
-    counts, chances, *tails = record
-    far = (np.array(tails[0], float), tuple(tails[1])) if tails else (None, ())
-    return Distribution(np.array(counts, float), np.array(chances, float), *far)
-
-
-def design_text(seen: Observations, *, tails: bool = True) -> str:
-    """Write the measurements' model and the start as JSON, with or without their `tails`; "" for plain counts."""
-    noise = {name: [type(model).__name__, *vars(model).values()] for name, model in seen._noise.items()}
-    initial = {name: _prior_record(prior) for name, prior in seen._initial.items()}
-    further = {
-        "tails": {name: far for name, prior in seen._initial.items() if tails and (far := _tail_record(prior))},
-        "measure": {name: as_text(expression) for name, expression in seen._measure.items()},
-        "stationary": seen._stationary,
-        "weight": seen._weight,
-        "staging": seen._staging and asdict(seen._staging),
-    }
-    design = {"noise": noise, "initial": initial, "t0": seen._t0} | {key: own for key, own in further.items() if own}
-    return json.dumps(design, default=float) if any(design.values()) or seen._t0 is not None else ""
-
-
-def _stored_design(text: str) -> dict[str, Any]:
-    """Read back the options that `design_text` wrote."""
-    try:
-        design = json.loads(text)
-        noise = {name: KINDS[kind](*arguments) for name, (kind, *arguments) in design["noise"].items()}
-        far = design.get("tails", {})
-        initial = {
-            name: _stored_prior(name, own + far[name] if name in far else own)
-            for name, own in design["initial"].items()
-        }
-        further = {key: design.get(key) for key in ("measure", "stationary", "weight")}
-        further["staging"] = Staging(**design["staging"]) if "staging" in design else None
-        return {"noise": noise, "initial": initial or None, "t0": design["t0"], **further}
-    except (AttributeError, IndexError, KeyError, TypeError, ValueError):
-        raise DataError(f"The attribute {DESIGN_ATTRIBUTE!r} of the data is damaged.") from None
 
 
 def _meanings(table: Table, columns: Mapping[str, str] | None, *, complete: bool) -> dict[str, str]:

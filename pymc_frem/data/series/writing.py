@@ -1,0 +1,43 @@
+"""A series as the Dataset that a result keeps, and that `simulate(like=...)` returns."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pymc_frem.data.design import DESIGN_ATTRIBUTE, design_text
+from pymc_frem.data.stages.panel import EMPTY
+from pymc_frem.network.covariates import shown
+from pymc_frem.tables.table import UNIT_ATTRIBUTE
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from pymc_frem.data.series.record import Series
+
+
+def as_dataset(series: "Series") -> "xr.Dataset":
+    """Write the rows that the table had, with their design. Those that binding added are left out."""
+    import xarray as xr
+
+    repeated = np.append((np.diff(series.path) == 0) & (np.diff(series.time) == 0), False)
+    measured = series.measured.any(axis=1) if series.panel is None else series.panel.code != EMPTY
+    rows = measured | ((series.time != series.source._t0) & ~repeated)
+    rows[:-1] |= (np.diff(series.path) == 0) & np.diff(series.covariates, axis=0).any(axis=1)  # as at an unmeasured t0
+    variables = {}
+    if series.panel is not None and series.source._staging is not None:
+        variables[series.source._staging.column] = (
+            "row",
+            np.array([*series.panel.labels, ""])[series.panel.code[rows]],
+        )
+    if series.source._weight is not None:
+        variables[series.source._weight] = ("row", series.weight[rows].astype(np.int64))
+    for s, name in enumerate(series.kinetics.species if series.panel is None else ()):
+        column = np.where(series.measured[rows, s], series.values[rows, s], np.nan)
+        whole = (model := series.measurement.noise[s]) is None or model._whole
+        if name in series.source._columns:
+            variables[name] = ("row", column.astype(np.int64) if whole and (column % 1 == 0).all() else column)
+    for (name, levels), column in zip(series.parameters.declared.covariates.items(), series.covariates.T, strict=True):
+        variables[name] = ("row", shown(column[rows], levels))
+    unit = {} if series.source._clock.unit is None else {UNIT_ATTRIBUTE: series.source._clock.unit}
+    coords = {"time": ("row", series.time[rows], unit), "path": ("row", series.labels[series.path[rows]])}
+    return xr.Dataset(variables, coords, {DESIGN_ATTRIBUTE: text} if (text := design_text(series.source)) else {})
