@@ -62,6 +62,9 @@ def bootstrap(
 ) -> "pd.DataFrame":
     """Simulate new data at the estimate, with the same paths, times, starts, noise and empty cells, and fit each.
 
+    Paths with a weight are drawn one by one. An individual who was absorbed goes on with the later visits of a random
+    one who was followed for longer, since its own would have continued had it lived.
+
     Parameters
     ----------
     result
@@ -85,7 +88,7 @@ def bootstrap(
     stored, draws, prob = read_result(result), whole_number("draws", draws, 2), probability("prob", prob)
     budget = budget_for(stored.series) / _BUDGET_DIVISOR if max_events is None else max_events
     recipe = Recipe.of(stored, budget, positive_number("tolerance", tolerance))
-    shared = recipe, stored.series, stored.values, stored.start, positive_number("tolerance", tolerance)
+    shared = recipe, stored.series.unweighted(), stored.values, stored.start, positive_number("tolerance", tolerance)
     seed, estimate = Seed.from_user(random_seed), stored.fit["estimate"].values
     with Workers(cores, executor) as workers:
         fits = workers.each(_refit, [(*shared, seed.child(k)) for k in range(draws)])

@@ -33,6 +33,8 @@ def _difference(one: Evidence, other: Evidence) -> str | None:
         return None
     if one.scored == other.scored:  # `initial` may stand in for a first row
         return "their first rows differ" if one.given == other.given else None
+    if one.arrivals != other.arrivals:
+        return f"they time {one.arrivals:,} and {other.arrivals:,} arrivals exactly"
     if one.count != other.count:
         return f"they have {one.count:,} and {other.count:,} measurements"
     return "their counts or times differ"
@@ -57,12 +59,13 @@ def _check_data(results: Mapping[str, Any], fits: Mapping[str, Stored], paramete
         if difference := _difference(one, other):
             aic = " Their `loglik` and `aic` cannot be compared." * (a in fits and b in fits)
             faults.setdefault(b, f"The data differ between {a!r} and {b!r}: {difference}.{aic}")
-        elif parameters[a] & parameters[b] and _other_clock(one, other):
+        elif (parameters[a] & parameters[b] or one.arrivals) and _other_clock(one, other):
             units = f" ({one.unit} and {other.unit})" if one.unit and other.unit and one.unit != other.unit else ""
+            effect = "With exact times, nor can their" if one.arrivals else "The unit does not change"
             faults.setdefault(
                 b,
                 f"The data differ between {a!r} and {b!r} in their unit of time{units}, so their rates cannot be "
-                "compared as they stand. The unit does not change `loglik` or `aic`.",
+                f"compared as they stand. {effect} `loglik` or `aic`.",
             )
     if faults:
         warn("\n".join(faults.values()), UserWarning)

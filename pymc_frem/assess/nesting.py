@@ -12,6 +12,8 @@ import numpy as np
 
 from pymc_frem.data.distributions import Distribution, Parametric
 from pymc_frem.data.series import Series
+from pymc_frem.data.stages.panel import EMPTY
+from pymc_frem.data.stages.visits import with_rows
 from pymc_frem.kernels.noise import NEGATIVE_BINOMIAL, POISSON
 from pymc_frem.network.expression import evaluate
 from pymc_frem.network.laws.derivatives import derivative
@@ -44,6 +46,9 @@ class _Laws:
     ) -> None:
         (rows, times, counts), kinetics = probes, series.kinetics
         self.parameters, self._measurement, self._priors = series.parameters, series.measurement, priors
+        misread = () if series.panel is None else series.panel.misread
+        self._misread = {(kinetics.species[true], kinetics.species[read]): chance for true, read, chance in misread}
+        self._pairs = [(true, read) for true in species for read in species if series.individuals is not None]
         self._order, declared = [kinetics.species.index(name) for name in species], series.parameters.declared
         self._points = dict(zip(species, counts.T, strict=True)) | {str(declared.time): times}
         self._points |= dict(zip(declared.covariates, series.covariates[rows - 1].T, strict=True))
@@ -62,7 +67,10 @@ class _Laws:
         found[kinds == NEGATIVE_BINOMIAL, 0] = 1.0 / found[kinds == NEGATIVE_BINOMIAL, 0]
         found[kinds == POISSON, :2] = found[kinds == POISSON, :1] * [0.0, 1.0]
         given = dict(zip(self.parameters.names, numbers, strict=True))
-        return np.append(found[self._order], [prior.moments(given)[0] for prior in self._priors])
+        misread = [given[x] if isinstance(x := self._misread.get(pair, 0.0), str) else x for pair in self._pairs]
+        return np.concatenate(
+            [found[self._order].ravel(), [prior.moments(given)[0] for prior in self._priors], misread]
+        )
 
     def at(self, logs: np.ndarray, *, slopes: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Return the propensities and noises in one vector, and if asked its derivatives in the values' `logs`."""
@@ -96,12 +104,32 @@ def _jumps(series: Series, species: list[str]) -> list[tuple]:
     return [tuple(jump) for jump in series.kinetics.jumps[:, order].tolist()]
 
 
+def _as_recorded(series: Series) -> Series:
+    """Drop the empty row that stands before a first reading which may be wrong, as a model without that has none."""
+    if (panel := series.panel) is None:
+        return series
+    kept = (panel.code != EMPTY) | (np.diff(series.time, append=np.inf) != 0) | (np.diff(series.path, append=-1) != 0)
+    columns = series.path, series.time, panel.code, series.covariates, panel.arrival
+    return with_rows(series, *(column[kept] for column in columns))
+
+
+def _same_stages(one: Series, other: Series, order: list[int]) -> bool:
+    """Tell whether the labels mean the same, and the starts and the exact times agree."""
+    if (a := one.individuals) is None or (b := other.individuals) is None:
+        return False
+    pairs = (a.members[a.code], b.members[b.code][:, order]), (a.first, b.first[:, order]), (a.timed, b.timed[order])
+    return all(np.array_equal(*pair) for pair in (*pairs, (a.arrival, b.arrival)))
+
+
 def _same_data(one: Series, other: Series) -> bool:
     """Tell whether the measurements, their meaning and the kinds of noise agree. Covariates belong to the model."""
     if set(one.kinetics.species) != set(other.kinetics.species) or one.source._stationary != other.source._stationary:
         return False
     order = [other.kinetics.species.index(name) for name in one.kinetics.species]
-    pairs = (one.path, other.path), (one.time, other.time), (one.values, other.values[:, order])
+    rows = (one.path, other.path), (one.time, other.time), (one.weight, other.weight)
+    if one.panel is not None or other.panel is not None:
+        return all(np.array_equal(*pair) for pair in rows) and _same_stages(one, other, order)
+    pairs = *rows, (one.values, other.values[:, order])
     totals = one.kinetics.restart, other.kinetics.restart[np.ix_(order, order)]
     kinds = [
         np.where(own == POISSON, NEGATIVE_BINOMIAL, own)
@@ -155,6 +183,9 @@ def _probes(small: Series, large: Series, generator: np.random.Generator) -> tup
         u, s = cuts[np.unique(some(len(cuts), _CONDITION_ROWS))].T
         at, near = time[ends[u] - 1] + length.cumsum(axis=1)[u, s], _BESIDE * length[u].sum(axis=1)
         rows, times = np.concatenate([rows, ends[u], ends[u]]), np.concatenate([times, at - near, at + near])
+    if small.panel is not None or large.panel is not None:  # only what a lone individual does matters
+        stages = np.eye(small.kinetics.counted)
+        return np.tile(rows, len(stages)), np.tile(times, len(stages)), stages.repeat(len(rows), axis=0)
     seen = small.guessed_counts().round()[rows]
     counts = np.vstack([seen, np.floor((seen + 10) * 2 * generator.random(seen.shape) ** 2)])
     return np.tile(rows, 2), np.tile(times, 2), counts
@@ -211,9 +242,10 @@ def nesting(
 
     The smaller is tried `near` these numbers, and the search in the larger may `start` from those.
     """
+    small, large = _as_recorded(small), _as_recorded(large)
     if len(small.parameters) >= len(large.parameters) or not _same_data(small, large):
         return None
-    pairs = _prior_pairs(small, large)
+    pairs = _prior_pairs(small, large) if small.panel is None else []
     if not all(_can_be(*pair) for pair in pairs):
         return None
     species, generator = list(small.kinetics.species), np.random.default_rng(0)

@@ -11,7 +11,8 @@ import numpy as np
 
 from pymc_frem._errors import whole_number
 from pymc_frem._workers import RandomSeed, Seed
-from pymc_frem.assess.residual_tests import CHECKS, Tally, normal_scores
+from pymc_frem.assess.checks.counts import CHECKS, Tally, normal_scores
+from pymc_frem.assess.checks.stages import stage_residuals
 from pymc_frem.data.series import Series
 from pymc_frem.paths.prediction import predictions
 from pymc_frem.results.stored import read_result
@@ -68,6 +69,10 @@ def residuals(result: Any, *, draws: int = 2000, random_seed: RandomSeed = None)
     Each interval is simulated `draws` times at the estimate, from what its path had shown by its start. If the model is
     right, a measurement's place among those draws is uniform, and the `residual` is standard normal.
 
+    For a column of stages the predictions are exact, and need no `draws`. `observed` is then a row's label, `predicted`
+    its chance, and `tail` the chance of so unlikely a stage, or twice that of so early an arrival if that is less.
+    A path with a weight is written out, since each of its copies has a random place of its own.
+
     Returns
     -------
     An object that prints a report, with these fields.
@@ -88,7 +93,9 @@ def residuals(result: Any, *, draws: int = 2000, random_seed: RandomSeed = None)
     from pymc_frem.assess.frame import Frame
 
     stored, draws, seed = read_result(result), whole_number("draws", draws, 100), Seed.from_user(random_seed)
-    series, generator, rows = stored.series, seed.child("ties").generator(), []
+    series, generator, rows = stored.series.unweighted(), seed.child("ties").generator(), []
+    if series.panel is not None:
+        return Residuals(*stage_residuals(series, stored.values, generator))
     species = series.kinetics.species
     tally = Tally(draws, len(species), len(stored.names))
     weights = _weights(series)

@@ -7,6 +7,8 @@ import numpy as np
 from pymc_frem._workers import Seed
 from pymc_frem.data.distributions import ByPath
 from pymc_frem.data.series import Series
+from pymc_frem.data.stages.drawing import as_read, draw_rows, true_stages
+from pymc_frem.data.stages.visits import planned
 from pymc_frem.network.simulation import MAX_EVENTS, observe_course
 
 _FEW_PATHS = 2000  # up to so many are drawn in turn, which is the order that seeds of earlier releases stand for
@@ -28,8 +30,19 @@ def _alike(series: Series, values: np.ndarray) -> list[np.ndarray]:
     return sorted(groups, key=lambda rows: rows[0, 0])
 
 
+def codes_anew(series: Series, values: np.ndarray, seed: Seed, max_events: int = MAX_EVENTS) -> np.ndarray:
+    """Simulate the recorded stage (rows,) of individuals at every row, at the `values` (1 or paths, parameters).
+
+    Each row counts as a visit, and none is censored, empty or cut off. A stage's number is also its label's code.
+    """
+    stage = true_stages(series, values, seed, max_events, np.zeros(len(series.kinetics.lines), bool))[0]
+    return as_read(series, values, series.path, stage, seed.child("noise").generator())
+
+
 def measure_anew(series: Series, values: np.ndarray, seed: Seed, max_events: int = MAX_EVENTS) -> np.ndarray:
     """Simulate measurements (rows, species) of every cell, at the `values` (1 or paths, parameters)."""
+    if series.panel is not None:
+        return np.eye(series.kinetics.counted)[codes_anew(series, values, seed, max_events)]
     key, generator, seen = seed.keys(1)[0], seed.child("noise").generator(), np.empty_like(series.values)
     together, drawn = len(series.labels) > _FEW_PATHS or series.start_varies, 0
     for rows in _alike(series, values) if together else [rows[None] for rows in series.paths]:
@@ -44,6 +57,10 @@ def measure_anew(series: Series, values: np.ndarray, seed: Seed, max_events: int
 
 
 def replicate(series: Series, values: np.ndarray, seed: Seed, max_events: int = MAX_EVENTS) -> Series:
-    """Simulate a new series like this one, in which the cells that were empty stay so."""
+    """Simulate a new series like this one, in which the cells that were empty stay so. Weights are written out."""
+    series = series.unweighted()
+    if (panel := series.panel) is not None:
+        visits = planned(series, seed.child("visits").generator())
+        return draw_rows(visits, values, seed, max_events, panel.code[panel.arrival])
     seen = measure_anew(series, values[None], seed, max_events)
     return replace(series, values=np.where(np.isnan(series.values), np.nan, seen))

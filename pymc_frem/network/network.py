@@ -72,6 +72,7 @@ class ReactionNetwork:
     _warned: frozenset[int] = frozenset()  # reactions whose shortage of a reactant needs no further warning
     # The method behind `simulate(like=...)`. It needs data and results, so `pymc_frem/__init__.py` supplies it.
     _simulate_like: ClassVar[Callable[["ReactionNetwork", Mapping[str, float] | None, Any, Seed, int], "xr.Dataset"]]
+    _simulate_stages: ClassVar[Callable[..., "xr.Dataset"]]  # and likewise behind `simulate(state=...)`
 
     def __init__(
         self,
@@ -290,11 +291,14 @@ class ReactionNetwork:
         self,
         rates: Mapping[str, float] | None = None,
         *,
-        initial: Mapping[str, int] | None = None,
+        initial: Any = None,
         times: Iterable[float] | None = None,
         paths: int = 1,
         t0: float | None = None,
         covariates: Any = None,
+        state: str | None = None,
+        exact: Any = None,
+        noise: Any = None,
         like: Any = None,
         random_seed: RandomSeed = None,
         cores: int | None = None,
@@ -309,6 +313,11 @@ class ReactionNetwork:
         `covariates` gives each covariate a value, or is a table like that of the data, in which a row holds until the
         next. If that table has a column `path`, one path is drawn for each of its labels.
 
+        With `state` each path is one individual, and a column of that name holds its stage at the visits `times`.
+        `initial` is then a stage, or a dict of each stage's chance. Each arrival in a stage of `exact` (in any, if that
+        is True) gets a row at its very time, and nothing follows an absorbing row. `noise` may be a
+        `Misclassification`, whose parameters `rates` then holds too. The Dataset is like that from `like`.
+
         `like` draws measurements instead. It is data, the result of a fit, or the file of either, and gives the paths,
         times, covariates, starts, measures, noise and empty cells. `rates` then holds the parameters of the noise and
         the start too, and a result's estimates stand for those that it lacks. The Dataset has the one dim `row`, and
@@ -316,6 +325,7 @@ class ReactionNetwork:
         """
         if like is not None:
             design = {"times": times, "initial": initial, "t0": t0, "covariates": covariates}
+            design |= {"state": state, "exact": exact, "noise": noise}
             if beside := [name for name, own in design.items() if own is not None] + ["paths"] * (paths != 1):
                 raise ValueError(
                     f"`{beside[0]}` cannot be given beside `like`, whose data say what the paths, times, starts and "
@@ -324,6 +334,15 @@ class ReactionNetwork:
             return self._simulate_like(rates, like, Seed.from_user(random_seed), whole_number("max_events", max_events))
         if times is None:
             raise TypeError("`simulate` needs `times`, or else data or a result as `like`.")
+        if state is not None:
+            recording = {"state": state, "exact": exact, "noise": noise, "initial": initial}
+            limits = Seed.from_user(random_seed), whole_number("max_events", max_events)
+            return self._simulate_stages(rates, times, paths, 0.0 if t0 is None else t0, covariates, recording, *limits)
+        if exact is not None or noise is not None or isinstance(initial, str):
+            raise ValueError(
+                "`exact`, `noise` and a stage as `initial` describe individuals, so they need a name for the column of "
+                "stages, as in `state='state'`. For noisy counts, pass `Observations` as `like`."
+            )
         given, t0 = self._with_defaults(rates, initial), 0.0 if t0 is None else t0
         values = named_values({n: given[n] for n in self.parameters if n in given}, self.parameters, "rates")
         start = named_values({n: given[n] for n in self.species if n in given}, self.species, "initial", counts=True)

@@ -131,6 +131,16 @@ def _read_times(times: Iterable[float], values_each: int) -> np.ndarray:
     return asked.astype(float)
 
 
+def times_from(t0: float, times: Iterable[float], values_each: int) -> np.ndarray:
+    """Read the user's `times`, and check that they do not come before the start."""
+    asked = _read_times(times, values_each)
+    if not math.isfinite(float(asked.max()) - t0):
+        raise ValueError("`t0` must be a finite number.")
+    if asked.min() < t0:
+        raise ValueError(f"The time {asked.min():g} is before the start at t0 = {t0:g}. Pass an earlier `t0`.")
+    return asked
+
+
 def simulate(
     kinetics: Kinetics,
     parameters: Parameters,
@@ -151,11 +161,7 @@ def simulate(
     import xarray as xr
 
     paths, max_events = whole_number("paths", paths), whole_number("max_events", max_events)
-    asked, t0 = _read_times(times, paths * start.size), as_number(t0)
-    if not math.isfinite(float(asked.max()) - t0):
-        raise ValueError("`t0` must be a finite number.")
-    if asked.min() < t0:
-        raise ValueError(f"The time {asked.min():g} is before the start at t0 = {t0:g}. Pass an earlier `t0`.")
+    asked = times_from(as_number(t0), times, paths * start.size)
     distinct, order = np.unique(asked, return_inverse=True)
     key = Seed.from_user(random_seed).keys(1)[0]
     with Workers(cores) as workers:

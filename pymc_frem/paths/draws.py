@@ -12,6 +12,7 @@ from pymc_frem._rows import Rows
 from pymc_frem.network.kinetics import Kinetics
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
 
@@ -91,8 +92,14 @@ class Bridges:
         starts: np.ndarray,
         events: Events,
         sizes: np.ndarray,
+        rows: tuple[np.ndarray, np.ndarray],
+        means: np.ndarray | None = None,
     ) -> None:
-        """`starts` is (paths, draws, species), and each owner's `events` are in order of time."""
+        """`starts` is (paths, draws, species), and each owner's `events` are in order of time.
+
+        `rows` are the path and the time of each of the data's rows, and `means` the exact ones there, if known.
+        """
+        self._rows, self._means = rows, means
         self.species, self.draws = kinetics.species, starts.shape[1]
         self._jumps, self._labels, self._spans, self._starts, self._sizes = kinetics.jumps, labels, spans, starts, sizes
         self._events = events.take(np.argsort(events.owner, kind="stable"))
@@ -115,26 +122,52 @@ class Bridges:
 
         A species called `draw` becomes `draw_`.
         """
-        import xarray as xr
-
-        grid, paths = _grid(times), range(len(self._labels))
+        grid = _grid(times)
         if self._starts.size * grid.size > _limits.SIMULATED_VALUES:
             raise ValueError(f"This grid would hold more than the limit of {_limits.SIMULATED_VALUES:,} values.")
-        values = np.array([[self._path(k, draw).at(grid) for k in paths] for draw in range(self.draws)])
-        names = apart_from(self.species, ("draw",))
-        variables = {name: (("draw", "path", "time"), values[..., s]) for s, name in enumerate(names)}
-        return xr.Dataset(variables, {"draw": np.arange(self.draws), "path": self._labels, "time": grid})
+        values = np.stack([self._counts(k, grid) for k in range(len(self._labels))], axis=1)
+        return self._dataset(values, grid, "draw", np.arange(self.draws))
 
     def bands(self, times: Iterable[float], prob: float = 0.95) -> "xr.Dataset":
         """Return each species' median and central interval over the draws, with dims (band, path, time)."""
-        tail, grid = (1.0 - fraction("prob", prob)) / 2, self.on_grid(times)
-        dims = next(iter(grid.data_vars.values())).dims
+        tail, grid = (1.0 - fraction("prob", prob)) / 2, _grid(times)
+        if self._starts[0].size * grid.size > _limits.SIMULATED_VALUES:
+            raise ValueError(f"This grid would hold more than the limit of {_limits.SIMULATED_VALUES:,} values.")
+        found = [np.quantile(self._counts(k, grid), [tail, 0.5, 1.0 - tail], axis=0) for k in range(len(self._labels))]
         band = "band_" if "band" in self.species else "band"
-        variables = {
-            name: ((band, *dims[1:]), np.quantile(values.values, [tail, 0.5, 1.0 - tail], axis=0))
-            for name, values in grid.data_vars.items()
-        }
-        return grid.drop_dims(dims[0]).assign_coords({band: ["lower", "median", "upper"]}).assign(variables)
+        return self._dataset(np.stack(found, axis=1), grid, band, ["lower", "median", "upper"])
+
+    def at_rows(self) -> "pd.DataFrame":
+        """Return each species' mean count at each time of each path, indexed by path and time.
+
+        For individuals that is the chance of each true stage, given all of the path's rows, and it is exact.
+        """
+        import pandas as pd
+
+        (path, time), means = self._rows, self._means
+        if means is None:
+            times = np.split(time, np.flatnonzero(np.diff(path)) + 1)
+            means = np.concatenate([self._counts(k, own).mean(axis=0) for k, own in enumerate(times)])
+        last = np.append((np.diff(path) != 0) | (np.diff(time) != 0), True)
+        index = pd.MultiIndex.from_arrays([self._labels[path[last]], time[last]], names=["path", "time"])
+        return pd.DataFrame(means[last], index, list(self.species))
+
+    def _counts(self, k: int, grid: np.ndarray) -> np.ndarray:
+        """Return the counts (draws, times, species) of one path."""
+        own, order = slice(self._first[k * self.draws], self._first[(k + 1) * self.draws]), np.argsort(grid)
+        found = np.zeros((self.draws, len(grid) + 1, len(self.species)))
+        found[:, 0] = self._starts[k]
+        places = self._events.owner[own] - k * self.draws, np.searchsorted(grid[order], self._events.time[own])
+        np.add.at(found, places, self._jumps[self._events.reaction[own]].astype(float))
+        inside = (grid >= self._spans[k, 0]) & (grid <= self._spans[k, 1])
+        return np.where(inside[:, None], found.cumsum(axis=1)[:, np.argsort(order)], np.nan)
+
+    def _dataset(self, values: np.ndarray, grid: np.ndarray, dim: str, coords: Any) -> "xr.Dataset":
+        import xarray as xr
+
+        names = apart_from(self.species, ("draw",))
+        variables = {name: ((dim, "path", "time"), values[..., s]) for s, name in enumerate(names)}
+        return xr.Dataset(variables, {dim: coords, "path": self._labels, "time": grid})
 
     def expectation(self, function: Callable[[Path], Any], path: Any = None) -> Expectation:
         """Estimate the mean of `function` of a path (a number or an array) given the data, with its error."""

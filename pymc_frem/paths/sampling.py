@@ -4,8 +4,9 @@ Pairs of half paths are drawn from a bank by their weights, and then simulated a
 time with every event written down.
 """
 
+import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ from pymc_frem.network.network import ReactionNetwork, named_values
 from pymc_frem.paths.draws import Bridges, Events
 from pymc_frem.paths.replay import choose_pairs, replay
 from pymc_frem.paths.smoothing import trace_back
+from pymc_frem.paths.stages import stage_bridges
 
 _SURPLUS = 10  # the banks' effective size for each draw, so that draws seldom share a half
 _LEAST_SURPLUS = 3  # below it, the pilot has flattered the proposal and more banks are drawn
@@ -171,8 +173,11 @@ def sample_bridges(
 ) -> Bridges:
     """Draw the whole path, every reaction and hidden species included, given all of `data`.
 
-    The result has `path(draw)`, `on_grid(times)`, `bands(times)` and `expectation(function)`. The other options are as
-    in `fit_frem`.
+    The result has `path(draw)`, `on_grid(times)`, `bands(times)`, `at_rows()` and `expectation(function)`. The other
+    options are as in `fit_frem`.
+
+    If each path is one individual, the draws are exact and independent, and `at_rows()` gives the chance of each true
+    stage at each row. A path with a weight is drawn as one of those that it stands for.
     """
     draws, seed, series = whole_number("draws", draws), Seed.from_user(random_seed), bind(network, data)
     given = named_values({} if rates is None else rates, series.parameters.names, "rates")
@@ -193,6 +198,12 @@ def bridges_through(
     cores: int | None = None,
 ) -> Bridges:
     """Do the work of `sample_bridges`, on checked input."""
+    series = replace(series, source=copy.copy(series.source))
+    series.source._weights = None  # a path is drawn once, however many it stands for
+    if series.individuals is not None:
+        if series.panel is None:
+            pose(series)  # which refuses a move that the network cannot make
+        return stage_bridges(series, values, draws, seed)
     problem, options = (
         pose(sliced(series, values, _SLICING_ERROR), merge=False),
         (draws, budget or budget_for(series), seed),
@@ -235,4 +246,5 @@ def _assemble(network: ReactionNetwork, series: Series, intervals: list[_Drawn],
     species = [name for name in network.species if name in columns]
     spans = np.column_stack([series.time[first], series.time[np.append(first[1:], 0) - 1]])
     starts = np.stack([columns[name] for name in species], axis=-1) if species else starts[..., :0]
-    return Bridges(kinetics_on(network, species), series.labels, spans, starts, Events.stack(parts), sizes)
+    rows = series.path, series.time
+    return Bridges(kinetics_on(network, species), series.labels, spans, starts, Events.stack(parts), sizes, rows)

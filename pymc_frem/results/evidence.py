@@ -1,13 +1,16 @@
 """A short record of a result's data, by which two results can be told to rest on the same measurements."""
 
 import json
+from collections import Counter
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
+from pymc_frem import _limits
 from pymc_frem._checkpoint import fingerprint
 from pymc_frem.data.series import Series
+from pymc_frem.data.stages.panel import EMPTY
 from pymc_frem.results.containers import group
 
 # In a PyMC result's constant data, after the SRN's name: a variable, and its two dims of one label each.
@@ -28,16 +31,20 @@ class Evidence:
     given: int  # of exact ones at a path's start, on which the likelihood is conditional
     opening: int  # of all at a path's start
     unit: str | None
+    arrivals: int = 0  # that are timed exactly; each is a density, which depends on the unit of time
 
     def label(self, likelihood: str) -> str:
         """Write the record as the JSON that a PyMC result keeps, with the kind of `likelihood` that it used."""
-        return json.dumps({"likelihood": likelihood, "data": asdict(self)})
+        data = {
+            key: own for key, own in asdict(self).items() if own or key != "arrivals"
+        }  # as earlier releases read it
+        return json.dumps({"likelihood": likelihood, "data": data})
 
 
-def _digest(series: Series, cells: np.ndarray) -> tuple[str, float]:
+def _digest(series: Series, seen: np.ndarray, cells: np.ndarray) -> tuple[str, float]:
     """Return a fingerprint of the masked measurements, and the longest time that they span on one path."""
     row, species = np.nonzero(cells)
-    path, values, last = series.path[row], series.values[row, species] + 0.0, np.full(len(series.labels), -np.inf)
+    path, values, last = series.path[row], seen[row, species] + 0.0, np.full(len(series.labels), -np.inf)
     np.maximum.at(last, path, series.time[row])
     before = last[path] - series.time[row]
     span = float(before.max(initial=0.0))
@@ -47,17 +54,31 @@ def _digest(series: Series, cells: np.ndarray) -> tuple[str, float]:
     columns: dict[int, list[bytes]] = {}
     for own, column in zip(path[order][starts], np.split(np.c_[steps, values][order], starts)[1:], strict=True):
         columns.setdefault(own, []).append(column.astype("<f8").tobytes())
-    return fingerprint(sorted(sorted(own) for own in columns.values())), span
+    copies: Counter[tuple[bytes, ...]] = Counter()
+    for own, parts in columns.items():
+        copies[tuple(sorted(parts))] += int(series.weight[series.heads[own]])
+    if copies.total() > _limits.WRITTEN_OUT:
+        return fingerprint(sorted(copies.items())), span
+    return fingerprint(list(parts) for parts in sorted(copies) for _ in range(copies[parts])), span
 
 
 def evidence_of(series: Series) -> Evidence:
     start = series.time[np.searchsorted(series.path, series.path)]
+    seen, cells, sure, panel = series.values, series.measured, series.exact, series.panel
+    if panel is not None:  # a label is written as the stages that it stands for, doubled for an arrival
+        seen = panel.members[panel.code] * (1.0 + panel.arrival[:, None])
+        cells = np.broadcast_to((panel.code != EMPTY)[:, None], seen.shape)
+        sure = (np.diff(series.path, prepend=-1) > 0)[:, None]
     # A stationary law explains the first row, as an earlier start would; and a total is never taken as given.
-    opening = series.measured & (series.time == start)[:, None] & (not series.source._stationary)
-    given = opening & series.exact & (np.arange(opening.shape[1]) < series.kinetics.counted)
-    (measured, span), (scored, scored_span) = (_digest(series, series.measured & kept) for kept in (True, ~given))
-    count, unit = int(series.measured.sum()), series.source._clock.unit
-    return Evidence(measured, scored, span, scored_span, count, int(given.sum()), int(opening.sum()), unit)
+    opening = cells & (series.time == start)[:, None] & (not series.source._stationary)
+    given = opening & sure & (np.arange(opening.shape[1]) < series.kinetics.counted)
+    if panel is not None:  # and so do the chances of a first stage that may be misread
+        opening &= sure | series.known[series.heads][series.path, None]
+    (measured, span), (scored, scored_span) = (_digest(series, seen, cells & kept) for kept in (True, ~given))
+    masks = cells if panel is None else cells[:, :1], given, opening
+    count, fixed, first = (int(series.weight @ mask.sum(axis=1)) for mask in masks)
+    arrivals = 0 if panel is None else int(series.weight @ panel.arrival)
+    return Evidence(measured, scored, span, scored_span, count, fixed, first, series.source._clock.unit, arrivals)
 
 
 def srns_in(result: Any) -> dict[str, tuple[str, Evidence]]:

@@ -9,8 +9,11 @@ from pymc_frem._errors import DataError, probability, whole_number
 from pymc_frem._workers import RandomSeed, Seed
 from pymc_frem.assess.plots.forecast import bands, conditions, with_measures
 from pymc_frem.assess.plots.panels import label, legend, panels, time_label
+from pymc_frem.assess.plots.shares import plot_shares
 from pymc_frem.assess.plots.snapshots import are_snapshots, plot_snapshots
 from pymc_frem.data.series import Series
+from pymc_frem.data.stages.panel import EMPTY
+from pymc_frem.paths.draws import Bridges
 from pymc_frem.paths.replay import plain_halves
 from pymc_frem.paths.sampling import bridges_through
 from pymc_frem.results.stored import Stored, chosen, read_result
@@ -83,9 +86,19 @@ def plot_predictive(
 
     A change is drawn at the data's own rows, and is forecast at their usual spacing. With neither `path` nor `until`,
     snapshots are drawn as histograms against the law at the estimate.
+
+    For a column of stages it shows the observed share of each stage over time, in the band of the shares in up to
+    `draws` new tables at the estimate. An individual counts in the stage that was last recorded.
     """
     stored, seed = read_result(result), Seed.from_user(random_seed)
     series, options = stored.series, (probability("prob", prob), whole_number("draws", draws, 20))
+    if series.panel is not None:
+        if path is not None or until is not None:
+            raise ValueError(
+                "For stages this plot shows the shares among all individuals, so it takes neither `path` nor `until`. "
+                "`plot_paths` shows one individual, and `transition_matrix` forecasts its stage."
+            )
+        return plot_shares(stored, var_names, *options, ax, seed)
     if path is None and until is None and are_snapshots(series):
         return plot_snapshots(stored, var_names, *options, ax, seed)
     paths = series.paths
@@ -112,6 +125,29 @@ def plot_predictive(
     return axes
 
 
+def _plot_stages(series: Series, bridges: Bridges, times: np.ndarray, shown: list[int], axes: np.ndarray) -> None:
+    """Draw the chance of each true stage. A band of counts would only say that they lie between 0 and 1."""
+    assert series.panel is not None
+    members, grid = (
+        series.panel.members[series.panel.code],
+        [own.values[:, 0] for own in bridges.on_grid(times).values()],
+    )
+    single, marks = members.sum(axis=1) == 1, {"color": "k", "linestyle": "", "zorder": 4}
+    for panel, s in zip(axes, shown, strict=True):
+        censored, sure = ~single & members[:, s] & (series.panel.code != EMPTY), single | ~members[:, s]
+        entries = {
+            "chance": panel.plot(times, grid[s].mean(axis=0), color="C0", zorder=3)[0],
+            "draws": panel.plot(times, grid[s][:_SHOWN].T, color="C1", linewidth=0.5, alpha=0.7)[0],
+            "recorded or not": panel.plot(series.time[sure], 1.0 * members[sure, s], marker=".", **marks)[0],
+        }
+        if (~single & (series.panel.code != EMPTY)).any():
+            entries["censored"] = panel.plot(series.time[censored], [0.5] * censored.sum(), marker="x", **marks)[0]
+        panel.set_ylim(-0.05, 1.05)
+        label(panel, y=series.kinetics.species[s])
+        if panel is axes[0]:
+            legend(panel, entries)
+
+
 def plot_paths(
     result: Any,
     *,
@@ -124,7 +160,8 @@ def plot_paths(
 ) -> np.ndarray:
     """Plot what the true counts of one `path` did between its rows, at the estimate: a band and a few `draws`.
 
-    A column of `measure` is shown as its true value, without noise; a change has that only at the rows.
+    A column of `measure` is shown as its true value, without noise; a change has that only at the rows. For a
+    column of stages, the chance of each true stage takes the place of the band.
     """
     stored, prob, draws = read_result(result), probability("prob", prob), whole_number("draws", draws, 20)
     series = stored.series.only(_path(stored.series, path))
@@ -132,6 +169,11 @@ def plot_paths(
     shown, axes = _species_panels(stored, var_names, ax)
     bridges = bridges_through(stored.network, series, stored.values, draws, Seed.from_user(random_seed))
     times = np.union1d(np.linspace(series.time[0], series.time[-1], 300), series.time)
+    if series.labelled and len(stored.series.labels) > 1:
+        label(axes[0], title=f"path {series.labels[0]} of {len(stored.series.labels)}")
+    if series.panel is not None:
+        _plot_stages(series, bridges, np.union1d(times, np.nextafter(series.time[1:], series.time[0])), shown, axes)
+        return axes
     kinetics, reports = series.kinetics, np.unique(series.time)
     drawn = [with_measures(kinetics, bridges.path(draw)) for draw in range(draws)]
     counts, reported = np.array([one.at(times) for one in drawn]), np.searchsorted(times, reports)
@@ -150,8 +192,6 @@ def plot_paths(
         entries = {"data": _plot_data(panel, series, series.paths[0], s), f"{100 * prob:g}%": middle, "draws": line}
         if panel is axes[0]:
             legend(panel, entries)
-    if series.labelled and len(stored.series.labels) > 1:
-        label(axes[0], title=f"path {series.labels[0]} of {len(stored.series.labels)}")
     return axes
 
 
@@ -179,6 +219,11 @@ def plot_meeting(
     if not series.known[rows].all():
         raise DataError(
             f"This plot needs every count at both ends, and the interval to {series.describe(rows[1])} lacks some."
+        )
+    if series.panel is not None and (series.panel.arrival[rows[1]] or series.panel.barred.any()):
+        raise DataError(
+            f"Paths that meet know nothing of exact times, which bear on the interval to {series.describe(rows[1])}. "
+            "`plot_paths` shows what happened in it."
         )
     shown, axes = _species_panels(stored, var_names, ax)
     (start, end), own = series.time[rows], series.parameters.coefficients(stored.values, series.schedule(rows[1:]), 0)

@@ -22,7 +22,9 @@ def plot_residuals(residuals: Residuals, *, ax: Any = None) -> np.ndarray:
     entries = {}
     course.axhspan(-1.96, 1.96, color="0.92", zorder=0)
     course.axhline(0.0, color="0.5", linewidth=0.8)
-    along = "end" if residuals.table["end"].nunique() > 1 else "interval"  # snapshots may all have one time
+    # The end of an interval of stages may be an arrival, which goes with its residual even if the model is right.
+    along = "end" if residuals.table["observed"].dtype.kind == "f" else "start"
+    along = along if residuals.table[along].nunique() > 1 else "interval"  # snapshots may all have one time
     for k, (name, own) in enumerate(residuals.table.groupby("species", sort=False)):
         entries[str(name)] = course.plot(own[along], own["residual"], ".", color=f"C{k}")[0]
         ranks = np.arange(1, len(own) + 1)
@@ -34,6 +36,6 @@ def plot_residuals(residuals: Residuals, *, ax: Any = None) -> np.ndarray:
     legend(quantiles, entries)
     p = residuals.p_value
     title = "No test: no check has anything left to test" if np.isnan(p) else f"Overall test: p = {p:.2g}"
-    label(course, "end of the interval" if along == "end" else "interval", "residual", title)
+    label(course, along if along == "interval" else f"{along} of the interval", "residual", title)
     label(quantiles, "normal quantile", "residual")
     return axes

@@ -26,7 +26,7 @@ def are_snapshots(series: Series) -> bool:
     if (series.measured.any(axis=1) & (series.time < series.time[last][series.path])).any():
         return False
     times = len(np.unique(series.time[last]))
-    return series.source._stationary or times <= min(_MOST_GROUPS, len(last) / _LEAST_PATHS)
+    return series.source._stationary or times <= min(_MOST_GROUPS, series.weight[last].sum() / _LEAST_PATHS)
 
 
 def _groups(series: Series) -> dict[str, list[np.ndarray]]:
@@ -54,23 +54,28 @@ def _law(stored: Stored, paths: list[np.ndarray], draws: int, seed: Seed) -> np.
     alike: dict[Any, list[np.ndarray]] = {}
     for rows in paths:
         alike.setdefault((*conditions(series, rows), *series.time[rows]), []).append(rows)
-    laws = list(alike.values())
+    laws = [(own[0], sum(series.weight[rows[0]] for rows in own)) for own in alike.values()]
     if len(laws) > _MOST_LAWS:
-        laws = [[paths[k]] for k in np.linspace(0, len(paths) - 1, _MOST_LAWS).astype(int)]
-    model, each = (series.kinetics, series.parameters, series.parameters.outward(values)), draws / sum(map(len, laws))
-    for (rows, *others), key in zip(laws, seed.keys(len(laws)), strict=True):
-        starts = series.start(rows[0]).draw(values, int(np.ceil(each * (1 + len(others)))), generator)
+        reached = np.cumsum([series.weight[rows[0]] for rows in paths])
+        picks = np.searchsorted(reached, np.linspace(0, reached[-1] - 1, _MOST_LAWS).astype(int), "right")
+        laws = [(paths[k], 1) for k in picks]
+    model, each = (
+        (series.kinetics, series.parameters, series.parameters.outward(values)),
+        draws / sum(n for _, n in laws),
+    )
+    for (rows, count), key in zip(laws, seed.keys(len(laws)), strict=True):
+        starts = series.start(rows[0]).draw(values, int(np.ceil(each * count)), generator)
         counts = observe_course(*model, series.course(rows), starts, series.time[rows], key)[0]
         counts = series.kinetics.remeasured(counts, series.time[rows])[:, -1]
         found.append(series.measurement.draw(values, counts, generator))
     return np.concatenate(found)
 
 
-def _edges(seen: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+def _edges(seen: np.ndarray, count: float, drawn: np.ndarray) -> np.ndarray:
     """Choose bins over the data and the bulk of the law. Those of whole numbers each hold equally many."""
     span = np.append(seen, np.quantile(drawn, [0.002, 0.998], method="nearest"))
     if (span % 1).any():
-        return np.histogram_bin_edges(span, int(np.clip(np.sqrt(len(seen)), 5, _MOST_BINS)))
+        return np.histogram_bin_edges(span, int(np.clip(np.sqrt(count), 5, _MOST_BINS)))
     width = np.ceil((np.ptp(span) + 1) / _MOST_BINS)
     return np.arange(span.min(), span.max() + width + 1, width) - 0.5
 
@@ -87,18 +92,20 @@ def plot_snapshots(
     axes = panels(ax, len(columns), "one for each species")
     laws = [_law(stored, paths, _SURPLUS * draws, seed.child(k)) for k, paths in enumerate(groups.values())]
     for panel, s in zip(axes, columns, strict=True):
-        edges = _edges(series.values[series.measured[:, s], s], np.concatenate(laws)[:, s])
+        every = series.measured[:, s]
+        edges = _edges(series.values[every, s], series.weight[every].sum(), np.concatenate(laws)[:, s])
         middles, entries = (edges[:-1] + edges[1:]) / 2, dict[str, Any]()
         for k, ((name, paths), law) in enumerate(zip(groups.items(), laws, strict=True)):
             rows, colour = np.concatenate(paths), f"C{k}"
-            seen, share = series.values[rows[series.measured[rows, s]], s], np.histogram(law[:, s], edges)[0] / len(law)
+            rows, share = rows[every[rows]], np.histogram(law[:, s], edges)[0] / len(law)
+            count = series.weight[rows].sum()
             line = panel.plot(middles, share, ".-", color=colour, markersize=4, zorder=3)[0]
-            observed = np.histogram(seen, edges)[0] / max(len(seen), 1)
+            observed = np.histogram(series.values[rows, s], edges, weights=series.weight[rows])[0] / max(count, 1)
             bars = panel.stairs(observed, edges, fill=True, color=colour if name else "0.5", alpha=0.3)
             if name:
                 entries[name] = bars, line
-            elif len(seen):
-                ends = binom.ppf([[(1 - prob) / 2], [(1 + prob) / 2]], len(seen), share) / len(seen)
+            elif count:
+                ends = binom.ppf([[(1 - prob) / 2], [(1 + prob) / 2]], count, share) / count
                 area = panel.fill_between(middles, *ends, color=colour, alpha=0.2, linewidth=0)
                 entries = {"data": bars, f"fitted law, {100 * prob:g}%": (area, line)}
         label(panel, species[s] + " (hidden)" * (not series.measured[:, s].any()), "share of the snapshots")

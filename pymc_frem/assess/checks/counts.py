@@ -8,7 +8,7 @@ intervals. Estimation pulls them towards 0, by as much as they covary with the s
 import numpy as np
 
 CHECKS = ("level", "spread", "skew", "memory", "trend", "state", "outlier")
-_LEAST_LEFT = 0.25  # of a statistic's variance once the score is out; with less, the fit has made it hold
+LEAST_LEFT = 0.25  # of a statistic's variance once the score is out; with less, the fit has made it hold
 _LARGEST_SCORE = 4.0  # so that one wild value, which has its own check, does not decide the others
 _RIDGE = 1e-3  # for each row; it keeps the regression solvable where a species does not vary
 
@@ -59,7 +59,7 @@ class Tally:
         added = sums[:, :6].reshape(rows, -1)
         sums[:, :6] -= (score @ np.linalg.lstsq(score[1:], added[1:], rcond=1e-6)[0]).reshape(rows, 6, -1)
         after = sums[1:].var(axis=0)
-        useful = after > _LEAST_LEFT * before + 1e-12
+        useful = after > LEAST_LEFT * before + 1e-12
         sizes = sums / np.sqrt(after + 1e-300)
         sizes[:, :6] = np.abs(sizes[:, :6])
         each, sizes = np.full(useful.shape, np.nan), sizes[:, useful]

@@ -1,0 +1,1 @@
+"""The tests of fit behind `residuals`, for counts and for stages."""

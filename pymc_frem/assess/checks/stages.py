@@ -1,0 +1,185 @@
+"""Residuals and tests of fit for a column of stages, from exact one-step predictions.
+
+Each statistic sums what was seen less what was expected, times a weight between 0 and 1 that the past had set. So it is
+a martingale, whose variance is known. As for counts, the part that estimation explains is regressed out. Its tail is
+that of a Poisson count with the same variance and the largest of its steps, which is cautious where events are few.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_frem.assess.checks.counts import LEAST_LEFT
+from pymc_frem.data.series import Series
+from pymc_frem.data.stages.drawing import choose
+from pymc_frem.data.stages.hazards import blocks, panel_of
+from pymc_frem.data.stages.panel import EMPTY
+from pymc_frem.data.stages.visits import followed
+from pymc_frem.paths.innovations import Expected, expected, slopes
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+CHECKS = ("level", "state", "memory", "trend", "duration", "covariates", "outlier")
+_MEMORY, _DURATION, _COVARIATES = 1, 3, 4  # places among the weights; that at 0 is always 1, and that at 2 the time
+_LEAST_EVENTS = 0.5  # that a sum must expect; anything rarer is left to the check for outliers
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return top / np.where(bottom > 0, bottom, np.inf)
+
+
+class _Sums:
+    """The statistics by the stage before, the weight and the outcome, which is a stage or else any exact arrival."""
+
+    def __init__(self, stages: int, weights: int, parameters: int) -> None:
+        self.surplus, self.first, self.second = np.zeros((3, stages, weights, stages + 1))
+        self.slope = np.zeros((*self.surplus.shape, parameters))
+        self.score, self.information = np.zeros(parameters), np.zeros((parameters, parameters))
+
+    def add(self, origin: np.ndarray, weights: np.ndarray, outcomes: slice, *terms: np.ndarray) -> None:
+        """The `terms` are each row's surplus (rows, outcomes), its variance, and its covariance with the score."""
+        for stage in np.unique(origin):
+            own, (surplus, variance, slope) = weights[origin == stage].T, (term[origin == stage] for term in terms)
+            self.surplus[stage, :, outcomes] += own @ surplus
+            self.first[stage, :, outcomes] += own @ variance
+            self.second[stage, :, outcomes] += own**2 @ variance
+            self.slope[stage, :, outcomes] += np.tensordot(own, slope, 1)
+
+    def _tails(self, surplus: np.ndarray, variance: np.ndarray, slope: np.ndarray, step: Any) -> np.ndarray:
+        from scipy.special import gammainc
+
+        unit = _ratio(np.ones(1), np.sqrt(np.maximum(np.diag(self.information), 0.0)))
+        inverse = np.linalg.pinv(self.information * np.outer(unit, unit), 1e-7) * np.outer(unit, unit)
+        size, left = np.abs(surplus - slope @ inverse @ self.score), variance - (slope @ inverse * slope).sum(axis=-1)
+        useful = (left > LEAST_LEFT * variance) & (variance > _LEAST_EVENTS * step**2)
+        mean = np.where(useful, left / step**2, np.nan)
+        return np.minimum(2 * gammainc(mean + size / step, mean), 1.0)
+
+    def tails(self) -> list[np.ndarray]:
+        """Return for each check but the last the p-values (statistics, outcomes), with NaN for those of no use."""
+        plain = self.surplus[:, :1], self.second[:, :1], self.slope[:, :1]
+        centre = np.clip(_ratio(self.first, plain[1]), 0.0, 1.0)
+        variance = self.second - 2 * centre * self.first + centre**2 * plain[1]
+        centred = self.surplus - centre * plain[0], variance, self.slope - centre[..., None] * plain[2]
+        weighed = self._tails(*centred, np.maximum(centre, 1 - centre))
+        pooled = plain[0].sum(axis=0), plain[1].sum(axis=0), plain[2].sum(axis=0)
+        found = [self._tails(*pooled, 1.0), self._tails(*plain, 1.0)]
+        found += np.split(weighed, range(_MEMORY, _COVARIATES + 1), axis=1)[1:]
+        return [own.reshape(-1, own.shape[-1]) for own in found]
+
+
+def _add_stages(sums: _Sums, here: Expected, slope: np.ndarray, members: np.ndarray, weights: np.ndarray) -> None:
+    """Add the recorded stages. A censored one counts as its expectation given the label, which varies less."""
+    chances, given = here.chances, here.chances * members
+    given, score = _ratio(given, given.sum(axis=1, keepdims=True)), _ratio(slope, chances[..., None])
+    shared = slope - given[..., None] * (score - (given[..., None] * score).sum(axis=1, keepdims=True))
+    sums.add(here.origin, weights, slice(-1), given - chances, chances * (1 - chances) - given * (1 - given), shared)
+    sums.information += np.tensordot(shared, score, ((0, 1), (0, 1)))
+
+
+def _add_arrivals(
+    sums: _Sums, here: Expected, slope: np.ndarray, arrival: np.ndarray, weights: np.ndarray, waited: np.ndarray
+) -> None:
+    """Add the arrivals less their hazard. `waited` is the hazard since the last one, at the ends of the parts.
+
+    The length of an interval depends on its outcome, so the weight for duration is `exp(-waited)` as time goes by.
+    """
+    own, fading = weights.copy(), np.exp(-waited)
+    for k, hazard in enumerate(here.hazard.T[..., None]):
+        own[:, _DURATION] = _ratio(fading[:, k] - fading[:, k + 1], waited[:, k + 1] - waited[:, k])
+        sums.add(here.origin, own, slice(-1, None), -hazard, hazard, slope[:, k, None])
+        sums.information += slope[:, k].T @ _ratio(slope[:, k], hazard)
+    own[:, _DURATION] = fading[:, -1]
+    np.add.at(sums.surplus[..., -1], here.origin[arrival], own[arrival])
+
+
+def _waited(hazard: np.ndarray, restarts: np.ndarray) -> np.ndarray:
+    """Sum the `hazard` (rows, parts) up to each end of a part, from the last row that `restarts`."""
+    total = hazard.sum(axis=1)
+    before = np.cumsum(total) - total
+    return (before - np.maximum.accumulate(before * restarts))[:, None] + np.pad(
+        hazard.cumsum(axis=1), ((0, 0), (1, 0))
+    )
+
+
+def _outliers(chances: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """For each stage, bound the chance that any row records it when it is as unlikely as on its least likely one."""
+    least = np.where(members & (members.sum(axis=1, keepdims=True) == 1), chances, np.nan)
+    least = np.fmin.reduce(least, axis=0, initial=np.nan)
+    events = (chances * (chances <= least * (1 + 1e-9))).sum(axis=0)
+    return np.append(np.where(least < 0.5, -np.expm1(-events), np.nan), np.nan)[None]
+
+
+def _adjusted(tails: np.ndarray) -> float:
+    """Allow for taking the least of some p-values. Two outcomes that mirror each other count once."""
+    distinct = np.unique(np.log(tails[~np.isnan(tails)] + 1e-300).round(7))
+    count = max(len(distinct), 1) + max(int((tails == 1).sum()) - 1, 0)
+    return float(-np.expm1(count * np.log1p(-min(np.nanmin(tails), 1 - 1e-16)))) if distinct.size else np.nan
+
+
+def _table(series: Series, rows: np.ndarray, chances: np.ndarray, hazard: np.ndarray, generator: Any) -> dict[str, Any]:
+    """Place each row among all that could have come: first the stages at a visit, and then ever earlier arrivals."""
+    from scipy.special import ndtri
+
+    panel, each = panel_of(series), np.arange(len(rows))
+    members, arrival, stays = panel.members[panel.code[rows]], panel.arrival[rows], np.exp(-hazard)
+    stage, chance = choose(chances * members, generator.random(len(rows))), (chances * members).sum(axis=1)
+    place = chances.cumsum(axis=1)[each, stage] - generator.random(len(rows)) * chances[each, stage]
+    pit = stays * np.where(arrival, 1.0, place)
+    rarer = (chances * (members | (chances <= chance[:, None] * (1 + 1e-9)))).sum(axis=1)
+    staging = series.source._staging
+    return {
+        "interval": np.searchsorted(series.ends, rows),
+        "path": series.labels[series.path[rows]],
+        "start": series.time[rows - 1],
+        "end": series.time[rows],
+        "species": staging and staging.column,
+        "observed": np.array([*panel.labels, ""])[panel.code[rows]],
+        "predicted": chance,
+        "pit": pit,
+        "residual": ndtri(np.clip(pit, 1e-300, 1 - 1e-16)),
+        "tail": np.minimum(rarer, np.where(arrival, np.minimum(-2 * np.expm1(-hazard), 1.0), 1.0)),
+    }
+
+
+def stage_residuals(
+    series: Series, values: np.ndarray, generator: np.random.Generator
+) -> tuple["pd.DataFrame", float, "pd.DataFrame"]:
+    """Return the fields of `Residuals`."""
+    import pandas as pd
+
+    from pymc_frem.assess.frame import Frame
+
+    panel, ends = panel_of(series), series.ends
+    used, weights = (
+        np.zeros(len(series.time), bool),
+        np.ones((len(series.time), _COVARIATES + series.covariates.shape[1])),
+    )
+    used[ends] = (followed(series) if panel.timed.any() else panel.code != EMPTY)[ends]
+    ranked = np.column_stack(
+        [series.time[ends - 1], np.diff(series.time)[ends - 1].round(9), series.covariates[ends - 1]]
+    )
+    weights[ends, _MEMORY + 1 :] = pd.DataFrame(ranked).rank(pct=True).to_numpy()
+    usual = max(panel.arrival.sum(), 1) / (len(series.heads) + panel.arrival[ends - 1].sum())  # the hazard in one wait
+    sums, kept = _Sums(len(panel.timed), weights.shape[1], len(values)), []
+    for paths, part in blocks(series, 1 + len(values)):
+        rows, whole = series.heads[paths[0]] + np.arange(len(part.time)), expected(part, values)
+        own, head = used[rows], np.diff(part.path, prepend=-1) > 0
+        weights[rows, _MEMORY] = (whole.origin != np.roll(whole.origin, 1)) & ~np.roll(head, 1)
+        waited = _waited(whole.hazard, head | np.roll(panel.arrival[rows], 1))[own] / usual
+        rows, here = rows[own], Expected(*(field[own] for field in whole))
+        hazard, chances, logp = (slope[own] for slope in slopes(part, values, whole))
+        _add_stages(sums, here, chances, panel.members[panel.code[rows]], weights[rows])
+        if panel.timed.any():
+            _add_arrivals(sums, here, hazard, panel.arrival[rows], weights[rows], waited)
+        sums.score += logp.sum(axis=0)
+        kept.append((rows, here.chances, here.hazard.sum(axis=1)))
+    rows, chances, hazard = map(np.concatenate, zip(*kept, strict=True))
+    tails = [*sums.tails(), _outliers(chances, panel.members[panel.code[rows]])]
+    each = {name: [_adjusted(column) for column in own.T] for name, own in zip(CHECKS, tails, strict=True)}
+    checks = Frame(each, index=[*series.kinetics.species, "exact arrivals"]).iloc[: None if panel.timed.any() else -1]
+    overall = _adjusted(np.concatenate(tails))
+    if np.isnan(np.concatenate(tails[:-1])).all() and overall > 0.05:  # the mere lack of an outlier is no verdict
+        overall = np.nan
+    return Frame(_table(series, rows, chances, hazard, generator)), overall, checks

@@ -1,0 +1,78 @@
+"""The share of the individuals in each stage over time, against what the fitted model gives on the same visits.
+
+Between its rows an individual counts in the stage that was last recorded, so the shares lag behind the true ones. The
+simulated data are counted in just the same way, so that neither this lag nor misreading looks like a misfit.
+"""
+
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from pymc_frem._workers import Seed
+from pymc_frem.assess.plots.panels import label, legend, panels, time_label
+from pymc_frem.data.series import Series
+from pymc_frem.data.stages.drawing import draw_rows
+from pymc_frem.data.stages.hazards import finely_sliced, panel_of
+from pymc_frem.data.stages.visits import last_rows, planned
+from pymc_frem.network.simulation import MAX_EVENTS
+from pymc_frem.results.stored import Stored, chosen
+
+_TIMES = 60  # at which the shares are counted, unless the visits have fewer
+_MOST_ROWS, _LEAST_DRAWS = 2_000_000, 20  # of all the simulated tables together, and the fewest of those
+_FOR_QUANTILES = 200  # tables; fewer are so large that their shares are normal
+_ROUNDING = 1e-9  # of the span of the times
+
+
+def shares(series: Series, until: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return the shares (times, stages) among the paths that have shown a stage, and are followed `until` so late."""
+    panel, size = panel_of(series), series.kinetics.counted
+    stage = np.where(panel.members.sum(axis=1) == 1, panel.members.argmax(axis=1), -1)[panel.code]
+    stage[series.heads] = np.where(panel.first.max(axis=1) == 1, panel.first.argmax(axis=1), stage[series.heads])
+    rows, times = np.flatnonzero(stage >= 0), times + _ROUNDING * np.ptp(times)
+    low, end = (
+        np.searchsorted(times, series.time[rows]),
+        np.searchsorted(times - 2 * _ROUNDING * np.ptp(times), until, "right"),
+    )
+    high = np.where(
+        np.diff(series.path[rows], append=-1) == 0, np.roll(low, -1), np.maximum(end[series.path[rows]], low)
+    )
+    gained, lost = (np.bincount(own * size + stage[rows], minlength=(len(times) + 1) * size) for own in (low, high))
+    counts = (gained - lost).reshape(-1, size).cumsum(axis=0)[:-1]
+    return counts / np.where(total := counts.sum(axis=1, keepdims=True), total, np.nan)
+
+
+def plot_shares(
+    stored: Stored, var_names: Sequence[str] | None, prob: float, draws: int, ax: Any, seed: Seed
+) -> np.ndarray:
+    """Draw a panel for each stage. One who was absorbed counts for as long as it would have been followed."""
+    series, values = stored.series.unweighted(), stored.values
+    shown, panel = chosen(series.kinetics.species, var_names, "species"), panel_of(series)
+    axes = panels(ax, len(shown), "one for each stage")
+    visits = finely_sliced(planned(series, seed.child("visits").generator()), values)
+    until, times = visits.time[last_rows(visits)], np.unique(visits.time)
+    if len(times) > _TIMES or panel.timed.any():
+        times = np.linspace(times[0], np.quantile(until, 0.99, method="higher"), _TIMES)
+    draws, options = (
+        min(draws, max(_MOST_ROWS // len(visits.time), _LEAST_DRAWS)),
+        (MAX_EVENTS, panel.code[panel.arrival]),
+    )
+    drawn = np.array([shares(draw_rows(visits, values, seed.child(k), *options), until, times) for k in range(draws)])
+    mean, seen = drawn.mean(axis=0), shares(series, until, times)
+    if draws >= _FOR_QUANTILES:
+        low, high = np.quantile(drawn, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    else:
+        reach = NormalDist().inv_cdf((1 + prob) / 2) * drawn.std(axis=0, ddof=1)
+        low, high = np.clip([mean - reach, mean + reach], 0.0, 1.0)
+    for own, s in zip(axes, shown, strict=True):
+        area = own.fill_between(times, low[:, s], high[:, s], color="C0", alpha=0.2, linewidth=0)
+        expected = area, own.plot(times, mean[:, s], color="C0")[0]
+        entries = {
+            "observed": own.plot(times, seen[:, s], "k.", markersize=4)[0],
+            f"expected, {100 * prob:g}%": expected,
+        }
+        label(own, time_label(stored), "share, as last recorded", series.kinetics.species[s])
+        if own is axes[0]:
+            legend(own, entries)
+    return axes

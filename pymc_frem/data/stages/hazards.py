@@ -1,0 +1,74 @@
+"""The rate of each move of one individual, in each slice of time between its rows."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_frem._rows import even_sample
+from pymc_frem._workers import split_into_tasks, stop_if_abandoned
+from pymc_frem.data.series import Series
+from pymc_frem.data.slicing import sliced
+from pymc_frem.data.stages.panel import Panel
+from pymc_frem.network.laws.schedule import MOST_SLICES, Schedule
+
+_BLOCK = 500_000  # numbers in the matrices of one block of paths
+_SLICING_ERROR = 0.01  # in standard deviations of the moves
+_TIMING_ERROR = 1e-4  # in the chance of a move by the middle of a pair of slices
+_SAMPLE, _HALVINGS = 300, 10  # the intervals on which that is measured, and how often their slices may be halved
+
+
+def panel_of(series: Series) -> Panel:
+    assert series.individuals is not None
+    return series.individuals
+
+
+def rates_in(series: Series, values: np.ndarray, schedule: Schedule) -> np.ndarray:
+    """Return the rates (intervals, slices, reactions) at `values` (parameters,), or with a row for each interval."""
+    laws = series.parameters.for_one(series.kinetics.species, panel_of(series).moves[0])
+    return laws.coefficients(values, schedule, 0).value
+
+
+def hazards(series: Series, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rates (rows, slices, reactions) and the lengths of the slices before each row.
+
+    The `values` are (1 or paths, parameters). A path's first row has slices of length 0.
+    """
+    ends, size = series.ends, (len(series.time), len(series.kinetics.lines))
+    if not ends.size:
+        return np.zeros((size[0], 1, size[1])), np.zeros((size[0], 1))
+    schedule = series.schedule(ends)
+    length = np.zeros((size[0], schedule.length.shape[1]))
+    rates = np.zeros((*length.shape, size[1]))
+    own = values[0] if len(values) == 1 else values[series.path[ends]]
+    length[ends], rates[ends] = schedule.length, rates_in(series, own, schedule)
+    return rates, length
+
+
+def finely_sliced(series: Series, values: np.ndarray) -> Series:
+    """Narrow the slices of rates that change smoothly, until the times of moves within them are right as well."""
+    if not series.parameters.timing.smooth or not series.ends.size:
+        return series
+    series = sliced(series, values, _SLICING_ERROR)
+    rows, longest = series.ends[even_sample(len(series.ends), _SAMPLE)], np.diff(series.time)[series.ends - 1].max()
+    for _ in range(_HALVINGS):
+        schedule = series.schedule(rows)
+        rates = rates_in(series, values, schedule)
+        error = np.abs(rates[:, ::2] - rates[:, 1::2]).max(axis=2) * schedule.length[:, ::2] / 8
+        if error.max() <= _TIMING_ERROR or 8 * longest > MOST_SLICES * series.width:
+            break
+        series = replace(series, width=series.width / 2)
+    return series
+
+
+def blocks(series: Series, copies: int = 1) -> Iterator[tuple[np.ndarray, Series]]:
+    """Yield runs of paths that are small enough to work on at once in so many `copies`, each with its series."""
+    timing, sizes = series.parameters.timing, np.bincount(series.path)
+    longest = np.diff(series.time)[series.ends - 1].max(initial=0.0)
+    slices = (1 + len(timing.switches)) * (2 + 2 * longest / series.width if timing.smooth else 1)
+    for own in split_into_tasks(
+        sizes * slices * series.kinetics.counted * max(series.kinetics.counted, copies) / _BLOCK
+    ):
+        stop_if_abandoned()
+        paths = np.arange(own[0], own[-1] + 1)
+        yield paths, series if len(paths) == len(sizes) else series.take(paths)
