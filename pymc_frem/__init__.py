@@ -14,6 +14,7 @@ from pymc_frem.assess.plots.paths import plot_meeting, plot_paths, plot_predicti
 from pymc_frem.assess.plots.residuals import plot_residuals
 from pymc_frem.assess.profile import profile
 from pymc_frem.assess.residuals import residuals
+from pymc_frem.assess.stages import sojourn, transition_matrix
 from pymc_frem.assess.summary import summary
 from pymc_frem.data.noise import (
     BinomialNoise,
@@ -29,6 +30,7 @@ from pymc_frem.likelihood.loglik import loglik
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.paths.sampling import sample_bridges
 from pymc_frem.results.like import simulate_like as _simulate_like
+from pymc_frem.results.like import simulate_stages as _simulate_stages
 
 if _TYPE_CHECKING:
     from pymc_frem.bayes.distribution import SRN
@@ -36,6 +38,7 @@ if _TYPE_CHECKING:
 
 # `network/` may not import the later parts that `simulate(like=...)` needs, so its method is supplied here.
 ReactionNetwork._simulate_like = _simulate_like
+ReactionNetwork._simulate_stages = _simulate_stages
 
 # These import PyMC, which takes seconds, so they load on first use.
 _LAZY = {"SRN": "pymc_frem.bayes.distribution", "PseudoMarginal": "pymc_frem.bayes.step"}
@@ -82,5 +85,7 @@ __all__ = [
     "profile",
     "residuals",
     "sample_bridges",
+    "sojourn",
     "summary",
+    "transition_matrix",
 ]

@@ -17,11 +17,12 @@ import numpy as np
 import pymc_frem as pf
 from pymc_frem import _limits
 from pymc_frem._text import replacing
+from pymc_frem.assess.summary import effects_in
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import bind
 from pymc_frem.estimation.verdict.identifiability import unidentified
 from pymc_frem.results.like import is_result
-from pymc_frem.tables.cells import read_labels
+from pymc_frem.tables.cells import read_labels, read_numbers
 from pymc_frem.tables.headers import find_column
 from pymc_frem.tables.table import read_table
 
@@ -34,7 +35,7 @@ _NOISES = {
     "lognormal": pf.LogNormalNoise,
 }
 # The options that only say how to read a table, and that `Observations` takes as they are.
-_READING = ("time", "path", "time_unit", "dayfirst", "decimal", "sheet", "stationary")
+_READING = ("time", "path", "time_unit", "dayfirst", "decimal", "sheet", "stationary", "weight")
 
 
 def _pair(read: Callable[[str], Any], form: str) -> Callable[[str], tuple[str, Any]]:
@@ -65,8 +66,13 @@ def _noise(text: str) -> Any:
     return _NOISES[kind.casefold()](*(_number_or_text(part.strip()) for part in arguments.split(",") if arguments))
 
 
+def _species(text: str) -> str | list[str]:
+    """Read what a column or a label stands for: one name, or several with commas between them."""
+    return [part.strip() for part in text.split(",")] if "," in text else text
+
+
 def _start(text: str) -> tuple[str, Any] | Path:
-    """Read one `--initial`: a species with its count or distribution, or else the file of a table."""
+    """Read one `--initial`: a species with its count or distribution, or else a stage or the file of a table."""
     if "=" not in text or os.path.isfile(text):
         return Path(text)
     return _pair(_number_or_text, "SPECIES=COUNT")(text)
@@ -85,6 +91,29 @@ def _times(text: str) -> list[float]:
     raise argparse.ArgumentTypeError(f"{text!r} is not a list like 0,1,5 or a range like 0:10:0.5")
 
 
+def _pairs(verb: Any, flag: str, form: str, read: Callable[[str], Any], text: str) -> None:
+    verb.add_argument(
+        flag, metavar=form, type=_pair(read, form), action="append", default=[], help=f"{text}; may be repeated"
+    )
+
+
+def _add_stage_verbs(verbs: Any, codes: str) -> None:
+    """Add the commands that read a saved fit of a model of stages."""
+    for name, action, text in (
+        ("transition-matrix", _transition_matrix, "Give the chances to be in each stage a time T later."),
+        ("sojourn", _sojourn, "Give the mean length of a stay in each stage."),
+    ):
+        verb = verbs.add_parser(name, help=text, description=text, epilog=codes)
+        verb.set_defaults(action=action)
+        verb.add_argument("result", metavar="FIT", help="the netCDF file from `fit --output`")
+        if action is _transition_matrix:
+            verb.add_argument("t", metavar="T", type=float, help="in the unit of the rates")
+        _pairs(verb, "--covariate", "NAME=VALUE", str, "a covariate's number or level")
+        verb.add_argument("--t0", type=float, help="when the individual sets out, if the rates change in time")
+        verb.add_argument("--prob", type=float, default=0.95, help="of the intervals (0.95)")
+        verb.add_argument("--json", action="store_true", help="print JSON")
+
+
 def _parser() -> argparse.ArgumentParser:
     codes = f"Exit codes: 0 done, {BAD_INPUT} bad input, {NOT_CONVERGED} no convergence, {INTERRUPTED} interrupted."
     parser = argparse.ArgumentParser("pymc-frem", description=pf.__doc__, epilog=codes)
@@ -99,11 +128,7 @@ def _parser() -> argparse.ArgumentParser:
         )
     )
 
-    def pairs(verb: Any, flag: str, form: str, read: Callable[[str], Any], text: str) -> None:
-        verb.add_argument(
-            flag, metavar=form, type=_pair(read, form), action="append", default=[], help=f"{text}; may be repeated"
-        )
-
+    _add_stage_verbs(verbs, codes)
     for verb, action in ((fit, _fit), (simulate, _simulate), (check, _check)):
         verb.set_defaults(action=action)
         verb.add_argument("model", help="reaction text, or SBML")
@@ -113,7 +138,7 @@ def _parser() -> argparse.ArgumentParser:
             "--estimate", metavar="NAME", action="append", help="for SBML, a parameter to estimate; may be repeated"
         )
         verb.add_argument("--encoding", help="of text files with no byte-order mark that are not UTF-8")
-        pairs(verb, "--constant", "NAME=VALUE", float, "a known value")
+        _pairs(verb, "--constant", "NAME=VALUE", float, "a known value")
         verb.add_argument(
             "--initial",
             metavar="SPECIES=COUNT",
@@ -121,9 +146,15 @@ def _parser() -> argparse.ArgumentParser:
             action="append",
             default=[],
             help="a count at the start; with data also text like 'S=binomial(38000, eta)', or the file of a table with "
-            "a row for each path; may be repeated",
+            "a row for each path; with --state a STAGE or STAGE=CHANCE; may be repeated",
         )
         verb.add_argument("--t0", type=_number_or_text, help="the time, date or duration at which --initial holds")
+        verb.add_argument("--state", metavar="COLUMN", help="each path is one individual, and this column its stage")
+        timed = verb.add_mutually_exclusive_group()
+        timed.add_argument(
+            "--exact", metavar="STAGE", action="append", help="its rows give the very time of arrival; may be repeated"
+        )
+        timed.add_argument("--exact-all", dest="exact", action="store_const", const=True, help="every change is a row")
     for verb in (fit, check):
         verb.add_argument("data", nargs=None if verb is fit else "?", help="a table: CSV, TSV, spaced text or xlsx")
         verb.add_argument(
@@ -140,12 +171,20 @@ def _parser() -> argparse.ArgumentParser:
         reader.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="read 01/02/2024 as 1 February")
         reader.add_argument("--decimal", choices=".,", metavar="SIGN", help="the decimal sign, . or ,")
         reader.add_argument("--sheet", help="of a workbook")
-        pairs(reader, "--column", "COLUMN=SPECIES", str, "a column's species or covariate")
-        pairs(reader, "--measure", "COLUMN=EXPRESSION", str, "what a column records, like 'P + 2 * P2' or 'change(R)'")
+        _pairs(
+            reader,
+            "--column",
+            "COLUMN=SPECIES",
+            _species,
+            "a column's species or covariate; with --state also a label's stages, like alive=Well,Ill",
+        )
+        reader.add_argument("--weight", metavar="COLUMN", help="how many identical paths each path stands for")
+        _pairs(reader, "--misread", "TRUE:RECORDED=CHANCE", _number_or_text, "with --state, a number or a name")
+        _pairs(reader, "--measure", "COLUMN=EXPRESSION", str, "what a column records, like 'P + 2 * P2' or 'change(R)'")
         reader.add_argument(
             "--stationary", action="store_true", default=None, help="paths start in the law reached from --initial"
         )
-        pairs(
+        _pairs(
             reader,
             "--noise",
             "SPECIES=KIND:ARG",
@@ -165,10 +204,11 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--checkpoint", type=Path, help="keep the work here, and resume from it")
     fit.add_argument("--scheduler", metavar="ADDRESS", help="simulate on this Dask cluster, as tcp://host:8786")
     fit.add_argument("--quiet", action="store_true", help="show no progress")
-    pairs(fit, "--start", "NAME=VALUE", float, "a starting value")
-    pairs(simulate, "--rate", "NAME=VALUE", float, "a parameter's value")
+    fit.add_argument("--hazard-ratios", action="store_true", help="show each log-linear effect b as exp(b)")
+    _pairs(fit, "--start", "NAME=VALUE", float, "a starting value")
+    _pairs(simulate, "--rate", "NAME=VALUE", float, "a parameter's value")
     given = simulate.add_mutually_exclusive_group()
-    pairs(given, "--covariate", "NAME=VALUE", str, "a covariate's number or level")
+    _pairs(given, "--covariate", "NAME=VALUE", str, "a covariate's number or level")
     given.add_argument("--covariates", metavar="TABLE", help="a table of covariates, by time, by path or both")
     design = simulate.add_mutually_exclusive_group(required=True)
     design.add_argument("--times", type=_times, help="a list like 0,1,5 or a range like 0:10:0.5")
@@ -188,6 +228,8 @@ def _initial(args: argparse.Namespace) -> Any:
     shared = dict(own for own in args.initial if not isinstance(own, Path))
     if not files:
         return shared
+    if args.state is not None and len(args.initial) == 1 and not files[0].expanduser().is_file():
+        return {str(files[0]): 1}
     if args.data is None or not files[-1].expanduser().is_file() or files[1:]:
         raise ValueError(f"--initial {files[-1]}: give SPECIES=COUNT, or with data the file of one table by path.")
     import pandas as pd
@@ -199,15 +241,30 @@ def _initial(args: argparse.Namespace) -> Any:
         raise ValueError(f"--initial gives {twice[0]!r} both by itself and in {files[0]}.")
     labels, rows = read_labels(table, path)
     cells = {
-        name: [None if cell == "" else cell for cell in own] for name, own in table.columns.items() if name != path
+        name: read_numbers(table, name) if args.state else [None if cell == "" else cell for cell in own]
+        for name, own in table.columns.items()
+        if name != path
     }
     return pd.DataFrame(cells, labels[rows]).assign(**shared)
 
 
+def _noises(args: argparse.Namespace) -> dict[str, Any]:
+    """Gather `--noise`, and `--misread` as the noise of the column of stages."""
+    chances: dict[str, dict[str, float | str]] = {}
+    for pair, chance in args.misread:
+        stages = [part.strip() for part in pair.split(":")]
+        if args.state is None or len(stages) != 2 or stages[1] in chances.setdefault(stages[0], {}):
+            raise ValueError(f"--misread {pair}={chance}: give each pair once, as TRUE:RECORDED=CHANCE, with --state.")
+        chances[stages[0]][stages[1]] = chance
+    if chances and args.noise:
+        raise ValueError("--noise is for counts. A column of stages takes --misread alone.")
+    return {args.state: pf.Misclassification(chances)} if chances else dict(args.noise)
+
+
 def _data(args: argparse.Namespace) -> pf.Observations:
-    options = {key: getattr(args, key) for key in (*_READING, "t0", "encoding")}
-    options |= {"columns": dict(args.column), "measure": dict(args.measure), "noise": dict(args.noise)}
-    return pf.Observations(args.data, initial=_initial(args), **options)
+    options = {key: getattr(args, key) for key in (*_READING, "t0", "encoding", "state", "exact")}
+    options |= {"columns": dict(args.column), "measure": dict(args.measure), "noise": _noises(args)}
+    return pf.Observations(args.data, initial=_initial(args) if args.initial else None, **options)
 
 
 def _inputs(args: argparse.Namespace) -> tuple[pf.ReactionNetwork, pf.Observations | None]:
@@ -260,6 +317,8 @@ def _client(address: str) -> Any:
 def _fit(args: argparse.Namespace) -> int:
     network, data = _inputs(args)
     _check_output(args)
+    if args.hazard_ratios:
+        effects_in(network)  # which refuses a network that has none, before the work
     options = {"tolerance": args.tolerance, "max_events": args.max_events, "checkpoint": args.checkpoint}
     options = {key: value for key, value in options.items() if value is not None}
     if args.method == "exact" and (options or args.scheduler is not None):
@@ -271,7 +330,7 @@ def _fit(args: argparse.Namespace) -> int:
         with nullcontext() if args.scheduler is None else _client(args.scheduler) as client:
             result = pf.fit_frem(network, data, method=args.method, executor=client, random_seed=args.seed, **options)
     with warnings.catch_warnings(action="ignore", category=pf.ConvergenceWarning):  # the fit has said it
-        table = pf.summary(result)
+        table = pf.summary(result, hazard_ratios=args.hazard_ratios)
     attrs, facts = result["fit"].attrs, table.attrs
     notes, unit = json.loads(attrs["warnings"]), attrs.get("time_unit")
     if args.json:
@@ -313,16 +372,21 @@ def _simulate(args: argparse.Namespace) -> int:
     _check_output(args)
     options = {"paths": args.paths, "random_seed": args.seed, "cores": args.cores}
     options["covariates"] = args.covariates or dict(args.covariate) or None
-    of_tables = (*_READING, "column", "measure", "noise")
+    of_tables = (*_READING, "column", "measure", "noise", "misread")
     if args.data is None:
         _refuse(args, of_tables, "says how to read the table of --like, which is missing")
-        paths = network.simulate(dict(args.rate), initial=_initial(args), times=args.times, t0=args.t0, **options)
-        table = paths.to_dataframe(["path", "time"]).reset_index()
+        options |= {key: getattr(args, key) for key in ("times", "t0", "state", "exact")}
+        drawn = network.simulate(dict(args.rate), initial=_initial(args), **options)
     else:
         if saved := is_result(args.data):
-            _refuse(args, (*of_tables, "initial", "t0"), "does not apply to a saved fit, which remembers its design")
+            _refuse(
+                args,
+                (*of_tables, "initial", "t0", "state", "exact"),
+                "does not apply to a saved fit, which remembers its design",
+            )
         drawn = network.simulate(dict(args.rate), like=args.data if saved else _data(args), **options)
-        table = drawn.to_dataframe()[["path", "time", *drawn.data_vars]]
+    table = drawn.to_dataframe(None if "row" in drawn.dims else ["path", "time"]).reset_index()
+    table = table[["path", "time", *drawn.data_vars]]
     if args.output is not None:
         with replacing(args.output) as partial:
             table.to_csv(partial, index=False)
@@ -348,17 +412,24 @@ def _check(args: argparse.Namespace) -> int:
             raise pf.ModelError(reason)
         unit = series.source._clock.unit
         rows = series.to_dataset().to_dataframe()
-        rows = rows[
-            ["path", "time", *(name for name in series.kinetics.species if name in rows), *network._declared.covariates]
-        ]
-        hidden = [name for name in series.kinetics.species if name not in rows]
-        missing = int(rows.isna().to_numpy().sum())
+        rows = rows[["path", "time", *rows.columns.drop(["path", "time"])]]
+        hidden = [name for name in series.kinetics.species if name not in rows and series.panel is None]
+        missing = int((rows.isna() | (rows == "")).to_numpy().sum())
         found |= {"paths": len(series.labels), "intervals": len(series.ends), "hidden": hidden, "missing": missing}
         found |= {"time_unit": unit, "data": rows.to_dict("list")}
         found |= {"measure": dict(args.measure), "stationary": bool(args.stationary)}
         found |= {"unknowns": series.parameters.names}
         lines += [f"The column {name} measures {text}." for name, text in found["measure"].items()]
         lines += ["Each path starts in the stationary law."] * found["stationary"]
+        if (panel := series.panel) is not None:
+            stages = np.array(network.species)
+            found["labels"] = {
+                own: stages[mask].tolist() for own, mask in zip(panel.labels, panel.members, strict=False)
+            }
+            found["arrivals"] = int(panel.arrival.sum())
+            own = {label: named for label, named in found["labels"].items() if named != [label]}
+            lines += [f"The label {label} stands for {' or '.join(named)}." for label, named in own.items()]
+            lines += [f"Rows that give the very time of an arrival: {found['arrivals']:,}."] * bool(panel.timed.any())
         if further := series.parameters.names[len(network.parameters) :]:
             lines.append(f"The noise and the start add the parameters {', '.join(further)}.")
         pieces = f"{len(series.ends):,} intervals, of which {np.sum(~problem.direct):,} need a filter"
@@ -375,6 +446,29 @@ def _check(args: argparse.Namespace) -> int:
     else:
         print(*lines, "No fault was found.", sep="\n")
     return 0
+
+
+def _asked(args: argparse.Namespace) -> dict[str, Any]:
+    return {"covariates": dict(args.covariate), "t0": args.t0, "prob": args.prob}
+
+
+def _print_table(args: argparse.Namespace, table: Any, content: dict[str, Any]) -> int:
+    unit = table.attrs.get("time_unit")
+    if args.json:
+        _print_json(content | {"time_unit": unit})
+    else:
+        print(table.to_string() + f"\ntime is in {unit}" * bool(unit))
+    return 0
+
+
+def _transition_matrix(args: argparse.Namespace) -> int:
+    table = pf.transition_matrix(args.result, args.t, **_asked(args))
+    return _print_table(args, table, {key: table.loc[key].to_dict("index") for key in table.index.unique(0)})
+
+
+def _sojourn(args: argparse.Namespace) -> int:
+    table = pf.sojourn(args.result, **_asked(args))
+    return _print_table(args, table, {"stages": table.to_dict("index")})
 
 
 def _spelled_out(words: Sequence[str]) -> list[str]:

@@ -15,7 +15,15 @@ import pymc_frem as pf
 
 SYNTHETIC = Path(__file__).resolve().with_suffix("")
 EXTERNAL = SYNTHETIC.parents[2] / "shared" / "reference"
-_OTHER_PEOPLES = ("wear", "eyam", "whooping_crane", "arthritis", "lotka_volterra", "lotka_volterra_noisy")
+_OTHER_PEOPLES = (
+    "wear",
+    "eyam",
+    "whooping_crane",
+    "arthritis",
+    "lotka_volterra",
+    "lotka_volterra_noisy",
+    "credit_ratings",
+)
 
 # The fit that simulates paths, whichever engine the default would choose.
 fit_paths = partial(pf.fit_frem, method="accelerated")
@@ -27,7 +35,7 @@ def load(name):
     if name in _OTHER_PEOPLES and not folder.is_dir():
         pytest.skip(f"the {name} data are other people's, and shared/reference/{name} is not beside the checkout")
     case = json.loads((folder / "case.json").read_text(encoding="utf-8"))
-    options = {key: value for key, value in case.items() if key in ("initial", "t0")}
+    options = {key: value for key, value in case.items() if key in ("initial", "t0")} | case.get("observations", {})
     for species, (kind, argument) in case.get("noise", {}).items():
         options.setdefault("noise", {})[species] = getattr(pf, kind)(argument)
     network = pf.ReactionNetwork(case["reactions"], constants=case["constants"])

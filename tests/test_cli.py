@@ -200,3 +200,73 @@ def test_simulate_takes_the_short_forms_of_times_and_paths(run):
     start = "simulate m.txt --rate k=1 --initial X=9 --seed 1"
     assert run(f"{start} --time 0,1 --path=2") == run(f"{start} --times 0,1 --paths 2")
     assert run(f"{start} --time 0,1")[0] == 0
+
+
+@pytest.fixture
+def stages(run):
+    Path("s.txt").write_text("Well -> Ill @ a\nIll -> Dead @ d")
+    rows = "1,0,1,9,0 1,1,2,9,0 1,2.5,3,9,0 2,0,1,7,1 2,2,1,7,1 2,3,99,7,1 3,0,1,8,1 3,2,3,8,1 4,0,1,5,0 4,1,1,5,0"
+    Path("s.csv").write_text("\n".join(["path,time,stage,n,drug", *rows.split()]))
+    labels = "--column 1=Well --column 2=Ill --column 3=Dead --column 99=Well,Ill"
+    return f"s.csv --state stage --exact Dead --weight n {labels}"
+
+
+def test_stages_are_fitted_as_in_python_and_the_fit_is_asked_about(run, stages):
+    status, out, _ = run(
+        f"fit s.txt {stages} --effect drug --on a --hazard-ratios --misread 2:1=0.1 --initial Well -o f.nc --json"
+    )
+    columns, noise = (
+        {1: "Well", 2: "Ill", 3: "Dead", 99: ["Well", "Ill"]},
+        {"stage": pf.Misclassification({2: {1: 0.1}})},
+    )
+    data = pf.Observations(
+        "s.csv", state="stage", exact="Dead", weight="n", columns=columns, noise=noise, initial="Well"
+    )
+    fit = pf.fit_exact(pf.ReactionNetwork.from_file("s.txt").with_effects("drug", on="a"), data, progressbar=False)
+    assert status == 0
+    ratio = np.exp(pf.summary(fit).loc["a_drug", "estimate"])
+    assert json.loads(out)["parameters"]["exp(a_drug)"]["estimate"] == pytest.approx(ratio, rel=0.01)
+    found = json.loads(run("transition-matrix f.nc 2 --covariate drug=1 --json")[1])["upper"]["Well"]["Dead"]
+    assert found == pytest.approx(
+        pf.transition_matrix(fit, 2, covariates={"drug": 1}).loc["upper"]["Dead"]["Well"], rel=0.01
+    )
+    found = json.loads(run("sojourn f.nc --covariate drug=0 --json")[1])["stages"]["Ill"]["estimate"]
+    assert found == pytest.approx(1 / pf.summary(fit).loc["d", "estimate"], rel=0.01)
+    assert "estimate Well" in run("transition-matrix f.nc 2 --covariate drug=1")[1]
+    assert run("sojourn f.nc")[0] == run("sojourn s.csv")[0] == 2
+
+
+@pytest.mark.parametrize("start", ["Well", "Well=0.5 --initial Ill=0.5", "first.csv"])
+def test_check_shows_how_stages_were_read(run, stages, start):
+    Path("first.csv").write_text("path,Well,Ill\n1,1,\n2,0.5,0.5\n3,1,0\n4,1,0\n")
+    status, out, _ = run(f"check s.txt {stages} --misread Ill:Well=e --t0 -1 --initial {start}")
+    assert status == 0
+    assert "The label 99 stands for Well or Ill." in out
+    assert "time of an arrival: 2." in out
+    assert "add the parameters e." in out
+    assert "hidden" not in out
+
+
+@pytest.mark.parametrize("exact", ["--exact Dead", "--exact-all"])
+def test_simulated_stages_can_be_fitted(run, stages, exact):
+    design = f"--state stage {exact}"
+    assert (
+        run(
+            f"simulate s.txt {design} --rate a=0.5 --rate d=1 --initial Well --times 0:4:1 --paths 400 --seed 1 -o v.csv"
+        )[0]
+        == 0
+    )
+    assert run(f"simulate s.txt {design} --rate a=0.5 --rate d=1 --like v.csv --seed 1 -o w.csv")[0] == 0
+    for file in ("v.csv", "w.csv"):
+        found = json.loads(run(f"fit s.txt {file} {design} --json")[1])["parameters"]
+        assert [found[name]["estimate"] for name in "ad"] == pytest.approx([0.5, 1], rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [("--misread Ill=0.1", "TRUE:RECORDED"), ("--hazard-ratios", "no hazard ratios"), ("--initial Wel", "'Wel'")],
+)
+def test_bad_options_for_stages_are_refused(run, stages, options, message):
+    status, _, err = run(f"fit s.txt {stages} {options}")
+    assert status == 2
+    assert message in err

@@ -1,4 +1,4 @@
-"""Files made by the first release. Each must open whole, and give numbers that only its contents can give."""
+"""Files made by earlier versions. Each must open whole, and give numbers that only its contents can give."""
 
 import pickle
 from pathlib import Path
@@ -10,6 +10,7 @@ import pytest
 from scipy import optimize, stats
 
 import pymc_frem as pf
+from tests.stage_oracle import Chain
 
 FORMATS = Path(__file__).parent / "formats"
 DEATH = pf.ReactionNetwork("X -> 0 @ k")
@@ -88,3 +89,22 @@ def test_a_result_keeps_its_estimate_noise_and_start():
         )
         == 2
     )
+
+
+@pytest.mark.parametrize("stack", ["arviz0", "arviz1"])
+def test_a_result_of_stages_keeps_its_labels_weights_misreading_and_start(stack):
+    path = FORMATS / f"result-stages-1-{stack}.nc"
+    visits = [(0, 1, "Ill"), (0, 2.5, "Dead"), (1, 1, "Well"), (1, 2, ""), (1, 3, "up"), (2, 1, "Well"), (2, 2, "Ill")]
+    chain = Chain(
+        ["Well", "Ill", "Dead"],
+        lambda p, *_: {("Well", "Ill"): p["k"], ("Ill", "Dead"): 0.3},
+        ["Dead"],
+        {"up": ["Well", "Ill"]},
+        lambda _: {("Ill", "Well"): 0.1},
+        lambda _: [0.8, 0.2, 0],
+        t0=0,
+    )
+    truth = chain.loglik(pd.DataFrame(visits, columns=["path", "time", "state"]).assign(n=lambda own: 5 + own["path"]))
+    top = optimize.minimize_scalar(lambda k: -truth({"k": k}), bounds=(0.01, 3))
+    assert pf.summary(pf.fit_frem(resume=path, progressbar=False)).attrs["loglik"] == pytest.approx(-top.fun, abs=1e-3)
+    assert pf.sojourn(path).loc["Well", "estimate"] == pytest.approx(1 / top.x, rel=1e-3)

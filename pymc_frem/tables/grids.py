@@ -48,7 +48,7 @@ def _split(lines: list[str], separator: str, source: str, *, strict: bool = Fals
     number = 1
     try:
         for cells in reader:
-            yield number, [cell.strip() for cell in cells]
+            yield number, list(map(str.strip, cells))
             number = reader.line_num + 1  # a quoted cell may span lines
     except csv.Error as problem:
         raise DataError(f"In {source}, line {number} cannot be read as CSV: {problem}.") from None
@@ -99,6 +99,8 @@ def _is_one_column(rows: list[Row]) -> bool:
 
 def _fits(header: list[str], cells: list[str]) -> bool:
     """Tell whether a row reaches the header's last name, and has nothing beyond the header's end."""
+    if len(cells) == len(header):
+        return True
     named = len(header) - header[::-1].index(next(filter(None, header[::-1])))
     return len(cells) >= named and not any(cells[len(header) :])
 
@@ -121,6 +123,8 @@ def _shaped(rows: list[Row], at: int, source: str, separator: str) -> Grid:
                 f"In {source}, line {number} holds values, but the header only comes on line {rows[at][0]}."
             )
     for number, cells in body:
+        if len(cells) == len(header):
+            continue
         if not _fits(header, cells):
             hint = " A decimal comma needs quotes or another separator." * (
                 separator == "," and len(cells) > len(header)

@@ -62,7 +62,8 @@ def _summaries(table: Table, time: str, path: str | None) -> dict[int, str]:
         if cells.dtype != object:
             continue
         distinct = set(cells)
-        for word in sorted(word for word in distinct if _SUMMARY.fullmatch(plain_text(word))):
+        words = (word for word in distinct if not word[-1:].isdigit())  # a million numbers are passed over quickly
+        for word in sorted(word for word in words if _SUMMARY.fullmatch(plain_text(word))):
             rows = np.flatnonzero(cells == word)
             timeless = [row for row in rows if name == time or str(times[row]).casefold() in MISSING | {"-"}]
             total = re.fullmatch(rf"{_TOTAL}\s*:?", plain_text(word), re.I) and len(distinct) > 1

@@ -12,6 +12,7 @@ _INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 _GAPS = " \u00a0\u202f\u2009'’"
 _MARKED = re.compile(r"[-+−]?\d*[.,][\d.,]*(?:[eE][-+]?\d+)?")
 _EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}")
+_PLAINEST = {decimal: re.compile(rf"-?[0-9]+(?:[{decimal}][0-9]+)?") for decimal in ".,"}  # for speed alone
 _WRITTEN = {
     decimal: re.compile(
         rf"[-+]?(?:\d*|[1-9]\d{{0,2}}(?:[{other}{_GAPS}]\d{{3}})+)(?:[{decimal}]\d*)?(?:[eE][-+]?\d+)?", re.ASCII
@@ -31,11 +32,15 @@ def plain_text(text: str) -> str:
 def decimal_sign(cells: Iterable[str]) -> str | None:
     """Return the sign that the cells show to be the decimal one, if they agree on one."""
     signs: set[str] = set()
-    for cell in map(plain_text, cells):
-        if _MARKED.fullmatch(cell) and not _EITHER.fullmatch(cell):
+    shows_nothing = re.compile("[0-9]*").fullmatch
+    for text in cells:
+        if shows_nothing(text):
+            continue
+        if _MARKED.fullmatch(cell := plain_text(text)) and not _EITHER.fullmatch(cell):
             fitting = [sign for sign in ".," if read_number(cell, sign) is not None]
             if len(fitting) == 1:
                 signs.update(fitting)
+                shows_nothing = _PLAINEST[fitting[0]].fullmatch
     return signs.pop() if len(signs) == 1 else None
 
 
@@ -46,8 +51,8 @@ def ambiguous_mark(cell: str) -> str | None:
 
 def read_number(text: str, decimal: str) -> float | None:
     """Read a number with this decimal sign. A missing value gives NaN, and what is no number gives None."""
-    if text.isascii() and text.isdigit():
-        return float(text)
+    if _PLAINEST[decimal].fullmatch(text):
+        return float(text.replace(",", "."))
     text = text if text.isascii() else plain_text(text)
     if text.casefold() in MISSING:
         return float("nan")

@@ -149,8 +149,8 @@ class Parameters:
         return Coefficients(schedule.length, value, jacobian, np.empty((*shape, 0, 0)), self.channels, True)
 
     def at_numbers(self, numbers: np.ndarray, schedule: Schedule) -> np.ndarray:
-        """Work out just the coefficients (u, S, J + K), at `numbers` (parameters,) on the user's scale."""
-        context = self._context(numbers[None], schedule)
+        """Work out just the coefficients (u, S, J + K), at the user's `numbers` (parameters,) or (u, parameters)."""
+        context = self._context(np.atleast_2d(numbers), schedule)
         found = [self._mixed(m, context, schedule, [])[0] for m in range(len(self.expressions))]
         return self._checked(np.stack(found, axis=-1), schedule)
 

@@ -1,0 +1,229 @@
+"""What a model of stages says of one individual: `transition_matrix` and `sojourn`, with their intervals."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_frem._errors import ModelError, warn
+from pymc_frem._rows import even_sample
+from pymc_frem.assess.summary import network_of, warn_of_faults
+from pymc_frem.data.stages.panel import moves_of
+from pymc_frem.likelihood.stages.lone import Lone
+from pymc_frem.network.covariates import courses_of
+from pymc_frem.network.expression import as_number, names
+from pymc_frem.network.laws.derivatives import derivative
+from pymc_frem.network.network import ReactionNetwork
+from pymc_frem.results.containers import group
+from pymc_frem.results.stored import Stored
+from pymc_frem.tables.table import UNIT_ATTRIBUTE, listed
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_STATISTICS = ["estimate", "se", "lower", "upper"]
+_STEP = 1e-4  # of a standard error, for central differences
+_MOST_DRAWS = 4000  # of a posterior, evenly spaced
+_FIT_PROB = 0.95  # of the bounds that a fit gives a parameter at an edge
+
+
+def transition_matrix(
+    result: Any,
+    t: float,
+    *,
+    covariates: Mapping[str, Any] | None = None,
+    t0: float | None = None,
+    prob: float = 0.95,
+    network: ReactionNetwork | None = None,
+) -> "pd.DataFrame":
+    """Give the chance that an individual in each stage (rows) is in each stage (columns) a time `t` later.
+
+    Parameters
+    ----------
+    result
+        A fit, the file of one, or a result of `pm.sample`.
+    covariates
+        The number or the level of every covariate. They are held for the whole time, and have no default.
+    t0
+        The time at which the individual sets out. It is needed if the rates change in time.
+    prob
+        The probability of the intervals.
+    network
+        For a result of `pm.sample`, whose posterior must have a scalar under the name of each parameter.
+
+    Returns
+    -------
+    Four matrices above each other: `.loc["estimate"]`, `.loc["se"]`, `.loc["lower"]` and `.loc["upper"]`. A fit's
+    intervals come from the delta method on the log odds. For a posterior these are its mean, standard deviation and
+    central interval. The stages are the true ones, whatever may be misread.
+    """
+    import pandas as pd
+
+    from pymc_frem.assess.frame import Frame
+
+    if not 0 <= as_number(t) < np.inf:
+        raise ValueError(f"`t` must be one length of time, from 0 up and in the unit of the rates, not {t!r}.")
+    question = _Question.of(result, network, covariates, t0, prob)
+    stages, others = list(question.network.species), 1 - np.eye(question.lone.stages)
+
+    def with_rest(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chances = question.lone.chances(numbers, as_number(t))
+        return chances, chances @ others  # 1 minus a chance near 1 would be mere rounding
+
+    if question.stored is None:
+        found = _of_draws(question.lone.chances(question.draws(), as_number(t)), prob)
+    else:
+        found = _of_fit(question.stored, with_rest, prob, odds=True)
+    rows = pd.MultiIndex.from_product([_STATISTICS, stages], names=[None, "from"])
+    return question.with_unit(Frame(np.vstack(list(found)), rows, pd.Index(stages, name="to")))
+
+
+def sojourn(
+    result: Any,
+    *,
+    covariates: Mapping[str, Any] | None = None,
+    t0: float | None = None,
+    prob: float = 0.95,
+    network: ReactionNetwork | None = None,
+) -> "pd.DataFrame":
+    """Give the mean length of one stay in each stage that can be left, as `estimate`, `se`, `lower` and `upper`.
+
+    The arguments are those of `transition_matrix`. If the rates change in time, this is the mean time that is left to
+    an individual who is in the stage at `t0`, with the laws carried on beyond the data. It is infinite if the stay may
+    never end. A fit's intervals come from the delta method on the log.
+    """
+    import pandas as pd
+
+    from pymc_frem.assess.frame import Frame
+
+    question = _Question.of(result, network, covariates, t0, prob)
+    lone, left = question.lone, np.unique(question.lone.moves[0])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if question.stored is None:
+            found = _of_draws(1 / lone.pace(question.draws()), prob)
+        else:
+            pace, se, low, high = _of_fit(question.stored, lambda own: (lone.pace(own), 1.0), prob, odds=False)
+            # Where the rates change in time, a stay that may be endless at the estimate need not be so near it.
+            high = np.where((high == 0) & lone.laws.timing.varies, np.nan, high)
+            found = np.array([1 / pace, se / pace**2, 1 / high, 1 / low])
+    stages = pd.Index([question.network.species[s] for s in left], name="stage")
+    return question.with_unit(Frame(found.T[left], stages, _STATISTICS))
+
+
+@dataclass(frozen=True)
+class _Question:
+    """The checked arguments that both verbs share. A posterior has no `stored`."""
+
+    result: Any
+    network: ReactionNetwork
+    stored: Stored | None
+    lone: Lone
+    unit: str | None
+
+    @classmethod
+    def of(cls, result: Any, network: Any, covariates: Any, t0: Any, prob: Any) -> "_Question":
+        if not 0 < as_number(prob) < 1:
+            raise ValueError(f"`prob` must be between 0 and 1, not {prob!r}.")
+        network, stored = network_of(result, network)
+        moves, laws = _moves(network, stored), network._parameters
+        if t0 is None and laws.timing.varies:
+            raise ValueError("The rates change in time, so say with `t0` when the individual sets out.")
+        if not np.isfinite(start := 0.0 if t0 is None else as_number(t0)):
+            raise ValueError(f"`t0` must be a finite number, on the scale of the data's times, not {t0!r}.")
+        held = _held(network, covariates)
+        unit = warn_of_faults(result if stored is None else stored, "This result")
+        lone = Lone(laws.for_one(network.species, moves[0]), moves, len(network.species), held, start)
+        return cls(result, network, stored, lone, unit)
+
+    def draws(self) -> np.ndarray:
+        """Return the posterior's draws (n, parameters) of the network's parameters."""
+        posterior, wanted = group(self.result, "posterior"), self.network.parameters
+        assert posterior is not None
+        if lacking := [name for name in wanted if name not in posterior or posterior[name].ndim != 2]:
+            raise ValueError(
+                f"The posterior has no scalar called {listed(lacking)}. Record each rate under its name with "
+                "`pm.Deterministic`, or make a fixed one a constant of `network`."
+            )
+        found = np.column_stack([posterior[name].transpose("chain", "draw").values.ravel() for name in wanted])
+        self.network._parameters.check(found, "result")
+        return found[even_sample(len(found), _MOST_DRAWS)]
+
+    def with_unit(self, table: "pd.DataFrame") -> "pd.DataFrame":
+        table.attrs = {} if self.unit is None else {UNIT_ATTRIBUTE: self.unit}
+        return table
+
+
+def _moves(network: ReactionNetwork, stored: Stored | None) -> np.ndarray:
+    """Return the stages that each reaction leads from and to, if an individual moves regardless of any others."""
+    (moves, fitting), species = moves_of(network._kinetics), network.species
+    for j, law in enumerate(network._parameters.laws):
+        own = species[moves[0, j]]
+        linear = set(names(law)) & {*species} == {own} and own not in names(derivative(law, own))
+        if not (fitting[j] and (linear or (stored is not None and stored.series.individuals is not None))):
+            raise ModelError(
+                "This needs a model of stages, in which every reaction moves one individual to another stage at a rate "
+                f"of its own, as in `Well -> Ill`. {network._kinetics.lines[j]!r} does not."
+            )
+    return moves
+
+
+def _held(network: ReactionNetwork, covariates: Any) -> np.ndarray:
+    """Read one value for each covariate, as (1, covariates)."""
+    declared, given = network._declared.covariates, {} if covariates is None else covariates
+    if not hasattr(given, "items") or any(np.ndim(value) for _, value in given.items()):
+        raise ValueError("`covariates` must be a dict that gives each covariate one number or level.")
+    if set(given := dict(given.items())) != set(declared):
+        raise ModelError(
+            f"`covariates` must give a value to each of the network's covariates, which are: {listed(declared)}. It "
+            f"has: {listed(given)}."
+        )
+    return courses_of(network._declared, given or None, 0.0, 1)[0][0].covariates
+
+
+def _of_draws(draws: np.ndarray, prob: float) -> np.ndarray:
+    ends = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0, method="nearest")  # a draw may be infinite
+    return np.array([draws.mean(axis=0), draws.std(axis=0), *ends])
+
+
+def _of_fit(stored: Stored, ratio: Callable[[np.ndarray], tuple[np.ndarray, Any]], prob: float, odds: bool) -> Any:
+    """Give the four statistics of the top of a `ratio` whose log is about normal: `odds`, or a number over 1.
+
+    A parameter at an edge has no standard error. The change that its bound would make is added in quadrature.
+    """
+    laws, fit = stored.network._parameters, stored.fit
+    estimate, se, lower, upper = (fit[key].values[: len(laws)] for key in _STATISTICS)
+    if (lacking := ~np.isfinite(estimate)).any():
+        raise ValueError(f"This fit has no estimate of {stored.names[lacking.argmax()]!r}. Its warnings say why.")
+    at_edge, free = (estimate == laws.low) | (estimate == laws.high), np.flatnonzero(np.isfinite(se) & (se > 0))
+    bound = np.where(estimate == laws.low, upper, lower)
+    edges, z = np.flatnonzero(at_edge & np.isfinite(bound)), NormalDist().inv_cdf((1 + prob) / 2)
+    step = _STEP * np.min([se, estimate - laws.low, laws.high - estimate], axis=0)[free]
+    # The log-likelihood falls in a straight line from an edge, so a bound grows with the log of its tail.
+    bound = np.clip(estimate + (bound - estimate) * np.log1p(-prob) / np.log1p(-_FIT_PROB), laws.low, laws.high)
+    eye = np.eye(len(laws))
+    shifts = [
+        0 * eye[:1],
+        eye[free] * step[:, None],
+        -eye[free] * step[:, None],
+        eye[edges] * (bound - estimate)[edges, None],
+    ]
+    top, bottom = ratio(estimate + np.vstack(shifts))
+    with np.errstate(all="ignore"):
+        logs, best = np.log(top) - np.log(bottom), top[0]
+        up, down = logs[1 : 1 + 2 * len(free)].reshape(2, len(free), best.size)
+        slopes = np.where(np.isfinite(logs[0]).ravel(), (up - down) / (2 * step[:, None]), 0.0)
+        variance = np.einsum("ak,ab,bk->k", slopes, fit["covariance"].values[np.ix_(free, free)], slopes)
+        spread = np.sqrt(np.maximum(variance, 0.0)).reshape(best.shape)
+        if unknown := [stored.names[p] for p in range(len(laws)) if p not in (*free, *edges)]:
+            warn(f"The fit gives {listed(unknown)} no error or bound, so there are no intervals here.", UserWarning)
+            spread *= np.nan
+        low, high = (1 / (odds + np.exp(-logs[0] - sign * z * spread)) for sign in (-1, 1))
+    change = top[1 + 2 * len(free) :] - best
+    low, high = (
+        np.sqrt((end - best) ** 2 + (np.maximum(sign * change, 0.0) ** 2).sum(axis=0))
+        for end, sign in ((low, -1), (high, 1))
+    )
+    se = spread * best * (bottom[0] if odds else 1.0)
+    return np.array([best, se, np.maximum(best - low, 0.0), np.minimum(best + high, 1.0 if odds else np.inf)])

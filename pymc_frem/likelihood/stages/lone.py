@@ -1,0 +1,102 @@
+"""One individual whom nobody watches: where it will be after a time, and how long it stays where it is."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial, reduce
+
+import numpy as np
+
+from pymc_frem._errors import ModelError
+from pymc_frem.kernels.lanes import QUAD
+from pymc_frem.kernels.states.dense import squared
+from pymc_frem.network.laws.parameters import Parameters
+
+_PAIRS = 3  # of slices in a part of the time, where rates change smoothly; twice as many check them
+_MOST_PARTS = 2000
+_INSTANT = 1e-9
+_SETTLED = 1e-7  # the change with finer slices at which they are fine enough
+_MOST_MOVES = 1e12  # in one slice, past which squaring would magnify the rounding beyond use
+_DOUBLINGS = 64  # of the time for which a stay is followed; one that outlasts them is taken to be endless
+_GONE = 1e-12  # the chance of still being in a stage at which a stay is over
+
+
+@dataclass(frozen=True)
+class Lone:
+    """An individual with fixed covariates, from the time `t0`. Each row of `numbers` is a set of the parameters."""
+
+    laws: Parameters  # from `for_one`
+    moves: np.ndarray  # (2, reactions)
+    stages: int
+    covariates: np.ndarray  # (1, covariates)
+    t0: float
+
+    def _rates(self, numbers: np.ndarray, start: float, span: float, pairs: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rates (n, slices, reactions) in a span of time, and the lengths of its slices."""
+        cut = self.laws.timing.schedule(np.array([start]), np.array([span]), self.covariates, (span or 1.0) / pairs)
+        return self.laws.at_numbers(numbers, cut.take(np.zeros(len(numbers), int))), cut.length[0]
+
+    def _parts(
+        self, numbers: np.ndarray, start: float, span: float, solve: Callable[..., np.ndarray]
+    ) -> Iterator[tuple[float, np.ndarray]]:
+        """Halve a span until its slices are fine enough. Yields each part's length, and `solve` of its `_rates`."""
+        waiting = [(start, span)]
+        for _ in range(_MOST_PARTS):
+            low, length = waiting.pop()
+            rough = found = solve(*self._rates(numbers, low, length, _PAIRS))
+            if self.laws.timing.smooth:
+                found = solve(*self._rates(numbers, low, length, 2 * _PAIRS))
+            if np.abs(found - rough).max() > _SETTLED:
+                waiting += [(low + length / 2, length / 2), (low, length / 2)]
+                continue
+            yield length, found
+            if not waiting:
+                return
+        raise ModelError(f"The rates change too fast to be followed from the time {start:.6g} to {start + span:.6g}.")
+
+    def _leaving(self, rates: np.ndarray) -> np.ndarray:
+        return rates @ np.eye(self.stages)[self.moves[0]]
+
+    def _product(self, rates: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        eye, leaving = np.eye(self.stages), self._leaving(rates)
+        found = np.tile(eye, (len(rates), 1, 1))
+        for low in range(0, len(rates), QUAD):
+            lanes = np.minimum(low + np.arange(QUAD), len(rates) - 1)
+            for s, length in enumerate(lengths):
+                top = max(leaving[lanes, s].max(), 1e-200)
+                if top * length > _MOST_MOVES:
+                    raise ModelError(f"In so long a time, an individual would make over {_MOST_MOVES:.0e} moves.")
+                chain = np.ascontiguousarray(eye[..., None] * (1 - leaving[lanes, s].T / top))
+                np.add.at(chain, tuple(self.moves), rates[lanes, s].T / top)
+                step = np.moveaxis(squared(chain, top * length, np.zeros(chain.shape))[0], -1, 0)
+                found[lanes] = found[lanes] @ (step / step.sum(axis=2, keepdims=True))
+        return found
+
+    def chances(self, numbers: np.ndarray, t: float) -> np.ndarray:
+        """Return the transition matrices (n, stages, stages) over the time `t`. Small entries are accurate too."""
+        return reduce(np.matmul, (own for _, own in self._parts(numbers, self.t0, t, self._product)))
+
+    def _stay(self, wanted: np.ndarray, rates: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """The chance (n, stages) to stay through all the slices, and the mean share of them spent; 0 if not `wanted`."""
+        hazard = np.maximum(self._leaving(rates) * lengths[:, None], 1e-300)
+        after = np.exp(-hazard.cumsum(axis=1))
+        before = np.concatenate([np.ones_like(after[:, :1]), after[:, :-1]], axis=1)
+        return wanted * np.array([after[:, -1], lengths / lengths.sum() @ (before * -np.expm1(-hazard) / hazard)])
+
+    def pace(self, numbers: np.ndarray) -> np.ndarray:
+        """Return one over the mean stay (n, stages) in each stage. It is 0 for a stay that may never end."""
+        # A law such as 1 / sqrt(t) has no value at the very start.
+        first = self._leaving(self._rates(numbers, self.t0, _INSTANT, 1)[0][:, 0])
+        if not self.laws.timing.varies:
+            return first
+        left = np.isin(np.arange(self.stages), self.moves[0])
+        staying, mean = np.tile(1.0 * left, (len(numbers), 1)), np.zeros(first.shape)
+        start, span = self.t0, 1 / max(first.max(), 1.0)  # a short first span costs only a few more doublings
+        for _ in range(_DOUBLINGS):
+            if not (rows := np.flatnonzero(staying.max(axis=1) > _GONE)).size:
+                break
+            solve = partial(self._stay, staying[rows] > _GONE)
+            for length, (stays, spent) in self._parts(numbers[rows], start, span, solve):
+                mean[rows] += staying[rows] * length * spent
+                staying[rows] *= stays
+            start, span = start + span, 2 * span
+        return np.divide(1.0, mean, out=np.zeros_like(mean), where=left & (staying <= _GONE))
