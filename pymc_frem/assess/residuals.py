@@ -30,6 +30,7 @@ class Residuals:
     table: "pd.DataFrame"
     p_value: float
     checks: "pd.DataFrame"
+    _grouped: bool = False  # the paths had weights, so those with one outcome stand together
 
     @property
     def surprising(self) -> "pd.DataFrame":
@@ -94,8 +95,9 @@ def residuals(result: Any, *, draws: int = 2000, random_seed: RandomSeed = None)
 
     stored, draws, seed = read_result(result), whole_number("draws", draws, 100), Seed.from_user(random_seed)
     series, generator, rows = stored.series.unweighted(), seed.child("ties").generator(), []
+    grouped = series is not stored.series
     if series.panel is not None:
-        return Residuals(*stage_residuals(series, stored.values, generator))
+        return Residuals(*stage_residuals(series, stored.values, generator), grouped)
     species = series.kinetics.species
     tally = Tally(draws, len(species), len(stored.names))
     weights = _weights(series)
@@ -114,4 +116,4 @@ def residuals(result: Any, *, draws: int = 2000, random_seed: RandomSeed = None)
     names = ["interval", "path", "start", "end", "species", "observed", "predicted", "pit", "residual", "tail"]
     overall, each = tally.p_values()
     checks = Frame(each.T, index=list(species), columns=list(CHECKS))[series.measured.any(axis=0)]
-    return Residuals(Frame(rows, columns=names), overall, checks)
+    return Residuals(Frame(rows, columns=names), overall, checks, grouped)

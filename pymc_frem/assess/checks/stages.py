@@ -54,7 +54,7 @@ class _Sums:
         size, left = np.abs(surplus - slope @ inverse @ self.score), variance - (slope @ inverse * slope).sum(axis=-1)
         useful = (left > LEAST_LEFT * variance) & (variance > _LEAST_EVENTS * step**2)
         mean = np.where(useful, left / step**2, np.nan)
-        return np.minimum(2 * gammainc(mean + size / step, mean), 1.0)
+        return np.minimum(2 * gammainc(mean + size / step + 0.5, mean), 1.0)  # the mid-p value
 
     def tails(self) -> list[np.ndarray]:
         """Return for each check but the last the p-values (statistics, outcomes), with NaN for those of no use."""
@@ -166,7 +166,8 @@ def stage_residuals(
     for paths, part in blocks(series, 1 + len(values)):
         rows, whole = series.heads[paths[0]] + np.arange(len(part.time)), expected(part, values)
         own, head = used[rows], np.diff(part.path, prepend=-1) > 0
-        weights[rows, _MEMORY] = (whole.origin != np.roll(whole.origin, 1)) & ~np.roll(head, 1)
+        fresh = (whole.origin != np.roll(whole.origin, 1)) | np.roll(head, 1)
+        weights[rows, _MEMORY] = 1 / (1 + rows - np.maximum.accumulate(rows * fresh).clip(rows[0]))  # rows in the stage
         waited = _waited(whole.hazard, head | np.roll(panel.arrival[rows], 1))[own] / usual
         rows, here = rows[own], Expected(*(field[own] for field in whole))
         hazard, chances, logp = (slope[own] for slope in slopes(part, values, whole))

@@ -25,7 +25,11 @@ def plot_residuals(residuals: Residuals, *, ax: Any = None) -> np.ndarray:
     # The end of an interval of stages may be an arrival, which goes with its residual even if the model is right.
     along = "end" if residuals.table["observed"].dtype.kind == "f" else "start"
     along = along if residuals.table[along].nunique() > 1 else "interval"  # snapshots may all have one time
-    for k, (name, own) in enumerate(residuals.table.groupby("species", sort=False)):
+    table, title = residuals.table, along if along == "interval" else f"{along} of the interval"
+    if residuals._grouped and along == "interval":
+        order = np.random.default_rng(0).permutation(table["interval"].max() + 1)
+        table, title = table.assign(interval=order[table["interval"]]), "interval, in a random order"
+    for k, (name, own) in enumerate(table.groupby("species", sort=False)):
         entries[str(name)] = course.plot(own[along], own["residual"], ".", color=f"C{k}")[0]
         ranks = np.arange(1, len(own) + 1)
         expected = ndtri((ranks - 0.5) / len(own))
@@ -35,7 +39,7 @@ def plot_residuals(residuals: Residuals, *, ax: Any = None) -> np.ndarray:
     quantiles.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
     legend(quantiles, entries)
     p = residuals.p_value
-    title = "No test: no check has anything left to test" if np.isnan(p) else f"Overall test: p = {p:.2g}"
-    label(course, along if along == "interval" else f"{along} of the interval", "residual", title)
+    verdict = "No test: no check has anything left to test" if np.isnan(p) else f"Overall test: p = {p:.2g}"
+    label(course, title, "residual", verdict)
     label(quantiles, "normal quantile", "residual")
     return axes

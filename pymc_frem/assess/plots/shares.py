@@ -20,6 +20,8 @@ from pymc_frem.network.simulation import MAX_EVENTS
 from pymc_frem.results.stored import Stored, chosen
 
 _TIMES = 60  # at which the shares are counted, unless the visits have fewer
+_LEAST_TIMES = 5  # of visits; with fewer, exact arrivals between them would go unseen
+_SHOWN_SHARE = 0.95  # of the paths have ended where the picture does; the rest are too few for a share
 _MOST_ROWS, _LEAST_DRAWS = 2_000_000, 20  # of all the simulated tables together, and the fewest of those
 _FOR_QUANTILES = 200  # tables; fewer are so large that their shares are normal
 _ROUNDING = 1e-9  # of the span of the times
@@ -52,8 +54,8 @@ def plot_shares(
     axes = panels(ax, len(shown), "one for each stage")
     visits = finely_sliced(planned(series, seed.child("visits").generator()), values)
     until, times = visits.time[last_rows(visits)], np.unique(visits.time)
-    if len(times) > _TIMES or panel.timed.any():
-        times = np.linspace(times[0], np.quantile(until, 0.99, method="higher"), _TIMES)
+    if len(times) > _TIMES or (panel.timed.any() and len(times) < _LEAST_TIMES):
+        times = np.linspace(times[0], np.quantile(until, _SHOWN_SHARE, method="higher"), _TIMES)
     draws, options = (
         min(draws, max(_MOST_ROWS // len(visits.time), _LEAST_DRAWS)),
         (MAX_EVENTS, panel.code[panel.arrival]),
