@@ -372,18 +372,16 @@ def _simulate(args: argparse.Namespace) -> int:
     _check_output(args)
     options = {"paths": args.paths, "random_seed": args.seed, "cores": args.cores}
     options["covariates"] = args.covariates or dict(args.covariate) or None
-    of_tables = (*_READING, "column", "measure", "noise", "misread")
+    of_tables = (*_READING, "column", "measure", "noise")
     if args.data is None:
         _refuse(args, of_tables, "says how to read the table of --like, which is missing")
         options |= {key: getattr(args, key) for key in ("times", "t0", "state", "exact")}
+        options["noise"] = _noises(args).get(args.state)
         drawn = network.simulate(dict(args.rate), initial=_initial(args), **options)
     else:
         if saved := is_result(args.data):
-            _refuse(
-                args,
-                (*of_tables, "initial", "t0", "state", "exact"),
-                "does not apply to a saved fit, which remembers its design",
-            )
+            of_designs = (*of_tables, "initial", "t0", "state", "exact", "misread")
+            _refuse(args, of_designs, "does not apply to a saved fit, which remembers its design")
         drawn = network.simulate(dict(args.rate), like=args.data if saved else _data(args), **options)
     table = drawn.to_dataframe(None if "row" in drawn.dims else ["path", "time"]).reset_index()
     table = table[["path", "time", *drawn.data_vars]]

@@ -250,13 +250,9 @@ def test_check_shows_how_stages_were_read(run, stages, start):
 @pytest.mark.parametrize("exact", ["--exact Dead", "--exact-all"])
 def test_simulated_stages_can_be_fitted(run, stages, exact):
     design = f"--state stage {exact}"
-    assert (
-        run(
-            f"simulate s.txt {design} --rate a=0.5 --rate d=1 --initial Well --times 0:4:1 --paths 400 --seed 1 -o v.csv"
-        )[0]
-        == 0
-    )
-    assert run(f"simulate s.txt {design} --rate a=0.5 --rate d=1 --like v.csv --seed 1 -o w.csv")[0] == 0
+    draw = f"simulate s.txt {design} --rate a=0.5 --rate d=1 --seed 1"
+    assert run(f"{draw} --initial Well --times 0:4:1 --paths 400 -o v.csv")[0] == 0
+    assert run(f"{draw} --like v.csv -o w.csv")[0] == 0
     for file in ("v.csv", "w.csv"):
         found = json.loads(run(f"fit s.txt {file} {design} --json")[1])["parameters"]
         assert [found[name]["estimate"] for name in "ad"] == pytest.approx([0.5, 1], rel=0.25)

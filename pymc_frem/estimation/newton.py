@@ -10,6 +10,7 @@ from contextlib import suppress
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw, RuledOut
+from pymc_frem._rows import even_sample
 from pymc_frem.estimation.ascent import Optimum, ascend
 from pymc_frem.estimation.optima import distinct, errors_apart, leads_to
 from pymc_frem.estimation.r_hat import LEAST_ITERATES, judged, r_hat
@@ -92,6 +93,9 @@ def run_newton(run: Run, likelihood: Combined | MasterEquation | Stages, toleran
             if not leads_to(optimum := climb(k, run.starts[k]), optima):
                 optima.append(optimum)
     traces = [trace or [start] for trace, start in zip(traces, run.starts, strict=True)]
+    # The first chain crawls to an edge at which the others begin. R-hat would see only their standing still meanwhile.
+    if first.geometry.at_zero.any() and len(traces) > 1:
+        traces[0] = [traces[0][k] for k in even_sample(len(traces[0]), max(2, *map(len, traces[1:])))]
     # A chain that has stopped stays where it is.
     run.iterates = [np.array([trace[min(k, len(trace) - 1)] for trace in traces]) for k in range(max(map(len, traces)))]
     run.optimum, *run.others = distinct(optima)

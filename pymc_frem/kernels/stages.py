@@ -27,7 +27,7 @@ class Steps(NamedTuple):
     barred: np.ndarray  # (J,) a move that only an arrival makes
     first: np.ndarray
     start: np.ndarray  # (pieces, K)
-    count: np.ndarray  # (pieces,) the weight of each in the sums
+    weight: np.ndarray  # (pieces,) of each in the sums
     group: np.ndarray  # (pieces,) its row of the chances of labels
     condition: np.ndarray  # (steps,) its row of the rates
     length: np.ndarray  # (steps, S)
@@ -178,16 +178,16 @@ def solve(
     """Solve at the rates q (conditions, S, J, QUAD), with the `chances` (groups, labels, K, QUAD) of the labels.
 
     Each step's `logp` (steps, QUAD) is given those before. E[R] and E[F] are added to `means` (conditions, S, 2 J,
-    QUAD), and the derivatives in the chances to `slope`, each times its piece's count.
+    QUAD), and the derivatives in the chances to `slope`, each times its piece's weight.
     """
     (_, S, J, _), K, moves, longest = q.shape, steps.start.shape[1], steps.moves, 0
-    for p in range(len(steps.count)):
+    for p in range(len(steps.weight)):
         longest = max(longest, steps.first[p + 1] - steps.first[p])
     # The filter before each slice, after the last, and after any arrival; and one over each step's probability.
     ahead, inverse = np.empty((longest * (S + 2) + 1, K, QUAD)), np.empty((longest, QUAD))
     w, v, u = np.empty(_MOST_TERMS + 2 * K), np.empty((_MOST_TERMS + 2 * K, K, QUAD)), np.empty((3, K, QUAD))
     chain, flow = np.empty((K + J, QUAD)), np.empty((K + J, QUAD))
-    for p in range(len(steps.count)):
+    for p in range(len(steps.weight)):
         low, n, swept, last, top = steps.first[p], steps.first[p + 1] - steps.first[p], -1, 0, 1.0
         for i in range(K * QUAD):
             ahead[0, i // QUAD, i % QUAD] = steps.start[p, i // QUAD]
@@ -199,7 +199,9 @@ def solve(
                 own = slope[steps.group[p], steps.code[step]]
                 for i in range(K):
                     later = (
-                        load_quad(inverse, k) * steps.count[p] if turn == n else load_quad(u, i) * load_quad(inverse, k)
+                        load_quad(inverse, k) * steps.weight[p]
+                        if turn == n
+                        else load_quad(u, i) * load_quad(inverse, k)
                     )
                     store_quad(own, i, fused(load_quad(ahead[at + S + 1], i), later, load_quad(own, i)))
                     store_quad(u, K + i, later * load_quad(seen, i))

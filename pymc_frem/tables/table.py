@@ -151,7 +151,8 @@ def _from_frame(frame: Any) -> Table:
             arrays.append(values)
     places = {"row": _column(frame.index)}
     orders = {str(name): _column(kind.categories) for name, kind in frame.dtypes.items() if hasattr(kind, "categories")}
-    table = _from_arrays("the DataFrame", names, arrays, places=places, incidental=frozenset({"Unnamed: 0"}))
+    incidental = frozenset({"Unnamed: 0", *({"row"} & set(frame.index.names))})  # as from a Dataset's `to_dataframe`
+    table = _from_arrays("the DataFrame", names, arrays, places=places, incidental=incidental)
     return replace(table, categories=orders)
 
 

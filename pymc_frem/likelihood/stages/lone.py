@@ -76,7 +76,7 @@ class Lone:
         return reduce(np.matmul, (own for _, own in self._parts(numbers, self.t0, t, self._product)))
 
     def _stay(self, wanted: np.ndarray, rates: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        """The chance (n, stages) to stay through all the slices, and the mean share of them spent; 0 if not `wanted`."""
+        """The chance (n, stages) to stay through all slices, and the mean share of them spent; 0 if not `wanted`."""
         hazard = np.maximum(self._leaving(rates) * lengths[:, None], 1e-300)
         after = np.exp(-hazard.cumsum(axis=1))
         before = np.concatenate([np.ones_like(after[:, :1]), after[:, :-1]], axis=1)

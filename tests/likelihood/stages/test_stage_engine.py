@@ -201,6 +201,7 @@ def test_a_chance_of_misreading_may_run_to_0():
         found = pf.summary(pf.fit_frem(network, data, random_seed=1, progressbar=False))
     plain = pf.summary(pf.fit_exact(network, pf.Observations(table, state="state"), progressbar=False))
     assert found.attrs["converged"]
+    assert found["r_hat"].max() < 1.4
     assert found.loc["e", "estimate"] == 0 < found.loc["e", "upper"] < 0.05
     np.testing.assert_allclose(found.loc[["a", "d"], ["estimate", "se"]], plain[["estimate", "se"]], rtol=5e-3)
 
