@@ -17,7 +17,7 @@ def r_hat(trace: np.ndarray) -> np.ndarray:
     if chains == 1 or iterates < LEAST_ITERATES:
         return found
     for p in np.flatnonzero(np.isfinite(trace).all(axis=(0, 1))):
-        values = trace[:, :, p] / max(trace[:, :, p].max(), 1e-300)
+        values = trace[:, :, p] / max(np.abs(trace[:, :, p]).max(), 1e-300)
         # Where the data leave nothing to simulate the chains agree to rounding, and the statistic is 0 / 0.
         if np.ptp(values) < 1e-6:
             found[p] = 1.0
