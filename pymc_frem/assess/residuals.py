@@ -11,7 +11,8 @@ import numpy as np
 
 from pymc_frem._errors import whole_number
 from pymc_frem._workers import RandomSeed, Seed
-from pymc_frem.assess.residual_tests import CHECKS, Tally, normal_scores
+from pymc_frem.assess.checks.counts import CHECKS, Tally, normal_scores
+from pymc_frem.assess.checks.stages import stage_residuals
 from pymc_frem.data.series import Series
 from pymc_frem.paths.prediction import predictions
 from pymc_frem.results.stored import read_result
@@ -29,6 +30,7 @@ class Residuals:
     table: "pd.DataFrame"
     p_value: float
     checks: "pd.DataFrame"
+    _grouped: bool = False  # the paths had weights, so those with one outcome stand together
 
     @property
     def surprising(self) -> "pd.DataFrame":
@@ -68,6 +70,10 @@ def residuals(result: Any, *, draws: int = 2000, random_seed: RandomSeed = None)
     Each interval is simulated `draws` times at the estimate, from what its path had shown by its start. If the model is
     right, a measurement's place among those draws is uniform, and the `residual` is standard normal.
 
+    For a column of stages the predictions are exact, and need no `draws`. `observed` is then a row's label, `predicted`
+    its chance, and `tail` the chance of so unlikely a stage, or twice that of so early an arrival if that is less.
+    A path with a weight is written out, since each of its copies has a random place of its own.
+
     Returns
     -------
     An object that prints a report, with these fields.
@@ -88,7 +94,10 @@ def residuals(result: Any, *, draws: int = 2000, random_seed: RandomSeed = None)
     from pymc_frem.assess.frame import Frame
 
     stored, draws, seed = read_result(result), whole_number("draws", draws, 100), Seed.from_user(random_seed)
-    series, generator, rows = stored.series, seed.child("ties").generator(), []
+    series, generator, rows = stored.series.unweighted(), seed.child("ties").generator(), []
+    grouped = series is not stored.series
+    if series.panel is not None:
+        return Residuals(*stage_residuals(series, stored.values, generator), grouped)
     species = series.kinetics.species
     tally = Tally(draws, len(species), len(stored.names))
     weights = _weights(series)
@@ -107,4 +116,4 @@ def residuals(result: Any, *, draws: int = 2000, random_seed: RandomSeed = None)
     names = ["interval", "path", "start", "end", "species", "observed", "predicted", "pit", "residual", "tail"]
     overall, each = tally.p_values()
     checks = Frame(each.T, index=list(species), columns=list(CHECKS))[series.measured.any(axis=0)]
-    return Residuals(Frame(rows, columns=names), overall, checks)
+    return Residuals(Frame(rows, columns=names), overall, checks, grouped)
