@@ -5,7 +5,7 @@ optima, and report. They differ only in the likelihood and the climb. The steps 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -57,6 +57,9 @@ from pymc_frem.results.build import build_result
 from pymc_frem.results.containers import load_containers
 from pymc_frem.results.stored import read_result
 
+if TYPE_CHECKING:
+    from pymc_frem.bayes.maximum.climb import General
+
 _EXACT_PRECISION = 2.5e-4  # in standard errors, which costs an exact climb at most one more step
 _ROUGH_SLICING = 0.3  # the error, in standard errors, that slices of time may leave in phase I
 _USUAL_TOLERANCE = 0.05  # the chains need no finer slices than this calls for; only the last climb may
@@ -94,8 +97,9 @@ def fit_frem(
     Parameters
     ----------
     network, data
-        The data are `Observations`, or a file, DataFrame or Dataset for them. Without either, they come from the
-        SRN of the PyMC `model`, by default the one in context. Its priors are ignored.
+        The data are `Observations`, or a file, DataFrame or Dataset for them. Without either, the fit is over the
+        free variables of the PyMC `model`, by default the one in context, whatever expressions and however many SRNs
+        it has. Its priors are ignored, and a hierarchical model is refused.
     method
         "auto" takes for each interval the cheaper of the master equation and simulated paths. "accelerated" is paths
         alone, which giving `meeting` also selects, and "em" is the algorithm as published.
@@ -156,7 +160,11 @@ def fit_frem(
         settings["cv"] = positive_number("cv", _or(cv, 0.1))
         settings["max_gap"] = None if max_gap == np.inf else positive_number("max_gap", _or(max_gap, 0.25))
     seed, workers = Seed.from_user(random_seed), Workers(cores, executor)
-    inputs = _inputs(network, data, model)
+    inputs, model = _inputs(network, data, model)
+    if not isinstance(inputs, tuple):
+        if checkpoint is not None:
+            raise ValueError("`checkpoint` needs one SRN whose rates are each a variable or a number.")
+        return _fit_general(inputs, initvals, settings, seed, workers, progressbar)
     if resume is not None:
         inputs = (*inputs[:2], stored.names)
     if checkpoint is not None:
@@ -164,7 +172,7 @@ def fit_frem(
         workers.checkpoint = Checkpoint(checkpoint, identity, seed.entropy, insist=random_seed is not None)
         seed, settings["method"] = Seed(workers.checkpoint.seed), workers.checkpoint.method
 
-    return _fit(inputs, initvals, settings, seed, workers, progressbar)
+    return _fit(inputs, initvals, settings, seed, workers, progressbar, model)
 
 
 def fit_exact(
@@ -195,23 +203,28 @@ def fit_exact(
     }
 
     seed, workers = Seed.from_user(random_seed), Workers(cores)
-    return _fit(_inputs(network, data, model), initvals, settings, seed, workers, progressbar)
+    inputs, model = _inputs(network, data, model)
+    if not isinstance(inputs, tuple):
+        return _fit_general(inputs, initvals, settings, seed, workers, progressbar)
+    return _fit(inputs, initvals, settings, seed, workers, progressbar, model)
 
 
 def _or(value: Any, default: Any) -> Any:
     return default if value is None else value
 
 
-def _inputs(network: ReactionNetwork | None, data: Any, model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]]:
-    """Return the network, its data and the names of its parameters, from the arguments or from a PyMC model."""
+def _inputs(
+    network: ReactionNetwork | None, data: Any, model: Any
+) -> tuple["tuple[ReactionNetwork, Series, tuple[str, ...]] | General", Any]:
+    """Return the network, its data and its parameters' names, or else a general model; and the PyMC model if any."""
     if network is None and data is None:
-        from pymc_frem.bayes.context import problem_of
+        from pymc_frem.bayes.context import model_of, problem_of
 
-        return problem_of(model)
+        return problem_of(model := model_of(model)), model
     if network is None or data is None or model is not None:
         raise ModelError("Pass a network and its data, or neither of them and a PyMC model with an SRN.")
     series = bind(network, data)
-    return network, series, series.parameters.names
+    return (network, series, series.parameters.names), None
 
 
 def _identity(
@@ -308,8 +321,9 @@ def _fit(
     seed: Seed,
     workers: Workers,
     progressbar: bool,
+    model: Any = None,
 ) -> Any:
-    """Run the steps that both fits share."""
+    """Run the steps that both fits share. The `model` is the one that the inputs came from, if any."""
     network, series, names = inputs
     if not names:
         raise ModelError("The network has no parameter to estimate. Give a rate a name, as in `X -> 0 @ k`.")
@@ -330,10 +344,7 @@ def _fit(
     if workers.checkpoint is not None:
         workers.checkpoint.save()  # so that a file that cannot be written is refused before the work
     with progress(f"fit ({settings['method']})", progressbar) as show, workers:
-        if needs_compiling(by_paths := settings["method"] in ("accelerated", "em")):
-            show("compiling, this once")
-            if workers.cores > 1:
-                compile_on_two_cores(by_paths)
+        _compile(settings, workers, show)
         show("phase I")
         approximation = ApproximateFit(series)
         scale, phase_one = _phase_one(problem, approximation, settings, seed)
@@ -363,9 +374,42 @@ def _fit(
                 f"The fit was interrupted after {len(run.iterates)} iterations. The estimate is only the latest "
                 "iterate; pass it as `initvals` to go on from there."
             )
+    if model is not None:
+        from pymc_frem.bayes.context import beyond_supports
+        from pymc_frem.bayes.maximum.result import add_deterministics
+
+        run.notes += beyond_supports(model, names, series.parameters.outward(report.estimate))
+    _warn(run)
+    events = 0 if run.likelihood is None else run.likelihood.events
+    result = build_result(network, series, names, run, report, events, seed, settings)
+    return result if model is None else add_deterministics(result, model, series.parameters, run, report)
+
+
+def _fit_general(
+    general: "General", initvals: Initvals, settings: dict[str, Any], seed: Seed, workers: Workers, progressbar: bool
+) -> Any:
+    """Run either fit over the variables of a model that is more than one network."""
+    from pymc_frem.bayes.maximum.climb import Climb
+    from pymc_frem.bayes.maximum.result import general_result
+
+    climb = Climb(general, initvals, settings, _precision(settings), seed, workers)
+    load_containers()
+    with progress(f"fit ({settings['method']})", progressbar) as show, workers:
+        _compile(settings, workers, show)
+        run, report = climb.run(show)
+    _warn(run)
+    return general_result(general.model, climb.link, run, report, seed, settings)
+
+
+def _compile(settings: dict[str, Any], workers: Workers, show: Callable[[str], None]) -> None:
+    if needs_compiling(by_paths := settings["method"] in ("accelerated", "em")):
+        show("compiling, this once")
+        if workers.cores > 1:
+            compile_on_two_cores(by_paths)
+
+
+def _warn(run: Run) -> None:
     if run.problems:
         warn("\n".join([*run.problems, *run.notes]))
     elif run.notes:
         warn("\n".join(run.notes), UserWarning)
-    events = 0 if run.likelihood is None else run.likelihood.events
-    return build_result(network, series, names, run, report, events, seed, settings)

@@ -10,7 +10,7 @@ from pymc_frem._errors import warn
 from pymc_frem.assess.likelihood_ratio import ratio_tests
 from pymc_frem.assess.summary import tabulate
 from pymc_frem.results.evidence import Evidence, evidence_of, srns_in
-from pymc_frem.results.stored import Stored, is_fit, read_result
+from pymc_frem.results.stored import Stored, has_network, is_fit, read_result
 from pymc_frem.tables.durations import SECONDS, unit_named
 
 if TYPE_CHECKING:
@@ -44,6 +44,22 @@ def _other_clock(one: Evidence, other: Evidence) -> bool:
     return not np.isclose(*spans, rtol=1e-6, atol=0.0) or len({_unit(one), _unit(other)} - {None}) > 1
 
 
+def _whole(result: Any, stored: Stored | None) -> tuple[list[Evidence], list[float]]:
+    """Return the data of each of a fit's networks, and the sorted values of its other observed variables."""
+    if stored is not None:
+        return [evidence_of(stored.series)], []
+    srns, observed = srns_in(result), result["observed_data"].data_vars
+    others = [x for name, own in observed.items() if name not in srns for x in own.values.ravel().tolist()]
+    return [evidence for _, evidence in srns.values()], sorted(others)
+
+
+def _parts_differ(one: list[Evidence], other: list[Evidence]) -> bool:
+    """Tell whether the data of several networks differ. If they are split in other ways, only their sizes can tell."""
+    sizes = [sum(own.count - own.given for own in part) for part in (one, other)]
+    digests = [sorted(own.scored for own in part) for part in (one, other)]
+    return sizes[0] != sizes[1] or (len(one) == len(other) and digests[0] != digests[1])
+
+
 def _check_data(results: Mapping[str, Any], fits: Mapping[str, Stored], parameters: Mapping[str, set[str]]) -> None:
     """Warn if the results rest on different data. A posterior's data are known if it has one SRN."""
     known = {}
@@ -55,7 +71,7 @@ def _check_data(results: Mapping[str, Any], fits: Mapping[str, Stored], paramete
     faults: dict[str, str] = {}  # at most one for each result
     for (a, one), (b, other) in itertools.combinations(known.items(), 2):
         if difference := _difference(one, other):
-            aic = " Their `loglik` and `aic` cannot be compared." * (a in fits and b in fits)
+            aic = " Their `loglik` and `aic` cannot be compared." * (is_fit(results[a]) and is_fit(results[b]))
             faults.setdefault(b, f"The data differ between {a!r} and {b!r}: {difference}.{aic}")
         elif parameters[a] & parameters[b] and _other_clock(one, other):
             units = f" ({one.unit} and {other.unit})" if one.unit and other.unit and one.unit != other.unit else ""
@@ -63,6 +79,12 @@ def _check_data(results: Mapping[str, Any], fits: Mapping[str, Stored], paramete
                 b,
                 f"The data differ between {a!r} and {b!r} in their unit of time{units}, so their rates cannot be "
                 "compared as they stand. The unit does not change `loglik` or `aic`.",
+            )
+    wholes = {name: _whole(result, fits.get(name)) for name, result in results.items() if is_fit(result)}
+    for (a, (own, others)), (b, (theirs, their_others)) in itertools.combinations(wholes.items(), 2):
+        if others != their_others or (len(own) + len(theirs) > 2 and _parts_differ(own, theirs)):
+            faults.setdefault(
+                b, f"The data differ between {a!r} and {b!r}. Their `loglik` and `aic` cannot be compared."
             )
     if faults:
         warn("\n".join(faults.values()), UserWarning)
@@ -91,7 +113,7 @@ def compare(results: Mapping[str, Any], *, var_names: Sequence[str] | None = Non
         table = tabulate(result, f"The result {name!r}")
         tables[name] = table.assign(**{key: table.attrs.get(key, np.nan) for key in ("loglik", "aic")})
         tables[name].attrs = {}
-    fits = {name: read_result(result) for name, result in results.items() if is_fit(result)}
+    fits = {name: read_result(result) for name, result in results.items() if has_network(result)}
     if len(results) > 1:
         _check_data(results, fits, {name: set(table.index) for name, table in tables.items()})
     for name, test in ratio_tests(fits).items():

@@ -1,31 +1,43 @@
-"""The maximum-likelihood problem that a PyMC model stands for, if it stands for one."""
+"""The maximum-likelihood problem that a PyMC model stands for."""
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
 from pymc_frem._errors import ModelError
 from pymc_frem.bayes.distribution import log
-from pymc_frem.bayes.graphs import current_value, parents, scalar_rates_of, srns_of
+from pymc_frem.bayes.graphs import current_value, scalar_rates_of, srns_of
+from pymc_frem.bayes.maximum.climb import General
+from pymc_frem.bayes.maximum.variables import likelihood_of, support_of, variables_of
 from pymc_frem.bayes.reduction import reduced
 from pymc_frem.data.series import Series
+from pymc_frem.network.declarations import range_text
 from pymc_frem.network.network import ReactionNetwork
 
-_WAY_OUT = "`pm.find_MAP` serves there, and `pm.sample` too."
 
-
-def problem_of(model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]]:
-    """Return the network with the model's numbers put in, its data, and the model's name for each parameter left."""
+def model_of(model: Any) -> Any:
+    """Return the model given, or else the one in context."""
     try:
-        model = pm.modelcontext(model)
+        return pm.modelcontext(model)
     except TypeError:
         raise ModelError("Pass a network and its data, or call this inside a PyMC model that has an SRN.") from None
+
+
+def problem_of(model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]] | General:
+    """Return the model as one network if it is no more than that, and otherwise as a general model."""
+    free, terms = likelihood_of(model)
+    found = (None if terms else _plain(model)) or General(model, variables_of(free, model), terms)
+    log.info("This is a maximum-likelihood fit: the model's priors are ignored.")
+    return found
+
+
+def _plain(model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]] | None:
+    """Return the network with the model's numbers put in, its data, and the model's name for each parameter left."""
     srn, *others = srns_of(model)
-    if others:
-        raise ModelError(f"The model has {1 + len(others)} SRNs, and this fit takes one. {_WAY_OUT}")
     design = srn.owner.op.design
-    if design.options.per_path:
-        raise ModelError(f"A rate differs between paths, and this fit has one for all. {_WAY_OUT}")
+    if others or design.options.per_path:
+        return None
     meanings: dict[Any, str | float] = {}
     names: dict[Any, str] = {}
     for parameter, rate in zip(design.series.parameters.names, scalar_rates_of(srn), strict=True):
@@ -34,23 +46,18 @@ def problem_of(model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]]:
         elif (value := current_value(rate)) is not None:
             meanings[parameter] = value
         else:
-            raise ModelError(
-                f"The rate {parameter!r} is an expression, and this fit needs each to be a continuous variable of the "
-                f"model or a number. Constant factors can go in the network's text. Otherwise {_WAY_OUT}"
-            )
-    if not names:
-        raise ModelError("Every rate is a number, so there is nothing to fit. Make one a variable of the model.")
-    for other in (*model.observed_RVs, *model.potentials):
-        if other is not srn and (shared := set(parents(_inputs(other, model), model)) & set(names)):
-            raise ModelError(
-                f"{other.name!r} also bears on {min(variable.name for variable in shared)!r}, and this fit would leave "
-                f"it out. {_WAY_OUT}"
-            )
-    log.info("This is a maximum-likelihood fit: the model's priors are ignored.")
+            return None
     network, series = reduced(design.network, design.series, meanings)
     labels = {parameter: variable.name for variable, parameter in names.items()}
     return network, series, tuple(labels[parameter] for parameter in series.parameters.names)
 
 
-def _inputs(term: Any, model: Any) -> list[Any]:
-    return term.owner.inputs if term in model.observed_RVs else [term]
+def beyond_supports(model: Any, names: tuple[str, ...], estimates: np.ndarray) -> list[str]:
+    """Word a note on each estimate of a plain fit that its variable cannot take, as the network gives the ranges."""
+    supports = (support_of(model.named_vars[name], model) or (-np.inf, np.inf) for name in names)
+    return [
+        f"The estimate of {name}, {x:.4g}, lies outside its prior's support {range_text((float(low), float(high)))}. "
+        "A variable that is itself a rate has the range that the network gives it, so declare any other there."
+        for name, x, (low, high) in zip(names, estimates.tolist(), supports, strict=True)
+        if x < low or x > high
+    ]

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT_VERSION = 1
+APPROXIMATION = "normal on the log scale around the maximum-likelihood estimate; no prior was used"
 _LARGEST_LOG = 600  # of a draw's ratio to the estimate, so that its exponential is still a double
 
 
@@ -42,7 +43,7 @@ def around(values: np.ndarray, log_covariance: np.ndarray, draws: int, seed: See
     return values * np.exp(np.clip(shifts, -_LARGEST_LOG, _LARGEST_LOG))
 
 
-def _normal_draws(report: Report, draws: int, seed: Seed) -> np.ndarray:
+def normal_draws(report: Report, draws: int, seed: Seed) -> np.ndarray:
     """Draw the one chain of `posterior`. An estimate at an edge stays there, and an undetermined one is NaN."""
     known = np.isfinite(np.diag(report.log_covariance))
     values = np.tile(np.where(known | np.isin(report.estimate, (0.0, np.inf)), report.estimate, np.nan), (draws, 1))
@@ -50,7 +51,7 @@ def _normal_draws(report: Report, draws: int, seed: Seed) -> np.ndarray:
     return values[None]
 
 
-def _fit_group(names: Sequence[str], run: Run, report: Report, events: int, parameters: Parameters) -> "xr.Dataset":
+def fit_group(names: Sequence[str], run: Run, report: Report, events: int, parameters: Parameters) -> "xr.Dataset":
     """Make the group `fit`: the estimates and their errors on the user's scale, and the log-likelihood."""
     import xarray as xr
 
@@ -99,6 +100,43 @@ def _intervals_group(series: Series, steps: Intervals) -> "xr.Dataset":
     return xr.Dataset({**variables, "firings": (("interval", "reaction"), steps.firings)}, coords)
 
 
+def run_attributes(run: Run, seed: Seed, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """List what a result says of the run that made it."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "inference_library": "pymc_frem",
+        "inference_library_version": __version__,
+        "random_seed": str(seed.entropy),  # netCDF has no integers past 64 bits
+        "settings": json.dumps(settings),
+        "warnings": json.dumps([*run.problems, *run.notes]),
+        "chain_events": run.chain_events,
+    }
+
+
+def search_groups(names: Sequence[str], run: Run, parameters: Parameters) -> dict[str, "xr.Dataset"]:
+    """Make the group `starts`, and `optima` if there are several."""
+    import xarray as xr
+
+    per_chain, outward = ("chain", "parameter"), parameters.outward
+    groups = {
+        "starts": xr.Dataset(
+            {"seed": (per_chain, outward(run.seeds)), "phase_one": (per_chain, outward(run.starts))},
+            {"chain": np.arange(len(run.seeds)), "parameter": list(names)},
+        ),
+    }
+    if run.others and run.optimum is not None:
+        optima = [run.optimum, *run.others]
+        estimates = [outward(each.estimate) for each in optima]
+        groups["optima"] = xr.Dataset(
+            {
+                "estimate": (("optimum", "parameter"), estimates),
+                "loglik": ("optimum", [each.loglik for each in optima]),
+            },
+            {"optimum": np.arange(len(optima)), "parameter": list(names)},
+        )
+    return groups
+
+
 def build_result(
     network: ReactionNetwork,
     series: Series,
@@ -110,46 +148,21 @@ def build_result(
     settings: Mapping[str, Any],
 ) -> Any:
     """Assemble what `fit_frem` and `fit_exact` return."""
-    import xarray as xr
-
-    attrs = {
-        "format_version": FORMAT_VERSION,
-        "inference_library": "pymc_frem",
-        "inference_library_version": __version__,
-        "network": network.text,
-        "combinatorial": int(network.combinatorial),
-        "random_seed": str(seed.entropy),  # netCDF has no integers past 64 bits
-        "settings": json.dumps(settings),
-        "warnings": json.dumps([*run.problems, *run.notes]),
-        "chain_events": run.chain_events,
-    }
+    attrs = run_attributes(run, seed, settings) | {"network": network.text, "combinatorial": int(network.combinatorial)}
     if (unit := series.source._clock.unit) is not None:
         attrs[UNIT_ATTRIBUTE] = unit
-    per_chain, outward = ("chain", "parameter"), series.parameters.outward
+    outward = series.parameters.outward
     groups = {
         "posterior": _by_draw(
             names,
-            outward(_normal_draws(report, settings["draws"], seed.child("draws"))),
-            approximation="normal on the log scale around the maximum-likelihood estimate; no prior was used",
+            outward(normal_draws(report, settings["draws"], seed.child("draws"))),
+            approximation=APPROXIMATION,
         ),
-        "fit": _fit_group(names, run, report, events + run.chain_events, series.parameters).assign_attrs(attrs),
+        "fit": fit_group(names, run, report, events + run.chain_events, series.parameters).assign_attrs(attrs),
         "em_trace": _by_draw(names, outward(run.trace if run.iterates else run.starts[:, None])),
-        "starts": xr.Dataset(
-            {"seed": (per_chain, outward(run.seeds)), "phase_one": (per_chain, outward(run.starts))},
-            {"chain": np.arange(len(run.seeds)), "parameter": list(names)},
-        ),
+        **search_groups(names, run, series.parameters),
         "observed_data": series.to_dataset(),
     }
     if report.intervals is not None:
         groups["intervals"] = _intervals_group(series, report.intervals)
-    if run.others and run.optimum is not None:
-        optima = [run.optimum, *run.others]
-        estimates = [outward(each.estimate) for each in optima]
-        groups["optima"] = xr.Dataset(
-            {
-                "estimate": (("optimum", "parameter"), estimates),
-                "loglik": ("optimum", [each.loglik for each in optima]),
-            },
-            {"optimum": np.arange(len(optima)), "parameter": list(names)},
-        )
     return wrap(groups, attrs)

@@ -13,13 +13,14 @@ import numpy as np
 from pymc_frem.data.series import Series, bind
 from pymc_frem.data.slicing import EXACT_SLICING, sliced
 from pymc_frem.network.network import ReactionNetwork
-from pymc_frem.results.build import FORMAT_VERSION
 from pymc_frem.results.containers import group
 from pymc_frem.tables.table import listed
 
 if TYPE_CHECKING:
     import xarray as xr
 
+MODEL_FORMAT = 2  # the version of a result with Deterministics or with no single network; all others keep version 1
+DERIVED = "deterministic"  # in the group `fit`, the mask of the rows that are Deterministics
 _BELOW_UPPER = 100  # an edge has no log, so an estimate there restarts this many times nearer than its bound
 _SLICING_ERROR = 0.005  # in standard errors, with a margin for the points around the estimate
 
@@ -111,6 +112,11 @@ def is_fit(result: Any) -> bool:
     return fit is not None and "format_version" in fit.attrs and group(result, "observed_data") is not None
 
 
+def has_network(result: Any) -> bool:
+    """Tell whether a result is the fit of one network, which `read_result` can rebuild."""
+    return is_fit(result) and "network" in result["fit"].attrs
+
+
 def read_result(result: Any) -> Stored:
     """Read a result of `fit_frem` or `fit_exact`, or the netCDF file at a path."""
     if isinstance(result, str | os.PathLike):
@@ -124,9 +130,17 @@ def read_result(result: Any) -> Stored:
         fit, data = group(result, "fit"), group(result, "observed_data")
     if fit is None or data is None or "format_version" not in fit.attrs:
         raise ValueError("This is not a result of `fit_frem` or `fit_exact`.")
-    if fit.attrs["format_version"] > FORMAT_VERSION:
+    if fit.attrs["format_version"] > MODEL_FORMAT:
         raise ValueError(
             f"This result has the format version {fit.attrs['format_version']}, which needs a later pymc_frem."
         )
+    if "network" not in fit.attrs:
+        raise ValueError(
+            "This is the fit of a PyMC model with several SRNs, rates that are expressions or differ between paths, or "
+            "other data, and this function needs the fit of one network. `summary`, `compare` and PyMC's "
+            "`sample_posterior_predictive` take it. To go on from it, pass its estimates as `initvals` in the model."
+        )
+    if DERIVED in fit:
+        fit = fit.isel(parameter=~fit[DERIVED].values)
     network = ReactionNetwork._again(fit.attrs["network"], combinatorial=bool(fit.attrs["combinatorial"]))
     return Stored(network, fit, data)

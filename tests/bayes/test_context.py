@@ -86,14 +86,8 @@ def test_names_may_be_swapped():
     ("fill", "message"),
     [
         (lambda k: None, "no SRN"),
-        (lambda k: (srn(k, 1), srn(k, 2, "z")), "2 SRNs.*find_MAP"),
-        (lambda k: srn(k, [1, 2, 3]), "differs between paths.*find_MAP"),
-        (lambda k: srn(2 * k, 1), "'birth' is an expression.*find_MAP"),
-        (lambda k: srn(k, pm.Poisson("n", 2)), "'death' is an expression"),
-        (lambda k: srn(k, pm.HalfNormal("seen", observed=1.0)), "'death' is an expression"),
         (lambda k: srn(1, 1), "nothing to fit"),
-        (lambda k: (srn(k, 1), pm.Normal("z", k, observed=1.0)), "'z' also bears on 'k'.*find_MAP"),
-        (lambda k: (srn(k, 1), pm.Potential("z", -k)), "'z' also bears on 'k'"),
+        (lambda k: (srn(k, 1), pm.Potential("z", -k)), "potential 'z' bears on 'k'"),
     ],
 )
 def test_a_model_that_the_fit_cannot_express_is_refused(fit, fill, message):

@@ -1,0 +1,202 @@
+"""A model's likelihood in its own variables: the blocks' engines, chained through the `Link`.
+
+With outputs f(x), Jacobian J, and the engines' score s and information I, the score is J's and the information is
+J'IJ less the sum of s times the second derivatives of f. That last term counts as missing information, as the bend of
+a law does. All that is exact is summed in the first row of the contributions, and each simulated piece has its own.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_frem.bayes.maximum.link import Link, Local
+from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
+from pymc_frem.likelihood.interface import Likelihood
+
+_WORTH_GROWING = 1.05  # a factor on one block's work, which the others must not hide
+
+
+@dataclass(frozen=True)
+class Chained(Evaluation):
+    """The blocks' evaluations, carried over to the model's variables."""
+
+    local: Local
+    parts: tuple[Evaluation, ...]
+    outputs: tuple[slice, ...]  # each part's among those of `local`
+    rows: tuple[slice | None, ...]  # each part's among the contributions, or None if it is summed in the first
+
+    @property
+    def edge_score(self) -> np.ndarray:
+        pairs = zip(self.parts, self.outputs, strict=True)
+        return np.sum([part.edge_score @ self.local.jacobian[own] for part, own in pairs], axis=0)
+
+    def curvature_loads(self, directions: np.ndarray) -> np.ndarray:
+        loads = np.zeros((len(self.count), directions.shape[1]))
+        along, bends = self.local.jacobian @ directions, self.local.bend_along(directions)
+        for part, own, rows in zip(self.parts, self.outputs, self.rows, strict=True):
+            if rows is not None:
+                bent = np.einsum("uak,ak->uk", part.contributions.noise @ bends[own], bends[own])
+                loads[rows] = part.curvature_loads(along[own]) + part.count[:, None] ** 2 * np.abs(bent)
+        return loads
+
+
+def _split(whole: np.ndarray) -> dict[str, np.ndarray]:
+    """Split the information of whole paths (u, n, n) into its diagonal and the rest."""
+    return {"complete": np.einsum("uaa->ua", whole).copy(), "coupling": whole * (1.0 - np.eye(whole.shape[1]))}
+
+
+def _carried(own: Contributions, jacobian: np.ndarray) -> Contributions:
+    """Carry each piece over to the variables. Networks differ in their reactions, so the firings are dropped."""
+    whole = own.coupling + own.complete[:, None] * np.eye(len(jacobian))
+    whole, covariance, noise = (jacobian.T @ each @ jacobian for each in (whole, own.covariance, own.noise))
+    none = np.empty((len(own), 0))
+    return replace(
+        own,
+        firings=none,
+        expected=none,
+        score=own.score @ jacobian,
+        covariance=covariance,
+        noise=noise,
+        **_split(whole),
+    )
+
+
+def _upright(information: np.ndarray) -> np.ndarray:
+    """Turn any upward bend down, so that the matrix can stand for the information of complete data."""
+    found, own = np.zeros_like(information), np.flatnonzero(information.any(axis=0))
+    root = np.sqrt(np.maximum(np.abs(np.diag(information)[own]), 1e-12))
+    sizes, axes = np.linalg.eigh(information[np.ix_(own, own)] / np.outer(root, root))
+    found[np.ix_(own, own)] = (axes * np.abs(sizes)) @ axes.T * np.outer(root, root)
+    return found
+
+
+class ModelLikelihood:
+    """The likelihood of all blocks and other observed variables. The methods are those of `Likelihood`.
+
+    Each block has one of the `engines`, and one of the `shares` of any work that is granted later.
+    """
+
+    def __init__(self, link: Link, engines: Sequence[Likelihood], shares: np.ndarray) -> None:
+        self.link, self.engines, self._shares, self.events = link, list(engines), shares, 0
+
+    @property
+    def exact(self) -> bool:
+        return all(engine.exact for engine in self.engines)
+
+    @property
+    def remaining(self) -> float:
+        spending = [engine for engine in self.engines if not engine.exact] or self.engines
+        return sum(max(engine.remaining, 0.0) for engine in spending)
+
+    def _grants(self, work: float) -> Iterator[tuple[Likelihood, float]]:
+        """Share out `work` among the engines that simulate. The others get as much, in case they come to."""
+        spending = sum(share for engine, share in zip(self.engines, self._shares, strict=True) if not engine.exact)
+        return zip(self.engines, (work * self._shares / (spending or 1.0)).tolist(), strict=True)
+
+    def evaluate(self, values: np.ndarray) -> Chained:
+        local = self.link.at(values)
+        pairs = zip(self.engines, self.link.blocks, strict=True)
+        return self._chain(
+            values, local, [engine.evaluate(np.exp(local.outputs[own.outputs])) for engine, own in pairs]
+        )
+
+    def _chain(
+        self, values: np.ndarray, local: Local, parts: list[Evaluation], scores: list[np.ndarray] | None = None
+    ) -> Chained:
+        self.events = sum(engine.events for engine in self.engines)
+        outputs, size = tuple(block.outputs for block in self.link.blocks), self.link.size
+        is_term = np.arange(len(local.outputs)) >= size
+        weights = np.concatenate([*(scores or [part.score for part in parts]), np.ones(is_term.sum())])
+        logp, score, cut_off = local.outputs[size:].sum(), local.jacobian[size:].sum(axis=0), 0.0
+        whole = _upright(-local.hessian(1.0 * is_term))
+        missing = whole + local.hessian(weights)
+        sampled: list[Contributions] = []
+        counts, rows = [np.ones(1)], list[slice | None]()
+        for engine, part, own in zip(self.engines, parts, outputs, strict=True):
+            jacobian, first = local.jacobian[own], sum(map(len, counts))
+            rows.append(None if engine.exact else slice(first, first + len(part.count)))
+            if engine.exact:
+                logp, score, cut_off = logp + part.value, score + part.score @ jacobian, cut_off + part.truncation
+                whole = whole + jacobian.T @ (np.diag(part.complete) + part.coupling) @ jacobian
+                missing = missing + jacobian.T @ part.missing @ jacobian
+            else:
+                sampled.append(_carried(part.contributions, jacobian))
+                counts.append(part.count)
+        exact = Contributions(
+            logp=np.array([logp]),
+            **{name: np.zeros(1) for name in ("concentration", "baseline", "paths", "events", "work")},
+            cut_off=np.array([cut_off]),
+            firings=np.empty((1, 0)),
+            expected=np.empty((1, 0)),
+            score=score[None],
+            covariance=missing[None],
+            noise=np.zeros((1, *missing.shape)),
+            **_split(whole[None]),
+        )
+        every = Contributions.stack([exact, *sampled])
+        return Chained(
+            values, every, np.concatenate(counts), self.link.unknowns, local, tuple(parts), outputs, tuple(rows)
+        )
+
+    def _each(self, evaluation: Evaluation) -> Iterator[tuple[Likelihood, Evaluation, slice | None]]:
+        assert isinstance(evaluation, Chained)
+        return zip(self.engines, evaluation.parts, evaluation.rows, strict=True)
+
+    def grow(self, evaluation: Evaluation, loads: np.ndarray) -> float:
+        sampled = [(engine, part, loads[rows]) for engine, part, rows in self._each(evaluation) if rows is not None]
+        if not sampled:
+            return 1.0
+        work = np.array([part.contributions.work.sum() for _, part, _ in sampled]) + 1.0
+        # Each engine aims at the whole of a goal, so its loads are taken relative to its Neyman share of that.
+        shares = np.sqrt(np.array([own.sum(axis=0) for *_, own in sampled]) * work[:, None]) + 1e-100
+        shares = np.where(loads.sum(axis=0) > 1.0, shares / shares.sum(axis=0), 1.0)
+        growth = [engine.grow(part, own / share) for (engine, part, own), share in zip(sampled, shares, strict=True)]
+        return max(float(np.average(growth, weights=work)), min(max(growth), _WORTH_GROWING))
+
+    def top_up(self, evaluation: Evaluation) -> Evaluation:
+        assert isinstance(evaluation, Chained)
+        parts = [part if rows is None else engine.top_up(part) for engine, part, rows in self._each(evaluation)]
+        return self._chain(evaluation.values, evaluation.local, parts)
+
+    def tighten(self, factor: float) -> bool:
+        return sum(engine.tighten(factor) for engine in self.engines) > 0
+
+    def move_information(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
+        if self.exact:
+            return evaluation
+        local, parts, scores = self.link.at(values), [], []
+        for (engine, part, rows), block in zip(self._each(evaluation), self.link.blocks, strict=True):
+            there = np.exp(local.outputs[block.outputs])
+            parts.append(engine.evaluate(there) if rows is None else engine.move_information(part, there))
+            scores.append(part.score - part.information @ np.log(there / part.values))
+        return self._chain(values, local, parts, scores)
+
+    def restart(self, work: float) -> None:
+        for engine, own in self._grants(work):
+            engine.restart(own)
+
+    @contextmanager
+    def exploring(self, work: float) -> Iterator[None]:
+        with ExitStack() as stack:
+            for engine, own in self._grants(work):
+                stack.enter_context(engine.exploring(own))
+            yield
+
+    def intervals(self, evaluation: Evaluation) -> Intervals:
+        """The blocks' intervals follow one another, after one of row -1 for all other observed variables."""
+        assert isinstance(evaluation, Chained)
+        zero, logp = np.zeros(1), evaluation.local.outputs[self.link.size :].sum(keepdims=True)
+        first, kind = np.zeros(1, int), np.array(["other"])
+        found = [Intervals(first - 1, first, kind, logp, zero, zero, zero + np.inf, zero, np.empty((1, 0)))]
+        for (engine, part, rows), block in zip(self._each(evaluation), self.link.blocks, strict=True):
+            own = engine.intervals(part)
+            piece = 0 * own.piece if rows is None else own.piece + rows.start
+            found.append(replace(own, row=block.rows[own.row], piece=piece, firings=np.empty((len(own), 0))))
+        return Intervals.stack(found)
+
+    def trouble(self, evaluation: Evaluation) -> str | None:
+        pairs = zip(self._each(evaluation), self.link.blocks, strict=True)
+        faults = ((block.srn, engine.trouble(part)) for (engine, part, _), block in pairs)
+        return next((f"In the SRN {name!r}: {fault}" for name, fault in faults if fault), None)

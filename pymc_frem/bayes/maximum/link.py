@@ -1,0 +1,220 @@
+"""The map from a model's variables to all that its likelihood needs, with two derivatives.
+
+The data fall into *blocks*: the paths of one SRN that always have the same rates. The map's *outputs* are the logs of
+each block's values, one block after another, and then the log-probabilities of the other observed variables.
+Derivatives are finite differences, so that any operation may lie between. They are exact for a log-linear map.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_frem._errors import InvalidLaw, ModelError
+from pymc_frem.bayes.graphs import rates_of, srns_of
+from pymc_frem.bayes.maximum.expressions import Expressions
+from pymc_frem.bayes.maximum.variables import Unknowns, Variables
+from pymc_frem.bayes.reduction import reduced
+from pymc_frem.data.series import Series
+from pymc_frem.network.declarations import range_text
+
+_TRIALS = (1e-6, 1e-4, 1e-2, 0.3, 1.0, 1.0, 3.0, 3.0)  # the scatter of trial points; large ones may overflow
+_PROBE = 1e-7  # in a log value, to see how long a step may be
+_STEP = 5e-4  # in an output; rounding and truncation then both leave about 1e-8 in a second derivative
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some paths of an SRN, with the rates that never vary written into their network."""
+
+    srn: str
+    series: Series
+    rows: np.ndarray  # of the SRN's whole series
+    places: np.ndarray  # of its parameters, among the entries of all SRNs' rates
+    outputs: slice
+
+
+@dataclass(frozen=True)
+class Local:
+    """The outputs at a point, with their derivatives in the logs of the unknowns' values."""
+
+    outputs: np.ndarray
+    jacobian: np.ndarray  # (outputs, unknowns)
+    pairs: np.ndarray  # (k, 2) of unknowns, each pair once
+    bends: np.ndarray  # (k, outputs) the second derivatives in those
+
+    def hessian(self, weights: np.ndarray) -> np.ndarray:
+        """Return the second derivatives of a weighted sum of the outputs."""
+        found, (a, b) = np.zeros((self.jacobian.shape[1],) * 2), self.pairs.T
+        found[a, b] = found[b, a] = self.bends @ weights
+        return found
+
+    def bend_along(self, directions: np.ndarray) -> np.ndarray:
+        """Return each output's second derivative along each of the `directions` (unknowns, k)."""
+        a, b = self.pairs.T
+        return self.bends.T @ (directions[a] * directions[b] * np.where(a == b, 1.0, 2.0)[:, None])
+
+
+def of_paths(series: Series, paths: np.ndarray) -> tuple[Series, np.ndarray]:
+    """Return the series of some paths, and the rows that it keeps."""
+    rows = np.flatnonzero(np.isin(series.path, paths))
+    kept = {name: getattr(series, name)[rows] for name in ("time", "values", "exact", "measured", "covariates")}
+    return replace(series, labels=series.labels[paths], path=np.searchsorted(paths, series.path[rows]), **kept), rows
+
+
+class Link:
+    """The map for one model. `given` has a number or NaN for each entry, and says where to look at the map first.
+
+    The `unknowns` are the entries that are `used`. The rest belong to no path, and are NaN throughout.
+    """
+
+    def __init__(self, model: Any, variables: Variables, terms: list[Any], given: np.ndarray) -> None:
+        self.variables, self.srns, self.terms = variables, srns_of(model), terms
+        self._rates = Expressions(model, variables.free, variables.shapes, [rates_of(srn) for srn in self.srns])
+        self._terms = Expressions(model, variables.free, variables.shapes, [], terms) if terms else None
+        every = Unknowns(variables.labels, variables.ranges)
+        inside = (variables.typical > every.low) & (variables.typical < every.high)
+        plain = np.where(np.isnan(given), every.outward(every.usual), given)
+        centres, normal = (plain, np.where(inside, variables.typical, plain)), np.random.default_rng(0).standard_normal
+        points = [
+            (own := every.scaled(centre, np.ones(len(every)))).outward(own.usual * np.exp(size * normal(len(every))))
+            for centre in centres
+            for size in _TRIALS
+        ]
+        tried = [(point, found) for point in points if (found := self._rates(point)) is not None]
+        if not tried:
+            raise ModelError("The rates cannot be computed at any point that was tried. Pass `initvals`.")
+        self.blocks: list[Block] = []
+        self._same = np.arange(sum(own.size for own in tried[0][1]))  # an entry of the rates that each must equal
+        self._fixed = np.full(len(self._same), np.nan)  # or the number that it must be
+        self._seen = np.zeros(len(self._same), bool)  # its path has an interval
+        first = 0
+        for k, srn in enumerate(self.srns):
+            self._add_blocks(srn, np.array([found[k] for _, found in tried]), first)
+            first += tried[0][1][k].size
+        self.size = self.blocks[-1].outputs.stop  # the outputs that are rates
+        self.used = self._used(points)
+        self.unknowns = Unknowns(np.array(variables.labels)[self.used].tolist(), variables.ranges[self.used])
+        self._linked = np.eye(len(self.unknowns), dtype=bool)  # the pairs that have been seen to share an output
+
+    def _add_blocks(self, srn: Any, tried: np.ndarray, first: int) -> None:
+        """Group an SRN's paths by their rates (trials, 1 or paths, parameters) at the trial points."""
+        design, width = srn.owner.op.design, tried.shape[2]
+        whole, known = design.series, np.isfinite(tried)
+        lowest, highest = np.where(known, tried, np.inf).min(axis=0), np.where(known, tried, -np.inf).max(axis=0)
+        fixed = np.where((lowest == highest) & (known.sum(axis=0) > 1), lowest, np.nan)
+        groups: dict[bytes, list[int]] = {}
+        for path in np.unique(whole.path[whole.ends]).tolist():
+            groups.setdefault(tried[:, path % tried.shape[1]].tobytes(), []).append(path)
+        smaller: dict[bytes, Series] = {}
+        names, low, high = whole.parameters.names, whole.parameters.low, whole.parameters.high
+        for paths in map(np.array, groups.values()):
+            places = first + (paths % tried.shape[1])[:, None] * width + np.arange(width)
+            numbers = fixed[paths[0] % tried.shape[1]].copy()
+            whole.parameters.check(numbers, f"rates of {srn.name}")
+            if not np.isnan(numbers).any():  # an engine needs a parameter, even if the fit never moves it
+                numbers[np.argmax((numbers > low) & (numbers < high))] = np.nan
+            if (key := numbers.tobytes()) not in smaller:
+                meanings = {name: x if x == x else name for name, x in zip(names, numbers.tolist(), strict=True)}
+                smaller[key] = reduced(design.network, whole, meanings)[1]
+            series, rows = of_paths(smaller[key], paths)
+            self._same[places], self._fixed[places], self._seen[places] = places[0], numbers, True
+            own = places[0, [names.index(name) for name in series.parameters.names]]
+            start = self.blocks[-1].outputs.stop if self.blocks else 0
+            self.blocks.append(Block(srn.name, series, rows, own, slice(start, start + len(own))))
+
+    def _raw(self, entries: np.ndarray) -> np.ndarray | None:
+        """Return the entries of all SRNs' rates and then the other log-probabilities, or None if there are none."""
+        rates, terms = self._rates(entries), [] if self._terms is None else self._terms(entries)
+        return None if rates is None or terms is None else np.concatenate([own.ravel() for own in (*rates, *terms)])
+
+    def _used(self, points: list[np.ndarray]) -> np.ndarray:
+        """Find the entries of vectors that matter: those that leave a trace when they are NaN."""
+        used = np.ones(len(points[0]), bool)
+        for point in points:
+            if (here := self._raw(point)) is not None and np.isfinite(here).all():
+                seen = np.append(self._seen, np.ones(len(here) - len(self._seen), bool))
+                for p in np.flatnonzero(np.bincount(self.variables.owner)[self.variables.owner] > 1).tolist():
+                    there = self._raw(np.where(np.arange(len(point)) == p, np.nan, point))
+                    used[p] = there is None or not np.array_equal(here[seen], there[seen])
+                break
+        return used | ~used.any()
+
+    def entries(self, numbers: np.ndarray) -> np.ndarray:
+        """Spread `numbers` (..., unknowns) over all entries of the variables."""
+        found = np.full((*numbers.shape[:-1], len(self.used)), np.nan)
+        found[..., self.used] = numbers
+        return found
+
+    def rates(self, numbers: np.ndarray) -> np.ndarray:
+        """Return the blocks' rates end to end, on the user's scale and unchecked."""
+        if (found := self._rates(self.entries(numbers))) is None:
+            return np.full(self.size, np.nan)
+        return np.concatenate([own.ravel() for own in found])[np.concatenate([own.places for own in self.blocks])]
+
+    def other_logp(self, numbers: np.ndarray) -> float:
+        """Return the log-likelihood of the other observed variables."""
+        found = [] if self._terms is None else self._terms(self.entries(numbers))
+        return -np.inf if found is None else float(sum(own.sum() for own in found))
+
+    def outputs(self, logs: np.ndarray) -> np.ndarray:
+        """Return the outputs (points, outputs) at the `logs` (points, unknowns), or raise InvalidLaw."""
+        with np.errstate(over="ignore"):
+            return self.outputs_of(self.unknowns.outward(np.exp(logs)))
+
+    def outputs_of(self, numbers: np.ndarray) -> np.ndarray:
+        """The same at `numbers` on the user's scale."""
+        rows = [self._raw(own) for own in self.entries(numbers)]
+        names = " or ".join(repr(own.name) for own in self.terms)
+        if any(row is None for row in rows):
+            raise InvalidLaw(f"A parameter of {names or 'an expression'} leaves its range.")
+        rates, terms = np.split(np.array(rows), [len(self._same)], axis=1)
+        if not np.isfinite(terms).all():
+            raise InvalidLaw(f"The data of {names} have no finite log-probability there.")
+        found = [self._logs(block, rates[:, block.places]) for block in self.blocks]
+        expected = np.where(np.isnan(self._fixed), rates[:, self._same], self._fixed)
+        if not np.allclose(rates[:, self._seen], expected[:, self._seen], rtol=1e-9, atol=0.0):
+            raise ModelError(
+                "A rate that was constant, or equal between paths, at all points that were tried first is not so at "
+                "another, as may happen with a threshold. Pass `initvals` near the answer."
+            )
+        return np.hstack([*found, terms])
+
+    def _logs(self, block: Block, rates: np.ndarray) -> np.ndarray:
+        parameters = block.series.parameters
+        if parameters.allows(rates) and (rates > parameters.low).all():
+            return np.log(parameters.inward(rates, "rates"))
+        outside = ~((rates > parameters.low) & (rates <= parameters.high))
+        k, p = np.unravel_index(np.where(outside, np.inf, np.abs(rates - parameters.centre)).argmax(), rates.shape)
+        path = f" for path {block.series.labels[0]}" * (sum(own.srn == block.srn for own in self.blocks) > 1)
+        raise InvalidLaw(
+            f"The rate {parameters.names[p]!r} of {block.srn!r} is {rates[k, p]:.3g}{path}, and must lie inside "
+            f"{range_text((parameters.low[p], parameters.high[p]))}. Choose variables whose ranges keep it there."
+        )
+
+    def slopes(self, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Return the outputs, each unknown's step, and the changes (unknowns, outputs) that it makes up and down."""
+        unit = np.eye(len(logs))
+        here, *probed = self.outputs(logs + _PROBE * np.vstack([0 * logs, unit]))
+        steps = _STEP / np.maximum(np.abs(np.array(probed) - here)[:, : self.size].max(axis=1) / _PROBE, 1.0)
+        up, down = np.split(self.outputs(logs + np.vstack([unit * steps, -unit * steps])) - here, 2)
+        return here, steps, up, down
+
+    def jacobian(self, logs: np.ndarray) -> np.ndarray:
+        _, steps, up, down = self.slopes(logs)
+        touched = 1.0 * ((up != 0) | (down != 0))
+        self._linked |= touched @ touched.T > 0
+        return (up - down).T / (2 * steps)
+
+    def at(self, values: np.ndarray) -> Local:
+        """Return the outputs and their derivatives at the unknowns' `values`."""
+        here, steps, up, down = self.slopes(logs := np.log(values))
+        touched = 1.0 * ((up != 0) | (down != 0))
+        a, b = np.nonzero(np.triu(self._linked | (touched @ touched.T > 0), 1))
+        each, bends = np.arange(len(logs)), [(up + down) / steps[:, None] ** 2]
+        if len(a):
+            both = np.diag(steps)[a] + np.diag(steps)[b]
+            above, below = np.split(self.outputs(logs + np.vstack([both, -both])) - here, 2)
+            bends.append((above + below - (up + down)[a] - (up + down)[b]) / (2 * steps[a] * steps[b])[:, None])
+        pairs = np.column_stack([np.append(each, a), np.append(each, b)])
+        return Local(here, (up - down).T / (2 * steps), pairs, np.vstack(bends))

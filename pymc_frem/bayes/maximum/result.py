@@ -1,0 +1,107 @@
+"""The fit of a model as ArviZ groups. docs/results.md describes the format."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_frem._workers import Seed
+from pymc_frem.bayes.graphs import current_array
+from pymc_frem.bayes.maximum.derived import by_variable, with_deterministics
+from pymc_frem.bayes.maximum.expressions import axes_of
+from pymc_frem.bayes.maximum.link import Link
+from pymc_frem.estimation.run import Run
+from pymc_frem.estimation.verdict.report import Report
+from pymc_frem.likelihood.evaluation import Intervals
+from pymc_frem.network.laws.parameters import Parameters
+from pymc_frem.results.build import APPROXIMATION, fit_group, normal_draws, run_attributes, search_groups
+from pymc_frem.results.containers import group, wrap
+from pymc_frem.results.evidence import NO_UNIT, RECORD_SUFFIX, SPAN_SUFFIX, UNIT_SUFFIX, evidence_of
+from pymc_frem.results.stored import DERIVED, MODEL_FORMAT
+from pymc_frem.tables.table import UNIT_ATTRIBUTE
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def _observed(model: Any, link: Link) -> "xr.Dataset":
+    """Make the group `observed_data`, with the value of each observed variable that is part of the likelihood."""
+    import xarray as xr
+
+    arrays = {}
+    for own in (*link.srns, *link.terms):
+        value = np.asarray(current_array(model.rvs_to_values[own]), own.dtype)
+        axes = axes_of(model, own.name, value.shape)
+        arrays[own.name] = xr.DataArray(value, axes, list(axes))
+    return xr.Dataset(arrays)
+
+
+def _records(link: Link, method: str) -> "xr.Dataset":
+    """Make the group `constant_data`, which tells `compare` what each SRN's data were, as in a run of PyMC."""
+    import xarray as xr
+
+    arrays = {}
+    for srn in link.srns:
+        own = evidence_of(srn.owner.op.design.series)
+        coords = {srn.name + UNIT_SUFFIX: [own.unit or NO_UNIT], srn.name + RECORD_SUFFIX: [own.label(method)]}
+        arrays[srn.name + SPAN_SUFFIX] = xr.DataArray([[own.span]], coords, list(coords))
+    return xr.Dataset(arrays)
+
+
+def _intervals(link: Link, every: Intervals) -> "xr.Dataset":
+    """Make the group `intervals`: how each was computed, by SRN, path and time."""
+    import xarray as xr
+
+    names, every = [srn.name for srn in link.srns], every.take(np.flatnonzero(every.row >= 0))
+    srn = np.repeat([names.index(own.srn) for own in link.blocks], [len(own.series.ends) for own in link.blocks])
+    order = np.lexsort((every.row, srn))
+    steps, wholes = every.take(order), [own.owner.op.design.series for own in link.srns]
+    columns = {
+        "logp_mcse": np.sqrt(steps.variance),
+        "paths": steps.paths.astype(np.int64),
+        "effective_size": steps.effective_size,
+        "cut_off": steps.cut_off,
+        "engine": steps.engine,
+    }
+    coords = {
+        "interval": np.arange(len(order)),
+        "srn": np.array(names)[srn[order]],
+        "path": np.concatenate([own.labels[own.path[own.ends]].astype(str) for own in wholes]),
+        "start": np.concatenate([own.time[own.ends - 1] for own in wholes]),
+        "end": np.concatenate([own.time[own.ends] for own in wholes]),
+    }
+    return xr.Dataset(*({key: ("interval", own) for key, own in part.items()} for part in (columns, coords)))
+
+
+def general_result(model: Any, link: Link, run: Run, report: Report, seed: Seed, settings: Mapping[str, Any]) -> Any:
+    """Assemble what the fits return for a general model."""
+    unknowns, variables = link.unknowns, link.variables
+    attrs = run_attributes(run, seed, settings) | {"format_version": MODEL_FORMAT}
+    units = {srn.owner.op.design.series.source._clock.unit for srn in link.srns}
+    if len(units) == 1 and None not in units:
+        attrs[UNIT_ATTRIBUTE] = units.pop()
+    drawn = link.entries(unknowns.outward(normal_draws(report, settings["draws"], seed.child("draws"))[0]))
+    draws = [drawn[:, variables.owner == k].reshape(-1, *shape) for k, shape in enumerate(variables.shapes)]
+    events = run.chain_events + (0 if run.likelihood is None else run.likelihood.events)
+    posterior = by_variable(model, [own.name for own in variables.free], draws)
+    groups = {
+        "posterior": posterior.assign_attrs(approximation=APPROXIMATION),
+        "fit": fit_group(unknowns.names, run, report, events, unknowns).assign_attrs(attrs),
+        **search_groups(unknowns.names, run, unknowns),
+        "observed_data": _observed(model, link),
+        "constant_data": _records(link, settings["method"]),
+    }
+    if report.intervals is not None:
+        groups["intervals"] = _intervals(link, report.intervals)
+    return wrap(with_deterministics(model, variables.free, link.entries, unknowns, (run, report), groups), attrs)
+
+
+def add_deterministics(result: Any, model: Any, parameters: Parameters, run: Run, report: Report) -> Any:
+    """Return the ordinary result of a model's one network, with the model's Deterministics if it has any."""
+    groups = {name: own for name in result if (own := group(result, name)) is not None}
+    free = [model.named_vars[name] for name in groups["fit"]["parameter"].values.tolist()]
+    groups = with_deterministics(model, free, np.asarray, parameters, (run, report), groups)
+    if DERIVED not in groups["fit"]:
+        return result
+    groups["fit"] = groups["fit"].assign_attrs(format_version=MODEL_FORMAT)
+    return wrap(groups, groups["fit"].attrs)

@@ -1,0 +1,212 @@
+"""Starts for a model's variables, which are solved for by least squares from a rough fit of each SRN alone."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_frem._errors import InvalidLaw, ModelError
+from pymc_frem._workers import Seed
+from pymc_frem.bayes.maximum.link import Link, of_paths
+from pymc_frem.bayes.maximum.variables import Variables
+from pymc_frem.data.pieces.problem import pose
+from pymc_frem.data.series import Series
+from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
+from pymc_frem.estimation.starts.phase_one import data_scale
+from pymc_frem.estimation.starts.seeds import valid_start
+from pymc_frem.network.declarations import range_text
+from pymc_frem.network.network import check_names
+
+_FEW_BLOCKS = 12  # of an SRN, which are each fitted alone; more are pooled
+_LEAST_WEIGHT = 0.3  # the information in a log rate that its rough value is always taken to have
+_PULL = 0.02  # towards where a search began, for a unit in a log value; it only settles what the rates leave open
+_KNEE = 0.01  # of its target, below which a rate's log is continued as a line, so that a search can leave bad values
+_BROKEN = 1e12  # a residual that cannot be computed
+_FURTHEST = 200.0  # in a log value
+_SOLVER_STEPS, _OTHER_STEPS = 60, 300  # evaluations of a search, the latter for each unknown
+_SCATTER, _WIDEST = 2.0, np.log(3.0)  # of further chains' rates: in standard errors, and at most in the logs
+_RETRIES = 8  # further searches for a first start that is valid
+_MOST_RIVALS = 6  # after which no further block is asked for any
+
+
+def read_initvals(initvals: Any, variables: Variables, chains: int) -> np.ndarray:
+    """Check `initvals` and return them as an array (1 or chains, entries), with NaN where none is given."""
+    listed, names = isinstance(initvals, list | tuple), [own.name for own in variables.free]
+    if listed and len(initvals) not in (1, chains):
+        raise ModelError(f"`initvals` must be one dict, or one for each of the {chains} chains, not {len(initvals)}.")
+    given: list[Mapping[str, Any]] = list(initvals) if listed else [{} if initvals is None else initvals]
+    rows = np.full((len(given), len(variables.labels)), np.nan)
+    for row, own in zip(rows, given, strict=True):
+        check_names(own, list(dict.fromkeys([*names, *variables.labels])), "initvals", complete=False)
+        for name, value in own.items():
+            places = variables.owner == names.index(name) if name in names else np.array(variables.labels) == name
+            shape = variables.shapes[names.index(name)] if name in names else ()
+            try:
+                row[places] = np.broadcast_to(np.asarray(value, float), shape).ravel()
+            except (TypeError, ValueError):
+                raise ModelError(f"`initvals` gives {name!r} {value!r}; it needs numbers of shape {shape}.") from None
+            low, high = variables.ranges.T
+            for p in np.flatnonzero(places & ~((row > low) & (row < high)))[:1].tolist():
+                raise ModelError(
+                    f"`initvals` gives {variables.labels[p]!r} the value {row[p]:g}; a start is inside the range "
+                    f"{range_text((low[p], high[p]))}."
+                )
+    return rows
+
+
+@dataclass(frozen=True)
+class _Aim:
+    """A block's rough values, and a root of the information in their logs."""
+
+    values: np.ndarray
+    root: np.ndarray
+    alone: ApproximateFit | None  # the approximation, if it is of this block only
+
+
+def _rough(series: Series, share: float, seed: Seed) -> _Aim:
+    approximation, problem = ApproximateFit(series), pose(series)
+    whole = problem.transitions if problem.sequences is None else None
+    values = approximation.scale(seed) if whole is None else data_scale(whole)
+    sampled = len(approximation.linear_noise.sequences.rows) / len(series.ends)
+    information = np.nan_to_num(approximation.misfit(np.log(values)).curvature, posinf=0.0, neginf=0.0)
+    sizes, axes = np.linalg.eigh(information * share / min(sampled, 1.0))
+    root = (axes * np.sqrt(np.maximum(sizes, 0.0) + _LEAST_WEIGHT * share)).T
+    return _Aim(values, root, approximation if share == 1.0 else None)
+
+
+def _soft_log(ratio: np.ndarray) -> np.ndarray:
+    return np.log(np.maximum(ratio, _KNEE)) + np.minimum(ratio / _KNEE - 1.0, 0.0)
+
+
+class Starts:
+    """Points of the unknowns, as numbers on the user's scale, whose rates suit the data."""
+
+    def __init__(self, link: Link, seed: Seed) -> None:
+        self._link, self._seed, self._plain = link, seed, link.unknowns
+        self._aims: list[_Aim] = []
+        wholes, pooled = {srn.name: srn.owner.op.design.series for srn in link.srns}, dict[Any, _Aim]()
+        for k, block in enumerate(link.blocks):
+            if sum(own.srn == block.srn for own in link.blocks) <= _FEW_BLOCKS:
+                self._aims.append(_rough(block.series, 1.0, seed.child("block", k)))
+                continue
+            whole, series = wholes[block.srn], block.series
+            if (key := (block.srn, series.parameters.names)) not in pooled:
+                rows = ("labels", "path", "time", "values", "exact", "measured", "covariates")
+                every = replace(series, **{name: getattr(whole, name) for name in rows})
+                # Other paths may need a reaction that is switched off in this block's network.
+                alike = [own.rows for own in link.blocks if (own.srn, own.series.parameters.names) == key]
+                every = of_paths(every, np.unique(whole.path[np.concatenate(alike)]))[0]
+                pooled[key] = _rough(every, 1.0 / len(alike), seed.child("block", k))
+            self._aims.append(replace(pooled[key], alone=None))
+
+    def _residuals(self, numbers: np.ndarray, targets: list[np.ndarray]) -> np.ndarray:
+        """Return how far the blocks' log values are from their `targets`, in standard errors."""
+        rates, found = self._link.rates(numbers), []
+        for block, aim, target in zip(self._link.blocks, self._aims, targets, strict=True):
+            own, parameters = rates[block.outputs], block.series.parameters
+            wanted, low, high = parameters.outward(target), parameters.low, parameters.high
+            above = np.where(np.isfinite(low), _soft_log((own - low) / (wanted - low)), 0.0)
+            below = np.where(np.isfinite(high), _soft_log((high - own) / (high - wanted)), 0.0)
+            found.append(aim.root @ np.where(parameters.is_real, (own - wanted) / parameters.scale, above - below))
+        return np.clip(np.nan_to_num(np.concatenate(found), nan=_BROKEN), -_BROKEN, _BROKEN)
+
+    def _solve(self, targets: list[np.ndarray], start: np.ndarray, held: np.ndarray) -> tuple[float, np.ndarray]:
+        """Search from the numbers `start` in the unknowns that are not `held`. Return the misfit and the numbers."""
+        from scipy import optimize
+
+        unknowns, moved = self._plain, ~held
+        first = np.where(
+            unknowns.is_real, start, np.log(unknowns.inward(np.where(unknowns.is_real, 0.0, start), "a start"))
+        )
+
+        def numbers(point: np.ndarray) -> np.ndarray:
+            own = first.copy()
+            own[moved] = point
+            found = np.where(unknowns.is_real, own, unknowns.outward(np.exp(np.clip(own, -_FURTHEST, _FURTHEST))))
+            return np.where(held, start, found)
+
+        def residuals(point: np.ndarray) -> np.ndarray:
+            pull = _PULL * np.where(unknowns.is_real[moved], np.arcsinh(point - first[moved]), point - first[moved])
+            return np.append(self._residuals(numbers(point), targets), pull)
+
+        def misfit(point: np.ndarray) -> float:
+            found = (residuals(point) ** 2).sum() / 2 - self._link.other_logp(numbers(point))
+            return float(np.nan_to_num(found, nan=1e100, posinf=1e100, neginf=1e100))
+
+        point = first[moved]
+        if point.size:
+            point = optimize.least_squares(residuals, point, x_scale="jac", max_nfev=_SOLVER_STEPS, ftol=1e-6).x
+        if point.size and self._link.terms:
+            options = {"maxfev": _OTHER_STEPS * len(point), "ftol": 1e-4}
+            other = optimize.minimize(misfit, point, method="Powell", options=options).x
+            point = min(point, np.atleast_1d(other), key=misfit)
+        return misfit(point), numbers(point)
+
+    def fault(self, numbers: np.ndarray) -> str | None:
+        """Say why a climb cannot start at these `numbers`, or return None if it can."""
+        if not ((numbers > self._plain.low) & (numbers < self._plain.high)).all():
+            return "A variable is at the end of its range."
+        try:
+            outputs = self._link.outputs_of(numbers[None])[0]
+            for block in self._link.blocks:
+                valid_start(block.series, np.exp(outputs[block.outputs]))
+        except InvalidLaw as problem:
+            return str(problem)
+        return None
+
+    def _origins(self, generator: np.random.Generator, size: float) -> list[np.ndarray]:
+        """Return a plain point and PyMC's own, to search from. They are scattered, as 0 is often a saddle."""
+        unknowns, typical = self._plain, self._link.variables.typical[self._link.used]
+        shift = generator.standard_normal(len(unknowns)) * size
+        plain = unknowns.outward(np.exp(shift))
+        inside = (typical > unknowns.low) & (typical < unknowns.high) & (np.abs(typical) < 1e100)
+        return [plain, np.where(inside, typical + shift * unknowns.is_real, plain)]
+
+    def _best(self, targets: list[np.ndarray], origins: list[np.ndarray], given: np.ndarray) -> np.ndarray:
+        held = ~np.isnan(given)
+        with np.errstate(all="ignore"):
+            found = [self._solve(targets, np.where(held, given, origin), held) for origin in origins]
+        return min(found, key=lambda own: (self.fault(own[1]) is not None, round(own[0], 1)))[1]
+
+    def for_chains(self, given: np.ndarray, chains: int) -> np.ndarray:
+        """Return a start for each chain. The numbers `given` (1 or chains, unknowns) are kept as they are."""
+        generator, targets = self._seed.child("chains").generator(), [aim.values for aim in self._aims]
+        starts = [first := self._best(targets, self._origins(generator, 1e-4), given[0])]
+        for _ in range(_RETRIES):
+            if self.fault(first) is None:
+                break
+            starts = [first := self._best(targets, self._origins(generator, 1.0), given[0])]
+        if (fault := self.fault(first)) is not None:
+            raise ModelError(f"No valid start was found. {fault} Or pass other `initvals`.")
+        for k in range(1, chains):
+            own = given[k] if len(given) > 1 else np.full(len(first), np.nan)
+            shifts = [np.linalg.solve(aim.root, generator.standard_normal(len(aim.root))) for aim in self._aims]
+            shifts = [shift * min(_SCATTER, _WIDEST / np.abs(shift).max()) for shift in shifts]
+            scattered = [target * np.exp(shift) for target, shift in zip(targets, shifts, strict=True)]
+            start = self._best(scattered, self._origins(generator, 1.0)[:1], own)
+            with np.errstate(all="ignore"):
+                far, near = ((self._residuals(point, scattered) ** 2).sum() for point in (start, first))
+            if self.fault(start) is not None or far > near + 1.0:  # the search was lost
+                start = self._best(scattered, [first], own)
+            if (fault := self.fault(start)) is not None and not np.isnan(own).all():
+                raise ModelError(f"The `initvals` of chain {k + 1} are no valid start. {fault}")
+            starts.append(start if fault is None else first)
+        return np.array(starts)
+
+    def rivals(self, numbers: np.ndarray) -> list[np.ndarray]:
+        """Return points at which a block's approximation suspects another optimum than that at `numbers`."""
+        outputs, found = self._link.outputs_of(numbers[None])[0], []
+        targets = [np.exp(outputs[block.outputs]) for block in self._link.blocks]
+        for k, aim in enumerate(self._aims):
+            names = self._link.blocks[k].series.parameters.names
+            for rival in [] if aim.alone is None else aim.alone.rivals(targets[k]):
+                # Blocks of the same network may share these rates, so they are all moved alike.
+                moved = [
+                    target * rival / targets[k] if block.series.parameters.names == names else target
+                    for block, target in zip(self._link.blocks, targets, strict=True)
+                ]
+                found.append(self._best(moved, [numbers], np.full(len(numbers), np.nan)))
+            if len(found) >= _MOST_RIVALS:
+                break
+        return [point for point in found if self.fault(point) is None]
