@@ -11,7 +11,7 @@ from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.bayes.maximum.chained import ModelLikelihood
 from pymc_frem.bayes.maximum.link import Link
-from pymc_frem.bayes.maximum.roles import settle
+from pymc_frem.bayes.maximum.roles import refuse_large_hierarchy, settle
 from pymc_frem.bayes.maximum.starts import Starts, read_initvals
 from pymc_frem.bayes.maximum.variables import Variables
 from pymc_frem.data.pieces.problem import pose
@@ -58,10 +58,12 @@ class Climb:
             {key: x for key, x in zip(labels, row.tolist(), strict=True) if x == x} for row in given
         ]
         self.link = Link(general.model, general.variables, general.terms, given[0])
+        refuse_large_hierarchy(self.link)
         self._given, self._series = given[:, self.link.used], [block.series for block in self.link.blocks]
-        wholes = {srn.name: srn.owner.op.design.series for srn in self.link.srns}
+        each = {own.srn: own.whole for own in self.link.blocks}
+        per_interval = {name: budget_for(whole) / len(whole.ends) for name, whole in each.items()}
         sizes = np.array([len(series.ends) for series in self._series])
-        budgets = sizes * [budget_for(wholes[own.srn]) / len(wholes[own.srn].ends) for own in self.link.blocks]
+        budgets = sizes * [per_interval[own.srn] for own in self.link.blocks]
         self._budget, self._shares = settings.get("max_events") or budgets.sum(), budgets / budgets.sum()
 
     def _slice(self, values: np.ndarray, margin: float) -> bool:
@@ -115,6 +117,7 @@ class Climb:
         run.unchecked.clear()  # nothing suggested an optimum at those starts
         rivals = [own for own in starts.rivals(unknowns.outward(run.optimum.values)) if unknowns.allows(own)]
         try_rivals(run, likelihood, [unknowns.inward(own, "a start") for own in rivals], self._precision, work)
+        run.others = [top for top in run.others if not top.barrier]  # where a climb was stopped is no optimum
         if self._slice(run.optimum.values, 1.0):
             run.chain_events += likelihood.events
             run.likelihood = likelihood = self._likelihood(self._seed.child("finer"))
@@ -128,10 +131,11 @@ class Climb:
 
     def _stand_in(self) -> Series:
         """Return a series with what the verdict reads of one: the parameters, and the error of the slices."""
-        measurement = copy.copy(self._series[0].measurement)
+        longest = max((block.whole for block in self.link.blocks), key=lambda series: len(series.time))
+        measurement = copy.copy(longest.measurement)
         measurement.parameters = self.link.unknowns
         error = float(np.linalg.norm([series.slicing_error for series in self._series]))
-        return replace(self._series[0], measurement=measurement, slicing_error=error)
+        return replace(longest, measurement=measurement, slicing_error=error)
 
     def run(self, show: Callable[[str], None]) -> tuple[Run, Report]:
         """Find the maximum, and judge it."""

@@ -15,11 +15,14 @@ from pymc_frem.bayes.graphs import rates_of, srns_of
 from pymc_frem.bayes.maximum.expressions import Expressions
 from pymc_frem.bayes.maximum.variables import Unknowns, Variables
 from pymc_frem.bayes.reduction import reduced
+from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import Series
 from pymc_frem.network.declarations import range_text
 
 _TRIALS = (1e-6, 1e-4, 1e-2, 0.3, 1.0, 1.0, 3.0, 3.0)  # the scatter of trial points; large ones may overflow
 _PROBE = 1e-7  # in a log value, to see how long a step may be
+_STEEPEST = 1e4  # a slope of a log rate that shows it to be a difference of nearly equal terms, about to reach 0
+_OFF = 1e-30  # stands for a rate of 0 where an engine must have that parameter
 _STEP = 5e-4  # in an output; rounding and truncation then both leave about 1e-8 in a second derivative
 
 
@@ -29,9 +32,11 @@ class Block:
 
     srn: str
     series: Series
-    rows: np.ndarray  # of the SRN's whole series
+    whole: Series  # all paths of the SRN, in this block's network
+    rows: np.ndarray  # of that
     places: np.ndarray  # of its parameters, among the entries of all SRNs' rates
     outputs: slice
+    still: bool  # none of its rates varies
 
 
 @dataclass(frozen=True)
@@ -112,7 +117,9 @@ class Link:
             places = first + (paths % tried.shape[1])[:, None] * width + np.arange(width)
             numbers = fixed[paths[0] % tried.shape[1]].copy()
             whole.parameters.check(numbers, f"rates of {srn.name}")
-            if not np.isnan(numbers).any():  # an engine needs a parameter, even if the fit never moves it
+            if still := not np.isnan(numbers).any():  # an engine needs a parameter, even if the fit never moves it
+                off = reduced(design.network, whole, dict(zip(names, numbers.tolist(), strict=True)))[1]
+                pose(of_paths(off, paths)[0])  # which refuses data that these rates rule out
                 numbers[np.argmax((numbers > low) & (numbers < high))] = np.nan
             if (key := numbers.tobytes()) not in smaller:
                 meanings = {name: x if x == x else name for name, x in zip(names, numbers.tolist(), strict=True)}
@@ -121,7 +128,7 @@ class Link:
             self._same[places], self._fixed[places], self._seen[places] = places[0], numbers, True
             own = places[0, [names.index(name) for name in series.parameters.names]]
             start = self.blocks[-1].outputs.stop if self.blocks else 0
-            self.blocks.append(Block(srn.name, series, rows, own, slice(start, start + len(own))))
+            self.blocks.append(Block(srn.name, series, smaller[key], rows, own, slice(start, start + len(own)), still))
 
     def _raw(self, entries: np.ndarray) -> np.ndarray | None:
         """Return the entries of all SRNs' rates and then the other log-probabilities, or None if there are none."""
@@ -181,14 +188,18 @@ class Link:
         return np.hstack([*found, terms])
 
     def _logs(self, block: Block, rates: np.ndarray) -> np.ndarray:
-        parameters = block.series.parameters
+        parameters, rates = block.series.parameters, rates + _OFF * block.still
         if parameters.allows(rates) and (rates > parameters.low).all():
             return np.log(parameters.inward(rates, "rates"))
         outside = ~((rates > parameters.low) & (rates <= parameters.high))
         k, p = np.unravel_index(np.where(outside, np.inf, np.abs(rates - parameters.centre)).argmax(), rates.shape)
+        raise self._invalid(block, int(p), f"is {rates[k, p]:.3g}")
+
+    def _invalid(self, block: Block, p: int, fault: str) -> InvalidLaw:
+        parameters = block.series.parameters
         path = f" for path {block.series.labels[0]}" * (sum(own.srn == block.srn for own in self.blocks) > 1)
-        raise InvalidLaw(
-            f"The rate {parameters.names[p]!r} of {block.srn!r} is {rates[k, p]:.3g}{path}, and must lie inside "
+        return InvalidLaw(
+            f"The rate {parameters.names[p]!r} of {block.srn!r} {fault}{path}, and must lie inside "
             f"{range_text((parameters.low[p], parameters.high[p]))}. Choose variables whose ranges keep it there."
         )
 
@@ -209,6 +220,10 @@ class Link:
     def at(self, values: np.ndarray) -> Local:
         """Return the outputs and their derivatives at the unknowns' `values`."""
         here, steps, up, down = self.slopes(logs := np.log(values))
+        if steps.min() < _STEP / _STEEPEST:
+            k = int(np.abs(up[steps.argmin(), : self.size]).argmax())
+            block = next(own for own in self.blocks if k < own.outputs.stop)
+            raise self._invalid(block, k - block.outputs.start, "runs to the end of its range")
         touched = 1.0 * ((up != 0) | (down != 0))
         a, b = np.nonzero(np.triu(self._linked | (touched @ touched.T > 0), 1))
         each, bends = np.arange(len(logs)), [(up + down) / steps[:, None] ** 2]

@@ -7,6 +7,8 @@ import numpy as np
 from pymc_frem._errors import InvalidLaw, ModelError
 from pymc_frem.bayes.maximum.link import Link
 from pymc_frem.bayes.maximum.variables import HIERARCHICAL, Unknowns
+from pymc_frem.data.probes import Probes
+from pymc_frem.estimation.verdict.identifiability import is_timeless, separate_parts
 
 _MODERATE = 0.2  # the slope of a log rate from which an unknown is not taken to be near an end of its range
 _SEARCH = 25  # factors of e over which such a value is looked for
@@ -15,6 +17,11 @@ _SMALL_CHANGE = 1e-4  # in an output: far above rounding, and still linear
 _TRIALS, _SCATTER = 3, 0.3  # points at which the map is examined, and the spread of their logs
 _EQUAL = 1e-6  # between slopes
 _RANK = 1e-6  # a singular value, of slopes scaled to length 1, that is 0 but for the error of the differences
+_CANCELLED = 1e-9  # the share of a slope that rounding leaves where it should cancel
+_ROOMY = 10.0  # on the scale of an unknown that moves no rate, as one datum's change of 1 is a short way
+_PART = 1e-3  # the least part in such a direction that counts
+_LEAST_SPREAD = 1e-3  # of a covariate's size; a scale from less would make values overflow
+_MANY = 20  # unknowns
 _NAMED = 8  # the most unknowns that a message lists
 
 
@@ -55,36 +62,56 @@ def _usual(link: Link, numbers: np.ndarray, p: int) -> float:
     return best
 
 
-def _jacobians(link: Link, numbers: np.ndarray) -> np.ndarray:
-    """Return the Jacobians at some valid points around `numbers`. Scattered points avoid a chance zero."""
+def _jacobians(link: Link, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the logs of some valid points around `numbers`, and the Jacobians. Scattering avoids a chance zero."""
     logs, normal = np.log(link.unknowns.inward(numbers, "a start")), np.random.default_rng(0).standard_normal
-    found = []
+    points, found = [], []
     for size in _SCATTER * np.repeat([1.0, 0.1, 0.01, 1e-3], _TRIALS):
         with suppress(InvalidLaw):
-            found.append(link.jacobian(logs + size * normal(len(logs))))
+            found.append(link.jacobian(point := logs + size * normal(len(logs))))
+            points.append(point)
         if len(found) == _TRIALS:
             break
-    return np.array(found or [link.jacobian(logs)])
+    return np.array(points or [logs]), np.array(found or [link.jacobian(logs)])
 
 
-def _refuse_combinations(link: Link, jacobians: np.ndarray) -> None:
-    """Refuse unknowns of which some change leaves every output as it is."""
+def _through_laws(link: Link, points: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
+    """Carry the Jacobians on to the propensities, since a law too may hold two parameters only as a combination."""
+    found, outputs = jacobians.copy(), link.outputs(points)
+    for block in link.blocks:
+        parameters, timeless = block.series.parameters, is_timeless(block.series)
+        if parameters.simple and not timeless:
+            continue
+        probes = Probes(block.series, spread=True)
+        for own, values in zip(found, np.exp(outputs[:, block.outputs]), strict=True):
+            by_law = probes.jacobians(parameters.outward(values))
+            slopes = np.vstack(by_law) * parameters.slope(values)
+            # A rate whose reaction never had the chance to fire is left to the fit, as are the noise and the start.
+            kept = ~parameters.in_laws | (parameters.is_rate & ~slopes.any(axis=0))
+            if timeless:  # a faster network has the same stationary law
+                moving, separate = separate_parts(block.series)
+                reaction = np.repeat(np.arange(len(by_law)), [len(law) for law in by_law])
+                for rows in (np.isin(reaction, np.array(moving)[part]) for part in separate):
+                    slopes[rows] -= slopes[rows].sum(axis=0) / max(rows.sum(), 1)
+            slopes = np.vstack([slopes / np.sqrt(max(len(slopes), 1)), np.diag(1.0 * kept)])
+            own[block.outputs] = np.linalg.qr(slopes, mode="r") @ own[block.outputs]
+    return found * (np.abs(found).max(axis=1) > _CANCELLED * np.abs(jacobians).max(axis=1))[:, None]
+
+
+def _combined(jacobians: np.ndarray) -> np.ndarray:
+    """Mask the unknowns of which some change leaves every output as it is, at all the points."""
     size, stuck = jacobians.shape[2], []
     for slopes in jacobians:
         slopes = np.vstack([slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-300), np.zeros((size, size))])
         _, sizes, axes = np.linalg.svd(slopes, full_matrices=False)
-        stuck.append(np.linalg.norm(axes[sizes < _RANK], axis=0) > 1e-3)
-    if not (involved := np.all(stuck, axis=0)).any():
-        return
-    names = np.array(link.unknowns.names)
-    if (idle := names[~jacobians.any(axis=(0, 1))]).size:
-        raise ModelError(
-            f"{idle.tolist()[0]!r} has no effect on the likelihood near the start, or only by steps, so it cannot be "
-            "estimated. Is a covariate always 0, or is it inside a comparison? Fix it with `pm.do`, or pass `initvals`."
-        )
+        stuck.append(np.linalg.norm(axes[sizes < _RANK], axis=0) > _PART)
+    return np.all(stuck, axis=0)
+
+
+def _refuse_effects(link: Link, combined: np.ndarray) -> None:
+    """Refuse the non-centred form, in which all entries of a vector together can make up for other variables."""
     owner, free = link.variables.owner[link.used], link.variables.free
-    owners, counts = np.unique(owner[involved], return_counts=True)
-    # The non-centred form: every entry of a vector can make up for other variables.
+    owners, counts = np.unique(owner[combined], return_counts=True)
     effects = [k for k, count in zip(owners, counts, strict=True) if 1 < count == (owner == k).sum()]
     if effects and len(owners) > 1:
         effect = max(effects, key=lambda k: (owner == k).sum())
@@ -93,11 +120,47 @@ def _refuse_combinations(link: Link, jacobians: np.ndarray) -> None:
             f"The entries of {free[effect].name!r} can make up for any change in {others}, so only their priors tell "
             f"them apart, as in a non-centred hierarchical model. {HIERARCHICAL}"
         )
-    listed = ", ".join(map(repr, names[involved][:_NAMED].tolist())) + " and others" * bool(involved.sum() > _NAMED)
-    raise ModelError(
-        f"{listed} enter the likelihood only as a combination, so no data can tell them apart. Make one of them a "
-        "number, or give the combination one name."
-    )
+
+
+def _refuse_combinations(link: Link, jacobians: np.ndarray) -> None:
+    names, combined = np.array(link.unknowns.names), _combined(jacobians)
+    hint = " Snapshots at stationarity fix rates only up to a common factor."
+    hint *= any(is_timeless(block.series) for block in link.blocks)
+    if idle := names[~jacobians.any(axis=(0, 1))].tolist():
+        raise ModelError(
+            f"{idle[0]!r} has no effect on the likelihood near the start, or only by steps, so it cannot be estimated. "
+            f"Is a covariate always 0, or is it inside a comparison? Fix it with `pm.do`, or pass `initvals`.{hint}"
+        )
+    _refuse_effects(link, combined)
+    if involved := names[combined].tolist():
+        listed = ", ".join(map(repr, involved[:_NAMED])) + " and others" * (len(involved) > _NAMED)
+        raise ModelError(
+            f"{listed} enter the likelihood only as a combination, so no data can tell them apart. Make one of them a "
+            f"number, or give the combination one name.{hint}"
+        )
+
+
+def refuse_large_hierarchy(link: Link) -> None:
+    """Look for the non-centred form before any start is known, if the unknowns are so many that starts are slow."""
+    plain = link.unknowns
+    if len(plain) > _MANY:
+        with suppress(InvalidLaw):  # `settle` will look again, from a valid point
+            jacobians = _jacobians(link, plain.outward(plain.usual))[1]
+            _refuse_effects(link, _combined(jacobians) & jacobians.any(axis=(0, 1)))
+
+
+def _roles(link: Link, jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Mask the unknowns that only multiply rates, those that only multiply a noise, and the intercepts."""
+    plain, slopes, touched = link.unknowns, jacobians[:, : link.size], jacobians.any(axis=0)
+    factor = ((np.abs(slopes - 1.0) < _EQUAL) | (slopes == 0)).all(axis=(0, 1))
+    factor &= ~touched[link.size :].any(axis=0) & (plain.low == 0)
+    kinds, touched = [block.series.parameters for block in link.blocks], touched[: link.size]
+    only_rates = ~touched[~np.concatenate([own.is_rate for own in kinds])].any(axis=0)
+    only_noise = ~touched[~np.concatenate([own.is_noise for own in kinds])].any(axis=0)
+    largest = slopes[0, np.abs(slopes[0]).argmax(axis=0), np.arange(len(plain))]
+    even = ((np.abs(slopes - largest) < _EQUAL) | ~touched).all(axis=(0, 1)) & (largest != 0)
+    is_noise = factor & only_noise & np.isin(plain.high, (1.0, np.inf))
+    return factor & only_rates & (plain.high == np.inf), is_noise, even & plain.is_real
 
 
 def settle(link: Link, start: np.ndarray) -> None:
@@ -110,27 +173,16 @@ def settle(link: Link, start: np.ndarray) -> None:
         else:
             usual[p] = _usual(link, start, p)
     link.unknowns = _scaled(plain, usual, scale)
-    jacobians = _jacobians(link, start)
-    _refuse_combinations(link, jacobians)
-
-    slopes, touched = jacobians[:, : link.size], jacobians.any(axis=0)
-    same = ((np.abs(slopes - 1.0) < _EQUAL) | (slopes == 0)).all(axis=(0, 1)) & ~touched[link.size :].any(axis=0)
-    touched = touched[: link.size]
-    kinds = [block.series.parameters for block in link.blocks]
-    is_rate = same & ~touched[~np.concatenate([own.is_rate for own in kinds])].any(axis=0)
-    is_rate &= (plain.low == 0) & (plain.high == np.inf)
-    is_noise = same & ~touched[~np.concatenate([own.is_noise for own in kinds])].any(axis=0) & ~plain.is_real
-    is_noise &= (plain.low == 0) & np.isin(plain.high, (1.0, np.inf))
-    largest = np.abs(slopes[0]).max(axis=0)
-    even = (
-        (np.abs(slopes - slopes[0, np.abs(slopes[0]).argmax(axis=0), np.arange(len(plain))]) < _EQUAL) | ~touched
-    ).all(axis=(0, 1))
-    intercept = even & plain.is_real & (largest > 0)
-    for p in np.flatnonzero(plain.is_real & ~even).tolist():
+    points, jacobians = _jacobians(link, start)
+    _refuse_combinations(link, _through_laws(link, points, jacobians))
+    is_rate, is_noise, intercept = _roles(link, jacobians)
+    slopes = jacobians[0, : link.size]
+    scale[~slopes.any(axis=0)] *= _ROOMY
+    levelled = slopes[:, intercept | is_rate].any(axis=1)
+    for p in np.flatnonzero(plain.is_real & ~intercept & slopes.any(axis=0)).tolist():
         # Beside an intercept only a covariate's spread matters, however far from 0 it is.
-        if touched[touched[:, p]][:, intercept | is_rate].any(axis=1).all():
-            own = slopes[0, touched[:, p], p]
-            scale[p] /= np.clip(own.std(), 1e-3, 1.0) if own.std() > _EQUAL else 1.0
+        if levelled[own := slopes[:, p] != 0].all() and (spread := slopes[own, p].std()) > _EQUAL:
+            scale[p] /= np.clip(spread, _LEAST_SPREAD, 1.0)
     link.unknowns = found = _scaled(plain, usual, scale)
     found.is_rate, found.is_noise, found.levers = is_rate, is_noise, 1.0 * (intercept | is_rate)[None]
 

@@ -1,6 +1,6 @@
 """Starts for a model's variables, which are solved for by least squares from a rough fit of each SRN alone."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,6 +22,7 @@ _FEW_BLOCKS = 12  # of an SRN, which are each fitted alone; more are pooled
 _LEAST_WEIGHT = 0.3  # the information in a log rate that its rough value is always taken to have
 _PULL = 0.02  # towards where a search began, for a unit in a log value; it only settles what the rates leave open
 _KNEE = 0.01  # of its target, below which a rate's log is continued as a line, so that a search can leave bad values
+_NUDGES, _NOTICED = (1e-15, 1e-12, 1e-9, 1e-6, 1e-3, 1.0, 1e3, 1e6, 1e9), 1e-4  # to find the scale of an unknown
 _BROKEN = 1e12  # a residual that cannot be computed
 _FURTHEST = 200.0  # in a log value
 _SOLVER_STEPS, _OTHER_STEPS = 60, 300  # evaluations of a search, the latter for each unknown
@@ -79,68 +80,86 @@ def _soft_log(ratio: np.ndarray) -> np.ndarray:
     return np.log(np.maximum(ratio, _KNEE)) + np.minimum(ratio / _KNEE - 1.0, 0.0)
 
 
+def _unit(distance: Callable[[np.ndarray], np.ndarray], numbers: np.ndarray, p: int) -> float:
+    """Return about the change in an unknown with no ends that moves the `distance` by 1, or 1 if none does."""
+    here = distance(numbers)
+    for nudge in _NUDGES:
+        change = np.abs(distance(numbers + nudge * (np.arange(len(numbers)) == p)) - here).max()
+        if change > _NOTICED:
+            return nudge / min(change, 1.0)
+    return 1.0
+
+
 class Starts:
     """Points of the unknowns, as numbers on the user's scale, whose rates suit the data."""
 
     def __init__(self, link: Link, seed: Seed) -> None:
         self._link, self._seed, self._plain = link, seed, link.unknowns
         self._aims: list[_Aim] = []
-        wholes, pooled = {srn.name: srn.owner.op.design.series for srn in link.srns}, dict[Any, _Aim]()
+        pooled: dict[tuple[str, tuple[str, ...]], _Aim] = {}
         for k, block in enumerate(link.blocks):
             if sum(own.srn == block.srn for own in link.blocks) <= _FEW_BLOCKS:
                 self._aims.append(_rough(block.series, 1.0, seed.child("block", k)))
                 continue
-            whole, series = wholes[block.srn], block.series
-            if (key := (block.srn, series.parameters.names)) not in pooled:
-                rows = ("labels", "path", "time", "values", "exact", "measured", "covariates")
-                every = replace(series, **{name: getattr(whole, name) for name in rows})
+            if (key := (block.srn, block.series.parameters.names)) not in pooled:
                 # Other paths may need a reaction that is switched off in this block's network.
                 alike = [own.rows for own in link.blocks if (own.srn, own.series.parameters.names) == key]
-                every = of_paths(every, np.unique(whole.path[np.concatenate(alike)]))[0]
+                every = of_paths(block.whole, np.unique(block.whole.path[np.concatenate(alike)]))[0]
                 pooled[key] = _rough(every, 1.0 / len(alike), seed.child("block", k))
             self._aims.append(replace(pooled[key], alone=None))
 
-    def _residuals(self, numbers: np.ndarray, targets: list[np.ndarray]) -> np.ndarray:
-        """Return how far the blocks' log values are from their `targets`, in standard errors."""
-        rates, found = self._link.rates(numbers), []
-        for block, aim, target in zip(self._link.blocks, self._aims, targets, strict=True):
-            own, parameters = rates[block.outputs], block.series.parameters
-            wanted, low, high = parameters.outward(target), parameters.low, parameters.high
-            above = np.where(np.isfinite(low), _soft_log((own - low) / (wanted - low)), 0.0)
-            below = np.where(np.isfinite(high), _soft_log((high - own) / (high - wanted)), 0.0)
-            found.append(aim.root @ np.where(parameters.is_real, (own - wanted) / parameters.scale, above - below))
-        return np.clip(np.nan_to_num(np.concatenate(found), nan=_BROKEN), -_BROKEN, _BROKEN)
+    def _distance(self, targets: list[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+        """Make the function of numbers that tells how far the blocks' log values are from `targets`, in errors."""
+        from scipy import sparse
+
+        kinds = [block.series.parameters for block in self._link.blocks]
+        wanted = np.concatenate([own.outward(target) for own, target in zip(kinds, targets, strict=True)])
+        low, high, scale = np.hstack([[own.low, own.high, own.scale] for own in kinds])
+        root = sparse.block_diag([sparse.coo_array(aim.root) for aim in self._aims], format="csr")
+
+        def distance(numbers: np.ndarray) -> np.ndarray:
+            rates = self._link.rates(numbers)
+            above = np.where(np.isfinite(low), _soft_log((rates - low) / (wanted - low)), 0.0)
+            below = np.where(np.isfinite(high), _soft_log((high - rates) / (high - wanted)), 0.0)
+            found = root @ np.where(np.isinf(low) & np.isinf(high), (rates - wanted) / scale, above - below)
+            return np.clip(np.nan_to_num(found, nan=_BROKEN), -_BROKEN, _BROKEN)
+
+        return distance
 
     def _solve(self, targets: list[np.ndarray], start: np.ndarray, held: np.ndarray) -> tuple[float, np.ndarray]:
         """Search from the numbers `start` in the unknowns that are not `held`. Return the misfit and the numbers."""
         from scipy import optimize
 
-        unknowns, moved = self._plain, ~held
-        first = np.where(
-            unknowns.is_real, start, np.log(unknowns.inward(np.where(unknowns.is_real, 0.0, start), "a start"))
-        )
+        unknowns, moved, distance = self._plain, ~held, self._distance(targets)
+        logs = np.log(unknowns.inward(np.where(unknowns.is_real, 0.0, start), "a start"))
+        scale = np.array([_unit(distance, start, p) if own else 1.0 for p, own in enumerate(unknowns.is_real & moved)])
 
         def numbers(point: np.ndarray) -> np.ndarray:
-            own = first.copy()
-            own[moved] = point
-            found = np.where(unknowns.is_real, own, unknowns.outward(np.exp(np.clip(own, -_FURTHEST, _FURTHEST))))
-            return np.where(held, start, found)
+            change = np.zeros(len(start))
+            change[moved] = point
+            found = unknowns.outward(np.exp(np.clip(logs + change, -_FURTHEST, _FURTHEST)))
+            return np.where(unknowns.is_real | held, start + scale * change, found)
 
         def residuals(point: np.ndarray) -> np.ndarray:
-            pull = _PULL * np.where(unknowns.is_real[moved], np.arcsinh(point - first[moved]), point - first[moved])
-            return np.append(self._residuals(numbers(point), targets), pull)
+            pull = _PULL * np.where(unknowns.is_real[moved], np.arcsinh(point), point)
+            return np.append(distance(numbers(point)), pull)
 
         def misfit(point: np.ndarray) -> float:
             found = (residuals(point) ** 2).sum() / 2 - self._link.other_logp(numbers(point))
             return float(np.nan_to_num(found, nan=1e100, posinf=1e100, neginf=1e100))
 
-        point = first[moved]
+        point = np.zeros(moved.sum())
         if point.size:
-            point = optimize.least_squares(residuals, point, x_scale="jac", max_nfev=_SOLVER_STEPS, ftol=1e-6).x
+            point = optimize.least_squares(residuals, point, x_scale="jac", max_nfev=_SOLVER_STEPS, ftol=1e-4).x
         if point.size and self._link.terms:
             options = {"maxfev": _OTHER_STEPS * len(point), "ftol": 1e-4}
             other = optimize.minimize(misfit, point, method="Powell", options=options).x
             point = min(point, np.atleast_1d(other), key=misfit)
+            # That found the sizes, but it creeps along a ridge.
+            sizes = np.maximum(np.abs(point), 1.0) ** unknowns.is_real[moved]
+            options = {"maxiter": _SOLVER_STEPS, "gtol": 1e-2}
+            other = optimize.minimize(lambda own: misfit(own * sizes), point / sizes, method="BFGS", options=options).x
+            point = min(point, other * sizes, key=misfit)
         return misfit(point), numbers(point)
 
     def fault(self, numbers: np.ndarray) -> str | None:
@@ -186,7 +205,7 @@ class Starts:
             scattered = [target * np.exp(shift) for target, shift in zip(targets, shifts, strict=True)]
             start = self._best(scattered, self._origins(generator, 1.0)[:1], own)
             with np.errstate(all="ignore"):
-                far, near = ((self._residuals(point, scattered) ** 2).sum() for point in (start, first))
+                far, near = ((self._distance(scattered)(point) ** 2).sum() for point in (start, first))
             if self.fault(start) is not None or far > near + 1.0:  # the search was lost
                 start = self._best(scattered, [first], own)
             if (fault := self.fault(start)) is not None and not np.isnan(own).all():

@@ -92,7 +92,9 @@ def _ends(variable: Any, model: Any) -> tuple[Any, Any]:
     if variable.dtype != "float64":
         raise ModelError(f"{variable.name!r} is held as {variable.dtype}, and this fit needs float64 for its slopes.")
     if hasattr(variable.type, "dims"):
-        raise ModelError(f"{variable.name!r} is from `pymc.dims`, which this fit cannot read. Use `dims=` instead.")
+        raise ModelError(
+            f"{variable.name!r} is from `pymc.dims`, which this fit cannot read. Give a plain one `dims=`."
+        )
     if (ends := support_of(variable, model)) is None:
         raise ModelError(
             f"The support of {variable.name!r} is not a range for each entry: it is a simplex, a circle, an order, a "

@@ -20,23 +20,35 @@ def _listed(found: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(map(repr, found[:-1])), repr(found[-1])]))
 
 
-def _sets_the_pace(series: Series, free: np.ndarray) -> str | None:
-    """Name one of some `free` parameters that together can speed up the network, or a separate part of it, evenly."""
-    kinetics, parameters = series.kinetics, series.parameters
+def is_timeless(series: Series) -> bool:
+    """Tell whether the data are only snapshots at stationarity."""
+    return series.source._stationary and not np.diff(series.time)[series.ends - 1].any()
+
+
+def separate_parts(series: Series) -> tuple[list[int], np.ndarray]:
+    """Return the reactions that change a count, and a mask of those for each separate part of the network."""
+    kinetics = series.kinetics
     changed = kinetics.jumps[:, : kinetics.counted] != 0
     moving = np.flatnonzero(changed.any(axis=1)).tolist()  # the others make only what is neither measured nor read
-    if not moving or not free.any():
-        return None
+    if not moving:
+        return moving, np.empty((0, 0), bool)
     touched = np.array([changed[j] | np.isin(np.arange(kinetics.counted), list(kinetics.inputs(j))) for j in moving])
     touched &= changed.any(axis=0)
-    linked = np.linalg.matrix_power(touched @ touched.T, len(moving))
+    return moving, np.unique(np.linalg.matrix_power(touched @ touched.T, len(moving)), axis=0)
+
+
+def _sets_the_pace(series: Series, free: np.ndarray) -> str | None:
+    """Name one of some `free` parameters that together can speed up the network, or a separate part of it, evenly."""
+    parameters, (moving, separate) = series.parameters, separate_parts(series)
+    if not moving or not free.any():
+        return None
     shift = _SCATTER * np.random.default_rng(0).standard_normal(len(parameters))
     blocks = Probes(series, spread=True).jacobians(parameters.outward(parameters.usual * np.exp(shift)))
     slopes = np.vstack([blocks[j] for j in moving]) * free
     slopes /= np.maximum(np.linalg.norm(slopes, axis=0), 1e-300)
     if not all(sizes := [len(blocks[j]) for j in moving]):
         return None
-    for part in np.unique(linked, axis=0):
+    for part in separate:
         goal = np.repeat(1.0 * part, sizes)
         change = np.linalg.lstsq(slopes, goal, rcond=_RANK)[0]
         if np.allclose(slopes @ change, goal, atol=1e-6):
@@ -47,8 +59,7 @@ def _sets_the_pace(series: Series, free: np.ndarray) -> str | None:
 def unidentified(series: Series, free: np.ndarray | None = None) -> str | None:
     """Say which of the `free` parameters (by default all) cannot be estimated, and why, or return None."""
     parameters = series.parameters
-    timeless = series.source._stationary and not np.diff(series.time)[series.ends - 1].any()
-    if timeless and (name := _sets_the_pace(series, parameters.in_laws & (True if free is None else free))):
+    if is_timeless(series) and (name := _sets_the_pace(series, parameters.in_laws & (True if free is None else free))):
         return (
             "Snapshots at stationarity fix the rates only up to a common factor, since a faster network has the same "
             f"stationary law. Fix one rate, with a line like `{name} = 1`. The others are then in its unit."
