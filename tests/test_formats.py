@@ -88,3 +88,13 @@ def test_a_result_keeps_its_estimate_noise_and_start():
         )
         == 2
     )
+
+
+def test_results_of_models_keep_their_deterministics():
+    """Both are of 30 molecules that decay to 22 and then 15, each in a unit of time."""
+    rate = -np.log(37 / 52)
+    plain, general = (az.from_netcdf(FORMATS / f"result-{name}-2.nc") for name in ("plain", "general"))
+    table = pf.compare({"plain": plain, "general": general})
+    np.testing.assert_allclose(table.loc["k", "estimate"], [rate] * 2, rtol=1e-4)
+    np.testing.assert_allclose(table.loc["life", "se"], [np.sqrt(15 / 52 / 37) / rate**2] * 2, rtol=1e-3)
+    assert list(pf.profile(FORMATS / "result-plain-2.nc", progressbar=False).index) == ["k"]

@@ -280,3 +280,55 @@ def test_a_model_with_no_maximum_to_find_is_refused(birth, message):
         srn(birth(pm.HalfNormal("k")), 0.5)
         with pytest.raises(pf.ModelError, match=message):
             pf.fit_exact(chains=1, **QUIET)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_the_size_of_a_variable_does_not_matter(unit):
+    counts, x = np.array([20, 25, 32, 50]), np.arange(4.0)
+    with pm.Model():
+        arrivals((pm.Normal("a") + pm.Normal("b") * x) / unit, counts)
+        result = pf.fit_exact(chains=1, **QUIET)
+    found, covariance, loglik = top(lambda a, b: stats.poisson.logpmf(counts, a + b * x).sum(), [20, 5])
+    assert_at(result, ["a", "b"], (found * unit, covariance * unit**2, loglik))
+
+
+def test_a_path_may_have_a_rate_of_zero():
+    with pm.Model():
+        arrivals(pm.HalfNormal("k") * DOSE, [0, 4, 9])
+        result = pf.fit_exact(**QUIET)
+    assert_at(result, ["k"], top(lambda k: stats.poisson.logpmf([0, 4, 9], k * DOSE).sum(), [3]))
+    with pm.Model():
+        arrivals(pm.HalfNormal("k") * DOSE, [1, 4, 9])
+        with pytest.raises(pf.DataError, match="path 0"):
+            pf.fit_exact(**QUIET)
+
+
+def test_a_maximum_beyond_the_valid_rates_is_not_converged():
+    with pm.Model():
+        arrivals(pm.HalfNormal("a") + pm.Normal("b") * np.arange(4), [20, 9, 2, 0])
+        with pytest.warns(pf.ConvergenceWarning, match="'rate' of 'y' .* for path 3"):
+            assert not pf.fit_exact(chains=1, **QUIET)["fit"]["converged"]
+
+
+@pytest.mark.filterwarnings("ignore:In the SRN")
+@pytest.mark.parametrize("stationary", [False, True])
+def test_combinations_that_only_the_network_makes_are_refused(stationary):
+    snapshots = pf.Observations(pd.DataFrame({"path": range(3), "X": [4, 7, 5]}), stationary=True, initial={"X": 0})
+    network = pf.ReactionNetwork(["0 -> X @ a", "X -> 0 @ b"] if stationary else ["0 -> X @ a * b", "X -> 0 @ 0.4"])
+    with pm.Model():
+        rates = {"a": 2 * pm.HalfNormal("a"), "b": pm.HalfNormal("b")}
+        pf.SRN("y", network, rates=rates, observed=snapshots if stationary else DATA)
+        with pytest.raises(pf.ModelError, match="only as a combination"):
+            pf.fit_exact(chains=1, **QUIET)
+
+
+@pytest.mark.parametrize("fit", [pf.fit_exact, fit_paths])
+def test_noisy_paths_may_have_their_own_rates(fit):
+    seen, decay = np.array([14, 9, 3]), pf.ReactionNetwork(["X -> 0 @ k"])
+    table = pd.DataFrame({"path": range(3), "time": 1.0, "X": seen})
+    noisy = pf.Observations(table, noise={"X": pf.BinomialNoise(0.5)}, initial={"X": 60}, t0=0)
+    with pm.Model():
+        pf.SRN("y", decay, rates={"k": pm.HalfNormal("k") * pm.math.exp(pm.Normal("b") * DOSE)}, observed=noisy)
+        result = fit(chains=2, **QUIET)
+    expected = top(lambda k, b: stats.binom.logpmf(seen, 60, np.exp(-k * np.exp(b * DOSE)) / 2).sum(), [1, 0.2])
+    assert_at(result, ["k", "b"], expected)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymc_frem._errors import ModelError, warn
 from pymc_frem.bayes.graphs import parents
 from pymc_frem.bayes.maximum.expressions import Expressions, axes_of, is_random, labels_of
 from pymc_frem.estimation.run import Run
@@ -84,9 +85,6 @@ def with_deterministics(
 
     `entries` turns the numbers of the `parameters` into the entries of those variables.
     """
-    import xarray as xr
-
-    (run, report), posterior, fit = found, groups["posterior"], groups["fit"]
     wanted = [
         own
         for own in model.deterministics
@@ -94,13 +92,32 @@ def with_deterministics(
         and set() < set(parents([own], model)) <= set(free)
         and not is_random(own, model.basic_RVs)
     ]
-    if not wanted or any(own.name not in posterior for own in free):
+    if not wanted or any(own.name not in groups["posterior"] for own in free):
         return groups
+    try:
+        return _with(wanted, model, free, entries, parameters, found, groups)
+    except Exception as problem:  # any Op may be in them, and the fit itself must not be lost
+        warn(f"The Deterministics are left out, as they could not be computed: {problem}", UserWarning)
+        return groups
+
+
+def _with(
+    wanted: Sequence[Any],
+    model: Any,
+    free: Sequence[Any],
+    entries: Callable[[np.ndarray], np.ndarray],
+    parameters: Parameters,
+    found: tuple[Run, Report],
+    groups: dict[str, "xr.Dataset"],
+) -> dict[str, "xr.Dataset"]:
+    import xarray as xr
+
+    (run, report), posterior, fit = found, groups["posterior"], groups["fit"]
     draws = [posterior[own.name].values[0] for own in free]
     expressions = Expressions(model, free, [own.shape[1:] for own in draws], wanted)
     rows = [expressions(row) for row in np.hstack([own.reshape(len(own), -1) for own in draws])]
     if (example := next((row for row in rows if row is not None), None)) is None:
-        return groups
+        raise ModelError("an operation in them rejects every draw.")
     blank = [np.full(own.shape, np.nan) for own in example]
     drawn = [np.array([(row or blank)[k] for row in rows]) for k in range(len(wanted))]
     added = by_variable(model, [own.name for own in wanted], drawn)

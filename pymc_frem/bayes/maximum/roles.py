@@ -136,7 +136,8 @@ def _refuse_combinations(link: Link, jacobians: np.ndarray) -> None:
         listed = ", ".join(map(repr, involved[:_NAMED])) + " and others" * (len(involved) > _NAMED)
         raise ModelError(
             f"{listed} enter the likelihood only as a combination, so no data can tell them apart. Make one of them a "
-            f"number, or give the combination one name.{hint}"
+            "number, or give the combination one name. If this is a non-centred hierarchical model, its joint maximum "
+            f"means nothing, so use `pm.sample`.{hint}"
         )
 
 

@@ -21,7 +21,8 @@ from pymc_frem.network.network import check_names
 _FEW_BLOCKS = 12  # of an SRN, which are each fitted alone; more are pooled
 _LEAST_WEIGHT = 0.3  # the information in a log rate that its rough value is always taken to have
 _PULL = 0.02  # towards where a search began, for a unit in a log value; it only settles what the rates leave open
-_KNEE = 0.01  # of its target, below which a rate's log is continued as a line, so that a search can leave bad values
+_DEEPEST = 100.0  # how far below its target, in the log, a rate of 0 is taken to be
+_ROUNDS = 3  # of a search, each with the scales of the point that the last one reached
 _NUDGES, _NOTICED = (1e-15, 1e-12, 1e-9, 1e-6, 1e-3, 1.0, 1e3, 1e6, 1e9), 1e-4  # to find the scale of an unknown
 _BROKEN = 1e12  # a residual that cannot be computed
 _FURTHEST = 200.0  # in a log value
@@ -77,7 +78,8 @@ def _rough(series: Series, share: float, seed: Seed) -> _Aim:
 
 
 def _soft_log(ratio: np.ndarray) -> np.ndarray:
-    return np.log(np.maximum(ratio, _KNEE)) + np.minimum(ratio / _KNEE - 1.0, 0.0)
+    """The log, continued below 0 by a line on which Newton's method steps back to 1."""
+    return np.where(ratio > 0, np.maximum(np.log(ratio), -_DEEPEST), _DEEPEST * (ratio - 1.0))
 
 
 def _unit(distance: Callable[[np.ndarray], np.ndarray], numbers: np.ndarray, p: int) -> float:
@@ -150,7 +152,9 @@ class Starts:
 
         point = np.zeros(moved.sum())
         if point.size:
-            point = optimize.least_squares(residuals, point, x_scale="jac", max_nfev=_SOLVER_STEPS, ftol=1e-4).x
+            point = optimize.least_squares(
+                residuals, point, x_scale="jac", max_nfev=_SOLVER_STEPS, ftol=1e-12, gtol=1e-3
+            ).x
         if point.size and self._link.terms:
             options = {"maxfev": _OTHER_STEPS * len(point), "ftol": 1e-4}
             other = optimize.minimize(misfit, point, method="Powell", options=options).x
@@ -162,9 +166,23 @@ class Starts:
             point = min(point, other * sizes, key=misfit)
         return misfit(point), numbers(point)
 
+    def _search(self, targets: list[np.ndarray], start: np.ndarray, held: np.ndarray) -> tuple[float, np.ndarray]:
+        """Solve again while that helps, since an unknown with no ends may have had another scale at the `start`."""
+        found = self._solve(targets, start, held)
+        for _ in range(_ROUNDS - 1):
+            if not (self._plain.is_real.any() and self._inside(found[1])):
+                break
+            found, before = min(found, self._solve(targets, found[1], held), key=lambda own: own[0]), found
+            if found[0] > before[0] - 1.0:
+                break
+        return found
+
+    def _inside(self, numbers: np.ndarray) -> bool:
+        return bool(((numbers > self._plain.low) & (numbers < self._plain.high)).all())
+
     def fault(self, numbers: np.ndarray) -> str | None:
         """Say why a climb cannot start at these `numbers`, or return None if it can."""
-        if not ((numbers > self._plain.low) & (numbers < self._plain.high)).all():
+        if not self._inside(numbers):
             return "A variable is at the end of its range."
         try:
             outputs = self._link.outputs_of(numbers[None])[0]
@@ -185,7 +203,7 @@ class Starts:
     def _best(self, targets: list[np.ndarray], origins: list[np.ndarray], given: np.ndarray) -> np.ndarray:
         held = ~np.isnan(given)
         with np.errstate(all="ignore"):
-            found = [self._solve(targets, np.where(held, given, origin), held) for origin in origins]
+            found = [self._search(targets, np.where(held, given, origin), held) for origin in origins]
         return min(found, key=lambda own: (self.fault(own[1]) is not None, round(own[0], 1)))[1]
 
     def for_chains(self, given: np.ndarray, chains: int) -> np.ndarray:

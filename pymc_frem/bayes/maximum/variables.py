@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
@@ -71,8 +72,8 @@ def support_of(variable: Any, model: Any) -> tuple[Any, Any] | None:
             ends: list[Any] = [0.0, 1.0 if isinstance(part, LogOddsTransform) else np.inf]
             if isinstance(part, IntervalTransform):
                 pairs = zip(part.args_fn(*node.inputs), (-np.inf, np.inf), strict=True)
-                ends = [far if end is None else current_array(pytensor.tensor.as_tensor(end)) for end, far in pairs]
-            elif not isinstance(part, LogTransform | LogOddsTransform) and part.name != "log_exp_m1":
+                ends = [far if end is None else current_array(pt.as_tensor(end)) for end, far in pairs]
+            elif not isinstance(part, LogTransform | LogOddsTransform) and getattr(part, "name", "") != "log_exp_m1":
                 return None
             if any(end is None for end in ends):
                 return None
