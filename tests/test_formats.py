@@ -108,3 +108,13 @@ def test_a_result_of_stages_keeps_its_labels_weights_misreading_and_start(stack)
     top = optimize.minimize_scalar(lambda k: -truth({"k": k}), bounds=(0.01, 3))
     assert pf.summary(pf.fit_frem(resume=path, progressbar=False)).attrs["loglik"] == pytest.approx(-top.fun, abs=1e-3)
     assert pf.sojourn(path).loc["Well", "estimate"] == pytest.approx(1 / top.x, rel=1e-3)
+
+
+def test_results_of_models_keep_their_deterministics():
+    """Both are of 30 molecules that decay to 22 and then 15, each in a unit of time."""
+    rate = -np.log(37 / 52)
+    plain, general = (az.from_netcdf(FORMATS / f"result-{name}-2.nc") for name in ("plain", "general"))
+    table = pf.compare({"plain": plain, "general": general})
+    np.testing.assert_allclose(table.loc["k", "estimate"], [rate] * 2, rtol=1e-4)
+    np.testing.assert_allclose(table.loc["life", "se"], [np.sqrt(15 / 52 / 37) / rate**2] * 2, rtol=1e-3)
+    assert list(pf.profile(FORMATS / "result-plain-2.nc", progressbar=False).index) == ["k"]
