@@ -21,6 +21,7 @@ from pymc_frem.fit import fit_exact, fit_frem
 from pymc_frem.likelihood.loglik import loglik
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.paths.sampling import sample_bridges
+from pymc_frem.results.containers import load_containers as _load_containers
 from pymc_frem.results.like import simulate_like as _simulate_like
 
 if _TYPE_CHECKING:
@@ -37,6 +38,7 @@ _LAZY = {"SRN": "pymc_frem.bayes.distribution", "PseudoMarginal": "pymc_frem.bay
 def __getattr__(name: str) -> object:
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    _load_containers()  # before PyMC, which would import ArviZ 0.x with its warning
     return getattr(_import_module(_LAZY[name]), name)
 
 

@@ -14,7 +14,7 @@ import pymc_frem as pf
 SIMULATE = """
 import pymc_frem as pf
 seen = pf.ReactionNetwork("X -> 0 @ 1").simulate(initial={"X": 5}, times=[100.0])
-print(pf.__file__, seen.attrs["events"], pf.kernels.ssa.observe.stats.cache_path, sep="\\n")
+print(pf.__file__, seen.attrs["events"], pf.kernels.one_path.follow.stats.cache_path, sep="\\n")
 """
 
 
@@ -38,6 +38,23 @@ print(*(name for name in ("pymc", "pytensor", "arviz") if name in sys.modules))
 """
     printed = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
     assert printed.split() == ["False"] + ["arviz"] * version("arviz").startswith("0.")
+
+
+def test_a_later_fit_compiles_nothing_and_passes_on_no_warning(tmp_path):
+    """ArviZ 0.x warns at its first import of a day, of which it keeps a note in the user's cache folder."""
+    program = """
+import sys
+import pandas as pd, pymc_frem as pf
+network, data = pf.ReactionNetwork("X -> 0 @ k"), pd.DataFrame({"time": [0, 1], "X": [50, 20]})
+pf.summary(pf.fit_frem(network, data, random_seed=1, progressbar=False))
+loaded = [name for name in ("numba.np.arraymath", "scipy.linalg", "matplotlib") if name in sys.modules]
+"""
+    exec(program, {})  # so that the kernels are cached
+    environment = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path))
+    command = [sys.executable, "-W", "error::FutureWarning", "-c", f"{program}print(*loaded)"]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.split() == ["scipy.linalg", "matplotlib"] * version("arviz").startswith("0.")  # ArviZ's own
 
 
 @pytest.mark.parametrize("home", ["writable", "read-only"])

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_frem.results.containers import ERROR_SUFFIX, ESTIMATE_STAT, FULL_LOAD, NO_GRADIENT, group
+from pymc_frem.results.containers import ERROR_SUFFIX, ESTIMATE_STAT, FULL_LOAD, NO_GRADIENT, group, load_arviz
 from pymc_frem.results.evidence import srns_in
 
 if TYPE_CHECKING:
@@ -21,9 +21,7 @@ _NEAR_SD, _NEAR_FACTOR = 0.5, 2.0
 
 def posterior_rows(posterior: "xr.Dataset") -> dict[str, list[float]]:
     """Give each scalar's mean, standard deviation, central 95% interval, Monte Carlo error and R-hat."""
-    import arviz as az
-
-    rows = {}
+    az, rows = load_arviz(), {}
     for name, variable in posterior.data_vars.items():
         if str(name).endswith((ERROR_SUFFIX, "__")):  # nutpie keeps the transformed values too
             continue

@@ -26,6 +26,7 @@ class _LanesType(types.Type):
         super().__init__(f"lanes({scalar}, {width})")
 
 
+_INDEX = ir.IntType(32)
 _REALS = _LanesType(types.float64, ir.DoubleType())
 _WORDS = _LanesType(types.uint64, ir.IntType(64))
 _FLAGS = _LanesType(types.boolean, ir.IntType(1))
@@ -37,9 +38,9 @@ register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, 
 def _broadcast(context: Any, builder: Any, value: Any, given: Any, kind: _LanesType) -> Any:
     if isinstance(given, _LanesType):
         return value
-    empty, index = ir.Constant(kind.vector, ir.Undefined), ir.IntType(32)
-    first = builder.insert_element(empty, context.cast(builder, value, given, kind.scalar), index(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(index, kind.vector.count), None))
+    empty = ir.Constant(kind.vector, ir.Undefined)
+    first = builder.insert_element(empty, context.cast(builder, value, given, kind.scalar), _INDEX(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INDEX, kind.vector.count), None))
 
 
 def _binary(function: Callable[..., Any], on_reals: str | None, on_words: str | None = None) -> None:
@@ -116,8 +117,14 @@ load_quad, store_quad = _memory(QUAD, _QUADS)  # a row of a (rows, QUAD) array
 
 @intrinsic
 def spread(_: Any, value: Any) -> Any:
-    """The same real number in every lane."""
-    return _REALS(value), lambda context, builder, _, values: _broadcast(context, builder, values[0], value, _REALS)
+    """The same real number, or the same word, in every lane."""
+    kind = _WORDS if value == types.uint64 else _REALS
+    return kind(value), lambda context, builder, _, values: _broadcast(context, builder, values[0], value, kind)
+
+
+@intrinsic
+def first_lane(_: Any, value: Any) -> Any:
+    return types.float64(value), lambda context, builder, _, values: builder.extract_element(values[0], _INDEX(0))
 
 
 @intrinsic
@@ -137,6 +144,8 @@ def where(_: Any, flags: Any, yes: Any, no: Any) -> Any:
 @intrinsic
 def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a b + c, rounded once. Left to the compiler, the rounding would differ from processor to processor."""
+    if a == b == c == types.float64:
+        return a(a, b, c), lambda context, builder, _, values: builder.fma(*values)
     reals = _QUADS if _QUADS in (a, b, c) else _REALS
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

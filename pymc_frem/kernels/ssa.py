@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_frem.kernels.jit import helper, inline, kernel
+from pymc_frem.kernels.jit import helper, inline, kernel, routine
 from pymc_frem.kernels.lanes import (
     WIDTH,
     Lanes,
@@ -25,13 +25,16 @@ from pymc_frem.kernels.lanes import (
     summed,
     where,
 )
-from pymc_frem.kernels.laws import FIRST_TALLY, STACK_ROWS, TALLIES, Laws, channels, factor_lanes, run_lanes
-from pymc_frem.kernels.streams import STRIDE, log, mix, subkey, uniforms
+from pymc_frem.kernels.laws import FIRST_TALLY, STACK_ROWS, TALLIES, TERM, Laws, channels, factor_lanes, run_lanes
+from pymc_frem.kernels.streams import STRIDE, as_reals, log, mix, subkey, uniforms
 
 DONE, OVER_BUDGET, INVALID = 0, 1, 2
 NO_JOURNAL = np.empty((0, 3))
 _ALL = (1 << WIDTH) - 1
 _REFILL = 14  # the steps of one lane that exchanging one path costs
+_RUN = 1024  # steps between looks at the budget and the halt flag
+_BITS, _FIELDS, _MOST_WORDS = 5, 12, 2  # of a packed jump; the jumps in a word; the words that still save time
+_BIAS = 2 ** (_BITS - 1)
 
 
 @inline
@@ -71,7 +74,7 @@ def _tally(laws: Laws, reverse: bool, x: np.ndarray, d: int, stack: np.ndarray) 
             store(x, F + m, fused(exposure, size, load(x, F + m)))
 
 
-@kernel
+@routine
 def _workspace(rows: int) -> np.ndarray:
     """Allocate (rows, WIDTH) numbers that start on a cache line, all zeros but for the stack at their end."""
     flat = np.empty(rows * WIDTH + 8)
@@ -235,6 +238,54 @@ def advance(
                 written += 1
 
 
+@routine
+def _products(laws: Laws) -> np.ndarray:
+    """For each law that is a bare product of up to two counts, their number and their species. Others get -1."""
+    found = np.empty((len(laws.scale), 3), np.int64)
+    for j in range(len(found)):
+        low, stop = laws.first[j, 0], laws.first[j, 1]
+        bare = stop - low <= 2 and stop == laws.first[j, 2] and laws.scale[j] == 1.0
+        for row in range(low, stop if bare else low):
+            bare &= laws.code[row, 0] == TERM and laws.value[row] == 0.0
+            found[j, 1 + row - low] = laws.code[row, 1]
+        found[j, 0] = stop - low if bare else -1
+    return found
+
+
+@routine
+def _packed_jumps(laws: Laws, d: int) -> np.ndarray:
+    """Pack each reaction's jump, and lastly no jump, into a column of words. Jumps that do not fit get no words."""
+    J, words = len(laws.scale), (d + _FIELDS - 1) // _FIELDS
+    packed, still = np.empty((words, J + 1), np.uint64), 0
+    for field in range(_FIELDS):
+        still += _BIAS << _BITS * field
+    packed.fill(still)
+    for j in range(J):
+        for row in range(laws.first[j, 2], laws.first[j, 3]):
+            s, jump = laws.code[row, 1], laws.value[row]
+            if words > _MOST_WORDS or not (abs(jump) < _BIAS and jump == int(jump)):
+                return packed[:0]
+            packed[s // _FIELDS, j] += np.uint64(int(jump) << _BITS * (s % _FIELDS))
+    return packed
+
+
+@inline
+def _fire_picked(laws: Laws, packed: np.ndarray, x: np.ndarray, d: int, pick: Lanes) -> None:
+    """Fire in each lane the first reaction whose sum, in the rows of x after the d species, is above `pick`."""
+    J, before = len(laws.scale), spread(0.0)
+    for j in range(0 if len(packed) else J):
+        reached = where(pick < load(x, d + j), 1.0, 0.0)
+        _fire(laws, j, x, reached - before)
+        before = reached
+    for w in range(len(packed)):  # so each species is written once, and not once for each reaction that moves it
+        word = spread(packed[w, J])
+        for j in range(J - 1, -1, -1):
+            word = where(pick < load(x, d + j), packed[w, np.uint64(j)], word)
+        for s in range(_FIELDS * w, min(d, _FIELDS * (w + 1))):
+            store(x, s, load(x, s) + (as_reals(word & np.uint64(2 * _BIAS - 1)) - (2.0**52 + _BIAS)))
+            word = word >> np.uint64(_BITS)
+
+
 @kernel
 def observe(
     laws: Laws,
@@ -261,6 +312,7 @@ def observe(
     counter = np.zeros((1, WIDTH), np.uint64)
     owner = np.empty(WIDTH, np.int64)
     next_time = np.empty(WIDTH, np.int64)
+    products, packed = _products(laws), _packed_jumps(laws, d)
     events = waiting = busy = 0
     paused = _ALL
     while not halt[0]:
@@ -294,25 +346,33 @@ def observe(
         if not busy:
             break
 
-        kept = load(counter, 0)
-        first = kept + STRIDE
-        second = first + STRIDE
-        total = spread(0.0)
-        for j in range(J):
-            total = fused(factor_lanes(laws, j, x, stack, math.nan), c[j], total)
-            store(x, SUM + j, total)
-        now = load(x, NOW)
-        then = now - log(uniforms(first)) / total
-        fires = (then < load(x, STOP)) & (total < math.inf)
-        store(counter, 0, where(fires, second, kept))
+        # While every path fires, no step needs a mask, and its random numbers need not wait for the step before.
+        kept, now, steps = load(counter, 0), load(x, NOW), 0
+        run = 0 if busy & ~bits(load(x, EVENTS) + float(_RUN) <= most) else _RUN
+        logs, picks = log(uniforms(kept + STRIDE)), uniforms(kept + STRIDE + STRIDE)
+        while True:
+            total = spread(0.0)
+            for j in range(J):
+                if products[j, 0] == 0:
+                    total = total + c[j]
+                elif products[j, 0] == 1:
+                    total = fused(load(x, products[j, 1]), c[j], total)
+                elif products[j, 0] == 2:
+                    total = fused(load(x, products[j, 1]) * load(x, products[j, 2]), c[j], total)
+                else:
+                    total = fused(factor_lanes(laws, j, x, stack, math.nan), c[j], total)
+                store(x, SUM + j, total)
+            then = now - logs / total
+            fires = (then < load(x, STOP)) & (total < math.inf)
+            if steps == run or busy & ~bits(fires):
+                break
+            pick, now, kept, steps = picks * total, then, kept + STRIDE + STRIDE, steps + 1
+            logs, picks = log(uniforms(kept + STRIDE)), uniforms(kept + STRIDE + STRIDE)
+            _fire_picked(laws, packed, x, d, pick)
+        store(counter, 0, where(fires, kept + STRIDE + STRIDE, kept))
         store(x, NOW, where(fires, then, now))
-        count = load(x, EVENTS) + where(fires, 1.0, 0.0)
+        count = load(x, EVENTS) + where(fires, steps + 1.0, steps)
         store(x, EVENTS, count)
         paused = busy & ~bits(fires & (count <= most))
-        pick = where(fires, uniforms(second) * total, math.inf)
-        before = spread(0.0)
-        for j in range(J):
-            reached = where(pick < load(x, SUM + j), 1.0, 0.0)
-            _fire(laws, j, x, reached - before)
-            before = reached
+        _fire_picked(laws, packed, x, d, where(fires, picks * total, math.inf))
     return DONE, 0, 0.0, events

@@ -52,10 +52,16 @@ def uniform(key: Any, number: int) -> float:
 
 
 @inline
+def as_reals(word: Lanes) -> Lanes:
+    """Return 2^52 plus each word, which must be less than that. Few processors could convert words in lanes."""
+    return reinterpret(word | _TWO_TO_52)
+
+
+@inline
 def log(u: Lanes) -> Lanes:
     """Take the logarithm of positive normal doubles, to a few ulps. A call to libm would run one lane at a time."""
     word = reinterpret(u) + (_ONE - _ROOT_HALF)
-    exponent = reinterpret((word >> np.uint64(52)) | _TWO_TO_52) - (2.0**52 + 1023.0)
+    exponent = as_reals(word >> np.uint64(52)) - (2.0**52 + 1023.0)
     m = reinterpret((word & _MANTISSA) + _ROOT_HALF)  # in [sqrt(1/2), sqrt(2))
     s = (m - 1.0) / (m + 1.0)
     # log m = 2 atanh s. Two interleaved Horner chains halve the latency.

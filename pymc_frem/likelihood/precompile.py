@@ -1,5 +1,6 @@
 """The first fit's compilation, on two cores. numba compiles one function at a time, so that takes a second process."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -11,10 +12,9 @@ from pymc_frem._workers import halt_flag
 from pymc_frem.data.pieces.sequences import sequences_of
 from pymc_frem.data.series import Series, bind
 from pymc_frem.kernels.bridges import banks
-from pymc_frem.kernels.jit import awaits_caching
-from pymc_frem.kernels.lanes import QUAD
+from pymc_frem.kernels.jit import awaits_caching, compile_for
 from pymc_frem.kernels.states import growth, uniformization
-from pymc_frem.kernels.states.state_sets import Step, new_pool
+from pymc_frem.kernels.states.state_sets import Step
 from pymc_frem.likelihood.bridges.banks import Bank, draw_bank
 from pymc_frem.likelihood.bridges.proposals import Endpoints, event_caps, plain_plan
 from pymc_frem.likelihood.linear_noise import LinearNoise
@@ -30,20 +30,17 @@ def needs_compiling(by_paths: bool) -> bool:
 
 
 def _compile_states(solver: bool) -> None:
-    """Compile the solver, or else the kernels that grow its sets and those of phase I, on a trivial network."""
-    series, one, flags = _trivial(), np.ones((1, 1)), np.ones(QUAD, bool)
-    laws, zero, rows = series.kinetics.forward, np.zeros(1, int), np.zeros(2, np.int32)
+    """Compile the solver, or else the kernels that grow its sets and those of phase I."""
+    one, two, three = (np.ones((1,) * axes) for axes in (1, 2, 3))
     if solver:
-        pack = uniformization.Pack(zero, one.astype(int), one[0], rows[:, None], one, one, zero, rows, rows)
-        seen = np.empty((0, QUAD))
-        uniformization.solve(laws, pack, np.empty((0, 1, QUAD)), seen, flags, 0.0, one[0], one, halt_flag())
-        return
-    sequences = sequences_of(series, direct=True)
-    assert sequences is not None
-    LinearNoise(sequences).moments(one[0])
-    box, noise = np.array([[0.0], [1.0]]), (zero, np.ones((QUAD, 1, 3)), one[0])
-    step = Step(laws, one, -one, one[0], flags[:1], box, one[0], *noise)
-    growth.begin(new_pool(8, 1), step, one, np.zeros((1, QUAD)), one[:0], 0.1)
+        uniformization.solver_address()
+    else:
+        laws = ReactionNetwork("X -> 0 @ k")._kinetics.forward
+        step = Step(laws, two, two, one, one.astype(bool), two, one, one.astype(int), three, one)
+        compile_for(growth.grow, 0, step, three, one, two, two, two, 0.0, 0.0, 0.0, 0.0, 0, halt_flag())
+        sequences = sequences_of(_trivial(), direct=True)
+        assert sequences is not None
+        LinearNoise(sequences).moments(one)
 
 
 def _trivial() -> Series:
@@ -73,13 +70,18 @@ def compile_on_two_cores(by_paths: bool) -> None:
     if not sys.executable or getattr(sys, "frozen", False):
         return
     function = _compile_paths if by_paths else _compile_states
-    command = [sys.executable, "-P", "-c", f"from {__name__} import {function.__name__} as part; part(True)"]
+    # The garbage collector would search numba's many objects over and over, for a tenth of the time.
+    program = f"import gc; gc.disable(); from {__name__} import {function.__name__} as part; part(True)"
+    command, collecting = [sys.executable, "-P", "-c", program], gc.isenabled()
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
     with suppress(OSError, subprocess.TimeoutExpired):
         quiet = subprocess.DEVNULL
         with subprocess.Popen(command, env=environment, stdin=quiet, stdout=quiet, stderr=quiet) as other:
             try:
+                gc.disable()
                 function(False)
                 other.wait(_PATIENCE)
             finally:
                 other.kill()
+                if collecting:
+                    gc.enable()

@@ -331,8 +331,9 @@ class ReactionNetwork:
         model, paths = (self._kinetics, self._parameters, values, courses), paths if labels is None else len(labels)
         found = simulate(*model, start, times, paths, t0, random_seed, cores, max_events)
         found = with_covariates(found, self._declared, courses, labels)
-        some = found.isel(path=slice(max(1, _CHECKED_COUNTS // (found.sizes["time"] * len(start)))))
-        self._check_states(self._kinetics, start[None], np.column_stack([some[n].values.ravel() for n in self.species]))
+        some = max(1, _CHECKED_COUNTS // (found.sizes["time"] * len(start)))
+        reached = np.column_stack([found.variables[name].values[:some].ravel() for name in self.species])
+        self._check_states(self._kinetics, start[None], reached)
         known: dict[str, Any] = self._constants | dict(zip(self.parameters, values, strict=True))
         known |= {name: found[name].values * 1.0 for name in self.species if self._outputs}
         known |= {} if self._declared.time is None else {self._declared.time: found["time"].values}

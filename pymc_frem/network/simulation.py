@@ -1,8 +1,8 @@
 """Exact paths of a network, recorded at given times.
 
-They are drawn by Gillespie's method (the paper's "The Stochastic Simulation Algorithm"), which is in `kernels.ssa`, or
-by `kernels.thinning` if the rates change in time. This module checks the arguments, shares the paths among threads, and
-turns a kernel's failure into a message.
+They are drawn by Gillespie's method (the paper's "The Stochastic Simulation Algorithm"), which is in `kernels.ssa` and,
+for a few paths, in `kernels.one_path`, or by `kernels.thinning` if the rates change in time. This module checks the
+arguments, shares the paths among threads, and turns a kernel's failure into a message.
 """
 
 import math
@@ -13,9 +13,10 @@ import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import ModelError, whole_number
-from pymc_frem._workers import RandomSeed, Seed, Workers, halt_flag, stop_if_abandoned
-from pymc_frem.kernels import ssa, thinning
+from pymc_frem._workers import IN_PLACE, RandomSeed, Seed, Workers, halt_flag, stop_if_abandoned
+from pymc_frem.kernels import one_path, ssa, thinning
 from pymc_frem.kernels.lanes import WIDTH
+from pymc_frem.kernels.laws import Laws
 from pymc_frem.network.expression import as_number
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.laws.parameters import Parameters
@@ -25,6 +26,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MAX_EVENTS = 50_000_000  # of one path, by default
+_FEW = 4  # paths that are quicker one after another than side by side
+_MOST_REACTIONS = 1000  # for that; its table grows as their square
+_PAUSE = 2**24  # rows of the laws that one path runs through between chances for Ctrl-C, a fraction of a second
 
 
 class Course(NamedTuple):
@@ -32,6 +36,43 @@ class Course(NamedTuple):
 
     knots: np.ndarray
     covariates: np.ndarray  # (knots, covariates)
+
+
+def _go_singly(kinetics: Kinetics, paths: int) -> bool:
+    return paths <= _FEW and len(kinetics.lines) <= _MOST_REACTIONS
+
+
+def _is_steady(parameters: Parameters, course: Course) -> bool:
+    """Tell whether the coefficients stay the same along a course."""
+    fixed = (course.covariates == course.covariates[0]).all()
+    return bool(fixed and not (parameters.timing.varies or parameters.timing.blurred))
+
+
+def _observe_singly(
+    laws: Laws,
+    rates: np.ndarray,
+    starts: np.ndarray,
+    times: np.ndarray,
+    key: np.uint64,
+    first_path: int,
+    most: float,
+    halt: np.ndarray,
+    seen: np.ndarray,
+) -> tuple[int, int, float, int]:
+    """Do as `ssa.observe`, a path at a time. The `starts` are moved on."""
+    events, pause = 0, 1 + _PAUSE // (1 + len(laws.code))
+    for i, x in enumerate(starts):
+        status, progress = one_path.UNFINISHED, (0, 0.0, 0)
+        while status == one_path.UNFINISHED and not halt[0]:
+            status, progress = one_path.follow(
+                laws, rates, x, times, key, first_path + i, most, pause, progress, seen[i]
+            )
+        if status != ssa.DONE:
+            with np.errstate(invalid="ignore"):  # a count may be past the integers
+                seen[i, 0] = x
+            return status, i, progress[1], events
+        events += progress[0]
+    return ssa.DONE, 0, 0.0, events
 
 
 def observe_paths(
@@ -49,7 +90,8 @@ def observe_paths(
     """
     seen = np.empty((len(starts), len(elapsed), len(kinetics.species)), kinetics.jumps.dtype)
     rates, inner = np.split(np.array(rates, float), [len(kinetics.lines)])
-    status, row, time, events = ssa.observe(
+    observe = _observe_singly if _go_singly(kinetics, len(starts)) else ssa.observe
+    status, row, time, events = observe(
         kinetics.forward._replace(inner=inner), rates, np.array(starts, float, order="C"), np.array(elapsed, float),
         key, first_path, float(max_events), halt_flag(), seen,
     )  # fmt: skip
@@ -70,7 +112,7 @@ def observe_course(
 ) -> tuple[np.ndarray, int]:
     """As `observe_paths`, for any laws, at the parameters' `numbers` on the user's scale. `times` are not elapsed."""
     (knots, covariates), declared = course, parameters.declared
-    if not (parameters.timing.varies or parameters.timing.blurred) and (covariates == covariates[0]).all():
+    if _is_steady(parameters, course):
         rates = parameters.at_numbers(numbers, Schedule.constant(np.ones(1), covariates[:1]))[0, 0]
         return observe_paths(kinetics, rates, starts, times - knots[0], key, first_path, max_events)
     whole = kinetics.whole([declared.time or "", *declared.covariates, *parameters.names])
@@ -158,14 +200,21 @@ def simulate(
         raise ValueError(f"The time {asked.min():g} is before the start at t0 = {t0:g}. Pass an earlier `t0`.")
     distinct, order = np.unique(asked, return_inverse=True)
     key = Seed.from_user(random_seed).keys(1)[0]
-    with Workers(cores) as workers:
-        size = max(WIDTH, -(-paths // (1 if workers.cores == 1 else 2 * workers.cores)))
-        size, model = 1 if courses[1:] else size, (kinetics, parameters, numbers)
-        tasks = [
-            (*model, courses[k % len(courses)], np.tile(start, (min(size, paths - k), 1)), distinct, key, k, max_events)
-            for k in range(0, paths, size)
-        ]
-        parts = workers.map(observe_course, tasks)
+    workers, model = Workers(cores), (kinetics, parameters, numbers)
+    size = max(WIDTH, -(-paths // (1 if workers.cores == 1 else 2 * workers.cores)))
+    if courses[1:]:
+        size = 1
+    elif paths <= WIDTH and _go_singly(kinetics, share := -(-paths // workers.cores)):
+        size = share
+    tasks = [
+        (*model, courses[k % len(courses)], np.tile(start, (min(size, paths - k), 1)), distinct, key, k, max_events)
+        for k in range(0, paths, size)
+    ]
+    if len(tasks) == 1 and _go_singly(kinetics, paths) and _is_steady(parameters, courses[0]):
+        parts = IN_PLACE.map(observe_course, tasks)  # it pauses for Ctrl-C by itself, and a thread takes time to start
+    else:
+        with workers:
+            parts = workers.map(observe_course, tasks)
     seen = np.concatenate([counts for counts, _ in parts])
     variables = {name: (("path", "time"), seen[:, order, s]) for s, name in enumerate(kinetics.species)}
     coords = {"path": np.arange(paths), "time": asked}

@@ -1,5 +1,6 @@
 """The one home of the differences between ArviZ 0.x (InferenceData) and 1.x (DataTree)."""
 
+import warnings
 from collections.abc import Mapping
 from functools import cache
 from importlib import import_module
@@ -23,9 +24,19 @@ def _old_arviz() -> bool:
     return version("arviz").startswith("0.")
 
 
+@cache
+def load_arviz() -> Any:
+    """Import ArviZ. Version 0.x then announces its successor, which is no news about the user's own code."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        return import_module("arviz")
+
+
 def load_containers() -> None:
     """Import what `wrap` needs, which takes seconds. A fit does it first, so that Ctrl-C is answered at once."""
-    import_module("arviz" if _old_arviz() else "xarray")
+    import_module("xarray")
+    if _old_arviz():
+        load_arviz()
 
 
 def wrap(groups: Mapping[str, "xr.Dataset"], attrs: Mapping[str, Any]) -> Any:
@@ -33,9 +44,7 @@ def wrap(groups: Mapping[str, "xr.Dataset"], attrs: Mapping[str, Any]) -> Any:
     import xarray as xr
 
     if _old_arviz():
-        import arviz as az
-
-        return az.InferenceData(attrs=dict(attrs), **groups)
+        return load_arviz().InferenceData(attrs=dict(attrs), **groups)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
 
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pymc_frem.kernels.jit import kernel, leaf
+from pymc_frem.kernels.jit import helper, kernel
 from pymc_frem.kernels.laws import STACK_ROWS, Laws, given, smooth_factor
 from pymc_frem.kernels.noise import BINOMIAL, LOG_NORMAL, NEGATIVE_BINOMIAL, NORMAL, POISSON
 
@@ -18,7 +18,7 @@ _SHORT = 0.15  # a step times the speed, up to which two terms of the exponentia
 _ROUNDING = 0.1  # a variance that stands for the counts being whole
 
 
-@leaf
+@helper
 def _times(a: np.ndarray, b: np.ndarray, out: np.ndarray, transposed: bool) -> None:
     """Put the product of the square matrices a and b, or b's transpose, in `out`."""
     for i in range(len(a)):
@@ -29,7 +29,7 @@ def _times(a: np.ndarray, b: np.ndarray, out: np.ndarray, transposed: bool) -> N
             out[i, k] = total
 
 
-@leaf
+@helper
 def _field(
     laws: Laws, nu: np.ndarray, c: np.ndarray, z: np.ndarray, stack: np.ndarray, rows: np.ndarray, squares: np.ndarray
 ) -> float:
@@ -55,7 +55,7 @@ def _field(
     return math.sqrt(speed)
 
 
-@leaf
+@helper
 def _add_sandwich(flow: np.ndarray, middle: np.ndarray, spare: np.ndarray, out: np.ndarray) -> None:
     """Add flow middle flow^T to `out`, which may be `middle` itself."""
     _times(flow, middle, spare, False)
@@ -65,7 +65,7 @@ def _add_sandwich(flow: np.ndarray, middle: np.ndarray, spare: np.ndarray, out: 
                 out[s, r] += spare[s, m] * flow[r, m]
 
 
-@leaf
+@helper
 def _linear_step(
     mean: np.ndarray, speed: float, least: float, most: float, rows: np.ndarray, squares: np.ndarray, whole: bool
 ) -> float:

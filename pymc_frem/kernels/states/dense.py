@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pymc_frem.kernels.jit import helper, inline, kernel
+from pymc_frem.kernels.jit import helper, inline, routine
 from pymc_frem.kernels.lanes import QUAD, fused, load_quad, store_quad
 from pymc_frem.kernels.states.jump_chain import Chain
 
@@ -33,7 +33,7 @@ def _add_product(a: np.ndarray, b: np.ndarray, scale: float, out: np.ndarray) ->
                 store_quad(out, i * n + k, fused(left, load_quad(b, m * n + k), load_quad(out, i * n + k)))
 
 
-@kernel
+@routine
 def exponential(jumps: Chain, mean: float, corner: np.ndarray) -> tuple:
     """exp(Q t) for a jump chain, and U times the integral of exp(Q (t - s)) `corner` exp(Q s), all (n, n, QUAD)."""
     n = len(corner)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_frem.kernels.jit import helper, kernel
+from pymc_frem.kernels.jit import helper, kernel, routine
 from pymc_frem.kernels.lanes import QUAD
 from pymc_frem.kernels.states.jump_chain import DEAD, OPEN
 from pymc_frem.kernels.states.state_sets import (
@@ -28,7 +28,7 @@ from pymc_frem.kernels.states.state_sets import (
     new_pool,
     widen,
 )
-from pymc_frem.kernels.states.uniformization import Pack, Solution, hindsight, solve
+from pymc_frem.kernels.states.uniformization import Pack, Solution, hindsight, solve_at
 
 GROWN, NO_ROOM, TOO_DEAR, NO_PATH, INVALID = range(5)
 _ROUNDS = 30
@@ -50,7 +50,17 @@ class Grown(NamedTuple):
     seen: np.ndarray  # (exits, QUAD) its log-probability
 
 
-@kernel
+@helper
+def _largest(quad: np.ndarray) -> float:
+    """The maximum, or NaN if there is one. The method `max` is slow to compile."""
+    most = quad[0]
+    for lane in range(1, QUAD):
+        if quad[lane] > most or math.isnan(quad[lane]):
+            most = quad[lane]
+    return most
+
+
+@routine
 def _gather(pool: Pool, step: Step, rows: np.ndarray, target: np.ndarray, g: np.ndarray, alive: np.ndarray) -> Grown:
     """The `alive` states of the pool as a set of their own, which is entered at the pool's `rows`."""
     (J, d), n, position = step.nu.shape, 0, np.empty(alive.size, np.int32)
@@ -76,8 +86,9 @@ def _gather(pool: Pool, step: Step, rows: np.ndarray, target: np.ndarray, g: np.
     return Grown(states, onward, factors, after, exits[:count], seen[:count])
 
 
-@kernel
+@routine
 def _solve(
+    solver: int,
     step: Step,
     grown: Grown,
     chance: np.ndarray,
@@ -88,7 +99,9 @@ def _solve(
     halt: np.ndarray,
 ) -> Solution:
     """Solve the interval's slices, with every lane reflecting and the last lane's rare reactions raised."""
-    (n, J), m, S, duration = grown.g.shape, len(chance), spans.size, spans.sum()
+    (n, J), m, S, duration = grown.g.shape, len(chance), spans.size, 0.0
+    for span in spans:
+        duration += span
     for j in range(J):
         exposure = largest = 0.0
         for i in range(n):
@@ -111,10 +124,10 @@ def _solve(
         stages[s, 1], gates[s + 1], limits[s] = n, m + s * n, most
     pack = Pack(pieces, stages, spans, grown.target, grown.g, grown.states, gates, before, after)
     reflect.fill(True)
-    return solve(step.laws, pack, c, seen, reflect, tail, limits, np.zeros((n, J)), halt)
+    return solve_at(solver, (step.laws, pack, c, seen, reflect, tail, limits, np.zeros((n, J)), halt))
 
 
-@kernel
+@routine
 def _weigh(grown: Grown, found: Solution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The most, over the lanes, that bridges try each reaction (n, J), each entry, and each state (n,)."""
     (n, J), m, way_out = grown.g.shape, len(grown.after), len(found.posterior) - len(grown.exits)
@@ -139,7 +152,7 @@ def _weigh(grown: Grown, found: Solution) -> tuple[np.ndarray, np.ndarray, np.nd
     return tries, entering, use
 
 
-@kernel
+@routine
 def _cut(use: np.ndarray, loss: float) -> float:
     """The largest power of 2 for which the states that are used less than that add up to at most `loss`."""
     totals, cut = np.zeros(64), loss / 2.0**63
@@ -172,7 +185,7 @@ def _invite(pool: Pool, row: int, credit: float, urgent: np.ndarray, count: int)
     return count
 
 
-@kernel
+@routine
 def _complete(pool: Pool, step: Step, entries: np.ndarray, urgent: np.ndarray, boldness: float) -> Grown:
     """Spend the members' credit, connect the `urgent` rows, and keep what lies between the entries and the data."""
     rows = np.empty(len(entries), np.int64)
@@ -189,7 +202,7 @@ def _complete(pool: Pool, step: Step, entries: np.ndarray, urgent: np.ndarray, b
     return _gather(pool, step, rows, target, g, alive)
 
 
-@kernel
+@routine
 def begin(pool: Pool, step: Step, entries: np.ndarray, chance: np.ndarray, known: np.ndarray, aim: float) -> Grown:
     """A first set: the `known` states, and widened paths from the likely entries that those lack."""
     m, urgent, count = len(entries), np.empty(len(entries), np.int64), 0
@@ -197,7 +210,7 @@ def begin(pool: Pool, step: Step, entries: np.ndarray, chance: np.ndarray, known
         _enrol(pool, step, known[i], MEMBER)
     for least in (math.log(aim / m), -math.inf):  # unlikely entries are tried only if no other leads to the data
         for e in range(m):
-            likeliest = chance[e].max()
+            likeliest = _largest(chance[e])
             if likeliest > least:
                 row = find(pool, step, entries[e], True)
                 count = _invite(pool, row, (likeliest - math.log(aim)) * (len(known) == 0), urgent, count)
@@ -218,6 +231,7 @@ def begin(pool: Pool, step: Step, entries: np.ndarray, chance: np.ndarray, known
 
 @kernel
 def grow(
+    solver: int,
     step: Step,
     c: np.ndarray,
     spans: np.ndarray,
@@ -233,7 +247,8 @@ def grow(
 ) -> tuple[int, Grown, np.ndarray, float]:
     """The set that is entered at the states `entries` with the log `chance` (entries, QUAD).
 
-    The interval's slices of time have the lengths `spans` and the coefficients c (slices, J + K, QUAD).
+    The interval's slices of time have the lengths `spans` and the coefficients c (slices, J + K, QUAD). `solver`
+    is from `uniformization.solver_address`.
 
     It begins with the states `known`, if any. Its loss ends below `strictness` times `loosest`, and lower still if the
     work of a solution is not far above what is `cheap`. That work may be `most`. Returns a status, the set, the log of
@@ -251,10 +266,10 @@ def grow(
             for j in range(J):
                 if math.isnan(grown.g[i, j]):
                     return INVALID, grown, chance, work
-        found = _solve(step, grown, chance, c, spans, 1e-3 * aim, _OVERSHOOT * most, halt)
+        found = _solve(solver, step, grown, chance, c, spans, 1e-3 * aim, _OVERSHOOT * most, halt)
         work = loss = 0.0
         for s in range(spans.size):
-            work, loss = work + found.work[s], loss + found.loss[s].max()
+            work, loss = work + found.work[s], loss + _largest(found.loss[s])
         if math.isnan(found.logp[0, 0]):
             break
         aim = strictness * min(loosest, CHEAP_LOSS * max(1.0, work / cheap) ** 2)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_frem.kernels.jit import helper, inline, kernel
+from pymc_frem.kernels.jit import helper, inline, routine
 from pymc_frem.kernels.lanes import QUAD, fused, load_quad, store_quad, where
 from pymc_frem.kernels.streams import stir
 
@@ -47,7 +47,7 @@ class Chain(NamedTuple):
     example: np.ndarray  # (keys, 2) a state and the reaction that have the key; -1 for the first keys
 
 
-@kernel
+@routine
 def build(
     target: np.ndarray, g: np.ndarray, c: np.ndarray, apart: np.ndarray, reflect: np.ndarray, logs: bool
 ) -> Chain:
@@ -179,7 +179,7 @@ def log_poisson(k: int, mean: float) -> float:
     return k * math.log(mean) - mean - math.lgamma(k + 1.0)
 
 
-@kernel
+@routine
 def sweep_forward(
     chain: Chain,
     mean: float,
@@ -231,7 +231,7 @@ def sweep_forward(
     return -1, checkpoints
 
 
-@kernel
+@routine
 def sweep_back(
     chain: Chain,
     mean: float,

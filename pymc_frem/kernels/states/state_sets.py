@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_frem.kernels.hashing import slot_of
-from pymc_frem.kernels.jit import helper, kernel
+from pymc_frem.kernels.jit import helper, routine
 from pymc_frem.kernels.laws import READS_INNER, STACK_ROWS, Laws, factor, given
 from pymc_frem.kernels.noise import measure
 from pymc_frem.kernels.states.jump_chain import DEAD, OPEN
@@ -43,7 +43,7 @@ class Pool(NamedTuple):
     size: np.ndarray  # (1,)
 
 
-@kernel
+@routine
 def new_pool(room: int, species: int) -> Pool:
     slots = 16
     while slots < 2 * room:
@@ -106,7 +106,7 @@ def _factor(step: Step, j: int, x: np.ndarray, stack: np.ndarray) -> float:
     return g if g > 0.0 else 0.0
 
 
-@kernel
+@routine
 def widen(pool: Pool, step: Step, boldness: float) -> None:
     """Add the states that members can reach on their credit.
 
@@ -158,7 +158,7 @@ def _distance(step: Step, x: np.ndarray) -> float:
     return math.sqrt(total)
 
 
-@kernel
+@routine
 def connect(pool: Pool, step: Step, origins: np.ndarray, patience: int) -> None:
     """Give each of the rows `origins` a path to a connected state, or to one that fits the row of data.
 
@@ -208,7 +208,7 @@ def connect(pool: Pool, step: Step, origins: np.ndarray, patience: int) -> None:
             pool.status[met[k]] = HOPELESS
 
 
-@kernel
+@routine
 def link(pool: Pool, step: Step, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Every row's targets and g, and the mask of members on a path from the rows `entries` to the data.
 

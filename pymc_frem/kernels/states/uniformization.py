@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_frem.kernels.jit import helper, kernel
+from pymc_frem.kernels.jit import by_address, helper, kernel, routine
 from pymc_frem.kernels.lanes import QUAD
 from pymc_frem.kernels.laws import FIRST_TALLY, READS_INNER, STACK_ROWS, TALLIES, Laws, channels, factor, given, run
 from pymc_frem.kernels.states.dense import dense_work, exponential
@@ -84,7 +84,7 @@ def _scale(logs_in: np.ndarray, logs: bool, top: np.ndarray, out: np.ndarray) ->
             out[row, lane] = size if logs else math.exp(size)
 
 
-@kernel
+@routine
 def _factors(laws: Laws, states: np.ndarray, known: np.ndarray, c: np.ndarray, invalid: np.ndarray) -> np.ndarray:
     """g (n, J, 1 or QUAD) at the coefficients c (J + K, QUAD). An invalid one is 0, and marks its lane `invalid`."""
     n, J = known.shape
@@ -103,7 +103,7 @@ def _factors(laws: Laws, states: np.ndarray, known: np.ndarray, c: np.ndarray, i
     return g
 
 
-@kernel
+@routine
 def _sum_up(
     laws: Laws, pack: Pack, s: int, c: np.ndarray, g: np.ndarray, chain: Chain, flow: np.ndarray, found: Solution
 ) -> None:
@@ -297,7 +297,7 @@ def _normalise(logs: np.ndarray, total: np.ndarray) -> None:
             logs[row, lane] -= own
 
 
-@kernel
+@routine
 def _dense_back(
     chain: Chain,
     mean: float,
@@ -321,3 +321,19 @@ def _dense_back(
             for e in range(i * width, (i + 1) * width):
                 flow[chain.onward[e, 1], lane] += integral[chain.onward[e, 0], i, lane]
     return u
+
+
+def _examples() -> tuple:
+    """A result of `solve` and its arguments, of which only the types matter."""
+    one, two, three = (np.empty((0,) * axes) for axes in (1, 2, 3))
+    row, table, short = one.astype(np.int64), two.astype(np.int64), one.astype(np.int32)
+    laws, pack = (
+        Laws(table, table, one, one, one),
+        Pack(row, table, one, two.astype(np.int32), two, two, row, short, short),
+    )
+    found = Solution(two, three, two, two, two, two, one)
+    return found, laws, pack, three, two, one.astype(bool), 0.0, one, two, one.astype(np.uint8)
+
+
+# The growth of sets calls the solver by its address, so that the two are compiled once each, and side by side.
+solver_address, solve_at = by_address(solve, *_examples())

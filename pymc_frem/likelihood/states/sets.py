@@ -19,6 +19,7 @@ from pymc_frem.data.starts.stationary import Stationary
 from pymc_frem.kernels.lanes import QUAD
 from pymc_frem.kernels.states import growth
 from pymc_frem.kernels.states.state_sets import Step
+from pymc_frem.kernels.states.uniformization import solver_address
 
 _FIRST_ROOM = 512  # states for which a search first makes room
 _STRICTER = 1e-25  # the factor on the losses of earlier sets when none of their states leads on to a measurement
@@ -156,6 +157,7 @@ class Grower:
         room = _FIRST_ROOM + 4 * (len(known) + len(entries))
         while True:
             status, grown, filtered, work = growth.grow(
+                solver_address(),
                 step,
                 rates.copy(),
                 spans,
