@@ -1,10 +1,14 @@
 """Seeds and parallel work. A task's random numbers depend on what it is, never on who runs it or when."""
 
+import ctypes
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -15,9 +19,11 @@ from pymc_frem._version import __version__
 
 T = TypeVar("T")
 _BUNDLE = 16  # the most tasks in one message to another process, so that results still come in steadily
-_BUNDLES_EACH = 4  # the fewest for each worker, so that a slow one does not hold up the rest
+_BUNDLES_EACH = 2  # that the tasks yet to be sent would make for each worker, so that a slow one holds up no other
 _USUAL_WIDTH = 32  # the workers assumed of an executor that does not say
 _POLL_SECONDS = 0.2  # short enough that Ctrl-C seems to act at once
+_TRIM, _MAP = -1, -3  # glibc's numbers for the sizes from which it gives memory back, and maps it afresh
+_ROOMY = {_TRIM: 2**26, _MAP: 2**25}  # what it comes to by itself, if left alone
 RandomSeed = int | np.random.SeedSequence | np.random.Generator | None
 
 
@@ -66,11 +72,62 @@ def stop_if_abandoned() -> None:
         raise _Abandoned
 
 
+@cache
+def _trimming() -> tuple[Any, dict[int, int]] | None:
+    """Return glibc and its thresholds, if this process was started with one for giving memory back, as Dask's are."""
+    try:  # not `os.environ`, in which Dask also sets it for the process that starts the workers
+        given = dict(entry.partition(b"=")[::2] for entry in Path("/proc/self/environ").read_bytes().split(b"\0"))
+        sizes = {_TRIM: int(given[b"MALLOC_TRIM_THRESHOLD_"]), _MAP: int(given.get(b"MALLOC_MMAP_THRESHOLD_", 2**17))}
+        return (ctypes.CDLL("libc.so.6"), sizes) if 0 <= sizes[_TRIM] < _ROOMY[_TRIM] else None
+    except (OSError, KeyError, ValueError):
+        return None
+
+
+_keepers: set[object] = set()
+
+
+@contextmanager
+def _keeping_memory() -> Iterator[None]:
+    """Let tasks reuse the memory that they free, and give it back afterwards.
+
+    A Dask worker returns every large array to the system at once, and so pays for each page of the next one again.
+    """
+    if (found := _trimming()) is None:
+        yield
+        return
+    library, usual = found
+    _keepers.add(token := object())
+    try:
+        for option, size in _ROOMY.items():
+            library.mallopt(option, size)
+        yield
+    finally:
+        _keepers.remove(token)
+        if not _keepers:  # a race with another thread costs it only time
+            for option, size in usual.items():
+                library.mallopt(option, size)
+            library.malloc_trim(0)
+
+
+def _bundles(tasks: list[T], width: int) -> Iterator[list[T]]:
+    """A message costs a good part of a short task, so tasks travel together. The last go singly, to end level."""
+    sent = 0
+    while sent < len(tasks):
+        size = min(max((len(tasks) - sent) // (_BUNDLES_EACH * max(width, 1)), 1), _BUNDLE)
+        yield tasks[sent : sent + size]
+        sent += size
+
+
+def _run_here(function: Callable[..., T], tasks: list[tuple[Any, ...]]) -> list[T]:
+    return [function(*task) for task in tasks]
+
+
 def _run_as(version: str, function: Callable[..., T], tasks: list[tuple[Any, ...]]) -> list[T]:
     """Run a bundle of tasks on a worker, which must have the caller's `version` of the package."""
     if version != __version__:  # its sums might mean something else
         raise RuntimeError(f"A worker has pymc_frem {__version__}. Install {version} there, as here.")
-    return [function(*task) for task in tasks]
+    with _keeping_memory():
+        return _run_here(function, tasks)
 
 
 class Workers:
@@ -133,7 +190,9 @@ class Workers:
             self.checkpoint.put(f"{call}/{k}", answer)
         return found
 
-    def each(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, local: bool = False) -> Iterator[T]:
+    def each(
+        self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, local: bool = False
+    ) -> Generator[T, None, None]:
         """Do as `map`, but yield each result as soon as it and those before it are there."""
         pool = self._threads if local or self._executor is None else self._executor
         if pool is None:
@@ -141,14 +200,10 @@ class Workers:
                 stop_if_abandoned()
                 yield function(*task)
             return
-        # A message to another process costs a good part of a short task, so where there are many they travel together.
-        tasks = list(tasks)
-        size = (
-            1
-            if pool is self._threads
-            else int(np.clip(len(tasks) // (_BUNDLES_EACH * max(self._width, 1)), 1, _BUNDLE))
-        )
-        futures = [pool.submit(_run_as, __version__, function, tasks[k : k + size]) for k in range(0, len(tasks), size)]
+        if pool is self._threads:
+            futures = [pool.submit(_run_here, function, [task]) for task in tasks]
+        else:
+            futures = [pool.submit(_run_as, __version__, function, own) for own in _bundles(list(tasks), self._width)]
         try:
             for future in futures:
                 while not wait([future], timeout=_POLL_SECONDS).done:  # an endless wait is deaf to Ctrl-C on Windows

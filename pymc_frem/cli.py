@@ -163,7 +163,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--tolerance", type=float, help="the Monte Carlo error allowed, in standard errors (0.05)")
     fit.add_argument("--max-events", type=float, help="the budget")
     fit.add_argument("--checkpoint", type=Path, help="keep the work here, and resume from it")
-    fit.add_argument("--scheduler", metavar="ADDRESS", help="simulate on this Dask cluster, as tcp://host:8786")
+    fit.add_argument("--scheduler", metavar="ADDRESS", help="work on this Dask cluster, as tcp://host:8786")
     fit.add_argument("--quiet", action="store_true", help="show no progress")
     pairs(fit, "--start", "NAME=VALUE", float, "a starting value")
     pairs(simulate, "--rate", "NAME=VALUE", float, "a parameter's value")
@@ -262,13 +262,13 @@ def _fit(args: argparse.Namespace) -> int:
     _check_output(args)
     options = {"tolerance": args.tolerance, "max_events": args.max_events, "checkpoint": args.checkpoint}
     options = {key: value for key, value in options.items() if value is not None}
-    if args.method == "exact" and (options or args.scheduler is not None):
-        raise ValueError("--tolerance, --max-events, --checkpoint and --scheduler do not apply to --method exact.")
+    if args.method == "exact" and options:
+        raise ValueError("--tolerance, --max-events and --checkpoint do not apply to --method exact.")
     options |= {"initvals": dict(args.start), "cores": args.cores, "progressbar": not args.quiet}
-    if args.method == "exact":
-        result = pf.fit_exact(network, data, random_seed=args.seed or 0, **options)
-    else:
-        with nullcontext() if args.scheduler is None else _client(args.scheduler) as client:
+    with nullcontext() if args.scheduler is None else _client(args.scheduler) as client:
+        if args.method == "exact":
+            result = pf.fit_exact(network, data, executor=client, random_seed=args.seed or 0, **options)
+        else:
             result = pf.fit_frem(network, data, method=args.method, executor=client, random_seed=args.seed, **options)
     with warnings.catch_warnings(action="ignore", category=pf.ConvergenceWarning):  # the fit has said it
         table = pf.summary(result)

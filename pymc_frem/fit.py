@@ -116,7 +116,7 @@ def fit_frem(
     max_iterations, max_events
         Budgets for the chains' iterations and for the simulated events, with each path counted as a few.
     executor
-        A `concurrent.futures` executor or a Dask `Client`, to simulate on. It is left open, and changes no result.
+        A `concurrent.futures` executor or a Dask `Client`, for large tasks. It is left open, and changes no result.
     checkpoint
         A file that keeps the work done. The same call after a crash goes on from it, to the same result.
     resume
@@ -174,6 +174,7 @@ def fit_exact(
     initvals: Initvals = None,
     chains: int = 4,
     phase_one: str = "moments",
+    executor: Any = None,
     draws: int = 1000,
     model: Any = None,
     cores: int | None = None,
@@ -194,7 +195,7 @@ def fit_exact(
         "draws": whole_number("draws", draws),
     }
 
-    seed, workers = Seed.from_user(random_seed), Workers(cores)
+    seed, workers = Seed.from_user(random_seed), Workers(cores, executor)
     return _fit(_inputs(network, data, model), initvals, settings, seed, workers, progressbar)
 
 

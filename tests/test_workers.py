@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from pymc_frem import ReactionNetwork
-from pymc_frem._workers import IN_PLACE, Seed, Workers, halt_flag, stop_if_abandoned
+from pymc_frem._workers import IN_PLACE, Seed, Workers, _bundles, halt_flag, stop_if_abandoned
 
 
 def thread_name():
@@ -67,6 +67,16 @@ def test_the_users_executor_is_used_and_left_open(wrap):
             assert workers.map(thread_name, [()])[0].startswith("theirs")
             assert workers.map(thread_name, [()], local=True)[0].startswith("pymc_frem")
         assert pool.submit(pow, 2, 3).result() == 8
+
+
+@pytest.mark.parametrize("width", [0, 2, 32])
+def test_bundles_hold_every_task_and_shrink_to_single_ones(width):
+    bundles = list(_bundles(list(range(500)), width))
+    sizes = [len(own) for own in bundles]
+    assert [task for own in bundles for task in own] == list(range(500))
+    assert sizes == sorted(sizes, reverse=True)
+    assert 1 < sizes[0] <= 16
+    assert sizes[-max(width, 1)] == 1
 
 
 def test_an_error_reaches_the_caller_and_stops_the_other_tasks():

@@ -22,7 +22,8 @@ class Batch:
 
     def __init__(self, problem: Problem, pieces: np.ndarray, steps: np.ndarray, sets: list[Sets]) -> None:
         series, rows = problem.series, problem.rows[steps]
-        self.measurement, self.pieces, self.steps, self.sets = series.measurement, pieces, steps, sets
+        self.measurement, self.pieces, self.steps = series.measurement, pieces, steps
+        self.work = sum(own.work for own in sets)
         stages = [stage for own in sets for stage in own.stages]
         self.first, bounds = _offsets([len(own.stages) for own in sets]), _offsets([len(one.g) for one in stages])
         # The kernel's stages are the slices of time. Those of one step share its set, and all states pass between them.
@@ -80,6 +81,11 @@ class Batch:
             if law is not None
         ]
 
+    @property
+    def nbytes(self) -> int:
+        """About the size of a message that holds the batch."""
+        return sum(own.nbytes for own in (*self.pack, *vars(self).values()) if isinstance(own, np.ndarray))
+
     def _starts(self, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, Slopes]]:
         """Each group of starts' gate rows, with their log chances and derivatives, at one or each piece's `values`."""
         found: list[Any] = []
@@ -99,7 +105,7 @@ class Batch:
         edge of its listed first states.
         """
         measurement, seen = self.measurement, np.repeat(self._prior[:, None], QUAD, axis=1)
-        firsts = self.pack.pieces[:-1] + np.arange(len(self.sets))
+        firsts = self.pack.pieces[:-1] + np.arange(len(self.pieces))
         by_gate = values.repeat(np.diff(firsts, append=len(self.pack.gates) - 1), 0) if len(values) > 1 else values
         starts: list[Any] = []
         for lane in range(QUAD):
@@ -116,7 +122,7 @@ class Batch:
         found = solve(self._laws, self.pack, rates[self._used], seen, reflect, tail, most, tries, halt_flag())
         stop_if_abandoned()
         size = values.shape[2] * self._measured
-        score, fisher = np.zeros((len(self.sets), size, QUAD)), np.zeros((len(self.sets), size, size))
+        score, fisher = np.zeros((len(firsts), size, QUAD)), np.zeros((len(firsts), size, size))
         for lane, weight in enumerate(np.nan_to_num(found.posterior.T) if size else ()):
             if measurement.columns.size:
                 raw = measurement.raw_slopes(by_gate[:, lane], self._seen, self._states, weight, self._gate)

@@ -7,8 +7,9 @@ repeated. All other lanes are at points nudged in one parameter, and the changes
 
 import copy
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -19,11 +20,10 @@ from pymc_frem.data.feasibility.refusals import refuse_if_impossible
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.kernels.lanes import QUAD
 from pymc_frem.kernels.states.growth import CHEAP, CHEAP_LOSS
-from pymc_frem.kernels.states.jump_chain import OPEN
 from pymc_frem.likelihood.costs import least_state_work
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
 from pymc_frem.likelihood.states.batch import Batch
-from pymc_frem.likelihood.states.sets import Grower, NoPath, Point, Sets, TooLarge, tightened
+from pymc_frem.likelihood.states.sets import Grower, Job, NoPath, Point, Sets, TooLarge, tightened
 from pymc_frem.network.laws.coefficients import Sums
 
 EXACT_LOSS = 3e-4  # that the sets of `fit_exact` aim to lose in all, in log-likelihood
@@ -31,6 +31,9 @@ _SLACK = 8.0  # how far a set's loss or its work may pass what it was grown for,
 _NUDGE = 1e-6  # in a log parameter; the error of the difference and that of rounding are both about this
 _TAIL = 1e-4  # of the loss allowed, at which a series is cut
 _TASK_WORK = 1e7  # about 30 ms
+_SENT_WORK, _WORK_A_BYTE = 5e7, 5.0  # the least that is sent to an executor: for each local core, and for each byte
+_GROWING = 5.0  # solutions that growing a set costs
+_SERIES_COPIES = 5  # a message holds about this many arrays as large as the measurements
 _EXPLORING, _EXPLORING_WORK = 4.0, 3e8  # a look elsewhere may be this much dearer, or have this work in all
 _ROUNDS = 12  # of growing and solving, in one evaluation
 _OFF = 1e-30  # sets are grown with this in place of a rate of 0, so that they exist even if it rules the data out
@@ -295,52 +298,45 @@ class MasterEquation:
         rates[:, :, : len(problem.series.kinetics.lines)] += _OFF
         arguments = problem.series.measurement.arguments(lanes)
 
-        ends = np.hstack([problem.series.values[problem.rows - 1], problem.series.values[problem.rows]])
-        shareable = ~problem.filtered & (problem.duration > 0) & (not problem.series.kinetics.forward.inner.size)
-
-        def grow_some(some: list[int]) -> list[Sets | TooLarge]:
-            found: list[Sets | TooLarge] = []
-            # A set that no bridge can leave, such as one individual's stages, serves all intervals with the same ends.
-            closed: dict[bytes, Sets] = {}
-            for p in some:
-                steps = slice(problem.first[p], problem.first[p + 1])
-                key = ends[steps.start].tobytes() if shareable[steps.start] else b""
-                if key in closed:
-                    found.append(closed[key])
-                    continue
-                point = Point(lanes[p % len(lanes)], arguments[p % len(lanes)], rates[steps])
-                found.append(own := self._grow(p, steps, point, stale[p]))
-                if key and isinstance(own, Sets) and own.work < CHEAP and (own.stages[0].target != OPEN).all():
-                    closed[key] = own
-            return found
-
+        jobs, insist = [], self.allowance is None
+        for p in pieces:
+            steps = slice(problem.first[p], problem.first[p + 1])
+            point = Point(lanes[p % len(lanes)], arguments[p % len(lanes)], rates[steps])
+            jobs.append(Job(steps, point, stale[p], self._most(p)))
         # Small sets grow in less time than a thread takes to start on them, so the first piece shows which these are.
-        [first] = grow_some(pieces[:1])
+        first = self._accepted(pieces[0], self._grower.grow_each(jobs[:1], insist)[0])
         size = len(pieces) if isinstance(first, Sets) and first.work < CHEAP else -(-len(pieces) // 32)
-        groups = [(pieces[k : k + size],) for k in range(1, len(pieces), size)]
-        workers = self.workers if len(groups) > 1 else IN_PLACE
-        answers = dict(zip(pieces, sum(workers.map(grow_some, groups, local=True), [first]), strict=True))
+        groups = [(self._grower, jobs[k : k + size], insist) for k in range(1, len(pieces), size)]
+        work, sent = (first.work, first.nbytes) if isinstance(first, Sets) else (0.0, 0)
+        sent = 2 * sent * len(pieces) + _SERIES_COPIES * problem.series.values.nbytes * len(groups)
+        local = not self._worth_sending(_GROWING * work * len(pieces), sent)
+        workers, answers = self.workers if len(groups) > 1 else IN_PLACE, {pieces[0]: first}
+        with closing(workers.each(Grower.grow_each, groups, local=local)) as found:
+            for p, own in zip(pieces[1:], chain.from_iterable(found), strict=True):
+                answers[p] = self._accepted(p, own)
         self._sets, self._batches = self._sets | {p: own for p, own in answers.items() if isinstance(own, Sets)}, []
         if failed := {p: own for p, own in answers.items() if isinstance(own, TooLarge)}:
             self._give_up(list(failed), next(iter(failed.values())))
         if sum(stage.g.size for sets in self._sets.values() for stage in sets.stages) > _limits.EXACT_HELD:
             self._give_up(pieces, TooLarge("the sets of all intervals together pass the limit on memory"))
 
-    def _grow(self, piece: int, steps: slice, point: Point, old: Sets | None) -> Sets | TooLarge:
-        problem = self.problem
-        try:
-            return self._grower.grow(steps, point, old, self._most(piece))
-        except NoPath as failure:
-            self._refuse_if_impossible(piece)
-            raise RuledOut(
-                f"No path of the network was found that gives the measurement at "
-                f"{problem.series.describe(failure.args[0])} after those before it. Check that row and `initial`."
-            ) from None
-        except TooLarge as failure:
-            if self.allowance is not None:
-                return failure
-            self._refuse_if_impossible(piece)
-            raise
+    def _accepted(self, piece: int, found: Sets | TooLarge | NoPath) -> Sets | TooLarge:
+        """Return what was grown for a piece, or raise its failure if that ends the evaluation."""
+        if isinstance(found, Sets):
+            return self._grower.rejoined(self.problem.first[piece], found)
+        if isinstance(found, TooLarge) and self.allowance is not None:
+            return found
+        self._refuse_if_impossible(piece)
+        if isinstance(found, TooLarge):
+            raise found
+        raise RuledOut(
+            f"No path of the network was found that gives the measurement at "
+            f"{self.problem.series.describe(found.args[0])} after those before it. Check that row and `initial`."
+        )
+
+    def _worth_sending(self, work: float, size: int) -> bool:
+        """Whether an executor would gain on this machine's cores, with `size` bytes going to and fro."""
+        return work >= max(_SENT_WORK * self.workers.cores, _WORK_A_BYTE * size)
 
     def _refuse_if_impossible(self, piece: int) -> None:
         if self.problem.transitions is not None and piece < len(self.problem.transitions.count):
@@ -371,7 +367,8 @@ class MasterEquation:
             (own, lanes[own.pieces % len(lanes)][: len(lanes)], rates[own.steps], reflect, tail, most[own.steps])
             for own in batches
         ]
-        answers = (self.workers if len(tasks) > 1 else IN_PLACE).map(Batch.solve, tasks, local=True)
+        local = not self._worth_sending(sum(own.work for own in batches), sum(own.nbytes for own in batches))
+        answers = (self.workers if len(tasks) > 1 else IN_PLACE).map(Batch.solve, tasks, local=local)
         size = lanes.shape[2] * self._measured
         shapes = (QUAD,), (len(coefficients[0].counted), QUAD), (QUAD,), (), (size, QUAD), (size, size), ()
         logp, means, loss, work, noise, fisher, start_loss = (

@@ -57,6 +57,10 @@ class Sets:
     work: float
     varying: ParametricLaw | Stationary | None  # the part of the entries' chances that `prior` leaves out
 
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for stage in self.stages for part in stage)
+
 
 class Point(NamedTuple):
     """The parameters in each of the QUAD lanes, as the kernels take them."""
@@ -64,6 +68,15 @@ class Point(NamedTuple):
     values: np.ndarray  # (QUAD, parameters)
     arguments: np.ndarray  # (QUAD, species, 3) of the noise
     rates: np.ndarray  # (steps, slices, J + K, QUAD) the coefficients
+
+
+class Job(NamedTuple):
+    """The arguments of `Grower.grow`."""
+
+    steps: slice
+    point: Point
+    old: Sets | None
+    most: float
 
 
 class Grower:
@@ -98,6 +111,24 @@ class Grower:
                     raise
                 strictness[:earlier] = np.maximum(strictness[:earlier] * _STRICTER ** (1 + 3 * attempt), _STRICTEST)
         raise AssertionError
+
+    def grow_each(self, jobs: list[Job], insist: bool) -> list[Sets | TooLarge | NoPath]:
+        """Do one task, here or on a worker. It ends at a piece with no path, or if we `insist` at one too large."""
+        found: list[Sets | TooLarge | NoPath] = []
+        for job in jobs:
+            try:
+                found.append(self.grow(*job))
+            except (TooLarge, NoPath) as failure:
+                found.append(failure)
+                if insist or isinstance(failure, NoPath):
+                    break
+        return found
+
+    def rejoined(self, first_step: int, sets: Sets) -> Sets:
+        """Give sets from another process this one's law of their start, since pieces are grouped by its identity."""
+        if sets.varying is None:
+            return sets
+        return replace(sets, varying=self.series.start(self._rows[first_step] - 1).varying)
 
     def refuse_beyond_tails(self, first_step: int, sets: Sets, values: np.ndarray) -> None:
         """Raise an error if the data lean on the edge of a start, and no more of its counts can be listed."""
