@@ -200,7 +200,7 @@ class Workers:
                 stop_if_abandoned()
                 yield function(*task)
             return
-        if pool is self._threads:
+        if pool is not self._executor:
             futures = [pool.submit(_run_here, function, [task]) for task in tasks]
         else:
             futures = [pool.submit(_run_as, __version__, function, own) for own in _bundles(list(tasks), self._width)]

@@ -46,11 +46,18 @@ def run(options: argparse.Namespace) -> None:
     for workers in (8, 32):
         least = sum(max(tasks.sum() / workers, tasks.max()) for tasks in passes)
         row(f"least seconds of tasks on {workers}", seconds=least)
+    threads = timed(pf.fit_frem, network, data, method="accelerated", cores=2, **settings)[0]
+    row("two threads", seconds=threads)
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with distributed.Client(n_workers=2, threads_per_worker=1, **loopback) as client:
         pf.fit_frem(network, data, method="accelerated", max_events=1e7, executor=client, **settings)
         took, remote = timed(pf.fit_frem, network, data, method="accelerated", executor=client, **settings)
         executor = client.get_executor(pure=False)
         empty = timed(lambda: [task.result() for task in [executor.submit(abs, k) for k in range(200)]])[0]
-    row("two worker processes", seconds=took, same_result=remote["fit"].equals(local["fit"]))
+    row(
+        "two worker processes",
+        seconds=took,
+        over_threads=took / threads,
+        same_result=remote["fit"].equals(local["fit"]),
+    )
     row("an empty message", milliseconds=1e3 * empty / 200)

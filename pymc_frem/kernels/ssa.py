@@ -302,7 +302,7 @@ def observe(
 
     The event that would pass the next time is drawn again afterwards from the same counter, so the path does not
     depend on the times. Returns a status, the row and time at fault, and the events simulated; on a fault the state
-    is in `seen[row, 0]`.
+    is in `seen[row, 0]`. `one_path.follow` must give the same paths.
     """
     n, d = start.shape
     J = c.size
