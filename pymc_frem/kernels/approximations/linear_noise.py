@@ -164,9 +164,12 @@ def kalman(
                 for r in range(d):
                     cross[s, r] = variance[s, r]  # of the present state with the step's first
             part, left = 0, duration[k, 0] if k >= first[p] else 0.0
+            span = 0.0
+            for i in range(duration.shape[1] if left > 0.0 else 0):
+                span += duration[k, i]
             while left > 0.0:
                 speed = _field(laws, nu, c[k, part], mean, stack, rows, squares)
-                least = min(left, duration[k].sum() / _MOST_STEPS)
+                least = min(left, span / _MOST_STEPS)
                 h = _linear_step(mean, speed, least, left, rows, squares, False)
                 for s in range(d):
                     half[s] = max(mean[s] + change[s] / 2, floor[s])
