@@ -100,10 +100,12 @@ def test_an_error_reaches_the_caller_and_stops_the_other_tasks():
     assert not halt_flag()[0]
 
 
-def test_ctrl_c_is_answered_at_once_and_stops_the_kernel(request):
+@pytest.mark.parametrize("paths", [1, 64])  # one at a time, and in lanes
+def test_ctrl_c_is_answered_at_once_and_stops_the_kernel(request, paths):
     earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background inherits it as ignored
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     network, options = ReactionNetwork("0 -> X @ 1"), {"initial": {"X": 0}, "random_seed": 1, "max_events": 1e12}
+    options["paths"] = paths
     network.simulate(times=[1], **options)  # compile first
     before = set(threading.enumerate())
     timer = threading.Timer(0.3, _thread.interrupt_main)

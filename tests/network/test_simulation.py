@@ -96,17 +96,20 @@ def test_an_explosion_ends_in_bounded_time_and_memory():
     assert peak < 20e6
 
 
-def test_max_events_is_the_most_that_a_path_may_take():
+@pytest.mark.parametrize("paths", [1, 64])
+def test_max_events_is_the_most_that_a_path_may_take(paths):
     network, options = ReactionNetwork("X -> 0 @ 1"), {"initial": {"X": 5}, "times": [1, 100], "random_seed": 1}
+    options["paths"] = paths
     assert network.simulate(max_events=5, **options).X[0, -1] == 0
     with pytest.raises(ModelError, match="More than 4 reactions"):
         network.simulate(max_events=4, **options)
 
 
-def test_an_abandoned_simulation_stops_and_gives_no_counts():
+@pytest.mark.parametrize("paths", [1, 20])
+def test_an_abandoned_simulation_stops_and_gives_no_counts(paths):
     def task():
         halt_flag()[0] = 1
-        return observe_paths(BIRTH_DEATH._kinetics, np.ones(2), np.ones((1, 1)), np.ones(1), np.uint64(1))
+        return observe_paths(BIRTH_DEATH._kinetics, np.ones(2), np.ones((paths, 1)), np.ones(1), np.uint64(1))
 
     with pytest.raises(_Abandoned), Workers(1) as workers:
         workers.map(task, [()])
