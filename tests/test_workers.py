@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from pymc_frem import ReactionNetwork
-from pymc_frem._workers import IN_PLACE, Seed, Workers, halt_flag, stop_if_abandoned
+from pymc_frem._workers import IN_PLACE, Seed, Workers, _bundles, halt_flag, stop_if_abandoned
 
 
 def thread_name():
@@ -69,6 +69,16 @@ def test_the_users_executor_is_used_and_left_open(wrap):
         assert pool.submit(pow, 2, 3).result() == 8
 
 
+@pytest.mark.parametrize("width", [0, 2, 32])
+def test_bundles_hold_every_task_and_shrink_to_single_ones(width):
+    bundles = list(_bundles(list(range(500)), width))
+    sizes = [len(own) for own in bundles]
+    assert [task for own in bundles for task in own] == list(range(500))
+    assert sizes == sorted(sizes, reverse=True)
+    assert 1 < sizes[0] <= 16
+    assert sizes[-max(width, 1)] == 1
+
+
 def test_an_error_reaches_the_caller_and_stops_the_other_tasks():
     started, stopped = threading.Event(), threading.Event()
 
@@ -90,10 +100,12 @@ def test_an_error_reaches_the_caller_and_stops_the_other_tasks():
     assert not halt_flag()[0]
 
 
-def test_ctrl_c_is_answered_at_once_and_stops_the_kernel(request):
+@pytest.mark.parametrize("paths", [1, 64])  # one at a time, and in lanes
+def test_ctrl_c_is_answered_at_once_and_stops_the_kernel(request, paths):
     earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background inherits it as ignored
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     network, options = ReactionNetwork("0 -> X @ 1"), {"initial": {"X": 0}, "random_seed": 1, "max_events": 1e12}
+    options["paths"] = paths
     network.simulate(times=[1], **options)  # compile first
     before = set(threading.enumerate())
     timer = threading.Timer(0.3, _thread.interrupt_main)
