@@ -384,6 +384,7 @@ def _fit(
             likelihood, series = _climb_in_slices(run, problem, scale, settings, seed.child("paths"), workers)
             if run.optimum is not None and run.optimum.geometry.evaluation.contributions.found.all():
                 budget = settings.get("max_events") or budget_for(series)
+                budget = min(budget, likelihood.budget) if isinstance(likelihood, Combined) else budget
                 work = float(np.clip(likelihood.remaining, budget / _RIVALS_LEAST, budget / _RIVALS_MOST))
                 try_rivals(run, likelihood, approximation.rivals(run.optimum.values), _precision(settings), work)
             report = conclude(run, likelihood, names, settings, series)

@@ -12,6 +12,7 @@ import numpy as np
 from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem.estimation.geometry import Geometry, edge_side
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE
+from pymc_frem.likelihood.evaluation import loglik_error
 from pymc_frem.likelihood.interface import Likelihood
 
 FLOOR = 0.01  # predicted firings, in all the data, at which a falling rate counts as 0
@@ -21,7 +22,6 @@ _LOGLIK_WORK = 5e8  # events that the log-likelihood's own precision may always 
 _EXACT_CLOSE = 0.4  # of the tolerance; without noise Newton's method converges fast, so a tiny last step is cheap
 _EXACT_SHORT = 0.01  # in a log parameter; the standard errors are those from before the last step
 _LONGEST_LAST_STEP = 0.4  # in standard errors; it is not checked, and errs by about its square
-_MANY_PIECES = 400  # beyond these, the error allowed in the log-likelihood grows with the data
 _LEAST_RADIUS = 0.02  # of the trust region; below it the EM part of the step is shortened too
 _LEAST_GROWTH = 1.02  # of the work; less would not change the errors
 _EDGE_SHARE, _LEAST_EDGE_ERROR = 0.5, 0.004  # of the tolerance, and in standard errors, for the edges of state sets
@@ -81,8 +81,7 @@ def ascend(
     """
     fixed = np.zeros(len(values), bool) if fixed is None else fixed
     here, radius, barrier, blocked = likelihood.evaluate(values), 1.0, "", 0
-    # Holding the error of a sum of n terms fixed would cost n squared.
-    loglik_error = 2 * tolerance * max(1.0, (here.count.sum() / _MANY_PIECES) ** 0.5)
+    allowed = loglik_error(tolerance, here.count.sum())
     spare = max(_LOGLIK_WORK * (0.05 / tolerance) ** 2, likelihood.remaining / 10)
     for _ in range(_ROUNDS):
         # The climb has arrived when its step is within `close` standard errors, and within `short` in the logs.
@@ -103,13 +102,14 @@ def ascend(
         # The rates come first: the value gets only the `spare` work, unless its error could bias them.
         afforded = here.mcse * np.sqrt(here.contributions.work.sum() / spare)
         harmless = np.sqrt(here.mcse * tolerance / max(shape.in_errors(shape.mcse), 1e-300))
-        loads = shape.loads(tolerance, max(loglik_error, min(afforded, max(harmless, 1.0))))
+        loads = shape.loads(tolerance, max(allowed, min(afforded, max(harmless, 1.0))))
         loads = loads if goal is None else np.column_stack([loads, goal(shape)])
         shortfall = loads.sum(axis=0).max()
         precise = shortfall <= 1.0 and here.contributions.effective_size.min() >= LEAST_EFFECTIVE_SIZE
-        # Sets of states may be loose on the way, but not near the optimum.
-        excess = shape.in_errors(shape.edge_error) / max(_EDGE_SHARE * tolerance, _LEAST_EDGE_ERROR)
-        if excess > 1 and shape.in_errors(step) < _TIGHTEN_WITHIN and likelihood.tighten(0.5 / excess):
+        # Sets of states and the Gaussian limit may be rough on the way, but not near the optimum.
+        near = shape.in_errors(step) < _TIGHTEN_WITHIN
+        excess = shape.in_errors(shape.edge_error) / max(_EDGE_SHARE * tolerance, _LEAST_EDGE_ERROR) if near else 0.0
+        if excess > 1 and likelihood.tighten(0.5 / excess):
             here = likelihood.evaluate(here.values * np.exp(step * (np.abs(step).max() < _TIGHTEN_WITHIN)))
             continue
         if precise and optimum.arrived:
@@ -127,7 +127,7 @@ def ascend(
                     there, barrier, blocked = here, str(problem), blocked + 1
                 else:
                     slack = 3 * np.hypot(here.mcse, there.mcse) + 1e-6 * here.count.sum()
-                    slack += here.truncation + there.truncation
+                    slack += here.cut_off + there.cut_off
                     if there.value >= here.value - slack or 0 < there.contributions.work.sum() > likelihood.remaining:
                         break
                 radius = min(radius, here.size_of(step[:, None])[0]) / 3

@@ -12,7 +12,6 @@ import numpy as np
 
 from pymc_frem.likelihood.evaluation import Evaluation, inverse_root
 
-_ROUNDING = 1e-5  # of an exact fraction or slope
 _FLAT_SPREAD = 2.0  # a log standard error past which it is not worth resolving a curvature that may be zero
 _FLOOR_MARGIN = 1.5  # a step to the floor lands only near it
 _SHAPE_FLOOR = 0.01  # of the floor; a shape's distance from its edge, in errors, is the root of its information
@@ -68,9 +67,11 @@ class Geometry:
         directions = np.zeros((len(free), free.sum()))
         directions[free] = whitening @ axes
         held = 1.0 - lost if coupled else np.minimum(1.0 - lost, 1.0)  # a curved law may bend the likelihood more
-        held_error = np.sqrt(evaluation.curvature_loads(directions).sum(axis=0)) + _ROUNDING
+        held_error = np.sqrt(evaluation.curvature_loads(directions).sum(axis=0)) + evaluation.rounding[0]
         slope = score @ directions
-        slope_error = np.sqrt(np.abs(np.einsum("ak,ab,bk->k", directions, evaluation.noise, directions))) + _ROUNDING
+        slope_error = (
+            np.sqrt(np.abs(np.einsum("ak,ab,bk->k", directions, evaluation.noise, directions))) + evaluation.rounding[1]
+        )
         # Off the optimum, a ridge has no curvature only on the scale on which it is straight: logs, or the rates' own.
         bend = score * ~evaluation.coupled @ directions**2 / 2
         least = np.minimum(np.abs(held - bend), np.abs(held + bend))
@@ -124,7 +125,9 @@ class Geometry:
     @cached_property
     def vague(self) -> np.ndarray:
         """The directions in which an optimum cannot be told from a rise that levels off."""
-        error = self.evaluation.size_of(self.directions) * (self.slope_error - _ROUNDING) / self.curvature
+        error = (
+            self.evaluation.size_of(self.directions) * (self.slope_error - self.evaluation.rounding[1]) / self.curvature
+        )
         return ~self.flat & (~self.resolved | ((error > _VAGUE_ERROR) & (self.held < _WEAK_HELD)))
 
     @cached_property
@@ -160,7 +163,7 @@ class Geometry:
 
     @property
     def edge_error(self) -> np.ndarray:
-        """About the most by which the estimates are off because sets of states are finite."""
+        """About the most by which the estimates are off because sets of states are finite, or counts not normal."""
         return np.abs(self.covariance @ self.evaluation.edge_score)
 
     def in_errors(self, change: np.ndarray) -> float:

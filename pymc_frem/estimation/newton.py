@@ -26,7 +26,9 @@ _MUCH = 0.5  # in log-likelihood: the fall at one standard error
 _LONGEST_STEP = 1.5  # in a log parameter
 
 
-def _follow(states: MasterEquation | Stages, top: Optimum, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _follow(
+    states: Combined | MasterEquation | Stages, top: Optimum, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The iterates (steps, chains, parameters) from up to QUAD `starts`, and the mask of chains that reach `top`."""
     shape, chains = top.geometry, len(starts)
     inverse = np.repeat(shape.covariance[None], chains, axis=0)
@@ -74,14 +76,12 @@ def run_newton(run: Run, likelihood: Combined | MasterEquation | Stages, toleran
     if not likelihood.exact:
         return False
     optima.append(first)
-    states = likelihood.states if isinstance(likelihood, Combined) else likelihood
-    assert states is not None
     found, points, strays = first.geometry.evaluation.contributions.found.all(), [first.values, *run.starts[1:]], []
     for low in range(0, len(points) if len(points) > 1 else 0, QUAD):
         chains = range(low, min(low + QUAD, len(points)))
         trace, arrived = np.empty((0, 0, 0)), np.zeros(QUAD, bool)
         if found:
-            trace, arrived = _follow(states, first, np.array(points[low : low + QUAD]))
+            trace, arrived = _follow(likelihood, first, np.array(points[low : low + QUAD]))
         for lane, k in enumerate(chains):
             # A chain that strays may have met the edge of the first one's sets, so it begins again.
             traces[k] += [row[lane] for row in trace] if arrived[lane] else []

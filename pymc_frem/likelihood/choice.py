@@ -4,12 +4,15 @@ The master equation costs in proportion to a piece's states times its events. Pa
 alone, but need more repeats the less the data determine. So each piece is offered to the state engine with an
 allowance: what its paths are predicted to cost. The engine gives back those whose sets outgrow that, then or as the
 rates move. If a piece's paths prove dearer than predicted, it is offered again with a larger allowance.
+
+Before all that, the Gaussian limit takes the pieces for which it is accurate enough. It costs next to nothing.
 """
 
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -18,8 +21,10 @@ from pymc_frem._workers import Seed, Workers
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE, allot
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
-from pymc_frem.likelihood.costs import Costs
+from pymc_frem.likelihood.costs import Costs, typical_firings
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
+from pymc_frem.likelihood.limit.admission import admitted
+from pymc_frem.likelihood.limit.engine import Approximated, GaussianLimit
 from pymc_frem.likelihood.monte_carlo import MonteCarlo, budget_for
 from pymc_frem.likelihood.particles.engine import ParticleFilter
 from pymc_frem.likelihood.stages.engine import Stages
@@ -29,6 +34,8 @@ _FILTER_BUDGET = 1.8  # the factor on the default budget for data that need a fi
 _OFFER_AGAIN = 4.0  # the factor by which a piece's allowance must have grown before the state engine tries it again
 _NEARLY_ALL = 0.25  # of the paths' cost; if states take this much, they are pressed to take the rest
 _WITHOUT_NOISE = 5.0  # how many times fewer evaluations a fit takes once no piece has Monte Carlo error
+_MOVED = 0.3  # in a log parameter, after which the limit is asked again for the pieces that are sampled
+_FEWEST_PATHS, _TAKEN_BACK = 3e3, 5e9  # that a piece would need in a fit, and the events that such pieces may then cost
 _LOSS = 2.0  # that the sets may aim to lose in all, in log-likelihood, for each unit of tolerance
 
 
@@ -41,27 +48,58 @@ class Joined(Evaluation):
 
     @property
     def edge_score(self) -> np.ndarray:
-        return self.parts[0].edge_score
+        return sum(part.edge_score for part in self.parts[1:]) + self.parts[0].edge_score
+
+    @cached_property
+    def truncation(self) -> float:
+        return sum(part.truncation for part in self.parts)
+
+    @cached_property
+    def rounding(self) -> np.ndarray:
+        shares = np.array([(part.complete / np.maximum(self.complete, 1e-300)).max() for part in self.parts])
+        if not any(isinstance(part, Approximated) for part in self.parts):
+            return self.parts[0].rounding
+        return (np.column_stack([shares, np.sqrt(shares)]) * [part.rounding for part in self.parts]).sum(axis=0)
 
     def curvature_loads(self, directions: np.ndarray) -> np.ndarray:
         return np.vstack([part.curvature_loads(directions) for part in self.parts])
 
 
+@dataclass(frozen=True)
+class _Limited:
+    """The pieces that the Gaussian limit has, and those that it may not have again."""
+
+    pieces: np.ndarray
+    barred: np.ndarray
+    variance: float = 0.0  # that they add to the log-likelihood
+    asked_at: np.ndarray | None = None
+
+
 class Combined:
-    """A likelihood from states for some pieces, if there are `costs` to choose by, and from paths for the others.
+    """A likelihood from states or the limit for some pieces, if there are `costs` to choose by, and else from paths.
 
     The budget is held here, and each sampling engine is told before every call how much of it is left. The methods
     without a docstring are those of `Likelihood` and `MonteCarlo`.
     """
 
     def __init__(
-        self, problem: Problem, seed: Seed, budget: float, workers: Workers, meeting: float | None, costs: Costs | None
+        self,
+        problem: Problem,
+        seed: Seed,
+        budget: float | None,
+        workers: Workers,
+        meeting: float | None,
+        costs: Costs | None,
     ) -> None:
-        self.problem, self.seed, self.budget, self.workers, self.meeting = problem, seed, budget, workers, meeting
+        self.problem, self.seed, self.workers, self.meeting = problem, seed, workers, meeting
+        self.budget = budget or _default_budget(problem)
+        self._usual_budget = None if budget else self.budget
         self.events, self.work, self._costs, self._changes = 0, 0.0, costs, 0
         self.states: MasterEquation | None = None
         self.samplers: list[MonteCarlo] = []
         self._sampled = np.zeros(len(problem.count), bool)
+        self.limit: GaussianLimit | None = None
+        self._limited, self._latest = _Limited(self._sampled, self._sampled), list[Evaluation]()
         self._offered = False  # pieces have been offered to the state engine since the last evaluation
 
     @property
@@ -98,32 +136,76 @@ class Combined:
 
     def assign(self, values: np.ndarray) -> None:
         """Choose the engine of each piece that has none, for rates near `values`."""
-        if (costs := self._costs) is not None and self.states is None:
+        if (costs := self._costs) is not None:
+            self._ask_limit(costs, values)
+        if costs is not None and self.states is None:
             options: dict[str, Any] = {
                 "loss": (_LOSS if costs.fitting else _LOSS / 4) * costs.tolerance,
                 "curvature": costs.fitting,
             }
             self.states = MasterEquation(self.problem, self.workers, allowance=costs.allowance(values), **options)
+            self.states.active = ~self._limited.pieces
             self.states.prepare(values)
-            if costs.fitting and not self.states.active.all():  # only now is it worth asking how weak the data are
+            if costs.fitting and self._rest().any():  # only now is it worth asking how weak the data are
                 self._offer(allowance := costs.allowance(values, costs.weakest(values)), 1.5)
                 self.states.prepare(values)
-                if allowance[self.states.active].sum() > _NEARLY_ALL * allowance.sum():
+                if allowance[self.states.active].sum() > _NEARLY_ALL * allowance[~self._limited.pieces].sum():
                     self._offer(_WITHOUT_NOISE * allowance, 1.5)
         if self.states is not None:
             self.states.prepare(values)
         self._sample_the_rest()
 
+    def _rest(self) -> np.ndarray:
+        """The mask of the pieces that neither states nor the limit have."""
+        return ~self._limited.pieces & (True if self.states is None else ~self.states.active)
+
+    def _ask_limit(self, costs: Costs, values: np.ndarray) -> None:
+        known, wanted = self._limited, self._rest() & ~self._limited.barred
+        if wanted.any() and (known.asked_at is None or not np.allclose(values, known.asked_at, _MOVED, 0.0)):
+            more, variance = admitted(costs, values, wanted, known.variance)
+            self._limited = replace(known, pieces=known.pieces | more, variance=variance, asked_at=values)
+            if more.any():
+                self._new_limit()
+                if self.budget == self._usual_budget:  # which counted the events of these pieces too
+                    self.budget = _default_budget(self.problem, ~self._limited.pieces)
+
+    def _new_limit(self) -> None:
+        pieces, curvature = self._limited.pieces, self._costs is not None and self._costs.fitting
+        curvature = curvature if self.states is None else self.states.curvature
+        self.limit = (
+            GaussianLimit(self.problem.only(pieces), self.workers, curvature=curvature) if pieces.any() else None
+        )
+
+    def _take_back(self, here: Approximated, factor: float) -> bool:
+        """Take from the limit the pieces that hold all but this `factor` of its error, if paths could afford them."""
+        pieces, known = np.flatnonzero(self._limited.pieces), self._limited
+        events = np.bincount(self.problem.piece, typical_firings(self.problem, here.values)[1].sum(axis=1))[pieces]
+        covariance = np.linalg.pinv(sum(part.information for part in self._latest), 1e-15, hermitian=True)
+        harm = (here.errors @ covariance * here.errors).sum(axis=1)
+        order = np.argsort(-harm / events)
+        order = order[np.cumsum(events[order]) * _FEWEST_PATHS < _TAKEN_BACK]
+        if not (enough := np.flatnonzero(np.cumsum(harm[order]) >= (1 - factor**2) * harm.sum())).size:
+            return False
+        back = np.isin(np.arange(len(known.pieces)), pieces[order[: enough[0] + 1]])
+        self._limited, self.budget = (
+            replace(known, pieces=known.pieces & ~back, barred=known.barred | back),
+            self.budget + _TAKEN_BACK,
+        )
+        self._new_limit()
+        assert self.states is not None and self.states.allowance is not None
+        self.states.offer(back, self.states.allowance)
+        return True
+
     def _offer(self, allowance: np.ndarray, gain: float) -> None:
         assert self.states is not None
         assert self.states.allowance is not None
-        again = ~self.states.active & (allowance > gain * self.states.allowance)
+        again = self._rest() & (allowance > gain * self.states.allowance)
         kept = np.where(again | self.states.active, np.maximum(allowance, self.states.allowance), self.states.allowance)
         self.states.offer(again, kept)
         self._offered |= bool(again.any())
 
     def _sample_the_rest(self) -> None:
-        sampled, self._offered = np.ones_like(self._sampled) if self.states is None else ~self.states.active, False
+        sampled, self._offered = self._rest(), False
         if np.array_equal(sampled, self._sampled):
             return
         rest, before, self._changes = self.problem.only(sampled), self._paths(), self._changes + 1
@@ -158,11 +240,16 @@ class Combined:
     def evaluate(self, values: np.ndarray) -> Evaluation:
         for _ in range(2):
             self.assign(values)
-            solved = [] if self.states is None or not self.states.active.any() else [self.states.evaluate(values)]
+            solved: list[Evaluation] = (
+                [] if self.states is None or not self.states.active.any() else [self.states.evaluate(values)]
+            )
+            solved = [part for part in solved if len(part.count)] + (
+                [self.limit.evaluate(values)] if self.limit else []
+            )
             self._sample_the_rest()
             with self.lending():
                 sampled = [sampler.evaluate(values) for sampler in self.samplers]
-            here = self._join([part for part in solved if len(part.count)], sampled)
+            here, self._latest = self._join(solved, sampled), [*solved, *sampled]
             if here.contributions.found.all() or self.ruled_out or self._costs is None or not sampled:
                 break
             # States need no luck to find a bridge, so a piece without one may have all that is left.
@@ -180,14 +267,19 @@ class Combined:
             self._offer(allowance, _OFFER_AGAIN)
 
     def _join(self, solved: list[Evaluation], sampled: list[Evaluation]) -> Joined:
-        parts, engines = (*solved, *sampled), (*[self.states] * len(solved), *self.samplers)
+        parts, engines = (
+            (*solved, *sampled),
+            (*(self.limit if isinstance(own, Approximated) else self.states for own in solved), *self.samplers),
+        )
         contributions = Contributions.stack([p.contributions for p in parts]) if parts[1:] else parts[0].contributions
         count = np.concatenate([p.count for p in parts])
         return Joined(parts[-1].values, contributions, count, parts[-1].parameters, parts, engines)
 
     def in_order(self, evaluation: Evaluation) -> Contributions:
         """Return the contributions of the latest evaluation in the order of the problem's pieces."""
-        return evaluation.contributions.take(np.argsort(np.argsort(self._sampled, kind="stable")))
+        return evaluation.contributions.take(
+            np.argsort(np.argsort(2 * self._sampled + self._limited.pieces, kind="stable"))
+        )
 
     def _each(self, evaluation: Evaluation, call: Callable[[MonteCarlo, Evaluation], Evaluation]) -> Joined:
         """The latest evaluation, with the part of each sampling engine replaced."""
@@ -222,14 +314,31 @@ class Combined:
         return self._each(evaluation, lambda sampler, part: sampler.top_up(part))
 
     def tighten(self, factor: float) -> bool:
-        return self.states is not None and self.states.tighten(factor)
+        limited = [part for part in self._latest if isinstance(part, Approximated)] if self.limit is not None else []
+        tightened = self.states is not None and self.states.tighten(factor)
+        return tightened or any(self._take_back(part, factor) for part in limited)
+
+    def drop_curvature(self) -> None:
+        """Leave the information out of later evaluations, wherever it costs more."""
+        for engine in filter(None, (self.states, self.limit)):
+            engine.curvature = False
+
+    def slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As `MasterEquation.slopes`, for a likelihood that is `exact`."""
+        assert self.states is not None
+        none = np.zeros(len(points)), 0.0 * points, np.zeros(len(points))
+        logp, score, loss = self.states.slopes(points) if self.states.active.any() else none
+        more = none if self.limit is None else self.limit.slopes(points)
+        return logp + more[0], score + more[1], loss
 
     def move_information(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
         assert isinstance(evaluation, Joined)
-        if self.exact or evaluation.engines[-1] is not self.samplers[-1]:
+        if self.limit is not None and self.exact:
+            return self.evaluate(values)
+        if self.exact or self.limit is not None or evaluation.engines[-1] is not self.samplers[-1]:
             return evaluation
         moved = self._each(evaluation, lambda sampler, part: sampler.move_information(part, values))
-        if self.states is None or len(moved.parts) == len(self.samplers):
+        if self.states is None or moved.engines[0] is not self.states:
             return moved
         with self.states.exploring(np.inf):
             there = self.states.evaluate(values)
@@ -263,24 +372,32 @@ class Combined:
         seed = self.seed.child("engines", self._changes)
         self.samplers = [sampler.branch(seed.child(k), 0.0) for k, sampler in enumerate(other.samplers)]
         self.states, self._sampled, self._offered = copy.copy(other.states), other._sampled, other._offered
-        for engine in filter(None, (self.states, *self.samplers)):
+        self.limit, self._limited = copy.copy(other.limit), other._limited
+        for engine in filter(None, (self.states, self.limit, *self.samplers)):
             engine.workers = self.workers
 
     def restart(self, work: float) -> None:
         self.budget, self.states, self.samplers = self.work + work, None, []
         self._sampled, self._offered = np.zeros_like(self._sampled), False
+        self._limited = replace(self._limited, asked_at=None)
 
     @contextmanager
     def exploring(self, work: float) -> Iterator[None]:
-        known = {name: getattr(self, name) for name in ("budget", "states", "samplers", "_sampled", "_offered")}
+        names = "budget", "states", "limit", "samplers", "_sampled", "_limited", "_latest", "_offered"
+        known = {name: getattr(self, name) for name in names}
         with ExitStack() as stack:
-            for engine in filter(None, (self.states, *self.samplers)):
+            for engine in filter(None, (self.states, self.limit, *self.samplers)):
                 stack.enter_context(engine.exploring(work))
             self.budget = self.work + work
             try:
                 yield
             finally:
                 vars(self).update(known)
+
+
+def _default_budget(problem: Problem, pieces: np.ndarray | None = None) -> float:
+    ends = problem.series.ends if pieces is None else problem.rows[pieces[problem.piece]]
+    return budget_for(problem.series, ends) * (1.0 if problem.sequences is None else _FILTER_BUDGET)
 
 
 def likelihood_for(
@@ -303,6 +420,5 @@ def likelihood_for(
     problem.series.refuse_paths()
     if method == "exact":
         return MasterEquation(problem, workers, curvature=fitting)
-    budget = budget or budget_for(problem.series) * (1.0 if problem.sequences is None else _FILTER_BUDGET)
     costs = Costs(problem, tolerance, fitting) if method == "auto" and meeting is None else None
     return Combined(problem, seed, budget, workers, meeting, costs)

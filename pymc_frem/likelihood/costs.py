@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.data.pieces.sequences import sequences_of
-from pymc_frem.likelihood.evaluation import inverse_root
+from pymc_frem.likelihood.evaluation import inverse_root, loglik_error
 from pymc_frem.likelihood.linear_noise import LinearNoise
 from pymc_frem.likelihood.monte_carlo import budget_for
 
@@ -27,7 +27,7 @@ _FEW_EVENTS = 30.0  # in a step; with fewer, trying its set is as cheap as predi
 _TUBE = 7.0  # the width of a set in standard deviations of the bridges, on the low side
 
 
-def _typical(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, ...]:
+def typical_firings(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, ...]:
     """The likely counts (steps, 2, species) at both ends of each step, and `Kinetics.rough_firings` between them."""
     series = problem.series
     ends = series.values[np.column_stack([problem.rows - 1, problem.rows])]
@@ -43,7 +43,7 @@ def least_state_work(problem: Problem, values: np.ndarray) -> np.ndarray:
 
     A set is a tube around the bridges, whose variance is a quarter of that of free paths, or less if counts revert.
     """
-    ends, firings, _ = _typical(problem, values)
+    ends, firings, _ = typical_firings(problem, values)
     work, jumps = np.zeros(len(ends)), problem.series.kinetics.jumps
     busy = np.flatnonzero(firings.sum(axis=1) > _FEW_EVENTS)
     ends, firings = ends[busy], np.minimum(firings[busy], 1e18)
@@ -73,6 +73,15 @@ class Costs:
         count = 15.0 + 5.0 * np.ceil((len(series.parameters) + 1) / 3) if self.fitting else 12.0
         return count * (_COUNTERS if series.kinetics.counters.any() else 1.0)
 
+    @property
+    def value_error(self) -> float:
+        """The error allowed in the log-likelihood."""
+        return loglik_error(self.tolerance, self.problem.count.sum()) if self.fitting else self.tolerance
+
+    def free_on_states(self, values: np.ndarray) -> np.ndarray:
+        """Mark the pieces whose states may well be too cheap to be worth any comparison."""
+        return least_state_work(self.problem, values) < _FREE / self._solutions / len(self.problem.count)
+
     def in_states(self, work: np.ndarray) -> np.ndarray:
         """The work of one solution on states that would cost as much as this much `work` of paths."""
         return _FAVOUR * work * _EVENT * (len(self.problem.series.kinetics.lines) + 2) / self._solutions
@@ -85,7 +94,7 @@ class Costs:
             min(intervals, 400.0) / (4 if self.fitting else 1) + self.fitting * (1 + 0.75 / (intervals * held)) / held
         )
         paths = max(size / self.tolerance**2, 100.0) / _EFFICIENCY
-        events = _typical(problem, values)[1].sum(axis=1)
+        events = typical_firings(problem, values)[1].sum(axis=1)
         work = paths * np.bincount(
             problem.piece, (events + _PATH + _SLICE * (problem.slices - 1)) * np.where(problem.filtered, _FILTER, 1.0)
         )
@@ -101,7 +110,7 @@ class Costs:
         assert whole is not None
         sample = whole.sample(_SAMPLE)
         information = LinearNoise(sample).information(np.log(values))[2] * len(whole.rows) / len(sample.rows)
-        _, firings, slopes = _typical(problem, values)
+        _, firings, slopes = typical_firings(problem, values)
         complete = np.einsum(
             "u,uj,unja,unjb->ab", problem.count[problem.piece], firings / 2, slopes, slopes, optimize=True
         )

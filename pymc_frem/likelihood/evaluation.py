@@ -15,10 +15,17 @@ from pymc_frem._rows import Rows
 from pymc_frem.network.laws.parameters import Parameters
 
 _NEGLIGIBLE = 1e-4  # an error in a log-likelihood that is not worth reporting
+ROUNDING = 1e-5  # of an exact engine's curvature or slope, in units of the complete information
+_MANY_PIECES = 400  # beyond these, the error allowed in the log-likelihood grows with the data
 _RIDGE = 1e-10  # a share of the information that is lost in rounding
 
 # in the variance of an estimated variance: a normal score would give 2, but firings have heavier tails
 _TAIL_FACTOR = 3.0
+
+
+def loglik_error(tolerance: float, pieces: float) -> float:
+    """The error that a fit allows in its log-likelihood. Holding that of n terms fixed would cost n squared."""
+    return 2 * tolerance * max(1.0, (pieces / _MANY_PIECES) ** 0.5)
 
 
 def inverse_root(matrix: np.ndarray) -> np.ndarray:
@@ -141,14 +148,24 @@ class Evaluation:
         return float(self.count @ self.contributions.bias)
 
     @cached_property
-    def truncation(self) -> float:
+    def cut_off(self) -> float:
         """About the most by which `value` is too low because sets of states are finite."""
         return float(self.count @ (self.contributions.cut_off * (self.contributions.paths == 0)))
 
+    @cached_property
+    def truncation(self) -> float:
+        """The same, with the error of taking counts as normal where an engine does."""
+        return self.cut_off
+
     @property
     def edge_score(self) -> np.ndarray:
-        """About the most by which the edges of those sets change the score."""
+        """About the most by which that changes the score."""
         return np.zeros(self.values.shape[-1])
+
+    @property
+    def rounding(self) -> np.ndarray:
+        """What rounding may leave in a curvature and in a slope, in units of the complete information."""
+        return np.full(2, ROUNDING)
 
     @cached_property
     def mcse(self) -> float:

@@ -129,9 +129,13 @@ class MonteCarlo(ABC):
         self.work += float(contributions.work.sum())
 
 
-def budget_for(series: Series) -> float:
-    """Return the default budget: about half a minute on two cores, and more for data that show many events."""
-    changes = np.abs(series.values[series.ends] - series.values[series.ends - 1] * ~series.kinetics.counters)
+def budget_for(series: Series, ends: np.ndarray | None = None) -> float:
+    """Return the default budget: about half a minute on two cores, and more for data that show many events.
+
+    It is for the intervals that end in these rows, by default all.
+    """
+    ends = series.ends if ends is None else ends
+    changes = np.abs(series.values[ends] - series.values[ends - 1] * ~series.kinetics.counters)
     # Large counts need more paths as well as longer ones, since their halves seldom meet.
     events = np.nansum(changes * np.sqrt(np.clip(changes / _LARGE_CHANGE, 1.0, 100.0)))
     return max(_LEAST_BUDGET, _BUDGET_PATHS * float(events + _EVENTS_UNSEEN * len(changes)))

@@ -10,7 +10,7 @@ from pymc_frem._workers import Seed
 from pymc_frem.kernels.bridges import join
 from pymc_frem.kernels.bridges.banks import segment_key
 from pymc_frem.kernels.ssa import NO_JOURNAL, advance
-from pymc_frem.likelihood.bridges.banks import Bank, draw_bank, largest_block, log_weights, record_rows
+from pymc_frem.likelihood.bridges.banks import Bank, counted_bridges, draw_bank, largest_block, log_weights, record_rows
 from pymc_frem.likelihood.bridges.proposals import Endpoints, Plan, event_caps, plain_plan
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.laws.coefficients import Coefficients
@@ -45,6 +45,12 @@ def replay(kinetics: Kinetics, plan: Plan, key: np.uint64, numbers: np.ndarray, 
 
     `ends` (2, draws or 1, species) are the states from which the halves set out.
     """
+    if plan.counted[0]:
+        bridges, streams = counted_bridges(kinetics, plan), numbers[0].astype(np.int64)
+        spare = np.empty((record_rows(kinetics, plan), len(streams))), 0, streams.copy()
+        journal = np.empty((bridges.draw(0, key, streams, *spare)[1], 3))
+        bridges.draw(0, key, streams, *spare, journal)
+        return journal
     (ahead, segments, balanced), length, found = plan.layout[0], plan.length[0], [np.empty((0, 3))]
     for side, moves in enumerate((kinetics.forward, kinetics.balanced if balanced else kinetics.reverse)):
         streams, clock = numbers[side].astype(np.int64), length.sum() * side

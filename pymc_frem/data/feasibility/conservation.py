@@ -32,6 +32,15 @@ def _echelon(matrix: np.ndarray, columns: int) -> tuple[np.ndarray, list[int]] |
     return rows, pivots
 
 
+def lattice_steps(jumps: np.ndarray) -> np.ndarray:
+    """Return the step by which the jumps can change each count while those before it stay; 0 for none, NaN if unknown."""
+    form = None if (jumps % 1).any() else _echelon(jumps, jumps.shape[1])
+    steps = np.full(jumps.shape[1], np.nan if form is None else 0.0)
+    for row, c in zip(*form or (), strict=False):
+        steps[c] = abs(row[c])
+    return steps
+
+
 def broken_law(jumps: np.ndarray, changes: np.ndarray) -> tuple[int, np.ndarray] | None:
     """Return the first change that alters a conserved sum, and that sum's weights."""
     reactions, species = jumps.shape

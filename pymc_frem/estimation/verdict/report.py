@@ -17,6 +17,7 @@ from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.verdict.edges import shapes_at_edges
 from pymc_frem.likelihood.evaluation import Intervals
 from pymc_frem.likelihood.interface import Likelihood
+from pymc_frem.likelihood.limit.engine import Approximated
 from pymc_frem.likelihood.states.sets import TooLarge
 from pymc_frem.network.laws.parameters import Parameters
 
@@ -77,6 +78,13 @@ def conclude(
     mcse = np.hypot(shape.error * (not likelihood.exact), edge_error) * se / np.maximum(shape.se, 1e-300)
     slicing = series.slicing_error * (settings["method"] != "exact" or series.slicing_error > EXACT_SLICING)
     mcse = np.hypot(mcse, slicing * se)
+    if (off := shape.in_errors(edge_error)) > tolerance and any(
+        isinstance(own, Approximated) for own in getattr(here, "parts", ())
+    ):
+        (run.problems if off > _HARMLESS else run.notes).append(
+            f"Large counts were taken as normal, which may move the estimates by {off:.2g} standard errors; `mcse` says "
+            "by how much. The usual cause is a row far from what the model expects: look at `residuals`."
+        )
     if slicing > tolerance:
         run.problems.append(
             f"The rates change too fast in time to be followed closely, which may move the estimates by {slicing:.2g} "

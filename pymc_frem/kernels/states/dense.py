@@ -44,7 +44,7 @@ def exponential(jumps: Chain, mean: float, corner: np.ndarray) -> tuple:
     return squared(chain, mean, corner)
 
 
-@kernel
+@routine
 def squared(chain: np.ndarray, mean: float, corner: np.ndarray) -> tuple:
     """The same for a jump chain that is given as a matrix (n, n, QUAD)."""
     n, doublings = len(corner), max(0, math.ceil(math.log2(mean + 1e-300)))

@@ -11,6 +11,7 @@ import numpy as np
 from pymc_frem._workers import IN_PLACE, Seed, Workers, split_into_tasks
 from pymc_frem.kernels.bridges import banks
 from pymc_frem.kernels.ssa import NO_JOURNAL, advance
+from pymc_frem.likelihood.bridges.counted import Counted
 from pymc_frem.likelihood.bridges.proposals import Plan
 from pymc_frem.likelihood.evaluation import Contributions
 from pymc_frem.network.kinetics import Kinetics
@@ -90,6 +91,11 @@ def record_rows(kinetics: Kinetics, plan: Plan) -> int:
     return 2 * kinetics.channels * plan.inner.shape[1] + 1
 
 
+def counted_bridges(kinetics: Kinetics, plan: Plan) -> Counted:
+    """Set up the bridges of a plan whose intervals are all counted."""
+    return Counted(kinetics, plan.ends, plan.length[:, 0], plan.inner[:, 0], plan.rates[:, 0])
+
+
 def draw_bank(kinetics: Kinetics, plan: Plan, paths: np.ndarray, keys: np.ndarray, *, keep: bool = True) -> Bank:
     """Draw `paths` (u,) half paths in each direction. Only a bank to `keep` has its spare memory freed."""
     paths = paths.astype(np.int64)
@@ -98,15 +104,26 @@ def draw_bank(kinetics: Kinetics, plan: Plan, paths: np.ndarray, keys: np.ndarra
     cell, number = np.empty(rows, np.int32), np.empty(rows, np.int64)
     bounds, fault = np.zeros((len(plan), 4), np.int64), np.empty(len(kinetics.species))
     events, capped = np.zeros((2, len(plan)), np.int64)
-    failed = banks.draw(
-        kinetics.forward, kinetics.reverse, kinetics.balanced, kinetics.factorial, kinetics.one_way,
-        plan.ends, plan.rates, plan.length, plan.layout, plan.slices, plan.inner, plan.most, keys, paths,
-        record, cell, number, bounds, events, capped, fault,
-    )  # fmt: skip
-    if failed >= 0:
-        place = f"which can be reached from {kinetics.describe(plan.ends[failed, 0])}"
-        kinetics.refuse_state(fault, place, plan.inner[failed])
-    used = bounds[-1, 2]
+    used = 0
+    if (met := np.flatnonzero(~plan.counted)).size:
+        own, found = plan if len(met) == len(plan) else plan.take(met), (bounds[met], events[met], capped[met])
+        failed = banks.draw(
+            kinetics.forward, kinetics.reverse, kinetics.balanced, kinetics.factorial, kinetics.one_way,
+            own.ends, own.rates, own.length, own.layout, own.slices, own.inner, own.most, keys[met], paths[met],
+            record, cell, number, *found, fault,
+        )  # fmt: skip
+        if failed >= 0:
+            place = f"which can be reached from {kinetics.describe(own.ends[failed, 0])}"
+            kinetics.refuse_state(fault, place, own.inner[failed])
+        (bounds[met], events[met], capped[met]), used = found, found[0][-1, 2]
+    if (counted := np.flatnonzero(plan.counted)).size:
+        bridges = counted_bridges(kinetics, plan.take(counted))
+        for k, u in enumerate(counted.tolist()):
+            size, events[u] = bridges.draw(k, keys[u], np.arange(paths[u]), record, used, number[used:])
+            # As in shooting, all paths share one cell with the end point, which stands for the reverse half.
+            end = used + size + bool(size)
+            record[:, used + size : end], cell[used:end], number[used + size : end] = 0.0, 0, 0
+            bounds[u], used = (used, used + size, end, bool(size)), end
     if keep:
         record = record[:, :used].copy()
     return Bank(kinetics, plan, paths, events, capped, record, cell[:used], number[:used], bounds)

@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.likelihood.bridges.banks import run_pass
+from pymc_frem.likelihood.bridges.counted import suits
 from pymc_frem.likelihood.bridges.proposals import Endpoints, Plan, Routes, Style, make_plan
 from pymc_frem.likelihood.evaluation import Contributions
 from pymc_frem.network.kinetics import Kinetics
@@ -51,8 +52,10 @@ def try_styles(
     """Run every candidate. Return each transition's best style, the run that it gave, and all runs."""
     count = len(endpoints)
     choices = dict.fromkeys(
-        (guided, balanced and (meeting or time) < 1, meeting or time) for guided, balanced, time in _CANDIDATES
+        (guided, balanced and (meeting or time) < 1, meeting or time, False) for guided, balanced, time in _CANDIDATES
     )
+    if meeting is None and suits(kinetics, endpoints.coefficients):
+        choices[False, False, 1.0, True] = None
     styles = [replace(Style.uniform(count, *choice), headroom=headroom) for choice in choices]
     plan = Plan.stack([make_plan(kinetics, endpoints, routes, style) for style in styles])
     own, sizes = endpoints.coefficients.bare().take(np.tile(np.arange(count), len(styles))), np.tile(paths, len(styles))
@@ -62,7 +65,7 @@ def try_styles(
     error = 1.0 / np.maximum(size - 0.9, 1e-9)
     at_least = np.where(size > _CREDIBLE_SIZE, logp - 2 * np.sqrt(error), -np.inf).max(axis=0)
     short = np.maximum(at_least - np.where(size > 0, logp, np.inf), 0.0)
-    steered = np.array([guided or balanced for guided, balanced, _ in choices])[:, None]
+    steered = np.array([guided or balanced for guided, balanced, *_ in choices])[:, None]
     caution = np.where(steered, handicap(kinetics, routes), 1.0)
     price = np.where(size > 0, (error + _SHORTFALL_PENALTY * short**2) * work * caution, np.inf)
     best = np.where(np.isfinite(price).any(axis=0), price.argmin(axis=0), min(1, len(styles) - 1))

@@ -12,10 +12,16 @@ import numpy as np
 
 from pymc_frem._rows import Rows
 from pymc_frem.kernels.bridges import guide
+from pymc_frem.likelihood.bridges.counted import expected_firings
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.laws.coefficients import Coefficients
 
 _PATH_COST, _SEGMENT_COST = 3.0, 3.0  # the time to start and join a path, and to change its rates, in events
+_COUNTED = 2  # in place of whether the reverse half is balanced
+_COUNTED_PATH, _COUNTED_EVENT = (
+    40.0,
+    8.0,
+)  # the same for a counted bridge, which has no lanes; less so with many reactions
 _LEAST_FIRINGS = 0.3  # in an interval, to which a reaction may be held down
 _FEWEST_SLICES, _MOST_SLICES = 8, 64  # of a route; it only steers, so a finer one would not repay its cost
 _CAP_FACTOR, _CAP_MARGIN = 8.0, 100.0  # the cap on events is far above a bridge's, so that only explosions meet it
@@ -51,10 +57,12 @@ class Style(Rows):
     balanced: np.ndarray  # run the reverse half by `Kinetics.balanced`
     meeting: np.ndarray  # t*, as a fraction of the interval
     headroom: np.ndarray  # a factor on the cap on events
+    counted: np.ndarray  # no halves meet: the firings are counted out to reach the end (see `counted`)
 
     @classmethod
-    def uniform(cls, count: int, guided: bool, balanced: bool, meeting: float) -> "Style":
-        return cls(np.full(count, guided), np.full(count, balanced), np.full(count, float(meeting)), np.ones(count))
+    def uniform(cls, count: int, guided: bool, balanced: bool, meeting: float, counted: bool = False) -> "Style":
+        given = guided, balanced, float(meeting), 1.0, counted
+        return cls(*(np.full(count, own) for own in given))
 
 
 @dataclass(frozen=True)
@@ -88,9 +96,17 @@ class Plan(Rows):
         return self.layout[:, 0] == self.layout[:, 1]
 
     @property
+    def counted(self) -> np.ndarray:
+        """Which intervals have counted bridges. Their one segment holds the means of the counts in place of rates."""
+        return self.layout[:, 2] == _COUNTED
+
+    @property
     def overhead(self) -> np.ndarray:
         """The cost of one path in each direction, beyond its events."""
-        return _PATH_COST * (2 - self.shooting) + _SEGMENT_COST * self.layout[:, 1]
+        halves = _PATH_COST * (2 - self.shooting) + _SEGMENT_COST * self.layout[:, 1]
+        return np.where(
+            self.counted, _COUNTED_PATH + _COUNTED_EVENT * self.events * 10 / (10 + self.rates.shape[2]), halves
+        )
 
     @classmethod
     def stack(cls, parts: Sequence["Plan"]) -> "Plan":
@@ -154,7 +170,20 @@ def find_routes(kinetics: Kinetics, endpoints: Endpoints) -> Routes:
 
 
 def make_plan(kinetics: Kinetics, endpoints: Endpoints, routes: Routes, style: Style) -> Plan:
-    """Turn the routes into segments to simulate, in each interval's `style`."""
+    """Make each interval's plan, in its `style`."""
+    if not (rows := np.flatnonzero(style.counted)).size:
+        return _halves_plan(kinetics, endpoints, routes, style)
+    own, none = endpoints.take(rows), np.zeros((len(rows), 1), np.int64)
+    mean, layout = expected_firings(kinetics, own.ends, own.coefficients), np.tile([1, 1, _COUNTED], (len(rows), 1))
+    rest = own.coefficients.inner, np.full(len(rows), np.inf), mean.sum(axis=1)
+    counted = Plan(own.ends, mean[:, None], own.duration[:, None], layout, none, *rest)
+    if len(rows) == len(endpoints):
+        return counted
+    return _halves_plan(kinetics, endpoints, routes, style).put(rows, counted)
+
+
+def _halves_plan(kinetics: Kinetics, endpoints: Endpoints, routes: Routes, style: Style) -> Plan:
+    """Turn the routes into segments to simulate."""
     count, slices, reactions = routes.tilt.shape
     own, steered = routes.rates[:, None], routes.rates[:, None] * np.exp(np.clip(routes.tilt, -50.0, 50.0))
     # A law that is off along the route has whatever tilt the other reactions leave, which says nothing about it.

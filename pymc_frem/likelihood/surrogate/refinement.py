@@ -78,8 +78,10 @@ class Refinement:
         self, engine: Engine, terms: Terms, free: np.ndarray, goal: float, tolerance: float, seed: Seed
     ) -> None:
         self._engine, self._terms, self._free, self._goal, self._tolerance = engine, terms, free, goal, tolerance
-        if isinstance(states := engine.states if isinstance(engine, Combined) else engine, MasterEquation | Stages):
-            states.curvature = False
+        if isinstance(engine, Combined):
+            engine.drop_curvature()
+        elif not isinstance(engine, ForwardReverse):
+            engine.curvature = False
         self._generator, self._points, self._misfit = (
             seed.generator(),
             list[Points](),

@@ -1,0 +1,180 @@
+"""Bridges that cannot miss their end: first draw how often each reaction fires, and then when.
+
+With many species two half paths hardly ever meet. But the firings R of a bridge must add up to the change, and given
+that they are nearly independent Poisson counts. So the *free* reactions' counts are drawn in turn, each with a look
+ahead at those to come, and the others, the *basis*, follow from them. The firings are then put in a random order that
+the network allows, at uniform times. The weights correct for all of that, so the estimate has no bias.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_frem.kernels.jit import helper, kernel
+from pymc_frem.kernels.laws import STACK_ROWS, Laws, factor, given
+from pymc_frem.kernels.streams import subkey, uniform
+
+_WINDOW = 4096  # counts that are weighed for one free reaction, at most
+_NEGLIGIBLE = 1e-9  # of the weight so far, from which a falling series is cut
+
+
+class Layout(NamedTuple):
+    """What the network alone decides. The basis fires `base + follows @ R[free]` times."""
+
+    nu: np.ndarray  # (J, d)
+    free: np.ndarray  # (f,)
+    basis: np.ndarray  # (b,)
+    follows: np.ndarray  # (b, f)
+    settled: np.ndarray  # (f, most) the basis reactions that each free one is the last to change, then -1
+    affected: np.ndarray  # (J, most) the reactions whose law each reaction can change, then -1
+
+
+class Aim(NamedTuple):
+    """What each of u intervals adds. Free reaction k looks ahead to the count `centre[k] + pull[k] @ R[free]`."""
+
+    start: np.ndarray  # (u, d)
+    duration: np.ndarray  # (u,)
+    inner: np.ndarray  # (u, K)
+    mean: np.ndarray  # (u, J) of the Poisson counts
+    base: np.ndarray  # (u, b)
+    centre: np.ndarray  # (u, f)
+    pull: np.ndarray  # (u, f, f) below the diagonal
+    variance: np.ndarray  # (u, f) of that look ahead
+    low: np.ndarray  # (u, f) a count below which the chance is negligible
+
+
+@helper
+def _draw_counts(
+    layout: Layout, aim: Aim, u: int, key: np.uint64, R: np.ndarray, fixed: np.ndarray, w: np.ndarray
+) -> float:
+    """Fill R (J,), and return the log of its chance, or NaN if it came to a dead end."""
+    chance, log_chance = 1.0, 0.0
+    for b in range(len(fixed)):
+        fixed[b] = aim.base[u, b]
+    for k in range(len(layout.free)):
+        ahead, low, high, v = aim.centre[u, k], aim.low[u, k], math.inf, aim.variance[u, k]
+        for i in range(k):
+            ahead += aim.pull[u, k, i] * R[layout.free[i]]
+        for b in layout.settled[k]:
+            if b >= 0 and layout.follows[b, k] > 0.0:
+                low = max(low, math.ceil(-fixed[b] / layout.follows[b, k] - 1e-6))
+            elif b >= 0:
+                high = min(high, math.floor(-fixed[b] / layout.follows[b, k] + 1e-6))
+        if low > high:
+            return math.nan
+        n, total, w[0] = 1, 1.0, 1.0
+        while low + n <= high and n < len(w):
+            # Skellam's tail, not a normal one: a reaction that seldom fires may yet fire once.
+            x = low + n - 0.5 - ahead
+            root = math.sqrt(x * x + v * v)
+            ratio = aim.mean[u, layout.free[k]] / (low + n) * (v / (root + x) if x > 0.0 else (root - x) / v)
+            for b in layout.settled[k]:
+                if b >= 0:
+                    step, mean = layout.follows[b, k], aim.mean[u, layout.basis[b]]
+                    before = fixed[b] + step * (low + n - 1)
+                    for i in range(int(abs(step))):
+                        ratio *= mean / (before + i + 1) if step > 0.0 else (before - i) / mean
+            w[n] = w[n - 1] * ratio
+            total, n = total + w[n], n + 1
+            if total > 1e200:
+                for i in range(n):
+                    w[i] /= total
+                total = 1.0
+            if ratio < 1.0 and w[n - 1] < _NEGLIGIBLE * total:
+                break
+        left, pick = uniform(key, k) * total - w[0], 0
+        while left > 0.0 and pick < n - 1:
+            pick += 1
+            left -= w[pick]
+        R[layout.free[k]], chance = low + pick, chance * w[pick] / total
+        if chance < 1e-200:
+            chance, log_chance = 1.0, log_chance + math.log(chance)
+        for b in range(len(fixed) if low + pick > 0 else 0):
+            fixed[b] += layout.follows[b, k] * (low + pick)
+    for b in range(len(fixed)):
+        R[layout.basis[b]] = count = math.floor(fixed[b] + 0.5)
+        if count < 0.0 or abs(count - fixed[b]) > 1e-6:
+            return math.nan
+    return log_chance + math.log(chance)
+
+
+@kernel
+def draw_counted(
+    laws: Laws,
+    layout: Layout,
+    aim: Aim,
+    u: int,
+    key: np.uint64,
+    numbers: np.ndarray,
+    record: np.ndarray,
+    at: int,
+    kept: np.ndarray,
+    journal: np.ndarray,
+    fault: np.ndarray,
+) -> tuple[int, int]:
+    """Draw the paths with these `numbers` through interval u. Returns how many got through, and their events.
+
+    Their records, as `ssa.advance` makes them, go to the columns from `at` on, and their numbers to `kept`. Each event
+    goes to a row of `journal` while it has room: the path's place among the `numbers`, the time and the reaction. If a
+    law is not valid, the first result is -1 and `fault` holds the state.
+    """
+    (J, d), T, own = layout.nu.shape, aim.duration[u], given(laws, aim.inner[u])
+    R, fixed, w, stack = np.empty(J), np.empty(len(layout.basis)), np.empty(_WINDOW), np.empty(STACK_ROWS)
+    x, g, first, F, left = np.empty(d), np.empty(J), np.empty(J), np.empty(J), np.empty(J)
+    todo, times, found, events = np.empty(64, np.int32), np.empty(65), 0, 0
+    for j in range(J):
+        first[j] = factor(own, j, aim.start[u], stack)
+    for path in range(len(numbers)):
+        stream = subkey(key, numbers[path])
+        log_weight = -_draw_counts(layout, aim, u, stream, R, fixed, w)
+        if math.isnan(log_weight):
+            continue
+        n = blocked = 0
+        for j in range(J):
+            g[j], F[j], left[j] = first[j], first[j] * T, R[j]
+            n, blocked = n + int(R[j]), blocked + (int(R[j]) if g[j] == 0.0 else 0)
+        if n > len(todo):
+            todo, times = np.empty(2 * n, np.int32), np.empty(2 * n + 1)
+        for s in range(d):
+            x[s] = aim.start[u, s]
+        n, draws, total, weight = 0, J, 0.0, 1.0
+        for j in range(J):
+            for _ in range(int(R[j])):
+                todo[n], n = j, n + 1
+        for k in range(n + 1):  # sorted uniform times are sums of exponential gaps
+            total -= math.log(uniform(stream, draws + k))
+            times[k] = total
+        draws, m = draws + n + 1, n
+        while m > blocked:
+            place, draws = int(uniform(stream, draws) * m), draws + 1
+            j = todo[place]
+            if g[j] == 0.0:
+                continue
+            # The law, over the chance of this reaction and the density of its time.
+            weight *= g[j] * (m - blocked) * T / (left[j] * m)
+            if not 1e-150 < weight < 1e150:
+                weight, log_weight = 1.0, log_weight + math.log(weight)
+            t, m = times[n - m] * (T / total), m - 1
+            todo[place], left[j] = todo[m], left[j] - 1.0
+            for s in range(d):
+                x[s] += layout.nu[j, s]
+            for i in layout.affected[j]:
+                if i < 0:
+                    break
+                now = factor(own, i, x, stack)
+                if not 0.0 <= now < math.inf:
+                    for s in range(d):
+                        fault[s] = x[s]
+                    return -1, events
+                blocked += int(left[i]) * (int(now == 0.0) - int(g[i] == 0.0))
+                F[i], g[i] = F[i] + (now - g[i]) * (T - t), now
+            if events < len(journal):
+                journal[events, 0], journal[events, 1], journal[events, 2] = path, t, j
+            events += 1
+        if m == 0:
+            for j in range(J):
+                record[j, at + found], record[J + j, at + found] = R[j], max(F[j], 0.0)
+            record[2 * J, at + found], kept[found] = log_weight + math.log(weight), numbers[path]
+            found += 1
+    return found, events

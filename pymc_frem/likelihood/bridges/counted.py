@@ -1,0 +1,126 @@
+"""The proposal of counted bridges, for networks with so many species that half paths seldom meet.
+
+`kernels.bridges.counted` describes them. Here each reaction's expected firings are tilted until they add up to the
+interval's change, and the normal approximation of those counts, given the change, says where to look ahead.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from pymc_frem.kernels.bridges.counted import Aim, Layout, draw_counted
+from pymc_frem.kernels.ssa import NO_JOURNAL
+from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.laws.coefficients import Coefficients
+
+_LEAST_RANK = 4  # directions in which the counts move; with fewer, half paths meet often enough
+_MOST_REACTIONS, _MOST_FIRINGS = 300, 1e4  # the set-up costs their cube, and the window of one count must hold its law
+_LEAST_COUNT = 0.3  # at which a law is taken where its reactant is absent at both ends
+_LEAST_MEAN = 1e-7
+_TILT_STEPS, _TILT_NEAR = 25, 1e-3  # of Newton's method, and the squared distance from the change at which it stops
+
+
+def _padded(rows: list[list[int]]) -> np.ndarray:
+    width = max([1, *map(len, rows)])
+    return np.array([own + [-1] * (width - len(own)) for own in rows], np.int64).reshape(len(rows), width)
+
+
+@lru_cache(maxsize=8)
+def _layout_of(jumps: tuple[tuple[float, ...], ...], inputs: tuple[frozenset[int], ...]) -> Layout:
+    nu, basis = np.array(jumps, float), list[int]()
+    for j in reversed(range(len(nu))):  # the last reactions, so that each is settled soon after those beside it
+        basis += [j] * int(np.linalg.matrix_rank(nu[[*basis, j]]) > len(basis))
+    free = [j for j in range(len(nu)) if j not in basis]
+    follows = np.round(-np.linalg.pinv(nu[basis].T) @ nu[free].T, 12)
+    last = [np.flatnonzero(row)[-1] if row.any() else -1 for row in follows]
+    settled = [[b for b in range(len(basis)) if last[b] == k and follows[b, k] % 1 == 0] for k in range(len(free))]
+    affected = [[i for i, read in enumerate(inputs) if read & set(np.flatnonzero(jump).tolist())] for jump in nu]
+    return Layout(nu, np.array(free, np.int64), np.array(basis, np.int64), follows, _padded(settled), _padded(affected))
+
+
+def layout_of(kinetics: Kinetics) -> Layout:
+    inputs = tuple(frozenset(kinetics.inputs(j)) for j in range(len(kinetics.lines)))
+    return _layout_of(tuple(map(tuple, kinetics.jumps.tolist())), inputs)
+
+
+def suits(kinetics: Kinetics, own: Coefficients) -> bool:
+    """Tell whether counted bridges are worth a trial: rates are constant in an interval, with no unknown in a factor."""
+    plain = own.length.shape[1] == 1 and kinetics.channels == len(kinetics.lines) <= _MOST_REACTIONS
+    return plain and len(kinetics.species) >= _LEAST_RANK and len(layout_of(kinetics).basis) >= _LEAST_RANK
+
+
+def expected_firings(kinetics: Kinetics, ends: np.ndarray, own: Coefficients) -> np.ndarray:
+    """Return the means (u, reactions) of Poisson counts that add up to each interval's change, on average."""
+    jumps, change = kinetics.jumps.astype(float), ends[:, 1] - ends[:, 0]
+    line = np.maximum(ends[:, :1] + np.array([0.2, 0.5, 0.8])[:, None] * change[:, None], _LEAST_COUNT)
+    g, slope = kinetics.smooth_factors(line, own.inner)
+    # A reaction fires half a jump before the middle of its own step.
+    g = np.maximum(g - (slope * jumps).sum(axis=-1) / 2, g / 2).mean(axis=1)
+    g = np.where(g > 0, g, 0.1 * np.where(g.any(axis=0), g.mean(axis=0), 1.0))  # a law may be on beside the line
+    mean = np.maximum(g * own.rates * own.duration[:, None], _LEAST_MEAN)
+    left = np.arange(len(mean))
+    for _ in range(_TILT_STEPS):
+        miss, spread = change[left] - mean[left] @ jumps, jumps.T * mean[left, None] @ jumps
+        step = np.linalg.solve(spread + _LEAST_MEAN * np.eye(jumps.shape[1]), miss[..., None])[..., 0]
+        tilt = step @ jumps.T
+        mean[left] *= np.exp(tilt / np.maximum(1.0, np.abs(tilt).max(axis=1, keepdims=True) / 2))
+        if not (left := left[(miss * step).sum(axis=1) > _TILT_NEAR]).size:
+            break
+    return np.clip(mean, _LEAST_MEAN, _MOST_FIRINGS)
+
+
+def aim_at(layout: Layout, ends: np.ndarray, duration: np.ndarray, inner: np.ndarray, mean: np.ndarray) -> Aim:
+    """Work out what each free reaction should expect of those after it."""
+    follows, free, basis = layout.follows, mean[:, layout.free], mean[:, layout.basis]
+    base = np.round((ends[:, 1] - ends[:, 0]) @ np.linalg.pinv(layout.nu[layout.basis]), 9)
+    size, scaled = len(layout.free), follows.T / basis[:, None]
+    precision, linear = (
+        scaled @ follows + np.eye(size) / free[:, None],
+        1.0 + (scaled @ (basis - base)[..., None])[..., 0],
+    )
+    pull, (centre, variance) = np.zeros(precision.shape), np.zeros((2, *free.shape))
+    for k in reversed(range(size)):  # the later counts are summed out, one by one
+        own = layout.settled[k][layout.settled[k] >= 0]
+        # The reaction's own law and those of the reactions that it settles are weighed exactly.
+        row, level = precision[:, k, : k + 1] - scaled[:, k, own] @ follows[own, : k + 1], linear[:, k] - 1.0
+        level -= (scaled[:, k, own] * (basis - base)[:, own]).sum(axis=1)
+        rest = row[:, k] - 1.0 / free[:, k]
+        variance[:, k] = 1.0 / np.where(rest > 1e-9 * precision[:, k, k], rest, 1e-30)
+        ahead = np.where(variance[:, k] < 1e29, variance[:, k], 0.0)
+        centre[:, k], pull[:, k, :k] = level * ahead, -row[:, :k] * ahead[:, None]
+        share = precision[:, :k, k] / precision[:, k, k, None]
+        linear[:, :k] -= share * linear[:, k, None]
+        precision[:, :k, :k] -= share[..., None] * precision[:, None, k, :k]
+    low = np.maximum(np.floor(free - 12 * np.sqrt(free) - 10), 0.0)
+    arrays = ends[:, 0], duration, inner, mean, base, centre, pull, variance, low
+    return Aim(*(np.array(own, float, order="C") for own in arrays))
+
+
+class Counted:
+    """The counted bridges of some intervals, whose Poisson counts have these means (u, reactions)."""
+
+    def __init__(
+        self, kinetics: Kinetics, ends: np.ndarray, duration: np.ndarray, inner: np.ndarray, mean: np.ndarray
+    ) -> None:
+        self._kinetics, self._layout = kinetics, layout_of(kinetics)
+        self._aim = aim_at(self._layout, ends, duration, inner, mean)
+
+    def draw(
+        self,
+        u: int,
+        key: np.uint64,
+        numbers: np.ndarray,
+        record: np.ndarray,
+        at: int,
+        kept: np.ndarray,
+        journal: np.ndarray = NO_JOURNAL,
+    ) -> tuple[int, int]:
+        """Call `draw_counted`, and refuse a law that is not valid."""
+        kinetics, fault = self._kinetics, np.empty(len(self._kinetics.species))
+        found, events = draw_counted(
+            kinetics.forward, self._layout, self._aim, u, key, numbers, record, at, kept, journal, fault
+        )
+        if found < 0:
+            place = f"which can be reached from {kinetics.describe(self._aim.start[u])}"
+            kinetics.refuse_state(fault, place, self._aim.inner[u, None])
+        return found, events

@@ -1,0 +1,46 @@
+"""Which pieces the Gaussian limit may take: those that are dear otherwise, as long as its errors stay small in all."""
+
+import numpy as np
+
+from pymc_frem.data.feasibility.conservation import lattice_steps
+from pymc_frem.data.pieces.problem import Problem
+from pymc_frem.likelihood.costs import Costs, typical_firings
+from pymc_frem.likelihood.limit.engine import GaussianLimit
+
+_LEAST_COUNT, _LEAST_EVENTS = 100.0, 100.0  # below which no limit could hold, and none is worth trying
+_OFTEN = 10.0  # firings from which a reaction spreads a count smoothly over the values that it can reach
+_MOST_SPECIES = 40  # third cumulants cost as their cube
+_SHARE = 0.7  # of the error allowed in the log-likelihood
+
+
+def _busy(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mark the pieces in which the reactions that fire often can make every change. Also return their kurtosis."""
+    kinetics = problem.series.kinetics
+    jumps, firings = kinetics.jumps[:, : kinetics.counted], typical_firings(problem, values)[1]
+    masks, which = np.unique(firings >= _OFTEN, axis=0, return_inverse=True)
+    whole = lattice_steps(jumps[kinetics.forward.scale != 0])
+    smooth = np.array([np.array_equal(lattice_steps(jumps[own]), whole) for own in masks])[which.ravel()]
+    poor = ~(smooth & (firings.sum(axis=1) >= _LEAST_EVENTS)) & (problem.duration > 0)
+    # Rare long jumps both ways would leave no skew by which to be noticed.
+    kurtosis = (firings @ jumps**4.0 / np.maximum(firings @ jumps**2.0, 1e-100) ** 2).max(axis=1, initial=0.0)
+    timed = np.bincount(problem.piece, problem.duration) > 0
+    return timed & (np.bincount(problem.piece, poor) == 0), np.bincount(
+        problem.piece, np.minimum(kurtosis, 1e3) ** 2 / 24
+    )
+
+
+def admitted(costs: Costs, values: np.ndarray, wanted: np.ndarray, spent: float) -> tuple[np.ndarray, float]:
+    """Choose among the `wanted` pieces, the most nearly normal first. Returns their mask, and the variance `spent`."""
+    problem, series, chosen = costs.problem, costs.problem.series, np.zeros_like(wanted)
+    largest = max([np.nanmax(series.values, initial=0.0), *(prior.mean for prior in series.initial.values())])
+    if largest < _LEAST_COUNT or series.source._stationary or len(series.kinetics.species) > _MOST_SPECIES:
+        return chosen, spent
+    busy, kurtosis = _busy(problem, values)
+    if not (wanted := wanted & busy).any() or not (wanted := wanted & ~costs.free_on_states(values)).any():
+        return chosen, spent
+    pieces, count = np.flatnonzero(wanted), problem.count[wanted]
+    variance = count**2 * (GaussianLimit(problem.only(wanted)).roughness(values) + kurtosis[wanted])
+    order = np.argsort(variance)
+    taken = order[spent + np.cumsum(variance[order]) <= (_SHARE * costs.value_error) ** 2]
+    chosen[pieces[taken]] = True
+    return chosen, spent + variance[taken].sum()

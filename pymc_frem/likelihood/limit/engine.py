@@ -1,0 +1,210 @@
+"""The Gaussian limit as a likelihood: its derivatives by differences, and its own error by Edgeworth's expansion.
+
+With counts of a million the data may pin down one combination of rates a thousand times better than another. So what
+is differenced is each measurement's miss and variance, and the chain rule does the rest without cancelling.
+"""
+
+import copy
+import itertools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from pymc_frem._errors import InvalidLaw
+from pymc_frem._rows import even_sample
+from pymc_frem._workers import IN_PLACE, Workers
+from pymc_frem.data.pieces.problem import Problem
+from pymc_frem.kernels.noise import NORMAL
+from pymc_frem.likelihood.costs import typical_firings
+from pymc_frem.likelihood.evaluation import ROUNDING, Contributions, Evaluation, Intervals
+from pymc_frem.likelihood.limit.solver import Answer, Solver
+from pymc_frem.likelihood.nudges import with_information
+
+_STEP = 2e-4  # of the differences, in a log parameter
+_INFORMATION_NOISE, _SCORE_NOISE = 1e-2, 1e-4  # that rounding leaves in them
+_MOST_WORK = 3e9  # multiplications, a few seconds, for second differences or for the slopes of the error
+_THREAD_WORK = 3e6  # of one solution, from which threads pay
+
+
+@dataclass(frozen=True)
+class Approximated(Evaluation):
+    """`steps` is the solution at the point. The limit's errors cost more, and are worked out when they are asked for."""
+
+    steps: Answer
+    value_checks: Callable[[], np.ndarray]
+    score_errors: Callable[[], np.ndarray]
+
+    @cached_property
+    def checks(self) -> np.ndarray:
+        """For each step: Edgeworth's term, its variance, and the size of the terms after it."""
+        return np.nan_to_num(self.value_checks(), nan=1e6, posinf=1e6, neginf=-1e6)
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """What each piece, as often as it occurs, lacks of the true score (pieces, parameters)."""
+        return np.nan_to_num(self.score_errors()) * self.count[:, None]
+
+    @property
+    def edge_score(self) -> np.ndarray:
+        return self.errors.sum(axis=0)
+
+    @property
+    def rounding(self) -> np.ndarray:
+        size = max(self.complete.max(), 1.0)
+        return np.minimum(ROUNDING, [_INFORMATION_NOISE / size + 1e-14, _SCORE_NOISE / size**0.5])
+
+    @cached_property
+    def truncation(self) -> float:
+        term, variance, further = self.checks.T
+        return float(abs(term.sum()) + variance.sum() / 2 + np.linalg.norm(further) / 4)
+
+
+class GaussianLimit:
+    """The likelihood of a problem all of whose pieces suit the limit. Methods without a docstring are `Likelihood`'s."""
+
+    def __init__(self, problem: Problem, workers: Workers = IN_PLACE, *, curvature: bool = True) -> None:
+        self.problem, self.workers, self.curvature, self._solver = problem, workers, curvature, Solver(problem)
+        self._density: np.ndarray | None = None
+
+    def _work(self, power: int) -> float:
+        """About the multiplications of a solution that carries moments up to this order."""
+        assert self._density is not None
+        problem, (reactions, species) = self.problem, self.problem.series.kinetics.jumps.shape
+        strides = (self._density[problem.piece] * problem.duration + problem.slices).sum()
+        return 4 * strides * (50 + 3 * species ** (power - 1)) * (2 * reactions + species)
+
+    def roughness(self, values: np.ndarray) -> np.ndarray:
+        """Return the squared error (pieces,) to expect in the log-probability near `values`; inf if there is no limit."""
+        self._density, stiff = self._solver.settled(values, None)
+        own = self._solver.solve(values, self._density, checked=True, typical=True)
+        found = np.bincount(self.problem.piece, own.checks[:, 1] + own.checks[:, 2] ** 2)
+        found += self._solver.start_kurtosis(values) ** 2 / 24
+        solved = np.bincount(self.problem.piece, own.logp) > -np.inf
+        return np.where(self._solver.fits & ~stiff & solved & (found >= 0), found, np.inf)
+
+    def _around(self, values: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+        """Return the miss, the variance and the rest (3, shifts, measurements) at some `shifts` of the logs."""
+        workers = self.workers if self._work(2) > _THREAD_WORK else IN_PLACE
+        tasks = [(values * np.exp(_STEP * shift), self._density) for shift in shifts]
+        found = [own[:3] for own in workers.map(self._solver.solve, tasks, local=True)]
+        return np.reshape(found, (len(shifts), 3, -1)).swapaxes(0, 1)
+
+    def evaluate(self, values: np.ndarray) -> Approximated:
+        problem, size, axes = self.problem, len(values), np.eye(len(values))
+        self._density, _ = self._solver.settled(values, self._density)
+        here, first = self._solver.solve(values, self._density), problem.first[:-1]
+        weight = problem.count[problem.piece].repeat(here.miss.shape[1])
+        with np.errstate(all="ignore"):
+            centre, up, down = np.reshape(here[:3], (3, 1, -1)), self._around(values, axes), self._around(values, -axes)
+            (miss, variance, _), slopes = centre[:, 0], np.nan_to_num(up - down) / (2 * _STEP)
+            pull = np.nan_to_num([-miss / variance, (miss**2 / variance - 1) / (2 * variance), 1 + 0 * miss])[:, None]
+            score = (pull * slopes).sum(axis=0).reshape(size, len(here.miss), -1).sum(axis=2).T
+            shift, spread = np.nan_to_num([slopes[0] / np.sqrt(variance), slopes[1] / variance])
+            fisher = shift * weight @ shift.T + spread * weight @ spread.T / 2
+        logp, score = np.add.reduceat(here.logp, first), np.add.reduceat(score, first)
+        found = Approximated(
+            values,
+            self._contributions(values, here, logp, score, np.diag(fisher)),
+            problem.count,
+            problem.series.parameters,
+            here,
+            partial(self._checks, values, self._density),
+            partial(self._score_errors, values, self._density),
+        )
+        if not self.curvature or not found.contributions.found.all():
+            return found
+        normal = (problem.series.measurement.kinds <= NORMAL).all() and not problem.series.start_varies
+        if normal and size**2 * self._work(2) > _MOST_WORK:  # the expected information, on the rates' own scale
+            return with_information(found, fisher - np.diag(found.score * found.parameters.is_rate))
+        own = ((up + down - 2 * centre) * pull).sum(axis=0) @ weight
+        bend, pairs = np.diag(own), list(itertools.combinations(range(size), 2))
+        if pairs:
+            a, b = np.array(pairs).T
+            both = self._around(values, axes[a] + axes[b]) + self._around(values, -axes[a] - axes[b]) - 2 * centre
+            bend[a, b] = bend[b, a] = ((both * pull).sum(axis=0) @ weight - own[a] - own[b]) / 2
+        z = miss / np.sqrt(variance)
+        cross = (shift * z * weight) @ spread.T
+        further = cross + cross.T - spread * (z * z - 1) * weight @ spread.T + bend / _STEP**2
+        return with_information(found, fisher - np.nan_to_num(further))
+
+    def _contributions(
+        self, values: np.ndarray, here: Answer, logp: np.ndarray, score: np.ndarray, fisher: np.ndarray
+    ) -> Contributions:
+        problem, first, size = self.problem, self.problem.first[:-1], len(values)
+        expected, slopes = np.nan_to_num(here.firings, posinf=0.0), typical_firings(problem, values)[2]
+        whole = np.add.reduceat(np.einsum("uj,unja,unjb->uab", expected / 2, slopes, slopes, optimize=True), first)
+        # Whole paths would tell a noise's size a little better than the data do; by how much does not matter.
+        complete = (
+            np.diagonal(whole, axis1=1, axis2=2) + 2 * fisher * ~problem.series.parameters.in_laws / problem.count.sum()
+        )
+        none, flat = np.zeros(len(first)), np.broadcast_to(0.0, whole.shape)
+        expected, coupling = np.add.reduceat(expected, first), whole * (1 - np.eye(size))
+        score = np.where(logp[:, None] > -np.inf, score, 0.0)
+        return Contributions(logp, *[none] * 6, expected, expected, score, complete, coupling, flat, flat)
+
+    def _checks(self, values: np.ndarray, density: np.ndarray) -> np.ndarray:
+        found = self._solver.solve(values, density, checked=True).checks
+        return found * self.problem.count[self.problem.piece, None]
+
+    def _score_errors(self, values: np.ndarray, density: np.ndarray) -> np.ndarray:
+        """The slopes of Edgeworth's term. Where those of all pieces are too dear, a sample's are scaled up as noise."""
+        size, kept = len(self.problem.count), np.zeros(len(self.problem.count), bool)
+        kept[even_sample(size, max(3, int(size * min(1.0, _MOST_WORK / len(values) / self._work(3)))))] = True
+        solver = self._solver if kept.all() else Solver(self.problem.only(kept))
+
+        def terms(shift: np.ndarray) -> np.ndarray:
+            own = solver.solve(values * np.exp(shift), density[kept], checked=True)
+            return np.bincount(solver.problem.piece, own.checks[:, 0])
+
+        # A forward difference would be swamped by the term's curvature in the directions that the data pin down.
+        step, errors = 1e-2 * _STEP, np.zeros((size, len(values)))
+        errors[kept] = np.array([terms(step * axis) - terms(-step * axis) for axis in np.eye(len(values))]).T / (
+            2 * step
+        )
+        return errors * (size / kept.sum()) ** 0.5
+
+    def slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the log-likelihood and the score at some `points`."""
+        plain = copy.copy(self)
+        plain.curvature = False
+        try:
+            found = [plain.evaluate(values) for values in points]
+        except InvalidLaw:
+            return np.full(len(points), np.nan), 0.0 * points
+        return np.array([own.value for own in found]), np.array([own.score for own in found])
+
+    def intervals(self, evaluation: Evaluation) -> Intervals:
+        assert isinstance(evaluation, Approximated)
+        problem, series, firings = self.problem, self.problem.series, evaluation.steps.firings.copy()
+        if (
+            direct := np.flatnonzero(~problem.filtered)
+        ).size:  # the likeliest firings that make the change that was seen
+            jumps, rows, own = series.kinetics.jumps, problem.rows[direct], np.nan_to_num(firings[direct], posinf=0.0)
+            miss = series.values[rows] - series.values[rows - 1] - own @ jumps
+            pull = np.linalg.pinv(jumps.T * own[:, None] @ jumps, 1e-12, hermitian=True) @ miss[..., None]
+            firings[direct] = own * (1 + (jumps @ pull)[..., 0])
+        step = problem.step_of_interval
+        step, rows, none = step[step >= 0], series.ends[step >= 0], np.zeros((step >= 0).sum())
+        error, engine = np.abs(evaluation.checks[:, 0]) / problem.count[problem.piece], np.full(len(step), "gaussian")
+        logp = evaluation.steps.logp[step]
+        return Intervals(
+            rows, problem.piece[step], engine, logp, error[step] ** 2, none, none + np.inf, none, firings[step]
+        )
+
+    def trouble(self, evaluation: Evaluation) -> str | None:
+        assert isinstance(evaluation, Approximated)
+        if evaluation.contributions.found.all():
+            return None
+        row = self.problem.rows[evaluation.steps.logp.argmin()]
+        return f"At these rates the Gaussian limit cannot give the measurement at {self.problem.series.describe(row)}."
+
+    @contextmanager
+    def exploring(self, work: float) -> Iterator[None]:
+        density = self._density
+        try:
+            yield
+        finally:
+            self._density = density
