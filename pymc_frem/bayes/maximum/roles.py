@@ -152,7 +152,7 @@ def refuse_large_hierarchy(link: Link) -> None:
 
 def _roles(link: Link, jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Mask the unknowns that only multiply rates, those that only multiply a noise, and the intercepts."""
-    plain, slopes, touched = link.unknowns, jacobians[:, : link.size], jacobians.any(axis=0)
+    plain, slopes, touched = link.unknowns, jacobians[:, : link.size], np.asarray(jacobians.any(axis=0))
     factor = ((np.abs(slopes - 1.0) < _EQUAL) | (slopes == 0)).all(axis=(0, 1))
     factor &= ~touched[link.size :].any(axis=0) & (plain.low == 0)
     kinds, touched = [block.series.parameters for block in link.blocks], touched[: link.size]
@@ -179,7 +179,7 @@ def settle(link: Link, start: np.ndarray) -> None:
     is_rate, is_noise, intercept = _roles(link, jacobians)
     slopes = jacobians[0, : link.size]
     scale[~slopes.any(axis=0)] *= _ROOMY
-    levelled = slopes[:, intercept | is_rate].any(axis=1)
+    levelled = np.asarray(slopes[:, intercept | is_rate].any(axis=1))
     for p in np.flatnonzero(plain.is_real & ~intercept & slopes.any(axis=0)).tolist():
         # Beside an intercept only a covariate's spread matters, however far from 0 it is.
         if levelled[own := slopes[:, p] != 0].all() and (spread := slopes[own, p].std()) > _EQUAL:
