@@ -13,7 +13,7 @@ import numpy as np
 from pymc_frem.data.distributions import Distribution, Parametric
 from pymc_frem.data.series import Series
 from pymc_frem.data.stages.panel import EMPTY
-from pymc_frem.data.stages.visits import with_rows
+from pymc_frem.data.stages.visits import only_rows
 from pymc_frem.kernels.noise import NEGATIVE_BINOMIAL, POISSON
 from pymc_frem.network.expression import evaluate
 from pymc_frem.network.laws.derivatives import derivative
@@ -109,8 +109,7 @@ def _as_recorded(series: Series) -> Series:
     if (panel := series.panel) is None:
         return series
     kept = (panel.code != EMPTY) | (np.diff(series.time, append=np.inf) != 0) | (np.diff(series.path, append=-1) != 0)
-    columns = series.path, series.time, panel.code, series.covariates, panel.arrival
-    return with_rows(series, *(column[kept] for column in columns))
+    return only_rows(series, kept)
 
 
 def _same_stages(one: Series, other: Series, order: list[int]) -> bool:

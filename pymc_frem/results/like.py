@@ -115,7 +115,7 @@ def simulate_stages(
             f"With `state`, `simulate` needs a time after the start, and as `initial` a stage such as "
             f"{network.species[0]!r} or a dict of each stage's chance."
         )
-    options = recording | {"noise": {state: noise} if isinstance(noise, Noise) else noise}
+    options: dict[str, Any] = recording | {"noise": {state: noise} if isinstance(noise, Noise) else noise}
     options |= {"time": "time", "path": "path", "t0": t0 if t0 < asked[0] else None}
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # of a table that the user never wrote
         empty = bind(network, Observations(pd.DataFrame(table | {state: np.nan}), **options))

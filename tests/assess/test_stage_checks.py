@@ -53,6 +53,12 @@ def test_the_true_model_passes_with_normal_residuals(fitted, plt, tmp_path):
     assert pf.plot_residuals(found)[0].get_xlabel() == "start of the interval"
 
 
+@pytest.mark.parametrize("exact", [None, ["Ill", "Dead"], True])
+def test_no_other_kind_of_timing_raises_an_alarm(exact):
+    found = pf.residuals(fit(PLAIN, table(exact=exact)), random_seed=1)
+    assert min(found.p_value, stats.kstest(found.table["pit"], "uniform").pvalue) > 0.001
+
+
 def test_wrong_models_are_seen():
     late = table(model("step")[0], covariates={"x": -0.7}, paths=800).drop_vars("x")
     assert pf.residuals(fit(PLAIN, late)).checks.loc["Ill", "trend"] < 1e-4

@@ -14,7 +14,7 @@ from pymc_frem.data.series import Series
 from pymc_frem.data.stages.drawing import choose
 from pymc_frem.data.stages.hazards import blocks, panel_of
 from pymc_frem.data.stages.panel import EMPTY
-from pymc_frem.data.stages.visits import followed
+from pymc_frem.data.stages.visits import followed, leading, only_rows
 from pymc_frem.paths.innovations import Expected, expected, slopes
 
 if TYPE_CHECKING:
@@ -130,7 +130,6 @@ def _table(series: Series, rows: np.ndarray, chances: np.ndarray, hazard: np.nda
     rarer = (chances * (members | (chances <= chance[:, None] * (1 + 1e-9)))).sum(axis=1)
     staging = series.source._staging
     return {
-        "interval": np.searchsorted(series.ends, rows),
         "path": series.labels[series.path[rows]],
         "start": series.time[rows - 1],
         "end": series.time[rows],
@@ -151,6 +150,8 @@ def stage_residuals(
 
     from pymc_frem.assess.frame import Frame
 
+    real = ~leading(series)
+    interval, series = np.searchsorted(series.ends, np.flatnonzero(real)), only_rows(series, real)
     panel, ends = panel_of(series), series.ends
     used, weights = (
         np.zeros(len(series.time), bool),
@@ -183,4 +184,4 @@ def stage_residuals(
     overall = _adjusted(np.concatenate(tails))
     if np.isnan(np.concatenate(tails[:-1])).all() and overall > 0.05:  # the mere lack of an outlier is no verdict
         overall = np.nan
-    return Frame(_table(series, rows, chances, hazard, generator)), overall, checks
+    return Frame({"interval": interval[rows]} | _table(series, rows, chances, hazard, generator)), overall, checks

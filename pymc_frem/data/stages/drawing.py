@@ -28,7 +28,7 @@ def true_stages(
     series: Series, values: np.ndarray, seed: Seed, max_events: int, noted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draw the stage at each row, at `values` (1 or paths, parameters), and a journal of the `noted` reactions."""
-    panel, stages, journals = panel_of(series), [], []
+    panel, stages, journals = panel_of(series), [], list[np.ndarray]()
     first = choose(panel.first, seed.child("start").generator().random(len(panel.first)))
     for paths, part in blocks(finely_sliced(series, values[0])):
         head, stage = np.diff(part.path, prepend=-1) > 0, first[paths][part.path]

@@ -2,7 +2,8 @@
 
 A row of exact arrival was not planned, and the visits of an individual who was absorbed were cut short. Such a plan
 goes on with the later visits of a random individual who was followed for longer. This hands on its share as the
-Kaplan-Meier estimate of the length of follow-up does (Efron 1967).
+Kaplan-Meier estimate of the length of follow-up does (Efron 1967). One who was found absorbed at a visit follows
+someone who had a visit at about that time, which keeps the gaps between visits and the chance that it was the last.
 """
 
 from dataclasses import replace
@@ -13,6 +14,8 @@ from pymc_frem.data.series import Series
 from pymc_frem.data.stages.hazards import panel_of
 from pymc_frem.data.stages.panel import EMPTY, Panel
 
+_NEIGHBOURS = 3  # on each side, that stand in for visits at the very same time
+_DIGITS = 9  # to which times since the start must agree, as subtracting it leaves rounding errors
 _MOST_DONORS = 200  # for one plan; each leaves about half as many to choose from
 
 
@@ -27,6 +30,19 @@ def with_rows(
     return replace(
         series, path=path, time=time, values=values, exact=exact, measured=measured, covariates=covariates, panel=panel
     )
+
+
+def only_rows(series: Series, kept: np.ndarray) -> Series:
+    panel = panel_of(series)
+    columns = series.path, series.time, panel.code, series.covariates, panel.arrival
+    return with_rows(series, *(column[kept] for column in columns))
+
+
+def leading(series: Series) -> np.ndarray:
+    """Mask the rows that only say from where an arrival at the same time came. They are no visits."""
+    found = np.append(panel_of(series).arrival[1:] & (np.diff(series.time) == 0), False) & ~panel_of(series).arrival
+    found[series.heads] = False
+    return found
 
 
 def last_rows(series: Series) -> np.ndarray:
@@ -46,37 +62,49 @@ def followed(series: Series) -> np.ndarray:
     return rows <= np.maximum.reduceat(np.where(telling, rows, -1), series.heads)[series.path]
 
 
+def _nearby(at: np.ndarray, times: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """For each of the times `at`, choose one of the sorted `times` that equal it, or else one of the nearest."""
+    low, high = np.searchsorted(times, at, "left"), np.searchsorted(times, at, "right")
+    reach = _NEIGHBOURS * (low == high)
+    return generator.integers(np.maximum(low - reach, 0), np.minimum(high + reach, len(times)))
+
+
 def planned(series: Series, generator: np.random.Generator) -> Series:
     """Return the series of the visits. A label that is no censored one only says that the stage is recorded there."""
+    series = only_rows(series, ~leading(series))
     panel, heads, last = panel_of(series), series.heads, last_rows(series)
     origin = series.time[heads]
     elapsed = series.time - origin[series.path]
+    elapsed = elapsed.round(_DIGITS - int(np.log10(elapsed.max() or 1.0)))
     cut, span = is_final(panel)[panel.code[last]] | panel.arrival[last], elapsed[last]
     # An arrival stays as an empty row if the covariates change there.
     changes = np.append(False, np.diff(series.covariates, axis=0).any(axis=1))
     changes[last] = False
     own = np.flatnonzero(~panel.arrival | changes)
     parts = [(series.path[own], series.time[own], np.where(panel.arrival[own], EMPTY, panel.code[own]), own)]
-    # One who was cut short at a time says nothing of whether follow-up would have ended at that time.
-    order = np.lexsort((~cut, span))
-    keys = (span + 1j * ~cut)[order]
-    visits = np.flatnonzero(~panel.arrival)
+    order, visits = np.argsort(span, kind="stable"), np.flatnonzero(~panel.arrival)
     places = series.path[visits] + 1j * elapsed[visits]  # complex numbers sort by their real part first
+    living = visits[~is_final(panel)[panel.code[visits]] & (elapsed[visits] > 0)]
+    living = living[np.argsort(elapsed[living], kind="stable")]
     needy = donor = np.flatnonzero(cut & (span > 0))
+    reached, keys, alive = span[needy], span[order], elapsed[living]
     for _ in range(_MOST_DONORS):
+        arrived = panel.arrival[last[donor]]
+        going = np.where(arrived, reached < keys[-1], reached <= alive.max(initial=0.0))
+        # Where nobody was followed for longer than an arrival, follow-up ends there with a visit.
+        ended = needy[closing := arrived & ~going]
+        parts.append((ended, origin[ended] + reached[closing], np.zeros(len(ended), int), last[ended]))
+        needy, reached, arrived = needy[going], reached[going], arrived[going]
         if not needy.size:
             break
-        least = np.searchsorted(keys, span[donor], "right")
-        # Nobody was followed for longer, so follow-up ends here, with a visit.
-        ended = needy[closing := (least == len(keys)) & panel.arrival[last[donor]]]
-        parts.append((ended, origin[ended] + span[donor[closing]], np.zeros(len(ended), int), last[ended]))
-        needy, reached, least = (part[least < len(keys)] for part in (needy, span[donor], least))
-        donor = order[generator.integers(least, len(keys))]
+        donor, near = np.empty_like(needy), living[_nearby(reached[~arrived], alive, generator)]
+        donor[arrived] = order[generator.integers(np.searchsorted(keys, reached[arrived], "right"), len(keys))]
+        donor[~arrived], reached[~arrived] = series.path[near], np.maximum(reached[~arrived], elapsed[near])
         low, high = np.searchsorted(places, donor + 1j * reached, "right"), np.searchsorted(places, donor + 1)
         sizes = high - low
         rows, path = visits[np.arange(sizes.sum()) + np.repeat(high - np.cumsum(sizes), sizes)], needy.repeat(sizes)
         parts.append((path, origin[path] + elapsed[rows], panel.code[rows], last[path]))
-        needy, donor = needy[cut[donor]], donor[cut[donor]]
+        needy, reached, donor = (part[cut[donor]] for part in (needy, np.maximum(reached, span[donor]), donor))
     path, time, code, source = map(np.concatenate, zip(*parts, strict=True))
     rows = np.lexsort((time, path))
     return with_rows(

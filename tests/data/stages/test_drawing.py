@@ -65,6 +65,18 @@ def test_the_plans_of_the_dead_go_on_as_long_as_those_of_the_living(exact):
     assert_shares(np.bincount(visits.time[last_rows(visits)].astype(int))[1:] / N, np.full(6, 1 / 6), N / 2)
 
 
+@pytest.mark.parametrize("count", [1, 3])
+def test_an_irregular_visit_that_finds_a_death_may_have_been_the_last(count):
+    """The plans are as long as before the deaths cut them. With one visit each, none gains a second."""
+    generator = np.random.default_rng(1)
+    times = np.c_[np.zeros(N), generator.uniform(0.5, 1.5, (N, count)).cumsum(axis=1)]
+    rows = pd.DataFrame({"path": np.arange(N).repeat(count + 1), "time": times.ravel(), "state": "Well"})
+    drawn = replicate(bind(PLAIN, pf.Observations(rows, state="state")), np.array([0.4, 0.3, 0.3, 0.6]), Seed(1))
+    visits = planned(drawn, generator)
+    assert len(visits.ends) / N == pytest.approx(count, rel=0.03 * (count > 1))
+    assert visits.time[last_rows(visits)].mean() == pytest.approx(count, rel=0.02)
+
+
 def test_labels_censoring_empty_cells_and_weights_are_kept():
     rows = pd.DataFrame({"time": [0, 1, 2, 3, 4], "state": ["1", "", "2", "alive", ""], "n": N})
     labels = {1: "Well", 2: "Ill", "alive": ["Well", "Ill"]}
