@@ -17,7 +17,7 @@ class Rows:
     def __len__(self) -> int:
         return len(getattr(self, fields(self)[0].name))
 
-    def take(self, rows: np.ndarray | slice) -> Self:
+    def take(self, rows: np.ndarray) -> Self:
         """Return a record of the given rows only."""
         return replace(self, **{name: array[rows] for name, array in self.arrays().items()})
 

@@ -30,9 +30,9 @@ class Block:
     """The pieces `low:high` of a problem. If they are kept `apart`, each may have values of its own."""
 
     def __init__(self, problem: Problem, panel: Panel, laws: Parameters, low: int, high: int, apart: bool) -> None:
-        series, own = problem.series, slice(problem.first[low], problem.first[high])
+        series, own = problem.series, np.arange(problem.first[low], problem.first[high])
         self.panel, self.laws, self.pieces = panel, laws, slice(low, high)
-        rows, first, schedule = problem.rows[own], problem.first[low : high + 1] - own.start, problem.schedule.take(own)
+        rows, first, schedule = problem.rows[own], problem.first[low : high + 1] - own[0], problem.schedule.take(own)
         if laws.timing.varies and panel.arrival.any():  # one more slice, of length 0, holds the rates at the very end
             end = series.time[rows] - _JUST_BEFORE * problem.duration[own]
             time = np.hstack([schedule.time, np.broadcast_to(end[:, None, None], schedule.time[:, :1].shape)])
