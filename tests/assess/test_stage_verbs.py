@@ -148,3 +148,14 @@ def test_bad_arguments_are_refused(fit, options, message):
 def test_a_posterior_needs_its_network_of_stages(laws, message):
     with pytest.raises(ValueError, match=message):
         pf.sojourn(posterior(k=[1.0]), network=laws and pf.ReactionNetwork(laws))
+
+
+def test_a_fit_with_a_step_in_time_has_the_errors_of_the_closed_form():
+    """Of 50 individuals, 10 leave at time 1, 20 at time 3, and 20 are still there at time 4."""
+    network = pf.ReactionNetwork(["time: t", "A -> B @ k * late^(t >= 2)"])
+    rows = {"path": [0, 0, 1, 1, 2, 2], "time": [0, 1, 0, 3, 0, 4], "state": list("ABABAA"), "n": [10] * 2 + [20] * 4}
+    data = pf.Observations(pd.DataFrame(rows), state="state", exact="B", weight="n")
+    fit, early, late = pf.fit_exact(network, data, progressbar=False), 10 / 90, 20 / 60
+    found, stays = pf.transition_matrix(fit, 2, t0=1)["A"].xs("A", level="from"), np.exp(-early - late)
+    np.testing.assert_allclose(found[:2], [stays, stays * np.sqrt(early**2 / 10 + late**2 / 20)], rtol=1e-3)
+    np.testing.assert_allclose(pf.sojourn(fit, t0=2).iloc[0, :2], [1 / late, 1 / late / np.sqrt(20)], rtol=1e-3)
