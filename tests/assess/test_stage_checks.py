@@ -94,6 +94,16 @@ def test_the_shares_are_counted_as_last_recorded_and_lie_in_their_band(fitted, r
         pf.plot_predictive(fitted, until=9)
 
 
+def test_single_visits_are_counted_in_groups(plt):
+    times = np.linspace(0.1, 3, 200)
+    gone = np.random.default_rng(1).exponential(1, 200) < times
+    rows = pd.DataFrame({"path": range(200), "time": times, "state": np.where(gone, "B", "A")})
+    result = fit(pf.ReactionNetwork("A -> B @ k"), pf.Observations(rows, state="state", t0=0, initial="A"))
+    (at, mean), (_, seen) = (line.get_data() for line in pf.plot_predictive(result, draws=200)[0].lines)
+    np.testing.assert_allclose(mean, np.exp(-pf.summary(result)["estimate"].item() * at), atol=0.04)
+    assert seen.mean() == pytest.approx(1 - gone.mean(), abs=0.01)
+
+
 def test_the_other_plots_work_or_say_why_not(fitted, rows, plt):
     dead = rows[rows.state == "Dead"].index[0]
     assert pf.plot_paths(fitted, path=rows.path[dead], draws=50)[2].lines[0].get_ydata()[-2:].tolist() == [0, 1]

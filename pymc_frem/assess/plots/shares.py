@@ -4,7 +4,8 @@ Between its rows an individual counts in the stage that was last recorded, so th
 simulated data are counted in just the same way, so that neither this lag nor misreading looks like a misfit.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from statistics import NormalDist
 from typing import Any
 
@@ -22,6 +23,7 @@ from pymc_frem.results.stored import Stored, chosen
 _TIMES = 60  # at which the shares are counted, unless the visits have fewer
 _LEAST_TIMES = 5  # of visits; with fewer, exact arrivals between them would go unseen
 _SHOWN_SHARE = 0.95  # of the paths have ended where the picture does; the rest are too few for a share
+_GROUPS = 10  # of neighbouring times, for individuals who each have one visit
 _MOST_ROWS, _LEAST_DRAWS = 2_000_000, 20  # of all the simulated tables together, and the fewest of those
 _FOR_QUANTILES = 200  # tables; fewer are so large that their shares are normal
 _ROUNDING = 1e-9  # of the span of the times
@@ -45,6 +47,28 @@ def shares(series: Series, until: np.ndarray, times: np.ndarray) -> np.ndarray:
     return counts / np.where(total := counts.sum(axis=1, keepdims=True), total, np.nan)
 
 
+def last_shares(series: Series, group: np.ndarray) -> np.ndarray:
+    """Return the shares (groups, stages) on the last rows of each `group` of paths, as far as those show a stage."""
+    panel, counts = panel_of(series), np.zeros((group.max() + 1, series.kinetics.counted))
+    members = panel.members[panel.code[last_rows(series)]]
+    np.add.at(counts, group, members & (members.sum(axis=1, keepdims=True) == 1))
+    return counts / np.where(total := counts.sum(axis=1, keepdims=True), total, np.nan)
+
+
+def _counting(visits: Series) -> tuple[np.ndarray, Callable[[Series], np.ndarray]]:
+    """Choose the times of the picture, and the way in which a table is counted at them."""
+    until, times, timed = visits.time[last_rows(visits)], np.unique(visits.time), panel_of(visits).timed.any()
+    if (
+        not timed and len(times) > 2 and np.bincount(visits.path).max() == 2
+    ):  # each is seen once, and carries nothing on
+        edges = np.quantile(until, np.linspace(0, 1, _GROUPS, endpoint=False), method="lower")
+        group = np.unique(np.searchsorted(edges, until, "right"), return_inverse=True)[1]
+        return np.bincount(group, until) / np.bincount(group), partial(last_shares, group=group)
+    if len(times) > _TIMES or (timed and len(times) < _LEAST_TIMES):
+        times = np.linspace(times[0], np.quantile(until, _SHOWN_SHARE, method="higher"), _TIMES)
+    return times, partial(shares, until=until, times=times)
+
+
 def plot_shares(
     stored: Stored, var_names: Sequence[str] | None, prob: float, draws: int, ax: Any, seed: Seed
 ) -> np.ndarray:
@@ -53,15 +77,13 @@ def plot_shares(
     shown, panel = chosen(series.kinetics.species, var_names, "species"), panel_of(series)
     axes = panels(ax, len(shown), "one for each stage")
     visits = finely_sliced(planned(series, seed.child("visits").generator()), values)
-    until, times = visits.time[last_rows(visits)], np.unique(visits.time)
-    if len(times) > _TIMES or (panel.timed.any() and len(times) < _LEAST_TIMES):
-        times = np.linspace(times[0], np.quantile(until, _SHOWN_SHARE, method="higher"), _TIMES)
+    times, count = _counting(visits)
     draws, options = (
         min(draws, max(_MOST_ROWS // len(visits.time), _LEAST_DRAWS)),
         (MAX_EVENTS, panel.code[panel.arrival]),
     )
-    drawn = np.array([shares(draw_rows(visits, values, seed.child(k), *options), until, times) for k in range(draws)])
-    mean, seen = drawn.mean(axis=0), shares(series, until, times)
+    drawn = np.array([count(draw_rows(visits, values, seed.child(k), *options)) for k in range(draws)])
+    mean, seen = drawn.mean(axis=0), count(series)
     if draws >= _FOR_QUANTILES:
         low, high = np.quantile(drawn, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
     else:
