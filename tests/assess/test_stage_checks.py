@@ -53,6 +53,12 @@ def test_the_true_model_passes_with_normal_residuals(fitted, plt, tmp_path):
     assert pf.plot_residuals(found)[0].get_xlabel() == "start of the interval"
 
 
+@pytest.mark.parametrize("exact", [None, ["Ill", "Dead"], True])
+def test_no_other_kind_of_timing_raises_an_alarm(exact):
+    found = pf.residuals(fit(PLAIN, table(exact=exact)), random_seed=1)
+    assert min(found.p_value, stats.kstest(found.table["pit"], "uniform").pvalue) > 0.001
+
+
 def test_wrong_models_are_seen():
     late = table(model("step")[0], covariates={"x": -0.7}, paths=800).drop_vars("x")
     assert pf.residuals(fit(PLAIN, late)).checks.loc["Ill", "trend"] < 1e-4
@@ -86,6 +92,16 @@ def test_the_shares_are_counted_as_last_recorded_and_lie_in_their_band(fitted, r
     assert axes[2].collections[0].get_paths()[0].contains_points(np.c_[times, seen][1:-1]).all()
     with pytest.raises(ValueError, match="transition_matrix"):
         pf.plot_predictive(fitted, until=9)
+
+
+def test_single_visits_are_counted_in_groups(plt):
+    times = np.linspace(0.1, 3, 200)
+    gone = np.random.default_rng(1).exponential(1, 200) < times
+    rows = pd.DataFrame({"path": range(200), "time": times, "state": np.where(gone, "B", "A")})
+    result = fit(pf.ReactionNetwork("A -> B @ k"), pf.Observations(rows, state="state", t0=0, initial="A"))
+    (at, mean), (_, seen) = (line.get_data() for line in pf.plot_predictive(result, draws=200)[0].lines)
+    np.testing.assert_allclose(mean, np.exp(-pf.summary(result)["estimate"].item() * at), atol=0.04)
+    assert seen.mean() == pytest.approx(1 - gone.mean(), abs=0.01)
 
 
 def test_the_other_plots_work_or_say_why_not(fitted, rows, plt):
