@@ -192,7 +192,8 @@ class Combined:
             self.budget + _TAKEN_BACK,
         )
         self._new_limit()
-        assert self.states is not None and self.states.allowance is not None
+        assert self.states is not None
+        assert self.states.allowance is not None
         self.states.offer(back, self.states.allowance)
         return True
 

@@ -57,7 +57,9 @@ class Unbiased:
     def __call__(self, values: np.ndarray, seed: Seed) -> float:
         """Return the log of an estimate at `values` (rows, parameters), or NaN if they are too fast to simulate."""
         endpoints = Endpoints(self._ends, self._parameters.coefficients(values[self._row], self._schedule, 0).bare())
-        plan = make_plan(self.kinetics, endpoints, find_routes(self.kinetics, endpoints), self._style)
+        plan = make_plan(
+            self.kinetics, endpoints, find_routes(self.kinetics, endpoints, ~self._style.counted), self._style
+        )
         if not self.paths @ plan.events < _REACH * self._usual:
             return np.nan
         for _ in range(_RAISES):

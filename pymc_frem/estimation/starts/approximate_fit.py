@@ -179,6 +179,8 @@ class ApproximateFit:
             return []
         if not self.linear_noise.sequences.duration.any():  # nor much of the shape of a stationary law
             return []
+        if self.complete and len(values) * len(self.linear_noise.sequences.rows) * self._step_work > 4 * _EFFORT:
+            return []  # with so many species the search would cost more than the fit, and whole counts seldom mislead
         logs = np.log(values)
         starts = [point for point in self._scan(logs) if np.abs(point - logs).max() > 0.3]
         swaps = [] if self.complete else self._swaps(logs)

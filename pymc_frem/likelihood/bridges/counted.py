@@ -14,6 +14,7 @@ from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.laws.coefficients import Coefficients
 
 _LEAST_RANK = 4  # directions in which the counts move; with fewer, half paths meet often enough
+MANY_SPECIES = 8  # the same, from which counted bridges are tried before any others
 _MOST_REACTIONS, _MOST_FIRINGS = 300, 1e4  # the set-up costs their cube, and the window of one count must hold its law
 _LEAST_COUNT = 0.3  # at which a law is taken where its reactant is absent at both ends
 _LEAST_MEAN = 1e-7
@@ -43,10 +44,10 @@ def layout_of(kinetics: Kinetics) -> Layout:
     return _layout_of(tuple(map(tuple, kinetics.jumps.tolist())), inputs)
 
 
-def suits(kinetics: Kinetics, own: Coefficients) -> bool:
-    """Tell whether counted bridges are worth a trial: rates are constant in an interval, with no unknown in a factor."""
-    plain = own.length.shape[1] == 1 and kinetics.channels == len(kinetics.lines) <= _MOST_REACTIONS
-    return plain and len(kinetics.species) >= _LEAST_RANK and len(layout_of(kinetics).basis) >= _LEAST_RANK
+def suits(kinetics: Kinetics, slices: int, rank: int = _LEAST_RANK) -> bool:
+    """Tell whether the counts move in so many directions, at rates that stay put, with no unknown in a factor."""
+    plain = slices == 1 and kinetics.channels == len(kinetics.lines) <= _MOST_REACTIONS
+    return plain and len(kinetics.species) >= rank and len(layout_of(kinetics).basis) >= rank
 
 
 def expected_firings(kinetics: Kinetics, ends: np.ndarray, own: Coefficients) -> np.ndarray:

@@ -14,6 +14,7 @@ from pymc_frem._workers import IN_PLACE, Seed, Workers
 from pymc_frem.data.feasibility.refusals import refuse_if_impossible, why_impossible
 from pymc_frem.data.pieces.transitions import Transitions
 from pymc_frem.likelihood.bridges.banks import Bank, draw_bank, largest_block, run_pass
+from pymc_frem.likelihood.bridges.counted import MANY_SPECIES, suits
 from pymc_frem.likelihood.bridges.pilot import TRIALS, try_styles
 from pymc_frem.likelihood.bridges.proposals import Endpoints, Plan, Routes, Style, find_routes, make_plan
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
@@ -22,6 +23,7 @@ from pymc_frem.network.laws.coefficients import Coefficients
 
 _FIRST_PILOT = 96.0  # paths for each style; most transitions need no more, and the others get larger pilots
 _PILOT_SIZE = 8.0  # the effective size from which a pilot's verdict counts
+_COUNTED_SHARE = 0.005  # of counted bridges that are effective, with which half paths of many species cannot compete
 _FIRST_SIZE = 40.0  # the effective size that the first evaluation aims at; enough for a rough step
 _REPAIRS = 8  # reruns of a transition whose proposal failed; enough to raise its cap as far as it goes
 _PROOFS = 20  # searches for a proof that a transition is impossible
@@ -67,12 +69,15 @@ class ForwardReverse(MonteCarlo):
         meeting: float | None = None,
     ) -> None:
         self.transitions, self.kinetics = transitions, transitions.kinetics
+        self._many_species = meeting is None and suits(
+            self.kinetics, transitions.schedule.length.shape[1], MANY_SPECIES
+        )
         super().__init__(transitions.count, seed, budget, workers, meeting)
         self.impossible = np.zeros(len(self.count), bool)  # because a rate is 0
 
     def _forget(self) -> None:
         size = len(self.count)
-        self.style = Style.uniform(size, True, False, self.meeting or 0.5)
+        self.style = Style.uniform(size, True, False, self.meeting or 0.5, self._many_species)
         self.paths, self._pilot, self._efficiency = np.full(size, _FIRST_PATHS), np.zeros(size), np.ones(size)
         self._exposure: _Exposure | None = None
         self._tested = np.zeros(size, bool)
@@ -109,7 +114,7 @@ class ForwardReverse(MonteCarlo):
         if self._aimed is not None and not self._stale(own):
             return
         endpoints = Endpoints(self.transitions.ends, own)
-        routes = find_routes(self.kinetics, endpoints)
+        routes = find_routes(self.kinetics, endpoints, ~self.style.counted)
         self._aimed = endpoints, routes, make_plan(self.kinetics, endpoints, routes, self.style)
         if not self._pilot.any():
             self._secure(np.arange(len(endpoints)))
@@ -279,11 +284,21 @@ class ForwardReverse(MonteCarlo):
         The pilots include the network's own paths over the whole interval, so they show what the cap would cut off.
         """
         assert self._aimed is not None
-        endpoints, routes, _ = self._aimed
+        endpoints, routes, plan = self._aimed
         size, work = np.zeros(len(self.count)), np.zeros(len(self.count))
         self._pilot[rows] = paths
-        left = rows
-        for _ in range(_REPAIRS + 1):
+        if self._many_species and (own := rows[self.style.counted[rows]]).size:  # the other styles are dear to try
+            bare, sizes = endpoints.coefficients.bare().take(own), self._pilot[own]
+            runs = run_pass(
+                self.kinetics, plan.take(own), bare, sizes, self._next_seed(), self.workers, curvature=False
+            )
+            self._charge(runs)
+            size[own] = runs.effective_size * (runs.effective_size >= np.maximum(_COUNTED_SHARE * sizes, _FAILED_SIZE))
+        left = rows[size[rows] == 0]
+        if self.style.counted[left].any():
+            routes = find_routes(self.kinetics, endpoints, ~self.style.counted | np.isin(np.arange(len(size)), left))
+            self._aimed = endpoints, routes, plan
+        for _ in range((_REPAIRS + 1) * bool(left.size)):
             trial = self.style.headroom[left], self.meeting, self._pilot[left], self._next_seed(), self.workers
             style, best, runs = try_styles(self.kinetics, endpoints.take(left), routes.take(left), *trial)
             self._charge(runs)

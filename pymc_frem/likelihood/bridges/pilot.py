@@ -54,7 +54,7 @@ def try_styles(
     choices = dict.fromkeys(
         (guided, balanced and (meeting or time) < 1, meeting or time, False) for guided, balanced, time in _CANDIDATES
     )
-    if meeting is None and suits(kinetics, endpoints.coefficients):
+    if meeting is None and suits(kinetics, endpoints.coefficients.length.shape[1]):
         choices[False, False, 1.0, True] = None
     styles = [replace(Style.uniform(count, *choice), headroom=headroom) for choice in choices]
     plan = Plan.stack([make_plan(kinetics, endpoints, routes, style) for style in styles])

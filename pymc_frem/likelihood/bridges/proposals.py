@@ -134,15 +134,27 @@ def usable(kinetics: Kinetics, endpoints: Endpoints) -> np.ndarray:
     return live
 
 
-def find_routes(kinetics: Kinetics, endpoints: Endpoints) -> Routes:
-    """Find each interval's most likely route at its rates."""
+def find_routes(kinetics: Kinetics, endpoints: Endpoints, wanted: np.ndarray | None = None) -> Routes:
+    """Find each interval's most likely route at its rates. One that is not `wanted` gets only a rough exposure."""
     # Enough slices to follow the fastest relaxation, and more for large counts, whose clouds are relatively narrow.
     inner = endpoints.coefficients.mean_inner
-    slope = kinetics.smooth_factors(endpoints.ends, inner[:, None])[1]
+    g, slope = kinetics.smooth_factors(endpoints.ends, inner[:, None])
     speed = np.abs(np.einsum("uejs,js,uj->ues", slope, kinetics.jumps, endpoints.rates)).max(axis=(1, 2))
-    wanted = speed * endpoints.duration * np.maximum(2.0, endpoints.ends.max(axis=(1, 2)) ** 0.25)
-    slices = 4 * np.ceil(np.clip(np.nan_to_num(wanted), _FEWEST_SLICES, _MOST_SLICES) / 4).astype(np.int64)
-    shape, (reactions, species) = (len(endpoints), slices.max()), kinetics.jumps.shape
+    needed = speed * endpoints.duration * np.maximum(2.0, endpoints.ends.max(axis=(1, 2)) ** 0.25)
+    slices = 4 * np.ceil(np.clip(np.nan_to_num(needed), _FEWEST_SLICES, _MOST_SLICES) / 4).astype(np.int64)
+    if wanted is not None and not wanted.all():
+        (count, reactions), width = endpoints.rates.shape, slices.max()
+        exposure = np.zeros((count, width, reactions))
+        exposure[:, 0] = g.mean(axis=1) * endpoints.duration[:, None]
+        middle, enabled = np.ones((count, width, slope.shape[-1])), np.zeros((count, 3, width, reactions))
+        rough, rows = Routes(slices, middle, exposure, 0 * exposure, endpoints.rates, enabled), np.flatnonzero(wanted)
+        return rough.put(rows, _routes(kinetics, endpoints.take(rows), slices[rows], width)) if rows.size else rough
+    return _routes(kinetics, endpoints, slices, slices.max())
+
+
+def _routes(kinetics: Kinetics, endpoints: Endpoints, slices: np.ndarray, width: int) -> Routes:
+    shape, (reactions, species) = (len(endpoints), width), kinetics.jumps.shape
+    inner = endpoints.coefficients.mean_inner
     exposure, tilt = np.zeros((2, *shape, reactions))
     middle, enabled, jumps = np.ones((*shape, species)), np.zeros((shape[0], 3, shape[1], reactions)), kinetics.jumps
     guide.routes(
