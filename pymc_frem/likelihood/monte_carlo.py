@@ -19,6 +19,7 @@ MOST_HEADROOM = CAP_RAISE**8  # past this a network is taken to explode, and a w
 _LEAST_BUDGET = 1.5e9  # in events: about half a minute on two cores
 _BUDGET_PATHS = 3e4  # for each interval, which the default budget should afford
 _EVENTS_UNSEEN = 20.0  # allowed in each interval beyond those that its change shows
+_MANY_RATES = 40  # beyond which the budget no longer grows with them
 _LARGE_CHANGE = 300  # in a count, from which the budget grows faster than the events
 
 
@@ -138,4 +139,6 @@ def budget_for(series: Series, ends: np.ndarray | None = None) -> float:
     changes = np.abs(series.values[ends] - series.values[ends - 1] * ~series.kinetics.counters)
     # Large counts need more paths as well as longer ones, since their halves seldom meet.
     events = np.nansum(changes * np.sqrt(np.clip(changes / _LARGE_CHANGE, 1.0, 100.0)))
-    return max(_LEAST_BUDGET, _BUDGET_PATHS * float(events + _EVENTS_UNSEEN * len(changes)))
+    # Many rates have many weak combinations, each of which needs more paths.
+    unseen = max(_EVENTS_UNSEEN, min(len(series.parameters), _MANY_RATES) ** 2 / 4)
+    return max(_LEAST_BUDGET, _BUDGET_PATHS * float(events + unseen * len(changes)))

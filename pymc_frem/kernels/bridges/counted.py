@@ -2,8 +2,8 @@
 
 With many species two half paths hardly ever meet. But the firings R of a bridge must add up to the change, and given
 that they are nearly independent Poisson counts. So the *free* reactions' counts are drawn in turn, each with a look
-ahead at those to come, and the others, the *basis*, follow from them. The firings are then put in a random order that
-the network allows, at uniform times. The weights correct for all of that, so the estimate has no bias.
+ahead at those to come, and the others, the *basis*, follow from them. The firings then happen at uniform times, in an
+order that favours a reaction which makes the remaining ones likelier. The weights correct for all of that, so the estimate has no bias.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_frem.kernels.jit import helper, kernel
+from pymc_frem.kernels.jit import helper, inline, kernel
 from pymc_frem.kernels.laws import STACK_ROWS, Laws, factor, given
 from pymc_frem.kernels.streams import subkey, uniform
 
@@ -28,6 +28,7 @@ class Layout(NamedTuple):
     follows: np.ndarray  # (b, f)
     settled: np.ndarray  # (f, most) the basis reactions that each free one is the last to change, then -1
     affected: np.ndarray  # (J, most) the reactions whose law each reaction can change, then -1
+    near: np.ndarray  # (J, most) the reactions whose favour each reaction can change, then -1
 
 
 class Aim(NamedTuple):
@@ -36,6 +37,10 @@ class Aim(NamedTuple):
     start: np.ndarray  # (u, d)
     duration: np.ndarray  # (u,)
     inner: np.ndarray  # (u, K)
+    rates: np.ndarray  # (u, J)
+    last: np.ndarray  # (u, J) each law at the end, half a firing of its own earlier
+    least: np.ndarray  # (u, J) the lowest mean that a law is taken to have
+    effect: np.ndarray  # (u, J, most) of a firing on each of the `affected` laws
     mean: np.ndarray  # (u, J) of the Poisson counts
     base: np.ndarray  # (u, b)
     centre: np.ndarray  # (u, f)
@@ -99,6 +104,27 @@ def _draw_counts(
     return log_chance + math.log(chance)
 
 
+@inline
+def _favour(layout: Layout, aim: Aim, u: int, j: int, g: np.ndarray, left: np.ndarray, rest: float) -> float:
+    """The odds that reaction j fires next, if each law keeps the mean of its value now and its last for the `rest`."""
+    if left[j] == 0.0 or g[j] == 0.0:
+        return 0.0
+    gain = 0.0
+    for place in range(layout.affected.shape[1]):
+        k = layout.affected[j, place]
+        if k >= 0:
+            mean = max(g[k] + aim.last[u, k], aim.least[u, k])
+            gain += aim.effect[u, j, place] * ((left[k] - (k == j)) / mean - aim.rates[u, k] * rest / 2)
+    root = math.sqrt(gain * gain + 1.0)  # gain + root is about its exponential, with gentler tails
+    return (
+        left[j]
+        * 2.0
+        * g[j]
+        / max(g[j] + aim.last[u, j], aim.least[u, j])
+        * (gain + root if gain > 0.0 else 1.0 / (root - gain))
+    )
+
+
 @kernel
 def draw_counted(
     laws: Laws,
@@ -122,7 +148,7 @@ def draw_counted(
     (J, d), T, own = layout.nu.shape, aim.duration[u], given(laws, aim.inner[u])
     R, fixed, w, stack = np.empty(J), np.empty(len(layout.basis)), np.empty(_WINDOW), np.empty(STACK_ROWS)
     x, g, first, F, left = np.empty(d), np.empty(J), np.empty(J), np.empty(J), np.empty(J)
-    todo, times, found, events = np.empty(64, np.int32), np.empty(65), 0, 0
+    odds, times, found, events = np.empty(J), np.empty(65), 0, 0
     for j in range(J):
         first[j] = factor(own, j, aim.start[u], stack)
     for path in range(len(numbers)):
@@ -130,33 +156,32 @@ def draw_counted(
         log_weight = -_draw_counts(layout, aim, u, stream, R, fixed, w)
         if math.isnan(log_weight):
             continue
-        n = blocked = 0
+        n, total, weight = 0, 0.0, 1.0
         for j in range(J):
-            g[j], F[j], left[j] = first[j], first[j] * T, R[j]
-            n, blocked = n + int(R[j]), blocked + (int(R[j]) if g[j] == 0.0 else 0)
-        if n > len(todo):
-            todo, times = np.empty(2 * n, np.int32), np.empty(2 * n + 1)
+            g[j], F[j], left[j], n = first[j], first[j] * T, R[j], n + int(R[j])
+        for j in range(J):
+            odds[j] = _favour(layout, aim, u, j, g, left, T)
         for s in range(d):
             x[s] = aim.start[u, s]
-        n, draws, total, weight = 0, J, 0.0, 1.0
-        for j in range(J):
-            for _ in range(int(R[j])):
-                todo[n], n = j, n + 1
+        times, m = times if n < len(times) else np.empty(2 * n), n
         for k in range(n + 1):  # sorted uniform times are sums of exponential gaps
-            total -= math.log(uniform(stream, draws + k))
+            total -= math.log(uniform(stream, J + k))
             times[k] = total
-        draws, m = draws + n + 1, n
-        while m > blocked:
-            place, draws = int(uniform(stream, draws) * m), draws + 1
-            j = todo[place]
-            if g[j] == 0.0:
-                continue
-            # The law, over the chance of this reaction and the density of its time.
-            weight *= g[j] * (m - blocked) * T / (left[j] * m)
+        while m > 0:
+            whole = 0.0
+            for j in range(J):
+                whole += odds[j]
+                w[j] = whole
+            if not whole > 0.0:
+                break
+            drawn, j = uniform(stream, J + n + m) * whole * (1.0 - 1e-15), 0
+            for i in range(J):
+                j += w[i] <= drawn
+            weight *= g[j] * whole * T / (odds[j] * m)  # the law, over the chance of this reaction and of its time
             if not 1e-150 < weight < 1e150:
                 weight, log_weight = 1.0, log_weight + math.log(weight)
             t, m = times[n - m] * (T / total), m - 1
-            todo[place], left[j] = todo[m], left[j] - 1.0
+            left[j] -= 1.0
             for s in range(d):
                 x[s] += layout.nu[j, s]
             for i in layout.affected[j]:
@@ -167,8 +192,10 @@ def draw_counted(
                     for s in range(d):
                         fault[s] = x[s]
                     return -1, events
-                blocked += int(left[i]) * (int(now == 0.0) - int(g[i] == 0.0))
                 F[i], g[i] = F[i] + (now - g[i]) * (T - t), now
+            for i in layout.near[j]:
+                if i >= 0:
+                    odds[i] = _favour(layout, aim, u, i, g, left, T - t)
             if events < len(journal):
                 journal[events, 0], journal[events, 1], journal[events, 2] = path, t, j
             events += 1

@@ -93,7 +93,7 @@ def record_rows(kinetics: Kinetics, plan: Plan) -> int:
 
 def counted_bridges(kinetics: Kinetics, plan: Plan) -> Counted:
     """Set up the bridges of a plan whose intervals are all counted."""
-    return Counted(kinetics, plan.ends, plan.length[:, 0], plan.inner[:, 0], plan.rates[:, 0])
+    return Counted(kinetics, plan.ends, plan.length[:, 0], plan.inner[:, 0], plan.rates[:, 0], plan.rates[:, 1])
 
 
 def draw_bank(kinetics: Kinetics, plan: Plan, paths: np.ndarray, keys: np.ndarray, *, keep: bool = True) -> Bank:

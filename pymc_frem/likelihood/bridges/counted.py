@@ -36,7 +36,10 @@ def _layout_of(jumps: tuple[tuple[float, ...], ...], inputs: tuple[frozenset[int
     last = [np.flatnonzero(row)[-1] if row.any() else -1 for row in follows]
     settled = [[b for b in range(len(basis)) if last[b] == k and follows[b, k] % 1 == 0] for k in range(len(free))]
     affected = [[i for i, read in enumerate(inputs) if read & set(np.flatnonzero(jump).tolist())] for jump in nu]
-    return Layout(nu, np.array(free, np.int64), np.array(basis, np.int64), follows, _padded(settled), _padded(affected))
+    touched = [{j, *own} for j, own in enumerate(affected)]
+    near = [[i for i, other in enumerate(touched) if own & other] for own in touched]
+    lists = map(_padded, (settled, affected, near))
+    return Layout(nu, np.array(free, np.int64), np.array(basis, np.int64), follows, *lists)
 
 
 def layout_of(kinetics: Kinetics) -> Layout:
@@ -70,8 +73,8 @@ def expected_firings(kinetics: Kinetics, ends: np.ndarray, own: Coefficients) ->
     return np.clip(mean, _LEAST_MEAN, _MOST_FIRINGS)
 
 
-def aim_at(layout: Layout, ends: np.ndarray, duration: np.ndarray, inner: np.ndarray, mean: np.ndarray) -> Aim:
-    """Work out what each free reaction should expect of those after it."""
+def _look_ahead(layout: Layout, ends: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Work out what each free reaction should expect of those after it. These are the last fields of `Aim`."""
     follows, free, basis = layout.follows, mean[:, layout.free], mean[:, layout.basis]
     base = np.round((ends[:, 1] - ends[:, 0]) @ np.linalg.pinv(layout.nu[layout.basis]), 9)
     size, scaled = len(layout.free), follows.T / basis[:, None]
@@ -93,18 +96,39 @@ def aim_at(layout: Layout, ends: np.ndarray, duration: np.ndarray, inner: np.nda
         linear[:, :k] -= share * linear[:, k, None]
         precision[:, :k, :k] -= share[..., None] * precision[:, None, k, :k]
     low = np.maximum(np.floor(free - 12 * np.sqrt(free) - 10), 0.0)
-    arrays = ends[:, 0], duration, inner, mean, base, centre, pull, variance, low
-    return Aim(*(np.array(own, float, order="C") for own in arrays))
+    return mean, base, centre, pull, variance, low
+
+
+def _order(kinetics: Kinetics, layout: Layout, ends: np.ndarray, inner: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Work out the fields `last`, `least` and `effect` of `Aim`."""
+    g, slope = kinetics.smooth_factors(np.maximum(ends.mean(axis=1), 1.0), inner)
+    effects, last = layout.nu @ slope.swapaxes(1, 2), np.nan_to_num(kinetics.factors(ends[:, 1], inner), posinf=0.0)
+    effect = np.take_along_axis(effects, np.maximum(layout.affected, 0)[None], axis=2)
+    return np.maximum(last, 0.0) - np.diagonal(effects, axis1=1, axis2=2), np.maximum(g / 2, 1e-100), effect
 
 
 class Counted:
     """The counted bridges of some intervals, whose Poisson counts have these means (u, reactions)."""
 
     def __init__(
-        self, kinetics: Kinetics, ends: np.ndarray, duration: np.ndarray, inner: np.ndarray, mean: np.ndarray
+        self,
+        kinetics: Kinetics,
+        ends: np.ndarray,
+        duration: np.ndarray,
+        inner: np.ndarray,
+        rates: np.ndarray,
+        mean: np.ndarray,
     ) -> None:
-        self._kinetics, self._layout = kinetics, layout_of(kinetics)
-        self._aim = aim_at(self._layout, ends, duration, inner, mean)
+        self._kinetics, self._layout = kinetics, (layout := layout_of(kinetics))
+        arrays = (
+            ends[:, 0],
+            duration,
+            inner,
+            rates,
+            *_order(kinetics, layout, ends, inner),
+            *_look_ahead(layout, ends, mean),
+        )
+        self._aim = Aim(*(np.array(own, float, order="C") for own in arrays))
 
     def draw(
         self,

@@ -97,7 +97,7 @@ class Plan(Rows):
 
     @property
     def counted(self) -> np.ndarray:
-        """Which intervals have counted bridges. Their one segment holds the means of the counts in place of rates."""
+        """Which intervals have counted bridges. Their second segment holds the means of the counts in place of rates."""
         return self.layout[:, 2] == _COUNTED
 
     @property
@@ -185,10 +185,12 @@ def make_plan(kinetics: Kinetics, endpoints: Endpoints, routes: Routes, style: S
     """Make each interval's plan, in its `style`."""
     if not (rows := np.flatnonzero(style.counted)).size:
         return _halves_plan(kinetics, endpoints, routes, style)
-    own, none = endpoints.take(rows), np.zeros((len(rows), 1), np.int64)
+    own, none = endpoints.take(rows), np.zeros((len(rows), 2), np.int64)
     mean, layout = expected_firings(kinetics, own.ends, own.coefficients), np.tile([1, 1, _COUNTED], (len(rows), 1))
     rest = own.coefficients.inner, np.full(len(rows), np.inf), mean.sum(axis=1)
-    counted = Plan(own.ends, mean[:, None], own.duration[:, None], layout, none, *rest)
+    counted = Plan(
+        own.ends, np.stack([own.rates, mean], axis=1), np.outer(own.duration, [1.0, 0.0]), layout, none, *rest
+    )
     if len(rows) == len(endpoints):
         return counted
     return _halves_plan(kinetics, endpoints, routes, style).put(rows, counted)
