@@ -11,7 +11,7 @@ from pymc_frem.data.series import Series
 from pymc_frem.data.stages.drawing import choose, event_times
 from pymc_frem.data.stages.hazards import blocks, finely_sliced, hazards, panel_of, rates_in
 from pymc_frem.data.stages.visits import last_rows
-from pymc_frem.kernels.individuals import bridge, carry
+from pymc_frem.kernels.stages.individuals import bridge, carry
 from pymc_frem.network.laws.schedule import Schedule
 from pymc_frem.paths.draws import Bridges, Events
 

@@ -332,3 +332,18 @@ def test_noisy_paths_may_have_their_own_rates(fit):
         result = fit(chains=2, **QUIET)
     expected = top(lambda k, b: stats.binom.logpmf(seen, 60, np.exp(-k * np.exp(b * DOSE)) / 2).sum(), [1, 0.2])
     assert_at(result, ["k", "b"], expected)
+
+
+def test_weighted_stages_with_exact_deaths_match_the_ordinary_fit():
+    network = pf.ReactionNetwork(["Well -> Ill @ onset", "Ill -> Dead @ death"])
+    design = {"initial": "Well", "times": range(5), "paths": 60, "state": "state", "exact": ["Dead"]}
+    table = network.simulate({"onset": 0.4, "death": 0.5}, **design, random_seed=1).to_dataframe()
+    data = pf.Observations(table.assign(n=1 + table["path"] % 3), state="state", exact=["Dead"], weight="n")
+    with pm.Model():
+        onset, life = pm.Exponential("onset", 1), pm.Exponential("life", 1)
+        pf.SRN("y", network, rates={"onset": onset, "death": 1 / life}, observed=data)
+        found = pf.summary(pf.fit_exact(progressbar=False))
+    plain = pf.summary(pf.fit_exact(network, data, progressbar=False))
+    assert found.attrs["loglik"] == pytest.approx(plain.attrs["loglik"], abs=1e-4)
+    assert found.loc["onset", "se"] == pytest.approx(plain.loc["onset", "se"], rel=1e-2)
+    assert found.loc["life", "estimate"] == pytest.approx(1 / plain.loc["death", "estimate"], rel=1e-3)

@@ -32,6 +32,10 @@ class Chained(Evaluation):
         pairs = zip(self.parts, self.outputs, strict=True)
         return np.sum([part.edge_score @ self.local.jacobian[own] for part, own in pairs], axis=0)
 
+    @property
+    def rounding(self) -> np.ndarray:
+        return np.max([part.rounding for part in self.parts], axis=0)
+
     def curvature_loads(self, directions: np.ndarray) -> np.ndarray:
         loads = np.zeros((len(self.count), directions.shape[1]))
         along, bends = self.local.jacobian @ directions, self.local.bend_along(directions)
@@ -191,7 +195,7 @@ class ModelLikelihood:
         first, kind = np.zeros(1, int), np.array(["other"])
         found = [Intervals(first - 1, first, kind, logp, zero, zero, zero + np.inf, zero, np.empty((1, 0)))]
         for (engine, part, rows), block in zip(self._each(evaluation), self.link.blocks, strict=True):
-            own = engine.intervals(part)
+            own = engine.intervals(part).weighted(block.series.weight)
             piece = 0 * own.piece if rows is None else own.piece + rows.start
             found.append(replace(own, row=block.rows[own.row], piece=piece, firings=np.empty((len(own), 0))))
         return Intervals.stack(found)

@@ -132,10 +132,11 @@ class Climb:
     def _stand_in(self) -> Series:
         """Return a series with what the verdict reads of one: the parameters, and the error of the slices."""
         longest = max((block.whole for block in self.link.blocks), key=lambda series: len(series.time))
-        measurement = copy.copy(longest.measurement)
+        measurement, source = copy.copy(longest.measurement), copy.copy(longest.source)
+        source._weights = None  # each block has weighed its own intervals
         measurement.parameters = self.link.unknowns
         error = float(np.linalg.norm([series.slicing_error for series in self._series]))
-        return replace(longest, measurement=measurement, slicing_error=error)
+        return replace(longest, measurement=measurement, source=source, slicing_error=error)
 
     def run(self, show: Callable[[str], None]) -> tuple[Run, Report]:
         """Find the maximum, and judge it."""

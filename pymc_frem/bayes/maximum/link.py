@@ -5,7 +5,7 @@ each block's values, one block after another, and then the log-probabilities of 
 Derivatives are finite differences, so that any operation may lie between. They are exact for a log-linear map.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -62,9 +62,7 @@ class Local:
 
 def of_paths(series: Series, paths: np.ndarray) -> tuple[Series, np.ndarray]:
     """Return the series of some paths, and the rows that it keeps."""
-    rows = np.flatnonzero(np.isin(series.path, paths))
-    kept = {name: getattr(series, name)[rows] for name in ("time", "values", "exact", "measured", "covariates")}
-    return replace(series, labels=series.labels[paths], path=np.searchsorted(paths, series.path[rows]), **kept), rows
+    return series.take(paths), np.flatnonzero(np.isin(series.path, paths))
 
 
 class Link:

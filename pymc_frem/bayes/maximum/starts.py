@@ -13,8 +13,9 @@ from pymc_frem.bayes.maximum.variables import Variables
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import Series
 from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
-from pymc_frem.estimation.starts.phase_one import data_scale
+from pymc_frem.estimation.starts.guess import first_guess
 from pymc_frem.estimation.starts.seeds import valid_start
+from pymc_frem.estimation.starts.stage_fit import StageFit
 from pymc_frem.network.declarations import range_text
 from pymc_frem.network.network import check_names
 
@@ -63,14 +64,13 @@ class _Aim:
 
     values: np.ndarray
     root: np.ndarray
-    alone: ApproximateFit | None  # the approximation, if it is of this block only
+    alone: ApproximateFit | StageFit | None  # the approximation, if it is of this block only
 
 
 def _rough(series: Series, share: float, seed: Seed) -> _Aim:
-    approximation, problem = ApproximateFit(series), pose(series)
-    whole = problem.transitions if problem.sequences is None else None
-    values = approximation.scale(seed) if whole is None else data_scale(whole)
-    sampled = len(approximation.linear_noise.sequences.rows) / len(series.ends)
+    approximation, values = first_guess(problem := pose(series), seed)
+    used = len(approximation.linear_noise.sequences.rows) if isinstance(approximation, ApproximateFit) else np.inf
+    sampled = used / problem.count[problem.piece].sum()
     information = np.nan_to_num(approximation.misfit(np.log(values)).curvature, posinf=0.0, neginf=0.0)
     sizes, axes = np.linalg.eigh(information * share / min(sampled, 1.0))
     root = (axes * np.sqrt(np.maximum(sizes, 0.0) + _LEAST_WEIGHT * share)).T

@@ -9,7 +9,7 @@ from pymc_frem.data.series import Series
 from pymc_frem.data.stages.hazards import blocks, finely_sliced, hazards, panel_of
 from pymc_frem.data.stages.panel import EMPTY, Panel
 from pymc_frem.data.stages.visits import followed, is_final, with_rows
-from pymc_frem.kernels.individuals import wander
+from pymc_frem.kernels.stages.individuals import wander
 
 
 def choose(chances: np.ndarray, uniform: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from pymc_frem.data.observations import Observations
 from pymc_frem.data.stages.options import EVERY_PATH, Staging
 from pymc_frem.data.stages.panel import EMPTY, Panel, moves_of
 from pymc_frem.data.starts.first_rows import Lines, from_t0
-from pymc_frem.kernels.stages import follow
+from pymc_frem.kernels.stages.filtering import follow
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.tables.cells import refuse_cells
 from pymc_frem.tables.numerals import MISSING, label_key

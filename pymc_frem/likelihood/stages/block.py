@@ -8,7 +8,7 @@ from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.data.pieces.transitions import distinct_rows, ranks
 from pymc_frem.data.stages.panel import Panel
 from pymc_frem.kernels.lanes import QUAD
-from pymc_frem.kernels.stages import Steps, solve
+from pymc_frem.kernels.stages.filtering import Steps, solve
 from pymc_frem.network.laws.coefficients import Coefficients, Sums
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.laws.schedule import Schedule

@@ -1,0 +1,1 @@
+"""One individual moving between stages: its filter, and its paths."""
