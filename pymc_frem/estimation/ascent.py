@@ -21,6 +21,7 @@ _ROUNDS = 200  # a backstop; precision or the budget ends a climb first
 _LOGLIK_WORK = 5e8  # events that the log-likelihood's own precision may always cost, at the default tolerance
 _EXACT_CLOSE = 0.4  # of the tolerance; without noise Newton's method converges fast, so a tiny last step is cheap
 _EXACT_SHORT = 0.01  # in a log parameter; the standard errors are those from before the last step
+_STRAIGHT = 0.2  # in a log parameter, times the fourth root of its firings; so short a ridge is straight in the logs too
 _LONGEST_LAST_STEP = 0.4  # in standard errors; it is not checked, and errs by about its square
 _LEAST_RADIUS = 0.02  # of the trust region; below it the EM part of the step is shortened too
 _LEAST_GROWTH = 1.02  # of the work; less would not change the errors
@@ -93,7 +94,8 @@ def ascend(
         step = shape.step()
         # A rate may undo most of its own step through an effect, as with a covariate far from 0.
         net = np.minimum(np.abs(step), here.size_of(step[:, None]))
-        distance = max(shape.distance(close), (net / np.maximum(short, 2 * shape.mcse)).max())
+        reach = np.minimum(short, _STRAIGHT / (1.0 + here.complete) ** 0.25) if here.sharp else short
+        distance = max(shape.distance(close), (net / np.maximum(reach, 2 * shape.mcse)).max())
         optimum = Optimum(shape, step, bool(distance <= 1))
         if not here.contributions.found.all():
             return Optimum(shape, 0 * step, False)
@@ -170,7 +172,7 @@ def upper_bound(likelihood: Likelihood, optimum: Optimum, parameter: int, tried:
     """
     drop, here = -np.log(0.05), optimum.geometry.evaluation
     power = -edge_side(here)[parameter]
-    predicted, slope = here.complete[parameter], -power * here.score[parameter]
+    predicted, slope = here.felt[parameter], -power * here.score[parameter]
     is_shape = here.parameters.is_shape[parameter]
     if not predicted > 1e-3 * _EXACT_FLOOR * (not is_shape):
         return np.inf
@@ -207,7 +209,8 @@ def upper_bound(likelihood: Likelihood, optimum: Optimum, parameter: int, tried:
         level &= miss > noise + max(falls[-1] - falls[0], 0.0)
         # A shape's first trials may be too near for the values to tell.
         level &= not (is_shape and fall > 2 * before > 0)
-        if high == np.inf and (level or there.complete[parameter] > 1e3 * here.count.sum()):
+        dear = not there.sharp and there.complete[parameter] > 1e3 * here.count.sum()
+        if high == np.inf and (level or dear):
             break
         if likelihood.remaining <= 0 and not likelihood.exact:
             return np.nan

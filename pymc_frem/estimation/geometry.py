@@ -54,7 +54,8 @@ class Geometry:
         predicted, score = evaluation.complete, evaluation.score
         inward = -score * edge_side(evaluation)
         low = floor * np.where(evaluation.parameters.is_shape, _SHAPE_FLOOR, 1.0)
-        at_zero = ~fixed & (predicted <= _FLOOR_MARGIN * low) & (inward <= 2 * np.sqrt(np.diag(evaluation.noise)))
+        sunk = evaluation.felt <= _FLOOR_MARGIN * low
+        at_zero = ~fixed & sunk & (inward <= 2 * np.sqrt(np.diag(evaluation.noise)))
         free = ~fixed & ~at_zero
         # With the logarithmic mean of predicted and expected firings, score / scale is exactly the EM step.
         ratio = np.maximum(score[free] / np.maximum(predicted[free], 1e-300), 1e-3 - 1.0)
@@ -211,8 +212,13 @@ class Geometry:
         leap = self.directions @ (boost * np.clip(extra, -limit, limit))
         # The data pin down sums of firings, so ridges are straight in the rates, and curved in their logs.
         drift = (here.complete + here.score) * (np.expm1(leap * ~coupled) - leap * ~coupled) @ self.directions
-        step = leap + self.directions @ (sure * self.slope * ~self.flat - drift * np.clip(self.held, 0.0, 1.0) ** 2)
-        room = np.log(self.floor / np.maximum(here.complete, self.floor))
+        plain = self.directions @ (sure * self.slope * ~self.flat)
+        step = leap + plain - self.directions @ (drift * np.clip(self.held, 0.0, 1.0) ** 2)
+        if here.sharp and not coupled.any():  # that correction would not do, so go straight in the rates
+            fall = max(-leap.min(), 1e-300)
+            ratio = np.exp(np.minimum(plain, _LONGEST_STEP)) - leap * np.expm1(-fall) / fall
+            step = np.log(ratio) if (ratio > 0).all() else step
+        room = np.log(self.floor / np.maximum(here.felt, self.floor))
         # With coupled parameters that is only a step of Fisher scoring, which needs a trust region too.
         shared = step / max(1.0, here.size_of((step * coupled)[:, None])[0] / (_COUPLED_REACH * radius))
         return np.where(coupled, shared, np.clip(step, np.maximum(room, -_LONGEST_STEP), _LONGEST_STEP))

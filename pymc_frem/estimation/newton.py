@@ -22,6 +22,7 @@ from pymc_frem.likelihood.states.engine import MasterEquation
 
 _MOST_STEPS = 12  # of BFGS; a chain that needs more is not within the optimum's reach
 _ARRIVED = 0.03  # standard errors; a chain whose next step is shorter has arrived
+_HIGH = 1.1  # an R-hat from which the chains are measured against the standard errors
 _MUCH = 0.5  # in log-likelihood: the fall at one standard error
 _LONGEST_STEP = 1.5  # in a log parameter
 
@@ -56,6 +57,13 @@ def _follow(
     near = np.array([shape.flat.any() or errors_apart(top, np.exp(row)) < 1.0 for row in trace[-1]])
     # Where the first chain's sets lose much, their edge would lead any chain back to `top`.
     return np.exp(trace), near & (lost < _MUCH) & (np.abs(value - top.loglik) < _MUCH)
+
+
+def _in_errors(trace: np.ndarray, top: Optimum) -> np.ndarray:
+    """R-hat with the estimate's variance in place of a chain's own, which is next to nothing once it stands still."""
+    between = np.log(np.maximum(trace[:, -1], 1e-300)).var(axis=0, ddof=int(len(trace) > 1))
+    se = top.geometry.se
+    return np.sqrt(1.0 + np.divide(between, se**2, out=np.full(len(se), np.inf), where=se > 0))
 
 
 def run_newton(run: Run, likelihood: Combined | MasterEquation | Stages, tolerance: float) -> bool:
@@ -100,6 +108,7 @@ def run_newton(run: Run, likelihood: Combined | MasterEquation | Stages, toleran
     run.iterates = [np.array([trace[min(k, len(trace) - 1)] for trace in traces]) for k in range(max(map(len, traces)))]
     run.optimum, *run.others = distinct(optima)
     run.chains_agree, run.chains_split, run.r_hat = True, bool(run.others), r_hat(judged(run.trace))
+    run.r_hat = np.where(run.r_hat > _HIGH, np.minimum(run.r_hat, _in_errors(run.trace, run.optimum)), run.r_hat)
     if run.optimum is not first:
         run.optimum = ascend(likelihood, run.optimum.values, tolerance)
     return True

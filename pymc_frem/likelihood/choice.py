@@ -51,6 +51,10 @@ class Joined(Evaluation):
         return sum(part.edge_score for part in self.parts[1:]) + self.parts[0].edge_score
 
     @cached_property
+    def felt(self) -> np.ndarray:
+        return np.sum([part.felt for part in self.parts], axis=0)
+
+    @cached_property
     def truncation(self) -> float:
         return sum(part.truncation for part in self.parts)
 

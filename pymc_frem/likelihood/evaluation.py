@@ -167,6 +167,11 @@ class Evaluation:
         """What rounding may leave in a curvature and in a slope, in units of the complete information."""
         return np.full(2, ROUNDING)
 
+    @property
+    def sharp(self) -> bool:
+        """Whether the counts are so large that a ridge may be thousands of times longer than it is wide."""
+        return bool(self.rounding[0] < ROUNDING / 10)
+
     @cached_property
     def mcse(self) -> float:
         return float(np.sqrt(self.count**2 @ self.contributions.variance))
@@ -188,6 +193,11 @@ class Evaluation:
     def complete(self) -> np.ndarray:
         """The information that whole paths would hold, a diagonal. For a rate it is the firings it predicts."""
         return self.count @ self.contributions.complete
+
+    @property
+    def felt(self) -> np.ndarray:
+        """The same, as far as the data could notice it. Once a falling rate has next to none, it counts as 0."""
+        return self.complete
 
     @cached_property
     def coupling(self) -> np.ndarray:

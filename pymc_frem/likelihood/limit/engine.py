@@ -7,13 +7,13 @@ is differenced is each measurement's miss and variance, and the chain rule does 
 import copy
 import itertools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
-from pymc_frem._errors import InvalidLaw
+from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem._rows import even_sample
 from pymc_frem._workers import IN_PLACE, Workers
 from pymc_frem.data.pieces.problem import Problem
@@ -23,7 +23,8 @@ from pymc_frem.likelihood.evaluation import ROUNDING, Contributions, Evaluation,
 from pymc_frem.likelihood.limit.solver import Answer, Solver
 from pymc_frem.likelihood.nudges import with_information
 
-_STEP = 2e-4  # of the differences, in a log parameter
+_STEP = 2e-4  # the relative change in the solution over which it is differenced
+_PROBE, _LONGEST_STEP = 2e-6, 0.3  # relative changes in a parameter: one that is surely short, and the most in a rate
 _INFORMATION_NOISE, _SCORE_NOISE = 1e-2, 1e-4  # that rounding leaves in them
 _MOST_WORK = 3e9  # multiplications, a few seconds, for second differences or for the slopes of the error
 _THREAD_WORK = 3e6  # of one solution, from which threads pay
@@ -34,6 +35,7 @@ class Approximated(Evaluation):
     """`steps` is the solution at the point. The limit's errors cost more, and are worked out when they are asked for."""
 
     steps: Answer
+    fisher: np.ndarray  # (parameters,) the diagonal of the expected information
     value_checks: Callable[[], np.ndarray]
     score_errors: Callable[[], np.ndarray]
 
@@ -50,6 +52,11 @@ class Approximated(Evaluation):
     @property
     def edge_score(self) -> np.ndarray:
         return self.errors.sum(axis=0)
+
+    @property
+    def felt(self) -> np.ndarray:
+        """A few firings among millions leave no trace, so they count by the standard deviations that they make."""
+        return np.where(self.parameters.is_rate, np.minimum(self.complete, np.sqrt(self.fisher)), self.complete)
 
     @property
     def rounding(self) -> np.ndarray:
@@ -85,21 +92,45 @@ class GaussianLimit:
         solved = np.bincount(self.problem.piece, own.logp) > -np.inf
         return np.where(self._solver.fits & ~stiff & solved & (found >= 0), found, np.inf)
 
-    def _around(self, values: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-        """Return the miss, the variance and the rest (3, shifts, measurements) at some `shifts` of the logs."""
+    def _beside(self, values: np.ndarray, shifts: np.ndarray) -> list[Answer]:
+        """Solve at some relative `shifts` of the values. Ridges are straight in the rates, not in their logs."""
         workers = self.workers if self._work(2) > _THREAD_WORK else IN_PLACE
-        tasks = [(values * np.exp(_STEP * shift), self._density) for shift in shifts]
-        found = [own[:3] for own in workers.map(self._solver.solve, tasks, local=True)]
-        return np.reshape(found, (len(shifts), 3, -1)).swapaxes(0, 1)
+        tasks = [(values * (1.0 + shift), self._density) for shift in shifts]
+        return list(workers.map(self._solver.solve, tasks, local=True))
+
+    def _around(self, values: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+        """Return the miss, the variance and the rest (3, shifts, measurements) there."""
+        return np.reshape([own[:3] for own in self._beside(values, shifts)], (len(shifts), 3, -1)).swapaxes(0, 1)
+
+    def _axes(self, values: np.ndarray, here: Answer) -> np.ndarray:
+        """Return the shifts (parameters, parameters) to difference over, each of which changes the solution alike.
+
+        They are short across a fast pair of reactions, and long for one that hardly fires, whose effect would otherwise
+        be lost in rounding.
+        """
+        parameters, axes = self.problem.series.parameters, _STEP * np.eye(len(values))
+        if not (own := np.flatnonzero(parameters.in_laws)).size:
+            return axes
+        probes, total = _PROBE * np.eye(len(values))[own], here.firings.sum(axis=1, keepdims=True)
+        up, down = (
+            np.array([np.hstack([one.variance / here.variance, one.firings / total]).ravel() for one in found])
+            for found in (self._beside(values, probes), self._beside(values, -probes))
+        )
+        change = np.nan_to_num((up - down).T / (2 * _PROBE * len(total) ** 0.5), posinf=0.0, neginf=0.0)
+        least = np.diag(np.where(parameters.is_rate[own], _STEP / _LONGEST_STEP, 1.0))
+        _, sizes, turn = np.linalg.svd(np.vstack([change, least]), full_matrices=False)
+        axes[np.ix_(own, own)] = _STEP * turn / sizes[:, None]
+        return axes
 
     def evaluate(self, values: np.ndarray) -> Approximated:
-        problem, size, axes = self.problem, len(values), np.eye(len(values))
+        problem, size = self.problem, len(values)
         self._density, _ = self._solver.settled(values, self._density)
         here, first = self._solver.solve(values, self._density), problem.first[:-1]
         weight = problem.count[problem.piece].repeat(here.miss.shape[1])
         with np.errstate(all="ignore"):
+            back = np.linalg.inv(axes := self._axes(values, here))
             centre, up, down = np.reshape(here[:3], (3, 1, -1)), self._around(values, axes), self._around(values, -axes)
-            (miss, variance, _), slopes = centre[:, 0], np.nan_to_num(up - down) / (2 * _STEP)
+            (miss, variance, _), slopes = centre[:, 0], back @ np.nan_to_num(up - down) / 2
             pull = np.nan_to_num([-miss / variance, (miss**2 / variance - 1) / (2 * variance), 1 + 0 * miss])[:, None]
             score = (pull * slopes).sum(axis=0).reshape(size, len(here.miss), -1).sum(axis=2).T
             shift, spread = np.nan_to_num([slopes[0] / np.sqrt(variance), slopes[1] / variance])
@@ -111,6 +142,7 @@ class GaussianLimit:
             problem.count,
             problem.series.parameters,
             here,
+            np.diag(fisher),
             partial(self._checks, values, self._density),
             partial(self._score_errors, values, self._density),
         )
@@ -127,8 +159,8 @@ class GaussianLimit:
             bend[a, b] = bend[b, a] = ((both * pull).sum(axis=0) @ weight - own[a] - own[b]) / 2
         z = miss / np.sqrt(variance)
         cross = (shift * z * weight) @ spread.T
-        further = cross + cross.T - spread * (z * z - 1) * weight @ spread.T + bend / _STEP**2
-        return with_information(found, fisher - np.nan_to_num(further))
+        further = cross + cross.T - spread * (z * z - 1) * weight @ spread.T + back @ bend @ back.T
+        return with_information(found, fisher - np.nan_to_num(further) - np.diag(found.score))
 
     def _contributions(
         self, values: np.ndarray, here: Answer, logp: np.ndarray, score: np.ndarray, fisher: np.ndarray
@@ -160,21 +192,20 @@ class GaussianLimit:
             return np.bincount(solver.problem.piece, own.checks[:, 0])
 
         # A forward difference would be swamped by the term's curvature in the directions that the data pin down.
-        step, errors = 1e-2 * _STEP, np.zeros((size, len(values)))
-        errors[kept] = np.array([terms(step * axis) - terms(-step * axis) for axis in np.eye(len(values))]).T / (
-            2 * step
-        )
+        errors = np.zeros((size, len(values)))
+        errors[kept] = np.transpose([terms(axis) - terms(-axis) for axis in _PROBE * np.eye(len(values))]) / _PROBE / 2
         return errors * (size / kept.sum()) ** 0.5
 
     def slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log-likelihood and the score at some `points`."""
         plain = copy.copy(self)
         plain.curvature = False
-        try:
-            found = [plain.evaluate(values) for values in points]
-        except InvalidLaw:
-            return np.full(len(points), np.nan), 0.0 * points
-        return np.array([own.value for own in found]), np.array([own.score for own in found])
+        value, score = np.full(len(points), np.nan), 0.0 * points
+        for k, values in enumerate(points):
+            with suppress(InvalidLaw, RuledOut):
+                found = plain.evaluate(values)
+                value[k], score[k] = found.value, found.score
+        return value, score
 
     def intervals(self, evaluation: Evaluation) -> Intervals:
         assert isinstance(evaluation, Approximated)

@@ -41,7 +41,9 @@ class Solver:
         self._known[:, 0] = np.nan_to_num(series.values[self._heads])
         self._starts: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
         unsure, exact = np.zeros(seen.shape, bool), ~np.isnan(seen) & (series.measurement.kinds == EXACT)
-        unsure[:] = (self._start(series.parameters.usual)[0][:, 1] > 0)[problem.piece]
+        for p in self._open.tolist():
+            variance = series.start(self._heads[p]).moments(series.parameters.usual)[1]
+            unsure[problem.first[p] : problem.first[p + 1], : len(variance)] = variance > 0
         patterns, which = np.unique(np.hstack([exact, unsure]), axis=0, return_inverse=True)
         steps = np.ones(seen.shape)
         for k, (own, hidden) in enumerate(zip(*np.hsplit(patterns, 2), strict=True)):
