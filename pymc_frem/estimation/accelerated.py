@@ -20,6 +20,7 @@ from pymc_frem.likelihood.choice import Combined
 from pymc_frem.likelihood.evaluation import Evaluation
 
 _CHAIN_SHARE = 0.25  # of the budget; the last pass needs the rest
+_MANY_RATES = 16  # beyond which that share falls, since some rate's chains always disagree by chance
 _CHAIN_TOLERANCE = 0.6  # in standard errors; chains need only find the place
 _BANK_NUMBERS = 3e7  # floats in one chain's bank, about 240 MB
 _BANK_STEPS = 3  # on one bank; more would only fit its noise
@@ -119,7 +120,7 @@ def _iterate(chain: _Chain) -> _Chain:
 def run_chains(run: Run, likelihood: Combined, max_iterations: int) -> list[np.ndarray]:
     """Iterate until the chains agree. Returns a point for each group of chains, the best first."""
     likelihood.aim(np.exp(np.median(np.log(run.starts), axis=0)))
-    budget = _CHAIN_SHARE * likelihood.remaining / len(run.starts)
+    budget = _CHAIN_SHARE * likelihood.remaining / len(run.starts) / max(1.0, run.starts.shape[1] / _MANY_RATES) ** 2
     chains = [
         _Chain(likelihood.branch(likelihood.seed.child("chain", k), budget), start)
         for k, start in enumerate(run.starts)

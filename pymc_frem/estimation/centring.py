@@ -7,6 +7,7 @@ and sought in *centred* logs, in which b stands for the law's size where the dat
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw
+from pymc_frem._rows import even_sample
 from pymc_frem.data.pieces.transitions import Transitions
 from pymc_frem.data.series import Series
 
@@ -19,7 +20,7 @@ _MOST_OFFSET = 30.0  # that spreading a start may add to a log value, so that it
 def _slopes(data: Series | Transitions, values: np.ndarray) -> np.ndarray:
     """Return the slopes (points, parameters) of the log laws at `values`, over a sample of the intervals."""
     size, parameters = len(data.ends), data.parameters
-    rows = np.unique(np.linspace(0, size - 1, _SAMPLE).astype(int))
+    rows = even_sample(size, _SAMPLE)
     if isinstance(data, Series):
         schedule, counts = data.schedule(data.ends[rows]), data.guessed_counts()[data.ends[rows] - 1]
     else:

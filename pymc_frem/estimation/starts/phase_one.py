@@ -8,6 +8,7 @@ of the changes. It needs no seed, which makes it the source of the rates' scale 
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw
+from pymc_frem._rows import even_sample
 from pymc_frem._workers import stop_if_abandoned
 from pymc_frem.data.pieces.transitions import Transitions
 from pymc_frem.estimation.centring import Centring
@@ -33,7 +34,7 @@ _TIE_BREAK = 1e-2  # the weight of the seed beside gaps in counts; too small to 
 def _sample(transitions: Transitions) -> np.ndarray:
     """Choose the rows of an even sample of the transitions."""
     most = np.clip(_MOST_NUMBERS // len(transitions.kinetics.lines) ** 2, 10, _MOST_INTERVALS)
-    return np.unique(np.linspace(0, len(transitions.count) - 1, most).astype(int))
+    return even_sample(len(transitions.count), int(most))
 
 
 class _Moments:

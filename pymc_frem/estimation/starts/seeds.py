@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw, ModelError
+from pymc_frem._rows import even_sample
 from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
 from pymc_frem.estimation.centring import Centring
@@ -48,7 +49,7 @@ def valid_start(series: Series, values: np.ndarray, safe: np.ndarray | None = No
     """Check that every law is valid in the observed states. If not, go towards `safe` values, or else raise."""
     if series.parameters.simple:
         return values
-    rows = series.ends[np.unique(np.linspace(0, len(series.ends) - 1, _CHECKED).astype(int))]
+    rows = series.ends[even_sample(len(series.ends), _CHECKED)]
     schedule = series.schedule(rows)
     for _ in range(_RETREATS):
         try:
