@@ -22,6 +22,7 @@ from pymc_frem.likelihood.states.engine import MasterEquation
 
 _MOST_STEPS = 12  # of BFGS; a chain that needs more is not within the optimum's reach
 _ARRIVED = 0.03  # standard errors; a chain whose next step is shorter has arrived
+_NARROW = 1e-4  # of the information in whole paths, that the data keep along a ridge
 _HIGH = 1.1  # an R-hat from which the chains are measured against the standard errors
 _MUCH = 0.5  # in log-likelihood: the fall at one standard error
 _LONGEST_STEP = 1.5  # in a log parameter
@@ -85,10 +86,12 @@ def run_newton(run: Run, likelihood: Combined | MasterEquation | Stages, toleran
         return False
     optima.append(first)
     found, points, strays = first.geometry.evaluation.contributions.found.all(), [first.values, *run.starts[1:]], []
+    # BFGS in the logs would only step off a ridge that large counts make so narrow, and there Newton's steps are cheap.
+    narrow = first.geometry.evaluation.sharp and first.geometry.held.min(initial=1.0) < _NARROW
     for low in range(0, len(points) if len(points) > 1 else 0, QUAD):
         chains = range(low, min(low + QUAD, len(points)))
         trace, arrived = np.empty((0, 0, 0)), np.zeros(QUAD, bool)
-        if found:
+        if found and not narrow:
             trace, arrived = _follow(likelihood, first, np.array(points[low : low + QUAD]))
         for lane, k in enumerate(chains):
             # A chain that strays may have met the edge of the first one's sets, so it begins again.
@@ -105,7 +108,8 @@ def run_newton(run: Run, likelihood: Combined | MasterEquation | Stages, toleran
     if first.geometry.at_zero.any() and len(traces) > 1:
         traces[0] = [traces[0][k] for k in even_sample(len(traces[0]), max(2, *map(len, traces[1:])))]
     # A chain that has stopped stays where it is.
-    run.iterates = [np.array([trace[min(k, len(trace) - 1)] for trace in traces]) for k in range(max(map(len, traces)))]
+    steps = max(LEAST_ITERATES * narrow, *map(len, traces))
+    run.iterates = [np.array([trace[min(k, len(trace) - 1)] for trace in traces]) for k in range(steps)]
     run.optimum, *run.others = distinct(optima)
     run.chains_agree, run.chains_split, run.r_hat = True, bool(run.others), r_hat(judged(run.trace))
     run.r_hat = np.where(run.r_hat > _HIGH, np.minimum(run.r_hat, _in_errors(run.trace, run.optimum)), run.r_hat)

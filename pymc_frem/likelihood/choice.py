@@ -11,8 +11,7 @@ Before all that, the Gaussian limit takes the pieces for which it is accurate en
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -21,9 +20,10 @@ from pymc_frem._workers import Seed, Workers
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE, allot
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
-from pymc_frem.likelihood.costs import Costs, typical_firings
+from pymc_frem.likelihood.costs import Costs
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
-from pymc_frem.likelihood.limit.admission import admitted
+from pymc_frem.likelihood.joined import Joined
+from pymc_frem.likelihood.limit.admission import TAKEN_BACK, Admitted
 from pymc_frem.likelihood.limit.engine import Approximated, GaussianLimit
 from pymc_frem.likelihood.monte_carlo import MonteCarlo, budget_for
 from pymc_frem.likelihood.particles.engine import ParticleFilter
@@ -34,49 +34,7 @@ _FILTER_BUDGET = 1.8  # the factor on the default budget for data that need a fi
 _OFFER_AGAIN = 4.0  # the factor by which a piece's allowance must have grown before the state engine tries it again
 _NEARLY_ALL = 0.25  # of the paths' cost; if states take this much, they are pressed to take the rest
 _WITHOUT_NOISE = 5.0  # how many times fewer evaluations a fit takes once no piece has Monte Carlo error
-_MOVED = 0.3  # in a log parameter, after which the limit is asked again for the pieces that are sampled
-_FEWEST_PATHS, _TAKEN_BACK = 3e3, 5e9  # that a piece would need in a fit, and the events that such pieces may then cost
 _LOSS = 2.0  # that the sets may aim to lose in all, in log-likelihood, for each unit of tolerance
-
-
-@dataclass(frozen=True)
-class Joined(Evaluation):
-    """The evaluations of several engines, with their pieces end to end."""
-
-    parts: tuple[Evaluation, ...]
-    engines: tuple[Any, ...]
-
-    @property
-    def edge_score(self) -> np.ndarray:
-        return sum(part.edge_score for part in self.parts[1:]) + self.parts[0].edge_score
-
-    @cached_property
-    def felt(self) -> np.ndarray:
-        return np.sum([part.felt for part in self.parts], axis=0)
-
-    @cached_property
-    def truncation(self) -> float:
-        return sum(part.truncation for part in self.parts)
-
-    @cached_property
-    def rounding(self) -> np.ndarray:
-        shares = np.array([(part.complete / np.maximum(self.complete, 1e-300)).max() for part in self.parts])
-        if not any(isinstance(part, Approximated) for part in self.parts):
-            return self.parts[0].rounding
-        return (np.column_stack([shares, np.sqrt(shares)]) * [part.rounding for part in self.parts]).sum(axis=0)
-
-    def curvature_loads(self, directions: np.ndarray) -> np.ndarray:
-        return np.vstack([part.curvature_loads(directions) for part in self.parts])
-
-
-@dataclass(frozen=True)
-class _Limited:
-    """The pieces that the Gaussian limit has, and those that it may not have again."""
-
-    pieces: np.ndarray
-    barred: np.ndarray
-    variance: float = 0.0  # that they add to the log-likelihood
-    asked_at: np.ndarray | None = None
 
 
 class Combined:
@@ -103,7 +61,7 @@ class Combined:
         self.samplers: list[MonteCarlo] = []
         self._sampled = np.zeros(len(problem.count), bool)
         self.limit: GaussianLimit | None = None
-        self._limited, self._latest = _Limited(self._sampled, self._sampled), list[Evaluation]()
+        self._limited, self._latest = Admitted(self._sampled, self._sampled), list[Evaluation]()
         self._offered = False  # pieces have been offered to the state engine since the last evaluation
 
     @property
@@ -164,14 +122,11 @@ class Combined:
         return ~self._limited.pieces & (True if self.states is None else ~self.states.active)
 
     def _ask_limit(self, costs: Costs, values: np.ndarray) -> None:
-        known, wanted = self._limited, self._rest() & ~self._limited.barred
-        if wanted.any() and (known.asked_at is None or not np.allclose(values, known.asked_at, _MOVED, 0.0)):
-            more, variance = admitted(costs, values, wanted, known.variance)
-            self._limited = replace(known, pieces=known.pieces | more, variance=variance, asked_at=values)
-            if more.any():
-                self._new_limit()
-                if self.budget == self._usual_budget:  # which counted the events of these pieces too
-                    self.budget = _default_budget(self.problem, ~self._limited.pieces)
+        before, self._limited = self._limited.pieces, self._limited.widened(costs, values, self._rest())
+        if (self._limited.pieces & ~before).any():
+            self._new_limit()
+            if self.budget == self._usual_budget:  # which counted the events of these pieces too
+                self.budget = _default_budget(self.problem, ~self._limited.pieces)
 
     def _new_limit(self) -> None:
         pieces, curvature = self._limited.pieces, self._costs is not None and self._costs.fitting
@@ -182,19 +137,10 @@ class Combined:
 
     def _take_back(self, here: Approximated, factor: float) -> bool:
         """Take from the limit the pieces that hold all but this `factor` of its error, if paths could afford them."""
-        pieces, known = np.flatnonzero(self._limited.pieces), self._limited
-        events = np.bincount(self.problem.piece, typical_firings(self.problem, here.values)[1].sum(axis=1))[pieces]
-        covariance = np.linalg.pinv(sum(part.information for part in self._latest), 1e-15, hermitian=True)
-        harm = (here.errors @ covariance * here.errors).sum(axis=1)
-        order = np.argsort(-harm / events)
-        order = order[np.cumsum(events[order]) * _FEWEST_PATHS < _TAKEN_BACK]
-        if not (enough := np.flatnonzero(np.cumsum(harm[order]) >= (1 - factor**2) * harm.sum())).size:
+        information = np.sum([part.information for part in self._latest], axis=0)
+        if not (back := self._limited.worst(self.problem, here, information, factor)).any():
             return False
-        back = np.isin(np.arange(len(known.pieces)), pieces[order[: enough[0] + 1]])
-        self._limited, self.budget = (
-            replace(known, pieces=known.pieces & ~back, barred=known.barred | back),
-            self.budget + _TAKEN_BACK,
-        )
+        self._limited, self.budget = self._limited.without(back), self.budget + TAKEN_BACK
         self._new_limit()
         assert self.states is not None
         assert self.states.allowance is not None

@@ -116,7 +116,7 @@ class Intervals(Rows):
 
     row: np.ndarray  # of the series, at the interval's end
     piece: np.ndarray
-    engine: np.ndarray  # "states", "bridges" or "particles"
+    engine: np.ndarray  # "states", "gaussian", "bridges" or "particles"
     logp: np.ndarray
     variance: np.ndarray
     paths: np.ndarray

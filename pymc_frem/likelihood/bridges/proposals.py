@@ -17,11 +17,8 @@ from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.laws.coefficients import Coefficients
 
 _PATH_COST, _SEGMENT_COST = 3.0, 3.0  # the time to start and join a path, and to change its rates, in events
+_COUNTED_PATH, _COUNTED_EVENT = 40.0, 8.0  # the same for a counted bridge and for each event, as it has no lanes
 _COUNTED = 2  # in place of whether the reverse half is balanced
-_COUNTED_PATH, _COUNTED_EVENT = (
-    40.0,
-    8.0,
-)  # the same for a counted bridge, which has no lanes; less so with many reactions
 _LEAST_FIRINGS = 0.3  # in an interval, to which a reaction may be held down
 _FEWEST_SLICES, _MOST_SLICES = 8, 64  # of a route; it only steers, so a finer one would not repay its cost
 _CAP_FACTOR, _CAP_MARGIN = 8.0, 100.0  # the cap on events is far above a bridge's, so that only explosions meet it

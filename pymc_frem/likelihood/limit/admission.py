@@ -1,20 +1,24 @@
 """Which pieces the Gaussian limit may take: those that are dear otherwise, as long as its errors stay small in all."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from pymc_frem.data.feasibility.conservation import lattice_steps
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.likelihood.costs import Costs, typical_firings
-from pymc_frem.likelihood.limit.engine import GaussianLimit
+from pymc_frem.likelihood.limit.engine import Approximated, GaussianLimit
 
 _LEAST_COUNT, _LEAST_EVENTS = 100.0, 100.0  # below which no limit could hold, and none is worth trying
 _OFTEN = 10.0  # firings from which a reaction spreads a count smoothly over the values that it can reach
 _MOST_SPECIES = 40  # third cumulants cost as their cube
 _SHARE = 0.7  # of the error allowed in the log-likelihood
+_MOVED = 0.3  # in a log parameter, after which the limit is asked again for the pieces that are sampled
+_FEWEST_PATHS, TAKEN_BACK = 3e3, 5e9  # that a piece would need in a fit, and the events that such pieces may then cost
 
 
 def _busy(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Mark the pieces in which the reactions that fire often can make every change. Also return their kurtosis."""
+    """Mark the pieces in which the reactions that fire often can make every change. Also return the squared error of their kurtosis."""
     kinetics = problem.series.kinetics
     jumps, firings = kinetics.jumps[:, : kinetics.counted], typical_firings(problem, values)[1]
     masks, which = np.unique(firings >= _OFTEN, axis=0, return_inverse=True)
@@ -23,13 +27,11 @@ def _busy(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     poor = ~(smooth & (firings.sum(axis=1) >= _LEAST_EVENTS)) & (problem.duration > 0)
     # Rare long jumps both ways would leave no skew by which to be noticed.
     kurtosis = (firings @ jumps**4.0 / np.maximum(firings @ jumps**2.0, 1e-100) ** 2).max(axis=1, initial=0.0)
-    timed = np.bincount(problem.piece, problem.duration) > 0
-    return timed & (np.bincount(problem.piece, poor) == 0), np.bincount(
-        problem.piece, np.minimum(kurtosis, 1e3) ** 2 / 24
-    )
+    busy = (np.bincount(problem.piece, problem.duration) > 0) & (np.bincount(problem.piece, poor) == 0)
+    return busy, np.bincount(problem.piece, np.minimum(kurtosis, 1e3) ** 2 / 24)
 
 
-def admitted(costs: Costs, values: np.ndarray, wanted: np.ndarray, spent: float) -> tuple[np.ndarray, float]:
+def _choose(costs: Costs, values: np.ndarray, wanted: np.ndarray, spent: float) -> tuple[np.ndarray, float]:
     """Choose among the `wanted` pieces, the most nearly normal first. Returns their mask, and the variance `spent`."""
     problem, series, chosen = costs.problem, costs.problem.series, np.zeros_like(wanted)
     largest = max([np.nanmax(series.values, initial=0.0), *(prior.mean for prior in series.initial.values())])
@@ -44,3 +46,35 @@ def admitted(costs: Costs, values: np.ndarray, wanted: np.ndarray, spent: float)
     taken = order[spent + np.cumsum(variance[order]) <= (_SHARE * costs.value_error) ** 2]
     chosen[pieces[taken]] = True
     return chosen, spent + variance[taken].sum()
+
+
+@dataclass(frozen=True)
+class Admitted:
+    """The masks of the pieces that the Gaussian limit has, and of those that it may not have again."""
+
+    pieces: np.ndarray
+    barred: np.ndarray
+    variance: float = 0.0  # that they add to the log-likelihood
+    asked_at: np.ndarray | None = None
+
+    def widened(self, costs: Costs, values: np.ndarray, wanted: np.ndarray) -> "Admitted":
+        """Add those of the `wanted` pieces that suit, unless that was tried near these `values`."""
+        tried = self.asked_at is not None and np.allclose(values, self.asked_at, _MOVED, 0.0)
+        if tried or not (wanted := wanted & ~self.barred).any():
+            return self
+        more, variance = _choose(costs, values, wanted, self.variance)
+        return replace(self, pieces=self.pieces | more, variance=variance, asked_at=values)
+
+    def worst(self, problem: Problem, here: Approximated, information: np.ndarray, factor: float) -> np.ndarray:
+        """Mark the pieces that hold all but this `factor` of the estimates' error, or none if paths would be too dear."""
+        pieces = np.flatnonzero(self.pieces)
+        events = np.bincount(problem.piece, typical_firings(problem, here.values)[1].sum(axis=1))[pieces]
+        harm = (here.errors @ np.linalg.pinv(information, 1e-15, hermitian=True) * here.errors).sum(axis=1)
+        order = np.argsort(-harm / events)
+        order = order[np.cumsum(events[order]) * _FEWEST_PATHS < TAKEN_BACK]
+        enough = np.flatnonzero(np.cumsum(harm[order]) >= (1 - factor**2) * harm.sum())
+        return np.isin(np.arange(len(self.pieces)), pieces[order[: enough[0] + 1 if enough.size else 0]])
+
+    def without(self, pieces: np.ndarray) -> "Admitted":
+        """Give up these `pieces` for good."""
+        return replace(self, pieces=self.pieces & ~pieces, barred=self.barred | pieces)
