@@ -87,8 +87,8 @@ def posterior_faults(result: Any, posterior: "xr.Dataset") -> list[str]:
             faults += _edge_faults(name.removesuffix(ERROR_SUFFIX), errors / FULL_LOAD)
         elif (share := np.mean(~(errors <= ERROR_LIMIT))) > _SHARE_LIMIT:
             faults.append(
-                f"{share:.0%} of the draws left the range of the surrogate of {name.removesuffix(ERROR_SUFFIX)!r}: their "
-                f"log-likelihood has an error above {ERROR_LIMIT} (median {np.median(errors):.2g}, largest "
+                f"{share:.0%} of the draws left the range of the surrogate of {name.removesuffix(ERROR_SUFFIX)!r}: "
+                f"their log-likelihood has an error above {ERROR_LIMIT} (median {np.median(errors):.2g}, largest "
                 f"{errors.max():.2g}). Make the SRN again with `around=` this run, and if need be a larger "
                 "`bank_size`; or sample with `PseudoMarginal`."
             )

@@ -3,7 +3,9 @@
 Each round moves a cloud of points to the posterior under the surrogates so far, and refines those over it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,15 +22,19 @@ from pytensor.tensor.type import TensorType
 
 from pymc_frem._checkpoint import fingerprint
 from pymc_frem._workers import Workers
+from pymc_frem.bayes.backends.callers import asking_model, only_preparing
 from pymc_frem.bayes.design import Design
 from pymc_frem.bayes.graphs import UNCOMPILED, logp_of, parents, rates_of
-from pymc_frem.bayes.laplace import approximate
+from pymc_frem.bayes.laplace import Expansion, approximate, mode_of
 from pymc_frem.bayes.likelihoods.cloud import SIZE, normal_cloud, settled
 from pymc_frem.bayes.likelihoods.survey import Survey
 from pymc_frem.bayes.ops import SRNVariable
+from pymc_frem.bayes.predictive.forecast import ForecastVariable
+from pymc_frem.estimation.optima import CLOSE
 from pymc_frem.likelihood.surrogate.refinement import ROUNDS
 
 _MOST_DIMENSIONS = 60  # of a posterior that a cloud can follow; in a larger one each path is covered by itself
+_RIVAL_STEPS, _HOPELESS = 4, 25.0  # towards another mode, and the fall in the log density at which they are given up
 
 
 def _srns(model: Any) -> dict[Design, Any]:
@@ -38,6 +44,7 @@ def _srns(model: Any) -> dict[Design, Any]:
 def _linked(model: Any, srn: Any) -> list[Any]:
     """List the variables and potentials that bear on an SRN's rates, directly or through others."""
     every = list(dict.fromkeys([*model.basic_RVs, *model.potentials]))
+    every = [term for term in every if not isinstance(getattr(term.owner, "op", None), ForecastVariable)]
     uses = {term: {term, *parents(term.owner.inputs if term in model.basic_RVs else [term], model)} for term in every}
     linked = uses[srn]
     for _ in every:
@@ -88,44 +95,79 @@ class _Posterior:
         """Return each SRN's log values (n, rows, parameters) at the points."""
         return [survey.logs(own) for survey, own in zip(self._surveys, self._at(x)[1], strict=True)]
 
-    def density(self, x: np.ndarray) -> np.ndarray:
-        rest, rates = self._at(x)
-        return rest + sum(
-            own.total(own.logs(matrix)).sum(axis=1) for own, matrix in zip(self._surveys, rates, strict=True)
-        )
+    def density(self, x: np.ndarray, instead: dict[Survey, Expansion] | None = None) -> np.ndarray:
+        """Return the log density, in which some surveys' likelihoods may be replaced by expansions."""
+        total, rates = self._at(x)
+        for own, matrix in zip(self._surveys, rates, strict=True):
+            total = total + (instead or {}).get(own, own).total(own.logs(matrix)).sum(axis=1)
+        return total
+
+    def clouds(self) -> Iterator[list[np.ndarray]]:
+        """Yield each survey's next cloud, for as long as any point has a density."""
+        generator = self._surveys[0].generator
+        self.start, covariance = approximate(self.density, self.start, self.direct)
+        cloud = normal_cloud(self.start[None], covariance[None], SIZE, generator)
+        while np.isfinite(self.density(cloud[:, 0])).any():
+            cloud = settled(lambda x: self.density(x[:, 0])[:, None], cloud, generator)
+            yield self.logs(cloud[:, 0])
+
+    def other_mode(self, survey: Survey, rivals: Sequence[Expansion]) -> np.ndarray | None:
+        """Climb from each rival by Newton's steps on the engine itself, with the priors.
+
+        Return the logs at a point outside the surrogate where the posterior is nearly as high as at its top, or None.
+        """
+        own = survey.refinement
+        if not rivals or own is None or own.checked is None:
+            return None
+        home = mode_of(self.density, self.start, self.direct)
+        height, place = self.density(home[None])[0], self._surveys.index(survey)
+        level = survey.total(self.logs(home[None])[place]).sum()
+        for rival in rivals:
+            x = home
+            for _ in range(_RIVAL_STEPS):
+                density = partial(self.density, instead={survey: rival})
+                x = mode_of(density, x, self.direct)
+                logs = self.logs(x[None])[place][0]
+                rest = density(x[None])[0] - rival.total(logs).sum()
+                # No call is needed where the priors rule a point out even if its likelihood is that at home.
+                hopeless = not rest + level > height - _HOPELESS
+                if hopeless or not own.checked.beyond(logs).any() or (there := own.ask(logs)) is None:
+                    break
+                fall = height - rest - there.totals[0, :, 0].sum() + 2 * np.sqrt(there.variance.sum())
+                if fall < CLOSE:
+                    return logs
+                if fall > _HOPELESS:
+                    break
+                rival = replace(rival, top=logs, slope=there.totals[0, :, 1:])
+        return None
 
 
-def _clouds(model: Any, linked: Sequence[Any], surveys: dict[Any, Survey]) -> Callable[[], list[np.ndarray]]:
-    """Return the function that gives each survey its next cloud: from the posterior, if that can be followed."""
-    every, free = list(surveys.values()), [rv for rv in linked if rv in model.free_RVs]
-
-    def apart() -> list[np.ndarray]:
-        return [survey.own_cloud() for survey in every]
-
-    if not free or not all(rv.dtype.startswith("float") for rv in free) or all(own.earlier for own in every):
-        return apart
+def _posterior(model: Any, linked: Sequence[Any], surveys: dict[Any, Survey]) -> _Posterior | None:
+    """Return the posterior, if a cloud can follow it."""
+    free = [] if model is None else [rv for rv in linked if rv in model.free_RVs]
+    if not free or not all(rv.dtype.startswith("float") for rv in free):
+        return None
     point = model.initial_point(random_seed=0)
-    if sum(point[model.rvs_to_values[rv].name].size for rv in free) > _MOST_DIMENSIONS:
-        return apart
-    posterior, generator = _Posterior(model, linked, surveys, point), every[0].generator
-    mode, covariance = approximate(posterior.density, posterior.start, posterior.direct)
-    cloud = normal_cloud(mode[None], covariance[None], SIZE, generator)
-    if not np.isfinite(posterior.density(cloud[:, 0])).any():
-        return apart
+    size = sum(point[model.rvs_to_values[rv].name].size for rv in free)
+    return _Posterior(model, linked, surveys, point) if size <= _MOST_DIMENSIONS else None
 
-    def together() -> list[np.ndarray]:
-        cloud[:] = settled(lambda x: posterior.density(x[:, 0])[:, None], cloud, generator)
-        return posterior.logs(cloud[:, 0])
 
-    return together
+def _refine(surveys: Sequence[Survey], posterior: _Posterior | None) -> None:
+    """Do the rounds over the posterior's clouds, or else over each survey's own."""
+    clouds = iter(()) if posterior is None or all(own.earlier for own in surveys) else posterior.clouds()
+    for _ in range(ROUNDS):
+        for survey, cloud in zip(surveys, next(clouds, None) or [own.own_cloud() for own in surveys], strict=True):
+            survey.advance(cloud)
+        if all(survey.done for survey in surveys):
+            return
 
 
 def cover(design: Design) -> None:
     """See to it that a design which wants a surrogate has been surveyed for the model that it is now part of."""
-    if design.likelihood == "exact":
+    if design.likelihood == "exact" or only_preparing(design):
         return
-    models = [model for model in (pm.Model.get_context(error_if_none=False), design.model) if model is not None]
-    model = next((own.root for own in models if design in _srns(own.root)), None)
+    models = asking_model(), pm.Model.get_context(error_if_none=False), design.model
+    model = next((own.root for own in models if own is not None and design in _srns(own.root)), None)
     linked = [] if model is None else _linked(model, _srns(model)[design])
     if design.covered is not None and (model is None or design.covered == _identity(linked)):
         return
@@ -133,11 +175,12 @@ def cover(design: Design) -> None:
     with Workers() as workers:
         surveys = {rv: survey for own, rv in srns.items() if (survey := own.survey(workers)) is not None}
         if len(surveys) == len(srns) or any(survey.wanted for survey in surveys.values()):
-            clouds = _clouds(model, [term for term in linked if term in surveys or term not in srns.values()], surveys)
-            for _ in range(ROUNDS):
-                for survey, cloud in zip(surveys.values(), clouds(), strict=True):
-                    survey.advance(cloud)
-                if all(survey.done for survey in surveys.values()):
-                    break
+            posterior = _posterior(
+                model, [term for term in linked if term in surveys or term not in srns.values()], surveys
+            )
+            _refine(list(surveys.values()), posterior)
+            for own, rv in srns.items():
+                if posterior is not None and rv in surveys:
+                    surveys[rv].rival = posterior.other_mode(surveys[rv], own.rivals())
     for own, rv in srns.items():
         own.adopt(surveys.get(rv), _identity(linked))

@@ -14,6 +14,7 @@ from pymc_frem.bayes.laplace import Expansion
 from pymc_frem.bayes.likelihoods.exact import exact_for
 from pymc_frem.bayes.likelihoods.survey import Survey
 from pymc_frem.bayes.likelihoods.unbiased import estimator_for
+from pymc_frem.bayes.predictive.steps import Steps
 from pymc_frem.bayes.reduction import completed
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.pieces.terms import Terms
@@ -42,6 +43,8 @@ _POINT_ERROR = 0.25  # of each Monte Carlo value to which a surrogate is fitted,
 _GOAL, _CHEAP_GOAL = 0.12, 0.01  # a surrogate's error where points are dear, and where the engine could serve itself
 _GOOD_ENOUGH = 0.05  # the error up to which it is then still preferred to that engine
 _FEW_PARAMETERS, _MOST_PARAMETERS = 12, 60  # up to which a surrogate pays beside such an engine, and can be made at all
+_MOST_RIVALS = 6  # enough for every order of three hidden steps
+_STEP = 1e-3  # of differences, in the logs; a far smaller one would magnify the jump where a set of states grows
 _MOST_PIECES = 20_000  # beyond these a polynomial for each is no quicker than that engine
 
 
@@ -54,6 +57,7 @@ class Options:
     earlier: np.ndarray | None  # (n, 1 or paths, parameters) the values of an earlier run
     bank_size: int
     seed: Seed
+    steps: Steps | None = None  # the simulator of predictions, if they are one step ahead
 
     @property
     def per_path(self) -> bool:
@@ -97,6 +101,11 @@ class Design:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"model": None}
+
+    def order_species(self, species: list[str]) -> None:
+        """Put the value's columns in another order."""
+        self._columns = self._columns[[self.species.index(name) for name in species]]
+        self.species, self.observed = self._observed()
 
     def _observed(self) -> tuple[list[str], np.ndarray]:
         series = self.series
@@ -162,10 +171,21 @@ class Design:
         parts = self.expansion, refinement, self._free, options.varies, earlier, options.seed.child("cloud")
         return Survey(self.series.parameters, *parts)
 
+    def rivals(self) -> list[Expansion]:
+        """Return rough expansions at other tops that the likelihood may have, unless the engine serves there."""
+        if self.exact is not None or self.series.individuals is not None:
+            return []
+        fit, home = ApproximateFit(self.series), self.expansion
+        if not fit.complete:
+            fit.scale(self.options.seed.child("scale"))  # its searches are among the suggestions
+        tops = [fit.misfit(np.log(values)) for values in fit.rivals(np.exp(home.top))[:_MOST_RIVALS]]
+        flat = {"slope": 0 * home.slope, "edge": 0 * home.edge}
+        return [replace(home, top=top.logs, information=top.curvature, **flat) for top in tops]
+
     def adopt(self, survey: Survey | None, identity: str) -> None:
         """Take the surrogate that a survey ended with, if it is better than nothing and than the engine."""
         own, self.covered, self.surrogate = survey and survey.refinement, identity, None
-        if self.exact is not None and (own is None or not own.error <= _GOOD_ENOUGH):
+        if self.exact is not None and (own is None or own.ends or not own.error <= _GOOD_ENOUGH):
             if own is not None:
                 log.info("No polynomial follows this likelihood closely, so the exact one is used.")
             return
@@ -178,8 +198,16 @@ class Design:
         log.info("A surrogate stands in for the likelihood, with an error of %.2g at fresh points.", own.error)
         if own.error > ERROR_LIMIT and not self.stepped:
             warn(
-                f"The surrogate of an SRN has an error of {own.error:.2g} in the log-likelihood, so draws may not be from "
-                "the true posterior. Tighten vague priors, raise `bank_size`, or sample with `PseudoMarginal`."
+                f"The surrogate of an SRN has an error of {own.error:.2g} in the log-likelihood, so draws may not be "
+                "from the true posterior. Tighten vague priors, raise `bank_size`, or sample with `PseudoMarginal`."
+            )
+        elif survey is not None and survey.rival is not None and not self.stepped:
+            parameters = self.series.parameters
+            where = zip(parameters.names, parameters.outward(np.exp(survey.rival.mean(axis=0))), strict=True)
+            warn(
+                f"The posterior has another mode, near {', '.join(f'{name} = {x:.3g}' for name, x in where)}, which is "
+                "nearly as high or higher. The surrogate of the SRN does not cover it, so no draw will show it. Use "
+                "priors that rule one mode out, with `around=` a fit of the other, or use likelihood='exact'."
             )
 
     def inward(self, rates: np.ndarray) -> np.ndarray | None:
@@ -206,6 +234,24 @@ class Design:
             pass
         return np.full(len(flat), -np.inf), flat, np.array(0.0)
 
+    def curvature(self, rates: np.ndarray, value: np.ndarray) -> np.ndarray:
+        """Return each term's second derivatives (terms, parameters, parameters), by differences of its first ones."""
+        found = np.zeros((len(self.row_of_term), *[rates.shape[1]] * 2))
+        if (values := self.inward(rates)) is None:
+            return found
+        steps = _STEP * self.series.parameters.slope(values)
+        for p in np.flatnonzero(np.isnan(self.options.known)):
+            ends = []
+            for sign in (1, -1):
+                moved = rates + sign * steps * (np.arange(rates.shape[1]) == p)
+                logp, slope, _ = self.evaluate(moved, value)
+                # Beside rates with no likelihood, the difference is one-sided.
+                moved, slope = (moved, slope) if np.isfinite(logp).all() else (rates, self.evaluate(rates, value)[1])
+                ends.append((moved[self.row_of_term, p, None], slope))
+            width, change = (high - low for high, low in zip(*ends, strict=True))
+            np.divide(change, width, out=found[..., p], where=width > 0)
+        return found
+
     def _exact_of(self, value: np.ndarray, values: np.ndarray) -> tuple[Terms, Any] | None:
         """Return the exact likelihood of any counts with its terms, or None if the counts are impossible."""
         observed = np.array_equal(value, self.observed)
@@ -218,7 +264,8 @@ class Design:
         if not observed and (value < 0).any():
             return None
         counts = self.series.values.copy()
-        counts[self.series.ends] = counts[self.series.ends] if observed else value
+        if not observed:
+            counts[np.ix_(self.series.ends, self._columns)] = value
         try:
             pose(series := replace(self.series, values=counts))
             terms = Terms.of(series, per_path=self.options.per_path)
@@ -229,6 +276,8 @@ class Design:
     def simulate(self, rates: np.ndarray, entropy: int) -> np.ndarray:
         """Simulate each path anew from its first state, with a measurement of every cell, also of the empty ones."""
         series, values = self.series, values_of(rates, self.series.parameters)
+        if (steps := self.options.steps) is not None:
+            return steps(rates, Seed(entropy))[:, self._columns].astype(self.dtype)
         if series.panel is not None:
             return codes_anew(series, values, Seed(entropy))[series.ends, None].astype(float)
         return measure_anew(series, values, Seed(entropy))[np.ix_(series.ends, self._columns)].astype(self.dtype)

@@ -6,6 +6,7 @@ sampler, which corrects it.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -45,25 +46,27 @@ class Expansion:
         return (self.slope * change).sum(axis=-1) - (bend + at_edge) * self.share
 
 
-def approximate(density: Density, start: np.ndarray, direct: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mode and the covariance.
+def _loss(density: Density, points: np.ndarray) -> np.ndarray:
+    return -np.nan_to_num(density(points), nan=-1e100, neginf=-1e100)
 
-    Only the entries marked `direct`, which enter the rates, are moved: a hierarchy's scale has no mode to find.
-    """
+
+def mode_of(density: Density, start: np.ndarray, direct: np.ndarray) -> np.ndarray:
+    """Climb in the entries marked `direct`, which enter the rates. A hierarchy's scale has no mode to find."""
     from scipy.optimize import minimize
 
-    def loss(points: np.ndarray) -> np.ndarray:
-        return -np.nan_to_num(density(points), nan=-1e100, neginf=-1e100)
-
     def with_slope(x: np.ndarray) -> tuple[float, np.ndarray]:
-        here, *beside = loss(start + x @ lift + 1e-3 * _STEP * np.vstack([0 * start, lift]))
+        here, *beside = _loss(density, start + x @ lift + 1e-3 * _STEP * np.vstack([0 * start, lift]))
         return here, (np.array(beside) - here) / (1e-3 * _STEP)
 
-    mode, lift, steps = start.copy(), np.eye(len(start))[direct], _STEP * np.eye(len(start))
-    if direct.any():
-        mode += (
-            minimize(with_slope, np.zeros(len(lift)), jac=True, method="L-BFGS-B", options={"maxiter": 200}).x @ lift
-        )
+    if not len(lift := np.eye(len(start))[direct]):
+        return start
+    found = minimize(with_slope, np.zeros(len(lift)), jac=True, method="L-BFGS-B", options={"maxiter": 200})
+    return start + found.x @ lift
+
+
+def approximate(density: Density, start: np.ndarray, direct: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mode, as `mode_of` finds it, and the covariance."""
+    mode, steps, loss = mode_of(density, start, direct), _STEP * np.eye(len(start)), partial(_loss, density)
     a, b = np.tril_indices(len(mode))
     hessian = np.zeros((len(mode), len(mode)))
     for sign, other in ((1, 1), (1, -1), (-1, 1), (-1, -1)):

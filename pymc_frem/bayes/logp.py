@@ -10,10 +10,12 @@ from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import explicit_graph_inputs
 
+from pymc_frem.bayes.backends.callers import only_preparing
 from pymc_frem.bayes.cover import cover
 from pymc_frem.bayes.design import Design
 from pymc_frem.bayes.graphs import current_array
 from pymc_frem.bayes.ops import SRNLogp
+from pymc_frem.results.containers import FULL_LOAD
 
 _BLEND = 0.5  # standard deviations beyond the surrogate's ellipsoid, over which the engine takes over
 
@@ -21,6 +23,11 @@ _BLEND = 0.5  # standard deviations beyond the surrogate's ellipsoid, over which
 def terms_and_error(design: Design, rates: Any, value: Any) -> tuple[Any, Any]:
     """Return the terms of the log-probability of a `value`, and the error of their sum."""
     surrogate, terms = design.surrogate, design.terms
+    if design.likelihood != "exact" and only_preparing(design):
+        # The step's draws are exact, and a constant error would have no R-hat.
+        logs, valid = design.series.parameters.logs(rates, pt)
+        flat = pt.switch(valid.all(), np.zeros(len(terms.piece)), -np.inf)
+        return flat, 1e-6 * FULL_LOAD / (2.0 + pt.sin(logs.sum()))
     fixed = not list(explicit_graph_inputs([value])) and np.array_equal(current_array(value), design.observed)
     if surrogate is None or not fixed:
         logp, _, error = SRNLogp(design)(rates, value, 1.0)

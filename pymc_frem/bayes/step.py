@@ -73,9 +73,9 @@ class PseudoMarginal(BlockedStep):
         self._model = model.compile_fn(
             [rest, *model.replace_rvs_by_values(rates)], inputs=model.value_vars, on_unused_input="ignore"
         )
-        self._designs = [srn.owner.op.design for srn in srns]
+        self.designs = [srn.owner.op.design for srn in srns]
         paths, noise = None if paths is None else whole_number("paths", paths), _NOISE / np.sqrt(len(srns))
-        self._estimators = [design.unbiased(noise, paths) for design in self._designs]
+        self._estimators = [design.unbiased(noise, paths) for design in self.designs]
         point = model.initial_point(random_seed=0)
         self._shapes = {var.name: point[var.name].shape for var in self.vars}
         inputs = {model.rvs_to_values[rv].name for rv in parents(rates, model)}
@@ -108,14 +108,14 @@ class PseudoMarginal(BlockedStep):
     def _rough(self, point: dict[str, np.ndarray], x: np.ndarray) -> float:
         """Return the log density with each SRN's likelihood replaced by its expansion."""
         total, *rates = self._model(self._moved(point, x))
-        for design, matrix in zip(self._designs, rates, strict=True):
+        for design, matrix in zip(self.designs, rates, strict=True):
             logs, valid = design.series.parameters.logs(matrix)
             total = total + (design.expansion.total(logs).sum() if valid.all() else -np.inf)
         return float(total)
 
     def _loglik(self, rates: list[np.ndarray]) -> float:
         """Draw a fresh estimate of all SRNs' log-likelihood, which is NaN if the rates are too fast to simulate."""
-        values = [design.inward(matrix) for design, matrix in zip(self._designs, rates, strict=True)]
+        values = [design.inward(matrix) for design, matrix in zip(self.designs, rates, strict=True)]
         if any(matrix is None for matrix in values):
             return -np.inf
         parts = zip(self._estimators, values, strict=True)

@@ -23,7 +23,7 @@ def normal_cloud(mean: np.ndarray, covariance: np.ndarray, size: int, generator:
 def settled(
     density: Callable[[np.ndarray], np.ndarray], cloud: np.ndarray, generator: np.random.Generator
 ) -> np.ndarray:
-    """Move a `cloud` (n, groups, dimensions) towards a `density` that gives each independent group's log (n, groups)."""
+    """Move a `cloud` (n, groups, dimensions) towards a `density` that gives each separate group's log (n, groups)."""
 
     def tempered(points: np.ndarray) -> np.ndarray:
         return TEMPERING * np.nan_to_num(density(points), nan=-np.inf, neginf=-np.inf)

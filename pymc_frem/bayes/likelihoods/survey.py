@@ -29,6 +29,7 @@ class Survey:
         self._parameters, self._expansion, self.refinement, self._free = parameters, expansion, refinement, free
         self._varies, self._earlier, self.generator = varies, earlier_logs, seed.generator()
         self._cloud: np.ndarray | None = None
+        self.rival: np.ndarray | None = None  # the logs (rows, parameters) at a mode that the surrogate leaves out
 
     @property
     def wanted(self) -> bool:
@@ -54,7 +55,7 @@ class Survey:
         return (self._expansion if own is None or own.latest is None else own.latest).total(logs)
 
     def own_cloud(self) -> np.ndarray:
-        """Return a cloud that owes nothing to the model: the earlier run, or each row's likelihood, held in a little."""
+        """Return a cloud that owes nothing to the model: the earlier run, or each row's likelihood, held in a bit."""
         expansion, free = self._expansion, self._free
         if self._earlier is not None:
             middle = np.median(self._earlier, axis=0)

@@ -1,7 +1,7 @@
 """Grow a surrogate round by round. Each round's fresh points first check the last fit, and only then join the next."""
 
 import math
-from contextlib import nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -80,14 +80,25 @@ class Refinement:
         self._engine, self._terms, self._free, self._goal, self._tolerance = engine, terms, free, goal, tolerance
         if isinstance(states := engine.states if isinstance(engine, Combined) else engine, MasterEquation | Stages):
             states.curvature = False
-        self._generator, self._points, self._misfit = (
-            seed.generator(),
-            list[Points](),
-            np.full(terms.rows, _FIRST_MISFIT),
-        )
+        self._generator, self._misfit = seed.generator(), np.full(terms.rows, _FIRST_MISFIT)
+        self._points: list[Points] = []
+        self._voids = np.empty((0, terms.rows, len(free)))  # the points at which the engine had no value
         self.latest: Surrogate | None = None
         self.checked: Surrogate | None = None
         self.error, self.done = np.inf, False
+
+    @property
+    def ends(self) -> bool:
+        """Tell whether the likelihood was found to end, as where a law is invalid, anywhere that `checked` serves."""
+        return self.checked is not None and bool((self.checked.beyond(self._voids) == 0).all(axis=1).any())
+
+    def ask(self, logs: np.ndarray) -> Points | None:
+        """Ask the engine at a point (rows, parameters) that is not to be fitted."""
+        with self._roaming():
+            return answer_at(self._engine, self._terms, logs, self._tolerance)
+
+    def _roaming(self) -> AbstractContextManager[object]:
+        return self._engine.exploring(1.0) if isinstance(self._engine, MasterEquation) else nullcontext()
 
     def holds(self, cloud: np.ndarray) -> bool:
         """Tell whether nearly all of a `cloud` is inside the latest surrogate's ellipsoid."""
@@ -108,21 +119,20 @@ class Refinement:
     def advance(self, cloud: np.ndarray) -> None:
         """Do one round over a `cloud` (n, rows, parameters) of logs."""
         engine, chosen = self._engine, self._chosen(cloud)
-        with engine.exploring(1.0) if isinstance(engine, MasterEquation) else nullcontext():
-            # Neighbours along the cloud's longest axis can share their sets of states and their steps.
-            order = np.argsort(
-                (chosen[:, 0] - chosen[0, 0])
-                @ np.linalg.svd(np.cov(cloud[:, 0].T).reshape(len(self._free), -1))[0][:, 0]
-            )
-            found = _answers(engine, self._terms, chosen[order], self._tolerance)
-            answers = [found[k] for k in np.argsort(order)]
+        # Neighbours along the cloud's longest axis can share their sets of states and their steps.
+        axis = np.linalg.svd(np.cov(cloud[:, 0].T).reshape(len(self._free), -1))[0][:, 0]
+        chosen = chosen[np.argsort(chosen[:, 0] @ axis)]
+        with self._roaming():
+            answers = _answers(engine, self._terms, chosen, self._tolerance)
+        self._voids = np.concatenate([self._voids, chosen[[own is None for own in answers]]])
         if not (finite := [own for own in answers if own is not None]):
             return
         fresh, goal = Points.stack(finite), self._goal if engine.exact else max(self._goal, _NOISY_GOAL)
         if self.latest is not None:
             self._misfit = measured_misfit(self.latest, fresh)
             # A polynomial cannot follow a likelihood that ends, as where a law is invalid, within the cloud's bulk.
-            ends = any(own is None for own in answers[: int(_JUDGED * len(answers))])
+            voids, lengths = (self.latest.frame.place(own)[1].max(axis=1) for own in (self._voids, cloud))
+            ends = (voids < np.quantile(lengths, _JUDGED)).any()
             self.checked = replace(self.latest, misfit=np.maximum(self._misfit, 1.0 * ends))
             self.error = float(np.quantile(self.checked.error(cloud), _JUDGED))
             self.done = bool(self.holds(cloud) and self.error <= goal * self._terms.rows**0.25)
