@@ -393,14 +393,17 @@ def _fit(
                 f"The fit was interrupted after {len(run.iterates)} iterations. The estimate is only the latest "
                 "iterate; pass it as `initvals` to go on from there."
             )
+    srns = {}
     if model is not None:
         from pymc_frem.bayes.context import beyond_supports
+        from pymc_frem.bayes.maximum.expressions import interval_dims
         from pymc_frem.bayes.maximum.result import add_deterministics
 
         run.notes += beyond_supports(model, names, series.parameters.outward(report.estimate))
+        srns = interval_dims(model)
     _warn(run)
     events = 0 if run.likelihood is None else run.likelihood.events
-    result = build_result(network, series, names, run, report, events, seed, settings)
+    result = build_result(network, series, names, run, report, events, seed, settings, workers.cores, srns)
     return result if model is None else add_deterministics(result, model, series.parameters, run, report)
 
 
@@ -417,7 +420,7 @@ def _fit_general(
         _compile(settings, workers, show)
         run, report = climb.run(show)
     _warn(run)
-    return general_result(general.model, climb.link, run, report, seed, settings)
+    return general_result(general.model, climb.link, run, report, seed, settings, workers.cores)
 
 
 def _compile(settings: dict[str, Any], workers: Workers, show: Callable[[str], None]) -> None:

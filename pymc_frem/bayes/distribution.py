@@ -1,10 +1,11 @@
 """`SRN`, the PyMC distribution of a reaction network's observed counts.
 
 It gathers the rates into one matrix, builds a design that holds the data and the likelihood (`design`), and
-registers a random variable on that (`ops`). Its log-probability (`logp`) may need a surrogate first (`cover`).
+registers a random variable on that (`ops`). Its log-probability (`logp`) may need a surrogate first (`cover`). With no
+data it registers a forecast instead (`predictive`).
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Discrete, _support_point
 from pymc.logprob.abstract import _logprob
+from pytensor.tensor.shape import SpecifyShape
 
 from pymc_frem._errors import ModelError, one_of, warn, whole_number
 from pymc_frem._workers import RandomSeed, Seed
@@ -21,11 +23,17 @@ from pymc_frem.bayes.design import USUAL_BANK, Design, Options, log
 from pymc_frem.bayes.graphs import as_matrix, known_value, parents, rates_in
 from pymc_frem.bayes.labels import by_path
 from pymc_frem.bayes.logp import SRNError, terms_and_error
-from pymc_frem.bayes.ops import SRNVariable
+from pymc_frem.bayes.ops import Simulated, SRNVariable
+from pymc_frem.bayes.predictive.dims import declare, named_dims, paths_of, species_along
+from pymc_frem.bayes.predictive.forecast import Forecast, ForecastVariable
+from pymc_frem.bayes.predictive.steps import Steps
 from pymc_frem.data.series import Series, bind
 from pymc_frem.estimation.verdict.identifiability import unidentified
 from pymc_frem.network.declarations import POSITIVE, range_text
-from pymc_frem.network.network import ReactionNetwork, check_names
+from pymc_frem.network.expression import as_number
+from pymc_frem.network.laws.parameters import Parameters
+from pymc_frem.network.network import ReactionNetwork, check_names, named_values
+from pymc_frem.network.simulation import times_from
 from pymc_frem.results.containers import ERROR_SUFFIX
 from pymc_frem.results.evidence import NO_UNIT, RECORD_SUFFIX, SPAN_SUFFIX, UNIT_SUFFIX, evidence_of
 
@@ -41,6 +49,9 @@ class SRN(Discrete):
 
     The log-probability is -inf outside a parameter's range, and where a law is negative or not finite.
 
+    With no `observed` it is simulated from `initial` at the `times`, for prior predictions and forecasts. Its value is
+    then (times, species), or (paths, times, species). It has no log-probability, so add it to a model after sampling.
+
     Parameters
     ----------
     name, network
@@ -51,6 +62,16 @@ class SRN(Discrete):
         is in the order of the model's coordinate `<name>_path`.
     observed
         `Observations`, or a file, DataFrame or Dataset for them.
+    initial, times, t0, covariates
+        In place of `observed`, as in `ReactionNetwork.simulate`. A first count may be anything that a rate may be.
+    paths
+        In place of `observed`: the number of paths, or their labels. By default those of `covariates` or of the first
+        of three `dims`, and otherwise there is one path and no dim for it.
+    dims
+        Names for the value's dims. Labels that the model has for them are kept, and set the order of the species.
+    predict
+        "path" simulates each path from its first state. "step" simulates each interval from its observed first state,
+        which is what `az.loo_pit` needs.
     likelihood
         "exact" solves the master equation at every point. "auto" fits a polynomial surrogate over the posterior where
         that pays, to the cheapest engine, and "frem" fits one to forward-reverse paths. Each draw's error is recorded
@@ -69,18 +90,39 @@ class SRN(Discrete):
         network: ReactionNetwork,
         *,
         rates: Mapping[str, Any],
-        observed: Any,
+        observed: Any = None,
+        initial: Mapping[str, Any] | None = None,
+        times: Iterable[float] | None = None,
+        t0: float | None = None,
+        covariates: Any = None,
+        paths: Any = None,
+        dims: Any = None,
+        predict: str = "path",
         likelihood: str = "auto",
         around: Any = None,
         bank_size: int = USUAL_BANK,
         random_seed: RandomSeed = 0,
     ) -> Any:
         one_of("likelihood", likelihood, ("auto", "exact", "frem"))
-        model, series = pm.modelcontext(None), bind(network, observed)
+        one_of("predict", predict, ("path", "step"))
+        model = pm.modelcontext(None)
+        if observed is None:
+            if initial is None or times is None:
+                raise TypeError("An SRN needs data as `observed`, or else `initial` and `times` to simulate from.")
+            if (likelihood, predict, bank_size, random_seed) != ("auto", "path", USUAL_BANK, 0) or around is not None:
+                raise ValueError("`likelihood`, `around`, `bank_size`, `random_seed` and `predict` need `observed`.")
+            return _forecast(name, network, rates, initial, times, t0, covariates, paths, dims, model)
+        if any(option is not None for option in (initial, times, t0, covariates, paths)):
+            raise ValueError(
+                "`initial`, `times`, `t0`, `covariates` and `paths` cannot be given beside `observed`, which says what "
+                "they are. For a start that was not counted, pass `Observations(..., initial=..., t0=...)`."
+            )
+        series, prefix = bind(network, observed), model.name_for(name)
+        axes = named_dims(dims, ("interval", "species"), prefix)
         if not (names := series.parameters.names):
             raise ModelError("The network has no parameter. Give a rate a name, as in `X -> 0 @ k`.")
         check_names(rates, names, "rates")
-        columns = [_column(key, rates[key], series, model) for key in names]
+        columns = [_rate(key, rates[key], series.parameters, series.labels, model) for key in names]
         free = np.array([bool(parents([column], model)) for column in columns])
         if free.any() and (reason := unidentified(series, free)) is not None:
             warn(f"In the SRN {name!r}, {reason}", UserWarning)
@@ -91,26 +133,21 @@ class SRN(Discrete):
             earlier=None if around is None else rates_in(around, matrix, model, series.parameters),
             bank_size=whole_number("bank_size", bank_size),
             seed=Seed.from_user(random_seed),
+            steps=Steps(series, any(column.ndim for column in columns)) if predict == "step" else None,
         )
         design = Design(network, series, options, likelihood, model)
         if likelihood == "auto":
             choice = "the exact likelihood" if design.likelihood == "exact" else "a checked surrogate of its likelihood"
             log.info("SRN %r uses %s.", name, choice)
 
-        prefix = model.name_for(name)
-        coords: dict[str, Any] = {
-            "interval": np.arange(len(design.observed)),
-            "species": design.species,
-            "path": series.labels,
-        }
-        model.add_coords({f"{prefix}_{dim}": list(labels) for dim, labels in coords.items()})
-        dims = f"{prefix}_interval", f"{prefix}_species"
-        # Calling the Op takes different arguments in PyTensor 2 and 3; this does not.
-        rng = pytensor.shared(np.random.default_rng())
-        variable = SRNVariable(design=design).make_node(rng, None, matrix, design.observed).outputs[1]
+        if series.panel is None:
+            design.order_species(species_along(axes["species"], design.species, model, every=True))
+        labels = {"interval": np.arange(len(design.observed)), "species": design.species, "path": series.labels}
+        declare(axes | {"path": f"{prefix}_path"}, labels, model)
+        variable = _variable(SRNVariable(design=design), matrix, design.observed)
         # PyMC squeezes signed integers through 32 bits, and leaves unsigned ones alone.
         value = design.observed.astype(np.uint64 if design.dtype == "int64" else float)
-        variable = model.register_rv(variable, name, observed=value, dims=dims)
+        variable = model.register_rv(variable, name, observed=value, dims=tuple(axes.values()))
         _record(name, series, design.likelihood, model)
         if design.likelihood != "exact" or np.isnan(options.known).any():
             pm.Deterministic(name + ERROR_SUFFIX, SRNError(design)(matrix))
@@ -118,7 +155,49 @@ class SRN(Discrete):
 
     @classmethod
     def dist(cls, *_: Any, **__: Any) -> Any:
-        raise TypeError("An SRN is made from its data, inside a model: `SRN(name, network, rates=..., observed=...)`.")
+        raise TypeError("An SRN is made inside a model, as `SRN(name, network, rates=..., observed=...)`.")
+
+
+def _variable(op: Simulated, matrix: Any, counts: np.ndarray) -> Any:
+    # Calling the Op takes different arguments in PyTensor 2 and 3; this does not.
+    return op.make_node(pytensor.shared(np.random.default_rng()), None, matrix, counts).outputs[1]
+
+
+def _forecast(
+    name: str,
+    network: ReactionNetwork,
+    rates: Mapping[str, Any],
+    initial: Mapping[str, Any],
+    times: Iterable[float],
+    t0: float | None,
+    covariates: Any,
+    paths: Any,
+    dims: Any,
+    model: Any,
+) -> Any:
+    """Register an SRN that has no data."""
+    if not isinstance(network, ReactionNetwork):
+        raise ModelError(f"The network must be a ReactionNetwork, not {type(network).__name__}.")
+    check_names(rates, network.parameters, "rates")
+    check_names(initial, network.species, "initial")
+    start = as_number(0.0 if t0 is None else t0)
+    labels, courses = paths_of(network, paths, covariates, start, dims, model)
+    axes = named_dims(
+        dims, ("time", "species") if labels is None else ("path", "time", "species"), model.name_for(name)
+    )
+    each = np.arange(1) if labels is None else labels
+    asked = times_from(start, times, len(each) * len(network.species))
+    columns = [_rate(key, rates[key], network._parameters, each, model) for key in network.parameters]
+    for key in network.species:
+        columns.append(column := _column(key, initial[key], "initial", each, model))
+        for count in _numbers_in(column).tolist():
+            named_values({key: count}, [key], "initial", counts=True)
+    species = species_along(axes["species"], network.species, model, every=False)
+    declare(axes, {"path": each, "time": asked, "species": species}, model)
+    design = Forecast(network, courses, asked, len(each), np.array([network.species.index(own) for own in species]))
+    op = ForecastVariable(design=design, signature=None if labels is None else ForecastVariable.BY_PATH)
+    counts = np.zeros((len(each), len(asked), len(species))[-len(axes) :], design.dtype)
+    return model.register_rv(_variable(op, as_matrix(columns, len(each)), counts), name, dims=tuple(axes.values()))
 
 
 def _record(name: str, series: Series, likelihood: str, model: Any) -> None:
@@ -129,13 +208,13 @@ def _record(name: str, series: Series, likelihood: str, model: Any) -> None:
     pm.Data(name + SPAN_SUFFIX, np.full((1, 1), evidence.span), dims=tuple(coords))
 
 
-def _column(name: str, given: Any, series: Series, model: Any) -> Any:
-    """Turn what the user gave for one rate into a scalar tensor, or a vector in the order of the paths."""
-    labels, parameters = series.labels, series.parameters
+def _column(name: str, given: Any, option: str, labels: np.ndarray, model: Any) -> Any:
+    """Turn what an `option` gave for one name into a scalar tensor, or a vector in the order of the paths."""
+    what = f"The {'rate' if option == 'rates' else 'first count'} {name!r}"
     if hasattr(getattr(given, "type", None), "dims"):  # a variable of `pymc.dims`
         given = given.values
     if hasattr(given, "keys"):  # a dict or a Series says which path each number belongs to
-        check_names(given, labels.tolist(), f"rates[{name!r}]")
+        check_names(given, labels.tolist(), f"{option}[{name!r}]")
         given = [given[label] for label in labels.tolist()]
     try:
         column = pt.as_tensor(given if hasattr(given, "owner") else np.asarray(given, float))
@@ -143,21 +222,32 @@ def _column(name: str, given: Any, series: Series, model: Any) -> Any:
         try:
             column = pt.stack(given)
         except (TypeError, ValueError, NotImplementedError):
-            raise ModelError(f"The rate {name!r} must be a number or a PyTensor expression, not {given!r}.") from None
-    p = parameters.names.index(name)
-    low, high = POSITIVE if parameters.is_noise[p] else (parameters.low[p], parameters.high[p])
-    if isinstance(column, pt.TensorConstant):
-        need = "not negative" if (low, high) == POSITIVE else f"in its range {range_text((low, high))}"
-        if not (np.isfinite(column.data) & (column.data >= low) & (column.data <= high)).all():
-            raise ModelError(f"The rate {name!r} must be finite and {need}, not {given!r}.")
+            raise ModelError(f"{what} must be a number or a PyTensor expression, not {given!r}.") from None
     if column.ndim == 1:
         column = by_path(name, given, column, labels, model)
     if column.ndim > 1 or (column.ndim and column.type.shape[0] not in (None, len(labels))):
         raise ModelError(
-            f"The rate {name!r} has the shape {column.type.shape}. It must be a scalar, or have one entry for each of "
+            f"{what} has the shape {column.type.shape}. It must be a scalar, or have one entry for each of "
             f"the {len(labels)} paths."
         )
     return pt.specify_shape(column, len(labels)) if column.ndim else column
+
+
+def _numbers_in(column: Any) -> np.ndarray:
+    """Return the plain numbers that a `_column` was made from, and none if it is an expression."""
+    while column.owner is not None and isinstance(column.owner.op, SpecifyShape):
+        column = column.owner.inputs[0]
+    return np.ravel(column.data if isinstance(column, pt.TensorConstant) else [])
+
+
+def _rate(name: str, given: Any, parameters: Parameters, labels: np.ndarray, model: Any) -> Any:
+    """Make the column of a rate, and refuse plain numbers outside its range."""
+    column, p = _column(name, given, "rates", labels, model), parameters.names.index(name)
+    low, high = POSITIVE if parameters.is_noise[p] else (parameters.low[p], parameters.high[p])
+    if not (np.isfinite(numbers := _numbers_in(column)) & (numbers >= low) & (numbers <= high)).all():
+        need = "not negative" if (low, high) == POSITIVE else f"in its range {range_text((low, high))}"
+        raise ModelError(f"The rate {name!r} must be finite and {need}, not {given!r}.")
+    return column
 
 
 @_logprob.register(SRNVariable)
@@ -166,6 +256,6 @@ def _logp(op: SRNVariable, values: Any, rng: Any, size: Any, rates: Any, counts:
     return terms_and_error(op.design, rates, *values)[0]
 
 
-@_support_point.register(SRNVariable)
-def _start(op: SRNVariable, variable: Any, rng: Any, size: Any, rates: Any, counts: Any) -> Any:
+@_support_point.register(Simulated)
+def _start(op: Simulated, variable: Any, rng: Any, size: Any, rates: Any, counts: Any) -> Any:
     return counts

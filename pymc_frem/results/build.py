@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 APPROXIMATION = "normal on the log scale around the maximum-likelihood estimate; no prior was used"
+_DATA = "counts"  # the variable of `log_likelihood`, where no SRN gives it a name
 _LARGEST_LOG = 600  # of a draw's ratio to the estimate, so that its exponential is still a double
 
 
@@ -137,6 +138,25 @@ def search_groups(names: Sequence[str], run: Run, parameters: Parameters) -> dic
     return groups
 
 
+def pointwise_group(
+    data: Mapping[str, tuple[Series, np.ndarray]],
+    intervals: Mapping[str, tuple[str, np.ndarray]],
+    report: Report,
+    seed: Seed,
+    cores: int,
+) -> dict[str, "xr.Dataset"]:
+    """Make the group `log_likelihood`, if the fit can have one, from each series and its rates at the draws."""
+    from pymc_frem.results.pointwise import Pointwise, log_likelihood_group  # which imports xarray
+
+    if report.intervals is None:
+        return {}
+    by_states = bool((report.intervals.engine == "states").all())
+    sources = {
+        name: Pointwise(*own, by_states, seed.child("terms", k), cores) for k, (name, own) in enumerate(data.items())
+    }
+    return log_likelihood_group(sources, intervals)
+
+
 def build_result(
     network: ReactionNetwork,
     series: Series,
@@ -146,18 +166,17 @@ def build_result(
     events: int,
     seed: Seed,
     settings: Mapping[str, Any],
+    cores: int,
+    srns: Mapping[str, tuple[str, np.ndarray]],
 ) -> Any:
-    """Assemble what `fit_frem` and `fit_exact` return."""
+    """Assemble what `fit_frem` and `fit_exact` return. A model's one SRN is in `srns`, with its intervals' dim."""
     attrs = run_attributes(run, seed, settings) | {"network": network.text, "combinatorial": int(network.combinatorial)}
     if (unit := series.source._clock.unit) is not None:
         attrs[UNIT_ATTRIBUTE] = unit
     outward = series.parameters.outward
+    draws = outward(normal_draws(report, settings["draws"], seed.child("draws")))
     groups = {
-        "posterior": _by_draw(
-            names,
-            outward(normal_draws(report, settings["draws"], seed.child("draws"))),
-            approximation=APPROXIMATION,
-        ),
+        "posterior": _by_draw(names, draws, approximation=APPROXIMATION),
         "fit": fit_group(names, run, report, events + run.chain_events, series.parameters).assign_attrs(attrs),
         "em_trace": _by_draw(names, outward(run.trace if run.iterates else run.starts[:, None])),
         **search_groups(names, run, series.parameters),
@@ -165,4 +184,5 @@ def build_result(
     }
     if report.intervals is not None:
         groups["intervals"] = _intervals_group(series, report.intervals)
+    groups |= pointwise_group({next(iter(srns), _DATA): (series, draws[0, :, None])}, srns, report, seed, cores)
     return wrap(groups, attrs)

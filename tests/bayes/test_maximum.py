@@ -10,7 +10,6 @@ import pytest
 from scipy import optimize, stats
 
 import pymc_frem as pf
-from pymc_frem.bayes.maximum.expressions import rates_at_draws
 from tests.bayes.models import DATA, NETWORK, ORDERED, pointwise
 from tests.cases import fit_paths
 
@@ -134,9 +133,8 @@ def test_fixed_effects_have_their_labels_and_predict():
     assert table.loc["wait[1]", ["lower", "upper"]].values == pytest.approx(1 / own.iloc[1][["upper", "lower"]].values)
     assert "rate[7]" not in table.index
     assert result["posterior"]["wait"].dims == ("chain", "draw", "site")
-    [(name, series, rates)] = rates_at_draws(result, model)
-    assert (name, series.labels.tolist()) == ("y", [0, 1, 2])
-    assert np.array_equal(rates[..., 0], result["posterior"]["rate"].sel(site=[0, 1, 2]).values[0])
+    rates = result["posterior"]["rate"].sel(site=[0, 1, 2]).values
+    assert result["log_likelihood"]["y"].values == pytest.approx(stats.poisson.logpmf(counts, rates), abs=0.1)
     drawn = pm.sample_posterior_predictive(result, model, random_seed=1, progressbar=False)["posterior_predictive"]
     assert (np.abs(drawn["y"].values[0, :, :, 0].mean(axis=0) - counts) < 4 * np.sqrt(2 * counts / 200) + 0.5).all()
 

@@ -14,9 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_frem._errors import ModelError
-from pymc_frem.bayes.graphs import UNCOMPILED, rates_of, srns_of
-from pymc_frem.data.series import Series
-from pymc_frem.results.containers import group
+from pymc_frem.bayes.graphs import UNCOMPILED, srns_of
 
 
 def is_random(expression: Any, given: Sequence[Any] = ()) -> bool:
@@ -26,7 +24,7 @@ def is_random(expression: Any, given: Sequence[Any] = ()) -> bool:
 
 def axes_of(model: Any, name: str, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
     """Return the dims of a variable with their labels, as a result of `pm.sample` would have them."""
-    dims = model.named_vars_to_dims.get(name) or [None] * len(shape)
+    dims = (model.named_vars_to_dims.get(name) or [None] * len(shape))[: len(shape)]  # a log-probability may have fewer
     found = {}
     for k, (dim, size) in enumerate(zip(dims, shape, strict=True)):
         labels = model.coords.get(dim)
@@ -87,22 +85,7 @@ class Expressions:
             return None
 
 
-def rates_at_draws(result: Any, model: Any) -> list[tuple[str, Series, np.ndarray]]:
-    """Return each SRN's name, its data, and its rates (draws, 1 or paths, parameters) in a result's `posterior`.
-
-    The rates are on the user's scale, in the order of the series' parameters. A draw may put them out of range.
-    """
-    posterior, srns = group(result, "posterior"), srns_of(model)
-    assert posterior is not None
-    variables = [own for own in model.free_RVs if own.name in posterior]
-    draws = [posterior[own.name].transpose("chain", "draw", ...).values for own in variables]
-    function = Expressions(model, variables, [own.shape[2:] for own in draws], [rates_of(srn) for srn in srns])
-    rows = [function(row) for row in np.hstack([own.reshape(own.shape[0] * own.shape[1], -1) for own in draws])]
-    found = []
-    for k, srn in enumerate(srns):
-        design = srn.owner.op.design
-        blank = np.full(
-            (len(design.series.labels) if design.options.per_path else 1, len(design.series.parameters)), np.nan
-        )
-        found.append((srn.name, design.series, np.array([blank if row is None else row[k] for row in rows])))
-    return found
+def interval_dims(model: Any) -> dict[str, tuple[str, np.ndarray]]:
+    """Return the dim of each SRN's intervals, with its labels."""
+    shapes = {srn.name: srn.owner.op.design.observed.shape for srn in srns_of(model)}
+    return {name: next(iter(axes_of(model, name, shape).items())) for name, shape in shapes.items()}

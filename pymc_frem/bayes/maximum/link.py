@@ -159,6 +159,20 @@ class Link:
             return np.full(self.size, np.nan)
         return np.concatenate([own.ravel() for own in found])[np.concatenate([own.places for own in self.blocks])]
 
+    def at_draws(self, entries: np.ndarray) -> list[np.ndarray] | None:
+        """Return each SRN's rates and then the other log-probabilities, with a first axis for the rows of `entries`.
+
+        None means that some draw has no rates. One that another distribution rejects has -inf there.
+        """
+        found: list[np.ndarray] = []
+        for function in filter(None, (self._rates, self._terms)):
+            rows = [function(own) for own in entries]
+            if (example := next(filter(None, rows), None)) is None or (function is self._rates and not all(rows)):
+                return None
+            blank = [np.full(own.shape, -np.inf) for own in example]
+            found += [np.array(own) for own in zip(*(row or blank for row in rows), strict=True)]
+        return found
+
     def other_logp(self, numbers: np.ndarray) -> float:
         """Return the log-likelihood of the other observed variables."""
         found = [] if self._terms is None else self._terms(self.entries(numbers))

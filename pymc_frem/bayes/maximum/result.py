@@ -8,13 +8,20 @@ import numpy as np
 from pymc_frem._workers import Seed
 from pymc_frem.bayes.graphs import current_array
 from pymc_frem.bayes.maximum.derived import by_variable, with_deterministics
-from pymc_frem.bayes.maximum.expressions import axes_of
+from pymc_frem.bayes.maximum.expressions import axes_of, interval_dims
 from pymc_frem.bayes.maximum.link import Link
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.verdict.report import Report
 from pymc_frem.likelihood.evaluation import Intervals
 from pymc_frem.network.laws.parameters import Parameters
-from pymc_frem.results.build import APPROXIMATION, fit_group, normal_draws, run_attributes, search_groups
+from pymc_frem.results.build import (
+    APPROXIMATION,
+    fit_group,
+    normal_draws,
+    pointwise_group,
+    run_attributes,
+    search_groups,
+)
 from pymc_frem.results.containers import group, wrap
 from pymc_frem.results.evidence import NO_UNIT, RECORD_SUFFIX, SPAN_SUFFIX, UNIT_SUFFIX, evidence_of
 from pymc_frem.results.stored import DERIVED, MODEL_FORMAT
@@ -73,7 +80,22 @@ def _intervals(link: Link, every: Intervals) -> "xr.Dataset":
     return xr.Dataset(*({key: ("interval", own) for key, own in part.items()} for part in (columns, coords)))
 
 
-def general_result(model: Any, link: Link, run: Run, report: Report, seed: Seed, settings: Mapping[str, Any]) -> Any:
+def _pointwise(
+    model: Any, link: Link, drawn: np.ndarray, report: Report, seed: Seed, cores: int
+) -> dict[str, "xr.Dataset"]:
+    """Make the group `log_likelihood` at the `drawn` entries, if there can be one, for all observed variables."""
+    if np.isnan(drawn[:, link.used]).any() or (found := link.at_draws(drawn)) is None:
+        return {}
+    data = {srn.name: (srn.owner.op.design.series, rates) for srn, rates in zip(link.srns, found, strict=False)}
+    if (groups := pointwise_group(data, interval_dims(model), report, seed, cores)) and link.terms:
+        others = by_variable(model, [own.name for own in link.terms], found[len(data) :])
+        groups["log_likelihood"] = groups["log_likelihood"].assign(others.data_vars)
+    return groups
+
+
+def general_result(
+    model: Any, link: Link, run: Run, report: Report, seed: Seed, settings: Mapping[str, Any], cores: int
+) -> Any:
     """Assemble what the fits return for a general model."""
     unknowns, variables = link.unknowns, link.variables
     attrs = run_attributes(run, seed, settings) | {"format_version": MODEL_FORMAT}
@@ -90,6 +112,7 @@ def general_result(model: Any, link: Link, run: Run, report: Report, seed: Seed,
         **search_groups(unknowns.names, run, unknowns),
         "observed_data": _observed(model, link),
         "constant_data": _records(link, settings["method"]),
+        **_pointwise(model, link, drawn, report, seed, cores),
     }
     if report.intervals is not None:
         groups["intervals"] = _intervals(link, report.intervals)

@@ -1,0 +1,1 @@
+"""What an SRN simulates besides its data's whole paths: forecasts with no data, and single steps."""

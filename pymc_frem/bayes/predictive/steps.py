@@ -1,0 +1,40 @@
+"""Predictions one step ahead: each interval's last counts, simulated from its observed first ones."""
+
+import numpy as np
+
+from pymc_frem._errors import ModelError
+from pymc_frem._workers import Seed
+from pymc_frem.data.series import Series
+from pymc_frem.network.simulation import Course, observe_course
+
+
+class Steps:
+    """The simulator of a series' intervals. Those that differ only in their counts share one call of the kernel."""
+
+    def __init__(self, series: Series, per_path: bool) -> None:
+        if series.panel is not None:
+            raise ModelError(
+                "predict='step' needs counts. The labels of stages have no order, so `az.loo_pit` could not rank "
+                "them. `pf.residuals` checks each row of a fit against its prediction from the rows before."
+            )
+        if not series.known.all():
+            raise ModelError(
+                "predict='step' needs every count exactly. With hidden, missing or noisy counts the log-likelihood has "
+                "a term for each whole path, so `az.loo_pit` would weigh a single row wrongly. `pf.residuals` checks "
+                "each row of a fit against its prediction from the rows before."
+            )
+        before, timing = series.ends - 1, series.parameters.timing
+        origin = series.time[before] * (not (timing.varies or timing.blurred))  # matters only if the laws read the time
+        settings = series.path[before] * per_path, series.time[before] - origin, series.time[series.ends] - origin
+        self._kinds, kind = np.unique(np.c_[*settings, series.covariates[before]], axis=0, return_inverse=True)
+        self._members = np.split(np.argsort(kind.ravel(), kind="stable"), np.cumsum(np.bincount(kind.ravel()))[:-1])
+        self._series, self._starts = series, series.values[before]
+
+    def __call__(self, numbers: np.ndarray, seed: Seed) -> np.ndarray:
+        """Draw the counts (intervals, species) at the parameters' `numbers` (1 or paths, parameters)."""
+        series, key, counts, drawn = self._series, seed.keys(1)[0], np.empty_like(self._starts), 0
+        for kind, own in zip(self._kinds, self._members, strict=True):
+            model = series.kinetics, series.parameters, numbers[int(kind[0])], Course(kind[1:2], kind[None, 3:])
+            counts[own] = observe_course(*model, self._starts[own], kind[2:3], key, drawn)[0][:, 0]
+            drawn += len(own)
+        return counts

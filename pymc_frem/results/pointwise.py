@@ -1,0 +1,179 @@
+"""A fit's pointwise log-likelihood at the draws of its `posterior`, which is worked out only when it is first read.
+
+A checked surrogate gives most draws. Those that it gives poorly are solved for directly, as far as that is affordable.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from pymc_frem._errors import warn
+from pymc_frem._workers import Seed, Workers
+from pymc_frem.data.pieces.terms import Terms
+from pymc_frem.data.series import Series
+from pymc_frem.likelihood.bridges.engine import ForwardReverse
+from pymc_frem.likelihood.choice import likelihood_for
+from pymc_frem.likelihood.monte_carlo import budget_for
+from pymc_frem.likelihood.stages.engine import Stages
+from pymc_frem.likelihood.states.engine import MasterEquation
+from pymc_frem.likelihood.surrogate.refinement import Engine, Refinement
+from pymc_frem.results.containers import ERROR_LIMIT, ERROR_SUFFIX
+
+MOST_VALUES = 3_000_000  # draws times terms, beyond which a fit has no such group
+_GOAL, _NOISY_GOAL = 0.05, 0.25  # the surrogate's error, from exact values and from Monte Carlo ones
+_POINT_ERROR, _LOSS = 0.4, 1e-2  # the error of such a value, and what the sets of states may lose
+_ROUNDS, _MOST_PARAMETERS = 4, 30  # of a surrogate
+_SOLVED_FROM = 0.25  # the surrogate's error from which an exact engine is asked itself
+_FEW_SOLVES, _WORK = 20, 2e8  # so many draws may always be solved for, and more within this work
+_LEAST_WORK, _STEP_WORK = 1e6, 1e3  # what any solution counts as, and each step of an individual
+_JITTER = 0.05  # of each log's spread; rates that move together must not make the cloud flat
+_SHARE_LIMIT = 0.01  # of the draws; fewer doubtful ones hardly move an estimate of `elpd`
+
+
+def _free(logs: np.ndarray) -> np.ndarray:
+    return np.any(np.ptp(logs, axis=0) > 0, axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Pointwise:
+    """The terms of one series at some `rates` (draws, 1 or paths, parameters), on the user's scale.
+
+    `by_states` says that the master equation served the fit throughout.
+    """
+
+    series: Series
+    rates: np.ndarray
+    by_states: bool
+    seed: Seed
+    cores: int
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self  # so that copies of a result share the work
+
+    @property
+    def labels(self) -> tuple[str, np.ndarray]:
+        """What a term is, "interval" or "path", and the label of each."""
+        series = self.series
+        if series.known.all():
+            return "interval", np.arange(len(series.ends))
+        return "path", series.labels[np.unique(series.path[series.ends])]
+
+    @property
+    def used(self) -> np.ndarray:
+        """The rows of the rates that enter any term. Those of a path with no interval may be NaN."""
+        return np.unique(self.series.path[self.series.ends] % self.rates.shape[1])
+
+    def _engine(self, terms: Terms, workers: Workers) -> Engine:
+        problem, seed = terms.problem, self.seed.child("paths")
+        if self.series.individuals is not None:
+            return Stages(problem, workers, curvature=False)
+        if terms.rows > 1 and not self.by_states and problem.transitions is not None:
+            return ForwardReverse(problem.transitions, seed, budget_for(self.series), workers)
+        if self.by_states or terms.rows > 1:
+            return MasterEquation(problem, workers, loss=_LOSS, curvature=False)
+        return likelihood_for(problem, "auto", seed, workers)
+
+    def _surrogate(self, refinement: Refinement, pieces: int, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each piece's logp (draws, pieces) and each draw's error, which are NaN and inf if there are none."""
+        spread, free = logs.std(axis=0), _free(logs)
+        if len(logs) > _FEW_SOLVES and 0 < free.sum() <= _MOST_PARAMETERS:
+            noise, size = (
+                self.seed.child("jitter").generator().standard_normal,
+                _JITTER * np.maximum(spread, 1e-3) * free,
+            )
+            for _ in range(_ROUNDS):
+                refinement.advance(logs + size * noise(logs.shape))
+                if refinement.done:
+                    break
+            if (found := refinement.checked) is not None:
+                return found.by_piece(logs), found.error(logs)
+        return np.full((len(logs), pieces), np.nan), np.full(len(logs), np.inf)
+
+    def _pieces(self, engine: Engine, terms: Terms, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the same, with the worst draws solved for."""
+        middle = np.median(logs, axis=0)
+        values = np.exp(middle[0] if terms.rows == 1 else middle[terms.row])
+        work = _STEP_WORK * terms.problem.slices.sum()
+        if isinstance(engine, MasterEquation):  # its sets at the middle show what a solution usually takes
+            work = engine.evaluate(values).solution.work.sum()
+        elif not isinstance(engine, Stages):
+            engine.evaluate(values)
+            work = np.inf
+        goal = _GOAL if engine.exact else _NOISY_GOAL
+        refinement = Refinement(engine, terms, _free(logs), goal, _POINT_ERROR, self.seed.child("points"))
+        logp, error = self._surrogate(refinement, len(terms.row), logs)
+        allowed = _SOLVED_FROM if engine.exact else ERROR_LIMIT
+        worst = np.argsort(-error, kind="stable")[: max(_FEW_SOLVES, int(_WORK / max(work, _LEAST_WORK)))]
+        for draw in worst[error[worst] > allowed]:
+            found = refinement.ask(logs[draw])
+            if found is not None and (own := np.sqrt(found.variance.sum() + found.cut_off[0] ** 2)) < error[draw]:
+                logp[draw], error[draw] = found.pieces[0, :, 0], own
+        return logp, error
+
+    @cached_property
+    def found(self) -> tuple[np.ndarray, np.ndarray]:
+        """The terms (draws, terms), and the error of each draw's sum. A draw outside the ranges has -inf."""
+        parameters, shape = self.series.parameters, (len(self.rates), len(self.labels[1]))
+        rates = self.rates[:, self.used[np.searchsorted(self.used[:-1], np.arange(self.rates.shape[1]))]]
+        valid, logp, error = parameters.logs(rates)[1].all(axis=1), np.full(shape, -np.inf), np.zeros(shape[0])
+        try:
+            if valid.any():
+                terms = Terms.of(self.series, per_path=self.rates.shape[1] > 1)
+                logs = np.log(np.maximum(parameters.inward(rates[valid], "rates"), 1e-300))
+                with Workers(self.cores) as workers, np.errstate(all="ignore"):
+                    pieces, error[valid] = self._pieces(self._engine(terms, workers), terms, logs)
+                logp[valid] = terms.spread(pieces.T).T
+        except (ArithmeticError, RuntimeError, ValueError) as problem:  # saving a fit must not fail for this group
+            warn(f"The fit's `log_likelihood` is NaN, as it could not be computed: {problem}", UserWarning)
+            return np.full(shape, np.nan), np.full(shape[0], np.inf)
+        if (share := np.mean(~(error <= ERROR_LIMIT))) > _SHARE_LIMIT:
+            warn(
+                f"The fit's `log_likelihood` has an error above {ERROR_LIMIT} in {share:.0%} of the draws, so do not "
+                "trust `az.loo` on it. The estimates are not affected. Compare fits by `aic`, or sample a posterior.",
+                UserWarning,
+            )
+        return logp, error
+
+
+class _Lazy(BackendArray):
+    """The terms (`part` 0) or their errors (1) as one chain, in the form in which xarray holds an unread file."""
+
+    def __init__(self, source: Pointwise, part: int, shape: tuple[int, ...]) -> None:
+        self._source, self._part, self.shape, self.dtype = source, part, (1, *shape), np.dtype(float)
+
+    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+        return np.array(self._source.found[self._part][None][key])
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+
+
+def _unread(source: Pointwise, part: int, *shape: int) -> Any:
+    return indexing.MemoryCachedArray(
+        indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(_Lazy(source, part, shape)))
+    )
+
+
+def log_likelihood_group(
+    sources: Mapping[str, Pointwise], intervals: Mapping[str, tuple[str, np.ndarray]]
+) -> dict[str, xr.Dataset]:
+    """Make the group with a variable for each source, or no group if it would be huge or some rates are NaN.
+
+    `intervals` may give a source the dim of its intervals, with their labels.
+    """
+    variables, coords, size = {}, dict[str, Any](chain=np.arange(1)), 0
+    for name, source in sources.items():
+        (kind, labels), draws = source.labels, len(source.rates)
+        if (size := size + draws * len(labels)) > MOST_VALUES or np.isnan(source.rates[:, source.used]).any():
+            return {}
+        dim, labels = intervals[name] if kind == "interval" and name in intervals else (f"{name}_{kind}", labels)
+        variables[name] = ("chain", "draw", dim), _unread(source, 0, draws, len(labels))
+        coords |= {"draw": np.arange(draws), dim: labels}
+        coords[name + ERROR_SUFFIX] = ("chain", "draw"), _unread(source, 1, draws)
+    return {"log_likelihood": xr.Dataset(variables, coords)}
