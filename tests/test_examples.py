@@ -94,10 +94,34 @@ def test_every_example_has_a_test():
     assert [script.name for script in (ROOT / "examples").glob("*.py") if f'run("{script.name}")' not in source] == []
 
 
-def test_nuts_agrees_with_frem(run, quick):
-    printed = run("frem_and_nuts.py")
-    (mle, se, *_), (mean, *_) = table_row(printed, "beta +frem"), table_row(printed, "nuts")
+@pytest.fixture
+def uncompiled():
+    import pytensor
+
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield
+
+
+def test_nuts_and_abc_agree_with_frem(run, quick, uncompiled, monkeypatch):
+    import pymc as pm
+
+    sample, few = pm.sample_smc, {"chains": 1, "cores": 1, "compute_convergence_checks": False, "progressbar": False}
+    monkeypatch.setattr(pm, "sample_smc", lambda _, **options: sample(30, **options | few))
+    printed = run("frem_nuts_abc.py")
+    (mle, se, *_), (mean, *_), (rough, sd, *_) = (table_row(printed, own) for own in ("beta +frem", "nuts", "abc"))
     assert mean == pytest.approx(mle, abs=1.5 * se)
+    assert rough == pytest.approx(mle, abs=3 * max(sd, se))
+
+
+def test_the_studies_of_posteriors_run(run, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
+    printed = run("studies/posterior.py", "--cases", "birth_death", "eyam")
+    assert re.findall(r"^\| birth_death \| (\w+) .* (\w+) \|$", printed, re.MULTILINE) == [
+        ("wide", "yes"),
+        ("distant", "yes"),
+    ]
+    assert "skipped: --data names no folder with eyam/case.json" in printed
+    assert run("studies/sbc.py", "--replicates", "2").count(" of 2 |") == 6
 
 
 def test_the_groups_differ_as_simulated(run, quick):

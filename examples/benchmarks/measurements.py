@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from timing import case, clocked, heading, line, published
+from timing import clocked, heading, line, observed_case, published
 
 import pymc_frem as pf
 
@@ -20,9 +20,8 @@ CELLS, PARTICLES, SEEDS = 100_000, 2000, 12
 def read(options: argparse.Namespace, name: str) -> tuple[dict[str, Any], pf.ReactionNetwork, pf.Observations]:
     """A published case, with the design that its facts describe."""
     published(options, name, "case.json")
-    facts, network, _ = case(name, options.data)
-    noise = {column: getattr(pf, kind)(*arguments) for column, (kind, *arguments) in facts.get("noise", {}).items()}
-    return facts, network, pf.Observations(published(options, name), noise=noise, **facts["observations"])
+    published(options, name)
+    return observed_case(name, options.data)
 
 
 def snapshots(options: argparse.Namespace) -> None:

@@ -20,7 +20,7 @@ PARTS = (
     "simulator",
     "throughput",
     "particle_filter",
-    "smc_abc",
+    "samplers",
     "two_cores",
     "growth",
     "start",
@@ -34,10 +34,12 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="a folder of published data, such as eyam/data.csv")
     parser.add_argument("--vilar", type=Path, help="the SBML file of BioModels' BIOMD0000000035")
     parser.add_argument("--repeats", type=int, default=5, help="of which each figure is the median")
-    parser.add_argument("--cases", nargs="+", metavar="CASE", help="the cases of the part engines; by default all")
+    parser.add_argument("--cases", nargs="+", metavar="CASE", help="those of engines and samplers; by default all")
     parser.add_argument("--without", nargs="+", default=[], metavar="CASE:FIT", help="leave out, say, sir:accelerated")
     parser.add_argument("--no-slow", action="store_true", help="leave out the slow fits of engines and cranes")
     parser.add_argument("--no-em", action="store_true", help="leave out BirDePy's EM, which takes minutes")
+    parser.add_argument("--scale", type=float, default=1.0, help="a factor on the draws of the part samplers")
+    parser.add_argument("--nutpie", action="store_true", help="take nutpie for NUTS in the part samplers")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
     options = parser.parse_args()
     if unknown := [part for part in options.parts if part not in PARTS]:

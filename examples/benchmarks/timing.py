@@ -51,6 +51,14 @@ def case(name: str, folder: Path = CASES) -> tuple[dict[str, Any], pf.ReactionNe
     return facts, pf.ReactionNetwork(facts["reactions"], constants=facts["constants"]), folder / name / "data.csv"
 
 
+def observed_case(name: str, folder: Path) -> tuple[dict[str, Any], pf.ReactionNetwork, pf.Observations]:
+    """As `case`, with the file read in the design that the facts describe."""
+    facts, network, file = case(name, folder)
+    noise = {column: getattr(pf, kind)(*arguments) for column, (kind, *arguments) in facts.get("noise", {}).items()}
+    design = {key: facts[key] for key in ("initial", "t0") if key in facts} | facts.get("observations", {})
+    return facts, network, pf.Observations(file, noise=noise, **design)
+
+
 def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
     began = time.perf_counter()
     answer = work(*arguments, **options)

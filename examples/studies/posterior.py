@@ -1,27 +1,36 @@
-"""NUTS on both likelihoods, and PseudoMarginal, against a grid over the exact posterior.
+"""The means and SDs of the posteriors that `SRN` gives, against exact ones, under wide priors and strong, distant ones.
 
-    python examples/studies/posterior.py            # birth_death
-    python examples/studies/posterior.py EYAM_CSV
+    python examples/studies/posterior.py --data FOLDER
 
-The Eyam plague counts are other people's and are not distributed here. Their table has the columns time, S, I and R,
-with time in months. The grid's likelihoods are plain SciPy.
+The folder holds the cases that are not distributed here, each as case.json and data.csv. A distant prior has the first
+posterior's SDs, and lies 3 of them below the maximum in every parameter.
+
+Nothing is compiled: the SRN's posterior is drawn from its surrogate by importance sampling. benchmarks/samplers.py
+checks that NUTS agrees with that. With two rates, the exact posterior is a grid over a likelihood in plain SciPy.
+Otherwise some draws of a widened posterior are weighed by the exact likelihood, or by unbiased estimates of it. That
+would not show a mode far from all of those draws.
 """
 
 import argparse
-import time
+import logging
+import sys
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 from scipy import sparse, stats
 from scipy.sparse.linalg import expm_multiply
 
-import pymc_frem as pf
+sys.path.append(str(Path(__file__).resolve().parents[1] / "benchmarks"))
+from posteriors import MEDIANS, Posterior, Uncompiled, each_case, moments, normalised
+from timing import CASES, heading, line
 
-CASES = Path(__file__).resolve().parents[2] / "tests" / "cases"
+from pymc_frem._workers import Seed
+
 Loglik = Callable[[float, float], float]
+LIMIT, WIDENING, RESAMPLES = 0.1, 0.75, 200  # the gap allowed, in SDs; the power of the posterior that is drawn from
 
 
 def birth_death(table: pd.DataFrame) -> Loglik:
@@ -56,67 +65,85 @@ def epidemic(table: pd.DataFrame) -> Loglik:
     ).sum()
 
 
-def grid(loglik: Loglik, medians: np.ndarray, fit: pd.DataFrame, root: np.ndarray, reach: int) -> np.ndarray:
-    """The rates' posterior means and SDs, from points one standard error apart along the axes `root`."""
+GRIDS = {"birth_death": (birth_death, 0.5, 16), "eyam": (epidemic, 1.25, 4)}  # the step in SDs, and steps to the rim
+
+
+def by_grid(
+    posterior: Posterior, own: Uncompiled, loglik: Loglik, step: float, reach: int
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """Return the gaps (2, parameters) of the means and SDs, in SDs, with their Monte Carlo errors and a description."""
     steps = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1).T
-    steps = steps[np.hypot(*steps.T) <= reach]
-    rates = fit["estimate"].to_numpy() * np.exp(steps @ root.T)
-    logp = np.array([loglik(*point) for point in rates]) - (np.log(rates / medians) ** 2).sum(axis=1) / 2
-    weight = np.exp(logp - logp.max())
-    weight /= weight.sum()
-    print(f"weight on the grid's rim: {weight[np.hypot(*steps.T) > reach - 1].sum():.0e}")
-    mean = weight @ rates
-    return np.array([mean, np.sqrt(weight @ (rates - mean) ** 2)])
+    steps, weights = steps[np.hypot(*steps.T) <= reach], own.weights()
+    logs = weights @ own.logs + step * steps @ np.linalg.cholesky(np.cov(own.logs.T, aweights=weights)).T
+    weight = normalised(np.array([loglik(*point) for point in np.exp(logs)]) + posterior.prior(logs))
+    exact, rates, rim = moments(np.exp(logs), weight), own.rates(own.logs), weight[np.hypot(*steps.T) > reach - 1].sum()
+    picks = own.generator.integers(len(rates), size=(RESAMPLES // 5, len(rates)))
+    error = np.std([moments(rates[k], weights[k] / weights[k].sum()) for k in picks], axis=0)
+    return (own.moments() - exact) / exact[1], error / exact[1], f"a grid, with {rim:.0e} on its rim"
 
 
-def study(lines: list[str], table: pd.DataFrame, loglik: Loglik, medians: list[float], reach: int, nuts: int) -> bool:
-    """The grid spans `reach` standard errors. NUTS takes `nuts` draws in each of two chains."""
-    network = pf.ReactionNetwork(lines)
-    fit = pf.fit_exact(network, table, progressbar=False)
-    best = pf.summary(fit)
-    root = np.linalg.cholesky(fit["fit"]["covariance"].values / np.outer(best["estimate"], best["estimate"]))
-    mean, sd = grid(loglik, np.array(medians), best, root, reach)
-    print(f"{lines}: exact means {mean}, SDs {sd}")
-    passed = True
-    init = "jitter+adapt_full" if abs(root[1, 0]) > root[1, 1] else "jitter+adapt_diag"  # dense for correlated rates
-    for method, draws in {"exact": nuts, "frem": nuts, "pseudo-marginal": 3000}.items():
-        began = time.process_time()
-        with pm.Model():
-            rates = {name: pm.LogNormal(name, np.log(m), 1) for name, m in zip(best.index, medians, strict=True)}
-            pf.SRN("counts", network, rates=rates, observed=table, likelihood="exact" if method == "exact" else "frem")
-            if method == "pseudo-marginal":
-                options = {"step": pf.PseudoMarginal(), "var_names": list(rates)}
-            else:
-                options = {"init": init, "initvals": best["estimate"].to_dict()}
-            run = pm.sample(
-                draws,
-                tune=300 if "step" in options else 3 * draws // 8,
-                chains=2,
-                cores=1,
-                nuts_sampler="pymc",
-                random_seed=1,
-                quiet=True,
-                **options,
-            )
-        found = pf.summary(run)
-        shift, ratio = (found["estimate"] - mean) / sd, found["se"] / sd
-        passed &= bool((shift.abs() < 0.1).all() and ((ratio - 1).abs() < 0.1).all())
-        print(f"{method}: {time.process_time() - began:.0f} CPU seconds")
-        if "counts_loglik_mcse" in run["posterior"]:
-            errors = run["posterior"]["counts_loglik_mcse"].values
-            print(f"error of the log-likelihood: median {np.median(errors):.2f}, largest {errors.max():.2f}")
-        report = {"mean off, in SD": shift, "its MC error": found["mcse"] / sd, "SD ratio": ratio}
-        print(pd.DataFrame(report).round(3), flush=True)
-    return passed
+def by_weights(own: Uncompiled, size: int, noise: float) -> tuple[np.ndarray, np.ndarray, str]:
+    """Return the same. Both posteriors are taken from the same draws, so that most of the draws' own error cancels."""
+    design, picks = own.design, own.generator.choice(len(own.logs), size, p=own.weights(WIDENING))
+    rates, ours = own.rates(own.logs[picks]), (1 - WIDENING) * own.density[picks]
+    if design.exact is not None:
+        true = np.array([design.evaluate(point[None], design.observed)[0].sum() for point in rates])
+    else:
+        estimate, seeds = design.unbiased(noise, None), own.generator.integers(2**62, size=size).tolist()
+        true = np.array([estimate(np.exp(x)[None], Seed(k)) for x, k in zip(own.logs[picks], seeds, strict=True)])
+    theirs = ours + np.nan_to_num(true, nan=-np.inf, neginf=-np.inf) - own.loglik[picks]
+
+    def gaps(k: np.ndarray) -> np.ndarray:
+        return (moments(rates[k], normalised(ours[k])) - moments(rates[k], normalised(theirs[k]))) / sd
+
+    sd, kind = own.moments()[1], "unbiased estimates" if design.exact is None else "exact values"
+    error = np.std([gaps(k) for k in own.generator.integers(size, size=(RESAMPLES, size))], axis=0)
+    return gaps(np.arange(size)), error, f"{size} {kind}, {np.sum(~np.isfinite(true))} failed"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--data", type=Path, help="a folder of cases, such as eyam/data.csv")
+    parser.add_argument("--cases", nargs="+", choices=list(MEDIANS), help="by default all")
+    parser.add_argument(
+        "--priors", nargs="+", choices=["wide", "distant"], default=["wide", "distant"], help="to check"
+    )
+    parser.add_argument("--shift", type=float, default=-3.0, help="of the distant prior, in SDs")
+    parser.add_argument("--weighed", type=int, default=200, help="the draws that are weighed, where there is no grid")
+    parser.add_argument("--noise", type=float, default=0.5, help="the SD of the log of an unbiased estimate")
+    parser.add_argument("--seed", type=int, default=1)
+    options, failed = parser.parse_args(), []
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+
+    def check(name: str, prior: str, posterior: Posterior, own: Uncompiled) -> None:
+        if name in GRIDS:
+            table = pd.read_csv((CASES if (CASES / name).is_dir() else options.data) / name / "data.csv")
+            gaps, errors, how = by_grid(posterior, own, GRIDS[name][0](table), *GRIDS[name][1:])
+        else:
+            gaps, errors, how = by_weights(own, options.weighed, options.noise)
+        worst = np.abs(gaps).argmax(axis=1)
+        cells = [f"{gaps[k, p]:+.3f} ± {errors[k, p]:.3f}" for k, p in enumerate(worst)]
+        verdict = (
+            "yes" if (np.abs(gaps) < LIMIT).all() else "unsure" if (np.abs(gaps) - 2 * errors < LIMIT).all() else "no"
+        )
+        line(name, prior, how, *cells, verdict)
+        failed.append(verdict == "no")
+
+    def study(name: str, wide: Posterior) -> None:
+        generator = np.random.default_rng(options.seed)
+        own = Uncompiled(wide, wide.model(), 40_000, generator)
+        if "wide" in options.priors:
+            check(name, "wide", wide, own)
+        if "distant" in options.priors:
+            spread = moments(own.logs, own.weights())[1]
+            distant = replace(wide, centre=own.design.expansion.top + options.shift * spread, spread=spread)
+            check(name, "distant", distant, Uncompiled(distant, distant.model(), 40_000, generator))
+
+    heading("Data", "Prior", "Against", "Largest gap of a mean, in SD", "Of an SD", f"Within {LIMIT}")
+    each_case(options.cases, options.data, study)
+    if any(failed):
+        raise SystemExit(f"A mean or an SD is off by more than {LIMIT} SD.")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("eyam", nargs="?", type=Path, help="the Eyam table, to study in place of birth_death")
-    if (eyam := parser.parse_args().eyam) is None:
-        data = pd.read_csv(CASES / "birth_death" / "data.csv")
-        met = study(["0 -> X @ c1", "X -> 0 @ c2"], data, birth_death(data), [1.0, 0.05], 16, 800)
-    else:
-        data = pd.read_csv(eyam)
-        met = study(["S + I -> 2 I @ beta", "I -> R @ gamma"], data, epidemic(data), [0.02, 3.0], 6, 400)
-    raise SystemExit(0 if met else "A mean is off by 0.1 SD or more, or an SD by 10% or more.")
+    main()
