@@ -125,20 +125,26 @@ def fit_surrogate(
     typical = np.median(products.at(seen.frame.place(cloud[:100])[0]), axis=0)
     share, cut_off = 1.0 / terms.by_row(np.ones(len(level)))[terms.row], float(points.cut_off.std())
     sums = pieces, terms.by_row(pieces), terms.row, share
-    return Surrogate(seen.frame, products, *sums, typical, covariance, _misfit(seen, missed), cut_off)
+    return Surrogate(
+        seen.frame, products, *sums, typical, covariance, _misfit(missed, seen.noise, seen.growth), cut_off
+    )
 
 
 def measured_misfit(surrogate: Surrogate, fresh: Points) -> np.ndarray:
     """Return the misfit (rows,) that best explains by how much more than their own noise `fresh` points are missed."""
     seen = _Seen(fresh, surrogate.frame)
-    missed = seen.totals - (seen.design(surrogate.monomials) @ surrogate.totals[:, None, :, None])[..., 0]
+    design = seen.design(surrogate.monomials)
+    missed = seen.totals - (design @ surrogate.totals[:, None, :, None])[..., 0]
     missed[..., 0] -= np.median(missed[..., :1], axis=1)
-    return _misfit(seen, missed)
+    # The coefficients' own errors explain a part of the misses, and the surrogate's error counts those by themselves.
+    design[:, :, 0] -= surrogate.typical[:, None]
+    noise, growth = (design @ surrogate.covariance[:, :, None] * design).sum(axis=-1)
+    return _misfit(missed, seen.noise + noise, seen.growth + growth)
 
 
-def _misfit(seen: _Seen, missed: np.ndarray) -> np.ndarray:
-    variance = seen.noise + _MISFITS[:, None, None, None] ** 2 * seen.growth
+def _misfit(missed: np.ndarray, noise: np.ndarray, growth: np.ndarray) -> np.ndarray:
+    variance = noise + _MISFITS[:, None, None, None] ** 2 * growth
     likeliest = _MISFITS[(missed**2 / variance + np.log(variance)).sum(axis=(2, 3)).argmin(axis=0)]
     # The many slopes must not outvote values that are plainly missed.
-    plain = ((missed**2 - 3 * seen.noise) / seen.growth)[..., 0].mean(axis=1)
+    plain = ((missed**2 - 3 * noise) / growth)[..., 0].mean(axis=1)
     return np.maximum(likeliest, np.sqrt(np.maximum(plain, 0.0)))
