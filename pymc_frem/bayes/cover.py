@@ -6,7 +6,7 @@ Each round moves a cloud of points to the posterior under the surrogates so far,
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -34,7 +34,11 @@ from pymc_frem.estimation.optima import CLOSE
 from pymc_frem.likelihood.surrogate.refinement import ROUNDS
 
 _MOST_DIMENSIONS = 60  # of a posterior that a cloud can follow; in a larger one each path is covered by itself
-_RIVAL_STEPS, _HOPELESS = 4, 25.0  # towards another mode, and the fall in the log density at which they are given up
+_MODE_STEPS = 4  # of Newton's method towards a mode
+_SETTLED, _HOPELESS = (
+    1.0,
+    25.0,
+)  # in the log density: the surprise at which those steps end, and the fall at which they do
 
 
 def _srns(model: Any) -> dict[Design, Any]:
@@ -59,6 +63,12 @@ def _identity(terms: Sequence[Any]) -> str:
     shared = [x for x in graph_inputs(terms) if isinstance(x, SharedVariable) and isinstance(x.type, TensorType)]
     values = sorted(fingerprint([np.asarray(x.get_value(), float)]) for x in shared)
     return fingerprint([sorted(str(term.name) for term in terms), values])
+
+
+class _Mode(NamedTuple):
+    height: float  # of the log density, by the engine
+    x: np.ndarray
+    expansion: Expansion  # of one SRN's likelihood there
 
 
 class _Posterior:
@@ -111,34 +121,48 @@ class _Posterior:
             cloud = settled(lambda x: self.density(x[:, 0])[:, None], cloud, generator)
             yield self.logs(cloud[:, 0])
 
-    def other_mode(self, survey: Survey, rivals: Sequence[Expansion]) -> np.ndarray | None:
-        """Climb from each rival by Newton's steps on the engine itself, with the priors.
+    def _climb(self, survey: Survey, expansion: Expansion, least: float) -> _Mode | None:
+        """Take Newton's steps on the engine itself, with the priors, unless the height stays far below `least`."""
+        assert survey.refinement is not None
+        x, modes = self.start, []
+        for _ in range(_MODE_STEPS):
+            density = partial(self.density, instead={survey: expansion})
+            x = mode_of(density, x, self.direct)
+            logs, expected = self._logs_of(survey, x), density(x[None])[0]
+            if not expected > least - _HOPELESS or (there := survey.refinement.ask(logs)) is None:
+                break
+            level = there.totals[0, :, 0].sum()
+            height = expected - expansion.total(logs).sum() + level
+            slope, edge = there.totals[0, :, 1:], 0 * expansion.edge
+            expansion = replace(expansion, level=level, top=logs, slope=slope, edge=edge)
+            modes.append(_Mode(height, x, expansion))
+            if abs(height - expected) < _SETTLED and len(modes) > 1:
+                break
+        return max(modes, key=lambda mode: mode.height, default=None)
 
-        Return the logs at a point outside the surrogate where the posterior is nearly as high as at its top, or None.
-        """
-        own = survey.refinement
-        if not rivals or own is None or own.checked is None:
+    def _logs_of(self, survey: Survey, x: np.ndarray) -> np.ndarray:
+        return self.logs(x[None])[self._surveys.index(survey)][0]
+
+    def explore(self, survey: Survey, rivals: Sequence[Expansion]) -> list[_Mode]:
+        """Climb from the survey's own top and from its rivals, and begin the survey at the highest mode."""
+        modes: list[_Mode] = []
+        for expansion in [survey.expansion, *rivals] if rivals else []:
+            if mode := self._climb(survey, expansion, max((own.height for own in modes), default=-np.inf)):
+                modes.append(mode)
+        if modes and (best := max(modes, key=lambda mode: mode.height)).height > modes[0].height + CLOSE:
+            survey.expansion, self.start = best.expansion, best.x
+        return modes
+
+    def left_out(self, survey: Survey, modes: Sequence[_Mode]) -> np.ndarray | None:
+        """Return the logs at a point outside the surrogate where the posterior is nearly as high as at its top."""
+        if not modes or survey.refinement is None or (surrogate := survey.refinement.checked) is None:
             return None
-        home = mode_of(self.density, self.start, self.direct)
-        height, place = self.density(home[None])[0], self._surveys.index(survey)
-        level = survey.total(self.logs(home[None])[place]).sum()
-        for rival in rivals:
-            x = home
-            for _ in range(_RIVAL_STEPS):
-                density = partial(self.density, instead={survey: rival})
-                x = mode_of(density, x, self.direct)
-                logs = self.logs(x[None])[place][0]
-                rest = density(x[None])[0] - rival.total(logs).sum()
-                # No call is needed where the priors rule a point out even if its likelihood is that at home.
-                hopeless = not rest + level > height - _HOPELESS
-                if hopeless or not own.checked.beyond(logs).any() or (there := own.ask(logs)) is None:
-                    break
-                fall = height - rest - there.totals[0, :, 0].sum() + 2 * np.sqrt(there.variance.sum())
-                if fall < CLOSE:
-                    return logs
-                if fall > _HOPELESS:
-                    break
-                rival = replace(rival, top=logs, slope=there.totals[0, :, 1:])
+        top = self.density(mode_of(self.density, self.start, self.direct)[None])[0]
+        for mode in modes:
+            # The other SRNs are better known by now than when the mode was found.
+            height = self.density(mode.x[None], {survey: mode.expansion})[0]
+            if height > top - CLOSE and surrogate.beyond(mode.expansion.top).any():
+                return mode.expansion.top
         return None
 
 
@@ -152,14 +176,18 @@ def _posterior(model: Any, linked: Sequence[Any], surveys: dict[Any, Survey]) ->
     return _Posterior(model, linked, surveys, point) if size <= _MOST_DIMENSIONS else None
 
 
-def _refine(surveys: Sequence[Survey], posterior: _Posterior | None) -> None:
-    """Do the rounds over the posterior's clouds, or else over each survey's own."""
-    clouds = iter(()) if posterior is None or all(own.earlier for own in surveys) else posterior.clouds()
+def _refine(surveys: dict[Design, Survey], posterior: _Posterior | None) -> None:
+    """Do the rounds over the posterior's clouds, or else over each survey's own, and look for modes beyond them."""
+    every = list(surveys.values())
+    modes = {own: posterior.explore(own, design.rivals()) for design, own in surveys.items() if posterior}
+    clouds = iter(()) if posterior is None or all(own.earlier for own in every) else posterior.clouds()
     for _ in range(ROUNDS):
-        for survey, cloud in zip(surveys, next(clouds, None) or [own.own_cloud() for own in surveys], strict=True):
+        for survey, cloud in zip(every, next(clouds, None) or [own.own_cloud() for own in every], strict=True):
             survey.advance(cloud)
-        if all(survey.done for survey in surveys):
-            return
+        if all(survey.done for survey in every):
+            break
+    for survey, own in modes.items():
+        survey.rival = None if posterior is None else posterior.left_out(survey, own)
 
 
 def cover(design: Design) -> None:
@@ -175,12 +203,7 @@ def cover(design: Design) -> None:
     with Workers() as workers:
         surveys = {rv: survey for own, rv in srns.items() if (survey := own.survey(workers)) is not None}
         if len(surveys) == len(srns) or any(survey.wanted for survey in surveys.values()):
-            posterior = _posterior(
-                model, [term for term in linked if term in surveys or term not in srns.values()], surveys
-            )
-            _refine(list(surveys.values()), posterior)
-            for own, rv in srns.items():
-                if posterior is not None and rv in surveys:
-                    surveys[rv].rival = posterior.other_mode(surveys[rv], own.rivals())
+            terms = [term for term in linked if term in surveys or term not in srns.values()]
+            _refine({own: surveys[rv] for own, rv in srns.items() if rv in surveys}, _posterior(model, terms, surveys))
     for own, rv in srns.items():
         own.adopt(surveys.get(rv), _identity(linked))

@@ -179,8 +179,8 @@ class Design:
         if not fit.complete:
             fit.scale(self.options.seed.child("scale"))  # its searches are among the suggestions
         tops = [fit.misfit(np.log(values)) for values in fit.rivals(np.exp(home.top))[:_MOST_RIVALS]]
-        flat = {"slope": 0 * home.slope, "edge": 0 * home.edge}
-        return [replace(home, top=top.logs, information=top.curvature, **flat) for top in tops]
+        flat = replace(home, slope=0 * home.slope, edge=0 * home.edge)
+        return [replace(flat, top=top.logs, information=top.curvature) for top in tops]
 
     def adopt(self, survey: Survey | None, identity: str) -> None:
         """Take the surrogate that a survey ended with, if it is better than nothing and than the engine."""
@@ -207,7 +207,7 @@ class Design:
             warn(
                 f"The posterior has another mode, near {', '.join(f'{name} = {x:.3g}' for name, x in where)}, which is "
                 "nearly as high or higher. The surrogate of the SRN does not cover it, so no draw will show it. Use "
-                "priors that rule one mode out, with `around=` a fit of the other, or use likelihood='exact'."
+                "priors that rule one mode out, or use likelihood='exact'."
             )
 
     def inward(self, rates: np.ndarray) -> np.ndarray | None:

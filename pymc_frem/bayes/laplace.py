@@ -23,7 +23,8 @@ _LEAST_CURVATURE = 0.25  # so that a flat direction gets a standard deviation of
 class Expansion:
     """A log-likelihood around its top. Each row of the rates has its own slope, and a share of the curvature."""
 
-    top: np.ndarray  # (parameters,) logs
+    top: np.ndarray  # (parameters,) or (rows, parameters) logs
+    level: float  # the log-likelihood there
     slope: np.ndarray  # (rows, parameters)
     share: np.ndarray  # (rows,)
     information: np.ndarray
@@ -36,14 +37,15 @@ class Expansion:
         shape, here = optimum.geometry, optimum.geometry.evaluation
         along, share = np.linalg.pinv(shape.directions), terms.by_row(np.diff(terms.problem.first))
         top, edge = np.log(np.maximum(here.values, 1e-300)), -edge_side(here) * shape.at_zero
-        return cls(top, score * shape.free, share / share.sum(), along.T * shape.curvature @ along, here.complete, edge)
+        information = along.T * shape.curvature @ along
+        return cls(top, here.value, score * shape.free, share / share.sum(), information, here.complete, edge)
 
     def total(self, logs: np.ndarray) -> np.ndarray:
-        """Return the log-likelihood (..., rows) at `logs` (..., rows, parameters), less that at the top."""
+        """Return the log-likelihood (..., rows) at `logs` (..., rows, parameters)."""
         change = logs - self.top
         bend = (change @ self.information * change).sum(axis=-1) / 2
         at_edge = (np.exp(np.minimum(self.edge * change, 200.0)) * np.abs(self.edge)) @ self.complete
-        return (self.slope * change).sum(axis=-1) - (bend + at_edge) * self.share
+        return (self.slope * change).sum(axis=-1) + (self.level - bend - at_edge) * self.share
 
 
 def _loss(density: Density, points: np.ndarray) -> np.ndarray:

@@ -7,8 +7,10 @@ import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import explicit_graph_inputs
+from pytensor.tensor.blockwise import Blockwise
 
 from pymc_frem.bayes.backends.callers import only_preparing
 from pymc_frem.bayes.cover import cover
@@ -72,12 +74,17 @@ class SRNError(Op):
             outputs[0][0] = np.array(design.surrogate.error(logs))
 
 
-@node_rewriter([SRNError])
-def _spelled_out(fgraph: Any, node: Apply) -> list[Any]:
-    design = node.op.design
-    if design.covered is None:
-        cover(design)
-    return [terms_and_error(design, node.inputs[0], pt.as_tensor(design.observed))[1]]
+@node_rewriter([SRNError, Blockwise])
+def _spelled_out(fgraph: Any, node: Apply) -> list[Any] | None:
+    if not isinstance(op := getattr(node.op, "core_op", node.op), SRNError):
+        return None
+    if op.design.covered is None:
+        cover(op.design)
+    (given,), observed = node.inputs, pt.as_tensor(op.design.observed)
+    if op is node.op:
+        return [terms_and_error(op.design, given, observed)[1]]
+    rates = pt.tensor(dtype=given.dtype, shape=given.type.shape[-2:])  # one of the many draws that are given
+    return [vectorize_graph(terms_and_error(op.design, rates, observed)[1], {rates: given})]
 
 
 optdb.register("pymc_frem_error", in2out(_spelled_out), "fast_run", "fast_compile", "minimum_compile", position=-1)

@@ -6,9 +6,11 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 from scipy import stats
 
 import pymc_frem as pf
+from pymc_frem.bayes.graphs import UNCOMPILED
 
 NETWORK = pf.ReactionNetwork(["0 -> X @ birth", "X -> 0 @ death"])
 # The paths are out of order, and the transition from 4 to 5 is in two of them.
@@ -36,6 +38,19 @@ def grid(medians=MEDIANS, sigma=SIGMA):
     return logs, np.exp(loglik) * stats.norm.pdf(steps).prod(axis=1) * 0.25**2
 
 
+def log_posterior(logs):
+    return pointwise(*np.exp(logs)).sum() + stats.norm.logpdf(logs, np.log(MEDIANS), SIGMA).sum()
+
+
+def hessian(logs):
+    """That of the log posterior in the log rates, by differences."""
+    steps, signs = 1e-3 * np.eye(2), [(1, 1), (1, -1), (-1, 1), (-1, -1)]
+    return (
+        np.array([[sum(s * t * log_posterior(logs + s * a + t * b) for s, t in signs) for a in steps] for b in steps])
+        / 4e-6
+    )
+
+
 def assert_exact_posterior(run, medians=MEDIANS, sigma=SIGMA, least=40):
     """The means and variances of the log rates, within 4 Monte Carlo standard errors."""
     logs, weight = grid(medians, sigma)
@@ -46,6 +61,24 @@ def assert_exact_posterior(run, medians=MEDIANS, sigma=SIGMA, least=40):
             size = float(az.ess(values, method="mean"))
             assert size > least
             assert abs(values.mean() - truth) < 4 * spread / size**0.5
+
+
+def recorded(model, points, name="y"):
+    """An SRN's log-likelihood and recorded error at points (n, entries of the transformed variables)."""
+    outputs = [model.logp(model[name]), *model.replace_rvs_by_values([model[f"{name}_loglik_mcse"]])]
+    function = pytensor.function(model.value_vars, outputs, UNCOMPILED, on_unused_input="ignore")
+    shapes = [tuple(rv.type.shape) for rv in model.free_RVs]
+    ends = np.cumsum([int(np.prod(shape)) for shape in shapes])[:-1]
+    return np.transpose([function(*map(np.reshape, np.split(np.array(x, float), ends), shapes)) for x in points])
+
+
+def assert_faithful(model, points, exact, most=0.15, name="y"):
+    """The recorded error is mostly below `most`, and bounds the real one but for a level that all points share."""
+    value, error = recorded(model, points, name)
+    level = np.median(value - exact)
+    assert np.quantile(error, 0.9) < most
+    assert abs(level) < 4 * most
+    assert (np.abs(value - exact - level) < 4.5 * error + 1e-3).all()
 
 
 def build(likelihood, medians=MEDIANS, sigma=SIGMA, **options):

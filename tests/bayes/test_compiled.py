@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_frem as pf
-from tests.bayes.models import DATA, NETWORK, ORDERED, assert_exact_posterior, sample, shared
+from tests.bayes.models import DATA, NETWORK, ORDERED, assert_exact_posterior, build, hessian, sample, shared
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -36,28 +36,34 @@ def test_the_script_of_the_manual():
         assert (np.abs(found["estimate"] - row["estimate"]) < 4 * found["mcse"] + 0.1 * row["se"]).all()
 
 
-@pytest.mark.parametrize("likelihood", ["exact", "frem"])
-@pytest.mark.parametrize("birth", [[1.7], [1.3, 1.7, 2.2]], ids=["scalar", "per path"])
+@pytest.mark.parametrize(
+    ("likelihood", "birth"), [("exact", [1.7]), ("exact", [1.3, 1.7, 2.2]), ("frem", [1.3, 1.7, 2.2])], ids=str
+)
 def test_logp_and_its_gradient_on_both_linkers(likelihood, birth):
+    """A surrogate with shared rates is compiled by the other tests here."""
     x, point = pt.vector(shape=(len(birth) + 1,)), np.array([*birth, 0.45])
-    with pm.Model():
+    with pm.Model() as model:
         rates = {"birth": x[0] if len(birth) == 1 else x[:3], "death": x[-1]}
         y = pf.SRN("y", NETWORK, rates=rates, observed=DATA, likelihood=likelihood, bank_size=4000)
     terms = pm.logp(y, ORDERED[:, 1:].reshape(-1, 1))
     weights = np.linspace(1, 2, 12)  # unequal, so that each term's own derivative counts
-    outputs = [terms, pytensor.grad((weights * terms).sum(), x), terms.owner.outputs[2]]
+    outputs = [terms, slope := pytensor.grad((weights * terms).sum(), x), model["y_loglik_mcse"]]
+    outputs += [pytensor.grad(slope[-1], x)] * (likelihood == "exact")
     exact = [
         pf.loglik(NETWORK, DATA[DATA["path"] == path], {"birth": rate, "death": 0.45}, method="exact").value
         for path, rate in zip("abc", np.broadcast_to(birth, 3), strict=True)
     ]
     for mode in (pytensor.Mode("cvm", "fast_run"), "NUMBA"):
         function = pytensor.function([x], outputs, mode=mode)
-        logp, gradient, error = function(point)
+        logp, gradient, error, *second = function(point)
         assert error < 0.2
         np.testing.assert_allclose(logp.reshape(3, 4).sum(axis=1), exact, rtol=0, atol=4 * error + 1e-4)
         steps = 1e-6 * np.eye(len(point))
         differences = [weights @ (function(point + step)[0] - function(point - step)[0]) / 2e-6 for step in steps]
         np.testing.assert_allclose(gradient, differences, rtol=1e-4, atol=1e-4)
+        for own in second:
+            differences = [(function(point + step)[1] - function(point - step)[1])[-1] / 2e-6 for step in steps]
+            np.testing.assert_allclose(own, differences, rtol=1e-3)
 
 
 def test_both_linkers_draw_the_same_counts():
@@ -88,6 +94,15 @@ def test_nutpie_gives_the_exact_posterior():
     assert_exact_posterior(run)
     assert run["posterior"]["y_loglik_mcse"].values.min() > 0
     assert list(pf.summary(run).index) == ["birth", "death"]
+
+
+def test_laplace_of_pymc_extras():
+    extras = pytest.importorskip("pymc_extras")
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        options = {"optimize_method": "trust-ncg", "progressbar": False, "random_seed": 1}
+        fit = extras.fit_laplace(model=build("exact"), draws=20, **options)["fit"]
+    expected = np.linalg.inv(-hessian(fit["mean_vector"].values))
+    np.testing.assert_allclose(fit["covariance_matrix"], expected, rtol=0.01)
 
 
 def test_importing_the_package_loads_neither_pymc_nor_matplotlib():

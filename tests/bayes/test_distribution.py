@@ -7,11 +7,11 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from pytensor.gradient import NullTypeGradError
 from scipy import stats
 
 import pymc_frem as pf
-from tests.bayes.models import DATA, NETWORK, ORDERED, pointwise, shared
+from pymc_frem.bayes.graphs import UNCOMPILED
+from tests.bayes.models import DATA, NETWORK, ORDERED, hessian, pointwise, shared
 from tests.cases import load
 
 NUMBERS = {"birth": 1.5, "death": 0.4}
@@ -20,6 +20,11 @@ NUMBERS = {"birth": 1.5, "death": 0.4}
 @cache
 def compiled_terms(model):
     return model.compile_logp(model["y"], sum=False)
+
+
+@cache
+def value_and_gradient(model):
+    return model.compile_fn([model.datalogp, model.dlogp(jacobian=False)])
 
 
 def terms_at(model, birth, death):
@@ -38,11 +43,10 @@ def test_the_exact_value_does_not_depend_on_earlier_calls():
     np.testing.assert_array_equal(terms_at(shared("exact"), 2.0, 0.5), before)
 
 
-@pytest.mark.parametrize("likelihood", ["exact", "frem"])
+@pytest.mark.parametrize("likelihood", ["exact", "auto", "frem"])
 @pytest.mark.parametrize("log_rate", [-700.0, -40.0, 25.0, 200.0, 700.0])
 def test_absurd_rates_are_improbable_and_never_nan(likelihood, log_rate):
-    model, point = shared(likelihood), {"birth_log__": log_rate, "death_log__": log_rate}
-    value, gradient = model.compile_fn([model.datalogp, model.dlogp(jacobian=False)])(point)
+    value, gradient = value_and_gradient(shared(likelihood))({"birth_log__": log_rate, "death_log__": log_rate})
     assert value < -100
     assert np.isfinite(gradient).all()
 
@@ -57,18 +61,35 @@ def test_staying_beyond_the_exact_solver_warns():
     assert logp({"k": -1.0}) == -np.inf
 
 
-def test_a_hessian_is_refused_rather_than_zero():
+def test_the_hessian_of_the_engine():
+    logs = np.log([1.5, 0.4])
+    found = pm.find_hessian(
+        {"birth_log__": logs[0], "death_log__": logs[1]}, None, shared("exact"), negate_output=False
+    )
+    np.testing.assert_allclose(found, hessian(logs), rtol=1e-3)
+
+
+def test_second_derivatives_of_the_surrogate_and_beyond_it():
+    model = shared("auto")
+    row = pytensor.grad(pytensor.grad(model.logp(), model.value_vars[0]), model.value_vars)
+    function = pytensor.function(model.value_vars, row, UNCOMPILED)
+    for logs in np.log([[1.5, 0.4], [20.0, 0.1]]):
+        np.testing.assert_allclose(function(*logs), hessian(logs)[0], rtol=0.02)
+
+
+def test_a_third_derivative_of_the_engine_is_refused_rather_than_zero():
     model = shared("exact")
-    with pytest.raises(NullTypeGradError):
-        pytensor.grad(model.dlogp().sum(), model.value_vars)
+    second = pytensor.grad(model.dlogp().sum(), model.value_vars[0])
+    with pytest.raises(NotImplementedError):
+        pytensor.grad(second, model.value_vars)
 
 
 def test_several_srns_share_a_rate():
     decay, counts = pf.ReactionNetwork(["Y -> 0 @ k"]), pd.DataFrame({"time": [0, 1, 3], "Y": [20, 13, 6]})
     with pm.Model() as model:
         k = pm.Flat("k")
-        pf.SRN("y", NETWORK, rates={"birth": 1.5, "death": k}, observed=DATA)
-        pf.SRN("z", decay, rates={"k": 2 * k}, observed=counts)
+        pf.SRN("y", NETWORK, rates={"birth": 1.5, "death": k}, observed=DATA, likelihood="exact")
+        pf.SRN("z", decay, rates={"k": 2 * k}, observed=counts, likelihood="exact")
 
     def exact(k):
         return pointwise(1.5, k).sum() + stats.binom.logpmf([13, 6], [20, 13], np.exp([-2 * k, -4 * k])).sum()
@@ -94,13 +115,15 @@ def test_other_counts_have_their_own_probability():
     np.testing.assert_allclose(pm.logp(y, ORDERED[:, 1:].reshape(-1, 1) + 1).eval(), expected, atol=1e-4)
 
 
-@pytest.mark.parametrize(("case", "choice"), [("birth_death", "exact"), ("gene_network", "frem")])
+@pytest.mark.parametrize(("case", "choice"), [("birth_death", "the exact"), ("gene_network", "a checked")])
 def test_auto_chooses_by_cost_and_says_which(case, choice, caplog):
     answers, network, data = load(case)
     with caplog.at_level(logging.INFO, "pymc.frem"), pm.Model() as model:
         pf.SRN("y", network, rates=answers["mle"], observed=data)
-    assert f"uses the likelihood {choice!r}" in caplog.text
-    assert ("y_loglik_mcse" in model.named_vars) == (choice == "frem")  # fixed rates cannot reach the solver's edge
+    assert f"uses {choice}" in caplog.text
+    assert ("y_loglik_mcse" in model.named_vars) == (
+        "exact" not in choice
+    )  # fixed rates cannot reach the solver's edge
 
 
 @pytest.mark.parametrize("cell", [2.7, -1, np.inf, "many"])

@@ -8,7 +8,7 @@ from scipy import stats
 
 import pymc_frem as pf
 from pymc_frem._workers import Seed
-from tests.bayes.models import sample
+from tests.bayes.models import assert_faithful, sample
 from tests.general_laws import DATA, NETWORK, NOISY, RATES, exact_loglik
 
 POINT = np.array(list(RATES.values()))
@@ -31,7 +31,7 @@ def evaluated(model, numbers):
 
 @pytest.mark.parametrize("noisy", [False, True])
 def test_the_value_and_the_gradient_are_on_the_users_scale(noisy):
-    model = build(NETWORK, NOISY if noisy else DATA)
+    model = build(NETWORK, NOISY if noisy else DATA, likelihood="exact")
     value, gradient = evaluated(model, POINT)
     steps = 1e-3 * np.eye(4)
     assert value == pytest.approx(exact_loglik(POINT, noisy), abs=3e-3)
@@ -42,12 +42,12 @@ def test_the_value_and_the_gradient_are_on_the_users_scale(noisy):
     assert (pm.draw(model["y"], 3, random_seed=1) >= 0).all()
 
 
-def test_banks_are_weighed_at_a_negative_effect():
-    value, gradient = evaluated(build(NETWORK, DATA, {"K": 4, "a": 0.6, "b": 3}, likelihood="exact"), POINT)
+def test_a_surrogate_of_paths_at_a_negative_effect():
     network = pf.ReactionNetwork(NETWORK.text, constants={"K": 4, "a": 0.6, "b": 3})
-    found = evaluated(build(network, DATA, likelihood="frem", bank_size=8000), [-0.4])
-    assert found[0] == pytest.approx(value, abs=0.2)
-    assert found[1][0] == pytest.approx(gradient[2], abs=0.4)
+    with pm.Model() as model:
+        pf.SRN("y", network, rates={"e": pm.Normal("e", -0.4, 0.2)}, observed=DATA, likelihood="frem", bank_size=8000)
+    effects = np.array([-0.6, -0.5, -0.4, -0.3, -0.2])
+    assert_faithful(model, effects[:, None], [exact_loglik([3, 0.6, e, 4], False) for e in effects])
 
 
 def test_an_invalid_law_has_no_probability():
@@ -72,13 +72,12 @@ def test_a_combination_is_named_unless_a_number_settles_it():
 
 
 @pytest.mark.parametrize("noisy", [False, True])
-def test_without_states_it_needs_the_pseudo_marginal_sampler(noisy):
+def test_without_states_the_pseudo_marginal_sampler_is_exact_and_makes_no_surrogate(noisy):
     model = build(NETWORK, NOISY if noisy else DATA, {"a": 0.6, "b": 3}, likelihood="frem")
-    with pytest.raises(pf.ModelError, match="PseudoMarginal"):
-        model.dlogp()
     design = model["y"].owner.op.design
     estimate, values = design.unbiased(0.5, None), design.inward(POINT[None])
     ratio = np.exp([estimate(values, Seed(k)) - exact_loglik(POINT, noisy) for k in range(60)])
     assert abs(ratio.mean() - 1) < 4.5 * ratio.std() / len(ratio) ** 0.5 < 0.6
     run = sample(model, 20, tune=10, chains=1, step=pf.PseudoMarginal(model=model))
     assert pf.summary(run).loc["e", "estimate"] == pytest.approx(-0.4, abs=0.05)
+    assert design.covered is None

@@ -2,9 +2,10 @@ import numpy as np
 import pymc as pm
 import pytest
 from pymc.pytensorf import gradient
-from scipy import stats
+from scipy import special, stats
 
 import pymc_frem as pf
+from tests.bayes.models import assert_faithful, nuts, recorded, sample
 
 NETWORK = pf.ReactionNetwork(["0 -> X @ birth", "X -> 0 @ 0.5"])
 TIMES = np.arange(1.0, 13.0)
@@ -27,7 +28,7 @@ def model_of(data, likelihood):
 
 @pytest.fixture(scope="module")
 def exact(data):
-    return model_of(data, "auto")
+    return model_of(data, "exact")
 
 
 @pytest.fixture(scope="module")
@@ -47,21 +48,30 @@ def test_the_exact_filter_and_its_gradient(exact, data, birth, p):
     np.testing.assert_allclose(slope, truth.gradient * [birth, p * (1 - p)], atol=1e-3)
 
 
-def test_asking_for_nuts_on_a_particle_filter_is_explained(filtered):
-    with filtered, pytest.raises(pf.ModelError, match="PseudoMarginal"):
-        pm.sample(5, tune=5, chains=1, progressbar=False)
+@pytest.fixture(scope="module")
+def posterior(exact):
+    """The transformed variables (n, 2) on a grid, the exact log-likelihood there, and the posterior's weights."""
+    points = np.mgrid[0.3:1.9:17j, -0.8:2.6:17j].reshape(2, -1).T
+    loglik, p = recorded(exact, points, "seen")[0], special.expit(points[:, 1])
+    weight = np.exp(loglik - loglik.max()) * stats.norm.pdf(points[:, 0], 1, 0.5) * p**14 * (1 - p) ** 6
+    return points, loglik, weight / weight.sum()
 
 
-def test_pseudo_marginal_reaches_the_exact_posterior(exact, filtered):
-    logp = exact.compile_logp(mode="FAST_COMPILE")
-    births, odds = np.meshgrid(np.linspace(0.3, 1.9, 17), np.linspace(-0.8, 2.6, 17))
-    height = np.vectorize(lambda b, o: logp({"b_log__": b, "detection_logodds__": o}))(births, odds)
-    weight = np.exp(height - height.max()) / np.exp(height - height.max()).sum()
-    with filtered:
-        options = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
-        table = pf.summary(pm.sample(400, tune=100, chains=2, cores=1, step=pf.PseudoMarginal(), **options))
-    for name, values in (("b", np.exp(births)), ("detection", 1 / (1 + np.exp(-odds)))):
-        assert table.loc[name, "mcse"] < 0.15 * np.sqrt(np.cov(values.ravel(), aweights=weight.ravel(), ddof=0))
+def test_a_surrogate_of_the_particle_filter_is_within_its_error(filtered, posterior):
+    points, loglik, weight = posterior
+    picks = np.random.default_rng(1).choice(len(points), 60, p=weight)
+    assert_faithful(filtered, points[picks], loglik[picks], name="seen")
+
+
+@pytest.mark.parametrize("sampler", ["NUTS", "PseudoMarginal"])
+def test_samplers_reach_the_exact_posterior_by_the_particle_filter(filtered, posterior, sampler):
+    points, _, weight = posterior
+    if sampler == "NUTS":
+        table = pf.summary(nuts(filtered, np.cov(points.T, aweights=weight)))
+    else:
+        table = pf.summary(sample(filtered, 400, tune=100, step=pf.PseudoMarginal(model=filtered)))
+    for name, values in (("b", np.exp(points[:, 0])), ("detection", special.expit(points[:, 1]))):
+        assert table.loc[name, "mcse"] < 0.15 * np.sqrt(np.cov(values, aweights=weight, ddof=0))
         assert abs(table.loc[name, "estimate"] - (weight * values).sum()) < 4.5 * table.loc[name, "mcse"]
 
 

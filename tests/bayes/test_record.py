@@ -8,7 +8,8 @@ import pytest
 import xarray as xr
 
 import pymc_frem as pf
-from pymc_frem.results.containers import wrap
+from pymc_frem.results.containers import group, wrap
+from pymc_frem.results.evidence import RECORD_SUFFIX
 from tests.bayes.models import DATA, NETWORK
 
 NOISY = pf.Observations(DATA[DATA["path"] == "c"], noise={"X": pf.BinomialNoise(0.9)}, initial={"X": 13})
@@ -52,6 +53,15 @@ def test_a_narrow_posterior_short_of_the_edge_does_not_warn_but_one_stand_in_doe
         summary_of(errors)
 
 
+def test_a_surrogate_warns_if_over_a_hundredth_of_the_draws_have_a_large_error():
+    errors = np.linspace(0.01, 0.4, 1000)
+    errors[:10] = 3.0
+    assert len(summary_of(errors)) == 1
+    errors[:30] = 3.0
+    with pytest.warns(pf.ConvergenceWarning, match="3% of the draws left the range of the surrogate of 'y'"):
+        summary_of(errors)
+
+
 def drawn(observed, **options):
     with pm.Model() as model:
         pf.SRN("y", DECAY, rates={"k": pm.LogNormal("k", -1, 0.3)}, observed=observed, **options)
@@ -71,7 +81,14 @@ def test_a_saved_posterior_states_its_time_unit_and_knows_its_data(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*number of samples")
-def test_a_particle_filter_taken_as_exact_warns():
-    run = drawn(pf.Observations(DAYS, noise={"X": pf.PoissonNoise()}, initial={"X": 30}), likelihood="frem")
+def test_a_stored_run_that_took_a_particle_filter_as_exact_warns():
+    """Earlier releases had no surrogate of the filter, and named it in the record."""
+    run = drawn(DAYS, likelihood="exact")
+    constants = group(run, "constant_data")
+    label = constants["y" + RECORD_SUFFIX].item().replace('"exact"', '"filter"')
+    groups = {
+        "posterior": group(run, "posterior"),
+        "constant_data": constants.assign_coords({"y" + RECORD_SUFFIX: [label]}),
+    }
     with pytest.warns(pf.ConvergenceWarning, match="from one fixed seed"):
-        pf.summary(run)
+        pf.summary(wrap(groups, {}))

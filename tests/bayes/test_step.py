@@ -4,7 +4,6 @@ import pytest
 
 import pymc_frem as pf
 from pymc_frem._workers import Seed
-from pymc_frem.bayes.likelihoods.unbiased import Unbiased
 from tests.bayes.models import DATA, NETWORK, assert_exact_posterior, build, pointwise, sample, shared, shared_run
 
 
@@ -25,8 +24,7 @@ def test_it_gives_the_exact_posterior_and_keeps_its_estimate(step):
 @pytest.mark.parametrize("rates", [(1.5, 0.4), (3.0, 0.5)])
 def test_the_estimate_is_unbiased_even_when_noisy(rates):
     design = shared("exact")["y"].owner.op.design
-    likelihood, optimum = design.fit
-    estimate, values = Unbiased(likelihood, optimum.geometry.evaluation, 1.0, 40, design.row_of_term), np.array([rates])
+    estimate, values = design.unbiased(1.0, 40), np.array([rates])
     ratio = np.exp([estimate(values, Seed(k)) - pointwise(*rates).sum() for k in range(600)])
     assert 0.3 < ratio.std() < 3
     assert abs(ratio.mean() - 1) < 4 * ratio.std() / len(ratio) ** 0.5
@@ -56,6 +54,17 @@ def test_it_works_beside_another_step_with_rates_for_each_path():
 def test_it_works_on_a_model_built_around_a_run():
     model = build("exact", around=shared_run("exact"))
     assert_exact_posterior(sample(model, 600, step=pf.PseudoMarginal(model=model)))
+
+
+def test_its_stand_in_for_the_surrogate_serves_no_other_use():
+    with build("frem") as model:
+        step = pf.PseudoMarginal()
+        run = sample(model, 20, tune=10, chains=1, step=step)
+        assert model["y"].owner.op.design.covered is None
+        assert 0 < run["posterior"]["y_loglik_mcse"].values.max() < 1e-12
+        pm.compute_log_likelihood(run, progressbar=False)
+    rates = (run["posterior"][name].values[..., None, None, None] for name in NETWORK.parameters)
+    np.testing.assert_allclose(run["log_likelihood"]["y"], pointwise(*rates), atol=0.3)
 
 
 def test_it_must_move_all_that_the_rates_depend_on():

@@ -26,7 +26,7 @@ class Survey:
         earlier_logs: np.ndarray | None,
         seed: Seed,
     ) -> None:
-        self._parameters, self._expansion, self.refinement, self._free = parameters, expansion, refinement, free
+        self._parameters, self.expansion, self.refinement, self._free = parameters, expansion, refinement, free
         self._varies, self._earlier, self.generator = varies, earlier_logs, seed.generator()
         self._cloud: np.ndarray | None = None
         self.rival: np.ndarray | None = None  # the logs (rows, parameters) at a mode that the surrogate leaves out
@@ -52,11 +52,11 @@ class Survey:
     def total(self, logs: np.ndarray) -> np.ndarray:
         """Return the log-likelihood (n, rows) as far as it is known by now."""
         own = self.refinement
-        return (self._expansion if own is None or own.latest is None else own.latest).total(logs)
+        return (self.expansion if own is None or own.latest is None else own.latest).total(logs)
 
     def own_cloud(self) -> np.ndarray:
         """Return a cloud that owes nothing to the model: the earlier run, or each row's likelihood, held in a bit."""
-        expansion, free = self._expansion, self._free
+        expansion, free = self.expansion, self._free
         if self._earlier is not None:
             middle = np.median(self._earlier, axis=0)
             return middle + _EARLIER_MARGIN * (
@@ -85,5 +85,5 @@ class Survey:
         own, cloud = self.refinement, cloud[~np.isnan(cloud).any(axis=(1, 2))]
         if own is None or not len(cloud) or (own.done and own.holds(cloud)):
             return
-        jitter = _JITTER * self._free / np.sqrt(np.maximum(self._expansion.complete, 10.0))
+        jitter = _JITTER * self._free / np.sqrt(np.maximum(self.expansion.complete, 10.0))
         own.advance(cloud + jitter * self.generator.standard_normal(cloud.shape))
