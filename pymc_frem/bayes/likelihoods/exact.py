@@ -21,6 +21,7 @@ _LOSS = 1e-3  # in the log-likelihood, which moves no posterior
 _PACES = np.array([1.0, 0.5, 2.0, 1.0])  # bridges take other routes at other speeds, and the sets should hold them all
 _REACH = 25.0  # how many times its usual events a piece may have
 _SPARE_WORK, _SPARE_EVENTS = 2e6, 1e3  # and it may always take this much more work, or have so many more events a step
+_UNSUITED = 400.0  # a step's fall in logp at which its sets are made afresh; the old could take a minute to underflow
 _PATIENCE = 1000  # calls in a row beyond that reach, after which the sampler is stuck there
 
 
@@ -60,9 +61,14 @@ class FixedSets:
         (speed, slopes), usual = self._speed(here), self._speed(there.bare())[0]
         ratio = np.maximum(speed, 1e-300) / np.maximum(usual, 1e-100)
         load = float((np.bincount(problem.piece, (expected * ratio).sum(axis=1)) / self._reach).max())
+        bound = known.logp[:, 0] + (firings * np.log(ratio) - expected * (ratio - 1.0)).sum(axis=1)
         try:
             if load <= 1.0:
-                found = copy.copy(self._engine).evaluate(values[0] if (values == values[0]).all() else values)
+                engine, unsuited = copy.copy(self._engine), (bound < known.logp[:, 0] - _UNSUITED).any()
+                with engine.exploring(1.0 if unsuited else np.inf):
+                    if unsuited:
+                        engine.restart(np.inf)
+                    found = engine.evaluate(values[0] if (values == values[0]).all() else values)
                 self._misses = 0
                 return found.contributions.logp, found.contributions.score, load
         except TooLarge:
@@ -74,7 +80,6 @@ class FixedSets:
                 "only a rough stand-in is used. Do not trust these draws; check the priors and the unit of time."
             )
         # Early in tuning a sampler tries absurd rates. EM's lower bound is cheap there, and points the way back.
-        bound = known.logp[:, 0] + (firings * np.log(ratio) - expected * (ratio - 1.0)).sum(axis=1)
         slope = np.einsum("uj,ujp->up", firings - expected * ratio, slopes)
         bound, slope = np.add.reduceat(bound, problem.first[:-1]), np.add.reduceat(slope, problem.first[:-1])
         if problem.series.start_varies:  # a start too wide to list must not be a plateau; it falls as a Poisson's would
