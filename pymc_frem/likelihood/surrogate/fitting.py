@@ -14,7 +14,7 @@ from pymc_frem.data.pieces.terms import Terms
 from pymc_frem.likelihood.surrogate.polynomial import Frame, Monomials, Surrogate, monomial_count, monomials
 
 _POWERS = (1e-3, 1 / 3, 2 / 3, 1.0)  # the first stands for the log
-_SHAPES = [(2, False), (2, True), (3, False), (3, True), (4, False), (4, True), (5, False), (6, False), (8, False)]
+_SHAPES = [(2, 0), (2, 2), (3, 0), (3, 1), (3, 2), (4, 0), (4, 1), (4, 2), (5, 0), (6, 0), (8, 0)]
 _MOST_MONOMIALS = 700  # beyond those of a quadratic
 _SURPLUS = 1.5  # values and slopes for each coefficient, at least
 _STEEPNESS = 5.0  # the degree of what a polynomial misses, which is how much more its squared gradient is missed
@@ -65,12 +65,12 @@ class _Seen:
 class _Fit(NamedTuple):
     loss: float  # the mean square by which points are missed when they are left out, in their standard deviations
     seen: _Seen
-    shape: tuple[int, bool]
+    shape: tuple[int, int]
     missed: np.ndarray  # (rows, n, 1 + F) those misses
     influence: np.ndarray  # (rows, n (1 + F), T) of each value and slope on the coefficients
 
 
-def _solve(seen: _Seen, shape: tuple[int, bool], misfit: np.ndarray) -> _Fit:
+def _solve(seen: _Seen, shape: tuple[int, int], misfit: np.ndarray) -> _Fit:
     weight = (seen.noise + misfit[:, None, None] ** 2 * seen.growth) ** -0.5
     design = seen.design(monomials(seen.z.shape[-1], *shape)) * weight[..., None]
     flat = design.reshape(len(design), -1, design.shape[-1])
@@ -94,13 +94,13 @@ def _best(points: Points, cloud: np.ndarray, free: np.ndarray, misfit: np.ndarra
     most = min(len(points) * (1 + size) / _SURPLUS, _MOST_MONOMIALS)
     shapes = _SHAPES[:1] + [shape for shape in _SHAPES[1:] if monomial_count(size, *shape) <= most]
 
-    def tried(power: np.ndarray, shape: tuple[int, bool]) -> _Fit:
+    def tried(power: np.ndarray, shape: tuple[int, int]) -> _Fit:
         return _solve(_Seen(points, Frame.of(cloud, free, power)), shape, misfit)
 
     def lowest(fits: list[_Fit]) -> _Fit:
         return min(fits, key=lambda fit: fit.loss)
 
-    best = lowest([tried(np.full(size, power), shapes[min(2, len(shapes) - 1)]) for power in _POWERS])
+    best = lowest([tried(np.full(size, power), shapes[min(3, len(shapes) - 1)]) for power in _POWERS])
     for p in range(size if thorough and 1 < size <= 12 else 0):
         now = best.seen.frame.power
         others = (np.where(np.arange(size) == p, power, now) for power in _POWERS if power != now[p])
@@ -123,7 +123,7 @@ def fit_surrogate(
     variances = np.array([seen.noise, seen.growth]).reshape(2, terms.rows, -1, 1)
     covariance = influence.swapaxes(1, 2) @ (variances * influence)
     typical = np.median(products.at(seen.frame.place(cloud[:100])[0]), axis=0)
-    share, cut_off = 1.0 / terms.by_row(np.ones(len(level)))[terms.row], float(points.cut_off.std())
+    share, cut_off = 1.0 / terms.by_row(np.ones(len(level)))[terms.row], float(np.median(points.cut_off))
     sums = pieces, terms.by_row(pieces), terms.row, share
     return Surrogate(
         seen.frame, products, *sums, typical, covariance, _misfit(missed, seen.noise, seen.growth), cut_off

@@ -15,6 +15,7 @@ import numpy as np
 
 TEMPERING = 0.5  # a cloud follows this power of the density that it is to cover, and so reaches into its tails
 _UNIT = 2.5  # standard deviations for a unit of a polynomial's variables, which keeps its powers near 1
+_FURTHER = ((), ((2, 1), (4, 2)), ((2, 1), (3, 1)))  # a power of the first coordinate, and how much lower the rest is
 _WIDEST_POWER = 60.0  # in the logs; beyond it only the tail's own term in the logs goes on falling
 _TRUSTED, _CAUTION = 0.5, 3.0  # the polynomial's standard error from which it is lowered, and by how many of those
 
@@ -91,18 +92,22 @@ class Monomials:
 
 
 @cache
-def monomials(size: int, degree: int, further: bool) -> Monomials:
-    """All up to a `degree` in `size` coordinates, and perhaps those that go two `further` along the first."""
+def monomials(size: int, degree: int, further: int) -> Monomials:
+    """All up to a `degree` in `size` coordinates, and some that go further along the first.
+
+    `further` picks the entry of `_FURTHER` that says which.
+    """
     every = [own for d in range(degree + 1) for own in itertools.combinations_with_replacement(range(size), d)]
-    every += [(0,) * more + own for more in (2, 3) for own in every if further and len(own) == degree - 1]
+    every += [(0,) * more + own for more, less in _FURTHER[further] for own in every if len(own) == degree - less]
     picks = np.zeros((len(every[-1]), size, len(every)))
     for t, own in enumerate(every):
         picks[np.arange(len(own)), list(own), t] = 1.0
     return Monomials(picks)
 
 
-def monomial_count(size: int, degree: int, further: bool) -> int:
-    return math.comb(size + degree, degree) + 2 * further * math.comb(size + degree - 2, degree - 1)
+def monomial_count(size: int, degree: int, further: int) -> int:
+    more = (math.comb(size + degree - less - 1, degree - less) for _, less in _FURTHER[further])
+    return math.comb(size + degree, degree) + sum(more)
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,7 @@ from pymc_frem.likelihood.surrogate.polynomial import Frame, Surrogate
 
 ROUNDS = 8
 Engine = Combined | MasterEquation | Stages | ForwardReverse
+_ROOM = 8.0
 _FIRST_MISFIT = 0.05
 _NOISY_GOAL = 0.1  # the error with which Monte Carlo values are content; it moves a posterior mean by under 0.03 SD
 _MOST_OUTSIDE = 0.01  # of a cloud; if more lies beyond the ellipsoid, the cloud has yet to settle
@@ -80,6 +81,8 @@ class Refinement:
         self._engine, self._terms, self._free, self._goal, self._tolerance = engine, terms, free, goal, tolerance
         if isinstance(states := engine.states if isinstance(engine, Combined) else engine, MasterEquation | Stages):
             states.curvature = False
+        if isinstance(states, MasterEquation) and states.allowance is not None and engine.exact:
+            states.allowance = _ROOM * states.allowance  # a few stiff points must not send pieces to paths for good
         self._generator, self._misfit = seed.generator(), np.full(terms.rows, _FIRST_MISFIT)
         self._points: list[Points] = []
         self._voids = np.empty((0, terms.rows, len(free)))  # the points at which the engine had no value
