@@ -32,7 +32,7 @@ _ROUNDS, _MOST_PARAMETERS = 4, 30  # of a surrogate
 _SOLVED_FROM = 0.25  # the surrogate's error from which an exact engine is asked itself
 _FEW_SOLVES, _WORK = 20, 2e8  # so many draws may always be solved for, and more within this work
 _LEAST_WORK, _STEP_WORK = 1e6, 1e3  # what any solution counts as, and each step of an individual
-_JITTER = 0.05  # of each log's spread; rates that move together must not make the cloud flat
+_JITTER = 1e-3  # in the logs; rates that move together must not make the cloud flat
 _SHARE_LIMIT = 0.01  # of the draws; fewer doubtful ones hardly move an estimate of `elpd`
 
 
@@ -81,14 +81,10 @@ class Pointwise:
 
     def _surrogate(self, refinement: Refinement, pieces: int, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each piece's logp (draws, pieces) and each draw's error, which are NaN and inf if there are none."""
-        spread, free = logs.std(axis=0), _free(logs)
+        free, noise = _free(logs), self.seed.child("jitter").generator().standard_normal
         if len(logs) > _FEW_SOLVES and 0 < free.sum() <= _MOST_PARAMETERS:
-            noise, size = (
-                self.seed.child("jitter").generator().standard_normal,
-                _JITTER * np.maximum(spread, 1e-3) * free,
-            )
             for _ in range(_ROUNDS):
-                refinement.advance(logs + size * noise(logs.shape))
+                refinement.advance(logs + _JITTER * free * noise(logs.shape))
                 if refinement.done:
                     break
             if (found := refinement.checked) is not None:
