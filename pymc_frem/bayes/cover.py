@@ -3,8 +3,10 @@
 Each round moves a cloud of points to the posterior under the surrogates so far, and refines those over it.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -20,15 +22,23 @@ from pytensor.tensor.type import TensorType
 
 from pymc_frem._checkpoint import fingerprint
 from pymc_frem._workers import Workers
+from pymc_frem.bayes.backends.callers import asking_model, only_preparing
 from pymc_frem.bayes.design import Design
 from pymc_frem.bayes.graphs import UNCOMPILED, logp_of, parents, rates_of
-from pymc_frem.bayes.laplace import approximate
+from pymc_frem.bayes.laplace import Expansion, approximate, mode_of
 from pymc_frem.bayes.likelihoods.cloud import SIZE, normal_cloud, settled
 from pymc_frem.bayes.likelihoods.survey import Survey
 from pymc_frem.bayes.ops import SRNVariable
+from pymc_frem.bayes.predictive.forecast import ForecastVariable
+from pymc_frem.estimation.optima import CLOSE
 from pymc_frem.likelihood.surrogate.refinement import ROUNDS
 
 _MOST_DIMENSIONS = 60  # of a posterior that a cloud can follow; in a larger one each path is covered by itself
+_MODE_STEPS = 4  # of Newton's method towards a mode
+_SETTLED, _HOPELESS = (
+    1.0,
+    25.0,
+)  # in the log density: the surprise at which those steps end, and the fall at which they do
 
 
 def _srns(model: Any) -> dict[Design, Any]:
@@ -38,6 +48,7 @@ def _srns(model: Any) -> dict[Design, Any]:
 def _linked(model: Any, srn: Any) -> list[Any]:
     """List the variables and potentials that bear on an SRN's rates, directly or through others."""
     every = list(dict.fromkeys([*model.basic_RVs, *model.potentials]))
+    every = [term for term in every if not isinstance(getattr(term.owner, "op", None), ForecastVariable)]
     uses = {term: {term, *parents(term.owner.inputs if term in model.basic_RVs else [term], model)} for term in every}
     linked = uses[srn]
     for _ in every:
@@ -52,6 +63,12 @@ def _identity(terms: Sequence[Any]) -> str:
     shared = [x for x in graph_inputs(terms) if isinstance(x, SharedVariable) and isinstance(x.type, TensorType)]
     values = sorted(fingerprint([np.asarray(x.get_value(), float)]) for x in shared)
     return fingerprint([sorted(str(term.name) for term in terms), values])
+
+
+class _Mode(NamedTuple):
+    height: float  # of the log density, by the engine
+    x: np.ndarray
+    expansion: Expansion  # of one SRN's likelihood there
 
 
 class _Posterior:
@@ -88,44 +105,97 @@ class _Posterior:
         """Return each SRN's log values (n, rows, parameters) at the points."""
         return [survey.logs(own) for survey, own in zip(self._surveys, self._at(x)[1], strict=True)]
 
-    def density(self, x: np.ndarray) -> np.ndarray:
-        rest, rates = self._at(x)
-        return rest + sum(
-            own.total(own.logs(matrix)).sum(axis=1) for own, matrix in zip(self._surveys, rates, strict=True)
-        )
+    def density(self, x: np.ndarray, instead: dict[Survey, Expansion] | None = None) -> np.ndarray:
+        """Return the log density, in which some surveys' likelihoods may be replaced by expansions."""
+        total, rates = self._at(x)
+        for own, matrix in zip(self._surveys, rates, strict=True):
+            total = total + (instead or {}).get(own, own).total(own.logs(matrix)).sum(axis=1)
+        return total
+
+    def clouds(self) -> Iterator[list[np.ndarray]]:
+        """Yield each survey's next cloud, for as long as any point has a density."""
+        generator = self._surveys[0].generator
+        self.start, covariance = approximate(self.density, self.start, self.direct)
+        cloud = normal_cloud(self.start[None], covariance[None], SIZE, generator)
+        while np.isfinite(self.density(cloud[:, 0])).any():
+            cloud = settled(lambda x: self.density(x[:, 0])[:, None], cloud, generator)
+            yield self.logs(cloud[:, 0])
+
+    def _climb(self, survey: Survey, expansion: Expansion, least: float) -> _Mode | None:
+        """Take Newton's steps on the engine itself, with the priors, unless the height stays far below `least`."""
+        assert survey.refinement is not None
+        x, modes = self.start, []
+        for _ in range(_MODE_STEPS):
+            density = partial(self.density, instead={survey: expansion})
+            x = mode_of(density, x, self.direct)
+            logs, expected = self._logs_of(survey, x), density(x[None])[0]
+            if not expected > least - _HOPELESS or (there := survey.refinement.ask(logs)) is None:
+                break
+            level = there.totals[0, :, 0].sum()
+            height = expected - expansion.total(logs).sum() + level
+            slope, edge = there.totals[0, :, 1:], 0 * expansion.edge
+            expansion = replace(expansion, level=level, top=logs, slope=slope, edge=edge)
+            modes.append(_Mode(height, x, expansion))
+            if abs(height - expected) < _SETTLED and len(modes) > 1:
+                break
+        return max(modes, key=lambda mode: mode.height, default=None)
+
+    def _logs_of(self, survey: Survey, x: np.ndarray) -> np.ndarray:
+        return self.logs(x[None])[self._surveys.index(survey)][0]
+
+    def explore(self, survey: Survey, rivals: Sequence[Expansion]) -> list[_Mode]:
+        """Climb from the survey's own top and from its rivals, and begin the survey at the highest mode."""
+        modes: list[_Mode] = []
+        for expansion in [survey.expansion, *rivals] if rivals else []:
+            if mode := self._climb(survey, expansion, max((own.height for own in modes), default=-np.inf)):
+                modes.append(mode)
+        if modes and (best := max(modes, key=lambda mode: mode.height)).height > modes[0].height + CLOSE:
+            survey.expansion, self.start = best.expansion, best.x
+        return modes
+
+    def left_out(self, survey: Survey, modes: Sequence[_Mode]) -> np.ndarray | None:
+        """Return the logs at a point outside the surrogate where the posterior is nearly as high as at its top."""
+        if not modes or survey.refinement is None or (surrogate := survey.refinement.checked) is None:
+            return None
+        top = self.density(mode_of(self.density, self.start, self.direct)[None])[0]
+        for mode in modes:
+            # The other SRNs are better known by now than when the mode was found.
+            height = self.density(mode.x[None], {survey: mode.expansion})[0]
+            if height > top - CLOSE and surrogate.beyond(mode.expansion.top).any():
+                return mode.expansion.top
+        return None
 
 
-def _clouds(model: Any, linked: Sequence[Any], surveys: dict[Any, Survey]) -> Callable[[], list[np.ndarray]]:
-    """Return the function that gives each survey its next cloud: from the posterior, if that can be followed."""
-    every, free = list(surveys.values()), [rv for rv in linked if rv in model.free_RVs]
-
-    def apart() -> list[np.ndarray]:
-        return [survey.own_cloud() for survey in every]
-
-    if not free or not all(rv.dtype.startswith("float") for rv in free) or all(own.earlier for own in every):
-        return apart
+def _posterior(model: Any, linked: Sequence[Any], surveys: dict[Any, Survey]) -> _Posterior | None:
+    """Return the posterior, if a cloud can follow it."""
+    free = [] if model is None else [rv for rv in linked if rv in model.free_RVs]
+    if not free or not all(rv.dtype.startswith("float") for rv in free):
+        return None
     point = model.initial_point(random_seed=0)
-    if sum(point[model.rvs_to_values[rv].name].size for rv in free) > _MOST_DIMENSIONS:
-        return apart
-    posterior, generator = _Posterior(model, linked, surveys, point), every[0].generator
-    mode, covariance = approximate(posterior.density, posterior.start, posterior.direct)
-    cloud = normal_cloud(mode[None], covariance[None], SIZE, generator)
-    if not np.isfinite(posterior.density(cloud[:, 0])).any():
-        return apart
+    size = sum(point[model.rvs_to_values[rv].name].size for rv in free)
+    return _Posterior(model, linked, surveys, point) if size <= _MOST_DIMENSIONS else None
 
-    def together() -> list[np.ndarray]:
-        cloud[:] = settled(lambda x: posterior.density(x[:, 0])[:, None], cloud, generator)
-        return posterior.logs(cloud[:, 0])
 
-    return together
+def _refine(surveys: dict[Design, Survey], posterior: _Posterior | None) -> None:
+    """Do the rounds over the posterior's clouds, or else over each survey's own, and look for modes beyond them."""
+    every = list(surveys.values())
+    modes = {own: posterior.explore(own, design.rivals()) for design, own in surveys.items() if posterior}
+    clouds = iter(()) if posterior is None or all(own.earlier for own in every) else posterior.clouds()
+    for _ in range(ROUNDS):
+        for survey, cloud in zip(every, next(clouds, None) or [own.own_cloud() for own in every], strict=True):
+            survey.advance(cloud)
+        if all(survey.done for survey in every):
+            break
+    for survey, own in modes.items():
+        survey.rival = None if posterior is None else posterior.left_out(survey, own)
 
 
 def cover(design: Design) -> None:
     """See to it that a design which wants a surrogate has been surveyed for the model that it is now part of."""
-    if design.likelihood == "exact":
+    if design.likelihood == "exact" or only_preparing(design):
         return
-    models = [model for model in (pm.Model.get_context(error_if_none=False), design.model) if model is not None]
-    model = next((own.root for own in models if design in _srns(own.root)), None)
+    models = asking_model(), pm.Model.get_context(error_if_none=False), design.model
+    model = next((own.root for own in models if own is not None and design in _srns(own.root)), None)
     linked = [] if model is None else _linked(model, _srns(model)[design])
     if design.covered is not None and (model is None or design.covered == _identity(linked)):
         return
@@ -133,11 +203,7 @@ def cover(design: Design) -> None:
     with Workers() as workers:
         surveys = {rv: survey for own, rv in srns.items() if (survey := own.survey(workers)) is not None}
         if len(surveys) == len(srns) or any(survey.wanted for survey in surveys.values()):
-            clouds = _clouds(model, [term for term in linked if term in surveys or term not in srns.values()], surveys)
-            for _ in range(ROUNDS):
-                for survey, cloud in zip(surveys.values(), clouds(), strict=True):
-                    survey.advance(cloud)
-                if all(survey.done for survey in surveys.values()):
-                    break
+            terms = [term for term in linked if term in surveys or term not in srns.values()]
+            _refine({own: surveys[rv] for own, rv in srns.items() if rv in surveys}, _posterior(model, terms, surveys))
     for own, rv in srns.items():
         own.adopt(surveys.get(rv), _identity(linked))

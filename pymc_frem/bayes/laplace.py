@@ -6,6 +6,7 @@ sampler, which corrects it.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -22,7 +23,8 @@ _LEAST_CURVATURE = 0.25  # so that a flat direction gets a standard deviation of
 class Expansion:
     """A log-likelihood around its top. Each row of the rates has its own slope, and a share of the curvature."""
 
-    top: np.ndarray  # (parameters,) logs
+    top: np.ndarray  # (parameters,) or (rows, parameters) logs
+    level: float  # the log-likelihood there
     slope: np.ndarray  # (rows, parameters)
     share: np.ndarray  # (rows,)
     information: np.ndarray
@@ -35,35 +37,38 @@ class Expansion:
         shape, here = optimum.geometry, optimum.geometry.evaluation
         along, share = np.linalg.pinv(shape.directions), terms.by_row(np.diff(terms.problem.first))
         top, edge = np.log(np.maximum(here.values, 1e-300)), -edge_side(here) * shape.at_zero
-        return cls(top, score * shape.free, share / share.sum(), along.T * shape.curvature @ along, here.complete, edge)
+        information = along.T * shape.curvature @ along
+        return cls(top, here.value, score * shape.free, share / share.sum(), information, here.complete, edge)
 
     def total(self, logs: np.ndarray) -> np.ndarray:
-        """Return the log-likelihood (..., rows) at `logs` (..., rows, parameters), less that at the top."""
+        """Return the log-likelihood (..., rows) at `logs` (..., rows, parameters)."""
         change = logs - self.top
         bend = (change @ self.information * change).sum(axis=-1) / 2
         at_edge = (np.exp(np.minimum(self.edge * change, 200.0)) * np.abs(self.edge)) @ self.complete
-        return (self.slope * change).sum(axis=-1) - (bend + at_edge) * self.share
+        return (self.slope * change).sum(axis=-1) + (self.level - bend - at_edge) * self.share
+
+
+def _loss(density: Density, points: np.ndarray) -> np.ndarray:
+    return -np.nan_to_num(density(points), nan=-1e100, neginf=-1e100)
+
+
+def mode_of(density: Density, start: np.ndarray, direct: np.ndarray) -> np.ndarray:
+    """Climb in the entries marked `direct`, which enter the rates. A hierarchy's scale has no mode to find."""
+    from scipy.optimize import minimize
+
+    def with_slope(x: np.ndarray) -> tuple[float, np.ndarray]:
+        here, *beside = _loss(density, start + x @ lift + 1e-3 * _STEP * np.vstack([0 * start, lift]))
+        return here, (np.array(beside) - here) / (1e-3 * _STEP)
+
+    if not len(lift := np.eye(len(start))[direct]):
+        return start
+    found = minimize(with_slope, np.zeros(len(lift)), jac=True, method="L-BFGS-B", options={"maxiter": 200})
+    return start + found.x @ lift
 
 
 def approximate(density: Density, start: np.ndarray, direct: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mode and the covariance.
-
-    Only the entries marked `direct`, which enter the rates, are moved: a hierarchy's scale has no mode to find.
-    """
-    from scipy.optimize import minimize
-
-    def loss(points: np.ndarray) -> np.ndarray:
-        return -np.nan_to_num(density(points), nan=-1e100, neginf=-1e100)
-
-    def with_slope(x: np.ndarray) -> tuple[float, np.ndarray]:
-        here, *beside = loss(start + x @ lift + 1e-3 * _STEP * np.vstack([0 * start, lift]))
-        return here, (np.array(beside) - here) / (1e-3 * _STEP)
-
-    mode, lift, steps = start.copy(), np.eye(len(start))[direct], _STEP * np.eye(len(start))
-    if direct.any():
-        mode += (
-            minimize(with_slope, np.zeros(len(lift)), jac=True, method="L-BFGS-B", options={"maxiter": 200}).x @ lift
-        )
+    """Return the mode, as `mode_of` finds it, and the covariance."""
+    mode, steps, loss = mode_of(density, start, direct), _STEP * np.eye(len(start)), partial(_loss, density)
     a, b = np.tril_indices(len(mode))
     hessian = np.zeros((len(mode), len(mode)))
     for sign, other in ((1, 1), (1, -1), (-1, 1), (-1, -1)):

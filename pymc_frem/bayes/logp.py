@@ -7,13 +7,17 @@ import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import explicit_graph_inputs
+from pytensor.tensor.blockwise import Blockwise
 
+from pymc_frem.bayes.backends.callers import only_preparing
 from pymc_frem.bayes.cover import cover
 from pymc_frem.bayes.design import Design
 from pymc_frem.bayes.graphs import current_array
 from pymc_frem.bayes.ops import SRNLogp
+from pymc_frem.results.containers import FULL_LOAD
 
 _BLEND = 0.5  # standard deviations beyond the surrogate's ellipsoid, over which the engine takes over
 
@@ -21,6 +25,11 @@ _BLEND = 0.5  # standard deviations beyond the surrogate's ellipsoid, over which
 def terms_and_error(design: Design, rates: Any, value: Any) -> tuple[Any, Any]:
     """Return the terms of the log-probability of a `value`, and the error of their sum."""
     surrogate, terms = design.surrogate, design.terms
+    if design.likelihood != "exact" and only_preparing(design):
+        # The step's draws are exact, and a constant error would have no R-hat.
+        logs, valid = design.series.parameters.logs(rates, pt)
+        flat = pt.switch(valid.all(), np.zeros(len(terms.piece)), -np.inf)
+        return flat, 1e-6 * FULL_LOAD / (2.0 + pt.sin(logs.sum()))
     fixed = not list(explicit_graph_inputs([value])) and np.array_equal(current_array(value), design.observed)
     if surrogate is None or not fixed:
         logp, _, error = SRNLogp(design)(rates, value, 1.0)
@@ -65,12 +74,17 @@ class SRNError(Op):
             outputs[0][0] = np.array(design.surrogate.error(logs))
 
 
-@node_rewriter([SRNError])
-def _spelled_out(fgraph: Any, node: Apply) -> list[Any]:
-    design = node.op.design
-    if design.covered is None:
-        cover(design)
-    return [terms_and_error(design, node.inputs[0], pt.as_tensor(design.observed))[1]]
+@node_rewriter([SRNError, Blockwise])
+def _spelled_out(fgraph: Any, node: Apply) -> list[Any] | None:
+    if not isinstance(op := getattr(node.op, "core_op", node.op), SRNError):
+        return None
+    if op.design.covered is None:
+        cover(op.design)
+    (given,), observed = node.inputs, pt.as_tensor(op.design.observed)
+    if op is node.op:
+        return [terms_and_error(op.design, given, observed)[1]]
+    rates = pt.tensor(dtype=given.dtype, shape=given.type.shape[-2:])  # one of the many draws that are given
+    return [vectorize_graph(terms_and_error(op.design, rates, observed)[1], {rates: given})]
 
 
 optdb.register("pymc_frem_error", in2out(_spelled_out), "fast_run", "fast_compile", "minimum_compile", position=-1)
