@@ -102,8 +102,9 @@ def fit_frem(
         free variables of the PyMC `model`, by default the one in context, whatever expressions and however many SRNs
         it has. Its priors are ignored, and a hierarchical model is refused.
     method
-        "auto" takes for each interval the cheaper of the master equation and simulated paths. "accelerated" is paths
-        alone, which giving `meeting` also selects, and "em" is the algorithm as published.
+        "auto" takes for each interval the cheapest of the master equation, simulated paths and the Gaussian limit that
+        meets the `tolerance`. "accelerated" is paths alone, which giving `meeting` also selects, and "em" is the
+        algorithm as published.
     tolerance
         The Monte Carlo error allowed in each estimate, in its standard errors. For "em", the relative change
         allowed in the chains' moving averages.

@@ -1,5 +1,7 @@
 """Exact log-probabilities that stay cheap at large counts, in plain NumPy and SciPy. Nothing here uses the package."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import optimize, special, stats
 
@@ -53,11 +55,11 @@ def two_steps(start, end, t, first, second):
 def along(logp, counts, t=1.0):
     """The log-likelihood of evenly spaced `counts`, as a function of the rates."""
     counts = np.asarray(counts, float)
-    return lambda *rates: sum(logp(a, b, t, *rates) for a, b in zip(counts[:-1], counts[1:], strict=True))
+    return lambda *rates: sum(logp(a, b, t, *rates) for a, b in pairwise(counts))
 
 
 def filtered_decay(counts, chances, stay, rows):
-    """The forward algorithm for decay. Each of the `rows` gives a row's log-probability from the counts before and now."""
+    """The forward algorithm for decay. Each of the `rows` maps the counts before and now to a log-probability."""
     total = 0.0
     for row in rows:
         kept = chances > 1e-13 * chances.max()

@@ -35,10 +35,7 @@ from pymc_frem.likelihood.surrogate.refinement import ROUNDS
 
 _MOST_DIMENSIONS = 60  # of a posterior that a cloud can follow; in a larger one each path is covered by itself
 _MODE_STEPS = 4  # of Newton's method towards a mode
-_SETTLED, _HOPELESS = (
-    1.0,
-    25.0,
-)  # in the log density: the surprise at which those steps end, and the fall at which they do
+_SETTLED, _HOPELESS = 1.0, 25.0  # in the log density: the surprise, and the fall, at which those steps end
 
 
 def _srns(model: Any) -> dict[Design, Any]:
@@ -180,9 +177,10 @@ def _refine(surveys: dict[Design, Survey], posterior: _Posterior | None) -> None
     """Do the rounds over the posterior's clouds, or else over each survey's own, and look for modes beyond them."""
     every = list(surveys.values())
     modes = {own: posterior.explore(own, design.rivals()) for design, own in surveys.items() if posterior}
-    clouds = iter(()) if posterior is None or all(own.earlier for own in every) else posterior.clouds()
+    followed = None if all(own.earlier for own in every) else posterior
+    clouds: Iterator[list[np.ndarray]] = iter(()) if followed is None else followed.clouds()
     for _ in range(ROUNDS):
-        for survey, cloud in zip(every, next(clouds, None) or [own.own_cloud() for own in every], strict=True):
+        for survey, cloud in zip(every, next(clouds, []) or [own.own_cloud() for own in every], strict=True):
             survey.advance(cloud)
         if all(survey.done for survey in every):
             break

@@ -23,8 +23,7 @@ from pymc_frem.data.simulated import codes_anew, measure_anew
 from pymc_frem.data.slicing import EXACT_SLICING, sliced
 from pymc_frem.estimation.ascent import ascend
 from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
-from pymc_frem.estimation.starts.phase_one import data_scale
-from pymc_frem.estimation.starts.stage_fit import StageFit
+from pymc_frem.estimation.starts.guess import first_guess
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.choice import likelihood_for
 from pymc_frem.likelihood.monte_carlo import budget_for
@@ -126,10 +125,7 @@ class Design:
         return completed(self.network, self.series, self.options.known, self._guess)
 
     def _guess(self, series: Series) -> np.ndarray:
-        problem, seed = Terms.of(series).problem, self.options.seed.child("scale")
-        if series.individuals is not None:
-            return StageFit(problem).scale(seed)
-        return ApproximateFit(series).scale(seed) if problem.transitions is None else data_scale(problem.transitions)
+        return first_guess(Terms.of(series).problem, self.options.seed.child("scale"))[1]
 
     def _rough_fit(self, workers: Workers) -> tuple[Engine, Expansion]:
         """Climb roughly, with one set of rates for all paths. The engine is returned for further points."""
@@ -184,7 +180,7 @@ class Design:
 
     def adopt(self, survey: Survey | None, identity: str) -> None:
         """Take the surrogate that a survey ended with, if it is better than nothing and than the engine."""
-        own, self.covered, self.surrogate = survey and survey.refinement, identity, None
+        own, self.covered, self.surrogate = None if survey is None else survey.refinement, identity, None
         if self.exact is not None and (own is None or own.ends or not own.error <= _GOOD_ENOUGH):
             if own is not None:
                 log.info("No polynomial follows this likelihood closely, so the exact one is used.")

@@ -30,8 +30,8 @@ def terms_and_error(design: Design, rates: Any, value: Any) -> tuple[Any, Any]:
         logs, valid = design.series.parameters.logs(rates, pt)
         flat = pt.switch(valid.all(), np.zeros(len(terms.piece)), -np.inf)
         return flat, 1e-6 * FULL_LOAD / (2.0 + pt.sin(logs.sum()))
-    fixed = not list(explicit_graph_inputs([value])) and np.array_equal(current_array(value), design.observed)
-    if surrogate is None or not fixed:
+    counts = None if list(explicit_graph_inputs([value])) else current_array(value)
+    if surrogate is None or counts is None or not np.array_equal(counts, design.observed):
         logp, _, error = SRNLogp(design)(rates, value, 1.0)
         return logp, error
     logs, valid = design.series.parameters.logs(rates, pt)

@@ -21,7 +21,9 @@ _ROUNDS = 200  # a backstop; precision or the budget ends a climb first
 _LOGLIK_WORK = 5e8  # events that the log-likelihood's own precision may always cost, at the default tolerance
 _EXACT_CLOSE = 0.4  # of the tolerance; without noise Newton's method converges fast, so a tiny last step is cheap
 _EXACT_SHORT = 0.01  # in a log parameter; the standard errors are those from before the last step
-_STRAIGHT = 0.2  # in a log parameter, times the fourth root of its firings; so short a ridge is straight in the logs too
+_STRAIGHT = (
+    0.2  # in a log parameter, times the fourth root of its firings; so short a ridge is straight in the logs too
+)
 _LONGEST_LAST_STEP = 0.4  # in standard errors; it is not checked, and errs by about its square
 _LEAST_RADIUS = 0.02  # of the trust region; below it the EM part of the step is shortened too
 _LEAST_GROWTH = 1.02  # of the work; less would not change the errors

@@ -271,8 +271,10 @@ class Combined:
 
     def drop_curvature(self) -> None:
         """Leave the information out of later evaluations, wherever it costs more."""
-        for engine in filter(None, (self.states, self.limit)):
-            engine.curvature = False
+        if self.states is not None:
+            self.states.curvature = False
+        if self.limit is not None:
+            self.limit.curvature = False
 
     def slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As `MasterEquation.slopes`, for a likelihood that is `exact`."""

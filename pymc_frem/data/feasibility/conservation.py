@@ -33,7 +33,7 @@ def _echelon(matrix: np.ndarray, columns: int) -> tuple[np.ndarray, list[int]] |
 
 
 def lattice_steps(jumps: np.ndarray) -> np.ndarray:
-    """Return the step by which the jumps can change each count while those before it stay; 0 for none, NaN if unknown."""
+    """Return the step by which jumps can change each count while those before it stay; 0 for none, NaN if unknown."""
     form = None if (jumps % 1).any() else _echelon(jumps, jumps.shape[1])
     steps = np.full(jumps.shape[1], np.nan if form is None else 0.0)
     for row, c in zip(*form or (), strict=False):

@@ -82,8 +82,8 @@ def conclude(
         isinstance(own, Approximated) for own in getattr(here, "parts", ())
     ):
         (run.problems if off > _HARMLESS else run.notes).append(
-            f"Large counts were taken as normal, which may move the estimates by {off:.2g} standard errors; `mcse` says "
-            "by how much. The usual cause is a row far from what the model expects: look at `residuals`."
+            f"Large counts were taken as normal, which may move the estimates by {off:.2g} standard errors; `mcse` "
+            "says by how much. The usual cause is a row far from what the model expects: look at `residuals`."
         )
     if slicing > tolerance:
         run.problems.append(

@@ -3,7 +3,8 @@
 With many species two half paths hardly ever meet. But the firings R of a bridge must add up to the change, and given
 that they are nearly independent Poisson counts. So the *free* reactions' counts are drawn in turn, each with a look
 ahead at those to come, and the others, the *basis*, follow from them. The firings then happen at uniform times, in an
-order that favours a reaction which makes the remaining ones likelier. The weights correct for all of that, so the estimate has no bias.
+order that favours a reaction which makes the remaining ones likelier. The weights correct for all of that, so the
+estimate has no bias.
 """
 
 import math

@@ -94,7 +94,7 @@ class Plan(Rows):
 
     @property
     def counted(self) -> np.ndarray:
-        """Which intervals have counted bridges. Their second segment holds the means of the counts in place of rates."""
+        """Which intervals have counted bridges. Their second segment holds the counts' means in place of rates."""
         return self.layout[:, 2] == _COUNTED
 
     @property

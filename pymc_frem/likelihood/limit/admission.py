@@ -18,7 +18,10 @@ _FEWEST_PATHS, TAKEN_BACK = 3e3, 5e9  # that a piece would need in a fit, and th
 
 
 def _busy(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Mark the pieces in which the reactions that fire often can make every change. Also return the squared error of their kurtosis."""
+    """Mark the pieces in which the reactions that fire often can make every change.
+
+    The squared error that their kurtosis makes is returned too.
+    """
     kinetics = problem.series.kinetics
     jumps, firings = kinetics.jumps[:, : kinetics.counted], typical_firings(problem, values)[1]
     masks, which = np.unique(firings >= _OFTEN, axis=0, return_inverse=True)
@@ -66,7 +69,7 @@ class Admitted:
         return replace(self, pieces=self.pieces | more, variance=variance, asked_at=values)
 
     def worst(self, problem: Problem, here: Approximated, information: np.ndarray, factor: float) -> np.ndarray:
-        """Mark the pieces that hold all but this `factor` of the estimates' error, or none if paths would be too dear."""
+        """Mark the pieces that hold all but this `factor` of the estimates' error, or none if paths are too dear."""
         pieces = np.flatnonzero(self.pieces)
         events = np.bincount(problem.piece, typical_firings(problem, here.values)[1].sum(axis=1))[pieces]
         harm = (here.errors @ np.linalg.pinv(information, 1e-15, hermitian=True) * here.errors).sum(axis=1)

@@ -32,7 +32,7 @@ _THREAD_WORK = 3e6  # of one solution, from which threads pay
 
 @dataclass(frozen=True)
 class Approximated(Evaluation):
-    """`steps` is the solution at the point. The limit's errors cost more, and are worked out when they are asked for."""
+    """`steps` is the solution at the point. The limit's errors cost more, and are worked out when asked for."""
 
     steps: Answer
     fisher: np.ndarray  # (parameters,) the diagonal of the expected information
@@ -70,7 +70,7 @@ class Approximated(Evaluation):
 
 
 class GaussianLimit:
-    """The likelihood of a problem all of whose pieces suit the limit. Methods without a docstring are `Likelihood`'s."""
+    """The likelihood of a problem whose pieces all suit the limit. Methods without a docstring are `Likelihood`'s."""
 
     def __init__(self, problem: Problem, workers: Workers = IN_PLACE, *, curvature: bool = True) -> None:
         self.problem, self.workers, self.curvature, self._solver = problem, workers, curvature, Solver(problem)
@@ -84,7 +84,7 @@ class GaussianLimit:
         return 4 * strides * (50 + 3 * species ** (power - 1)) * (2 * reactions + species)
 
     def roughness(self, values: np.ndarray) -> np.ndarray:
-        """Return the squared error (pieces,) to expect in the log-probability near `values`; inf if there is no limit."""
+        """Return the squared error (pieces,) to expect in the log-probability near `values`; inf without a limit."""
         self._density, stiff = self._solver.settled(values, None)
         own = self._solver.solve(values, self._density, checked=True, typical=True)
         found = np.bincount(self.problem.piece, own.checks[:, 1] + own.checks[:, 2] ** 2)
@@ -175,7 +175,8 @@ class GaussianLimit:
         none, flat = np.zeros(len(first)), np.broadcast_to(0.0, whole.shape)
         expected, coupling = np.add.reduceat(expected, first), whole * (1 - np.eye(size))
         score = np.where(logp[:, None] > -np.inf, score, 0.0)
-        return Contributions(logp, *[none] * 6, expected, expected, score, complete, coupling, flat, flat)
+        unsampled = none, none, none, none, none, none
+        return Contributions(logp, *unsampled, expected, expected, score, complete, coupling, flat, flat)
 
     def _checks(self, values: np.ndarray, density: np.ndarray) -> np.ndarray:
         found = self._solver.solve(values, density, checked=True).checks

@@ -1,4 +1,4 @@
-"""Some pieces of the data, packed for the limit's kernel: their starts, their lattices and the strides of their ODEs."""
+"""Some pieces of the data, packed for the limit's kernel: their starts, their lattices and their ODEs' strides."""
 
 from typing import NamedTuple
 
@@ -59,7 +59,7 @@ class Solver:
         self._least = 1.0 / np.maximum(np.maximum.reduceat(problem.duration, problem.first[:-1]), 1e-300)
 
     def _start(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the first three cumulants (pieces, 3, species) of the starts, and the log-probability of their rows."""
+        """Return three cumulants (pieces, 3, species) of the starts, and the log-probability of their rows."""
         series = self.problem.series
         if (known := self._starts.get(key := values[~series.parameters.in_laws].tobytes())) is None:
             cumulants, logp = self._known.copy(), np.zeros(len(self._known))

@@ -56,7 +56,11 @@ def test_value_and_score_have_no_bias(name):
     network, rates = pf.ReactionNetwork([f"{line} @ k{j}" for j, line in enumerate(lines)]), np.array([*lines.values()])
     data = network.simulate({f"k{j}": c for j, c in enumerate(rates)}, initial=start, times=range(6), random_seed=1)
     own = pose(bind(network, data)).transitions
-    species, endpoints, size = list(own.kinetics.species), Endpoints(own.ends, own.coefficients(rates, 0)), len(own.ends)
+    species, endpoints, size = (
+        list(own.kinetics.species),
+        Endpoints(own.ends, own.coefficients(rates, 0)),
+        len(own.ends),
+    )
     routes, style = find_routes(own.kinetics, endpoints), Style.uniform(size, False, False, 1.0, True)
     plan = make_plan(own.kinetics, endpoints, routes, style)
     found = run_pass(own.kinetics, plan, own.coefficients(rates, 2), np.full(size, 1e4), Seed.from_user(1))
@@ -65,7 +69,9 @@ def test_value_and_score_have_no_bias(name):
     states = oracles.reachable(jumps, lambda x: laws(x) * (x.sum() < 14), own.ends[0, 0].astype(int))
     dense = oracles.Dense(jumps, laws, states)
     for u, ends in enumerate(own.ends.astype(int)):
-        assert found.logp[u] == pytest.approx(np.log(dense.probability(*ends, 1)), abs=5 * found.variance[u] ** 0.5 + 1e-4)
+        assert found.logp[u] == pytest.approx(
+            np.log(dense.probability(*ends, 1)), abs=5 * found.variance[u] ** 0.5 + 1e-4
+        )
     score = dense.firings(*ends, 1) - dense.integral(laws, *ends, 1)
     assert (np.abs(found.score[-1] - score) < 5 * np.sqrt(np.diag(found.noise[-1])) + 1e-3).all()
 
