@@ -44,6 +44,7 @@ class _Chain:
     idle: np.ndarray | bool = False  # parameters that R-hat cannot judge: at 0, or undetermined
     settled: int = 0  # iterations in a row that moved within their noise and needed no more paths
     adrift: bool = False  # it sees neither a slope nor an optimum
+    noise: float = 0.0  # in its `loglik`
     before: np.ndarray | None = None  # the last values at which the laws were valid
 
 
@@ -114,6 +115,7 @@ def _iterate(chain: _Chain) -> _Chain:
         first.at_zero | first.undetermined,
         settled,
         still and not first.peaked,
+        drawn.mcse,
     )
 
 
@@ -135,9 +137,8 @@ def run_chains(run: Run, likelihood: Combined, max_iterations: int) -> list[np.n
             break
         for k, chain in enumerate(chains):
             # A chain that finds no bridges, or is lost on a low plateau, joins the best. The plateau is tried later.
-            if chain.loglik == -np.inf or (
-                chain.adrift and chain.settled and chain.loglik < best.loglik - _LOW_PLATEAU
-            ):
+            low = chain.loglik < best.loglik - max(_LOW_PLATEAU, 4 * np.hypot(chain.noise, best.noise))
+            if chain.loglik == -np.inf or (chain.adrift and chain.settled and low):
                 strays += [chain] if chain.adrift else []
                 chain.likelihood.adopt(best.likelihood, 0.0)
                 chains[k] = _Chain(chain.likelihood, best.values)

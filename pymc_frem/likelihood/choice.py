@@ -364,7 +364,7 @@ def likelihood_for(
     tolerance: float = 0.05,
     fitting: bool = True,
 ) -> Combined | MasterEquation | Stages:
-    """The likelihood by states for the method "exact", by the cheaper engine for "auto", and otherwise by paths.
+    """The likelihood by states for the method "exact", by the cheapest engine for "auto", and otherwise by paths.
 
     Unless it is for `fitting`, its curvature is not needed, and `tolerance` is the error allowed in its value.
     """

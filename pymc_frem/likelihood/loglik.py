@@ -86,7 +86,7 @@ def loglik(
     ----------
     method
         "frem" estimates it from forward and reverse paths, and "exact" solves the master equation. "auto" takes the
-        cheaper of the two for each interval, or paths if `paths` or `meeting` is given.
+        cheapest of those and the Gaussian limit for each interval, or paths if `paths` or `meeting` is given.
     tolerance
         The Monte Carlo error allowed in the value.
     paths

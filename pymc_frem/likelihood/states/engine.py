@@ -36,6 +36,8 @@ _GROWING = 5.0  # solutions that growing a set costs
 _SERIES_COPIES = 5  # a message holds about this many arrays as large as the measurements
 _EXPLORING, _EXPLORING_WORK = 4.0, 3e8  # a look elsewhere may be this much dearer, or have this work in all
 TOGETHER = QUAD - 1  # points for which one set can be grown
+_MANY_SPECIES = 4  # from which the size of a set is hard to predict, and a failed try is dear
+_FIRST_WAVE, _FEW_GROWN = 3, 0.25  # pieces that are tried first, and the share of a wave that must succeed
 _ROUNDS = 12  # of growing and solving, in one evaluation
 _OFF = 1e-30  # sets are grown with this in place of a rate of 0, so that they exist even if it rules the data out
 _ABSORBING, _CHECKING = np.zeros(QUAD, bool), np.arange(QUAD) == 1
@@ -141,8 +143,20 @@ class MasterEquation:
             if hopeless := [p for p in missing if least[p] > 0 and least[p] > self._most(p)]:
                 row = self.problem.rows[self.problem.first[hopeless[0]]]
                 self._give_up(hopeless, TooLarge.at(self.problem.series, row))
-            self._regrow(lanes, dict.fromkeys(p for p in missing if self.active[p]))
+            self._grow_in_waves(lanes, [p for p in missing if self.active[p]], least)
         return sum(sets.work for sets in self._sets.values())
+
+    def _grow_in_waves(self, lanes: np.ndarray, pieces: list[int], least: np.ndarray) -> None:
+        """Grow the most hopeful pieces first. A failure costs a whole allowance, so a wave of them ends the tries."""
+        size = len(pieces)
+        if self.allowance is not None and len(self.problem.series.kinetics.species) >= _MANY_SPECIES:
+            pieces, size = sorted(pieces, key=lambda p: least[p] / max(self._most(p), 1.0)), _FIRST_WAVE
+        while pieces:
+            wave, pieces, size = pieces[:size], pieces[size:], 3 * size
+            self._regrow(lanes, dict.fromkeys(sorted(wave)))
+            if pieces and self.active[wave].mean() < _FEW_GROWN:
+                self._give_up(pieces, TooLarge("intervals like these need too many states"))
+                break
 
     def evaluate(self, values: np.ndarray) -> Solved:
         """`values` may also have a row for each piece, if no curvature is wanted."""

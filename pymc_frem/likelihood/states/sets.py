@@ -213,7 +213,8 @@ class Grower:
             events = (
                 np.nan_to_num(series.kinetics.factors(entries[[chance[:, 0].argmax()]], inner[0])[0]).clip(0) @ firings
             )
-            largest = min(_limits.EXACT_STATES, _limits.EXACT_HELD / 4 / reactions, 3 * most / (events + 12))
+            each = max(events + 12, self._jumps.size / 2)  # and listing it costs a look at each count of each neighbour
+            largest = min(_limits.EXACT_STATES, _limits.EXACT_HELD / 4 / reactions, 3 * most / each)
             if status == growth.TOO_DEAR or room >= largest:
                 raise TooLarge.at(series, row)
             room, known = int(min(8 * room, largest + 1)), grown.states if work else known
