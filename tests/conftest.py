@@ -12,6 +12,8 @@ def pytest_configure():
     """The workers of pytest-xdist start after this, and get one BLAS thread each, since they share the cores."""
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # PyTensor 2 compiles hundreds of small C modules for these tests, and runs each for a moment.
+    os.environ["PYTENSOR_FLAGS"] = f"gcc__cxxflags=-O0,{os.environ.get('PYTENSOR_FLAGS', '')}".rstrip(",")
 
 
 @pytest.hookimpl(tryfirst=True)  # pytest-xdist reads the marks in the same hook

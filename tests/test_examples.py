@@ -203,3 +203,17 @@ def test_the_benchmark_of_measurements_gives_both_tables(run, monkeypatch, tmp_p
     printed = run("benchmarks/run.py", "--quick", "measurements", "--data", str(tmp_path))
     found = re.findall(r"^\| (Published|Simulated|Bootstrap|Default) \| ([\d,]+) ", printed, re.MULTILINE)
     assert found == [("Published", "2"), ("Simulated", "1,000"), ("Bootstrap", "500"), ("Default", "500")]
+
+
+def test_the_overview_fits_and_draws_four_kinds_of_data(run, plt):
+    printed = run("overview.py")
+    for name, truth in {"gamma": 0.44, "rho": 0.4, "make": 25, "onset": 0.4}.items():
+        [[estimate, se, *_]] = rows(printed, name)
+        assert abs(estimate - truth) < 3 * se < truth
+    assert [bool(panel.lines) for panel in plt.gcf().axes] == [True] * 4
+
+
+def test_the_benchmark_of_large_counts_finds_both_maxima(run, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
+    gaps = re.findall(r"\| (\S+) \| True \|$", run("benchmarks/run.py", "--quick", "large"), re.MULTILINE)
+    assert [float(gap) < 0.2 for gap in gaps] == [True, True]

@@ -66,7 +66,7 @@ def test_the_code_of_each_page_runs(name, tmp_path, monkeypatch, quick, capsys):
 def test_links_lead_somewhere(name):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text(name)):
         file = PAGES[name].parent / target if target else PAGES[name]
-        headings = re.findall("^#+ (.*)", file.read_text(encoding="utf-8"), re.MULTILINE)
+        headings = re.findall("^#+ (.*)", file.read_text(encoding="utf-8", errors="replace"), re.MULTILINE)
         assert not anchor or anchor in [re.sub(r"[^\w -]", "", line.lower()).replace(" ", "-") for line in headings]
     assert name == "README.md" or f"(docs/{name})" in text("README.md")
 

@@ -1,6 +1,6 @@
 """Seconds and peak memory of a fit by paths as each size grows tenfold, each fit in a process of its own.
 
-The accuracy is the root mean square distance of the log estimates from the true rates, in standard errors, which
+The accuracy is the root mean square distance of the estimates from the true rates, in standard errors, which
 should be near 1, and the largest Monte Carlo error in standard errors.
 """
 
@@ -54,7 +54,10 @@ SIZES = {
     "counts of 100,000": lambda: epidemics(100_000, 1),
     "2 species, 4 reactions": lambda: chain(2, 0.02),
     "20 species, 40 reactions": lambda: chain(20, 0.02),
+    "20 species, by default": lambda: chain(20, 0.02),
+    "20 species, 50 events, by default": lambda: chain(20, 0.2),
 }
+SLOW = ("1,000 paths", "counts of 100,000", "20 species, 50 events, by default")
 
 
 def peak_memory() -> float:
@@ -76,20 +79,24 @@ def measure(size: str) -> dict[str, Any]:
     )
     network, rates, design = SIZES[size]()
     data = network.simulate(rates, **design, random_seed=1)
-    seconds, result = timed(pf.fit_frem, network, data, method="accelerated", random_seed=1, progressbar=False)
+    method = "auto" if size.endswith("by default") else "accelerated"
+    seconds, result = timed(pf.fit_frem, network, data, method=method, random_seed=1, progressbar=False)
     table = pf.summary(result)
-    distance = np.log(table["estimate"] / [rates[name] for name in table.index]) * table["estimate"] / table["se"]
+    distance = (table["estimate"] - [rates[name] for name in table.index]) / table["se"]  # NaN for a rate at 0
     return {
         "seconds": seconds,
         "GB": peak_memory() / 1e9,
         "million_events": round(int(result["fit"]["events"]) / 1e6),
         "distance": float(np.sqrt((distance**2).mean())),
         "mcse": float((table["mcse"] / table["se"]).max()),
+        "at_zero": int((table["estimate"] == 0).sum()),
         "converged": table.attrs["converged"],
     }
 
 
 def run(options: argparse.Namespace) -> None:
-    for size in ["10 paths"] if options.quick else SIZES:
+    named = [size for size in SIZES if size in (options.cases or ())]
+    usual = [size for size in SIZES if not (options.no_slow and size in SLOW)]
+    for size in named or (["10 paths"] if options.quick else usual):
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             row(size, **pool.apply(measure, (size,)))

@@ -23,6 +23,7 @@ PARTS = (
     "samplers",
     "two_cores",
     "growth",
+    "large",
     "start",
     "cluster",
 )
@@ -34,9 +35,9 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="a folder of published data, such as eyam/data.csv")
     parser.add_argument("--vilar", type=Path, help="the SBML file of BioModels' BIOMD0000000035")
     parser.add_argument("--repeats", type=int, default=5, help="of which each figure is the median")
-    parser.add_argument("--cases", nargs="+", metavar="CASE", help="those of engines and samplers; by default all")
+    parser.add_argument("--cases", nargs="+", metavar="CASE", help="those of engines, samplers and growth")
     parser.add_argument("--without", nargs="+", default=[], metavar="CASE:FIT", help="leave out, say, sir:accelerated")
-    parser.add_argument("--no-slow", action="store_true", help="leave out the slow fits of engines and cranes")
+    parser.add_argument("--no-slow", action="store_true", help="leave out the slowest fits of each part")
     parser.add_argument("--no-em", action="store_true", help="leave out BirDePy's EM, which takes minutes")
     parser.add_argument("--scale", type=float, default=1.0, help="a factor on the draws of the part samplers")
     parser.add_argument("--nutpie", action="store_true", help="take nutpie for NUTS in the part samplers")

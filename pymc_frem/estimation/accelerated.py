@@ -161,13 +161,23 @@ def run_chains(run: Run, likelihood: Combined, max_iterations: int) -> list[np.n
     return points + [strays[group[0]].values for group in _groups(strays, idle)]
 
 
+def _together(chain: _Chain, head: _Chain) -> np.ndarray:
+    """Tell for each parameter whether a chain is within a few standard errors of the `head` of a group."""
+    problem = head.likelihood.problem
+    near = np.abs(np.log(chain.values / head.values)) <= _SAME_PLACE * head.se
+    if problem.sequences is not None or problem.series.parameters.is_shape.any():
+        return near
+    # Logs exaggerate the gap between two rates that are both near 0. With nothing hidden, no second optimum lies there.
+    higher = np.where(chain.values > head.values, chain.values * chain.se, head.values * head.se)
+    return near | (np.abs(chain.values - head.values) <= _SAME_PLACE * higher)
+
+
 def _groups(chains: list[_Chain], idle: np.ndarray) -> list[list[int]]:
     """Group the numbers of the chains that are at one place, with the best chain and the best group first."""
     groups: list[list[int]] = []
     for k in sorted(range(len(chains)), key=lambda k: -chains[k].loglik):
         for group in groups:
-            head = chains[group[0]]
-            if ((np.abs(np.log(chains[k].values / head.values)) <= _SAME_PLACE * head.se) | idle).all():
+            if (_together(chains[k], chains[group[0]]) | idle).all():
                 group.append(k)
                 break
         else:

@@ -30,6 +30,9 @@ _LEAST_GROWTH = 1.02  # of the work; less would not change the errors
 _EDGE_SHARE, _LEAST_EDGE_ERROR = 0.5, 0.004  # of the tolerance, and in standard errors, for the edges of state sets
 _TIGHTEN_WITHIN = 0.25  # a step, in standard errors or in the logs, after which the sets will hardly have to move
 _BOUND_TOLERANCE = 0.07  # in standard errors; a miss in the other parameters costs the profile only its square
+_BOUND_WORK, _ROUGHEST_BOUND = 1e8, 0.25  # events for each trial, within which that tolerance gives way as far as this
+_DEAR_PASS = 1e8  # events; cheaper passes may as well reach 0 in the logs, and their curvature is rougher
+_ROUGH_FALL = 0.6  # the error in log-likelihood that then does, which moves a bound by about 15%
 _BACKTRACKS = 12  # each cuts a failed step to a third, so these leave next to nothing of it
 _MOST_BLOCKED = 30  # trials at which a law was invalid; after so many the optimum is taken to lie beyond them
 _LEVEL = 0.3  # in log-likelihood; a tenth of the fall that an upper bound has
@@ -124,6 +127,8 @@ def ascend(
         moving = not optimum.arrived or (shortfall > 3 and shape.in_errors(step) > close / 3)
         growth = 1.0 if precise or far else likelihood.grow(here, loads / 2 if moving else loads)
         if moving and (likelihood.exact or likelihood.remaining > 0.7 * growth * here.contributions.work.sum()):
+            if here.contributions.work.sum() > _DEAR_PASS and (straight := shape.step_by_zero()) is not None:
+                step = straight
             for _ in range(_BACKTRACKS):
                 try:
                     there = likelihood.evaluate(here.values * np.exp(step))
@@ -182,15 +187,22 @@ def upper_bound(likelihood: Likelihood, optimum: Optimum, parameter: int, tried:
     values, low, high, fall = optimum.values, 0.0, np.inf, 0.0
     # The information in the log of a shape falls as its square, and that of a rate as the rate.
     trial = values[parameter] ** power * drop / max(slope, predicted**0.5 if is_shape else 0.1 * predicted)
+    afforded = optimum.geometry.in_errors(optimum.geometry.mcse) * np.sqrt(here.contributions.work.sum() / _BOUND_WORK)
+    tolerance = _BOUND_TOLERANCE if likelihood.exact else float(np.clip(afforded, _BOUND_TOLERANCE, _ROUGHEST_BOUND))
 
     def on_plateau(top: Optimum) -> bool:
         """Once it is about level with the optimum, a climb that shows no top has nothing more to tell."""
         return not top.geometry.peaked and abs(optimum.loglik - top.geometry.evaluation.value) < _LEVEL
 
+    def near_enough(top: Optimum) -> bool:
+        """Only the height of a climb is needed, so a dear one stops once that is roughly known."""
+        rough = top.geometry.evaluation.mcse < _ROUGH_FALL and top.geometry.in_errors(top.step) < 1.0
+        return on_plateau(top) or (tolerance == _ROUGHEST_BOUND and rough)
+
     for _ in range(_BOUND_TRIALS):
         values[parameter] = trial**power
         try:
-            top = ascend(likelihood, values, _BOUND_TOLERANCE, fixed=fixed, watch=on_plateau)
+            top = ascend(likelihood, values, tolerance, fixed=fixed, watch=near_enough)
         except (InvalidLaw, RuledOut):
             high, trial = trial, (low + trial) / 2
             continue

@@ -24,6 +24,9 @@ _CURVATURE_CHANGE = 0.06  # relative, over the last step; it moves a standard er
 _RUNS_OFF = 0.5  # the part in a direction from which a parameter counts as leading it
 _GONE = 2.0  # in the log of a value, from the usual one
 _COUPLED_REACH = 1.5  # of the trust region, for the whole step of parameters that share laws
+_SINKS, _RISES = -0.6, 2.0  # relative changes of a rate, beyond which its log is a poor scale to step in
+_FEW_FIRINGS = 3.0  # in all the data, below which a rate may count as 0
+_ALONE = 0.3  # of a direction's largest part; if no other is as large, it moves just one parameter
 _LONGEST_STEP = 10.0  # in a log parameter, against overflow
 
 
@@ -31,6 +34,14 @@ def edge_side(evaluation: Evaluation) -> np.ndarray:
     """The end of its range that each parameter is nearer to: -1 for the lower, and 1 for the upper."""
     parameters = evaluation.parameters
     return np.where(parameters.is_shape & (evaluation.values > parameters.usual), 1.0, -1.0)
+
+
+def _of_a_seldom_rate(evaluation: Evaluation, directions: np.ndarray) -> np.ndarray:
+    """Mark the directions that move one rate near 0. Its log may be vague where the rate itself has a clear top."""
+    parts = np.abs(directions)
+    moved = parts > _ALONE * parts.max(axis=0, initial=0.0)
+    seldom = evaluation.parameters.is_rate & (evaluation.complete < 10 * _FEW_FIRINGS)
+    return (moved.sum(axis=0) == 1) & (moved & seldom[:, None]).any(axis=0)
 
 
 @dataclass(frozen=True)
@@ -55,7 +66,14 @@ class Geometry:
         inward = -score * edge_side(evaluation)
         low = floor * np.where(evaluation.parameters.is_shape, _SHAPE_FLOOR, 1.0)
         sunk = evaluation.felt <= _FLOOR_MARGIN * low
-        at_zero = ~fixed & sunk & (inward <= 2 * np.sqrt(np.diag(evaluation.noise)))
+        # Noise may hide the last of the way down. A rate is as good as there if 0 would change next to nothing.
+        noise, seldom = (
+            2 * np.sqrt(np.diag(evaluation.noise)),
+            evaluation.parameters.is_rate & (predicted < _FEW_FIRINGS),
+        )
+        effect = np.abs(np.diag(evaluation.information)) + np.abs(score) + noise
+        sunk |= seldom & (noise > 0) & (effect < floor)
+        at_zero = ~fixed & sunk & (inward <= noise)
         free = ~fixed & ~at_zero
         # With the logarithmic mean of predicted and expected firings, score / scale is exactly the EM step.
         ratio = np.maximum(score[free] / np.maximum(predicted[free], 1e-300), 1e-3 - 1.0)
@@ -97,6 +115,7 @@ class Geometry:
         # A rate that sinks gently to 0 looks like both in its log, but it has an end to reach.
         leads = ((directions * np.sign(slope)).max(axis=0, initial=0.0) < _SINKING * size) & ~runs_off
         flat &= ~(leads & ((np.abs(slope) > 4 * slope_error) | (held > 4 * held_error)))
+        flat &= ~(_of_a_seldom_rate(evaluation, directions) & (held > 3 * held_error))
         return cls(evaluation, floor, free, at_zero, directions, held, held_error, slope, slope_error, flat)
 
     @property
@@ -129,7 +148,8 @@ class Geometry:
         error = (
             self.evaluation.size_of(self.directions) * (self.slope_error - self.evaluation.rounding[1]) / self.curvature
         )
-        return ~self.flat & (~self.resolved | ((error > _VAGUE_ERROR) & (self.held < _WEAK_HELD)))
+        changes = (error > _VAGUE_ERROR) & ~_of_a_seldom_rate(self.evaluation, self.directions)
+        return ~self.flat & (~self.resolved | (changes & (self.held < _WEAK_HELD)))
 
     @cached_property
     def weak(self) -> np.ndarray:
@@ -222,6 +242,32 @@ class Geometry:
         # With coupled parameters that is only a step of Fisher scoring, which needs a trust region too.
         shared = step / max(1.0, here.size_of((step * coupled)[:, None])[0] / (_COUPLED_REACH * radius))
         return np.where(coupled, shared, np.clip(step, np.maximum(room, -_LONGEST_STEP), _LONGEST_STEP))
+
+    def step_by_zero(self) -> np.ndarray | None:
+        """Return Newton's step in the rates themselves, if it takes one most of the way to 0 or far up from there.
+
+        In the logs that way takes many steps, and each costs a whole pass of paths.
+        """
+        here, free = self.evaluation, self.free
+        if here.coupled.any() or not here.parameters.is_rate[free].all() or self.flat.any() or not free.any():
+            return None
+        from scipy.optimize import lsq_linear
+
+        scale = np.sqrt(here.complete[free])
+        bend = (here.information + np.diag(here.score))[np.ix_(free, free)] / np.outer(scale, scale)
+        if np.linalg.eigvalsh(bend).min() <= 0:
+            return None
+        root = np.linalg.cholesky(bend)
+        least = np.minimum(self.floor / here.complete[free], 0.999) - 1.0
+        slope = np.linalg.solve(root, here.score[free] / scale)
+        change = lsq_linear(root.T, slope, (least * scale, np.inf), method="bvls").x / scale
+        moved = (change < _SINKS) | (change > _RISES)
+        # Only rates that the data cannot tell from 0 may go that far, or else the estimates are still too rough.
+        if not moved.any() or (np.abs(change) > 3 * self.se[free])[~moved].any() or (self.se[free][moved] < 0.5).any():
+            return None
+        step = np.zeros(len(free))
+        step[free] = np.log1p(change)
+        return step
 
     def gain(self, step: np.ndarray) -> float:
         """Predict the rise in the log-likelihood that a small `step` brings."""

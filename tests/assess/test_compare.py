@@ -65,11 +65,11 @@ def test_one_result_in_place_of_named_ones_is_refused(sir_fit):
 
 
 @pytest.mark.parametrize("error", [0.6, np.inf, np.nan])
-def test_draws_beyond_the_banks_warn(error):
+def test_draws_beyond_the_surrogate_warn(error):
     errors = np.full((2, 500), 0.1)
     assert list(pf.summary(run(y_loglik_mcse=errors)).index) == ["beta"]
     errors[0, :20] = error
-    with pytest.warns(pf.ConvergenceWarning, match="2% of the draws left the range of the banks of 'y'"):
+    with pytest.warns(pf.ConvergenceWarning, match="2% of the draws left the range of the surrogate of 'y'"):
         pf.summary(run(y_loglik_mcse=errors))
 
 

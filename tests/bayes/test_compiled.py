@@ -53,7 +53,8 @@ def test_logp_and_its_gradient_on_both_linkers(likelihood, birth):
         pf.loglik(NETWORK, DATA[DATA["path"] == path], {"birth": rate, "death": 0.45}, method="exact").value
         for path, rate in zip("abc", np.broadcast_to(birth, 3), strict=True)
     ]
-    for mode in (pytensor.Mode("cvm", "fast_run"), "NUMBA"):
+    # A surrogate has no Op of ours, so the default linker will do, which differs between PyMC 5 and 6.
+    for mode in (pytensor.Mode("cvm", "fast_run"), "NUMBA") if likelihood == "exact" else [None]:
         function = pytensor.function([x], outputs, mode=mode)
         logp, gradient, error, *second = function(point)
         assert error < 0.2

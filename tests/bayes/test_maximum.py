@@ -134,7 +134,9 @@ def test_fixed_effects_have_their_labels_and_predict():
     assert "rate[7]" not in table.index
     assert result["posterior"]["wait"].dims == ("chain", "draw", "site")
     rates = result["posterior"]["rate"].sel(site=[0, 1, 2]).values
-    assert result["log_likelihood"]["y"].values == pytest.approx(stats.poisson.logpmf(counts, rates), abs=0.1)
+    off = np.abs(result["log_likelihood"]["y"].values - stats.poisson.logpmf(counts, rates)).max(axis=2)
+    assert np.median(off) < 0.05  # the goal of a surrogate of exact values
+    assert (off < 4 * result["log_likelihood"]["y_loglik_mcse"].values + 1e-3).all()
     drawn = pm.sample_posterior_predictive(result, model, random_seed=1, progressbar=False)["posterior_predictive"]
     assert (np.abs(drawn["y"].values[0, :, :, 0].mean(axis=0) - counts) < 4 * np.sqrt(2 * counts / 200) + 0.5).all()
 

@@ -1,7 +1,7 @@
 """Each piece of advice in a fit's warnings helps: the fit that earns the warning, and then the fit that follows it."""
 
-import _thread
 import json
+import signal
 import warnings
 
 import numpy as np
@@ -137,7 +137,7 @@ def test_a_simulation_that_was_still_moving(remedy):
 
 def test_an_interrupted_fit_goes_on_from_its_estimate(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(Run, "show_iteration", lambda _: _thread.interrupt_main())
+        patch.setattr(Run, "show_iteration", lambda _: signal.default_int_handler(signal.SIGINT, None))
         found = warned("interrupted ... pass it as `initvals`", *load("decay")[1:], how=fit_paths)
     cured(*load("decay")[1:], initvals=as_initvals(found))
 
@@ -157,11 +157,9 @@ def catalysed(last):
 
 
 def wide(last):
-    """With many species and large changes, halves seldom meet."""
-    names = list("WXYZ")
-    return [line for s in names for line in (f"0 -> {s} @ k", f"{s} -> 0 @ 0.1")], table(
-        **{s: [3, 4, last] for s in names}
-    )
+    """With many species and large changes, halves seldom meet. A step in time rules out counted bridges."""
+    lines = [line for s in "WXYZ" for line in (f"0 -> {s} @ k * 1.01^(t > 0.5)", f"{s} -> 0 @ 0.1")]
+    return ["time: t", *lines], table(**{s: [3, 4, last] for s in "WXYZ"})
 
 
 def bursts():

@@ -128,7 +128,8 @@ def test_impossible_is_an_error(method):
 
 
 def test_no_bridge_within_the_budget_is_a_warning_and_no_number():
-    wide = pf.ReactionNetwork([f"0 <-> X{s} @ a, b" for s in range(12)])
+    """A step in time rules out counted bridges, which cannot miss."""
+    wide = pf.ReactionNetwork(["time: t", *(f"0 <-> X{s} @ a * 1.1^(t > 0.5), b" for s in range(12))])
     data = interval(1, **{f"X{s}": [500, 510] for s in range(12)})
     with pytest.warns(pf.ConvergenceWarning, match="No bridge was found within the budget"):
         got = pf.loglik(wide, data, {"a": 50, "b": 0.1}, method="frem", max_events=1e6, random_seed=1)

@@ -31,7 +31,17 @@ def _callback(op: EngineOp) -> Any:
 @jax_funcify.register(SRNCurvature)
 def _curvature(op: SRNCurvature, **_: Any) -> Any:
     call = _callback(op)
-    return lambda *inputs: call(*inputs)[0]
+
+    @jax.custom_jvp
+    def curvature(rates: Any, value: Any, wanted: Any) -> Any:
+        return call(rates, value, wanted)[0]
+
+    @curvature.defjvp
+    def _tangent(inputs: Any, tangents: Any) -> Any:
+        # JAX traces this for a second derivative, which never reads it. There is no third.
+        return curvature(*inputs), jnp.full(op.shapes[0], jnp.nan) * tangents[0].sum()
+
+    return curvature
 
 
 @jax_funcify.register(SRNLogp)

@@ -17,6 +17,7 @@ from pymc_frem.kernels.laws import STACK_ROWS, Laws, factor, given
 from pymc_frem.kernels.streams import subkey, uniform
 
 _WINDOW = 4096  # counts that are weighed for one free reaction, at most
+_GROUP = 8  # reactions whose odds are summed together, so that choosing one looks at few numbers
 _NEGLIGIBLE = 1e-9  # of the weight so far, from which a falling series is cut
 
 
@@ -106,24 +107,40 @@ def _draw_counts(
 
 
 @inline
-def _favour(layout: Layout, aim: Aim, u: int, j: int, g: np.ndarray, left: np.ndarray, rest: float) -> float:
-    """The odds that reaction j fires next, if each law keeps the mean of its value now and its last for the `rest`."""
-    if left[j] == 0.0 or g[j] == 0.0:
-        return 0.0
+def _favour(
+    layout: Layout, aim: Aim, u: int, j: int, g: np.ndarray, inverse: np.ndarray, left: np.ndarray, rest: float
+) -> float:
+    """The odds that reaction j fires next, if each law keeps one mean for the `rest` of the time.
+
+    `inverse` is 1 over the sum of each law's value now and its last.
+    """
     gain = 0.0
     for place in range(layout.affected.shape[1]):
         k = layout.affected[j, place]
         if k >= 0:
-            mean = max(g[k] + aim.last[u, k], aim.least[u, k])
-            gain += aim.effect[u, j, place] * ((left[k] - (k == j)) / mean - aim.rates[u, k] * rest / 2)
-    root = math.sqrt(gain * gain + 1.0)  # gain + root is about its exponential, with gentler tails
-    return (
-        left[j]
-        * 2.0
-        * g[j]
-        / max(g[j] + aim.last[u, j], aim.least[u, j])
-        * (gain + root if gain > 0.0 else 1.0 / (root - gain))
+            gain += aim.effect[u, j, place] * ((left[k] - (k == j)) * inverse[k] - aim.rates[u, k] * rest / 2)
+    gain = max(gain, -1e5)
+    # The last factor is about the exponential of the gain, with gentler tails.
+    return left[j] * g[j] * inverse[j] * (gain + math.sqrt(gain * gain + 1.0))
+
+
+@inline
+def _add_up(odds: np.ndarray, group: int, sums: np.ndarray) -> None:
+    """Sum one group of the `odds` in pairs, which is quicker than in turn."""
+    at = _GROUP * group
+    sums[group] = ((odds[at] + odds[at + 1]) + (odds[at + 2] + odds[at + 3])) + (
+        (odds[at + 4] + odds[at + 5]) + (odds[at + 6] + odds[at + 7])
     )
+
+
+@inline
+def _pick(weights: np.ndarray, first: int, size: int, drawn: float) -> tuple[int, float]:
+    """Find where the running sum of `size` weights passes the number `drawn`, and what is left of that there."""
+    place, running, before = first, 0.0, 0.0
+    for i in range(first, first + size - 1):
+        running += weights[i]
+        place, before = place + (running <= drawn), running if running <= drawn else before
+    return place, drawn - before
 
 
 @kernel
@@ -149,7 +166,8 @@ def draw_counted(
     (J, d), T, own = layout.nu.shape, aim.duration[u], given(laws, aim.inner[u])
     R, fixed, w, stack = np.empty(J), np.empty(len(layout.basis)), np.empty(_WINDOW), np.empty(STACK_ROWS)
     x, g, first, F, left = np.empty(d), np.empty(J), np.empty(J), np.empty(J), np.empty(J)
-    odds, times, found, events = np.empty(J), np.empty(65), 0, 0
+    sums, inverse, times, found, events = np.empty(-(-J // _GROUP)), np.empty(J), np.empty(65), 0, 0
+    odds = np.zeros(_GROUP * len(sums))
     for j in range(J):
         first[j] = factor(own, j, aim.start[u], stack)
     for path in range(len(numbers)):
@@ -160,8 +178,9 @@ def draw_counted(
         n, total, weight = 0, 0.0, 1.0
         for j in range(J):
             g[j], F[j], left[j], n = first[j], first[j] * T, R[j], n + int(R[j])
+            inverse[j] = 1.0 / max(g[j] + aim.last[u, j], aim.least[u, j])
         for j in range(J):
-            odds[j] = _favour(layout, aim, u, j, g, left, T)
+            odds[j] = _favour(layout, aim, u, j, g, inverse, left, T)
         for s in range(d):
             x[s] = aim.start[u, s]
         times, m = times if n < len(times) else np.empty(2 * n), n
@@ -170,14 +189,13 @@ def draw_counted(
             times[k] = total
         while m > 0:
             whole = 0.0
-            for j in range(J):
-                whole += odds[j]
-                w[j] = whole
-            if not whole > 0.0:
+            for i in range(len(sums)):
+                _add_up(odds, i, sums)
+                whole += sums[i]
+            group, drawn = _pick(sums, 0, len(sums), uniform(stream, J + n + m) * whole)
+            j = _pick(odds, _GROUP * group, _GROUP, drawn)[0]
+            if not odds[j] > 0.0:  # no firing that is left can happen
                 break
-            drawn, j = uniform(stream, J + n + m) * whole * (1.0 - 1e-15), 0
-            for i in range(J):
-                j += w[i] <= drawn
             weight *= g[j] * whole * T / (odds[j] * m)  # the law, over the chance of this reaction and of its time
             if not 1e-150 < weight < 1e150:
                 weight, log_weight = 1.0, log_weight + math.log(weight)
@@ -194,9 +212,10 @@ def draw_counted(
                         fault[s] = x[s]
                     return -1, events
                 F[i], g[i] = F[i] + (now - g[i]) * (T - t), now
+                inverse[i] = 1.0 / max(now + aim.last[u, i], aim.least[u, i])
             for i in layout.near[j]:
                 if i >= 0:
-                    odds[i] = _favour(layout, aim, u, i, g, left, T - t)
+                    odds[i] = _favour(layout, aim, u, i, g, inverse, left, T - t)
             if events < len(journal):
                 journal[events, 0], journal[events, 1], journal[events, 2] = path, t, j
             events += 1

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pymc_frem.kernels.jit import helper, inline, routine
+from pymc_frem.kernels.jit import helper, inline, kernel, routine
 from pymc_frem.kernels.lanes import QUAD, fused, load_quad, store_quad
 from pymc_frem.kernels.states.jump_chain import Chain
 
@@ -66,3 +66,9 @@ def squared(chain: np.ndarray, mean: float, corner: np.ndarray) -> tuple:
             _add_product(integral, whole, 1.0, more)
         whole, integral = after, more
     return whole, integral
+
+
+@kernel
+def chances_after(chain: np.ndarray, mean: float) -> np.ndarray:
+    """The chances (n, n, QUAD) after a Poisson number of a jump chain's moves, with this `mean`."""
+    return squared(chain, mean, np.zeros(chain.shape))[0]

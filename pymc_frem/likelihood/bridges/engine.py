@@ -31,6 +31,8 @@ _FIRST_PATHS = 64.0  # for each transition, until a pilot shows that it needs mo
 _LEAST_BLOCK = 2.0**14  # paths in one join; few enough to stay in the cache
 _BLOCK_SIZE = 4000.0  # the effective size that a join should reach, if that takes more paths
 _TRIED_FIRINGS = 3.0  # in all the data, at which a rarer reaction is proposed
+_TRIED_LEVELS = np.geomspace(1e-3, 0.2, 40)  # the same in each interval, as they may be chosen for many species
+_TRIED_SPREAD = 0.15  # and the variance that this may add to the log weights
 _STALE_PROPOSAL = 0.05  # the variance in the log weights that keeping old proposals may add
 _STALE_INNER = 0.01  # and the relative change in an inner coefficient that they may lag behind
 _LEAST_TOP_UP = 32.0  # paths; fewer would hardly meet each other
@@ -109,8 +111,8 @@ class ForwardReverse(MonteCarlo):
         exposure = np.full(values.shape, np.inf) if self._exposure is None else self._exposure.at(values)
         with np.errstate(divide="ignore"):
             tried = (exposure > 0) & (values > 0) & self.transitions.parameters.is_rate
-            least = np.where(tried, min(_TRIED_FIRINGS, 0.1 * self.count.sum()) / exposure, 0.0)
-        own = self.transitions.coefficients(np.maximum(values, np.minimum(least, 1e3 * values)), 0)
+            least = np.where(tried, self._tried_firings(values, exposure) / exposure, 0.0)
+        own = self.transitions.coefficients(np.maximum(values, np.minimum(least, 1e4 * values)), 0)
         if self._aimed is not None and not self._stale(own):
             return
         endpoints = Endpoints(self.transitions.ends, own)
@@ -118,6 +120,20 @@ class ForwardReverse(MonteCarlo):
         self._aimed = endpoints, routes, make_plan(self.kinetics, endpoints, routes, self.style)
         if not self._pilot.any():
             self._secure(np.arange(len(endpoints)))
+
+    def _tried_firings(self, values: np.ndarray, exposure: np.ndarray) -> float:
+        """The firings, in all the data, at which a rarer reaction is proposed.
+
+        Among many species a rare reaction hides behind the others, and its estimate is the noisiest. So it is tried as
+        often as the weights can bear.
+        """
+        count = self.count.sum()
+        least = min(_TRIED_FIRINGS, 0.1 * count)
+        if not self._many_species or values.ndim > 1 or not np.isfinite(exposure).all():
+            return least
+        levels = count * _TRIED_LEVELS[:, None]
+        spread = (np.maximum(levels - values * exposure, 0.0) ** 2 / levels).sum(axis=1) / count
+        return float(levels[spread < _TRIED_SPREAD].max(initial=least))
 
     def _stale(self, now: Coefficients) -> bool:
         """Tell whether the proposals were made for coefficients too far from these."""

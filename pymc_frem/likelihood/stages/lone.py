@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_frem._errors import ModelError
 from pymc_frem.kernels.lanes import QUAD
-from pymc_frem.kernels.states.dense import squared
+from pymc_frem.kernels.states.dense import chances_after
 from pymc_frem.network.laws.parameters import Parameters
 
 _PAIRS = 3  # of slices in a part of the time, where rates change smoothly; twice as many check them
@@ -67,7 +67,7 @@ class Lone:
                     raise ModelError(f"In so long a time, an individual would make over {_MOST_MOVES:.0e} moves.")
                 chain = np.ascontiguousarray(eye[..., None] * (1 - leaving[lanes, s].T / top))
                 np.add.at(chain, tuple(self.moves), rates[lanes, s].T / top)
-                step = np.moveaxis(squared(chain, top * length, np.zeros(chain.shape))[0], -1, 0)
+                step = np.moveaxis(chances_after(chain, top * length), -1, 0)
                 found[lanes] = found[lanes] @ (step / step.sum(axis=2, keepdims=True))
         return found
 

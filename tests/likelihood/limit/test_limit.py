@@ -213,7 +213,7 @@ def test_where_the_limit_is_not_used():
 
 
 def test_a_row_far_in_the_tail_is_handed_back():
-    counts = survivors(8000, [0.8] * 6) + 350 * (np.arange(7) == 6)
+    counts = survivors(40_000, [0.8] * 6) + 1100 * (np.arange(7) == 6)
     assert admitted(DECAY, table(counts), [0.22]).all()
     found = pf.summary(result := pf.fit_frem(DECAY, table(counts), **QUIET)).loc["k"]
     assert result["intervals"]["engine"].values[-1] != "gaussian"

@@ -1,0 +1,32 @@
+"""Fits by paths of a rate that the data cannot tell from 0, against the master equation's."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import pymc_frem as pf
+from pymc_frem.estimation import ascent
+from pymc_frem.estimation.geometry import Geometry
+
+NETWORK = pf.ReactionNetwork(["0 -> X @ arrive", "X -> 2 X @ birth", "X -> 0 @ 0.5"])
+
+
+def fitted(data, how, **options):
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return pf.summary(how(NETWORK, data, random_seed=1, progressbar=False, **options))
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_dear_passes_step_in_the_rates_themselves(seed, monkeypatch):
+    data = NETWORK.simulate({"arrive": 0.1, "birth": 0.5}, initial={"X": 6}, times=range(4), paths=5, random_seed=seed)
+    exact, steps, usual = fitted(data, pf.fit_exact), [], Geometry.step_by_zero
+    monkeypatch.setattr(ascent, "_DEAR_PASS", 0.0)
+    monkeypatch.setattr(Geometry, "step_by_zero", lambda shape: steps.append(usual(shape)) or steps[-1])
+    found = fitted(data, pf.fit_frem, method="accelerated", max_iterations=1, initvals={"arrive": 1.0, "birth": 0.3})
+    assert any(step is not None for step in steps)
+    assert found.attrs["converged"]
+    spread = exact["se"].fillna(exact["upper"] / 2)
+    assert (np.abs(found["estimate"] - exact["estimate"]) < 0.25 * spread).all()
+    if exact.loc["arrive", "estimate"] == 0:
+        assert found.loc["arrive", "upper"] == pytest.approx(exact.loc["arrive", "upper"], rel=0.2)
