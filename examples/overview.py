@@ -38,17 +38,18 @@ def stages() -> tuple:
 
 def main() -> None:
     pictures = {
-        "Counts at a few times": (counts, pf.plot_paths, "I"),
-        "Under-reported cases": (reports, pf.plot_predictive, "cases"),
-        "One count from each cell": (snapshots, pf.plot_predictive, "mRNA"),
-        "Patients' stages at visits": (stages, pf.plot_predictive, "Ill"),
+        "Counts at a few times": (counts, pf.plot_paths, "I", "infectious"),
+        "Under-reported cases": (reports, pf.plot_predictive, "cases", "reported cases"),
+        "One count from each cell": (snapshots, pf.plot_predictive, "mRNA", "share of the cells"),
+        "Patients' stages at visits": (stages, pf.plot_predictive, "Ill", "share who are ill"),
     }
     _, axes = plt.subplots(2, 2, figsize=(9, 5.6), layout="constrained")
-    for panel, (title, (problem, plot, column)) in zip(axes.flat, pictures.items(), strict=True):
+    for panel, (title, (problem, plot, column, label)) in zip(axes.flat, pictures.items(), strict=True):
         fit = pf.fit_frem(*problem(), random_seed=1)
         print(f"\n{title}\n{pf.summary(fit)}")
         plot(fit, var_names=[column], draws=200, ax=[panel])
-        panel.set_title(title)
+        panel.set_title("", loc="left")
+        panel.set(title=title, ylabel=label)
     plt.show()
 
 

@@ -27,9 +27,11 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "benchmarks"))
 from posteriors import MEDIANS, Posterior, Uncompiled, each_case, moments, normalised
 from timing import CASES, heading, line
 
-from pymc_frem._workers import Seed
+from pymc_frem._workers import IN_PLACE, Seed
+from pymc_frem.likelihood.states.engine import MasterEquation
 
 Loglik = Callable[[float, float], float]
+LOSS = 0.05  # in log-likelihood, to the edges of the sets of states, where the master equation is dear
 LIMIT, WIDENING, RESAMPLES = 0.1, 0.75, 200  # the gap allowed, in SDs; the power of the posterior that is drawn from
 
 
@@ -86,8 +88,13 @@ def by_weights(own: Uncompiled, size: int, noise: float) -> tuple[np.ndarray, np
     """Return the same. Both posteriors are taken from the same draws, so that most of the draws' own error cancels."""
     design, picks = own.design, own.generator.choice(len(own.logs), size, p=own.weights(WIDENING))
     rates, ours = own.rates(own.logs[picks]), (1 - WIDENING) * own.density[picks]
+    solved = design.exact is not None or design.terms.problem.sequences is None
     if design.exact is not None:
         true = np.array([design.evaluate(point[None], design.observed)[0].sum() for point in rates])
+    elif solved:
+        engine, true = MasterEquation(design.terms.problem, IN_PLACE, loss=LOSS, curvature=False), np.empty(size)
+        for k in np.argsort(own.logs[picks].max(axis=1)):  # so that the sets of states are seldom grown again
+            true[k] = engine.evaluate(np.exp(own.logs[picks[k]])).value
     else:
         estimate, seeds = design.unbiased(noise, None), own.generator.integers(2**62, size=size).tolist()
         true = np.array([estimate(np.exp(x)[None], Seed(k)) for x, k in zip(own.logs[picks], seeds, strict=True)])
@@ -96,7 +103,7 @@ def by_weights(own: Uncompiled, size: int, noise: float) -> tuple[np.ndarray, np
     def gaps(k: np.ndarray) -> np.ndarray:
         return (moments(rates[k], normalised(ours[k])) - moments(rates[k], normalised(theirs[k]))) / sd
 
-    sd, kind = own.moments()[1], "unbiased estimates" if design.exact is None else "exact values"
+    sd, kind = own.moments()[1], "exact values" if solved else "unbiased estimates"
     error = np.std([gaps(k) for k in own.generator.integers(size, size=(RESAMPLES, size))], axis=0)
     return gaps(np.arange(size)), error, f"{size} {kind}, {np.sum(~np.isfinite(true))} failed"
 

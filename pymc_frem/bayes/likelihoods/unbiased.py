@@ -1,7 +1,8 @@
 """A fresh unbiased estimate of the likelihood itself, for pseudo-marginal samplers.
 
 The product of independent forward-reverse estimates, one for each interval, is unbiased. Paths are allotted once, where
-they lower the variance of its log most cheaply.
+they lower the variance of its log most cheaply. What suits the maximum may fail at faster rates, and a chain would then
+shun those unnoticed. So there a pilot may choose afresh. Its paths are thrown away, which keeps the estimate unbiased.
 """
 
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from pymc_frem.data.pieces.sequences import sequences_of
 from pymc_frem.data.pieces.terms import Terms
 from pymc_frem.likelihood.bridges.banks import run_pass
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
-from pymc_frem.likelihood.bridges.proposals import Endpoints, find_routes, make_plan
+from pymc_frem.likelihood.bridges.proposals import Endpoints, Plan, find_routes, make_plan
 from pymc_frem.likelihood.evaluation import Evaluation
 from pymc_frem.likelihood.loglik import sharpen
 from pymc_frem.likelihood.monte_carlo import CAP_RAISE, MOST_CUT_OFF, budget_for
@@ -25,13 +26,14 @@ from pymc_frem.likelihood.particles.passes import MOST_PARTICLES, FilterPass, Pr
 
 _REACH = 300  # how many times its usual cost an estimate may take
 _FILTER_REACH = 100  # the same for the particle filter
+_FASTER, _NOISIER = 1.3, 2.0  # factors on the events from which a pilot runs, and on the error from which it objects
 _RAISES = 8  # of the cap on events, within one estimate
 _PILOT_ERROR, _PILOT_PARTS = 0.3, 10  # of the run from which paths are allotted, and its part of a fit's budget
 _LEAST_SIZE = 15  # effective bridges for each interval, so that an estimate of 0 is rare
 
 
 class Unbiased:
-    """An estimator with fixed styles and numbers of paths, whose proposals never depend on earlier calls."""
+    """An estimator whose styles, numbers of paths and proposals never depend on earlier calls."""
 
     def __init__(
         self, likelihood: ForwardReverse, centre: Evaluation, error: float, paths: int | None, row: np.ndarray
@@ -52,16 +54,37 @@ class Unbiased:
         self.paths = np.ceil(np.maximum(best, _LEAST_SIZE * (contributions.paths / contributions.effective_size)[rows]))
         if paths is not None:
             self.paths[:] = paths
-        self._usual = self.paths @ cost
+        self._usual, self._events = self.paths @ cost, self.paths @ likelihood.plan.events[rows]
+        self._transitions, self._error = transitions, error if paths is None else np.inf
 
     def __call__(self, values: np.ndarray, seed: Seed) -> float:
         """Return the log of an estimate at `values` (rows, parameters), or NaN if they are too fast to simulate."""
-        endpoints = Endpoints(self._ends, self._parameters.coefficients(values[self._row], self._schedule, 0).bare())
-        plan = make_plan(
-            self.kinetics, endpoints, find_routes(self.kinetics, endpoints, ~self._style.counted), self._style
-        )
-        if not self.paths @ plan.events < _REACH * self._usual:
+        endpoints, plan = self._aimed(values)
+        if not (events := self.paths @ plan.events) < _REACH * self._usual:
             return np.nan
+        if events > _FASTER * self._events and self._error < np.inf:
+            half = np.ceil(self.paths / 2)
+            pilot = run_pass(self.kinetics, plan, endpoints.coefficients, half, seed.child("pilot"), curvature=False)
+            if not (pilot.found.all() and pilot.variance.sum() / 2 < (_NOISIER * self._error) ** 2):
+                return self._afresh(values, seed)
+        return self._estimate(endpoints, plan, seed)
+
+    def _aimed(self, values: np.ndarray) -> tuple[Endpoints, Plan]:
+        endpoints = Endpoints(self._ends, self._parameters.coefficients(values[self._row], self._schedule, 0).bare())
+        routes = find_routes(self.kinetics, endpoints, ~self._style.counted)
+        return endpoints, make_plan(self.kinetics, endpoints, routes, self._style)
+
+    def _afresh(self, values: np.ndarray, seed: Seed) -> float:
+        """Estimate with styles and numbers of paths that are chosen for these `values` alone."""
+        engine = ForwardReverse(self._transitions, seed.child("afresh"), _REACH * self._usual / _PILOT_PARTS)
+        own = np.empty((len(engine.count), values.shape[1]))
+        own[self._transitions.of_interval] = values[self._row]
+        if not (here := engine.evaluate(own)).contributions.found.all():
+            return -np.inf if engine.ruled_out else np.nan
+        other = Unbiased(engine, here, _NOISIER * self._error, None, self._row)
+        return other._estimate(*other._aimed(values), seed) if other._usual < _REACH * self._usual else np.nan
+
+    def _estimate(self, endpoints: Endpoints, plan: Plan, seed: Seed) -> float:
         for _ in range(_RAISES):
             contributions = run_pass(
                 self.kinetics,
