@@ -18,10 +18,11 @@ def pytest_configure():
 
 @pytest.hookimpl(tryfirst=True)  # pytest-xdist reads the marks in the same hook
 def pytest_collection_modifyitems(config, items):
-    """A file's tests share fixtures, and all of `bayes/` shares models and runs, so each stays on one worker."""
+    """A file's tests share fixtures, and most of `bayes/` shares models and runs, so each stays on one worker."""
     for item in items:
         file = item.path.relative_to(config.rootpath)
-        item.add_marker(pytest.mark.xdist_group("bayes" if "bayes" in file.parts else file.stem))
+        shares = "bayes" in file.parts and file.stem not in ("test_compiled", "test_jax")
+        item.add_marker(pytest.mark.xdist_group("bayes" if shares else file.stem))
 
 
 @pytest.fixture(scope="session")

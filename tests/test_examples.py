@@ -124,7 +124,7 @@ def test_the_studies_of_posteriors_run(run, monkeypatch):
     assert run("studies/sbc.py", "--replicates", "2").count(" of 2 |") == 6
 
 
-def test_the_groups_differ_as_simulated(run, quick):
+def test_the_groups_differ_as_simulated(run, quick, uncompiled):
     printed = run("groups.py")
     for name, truth in {"control": 1.0, "high": 3.0}.items():
         estimate, se, *_ = table_row(printed, rf"production\[{name}\]")

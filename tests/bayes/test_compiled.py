@@ -19,23 +19,6 @@ def linker():
     """Overrides the one that turns compiling off."""
 
 
-def test_the_script_of_the_manual():
-    sir = pf.ReactionNetwork(["S + I -> 2 I @ beta / N", "I -> R @ gamma"], constants={"N": 305})
-    data = sir.simulate(
-        {"beta": 1.66, "gamma": 0.44}, initial={"S": 300, "I": 5, "R": 0}, times=range(11), random_seed=1
-    )
-    with pm.Model() as model:
-        beta, gamma = pm.LogNormal("beta", 0, 1), pm.LogNormal("gamma", 0, 1)
-        pf.SRN("counts", sir, rates={"beta": beta, "gamma": gamma}, observed=data)
-        mle = pf.fit_frem(random_seed=1, progressbar=False)
-    table = pf.compare({"frem": mle, "nuts": sample(model, 80, tune=60)})
-    exact = pf.summary(pf.fit_exact(sir, data, progressbar=False))
-    for name, row in exact.iterrows():  # the priors are wide, and move a mean by under 0.1 standard errors
-        found = table.loc[name]
-        assert (found["mcse"] < 0.2 * row["se"]).all()
-        assert (np.abs(found["estimate"] - row["estimate"]) < 4 * found["mcse"] + 0.1 * row["se"]).all()
-
-
 @pytest.mark.parametrize(
     ("likelihood", "birth"), [("exact", [1.7]), ("exact", [1.3, 1.7, 2.2]), ("frem", [1.3, 1.7, 2.2])], ids=str
 )
@@ -53,9 +36,12 @@ def test_logp_and_its_gradient_on_both_linkers(likelihood, birth):
         pf.loglik(NETWORK, DATA[DATA["path"] == path], {"birth": rate, "death": 0.45}, method="exact").value
         for path, rate in zip("abc", np.broadcast_to(birth, 3), strict=True)
     ]
-    # A surrogate has no Op of ours, so the default linker will do, which differs between PyMC 5 and 6.
-    for mode in (pytensor.Mode("cvm", "fast_run"), "NUMBA") if likelihood == "exact" else [None]:
-        function = pytensor.function([x], outputs, mode=mode)
+    # A surrogate has no Op of ours, so only its rewritten graph is in doubt.
+    for mode in (
+        (pytensor.Mode("cvm", "fast_run"), "NUMBA") if likelihood == "exact" else [pytensor.Mode("py", "fast_run")]
+    ):
+        with pytensor.config.change_flags(cxx=pytensor.config.cxx if likelihood == "exact" else ""):
+            function = pytensor.function([x], outputs, mode=mode)
         logp, gradient, error, *second = function(point)
         assert error < 0.2
         np.testing.assert_allclose(logp.reshape(3, 4).sum(axis=1), exact, rtol=0, atol=4 * error + 1e-4)

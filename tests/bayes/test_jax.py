@@ -14,7 +14,7 @@ from tests.bayes.models import assert_exact_posterior, hessian, sample, shared
 
 model = shared("auto")
 model.compile_logp(mode="FAST_COMPILE")
-assert "jax" not in sys.modules
+assert "pymc_frem.bayes.backends.in_jax" not in sys.modules  # ArviZ may load JAX itself
 
 import jax
 from pymc.sampling.jax import get_jaxified_logp

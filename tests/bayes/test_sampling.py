@@ -135,3 +135,20 @@ def test_smc_gives_the_exact_posterior():
         compute_convergence_checks=False,
     )
     assert_exact_posterior(run)
+
+
+def test_the_script_of_the_manual():
+    sir = pf.ReactionNetwork(["S + I -> 2 I @ beta / N", "I -> R @ gamma"], constants={"N": 305})
+    data = sir.simulate(
+        {"beta": 1.66, "gamma": 0.44}, initial={"S": 300, "I": 5, "R": 0}, times=range(11), random_seed=1
+    )
+    with pm.Model() as model:
+        beta, gamma = pm.LogNormal("beta", 0, 1), pm.LogNormal("gamma", 0, 1)
+        pf.SRN("counts", sir, rates={"beta": beta, "gamma": gamma}, observed=data)
+        mle = pf.fit_frem(random_seed=1, progressbar=False)
+    table = pf.compare({"frem": mle, "nuts": sample(model, 80, tune=60)})
+    exact = pf.summary(pf.fit_exact(sir, data, progressbar=False))
+    for name, row in exact.iterrows():  # the priors are wide, and move a mean by under 0.1 standard errors
+        found = table.loc[name]
+        assert (found["mcse"] < 0.2 * row["se"]).all()
+        assert (np.abs(found["estimate"] - row["estimate"]) < 4 * found["mcse"] + 0.1 * row["se"]).all()

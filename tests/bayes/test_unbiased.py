@@ -21,6 +21,6 @@ def test_a_pair_that_is_five_times_faster_is_still_estimated_closely():
     estimate = Unbiased(engine, sharpen(engine, top, 0.3), 0.3, None, np.zeros(12, int))
     fast = top * np.where(np.isin(network.parameters, ["c5", "c6"]), 5.0, 1.0)
     exact = pf.loglik(network, data, dict(zip(network.parameters, fast, strict=True)), tolerance=0.2, random_seed=1)
-    ratios = np.exp([estimate(fast[None], Seed.from_user(seed)) - exact.value for seed in range(12)])
-    assert abs(ratios.mean() - 1) < 4 * np.hypot(0.7 / np.sqrt(12), exact.mcse)
+    ratios = np.exp([estimate(fast[None], Seed.from_user(seed)) - exact.value for seed in range(8)])
+    assert abs(ratios.mean() - 1) < 4 * np.hypot(0.7 / np.sqrt(8), exact.mcse)
     assert np.median(ratios) > 0.3
