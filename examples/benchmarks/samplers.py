@@ -84,7 +84,7 @@ class Bench:
     def nuts(self, model: pm.Model, size: tuple[int, int, int]) -> Run:
         if self.nutpie is None:
             return self.in_pymc(model, size, init="jitter+adapt_full")
-        compiled, options = self.nutpie.compile_pymc(model), {"seed": 1, "progress_bar": False}
+        compiled, options = self.nutpie.compile_pymc_model(model), {"seed": 1, "progress_bar": False}
         self.nutpie.sample(compiled, draws=2, tune=2, chains=1, **options)
         seconds, cpu, result = clocked(self.nutpie.sample, compiled, **self.sized(size), **options)
         steps = sum(int(result[name]["n_steps"].sum()) for name in ("sample_stats", "warmup_sample_stats"))

@@ -20,6 +20,7 @@ from tests.bayes.models import (
     grid,
     nuts,
     pointwise,
+    sample,
     shared,
     shared_run,
 )
