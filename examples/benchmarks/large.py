@@ -1,7 +1,7 @@
 """Seconds for the default fit of counts in the millions, with the engines that it chose and its gap from the maximum.
 
-The maximum of the cells is exact. That of the epidemic is one Newton step from the estimate, with a gradient from
-simulated paths alone, which is slow. `--no-slow` leaves that out.
+The maximum of the cells is exact. That of the epidemic is from a fit with a fifth of the tolerance, which leaves
+fewer intervals to the Gaussian limit. `--no-slow` leaves that out.
 """
 
 import argparse
@@ -22,10 +22,9 @@ def epidemic(people: int) -> tuple[pf.ReactionNetwork, Any]:
     return network, data.isel(time=slice(int((data["I"].values > 0).sum()) + 1))
 
 
-def gap_by_paths(network: pf.ReactionNetwork, data: Any, result: Any) -> float:
-    fit = result["fit"]
-    there = pf.loglik(network, data, fit["estimate"].to_series().to_dict(), method="frem", tolerance=1.5, random_seed=1)
-    return float((np.abs(fit["covariance"].values @ there.gradient.values) / fit["se"].values).max())
+def gap_from_long_run(network: pf.ReactionNetwork, data: Any, result: Any) -> float:
+    long = pf.fit_frem(network, data, tolerance=0.01, random_seed=99, progressbar=False)["fit"]
+    return float((np.abs(result["fit"]["estimate"] - long["estimate"]) / long["se"]).max())
 
 
 def run(options: argparse.Namespace) -> None:
@@ -39,6 +38,6 @@ def run(options: argparse.Namespace) -> None:
         if problem is cells:
             gap: Any = float(gaps(result, facts).max())
         else:
-            gap = "left out" if options.no_slow else gap_by_paths(*problem, result)
+            gap = "left out" if options.no_slow else gap_from_long_run(*problem, result)
         engines = ", ".join(f"{count} {own}" for own, count in Counter(result["intervals"]["engine"].values).items())
         line(name, seconds, cpu, engines, gap, all(own[2]["fit"]["converged"] for own in runs))
