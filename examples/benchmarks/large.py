@@ -1,6 +1,6 @@
 """Seconds for the default fit of counts in the millions, with the engines that it chose and its gap from the maximum.
 
-The maximum of the cells is exact. That of the epidemic is from a fit with a fifth of the tolerance, which leaves
+The maximum of the cells is exact. That of the epidemic is from a fit with a tolerance of 0.02, which leaves
 fewer intervals to the Gaussian limit. `--no-slow` leaves that out.
 """
 
@@ -23,7 +23,7 @@ def epidemic(people: int) -> tuple[pf.ReactionNetwork, Any]:
 
 
 def gap_from_long_run(network: pf.ReactionNetwork, data: Any, result: Any) -> float:
-    long = pf.fit_frem(network, data, tolerance=0.01, random_seed=99, progressbar=False)["fit"]
+    long = pf.fit_frem(network, data, tolerance=0.02, random_seed=99, progressbar=False)["fit"]
     return float((np.abs(result["fit"]["estimate"] - long["estimate"]) / long["se"]).max())
 
 
