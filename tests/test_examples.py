@@ -102,6 +102,7 @@ def uncompiled():
         yield
 
 
+@pytest.mark.filterwarnings("ignore:.*RandomVariable:DeprecationWarning")  # from PyMC 6.5's own `Simulator`
 def test_nuts_and_abc_agree_with_frem(run, quick, uncompiled, monkeypatch):
     import pymc as pm
 
