@@ -67,10 +67,8 @@ class Geometry:
         low = floor * np.where(evaluation.parameters.is_shape, _SHAPE_FLOOR, 1.0)
         sunk = evaluation.felt <= _FLOOR_MARGIN * low
         # Noise may hide the last of the way down. A rate is as good as there if 0 would change next to nothing.
-        noise, seldom = (
-            2 * np.sqrt(np.diag(evaluation.noise)),
-            evaluation.parameters.is_rate & (predicted < _FEW_FIRINGS),
-        )
+        noise = 2 * np.sqrt(np.diag(evaluation.noise))
+        seldom = evaluation.parameters.is_rate & (predicted < _FEW_FIRINGS)
         effect = np.abs(np.diag(evaluation.information)) + np.abs(score) + noise
         sunk |= seldom & (noise > 0) & (effect < floor)
         at_zero = ~fixed & sunk & (inward <= noise)

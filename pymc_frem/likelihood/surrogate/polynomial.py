@@ -156,7 +156,7 @@ class Surrogate:
         """Return the log-likelihood (..., pieces) of each piece."""
         products, _, _, fall = self._parts(logs, xp)
         if len(self.totals) == 1:
-            return (products @ self.pieces.T.copy() - fall[..., None] * self.share)[..., 0, :]
+            return products[..., 0, :] @ self.pieces.T - fall[..., 0, None] * self.share
         return (products[..., self.row, :] * self.pieces).sum(axis=-1) - fall[..., self.row] * self.share
 
     def beyond(self, logs: Any, xp: Any = np) -> Any:
