@@ -8,6 +8,7 @@ import hashlib
 import json
 import math
 import os
+import threading
 import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -15,12 +16,14 @@ from typing import Any
 
 import numpy as np
 
+from pymc_frem._errors import warn
 from pymc_frem._text import FilePath, replacing
 
 _MAGIC = b"pymc_frem checkpoint\n"
 FORMAT_VERSION = 1
 _TYPES = ("<f8", "<i8")
 _LEAST_PAUSE = 0.5  # seconds between saves, so that many quick tasks share one
+_PAUSE_AFTER_FAILURE = 30.0  # seconds before a save that failed is tried again
 _PAUSE_PER_WRITE = 20  # so that writing takes at most a twentieth of the time
 
 
@@ -43,6 +46,8 @@ class Checkpoint:
         self._identity = json.loads(json.dumps(identity))  # as it will read back, with lists for tuples
         self._tasks: dict[str, list[np.ndarray]] = {}
         self._due, self._unsaved = 0.0, True
+        self._failed = False  # a save has failed, and the user has been told
+        self._lock = threading.RLock()  # after Ctrl-C the last save may meet a task that is still being put
         if self.path.exists():
             self._load(insist)
 
@@ -93,12 +98,35 @@ class Checkpoint:
 
     def put(self, key: str, arrays: Sequence[np.ndarray]) -> None:
         """Record a task's answer, and save the file if that is due."""
-        self._tasks[key] = [np.array(a, _TYPES[a.dtype.kind == "i"]) for a in arrays]
-        self._unsaved = True
-        if time.monotonic() >= self._due:
-            self.save()
+        with self._lock:
+            self._tasks[key] = [np.array(a, _TYPES[a.dtype.kind == "i"]) for a in arrays]
+            self._unsaved = True
+            if time.monotonic() >= self._due:
+                self.save()
+
+    def create(self) -> None:
+        """Write the file before the work begins, and refuse one that cannot be written."""
+        try:
+            self._write()
+        except OSError as problem:
+            raise ValueError(f"The checkpoint {os.fspath(self.path)} cannot be written: {problem.strerror}.") from None
 
     def save(self) -> None:
+        """Bring the file up to date. If that fails, as on a full disk, the fit goes on all the same."""
+        with self._lock:
+            try:
+                self._write()
+            except OSError as problem:
+                self._due = time.monotonic() + _PAUSE_AFTER_FAILURE
+                if not self._failed:
+                    self._failed = True
+                    warn(
+                        f"The checkpoint {os.fspath(self.path)} cannot be written: {problem.strerror}. It keeps the "
+                        "earlier work, and the fit itself is not affected.",
+                        UserWarning,
+                    )
+
+    def _write(self) -> None:
         """Write the whole file anew, if anything has changed."""
         if not self._unsaved:
             return
@@ -108,10 +136,7 @@ class Checkpoint:
         body = b"".join(
             [json.dumps(header).encode(), b"\n", *(a.tobytes() for arrays in self._tasks.values() for a in arrays)]
         )
-        try:
-            with replacing(self.path) as partial:
-                partial.write_bytes(_MAGIC + hashlib.sha256(body).hexdigest().encode() + b"\n" + body)
-        except OSError as problem:
-            raise ValueError(f"The checkpoint {os.fspath(self.path)} cannot be written: {problem.strerror}.") from None
+        with replacing(self.path) as partial:
+            partial.write_bytes(_MAGIC + hashlib.sha256(body).hexdigest().encode() + b"\n" + body)
         self._due = time.monotonic() + max(_LEAST_PAUSE, _PAUSE_PER_WRITE * (time.monotonic() - began))
         self._unsaved = False

@@ -15,6 +15,10 @@ class InvalidLaw(ModelError):
     """A propensity is negative or not finite. Where a climb only tried those rates, it steps back."""
 
 
+class TooWide(InvalidLaw):
+    """A first state's distribution cannot be computed at these rates, though the likelihood there need not be 0."""
+
+
 class DataError(ValueError):
     """The observations cannot be read, or the network cannot have produced them."""
 

@@ -9,6 +9,7 @@ EXPRESSION_TOKENS = 5_000
 REACTANT_ORDER = 100
 COUNT = 10**15  # counts are held as doubles, which are exact up to 9e15
 SIMULATED_VALUES = 500_000_000
+POSTERIOR_VALUES = 100_000_000  # draws times parameters, in a fit's result
 BRIDGE_EVENTS = 100_000_000
 EXACT_STATES = 1_000_000  # in one interval
 EXACT_WORK = 2.5e8  # states times steps times reactions in one interval, which is about a second for each solution

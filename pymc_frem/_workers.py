@@ -2,7 +2,7 @@
 
 import ctypes
 import os
-import threading
+import sys
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -15,13 +15,13 @@ import numpy as np
 
 from pymc_frem._checkpoint import Checkpoint, fingerprint
 from pymc_frem._errors import warn, whole_number
+from pymc_frem._interrupts import POLL_SECONDS, Abandoned, new_halt_flag, obey, off_main_thread, stop_if_abandoned
 from pymc_frem._version import __version__
 
 T = TypeVar("T")
 _BUNDLE = 16  # the most tasks in one message to another process, so that results still come in steadily
 _BUNDLES_EACH = 2  # that the tasks yet to be sent would make for each worker, so that a slow one holds up no other
 _USUAL_WIDTH = 32  # the workers assumed of an executor that does not say
-_POLL_SECONDS = 0.2  # short enough that Ctrl-C seems to act at once
 _TRIM, _MAP = -1, -3  # glibc's numbers for the sizes from which it gives memory back, and maps it afresh
 _ROOMY = {_TRIM: 2**26, _MAP: 2**25}  # what it comes to by itself, if left alone
 RandomSeed = int | np.random.SeedSequence | np.random.Generator | None
@@ -53,23 +53,6 @@ class Seed:
 
     def generator(self) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=self.branch))
-
-
-class _Abandoned(Exception):
-    """This exception ends a thread's task once nobody waits for its answer."""
-
-
-_thread = threading.local()
-
-
-def halt_flag() -> np.ndarray:
-    """Return the byte that turns non-zero when this thread's work is abandoned. Long kernels poll it."""
-    return getattr(_thread, "halt", np.zeros(1, np.uint8))
-
-
-def stop_if_abandoned() -> None:
-    if halt_flag()[0]:
-        raise _Abandoned
 
 
 @cache
@@ -131,7 +114,7 @@ def _run_as(version: str, function: Callable[..., T], tasks: list[tuple[Any, ...
 
 
 class Workers:
-    """A pool that maps tasks over threads, or the user's executor. Outside a `with` block it runs them in place.
+    """A pool that maps tasks over threads, or the user's executor. Outside a `with` block it runs them in turn.
 
     The caller only waits, so Ctrl-C reaches it at once. The threads live for one call, because a pool that is kept
     hangs in a forked child.
@@ -150,18 +133,19 @@ class Workers:
             raise ValueError(f"`executor` must be a concurrent.futures executor or a Dask Client, not {executor!r}.")
         self._executor: Executor | None = executor
         self._threads: ThreadPoolExecutor | None = None
-        self._halt = np.zeros(1, np.uint8)
+        self._halt = new_halt_flag()
+        self._awaited = 0  # calls that are waiting for their tasks, or were when Ctrl-C came
         self.checkpoint: Checkpoint | None = None
 
     def __enter__(self) -> Self:
-        self._halt = np.zeros(1, np.uint8)
-        self._threads = ThreadPoolExecutor(self.cores, "pymc_frem", setattr, (_thread, "halt", self._halt))
+        self._halt = new_halt_flag()
+        self._threads = ThreadPoolExecutor(self.cores, "pymc_frem", obey, (self._halt,))
         return self
 
     def __exit__(self, error_type: type | None, *_: object) -> None:
         if self._threads is not None:
             self._halt[0] = 1
-            self._threads.shutdown(wait=error_type is None, cancel_futures=True)
+            self._threads.shutdown(wait=not self._awaited and error_type is None, cancel_futures=True)
             self._threads = None
         if self.checkpoint is not None:
             self.checkpoint.save()
@@ -198,18 +182,23 @@ class Workers:
         if pool is None:
             for task in tasks:
                 stop_if_abandoned()
-                yield function(*task)
+                yield off_main_thread(function, *task)
             return
-        if pool is not self._executor:
-            futures = [pool.submit(_run_here, function, [task]) for task in tasks]
-        else:
-            futures = [pool.submit(_run_as, __version__, function, own) for own in _bundles(list(tasks), self._width)]
+        futures = []
+        self._awaited += 1
         try:
+            if pool is self._executor:
+                for bundle in _bundles(list(tasks), self._width):
+                    futures.append(pool.submit(_run_as, __version__, function, bundle))
+            else:
+                for task in tasks:
+                    futures.append(pool.submit(_run_here, function, [task]))
             for future in futures:
-                while not wait([future], timeout=_POLL_SECONDS).done:  # an endless wait is deaf to Ctrl-C on Windows
+                while not wait([future], timeout=POLL_SECONDS).done:
                     stop_if_abandoned()
                 yield from future.result()
         finally:
+            self._awaited -= not isinstance(sys.exception(), KeyboardInterrupt | Abandoned)
             for future in futures:
                 future.cancel()
 

@@ -7,8 +7,8 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +16,17 @@ import numpy as np
 
 import pymc_frem as pf
 from pymc_frem import _limits
+from pymc_frem._interrupts import Shield
 from pymc_frem._text import replacing
 from pymc_frem.assess.summary import effects_in
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import bind
 from pymc_frem.estimation.verdict.identifiability import unidentified
+from pymc_frem.results.containers import as_netcdf
 from pymc_frem.results.like import is_result
 from pymc_frem.tables.cells import read_labels, read_numbers
 from pymc_frem.tables.headers import find_column
+from pymc_frem.tables.numerals import as_inert
 from pymc_frem.tables.table import read_table
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
@@ -329,6 +332,40 @@ def _fit(args: argparse.Namespace) -> int:
             result = pf.fit_exact(network, data, executor=client, random_seed=args.seed or 0, **options)
         else:
             result = pf.fit_frem(network, data, method=args.method, executor=client, random_seed=args.seed, **options)
+    converged, notes = bool(result["fit"]["converged"]), json.loads(result["fit"].attrs["warnings"])
+    try:
+        _print_fit(args, result)
+    finally:  # a pipe that was closed must not lose the file
+        if args.output is not None:
+            _save(result, args.output, converged)
+    if converged:
+        return 0
+    return INTERRUPTED if any("was interrupted" in note for note in notes) else NOT_CONVERGED
+
+
+def _save(result: Any, output: Path, converged: bool) -> None:
+    if not converged and output.exists():
+        kept, output = output, output.with_name(f"{output.stem}.unconverged{output.suffix}")
+        print(f"{kept} was kept, and this result is in {output}.", file=sys.stderr)
+    try:
+        content = as_netcdf(result)
+    except KeyboardInterrupt:
+        content = as_netcdf(result, without="log_likelihood")
+        print(f"{output} lacks the group `log_likelihood`, as Ctrl-C came first.", file=sys.stderr)
+    with Shield(), _writing(output) as partial:
+        partial.write_bytes(content)
+
+
+@contextmanager
+def _writing(output: Path) -> Iterator[Path]:
+    try:
+        with replacing(output) as partial:
+            yield partial
+    except OSError as problem:
+        raise ValueError(f"Cannot write {output}: {problem.strerror}.") from None
+
+
+def _print_fit(args: argparse.Namespace, result: Any) -> None:
     with warnings.catch_warnings(action="ignore", category=pf.ConvergenceWarning):  # the fit has said it
         table = pf.summary(result, hazard_ratios=args.hazard_ratios)
     attrs, facts = result["fit"].attrs, table.attrs
@@ -350,21 +387,19 @@ def _fit(args: argparse.Namespace) -> int:
             f"AIC {facts['aic']:.2f}"
         )
         print(("converged" if facts["converged"] else "NOT converged") + (f"; time is in {unit}" if unit else ""))
-    if (output := args.output) is not None:
-        if not facts["converged"] and output.exists():
-            output = output.with_name(f"{output.stem}.unconverged{output.suffix}")
-            print(f"{args.output} was kept, and this result is in {output}.", file=sys.stderr)
-        with replacing(output) as partial:
-            result.to_netcdf(str(partial))
-    if facts["converged"]:
-        return 0
-    return INTERRUPTED if any("was interrupted" in note for note in notes) else NOT_CONVERGED
+    sys.stdout.flush()
 
 
 def _refuse(args: argparse.Namespace, keys: Sequence[str], reason: str) -> None:
     """Refuse the first of these options that was given."""
     if given := [key for key in keys if getattr(args, key) not in (None, [])]:
         raise ValueError(f"--{given[0].replace('_', '-')} {reason}.")
+
+
+def _inert(table: Any) -> Any:
+    """Keep a spreadsheet from running any of a table's names and labels as a formula."""
+    texts = table.select_dtypes(exclude="number")
+    return table.assign(**{name: texts[name].map(as_inert) for name in texts}).rename(columns=as_inert)
 
 
 def _simulate(args: argparse.Namespace) -> int:
@@ -386,12 +421,12 @@ def _simulate(args: argparse.Namespace) -> int:
     table = drawn.to_dataframe(None if "row" in drawn.dims else ["path", "time"]).reset_index()
     table = table[["path", "time", *drawn.data_vars]]
     if args.output is not None:
-        with replacing(args.output) as partial:
-            table.to_csv(partial, index=False)
+        with _writing(args.output) as partial:
+            _inert(table).to_csv(partial, index=False)
     if args.json:
         _print_json(table.to_dict("list"))
     elif args.output is None:
-        table.to_csv(sys.stdout, index=False, lineterminator="\n")
+        _inert(table).to_csv(sys.stdout, index=False, lineterminator="\n")
     return 0
 
 

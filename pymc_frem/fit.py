@@ -4,69 +4,40 @@ Both check their input, turn seeds into starting values (phase I), climb the lik
 optima, and report. They differ only in the likelihood and the climb. The steps themselves are in `estimation`.
 """
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pymc_frem._checkpoint import Checkpoint, fingerprint
 from pymc_frem._errors import (
-    DataError,
-    InvalidLaw,
     ModelError,
-    RuledOut,
     fraction,
     one_of,
     positive_number,
     warn,
     whole_number,
 )
+from pymc_frem._interrupts import Shield, off_main_thread
 from pymc_frem._progress import progress
 from pymc_frem._text import FilePath
 from pymc_frem._workers import RandomSeed, Seed, Workers
 from pymc_frem.data.design import design_text
-from pymc_frem.data.pieces.problem import Problem, pose
 from pymc_frem.data.series import Series, bind
-from pymc_frem.data.slicing import EXACT_SLICING, SLICING_SHARE, sliced
-from pymc_frem.estimation.accelerated import run_chains
-from pymc_frem.estimation.ascent import ascend
-from pymc_frem.estimation.centring import Centring
-from pymc_frem.estimation.em import EMSettings, run_em
-from pymc_frem.estimation.newton import run_newton
-from pymc_frem.estimation.optima import finish, try_rivals
+from pymc_frem.estimation.network_climb import NetworkClimb, precision
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.starts import phase_one as first_phase
-from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
 from pymc_frem.estimation.starts.seeds import (
     Initvals,
-    chain_seeds,
-    keep_apart,
     read_initvals,
-    starting_values,
-    valid_start,
 )
-from pymc_frem.estimation.starts.stage_fit import StageFit
-from pymc_frem.estimation.verdict.identifiability import unidentified
-from pymc_frem.estimation.verdict.report import Report, conclude
-from pymc_frem.likelihood.bridges.engine import ForwardReverse
-from pymc_frem.likelihood.choice import Combined, likelihood_for
-from pymc_frem.likelihood.interface import Likelihood
-from pymc_frem.likelihood.monte_carlo import budget_for
-from pymc_frem.likelihood.precompile import compile_on_two_cores, needs_compiling
+from pymc_frem.estimation.verdict.report import Report
 from pymc_frem.network.network import ReactionNetwork
-from pymc_frem.results.build import build_result
-from pymc_frem.results.containers import load_containers
+from pymc_frem.results.build import network_groups, refuse_too_many_draws
+from pymc_frem.results.containers import load_containers, wrap
 from pymc_frem.results.stored import read_result
 
 if TYPE_CHECKING:
-    from pymc_frem.bayes.maximum.climb import General
-
-_EXACT_PRECISION = 2.5e-4  # in standard errors, which costs an exact climb at most one more step
-_ROUGH_SLICING = 0.3  # the error, in standard errors, that slices of time may leave in phase I
-_USUAL_TOLERANCE = 0.05  # the chains need no finer slices than this calls for; only the last climb may
-_SLICING_MARGIN = 0.7  # since slices are first chosen at rough values
-_SEED_FLOOR = 3.01  # a seed is raised to the data's scale over this; the default seeds, down to a third, stay
-_RIVALS_LEAST, _RIVALS_MOST = 10, 3  # the search for other optima gets from a tenth to a third of the budget
+    from pymc_frem.bayes.maximum.climb import Climb, General
 
 
 def fit_frem(
@@ -251,84 +222,28 @@ def _identity(
     return known | {"initvals": starts} | {key: value for key, value in settings.items() if key != "draws"}
 
 
-def _by_stages(series: Series, settings: dict[str, Any]) -> bool:
-    """Tell whether the fit is one of single individuals by the engine made for them."""
-    return series.individuals is not None and settings["method"] in ("auto", "exact")
-
-
-def _approximation(problem: Problem, settings: dict[str, Any]) -> ApproximateFit | StageFit:
-    if _by_stages(problem.series, settings) and settings["phase_one"] in ("moments", "none"):
-        return StageFit(problem)
-    problem.series.refuse_paths()
-    return ApproximateFit(problem.series)
-
-
-def _phase_one(
-    problem: Problem, approximation: ApproximateFit | StageFit, settings: dict[str, Any], seed: Seed
-) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-    """Return the parameters' rough sizes, and the function that turns a chain's seed into its start."""
-    form, transitions = settings["phase_one"], problem.transitions
-    if problem.sequences is None and transitions is not None and not isinstance(approximation, StageFit):
-        meeting = settings.get("meeting") or 0.5
-        scale = first_phase.data_scale(transitions)
-        # The moments have no slope in the log of a rate that is far too low, so they could not raise it.
-        least = scale / _SEED_FLOOR * (form == "moments")
-        return scale, lambda row: first_phase.phase_one(transitions, np.maximum(row, least), form, meeting)
-    scale = approximation.scale(seed.child("scale"))
-    return scale, lambda row: row if form == "none" else approximation.phase_one(row, scale)
-
-
-def _precision(settings: dict[str, Any]) -> float:
-    """Return how near, in standard errors, the climb must come to the optimum."""
-    return _EXACT_PRECISION if settings["method"] == "exact" else settings["tolerance"]
-
-
-def _climb(run: Run, problem: Problem, settings: dict[str, Any], seed: Seed, workers: Workers) -> Likelihood:
-    """Run the method's chains to the run's optimum, and return the likelihood that they used."""
-    method, budget, meeting = settings["method"], settings.get("max_events"), settings.get("meeting")
-    if method == "em" and problem.transitions is not None:
-        budget = budget or budget_for(problem.series)
-        run.likelihood = bridges = ForwardReverse(problem.transitions, seed, budget, workers, meeting)
-        run_em(run, bridges, EMSettings(**{key: settings[key] for key in EMSettings.__annotations__}))
-        return bridges
-    options: dict[str, Any] = {"budget": budget, "meeting": meeting, "tolerance": settings["tolerance"]}
-    run.likelihood = likelihood = likelihood_for(problem, method, seed, workers, **options)
-    if isinstance(likelihood, Combined):
-        likelihood.assign(run.starts[0])
-    if not (likelihood.exact and run_newton(run, likelihood, _precision(settings))):
-        assert isinstance(likelihood, Combined)
-        finish(run, likelihood, run_chains(run, likelihood, settings["max_iterations"]), settings["tolerance"])
-    run.r_hat = np.nan if method == "exact" else run.r_hat
-    return likelihood
-
-
-def _climb_in_slices(
-    run: Run, problem: Problem, scale: np.ndarray, settings: dict[str, Any], seed: Seed, workers: Workers
-) -> tuple[Likelihood, Series]:
-    """As `_climb`, with time sliced finely enough at the optimum. The series with those slices is returned too."""
-    allowed = EXACT_SLICING if settings["method"] == "exact" else SLICING_SHARE * settings["tolerance"]
-    series = sliced(problem.series, scale, max(allowed, SLICING_SHARE * _USUAL_TOLERANCE) * _SLICING_MARGIN)
-    problem = problem if series is problem.series else pose(series)
-    try:
-        likelihood = _climb(run, problem, settings, seed, workers)
-    except (InvalidLaw, RuledOut):
-        # Phase I sees only the observed states, and may end where a law is invalid just beyond them.
-        shapes = series.parameters.is_shape
-        if not shapes.any() or any(settings["initvals"]):
-            raise
-        change = shapes * np.log(series.parameters.usual / run.starts)
-        run.starts, run.iterates = run.starts * np.exp(change + Centring(series).offset(change)), []
-        likelihood = _climb(run, problem, settings, seed, workers)
-    if run.optimum is None or run.em_estimate is not None:
-        return likelihood, series
-    if (finer := sliced(series, run.optimum.values, allowed)).width < series.width:
-        run.chain_events += likelihood.events
-        options: dict[str, Any] = {key: settings.get(key) for key in ("meeting", "tolerance")}
-        run.likelihood = likelihood = likelihood_for(
-            pose(finer), settings["method"], seed.child("finer"), workers, budget=settings.get("max_events"), **options
-        )
-        run.optimum = ascend(likelihood, run.optimum.values, _precision(settings), watch=run.watch)
-    return likelihood, finer
+def _search(
+    climb: "NetworkClimb | Climb", settings: dict[str, Any], workers: Workers, progressbar: bool, shield: Shield
+) -> tuple[Run, Report]:
+    """Run a climb. Once it has a point to show, neither Ctrl-C nor a failure in judging the top loses that."""
+    with progress(f"fit ({settings['method']})", progressbar) as show, workers:
+        with shield.lowered():
+            load_containers()
+            run = off_main_thread(climb.start, show)
+        try:
+            with shield.lowered():
+                return run, off_main_thread(climb.finish, run)
+        except KeyboardInterrupt:
+            run = run.snapshot()
+            run.problems.append(
+                f"The fit was interrupted after {len(run.iterates)} iterations. The estimate is only the latest "
+                "iterate; pass it as `initvals` to go on from there."
+            )
+        except (ArithmeticError, MemoryError, ValueError) as failure:
+            if not run.has_top:
+                raise
+            run.problems.append(f"The fit reached a top, but could not check it or find its errors: {failure}")
+    return run, Report.bare(run.starts[0] if run.leader is None else run.leader)
 
 
 def _fit(
@@ -340,74 +255,32 @@ def _fit(
     progressbar: bool,
     model: Any = None,
 ) -> Any:
-    """Run the steps that both fits share. The `model` is the one that the inputs came from, if any."""
+    """Run either fit on one network. The `model` is the one that the inputs came from, if any."""
     network, series, names = inputs
-    if not names:
-        raise ModelError("The network has no parameter to estimate. Give a rate a name, as in `X -> 0 @ k`.")
-    given = read_initvals(initvals, names, settings["chains"])
-    settings["initvals"] = [{name: x for name, x in zip(names, row.tolist(), strict=True) if x == x} for row in given]
-    given, problem = starting_values(given, series.parameters, names), pose(series)
-    if (reason := unidentified(series)) is not None:
-        raise ModelError(reason)
-    if (
-        series.panel is None
-        and problem.sequences is not None
-        and (settings["method"] == "em" or settings["phase_one"] not in ("moments", "none"))
-    ):
-        raise DataError(
-            f"The published EM and its phase I need every count exactly, and the data lack that around "
-            f"{problem.sequences.describe(0)}. The default `method` and `phase_one` take such data."
-        )
-
-    load_containers()
+    climb = NetworkClimb(series, names, initvals, settings, seed, workers)
+    refuse_too_many_draws(settings["draws"], len(names))
+    observed = series.to_dataset()
     if workers.checkpoint is not None:
-        workers.checkpoint.save()  # so that a file that cannot be written is refused before the work
-    with progress(f"fit ({settings['method']})", progressbar) as show, workers:
-        if not _by_stages(series, settings):
-            _compile(settings, workers, show)
-        show("phase I")
-        approximation = _approximation(problem, settings)
-        scale, phase_one = _phase_one(problem, approximation, settings, seed)
-        if (finer := sliced(series, scale, _ROUGH_SLICING)).width < series.width:
-            series, problem = finer, pose(finer)
-            approximation = _approximation(problem, settings)
-            scale, phase_one = _phase_one(problem, approximation, settings, seed)
-        for row in given[~np.isnan(given).any(axis=1)]:
-            valid_start(series, row)
-        seeds = chain_seeds(given, scale, settings["chains"], seed.child("seeds"), approximation.centring)
-        seeds = np.array([valid_start(series, row, scale) for row in seeds])
-        run = Run(seeds, seeds, show)
-        try:
-            run.starts = np.array([phase_one(row) for row in seeds])
-            if settings["phase_one"] == "moments":
-                run.starts = keep_apart(run.starts, seeds, approximation.misfit(np.log(scale)).curvature)
-            run.starts = np.array([valid_start(series, row, scale) for row in run.starts])
-            likelihood, series = _climb_in_slices(run, problem, scale, settings, seed.child("paths"), workers)
-            if run.optimum is not None and run.optimum.geometry.evaluation.contributions.found.all():
-                budget = settings.get("max_events") or budget_for(series)
-                budget = min(budget, likelihood.budget) if isinstance(likelihood, Combined) else budget
-                work = float(np.clip(likelihood.remaining, budget / _RIVALS_LEAST, budget / _RIVALS_MOST))
-                try_rivals(run, likelihood, approximation.rivals(run.optimum.values), _precision(settings), work)
-            report = conclude(run, likelihood, names, settings, series)
-            run.show_iteration()
-        except KeyboardInterrupt:
-            report = Report.bare(run.starts[0] if run.leader is None else run.leader)
-            run.problems.append(
-                f"The fit was interrupted after {len(run.iterates)} iterations. The estimate is only the latest "
-                "iterate; pass it as `initvals` to go on from there."
-            )
+        workers.checkpoint.create()
     srns = {}
     if model is not None:
-        from pymc_frem.bayes.context import beyond_supports
         from pymc_frem.bayes.maximum.expressions import interval_dims
         from pymc_frem.bayes.maximum.result import add_deterministics
+        from pymc_frem.bayes.maximum.supports import ruled_out
 
-        run.notes += beyond_supports(model, names, series.parameters.outward(report.estimate))
         srns = interval_dims(model)
-    _warn(run)
-    events = 0 if run.likelihood is None else run.likelihood.events
-    result = build_result(network, series, names, run, report, events, seed, settings, workers.cores, srns)
-    return result if model is None else add_deterministics(result, model, series.parameters, run, report)
+    with Shield() as shield:
+        run, report = _search(climb, settings, workers, progressbar, shield)
+        if model is not None:
+            free = [model.named_vars[name] for name in names]
+            run.notes += ruled_out(model, free, [()] * len(free), report.inside(series.parameters))
+        groups = network_groups(network, climb.series, names, run, report, seed, settings, workers.cores, srns)
+        groups["observed_data"] = observed
+        if model is not None:
+            groups = add_deterministics(groups, model, series.parameters, run, report, shield)
+        result = wrap(groups, groups["fit"].attrs)
+        _warn(run)
+    return result
 
 
 def _fit_general(
@@ -415,22 +288,20 @@ def _fit_general(
 ) -> Any:
     """Run either fit over the variables of a model that is more than one network."""
     from pymc_frem.bayes.maximum.climb import Climb
-    from pymc_frem.bayes.maximum.result import general_result
+    from pymc_frem.bayes.maximum.result import general_groups
+    from pymc_frem.bayes.maximum.supports import ruled_out
 
-    climb = Climb(general, initvals, settings, _precision(settings), seed, workers)
-    load_containers()
-    with progress(f"fit ({settings['method']})", progressbar) as show, workers:
-        _compile(settings, workers, show)
-        run, report = climb.run(show)
-    _warn(run)
-    return general_result(general.model, climb.link, run, report, seed, settings, workers.cores)
-
-
-def _compile(settings: dict[str, Any], workers: Workers, show: Callable[[str], None]) -> None:
-    if needs_compiling(by_paths := settings["method"] in ("accelerated", "em")):
-        show("compiling, this once")
-        if workers.cores > 1:
-            compile_on_two_cores(by_paths)
+    climb = Climb(general, initvals, settings, precision(settings), seed, workers)
+    link = climb.link
+    refuse_too_many_draws(settings["draws"], len(link.used))
+    with Shield() as shield:
+        run, report = _search(climb, settings, workers, progressbar, shield)
+        estimate = link.entries(report.inside(link.unknowns))
+        run.notes += ruled_out(general.model, link.variables.free, link.variables.shapes, estimate)
+        groups = general_groups(general.model, link, run, report, seed, settings, workers.cores, shield)
+        result = wrap(groups, groups["fit"].attrs)
+        _warn(run)
+    return result
 
 
 def _warn(run: Run) -> None:

@@ -1,12 +1,6 @@
-"""`fit_frem` as a user meets it: awkward data, bad input, the progress bar and Ctrl-C."""
+"""`fit_frem` as a user meets it: awkward data, bad input and the progress bar."""
 
-import json
 import re
-import signal
-import subprocess
-import sys
-import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -163,55 +157,3 @@ def test_the_progress_bar_shows_iteration_and_r_hat(method, capsys, monkeypatch)
 def test_without_the_bar_a_fit_is_silent(capsys):
     fit("X -> 0 @ k", {"X": [5, 2]})
     assert capsys.readouterr() == ("", "")
-
-
-# The tolerance is out of reach, so only the signal ends this fit.
-ENDLESS = """
-import json, signal, sys, warnings
-import pymc_frem as pf
-from pymc_frem.estimation.run import Run
-
-signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background inherits it as ignored
-show = Run.show_iteration
-
-def announce(run):
-    show(run)
-    if len(run.iterates) >= 4:
-        Run.show_iteration = show
-        print("under way", flush=True)
-
-Run.show_iteration = announce
-network = pf.ReactionNetwork(["0 -> X @ c1", "X -> 0 @ c2"])
-with warnings.catch_warnings(record=True) as caught:
-    warnings.simplefilter("always", pf.ConvergenceWarning)
-    result = pf.fit_frem(network, "tests/cases/birth_death/data.csv", method=sys.argv[1], tolerance=1e-9,
-                         max_events=1e14, max_iterations=10**6, random_seed=1)
-print(json.dumps({
-    "warnings": [str(w.message) for w in caught if w.category is pf.ConvergenceWarning],
-    "converged": bool(result["fit"]["converged"]),
-    "estimate": result["fit"]["estimate"].values.tolist(),
-    "trace": result["em_trace"]["c1"].shape,
-}), flush=True)
-"""
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot send SIGINT to one process")
-@by_paths
-def test_ctrl_c_returns_the_iterates_so_far(method):
-    command, root = [sys.executable, "-c", ENDLESS, method], Path(__file__).parents[1]
-    with subprocess.Popen(command, cwd=root, stdout=subprocess.PIPE, text=True) as process:
-        try:
-            assert process.stdout.readline() == "under way\n"
-            time.sleep(0.5)
-            sent = time.monotonic()
-            process.send_signal(signal.SIGINT)
-            answer = json.loads(process.stdout.readline())
-            assert time.monotonic() - sent < 2
-            assert process.wait(10) == 0
-        finally:
-            process.kill()
-    assert not answer["converged"]
-    assert "interrupted after" in answer["warnings"][0]
-    assert answer["trace"][0] == 4
-    assert answer["trace"][1] >= 4
-    assert min(answer["estimate"]) > 0

@@ -29,8 +29,9 @@ def test_a_fit_loads_neither_pymc_nor_plots():
     program = """
 import sys
 import pandas as pd, pymc_frem as pf
-from pymc_frem.likelihood.precompile import needs_compiling
-print(needs_compiling(False))
+from pymc_frem.kernels import shortcuts, states
+import pymc_frem.kernels.states.uniformization
+print(shortcuts.awaits_caching(states.uniformization.solve))
 network, data = pf.ReactionNetwork("X -> 0 @ k"), pd.DataFrame({"time": [0, 1], "X": [50, 20]})
 pf.summary(pf.fit_frem(network, data, random_seed=1))
 pf.summary(pf.fit_frem(network, data, method="accelerated", random_seed=1))

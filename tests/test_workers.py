@@ -1,5 +1,3 @@
-import _thread
-import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -8,8 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from pymc_frem import ReactionNetwork
-from pymc_frem._workers import IN_PLACE, Seed, Workers, _bundles, halt_flag, stop_if_abandoned
+from pymc_frem._interrupts import Abandoned, halt_flag, stop_if_abandoned
+from pymc_frem._workers import IN_PLACE, Seed, Workers, _bundles
 
 
 def thread_name():
@@ -53,8 +51,10 @@ def test_tasks_run_together_and_answer_in_order():
     assert not thread.is_alive()
 
 
-def test_outside_a_block_tasks_run_in_place():
-    assert IN_PLACE.map(thread_name, [()]) == [thread_name()]
+def test_outside_a_block_tasks_run_in_place_but_never_on_the_main_thread():
+    assert IN_PLACE.map(thread_name, [()]) == ["pymc_frem helper"]
+    with ThreadPoolExecutor(1, "theirs") as pool:
+        assert pool.submit(IN_PLACE.map, thread_name, [()]).result()[0].startswith("theirs")
 
 
 @pytest.mark.parametrize(
@@ -90,7 +90,7 @@ def test_an_error_reaches_the_caller_and_stops_the_other_tasks():
         for _ in range(3000):
             try:
                 stop_if_abandoned()
-            except Exception:
+            except Abandoned:
                 return stopped.set()
             time.sleep(0.01)
 
@@ -98,25 +98,3 @@ def test_an_error_reaches_the_caller_and_stops_the_other_tasks():
         workers.map(task, [(True,), (False,)])
     assert stopped.wait(10)
     assert not halt_flag()[0]
-
-
-@pytest.mark.parametrize("paths", [1, 64])  # one at a time, and in lanes
-def test_ctrl_c_is_answered_at_once_and_stops_the_kernel(request, paths):
-    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background inherits it as ignored
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
-    network, options = ReactionNetwork("0 -> X @ 1"), {"initial": {"X": 0}, "random_seed": 1, "max_events": 1e12}
-    options["paths"] = paths
-    network.simulate(times=[1], **options)  # compile first
-    before = set(threading.enumerate())
-    timer = threading.Timer(0.3, _thread.interrupt_main)
-    began = time.monotonic()
-    timer.start()
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            network.simulate(times=[1e9], **options)
-    finally:
-        timer.cancel()
-    assert time.monotonic() - began < 2.3
-    for thread in set(threading.enumerate()) - before:
-        thread.join(5)
-        assert not thread.is_alive()

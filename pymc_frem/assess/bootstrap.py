@@ -16,7 +16,10 @@ from pymc_frem.assess.refits import Recipe
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import Series
 from pymc_frem.data.simulated import replicate
-from pymc_frem.estimation.ascent import ascend
+from pymc_frem.data.slicing import SLICING_SHARE
+from pymc_frem.estimation.ascent import Optimum, ascend
+from pymc_frem.estimation.reslicing import settled_slices
+from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.likelihood.monte_carlo import budget_for
 from pymc_frem.likelihood.states.sets import TooLarge
 from pymc_frem.results.stored import read_result
@@ -33,9 +36,15 @@ def _refit(
     recipe: Recipe, series: Series, truth: np.ndarray, start: np.ndarray, tolerance: float, seed: Seed
 ) -> tuple[np.ndarray, bool]:
     """Fit new data. Return the estimate, with NaN where they leave it open, and whether it is a clear optimum."""
-    likelihood = recipe.make(pose(replicate(series, truth, seed.child("data"))), seed.child("paths"))
+    likelihoods: list[Likelihood] = []
+
+    def climb(data: Series, values: np.ndarray) -> Optimum:
+        likelihoods.append(recipe.make(pose(data), seed.child("paths", *range(len(likelihoods)))))
+        return ascend(likelihoods[-1], values, tolerance)
+
+    drawn = replicate(series, truth, seed.child("data"))
     try:
-        optimum = ascend(likelihood, start, tolerance)
+        optimum = settled_slices(drawn, climb(drawn, start), SLICING_SHARE * tolerance, climb, beside=False)[1]
     except (TooLarge, InvalidLaw, RuledOut):
         return start * np.nan, False
     shape, here = optimum.geometry, optimum.geometry.evaluation
@@ -45,7 +54,7 @@ def _refit(
     estimate = series.parameters.outward(optimum.estimate)
     idle = shape.undetermined | no_effect | np.isinf(estimate)
     estimate = np.where(idle, np.nan, estimate)
-    return estimate, optimum.arrived and shape.peaked and not idle.any() and likelihood.trouble(here) is None
+    return estimate, optimum.arrived and shape.peaked and not idle.any() and likelihoods[-1].trouble(here) is None
 
 
 def bootstrap(

@@ -31,6 +31,15 @@ def tail(statistic: float, degrees: int, zeros: int) -> float:
     return float((chi2.sf(statistic, degrees) + fewer) / 2 if zeros else chi2.sf(statistic, degrees))
 
 
+def _freed(small: Stored, large: Stored) -> int:
+    """Count the parameters that are at an edge in the smaller fit, and that the larger one may have moved off it.
+
+    Each can add to the statistic as a tested parameter does, so each counts as a further degree of freedom.
+    """
+    still = {name for name, edge in zip(large.names, large.edge, strict=True) if edge}
+    return sum(name not in still for name, edge in zip(small.names, small.edge, strict=True) if edge)
+
+
 def _special_case(large: Stored, fits: Mapping[str, Stored]) -> tuple[str, Nesting] | None:
     """Find the special case with the most parameters, and if possible one that loses none of the larger model's."""
     found = []
@@ -73,5 +82,5 @@ def ratio_tests(fits: Mapping[str, Stored]) -> dict[str, dict[str, Any]]:
             statistic = 0.0  # they are the same model, whatever the Monte Carlo noise says
         statistic = np.maximum(statistic, 0.0)
         tests[name] = {"against": other, "lr": statistic, "lr_mcse": error}
-        tests[name]["p_value"] = np.nan if lost else tail(statistic, degrees, edges)
+        tests[name]["p_value"] = np.nan if lost else tail(statistic, degrees + _freed(small, large), edges)
     return tests

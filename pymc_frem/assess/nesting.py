@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_frem.data.distributions import Distribution, Parametric
 from pymc_frem.data.series import Series
+from pymc_frem.data.slicing import UNSLICED
 from pymc_frem.data.stages.panel import EMPTY
 from pymc_frem.data.stages.visits import only_rows
 from pymc_frem.kernels.noise import NEGATIVE_BINOMIAL, POISSON
@@ -177,7 +178,7 @@ def _probes(small: Series, large: Series, generator: np.random.Generator) -> tup
     rows = ends[np.concatenate(chosen)]
     times = time[rows - 1] + generator.random(len(rows)) * (time[rows] - time[rows - 1])
     for series in (own for own in (small, large) if own.parameters.timing.switches):
-        length = replace(series, width=np.inf).schedule(ends).length
+        length = replace(series, slicing=UNSLICED).schedule(ends).length
         cuts = np.argwhere(length[:, 1:] > 0)
         u, s = cuts[np.unique(some(len(cuts), _CONDITION_ROWS))].T
         at, near = time[ends[u] - 1] + length.cumsum(axis=1)[u, s], _BESIDE * length[u].sum(axis=1)

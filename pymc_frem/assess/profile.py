@@ -16,8 +16,10 @@ from pymc_frem._progress import counted
 from pymc_frem._workers import RandomSeed, Seed, Workers
 from pymc_frem.assess.refits import Recipe
 from pymc_frem.data.pieces.problem import Problem, pose
+from pymc_frem.data.slicing import SLICING_SHARE, is_finer, sliced, too_fast
 from pymc_frem.estimation.ascent import ascend
 from pymc_frem.estimation.profiles import Side, Top, walk
+from pymc_frem.estimation.reslicing import MOST_CLIMBS
 from pymc_frem.results.stored import Stored, read_result
 
 if TYPE_CHECKING:
@@ -27,8 +29,16 @@ _NOISE_ERRORS, _NOISE_FLOOR = 4, 0.05  # a rise of so many Monte Carlo errors, p
 
 
 def _side(recipe: Recipe, problem: Problem, seed: Seed, top: Top, *course: Any) -> Side:
-    """Walk one side of one parameter's profile, as a task for a worker."""
-    return walk(recipe.make(problem, seed), top, *course)
+    """Walk one side of one parameter's profile, as a task for a worker, and again if it outran the slices of time."""
+    for _ in range(MOST_CLIMBS):
+        side = walk(recipe.make(problem, seed), top, *course)
+        finer = sliced(problem.series, side.last, SLICING_SHARE * recipe.tolerance)
+        if not is_finer(finer, problem.series):
+            break
+        problem = pose(finer)
+    if finer.slicing.shift > recipe.tolerance:
+        side.end, side.barrier = np.nan, too_fast(finer.slicing)
+    return side
 
 
 def _top(stored: Stored, recipe: Recipe, problem: Problem, seed: Seed, tolerance: float, workers: Workers) -> Top:

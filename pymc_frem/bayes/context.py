@@ -2,17 +2,16 @@
 
 from typing import Any
 
-import numpy as np
 import pymc as pm
 
 from pymc_frem._errors import ModelError
 from pymc_frem.bayes.distribution import log
-from pymc_frem.bayes.graphs import current_value, scalar_rates_of, srns_of
+from pymc_frem.bayes.graphs import current_value, design_of, scalar_rates_of, srns_of
 from pymc_frem.bayes.maximum.climb import General
-from pymc_frem.bayes.maximum.variables import likelihood_of, support_of, variables_of
+from pymc_frem.bayes.maximum.variables import likelihood_of, variables_of
 from pymc_frem.bayes.reduction import reduced
+from pymc_frem.data.names import SharedName
 from pymc_frem.data.series import Series
-from pymc_frem.network.declarations import range_text
 from pymc_frem.network.network import ReactionNetwork
 
 
@@ -35,7 +34,7 @@ def problem_of(model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]] | 
 def _plain(model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]] | None:
     """Return the network with the model's numbers put in, its data, and the model's name for each parameter left."""
     srn, *others = srns_of(model)
-    design = srn.owner.op.design
+    design = design_of(srn, model)
     if others or design.options.per_path:
         return None
     meanings: dict[Any, str | float] = {}
@@ -47,17 +46,9 @@ def _plain(model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]] | None
             meanings[parameter] = value
         else:
             return None
-    network, series = reduced(design.network, design.series, meanings)
+    try:
+        network, series = reduced(design.network, design.series, meanings)
+    except SharedName:
+        return None
     labels = {parameter: variable.name for variable, parameter in names.items()}
     return network, series, tuple(labels[parameter] for parameter in series.parameters.names)
-
-
-def beyond_supports(model: Any, names: tuple[str, ...], estimates: np.ndarray) -> list[str]:
-    """Word a note on each estimate of a plain fit that its variable cannot take, as the network gives the ranges."""
-    supports = (support_of(model.named_vars[name], model) or (-np.inf, np.inf) for name in names)
-    return [
-        f"The estimate of {name}, {x:.4g}, lies outside its prior's support {range_text((float(low), float(high)))}. "
-        "A variable that is itself a rate has the range that the network gives it, so declare any other there."
-        for name, x, (low, high) in zip(names, estimates.tolist(), supports, strict=True)
-        if x < low or x > high
-    ]

@@ -13,18 +13,18 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor.type import TensorType
 
-from pymc_frem._checkpoint import fingerprint
+from pymc_frem._errors import DataError
+from pymc_frem._interrupts import off_main_thread
 from pymc_frem._workers import Workers
 from pymc_frem.bayes.backends.callers import asking_model, only_preparing
 from pymc_frem.bayes.design import Design
-from pymc_frem.bayes.graphs import UNCOMPILED, logp_of, parents, rates_of
+from pymc_frem.bayes.graphs import UNCOMPILED, design_of, logp_of, parents, rates_of
+from pymc_frem.bayes.identity import identity_of
 from pymc_frem.bayes.laplace import Expansion, approximate, mode_of
 from pymc_frem.bayes.likelihoods.cloud import SIZE, normal_cloud, settled
 from pymc_frem.bayes.likelihoods.survey import Survey
@@ -42,6 +42,13 @@ def _srns(model: Any) -> dict[Design, Any]:
     return {rv.owner.op.design: rv for rv in model.observed_RVs if isinstance(rv.owner.op, SRNVariable)}
 
 
+def _design_in(srn: Any, model: Any) -> Design:
+    try:
+        return design_of(srn, model)
+    except DataError:  # the log-probability itself then refuses those data, or is -inf
+        return srn.owner.op.design
+
+
 def _linked(model: Any, srn: Any) -> list[Any]:
     """List the variables and potentials that bear on an SRN's rates, directly or through others."""
     every = list(dict.fromkeys([*model.basic_RVs, *model.potentials]))
@@ -53,13 +60,6 @@ def _linked(model: Any, srn: Any) -> list[Any]:
             break
         linked = more
     return [term for term in every if term in linked]
-
-
-def _identity(terms: Sequence[Any]) -> str:
-    """What a posterior depends on that may change after its SRN is made: the variables, and their shared data."""
-    shared = [x for x in graph_inputs(terms) if isinstance(x, SharedVariable) and isinstance(x.type, TensorType)]
-    values = sorted(fingerprint([np.asarray(x.get_value(), float)]) for x in shared)
-    return fingerprint([sorted(str(term.name) for term in terms), values])
 
 
 class _Mode(NamedTuple):
@@ -188,20 +188,28 @@ def _refine(surveys: dict[Design, Survey], posterior: _Posterior | None) -> None
         survey.rival = None if posterior is None else posterior.left_out(survey, own)
 
 
-def cover(design: Design) -> None:
-    """See to it that a design which wants a surrogate has been surveyed for the model that it is now part of."""
+def cover(made: Design) -> Design:
+    """Return the design for an SRN's data in the model that it is now part of, with any surrogate that it wants."""
+    models = asking_model(), pm.Model.get_context(error_if_none=False), made.model
+    model = next((own.root for own in models if own is not None and made in _srns(own.root)), None)
+    if model is not None:
+        made.latest = _design_in(_srns(model)[made], model)
+    design = made.latest
     if design.likelihood == "exact" or only_preparing(design):
-        return
-    models = asking_model(), pm.Model.get_context(error_if_none=False), design.model
-    model = next((own.root for own in models if own is not None and design in _srns(own.root)), None)
-    linked = [] if model is None else _linked(model, _srns(model)[design])
-    if design.covered is not None and (model is None or design.covered == _identity(linked)):
-        return
-    srns = {own: rv for own, rv in ({design: None} if model is None else _srns(model)).items() if rv in (None, *linked)}
+        return design
+    linked = [] if model is None else _linked(model, _srns(model)[made])
+    identity = identity_of(linked, model)
+    if design.covered is not None and (model is None or design.covered == identity):
+        return design
+    srns: dict[Design, Any] = {design: None}
+    if model is not None:
+        srns = {_design_in(rv, model): rv for rv in _srns(model).values() if rv in linked}
     with Workers() as workers:
-        surveys = {rv: survey for own, rv in srns.items() if (survey := own.survey(workers)) is not None}
+        surveys = {rv: survey for own, rv in srns.items() if (survey := off_main_thread(own.survey, workers))}
         if len(surveys) == len(srns) or any(survey.wanted for survey in surveys.values()):
             terms = [term for term in linked if term in surveys or term not in srns.values()]
-            _refine({own: surveys[rv] for own, rv in srns.items() if rv in surveys}, _posterior(model, terms, surveys))
+            wanted = {own: surveys[rv] for own, rv in srns.items() if rv in surveys}
+            off_main_thread(_refine, wanted, _posterior(model, terms, surveys))
     for own, rv in srns.items():
-        own.adopt(surveys.get(rv), _identity(linked))
+        own.adopt(surveys.get(rv), identity)
+    return design

@@ -2,16 +2,19 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pymc_frem._errors import DataError, InvalidLaw, ModelError, RuledOut, warn
+from pymc_frem._errors import DataError, InvalidLaw, ModelError, RuledOut, TooWide, warn
+from pymc_frem._interrupts import off_main_thread
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.bayes.laplace import Expansion
 from pymc_frem.bayes.likelihoods.exact import exact_for
+from pymc_frem.bayes.likelihoods.slices import Slices
 from pymc_frem.bayes.likelihoods.survey import Survey
 from pymc_frem.bayes.likelihoods.unbiased import estimator_for
 from pymc_frem.bayes.predictive.steps import Steps
@@ -27,6 +30,7 @@ from pymc_frem.estimation.starts.guess import first_guess
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.choice import likelihood_for
 from pymc_frem.likelihood.monte_carlo import budget_for
+from pymc_frem.likelihood.states.sets import TooLarge
 from pymc_frem.likelihood.surrogate.polynomial import Surrogate
 from pymc_frem.likelihood.surrogate.refinement import Engine, Refinement, answer_at
 from pymc_frem.network.laws.parameters import Parameters
@@ -57,6 +61,7 @@ class Options:
     bank_size: int
     seed: Seed
     steps: Steps | None = None  # the simulator of predictions, if they are one step ahead
+    first_row: bool = False  # the value has the noisy first rows too
 
     @property
     def per_path(self) -> bool:
@@ -77,6 +82,10 @@ class Design:
         series.parameters.check(options.known, "rates")
         if series.parameters.timing.smooth:
             self.series = series = sliced(series, self._start, EXACT_SLICING)
+        self._slices = Slices(series, options.known)
+        if self._slices.movable:
+            self.series = series = off_main_thread(self._slices.settle, self._start, likelihood, options.seed)
+        self._rows = np.union1d(series.ends, series.openings) if options.first_row else series.ends
         self.terms = Terms.of(series, per_path=options.per_path)
         self.row_of_term = self.terms.row[self.terms.piece]
         self.dtype = "int64" if series.known.all() and series.panel is None else "float64"
@@ -94,12 +103,37 @@ class Design:
         self.surrogate: Surrogate | None = None
         self.covered: str | None = None  # the identity of the posterior for which that was made
         self.stepped = False  # a step method has its own estimates, so the surrogate's faults are no matter
+        self.made = self  # the design that the SRN was made with
+        self.latest = self  # that for its data in the model whose log-probability was last asked for
+        self._other: Design | None = None  # that for the other data which it was last given
 
     def __repr__(self) -> str:
         return self.likelihood
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"model": None}
+
+    def given(self, value: np.ndarray) -> "Design":
+        """Return the design for an observed `value`, which `pm.observe` may have made differ from the SRN's own."""
+        for design in filter(None, (self, self._other)):
+            if np.array_equal(value, design.observed):
+                return design
+        self._other = other = Design(self.network, self._with_counts(value), self.options, self._method, None)
+        other.order_species(self.species)
+        other.made = self
+        return other
+
+    def _with_counts(self, value: np.ndarray) -> Series:
+        """Return the series in which the intervals end in other counts."""
+        if self.dtype != "int64":
+            raise DataError("With hidden or noisy counts an SRN holds its own data. For other data, make a new one.")
+        if value.shape != self.observed.shape:
+            raise DataError(f"The counts must have the shape {self.observed.shape}. For other times, make a new SRN.")
+        if not ((value >= 0) & (value % 1 == 0)).all():
+            raise RuledOut("The counts that an SRN observes must be whole numbers from 0 up.")
+        counts = self.series.values.copy()
+        counts[np.ix_(self.series.ends, self._columns)] = value
+        return replace(self.series, values=counts)
 
     def order_species(self, species: list[str]) -> None:
         """Put the value's columns in another order."""
@@ -112,7 +146,7 @@ class Design:
             return [series.source._staging.column], series.panel.code[series.ends, None].astype(float)
         missing = np.where(series.kinetics.floor < 0, MISSING_SIGNED, MISSING)
         cells = np.where(series.measured | series.known.all(), series.values, missing)[
-            np.ix_(series.ends, self._columns)
+            np.ix_(self._rows, self._columns)
         ]
         return [series.kinetics.species[s] for s in self._columns], cells.astype(self.dtype)
 
@@ -147,7 +181,7 @@ class Design:
     @cached_property
     def expansion(self) -> Expansion:
         with Workers() as workers:
-            return self._rough_fit(workers)[1]
+            return off_main_thread(self._rough_fit, workers)[1]
 
     def survey(self, workers: Workers) -> Survey | None:
         """Begin the making of a surrogate. None means that no top was found, and that the engine must serve."""
@@ -181,6 +215,8 @@ class Design:
     def adopt(self, survey: Survey | None, identity: str) -> None:
         """Take the surrogate that a survey ended with, if it is better than nothing and than the engine."""
         own, self.covered, self.surrogate = None if survey is None else survey.refinement, identity, None
+        if own is not None and survey is not None and survey.cloud is not None:
+            own.error = float(np.hypot(own.error, self._slices.error_over(survey.cloud)))
         if self.exact is not None and (own is None or own.ends or not own.error <= _GOOD_ENOUGH):
             if own is not None:
                 log.info("No polynomial follows this likelihood closely, so the exact one is used.")
@@ -222,10 +258,19 @@ class Design:
         try:
             if (values := self.inward(rates)) is not None and (found := self._exact_of(value, values)) is not None:
                 terms, exact = found
-                logp, slope, load = exact(values[terms.row])
+                logp, slope, load = off_main_thread(exact, values[terms.row])
+                if (finer := self._slices.finer(terms.problem.series, values, terms.spread(logp).sum())) is not None:
+                    with suppress(TooLarge):
+                        load = np.inf
+                        other = Terms.of(finer, per_path=self.options.per_path)
+                        exact = exact_for(other, values.mean(axis=0), "exact")
+                        assert exact is not None
+                        logp, slope, load = off_main_thread(exact, values[terms.row])
                 own = self.series.parameters.slope(values[self.row_of_term])
                 slope = np.divide(terms.spread(slope), own, out=flat, where=own > 1e-290)
                 return terms.spread(logp), slope, np.array(FULL_LOAD * load)
+        except TooWide:
+            return np.full(len(flat), -np.inf), flat, np.array(np.inf)
         except (InvalidLaw, RuledOut):
             pass
         return np.full(len(flat), -np.inf), flat, np.array(0.0)
@@ -253,17 +298,12 @@ class Design:
         observed = np.array_equal(value, self.observed)
         if observed and self.exact is not None:
             return self.terms, self.exact
-        if not observed and self.dtype != "int64":
-            raise DataError("With hidden or noisy counts an SRN holds its own data. For other data, make a new one.")
-        if value.shape != self.observed.shape:
-            raise DataError(f"The counts must have the shape {self.observed.shape}. For other times, make a new SRN.")
-        if not observed and (value < 0).any():
-            return None
-        counts = self.series.values.copy()
-        if not observed:
-            counts[np.ix_(self.series.ends, self._columns)] = value
         try:
-            pose(series := replace(self.series, values=counts))
+            series = self.series if observed else self._with_counts(value)
+        except RuledOut:
+            return None
+        try:
+            pose(series)
             terms = Terms.of(series, per_path=self.options.per_path)
             return terms, exact_for(terms, values.mean(axis=0), "exact")
         except DataError:
@@ -271,12 +311,15 @@ class Design:
 
     def simulate(self, rates: np.ndarray, entropy: int) -> np.ndarray:
         """Simulate each path anew from its first state, with a measurement of every cell, also of the empty ones."""
+        return off_main_thread(self._simulate, rates, entropy)
+
+    def _simulate(self, rates: np.ndarray, entropy: int) -> np.ndarray:
         series, values = self.series, values_of(rates, self.series.parameters)
         if (steps := self.options.steps) is not None:
             return steps(rates, Seed(entropy))[:, self._columns].astype(self.dtype)
         if series.panel is not None:
             return codes_anew(series, values, Seed(entropy))[series.ends, None].astype(float)
-        return measure_anew(series, values, Seed(entropy))[np.ix_(series.ends, self._columns)].astype(self.dtype)
+        return measure_anew(series, values, Seed(entropy))[np.ix_(self._rows, self._columns)].astype(self.dtype)
 
 
 def values_of(rates: np.ndarray, parameters: Parameters) -> np.ndarray:

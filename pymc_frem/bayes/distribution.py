@@ -6,23 +6,25 @@ data it registers a forecast instead (`predictive`).
 """
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Discrete, _support_point
+from pymc.distributions import Discrete, distribution
 from pymc.logprob.abstract import _logprob
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_frem._errors import ModelError, one_of, warn, whole_number
 from pymc_frem._workers import RandomSeed, Seed
+from pymc_frem.bayes.backends.callers import asked_pointwise
 from pymc_frem.bayes.cover import cover
 from pymc_frem.bayes.design import USUAL_BANK, Design, Options, log
 from pymc_frem.bayes.graphs import as_matrix, known_value, parents, rates_in
 from pymc_frem.bayes.labels import by_path
-from pymc_frem.bayes.logp import SRNError, terms_and_error
+from pymc_frem.bayes.logp import SRNError, for_leaving_out, terms_and_error
 from pymc_frem.bayes.ops import Simulated, SRNVariable
 from pymc_frem.bayes.predictive.dims import declare, named_dims, paths_of, species_along
 from pymc_frem.bayes.predictive.forecast import Forecast, ForecastVariable
@@ -72,6 +74,9 @@ class SRN(Discrete):
     predict
         "path" simulates each path from its first state. "step" simulates each interval from its observed first state,
         which is what `az.loo_pit` needs.
+    first_row
+        If True, the value also has each path's first row where that holds a noisy measurement, so that
+        `observed_data` and the predictions show it. It is part of the likelihood either way.
     likelihood
         "exact" solves the master equation at every point. "auto" fits a polynomial surrogate over the posterior where
         that pays, to the cheapest engine, and "frem" fits one to forward-reverse paths. Each draw's error is recorded
@@ -98,6 +103,7 @@ class SRN(Discrete):
         paths: Any = None,
         dims: Any = None,
         predict: str = "path",
+        first_row: bool = False,
         likelihood: str = "auto",
         around: Any = None,
         bank_size: int = USUAL_BANK,
@@ -109,8 +115,11 @@ class SRN(Discrete):
         if observed is None:
             if initial is None or times is None:
                 raise TypeError("An SRN needs data as `observed`, or else `initial` and `times` to simulate from.")
-            if (likelihood, predict, bank_size, random_seed) != ("auto", "path", USUAL_BANK, 0) or around is not None:
-                raise ValueError("`likelihood`, `around`, `bank_size`, `random_seed` and `predict` need `observed`.")
+            given = likelihood, predict, bank_size, random_seed, first_row
+            if given != ("auto", "path", USUAL_BANK, 0, False) or around is not None:
+                raise ValueError(
+                    "`first_row`, `likelihood`, `around`, `bank_size`, `random_seed` and `predict` need `observed`."
+                )
             return _forecast(name, network, rates, initial, times, t0, covariates, paths, dims, model)
         if any(option is not None for option in (initial, times, t0, covariates, paths)):
             raise ValueError(
@@ -134,12 +143,15 @@ class SRN(Discrete):
             bank_size=whole_number("bank_size", bank_size),
             seed=Seed.from_user(random_seed),
             steps=Steps(series, any(column.ndim for column in columns)) if predict == "step" else None,
+            first_row=bool(first_row),
         )
         design = Design(network, series, options, likelihood, model)
         if likelihood == "auto":
             choice = "the exact likelihood" if design.likelihood == "exact" else "a checked surrogate of its likelihood"
             log.info("SRN %r uses %s.", name, choice)
 
+        if not first_row and series.openings.size:
+            log.info("SRN %r counts its noisy first rows. To see them in predictive checks, pass first_row=True.", name)
         if series.panel is None:
             design.order_species(species_along(axes["species"], design.species, model, every=True))
         labels = {"interval": np.arange(len(design.observed)), "species": design.species, "path": series.labels}
@@ -252,10 +264,14 @@ def _rate(name: str, given: Any, parameters: Parameters, labels: np.ndarray, mod
 
 @_logprob.register(SRNVariable)
 def _logp(op: SRNVariable, values: Any, rng: Any, size: Any, rates: Any, counts: Any, **_: Any) -> Any:
-    cover(op.design)
-    return terms_and_error(op.design, rates, *values)[0]
+    design = cover(op.design)
+    logp = terms_and_error(design, rates, *values)[0]
+    return for_leaving_out(design, rates, logp) if asked_pointwise() else logp
 
 
-@_support_point.register(Simulated)
 def _start(op: Simulated, variable: Any, rng: Any, size: Any, rates: Any, counts: Any) -> Any:
     return counts
+
+
+with suppress(AttributeError):  # it is private, and needed only for the first point of a model with a forecast
+    distribution._support_point.register(Simulated)(_start)

@@ -13,6 +13,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_frem._errors import ModelError
 from pymc_frem._rows import even_sample
+from pymc_frem.bayes.design import Design
 from pymc_frem.bayes.ops import SRNVariable
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.results.containers import group
@@ -28,6 +29,13 @@ def srns_of(model: Any) -> list[Any]:
     if not found:
         raise ModelError("The model has no SRN. Add one with `pf.SRN(name, network, rates=..., observed=...)`.")
     return found
+
+
+def design_of(srn: Any, model: Any) -> Design:
+    """Return the design of an SRN for the data that it has in this model, which `pm.observe` may have replaced."""
+    if (value := current_array(model.rvs_to_values[srn])) is None:
+        raise ModelError(f"The data of the SRN {srn.name!r} are random. They must be fixed numbers.")
+    return srn.owner.op.design.given(value)
 
 
 def as_matrix(columns: Sequence[Any], paths: int) -> Any:

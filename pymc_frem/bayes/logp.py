@@ -5,20 +5,22 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import optdb
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from pytensor.graph.traversal import explicit_graph_inputs
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.blockwise import Blockwise
 
+from pymc_frem._errors import ModelError
 from pymc_frem.bayes.backends.callers import only_preparing
 from pymc_frem.bayes.cover import cover
 from pymc_frem.bayes.design import Design
 from pymc_frem.bayes.graphs import current_array
 from pymc_frem.bayes.ops import SRNLogp
-from pymc_frem.results.containers import FULL_LOAD
+from pymc_frem.results.containers import FULL_LOAD, TIE_BREAK
 
+_MOST_COPIES = 100_000  # terms for weighted paths; a few thousand draws of them take gigabytes
 _BLEND = 0.5  # standard deviations beyond the surrogate's ellipsoid, over which the engine takes over
 
 
@@ -30,7 +32,8 @@ def terms_and_error(design: Design, rates: Any, value: Any) -> tuple[Any, Any]:
         logs, valid = design.series.parameters.logs(rates, pt)
         flat = pt.switch(valid.all(), np.zeros(len(terms.piece)), -np.inf)
         return flat, 1e-6 * FULL_LOAD / (2.0 + pt.sin(logs.sum()))
-    counts = None if list(explicit_graph_inputs([value])) else current_array(value)
+    # Data in a `pm.Data` may change after this graph is compiled.
+    counts = current_array(value) if all(isinstance(own, Constant) for own in graph_inputs([value])) else None
     if surrogate is None or counts is None or not np.array_equal(counts, design.observed):
         logp, _, error = SRNLogp(design)(rates, value, 1.0)
         return logp, error
@@ -44,6 +47,26 @@ def terms_and_error(design: Design, rates: Any, value: Any) -> tuple[Any, Any]:
         exact, _, load = SRNLogp(design)(rates, value, share)
         logp, error = (1.0 - share) * logp + share * exact, (1.0 - share) * pt.minimum(error, 1e30) + load
     return pt.switch(valid, logp, -np.inf), error
+
+
+def for_leaving_out(design: Design, rates: Any, logp: Any) -> Any:
+    """Return the terms as `az.loo` needs them: one for each path that a weight stands for, and none constant."""
+    weight = design.terms.weight
+    if (weight != 1).any():
+        if weight.sum() > _MOST_COPIES:
+            raise ModelError(
+                f"A pointwise log-likelihood needs a term for each of the {weight.sum():,.0f} intervals or paths that "
+                f"the weights stand for, which is more than {_MOST_COPIES:,}. Compare fits by their `aic` instead."
+            )
+        logp = (logp / weight)[np.arange(len(weight)).repeat(weight.astype(int))]
+    logs = design.series.parameters.logs(rates, pt)[0]
+    return logp - TIE_BREAK * pt.mod(1e3 * logs.sum(), 1.0)
+
+
+def _covered(made: Design) -> Design:
+    """Return the design that the latest log-probability used, or if there was none, find it as that would."""
+    design = made.latest
+    return design if design.covered is not None or design.likelihood == "exact" else cover(made)
 
 
 class SRNError(Op):
@@ -64,9 +87,7 @@ class SRNError(Op):
         return False
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
-        design = self.design
-        if design.covered is None:
-            cover(design)
+        design = _covered(self.design)
         logs = design.series.parameters.logs(inputs[0])[0]
         if design.surrogate is None or (design.exact is not None and design.surrogate.beyond(logs).sum() > _BLEND):
             outputs[0][0] = design.evaluate(inputs[0], design.observed)[2]
@@ -78,13 +99,12 @@ class SRNError(Op):
 def _spelled_out(fgraph: Any, node: Apply) -> list[Any] | None:
     if not isinstance(op := getattr(node.op, "core_op", node.op), SRNError):
         return None
-    if op.design.covered is None:
-        cover(op.design)
-    (given,), observed = node.inputs, pt.as_tensor(op.design.observed)
+    design = _covered(op.design)
+    (given,), observed = node.inputs, pt.as_tensor(design.observed)
     if op is node.op:
-        return [terms_and_error(op.design, given, observed)[1]]
+        return [terms_and_error(design, given, observed)[1]]
     rates = pt.tensor(dtype=given.dtype, shape=given.type.shape[-2:])  # one of the many draws that are given
-    return [vectorize_graph(terms_and_error(op.design, rates, observed)[1], {rates: given})]
+    return [vectorize_graph(terms_and_error(design, rates, observed)[1], {rates: given})]
 
 
 optdb.register("pymc_frem_error", in2out(_spelled_out), "fast_run", "fast_compile", "minimum_compile", position=-1)

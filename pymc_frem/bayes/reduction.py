@@ -3,29 +3,13 @@
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from pymc_frem.data.distributions import ByPath, Distribution, Parametric
 from pymc_frem.data.measurement import Measurement
-from pymc_frem.data.series import Series, kinetics_on, parameters_of, with_usual_values
+from pymc_frem.data.names import give_meanings, parameters_of
+from pymc_frem.data.series import Series, kinetics_on, with_usual_values
 from pymc_frem.network.network import ReactionNetwork
-
-
-def _noise_with(noise: Any, meanings: Mapping[Any, str | float]) -> Any:
-    return type(noise)(*(meanings.get(own, own) for own in noise._arguments))
-
-
-def _prior_with(prior: Any, meanings: Mapping[str, str | float]) -> Any:
-    if isinstance(prior, ByPath):
-        distinct = {own: _prior_with(own, meanings) for own in set(prior.priors.values())}
-        return ByPath({label: distinct[own] for label, own in prior.priors.items()})
-    if not isinstance(prior, Parametric):
-        return prior
-    if isinstance(meaning := meanings[str(prior.noise._arguments[0])], str):
-        return replace(prior, noise=_noise_with(prior.noise, meanings))
-    return prior.at(dict.fromkeys(meanings, meaning)) if meaning else Distribution.certain(0.0)
 
 
 def reduced(
@@ -34,15 +18,14 @@ def reduced(
     """Return the network and its data with each parameter replaced by its meaning: a parameter's name, or a number."""
     network = network._with({name: meanings[name] for name in network.parameters})
     source, old = copy.copy(series.source), series.kinetics
-    source._noise = {name: _noise_with(own, meanings) for name, own in source._noise.items()}
-    source._initial = {
-        name: _prior_with(own, meanings) if name in old.species else own for name, own in source._initial.items()
-    }
+    give_meanings(source, meanings)
     initial = {s: source._initial.get(old.species[s], own) for s, own in series.initial.items()}
-    noise = [source._noise.get(name) for name in old.species]
-    measurement = Measurement(noise, parameters_of(network, noise, initial.values()))
+    noise = [source._noise.get(name) if series.panel is None else None for name in old.species]
+    models = noise if series.panel is None else list(source._noise.values())
+    measurement = Measurement(noise, parameters_of(network, models, initial.values()))
+    panel = series.panel and series.panel.with_meanings(meanings)
     kinetics = kinetics_on(network, old.species[: old.counted], old.measures)
-    series = replace(series, kinetics=kinetics, initial=initial, measurement=measurement, source=source)
+    series = replace(series, kinetics=kinetics, initial=initial, measurement=measurement, source=source, panel=panel)
     return network, with_usual_values(series)
 
 

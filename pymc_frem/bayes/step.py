@@ -11,8 +11,9 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 
 from pymc_frem._errors import InvalidLaw, ModelError, whole_number
+from pymc_frem._interrupts import off_main_thread
 from pymc_frem._workers import Seed
-from pymc_frem.bayes.graphs import logp_of, parents, rates_of, srns_of
+from pymc_frem.bayes.graphs import design_of, logp_of, parents, rates_of, srns_of
 from pymc_frem.bayes.laplace import approximate
 from pymc_frem.results.containers import ESTIMATE_STAT
 
@@ -73,7 +74,7 @@ class PseudoMarginal(BlockedStep):
         self._model = model.compile_fn(
             [rest, *model.replace_rvs_by_values(rates)], inputs=model.value_vars, on_unused_input="ignore"
         )
-        self.designs = [srn.owner.op.design for srn in srns]
+        self.designs = [design_of(srn, model) for srn in srns]
         paths, noise = None if paths is None else whole_number("paths", paths), _NOISE / np.sqrt(len(srns))
         self._estimators = [design.unbiased(noise, paths) for design in self.designs]
         point = model.initial_point(random_seed=0)
@@ -120,7 +121,7 @@ class PseudoMarginal(BlockedStep):
             return -np.inf
         parts = zip(self._estimators, values, strict=True)
         try:
-            return sum(estimate(matrix, Seed(int(self.rng.integers(2**62)))) for estimate, matrix in parts)
+            return sum(off_main_thread(own, matrix, Seed(int(self.rng.integers(2**62)))) for own, matrix in parts)
         except InvalidLaw:
             return -np.inf
 

@@ -5,7 +5,7 @@ It is a certain count, one of SciPy's, or text like `binomial(38000, eta)` with 
 
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pymc_frem import _limits
-from pymc_frem._errors import DataError, InvalidLaw, ModelError
+from pymc_frem._errors import DataError, ModelError, TooWide
 from pymc_frem.data.noise import BinomialNoise, PoissonNoise
 
 _TEXT = re.compile(r"(poisson|binomial)\s*\((.*)\)", re.IGNORECASE)
@@ -131,7 +131,7 @@ def _listed(binomial: bool, trials: float, size: float) -> Distribution:
     try:
         found = read_distribution("", stats.binom(int(trials), size) if binomial else stats.poisson(size))
     except DataError:
-        raise InvalidLaw(f"A first count with the mean {trials * size:.3g} spreads over too many counts.") from None
+        raise TooWide(f"A first count with the mean {trials * size:.3g} spreads over too many counts.") from None
     assert isinstance(found, Distribution)
     return found
 
@@ -155,6 +155,12 @@ Prior = Distribution | Parametric | ByPath
 
 def label_text(label: Any) -> str:
     return f"{label:.15g}" if isinstance(label, float) else str(label)
+
+
+def without_paths(prior: Prior, labels: Container[str]) -> Prior:
+    if not isinstance(prior, ByPath):
+        return prior
+    return ByPath({label: own for label, own in prior.priors.items() if label not in labels})
 
 
 def _from_text(species: str, text: str) -> Distribution | Parametric:

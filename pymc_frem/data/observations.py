@@ -1,5 +1,6 @@
 """The user's table of counts, before it meets a network."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from types import MappingProxyType
@@ -9,7 +10,7 @@ import numpy as np
 
 from pymc_frem._errors import DataError
 from pymc_frem.data.design import DESIGN_ATTRIBUTE, stored_design
-from pymc_frem.data.distributions import Prior, read_initial
+from pymc_frem.data.distributions import Prior, label_text, read_initial, without_paths
 from pymc_frem.data.measures import read_measure
 from pymc_frem.data.noise import KINDS, Misclassification, Noise
 from pymc_frem.data.stages.options import Staging
@@ -81,6 +82,7 @@ class Observations:
     _staging: Staging | None = None
     _weight: str | None = None
     _weights: np.ndarray | None = None  # by path
+    _time_column: str = ""
     _t0: float | None
     _clock: Clock
     _labelled: bool
@@ -141,6 +143,10 @@ class Observations:
         self._stationary = bool(stationary)
         table, time, path = _with_time_and_path(table, columns, time, path, self._stationary)
         table = without_margins(table, time, path)
+        self._time_column = time
+        self._weight = None if weight is None else _find(table, table.columns, weight, ("weight",))
+        if self._weight is not None and len(table.columns[time]):
+            table = self._without_weightless(table, self._weight, path)
         self._clock = read_clock(table, time, time_unit, dayfirst)
         if not self._clock.times.size:
             raise DataError(f"There are no rows in {table.source}, so there is no interval.")
@@ -148,26 +154,35 @@ class Observations:
         table, rows = replace(table, stamps=None), np.arange(len(self._clock.times))
         if self._staging is None:
             table, rows = widened(table, time, path, self._clock.times)
-        self._weight = None if weight is None else _find(table, table.columns, weight, ("weight",))
         self._table = table
         self._columns = _free_columns(
             table, columns, [time, path, self._weight, self._staging and self._staging.column]
         )
         self._sort(time, path, rows)
 
+    def _without_weightless(self, table: Table, weight: str, path: str | None) -> Table:
+        """Leave out the paths of weight 0 before anything else is read, so that they have no effect at all."""
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the labels are read again
+            labels, paths = _paths(table, path)
+        weightless = read_weights(table, weight, paths) == 0
+        gone = set(map(label_text, labels[weightless].tolist()))
+        self._initial = {name: without_paths(prior, gone) for name, prior in self._initial.items()}
+        if self._staging is not None:
+            starts = {label: own for label, own in self._staging.starts.items() if label not in gone}
+            self._staging = replace(self._staging, starts=starts)
+        return table.only(~weightless[paths])
+
     def _sort(self, time: str, path: str | None, rows: np.ndarray) -> None:
-        """Put the rows in order of path and time, without the paths of weight 0. `rows` are theirs on the clock."""
+        """Put the rows in order of path and time. `rows` are theirs on the clock."""
         table, times = self._table, self._clock.times[rows]
         self._labelled = path is not None
-        self._labels, paths = (np.array([0]), np.zeros(times.size, int)) if path is None else read_labels(table, path)
+        self._labels, paths = _paths(table, path)
         written = np.argsort(rows)  # a long table's rows were sorted
         clock = replace(self._clock, times=times[written])
         warn_of_false_steps(table.only(written), time, clock, paths[written], self._t0)
         self._rows = np.lexsort((times, paths))
         if self._weight is not None:
-            weights = read_weights(table, self._weight, paths)
-            self._rows, self._labels = self._rows[weights[paths[self._rows]] > 0], self._labels[weights > 0]
-            self._weights, paths = weights[weights > 0], (np.cumsum(weights > 0) - 1)[paths]
+            self._weights = read_weights(table, self._weight, paths)
         self._path, self._time = paths[self._rows], times[self._rows]
 
     def __repr__(self) -> str:
@@ -177,6 +192,13 @@ class Observations:
             f"path{'s' * (paths != 1)}, times {self._time.min():.15g} to {self._time.max():.15g}; "
             f"columns {listed([*([self._staging.column] if self._staging else []), *self._columns])}"
         )
+
+
+def _paths(table: Table, column: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the paths' labels, and each row's index into them."""
+    if column is None:
+        return np.array([0]), np.zeros(len(next(iter(table.columns.values()))), int)
+    return read_labels(table, column)
 
 
 def _checked_noise(noise: Any, staging: Staging | None) -> dict[str, Noise]:

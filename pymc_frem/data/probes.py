@@ -12,6 +12,7 @@ import numpy as np
 from pymc_frem.network.expression import COMPARISONS, evaluate, names, parts
 from pymc_frem.network.laws.derivatives import log_derivative
 from pymc_frem.network.laws.parameters import Parameters
+from pymc_frem.network.laws.schedule import NO_KNOTS
 
 if TYPE_CHECKING:
     from pymc_frem.data.series import Series
@@ -35,7 +36,7 @@ def _each_case(series: "Series") -> tuple[np.ndarray, np.ndarray]:
         return np.empty(0, int), np.empty(0)
     settings = np.column_stack([series.time[ends - 1], np.diff(series.time)[ends - 1], series.covariates[ends - 1]])
     settings, first = np.unique(settings, axis=0, return_index=True)
-    schedule = timing.schedule(settings[:, 0], settings[:, 1], settings[:, 2:], np.inf)
+    schedule = timing.schedule(settings[:, 0], settings[:, 1], settings[:, 2:], NO_KNOTS)
     row, piece = np.nonzero(schedule.length)
     time = schedule.time[row, piece, 0] if timing.varies else settings[row, 0]
     given = dict(zip(timing.covariates, settings[row, 2:].T, strict=True)) | {timing.time or "": time}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_frem._errors import DataError, warn
+from pymc_frem._errors import DataError
 from pymc_frem.data.distributions import Distribution, Prior
 from pymc_frem.data.feasibility.conservation import off_lattice
 from pymc_frem.data.measures import measure_on
@@ -12,21 +12,6 @@ from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.tables.cells import is_empty, read_counts, read_measurements, refuse_cells
 from pymc_frem.tables.table import listed
-
-_STEADY_RISES = 4  # of a column of changes that never falls, from which it looks cumulative
-
-
-def query_names(network: ReactionNetwork, seen: Observations) -> None:
-    """Ask about a parameter whose name suggests that a column was meant."""
-    used = (*network.species, *network._declared.covariates, *seen._measure)
-    columns = {name.casefold(): column for name, column in seen._columns.items() if name not in used}
-    for name in network.parameters:
-        if (column := columns.get(name.casefold())) is not None and name not in network._declared.places:
-            warn(
-                f"{name!r} is a parameter to estimate, but {seen._table.source} has a column {column!r}. Is that "
-                f"meant? Then add the line `covariates: {name}`. If not, say so with the line `{name} in (0, inf)`.",
-                UserWarning,
-            )
 
 
 def read_values(seen: Observations, kinetics: Kinetics, noise: tuple[Noise | None, ...]) -> np.ndarray:
@@ -49,21 +34,7 @@ def read_values(seen: Observations, kinetics: Kinetics, noise: tuple[Noise | Non
         if isinstance(model, LogNormalNoise):
             refuse_cells(table, column, cells <= 0, "LogNormalNoise cannot give {}, which is not positive")
         values[:, s] = cells[seen._rows]
-        if kinetics.counters[s] and not kinetics.restart[s].any():
-            _query_cumulative(seen, column, values[:, s])
     return values
-
-
-def _query_cumulative(seen: Observations, column: str, values: np.ndarray) -> None:
-    """Ask about a column of changes that never falls, and rises too often for chance."""
-    rows = ~np.isnan(values)
-    steps = np.diff(values[rows])[np.diff(seen._path[rows]) == 0]
-    if (steps >= 0).all() and (steps > 0).sum() >= _STEADY_RISES:
-        warn(
-            f"In {seen._table.source}, the column {column!r} never falls. Are these cumulative counts? It is read as "
-            "the change since the row before. If they are, take their differences first.",
-            UserWarning,
-        )
 
 
 def initial_of(seen: Observations, kinetics: Kinetics, values: np.ndarray) -> dict[int, Prior]:

@@ -8,6 +8,7 @@ from pymc_frem._workers import Seed
 from pymc_frem.data.distributions import ByPath
 from pymc_frem.data.series import Series
 from pymc_frem.data.stages.drawing import as_read, draw_rows, true_stages
+from pymc_frem.data.stages.hazards import panel_of
 from pymc_frem.data.stages.visits import planned
 from pymc_frem.network.simulation import MAX_EVENTS, observe_course
 
@@ -33,16 +34,14 @@ def _alike(series: Series, values: np.ndarray) -> list[np.ndarray]:
 def codes_anew(series: Series, values: np.ndarray, seed: Seed, max_events: int = MAX_EVENTS) -> np.ndarray:
     """Simulate the recorded stage (rows,) of individuals at every row, at the `values` (1 or paths, parameters).
 
-    Each row counts as a visit, and none is censored, empty or cut off. A stage's number is also its label's code.
+    Each row counts as a visit, and none is censored, empty or cut off. The codes are those of `Panel.outcomes`.
     """
     stage = true_stages(series, values, seed, max_events, np.zeros(len(series.kinetics.lines), bool))[0]
-    return as_read(series, values, series.path, stage, seed.child("noise").generator())
+    return panel_of(series).outcomes[as_read(series, values, series.path, stage, seed.child("noise").generator())]
 
 
 def measure_anew(series: Series, values: np.ndarray, seed: Seed, max_events: int = MAX_EVENTS) -> np.ndarray:
-    """Simulate measurements (rows, species) of every cell, at the `values` (1 or paths, parameters)."""
-    if series.panel is not None:
-        return np.eye(series.kinetics.counted)[codes_anew(series, values, seed, max_events)]
+    """Simulate measurements (rows, species) of every count, at the `values` (1 or paths, parameters)."""
     key, generator, seen = seed.keys(1)[0], seed.child("noise").generator(), np.empty_like(series.values)
     together, drawn = len(series.labels) > _FEW_PATHS or series.start_varies, 0
     for rows in _alike(series, values) if together else [rows[None] for rows in series.paths]:

@@ -41,9 +41,14 @@ def merge_simultaneous(seen: Observations, species: Sequence[str], values: np.nd
 
 
 def last_of_each_time(seen: Observations, covariates: np.ndarray) -> np.ndarray:
-    """Give rows that share a time the covariates of the last of them, which are those that hold afterwards."""
+    """Give rows that share a time the covariates of the last that has them, which are those that hold afterwards."""
     last = np.append((np.diff(seen._path) != 0) | (np.diff(seen._time) != 0), True)
-    return covariates[np.flatnonzero(last)[np.cumsum(last) - last]]
+    moment = np.cumsum(last) - last
+    found = np.full((last.sum(), covariates.shape[1]), np.nan)
+    for k, column in enumerate(covariates.T):
+        filled = ~np.isnan(column)
+        found[moment[filled], k] = column[filled]  # of repeated positions, NumPy keeps the last
+    return found[moment]
 
 
 def _when(seen: Observations, row: int) -> str:

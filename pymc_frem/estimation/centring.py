@@ -37,7 +37,8 @@ class Centring:
     """`forth` turns logs (parameters,) into centred logs, and `back` is its inverse."""
 
     def __init__(self, data: Series | Transitions) -> None:
-        parameters, unit = data.parameters, np.eye(len(data.parameters))
+        self.parameters = parameters = data.parameters
+        unit = np.eye(len(parameters))
         self._offsets, sizes = 0 * unit, parameters.is_rate | (np.abs(parameters.levers) > 1e-3).any(axis=0)
         if (shapes := parameters.is_shape & ~sizes).any() and sizes.any():
             found, beside = (

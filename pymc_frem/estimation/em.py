@@ -5,11 +5,14 @@ which also gives the standard errors, and EM goes on until it is near.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw
 from pymc_frem._workers import Seed
+from pymc_frem.data.pieces.problem import Problem
+from pymc_frem.data.pieces.sequences import Sequences
 from pymc_frem.data.pieces.transitions import Transitions
 from pymc_frem.estimation.ascent import ascend
 from pymc_frem.estimation.centring import Centring
@@ -19,6 +22,10 @@ from pymc_frem.estimation.run import Run
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.bridges.proposals import Endpoints, event_caps, plain_plan
 from pymc_frem.likelihood.bridges.published import expect
+from pymc_frem.likelihood.choice import Combined
+from pymc_frem.likelihood.evaluation import Evaluation
+from pymc_frem.likelihood.loglik import sharpen
+from pymc_frem.likelihood.particles.engine import ParticleFilter
 
 _PATIENCE = 50  # iterations after which the maximum is looked for although the chains still move
 _OPTIMUM_TOLERANCE = 0.06  # in standard errors; well below the gap that the maximum is to measure
@@ -37,41 +44,62 @@ class EMSettings:
     max_iterations: int
 
 
-def em_step(
+class Pieces(NamedTuple):
+    """What EM needs of a problem. A sequence is the interval between two counts, if empty rows divide it."""
+
+    transitions: Transitions | None
+    sequences: Sequences | None
+    centring: Centring
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Pieces":
+        return cls(problem.transitions, problem.sequences, Centring(problem.transitions or problem.series))
+
+
+def _bridges(
     transitions: Transitions, values: np.ndarray, settings: EMSettings, seed: Seed, budget: float
+) -> tuple[np.ndarray, list[Evaluation], int]:
+    """Return the bridges' mean records, the evaluation of those transitions that got none, and the events."""
+    kinetics, coefficients = transitions.kinetics, transitions.coefficients(values)
+    endpoints = Endpoints(transitions.ends, coefficients)
+    plan = plain_plan(endpoints, settings.meeting, event_caps(kinetics, endpoints))
+    records, events = expect(kinetics, plan, coefficients, settings.paths, settings.cv, seed)
+    if not (lost := np.flatnonzero(np.isnan(records[:, 0]))).size:
+        return records, [], events
+    rescue = ForwardReverse(transitions.only(lost), seed.child("rescue"), budget)  # dropping them would bias the fit
+    rescued = rescue.evaluate(values)
+    return np.nan_to_num(records), [rescued], events + rescue.events
+
+
+def em_step(
+    pieces: Pieces, values: np.ndarray, settings: EMSettings, seed: Seed, budget: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Take one EM step. Return the next iterate (NaN if some transition has no bridge) and the events simulated."""
-    kinetics, events = transitions.kinetics, 0
+    """Take one EM step. Return the next iterate (NaN if some piece has no bridge) and the events simulated."""
+    transitions, sequences, centring = pieces
+    records, others, events = np.empty(0), list[Evaluation](), 0
     try:
-        coefficients = transitions.coefficients(values)
-        endpoints = Endpoints(transitions.ends, coefficients)
-        plan = plain_plan(endpoints, settings.meeting, event_caps(kinetics, endpoints))
-        records, events = expect(kinetics, plan, coefficients, settings.paths, settings.cv, seed)
+        if transitions is not None:
+            records, others, events = _bridges(transitions, values, settings, seed, budget)
+        if sequences is not None:
+            particles = ParticleFilter(sequences, seed.child("filter"), budget, meeting=settings.meeting)
+            others.append(sharpen(particles, values, settings.cv * sequences.count.sum() ** 0.5))
+            events += particles.events
     except InvalidLaw:
-        if transitions.parameters.simple:
+        if centring.parameters.simple:
             raise
         return values * np.nan, np.array(events)
-    rescued = None
-    if (
-        lost := np.flatnonzero(np.isnan(records[:, 0]))
-    ).size:  # dropping them would bias the fit: they get tilted paths
-        rescue = ForwardReverse(transitions.only(lost), seed.child("rescue"), budget)
-        rescued = rescue.evaluate(values)
-        events += rescue.events
-        if not rescued.contributions.found.all():
-            return values * np.nan, np.array(events)
-    return maximise(transitions, values, np.nan_to_num(records), rescued), np.array(events)
+    if not all(own.contributions.found.all() for own in others):
+        return values * np.nan, np.array(events)
+    return maximise(transitions, centring, values, records, others), np.array(events)
 
 
-def run_em(run: Run, likelihood: ForwardReverse, settings: EMSettings) -> None:
+def run_em(run: Run, likelihood: ForwardReverse | Combined, pieces: Pieces, settings: EMSettings) -> None:
     """Iterate every chain until the stopping rule holds near the maximum, and record the outcome in `run`."""
-    current, gap, centring = run.starts, np.inf, Centring(likelihood.transitions)
+    current, gap, centring = run.starts, np.inf, pieces.centring
     for iteration in range(1, settings.max_iterations + 1):
         seeds = [likelihood.seed.child("em", iteration, chain) for chain in range(len(current))]
         share = likelihood.remaining / (_RESCUE_PARTS * len(current))
-        tasks = [
-            (likelihood.transitions, values, settings, seed, share) for values, seed in zip(current, seeds, strict=True)
-        ]
+        tasks = [(pieces, values, settings, seed, share) for values, seed in zip(current, seeds, strict=True)]
         answers = likelihood.workers.map_kept(em_step, tasks, [seeds, current])
         run.chain_events += sum(int(events) for _, events in answers)
         moved = [values for values, _ in answers if not np.isnan(values).any()]

@@ -5,6 +5,9 @@ A record holds only the slopes in an unknown inside a law, so there one step is 
 gradient algorithm (Lange 1995), which has the same fixed points.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw
@@ -25,24 +28,34 @@ def _scoring(fisher: np.ndarray, score: np.ndarray, free: np.ndarray) -> np.ndar
     return step
 
 
+def _of_records(transitions: Transitions | None, values: np.ndarray, records: np.ndarray) -> tuple[Any, Any]:
+    """Return the score and the information of the transitions' whole paths."""
+    if transitions is None:
+        return 0.0, 0.0
+    sums, count = transitions.coefficients(values).sums(records), transitions.count
+    return count @ sums.score, np.diag(count @ sums.complete) + np.tensordot(count, sums.coupling, 1)
+
+
 def maximise(
-    transitions: Transitions, values: np.ndarray, records: np.ndarray, rescued: Evaluation | None
+    transitions: Transitions | None,
+    centring: Centring,
+    values: np.ndarray,
+    records: np.ndarray,
+    others: Sequence[Evaluation],
 ) -> np.ndarray:
-    """The `records` were drawn at `values`. Transitions whose records are zeros are in `rescued`, as slopes."""
-    parameters, size, change = transitions.parameters, len(values), np.zeros(len(values))
-    slope, bend = np.zeros(size), np.zeros((size, size))
-    if rescued is not None:
-        slope, bend = rescued.score, np.diag(rescued.complete) + rescued.coupling
-    step, centring = change, Centring(transitions)
+    """The `records` were drawn at `values`. Pieces that have none, or only zeros, are in `others`, as slopes."""
+    parameters = centring.parameters
+    slope = sum(own.score for own in others) + np.zeros(len(values))
+    bend = sum(np.diag(own.complete) + own.coupling for own in others) + np.zeros((len(values), len(values)))
+    step = change = np.zeros(len(values))
     for _ in range(_MOST_STEPS if parameters.reweighable else 1):
         try:
-            sums = transitions.coefficients(values * np.exp(change)).sums(records)
+            score, fisher = _of_records(transitions, values * np.exp(change), records)
         except InvalidLaw:
             step = step / 2
             change = change - step
             continue
-        score = transitions.count @ sums.score + slope - bend @ change
-        fisher = np.diag(transitions.count @ sums.complete) + np.tensordot(transitions.count, sums.coupling, 1) + bend
+        score, fisher = score + slope - bend @ change, fisher + bend
         predicted = np.diag(fisher)
         if parameters.simple:
             fired = np.maximum(predicted + score, np.minimum(predicted, _LEAST_FIRINGS))

@@ -53,6 +53,7 @@ class Side:
     places: list[float]
     falls: list[tuple[float, float]]
     slopes: list[tuple[float, float]]
+    last: np.ndarray  # the values at the latest place
     end: float = np.nan  # inf if the profile levels off first, NaN if it could not be followed
     end_mcse: float = np.nan
     unit: float = 1.0  # see `Top.unit`
@@ -96,6 +97,7 @@ class Side:
         slope = here.score[parameter] - here.information[parameter] @ optimum.step
         # The log of an estimate is low on average, and the maximum from a noisy slope is high.
         bias = np.sum(shape.covariance * here.noise) / 2 - here.bias
+        self.last = optimum.values
         self.places.append(place)
         self.falls.append((top.loglik - optimum.loglik + bias, here.mcse))
         self.slopes.append((-sign * slope, np.sqrt(_slope_variances(shape, parameter).sum())))
@@ -119,7 +121,9 @@ def walk(likelihood: Likelihood, top: Top, parameter: int, sign: int, target: fl
     se, root = np.sqrt(top.covariance[parameter, parameter]), np.sqrt(2 * target)
     fixed = np.arange(len(top.values)) == parameter
     close = 1e-3 if likelihood.exact else 3 * tolerance
-    side = Side([0.0], [(0.0, top.mcse)], [(0.0, 0.0 if likelihood.exact else tolerance / se if se else 1.0)])
+    side = Side(
+        [0.0], [(0.0, top.mcse)], [(0.0, 0.0 if likelihood.exact else tolerance / se if se else 1.0)], top.values
+    )
     logs, side.unit = [np.log(top.values)], top.unit(parameter)
     longest, far, reach, blocked = _LONGEST_STEP * side.unit, _FAR * side.unit, _REACH * side.unit, np.inf
     heading = top.covariance[parameter] / se**2 if se else 1.0 * fixed

@@ -1,7 +1,8 @@
 """The state of a fit as it goes, so that an interrupted one can still report."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,16 @@ class Run:
     def trace(self) -> np.ndarray:
         """The iterates as one array (chains, iterates, parameters)."""
         return np.stack(self.iterates, axis=1) if self.iterates else self.starts[:, None][:, :0]
+
+    @property
+    def has_top(self) -> bool:
+        """Whether a climb has ended at a point that can give the data."""
+        return self.optimum is not None and bool(self.optimum.geometry.evaluation.contributions.found.all())
+
+    def snapshot(self) -> "Run":
+        """Copy the run as it stands, since a climb that was abandoned may take one more step."""
+        lists: dict[str, Any] = {name: list(own) for name, own in vars(self).items() if isinstance(own, list)}
+        return replace(self, **lists)
 
     def show_iteration(self) -> None:
         known = np.atleast_1d(self.r_hat)[~np.isnan(np.atleast_1d(self.r_hat))]

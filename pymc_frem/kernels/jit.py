@@ -1,83 +1,70 @@
-"""How kernels are compiled: cached, free of the GIL, and without fast-math, so that a seed means one result."""
+"""How kernels are compiled: cached, free of the GIL, and without fast-math, so that a seed means one result.
 
-import hashlib
-import re
-import sys
+No kernel is compiled on the main thread, and only a `brief` one runs there; `_interrupts` says why.
+"""
+
 from collections.abc import Callable
 from functools import cache, partial
-from pathlib import Path
-from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
 from numba import types
-from numba.core import cgutils
-from numba.core.caching import IndexDataCacheFile
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
-from numba.core.runtime import rtsys
+from numba.core import cgutils, event
+from numba.core.registry import CPUDispatcher
 from numba.extending import intrinsic
 
+from pymc_frem._interrupts import off_main_thread, stop_if_abandoned
+from pymc_frem.kernels import shortcuts
+
 F = TypeVar("F", bound=Callable[..., Any])
-_IMPORT = re.compile(rb"^from (pymc_frem\.kernels[\w.]*) import", re.MULTILINE)
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-class _Unfinished(JITCodeLibrary):
-    """The code of a function that only kernels call, left for them to optimise and turn into machine code.
+class _Brief(CPUDispatcher):
+    """A kernel that runs on its caller's thread."""
 
-    They do so in any case, with their own copy. numba would do it again at every level of the calls.
-    """
+    def compile(self, sig: Any) -> Any:
+        return off_main_thread(super().compile, sig)
 
-    codegen = SimpleNamespace(set_env=lambda *_: None)  # only a way in from Python needs an environment
 
-    def _optimize_final_module(self) -> None:
+class _Kernel(_Brief):
+    """A kernel that may run for long, or may return arrays."""
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        stop_if_abandoned()
+        return off_main_thread(partial(super().__call__, *arguments, **named))
+
+
+class _BetweenPasses(event.Listener):
+    """This ends a compilation that nobody waits for, so that the program can exit."""
+
+    def on_start(self, _: Any) -> None:
+        stop_if_abandoned()
+
+    def on_end(self, _: Any) -> None:
         pass
 
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
+
+event.register("numba:run_pass", _BetweenPasses())
 
 
-class _PartCompiler(Compiler):
-    def compile_extra(self, function: Any) -> Any:
-        self.state.library = _Unfinished(self.state.targetctx.codegen(), function.__qualname__)
-        return super().compile_extra(function)
-
-
-@cache
-def _source_hash(module: str) -> str:
-    """Hash a module's source, and that of every kernel module that it imports, directly or not."""
-    source = Path(str(sys.modules[module].__file__)).read_bytes()
-    others = "".join(_source_hash(name.decode()) for name in _IMPORT.findall(source))
-    return hashlib.sha256(source + others.encode()).hexdigest()[:16]
-
-
-def _dispatcher(function: F, **options: Any) -> Any:
-    """Make a function that is compiled once for each type of argument. numba would do so for each constant too."""
+def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
     compiled = numba.njit(**_OPTIONS, **options)(function)
-    if not numba.config.DISABLE_JIT:
-        usual = compiled.get_call_template
-        compiled.get_call_template = lambda given, named: usual(tuple(map(types.unliteral, given)), named)
+    shortcuts.ignore_constants(compiled)
     return compiled
 
 
-def _load(store: Any, signature: Any, context: Any) -> Any:
-    """Load a cached kernel. numba would first import all that compiling needs, with SciPy's linear algebra."""
-    rtsys.initialize(context)
-    with store._guard_against_spurious_io_errors():
-        return store._load_overload(signature, context)
-
-
 def _compile(function: F, **options: bool) -> F:
+    if numba.config.DISABLE_JIT:
+        return function
     try:
-        compiled, stamp = _dispatcher(function, cache=True, **options), _source_hash(function.__module__)
-    except (RuntimeError, OSError):  # no cache folder can be written, or the source is not a file
-        return cast(F, _dispatcher(function, **options))
-    if not numba.config.DISABLE_JIT:
-        # A cached kernel holds the code of those that it calls, but numba would watch only the kernel's own file.
-        store = compiled._cache
-        store._cache_file = IndexDataCacheFile(store.cache_path, f"{store._impl.filename_base}.{stamp}", stamp)
-        store.load_overload = partial(_load, store)
+        compiled = _dispatcher(function, cache=True, **options)
+        shortcuts.watch_callees(compiled)
+    except (RuntimeError, OSError, *shortcuts.CHANGED):  # no folder can be written, or the cache could go stale
+        compiled = _dispatcher(function, **options)
+    else:
+        shortcuts.lighten_cache(compiled)
+    compiled.__class__ = _Kernel
     return cast(F, compiled)
 
 
@@ -85,8 +72,12 @@ def _part(function: F, **options: bool) -> F:
     def refuse(*_: Any) -> None:
         raise TypeError(f"Only kernels can call {function.__name__}. To call it from Python, make it a `kernel`.")
 
-    compiled = _dispatcher(function, pipeline_class=_PartCompiler, no_cpython_wrapper=True, **options)
-    compiled._compile_for_args, compiled._insert = refuse, lambda *_: None  # numba would jump to code that is not there
+    if numba.config.DISABLE_JIT:
+        return function
+    compiled = _dispatcher(function, **shortcuts.unfinished(), **options)
+    if shortcuts.unfinished():  # numba would jump to code that is not there
+        compiled._compile_for_args = refuse
+        compiled._insert = lambda *_: None
     return cast(F, compiled)
 
 
@@ -127,13 +118,6 @@ def by_address(compiled: Any, result: Any, *arguments: Any) -> tuple[Callable[[]
     return address, call
 
 
-def awaits_caching(compiled: Any) -> bool:
-    """Tell whether a kernel has yet to be compiled, and will then be cached."""
-    if getattr(compiled, "signatures", True) or compiled.stats.cache_path is None:
-        return False
-    return not Path(compiled._cache._cache_file._index_path).exists()
-
-
 def kernel(function: F) -> F:
     """Compile a kernel that may allocate."""
     return _compile(function, _nrt=True)
@@ -142,6 +126,16 @@ def kernel(function: F) -> F:
 def leaf(function: F) -> F:
     """Compile a kernel that allocates nothing. It skips reference counting, on which threads would contend."""
     return _compile(function, _nrt=False)
+
+
+def brief(compiled: F) -> F:
+    """Let a kernel run on the main thread, which saves a few tens of microseconds a call.
+
+    It must end within a fraction of a second, and must return no array.
+    """
+    if isinstance(compiled, _Kernel):
+        cast(Any, compiled).__class__ = _Brief
+    return compiled
 
 
 def routine(function: F) -> F:

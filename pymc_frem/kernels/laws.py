@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_frem.kernels.jit import helper, inline, leaf, macro
+from pymc_frem.kernels.jit import brief, helper, inline, leaf, macro
 from pymc_frem.kernels.lanes import WIDTH, Lanes, bits, load, lowest, spread, store, where
 from pymc_frem.kernels.streams import log
 from pymc_frem.kernels.vectors import exp
@@ -211,6 +211,7 @@ def factor(laws: Laws, j: int, x: np.ndarray, stack: np.ndarray) -> float:
     return g * _run(laws, j, x, stack) if g > 0.0 and laws.first[j, 1] < laws.first[j, 2] else g
 
 
+@brief
 @leaf
 def factors(laws: Laws, inner: np.ndarray, states: np.ndarray, stack: np.ndarray, g: np.ndarray) -> None:
     """Fill g (n, J) for states (n, species) and their `inner` coefficients (1 or n, K)."""
@@ -262,6 +263,7 @@ def smooth_factor(laws: Laws, j: int, z: np.ndarray, stack: np.ndarray, slope: n
     return g * rest
 
 
+@brief
 @leaf
 def smooth_factors(
     laws: Laws, inner: np.ndarray, z: np.ndarray, stack: np.ndarray, g: np.ndarray, slope: np.ndarray

@@ -19,6 +19,7 @@ from pymc_frem.kernels.streams import subkey, uniform
 _LOOSEST = 1.0  # the proposals that a window's bounds may add to the events, beyond doubling them
 _UNSEEN = 1e-4  # the events' worth by which a law may dip below 0 within a window, where nothing would notice
 _SHORTEST = 1e-13  # of a window, relative to the time; within that the propensities are taken as constant
+_LEAST_STEP = 1e-250  # past a pole at the time 0; a shorter one could make the propensity overflow
 _IDLE_ROUNDS = 20  # windows and rejections that are allowed for each event of the budget
 
 
@@ -72,6 +73,24 @@ def _bounds(laws: Laws, j: int, x: np.ndarray, until: float, stack: np.ndarray) 
     return g * stack[0, 0], g * stack[1, 0]
 
 
+@helper
+def _past_pole(laws: Laws, j: int, x: np.ndarray, stack: np.ndarray) -> bool:
+    """Where j's propensity has no value, move the time in the laws on by the least step, if that loses next to nothing.
+
+    That holds at a pole whose integral is finite, as of a Weibull hazard at 0: there the rate times the step falls.
+    """
+    t = laws.inner[0]
+    step = max(2.0**-51 * abs(t), _LEAST_STEP)
+    laws.inner[0] = t + 1024.0 * step
+    further = factor(laws, j, x, stack) * 1024.0 * step
+    laws.inner[0] = t + step
+    skipped = factor(laws, j, x, stack) * step
+    if 0.0 <= skipped <= min(0.999 * further, _UNSEEN * max(mass_action(laws, j, x), 1.0)):
+        return True
+    laws.inner[0] = t
+    return False
+
+
 @kernel
 def observe(
     laws: Laws,
@@ -102,12 +121,14 @@ def observe(
             status = OVER_BUDGET if fired > most or draws > 2 * _IDLE_ROUNDS * most else DONE
             for j in range(J):
                 bound[j] = factor(now, j, x, stack[0])
+                if not bound[j] < math.inf and _past_pole(now, j, x, stack[0]):
+                    t, bound[j] = inner[0], 0.0
                 status = status if 0.0 <= bound[j] < math.inf else INVALID
             if status != DONE:
                 for s in range(d):
                     seen[i, 0, s] = x[s]
                 return status, i, t, events
-            shortest = _SHORTEST * max(abs(t), 1e-30)
+            shortest = _SHORTEST * (abs(t) if t else 1e-30)
             while True:
                 until = min(t + max(window, shortest), knots[piece + 1] if piece + 1 < knots.size else math.inf)
                 least = total = below = 0.0

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_frem._errors import fraction, one_of, positive_number, warn, whole_number
+from pymc_frem._interrupts import off_main_thread
 from pymc_frem._workers import RandomSeed, Seed, Workers
 from pymc_frem.data.pieces.problem import Problem, pose
 from pymc_frem.data.series import bind
-from pymc_frem.data.slicing import EXACT_SLICING, SLICING_SHARE, sliced
+from pymc_frem.data.slicing import EXACT_SLICING, SLICING_SHARE, sliced, too_fast
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE
 from pymc_frem.likelihood.choice import Combined, likelihood_for
-from pymc_frem.likelihood.evaluation import Evaluation
+from pymc_frem.likelihood.evaluation import Evaluation, Intervals
 from pymc_frem.likelihood.interface import Likelihood
 from pymc_frem.likelihood.states.engine import EXACT_LOSS, MasterEquation
 from pymc_frem.likelihood.states.sets import TooLarge
@@ -109,7 +110,8 @@ def loglik(
     values = parameters.inward(named_values({} if rates is None else rates, parameters.names, "rates"), "rates")
     problem = pose(sliced(series, values, EXACT_SLICING if method == "exact" else tolerance * SLICING_SHARE))
     budget = None if max_events is None else positive_number("max_events", max_events)
-    with Workers(cores, executor) as workers:
+
+    def evaluate(workers: Workers) -> tuple[Evaluation, Intervals, Likelihood, bool]:
         options: dict[str, Any] = {"budget": budget, "meeting": meeting, "tolerance": tolerance, "fitting": False}
         likelihood = (
             _finest_states(problem, values, workers)
@@ -122,21 +124,27 @@ def loglik(
             likelihood.aim(values)
             likelihood.fix_paths(whole_number("paths", paths))
         here = sharpen(likelihood, values, tolerance) if paths is None else likelihood.evaluate(values)
+        return here, likelihood.intervals(here).weighted(series.weight), likelihood, likelihood.ruled_out
+
+    with Workers(cores, executor) as workers:
+        here, intervals, likelihood, ruled_out = off_main_thread(evaluate, workers)
     own = here.contributions
-    ruled_out = likelihood.ruled_out or bool((~own.found & (own.paths == 0)).any())
-    whole, intervals = here.contributions.found.all(), likelihood.intervals(here).weighted(series.weight)
+    ruled_out = ruled_out or bool((~own.found & (own.paths == 0)).any())
+    whole = own.found.all()
     if not ruled_out and (fault := likelihood.trouble(here)) is not None:
         warn(fault)
     elif whole and paths is None and here.mcse > tolerance:
         warn(f"The budget ended at a Monte Carlo error of {here.mcse:.2g}. Raise `max_events` or `tolerance`.")
-    slicing = problem.series.slicing_error * (method != "exact" or problem.series.slicing_error > EXACT_SLICING)
+    slicing = problem.series.slicing.reported(method == "exact")
+    if slicing.shift > tolerance:
+        warn(too_fast(slicing))
     unknown = np.where((intervals.logp > -np.inf) | ruled_out, 0.0, np.nan)
     # With a probability of 1, as with a rate of 0, the states that would give the slope are never met.
     sloped = whole & (values > 0) & ~((here.score == 0) & (parameters.outward(values) >= parameters.high))
     per_unit, names = np.where(sloped, parameters.slope(values), np.nan), list(parameters.names)
     return LogLikelihood(
         value=here.value if whole or ruled_out else np.nan,
-        mcse=np.hypot(here.error(method != "exact"), slicing).item() if whole else 0.0 if ruled_out else np.nan,
+        mcse=np.hypot(here.error(method != "exact"), slicing.error).item() if whole else 0.0 if ruled_out else np.nan,
         pointwise=intervals.logp + unknown,
         pointwise_mcse=np.sqrt(intervals.variance) + unknown,
         gradient=pd.Series(here.score / per_unit, names),

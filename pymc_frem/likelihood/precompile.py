@@ -4,15 +4,17 @@ import gc
 import os
 import subprocess
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
-from pymc_frem._workers import halt_flag
+from pymc_frem._interrupts import POLL_SECONDS, halt_flag, stop_if_abandoned
 from pymc_frem.data.pieces.sequences import sequences_of
 from pymc_frem.data.series import Series, bind
 from pymc_frem.kernels.bridges import banks
-from pymc_frem.kernels.jit import awaits_caching, compile_for
+from pymc_frem.kernels.jit import compile_for
+from pymc_frem.kernels.shortcuts import awaits_caching
 from pymc_frem.kernels.states import growth, uniformization
 from pymc_frem.kernels.states.state_sets import Step
 from pymc_frem.likelihood.bridges.banks import Bank, draw_bank
@@ -24,9 +26,13 @@ from pymc_frem.network.network import ReactionNetwork
 _PATIENCE = 120  # seconds to wait for the other process; several times what it should need
 
 
-def needs_compiling(by_paths: bool) -> bool:
-    """Tell whether an engine's kernels await compiling and can be cached, which is how two processes share them."""
-    return awaits_caching(banks.draw if by_paths else uniformization.solve)
+def precompile(method: str, cores: int, show: Callable[[str], None]) -> None:
+    """Compile a method's kernels if they await that and can be cached, which is how two processes share them."""
+    by_paths = method in ("accelerated", "em")
+    if awaits_caching(banks.draw if by_paths else uniformization.solve):
+        show("compiling, this once")
+        if cores > 1:
+            compile_on_two_cores(by_paths)
 
 
 def _compile_states(solver: bool) -> None:
@@ -74,13 +80,17 @@ def compile_on_two_cores(by_paths: bool) -> None:
     program = f"import gc; gc.disable(); from {__name__} import {function.__name__} as part; part(True)"
     command, collecting = [sys.executable, "-P", "-c", program], gc.isenabled()
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
-    with suppress(OSError, subprocess.TimeoutExpired):
+    with suppress(OSError):
         quiet = subprocess.DEVNULL
         with subprocess.Popen(command, env=environment, stdin=quiet, stdout=quiet, stderr=quiet) as other:
             try:
                 gc.disable()
                 function(False)
-                other.wait(_PATIENCE)
+                for _ in range(int(_PATIENCE / POLL_SECONDS)):
+                    stop_if_abandoned()
+                    with suppress(subprocess.TimeoutExpired):
+                        other.wait(POLL_SECONDS)
+                        break
             finally:
                 other.kill()
                 if collecting:

@@ -50,7 +50,8 @@ def read_covariates(
 ) -> np.ndarray:
     """Return the covariates (rows, covariates) on the table's `rows`, which are sorted by their `path`.
 
-    `columns` gives the table's name for each. An empty cell is filled in if its path has only one value.
+    `columns` gives the table's name for each. An empty cell is filled in if its path has only one value, and is
+    otherwise NaN.
     """
     if lacking := [name for name in declared.covariates if name not in columns]:
         raise DataError(
@@ -61,12 +62,14 @@ def read_covariates(
     for k, (name, levels) in enumerate(declared.covariates.items()):
         values = _read(table, columns[name], levels)[rows]
         low, high = (extreme.reduceat(values, first)[path] for extreme in (np.fmin, np.fmax))
-        bad = np.zeros(len(table.columns[columns[name]]), bool)
-        bad[rows] = np.isnan(values) & (low != high)
-        fault = "the covariate is missing, and its path does not have just one value that could stand in"
-        refuse_cells(table, columns[name], bad, fault)
-        found[:, k] = np.where(np.isnan(values), low, values)
+        found[:, k] = np.where(np.isnan(values) & (low == high), low, values)
     return found
+
+
+def refuse_missing(table: Table, column: str, rows: np.ndarray) -> None:
+    """Refuse the `rows` of a table, if there are any, on which a covariate is needed and not known."""
+    fault = "the covariate is missing, and its path does not have just one value that could stand in"
+    refuse_cells(table, column, np.isin(np.arange(len(table.columns[column])), rows), fault)
 
 
 def shown(values: np.ndarray, levels: tuple[str, ...]) -> np.ndarray:
@@ -110,6 +113,8 @@ def courses_of(declared: Declarations, given: Any, t0: float, paths: Any) -> tup
         raise ValueError(f"`covariates` has {len(labels)} paths, so `paths` cannot be {paths!r}.")
     rows = np.lexsort((time, path))
     values, courses = read_covariates(table, columns, declared, path[rows], rows), []
+    for name, column in zip(declared.covariates, values.T, strict=True):
+        refuse_missing(table, columns[name], rows[np.isnan(column)])
     for own in np.split(np.arange(size), np.flatnonzero(np.diff(path[rows])) + 1):
         knots = time[rows[own]]
         if (clash := np.flatnonzero((np.diff(knots) == 0) & np.diff(values[own], axis=0).any(axis=1))).size:

@@ -80,6 +80,21 @@ def _levels(data: Any, names: list[str]) -> dict[str, tuple[str, ...]]:
     return {name: _levels_of(table, columns[name]) for name in names}
 
 
+def _query_spellings(table: Table, column: str, levels: list[str]) -> None:
+    """Ask about levels that are one word but for letter case, or spaces and marks between their parts."""
+    first: dict[str, str] = {}
+    for level in levels:
+        # A sign at the end, as in A+ and A-, means something, and so does a mark between digits.
+        key = re.sub(r"[\s_]+|(?<=[^\W\d])[-.](?=\w)|\.$", "", level).casefold()
+        if (other := first.setdefault(key, level)) != level:
+            warn(
+                f"In {table.source}, the column {column!r} has the levels {other[:40]!r} and {level[:40]!r}. Is that "
+                "one level, typed in two ways? Each gets an effect of its own. If they do differ, declare the "
+                "covariate and its levels in the model.",
+                UserWarning,
+            )
+
+
 def _levels_of(table: Table, column: str) -> tuple[str, ...]:
     categories = table.categories or {}
     if is_empty(table, column):
@@ -103,6 +118,7 @@ def _levels_of(table: Table, column: str) -> tuple[str, ...]:
             refuse_cells(table, column, worded, fault)
     if len(levels) < 2:
         raise DataError(f"In {table.source}, the column {column!r} has only the level {listed(levels)}, so no effect.")
+    _query_spellings(table, column, levels)
     if table.guessed and (odd := [text for text in levels if not text.isascii()]):
         warn(
             f"{table.source} is not UTF-8, and was read as Windows-1252. If a level like {odd[0][:40]!r} looks wrong, "

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 # The attributes that a pickle must hold, because the reaction text does not give them back.
-_BEYOND_THE_TEXT = ("_defaults", "_outputs", "_derived", "_settled", "_warned")
+_BEYOND_THE_TEXT = ("_defaults", "_outputs", "_derived", "_settled", "_warned", "_time_unit")
 _CHECKED_COUNTS = 100_000  # of a simulation, so that looking for a missing reactant costs next to nothing
 
 
@@ -69,6 +69,7 @@ class ReactionNetwork:
     _named: Mapping[str, Expression] = MappingProxyType({})  # as written
     _derived: Mapping[str, Expression] = MappingProxyType({})  # from SBML: defaults that follow other defaults
     _settled: Mapping[str, tuple[Expression, float]] = MappingProxyType({})  # from SBML: constants set by the start
+    _time_unit: str | None = None  # from SBML
     _warned: frozenset[int] = frozenset()  # reactions whose shortage of a reactant needs no further warning
     # The method behind `simulate(like=...)`. It needs data and results, so `pymc_frem/__init__.py` supplies it.
     _simulate_like: ClassVar[Callable[["ReactionNetwork", Mapping[str, float] | None, Any, Seed, int], "xr.Dataset"]]
@@ -204,7 +205,11 @@ class ReactionNetwork:
         network = cls.__new__(cls)
         network._read([*found.lines, *found.declared.lines()], found.constants, False)
         network.__dict__.update(
-            _defaults=found.defaults, _outputs=found.outputs, _derived=found.derived, _settled=found.settled
+            _defaults=found.defaults,
+            _outputs=found.outputs,
+            _derived=found.derived,
+            _settled=found.settled,
+            _time_unit=found.time_unit,
         )
         for message in found.warnings:
             warn(message, UserWarning)

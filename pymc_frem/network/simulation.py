@@ -13,7 +13,8 @@ import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import ModelError, whole_number
-from pymc_frem._workers import IN_PLACE, RandomSeed, Seed, Workers, halt_flag, stop_if_abandoned
+from pymc_frem._interrupts import halt_flag, stop_if_abandoned
+from pymc_frem._workers import IN_PLACE, RandomSeed, Seed, Workers
 from pymc_frem.kernels import one_path, ssa, thinning
 from pymc_frem.kernels.lanes import WIDTH
 from pymc_frem.kernels.laws import Laws
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 MAX_EVENTS = 50_000_000  # of one path, by default
 _FEW = 4  # paths that are quicker one after another than side by side
 _MOST_REACTIONS = 1000  # for that; its table grows as their square
-_PAUSE = 2**24  # rows of the laws that one path runs through between chances for Ctrl-C, a fraction of a second
+_PAUSE = 2**24  # rows of the laws that one path runs through between looks at the halt flag, a fraction of a second
 
 
 class Course(NamedTuple):
@@ -217,7 +218,7 @@ def simulate(
         for k in range(0, paths, size)
     ]
     if len(tasks) == 1 and _go_singly(kinetics, paths) and _is_steady(parameters, courses[0]):
-        parts = IN_PLACE.map(observe_course, tasks)  # it pauses for Ctrl-C by itself, and a thread takes time to start
+        parts = IN_PLACE.map(observe_course, tasks)  # a pool takes time to start
     else:
         with workers:
             parts = workers.map(observe_course, tasks)

@@ -13,7 +13,8 @@ import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import DataError, positive_number, warn, whole_number
-from pymc_frem._workers import RandomSeed, Seed, Workers, stop_if_abandoned
+from pymc_frem._interrupts import stop_if_abandoned
+from pymc_frem._workers import RandomSeed, Seed, Workers
 from pymc_frem.data.distributions import Distribution
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.pieces.sequences import Sequences

@@ -6,7 +6,8 @@ paths that led there, by their weights. Those are replayed for their events.
 
 import numpy as np
 
-from pymc_frem._workers import Seed, stop_if_abandoned
+from pymc_frem._interrupts import stop_if_abandoned
+from pymc_frem._workers import Seed
 from pymc_frem.likelihood.bridges.proposals import Plan
 from pymc_frem.likelihood.particles.passes import Cloud, FilterPass, Proposals
 from pymc_frem.paths.replay import choose_within, replay

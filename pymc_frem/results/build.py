@@ -1,11 +1,14 @@
 """A fit as ArviZ groups. docs/results.md describes the format."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymc_frem import _limits
+from pymc_frem._errors import warn
 from pymc_frem._version import __version__
 from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
@@ -15,7 +18,6 @@ from pymc_frem.likelihood.evaluation import Intervals
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.paths.draws import apart_from
-from pymc_frem.results.containers import wrap
 from pymc_frem.tables.table import UNIT_ATTRIBUTE
 
 if TYPE_CHECKING:
@@ -23,7 +25,9 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 APPROXIMATION = "normal on the log scale around the maximum-likelihood estimate; no prior was used"
+Groups = dict[str, "xr.Dataset"]
 _DATA = "counts"  # the variable of `log_likelihood`, where no SRN gives it a name
+POINTWISE = "the group `log_likelihood`"
 _LARGEST_LOG = 600  # of a draw's ratio to the estimate, so that its exponential is still a double
 
 
@@ -36,23 +40,57 @@ def _by_draw(names: Sequence[str], values: np.ndarray, **attrs: str) -> "xr.Data
     return xr.Dataset(variables, {"chain": np.arange(len(values)), "draw": np.arange(values.shape[1])}, attrs)
 
 
-def around(values: np.ndarray, log_covariance: np.ndarray, draws: int, seed: Seed) -> np.ndarray:
-    """Draw values from the normal approximation on the log scale."""
-    variances, axes = np.linalg.eigh(log_covariance)
-    root = (axes * np.sqrt(np.maximum(variances, 0.0))) @ axes.T
-    shifts = seed.generator().standard_normal((draws, len(values))) @ root
+def refuse_too_many_draws(draws: int, entries: int) -> None:
+    if draws * entries > _limits.POSTERIOR_VALUES:
+        raise ValueError(f"So many `draws` would hold more than {_limits.POSTERIOR_VALUES:,} numbers. Ask for fewer.")
+
+
+def around(values: np.ndarray, log_covariance: np.ndarray, real: np.ndarray, draws: int, seed: Seed) -> np.ndarray:
+    """Draw values from the normal approximation on the log scale, drawn in where a standard error is beyond 1.
+
+    There a normal log would span many powers of ten that the data rule out. So each principal axis moves a parameter by
+    a Box-Cox transform of its normal step, with the power 1 - 1 / SE. That tends to the normal approximation in the
+    parameter itself, or in its inverse, and keeps what is well determined, such as the ratio of two vague rates.
+
+    Parameters that are `real`, with no ends, stay normal. So does what a rate needs to make up for them, as it must for
+    the effect of a covariate far from 0.
+    """
+    centring = np.eye(len(values))
+    slopes = np.linalg.lstsq(log_covariance[np.ix_(real, real)], log_covariance[np.ix_(real, ~real)], rcond=1e-14)[0]
+    centring[np.ix_(~real, real)] = -slopes.T
+    variances, axes = np.linalg.eigh(centring @ log_covariance @ centring.T)
+    loadings = axes * np.sqrt(np.maximum(variances, 0.0))
+    scores = seed.generator().standard_normal((draws, len(values))) @ axes
+    shifts = scores @ loadings.T
+    for p, k in np.argwhere((np.abs(loadings) > 1) & ~real[:, None]):
+        power = 1 - 1 / abs(loadings[p, k])
+        step = scores[:, k] * loadings[p, k]
+        shifts[:, p] += np.sign(step) * np.log1p(power * np.abs(step)) / power - step
+    shifts[:, ~real] += shifts[:, real] @ slopes
     return values * np.exp(np.clip(shifts, -_LARGEST_LOG, _LARGEST_LOG))
 
 
-def normal_draws(report: Report, draws: int, seed: Seed) -> np.ndarray:
+def normal_draws(report: Report, parameters: Parameters, draws: int, seed: Seed) -> np.ndarray:
     """Draw the one chain of `posterior`. An estimate at an edge stays there, and an undetermined one is NaN."""
     known = np.isfinite(np.diag(report.log_covariance))
     values = np.tile(np.where(known | np.isin(report.estimate, (0.0, np.inf)), report.estimate, np.nan), (draws, 1))
-    values[:, known] = around(report.estimate[known], report.log_covariance[np.ix_(known, known)], draws, seed)
-    return values[None]
+    covariance = report.log_covariance[np.ix_(known, known)]
+    values[:, known] = around(report.estimate[known], covariance, parameters.is_real[known], draws, seed)
+    return parameters.outward(values[None])
 
 
-def fit_group(names: Sequence[str], run: Run, report: Report, events: int, parameters: Parameters) -> "xr.Dataset":
+def with_extra(groups: Groups, what: str, add: Callable[[], Groups]) -> Groups:
+    """Add something that a result can do without. Neither a failure nor Ctrl-C in that may lose the fit."""
+    try:
+        return groups | add()
+    except KeyboardInterrupt:
+        warn(f"The result lacks {what}, as Ctrl-C came first. Its estimates are not affected.", UserWarning)
+    except Exception as problem:  # any Op may be in a model's expressions
+        warn(f"The result lacks {what}, which could not be computed: {problem}", UserWarning)
+    return groups
+
+
+def fit_group(names: Sequence[str], run: Run, report: Report, parameters: Parameters) -> "xr.Dataset":
     """Make the group `fit`: the estimates and their errors on the user's scale, and the log-likelihood."""
     import xarray as xr
 
@@ -73,7 +111,7 @@ def fit_group(names: Sequence[str], run: Run, report: Report, events: int, param
         "loglik_mcse": report.loglik_mcse,
         "aic": 2 * len(names) - 2 * loglik,
         "converged": not run.problems,
-        "events": events,
+        "events": run.chain_events + (0 if run.likelihood is None else run.likelihood.events),
     }
     return xr.Dataset(variables, {"parameter": list(names), "other_parameter": list(names)})
 
@@ -157,32 +195,30 @@ def pointwise_group(
     return log_likelihood_group(sources, intervals)
 
 
-def build_result(
+def network_groups(
     network: ReactionNetwork,
     series: Series,
     names: Sequence[str],
     run: Run,
     report: Report,
-    events: int,
     seed: Seed,
     settings: Mapping[str, Any],
     cores: int,
     srns: Mapping[str, tuple[str, np.ndarray]],
-) -> Any:
-    """Assemble what `fit_frem` and `fit_exact` return. A model's one SRN is in `srns`, with its intervals' dim."""
+) -> Groups:
+    """Make the groups of the fit of one network, but for its data. A model's SRN is in `srns`, with its dim."""
     attrs = run_attributes(run, seed, settings) | {"network": network.text, "combinatorial": int(network.combinatorial)}
     if (unit := series.source._clock.unit) is not None:
         attrs[UNIT_ATTRIBUTE] = unit
-    outward = series.parameters.outward
-    draws = outward(normal_draws(report, settings["draws"], seed.child("draws")))
+    parameters = series.parameters
+    draws = normal_draws(report, parameters, settings["draws"], seed.child("draws"))
     groups = {
         "posterior": _by_draw(names, draws, approximation=APPROXIMATION),
-        "fit": fit_group(names, run, report, events + run.chain_events, series.parameters).assign_attrs(attrs),
-        "em_trace": _by_draw(names, outward(run.trace if run.iterates else run.starts[:, None])),
-        **search_groups(names, run, series.parameters),
-        "observed_data": series.to_dataset(),
+        "fit": fit_group(names, run, report, parameters).assign_attrs(attrs),
+        "em_trace": _by_draw(names, parameters.outward(run.trace if run.iterates else run.starts[:, None])),
+        **search_groups(names, run, parameters),
     }
     if report.intervals is not None:
         groups["intervals"] = _intervals_group(series, report.intervals)
-    groups |= pointwise_group({next(iter(srns), _DATA): (series, draws[0, :, None])}, srns, report, seed, cores)
-    return wrap(groups, attrs)
+    data = {next(iter(srns), _DATA): (series, draws[0, :, None])}
+    return with_extra(groups, POINTWISE, partial(pointwise_group, data, srns, report, seed, cores))

@@ -66,7 +66,9 @@ def evidence_of(series: Series) -> Evidence:
     start = series.time[np.searchsorted(series.path, series.path)]
     seen, cells, sure, panel = series.values, series.measured, series.exact, series.panel
     if panel is not None:  # a label is written as the stages that it stands for, doubled for an arrival
-        seen = panel.members[panel.code] * (1.0 + panel.arrival[:, None])
+        used = panel.members[np.unique(panel.code[panel.code != EMPTY])]
+        distinct = np.unique(used, axis=1, return_index=True)[1]  # a model may split a stage that the data do not
+        seen = panel.members[panel.code][:, distinct[used[:, distinct].any(axis=0)]] * (1.0 + panel.arrival[:, None])
         cells = np.broadcast_to((panel.code != EMPTY)[:, None], seen.shape)
         sure = (np.diff(series.path, prepend=-1) > 0)[:, None]
     # A stationary law explains the first row, as an earlier start would; and a total is never taken as given.

@@ -15,6 +15,7 @@ from pymc_frem._errors import whole_number
 from pymc_frem._workers import Seed
 from pymc_frem.data.noise import Noise
 from pymc_frem.data.observations import Observations
+from pymc_frem.data.questions import query_time_unit
 from pymc_frem.data.series import Series, bind
 from pymc_frem.data.simulated import replicate
 from pymc_frem.data.stages.drawing import draw_rows
@@ -71,6 +72,8 @@ def simulate_like(
 ) -> "xr.Dataset":
     """Draw the data anew."""
     series, estimates = _design(network, like)
+    if set(network._defaults) & set(network.parameters) - {*estimates, *(rates or ())}:
+        query_time_unit(network, series, file_rates=True)
     return replicate(series, _values(network, series, rates, estimates), seed, max_events).to_dataset()
 
 

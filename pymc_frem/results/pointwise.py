@@ -4,16 +4,23 @@ A checked surrogate gives most draws. Those that it gives poorly are solved for 
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 from xarray.backends import BackendArray
-from xarray.core import indexing
+from xarray.core.indexing import (
+    CopyOnWriteArray,
+    IndexingSupport,
+    LazilyIndexedArray,
+    MemoryCachedArray,
+    explicit_indexing_adapter,
+)
 
 from pymc_frem._errors import warn
+from pymc_frem._interrupts import off_main_thread
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.data.pieces.terms import Terms
 from pymc_frem.data.series import Series
@@ -23,7 +30,7 @@ from pymc_frem.likelihood.monte_carlo import budget_for
 from pymc_frem.likelihood.stages.engine import Stages
 from pymc_frem.likelihood.states.engine import MasterEquation
 from pymc_frem.likelihood.surrogate.refinement import Engine, Refinement
-from pymc_frem.results.containers import ERROR_LIMIT, ERROR_SUFFIX
+from pymc_frem.results.containers import ERROR_LIMIT, ERROR_SUFFIX, TIE_BREAK
 
 MOST_VALUES = 3_000_000  # draws times terms, beyond which a fit has no such group
 _GOAL, _NOISY_GOAL = 0.05, 0.25  # the surrogate's error, from exact values and from Monte Carlo ones
@@ -32,12 +39,18 @@ _ROUNDS, _MOST_PARAMETERS = 4, 30  # of a surrogate
 _SOLVED_FROM = 0.25  # the surrogate's error from which an exact engine is asked itself
 _FEW_SOLVES, _WORK = 20, 2e8  # so many draws may always be solved for, and more within this work
 _LEAST_WORK, _STEP_WORK = 1e6, 1e3  # what any solution counts as, and each step of an individual
-_JITTER = 1e-3  # in the logs; rates that move together must not make the cloud flat
+_JITTER, _FLAT = 0.01, 1e-9  # shares of the narrowest and of the widest spread of the draws
 _SHARE_LIMIT = 0.01  # of the draws; fewer doubtful ones hardly move an estimate of `elpd`
 
 
 def _free(logs: np.ndarray) -> np.ndarray:
     return np.any(np.ptp(logs, axis=0) > 0, axis=0)
+
+
+def _jitter(logs: np.ndarray) -> float:
+    """Return how far to scatter the draws, so that rates that move together do not make their cloud flat."""
+    spreads = np.linalg.svd((logs - logs.mean(axis=0)).reshape(len(logs), -1), compute_uv=False) / np.sqrt(len(logs))
+    return float(_JITTER * spreads[spreads > _FLAT * spreads[0]].min())
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +68,20 @@ class Pointwise:
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self  # so that copies of a result share the work
+
+    @property
+    def size(self) -> float:
+        """The number of values, with a term for each interval or path that a weight stands for."""
+        series = self.series
+        rows = series.ends if series.known.all() else series.heads[np.unique(series.path[series.ends])]
+        return len(self.rates) * series.weight[rows].sum()
+
+    def unweighted(self) -> "Pointwise":
+        """Write weighted paths out. A weighted term would make `az.loo` leave all of its copies out at once."""
+        if (weights := self.series.source._weights) is None or (weights == 1).all():
+            return self
+        rates = self.rates.repeat(weights.astype(int), axis=1) if self.rates.shape[1] > 1 else self.rates
+        return replace(self, series=self.series.unweighted(), rates=rates)
 
     @property
     def labels(self) -> tuple[str, np.ndarray]:
@@ -84,7 +111,7 @@ class Pointwise:
         free, noise = _free(logs), self.seed.child("jitter").generator().standard_normal
         if len(logs) > _FEW_SOLVES and 0 < free.sum() <= _MOST_PARAMETERS:
             for _ in range(_ROUNDS):
-                refinement.advance(logs + _JITTER * free * noise(logs.shape))
+                refinement.advance(logs + _jitter(logs) * free * noise(logs.shape))
                 if refinement.done:
                     break
             if (found := refinement.checked) is not None:
@@ -123,8 +150,9 @@ class Pointwise:
                 terms = Terms.of(self.series, per_path=self.rates.shape[1] > 1)
                 logs = np.log(np.maximum(parameters.inward(rates[valid], "rates"), 1e-300))
                 with Workers(self.cores) as workers, np.errstate(all="ignore"):
-                    pieces, error[valid] = self._pieces(self._engine(terms, workers), terms, logs)
+                    pieces, error[valid] = off_main_thread(self._pieces, self._engine(terms, workers), terms, logs)
                 logp[valid] = terms.spread(pieces.T).T
+                logp -= TIE_BREAK * self.seed.child("ties").generator().random((len(logp), 1))
         except (ArithmeticError, RuntimeError, ValueError) as problem:  # saving a fit must not fail for this group
             warn(f"The fit's `log_likelihood` is NaN, as it could not be computed: {problem}", UserWarning)
             return np.full(shape, np.nan), np.full(shape[0], np.inf)
@@ -147,13 +175,11 @@ class _Lazy(BackendArray):
         return np.array(self._source.found[self._part][None][key])
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+        return explicit_indexing_adapter(key, self.shape, IndexingSupport.BASIC, self._read)
 
 
 def _unread(source: Pointwise, part: int, *shape: int) -> Any:
-    return indexing.MemoryCachedArray(
-        indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(_Lazy(source, part, shape)))
-    )
+    return MemoryCachedArray(CopyOnWriteArray(LazilyIndexedArray(_Lazy(source, part, shape))))
 
 
 def log_likelihood_group(
@@ -163,12 +189,17 @@ def log_likelihood_group(
 
     `intervals` may give a source the dim of its intervals, with their labels.
     """
-    variables, coords, size = {}, dict[str, Any](chain=np.arange(1)), 0
-    for name, source in sources.items():
+    if sum(source.size for source in sources.values()) > MOST_VALUES:
+        return {}
+    variables, coords = {}, dict[str, Any](chain=np.arange(1))
+    for name, weighted in sources.items():
+        source = weighted.unweighted()
         (kind, labels), draws = source.labels, len(source.rates)
-        if (size := size + draws * len(labels)) > MOST_VALUES or np.isnan(source.rates[:, source.used]).any():
+        if np.isnan(source.rates[:, source.used]).any():
             return {}
-        dim, labels = intervals[name] if kind == "interval" and name in intervals else (f"{name}_{kind}", labels)
+        dim = f"{name}_{kind}" if source is weighted else f"{name}_term"
+        if kind == "interval" and name in intervals and source is weighted:
+            dim, labels = intervals[name]
         variables[name] = ("chain", "draw", dim), _unread(source, 0, draws, len(labels))
         coords |= {"draw": np.arange(draws), dim: labels}
         coords[name + ERROR_SUFFIX] = ("chain", "draw"), _unread(source, 1, draws)

@@ -10,6 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymc_frem.data.design import DESIGN_ATTRIBUTE, design_text
+from pymc_frem.data.names import give_meanings, names_in, other_meaning
+from pymc_frem.data.observations import Observations
 from pymc_frem.data.series import Series, bind
 from pymc_frem.data.slicing import EXACT_SLICING, sliced
 from pymc_frem.network.network import ReactionNetwork
@@ -47,7 +50,11 @@ class Stored:
         """The data, with time sliced finely enough around the estimate."""
         if not self._bound.parameters.timing.smooth or len(self.point) < len(self.names) or self.fit["loglik"].isnull():
             return self._bound
-        return sliced(self._bound, self.start, EXACT_SLICING if self.method == "exact" else _SLICING_ERROR)
+        return sliced(self._bound, self.start, self.slicing_tolerance, self.log_covariance)
+
+    @property
+    def slicing_tolerance(self) -> float:
+        return EXACT_SLICING if self.method == "exact" else _SLICING_ERROR
 
     @property
     def method(self) -> str:
@@ -92,7 +99,7 @@ class Stored:
     @property
     def log_covariance(self) -> np.ndarray:
         """This is the covariance of the log values, with zeros for a parameter at an edge or undetermined."""
-        slope = self.series.parameters.slope(self.start)
+        slope = self._bound.parameters.slope(self.start)
         return np.nan_to_num(self.fit["covariance"].values / np.outer(slope, slope), posinf=0.0)
 
     def positions(self, var_names: Sequence[str] | None) -> list[int]:
@@ -143,4 +150,18 @@ def read_result(result: Any) -> Stored:
     if DERIVED in fit:
         fit = fit.isel(parameter=~fit[DERIVED].values)
     network = ReactionNetwork._again(fit.attrs["network"], combinatorial=bool(fit.attrs["combinatorial"]))
-    return Stored(network, fit, data)
+    return Stored(network, fit, _with_own_names(network, data))
+
+
+def _with_own_names(network: ReactionNetwork, data: "xr.Dataset") -> "xr.Dataset":
+    """Earlier releases estimated a noise's argument even if the model had a use for its name. Keep the two apart."""
+    if DESIGN_ATTRIBUTE not in data.attrs:
+        return data
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the fit has said it
+        seen = Observations(data)
+    names = names_in(seen)
+    suffix = "_" * max(map(len, [*names, *network.text.split()]))
+    if not (renamed := {name: name + suffix for name in names if other_meaning(network, seen, name)}):
+        return data
+    give_meanings(seen, renamed)
+    return data.assign_attrs({DESIGN_ATTRIBUTE: design_text(seen)})

@@ -18,7 +18,7 @@ from pymc_frem import _limits
 from pymc_frem._errors import DataError
 from pymc_frem._text import split_lines
 from pymc_frem.tables.durations import unit_named
-from pymc_frem.tables.numerals import plain_text
+from pymc_frem.tables.numerals import MISSING, plain_text
 
 Row = tuple[int, list[str]]  # its line, and its cells
 _SEPARATORS = "\t;,|， "
@@ -74,11 +74,29 @@ def _holds_units(cells: list[str], above: list[str]) -> bool:
     )
 
 
+def _is_missing(cell: str) -> bool:
+    return bool(cell) and cell.casefold() in MISSING
+
+
+def _holds_no_value(cells: list[str]) -> bool:
+    """Tell whether a row is an observation in which nothing was measured: a label at most, and marks like NA."""
+    return any(map(_is_missing, cells)) and not any(map(_STARTS_AS_VALUE.match, cells))
+
+
+def _has_values_below(rows: list[list[str]], k: int) -> bool:
+    """Tell whether values follow row k, after any rows of its width in which they are missing."""
+    for cells in rows[k + 1 :]:
+        if not (_holds_no_value(cells) and len(cells) == len(rows[k])):
+            return any(map(_STARTS_AS_VALUE.match, cells))
+    return False
+
+
 def _header_at(rows: list[Row]) -> int | None:
     """Find the first row of names with values below it, preferring one that names a time. Above is a title."""
-    found, top = [], [list(map(plain_text, cells)) for _, cells in rows[:_LOOK_AHEAD]]
-    for k, (cells, below) in enumerate(itertools.pairwise(top)):
-        if not any(map(_STARTS_AS_VALUE.match, below)):
+    found: list[int] = []
+    top = [list(map(plain_text, cells)) for _, cells in rows[:_LOOK_AHEAD]]
+    for k, cells in enumerate(top[:-1]):
+        if (found and _holds_no_value(cells)) or not _has_values_below(top, k):
             continue
         if k and _holds_units(cells, top[k - 1]):
             found.append(k - 1)
@@ -94,7 +112,8 @@ def _is_one_column(rows: list[Row]) -> bool:
     top = [list(filter(None, map(plain_text, cells))) for _, cells in rows[:_LOOK_AHEAD]]
     if len(top) < 2 or any(len(cells) != 1 for cells in top) or re.search(r"[,;\t|]", top[0][0]):
         return False
-    return not _STARTS_AS_VALUE.match(top[0][0]) and bool(_VALUE.fullmatch(top[1][0]))
+    value = next((cell for [cell] in top[1:] if not _is_missing(cell)), "")
+    return not _STARTS_AS_VALUE.match(top[0][0]) and bool(_VALUE.fullmatch(value))
 
 
 def _fits(header: list[str], cells: list[str]) -> bool:

@@ -10,6 +10,7 @@ TRUTH = {"true": 1.0, "false": 0.0}
 _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {ord("−"): ord("-")}
 _INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 _GAPS = " \u00a0\u202f\u2009'’"
+_FORMULA = re.compile(r"'*\s*[-+=@＝＋－＠]")  # what a spreadsheet would run, after any marks that stop it
 _MARKED = re.compile(r"[-+−]?\d*[.,][\d.,]*(?:[eE][-+]?\d+)?")
 _EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}")
 _PLAINEST = {decimal: re.compile(rf"-?[0-9]+(?:[{decimal}][0-9]+)?") for decimal in ".,"}  # for speed alone
@@ -71,3 +72,13 @@ def label_key(label: object, decimal: str = ".") -> str:
     text = plain_text(str(label))
     number = read_number(text, decimal if isinstance(label, str) else ".")
     return text if number is None or not abs(number) < 1e15 else f"{number:.15g}"
+
+
+def as_inert(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would take for a formula. A number needs none."""
+    return f"'{text}" if _FORMULA.match(text) and read_number(text, ".") is None else text
+
+
+def as_written(text: str) -> str:
+    """Undo `as_inert`."""
+    return text[1:] if text.startswith("'") and as_inert(text[1:]) == text else text

@@ -65,7 +65,7 @@ def test_processes_give_the_same_draws_after_a_fit_in_the_parent():
     model = shared("frem")
     pf.fit_frem(method="accelerated", model=model, cores=2, random_seed=1, progressbar=False)
     step = pm.NUTS(model=model)
-    assert not [thread for thread in threading.enumerate() if thread.name.startswith("pymc_frem")]
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("pymc_frem_")]  # those of a pool
     # One core comes last, as it tunes the parent's own step.
     fork, spawn, alone = (
         sample(model, 20, tune=20, step=step, **options)["posterior"]["birth"].values

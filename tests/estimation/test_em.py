@@ -8,7 +8,8 @@ import pymc_frem as pf
 from pymc_frem._workers import Seed
 from pymc_frem.data.pieces.transitions import transitions_of
 from pymc_frem.data.series import bind
-from pymc_frem.estimation.em import EMSettings, em_step
+from pymc_frem.estimation.centring import Centring
+from pymc_frem.estimation.em import EMSettings, Pieces, em_step
 from tests.cases import errors, load
 from tests.oracles import Dense, box
 
@@ -57,6 +58,7 @@ def test_one_step_is_the_exact_em_map(values):
     fired = sum(oracle.firings(*pair, 1.0) for pair in pairs)
     exposure = sum(oracle.integral(lambda x: [1, x[0]], *pair, 1.0) for pair in pairs)
     settings = EMSettings(paths=1000, cv=0.1, meeting=0.5, tolerance=0.05, max_gap=None, max_iterations=1)
-    steps = np.array([em_step(transitions, rates, settings, Seed(k), 1e8)[0] for k in range(repeats)])
+    pieces = Pieces(transitions, None, Centring(transitions))
+    steps = np.array([em_step(pieces, rates, settings, Seed(k), 1e8)[0] for k in range(repeats)])
     np.testing.assert_array_less(steps.std(axis=0), 0.1 * fired / exposure)
     np.testing.assert_array_less(np.abs(steps.mean(axis=0) - fired / exposure), 6 * steps.std(axis=0) / repeats**0.5)

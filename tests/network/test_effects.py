@@ -40,7 +40,7 @@ def test_each_level_gets_its_closed_form(kind, tmp_path):
         (["none", "drug", None], ["_none"]),
         (pd.Categorical(["lo", "hi", "mid"], ["lo", "unused", "mid", "hi"]), ["_mid", "_hi"]),
         (pd.Categorical([10, 2, None], [10, 2]), ["_2"]),
-        (["!", "a b", "a-b"], ["_a_b", "_a_b_"]),
+        (["!", "a b", "a+b"], ["_a_b", "_a_b_"]),
         (["!", '"] # @ \\', "é²\n0 -> Y @ 1"], ["_1", "_é_0_Y_1"]),
     ],
 )

@@ -8,7 +8,8 @@ import pytest
 from scipy import stats
 
 from pymc_frem import ModelError, ReactionNetwork
-from pymc_frem._workers import Workers, _Abandoned, halt_flag
+from pymc_frem._interrupts import halt_flag
+from pymc_frem._workers import Abandoned, Workers
 from pymc_frem.network.simulation import observe_paths
 from tests.oracles import Dense, box, immigration_death, random_network
 
@@ -111,7 +112,7 @@ def test_an_abandoned_simulation_stops_and_gives_no_counts(paths):
         halt_flag()[0] = 1
         return observe_paths(BIRTH_DEATH._kinetics, np.ones(2), np.ones((paths, 1)), np.ones(1), np.uint64(1))
 
-    with pytest.raises(_Abandoned), Workers(1) as workers:
+    with pytest.raises(Abandoned), Workers(1) as workers:
         workers.map(task, [()])
 
 

@@ -100,7 +100,8 @@ def test_a_law_that_turns_invalid_is_an_error_only_once_it_has(law):
 def slices(law, start, duration, width=np.inf, covariates=None):
     parameters = timed("covariates: on", f"0 -> X @ {law}")._parameters
     covariates = np.zeros((len(start), 1)) if covariates is None else np.array(covariates)
-    schedule = parameters.timing.schedule(np.array(start, float), np.array(duration, float), covariates, width)
+    knots = 1j * np.arange(0, 10, min(width, 10))
+    schedule = parameters.timing.schedule(np.array(start, float), np.array(duration, float), covariates, knots)
     return schedule.length, parameters.at_numbers(np.empty(0), schedule)[..., 0]
 
 

@@ -74,7 +74,8 @@ def bands(stored: Stored, row: int, end: float, prob: float, draws: int, seed: S
     reported = np.searchsorted(times, reports)
     firsts, key, seen, invalid = range(0, draws, _TOGETHER), seed.keys(1)[0], [], 0
     course = series.course(row + np.flatnonzero(series.path[row:] == series.path[row]))  # its last row holds on
-    for first, values in zip(firsts, around(stored.values, stored.log_covariance, len(firsts), seed), strict=True):
+    points = around(stored.values, stored.log_covariance, series.parameters.is_real, len(firsts), seed)
+    for first, values in zip(firsts, points, strict=True):
         model = series.kinetics, series.parameters, series.parameters.outward(values), course
         try:
             counts = observe_course(*model, starts[first : first + _TOGETHER], times, key, first)[0]

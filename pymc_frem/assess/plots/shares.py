@@ -16,6 +16,7 @@ from pymc_frem.assess.plots.panels import label, legend, panels, time_label
 from pymc_frem.data.series import Series
 from pymc_frem.data.stages.drawing import draw_rows
 from pymc_frem.data.stages.hazards import finely_sliced, panel_of
+from pymc_frem.data.stages.panel import EMPTY
 from pymc_frem.data.stages.visits import last_rows, planned
 from pymc_frem.network.simulation import MAX_EVENTS
 from pymc_frem.results.stored import Stored, chosen
@@ -29,11 +30,18 @@ _FOR_QUANTILES = 200  # tables; fewer are so large that their shares are normal
 _ROUNDING = 1e-9  # of the span of the times
 
 
+def _shown_stage(members: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+    """Return the stage that each row of `members` shows, or -1. The first of a coarse label's stands for them all."""
+    first = (outcomes == outcomes[:, None]).argmax(axis=1)[members.argmax(axis=1)]
+    return np.where((members & (outcomes != outcomes[first, None])).any(axis=1), -1, first)
+
+
 def shares(series: Series, until: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Return the shares (times, stages) among the paths that have shown a stage, and are followed `until` so late."""
     panel, size = panel_of(series), series.kinetics.counted
-    stage = np.where(panel.members.sum(axis=1) == 1, panel.members.argmax(axis=1), -1)[panel.code]
-    stage[series.heads] = np.where(panel.first.max(axis=1) == 1, panel.first.argmax(axis=1), stage[series.heads])
+    stage = np.where(panel.code == EMPTY, -1, _shown_stage(panel.members, panel.outcomes)[panel.code])
+    first = _shown_stage(panel.first > 0, panel.outcomes)
+    stage[series.heads] = np.where(first >= 0, first, stage[series.heads])
     rows, times = np.flatnonzero(stage >= 0), times + _ROUNDING * np.ptp(times)
     low, end = (
         np.searchsorted(times, series.time[rows]),
@@ -50,8 +58,8 @@ def shares(series: Series, until: np.ndarray, times: np.ndarray) -> np.ndarray:
 def last_shares(series: Series, group: np.ndarray) -> np.ndarray:
     """Return the shares (groups, stages) on the last rows of each `group` of paths, as far as those show a stage."""
     panel, counts = panel_of(series), np.zeros((group.max() + 1, series.kinetics.counted))
-    members = panel.members[panel.code[last_rows(series)]]
-    np.add.at(counts, group, members & (members.sum(axis=1, keepdims=True) == 1))
+    stage = _shown_stage(panel.members, panel.outcomes)[panel.code[last_rows(series)]]
+    np.add.at(counts, (group[stage >= 0], stage[stage >= 0]), 1.0)
     return counts / np.where(total := counts.sum(axis=1, keepdims=True), total, np.nan)
 
 
@@ -72,9 +80,15 @@ def _counting(visits: Series) -> tuple[np.ndarray, Callable[[Series], np.ndarray
 def plot_shares(
     stored: Stored, var_names: Sequence[str] | None, prob: float, draws: int, ax: Any, seed: Seed
 ) -> np.ndarray:
-    """Draw a panel for each stage. One who was absorbed counts for as long as it would have been followed."""
+    """Draw a panel for each stage that the data can show.
+
+    One who was absorbed counts for as long as it would have been followed.
+    """
     series, values = stored.series.unweighted(), stored.values
-    shown, panel = chosen(series.kinetics.species, var_names, "species"), panel_of(series)
+    panel = panel_of(series)
+    stages = _shown_stage(np.eye(len(panel.timed), dtype=bool), panel.outcomes)
+    shown = list(dict.fromkeys(stages[chosen(series.kinetics.species, var_names, "species")].tolist()))
+    species = np.array(series.kinetics.species)
     axes = panels(ax, len(shown), "one for each stage")
     visits = finely_sliced(planned(series, seed.child("visits").generator()), values)
     times, count = _counting(visits)
@@ -96,7 +110,12 @@ def plot_shares(
             "observed": own.plot(times, seen[:, s], "k.", markersize=4)[0],
             f"expected, {100 * prob:g}%": expected,
         }
-        label(own, time_label(stored), "share, as last recorded", series.kinetics.species[s])
+        label(
+            own,
+            time_label(stored),
+            "share, as last recorded",
+            " or ".join(species[stages == s]),
+        )
         if own is axes[0]:
             legend(own, entries)
     return axes

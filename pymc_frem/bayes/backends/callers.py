@@ -29,9 +29,16 @@ def asking_model() -> Any:
     return next((model for model in models if hasattr(model, "observed_RVs")), None)
 
 
+def asked_pointwise() -> bool:
+    """Tell whether the terms are wanted for a `log_likelihood` group, and not for sampling."""
+    return any(frame.f_globals["__name__"].startswith("pymc.stats") for frame in _frames())
+
+
 def _estimates(step: Any, design: Any) -> bool:
     steps = step if isinstance(step, list | tuple) else getattr(step, "methods", ())
-    return design in getattr(step, "designs", ()) or any(_estimates(own, design) for own in steps)
+    return design.made in [own.made for own in getattr(step, "designs", ())] or any(
+        _estimates(own, design) for own in steps
+    )
 
 
 def only_preparing(design: Any) -> bool:

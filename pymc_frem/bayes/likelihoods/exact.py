@@ -8,7 +8,7 @@ import copy
 
 import numpy as np
 
-from pymc_frem._errors import warn
+from pymc_frem._errors import TooWide, warn
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.data.pieces.terms import Terms
 from pymc_frem.likelihood.stages.engine import Stages
@@ -71,7 +71,7 @@ class FixedSets:
                     found = engine.evaluate(values[0] if (values == values[0]).all() else values)
                 self._misses = 0
                 return found.contributions.logp, found.contributions.score, load
-        except TooLarge:
+        except (TooLarge, TooWide):
             pass
         self._misses += 1
         if self._misses == _PATIENCE:

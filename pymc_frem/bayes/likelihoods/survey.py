@@ -29,6 +29,7 @@ class Survey:
         self._parameters, self.expansion, self.refinement, self._free = parameters, expansion, refinement, free
         self._varies, self._earlier, self.generator = varies, earlier_logs, seed.generator()
         self._cloud: np.ndarray | None = None
+        self.cloud: np.ndarray | None = None  # the latest that the surrogate was to cover
         self.rival: np.ndarray | None = None  # the logs (rows, parameters) at a mode that the surrogate leaves out
 
     @property
@@ -83,6 +84,7 @@ class Survey:
     def advance(self, cloud: np.ndarray) -> None:
         """Do one round of the refinement, unless its surrogate is good and still holds the `cloud`."""
         own, cloud = self.refinement, cloud[~np.isnan(cloud).any(axis=(1, 2))]
+        self.cloud = cloud if len(cloud) else self.cloud
         if own is None or not len(cloud) or (own.done and own.holds(cloud)):
             return
         jitter = _JITTER * self._free / np.sqrt(np.maximum(self.expansion.complete, 10.0))

@@ -16,16 +16,17 @@ from pymc_frem.bayes.maximum.starts import Starts, read_initvals
 from pymc_frem.bayes.maximum.variables import Variables
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import Series
-from pymc_frem.data.slicing import EXACT_SLICING, SLICING_SHARE, sliced
+from pymc_frem.data.slicing import EXACT_SLICING, SLICING_SHARE, is_finer, sliced
 from pymc_frem.estimation.ascent import Optimum, ascend
 from pymc_frem.estimation.optima import try_rivals
+from pymc_frem.estimation.reslicing import MOST_CLIMBS
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.verdict.report import Report, conclude
 from pymc_frem.likelihood.choice import likelihood_for
 from pymc_frem.likelihood.monte_carlo import budget_for
+from pymc_frem.likelihood.precompile import precompile
 from pymc_frem.likelihood.states.engine import EXACT_LOSS
 
-_SLICING_MARGIN = 0.7  # since slices are first chosen at rough values
 _LOSS_SLACK = 8.0  # how far the blocks' sets together may pass what those of one network aim to lose
 _AT_ONCE = 6  # the starts that `try_rivals` takes
 _RIVALS_SHARE = 0.25  # of the budget, for the further chains, and again for suspected optima
@@ -66,15 +67,23 @@ class Climb:
         budgets = sizes * [per_interval[own.srn] for own in self.link.blocks]
         self._budget, self._shares = settings.get("max_events") or budgets.sum(), budgets / budgets.sum()
 
-    def _slice(self, values: np.ndarray, margin: float) -> bool:
+    @property
+    def _slicing_tolerance(self) -> float:
+        return EXACT_SLICING if self._settings["method"] == "exact" else SLICING_SHARE * self._settings["tolerance"]
+
+    def _slice(self, values: np.ndarray, tolerance: float, covariance: np.ndarray | None = None) -> bool:
         """Slice time finely enough at the unknowns' `values`, and tell whether any slices got finer."""
-        allowed = EXACT_SLICING if self._settings["method"] == "exact" else SLICING_SHARE * self._settings["tolerance"]
-        outputs, before = self.link.outputs(np.log(values)[None])[0], self._series
-        self._series = [
-            sliced(series, np.exp(outputs[block.outputs]), margin * allowed * np.sqrt(share))
-            for series, block, share in zip(before, self.link.blocks, self._shares, strict=True)
-        ]
-        return any(new.width < old.width for new, old in zip(self._series, before, strict=True))
+        before = self._series
+        if not any(series.parameters.timing.smooth for series in before):
+            return False
+        outputs = self.link.outputs(np.log(values)[None])[0]
+        jacobian = self.link.jacobian(np.log(values))
+        self._series = []
+        for series, block, share in zip(before, self.link.blocks, self._shares, strict=True):
+            own = jacobian[block.outputs]
+            spread = None if covariance is None else own @ covariance @ own.T
+            self._series.append(sliced(series, np.exp(outputs[block.outputs]), tolerance * np.sqrt(share), spread))
+        return any(map(is_finer, self._series, before))
 
     def _likelihood(self, seed: Seed) -> ModelLikelihood:
         engines = [
@@ -105,7 +114,7 @@ class Climb:
         return ascend(likelihood, last, self._precision, watch=run.watch), []
 
     def _climb(self, run: Run, starts: Starts) -> ModelLikelihood:
-        self._slice(run.starts[0], _SLICING_MARGIN)
+        self._slice(run.starts[0], self._slicing_tolerance)
         run.likelihood = likelihood = self._likelihood(self._seed.child("paths"))
         run.optimum, points = self._first_top(run, likelihood)
         if not run.optimum.geometry.evaluation.contributions.found.all():
@@ -118,10 +127,14 @@ class Climb:
         rivals = [own for own in starts.rivals(unknowns.outward(run.optimum.values)) if unknowns.allows(own)]
         try_rivals(run, likelihood, [unknowns.inward(own, "a start") for own in rivals], self._precision, work)
         run.others = [top for top in run.others if not top.barrier]  # where a climb was stopped is no optimum
-        if self._slice(run.optimum.values, 1.0):
+        for turn in range(MOST_CLIMBS):
+            if not self._slice(run.optimum.values, self._slicing_tolerance, run.optimum.geometry.covariance):
+                break
             run.chain_events += likelihood.events
-            run.likelihood = likelihood = self._likelihood(self._seed.child("finer"))
+            run.likelihood = likelihood = self._likelihood(self._seed.child("finer", turn))
             run.optimum = ascend(likelihood, run.optimum.values, self._precision, watch=run.watch)
+        else:
+            self._slice(run.optimum.values, np.inf)
         lost = run.optimum.geometry.evaluation.truncation
         if self._settings["method"] == "exact" and lost > _LOSS_SLACK * EXACT_LOSS:
             likelihood.evaluate(run.optimum.values)
@@ -135,24 +148,23 @@ class Climb:
         measurement, source = copy.copy(longest.measurement), copy.copy(longest.source)
         source._weights = None  # each block has weighed its own intervals
         measurement.parameters = self.link.unknowns
-        error = float(np.linalg.norm([series.slicing_error for series in self._series]))
-        return replace(longest, measurement=measurement, source=source, slicing_error=error)
+        shift = float(np.linalg.norm([series.slicing.shift for series in self._series]))
+        error = float(np.linalg.norm([series.slicing.error for series in self._series]))
+        slicing = replace(longest.slicing, shift=shift, error=error)
+        return replace(longest, measurement=measurement, source=source, slicing=slicing)
 
-    def run(self, show: Callable[[str], None]) -> tuple[Run, Report]:
-        """Find the maximum, and judge it."""
+    def start(self, show: Callable[[str], None]) -> Run:
+        """Find the chains' starts."""
+        precompile(self._settings["method"], self._workers.cores, show)
         show("phase I")
-        starts = Starts(self.link, self._seed.child("starts"))
-        numbers = starts.for_chains(self._given, self._settings["chains"])
+        self._starts = Starts(self.link, self._seed.child("starts"))
+        numbers = self._starts.for_chains(self._given, self._settings["chains"])
         settle(self.link, numbers[0])
         unknowns = self.link.unknowns
         values = unknowns.inward(np.array([own if unknowns.allows(own) else numbers[0] for own in numbers]), "a start")
-        run = Run(values, values, show)
-        try:
-            likelihood = self._climb(run, starts)
-            return run, conclude(run, likelihood, unknowns.names, self._settings, self._stand_in())
-        except KeyboardInterrupt:
-            run.problems.append(
-                "The fit was interrupted. The estimate is only the latest iterate; pass it as `initvals` to go on from "
-                "there."
-            )
-            return run, Report.bare(values[0] if run.leader is None else run.leader)
+        return Run(values, values, show)
+
+    def finish(self, run: Run) -> Report:
+        """Find the maximum, and judge it."""
+        likelihood = self._climb(run, self._starts)
+        return conclude(run, likelihood, self.link.unknowns.names, self._settings, self._stand_in())

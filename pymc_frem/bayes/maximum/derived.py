@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_frem._errors import ModelError, warn
+from pymc_frem._errors import ModelError
+from pymc_frem._interrupts import Shield
 from pymc_frem.bayes.graphs import parents
 from pymc_frem.bayes.maximum.expressions import Expressions, axes_of, is_random, labels_of
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.verdict.report import Report
 from pymc_frem.network.laws.parameters import Parameters
+from pymc_frem.results.build import Groups, with_extra
 from pymc_frem.results.containers import ERROR_SUFFIX
 from pymc_frem.results.stored import DERIVED
 
@@ -79,8 +81,9 @@ def with_deterministics(
     entries: Callable[[np.ndarray], np.ndarray],
     parameters: Parameters,
     found: tuple[Run, Report],
-    groups: dict[str, "xr.Dataset"],
-) -> dict[str, "xr.Dataset"]:
+    groups: Groups,
+    shield: Shield,
+) -> Groups:
     """Add to `posterior` and `fit` the Deterministics that follow from the `free` variables alone.
 
     `entries` turns the numbers of the `parameters` into the entries of those variables.
@@ -94,11 +97,12 @@ def with_deterministics(
     ]
     if not wanted or any(own.name not in groups["posterior"] for own in free):
         return groups
-    try:
-        return _with(wanted, model, free, entries, parameters, found, groups)
-    except Exception as problem:  # any Op may be in them, and the fit itself must not be lost
-        warn(f"The Deterministics are left out, as they could not be computed: {problem}", UserWarning)
-        return groups
+
+    def add() -> Groups:
+        with shield.lowered():
+            return _with(wanted, model, free, entries, parameters, found, groups)
+
+    return with_extra(groups, "the model's Deterministics", add)
 
 
 def _with(
@@ -108,8 +112,8 @@ def _with(
     entries: Callable[[np.ndarray], np.ndarray],
     parameters: Parameters,
     found: tuple[Run, Report],
-    groups: dict[str, "xr.Dataset"],
-) -> dict[str, "xr.Dataset"]:
+    groups: Groups,
+) -> Groups:
     import xarray as xr
 
     (run, report), posterior, fit = found, groups["posterior"], groups["fit"]

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw, ModelError
-from pymc_frem.bayes.graphs import rates_of, srns_of
+from pymc_frem.bayes.design import Design
+from pymc_frem.bayes.graphs import design_of, rates_of, srns_of
 from pymc_frem.bayes.maximum.expressions import Expressions
 from pymc_frem.bayes.maximum.variables import Unknowns, Variables
 from pymc_frem.bayes.reduction import reduced
@@ -73,6 +74,7 @@ class Link:
 
     def __init__(self, model: Any, variables: Variables, terms: list[Any], given: np.ndarray) -> None:
         self.variables, self.srns, self.terms = variables, srns_of(model), terms
+        self.designs = [design_of(srn, model) for srn in self.srns]
         self._rates = Expressions(model, variables.free, variables.shapes, [rates_of(srn) for srn in self.srns])
         self._terms = Expressions(model, variables.free, variables.shapes, [], terms) if terms else None
         every = Unknowns(variables.labels, variables.ranges)
@@ -93,16 +95,16 @@ class Link:
         self._seen = np.zeros(len(self._same), bool)  # its path has an interval
         first = 0
         for k, srn in enumerate(self.srns):
-            self._add_blocks(srn, np.array([found[k] for _, found in tried]), first)
+            self._add_blocks(srn, self.designs[k], np.array([found[k] for _, found in tried]), first)
             first += tried[0][1][k].size
         self.size = self.blocks[-1].outputs.stop  # the outputs that are rates
         self.used = self._used(points)
         self.unknowns = Unknowns(np.array(variables.labels)[self.used].tolist(), variables.ranges[self.used])
         self._linked = np.eye(len(self.unknowns), dtype=bool)  # the pairs that have been seen to share an output
 
-    def _add_blocks(self, srn: Any, tried: np.ndarray, first: int) -> None:
+    def _add_blocks(self, srn: Any, design: Design, tried: np.ndarray, first: int) -> None:
         """Group an SRN's paths by their rates (trials, 1 or paths, parameters) at the trial points."""
-        design, width = srn.owner.op.design, tried.shape[2]
+        width = tried.shape[2]
         whole, known = design.series, np.isfinite(tried)
         lowest, highest = np.where(known, tried, np.inf).min(axis=0), np.where(known, tried, -np.inf).max(axis=0)
         fixed = np.where((lowest == highest) & (known.sum(axis=0) > 1), lowest, np.nan)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymc_frem._interrupts import Shield
 from pymc_frem._workers import Seed
 from pymc_frem.bayes.graphs import current_array
 from pymc_frem.bayes.maximum.derived import by_variable, with_deterministics
@@ -16,13 +17,15 @@ from pymc_frem.likelihood.evaluation import Intervals
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.results.build import (
     APPROXIMATION,
+    POINTWISE,
+    Groups,
     fit_group,
     normal_draws,
     pointwise_group,
     run_attributes,
     search_groups,
+    with_extra,
 )
-from pymc_frem.results.containers import group, wrap
 from pymc_frem.results.evidence import NO_UNIT, RECORD_SUFFIX, SPAN_SUFFIX, UNIT_SUFFIX, evidence_of
 from pymc_frem.results.stored import DERIVED, MODEL_FORMAT
 from pymc_frem.tables.table import UNIT_ATTRIBUTE
@@ -48,8 +51,8 @@ def _records(link: Link, method: str) -> "xr.Dataset":
     import xarray as xr
 
     arrays = {}
-    for srn in link.srns:
-        own = evidence_of(srn.owner.op.design.series)
+    for srn, design in zip(link.srns, link.designs, strict=True):
+        own = evidence_of(design.series)
         coords = {srn.name + UNIT_SUFFIX: [own.unit or NO_UNIT], srn.name + RECORD_SUFFIX: [own.label(method)]}
         arrays[srn.name + SPAN_SUFFIX] = xr.DataArray([[own.span]], coords, list(coords))
     return xr.Dataset(arrays)
@@ -62,7 +65,7 @@ def _intervals(link: Link, every: Intervals) -> "xr.Dataset":
     names, every = [srn.name for srn in link.srns], every.take(np.flatnonzero(every.row >= 0))
     srn = np.repeat([names.index(own.srn) for own in link.blocks], [len(own.series.ends) for own in link.blocks])
     order = np.lexsort((every.row, srn))
-    steps, wholes = every.take(order), [own.owner.op.design.series for own in link.srns]
+    steps, wholes = every.take(order), [design.series for design in link.designs]
     columns = {
         "logp_mcse": np.sqrt(steps.variance),
         "paths": steps.paths.astype(np.int64),
@@ -86,45 +89,56 @@ def _pointwise(
     """Make the group `log_likelihood` at the `drawn` entries, if there can be one, for all observed variables."""
     if np.isnan(drawn[:, link.used]).any() or (found := link.at_draws(drawn)) is None:
         return {}
-    data = {srn.name: (srn.owner.op.design.series, rates) for srn, rates in zip(link.srns, found, strict=False)}
+    data = {srn.name: (own.series, rates) for srn, own, rates in zip(link.srns, link.designs, found, strict=False)}
     if (groups := pointwise_group(data, interval_dims(model), report, seed, cores)) and link.terms:
         others = by_variable(model, [own.name for own in link.terms], found[len(data) :])
         groups["log_likelihood"] = groups["log_likelihood"].assign(others.data_vars)
     return groups
 
 
-def general_result(
-    model: Any, link: Link, run: Run, report: Report, seed: Seed, settings: Mapping[str, Any], cores: int
-) -> Any:
-    """Assemble what the fits return for a general model."""
+def general_groups(
+    model: Any,
+    link: Link,
+    run: Run,
+    report: Report,
+    seed: Seed,
+    settings: Mapping[str, Any],
+    cores: int,
+    shield: Shield,
+) -> Groups:
+    """Make the groups of the fit of a general model."""
     unknowns, variables = link.unknowns, link.variables
     attrs = run_attributes(run, seed, settings) | {"format_version": MODEL_FORMAT}
-    units = {srn.owner.op.design.series.source._clock.unit for srn in link.srns}
+    units = {design.series.source._clock.unit for design in link.designs}
     if len(units) == 1 and None not in units:
         attrs[UNIT_ATTRIBUTE] = units.pop()
-    drawn = link.entries(unknowns.outward(normal_draws(report, settings["draws"], seed.child("draws"))[0]))
+    drawn = link.entries(normal_draws(report, unknowns, settings["draws"], seed.child("draws"))[0])
     draws = [drawn[:, variables.owner == k].reshape(-1, *shape) for k, shape in enumerate(variables.shapes)]
-    events = run.chain_events + (0 if run.likelihood is None else run.likelihood.events)
     posterior = by_variable(model, [own.name for own in variables.free], draws)
     groups = {
         "posterior": posterior.assign_attrs(approximation=APPROXIMATION),
-        "fit": fit_group(unknowns.names, run, report, events, unknowns).assign_attrs(attrs),
+        "fit": fit_group(unknowns.names, run, report, unknowns).assign_attrs(attrs),
         **search_groups(unknowns.names, run, unknowns),
         "observed_data": _observed(model, link),
         "constant_data": _records(link, settings["method"]),
-        **_pointwise(model, link, drawn, report, seed, cores),
     }
     if report.intervals is not None:
         groups["intervals"] = _intervals(link, report.intervals)
-    return wrap(with_deterministics(model, variables.free, link.entries, unknowns, (run, report), groups), attrs)
+
+    def pointwise() -> Groups:
+        with shield.lowered():
+            return _pointwise(model, link, drawn, report, seed, cores)
+
+    groups = groups if report.intervals is None else with_extra(groups, POINTWISE, pointwise)
+    return with_deterministics(model, variables.free, link.entries, unknowns, (run, report), groups, shield)
 
 
-def add_deterministics(result: Any, model: Any, parameters: Parameters, run: Run, report: Report) -> Any:
-    """Return the ordinary result of a model's one network, with the model's Deterministics if it has any."""
-    groups = {name: own for name in result if (own := group(result, name)) is not None}
+def add_deterministics(
+    groups: Groups, model: Any, parameters: Parameters, run: Run, report: Report, shield: Shield
+) -> Groups:
+    """Add to the groups of a model's one network the model's Deterministics, if it has any."""
     free = [model.named_vars[name] for name in groups["fit"]["parameter"].values.tolist()]
-    groups = with_deterministics(model, free, np.asarray, parameters, (run, report), groups)
-    if DERIVED not in groups["fit"]:
-        return result
-    groups["fit"] = groups["fit"].assign_attrs(format_version=MODEL_FORMAT)
-    return wrap(groups, groups["fit"].attrs)
+    groups = with_deterministics(model, free, np.asarray, parameters, (run, report), groups, shield)
+    if DERIVED in groups["fit"]:
+        groups["fit"] = groups["fit"].assign_attrs(format_version=MODEL_FORMAT)
+    return groups

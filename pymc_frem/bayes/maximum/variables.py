@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 import pytensor
-import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pymc.distributions.transforms import _default_transform
-from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 
 from pymc_frem._errors import ModelError
-from pymc_frem.bayes.graphs import UNCOMPILED, current_array, parents, scalar_rates_of, srns_of
+from pymc_frem.bayes.graphs import UNCOMPILED, parents, scalar_rates_of, srns_of
 from pymc_frem.bayes.maximum.expressions import labels_of
+from pymc_frem.bayes.maximum.supports import support_of
 from pymc_frem.network.laws.parameters import Parameters
 
 HIERARCHICAL = (
@@ -63,26 +61,8 @@ def likelihood_of(model: Any) -> tuple[list[Any], list[Any]]:
     return [own for own in model.free_RVs if own in used], terms
 
 
-def support_of(variable: Any, model: Any) -> tuple[Any, Any] | None:
-    """Return the ends of a variable's entries, or None if its support is not a fixed range for each."""
-    low, high, node = -np.inf, np.inf, variable.owner
-    # The sampler's transform may have been switched off, or may add a constraint.
-    for transform in (_default_transform(node.op, variable), model.rvs_to_transforms.get(variable)):
-        for part in getattr(transform, "transform_list", [] if transform is None else [transform]):
-            ends: list[Any] = [0.0, 1.0 if isinstance(part, LogOddsTransform) else np.inf]
-            if isinstance(part, IntervalTransform):
-                pairs = zip(part.args_fn(*node.inputs), (-np.inf, np.inf), strict=True)
-                ends = [far if end is None else current_array(pt.as_tensor(end)) for end, far in pairs]
-            elif not isinstance(part, LogTransform | LogOddsTransform) and getattr(part, "name", "") != "log_exp_m1":
-                return None
-            if any(end is None for end in ends):
-                return None
-            low, high = np.maximum(low, ends[0]), np.minimum(high, ends[1])
-    return low, high
-
-
-def _ends(variable: Any, model: Any) -> tuple[Any, Any]:
-    """Return a variable's range, and refuse one that cannot be fitted."""
+def _refuse_unfit(variable: Any, model: Any) -> None:
+    """Refuse a variable of a kind that cannot be fitted."""
     if above := parents(variable.owner.inputs, model):
         raise ModelError(f"The prior of {variable.name!r} depends on the variable {above[0].name!r}. {HIERARCHICAL}")
     if not variable.dtype.startswith("float"):
@@ -96,7 +76,11 @@ def _ends(variable: Any, model: Any) -> tuple[Any, Any]:
         raise ModelError(
             f"{variable.name!r} is from `pymc.dims`, which this fit cannot read. Give a plain one `dims=`."
         )
-    if (ends := support_of(variable, model)) is None:
+
+
+def _ends(variable: Any, shape: tuple[int, ...], model: Any) -> tuple[Any, Any]:
+    """Return a variable's range, and refuse one that has none."""
+    if (ends := support_of(variable, shape, model)) is None:
         raise ModelError(
             f"The support of {variable.name!r} is not a range for each entry: it is a simplex, a circle, an order, a "
             "sum of zero or the like. Write it as a Deterministic of variables that each have their own range."
@@ -114,9 +98,11 @@ def _ends(variable: Any, model: Any) -> tuple[Any, Any]:
 
 def variables_of(free: list[Any], model: Any) -> Variables:
     """Lay out the entries of the `free` variables."""
-    ends = [_ends(own, model) for own in free]
+    for own in free:
+        _refuse_unfit(own, model)
     points = pytensor.function([], [support_point(own) for own in free], mode=UNCOMPILED)()
     shapes = [point.shape for point in points]
+    ends = [_ends(own, shape, model) for own, shape in zip(free, shapes, strict=True)]
     ranges = [
         np.column_stack([np.broadcast_to(end, shape).ravel() for end in own])
         for own, shape in zip(ends, shapes, strict=True)

@@ -1,33 +1,32 @@
 """How observations meet a network, and become a `Series` with its parameters."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pymc_frem._errors import DataError, ModelError, warn
-from pymc_frem.data.distributions import Prior
+from pymc_frem.data.gaps import without_gaps
 from pymc_frem.data.measurement import Measurement
-from pymc_frem.data.noise import Misclassification, Noise
+from pymc_frem.data.names import parameters_of, resolve_names
 from pymc_frem.data.observations import Observations
 from pymc_frem.data.probes import Probes
-from pymc_frem.data.reading import initial_of, kinetics_in_use, query_names, read_values
-from pymc_frem.data.series.record import Series, parametric
+from pymc_frem.data.questions import query_changes, query_names, query_time_unit
+from pymc_frem.data.reading import initial_of, kinetics_in_use, read_values
+from pymc_frem.data.series.record import Series
 from pymc_frem.data.simultaneous import last_of_each_time, merge_simultaneous
+from pymc_frem.data.slicing import roughly_sliced
 from pymc_frem.data.stages.panel import EMPTY
 from pymc_frem.data.stages.reading import read_panel
 from pymc_frem.data.starts.first_rows import Lines, exact_cells, with_first_rows
 from pymc_frem.network.covariates import read_covariates
 from pymc_frem.network.kinetics import Kinetics, Measure
-from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.printing import as_text
 from pymc_frem.tables.headers import match_species
 from pymc_frem.tables.table import listed
-
-_FIRST_PAIRS = 16  # of slices of time in the longest interval, at most, before the rates are known
 
 
 def bind(network: ReactionNetwork, data: Any) -> Series:
@@ -37,13 +36,16 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
     seen = Observations(data)  # a copy
     names = (*network.species, *network._declared.covariates, *seen._measure)
     seen._columns = match_species(seen._table, seen._columns, names)
-    query_names(network, seen)
+    resolve_names(network, seen)
     table, series = seen._table, (_counts if seen._staging is None else _stages)(network, seen)
+    query_names(network, series)
+    query_changes(series)
     if idle := [name for name in network._declared.ranges if name not in series.parameters.names]:
         warn(f"The model declares a range for {listed(idle)}, but no law, noise or start has that name.", UserWarning)
     if not series.ends.size:
         raise DataError(f"There is no interval in {table.source}: at least one path needs counts at two times.")
-    if alone := series.labels[np.bincount(series.path) == 1].tolist():  # perhaps a mistyped label, or a row of totals
+    is_alone = (np.bincount(series.path) == 1) & series.measured[series.heads].any(axis=1)
+    if alone := series.labels[is_alone].tolist():  # perhaps a mistyped label, or a row of totals
         warn(
             f"In {table.source}, these paths have one row and no interval, so they go unused: {listed(alone)}.",
             UserWarning,
@@ -58,7 +60,9 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
         )
     if series.panel is None:
         network._check_data(series.kinetics, series.path, series.values, series.exact, series.initial)
-    return with_usual_values(series)
+    series = with_usual_values(series)
+    query_time_unit(network, series)
+    return series
 
 
 def _covariates(network: ReactionNetwork, seen: Observations) -> np.ndarray:
@@ -78,6 +82,7 @@ def _counts(network: ReactionNetwork, seen: Observations) -> Series:
     lines = Lines(seen._path, seen._time, values, seen._rows, covariates).take(keep)
     lines = with_first_rows(seen, kinetics, noise, lines)
     measured, exact = ~np.isnan(lines.values), exact_cells(seen, kinetics, noise, lines, initial)
+    lines = without_gaps(network, seen, kinetics, lines, exact, None)
     columns = lines.path, lines.time, lines.values, exact
     return Series(kinetics, seen._labels.copy(), *columns, initial, measurement, seen, measured, lines.covariates)
 
@@ -88,6 +93,7 @@ def _stages(network: ReactionNetwork, seen: Observations) -> Series:
     lines, panel = read_panel(seen, kinetics, _covariates(network, seen))
     measurement = Measurement([None] * kinetics.counted, parameters_of(network, seen._noise.values(), ()))
     exact = ~np.isnan(lines.values)
+    lines = without_gaps(network, seen, kinetics, lines, exact, panel)
     columns, measured = (lines.path, lines.time, lines.values, exact), exact & (panel.code != EMPTY)[:, None]
     return Series(
         kinetics, seen._labels.copy(), *columns, {}, measurement, seen, measured, lines.covariates, panel=panel
@@ -104,35 +110,9 @@ def with_usual_values(series: Series) -> Series:
             "to follow from constants and covariates. Fit it at a few fixed times and `compare` those fits, or write "
             "a smooth step, such as 1 / (1 + exp((onset - t) / width))."
         )
-    measurement, durations = copy.copy(series.measurement), np.diff(series.time)[series.ends - 1]
+    measurement = copy.copy(series.measurement)
     measurement.parameters = Probes(series).scaled()
-    width = max(np.median(durations[durations > 0]) if durations.any() else 1.0, durations.max() / _FIRST_PAIRS)
-    return replace(series, measurement=measurement, width=float(width))
-
-
-def _one_size(noise: Noise) -> bool:
-    return len(noise._arguments) == 1 and not isinstance(noise, Misclassification)
-
-
-def parameters_of(network: ReactionNetwork, noise: Iterable[Noise | None], initial: Iterable[Prior]) -> Parameters:
-    """The network's parameters, and then those that the noise and the start name."""
-    models = [(model, False) for model in noise if model is not None]
-    models += [(own.noise, True) for own in parametric(initial)]
-    users: dict[str, tuple[Noise, bool]] = {}
-    for model, at_start in models:
-        for name in (name for name in model._arguments if isinstance(name, str)):
-            if name in (*network.species, *network.constants, *network._declared.conditions) and (
-                at_start or not _one_size(model)
-            ):
-                raise ModelError(f"{name!r} would be a parameter of the data, but the network has another use for it.")
-            other, then = users.setdefault(name, (model, at_start))
-            if name in network.parameters or type(other) is not type(model) or then != at_start:
-                raise ModelError(
-                    f"{name!r} names {'a first count' if at_start else 'the noise of a species'}, and also a rate or "
-                    "another kind of noise."
-                )
-    plain = [name for name, (model, at_start) in users.items() if not at_start and _one_size(model)]
-    return network._parameters.extended({name: model._most for name, (model, _) in users.items()}, plain)
+    return roughly_sliced(replace(series, measurement=measurement))
 
 
 def kinetics_on(network: ReactionNetwork, species: Sequence[str], measures: Sequence[Measure] = ()) -> Kinetics:

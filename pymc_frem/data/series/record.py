@@ -1,7 +1,7 @@
 """Observations bound to a network: checked measurements of its species, sorted by path and time."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, cast
@@ -12,8 +12,10 @@ from pymc_frem import _limits
 from pymc_frem._errors import DataError
 from pymc_frem.data.distributions import ByPath, Distribution, Parametric, Prior, label_text
 from pymc_frem.data.measurement import Measurement
+from pymc_frem.data.names import parametric
 from pymc_frem.data.observations import Observations
 from pymc_frem.data.series.writing import as_dataset
+from pymc_frem.data.slicing import UNSLICED, Slicing
 from pymc_frem.data.stages.panel import EMPTY, Panel, moves_of
 from pymc_frem.data.starts.first_state import ParametricLaw, Start, StationaryStart
 from pymc_frem.data.starts.stationary import Stationary
@@ -46,8 +48,7 @@ class Series:
     source: Observations
     measured: np.ndarray  # (rows, species) where the value is from the table
     covariates: np.ndarray  # (rows, covariates) which hold until the next row
-    width: float = np.inf  # of a pair of slices of time, if rates change smoothly; see `slicing`
-    slicing_error: float = 0.0
+    slicing: Slicing = UNSLICED  # of time, if rates change smoothly
     panel: Panel | None = None  # for a column of stages; `values` then has counts only where the stage is certain
 
     @cached_property
@@ -96,6 +97,11 @@ class Series:
         return np.flatnonzero(np.diff(self.path) == 0) + 1
 
     @property
+    def openings(self) -> np.ndarray:
+        """Return the first rows that hold a noisy measurement. They are data, though no interval ends in them."""
+        return self.heads[(self.measured & ~self.exact)[self.heads].any(axis=1)]
+
+    @property
     def paths(self) -> list[np.ndarray]:
         """Return the rows of each path."""
         return np.split(np.arange(len(self.path)), np.flatnonzero(np.diff(self.path)) + 1)
@@ -142,7 +148,8 @@ class Series:
     def schedule(self, rows: np.ndarray, duration: np.ndarray | None = None) -> Schedule:
         """Return the slices of time of the intervals that end in `rows`."""
         duration = self.time[rows] - self.time[rows - 1] if duration is None else duration
-        return self.parameters.timing.schedule(self.time[rows - 1], duration, self.covariates[rows - 1], self.width)
+        timing = self.parameters.timing
+        return timing.schedule(self.time[rows - 1], duration, self.covariates[rows - 1], self.slicing.knots)
 
     def course(self, rows: np.ndarray) -> Course:
         """Return the course of the covariates along some `rows` of one path."""
@@ -211,9 +218,3 @@ class Series:
     def to_dataset(self) -> "xr.Dataset":
         """Return the table's rows, in a form that netCDF can hold and `Observations` can read."""
         return as_dataset(self)
-
-
-def parametric(initial: Iterable[Prior]) -> list[Parametric]:
-    """List the first counts that have a parameter, on any path."""
-    priors = (own for prior in initial for own in (prior.priors.values() if isinstance(prior, ByPath) else [prior]))
-    return [prior for prior in priors if isinstance(prior, Parametric)]

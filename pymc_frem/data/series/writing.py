@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pymc_frem._errors import DataError
 from pymc_frem.data.design import DESIGN_ATTRIBUTE, design_text
 from pymc_frem.data.stages.panel import EMPTY
 from pymc_frem.network.covariates import shown
@@ -38,6 +39,11 @@ def as_dataset(series: "Series") -> "xr.Dataset":
             variables[name] = ("row", column.astype(np.int64) if whole and (column % 1 == 0).all() else column)
     for (name, levels), column in zip(series.parameters.declared.covariates.items(), series.covariates.T, strict=True):
         variables[name] = ("row", shown(column[rows], levels))
+    if taken := [name for name in ("time", "path") if name in variables]:
+        raise DataError(
+            f"In {series.source._table.source}, the column {taken[0]!r} has a name that a result needs for itself. "
+            "Give it another."
+        )
     unit = {} if series.source._clock.unit is None else {UNIT_ATTRIBUTE: series.source._clock.unit}
     coords = {"time": ("row", series.time[rows], unit), "path": ("row", series.labels[series.path[rows]])}
     return xr.Dataset(variables, coords, {DESIGN_ATTRIBUTE: text} if (text := design_text(series.source)) else {})

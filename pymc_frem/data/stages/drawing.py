@@ -8,7 +8,7 @@ from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
 from pymc_frem.data.stages.hazards import blocks, finely_sliced, hazards, panel_of
 from pymc_frem.data.stages.panel import EMPTY, Panel
-from pymc_frem.data.stages.visits import followed, is_final, with_rows
+from pymc_frem.data.stages.visits import followed, with_rows
 from pymc_frem.kernels.stages.individuals import wander
 
 
@@ -60,17 +60,18 @@ def as_read(
 
 def _labelled(panel: Panel, recorded: np.ndarray, like: np.ndarray) -> np.ndarray:
     """Keep each of the labels `like` that covers its `recorded` stage. Otherwise use the table's name for that."""
-    names = np.arange(len(panel.timed))
-    for label in np.flatnonzero(panel.members[:-1].sum(axis=1) == 1):
+    names, sizes = np.arange(len(panel.timed)), panel.members.sum(axis=1)
+    for label in np.flatnonzero(sizes[:-1] == 1):
         if label in panel.code:
             names[panel.members[label].argmax()] = label
-    return np.where(panel.members[like, recorded], like, names[recorded])
+    names = np.where(sizes[panel.outcomes] > 1, panel.outcomes, names)[recorded]
+    return np.where(panel.members[like, recorded] & (sizes[like] >= sizes[names]), like, names)
 
 
 def draw_rows(
     visits: Series, values: np.ndarray, seed: Seed, max_events: int, arrivals: np.ndarray | None = None
 ) -> Series:
-    """Simulate what is seen at the `visits`, with a row for each exact arrival and none after an absorbing one.
+    """Simulate what is seen at the `visits`, with a row for each exact arrival and none after a final one.
 
     New arrivals are censored as often as the labels `arrivals` are.
     """
@@ -92,7 +93,7 @@ def draw_rows(
         at, read = at[again], as_read(visits, values[None], 0 * at[again], left[again], generator)
         code, arrival = np.insert(code, at, _labelled(panel, read, read)), np.insert(arrival, at, False)
         time, source = np.insert(time, at, time[at]), np.insert(source, at, source[at])
-    path, final = visits.path[source], is_final(panel)[code] & (code != EMPTY)
+    path, final = visits.path[source], panel.final[code] & (code != EMPTY)
     before = np.cumsum(final) - final
     kept = before == before[np.flatnonzero(np.diff(path, prepend=-1))][path]
     return with_rows(visits, path[kept], time[kept], code[kept], visits.covariates[source[kept]], arrival[kept])

@@ -1,21 +1,18 @@
 """The rate of each move of one individual, in each slice of time between its rows."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from pymc_frem._rows import even_sample
-from pymc_frem._workers import split_into_tasks, stop_if_abandoned
+from pymc_frem._interrupts import stop_if_abandoned
+from pymc_frem._workers import split_into_tasks
 from pymc_frem.data.series import Series
-from pymc_frem.data.slicing import sliced
+from pymc_frem.data.slicing import sliced_for_timing
 from pymc_frem.data.stages.panel import Panel
-from pymc_frem.network.laws.schedule import MOST_SLICES, Schedule
+from pymc_frem.network.laws.schedule import Schedule
 
 _BLOCK = 500_000  # numbers in the matrices of one block of paths
 _SLICING_ERROR = 0.01  # in standard deviations of the moves
-_TIMING_ERROR = 1e-4  # in the chance of a move by the middle of a pair of slices
-_SAMPLE, _HALVINGS = 300, 10  # the intervals on which that is measured, and how often their slices may be halved
 
 
 def panel_of(series: Series) -> Panel:
@@ -47,25 +44,13 @@ def hazards(series: Series, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 def finely_sliced(series: Series, values: np.ndarray) -> Series:
     """Narrow the slices of rates that change smoothly, until the times of moves within them are right as well."""
-    if not series.parameters.timing.smooth or not series.ends.size:
-        return series
-    series = sliced(series, values, _SLICING_ERROR)
-    rows, longest = series.ends[even_sample(len(series.ends), _SAMPLE)], np.diff(series.time)[series.ends - 1].max()
-    for _ in range(_HALVINGS):
-        schedule = series.schedule(rows)
-        rates = rates_in(series, values, schedule)
-        error = np.abs(rates[:, ::2] - rates[:, 1::2]).max(axis=2) * schedule.length[:, ::2] / 8
-        if error.max() <= _TIMING_ERROR or 8 * longest > MOST_SLICES * series.width:
-            break
-        series = replace(series, width=series.width / 2)
-    return series
+    return sliced_for_timing(series, values, _SLICING_ERROR)
 
 
 def blocks(series: Series, copies: int = 1) -> Iterator[tuple[np.ndarray, Series]]:
     """Yield runs of paths that are small enough to work on at once in so many `copies`, each with its series."""
-    timing, sizes = series.parameters.timing, np.bincount(series.path)
-    longest = np.diff(series.time)[series.ends - 1].max(initial=0.0)
-    slices = (1 + len(timing.switches)) * (2 + 2 * longest / series.width if timing.smooth else 1)
+    sizes = np.bincount(series.path)
+    slices = series.schedule(series.ends).length.shape[1] if series.ends.size else 1
     for own in split_into_tasks(
         sizes * slices * series.kinetics.counted * max(series.kinetics.counted, copies) / _BLOCK
     ):

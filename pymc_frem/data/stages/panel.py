@@ -4,8 +4,10 @@ A row has a *label*, which stands for one recorded stage or, if it is censored, 
 been misread as another. A row may also give the very time of an *arrival* in its stage.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +37,8 @@ class Panel:
     code: np.ndarray  # (rows,) index into labels, or EMPTY
     arrival: np.ndarray  # (rows,)
     first: np.ndarray  # (paths, stages) the chances of each path's first stage
+    coarse: tuple[int, ...] = ()  # the labels whose stages no row tells apart, as with the phases of one illness
+    lingering: tuple[int, ...] = ()  # the absorbing stages in which individuals went on being seen
 
     @classmethod
     def plain(cls, kinetics: Kinetics, code: np.ndarray, heads: np.ndarray) -> "Panel":
@@ -46,6 +50,25 @@ class Panel:
 
     def take(self, rows: np.ndarray, paths: np.ndarray) -> "Panel":
         return replace(self, code=self.code[rows], arrival=self.arrival[rows], first=self.first[paths])
+
+    def with_meanings(self, meanings: Mapping[Any, str | float]) -> "Panel":
+        """Return the panel in which some named chances of misreading have other names, or are numbers."""
+        misread = tuple((true, recorded, meanings.get(chance, chance)) for true, recorded, chance in self.misread)
+        return replace(self, misread=misread)
+
+    @property
+    def outcomes(self) -> np.ndarray:
+        """The finest label (stages,) that a row can give each recorded stage: its own name, or a coarse one."""
+        found = np.arange(len(self.timed))
+        for label in sorted(self.coarse, key=lambda label: -self.members[label].sum()):
+            found[self.members[label]] = label
+        return found
+
+    @property
+    def final(self) -> np.ndarray:
+        """The mask (labels + 1,) of the labels after which an individual is followed no longer."""
+        ending = self.absorbing & ~np.isin(np.arange(len(self.timed)), self.lingering)
+        return ~(self.allowed & ~ending).any(axis=1)
 
     @property
     def absorbing(self) -> np.ndarray:

@@ -87,6 +87,7 @@ def _unread_panel(seen: Observations, staging: Staging, kinetics: Kinetics, name
             f"in `Well -> Ill`. {kinetics.lines[is_move.argmin()]!r} does not. Give death a stage of its own."
         )
     labels, code = _codes(seen, staging.column, names, kinetics.species)
+    labels += [label for label, own in staging.labels.items() if label not in labels and len(own) > 1]
     members = np.array([*(np.isin(stages, names.find(label)) for label in labels), stages >= 0])
     listed_exact = [] if isinstance(staging.exact, bool) else staging.exact
     timed = np.isin(stages, [s for name in listed_exact for s in names.some(name, "`exact`")]) | (staging.exact is True)
@@ -112,7 +113,8 @@ def _without_repeats(seen: Observations, panel: Panel, lines: Lines) -> Lines:
     code, noisy = lines.values[:, 0], ~panel.sure & bool(panel.misread)
     again = np.append(False, (np.diff(lines.path) == 0) & (np.diff(lines.time) == 0) & (np.diff(code) == 0))
     again[again] = ~noisy[code[again].astype(int)]
-    lines.covariates[np.flatnonzero(again) - 1] = lines.covariates[again]  # the later ones hold afterwards
+    for row in np.flatnonzero(again)[::-1]:  # the later ones hold afterwards
+        np.copyto(lines.covariates[row - 1], lines.covariates[row], where=~np.isnan(lines.covariates[row]))
     if again.any():
         row = int(again.argmax())
         first, second = (seen._table.place(lines.rows[k]) for k in (row - 1, row))
@@ -161,16 +163,16 @@ def _with_arrivals(seen: Observations, kinetics: Kinetics, panel: Panel, lines: 
     model = between, direct, panel.timed, panel.allowed, panel.first
     impossible = follow(*model, lines.path.astype(np.int64), lines.time.astype(float), panel.code, arrival)
     ended = ~(panel.allowed & ~panel.absorbing).any(axis=1)[panel.code[:-1]] & (np.diff(lines.path) == 0)
-    row = int(min(np.append(np.flatnonzero(ended) + 1, impossible)))
-    if row == len(lines):
-        return replace(panel, arrival=arrival)
+    if (row := int(impossible)) == len(lines):
+        lingering = panel.allowed[panel.code[:-1][ended]].any(axis=0)
+        return replace(panel, arrival=arrival, lingering=tuple(np.flatnonzero(lingering).tolist()))
 
     def told(k: int) -> str:
         what = "no stage" if panel.code[k] == EMPTY else repr(panel.labels[panel.code[k]])
         return f"{what} at time {lines.time[k]:.15g}"
 
     if ended[row - 1]:
-        fault = "which is absorbing: nothing can follow it. Remove the later rows"
+        fault = "which is absorbing: no other stage can follow it. Check or remove the later rows"
     elif lines.time[row] == lines.time[row - 1] and not arrival[row]:
         hint = "" if seen._labelled else ". If these are different individuals, pass `Observations(..., path=column)`"
         fault = f"and cannot be in two stages at once{hint}"
@@ -182,6 +184,14 @@ def _with_arrivals(seen: Observations, kinetics: Kinetics, panel: Panel, lines: 
         f"In {seen._table.source}, {seen._table.place(lines.rows[row])}: {_who(seen, lines.path[row])} has {told(row)} "
         f"after {told(row - 1)}, {fault}."
     )
+
+
+def _coarse_labels(panel: Panel, heads: np.ndarray) -> tuple[int, ...]:
+    """Find the labels of several stages that no row tells apart. A first row may say more, as it is no outcome."""
+    used = panel.members[np.unique(np.delete(panel.code, heads))]
+    members, sizes = panel.members[:-1], panel.members[:-1].sum(axis=1)
+    within = ~(used @ ~members.T) & (used.sum(axis=1)[:, None] < sizes)
+    return tuple(np.flatnonzero((sizes > 1) & ~within.any(axis=0)).tolist())
 
 
 def read_panel(seen: Observations, kinetics: Kinetics, covariates: np.ndarray) -> tuple[Lines, Panel]:
@@ -199,4 +209,5 @@ def read_panel(seen: Observations, kinetics: Kinetics, covariates: np.ndarray) -
         lines = lines.doubled(heads[scored], np.ones(1, bool))
     code = np.nan_to_num(lines.values[:, 0], nan=EMPTY).astype(np.int64)
     panel = _with_arrivals(seen, kinetics, replace(panel, code=code, first=first), lines)
+    panel = replace(panel, coarse=_coarse_labels(panel, lines.heads))
     return replace(lines, values=panel.counts(lines.heads)), panel

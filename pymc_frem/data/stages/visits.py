@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_frem.data.series import Series
 from pymc_frem.data.stages.hazards import panel_of
-from pymc_frem.data.stages.panel import EMPTY, Panel
+from pymc_frem.data.stages.panel import EMPTY
 
 _NEIGHBOURS = 3  # on each side, that stand in for visits at the very same time
 _DIGITS = 9  # to which times since the start must agree, as subtracting it leaves rounding errors
@@ -49,16 +49,12 @@ def last_rows(series: Series) -> np.ndarray:
     return np.append(series.heads[1:], len(series.path)) - 1
 
 
-def is_final(panel: Panel) -> np.ndarray:
-    """The mask (labels + 1,) of the labels that only absorbing stages give, so that no row can follow."""
-    return ~(panel.allowed & ~panel.absorbing).any(axis=1)
-
-
 def followed(series: Series) -> np.ndarray:
     """Mask the rows up to which arrivals are known. An empty last row does not say that its subject was still alive."""
     panel, rows = panel_of(series), np.arange(len(series.path))
     unseen = np.isin(np.arange(len(panel.timed)), panel.moves[1, ~panel.barred]) & panel.timed
-    telling = panel.arrival | ~(panel.allowed & unseen).any(axis=1)[panel.code]
+    sure = ~(panel.allowed & unseen).any(axis=1) | ~(panel.allowed & ~panel.timed).any(axis=1)
+    telling = panel.arrival | sure[panel.code]
     return rows <= np.maximum.reduceat(np.where(telling, rows, -1), series.heads)[series.path]
 
 
@@ -76,7 +72,7 @@ def planned(series: Series, generator: np.random.Generator) -> Series:
     origin = series.time[heads]
     elapsed = series.time - origin[series.path]
     elapsed = elapsed.round(_DIGITS - int(np.log10(elapsed.max() or 1.0)))
-    cut, span = is_final(panel)[panel.code[last]] | panel.arrival[last], elapsed[last]
+    cut, span = panel.final[panel.code[last]] | panel.arrival[last], elapsed[last]
     # An arrival stays as an empty row if the covariates change there.
     changes = np.append(False, np.diff(series.covariates, axis=0).any(axis=1))
     changes[last] = False
@@ -84,7 +80,7 @@ def planned(series: Series, generator: np.random.Generator) -> Series:
     parts = [(series.path[own], series.time[own], np.where(panel.arrival[own], EMPTY, panel.code[own]), own)]
     order, visits = np.argsort(span, kind="stable"), np.flatnonzero(~panel.arrival)
     places = series.path[visits] + 1j * elapsed[visits]  # complex numbers sort by their real part first
-    living = visits[~is_final(panel)[panel.code[visits]] & (elapsed[visits] > 0)]
+    living = visits[~panel.final[panel.code[visits]] & (elapsed[visits] > 0)]
     living = living[np.argsort(elapsed[living], kind="stable")]
     needy = donor = np.flatnonzero(cut & (span > 0))
     reached, keys, alive = span[needy], span[order], elapsed[living]

@@ -79,7 +79,7 @@ class Start:
     def moments(self, values: np.ndarray) -> np.ndarray:
         """Return the mean and the variance (2, true species)."""
         numbers = self._numbers(values)
-        return np.array([prior.moments(numbers) for prior in self.priors]).T
+        return np.array([prior.moments(numbers) for prior in self.priors]).reshape(-1, 2).T
 
     def draw(self, values: np.ndarray, size: int, generator: np.random.Generator) -> np.ndarray:
         """Draw states (size, species) for new data, which owe nothing to what was measured."""

@@ -14,8 +14,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from pymc_frem import _limits
-from pymc_frem._errors import InvalidLaw
-from pymc_frem._workers import stop_if_abandoned
+from pymc_frem._errors import InvalidLaw, TooWide
+from pymc_frem._interrupts import stop_if_abandoned
 from pymc_frem.data.measurement import Slopes
 from pymc_frem.data.starts.wells import wells
 from pymc_frem.kernels.ssa import advance
@@ -84,8 +84,8 @@ class Stationary:
         with np.errstate(divide="ignore"):
             return np.log(law.chance[law.asked]), Slopes(score, fisher, residual)
 
-    def _refuse(self, reason: str) -> NoReturn:
-        raise InvalidLaw(f"From {self.kinetics.describe(self.origin)} the network has no stationary law: {reason}.")
+    def _refuse(self, reason: str, error: type[InvalidLaw] = InvalidLaw) -> NoReturn:
+        raise error(f"From {self.kinetics.describe(self.origin)} the network has no stationary law: {reason}.")
 
     def _still_possible(self, state: np.ndarray) -> np.ndarray:
         """The mask of the reactions that are not out of the question for ever, for want of some species."""
@@ -166,7 +166,7 @@ class Stationary:
             seeds, reach, anchor = np.vstack([asked, states]), 1.5 * reach, len(asked) + int(chance.argmax())
             credit = np.append(np.zeros(len(asked), np.int64), pressed * int(min(reach, room)))
         if apart:
-            raise InvalidLaw(
+            raise TooWide(
                 "The network passes so rarely between some of its states, as between two stable ones, that its "
                 "stationary law cannot be computed. Cells would not reach it either: give `initial` and `t0` instead."
             )
@@ -175,7 +175,8 @@ class Stationary:
         rising = int((chance @ states - self.origin).argmax())
         self._refuse(
             f"{kinetics.species[rising]} grows without bound, or else the law spreads over more than "
-            f"{_limits.STATIONARY_STATES:,} states"
+            f"{_limits.STATIONARY_STATES:,} states",
+            TooWide,
         )
 
     def _balance(
@@ -186,7 +187,7 @@ class Stationary:
         from scipy.sparse.linalg import splu
 
         if moves > _MOST_MOVES:
-            self._refuse("its counts drift on without settling")
+            self._refuse("its counts drift on without settling", TooWide)
         size, (source, reaction) = len(states), np.nonzero(target >= 0)
         onward = target[source, reaction]
         graph = csc_array((np.ones(len(source)), (onward, source)), (size, size)).T

@@ -32,6 +32,8 @@ _MOST_SWAPS = 100  # the pairs grow with the square of the rates
 _SHAPE_STARTS = 6  # further searches, for laws whose shapes may have several optima
 _USUAL_SIZE, _USUAL_COUNT = 5.0, 20.0  # first guesses at an overdispersion, and at a count whose scale is unknown
 _PLATEAU = 0.5  # a curvature in the logs that leaves a rate unknown within a factor of 4
+_FEW_COUNTS = np.geomspace(1.2, 16.0, 6)  # mean counts from which to look for the scale of snapshots
+_FLOOR, _HELD = 0.03, 1e-2  # the quantile of measurements that is near their offset, and a pull that holds a value
 _SCATTER = np.linspace(1.0, 2.5, 16)  # of the logs of random starts; the near ones first, as the effort may run out
 
 
@@ -120,7 +122,7 @@ class ApproximateFit:
         forth, back = self.centring.forth, self.centring.back
         return Misfit(forth @ logs, *self.linear_noise.information(logs, back)).mapped(back, forth)
 
-    def fit(self, logs: np.ndarray, centre: np.ndarray, spread: float = _PULL) -> Misfit:
+    def fit(self, logs: np.ndarray, centre: np.ndarray, spread: float | np.ndarray = _PULL) -> Misfit:
         """Descend from `logs`, with a pull of standard deviation `spread` towards `centre`."""
         logs, centre, rough = np.array([logs, centre, self.rough]) @ self.centring.forth.T
         bounds = np.array([np.minimum(rough - _SLOWEST, centre - 3), np.maximum(rough + _FASTEST, centre + 3)])
@@ -173,12 +175,35 @@ class ApproximateFit:
             swaps.append(swapped)
         return swaps
 
+    def _other_scales(self) -> list[np.ndarray]:
+        """List points with the same moments at which the measurements stand for a few counts, or for some more.
+
+        Moments cannot tell what one count measures as. The likelihood can have a top for each way to place the counts.
+        """
+        series, names = self.series, self.series.parameters.names
+        numbers = np.full((len(_FEW_COUNTS), len(names)), np.nan)
+        for s, model in enumerate(series.measurement.noise):
+            seen = series.values[series.measured[:, s], s]
+            if isinstance(model, LogNormalNoise) and isinstance(model.scale, str) and seen.size:
+                floor = np.quantile(seen, _FLOOR) * np.exp(-_FEW_COUNTS / _FEW_COUNTS[3])
+                floor = floor if isinstance(model.offset, str) else model.offset
+                numbers[:, names.index(model.scale)] = np.abs(seen.mean() - floor) / _FEW_COUNTS
+                if isinstance(model.offset, str):
+                    numbers[:, names.index(model.offset)] = floor
+        inside = (series.parameters.low < numbers) & (numbers < series.parameters.high)
+        found = []
+        for own, held in zip(np.where(inside, numbers, np.nan), inside, strict=True):
+            if held.any():
+                logs = np.where(held, np.log(series.parameters.inward(own, "a start")), self.rough)
+                found.append(np.exp(self.fit(logs, logs, np.where(held, _HELD, _SEED_PULL)).logs))
+        return found
+
     def rivals(self, values: np.ndarray) -> list[np.ndarray]:
         """List points away from the optimum `values` where the likelihood may be about as high, the best first."""
         if self.complete and self.series.values.max() <= 1:  # a normal distribution says nothing of single individuals
             return []
         if not self.linear_noise.sequences.duration.any():  # nor much of the shape of a stationary law
-            return []
+            return self._other_scales()
         if self.complete and len(values) * len(self.linear_noise.sequences.rows) * self._step_work > 4 * _EFFORT:
             return []  # with so many species the search would cost more than the fit, and whole counts seldom mislead
         logs = np.log(values)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_frem._workers import stop_if_abandoned
+from pymc_frem._interrupts import stop_if_abandoned
 from pymc_frem.estimation.centring import Centring
 
 _LONGEST_STEP = 2.0  # in a log parameter; the curvature says little about points further off
@@ -21,7 +21,7 @@ class Misfit(NamedTuple):
     gradient: np.ndarray
     curvature: np.ndarray
 
-    def pulled(self, centre: np.ndarray, spread: float) -> "Misfit":
+    def pulled(self, centre: np.ndarray, spread: float | np.ndarray) -> "Misfit":
         """Add a normal penalty around `centre`, which gives a ridge one lowest point."""
         off = (self.logs - centre) / spread
         curvature = self.curvature + np.eye(len(off)) / spread**2
@@ -39,7 +39,7 @@ class Misfit(NamedTuple):
 def descend(
     plain: Callable[[np.ndarray], Misfit],
     centring: Centring,
-    pull: tuple[np.ndarray, float],
+    pull: tuple[np.ndarray, float | np.ndarray],
     logs: np.ndarray,
     bounds: np.ndarray,
     iterations: int,

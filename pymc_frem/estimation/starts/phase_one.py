@@ -8,8 +8,8 @@ of the changes. It needs no seed, which makes it the source of the rates' scale 
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw
+from pymc_frem._interrupts import stop_if_abandoned
 from pymc_frem._rows import even_sample
-from pymc_frem._workers import stop_if_abandoned
 from pymc_frem.data.pieces.transitions import Transitions
 from pymc_frem.estimation.centring import Centring
 from pymc_frem.estimation.starts.fisher_scoring import Misfit, descend

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_frem.data.series import Series
-from pymc_frem.data.slicing import EXACT_SLICING
+from pymc_frem.data.slicing import too_fast
 from pymc_frem.estimation.ascent import Optimum, ascend, covariance_at_top, upper_bound
 from pymc_frem.estimation.geometry import Geometry, edge_side
 from pymc_frem.estimation.optima import CLOSE, distinct
@@ -33,6 +33,7 @@ _PROBE_FALL, _PROBE_TOLERANCE = 0.1, 0.2  # a fall that no flat direction has, a
 _NAMED = 0.1  # the least part in a direction for which a message names a parameter
 _EXTREME = np.log(1e100)  # in a log value; `initvals` and saved results stop there
 _UNCENTRED = 2.0  # a change in a log rate that does the same as a typical effect
+_JUST_WITHIN = 1e-9  # of a usual value
 _TOGETHER = 0.85  # parts this near to the largest are described as equal
 
 
@@ -53,6 +54,12 @@ class Report:
         """Make the report of a fit that has a point and nothing more."""
         unknown = np.full(len(values), np.nan)
         return cls(values, np.outer(unknown, unknown), unknown, unknown, unknown)
+
+    def inside(self, parameters: Parameters) -> np.ndarray:
+        """Return the estimate on the user's scale, with one at an end of its range moved just within it."""
+        at_edge = np.isin(self.estimate, (0.0, np.inf))
+        near = parameters.usual * np.where(self.estimate > 0, 1 / _JUST_WITHIN, _JUST_WITHIN)
+        return parameters.outward(np.where(at_edge, near, self.estimate))
 
 
 def conclude(
@@ -76,8 +83,8 @@ def conclude(
     estimate, step = optimum.values, np.where(shape.at_zero, edge_side(here), optimum.step)
     edge_error = shape.edge_error * (settings["method"] != "exact" and shape.in_errors(shape.edge_error) > _NEGLIGIBLE)
     mcse = np.hypot(shape.error * (not likelihood.exact), edge_error) * se / np.maximum(shape.se, 1e-300)
-    slicing = series.slicing_error * (settings["method"] != "exact" or series.slicing_error > EXACT_SLICING)
-    mcse = np.hypot(mcse, slicing * se)
+    slicing = series.slicing.reported(settings["method"] == "exact")
+    mcse = np.hypot(mcse, slicing.shift * se)
     if (off := shape.in_errors(edge_error)) > tolerance and any(
         isinstance(own, Approximated) for own in getattr(here, "parts", ())
     ):
@@ -85,11 +92,8 @@ def conclude(
             f"Large counts were taken as normal, which may move the estimates by {off:.2g} standard errors; `mcse` "
             "says by how much. The usual cause is a row far from what the model expects: look at `residuals`."
         )
-    if slicing > tolerance:
-        run.problems.append(
-            f"The rates change too fast in time to be followed closely, which may move the estimates by {slicing:.2g} "
-            "standard errors. Check the unit of time in the laws, or write a sudden change as a step, like (t >= 5)."
-        )
+    if slicing.shift > tolerance:
+        run.problems.append(too_fast(slicing))
     if run.em_estimate is not None:
         estimate = np.where(shape.at_zero, estimate, run.em_estimate)
         mcse, step = np.hypot(mcse, np.log(estimate / optimum.values)), step * shape.at_zero
@@ -149,7 +153,7 @@ def conclude(
     for p, found in shapes_at_edges(run, likelihood, names, series).items():
         estimate[p], lower[p], upper[p] = found
         covariance[p, p] = np.inf if np.isnan(estimate[p]) else np.nan
-    error = float(np.hypot(here.error(settings["method"] != "exact"), slicing))
+    error = float(np.hypot(here.error(settings["method"] != "exact"), slicing.error))
     return Report(estimate, covariance, mcse * blank, lower, upper, intervals, error)
 
 

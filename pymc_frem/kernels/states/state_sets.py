@@ -12,11 +12,13 @@ import numpy as np
 from pymc_frem.kernels.hashing import slot_of
 from pymc_frem.kernels.jit import helper, routine
 from pymc_frem.kernels.laws import READS_INNER, STACK_ROWS, Laws, factor, given
-from pymc_frem.kernels.noise import measure
+from pymc_frem.kernels.noise import EXACT, measure
 from pymc_frem.kernels.states.jump_chain import DEAD, OPEN
 
 MET, MEMBER, CONNECTED, HOPELESS = range(4)  # a state is just known; in the set; with a way to the data; with none
 FULL = -3
+_SHORT_OF_BEST = 2.0  # nats by which a state may fit a noisy row worse than the goal does, and still end a search
+_STALLED = 48  # states that a search may pass without a better fit, before it settles for the best that it has met
 _SPREAD = 5.0  # nats that it costs to stray by the root of a reaction's expected firings, a little under the truth
 
 
@@ -90,6 +92,22 @@ def log_fit(step: Step, x: np.ndarray, lane: int) -> float:
 
 
 @helper
+def _good_fit(step: Step) -> float:
+    """The log-probability of the row from which a state counts as having reached it.
+
+    Under noise any state gives the row some chance. But if a state's way towards the measurement is missing from the
+    set, bridges shun that state, and so never show that anything is lost there.
+    """
+    total = -_SHORT_OF_BEST
+    for s in range(step.y.size):
+        kind, y = step.kinds[s], step.y[s]
+        below = measure(kind, step.arguments[0, s], y, np.floor(step.goal[s]))
+        above = measure(kind, step.arguments[0, s], y, np.ceil(step.goal[s]))
+        total += 0.0 if kind == EXACT else max(below, above)
+    return max(total, -1e300)
+
+
+@helper
 def _mean_factor(step: Step, j: int, x: np.ndarray, stack: np.ndarray) -> float:
     """The mean of g_j over the slices of time, or NaN if it is not valid in one."""
     total, slices = 0.0, len(step.inner) if step.laws.first[j, READS_INNER] else 1
@@ -160,24 +178,30 @@ def _distance(step: Step, x: np.ndarray) -> float:
 
 @routine
 def connect(pool: Pool, step: Step, origins: np.ndarray, patience: int) -> None:
-    """Give each of the rows `origins` a path to a connected state, or to one that fits the row of data.
+    """Give each of the rows `origins` a path to a connected state, or to one that fits the row of data well.
 
-    The search goes greedily towards the goal. All that it met is hopeless if it runs out of states, or of `patience`.
+    The search goes greedily towards the goal, and settles for the best fit that it meets. If it runs out of states or
+    of `patience` and none of them can give the row, they are all hopeless.
     """
     (J, d), room = step.nu.shape, len(pool.states)
     stack, x = np.empty(STACK_ROWS), np.empty(d)
     heap, rank, met = np.empty(room, np.int64), np.empty(room), np.empty(room, np.int64)
     parent, search, depth = np.empty(room, np.int64), np.zeros(room, np.int64), np.empty(room)
+    good = _good_fit(step)
     for number in range(1, origins.size + 1):
         i = origins[number - 1]
         if pool.status[i] >= CONNECTED:
             continue
         heap[0], met[0], parent[i], search[i], depth[i], waiting, count = i, i, -1, number, 0.0, 1, 1
-        limit, arrived = patience + 20.0 * _distance(step, pool.states[i]), False
-        while waiting and count < limit:
+        limit = patience + 20.0 * _distance(step, pool.states[i])
+        best, best_fit, stalled = -1, -math.inf, 0
+        while waiting and count < limit and stalled < _STALLED:
             i, waiting = heap[0], waiting - 1
-            arrived = pool.status[i] == CONNECTED or log_fit(step, pool.states[i], 0) > -math.inf
-            if arrived:
+            fit = math.inf if pool.status[i] == CONNECTED else log_fit(step, pool.states[i], 0)
+            stalled += best >= 0
+            if fit > best_fit:
+                best, best_fit, stalled = i, fit, 0
+            if fit >= good:
                 break
             at, moved = 0, heap[waiting]
             while 2 * at + 1 < waiting:
@@ -202,28 +226,30 @@ def connect(pool: Pool, step: Step, origins: np.ndarray, patience: int) -> None:
                 while at and rank[heap[(at - 1) // 2]] > rank[row]:
                     heap[at], at = heap[(at - 1) // 2], (at - 1) // 2
                 heap[at] = row
-        while arrived and i >= 0:
-            pool.status[i], i = CONNECTED, parent[i]
-        for k in range(0 if arrived else count):
+        for k in range(count if best < 0 else 0):
             pool.status[met[k]] = HOPELESS
+        while best >= 0:
+            pool.status[best], best = CONNECTED, parent[best]
 
 
 @routine
 def link(pool: Pool, step: Step, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Every row's targets and g, and the mask of members on a path from the rows `entries` to the data.
 
-    Afterwards a member is CONNECTED if it has such a path onward. An invalid g is NaN.
+    Afterwards a member is CONNECTED if it has a path onward to a state that fits well. An invalid g is NaN.
     """
     (J, d), n = step.nu.shape, pool.size[0]
     stack, x = np.empty(STACK_ROWS), np.empty(d)
     target, source, g = np.empty((n, J), np.int32), np.empty((n, J), np.int32), np.zeros((n, J))
     target.fill(DEAD)
     source.fill(DEAD)
-    marks, queue = np.zeros((2, n), np.bool_), np.empty(n, np.int64)
+    marks, queue = np.zeros((3, n), np.bool_), np.empty(n, np.int64)
+    good = _good_fit(step)
     for i in range(n):
         if pool.status[i] == MET or pool.status[i] == HOPELESS:
             continue
-        marks[1, i] = log_fit(step, pool.states[i], 0) > -math.inf
+        fit = log_fit(step, pool.states[i], 0)
+        marks[1, i], marks[2, i] = fit > -math.inf, fit >= good
         for j in range(J):
             g[i, j] = _mean_factor(step, j, pool.states[i], stack) if step.active[j] else 0.0
             if g[i, j] > 0.0:
@@ -234,7 +260,7 @@ def link(pool: Pool, step: Step, entries: np.ndarray) -> tuple[np.ndarray, np.nd
     for row in entries:
         if row >= 0 and MET < pool.status[row] < HOPELESS:
             marks[0, row] = True
-    for side in range(2):
+    for side in range(3):
         links, waiting = source if side else target, 0
         for i in range(n):
             if marks[side, i]:
@@ -248,6 +274,6 @@ def link(pool: Pool, step: Step, entries: np.ndarray) -> tuple[np.ndarray, np.nd
                     queue[waiting], waiting = links[i, j], waiting + 1
     for i in range(n):
         if MET < pool.status[i] < HOPELESS:
-            pool.status[i] = CONNECTED if marks[1, i] else MEMBER
+            pool.status[i] = CONNECTED if marks[2, i] else MEMBER
         marks[0, i] &= marks[1, i]
     return target, g, marks[0]

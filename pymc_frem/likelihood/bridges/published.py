@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_frem._workers import Seed, stop_if_abandoned
+from pymc_frem._interrupts import stop_if_abandoned
+from pymc_frem._workers import Seed
 from pymc_frem.kernels.bridges import join
 from pymc_frem.kernels.bridges.banks import segment_key
 from pymc_frem.kernels.ssa import NO_JOURNAL, advance

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_frem._interrupts import stop_if_abandoned
 from pymc_frem._rows import Rows
-from pymc_frem._workers import Seed, stop_if_abandoned
+from pymc_frem._workers import Seed
 from pymc_frem.data.measurement import Slopes
 from pymc_frem.kernels.noise import SLOPES
 from pymc_frem.kernels.particles import filter_step

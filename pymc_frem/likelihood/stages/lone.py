@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ _PAIRS = 3  # of slices in a part of the time, where rates change smoothly; twic
 _MOST_PARTS = 2000
 _INSTANT = 1e-9
 _SETTLED = 1e-7  # the change with finer slices at which they are fine enough
+_UNSEEN = 1e-6  # of a hazard, or of 1, that they may miss by a bound from the law's expression
 _MOST_MOVES = 1e12  # in one slice, past which squaring would magnify the rounding beyond use
 _DOUBLINGS = 64  # of the time for which a stay is followed; one that outlasts them is taken to be endless
 _GONE = 1e-12  # the chance of still being in a stage at which a stay is over
@@ -30,24 +32,48 @@ class Lone:
     covariates: np.ndarray  # (1, covariates)
     t0: float
 
+    def _interval(self, start: float, span: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return np.array([start]), np.array([span]), self.covariates
+
+    def _knots(self, start: float, span: float, pairs: int) -> np.ndarray:
+        within = np.arange(1, pairs) if self.laws.timing.smooth else np.empty(0)
+        return self.laws.timing.groups(self.covariates) + 1j * (start + span * within / pairs)
+
+    def _unseen(self, numbers: np.ndarray, start: float, span: float) -> np.ndarray:
+        """Bound how much of each hazard (n, reactions) the finer slices of a span miss."""
+        timing = self.laws.timing
+        interval = self._interval(start, span)
+        pairs = timing.between_switches(*interval)
+        pairs = pairs.parted(interval[0], timing.groups(self.covariates), self._knots(start, span, 2 * _PAIRS))[0]
+        ends = np.tile(start + np.array([pairs.low, pairs.high]), len(numbers))
+        given = dict(zip(self.laws.names, numbers.repeat(len(pairs), axis=0).T, strict=True))
+        given |= dict(zip(timing.covariates, self.covariates[0], strict=True))
+        missed = [timing.unseen(law, ends, given, 1) for law in self.laws.expressions]
+        return np.reshape(missed, (-1, len(numbers), len(pairs))).sum(axis=2).T
+
     def _rates(self, numbers: np.ndarray, start: float, span: float, pairs: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the rates (n, slices, reactions) in a span of time, and the lengths of its slices."""
-        cut = self.laws.timing.schedule(np.array([start]), np.array([span]), self.covariates, (span or 1.0) / pairs)
+        cut = self.laws.timing.schedule(*self._interval(start, span), self._knots(start, span, pairs))
         return self.laws.at_numbers(numbers, cut.take(np.zeros(len(numbers), int))), cut.length[0]
 
     def _parts(
-        self, numbers: np.ndarray, start: float, span: float, solve: Callable[..., np.ndarray]
+        self, numbers: np.ndarray, start: float, span: float, solve: Callable[..., np.ndarray], wanted: Any = True
     ) -> Iterator[tuple[float, np.ndarray]]:
-        """Halve a span until its slices are fine enough. Yields each part's length, and `solve` of its `_rates`."""
+        """Halve a span until its slices are fine enough. Yields each part's length, and `solve` of its `_rates`.
+
+        `wanted` masks the hazards (n, reactions) that matter.
+        """
         waiting = [(start, span)]
         for _ in range(_MOST_PARTS):
             low, length = waiting.pop()
-            rough = found = solve(*self._rates(numbers, low, length, _PAIRS))
+            found = solve(*self._rates(numbers, low, length, _PAIRS))
             if self.laws.timing.smooth:
-                found = solve(*self._rates(numbers, low, length, 2 * _PAIRS))
-            if np.abs(found - rough).max() > _SETTLED:
-                waiting += [(low + length / 2, length / 2), (low, length / 2)]
-                continue
+                rates, lengths = self._rates(numbers, low, length, 2 * _PAIRS)
+                rough, found = found, solve(rates, lengths)
+                unseen = self._unseen(numbers, low, length) > _UNSEEN * np.maximum(lengths @ rates, 1.0)
+                if np.abs(found - rough).max() > _SETTLED or (unseen & wanted).any():
+                    waiting += [(low + length / 2, length / 2), (low, length / 2)]
+                    continue
             yield length, found
             if not waiting:
                 return
@@ -94,8 +120,9 @@ class Lone:
         for _ in range(_DOUBLINGS):
             if not (rows := np.flatnonzero(staying.max(axis=1) > _GONE)).size:
                 break
-            solve = partial(self._stay, staying[rows] > _GONE)
-            for length, (stays, spent) in self._parts(numbers[rows], start, span, solve):
+            wanted = staying[rows] > _GONE
+            parts = self._parts(numbers[rows], start, span, partial(self._stay, wanted), wanted[:, self.moves[0]])
+            for length, (stays, spent) in parts:
                 mean[rows] += staying[rows] * length * spent
                 staying[rows] *= stays
             start, span = start + span, 2 * span

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_frem._workers import halt_flag, stop_if_abandoned
+from pymc_frem._interrupts import halt_flag, stop_if_abandoned
 from pymc_frem.data.measurement import Slopes
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.kernels.lanes import QUAD

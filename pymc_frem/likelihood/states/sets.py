@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import ModelError
-from pymc_frem._workers import halt_flag, stop_if_abandoned
+from pymc_frem._interrupts import halt_flag, stop_if_abandoned
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.data.series import Series
 from pymc_frem.data.starts.first_state import ParametricLaw, Start

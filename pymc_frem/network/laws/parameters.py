@@ -203,6 +203,10 @@ class Parameters:
         least = np.where(np.arange(value.shape[2]) < len(self.reactions), 0.0, -_LARGEST)
         if not (bad := ~((value >= least) & (value <= _LARGEST))).any():
             return value
+        # An interval of length 0 may lie on a pole, as a noisy first row does under a Weibull hazard.
+        idle = bad & ~schedule.length.any(axis=1)[:, None, None] & self.timing.smooth
+        if not (bad := bad & ~idle).any():
+            return np.where(idle, 0.0, value)
         u, s, m = np.argwhere(bad)[0]
         given = dict(zip(self.declared.covariates, schedule.covariates[u], strict=True))
         given |= {str(self.declared.time): schedule.time[u, s, 0]} if self.timing.varies else {}

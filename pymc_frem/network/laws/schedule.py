@@ -2,26 +2,34 @@
 
 A step in a law cuts an interval at its very time. A law that changes smoothly is followed in pairs of slices, whose
 coefficients mix those at the pair's two Gauss points. That is the commutator-free Magnus method (Blanes and Moan 2006),
-and its error falls as the fourth power of the width.
+and its error falls as the fourth power of the width. The pairs are parted at *knots*, which `data.slicing` puts where
+the laws need them.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pymc_frem._errors import ModelError
 from pymc_frem._rows import Rows
-from pymc_frem.network.expression import COMPARISONS, Call, Expression, call, evaluate, names, parts
+from pymc_frem.network.expression import COMPARISONS, Call, Expression, call, names, parts, substitute
 from pymc_frem.network.laws.derivatives import derivative
+from pymc_frem.network.laws.enclosure import enclose, gauss_error
+from pymc_frem.network.laws.separation import factors_of
 
 GAUSS = 0.5 - math.sqrt(3) / 6  # the first Gauss point of a pair, as a share of its length
 FAR_WEIGHT = 0.5 - math.sqrt(3) / 3  # that of the other point in a slice's coefficients; it is negative
 MOST_SLICES = 2048  # in one interval
-_GRID = 512  # points of an interval at which a switch that is not linear in time is looked at
-_MOST_POINTS = 2_000_000  # of such grids at once
-_DUST = 1e-11  # of an interval; a shorter slice comes from rounding
+NO_KNOTS = np.empty(0, complex)
+_PAIR_NODES = np.array([[GAUSS, 1 - GAUSS], [1 - GAUSS, GAUSS]])
+_BRANCHES, _LEVELS = 8, 18  # of the search for switches, which ends at the precision of a double
+_MOST_CELLS = 2_000_000  # that are searched at once, beyond one for each interval
+_DUST = 1e-11  # of an interval; a shorter slice between switches comes from rounding
+_APART = 64  # spaces between doubles, within which a knot counts as at the end of a span
+_MIDDLE = "#middle"  # the name of the time in the middle of a span; no user can write it
 
 
 @dataclass(frozen=True)
@@ -37,31 +45,84 @@ class Schedule(Rows):
         given = np.empty((len(duration), 0)) if covariates is None else covariates
         return cls(duration[:, None], np.zeros((len(duration), 1, 1)), given)
 
+    @classmethod
+    def of_pairs(cls, start: np.ndarray, length: np.ndarray, covariates: np.ndarray) -> "Schedule":
+        """Make the schedule of pairs that each have a `start` and a `length` (u, pairs)."""
+        time = start[..., None, None] + length[..., None, None] * _PAIR_NODES
+        return cls((length / 2).repeat(2, axis=1), time.reshape(len(start), -1, 2), covariates)
+
+
+@dataclass(frozen=True)
+class Spans(Rows):
+    """Parts of intervals, in order. Their ends count from the interval's start, so that its length stays exact."""
+
+    owner: np.ndarray  # the interval
+    low: np.ndarray
+    high: np.ndarray
+
+    def parted(self, start: np.ndarray, group: np.ndarray, knots: np.ndarray) -> tuple["Spans", np.ndarray]:
+        """Cut the spans at the knots of their intervals' `group`. Each new span's old position is returned too."""
+        origin = start[self.owner]
+        ends = origin + np.array([self.low, self.high])
+        inner = ends + _APART * np.spacing(np.abs(ends)) * np.array([[1], [-1]])
+        first, last = np.searchsorted(knots, group[self.owner] + 1j * inner)
+        pieces = np.maximum(last - first, 0) + 1
+        source = np.arange(len(self)).repeat(pieces)
+        rank = _ranks(pieces)
+        cut = np.flatnonzero(rank > 0)
+        low, high = self.low[source], self.high[source]
+        low[cut] = high[cut - 1] = knots[first[source[cut]] + rank[cut] - 1].imag - origin[source[cut]]
+        return Spans(self.owner[source], low, high), source
+
 
 class Timing:
     """How some expressions depend on the time: `smooth`ly, by `switches`, or both."""
 
-    def __init__(self, expressions: Iterable[Expression], time: str | None, covariates: Sequence[str]) -> None:
+    shaping: frozenset[str] = frozenset()  # the names that share a factor with the time, and so shape its course
+
+    def __init__(self, expressions: Sequence[Expression], time: str | None, covariates: Sequence[str]) -> None:
         self.time, self.covariates = time, tuple(covariates)
         self.switches: list[Call] = []
         self.smooth = any(time is not None and derivative(own, time) != 0.0 for own in expressions)
         self.blurred: list[Call] = []  # comparisons with time whose switching the data do not place
         for part in dict.fromkeys(part for own in expressions for part in parts(own)):
-            if part.function in (*COMPARISONS, "min", "max", "abs") and time in (used := set(names(part))):
-                if used <= {time, *covariates}:  # a corner is worth a cut too
-                    sign = part.function if part.function in COMPARISONS else "<"
-                    self.switches.append(call(sign, *(*part.arguments, 0.0)[:2]))
-                elif part.function in COMPARISONS:
-                    self.blurred.append(part)
+            if self._is_placed(part):  # a corner is worth a cut too
+                sign = part.function if part.function in COMPARISONS else "<"
+                self.switches.append(call(sign, *(*part.arguments, 0.0)[:2]))
+            elif part.function in COMPARISONS and time in set(names(part)):
+                self.blurred.append(part)
+        self.shaping = frozenset(self._beside_time(expressions) if self.smooth else ())
+
+    def _beside_time(self, expressions: Iterable[Expression]) -> Iterator[str]:
+        for expression in expressions:
+            for factor, _ in factors_of(expression):
+                if self.time in (used := set(names(factor))):
+                    yield from used
+
+    def _is_placed(self, part: Call) -> bool:
+        """Tell whether this is a step or a corner whose times follow from constants and covariates."""
+        if part.function not in (*COMPARISONS, "min", "max", "abs"):
+            return False
+        used = set(names(part))
+        return self.time in used and used <= {self.time, *self.covariates}
 
     @property
     def varies(self) -> bool:
         return self.smooth or bool(self.switches)
 
-    def schedule(self, start: np.ndarray, duration: np.ndarray, covariates: np.ndarray, width: float) -> Schedule:
-        """Cut intervals at the switches, and if the laws are smooth into pairs of slices at most `width` long."""
-        if not self.varies:
-            return Schedule.constant(duration, covariates)
+    def groups(self, covariates: np.ndarray) -> np.ndarray:
+        """Give a number to each row of `covariates`, which those share whose laws have the same course in time.
+
+        A knot is that number plus the time as its imaginary part, so that knots sort by group and then by time.
+        """
+        group = np.zeros(len(covariates))
+        for k, name in enumerate(self.covariates):
+            if name in self.shaping:
+                group = group * math.pi + covariates[:, k]  # a clash would only share knots
+        return group
+
+    def between_switches(self, start: np.ndarray, duration: np.ndarray, covariates: np.ndarray) -> Spans:
+        """Cut intervals at the switches."""
         given = dict(zip(self.covariates, covariates.T, strict=True))
         found = [self._switching(switch, start, duration, given) for switch in self.switches]
         owner = np.concatenate([np.arange(len(start)), *(own for own, _ in found)])
@@ -70,50 +131,92 @@ class Timing:
         owner, low = owner[order], low[order]
         kept = (np.diff(owner, prepend=-1) > 0) | ((np.diff(low, prepend=0.0) > _DUST) & (low < 1.0 - _DUST))
         owner, low = owner[kept], low[kept]
-        length = (np.where(np.diff(owner, append=-1) == 0, np.roll(low, -1), 1.0) - low) * duration[owner]
-        low, nodes = start[owner] + low * duration[owner], np.array([[0.5]])
-        if self.smooth:
-            pairs = np.clip(np.ceil(length / width - 1e-9), 1, MOST_SLICES).astype(int)
-            owner, length = owner.repeat(pairs), (length / pairs).repeat(pairs)
-            low, nodes = low.repeat(pairs) + length * _ranks(pairs), np.array([[GAUSS, 1 - GAUSS], [1 - GAUSS, GAUSS]])
-        times = (low[:, None, None] + length[:, None, None] * nodes).reshape(-1, len(nodes))
-        owner, counts = owner.repeat(len(nodes)), np.bincount(owner) * len(nodes)
-        if counts.max() > MOST_SLICES:
-            raise ModelError(
-                f"The rates change too often in the interval from time {start[counts.argmax()]:.15g}: it would need "
-                f"more than {MOST_SLICES} slices. Check the unit of time in the laws."
-            )
+        high = np.where(np.diff(owner, append=-1) == 0, np.roll(low, -1), 1.0)
+        return Spans(owner, low * duration[owner], high * duration[owner])
+
+    def schedule(self, start: np.ndarray, duration: np.ndarray, covariates: np.ndarray, knots: np.ndarray) -> Schedule:
+        """Cut intervals at the switches, and if the laws are smooth into pairs of slices between the `knots`."""
+        if not self.varies:
+            return Schedule.constant(duration, covariates)
+        spans = self.between_switches(start, duration, covariates).parted(start, self.groups(covariates), knots)[0]
+        nodes = _PAIR_NODES if self.smooth else np.array([[0.5]])
+        length = spans.high - spans.low
+        times = (start[spans.owner] + spans.low)[:, None, None] + length[:, None, None] * nodes
+        times = times.reshape(-1, len(nodes))
+        counts = np.bincount(spans.owner) * len(nodes)
+        if counts.max() > 2 * MOST_SLICES:  # knots that were made for other intervals may pass the limit a little
+            raise _too_often(start[counts.argmax()])
+        places = spans.owner.repeat(len(nodes)), _ranks(counts)
         lengths = np.zeros((len(start), counts.max()))
+        lengths[places] = length.repeat(len(nodes)) / len(nodes)
         points = np.repeat(times[np.cumsum(counts) - 1, None], counts.max(), axis=1)
-        lengths[owner, _ranks(counts)], points[owner, _ranks(counts)] = length.repeat(len(nodes)) / len(nodes), times
+        points[places] = times
         return Schedule(lengths, points, covariates)
 
     def _switching(
         self, switch: Call, start: np.ndarray, duration: np.ndarray, given: Mapping[str, np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Find by bisection each interval in which a switch flips, and at what share of its length."""
+        """Find each interval in which a switch flips, and at what share of its length.
+
+        Cells are divided for as long as bounds leave open whether it flips in them, so no window is too brief.
+        """
         time = str(self.time)
 
-        def on(rows: np.ndarray, share: np.ndarray) -> np.ndarray:
-            values = {name: column[rows] for name, column in given.items()}
-            with np.errstate(all="ignore"):
-                return evaluate(switch, values | {time: start[rows] + share * duration[rows]}) > 0
+        def read(rows: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+            return start[rows] + share * duration[rows], {name: column[rows] for name, column in given.items()}
 
-        straight = all(
-            time not in names(derivative(side, time)) and not any(own.function in COMPARISONS for own in parts(side))
-            for side in switch.arguments
-        )
-        grid, found = np.linspace(0.0, 1.0, 2 if straight else _GRID + 1), []
-        for rows in np.array_split(np.arange(len(start)), 1 + len(start) * len(grid) // _MOST_POINTS):
-            where, cell = np.nonzero(np.diff(on(rows[:, None], grid), axis=1))
-            found.append((rows[where], cell))
-        rows, cell = map(np.concatenate, zip(*found, strict=True))
-        low, high = grid[cell], grid[cell + 1]
-        before = on(rows, low)
-        for _ in range(52):
-            same = on(rows, middle := (low + high) / 2) == before
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
-        return rows, high
+        rows = np.arange(len(start))
+        low = np.zeros(len(start))
+        width = 1.0
+        for level in range(_LEVELS):
+            span, values = read(rows, np.array([low, low + width]))
+            least, most = enclose(switch, time, span, values)
+            rows, low = rows[least < most], low[least < most]
+            if level == _LEVELS - 1 or not 0 < _BRANCHES * len(rows) < _MOST_CELLS + _BRANCHES * len(start):
+                break
+            width /= _BRANCHES
+            rows, low = rows.repeat(_BRANCHES), (low[:, None] + width * np.arange(_BRANCHES)).ravel()
+
+        def on(share: np.ndarray) -> np.ndarray:
+            """`evaluate` might round otherwise, and put a flip into a cell that the bounds have ruled out."""
+            return enclose(switch, time, *read(rows, np.array([share, share])))[0] > 0
+
+        before = on(low)
+        flips = on(low + width) != before
+        rows, low, before = rows[flips], low[flips], before[flips]
+        if len(rows) and np.bincount(rows).max() > MOST_SLICES:
+            raise _too_often(start[np.bincount(rows).argmax()])
+        while width > 2.0**-52:  # only where the cells were too many to go on dividing them all
+            width /= 2
+            low = np.where(on(low + width) == before, low + width, low)
+        return rows, low + width
+
+    def _within_a_span(self, expression: Expression) -> Expression:
+        """Rewrite an expression so that each switch is read in the middle of a span, at whose ends it may flip."""
+        if not isinstance(expression, Call):
+            return expression
+        if not self._is_placed(expression):
+            return Call(expression.function, tuple(map(self._within_a_span, expression.arguments)), 0, 0)
+        middle = {str(self.time): _MIDDLE}
+        if expression.function in COMPARISONS:
+            return substitute(expression, middle)
+        u, v = (*expression.arguments, Call("negate", expression.arguments, 0, 0))[:2]
+        signs = ("<=", ">") if expression.function == "min" else (">=", "<")
+        chosen = (substitute(Call(sign, (u, v), 0, 0), middle) for sign in signs)
+        branches = (Call("times", pair, 0, 0) for pair in zip(chosen, map(self._within_a_span, (u, v)), strict=True))
+        return Call("+", tuple(branches), 0, 0)
+
+    def unseen(self, law: Expression, span: np.ndarray, given: Mapping[str, Any], pairs: int) -> np.ndarray:
+        """Bound how much of a law's integral so many equal `pairs` miss, in spans (2, n) that hold no switch."""
+        needed = {name: given[name] for name in set(names(law)) - {self.time}}
+        return gauss_error(self._within_a_span(law), str(self.time), span, needed | {_MIDDLE: span.mean(axis=0)}, pairs)
+
+
+def _too_often(start: float) -> ModelError:
+    return ModelError(
+        f"The rates change too often in the interval from time {start:.15g}: it would need more than {MOST_SLICES} "
+        "slices. Check the unit of time in the laws."
+    )
 
 
 def _ranks(counts: np.ndarray) -> np.ndarray:

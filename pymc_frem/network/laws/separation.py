@@ -14,11 +14,11 @@ def inner_name(k: int) -> str:
     return f"#{k}"
 
 
-def _factors(expression: Expression, below: bool = False) -> Iterator[tuple[Expression, bool]]:
+def factors_of(expression: Expression, below: bool = False) -> Iterator[tuple[Expression, bool]]:
     """Yield the factors of a product, and whether each divides."""
     if isinstance(expression, Call) and expression.function in ("*", "/"):
-        yield from _factors(expression.arguments[0], below)
-        yield from _factors(expression.arguments[1], below != (expression.function == "/"))
+        yield from factors_of(expression.arguments[0], below)
+        yield from factors_of(expression.arguments[1], below != (expression.function == "/"))
     else:
         yield expression, below
 
@@ -39,7 +39,7 @@ def separate(
     if len(unknown) == 1 and (whole := without_factor(propensity, unknown[0])) is not None:
         return unknown[0], whole, ()
     sides: list[Expression] = [1.0, 1.0]
-    for part, divides in _factors(propensity):
+    for part, divides in factors_of(propensity):
         side = reads_state(part)
         sides[side] = call("/", sides[side], part) if divides else product(sides[side], part)
     coefficient, factor = sides

@@ -5,7 +5,7 @@ Expressions have no branches, so a condition becomes a factor of 0 or 1, and a p
 
 import math
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import reduce
 from typing import Any
 
@@ -41,10 +41,22 @@ def as_mathml(expression: Expression) -> str:
             return f"<ci>{identifier(expression)}</ci>"
         mantissa, _, exponent = repr(expression).partition("e")
         return f'<cn type="e-notation">{mantissa}<sep/>{int(exponent)}</cn>' if exponent else f"<cn>{mantissa}</cn>"
-    applied = f"<apply><{_TAGS[expression.function]}/>{''.join(map(as_mathml, expression.arguments))}</apply>"
     if expression.function in COMPARISONS:  # here a comparison is a number, and there it is not
-        return f"<piecewise><piece><cn>1</cn>{applied}</piece><otherwise><cn>0</cn></otherwise></piecewise>"
-    return applied
+        return only_if(1.0, [expression])
+    return _applied(expression)
+
+
+def _applied(part: Call) -> str:
+    return f"<apply><{_TAGS[part.function]}/>{''.join(map(as_mathml, part.arguments))}</apply>"
+
+
+def only_if(expression: Expression, comparisons: Sequence[Call]) -> str:
+    """Write MathML that is the expression where all the comparisons hold, and elsewhere 0."""
+    if not comparisons:
+        return as_mathml(expression)
+    condition = "".join(map(_applied, comparisons))
+    condition = f"<apply><and/>{condition}</apply>" if comparisons[1:] else condition
+    return f"<piecewise><piece>{as_mathml(expression)}{condition}</piece><otherwise><cn>0</cn></otherwise></piecewise>"
 
 
 def _is_truth(expression: Expression) -> bool:

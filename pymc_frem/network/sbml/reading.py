@@ -20,7 +20,7 @@ from pymc_frem.network.sbml.estimated import Choice
 from pymc_frem.network.sbml.mathml import identifier, name_of
 from pymc_frem.network.sbml.ranges import marked
 from pymc_frem.network.sbml.symbols import Symbols, local_parameters
-from pymc_frem.network.sbml.units import unit_warnings
+from pymc_frem.network.sbml.units import time_unit, unit_warnings
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Imported:
     derived: dict[str, Expression]  # defaults that are assigned from other defaults, each after its own sources
     settled: dict[str, tuple[Expression, float]]  # constants that are assigned from initial counts, with their values
     ids: list[str]  # of the reaction on each line
+    time_unit: str | None
     warnings: list[str]
 
 
@@ -145,6 +146,17 @@ def _side(references: Any, symbols: Symbols, setters: set[str]) -> dict[str, int
     return counts
 
 
+def _unguarded(law: Any, reactants: Mapping[str, int]) -> Any:
+    """Take off a `piecewise` that only stops a law while a reactant is missing, since here every law stops so."""
+    import libsbml
+
+    if law is None or law.getType() != libsbml.AST_FUNCTION_PIECEWISE or law.getNumChildren() != 3:
+        return law
+    guard = " && ".join(f"({identifier(name)} >= {count})" for name, count in reactants.items())
+    stated, otherwise = (libsbml.formulaToL3String(law.getChild(k)) for k in (1, 2))
+    return law.getChild(0) if otherwise == "0" and guard in (stated, f"({stated})") else law
+
+
 def _reactions(
     symbols: Symbols, local_values: dict[str, float | None], fixed: dict[str, str]
 ) -> Iterator[tuple[str, dict[str, int], dict[str, int], Expression]]:
@@ -171,7 +183,7 @@ def _reactions(
             left = _side(reaction.getListOfReactants(), symbols, setters)
             right = _side(reaction.getListOfProducts(), symbols, setters)
             fixed |= dict.fromkeys(setters, reaction.getId())
-            parts = [(left, right, symbols.expand(law.getMath(), local))]
+            parts = [(left, right, symbols.expand(_unguarded(law.getMath(), left), local))]
             if reaction.getReversible():
                 ways = [
                     (a, b)
@@ -270,5 +282,6 @@ def read_sbml(text: str, estimate: Sequence[str] | None, overrides: Mapping[str,
             if chosen.isdisjoint(symbols.sources(name)) and (value := symbols.start(name)) is not None
         },
         ids=[reaction[0] for reaction in reactions],
+        time_unit=time_unit(model),
         warnings=unit_warnings(model, changing) + warnings,
     )

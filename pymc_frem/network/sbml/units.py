@@ -1,14 +1,19 @@
-"""A check that an SBML model's amounts are numbers of molecules. Units are warned of, and never converted."""
+"""An SBML model's unit of time, and a check that its amounts are numbers of molecules.
+
+Units are warned of, and never converted.
+"""
 
 import math
 from collections.abc import Collection
 from typing import Any
 
 from pymc_frem.network.sbml.mathml import name_of
+from pymc_frem.tables.durations import SECONDS
 
 _AVOGADRO = 6.02214076e23
 _MOLECULES = {"item": 1.0, "dimensionless": 1.0, "mole": _AVOGADRO, "avogadro": _AVOGADRO}
 _PREFIXES = {3: "kilo", 0: "", -3: "milli", -6: "micro", -9: "nano", -12: "pico", -15: "femto", -18: "atto"}
+_CALENDAR_TOLERANCE = 0.02  # files take a month as 30 days
 _TOLERANCE = 0.01  # files round Avogadro's number, some to 6e23
 
 
@@ -62,3 +67,18 @@ def unit_warnings(model: Any, counted: Collection[str]) -> list[str]:
         f"molecules, which sets the size of the noise. Rescale the model to molecules or, if its numbers already are "
         f"counts, {way}."
     ]
+
+
+def time_unit(model: Any) -> str | None:
+    """Return the unit of time in words, such as "minutes", if the file states one."""
+    import libsbml
+
+    unit = "time" if model.getLevel() == 2 else model.getTimeUnits()
+    if (definition := model.getUnitDefinition(unit)) is None:
+        return "seconds" if unit == "second" else None
+    parts = list(definition.getListOfUnits())
+    if len(parts) != 1 or parts[0].getKind() != libsbml.UNIT_KIND_SECOND or parts[0].getExponentAsDouble() != 1:
+        return None
+    seconds = parts[0].getMultiplier() * float(f"1e{parts[0].getScale()}")
+    named = (name for name, size in SECONDS.items() if math.isclose(seconds, size, rel_tol=_CALENDAR_TOLERANCE))
+    return next(named, f"units of {seconds:g} seconds")

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 
 from pymc_frem._errors import ModelError
 from pymc_frem.network.declarations import POSITIVE
-from pymc_frem.network.expression import Expression, call, names, product, substitute
+from pymc_frem.network.expression import Expression, call, names, substitute
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.reactions import Reaction, Side
-from pymc_frem.network.sbml.mathml import TIME, as_mathml, identifier
+from pymc_frem.network.sbml.mathml import TIME, as_mathml, identifier, only_if
 from pymc_frem.network.sbml.ranges import annotation
 
 
@@ -19,6 +19,12 @@ def _references(name: str, side: Side) -> list[str]:
     return _list(
         name, [f'<speciesReference species="{identifier(s)}" stoichiometry="{n}" constant="true"/>' for s, n in side]
     )
+
+
+def _law(law: Expression, reaction: Reaction) -> str:
+    """Write a law that is 0 while a reactant is missing. A factor of 0 would not do, as 0 times 0 / 0 is NaN."""
+    plain = reaction.mass_action and not any(name in dict(reaction.reactants) for name in names(reaction.rate))
+    return as_mathml(law) if plain else only_if(law, [call(">=", name, float(n)) for name, n in reaction.reactants])
 
 
 def write_sbml(
@@ -52,15 +58,13 @@ def write_sbml(
     blocks = []
     for number, reaction in enumerate(reactions, 1):
         law = substitute(reaction.propensity, known)
-        for name, count in () if reaction.mass_action else reaction.reactants:  # elsewhere no law stops by itself
-            law = product(law, call(">=", name, float(count)))
         own = dict(reaction.reactants + reaction.products)
         modifiers = [name for name in dict.fromkeys(names(law)) if name in species and name not in own]
         parts = [
             *_references("Reactants", reaction.reactants),
             *_references("Products", reaction.products),
             *_list("Modifiers", [f'<modifierSpeciesReference species="{identifier(name)}"/>' for name in modifiers]),
-            f'<kineticLaw><math xmlns="http://www.w3.org/1998/Math/MathML">{as_mathml(law)}</math></kineticLaw>',
+            f'<kineticLaw><math xmlns="http://www.w3.org/1998/Math/MathML">{_law(law, reaction)}</math></kineticLaw>',
         ]
         blocks += [
             f'<reaction id="{prefix}reaction{number}" reversible="false">',

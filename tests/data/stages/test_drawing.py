@@ -9,7 +9,7 @@ import pytest
 import pymc_frem as pf
 from pymc_frem._workers import Seed
 from pymc_frem.data.series import bind
-from pymc_frem.data.simulated import codes_anew, measure_anew, replicate
+from pymc_frem.data.simulated import codes_anew, replicate
 from pymc_frem.data.stages.visits import last_rows, planned
 from tests.individuals import MISREAD, ONSETS, PLAIN, RATES, STAGES, assert_shares, fit, model, table
 
@@ -97,7 +97,6 @@ def test_each_path_may_have_values_of_its_own():
     for k in (0, 1):
         chances = model("constant")[1].carry(RATES, 0, 2 + 4 * k, None)[0]
         assert_shares(np.bincount(codes[1 + 2 * k :: 4]) / (N / 2), chances, N / 2)
-    assert (measure_anew(series, values, Seed(1)).argmax(axis=1) == codes).all()
 
 
 def test_a_seed_fixes_the_table_and_covariates_may_be_text():

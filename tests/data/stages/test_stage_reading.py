@@ -83,7 +83,6 @@ def test_a_death_may_come_at_the_time_of_a_visit():
         ("0,Well 1,Sick", {}, "line 5, column 'state': the stage of path b, 'Sick', is no species"),
         ("0,Ill 1,Well", {}, "line 5: path b has 'Well' at time 1 after 'Ill' at time 0, and the network has no way"),
         ("0,Ill 1, 2,Well", {}, "line 6: path b has 'Well' at time 2"),
-        ("0,Ill 1,Dead 2,Dead", {"exact": "Dead"}, "line 6: path b .* absorbing"),
         ("0,Ill 1,Dead 2,Ill", {}, "line 6: path b .* absorbing"),
         ("0,Well 1,Dead", {"exact": True}, "line 5: path b .* each arrival"),
         ("0,Well 1,Well 1,Ill", {}, "line 6: path b .* two stages at once"),

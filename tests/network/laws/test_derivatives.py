@@ -6,6 +6,7 @@ import pytest
 import pymc_frem as pf
 from pymc_frem.network.expression import evaluate, parse
 from pymc_frem.network.laws.derivatives import derivative, log_derivative
+from pymc_frem.network.laws.schedule import NO_KNOTS
 
 RANGES = {"a": "(0, inf)", "b": "(-inf, inf)", "c": "(0.5, 3)", "d": "(-1, inf)", "e": "(-inf, 2)"}
 # Each is positive if its arguments are.
@@ -31,7 +32,9 @@ def test_coefficients_in_the_logs_of_the_values(seed):
     lines += ["X -> 2 X @ a * exp(b) * c * (d + 1) * (2 - e)", "time: t", "covariates: z"]
     parameters = pf.ReactionNetwork(lines + [f"{name} in {ends}" for name, ends in RANGES.items()])._parameters
     parameters = parameters.scaled(parameters.outward(np.full(5, 1.3)), np.full(5, 0.7))
-    schedule = parameters.timing.schedule(np.array([0.0, 1.0]), np.array([0.2, 0.3]), np.array([[0.7], [1.9]]), 0.2)
+    schedule = parameters.timing.schedule(
+        np.array([0.0, 1.0]), np.array([0.2, 0.3]), np.array([[0.7], [1.9]]), NO_KNOTS
+    )
     values = np.exp(0.3 * generator.standard_normal(5))
     assert parameters.inward(parameters.outward(values), "values") == pytest.approx(values)
     here = parameters.coefficients(values, schedule, 2)

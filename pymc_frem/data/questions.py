@@ -1,0 +1,128 @@
+"""Questions to the user about data that can be fitted as they stand, but were probably meant otherwise."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pymc_frem._errors import warn
+from pymc_frem.data.observations import Observations
+from pymc_frem.network.network import ReactionNetwork
+from pymc_frem.tables.durations import unit_named
+
+if TYPE_CHECKING:
+    from pymc_frem.data.series import Series
+
+_STEADY_RISES = 4  # of a column of changes, from which it can look cumulative, and for each fall that it may have
+_SMALL_FALLS = 0.1  # of all rises; corrections to a running total add up to no more
+_TOO_SMOOTH = 0.35  # a median second difference, in Poisson errors; for fresh counts it is at least 0.67
+_QUICKENING = 2.0  # the later half's rise over the earlier half's, from which counts look like a growing outbreak's
+_ON_SCHEDULE = 0.15  # the share by which a reporting period may differ from the usual one, as months do
+_REGULAR = 2 / 3  # of the reports, which must have that period for there to be a schedule
+
+
+def query_names(network: ReactionNetwork, series: "Series") -> None:
+    """Ask about a parameter whose name suggests that a column was meant."""
+    seen = series.source
+    used = (*network.species, *network._declared.covariates, *seen._measure)
+    columns = {name.casefold(): column for name, column in seen._columns.items() if name not in used}
+    for name, in_law in zip(series.parameters.names, series.parameters.in_laws, strict=True):
+        if (column := columns.get(name.casefold())) is not None and name not in network._declared.places:
+            way = f"Then add the line `covariates: {name}`. If not, say so with the line `{name} in (0, inf)`."
+            warn(
+                f"{name!r} is a parameter to estimate, but {seen._table.source} has a column {column!r}. Is that "
+                f"meant? {way if in_law else 'A noise or a start cannot read a column. If not, rename one of them.'}",
+                UserWarning,
+            )
+
+
+def query_time_unit(network: ReactionNetwork, series: "Series", *, file_rates: bool = False) -> None:
+    """Warn if an SBML file counts time otherwise than the data do, and some of its numbers are in use.
+
+    They are if a law reads the time, or if no parameter sets its speed. A caller that takes the file's values for the
+    parameters too asks again with `file_rates`, which covers the other cases.
+    """
+    seen, parameters = series.source, series.parameters
+    ours = network._time_unit
+    theirs = unit_named(seen._clock.unit) or unit_named(seen._time_column)
+    fixed = (series.kinetics.forward.scale != 0) & ~parameters.levers.any(axis=1)
+    if ours and theirs and ours != theirs and file_rates != (fixed.any() or parameters.timing.varies):
+        warn(
+            f"The SBML model counts time in {ours}, but {seen._table.source} in {theirs}. Nothing is converted, so the "
+            f"file's own rates and times are read as if they were in {theirs}. Give the data's times in {ours}; for "
+            "dates and durations, `time_unit` does that.",
+            UserWarning,
+        )
+
+
+def query_changes(series: "Series") -> None:
+    """Ask about each column of changes that seems to count from somewhere else than the row before."""
+    kinetics = series.kinetics
+    for s in np.flatnonzero(kinetics.counters).tolist():
+        column = series.source._columns[kinetics.species[s]]
+        if not kinetics.restart[s].any():
+            _query_cumulative(series.source, column, series.path, series.values[:, s])
+        _query_skipped_rows(series, column, series.measured[:, s])
+
+
+def _looks_cumulative(path: np.ndarray, values: np.ndarray) -> bool:
+    """Tell whether values rise as a running total does, which a few corrections may lower a little."""
+    within = np.diff(path) == 0
+    steps = np.diff(values)[within]
+    rises, falls = steps[steps > 0], -steps[steps < 0]
+    if len(rises) < _STEADY_RISES * max(len(falls), 1) or falls.sum() > _SMALL_FALLS * rises.sum():
+        return False
+    if not falls.size:
+        return True
+    # The counts of a growing outbreak seldom fall either. But they scatter as fresh counts do, and rise ever faster.
+    bends = (np.abs(np.diff(values, 2)) / np.sqrt(6 * np.abs(values[1:-1]) + 1))[within[1:] & within[:-1]]
+    place = np.arange(len(path)) - np.searchsorted(path, path)
+    later = (2 * place >= np.bincount(path)[path])[1:][within]
+    smooth = bends.size > 0 and np.median(bends) < _TOO_SMOOTH
+    return bool(smooth or steps[later].sum() < _QUICKENING * steps[~later].sum())
+
+
+def _query_cumulative(seen: Observations, column: str, path: np.ndarray, values: np.ndarray) -> None:
+    filled = ~np.isnan(values)
+    if _looks_cumulative(path[filled], values[filled]):
+        falls = (np.diff(values[filled]) < 0) & (np.diff(path[filled]) == 0)
+        warn(
+            f"In {seen._table.source}, the column {column!r} {'hardly ever' if falls.any() else 'never'} falls. Are "
+            "these cumulative counts? It is read as the change since the row before. If they are, take their "
+            "differences first.",
+            UserWarning,
+        )
+
+
+def _query_skipped_rows(series: "Series", column: str, filled: np.ndarray) -> None:
+    """Ask about a report that follows an empty cell, and seems to count from the report before that instead.
+
+    A report that is merely missing leaves the next one a period as long as others have, and is not asked about.
+    """
+    time, rows = series.time, np.arange(len(series.time))
+    head = np.isin(rows, series.heads)
+    reports = np.flatnonzero(filled & ~head & (time > np.roll(time, 1)))
+    since = np.maximum.accumulate(np.where(filled | head, rows, 0))[reports - 1]
+    period, span = time[reports] - time[reports - 1], time[reports] - time[since]
+    if not (skips := span > period).any():
+        return
+
+    def alike(lengths: np.ndarray, usual: float) -> np.ndarray:
+        return np.abs(lengths - usual) <= _ON_SCHEDULE * usual
+
+    on_schedule = alike(span, float(np.median(span)))
+    suspect = on_schedule & (on_schedule.mean() >= _REGULAR)
+    changes = np.append(False, np.diff(series.covariates, axis=0).any(axis=1)) & ~head
+    only_sets_covariates = changes & ~series.measured.any(axis=1)
+    if only_sets_covariates.sum() > changes.sum() / 2:
+        suspect |= only_sets_covariates[reports - 1]
+    if not skips.all():
+        suspect &= ~alike(period, float(np.median(period[~skips])))
+    if (found := np.flatnonzero(suspect & skips)).size:
+        row, earlier = reports[found[0]], since[found[0]]
+        warn(
+            f"In {series.source._table.source}, {column!r} at {series.describe(row)} is read as the change since the "
+            f"row before, at time {time[row - 1]:.15g}, although that row's cell is empty. Does it count from time "
+            f"{time[earlier]:.15g}? Then remove the rows between. A rate that steps there can do so in its law, with "
+            f"the line `time: t` and a factor like (t >= {time[row - 1]:.15g}).",
+            UserWarning,
+        )
