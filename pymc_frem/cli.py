@@ -418,7 +418,7 @@ def _simulate(args: argparse.Namespace) -> int:
             of_designs = (*of_tables, "initial", "t0", "state", "exact", "misread")
             _refuse(args, of_designs, "does not apply to a saved fit, which remembers its design")
         drawn = network.simulate(dict(args.rate), like=args.data if saved else _data(args), **options)
-    table = drawn.to_dataframe(None if "row" in drawn.dims else ["path", "time"]).reset_index()
+    table = drawn.to_dataframe(["path", "time"] if "path" in drawn.dims else None).reset_index()
     table = table[["path", "time", *drawn.data_vars]]
     if args.output is not None:
         with _writing(args.output) as partial:

@@ -22,7 +22,8 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         file = item.path.relative_to(config.rootpath)
         shares = "bayes" in file.parts and file.stem not in ("test_compiled", "test_jax")
-        item.add_marker(pytest.mark.xdist_group("bayes" if shares else file.stem))
+        group = item.callspec.params["case"].kind if file.stem == "test_crossing" else file.stem
+        item.add_marker(pytest.mark.xdist_group("bayes" if shares else group))
 
 
 @pytest.fixture(scope="session")

@@ -49,6 +49,18 @@ def residual_test(name: str, seed: int) -> float:
     return pf.residuals(fit(fitted, data, seed, tolerance=0.15, chains=1, max_events=3e7), random_seed=seed).p_value
 
 
+def ratio_test_beside_a_zero(seed: int) -> float:
+    """As `ratio_test`, where both models have a further rate that is truly 0, and that can stand in for the other."""
+    lines = ["covariates: u, v", "0 -> X @ a", "0 -> X @ b * u", "0 -> X @ c * v"]
+    arrivals = np.random.default_rng(seed).poisson(50, 21)
+    table = pd.DataFrame({"time": range(22), "X": np.append(0, arrivals.cumsum())})
+    table = table.assign(u=table["time"] < 10, v=table["time"] > 10)
+    with warnings.catch_warnings(action="ignore"):
+        networks = {"two": pf.ReactionNetwork(lines, constants={"c": 0}), "three": pf.ReactionNetwork(lines)}
+        fits = {name: pf.fit_exact(own, table, chains=1, cores=1, progressbar=False) for name, own in networks.items()}
+        return pf.compare(fits).loc[("c", "three"), "p_value"]
+
+
 def ratio_test(seed: int) -> float:
     """The smaller model is true, and sets a rate of the larger to 0."""
     data = pf.ReactionNetwork(WEAR[:1]).simulate({"c1": 30.0}, **LINERS, random_seed=seed, cores=1)
@@ -80,6 +92,7 @@ def main() -> None:
             report(f"residuals, {name}", pool.map(partial(residual_test, name), own))
         if not options.profiles_only:
             report("likelihood ratio", pool.map(ratio_test, seeds))
+            report("likelihood ratio, beside another 0", pool.map(ratio_test_beside_a_zero, seeds))
         for lines, file in [(BIRTH_DEATH, CASES / "birth_death" / "data.csv"), (WEAR, options.wear)]:
             if file is not None:
                 best = pf.fit_exact(pf.ReactionNetwork(lines), file, progressbar=False)

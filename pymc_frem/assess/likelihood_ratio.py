@@ -31,13 +31,15 @@ def tail(statistic: float, degrees: int, zeros: int) -> float:
     return float((chi2.sf(statistic, degrees) + fewer) / 2 if zeros else chi2.sf(statistic, degrees))
 
 
-def _freed(small: Stored, large: Stored) -> int:
-    """Count the parameters that are at an edge in the smaller fit, and that the larger one may have moved off it.
+def _further_degrees(small: Stored, large: Stored, edges: int) -> int:
+    """Allow for untested parameters that are at an edge in the smaller fit.
 
-    Each can add to the statistic as a tested parameter does, so each counts as a further degree of freedom.
+    Each that the larger fit moves off it adds to the statistic as a tested one does. If tested ones are at `edges` too,
+    then even one that stays makes the statistic larger, by less than a degree of freedom would.
     """
     still = {name for name, edge in zip(large.names, large.edge, strict=True) if edge}
-    return sum(name not in still for name, edge in zip(small.names, small.edge, strict=True) if edge)
+    freed = sum(name not in still for name, edge in zip(small.names, small.edge, strict=True) if edge)
+    return max(freed, int(edges > 0 and small.edge.any()))
 
 
 def _special_case(large: Stored, fits: Mapping[str, Stored]) -> tuple[str, Nesting] | None:
@@ -82,5 +84,7 @@ def ratio_tests(fits: Mapping[str, Stored]) -> dict[str, dict[str, Any]]:
             statistic = 0.0  # they are the same model, whatever the Monte Carlo noise says
         statistic = np.maximum(statistic, 0.0)
         tests[name] = {"against": other, "lr": statistic, "lr_mcse": error}
-        tests[name]["p_value"] = np.nan if lost else tail(statistic, degrees + _freed(small, large), edges)
+        tests[name]["p_value"] = (
+            np.nan if lost else tail(statistic, degrees + _further_degrees(small, large, edges), edges)
+        )
     return tests

@@ -28,6 +28,7 @@ APPROXIMATION = "normal on the log scale around the maximum-likelihood estimate;
 Groups = dict[str, "xr.Dataset"]
 _DATA = "counts"  # the variable of `log_likelihood`, where no SRN gives it a name
 POINTWISE = "the group `log_likelihood`"
+_REDRAWS = 300  # of a draw in which some rate is below 0
 _LARGEST_LOG = 600  # of a draw's ratio to the estimate, so that its exponential is still a double
 
 
@@ -46,11 +47,11 @@ def refuse_too_many_draws(draws: int, entries: int) -> None:
 
 
 def around(values: np.ndarray, log_covariance: np.ndarray, real: np.ndarray, draws: int, seed: Seed) -> np.ndarray:
-    """Draw values from the normal approximation on the log scale, drawn in where a standard error is beyond 1.
+    """Draw values from the normal approximation, on the log scale unless a standard error there is beyond 1.
 
-    There a normal log would span many powers of ten that the data rule out. So each principal axis moves a parameter by
-    a Box-Cox transform of its normal step, with the power 1 - 1 / SE. That tends to the normal approximation in the
-    parameter itself, or in its inverse, and keeps what is well determined, such as the ratio of two vague rates.
+    A normal log would then span many powers of ten that the data rule out. So the scale is Box and Cox's, with the
+    power 1 - 1 / SE^2 for the largest SE. That tends to the normal approximation in the rates themselves, cut off at 0.
+    All rates share the power, which keeps what is well determined, as the ratio or difference of two vague ones may be.
 
     Parameters that are `real`, with no ends, stay normal. So does what a rate needs to make up for them, as it must for
     the effect of a covariate far from 0.
@@ -58,14 +59,17 @@ def around(values: np.ndarray, log_covariance: np.ndarray, real: np.ndarray, dra
     centring = np.eye(len(values))
     slopes = np.linalg.lstsq(log_covariance[np.ix_(real, real)], log_covariance[np.ix_(real, ~real)], rcond=1e-14)[0]
     centring[np.ix_(~real, real)] = -slopes.T
-    variances, axes = np.linalg.eigh(centring @ log_covariance @ centring.T)
-    loadings = axes * np.sqrt(np.maximum(variances, 0.0))
-    scores = seed.generator().standard_normal((draws, len(values))) @ axes
-    shifts = scores @ loadings.T
-    for p, k in np.argwhere((np.abs(loadings) > 1) & ~real[:, None]):
-        power = 1 - 1 / abs(loadings[p, k])
-        step = scores[:, k] * loadings[p, k]
-        shifts[:, p] += np.sign(step) * np.log1p(power * np.abs(step)) / power - step
+    covariance, generator = centring @ log_covariance @ centring.T, seed.generator()
+    variances, axes = np.linalg.eigh(covariance)
+    root = axes * np.sqrt(np.maximum(variances, 0.0)) @ axes.T
+    power = 1 - 1 / np.diag(covariance)[~real].max(initial=1.0)
+    shifts, outside = np.empty((draws, len(values))), np.arange(draws)
+    for _ in range(_REDRAWS):
+        shifts[outside] = generator.standard_normal((len(outside), len(values))) @ root
+        if not (outside := outside[(power * shifts[outside][:, ~real] <= -1).any(axis=1)]).size:
+            break
+    if power:  # with very many vague rates some draws are still below 0, and are reflected
+        shifts[:, ~real] = np.log(np.abs(1 + power * shifts[:, ~real])) / power
     shifts[:, ~real] += shifts[:, real] @ slopes
     return values * np.exp(np.clip(shifts, -_LARGEST_LOG, _LARGEST_LOG))
 

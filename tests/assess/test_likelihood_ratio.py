@@ -133,3 +133,13 @@ def test_the_wear_data_need_two_jump_sizes():
     table = pf.compare({name: pf.fit_exact(network, data, **QUIET) for name, network in networks.items()}).loc["c1"]
     assert list(table["loglik"].round(2)) == [-258.61, -214.21]
     assert table.loc["two", "p_value"] == pytest.approx(stats.chi2.sf(2 * (258.61 - 214.21), 1) / 2, rel=0.02, abs=0)
+
+
+def test_a_rate_that_only_the_smaller_fit_puts_at_0_is_a_further_degree_of_freedom():
+    lines = ["covariates: u, v", "0 -> X @ a", "0 -> X @ b * u", "0 -> X @ c * v"]
+    table = pd.DataFrame({"time": range(4), "X": np.cumsum([0, 400, 450, 520]), "u": [0, 1, 0, 0], "v": [0, 0, 1, 1]})
+    with pytest.warns(UserWarning, match="best explained if b is 0"):
+        small = pf.fit_exact(pf.ReactionNetwork(lines, constants={"c": 0}), table, **QUIET)
+    row = pf.compare({"small": small, "large": pf.fit_exact(pf.ReactionNetwork(lines), table, **QUIET)})
+    lr, p_value = row.loc[("c", "large"), ["lr", "p_value"]]
+    assert p_value == pytest.approx((stats.chi2.sf(lr, 2) + stats.chi2.sf(lr, 1)) / 2)

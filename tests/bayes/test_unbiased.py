@@ -20,7 +20,8 @@ def test_a_pair_that_is_five_times_faster_is_still_estimated_closely():
     engine = ForwardReverse(pose(bind(network, data)).transitions, Seed.from_user(1), 1e8)
     estimate = Unbiased(engine, sharpen(engine, top, 0.3), 0.3, None, np.zeros(12, int))
     fast = top * np.where(np.isin(network.parameters, ["c5", "c6"]), 5.0, 1.0)
-    exact = pf.loglik(network, data, dict(zip(network.parameters, fast, strict=True)), tolerance=0.2, random_seed=1)
-    ratios = np.exp([estimate(fast[None], Seed.from_user(seed)) - exact.value for seed in range(8)])
-    assert abs(ratios.mean() - 1) < 4 * np.hypot(0.7 / np.sqrt(8), exact.mcse)
+    exact = pf.loglik(network, data, dict(zip(network.parameters, fast, strict=True)), tolerance=0.1, random_seed=1)
+    ratios = np.exp([estimate(fast[None], Seed.from_user(seed)) - exact.value for seed in range(40)])
+    error = np.hypot(ratios.std() / ratios.mean() / np.sqrt(40), exact.mcse)
+    assert abs(np.log(ratios.mean())) < 4 * error < np.log(2)  # so an estimate that is half the truth would show
     assert np.median(ratios) > 0.3

@@ -26,24 +26,23 @@ def as_dataset(series: "Series") -> "xr.Dataset":
     rows[:-1] |= (np.diff(series.path) == 0) & np.diff(series.covariates, axis=0).any(axis=1)  # as at an unmeasured t0
     variables = {}
     if series.panel is not None and series.source._staging is not None:
-        variables[series.source._staging.column] = (
-            "row",
-            np.array([*series.panel.labels, ""])[series.panel.code[rows]],
-        )
+        variables[series.source._staging.column] = np.array([*series.panel.labels, ""])[series.panel.code[rows]]
     if series.source._weight is not None:
-        variables[series.source._weight] = ("row", series.weight[rows].astype(np.int64))
+        variables[series.source._weight] = series.weight[rows].astype(np.int64)
     for s, name in enumerate(series.kinetics.species if series.panel is None else ()):
         column = np.where(series.measured[rows, s], series.values[rows, s], np.nan)
         whole = (model := series.measurement.noise[s]) is None or model._whole
         if name in series.source._columns:
-            variables[name] = ("row", column.astype(np.int64) if whole and (column % 1 == 0).all() else column)
+            variables[name] = column.astype(np.int64) if whole and (column % 1 == 0).all() else column
     for (name, levels), column in zip(series.parameters.declared.covariates.items(), series.covariates.T, strict=True):
-        variables[name] = ("row", shown(column[rows], levels))
+        variables[name] = shown(column[rows], levels)
     if taken := [name for name in ("time", "path") if name in variables]:
         raise DataError(
             f"In {series.source._table.source}, the column {taken[0]!r} has a name that a result needs for itself. "
             "Give it another."
         )
     unit = {} if series.source._clock.unit is None else {UNIT_ATTRIBUTE: series.source._clock.unit}
-    coords = {"time": ("row", series.time[rows], unit), "path": ("row", series.labels[series.path[rows]])}
-    return xr.Dataset(variables, coords, {DESIGN_ATTRIBUTE: text} if (text := design_text(series.source)) else {})
+    dim = next(name for k in range(len(variables) + 1) if (name := "row" + "_" * k) not in variables)
+    coords = {"time": (dim, series.time[rows], unit), "path": (dim, series.labels[series.path[rows]])}
+    attrs = {DESIGN_ATTRIBUTE: text} if (text := design_text(series.source)) else {}
+    return xr.Dataset({name: (dim, column) for name, column in variables.items()}, coords, attrs)

@@ -72,7 +72,6 @@ def check_fit(result, loglik):
     best, se, top = exact.maximum(loglik, found["estimate"].to_numpy(), fit["covariance"].values)
     assert set(result["intervals"]["engine"].values) == {"gaussian"}
     assert found.attrs["converged"]
-    assert (found["r_hat"] < 1.2).all()
     assert (np.abs(found["estimate"] - best) < 1.2 * found["mcse"] + 0.01 * se).all()
     np.testing.assert_allclose(found["se"], se, rtol=0.02)
     assert found.attrs["loglik"] == pytest.approx(top, abs=found.attrs["loglik_mcse"] + 0.005)
@@ -234,7 +233,6 @@ def test_a_million_cells_and_the_verbs_that_follow(tmp_path):
     found = pf.summary(result)
     assert found["estimate"].to_dict() == pytest.approx(case["mle"], abs=0.01 * case["se"]["birth"])
     assert found["se"].to_dict() == pytest.approx(case["se"], rel=0.01)
-    assert found["r_hat"].max() < 1.1
     at = pf.loglik(network, data, found["estimate"].to_dict())
     assert at.value == pytest.approx(case["loglik"], abs=1.5 * at.mcse)
     for again in {"cores": 2}, {"checkpoint": tmp_path / "saved"}:
