@@ -10,6 +10,9 @@ import pytest
 from scipy import optimize, stats
 
 import pymc_frem as pf
+from pymc_frem._workers import Seed
+from pymc_frem.data.series import bind
+from pymc_frem.results.pointwise import Pointwise
 from tests.stage_oracle import Chain
 
 FORMATS = Path(__file__).parent / "formats"
@@ -118,3 +121,19 @@ def test_results_of_models_keep_their_deterministics():
     np.testing.assert_allclose(table.loc["k", "estimate"], [rate] * 2, rtol=1e-4)
     np.testing.assert_allclose(table.loc["life", "se"], [np.sqrt(15 / 52 / 37) / rate**2] * 2, rtol=1e-3)
     assert list(pf.profile(FORMATS / "result-plain-2.nc", progressbar=False).index) == ["k"]
+
+
+def test_a_result_whose_noise_was_named_like_a_constant_keeps_it_as_a_parameter():
+    """Its model has the line `rho = 0.9`, and its noise a `rho` that was estimated all the same."""
+    path = FORMATS / "result-own-name-1.nc"
+    stored, again = pf.summary(az.from_netcdf(path)), pf.summary(pf.fit_frem(resume=path, progressbar=False))
+    assert stored.loc["rho", "estimate"] == pytest.approx(0.5397, abs=1e-4)
+    pd.testing.assert_series_equal(again["estimate"], stored["estimate"], rtol=0.005)
+
+
+def test_terms_that_are_read_after_unpickling_get_slices_of_time():
+    network = pf.ReactionNetwork(["time: t", "0 -> X @ k * (1 + 0.9 * sin(5 * t))"])
+    series = bind(network, pd.DataFrame({"time": [0, 7], "X": [0, 72]}))
+    del vars(series)["slicing"]  # as in a pickle of result format 2
+    terms = Pointwise(series, np.full((1, 1, 1), 10.0), True, Seed(1), 1).found[0]
+    assert terms.item() == pytest.approx(stats.poisson.logpmf(72, 70 + 1.8 * (1 - np.cos(35))), abs=0.01)

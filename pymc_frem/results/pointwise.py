@@ -24,6 +24,7 @@ from pymc_frem._interrupts import off_main_thread
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.data.pieces.terms import Terms
 from pymc_frem.data.series import Series
+from pymc_frem.data.slicing import sliced
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.choice import likelihood_for
 from pymc_frem.likelihood.monte_carlo import budget_for
@@ -147,8 +148,9 @@ class Pointwise:
         valid, logp, error = parameters.logs(rates)[1].all(axis=1), np.full(shape, -np.inf), np.zeros(shape[0])
         try:
             if valid.any():
-                terms = Terms.of(self.series, per_path=self.rates.shape[1] > 1)
                 logs = np.log(np.maximum(parameters.inward(rates[valid], "rates"), 1e-300))
+                series = sliced(self.series, np.exp(logs[0]), _LOSS)  # one from an old pickle has no slices yet
+                terms = Terms.of(series, per_path=self.rates.shape[1] > 1)
                 with Workers(self.cores) as workers, np.errstate(all="ignore"):
                     pieces, error[valid] = off_main_thread(self._pieces, self._engine(terms, workers), terms, logs)
                 logp[valid] = terms.spread(pieces.T).T
