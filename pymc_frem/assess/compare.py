@@ -27,6 +27,9 @@ def _unit(evidence: Evidence) -> str | None:
 
 def _difference(one: Evidence, other: Evidence) -> str | None:
     """Say how two results' data differ, or return None if their likelihoods can be compared."""
+    if one.replaced or other.replaced:  # the digests are then of the earlier counts
+        differ = one.replaced != other.replaced if one.measured == other.measured else one.count != other.count
+        return "`pm.observe` has given one of them other counts" if differ else None
     if one.measured == other.measured:
         if one.given > other.opening or other.given > one.opening:
             return "one takes the first counts as given, and the other explains them from an earlier start"

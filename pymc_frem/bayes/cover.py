@@ -21,7 +21,7 @@ from pytensor.graph.traversal import graph_inputs
 from pymc_frem._errors import DataError
 from pymc_frem._interrupts import off_main_thread
 from pymc_frem._workers import Workers
-from pymc_frem.bayes.backends.callers import asking_model, only_preparing
+from pymc_frem.bayes.callers import asking_model, only_preparing
 from pymc_frem.bayes.design import Design
 from pymc_frem.bayes.graphs import UNCOMPILED, design_of, logp_of, parents, rates_of
 from pymc_frem.bayes.identity import identity_of

@@ -12,6 +12,7 @@ import numpy as np
 from pymc_frem._errors import DataError, InvalidLaw, ModelError, RuledOut, TooWide, warn
 from pymc_frem._interrupts import off_main_thread
 from pymc_frem._workers import Seed, Workers
+from pymc_frem.bayes.callers import observed_for
 from pymc_frem.bayes.laplace import Expansion
 from pymc_frem.bayes.likelihoods.exact import exact_for
 from pymc_frem.bayes.likelihoods.slices import Slices
@@ -118,7 +119,9 @@ class Design:
         for design in filter(None, (self, self._other)):
             if np.array_equal(value, design.observed):
                 return design
-        self._other = other = Design(self.network, self._with_counts(value), self.options, self._method, None)
+        series = self._with_counts(value)
+        options = replace(self.options, steps=self.options.steps and Steps(series, self.options.per_path))
+        self._other = other = Design(self.network, series, options, self._method, None)
         other.order_species(self.species)
         other.made = self
         return other
@@ -311,7 +314,8 @@ class Design:
 
     def simulate(self, rates: np.ndarray, entropy: int) -> np.ndarray:
         """Simulate each path anew from its first state, with a measurement of every cell, also of the empty ones."""
-        return off_main_thread(self._simulate, rates, entropy)
+        value = None if self.options.steps is None else observed_for(self)  # steps start from the observed counts
+        return off_main_thread((self if value is None else self.given(value))._simulate, rates, entropy)
 
     def _simulate(self, rates: np.ndarray, entropy: int) -> np.ndarray:
         series, values = self.series, values_of(rates, self.series.parameters)

@@ -19,7 +19,8 @@ from pytensor.tensor.shape import SpecifyShape
 
 from pymc_frem._errors import ModelError, one_of, warn, whole_number
 from pymc_frem._workers import RandomSeed, Seed
-from pymc_frem.bayes.backends.callers import asked_pointwise
+from pymc_frem.bayes import backends  # noqa: F401  (it registers the Ops' forms under numba and JAX)
+from pymc_frem.bayes.callers import asked_pointwise
 from pymc_frem.bayes.cover import cover
 from pymc_frem.bayes.design import USUAL_BANK, Design, Options, log
 from pymc_frem.bayes.graphs import as_matrix, known_value, parents, rates_in
@@ -29,7 +30,7 @@ from pymc_frem.bayes.ops import Simulated, SRNVariable
 from pymc_frem.bayes.predictive.dims import declare, named_dims, paths_of, species_along
 from pymc_frem.bayes.predictive.forecast import Forecast, ForecastVariable
 from pymc_frem.bayes.predictive.steps import Steps
-from pymc_frem.data.series import Series, bind
+from pymc_frem.data.series import bind
 from pymc_frem.estimation.verdict.identifiability import unidentified
 from pymc_frem.network.declarations import POSITIVE, range_text
 from pymc_frem.network.expression import as_number
@@ -160,7 +161,7 @@ class SRN(Discrete):
         # PyMC squeezes signed integers through 32 bits, and leaves unsigned ones alone.
         value = design.observed.astype(np.uint64 if design.dtype == "int64" else float)
         variable = model.register_rv(variable, name, observed=value, dims=tuple(axes.values()))
-        _record(name, series, design.likelihood, model)
+        _record(name, design, model)
         if design.likelihood != "exact" or np.isnan(options.known).any():
             pm.Deterministic(name + ERROR_SUFFIX, SRNError(design)(matrix))
         return variable
@@ -212,10 +213,11 @@ def _forecast(
     return model.register_rv(_variable(op, as_matrix(columns, len(each)), counts), name, dims=tuple(axes.values()))
 
 
-def _record(name: str, series: Series, likelihood: str, model: Any) -> None:
+def _record(name: str, design: Design, model: Any) -> None:
     """State the unit of time and what the data were. Labels are the only text that PyMC carries into a result."""
-    evidence, prefix = evidence_of(series), model.name_for(name)
-    coords = {prefix + UNIT_SUFFIX: [evidence.unit or NO_UNIT], prefix + RECORD_SUFFIX: [evidence.label(likelihood)]}
+    evidence, prefix = evidence_of(design.series), model.name_for(name)
+    label = evidence.label(design.likelihood, design.observed)
+    coords = {prefix + UNIT_SUFFIX: [evidence.unit or NO_UNIT], prefix + RECORD_SUFFIX: [label]}
     model.add_coords(coords)
     pm.Data(name + SPAN_SUFFIX, np.full((1, 1), evidence.span), dims=tuple(coords))
 

@@ -13,7 +13,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.blockwise import Blockwise
 
 from pymc_frem._errors import ModelError
-from pymc_frem.bayes.backends.callers import only_preparing
+from pymc_frem.bayes.callers import only_preparing
 from pymc_frem.bayes.cover import cover
 from pymc_frem.bayes.design import Design
 from pymc_frem.bayes.graphs import current_array

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
 
 _STEADY_RISES = 4  # of a column of changes, from which it can look cumulative, and for each fall that it may have
 _SMALL_FALLS = 0.1  # of all rises; corrections to a running total add up to no more
-_TOO_SMOOTH = 0.35  # a median second difference, in Poisson errors; for fresh counts it is at least 0.67
-_QUICKENING = 2.0  # the later half's rise over the earlier half's, from which counts look like a growing outbreak's
+_TOO_SMOOTH = 0.3  # a median second difference, in Poisson errors; for fresh counts it is about 0.67 or more
 _ON_SCHEDULE = 0.15  # the share by which a reporting period may differ from the usual one, as months do
+_CLEARLY = 2.0  # Poisson errors by which reports must be nearer to a whole span's count than to one period's
 _REGULAR = 2 / 3  # of the reports, which must have that period for there to be a schedule
 
 
@@ -43,7 +43,7 @@ def query_time_unit(network: ReactionNetwork, series: "Series", *, file_rates: b
     """
     seen, parameters = series.source, series.parameters
     ours = network._time_unit
-    theirs = unit_named(seen._clock.unit) or unit_named(seen._time_column)
+    theirs = unit_named(seen._clock.unit) or unit_named(seen._time_column.rpartition("_")[2])
     fixed = (series.kinetics.forward.scale != 0) & ~parameters.levers.any(axis=1)
     if ours and theirs and ours != theirs and file_rates != (fixed.any() or parameters.timing.varies):
         warn(
@@ -61,7 +61,7 @@ def query_changes(series: "Series") -> None:
         column = series.source._columns[kinetics.species[s]]
         if not kinetics.restart[s].any():
             _query_cumulative(series.source, column, series.path, series.values[:, s])
-        _query_skipped_rows(series, column, series.measured[:, s])
+        _query_skipped_rows(series, column, series.measured[:, s], series.values[:, s])
 
 
 def _looks_cumulative(path: np.ndarray, values: np.ndarray) -> bool:
@@ -73,12 +73,9 @@ def _looks_cumulative(path: np.ndarray, values: np.ndarray) -> bool:
         return False
     if not falls.size:
         return True
-    # The counts of a growing outbreak seldom fall either. But they scatter as fresh counts do, and rise ever faster.
+    # The counts of a growing outbreak seldom fall either. But they scatter as fresh counts do.
     bends = (np.abs(np.diff(values, 2)) / np.sqrt(6 * np.abs(values[1:-1]) + 1))[within[1:] & within[:-1]]
-    place = np.arange(len(path)) - np.searchsorted(path, path)
-    later = (2 * place >= np.bincount(path)[path])[1:][within]
-    smooth = bends.size > 0 and np.median(bends) < _TOO_SMOOTH
-    return bool(smooth or steps[later].sum() < _QUICKENING * steps[~later].sum())
+    return bool(bends.size > 0 and np.median(bends) < _TOO_SMOOTH)
 
 
 def _query_cumulative(seen: Observations, column: str, path: np.ndarray, values: np.ndarray) -> None:
@@ -93,10 +90,20 @@ def _query_cumulative(seen: Observations, column: str, path: np.ndarray, values:
         )
 
 
-def _query_skipped_rows(series: "Series", column: str, filled: np.ndarray) -> None:
+def _hold_whole_spans(sizes: np.ndarray, period: np.ndarray, span: np.ndarray) -> bool:
+    """Tell whether the reports after empty cells are as large as those before them would make their whole spans."""
+    skips = span > period
+    plain = np.flatnonzero(~skips)
+    nearest = plain[np.maximum(np.searchsorted(plain, np.flatnonzero(skips)) - 1, 0)]
+    halfway = (sizes[nearest] + 1) / period[nearest] * np.sqrt(period * span)[skips]
+    excess = sizes[skips] - halfway
+    return bool(len(excess) > 1 and (excess > 0).mean() > _REGULAR and excess.sum() > _CLEARLY * np.sqrt(halfway.sum()))
+
+
+def _query_skipped_rows(series: "Series", column: str, filled: np.ndarray, values: np.ndarray) -> None:
     """Ask about a report that follows an empty cell, and seems to count from the report before that instead.
 
-    A report that is merely missing leaves the next one a period as long as others have, and is not asked about.
+    A report that is merely missing leaves the next one a period and a size like others, and is not asked about.
     """
     time, rows = series.time, np.arange(len(series.time))
     head = np.isin(rows, series.heads)
@@ -115,7 +122,9 @@ def _query_skipped_rows(series: "Series", column: str, filled: np.ndarray) -> No
     only_sets_covariates = changes & ~series.measured.any(axis=1)
     if only_sets_covariates.sum() > changes.sum() / 2:
         suspect |= only_sets_covariates[reports - 1]
-    if not skips.all():
+    if skips.all() or _hold_whole_spans(np.abs(values[reports]), period, span):
+        suspect = skips
+    else:
         suspect &= ~alike(period, float(np.median(period[~skips])))
     if (found := np.flatnonzero(suspect & skips)).size:
         row, earlier = reports[found[0]], since[found[0]]

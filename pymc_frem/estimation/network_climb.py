@@ -213,6 +213,8 @@ class NetworkClimb:
             budget = min(budget, likelihood.budget) if isinstance(likelihood, Combined) else budget
             work = float(np.clip(likelihood.remaining, budget / _RIVALS_LEAST, budget / _RIVALS_MOST))
             try_rivals(run, likelihood, approximation.rivals(run.optimum.values), precision(settings), work)
+            if isinstance(approximation, ApproximateFit) and (points := approximation.shifted(run.optimum.values)):
+                try_rivals(run, likelihood, points, precision(settings), work)
             self.series = sliced(self.series, run.optimum.values, np.inf)  # a rival may have won
         report = conclude(run, likelihood, self._names, settings, self.series)
         run.show_iteration()

@@ -81,11 +81,14 @@ def _past_pole(laws: Laws, j: int, x: np.ndarray, stack: np.ndarray) -> bool:
     """
     t = laws.inner[0]
     step = max(2.0**-51 * abs(t), _LEAST_STEP)
+    laws.inner[0] = t + 2.0**48 * step
+    ahead = factor(laws, j, x, stack) * 2.0**48 * step  # the events that follow, beside which a few do not matter
+    ahead = ahead if ahead < math.inf else 0.0
     laws.inner[0] = t + 1024.0 * step
     further = factor(laws, j, x, stack) * 1024.0 * step
     laws.inner[0] = t + step
     skipped = factor(laws, j, x, stack) * step
-    if 0.0 <= skipped <= min(0.999 * further, _UNSEEN * max(mass_action(laws, j, x), 1.0)):
+    if 0.0 <= skipped <= min(0.999 * further, _UNSEEN * max(mass_action(laws, j, x), ahead, 1.0)):
         return True
     laws.inner[0] = t
     return False

@@ -32,13 +32,17 @@ class Evidence:
     opening: int  # of all at a path's start
     unit: str | None
     arrivals: int = 0  # that are timed exactly; each is a density, which depends on the unit of time
+    replaced: str = ""  # the digest of the counts that `pm.observe` has put in the place of those recorded here
 
-    def label(self, likelihood: str) -> str:
-        """Write the record as the JSON that a PyMC result keeps, with the kind of `likelihood` that it used."""
-        data = {
-            key: own for key, own in asdict(self).items() if own or key != "arrivals"
-        }  # as earlier releases read it
-        return json.dumps({"likelihood": likelihood, "data": data})
+    def label(self, likelihood: str, value: np.ndarray) -> str:
+        """Write the JSON that a PyMC result keeps, with the kind of `likelihood` and the SRN's observed `value`."""
+        later = ("arrivals", "replaced")  # fields that earlier releases cannot read
+        data = {key: own for key, own in asdict(self).items() if own or key not in later}
+        return json.dumps({"likelihood": likelihood, "data": data, "value": _value_digest(value)})
+
+
+def _value_digest(value: np.ndarray) -> str:
+    return fingerprint([np.asarray(value, float).ravel()])
 
 
 def _digest(series: Series, seen: np.ndarray, cells: np.ndarray) -> tuple[str, float]:
@@ -85,10 +89,13 @@ def evidence_of(series: Series) -> Evidence:
 
 def srns_in(result: Any) -> dict[str, tuple[str, Evidence]]:
     """Return the likelihood and the data of each SRN that a PyMC result records."""
-    constants, found = group(result, "constant_data"), {}
+    constants, observed, found = group(result, "constant_data"), group(result, "observed_data"), {}
     for dim, labels in () if constants is None else constants.coords.items():
         name = str(dim).removesuffix(RECORD_SUFFIX)
         if constants is not None and name != dim and name + SPAN_SUFFIX in constants:
             record = json.loads(labels.values.item())
-            found[name] = record["likelihood"], Evidence(**record["data"])
+            stated = record.get("value")
+            now = stated if observed is None or name not in observed else _value_digest(observed[name].values)
+            replaced = "" if stated in (None, now) else now
+            found[name] = record["likelihood"], Evidence(**record["data"], replaced=replaced)
     return found

@@ -100,8 +100,10 @@ def _header_at(rows: list[Row]) -> int | None:
             continue
         if k and _holds_units(cells, top[k - 1]):
             found.append(k - 1)
-        elif sum(map(bool, cells)) > 1 and not any(map(_VALUE.fullmatch, cells)):
-            found.append(k)
+        elif (
+            any(cells[1:]) and (sum(map(bool, cells)) > 1 or len(cells) == 2) and not any(map(_VALUE.fullmatch, cells))
+        ):
+            found.append(k)  # one name will do if it follows the empty one above R's row names
     above = [k - 1 for k in found[:1] if k and len(rows[k - 1][1]) == len(rows[k][1])]  # if that is a row of units
     timed = (k for k in found + above if any(map(_TIME_NAME.fullmatch, top[k])))
     return next(timed, found[0] if found else None)

@@ -43,6 +43,20 @@ def test_pm_observe_gives_an_srn_other_counts():
     assert in_model(model).loc["k", "estimate"] == pytest.approx(0.3, abs=0.002)
 
 
+def test_steps_and_comparisons_follow_pm_observe():
+    with pm.Model() as model:
+        pf.SRN("y", DECAY, rates={"k": pm.LogNormal("k")}, observed=COUNTS, predict="step", likelihood="exact")
+    counts = np.array([100, 50, 25, 12, 6])
+    other = pm.observe(model, {"y": counts[1:, None]})
+    result = pf.fit_frem(model=other, draws=100, **QUIET)
+    drawn = pm.sample_posterior_predictive(result, model=other, var_names=["y"], **QUIET)["posterior_predictive"]["y"]
+    assert (np.abs(drawn.values[0, :, :, 0].mean(axis=0) - counts[:-1] / 2) < 0.45 * np.sqrt(counts[:-1])).all()
+    old, new = (sample(own, 8, tune=2, chains=1, step=pm.Metropolis(model=own)) for own in (model, other))
+    assert len(pf.compare({"fit": result, "new": new})) == 2  # with no warning
+    with pytest.warns(UserWarning, match="`pm.observe` has given one of them other counts"):
+        pf.compare({"old": old, "new": new})
+
+
 def test_pm_observe_of_noisy_counts_is_refused():
     data = pf.Observations(COUNTS, noise={"X": pf.NormalNoise(2)}, initial={"X": 100})
     with pm.Model() as model:

@@ -1,6 +1,7 @@
 """A name means one thing in laws, noise and start, and a table that may mean something else is asked about."""
 
 import libsbml
+import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
@@ -76,13 +77,29 @@ def test_weekly_totals_beside_daily_rows_are_asked_about_and_a_missing_report_is
     assert estimates(ARRIVALS, reports([9, 12, None, 8, 11, None, 10]))["k"] == pytest.approx(10, rel=0.01)
 
 
+@pytest.mark.parametrize(
+    "cases",
+    [
+        [9, 12, 11, 8, 10, None, None, 31, 9, 12, 8, 11, None, None, 29],
+        [None, None, 30, *[None] * 6, 70, *[None] * 4, 50],
+    ],
+    ids=["weekends", "uneven totals"],
+)
+def test_other_reports_that_span_empty_cells_are_asked_about(cases):
+    with pytest.warns(UserWarning, match="although that row's cell is empty"):
+        fit(ARRIVALS, reports(cases))
+
+
 def test_cumulative_counts_with_a_small_dip_are_asked_about():
     with pytest.warns(UserWarning, match="hardly ever falls. Are these cumulative"):
         fit(ARRIVALS, reports([4, 10, 13, 20, 25, 24, 33, 39, 44, 48, 55, 60]))
 
 
-def test_a_growing_outbreak_with_a_dip_is_not():
-    assert estimates(ARRIVALS, reports([1, 3, 2, 6, 9, 17, 20, 38, 49, 85, 110, 180]))["k"] == pytest.approx(43.3, 0.01)
+@pytest.mark.parametrize(
+    "cases", [[1, 3, 2, 6, 9, 17, 20, 38, 49, 85, 110, 180], [2, 5, 14, 33, 71, 118, 160, 189, 201, 187]]
+)
+def test_a_growing_outbreak_with_a_dip_is_not(cases):
+    assert estimates(ARRIVALS, reports(cases))["k"] == pytest.approx(np.mean(cases), rel=0.01)
 
 
 @pytest.fixture
@@ -102,11 +119,15 @@ def in_minutes(tmp_path):
 
 @pytest.mark.parametrize(
     ("column", "times", "unit"),
-    [("time (h)", range(4), "hours"), ("date", pd.date_range("2024-01-01", periods=4), "days")],
+    [
+        ("time (h)", range(4), "hours"),
+        ("time_h", range(4), "hours"),
+        ("date", pd.date_range("2024-01-01", periods=4), "days"),
+    ],
 )
 def test_an_sbml_file_in_another_unit_of_time_is_asked_about(in_minutes, column, times, unit):
     with pytest.warns(UserWarning, match=f"counts time in minutes, but .* in {unit}"):
-        fit(in_minutes, pd.DataFrame({column: times, "X": [5, 9, 11, 14]}))
+        fit(in_minutes, pf.Observations(pd.DataFrame({column: times, "X": [5, 9, 11, 14]}), time=column))
     assert fit(in_minutes, pd.DataFrame({"time (min)": range(4), "X": [5, 9, 11, 14]}))["fit"]["converged"]
 
 

@@ -63,7 +63,7 @@ def test_rows_may_follow_an_absorbing_stage():
     assert found.value == pytest.approx(np.log(-np.expm1(-0.3) * 0.8 * 0.2))
 
 
-@pytest.mark.parametrize("text", ["X\nNA\n3\n4\n5\n2\n", "cell,X\na,NA\nb,3\nc,4\nd,5\ne,2\n"])
+@pytest.mark.parametrize("text", ["X\nNA\n3\n4\n5\n2\n", "cell,X\na,NA\nb,3\nc,4\nd,5\ne,2\n", ",X\n0,NA\n1,3\n2,4\n"])
 def test_a_snapshot_file_may_begin_with_a_missing_value(text, tmp_path):
     (tmp_path / "s.csv").write_text(text)
     data = pf.Observations(tmp_path / "s.csv", stationary=True, path="cell" if "cell" in text else None)
@@ -104,9 +104,11 @@ def test_a_label_in_a_written_table_is_no_formula_and_is_read_back(label, tmp_pa
 
 
 def test_snapshots_on_an_unknown_scale_find_where_the_counts_lie():
-    random = np.random.default_rng(1)
-    values = (2 * random.poisson(1.5, 60) + 2) * random.lognormal(0, 0.05, 60)
+    random = np.random.default_rng(0)
+    values = (50 * random.poisson(1.5, 60) + 300) * random.lognormal(0, 0.02, 60)
     noise = {"X": pf.LogNormalNoise("sd", "gain", "dark")}
     data = pf.Observations(pd.DataFrame({"X": values}), stationary=True, noise=noise)
     found = estimates(pf.ReactionNetwork(["0 -> X @ k", "X -> 0 @ 1"]), data, chains=1)
-    assert found == pytest.approx({"k": 1.5, "sd": 0.05, "gain": 2, "dark": 2}, rel=0.25)
+    assert found == pytest.approx(
+        {"k": np.round((values - 300) / 50).mean(), "sd": 0.02, "gain": 50, "dark": 300}, 0.03
+    )

@@ -23,7 +23,7 @@ distribution.support_point = lambda rv: dispatch(rv.owner.op, rv, *rv.owner.inpu
 del distribution._support_point, xarray.core.indexing.CopyOnWriteArray
 
 import pymc_frem as pf
-from pymc_frem.bayes.backends import callers
+from pymc_frem.bayes import callers
 
 callers._frames = lambda: ()
 pytensor.config.mode, pytensor.config.cxx = "FAST_COMPILE", ""

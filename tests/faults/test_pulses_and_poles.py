@@ -45,6 +45,25 @@ def test_an_srn_follows_a_pulse_that_a_parameter_moves():
     assert np.isfinite(error).all()
 
 
+def test_the_time_of_a_pulse_is_looked_for_in_all_the_data():
+    network = pf.ReactionNetwork(["time: t", "0 -> X @ a + b * exp(-((t - m) / 0.7)^2)"])
+    arrivals, times = np.array([10, 12, 4, 4, 4, 38, 94, 4, 4, 4]), np.arange(0, 21, 2)
+    table = pf.summary(fit(network, pd.DataFrame({"time": times, "X": np.cumsum([0, *arrivals])})))
+    a, b, m = table["estimate"]
+    means = 2 * a + b * 0.7 * np.pi**0.5 * np.diff(stats.norm.cdf(times, m, 0.7 / 2**0.5))
+    assert table.attrs["loglik"] == pytest.approx(stats.poisson.logpmf(arrivals, means).sum(), abs=0.02)
+    assert m == pytest.approx(12.31, abs=0.01)
+
+
+def test_a_pole_at_a_late_start_is_simulated_and_followed():
+    network = pf.ReactionNetwork(["time: t", "0 -> X @ k * (t > 2000) * abs(t - 2000)^(-0.5)"])
+    found = pf.loglik(network, pd.DataFrame({"time": [1999, 2001], "X": [0, 25]}), {"k": 10})
+    assert found.value == pytest.approx(stats.poisson.logpmf(25, 20), abs=0.02)
+    network = pf.ReactionNetwork(["time: t", "0 -> X @ k * (t - 2000)^(-0.5)"])
+    drawn = network.simulate({"k": 1e4}, initial={"X": 0}, t0=2000, times=[2001], random_seed=1)
+    assert drawn["X"].item() == pytest.approx(2e4, abs=4.5 * 2e4**0.5)
+
+
 WEIBULL = pf.ReactionNetwork(["time: t", "Alive -> Dead @ h * s * t^(s - 1)"])
 
 

@@ -53,7 +53,10 @@ def _records(link: Link, method: str) -> "xr.Dataset":
     arrays = {}
     for srn, design in zip(link.srns, link.designs, strict=True):
         own = evidence_of(design.series)
-        coords = {srn.name + UNIT_SUFFIX: [own.unit or NO_UNIT], srn.name + RECORD_SUFFIX: [own.label(method)]}
+        coords = {
+            srn.name + UNIT_SUFFIX: [own.unit or NO_UNIT],
+            srn.name + RECORD_SUFFIX: [own.label(method, design.observed)],
+        }
         arrays[srn.name + SPAN_SUFFIX] = xr.DataArray([[own.span]], coords, list(coords))
     return xr.Dataset(arrays)
 

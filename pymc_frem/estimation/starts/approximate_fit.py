@@ -16,6 +16,7 @@ from pymc_frem.data.series import Series
 from pymc_frem.estimation.centring import Centring
 from pymc_frem.estimation.starts.fisher_scoring import Misfit, descend
 from pymc_frem.likelihood.linear_noise import BROKEN, LinearNoise
+from pymc_frem.network.expression import parts
 
 _MOST_STEPS, _MOST_COMPLETE_STEPS = 1000, 100  # intervals used; complete data have another phase I, and need fewer
 _PULL = 4.0  # the standard deviation, in the logs, of a pull that only settles ridges
@@ -34,6 +35,7 @@ _USUAL_SIZE, _USUAL_COUNT = 5.0, 20.0  # first guesses at an overdispersion, and
 _PLATEAU = 0.5  # a curvature in the logs that leaves a rate unknown within a factor of 4
 _FEW_COUNTS = np.geomspace(1.2, 16.0, 6)  # mean counts from which to look for the scale of snapshots
 _FLOOR, _HELD = 0.03, 1e-2  # the quantile of measurements that is near their offset, and a pull that holds a value
+_PLACES = 64  # times at which a pulse or a smooth step is tried
 _SCATTER = np.linspace(1.0, 2.5, 16)  # of the logs of random starts; the near ones first, as the effort may run out
 
 
@@ -175,27 +177,68 @@ class ApproximateFit:
             swaps.append(swapped)
         return swaps
 
-    def _other_scales(self) -> list[np.ndarray]:
-        """List points with the same moments at which the measurements stand for a few counts, or for some more.
+    def _holding(self, numbers: np.ndarray, logs: np.ndarray) -> list[np.ndarray]:
+        """Fit the moments from `logs`, once for each row of `numbers`, with those held that are within their ranges."""
+        parameters, found = self.series.parameters, []
+        inside = (parameters.low < numbers) & (numbers < parameters.high)
+        for own, held in zip(np.where(inside, numbers, np.nan), inside, strict=True):
+            if held.any():
+                start = np.where(held, np.log(parameters.inward(own, "a start")), logs)
+                found.append(np.exp(self.fit(start, start, np.where(held, _HELD, _SEED_PULL)).logs))
+        return found
 
-        Moments cannot tell what one count measures as. The likelihood can have a top for each way to place the counts.
+    def _lattices(self) -> list[tuple[LogNormalNoise, np.ndarray]]:
+        """List the noises of snapshots that show each count at a place of its own, with their measurements.
+
+        Moments cannot tell where those places are, and the likelihood can have a top for each way to put them.
         """
-        series, names = self.series, self.series.parameters.names
+        series = self.series
+        return [
+            (model, series.values[series.measured[:, s], s])
+            for s, model in enumerate(series.measurement.noise)
+            if isinstance(model, LogNormalNoise) and series.measured[:, s].any()
+            if not self.linear_noise.sequences.duration.any()
+        ]
+
+    def _other_scales(self) -> list[np.ndarray]:
+        """List points with the same moments at which the measurements stand for a few counts, or for some more."""
+        names = self.series.parameters.names
         numbers = np.full((len(_FEW_COUNTS), len(names)), np.nan)
-        for s, model in enumerate(series.measurement.noise):
-            seen = series.values[series.measured[:, s], s]
-            if isinstance(model, LogNormalNoise) and isinstance(model.scale, str) and seen.size:
+        for model, seen in self._lattices():
+            if isinstance(model.scale, str):
                 floor = np.quantile(seen, _FLOOR) * np.exp(-_FEW_COUNTS / _FEW_COUNTS[3])
                 floor = floor if isinstance(model.offset, str) else model.offset
                 numbers[:, names.index(model.scale)] = np.abs(seen.mean() - floor) / _FEW_COUNTS
                 if isinstance(model.offset, str):
                     numbers[:, names.index(model.offset)] = floor
-        inside = (series.parameters.low < numbers) & (numbers < series.parameters.high)
-        found = []
-        for own, held in zip(np.where(inside, numbers, np.nan), inside, strict=True):
-            if held.any():
-                logs = np.where(held, np.log(series.parameters.inward(own, "a start")), self.rough)
-                found.append(np.exp(self.fit(logs, logs, np.where(held, _HELD, _SEED_PULL)).logs))
+        return self._holding(numbers, self.rough)
+
+    def shifted(self, values: np.ndarray) -> list[np.ndarray]:
+        """List points at which the counts have the places that they have at `values`, but other numbers."""
+        parameters = self.series.parameters
+        given = dict(zip(parameters.names, parameters.outward(values).tolist(), strict=True))
+        rows = []
+        for model, seen in self._lattices():
+            if isinstance(model.offset, str):
+                scale, offset = given.get(str(model.scale), model.scale), given[model.offset]
+                least = np.round((seen.min() - offset) / scale)  # the count of the lowest measurement
+                held = {name: given[name] for name in model._arguments if isinstance(name, str)}
+                for shift in sorted({least, least - 1, -1.0} - {0.0}, reverse=True):
+                    own = held | {model.offset: offset + shift * scale}
+                    rows += [[own.get(name, np.nan) for name in given]] * bool(own[model.offset] > 0)
+        return self._holding(np.reshape(rows, (-1, len(given))), np.log(values))
+
+    def _placings(self) -> list[np.ndarray]:
+        """List the best times, over all the data, for each parameter that places a law in time as in `t - peak`."""
+        parameters, time = self.series.parameters, self.series.parameters.declared.time
+        differences = {frozenset(own.arguments) for law in parameters.laws for own in parts(law) if own.function == "-"}
+        times, found = np.linspace(self.series.time.min(), self.series.time.max(), 2 * _PLACES + 1)[1::2], []
+        for p, name in enumerate(parameters.names):
+            numbers = np.tile(parameters.outward(np.exp(self.rough)), (_PLACES, 1))
+            numbers[:, p] = times
+            if {time, name} in differences and (kept := [own for own in numbers if parameters.allows(own) and own[p]]):
+                line = np.log(parameters.inward(np.array(kept), "a start"))
+                found += list(line[np.argsort(self._evaluate(line))[:2]])
         return found
 
     def rivals(self, values: np.ndarray) -> list[np.ndarray]:
@@ -212,6 +255,7 @@ class ApproximateFit:
         if (shapes := self.series.parameters.is_shape).any():
             scatter = np.random.default_rng(0).standard_normal((_SHAPE_STARTS, len(logs))) * 2 * shapes
             starts += list(logs + self.centring.scattered(scatter))
+            self._optima += [self.fit(point, point) for point in self._placings()]
         if not (starts or swaps or self._optima):
             return []
         home, loss = self.fit(logs, logs), self._evaluate(np.array([logs, *swaps]))

@@ -212,9 +212,12 @@ class Parameters:
         given |= {str(self.declared.time): schedule.time[u, s, 0]} if self.timing.varies else {}
         where = " at " + ", ".join(f"{name} = {x:.6g}" for name, x in given.items()) if given else ""
         fault = "negative" if -_LARGEST < value[u, s, m] < 0 else "not finite"
+        hidden = " A factor of 0 hides no such part, so write a late start like (t > 2) * abs(t - 2)^(s - 1)."
         raise InvalidLaw(
             f"The propensity of {self.reactions[self._owner[m]].line!r} is {fault}{where}, in every state in which it "
             "can fire. Declare ranges that keep it valid, or write max(0, ...) around that part."
+            + hidden
+            * (fault != "negative" and bool(self.timing.switches))
         )
 
     def allows(self, given: np.ndarray) -> bool:

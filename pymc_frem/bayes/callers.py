@@ -29,6 +29,16 @@ def asking_model() -> Any:
     return next((model for model in models if hasattr(model, "observed_RVs")), None)
 
 
+def observed_for(design: Any) -> Any:
+    """Return the value that a design's SRN has in the model that PyMC is drawing from, or None."""
+    models: list[Any] = [frame.f_locals.get("model") for frame in _frames()]
+    for model in filter(None, [*models, pm.Model.get_context(error_if_none=False)]):
+        for variable in getattr(model, "observed_RVs", ()):
+            if getattr(variable.owner.op, "design", None) is design:
+                return model.rvs_to_values[variable].eval(mode="FAST_COMPILE")
+    return None
+
+
 def asked_pointwise() -> bool:
     """Tell whether the terms are wanted for a `log_likelihood` group, and not for sampling."""
     return any(frame.f_globals["__name__"].startswith("pymc.stats") for frame in _frames())
