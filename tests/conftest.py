@@ -1,3 +1,4 @@
+import gc
 import os
 import warnings
 
@@ -7,23 +8,33 @@ import pytest
 import pymc_frem as pf
 from tests.cases import fit_paths, fitted_case
 
+# Groups that compile different kernels come first, so that workers share that work. The slow ones follow, so that none
+# is left to run alone at the end.
+FIRST = ["bayes", "test_published", "test_filter", "test_ssa", "test_stage_engine", "test_limit", "test_compiled"]
+FIRST += ["test_manual", "test_examples", "test_jax", "test_optima", "test_checkpoint", "test_executor", "test_start"]
 
-def pytest_configure():
+
+def pytest_configure(config):
     """The workers of pytest-xdist start after this, and get one BLAS thread each, since they share the cores."""
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     # PyTensor 2 compiles hundreds of small C modules for these tests, and runs each for a moment.
     os.environ["PYTENSOR_FLAGS"] = f"gcc__cxxflags=-O0,{os.environ.get('PYTENSOR_FLAGS', '')}".rstrip(",")
+    config.option.loadscopereorder = False  # pytest-xdist would sort the groups by their numbers of tests
+    gc.set_threshold(200_000, 20, 100)  # the compilers make millions of objects, which it would search over and over
 
 
 @pytest.hookimpl(tryfirst=True)  # pytest-xdist reads the marks in the same hook
 def pytest_collection_modifyitems(config, items):
     """A file's tests share fixtures, and most of `bayes/` shares models and runs, so each stays on one worker."""
+    rank = {}
     for item in items:
         file = item.path.relative_to(config.rootpath)
-        shares = "bayes" in file.parts and file.stem not in ("test_compiled", "test_jax")
-        group = item.callspec.params["case"].kind if file.stem == "test_crossing" else file.stem
-        item.add_marker(pytest.mark.xdist_group("bayes" if shares else group))
+        group = "bayes" if "bayes" in file.parts and file.stem not in ("test_compiled", "test_jax") else file.stem
+        group = item.callspec.params["case"].kind if group == "test_crossing" else group
+        item.add_marker(pytest.mark.xdist_group(group))
+        rank[item] = FIRST.index(group) if group in FIRST else len(FIRST)
+    items.sort(key=rank.get)
 
 
 @pytest.fixture(scope="session")

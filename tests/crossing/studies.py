@@ -272,11 +272,10 @@ KINDS = {
         times=LATER,
     ),
     "estimated start": Counting(
-        {"B": exactly(B), "C": exactly(C)},
-        {"initial": {"A": "binomial(3, eta)", "B": 1, "C": 0}},
-        START.replace("A=3", "A=binomial(3,eta)"),
+        {"A": (A, lambda p, x: stats.binom(x, 0.9)), "B": exactly(B), "C": exactly(C)},
+        {"initial": {"A": "binomial(3, eta)", "B": 1, "C": 0}, "noise": {"A": pf.BinomialNoise(0.9)}},
+        START.replace("A=3", "A=binomial(3,eta)") + " --noise A=binomial:0.9",
         {"eta": 0.6},
-        paths=40,
         start=lambda p: stats.binom.pmf(A, 3, p["eta"]) * (B == 1) * (C == 0),
     ),
     "timed snapshots": Counting(

@@ -1,8 +1,10 @@
 """Every kind of data crosses every verb, outside a PyMC model and inside one.
 
 Each cell is checked against the study's own likelihood, or against an invariance, or is a refusal that the manual
-lists. A seed gives each kind two ways to have time, covariates and weights, and picks one for each verb. Set
-`CROSSINGS` to another seed, or to `all` for every crossing, which takes an hour.
+lists. A seed gives each kind two ways to have time, covariates and weights, and picks one for each verb.
+
+By default a third of those cells run, which include every kind and every verb. With a seed in `CROSSINGS` they all do,
+as in CI. `CROSSINGS=all` also runs every way, which takes about an hour.
 """
 
 import io
@@ -331,7 +333,9 @@ def cells():
         covariates, weighted = random.permutation(COVARIATES).tolist(), random.permutation([False, True]).tolist()
         pair = [study(kind, *way) for way in zip(timings, covariates, weighted, strict=False)]
         found += [(pair[k % 2], name) for name, k in zip(VERBS, random.permutation(len(VERBS)), strict=True)]
-    return found
+    if "CROSSINGS" in os.environ:
+        return found
+    return [cell for k, cell in enumerate(found) if sum(divmod(k, len(VERBS))) % 3 == 0]
 
 
 @pytest.mark.parametrize(("case", "name"), cells(), ids=str)
