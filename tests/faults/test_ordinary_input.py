@@ -32,6 +32,21 @@ def test_sets_of_states_follow_a_start_that_only_later_rows_favour():
     assert found.value == pytest.approx(study.loglik([3.0]), abs=1e-3)
 
 
+@pytest.mark.parametrize("method", ["auto", "exact"])
+@pytest.mark.parametrize(
+    ("noise", "start", "seen"),
+    [
+        (pf.BinomialNoise(0.9), stats.binom(3, 0.6), lambda y, x: stats.binom.pmf(y, x, 0.9)),
+        (pf.NormalNoise(0.05), stats.poisson(5), lambda y, x: stats.norm.pdf(y, x, 0.05)),
+    ],
+)
+def test_a_start_that_its_noisy_row_narrows_to_one_state_keeps_its_chance(noise, start, seen, method):
+    data = pf.Observations(pd.DataFrame({"time": [0, 1], "X": [3, 1]}), noise={"X": noise}, initial={"X": start})
+    x = np.arange(30)
+    truth = (start.pmf(x) * seen(3, x)) @ stats.binom.pmf(x, x[:, None], np.exp(-0.5)) @ seen(1, x)
+    assert pf.loglik(DECAY, data, {"k": 0.5}, method=method).value == pytest.approx(np.log(truth), abs=1e-5)
+
+
 def test_new_stages_are_as_coarse_as_the_old():
     phases = pf.ReactionNetwork(["A1 -> A2 @ a", "A2 -> B @ 1.5"])
     drawn = phases.simulate({"a": 0.5}, initial="A1", times=range(5), paths=100, state="state", random_seed=1)

@@ -59,9 +59,8 @@ class Batch:
         self._heads = self.pack.gates[self.pack.pieces[:-1] + np.arange(len(sets))]
         self._prior, self._edge = np.zeros((2, len(self.pack.before)))
         for head, own in zip(self._heads.tolist(), sets, strict=True):
-            if len(own.prior) > 1 or own.varying:
-                self._prior[head : head + len(own.prior)] = own.prior
-                self._edge[head : head + len(own.prior)] = own.edge
+            self._prior[head : head + len(own.prior)] = own.prior
+            self._edge[head : head + len(own.prior)] = own.edge
         self._piece = np.arange(len(sets)).repeat(np.diff(self._heads, append=len(self._prior)))
         if self.noisy:
             unseen = series.exact[gate_rows] | (np.array(gate_rows) < 0)[:, None]
