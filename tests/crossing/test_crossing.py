@@ -4,7 +4,7 @@ Each cell is checked against the study's own likelihood, or against an invarianc
 lists. A seed gives each kind two ways to have time, covariates and weights, and picks one for each verb.
 
 By default a third of those cells run, which include every kind and every verb. With a seed in `CROSSINGS` they all do,
-as in CI. `CROSSINGS=all` also runs every way, which takes about an hour.
+as in CI. `CROSSINGS=all` also runs every way, which is 18 times as many.
 """
 
 import io

@@ -31,6 +31,20 @@ def in_model(model):
     return pf.summary(pf.fit_frem(model=model, **QUIET))
 
 
+@pytest.mark.parametrize("fixed", [False, True])
+def test_misread_stages_are_fitted_in_a_model_as_outside_it(fixed):
+    network, noise = pf.ReactionNetwork("Well -> Ill @ k"), pf.Misclassification({"Ill": {"Well": "missed"}})
+    design = {"initial": "Well", "times": range(5), "paths": 60, "state": "state", "noise": noise, "random_seed": 1}
+    data = network.simulate({"k": 0.4, "missed": 0.2}, **design)
+    outside = pf.summary(fit(network, data))
+    with pm.Model() as model:
+        missed = outside.loc["missed", "estimate"] if fixed else pm.Beta("missed", 1, 1)
+        pf.SRN("y", network, rates={"k": pm.LogNormal("k"), "missed": missed}, observed=data)
+    inside = in_model(model)
+    assert inside.attrs["loglik"] == pytest.approx(outside.attrs["loglik"], abs=1e-3)
+    assert inside.loc["k", "estimate"] == pytest.approx(outside.loc["k", "estimate"], rel=0.005)
+
+
 def test_pm_observe_gives_an_srn_other_counts():
     with pm.Model() as model:
         pf.SRN("y", DECAY, rates={"k": pm.LogNormal("k", -1.5, 1)}, observed=COUNTS)
