@@ -94,7 +94,8 @@ def off_main_thread(function: Callable[..., T], *arguments: Any) -> T:
     helper = _idle.pop() if _idle else _Helper()
     try:
         if helper.ident is None:
-            helper.start()
+            with deferred():
+                helper.start()
         helper.calls.put((copy_context(), function, arguments))
         answer, error = helper.answer()
     except BaseException:
@@ -163,3 +164,12 @@ class Shield:
             yield
         finally:
             self._lowered = False
+
+
+@contextmanager
+def deferred() -> Iterator[None]:
+    """Hold Ctrl-C back until a brief block ends. Within the locks of `threading` it can turn into a RuntimeError."""
+    with Shield() as shield:
+        yield
+        with shield.lowered():
+            pass

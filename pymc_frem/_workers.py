@@ -4,7 +4,7 @@ import ctypes
 import os
 import sys
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor, wait
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -15,7 +15,15 @@ import numpy as np
 
 from pymc_frem._checkpoint import Checkpoint, fingerprint
 from pymc_frem._errors import warn, whole_number
-from pymc_frem._interrupts import POLL_SECONDS, Abandoned, new_halt_flag, obey, off_main_thread, stop_if_abandoned
+from pymc_frem._interrupts import (
+    POLL_SECONDS,
+    Abandoned,
+    deferred,
+    new_halt_flag,
+    obey,
+    off_main_thread,
+    stop_if_abandoned,
+)
 from pymc_frem._version import __version__
 
 T = TypeVar("T")
@@ -113,6 +121,11 @@ def _run_as(version: str, function: Callable[..., T], tasks: list[tuple[Any, ...
         return _run_here(function, tasks)
 
 
+def _ends_soon(future: Future[Any]) -> bool:
+    with deferred():
+        return bool(wait([future], timeout=POLL_SECONDS).done)
+
+
 class Workers:
     """A pool that maps tasks over threads, or the user's executor. Outside a `with` block it runs them in turn.
 
@@ -191,10 +204,10 @@ class Workers:
                 for bundle in _bundles(list(tasks), self._width):
                     futures.append(pool.submit(_run_as, __version__, function, bundle))
             else:
-                for task in tasks:
-                    futures.append(pool.submit(_run_here, function, [task]))
+                with deferred():
+                    futures += [pool.submit(_run_here, function, [task]) for task in tasks]
             for future in futures:
-                while not wait([future], timeout=POLL_SECONDS).done:
+                while not _ends_soon(future):
                     stop_if_abandoned()
                 yield from future.result()
         finally:

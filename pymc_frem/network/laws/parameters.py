@@ -204,7 +204,7 @@ class Parameters:
         if not (bad := ~((value >= least) & (value <= _LARGEST))).any():
             return value
         # An interval of length 0 may lie on a pole, as a noisy first row does under a Weibull hazard.
-        idle = bad & ~schedule.length.any(axis=1)[:, None, None] & self.timing.smooth
+        idle = bad & (schedule.length.sum(axis=1) == 0)[:, None, None] & self.timing.smooth
         if not (bad := bad & ~idle).any():
             return np.where(idle, 0.0, value)
         u, s, m = np.argwhere(bad)[0]
