@@ -1,5 +1,6 @@
 """What depends on the linker or on processes, with PyTensor's own settings."""
 
+import os
 import subprocess
 import sys
 import threading
@@ -61,6 +62,15 @@ def test_both_linkers_draw_the_same_counts():
     assert not np.array_equal(compiled[0], compiled[1])
 
 
+@pytest.fixture
+def strict_rounding(monkeypatch):
+    """With fast-math, code that PyTensor has just compiled may round otherwise than that of a spawned process."""
+    monkeypatch.setenv("PYTENSOR_FLAGS", f"{os.environ['PYTENSOR_FLAGS']},numba__fastmath=False")
+    with pytensor.config.change_flags(numba__fastmath=False):
+        yield
+
+
+@pytest.mark.usefixtures("strict_rounding")
 def test_processes_give_the_same_draws_after_a_fit_in_the_parent():
     model = shared("frem")
     pf.fit_frem(method="accelerated", model=model, cores=2, random_seed=1, progressbar=False)
