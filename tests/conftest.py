@@ -10,8 +10,8 @@ from tests.cases import fit_paths, fitted_case
 
 # Groups that compile different kernels come first, so that workers share that work. The slow ones follow, so that none
 # is left to run alone at the end.
-FIRST = ["bayes", "test_published", "test_filter", "test_ssa", "test_stage_engine", "test_limit", "test_compiled"]
-FIRST += ["test_manual", "test_examples", "test_jax", "test_optima", "test_checkpoint", "test_executor", "test_start"]
+FIRST = ["bayes", "test_published", "test_filter", "test_ssa", "test_stage_engine", "test_limit", "test_manual"]
+FIRST += ["test_examples", "test_jax", "test_compiled", "test_optima", "test_checkpoint", "test_executor", "test_start"]
 
 
 def pytest_configure(config):

@@ -64,7 +64,7 @@ def test_both_linkers_draw_the_same_counts():
 
 @pytest.fixture
 def strict_rounding(monkeypatch):
-    """With fast-math, code that PyTensor has just compiled may round otherwise than that of a spawned process."""
+    """Fast-math is one way in which PyTensor's code could round otherwise in a spawned process than in its parent."""
     monkeypatch.setenv("PYTENSOR_FLAGS", f"{os.environ['PYTENSOR_FLAGS']},numba__fastmath=False")
     with pytensor.config.change_flags(numba__fastmath=False):
         yield
