@@ -154,13 +154,17 @@ class Shield:
         if self._lowered or again:
             self._usual(number, frame)
 
+    def pass_on(self) -> None:
+        """If Ctrl-C has been pressed, let the usual handler act on it."""
+        if self.pressed:
+            self._usual(signal.SIGINT, None)
+
     @contextmanager
     def lowered(self) -> Iterator[None]:
         """Let Ctrl-C raise KeyboardInterrupt. If it has been pressed before, that is raised at once."""
         self._lowered = True
         try:
-            if self.pressed:
-                self._usual(signal.SIGINT, None)
+            self.pass_on()
             yield
         finally:
             self._lowered = False
@@ -171,5 +175,4 @@ def deferred() -> Iterator[None]:
     """Hold Ctrl-C back until a brief block ends. Within the locks of `threading` it can turn into a RuntimeError."""
     with Shield() as shield:
         yield
-        with shield.lowered():
-            pass
+    shield.pass_on()  # only now, since it may be pressed while the usual handler is being put back

@@ -14,7 +14,7 @@ import pytest
 
 import pymc_frem as pf
 from pymc_frem import fit as fitting
-from pymc_frem._interrupts import Abandoned, halt_flag, on_main_thread
+from pymc_frem._interrupts import Abandoned, deferred, halt_flag, on_main_thread
 from pymc_frem.estimation.run import Run
 from pymc_frem.kernels import jit, laws
 
@@ -111,6 +111,22 @@ def test_a_second_ctrl_c_always_stops_a_fit(monkeypatch):
     monkeypatch.setattr(fitting, "wrap", lambda *_: [signal.raise_signal(signal.SIGINT) for _ in range(2)])
     with pytest.raises(KeyboardInterrupt):
         pf.fit_frem(NETWORK, TABLE, **QUIET)
+
+
+@pytest.mark.parametrize("moment", range(4))
+def test_ctrl_c_is_not_lost_while_handlers_are_swapped(moment, monkeypatch):
+    usual, moments = signal.signal, iter(range(4))
+
+    def swap(*arguments):
+        next(moments) == moment and signal.raise_signal(signal.SIGINT)
+        earlier = usual(*arguments)
+        next(moments) == moment and signal.raise_signal(signal.SIGINT)
+        return earlier
+
+    with monkeypatch.context() as patch:
+        patch.setattr(signal, "signal", swap)
+        with pytest.raises(KeyboardInterrupt), deferred():
+            pass
 
 
 def test_an_abandoned_compilation_ends():
