@@ -13,13 +13,15 @@ from tests.cases import fit_paths, fitted_case
 FIRST = ["bayes", "test_published", "test_filter", "test_ssa", "test_stage_engine", "test_limit", "test_manual"]
 FIRST += ["test_examples", "test_jax", "test_compiled", "test_optima", "test_checkpoint", "test_executor", "test_start"]
 
+# PyTensor 2 compiles hundreds of small C modules for these tests, and runs each for a moment. This must be set before
+# any other `conftest.py` imports PyTensor, or spawned processes would compile, and so round, otherwise than this one.
+os.environ["PYTENSOR_FLAGS"] = f"gcc__cxxflags=-O0,{os.environ.get('PYTENSOR_FLAGS', '')}".rstrip(",")
+
 
 def pytest_configure(config):
     """The workers of pytest-xdist start after this, and get one BLAS thread each, since they share the cores."""
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    # PyTensor 2 compiles hundreds of small C modules for these tests, and runs each for a moment.
-    os.environ["PYTENSOR_FLAGS"] = f"gcc__cxxflags=-O0,{os.environ.get('PYTENSOR_FLAGS', '')}".rstrip(",")
     config.option.loadscopereorder = False  # pytest-xdist would sort the groups by their numbers of tests
     gc.set_threshold(200_000, 20, 100)  # the compilers make millions of objects, which it would search over and over
 

@@ -64,7 +64,7 @@ def test_both_linkers_draw_the_same_counts():
 
 @pytest.fixture
 def strict_rounding(monkeypatch):
-    """Fast-math is one way in which PyTensor's code could round otherwise in a spawned process than in its parent."""
+    """With fast-math, numba's code from PyTensor's cache may round otherwise than the same code freshly compiled."""
     monkeypatch.setenv("PYTENSOR_FLAGS", f"{os.environ['PYTENSOR_FLAGS']},numba__fastmath=False")
     with pytensor.config.change_flags(numba__fastmath=False):
         yield
