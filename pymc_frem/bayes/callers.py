@@ -1,7 +1,8 @@
 """What PyMC does not tell a distribution when it asks for a log-probability, read from the calls in progress.
 
-If PyMC's insides change, these find nothing. That costs a surrogate which is not needed, or one over another model's
-posterior, whose error is recorded all the same.
+What bears on a result rests on PyMC's public names: the argument `model` of the functions that draw, and the package
+`pymc.stats`. The rest reads private names. If those change, it costs a surrogate which is not needed, or one over
+another model's posterior, whose error is recorded all the same.
 """
 
 import inspect

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -263,12 +262,10 @@ class Design:
                 terms, exact = found
                 logp, slope, load = off_main_thread(exact, values[terms.row])
                 if (finer := self._slices.finer(terms.problem.series, values, terms.spread(logp).sum())) is not None:
-                    with suppress(TooLarge):
-                        load = np.inf
-                        other = Terms.of(finer, per_path=self.options.per_path)
-                        exact = exact_for(other, values.mean(axis=0), "exact")
-                        assert exact is not None
-                        logp, slope, load = off_main_thread(exact, values[terms.row])
+                    try:
+                        terms, (logp, slope, load) = self._solved_anew(finer, values)
+                    except TooLarge:
+                        load = np.inf  # the coarse value stands, and its recorded error says that it is unchecked
                 own = self.series.parameters.slope(values[self.row_of_term])
                 slope = np.divide(terms.spread(slope), own, out=flat, where=own > 1e-290)
                 return terms.spread(logp), slope, np.array(FULL_LOAD * load)
@@ -277,6 +274,12 @@ class Design:
         except (InvalidLaw, RuledOut):
             pass
         return np.full(len(flat), -np.inf), flat, np.array(0.0)
+
+    def _solved_anew(self, series: Series, values: np.ndarray) -> tuple[Terms, tuple[np.ndarray, np.ndarray, float]]:
+        terms = Terms.of(series, per_path=self.options.per_path)
+        exact = exact_for(terms, values.mean(axis=0), "exact")
+        assert exact is not None
+        return terms, off_main_thread(exact, values[terms.row])
 
     def curvature(self, rates: np.ndarray, value: np.ndarray) -> np.ndarray:
         """Return each term's second derivatives (terms, parameters, parameters), by differences of its first ones."""
