@@ -19,6 +19,20 @@ class TooWide(InvalidLaw):
     """A first state's distribution cannot be computed at these rates, though the likelihood there need not be 0."""
 
 
+class TooLarge(ModelError):
+    """The exact likelihood is out of reach."""
+
+    @classmethod
+    def at(cls, row: str) -> "TooLarge":
+        return cls(f"the interval to {row} needs too many states, or too many steps")
+
+    def __str__(self) -> str:
+        return (
+            f"The exact likelihood is too large here: {self.args[0]}. Use `fit_frem`, or the likelihood 'frem', "
+            "which need not list the states."
+        )
+
+
 class DataError(ValueError):
     """The observations cannot be read, or the network cannot have produced them."""
 
@@ -52,6 +66,10 @@ def positive_number(name: str, value: object) -> float:
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and 0 < float(value) < math.inf:
         return float(value)
     raise ValueError(f"`{name}` must be a positive number, not {value!r}.")
+
+
+def optional_limit(name: str, value: object) -> float | None:
+    return None if value is None else positive_number(name, value)
 
 
 def fraction(name: str, value: object) -> float:

@@ -9,6 +9,7 @@ import atexit
 import os
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import copy_context
@@ -24,6 +25,10 @@ _EXIT_SECONDS = 10.0  # for abandoned work to notice; LLVM would crash if it wer
 
 class Abandoned(BaseException):
     """This ends a thread's work once nobody waits for it. Like KeyboardInterrupt, it passes `except Exception`."""
+
+
+class OutOfTime(BaseException):
+    """Work was abandoned at its deadline."""
 
 
 _thread = threading.local()
@@ -55,11 +60,11 @@ def on_main_thread() -> bool:
 
 
 class _Helper(threading.Thread):
-    """A thread that makes calls for the main one, and shares its halt flag. It is kept, since starting one is slow."""
+    """A thread that makes calls for another. That of the main thread is kept, since starting one is slow."""
 
-    def __init__(self) -> None:
+    def __init__(self, halt: np.ndarray) -> None:
         super().__init__(name="pymc_frem helper", daemon=True)
-        self.halt = halt_flag()
+        self.halt = halt
         self.calls: SimpleQueue[tuple[Any, ...] | None] = SimpleQueue()
         self.answers: SimpleQueue[tuple[Any, BaseException | None]] = SimpleQueue()
 
@@ -78,10 +83,13 @@ class _Helper(threading.Thread):
             self.answers.put((None, error))
         return True
 
-    def answer(self) -> tuple[Any, BaseException | None]:
+    def answer(self, deadline: "Deadline | None" = None) -> tuple[Any, BaseException | None]:
         while True:
             with suppress(Empty):
                 return self.answers.get(timeout=POLL_SECONDS)
+            if deadline is not None:
+                stop_if_abandoned()
+                deadline.check()
 
 
 _idle: list[_Helper] = []  # at most one
@@ -91,7 +99,7 @@ def off_main_thread(function: Callable[..., T], *arguments: Any) -> T:
     """Call a function where no signal can strike it. If the wait for it is interrupted, it is abandoned."""
     if not on_main_thread():
         return function(*arguments)
-    helper = _idle.pop() if _idle else _Helper()
+    helper = _idle.pop() if _idle else _Helper(halt_flag())
     try:
         if helper.ident is None:
             with deferred():
@@ -107,6 +115,36 @@ def off_main_thread(function: Callable[..., T], *arguments: Any) -> T:
     if error is not None:
         raise error
     return answer
+
+
+class Deadline:
+    """A moment so many `seconds` from now, or never."""
+
+    def __init__(self, seconds: float | None) -> None:
+        self._end = None if seconds is None else time.monotonic() + seconds
+
+    def check(self) -> None:
+        if self._end is not None and time.monotonic() >= self._end:
+            raise OutOfTime
+
+    def call(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Do as `off_main_thread`, but from any thread. At the deadline the call is abandoned, with OutOfTime."""
+        if self._end is None:
+            return off_main_thread(function, *arguments)
+        helper = _Helper(new_halt_flag())
+        helper.calls.put((copy_context(), function, arguments))
+        helper.calls.put(None)
+        try:
+            with deferred():
+                helper.start()
+            answer, error = helper.answer(self)
+        except BaseException:
+            helper.halt[0] = 1
+            raise
+        helper.join()
+        if error is not None:
+            raise error
+        return answer
 
 
 def _retire_idle_helper() -> None:

@@ -204,6 +204,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--method", choices=("auto", "accelerated", "em", "exact"), default="auto")
     fit.add_argument("--tolerance", type=float, help="the Monte Carlo error allowed, in standard errors (0.05)")
     fit.add_argument("--max-events", type=float, help="the budget")
+    fit.add_argument("--max-seconds", type=float, help="stop the search then, and give what was reached")
     fit.add_argument("--checkpoint", type=Path, help="keep the work here, and resume from it")
     fit.add_argument("--scheduler", metavar="ADDRESS", help="work on this Dask cluster, as tcp://host:8786")
     fit.add_argument("--quiet", action="store_true", help="show no progress")
@@ -327,6 +328,7 @@ def _fit(args: argparse.Namespace) -> int:
     if args.method == "exact" and options:
         raise ValueError("--tolerance, --max-events and --checkpoint do not apply to --method exact.")
     options |= {"initvals": dict(args.start), "cores": args.cores, "progressbar": not args.quiet}
+    options["max_seconds"] = args.max_seconds
     with nullcontext() if args.scheduler is None else _client(args.scheduler) as client:
         if args.method == "exact":
             result = pf.fit_exact(network, data, executor=client, random_seed=args.seed or 0, **options)

@@ -42,7 +42,7 @@ def test_fit_prints_the_table_and_saves_the_result(run):
 def test_json(run):
     status, out, err = run("fit m.txt d.csv --method exact --json --quiet")
     found = json.loads(out)
-    assert (status, err, found["converged"], found["parameters"]["k"]["r_hat"]) == (0, "", True, None)
+    assert (status, err, found["converged"], found["parameters"]["k"]["r_hat"]) == (0, "", True, 1.0)
     assert found["parameters"]["k"]["estimate"] == pytest.approx(np.log(2), rel=1e-3)
 
 

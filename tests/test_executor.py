@@ -13,9 +13,8 @@ import pytest
 
 import pymc_frem as pf
 from pymc_frem import _workers, cli
-from pymc_frem.estimation import accelerated
 from pymc_frem.likelihood.states import engine
-from tests.cases import SYNTHETIC, errors, load
+from tests.cases import SYNTHETIC, load
 
 
 def fit(name, **options):
@@ -184,16 +183,6 @@ def test_answers_are_sums_whose_size_does_not_grow_with_the_paths():
             network, data, {"c1": 1, "c2": 0.06}, method="frem", paths=20_000, executor=pool, random_seed=1
         )
     assert sum(len(pickle.dumps(future.result())) for future in futures) < found.events / 50
-
-
-def test_chains_too_large_for_a_bank_work_on_the_executor(monkeypatch):
-    monkeypatch.setattr(accelerated, "_BANK_NUMBERS", 1e3)
-    monkeypatch.setattr(accelerated.ForwardReverse, "bank", None)
-    with ThreadPoolExecutor(2) as pool:
-        result = fit("decay", executor=pool)
-    assert_same(result, fit("decay", cores=1))
-    assert bool(result["fit"]["converged"])
-    assert errors(load("decay")[0], result["fit"]["estimate"]).max() < 0.2
 
 
 def test_a_worker_of_another_version_is_refused():

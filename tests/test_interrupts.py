@@ -1,10 +1,14 @@
 """Ctrl-C in every verb. The work itself sends the signal and waits to be abandoned, so nothing depends on timing."""
 
+import re
 import signal
 import threading
 import time
 import warnings
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext, suppress
+from functools import partial
+from types import SimpleNamespace
 
 import numba
 import numpy as np
@@ -13,9 +17,8 @@ import pymc as pm
 import pytest
 
 import pymc_frem as pf
-from pymc_frem import fit as fitting
+from pymc_frem import _interrupts, pipeline
 from pymc_frem._interrupts import Abandoned, deferred, halt_flag, on_main_thread
-from pymc_frem.estimation.run import Run
 from pymc_frem.kernels import jit, laws
 
 NETWORK = pf.ReactionNetwork(["0 -> X @ birth", "X -> 0 @ death"])
@@ -89,10 +92,41 @@ def test_a_verb_answers_while_its_kernel_is_still_busy(verb, cores, fit, monkeyp
     assert np.isfinite(pf.loglik(NETWORK, TABLE, RATES).value)  # later work is not abandoned with it
 
 
+def showing(monkeypatch, show):
+    monkeypatch.setattr(pipeline, "progress", lambda *_: nullcontext(show))
+
+
+@pytest.mark.parametrize("thread", [False, True], ids=["main thread", "another"])
+@pytest.mark.parametrize("verb", [pf.fit_frem, pf.fit_exact])
+def test_max_seconds_returns_what_was_reached(verb, thread, monkeypatch):
+    abandoned, clock = threading.Event(), [0.0]
+
+    def show(text):
+        if text == "chain 1, step 2":
+            clock[0] = 100.0
+            for _ in range(6000):  # this is reached only if the test fails
+                if halt_flag()[0]:
+                    return abandoned.set()
+                time.sleep(0.01)
+
+    showing(monkeypatch, show)
+    monkeypatch.setattr(_interrupts, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    call = partial(verb, NETWORK, TABLE, max_seconds=99, **QUIET)
+    with pytest.warns(pf.ConvergenceWarning, match="reached `max_seconds` after 2"), ThreadPoolExecutor(1) as pool:
+        result = pool.submit(call).result() if thread else call()
+    assert abandoned.wait(60)
+    assert not result["fit"]["converged"]
+    assert result["fit"]["estimate"].values.tolist() == [result["em_trace"][name][0, -1] for name in RATES]
+
+
+def test_max_seconds_that_is_not_reached_changes_nothing(fit):
+    pd.testing.assert_frame_equal(pf.summary(pf.fit_frem(NETWORK, HIDDEN, max_seconds=1e4, **QUIET)), pf.summary(fit))
+
+
 @pytest.mark.parametrize("method", ["accelerated", "em"])
 def test_ctrl_c_returns_the_iterates_so_far(method, monkeypatch):
     key = Key()
-    monkeypatch.setattr(Run, "show_iteration", lambda run: len(run.iterates) >= 2 and key.press())
+    showing(monkeypatch, lambda text: re.match("iteration 2|chain 1, step 2", text) and key.press())
     with pytest.warns(pf.ConvergenceWarning, match="interrupted after 2 iterations"):
         result = pf.fit_frem(NETWORK, TABLE, method=method, **QUIET)
     assert key.abandoned.wait(60)
@@ -102,13 +136,13 @@ def test_ctrl_c_returns_the_iterates_so_far(method, monkeypatch):
 
 
 def test_ctrl_c_while_the_result_is_built_loses_nothing(fit, monkeypatch):
-    usual = fitting.wrap
-    monkeypatch.setattr(fitting, "wrap", lambda *groups: signal.raise_signal(signal.SIGINT) or usual(*groups))
+    usual = pipeline.wrap
+    monkeypatch.setattr(pipeline, "wrap", lambda *groups: signal.raise_signal(signal.SIGINT) or usual(*groups))
     pd.testing.assert_frame_equal(pf.summary(pf.fit_frem(NETWORK, HIDDEN, **QUIET)), pf.summary(fit))
 
 
 def test_a_second_ctrl_c_always_stops_a_fit(monkeypatch):
-    monkeypatch.setattr(fitting, "wrap", lambda *_: [signal.raise_signal(signal.SIGINT) for _ in range(2)])
+    monkeypatch.setattr(pipeline, "wrap", lambda *_: [signal.raise_signal(signal.SIGINT) for _ in range(2)])
     with pytest.raises(KeyboardInterrupt):
         pf.fit_frem(NETWORK, TABLE, **QUIET)
 

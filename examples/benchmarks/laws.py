@@ -15,6 +15,7 @@ from pymc_frem._workers import Seed
 from pymc_frem.data.pieces.transitions import transitions_of
 from pymc_frem.data.series import bind
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
+from pymc_frem.likelihood.budget import Budget
 
 RICKER = ["X => 2 X @ gamma * X * exp(-alpha * X)", "X -> 0 @ nu"]
 # Each has about 40 births and 40 deaths in a unit of time, at counts near 40.
@@ -29,7 +30,7 @@ def nanoseconds(lines: list[str], rates: dict[str, float], options: argparse.Nam
     network = pf.ReactionNetwork(lines)
     series = bind(network, network.simulate(rates, initial={"X": 40}, times=np.arange(21) / 2, random_seed=1))
     values = series.parameters.inward(np.array([rates[name] for name in network.parameters], float), "rates")
-    engine, costs = ForwardReverse(transitions_of(series), Seed.from_user(1), np.inf), []
+    engine, costs = ForwardReverse(transitions_of(series), Seed.from_user(1), Budget(np.inf)), []
     engine.evaluate(values)  # this chooses the proposals, and loads the kernels
     for _ in range(options.repeats):
         engine.paths[:] = 256 if options.quick else 16_384

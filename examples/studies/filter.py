@@ -14,6 +14,7 @@ import pymc_frem as pf
 from pymc_frem._workers import Seed
 from pymc_frem.data.pieces.sequences import Sequences, sequences_of
 from pymc_frem.data.series import bind
+from pymc_frem.likelihood.budget import Budget
 from pymc_frem.likelihood.particles.engine import ParticleFilter
 from pymc_frem.likelihood.particles.passes import MOST_PARTICLES, FilterPass
 
@@ -35,7 +36,7 @@ def simulated(sd: float, end: int, seed: int) -> Sequences:
 
 def measure(label: str, sequences: Sequences, meeting: float | None, runs: int, seed: Seed) -> float:
     """Print and return the variance times the seconds, for runs of the least size that the pilot allows."""
-    likelihood, began = ParticleFilter(sequences, seed, 1e10, meeting=meeting), time.process_time()
+    likelihood, began = ParticleFilter(sequences, seed, Budget(1e10), meeting=meeting), time.process_time()
     likelihood.aim(np.array(list(RATES.values())))
     plan, filter_pass = likelihood.aimed.plan(likelihood.style), FilterPass(likelihood.aimed, derivatives=False)
     sizes = np.clip(np.ceil(likelihood.least[0] * likelihood.share), 16, MOST_PARTICLES).astype(int)

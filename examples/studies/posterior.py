@@ -92,7 +92,7 @@ def by_weights(own: Uncompiled, size: int, noise: float) -> tuple[np.ndarray, np
     if design.exact is not None:
         true = np.array([design.evaluate(point[None], design.observed)[0].sum() for point in rates])
     elif solved:
-        engine, true = MasterEquation(design.terms.problem, IN_PLACE, loss=LOSS, curvature=False), np.empty(size)
+        engine, true = MasterEquation(design.terms.problem, IN_PLACE, loss=LOSS), np.empty(size)
         for k in np.argsort(own.logs[picks].max(axis=1)):  # so that the sets of states are seldom grown again
             true[k] = engine.evaluate(np.exp(own.logs[picks[k]])).value
     else:

@@ -5,24 +5,20 @@ stands for the sampling error, and their quantiles give the interval (Efron and 
 Bootstrap").
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_frem._errors import InvalidLaw, RuledOut, positive_number, probability, warn, whole_number
+from pymc_frem._errors import InvalidLaw, RuledOut, TooLarge, positive_number, probability, warn, whole_number
 from pymc_frem._progress import counted
 from pymc_frem._workers import RandomSeed, Seed, Workers
-from pymc_frem.assess.refits import Recipe
-from pymc_frem.data.pieces.problem import pose
-from pymc_frem.data.series import Series
-from pymc_frem.data.simulated import replicate
+from pymc_frem.assess.refits import recipe_of, reopen
 from pymc_frem.data.slicing import SLICING_SHARE
 from pymc_frem.estimation.ascent import Optimum, ascend
-from pymc_frem.estimation.reslicing import settled_slices
-from pymc_frem.likelihood.interface import Likelihood
-from pymc_frem.likelihood.monte_carlo import budget_for
-from pymc_frem.likelihood.states.sets import TooLarge
-from pymc_frem.results.stored import read_result
+from pymc_frem.estimation.target import Target
+from pymc_frem.likelihood.engine import Engine
+from pymc_frem.likelihood.recipe import Recipe
 from pymc_frem.tables.table import listed
 
 if TYPE_CHECKING:
@@ -33,25 +29,26 @@ _BUDGET_DIVISOR = 10  # a refit starts near its optimum, so it needs only a part
 
 
 def _refit(
-    recipe: Recipe, series: Series, truth: np.ndarray, start: np.ndarray, tolerance: float, seed: Seed
+    recipe: Recipe, replicate: Callable[[int], Target], start: np.ndarray, number: int, seed: Seed
 ) -> tuple[np.ndarray, bool]:
     """Fit new data. Return the estimate, with NaN where they leave it open, and whether it is a clear optimum."""
-    likelihoods: list[Likelihood] = []
+    likelihoods: list[Engine] = []
+    tolerance = recipe.tolerance
 
-    def climb(data: Series, values: np.ndarray) -> Optimum:
-        likelihoods.append(recipe.make(pose(data), seed.child("paths", *range(len(likelihoods)))))
+    def climb(data: Target, values: np.ndarray) -> Optimum:
+        likelihoods.append(data.engine(recipe, seed.child("paths", *range(len(likelihoods)))))
         return ascend(likelihoods[-1], values, tolerance)
 
-    drawn = replicate(series, truth, seed.child("data"))
+    drawn = replicate(number)
     try:
-        optimum = settled_slices(drawn, climb(drawn, start), SLICING_SHARE * tolerance, climb, beside=False)[1]
+        optimum = drawn.settled(climb(drawn, start), SLICING_SHARE * tolerance, climb, around=False)[1]
     except (TooLarge, InvalidLaw, RuledOut):
         return start * np.nan, False
     shape, here = optimum.geometry, optimum.geometry.evaluation
     if not here.contributions.found.all():
         return start * np.nan, False
-    no_effect = np.where(series.parameters.is_shape, shape.at_zero & ~shape.at_edge, here.complete < _NO_INFORMATION)
-    estimate = series.parameters.outward(optimum.estimate)
+    no_effect = np.where(drawn.unknowns.is_shape, shape.at_zero & ~shape.at_edge, here.complete < _NO_INFORMATION)
+    estimate = drawn.unknowns.outward(optimum.estimate)
     idle = shape.undetermined | no_effect | np.isinf(estimate)
     estimate = np.where(idle, np.nan, estimate)
     return estimate, optimum.arrived and shape.peaked and not idle.any() and likelihoods[-1].trouble(here) is None
@@ -64,6 +61,7 @@ def bootstrap(
     prob: float = 0.95,
     tolerance: float = 0.15,
     max_events: float | None = None,
+    model: Any = None,
     executor: Any = None,
     cores: int | None = None,
     random_seed: RandomSeed = None,
@@ -83,6 +81,8 @@ def bootstrap(
     tolerance, max_events
         As in `fit_frem`, for each fit. The default tolerance widens `se` by at most 1%, and the default budget is a
         tenth of a fit's.
+    model
+        For the fit of a general PyMC model, that model; by default the one in context.
     executor, cores, random_seed, progressbar
         As in `fit_frem`. A task is one data set.
 
@@ -94,13 +94,13 @@ def bootstrap(
     """
     from pymc_frem.assess.frame import Frame
 
-    stored, draws, prob = read_result(result), whole_number("draws", draws, 2), probability("prob", prob)
-    budget = budget_for(stored.series) / _BUDGET_DIVISOR if max_events is None else max_events
-    recipe = Recipe.of(stored, budget, positive_number("tolerance", tolerance))
-    shared = recipe, stored.series.unweighted(), stored.values, stored.start, positive_number("tolerance", tolerance)
+    stored, draws, prob = reopen(result, model), whole_number("draws", draws, 2), probability("prob", prob)
+    budget = stored.target.budget / _BUDGET_DIVISOR if max_events is None else max_events
+    recipe = recipe_of(stored, budget, positive_number("tolerance", tolerance))
     seed, estimate = Seed.from_user(random_seed), stored.fit["estimate"].values
+    shared = recipe, stored.replicates(draws, seed), stored.start
     with Workers(cores, executor) as workers:
-        fits = workers.each(_refit, [(*shared, seed.child(k)) for k in range(draws)])
+        fits = workers.each(_refit, [(*shared, k, seed.child(k)) for k in range(draws)], local=not stored.portable)
         values, converged = map(np.array, zip(*counted("bootstrap", progressbar, fits, draws, "fits"), strict=True))
 
     if edges := [name for name, edge in zip(stored.names, stored.edge, strict=True) if edge]:
@@ -114,7 +114,7 @@ def bootstrap(
             *([] if unsure > draws * (1 - prob) / 2 else [UserWarning]),
         )
     table = Frame(values, columns=list(stored.names))
-    ends = stored.series.parameters.low, stored.series.parameters.high
+    ends = stored.unknowns.low, stored.unknowns.high
     low, high = (np.where(np.isnan(values), end, values) for end in ends)
     unit = np.maximum(table.abs().max().fillna(1.0), 1.0)  # a rate for the year 0 may be too large to square
     columns = {

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymc_frem._arviz import load_arviz
 from pymc_frem.results.containers import (
     ERROR_LIMIT,
     ERROR_SUFFIX,
@@ -12,7 +13,6 @@ from pymc_frem.results.containers import (
     FULL_LOAD,
     NO_GRADIENT,
     group,
-    load_arviz,
 )
 from pymc_frem.results.evidence import srns_in
 

@@ -14,13 +14,13 @@ import numpy as np
 from pymc_frem._errors import positive_number, probability, warn
 from pymc_frem._progress import counted
 from pymc_frem._workers import RandomSeed, Seed, Workers
-from pymc_frem.assess.refits import Recipe
-from pymc_frem.data.pieces.problem import Problem, pose
-from pymc_frem.data.slicing import SLICING_SHARE, is_finer, sliced, too_fast
+from pymc_frem.assess.refits import recipe_of, reopen
+from pymc_frem.data.slicing import SLICING_SHARE, too_fast
 from pymc_frem.estimation.ascent import ascend
 from pymc_frem.estimation.profiles import Side, Top, walk
-from pymc_frem.estimation.reslicing import MOST_CLIMBS
-from pymc_frem.results.stored import Stored, read_result
+from pymc_frem.estimation.target import MOST_RESLICINGS, Target
+from pymc_frem.likelihood.recipe import Recipe
+from pymc_frem.results.stored import Estimates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,26 +28,26 @@ if TYPE_CHECKING:
 _NOISE_ERRORS, _NOISE_FLOOR = 4, 0.05  # a rise of so many Monte Carlo errors, plus the floor, is not noise
 
 
-def _side(recipe: Recipe, problem: Problem, seed: Seed, top: Top, *course: Any) -> Side:
+def _side(recipe: Recipe, target: Target, seed: Seed, top: Top, *course: Any) -> Side:
     """Walk one side of one parameter's profile, as a task for a worker, and again if it outran the slices of time."""
-    for _ in range(MOST_CLIMBS):
-        side = walk(recipe.make(problem, seed), top, *course)
-        finer = sliced(problem.series, side.last, SLICING_SHARE * recipe.tolerance)
-        if not is_finer(finer, problem.series):
+    for _ in range(MOST_RESLICINGS):
+        side = walk(target.engine(recipe, seed), top, *course)
+        finer = target.sliced(side.last, SLICING_SHARE * recipe.tolerance)
+        if not finer.is_finer_than(target):
             break
-        problem = pose(finer)
+        target = finer
     if finer.slicing.shift > recipe.tolerance:
         side.end, side.barrier = np.nan, too_fast(finer.slicing)
     return side
 
 
-def _top(stored: Stored, recipe: Recipe, problem: Problem, seed: Seed, tolerance: float, workers: Workers) -> Top:
+def _top(stored: Estimates, recipe: Recipe, seed: Seed, tolerance: float, workers: Workers) -> Top:
     """Return the optimum from which the profiles fall."""
     height = stored.fit["loglik"].item(), stored.fit["loglik_mcse"].item()
-    top = Top(stored.start, *height, stored.log_covariance, stored.series.parameters)
+    top = Top(stored.start, *height, stored.log_covariance, stored.unknowns)
     if stored.method != "em":
         return top
-    optimum = ascend(recipe.make(problem, seed, workers), top.values, tolerance)  # EM stops short of the maximum
+    optimum = ascend(stored.target.engine(recipe, seed, workers), top.values, tolerance)  # EM stops short
     here = optimum.geometry.evaluation
     return replace(top, values=optimum.values, loglik=optimum.loglik + here.bias, mcse=here.mcse)
 
@@ -59,6 +59,7 @@ def profile(
     prob: float = 0.95,
     tolerance: float = 0.05,
     max_events: float | None = None,
+    model: Any = None,
     executor: Any = None,
     cores: int | None = None,
     random_seed: RandomSeed = None,
@@ -77,6 +78,8 @@ def profile(
         The parameters, by default all, and the intervals' level.
     tolerance, max_events
         As in `fit_frem`. Each side of each parameter has the whole budget.
+    model
+        For the fit of a general PyMC model, that model; by default the one in context.
     executor, cores, random_seed, progressbar
         As in `fit_frem`. A task is one side.
 
@@ -88,21 +91,22 @@ def profile(
     """
     from pymc_frem.assess.frame import Frame
 
-    stored, prob, tolerance = read_result(result), probability("prob", prob), positive_number("tolerance", tolerance)
-    recipe, seed = Recipe.of(stored, max_events, tolerance), Seed.from_user(random_seed)
+    stored, prob, tolerance = reopen(result, model), probability("prob", prob), positive_number("tolerance", tolerance)
+    recipe, seed = recipe_of(stored, max_events, tolerance), Seed.from_user(random_seed)
     chosen = stored.positions(var_names)
-    problem = pose(stored.series)
+    target = stored.target
     usual = NormalDist().inv_cdf((1 + prob) / 2) ** 2 / 2
     # For a reaction that is seen never to fire, the second is the exact bound.
-    targets = np.where(stored.edge, max(usual, -np.log1p(-prob)), usual)
+    falls = np.where(stored.edge, max(usual, -np.log1p(-prob)), usual)
     sides = [(p, sign) for p in chosen for sign in (-1, 1) if sign != stored.edge[p]]
     with Workers(cores, executor) as workers:
-        top = _top(stored, recipe, problem, seed.child("top"), tolerance, workers)
-        tasks = [(recipe, problem, seed.child(p, sign + 1), top, p, sign, targets[p], tolerance) for p, sign in sides]
-        found = counted("profile", progressbar, workers.each(_side, tasks), len(tasks), "sides")
+        top = _top(stored, recipe, seed.child("top"), tolerance, workers)
+        tasks = [(recipe, target, seed.child(p, sign + 1), top, p, sign, falls[p], tolerance) for p, sign in sides]
+        results = workers.each(_side, tasks, local=not stored.portable)
+        found = counted("profile", progressbar, results, len(tasks), "sides")
     walks = dict(zip(sides, found, strict=True))
 
-    parameters = problem.series.parameters
+    parameters = stored.unknowns
     rows, curves, faults = {}, {}, []
     for p in chosen:
         name, ends, errors = stored.names[p], [parameters.low[p], parameters.high[p]], [np.nan, np.nan]
@@ -124,13 +128,13 @@ def profile(
             elif np.isnan(side.end):
                 faults.append(
                     f"The profile of {name} could be followed only to {shown[-2]:.4g}, where it has fallen by "
-                    f"{fall[-1]:.2g} of {targets[p]:.3g}. {side.barrier or 'Raise `max_events` or `tolerance`.'}"
+                    f"{fall[-1]:.2g} of {falls[p]:.3g}. {side.barrier or 'Raise `max_events` or `tolerance`.'}"
                 )
         rows[name] = [parameters.outward(np.where(stored.edge, stored.values, top.values))[p], *ends, *errors]
         curves[name] = {
             "value": sorted(points),
             "fall": [points[x] for x in sorted(points)],
-            "limit": float(targets[p]),
+            "limit": float(falls[p]),
             "log": bool(parameters.low[p] == 0 and parameters.high[p] == np.inf),
         }
     if faults:

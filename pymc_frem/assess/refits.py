@@ -1,28 +1,34 @@
-"""What the verbs that climb a fit's likelihood again have in common."""
+"""What the verbs that work on from a fit have in common."""
 
-from dataclasses import dataclass
 from typing import Any
 
-from pymc_frem._errors import positive_number
-from pymc_frem._workers import IN_PLACE, Seed, Workers
-from pymc_frem.data.pieces.problem import Problem
-from pymc_frem.likelihood.choice import likelihood_for
-from pymc_frem.likelihood.interface import Likelihood
-from pymc_frem.results.stored import Stored
+from pymc_frem._errors import optional_limit
+from pymc_frem.likelihood.recipe import Recipe
+from pymc_frem.results.stored import Estimates, Part, fit_and_data, read_result
+from pymc_frem.tables.table import listed
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """A recipe for the kind of likelihood that a fit used, small enough to send to a worker."""
+def reopen(result: Any, model: Any) -> Estimates:
+    """Read any fit or its file. That of a general model needs the `model`, by default the one in context."""
+    fit, _ = fit_and_data(result)
+    if "network" in fit.attrs:
+        return read_result(result)
+    from pymc_frem.bayes.context import fitted_model
+    from pymc_frem.bayes.maximum.stored import StoredModel
 
-    method: str
-    budget: float | None
-    tolerance: float
+    return StoredModel.of(fit, fitted_model(model))
 
-    @classmethod
-    def of(cls, stored: Stored, max_events: float | None, tolerance: float) -> "Recipe":
-        return cls(stored.method, None if max_events is None else positive_number("max_events", max_events), tolerance)
 
-    def make(self, problem: Problem, seed: Seed, workers: Workers = IN_PLACE, *, fitting: bool = True) -> Likelihood:
-        options: dict[str, Any] = {"budget": self.budget, "tolerance": self.tolerance, "fitting": fitting}
-        return likelihood_for(problem, self.method, seed, workers, **options)
+def parts_of(stored: Estimates, srn: str | None) -> list[Part]:
+    """Return the parts of the SRN with this name, by default those of the first."""
+    names = list(dict.fromkeys(part.srn for part in stored.parts))
+    if srn is not None and names == [None]:
+        return stored.parts  # the fit of one network has no other to tell it from
+    if srn is not None and srn not in names:
+        raise ValueError(f"`srn` must be one of {listed(map(str, names))}, not {srn!r}.")
+    return [part for part in stored.parts if part.srn == (srn or names[0])]
+
+
+def recipe_of(stored: Estimates, max_events: float | None, tolerance: float) -> Recipe:
+    """Return the recipe for the kind of likelihood that a fit used."""
+    return Recipe(stored.method, tolerance, optional_limit("max_events", max_events))

@@ -4,7 +4,7 @@ A measurement's place among simulated predictions is uniform if the model is rig
 at random. Its normal quantile is the randomised quantile residual of Dunn and Smyth (1996).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,9 +13,10 @@ from pymc_frem._errors import whole_number
 from pymc_frem._workers import RandomSeed, Seed
 from pymc_frem.assess.checks.counts import CHECKS, Tally, normal_scores
 from pymc_frem.assess.checks.stages import stage_residuals
+from pymc_frem.assess.refits import parts_of, reopen
 from pymc_frem.data.series import Series
 from pymc_frem.paths.prediction import predictions
-from pymc_frem.results.stored import read_result
+from pymc_frem.results.stored import Part
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,17 +55,18 @@ class Residuals:
         )
 
 
-def _weights(series: Series) -> np.ndarray:
-    """Rank each interval's start by time, and by each species' count. The result is (intervals, 2, species)."""
+def _weights(blocks: list[Series]) -> list[np.ndarray]:
+    """Rank each interval's start by time, and by each species' count. A block's result is (intervals, 2, species)."""
     import pandas as pd
 
-    before = series.ends - 1
-    ranks = pd.DataFrame(np.column_stack([series.time[before], series.values[before]])).rank(pct=True)
+    starts = [np.column_stack([series.time, series.values])[series.ends - 1] for series in blocks]
+    ranks = pd.DataFrame(np.vstack(starts)).rank(pct=True)
     centred = (ranks - ranks.mean()).fillna(0.0).to_numpy()
-    return np.stack(np.broadcast_arrays(centred[:, :1], centred[:, 1:]), axis=1)
+    weights = np.stack(np.broadcast_arrays(centred[:, :1], centred[:, 1:]), axis=1)
+    return np.split(weights, np.cumsum([len(rows) for rows in starts])[:-1])
 
 
-def residuals(result: Any, *, draws: int = 2000, random_seed: RandomSeed = None) -> Residuals:
+def residuals(result: Any, *, draws: int = 2000, model: Any = None, random_seed: RandomSeed = None) -> Residuals:
     """Compute randomised probability-integral residuals of a fit (or its file), and test the model.
 
     Each interval is simulated `draws` times at the estimate, from what its path had shown by its start. If the model is
@@ -73,6 +75,9 @@ def residuals(result: Any, *, draws: int = 2000, random_seed: RandomSeed = None)
     For a column of stages the predictions are exact, and need no `draws`. `observed` is then a row's label, `predicted`
     its chance, and `tail` the chance of so unlikely a stage, or twice that of so early an arrival if that is less.
     A path with a weight is written out, since each of its copies has a random place of its own.
+
+    The fit of a general PyMC model needs its `model`, by default the one in context. If that has several SRNs, the
+    table has the column `srn`, and each row of the checks begins with an SRN's name. Other data are not tested.
 
     Returns
     -------
@@ -89,31 +94,69 @@ def residuals(result: Any, *, draws: int = 2000, random_seed: RandomSeed = None)
     surprising
         The rows of `table`, one for each interval, the most surprising first.
     """
+    stored, draws, seed = reopen(result, model), whole_number("draws", draws, 100), Seed.from_user(random_seed)
+    names = list(dict.fromkeys(part.srn for part in stored.parts))
+    if len(names) == 1:
+        return _of_one_srn(stored.parts, draws, seed)
+    return _joined({name: _of_one_srn(parts_of(stored, name), draws, seed.child(k)) for k, name in enumerate(names)})
+
+
+def _of_one_srn(parts: list[Part], draws: int, seed: Seed) -> Residuals:
+    grouped = parts[0].series.source._weights is not None
+    if grouped:
+        parts = [replace(part, series=part.series.unweighted()) for part in parts]
+        counts = np.cumsum([0, *(len(part.series.ends) for part in parts)])
+        parts = [replace(part, intervals=np.arange(*counts[k : k + 2])) for k, part in enumerate(parts)]
+    if parts[0].series.panel is None:
+        table, p_value, checks = _count_residuals(parts, draws, seed)
+    else:
+        table, p_value, checks = stage_residuals(parts, seed.child("ties").generator())
+    return Residuals(table.sort_values("interval", kind="stable", ignore_index=True), p_value, checks, grouped)
+
+
+def _joined(by_srn: dict[Any, Residuals]) -> Residuals:
+    """Put the residuals of several SRNs together. Their tests are independent, and the least p-value decides."""
+    import pandas as pd
+
+    from pymc_frem.assess.frame import Frame
+
+    tables, checks, first = [], [], 0
+    for name, residuals in by_srn.items():
+        interval = residuals.table["interval"]
+        tables.append(residuals.table.assign(interval=interval + max(first - interval.min(), 0), srn=name))
+        checks.append(residuals.checks.set_axis([f"{name}: {row}" for row in residuals.checks.index]))
+        first = tables[-1]["interval"].max() + 1
+    tested = [residuals.p_value for residuals in by_srn.values() if not np.isnan(residuals.p_value)]
+    p_value = 1 - (1 - min(tested)) ** len(tested) if tested else np.nan
+    grouped = any(residuals._grouped for residuals in by_srn.values())
+    return Residuals(Frame(pd.concat(tables, ignore_index=True)), p_value, Frame(pd.concat(checks)), grouped)
+
+
+def _count_residuals(parts: list[Part], draws: int, seed: Seed) -> tuple["pd.DataFrame", float, "pd.DataFrame"]:
     from scipy.special import ndtr
 
     from pymc_frem.assess.frame import Frame
 
-    stored, draws, seed = read_result(result), whole_number("draws", draws, 100), Seed.from_user(random_seed)
-    series, generator, rows = stored.series.unweighted(), seed.child("ties").generator(), []
-    grouped = series is not stored.series
-    if series.panel is not None:
-        return Residuals(*stage_residuals(series, stored.values, generator), grouped)
-    species = series.kinetics.species
-    tally = Tally(draws, len(species), len(stored.names))
-    weights = _weights(series)
+    species = parts[0].series.kinetics.species
+    tally = Tally(draws, len(species), parts[0].jacobian.shape[1])
+    generator = seed.child("ties").generator()
     previous = np.zeros(len(species))
-    for interval, (row, drawn, score) in enumerate(predictions(series, stored.values, draws, seed.child("paths"))):
-        seen, scores = np.vstack([series.values[row], drawn]), np.zeros((draws + 1, len(species)))
-        where = interval, series.labels[series.path[row]], series.time[row - 1], series.time[row]
-        for s in np.flatnonzero(series.measured[row]).tolist():
-            column = seen[:, s]
-            scores[:, s], residual = normal_scores(column, 0.5), normal_scores(column, generator.random())[0]
-            tail = min(1.0, 2 * min(np.mean(column <= column[0]), np.mean(column >= column[0])))
-            rows.append((*where, species[s], column[0], column[1:].mean(), ndtr(residual), residual, tail))
-        follows = row >= 2 and series.path[row - 2] == series.path[row]
-        tally.add(scores, score, np.vstack([previous * follows, weights[interval]]))
-        previous = np.clip(scores[0], -_LARGEST_MEMORY, _LARGEST_MEMORY)
+    rows = []
+    for k, (part, weights) in enumerate(zip(parts, _weights([part.series for part in parts]), strict=True)):
+        series = part.series
+        predicted = predictions(series, part.values, draws, seed.child("paths", k) if k else seed.child("paths"))
+        for interval, weight, (row, drawn, score) in zip(part.intervals, weights, predicted, strict=True):
+            seen, scores = np.vstack([series.values[row], drawn]), np.zeros((draws + 1, len(species)))
+            where = interval, series.labels[series.path[row]], series.time[row - 1], series.time[row]
+            for s in np.flatnonzero(series.measured[row]).tolist():
+                column = seen[:, s]
+                scores[:, s], residual = normal_scores(column, 0.5), normal_scores(column, generator.random())[0]
+                tail = min(1.0, 2 * min(np.mean(column <= column[0]), np.mean(column >= column[0])))
+                rows.append((*where, species[s], column[0], column[1:].mean(), ndtr(residual), residual, tail))
+            follows = row >= 2 and series.path[row - 2] == series.path[row]
+            tally.add(scores, score @ part.jacobian, np.vstack([previous * follows, weight]))
+            previous = np.clip(scores[0], -_LARGEST_MEMORY, _LARGEST_MEMORY)
     names = ["interval", "path", "start", "end", "species", "observed", "predicted", "pit", "residual", "tail"]
     overall, each = tally.p_values()
-    checks = Frame(each.T, index=list(species), columns=list(CHECKS))[series.measured.any(axis=0)]
-    return Residuals(Frame(rows, columns=names), overall, checks, grouped)
+    measured = np.any([part.series.measured.any(axis=0) for part in parts], axis=0)
+    return Frame(rows, columns=names), overall, Frame(each.T, index=list(species), columns=list(CHECKS))[measured]

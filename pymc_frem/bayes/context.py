@@ -2,17 +2,29 @@
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
+import xarray as xr
 
 from pymc_frem._errors import ModelError
 from pymc_frem.bayes.distribution import log
 from pymc_frem.bayes.graphs import current_value, design_of, scalar_rates_of, srns_of
-from pymc_frem.bayes.maximum.climb import General
+from pymc_frem.bayes.maximum.expressions import interval_dims
+from pymc_frem.bayes.maximum.general import GeneralModel
+from pymc_frem.bayes.maximum.result import add_deterministics
+from pymc_frem.bayes.maximum.supports import ruled_out
 from pymc_frem.bayes.maximum.variables import likelihood_of, variables_of
 from pymc_frem.bayes.reduction import reduced
 from pymc_frem.data.names import SharedName
 from pymc_frem.data.series import Series
+from pymc_frem.estimation.settings import Settings
 from pymc_frem.network.network import ReactionNetwork
+from pymc_frem.pipeline import OneNetwork, Subject
+from pymc_frem.results.build import Finished, Groups
+from pymc_frem.results.stored import within
+from pymc_frem.tables.table import listed
+
+Plain = tuple[ReactionNetwork, Series, tuple[str, ...]]
 
 
 def model_of(model: Any) -> Any:
@@ -23,15 +35,53 @@ def model_of(model: Any) -> Any:
         raise ModelError("Pass a network and its data, or call this inside a PyMC model that has an SRN.") from None
 
 
-def problem_of(model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]] | General:
+def fitted_model(model: Any) -> Any:
+    """Do as `model_of`, for a result that is that of a general model."""
+    try:
+        return pm.modelcontext(model)
+    except TypeError:
+        raise ValueError(
+            "This is the fit of a PyMC model that is more than one network, and a result does not hold such a model. "
+            "Pass it as `model`, or call this inside it."
+        ) from None
+
+
+class PlainModel(OneNetwork):
+    """A model that is no more than one network, with a variable or a number for each rate."""
+
+    def __init__(self, model: Any, plain: Plain, initvals: Any, settings: Settings) -> None:
+        super().__init__(*plain, initvals, settings)
+        self._model = model
+        self._srns = interval_dims(model)
+
+    def pack(self, fit: Finished, srns: Any = None) -> Groups:
+        free = [self._model.named_vars[name] for name in self.names]
+        fit.run.notes += ruled_out(self._model, free, [()] * len(free), fit.report.inside(self.series.parameters))
+        return add_deterministics(super().pack(fit, self._srns), self._model, fit)
+
+
+def resumed(fit: xr.Dataset, model: Any, settings: Settings) -> Subject:
+    """Make the subject of a model, with every chain at the estimate of its earlier `fit`."""
+    variables = variables_of(likelihood_of(model)[0], model)
+    names = fit["parameter"].values.tolist()
+    if lacking := [name for name in names if name not in variables.labels]:
+        raise ModelError(f"The model has no {listed(lacking)}, so it is not the one whose fit is to be resumed.")
+    numbers = within(fit, *variables.ranges[[variables.labels.index(name) for name in names]].T)
+    point = {name: x for name, x in zip(names, numbers.tolist(), strict=True) if not np.isnan(x)}
+    return subject_of(model, [point] * settings.chains, settings)
+
+
+def subject_of(model: Any, initvals: Any, settings: Settings) -> Subject:
     """Return the model as one network if it is no more than that, and otherwise as a general model."""
     free, terms = likelihood_of(model)
-    found = (None if terms else _plain(model)) or General(model, variables_of(free, model), terms)
+    plain = None if terms else _plain(model)
     log.info("This is a maximum-likelihood fit: the model's priors are ignored.")
-    return found
+    if plain is None:
+        return GeneralModel(model, variables_of(free, model), terms, initvals, settings)
+    return PlainModel(model, plain, initvals, settings)
 
 
-def _plain(model: Any) -> tuple[ReactionNetwork, Series, tuple[str, ...]] | None:
+def _plain(model: Any) -> Plain | None:
     """Return the network with the model's numbers put in, its data, and the model's name for each parameter left."""
     srn, *others = srns_of(model)
     design = design_of(srn, model)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_frem._errors import DataError, InvalidLaw, ModelError, RuledOut, TooWide, warn
+from pymc_frem._errors import DataError, InvalidLaw, ModelError, RuledOut, TooLarge, TooWide, warn
 from pymc_frem._interrupts import off_main_thread
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.bayes.callers import observed_for
@@ -28,11 +28,11 @@ from pymc_frem.estimation.ascent import ascend
 from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
 from pymc_frem.estimation.starts.guess import first_guess
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
-from pymc_frem.likelihood.choice import likelihood_for
-from pymc_frem.likelihood.monte_carlo import budget_for
-from pymc_frem.likelihood.states.sets import TooLarge
+from pymc_frem.likelihood.budget import Budget, budget_for
+from pymc_frem.likelihood.engine import Engine
+from pymc_frem.likelihood.recipe import Recipe
 from pymc_frem.likelihood.surrogate.polynomial import Surrogate
-from pymc_frem.likelihood.surrogate.refinement import Engine, Refinement, answer_at
+from pymc_frem.likelihood.surrogate.refinement import Refinement, answers_at
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.containers import ERROR_LIMIT, FULL_LOAD
@@ -46,7 +46,6 @@ _POINT_ERROR = 0.25  # of each Monte Carlo value to which a surrogate is fitted,
 _GOAL, _CHEAP_GOAL = 0.15, 0.01  # a surrogate's error where points are dear, and where the engine could serve itself
 _GOOD_ENOUGH = 0.05  # the error up to which it is then still preferred to that engine
 _FEW_PARAMETERS, _MOST_PARAMETERS = 12, 60  # up to which a surrogate pays beside such an engine, and can be made at all
-_MOST_RIVALS = 6  # enough for every order of three hidden steps
 _STEP = 1e-3  # of differences, in the logs; a far smaller one would magnify the jump where a set of states grows
 _MOST_PIECES = 20_000  # beyond these a polynomial for each is no quicker than that engine
 
@@ -167,9 +166,9 @@ class Design:
         """Climb roughly, with one set of rates for all paths. The engine is returned for further points."""
         problem, seed, budget = self.terms.problem, self.options.seed.child("fit"), budget_for(self.series) / _FIT_PARTS
         if self.exact is None and self.options.per_path and problem.transitions is not None:
-            engine: Engine = ForwardReverse(problem.transitions, seed, budget, workers)
+            engine: Engine = ForwardReverse(problem.transitions, seed, Budget(budget), workers)
         else:
-            engine = likelihood_for(problem, "exact" if self.exact else self._method, seed, workers, budget=budget)
+            engine = Recipe("exact" if self.exact else self._method, max_events=budget).make(problem, seed, workers)
         optimum = ascend(engine, self._start, _FIT_TOLERANCE, fixed=~np.isnan(self.options.known))
         here = optimum.geometry.evaluation
         if not here.contributions.found.all():
@@ -177,7 +176,8 @@ class Design:
         score = here.score[None]
         if self.options.per_path:
             logs = np.tile(np.log(np.maximum(here.values, 1e-300)), (self.terms.rows, 1))
-            score = 0 * logs if (own := answer_at(engine, self.terms, logs, np.inf)) is None else own.totals[0, :, 1:]
+            [by_path] = answers_at(engine, self.terms, logs[None], np.inf)
+            score = 0 * logs if by_path is None else by_path.totals[0, :, 1:]
         return engine, Expansion.of(optimum, self.terms, score)
 
     @cached_property
@@ -210,7 +210,7 @@ class Design:
         fit, home = ApproximateFit(self.series), self.expansion
         if not fit.complete:
             fit.scale(self.options.seed.child("scale"))  # its searches are among the suggestions
-        tops = [fit.misfit(np.log(values)) for values in fit.rivals(np.exp(home.top))[:_MOST_RIVALS]]
+        tops = [fit.misfit(np.log(values)) for values in fit.rivals(np.exp(home.top))]
         flat = replace(home, slope=0 * home.slope, edge=0 * home.edge)
         return [replace(flat, top=top.logs, information=top.curvature) for top in tops]
 

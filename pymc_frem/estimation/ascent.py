@@ -12,8 +12,8 @@ import numpy as np
 from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem.estimation.geometry import Geometry, edge_side
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE
+from pymc_frem.likelihood.engine import Engine
 from pymc_frem.likelihood.evaluation import loglik_error
-from pymc_frem.likelihood.interface import Likelihood
 
 FLOOR = 0.01  # predicted firings, in all the data, at which a falling rate counts as 0
 _EXACT_FLOOR = 1e-4  # the same where there is no noise to hide a small rate
@@ -49,6 +49,15 @@ class Optimum:
     barrier: str = ""  # what was wrong with the laws at the point that the climb could not go on to
 
     @property
+    def possible(self) -> bool:
+        """Whether the point can give the data, as far as the engine has found."""
+        return bool(self.geometry.evaluation.contributions.found.all())
+
+    @property
+    def is_peak(self) -> bool:
+        return self.arrived and self.geometry.peaked
+
+    @property
     def values(self) -> np.ndarray:
         """The estimate of the parameters. A rate at 0 keeps its tiny working value here."""
         return self.geometry.evaluation.values * np.exp(self.step)
@@ -72,24 +81,27 @@ class Optimum:
 
 
 def ascend(
-    likelihood: Likelihood,
+    likelihood: Engine,
     values: np.ndarray,
     tolerance: float,
     *,
+    noisy_tolerance: float | None = None,
     fixed: np.ndarray | None = None,
     watch: Callable[[Optimum], bool | None] | None = None,
     goal: Callable[[Geometry], np.ndarray] | None = None,
 ) -> Optimum:
     """Climb from `values` until the Monte Carlo errors are within `tolerance` standard errors, or the budget ends.
 
-    `watch` sees every step, and ends the climb by returning True. `goal` gives each piece's share of the variance
-    allowed in one more quantity.
+    A `noisy_tolerance` takes its place while the likelihood has Monte Carlo error. `watch` sees every step, and ends
+    the climb by returning True. `goal` gives each piece's share of the variance allowed in one more quantity.
     """
     fixed = np.zeros(len(values), bool) if fixed is None else fixed
     here, radius, barrier, blocked = likelihood.evaluate(values), 1.0, "", 0
-    allowed = loglik_error(tolerance, here.count.sum())
-    spare = max(_LOGLIK_WORK * (0.05 / tolerance) ** 2, likelihood.remaining / 10)
+    exact_tolerance, noisy_tolerance = tolerance, noisy_tolerance or tolerance
+    allowed = loglik_error(noisy_tolerance, here.count.sum())
+    spare = max(_LOGLIK_WORK * (0.05 / noisy_tolerance) ** 2, likelihood.remaining / 10)
     for _ in range(_ROUNDS):
+        tolerance = exact_tolerance if likelihood.exact else noisy_tolerance
         # The climb has arrived when its step is within `close` standard errors, and within `short` in the logs.
         if likelihood.exact:
             floor, close, short = _EXACT_FLOOR, _EXACT_CLOSE * tolerance, max(_EXACT_SHORT, tolerance / 2)
@@ -153,7 +165,7 @@ def ascend(
     return optimum
 
 
-def covariance_at_top(likelihood: Likelihood, optimum: Optimum, tolerance: float) -> np.ndarray:
+def covariance_at_top(likelihood: Engine, optimum: Optimum, tolerance: float) -> np.ndarray:
     """Return the covariance of the log estimates, from the information after the last step where that matters.
 
     Along a weak direction the curvature can change by a fifth within that small step.
@@ -170,7 +182,7 @@ def covariance_at_top(likelihood: Likelihood, optimum: Optimum, tolerance: float
     return covariance if np.linalg.eigvalsh(information).min() > 0 else shape.covariance
 
 
-def upper_bound(likelihood: Likelihood, optimum: Optimum, parameter: int, tried: list[Optimum]) -> float:
+def upper_bound(likelihood: Engine, optimum: Optimum, parameter: int, tried: list[Optimum]) -> float:
     """For a rate estimated as 0, find the value at which the profile likelihood has fallen to 5%, or inf.
 
     For a reaction that is seen never to fire, this is the exact 95% bound of three over its exposure. The points of the

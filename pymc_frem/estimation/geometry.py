@@ -172,6 +172,12 @@ class Geometry:
         )
 
     @property
+    def blur(self) -> float:
+        """The usual distance, in standard errors, by which Monte Carlo error moves the point that the step leads to."""
+        noise = self.slope_error - self.evaluation.rounding[1]
+        return float(np.sqrt((noise**2 / self.curvature)[~self.flat].sum()))
+
+    @property
     def error(self) -> np.ndarray:
         """The error to report: `mcse`, or a bound on the bias if that is larger.
 

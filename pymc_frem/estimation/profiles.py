@@ -9,11 +9,10 @@ from functools import partial
 
 import numpy as np
 
-from pymc_frem._errors import InvalidLaw, RuledOut
+from pymc_frem._errors import InvalidLaw, RuledOut, TooLarge
 from pymc_frem.estimation.ascent import Optimum, ascend
 from pymc_frem.estimation.geometry import Geometry
-from pymc_frem.likelihood.interface import Likelihood
-from pymc_frem.likelihood.states.sets import TooLarge
+from pymc_frem.likelihood.engine import Engine
 from pymc_frem.network.laws.parameters import Parameters
 
 _POINTS = 24  # on one side; a backstop, as a regular profile needs only a few
@@ -116,7 +115,7 @@ def _goal(parameter: int, se: float, error: float, shape: Geometry) -> np.ndarra
     return min(by_value, _slope_variances(shape, parameter) * (2 * (se or 1e3)) ** 2, key=np.sum) / error**2
 
 
-def walk(likelihood: Likelihood, top: Top, parameter: int, sign: int, target: float, tolerance: float) -> Side:
+def walk(likelihood: Engine, top: Top, parameter: int, sign: int, target: float, tolerance: float) -> Side:
     """Follow the profile upwards (`sign` 1) or downwards (-1) until it has fallen by `target`."""
     se, root = np.sqrt(top.covariance[parameter, parameter]), np.sqrt(2 * target)
     fixed = np.arange(len(top.values)) == parameter

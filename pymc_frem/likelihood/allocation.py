@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_frem.likelihood.evaluation import Contributions
 
+_MOST_GROWTH = 5.0  # of the work, from one pass to the next
 _LAST_STEP = 2.5  # with room for fewer full steps of growth than this, the next one is the last
 _LAST_SHARE = 0.9  # of the remaining work that the last step takes, since costs are only estimates
 LEAST_EFFECTIVE_SIZE = 100.0  # below this an estimate of the error is itself unreliable
@@ -47,17 +48,12 @@ def afford(paths: np.ndarray, wanted: np.ndarray, cost: np.ndarray, allowance: f
     return np.maximum(paths, low * wanted)
 
 
-def allot(
-    latest: Contributions, loads: np.ndarray, remaining: float, most: float, allowance: float, least_size: float
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The paths for the next pass, those that the goals need in the end, and the factor by which the work grows.
-
-    That factor is at most `most`, and the work at most `allowance`, of the `remaining` budget.
-    """
+def allot(latest: Contributions, loads: np.ndarray, remaining: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the paths for the next pass, those that the goals need in the end, and the factor by which work grows."""
     paths, cost = latest.paths.astype(float), latest.work / latest.paths
     size = np.where(latest.found, latest.effective_size, np.inf)
-    wanted, spent = paths_needed(paths, cost, size / least_size, loads), paths @ cost
+    wanted, spent = paths_needed(paths, cost, size / LEAST_EFFECTIVE_SIZE, loads), paths @ cost
     # Errors from small runs are rough, so the way up has steps; but the last step may take all that is left.
-    step = most * spent if remaining > _LAST_STEP * most * spent else _LAST_SHARE * remaining
-    allotted = np.ceil(afford(paths, wanted, cost, min(step, allowance)) - 1e-6)
+    step = _MOST_GROWTH * spent if remaining > _LAST_STEP * _MOST_GROWTH * spent else _LAST_SHARE * remaining
+    allotted = np.ceil(afford(paths, wanted, cost, step) - 1e-6)
     return allotted, wanted, float(allotted @ cost / spent)

@@ -9,8 +9,7 @@ Before all that, the Gaussian limit takes the pieces for which it is accurate en
 """
 
 import copy
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Self
 
@@ -18,45 +17,52 @@ import numpy as np
 
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.data.pieces.problem import Problem
-from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE, allot
+from pymc_frem.likelihood.allocation import allot
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
+from pymc_frem.likelihood.budget import Budget, budget_for
 from pymc_frem.likelihood.costs import Costs
+from pymc_frem.likelihood.engine import ByPiece, Engine, Look, Order
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
-from pymc_frem.likelihood.joined import Joined
+from pymc_frem.likelihood.joined import Joined, join
 from pymc_frem.likelihood.limit.admission import TAKEN_BACK, Admitted
 from pymc_frem.likelihood.limit.engine import Approximated, GaussianLimit
-from pymc_frem.likelihood.monte_carlo import MonteCarlo, budget_for
+from pymc_frem.likelihood.monte_carlo import MonteCarlo
 from pymc_frem.likelihood.particles.engine import ParticleFilter
-from pymc_frem.likelihood.stages.engine import Stages
-from pymc_frem.likelihood.states.engine import MasterEquation
+from pymc_frem.likelihood.states.engine import MasterEquation, in_lanes
 
 _FILTER_BUDGET = 1.8  # the factor on the default budget for data that need a filter
 _OFFER_AGAIN = 4.0  # the factor by which a piece's allowance must have grown before the state engine tries it again
 _NEARLY_ALL = 0.25  # of the paths' cost; if states take this much, they are pressed to take the rest
 _WITHOUT_NOISE = 5.0  # how many times fewer evaluations a fit takes once no piece has Monte Carlo error
+_ROOM = 8.0  # the factor on the states' allowance while points are evaluated one by one
 _LOSS = 2.0  # that the sets may aim to lose in all, in log-likelihood, for each unit of tolerance
 
 
-class Combined:
+class Combined(Engine):
     """A likelihood from states or the limit for some pieces, if there are `costs` to choose by, and else from paths.
 
-    The budget is held here, and each sampling engine is told before every call how much of it is left. The methods
-    without a docstring are those of `Likelihood` and `MonteCarlo`.
+    Its engines all spend from its own budget, of which `max_events` is the size if it is given.
     """
 
     def __init__(
         self,
         problem: Problem,
         seed: Seed,
-        budget: float | None,
+        max_events: float | None,
         workers: Workers,
         meeting: float | None,
         costs: Costs | None,
     ) -> None:
-        self.problem, self.seed, self.workers, self.meeting = problem, seed, workers, meeting
-        self.budget = budget or _default_budget(problem)
-        self._usual_budget = None if budget else self.budget
-        self.events, self.work, self._costs, self._changes = 0, 0.0, costs, 0
+        super().__init__(Budget(max_events or _default_budget(problem)))
+        self.problem = problem
+        self.seed = seed
+        self.workers = workers
+        self.meeting = meeting
+        self._costs = costs
+        self._by_default = max_events is None  # the budget then follows the pieces that may need paths
+        self._changes = 0  # of the sampled pieces, each of which takes a new seed
+        self._order = Order.INFORMATION  # that was asked for last
+        self._roomy = False  # the states' allowance has been raised for `by_piece`
         self.states: MasterEquation | None = None
         self.samplers: list[MonteCarlo] = []
         self._sampled = np.zeros(len(problem.count), bool)
@@ -68,44 +74,13 @@ class Combined:
     def exact(self) -> bool:
         return not self.samplers
 
-    @property
-    def remaining(self) -> float:
-        return self.budget - self.work
-
-    @property
-    def ruled_out(self) -> bool:
-        return any(sampler.ruled_out for sampler in self.samplers)
-
-    @property
-    def bridges(self) -> ForwardReverse | None:
-        """The forward-reverse engine, if it has all the pieces and its banks can be weighed at other points."""
-        if not self.problem.series.parameters.reweighable:
-            return None
-        alone = self._sampled.all() and len(self.samplers) == 1 and not self._offered
-        return self.samplers[0] if alone and isinstance(self.samplers[0], ForwardReverse) else None
-
-    @contextmanager
-    def lending(self) -> Iterator[None]:
-        """Let the sampling engines spend from the budget."""
-        samplers = self.samplers
-        for sampler in samplers:
-            sampler.budget, sampler.events, sampler.work = self.remaining, 0, 0.0
-        try:
-            yield
-        finally:
-            self.events += sum(sampler.events for sampler in samplers)
-            self.work += sum(sampler.work for sampler in samplers)
-
     def assign(self, values: np.ndarray) -> None:
         """Choose the engine of each piece that has none, for rates near `values`."""
         if (costs := self._costs) is not None:
             self._ask_limit(costs, values)
         if costs is not None and self.states is None:
-            options: dict[str, Any] = {
-                "loss": (_LOSS if costs.fitting else _LOSS / 4) * costs.tolerance,
-                "curvature": costs.fitting,
-            }
-            self.states = MasterEquation(self.problem, self.workers, allowance=costs.allowance(values), **options)
+            loss = (_LOSS if costs.fitting else _LOSS / 4) * costs.tolerance
+            self.states = MasterEquation(self.problem, self.workers, loss=loss, allowance=costs.allowance(values))
             self.states.active = ~self._limited.pieces
             self.states.prepare(values)
             if costs.fitting and self._rest().any():  # only now is it worth asking how weak the data are
@@ -125,22 +100,22 @@ class Combined:
         before, self._limited = self._limited.pieces, self._limited.widened(costs, values, self._rest())
         if (self._limited.pieces & ~before).any():
             self._new_limit()
-            if self.budget == self._usual_budget:  # which counted the events of these pieces too
-                self.budget = _default_budget(self.problem, ~self._limited.pieces)
+            if self._by_default:  # which counted the events of these pieces too
+                self.budget.allowed = _default_budget(self.problem, ~self._limited.pieces)
 
     def _new_limit(self) -> None:
-        pieces, curvature = self._limited.pieces, self._costs is not None and self._costs.fitting
-        curvature = curvature if self.states is None else self.states.curvature
-        self.limit = (
-            GaussianLimit(self.problem.only(pieces), self.workers, curvature=curvature) if pieces.any() else None
-        )
+        pieces = self._limited.pieces
+        self.limit = GaussianLimit(self.problem.only(pieces), self.workers) if pieces.any() else None
 
-    def _take_back(self, here: Approximated, factor: float) -> bool:
+    def _take_back(self, here: Evaluation, factor: float) -> bool:
         """Take from the limit the pieces that hold all but this `factor` of its error, if paths could afford them."""
+        assert isinstance(here, Approximated)
         information = np.sum([part.information for part in self._latest], axis=0)
         if not (back := self._limited.worst(self.problem, here, information, factor)).any():
             return False
-        self._limited, self.budget = self._limited.without(back), self.budget + TAKEN_BACK
+        self._limited = self._limited.without(back)
+        self.budget.allowed += TAKEN_BACK
+        self._by_default = False
         self._new_limit()
         assert self.states is not None
         assert self.states.allowance is not None
@@ -178,34 +153,32 @@ class Combined:
         for sampler in self.samplers:
             sampler.paths, paths = np.split(paths, [len(sampler.count)])
 
-    def fix_paths(self, paths: int) -> None:
-        """Give every sampled piece this many paths."""
+    def fix_paths(self, values: np.ndarray, paths: int) -> None:
+        """Give every piece that is sampled at these `values` this many paths."""
+        self.assign(values)
+        for sampler in self.samplers:
+            sampler.aim(values)
         self._set_paths(np.full(self._sampled.sum(), float(paths)))
 
-    def aim(self, values: np.ndarray) -> None:
-        self.assign(values)
-        with self.lending():
-            for sampler in self.samplers:
-                sampler.aim(values)
-
-    def evaluate(self, values: np.ndarray) -> Evaluation:
+    def evaluate(self, values: np.ndarray, order: Order = Order.INFORMATION) -> Evaluation:
+        self._order = order
         for _ in range(2):
             self.assign(values)
-            solved: list[Evaluation] = (
-                [] if self.states is None or not self.states.active.any() else [self.states.evaluate(values)]
-            )
-            solved = [part for part in solved if len(part.count)] + (
-                [self.limit.evaluate(values)] if self.limit else []
-            )
+            parts: dict[Engine, Evaluation] = {}
+            # The states may give up their pieces as they go, all of them even.
+            if self.states and self.states.active.any() and len((solved := self.states.evaluate(values, order)).count):
+                parts[self.states] = solved
+            if self.limit is not None:
+                parts[self.limit] = self.limit.evaluate(values, order)
             self._sample_the_rest()
-            with self.lending():
-                sampled = [sampler.evaluate(values) for sampler in self.samplers]
-            here, self._latest = self._join(solved, sampled), [*solved, *sampled]
-            if here.contributions.found.all() or self.ruled_out or self._costs is None or not sampled:
+            sampled = [sampler.evaluate(values, order) for sampler in self.samplers]
+            here = join(parts | dict(zip(self.samplers, sampled, strict=True)))
+            self._latest = list(here.parts)
+            if here.contributions.found.all() or here.ruled_out or self._costs is None or not sampled:
                 break
             # States need no luck to find a bridge, so a piece without one may have all that is left.
             lost = ~np.concatenate([part.contributions.found for part in sampled])
-            self._offer_for(lost * self.budget / max(lost.sum(), 1))
+            self._offer_for(lost * self.budget.allowed / max(lost.sum(), 1))
             if not self._offered:
                 break
         return here
@@ -217,42 +190,17 @@ class Combined:
             allowance[self._sampled] = self._costs.in_states(work)
             self._offer(allowance, _OFFER_AGAIN)
 
-    def _join(self, solved: list[Evaluation], sampled: list[Evaluation]) -> Joined:
-        parts, engines = (
-            (*solved, *sampled),
-            (*(self.limit if isinstance(own, Approximated) else self.states for own in solved), *self.samplers),
-        )
-        contributions = Contributions.stack([p.contributions for p in parts]) if parts[1:] else parts[0].contributions
-        count = np.concatenate([p.count for p in parts])
-        return Joined(parts[-1].values, contributions, count, parts[-1].parameters, parts, engines)
-
-    def in_order(self, evaluation: Evaluation) -> Contributions:
-        """Return the contributions of the latest evaluation in the order of the problem's pieces."""
+    def _in_order(self, evaluation: Evaluation) -> Contributions:
         return evaluation.contributions.take(
             np.argsort(np.argsort(2 * self._sampled + self._limited.pieces, kind="stable"))
         )
 
-    def _each(self, evaluation: Evaluation, call: Callable[[MonteCarlo, Evaluation], Evaluation]) -> Joined:
-        """The latest evaluation, with the part of each sampling engine replaced."""
-        assert isinstance(evaluation, Joined)
-        solved = len(evaluation.parts) - len(self.samplers)
-        with self.lending():
-            sampled = list(map(call, self.samplers, evaluation.parts[solved:]))
-        return self._join(list(evaluation.parts[:solved]), sampled)
-
-    def grow(
-        self,
-        evaluation: Evaluation,
-        loads: np.ndarray,
-        most: float = 5.0,
-        allowance: float = np.inf,
-        least_size: float = LEAST_EFFECTIVE_SIZE,
-    ) -> float:
+    def grow(self, evaluation: Evaluation, loads: np.ndarray) -> float:
         if self.exact:
             return 1.0
         rows = np.arange(len(loads))[-self._sampled.sum() :]
         own = evaluation.contributions.take(rows)
-        paths, needed, growth = allot(own, loads[rows], self.remaining, most, allowance, least_size)
+        paths, needed, growth = allot(own, loads[rows], self.remaining)
         self._set_paths(paths)
         self._offer_for(np.minimum(needed, 4 * paths) * own.work / own.paths)
         return max(growth, 2.0 * self._offered)
@@ -261,117 +209,76 @@ class Combined:
         samplers = self.samplers
         self.assign(evaluation.values)
         if self.samplers is not samplers:
-            return self.evaluate(evaluation.values)
-        return self._each(evaluation, lambda sampler, part: sampler.top_up(part))
+            return self.evaluate(evaluation.values, self._order)
+        return join({engine: engine.top_up(part) for engine, part in _parts(evaluation)})
 
     def tighten(self, factor: float) -> bool:
-        limited = [part for part in self._latest if isinstance(part, Approximated)] if self.limit is not None else []
+        limited = [part for part in self._latest if part.normal_limit and self.limit is not None]
         tightened = self.states is not None and self.states.tighten(factor)
         return tightened or any(self._take_back(part, factor) for part in limited)
 
-    def drop_curvature(self) -> None:
-        """Leave the information out of later evaluations, wherever it costs more."""
-        if self.states is not None:
-            self.states.curvature = False
-        if self.limit is not None:
-            self.limit.curvature = False
-
-    def slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """As `MasterEquation.slopes`, for a likelihood that is `exact`."""
-        assert self.states is not None
-        none = np.zeros(len(points)), 0.0 * points, np.zeros(len(points))
-        logp, score, loss = self.states.slopes(points) if self.states.active.any() else none
-        more = none if self.limit is None else self.limit.slopes(points)
-        return logp + more[0], score + more[1], loss
-
     def move_information(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
-        assert isinstance(evaluation, Joined)
+        parts = dict(_parts(evaluation))
         if self.limit is not None and self.exact:
             return self.evaluate(values)
-        if self.exact or self.limit is not None or evaluation.engines[-1] is not self.samplers[-1]:
+        if self.exact or self.limit is not None or self.samplers[-1] not in parts:
             return evaluation
-        moved = self._each(evaluation, lambda sampler, part: sampler.move_information(part, values))
-        if self.states is None or moved.engines[0] is not self.states:
-            return moved
-        with self.states.exploring(np.inf):
-            there = self.states.evaluate(values)
-        return (
-            self._join([there], list(moved.parts[1:])) if len(there.count) == len(moved.parts[0].count) else evaluation
-        )
+        for sampler in self.samplers:
+            parts[sampler] = sampler.move_information(parts[sampler], values)
+        if self.states is not None and self.states in parts:
+            there = self.states.fork(np.inf).evaluate(values)
+            if len(there.count) != len(parts[self.states].count):
+                return evaluation
+            parts[self.states] = there
+        return join(parts)
+
+    def by_piece(self, points: np.ndarray, tolerance: float, work: float) -> list[ByPiece | None]:
+        if self.states is not None and self.states.allowance is not None and self.exact and not self._roomy:
+            self.states.allowance = _ROOM * self.states.allowance  # a few stiff points must not send pieces to paths
+            self._roomy = True
+        answers: list[ByPiece | None] = []
+        for some in in_lanes(points):
+            answers += (self.states and self.states.together(some)) or super().by_piece(some, tolerance, work)
+        return answers
 
     def trouble(self, evaluation: Evaluation) -> str | None:
-        assert isinstance(evaluation, Joined)
-        pairs = zip(evaluation.engines, evaluation.parts, strict=True)
-        return next(filter(None, (engine.trouble(part) for engine, part in pairs)), None)
+        return next(filter(None, (engine.trouble(part) for engine, part in _parts(evaluation))), None)
 
     def intervals(self, evaluation: Evaluation) -> Intervals:
-        assert isinstance(evaluation, Joined)
         found: list[Intervals] = []
         offset = 0
-        for engine, part in zip(evaluation.engines, evaluation.parts, strict=True):
+        for engine, part in _parts(evaluation):
             own = engine.intervals(part)
             found, offset = [*found, replace(own, piece=own.piece + offset)], offset + len(part.count)
         every = Intervals.stack(found)
         return every.take(np.argsort(every.row))
 
-    def branch(self, seed: Seed, budget: float) -> Self:
+    def fork(self, work: float, look: Look = Look.NEARBY) -> Self:
+        self._changes += 1
         other = copy.copy(self)
-        other.seed, other.budget, other.events, other.work, other.workers = seed, budget, 0, 0.0, self.workers.nested()
-        other.adopt(self, 0.0)
+        other.seed = self.seed.child("fork", self._changes)
+        other.budget = self.budget.share(work)
+        other._by_default = False
+        other.limit = self.limit and self.limit.fork(work)
+        if look is Look.AFRESH:
+            other.states = None
+            other.samplers = []
+            other._sampled = np.zeros_like(self._sampled)
+            other._offered = False
+            other._limited = replace(self._limited, asked_at=None)
+            return other
+        other.states = self.states and self.states.fork(work, look)
+        other.samplers = [sampler.fork(work) for sampler in self.samplers]
+        for sampler in other.samplers:
+            sampler.budget = other.budget
         return other
 
-    def adopt(self, other: Self, work: float) -> None:
-        self._changes, self.work = self._changes + 1, self.work + work
-        seed = self.seed.child("engines", self._changes)
-        self.samplers = [sampler.branch(seed.child(k), 0.0) for k, sampler in enumerate(other.samplers)]
-        self.states, self._sampled, self._offered = copy.copy(other.states), other._sampled, other._offered
-        self.limit, self._limited = copy.copy(other.limit), other._limited
-        for engine in filter(None, (self.states, self.limit, *self.samplers)):
-            engine.workers = self.workers
 
-    def restart(self, work: float) -> None:
-        self.budget, self.states, self.samplers = self.work + work, None, []
-        self._sampled, self._offered = np.zeros_like(self._sampled), False
-        self._limited = replace(self._limited, asked_at=None)
-
-    @contextmanager
-    def exploring(self, work: float) -> Iterator[None]:
-        names = "budget", "states", "limit", "samplers", "_sampled", "_limited", "_latest", "_offered"
-        known = {name: getattr(self, name) for name in names}
-        with ExitStack() as stack:
-            for engine in filter(None, (self.states, self.limit, *self.samplers)):
-                stack.enter_context(engine.exploring(work))
-            self.budget = self.work + work
-            try:
-                yield
-            finally:
-                vars(self).update(known)
+def _parts(evaluation: Evaluation) -> Iterator[tuple[Engine, Evaluation]]:
+    assert isinstance(evaluation, Joined)
+    return zip(evaluation.engines, evaluation.parts, strict=True)
 
 
 def _default_budget(problem: Problem, pieces: np.ndarray | None = None) -> float:
     ends = problem.series.ends if pieces is None else problem.rows[pieces[problem.piece]]
     return budget_for(problem.series, ends) * (1.0 if problem.sequences is None else _FILTER_BUDGET)
-
-
-def likelihood_for(
-    problem: Problem,
-    method: str,
-    seed: Seed,
-    workers: Workers,
-    *,
-    budget: float | None = None,
-    meeting: float | None = None,
-    tolerance: float = 0.05,
-    fitting: bool = True,
-) -> Combined | MasterEquation | Stages:
-    """The likelihood by states for the method "exact", by the cheapest engine for "auto", and otherwise by paths.
-
-    Unless it is for `fitting`, its curvature is not needed, and `tolerance` is the error allowed in its value.
-    """
-    if problem.series.individuals is not None and (method == "exact" or (method == "auto" and meeting is None)):
-        return Stages(problem, workers, curvature=fitting)
-    problem.series.refuse_paths()
-    if method == "exact":
-        return MasterEquation(problem, workers, curvature=fitting)
-    costs = Costs(problem, tolerance, fitting) if method == "auto" and meeting is None else None
-    return Combined(problem, seed, budget, workers, meeting, costs)

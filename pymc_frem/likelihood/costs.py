@@ -10,9 +10,9 @@ import numpy as np
 
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.data.pieces.sequences import sequences_of
+from pymc_frem.likelihood.budget import budget_for
 from pymc_frem.likelihood.evaluation import inverse_root, loglik_error
 from pymc_frem.likelihood.linear_noise import LinearNoise
-from pymc_frem.likelihood.monte_carlo import budget_for
 
 _EVENT = 1.2  # an event of a network with J reactions takes this times J + 2 of the state engine's units
 _PATH = 15.0  # events that starting and joining a pair of half paths is worth

@@ -6,7 +6,7 @@ mean of that over bridges, and their information is that of whole paths less the
 In shapes, u counts the pieces.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -125,8 +125,8 @@ class Intervals(Rows):
     firings: np.ndarray
 
     def weighted(self, weight: np.ndarray) -> "Intervals":
-        """Count each interval's logp as often as the `weight` of its row says, so that they add up to the total."""
-        return replace(self, logp=self.logp * weight[self.row], variance=self.variance * weight[self.row] ** 2)
+        """Count each interval's logp as often as its `weight` says, so that they add up to the total."""
+        return replace(self, logp=self.logp * weight, variance=self.variance * weight**2)
 
 
 @dataclass(frozen=True)
@@ -137,6 +137,22 @@ class Evaluation:
     contributions: Contributions
     count: np.ndarray  # (u,)
     parameters: Parameters
+    impossible: bool = field(default=False, kw_only=True)  # a sampled piece is proved to be, because a rate is 0
+
+    @property
+    def ruled_out(self) -> bool:
+        """Whether the data are shown to be impossible here. That simulated paths all missed them does not show it."""
+        return self.impossible or bool((~self.contributions.found & (self.contributions.paths == 0)).any())
+
+    @property
+    def normal_limit(self) -> bool:
+        """Whether some counts were taken as normal."""
+        return False
+
+    @property
+    def solving_work(self) -> float:
+        """The work of another evaluation nearby, in the state engine's units, or inf if that cannot be foreseen."""
+        return np.inf
 
     @cached_property
     def value(self) -> float:

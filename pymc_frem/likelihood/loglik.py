@@ -7,24 +7,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_frem._errors import fraction, one_of, positive_number, warn, whole_number
+from pymc_frem._errors import TooLarge, fraction, one_of, positive_number, warn, whole_number
 from pymc_frem._interrupts import off_main_thread
 from pymc_frem._workers import RandomSeed, Seed, Workers
 from pymc_frem.data.pieces.problem import Problem, pose
 from pymc_frem.data.series import bind
 from pymc_frem.data.slicing import EXACT_SLICING, SLICING_SHARE, sliced, too_fast
-from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE
-from pymc_frem.likelihood.choice import Combined, likelihood_for
+from pymc_frem.likelihood.choice import Combined
+from pymc_frem.likelihood.engine import Engine, Order
 from pymc_frem.likelihood.evaluation import Evaluation, Intervals
-from pymc_frem.likelihood.interface import Likelihood
+from pymc_frem.likelihood.recipe import Recipe
 from pymc_frem.likelihood.states.engine import EXACT_LOSS, MasterEquation
-from pymc_frem.likelihood.states.sets import TooLarge
 from pymc_frem.network.network import ReactionNetwork, named_values
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_ROUNDS = 40  # of adding paths; a backstop, as the tolerance or the budget ends them first
 _FINE_LOSS = 1e-6  # in each interval's log-probability, for the method "exact"
 
 
@@ -41,28 +39,14 @@ class LogLikelihood:
     events: int  # simulated
 
 
-def sharpen(likelihood: Likelihood, values: np.ndarray, tolerance: float) -> Evaluation:
-    """Evaluate until the value's Monte Carlo error is within `tolerance`, or the budget ends."""
-    here = likelihood.evaluate(values)
-    for _ in range(_MOST_ROUNDS):
-        if not here.contributions.found.all():
-            break
-        if here.mcse <= tolerance and here.contributions.effective_size.min() >= LEAST_EFFECTIVE_SIZE:
-            break
-        if likelihood.grow(here, (here.count**2 * here.contributions.variance / tolerance**2)[:, None]) <= 1.0:
-            break
-        here = likelihood.top_up(here)
-    return here
-
-
 def _finest_states(problem: Problem, values: np.ndarray, workers: Workers) -> MasterEquation:
     """One value can afford larger sets than a whole fit can, unless they pass the limits."""
     if (loss := _FINE_LOSS * len(problem.series.ends)) < EXACT_LOSS:
         with suppress(TooLarge):
-            fine = MasterEquation(problem, workers, loss=loss, curvature=False)
+            fine = MasterEquation(problem, workers, loss=loss)
             fine.prepare(values)
             return fine
-    return MasterEquation(problem, workers, curvature=False)
+    return MasterEquation(problem, workers)
 
 
 def loglik(
@@ -111,26 +95,24 @@ def loglik(
     problem = pose(sliced(series, values, EXACT_SLICING if method == "exact" else tolerance * SLICING_SHARE))
     budget = None if max_events is None else positive_number("max_events", max_events)
 
-    def evaluate(workers: Workers) -> tuple[Evaluation, Intervals, Likelihood, bool]:
-        options: dict[str, Any] = {"budget": budget, "meeting": meeting, "tolerance": tolerance, "fitting": False}
-        likelihood = (
-            _finest_states(problem, values, workers)
-            if method == "exact" and series.individuals is None
-            else likelihood_for(
-                problem, method if paths is None or method == "exact" else "frem", seed, workers, **options
-            )
-        )
-        if paths is not None and isinstance(likelihood, Combined):
-            likelihood.aim(values)
-            likelihood.fix_paths(whole_number("paths", paths))
-        here = sharpen(likelihood, values, tolerance) if paths is None else likelihood.evaluate(values)
-        return here, likelihood.intervals(here).weighted(series.weight), likelihood, likelihood.ruled_out
+    def evaluate(workers: Workers) -> tuple[Evaluation, Intervals, Engine]:
+        likelihood: Engine
+        if paths is not None and method != "exact":
+            series.refuse_paths()
+            likelihood = fixed = Combined(problem, seed, budget, workers, meeting, None)
+            fixed.fix_paths(values, whole_number("paths", paths))
+        elif method == "exact" and series.individuals is None:
+            likelihood = _finest_states(problem, values, workers)
+        else:
+            likelihood = Recipe(method, tolerance, budget, meeting, fitting=False).make(problem, seed, workers)
+        here = likelihood.sharpen(values, tolerance) if paths is None else likelihood.evaluate(values, Order.SCORE)
+        intervals = likelihood.intervals(here)
+        return here, intervals.weighted(series.weight[intervals.row]), likelihood
 
     with Workers(cores, executor) as workers:
-        here, intervals, likelihood, ruled_out = off_main_thread(evaluate, workers)
-    own = here.contributions
-    ruled_out = ruled_out or bool((~own.found & (own.paths == 0)).any())
-    whole = own.found.all()
+        here, intervals, likelihood = off_main_thread(evaluate, workers)
+    ruled_out = here.ruled_out
+    whole = here.contributions.found.all()
     if not ruled_out and (fault := likelihood.trouble(here)) is not None:
         warn(fault)
     elif whole and paths is None and here.mcse > tolerance:

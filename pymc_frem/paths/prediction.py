@@ -16,7 +16,7 @@ from pymc_frem.data.series import Series
 from pymc_frem.data.starts.first_state import Start
 from pymc_frem.data.starts.stationary import Stationary
 from pymc_frem.likelihood.bridges.banks import run_freely
-from pymc_frem.likelihood.monte_carlo import budget_for
+from pymc_frem.likelihood.budget import Budget, budget_for
 from pymc_frem.likelihood.particles.engine import ParticleFilter
 from pymc_frem.likelihood.particles.passes import MOST_PARTICLES, Cloud, FilterPass
 
@@ -36,7 +36,7 @@ class Prediction(NamedTuple):
 
 def _filtered(sequences: Sequences, values: np.ndarray, draws: int, seed: Seed) -> Iterator[Cloud]:
     """Yield the cloud before each step of the sequences."""
-    likelihood = ParticleFilter(sequences, seed, budget_for(sequences.series))
+    likelihood = ParticleFilter(sequences, seed, Budget(budget_for(sequences.series)))
     likelihood.aim(values)
     filter_pass, plan = FilterPass(likelihood.aimed, derivatives=True), likelihood.aimed.plan(likelihood.style)
     sizes = np.clip(_SURPLUS * likelihood.least[sequences.piece] * likelihood.share, 2 * draws, MOST_PARTICLES).astype(

@@ -24,9 +24,9 @@ from pymc_frem.data.slicing import sliced
 from pymc_frem.likelihood.bridges.banks import draw_bank, largest_block
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.bridges.proposals import Plan
+from pymc_frem.likelihood.budget import Budget, budget_for
 from pymc_frem.likelihood.evaluation import Evaluation
-from pymc_frem.likelihood.loglik import sharpen
-from pymc_frem.likelihood.monte_carlo import MonteCarlo, budget_for
+from pymc_frem.likelihood.monte_carlo import MonteCarlo
 from pymc_frem.likelihood.particles.engine import ParticleFilter
 from pymc_frem.likelihood.particles.passes import MOST_PARTICLES
 from pymc_frem.network.kinetics import Kinetics
@@ -104,8 +104,8 @@ class _Drawn:
 
 def _checked(likelihood: MonteCarlo, values: np.ndarray, draws: int) -> Evaluation:
     """Evaluate the likelihood to tune its proposals, and refuse rates or `draws` that cannot work."""
-    here = sharpen(likelihood, values, np.inf)
-    if likelihood.ruled_out:
+    here = likelihood.sharpen(values, np.inf)
+    if here.ruled_out:
         raise DataError("With a rate of 0 the network cannot give these data; `loglik` shows at which interval.")
     if (fault := likelihood.trouble(here)) is not None:
         if not here.contributions.found.all():
@@ -120,7 +120,10 @@ def _through_transitions(
     transitions: Transitions, values: np.ndarray, draws: int, budget: float, seed: Seed, workers: Workers
 ) -> list[_Drawn]:
     """Draw bridges for each interval between known states."""
-    likelihood, kinetics = ForwardReverse(transitions, seed.child("pilot"), budget, workers), transitions.kinetics
+    likelihood, kinetics = (
+        ForwardReverse(transitions, seed.child("pilot"), Budget(budget), workers),
+        transitions.kinetics,
+    )
     here = _checked(likelihood, values, draws)
     wanted = max(_SURPLUS * draws, _LEAST_SIZE) * here.contributions.paths / here.contributions.effective_size
     afforded = budget / (here.count * wanted @ likelihood.cost)
@@ -143,7 +146,7 @@ def _through_sequences(
     sequences: Sequences, values: np.ndarray, draws: int, budget: float, seed: Seed, workers: Workers
 ) -> list[_Drawn]:
     """Draw paths for each interval of the sequences, by filtering and tracing back."""
-    likelihood = ParticleFilter(sequences, seed.child("filter"), budget, workers)
+    likelihood = ParticleFilter(sequences, seed.child("filter"), Budget(budget), workers)
     steps = likelihood.intervals(_checked(likelihood, values, draws))
     plan = likelihood.aimed.plan(likelihood.style)
     wanted = 2 * max(_SURPLUS * draws, _LEAST_SIZE) * steps.paths / steps.effective_size

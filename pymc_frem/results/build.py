@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import warn
+from pymc_frem._interrupts import Shield
 from pymc_frem._version import __version__
 from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
@@ -30,6 +32,35 @@ _DATA = "counts"  # the variable of `log_likelihood`, where no SRN gives it a na
 POINTWISE = "the group `log_likelihood`"
 _REDRAWS = 300  # of a draw in which some rate is below 0
 _LARGEST_LOG = 600  # of a draw's ratio to the estimate, so that its exponential is still a double
+
+
+@dataclass(frozen=True)
+class Finished:
+    """A fit that has ended, with all that goes into its result."""
+
+    names: tuple[str, ...]  # of the unknowns
+    run: Run
+    report: Report
+    seed: Seed
+    options: dict[str, Any]  # as the attribute `settings` keeps them
+    cores: int
+    shield: Shield  # which long work lowers, so that Ctrl-C can cut it short
+
+    @property
+    def unknowns(self) -> Parameters:
+        return self.run.target.unknowns
+
+    def draws(self) -> np.ndarray:
+        """Draw the one chain of `posterior`. An estimate at an edge stays there, and an undetermined one is NaN."""
+        estimate = self.report.estimate
+        known = np.isfinite(np.diag(self.report.log_covariance))
+        values = np.tile(
+            np.where(known | np.isin(estimate, (0.0, np.inf)), estimate, np.nan), (self.options["draws"], 1)
+        )
+        covariance = self.report.log_covariance[np.ix_(known, known)]
+        is_real = self.unknowns.is_real[known]
+        values[:, known] = around(estimate[known], covariance, is_real, len(values), self.seed.child("draws"))
+        return self.unknowns.outward(values[None])
 
 
 def _by_draw(names: Sequence[str], values: np.ndarray, **attrs: str) -> "xr.Dataset":
@@ -74,15 +105,6 @@ def around(values: np.ndarray, log_covariance: np.ndarray, real: np.ndarray, dra
     return values * np.exp(np.clip(shifts, -_LARGEST_LOG, _LARGEST_LOG))
 
 
-def normal_draws(report: Report, parameters: Parameters, draws: int, seed: Seed) -> np.ndarray:
-    """Draw the one chain of `posterior`. An estimate at an edge stays there, and an undetermined one is NaN."""
-    known = np.isfinite(np.diag(report.log_covariance))
-    values = np.tile(np.where(known | np.isin(report.estimate, (0.0, np.inf)), report.estimate, np.nan), (draws, 1))
-    covariance = report.log_covariance[np.ix_(known, known)]
-    values[:, known] = around(report.estimate[known], covariance, parameters.is_real[known], draws, seed)
-    return parameters.outward(values[None])
-
-
 def with_extra(groups: Groups, what: str, add: Callable[[], Groups]) -> Groups:
     """Add something that a result can do without. Neither a failure nor Ctrl-C in that may lose the fit."""
     try:
@@ -94,10 +116,11 @@ def with_extra(groups: Groups, what: str, add: Callable[[], Groups]) -> Groups:
     return groups
 
 
-def fit_group(names: Sequence[str], run: Run, report: Report, parameters: Parameters) -> "xr.Dataset":
+def fit_group(fit: Finished) -> "xr.Dataset":
     """Make the group `fit`: the estimates and their errors on the user's scale, and the log-likelihood."""
     import xarray as xr
 
+    names, run, report, parameters = fit.names, fit.run, fit.report, fit.unknowns
     slope = parameters.slope(report.estimate)
     loglik = np.nan if report.intervals is None else report.intervals.logp.sum()
     columns = {
@@ -115,7 +138,7 @@ def fit_group(names: Sequence[str], run: Run, report: Report, parameters: Parame
         "loglik_mcse": report.loglik_mcse,
         "aic": 2 * len(names) - 2 * loglik,
         "converged": not run.problems,
-        "events": run.chain_events + (0 if run.likelihood is None else run.likelihood.events),
+        "events": run.events,
     }
     return xr.Dataset(variables, {"parameter": list(names), "other_parameter": list(names)})
 
@@ -143,27 +166,29 @@ def _intervals_group(series: Series, steps: Intervals) -> "xr.Dataset":
     return xr.Dataset({**variables, "firings": (("interval", "reaction"), steps.firings)}, coords)
 
 
-def run_attributes(run: Run, seed: Seed, settings: Mapping[str, Any]) -> dict[str, Any]:
+def run_attributes(fit: Finished) -> dict[str, Any]:
     """List what a result says of the run that made it."""
     return {
         "format_version": FORMAT_VERSION,
         "inference_library": "pymc_frem",
         "inference_library_version": __version__,
-        "random_seed": str(seed.entropy),  # netCDF has no integers past 64 bits
-        "settings": json.dumps(settings),
-        "warnings": json.dumps([*run.problems, *run.notes]),
-        "chain_events": run.chain_events,
+        "random_seed": str(fit.seed.entropy),  # netCDF has no integers past 64 bits
+        "settings": json.dumps(fit.options),
+        "warnings": json.dumps([*fit.run.problems, *fit.run.notes]),
+        "chain_events": fit.run.chain_events,
     }
 
 
-def search_groups(names: Sequence[str], run: Run, parameters: Parameters) -> dict[str, "xr.Dataset"]:
-    """Make the group `starts`, and `optima` if there are several."""
+def search_groups(fit: Finished) -> Groups:
+    """Make the groups `em_trace` and `starts`, and `optima` if there are several."""
     import xarray as xr
 
-    per_chain, outward = ("chain", "parameter"), parameters.outward
+    names, run, outward = fit.names, fit.run, fit.unknowns.outward
+    starts = {"seed": run.seeds, "phase_one": run.starts, "end": run.end_points}
     groups = {
+        "em_trace": _by_draw(names, outward(run.trace)),
         "starts": xr.Dataset(
-            {"seed": (per_chain, outward(run.seeds)), "phase_one": (per_chain, outward(run.starts))},
+            {key: (("chain", "parameter"), outward(points)) for key, points in starts.items()},
             {"chain": np.arange(len(run.seeds)), "parameter": list(names)},
         ),
     }
@@ -181,48 +206,34 @@ def search_groups(names: Sequence[str], run: Run, parameters: Parameters) -> dic
 
 
 def pointwise_group(
-    data: Mapping[str, tuple[Series, np.ndarray]],
-    intervals: Mapping[str, tuple[str, np.ndarray]],
-    report: Report,
-    seed: Seed,
-    cores: int,
-) -> dict[str, "xr.Dataset"]:
+    data: Mapping[str, tuple[Series, np.ndarray]], intervals: Mapping[str, tuple[str, np.ndarray]], fit: Finished
+) -> Groups:
     """Make the group `log_likelihood`, if the fit can have one, from each series and its rates at the draws."""
     from pymc_frem.results.pointwise import Pointwise, log_likelihood_group  # which imports xarray
 
-    if report.intervals is None:
+    if fit.report.intervals is None:
         return {}
-    by_states = bool((report.intervals.engine == "states").all())
+    by_states = bool((fit.report.intervals.engine == "states").all())
     sources = {
-        name: Pointwise(*own, by_states, seed.child("terms", k), cores) for k, (name, own) in enumerate(data.items())
+        name: Pointwise(series, rates, by_states, fit.seed.child("terms", k), fit.cores)
+        for k, (name, (series, rates)) in enumerate(data.items())
     }
     return log_likelihood_group(sources, intervals)
 
 
-def network_groups(
-    network: ReactionNetwork,
-    series: Series,
-    names: Sequence[str],
-    run: Run,
-    report: Report,
-    seed: Seed,
-    settings: Mapping[str, Any],
-    cores: int,
-    srns: Mapping[str, tuple[str, np.ndarray]],
-) -> Groups:
+def network_groups(network: ReactionNetwork, fit: Finished, srns: Mapping[str, tuple[str, np.ndarray]]) -> Groups:
     """Make the groups of the fit of one network, but for its data. A model's SRN is in `srns`, with its dim."""
-    attrs = run_attributes(run, seed, settings) | {"network": network.text, "combinatorial": int(network.combinatorial)}
+    [series] = fit.run.target.blocks
+    attrs = run_attributes(fit) | {"network": network.text, "combinatorial": int(network.combinatorial)}
     if (unit := series.source._clock.unit) is not None:
         attrs[UNIT_ATTRIBUTE] = unit
-    parameters = series.parameters
-    draws = normal_draws(report, parameters, settings["draws"], seed.child("draws"))
+    draws = fit.draws()
     groups = {
-        "posterior": _by_draw(names, draws, approximation=APPROXIMATION),
-        "fit": fit_group(names, run, report, parameters).assign_attrs(attrs),
-        "em_trace": _by_draw(names, parameters.outward(run.trace if run.iterates else run.starts[:, None])),
-        **search_groups(names, run, parameters),
+        "posterior": _by_draw(fit.names, draws, approximation=APPROXIMATION),
+        "fit": fit_group(fit).assign_attrs(attrs),
+        **search_groups(fit),
     }
-    if report.intervals is not None:
-        groups["intervals"] = _intervals_group(series, report.intervals)
+    if fit.report.intervals is not None:
+        groups["intervals"] = _intervals_group(series, fit.report.intervals)
     data = {next(iter(srns), _DATA): (series, draws[0, :, None])}
-    return with_extra(groups, POINTWISE, partial(pointwise_group, data, srns, report, seed, cores))
+    return with_extra(groups, POINTWISE, partial(pointwise_group, data, srns, fit))

@@ -1,13 +1,11 @@
 """The one home of the differences between ArviZ 0.x (InferenceData) and 1.x (DataTree)."""
 
 import io
-import warnings
 from collections.abc import Mapping
-from functools import cache
 from importlib import import_module
-from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
+from pymc_frem._arviz import is_old_arviz, load_arviz
 from pymc_frem.tables.table import NAME_ATTRIBUTE
 
 if TYPE_CHECKING:
@@ -27,24 +25,10 @@ NO_GRADIENT = {"filter": "a particle filter", "paths": "fresh paths"}
 _NO_SLASH = "\N{DIVISION SLASH}"
 
 
-@cache
-def _old_arviz() -> bool:
-    """Tell whether ArviZ is 0.x from its metadata, since importing it would take longer than most fits."""
-    return version("arviz").startswith("0.")
-
-
-@cache
-def load_arviz() -> Any:
-    """Import ArviZ. Version 0.x then announces its successor, which is no news about the user's own code."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        return import_module("arviz")
-
-
 def load_containers() -> None:
-    """Import what `wrap` needs, which takes seconds. A fit does it first, so that Ctrl-C is answered at once."""
+    """Import what a result needs, which takes seconds. A fit does it first, so that Ctrl-C is answered at once."""
     import_module("xarray")
-    if _old_arviz():
+    if is_old_arviz():
         load_arviz()
 
 
@@ -71,7 +55,7 @@ def wrap(groups: Mapping[str, "xr.Dataset"], attrs: Mapping[str, Any]) -> Any:
     import xarray as xr
 
     groups = {name: _storable(own) for name, own in groups.items()}
-    if _old_arviz():
+    if is_old_arviz():
         return load_arviz().InferenceData(attrs=dict(attrs), **groups)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
 

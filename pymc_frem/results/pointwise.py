@@ -26,11 +26,12 @@ from pymc_frem.data.pieces.terms import Terms
 from pymc_frem.data.series import Series
 from pymc_frem.data.slicing import sliced
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
-from pymc_frem.likelihood.choice import likelihood_for
-from pymc_frem.likelihood.monte_carlo import budget_for
+from pymc_frem.likelihood.budget import Budget, budget_for
+from pymc_frem.likelihood.engine import Engine, Order
+from pymc_frem.likelihood.recipe import Recipe
 from pymc_frem.likelihood.stages.engine import Stages
 from pymc_frem.likelihood.states.engine import MasterEquation
-from pymc_frem.likelihood.surrogate.refinement import Engine, Refinement
+from pymc_frem.likelihood.surrogate.refinement import Refinement
 from pymc_frem.results.containers import ERROR_LIMIT, ERROR_SUFFIX, TIE_BREAK
 
 MOST_VALUES = 3_000_000  # draws times terms, beyond which a fit has no such group
@@ -39,7 +40,7 @@ _POINT_ERROR, _LOSS = 0.4, 1e-2  # the error of such a value, and what the sets 
 _ROUNDS, _MOST_PARAMETERS = 4, 30  # of a surrogate
 _SOLVED_FROM = 0.25  # the surrogate's error from which an exact engine is asked itself
 _FEW_SOLVES, _WORK = 20, 2e8  # so many draws may always be solved for, and more within this work
-_LEAST_WORK, _STEP_WORK = 1e6, 1e3  # what any solution counts as, and each step of an individual
+_LEAST_WORK = 1e6  # that any solution counts as
 _JITTER, _FLAT = 0.01, 1e-9  # shares of the narrowest and of the widest spread of the draws
 _SHARE_LIMIT = 0.01  # of the draws; fewer doubtful ones hardly move an estimate of `elpd`
 
@@ -100,12 +101,12 @@ class Pointwise:
     def _engine(self, terms: Terms, workers: Workers) -> Engine:
         problem, seed = terms.problem, self.seed.child("paths")
         if self.series.individuals is not None:
-            return Stages(problem, workers, curvature=False)
+            return Stages(problem, workers)
         if terms.rows > 1 and not self.by_states and problem.transitions is not None:
-            return ForwardReverse(problem.transitions, seed, budget_for(self.series), workers)
+            return ForwardReverse(problem.transitions, seed, Budget(budget_for(self.series)), workers)
         if self.by_states or terms.rows > 1:
-            return MasterEquation(problem, workers, loss=_LOSS, curvature=False)
-        return likelihood_for(problem, "auto", seed, workers)
+            return MasterEquation(problem, workers, loss=_LOSS)
+        return Recipe("auto").make(problem, seed, workers)
 
     def _surrogate(self, refinement: Refinement, pieces: int, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each piece's logp (draws, pieces) and each draw's error, which are NaN and inf if there are none."""
@@ -123,12 +124,7 @@ class Pointwise:
         """Return the same, with the worst draws solved for."""
         middle = np.median(logs, axis=0)
         values = np.exp(middle[0] if terms.rows == 1 else middle[terms.row])
-        work = _STEP_WORK * terms.problem.slices.sum()
-        if isinstance(engine, MasterEquation):  # its sets at the middle show what a solution usually takes
-            work = engine.evaluate(values).solution.work.sum()
-        elif not isinstance(engine, Stages):
-            engine.evaluate(values)
-            work = np.inf
+        work = engine.evaluate(values, Order.SCORE).solving_work
         goal = _GOAL if engine.exact else _NOISY_GOAL
         refinement = Refinement(engine, terms, _free(logs), goal, _POINT_ERROR, self.seed.child("points"))
         logp, error = self._surrogate(refinement, len(terms.row), logs)

@@ -3,18 +3,23 @@
 import json
 import os
 import warnings
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from pymc_frem._workers import Seed
 from pymc_frem.data.design import DESIGN_ATTRIBUTE, design_text
 from pymc_frem.data.names import give_meanings, names_in, other_meaning
 from pymc_frem.data.observations import Observations
 from pymc_frem.data.series import Series, bind
-from pymc_frem.data.slicing import EXACT_SLICING, sliced
+from pymc_frem.data.simulated import replicate
+from pymc_frem.data.slicing import EXACT_SLICING
+from pymc_frem.estimation.target import Target
+from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.containers import group
 from pymc_frem.tables.table import listed
@@ -24,33 +29,68 @@ if TYPE_CHECKING:
 
 MODEL_FORMAT = 2  # the version of a result with Deterministics or with no single network; all others keep version 1
 DERIVED = "deterministic"  # in the group `fit`, the mask of the rows that are Deterministics
-_BELOW_UPPER = 100  # an edge has no log, so an estimate there restarts this many times nearer than its bound
+_TOWARDS_BOUND = 0.01  # an edge has no log, so an estimate there restarts this share of the way to its bound
 _SLICING_ERROR = 0.005  # in standard errors, with a margin for the points around the estimate
 
 
-@dataclass(frozen=True)
-class Stored:
-    """A fit as it is read back from its result, with the network and the data rebuilt."""
+def within(fit: "xr.Dataset", low: np.ndarray, high: np.ndarray, share: float = _TOWARDS_BOUND) -> np.ndarray:
+    """Return the estimates, with one at an end of its range moved this `share` of the way to its bound.
 
+    One from which no climb could go on is NaN.
+    """
+    estimate, lower, upper = (fit[key].values for key in ("estimate", "lower", "upper"))
+    with np.errstate(invalid="ignore"):
+        at_edge = (estimate == low) | (estimate == high)
+        numbers = np.where(at_edge, estimate + (lower + upper - 2 * estimate) * share, estimate)
+        return np.where((np.abs(numbers) < 1e100) & ~(numbers - low <= 1e-100), numbers, np.nan)
+
+
+@dataclass(frozen=True)
+class Part:
+    """Paths that have the same rates, at the estimate. The fit of one network has a single part, of no `srn`."""
+
+    srn: str | None
     network: ReactionNetwork
+    series: Series
+    values: np.ndarray  # of the series' parameters
+    log_covariance: np.ndarray
+    jacobian: np.ndarray  # (parameters, unknowns) of their logs
+    intervals: np.ndarray  # the number of each in the result's group `intervals`
+    all_paths: int  # of the SRN
+
+
+@dataclass(frozen=True)
+class Estimates(ABC):
+    """A fit as it is read back from the group `fit` of its result, without any Deterministics."""
+
     fit: "xr.Dataset"
-    observed: "xr.Dataset"
+    portable: ClassVar[bool] = False  # its target can be sent to another process
+
+    @property
+    @abstractmethod
+    def unknowns(self) -> Parameters: ...
+
+    @property
+    @abstractmethod
+    def target(self) -> Target:
+        """What was fitted, with time sliced finely enough around the estimate."""
+
+    @property
+    @abstractmethod
+    def parts(self) -> list[Part]: ...
+
+    @abstractmethod
+    def replicates(self, count: int, seed: Seed) -> Callable[[int], Target]:
+        """Return a function that simulates each of so many new data sets at the estimate, from its number."""
+
+    def _sliced(self, target: Target) -> Target:
+        if len(self.point) < len(self.names) or not np.isfinite(self.fit["loglik"].item()):
+            return target
+        return target.sliced(self.start, self.slicing_tolerance, self.log_covariance)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(map(str, self.fit["parameter"].values))
-
-    @cached_property
-    def _bound(self) -> Series:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the fit has said it
-            return bind(self.network, self.observed)
-
-    @cached_property
-    def series(self) -> Series:
-        """The data, with time sliced finely enough around the estimate."""
-        if not self._bound.parameters.timing.smooth or len(self.point) < len(self.names) or self.fit["loglik"].isnull():
-            return self._bound
-        return sliced(self._bound, self.start, self.slicing_tolerance, self.log_covariance)
 
     @property
     def slicing_tolerance(self) -> float:
@@ -63,23 +103,14 @@ class Stored:
     @cached_property
     def edge(self) -> np.ndarray:
         """This is -1 for an estimate at the lower end of its range, 1 for one at the upper end, and otherwise 0."""
-        estimate, parameters = self.fit["estimate"].values, self._bound.parameters
-        return np.isfinite(estimate) * (1 * (estimate == parameters.high) - (estimate == parameters.low))
-
-    @property
-    def own(self) -> dict[str, float]:
-        """This is `point` under the network's names, which a PyMC model may have changed."""
-        pairs = zip(self._bound.parameters.names, self.names, strict=True)
-        return {own: self.point[name] for own, name in pairs if name in self.point}
+        estimate = self.fit["estimate"].values
+        return np.isfinite(estimate) * (1 * (estimate == self.unknowns.high) - (estimate == self.unknowns.low))
 
     @cached_property
     def point(self) -> dict[str, float]:
         """A climb may go on from here: an estimate at an edge is a little inside, and a missing one is absent."""
-        estimate, lower, upper = (self.fit[key].values for key in ("estimate", "lower", "upper"))
-        with np.errstate(invalid="ignore"):
-            numbers = np.where(self.edge, estimate + (lower + upper - 2 * estimate) / _BELOW_UPPER, estimate)
-        usable = (np.abs(numbers) < 1e100) & ~(numbers - self._bound.parameters.low <= 1e-100)
-        return {name: float(x) for name, x, own in zip(self.names, numbers, usable, strict=True) if own}
+        numbers = within(self.fit, self.unknowns.low, self.unknowns.high).tolist()
+        return {name: x for name, x in zip(self.names, numbers, strict=True) if not np.isnan(x)}
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -88,22 +119,69 @@ class Stored:
             raise ValueError(f"This fit has no estimate of {lacking[0]!r}. Its warnings say how to mend the model.")
         if not np.isfinite(self.fit["loglik"].item()):
             raise ValueError("This fit was interrupted or found no bridge, so it has no maximum. Finish it first.")
-        return self._bound.parameters.inward(self.fit["estimate"].values, "estimate")
+        return self.unknowns.inward(self.fit["estimate"].values, "estimate")
 
     @property
     def start(self) -> np.ndarray:
         """This is `point` as an array of the package's values."""
         _ = self.values  # which refuses a fit that has none
-        return self._bound.parameters.inward(np.array([self.point[name] for name in self.names]), "estimate")
+        return self.unknowns.inward(np.array([self.point[name] for name in self.names]), "estimate")
 
     @property
     def log_covariance(self) -> np.ndarray:
         """This is the covariance of the log values, with zeros for a parameter at an edge or undetermined."""
-        slope = self._bound.parameters.slope(self.start)
+        slope = self.unknowns.slope(self.start)
         return np.nan_to_num(self.fit["covariance"].values / np.outer(slope, slope), posinf=0.0)
 
     def positions(self, var_names: Sequence[str] | None) -> list[int]:
         return chosen(self.names, var_names, "parameters")
+
+
+@dataclass(frozen=True)
+class Stored(Estimates):
+    """The fit of one network, whose result holds both that and the data."""
+
+    network: ReactionNetwork
+    observed: "xr.Dataset"
+    portable = True
+
+    @cached_property
+    def _bound(self) -> Series:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the fit has said it
+            return bind(self.network, self.observed)
+
+    @property
+    def unknowns(self) -> Parameters:
+        return self._bound.parameters
+
+    @cached_property
+    def target(self) -> Target:
+        return self._sliced(Target.of(self._bound))
+
+    @property
+    def series(self) -> Series:
+        return self.target.blocks[0]
+
+    @property
+    def parts(self) -> list[Part]:
+        series, identity = self.series, np.eye(len(self.names))
+        intervals = np.arange(len(series.ends))
+        return [
+            Part(None, self.network, series, self.values, self.log_covariance, identity, intervals, len(series.labels))
+        ]
+
+    def replicates(self, count: int, seed: Seed) -> Callable[[int], Target]:
+        return partial(_replicate, self.series.unweighted(), self.values, seed)
+
+    @property
+    def own(self) -> dict[str, float]:
+        """This is `point` under the network's names, which a PyMC model may have changed."""
+        pairs = zip(self.unknowns.names, self.names, strict=True)
+        return {own: self.point[name] for own, name in pairs if name in self.point}
+
+
+def _replicate(series: Series, values: np.ndarray, seed: Seed, number: int) -> Target:
+    return Target.of(replicate(series, values, seed.child(number, "data")))
 
 
 def chosen(names: Sequence[str], var_names: Sequence[str] | None, noun: str) -> list[int]:
@@ -124,8 +202,8 @@ def has_network(result: Any) -> bool:
     return is_fit(result) and "network" in result["fit"].attrs
 
 
-def read_result(result: Any) -> Stored:
-    """Read a result of `fit_frem` or `fit_exact`, or the netCDF file at a path."""
+def fit_and_data(result: Any) -> tuple["xr.Dataset", "xr.Dataset"]:
+    """Return the groups `fit`, less any Deterministics, and `observed_data` of a result or of its netCDF file."""
     if isinstance(result, str | os.PathLike):
         import xarray as xr
 
@@ -141,16 +219,20 @@ def read_result(result: Any) -> Stored:
         raise ValueError(
             f"This result has the format version {fit.attrs['format_version']}, which needs a later pymc_frem."
         )
+    return fit.isel(parameter=~fit[DERIVED].values) if DERIVED in fit else fit, data
+
+
+def read_result(result: Any) -> Stored:
+    """Read the fit of one network, or its file."""
+    fit, data = fit_and_data(result)
     if "network" not in fit.attrs:
         raise ValueError(
             "This is the fit of a PyMC model with several SRNs, rates that are expressions or differ between paths, or "
-            "other data, and this function needs the fit of one network. `summary`, `compare` and PyMC's "
-            "`sample_posterior_predictive` take it. To go on from it, pass its estimates as `initvals` in the model."
+            "other data, and this function needs the fit of one network. For new data, use PyMC's "
+            "`sample_posterior_predictive`. For other quantities, add a `pm.Deterministic` to the model."
         )
-    if DERIVED in fit:
-        fit = fit.isel(parameter=~fit[DERIVED].values)
     network = ReactionNetwork._again(fit.attrs["network"], combinatorial=bool(fit.attrs["combinatorial"]))
-    return Stored(network, fit, _with_own_names(network, data))
+    return Stored(fit, network, _with_own_names(network, data))
 
 
 def _with_own_names(network: ReactionNetwork, data: "xr.Dataset") -> "xr.Dataset":

@@ -239,18 +239,14 @@ def test_a_general_result_is_saved_compared_and_repeated(tmp_path):
     assert pf.summary(pf.fit_exact(model=model, **QUIET)).equals(pf.summary(result))
     table = pf.compare({"general": result, "ordinary": pf.fit_exact(NETWORK, DATA, **QUIET)}).loc["birth"]
     assert table["aic"].iloc[0] == pytest.approx(table["aic"].iloc[1], abs=1e-3)
-    for verb in (pf.profile, pf.bootstrap, pf.residuals, pf.plot_chains, lambda own: NETWORK.simulate(like=own)):
-        with pytest.raises(ValueError, match="needs the fit of one network"):
-            verb(result)
     with pytest.raises(ValueError, match="needs the fit of one network"):
-        pf.fit_frem(resume=file)
+        NETWORK.simulate(like=result)
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"method": "em"}, "published EM"),
-        ({"checkpoint": "never written"}, "`checkpoint` needs one SRN"),
         ({"initvals": {"life": -1}}, "'life' the value -1"),
         ({"initvals": {"life": [1, 2]}}, "numbers of shape"),
         ({"initvals": {"birth": 1}}, "not one of: level, life"),

@@ -9,7 +9,7 @@ from pymc_frem.bayes.likelihoods.unbiased import Unbiased
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import bind
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
-from pymc_frem.likelihood.loglik import sharpen
+from pymc_frem.likelihood.budget import Budget
 from tests.cases import SYNTHETIC, load
 
 
@@ -17,8 +17,8 @@ def test_a_pair_that_is_five_times_faster_is_still_estimated_closely():
     """With the styles that suit the maximum, these estimates are too low by tens."""
     case, network, _ = load("gene_network")
     data, top = pd.read_csv(SYNTHETIC / "gene_network" / "data.csv")[:13], np.array([*case["mle"].values()])
-    engine = ForwardReverse(pose(bind(network, data)).transitions, Seed.from_user(1), 1e8)
-    estimate = Unbiased(engine, sharpen(engine, top, 0.3), 0.3, None, np.zeros(12, int))
+    engine = ForwardReverse(pose(bind(network, data)).transitions, Seed.from_user(1), Budget(1e8))
+    estimate = Unbiased(engine, engine.sharpen(top, 0.3), 0.3, None, np.zeros(12, int))
     fast = top * np.where(np.isin(network.parameters, ["c5", "c6"]), 5.0, 1.0)
     exact = pf.loglik(network, data, dict(zip(network.parameters, fast, strict=True)), tolerance=0.1, random_seed=1)
     ratios = np.exp([estimate(fast[None], Seed.from_user(seed)) - exact.value for seed in range(40)])

@@ -9,10 +9,9 @@ import pandas as pd
 import pytest
 
 import pymc_frem as pf
-from pymc_frem.estimation import ascent
+from pymc_frem._errors import TooLarge
+from pymc_frem.estimation import ascent, optima
 from pymc_frem.estimation.run import Run
-from pymc_frem.likelihood.choice import Combined
-from pymc_frem.likelihood.states.sets import TooLarge
 from tests.cases import errors, fit_paths, load
 
 DEATH = "X -> 0 @ k"
@@ -87,10 +86,10 @@ def test_an_unchecked_optimum_is_found_from_the_point_named(monkeypatch):
     network = pf.ReactionNetwork(["A -> B @ a", "B -> C @ b"])
     data = pf.Observations(table(C=[0, 9, 20, 30, 37, 43, 48, 51, 54, 56]), initial={"A": 60, "B": 0})
 
-    def too_costly(*_):
+    def too_costly(*_, **__):
         raise TooLarge("for this test")
 
-    monkeypatch.setattr(Combined, "restart", too_costly)  # only the search for other optima calls it here
+    monkeypatch.setattr(optima, "ascend", too_costly)
     first, text = fit(network, data, chains=1)
     assert "Pass that as `initvals`" in text
     pairs = text.split("another optimum near ")[1].split(", where")[0].split(", ")
@@ -119,7 +118,7 @@ def test_a_rise_that_levels_off_yields_to_a_constant():
 
 
 def test_a_climb_that_was_cut_short_goes_on_from_its_estimate(monkeypatch):
-    monkeypatch.setattr(ascent, "_ROUNDS", 2)
+    monkeypatch.setattr(ascent, "_ROUNDS", 1)
     data, options = table(X=[50, 40, 32]), {"chains": 1, "phase_one": "none"}
     found = warned("still moving ... Start from this estimate", DEATH, data, initvals={"k": 2}, **options)
     cured(DEATH, data, initvals=as_initvals(found), **options)

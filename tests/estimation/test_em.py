@@ -9,7 +9,8 @@ from pymc_frem._workers import Seed
 from pymc_frem.data.pieces.transitions import transitions_of
 from pymc_frem.data.series import bind
 from pymc_frem.estimation.centring import Centring
-from pymc_frem.estimation.em import EMSettings, Pieces, em_step
+from pymc_frem.estimation.em import Pieces, em_step
+from pymc_frem.estimation.settings import Settings
 from tests.cases import errors, load
 from tests.oracles import Dense, box
 
@@ -57,7 +58,7 @@ def test_one_step_is_the_exact_em_map(values):
     oracle, pairs = Dense([[1], [-1]], lambda x: rates * [1, x[0]], box(70)), np.column_stack([values[:-1], values[1:]])
     fired = sum(oracle.firings(*pair, 1.0) for pair in pairs)
     exposure = sum(oracle.integral(lambda x: [1, x[0]], *pair, 1.0) for pair in pairs)
-    settings = EMSettings(paths=1000, cv=0.1, meeting=0.5, tolerance=0.05, max_gap=None, max_iterations=1)
+    settings = Settings("em", paths=1000, meeting=0.5)
     pieces = Pieces(transitions, None, Centring(transitions))
     steps = np.array([em_step(pieces, rates, settings, Seed(k), 1e8)[0] for k in range(repeats)])
     np.testing.assert_array_less(steps.std(axis=0), 0.1 * fired / exposure)

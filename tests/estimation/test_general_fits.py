@@ -10,11 +10,11 @@ from scipy import optimize, stats
 
 import pymc_frem as pf
 from pymc_frem._errors import InvalidLaw
-from pymc_frem._workers import IN_PLACE, Seed
+from pymc_frem._workers import Seed
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import bind
 from pymc_frem.estimation.ascent import ascend
-from pymc_frem.likelihood.choice import likelihood_for
+from pymc_frem.likelihood.recipe import Recipe
 from tests.cases import fit_paths, load
 
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
@@ -82,7 +82,7 @@ def test_whole_turns_of_a_phase_are_one_optimum():
 
 def test_a_climb_steps_back_from_an_invalid_law_but_a_start_there_is_refused():
     network, table = pf.ReactionNetwork("0 => X @ 30 - c * X"), pd.DataFrame({"time": [0, 1], "X": [0, 9]})
-    likelihood, invalid = likelihood_for(pose(bind(network, table)), "exact", Seed(1), IN_PLACE), []
+    likelihood, invalid = Recipe("exact").make(pose(bind(network, table)), Seed(1)), []
     evaluate = likelihood.evaluate
 
     def watched(values):

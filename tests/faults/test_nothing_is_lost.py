@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import pymc_frem as pf
-from pymc_frem import fit as fitting
+from pymc_frem.pipeline import Pipeline
 from pymc_frem.results import build
 from tests.faults.inputs import ARRIVALS, DECAY, QUIET, fit, reports
 
@@ -79,7 +79,7 @@ def test_large_counts_of_changes():
 
 
 def test_what_can_be_refused_is_refused_before_the_work(monkeypatch, tmp_path):
-    monkeypatch.setattr(fitting, "_search", None)
+    monkeypatch.setattr(Pipeline, "_estimate", None)
     with pytest.raises(ValueError, match="So many `draws`"):
         fit(DECAY, COUNTS, draws=10**12)
     with pytest.raises((ValueError, OSError), match="nowhere"):
@@ -97,6 +97,6 @@ def test_a_failure_in_an_extra_costs_only_that(monkeypatch):
 
 
 def test_a_failure_in_judging_the_top_keeps_the_estimate(monkeypatch):
-    monkeypatch.setattr("pymc_frem.estimation.network_climb.conclude", fail)
+    monkeypatch.setattr("pymc_frem.pipeline.conclude", fail)
     with pytest.warns(pf.ConvergenceWarning, match="could not check it.*broken"):
         assert fit(DECAY, COUNTS)["fit"]["estimate"].item() == pytest.approx(np.log(2), rel=0.01)

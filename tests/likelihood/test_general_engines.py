@@ -8,11 +8,11 @@ import pytest
 from scipy import stats
 
 import pymc_frem as pf
-from pymc_frem._workers import IN_PLACE, Seed
+from pymc_frem._workers import Seed
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import bind
 from pymc_frem.data.slicing import sliced
-from pymc_frem.likelihood.choice import likelihood_for
+from pymc_frem.likelihood.recipe import Recipe
 from tests.general_laws import DATA, NETWORK, NOISY, RATES, differences, exact_loglik
 
 POINT = np.array(list(RATES.values()))
@@ -32,7 +32,7 @@ def posed(noisy):
 @pytest.mark.parametrize("noisy", [False, True])
 def test_states_give_the_value_the_score_and_the_information(noisy):
     problem, values, value, score, information = posed(noisy)
-    here = likelihood_for(problem, "exact", Seed(1), IN_PLACE).evaluate(values)
+    here = Recipe("exact").make(problem, Seed(1)).evaluate(values)
     assert here.value == pytest.approx(value, abs=3e-4)
     np.testing.assert_allclose(here.score, score, atol=1e-3)
     np.testing.assert_allclose(here.information, information, atol=5e-3)
@@ -41,9 +41,8 @@ def test_states_give_the_value_the_score_and_the_information(noisy):
 @pytest.mark.parametrize("noisy", [False, True])
 def test_paths_give_the_value_the_score_and_the_information(noisy):
     problem, values, *truths = posed(noisy)
-    likelihood, repeats = likelihood_for(problem, "accelerated", Seed(1), IN_PLACE), 24
-    likelihood.aim(values)
-    likelihood.fix_paths(4000)
+    likelihood, repeats = Recipe("accelerated").make(problem, Seed(1)), 24
+    likelihood.fix_paths(values, 4000)
     runs = [likelihood.evaluate(values) for _ in range(repeats)]
     for name, truth in zip(("value", "score", "information"), truths, strict=True):
         found = np.array([getattr(run, name) for run in runs])

@@ -5,10 +5,10 @@ from functools import cache
 import numpy as np
 import pytest
 
-from pymc_frem._workers import IN_PLACE, Seed
+from pymc_frem._workers import Seed
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import bind
-from pymc_frem.likelihood.choice import likelihood_for
+from pymc_frem.likelihood.recipe import Recipe
 from tests.recorded import STUDIES
 
 
@@ -36,7 +36,7 @@ def posed(name):
 @pytest.mark.parametrize("name", STUDIES)
 def test_states_give_the_value_the_score_and_the_information(name):
     problem, values, value, score, information = posed(name)
-    likelihood = likelihood_for(problem, "exact", Seed(1), IN_PLACE)
+    likelihood = Recipe("exact").make(problem, Seed(1))
     here = likelihood.evaluate(values)
     assert here.value == pytest.approx(value, abs=1e-4)
     np.testing.assert_allclose(here.score, score, atol=1e-3)
@@ -49,9 +49,8 @@ def test_states_give_the_value_the_score_and_the_information(name):
 @pytest.mark.parametrize("name", STUDIES)
 def test_particles_give_the_value_the_score_and_the_information(name):
     problem, values, *truths = posed(name)
-    likelihood, repeats = likelihood_for(problem, "accelerated", Seed(1), IN_PLACE), 12
-    likelihood.aim(values)
-    likelihood.fix_paths(3000)
+    likelihood, repeats = Recipe("accelerated").make(problem, Seed(1)), 12
+    likelihood.fix_paths(values, 3000)
     runs = [likelihood.evaluate(values) for _ in range(repeats)]
     for field, truth in zip(("value", "score", "information"), truths, strict=True):
         found = np.array([getattr(run, field) for run in runs])

@@ -16,6 +16,7 @@ from pymc_frem.data.stages.hazards import blocks, panel_of
 from pymc_frem.data.stages.panel import EMPTY
 from pymc_frem.data.stages.visits import followed, leading, only_rows
 from pymc_frem.paths.innovations import Expected, expected, slopes
+from pymc_frem.results.stored import Part
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -142,14 +143,11 @@ def _table(series: Series, rows: np.ndarray, chances: np.ndarray, hazard: np.nda
     }
 
 
-def stage_residuals(
-    series: Series, values: np.ndarray, generator: np.random.Generator
-) -> tuple["pd.DataFrame", float, "pd.DataFrame"]:
-    """Return the fields of `Residuals`."""
+def _gather(sums: _Sums, fitted: Part, generator: Any) -> tuple["pd.DataFrame", np.ndarray, np.ndarray]:
+    """Add one part's rows to the `sums`. Return their table, their stages' chances, and the stages of their labels."""
     import pandas as pd
 
-    from pymc_frem.assess.frame import Frame
-
+    series, values = fitted.series, fitted.values
     real = ~leading(series)
     interval, series = np.searchsorted(series.ends, np.flatnonzero(real)), only_rows(series, real)
     panel, ends = panel_of(series), series.ends
@@ -163,7 +161,7 @@ def stage_residuals(
     )
     weights[ends, _MEMORY + 1 :] = pd.DataFrame(ranked).rank(pct=True).to_numpy()
     usual = max(panel.arrival.sum(), 1) / (len(series.heads) + panel.arrival[ends - 1].sum())  # the hazard in one wait
-    sums, kept = _Sums(len(panel.timed), weights.shape[1], len(values)), []
+    kept = []
     for paths, part in blocks(series, 1 + len(values)):
         rows, whole = series.heads[paths[0]] + np.arange(len(part.time)), expected(part, values)
         own, head = used[rows], np.diff(part.path, prepend=-1) > 0
@@ -171,17 +169,31 @@ def stage_residuals(
         weights[rows, _MEMORY] = 1 / (1 + rows - np.maximum.accumulate(rows * fresh).clip(rows[0]))  # rows in the stage
         waited = _waited(whole.hazard, head | np.roll(panel.arrival[rows], 1))[own] / usual
         rows, here = rows[own], Expected(*(field[own] for field in whole))
-        hazard, chances, logp = (slope[own] for slope in slopes(part, values, whole))
+        hazard, chances, logp = (slope[own] @ fitted.jacobian for slope in slopes(part, values, whole))
         _add_stages(sums, here, chances, panel.members[panel.code[rows]], weights[rows])
         if panel.timed.any():
             _add_arrivals(sums, here, hazard, panel.arrival[rows], weights[rows], waited)
         sums.score += logp.sum(axis=0)
         kept.append((rows, here.chances, here.hazard.sum(axis=1)))
     rows, chances, hazard = map(np.concatenate, zip(*kept, strict=True))
-    tails = [*sums.tails(), _outliers(chances, panel.members[panel.code[rows]])]
+    table = {"interval": fitted.intervals[interval[rows]]} | _table(series, rows, chances, hazard, generator)
+    return pd.DataFrame(table), chances, panel.members[panel.code[rows]]
+
+
+def stage_residuals(parts: list[Part], generator: np.random.Generator) -> tuple["pd.DataFrame", float, "pd.DataFrame"]:
+    """Return the fields of `Residuals` for the parts of one SRN."""
+    import pandas as pd
+
+    from pymc_frem.assess.frame import Frame
+
+    series = parts[0].series
+    panel = panel_of(series)
+    sums = _Sums(len(panel.timed), _COVARIATES + series.covariates.shape[1], parts[0].jacobian.shape[1])
+    tables, chances, members = zip(*(_gather(sums, part, generator) for part in parts), strict=True)
+    tails = [*sums.tails(), _outliers(np.concatenate(chances), np.concatenate(members))]
     each = {name: [_adjusted(column) for column in own.T] for name, own in zip(CHECKS, tails, strict=True)}
     checks = Frame(each, index=[*series.kinetics.species, "exact arrivals"]).iloc[: None if panel.timed.any() else -1]
     overall = _adjusted(np.concatenate(tails))
     if np.isnan(np.concatenate(tails[:-1])).all() and overall > 0.05:  # the mere lack of an outlier is no verdict
         overall = np.nan
-    return Frame({"interval": interval[rows]} | _table(series, rows, chances, hazard, generator)), overall, checks
+    return Frame(pd.concat(tables, ignore_index=True)), overall, checks

@@ -4,16 +4,16 @@ It is evaluated along rays from the maximum, in coordinates in which the normal 
 of twice the fall, over the radius, is near 1 and smooth, so that ratio is what is interpolated.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem._workers import Seed, Workers
-from pymc_frem.assess.refits import Recipe
-from pymc_frem.data.pieces.problem import Problem, pose
-from pymc_frem.likelihood.loglik import sharpen
-from pymc_frem.likelihood.monte_carlo import budget_for
-from pymc_frem.likelihood.states.sets import TooLarge
-from pymc_frem.results.stored import Stored
+from pymc_frem.assess.refits import recipe_of
+from pymc_frem.estimation.target import Target
+from pymc_frem.likelihood.engine import OUT_OF_REACH, Order
+from pymc_frem.likelihood.recipe import Recipe
+from pymc_frem.results.stored import Estimates
 
 _RAYS, _RADII = 32, 4  # rays, and evaluations on each; few will do, because the ratio is smooth
 _GRID = 300  # points along each side, which cost only interpolation
@@ -23,14 +23,14 @@ _UNKNOWN_VARIANCE = 0.1  # stands in for the log variance of a parameter that ha
 _BUDGET_DIVISOR = 100  # so that all the evaluations together have about one fit's budget
 
 
-def _ray(recipe: Recipe, problem: Problem, points: np.ndarray, radii: np.ndarray, seed: Seed) -> np.ndarray:
+def _ray(recipe: Recipe, target: Target, points: np.ndarray, radii: np.ndarray, seed: Seed) -> np.ndarray:
     """Evaluate the log-likelihood along a ray, with NaN from the first point at which it is out of reach."""
     found = np.full(len(points), np.nan)
     for k, (values, radius) in enumerate(zip(points, radii, strict=True)):
         error = _ERROR_PER_SQUARE * max(radius, _INNER_RADIUS) ** 2
         try:
-            here = sharpen(recipe.make(problem, seed.child(k), fitting=False), values, error)
-        except (TooLarge, InvalidLaw, RuledOut):
+            here = target.engine(recipe, seed.child(k)).sharpen(values, error, Order.VALUE)
+        except OUT_OF_REACH:
             break
         if not here.contributions.found.all():
             break
@@ -38,7 +38,7 @@ def _ray(recipe: Recipe, problem: Problem, points: np.ndarray, radii: np.ndarray
     return found
 
 
-def falls(stored: Stored, pair: list[int], box: np.ndarray, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
+def falls(stored: Estimates, pair: list[int], box: np.ndarray, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
     """Return a grid (2, n, n) of logs over `box` (2, 2), and the fall from the maximum on it.
 
     Other parameters follow the two as the normal approximation says, so this is close to the profile.
@@ -52,9 +52,9 @@ def falls(stored: Stored, pair: list[int], box: np.ndarray, seed: Seed) -> tuple
     with np.errstate(divide="ignore"):
         edges = ((box - centre[pair]) / headings[:, None, pair]).max(axis=1).min(axis=1)
     radii = np.geomspace(np.minimum(_INNER_RADIUS, edges / 2), edges, _RADII, axis=1)
-    recipe, problem = Recipe.of(stored, budget_for(stored.series) / _BUDGET_DIVISOR, 0.15), pose(stored.series)
+    recipe = replace(recipe_of(stored, stored.target.budget / _BUDGET_DIVISOR, 0.15), fitting=False)
     tasks = [
-        (recipe, problem, np.exp(centre + own[:, None] * heading), own, seed.child(k))
+        (recipe, stored.target, np.exp(centre + own[:, None] * heading), own, seed.child(k))
         for k, (heading, own) in enumerate(zip(headings, radii, strict=True))
     ]
     with Workers() as workers:

@@ -1,5 +1,6 @@
 """Pictures of how a fit went."""
 
+import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +9,11 @@ import numpy as np
 from pymc_frem._workers import RandomSeed, Seed
 from pymc_frem.assess.plots.contours import falls
 from pymc_frem.assess.plots.panels import label, legend, log_scale, panels
-from pymc_frem.estimation.r_hat import LEAST_ITERATES, R_HAT_LIMIT, judged, r_hat
+from pymc_frem.assess.refits import reopen
+from pymc_frem.estimation.r_hat import LEAST_ITERATES, R_HAT_LIMIT, USUAL_LIMIT, r_hat, r_hat_of_ends
 from pymc_frem.network.declarations import POSITIVE
 from pymc_frem.results.containers import group
-from pymc_frem.results.stored import read_result
+from pymc_frem.results.stored import chosen, fit_and_data
 
 _LEVELS = np.outer(10.0 ** np.arange(6), [3, 10]).ravel()  # the first bounds the joint 95% region
 
@@ -28,17 +30,23 @@ def _trace(result: Any) -> np.ndarray:
 
 
 def plot_chains(
-    result: Any, *, var_names: Sequence[str] | None = None, ax: Any = None, random_seed: RandomSeed = 0
+    result: Any,
+    *,
+    var_names: Sequence[str] | None = None,
+    ax: Any = None,
+    model: Any = None,
+    random_seed: RandomSeed = 0,
 ) -> Any:
     """Plot each chain from its seed through phase I to its last iterate, over contours of the log-likelihood.
 
-    It shows two parameters, by default the first two. The contours cost about as much as a few fits.
+    It shows two parameters, by default the first two. The contours cost about as much as a few fits. The fit of a
+    general PyMC model needs its `model`, by default the one in context.
     """
-    stored, starts = read_result(result), _group(result, "starts")
+    stored, starts = reopen(result, model), _group(result, "starts")
     pair = stored.positions(var_names)[: 2 if var_names is None else None]
     if len(pair) != 2:
         raise ValueError("This plot takes two parameters. For one, see `plot_iterates` and `plot_profile`.")
-    parameters, (panel,) = stored.series.parameters, panels(ax, 1, "for the plane")
+    parameters, (panel,) = stored.unknowns, panels(ax, 1, "for the plane")
     routes = np.concatenate([starts["seed"].values[:, None], starts["phase_one"].values[:, None], _trace(result)], 1)
     reach = 3 * np.clip(np.sqrt(np.diag(stored.log_covariance)), 0.01, 1.0)
     logs = np.log(parameters.inward(routes.reshape(-1, len(reach)), "em_trace"))
@@ -68,6 +76,17 @@ def plot_chains(
     return panel
 
 
+def _running_r_hat(fit: Any, trace: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the iterations, the R-hat that the chains had after each, and its limit."""
+    if json.loads(fit.attrs["settings"])["method"] == "em":
+        counts = np.arange(LEAST_ITERATES, trace.shape[1] + 1)
+        return counts, np.array([r_hat(trace[:, :n]) for n in counts]), R_HAT_LIMIT
+    counts = np.arange(1, trace.shape[1] + 1)
+    se = fit["se"].values
+    in_errors = trace / np.where(np.isfinite(se) & (se > 0), se, np.nan)
+    return counts, np.array([r_hat_of_ends(in_errors[:, n - 1]) for n in counts]), USUAL_LIMIT
+
+
 def plot_iterates(result: Any, *, var_names: Sequence[str] | None = None, ax: Any = None) -> np.ndarray:
     """Plot the chains' iterates beside the estimate and its standard error.
 
@@ -76,22 +95,24 @@ def plot_iterates(result: Any, *, var_names: Sequence[str] | None = None, ax: An
     """
     from matplotlib.ticker import MaxNLocator
 
-    stored, trace, first = read_result(result), _trace(result), _group(result, "starts")["phase_one"].values
-    parameters, lines = stored.positions(var_names), {}
+    fit, _ = fit_and_data(result)
+    names = fit["parameter"].values.tolist()
+    trace = _trace(result)
+    first = _group(result, "starts")["phase_one"].values
+    parameters, lines = chosen(names, var_names, "parameters"), {}
     axes = panels(ax, len(parameters) + 1, "one for each parameter and one for R-hat")
-    counts = np.arange(LEAST_ITERATES, trace.shape[1] + 1) if stored.method != "exact" else np.arange(0)
-    running = np.array([r_hat(trace[:, :n] if stored.method == "em" else judged(trace[:, :n])) for n in counts])
+    counts, running, limit = _running_r_hat(fit, trace)
     for k, (panel, p) in enumerate(zip(axes, parameters, strict=False)):
-        estimate, se, final = (stored.fit[key].values[p] for key in ("estimate", "se", "r_hat"))
+        estimate, se, final = (fit[key].values[p] for key in ("estimate", "se", "r_hat"))
         panel.plot(np.column_stack([first[:, p], trace[:, :, p]]).T, marker="." if trace.shape[1] < 30 else "")
         if np.isfinite(estimate):
             panel.axhline(estimate, color="k", linewidth=0.8)
         if np.isfinite(se):
             panel.axhspan(estimate - se, estimate + se, color="0.92", zorder=0)
-        label(panel, y=stored.names[p], title=f"R-hat {final:.2f}" if np.isfinite(final) else "no R-hat")
+        label(panel, y=names[p], title=f"R-hat {final:.2f}" if np.isfinite(final) else "no R-hat")
         own = running.reshape(-1, trace.shape[2])[:, p]
-        lines[stored.names[p]] = axes[-1].plot(counts, own, ".-", color=f"C{(k + 4) % 10}")[0]
-    lines["limit"] = axes[-1].axhline(R_HAT_LIMIT, color="C3", linestyle="--", linewidth=1)
+        lines[names[p]] = axes[-1].plot(counts, own, ".-", color=f"C{(k + 4) % 10}")[0]
+    lines["limit"] = axes[-1].axhline(limit, color="C3", linestyle="--", linewidth=1)
     axes[-1].set_xlim(axes[0].get_xlim())
     legend(axes[-1], lines)
     label(axes[-1], y="R-hat")

@@ -13,7 +13,7 @@ from pymc_frem.network.simulation import observe_course
 from pymc_frem.paths.draws import Path
 from pymc_frem.paths.sampling import bridges_through
 from pymc_frem.results.build import around
-from pymc_frem.results.stored import Stored
+from pymc_frem.results.stored import Part
 
 _TIMES = 100  # along a band, which is enough for it to look smooth
 _MOST_ROWS = 10_000  # of a column of changes that are forecast
@@ -39,14 +39,14 @@ def conditions(series: Series, rows: np.ndarray) -> tuple[Any, ...]:
     return *first, series.time[head], *series.time[changes[1:]], *series.covariates[changes].ravel()
 
 
-def _states(stored: Stored, row: int, draws: int, seed: Seed) -> np.ndarray:
+def _states(part: Part, row: int, draws: int, seed: Seed) -> np.ndarray:
     """Draw states at a path's first row, or at its last row given all of the path's data."""
-    series = stored.series
+    series = part.series
     if series.known[row]:
         return np.tile(series.values[row], (draws, 1))
     if row not in series.ends:
-        return series.start(row).draw(stored.values, draws, seed.generator())
-    bridges = bridges_through(stored.network, series.only(series.path[row]), stored.values, draws, seed)
+        return series.start(row).draw(part.values, draws, seed.generator())
+    bridges = bridges_through(part.network, series.only(series.path[row]), part.values, draws, seed)
     last = [with_measures(series.kinetics, bridges.path(draw)).states[-1] for draw in range(draws)]
     return series.kinetics.restarted(np.array(last))
 
@@ -62,19 +62,19 @@ def _reports(series: Series, row: int, end: float) -> np.ndarray:
     return np.append(own[own >= series.time[row]], own[-1] + spacing * np.arange(1, more + 1))
 
 
-def bands(stored: Stored, row: int, end: float, prob: float, draws: int, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
+def bands(part: Part, row: int, end: float, prob: float, draws: int, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
     """Return times from `row` to `end`, and the band's lower end, median and upper end (3, times, species).
 
     A change needs a row to count from, so its band is NaN between the times of rows.
     """
-    series, kinetics, generator = stored.series, stored.series.kinetics, seed.child("noise").generator()
-    times, starts = np.linspace(series.time[row], end, _TIMES), _states(stored, row, draws, seed.child("states"))
+    series, kinetics, generator = part.series, part.series.kinetics, seed.child("noise").generator()
+    times, starts = np.linspace(series.time[row], end, _TIMES), _states(part, row, draws, seed.child("states"))
     reports = _reports(series, row, end) if kinetics.counters.any() else times
     times = np.union1d(times, reports)
     reported = np.searchsorted(times, reports)
     firsts, key, seen, invalid = range(0, draws, _TOGETHER), seed.keys(1)[0], [], 0
     course = series.course(row + np.flatnonzero(series.path[row:] == series.path[row]))  # its last row holds on
-    points = around(stored.values, stored.log_covariance, series.parameters.is_real, len(firsts), seed)
+    points = around(part.values, part.log_covariance, series.parameters.is_real, len(firsts), seed)
     for first, values in zip(firsts, points, strict=True):
         model = series.kinetics, series.parameters, series.parameters.outward(values), course
         try:

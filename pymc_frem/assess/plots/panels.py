@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_frem.results.stored import Stored
-from pymc_frem.tables.table import UNIT_ATTRIBUTE
+from pymc_frem.results.stored import Part
 
 _MOST_PANELS = 40  # more would be too slow to draw and too many to read
 
@@ -57,5 +56,5 @@ def log_scale(axis: Any, low: float, high: float) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def time_label(stored: Stored) -> str:
-    return f"time ({unit})" if (unit := stored.fit.attrs.get(UNIT_ATTRIBUTE)) else "time"
+def time_label(part: Part) -> str:
+    return f"time ({unit})" if (unit := part.series.source._clock.unit) else "time"

@@ -11,23 +11,36 @@ from pymc_frem.assess.plots.forecast import bands, conditions, with_measures
 from pymc_frem.assess.plots.panels import label, legend, panels, time_label
 from pymc_frem.assess.plots.shares import plot_shares
 from pymc_frem.assess.plots.snapshots import are_snapshots, plot_snapshots
+from pymc_frem.assess.refits import parts_of, reopen
 from pymc_frem.data.series import Series
 from pymc_frem.data.stages.panel import EMPTY
 from pymc_frem.paths.draws import Bridges
 from pymc_frem.paths.replay import plain_halves
 from pymc_frem.paths.sampling import bridges_through
-from pymc_frem.results.stored import Stored, chosen, read_result
+from pymc_frem.results.stored import Part, chosen
 from pymc_frem.tables.table import listed
 
 _SHOWN = 5  # single paths drawn in a panel; more would hide each other
 
 
-def _path(series: Series, path: Any) -> int:
-    """Return the index of the path with this label, by default the first that has an interval."""
-    labels = series.labels.tolist()
-    if path is not None and path not in labels:
-        raise ValueError(f"`path` must be one of the data's labels {listed(labels)}, not {path!r}.")
-    return int(series.path[series.ends[0]]) if path is None else labels.index(path)
+def _path(parts: list[Part], path: Any) -> tuple[Part, int]:
+    """Find the path with this label, by default the first that has an interval. Return its part and its index there."""
+    if path is None:
+        return parts[0], int(parts[0].series.path[parts[0].series.ends[0]])
+    for part in parts:
+        if path in (labels := part.series.labels.tolist()):
+            return part, labels.index(path)
+    labels = [label for part in parts for label in part.series.labels.tolist()]
+    raise ValueError(f"`path` must be one of the data's labels {listed(labels)}, not {path!r}.")
+
+
+def _only_part(parts: list[Part]) -> Part:
+    if len(parts) > 1:
+        raise ValueError(
+            "This picture pools all paths, and in this model they have different rates. See `residuals`, or draw new "
+            "data with PyMC's `sample_posterior_predictive`."
+        )
+    return parts[0]
 
 
 def _alike(series: Series, first: np.ndarray) -> list[np.ndarray]:
@@ -45,12 +58,12 @@ def _refuse_snapshot(series: Series, rows: np.ndarray) -> None:
         raise DataError("This path is a snapshot, so it has no course in time. `plot_predictive` draws all snapshots.")
 
 
-def _species_panels(stored: Stored, var_names: Sequence[str] | None, ax: Any) -> tuple[list[int], np.ndarray]:
-    series = stored.series
+def _species_panels(part: Part, var_names: Sequence[str] | None, ax: Any) -> tuple[list[int], np.ndarray]:
+    series = part.series
     shown = chosen(series.kinetics.species, var_names, "species")
     axes = panels(ax, len(shown), "one for each species")
     for panel, s in zip(axes, shown, strict=True):
-        label(panel, time_label(stored), series.kinetics.species[s] + " (hidden)" * (not series.measured[:, s].any()))
+        label(panel, time_label(part), series.kinetics.species[s] + " (hidden)" * (not series.measured[:, s].any()))
     return shown, axes
 
 
@@ -73,10 +86,12 @@ def plot_predictive(
     *,
     until: float | None = None,
     path: Any = None,
+    srn: str | None = None,
     var_names: Sequence[str] | None = None,
     prob: float = 0.95,
     draws: int = 1000,
     ax: Any = None,
+    model: Any = None,
     random_seed: RandomSeed = 0,
 ) -> np.ndarray:
     """Plot the data in the band of new measurements from their first state, and a forecast `until` a later time.
@@ -89,20 +104,24 @@ def plot_predictive(
 
     For a column of stages it shows the observed share of each stage over time, in the band of the shares in up to
     `draws` new tables at the estimate. An individual counts in the stage that was last recorded.
+
+    The fit of a general PyMC model needs its `model`, by default the one in context. `srn` names the SRN to show, by
+    default the first.
     """
-    stored, seed = read_result(result), Seed.from_user(random_seed)
-    series, options = stored.series, (probability("prob", prob), whole_number("draws", draws, 20))
+    parts, seed = parts_of(reopen(result, model), srn), Seed.from_user(random_seed)
+    series, options = parts[0].series, (probability("prob", prob), whole_number("draws", draws, 20))
     if series.panel is not None:
         if path is not None or until is not None:
             raise ValueError(
                 "For stages this plot shows the shares among all individuals, so it takes neither `path` nor `until`. "
                 "`plot_paths` shows one individual, and `transition_matrix` forecasts its stage."
             )
-        return plot_shares(stored, var_names, *options, ax, seed)
+        return plot_shares(_only_part(parts), var_names, *options, ax, seed)
     if path is None and until is None and are_snapshots(series):
-        return plot_snapshots(stored, var_names, *options, ax, seed)
-    paths = series.paths
-    first = paths[_path(series, path)]
+        return plot_snapshots(_only_part(parts), var_names, *options, ax, seed)
+    part, index = _path(parts, path)
+    series = part.series
+    first = series.paths[index]
     alike = _alike(series, first) if path is None else [first]
     if until is None and len(alike) == 1:
         _refuse_snapshot(series, first)
@@ -111,17 +130,17 @@ def plot_predictive(
         raise ValueError(f"`until` must be a time after the last row, at {last:.15g}, not {until!r}.")
     spans = [(first[0], until if until is not None and len(alike) > 1 else last)]
     spans += [(first[-1], until)] if until is not None and len(alike) == 1 else []
-    shown, axes = _species_panels(stored, var_names, ax)
-    found = [bands(stored, row, end, *options, seed.child(k)) for k, (row, end) in enumerate(spans)]
+    shown, axes = _species_panels(part, var_names, ax)
+    found = [bands(part, row, end, *options, seed.child(k)) for k, (row, end) in enumerate(spans)]
     for panel, s in zip(axes, shown, strict=True):
         entries = {"data": [_plot_data(panel, series, rows, s, "-" * (len(alike) > 1)) for rows in alike][-1]}
         for k, (name, (times, band)) in enumerate(zip(("from the start", "forecast"), found, strict=False)):
             entries[f"{name}, {100 * prob:g}%"] = _plot_band(panel, times, band[..., s], f"C{k}")
         if panel is axes[0]:
             legend(panel, entries)
-    if len(alike) < len(paths):
+    if len(alike) < part.all_paths:
         which = f"{len(alike)} paths" if len(alike) > 1 else f"path {series.labels[series.path[first[0]]]}"
-        label(axes[0], title=f"{which} of {len(paths)}")
+        label(axes[0], title=f"{which} of {part.all_paths}")
     return axes
 
 
@@ -152,25 +171,29 @@ def plot_paths(
     result: Any,
     *,
     path: Any = None,
+    srn: str | None = None,
     var_names: Sequence[str] | None = None,
     prob: float = 0.95,
     draws: int = 400,
     ax: Any = None,
+    model: Any = None,
     random_seed: RandomSeed = 0,
 ) -> np.ndarray:
     """Plot what the true counts of one `path` did between its rows, at the estimate: a band and a few `draws`.
 
     A column of `measure` is shown as its true value, without noise; a change has that only at the rows. For a
-    column of stages, the chance of each true stage takes the place of the band.
+    column of stages, the chance of each true stage takes the place of the band. `model` and `srn` are as in
+    `plot_predictive`.
     """
-    stored, prob, draws = read_result(result), probability("prob", prob), whole_number("draws", draws, 20)
-    series = stored.series.only(_path(stored.series, path))
+    prob, draws = probability("prob", prob), whole_number("draws", draws, 20)
+    part, index = _path(parts_of(reopen(result, model), srn), path)
+    series = part.series.only(index)
     _refuse_snapshot(series, series.paths[0])
-    shown, axes = _species_panels(stored, var_names, ax)
-    bridges = bridges_through(stored.network, series, stored.values, draws, Seed.from_user(random_seed))
+    shown, axes = _species_panels(part, var_names, ax)
+    bridges = bridges_through(part.network, series, part.values, draws, Seed.from_user(random_seed))
     times = np.union1d(np.linspace(series.time[0], series.time[-1], 300), series.time)
-    if series.labelled and len(stored.series.labels) > 1:
-        label(axes[0], title=f"path {series.labels[0]} of {len(stored.series.labels)}")
+    if series.labelled and part.all_paths > 1:
+        label(axes[0], title=f"path {series.labels[0]} of {part.all_paths}")
     if series.panel is not None:
         _plot_stages(series, bridges, np.union1d(times, np.nextafter(series.time[1:], series.time[0])), shown, axes)
         return axes
@@ -202,20 +225,22 @@ def plot_meeting(
     var_names: Sequence[str] | None = None,
     paths: int = 40,
     ax: Any = None,
+    model: Any = None,
     random_seed: RandomSeed = 0,
 ) -> np.ndarray:
     """Illustrate the method on one `interval`, as numbered in the group `intervals`.
 
     At the estimate, `paths` run forward from its start and in reverse from its end. A few pairs that meet in the middle
-    are drawn in bold.
+    are drawn in bold. `model` is as in `plot_predictive`.
     """
     from matplotlib.collections import LineCollection
 
-    stored, paths = read_result(result), whole_number("paths", paths)
-    series, kinetics = stored.series, stored.series.kinetics
-    if whole_number("interval", interval, 0) >= len(series.ends):
-        raise ValueError(f"`interval` must be below {len(series.ends)}, not {interval!r}.")
-    rows = series.ends[int(interval)] + np.array([-1, 0])
+    parts, paths = reopen(result, model).parts, whole_number("paths", paths)
+    if whole_number("interval", interval, 0) >= (count := sum(len(part.intervals) for part in parts)):
+        raise ValueError(f"`interval` must be below {count}, not {interval!r}.")
+    part = next(part for part in parts if interval in part.intervals)
+    series, kinetics = part.series, part.series.kinetics
+    rows = series.ends[part.intervals == interval] + np.array([-1, 0])
     if not series.known[rows].all():
         raise DataError(
             f"This plot needs every count at both ends, and the interval to {series.describe(rows[1])} lacks some."
@@ -225,8 +250,8 @@ def plot_meeting(
             f"Paths that meet know nothing of exact times, which bear on the interval to {series.describe(rows[1])}. "
             "`plot_paths` shows what happened in it."
         )
-    shown, axes = _species_panels(stored, var_names, ax)
-    (start, end), own = series.time[rows], series.parameters.coefficients(stored.values, series.schedule(rows[1:]), 0)
+    shown, axes = _species_panels(part, var_names, ax)
+    (start, end), own = series.time[rows], series.parameters.coefficients(part.values, series.schedule(rows[1:]), 0)
     halves = plain_halves(kinetics, series.values[rows], own, paths, _SHOWN, Seed.from_user(random_seed))
     for panel, s in zip(axes, shown, strict=True):
         entries = {}

@@ -19,7 +19,7 @@ from pymc_frem.data.stages.hazards import finely_sliced, panel_of
 from pymc_frem.data.stages.panel import EMPTY
 from pymc_frem.data.stages.visits import last_rows, planned
 from pymc_frem.network.simulation import MAX_EVENTS
-from pymc_frem.results.stored import Stored, chosen
+from pymc_frem.results.stored import Part, chosen
 
 _TIMES = 60  # at which the shares are counted, unless the visits have fewer
 _LEAST_TIMES = 5  # of visits; with fewer, exact arrivals between them would go unseen
@@ -78,13 +78,13 @@ def _counting(visits: Series) -> tuple[np.ndarray, Callable[[Series], np.ndarray
 
 
 def plot_shares(
-    stored: Stored, var_names: Sequence[str] | None, prob: float, draws: int, ax: Any, seed: Seed
+    part: Part, var_names: Sequence[str] | None, prob: float, draws: int, ax: Any, seed: Seed
 ) -> np.ndarray:
     """Draw a panel for each stage that the data can show.
 
     One who was absorbed counts for as long as it would have been followed.
     """
-    series, values = stored.series.unweighted(), stored.values
+    series, values = part.series.unweighted(), part.values
     panel = panel_of(series)
     stages = _shown_stage(np.eye(len(panel.timed), dtype=bool), panel.outcomes)
     shown = list(dict.fromkeys(stages[chosen(series.kinetics.species, var_names, "species")].tolist()))
@@ -112,7 +112,7 @@ def plot_shares(
         }
         label(
             own,
-            time_label(stored),
+            time_label(part),
             "share, as last recorded",
             " or ".join(species[stages == s]),
         )

@@ -11,7 +11,7 @@ from pymc_frem.assess.plots.panels import label, legend, panels
 from pymc_frem.data.series import Series
 from pymc_frem.network.covariates import shown
 from pymc_frem.network.simulation import observe_course
-from pymc_frem.results.stored import Stored, chosen
+from pymc_frem.results.stored import Part, chosen
 
 _LEAST_PATHS = 10  # for each time, below which a histogram says less than points over time do
 _MOST_GROUPS = 6  # that colours can tell apart; more are pooled
@@ -48,9 +48,9 @@ def _groups(series: Series) -> dict[str, list[np.ndarray]]:
     }
 
 
-def _law(stored: Stored, paths: list[np.ndarray], draws: int, seed: Seed) -> np.ndarray:
+def _law(part: Part, paths: list[np.ndarray], draws: int, seed: Seed) -> np.ndarray:
     """Draw new measurements (about `draws`, species) of these paths, at the estimate."""
-    series, values, generator, found = stored.series, stored.values, seed.generator(), []
+    series, values, generator, found = part.series, part.values, seed.generator(), []
     alike: dict[Any, list[np.ndarray]] = {}
     for rows in paths:
         alike.setdefault((*conditions(series, rows), *series.time[rows]), []).append(rows)
@@ -81,16 +81,16 @@ def _edges(seen: np.ndarray, count: float, drawn: np.ndarray) -> np.ndarray:
 
 
 def plot_snapshots(
-    stored: Stored, var_names: Sequence[str] | None, prob: float, draws: int, ax: Any, seed: Seed
+    part: Part, var_names: Sequence[str] | None, prob: float, draws: int, ax: Any, seed: Seed
 ) -> np.ndarray:
     """Draw a panel for each measured column, with a colour for each group. One group alone gets a band for its bars."""
     from scipy.stats import binom
 
-    series, groups = stored.series, _groups(stored.series)
+    series, groups = part.series, _groups(part.series)
     species, measured = series.kinetics.species, series.measured.any(axis=0)
     columns = np.flatnonzero(measured).tolist() if var_names is None else chosen(species, var_names, "species")
     axes = panels(ax, len(columns), "one for each species")
-    laws = [_law(stored, paths, _SURPLUS * draws, seed.child(k)) for k, paths in enumerate(groups.values())]
+    laws = [_law(part, paths, _SURPLUS * draws, seed.child(k)) for k, paths in enumerate(groups.values())]
     for panel, s in zip(axes, columns, strict=True):
         every = series.measured[:, s]
         edges = _edges(series.values[every, s], series.weight[every].sum(), np.concatenate(laws)[:, s])

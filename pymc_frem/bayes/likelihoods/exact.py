@@ -4,16 +4,14 @@ A sampler must get one answer at a point, whatever it asked before. So every cal
 Those that lose too much at the point are grown for that call alone.
 """
 
-import copy
-
 import numpy as np
 
-from pymc_frem._errors import TooWide, warn
+from pymc_frem._errors import TooLarge, TooWide, warn
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.data.pieces.terms import Terms
+from pymc_frem.likelihood.engine import Look, Order
 from pymc_frem.likelihood.stages.engine import Stages
 from pymc_frem.likelihood.states.engine import MasterEquation
-from pymc_frem.likelihood.states.sets import TooLarge
 from pymc_frem.network.laws.coefficients import Coefficients
 
 _AFFORDABLE = 3e7  # the work of one solution up to which a filter on states may serve a sampler
@@ -30,12 +28,12 @@ class FixedSets:
         """Make the sets for rates around `values`. Raises TooLarge if a solution would take more work than `most`."""
         size, self._problem = len(problem.count), problem
         allowance = None if most is None else np.full(size, most * min(1.0, 10 / size))
-        self._engine = MasterEquation(problem, loss=_LOSS, curvature=False, allowance=allowance)
+        self._engine = MasterEquation(problem, loss=_LOSS, allowance=allowance)
         work = self._engine.prepare((values * _PACES[:, None] ** problem.series.parameters.pace)[None])
         if not self._engine.active.all() or (most is not None and work > most):
             raise TooLarge("paths are cheaper")
         self._engine.allowance = None
-        self._values, self._anchor = values, self._engine.evaluate(values)
+        self._values, self._anchor = values, self._engine.evaluate(values, Order.SCORE)
         events, steps = self._anchor.contributions.expected.sum(axis=1), np.diff(problem.first)
         spare = _SPARE_WORK * (events + 10 * steps) / np.bincount(problem.piece, self._anchor.solution.work)
         self._reach = _REACH * events + np.maximum(_SPARE_EVENTS * steps, spare)
@@ -64,11 +62,9 @@ class FixedSets:
         bound = known.logp[:, 0] + (firings * np.log(ratio) - expected * (ratio - 1.0)).sum(axis=1)
         try:
             if load <= 1.0:
-                engine, unsuited = copy.copy(self._engine), (bound < known.logp[:, 0] - _UNSUITED).any()
-                with engine.exploring(1.0 if unsuited else np.inf):
-                    if unsuited:
-                        engine.restart(np.inf)
-                    found = engine.evaluate(values[0] if (values == values[0]).all() else values)
+                unsuited = bool((bound < known.logp[:, 0] - _UNSUITED).any())
+                engine = self._engine.fork(1.0, Look.AFRESH) if unsuited else self._engine.fork(np.inf)
+                found = engine.evaluate(values[0] if (values == values[0]).all() else values, Order.SCORE)
                 self._misses = 0
                 return found.contributions.logp, found.contributions.score, load
         except (TooLarge, TooWide):
@@ -97,10 +93,10 @@ class Individuals:
     """The same for single individuals, whose engine needs no sets and reaches all rates."""
 
     def __init__(self, problem: Problem) -> None:
-        self._engine = Stages(problem, curvature=False)
+        self._engine = Stages(problem)
 
     def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        logp, score = self._engine.by_piece(values[0] if (values == values[0]).all() else values)
+        logp, score = self._engine.solve_pieces(values[0] if (values == values[0]).all() else values)
         # A constant would have no R-hat, so the load is a negligible one that varies.
         return logp, np.nan_to_num(score), 1e-6 / (2.0 + np.sin(max(logp.sum(), -1e300)))
 

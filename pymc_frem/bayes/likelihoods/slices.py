@@ -9,14 +9,13 @@ import numpy as np
 
 from pymc_frem._errors import DataError, InvalidLaw, ModelError
 from pymc_frem._rows import even_sample
-from pymc_frem._workers import IN_PLACE, Seed
-from pymc_frem.data.pieces.problem import pose
+from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
 from pymc_frem.data.slicing import EXACT_SLICING, is_finer, sliced
 from pymc_frem.estimation.ascent import Optimum, ascend
-from pymc_frem.estimation.reslicing import settled_slices
-from pymc_frem.likelihood.choice import likelihood_for
-from pymc_frem.likelihood.monte_carlo import budget_for
+from pymc_frem.estimation.target import Target
+from pymc_frem.likelihood.budget import budget_for
+from pymc_frem.likelihood.recipe import Recipe
 
 _FIT_TOLERANCE, _FIT_PARTS = 0.5, 10  # a rough fit's error, in standard errors, and its part of a full fit's budget
 _REACH = 4.0  # standard errors from the top, and at most 1 in a log value, within which the slices are known to serve
@@ -40,13 +39,15 @@ class Slices:
     def settle(self, start: np.ndarray, method: str, seed: Seed) -> Series:
         """Climb roughly from the values `start`, and return the series with the slices that the top needs."""
 
-        def climb(series: Series, values: np.ndarray) -> Optimum:
-            budget = budget_for(series) / _FIT_PARTS
-            engine = likelihood_for(pose(series), method, seed.child("slices"), IN_PLACE, budget=budget)
-            return ascend(engine, values, _FIT_TOLERANCE, fixed=self._known)
+        recipe = Recipe(method, max_events=budget_for(self._series) / _FIT_PARTS)
+
+        def climb(target: Target, values: np.ndarray) -> Optimum:
+            return ascend(target.engine(recipe, seed.child("slices")), values, _FIT_TOLERANCE, fixed=self._known)
 
         with suppress(ModelError, DataError):  # every point is then checked, and the sampler meets the fault itself
-            series, top = settled_slices(self._series, climb(self._series, start), EXACT_SLICING, climb)
+            target = Target.of(self._series)
+            target, top = target.settled(climb(target, start), EXACT_SLICING, climb)
+            [series] = target.blocks
             covariance = top.geometry.covariance
             self._series = sliced(series, top.values, EXACT_SLICING, covariance * (_REACH / 2) ** 2)
             self._top, self._height = top.values, top.loglik

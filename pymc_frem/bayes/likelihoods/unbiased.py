@@ -18,9 +18,10 @@ from pymc_frem.data.pieces.terms import Terms
 from pymc_frem.likelihood.bridges.banks import run_pass
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.bridges.proposals import Endpoints, Plan, find_routes, make_plan
+from pymc_frem.likelihood.budget import Budget, budget_for
+from pymc_frem.likelihood.engine import Engine
 from pymc_frem.likelihood.evaluation import Evaluation
-from pymc_frem.likelihood.loglik import sharpen
-from pymc_frem.likelihood.monte_carlo import CAP_RAISE, MOST_CUT_OFF, budget_for
+from pymc_frem.likelihood.monte_carlo import CAP_RAISE, MOST_CUT_OFF
 from pymc_frem.likelihood.particles.engine import ParticleFilter
 from pymc_frem.likelihood.particles.passes import MOST_PARTICLES, FilterPass, Proposals
 
@@ -76,11 +77,11 @@ class Unbiased:
 
     def _afresh(self, values: np.ndarray, seed: Seed) -> float:
         """Estimate with styles and numbers of paths that are chosen for these `values` alone."""
-        engine = ForwardReverse(self._transitions, seed.child("afresh"), _REACH * self._usual / _PILOT_PARTS)
+        engine = ForwardReverse(self._transitions, seed.child("afresh"), Budget(_REACH * self._usual / _PILOT_PARTS))
         own = np.empty((len(engine.count), values.shape[1]))
         own[self._transitions.of_interval] = values[self._row]
         if not (here := engine.evaluate(own)).contributions.found.all():
-            return -np.inf if engine.ruled_out else np.nan
+            return -np.inf if here.ruled_out else np.nan
         other = Unbiased(engine, here, _NOISIER * self._error, None, self._row)
         return other._estimate(*other._aimed(values), seed) if other._usual < _REACH * self._usual else np.nan
 
@@ -154,13 +155,19 @@ def estimator_for(
         raise ModelError(
             "PseudoMarginal cannot weigh an estimate. Write weighted paths out, or use likelihood='exact'."
         )
+    budget = Budget(budget_for(series) / _PILOT_PARTS)
     with Workers() as workers:
-        options = seed, budget_for(series) / _PILOT_PARTS, workers
-        sequences = None if problem.transitions is not None else sequences_of(series, split=False)
-        engine = ParticleFilter(sequences, *options) if sequences else ForwardReverse(problem.transitions, *options)  # type: ignore[arg-type]
-        here = sharpen(engine, values, _PILOT_ERROR)
+        if problem.transitions is not None:
+            bridges = ForwardReverse(problem.transitions, seed, budget, workers)
+            return Unbiased(bridges, _pilot(bridges, values), error, paths, terms.row[terms.piece])
+        sequences = sequences_of(series, split=False)
+        assert sequences is not None
+        _pilot(particles := ParticleFilter(sequences, seed, budget, workers), values)
+        return UnbiasedFilter(particles, error, paths)
+
+
+def _pilot(engine: Engine, values: np.ndarray) -> Evaluation:
+    here = engine.sharpen(values, _PILOT_ERROR)
     if not here.contributions.found.all():
         raise ModelError(engine.trouble(here) or "A rate of 0 rules the data out.")
-    if isinstance(engine, ParticleFilter):
-        return UnbiasedFilter(engine, error, paths)
-    return Unbiased(engine, here, error, paths, terms.row[terms.piece])
+    return here

@@ -5,17 +5,41 @@ J'IJ less the sum of s times the second derivatives of f. That last term counts 
 a law does. All that is exact is summed in the first row of the contributions, and each simulated piece has its own.
 """
 
+import copy
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from pymc_frem.bayes.maximum.link import Link, Local
+from pymc_frem.likelihood.engine import Engine, Look, Order
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
-from pymc_frem.likelihood.interface import Likelihood
+
+if TYPE_CHECKING:
+    from pymc_frem.bayes.maximum.link import Link
 
 _WORTH_GROWING = 1.05  # a factor on one block's work, which the others must not hide
+
+
+@dataclass(frozen=True)
+class Local:
+    """The outputs at a point, with their derivatives in the logs of the unknowns' values."""
+
+    outputs: np.ndarray
+    jacobian: np.ndarray  # (outputs, unknowns)
+    pairs: np.ndarray  # (k, 2) of unknowns, each pair once
+    bends: np.ndarray  # (k, outputs) the second derivatives in those
+
+    def hessian(self, weights: np.ndarray) -> np.ndarray:
+        """Return the second derivatives of a weighted sum of the outputs."""
+        found, (a, b) = np.zeros((self.jacobian.shape[1],) * 2), self.pairs.T
+        found[a, b] = found[b, a] = self.bends @ weights
+        return found
+
+    def bend_along(self, directions: np.ndarray) -> np.ndarray:
+        """Return each output's second derivative along each of the `directions` (unknowns, k)."""
+        a, b = self.pairs.T
+        return self.bends.T @ (directions[a] * directions[b] * np.where(a == b, 1.0, 2.0)[:, None])
 
 
 @dataclass(frozen=True)
@@ -31,6 +55,10 @@ class Chained(Evaluation):
     def edge_score(self) -> np.ndarray:
         pairs = zip(self.parts, self.outputs, strict=True)
         return np.sum([part.edge_score @ self.local.jacobian[own] for part, own in pairs], axis=0)
+
+    @property
+    def normal_limit(self) -> bool:
+        return any(part.normal_limit for part in self.parts)
 
     @property
     def rounding(self) -> np.ndarray:
@@ -76,14 +104,21 @@ def _upright(information: np.ndarray) -> np.ndarray:
     return found
 
 
-class ModelLikelihood:
-    """The likelihood of all blocks and other observed variables. The methods are those of `Likelihood`.
+class ModelLikelihood(Engine):
+    """The likelihood of all blocks and other observed variables.
 
     Each block has one of the `engines`, and one of the `shares` of any work that is granted later.
     """
 
-    def __init__(self, link: Link, engines: Sequence[Likelihood], shares: np.ndarray) -> None:
-        self.link, self.engines, self._shares, self.events = link, list(engines), shares, 0
+    def __init__(self, link: "Link", engines: Sequence[Engine], shares: np.ndarray) -> None:
+        super().__init__()
+        self.link = link
+        self.engines = list(engines)
+        self._shares = shares
+
+    @property
+    def events(self) -> int:
+        return sum(engine.events for engine in self.engines)
 
     @property
     def exact(self) -> bool:
@@ -94,22 +129,21 @@ class ModelLikelihood:
         spending = [engine for engine in self.engines if not engine.exact] or self.engines
         return sum(max(engine.remaining, 0.0) for engine in spending)
 
-    def _grants(self, work: float) -> Iterator[tuple[Likelihood, float]]:
+    def _grants(self, work: float) -> Iterator[tuple[Engine, float]]:
         """Share out `work` among the engines that simulate. The others get as much, in case they come to."""
         spending = sum(share for engine, share in zip(self.engines, self._shares, strict=True) if not engine.exact)
         return zip(self.engines, (work * self._shares / (spending or 1.0)).tolist(), strict=True)
 
-    def evaluate(self, values: np.ndarray) -> Chained:
+    def evaluate(self, values: np.ndarray, order: Order = Order.INFORMATION) -> Chained:
         local = self.link.at(values)
         pairs = zip(self.engines, self.link.blocks, strict=True)
         return self._chain(
-            values, local, [engine.evaluate(np.exp(local.outputs[own.outputs])) for engine, own in pairs]
+            values, local, [engine.evaluate(np.exp(local.outputs[own.outputs]), order) for engine, own in pairs]
         )
 
     def _chain(
         self, values: np.ndarray, local: Local, parts: list[Evaluation], scores: list[np.ndarray] | None = None
     ) -> Chained:
-        self.events = sum(engine.events for engine in self.engines)
         outputs, size = tuple(block.outputs for block in self.link.blocks), self.link.size
         is_term = np.arange(len(local.outputs)) >= size
         weights = np.concatenate([*(scores or [part.score for part in parts]), np.ones(is_term.sum())])
@@ -144,7 +178,7 @@ class ModelLikelihood:
             values, every, np.concatenate(counts), self.link.unknowns, local, tuple(parts), outputs, tuple(rows)
         )
 
-    def _each(self, evaluation: Evaluation) -> Iterator[tuple[Likelihood, Evaluation, slice | None]]:
+    def _each(self, evaluation: Evaluation) -> Iterator[tuple[Engine, Evaluation, slice | None]]:
         assert isinstance(evaluation, Chained)
         return zip(self.engines, evaluation.parts, evaluation.rows, strict=True)
 
@@ -177,16 +211,10 @@ class ModelLikelihood:
             scores.append(part.score - part.information @ np.log(there / part.values))
         return self._chain(values, local, parts, scores)
 
-    def restart(self, work: float) -> None:
-        for engine, own in self._grants(work):
-            engine.restart(own)
-
-    @contextmanager
-    def exploring(self, work: float) -> Iterator[None]:
-        with ExitStack() as stack:
-            for engine, own in self._grants(work):
-                stack.enter_context(engine.exploring(own))
-            yield
+    def fork(self, work: float, look: Look = Look.NEARBY) -> Self:
+        other = copy.copy(self)
+        other.engines = [engine.fork(share, look) for engine, share in self._grants(work)]
+        return other
 
     def intervals(self, evaluation: Evaluation) -> Intervals:
         """The blocks' intervals follow one another, after one of row -1 for all other observed variables."""
@@ -195,7 +223,8 @@ class ModelLikelihood:
         first, kind = np.zeros(1, int), np.array(["other"])
         found = [Intervals(first - 1, first, kind, logp, zero, zero, zero + np.inf, zero, np.empty((1, 0)))]
         for (engine, part, rows), block in zip(self._each(evaluation), self.link.blocks, strict=True):
-            own = engine.intervals(part).weighted(block.series.weight)
+            own = engine.intervals(part)
+            own = own.weighted(block.series.weight[own.row])
             piece = 0 * own.piece if rows is None else own.piece + rows.start
             found.append(replace(own, row=block.rows[own.row], piece=piece, firings=np.empty((len(own), 0))))
         return Intervals.stack(found)

@@ -6,13 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_frem._errors import ModelError
-from pymc_frem._interrupts import Shield
 from pymc_frem.bayes.graphs import parents
 from pymc_frem.bayes.maximum.expressions import Expressions, axes_of, is_random, labels_of
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.verdict.report import Report
-from pymc_frem.network.laws.parameters import Parameters
-from pymc_frem.results.build import Groups, with_extra
+from pymc_frem.results.build import Finished, Groups, with_extra
 from pymc_frem.results.containers import ERROR_SUFFIX
 from pymc_frem.results.stored import DERIVED
 
@@ -79,14 +77,12 @@ def with_deterministics(
     model: Any,
     free: Sequence[Any],
     entries: Callable[[np.ndarray], np.ndarray],
-    parameters: Parameters,
-    found: tuple[Run, Report],
+    finished: Finished,
     groups: Groups,
-    shield: Shield,
 ) -> Groups:
     """Add to `posterior` and `fit` the Deterministics that follow from the `free` variables alone.
 
-    `entries` turns the numbers of the `parameters` into the entries of those variables.
+    `entries` turns the numbers of the unknowns into the entries of those variables.
     """
     wanted = [
         own
@@ -99,8 +95,8 @@ def with_deterministics(
         return groups
 
     def add() -> Groups:
-        with shield.lowered():
-            return _with(wanted, model, free, entries, parameters, found, groups)
+        with finished.shield.lowered():
+            return _with(wanted, model, free, entries, finished, groups)
 
     return with_extra(groups, "the model's Deterministics", add)
 
@@ -110,13 +106,13 @@ def _with(
     model: Any,
     free: Sequence[Any],
     entries: Callable[[np.ndarray], np.ndarray],
-    parameters: Parameters,
-    found: tuple[Run, Report],
+    finished: Finished,
     groups: Groups,
 ) -> Groups:
     import xarray as xr
 
-    (run, report), posterior, fit = found, groups["posterior"], groups["fit"]
+    run, report, parameters = finished.run, finished.report, finished.unknowns
+    posterior, fit = groups["posterior"], groups["fit"]
     draws = [posterior[own.name].values[0] for own in free]
     expressions = Expressions(model, free, [own.shape[1:] for own in draws], wanted)
     rows = [expressions(row) for row in np.hstack([own.reshape(len(own), -1) for own in draws])]

@@ -1,6 +1,8 @@
 """A model's expressions as plain functions of one vector, which holds the entries of its free variables."""
 
+import copy
 import itertools
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +16,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_frem._errors import ModelError
-from pymc_frem.bayes.graphs import UNCOMPILED, srns_of
+from pymc_frem._workers import Seed
+from pymc_frem.bayes.graphs import UNCOMPILED, current_array, srns_of
 
 
 def is_random(expression: Any, given: Sequence[Any] = ()) -> bool:
@@ -63,24 +66,48 @@ class Expressions:
         data = {own: pt.cast(model.rvs_to_values[own], own.dtype) for own in model.observed_RVs}
         known = data | dict(zip(variables, inputs, strict=True))
         found = list(clone_replace(list(outputs), known, rebuild_strict=False))
-        for own in observed:
-            others = {key: value for key, value in known.items() if key is not own}
-            found.append(pm.logp(clone_replace(own, others, rebuild_strict=False), data[own], warn_rvs=False))
+        seen = [data[variable].type() for variable in observed]
+        self._variables = []
+        for variable, value in zip(observed, seen, strict=True):
+            others = {key: replacement for key, replacement in known.items() if key is not variable}
+            self._variables.append(clone_replace(variable, others, rebuild_strict=False))
+            found.append(pm.logp(self._variables[-1], value, warn_rvs=False))
         if any(map(is_random, found)):
             raise ModelError(
                 "The likelihood depends on random numbers that are no variable of the model, such as a minibatch or "
                 "a `.dist()`, so it has no fixed maximum."
             )
-        self._function = pytensor.function(inputs, found, mode=UNCOMPILED, on_unused_input="ignore")
+        self._inputs = inputs
+        self._data = [np.asarray(current_array(data[variable]), variable.dtype) for variable in observed]
+        self._function = pytensor.function([*inputs, *seen], found, mode=UNCOMPILED, on_unused_input="ignore")
+        self._lock = threading.Lock()  # a PyTensor function keeps its arguments in itself
         self._kinds = [(shape, own.dtype) for shape, own in zip(shapes, inputs, strict=True)]
         self._cuts = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
 
+    def _arguments(self, numbers: np.ndarray) -> list[np.ndarray]:
+        parts = zip(np.split(numbers, self._cuts), self._kinds, strict=True)
+        return [part.reshape(shape).astype(dtype) for part, (shape, dtype) in parts]
+
+    def with_data(self, data: list[np.ndarray]) -> "Expressions":
+        """Return the same expressions with other `data` for the `observed` variables."""
+        other = copy.copy(self)
+        other._data = data
+        return other
+
+    def draw(self, numbers: np.ndarray, count: int, seed: Seed) -> list[list[np.ndarray]]:
+        """Draw so many sets of data for the `observed` variables, at these `numbers`."""
+        options = {"random_seed": int(seed.keys(1)[0]), "mode": UNCOMPILED, "on_unused_input": "ignore"}
+        function = pm.compile(self._inputs, self._variables, **options)
+        try:
+            return [function(*self._arguments(numbers)) for _ in range(count)]
+        except NotImplementedError:
+            raise ModelError("New data cannot be simulated, as an observed variable has no way to be drawn.") from None
+
     def __call__(self, numbers: np.ndarray) -> list[np.ndarray] | None:
         """Evaluate them all, or return None if a distribution or an operation rejects these `numbers`."""
-        parts = zip(np.split(numbers, self._cuts), self._kinds, strict=True)
         try:
-            with np.errstate(all="ignore"):
-                return self._function(*(part.reshape(shape).astype(dtype) for part, (shape, dtype) in parts))
+            with self._lock, np.errstate(all="ignore"):
+                return self._function(*self._arguments(numbers), *self._data)
         except (ParameterValueError, np.linalg.LinAlgError):
             return None
 

@@ -5,20 +5,28 @@ each block's values, one block after another, and then the log-probabilities of 
 Derivatives are finite differences, so that any operation may lie between. They are exact for a log-linear map.
 """
 
-from dataclasses import dataclass
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from pytensor.graph.traversal import ancestors
 
 from pymc_frem._errors import InvalidLaw, ModelError
+from pymc_frem._workers import Seed
 from pymc_frem.bayes.design import Design
 from pymc_frem.bayes.graphs import design_of, rates_of, srns_of
+from pymc_frem.bayes.maximum.chained import Local, ModelLikelihood
 from pymc_frem.bayes.maximum.expressions import Expressions
 from pymc_frem.bayes.maximum.variables import Unknowns, Variables
 from pymc_frem.bayes.reduction import reduced
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import Series
+from pymc_frem.estimation.target import BlockValues
+from pymc_frem.likelihood.engine import Engine
 from pymc_frem.network.declarations import range_text
+from pymc_frem.network.network import ReactionNetwork
 
 _TRIALS = (1e-6, 1e-4, 1e-2, 0.3, 1.0, 1.0, 3.0, 3.0)  # the scatter of trial points; large ones may overflow
 _PROBE = 1e-7  # in a log value, to see how long a step may be
@@ -32,33 +40,13 @@ class Block:
     """Some paths of an SRN, with the rates that never vary written into their network."""
 
     srn: str
+    network: ReactionNetwork
     series: Series
     whole: Series  # all paths of the SRN, in this block's network
     rows: np.ndarray  # of that
     places: np.ndarray  # of its parameters, among the entries of all SRNs' rates
     outputs: slice
     still: bool  # none of its rates varies
-
-
-@dataclass(frozen=True)
-class Local:
-    """The outputs at a point, with their derivatives in the logs of the unknowns' values."""
-
-    outputs: np.ndarray
-    jacobian: np.ndarray  # (outputs, unknowns)
-    pairs: np.ndarray  # (k, 2) of unknowns, each pair once
-    bends: np.ndarray  # (k, outputs) the second derivatives in those
-
-    def hessian(self, weights: np.ndarray) -> np.ndarray:
-        """Return the second derivatives of a weighted sum of the outputs."""
-        found, (a, b) = np.zeros((self.jacobian.shape[1],) * 2), self.pairs.T
-        found[a, b] = found[b, a] = self.bends @ weights
-        return found
-
-    def bend_along(self, directions: np.ndarray) -> np.ndarray:
-        """Return each output's second derivative along each of the `directions` (unknowns, k)."""
-        a, b = self.pairs.T
-        return self.bends.T @ (directions[a] * directions[b] * np.where(a == b, 1.0, 2.0)[:, None])
 
 
 def of_paths(series: Series, paths: np.ndarray) -> tuple[Series, np.ndarray]:
@@ -73,7 +61,10 @@ class Link:
     """
 
     def __init__(self, model: Any, variables: Variables, terms: list[Any], given: np.ndarray) -> None:
-        self.variables, self.srns, self.terms = variables, srns_of(model), terms
+        self._model = model
+        self.variables = variables
+        self.srns = srns_of(model)
+        self.terms = terms
         self.designs = [design_of(srn, model) for srn in self.srns]
         self._rates = Expressions(model, variables.free, variables.shapes, [rates_of(srn) for srn in self.srns])
         self._terms = Expressions(model, variables.free, variables.shapes, [], terms) if terms else None
@@ -91,7 +82,7 @@ class Link:
             raise ModelError("The rates cannot be computed at any point that was tried. Pass `initvals`.")
         self.blocks: list[Block] = []
         self._same = np.arange(sum(own.size for own in tried[0][1]))  # an entry of the rates that each must equal
-        self._fixed = np.full(len(self._same), np.nan)  # or the number that it must be
+        self.constants = np.full(len(self._same), np.nan)  # or the number that it must be
         self._seen = np.zeros(len(self._same), bool)  # its path has an interval
         first = 0
         for k, srn in enumerate(self.srns):
@@ -111,7 +102,7 @@ class Link:
         groups: dict[bytes, list[int]] = {}
         for path in np.unique(whole.path[whole.ends]).tolist():
             groups.setdefault(tried[:, path % tried.shape[1]].tobytes(), []).append(path)
-        smaller: dict[bytes, Series] = {}
+        smaller: dict[bytes, tuple[ReactionNetwork, Series]] = {}
         names, low, high = whole.parameters.names, whole.parameters.low, whole.parameters.high
         for paths in map(np.array, groups.values()):
             places = first + (paths % tried.shape[1])[:, None] * width + np.arange(width)
@@ -123,12 +114,14 @@ class Link:
                 numbers[np.argmax((numbers > low) & (numbers < high))] = np.nan
             if (key := numbers.tobytes()) not in smaller:
                 meanings = {name: x if x == x else name for name, x in zip(names, numbers.tolist(), strict=True)}
-                smaller[key] = reduced(design.network, whole, meanings)[1]
-            series, rows = of_paths(smaller[key], paths)
-            self._same[places], self._fixed[places], self._seen[places] = places[0], numbers, True
+                smaller[key] = reduced(design.network, whole, meanings)
+            network, all_paths = smaller[key]
+            series, rows = of_paths(all_paths, paths)
+            self._same[places], self.constants[places], self._seen[places] = places[0], numbers, True
             own = places[0, [names.index(name) for name in series.parameters.names]]
             start = self.blocks[-1].outputs.stop if self.blocks else 0
-            self.blocks.append(Block(srn.name, series, smaller[key], rows, own, slice(start, start + len(own)), still))
+            outputs = slice(start, start + len(own))
+            self.blocks.append(Block(srn.name, network, series, all_paths, rows, own, outputs, still))
 
     def _raw(self, entries: np.ndarray) -> np.ndarray | None:
         """Return the entries of all SRNs' rates and then the other log-probabilities, or None if there are none."""
@@ -193,7 +186,7 @@ class Link:
         if not np.isfinite(terms).all():
             raise InvalidLaw(f"The data of {names} have no finite log-probability there.")
         found = [self._logs(block, rates[:, block.places]) for block in self.blocks]
-        expected = np.where(np.isnan(self._fixed), rates[:, self._same], self._fixed)
+        expected = np.where(np.isnan(self.constants), rates[:, self._same], self.constants)
         if not np.allclose(rates[:, self._seen], expected[:, self._seen], rtol=1e-9, atol=0.0):
             raise ModelError(
                 "A rate that was constant, or equal between paths, at all points that were tried first is not so at "
@@ -216,6 +209,45 @@ class Link:
             f"The rate {parameters.names[p]!r} of {block.srn!r} {fault}{path}, and must lie inside "
             f"{range_text((parameters.low[p], parameters.high[p]))}. Choose variables whose ranges keep it there."
         )
+
+    def to_blocks(self, values: np.ndarray, covariance: np.ndarray | None = None) -> list[BlockValues]:
+        outputs = np.exp(self.outputs(np.log(values)[None])[0, : self.size])
+        if covariance is None:
+            return [BlockValues(outputs[block.outputs], None) for block in self.blocks]
+        _, steps, up, down = self.slopes(np.log(values))
+        jacobian = (up - down).T / (2 * steps)
+        spread = jacobian[: self.size] @ covariance
+        return [
+            BlockValues(outputs[block.outputs], spread[block.outputs] @ jacobian[block.outputs].T)
+            for block in self.blocks
+        ]
+
+    def with_data(self, blocks: Sequence[Series]) -> "Link":
+        """Return the link for other data in each block, in which weighted paths may have been written out."""
+        other = copy.copy(self)
+        pairs = zip(self.blocks, blocks, strict=True)
+        other.blocks = [replace(block, series=series, rows=np.arange(len(series.time))) for block, series in pairs]
+        return other
+
+    def with_new_terms(self, numbers: np.ndarray, count: int, seed: Seed) -> list["Link"]:
+        """Return so many links, each with new data for the other observed variables, drawn at these `numbers`."""
+        inputs = [*map(rates_of, self.srns), *(given for term in self.terms for given in term.owner.inputs)]
+        reached = ancestors(inputs, blockers=self._model.basic_RVs)
+        if read := [variable.name for variable in reached if variable in self._model.observed_RVs]:
+            raise ModelError(f"New data cannot be simulated, as the model reads those of {read[0]!r} as an input.")
+        if self._terms is None:
+            return [self] * count
+        links = []
+        for data in self._terms.draw(self.entries(numbers), count, seed):
+            links.append(other := copy.copy(self))
+            other._terms = self._terms.with_data(data)
+        return links
+
+    def joined(self, engines: Sequence[Engine], shares: np.ndarray) -> Engine:
+        return ModelLikelihood(self, engines, shares)
+
+    def weights(self, rows: np.ndarray) -> np.ndarray:
+        return np.ones(len(rows))  # each block has weighed its own intervals
 
     def slopes(self, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Return the outputs, each unknown's step, and the changes (unknowns, outputs) that it makes up and down."""

@@ -1,26 +1,20 @@
 """The fit of a model as ArviZ groups. docs/results.md describes the format."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_frem._interrupts import Shield
-from pymc_frem._workers import Seed
 from pymc_frem.bayes.graphs import current_array
 from pymc_frem.bayes.maximum.derived import by_variable, with_deterministics
 from pymc_frem.bayes.maximum.expressions import axes_of, interval_dims
 from pymc_frem.bayes.maximum.link import Link
-from pymc_frem.estimation.run import Run
-from pymc_frem.estimation.verdict.report import Report
 from pymc_frem.likelihood.evaluation import Intervals
-from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.results.build import (
     APPROXIMATION,
     POINTWISE,
+    Finished,
     Groups,
     fit_group,
-    normal_draws,
     pointwise_group,
     run_attributes,
     search_groups,
@@ -86,62 +80,49 @@ def _intervals(link: Link, every: Intervals) -> "xr.Dataset":
     return xr.Dataset(*({key: ("interval", own) for key, own in part.items()} for part in (columns, coords)))
 
 
-def _pointwise(
-    model: Any, link: Link, drawn: np.ndarray, report: Report, seed: Seed, cores: int
-) -> dict[str, "xr.Dataset"]:
+def _pointwise(model: Any, link: Link, drawn: np.ndarray, fit: Finished) -> Groups:
     """Make the group `log_likelihood` at the `drawn` entries, if there can be one, for all observed variables."""
     if np.isnan(drawn[:, link.used]).any() or (found := link.at_draws(drawn)) is None:
         return {}
     data = {srn.name: (own.series, rates) for srn, own, rates in zip(link.srns, link.designs, found, strict=False)}
-    if (groups := pointwise_group(data, interval_dims(model), report, seed, cores)) and link.terms:
+    if (groups := pointwise_group(data, interval_dims(model), fit)) and link.terms:
         others = by_variable(model, [own.name for own in link.terms], found[len(data) :])
         groups["log_likelihood"] = groups["log_likelihood"].assign(others.data_vars)
     return groups
 
 
-def general_groups(
-    model: Any,
-    link: Link,
-    run: Run,
-    report: Report,
-    seed: Seed,
-    settings: Mapping[str, Any],
-    cores: int,
-    shield: Shield,
-) -> Groups:
+def general_groups(model: Any, link: Link, fit: Finished) -> Groups:
     """Make the groups of the fit of a general model."""
-    unknowns, variables = link.unknowns, link.variables
-    attrs = run_attributes(run, seed, settings) | {"format_version": MODEL_FORMAT}
+    variables, report = link.variables, fit.report
+    attrs = run_attributes(fit) | {"format_version": MODEL_FORMAT}
     units = {design.series.source._clock.unit for design in link.designs}
     if len(units) == 1 and None not in units:
         attrs[UNIT_ATTRIBUTE] = units.pop()
-    drawn = link.entries(normal_draws(report, unknowns, settings["draws"], seed.child("draws"))[0])
+    drawn = link.entries(fit.draws()[0])
     draws = [drawn[:, variables.owner == k].reshape(-1, *shape) for k, shape in enumerate(variables.shapes)]
     posterior = by_variable(model, [own.name for own in variables.free], draws)
     groups = {
         "posterior": posterior.assign_attrs(approximation=APPROXIMATION),
-        "fit": fit_group(unknowns.names, run, report, unknowns).assign_attrs(attrs),
-        **search_groups(unknowns.names, run, unknowns),
+        "fit": fit_group(fit).assign_attrs(attrs),
+        **search_groups(fit),
         "observed_data": _observed(model, link),
-        "constant_data": _records(link, settings["method"]),
+        "constant_data": _records(link, fit.options["method"]),
     }
     if report.intervals is not None:
         groups["intervals"] = _intervals(link, report.intervals)
 
     def pointwise() -> Groups:
-        with shield.lowered():
-            return _pointwise(model, link, drawn, report, seed, cores)
+        with fit.shield.lowered():
+            return _pointwise(model, link, drawn, fit)
 
     groups = groups if report.intervals is None else with_extra(groups, POINTWISE, pointwise)
-    return with_deterministics(model, variables.free, link.entries, unknowns, (run, report), groups, shield)
+    return with_deterministics(model, variables.free, link.entries, fit, groups)
 
 
-def add_deterministics(
-    groups: Groups, model: Any, parameters: Parameters, run: Run, report: Report, shield: Shield
-) -> Groups:
+def add_deterministics(groups: Groups, model: Any, fit: Finished) -> Groups:
     """Add to the groups of a model's one network the model's Deterministics, if it has any."""
     free = [model.named_vars[name] for name in groups["fit"]["parameter"].values.tolist()]
-    groups = with_deterministics(model, free, np.asarray, parameters, (run, report), groups, shield)
+    groups = with_deterministics(model, free, np.asarray, fit, groups)
     if DERIVED in groups["fit"]:
         groups["fit"] = groups["fit"].assign_attrs(format_version=MODEL_FORMAT)
     return groups

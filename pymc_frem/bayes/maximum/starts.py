@@ -92,7 +92,7 @@ def _unit(distance: Callable[[np.ndarray], np.ndarray], numbers: np.ndarray, p: 
     return 1.0
 
 
-class Starts:
+class Solver:
     """Points of the unknowns, as numbers on the user's scale, whose rates suit the data."""
 
     def __init__(self, link: Link, seed: Seed) -> None:
@@ -246,4 +246,4 @@ class Starts:
                 found.append(self._best(moved, [numbers], np.full(len(numbers), np.nan)))
             if len(found) >= _MOST_RIVALS:
                 break
-        return [point for point in found if self.fault(point) is None]
+        return [point for point in found if self.fault(point) is None][:_MOST_RIVALS]

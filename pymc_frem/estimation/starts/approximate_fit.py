@@ -29,6 +29,7 @@ _SLOWEST = 14  # how far below the rough log rates a search may go
 _FASTEST = 7  # and how far above, which is less as fast rates make the ODEs dear
 _SEED_PULL = 1.5  # narrower than `_PULL`, so that chains stay apart on a ridge
 _FAR_WORSE = 10.0  # a loss in log-likelihood that marks a search as stuck in a poor dip
+_MOST_RIVALS = 6  # enough for every order of three hidden steps
 _MOST_SWAPS = 100  # the pairs grow with the square of the rates
 _SHAPE_STARTS = 6  # further searches, for laws whose shapes may have several optima
 _USUAL_SIZE, _USUAL_COUNT = 5.0, 20.0  # first guesses at an overdispersion, and at a count whose scale is unknown
@@ -200,6 +201,7 @@ class ApproximateFit:
             if not self.linear_noise.sequences.duration.any()
         ]
 
+    @cached_property
     def _other_scales(self) -> list[np.ndarray]:
         """List points with the same moments at which the measurements stand for a few counts, or for some more."""
         names = self.series.parameters.names
@@ -213,7 +215,7 @@ class ApproximateFit:
                     numbers[:, names.index(model.offset)] = floor
         return self._holding(numbers, self.rough)
 
-    def shifted(self, values: np.ndarray) -> list[np.ndarray]:
+    def _shifted(self, values: np.ndarray) -> list[np.ndarray]:
         """List points at which the counts have the places that they have at `values`, but other numbers."""
         parameters = self.series.parameters
         given = dict(zip(parameters.names, parameters.outward(values).tolist(), strict=True))
@@ -246,23 +248,24 @@ class ApproximateFit:
         if self.complete and self.series.values.max() <= 1:  # a normal distribution says nothing of single individuals
             return []
         if not self.linear_noise.sequences.duration.any():  # nor much of the shape of a stationary law
-            return self._other_scales()
+            return self._other_scales + self._shifted(values)
         if self.complete and len(values) * len(self.linear_noise.sequences.rows) * self._step_work > 4 * _EFFORT:
             return []  # with so many species the search would cost more than the fit, and whole counts seldom mislead
         logs = np.log(values)
         starts = [point for point in self._scan(logs) if np.abs(point - logs).max() > 0.3]
         swaps = [] if self.complete else self._swaps(logs)
+        known = list(self._optima)
         if (shapes := self.series.parameters.is_shape).any():
             scatter = np.random.default_rng(0).standard_normal((_SHAPE_STARTS, len(logs))) * 2 * shapes
             starts += list(logs + self.centring.scattered(scatter))
-            self._optima += [self.fit(point, point) for point in self._placings()]
-        if not (starts or swaps or self._optima):
+            known += [self.fit(point, point) for point in self._placings()]
+        if not (starts or swaps or known):
             return []
         home, loss = self.fit(logs, logs), self._evaluate(np.array([logs, *swaps]))
         # An exact symmetry holds for the true likelihood too, wherever the approximation has its own optima.
         mirrored = [self.misfit(swaps[k]) for k in np.flatnonzero(np.abs(loss[1:] - loss[0]) < 1e-3)]
         starts += [swaps[k] for k in np.argsort(loss[1:])]
-        optima = [self.misfit(top.logs) for top in self._optima + self._search(starts, home.logs, 2)]
+        optima = [self.misfit(top.logs) for top in known + self._search(starts, home.logs, 2)]
         margin = _MARGIN + _MARGIN_GROWTH * len(self.linear_noise.sequences.rows)
         kept = [home, self.misfit(logs).pulled(logs, _PULL)]
         for top in mirrored + sorted(optima, key=lambda top: top.value):
@@ -274,4 +277,4 @@ class ApproximateFit:
                 kept.append(top)
         # The approximation's own optimum stands for the known one, unless it is so far off that it may well be another.
         strayed = home.distance(logs) > _APART and np.abs(home.logs - logs).max() > np.log(2.0)
-        return [np.exp(top.logs) for top in [home] * bool(strayed) + kept[2:]]
+        return [np.exp(top.logs) for top in [home] * bool(strayed) + kept[2:]][:_MOST_RIVALS]

@@ -8,6 +8,7 @@ from pymc_frem._workers import Seed
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.estimation.centring import Centring
 from pymc_frem.estimation.starts.fisher_scoring import Misfit, descend
+from pymc_frem.likelihood.engine import Order
 from pymc_frem.likelihood.linear_noise import BROKEN
 from pymc_frem.likelihood.stages.engine import Stages
 
@@ -24,7 +25,7 @@ class StageFit:
         self.series, self.centring = problem.series, Centring(problem.series)
         kept, pieces = np.zeros(len(problem.count), bool), len(problem.count)
         kept[even_sample(pieces, max(1, _SAMPLE * pieces // len(problem.rows)))] = True
-        self._engine = Stages(problem if kept.all() else problem.only(kept), curvature=False)
+        self._engine = Stages(problem if kept.all() else problem.only(kept))
         self._magnified = problem.count.sum() / problem.count[kept].sum()
 
     def _rough(self) -> np.ndarray:
@@ -46,7 +47,7 @@ class StageFit:
 
     def misfit(self, logs: np.ndarray) -> Misfit:
         try:
-            here = self._engine.evaluate(np.exp(logs))
+            here = self._engine.evaluate(np.exp(logs), Order.SCORE)
         except InvalidLaw:
             return Misfit(logs, BROKEN, 0 * logs, np.eye(len(logs)))
         curvature = (np.diag(here.complete) + here.coupling) * self._magnified

@@ -9,7 +9,7 @@ from pymc_frem.data.series import Series
 from pymc_frem.estimation.ascent import upper_bound
 from pymc_frem.estimation.geometry import edge_side
 from pymc_frem.estimation.run import Run
-from pymc_frem.likelihood.interface import Likelihood
+from pymc_frem.likelihood.engine import Engine
 from pymc_frem.network.declarations import range_text
 
 _JUST_BELOW = 0.01  # of a parameter's usual number, at which a law is tried on the other side of 0
@@ -23,11 +23,9 @@ def _may_be_negative(series: Series, numbers: np.ndarray, p: int) -> bool:
     return all(probes.slopes(j, parameters.names[p], given)[1] for j in range(len(parameters.laws)))
 
 
-def shapes_at_edges(
-    run: Run, likelihood: Likelihood, names: Sequence[str], series: Series
-) -> dict[int, tuple[float, float, float]]:
+def shapes_at_edges(run: Run, likelihood: Engine, names: Sequence[str]) -> dict[int, tuple[float, float, float]]:
     """Return the estimate and the interval of each such parameter, as values, and tell the run's user."""
-    optimum, parameters, found = run.optimum, series.parameters, {}
+    optimum, parameters, found = run.optimum, run.target.unknowns, {}
     assert optimum is not None
     shape, here = optimum.geometry, optimum.geometry.evaluation
     stuck, ends = np.flatnonzero(shape.at_zero & parameters.is_shape).tolist(), parameters.outward(optimum.estimate)
@@ -35,8 +33,8 @@ def shapes_at_edges(
         name, upwards, bound = names[p], edge_side(here)[p] > 0, np.inf
         if shape.at_edge[p]:
             run.show(f"bound for {name}")
-            with likelihood.exploring(max(likelihood.remaining, here.contributions.work.sum()) / len(stuck)):
-                bound = upper_bound(likelihood, optimum, p, [])
+            work = max(likelihood.remaining, here.contributions.work.sum()) / len(stuck)
+            bound = upper_bound(likelihood.fork(work), optimum, p, [])
         if bound in (0.0, np.inf):
             found[p] = np.nan, 0.0, np.inf
             run.problems.append(
@@ -62,7 +60,10 @@ def shapes_at_edges(
             f"{range_text((parameters.low[p], parameters.high[p]))}. It has no standard error; {limit}."
             + (
                 hint
-                if ends[p] == 0 and not upwards and parameters.in_laws[p] and _may_be_negative(series, numbers, p)
+                if ends[p] == 0
+                and not upwards
+                and parameters.in_laws[p]
+                and _may_be_negative(run.target.blocks[0], numbers, p)
                 else ""
             )
         )

@@ -1,24 +1,23 @@
 """A finished run as numbers to report, with plain words for whatever the data could not answer."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from pymc_frem.data.series import Series
+from pymc_frem._errors import TooLarge
 from pymc_frem.data.slicing import too_fast
 from pymc_frem.estimation.ascent import Optimum, ascend, covariance_at_top, upper_bound
 from pymc_frem.estimation.geometry import Geometry, edge_side
-from pymc_frem.estimation.optima import CLOSE, distinct
+from pymc_frem.estimation.optima import CLOSE, rank
 from pymc_frem.estimation.r_hat import R_HAT_LIMIT
 from pymc_frem.estimation.run import Run
+from pymc_frem.estimation.settings import Settings
+from pymc_frem.estimation.verdict.chains import compare_chains
 from pymc_frem.estimation.verdict.edges import shapes_at_edges
+from pymc_frem.likelihood.engine import Engine, Look
 from pymc_frem.likelihood.evaluation import Intervals
-from pymc_frem.likelihood.interface import Likelihood
-from pymc_frem.likelihood.limit.engine import Approximated
-from pymc_frem.likelihood.states.sets import TooLarge
 from pymc_frem.network.laws.parameters import Parameters
 
 _Z = 1.959963984540054  # the normal quantile for a 95% interval
@@ -62,13 +61,12 @@ class Report:
         return parameters.outward(np.where(at_edge, near, self.estimate))
 
 
-def conclude(
-    run: Run, likelihood: Likelihood, names: Sequence[str], settings: Mapping[str, Any], series: Series
-) -> Report:
+def conclude(run: Run, names: Sequence[str], settings: Settings) -> Report:
     """Report on the run's optimum, and add to the run's problems and notes whatever its user should know."""
-    tolerance, parameters = settings["tolerance"], series.parameters
-    bounds, open_ended = _upper_bounds(run, likelihood, names, tolerance, parameters)
-    optimum = run.optimum
+    tolerance, parameters, exact = settings.tolerance, run.target.unknowns, settings.recipe.exact
+    bounds, open_ended = _upper_bounds(run, names, tolerance)
+    optimum, likelihood = run.optimum, run.likelihood
+    assert likelihood is not None
     assert optimum is not None
     shape, here = optimum.geometry, optimum.geometry.evaluation
     if (fault := likelihood.trouble(here)) is not None:
@@ -77,17 +75,15 @@ def conclude(
         return Report.bare(here.values if run.em_estimate is None else run.em_estimate)
 
     shape = _test_flats(likelihood, shape)
-    run.optimum = optimum = replace(optimum, geometry=shape)
+    run.move_top(optimum := replace(optimum, geometry=shape))
     covariance, lost = covariance_at_top(likelihood, optimum, tolerance).copy(), shape.undetermined.copy()
     se = np.sqrt(np.diag(covariance))
     estimate, step = optimum.values, np.where(shape.at_zero, edge_side(here), optimum.step)
-    edge_error = shape.edge_error * (settings["method"] != "exact" and shape.in_errors(shape.edge_error) > _NEGLIGIBLE)
+    edge_error = shape.edge_error * (not exact and shape.in_errors(shape.edge_error) > _NEGLIGIBLE)
     mcse = np.hypot(shape.error * (not likelihood.exact), edge_error) * se / np.maximum(shape.se, 1e-300)
-    slicing = series.slicing.reported(settings["method"] == "exact")
+    slicing = run.target.slicing.reported(exact)
     mcse = np.hypot(mcse, slicing.shift * se)
-    if (off := shape.in_errors(edge_error)) > tolerance and any(
-        isinstance(own, Approximated) for own in getattr(here, "parts", ())
-    ):
+    if (off := shape.in_errors(edge_error)) > tolerance and here.normal_limit:
         (run.problems if off > _HARMLESS else run.notes).append(
             f"Large counts were taken as normal, which may move the estimates by {off:.2g} standard errors; `mcse` "
             "says by how much. The usual cause is a row far from what the model expects: look at `residuals`."
@@ -102,8 +98,9 @@ def conclude(
     curved = contributions.complete @ move**2 - (contributions.covariance - contributions.coupling) @ move @ move
     rise = contributions.score @ step - 0.5 * curved  # near 0 a likelihood is linear in the rate: a step of -1
     rise += contributions.bias
-    intervals = likelihood.intervals(here).weighted(series.weight)
-    weight = series.weight[intervals.row]
+    intervals = likelihood.intervals(here)
+    weight = run.target.link.weights(intervals.row)
+    intervals = intervals.weighted(weight)
     rise = (rise * here.count / np.bincount(intervals.piece, weight))[intervals.piece] * weight
     intervals = replace(intervals, logp=intervals.logp + rise)
 
@@ -119,6 +116,8 @@ def conclude(
             "error. Give that noise a fixed size, or remove it if the counts are exact."
         )
         estimate[p], lost[p] = np.nan, True
+    if run.em_estimate is None:
+        compare_chains(run, se)
     _judge(run, likelihood.exact, names, tolerance, parameters)
     run.notes += [
         f"An approximation suggests another optimum near {_point(parameters.outward(point), names)}, where the "
@@ -150,21 +149,23 @@ def conclude(
     blank = np.where(shape.at_zero | lost, np.nan, 1.0)
     covariance *= np.outer(blank, blank)
     covariance[lost, lost], lower[lost], upper[lost] = np.inf, 0.0, np.inf
-    for p, found in shapes_at_edges(run, likelihood, names, series).items():
+    for p, found in shapes_at_edges(run, likelihood, names).items():
         estimate[p], lower[p], upper[p] = found
         covariance[p, p] = np.inf if np.isnan(estimate[p]) else np.nan
-    error = float(np.hypot(here.error(settings["method"] != "exact"), slicing.error))
+    error = float(np.hypot(here.error(not exact), slicing.error))
     return Report(estimate, covariance, mcse * blank, lower, upper, intervals, error)
 
 
 def _upper_bounds(
-    run: Run, likelihood: Likelihood, names: Sequence[str], tolerance: float, parameters: Parameters, moves: int = 2
+    run: Run, names: Sequence[str], tolerance: float, moves: int = 2
 ) -> tuple[dict[int, float], set[int]]:
     """Find the bound of each rate at 0, and those of them that fit best at 0 although they have none.
 
     A profile may rise above the optimum. The run then climbs on from there, up to so many `moves`.
     """
     assert run.optimum is not None
+    assert run.likelihood is not None
+    likelihood, parameters = run.likelihood, run.target.unknowns
     optimum, here = run.optimum, run.optimum.geometry.evaluation
     zeros = np.flatnonzero(optimum.geometry.at_zero & parameters.is_rate & here.contributions.found.all()).tolist()
     spare = max(likelihood.remaining, here.contributions.work.sum()) / max(len(zeros), 1)
@@ -172,24 +173,22 @@ def _upper_bounds(
     for p in zeros:
         run.show(f"upper bound for {names[p]}")
         tried: list[Optimum] = []
-        with likelihood.exploring(spare):
-            bounds[p] = upper_bound(likelihood, optimum, p, tried)
+        bounds[p] = upper_bound(likelihood.fork(spare), optimum, p, tried)
         if not tried:
             continue
         best = max(tried, key=lambda top: top.loglik)
         margin = _HIGHER + 4 * np.hypot(here.mcse, best.geometry.evaluation.mcse) + here.truncation
         if best.loglik > optimum.loglik + margin and moves and run.em_estimate is None:
-            likelihood.restart(max(likelihood.remaining, spare))
+            run.likelihood = likelihood = likelihood.fork(max(likelihood.remaining, spare), Look.AFRESH)
             higher = ascend(likelihood, best.values, tolerance, watch=run.watch)
-            run.optimum, *run.others = distinct([higher, optimum, *run.others])
-            run.chains_split &= bool(run.others)
-            return _upper_bounds(run, likelihood, names, tolerance, parameters, moves - 1)
+            rank(run, [higher, optimum, *run.others])
+            return _upper_bounds(run, names, tolerance, moves - 1)
         if bounds[p] == np.inf and min(top.loglik for top in tried) < optimum.loglik - _HIGHER:
             open_ended.add(p)
     return bounds, open_ended
 
 
-def _test_flats(likelihood: Likelihood, shape: Geometry) -> Geometry:
+def _test_flats(likelihood: Engine, shape: Geometry) -> Geometry:
     """Put to the test each flat direction that is one seldom used rate, by raising it.
 
     The log of a rate near 0 hardly changes the likelihood, even where the data rule out larger values.
@@ -201,9 +200,10 @@ def _test_flats(likelihood: Likelihood, shape: Geometry) -> Geometry:
         if (parts > _NAMED * parts[p]).sum() == 1 and 0 < here.complete[p] < _PROBE_FIRINGS / 3:
             values = here.values.copy()
             values[p] *= _PROBE_FIRINGS / here.complete[p]
-            with suppress(TooLarge), likelihood.exploring(max(likelihood.remaining, here.contributions.work.sum())):
+            probe = likelihood.fork(max(likelihood.remaining, here.contributions.work.sum()))
+            with suppress(TooLarge):
                 fixed = np.arange(len(values)) == p
-                there = ascend(likelihood, values, _PROBE_TOLERANCE, fixed=fixed)
+                there = ascend(probe, values, _PROBE_TOLERANCE, fixed=fixed)
                 noise = np.hypot(here.mcse, there.geometry.evaluation.mcse)
                 flat[k] = not _PROBE_FALL + 3 * noise < here.value - there.loglik < np.inf
     # The climb did not follow a direction that it took for flat, so its curvature is not that of a top.
@@ -266,7 +266,7 @@ def _judge(run: Run, exact: bool, names: Sequence[str], tolerance: float, parame
         r_hat = np.broadcast_to(run.r_hat, len(names))
         high = ", ".join(f"{r_hat[p]:.2f} for {names[p]}" for p in np.flatnonzero(r_hat > R_HAT_LIMIT).tolist())
         found.append(
-            f"The chains had not settled together after {len(run.iterates)} iterations"
+            f"The chains had not settled together after {run.iterations} iterations"
             f"{f' (R-hat {high})' if high else ''}. Raise `max_iterations`, or use the default method."
         )
     changes = np.array([_combination(own, names, parameters) for own in (_centred(shape) @ shape.directions).T], object)

@@ -13,10 +13,12 @@ import numpy as np
 from pymc_frem._workers import IN_PLACE, Seed, Workers
 from pymc_frem.data.feasibility.refusals import refuse_if_impossible, why_impossible
 from pymc_frem.data.pieces.transitions import Transitions
-from pymc_frem.likelihood.bridges.banks import Bank, draw_bank, largest_block, run_pass
+from pymc_frem.likelihood.bridges.banks import largest_block, run_pass
 from pymc_frem.likelihood.bridges.counted import MANY_SPECIES, suits
 from pymc_frem.likelihood.bridges.pilot import TRIALS, try_styles
 from pymc_frem.likelihood.bridges.proposals import Endpoints, Plan, Routes, Style, find_routes, make_plan
+from pymc_frem.likelihood.budget import Budget
+from pymc_frem.likelihood.engine import Order
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
 from pymc_frem.likelihood.monte_carlo import CAP_RAISE, MOST_CUT_OFF, MOST_HEADROOM, MonteCarlo
 from pymc_frem.network.laws.coefficients import Coefficients
@@ -60,13 +62,11 @@ class _Exposure(NamedTuple):
 class ForwardReverse(MonteCarlo):
     """The engine for transitions. It learns a style of proposal and a number of paths for each."""
 
-    _learnt = ("style", "paths", "_pilot", "_efficiency", "_exposure", "_tested", "_short_of_room", "_aimed")
-
     def __init__(
         self,
         transitions: Transitions,
         seed: Seed,
-        budget: float,
+        budget: Budget,
         workers: Workers = IN_PLACE,
         meeting: float | None = None,
     ) -> None:
@@ -75,7 +75,6 @@ class ForwardReverse(MonteCarlo):
             self.kinetics, transitions.schedule.length.shape[1], MANY_SPECIES
         )
         super().__init__(transitions.count, seed, budget, workers, meeting)
-        self.impossible = np.zeros(len(self.count), bool)  # because a rate is 0
 
     def _forget(self) -> None:
         size = len(self.count)
@@ -83,12 +82,9 @@ class ForwardReverse(MonteCarlo):
         self.paths, self._pilot, self._efficiency = np.full(size, _FIRST_PATHS), np.zeros(size), np.ones(size)
         self._exposure: _Exposure | None = None
         self._tested = np.zeros(size, bool)
+        self.impossible = np.zeros(size, bool)  # because a rate is 0
         self._short_of_room = np.zeros(size, bool)  # the last pilot met the cap, which could not be raised
         self._aimed: tuple[Endpoints, Routes, Plan] | None = None
-
-    @property
-    def ruled_out(self) -> bool:
-        return bool(self.impossible.any())
 
     @property
     def plan(self) -> Plan:
@@ -146,7 +142,7 @@ class ForwardReverse(MonteCarlo):
         )
         return not (spread.max() < _STALE_PROPOSAL and np.allclose(now.inner, before.inner, _STALE_INNER, 0.0))
 
-    def evaluate(self, values: np.ndarray) -> Evaluation:
+    def evaluate(self, values: np.ndarray, order: Order = Order.INFORMATION) -> Evaluation:
         """Make a fresh estimate at `values`, from the paths now allotted."""
         self.aim(values)
         rows = np.arange(len(self.count))
@@ -191,25 +187,6 @@ class ForwardReverse(MonteCarlo):
         }
         return replace(evaluation, values=values, contributions=replace(contributions, **moved))
 
-    def bank(self, values: np.ndarray, paths: np.ndarray | None = None) -> tuple[Bank, Evaluation]:
-        """Draw one stored bank for all transitions, and evaluate it at `values`."""
-        self.aim(values)
-        self._retune()
-        for _ in range(_REPAIRS):
-            sizes = np.minimum(self.paths if paths is None else paths, largest_block(self.kinetics, self.plan))
-            bank = draw_bank(self.kinetics, self.plan, sizes, self._next_seed().keys(len(sizes)))
-            contributions = bank.weigh(self.transitions.coefficients(values, 2))
-            self._charge(contributions)
-            if not self._mend(contributions).size:
-                break
-        return bank, self._evaluation(values, contributions)
-
-    def reweigh(self, bank: Bank, values: np.ndarray) -> Evaluation:
-        """Evaluate a stored bank at other `values`, with no new simulation."""
-        return Evaluation(
-            values, bank.weigh(self.transitions.coefficients(values, 2)), self.count, self.transitions.parameters
-        )
-
     def trouble(self, evaluation: Evaluation) -> str | None:
         """Say why the estimate cannot be trusted, if some transition's bridges are at fault."""
         contributions = evaluation.contributions
@@ -247,7 +224,8 @@ class ForwardReverse(MonteCarlo):
 
     def _evaluation(self, values: np.ndarray, contributions: Contributions) -> Evaluation:
         """Wrap up the `contributions`, and note what they show for the next proposals."""
-        evaluation = Evaluation(values, contributions, self.count, self.transitions.parameters)
+        parameters = self.transitions.parameters
+        evaluation = Evaluation(values, contributions, self.count, parameters, impossible=bool(self.impossible.any()))
         self._efficiency = np.where(
             contributions.found, contributions.effective_size / contributions.paths, self._efficiency
         )
@@ -337,7 +315,7 @@ class ForwardReverse(MonteCarlo):
     def _secure(self, rows: np.ndarray) -> np.ndarray:
         """Run ever larger pilots until each transition has bridges. Returns those for which any were found."""
         paths, found = np.maximum(self._pilot[rows], _FIRST_PILOT), [rows[:0]]
-        limit = self.work + self.remaining / 3
+        limit = self.budget.work + self.remaining / 3
         for level in range(_PILOT_LEVELS):
             if not rows.size:
                 break
@@ -354,7 +332,7 @@ class ForwardReverse(MonteCarlo):
                 (size < _PILOT_SIZE) & ~self.impossible[rows] & (paths < largest_block(self.kinetics, self.plan)[rows])
             )
             rows, paths = rows[again], 4 * paths[again]
-            if level and self.work + TRIALS * paths @ self.cost[rows] > limit:
+            if level and self.budget.work + TRIALS * paths @ self.cost[rows] > limit:
                 break
         return np.unique(np.concatenate(found))
 

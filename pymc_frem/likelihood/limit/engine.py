@@ -4,21 +4,19 @@ With counts of a million the data may pin down one combination of rates a thousa
 is differenced is each measurement's miss and variance, and the chain rule does the rest without cancelling.
 """
 
-import copy
 import itertools
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
-from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem._rows import even_sample
 from pymc_frem._workers import IN_PLACE, Workers
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.kernels.noise import NORMAL
 from pymc_frem.likelihood.costs import typical_firings
+from pymc_frem.likelihood.engine import Engine, Order
 from pymc_frem.likelihood.evaluation import ROUNDING, Contributions, Evaluation, Intervals
 from pymc_frem.likelihood.limit.solver import Answer, Solver
 from pymc_frem.likelihood.nudges import with_information
@@ -50,6 +48,10 @@ class Approximated(Evaluation):
         return np.nan_to_num(self.score_errors()) * self.count[:, None]
 
     @property
+    def normal_limit(self) -> bool:
+        return True
+
+    @property
     def edge_score(self) -> np.ndarray:
         return self.errors.sum(axis=0)
 
@@ -69,11 +71,14 @@ class Approximated(Evaluation):
         return float(abs(term.sum()) + variance.sum() / 2 + np.linalg.norm(further) / 4)
 
 
-class GaussianLimit:
-    """The likelihood of a problem whose pieces all suit the limit. Methods without a docstring are `Likelihood`'s."""
+class GaussianLimit(Engine):
+    """The likelihood of a problem whose pieces all suit the limit."""
 
-    def __init__(self, problem: Problem, workers: Workers = IN_PLACE, *, curvature: bool = True) -> None:
-        self.problem, self.workers, self.curvature, self._solver = problem, workers, curvature, Solver(problem)
+    def __init__(self, problem: Problem, workers: Workers = IN_PLACE) -> None:
+        super().__init__()
+        self.problem = problem
+        self.workers = workers
+        self._solver = Solver(problem)
         self._density: np.ndarray | None = None
 
     def _work(self, power: int) -> float:
@@ -122,7 +127,7 @@ class GaussianLimit:
         axes[np.ix_(own, own)] = _STEP * turn / sizes[:, None]
         return axes
 
-    def evaluate(self, values: np.ndarray) -> Approximated:
+    def evaluate(self, values: np.ndarray, order: Order = Order.INFORMATION) -> Approximated:
         problem, size = self.problem, len(values)
         self._density, _ = self._solver.settled(values, self._density)
         here, first = self._solver.solve(values, self._density), problem.first[:-1]
@@ -146,7 +151,7 @@ class GaussianLimit:
             partial(self._checks, values, self._density),
             partial(self._score_errors, values, self._density),
         )
-        if not self.curvature or not found.contributions.found.all():
+        if order < Order.INFORMATION or not found.contributions.found.all():
             return found
         normal = (problem.series.measurement.kinds <= NORMAL).all() and not problem.series.start_varies
         if normal and size**2 * self._work(2) > _MOST_WORK:  # the expected information, on the rates' own scale
@@ -197,17 +202,6 @@ class GaussianLimit:
         errors[kept] = np.transpose([terms(axis) - terms(-axis) for axis in _PROBE * np.eye(len(values))]) / _PROBE / 2
         return errors * (size / kept.sum()) ** 0.5
 
-    def slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log-likelihood and the score at some `points`."""
-        plain = copy.copy(self)
-        plain.curvature = False
-        value, score = np.full(len(points), np.nan), 0.0 * points
-        for k, values in enumerate(points):
-            with suppress(InvalidLaw, RuledOut):
-                found = plain.evaluate(values)
-                value[k], score[k] = found.value, found.score
-        return value, score
-
     def intervals(self, evaluation: Evaluation) -> Intervals:
         assert isinstance(evaluation, Approximated)
         problem, series, firings = self.problem, self.problem.series, evaluation.steps.firings.copy()
@@ -233,10 +227,5 @@ class GaussianLimit:
         row = self.problem.rows[evaluation.steps.logp.argmin()]
         return f"At these rates the Gaussian limit cannot give the measurement at {self.problem.series.describe(row)}."
 
-    @contextmanager
-    def exploring(self, work: float) -> Iterator[None]:
-        density = self._density
-        try:
-            yield
-        finally:
-            self._density = density
+    def move_information(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
+        return self.evaluate(values)

@@ -12,6 +12,8 @@ import numpy as np
 from pymc_frem._workers import IN_PLACE, Seed, Workers, split_into_tasks
 from pymc_frem.data.pieces.sequences import Sequences
 from pymc_frem.likelihood.bridges.proposals import Plan, Style
+from pymc_frem.likelihood.budget import Budget
+from pymc_frem.likelihood.engine import Order
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
 from pymc_frem.likelihood.linear_noise import LinearNoise
 from pymc_frem.likelihood.monte_carlo import CAP_RAISE, MOST_CUT_OFF, MOST_HEADROOM, MonteCarlo
@@ -112,10 +114,13 @@ class ParticleFilter(MonteCarlo):
     run.
     """
 
-    _learnt = ("style", "paths", "share", "least", "_cost", "_pilot", "_lost", "_aimed")
-
     def __init__(
-        self, sequences: Sequences, seed: Seed, budget: float, workers: Workers = IN_PLACE, meeting: float | None = None
+        self,
+        sequences: Sequences,
+        seed: Seed,
+        budget: Budget,
+        workers: Workers = IN_PLACE,
+        meeting: float | None = None,
     ) -> None:
         self.sequences, self.linear_noise = sequences, LinearNoise(sequences)
         super().__init__(sequences.count, seed, budget, workers, meeting)
@@ -145,7 +150,7 @@ class ParticleFilter(MonteCarlo):
         if (pieces := np.flatnonzero(sizes > 3 * self._pilot)).size:
             self._tune(pieces, int(sizes[pieces].max()))
 
-    def evaluate(self, values: np.ndarray) -> Evaluation:
+    def evaluate(self, values: np.ndarray, order: Order = Order.INFORMATION) -> Evaluation:
         self.aim(values)
         return self._mend(
             self._pool(values, *self._run(np.arange(len(self.count)), self.paths, _LEAST_RUNS)), _RETUNINGS
@@ -236,7 +241,7 @@ class ParticleFilter(MonteCarlo):
         groups = np.array_split(pieces, min(len(pieces), 8))
         tasks = [(self.aimed, styles, group, size, self.remaining / 4 / len(groups), seed) for group in groups]
         best, variance, cost, events, work = np.concatenate(self.workers.map(pilot, tasks)).T
-        self.events, self.work = self.events + int(events.sum()), self.work + work.sum()
+        self.budget.charge(float(work.sum()), int(events.sum()))
         rows = np.flatnonzero(np.isin(piece, pieces))
         self.style = self.style.put(rows, Style.stack(styles).take(best.astype(int) * steps + rows))
         self._lost[rows], variance = variance == np.inf, np.clip(variance, 1.0, MOST_PARTICLES)

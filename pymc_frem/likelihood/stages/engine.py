@@ -3,31 +3,41 @@
 Such data may have a million intervals, so an evaluation keeps only their mean, as its one row of contributions.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pymc_frem._errors import InvalidLaw
 from pymc_frem._workers import IN_PLACE, Workers, split_into_tasks
 from pymc_frem.data.pieces.problem import Problem
+from pymc_frem.likelihood.engine import OUT_OF_REACH, ByPiece, Engine, Order
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
 from pymc_frem.likelihood.nudges import NUDGE, information_from, nudge_basis, still_holds, with_information
 from pymc_frem.likelihood.stages.block import Block, Totals
 
+_STEP_WORK = 1e3  # of one slice, in the state engine's units
 _BLOCK = 60_000  # slices times reactions; few enough to stay in the cache
 
 
-class Stages:
-    """The likelihood of a problem whose series has `individuals`. Methods without a docstring are `Likelihood`'s."""
+@dataclass(frozen=True)
+class Staged(Evaluation):
+    steps: float  # slices of time, in all the distinct intervals
 
-    exact, events, remaining, ruled_out = True, 0, np.inf, False
+    @property
+    def solving_work(self) -> float:
+        return _STEP_WORK * self.steps
 
-    def __init__(self, problem: Problem, workers: Workers = IN_PLACE, *, curvature: bool = True) -> None:
+
+class Stages(Engine):
+    """The likelihood of a problem whose series has `individuals`."""
+
+    def __init__(self, problem: Problem, workers: Workers = IN_PLACE) -> None:
+        super().__init__()
         series, panel = problem.series, problem.series.individuals
         assert panel is not None
-        self.problem, self.panel, self.workers, self.curvature = problem, panel, workers, curvature
+        self.problem = problem
+        self.panel = panel
+        self.workers = workers
         self._laws = series.parameters.for_one(series.kinetics.species, panel.moves[0])
         self._intervals = np.array([problem.count @ np.diff(problem.first)])
         self._curved: Evaluation | None = None
@@ -57,11 +67,12 @@ class Stages:
         logp, score = (np.sum([own[k] for own in totals], axis=0) for k in range(2))
         return logp, score, [np.sum(parts, axis=0) for parts in zip(*sums, strict=True)]
 
-    def evaluate(self, values: np.ndarray) -> Evaluation:
+    def evaluate(self, values: np.ndarray, order: Order = Order.INFORMATION) -> Evaluation:
         size, parameters = len(values), self.problem.series.parameters
-        known = self._curved if self.curvature and still_holds(self._curved, values) else None
+        curvature = order == Order.INFORMATION
+        known = self._curved if curvature and still_holds(self._curved, values) else None
         # Nudges along the axes need nothing from the first solution, and so share its call.
-        basis = np.eye(size)[:, : size * (self.curvature and known is None and parameters.simple)]
+        basis = np.eye(size)[:, : size * (curvature and known is None and parameters.simple)]
         logp, score, sums = self._totals(values * np.exp(NUDGE * np.vstack([np.zeros(size), basis.T])), True)
         firings, expected, _, complete, coupling, visits = sums
         if self.panel.misread:
@@ -69,10 +80,9 @@ class Stages:
             complete, coupling = complete + np.diag(fisher), coupling + fisher * (1 - np.eye(size))
         none, flat = np.zeros(()), np.zeros((size, size))
         parts = logp[0], *[none] * 6, firings, expected, score[0], complete, coupling, flat, flat
-        here = Evaluation(
-            values, Contributions(*(own[None] / self._intervals[0] for own in parts)), self._intervals, parameters
-        )
-        if not self.curvature or not here.contributions.found.all():
+        contributions = Contributions(*(part[None] / self._intervals[0] for part in parts))
+        here = Staged(values, contributions, self._intervals, parameters, self.problem.slices.sum())
+        if not curvature or not here.contributions.found.all():
             return here
         if known is not None:
             return with_information(here, known.information)
@@ -82,19 +92,12 @@ class Stages:
         self._curved = with_information(here, information_from((score[0] - score[1:]) / NUDGE, basis))
         return self._curved
 
-    def slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The log-likelihood and the score at some `points`, and their losses, which are 0 if the points are valid."""
-        try:
-            return *self._totals(points)[:2], np.zeros(len(points))
-        except InvalidLaw:
-            return np.full(len(points), np.nan), 0.0 * points, np.full(len(points), np.inf)
-
     def _each(self, values: np.ndarray) -> list[np.ndarray]:
         tasks = [(block, values[block.pieces] if len(values) > 1 else values) for block in self._apart]
         found = (self.workers if len(tasks) > 1 else IN_PLACE).map(Block.each, tasks, local=True)
         return [np.concatenate(parts) for parts in zip(*found, strict=True)]
 
-    def by_piece(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def solve_pieces(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each piece's logp and score, at `values` (parameters,) or with a row for each piece."""
         logp, _, score = self._each(np.atleast_2d(values))
         return np.add.reduceat(logp, self.problem.first[:-1]), score
@@ -111,21 +114,14 @@ class Stages:
         row = self.problem.rows[self._each(evaluation.values[None])[0].argmin()]
         return f"These rates cannot give the measurement at {self.problem.series.describe(row)}."
 
-    def grow(self, evaluation: Evaluation, loads: np.ndarray) -> float:
-        return 1.0
-
-    def top_up(self, evaluation: Evaluation) -> Evaluation:
-        return evaluation
-
-    def tighten(self, factor: float) -> bool:
-        return False
-
     def move_information(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
         return self.evaluate(values)
 
-    def restart(self, work: float) -> None:
-        self._curved = None
-
-    @contextmanager
-    def exploring(self, work: float) -> Iterator[None]:
-        yield
+    def by_piece(self, points: np.ndarray, tolerance: float, work: float) -> list[ByPiece | None]:
+        answers: list[ByPiece | None] = []
+        for values in points:
+            try:
+                answers.append(ByPiece(*self.solve_pieces(values)))
+            except OUT_OF_REACH:
+                answers.append(None)
+        return answers

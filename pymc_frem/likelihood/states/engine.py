@@ -6,29 +6,31 @@ repeated. All other lanes are at points nudged in one parameter, and the changes
 """
 
 import copy
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from itertools import chain
+from typing import Self
 
 import numpy as np
 
 from pymc_frem import _limits
-from pymc_frem._errors import InvalidLaw, RuledOut
+from pymc_frem._errors import RuledOut, TooLarge
 from pymc_frem._workers import IN_PLACE, Workers, split_into_tasks
 from pymc_frem.data.feasibility.refusals import refuse_if_impossible
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.kernels.lanes import QUAD
 from pymc_frem.kernels.states.growth import CHEAP, CHEAP_LOSS
 from pymc_frem.likelihood.costs import least_state_work
+from pymc_frem.likelihood.engine import OUT_OF_REACH, ByPiece, Engine, Look, Order
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
 from pymc_frem.likelihood.nudges import NUDGE, information_from, nudge_basis, still_holds, with_information
 from pymc_frem.likelihood.states.batch import Batch
-from pymc_frem.likelihood.states.sets import Grower, Job, NoPath, Point, Sets, TooLarge, tightened
+from pymc_frem.likelihood.states.sets import Grower, Job, NoPath, Point, Sets, tightened
 from pymc_frem.network.laws.coefficients import Sums
 
 EXACT_LOSS = 3e-4  # that the sets of `fit_exact` aim to lose in all, in log-likelihood
 _SLACK = 8.0  # how far a set's loss or its work may pass what it was grown for, as the rates move
+_ROUGH_LOSS = 0.5  # the fall at one standard error; with more, the sets' edges could lead a climb astray
 _TAIL = 1e-4  # of the loss allowed, at which a series is cut
 _TASK_WORK = 1e7  # about 30 ms
 _SENT_WORK, _WORK_A_BYTE = 5e7, 5.0  # the least that is sent to an executor: for each local core, and for each byte
@@ -62,18 +64,25 @@ class Solved(Evaluation):
     repeats: np.ndarray  # (steps,) how often each occurs in the data
 
     @property
+    def solving_work(self) -> float:
+        return float(self.solution.work.sum())
+
+    @property
     def edge_score(self) -> np.ndarray:
         """The true score lies between those with absorbing and with reflecting edges, and nearer to the first."""
         return self.repeats @ (self.solution.score[..., 1] - self.solution.score[..., 0]) / 2
 
 
-class MasterEquation:
+def in_lanes(points: np.ndarray) -> list[np.ndarray]:
+    """Split `points` into runs that one solution can take."""
+    return np.split(points, range(TOGETHER, len(points), TOGETHER))
+
+
+class MasterEquation(Engine):
     """The likelihood of a problem's pieces, or of as many as cost at most their `allowance` (pieces,) a solution.
 
     Without an allowance, a piece that passes the limits raises TooLarge. With one it is left out of `active`.
     """
-
-    exact, events, remaining, ruled_out = True, 0, np.inf, False
 
     def __init__(
         self,
@@ -81,38 +90,36 @@ class MasterEquation:
         workers: Workers = IN_PLACE,
         *,
         loss: float = EXACT_LOSS,
-        curvature: bool = True,
         allowance: np.ndarray | None = None,
     ) -> None:
-        self.problem, self.workers, self.curvature, self.allowance = problem, workers, curvature, allowance
+        super().__init__()
+        self.problem = problem
+        self.workers = workers
+        self.allowance = allowance
         self._grower = Grower(problem, min(max(loss / problem.count[problem.piece].sum(), CHEAP_LOSS), 1e-3))
         self.active = np.ones(len(problem.count), bool)
         self._shifting, self._grown_at = problem.series.kinetics.shifting, np.empty(0)
         self._measured = bool(problem.series.measurement.columns.size) or problem.series.start_varies
-        self._ceiling = np.inf  # on the work of a step, while exploring
-        self.restart(np.inf)
+        self._ceiling = np.inf  # on the work of a step, in a fork
+        self._tolerated = 0.0  # a loss in all, below which no set is grown again
+        self._forget()
 
-    def restart(self, work: float) -> None:
+    def _forget(self) -> None:
         self._sets: dict[int, Sets] = {}
         self._batches: list[Batch] = []
         self._curved: Solved | None = None
 
-    @contextmanager
-    def exploring(self, work: float) -> Iterator[None]:
-        known = dict(vars(self))  # nothing here is changed in place
+    def fork(self, work: float, look: Look = Look.NEARBY) -> Self:
+        """Unless `work` is infinite, the fork gives up on states that are far dearer than the present ones."""
+        other = copy.copy(self)  # nothing here is changed in place
+        other._ceiling = np.inf if work == np.inf else self._ceiling
         if work < np.inf and self._sets:
             usual = max(sets.work / len(sets.stages) for sets in self._sets.values())
-            self._ceiling = max(_EXPLORING * usual, _EXPLORING_WORK / len(self.problem.rows))
-        try:
-            yield
-        finally:
-            vars(self).update(known)
-
-    def grow(self, evaluation: Evaluation, loads: np.ndarray) -> float:
-        return 1.0
-
-    def top_up(self, evaluation: Evaluation) -> Evaluation:
-        return evaluation
+            other._ceiling = max(_EXPLORING * usual, _EXPLORING_WORK / len(self.problem.rows))
+        other._tolerated = _ROUGH_LOSS if look is Look.ROUGH else 0.0
+        if look is Look.AFRESH:
+            other._forget()
+        return other
 
     def tighten(self, factor: float) -> bool:
         grower, latest = copy.copy(self._grower), self._curved
@@ -124,9 +131,6 @@ class MasterEquation:
         self._grower, self._curved = grower, None
         self._regrow(self._lanes(latest.values), {p: self._sets[p] for p in stale if p in self._sets})
         return bool(stale)
-
-    def move_information(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
-        return evaluation  # the last step of an exact climb is too small to matter
 
     def offer(self, pieces: np.ndarray, allowance: np.ndarray) -> None:
         """Try the `pieces` again at the next evaluation, under a new `allowance` for all."""
@@ -142,7 +146,7 @@ class MasterEquation:
             least = least_state_work(self.problem, np.where((mean := lanes[:, 0].mean(axis=0)) > 0, mean, _OFF))
             if hopeless := [p for p in missing if least[p] > 0 and least[p] > self._most(p)]:
                 row = self.problem.rows[self.problem.first[hopeless[0]]]
-                self._give_up(hopeless, TooLarge.at(self.problem.series, row))
+                self._give_up(hopeless, TooLarge.at(self.problem.series.describe(row)))
             self._grow_in_waves(lanes, [p for p in missing if self.active[p]], least)
         return sum(sets.work for sets in self._sets.values())
 
@@ -158,16 +162,17 @@ class MasterEquation:
                 self._give_up(pieces, TooLarge("intervals like these need too many states"))
                 break
 
-    def evaluate(self, values: np.ndarray) -> Solved:
+    def evaluate(self, values: np.ndarray, order: Order = Order.INFORMATION) -> Solved:
         """`values` may also have a row for each piece, if no curvature is wanted."""
         count, lanes = values.shape[-1], self._lanes(values)
-        curved = self._curved if self.curvature and still_holds(self._curved, values) else None
+        curvature = order == Order.INFORMATION
+        curved = self._curved if curvature and still_holds(self._curved, values) else None
         simple = self.problem.series.parameters.simple
-        nudged = np.arange(count if self.curvature and curved is None and simple else 0)
+        nudged = np.arange(count if curvature and curved is None and simple else 0)
         lanes[:, 2 + np.arange(len(nudged[:2])), nudged[:2]] *= np.exp(NUDGE)
         found = self._checked(lanes)
         here = self._evaluation(values, found)
-        if not self.curvature or not here.contributions.found.all() or not len(here.pieces):
+        if not curvature or not here.contributions.found.all() or not len(here.pieces):
             return here
         if curved is not None and np.array_equal(curved.pieces, here.pieces):
             return with_information(here, curved.information)
@@ -180,24 +185,24 @@ class MasterEquation:
         self._curved = with_information(here, information_from(np.array(changes), basis))
         return self._curved
 
-    def slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The log-likelihood, score and loss at up to QUAD `points`, from one solution on the sets as they are."""
-        try:
-            found, weight = self._solve(np.resize(points, (1, QUAD, points.shape[1])), _ABSORBING), self._weight
-        except InvalidLaw:
-            return np.full(len(points), np.nan), 0.0 * points, np.full(len(points), np.inf)
-        logp, score, loss = weight @ found.logp, np.einsum("s,spl->lp", weight, found.score), weight @ found.loss
-        return logp[: len(points)], score[: len(points)], loss[: len(points)]
+    def together(self, points: np.ndarray) -> list[ByPiece | None]:
+        """Solve at up to TOGETHER `points` in the lanes of one solution. Return nothing if that cannot serve them."""
+        if points.ndim == 2 and self.active.all():
+            with suppress(*OUT_OF_REACH):
+                found = self._checked(np.resize(points, (1, QUAD, points.shape[1])), True)
+                if self.active.all():
+                    logp = np.add.reduceat(found.logp, self.problem.first[:-1])
+                    score = np.add.reduceat(found.score, self.problem.first[:-1])
+                    lost = self._weight @ found.loss
+                    return [ByPiece(logp[:, k], score[..., k], float(lost[k])) for k in range(len(points))]
+        return []
 
-    def several(self, points: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, float]]:
-        """Each piece's logp and score, and the whole loss, at up to TOGETHER `points`; nothing if it lacks a piece."""
-        if not self.active.all():
-            return []
-        found, first = self._checked(np.resize(points, (1, QUAD, points.shape[1])), True), self.problem.first[:-1]
-        if not self.active.all():
-            return []
-        logp, score = np.add.reduceat(found.logp, first), np.add.reduceat(found.score, first)
-        return [(logp[:, k], score[..., k], float(self._weight @ found.loss[:, k])) for k in range(len(points))]
+    def by_piece(self, points: np.ndarray, tolerance: float, work: float) -> list[ByPiece | None]:
+        roaming = self.fork(work)  # sets that were grown for a far point would make all later ones dear
+        answers: list[ByPiece | None] = []
+        for some in in_lanes(points):
+            answers += roaming.together(some) or Engine.by_piece(roaming, some, tolerance, work)
+        return answers
 
     def trouble(self, evaluation: Evaluation) -> str | None:
         assert isinstance(evaluation, Solved)
@@ -213,10 +218,11 @@ class MasterEquation:
         logp, piece = found.logp[:, 0].copy(), np.repeat(np.arange(len(pieces)), lengths)
         if lengths.max() > 1 and evaluation.contributions.found.all():
             # The total needs only the states that all the data favour, and each term those that its past does.
-            with self.exploring(np.inf):
-                lanes, self.allowance = self._lanes(evaluation.values), None
-                self._regrow(lanes, {p: self._sets.get(p) for p in pieces[lengths > 1].tolist()})
-                logp = self._solve(lanes, _ABSORBING).logp[:, 0]
+            wider = self.fork(np.inf)
+            wider.allowance = None
+            lanes = self._lanes(evaluation.values)
+            wider._regrow(lanes, {p: self._sets.get(p) for p in pieces[lengths > 1].tolist()})
+            logp = wider._solve(lanes, _ABSORBING).logp[:, 0]
             logp[np.cumsum(lengths) - 1] += evaluation.contributions.logp - np.bincount(piece, logp)
         position = np.full(len(problem.rows), -1)
         position[self._steps(pieces)] = np.arange(len(logp))
@@ -276,6 +282,9 @@ class MasterEquation:
         self.prepare(still)
         for _ in range(_ROUNDS):
             found, pieces = self._solve(lanes, reflect), np.flatnonzero(self.active)
+            lost = self._weight @ found.loss[:, judged].max(axis=1) + found.start_loss.sum()
+            if lost < self._tolerated and np.isfinite(found.logp[:, 0]).all():
+                return found
             allowed = _SLACK * self._grower.allowed_loss(found.work)
             excess, start = (
                 found.loss[:, judged].max(axis=1) / allowed,

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_frem import _limits
-from pymc_frem._errors import ModelError
+from pymc_frem._errors import TooLarge
 from pymc_frem._interrupts import halt_flag, stop_if_abandoned
 from pymc_frem.data.pieces.problem import Problem
-from pymc_frem.data.series import Series
 from pymc_frem.data.starts.first_state import ParametricLaw, Start
 from pymc_frem.data.starts.stationary import Stationary
 from pymc_frem.kernels.lanes import QUAD
@@ -25,20 +24,6 @@ _FIRST_ROOM = 512  # states for which a search first makes room
 _STRICTER = 1e-25  # the factor on the losses of earlier sets when none of their states leads on to a measurement
 _STRICTEST = 1e-280
 _CHEAP_IN_ALL = 1e6  # the work, a few milliseconds, up to which precision is as good as free
-
-
-class TooLarge(ModelError):
-    """The exact likelihood is out of reach."""
-
-    @classmethod
-    def at(cls, series: Series, row: int) -> "TooLarge":
-        return cls(f"the interval to {series.describe(row)} needs too many states, or too many steps")
-
-    def __str__(self) -> str:
-        return (
-            f"The exact likelihood is too large here: {self.args[0]}. Use `fit_frem`, or the likelihood 'frem', "
-            "which need not list the states."
-        )
 
 
 class NoPath(Exception):
@@ -216,7 +201,7 @@ class Grower:
             each = max(events + 12, self._jumps.size / 2)  # and listing it costs a look at each count of each neighbour
             largest = min(_limits.EXACT_STATES, _limits.EXACT_HELD / 4 / reactions, 3 * most / each)
             if status == growth.TOO_DEAR or room >= largest:
-                raise TooLarge.at(series, row)
+                raise TooLarge.at(series.describe(row))
             room, known = int(min(8 * room, largest + 1)), grown.states if work else known
 
 

@@ -1,27 +1,19 @@
 """Grow a surrogate round by round. Each round's fresh points first check the last fit, and only then join the next."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 
 import numpy as np
 
-from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem._workers import Seed
 from pymc_frem.data.pieces.terms import Terms
-from pymc_frem.likelihood.bridges.engine import ForwardReverse
-from pymc_frem.likelihood.choice import Combined
-from pymc_frem.likelihood.loglik import sharpen
-from pymc_frem.likelihood.monte_carlo import budget_for
-from pymc_frem.likelihood.stages.engine import Stages
-from pymc_frem.likelihood.states.engine import TOGETHER, MasterEquation
-from pymc_frem.likelihood.states.sets import TooLarge
+from pymc_frem.likelihood.budget import budget_for
+from pymc_frem.likelihood.engine import ByPiece, Engine
+from pymc_frem.likelihood.states.engine import TOGETHER
 from pymc_frem.likelihood.surrogate.fitting import Points, fit_surrogate, measured_misfit
 from pymc_frem.likelihood.surrogate.polynomial import Frame, Surrogate
 
 ROUNDS = 8
-Engine = Combined | MasterEquation | Stages | ForwardReverse
-_ROOM = 8.0
 _FIRST_MISFIT = 0.05
 _NOISY_GOAL = 0.1  # the error with which Monte Carlo values are content; it moves a posterior mean by under 0.03 SD
 _MOST_OUTSIDE = 0.01  # of a cloud; if more lies beyond the ellipsoid, the cloud has yet to settle
@@ -30,42 +22,22 @@ _POINT_BUDGET = 1 / 60  # of a whole fit's
 _FEW_INTERVALS = 40  # with more, a value's error may grow: it is then the slopes that shape the surrogate
 
 
-def answer_at(engine: Engine, terms: Terms, logs: np.ndarray, tolerance: float) -> Points | None:
-    """Ask the engine at one point (rows, parameters). None means that it has no finite answer there."""
-    values = np.exp(logs[0] if terms.rows == 1 else logs[terms.row])
-    try:
-        if isinstance(engine, Stages):
-            return _point(terms, logs, *engine.by_piece(values), 0.0)
-        if not isinstance(engine, MasterEquation):
-            engine.budget = engine.work + _POINT_BUDGET * budget_for(terms.problem.series)
-        here = sharpen(engine, values, tolerance * max(1.0, len(terms.problem.series.ends) / _FEW_INTERVALS) ** 0.5)
-    except (InvalidLaw, RuledOut, TooLarge):
+def answers_at(engine: Engine, terms: Terms, logs: np.ndarray, tolerance: float) -> list[Points | None]:
+    """Ask the engine at points (n, rows, parameters). None means that it has no finite answer at one."""
+    series = terms.problem.series
+    points = np.exp(logs[:, 0] if terms.rows == 1 else logs[:, terms.row])
+    tolerance *= max(1.0, len(series.ends) / _FEW_INTERVALS) ** 0.5
+    answers = engine.by_piece(points, tolerance, _POINT_BUDGET * budget_for(series))
+    return [answer and _point(terms, place, answer) for place, answer in zip(logs, answers, strict=True)]
+
+
+def _point(terms: Terms, logs: np.ndarray, answer: ByPiece) -> Points | None:
+    if not np.isfinite(pieces := np.column_stack([answer.logp, answer.score])).all():
         return None
-    own = engine.in_order(here) if isinstance(engine, Combined) else here.contributions
-    return _point(terms, logs, own.logp + own.bias, own.score, here.truncation, own.variance, own.noise)
-
-
-def _answers(engine: Engine, terms: Terms, points: np.ndarray, tolerance: float) -> list[Points | None]:
-    """Ask at several points. The state engine takes a few in one solution, as long as it has all the pieces."""
-    found: list[Points | None] = []
-    for some in np.split(points, range(TOGETHER, len(points), TOGETHER)):
-        states = engine.states if isinstance(engine, Combined) else engine
-        with suppress(InvalidLaw, RuledOut, TooLarge):
-            if isinstance(states, MasterEquation) and terms.rows == 1 and (own := states.several(np.exp(some[:, 0]))):
-                found += [_point(terms, logs, *answers) for logs, answers in zip(some, own, strict=True)]
-                continue
-        found += [answer_at(engine, terms, logs, tolerance) for logs in some]
-    return found
-
-
-def _point(
-    terms: Terms, logs: np.ndarray, logp: np.ndarray, score: np.ndarray, cut_off: float, *noise: np.ndarray
-) -> Points | None:
-    """Pack each piece's answers. The `noise` is the variance of the logp and of the score, if there is any."""
-    if not np.isfinite(pieces := np.column_stack([logp, score])).all():
-        return None
-    none = np.zeros(terms.rows), np.zeros((terms.rows, *[logs.shape[1]] * 2))
-    parts = logs, pieces, terms.by_row(pieces), *([terms.by_row(own, 2) for own in noise] or none), np.array(cut_off)
+    size = logs.shape[1]
+    variance = np.zeros(terms.rows) if answer.variance is None else terms.by_row(answer.variance, 2)
+    noise = np.zeros((terms.rows, size, size)) if answer.noise is None else terms.by_row(answer.noise, 2)
+    parts = logs, pieces, terms.by_row(pieces), variance, noise, np.array(answer.truncation)
     return Points(*(part[None] for part in parts))
 
 
@@ -79,13 +51,6 @@ class Refinement:
         self, engine: Engine, terms: Terms, free: np.ndarray, goal: float, tolerance: float, seed: Seed
     ) -> None:
         self._engine, self._terms, self._free, self._goal, self._tolerance = engine, terms, free, goal, tolerance
-        states = engine.states if isinstance(engine, Combined) else engine
-        if isinstance(engine, Combined):
-            engine.drop_curvature()
-        elif not isinstance(engine, ForwardReverse):
-            engine.curvature = False
-        if isinstance(states, MasterEquation) and states.allowance is not None and engine.exact:
-            states.allowance = _ROOM * states.allowance  # a few stiff points must not send pieces to paths for good
         self._generator, self._misfit = seed.generator(), np.full(terms.rows, _FIRST_MISFIT)
         self._points: list[Points] = []
         self._voids = np.empty((0, terms.rows, len(free)))  # the points at which the engine had no value
@@ -100,11 +65,7 @@ class Refinement:
 
     def ask(self, logs: np.ndarray) -> Points | None:
         """Ask the engine at a point (rows, parameters) that is not to be fitted."""
-        with self._roaming():
-            return answer_at(self._engine, self._terms, logs, self._tolerance)
-
-    def _roaming(self) -> AbstractContextManager[object]:
-        return self._engine.exploring(1.0) if isinstance(self._engine, MasterEquation) else nullcontext()
+        return answers_at(self._engine, self._terms, logs[None], self._tolerance)[0]
 
     def holds(self, cloud: np.ndarray) -> bool:
         """Tell whether nearly all of a `cloud` is inside the latest surrogate's ellipsoid."""
@@ -128,8 +89,7 @@ class Refinement:
         # Neighbours along the cloud's longest axis can share their sets of states and their steps.
         axis = np.linalg.svd(np.cov(cloud[:, 0].T).reshape(len(self._free), -1))[0][:, 0]
         chosen = chosen[np.argsort(chosen[:, 0] @ axis)]
-        with self._roaming():
-            answers = _answers(engine, self._terms, chosen, self._tolerance)
+        answers = answers_at(engine, self._terms, chosen, self._tolerance)
         self._voids = np.concatenate([self._voids, chosen[[own is None for own in answers]]])
         if not (finite := [own for own in answers if own is not None]):
             return

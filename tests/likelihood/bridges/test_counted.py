@@ -11,6 +11,7 @@ from pymc_frem.data.series import bind
 from pymc_frem.likelihood.bridges.banks import run_pass
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.bridges.proposals import Endpoints, Style, find_routes, make_plan
+from pymc_frem.likelihood.budget import Budget
 from tests import large_counts as exact
 from tests import oracles
 
@@ -115,7 +116,7 @@ def test_drawn_paths_reach_their_ends_with_the_right_means(many):
 
 def test_the_pseudo_marginal_estimate_has_no_bias(many):
     data, _, loglik = many
-    engine = ForwardReverse(pose(bind(MANY, data)).transitions, Seed.from_user(1), 1e8)
+    engine = ForwardReverse(pose(bind(MANY, data)).transitions, Seed.from_user(1), Budget(1e8))
     estimate = Unbiased(engine, engine.evaluate(np.array([1.0, 0.4])), 0.5, None, np.zeros(6, int))
     assert engine.style.counted.all()
     ratios = np.exp([estimate(np.array([[1.3, 0.3]]), Seed.from_user(k)) for k in range(200)] - loglik(1.3, 0.3))

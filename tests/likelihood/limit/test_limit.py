@@ -6,11 +6,11 @@ import pytest
 from scipy import stats
 
 import pymc_frem as pf
-from pymc_frem._workers import IN_PLACE, Seed
+from pymc_frem._workers import Seed
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import bind
-from pymc_frem.likelihood.choice import likelihood_for
 from pymc_frem.likelihood.limit.engine import GaussianLimit
+from pymc_frem.likelihood.recipe import Recipe
 from tests import large_counts as exact
 from tests.cases import SYNTHETIC, load
 
@@ -79,7 +79,7 @@ def check_fit(result, loglik):
 
 def admitted(network, data, rates, tolerance=0.05):
     problem, values = posed(network, data, rates)
-    likelihood = likelihood_for(problem, "auto", Seed.from_user(1), IN_PLACE, tolerance=tolerance)
+    likelihood = Recipe("auto", tolerance).make(problem, Seed(1))
     return likelihood._limited.widened(likelihood._costs, values, problem.count > 0).pieces
 
 

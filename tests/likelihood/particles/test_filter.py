@@ -4,16 +4,16 @@ import pytest
 from scipy import stats
 
 import pymc_frem as pf
-from pymc_frem._workers import IN_PLACE, Seed
+from pymc_frem._workers import Seed
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import bind
-from pymc_frem.likelihood import choice
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.bridges.proposals import Style
 from pymc_frem.likelihood.evaluation import Contributions
 from pymc_frem.likelihood.linear_noise import LinearNoise
 from pymc_frem.likelihood.particles import passes
 from pymc_frem.likelihood.particles.engine import _filter_runs
+from pymc_frem.likelihood.recipe import Recipe
 from tests.oracles import arrivals, conversions, random_experiment
 
 TIMES = [0, 0.3, 1, 1.5, 2.5, 3]
@@ -127,7 +127,7 @@ def test_the_variance_of_the_score_grows_in_proportion_to_the_length():
 def test_complete_data_with_a_start_take_the_route_of_complete_data():
     whole, cut = arrivals(TIMES), arrivals(TIMES, initial={"X": 8}, t0=0)
     problem = pose(bind(*cut.inputs(pf)))
-    likelihood = choice.likelihood_for(problem, "frem", Seed.from_user(1), IN_PLACE)
+    likelihood = Recipe("frem").make(problem, Seed(1))
     likelihood.assign(np.array([*cut.values.values()]))
     assert [type(sampler) for sampler in likelihood.samplers] == [ForwardReverse]
     assert np.diff(problem.first).tolist() == [1] * 5  # so the state engine too solves each interval alone

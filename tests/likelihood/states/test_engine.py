@@ -76,7 +76,7 @@ def two_species(seed, size):
 @pytest.mark.parametrize("seed", range(2))
 def test_the_reported_loss_bounds_the_true_loss_of_loose_sets(seed):
     problem, truth = two_species(seed, 60)
-    engine = MasterEquation(problem, loss=1.0, curvature=False)
+    engine = MasterEquation(problem, loss=1.0)
     for values in ([60.0, 1.0], [62.0, 1.0], [85.0, 0.8]):  # the sets are made, kept, and grown again
         here = engine.evaluate(np.array(values))
         assert 1e-7 < truth(*values) - here.value <= here.truncation < 0.03
