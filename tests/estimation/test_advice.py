@@ -170,7 +170,7 @@ def bursts():
 # The words of each warning about a row, what earns it, and the budget that does.
 FAULTS = {
     "few bridges": (lambda: load("decay")[1:], 1e5),
-    "few particles": (lambda: catalysed(40), 3e5),
+    "few particles": (lambda: catalysed(40), 1e6),
     "No particle": (lambda: catalysed(40), 1e3),
     "cap on events": (bursts, 1e5),
 }

@@ -185,9 +185,12 @@ class ParticleFilter(MonteCarlo):
 
     def trouble(self, evaluation: Evaluation) -> str | None:
         steps, piece = self.steps(evaluation), self.sequences.piece
+        # A hard step takes particles from the others. If those then fail by chance, it is still the cause.
+        failed = ~(steps.logp > -np.inf)
+        thin = steps.effective_size < _DOUBTFUL_SIZE
         faults = (
             (
-                ~(steps.logp > -np.inf),
+                failed & self._lost if (failed & self._lost).any() else failed,
                 "No particle got through within the budget to",
                 "It may be impossible, or just very unlikely",
             ),
@@ -197,7 +200,7 @@ class ParticleFilter(MonteCarlo):
                 "The likelihood may be too low by any amount",
             ),
             (
-                steps.effective_size < _DOUBTFUL_SIZE,
+                thin & (self.share == self.share[thin].max(initial=0.0)),
                 "Only a few particles carry all the weight at",
                 "The errors are unreliable",
             ),
