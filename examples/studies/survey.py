@@ -264,7 +264,8 @@ def fit(case: Case, seed: int, method: str, seconds: float, budget: float | None
         if timed:
             signal.setitimer(signal.ITIMER_PROF, 0)
     own = result["fit"]
-    return {name: own[name].values.tolist() for name in ("estimate", "se", "loglik", "loglik_mcse", "converged")} | {
+    return {name: own[name].values.tolist() for name in ("se", "loglik", "loglik_mcse", "converged", "status")} | {
+        "estimate": own["reached"].values.tolist(),
         "seconds": time.process_time() - began,
         "warnings": " ".join(json.loads(own.attrs["warnings"])),
         "optima": result["optima"]["estimate"].values.tolist() if "optima" in result else [],
@@ -321,7 +322,8 @@ def classify(found: dict[str, Any], exact: dict[str, Any], best: float) -> tuple
     """Return the class of a fit and the figures behind it. `best` is the oracle's own highest value."""
     fall, flat = max(best, exact["raised"]) - exact["value"], exact["flat"]
     se, miss = np.array(exact["se"]), abs(found["loglik"] - exact["value"])
-    se_miss = np.abs(np.array(found["se"])[se > 0] / se[se > 0] - 1).max()
+    stated = (se > 0) & ~(np.isnan(found["se"]) & (np.array(found["status"]) == "weak"))  # else a profile stands in
+    se_miss = np.abs(np.array(found["se"])[stated] / se[stated] - 1).max(initial=0.0)
     figures = f"gap {exact['gap']:.3f}, SE off {se_miss:.0%}, value off {miss:.3f}"
     figures += f", fall {fall:.3f}, least curvature {exact['least']:.2g}"
     right = exact["peak"] and exact["gap"] <= MOST_GAP and se_miss <= MOST_SE_MISS and fall <= MOST_FALL
@@ -333,6 +335,7 @@ def classify(found: dict[str, Any], exact: dict[str, Any], best: float) -> tuple
     claims = {
         "do not determine": flat,
         "say nothing": flat,
+        "keeps rising": flat,
         "cannot choose": any(abs(exact["value"] - value) < CLOSE + MOST_FALL for value in peaks),
         "ended in different": bool(peaks),
     }
@@ -355,7 +358,8 @@ def judge(seed: int, oracle: Oracle, found: dict[str, Any], cache: Path | None) 
     if "error" in found or "interrupted" in found["warnings"]:
         return "raised" if "error" in found else "unfinished", found.get("error", "")
     # An estimate that the fit calls arbitrary may be too large for any box. Its generating value may stand in.
-    for estimate in (found["estimate"], np.where(np.isinf(found["se"]), np.nan, found["estimate"]).tolist()):
+    is_arbitrary = ~np.isfinite(found["se"]) & (np.array(found["estimate"]) > 0)
+    for estimate in (found["estimate"], np.where(is_arbitrary, np.nan, found["estimate"]).tolist()):
         with suppress(MemoryError):
             best = kept("best", lambda: oracle.climb(oracle.case.rates)[0])
             points = estimate, found["optima"]

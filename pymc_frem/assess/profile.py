@@ -38,7 +38,7 @@ def _side(recipe: Recipe, target: Target, seed: Seed, top: Top, *course: Any) ->
         target = finer
     if finer.slicing.shift > recipe.tolerance:
         side.end, side.barrier = np.nan, too_fast(finer.slicing)
-    return side
+    return replace(side, points=[])  # which hold engines, and would be dear to send back
 
 
 def _top(stored: Estimates, recipe: Recipe, seed: Seed, tolerance: float, workers: Workers) -> Top:
@@ -107,6 +107,7 @@ def profile(
     walks = dict(zip(sides, found, strict=True))
 
     parameters = stored.unknowns
+    estimate = np.where(stored.edge, stored.fit["estimate"].values, parameters.outward(top.values))
     rows, curves, faults = {}, {}, []
     for p in chosen:
         name, ends, errors = stored.names[p], [parameters.low[p], parameters.high[p]], [np.nan, np.nan]
@@ -130,7 +131,7 @@ def profile(
                     f"The profile of {name} could be followed only to {shown[-2]:.4g}, where it has fallen by "
                     f"{fall[-1]:.2g} of {falls[p]:.3g}. {side.barrier or 'Raise `max_events` or `tolerance`.'}"
                 )
-        rows[name] = [parameters.outward(np.where(stored.edge, stored.values, top.values))[p], *ends, *errors]
+        rows[name] = [estimate[p], *ends, *errors]
         curves[name] = {
             "value": sorted(points),
             "fall": [points[x] for x in sorted(points)],

@@ -16,6 +16,7 @@ from pymc_frem.likelihood.engine import Engine
 from pymc_frem.likelihood.evaluation import loglik_error
 
 FLOOR = 0.01  # predicted firings, in all the data, at which a falling rate counts as 0
+BOUND_FALL = -np.log(0.05)  # of the log-likelihood, at the 95% bound of an estimate that lies at an edge
 _EXACT_FLOOR = 1e-4  # the same where there is no noise to hide a small rate
 _ROUNDS = 200  # a backstop; precision or the budget ends a climb first
 _LOGLIK_WORK = 5e8  # events that the log-likelihood's own precision may always cost, at the default tolerance
@@ -189,10 +190,10 @@ def upper_bound(likelihood: Engine, optimum: Optimum, parameter: int, tried: lis
     profile are added to `tried`. For a parameter at the upper end of its range it is a lower bound, which is found in
     the same way for the reciprocal.
     """
-    drop, here = -np.log(0.05), optimum.geometry.evaluation
+    drop, here = BOUND_FALL, optimum.geometry.evaluation
     power = -edge_side(here)[parameter]
     predicted, slope = here.felt[parameter], -power * here.score[parameter]
-    is_shape = here.parameters.is_shape[parameter]
+    is_shape = not here.parameters.is_rate[parameter]
     if not predicted > 1e-3 * _EXACT_FLOOR * (not is_shape):
         return np.inf
     fixed = np.arange(len(here.values)) == parameter

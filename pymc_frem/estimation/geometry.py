@@ -22,18 +22,19 @@ _VAGUE_ERROR = 0.3  # a Monte Carlo error in a log rate, over which a weak direc
 _WEAK_HELD = 0.1  # with less held, the curvature is a small difference of large numbers
 _CURVATURE_CHANGE = 0.06  # relative, over the last step; it moves a standard error by 3%
 _RUNS_OFF = 0.5  # the part in a direction from which a parameter counts as leading it
-_GONE = 2.0  # in the log of a value, from the usual one
+GONE = 2.0  # in the log of a value, from the usual one
 _COUPLED_REACH = 1.5  # of the trust region, for the whole step of parameters that share laws
 _SINKS, _RISES = -0.6, 2.0  # relative changes of a rate, beyond which its log is a poor scale to step in
 _FEW_FIRINGS = 3.0  # in all the data, below which a rate may count as 0
 _ALONE = 0.3  # of a direction's largest part; if no other is as large, it moves just one parameter
+_UNCENTRED = 2.0  # a change in a log rate that does the same as a typical effect
 _LONGEST_STEP = 10.0  # in a log parameter, against overflow
 
 
 def edge_side(evaluation: Evaluation) -> np.ndarray:
     """The end of its range that each parameter is nearer to: -1 for the lower, and 1 for the upper."""
     parameters = evaluation.parameters
-    return np.where(parameters.is_shape & (evaluation.values > parameters.usual), 1.0, -1.0)
+    return np.where(~parameters.is_rate & (evaluation.values > parameters.usual), 1.0, -1.0)
 
 
 def _of_a_seldom_rate(evaluation: Evaluation, directions: np.ndarray) -> np.ndarray:
@@ -120,7 +121,7 @@ class Geometry:
     def at_edge(self) -> np.ndarray:
         """The parameters `at_zero` that have gone towards an end of their range, and do not just lack effect."""
         here = self.evaluation
-        gone = np.abs(np.log(np.maximum(here.values, 1e-300) / here.parameters.usual)) > _GONE
+        gone = np.abs(np.log(np.maximum(here.values, 1e-300) / here.parameters.usual)) > GONE
         return self.at_zero & (~here.parameters.is_shape | gone)
 
     @cached_property
@@ -148,6 +149,21 @@ class Geometry:
         )
         changes = (error > _VAGUE_ERROR) & ~_of_a_seldom_rate(self.evaluation, self.directions)
         return ~self.flat & (~self.resolved | (changes & (self.held < _WEAK_HELD)))
+
+    @cached_property
+    def unsure(self) -> np.ndarray:
+        """The parameters that owe most of their variance to vague directions, so that it is not known."""
+        return self.directions**2 @ (self.vague / self.curvature) > self.se**2 / 2
+
+    @cached_property
+    def centring(self) -> np.ndarray:
+        """The matrix that takes out of a rate's log what only makes up for the effect of a covariate far from 0."""
+        here = self.evaluation
+        return np.eye(len(here.values)) + here.offsets * here.parameters.is_real * (np.abs(here.offsets) > _UNCENTRED)
+
+    @cached_property
+    def centred_se(self) -> np.ndarray:
+        return np.sqrt(np.abs(np.diag(self.centring @ self.covariance @ self.centring.T)))
 
     @cached_property
     def weak(self) -> np.ndarray:

@@ -4,19 +4,21 @@ Places are distances in the log of the parameter, and a fall is measured from th
 is nearly straight in the place, so steps and crossings are found on that scale.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw, RuledOut, TooLarge
-from pymc_frem.estimation.ascent import Optimum, ascend
-from pymc_frem.estimation.geometry import Geometry
+from pymc_frem.estimation.ascent import FLOOR, Optimum, ascend
+from pymc_frem.estimation.geometry import GONE, Geometry
 from pymc_frem.likelihood.engine import Engine
+from pymc_frem.likelihood.evaluation import Evaluation
 from pymc_frem.network.laws.parameters import Parameters
 
-_POINTS = 24  # on one side; a backstop, as a regular profile needs only a few
-_REACH = np.log(1e4)  # a profile that has not fallen by here is taken never to
+_POINTS = 32  # on one side; a backstop, as a regular profile needs only a few
+_REACH = np.log(1e4)  # a profile that has not fallen by here, and is near the end of its range, is taken never to
+_UTMOST = np.log(1e12)  # and one that has not by here, wherever it is
 _FAR = np.log(10.0)  # the least distance at which it may be called level
 _LONGEST_STEP = np.log(4.0)  # so that each climb starts near its optimum
 _STEEPEST_HEADING = 3.0  # of another log parameter against this one, so that noise cannot throw a start far off
@@ -57,6 +59,7 @@ class Side:
     end_mcse: float = np.nan
     unit: float = 1.0  # see `Top.unit`
     barrier: str = ""  # what was wrong with the laws further out
+    points: list[Optimum] = field(default_factory=list)  # the climbs at the places after the first
 
     def curve(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the places in order, their falls, and the errors of those.
@@ -97,6 +100,7 @@ class Side:
         # The log of an estimate is low on average, and the maximum from a noisy slope is high.
         bias = np.sum(shape.covariance * here.noise) / 2 - here.bias
         self.last = optimum.values
+        self.points.append(optimum)
         self.places.append(place)
         self.falls.append((top.loglik - optimum.loglik + bias, here.mcse))
         self.slopes.append((-sign * slope, np.sqrt(_slope_variances(shape, parameter).sum())))
@@ -115,6 +119,17 @@ def _goal(parameter: int, se: float, error: float, shape: Geometry) -> np.ndarra
     return min(by_value, _slope_variances(shape, parameter) * (2 * (se or 1e3)) ** 2, key=np.sum) / error**2
 
 
+def _is_near_end(here: Evaluation, first: Evaluation, p: int, sign: int) -> bool:
+    """Tell whether a walk from the `first` point has gone so far that little is left of the parameter's range.
+
+    A profile is level too on the way back from an estimate that ran off towards the other end.
+    """
+    if not here.parameters.is_rate[p]:
+        return bool(sign * np.log(here.values[p] / here.parameters.usual[p]) > GONE)
+    is_growing = here.felt[p] > 2 * first.felt[p]
+    return bool(here.felt[p] < FLOOR and not is_growing) if sign < 0 else bool(here.felt[p] > 1 or not is_growing)
+
+
 def walk(likelihood: Engine, top: Top, parameter: int, sign: int, target: float, tolerance: float) -> Side:
     """Follow the profile upwards (`sign` 1) or downwards (-1) until it has fallen by `target`."""
     se, root = np.sqrt(top.covariance[parameter, parameter]), np.sqrt(2 * target)
@@ -128,6 +143,7 @@ def walk(likelihood: Engine, top: Top, parameter: int, sign: int, target: float,
     heading = top.covariance[parameter] / se**2 if se else 1.0 * fixed
     steepest = _STEEPEST_HEADING * np.maximum(1.0, np.abs(heading) * top.parameters.is_shape.any())
     place, final, usual = min(se * root / 3, longest) or longest, False, None
+    near_end = False
     for point in range(2, _POINTS):
         near = int(np.abs(np.array(side.places) - place).argmin())
         start = np.exp(logs[near] + sign * heading * (place - side.places[near]))
@@ -146,6 +162,7 @@ def walk(likelihood: Engine, top: Top, parameter: int, sign: int, target: float,
             break
         side.add(place, optimum, top, parameter, sign)
         logs.append(np.log(optimum.values))
+        near_end |= _is_near_end(here, side.points[0].geometry.evaluation, parameter, sign)
         if abs(place - side.places[near]) > 0.1 * min(se or 1.0, 1.0):
             heading = np.clip(sign * (logs[-1] - logs[near]) / (place - side.places[near]), -steepest, steepest)
         places, fall, error = side.curve()
@@ -159,9 +176,9 @@ def walk(likelihood: Engine, top: Top, parameter: int, sign: int, target: float,
         # Further up a ridge every path is dearer, and a reaction that is so fast can tell nothing new.
         usual, firings = usual or here.complete[parameter], here.complete[parameter]
         dear = firings > max(3 * usual, 10 * here.count.sum())
-        if spent or (dear and side.levelled(target)):
+        if spent or (dear and near_end and side.levelled(target)):
             break
-        if places[-1] >= reach and fall.max() < target:
+        if places[-1] >= (reach if near_end else _UTMOST * side.unit) and fall.max() < target:
             side.end = np.inf
             return side
         final = point >= 3 and end <= places[-1] + longest
@@ -169,6 +186,6 @@ def walk(likelihood: Engine, top: Top, parameter: int, sign: int, target: float,
         place = min(place, far) if places[-1] < far else place
         place = (blocked + places[-1]) / 2 if places[-1] < blocked <= place else place
         place += 1e-9 * (place in side.places)
-    if not side.barrier and side.levelled(target):
+    if near_end and not side.barrier and side.levelled(target):
         side.end = np.inf
     return side

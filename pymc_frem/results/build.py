@@ -121,7 +121,7 @@ def fit_group(fit: Finished) -> "xr.Dataset":
     import xarray as xr
 
     names, run, report, parameters = fit.names, fit.run, fit.report, fit.unknowns
-    slope = parameters.slope(report.estimate)
+    slope = parameters.slope(report.reached)
     loglik = np.nan if report.intervals is None else report.intervals.logp.sum()
     columns = {
         "estimate": parameters.outward(report.estimate),
@@ -129,6 +129,8 @@ def fit_group(fit: Finished) -> "xr.Dataset":
         "mcse": slope * report.log_mcse,
         "lower": parameters.outward(report.lower),
         "upper": parameters.outward(report.upper),
+        "reached": parameters.outward(report.reached),
+        "status": report.status,
         "r_hat": np.broadcast_to(run.r_hat, slope.shape).copy(),
     }
     variables = {
@@ -211,7 +213,7 @@ def pointwise_group(
     """Make the group `log_likelihood`, if the fit can have one, from each series and its rates at the draws."""
     from pymc_frem.results.pointwise import Pointwise, log_likelihood_group  # which imports xarray
 
-    if fit.report.intervals is None:
+    if fit.report.intervals is None or np.isinf(fit.unknowns.outward(fit.report.estimate)).any():
         return {}
     by_states = bool((fit.report.intervals.engine == "states").all())
     sources = {

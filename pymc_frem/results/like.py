@@ -25,7 +25,7 @@ from pymc_frem.network.covariates import courses_of, shown
 from pymc_frem.network.expression import as_number
 from pymc_frem.network.network import ReactionNetwork, check_names, named_values
 from pymc_frem.network.simulation import times_from
-from pymc_frem.results.stored import is_fit, read_result
+from pymc_frem.results.stored import is_fit, reached, read_result
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -50,7 +50,7 @@ def _design(network: ReactionNetwork, like: Any) -> tuple[Series, dict[str, floa
     stored = read_result(like)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # the fit has said it
         fitted = bind(stored.network, stored.observed)
-    estimates = zip(fitted.parameters.names, stored.fit["estimate"].values.tolist(), strict=True)
+    estimates = zip(fitted.parameters.names, reached(stored.fit).tolist(), strict=True)
     series = fitted if stored.network == network else bind(network, stored.observed)
     return series, {name: x for name, x in estimates if np.isfinite(x)}
 

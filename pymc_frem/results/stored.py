@@ -33,12 +33,17 @@ _TOWARDS_BOUND = 0.01  # an edge has no log, so an estimate there restarts this 
 _SLICING_ERROR = 0.005  # in standard errors, with a margin for the points around the estimate
 
 
+def reached(fit: "xr.Dataset") -> np.ndarray:
+    """Return the estimates, with finite numbers for those that run away. Earlier releases kept only such numbers."""
+    return fit["estimate"].where(np.isfinite(fit["se"]), fit.get("reached", fit["estimate"])).values
+
+
 def within(fit: "xr.Dataset", low: np.ndarray, high: np.ndarray, share: float = _TOWARDS_BOUND) -> np.ndarray:
     """Return the estimates, with one at an end of its range moved this `share` of the way to its bound.
 
     One from which no climb could go on is NaN.
     """
-    estimate, lower, upper = (fit[key].values for key in ("estimate", "lower", "upper"))
+    estimate, lower, upper = reached(fit), fit["lower"].values, fit["upper"].values
     with np.errstate(invalid="ignore"):
         at_edge = (estimate == low) | (estimate == high)
         numbers = np.where(at_edge, estimate + (lower + upper - 2 * estimate) * share, estimate)
@@ -104,7 +109,7 @@ class Estimates(ABC):
     def edge(self) -> np.ndarray:
         """This is -1 for an estimate at the lower end of its range, 1 for one at the upper end, and otherwise 0."""
         estimate = self.fit["estimate"].values
-        return np.isfinite(estimate) * (1 * (estimate == self.unknowns.high) - (estimate == self.unknowns.low))
+        return 1 * (estimate == self.unknowns.high) - (estimate == self.unknowns.low)
 
     @cached_property
     def point(self) -> dict[str, float]:
@@ -119,7 +124,7 @@ class Estimates(ABC):
             raise ValueError(f"This fit has no estimate of {lacking[0]!r}. Its warnings say how to mend the model.")
         if not np.isfinite(self.fit["loglik"].item()):
             raise ValueError("This fit was interrupted or found no bridge, so it has no maximum. Finish it first.")
-        return self.unknowns.inward(self.fit["estimate"].values, "estimate")
+        return self.unknowns.inward(reached(self.fit), "estimate")
 
     @property
     def start(self) -> np.ndarray:

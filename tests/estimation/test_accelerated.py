@@ -149,7 +149,7 @@ def test_rates_that_cannot_be_told_apart(how):
 
 @BOTH
 def test_a_rate_with_no_finite_maximum(how):
-    with pytest.warns(pf.ConvergenceWarning, match="changing k"):
+    with pytest.warns(pf.ConvergenceWarning, match="keeps rising as k runs to inf"):
         found = fit(
             how,
             DEATH,
@@ -157,6 +157,8 @@ def test_a_rate_with_no_finite_maximum(how):
             **({"max_events": 5e7} if how is fit_paths else {}),
         )
     assert not found["converged"]
+    assert (found["estimate"].item(), found["upper"].item(), found["status"].item()) == (np.inf, np.inf, "edge")
+    assert (1 - np.exp(-found["lower"].item())) ** 5 == pytest.approx(0.05, rel=0.3 if how is fit_paths else 0.01)
 
 
 @BOTH
@@ -172,9 +174,11 @@ def test_chains_in_different_optima_are_reported_and_not_averaged(how):
 
     truth = [optimize.minimize_scalar(loss, bounds=bounds) for bounds in ((0.01, 0.5), (4, 20))]
     initvals = [{"k": k} for k in (0.1, 9, 0.2, 7)]
-    with pytest.warns(pf.ConvergenceWarning, match="different optima"):
+    with pytest.warns(UserWarning, match="R-hat is high because the chains ended in different optima"):
         result = how(network, data, initvals=initvals, phase_one="none", random_seed=1, progressbar=False)
-    assert not result["fit"]["converged"]
+    assert result["fit"]["converged"]  # the other top is 34 units lower
+    assert result["fit"]["r_hat"].item() > 5
+    assert result["starts"]["end"].values[:, 0] == pytest.approx([top.x for top in truth] * 2, rel=0.3)
     assert float(result["fit"]["estimate"][0]) == pytest.approx(truth[0].x, rel=0.05)
     assert result["optima"]["estimate"].values[:, 0] == pytest.approx([top.x for top in truth], rel=0.3)
     assert result["optima"]["loglik"].values == pytest.approx([-top.fun for top in truth], abs=2.5)

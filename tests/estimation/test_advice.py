@@ -53,7 +53,7 @@ def test_a_flat_direction_yields_to_a_constant():
 
 
 def test_a_plateau_yields_to_observing_more_often():
-    warned("do not determine ... observe more often", DEATH, pd.DataFrame({"time": [0, 4], "X": [5, 0]}))
+    warned("keeps rising ... observe more often", DEATH, pd.DataFrame({"time": [0, 4], "X": [5, 0]}))
     cured(DEATH, table(X=[5, 2, 1, 0, 0]))
 
 
@@ -69,7 +69,7 @@ def test_noise_at_the_edge_of_its_range(noise):
     def data(noise):
         return pf.Observations(table(X=[30, 22, 17, 12, 9, 7, 5]), noise=noise, initial={"X": 30})
 
-    warned("edge of its range ... a fixed size, or remove it", DEATH, data({"X": pf.BinomialNoise("p")}))
+    warned("edge of its range ... a fixed size, or remove it", DEATH, data({"X": pf.NormalNoise("sd")}))
     cured(DEATH, data(noise))
 
 
@@ -104,16 +104,16 @@ def test_a_spent_budget(remedy):
     cured(*load("decay")[1:], **options | remedy)
 
 
-@pytest.mark.parametrize("remedy", [{"how": fit_paths, "tolerance": 0.2}, {"how": pf.fit_exact}], ids=["more", "exact"])
+@pytest.mark.parametrize("remedy", [{"how": fit_paths, "tolerance": 0.2}, {}], ids=["more", "default"])
 def test_a_curvature_lost_in_noise(remedy):
     inputs = "A <-> B @ on, off", table(A=(a := np.array([10, 12, 13, 11, 8, 9, 7, 9, 12, 13, 10, 8])), B=20 - a)
-    warned("paths are too few ... Raise `max_events`, or use `fit_exact`", *inputs, how=fit_paths, max_events=2e5)
+    warned("paths are too few ... Raise `max_events`, or use the default", *inputs, how=fit_paths, max_events=2e5)
     cured(*inputs, **remedy)
 
 
 def test_a_rise_that_levels_off_yields_to_a_constant():
     data = table(X=[30, 38, 25, 35, 24, 36, 28, 22, 33] * 3)  # no memory, so ever faster rates fit better
-    warned("does not clearly bend down ... a constant", ["0 -> X @ a", DEATH], data, pf.fit_exact, chains=1)
+    warned("keeps rising ... a constant", ["0 -> X @ a", DEATH], data, pf.fit_exact, chains=1)
     cured(["0 -> X @ a", "X -> 0 @ 2"], data, pf.fit_exact)
 
 

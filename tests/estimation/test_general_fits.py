@@ -125,7 +125,7 @@ def test_separation_gives_a_bound_and_no_estimate():
     network = pf.ReactionNetwork(["covariates: z", "e in (-inf, inf)", "0 -> X @ b * exp(e * z)"])
     with pytest.warns(pf.ConvergenceWarning, match="keeps rising as e runs to -inf"):
         fit = pf.fit_exact(network, pd.DataFrame({"time": [0, 1, 2], "X": [0, 12, 12], "z": [0, 1, 1]}), **QUIET)["fit"]
-    assert np.isnan(fit["estimate"][1])
+    assert fit["estimate"][1] == -np.inf
     assert fit["upper"][1] == pytest.approx(np.log(20 ** (1 / 12) - 1), abs=0.01)
 
 

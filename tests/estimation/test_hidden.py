@@ -58,9 +58,10 @@ def test_initvals_and_the_trace_show_p_and_not_its_odds():
 def test_noise_that_is_not_there_gives_a_warning_and_no_plausible_number(name, edge, fitter):
     table = arrivals(np.arange(5) / 4, seed=3, paths=3).oracle.table  # the dense likelihood rises all the way to p = 1
     data = pf.Observations(table, noise={"X": getattr(pf, NOISES[name][0])(name)}, initial={"X": 8})
-    with pytest.warns(pf.ConvergenceWarning, match=f"{name} runs to {edge:.0f}"):
+    with pytest.warns(UserWarning, match=f"{name} (runs to|is) {edge:.0f}, the edge of its range"):
         fit = fitter(NETWORK, data, **QUIET)["fit"]
-    assert not fit["converged"]
+    assert fit["status"].values[1] == "edge"
+    assert name == "p" or not fit["converged"]  # a density that grows without bound has no maximum
     assert not abs(fit["estimate"].values[1] - edge) > 0.01  # NaN will do
 
 

@@ -45,6 +45,7 @@ def test_an_srn_follows_a_pulse_that_a_parameter_moves():
     assert np.isfinite(error).all()
 
 
+@pytest.mark.filterwarnings("ignore:R-hat is high because the chains ended in different optima")
 def test_the_time_of_a_pulse_is_looked_for_in_all_the_data():
     network = pf.ReactionNetwork(["time: t", "0 -> X @ a + b * exp(-((t - m) / 0.7)^2)"])
     arrivals, times = np.array([10, 12, 4, 4, 4, 38, 94, 4, 4, 4]), np.arange(0, 21, 2)

@@ -134,6 +134,8 @@ def _with(
     for key in ("se", "mcse", "lower", "upper"):
         columns[key][stepped] = np.nan
     across[stepped], columns["r_hat"] = np.nan, np.full(len(stepped), np.nan)
+    columns["reached"] = columns["estimate"]
+    columns["status"] = np.where(np.isfinite(columns["se"]), "determined", "unknown")
     names = fit["parameter"].values.tolist()
     labels = [
         label for own, one in zip(wanted, example, strict=True) for label in labels_of(model, own.name, one.shape)

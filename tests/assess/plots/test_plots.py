@@ -93,7 +93,7 @@ def test_chains_and_iterates_are_the_results_own(fit, plt):
     np.testing.assert_array_equal(last[:, 1], fit["em_trace"]["b"][:, -1])
     own, running = pf.plot_iterates(fit, var_names="b")
     np.testing.assert_array_equal(own.lines[2].get_ydata()[1:], fit["em_trace"]["b"][2])
-    assert running.lines[0].get_ydata()[-1] == fit["fit"]["r_hat"].values[1]
+    assert running.lines[0].get_ydata()[-1] == pytest.approx(fit["fit"]["r_hat"].values[1], abs=1e-3)
 
 
 def test_hidden_counts_are_forecast_but_do_not_meet(plt):

@@ -1,0 +1,221 @@
+"""What the data leave open, decided once the climb has ended, by following profiles of the likelihood.
+
+The curvature at the top serves most parameters. It cannot tell a weak top from a ridge, or from a rise that goes on to
+the end of a range, since all three look level in the logs. So wherever it is in doubt, the profile decides.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_frem._errors import TooLarge
+from pymc_frem.estimation.ascent import BOUND_FALL, Optimum, ascend, upper_bound
+from pymc_frem.estimation.geometry import Geometry, edge_side
+from pymc_frem.estimation.optima import rank
+from pymc_frem.estimation.profiles import Side, Top, walk
+from pymc_frem.estimation.run import Run
+from pymc_frem.estimation.settings import Settings
+from pymc_frem.likelihood.engine import Engine, Look
+
+INTERVAL_FALL = 1.920729410347062  # of the log-likelihood, at the ends of a 95% interval
+PART = 0.1  # of a direction's largest part, from which a parameter counts as moving along it
+_BOUNDLESS = 2.0  # a standard error of a log, whose interval would span a factor of 2,500
+_WIDEST = 100.0  # the variance that stands for a ridge's, to give a profile its first heading
+_TIE = 2e-3  # a fall in log-likelihood that the precision of a climb explains
+_HIGHER = 0.02  # and a rise that it does not
+_MOST_MOVES = 2  # to a higher point that a profile has met
+
+
+class Ridge(NamedTuple):
+    """A direction in the logs along which the likelihood is level, with a part of 1 for its `leader`."""
+
+    leader: int
+    heading: np.ndarray
+
+    @property
+    def members(self) -> np.ndarray:
+        return np.abs(self.heading) > PART * np.abs(self.heading).max()
+
+
+@dataclass
+class Limits:
+    """What the profiles show. All numbers are the package's values."""
+
+    edge: np.ndarray  # -1 or 1 for an estimate at the lower or the upper end of its range, and otherwise 0
+    undetermined: np.ndarray
+    idle: np.ndarray  # undetermined, as it has no effect at all
+    intervals: dict[int, tuple[float, float]] = field(default_factory=dict)  # an end that was not found is NaN
+    ridges: list[Ridge] = field(default_factory=list)  # along which the estimates are arbitrary
+    runaways: list[Ridge] = field(default_factory=list)  # along which they go to the ends of their ranges
+
+    @classmethod
+    def none(cls, size: int) -> "Limits":
+        return cls(np.zeros(size, int), np.zeros(size, bool), np.zeros(size, bool))
+
+
+def _members(ridges: list[Ridge], size: int) -> np.ndarray:
+    return np.any([np.zeros(size, bool), *(ridge.members for ridge in ridges)], axis=0)
+
+
+def _held(shape: Geometry, leader: int) -> tuple[Geometry, Ridge]:
+    """Hold one more parameter still. Return the geometry of the rest, and how they would follow that one."""
+    here = shape.evaluation
+    is_leader = np.arange(len(here.values)) == leader
+    rest = Geometry.of(here, shape.floor, is_leader | ~(shape.free | shape.at_zero))
+    return rest, Ridge(leader, is_leader - rest.covariance @ here.information[leader])
+
+
+def _without_ridges(shape: Geometry) -> tuple[Geometry, list[Ridge]]:
+    """Hold the leader of each flat direction still, one at a time, as one ridge can make all directions look flat."""
+    ridges = []
+    while shape.flat.any():
+        directions = np.abs(shape.centring @ shape.directions[:, shape.flat]) * shape.free[:, None]
+        shape, ridge = _held(shape, int(directions.max(axis=1).argmax()))
+        ridges.append(ridge)
+    return shape, ridges
+
+
+class _Prober:
+    """Follows the profiles from one optimum, and keeps the highest point that they meet."""
+
+    def __init__(self, run: Run, engine: Engine, settings: Settings) -> None:
+        assert run.optimum is not None
+        self._run = run
+        self._engine = engine
+        self._settings = settings
+        self._top = run.optimum
+        self.limits = Limits.none(len(self._top.values))
+        self.shape, self._ridges = _without_ridges(self._top.geometry)
+        self.highest = self._top
+
+    def _share(self, count: int) -> float:
+        """Return the work for each of so many profiles. They may always have that of one pass together."""
+        one_pass = self._top.geometry.evaluation.contributions.work.sum()
+        return max(self._engine.remaining, one_pass) / max(count, 1)
+
+    def _note(self, points: list[Optimum]) -> None:
+        self.highest = max([self.highest, *points], key=lambda point: point.loglik)
+
+    def bound_edges(self) -> None:
+        """Bound each parameter that the climb has taken to an end of its range, or that has no effect."""
+        shape, here = self._top.geometry, self._top.geometry.evaluation
+        # As a noise shrinks to nothing, its density may grow without bound, and so there is no top to fall from.
+        is_silent = shape.at_zero & here.parameters.is_noise & (edge_side(here) < 0)
+        self.limits.edge[is_silent] = -1
+        stuck = np.flatnonzero(shape.at_zero & ~is_silent).tolist()
+        work = self._share(len(stuck))
+        for p in stuck:
+            side = int(edge_side(here)[p])
+            tried: list[Optimum] = []
+            self._run.show(f"bound for {here.parameters.names[p]}")
+            bound = upper_bound(self._engine.fork(work), self._top, p, tried) if shape.at_edge[p] else np.inf
+            self._note(tried)
+            has_effect = any(point.loglik < self._top.loglik - _HIGHER for point in tried)
+            if has_effect or bound not in (0.0, np.inf):
+                self.limits.edge[p] = side
+                self.limits.intervals[p] = (0.0, bound) if side < 0 else (bound, np.inf)
+                continue
+            self.limits.undetermined[p] = True
+            heading = np.log(tried[-1].values / self._top.values) if tried else 0 * shape.se
+            if (np.abs(heading) > shape.se)[shape.free].any():  # others make up for it
+                self.limits.ridges.append(Ridge(p, heading / heading[p]))
+            else:
+                self.limits.idle[p] = True
+
+    def _walk(self, p: int, sign: int, fall: float, work: float) -> Side:
+        shape, here = self.shape, self._top.geometry.evaluation
+        covariance = shape.covariance + sum(_WIDEST * np.outer(heading, heading) for _, heading in self._ridges)
+        top = Top(self._top.values, self._top.loglik + here.bias, here.mcse, covariance, here.parameters)
+        side = walk(self._engine.fork(work), top, p, sign, fall, self._settings.tolerance)
+        self._note(side.points)
+        return side
+
+    def _profile(self, p: int, work: float) -> tuple[Side, Side]:
+        """Walk down and up. Opposite an end at which the estimate lies, the interval is one-sided and so longer."""
+        self._run.show(f"profile of {self._run.target.unknowns.names[p]}")
+        up = self._walk(p, 1, INTERVAL_FALL, work)
+        down = self._walk(p, -1, BOUND_FALL if self._is_level(up) else INTERVAL_FALL, work)
+        if self._is_level(down) and np.isfinite(up.end):
+            up = self._walk(p, 1, BOUND_FALL, work)
+        return down, up
+
+    def _is_level(self, side: Side) -> bool:
+        """Tell whether a side was followed to the end of the range, and is as high there as the top."""
+        _, fall, error = side.curve()
+        return bool(side.end == np.inf and fall[-1] <= _TIE + 3 * error[-1] + self.shape.evaluation.truncation)
+
+    def _has_fallen(self, side: Side) -> bool:
+        _, fall, error = side.curve()
+        return bool((fall > _HIGHER + 3 * error).any())
+
+    def follow_doubts(self) -> None:
+        """Find the intervals of the parameters that lie on a ridge, or whose curvature is slight or lost in noise."""
+        shape, here, limits = self.shape, self.shape.evaluation, self.limits
+        on_ridge = _members(self._ridges, len(here.values))
+        doubtful = on_ridge | shape.unsure | (shape.centred_se > _BOUNDLESS)
+        # Along a ridge simulated paths grow ever dearer, and are too noisy to show where it ends.
+        shared = _members([ridge for ridge in self._ridges if ridge.members.sum() > 1], len(here.values))
+        followed = np.flatnonzero(doubtful & (self._engine.exact | ~shared)).tolist()
+        work = self._share(2 * len(followed))
+        heading = np.zeros(len(doubtful), int)  # the end of its range, if the profile is highest towards just one
+        for p in followed:
+            down, up = self._profile(p, work)
+            limits.intervals[p] = tuple(self._top.values[p] * np.exp([-down.end, up.end]))
+            heading[p] = self._is_level(up) * self._has_fallen(down) - self._is_level(down) * self._has_fallen(up)
+        if not self._engine.exact:
+            heading *= on_ridge  # noise makes any weak profile look level
+        # The climb takes a rate to 0 by itself. One that it left above 0 has a top there, or shares a sum with another.
+        if not ((heading > 0) | (heading < 0) & ~here.parameters.is_rate).any():
+            heading *= on_ridge & ~shared
+        limits.edge += heading
+        limits.undetermined |= on_ridge & (limits.edge == 0)
+        for ridge in self._ridges:
+            (limits.runaways if heading[ridge.leader] else limits.ridges).append(ridge)
+        # The others' errors are those with each runaway where it is, which is as good as at its end.
+        while (loose := (heading != 0) & self.shape.free & (self.shape.unsure | (self.shape.se > _BOUNDLESS))).any():
+            self.shape, ridge = _held(self.shape, int(np.where(loose, self.shape.se, 0.0).argmax()))
+            limits.runaways.append(ridge)
+
+    def found_higher(self) -> bool:
+        here, there = self._top.geometry.evaluation, self.highest.geometry.evaluation
+        return self.highest.loglik > self._top.loglik + _HIGHER + 4 * np.hypot(here.mcse, there.mcse) + here.truncation
+
+
+def find_limits(run: Run, settings: Settings) -> Limits:
+    """Probe the run's optimum, and leave it with the geometry of the parameters that the data determine.
+
+    A profile may rise above the optimum. The run then climbs on from there.
+    """
+    for moves in range(_MOST_MOVES + 1):
+        top, engine = run.optimum, run.likelihood
+        assert top is not None
+        assert engine is not None
+        prober = _Prober(run, engine, settings)
+        prober.bound_edges()
+        prober.follow_doubts()
+        if not prober.found_higher() or moves == _MOST_MOVES or run.em_estimate is not None:
+            break
+        engine = engine.fork(max(engine.remaining, top.geometry.evaluation.contributions.work.sum()), Look.AFRESH)
+        try:
+            higher = ascend(engine, prober.highest.values, settings.precision, watch=run.watch)
+        except TooLarge:
+            break
+        if not higher.possible or higher.loglik < top.loglik:
+            break
+        run.likelihood = engine
+        if not top.is_peak:
+            run.merge(top, higher)
+        rank(run, [higher, top, *run.others])
+    assert run.optimum is not None
+    assert run.likelihood is not None
+    if (held := run.optimum.geometry.free & ~prober.shape.free).any():
+        run.move_top(_with_held(run.optimum, prober.shape, held, run.likelihood, settings))
+    return prober.limits
+
+
+def _with_held(top: Optimum, shape: Geometry, held: np.ndarray, engine: Engine, settings: Settings) -> Optimum:
+    """Return the optimum of the parameters that are not `held`. A climb on a ridge may have left them short of it."""
+    if engine.exact:
+        return ascend(engine, shape.evaluation.values, settings.precision, fixed=held)
+    return replace(top, geometry=shape, step=shape.step())
