@@ -19,8 +19,9 @@ from pymc_frem import _limits
 from pymc_frem._interrupts import Shield
 from pymc_frem._text import replacing
 from pymc_frem.assess.summary import effects_in
+from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.problem import pose
-from pymc_frem.data.series import bind
+from pymc_frem.data.series.writing import as_dataset
 from pymc_frem.estimation.verdict.identifiability import unidentified
 from pymc_frem.results.containers import as_netcdf
 from pymc_frem.results.like import is_result
@@ -388,6 +389,8 @@ def _print_fit(args: argparse.Namespace, result: Any) -> None:
             f"log-likelihood {facts['loglik']:.3f} (Monte Carlo error {facts['loglik_mcse']:.2g}), "
             f"AIC {facts['aic']:.2f}"
         )
+        if doubts := [f"{name} ({status})" for name, status in facts["status"].items() if status != "determined"]:
+            print(f"not well determined: {', '.join(doubts)}")
         print(("converged" if facts["converged"] else "NOT converged") + (f"; time is in {unit}" if unit else ""))
     sys.stdout.flush()
 
@@ -446,7 +449,7 @@ def _check(args: argparse.Namespace) -> int:
         if (reason := unidentified(series)) is not None:
             raise pf.ModelError(reason)
         unit = series.source._clock.unit
-        rows = series.to_dataset().to_dataframe()
+        rows = as_dataset(series).to_dataframe()
         rows = rows[["path", "time", *rows.columns.drop(["path", "time"])]]
         hidden = [name for name in series.kinetics.species if name not in rows and series.panel is None]
         missing = int((rows.isna() | (rows == "")).to_numpy().sum())

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_frem._errors import ModelError, fraction, one_of, optional_limit, positive_number, whole_number
 from pymc_frem._text import FilePath
 from pymc_frem._workers import RandomSeed, Seed, Workers
-from pymc_frem.data.series import bind
+from pymc_frem.data.binding import bind
 from pymc_frem.estimation.settings import Settings
 from pymc_frem.estimation.starts.phase_one import FORMS
 from pymc_frem.estimation.starts.seeds import Initvals

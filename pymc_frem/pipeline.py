@@ -15,8 +15,8 @@ from pymc_frem._interrupts import Deadline, OutOfTime, Shield, off_main_thread
 from pymc_frem._progress import progress
 from pymc_frem._text import FilePath
 from pymc_frem._workers import Seed, Workers
-from pymc_frem.data.design import design_text
 from pymc_frem.data.series import Series
+from pymc_frem.data.series.writing import as_dataset
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.search import Search, Starts
 from pymc_frem.estimation.settings import Settings
@@ -52,7 +52,7 @@ def data_digest(series: Series) -> str:
         series.path.astype(np.int64),
         series.time,
         np.nan_to_num(series.values, nan=-1e300),
-        design_text(series.source, tails=False),
+        series.source._design.text(tails=False),
         *series.covariates.T,
     ]
     if series.source._weights is not None:
@@ -82,7 +82,7 @@ class OneNetwork:
             raise ModelError(reason)
         if settings.published:
             _refuse_inexact_counts(series)
-        self._observed = series.to_dataset()
+        self._observed = as_dataset(series)
 
     def starts(self, settings: Settings, seed: Seed) -> Starts:
         return NetworkStarts(self.target, self._given, settings, seed)

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 
 import pymc_frem as pf
 from pymc_frem._workers import Seed
-from pymc_frem.data.series import bind
+from pymc_frem.data.binding import bind
 from pymc_frem.results.pointwise import Pointwise
 from tests.stage_oracle import Chain
 

@@ -1,6 +1,7 @@
 """The manual's code runs, and it describes the package as it is."""
 
 import ast
+import graphlib
 import inspect
 import re
 import shlex
@@ -114,3 +115,16 @@ def test_a_part_imports_only_from_those_above_it(layer):
     parts = {name.split(".")[1] for name in imported if name.startswith("pymc_frem.")}
     assert {part for part in parts if not part.startswith("_")} <= set(LAYERS[: LAYERS.index(layer) + 1])
     assert layer == "bayes" or not {name.split(".")[0] for name in imported} & {"pymc", "pytensor"}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports that only annotations need count too."""
+    files = (ROOT / "pymc_frem").rglob("*.py")
+    modules = {".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file for file in files}
+    graph = {name: set() for name in modules}
+    for name, file in modules.items():
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module in modules:
+                parts = {f"{node.module}.{alias.name}" for alias in node.names}
+                graph[name] |= {part if part in modules else node.module for part in parts} - {name}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)

@@ -12,8 +12,8 @@ from timing import clocked, heading, line, peer, published, timed
 
 import pymc_frem as pf
 from pymc_frem._workers import Seed
+from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.transitions import transitions_of
-from pymc_frem.data.series import bind
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.budget import Budget
 

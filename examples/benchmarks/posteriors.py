@@ -11,7 +11,7 @@ from scipy import stats
 from timing import CASES, Skipped, observed_case
 
 import pymc_frem as pf
-from pymc_frem.data.series import bind
+from pymc_frem.data.binding import bind
 
 MEDIANS = {
     "birth_death": [1.0, 0.05],

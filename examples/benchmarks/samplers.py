@@ -24,7 +24,7 @@ from posteriors import MEDIANS, Posterior, Uncompiled, each_case
 from timing import case, clocked, heading, line, peer, row
 
 import pymc_frem as pf
-from pymc_frem.data.series import bind
+from pymc_frem.data.binding import bind
 from pymc_frem.network.simulation import observe_paths
 
 FACTS, NETWORK, FILE = case("birth_death")

@@ -10,8 +10,8 @@ import numpy as np
 from timing import case, gaps, row, timed
 
 import pymc_frem as pf
+from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.transitions import transitions_of
-from pymc_frem.data.series import bind
 from pymc_frem.network.simulation import observe_paths
 
 

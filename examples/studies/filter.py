@@ -12,8 +12,8 @@ import pandas as pd
 
 import pymc_frem as pf
 from pymc_frem._workers import Seed
+from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.sequences import Sequences, sequences_of
-from pymc_frem.data.series import bind
 from pymc_frem.likelihood.budget import Budget
 from pymc_frem.likelihood.particles.engine import ParticleFilter
 from pymc_frem.likelihood.particles.passes import MOST_PARTICLES, FilterPass

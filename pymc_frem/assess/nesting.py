@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_frem.data.distributions import Distribution, Parametric
 from pymc_frem.data.series import Series
-from pymc_frem.data.slicing import UNSLICED
+from pymc_frem.data.series.knots import UNSLICED
 from pymc_frem.data.stages.panel import EMPTY
 from pymc_frem.data.stages.visits import only_rows
 from pymc_frem.kernels.noise import NEGATIVE_BINOMIAL, POISSON

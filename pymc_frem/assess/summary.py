@@ -27,7 +27,8 @@ def summary(result: Any, *, hazard_ratios: bool = False, network: ReactionNetwor
     """Tabulate each parameter's `estimate`, `se`, 95% interval from `lower` to `upper`, `mcse` and `r_hat`.
 
     `se` is the sampling error, which more data would reduce; `mcse` is the Monte Carlo error, which more simulation
-    would. Nothing is rounded. A fit that did not converge warns again here.
+    would. Nothing is rounded. A fit that did not converge warns again here. `attrs["status"]` says for each of a fit's
+    parameters how well the data determine it.
 
     For a result of `pm.sample` these are the posterior's mean, standard deviation and central interval. It warns if
     draws left the range of an SRN's banks, or press on the edge of what its exact likelihood can solve.
@@ -92,6 +93,8 @@ def tabulate(result: Any, subject: str, ratios: Sequence[str] = ()) -> "pd.DataF
     if fit is not None and "estimate" in fit:
         table = Frame({key: fit[key].values for key in _COLUMNS}, index=[str(name) for name in fit["parameter"].values])
         table.attrs = {key: fit[key].item() for key in ("loglik", "loglik_mcse", "aic", "converged")}
+        if "status" in fit:  # results of earlier releases have none
+            table.attrs["status"] = dict(zip(table.index, map(str, fit["status"].values), strict=True))
         with np.errstate(over="ignore"):
             for name in ratios:
                 estimate, se, lower, upper, mcse, r_hat = table.loc[name]

@@ -22,8 +22,9 @@ from pymc_frem.bayes.reduction import completed
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.pieces.terms import Terms
 from pymc_frem.data.series import Series
+from pymc_frem.data.series.knots import EXACT_SLICING
 from pymc_frem.data.simulated import codes_anew, measure_anew
-from pymc_frem.data.slicing import EXACT_SLICING, sliced
+from pymc_frem.data.slicing import sliced
 from pymc_frem.estimation.ascent import ascend
 from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
 from pymc_frem.estimation.starts.guess import first_guess

@@ -30,7 +30,7 @@ from pymc_frem.bayes.ops import Simulated, SRNVariable
 from pymc_frem.bayes.predictive.dims import declare, named_dims, paths_of, species_along
 from pymc_frem.bayes.predictive.forecast import Forecast, ForecastVariable
 from pymc_frem.bayes.predictive.steps import Steps
-from pymc_frem.data.series import bind
+from pymc_frem.data.binding import bind
 from pymc_frem.estimation.verdict.identifiability import unidentified
 from pymc_frem.network.declarations import POSITIVE, range_text
 from pymc_frem.network.expression import as_number

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_frem.data.binding import kinetics_on, with_usual_values
 from pymc_frem.data.measurement import Measurement
 from pymc_frem.data.names import give_meanings, parameters_of
-from pymc_frem.data.series import Series, kinetics_on, with_usual_values
+from pymc_frem.data.series import Series
 from pymc_frem.network.network import ReactionNetwork
 
 

@@ -1,19 +1,18 @@
 """The design of some data, which is how they were measured and how their paths start, as the JSON that results keep."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_frem._errors import DataError
 from pymc_frem.data.distributions import ByPath, Distribution, Parametric, Prior, read_distribution
-from pymc_frem.data.noise import KINDS
+from pymc_frem.data.noise import KINDS, Noise
 from pymc_frem.data.stages.options import Staging
+from pymc_frem.network.expression import Expression
 from pymc_frem.network.printing import as_text
-
-if TYPE_CHECKING:
-    from pymc_frem.data.observations import Observations
 
 DESIGN_ATTRIBUTE = "pymc_frem_design"  # of a result's observed data: their noise and start, as JSON
 
@@ -41,23 +40,35 @@ def _stored_prior(name: str, record: Any) -> Any:
     return Distribution(np.array(counts, float), np.array(chances, float), *far)
 
 
-def design_text(seen: "Observations", *, tails: bool = True) -> str:
-    """Write the measurements' model and the start as JSON, with or without their `tails`; "" for plain counts."""
-    noise = {name: [type(model).__name__, *vars(model).values()] for name, model in seen._noise.items()}
-    initial = {name: _prior_record(prior) for name, prior in seen._initial.items()}
-    further = {
-        "tails": {name: far for name, prior in seen._initial.items() if tails and (far := _tail_record(prior))},
-        "measure": {name: as_text(expression) for name, expression in seen._measure.items()},
-        "stationary": seen._stationary,
-        "weight": seen._weight,
-        "staging": seen._staging and asdict(seen._staging),
-    }
-    design = {"noise": noise, "initial": initial, "t0": seen._t0} | {key: own for key, own in further.items() if own}
-    return json.dumps(design, default=float) if any(design.values()) or seen._t0 is not None else ""
+class RecordedDesign(NamedTuple):
+    """The options of `Observations` that a result keeps."""
+
+    noise: Mapping[str, Noise]
+    initial: Mapping[str, Prior]
+    t0: float | None
+    measure: Mapping[str, Expression]
+    stationary: bool
+    weight: str | None
+    staging: Staging | None
+
+    def text(self, *, tails: bool = True) -> str:
+        """Write it as JSON, with or without the `tails` of the start. It is empty for plain counts."""
+        noise = {name: [type(model).__name__, *vars(model).values()] for name, model in self.noise.items()}
+        initial = {name: _prior_record(prior) for name, prior in self.initial.items()}
+        further = {
+            "tails": {name: far for name, prior in self.initial.items() if tails and (far := _tail_record(prior))},
+            "measure": {name: as_text(expression) for name, expression in self.measure.items()},
+            "stationary": self.stationary,
+            "weight": self.weight,
+            "staging": self.staging and asdict(self.staging),
+        }
+        design: dict[str, Any] = {"noise": noise, "initial": initial, "t0": self.t0}
+        design |= {key: option for key, option in further.items() if option}
+        return json.dumps(design, default=float) if any(design.values()) or self.t0 is not None else ""
 
 
 def stored_design(text: str) -> dict[str, Any]:
-    """Read back the options that `design_text` wrote."""
+    """Read back the options that `RecordedDesign.text` wrote."""
     try:
         design = json.loads(text)
         noise = {name: KINDS[kind](*arguments) for name, (kind, *arguments) in design["noise"].items()}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_frem._errors import DataError
-from pymc_frem.data.design import DESIGN_ATTRIBUTE, stored_design
+from pymc_frem.data.design import DESIGN_ATTRIBUTE, RecordedDesign, stored_design
 from pymc_frem.data.distributions import Prior, label_text, read_initial, without_paths
 from pymc_frem.data.measures import read_measure
 from pymc_frem.data.noise import KINDS, Misclassification, Noise
@@ -184,6 +184,11 @@ class Observations:
         if self._weight is not None:
             self._weights = read_weights(table, self._weight, paths)
         self._path, self._time = paths[self._rows], times[self._rows]
+
+    @property
+    def _design(self) -> RecordedDesign:
+        options = self._noise, self._initial, self._t0, self._measure, self._stationary, self._weight, self._staging
+        return RecordedDesign(*options)
 
     def __repr__(self) -> str:
         rows, paths = len(self._rows), len(self._labels)

@@ -5,17 +5,15 @@ parameter's *usual* number is the one at which a change in it reshapes the law m
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from pymc_frem.data.series import Series
 from pymc_frem.network.expression import COMPARISONS, evaluate, names, parts
 from pymc_frem.network.laws.derivatives import log_derivative
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.laws.schedule import NO_KNOTS
-
-if TYPE_CHECKING:
-    from pymc_frem.data.series import Series
 
 _POINTS = 400
 _GRID = 10.0 ** np.array(sorted(np.arange(-12.0, 12.1, 0.25), key=abs))  # values that are tried, the plainest first
@@ -24,7 +22,7 @@ _PLAINNESS = 0.01  # the cost of a value for each factor of e from 1, which only
 _DISPLACED = 0.3  # in the logs; at 0 an amplitude would hide what its phase does
 
 
-def _each_case(series: "Series") -> tuple[np.ndarray, np.ndarray]:
+def _each_case(series: Series) -> tuple[np.ndarray, np.ndarray]:
     """An interval and a time in it for each way in which the comparisons of time and covariates come out.
 
     A sample would miss a brief step, or a pair of levels that few paths have.
@@ -49,7 +47,7 @@ def _each_case(series: "Series") -> tuple[np.ndarray, np.ndarray]:
 class Probes:
     """Times, covariates and counts from a sample of the intervals. `spread` counts are random, and none is 0."""
 
-    def __init__(self, series: "Series", *, spread: bool = False) -> None:
+    def __init__(self, series: Series, *, spread: bool = False) -> None:
         generator, self.parameters = np.random.default_rng(0), series.parameters
         ends, declared = series.ends, series.parameters.declared
         # A rare level or an extreme value must be among the points.

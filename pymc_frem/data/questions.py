@@ -1,16 +1,12 @@
 """Questions to the user about data that can be fitted as they stand, but were probably meant otherwise."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pymc_frem._errors import warn
 from pymc_frem.data.observations import Observations
+from pymc_frem.data.series import Series
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.tables.durations import unit_named
-
-if TYPE_CHECKING:
-    from pymc_frem.data.series import Series
 
 _STEADY_RISES = 4  # of a column of changes, from which it can look cumulative, and for each fall that it may have
 _SMALL_FALLS = 0.1  # of all rises; corrections to a running total add up to no more
@@ -20,7 +16,7 @@ _CLEARLY = 2.0  # Poisson errors by which reports must be nearer to a whole span
 _REGULAR = 2 / 3  # of the reports, which must have that period for there to be a schedule
 
 
-def query_names(network: ReactionNetwork, series: "Series") -> None:
+def query_names(network: ReactionNetwork, series: Series) -> None:
     """Ask about a parameter whose name suggests that a column was meant."""
     seen = series.source
     used = (*network.species, *network._declared.covariates, *seen._measure)
@@ -35,7 +31,7 @@ def query_names(network: ReactionNetwork, series: "Series") -> None:
             )
 
 
-def query_time_unit(network: ReactionNetwork, series: "Series", *, file_rates: bool = False) -> None:
+def query_time_unit(network: ReactionNetwork, series: Series, *, file_rates: bool = False) -> None:
     """Warn if an SBML file counts time otherwise than the data do, and some of its numbers are in use.
 
     They are if a law reads the time, or if no parameter sets its speed. A caller that takes the file's values for the
@@ -54,7 +50,7 @@ def query_time_unit(network: ReactionNetwork, series: "Series", *, file_rates: b
         )
 
 
-def query_changes(series: "Series") -> None:
+def query_changes(series: Series) -> None:
     """Ask about each column of changes that seems to count from somewhere else than the row before."""
     kinetics = series.kinetics
     for s in np.flatnonzero(kinetics.counters).tolist():
@@ -100,7 +96,7 @@ def _hold_whole_spans(sizes: np.ndarray, period: np.ndarray, span: np.ndarray) -
     return bool(len(excess) > 1 and (excess > 0).mean() > _REGULAR and excess.sum() > _CLEARLY * np.sqrt(halfway.sum()))
 
 
-def _query_skipped_rows(series: "Series", column: str, filled: np.ndarray, values: np.ndarray) -> None:
+def _query_skipped_rows(series: Series, column: str, filled: np.ndarray, values: np.ndarray) -> None:
     """Ask about a report that follows an empty cell, and seems to count from the report before that instead.
 
     A report that is merely missing leaves the next one a period and a size like others, and is not asked about.

@@ -11,21 +11,18 @@ timed exactly has its true rate, so there nothing makes up for a distortion, and
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw
 from pymc_frem._interrupts import off_main_thread
 from pymc_frem._rows import Rows, even_sample
+from pymc_frem.data.series import Series
+from pymc_frem.data.series.knots import Slicing
 from pymc_frem.network.expression import names
-from pymc_frem.network.laws.schedule import MOST_SLICES, NO_KNOTS, Schedule, Spans
-
-if TYPE_CHECKING:
-    from pymc_frem.data.series import Series
+from pymc_frem.network.laws.schedule import MOST_SLICES, Schedule, Spans
 
 SLICING_SHARE = 0.2  # of a tolerance, that the slices may use up
-EXACT_SLICING = 1e-3  # the error that they may leave in an exact likelihood
 _MARGIN = 0.5  # of the tolerance, to which slices are refined, so that they still serve after a small move
 _FINER = 4  # narrower pairs against which each is set
 _WORST = 1 / 12  # of the worst pair's part in the error, from which a pair is halved
@@ -40,24 +37,6 @@ _BESIDE_ERRORS, _BESIDE_SLACK = 2.0, 3.0  # standard errors to the points around
 _BESIDE_INTERVALS = 2000  # that stand for all at those points
 
 
-@dataclass(frozen=True, eq=False)
-class Slicing:
-    """The `knots` of a series, and the errors that they left at the values for which they were last checked."""
-
-    knots: np.ndarray
-    shift: float = 0.0  # of any estimate, in its standard errors
-    error: float = 0.0  # of the log-likelihood
-
-    def reported(self, exact: bool) -> "Slicing":
-        """An exact fit or value has an error of 0, unless the slices failed to meet its tolerance."""
-        if not exact:
-            return self
-        return Slicing(self.knots, *(own if own > EXACT_SLICING else 0.0 for own in (self.shift, self.error)))
-
-
-UNSLICED = Slicing(NO_KNOTS)
-
-
 @dataclass(frozen=True)
 class _Intervals(Rows):
     """The distinct intervals of a series, as far as their slices are concerned."""
@@ -70,7 +49,7 @@ class _Intervals(Rows):
     values: np.ndarray  # of the parameters
 
     @classmethod
-    def of(cls, series: "Series", values: np.ndarray, most: int | None) -> "_Intervals":
+    def of(cls, series: Series, values: np.ndarray, most: int | None) -> "_Intervals":
         ends = series.ends[series.time[series.ends] > series.time[series.ends - 1]]
         total = series.weight[ends].sum()
         ends = ends if most is None else ends[even_sample(len(ends), min(most, len(ends)))]
@@ -112,7 +91,7 @@ def _weighed(rates: np.ndarray, speed: np.ndarray, length: np.ndarray) -> np.nda
 class _Slicer:
     """The pairs of slices of a series at some `values`, one set or one for each path, to measure and halve."""
 
-    def __init__(self, series: "Series", values: np.ndarray, most_intervals: int | None = None) -> None:
+    def __init__(self, series: Series, values: np.ndarray, most_intervals: int | None = None) -> None:
         self._series = series
         self._intervals = intervals = _Intervals.of(series, np.atleast_2d(values), most_intervals)
         timing = series.parameters.timing
@@ -229,11 +208,11 @@ class _Slicer:
         return Slicing(self.knots, shift, float(np.hypot(shift, bias)))
 
 
-def _needs_slices(series: "Series") -> bool:
+def _needs_slices(series: Series) -> bool:
     return series.parameters.timing.smooth and bool((series.time[series.ends] > series.time[series.ends - 1]).any())
 
 
-def _beside(series: "Series", values: np.ndarray, covariance: np.ndarray) -> list[np.ndarray]:
+def _beside(series: Series, values: np.ndarray, covariance: np.ndarray) -> list[np.ndarray]:
     """List the points on either side of `values` in each parameter that shapes the laws' course in time."""
     parameters, points = series.parameters, []
     for p, name in enumerate(parameters.names):
@@ -244,7 +223,7 @@ def _beside(series: "Series", values: np.ndarray, covariance: np.ndarray) -> lis
     return points
 
 
-def _sliced(series: "Series", values: np.ndarray, tolerance: float, covariance: np.ndarray | None) -> "Series":
+def _sliced(series: Series, values: np.ndarray, tolerance: float, covariance: np.ndarray | None) -> Series:
     series = replace(series, slicing=_Slicer(series, values).refine(tolerance))
     for point in [] if covariance is None else _beside(series, values, covariance):
         with suppress(InvalidLaw):
@@ -253,7 +232,7 @@ def _sliced(series: "Series", values: np.ndarray, tolerance: float, covariance: 
     return series
 
 
-def sliced(series: "Series", values: np.ndarray, tolerance: float, covariance: np.ndarray | None = None) -> "Series":
+def sliced(series: Series, values: np.ndarray, tolerance: float, covariance: np.ndarray | None = None) -> Series:
     """Return the series with enough knots for the error at `values` to be within `tolerance`, if it can be.
 
     None is taken away. Given the `covariance` of the log values, the slices serve the points around them too. An
@@ -262,11 +241,11 @@ def sliced(series: "Series", values: np.ndarray, tolerance: float, covariance: n
     return off_main_thread(_sliced, series, values, tolerance, covariance) if _needs_slices(series) else series
 
 
-def is_finer(series: "Series", before: "Series") -> bool:
+def is_finer(series: Series, before: Series) -> bool:
     return series.slicing.knots.size > before.slicing.knots.size
 
 
-def roughly_sliced(series: "Series") -> "Series":
+def roughly_sliced(series: Series) -> Series:
     """Give a series its first knots, from the shapes of its laws alone, as the rates are not yet known."""
     if not _needs_slices(series):
         return series
@@ -283,7 +262,7 @@ def roughly_sliced(series: "Series") -> "Series":
     return replace(series, slicing=Slicing(slicer.knots))
 
 
-def sliced_for_timing(series: "Series", values: np.ndarray, tolerance: float) -> "Series":
+def sliced_for_timing(series: Series, values: np.ndarray, tolerance: float) -> Series:
     """Do as `sliced`, and go on until the times of an individual's moves within the slices are right as well."""
     if not _needs_slices(series):
         return series

@@ -13,7 +13,8 @@ import numpy as np
 from pymc_frem._workers import IN_PLACE, Seed, Workers
 from pymc_frem.data.pieces.problem import Problem, pose
 from pymc_frem.data.series import Series
-from pymc_frem.data.slicing import UNSLICED, Slicing, is_finer, sliced
+from pymc_frem.data.series.knots import UNSLICED, Slicing
+from pymc_frem.data.slicing import is_finer, sliced
 from pymc_frem.estimation.ascent import Optimum
 from pymc_frem.likelihood.budget import budget_for
 from pymc_frem.likelihood.engine import Engine

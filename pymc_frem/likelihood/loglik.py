@@ -10,9 +10,10 @@ import numpy as np
 from pymc_frem._errors import TooLarge, fraction, one_of, positive_number, warn, whole_number
 from pymc_frem._interrupts import off_main_thread
 from pymc_frem._workers import RandomSeed, Seed, Workers
+from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.problem import Problem, pose
-from pymc_frem.data.series import bind
-from pymc_frem.data.slicing import EXACT_SLICING, SLICING_SHARE, sliced, too_fast
+from pymc_frem.data.series.knots import EXACT_SLICING
+from pymc_frem.data.slicing import SLICING_SHARE, sliced, too_fast
 from pymc_frem.likelihood.choice import Combined
 from pymc_frem.likelihood.engine import Engine, Order
 from pymc_frem.likelihood.evaluation import Evaluation, Intervals

@@ -10,8 +10,9 @@ from contextlib import suppress
 import numpy as np
 
 from pymc_frem._interrupts import POLL_SECONDS, halt_flag, stop_if_abandoned
+from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.sequences import sequences_of
-from pymc_frem.data.series import Series, bind
+from pymc_frem.data.series import Series
 from pymc_frem.kernels.bridges import banks
 from pymc_frem.kernels.jit import compile_for
 from pymc_frem.kernels.shortcuts import awaits_caching

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from pymc_frem._workers import IN_PLACE, Seed, Workers
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.data.series import Series
-from pymc_frem.data.slicing import EXACT_SLICING, SLICING_SHARE
+from pymc_frem.data.series.knots import EXACT_SLICING
+from pymc_frem.data.slicing import SLICING_SHARE
 from pymc_frem.likelihood.choice import Combined
 from pymc_frem.likelihood.costs import Costs
 from pymc_frem.likelihood.engine import Engine

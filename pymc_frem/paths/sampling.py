@@ -15,11 +15,12 @@ from pymc_frem import _limits
 from pymc_frem._errors import DataError, positive_number, warn, whole_number
 from pymc_frem._interrupts import stop_if_abandoned
 from pymc_frem._workers import RandomSeed, Seed, Workers
+from pymc_frem.data.binding import bind, kinetics_on
 from pymc_frem.data.distributions import Distribution
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.pieces.sequences import Sequences
 from pymc_frem.data.pieces.transitions import Transitions
-from pymc_frem.data.series import Series, bind, kinetics_on
+from pymc_frem.data.series import Series
 from pymc_frem.data.slicing import sliced
 from pymc_frem.likelihood.bridges.banks import draw_bank, largest_block
 from pymc_frem.likelihood.bridges.engine import ForwardReverse

@@ -13,10 +13,12 @@ import numpy as np
 
 from pymc_frem._errors import whole_number
 from pymc_frem._workers import Seed
+from pymc_frem.data.binding import bind
 from pymc_frem.data.noise import Noise
 from pymc_frem.data.observations import Observations
 from pymc_frem.data.questions import query_time_unit
-from pymc_frem.data.series import Series, bind
+from pymc_frem.data.series import Series
+from pymc_frem.data.series.writing import as_dataset
 from pymc_frem.data.simulated import replicate
 from pymc_frem.data.stages.drawing import draw_rows
 from pymc_frem.data.stages.panel import EMPTY
@@ -74,7 +76,7 @@ def simulate_like(
     series, estimates = _design(network, like)
     if set(network._defaults) & set(network.parameters) - {*estimates, *(rates or ())}:
         query_time_unit(network, series, file_rates=True)
-    return replicate(series, _values(network, series, rates, estimates), seed, max_events).to_dataset()
+    return as_dataset(replicate(series, _values(network, series, rates, estimates), seed, max_events))
 
 
 def _empty_table(network: ReactionNetwork, times: np.ndarray, paths: int, t0: float, covariates: Any) -> dict[str, Any]:
@@ -126,4 +128,4 @@ def simulate_stages(
     rows = np.sort(np.append(np.arange(len(empty.time)), empty.heads[: None if t0 == asked[0] else 0]))
     code = np.where(np.isin(empty.time[rows], asked) & (np.diff(empty.path[rows], prepend=-1) == 0), 0, EMPTY)
     visits = with_rows(empty, empty.path[rows], empty.time[rows], code, empty.covariates[rows], code < EMPTY)
-    return draw_rows(visits, _values(network, visits, rates, {}), seed, max_events).to_dataset()
+    return as_dataset(draw_rows(visits, _values(network, visits, rates, {}), seed, max_events))

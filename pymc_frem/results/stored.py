@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from pymc_frem._workers import Seed
-from pymc_frem.data.design import DESIGN_ATTRIBUTE, design_text
+from pymc_frem.data.binding import bind
+from pymc_frem.data.design import DESIGN_ATTRIBUTE
 from pymc_frem.data.names import give_meanings, names_in, other_meaning
 from pymc_frem.data.observations import Observations
-from pymc_frem.data.series import Series, bind
+from pymc_frem.data.series import Series
+from pymc_frem.data.series.knots import EXACT_SLICING
 from pymc_frem.data.simulated import replicate
-from pymc_frem.data.slicing import EXACT_SLICING
 from pymc_frem.estimation.target import Target
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
@@ -251,4 +252,4 @@ def _with_own_names(network: ReactionNetwork, data: "xr.Dataset") -> "xr.Dataset
     if not (renamed := {name: name + suffix for name in names if other_meaning(network, seen, name)}):
         return data
     give_meanings(seen, renamed)
-    return data.assign_attrs({DESIGN_ATTRIBUTE: design_text(seen)})
+    return data.assign_attrs({DESIGN_ATTRIBUTE: seen._design.text()})

@@ -8,7 +8,7 @@ from scipy import stats
 import pymc_frem as pf
 from pymc_frem.assess.likelihood_ratio import tail
 from pymc_frem.assess.nesting import nesting
-from pymc_frem.data.series import bind
+from pymc_frem.data.binding import bind
 from tests.cases import load
 
 QUIET = {"random_seed": 1, "progressbar": False}

@@ -8,7 +8,7 @@ from scipy import stats
 
 import pymc_frem as pf
 from pymc_frem.assess.nesting import Nesting, nesting
-from pymc_frem.data.series import bind
+from pymc_frem.data.binding import bind
 
 QUIET = {"progressbar": False, "cores": 1, "random_seed": 1}
 CELL = pf.ReactionNetwork(["0 -> X @ a", "X -> 0 @ 1"])

@@ -7,7 +7,7 @@ from scipy import stats
 
 import pymc_frem as pf
 from pymc_frem._workers import Seed
-from pymc_frem.data.series import bind
+from pymc_frem.data.binding import bind
 from pymc_frem.paths.prediction import predictions
 from pymc_frem.results.containers import group, wrap
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_frem as pf
 from pymc_frem.assess.nesting import nesting
-from pymc_frem.data.series import bind
+from pymc_frem.data.binding import bind
 from pymc_frem.paths.innovations import expected
 from pymc_frem.results.evidence import evidence_of
 from tests.individuals import MISREAD, OTHERS, PLAIN, RATES, fit, model, table

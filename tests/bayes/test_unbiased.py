@@ -6,8 +6,8 @@ import pandas as pd
 import pymc_frem as pf
 from pymc_frem._workers import Seed
 from pymc_frem.bayes.likelihoods.unbiased import Unbiased
+from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.problem import pose
-from pymc_frem.data.series import bind
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.budget import Budget
 from tests.cases import SYNTHETIC, load

@@ -6,7 +6,8 @@ import pytest
 from scipy.stats import binom
 
 import pymc_frem as pf
-from pymc_frem.data.series import bind
+from pymc_frem.data.binding import bind
+from pymc_frem.data.series.writing import as_dataset
 from pymc_frem.estimation.verdict.identifiability import unidentified
 
 DOSED = pf.ReactionNetwork(["covariates: dose", "X -> 0 @ k * dose"])
@@ -18,7 +19,7 @@ def frame(**columns):
 
 def read(data, network=DOSED):
     series = bind(network, data)
-    assert np.array_equal(bind(network, series.to_dataset()).covariates, series.covariates)
+    assert np.array_equal(bind(network, as_dataset(series)).covariates, series.covariates)
     return series.covariates[:, 0].tolist()
 
 

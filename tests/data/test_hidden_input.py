@@ -5,8 +5,8 @@ import xarray as xr
 from scipy import stats
 
 import pymc_frem as pf
+from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.problem import pose
-from pymc_frem.data.series import bind
 
 DEATH = pf.ReactionNetwork("X -> 0 @ k")
 SIR = pf.ReactionNetwork(["S + I -> 2 I @ beta / 30", "I -> R @ gamma"])

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import pymc_frem as pf
-from pymc_frem.data.series import bind
+from pymc_frem.data.binding import bind
+from pymc_frem.data.series.writing import as_dataset
 from tests.recorded import STUDIES, but
 
 ARRIVALS = pf.ReactionNetwork(["0 -> X @ k"])
@@ -73,7 +74,7 @@ def test_a_start_by_path_must_match_the_paths():
 @pytest.mark.parametrize("name", ["start by path", "log-normal", "snapshots of a total", "replicates"])
 def test_a_saved_table_keeps_its_likelihood(name):
     study = STUDIES[name]
-    saved = bind(study.network, study.data).to_dataset()
+    saved = as_dataset(bind(study.network, study.data))
     got = pf.loglik(study.network, saved, study.rates, method="exact", cores=1)
     assert got.value == pytest.approx(study.loglik(study.rates.values()), abs=1e-4)
 

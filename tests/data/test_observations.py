@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from pymc_frem import DataError, Observations, ReactionNetwork
-from pymc_frem.data.series import bind
+from pymc_frem.data.binding import bind
 
 DEATH = ReactionNetwork("X -> 0 @ k")
 

@@ -4,7 +4,8 @@ import pytest
 import xarray as xr
 
 from pymc_frem import DataError, ReactionNetwork
-from pymc_frem.data.series import bind
+from pymc_frem.data.binding import bind
+from pymc_frem.data.series.writing import as_dataset
 
 DEATH = ReactionNetwork("X -> 0 @ k")
 SIR = ReactionNetwork(["S + I -> 2 I @ beta / N", "I -> R @ gamma"], constants={"N": 305})
@@ -31,7 +32,7 @@ def test_a_dataset_its_frame_and_its_shuffled_file_give_one_series(tmp_path):
 @pytest.mark.filterwarnings("ignore:.*these paths have one row")  # such a path is part of the test
 def test_a_series_comes_back_from_netcdf(tmp_path, labels):
     series = bind(DEATH, pd.DataFrame({"path": labels, "time": [0, 0.1, 0], "X": [10**15, 4, 2]}))
-    series.to_dataset().to_netcdf(tmp_path / "saved.nc", engine="h5netcdf")
+    as_dataset(series).to_netcdf(tmp_path / "saved.nc", engine="h5netcdf")
     saved = xr.load_dataset(tmp_path / "saved.nc", engine="h5netcdf")
     assert set(saved.coords) == {"time", "path"}
     assert saved["X"].dims == ("row",)

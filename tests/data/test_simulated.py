@@ -8,7 +8,7 @@ from scipy import stats
 import pymc_frem as pf
 from pymc_frem._workers import Seed
 from pymc_frem.data import simulated
-from pymc_frem.data.series import bind
+from pymc_frem.data.binding import bind
 
 DECAY = pf.ReactionNetwork("X -> Y @ k")
 TURNOVER = pf.ReactionNetwork(["0 -> X @ make", "X -> 0 @ 1"])

@@ -6,8 +6,8 @@ import pytest
 
 import pymc_frem as pf
 from pymc_frem._workers import Seed
+from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.transitions import transitions_of
-from pymc_frem.data.series import bind
 from pymc_frem.estimation.centring import Centring
 from pymc_frem.estimation.em import Pieces, em_step
 from pymc_frem.estimation.settings import Settings

@@ -11,8 +11,8 @@ from scipy import optimize, stats
 import pymc_frem as pf
 from pymc_frem._errors import InvalidLaw
 from pymc_frem._workers import Seed
+from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.problem import pose
-from pymc_frem.data.series import bind
 from pymc_frem.estimation.ascent import ascend
 from pymc_frem.likelihood.recipe import Recipe
 from tests.cases import fit_paths, load

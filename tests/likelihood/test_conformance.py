@@ -12,8 +12,8 @@ from scipy import stats
 import pymc_frem as pf
 from pymc_frem._workers import Seed
 from pymc_frem.bayes.context import subject_of
+from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.problem import pose
-from pymc_frem.data.series import bind
 from pymc_frem.estimation.settings import Settings
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.budget import Budget

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from pymc_frem._workers import Seed
+from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.problem import pose
-from pymc_frem.data.series import bind
 from pymc_frem.likelihood.recipe import Recipe
 from tests.recorded import STUDIES
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import poisson
 
 import pymc_frem as pf
-from pymc_frem.data.series import bind
+from pymc_frem.data.binding import bind
 from pymc_frem.results.stored import read_result
 
 IMPORTS = "S + I => 2 I @ b * S * (I + 0.1)"

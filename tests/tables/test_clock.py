@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import pymc_frem as pf
-from pymc_frem.data.series import bind
+from pymc_frem.data.binding import bind
 
 DEATH = pf.ReactionNetwork("X -> 0 @ k")
 RESOLUTIONS = ["s", "ms", "us", "ns"]

@@ -9,7 +9,7 @@ import pytest
 
 import pymc_frem as pf
 from pymc_frem.cli import main
-from pymc_frem.data.series import bind
+from pymc_frem.data.binding import bind
 
 NETWORK = pf.ReactionNetwork(["S -> I @ a", "I -> 0 @ b"])
 ONE = [["time", "S", "I"], ["0", "1200", "5"], ["0.5", "1100", "80"], ["2", "950", "130"]]

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import pymc_frem as pf
-from pymc_frem.data.series import bind
+from pymc_frem.data.binding import bind
+from pymc_frem.data.series.writing import as_dataset
 
 DEATH = pf.ReactionNetwork("X -> 0 @ k")
 DECAY = pf.ReactionNetwork("X -> Y @ k")
@@ -119,7 +120,7 @@ def test_true_and_false_are_counts_unless_larger_ones_stand_beside_them(read):
 def test_an_empty_column_for_a_mere_product_is_an_absent_one(read, blank, noise):
     series = read(f"time,X,Y\n0,9,{blank}\n1,7,{blank}\n", DECAY, noise=noise)
     assert list(series.kinetics.species) == ["X"]
-    assert bind(DECAY, series.to_dataset()).values.tolist() == [[9], [7]]
+    assert bind(DECAY, as_dataset(series)).values.tolist() == [[9], [7]]
 
 
 def test_an_empty_column_for_a_reactant_still_needs_a_start(read):

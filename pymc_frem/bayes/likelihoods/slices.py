@@ -11,7 +11,8 @@ from pymc_frem._errors import DataError, InvalidLaw, ModelError
 from pymc_frem._rows import even_sample
 from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
-from pymc_frem.data.slicing import EXACT_SLICING, is_finer, sliced
+from pymc_frem.data.series.knots import EXACT_SLICING
+from pymc_frem.data.slicing import is_finer, sliced
 from pymc_frem.estimation.ascent import Optimum, ascend
 from pymc_frem.estimation.target import Target
 from pymc_frem.likelihood.budget import budget_for

@@ -8,38 +8,17 @@ a law does. All that is exact is summed in the first row of the contributions, a
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
+from pymc_frem.bayes.maximum.link import Link, Local
+from pymc_frem.estimation.target import BlockValues
 from pymc_frem.likelihood.engine import Engine, Look, Order
 from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
-
-if TYPE_CHECKING:
-    from pymc_frem.bayes.maximum.link import Link
+from pymc_frem.network.laws.parameters import Parameters
 
 _WORTH_GROWING = 1.05  # a factor on one block's work, which the others must not hide
-
-
-@dataclass(frozen=True)
-class Local:
-    """The outputs at a point, with their derivatives in the logs of the unknowns' values."""
-
-    outputs: np.ndarray
-    jacobian: np.ndarray  # (outputs, unknowns)
-    pairs: np.ndarray  # (k, 2) of unknowns, each pair once
-    bends: np.ndarray  # (k, outputs) the second derivatives in those
-
-    def hessian(self, weights: np.ndarray) -> np.ndarray:
-        """Return the second derivatives of a weighted sum of the outputs."""
-        found, (a, b) = np.zeros((self.jacobian.shape[1],) * 2), self.pairs.T
-        found[a, b] = found[b, a] = self.bends @ weights
-        return found
-
-    def bend_along(self, directions: np.ndarray) -> np.ndarray:
-        """Return each output's second derivative along each of the `directions` (unknowns, k)."""
-        a, b = self.pairs.T
-        return self.bends.T @ (directions[a] * directions[b] * np.where(a == b, 1.0, 2.0)[:, None])
 
 
 @dataclass(frozen=True)
@@ -110,7 +89,7 @@ class ModelLikelihood(Engine):
     Each block has one of the `engines`, and one of the `shares` of any work that is granted later.
     """
 
-    def __init__(self, link: "Link", engines: Sequence[Engine], shares: np.ndarray) -> None:
+    def __init__(self, link: Link, engines: Sequence[Engine], shares: np.ndarray) -> None:
         super().__init__()
         self.link = link
         self.engines = list(engines)
@@ -233,3 +212,29 @@ class ModelLikelihood(Engine):
         pairs = zip(self._each(evaluation), self.link.blocks, strict=True)
         faults = ((block.srn, engine.trouble(part)) for (engine, part, _), block in pairs)
         return next((f"In the SRN {name!r}: {fault}" for name, fault in faults if fault), None)
+
+
+@dataclass(frozen=True)
+class ModelLink:
+    """A model's `link` in the form that a `Target` needs."""
+
+    link: Link
+
+    @property
+    def unknowns(self) -> Parameters:
+        return self.link.unknowns
+
+    def to_blocks(self, values: np.ndarray, covariance: np.ndarray | None = None) -> list[BlockValues]:
+        places = [block.outputs for block in self.link.blocks]
+        if covariance is None:
+            outputs = self.link.outputs(np.log(values)[None])[0]
+            return [BlockValues(np.exp(outputs[at]), None) for at in places]
+        outputs, steps, up, down = self.link.slopes(np.log(values))
+        jacobian = (up - down).T / (2 * steps)
+        return [BlockValues(np.exp(outputs[at]), jacobian[at] @ covariance @ jacobian[at].T) for at in places]
+
+    def joined(self, engines: Sequence[Engine], shares: np.ndarray) -> Engine:
+        return ModelLikelihood(self.link, engines, shares)
+
+    def weights(self, rows: np.ndarray) -> np.ndarray:
+        return np.ones(len(rows))  # each block has weighed its own intervals

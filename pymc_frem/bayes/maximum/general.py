@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_frem._checkpoint import fingerprint
 from pymc_frem._workers import Seed
+from pymc_frem.bayes.maximum.chained import ModelLink
 from pymc_frem.bayes.maximum.link import Link
 from pymc_frem.bayes.maximum.result import general_groups
 from pymc_frem.bayes.maximum.roles import refuse_large_hierarchy, settle
@@ -25,7 +26,7 @@ def target_of(link: Link) -> Target:
     wholes = {block.srn: block.whole for block in link.blocks}
     per_interval = {name: budget_for(whole) / len(whole.ends) for name, whole in wholes.items()}
     budgets = [len(block.series.ends) * per_interval[block.srn] for block in link.blocks]
-    return Target(link, tuple(block.series for block in link.blocks), tuple(budgets))
+    return Target(ModelLink(link), tuple(block.series for block in link.blocks), tuple(budgets))
 
 
 @dataclass

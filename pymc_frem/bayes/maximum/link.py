@@ -17,14 +17,11 @@ from pymc_frem._errors import InvalidLaw, ModelError
 from pymc_frem._workers import Seed
 from pymc_frem.bayes.design import Design
 from pymc_frem.bayes.graphs import design_of, rates_of, srns_of
-from pymc_frem.bayes.maximum.chained import Local, ModelLikelihood
 from pymc_frem.bayes.maximum.expressions import Expressions
 from pymc_frem.bayes.maximum.variables import Unknowns, Variables
 from pymc_frem.bayes.reduction import reduced
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import Series
-from pymc_frem.estimation.target import BlockValues
-from pymc_frem.likelihood.engine import Engine
 from pymc_frem.network.declarations import range_text
 from pymc_frem.network.network import ReactionNetwork
 
@@ -47,6 +44,27 @@ class Block:
     places: np.ndarray  # of its parameters, among the entries of all SRNs' rates
     outputs: slice
     still: bool  # none of its rates varies
+
+
+@dataclass(frozen=True)
+class Local:
+    """The outputs at a point, with their derivatives in the logs of the unknowns' values."""
+
+    outputs: np.ndarray
+    jacobian: np.ndarray  # (outputs, unknowns)
+    pairs: np.ndarray  # (k, 2) of unknowns, each pair once
+    bends: np.ndarray  # (k, outputs) the second derivatives in those
+
+    def hessian(self, weights: np.ndarray) -> np.ndarray:
+        """Return the second derivatives of a weighted sum of the outputs."""
+        found, (a, b) = np.zeros((self.jacobian.shape[1],) * 2), self.pairs.T
+        found[a, b] = found[b, a] = self.bends @ weights
+        return found
+
+    def bend_along(self, directions: np.ndarray) -> np.ndarray:
+        """Return each output's second derivative along each of the `directions` (unknowns, k)."""
+        a, b = self.pairs.T
+        return self.bends.T @ (directions[a] * directions[b] * np.where(a == b, 1.0, 2.0)[:, None])
 
 
 def of_paths(series: Series, paths: np.ndarray) -> tuple[Series, np.ndarray]:
@@ -210,18 +228,6 @@ class Link:
             f"{range_text((parameters.low[p], parameters.high[p]))}. Choose variables whose ranges keep it there."
         )
 
-    def to_blocks(self, values: np.ndarray, covariance: np.ndarray | None = None) -> list[BlockValues]:
-        outputs = np.exp(self.outputs(np.log(values)[None])[0, : self.size])
-        if covariance is None:
-            return [BlockValues(outputs[block.outputs], None) for block in self.blocks]
-        _, steps, up, down = self.slopes(np.log(values))
-        jacobian = (up - down).T / (2 * steps)
-        spread = jacobian[: self.size] @ covariance
-        return [
-            BlockValues(outputs[block.outputs], spread[block.outputs] @ jacobian[block.outputs].T)
-            for block in self.blocks
-        ]
-
     def with_data(self, blocks: Sequence[Series]) -> "Link":
         """Return the link for other data in each block, in which weighted paths may have been written out."""
         other = copy.copy(self)
@@ -242,12 +248,6 @@ class Link:
             links.append(other := copy.copy(self))
             other._terms = self._terms.with_data(data)
         return links
-
-    def joined(self, engines: Sequence[Engine], shares: np.ndarray) -> Engine:
-        return ModelLikelihood(self, engines, shares)
-
-    def weights(self, rows: np.ndarray) -> np.ndarray:
-        return np.ones(len(rows))  # each block has weighed its own intervals
 
     def slopes(self, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Return the outputs, each unknown's step, and the changes (unknowns, outputs) that it makes up and down."""

@@ -11,6 +11,7 @@ import numpy as np
 from pymc_frem._errors import ModelError
 from pymc_frem._interrupts import off_main_thread
 from pymc_frem._workers import Seed
+from pymc_frem.bayes.maximum.chained import ModelLink
 from pymc_frem.bayes.maximum.general import target_of
 from pymc_frem.bayes.maximum.link import Link
 from pymc_frem.bayes.maximum.roles import settle
@@ -89,7 +90,7 @@ class StoredModel(Estimates):
         jacobian = link.jacobian(np.log(values))
         sizes = [len(design.series.ends) for design in link.designs]
         first_interval = dict(zip((srn.name for srn in link.srns), np.cumsum([0, *sizes]), strict=False))
-        at_blocks = link.to_blocks(values)
+        at_blocks = self.target.link.to_blocks(values)
         return [
             Part(
                 srn=block.srn,
@@ -112,6 +113,6 @@ class StoredModel(Estimates):
             blocks = [
                 replicate(part.series, part.values, seed.child(number, "data", k)) for k, part in enumerate(parts)
             ]
-            return replace(self.target, link=links[number].with_data(blocks), blocks=tuple(blocks))
+            return replace(self.target, link=ModelLink(links[number].with_data(blocks)), blocks=tuple(blocks))
 
         return draw

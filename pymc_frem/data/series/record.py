@@ -14,8 +14,7 @@ from pymc_frem.data.distributions import ByPath, Distribution, Parametric, Prior
 from pymc_frem.data.measurement import Measurement
 from pymc_frem.data.names import parametric
 from pymc_frem.data.observations import Observations
-from pymc_frem.data.series.writing import as_dataset
-from pymc_frem.data.slicing import UNSLICED, Slicing
+from pymc_frem.data.series.knots import UNSLICED, Slicing
 from pymc_frem.data.stages.panel import EMPTY, Panel, moves_of
 from pymc_frem.data.starts.first_state import ParametricLaw, Start, StationaryStart
 from pymc_frem.data.starts.stationary import Stationary
@@ -25,7 +24,7 @@ from pymc_frem.network.laws.schedule import Schedule
 from pymc_frem.network.simulation import Course
 
 if TYPE_CHECKING:
-    import xarray as xr
+    pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,7 +213,3 @@ class Series:
         if self.panel is not None:
             shown = [] if (code := self.panel.code[row]) == EMPTY else [self.panel.labels[code]]
         return f"{path}time {self.time[row]:.15g} ({', '.join(shown) or 'nothing measured'})"
-
-    def to_dataset(self) -> "xr.Dataset":
-        """Return the table's rows, in a form that netCDF can hold and `Observations` can read."""
-        return as_dataset(self)

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pymc_frem._errors import DataError
-from pymc_frem.data.design import DESIGN_ATTRIBUTE, design_text
+from pymc_frem.data.design import DESIGN_ATTRIBUTE
+from pymc_frem.data.series.record import Series
 from pymc_frem.data.stages.panel import EMPTY
 from pymc_frem.network.covariates import shown
 from pymc_frem.tables.table import UNIT_ATTRIBUTE
@@ -13,10 +14,8 @@ from pymc_frem.tables.table import UNIT_ATTRIBUTE
 if TYPE_CHECKING:
     import xarray as xr
 
-    from pymc_frem.data.series.record import Series
 
-
-def as_dataset(series: "Series") -> "xr.Dataset":
+def as_dataset(series: Series) -> "xr.Dataset":
     """Write the rows that the table had, with their design. Those that binding added are left out."""
     import xarray as xr
 
@@ -44,5 +43,5 @@ def as_dataset(series: "Series") -> "xr.Dataset":
     unit = {} if series.source._clock.unit is None else {UNIT_ATTRIBUTE: series.source._clock.unit}
     dim = next(name for k in range(len(variables) + 1) if (name := "row" + "_" * k) not in variables)
     coords = {"time": (dim, series.time[rows], unit), "path": (dim, series.labels[series.path[rows]])}
-    attrs = {DESIGN_ATTRIBUTE: text} if (text := design_text(series.source)) else {}
+    attrs = {DESIGN_ATTRIBUTE: text} if (text := series.source._design.text()) else {}
     return xr.Dataset({name: (dim, column) for name, column in variables.items()}, coords, attrs)

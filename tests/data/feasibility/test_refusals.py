@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pymc_frem import DataError, ModelError, ReactionNetwork
+from pymc_frem.data.binding import bind
 from pymc_frem.data.feasibility.firings import no_whole_firings
 from pymc_frem.data.feasibility.reachability import can_switch_on, reaches
 from pymc_frem.data.feasibility.refusals import refuse_if_impossible, refuse_impossible, why_impossible
 from pymc_frem.data.pieces.transitions import transitions_of
-from pymc_frem.data.series import bind
 
 SIR = "S + I -> 2 I @ beta; I -> R @ gamma"
 

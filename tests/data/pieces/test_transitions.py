@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from pymc_frem import ReactionNetwork
+from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.transitions import distinct_rows, transitions_of
-from pymc_frem.data.series import bind
 
 
 def cut(**columns):

@@ -8,7 +8,8 @@ import pytest
 
 import pymc_frem as pf
 from pymc_frem._workers import Seed
-from pymc_frem.data.series import bind
+from pymc_frem.data.binding import bind
+from pymc_frem.data.series.writing import as_dataset
 from pymc_frem.data.simulated import codes_anew, replicate
 from pymc_frem.data.stages.visits import last_rows, planned
 from tests.individuals import MISREAD, ONSETS, PLAIN, RATES, STAGES, assert_shares, fit, model, table
@@ -48,7 +49,7 @@ def test_a_replicate_is_what_reading_its_table_gives(exact, t0):
     noise = pf.Misclassification(MISREAD) if exact in (None, ["Dead"]) else None
     series = bind(PLAIN, table(exact=exact, noise=noise, t0=t0, initial={"Well": 0.6, "Ill": 0.4}))
     drawn = replicate(series, np.array(list(RATES.values())), Seed(1))
-    again = bind(PLAIN, drawn.to_dataset())
+    again = bind(PLAIN, as_dataset(drawn))
     for name in ("path", "time", "values"):
         np.testing.assert_array_equal(getattr(drawn, name), getattr(again, name))
     for name in ("code", "arrival", "first"):

@@ -6,8 +6,8 @@ import pytest
 from scipy import special, stats
 
 import pymc_frem as pf
+from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.problem import pose
-from pymc_frem.data.series import bind
 from pymc_frem.estimation.verdict.identifiability import unidentified
 from tests.recorded import STUDIES
 

@@ -9,8 +9,8 @@ from scipy.integrate import solve_ivp
 
 import pymc_frem as pf
 from pymc_frem._workers import Seed
+from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.transitions import transitions_of
-from pymc_frem.data.series import bind
 from pymc_frem.estimation.starts.phase_one import data_scale, meeting_gaps, phase_one
 from pymc_frem.estimation.starts.seeds import chain_seeds, read_initvals
 from tests.cases import load

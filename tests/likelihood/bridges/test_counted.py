@@ -6,8 +6,8 @@ import pytest
 import pymc_frem as pf
 from pymc_frem._workers import Seed
 from pymc_frem.bayes.likelihoods.unbiased import Unbiased
+from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.problem import pose
-from pymc_frem.data.series import bind
 from pymc_frem.likelihood.bridges.banks import run_pass
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.bridges.proposals import Endpoints, Style, find_routes, make_plan

@@ -7,8 +7,8 @@ from scipy import stats
 
 import pymc_frem as pf
 from pymc_frem._workers import Seed
+from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.problem import pose
-from pymc_frem.data.series import bind
 from pymc_frem.likelihood.limit.engine import GaussianLimit
 from pymc_frem.likelihood.recipe import Recipe
 from tests import large_counts as exact

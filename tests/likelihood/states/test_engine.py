@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import pymc_frem as pf
+from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.problem import pose
-from pymc_frem.data.series import bind
 from pymc_frem.likelihood.states.engine import MasterEquation
 from tests.oracles import dense_paths, immigration_death, random_experiment, random_network
 
