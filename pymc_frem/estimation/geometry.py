@@ -236,20 +236,20 @@ class Geometry:
         along = np.abs(self.directions[:, self.flat])
         return (along > 0.1 * along.max(axis=0, initial=0.0)).any(axis=1)
 
-    def step(self, radius: float = 1.0, boost: float = 1.0) -> np.ndarray:
-        """Return the EM step, plus `boost` times what Newton's method adds to it within `radius` in each direction."""
+    def step(self, radius: float = 1.0) -> np.ndarray:
+        """Return the EM step, plus what Newton's method adds to it within `radius` in each direction."""
         coupled, parameters = self.evaluation.coupled, self.evaluation.parameters
-        step = self._step(radius, boost, coupled)
+        step = self._step(radius, coupled)
         # A ridge between a rate and a noise's scale is straight in their logs, and a step bent for rates leaves it.
         if (parameters.is_shape & ~parameters.in_laws).any() and self.gain(step) < 0:
-            return self._step(radius, boost, np.ones_like(coupled))
+            return self._step(radius, np.ones_like(coupled))
         return step
 
-    def _step(self, radius: float, boost: float, coupled: np.ndarray) -> np.ndarray:
+    def _step(self, radius: float, coupled: np.ndarray) -> np.ndarray:
         here, sure = self.evaluation, 1.0 / np.maximum(self.curvature, 1.0)
         extra = self.slope * self._belief * (1.0 / self.curvature - sure) * ~self.flat
         limit = radius / here.size_of(self.directions)
-        leap = self.directions @ (boost * np.clip(extra, -limit, limit))
+        leap = self.directions @ np.clip(extra, -limit, limit)
         # The data pin down sums of firings, so ridges are straight in the rates, and curved in their logs.
         drift = (here.complete + here.score) * (np.expm1(leap * ~coupled) - leap * ~coupled) @ self.directions
         plain = self.directions @ (sure * self.slope * ~self.flat)

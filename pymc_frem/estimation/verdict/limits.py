@@ -24,6 +24,8 @@ _BOUNDLESS = 2.0  # a standard error of a log, whose interval would span a facto
 _WIDEST = 100.0  # the variance that stands for a ridge's, to give a profile its first heading
 _TIE = 2e-3  # a fall in log-likelihood that the precision of a climb explains
 _HIGHER = 0.02  # and a rise that it does not
+_LEEWAY = 2.0  # the factor by which a move must pass what a standard error allows, to belie it
+_UNSEEN = 10.0  # in a log value, as far as a profile is feared to stay level where it could not be followed
 _MOST_MOVES = 2  # to a higher point that a profile has met
 
 
@@ -45,13 +47,14 @@ class Limits:
     edge: np.ndarray  # -1 or 1 for an estimate at the lower or the upper end of its range, and otherwise 0
     undetermined: np.ndarray
     idle: np.ndarray  # undetermined, as it has no effect at all
+    misjudged: np.ndarray  # its curvature gives an error that a profile of another belies, or cannot bear out
     intervals: dict[int, tuple[float, float]] = field(default_factory=dict)  # an end that was not found is NaN
     ridges: list[Ridge] = field(default_factory=list)  # along which the estimates are arbitrary
     runaways: list[Ridge] = field(default_factory=list)  # along which they go to the ends of their ranges
 
     @classmethod
     def none(cls, size: int) -> "Limits":
-        return cls(np.zeros(size, int), np.zeros(size, bool), np.zeros(size, bool))
+        return cls(np.zeros(size, int), *np.zeros((3, size), bool))
 
 
 def _members(ridges: list[Ridge], size: int) -> np.ndarray:
@@ -138,7 +141,23 @@ class _Prober:
         down = self._walk(p, -1, BOUND_FALL if self._is_level(up) else INTERVAL_FALL, work)
         if self._is_level(down) and np.isfinite(up.end):
             up = self._walk(p, 1, BOUND_FALL, work)
+        lower, upper = self._top.values[p] * np.exp([-down.end, up.end])
+        self.limits.intervals[p] = lower, upper
         return down, up
+
+    def _dragged(self, p: int, side: Side) -> np.ndarray:
+        """Mark the parameters that go along with p further than their standard errors allow.
+
+        On a normal top none moves by more than the root of twice the fall. A side whose end is unknown may go on.
+        """
+        shape = self.shape
+        dragged = np.zeros(len(shape.se), bool)
+        for point in side.points:
+            allowed = _LEEWAY * shape.se * (1 + np.sqrt(2 * max(self._top.loglik - point.loglik, 0.0)))
+            dragged |= np.abs(np.log(point.values / self._top.values)) > allowed + 4 * point.geometry.mcse
+        if np.isnan(side.end) and shape.unsure[p]:
+            dragged |= np.abs(shape.covariance[p]) / shape.covariance[p, p] * _UNSEEN > shape.se
+        return dragged
 
     def _is_level(self, side: Side) -> bool:
         """Tell whether a side was followed to the end of the range, and is as high there as the top."""
@@ -161,8 +180,13 @@ class _Prober:
         heading = np.zeros(len(doubtful), int)  # the end of its range, if the profile is highest towards just one
         for p in followed:
             down, up = self._profile(p, work)
-            limits.intervals[p] = tuple(self._top.values[p] * np.exp([-down.end, up.end]))
             heading[p] = self._is_level(up) * self._has_fallen(down) - self._is_level(down) * self._has_fallen(up)
+            limits.misjudged |= (self._dragged(p, down) | self._dragged(p, up)) & shape.free & ~doubtful
+        for p in np.flatnonzero(limits.misjudged).tolist():
+            if self._engine.exact:
+                self._profile(p, work)
+            else:  # its noisy climbs would not follow the other parameter either, and would find too steep a fall
+                limits.intervals[p] = np.nan, np.nan
         if not self._engine.exact:
             heading *= on_ridge  # noise makes any weak profile look level
         # The climb takes a rate to 0 by itself. One that it left above 0 has a top there, or shares a sum with another.

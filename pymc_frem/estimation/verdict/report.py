@@ -73,7 +73,7 @@ def conclude(run: Run, names: Sequence[str], settings: Settings) -> Report:
         here, step = engine.evaluate(point), 0 * step
     intervals = _intervals_after(run, engine, here, step, shape.at_zero)
 
-    has_error = shape.free & ~shape.unsure & ~limits.undetermined & (limits.edge == 0)
+    has_error = shape.free & ~(shape.unsure | limits.misjudged | limits.undetermined) & (limits.edge == 0)
     lower, upper = _interval_ends(point, np.where(has_error, se, np.nan), limits)
     status = _status(top, limits, has_error, np.isnan(lower) | np.isnan(upper))
     _tell(run, top, limits, status, Wording(run, names), settings)

@@ -193,7 +193,12 @@ class Wording:
                 f"there, so {'its interval is that' if len(profiled) == 1 else 'their intervals are those'} of the "
                 "profile likelihood."
             )
-        settled[profiled] = True
+        if unknown := [p for p in limits.intervals if not settled[p] and p not in profiled]:
+            self._run.notes.append(
+                f"The standard error says little of {_joined(self.names[p] for p in unknown)}, and the profile "
+                "likelihood could not be followed far enough. An end of an interval that is not known is NaN."
+            )
+        settled[list(limits.intervals)] = True
         covariance = shape.centring @ shape.covariance @ shape.centring.T
         variances, axes = np.linalg.eigh(covariance)
         axes = axes.T[variances > WEAK**2]
