@@ -169,18 +169,23 @@ def ascend(
 def covariance_at_top(likelihood: Engine, optimum: Optimum, tolerance: float) -> np.ndarray:
     """Return the covariance of the log estimates, from the information after the last step where that matters.
 
-    Along a weak direction the curvature can change by a fifth within that small step.
+    Along a weak direction the curvature can change by a fifth within that small step. A change that was itself
+    simulated counts only as far as it stands out from its noise.
     """
     shape = optimum.geometry
     if not (
         optimum.arrived and shape.peaked and np.abs(optimum.step).max() > 0.3 * tolerance and shape.held.min() < 0.5
     ):
         return shape.covariance
-    free = np.ix_(shape.free, shape.free)
-    information = likelihood.move_information(shape.evaluation, optimum.values).information[free]
-    covariance = np.zeros_like(shape.covariance)
-    covariance[free] = np.linalg.pinv(information, hermitian=True)
-    return covariance if np.linalg.eigvalsh(information).min() > 0 else shape.covariance
+    here, directions = shape.evaluation, shape.directions
+    there = likelihood.move_information(here, optimum.values)
+    change = directions.T @ (there.information - here.information) @ directions
+    noise = there.curvature_loads(directions).sum(axis=0) - here.curvature_loads(directions).sum(axis=0)
+    belief = np.sqrt(np.clip(1.0 - 4 * noise / np.maximum(np.diag(change) ** 2, 1e-300), 0.0, 1.0))
+    curvature = directions.T @ here.information @ directions + change * np.outer(belief, belief)
+    if np.linalg.eigvalsh(curvature).min() <= 0:
+        return shape.covariance
+    return directions @ np.linalg.solve(curvature, directions.T)
 
 
 def upper_bound(likelihood: Engine, optimum: Optimum, parameter: int, tried: list[Optimum]) -> float:

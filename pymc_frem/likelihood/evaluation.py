@@ -254,8 +254,12 @@ class Evaluation:
 
     @cached_property
     def missing(self) -> np.ndarray:
-        """The information lost between the observations."""
-        return np.einsum("u,uab->ab", self.count, self.contributions.covariance)
+        """The information lost between the observations.
+
+        A sample's covariance falls short by that of its own mean. Along a weak direction that is no small part of what
+        is left, so it is added back.
+        """
+        return np.einsum("u,uab->ab", self.count, self.contributions.covariance + self.contributions.noise)
 
     @property
     def information(self) -> np.ndarray:

@@ -102,7 +102,8 @@ def _judge_noise(run: Run, top: Optimum, unknown: np.ndarray, tolerance: float, 
     errors = ", ".join(f"{shape.error[p] / shape.se[p]:.2g} for {words.names[p]}" for p in rough)
     text = f"The budget ended with Monte Carlo errors above the tolerance of {tolerance:g} standard errors: {errors}."
     is_harmless = shape.weak & (shape.error <= min(HARMLESS, 4 * tolerance) * shape.se)
-    if is_harmless[is_rough].all():
+    is_bend_known = (shape.held_error <= HARMLESS * shape.curvature) | shape.vague  # a vague one is named above
+    if is_harmless[is_rough].all() and is_bend_known.all():
         run.notes.append(f"{text} They lie along a weak direction, where they hardly change the likelihood.")
     else:
         run.problems.append(f"{text} Raise `max_events`, or accept them with a larger `tolerance`.")

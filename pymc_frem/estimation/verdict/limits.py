@@ -25,7 +25,7 @@ _WIDEST = 100.0  # the variance that stands for a ridge's, to give a profile its
 _TIE = 2e-3  # a fall in log-likelihood that the precision of a climb explains
 _HIGHER = 0.02  # and a rise that it does not
 _LEEWAY = 2.0  # the factor by which a move must pass what a standard error allows, to belie it
-_UNSEEN = 10.0  # in a log value, as far as a profile is feared to stay level where it could not be followed
+_UNSEEN = 4.0  # in a log value, as far as a profile is feared to stay level where it could not be followed
 _MOST_MOVES = 2  # to a higher point that a profile has met
 
 
@@ -156,7 +156,10 @@ class _Prober:
             allowed = _LEEWAY * shape.se * (1 + np.sqrt(2 * max(self._top.loglik - point.loglik, 0.0)))
             dragged |= np.abs(np.log(point.values / self._top.values)) > allowed + 4 * point.geometry.mcse
         if np.isnan(side.end) and shape.unsure[p]:
-            dragged |= np.abs(shape.covariance[p]) / shape.covariance[p, p] * _UNSEEN > shape.se
+            parameters = shape.evaluation.parameters
+            # Near the end of a range, a unit in the log odds moves a parameter far less than it will further in.
+            squeeze = np.expm1(abs(np.log(self._top.values[p] / parameters.usual[p]))) * parameters.is_bounded[p]
+            dragged |= np.abs(shape.covariance[p]) / shape.covariance[p, p] * (_UNSEEN + squeeze) > shape.se
         return dragged
 
     def _is_level(self, side: Side) -> bool:

@@ -77,12 +77,13 @@ def conclude(run: Run, names: Sequence[str], settings: Settings) -> Report:
     lower, upper = _interval_ends(point, np.where(has_error, se, np.nan), limits)
     status = _status(top, limits, has_error, np.isnan(lower) | np.isnan(upper))
     _tell(run, top, limits, status, Wording(run, names), settings)
+    mcse[limits.undetermined | (limits.edge != 0)] = np.nan
     blank = np.where(has_error, 1.0, np.nan)
     covariance = covariance * np.outer(blank, blank)
     covariance[limits.undetermined, limits.undetermined] = np.inf
     slicing = run.target.slicing.reported(settings.recipe.exact)
     error = float(np.hypot(here.error(not settings.recipe.exact), slicing.error))
-    return Report(*_estimates(point, top, limits), status, covariance, mcse * blank, lower, upper, intervals, error)
+    return Report(*_estimates(point, top, limits), status, covariance, mcse, lower, upper, intervals, error)
 
 
 def _computing_error(run: Run, top: Optimum, settings: Settings) -> np.ndarray:

@@ -5,7 +5,7 @@ None is ever dropped, as that would bias the fit. One that has no bridge gets ev
 impossible, and in the end leaves the whole likelihood unknown.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +40,7 @@ _STALE_INNER = 0.01  # and the relative change in an inner coefficient that they
 _LEAST_TOP_UP = 32.0  # paths; fewer would hardly meet each other
 _MOVE_PARTS = 20  # moving the information takes one such part of the paths
 _MOVE_SIZE = 100.0  # but enough for this effective size
+_MOVE_NOISE = 7.5  # for a normal score, the variance of its sampled third moment over that of its second
 _DOUBTFUL_SIZE = 30  # an effective size below which the user is warned
 _FAILED_SIZE = 3.0  # and one below which the proposal is chosen again
 _PILOT_PARTS = 8  # a new pilot takes one such part of a transition's paths
@@ -57,6 +58,16 @@ class _Exposure(NamedTuple):
     def at(self, values: np.ndarray) -> np.ndarray:
         change = (np.log(np.maximum(values, 1e-300)) - self.logs) @ self.offsets.T
         return self.size * np.exp(np.clip(change, -300.0, 300.0))
+
+
+@dataclass(frozen=True)
+class _Moved(Evaluation):
+    """An evaluation whose information was carried over from a nearby point."""
+
+    added: np.ndarray  # (u,) the variance that this added to each piece's, as a multiple of that
+
+    def curvature_loads(self, directions: np.ndarray) -> np.ndarray:
+        return super().curvature_loads(directions) * (1.0 + self.added[:, None])
 
 
 class ForwardReverse(MonteCarlo):
@@ -161,7 +172,10 @@ class ForwardReverse(MonteCarlo):
         return self._settle(evaluation.values, contributions)
 
     def move_information(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
-        """The same few paths, weighed at both points, give the change with far less noise than either end has."""
+        """The same few paths, weighed at both points, give the change with less noise than either end has.
+
+        That noise grows with the spread of the weights, and is added to the result's own.
+        """
         if not self.transitions.parameters.reweighable:
             return evaluation
         contributions, seed = evaluation.contributions, self._next_seed()
@@ -185,7 +199,9 @@ class ForwardReverse(MonteCarlo):
             name: getattr(contributions, name) + getattr(new, name) - getattr(old, name)
             for name in ("complete", "coupling", "covariance")
         }
-        return replace(evaluation, values=values, contributions=replace(contributions, **moved))
+        step = np.log(values / evaluation.values)
+        added = _MOVE_NOISE * np.abs(contributions.covariance @ step @ step) * contributions.paths / paths
+        return _Moved(values, replace(contributions, **moved), self.count, evaluation.parameters, added)
 
     def trouble(self, evaluation: Evaluation) -> str | None:
         """Say why the estimate cannot be trusted, if some transition's bridges are at fault."""
