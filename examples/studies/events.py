@@ -26,7 +26,7 @@ def measure(name: str, label: str, seeds: int, **options: Any) -> tuple[float, f
     gaps, events, converged = [], [], 0
     options.setdefault("method", "accelerated")
     for seed in range(1, seeds + 1):
-        with warnings.catch_warnings(action="ignore", category=pf.ConvergenceWarning):
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
             fit = pf.fit_frem(network, CASES / name / "data.csv", random_seed=seed, progressbar=False, **options)["fit"]
         gaps.append(np.log(fit["estimate"].values / mle) / se)
         # EM is charged for its chains alone, and not for the pass that locates the maximum on its behalf.

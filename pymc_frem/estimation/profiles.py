@@ -10,13 +10,14 @@ from functools import partial
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw, RuledOut, TooLarge
-from pymc_frem.estimation.ascent import FLOOR, Optimum, ascend
+from pymc_frem.estimation.ascent import Optimum, ascend
 from pymc_frem.estimation.geometry import GONE, Geometry
 from pymc_frem.likelihood.engine import Engine
 from pymc_frem.likelihood.evaluation import Evaluation
 from pymc_frem.network.laws.parameters import Parameters
 
 _POINTS = 32  # on one side; a backstop, as a regular profile needs only a few
+_PATIENCE = 8  # points, after which every other one halves the span that holds the end
 _REACH = np.log(1e4)  # a profile that has not fallen by here, and is near the end of its range, is taken never to
 _UTMOST = np.log(1e12)  # and one that has not by here, wherever it is
 _FAR = np.log(10.0)  # the least distance at which it may be called level
@@ -85,6 +86,12 @@ class Side:
         gradient = (roots[k] - roots[k - 1]) / (places[k] - places[k - 1])
         return places[k] + (root - roots[k]) / gradient if gradient > 0 else np.inf
 
+    def nearest(self, place: float) -> int:
+        """Choose the point to start from. One further out must be a peak, as a climb would not leave a plateau."""
+        is_peak = np.array([True, *(point.geometry.peaked for point in self.points)])
+        offsets = np.array(self.places) - place
+        return int(np.where(is_peak | (offsets <= 0), np.abs(offsets), np.inf).argmin())
+
     def levelled(self, target: float) -> bool:
         """Tell whether a factor of 10 or more has cost under half of the `target`, and the fall is not quickening."""
         places, fall, error = self.curve()
@@ -127,7 +134,7 @@ def _is_near_end(here: Evaluation, first: Evaluation, p: int, sign: int) -> bool
     if not here.parameters.is_rate[p]:
         return bool(sign * np.log(here.values[p] / here.parameters.usual[p]) > GONE)
     is_growing = here.felt[p] > 2 * first.felt[p]
-    return bool(here.felt[p] < FLOOR and not is_growing) if sign < 0 else bool(here.felt[p] > 1 or not is_growing)
+    return bool(here.felt[p] < 1 and not is_growing) if sign < 0 else bool(here.felt[p] > 1 or not is_growing)
 
 
 def walk(likelihood: Engine, top: Top, parameter: int, sign: int, target: float, tolerance: float) -> Side:
@@ -142,10 +149,11 @@ def walk(likelihood: Engine, top: Top, parameter: int, sign: int, target: float,
     longest, far, reach, blocked = _LONGEST_STEP * side.unit, _FAR * side.unit, _REACH * side.unit, np.inf
     heading = top.covariance[parameter] / se**2 if se else 1.0 * fixed
     steepest = _STEEPEST_HEADING * np.maximum(1.0, np.abs(heading) * top.parameters.is_shape.any())
+    heading = np.clip(heading, -steepest, steepest)
     place, final, usual = min(se * root / 3, longest) or longest, False, None
     near_end = False
     for point in range(2, _POINTS):
-        near = int(np.abs(np.array(side.places) - place).argmin())
+        near = side.nearest(place)
         start = np.exp(logs[near] + sign * heading * (place - side.places[near]))
         try:
             # A miss in the other parameters costs only its square.
@@ -184,6 +192,8 @@ def walk(likelihood: Engine, top: Top, parameter: int, sign: int, target: float,
         final = point >= 3 and end <= places[-1] + longest
         place = min(end if point >= 3 else max(side.crossing(root * 2 / 3), 1.5 * place), places[-1] + longest)
         place = min(place, far) if places[-1] < far else place
+        if point >= _PATIENCE and point % 2 and (beyond := int(np.argmax(fall >= target))):
+            place = places[beyond - 1 : beyond + 1].mean()  # beside a plateau, the lines through two points only creep
         place = (blocked + places[-1]) / 2 if places[-1] < blocked <= place else place
         place += 1e-9 * (place in side.places)
     if near_end and not side.barrier and side.levelled(target):

@@ -135,12 +135,9 @@ class _Prober:
         return side
 
     def _profile(self, p: int, work: float) -> tuple[Side, Side]:
-        """Walk down and up. Opposite an end at which the estimate lies, the interval is one-sided and so longer."""
+        """Walk down and up, and record the interval."""
         self._run.show(f"profile of {self._run.target.unknowns.names[p]}")
-        up = self._walk(p, 1, INTERVAL_FALL, work)
-        down = self._walk(p, -1, BOUND_FALL if self._is_level(up) else INTERVAL_FALL, work)
-        if self._is_level(down) and np.isfinite(up.end):
-            up = self._walk(p, 1, BOUND_FALL, work)
+        down, up = self._walk(p, -1, INTERVAL_FALL, work), self._walk(p, 1, INTERVAL_FALL, work)
         lower, upper = self._top.values[p] * np.exp([-down.end, up.end])
         self.limits.intervals[p] = lower, upper
         return down, up
@@ -153,8 +150,10 @@ class _Prober:
         shape = self.shape
         dragged = np.zeros(len(shape.se), bool)
         for point in side.points:
-            allowed = _LEEWAY * shape.se * (1 + np.sqrt(2 * max(self._top.loglik - point.loglik, 0.0)))
-            dragged |= np.abs(np.log(point.values / self._top.values)) > allowed + 4 * point.geometry.mcse
+            if (fall := max(self._top.loglik - point.loglik, 0.0)) <= INTERVAL_FALL:
+                ratio = point.values / self._top.values
+                moved = np.minimum(np.abs(np.log(ratio)), np.abs(ratio - 1))  # a top may be normal on either scale
+                dragged |= moved > _LEEWAY * shape.se * (1 + np.sqrt(2 * fall)) + 4 * point.geometry.mcse
         if np.isnan(side.end) and shape.unsure[p]:
             parameters = shape.evaluation.parameters
             # Near the end of a range, a unit in the log odds moves a parameter far less than it will further in.
@@ -196,6 +195,9 @@ class _Prober:
         if not ((heading > 0) | (heading < 0) & ~here.parameters.is_rate).any():
             heading *= on_ridge & ~shared
         limits.edge += heading
+        for p in np.flatnonzero(heading).tolist():  # the interval is one-sided, and so reaches further
+            bound = self._top.values[p] * np.exp(-heading[p] * self._walk(p, -heading[p], BOUND_FALL, work).end)
+            limits.intervals[p] = (bound, np.inf) if heading[p] > 0 else (0.0, bound)
         limits.undetermined |= on_ridge & (limits.edge == 0)
         for ridge in self._ridges:
             (limits.runaways if heading[ridge.leader] else limits.ridges).append(ridge)
