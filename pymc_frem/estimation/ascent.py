@@ -173,9 +173,9 @@ def covariance_at_top(likelihood: Engine, optimum: Optimum, tolerance: float) ->
     simulated counts only as far as it stands out from its noise.
     """
     shape = optimum.geometry
-    if not (
-        optimum.arrived and shape.peaked and np.abs(optimum.step).max() > 0.3 * tolerance and shape.held.min() < 0.5
-    ):
+    # A sharp ridge is so narrow that the least step along it turns it, in the logs, by more than its width.
+    has_moved = np.abs(optimum.step).max() > 0.3 * tolerance or shape.evaluation.sharp
+    if not (optimum.arrived and shape.peaked and has_moved and shape.held.min(initial=1.0) < 0.5):
         return shape.covariance
     here, directions = shape.evaluation, shape.directions
     there = likelihood.move_information(here, optimum.values)

@@ -157,7 +157,12 @@ def test_changes_from_a_poisson_start():
 @pytest.mark.parametrize("count", [1e5, 1e9])
 def test_a_fit_follows_the_narrow_ridge_of_birth_and_death(count):
     counts = cells(count, 10)
-    check_fit(pf.fit_frem(CELLS, table(counts), **QUIET), exact.along(exact.birth_death, counts))
+    check_fit(result := pf.fit_frem(CELLS, table(counts), **QUIET), exact.along(exact.birth_death, counts))
+    # The growth rate is that of a weighted regression of each count on the one before.
+    birth, death = result["fit"]["estimate"].values
+    growth = birth - death
+    variance = (birth + death) * -np.expm1(-growth) / growth / np.sum(counts[:-1])
+    assert [1, -1] @ result["fit"]["covariance"].values @ [1, -1] == pytest.approx(variance, rel=0.02)
 
 
 DOSE = np.array([0, 1, 3, 0, 2.0])
