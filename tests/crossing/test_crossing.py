@@ -293,7 +293,14 @@ def fit_of_a_plain_model(case):
 @verb
 def fit_of_a_general_model(case):
     model = model_of(case, lambda free: free | {"k1": free["k1"] * 1.0 + 0 * free["k2"]}, likelihood="exact")
-    assert_same_fit(pf.fit_frem(model=model, chains=1, **QUIET), fitted(case))
+    assert_same_fit(result := pf.fit_frem(model=model, chains=1, **QUIET), fitted(case))
+    ours, plain = (pf.residuals(fit, draws=200, model=model, random_seed=1).table for fit in (result, fitted(case)))
+    assert ours[["interval", "path", "observed"]].equals(plain[["interval", "path", "observed"]])
+    np.testing.assert_allclose(ours["predicted"], plain["predicted"], rtol=0.1, atol=0.3)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # so few data may have no clear top
+        draws = pf.bootstrap(result, draws=2, model=model, **QUIET).attrs["draws"]["k2"]
+    row = pf.summary(result).loc["k2"]
+    assert not (np.abs(np.log(draws / row["estimate"])) > 6 * row["se"] / row["estimate"]).any()
 
 
 @verb
