@@ -22,14 +22,14 @@ def _climb_chain(run: Run, engine: Engine, start: np.ndarray, settings: Settings
     """Climb one more chain with about so much `work`. Return the known optimum that it leads to, or else its end."""
     known = _places(run)
     iterates = run.iterates[-1]
-    reserve = engine.remaining - work
+    limit = engine.spent + work
 
     def watch(step: Optimum) -> bool:
         iterates.append(step.values)
         run.leader = max([*known, step], key=lambda top: top.loglik).values
         run.show(f"chain {len(run.iterates)}, step {len(iterates)}")
-        spent = engine.remaining < reserve or len(iterates) >= settings.max_iterations
-        return spent or destination(step, known) is not None
+        is_spent = engine.spent > limit or len(iterates) >= settings.max_iterations
+        return is_spent or destination(step, known) is not None
 
     tolerance = _CHAIN_TOLERANCE if known else settings.precision
     end = ascend(engine, start, tolerance, noisy_tolerance=_CHAIN_TOLERANCE, watch=watch)
@@ -63,11 +63,10 @@ def run_chains(run: Run, engine: Engine, settings: Settings) -> None:
     """Climb from all of the run's starts, and give it their best optimum. Raises if a law is invalid at them all."""
     work = _CHAINS_SHARE * engine.remaining / len(run.starts)
     failure: Optimum | Exception | None = None
-    reserve = (1 - _CHAINS_SHARE) * engine.remaining
     for start in run.starts:
         # The first chain that gets anywhere teaches the engine what the later ones and the last pass build on.
         leads = not _places(run)
-        if run.ends and engine.remaining < (0.0 if leads else reserve):
+        if run.ends and (engine.remaining < 0 if leads else engine.spent > work * len(run.starts)):
             break  # the first chains were so dear that more would starve the last pass
         run.iterates.append([])
         end: Optimum | None = None

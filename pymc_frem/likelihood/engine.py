@@ -63,6 +63,11 @@ class Engine(ABC):
         return self.budget.remaining
 
     @property
+    def spent(self) -> float:
+        """The work done so far by this engine and by its forks."""
+        return self.budget.work
+
+    @property
     def events(self) -> int:
         """The events simulated so far by this engine, by its forks, and by any that it is a fork of."""
         return self.budget.all_events

@@ -5,6 +5,7 @@ Kalman filter can follow the measurements. It only steers the particle filter an
 likelihood rests on it.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ _NUDGE = 1e-6  # in a log parameter, for derivatives
 _LOGISTIC = 0.68  # a scale for each standard deviation; 0.55 would match it, and a proposal should be wider
 _GUESS_DISPERSION = 4.0  # a guessed count's variance over its mean: wider than Poisson, as a proposal should be
 _SETTLED, _SETTLING_STEPS = 100.0, 12  # turnovers of the slowest reaction after which a law is taken as stationary
+_AT_ONCE = 10_000  # slices for which coefficients are worked out together
 _START_STEPS = 150  # of the ODE solver, which take as long as working out a start
 _RIDGE = 0.05  # added to the variances, which conservation laws leave singular
 _LEAST_VARIANCE = 0.15  # of a drawn count, so that its neighbours are always proposed too
@@ -73,16 +75,30 @@ class LinearNoise:
         innovations, taken = np.ones((len(points), 2, self._measurements)), np.zeros(len(points))
         data, first = (opening, self._duration, self._seen, ends, spread), self.sequences.first
         laws, full = (self.kinetics.forward, self._jumps, self._restart, self.kinetics.floor), _with_covariance(start)
-        for k, point in enumerate(points):
-            try:
-                rates = self.sequences.coefficients(point, 0).value
-            except InvalidLaw:
+        for k, (point, rates) in enumerate(zip(points, self._rates(points), strict=True)):
+            if rates is None:
                 innovations[k], ends[:], spread[:] = np.nan, np.nan, np.nan
                 continue
             noise = measurement.kinds, measurement.arguments(point)
             taken[k] = kalman(*laws, rates, *noise, first, self._start_at(point, full), *data, innovations[k])
             taken[k] += _START_STEPS * len(self._varying)
         return innovations, taken, ends, spread
+
+    def _rates(self, points: np.ndarray) -> Iterator[np.ndarray | None]:
+        """Yield each point's coefficients, or None where a law is invalid. Points share one reading of the laws."""
+        schedule, parameters = self.sequences.schedule, self.sequences.series.parameters
+        steps = len(schedule.length)
+        size = 1 if parameters.simple else max(_AT_ONCE // schedule.length.size, 1)
+        for some in np.split(points, range(size, len(points), size)):
+            repeated = schedule.take(np.tile(np.arange(steps), len(some))) if len(some) > 1 else schedule
+            try:
+                rates = parameters.coefficients(
+                    some.repeat(steps, axis=0) if len(some) > 1 else some, repeated, 0
+                ).value
+            except InvalidLaw:
+                yield from [None] if len(some) == 1 else (next(self._rates(point[None])) for point in some)
+            else:
+                yield from np.split(rates, len(some))
 
     def _start_at(self, values: np.ndarray, start: np.ndarray) -> np.ndarray:
         """Put into the means and covariances `start` those that depend on the parameters' `values`."""
@@ -96,6 +112,10 @@ class LinearNoise:
             for s in (s for s, prior in enumerate(first.priors) if isinstance(prior, Parametric)):
                 start[pieces, 0, s], start[pieces, 1 + s, s] = mean[s], variance[s]
         return start
+
+    def first_means(self, values: np.ndarray) -> np.ndarray:
+        """Return each species' first count at the parameters' `values`, on average over the pieces."""
+        return self._start_at(values, _with_covariance(self.start))[:, 0].mean(axis=0)
 
     def _settled(self, law: Stationary, values: np.ndarray, start: np.ndarray) -> np.ndarray:
         """The mean and covariance long after `start`, reached by ever longer steps."""

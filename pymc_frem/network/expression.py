@@ -248,16 +248,22 @@ def fold(expression: Expression, values: Mapping[str, float]) -> Expression:
     return number
 
 
-def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
-    """Compute the expression with NumPy, where the names may stand for arrays."""
+def evaluate(expression: Expression, values: Mapping[str, Any], known: dict[int, Any] | None = None) -> Any:
+    """Compute the expression with NumPy, where the names may stand for arrays.
+
+    Expressions that share parts, as a law and its derivatives do, may share a dict in which those become `known`.
+    """
     if not isinstance(expression, Call):
         return values[expression] if isinstance(expression, str) else expression
-    function = (
-        getattr(np, _ON_ARRAYS[expression.function])
-        if expression.function in _ON_ARRAYS
-        else _ARITHMETIC[expression.function]
-    )
-    return function(*(evaluate(argument, values) for argument in expression.arguments)) * 1.0
+    if known is not None and id(expression) in known:
+        return known[id(expression)]
+    name = expression.function
+    function = getattr(np, _ON_ARRAYS[name]) if name in _ON_ARRAYS else _ARITHMETIC[name]
+    result = function(*[evaluate(argument, values, known) for argument in expression.arguments])
+    result = result * 1.0  # NumPy would add two truth values by "or", and could overflow whole numbers
+    if known is not None:
+        known[id(expression)] = result
+    return result
 
 
 def _is_zero(expression: Expression) -> bool:

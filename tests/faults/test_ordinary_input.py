@@ -4,7 +4,7 @@ import libsbml
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import pymc_frem as pf
 from pymc_frem.cli import main
@@ -127,3 +127,16 @@ def test_snapshots_on_an_unknown_scale_find_where_the_counts_lie():
     assert found == pytest.approx(
         {"k": np.round((values - 300) / 50).mean(), "sd": 0.02, "gain": 50, "dark": 300}, 0.03
     )
+
+
+def test_a_first_count_of_a_million_is_found_from_no_start():
+    changes = np.array([181437, 147421, 121858, 99579, 81484, 66947])
+    table = pd.DataFrame({"time": range(1, 7), "cases": changes})
+    data = pf.Observations(table, measure={"cases": "change(D)"}, initial={"X": "poisson(X0)", "D": 0}, t0=0)
+    found = pf.summary(fit(pf.ReactionNetwork("X -> D @ k"), data))
+    # The changes are independent Poisson counts, whose means fall geometrically.
+    k = optimize.brentq(
+        lambda k: np.exp(-k * np.arange(6)) @ (np.arange(6) - changes @ range(6) / changes.sum()), 0.1, 1
+    )
+    assert (abs(found["estimate"] - [k, changes.sum() / -np.expm1(-6 * k)]) < 0.05 * found["se"]).all()
+    assert found["r_hat"].tolist() == [1, 1]

@@ -96,6 +96,10 @@ class ModelLikelihood(Engine):
         self._shares = shares
 
     @property
+    def spent(self) -> float:
+        return sum(engine.spent for engine in self.engines)
+
+    @property
     def events(self) -> int:
         return sum(engine.events for engine in self.engines)
 

@@ -67,6 +67,11 @@ class ApproximateFit:
             ):
                 values[p] = parameters.inward(np.where(np.arange(len(values)) == p, number, np.nan), "a start")[p]
 
+        # A first count that is to be estimated is taken to be as large as any that was measured.
+        for p, species in self._start_scales():
+            factor = largest / self.linear_noise.first_means(values)[species]
+            suggest(parameters.names[p], parameters.outward(values)[p] * factor)
+            typical[species] = largest
         for s, model in enumerate(measurement.noise):
             if not (seen := series.values[series.measured[:, s], s]).size:
                 continue
@@ -91,6 +96,19 @@ class ApproximateFit:
             hidden = (weights > 0) & ~series.measured.any(axis=0)
             typical[hidden] = np.maximum(typical[hidden], min(typical[s], largest) / max(weights.sum(), 1.0))
         return np.maximum(typical, series.kinetics.reactants.max(axis=0)) + 1.0, values
+
+    def _start_scales(self) -> list[tuple[int, int]]:
+        """List the parameters to which a hidden species' first count is proportional, each with that species."""
+        series, parameters = self.series, self.series.parameters
+        if not series.start_varies or series.source._stationary:
+            return []
+        means = self.linear_noise.first_means(parameters.usual)
+        pairs = []
+        for p in np.flatnonzero(~parameters.in_laws & (parameters.high == np.inf)).tolist():
+            doubled = self.linear_noise.first_means(parameters.usual * (1 + (np.arange(len(parameters)) == p)))
+            follows = (means > 0) & np.isclose(doubled, 2 * means) & ~series.measured.any(axis=0)
+            pairs += [(p, s) for s in np.flatnonzero(follows).tolist()[:1]]
+        return pairs
 
     def _speeds(self, jumps: np.ndarray) -> np.ndarray:
         """Return how often in a unit of time a reaction's `jumps` would replace a typical count, at usual values."""

@@ -167,7 +167,8 @@ class Parameters:
     def _mixed(self, m: int, context: dict[str, Any], schedule: Schedule, wanted: list[tuple[int, ...]]) -> list[Any]:
         """Return coefficient m in each slice (u, S), and then its `wanted` derivatives in the user's numbers."""
         with np.errstate(all="ignore"):
-            found = [evaluate(self._derivative(m, *by), context) for by in ((), *wanted)]
+            known: dict[int, Any] = {}
+            found = [evaluate(self._derivative(m, *by), context, known) for by in ((), *wanted)]
             found = [np.broadcast_to(own, schedule.time.shape) for own in found]
             if schedule.time.shape[2] == 1:
                 return [own[..., 0] for own in found]
@@ -183,8 +184,8 @@ class Parameters:
         slope = (self.slope(values) if order else values).T[..., None]
         bend = (self.bend(values) if order > 1 else values).T[..., None]
         for m, expression in enumerate(self.expressions):
-            used = set(names(expression))
-            own = [p for p, name in enumerate(self.names) if order and name in used]
+            used = set(names(expression) if order else ())
+            own = [p for p, name in enumerate(self.names) if name in used]
             pairs = [(p, q) for p in own for q in own if q <= p and order > 1]
             value[..., m], *slopes = self._mixed(m, context, schedule, [*((p,) for p in own), *pairs])
             with np.errstate(all="ignore"):
