@@ -163,12 +163,6 @@ class Workers:
         if self.checkpoint is not None:
             self.checkpoint.save()
 
-    def nested(self) -> "Workers":
-        """Return workers for use inside a local task, which must not wait for the threads that it is one of."""
-        inner = Workers(1, self._executor)
-        inner._width = self._width
-        return inner
-
     def map(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, local: bool = False) -> list[T]:
         """Return the tasks' results in order. `local` keeps work with large arguments or answers on this machine."""
         return list(self.each(function, tasks, local=local))

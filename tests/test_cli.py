@@ -112,6 +112,12 @@ def test_a_failed_run_leaves_the_output_alone(run):
     assert sorted(path.name for path in Path().glob("*fit*")) == ["fit.nc", "fit.unconverged.nc"]
 
 
+def test_the_table_says_what_is_not_well_determined(run):
+    Path("m.txt").write_text("0 -> X @ often\n0 -> Y @ never")
+    Path("d.csv").write_text("time,X,Y\n0,0,0\n10,40,0\n")
+    assert "not well determined: never (edge)\n" in run("fit m.txt d.csv --max-seconds 1000")[1]
+
+
 def test_help_imports_no_pymc():
     command = [sys.executable, "-X", "importtime", "-m", "pymc_frem", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=Path(__file__).parents[1])

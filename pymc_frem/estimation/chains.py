@@ -11,7 +11,7 @@ from pymc_frem.estimation.ascent import Optimum, ascend
 from pymc_frem.estimation.optima import RANKING_TOLERANCE, destination, last_pass, rank
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.settings import Settings
-from pymc_frem.likelihood.engine import Engine, Look
+from pymc_frem.likelihood.engine import OUT_OF_REACH, Engine, Look
 
 _CHAINS_SHARE = 0.25  # of the budget, for all chains together
 _RANKING_SHARE = 0.3  # of what they leave, for telling their ends apart
@@ -52,7 +52,7 @@ def _climb_on(run: Run, engine: Engine, known: list[Optimum], settings: Settings
         tolerance = max(settings.precision, RANKING_TOLERANCE)
         try:
             end = ascend(engine.fork(work), rough.values, tolerance, watch=lambda step: bool(destination(step, known)))
-        except (InvalidLaw, RuledOut):
+        except OUT_OF_REACH:
             end = rough
         end = (destination(end, known) or end) if end.possible else rough
         known.append(end)

@@ -200,7 +200,7 @@ class _Prober:
             limits.intervals[p] = (bound, np.inf) if heading[p] > 0 else (0.0, bound)
         limits.undetermined |= on_ridge & (limits.edge == 0)
         for ridge in self._ridges:
-            (limits.runaways if heading[ridge.leader] else limits.ridges).append(ridge)
+            (limits.runaways if heading[ridge.members].all() else limits.ridges).append(ridge)
         # The others' errors are those with each runaway where it is, which is as good as at its end.
         while (loose := (heading != 0) & self.shape.free & (self.shape.unsure | (self.shape.se > _BOUNDLESS))).any():
             self.shape, ridge = _held(self.shape, int(np.where(loose, self.shape.se, 0.0).argmax()))
