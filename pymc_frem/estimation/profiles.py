@@ -154,7 +154,8 @@ def walk(likelihood: Engine, top: Top, parameter: int, sign: int, target: float,
     near_end = False
     for point in range(2, _POINTS):
         near = side.nearest(place)
-        start = np.exp(logs[near] + sign * heading * (place - side.places[near]))
+        is_sunk = side.points[near - 1].geometry.at_zero if near else np.zeros_like(fixed)  # it has no further to go
+        start = np.exp(logs[near] + sign * heading * ~is_sunk * (place - side.places[near]))
         try:
             # A miss in the other parameters costs only its square.
             goal = partial(_goal, parameter, se, tolerance * (1.5 if final else 3.0))

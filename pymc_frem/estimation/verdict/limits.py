@@ -162,9 +162,9 @@ class _Prober:
         return dragged
 
     def _is_level(self, side: Side) -> bool:
-        """Tell whether a side was followed to the end of the range, and is as high there as the top."""
+        """Tell whether a side was followed to the end of the range, and is nowhere lower than the top."""
         _, fall, error = side.curve()
-        return bool(side.end == np.inf and fall[-1] <= _TIE + 3 * error[-1] + self.shape.evaluation.truncation)
+        return bool(side.end == np.inf and (fall <= _TIE + 3 * error + self.shape.evaluation.truncation).all())
 
     def _has_fallen(self, side: Side) -> bool:
         _, fall, error = side.curve()
