@@ -31,6 +31,7 @@ from pymc_frem.likelihood.engine import Engine, Order
 from pymc_frem.likelihood.recipe import Recipe
 from pymc_frem.likelihood.stages.engine import Stages
 from pymc_frem.likelihood.states.engine import MasterEquation
+from pymc_frem.likelihood.surrogate.polynomial import Surrogate
 from pymc_frem.likelihood.surrogate.refinement import Refinement
 from pymc_frem.results.containers import ERROR_LIMIT, ERROR_SUFFIX, TIE_BREAK
 
@@ -111,13 +112,18 @@ class Pointwise:
     def _surrogate(self, refinement: Refinement, pieces: int, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each piece's logp (draws, pieces) and each draw's error, which are NaN and inf if there are none."""
         free, noise = _free(logs), self.seed.child("jitter").generator().standard_normal
+        checked: list[tuple[float, Surrogate]] = []
         if len(logs) > _FEW_SOLVES and 0 < free.sum() <= _MOST_PARAMETERS:
+            jitter = _jitter(logs) * free
             for _ in range(_ROUNDS):
-                refinement.advance(logs + _jitter(logs) * free * noise(logs.shape))
+                refinement.advance(logs + jitter * noise(logs.shape))
+                if refinement.checked is not None:
+                    checked.append((refinement.error, refinement.checked))
                 if refinement.done:
                     break
-            if (found := refinement.checked) is not None:
-                return found.by_piece(logs), found.error(logs)
+        if checked:  # the draws are the same in each round, and a later polynomial is not always a better one
+            _, best = min(checked, key=lambda pair: pair[0])
+            return best.by_piece(logs), best.error(logs)
         return np.full((len(logs), pieces), np.nan), np.full(len(logs), np.inf)
 
     def _pieces(self, engine: Engine, terms: Terms, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
