@@ -1,6 +1,6 @@
 """Is the fit right on networks that nobody chose, and does it warn exactly when it should?
 
-Each seed gives a random mass-action network and data. The fit is judged by the master equation, which is solved here
+Each seed gives a random network and data. The fit is judged by the master equation, which is solved here
 with NumPy and SciPy alone. docs/accuracy.md has the rules and the table.
 """
 
@@ -12,10 +12,10 @@ import warnings
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,8 +34,33 @@ TRUNCATION = 2e-3  # the most that a wider box may add to the log-likelihood
 MOST_GAP, MOST_SE_MISS, MOST_FALL = 0.2, 0.15, 0.1  # in standard errors, relative, and in log-likelihood
 FLAT = 0.02  # a curvature in the log rates that leaves them unknown within a factor of a million
 CLOSE = 3.0  # in log-likelihood, between optima that the data cannot choose between
-RULES = 2  # part of the cache's keys; raise it when `examine` changes
+RULES = 3  # part of the cache's keys; raise it when `examine` changes
 CLASSES = ("right", "rightly warned", "off and warned", "false alarm", "wrong", "unfinished", "raised", "unjudged")
+
+
+class Form(NamedTuple):
+    """A factor on a law that reads one count x and the unknown q."""
+
+    text: str
+    factor: Callable[..., np.ndarray]
+    log_slope: Callable[..., np.ndarray]  # in q
+    power: int  # of a typical count, to give a typical q
+
+
+FORMS = (
+    Form(" / (1 + q * {})", lambda q, x: 1 / (1 + q * x), lambda q, x: -x / (1 + q * x), -1),
+    Form(" * exp(-q * {})", lambda q, x: np.exp(-q * x), lambda q, x: -x, -1),
+    Form(" / (1 + q * {}^2)", lambda q, x: 1 / (1 + q * x**2), lambda q, x: -(x**2) / (1 + q * x**2), -2),
+    Form(" / (q + 1 + {})", lambda q, x: 1 / (q + 1 + x), lambda q, x: -1 / (q + 1 + x), 1),
+)
+
+
+class GeneralLaw(NamedTuple):
+    """The one reaction that is not mass action. Its q is the last of the rates."""
+
+    reaction: int
+    species: int
+    form: Form
 
 
 @dataclass(frozen=True)
@@ -47,6 +72,17 @@ class Case:
     gap: float  # between two times
     seen: np.ndarray  # (species,)
     dense: bool
+    general: GeneralLaw | None
+
+    @property
+    def names(self) -> list[str]:
+        return [f"k{j}" for j in range(len(self.reactants))] + ["q"] * bool(self.general)
+
+    def propensities(self, state: np.ndarray) -> np.ndarray:
+        each = self.rates[: len(self.reactants)] * laws(self.reactants, state)
+        if self.general:
+            each[self.general.reaction] *= self.general.form.factor(self.rates[-1], state[self.general.species])
+        return each
 
     @property
     def lines(self) -> list[str]:
@@ -55,9 +91,14 @@ class Case:
                 " + ".join(f"{n} {name}".removeprefix("1 ") for n, name in zip(row, "ABCD", strict=False) if n) or "0"
             )
 
-        return [
-            f"{side(a)} -> {side(b)} @ k{j}" for j, (a, b) in enumerate(zip(self.reactants, self.products, strict=True))
-        ]
+        sides = enumerate(zip(self.reactants, self.products, strict=True))
+        lines = [f"{side(a)} -> {side(b)} @ k{j}" for j, (a, b) in sides]
+        if self.general:
+            j, s, form = self.general
+            reactants = zip(self.reactants[j], "ABCD", strict=False)
+            counts = [name + f" * ({name} - 1)" * (n - 1) for n, name in reactants if n]
+            lines[j] = " * ".join([lines[j].replace("->", "=>"), *counts]) + form.text.format("ABCD"[s])
+        return lines
 
     def inputs(self) -> tuple[pf.ReactionNetwork, pf.Observations]:
         path, step = np.indices(self.counts.shape[:2]).reshape(2, -1)
@@ -73,7 +114,15 @@ def laws(reactants: np.ndarray, states: np.ndarray) -> np.ndarray:
     return (np.where(reactants > 0, x, 1.0) * np.where(reactants > 1, np.maximum(x - 1, 0), 1.0)).prod(axis=-1)
 
 
-def attempt(rng: np.random.Generator, species: int, dense: bool, hidden: bool) -> Case | None:
+def with_general_law(case: Case, size: int, rng: np.random.Generator) -> Case:
+    """Let a count bend one law. Its rate is raised, so that it fires as often as before at the typical `size`."""
+    law = GeneralLaw(rng.integers(len(case.rates)), rng.integers(len(case.seen)), FORMS[rng.integers(len(FORMS))])
+    rates = np.append(case.rates, rng.uniform(0.5, 2.0) * float(size) ** law.form.power)
+    rates[law.reaction] /= law.form.factor(rates[-1], size)
+    return replace(case, rates=rates, general=law)
+
+
+def attempt(rng: np.random.Generator, species: int, dense: bool, hidden: bool, general: bool) -> Case | None:
     """Draw a network and simulate it. Returns None if a species is idle, or the counts explode or hardly change."""
     kinds = [kind for kind in KINDS if len(set(kind)) - 1 <= species]
     sides = []
@@ -89,10 +138,12 @@ def attempt(rng: np.random.Generator, species: int, dense: bool, hidden: bool) -
     counts, events = np.tile(start, (paths, 1 + rng.integers(15, 50) // paths, 1)), 0
     if not (products - reactants).any(axis=0).all():
         return None
+    case = Case(reactants, products, rates, counts, gap, np.ones(species, bool), dense, None)
+    case = with_general_law(case, size, rng) if general else case
     for path in counts:
         for k in range(1, len(path)):
             path[k], left = path[k - 1], gap
-            while (total := (each := np.cumsum(rates * laws(reactants, path[k])))[-1]) > 0:
+            while (total := (each := np.cumsum(case.propensities(path[k])))[-1]) > 0:
                 if (left := left - rng.exponential(1 / total)) < 0:
                     break
                 if (events := events + 1) > MOST_EVENTS:
@@ -101,7 +152,7 @@ def attempt(rng: np.random.Generator, species: int, dense: bool, hidden: bool) -
     seen = np.arange(species) != (rng.integers(species) if hidden else -1)
     lively = np.diff(counts[..., seen], axis=1).any(axis=2).mean() > 1 / 3
     small = counts.max() <= 3 * LARGEST_START[species]
-    return Case(reactants, products, rates, counts, gap, seen, dense) if lively and small else None
+    return replace(case, seen=seen) if lively and small else None
 
 
 class Oracle:
@@ -109,6 +160,9 @@ class Oracle:
 
     def __init__(self, case: Case, margin: float) -> None:
         self.case, self.margin, jumps = case, margin, case.products - case.reactants
+        # A count that is neither seen nor read would only run into the edge of the box.
+        is_read = case.reactants.any(axis=0) | (np.arange(len(case.seen)) == (case.general or [-1, -1])[1])
+        jumps = jumps * (case.seen | is_read)
         tops = np.append(case.counts.max(axis=(0, 1)), case.counts.sum(axis=2).max())
         tops = tops + margin * np.sqrt(tops + 2)
         index = {tuple(case.counts[0, 0]): 0}
@@ -122,7 +176,7 @@ class Oracle:
                 moves.append((j, index.setdefault(tuple(after[k, j]), len(index)), known - len(edge) + k))
             edge = np.array(list(index)[known:])
         states, (reaction, to, source) = np.array(list(index)), np.array(moves).T
-        self.size, self.parts = len(states), []  # the generator is the sum of the parts times the rates
+        self.size, self.states, self.parts = len(states), states, []  # those of mass action, for a unit of each rate
         for j, law in enumerate(laws(case.reactants, states).T):
             own = to[reaction == j], source[reaction == j]
             self.parts.append(sparse.csr_array((law[own[1]], own), (self.size,) * 2) - sparse.diags_array(law))
@@ -133,12 +187,21 @@ class Oracle:
         same = states[:, None] == rows.transpose(1, 0, 2)[:, None]
         self.start, self.masks = same[0].all(axis=2) * 1.0, same[1:][..., case.seen].all(axis=3)
 
+    def generator(self, rates: np.ndarray) -> tuple[Any, list[Any]]:
+        """Return the generator, and its derivative in each of the rates."""
+        parts = list(self.parts)
+        if self.case.general:
+            j, s, form = self.case.general
+            parts[j] = parts[j] @ sparse.diags_array(form.factor(rates[-1], 1.0 * self.states[:, s]))
+            parts.append(rates[j] * parts[j] @ sparse.diags_array(form.log_slope(rates[-1], 1.0 * self.states[:, s])))
+        return sum(rates[j] * parts[j] for j in range(len(self.parts))), parts
+
     def __call__(self, rates: np.ndarray, slopes: bool = True) -> tuple[float, np.ndarray]:
         """Return the log-likelihood and its derivatives in the rates, by a forward and a backward sweep."""
-        generator, gap = sum(rate * part for rate, part in zip(rates, self.parts, strict=True)), self.case.gap
+        (generator, parts), gap = self.generator(rates), self.case.gap
         route = Exponential if self.size <= DENSE_STATES else Uniformized
         step, ahead, totals = (
-            route(generator * gap, self.parts, self.start.shape[1] * (len(self.masks) if slopes else 1)),
+            route(generator * gap, parts, self.start.shape[1] * (len(self.masks) if slopes else 1)),
             [self.start],
             [],
         )
@@ -235,10 +298,11 @@ class Uniformized:
 
 
 def draw(seed: int) -> tuple[Case, Oracle]:
-    """Seeds take turns in the species and in the spacing. Of those with several species, a third hide one."""
+    """Seeds take turns in the species, the spacing, hiding one of several species, and having a general law."""
     rng, species = np.random.default_rng(seed), 1 + seed % 4
+    dense, hidden, general = seed // 4 % 2 == 0, species > 1 and seed // 8 % 3 == 0, seed // 24 % 3 == 1
     while True:
-        if case := attempt(rng, species, seed // 4 % 2 == 0, species > 1 and seed // 8 % 3 == 0):
+        if case := attempt(rng, species, dense, hidden, general):
             try:
                 oracle = Oracle(case, 2.0).wide_enough(case.rates)
             except MemoryError:
@@ -263,12 +327,12 @@ def fit(case: Case, seed: int, method: str, seconds: float, budget: float | None
     finally:
         if timed:
             signal.setitimer(signal.ITIMER_PROF, 0)
-    own = result["fit"]
+    own = result["fit"].sel(parameter=case.names)
     return {name: own[name].values.tolist() for name in ("se", "loglik", "loglik_mcse", "converged", "status")} | {
         "estimate": own["reached"].values.tolist(),
         "seconds": time.process_time() - began,
         "warnings": " ".join(json.loads(own.attrs["warnings"])),
-        "optima": result["optima"]["estimate"].values.tolist() if "optima" in result else [],
+        "optima": result["optima"]["estimate"].sel(parameter=case.names).values.tolist() if "optima" in result else [],
         "paths": "intervals" in result and bool((result["intervals"]["engine"] != "states").any()),
     }
 
@@ -361,7 +425,7 @@ def judge(seed: int, oracle: Oracle, found: dict[str, Any], cache: Path | None) 
     is_arbitrary = ~np.isfinite(found["se"]) & (np.array(found["estimate"]) > 0)
     for estimate in (found["estimate"], np.where(is_arbitrary, np.nan, found["estimate"]).tolist()):
         with suppress(MemoryError):
-            best = kept("best", lambda: oracle.climb(oracle.case.rates)[0])
+            best = kept(["best", RULES], lambda: oracle.climb(oracle.case.rates)[0])
             points = estimate, found["optima"]
             exact = kept([RULES, points], partial(examine, oracle, *points))
             if estimate is found["estimate"] or abs(exact["value"] - found["loglik"]) < MOST_FALL:
@@ -377,6 +441,7 @@ def table(rows: list[dict[str, Any]]) -> None:
             ("Dense in time", "dense", True),
             ("Sparse in time", "dense", False),
             ("One species hidden", "hidden", True),
+            ("One general law", "general", True),
             ("Ended with paths", "paths", True),
         )
     }
@@ -393,6 +458,7 @@ def table(rows: list[dict[str, Any]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--networks", type=int, default=264)
+    parser.add_argument("--first", type=int, default=0, help="the first of their seeds")
     parser.add_argument("--seeds", type=int, nargs="+", help="these networks alone")
     parser.add_argument("--method", choices=["auto", "accelerated"], default="auto")
     parser.add_argument("--max-events", type=float, help="the budget of each fit")
@@ -404,7 +470,7 @@ def main() -> None:
     for seed in (0, 1):  # loading and compiling are not timed
         fit(draw(seed)[0], seed, args.method, 1e4)
     rows = []
-    for seed in args.seeds or range(args.networks):
+    for seed in args.seeds or range(args.first, args.first + args.networks):
         case, oracle = draw(seed)
         found = fit(case, seed, args.method, args.seconds, args.max_events)
         verdict, figures = judge(seed, oracle, found, args.cache)
@@ -413,7 +479,7 @@ def main() -> None:
             hidden = "".join(f"; {'ABCD'[s]} is hidden" for s in np.flatnonzero(~case.seen))
             print(f"    {'; '.join(case.lines)}{hidden}\n    {found.get('warnings', '')}", flush=True)
         facts = {"species": len(case.seen), "dense": case.dense, "hidden": not case.seen.all(), "class": verdict}
-        rows.append({"paths": False} | found | facts)
+        rows.append({"paths": False, "general": bool(case.general)} | found | facts)
     table(rows)
 
 
