@@ -32,26 +32,26 @@ def _refit(
     recipe: Recipe, replicate: Callable[[int], Target], start: np.ndarray, number: int, seed: Seed
 ) -> tuple[np.ndarray, bool]:
     """Fit new data. Return the estimate, with NaN where they leave it open, and whether it is a clear optimum."""
-    likelihoods: list[Engine] = []
+    engines: list[Engine] = []
     tolerance = recipe.tolerance
 
     def climb(data: Target, values: np.ndarray) -> Optimum:
-        likelihoods.append(data.engine(recipe, seed.child("paths", *range(len(likelihoods)))))
-        return ascend(likelihoods[-1], values, tolerance)
+        engines.append(data.engine(recipe, seed.child("paths", *range(len(engines)))))
+        return ascend(engines[-1], values, tolerance)
 
     drawn = replicate(number)
     try:
         optimum = drawn.settled(climb(drawn, start), SLICING_SHARE * tolerance, climb, around=False)[1]
     except (TooLarge, InvalidLaw, RuledOut):
         return start * np.nan, False
-    shape, here = optimum.geometry, optimum.geometry.evaluation
-    if not here.contributions.found.all():
+    geometry, here = optimum.geometry, optimum.evaluation
+    if not here.possible:
         return start * np.nan, False
-    no_effect = np.where(drawn.unknowns.is_shape, shape.at_zero & ~shape.at_edge, here.complete < _NO_INFORMATION)
+    no_effect = np.where(drawn.unknowns.is_shape, geometry.pinned & ~geometry.at_edge, here.complete < _NO_INFORMATION)
     estimate = drawn.unknowns.outward(optimum.estimate)
-    idle = shape.undetermined | no_effect | np.isinf(estimate)
+    idle = geometry.undetermined | no_effect | np.isinf(estimate)
     estimate = np.where(idle, np.nan, estimate)
-    return estimate, optimum.arrived and shape.peaked and not idle.any() and likelihoods[-1].trouble(here) is None
+    return estimate, optimum.arrived and geometry.peaked and not idle.any() and engines[-1].trouble(here) is None
 
 
 def bootstrap(

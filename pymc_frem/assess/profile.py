@@ -38,7 +38,7 @@ def _side(recipe: Recipe, target: Target, seed: Seed, top: Top, *course: Any) ->
         target = finer
     if finer.slicing.shift > recipe.tolerance:
         side.end, side.barrier = np.nan, too_fast(finer.slicing)
-    return replace(side, points=[])  # which hold engines, and would be dear to send back
+    return replace(side, climbs=[])  # which hold engines, and would be costly to send back
 
 
 def _top(stored: Estimates, recipe: Recipe, seed: Seed, tolerance: float, workers: Workers) -> Top:
@@ -48,7 +48,7 @@ def _top(stored: Estimates, recipe: Recipe, seed: Seed, tolerance: float, worker
     if stored.method != "em":
         return top
     optimum = ascend(stored.target.engine(recipe, seed, workers), top.values, tolerance)  # EM stops short
-    here = optimum.geometry.evaluation
+    here = optimum.evaluation
     return replace(top, values=optimum.values, loglik=optimum.loglik + here.bias, mcse=here.mcse)
 
 
@@ -115,7 +115,7 @@ def profile(
         for k, sign in enumerate((-1, 1)):
             if (side := walks.get((p, sign))) is None:
                 continue
-            places, fall, error = side.curve()
+            places, fall, error, _ = side.curve()
             values = top.values * np.exp(sign * np.append(places, side.end))[:, None]
             shown = parameters.outward(values)[:, p]
             ends[k] = shown[-1]

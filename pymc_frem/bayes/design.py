@@ -172,7 +172,7 @@ class Design:
             engine = Recipe("exact" if self.exact else self._method, max_events=budget).make(problem, seed, workers)
         optimum = ascend(engine, self._start, _FIT_TOLERANCE, fixed=~np.isnan(self.options.known))
         here = optimum.geometry.evaluation
-        if not here.contributions.found.all():
+        if not here.possible:
             raise ModelError(engine.trouble(here) or "A rate of 0 rules the data out.")
         score = here.score[None]
         if self.options.per_path:

@@ -36,7 +36,7 @@ class Expansion:
         """`score` is that of each row, at the optimum's last evaluation."""
         shape, here = optimum.geometry, optimum.geometry.evaluation
         along, share = np.linalg.pinv(shape.directions), terms.by_row(np.diff(terms.problem.first))
-        top, edge = np.log(np.maximum(here.values, 1e-300)), -edge_side(here) * shape.at_zero
+        top, edge = np.log(np.maximum(here.values, 1e-300)), -edge_side(here) * shape.pinned
         information = along.T * shape.curvature @ along
         return cls(top, here.value, score * shape.free, share / share.sum(), information, here.complete, edge)
 

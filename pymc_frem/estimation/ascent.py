@@ -11,33 +11,27 @@ import numpy as np
 
 from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem.estimation.geometry import Geometry, edge_side
+from pymc_frem.estimation.steps import distance_left, newton_step, step_in_rates
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE
 from pymc_frem.likelihood.engine import Engine
-from pymc_frem.likelihood.evaluation import loglik_error
+from pymc_frem.likelihood.evaluation import Evaluation, loglik_error
 
-FLOOR = 0.01  # predicted firings, in all the data, at which a falling rate counts as 0
-BOUND_FALL = -np.log(0.05)  # of the log-likelihood, at the 95% bound of an estimate that lies at an edge
-_EXACT_FLOOR = 1e-4  # the same where there is no noise to hide a small rate
+_NOISY_FLOOR = 0.01  # predicted firings, in all the data, at which a falling rate counts as 0
+EXACT_FLOOR = 1e-4  # the same where there is no noise to hide a small rate
 _ROUNDS = 200  # a backstop; precision or the budget ends a climb first
 _LOGLIK_WORK = 5e8  # events that the log-likelihood's own precision may always cost, at the default tolerance
 _EXACT_CLOSE = 0.4  # of the tolerance; without noise Newton's method converges fast, so a tiny last step is cheap
 _EXACT_SHORT = 0.01  # in a log parameter; the standard errors are those from before the last step
-_STRAIGHT = (
-    0.2  # in a log parameter, times the fourth root of its firings; so short a ridge is straight in the logs too
-)
+_STRAIGHT = 0.2  # in a log parameter, times the fourth root of its firings; so short a ridge is straight in the logs
 _LONGEST_LAST_STEP = 0.4  # in standard errors; it is not checked, and errs by about its square
 _LEAST_RADIUS = 0.02  # of the trust region; below it the EM part of the step is shortened too
 _LEAST_GROWTH = 1.02  # of the work; less would not change the errors
-_EDGE_SHARE, _LEAST_EDGE_ERROR = 0.5, 0.004  # of the tolerance, and in standard errors, for the edges of state sets
+_TRUNCATION_SHARE = 0.5  # of the tolerance, for the error from finite sets of states and from the Gaussian limit
+_LEAST_TRUNCATION = 0.004  # in standard errors, which that may always be
 _TIGHTEN_WITHIN = 0.25  # a step, in standard errors or in the logs, after which the sets will hardly have to move
-_BOUND_TOLERANCE = 0.07  # in standard errors; a miss in the other parameters costs the profile only its square
-_BOUND_WORK, _ROUGHEST_BOUND = 1e8, 0.25  # events for each trial, within which that tolerance gives way as far as this
-_ROUGH_FALL = 0.6  # the error in log-likelihood that then does, which moves a bound by about 15%
-_DEAR_PASS = 1e8  # events; cheaper passes may as well reach 0 in the logs, and their curvature is rougher
+_PRECISE_PASS = 1e8  # events, from which a simulated curvature is good enough for a step in the rates themselves
 _BACKTRACKS = 12  # each cuts a failed step to a third, so these leave next to nothing of it
 _MOST_BLOCKED = 30  # trials at which a law was invalid; after so many the optimum is taken to lie beyond them
-_LEVEL = 0.3  # in log-likelihood; a tenth of the fall that an upper bound has
-_BOUND_TRIALS = 12  # a backstop for the Newton steps towards an upper bound
 
 
 @dataclass(frozen=True)
@@ -50,9 +44,13 @@ class Optimum:
     barrier: str = ""  # what was wrong with the laws at the point that the climb could not go on to
 
     @property
+    def evaluation(self) -> Evaluation:
+        return self.geometry.evaluation
+
+    @property
     def possible(self) -> bool:
         """Whether the point can give the data, as far as the engine has found."""
-        return bool(self.geometry.evaluation.contributions.found.all())
+        return self.evaluation.possible
 
     @property
     def is_peak(self) -> bool:
@@ -61,28 +59,169 @@ class Optimum:
     @property
     def values(self) -> np.ndarray:
         """The estimate of the parameters. A rate at 0 keeps its tiny working value here."""
-        return self.geometry.evaluation.values * np.exp(self.step)
+        return self.evaluation.values * np.exp(self.step)
 
     @property
     def estimate(self) -> np.ndarray:
         """The same, with the parameters at an end of their ranges taken all the way there."""
-        return np.where(
-            self.geometry.at_edge, np.where(edge_side(self.geometry.evaluation) > 0, np.inf, 0.0), self.values
-        )
+        ends = np.where(edge_side(self.evaluation) > 0, np.inf, 0.0)
+        return np.where(self.geometry.at_edge, ends, self.values)
 
     @property
     def loglik(self) -> float:
         """The log-likelihood predicted after the step, with the rates at 0 taken all the way there."""
-        here = self.geometry.evaluation
-        return (
-            here.value
-            + self.geometry.gain(self.step)
-            + float((here.score * edge_side(here))[self.geometry.at_zero].sum())
-        )
+        here = self.evaluation
+        rest_of_the_way = float((here.score * edge_side(here))[self.geometry.pinned].sum())
+        return here.value + self.geometry.gain(self.step) + rest_of_the_way
+
+
+@dataclass(frozen=True)
+class _Precision:
+    """What a climb asks of its end."""
+
+    tolerance: float  # of the Monte Carlo errors, in standard errors
+    floor: float  # see `Geometry`
+    close: float  # the longest last step, in standard errors
+    short: float  # and in the logs
+
+    @classmethod
+    def exact(cls, tolerance: float) -> "_Precision":
+        return cls(tolerance, EXACT_FLOOR, _EXACT_CLOSE * tolerance, max(_EXACT_SHORT, tolerance / 2))
+
+    @classmethod
+    def noisy(cls, tolerance: float) -> "_Precision":
+        return cls(tolerance, _NOISY_FLOOR, min(tolerance**0.5, _LONGEST_LAST_STEP), 2 * tolerance)
+
+    def allows(self, geometry: Geometry, step: np.ndarray) -> bool:
+        """Tell whether a `step` is small enough to be the last."""
+        here = geometry.evaluation
+        # A rate may undo most of its own step through an effect, as with a covariate far from 0.
+        net = np.minimum(np.abs(step), here.size_of(step[:, None]))
+        short = np.minimum(self.short, _STRAIGHT / (1.0 + here.complete) ** 0.25) if here.sharp else self.short
+        return bool(distance_left(geometry, self.close) <= 1 and (net <= np.maximum(short, 2 * geometry.mcse)).all())
+
+
+class _Climb:
+    """The state of one climb. Its arguments are those of `ascend`."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        values: np.ndarray,
+        tolerance: float,
+        noisy_tolerance: float,
+        fixed: np.ndarray,
+        goal: Callable[[Geometry], np.ndarray] | None,
+    ) -> None:
+        self._engine = engine
+        self._fixed = fixed
+        self._goal = goal
+        self._exact = _Precision.exact(tolerance)
+        self._noisy = _Precision.noisy(noisy_tolerance)
+        self._here = engine.evaluate(values)
+        self._loglik_work = max(_LOGLIK_WORK * (0.05 / noisy_tolerance) ** 2, engine.remaining / 10)
+        self._loglik_error = loglik_error(noisy_tolerance, self._here.count.sum())
+        self._radius = 1.0  # of the trust region, in the logs
+        self._barriers: list[str] = []  # what was wrong at each trial that had no likelihood
+
+    def run(self, watch: Callable[[Optimum], bool | None] | None) -> Optimum:
+        engine = self._engine
+        for _ in range(_ROUNDS):
+            precision = self._exact if engine.exact else self._noisy
+            here = self._here
+            geometry = Geometry.of(here, precision.floor, self._fixed)
+            step = newton_step(geometry)
+            if not here.possible:
+                return Optimum(geometry, 0 * step, False)
+            optimum = Optimum(geometry, step, precision.allows(geometry, step))
+            if watch is not None and watch(optimum):
+                break
+            if self._tighten(optimum, precision):
+                continue
+            loads = self._loads(geometry, precision)
+            if optimum.arrived and _is_precise(here, loads):
+                break
+            is_moving, growth = self._plan(optimum, loads, precision)
+            if is_moving and (engine.exact or engine.remaining > 0.7 * growth * here.work):
+                if (there := self._move(geometry, step)) is None:
+                    return Optimum(geometry, 0 * step, False, self._barriers[-1])
+                if not there.possible:
+                    break
+                self._here = there
+            elif growth > _LEAST_GROWTH:
+                self._here = engine.top_up(here)
+            else:
+                break
+        return optimum
+
+    def _tighten(self, optimum: Optimum, precision: _Precision) -> bool:
+        """Sets of states and the Gaussian limit may be rough on the way. Near the optimum, refine them if need be."""
+        geometry = optimum.geometry
+        if not geometry.in_errors(optimum.step) < _TIGHTEN_WITHIN:
+            return False
+        allowed = max(_TRUNCATION_SHARE * precision.tolerance, _LEAST_TRUNCATION)
+        excess = geometry.in_errors(geometry.truncation_error) / allowed
+        if not (excess > 1 and self._engine.tighten(0.5 / excess)):
+            return False
+        is_short = np.abs(optimum.step).max() < _TIGHTEN_WITHIN
+        self._here = self._engine.evaluate(optimum.values if is_short else self._here.values)
+        return True
+
+    def _loads(self, geometry: Geometry, precision: _Precision) -> np.ndarray:
+        """Return each piece's share (pieces, goals) of the variance that each goal allows."""
+        here = self._here
+        # The rates come first: the value gets only the work set aside for it, unless its error could bias them.
+        afforded = here.mcse * np.sqrt(here.work / self._loglik_work)
+        harmless = np.sqrt(here.mcse * precision.tolerance / max(geometry.in_errors(geometry.mcse), 1e-300))
+        loads = geometry.loads(precision.tolerance, max(self._loglik_error, min(afforded, max(harmless, 1.0))))
+        return loads if self._goal is None else np.column_stack([loads, self._goal(geometry)])
+
+    def _plan(self, optimum: Optimum, loads: np.ndarray, precision: _Precision) -> tuple[bool, float]:
+        """Plan the next evaluation's paths. Return whether it is to be elsewhere, and the factor on its work."""
+        geometry = optimum.geometry
+        is_far = not optimum.arrived and (np.abs(optimum.step) > 4 * geometry.mcse + 0.5 * geometry.se).any()
+        # When the work is about to multiply, little is lost by starting afresh at a better point.
+        will_multiply = loads.sum(axis=0).max() > 3
+        is_moving = not optimum.arrived or (will_multiply and geometry.in_errors(optimum.step) > precision.close / 3)
+        if is_far or _is_precise(self._here, loads):
+            return is_moving, 1.0
+        # That point may prove wrong too, so it gets only half of the work at first.
+        return is_moving, self._engine.grow(self._here, loads / 2 if is_moving else loads)
+
+    def _move(self, geometry: Geometry, step: np.ndarray) -> Evaluation | None:
+        """Take the `step`, or ever shorter ones until the likelihood does not fall. Return None if laws bar the way."""
+        here = self._here
+        if here.work > _PRECISE_PASS and (straight := step_in_rates(geometry)) is not None:
+            step = straight
+        for _ in range(_BACKTRACKS):
+            there = self._try(here.values * np.exp(step))
+            if there is not None and (_is_no_lower(there, here) or there.work > max(self._engine.remaining, 0)):
+                break
+            self._radius = min(self._radius, here.size_of(step[:, None])[0]) / 3
+            step = newton_step(geometry, self._radius) if self._radius > _LEAST_RADIUS else step / 3
+        self._radius = min(1.0, 3 * self._radius)
+        return there if len(self._barriers) <= _MOST_BLOCKED else None
+
+    def _try(self, values: np.ndarray) -> Evaluation | None:
+        try:
+            return self._engine.evaluate(values)
+        except (InvalidLaw, RuledOut) as problem:
+            self._barriers.append(str(problem))
+            return None
+
+
+def _is_precise(here: Evaluation, loads: np.ndarray) -> bool:
+    return bool(loads.sum(axis=0).max() <= 1.0 and here.contributions.effective_size.min() >= LEAST_EFFECTIVE_SIZE)
+
+
+def _is_no_lower(there: Evaluation, here: Evaluation) -> bool:
+    """Tell whether the likelihood has fallen by no more than its errors explain."""
+    slack = 3 * np.hypot(here.mcse, there.mcse) + 1e-6 * here.count.sum() + here.cut_off + there.cut_off
+    return bool(there.value >= here.value - slack)
 
 
 def ascend(
-    likelihood: Engine,
+    engine: Engine,
     values: np.ndarray,
     tolerance: float,
     *,
@@ -97,154 +236,27 @@ def ascend(
     the climb by returning True. `goal` gives each piece's share of the variance allowed in one more quantity.
     """
     fixed = np.zeros(len(values), bool) if fixed is None else fixed
-    here, radius, barrier, blocked = likelihood.evaluate(values), 1.0, "", 0
-    exact_tolerance, noisy_tolerance = tolerance, noisy_tolerance or tolerance
-    allowed = loglik_error(noisy_tolerance, here.count.sum())
-    spare = max(_LOGLIK_WORK * (0.05 / noisy_tolerance) ** 2, likelihood.remaining / 10)
-    for _ in range(_ROUNDS):
-        tolerance = exact_tolerance if likelihood.exact else noisy_tolerance
-        # The climb has arrived when its step is within `close` standard errors, and within `short` in the logs.
-        if likelihood.exact:
-            floor, close, short = _EXACT_FLOOR, _EXACT_CLOSE * tolerance, max(_EXACT_SHORT, tolerance / 2)
-        else:
-            floor, close, short = FLOOR, min(tolerance**0.5, _LONGEST_LAST_STEP), 2 * tolerance
-        shape = Geometry.of(here, floor, fixed)
-        step = shape.step()
-        # A rate may undo most of its own step through an effect, as with a covariate far from 0.
-        net = np.minimum(np.abs(step), here.size_of(step[:, None]))
-        reach = np.minimum(short, _STRAIGHT / (1.0 + here.complete) ** 0.25) if here.sharp else short
-        distance = max(shape.distance(close), (net / np.maximum(reach, 2 * shape.mcse)).max())
-        optimum = Optimum(shape, step, bool(distance <= 1))
-        if not here.contributions.found.all():
-            return Optimum(shape, 0 * step, False)
-        if watch is not None and watch(optimum):
-            break
-        # The rates come first: the value gets only the `spare` work, unless its error could bias them.
-        afforded = here.mcse * np.sqrt(here.contributions.work.sum() / spare)
-        harmless = np.sqrt(here.mcse * tolerance / max(shape.in_errors(shape.mcse), 1e-300))
-        loads = shape.loads(tolerance, max(allowed, min(afforded, max(harmless, 1.0))))
-        loads = loads if goal is None else np.column_stack([loads, goal(shape)])
-        shortfall = loads.sum(axis=0).max()
-        precise = shortfall <= 1.0 and here.contributions.effective_size.min() >= LEAST_EFFECTIVE_SIZE
-        # Sets of states and the Gaussian limit may be rough on the way, but not near the optimum.
-        near = shape.in_errors(step) < _TIGHTEN_WITHIN
-        excess = shape.in_errors(shape.edge_error) / max(_EDGE_SHARE * tolerance, _LEAST_EDGE_ERROR) if near else 0.0
-        if excess > 1 and likelihood.tighten(0.5 / excess):
-            here = likelihood.evaluate(here.values * np.exp(step * (np.abs(step).max() < _TIGHTEN_WITHIN)))
-            continue
-        if precise and optimum.arrived:
-            break
-        far = not optimum.arrived and (np.abs(step) > 4 * shape.mcse + 0.5 * shape.se).any()
-        # When the work is about to multiply, little is lost by starting afresh at a better point. That point may prove
-        # wrong too, so it gets only half of the work at first.
-        moving = not optimum.arrived or (shortfall > 3 and shape.in_errors(step) > close / 3)
-        growth = 1.0 if precise or far else likelihood.grow(here, loads / 2 if moving else loads)
-        if moving and (likelihood.exact or likelihood.remaining > 0.7 * growth * here.contributions.work.sum()):
-            if here.contributions.work.sum() > _DEAR_PASS and (straight := shape.step_by_zero()) is not None:
-                step = straight
-            for _ in range(_BACKTRACKS):
-                try:
-                    there = likelihood.evaluate(here.values * np.exp(step))
-                except (InvalidLaw, RuledOut) as problem:
-                    there, barrier, blocked = here, str(problem), blocked + 1
-                else:
-                    slack = 3 * np.hypot(here.mcse, there.mcse) + 1e-6 * here.count.sum()
-                    slack += here.cut_off + there.cut_off
-                    if there.value >= here.value - slack or 0 < there.contributions.work.sum() > likelihood.remaining:
-                        break
-                radius = min(radius, here.size_of(step[:, None])[0]) / 3
-                step = shape.step(radius) if radius > _LEAST_RADIUS else step / 3
-            if there is here or blocked > _MOST_BLOCKED:
-                return Optimum(shape, 0 * step, False, barrier)
-            if not there.contributions.found.all():
-                break
-            here, radius = there, min(1.0, 3 * radius)
-        elif growth > _LEAST_GROWTH:
-            here = likelihood.top_up(here)
-        else:
-            break
-    return optimum
+    return _Climb(engine, values, tolerance, noisy_tolerance or tolerance, fixed, goal).run(watch)
 
 
-def covariance_at_top(likelihood: Engine, optimum: Optimum, tolerance: float) -> np.ndarray:
+def covariance_at_top(engine: Engine, optimum: Optimum, tolerance: float) -> np.ndarray:
     """Return the covariance of the log estimates, from the information after the last step where that matters.
 
     Along a weak direction the curvature can change by a fifth within that small step. A change that was itself
     simulated counts only as far as it stands out from its noise.
     """
-    shape = optimum.geometry
+    geometry = optimum.geometry
+    here = optimum.evaluation
+    directions = geometry.directions
     # A sharp ridge is so narrow that the least step along it turns it, in the logs, by more than its width.
-    has_moved = np.abs(optimum.step).max() > 0.3 * tolerance or shape.evaluation.sharp
-    if not (optimum.arrived and shape.peaked and has_moved and shape.held.min(initial=1.0) < 0.5):
-        return shape.covariance
-    here, directions = shape.evaluation, shape.directions
-    there = likelihood.move_information(here, optimum.values)
+    has_moved = np.abs(optimum.step).max() > 0.3 * tolerance or here.sharp
+    if not (optimum.is_peak and has_moved and geometry.observed.min(initial=1.0) < 0.5):
+        return geometry.covariance
+    there = engine.move_information(here, optimum.values)
     change = directions.T @ (there.information - here.information) @ directions
     noise = there.curvature_loads(directions).sum(axis=0) - here.curvature_loads(directions).sum(axis=0)
     belief = np.sqrt(np.clip(1.0 - 4 * noise / np.maximum(np.diag(change) ** 2, 1e-300), 0.0, 1.0))
     curvature = directions.T @ here.information @ directions + change * np.outer(belief, belief)
     if np.linalg.eigvalsh(curvature).min() <= 0:
-        return shape.covariance
+        return geometry.covariance
     return directions @ np.linalg.solve(curvature, directions.T)
-
-
-def upper_bound(likelihood: Engine, optimum: Optimum, parameter: int, tried: list[Optimum]) -> float:
-    """For a rate estimated as 0, find the value at which the profile likelihood has fallen to 5%, or inf.
-
-    For a reaction that is seen never to fire, this is the exact 95% bound of three over its exposure. The points of the
-    profile are added to `tried`. For a parameter at the upper end of its range it is a lower bound, which is found in
-    the same way for the reciprocal.
-    """
-    drop, here = BOUND_FALL, optimum.geometry.evaluation
-    power = -edge_side(here)[parameter]
-    predicted, slope = here.felt[parameter], -power * here.score[parameter]
-    is_shape = not here.parameters.is_rate[parameter]
-    if not predicted > 1e-3 * _EXACT_FLOOR * (not is_shape):
-        return np.inf
-    fixed = np.arange(len(here.values)) == parameter
-    values, low, high, fall = optimum.values, 0.0, np.inf, 0.0
-    # The information in the log of a shape falls as its square, and that of a rate as the rate.
-    trial = values[parameter] ** power * drop / max(slope, predicted**0.5 if is_shape else 0.1 * predicted)
-    afforded = optimum.geometry.in_errors(optimum.geometry.mcse) * np.sqrt(here.contributions.work.sum() / _BOUND_WORK)
-    tolerance = _BOUND_TOLERANCE if likelihood.exact else float(np.clip(afforded, _BOUND_TOLERANCE, _ROUGHEST_BOUND))
-
-    def on_plateau(top: Optimum) -> bool:
-        """Once it is about level with the optimum, a climb that shows no top has nothing more to tell."""
-        return not top.geometry.peaked and abs(optimum.loglik - top.geometry.evaluation.value) < _LEVEL
-
-    def near_enough(top: Optimum) -> bool:
-        """Only the height of a climb is needed, so a dear one stops once that is roughly known."""
-        rough = top.geometry.evaluation.mcse < _ROUGH_FALL and top.geometry.in_errors(top.step) < 1.0
-        return on_plateau(top) or (tolerance == _ROUGHEST_BOUND and rough)
-
-    for _ in range(_BOUND_TRIALS):
-        values[parameter] = trial**power
-        try:
-            top = ascend(likelihood, values, tolerance, fixed=fixed, watch=near_enough)
-        except (InvalidLaw, RuledOut):
-            high, trial = trial, (low + trial) / 2
-            continue
-        there = top.geometry.evaluation
-        if not there.contributions.found.all():
-            return np.nan
-        tried.append(top)
-        miss = drop - (optimum.loglik - top.loglik)
-        before, fall = fall, -power * float(there.score[parameter] - there.information[parameter] @ top.step)
-        low, high = (trial, high) if miss > 0 else (low, trial)
-        better = trial * (1 + miss / fall) if fall > 1e-3 else np.inf
-        if abs(miss) < max(1e-3, 2 * there.mcse) and np.isfinite(better):
-            return float(better**power)
-        # Other rates may rise with this one and make up for it without end, and each such trial is dearer.
-        falls, noise = [optimum.loglik - each.loglik for each in tried[-3:]], 3 * np.hypot(here.mcse, there.mcse)
-        level = len(falls) == 3 and falls[2] - falls[1] <= max(falls[1] - falls[0], 0.0) / 2 + 1e-3
-        level |= len(falls) == 3 and all(map(on_plateau, tried[-3:]))
-        level &= miss > noise + max(falls[-1] - falls[0], 0.0)
-        # A shape's first trials may be too near for the values to tell.
-        level &= not (is_shape and fall > 2 * before > 0)
-        dear = not there.sharp and there.complete[parameter] > 1e3 * here.count.sum()
-        if high == np.inf and (level or dear):
-            break
-        if likelihood.remaining <= 0 and not likelihood.exact:
-            return np.nan
-        values, trial = top.values, better if low < better < min(high, 4 * trial) else min((low + high) / 2, 4 * trial)
-    return high**power

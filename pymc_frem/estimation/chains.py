@@ -81,7 +81,7 @@ def run_chains(run: Run, engine: Engine, settings: Settings) -> None:
             failure = failure if isinstance(failure, Optimum) else end  # the first had the most work to spend
             end = None
         if end is None and leads:
-            run.likelihood = engine = engine.fork(engine.remaining, Look.AFRESH)
+            run.engine = engine = engine.fork(engine.remaining, Look.AFRESH)
         run.ends.append(end)
     run.chain_events = engine.events
     if not (places := _places(run)):

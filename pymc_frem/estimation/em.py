@@ -76,7 +76,7 @@ def em_step(
         if centring.parameters.simple:
             raise
         return values * np.nan, np.array(events)
-    if not all(own.contributions.found.all() for own in others):
+    if not all(own.possible for own in others):
         return values * np.nan, np.array(events)
     return maximise(transitions, centring, values, records, others), np.array(events)
 
@@ -108,7 +108,7 @@ def run_em(run: Run, likelihood: Engine, settings: Settings, seed: Seed, workers
         run.r_hat = r_hat(trace)
         run.show_iteration()
         if iteration >= LEAST_ITERATES:
-            idle = run.optimum is not None and run.optimum.geometry.at_zero | run.optimum.geometry.undetermined
+            idle = run.optimum is not None and run.optimum.geometry.pinned | run.optimum.geometry.undetermined
             steady = ((run.r_hat <= R_HAT_LIMIT) | (len(current) == 1)) & (drift(trace) <= settings.tolerance)
             run.chains_agree = bool((steady | idle).all())
             # A rate on its way to 0 never steadies, so the maximum is also looked for after a while.
@@ -134,5 +134,5 @@ def _gap(run: Run) -> float:
     """Measure how far EM's estimate is from the maximum, in standard errors."""
     assert run.optimum is not None
     assert run.em_estimate is not None
-    shape = run.optimum.geometry
-    return shape.in_errors(np.log(run.em_estimate / run.optimum.values) * ~shape.undetermined)
+    geometry = run.optimum.geometry
+    return geometry.in_errors(np.log(run.em_estimate / run.optimum.values) * ~geometry.undetermined)

@@ -26,7 +26,7 @@ _LONG_STEP = 0.5  # in a log parameter; a level likelihood over such a step is a
 def _same(one: Optimum, other: Optimum, ignored: np.ndarray | bool = False) -> bool:
     """Tell whether two optima agree within their errors, in every parameter that the data determine."""
     a, b = one.geometry, other.geometry
-    ignored = ignored | (a.at_zero & b.at_zero) | a.undetermined | b.undetermined
+    ignored = ignored | (a.pinned & b.pinned) | a.undetermined | b.undetermined
     reach = np.maximum(a.se, b.se) + 4 * np.hypot(a.mcse, b.mcse)
     return bool(((np.abs(apart(a.evaluation.parameters, one.values, other.values)) <= reach) | ignored).all())
 
@@ -34,17 +34,15 @@ def _same(one: Optimum, other: Optimum, ignored: np.ndarray | bool = False) -> b
 def _short_of_zero(one: Optimum, other: Optimum) -> bool:
     """Tell whether two optima are one, but that noise stopped a rate within a standard error of 0 in one of them."""
     a, b = one.geometry, other.geometry
-    short = (a.at_zero & (b.se > 1.0)) | (b.at_zero & (a.se > 1.0))
+    short = (a.pinned & (b.se > 1.0)) | (b.pinned & (a.se > 1.0))
     return bool(short.any()) and _same(one, other, short)
 
 
 def errors_apart(top: Optimum, values: np.ndarray) -> float:
     """Measure how many standard errors `values` are from an optimum, along the directions that the data determine."""
-    shape = top.geometry
-    if not shape.free.any():
-        return 0.0
-    along = np.linalg.lstsq(shape.directions, apart(shape.evaluation.parameters, values, top.values), rcond=None)[0]
-    return float(np.sqrt((along**2 * shape.curvature)[~shape.flat].sum()))
+    geometry = top.geometry
+    along = geometry.along(apart(top.evaluation.parameters, values, top.values))
+    return float(np.sqrt((along**2 * geometry.curvature)[~geometry.flat].sum()))
 
 
 def destination(step: Optimum, known: list[Optimum]) -> Optimum | None:
@@ -72,14 +70,14 @@ def last_pass(run: Run, engine: Engine, tolerance: float) -> None:
     for _ in range(_MOST_LAST_PASSES):
         assert run.optimum is not None
         if (top := ascend(engine, run.optimum.values, tolerance, watch=run.watch)).possible:
-            run.likelihood = engine
+            run.engine = engine
             run.move_top(top)
         else:  # the budget has ended, and the rough optimum stands
             top = run.optimum
         run.optimum, *run.others = sorted([top, *run.others], key=lambda other: -_height(other, top))
         if run.optimum is top:
             return
-        engine = engine.fork(max(engine.remaining, 2 * top.geometry.evaluation.contributions.work.sum()), Look.AFRESH)
+        engine = engine.fork(max(engine.remaining, 2 * top.evaluation.work), Look.AFRESH)
 
 
 def _height(top: Optimum, other: Optimum) -> float:
@@ -87,7 +85,7 @@ def _height(top: Optimum, other: Optimum) -> float:
     return round(top.loglik - other.loglik, 3)
 
 
-def _climb_rival(likelihood: Engine, point: np.ndarray, known: list[Optimum], tolerance: float) -> Optimum:
+def _climb_rival(engine: Engine, point: np.ndarray, known: list[Optimum], tolerance: float) -> Optimum:
     """Climb from a `point` until it is clear how it compares with the `known` optima, of which the first is best."""
     best = known[0]
     steps: list[Optimum] = []
@@ -95,7 +93,7 @@ def _climb_rival(likelihood: Engine, point: np.ndarray, known: list[Optimum], to
     def watch(step: Optimum) -> bool:
         steps.append(step)
         fall = best.loglik - step.loglik
-        rise = step.loglik - step.geometry.evaluation.value
+        rise = step.loglik - step.evaluation.value
         # On a plateau each step gains next to nothing, and makes the next one dearer.
         levelled = len(steps) > 1 and abs(step.loglik - steps[-2].loglik) < _LEVEL and rise < _LEVEL
         if levelled and (fall > _LISTED or np.abs(step.step).max() > _LONG_STEP):
@@ -103,10 +101,10 @@ def _climb_rival(likelihood: Engine, point: np.ndarray, known: list[Optimum], to
         return destination(step, known) is not None or (step.geometry.peaked and fall > _HOPELESS)
 
     try:
-        end = ascend(likelihood, point, max(tolerance, RANKING_TOLERANCE), watch=watch)
-        error = np.hypot(end.geometry.evaluation.mcse, best.geometry.evaluation.mcse)
+        end = ascend(engine, point, max(tolerance, RANKING_TOLERANCE), watch=watch)
+        error = np.hypot(end.evaluation.mcse, best.evaluation.mcse)
         too_close_to_call = destination(end, known) is None and abs(end.loglik - best.loglik) < 4 * error
-        return ascend(likelihood, end.values, tolerance, watch=watch) if too_close_to_call else end
+        return ascend(engine, end.values, tolerance, watch=watch) if too_close_to_call else end
     except TooLarge:
         if not steps:
             raise
@@ -121,7 +119,7 @@ def _is_worth_listing(end: Optimum, known: list[Optimum]) -> bool:
     return end.is_peak or (fall < CLOSE and all(errors_apart(top, end.values) > _FAR for top in known))
 
 
-def try_rivals(run: Run, likelihood: Engine, points: list[np.ndarray], tolerance: float, work: float) -> None:
+def try_rivals(run: Run, engine: Engine, points: list[np.ndarray], tolerance: float, work: float) -> None:
     """Climb from `points` at which another optimum is suspected, within so much `work`, and keep the best of all."""
     assert run.optimum is not None
     first = run.optimum
@@ -129,7 +127,7 @@ def try_rivals(run: Run, likelihood: Engine, points: list[np.ndarray], tolerance
     for k, point in enumerate(points):
         run.show(f"looking for other optima, {k + 1} of {len(points)}")
         try:
-            end = _climb_rival(likelihood.fork(work / len(points), Look.AFRESH), point, known, tolerance)
+            end = _climb_rival(engine.fork(work / len(points), Look.AFRESH), point, known, tolerance)
         except (InvalidLaw, RuledOut):
             continue
         except TooLarge:
@@ -148,6 +146,6 @@ def try_rivals(run: Run, likelihood: Engine, points: list[np.ndarray], tolerance
         else:
             run.others.append(top)
     if best is not first:
-        last_pass(run, likelihood.fork(work, Look.AFRESH), tolerance)
+        last_pass(run, engine.fork(work, Look.AFRESH), tolerance)
         top = run.optimum
         run.others = [other for other in run.others if run.chains_split or other.loglik > top.loglik - _LISTED]

@@ -4,8 +4,9 @@ Places are distances in the log of the parameter, and a fall is measured from th
 is nearly straight in the place, so steps and crossings are found on that scale.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,13 +17,16 @@ from pymc_frem.likelihood.engine import Engine
 from pymc_frem.likelihood.evaluation import Evaluation
 from pymc_frem.network.laws.parameters import Parameters
 
-_POINTS = 32  # on one side; a backstop, as a regular profile needs only a few
+INSIDE = 0.01  # an edge has no log, so a walk from one sets out at this share of the way to its bound
+_POINTS = 30  # on one side; a backstop, as a regular profile needs only a few
+_WAYPOINTS = 2  # on the way to the end, which show the profile's form and teach the walk its heading
 _PATIENCE = 8  # points, after which every other one halves the span that holds the end
 _REACH = np.log(1e4)  # a profile that has not fallen by here, and is near the end of its range, is taken never to
 _UTMOST = np.log(1e12)  # and one that has not by here, wherever it is
 _FAR = np.log(10.0)  # the least distance at which it may be called level
 _LONGEST_STEP = np.log(4.0)  # so that each climb starts near its optimum
 _STEEPEST_HEADING = 3.0  # of another log parameter against this one, so that noise cannot throw a start far off
+_CHEAP = 1e6  # in events, some hundredths of a second; an evaluation that costs less is never spared
 
 
 @dataclass(frozen=True)
@@ -36,94 +40,117 @@ class Top:
     parameters: Parameters
 
     def unit(self, p: int) -> float:
-        """The distance in a log value that stands for a factor of e.
+        """Return the distance in a log value that stands for a factor of e.
 
         It is longer where effects make up for most of the change, as they do for a rate at the year 0.
         """
         real = self.parameters.is_real
         if not real.any():
             return 1.0
-        variance, shared = self.covariance[p, p], self.covariance[p, real]
+        variance = self.covariance[p, p]
+        shared = self.covariance[p, real]
         alone = variance - shared @ np.linalg.pinv(self.covariance[np.ix_(real, real)], hermitian=True) @ shared
         return float(np.sqrt(max(1.0, variance / max(alone, 1.0))))
 
 
+class Point(NamedTuple):
+    """One point of a profile, with the Monte Carlo errors of its fall and of its slope."""
+
+    place: float
+    fall: float
+    fall_error: float
+    slope: float
+    slope_error: float
+
+
+class Curve(NamedTuple):
+    """The points of one side, in order."""
+
+    places: np.ndarray
+    fall: np.ndarray
+    error: np.ndarray  # of the fall
+    slope: np.ndarray  # NaN where noise hides it
+
+    @classmethod
+    def through(cls, points: list[Point]) -> "Curve":
+        """Combine the values and the integrals of the slopes by least squares.
+
+        With many intervals the slopes are far more precise than the values, and along a weak direction far less.
+        """
+        places, fall, fall_error, slope, slope_error = np.array(sorted(points)).T
+        width = np.diff(places)
+        trapezoid = width * (slope[1:] + slope[:-1]) / 2
+        missed = np.abs(np.diff(slope)) * np.maximum(width / 8, 0.04)
+        trapezoid_error = width * np.hypot(np.hypot(slope_error[1:], slope_error[:-1]), missed)
+        errors = np.append(fall_error, trapezoid_error) + 1e-7
+        identity = np.eye(len(places))
+        influence = np.linalg.pinv(np.vstack([identity, np.diff(identity, axis=0)]) / errors[:, None])
+        influence -= influence[0]
+        combined = influence @ (np.append(fall, trapezoid) / errors)
+        return cls(
+            places, combined, np.linalg.norm(influence, axis=1), np.where(slope > 10 * slope_error, slope, np.nan)
+        )
+
+    @property
+    def roots(self) -> np.ndarray:
+        return np.sqrt(2 * np.maximum(self.fall, 0.0))
+
+    def crossing(self, root: float) -> float:
+        """Find the place with this `root`, from the two points around it or else the last two.
+
+        The tangent at the nearer of those serves if its slope is known, and otherwise the line through both.
+        """
+        places, roots = self.places, self.roots
+        is_passed = roots.max() >= root
+        outer = int(np.argmax(roots >= root)) if is_passed else len(roots) - 1
+        inner = outer - 1
+        near = min(outer, inner, key=lambda k: abs(roots[k] - root))
+        on_tangent = places[near] + (root - roots[near]) * roots[near] / self.slope[near]
+        low, high = (places[inner], places[outer]) if is_passed else (places[outer], np.inf)
+        if roots[near] > root / 2 and low <= on_tangent <= high:
+            return on_tangent
+        gradient = (roots[outer] - roots[inner]) / (places[outer] - places[inner])
+        return places[outer] + (root - roots[outer]) / gradient if gradient > 0 else np.inf
+
+    def stays_within(self, target: float, unit: float) -> bool:
+        """Tell whether the profile has gone far, falls no faster than before, and at that pace would stay above."""
+        places, fall, error, _ = self
+        if len(places) < 3 or places[-1] < _FAR * unit:
+            return False
+        noise = 2 * np.hypot(error[-2], error[-1]) + 1e-3
+        is_quickening = fall[-2] + noise < fall[-1] * places[-2] / places[-1]
+        pace = max(fall[-1] - fall[-2] - noise, 0.0) / (places[-1] - places[-2])
+        at_reach = fall[-1] + error[-1] + pace * max(_REACH * unit - places[-1], 0.0)
+        return bool(at_reach < target and not is_quickening)
+
+
 @dataclass
 class Side:
-    """One side of a profile, from the maximum on. Each fall and slope is a value with its Monte Carlo error."""
+    """One side of a profile, from the maximum on."""
 
-    places: list[float]
-    falls: list[tuple[float, float]]
-    slopes: list[tuple[float, float]]
+    points: list[Point]  # in the order in which they were visited
     last: np.ndarray  # the values at the latest place
     end: float = np.nan  # inf if the profile levels off first, NaN if it could not be followed
     end_mcse: float = np.nan
-    unit: float = 1.0  # see `Top.unit`
     barrier: str = ""  # what was wrong with the laws further out
-    points: list[Optimum] = field(default_factory=list)  # the climbs at the places after the first
+    climbs: list[Optimum] = field(default_factory=list)  # those at the points after the first
 
-    def curve(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the places in order, their falls, and the errors of those.
-
-        With many intervals the slopes are far more precise than the values, and along a weak direction far less. So
-        the values and the integrals of the slopes are combined by least squares.
-        """
-        order = np.argsort(self.places)
-        places, (fall, error), (slope, doubt) = (np.array(a)[order].T for a in (self.places, self.falls, self.slopes))
-        width, unit = np.diff(places), np.eye(len(places))
-        rough = np.abs(np.diff(slope)) * np.maximum(width / 8, 0.04)  # what the trapezoid may miss
-        spread = np.append(error, width * np.hypot(np.hypot(doubt[1:], doubt[:-1]), rough)) + 1e-7
-        wanted = np.append(fall, width * (slope[1:] + slope[:-1]) / 2)
-        influence = np.linalg.pinv(np.vstack([unit, np.diff(unit, axis=0)]) / spread[:, None])
-        influence -= influence[0]
-        return places, influence @ (wanted / spread), np.linalg.norm(influence, axis=1)
-
-    def crossing(self, root: float) -> float:
-        """Find the place with this `root`: between the two points around it, or on the line through the last two."""
-        places, fall, _ = self.curve()
-        roots = np.sqrt(2 * np.maximum(fall, 0.0))
-        k = int(np.argmax(roots >= root)) if roots.max() >= root else len(roots) - 1
-        gradient = (roots[k] - roots[k - 1]) / (places[k] - places[k - 1])
-        return places[k] + (root - roots[k]) / gradient if gradient > 0 else np.inf
-
-    def nearest(self, place: float) -> int:
-        """Choose the point to start from. One further out must be a peak, as a climb would not leave a plateau."""
-        is_peak = np.array([True, *(point.geometry.peaked for point in self.points)])
-        offsets = np.array(self.places) - place
-        return int(np.where(is_peak | (offsets <= 0), np.abs(offsets), np.inf).argmin())
-
-    def levelled(self, target: float) -> bool:
-        """Tell whether a factor of 10 or more has cost under half of the `target`, and the fall is not quickening."""
-        places, fall, error = self.curve()
-        if places[-1] < _FAR * self.unit:
-            return False
-        quickening = fall[-2] + 2 * np.hypot(error[-2], error[-1]) + 1e-3 < fall[-1] * places[-2] / places[-1]
-        return bool(fall[-1] + error[-1] < target / 2 and not quickening)
-
-    def add(self, place: float, optimum: Optimum, top: Top, parameter: int, sign: int) -> None:
-        """Record the fall and the slope at `place`, where the other parameters have climbed to `optimum`."""
-        shape, here = optimum.geometry, optimum.geometry.evaluation
-        slope = here.score[parameter] - here.information[parameter] @ optimum.step
-        # The log of an estimate is low on average, and the maximum from a noisy slope is high.
-        bias = np.sum(shape.covariance * here.noise) / 2 - here.bias
-        self.last = optimum.values
-        self.points.append(optimum)
-        self.places.append(place)
-        self.falls.append((top.loglik - optimum.loglik + bias, here.mcse))
-        self.slopes.append((-sign * slope, np.sqrt(_slope_variances(shape, parameter).sum())))
+    def curve(self) -> Curve:
+        return Curve.through(self.points)
 
 
-def _slope_variances(shape: Geometry, parameter: int) -> np.ndarray:
+def _slope_variances(geometry: Geometry, parameter: int) -> np.ndarray:
     """Return each piece's part of the variance of the profile's slope, which is large beside a ridge."""
-    here = shape.evaluation
-    along = np.eye(len(here.values))[parameter] - shape.covariance @ here.information[parameter]
-    return here.count**2 * np.abs(here.contributions.noise @ along @ along) + (not shape.peaked)
+    here = geometry.evaluation
+    along = np.eye(len(here.values))[parameter] - geometry.covariance @ here.information[parameter]
+    return here.count**2 * np.abs(here.contributions.noise @ along @ along) + (not geometry.peaked)
 
 
-def _goal(parameter: int, se: float, error: float, shape: Geometry) -> np.ndarray:
+def _goal(parameter: int, se: float, error: float, geometry: Geometry) -> np.ndarray:
     """Return each piece's load for a fall within `error`, from the value or the slope, whichever is more precise."""
-    by_value = shape.evaluation.count**2 * shape.evaluation.contributions.variance
-    return min(by_value, _slope_variances(shape, parameter) * (2 * (se or 1e3)) ** 2, key=np.sum) / error**2
+    by_value = geometry.evaluation.count**2 * geometry.evaluation.contributions.variance
+    by_slope = _slope_variances(geometry, parameter) * (2 * (se or 1e3)) ** 2
+    return min(by_value, by_slope, key=np.sum) / error**2
 
 
 def _is_near_end(here: Evaluation, first: Evaluation, p: int, sign: int) -> bool:
@@ -133,70 +160,151 @@ def _is_near_end(here: Evaluation, first: Evaluation, p: int, sign: int) -> bool
     """
     if not here.parameters.is_rate[p]:
         return bool(sign * np.log(here.values[p] / here.parameters.usual[p]) > GONE)
-    is_growing = here.felt[p] > 2 * first.felt[p]
-    return bool(here.felt[p] < 1 and not is_growing) if sign < 0 else bool(here.felt[p] > 1 or not is_growing)
+    firings = here.noticeable[p]
+    is_growing = firings > 2 * first.noticeable[p]
+    return bool(firings < 1 and not is_growing) if sign < 0 else bool(firings > 1 or not is_growing)
 
 
-def walk(likelihood: Engine, top: Top, parameter: int, sign: int, target: float, tolerance: float) -> Side:
-    """Follow the profile upwards (`sign` 1) or downwards (-1) until it has fallen by `target`."""
-    se, root = np.sqrt(top.covariance[parameter, parameter]), np.sqrt(2 * target)
-    fixed = np.arange(len(top.values)) == parameter
-    close = 1e-3 if likelihood.exact else 3 * tolerance
-    side = Side(
-        [0.0], [(0.0, top.mcse)], [(0.0, 0.0 if likelihood.exact else tolerance / se if se else 1.0)], top.values
-    )
-    logs, side.unit = [np.log(top.values)], top.unit(parameter)
-    longest, far, reach, blocked = _LONGEST_STEP * side.unit, _FAR * side.unit, _REACH * side.unit, np.inf
-    heading = top.covariance[parameter] / se**2 if se else 1.0 * fixed
-    steepest = _STEEPEST_HEADING * np.maximum(1.0, np.abs(heading) * top.parameters.is_shape.any())
-    heading = np.clip(heading, -steepest, steepest)
-    place, final, usual = min(se * root / 3, longest) or longest, False, None
-    near_end = False
-    for point in range(2, _POINTS):
-        near = side.nearest(place)
-        is_sunk = side.points[near - 1].geometry.at_zero if near else np.zeros_like(fixed)  # it has no further to go
-        start = np.exp(logs[near] + sign * heading * ~is_sunk * (place - side.places[near]))
-        try:
-            # A miss in the other parameters costs only its square.
-            goal = partial(_goal, parameter, se, tolerance * (1.5 if final else 3.0))
-            optimum = ascend(likelihood, start, min(tolerance**0.5 * 1.3, 0.5), fixed=fixed, goal=goal)
-        except TooLarge:
-            break
-        except (InvalidLaw, RuledOut) as problem:
-            side.barrier, blocked, place = str(problem), place, (place + side.places[near]) / 2
-            continue
-        here = optimum.geometry.evaluation
-        if likelihood.trouble(here) is not None or not (optimum.arrived or optimum.geometry.vague.any()):
-            side.barrier = optimum.barrier
-            break
-        side.add(place, optimum, top, parameter, sign)
-        logs.append(np.log(optimum.values))
-        near_end |= _is_near_end(here, side.points[0].geometry.evaluation, parameter, sign)
-        if abs(place - side.places[near]) > 0.1 * min(se or 1.0, 1.0):
-            heading = np.clip(sign * (logs[-1] - logs[near]) / (place - side.places[near]), -steepest, steepest)
-        places, fall, error = side.curve()
-        at, end = int(np.searchsorted(places, place)), side.crossing(root)
-        spent = likelihood.remaining < here.contributions.work.sum()
-        arrived = final and abs(np.sqrt(2 * max(fall[at], 0.0)) - root) < max(close, error[at] / root)
-        if np.isfinite(end) and error[at] < root / 2 and (arrived or (spent and fall.max() > target)):
-            shifts = (side.crossing(root + way * error[at] / root) for way in (1, -1))
-            side.end, side.end_mcse = end, (next(shifts) - next(shifts)) / 2
-            return side
-        # Further up a ridge every path is dearer, and a reaction that is so fast can tell nothing new.
-        usual, firings = usual or here.complete[parameter], here.complete[parameter]
-        dear = firings > max(3 * usual, 10 * here.count.sum())
-        if spent or (dear and near_end and side.levelled(target)):
-            break
-        if places[-1] >= (reach if near_end else _UTMOST * side.unit) and fall.max() < target:
+class _Walk:
+    """The state of one walk. Its arguments are those of `walk`."""
+
+    def __init__(self, engine: Engine, top: Top, parameter: int, sign: int, target: float, tolerance: float) -> None:
+        self._engine = engine
+        self._top = top
+        self._parameter = parameter
+        self._sign = sign
+        self._target = target
+        self._tolerance = tolerance
+        self._root = np.sqrt(2 * target)
+        self._unit = top.unit(parameter)
+        self._se = se = np.sqrt(top.covariance[parameter, parameter])
+        self._fixed = np.arange(len(top.values)) == parameter
+        heading = top.covariance[parameter] / se**2 if se else self._fixed.astype(float)
+        self._steepest = _STEEPEST_HEADING * np.maximum(1.0, np.abs(heading) * top.parameters.is_shape.any())
+        self._heading = np.clip(heading, -self._steepest, self._steepest)  # of all logs, against this parameter's
+        self._blocked = np.inf  # the nearest place at which a law was invalid
+        self._near_end = False
+        slope_error = 0.0 if engine.exact else tolerance / se if se else 1.0
+        self._side = Side([Point(0.0, 0.0, top.mcse, 0.0, slope_error)], top.values)
+
+    def run(self, guess: float | None) -> Side:
+        side = self._side
+        longest = _LONGEST_STEP * self._unit
+        place = guess or min(self._se * self._root / 3, longest) or longest
+        is_final = guess is not None  # the place is meant to be the end
+        for tried in range(1, _POINTS + 1):
+            near = self._nearest(place)
+            try:
+                climb = self._climb(place, near, is_final)
+            except TooLarge:
+                break
+            except (InvalidLaw, RuledOut) as problem:
+                side.barrier = str(problem)
+                self._blocked = place
+                place = (place + side.points[near].place) / 2
+                continue
+            if self._engine.trouble(climb.evaluation) or not (climb.arrived or climb.geometry.vague.any()):
+                side.barrier = climb.barrier
+                break
+            self._record(place, near, climb)
+            curve = side.curve()
+            is_spent = self._engine.remaining < climb.evaluation.work
+            if self._find_end(curve, place, is_final, is_spent):
+                return side
+            if is_spent or (self._has_grown_costly() and self._is_level(curve)):
+                break
+            place, is_final = self._next(curve, place, tried, aims_at_end=guess is not None or tried >= _WAYPOINTS)
+        if not side.barrier and self._is_level(side.curve()):
             side.end = np.inf
-            return side
-        final = point >= 3 and end <= places[-1] + longest
-        place = min(end if point >= 3 else max(side.crossing(root * 2 / 3), 1.5 * place), places[-1] + longest)
-        place = min(place, far) if places[-1] < far else place
-        if point >= _PATIENCE and point % 2 and (beyond := int(np.argmax(fall >= target))):
-            place = places[beyond - 1 : beyond + 1].mean()  # beside a plateau, the lines through two points only creep
-        place = (blocked + places[-1]) / 2 if places[-1] < blocked <= place else place
-        place += 1e-9 * (place in side.places)
-    if near_end and not side.barrier and side.levelled(target):
-        side.end = np.inf
-    return side
+        return side
+
+    def _nearest(self, place: float) -> int:
+        """Choose the point to start from. One further out must be a peak, as a climb would not leave a plateau."""
+        is_peak = np.array([True, *(climb.geometry.peaked for climb in self._side.climbs)])
+        offsets = np.array([point.place for point in self._side.points]) - place
+        return int(np.where(is_peak | (offsets <= 0), np.abs(offsets), np.inf).argmin())
+
+    def _logs(self, point: int) -> np.ndarray:
+        return np.log(self._side.climbs[point - 1].values if point else self._top.values)
+
+    def _climb(self, place: float, near: int, is_final: bool) -> Optimum:
+        """Climb in the other parameters at a `place`, from where the heading at the point `near` leads."""
+        pinned = self._side.climbs[near - 1].geometry.pinned if near else np.zeros_like(self._fixed)
+        change = self._sign * self._heading * ~pinned * (place - self._side.points[near].place)
+        goal = partial(_goal, self._parameter, self._se, self._tolerance * (1.5 if is_final else 3.0))
+        tolerance = min(self._tolerance**0.5 * 1.3, 0.5)  # a miss in the other parameters costs only its square
+        return ascend(self._engine, np.exp(self._logs(near) + change), tolerance, fixed=self._fixed, goal=goal)
+
+    def _record(self, place: float, near: int, climb: Optimum) -> None:
+        """Add the point at which a `climb` has ended, and learn from it."""
+        side = self._side
+        p = self._parameter
+        here = climb.evaluation
+        # The log of an estimate is low on average, and the maximum from a noisy slope is high.
+        bias = np.sum(climb.geometry.covariance * here.noise) / 2 - here.bias
+        fall = self._top.loglik - climb.loglik + bias
+        slope = -self._sign * (here.score[p] - here.information[p] @ climb.step)
+        side.points.append(Point(place, fall, here.mcse, slope, np.sqrt(_slope_variances(climb.geometry, p).sum())))
+        side.climbs.append(climb)
+        side.last = climb.values
+        self._near_end |= _is_near_end(here, side.climbs[0].evaluation, p, self._sign)
+        distance = place - side.points[near].place
+        if abs(distance) > 0.1 * min(self._se or 1.0, 1.0):
+            heading = self._sign * (np.log(climb.values) - self._logs(near)) / distance
+            self._heading = np.clip(heading, -self._steepest, self._steepest)
+
+    def _find_end(self, curve: Curve, place: float, is_final: bool, is_spent: bool) -> bool:
+        """Give the side its end and return True, if the point at this `place` has settled it."""
+        side = self._side
+        root = self._root
+        latest = int(np.searchsorted(curve.places, place))
+        root_error = curve.error[latest] / root
+        close = 1e-3 if self._engine.exact else 3 * self._tolerance
+        has_arrived = is_final and abs(curve.roots[latest] - root) < max(close, root_error)
+        is_passed = curve.fall.max() > self._target
+        if np.isfinite(end := curve.crossing(root)) and root_error < 0.5 and (has_arrived or (is_spent and is_passed)):
+            side.end = end
+            side.end_mcse = (curve.crossing(root + root_error) - curve.crossing(root - root_error)) / 2
+        elif not is_passed and curve.places[-1] >= (_REACH if self._near_end else _UTMOST) * self._unit:
+            side.end = np.inf
+        return not np.isnan(side.end)
+
+    def _has_grown_costly(self) -> bool:
+        """Tell whether reactions have become so fast that each further point would cost several times the last."""
+        costs = [climb.evaluation.rough_cost for climb in self._side.climbs]
+        return max(costs) > max(3 * costs[0], _CHEAP)
+
+    def _is_level(self, curve: Curve) -> bool:
+        return self._near_end and curve.stays_within(self._target, self._unit)
+
+    def _next(self, curve: Curve, latest: float, tried: int, *, aims_at_end: bool) -> tuple[float, bool]:
+        """Choose the next place, and tell whether it is meant to be the end."""
+        furthest = curve.places[-1]
+        limit = furthest + _LONGEST_STEP * self._unit
+        place = curve.crossing(self._root) if aims_at_end else max(curve.crossing(self._root * 2 / 3), 1.5 * latest)
+        is_final = aims_at_end and place <= limit
+        place = min(place, limit, _FAR * self._unit if furthest < _FAR * self._unit else np.inf)
+        # Beside a plateau, lines through the points only creep.
+        if tried >= _PATIENCE and tried % 2 == 0 and (beyond := int(np.argmax(curve.fall >= self._target))):
+            place = curve.places[beyond - 1 : beyond + 1].mean()
+        if furthest < self._blocked <= place:
+            place = (self._blocked + furthest) / 2
+        return place + 1e-9 * (place in curve.places), is_final
+
+
+def walk(engine: Engine, top: Top, parameter: int, sign: int, target: float, tolerance: float) -> Side:
+    """Follow the profile upwards (`sign` 1) or downwards (-1) until it has fallen by `target`."""
+    return _Walk(engine, top, parameter, sign, target, tolerance).run(None)
+
+
+def walk_from_edge(
+    engine: Engine, top: Top, parameter: int, sign: int, target: float, tolerance: float, guess: float
+) -> tuple[float, Side]:
+    """Do as `walk` for an estimate at an end of its range, whose bound is thought to be the value `guess`.
+
+    Returns the bound that was found, with the side.
+    """
+    start = guess * INSIDE**sign
+    inside = replace(top, values=np.where(np.arange(len(top.values)) == parameter, start, top.values))
+    side = _Walk(engine, inside, parameter, sign, target, tolerance).run(-np.log(INSIDE))
+    return start * np.exp(sign * side.end), side

@@ -19,7 +19,7 @@ class Run:
     seeds: np.ndarray  # (chains, parameters)
     starts: np.ndarray  # the same after phase I
     show: Callable[[str], None]
-    likelihood: Engine | None = None
+    engine: Engine | None = None
     iterates: list[list[np.ndarray]] = field(default_factory=list)  # those of each chain that has begun
     ends: list[Optimum | None] = field(default_factory=list)  # where each chain led, if it found a likelihood at all
     r_hat: np.ndarray | float = np.nan
@@ -30,7 +30,7 @@ class Run:
     unchecked: list[np.ndarray] = field(default_factory=list)  # suspected optima where the likelihood was out of reach
     em_estimate: np.ndarray | None = None
     chain_events: int = 0  # that the chains simulated
-    earlier_events: int = 0  # that were simulated apart from the present `likelihood`
+    earlier_events: int = 0  # that were simulated apart from the present `engine`
     problems: list[str] = field(default_factory=list)  # why the fit cannot be trusted
     notes: list[str] = field(default_factory=list)  # what its user should know all the same
 
@@ -66,7 +66,7 @@ class Run:
 
     @property
     def events(self) -> int:
-        return self.earlier_events + (0 if self.likelihood is None else self.likelihood.events)
+        return self.earlier_events + (0 if self.engine is None else self.engine.events)
 
     @property
     def has_top(self) -> bool:
@@ -95,9 +95,9 @@ class Run:
 
     def watch(self, optimum: Optimum) -> None:
         """Record and show a step of the final climb."""
-        shape = optimum.geometry
+        geometry = optimum.geometry
         self.leader = optimum.values
         self.show(
-            f"final pass: {shape.in_errors(optimum.step):.2f} SE from the top, "
-            f"Monte Carlo error {shape.in_errors(shape.mcse):.2f} SE"
+            f"final pass: {geometry.in_errors(optimum.step):.2f} SE from the top, "
+            f"Monte Carlo error {geometry.in_errors(geometry.mcse):.2f} SE"
         )

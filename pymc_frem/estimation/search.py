@@ -68,8 +68,8 @@ class Search:
     def _new_engine(self, target: Target, seed: Seed) -> Engine:
         run = self._run
         run.earlier_events = run.events
-        run.likelihood = target.engine(self._settings.recipe, seed, self._workers)
-        return run.likelihood
+        run.engine = target.engine(self._settings.recipe, seed, self._workers)
+        return run.engine
 
     def _run_chains(self) -> None:
         run = self._run
@@ -102,7 +102,7 @@ class Search:
         budget = self._settings.max_events or run.target.budget
         tried: list[np.ndarray] = []
         for _ in range(_RIVAL_ROUNDS):
-            top, engine = run.optimum, run.likelihood
+            top, engine = run.optimum, run.engine
             assert top is not None
             assert engine is not None
             points = self._starts.rivals(top.values)

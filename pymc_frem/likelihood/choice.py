@@ -174,7 +174,7 @@ class Combined(Engine):
             sampled = [sampler.evaluate(values, order) for sampler in self.samplers]
             here = join(parts | dict(zip(self.samplers, sampled, strict=True)))
             self._latest = list(here.parts)
-            if here.contributions.found.all() or here.ruled_out or self._costs is None or not sampled:
+            if here.possible or here.ruled_out or self._costs is None or not sampled:
                 break
             # States need no luck to find a bridge, so a piece without one may have all that is left.
             lost = ~np.concatenate([part.contributions.found for part in sampled])

@@ -82,7 +82,7 @@ class Engine(ABC):
 
     def trouble(self, evaluation: Evaluation) -> str | None:
         """Say why the latest evaluation cannot be trusted, or return None if it can."""
-        return None if evaluation.contributions.found.all() else "These rates cannot give the data."
+        return None if evaluation.possible else "These rates cannot give the data."
 
     def fork(self, work: float, look: Look = Look.NEARBY) -> Self:
         """Return an engine for a look elsewhere, which may spend so much `work` and leaves this one's plans alone.
@@ -114,7 +114,7 @@ class Engine(ABC):
         """Evaluate until the value's Monte Carlo error is within `tolerance`, or the budget ends."""
         here = self.evaluate(values, order)
         for _ in range(_MOST_ROUNDS):
-            if not here.contributions.found.all():
+            if not here.possible:
                 break
             if here.mcse <= tolerance and here.contributions.effective_size.min() >= LEAST_EFFECTIVE_SIZE:
                 break

@@ -8,6 +8,7 @@ In shapes, u counts the pieces.
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from pymc_frem.network.laws.parameters import Parameters
 _NEGLIGIBLE = 1e-4  # an error in a log-likelihood that is not worth reporting
 ROUNDING = 1e-5  # of an exact engine's curvature or slope, in units of the complete information
 _MANY_PIECES = 400  # beyond these, the error allowed in the log-likelihood grows with the data
+_ROUGH_PATHS = 1000  # for each piece, in an evaluation that only shows the way
 _RIDGE = 1e-10  # a share of the information that is lost in rounding
 
 # in the variance of an estimated variance: a normal score would give 2, but firings have heavier tails
@@ -32,6 +34,13 @@ def inverse_root(matrix: np.ndarray) -> np.ndarray:
     """The symmetric inverse root of a correlation matrix."""
     sizes, axes = np.linalg.eigh(matrix)
     return axes / np.sqrt(np.maximum(sizes, _RIDGE)) @ axes.T
+
+
+class Rounding(NamedTuple):
+    """What rounding may leave in a curvature and in a slope, in units of the complete information."""
+
+    curvature: float = ROUNDING
+    slope: float = ROUNDING
 
 
 @dataclass(frozen=True)
@@ -140,6 +149,11 @@ class Evaluation:
     impossible: bool = field(default=False, kw_only=True)  # a sampled piece is proved to be, because a rate is 0
 
     @property
+    def possible(self) -> bool:
+        """Whether every piece has a probability above 0, as far as the engine has found."""
+        return bool(self.contributions.found.all())
+
+    @property
     def ruled_out(self) -> bool:
         """Whether the data are shown to be impossible here. That simulated paths all missed them does not show it."""
         return self.impossible or bool((~self.contributions.found & (self.contributions.paths == 0)).any())
@@ -153,6 +167,16 @@ class Evaluation:
     def solving_work(self) -> float:
         """The work of another evaluation nearby, in the state engine's units, or inf if that cannot be foreseen."""
         return np.inf
+
+    @property
+    def work(self) -> float:
+        """The work of the simulated paths, in events."""
+        return float(self.contributions.work.sum())
+
+    @property
+    def rough_cost(self) -> float:
+        """What a rough evaluation here would cost, in events. It grows with the rates, and not with the precision."""
+        return _ROUGH_PATHS * float((self.contributions.work / np.maximum(self.contributions.paths, 1)).sum())
 
     @cached_property
     def value(self) -> float:
@@ -174,19 +198,18 @@ class Evaluation:
         return self.cut_off
 
     @property
-    def edge_score(self) -> np.ndarray:
+    def score_truncation(self) -> np.ndarray:
         """About the most by which that changes the score."""
         return np.zeros(self.values.shape[-1])
 
     @property
-    def rounding(self) -> np.ndarray:
-        """What rounding may leave in a curvature and in a slope, in units of the complete information."""
-        return np.full(2, ROUNDING)
+    def rounding(self) -> Rounding:
+        return Rounding()
 
     @property
     def sharp(self) -> bool:
         """Whether the counts are so large that a ridge may be thousands of times longer than it is wide."""
-        return bool(self.rounding[0] < ROUNDING / 10)
+        return bool(self.rounding.curvature < ROUNDING / 10)
 
     @cached_property
     def mcse(self) -> float:
@@ -211,7 +234,7 @@ class Evaluation:
         return self.count @ self.contributions.complete
 
     @property
-    def felt(self) -> np.ndarray:
+    def noticeable(self) -> np.ndarray:
         """The same, as far as the data could notice it. Once a falling rate has next to none, it counts as 0."""
         return self.complete
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_frem.likelihood.engine import Engine
-from pymc_frem.likelihood.evaluation import Contributions, Evaluation
+from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Rounding
 
 
 @dataclass(frozen=True)
@@ -22,23 +22,28 @@ class Joined(Evaluation):
         return any(part.normal_limit for part in self.parts)
 
     @property
-    def edge_score(self) -> np.ndarray:
-        return sum(part.edge_score for part in self.parts[1:]) + self.parts[0].edge_score
+    def score_truncation(self) -> np.ndarray:
+        return sum(part.score_truncation for part in self.parts[1:]) + self.parts[0].score_truncation
+
+    @property
+    def rough_cost(self) -> float:
+        return sum(part.rough_cost for part in self.parts)
 
     @cached_property
-    def felt(self) -> np.ndarray:
-        return np.sum([part.felt for part in self.parts], axis=0)
+    def noticeable(self) -> np.ndarray:
+        return np.sum([part.noticeable for part in self.parts], axis=0)
 
     @cached_property
     def truncation(self) -> float:
         return sum(part.truncation for part in self.parts)
 
     @cached_property
-    def rounding(self) -> np.ndarray:
+    def rounding(self) -> Rounding:
         shares = np.array([(part.complete / np.maximum(self.complete, 1e-300)).max() for part in self.parts])
         if not self.normal_limit:
             return self.parts[0].rounding
-        return (np.column_stack([shares, np.sqrt(shares)]) * [part.rounding for part in self.parts]).sum(axis=0)
+        curvatures, slopes = np.transpose([part.rounding for part in self.parts])
+        return Rounding(shares @ curvatures, np.sqrt(shares) @ slopes)
 
     def curvature_loads(self, directions: np.ndarray) -> np.ndarray:
         return np.vstack([part.curvature_loads(directions) for part in self.parts])

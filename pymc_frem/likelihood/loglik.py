@@ -113,7 +113,7 @@ def loglik(
     with Workers(cores, executor) as workers:
         here, intervals, likelihood = off_main_thread(evaluate, workers)
     ruled_out = here.ruled_out
-    whole = here.contributions.found.all()
+    whole = here.possible
     if not ruled_out and (fault := likelihood.trouble(here)) is not None:
         warn(fault)
     elif whole and paths is None and here.mcse > tolerance:

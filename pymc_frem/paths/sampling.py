@@ -109,7 +109,7 @@ def _checked(likelihood: MonteCarlo, values: np.ndarray, draws: int) -> Evaluati
     if here.ruled_out:
         raise DataError("With a rate of 0 the network cannot give these data; `loglik` shows at which interval.")
     if (fault := likelihood.trouble(here)) is not None:
-        if not here.contributions.found.all():
+        if not here.possible:
             raise RuntimeError(fault)
         warn(fault)
     if draws * (here.count @ here.contributions.expected).sum() > _limits.BRIDGE_EVENTS:

@@ -19,6 +19,7 @@ from pymc_frem.data.observations import Observations
 from pymc_frem.data.series import Series
 from pymc_frem.data.series.knots import EXACT_SLICING
 from pymc_frem.data.simulated import replicate
+from pymc_frem.estimation.profiles import INSIDE
 from pymc_frem.estimation.target import Target
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
 
 MODEL_FORMAT = 2  # the version of a result with Deterministics or with no single network; all others keep version 1
 DERIVED = "deterministic"  # in the group `fit`, the mask of the rows that are Deterministics
-_TOWARDS_BOUND = 0.01  # an edge has no log, so an estimate there restarts this share of the way to its bound
 _SLICING_ERROR = 0.005  # in standard errors, with a margin for the points around the estimate
 
 
@@ -39,7 +39,7 @@ def reached(fit: "xr.Dataset") -> np.ndarray:
     return fit["estimate"].where(np.isfinite(fit["se"]), fit.get("reached", fit["estimate"])).values
 
 
-def within(fit: "xr.Dataset", low: np.ndarray, high: np.ndarray, share: float = _TOWARDS_BOUND) -> np.ndarray:
+def within(fit: "xr.Dataset", low: np.ndarray, high: np.ndarray, share: float = INSIDE) -> np.ndarray:
     """Return the estimates, with one at an end of its range moved this `share` of the way to its bound.
 
     One from which no climb could go on is NaN.

@@ -7,7 +7,6 @@ import pytest
 
 import pymc_frem as pf
 from pymc_frem.estimation import ascent
-from pymc_frem.estimation.geometry import Geometry
 
 NETWORK = pf.ReactionNetwork(["0 -> X @ arrive", "X -> 2 X @ birth", "X -> 0 @ 0.5"])
 
@@ -18,11 +17,11 @@ def fitted(data, how, **options):
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
-def test_dear_passes_step_in_the_rates_themselves(seed, monkeypatch):
+def test_precise_passes_step_in_the_rates_themselves(seed, monkeypatch):
     data = NETWORK.simulate({"arrive": 0.1, "birth": 0.5}, initial={"X": 6}, times=range(4), paths=5, random_seed=seed)
-    exact, steps, usual = fitted(data, pf.fit_exact), [], Geometry.step_by_zero
-    monkeypatch.setattr(ascent, "_DEAR_PASS", 0.0)
-    monkeypatch.setattr(Geometry, "step_by_zero", lambda shape: steps.append(usual(shape)) or steps[-1])
+    exact, steps, usual = fitted(data, pf.fit_exact), [], ascent.step_in_rates
+    monkeypatch.setattr(ascent, "_PRECISE_PASS", 0.0)
+    monkeypatch.setattr(ascent, "step_in_rates", lambda geometry: steps.append(usual(geometry)) or steps[-1])
     found = fitted(data, pf.fit_frem, method="accelerated", max_iterations=1, initvals={"arrive": 1.0, "birth": 0.3})
     assert any(step is not None for step in steps)
     assert found.attrs["converged"]

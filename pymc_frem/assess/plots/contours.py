@@ -32,7 +32,7 @@ def _ray(recipe: Recipe, target: Target, points: np.ndarray, radii: np.ndarray, 
             here = target.engine(recipe, seed.child(k)).sharpen(values, error, Order.VALUE)
         except OUT_OF_REACH:
             break
-        if not here.contributions.found.all():
+        if not here.possible:
             break
         found[k] = here.value + here.bias
     return found

@@ -168,6 +168,6 @@ def estimator_for(
 
 def _pilot(engine: Engine, values: np.ndarray) -> Evaluation:
     here = engine.sharpen(values, _PILOT_ERROR)
-    if not here.contributions.found.all():
+    if not here.possible:
         raise ModelError(engine.trouble(here) or "A rate of 0 rules the data out.")
     return here

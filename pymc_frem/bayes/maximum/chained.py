@@ -15,7 +15,7 @@ import numpy as np
 from pymc_frem.bayes.maximum.link import Link, Local
 from pymc_frem.estimation.target import BlockValues
 from pymc_frem.likelihood.engine import Engine, Look, Order
-from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
+from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals, Rounding
 from pymc_frem.network.laws.parameters import Parameters
 
 _WORTH_GROWING = 1.05  # a factor on one block's work, which the others must not hide
@@ -31,17 +31,21 @@ class Chained(Evaluation):
     rows: tuple[slice | None, ...]  # each part's among the contributions, or None if it is summed in the first
 
     @property
-    def edge_score(self) -> np.ndarray:
+    def score_truncation(self) -> np.ndarray:
         pairs = zip(self.parts, self.outputs, strict=True)
-        return np.sum([part.edge_score @ self.local.jacobian[own] for part, own in pairs], axis=0)
+        return np.sum([part.score_truncation @ self.local.jacobian[own] for part, own in pairs], axis=0)
 
     @property
     def normal_limit(self) -> bool:
         return any(part.normal_limit for part in self.parts)
 
     @property
-    def rounding(self) -> np.ndarray:
-        return np.max([part.rounding for part in self.parts], axis=0)
+    def rough_cost(self) -> float:
+        return sum(part.rough_cost for part in self.parts)
+
+    @property
+    def rounding(self) -> Rounding:
+        return Rounding(*np.max([part.rounding for part in self.parts], axis=0))
 
     def curvature_loads(self, directions: np.ndarray) -> np.ndarray:
         loads = np.zeros((len(self.count), directions.shape[1]))

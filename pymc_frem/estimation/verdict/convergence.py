@@ -42,11 +42,11 @@ def _in_errors(ends: list[Optimum], top: Optimum, limits: Limits) -> np.ndarray:
 
     Two that lie on one ridge, or at one edge, are at one place as far as those parameters go.
     """
-    shape = top.geometry
-    offsets = np.array([apart(shape.evaluation.parameters, end.values, top.values) for end in ends])
+    geometry = top.geometry
+    offsets = np.array([apart(geometry.evaluation.parameters, end.values, top.values) for end in ends])
     is_tied = np.array([abs(end.loglik - top.loglik) < HARMLESS for end in ends])
     offsets[np.ix_(is_tied, (limits.edge != 0) | limits.undetermined)] = 0.0
-    return offsets / np.where(shape.se > 0, shape.se, 1.0)
+    return offsets / np.where(geometry.se > 0, geometry.se, 1.0)
 
 
 def _strayed(ends: list[Optimum], top: Optimum) -> str:
@@ -69,9 +69,9 @@ def _unsettled(run: Run, words: Wording) -> str:
 
 def judge_climb(run: Run, top: Optimum, unknown: np.ndarray, settings: Settings, words: Wording) -> None:
     """Say why the `top` is in doubt, if it is. The parameters marked `unknown` have neither an error nor a profile."""
-    assert run.likelihood is not None
-    shape, exact = top.geometry, run.likelihood.exact
-    for direction in (shape.centring @ shape.directions).T[shape.vague & unknown.any()]:
+    assert run.engine is not None
+    geometry, exact = top.geometry, run.engine.exact
+    for direction in (geometry.centring @ geometry.directions).T[geometry.vague & unknown.any()]:
         cause = (
             "It does not clearly bend down there" if exact else "The simulated paths are too few to show how it bends"
         )
@@ -83,11 +83,11 @@ def judge_climb(run: Run, top: Optimum, unknown: np.ndarray, settings: Settings,
         )
     if run.em_estimate is None:
         _judge_noise(run, top, unknown, settings.tolerance, words)
-    last = shape.in_errors(top.step)
+    last = geometry.in_errors(top.step)
     is_settled = not exact and last <= HARMLESS and np.abs(top.step).max() <= 2 * HARMLESS
     if top.barrier:
         run.problems.append(f"The climb was stopped by rates at which the model is not valid. {top.barrier}")
-    elif not (top.arrived or is_settled or shape.vague.any()):  # in the last case the profile has had its say
+    elif not (top.arrived or is_settled or geometry.vague.any()):  # in the last case the profile has had its say
         run.problems.append(
             f"The fit was still moving when it stopped: its last step was {last:.2g} standard errors. "
             f"{'Start' if exact else 'Raise `max_events`, or start'} from this estimate with `initvals`."
@@ -95,14 +95,16 @@ def judge_climb(run: Run, top: Optimum, unknown: np.ndarray, settings: Settings,
 
 
 def _judge_noise(run: Run, top: Optimum, unknown: np.ndarray, tolerance: float, words: Wording) -> None:
-    shape = top.geometry
-    if not (is_rough := (shape.error > tolerance * shape.se) & ~unknown).any():
+    geometry = top.geometry
+    if not (is_rough := (geometry.error > tolerance * geometry.se) & ~unknown).any():
         return
     rough = np.flatnonzero(is_rough).tolist()
-    errors = ", ".join(f"{shape.error[p] / shape.se[p]:.2g} for {words.names[p]}" for p in rough)
+    errors = ", ".join(f"{geometry.error[p] / geometry.se[p]:.2g} for {words.names[p]}" for p in rough)
     text = f"The budget ended with Monte Carlo errors above the tolerance of {tolerance:g} standard errors: {errors}."
-    is_harmless = shape.weak & (shape.error <= min(HARMLESS, 4 * tolerance) * shape.se)
-    is_bend_known = (shape.held_error <= HARMLESS * shape.curvature) | shape.vague  # a vague one is named above
+    is_harmless = geometry.weak & (geometry.error <= min(HARMLESS, 4 * tolerance) * geometry.se)
+    is_bend_known = (
+        geometry.observed_error <= HARMLESS * geometry.curvature
+    ) | geometry.vague  # a vague one is named above
     if is_harmless[is_rough].all() and is_bend_known.all():
         run.notes.append(f"{text} They lie along a weak direction, where they hardly change the likelihood.")
     else:

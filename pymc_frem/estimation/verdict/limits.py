@@ -10,15 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_frem._errors import TooLarge
-from pymc_frem.estimation.ascent import BOUND_FALL, Optimum, ascend, upper_bound
+from pymc_frem.estimation.ascent import EXACT_FLOOR, Optimum, ascend
 from pymc_frem.estimation.geometry import Geometry, edge_side
 from pymc_frem.estimation.optima import rank
-from pymc_frem.estimation.profiles import Side, Top, walk
+from pymc_frem.estimation.profiles import Side, Top, walk, walk_from_edge
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.settings import Settings
+from pymc_frem.estimation.steps import newton_step
 from pymc_frem.likelihood.engine import Engine, Look
 
 INTERVAL_FALL = 1.920729410347062  # of the log-likelihood, at the ends of a 95% interval
+BOUND_FALL = -np.log(0.05)  # and at the one 95% bound of an estimate that lies at an edge
 PART = 0.1  # of a direction's largest part, from which a parameter counts as moving along it
 _BOUNDLESS = 2.0  # a standard error of a log, whose interval would span a factor of 2,500
 _WIDEST = 100.0  # the variance that stands for a ridge's, to give a profile its first heading
@@ -26,6 +28,8 @@ _TIE = 2e-3  # a fall in log-likelihood that the precision of a climb explains
 _HIGHER = 0.02  # and a rise that it does not
 _LEEWAY = 2.0  # the factor by which a move must pass what a standard error allows, to belie it
 _UNSEEN = 4.0  # in a log value, as far as a profile is feared to stay level where it could not be followed
+_BOUND_WORK = 1e8  # events for each point on the way to such a bound, within which the tolerance gives way
+_ROUGHEST_BOUND = 0.25  # as far as this
 _MOST_MOVES = 2  # to a higher point that a profile has met
 
 
@@ -61,22 +65,22 @@ def _members(ridges: list[Ridge], size: int) -> np.ndarray:
     return np.any([np.zeros(size, bool), *(ridge.members for ridge in ridges)], axis=0)
 
 
-def _held(shape: Geometry, leader: int) -> tuple[Geometry, Ridge]:
+def _fix(geometry: Geometry, leader: int) -> tuple[Geometry, Ridge]:
     """Hold one more parameter still. Return the geometry of the rest, and how they would follow that one."""
-    here = shape.evaluation
+    here = geometry.evaluation
     is_leader = np.arange(len(here.values)) == leader
-    rest = Geometry.of(here, shape.floor, is_leader | ~(shape.free | shape.at_zero))
+    rest = Geometry.of(here, geometry.floor, is_leader | ~(geometry.free | geometry.pinned))
     return rest, Ridge(leader, is_leader - rest.covariance @ here.information[leader])
 
 
-def _without_ridges(shape: Geometry) -> tuple[Geometry, list[Ridge]]:
+def _without_ridges(geometry: Geometry) -> tuple[Geometry, list[Ridge]]:
     """Hold the leader of each flat direction still, one at a time, as one ridge can make all directions look flat."""
     ridges = []
-    while shape.flat.any():
-        directions = np.abs(shape.centring @ shape.directions[:, shape.flat]) * shape.free[:, None]
-        shape, ridge = _held(shape, int(directions.max(axis=1).argmax()))
+    while geometry.flat.any():
+        directions = np.abs(geometry.centring @ geometry.directions[:, geometry.flat]) * geometry.free[:, None]
+        geometry, ridge = _fix(geometry, int(directions.max(axis=1).argmax()))
         ridges.append(ridge)
-    return shape, ridges
+    return geometry, ridges
 
 
 class _Prober:
@@ -89,30 +93,53 @@ class _Prober:
         self._settings = settings
         self._top = run.optimum
         self.limits = Limits.none(len(self._top.values))
-        self.shape, self._ridges = _without_ridges(self._top.geometry)
+        self.geometry, self._ridges = _without_ridges(self._top.geometry)
         self.highest = self._top
 
     def _share(self, count: int) -> float:
         """Return the work for each of so many profiles. They may always have that of one pass together."""
-        one_pass = self._top.geometry.evaluation.contributions.work.sum()
+        one_pass = self._top.evaluation.work
         return max(self._engine.remaining, one_pass) / max(count, 1)
 
     def _note(self, points: list[Optimum]) -> None:
         self.highest = max([self.highest, *points], key=lambda point: point.loglik)
 
+    def _bound(self, p: int, sign: int, work: float) -> tuple[float, list[Optimum]]:
+        """Walk in from the edge at which p is pinned. Return its bound, or the other end, and the climbs on the way.
+
+        For a reaction that is seen never to fire, this is the exact 95% bound of three over its exposure.
+        """
+        geometry = self._top.geometry
+        here = self._top.evaluation
+        is_shape = not here.parameters.is_rate[p]
+        information = here.noticeable[p]
+        if not (geometry.at_edge[p] and information > (0.0 if is_shape else 1e-3 * EXACT_FLOOR)):
+            return np.inf, []
+        # The information in the log of a shape falls as its square, and that of a rate as the rate.
+        slope = max(-sign * here.score[p], information**0.5 if is_shape else 0.1 * information)
+        guess = self._top.values[p] * (BOUND_FALL / slope) ** sign
+        afforded = geometry.in_errors(geometry.mcse) * np.sqrt(here.work / _BOUND_WORK)
+        tolerance = max(self._settings.tolerance, min(afforded, _ROUGHEST_BOUND))
+        top = self._start(geometry.covariance)
+        bound, side = walk_from_edge(self._engine.fork(work), top, p, sign, BOUND_FALL, tolerance, guess)
+        return bound, side.climbs
+
+    def _start(self, covariance: np.ndarray) -> Top:
+        here = self._top.evaluation
+        return Top(self._top.values, self._top.loglik + here.bias, here.mcse, covariance, here.parameters)
+
     def bound_edges(self) -> None:
         """Bound each parameter that the climb has taken to an end of its range, or that has no effect."""
-        shape, here = self._top.geometry, self._top.geometry.evaluation
+        geometry, here = self._top.geometry, self._top.evaluation
         # As a noise shrinks to nothing, its density may grow without bound, and so there is no top to fall from.
-        is_silent = shape.at_zero & here.parameters.is_noise & (edge_side(here) < 0)
+        is_silent = geometry.pinned & here.parameters.is_noise & (edge_side(here) < 0)
         self.limits.edge[is_silent] = -1
-        stuck = np.flatnonzero(shape.at_zero & ~is_silent).tolist()
+        stuck = np.flatnonzero(geometry.pinned & ~is_silent).tolist()
         work = self._share(len(stuck))
         for p in stuck:
             side = int(edge_side(here)[p])
-            tried: list[Optimum] = []
             self._run.show(f"bound for {here.parameters.names[p]}")
-            bound = upper_bound(self._engine.fork(work), self._top, p, tried) if shape.at_edge[p] else np.inf
+            bound, tried = self._bound(p, -side, work)
             self._note(tried)
             has_effect = any(point.loglik < self._top.loglik - _HIGHER for point in tried)
             if has_effect or bound not in (0.0, np.inf):
@@ -120,18 +147,17 @@ class _Prober:
                 self.limits.intervals[p] = (0.0, bound) if side < 0 else (bound, np.inf)
                 continue
             self.limits.undetermined[p] = True
-            heading = np.log(tried[-1].values / self._top.values) if tried else 0 * shape.se
-            if (np.abs(heading) > shape.se)[shape.free].any():  # others make up for it
+            heading = np.log(tried[-1].values / self._top.values) if tried else 0 * geometry.se
+            if (np.abs(heading) > geometry.se)[geometry.free].any():  # others make up for it
                 self.limits.ridges.append(Ridge(p, heading / heading[p]))
             else:
                 self.limits.idle[p] = True
 
     def _walk(self, p: int, sign: int, fall: float, work: float) -> Side:
-        shape, here = self.shape, self._top.geometry.evaluation
-        covariance = shape.covariance + sum(_WIDEST * np.outer(heading, heading) for _, heading in self._ridges)
-        top = Top(self._top.values, self._top.loglik + here.bias, here.mcse, covariance, here.parameters)
+        along_ridges = sum(_WIDEST * np.outer(heading, heading) for _, heading in self._ridges)
+        top = self._start(self.geometry.covariance + along_ridges)
         side = walk(self._engine.fork(work), top, p, sign, fall, self._settings.tolerance)
-        self._note(side.points)
+        self._note(side.climbs)
         return side
 
     def _profile(self, p: int, work: float) -> tuple[Side, Side]:
@@ -147,34 +173,34 @@ class _Prober:
 
         On a normal top none moves by more than the root of twice the fall. A side whose end is unknown may go on.
         """
-        shape = self.shape
-        dragged = np.zeros(len(shape.se), bool)
-        for point in side.points:
+        geometry = self.geometry
+        dragged = np.zeros(len(geometry.se), bool)
+        for point in side.climbs:
             if (fall := max(self._top.loglik - point.loglik, 0.0)) <= INTERVAL_FALL:
                 ratio = point.values / self._top.values
                 moved = np.minimum(np.abs(np.log(ratio)), np.abs(ratio - 1))  # a top may be normal on either scale
-                dragged |= moved > _LEEWAY * shape.se * (1 + np.sqrt(2 * fall)) + 4 * point.geometry.mcse
-        if np.isnan(side.end) and shape.unsure[p]:
-            parameters = shape.evaluation.parameters
+                dragged |= moved > _LEEWAY * geometry.se * (1 + np.sqrt(2 * fall)) + 4 * point.geometry.mcse
+        if np.isnan(side.end) and geometry.unsure[p]:
+            parameters = geometry.evaluation.parameters
             # Near the end of a range, a unit in the log odds moves a parameter far less than it will further in.
             squeeze = np.expm1(abs(np.log(self._top.values[p] / parameters.usual[p]))) * parameters.is_bounded[p]
-            dragged |= np.abs(shape.covariance[p]) / shape.covariance[p, p] * (_UNSEEN + squeeze) > shape.se
+            dragged |= np.abs(geometry.covariance[p]) / geometry.covariance[p, p] * (_UNSEEN + squeeze) > geometry.se
         return dragged
 
     def _is_level(self, side: Side) -> bool:
         """Tell whether a side was followed to the end of the range, and is nowhere lower than the top."""
-        _, fall, error = side.curve()
-        return bool(side.end == np.inf and (fall <= _TIE + 3 * error + self.shape.evaluation.truncation).all())
+        _, fall, error, _ = side.curve()
+        return bool(side.end == np.inf and (fall <= _TIE + 3 * error + self.geometry.evaluation.truncation).all())
 
     def _has_fallen(self, side: Side) -> bool:
-        _, fall, error = side.curve()
+        _, fall, error, _ = side.curve()
         return bool((fall > _HIGHER + 3 * error).any())
 
     def follow_doubts(self) -> None:
         """Find the intervals of the parameters that lie on a ridge, or whose curvature is slight or lost in noise."""
-        shape, here, limits = self.shape, self.shape.evaluation, self.limits
+        geometry, here, limits = self.geometry, self.geometry.evaluation, self.limits
         on_ridge = _members(self._ridges, len(here.values))
-        doubtful = on_ridge | shape.unsure | (shape.centred_se > _BOUNDLESS)
+        doubtful = on_ridge | geometry.unsure | (geometry.centred_se > _BOUNDLESS)
         # Along a ridge simulated paths grow ever dearer, and are too noisy to show where it ends.
         shared = _members([ridge for ridge in self._ridges if ridge.members.sum() > 1], len(here.values))
         followed = np.flatnonzero(doubtful & (self._engine.exact | ~shared)).tolist()
@@ -183,7 +209,7 @@ class _Prober:
         for p in followed:
             down, up = self._profile(p, work)
             heading[p] = self._is_level(up) * self._has_fallen(down) - self._is_level(down) * self._has_fallen(up)
-            limits.misjudged |= (self._dragged(p, down) | self._dragged(p, up)) & shape.free & ~doubtful
+            limits.misjudged |= (self._dragged(p, down) | self._dragged(p, up)) & geometry.free & ~doubtful
         for p in np.flatnonzero(limits.misjudged).tolist():
             if self._engine.exact:
                 self._profile(p, work)
@@ -202,12 +228,14 @@ class _Prober:
         for ridge in self._ridges:
             (limits.runaways if heading[ridge.members].all() else limits.ridges).append(ridge)
         # The others' errors are those with each runaway where it is, which is as good as at its end.
-        while (loose := (heading != 0) & self.shape.free & (self.shape.unsure | (self.shape.se > _BOUNDLESS))).any():
-            self.shape, ridge = _held(self.shape, int(np.where(loose, self.shape.se, 0.0).argmax()))
+        while (
+            loose := (heading != 0) & self.geometry.free & (self.geometry.unsure | (self.geometry.se > _BOUNDLESS))
+        ).any():
+            self.geometry, ridge = _fix(self.geometry, int(np.where(loose, self.geometry.se, 0.0).argmax()))
             limits.runaways.append(ridge)
 
     def found_higher(self) -> bool:
-        here, there = self._top.geometry.evaluation, self.highest.geometry.evaluation
+        here, there = self._top.evaluation, self.highest.evaluation
         return self.highest.loglik > self._top.loglik + _HIGHER + 4 * np.hypot(here.mcse, there.mcse) + here.truncation
 
 
@@ -217,7 +245,7 @@ def find_limits(run: Run, settings: Settings) -> Limits:
     A profile may rise above the optimum. The run then climbs on from there.
     """
     for moves in range(_MOST_MOVES + 1):
-        top, engine = run.optimum, run.likelihood
+        top, engine = run.optimum, run.engine
         assert top is not None
         assert engine is not None
         prober = _Prober(run, engine, settings)
@@ -225,26 +253,26 @@ def find_limits(run: Run, settings: Settings) -> Limits:
         prober.follow_doubts()
         if not prober.found_higher() or moves == _MOST_MOVES or run.em_estimate is not None:
             break
-        engine = engine.fork(max(engine.remaining, top.geometry.evaluation.contributions.work.sum()), Look.AFRESH)
+        engine = engine.fork(max(engine.remaining, top.evaluation.work), Look.AFRESH)
         try:
             higher = ascend(engine, prober.highest.values, settings.precision, watch=run.watch)
         except TooLarge:
             break
         if not higher.possible or higher.loglik < top.loglik:
             break
-        run.likelihood = engine
+        run.engine = engine
         if not top.is_peak:
             run.merge(top, higher)
         rank(run, [higher, top, *run.others])
     assert run.optimum is not None
-    assert run.likelihood is not None
-    if (held := run.optimum.geometry.free & ~prober.shape.free).any():
-        run.move_top(_with_held(run.optimum, prober.shape, held, run.likelihood, settings))
+    assert run.engine is not None
+    if (fixed := run.optimum.geometry.free & ~prober.geometry.free).any():
+        run.move_top(_with_fixed(run.optimum, prober.geometry, fixed, run.engine, settings))
     return prober.limits
 
 
-def _with_held(top: Optimum, shape: Geometry, held: np.ndarray, engine: Engine, settings: Settings) -> Optimum:
-    """Return the optimum of the parameters that are not `held`. A climb on a ridge may have left them short of it."""
+def _with_fixed(top: Optimum, geometry: Geometry, fixed: np.ndarray, engine: Engine, settings: Settings) -> Optimum:
+    """Return the optimum of the parameters that are not `fixed`. A climb on a ridge may have left them short of it."""
     if engine.exact:
-        return ascend(engine, shape.evaluation.values, settings.precision, fixed=held)
-    return replace(top, geometry=shape, step=shape.step())
+        return ascend(engine, geometry.evaluation.values, settings.precision, fixed=fixed)
+    return replace(top, geometry=geometry, step=newton_step(geometry))

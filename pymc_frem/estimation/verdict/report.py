@@ -54,10 +54,10 @@ class Report:
 def conclude(run: Run, names: Sequence[str], settings: Settings) -> Report:
     """Report on the run's optimum."""
     limits = find_limits(run, settings) if run.has_top else Limits.none(len(names))
-    top, engine = run.optimum, run.likelihood
+    top, engine = run.optimum, run.engine
     assert top is not None
     assert engine is not None
-    shape, here = top.geometry, top.geometry.evaluation
+    geometry, here = top.geometry, top.evaluation
     if (fault := engine.trouble(here)) is not None:
         run.problems.append(fault)
     if not top.possible:
@@ -68,12 +68,12 @@ def conclude(run: Run, names: Sequence[str], settings: Settings) -> Report:
     mcse = _computing_error(run, top, settings) * se
     point, step = top.values, top.step
     if run.em_estimate is not None:
-        point = np.where(shape.at_zero, point, run.em_estimate)
+        point = np.where(geometry.pinned, point, run.em_estimate)
         mcse = np.hypot(mcse, np.log(point / top.values))
         here, step = engine.evaluate(point), 0 * step
-    intervals = _intervals_after(run, engine, here, step, shape.at_zero)
+    intervals = _intervals_after(run, engine, here, step, geometry.pinned)
 
-    has_error = shape.free & ~(shape.unsure | limits.misjudged | limits.undetermined) & (limits.edge == 0)
+    has_error = geometry.free & ~(geometry.unsure | limits.misjudged | limits.undetermined) & (limits.edge == 0)
     lower, upper = _interval_ends(point, np.where(has_error, se, np.nan), limits)
     status = _status(top, limits, has_error, np.isnan(lower) | np.isnan(upper))
     _tell(run, top, limits, status, Wording(run, names), settings)
@@ -88,10 +88,10 @@ def conclude(run: Run, names: Sequence[str], settings: Settings) -> Report:
 
 def _computing_error(run: Run, top: Optimum, settings: Settings) -> np.ndarray:
     """Return the error, in standard errors, from simulation, the edges of sets, the limit and the slices of time."""
-    assert run.likelihood is not None
-    shape, exact = top.geometry, settings.recipe.exact
-    truncation = 0.0 if exact else shape.in_errors(shape.edge_error)
-    if truncation > settings.tolerance and shape.evaluation.normal_limit:
+    assert run.engine is not None
+    geometry, exact = top.geometry, settings.recipe.exact
+    truncation = 0.0 if exact else geometry.in_errors(geometry.truncation_error)
+    if truncation > settings.tolerance and geometry.evaluation.normal_limit:
         (run.problems if truncation > HARMLESS else run.notes).append(
             f"Large counts were taken as normal, which may move the estimates by {truncation:.2g} standard errors; "
             "`mcse` says by how much. The usual cause is a row far from what the model expects: look at `residuals`."
@@ -99,17 +99,19 @@ def _computing_error(run: Run, top: Optimum, settings: Settings) -> np.ndarray:
     slicing = run.target.slicing.reported(exact)
     if slicing.shift > settings.tolerance:
         run.problems.append(too_fast(slicing))
-    error = np.hypot(0.0 if run.likelihood.exact else shape.error, shape.edge_error * (truncation > _NEGLIGIBLE))
-    return np.hypot(error / np.maximum(shape.se, 1e-300), slicing.shift)
+    error = np.hypot(
+        0.0 if run.engine.exact else geometry.error, geometry.truncation_error * (truncation > _NEGLIGIBLE)
+    )
+    return np.hypot(error / np.maximum(geometry.se, 1e-300), slicing.shift)
 
 
-def _intervals_after(run: Run, engine: Engine, here: Evaluation, step: np.ndarray, at_zero: np.ndarray) -> Intervals:
-    """Return the intervals after the last `step`, with the parameters `at_zero` taken all the way there."""
+def _intervals_after(run: Run, engine: Engine, here: Evaluation, step: np.ndarray, pinned: np.ndarray) -> Intervals:
+    """Return the intervals after the last `step`, with the parameters `pinned` taken all the way there."""
     pieces = here.contributions
-    step = step * ~at_zero
+    step = step * ~pinned
     bend = pieces.complete @ step**2 - (pieces.covariance - pieces.coupling) @ step @ step
     # Near 0 a likelihood is linear in the rate, so the rest of the way is a step of -1 with no bend.
-    rise = pieces.score @ (step + edge_side(here) * at_zero) - 0.5 * bend + pieces.bias
+    rise = pieces.score @ (step + edge_side(here) * pinned) - 0.5 * bend + pieces.bias
     intervals = engine.intervals(here)
     weight = run.target.link.weights(intervals.row)
     share = weight / np.bincount(intervals.piece, weight)[intervals.piece]
@@ -131,7 +133,7 @@ def _interval_ends(point: np.ndarray, se: np.ndarray, limits: Limits) -> tuple[n
 
 def _estimates(point: np.ndarray, top: Optimum, limits: Limits) -> tuple[np.ndarray, np.ndarray]:
     """Return the fields `estimate` and `reached` of a report."""
-    parameters = top.geometry.evaluation.parameters
+    parameters = top.evaluation.parameters
     estimate = np.select([limits.edge < 0, limits.edge > 0], [0.0, np.inf], point)
     has_no_interval = (limits.edge != 0) & ~np.isin(np.arange(len(point)), list(limits.intervals))
     estimate[limits.idle | has_no_interval] = np.nan
@@ -149,15 +151,15 @@ def _status(top: Optimum, limits: Limits, has_error: np.ndarray, lacks_end: np.n
 
 
 def _tell(run: Run, top: Optimum, limits: Limits, status: np.ndarray, words: Wording, settings: Settings) -> None:
-    shape = top.geometry
+    geometry = top.geometry
     judge_chains(run, top, limits, words)
-    words.tell_undetermined(limits, shape)
-    judge_climb(run, top, shape.unsure & (status == "unknown"), settings, words)
+    words.tell_undetermined(limits, geometry)
+    judge_climb(run, top, geometry.unsure & (status == "unknown"), settings, words)
     run.notes += [
         f"An approximation suggests another optimum near {words.point(point)}, where the likelihood was too costly to "
         "compute. Pass that as `initvals` to look there."
         for point in run.unchecked
     ]
-    words.tell_weak(limits, shape)
-    words.tell_extremes(top.values, shape)
+    words.tell_weak(limits, geometry)
+    words.tell_extremes(top.values, geometry)
     words.tell_edges(limits, top)

@@ -7,13 +7,12 @@ import numpy as np
 from pymc_frem.data.probes import Probes
 from pymc_frem.data.series import Series
 from pymc_frem.estimation.ascent import Optimum
-from pymc_frem.estimation.geometry import Geometry
+from pymc_frem.estimation.geometry import FEW_FIRINGS, Geometry
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.verdict.limits import PART, Limits, Ridge
 from pymc_frem.network.declarations import POSITIVE, range_text
 
 WEAK = 0.9  # a standard error of a log; its 95% interval spans a factor of over 30
-_FEW_FIRINGS = 3.0  # in all the data; about as few leave a rate barely determined
 _EXTREME = np.log(1e100)  # in a log value; `initvals` and saved results stop there
 _TOGETHER = 0.85  # parts this near to the largest are described as equal
 _JUST_BELOW = 0.01  # of a parameter's usual number, at which a law is tried on the other side of 0
@@ -60,7 +59,7 @@ class Wording:
     def optima(self, optima: list[Optimum]) -> str:
         """List several optima, of which the first is the estimate."""
         listed = "; ".join(f"{self.point(top.estimate)} (log-likelihood {top.loglik:.2f})" for top in optima)
-        error = np.hypot(optima[0].geometry.evaluation.mcse, optima[1].geometry.evaluation.mcse)
+        error = np.hypot(optima[0].evaluation.mcse, optima[1].evaluation.mcse)
         is_tie = optima[0].loglik - optima[1].loglik < 0.005 + 2 * error
         return (
             f"different optima: {listed}.{' The first two fit equally well.' if is_tie else ''} The estimate is the "
@@ -167,10 +166,10 @@ class Wording:
             "95% upper bound in place of a standard error."
         )
 
-    def tell_undetermined(self, limits: Limits, shape: Geometry) -> None:
+    def tell_undetermined(self, limits: Limits, geometry: Geometry) -> None:
         for ridge in limits.ridges:
             self._run.problems.append(
-                f"The data do not determine every rate: {self.change(shape.centring @ ridge.heading)} leaves the "
+                f"The data do not determine every rate: {self.change(geometry.centring @ ridge.heading)} leaves the "
                 "likelihood as it is, so those estimates are arbitrary. Make one of them a constant, or observe more "
                 "often."
             )
@@ -183,7 +182,7 @@ class Wording:
                 "effect. Make it a constant, or simplify its law."
             )
 
-    def tell_weak(self, limits: Limits, shape: Geometry) -> None:
+    def tell_weak(self, limits: Limits, geometry: Geometry) -> None:
         """Note the parameters, and the combinations of them, that the data barely determine."""
         settled = (limits.edge != 0) | limits.undetermined
         profiled = [p for p, ends in limits.intervals.items() if not settled[p] and not np.isnan(ends).any()]
@@ -199,13 +198,13 @@ class Wording:
                 "likelihood could not be followed far enough. An end of an interval that is not known is NaN."
             )
         settled[list(limits.intervals)] = True
-        covariance = shape.centring @ shape.covariance @ shape.centring.T
+        covariance = geometry.centring @ geometry.covariance @ geometry.centring.T
         variances, axes = np.linalg.eigh(covariance)
         axes = axes.T[variances > WEAK**2]
         # A rate that seldom fires is vague in its log whatever the others are, so a direction adds nothing to its name.
-        is_seldom = shape.evaluation.complete < _FEW_FIRINGS
+        is_seldom = geometry.evaluation.complete < FEW_FIRINGS
         has_own_axis = (axes**2).max(axis=0, initial=0.0) > 1 - PART**2
-        alone = (shape.centred_se > WEAK) & (is_seldom | has_own_axis)
+        alone = (geometry.centred_se > WEAK) & (is_seldom | has_own_axis)
         changes = [self.change(axis) for axis in axes if (axis[alone | settled] ** 2).sum() < 0.5]
         if listed := [self.names[p] for p in np.flatnonzero(alone & ~settled).tolist()]:
             changes.insert(0, f"changing {_joined(listed, 'or')}")
@@ -215,8 +214,8 @@ class Wording:
                 "there, so those standard errors and intervals are only a rough guide."
             )
 
-    def tell_extremes(self, estimate: np.ndarray, shape: Geometry) -> None:
-        is_offset = (shape.centring != np.eye(len(estimate))).any(axis=1)
+    def tell_extremes(self, estimate: np.ndarray, geometry: Geometry) -> None:
+        is_offset = (geometry.centring != np.eye(len(estimate))).any(axis=1)
         is_extreme = np.abs(np.log(np.maximum(estimate, 1e-300))) > _EXTREME
         self._run.notes += [
             f"{self.names[p]} has an extreme size, as it describes a law where a covariate or the time is 0, far from "

@@ -17,7 +17,7 @@ from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.kernels.noise import NORMAL
 from pymc_frem.likelihood.costs import typical_firings
 from pymc_frem.likelihood.engine import Engine, Order
-from pymc_frem.likelihood.evaluation import ROUNDING, Contributions, Evaluation, Intervals
+from pymc_frem.likelihood.evaluation import ROUNDING, Contributions, Evaluation, Intervals, Rounding
 from pymc_frem.likelihood.limit.solver import Answer, Solver
 from pymc_frem.likelihood.nudges import with_information
 
@@ -52,18 +52,18 @@ class Approximated(Evaluation):
         return True
 
     @property
-    def edge_score(self) -> np.ndarray:
+    def score_truncation(self) -> np.ndarray:
         return self.errors.sum(axis=0)
 
     @property
-    def felt(self) -> np.ndarray:
+    def noticeable(self) -> np.ndarray:
         """A few firings among millions leave no trace, so they count by the standard deviations that they make."""
         return np.where(self.parameters.is_rate, np.minimum(self.complete, np.sqrt(self.fisher)), self.complete)
 
     @property
-    def rounding(self) -> np.ndarray:
+    def rounding(self) -> Rounding:
         size = max(self.complete.max(), 1.0)
-        return np.minimum(ROUNDING, [_INFORMATION_NOISE / size + 1e-14, _SCORE_NOISE / size**0.5])
+        return Rounding(min(ROUNDING, _INFORMATION_NOISE / size + 1e-14), min(ROUNDING, _SCORE_NOISE / size**0.5))
 
     @cached_property
     def truncation(self) -> float:
@@ -151,7 +151,7 @@ class GaussianLimit(Engine):
             partial(self._checks, values, self._density),
             partial(self._score_errors, values, self._density),
         )
-        if order < Order.INFORMATION or not found.contributions.found.all():
+        if order < Order.INFORMATION or not found.possible:
             return found
         normal = (problem.series.measurement.kinds <= NORMAL).all() and not problem.series.start_varies
         if normal and size**2 * self._work(2) > _MOST_WORK:  # the expected information, on the rates' own scale
@@ -222,7 +222,7 @@ class GaussianLimit(Engine):
 
     def trouble(self, evaluation: Evaluation) -> str | None:
         assert isinstance(evaluation, Approximated)
-        if evaluation.contributions.found.all():
+        if evaluation.possible:
             return None
         row = self.problem.rows[evaluation.steps.logp.argmin()]
         return f"At these rates the Gaussian limit cannot give the measurement at {self.problem.series.describe(row)}."

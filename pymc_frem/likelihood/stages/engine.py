@@ -82,7 +82,7 @@ class Stages(Engine):
         parts = logp[0], *[none] * 6, firings, expected, score[0], complete, coupling, flat, flat
         contributions = Contributions(*(part[None] / self._intervals[0] for part in parts))
         here = Staged(values, contributions, self._intervals, parameters, self.problem.slices.sum())
-        if not curvature or not here.contributions.found.all():
+        if not curvature or not here.possible:
             return here
         if known is not None:
             return with_information(here, known.information)
@@ -109,7 +109,7 @@ class Stages(Engine):
         return Intervals(rows, 0 * step, engine, logp[step], none, none, none + np.inf, none, firings[step])
 
     def trouble(self, evaluation: Evaluation) -> str | None:
-        if evaluation.contributions.found.all():
+        if evaluation.possible:
             return None
         row = self.problem.rows[self._each(evaluation.values[None])[0].argmin()]
         return f"These rates cannot give the measurement at {self.problem.series.describe(row)}."

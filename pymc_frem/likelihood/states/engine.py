@@ -32,6 +32,7 @@ EXACT_LOSS = 3e-4  # that the sets of `fit_exact` aim to lose in all, in log-lik
 _SLACK = 8.0  # how far a set's loss or its work may pass what it was grown for, as the rates move
 _ROUGH_LOSS = 0.5  # the fall at one standard error; with more, the sets' edges could lead a climb astray
 _TAIL = 1e-4  # of the loss allowed, at which a series is cut
+_WORK_AN_EVENT = 10.0  # about as much of it takes as long as a simulated event
 _TASK_WORK = 1e7  # about 30 ms
 _SENT_WORK, _WORK_A_BYTE = 5e7, 5.0  # the least that is sent to an executor: for each local core, and for each byte
 _GROWING = 5.0  # solutions that growing a set costs
@@ -68,7 +69,12 @@ class Solved(Evaluation):
         return float(self.solution.work.sum())
 
     @property
-    def edge_score(self) -> np.ndarray:
+    def rough_cost(self) -> float:
+        solutions = 1 + len(self.values) / (QUAD - 1)
+        return solutions * self.solving_work / _WORK_AN_EVENT
+
+    @property
+    def score_truncation(self) -> np.ndarray:
         """The true score lies between those with absorbing and with reflecting edges, and nearer to the first."""
         return self.repeats @ (self.solution.score[..., 1] - self.solution.score[..., 0]) / 2
 
@@ -172,7 +178,7 @@ class MasterEquation(Engine):
         lanes[:, 2 + np.arange(len(nudged[:2])), nudged[:2]] *= np.exp(NUDGE)
         found = self._checked(lanes)
         here = self._evaluation(values, found)
-        if not curvature or not here.contributions.found.all() or not len(here.pieces):
+        if not curvature or not here.possible or not len(here.pieces):
             return here
         if curved is not None and np.array_equal(curved.pieces, here.pieces):
             return with_information(here, curved.information)
@@ -206,7 +212,7 @@ class MasterEquation(Engine):
 
     def trouble(self, evaluation: Evaluation) -> str | None:
         assert isinstance(evaluation, Solved)
-        if evaluation.contributions.found.all():
+        if evaluation.possible:
             return None
         row = self.problem.rows[self._steps(evaluation.pieces)[evaluation.solution.logp[:, 0].argmin()]]
         return f"These rates cannot give the measurement at {self.problem.series.describe(row)}."
@@ -216,7 +222,7 @@ class MasterEquation(Engine):
         problem, pieces, found = self.problem, evaluation.pieces, evaluation.solution
         lengths = np.diff(problem.first)[pieces]
         logp, piece = found.logp[:, 0].copy(), np.repeat(np.arange(len(pieces)), lengths)
-        if lengths.max() > 1 and evaluation.contributions.found.all():
+        if lengths.max() > 1 and evaluation.possible:
             # The total needs only the states that all the data favour, and each term those that its past does.
             wider = self.fork(np.inf)
             wider.allowance = None

@@ -142,9 +142,8 @@ class Coefficients(Rows):
 
         def square(weight: np.ndarray) -> np.ndarray:
             left = self.jacobian[:, :, one] * (weight / (1 + (one == other)))[..., None]
-            half = left.reshape(len(left), -1, size).swapaxes(1, 2) @ self.jacobian[:, :, other].reshape(
-                len(left), -1, size
-            )
+            flat = len(left), left.shape[1] * left.shape[2], size  # spelled out, as there may be no intervals
+            half = left.reshape(flat).swapaxes(1, 2) @ self.jacobian[:, :, other].reshape(flat)
             return half + half.swapaxes(1, 2)
 
         fisher, surplus = square(expected * (order < 2)), fired - expected

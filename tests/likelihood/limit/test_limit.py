@@ -64,7 +64,7 @@ def check_error(network, data, rates, loglik):
     assert lack == pytest.approx(here.checks[:, 0].sum(), rel=0.1, abs=1e-3)
     assert abs(lack) <= here.truncation
     lack = exact.slope(truth, values, 1e-4) - here.score
-    np.testing.assert_allclose(lack / scale, here.edge_score / scale, rtol=0.15, atol=1e-3)
+    np.testing.assert_allclose(lack / scale, here.score_truncation / scale, rtol=0.15, atol=1e-3)
 
 
 def check_fit(result, loglik):
@@ -111,7 +111,7 @@ def test_against_the_master_equation(lines, rates, counts):
     here = GaussianLimit(problem).evaluate(values)
     assert truth.value - here.value == pytest.approx(here.checks[:, 0].sum(), abs=0.3 * here.truncation)
     scale = np.sqrt(here.fisher)
-    np.testing.assert_allclose((truth.gradient * rates - here.score) / scale, here.edge_score / scale, atol=0.01)
+    np.testing.assert_allclose((truth.gradient * rates - here.score) / scale, here.score_truncation / scale, atol=0.01)
 
 
 @pytest.mark.parametrize(
