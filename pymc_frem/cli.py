@@ -20,7 +20,9 @@ from pymc_frem._interrupts import Shield
 from pymc_frem._text import replacing
 from pymc_frem.assess.summary import effects_in
 from pymc_frem.data.binding import bind
+from pymc_frem.data.noise import KINDS
 from pymc_frem.data.pieces.problem import pose
+from pymc_frem.data.series import StageSeries
 from pymc_frem.data.series.writing import as_dataset
 from pymc_frem.estimation.verdict.identifiability import unidentified
 from pymc_frem.results.containers import as_netcdf
@@ -31,13 +33,7 @@ from pymc_frem.tables.numerals import as_inert
 from pymc_frem.tables.table import read_table
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
-_NOISES = {
-    "normal": pf.NormalNoise,
-    "poisson": pf.PoissonNoise,
-    "binomial": pf.BinomialNoise,
-    "negative-binomial": pf.NegativeBinomialNoise,
-    "lognormal": pf.LogNormalNoise,
-}
+_NOISES = {kind._flag: kind for kind in KINDS.values() if kind._flag}
 # The options that only say how to read a table, and that `Observations` takes as they are.
 _READING = ("time", "path", "time_unit", "dayfirst", "decimal", "sheet", "stationary", "weight")
 
@@ -451,7 +447,7 @@ def _check(args: argparse.Namespace) -> int:
         unit = series.source._clock.unit
         rows = as_dataset(series).to_dataframe()
         rows = rows[["path", "time", *rows.columns.drop(["path", "time"])]]
-        hidden = [name for name in series.kinetics.species if name not in rows and series.panel is None]
+        hidden = [name for name in series.kinetics.species if name not in rows and not isinstance(series, StageSeries)]
         missing = int((rows.isna() | (rows == "")).to_numpy().sum())
         found |= {"paths": len(series.labels), "intervals": len(series.ends), "hidden": hidden, "missing": missing}
         found |= {"time_unit": unit, "data": rows.to_dict("list")}
@@ -459,7 +455,8 @@ def _check(args: argparse.Namespace) -> int:
         found |= {"unknowns": series.parameters.names}
         lines += [f"The column {name} measures {text}." for name, text in found["measure"].items()]
         lines += ["Each path starts in the stationary law."] * found["stationary"]
-        if (panel := series.panel) is not None:
+        if isinstance(series, StageSeries):
+            panel = series.panel
             stages = np.array(network.species)
             found["labels"] = {
                 own: stages[mask].tolist() for own, mask in zip(panel.labels, panel.members, strict=False)

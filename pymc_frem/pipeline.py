@@ -15,7 +15,7 @@ from pymc_frem._interrupts import Deadline, OutOfTime, Shield, off_main_thread
 from pymc_frem._progress import progress
 from pymc_frem._text import FilePath
 from pymc_frem._workers import Seed, Workers
-from pymc_frem.data.series import Series
+from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.data.series.writing import as_dataset
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.search import Search, Starts
@@ -57,7 +57,7 @@ def data_digest(series: Series) -> str:
     ]
     if series.source._weights is not None:
         parts.append(series.weight)
-    if series.panel is not None:
+    if isinstance(series, StageSeries):
         parts += [series.panel.code, series.panel.labels]
     return fingerprint(parts)
 
@@ -98,7 +98,7 @@ class OneNetwork:
 def _refuse_inexact_counts(series: Series) -> None:
     is_end = np.isin(np.arange(len(series.time)), series.ends)
     is_empty = is_end & ~series.measured.any(axis=1)
-    if series.panel is None and (lacking := np.flatnonzero(~series.known & ~is_empty)).size:
+    if not isinstance(series, StageSeries) and (lacking := np.flatnonzero(~series.known & ~is_empty)).size:
         raise DataError(
             f"The published EM and its phase I need every count exactly, and the data lack that around "
             f"{series.describe(lacking[0])}. The default `method` and `phase_one` take such data."

@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_frem.data.distributions import Distribution, Parametric
-from pymc_frem.data.series import Series
+from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.data.series.knots import UNSLICED
-from pymc_frem.data.stages.panel import EMPTY
 from pymc_frem.data.stages.visits import only_rows
 from pymc_frem.kernels.noise import NEGATIVE_BINOMIAL, POISSON
 from pymc_frem.network.expression import evaluate
@@ -29,7 +28,7 @@ _RANK = 1e-6  # a singular value, of slopes scaled to length 1, below which para
 _STEPS, _HALVINGS = 100, 20  # of Gauss-Newton; a parameter nears the edge of its range by a factor of e a step
 _LONGEST_STEP, _FURTHEST = 200.0, 300.0  # in a log value, against overflow
 _SAME_CHANCES = 1e-8  # the probability on which two distributions may differ, as their tails are cut
-_NUDGE = 1e-4  # in a log value, for the slopes of the noise and the start
+_DIFFERENCE_STEP = 1e-4  # in a log value, for the slopes of the noise and the start
 
 
 class Nesting(NamedTuple):
@@ -47,7 +46,7 @@ class _Laws:
     ) -> None:
         (rows, times, counts), kinetics = probes, series.kinetics
         self.parameters, self._measurement, self._priors = series.parameters, series.measurement, priors
-        misread = () if series.panel is None else series.panel.misread
+        misread = series.panel.misread if isinstance(series, StageSeries) else ()
         self._misread = {(kinetics.species[true], kinetics.species[read]): chance for true, read, chance in misread}
         self._pairs = [(true, read) for true in species for read in species if series.individuals is not None]
         self._order, declared = [kinetics.species.index(name) for name in species], series.parameters.declared
@@ -87,8 +86,10 @@ class _Laws:
                     change[k, :, p] += np.where(on, np.nan_to_num(evaluate(slope, given), posinf=0.0, neginf=0.0), 0.0)
         found = np.append(total, self._sizes(logs))
         if slopes:
-            beside = [self._sizes(logs + step) - self._sizes(logs - step) for step in _NUDGE * np.eye(len(logs))]
-            change = np.vstack([*(change * parameters.slope(values)), np.transpose(beside) / (2 * _NUDGE)])
+            beside = [
+                self._sizes(logs + step) - self._sizes(logs - step) for step in _DIFFERENCE_STEP * np.eye(len(logs))
+            ]
+            change = np.vstack([*(change * parameters.slope(values)), np.transpose(beside) / (2 * _DIFFERENCE_STEP)])
         return found, change
 
     def floor(self, *sizes: np.ndarray) -> np.ndarray:
@@ -107,9 +108,9 @@ def _jumps(series: Series, species: list[str]) -> list[tuple]:
 
 def _as_recorded(series: Series) -> Series:
     """Drop the empty row that stands before a first reading which may be wrong, as a model without that has none."""
-    if (panel := series.panel) is None:
+    if not isinstance(series, StageSeries):
         return series
-    kept = (panel.code != EMPTY) | (np.diff(series.time, append=np.inf) != 0) | (np.diff(series.path, append=-1) != 0)
+    kept = series.recorded | (np.diff(series.time, append=np.inf) != 0) | (np.diff(series.path, append=-1) != 0)
     return only_rows(series, kept)
 
 
@@ -127,7 +128,7 @@ def _same_data(one: Series, other: Series) -> bool:
         return False
     order = [other.kinetics.species.index(name) for name in one.kinetics.species]
     rows = (one.path, other.path), (one.time, other.time), (one.weight, other.weight)
-    if one.panel is not None or other.panel is not None:
+    if isinstance(one, StageSeries) or isinstance(other, StageSeries):
         return all(np.array_equal(*pair) for pair in rows) and _same_stages(one, other, order)
     pairs = *rows, (one.values, other.values[:, order])
     totals = one.kinetics.restart, other.kinetics.restart[np.ix_(order, order)]
@@ -183,7 +184,7 @@ def _probes(small: Series, large: Series, generator: np.random.Generator) -> tup
         u, s = cuts[np.unique(some(len(cuts), _CONDITION_ROWS))].T
         at, near = time[ends[u] - 1] + length.cumsum(axis=1)[u, s], _BESIDE * length[u].sum(axis=1)
         rows, times = np.concatenate([rows, ends[u], ends[u]]), np.concatenate([times, at - near, at + near])
-    if small.panel is not None or large.panel is not None:  # only what a lone individual does matters
+    if isinstance(small, StageSeries) or isinstance(large, StageSeries):  # only what a lone individual does matters
         stages = np.eye(small.kinetics.counted)
         return np.tile(rows, len(stages)), np.tile(times, len(stages)), stages.repeat(len(rows), axis=0)
     seen = small.guessed_counts().round()[rows]
@@ -245,7 +246,7 @@ def nesting(
     small, large = _as_recorded(small), _as_recorded(large)
     if len(small.parameters) >= len(large.parameters) or not _same_data(small, large):
         return None
-    pairs = _prior_pairs(small, large) if small.panel is None else []
+    pairs = _prior_pairs(small, large) if not isinstance(small, StageSeries) else []
     if not all(_can_be(*pair) for pair in pairs):
         return None
     species, generator = list(small.kinetics.species), np.random.default_rng(0)

@@ -14,7 +14,7 @@ from pymc_frem._workers import RandomSeed, Seed
 from pymc_frem.assess.checks.counts import CHECKS, Tally, normal_scores
 from pymc_frem.assess.checks.stages import stage_residuals
 from pymc_frem.assess.refits import parts_of, reopen
-from pymc_frem.data.series import Series
+from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.paths.prediction import predictions
 from pymc_frem.results.stored import Part
 
@@ -107,7 +107,7 @@ def _of_one_srn(parts: list[Part], draws: int, seed: Seed) -> Residuals:
         parts = [replace(part, series=part.series.unweighted()) for part in parts]
         counts = np.cumsum([0, *(len(part.series.ends) for part in parts)])
         parts = [replace(part, intervals=np.arange(*counts[k : k + 2])) for k, part in enumerate(parts)]
-    if parts[0].series.panel is None:
+    if not isinstance(parts[0].series, StageSeries):
         table, p_value, checks = _count_residuals(parts, draws, seed)
     else:
         table, p_value, checks = stage_residuals(parts, seed.child("ties").generator())

@@ -21,7 +21,7 @@ from pymc_frem.bayes.predictive.steps import Steps
 from pymc_frem.bayes.reduction import completed
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.pieces.terms import Terms
-from pymc_frem.data.series import Series
+from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.data.series.knots import EXACT_SLICING
 from pymc_frem.data.simulated import codes_anew, measure_anew
 from pymc_frem.data.slicing import sliced
@@ -88,7 +88,7 @@ class Design:
         self._rows = np.union1d(series.ends, series.openings) if options.first_row else series.ends
         self.terms = Terms.of(series, per_path=options.per_path)
         self.row_of_term = self.terms.row[self.terms.piece]
-        self.dtype = "int64" if series.known.all() and series.panel is None else "float64"
+        self.dtype = "int64" if series.fully_counted else "float64"
         self._columns = np.flatnonzero(series.measured.any(axis=0) | series.known.all())
         self.species, self.observed = self._observed()
         self.exact = exact_for(self.terms, self._start, likelihood)
@@ -144,8 +144,8 @@ class Design:
 
     def _observed(self) -> tuple[list[str], np.ndarray]:
         series = self.series
-        if series.panel is not None and series.source._staging is not None:
-            return [series.source._staging.column], series.panel.code[series.ends, None].astype(float)
+        if isinstance(series, StageSeries):
+            return [series.column], series.panel.code[series.ends, None].astype(float)
         missing = np.where(series.kinetics.floor < 0, MISSING_SIGNED, MISSING)
         cells = np.where(series.measured | series.known.all(), series.values, missing)[
             np.ix_(self._rows, self._columns)
@@ -325,7 +325,7 @@ class Design:
         series, values = self.series, values_of(rates, self.series.parameters)
         if (steps := self.options.steps) is not None:
             return steps(rates, Seed(entropy))[:, self._columns].astype(self.dtype)
-        if series.panel is not None:
+        if isinstance(series, StageSeries):
             return codes_anew(series, values, Seed(entropy))[series.ends, None].astype(float)
         return measure_anew(series, values, Seed(entropy))[np.ix_(self._rows, self._columns)].astype(self.dtype)
 

@@ -31,6 +31,7 @@ from pymc_frem.bayes.predictive.dims import declare, named_dims, paths_of, speci
 from pymc_frem.bayes.predictive.forecast import Forecast, ForecastVariable
 from pymc_frem.bayes.predictive.steps import Steps
 from pymc_frem.data.binding import bind
+from pymc_frem.data.series import StageSeries
 from pymc_frem.estimation.verdict.identifiability import unidentified
 from pymc_frem.network.declarations import POSITIVE, range_text
 from pymc_frem.network.expression import as_number
@@ -153,7 +154,7 @@ class SRN(Discrete):
 
         if not first_row and series.openings.size:
             log.info("SRN %r counts its noisy first rows. To see them in predictive checks, pass first_row=True.", name)
-        if series.panel is None:
+        if not isinstance(series, StageSeries):
             design.order_species(species_along(axes["species"], design.species, model, every=True))
         labels = {"interval": np.arange(len(design.observed)), "species": design.species, "path": series.labels}
         declare(axes | {"path": f"{prefix}_path"}, labels, model)

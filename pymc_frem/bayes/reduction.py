@@ -9,7 +9,7 @@ import numpy as np
 from pymc_frem.data.binding import kinetics_on, with_usual_values
 from pymc_frem.data.measurement import Measurement
 from pymc_frem.data.names import give_meanings, parameters_of
-from pymc_frem.data.series import Series
+from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.network.network import ReactionNetwork
 
 
@@ -21,12 +21,14 @@ def reduced(
     source, old = copy.copy(series.source), series.kinetics
     give_meanings(source, meanings)
     initial = {s: source._initial.get(old.species[s], own) for s, own in series.initial.items()}
-    noise = [source._noise.get(name) if series.panel is None else None for name in old.species]
-    models = noise if series.panel is None else list(source._noise.values())
+    noise = models = [source._noise.get(name) for name in old.species]
+    if isinstance(series, StageSeries):
+        series = replace(series, panel=series.panel.with_meanings(meanings))
+        noise = [None] * len(noise)
+        models = list(source._noise.values())
     measurement = Measurement(noise, parameters_of(network, models, initial.values()))
-    panel = series.panel and series.panel.with_meanings(meanings)
     kinetics = kinetics_on(network, old.species[: old.counted], old.measures)
-    series = replace(series, kinetics=kinetics, initial=initial, measurement=measurement, source=source, panel=panel)
+    series = replace(series, kinetics=kinetics, initial=initial, measurement=measurement, source=source)
     return network, with_usual_values(series)
 
 

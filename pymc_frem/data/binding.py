@@ -15,7 +15,7 @@ from pymc_frem.data.observations import Observations
 from pymc_frem.data.probes import Probes
 from pymc_frem.data.questions import query_changes, query_names, query_time_unit
 from pymc_frem.data.reading import initial_of, kinetics_in_use, read_values
-from pymc_frem.data.series.record import Series
+from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.data.simultaneous import last_of_each_time, merge_simultaneous
 from pymc_frem.data.slicing import roughly_sliced
 from pymc_frem.data.stages.panel import EMPTY
@@ -50,7 +50,7 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
             f"In {table.source}, these paths have one row and no interval, so they go unused: {listed(alone)}.",
             UserWarning,
         )
-    used = (*series.kinetics.species * (series.panel is None), *network._outputs, *network._declared.covariates)
+    used = (*series.table_columns(), *network._outputs, *network._declared.covariates)
     unused = [name for meaning, name in seen._columns.items() if meaning not in used]
     if unused := [name for name in unused if name not in table.incidental]:
         warn(
@@ -58,7 +58,7 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
             f"{listed(network.species)}; `Observations` takes `columns` to rename one, and `path` to tell paths apart.",
             UserWarning,
         )
-    if series.panel is None:
+    if seen._staging is None:
         network._check_data(series.kinetics, series.path, series.values, series.exact, series.initial)
     series = with_usual_values(series)
     query_time_unit(network, series)
@@ -87,7 +87,7 @@ def _counts(network: ReactionNetwork, seen: Observations) -> Series:
     return Series(kinetics, seen._labels.copy(), *columns, initial, measurement, seen, measured, lines.covariates)
 
 
-def _stages(network: ReactionNetwork, seen: Observations) -> Series:
+def _stages(network: ReactionNetwork, seen: Observations) -> StageSeries:
     """Make the series of a table with a column of stages."""
     kinetics = network._kinetics
     lines, panel = read_panel(seen, kinetics, _covariates(network, seen))
@@ -95,7 +95,7 @@ def _stages(network: ReactionNetwork, seen: Observations) -> Series:
     exact = ~np.isnan(lines.values)
     lines = without_gaps(network, seen, kinetics, lines, exact, panel)
     columns, measured = (lines.path, lines.time, lines.values, exact), exact & (panel.code != EMPTY)[:, None]
-    return Series(
+    return StageSeries(
         kinetics, seen._labels.copy(), *columns, {}, measurement, seen, measured, lines.covariates, panel=panel
     )
 

@@ -21,6 +21,11 @@ class Slopes(NamedTuple):
     residual: np.ndarray
 
 
+def _chosen(arguments: np.ndarray, positions: list[int | None], default: float) -> np.ndarray:
+    """Pick one of each species' `arguments`, or the `default` where it has no position."""
+    return np.array([default if k is None else row[k] for row, k in zip(arguments, positions, strict=True)])
+
+
 class Measurement:
     """The measurement model: each species is exact or has its own `noise`. An empty cell has probability 1.
 
@@ -30,6 +35,7 @@ class Measurement:
     def __init__(self, noise: Sequence[Noise | None], parameters: Parameters) -> None:
         self.noise, self.parameters = tuple(noise), parameters
         self.kinds = np.array([kernel.EXACT if model is None else model._kind for model in noise])
+        self._in_odds = np.array([model is not None and model._most == 1 for model in noise])
         given = [(*(() if model is None else model._arguments), 1.0, 1.0, 1.0)[:ARGUMENTS] for model in noise]
         flat = [argument for own in given for argument in own]
         self._jacobian = parameters.jacobian_of(flat).reshape(len(given), ARGUMENTS, len(parameters))
@@ -46,13 +52,13 @@ class Measurement:
         )
 
     def scales(self, arguments: np.ndarray) -> np.ndarray:
-        """The factor (species,) between a count and its mean measurement."""
-        second = np.isin(self.kinds, (kernel.NEGATIVE_BINOMIAL, kernel.LOG_NORMAL))
-        return np.where(self.kinds <= kernel.NORMAL, 1.0, np.where(second, arguments[:, 1], arguments[:, 0]))
+        """Return the factor (species,) between a count and its mean measurement."""
+        return _chosen(arguments, [None if model is None else model._scale for model in self.noise], 1.0)
 
     def suggested(self, arguments: np.ndarray, seen: np.ndarray) -> np.ndarray:
-        """The counts that a row suggests, with NaN for an empty cell."""
-        return (seen - arguments[:, 2] * (self.kinds == kernel.LOG_NORMAL)) / np.maximum(self.scales(arguments), 1e-30)
+        """Return the counts that a row suggests, with NaN for an empty cell."""
+        offsets = _chosen(arguments, [None if model is None else model._offset for model in self.noise], 0.0)
+        return (seen - offsets) / np.maximum(self.scales(arguments), 1e-30)
 
     def draw(self, values: np.ndarray, counts: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         """Draw measurements of the true `counts` (..., species)."""
@@ -91,7 +97,7 @@ class Measurement:
         """Carry `raw_slopes` over to the parameters. They were found at `values`, which has one row or one for each."""
         raw, values = raw.reshape(len(raw), len(self.columns), SLOPES), np.atleast_2d(values)
         place, parameters = self._place[self.columns], self.parameters
-        size, odds = self.arguments(values)[:, self.columns], (self.kinds[self.columns] == kernel.BINOMIAL)[:, None]
+        size, odds = self.arguments(values)[:, self.columns], self._in_odds[self.columns, None]
         # The kernel's own coordinates, as functions of the logs of the values. Often they are the same.
         same = (parameters.low[place] == 0) & (parameters.high[place] == np.where(odds, 1.0, np.inf)) | (place < 0)
         with np.errstate(all="ignore"):

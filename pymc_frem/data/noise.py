@@ -1,7 +1,6 @@
 """The kinds of noise by which a measurement may differ from the true count.
 
-A new kind needs a subclass of `Noise` here, its probabilities in `kernels.noise`, and a variance
-in `kernels.approximations.linear_noise`.
+All that is known of a kind stands in its subclass of `Noise` here, and in its branches of `kernels.noise`.
 """
 
 import math
@@ -16,13 +15,22 @@ from pymc_frem._errors import ModelError
 from pymc_frem.kernels import noise as kernel
 from pymc_frem.tables.numerals import label_key
 
+_USUAL_SIZE = 5.0  # a first guess at an overdispersion
+_USUAL_COUNT = 20.0  # and at a count whose scale is unknown
+
 
 class Noise:
     """A kind of noise knows its number in `kernels.noise`, which gives its probabilities, and how to draw from it."""
 
     _kind: ClassVar[int]
+    _flag: ClassVar[str | None] = None  # its name on the command line
+    _scale: ClassVar[int | None] = None  # which of its arguments multiplies the count
+    _offset: ClassVar[int | None] = None  # and which is added to that
     _most: ClassVar[float] = math.inf  # the upper limit of the arguments
     _whole: ClassVar[bool] = True  # whether its measurements are counts
+    _positive: ClassVar[bool] = False  # whether they are never 0
+    _thins: ClassVar[bool] = False  # whether it picks among individuals, and so needs a whole count
+    _takes_negative: ClassVar[bool] = False  # whether the count may be below 0, as a change may
 
     @property
     def _arguments(self) -> tuple[float | str, ...]:
@@ -39,6 +47,10 @@ class Noise:
 
     def _draw(self, counts: np.ndarray, arguments: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         raise NotImplementedError
+
+    def _guesses(self, seen: np.ndarray, ratio: float, has_count: bool) -> tuple[float, ...]:
+        """Guess at the arguments from the measurements, which are about `ratio` times a count if that is known."""
+        return ()
 
     def __post_init__(self) -> None:
         for field, given in vars(self).items():
@@ -58,7 +70,12 @@ class NormalNoise(Noise):
 
     sd: float | str
     _kind = kernel.NORMAL
+    _flag = "normal"
     _whole = False
+    _takes_negative = True
+
+    def _guesses(self, seen: np.ndarray, ratio: float, has_count: bool) -> tuple[float, ...]:
+        return (0.1 + 0.3 * np.diff(seen, prepend=seen[0]).std(),)
 
     def _draw(self, counts: np.ndarray, arguments: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         return generator.normal(counts, arguments[0])
@@ -70,6 +87,11 @@ class PoissonNoise(Noise):
 
     scale: float | str = 1.0
     _kind = kernel.POISSON
+    _flag = "poisson"
+    _scale = 0
+
+    def _guesses(self, seen: np.ndarray, ratio: float, has_count: bool) -> tuple[float, ...]:
+        return (ratio,)
 
     def _can_give(self, seen: np.ndarray, counts: np.ndarray) -> np.ndarray:
         return ~(seen > 0) | (counts.max() > 0)
@@ -84,6 +106,9 @@ class BinomialNoise(Noise):
 
     p: float | str
     _kind = kernel.BINOMIAL
+    _flag = "binomial"
+    _scale = 0
+    _thins = True
     _most = 1.0
 
     def _can_give(self, seen: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -103,6 +128,11 @@ class NegativeBinomialNoise(Noise):
     size: float | str
     scale: float | str = 1.0
     _kind = kernel.NEGATIVE_BINOMIAL
+    _flag = "negative-binomial"
+    _scale = 1
+
+    def _guesses(self, seen: np.ndarray, ratio: float, has_count: bool) -> tuple[float, ...]:
+        return _USUAL_SIZE, ratio
 
     def _can_give(self, seen: np.ndarray, counts: np.ndarray) -> np.ndarray:
         return ~(seen > 0) | (counts.max() > 0)
@@ -123,7 +153,15 @@ class LogNormalNoise(Noise):
     scale: float | str = 1.0
     offset: float | str = 0.0
     _kind = kernel.LOG_NORMAL
+    _flag = "lognormal"
+    _scale = 1
+    _offset = 2
     _whole = False
+    _positive = True
+
+    def _guesses(self, seen: np.ndarray, ratio: float, has_count: bool) -> tuple[float, ...]:
+        sd = 0.05 + 0.3 * np.diff(np.log(seen), prepend=np.log(seen[0])).std()
+        return sd, ratio if has_count else seen.mean() / _USUAL_COUNT, seen.min()
 
     def _can_give(self, seen: np.ndarray, counts: np.ndarray) -> np.ndarray:
         return np.isnan(seen) | (counts.max() > 0) | (self.offset != 0)

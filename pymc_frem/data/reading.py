@@ -6,7 +6,7 @@ from pymc_frem._errors import DataError
 from pymc_frem.data.distributions import Distribution, Prior
 from pymc_frem.data.feasibility.conservation import off_lattice
 from pymc_frem.data.measures import measure_on
-from pymc_frem.data.noise import BinomialNoise, LogNormalNoise, Noise, NormalNoise
+from pymc_frem.data.noise import Noise
 from pymc_frem.data.observations import Observations
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.network import ReactionNetwork
@@ -22,17 +22,17 @@ def read_values(seen: Observations, kinetics: Kinetics, noise: tuple[Noise | Non
             continue
         weights, signed = np.append(kinetics.jumps[:, s], kinetics.restart[s]), kinetics.floor[s] < 0
         # A sum of fractions can be met exactly only if they are held exactly, and only counts can be thinned.
-        if (model is None and (weights * 1024 % 1).any()) or (isinstance(model, BinomialNoise) and (weights % 1).any()):
+        if (weights * 1024 % 1).any() if model is None else model._thins and (weights % 1).any():
             raise DataError(f"`measure` for {name!r} has fractions among its weights, so it needs another `noise`.")
-        if signed and model is not None and not isinstance(model, NormalNoise):
+        if signed and model is not None and not model._takes_negative:
             raise DataError(
                 f"`measure` for {name!r} can be negative, which {type(model).__name__} cannot measure. For a count "
                 "that falls, write a minus sign, as in `-change(S)`."
             )
         whole = not (signed or (weights % 1).any()) if model is None else model._whole
         cells = (read_counts if whole else read_measurements)(table, column)
-        if isinstance(model, LogNormalNoise):
-            refuse_cells(table, column, cells <= 0, "LogNormalNoise cannot give {}, which is not positive")
+        if model is not None and model._positive:
+            refuse_cells(table, column, cells <= 0, type(model).__name__ + " cannot give {}, which is not positive")
         values[:, s] = cells[seen._rows]
     return values
 

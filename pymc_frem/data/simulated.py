@@ -6,11 +6,11 @@ import numpy as np
 
 from pymc_frem._workers import Seed
 from pymc_frem.data.distributions import ByPath
-from pymc_frem.data.series import Series
+from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.data.stages.drawing import as_read, draw_rows, true_stages
 from pymc_frem.data.stages.hazards import panel_of
 from pymc_frem.data.stages.visits import planned
-from pymc_frem.network.simulation import MAX_EVENTS, observe_course
+from pymc_frem.network.simulation import MAX_EVENTS
 
 _FEW_PATHS = 2000  # up to so many are drawn in turn, which is the order that seeds of earlier releases stand for
 
@@ -48,9 +48,8 @@ def measure_anew(series: Series, values: np.ndarray, seed: Seed, max_events: int
         first = rows[0]
         own, times = values[series.path[first[0]] % len(values)], series.time[first]
         starts = series.start(first[0]).draw(own, len(rows), generator)
-        model = series.kinetics, series.parameters, series.parameters.outward(own)
-        counts = observe_course(*model, series.course(first), starts, times, key, drawn, max_events)[0]
-        counts, drawn = series.kinetics.remeasured(counts, times), drawn + len(rows)
+        counts = series.propagator(own).observe(series.course(first), starts, times, key, drawn, max_events).counts
+        drawn += len(rows)
         seen[rows] = np.where(series.exact[rows], counts, series.measurement.draw(own, counts, generator))
     return seen
 
@@ -58,8 +57,8 @@ def measure_anew(series: Series, values: np.ndarray, seed: Seed, max_events: int
 def replicate(series: Series, values: np.ndarray, seed: Seed, max_events: int = MAX_EVENTS) -> Series:
     """Simulate a new series like this one, in which the cells that were empty stay so. Weights are written out."""
     series = series.unweighted()
-    if (panel := series.panel) is not None:
+    if isinstance(series, StageSeries):
         visits = planned(series, seed.child("visits").generator())
-        return draw_rows(visits, values, seed, max_events, panel.code[panel.arrival])
+        return draw_rows(visits, values, seed, max_events, series.panel.code[series.panel.arrival])
     seen = measure_anew(series, values[None], seed, max_events)
     return replace(series, values=np.where(np.isnan(series.values), np.nan, seen))

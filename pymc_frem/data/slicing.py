@@ -100,9 +100,8 @@ class _Slicer:
         whole = timing.between_switches(intervals.start, intervals.duration, intervals.covariates)
         self._spans = whole.parted(intervals.start, self._group, self.knots)[0]
         self.pairs = self._measured(self._spans)
-        panel = series.panel
-        self._timed = np.zeros(len(series.kinetics.lines), bool) if panel is None else panel.timed[panel.moves[1]]
-        self._arrivals = 0.0 if panel is None else series.weight @ panel.arrival
+        self._timed = series.timed_reactions
+        self._arrivals = series.arrivals
 
     def _measured(self, spans: Spans) -> _Pairs:
         size = max(1, int(_AT_ONCE / (2 * (1 + _FINER) * self._series.kinetics.jumps.size)))

@@ -59,6 +59,37 @@ def measure(kind: int, arguments: np.ndarray, y: float, x: float) -> float:
 
 
 @helper
+def mean_line(kind: int, arguments: np.ndarray) -> tuple[float, float]:
+    """Return the scale and the offset by which a count gives its typical measurement."""
+    if kind == LOG_NORMAL:
+        return arguments[1], arguments[2]
+    if kind == NEGATIVE_BINOMIAL:
+        return arguments[1], 0.0
+    return 1.0 if kind <= NORMAL else arguments[0], 0.0
+
+
+@helper
+def variance_at(kind: int, arguments: np.ndarray, mean: float) -> float:
+    """Return the variance of a measurement around this typical one, given the count."""
+    a = arguments[0]
+    if kind == NORMAL:
+        return a**2
+    if kind == LOG_NORMAL:
+        return (a * mean) ** 2
+    if kind == BINOMIAL:
+        return mean * (1.0 - a)
+    if kind == NEGATIVE_BINOMIAL:
+        return mean * (1.0 + mean / a)
+    return mean if kind == POISSON else 0.0
+
+
+@helper
+def is_whole(kind: int) -> bool:
+    """Tell whether the measurements are whole numbers, if the counts are."""
+    return kind != NORMAL and kind != LOG_NORMAL
+
+
+@helper
 def _slopes(kind: int, arguments: np.ndarray, y: float, x: float, out: np.ndarray) -> None:
     """Fill `out` (SLOPES,) for a measurement that is possible."""
     out.fill(0.0)

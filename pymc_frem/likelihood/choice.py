@@ -22,7 +22,7 @@ from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.budget import Budget, budget_for
 from pymc_frem.likelihood.costs import Costs
 from pymc_frem.likelihood.engine import ByPiece, Engine, Look, Order
-from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
+from pymc_frem.likelihood.evaluation import ByInterval, Contributions, Evaluation
 from pymc_frem.likelihood.joined import Joined, join
 from pymc_frem.likelihood.limit.admission import TAKEN_BACK, Admitted
 from pymc_frem.likelihood.limit.engine import Approximated, GaussianLimit
@@ -244,13 +244,13 @@ class Combined(Engine):
     def trouble(self, evaluation: Evaluation) -> str | None:
         return next(filter(None, (engine.trouble(part) for engine, part in _parts(evaluation))), None)
 
-    def intervals(self, evaluation: Evaluation) -> Intervals:
-        found: list[Intervals] = []
+    def intervals(self, evaluation: Evaluation) -> ByInterval:
+        found: list[ByInterval] = []
         offset = 0
         for engine, part in _parts(evaluation):
             own = engine.intervals(part)
             found, offset = [*found, replace(own, piece=own.piece + offset)], offset + len(part.count)
-        every = Intervals.stack(found)
+        every = ByInterval.stack(found)
         return every.take(np.argsort(every.row))
 
     def fork(self, work: float, look: Look = Look.NEARBY) -> Self:

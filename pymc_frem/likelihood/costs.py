@@ -96,7 +96,8 @@ class Costs:
         paths = max(size / self.tolerance**2, 100.0) / _EFFICIENCY
         events = typical_firings(problem, values)[1].sum(axis=1)
         work = paths * np.bincount(
-            problem.piece, (events + _PATH + _SLICE * (problem.slices - 1)) * np.where(problem.filtered, _FILTER, 1.0)
+            problem.piece,
+            (events + _PATH + _SLICE * (problem.intervals.slices - 1)) * np.where(problem.filtered, _FILTER, 1.0),
         )
         share = work / work.sum()
         return np.maximum(

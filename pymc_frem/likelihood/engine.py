@@ -14,7 +14,7 @@ import numpy as np
 from pymc_frem._errors import InvalidLaw, RuledOut, TooLarge
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE
 from pymc_frem.likelihood.budget import Budget
-from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
+from pymc_frem.likelihood.evaluation import ByInterval, Contributions, Evaluation
 
 OUT_OF_REACH = (InvalidLaw, RuledOut, TooLarge)  # what an engine raises at a point where it has no value
 _MOST_ROUNDS = 40  # of adding paths; a backstop, as the tolerance or the budget ends them first
@@ -77,7 +77,7 @@ class Engine(ABC):
         """Compute the log-likelihood and its derivatives, with their errors."""
 
     @abstractmethod
-    def intervals(self, evaluation: Evaluation) -> Intervals:
+    def intervals(self, evaluation: Evaluation) -> ByInterval:
         """Split the latest evaluation into a row for each interval."""
 
     def trouble(self, evaluation: Evaluation) -> str | None:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_frem._rows import Rows
+from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.network.laws.parameters import Parameters
 
 _NEGLIGIBLE = 1e-4  # an error in a log-likelihood that is not worth reporting
@@ -61,6 +62,27 @@ class Contributions(Rows):
     coupling: np.ndarray  # (u, parameters, parameters) the rest of that, off the diagonal
     covariance: np.ndarray  # (u, parameters, parameters) of the complete-data score over bridges, plus `Sums.residual`
     noise: np.ndarray  # (u, parameters, parameters) of the estimated score, over runs
+
+    @classmethod
+    def exact(
+        cls,
+        *,
+        logp: np.ndarray,
+        firings: np.ndarray,
+        expected: np.ndarray,
+        score: np.ndarray,
+        complete: np.ndarray,
+        coupling: np.ndarray | None,
+        cut_off: np.ndarray | None = None,
+    ) -> "Contributions":
+        """Make those of pieces for which nothing was simulated. What is None is 0, and so is the `covariance`."""
+        none = np.zeros(len(logp))
+        flat = np.broadcast_to(0.0, (*score.shape, score.shape[1]))
+        cut_off = none if cut_off is None else cut_off
+        coupling = flat if coupling is None else coupling
+        return cls(
+            logp, none, none, none, none, none, cut_off, firings, expected, score, complete, coupling, flat, flat
+        )
 
     @property
     def found(self) -> np.ndarray:
@@ -120,7 +142,7 @@ class Contributions(Rows):
 
 
 @dataclass(frozen=True)
-class Intervals(Rows):
+class ByInterval(Rows):
     """The likelihood with a row for each interval. In a sequence, logp is given the measurements before."""
 
     row: np.ndarray  # of the series, at the interval's end
@@ -133,7 +155,28 @@ class Intervals(Rows):
     cut_off: np.ndarray
     firings: np.ndarray
 
-    def weighted(self, weight: np.ndarray) -> "Intervals":
+    @classmethod
+    def exact(
+        cls,
+        row: np.ndarray,
+        piece: np.ndarray,
+        engine: str,
+        logp: np.ndarray,
+        firings: np.ndarray,
+        cut_off: np.ndarray | float = 0.0,
+    ) -> "ByInterval":
+        """Make those for which nothing was simulated."""
+        none = np.zeros(len(row))
+        return cls(row, piece, np.full(len(row), engine), logp, none, none, none + np.inf, none + cut_off, firings)
+
+    def for_data(self, problem: Problem, steps: np.ndarray | None = None) -> "ByInterval":
+        """Turn the rows of a problem's `steps`, by default all, into those of the intervals that they stand for."""
+        position = np.full(len(problem.rows) + 1, -1)  # the last is for an interval that is not the problem's
+        position[np.arange(len(self)) if steps is None else steps] = np.arange(len(self))
+        position = position[problem.step_of_interval]
+        return replace(self.take(position[position >= 0]), row=problem.series.ends[position >= 0])
+
+    def weighted(self, weight: np.ndarray) -> "ByInterval":
         """Count each interval's logp as often as its `weight` says, so that they add up to the total."""
         return replace(self, logp=self.logp * weight, variance=self.variance * weight**2)
 

@@ -19,7 +19,7 @@ from pymc_frem.kernels.noise import EXACT
 from pymc_frem.network.laws.schedule import Schedule
 
 BROKEN = 1e30  # the misfit where the approximation overflows
-_NUDGE = 1e-6  # in a log parameter, for derivatives
+_DIFFERENCE_STEP = 1e-6  # in a log parameter, for derivatives
 _LOGISTIC = 0.68  # a scale for each standard deviation; 0.55 would match it, and a proposal should be wider
 _GUESS_DISPERSION = 4.0  # a guessed count's variance over its mean: wider than Poisson, as a proposal should be
 _SETTLED, _SETTLING_STEPS = 100.0, 12  # turnovers of the slowest reaction after which a law is taken as stationary
@@ -41,7 +41,7 @@ class LinearNoise:
         series, heads = sequences.series, sequences.heads
         self.sequences, self.kinetics, self.measurement = sequences, series.kinetics, series.measurement
         # The mean and variance (pieces, 2, species) of each piece's start, as far as parameters do not enter them.
-        self.start, counted = np.zeros((len(heads), 2, len(self.kinetics.species))), self.kinetics.counted
+        self.start = np.zeros((len(heads), 2, len(self.kinetics.species)))
         for s, prior in series.initial.items():
             own = (
                 [prior.of(label) for label in series.labels[series.path[heads]].tolist()]
@@ -59,11 +59,11 @@ class LinearNoise:
         for piece, start in enumerate(sequences.starts if series.start_varies else ()):
             self._varying.setdefault(start.varying, []).append(piece)
         self._varying.pop(None, None)
-        self._restart = self.kinetics.restart[: len(self.kinetics.restart) * (counted < len(self.kinetics.species))]
+        self._restart = sequences.intervals.restart
         self._jumps, self._duration, self._seen = (
             self.kinetics.jumps.astype(float),
-            sequences.schedule.length.copy(),
-            sequences.seen,
+            sequences.intervals.schedule.length.copy(),
+            sequences.intervals.seen,
         )
         self.steps_taken = 0.0  # of the ODE solver, as a measure of work
         self._measurements = int(np.isfinite(self._seen).sum() + np.isfinite(sequences.opening).sum())
@@ -86,7 +86,7 @@ class LinearNoise:
 
     def _rates(self, points: np.ndarray) -> Iterator[np.ndarray | None]:
         """Yield each point's coefficients, or None where a law is invalid. Points share one reading of the laws."""
-        schedule, parameters = self.sequences.schedule, self.sequences.series.parameters
+        schedule, parameters = self.sequences.intervals.schedule, self.sequences.series.parameters
         steps = len(schedule.length)
         size = 1 if parameters.simple else max(_AT_ONCE // schedule.length.size, 1)
         for some in np.split(points, range(size, len(points), size)):
@@ -148,15 +148,15 @@ class LinearNoise:
     def information(self, logs: np.ndarray, basis: np.ndarray | None = None) -> tuple[float, np.ndarray, np.ndarray]:
         """Return the misfit at `logs`, with its gradient and expected curvature along the columns of `basis`."""
         basis = np.eye(len(logs)) if basis is None else basis
-        loss, miss, variance = self.misfit(logs + _NUDGE * np.vstack([0 * logs, basis.T]))
+        loss, miss, variance = self.misfit(logs + _DIFFERENCE_STEP * np.vstack([0 * logs, basis.T]))
         if loss.max() == BROKEN:
             return BROKEN, 0 * logs, np.eye(len(logs))
-        shift = (miss[1:] - miss[0]) / np.sqrt(variance[0]) / _NUDGE
-        spread = np.log(variance[1:] / variance[0]) / _NUDGE
+        shift = (miss[1:] - miss[0]) / np.sqrt(variance[0]) / _DIFFERENCE_STEP
+        spread = np.log(variance[1:] / variance[0]) / _DIFFERENCE_STEP
         # Where the misses are far larger than forecast, the expected curvature is far too small.
         excess = max(1.0, float((miss[0] ** 2 / variance[0]).sum() / max(miss.shape[1], 1)))
         curvature = shift @ shift.T + 0.5 * excess * spread @ spread.T
-        return loss[0], (loss[1:] - loss[0]) / _NUDGE, curvature * (1.0 + 1e-10 * np.eye(len(logs)))
+        return loss[0], (loss[1:] - loss[0]) / _DIFFERENCE_STEP, curvature * (1.0 + 1e-10 * np.eye(len(logs)))
 
     def moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each interval's means at both ends and its end's covariance, or a guess where the filter overflows."""

@@ -16,7 +16,7 @@ from pymc_frem.data.series.knots import EXACT_SLICING
 from pymc_frem.data.slicing import SLICING_SHARE, sliced, too_fast
 from pymc_frem.likelihood.choice import Combined
 from pymc_frem.likelihood.engine import Engine, Order
-from pymc_frem.likelihood.evaluation import Evaluation, Intervals
+from pymc_frem.likelihood.evaluation import ByInterval, Evaluation
 from pymc_frem.likelihood.recipe import Recipe
 from pymc_frem.likelihood.states.engine import EXACT_LOSS, MasterEquation
 from pymc_frem.network.network import ReactionNetwork, named_values
@@ -96,7 +96,7 @@ def loglik(
     problem = pose(sliced(series, values, EXACT_SLICING if method == "exact" else tolerance * SLICING_SHARE))
     budget = None if max_events is None else positive_number("max_events", max_events)
 
-    def evaluate(workers: Workers) -> tuple[Evaluation, Intervals, Engine]:
+    def evaluate(workers: Workers) -> tuple[Evaluation, ByInterval, Engine]:
         likelihood: Engine
         if paths is not None and method != "exact":
             series.refuse_paths()

@@ -30,7 +30,7 @@ _OPERATIONS = {
     "<=": ops.AT_MOST, ">": ops.LESS, ">=": ops.AT_MOST, "==": ops.EQUAL, "!=": ops.UNEQUAL, "^": ops.POWER,
     "sin": ops.SIN, "cos": ops.COS, "times": ops.TIMES,
 }  # fmt: skip
-_NUDGE = 1e-6  # relative, in an inner coefficient, for the slopes that approximations use
+_DIFFERENCE_STEP = 1e-6  # relative, in an inner coefficient, for the slopes that approximations use
 _Row = tuple[int, int, float]
 
 
@@ -277,7 +277,7 @@ class Kinetics:
             return firings, np.broadcast_to(jacobian[:, :1, :reactions], (*firings.shape, jacobian.shape[-1]))
         change = np.einsum("usnj,usjp->unjp", exposed * g, jacobian[:, :, :reactions])
         for j, k in ((j, int(name[1:])) for j, law in enumerate(self._laws) for name in law.unknown):
-            step = _NUDGE * np.where(inner[..., k] != 0, np.abs(inner[..., k]), 1e-3)
+            step = _DIFFERENCE_STEP * np.where(inner[..., k] != 0, np.abs(inner[..., k]), 1e-3)
             beside = self.smooth_factors(states, inner + step[..., None] * np.eye(self._inner)[k])[0]
             slope = exposed[..., j] * (beside - g)[..., j] / step
             change[:, :, j] += np.einsum("usn,usp->unp", slope, jacobian[:, :, reactions + k])
@@ -297,11 +297,16 @@ class Kinetics:
         """The states (..., species) with each measure set back to its total."""
         return states @ self.restart.T if self.measures else states
 
-    def remeasured(self, counts: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Make the changes in simulated `counts` (..., times, species) count from the last earlier time."""
+    def remeasured(self, counts: np.ndarray, times: np.ndarray, reports: np.ndarray | None = None) -> np.ndarray:
+        """Make the changes in simulated `counts` (..., times, species) count from the last earlier report.
+
+        The `reports` are some of the `times`, by default all.
+        """
         if not self.counters.any():
             return counts
-        before = counts[..., np.maximum(np.searchsorted(times, times) - 1, 0), :]
+        reports = times if reports is None else reports
+        earlier = reports[np.maximum(np.searchsorted(reports, times) - 1, 0)]
+        before = counts[..., np.searchsorted(times, earlier, "right") - 1, :]
         return np.where(self.counters, counts - before + self.restarted(before), counts)
 
     def describe(self, state: np.ndarray) -> str:

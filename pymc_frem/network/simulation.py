@@ -7,6 +7,7 @@ arguments, shares the paths among threads, and turns a kernel's failure into a m
 
 import math
 from collections.abc import Iterable, Sized
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -18,8 +19,10 @@ from pymc_frem._workers import IN_PLACE, RandomSeed, Seed, Workers
 from pymc_frem.kernels import one_path, ssa, thinning
 from pymc_frem.kernels.lanes import WIDTH
 from pymc_frem.kernels.laws import Laws
+from pymc_frem.kernels.ssa import NO_JOURNAL
 from pymc_frem.network.expression import as_number
 from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.laws.coefficients import Coefficients
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.laws.schedule import Schedule
 
@@ -100,32 +103,75 @@ def observe_paths(
     return seen, events
 
 
-def observe_course(
-    kinetics: Kinetics,
-    parameters: Parameters,
-    numbers: np.ndarray,
-    course: Course,
-    starts: np.ndarray,
-    times: np.ndarray,
-    key: np.uint64,
-    first_path: int = 0,
-    max_events: int = MAX_EVENTS,
-) -> tuple[np.ndarray, int]:
-    """As `observe_paths`, for any laws, at the parameters' `numbers` on the user's scale. `times` are not elapsed."""
-    (knots, covariates), declared = course, parameters.declared
-    if _is_steady(parameters, course):
-        rates = parameters.at_numbers(numbers, Schedule.constant(np.ones(1), covariates[:1]))[0, 0]
-        return observe_paths(kinetics, rates, starts, times - knots[0], key, first_path, max_events)
-    whole = kinetics.whole([declared.time or "", *declared.covariates, *parameters.names])
-    settings = np.column_stack([knots, covariates, np.tile(numbers, (len(knots), 1))])
-    seen = np.empty((len(starts), len(times), len(kinetics.species)), kinetics.jumps.dtype)
-    status, row, time, events = thinning.observe(
-        whole.forward, np.array(knots, float), np.array(settings, order="C"), np.array(starts, float, order="C"),
-        np.array(times, float), key, first_path, float(max_events), halt_flag(), seen,
-    )  # fmt: skip
-    inner = np.append(time, settings[np.searchsorted(knots, time, "right") - 1, 1:])
-    _check(whole, inner, seen, status, row, time - knots[0], times[-1] - knots[0], first_path, max_events)
-    return seen, events
+class Observed(NamedTuple):
+    """The true counts (paths, times, species) of simulated paths, and the events that these took."""
+
+    counts: np.ndarray
+    events: int
+
+
+@dataclass(frozen=True)
+class Propagator:
+    """What moves true states on through time, event by event, at the parameters' `numbers` on the user's scale."""
+
+    kinetics: Kinetics
+    parameters: Parameters
+    numbers: np.ndarray
+
+    def observe(
+        self,
+        course: Course,
+        starts: np.ndarray,
+        times: np.ndarray,
+        key: np.uint64,
+        first_path: int = 0,
+        max_events: int = MAX_EVENTS,
+        reports: np.ndarray | None = None,
+    ) -> Observed:
+        """Follow paths from their `starts` along a `course`, and look at them at the sorted `times`.
+
+        A measured change counts from the last earlier one of the `reports`, which by default are all the times.
+        """
+        if _is_steady(self.parameters, course):
+            rates = self.parameters.at_numbers(self.numbers, Schedule.constant(np.ones(1), course.covariates[:1]))[0, 0]
+            elapsed = times - course.knots[0]
+            counts, events = observe_paths(self.kinetics, rates, starts, elapsed, key, first_path, max_events)
+        else:
+            counts, events = self._thinned(course, starts, times, key, first_path, max_events)
+        return Observed(self.kinetics.remeasured(counts, times, reports), events)
+
+    def _thinned(
+        self, course: Course, starts: np.ndarray, times: np.ndarray, key: np.uint64, first_path: int, max_events: int
+    ) -> tuple[np.ndarray, int]:
+        knots, covariates = course
+        declared = self.parameters.declared
+        whole = self.kinetics.whole([declared.time or "", *declared.covariates, *self.parameters.names])
+        settings = np.column_stack([knots, covariates, np.tile(self.numbers, (len(knots), 1))])
+        seen = np.empty((len(starts), len(times), len(self.kinetics.species)), self.kinetics.jumps.dtype)
+        status, row, time, events = thinning.observe(
+            whole.forward, np.array(knots, float), np.array(settings, order="C"), np.array(starts, float, order="C"),
+            np.array(times, float), key, first_path, float(max_events), halt_flag(), seen,
+        )  # fmt: skip
+        inner = np.append(time, settings[np.searchsorted(knots, time, "right") - 1, 1:])
+        _check(whole, inner, seen, status, row, time - knots[0], times[-1] - knots[0], first_path, max_events)
+        return seen, events
+
+    def cross(self, coefficients: Coefficients, states: np.ndarray, key: np.uint64, max_events: float) -> np.ndarray:
+        """Move `states` (species, paths) through the slices of one interval, in place, and return their record."""
+        kinetics = self.kinetics
+        paths = np.arange(states.shape[1])
+        record = np.zeros((len(coefficients.counted) + 1, len(paths)))
+        for k, length in enumerate(coefficients.length[0].tolist()):
+            rates, inner = np.split(coefficients.value[0, k].copy(), [coefficients.reactions])
+            laws = kinetics.forward._replace(inner=inner)
+            rows = record[2 * kinetics.channels * k :]
+            stream = key ^ np.uint64(k)
+            fired = ssa.advance(
+                laws, laws, False, rates, length, stream, paths, max_events, states, rows, 0, NO_JOURNAL
+            )
+            if fired < 0:
+                kinetics.refuse_state(states[:, -1 - fired], inner=inner[None])
+        return record
 
 
 def _check(
@@ -207,21 +253,22 @@ def simulate(
     asked = times_from(as_number(t0), times, paths * start.size)
     distinct, order = np.unique(asked, return_inverse=True)
     key = Seed.from_user(random_seed).keys(1)[0]
-    workers, model = Workers(cores), (kinetics, parameters, numbers)
+    workers = Workers(cores)
+    observe = Propagator(kinetics, parameters, numbers).observe
     size = max(WIDTH, -(-paths // (1 if workers.cores == 1 else 2 * workers.cores)))
     if courses[1:]:
         size = 1
     elif paths <= WIDTH and _go_singly(kinetics, share := -(-paths // workers.cores)):
         size = share
     tasks = [
-        (*model, courses[k % len(courses)], np.tile(start, (min(size, paths - k), 1)), distinct, key, k, max_events)
+        (courses[k % len(courses)], np.tile(start, (min(size, paths - k), 1)), distinct, key, k, max_events)
         for k in range(0, paths, size)
     ]
     if len(tasks) == 1 and _go_singly(kinetics, paths) and _is_steady(parameters, courses[0]):
-        parts = IN_PLACE.map(observe_course, tasks)  # a pool takes time to start
+        parts = IN_PLACE.map(observe, tasks)  # a pool takes time to start
     else:
         with workers:
-            parts = workers.map(observe_course, tasks)
+            parts = workers.map(observe, tasks)
     seen = np.concatenate([counts for counts, _ in parts])
     variables = {name: (("path", "time"), seen[:, order, s]) for s, name in enumerate(kinetics.species)}
     coords = {"path": np.arange(paths), "time": asked}

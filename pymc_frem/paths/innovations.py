@@ -14,7 +14,7 @@ from pymc_frem.paths.stages import Filter
 
 _PARTS = 6  # of an interval, at least, over which the hazard is followed
 _ROUNDING = 1e-12  # in a cumulative hazard
-_NUDGE = 1e-5  # in a log value; downward, so that chances of misreading never add up to more than 1
+_DIFFERENCE_STEP = 1e-5  # in a log value; downward, so that chances of misreading never add up to more than 1
 
 
 class Expected(NamedTuple):
@@ -46,5 +46,8 @@ def expected(series: Series, values: np.ndarray) -> Expected:
 
 def slopes(series: Series, values: np.ndarray, here: Expected) -> list[np.ndarray]:
     """Return the derivatives of `hazard`, `chances` and `logp` in the logs of the values, along a last axis."""
-    beside = [expected(series, values * np.exp(-_NUDGE * step))[1:] for step in np.eye(len(values))]
-    return [(own[..., None] - np.stack(moved, axis=-1)) / _NUDGE for own, *moved in zip(here[1:], *beside, strict=True)]
+    beside = [expected(series, values * np.exp(-_DIFFERENCE_STEP * step))[1:] for step in np.eye(len(values))]
+    return [
+        (own[..., None] - np.stack(moved, axis=-1)) / _DIFFERENCE_STEP
+        for own, *moved in zip(here[1:], *beside, strict=True)
+    ]

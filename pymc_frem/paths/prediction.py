@@ -11,11 +11,11 @@ import numpy as np
 
 from pymc_frem._errors import ModelError
 from pymc_frem._workers import Seed
+from pymc_frem.data.intervals import Intervals
 from pymc_frem.data.pieces.sequences import Sequences, sequences_of
 from pymc_frem.data.series import Series
 from pymc_frem.data.starts.first_state import Start
 from pymc_frem.data.starts.stationary import Stationary
-from pymc_frem.likelihood.bridges.banks import run_freely
 from pymc_frem.likelihood.budget import Budget, budget_for
 from pymc_frem.likelihood.particles.engine import ParticleFilter
 from pymc_frem.likelihood.particles.passes import MOST_PARTICLES, Cloud, FilterPass
@@ -50,7 +50,7 @@ def _filtered(sequences: Sequences, values: np.ndarray, draws: int, seed: Seed) 
         for k in steps[:-1]:
             cloud = filter_pass.step(plan, k, cloud, int(sizes[k]), keys[k], report)[0]
             if report[0] == -np.inf:
-                raise RuntimeError(f"No particle got through to {sequences.describe(k)}.")
+                raise RuntimeError(f"No particle got through to {sequences.intervals.describe(k)}.")
             yield cloud
 
 
@@ -88,17 +88,18 @@ def _hidden(
 
 def predictions(series: Series, values: np.ndarray, draws: int, seed: Seed) -> Iterator[Prediction]:
     """Yield a prediction for each interval, in order."""
-    kinetics, measurement, known = series.kinetics, series.measurement, series.known
-    every = series.parameters.coefficients(values, series.schedule(series.ends))
+    measurement, known = series.measurement, series.known
+    intervals = Intervals.ending_in(series, series.ends)
+    every = intervals.coefficients(values)
+    propagator = series.propagator(values)
     generator = seed.child(1).generator()
     hidden = _hidden(series, values, draws, seed.child(0), generator)
     for k, (row, key) in enumerate(zip(series.ends.tolist(), seed.keys(len(series.ends)), strict=True)):
         starts, score = np.tile(series.values[row - 1], (draws, 1)), np.zeros((draws, len(values)))
         if not (known[row] and known[row - 1]):
             starts, score = next(hidden)
-        starts = kinetics.restarted(starts) if series.time[row] > series.time[row - 1] else starts
-        states, own = starts.T.copy(), every.take(np.array([k]))
-        record = run_freely(kinetics, own, states, key, _MOST_EVENTS)
+        states, own = intervals.entered(k, starts).T.copy(), every.take(np.array([k]))
+        record = propagator.cross(own, states, key, _MOST_EVENTS)
         if record[-1].min() == -np.inf:
             raise ModelError(f"At these rates the network can explode before {series.describe(row)}.")
         seen = np.where(np.isnan(series.values[row]), np.nan, measurement.draw(values, states.T, generator))

@@ -20,7 +20,7 @@ from pymc_frem.data.distributions import Distribution
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.pieces.sequences import Sequences
 from pymc_frem.data.pieces.transitions import Transitions
-from pymc_frem.data.series import Series
+from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.data.slicing import sliced
 from pymc_frem.likelihood.bridges.banks import draw_bank, largest_block
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
@@ -160,7 +160,7 @@ def _through_sequences(
     for piece, answer in enumerate(workers.map(trace_back, tasks, local=True)):
         if answer is None:
             raise RuntimeError(
-                f"No particle got through the sequence to {sequences.describe(sequences.steps(piece)[-1])}."
+                f"No particle got through the sequence to {sequences.intervals.describe(sequences.steps(piece)[-1])}."
             )
         drawn += [_Drawn(events, answer[2], None if k else answer[1]) for k, events in enumerate(answer[0])]
     return drawn
@@ -206,7 +206,7 @@ def bridges_through(
     series = replace(series, source=copy.copy(series.source))
     series.source._weights = None  # a path is drawn once, however many it stands for
     if series.individuals is not None:
-        if series.panel is None:
+        if not isinstance(series, StageSeries):
             pose(series)  # which refuses a move that the network cannot make
         return stage_bridges(series, values, draws, seed)
     problem, options = (

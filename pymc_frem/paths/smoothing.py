@@ -40,8 +40,7 @@ def trace_back(
             met = middle[1, behind]
         ahead = choose_within(middle[0], weight[0], met, generator)
         ends, cell = after.states[cell], origin[0, ahead]
-        kinetics, starts = proposals.linear_noise.kinetics, before.states[cell]
-        starts = kinetics.restarted(starts) if proposals.endpoints.duration[k] > 0 else starts
+        kinetics, starts = proposals.linear_noise.kinetics, filter_pass.intervals.entered(k, before.states[cell])
         step_plan, numbers = plan.take(np.array([k])), np.stack([ahead, behind])
         events.append(replay(kinetics, step_plan, key, numbers, np.stack([starts, ends])))
     # The errors of neighbouring steps add up for as long as the filter remembers.

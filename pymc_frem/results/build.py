@@ -16,7 +16,7 @@ from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.verdict.report import Report
-from pymc_frem.likelihood.evaluation import Intervals
+from pymc_frem.likelihood.evaluation import ByInterval
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.paths.draws import apart_from
@@ -145,7 +145,7 @@ def fit_group(fit: Finished) -> "xr.Dataset":
     return xr.Dataset(variables, {"parameter": list(names), "other_parameter": list(names)})
 
 
-def _intervals_group(series: Series, steps: Intervals) -> "xr.Dataset":
+def _intervals_group(series: Series, steps: ByInterval) -> "xr.Dataset":
     """Make the group `intervals`: each interval's log-probability and expected firings."""
     import xarray as xr
 

@@ -10,7 +10,6 @@ import numpy as np
 from pymc_frem import _limits
 from pymc_frem._checkpoint import fingerprint
 from pymc_frem.data.series import Series
-from pymc_frem.data.stages.panel import EMPTY
 from pymc_frem.results.containers import group
 
 # In a PyMC result's constant data, after the SRN's name: a variable, and its two dims of one label each.
@@ -67,24 +66,12 @@ def _digest(series: Series, seen: np.ndarray, cells: np.ndarray) -> tuple[str, f
 
 
 def evidence_of(series: Series) -> Evidence:
-    start = series.time[np.searchsorted(series.path, series.path)]
-    seen, cells, sure, panel = series.values, series.measured, series.exact, series.panel
-    if panel is not None:  # a label is written as the stages that it stands for, doubled for an arrival
-        used = panel.members[np.unique(panel.code[panel.code != EMPTY])]
-        distinct = np.unique(used, axis=1, return_index=True)[1]  # a model may split a stage that the data do not
-        seen = panel.members[panel.code][:, distinct[used[:, distinct].any(axis=0)]] * (1.0 + panel.arrival[:, None])
-        cells = np.broadcast_to((panel.code != EMPTY)[:, None], seen.shape)
-        sure = (np.diff(series.path, prepend=-1) > 0)[:, None]
-    # A stationary law explains the first row, as an earlier start would; and a total is never taken as given.
-    opening = cells & (series.time == start)[:, None] & (not series.source._stationary)
-    given = opening & sure & (np.arange(opening.shape[1]) < series.kinetics.counted)
-    if panel is not None:  # and so do the chances of a first stage that may be misread
-        opening &= sure | series.known[series.heads][series.path, None]
-    (measured, span), (scored, scored_span) = (_digest(series, seen, cells & kept) for kept in (True, ~given))
-    masks = cells if panel is None else cells[:, :1], given, opening
-    count, fixed, first = (int(series.weight @ mask.sum(axis=1)) for mask in masks)
-    arrivals = 0 if panel is None else int(series.weight @ panel.arrival)
-    return Evidence(measured, scored, span, scored_span, count, fixed, first, series.source._clock.unit, arrivals)
+    cells = series.cells()
+    measured, span = _digest(series, cells.numbers, cells.filled)
+    scored, scored_span = _digest(series, cells.numbers, cells.filled & ~cells.given)
+    given, opening = (int(series.weight @ mask.sum(axis=1)) for mask in (cells.given, cells.opening))
+    unit = series.source._clock.unit
+    return Evidence(measured, scored, span, scored_span, cells.measurements, given, opening, unit, int(series.arrivals))
 
 
 def srns_in(result: Any) -> dict[str, tuple[str, Evidence]]:

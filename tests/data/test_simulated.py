@@ -9,6 +9,7 @@ import pymc_frem as pf
 from pymc_frem._workers import Seed
 from pymc_frem.data import simulated
 from pymc_frem.data.binding import bind
+from pymc_frem.network.simulation import Propagator
 
 DECAY = pf.ReactionNetwork("X -> Y @ k")
 TURNOVER = pf.ReactionNetwork(["0 -> X @ make", "X -> 0 @ 1"])
@@ -25,8 +26,8 @@ def assert_follows(sample, law):
 
 
 def test_stationary_snapshots_are_poisson_and_are_drawn_in_one_go(monkeypatch):
-    calls, observe = [], simulated.observe_course
-    monkeypatch.setattr(simulated, "observe_course", lambda *given: calls.append(1) or observe(*given))
+    calls, observe = [], Propagator.observe
+    monkeypatch.setattr(Propagator, "observe", lambda *given: calls.append(1) or observe(*given))
     cells = pf.Observations(pd.DataFrame({"X": np.arange(100_000) % 7}), stationary=True)
     drawn = TURNOVER.simulate({"make": 6}, like=cells, random_seed=1)
     assert (drawn.sizes["row"], len(calls)) == (100_000, 1)

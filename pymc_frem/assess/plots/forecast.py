@@ -9,7 +9,6 @@ from pymc_frem._errors import InvalidLaw
 from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
 from pymc_frem.network.kinetics import Kinetics
-from pymc_frem.network.simulation import observe_course
 from pymc_frem.paths.draws import Path
 from pymc_frem.paths.sampling import bridges_through
 from pymc_frem.results.build import around
@@ -71,19 +70,17 @@ def bands(part: Part, row: int, end: float, prob: float, draws: int, seed: Seed)
     times, starts = np.linspace(series.time[row], end, _TIMES), _states(part, row, draws, seed.child("states"))
     reports = _reports(series, row, end) if kinetics.counters.any() else times
     times = np.union1d(times, reports)
-    reported = np.searchsorted(times, reports)
     firsts, key, seen, invalid = range(0, draws, _TOGETHER), seed.keys(1)[0], [], 0
     course = series.course(row + np.flatnonzero(series.path[row:] == series.path[row]))  # its last row holds on
     points = around(part.values, part.log_covariance, series.parameters.is_real, len(firsts), seed)
     for first, values in zip(firsts, points, strict=True):
-        model = series.kinetics, series.parameters, series.parameters.outward(values), course
+        some = starts[first : first + _TOGETHER]
         try:
-            counts = observe_course(*model, starts[first : first + _TOGETHER], times, key, first)[0]
+            counts = series.propagator(values).observe(course, some, times, key, first, reports=reports).counts
         except InvalidLaw:  # the normal approximation knows nothing of where a law is valid
             if (invalid := invalid + 1) > _MOST_INVALID * len(firsts):
                 raise
             continue
-        counts[:, reported] = kinetics.remeasured(counts[:, reported], reports)
         seen.append(series.measurement.draw(values, counts, generator))
     band = np.quantile(np.concatenate(seen), [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
     return times, np.where(~np.isin(times, reports[1:])[:, None] & kinetics.counters, np.nan, band)

@@ -12,7 +12,7 @@ from pymc_frem.assess.plots.panels import label, legend, panels, time_label
 from pymc_frem.assess.plots.shares import plot_shares
 from pymc_frem.assess.plots.snapshots import are_snapshots, plot_snapshots
 from pymc_frem.assess.refits import parts_of, reopen
-from pymc_frem.data.series import Series
+from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.data.stages.panel import EMPTY
 from pymc_frem.paths.draws import Bridges
 from pymc_frem.paths.replay import plain_halves
@@ -110,7 +110,7 @@ def plot_predictive(
     """
     parts, seed = parts_of(reopen(result, model), srn), Seed.from_user(random_seed)
     series, options = parts[0].series, (probability("prob", prob), whole_number("draws", draws, 20))
-    if series.panel is not None:
+    if isinstance(series, StageSeries):
         if path is not None or until is not None:
             raise ValueError(
                 "For stages this plot shows the shares among all individuals, so it takes neither `path` nor `until`. "
@@ -146,7 +146,7 @@ def plot_predictive(
 
 def _plot_stages(series: Series, bridges: Bridges, times: np.ndarray, shown: list[int], axes: np.ndarray) -> None:
     """Draw the chance of each true stage. A band of counts would only say that they lie between 0 and 1."""
-    assert series.panel is not None
+    assert isinstance(series, StageSeries)
     members, grid = (
         series.panel.members[series.panel.code],
         [own.values[:, 0] for own in bridges.on_grid(times).values()],
@@ -194,13 +194,13 @@ def plot_paths(
     times = np.union1d(np.linspace(series.time[0], series.time[-1], 300), series.time)
     if series.labelled and part.all_paths > 1:
         label(axes[0], title=f"path {series.labels[0]} of {part.all_paths}")
-    if series.panel is not None:
+    if isinstance(series, StageSeries):
         _plot_stages(series, bridges, np.union1d(times, np.nextafter(series.time[1:], series.time[0])), shown, axes)
         return axes
     kinetics, reports = series.kinetics, np.unique(series.time)
     drawn = [with_measures(kinetics, bridges.path(draw)) for draw in range(draws)]
-    counts, reported = np.array([one.at(times) for one in drawn]), np.searchsorted(times, reports)
-    counts[:, reported] = kinetics.remeasured(counts[:, reported], reports)
+    counts = kinetics.remeasured(np.array([one.at(times) for one in drawn]), times, reports)
+    reported = np.searchsorted(times, reports)
     band = np.quantile(counts, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
     band[:, ~np.isin(times, reports[1:])[:, None] & kinetics.counters] = np.nan
     for panel, s in zip(axes, shown, strict=True):
@@ -245,7 +245,7 @@ def plot_meeting(
         raise DataError(
             f"This plot needs every count at both ends, and the interval to {series.describe(rows[1])} lacks some."
         )
-    if series.panel is not None and (series.panel.arrival[rows[1]] or series.panel.barred.any()):
+    if isinstance(series, StageSeries) and (series.panel.arrival[rows[1]] or series.panel.barred.any()):
         raise DataError(
             f"Paths that meet know nothing of exact times, which bear on the interval to {series.describe(rows[1])}. "
             "`plot_paths` shows what happened in it."

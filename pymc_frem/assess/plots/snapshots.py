@@ -10,7 +10,6 @@ from pymc_frem.assess.plots.forecast import conditions
 from pymc_frem.assess.plots.panels import label, legend, panels
 from pymc_frem.data.series import Series
 from pymc_frem.network.covariates import shown
-from pymc_frem.network.simulation import observe_course
 from pymc_frem.results.stored import Part, chosen
 
 _LEAST_PATHS = 10  # for each time, below which a histogram says less than points over time do
@@ -59,14 +58,10 @@ def _law(part: Part, paths: list[np.ndarray], draws: int, seed: Seed) -> np.ndar
         reached = np.cumsum([series.weight[rows[0]] for rows in paths])
         picks = np.searchsorted(reached, np.linspace(0, reached[-1] - 1, _MOST_LAWS).astype(int), "right")
         laws = [(paths[k], 1) for k in picks]
-    model, each = (
-        (series.kinetics, series.parameters, series.parameters.outward(values)),
-        draws / sum(n for _, n in laws),
-    )
+    each = draws / sum(n for _, n in laws)
     for (rows, count), key in zip(laws, seed.keys(len(laws)), strict=True):
         starts = series.start(rows[0]).draw(values, int(np.ceil(each * count)), generator)
-        counts = observe_course(*model, series.course(rows), starts, series.time[rows], key)[0]
-        counts = series.kinetics.remeasured(counts, series.time[rows])[:, -1]
+        counts = series.propagator(values).observe(series.course(rows), starts, series.time[rows], key).counts[:, -1]
         found.append(series.measurement.draw(values, counts, generator))
     return np.concatenate(found)
 

@@ -35,7 +35,7 @@ class FixedSets:
         self._engine.allowance = None
         self._values, self._anchor = values, self._engine.evaluate(values, Order.SCORE)
         events, steps = self._anchor.contributions.expected.sum(axis=1), np.diff(problem.first)
-        spare = _SPARE_WORK * (events + 10 * steps) / np.bincount(problem.piece, self._anchor.solution.work)
+        spare = _SPARE_WORK * (events + 10 * steps) / np.bincount(problem.piece, self._anchor.solution.answer.work)
         self._reach = _REACH * events + np.maximum(_SPARE_EVENTS * steps, spare)
         self._misses, counts = 0, problem.series.guessed_counts()
         self._middle = (counts[problem.rows - 1] + counts[problem.rows])[:, None] / 2 + 0.5
@@ -59,10 +59,10 @@ class FixedSets:
         (speed, slopes), usual = self._speed(here), self._speed(there.bare())[0]
         ratio = np.maximum(speed, 1e-300) / np.maximum(usual, 1e-100)
         load = float((np.bincount(problem.piece, (expected * ratio).sum(axis=1)) / self._reach).max())
-        bound = known.logp[:, 0] + (firings * np.log(ratio) - expected * (ratio - 1.0)).sum(axis=1)
+        bound = known.answer.logp[:, 0] + (firings * np.log(ratio) - expected * (ratio - 1.0)).sum(axis=1)
         try:
             if load <= 1.0:
-                unsuited = bool((bound < known.logp[:, 0] - _UNSUITED).any())
+                unsuited = bool((bound < known.answer.logp[:, 0] - _UNSUITED).any())
                 engine = self._engine.fork(1.0, Look.AFRESH) if unsuited else self._engine.fork(np.inf)
                 found = engine.evaluate(values[0] if (values == values[0]).all() else values, Order.SCORE)
                 self._misses = 0
@@ -111,7 +111,9 @@ def exact_for(terms: Terms, values: np.ndarray, likelihood: str) -> Exact | None
         series.refuse_paths()
     elif series.individuals is not None:
         return Individuals(problem)
-    if likelihood == "exact" or (series.source._stationary and not problem.duration.any()):  # no path to simulate
+    if likelihood == "exact" or (
+        series.source._stationary and not problem.intervals.duration.any()
+    ):  # no path to simulate
         return FixedSets(problem, values)
     most = 2e5 + len(terms.row) * 1e4 * (3 + len(series.kinetics.lines))  # a few milliseconds for a hundred pieces
     most = most if series.known.all() and series.parameters.reweighable else max(most, _AFFORDABLE)

@@ -15,7 +15,7 @@ import numpy as np
 from pymc_frem.bayes.maximum.link import Link, Local
 from pymc_frem.estimation.target import BlockValues
 from pymc_frem.likelihood.engine import Engine, Look, Order
-from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals, Rounding
+from pymc_frem.likelihood.evaluation import ByInterval, Contributions, Evaluation, Rounding
 from pymc_frem.network.laws.parameters import Parameters
 
 _WORTH_GROWING = 1.05  # a factor on one block's work, which the others must not hide
@@ -149,18 +149,15 @@ class ModelLikelihood(Engine):
             else:
                 sampled.append(_carried(part.contributions, jacobian))
                 counts.append(part.count)
-        exact = Contributions(
+        exact = Contributions.exact(
             logp=np.array([logp]),
-            **{name: np.zeros(1) for name in ("concentration", "baseline", "paths", "events", "work")},
-            cut_off=np.array([cut_off]),
             firings=np.empty((1, 0)),
             expected=np.empty((1, 0)),
             score=score[None],
-            covariance=missing[None],
-            noise=np.zeros((1, *missing.shape)),
+            cut_off=np.array([cut_off]),
             **_split(whole[None]),
         )
-        every = Contributions.stack([exact, *sampled])
+        every = Contributions.stack([replace(exact, covariance=missing[None]), *sampled])
         return Chained(
             values, every, np.concatenate(counts), self.link.unknowns, local, tuple(parts), outputs, tuple(rows)
         )
@@ -203,18 +200,17 @@ class ModelLikelihood(Engine):
         other.engines = [engine.fork(share, look) for engine, share in self._grants(work)]
         return other
 
-    def intervals(self, evaluation: Evaluation) -> Intervals:
+    def intervals(self, evaluation: Evaluation) -> ByInterval:
         """The blocks' intervals follow one another, after one of row -1 for all other observed variables."""
         assert isinstance(evaluation, Chained)
-        zero, logp = np.zeros(1), evaluation.local.outputs[self.link.size :].sum(keepdims=True)
-        first, kind = np.zeros(1, int), np.array(["other"])
-        found = [Intervals(first - 1, first, kind, logp, zero, zero, zero + np.inf, zero, np.empty((1, 0)))]
+        logp = evaluation.local.outputs[self.link.size :].sum(keepdims=True)
+        found = [ByInterval.exact(np.array([-1]), np.array([0]), "other", logp, np.empty((1, 0)))]
         for (engine, part, rows), block in zip(self._each(evaluation), self.link.blocks, strict=True):
             own = engine.intervals(part)
             own = own.weighted(block.series.weight[own.row])
             piece = 0 * own.piece if rows is None else own.piece + rows.start
             found.append(replace(own, row=block.rows[own.row], piece=piece, firings=np.empty((len(own), 0))))
-        return Intervals.stack(found)
+        return ByInterval.stack(found)
 
     def trouble(self, evaluation: Evaluation) -> str | None:
         pairs = zip(self._each(evaluation), self.link.blocks, strict=True)

@@ -8,7 +8,7 @@ from pymc_frem.bayes.graphs import current_array
 from pymc_frem.bayes.maximum.derived import by_variable, with_deterministics
 from pymc_frem.bayes.maximum.expressions import axes_of, interval_dims
 from pymc_frem.bayes.maximum.link import Link
-from pymc_frem.likelihood.evaluation import Intervals
+from pymc_frem.likelihood.evaluation import ByInterval
 from pymc_frem.results.build import (
     APPROXIMATION,
     POINTWISE,
@@ -55,7 +55,7 @@ def _records(link: Link, method: str) -> "xr.Dataset":
     return xr.Dataset(arrays)
 
 
-def _intervals(link: Link, every: Intervals) -> "xr.Dataset":
+def _intervals(link: Link, every: ByInterval) -> "xr.Dataset":
     """Make the group `intervals`: how each was computed, by SRN, path and time."""
     import xarray as xr
 

@@ -17,7 +17,7 @@ from pymc_frem._workers import Seed
 from pymc_frem.bayes.design import values_of
 from pymc_frem.bayes.ops import Simulated
 from pymc_frem.network.network import ReactionNetwork
-from pymc_frem.network.simulation import Course, observe_course
+from pymc_frem.network.simulation import Course, Propagator
 
 _NO_LOGP = (
     "An SRN with no `observed` can only be simulated, so a model that holds one cannot be sampled. Sample first, then "
@@ -51,14 +51,13 @@ class Forecast:
                 f"`initial` gives {network.species[np.argwhere(bad)[0, 1]]!r} the value {starts[bad][0]:g}. Counts are "
                 f"whole, from 0 up to {_limits.COUNT:.0e}, so use a discrete variable or round the expression."
             )
-        (times, order), starts = (
-            np.unique(self.times, return_inverse=True),
-            np.resize(starts, (self.paths, *bad.shape[1:])),
-        )
+        times, order = np.unique(self.times, return_inverse=True)
+        starts = np.resize(starts, (self.paths, *bad.shape[1:]))
         size, parts = self.paths if len(rates) == len(self.courses) == 1 else 1, []
         for k in range(0, self.paths, size):
-            model = network._kinetics, network._parameters, rates[k % len(rates)], self.courses[k % len(self.courses)]
-            parts.append(observe_course(*model, starts[k : k + size], times, key, k)[0])
+            propagator = Propagator(network._kinetics, network._parameters, rates[k % len(rates)])
+            course = self.courses[k % len(self.courses)]
+            parts.append(propagator.observe(course, starts[k : k + size], times, key, k).counts)
         return np.concatenate(parts)[:, order][..., self.columns].astype(self.dtype)
 
 

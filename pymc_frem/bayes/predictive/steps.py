@@ -4,15 +4,15 @@ import numpy as np
 
 from pymc_frem._errors import ModelError
 from pymc_frem._workers import Seed
-from pymc_frem.data.series import Series
-from pymc_frem.network.simulation import Course, observe_course
+from pymc_frem.data.series import Series, StageSeries
+from pymc_frem.network.simulation import Course, Propagator
 
 
 class Steps:
     """The simulator of a series' intervals. Those that differ only in their counts share one call of the kernel."""
 
     def __init__(self, series: Series, per_path: bool) -> None:
-        if series.panel is not None:
+        if isinstance(series, StageSeries):
             raise ModelError(
                 "predict='step' needs counts. The labels of stages have no order, so `az.loo_pit` could not rank "
                 "them. `pf.residuals` checks each row of a fit against its prediction from the rows before."
@@ -34,7 +34,8 @@ class Steps:
         """Draw the counts (intervals, species) at the parameters' `numbers` (1 or paths, parameters)."""
         series, key, counts, drawn = self._series, seed.keys(1)[0], np.empty_like(self._starts), 0
         for kind, own in zip(self._kinds, self._members, strict=True):
-            model = series.kinetics, series.parameters, numbers[int(kind[0])], Course(kind[1:2], kind[None, 3:])
-            counts[own] = observe_course(*model, self._starts[own], kind[2:3], key, drawn)[0][:, 0]
+            propagator = Propagator(series.kinetics, series.parameters, numbers[int(kind[0])])
+            course = Course(kind[1:2], kind[None, 3:])
+            counts[own] = propagator.observe(course, self._starts[own], kind[2:3], key, drawn).counts[:, 0]
             drawn += len(own)
         return counts

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from pymc_frem.data.feasibility.refusals import refuse_impossible
+from pymc_frem.data.intervals import Intervals
 from pymc_frem.data.pieces.sequences import Sequences, refuse_wrong_way, sequences_of
 from pymc_frem.data.pieces.transitions import Transitions, transitions_of
-from pymc_frem.data.series import Series
+from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.network.laws.coefficients import Coefficients
-from pymc_frem.network.laws.schedule import Schedule
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,34 +27,25 @@ class Problem:
         rows, known = self.series.ends, self.series.known
         return known[rows] & known[rows - 1]
 
-    def _joined(self, of_transitions: str, of_sequences: str) -> np.ndarray:
-        parts = (self.transitions, of_transitions), (self.sequences, of_sequences)
-        return np.concatenate([getattr(part, name) for part, name in parts if part is not None])
-
     @cached_property
     def count(self) -> np.ndarray:
         """How often each piece occurs in the data."""
-        return self._joined("count", "count")
+        return np.concatenate([part.count for part in (self.transitions, self.sequences) if part is not None])
 
     @cached_property
+    def intervals(self) -> Intervals:
+        """The steps."""
+        parts = []
+        if self.transitions is not None:
+            parts.append((self.transitions.example, self.transitions.duration))
+        if self.sequences is not None:
+            parts.append((self.sequences.rows, self.sequences.intervals.duration))
+        return Intervals(self.series, *map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
     def rows(self) -> np.ndarray:
         """The series' row at the end of each step."""
-        return self._joined("example", "rows")
-
-    @cached_property
-    def duration(self) -> np.ndarray:
-        """The length of each step."""
-        return self._joined("duration", "duration")
-
-    @cached_property
-    def schedule(self) -> Schedule:
-        """The slices of time of each step."""
-        return self.series.schedule(self.rows, self.duration)
-
-    @cached_property
-    def slices(self) -> np.ndarray:
-        """How many slices of time each step has."""
-        return np.maximum((self.schedule.length > 0).sum(axis=1), 1)
+        return self.intervals.rows
 
     @cached_property
     def first(self) -> np.ndarray:
@@ -82,10 +73,14 @@ class Problem:
             step[self.sequences.covered] = len(self.rows) - len(self.sequences.rows) + self.sequences.step
         return step[self.series.ends]
 
-    def coefficients_by_lane(self, lanes: np.ndarray) -> list[Coefficients]:
+    def coefficients_by_lane(self, lanes: np.ndarray, order: int = 1) -> list[Coefficients]:
         """The steps' coefficients at each of a few points `lanes` (1 or pieces, points, parameters)."""
         points = lanes[0] if len(lanes) == 1 else lanes[self.piece].swapaxes(0, 1)
-        return [self.series.parameters.coefficients(values, self.schedule) for values in points]
+        first = self.intervals.coefficients(points[0], order)
+        return [
+            first if np.array_equal(values, points[0]) else self.intervals.coefficients(values, order)
+            for values in points
+        ]
 
     def only(self, pieces: np.ndarray) -> "Problem":
         """The problem of the pieces in a mask."""
@@ -105,7 +100,7 @@ def pose(series: Series, *, by_path: bool = False, merge: bool = True) -> Proble
     """
     rows, known = series.ends, series.known
     transitions = transitions_of(series, by_path=by_path) if (known[rows] & known[rows - 1]).any() else None
-    if transitions is not None and series.panel is None:  # a panel was checked as it was read
+    if transitions is not None and not isinstance(series, StageSeries):  # those were checked as they were read
         refuse_impossible(transitions)
     if (sequences := sequences_of(series)) is not None:
         refuse_wrong_way(series)

@@ -7,12 +7,10 @@ import numpy as np
 
 from pymc_frem._errors import DataError
 from pymc_frem._rows import even_sample
-from pymc_frem.data.distributions import ByPath
+from pymc_frem.data.intervals import Intervals
 from pymc_frem.data.pieces.transitions import distinct_rows
 from pymc_frem.data.series import Series
 from pymc_frem.data.starts.first_state import Start
-from pymc_frem.network.laws.coefficients import Coefficients
-from pymc_frem.network.laws.schedule import Schedule
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +26,10 @@ class Sequences:
     def __len__(self) -> int:
         return len(self.first) - 1
 
-    @property
-    def seen(self) -> np.ndarray:
-        """Each step ends in these measurements (steps, species), with NaN for none."""
-        return self.series.values[self.rows]
-
-    @property
-    def duration(self) -> np.ndarray:
-        return self.series.time[self.rows] - self.series.time[self.rows - 1]
+    @cached_property
+    def intervals(self) -> Intervals:
+        """The steps."""
+        return Intervals.ending_in(self.series, self.rows)
 
     @property
     def piece(self) -> np.ndarray:
@@ -55,21 +49,10 @@ class Sequences:
     def steps(self, piece: int) -> range:
         return range(self.first[piece], self.first[piece + 1])
 
-    def describe(self, step: int) -> str:
-        return self.series.describe(self.rows[step])
-
     @cached_property
     def starts(self) -> list[Start]:
         """Each piece has a `Start`, which holds what is known of its first state."""
         return [self.series.start(row) for row in self.heads]
-
-    @cached_property
-    def schedule(self) -> Schedule:
-        return self.series.schedule(self.rows)
-
-    def coefficients(self, values: np.ndarray, order: int = 1) -> Coefficients:
-        """Return the coefficients of each step."""
-        return self.series.parameters.coefficients(values, self.schedule, order)
 
     @property
     def count(self) -> np.ndarray:
@@ -81,18 +64,9 @@ class Sequences:
         series, lengths, same = self.series, np.diff(self.first), np.arange(len(self))
         if len(self) == 1:
             return self
-        own = [prior for prior in series.initial.values() if isinstance(prior, ByPath)]
-        starts = [[id(prior.of(label)) % 2**52 for prior in own] for label in series.labels.tolist()] if own else [[]]
-        columns = [series.values, series.exact, series.covariates, np.array(starts)[series.path % len(starts)]]
-        if (panel := series.panel) is not None:  # what is known of a stage is all in its label and its path's start
-            columns = [
-                panel.code,
-                panel.arrival,
-                series.covariates,
-                np.where(series.exact, series.values, panel.first[series.path]),
-            ]
         since = np.diff(series.time, prepend=0.0)
-        table = np.nan_to_num(np.column_stack([*columns, series.time * series.parameters.timing.varies]), nan=-1e300)
+        columns = [*series.row_keys(), series.time * series.parameters.timing.varies]
+        table = np.nan_to_num(np.column_stack(columns), nan=-1e300)
         for length in np.flatnonzero(np.bincount(lengths) > 1).tolist():
             pieces = np.flatnonzero(lengths == length)
             rows = self.heads[pieces, None] + np.arange(length + 1)

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -15,16 +15,23 @@ from pymc_frem.data.measurement import Measurement
 from pymc_frem.data.names import parametric
 from pymc_frem.data.observations import Observations
 from pymc_frem.data.series.knots import UNSLICED, Slicing
-from pymc_frem.data.stages.panel import EMPTY, Panel, moves_of
+from pymc_frem.data.stages.panel import Panel, moves_of
 from pymc_frem.data.starts.first_state import ParametricLaw, Start, StationaryStart
 from pymc_frem.data.starts.stationary import Stationary
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.laws.schedule import Schedule
-from pymc_frem.network.simulation import Course
+from pymc_frem.network.simulation import Course, Propagator
 
-if TYPE_CHECKING:
-    pass
+
+class Cells(NamedTuple):
+    """What a table says, in a form in which two tables can be compared. The arrays are (rows, columns)."""
+
+    numbers: np.ndarray
+    filled: np.ndarray
+    given: np.ndarray  # exact at a path's start, so that the likelihood is conditional on them
+    opening: np.ndarray  # all at a path's start that nothing earlier explains
+    measurements: int  # with the weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +55,6 @@ class Series:
     measured: np.ndarray  # (rows, species) where the value is from the table
     covariates: np.ndarray  # (rows, covariates) which hold until the next row
     slicing: Slicing = UNSLICED  # of time, if rates change smoothly
-    panel: Panel | None = None  # for a column of stages; `values` then has counts only where the stage is certain
 
     @cached_property
     def weight(self) -> np.ndarray:
@@ -60,21 +66,40 @@ class Series:
         """Return each path's first row."""
         return np.flatnonzero(np.diff(self.path, prepend=-1))
 
-    @cached_property
+    @property
     def individuals(self) -> Panel | None:
-        """This is the `panel`, or one made from exact counts if they show that each path is one individual."""
-        if self.panel is not None or not (self.known.all() and moves_of(self.kinetics)[1].all()):
-            return self.panel
-        single = (self.values.sum(axis=1) == 1).all() and not self.source._stationary
-        return Panel.plain(self.kinetics, self.values.argmax(axis=1), self.heads) if single else None
+        """The stage that each row shows, if the data show that each path is one individual."""
+        return self._plain_panel
+
+    @cached_property
+    def _plain_panel(self) -> Panel | None:
+        if self.source._stationary or not (self.known.all() and moves_of(self.kinetics)[1].all()):
+            return None
+        is_single = (self.values.sum(axis=1) == 1).all()
+        return Panel.plain(self.kinetics, self.values.argmax(axis=1), self.heads) if is_single else None
+
+    @property
+    def recorded(self) -> np.ndarray:
+        """This masks the rows at which the table has any measurement."""
+        return np.any(self.measured, axis=1)
+
+    @property
+    def fully_counted(self) -> bool:
+        """Whether the table is one of counts, and has them all exactly."""
+        return bool(self.known.all())
+
+    @property
+    def arrivals(self) -> float:
+        """How many rows give the very time of an event."""
+        return 0.0
+
+    @property
+    def timed_reactions(self) -> np.ndarray:
+        """This masks the reactions of such events."""
+        return np.zeros(len(self.kinetics.lines), bool)
 
     def refuse_paths(self) -> None:
         """Raise an error if the data are of a kind that simulated paths cannot be joined to."""
-        if (panel := self.panel) is not None and (panel.timed.any() or not self.known.all()):
-            raise DataError(
-                "Simulated paths cannot be joined to stages that are timed exactly, censored, missing or misread. "
-                "Leave out `method`, `phase_one`, `meeting` and `paths`: the default is exact for such data."
-            )
 
     @property
     def labelled(self) -> bool:
@@ -154,10 +179,35 @@ class Series:
         """Return the course of the covariates along some `rows` of one path."""
         return Course(self.time[rows], self.covariates[rows])
 
+    def propagator(self, values: np.ndarray) -> Propagator:
+        """Return what moves the true states on at the parameters' `values`."""
+        return Propagator(self.kinetics, self.parameters, self.parameters.outward(values))
+
+    def row_keys(self) -> list[np.ndarray]:
+        """List columns in which two rows agree only if they say the same, and their paths start alike."""
+        by_path = [prior for prior in self.initial.values() if isinstance(prior, ByPath)]
+        labels = self.labels.tolist() if by_path else [None]
+        starts = np.array([[id(prior.of(label)) % 2**52 for prior in by_path] for label in labels])
+        return [self.values, self.exact, self.covariates, starts[self.path % len(starts)]]
+
+    def table_columns(self) -> dict[str, np.ndarray]:
+        """Return the columns of measurements that the table had, with NaN in an empty cell."""
+        columns = np.where(self.measured, self.values, np.nan).T
+        named = zip(self.kinetics.species, columns, strict=True)
+        return {name: column for name, column in named if name in self.source._columns}
+
+    @property
+    def _at_start(self) -> np.ndarray:
+        return self.time == self.time[self.heads][self.path]
+
+    def cells(self) -> Cells:
+        # A stationary law explains the first row, as an earlier start would; and a total is never taken as given.
+        opening = self.measured & self._at_start[:, None] & (not self.source._stationary)
+        given = opening & self.exact & (np.arange(opening.shape[1]) < self.kinetics.counted)
+        return Cells(self.values, self.measured, given, opening, int(self.weight @ self.measured.sum(axis=1)))
+
     def guessed_counts(self) -> np.ndarray:
         """Return the measurements (rows, species), with a species' mean in each empty cell."""
-        if self.panel is not None:  # any stage may hold the individual
-            return np.nan_to_num(self.values, nan=1.0)
         seen = ~np.isnan(self.values)
         first = [self.initial[s].mean if s in self.initial else 0.0 for s in range(seen.shape[1])]
         mean = (np.nansum(self.values, axis=0) + first) / (
@@ -165,20 +215,24 @@ class Series:
         )
         return np.maximum(np.where(seen, self.values, mean.round()), 0.0)
 
-    def only(self, path: int) -> "Series":
+    def only(self, path: int) -> Self:
         """Return the series of one path."""
         return self.take(np.array([path]))
 
-    def take(self, paths: np.ndarray) -> "Series":
-        """Return the series of some `paths`, in their order."""
-        sizes, source = np.bincount(self.path)[paths], copy.copy(self.source)
-        rows = np.arange(sizes.sum()) + np.repeat(self.heads[paths] - np.cumsum(sizes) + sizes, sizes)
-        kept = {name: getattr(self, name)[rows] for name in ("time", "values", "exact", "measured", "covariates")}
-        source._weights = None if source._weights is None else source._weights[paths]
-        kept |= {"labels": self.labels[paths], "path": np.arange(len(paths)).repeat(sizes), "source": source}
-        return replace(self, panel=self.panel and self.panel.take(rows, paths), **kept)
+    def _rows_of(self, paths: np.ndarray) -> np.ndarray:
+        sizes = np.bincount(self.path)[paths]
+        return np.arange(sizes.sum()) + np.repeat(self.heads[paths] - np.cumsum(sizes) + sizes, sizes)
 
-    def unweighted(self) -> "Series":
+    def take(self, paths: np.ndarray) -> Self:
+        """Return the series of some `paths`, in their order."""
+        rows = self._rows_of(paths)
+        source = copy.copy(self.source)
+        source._weights = None if source._weights is None else source._weights[paths]
+        path = np.arange(len(paths)).repeat(np.bincount(self.path)[paths])
+        kept = {name: getattr(self, name)[rows] for name in ("time", "values", "exact", "measured", "covariates")}
+        return replace(self, labels=self.labels[paths], path=path, source=source, **kept)
+
+    def unweighted(self) -> Self:
         """Return the series with each path written out as often as its weight says, labelled like "a #1"."""
         if (weights := self.source._weights) is None:
             return self
@@ -205,11 +259,10 @@ class Series:
             source._staging = replace(staging, starts=relabelled(staging.starts) or staging.starts)
         return replace(found, labels=np.array(new), initial=renamed(self.initial))
 
+    def _words_for(self, row: int) -> list[str]:
+        cells = zip(self.kinetics.species, self.values[row], strict=True)
+        return [f"{name} = {x:.15g}" for name, x in cells if not np.isnan(x)]
+
     def describe(self, row: int) -> str:
         path = f"path {self.labels[self.path[row]]}, " if self.labelled else ""
-        shown = [
-            f"{name} = {x:.15g}" for name, x in zip(self.kinetics.species, self.values[row], strict=True) if x == x
-        ]
-        if self.panel is not None:
-            shown = [] if (code := self.panel.code[row]) == EMPTY else [self.panel.labels[code]]
-        return f"{path}time {self.time[row]:.15g} ({', '.join(shown) or 'nothing measured'})"
+        return f"{path}time {self.time[row]:.15g} ({', '.join(self._words_for(row)) or 'nothing measured'})"

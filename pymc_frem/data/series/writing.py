@@ -7,7 +7,6 @@ import numpy as np
 from pymc_frem._errors import DataError
 from pymc_frem.data.design import DESIGN_ATTRIBUTE
 from pymc_frem.data.series.record import Series
-from pymc_frem.data.stages.panel import EMPTY
 from pymc_frem.network.covariates import shown
 from pymc_frem.tables.table import UNIT_ATTRIBUTE
 
@@ -20,19 +19,17 @@ def as_dataset(series: Series) -> "xr.Dataset":
     import xarray as xr
 
     repeated = np.append((np.diff(series.path) == 0) & (np.diff(series.time) == 0), False)
-    measured = series.measured.any(axis=1) if series.panel is None else series.panel.code != EMPTY
-    rows = measured | ((series.time != series.source._t0) & ~repeated)
+    rows = series.recorded | ((series.time != series.source._t0) & ~repeated)
     rows[:-1] |= (np.diff(series.path) == 0) & np.diff(series.covariates, axis=0).any(axis=1)  # as at an unmeasured t0
-    variables = {}
-    if series.panel is not None and series.source._staging is not None:
-        variables[series.source._staging.column] = np.array([*series.panel.labels, ""])[series.panel.code[rows]]
+    columns = {name: column[rows] for name, column in series.table_columns().items()}
+    variables = {name: labels for name, labels in columns.items() if labels.dtype != float}
     if series.source._weight is not None:
         variables[series.source._weight] = series.weight[rows].astype(np.int64)
-    for s, name in enumerate(series.kinetics.species if series.panel is None else ()):
-        column = np.where(series.measured[rows, s], series.values[rows, s], np.nan)
-        whole = (model := series.measurement.noise[s]) is None or model._whole
-        if name in series.source._columns:
-            variables[name] = column.astype(np.int64) if whole and (column % 1 == 0).all() else column
+    for name, column in columns.items():
+        if name not in variables:
+            model = series.source._noise.get(name)
+            is_whole = (model is None or model._whole) and (column % 1 == 0).all()
+            variables[name] = column.astype(np.int64) if is_whole else column
     for (name, levels), column in zip(series.parameters.declared.covariates.items(), series.covariates.T, strict=True):
         variables[name] = shown(column[rows], levels)
     if taken := [name for name in ("time", "path") if name in variables]:

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_frem.data.series import Series
+from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.data.stages.hazards import panel_of
 from pymc_frem.data.stages.panel import EMPTY
 
@@ -23,7 +23,8 @@ def with_rows(
     series: Series, path: np.ndarray, time: np.ndarray, code: np.ndarray, covariates: np.ndarray, arrival: np.ndarray
 ) -> Series:
     """Return the series with other rows, which are sorted by path and time, and with the same starts."""
-    panel = replace(panel_of(series), code=code, arrival=arrival)
+    assert isinstance(series, StageSeries)
+    panel = replace(series.panel, code=code, arrival=arrival)
     values = panel.counts(np.flatnonzero(np.diff(path, prepend=-1)))
     exact = ~np.isnan(values)
     measured = exact & (code != EMPTY)[:, None]

@@ -35,7 +35,7 @@ _MARGIN = 1e-9  # the flow over the edge, relative to that through the least lik
 _SCOUTS, _SCOUTING = 32, 100  # walks that look for a choice with no way back, and their steps
 _LEAK = 1e-10  # the share of each state's outflow that is lost in a rough solution
 _LONGEST_RETURN = 1e12  # events on the way back to the anchor; the rounding error is about 1e-16 of this
-_NUDGE = 1e-5  # in a log parameter, for second derivatives
+_DIFFERENCE_STEP = 1e-5  # in a log parameter, for second derivatives
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +78,8 @@ class Stationary:
         score, fisher = law.score[law.asked], np.broadcast_to(law.fisher, (len(states), size, size))
         residual = np.broadcast_to(0.0, fisher.shape)
         if curvature:
-            beside = [self.solve(values * np.exp(_NUDGE * unit), states) for unit in np.eye(size)]
-            second = (np.stack([own.score[own.asked] for own in beside], axis=1) - score[:, None]) / _NUDGE
+            beside = [self.solve(values * np.exp(_DIFFERENCE_STEP * unit), states) for unit in np.eye(size)]
+            second = (np.stack([own.score[own.asked] for own in beside], axis=1) - score[:, None]) / _DIFFERENCE_STEP
             residual = fisher + (second + second.swapaxes(1, 2)) / 2
         with np.errstate(divide="ignore"):
             return np.log(law.chance[law.asked]), Slopes(score, fisher, residual)

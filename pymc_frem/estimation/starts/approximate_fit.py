@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_frem._workers import Seed
-from pymc_frem.data.noise import LogNormalNoise, NegativeBinomialNoise, NormalNoise, PoissonNoise
+from pymc_frem.data.noise import LogNormalNoise
 from pymc_frem.data.pieces.sequences import sequences_of
 from pymc_frem.data.series import Series
 from pymc_frem.estimation.centring import Centring
@@ -32,7 +32,6 @@ _FAR_WORSE = 10.0  # a loss in log-likelihood that marks a search as stuck in a 
 _MOST_RIVALS = 6  # enough for every order of three hidden steps
 _MOST_SWAPS = 100  # the pairs grow with the square of the rates
 _SHAPE_STARTS = 6  # further searches, for laws whose shapes may have several optima
-_USUAL_SIZE, _USUAL_COUNT = 5.0, 20.0  # first guesses at an overdispersion, and at a count whose scale is unknown
 _PLATEAU = 0.5  # a curvature in the logs that leaves a rate unknown within a factor of 4
 _FEW_COUNTS = np.geomspace(1.2, 16.0, 6)  # mean counts from which to look for the scale of snapshots
 _FLOOR, _HELD = 0.03, 1e-2  # the quantile of measurements that is near their offset, and a pull that holds a value
@@ -78,18 +77,9 @@ class ApproximateFit:
             # Only a first count that is known says what scale its measurements have.
             ratio = (seen[:3].mean() + 0.5) / (typical[s] + 0.5)
             ratio = 1.0 if series.kinetics.counters[s] or series.source._stationary else ratio
-            match model:
-                case NormalNoise(sd):
-                    suggest(sd, 0.1 + 0.3 * np.diff(seen, prepend=seen[0]).std())
-                case PoissonNoise(scale):
-                    suggest(scale, ratio)
-                case NegativeBinomialNoise(size, scale):
-                    suggest(size, _USUAL_SIZE)
-                    suggest(scale, ratio)
-                case LogNormalNoise(sd, scale, offset):
-                    suggest(sd, 0.05 + 0.3 * np.diff(np.log(seen), prepend=np.log(seen[0])).std())
-                    suggest(scale, ratio if typical[s] else seen.mean() / _USUAL_COUNT)
-                    suggest(offset, seen.min())
+            if model is not None:
+                for name, guess in zip(model._arguments, model._guesses(seen, ratio, bool(typical[s])), strict=False):
+                    suggest(name, guess)
             typical[s] = np.abs(seen).mean() / measurement.scales(measurement.arguments(values))[s]
         # A count that is seen only within a total is taken to make up its share of that.
         for s, weights in enumerate(series.kinetics.restart[series.kinetics.counted :], series.kinetics.counted):
@@ -113,7 +103,7 @@ class ApproximateFit:
     def _speeds(self, jumps: np.ndarray) -> np.ndarray:
         """Return how often in a unit of time a reaction's `jumps` would replace a typical count, at usual values."""
         kinetics, typical = self.series.kinetics, self._typical[0]
-        own = self.linear_noise.sequences.coefficients(self._typical[1], 0)
+        own = self.linear_noise.sequences.intervals.coefficients(self._typical[1], 0)
         own = own if own.length.any() else replace(own, length=own.length + 1.0)
         firings = kinetics.rough_firings(own, np.broadcast_to(typical, (len(own), 1, len(typical))))[0]
         return firings.sum(axis=(0, 1)) / own.duration.sum() * (jumps / typical).max(axis=1)
@@ -126,7 +116,7 @@ class ApproximateFit:
     def rough(self) -> np.ndarray:
         """The logs of rates that turn their species over once an interval."""
         turnover, values = self._turnover(np.abs(self.series.kinetics.jumps)), self._typical[1].copy()
-        durations = self.linear_noise.sequences.duration
+        durations = self.linear_noise.sequences.intervals.duration
         fixed = self._speeds(np.abs(self.series.kinetics.jumps))[~self.series.parameters.levers.any(axis=1)]
         usual = np.median(durations[durations > 0]) if durations.any() else 1.0 / (fixed.max(initial=0.0) or 1.0)
         return np.log(values) - self._pace * np.log(np.where(turnover > 0, turnover, 1.0) * usual)
@@ -172,7 +162,7 @@ class ApproximateFit:
         """Return the best of several searches. A scan finds a far-off scale, but may take an oscillator's alias."""
         spread = seed.generator().standard_normal((len(_SCATTER), len(self.rough))) * _SCATTER[:, None]
         starts = [self.rough, *self._scan(self.rough)[:2], *(self.rough + self.centring.scattered(spread))]
-        starts = starts if self.linear_noise.sequences.duration.any() else starts[:3]
+        starts = starts if self.linear_noise.sequences.intervals.duration.any() else starts[:3]
         self._optima = self._search(
             starts, self.rough, int(np.clip(400 // len(self.linear_noise.sequences.rows), 4, 12))
         )
@@ -216,7 +206,7 @@ class ApproximateFit:
             (model, series.values[series.measured[:, s], s])
             for s, model in enumerate(series.measurement.noise)
             if isinstance(model, LogNormalNoise) and series.measured[:, s].any()
-            if not self.linear_noise.sequences.duration.any()
+            if not self.linear_noise.sequences.intervals.duration.any()
         ]
 
     @cached_property
@@ -265,7 +255,7 @@ class ApproximateFit:
         """List points away from the optimum `values` where the likelihood may be about as high, the best first."""
         if self.complete and self.series.values.max() <= 1:  # a normal distribution says nothing of single individuals
             return []
-        if not self.linear_noise.sequences.duration.any():  # nor much of the shape of a stationary law
+        if not self.linear_noise.sequences.intervals.duration.any():  # nor much of the shape of a stationary law
             return self._other_scales + self._shifted(values)
         if self.complete and len(values) * len(self.linear_noise.sequences.rows) * self._step_work > 4 * _EFFORT:
             return []  # with so many species the search would cost more than the fit, and whole counts seldom mislead

@@ -37,7 +37,9 @@ class StageFit:
                 row, p = [own[2] for own in panel.misread if own[0] == true], parameters.names.index(name)
                 share = _MISREAD * (1 - sum(x for x in row if not isinstance(x, str))) / len(row)
                 values[p] = min(values[p], share / (1 - share))
-        own = parameters.for_one(self.series.kinetics.species, panel.moves[0]).coefficients(values, problem.schedule, 0)
+        own = parameters.for_one(self.series.kinetics.species, panel.moves[0]).coefficients(
+            values, problem.intervals.schedule, 0
+        )
         moves = np.count_nonzero(np.diff(panel.code)[self.series.ends - 1]) + 1.0
         span = max(np.diff(self.series.time)[self.series.ends - 1].sum(), 1e-100) / moves
         speed = own.rates.mean(axis=0) * np.bincount(panel.moves[0])[panel.moves[0]] * span

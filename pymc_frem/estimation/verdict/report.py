@@ -14,7 +14,7 @@ from pymc_frem.estimation.verdict.convergence import HARMLESS, judge_chains, jud
 from pymc_frem.estimation.verdict.limits import Limits, find_limits
 from pymc_frem.estimation.verdict.wording import WEAK, Wording
 from pymc_frem.likelihood.engine import Engine
-from pymc_frem.likelihood.evaluation import Evaluation, Intervals
+from pymc_frem.likelihood.evaluation import ByInterval, Evaluation
 from pymc_frem.network.laws.parameters import Parameters
 
 _Z = 1.959963984540054  # the normal quantile for a 95% interval
@@ -34,7 +34,7 @@ class Report:
     log_mcse: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    intervals: Intervals | None = None  # at the estimate
+    intervals: ByInterval | None = None  # at the estimate
     loglik_mcse: float = np.nan
 
     @classmethod
@@ -105,7 +105,7 @@ def _computing_error(run: Run, top: Optimum, settings: Settings) -> np.ndarray:
     return np.hypot(error / np.maximum(geometry.se, 1e-300), slicing.shift)
 
 
-def _intervals_after(run: Run, engine: Engine, here: Evaluation, step: np.ndarray, pinned: np.ndarray) -> Intervals:
+def _intervals_after(run: Run, engine: Engine, here: Evaluation, step: np.ndarray, pinned: np.ndarray) -> ByInterval:
     """Return the intervals after the last `step`, with the parameters `pinned` taken all the way there."""
     pieces = here.contributions
     step = step * ~pinned

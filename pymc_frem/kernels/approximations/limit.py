@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_frem.kernels.jit import helper, kernel, macro, routine
 from pymc_frem.kernels.laws import STACK_ROWS, Laws, given, smooth_factor
-from pymc_frem.kernels.noise import BINOMIAL, EXACT, LOG_NORMAL, NEGATIVE_BINOMIAL, NORMAL, measure
+from pymc_frem.kernels.noise import NORMAL, mean_line, measure, variance_at
 
 _LOG_ROOT_TWO_PI = 0.9189385332046727
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
@@ -139,13 +139,9 @@ def _update(kind: int, arguments: np.ndarray, seen: float, m: float, v: float, a
 
     `answer` receives a miss, its variance, and what the log density has beyond a normal one's exponent and log root.
     """
-    scale = 1.0 if kind <= NORMAL else arguments[1] if kind >= NEGATIVE_BINOMIAL else arguments[0]
-    mean = scale * m + (arguments[2] if kind == LOG_NORMAL else 0.0)
-    error = 0.0 if kind == EXACT else arguments[0] ** 2 if kind == NORMAL else mean
-    if kind == BINOMIAL or kind == NEGATIVE_BINOMIAL:  # noqa: SIM109
-        error *= 1.0 - scale if kind == BINOMIAL else 1.0 + mean / arguments[0]
-    elif kind == LOG_NORMAL:
-        error = (arguments[0] * mean) ** 2
+    scale, offset = mean_line(kind, arguments)
+    mean = scale * m + offset
+    error = variance_at(kind, arguments, mean)
     miss, variance = seen - mean, scale * scale * v + error
     answer[0], answer[1], answer[2] = miss, variance, -_LOG_ROOT_TWO_PI
     u, w = scale * miss / variance, scale * scale / variance

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_frem.kernels.jit import helper, kernel
 from pymc_frem.kernels.laws import STACK_ROWS, Laws, given, smooth_factor
-from pymc_frem.kernels.noise import BINOMIAL, LOG_NORMAL, NEGATIVE_BINOMIAL, NORMAL, POISSON
+from pymc_frem.kernels.noise import is_whole, mean_line, variance_at
 
 _MOST_STEPS = 100  # in one interval; only a wild trial of the rates needs more
 _CHANGE = 0.2  # the relative change in a mean over which the drift is taken as linear
@@ -189,23 +189,14 @@ def kalman(
                     part += 1
                     left = duration[k, part]
             for s in range(d):
-                y, scale, error = seen[k, s] if k >= first[p] else opening[p, s], 1.0, _ROUNDING
+                y = seen[k, s] if k >= first[p] else opening[p, s]
                 if math.isnan(y):
                     continue
-                if kinds[s] == NORMAL:
-                    error = arguments[s, 0] ** 2
-                elif kinds[s] == POISSON or kinds[s] == BINOMIAL:
-                    scale = arguments[s, 0]
-                    error += (scale * mean[s] + y) / 2 * (1.0 - scale if kinds[s] == BINOMIAL else 1.0)
-                elif kinds[s] == NEGATIVE_BINOMIAL:
-                    scale = arguments[s, 1]
-                    size = (scale * mean[s] + y) / 2
-                    error += size + size * size / arguments[s, 0]
-                elif kinds[s] == LOG_NORMAL:
-                    scale, y = arguments[s, 1], y - arguments[s, 2]
-                    error = (arguments[s, 0] * ((scale * mean[s] + y) / 2 + arguments[s, 2])) ** 2
+                scale, offset = mean_line(kinds[s], arguments[s])
+                forecast = scale * mean[s] + offset
+                error = variance_at(kinds[s], arguments[s], (forecast + y) / 2) + _ROUNDING * is_whole(kinds[s])
                 error += scale * scale * max(variance[s, s], 0.0)
-                miss = y - scale * mean[s]
+                miss = y - forecast
                 innovations[0, measured], innovations[1, measured], measured = miss, error, measured + 1
                 for r in range(d):
                     gain[r], half[r] = scale * variance[r, s], scale * cross[s, r]

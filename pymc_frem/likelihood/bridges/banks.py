@@ -10,7 +10,6 @@ import numpy as np
 
 from pymc_frem._workers import IN_PLACE, Seed, Workers, split_into_tasks
 from pymc_frem.kernels.bridges import banks
-from pymc_frem.kernels.ssa import NO_JOURNAL, advance
 from pymc_frem.likelihood.bridges.counted import Counted
 from pymc_frem.likelihood.bridges.proposals import Plan
 from pymc_frem.likelihood.evaluation import Contributions
@@ -127,20 +126,6 @@ def draw_bank(kinetics: Kinetics, plan: Plan, paths: np.ndarray, keys: np.ndarra
     if keep:
         record = record[:, :used].copy()
     return Bank(kinetics, plan, paths, events, capped, record, cell[:used], number[:used], bounds)
-
-
-def run_freely(kinetics: Kinetics, own: Coefficients, states: np.ndarray, key: np.uint64, most: float) -> np.ndarray:
-    """Move `states` (species, paths) through one interval at the network's own rates, and return their record."""
-    record, numbers = np.zeros((len(own.counted) + 1, states.shape[1])), np.arange(states.shape[1])
-    for k, (value, length) in enumerate(zip(own.value[0], own.length[0].tolist(), strict=True)):
-        rates, inner = np.split(value.copy(), [own.reactions])
-        laws, rows = kinetics.forward._replace(inner=inner), record[2 * kinetics.channels * k :]
-        fired = advance(
-            laws, laws, False, rates, length, key ^ np.uint64(k), numbers, most, states, rows, 0, NO_JOURNAL
-        )
-        if fired < 0:
-            kinetics.refuse_state(states[:, -1 - fired], inner=inner[None])
-    return record
 
 
 def batches(kinetics: Kinetics, plan: Plan, paths: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:

@@ -19,7 +19,7 @@ from pymc_frem.likelihood.bridges.pilot import TRIALS, try_styles
 from pymc_frem.likelihood.bridges.proposals import Endpoints, Plan, Routes, Style, find_routes, make_plan
 from pymc_frem.likelihood.budget import Budget
 from pymc_frem.likelihood.engine import Order
-from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
+from pymc_frem.likelihood.evaluation import ByInterval, Contributions, Evaluation
 from pymc_frem.likelihood.monte_carlo import CAP_RAISE, MOST_CUT_OFF, MOST_HEADROOM, MonteCarlo
 from pymc_frem.network.laws.coefficients import Coefficients
 
@@ -232,11 +232,11 @@ class ForwardReverse(MonteCarlo):
                 )
         return None
 
-    def intervals(self, evaluation: Evaluation) -> Intervals:
+    def intervals(self, evaluation: Evaluation) -> ByInterval:
         piece = self.transitions.of_interval
         own, engine = evaluation.contributions, np.full(len(piece), "bridges")
         columns = own.logp, own.variance, own.paths, own.effective_size, own.cut_off, own.firings
-        return Intervals(self.transitions.rows, piece, engine, *(column[piece] for column in columns))
+        return ByInterval(self.transitions.rows, piece, engine, *(column[piece] for column in columns))
 
     def _evaluation(self, values: np.ndarray, contributions: Contributions) -> Evaluation:
         """Wrap up the `contributions`, and note what they show for the next proposals."""

@@ -6,7 +6,7 @@ is differenced is each measurement's miss and variance, and the chain rule does 
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -16,10 +16,10 @@ from pymc_frem._workers import IN_PLACE, Workers
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.kernels.noise import NORMAL
 from pymc_frem.likelihood.costs import typical_firings
+from pymc_frem.likelihood.differences import with_information
 from pymc_frem.likelihood.engine import Engine, Order
-from pymc_frem.likelihood.evaluation import ROUNDING, Contributions, Evaluation, Intervals, Rounding
+from pymc_frem.likelihood.evaluation import ROUNDING, ByInterval, Contributions, Evaluation, Rounding
 from pymc_frem.likelihood.limit.solver import Answer, Solver
-from pymc_frem.likelihood.nudges import with_information
 
 _STEP = 2e-4  # the relative change in the solution over which it is differenced
 _PROBE, _LONGEST_STEP = 2e-6, 0.3  # relative changes in a parameter: one that is surely short, and the most in a rate
@@ -85,7 +85,7 @@ class GaussianLimit(Engine):
         """About the multiplications of a solution that carries moments up to this order."""
         assert self._density is not None
         problem, (reactions, species) = self.problem, self.problem.series.kinetics.jumps.shape
-        strides = (self._density[problem.piece] * problem.duration + problem.slices).sum()
+        strides = (self._density[problem.piece] * problem.intervals.duration + problem.intervals.slices).sum()
         return 4 * strides * (50 + 3 * species ** (power - 1)) * (2 * reactions + species)
 
     def roughness(self, values: np.ndarray) -> np.ndarray:
@@ -177,11 +177,15 @@ class GaussianLimit(Engine):
         complete = (
             np.diagonal(whole, axis1=1, axis2=2) + 2 * fisher * ~problem.series.parameters.in_laws / problem.count.sum()
         )
-        none, flat = np.zeros(len(first)), np.broadcast_to(0.0, whole.shape)
-        expected, coupling = np.add.reduceat(expected, first), whole * (1 - np.eye(size))
-        score = np.where(logp[:, None] > -np.inf, score, 0.0)
-        unsampled = none, none, none, none, none, none
-        return Contributions(logp, *unsampled, expected, expected, score, complete, coupling, flat, flat)
+        firings = np.add.reduceat(expected, first)
+        return Contributions.exact(
+            logp=logp,
+            firings=firings,
+            expected=firings,
+            score=np.where(logp[:, None] > -np.inf, score, 0.0),
+            complete=complete,
+            coupling=whole * (1 - np.eye(size)),
+        )
 
     def _checks(self, values: np.ndarray, density: np.ndarray) -> np.ndarray:
         found = self._solver.solve(values, density, checked=True).checks
@@ -202,23 +206,20 @@ class GaussianLimit(Engine):
         errors[kept] = np.transpose([terms(axis) - terms(-axis) for axis in _PROBE * np.eye(len(values))]) / _PROBE / 2
         return errors * (size / kept.sum()) ** 0.5
 
-    def intervals(self, evaluation: Evaluation) -> Intervals:
+    def intervals(self, evaluation: Evaluation) -> ByInterval:
         assert isinstance(evaluation, Approximated)
         problem, series, firings = self.problem, self.problem.series, evaluation.steps.firings.copy()
-        if (
-            direct := np.flatnonzero(~problem.filtered)
-        ).size:  # the likeliest firings that make the change that was seen
-            jumps, rows, own = series.kinetics.jumps, problem.rows[direct], np.nan_to_num(firings[direct], posinf=0.0)
-            miss = series.values[rows] - series.values[rows - 1] - own @ jumps
-            pull = np.linalg.pinv(jumps.T * own[:, None] @ jumps, 1e-12, hermitian=True) @ miss[..., None]
-            firings[direct] = own * (1 + (jumps @ pull)[..., 0])
-        step = problem.step_of_interval
-        step, rows, none = step[step >= 0], series.ends[step >= 0], np.zeros((step >= 0).sum())
-        error, engine = np.abs(evaluation.checks[:, 0]) / problem.count[problem.piece], np.full(len(step), "gaussian")
-        logp = evaluation.steps.logp[step]
-        return Intervals(
-            rows, problem.piece[step], engine, logp, error[step] ** 2, none, none + np.inf, none, firings[step]
-        )
+        # Between known states, report the likeliest firings that make the change that was seen.
+        if (direct := np.flatnonzero(~problem.filtered)).size:
+            jumps = series.kinetics.jumps
+            rows = problem.rows[direct]
+            expected = np.nan_to_num(firings[direct], posinf=0.0)
+            miss = series.values[rows] - series.values[rows - 1] - expected @ jumps
+            pull = np.linalg.pinv(jumps.T * expected[:, None] @ jumps, 1e-12, hermitian=True) @ miss[..., None]
+            firings[direct] = expected * (1 + (jumps @ pull)[..., 0])
+        by_step = ByInterval.exact(problem.rows, problem.piece, "gaussian", evaluation.steps.logp, firings)
+        variance = (evaluation.checks[:, 0] / problem.count[problem.piece]) ** 2
+        return replace(by_step, variance=variance).for_data(problem)
 
     def trouble(self, evaluation: Evaluation) -> str | None:
         assert isinstance(evaluation, Approximated)

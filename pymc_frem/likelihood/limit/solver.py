@@ -53,10 +53,10 @@ class Solver:
         coarse = np.isnan(steps) | (steps > 1) & problem.filtered[:, None]
         self.fits = np.bincount(problem.piece, coarse.any(axis=1)) == 0
         self._cells = np.log(np.fmax(steps, 1.0))
-        restart, length = kinetics.restart[: len(kinetics.restart) * bool(kinetics.measures)], problem.schedule.length
+        restart, length = problem.intervals.restart, problem.intervals.schedule.length
         given = kinetics.jumps.astype(float), restart, series.measurement.kinds, problem.first.astype(np.int64)
         self._course = Course(*given, np.array(length, order="C"), seen, steps == 0)
-        self._least = 1.0 / np.maximum(np.maximum.reduceat(problem.duration, problem.first[:-1]), 1e-300)
+        self._least = 1.0 / np.maximum(np.maximum.reduceat(problem.intervals.duration, problem.first[:-1]), 1e-300)
 
     def _start(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return three cumulants (pieces, 3, species) of the starts, and the log-probability of their rows."""
@@ -83,7 +83,7 @@ class Solver:
     def solve(self, values: np.ndarray, density: np.ndarray, *, checked: bool = False, typical: bool = False) -> Answer:
         """Filter all pieces, with so many strides in a unit of time."""
         problem, series = self.problem, self.problem.series
-        rates = np.array(series.parameters.coefficients(values, problem.schedule, 0).value, order="C")
+        rates = np.array(series.parameters.coefficients(values, problem.intervals.schedule, 0).value, order="C")
         (start, opening), (steps, species) = self._start(values), self._course.seen.shape
         answers, firings = np.empty((steps, species, 3)), np.empty((steps, len(series.kinetics.lines)))
         checks, noise = np.zeros((steps * checked, 3)), series.measurement.arguments(values)

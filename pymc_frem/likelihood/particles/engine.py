@@ -14,7 +14,7 @@ from pymc_frem.data.pieces.sequences import Sequences
 from pymc_frem.likelihood.bridges.proposals import Plan, Style
 from pymc_frem.likelihood.budget import Budget
 from pymc_frem.likelihood.engine import Order
-from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
+from pymc_frem.likelihood.evaluation import ByInterval, Contributions, Evaluation
 from pymc_frem.likelihood.linear_noise import LinearNoise
 from pymc_frem.likelihood.monte_carlo import CAP_RAISE, MOST_CUT_OFF, MOST_HEADROOM, MonteCarlo
 from pymc_frem.likelihood.particles.passes import MOST_PARTICLES, FilterPass, Proposals, pilot, styles_for
@@ -208,15 +208,15 @@ class ParticleFilter(MonteCarlo):
         for rows, fault, meaning in faults:
             if rows.any():
                 return (
-                    f"{fault} {self.sequences.describe(int(rows.argmax()))}. {meaning}. Check that row, `initial`, the "
-                    "noise and the rates, raise `max_events`, or use the exact likelihood."
+                    f"{fault} {self.sequences.intervals.describe(int(rows.argmax()))}. {meaning}. Check that row, "
+                    "`initial`, the noise and the rates, raise `max_events`, or use the exact likelihood."
                 )
         return None
 
-    def intervals(self, evaluation: Evaluation) -> Intervals:
+    def intervals(self, evaluation: Evaluation) -> ByInterval:
         return replace(self.steps(evaluation).take(self.sequences.step), row=self.sequences.covered)
 
-    def steps(self, evaluation: Evaluation) -> Intervals:
+    def steps(self, evaluation: Evaluation) -> ByInterval:
         """As `intervals`, with one row for all those that a step stands for."""
         assert isinstance(evaluation, Filtered)
         columns = []
@@ -235,7 +235,7 @@ class ParticleFilter(MonteCarlo):
         firings = np.full((len(piece), len(self.linear_noise.kinetics.lines)), np.nan)
         whole, engine = evaluation.contributions, np.full(len(piece), "particles")
         paths, cut_off = np.ceil(whole.paths[piece] * self.share), whole.cut_off[piece]
-        return Intervals(self.sequences.rows, piece, engine, logp, variance, paths, size, cut_off, firings)
+        return ByInterval(self.sequences.rows, piece, engine, logp, variance, paths, size, cut_off, firings)
 
     def _tune(self, pieces: np.ndarray, size: int) -> None:
         """Choose each step's style and its share of the particles, and the fewest that a run may have."""

@@ -54,7 +54,7 @@ class Proposals:
     def at(cls, linear_noise: LinearNoise, values: np.ndarray) -> "Proposals":
         """Build the proposals from the linear noise approximation at `values`."""
         ends, spread = linear_noise.moments(values)
-        endpoints = Endpoints(np.maximum(ends, 0.0), linear_noise.sequences.coefficients(values, 2))
+        endpoints = Endpoints(np.maximum(ends, 0.0), linear_noise.sequences.intervals.coefficients(values, 2))
         # These ends are only means, so they rule no reaction out.
         routes = replace(find_routes(linear_noise.kinetics, endpoints), rates=endpoints.rates)
         return cls(linear_noise, values, endpoints, routes, linear_noise.end_shapes(ends[:, 1], spread))
@@ -127,10 +127,10 @@ class FilterPass:
 
     def __init__(self, proposals: Proposals, *, derivatives: bool) -> None:
         self.proposals, self.sequences = proposals, proposals.linear_noise.sequences
-        self.parameters, self._seen = len(proposals.values) * derivatives, self.sequences.seen
+        self.parameters, self._seen = len(proposals.values) * derivatives, self.sequences.intervals.seen
         kinetics, measurement = self.sequences.series.kinetics, self.sequences.series.measurement
         self._laws, self._weighting = (kinetics.forward, kinetics.reverse), proposals.endpoints.coefficients.weighting
-        self._restarts = (self.sequences.duration > 0) & kinetics.counters.any()
+        self.intervals = self.sequences.intervals
         self._loading = proposals.loading if derivatives else np.empty((*self._weighting.shape, 0))
         self._noise = measurement.kinds, measurement.arguments(proposals.values)
 
@@ -168,8 +168,7 @@ class FilterPass:
 
     def step(self, plan: Plan, k: int, cloud: Cloud, size: int, key: np.uint64, report: np.ndarray) -> tuple:
         """Take step `k` and fill in its `report`. Return the next cloud, and the three arrays for tracing back."""
-        if self._restarts[k]:
-            cloud = cloud._replace(states=self.sequences.series.kinetics.restarted(cloud.states))
+        cloud = cloud._replace(states=self.intervals.entered(k, cloud.states))
         found = filter_step.step(
             *self._laws, plan.inner[k], self._weighting[k], self._loading[k], *self._noise, self.parameters,
             self._seen[k], plan.rates[k], plan.length[k], plan.layout[k], plan.slices[k], plan.most[k],

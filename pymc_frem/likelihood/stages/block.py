@@ -9,7 +9,7 @@ from pymc_frem.data.pieces.transitions import distinct_rows, ranks
 from pymc_frem.data.stages.panel import Panel
 from pymc_frem.kernels.lanes import QUAD
 from pymc_frem.kernels.stages.filtering import Steps, solve
-from pymc_frem.network.laws.coefficients import Coefficients, Sums
+from pymc_frem.network.laws.coefficients import Coefficients
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.laws.schedule import Schedule
 
@@ -18,12 +18,14 @@ _JUST_BEFORE = 1e-9  # of an interval; an arrival at the very time of a step in 
 
 
 class Totals(NamedTuple):
-    """A block's sums at each of some points. `sums` is at the first alone, and has a row for each condition."""
+    """A block's sums at each of some points, and then at the first alone. Those are empty unless they are asked for."""
 
     logp: np.ndarray  # (points,)
     score: np.ndarray  # (points, parameters)
-    sums: Sums | None
-    visits: np.ndarray  # (stages,) the labelled rows in each true stage, at the first point
+    visits: np.ndarray  # (stages,) the labelled rows in each true stage
+    firings: np.ndarray = np.empty(0)  # (reactions,)
+    expected: np.ndarray = np.empty(0)
+    fisher: np.ndarray = np.empty(0)  # (parameters, parameters) of whole paths
 
 
 class Block:
@@ -32,9 +34,13 @@ class Block:
     def __init__(self, problem: Problem, panel: Panel, laws: Parameters, low: int, high: int, apart: bool) -> None:
         series, own = problem.series, np.arange(problem.first[low], problem.first[high])
         self.panel, self.laws, self.pieces = panel, laws, slice(low, high)
-        rows, first, schedule = problem.rows[own], problem.first[low : high + 1] - own[0], problem.schedule.take(own)
+        rows, first, schedule = (
+            problem.rows[own],
+            problem.first[low : high + 1] - own[0],
+            problem.intervals.schedule.take(own),
+        )
         if laws.timing.varies and panel.arrival.any():  # one more slice, of length 0, holds the rates at the very end
-            end = series.time[rows] - _JUST_BEFORE * problem.duration[own]
+            end = series.time[rows] - _JUST_BEFORE * problem.intervals.duration[own]
             time = np.hstack([schedule.time, np.broadcast_to(end[:, None, None], schedule.time[:, :1].shape)])
             schedule = Schedule(np.pad(schedule.length, ((0, 0), (0, 1))), time, schedule.covariates)
         keys = [np.zeros(len(rows)), *schedule.covariates.T, *schedule.time.reshape(len(rows), -1).T]
@@ -78,9 +84,12 @@ class Block:
         score = score.reshape(len(points), size, -1).sum(axis=1)
         if self.panel.misread:
             score += self.panel.score(laws, points, slope[:, 0])
-        sums = parts[0].take(np.arange(size)).sums(means[0]) if with_sums and together else None
-        sums = parts[0].sums(means[0]) if with_sums and not together else sums
-        return Totals(logp @ self._weight, score, sums, (slope[0, 0] * chances[0])[:-1].sum(axis=0))
+        totals = Totals(logp @ self._weight, score, (slope[0, 0] * chances[0])[:-1].sum(axis=0))
+        if not with_sums:
+            return totals
+        sums = (parts[0].take(np.arange(size)) if together else parts[0]).sums(means[0])
+        fisher = np.diag(sums.complete.sum(axis=0)) + sums.coupling.sum(axis=0)
+        return totals._replace(firings=sums.firings.sum(axis=0), expected=sums.expected.sum(axis=0), fisher=fisher)
 
     def each(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each step's logp and firings, and each piece's score, at `values` (1 or pieces, parameters)."""

@@ -10,9 +10,15 @@ import numpy as np
 
 from pymc_frem._workers import IN_PLACE, Workers, split_into_tasks
 from pymc_frem.data.pieces.problem import Problem
+from pymc_frem.likelihood.differences import (
+    DIFFERENCE_STEP,
+    difference_basis,
+    information_from,
+    still_holds,
+    with_information,
+)
 from pymc_frem.likelihood.engine import OUT_OF_REACH, ByPiece, Engine, Order
-from pymc_frem.likelihood.evaluation import Contributions, Evaluation, Intervals
-from pymc_frem.likelihood.nudges import NUDGE, information_from, nudge_basis, still_holds, with_information
+from pymc_frem.likelihood.evaluation import ByInterval, Contributions, Evaluation
 from pymc_frem.likelihood.stages.block import Block, Totals
 
 _STEP_WORK = 1e3  # of one slice, in the state engine's units
@@ -40,10 +46,10 @@ class Stages(Engine):
         self.workers = workers
         self._laws = series.parameters.for_one(series.kinetics.species, panel.moves[0])
         self._intervals = np.array([problem.count @ np.diff(problem.first)])
-        self._curved: Evaluation | None = None
+        self._informed: Evaluation | None = None  # the latest for which the information was worked out
 
     def _pack(self, apart: bool) -> list[Block]:
-        sizes = np.diff(self.problem.first) * self.problem.schedule.length.shape[1] * len(self.panel.barred)
+        sizes = np.diff(self.problem.first) * self.problem.intervals.schedule.length.shape[1] * len(self.panel.barred)
         runs = split_into_tasks(sizes / _BLOCK)
         return [Block(self.problem, self.panel, self._laws, own[0], own[-1] + 1, apart) for own in runs]
 
@@ -55,42 +61,44 @@ class Stages(Engine):
     def _apart(self) -> list[Block]:
         return self._pack(True)
 
-    def _totals(self, points: np.ndarray, with_sums: bool = False) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        """Return the log-likelihoods and scores at `points`, and if wanted what whole paths hold at the first."""
-
-        def one(block: Block) -> tuple[Totals, list[np.ndarray]]:
-            found = block.totals(points, with_sums)
-            return found._replace(sums=None), [own.sum(axis=0) for own in (found.sums or ())[:5]] + [found.visits]
-
+    def _totals(self, points: np.ndarray, *, with_sums: bool = False) -> Totals:
+        """Add up the blocks' totals at some `points`."""
         workers = self.workers if len(self._blocks) > 1 else IN_PLACE
-        totals, sums = zip(*workers.map(one, [(block,) for block in self._blocks], local=True), strict=True)
-        logp, score = (np.sum([own[k] for own in totals], axis=0) for k in range(2))
-        return logp, score, [np.sum(parts, axis=0) for parts in zip(*sums, strict=True)]
+        parts = workers.map(Block.totals, [(block, points, with_sums) for block in self._blocks], local=True)
+        return Totals(*(np.sum(arrays, axis=0) for arrays in zip(*parts, strict=True)))
+
+    def _evaluation(self, values: np.ndarray, totals: Totals) -> Staged:
+        fisher = totals.fisher
+        if self.panel.misread:
+            fisher = fisher + self.panel.fisher(self._laws, values, totals.visits)
+        intervals = self._intervals[0]
+        contributions = Contributions.exact(
+            logp=totals.logp[:1] / intervals,
+            firings=totals.firings[None] / intervals,
+            expected=totals.expected[None] / intervals,
+            score=totals.score[:1] / intervals,
+            complete=np.diag(fisher)[None] / intervals,
+            coupling=(fisher * (1 - np.eye(len(values))))[None] / intervals,
+        )
+        parameters = self.problem.series.parameters
+        return Staged(values, contributions, self._intervals, parameters, self.problem.intervals.slices.sum())
 
     def evaluate(self, values: np.ndarray, order: Order = Order.INFORMATION) -> Evaluation:
-        size, parameters = len(values), self.problem.series.parameters
-        curvature = order == Order.INFORMATION
-        known = self._curved if curvature and still_holds(self._curved, values) else None
-        # Nudges along the axes need nothing from the first solution, and so share its call.
-        basis = np.eye(size)[:, : size * (curvature and known is None and parameters.simple)]
-        logp, score, sums = self._totals(values * np.exp(NUDGE * np.vstack([np.zeros(size), basis.T])), True)
-        firings, expected, _, complete, coupling, visits = sums
-        if self.panel.misread:
-            fisher = self.panel.fisher(self._laws, values, visits)
-            complete, coupling = complete + np.diag(fisher), coupling + fisher * (1 - np.eye(size))
-        none, flat = np.zeros(()), np.zeros((size, size))
-        parts = logp[0], *[none] * 6, firings, expected, score[0], complete, coupling, flat, flat
-        contributions = Contributions(*(part[None] / self._intervals[0] for part in parts))
-        here = Staged(values, contributions, self._intervals, parameters, self.problem.slices.sum())
-        if not curvature or not here.possible:
+        wants_information = order == Order.INFORMATION
+        earlier = self._informed if wants_information and still_holds(self._informed, values) else None
+        # Differences along the axes need nothing from the first solution, and so share its call.
+        is_early = wants_information and earlier is None and self.problem.series.parameters.simple
+        axes = np.eye(len(values))[: len(values) * is_early]
+        totals = self._totals(values * np.exp(DIFFERENCE_STEP * np.vstack([0 * values, axes])), with_sums=True)
+        here = self._evaluation(values, totals)
+        if not (wants_information and here.possible):
             return here
-        if known is not None:
-            return with_information(here, known.information)
-        if not basis.size:
-            basis = nudge_basis(here)
-            score = np.vstack([score, self._totals(values * np.exp(NUDGE * basis.T))[1]])
-        self._curved = with_information(here, information_from((score[0] - score[1:]) / NUDGE, basis))
-        return self._curved
+        if earlier is not None:
+            return with_information(here, earlier.information)
+        basis = difference_basis(here)
+        beside = totals.score[1:] if is_early else self._totals(values * np.exp(DIFFERENCE_STEP * basis.T)).score
+        self._informed = with_information(here, information_from((totals.score[0] - beside) / DIFFERENCE_STEP, basis))
+        return self._informed
 
     def _each(self, values: np.ndarray) -> list[np.ndarray]:
         tasks = [(block, values[block.pieces] if len(values) > 1 else values) for block in self._apart]
@@ -102,11 +110,10 @@ class Stages(Engine):
         logp, _, score = self._each(np.atleast_2d(values))
         return np.add.reduceat(logp, self.problem.first[:-1]), score
 
-    def intervals(self, evaluation: Evaluation) -> Intervals:
-        (logp, firings, _), step = self._each(evaluation.values[None]), self.problem.step_of_interval
-        none, engine = np.zeros(len(step)), np.full(len(step), "states")
-        rows = self.problem.series.ends
-        return Intervals(rows, 0 * step, engine, logp[step], none, none, none + np.inf, none, firings[step])
+    def intervals(self, evaluation: Evaluation) -> ByInterval:
+        logp, firings, _ = self._each(evaluation.values[None])
+        rows = self.problem.rows
+        return ByInterval.exact(rows, np.zeros_like(rows), "states", logp, firings).for_data(self.problem)
 
     def trouble(self, evaluation: Evaluation) -> str | None:
         if evaluation.possible:

@@ -1,7 +1,12 @@
-"""Some pieces of the data with their sets of states, packed to be solved in one call."""
+"""Some pieces of the data with their sets of states, packed to be solved in one call.
+
+The kernel solves one slice of time after another, and states pass from each to the next through a *gate*. The slices of
+one step share its set, and all states pass between them. At a step's end only those pass that can give its row.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,127 +17,173 @@ from pymc_frem.kernels.lanes import QUAD
 from pymc_frem.kernels.states.uniformization import Pack, solve
 from pymc_frem.likelihood.states.sets import Sets
 
+_NO_ROW = -1  # of a gate between two slices
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What a solution gives for each step, and then for each piece."""
+
+    logp: np.ndarray  # (steps, QUAD); NaN if the step cost too much
+    means: np.ndarray  # (steps, rows, QUAD) of a path's record
+    loss: np.ndarray  # (steps, QUAD) at the edge of the set
+    work: np.ndarray  # (steps,)
+    measured_score: np.ndarray  # (pieces, parameters or 0, QUAD) from the noise and the start
+    measured_fisher: np.ndarray  # (pieces, parameters or 0, the same) in the first lane
+    start_loss: np.ndarray  # (pieces,) the weight on the edge of the listed first states
+
+    @classmethod
+    def stack(cls, parts: Sequence["Answer"]) -> "Answer":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    @classmethod
+    def empty(cls, rows: int) -> "Answer":
+        """Return the answer for no pieces at all, whose records would have so many `rows`."""
+        return cls(*(np.empty((0, *shape)) for shape in [(QUAD,), (rows, QUAD), (QUAD,), (), (0, QUAD), (0, 0), ()]))
+
+
+class _Start(NamedTuple):
+    """The first states of some pieces, whose chances parameters enter."""
+
+    places: np.ndarray  # among the states of all gates
+    logp: np.ndarray
+    slopes: Slopes
+
 
 def _offsets(sizes: Sequence[int] | np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
 
 
 class Batch:
-    """`pieces` and `steps` are numbers within the problem."""
+    """Some `pieces` of a problem, with the `sets` of each. Those and the `steps` are numbers within the problem."""
 
-    def __init__(self, problem: Problem, pieces: np.ndarray, steps: np.ndarray, sets: list[Sets]) -> None:
-        series, rows = problem.series, problem.rows[steps]
-        self.measurement, self.pieces, self.steps = series.measurement, pieces, steps
-        self.work = sum(own.work for own in sets)
-        stages = [stage for own in sets for stage in own.stages]
-        self.first, bounds = _offsets([len(own.stages) for own in sets]), _offsets([len(one.g) for one in stages])
-        # The kernel's stages are the slices of time. Those of one step share its set, and all states pass between them.
-        self._laws, slices = series.kinetics.forward, problem.slices[steps]
-        self._used, self._firsts = np.arange(problem.schedule.length.shape[1]) < slices[:, None], _offsets(slices)
-        before, after, states, gate_rows, k = [], [], [], [], 0
-        self._measured = bool(self.measurement.columns.size) or series.start_varies
-        self.noisy = any(model is not None for model in self.measurement.noise)
-        for own in sets:
-            before.append(own.stages[0].after)
-            states.append(own.entries)
-            gate_rows.append(rows[k] - 1)
-            for one in own.stages:
-                through = [np.arange(len(one.g), dtype=np.int32)] * (slices[k] - 1) if slices[k] > 1 else []
-                before += [*through, one.exits]
-                after += [one.after, *through]
-                states += [one.states] * len(through) + [one.states[one.exits]] if self.noisy else []
-                gate_rows += [-1] * len(through) + [rows[k]]
-                k += 1
-            after.append(own.stages[-1].exits)
+    def __init__(self, problem: Problem, pieces: np.ndarray, sets: list[Sets]) -> None:
+        series = problem.series
+        self.pieces = pieces
+        self.steps = np.flatnonzero(np.isin(problem.piece, pieces))
+        self.work = sum(piece.work for piece in sets)
+        self._measurement = series.measurement
+        self._laws = series.kinetics.forward
+        self._has_slopes = bool(series.measurement.columns.size) or series.start_varies
+        self._noisy = any(model is not None for model in series.measurement.noise)
+        slices = problem.intervals.slices[self.steps]
+        self._in_use = np.arange(problem.intervals.schedule.length.shape[1]) < slices[:, None]
+        self._first_slice = _offsets(slices)
+        self._pack_sets(problem, sets, slices)
+        self._first_gate = self.pack.pieces[:-1] + np.arange(len(sets))
+        self._heads = self.pack.gates[self._first_gate]  # each piece's first place among the states of all gates
+        self._piece = np.arange(len(sets)).repeat(np.diff(self._heads, append=len(self.pack.before)))
+        self._prior, self._edge = np.zeros((2, len(self.pack.before)))
+        by_law: dict[Any, list[tuple[np.ndarray, np.ndarray]]] = {}
+        for head, piece in zip(self._heads.tolist(), sets, strict=True):
+            places = head + np.arange(len(piece.entries))
+            self._prior[places] = piece.prior
+            self._edge[places] = piece.edge
+            if piece.varying is not None:
+                by_law.setdefault(piece.varying, []).append((places, piece.entries))
+        self._varying = {law: list(map(np.concatenate, zip(*parts, strict=True))) for law, parts in by_law.items()}
+
+    def _pack_sets(self, problem: Problem, sets: list[Sets], slices: np.ndarray) -> None:
+        """Lay the sets end to end, and list for each gate its states' places in the sets before and after it."""
+        rows = problem.rows[self.steps]
+        before, after, states, gate_rows = [], [], [], []
+        step = 0
+        for piece in sets:
+            before.append(piece.grown[0].after)
+            states.append(piece.entries)
+            gate_rows.append(rows[step] - 1)
+            for grown in piece.grown:
+                between = [np.arange(len(grown.g), dtype=np.int32)] * (slices[step] - 1) if slices[step] > 1 else []
+                before += [*between, grown.exits]
+                after += [grown.after, *between]
+                states += [grown.states] * len(between) + [grown.states[grown.exits]] if self._noisy else []
+                gate_rows += [_NO_ROW] * len(between) + [rows[step]]
+                step += 1
+            after.append(piece.grown[-1].exits)
+        by_step = [grown for piece in sets for grown in piece.grown]
+        bounds = _offsets([len(grown.g) for grown in by_step])
         self.pack = Pack(
-            self._firsts[self.first],
+            self._first_slice[_offsets([len(piece.grown) for piece in sets])],
             np.column_stack([bounds[:-1], bounds[1:]]).repeat(slices, axis=0),
-            problem.schedule.length[steps][self._used],
-            np.concatenate([one.target for one in stages]),
-            np.concatenate([one.g for one in stages]),
-            np.concatenate([one.states for one in stages]),
-            _offsets([len(part) for part in before]),
+            problem.intervals.schedule.length[self.steps][self._in_use],
+            np.concatenate([grown.target for grown in by_step]),
+            np.concatenate([grown.g for grown in by_step]),
+            np.concatenate([grown.states for grown in by_step]),
+            _offsets([len(places) for places in before]),
             np.concatenate(before),
             np.concatenate(after),
         )
-        # The gate rows of each piece's start, and of the whole piece, begin here.
-        self._heads = self.pack.gates[self.pack.pieces[:-1] + np.arange(len(sets))]
-        self._prior, self._edge = np.zeros((2, len(self.pack.before)))
-        for head, own in zip(self._heads.tolist(), sets, strict=True):
-            self._prior[head : head + len(own.prior)] = own.prior
-            self._edge[head : head + len(own.prior)] = own.edge
-        self._piece = np.arange(len(sets)).repeat(np.diff(self._heads, append=len(self._prior)))
-        if self.noisy:
-            unseen = series.exact[gate_rows] | (np.array(gate_rows) < 0)[:, None]
-            self._seen, self._states = np.where(unseen, np.nan, series.values[gate_rows]), np.concatenate(states)
+        if self._noisy:
+            is_silent = problem.series.exact[gate_rows] | (np.array(gate_rows) == _NO_ROW)[:, None]
+            self._seen = np.where(is_silent, np.nan, problem.series.values[gate_rows])
+            self._states = np.concatenate(states)
             self._gate = np.arange(len(gate_rows)).repeat(np.diff(self.pack.gates))
-        # The pieces whose starts share a law that parameters enter: their gate rows, and the states of those.
-        groups: dict[Any, list[int]] = {}
-        for k, own in enumerate(sets):
-            groups.setdefault(own.varying, []).append(k)
-        self._varying = [
-            (
-                law,
-                np.concatenate([self._heads[k] + np.arange(len(sets[k].entries)) for k in own]),
-                np.vstack([sets[k].entries for k in own]),
-            )
-            for law, own in groups.items()
-            if law is not None
-        ]
 
     @property
     def nbytes(self) -> int:
         """About the size of a message that holds the batch."""
-        return sum(own.nbytes for own in (*self.pack, *vars(self).values()) if isinstance(own, np.ndarray))
+        return sum(array.nbytes for array in (*self.pack, *vars(self).values()) if isinstance(array, np.ndarray))
 
-    def _starts(self, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, Slopes]]:
-        """Each group of starts' gate rows, with their log chances and derivatives, at one or each piece's `values`."""
-        found: list[Any] = []
-        for law, rows, states in self._varying:
-            parts = np.flatnonzero(np.diff(self._piece[rows])) + 1 if len(values) > 1 else np.empty(0, int)
-            for own, entries in zip(np.split(rows, parts), np.split(states, parts), strict=True):
-                found.append((own, *law.terms(values[self._piece[own[0]] % len(values)], entries, False)))
-        return found
+    def _starts(self, values: np.ndarray) -> list[_Start]:
+        """Work out the starts that parameters enter, at one or each piece's `values`."""
+        starts = []
+        for law, (places, states) in self._varying.items():
+            cuts = np.flatnonzero(np.diff(self._piece[places])) + 1 if len(values) > 1 else np.empty(0, int)
+            for some, entries in zip(np.split(places, cuts), np.split(states, cuts), strict=True):
+                starts.append(_Start(some, *law.terms(values[self._piece[some[0]] % len(values)], entries, False)))
+        return starts
+
+    def _by_gate(self, values: np.ndarray) -> np.ndarray:
+        gates = np.diff(self._first_gate, append=len(self.pack.gates) - 1)
+        return values.repeat(gates, axis=0) if len(values) > 1 else values
+
+    def _log_chances(self, values: np.ndarray, starts: list[_Start]) -> np.ndarray:
+        """Return what passing its gate adds to each state's log chance, in one lane."""
+        logs = self._prior.copy()
+        if self._noisy:
+            logs += self._measurement.log_probability(self._by_gate(values), self._seen, self._states, self._gate)
+        for start in starts:
+            logs[start.places] += start.logp
+        return logs
+
+    def _slopes(self, values: np.ndarray, starts: list[_Start], weight: np.ndarray, *, informed: bool) -> Slopes:
+        """Return each piece's score from its noise and its start in one lane, and its information if `informed`."""
+        score = np.zeros((len(self.pieces), values.shape[1]))
+        fisher = np.zeros((*score.shape, values.shape[1] * informed))
+        if self._measurement.columns.size:
+            raw = self._measurement.raw_slopes(self._by_gate(values), self._seen, self._states, weight, self._gate)
+            score, fisher, _ = self._measurement.slopes(values, np.add.reduceat(raw, self._first_gate))
+        for places, _, slopes in starts:
+            np.add.at(score, self._piece[places], weight[places, None] * slopes.score)
+            if informed:
+                np.add.at(fisher, self._piece[places], weight[places, None, None] * slopes.fisher)
+        return Slopes(score, fisher, np.empty(0))
 
     def solve(
         self, values: np.ndarray, rates: np.ndarray, reflect: np.ndarray, tail: float, most: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        """Solve at `rates` (steps, slices, J + K, QUAD), which belong to `values` (1 or pieces, QUAD, parameters).
-
-        Returns the solution's logp, means, loss and work. Then come, for each piece, what the noise and the start add
-        to its score (pieces, parameters, QUAD) and to its Fisher information in the first lane, and the weight on the
-        edge of its listed first states.
-        """
-        measurement, seen = self.measurement, np.repeat(self._prior[:, None], QUAD, axis=1)
-        firsts = self.pack.pieces[:-1] + np.arange(len(self.pieces))
-        by_gate = values.repeat(np.diff(firsts, append=len(self.pack.gates) - 1), 0) if len(values) > 1 else values
-        starts: list[Any] = []
+    ) -> Answer:
+        """Solve at `rates` (steps, slices, J + K, QUAD), which belong to `values` (1 or pieces, QUAD, parameters)."""
+        starts: list[list[_Start]] = []
+        logs = np.empty((len(self._prior), QUAD))
         for lane in range(QUAD):
-            if lane and np.array_equal(values[:, lane], values[:, 0]):
-                seen[:, lane] = seen[:, 0]
-                starts.append(starts[0])
-                continue
-            if self.noisy:
-                seen[:, lane] += measurement.log_probability(by_gate[:, lane], self._seen, self._states, self._gate)
-            starts.append(self._starts(values[:, lane]))
-            for rows, logp, _ in starts[lane]:
-                seen[rows, lane] += logp
-        most, tries = most.repeat(np.diff(self._firsts)), np.empty((0, 0))
-        found = solve(self._laws, self.pack, rates[self._used], seen, reflect, tail, most, tries, halt_flag())
+            is_repeat = lane > 0 and np.array_equal(values[:, lane], values[:, 0])
+            starts.append(starts[0] if is_repeat else self._starts(values[:, lane]))
+            logs[:, lane] = logs[:, 0] if is_repeat else self._log_chances(values[:, lane], starts[lane])
+        most = most.repeat(np.diff(self._first_slice))
+        solved = solve(
+            self._laws, self.pack, rates[self._in_use], logs, reflect, tail, most, np.empty((0, 0)), halt_flag()
+        )
         stop_if_abandoned()
-        size = values.shape[2] * self._measured
-        score, fisher = np.zeros((len(firsts), size, QUAD)), np.zeros((len(firsts), size, size))
-        for lane, weight in enumerate(np.nan_to_num(found.posterior.T) if size else ()):
-            if measurement.columns.size:
-                raw = measurement.raw_slopes(by_gate[:, lane], self._seen, self._states, weight, self._gate)
-                slopes = measurement.slopes(values[:, lane], np.add.reduceat(raw, firsts))
-                score[..., lane], fisher = slopes.score, fisher if lane else slopes.fisher
-            for rows, _, slopes in starts[lane]:
-                np.add.at(score[..., lane], self._piece[rows], weight[rows, None] * slopes.score)
-                if lane == 0:
-                    np.add.at(fisher, self._piece[rows], weight[rows, None, None] * slopes.fisher)
-        on_edge = np.add.reduceat(found.posterior[:, 0] * self._edge, self._heads)
-        means = np.zeros((*self._used.shape, *found.means.shape[1:]))
-        means[self._used] = found.means
-        logp, loss, work = (np.add.reduceat(own, self._firsts[:-1]) for own in (found.logp, found.loss, found.work))
-        return logp, means.reshape(len(means), -1, QUAD), loss, work, score, fisher, on_edge
+        score = np.zeros((len(self.pieces), 0, QUAD))
+        fisher = np.zeros((len(self.pieces), 0, 0))
+        if self._has_slopes:
+            weights = np.nan_to_num(solved.posterior.T)
+            by_lane = [self._slopes(values[:, k], starts[k], weights[k], informed=k == 0) for k in range(QUAD)]
+            score = np.stack([slopes.score for slopes in by_lane], axis=-1)
+            fisher = by_lane[0].fisher
+        means = np.zeros((*self._in_use.shape, *solved.means.shape[1:]))
+        means[self._in_use] = solved.means
+        by_slice = solved.logp, solved.loss, solved.work
+        logp, loss, work = (np.add.reduceat(array, self._first_slice[:-1]) for array in by_slice)
+        start_loss = np.add.reduceat(solved.posterior[:, 0] * self._edge, self._heads)
+        return Answer(logp, means.reshape(len(means), -1, QUAD), loss, work, score, fisher, start_loss)

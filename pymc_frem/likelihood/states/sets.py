@@ -34,17 +34,17 @@ class NoPath(Exception):
 class Sets:
     """A piece's sets. The first gate holds the states `entries`, and each later one the exits of the set before it."""
 
-    stages: tuple[growth.Grown, ...]
+    grown: tuple[growth.Grown, ...]  # one for each step
     entries: np.ndarray  # (n, species)
     prior: np.ndarray  # (n,) the log of each entry's chance, before anything is measured
     edge: np.ndarray  # (n,) the entries beyond which the start's distribution goes on
-    strictness: np.ndarray  # (1 + stages,) a factor on the loss allowed at the start, and in each set
+    strictness: np.ndarray  # (1 + steps,) a factor on the loss allowed at the start, and in each set
     work: float
     varying: ParametricLaw | Stationary | None  # the part of the entries' chances that `prior` leaves out
 
     @property
     def nbytes(self) -> int:
-        return sum(part.nbytes for stage in self.stages for part in stage)
+        return sum(part.nbytes for grown in self.grown for part in grown)
 
 
 class Point(NamedTuple):
@@ -70,9 +70,10 @@ class Grower:
     def __init__(self, problem: Problem, loosest: float) -> None:
         series, kinetics = problem.series, problem.series.kinetics
         self.series, self.loosest, self._rows = series, loosest, problem.rows
+        self._intervals = problem.intervals
         self.cheap = float(np.clip(_CHEAP_IN_ALL / len(problem.rows), growth.CHEAP / 10, growth.CHEAP))
-        self._step, self._spans = np.zeros(len(series.time), int), problem.schedule.length
-        self._step[problem.rows], self._slices = np.arange(len(problem.rows)), problem.slices
+        self._step, self._spans = np.zeros(len(series.time), int), problem.intervals.schedule.length
+        self._step[problem.rows], self._slices = np.arange(len(problem.rows)), problem.intervals.slices
         self._jumps, self._known = kinetics.jumps.astype(float), series.known
         # A count that moves one way only cannot come back from beyond its next exact measurement.
         bounded, y = series.exact[:, None] & (kinetics.one_way * np.array([[-1], [1]]) > 0), series.values[:, None]
@@ -129,16 +130,15 @@ class Grower:
             chance = np.zeros((1, QUAD))
         else:
             first, chance = self._first_states(start, point, strictness[0])
-        entries, stages, work = first[0], [], 0.0
+        entries, by_step, work = first[0], [], 0.0
         for k, row in enumerate(rows):
-            if self._spans[self._step[row]].any():
-                entries = self.series.kinetics.restarted(entries)
-            known = entries[:0] if old is None else old.stages[k].states
+            entries = self._intervals.entered(self._step[row], entries)
+            known = entries[:0] if old is None else old.grown[k].states
             allowance = (most - work) / (1 + (len(rows) - 1 - k) / 2)  # a hopeless piece is given up early
-            grown, chance, own = self._stage(row, point, k, entries, chance, known, strictness[k + 1], allowance)
-            stages.append(grown)
+            grown, chance, own = self._grow_set(row, point, k, entries, chance, known, strictness[k + 1], allowance)
+            by_step.append(grown)
             entries, work = grown.states[grown.exits], work + own
-        return Sets(tuple(stages), *first, strictness, work, start.varying if start else None)
+        return Sets(tuple(by_step), *first, strictness, work, start.varying if start else None)
 
     def _first_states(self, start: Start, point: Point, strictness: float) -> tuple[tuple, np.ndarray]:
         """The entries with their priors and edge, and their log chances (n, QUAD) given the opening measurement."""
@@ -148,7 +148,7 @@ class Grower:
         chance = np.column_stack(logs) + (listed[1] + start.log_varying(point.values[0], listed[0]))[:, None]
         return listed, chance - np.maximum(np.logaddexp.reduce(chance, axis=0), -1e300)
 
-    def _stage(
+    def _grow_set(
         self,
         row: int,
         point: Point,
@@ -206,7 +206,7 @@ class Grower:
 
 
 def tightened(sets: Sets, excess: np.ndarray) -> Sets:
-    """The same sets, to be grown again with their losses lower by the factors `excess` (1 + stages,), and a margin."""
+    """The same sets, to be grown again with their losses lower by the factors `excess` (1 + steps,), and a margin."""
     stricter = sets.strictness / np.where(excess > 1.0, 10.0 * np.minimum(excess, 1e100) ** 1.5, 1.0)
     stricter[0] *= sets.strictness[0] if excess[0] > 1.0 else 1.0  # the data may lie very far out in a start's tail
     return replace(sets, strictness=np.maximum(stricter, _STRICTEST))

@@ -68,6 +68,7 @@ class Parameters:
         self.is_bounded, self.is_real = np.isfinite(self.high - self.low), np.isinf(self.low) & np.isinf(self.high)
         self._positive = bool((self.low == 0).all() and (self.high == np.inf).all())
         self.centre, self.scale, self.usual = np.zeros(len(own)), np.ones(len(own)), np.ones(len(own))
+        self._read: dict[int, list[int]] = {}
         self._jacobian = self.jacobian_of(self.expressions)
         self.levers = self._jacobian[: len(self.reactions)]  # the change in the logs that multiplies each law by e
 
@@ -109,6 +110,7 @@ class Parameters:
         found.expressions = [without_ones(part) for part in found.expressions]
         found._owner, found.channels, found._slopes = list(range(len(stages))), Channels.of([[]] * len(stages)), {}
         found.simple = self.simple and all(part == 1.0 or part in self.names for part in found.expressions)
+        found._read = {}
         found._jacobian = self.jacobian_of(found.expressions)
         return found
 
@@ -164,38 +166,50 @@ class Parameters:
             self._slopes[m, *by] = derivative(self._derivative(m, *by[:-1]), self.names[by[-1]])
         return self._slopes[m, *by] if by else self.expressions[m]
 
-    def _mixed(self, m: int, context: dict[str, Any], schedule: Schedule, wanted: list[tuple[int, ...]]) -> list[Any]:
+    def _mixed(self, m: int, context: dict[str, Any], schedule: Schedule, wanted: list[tuple[int, ...]]) -> np.ndarray:
         """Return coefficient m in each slice (u, S), and then its `wanted` derivatives in the user's numbers."""
+        at_times = np.empty((1 + len(wanted), *schedule.time.shape))
         with np.errstate(all="ignore"):
             known: dict[int, Any] = {}
-            found = [evaluate(self._derivative(m, *by), context, known) for by in ((), *wanted)]
-            found = [np.broadcast_to(own, schedule.time.shape) for own in found]
+            for row, by in zip(at_times, ((), *wanted), strict=True):
+                row[...] = evaluate(self._derivative(m, *by), context, known)
+            near = at_times[..., 0]
             if schedule.time.shape[2] == 1:
-                return [own[..., 0] for own in found]
-            near, far = found[0][..., 0], found[0][..., 1]
-            weight = FAR_WEIGHT * (np.abs(FAR_WEIGHT * (far - near)) <= (1 - _LEAST_MIX) * np.abs(near))
-            return [own[..., 0] + weight * (own[..., 1] - own[..., 0]) for own in found]
+                return near
+            difference = at_times[..., 1] - near
+            weight = FAR_WEIGHT * (np.abs(FAR_WEIGHT * difference[0]) <= (1 - _LEAST_MIX) * np.abs(near[0]))
+            return near + weight * difference
+
+    def _read_by(self, m: int) -> list[int]:
+        """List the parameters that coefficient m reads."""
+        if m not in self._read:
+            used = set(names(self.expressions[m]))
+            self._read[m] = [p for p, name in enumerate(self.names) if name in used]
+        return self._read[m]
 
     def _general(self, values: np.ndarray, schedule: Schedule, order: int) -> Coefficients:
-        shape, size, rates = (*schedule.length.shape, len(self.expressions)), len(self), len(self.reactions)
-        value, jacobian = np.empty(shape), np.zeros((*shape, size * (order > 0)))
-        hessian = np.zeros((*shape, *[size * (order > 1)] * 2))
+        shape = (*schedule.length.shape, len(self.expressions))
+        value = np.empty(shape)
+        jacobian = np.zeros((*shape, len(self) * (order > 0)))
+        hessian = np.zeros((*shape, *[len(self) * (order > 1)] * 2))
         context = self._context(self.outward(values), schedule)
         slope = (self.slope(values) if order else values).T[..., None]
         bend = (self.bend(values) if order > 1 else values).T[..., None]
-        for m, expression in enumerate(self.expressions):
-            used = set(names(expression) if order else ())
-            own = [p for p, name in enumerate(self.names) if name in used]
-            pairs = [(p, q) for p in own for q in own if q <= p and order > 1]
-            value[..., m], *slopes = self._mixed(m, context, schedule, [*((p,) for p in own), *pairs])
+        for m in range(len(self.expressions)):
+            read = self._read_by(m) if order else []
+            pairs = [(p, q) for p in read for q in read if q <= p] if order > 1 else []
+            mixed = self._mixed(m, context, schedule, [*((p,) for p in read), *pairs])
+            value[..., m] = mixed[0]
+            if not read:
+                continue
+            in_logs = m < len(self.reactions)  # a rate's derivatives are those of its log
             with np.errstate(all="ignore"):
-                per = np.where(value[..., m] > 0, 1.0 / value[..., m], 0.0) if m < rates else 1.0
-                for p, change in zip(own, slopes, strict=False):
-                    jacobian[..., m, p] = _finite(change * slope[p] * per)
-                for (p, q), change in zip(pairs, slopes[len(own) :], strict=True):
+                per = np.where(mixed[0] > 0, 1.0 / mixed[0], 0.0) if in_logs else 1.0
+                jacobian[:, :, m, read] = np.moveaxis(_finite(mixed[1 : 1 + len(read)] * slope[read] * per), 0, -1)
+                for (p, q), change in zip(pairs, mixed[1 + len(read) :], strict=True):
                     first = jacobian[..., m, p]
                     second = change * slope[p] * slope[q] * per + (p == q) * first * bend[p]
-                    second = _finite(second) - (m < rates) * first * jacobian[..., m, q]
+                    second = _finite(second) - in_logs * first * jacobian[..., m, q]
                     hessian[..., m, p, q] = hessian[..., m, q, p] = second
         return Coefficients(schedule.length, self._checked(value, schedule), jacobian, hessian, self.channels, False)
 
