@@ -163,6 +163,27 @@ def test_ctrl_c_is_not_lost_while_handlers_are_swapped(moment, monkeypatch):
             pass
 
 
+@pytest.mark.parametrize("data", [TABLE, HIDDEN], ids=["bridges", "particles"])
+def test_abandoned_paths_end_however_many_events_they_would_take(data, monkeypatch):
+    """Each path would take hours. The flag is set as the kernel is entered, past every check in Python."""
+    pf.loglik(NETWORK, data, RATES, method="frem", paths=100)  # which compiles
+    ended, usual = threading.Event(), jit.off_main_thread
+
+    def halted(call):
+        if call.args and call.func.__self__.__name__ in ("draw", "step"):
+            halt_flag()[0] = 1
+        return usual(call)
+
+    def task():
+        with pytest.raises(Abandoned):
+            pf.loglik(NETWORK, data, {"birth": 4e11, "death": 5e10}, method="frem", paths=100, cores=1)
+        ended.set()
+
+    monkeypatch.setattr(jit, "off_main_thread", lambda call, *more: usual(call, *more) if more else halted(call))
+    threading.Thread(target=task, daemon=True).start()
+    assert ended.wait(120)
+
+
 def test_an_abandoned_compilation_ends():
     def task():
         halt_flag()[0] = 1

@@ -191,7 +191,8 @@ class _Climb:
     def _move(self, geometry: Geometry, step: np.ndarray) -> Evaluation | None:
         """Take the `step`, or ever shorter ones until the likelihood does not fall. Return None if laws bar the way."""
         here = self._here
-        if here.work > _PRECISE_PASS and (straight := step_in_rates(geometry)) is not None:
+        is_precise = self._engine.exact or here.work > _PRECISE_PASS
+        if is_precise and (straight := step_in_rates(geometry)) is not None:
             step = straight
         for _ in range(_BACKTRACKS):
             there = self._try(here.values * np.exp(step))

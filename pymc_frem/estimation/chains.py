@@ -75,7 +75,7 @@ def run_chains(run: Run, engine: Engine, settings: Settings) -> None:
         except (InvalidLaw, RuledOut) as problem:
             failure = failure or problem
         except TooLarge:
-            if leads:
+            if leads and failure is None:
                 raise
         if end is not None and not end.possible:
             failure = failure if isinstance(failure, Optimum) else end  # the first had the most work to spend

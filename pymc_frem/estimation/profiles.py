@@ -25,7 +25,7 @@ _REACH = np.log(1e4)  # a profile that has not fallen by here, and is near the e
 _UTMOST = np.log(1e12)  # and one that has not by here, wherever it is
 _FAR = np.log(10.0)  # the least distance at which it may be called level
 _LONGEST_STEP = np.log(4.0)  # so that each climb starts near its optimum
-_STEEPEST_HEADING = 3.0  # of another log parameter against this one, so that noise cannot throw a start far off
+_STEEPEST_HEADING = 3.0  # of another log parameter against this one, beyond a short step
 _CHEAP = 1e6  # in events, some hundredths of a second; an evaluation that costs less is never spared
 
 
@@ -39,18 +39,17 @@ class Top:
     covariance: np.ndarray  # of the logs
     parameters: Parameters
 
-    def unit(self, p: int) -> float:
-        """Return the distance in a log value that stands for a factor of e.
+    @property
+    def units(self) -> np.ndarray:
+        """The distance in each log value that stands for a factor of e.
 
         It is longer where effects make up for most of the change, as they do for a rate at the year 0.
         """
         real = self.parameters.is_real
-        if not real.any():
-            return 1.0
-        variance = self.covariance[p, p]
-        shared = self.covariance[p, real]
-        alone = variance - shared @ np.linalg.pinv(self.covariance[np.ix_(real, real)], hermitian=True) @ shared
-        return float(np.sqrt(max(1.0, variance / max(alone, 1.0))))
+        variance = np.diag(self.covariance)
+        shared = self.covariance[:, real]
+        explained = shared @ np.linalg.pinv(shared[real], hermitian=True) * shared
+        return np.sqrt(np.maximum(1.0, variance / np.maximum(variance - explained.sum(axis=1), 1.0)))
 
 
 class Point(NamedTuple):
@@ -118,7 +117,7 @@ class Curve(NamedTuple):
         if len(places) < 3 or places[-1] < _FAR * unit:
             return False
         noise = 2 * np.hypot(error[-2], error[-1]) + 1e-3
-        is_quickening = fall[-2] + noise < fall[-1] * places[-2] / places[-1]
+        is_quickening = max(fall[-2], 0.0) + noise < fall[-1] * places[-2] / places[-1]
         pace = max(fall[-1] - fall[-2] - noise, 0.0) / (places[-1] - places[-2])
         at_reach = fall[-1] + error[-1] + pace * max(_REACH * unit - places[-1], 0.0)
         return bool(at_reach < target and not is_quickening)
@@ -176,12 +175,12 @@ class _Walk:
         self._target = target
         self._tolerance = tolerance
         self._root = np.sqrt(2 * target)
-        self._unit = top.unit(parameter)
+        self._units = top.units
+        self._unit = self._units[parameter]
         self._se = se = np.sqrt(top.covariance[parameter, parameter])
         self._fixed = np.arange(len(top.values)) == parameter
-        heading = top.covariance[parameter] / se**2 if se else self._fixed.astype(float)
-        self._steepest = _STEEPEST_HEADING * np.maximum(1.0, np.abs(heading) * top.parameters.is_shape.any())
-        self._heading = np.clip(heading, -self._steepest, self._steepest)  # of all logs, against this parameter's
+        # The heading is that of all logs, against this parameter's.
+        self._heading = top.covariance[parameter] / se**2 if se else self._fixed.astype(float)
         self._blocked = np.inf  # the nearest place at which a law was invalid
         self._near_end = False
         slope_error = 0.0 if engine.exact else tolerance / se if se else 1.0
@@ -230,7 +229,10 @@ class _Walk:
     def _climb(self, place: float, near: int, is_final: bool) -> Optimum:
         """Climb in the other parameters at a `place`, from where the heading at the point `near` leads."""
         pinned = self._side.climbs[near - 1].geometry.pinned if near else np.zeros_like(self._fixed)
-        change = self._sign * self._heading * ~pinned * (place - self._side.points[near].place)
+        distance = place - self._side.points[near].place
+        # Neither noise nor the vague log of a rate near 0 may throw the start far off.
+        furthest = _STEEPEST_HEADING * np.maximum(abs(distance), self._units)
+        change = np.clip(self._sign * self._heading * ~pinned * distance, -furthest, furthest)
         goal = partial(_goal, self._parameter, self._se, self._tolerance * (1.5 if is_final else 3.0))
         tolerance = min(self._tolerance**0.5 * 1.3, 0.5)  # a miss in the other parameters costs only its square
         return ascend(self._engine, np.exp(self._logs(near) + change), tolerance, fixed=self._fixed, goal=goal)
@@ -250,8 +252,7 @@ class _Walk:
         self._near_end |= _is_near_end(here, side.climbs[0].evaluation, p, self._sign)
         distance = place - side.points[near].place
         if abs(distance) > 0.1 * min(self._se or 1.0, 1.0):
-            heading = self._sign * (np.log(climb.values) - self._logs(near)) / distance
-            self._heading = np.clip(heading, -self._steepest, self._steepest)
+            self._heading = self._sign * (np.log(climb.values) - self._logs(near)) / distance
 
     def _find_end(self, curve: Curve, place: float, is_final: bool, is_spent: bool) -> bool:
         """Give the side its end and return True, if the point at this `place` has settled it."""

@@ -32,7 +32,9 @@ class _Kernel(_Brief):
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         stop_if_abandoned()
-        return off_main_thread(partial(super().__call__, *arguments, **named))
+        answer = off_main_thread(partial(super().__call__, *arguments, **named))
+        stop_if_abandoned()  # a kernel that was halted has only a part of its answer
+        return answer
 
 
 class _BetweenPasses(event.Listener):

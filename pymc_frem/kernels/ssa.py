@@ -97,6 +97,7 @@ def advance(
     record: np.ndarray,
     at: int,
     journal: np.ndarray,
+    halt: np.ndarray,
 ) -> int:
     """Move paths on by `duration` under `moves` at rates q (J,), and return the events simulated.
 
@@ -108,7 +109,7 @@ def advance(
 
     A `journal` (events, 3) with room receives each event's path, time and reaction. A forward path that meets an
     invalid propensity stops the call, which returns -1 - i with that state in its column. In reverse such a state is
-    merely one that the network never visits.
+    merely one that the network never visits. Once `halt` is set, the paths are left where they are.
     """
     (d, m), n, J, M, W = states.shape, numbers.size, q.size, channels(forward), len(record) - 1
     # Rows of the workspace after the d species.
@@ -195,7 +196,7 @@ def advance(
                 fired, x[HIT + j, lane] = fired + record[j, at + waiting], 0.0
             x[LEFT, lane], x[SPENT, lane], x[EVENTS, lane] = duration, 0.0, fired
             waiting += 1
-        if not busy:
+        if not busy or halt[0]:
             return events
 
         steps += 1

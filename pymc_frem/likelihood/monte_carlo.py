@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from pymc_frem._errors import TooLarge
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.likelihood.allocation import allot
 from pymc_frem.likelihood.budget import Budget
@@ -15,6 +16,8 @@ from pymc_frem.likelihood.evaluation import Contributions, Evaluation
 MOST_CUT_OFF = 1e-3  # the share of a probability that the cap on events may cut off, before the cap is raised
 CAP_RAISE = 4.0  # the factor by which it is then raised
 MOST_HEADROOM = CAP_RAISE**8  # past this a network is taken to explode, and a warning says what may be lost
+_FEWEST_PATHS = 500  # for each piece, that a pilot and an evaluation take together
+_ALWAYS_AFFORDED = 1e8  # events, a few seconds
 
 
 class MonteCarlo(Engine):
@@ -58,6 +61,12 @@ class MonteCarlo(Engine):
         other.seed = self._next_seed()
         other._forget()
         return other
+
+    def _refuse_too_fast(self, events: np.ndarray) -> None:
+        """End a look elsewhere if paths of so many `events` would pass its whole budget, however few they were."""
+        is_fork = self.budget.whole is not None
+        if is_fork and _FEWEST_PATHS * events.sum() > max(self.budget.allowed, _ALWAYS_AFFORDED):
+            raise TooLarge(f"one path through the data takes about {events.sum():.2g} events")
 
     def _next_seed(self) -> Seed:
         self._runs += 1

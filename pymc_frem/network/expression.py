@@ -260,7 +260,8 @@ def evaluate(expression: Expression, values: Mapping[str, Any], known: dict[int,
     name = expression.function
     function = getattr(np, _ON_ARRAYS[name]) if name in _ON_ARRAYS else _ARITHMETIC[name]
     result = function(*[evaluate(argument, values, known) for argument in expression.arguments])
-    result = result * 1.0  # NumPy would add two truth values by "or", and could overflow whole numbers
+    if getattr(result, "dtype", None) != np.float64:
+        result = result * 1.0  # NumPy would add two truth values by "or", and could overflow whole numbers
     if known is not None:
         known[id(expression)] = result
     return result

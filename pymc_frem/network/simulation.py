@@ -167,7 +167,7 @@ class Propagator:
             rows = record[2 * kinetics.channels * k :]
             stream = key ^ np.uint64(k)
             fired = ssa.advance(
-                laws, laws, False, rates, length, stream, paths, max_events, states, rows, 0, NO_JOURNAL
+                laws, laws, False, rates, length, stream, paths, max_events, states, rows, 0, NO_JOURNAL, halt_flag()
             )
             if fired < 0:
                 kinetics.refuse_state(states[:, -1 - fired], inner=inner[None])

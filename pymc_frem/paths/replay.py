@@ -6,6 +6,7 @@ wanted whole can be had again.
 
 import numpy as np
 
+from pymc_frem._interrupts import halt_flag
 from pymc_frem._workers import Seed
 from pymc_frem.kernels.bridges import join
 from pymc_frem.kernels.bridges.banks import segment_key
@@ -67,8 +68,10 @@ def replay(kinetics: Kinetics, plan: Plan, key: np.uint64, numbers: np.ndarray, 
                 np.uint64(segment_key(key, k)),
                 streams,
             )
-            journal = np.empty((advance(*segment, plan.most[0], states.copy(), rows.copy(), 0, NO_JOURNAL), 3))
-            advance(*segment, plan.most[0], states, rows, 0, journal)
+            journal = np.empty(
+                (advance(*segment, plan.most[0], states.copy(), rows.copy(), 0, NO_JOURNAL, halt_flag()), 3)
+            )
+            advance(*segment, plan.most[0], states, rows, 0, journal, halt_flag())
             found.append(journal * [1, -1 if side else 1, 1] + [0, clock, 0])
             clock += -length[k] if side else length[k]
     return np.concatenate(found)

@@ -13,6 +13,7 @@ from scipy import optimize, stats
 import pymc_frem as pf
 from pymc_frem.estimation import optima
 from pymc_frem.estimation.ascent import Optimum
+from pymc_frem.estimation.profiles import Curve
 from pymc_frem.estimation.r_hat import r_hat_of_ends
 from pymc_frem.results.containers import group
 from tests.cases import fit_paths
@@ -127,6 +128,18 @@ def test_a_sum_of_two_rates_bounds_each_and_puts_neither_at_0():
     assert (fit["lower"] == 0).all()
     assert (total["upper"] * 0.99 < fit["upper"]).all()
     assert (fit["upper"] < total["upper"] * 1.2).all()
+
+
+@pytest.mark.parametrize("height", [0.0, -0.3], ids=["below the top", "above it"])
+def test_a_side_is_level_only_if_its_present_pace_would_keep_it_within_the_interval(height):
+    places = np.log([1, 4, 16, 64])
+
+    def is_level(fall):
+        return Curve(places, np.array(fall), np.zeros(4), np.full(4, np.nan)).stays_within(1.92, 1.0)
+
+    assert is_level([0, height + 0.1, height + 0.12, height + 0.1205])
+    assert not is_level([0, 0.5, 0.9, 1.25])  # it would pass 1.92 before a factor of 10,000
+    assert not is_level([0, 0.001, 0.01, 0.1])
 
 
 def test_an_error_that_the_paths_cannot_show_is_nan():

@@ -44,7 +44,7 @@ def advance(kinetics, q, start, duration, n, *, reverse=False, key=1, numbers=()
     events = ssa.advance(
         kinetics.forward, kinetics.reverse if reverse else kinetics.forward, reverse, np.array(q, float),
         float(duration), np.uint64(key), np.array(numbers or range(n), np.int64), float(most), states, record, 0,
-        journal,
+        journal, np.zeros(1, np.uint8),
     )  # fmt: skip
     return Paths(states.T, record.T, events)
 

@@ -10,7 +10,12 @@ from scipy import optimize, stats
 
 import pymc_frem as pf
 from pymc_frem._checkpoint import Checkpoint
+from pymc_frem._errors import TooLarge
+from pymc_frem._workers import Seed
 from pymc_frem.cli import main
+from pymc_frem.data.binding import bind
+from pymc_frem.data.pieces.problem import pose
+from pymc_frem.likelihood.recipe import Recipe
 from pymc_frem.results.containers import group
 from tests.cases import errors, fitted_case, load
 
@@ -177,3 +182,27 @@ def test_many_rates_at_zero_are_ordinary():
     assert fit["estimate"].values.tolist() == [pytest.approx(-np.log(0.7), rel=2e-3), *[0] * 11]
     assert fit["loglik"].item() == pytest.approx(14 * np.log(0.7) + 6 * np.log(0.3), abs=1e-3)
     assert fit["upper"].sel(parameter="C_D").item() == pytest.approx(-np.log(0.05) / 10, rel=0.01)
+
+
+def _moved_to_fast_rates(law):
+    """A fork of an engine that was on states, and rates at which those are far too many."""
+    network = pf.ReactionNetwork(["0 -> X @ birth", f"X => 0 @ {law}", "0 -> Y @ birth", "Y -> 0 @ death"])
+    table = pd.DataFrame({"time": [0, 1, 2], "X": [20, 25, 22], "Y": [18, 21, 25]})
+    engine = Recipe("auto").make(pose(bind(network, table)), Seed(1))
+    usual = np.array([20.0, 1.0, 0.001][: len(network.parameters)])
+    engine.evaluate(usual)
+    assert engine.exact
+    return engine.fork(1e7), usual
+
+
+def test_a_general_law_may_lose_its_last_interval_to_paths():
+    fork, values = _moved_to_fast_rates("death * X / (1 + q * X)")
+    fork.states.allowance = np.ones(2)
+    assert fork.evaluate(values * [2, 2, 1]).possible
+    assert not fork.exact
+
+
+def test_a_look_elsewhere_gives_up_where_the_fewest_paths_would_pass_its_budget():
+    fork, values = _moved_to_fast_rates("death * X")
+    with pytest.raises(TooLarge, match="one path"):
+        fork.evaluate(1e9 * values)

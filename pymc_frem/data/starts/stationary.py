@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import InvalidLaw, TooWide
-from pymc_frem._interrupts import stop_if_abandoned
+from pymc_frem._interrupts import halt_flag, stop_if_abandoned
 from pymc_frem.data.measurement import Slopes
 from pymc_frem.data.starts.wells import wells
 from pymc_frem.kernels.ssa import advance
@@ -128,7 +128,7 @@ class Stationary:
             np.zeros((2 * self.kinetics.channels + 1, 1)),
             (np.uint64(0), np.zeros(1, np.int64), float(_WALK)),
         )
-        if advance(laws, laws, False, rates, 1e200, *path, state, record, 0, journal) < 0:
+        if advance(laws, laws, False, rates, 1e200, *path, state, record, 0, journal, halt_flag()) < 0:
             self.kinetics.refuse_state(state[:, 0], inner=laws.inner[None])
         return np.vstack([self.origin, self.kinetics.jumps[journal[journal[:, 2] >= 0, 2].astype(int)]]).cumsum(axis=0)
 

@@ -263,7 +263,7 @@ class ApproximateFit:
         starts = [point for point in self._scan(logs) if np.abs(point - logs).max() > 0.3]
         swaps = [] if self.complete else self._swaps(logs)
         known = list(self._optima)
-        if (shapes := self.series.parameters.is_shape).any():
+        if (shapes := self.series.parameters.is_curved).any():
             scatter = np.random.default_rng(0).standard_normal((_SHAPE_STARTS, len(logs))) * 2 * shapes
             starts += list(logs + self.centring.scattered(scatter))
             known += [self.fit(point, point) for point in self._placings()]

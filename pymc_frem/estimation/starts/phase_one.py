@@ -103,7 +103,7 @@ class _Moments:
 def data_scale(transitions: Transitions) -> np.ndarray:
     """Find rates of about the right size, whatever the unit of time."""
     moments = _Moments(transitions)
-    rough, shapes = moments.rough(), transitions.parameters.is_shape
+    rough, shapes = moments.rough(), transitions.parameters.is_curved
     scatter = np.random.default_rng(0).standard_normal((_SHAPE_STARTS * bool(shapes.any()), len(rough))) * shapes
     found = [
         moments.fit(rough, _SCALE_PULL, rough * np.exp(shift)) for shift in (0.0, *moments.centring.scattered(scatter))

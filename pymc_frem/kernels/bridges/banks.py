@@ -48,6 +48,7 @@ def draw(
     events: np.ndarray,
     capped: np.ndarray,
     fault: np.ndarray,
+    halt: np.ndarray,
 ) -> int:
     """Fill a bank for the intervals with states `ends` (u, 2, species), `paths` (u,) in each direction.
 
@@ -83,7 +84,7 @@ def draw(
                     own, rows = inner[u, slices[u, k]], drawn[2 * channels(forward) * slices[u, k] :]
                     fired = advance(
                         given(forward, own), given(moves, own), side == 1, q[u, k], length[u, k], subkey(keys[u], k),
-                        numbers[:size], most[u], states, rows, low, journal,
+                        numbers[:size], most[u], states, rows, low, journal, halt,
                     )  # fmt: skip
                     if fired < 0:
                         for s in range(d):

@@ -144,6 +144,7 @@ def step(
     history: np.ndarray,
     favour: np.ndarray,
     report: np.ndarray,
+    halt: np.ndarray,
 ) -> tuple:
     """Take one step of M particles from the cells `before` (n, species), with their `chance` and `history`, to y.
 
@@ -203,7 +204,7 @@ def step(
                 ahead_laws = given(forward, inner[slices[k]])
                 fired = advance(
                     ahead_laws, given(reverse, inner[slices[k]]) if side else ahead_laws, side == 1, q[k], length[k],
-                    subkey(key, k), numbers[:n], most, moving, record[block * slices[k] :], 0 * low, journal,
+                    subkey(key, k), numbers[:n], most, moving, record[block * slices[k] :], 0 * low, journal, halt,
                 )  # fmt: skip
                 if fired < 0:
                     report[2] = -1.0

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_frem._interrupts import halt_flag
 from pymc_frem._workers import IN_PLACE, Seed, Workers, split_into_tasks
 from pymc_frem.kernels.bridges import banks
 from pymc_frem.likelihood.bridges.counted import Counted
@@ -109,7 +110,7 @@ def draw_bank(kinetics: Kinetics, plan: Plan, paths: np.ndarray, keys: np.ndarra
         failed = banks.draw(
             kinetics.forward, kinetics.reverse, kinetics.balanced, kinetics.factorial, kinetics.one_way,
             own.ends, own.rates, own.length, own.layout, own.slices, own.inner, own.most, keys[met], paths[met],
-            record, cell, number, *found, fault,
+            record, cell, number, *found, fault, halt_flag(),
         )  # fmt: skip
         if failed >= 0:
             place = f"which can be reached from {kinetics.describe(own.ends[failed, 0])}"

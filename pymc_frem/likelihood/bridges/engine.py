@@ -124,7 +124,9 @@ class ForwardReverse(MonteCarlo):
             return
         endpoints = Endpoints(self.transitions.ends, own)
         routes = find_routes(self.kinetics, endpoints, ~self.style.counted)
-        self._aimed = endpoints, routes, make_plan(self.kinetics, endpoints, routes, self.style)
+        plan = make_plan(self.kinetics, endpoints, routes, self.style)
+        self._refuse_too_fast(plan.events)
+        self._aimed = endpoints, routes, plan
         if not self._pilot.any():
             self._secure(np.arange(len(endpoints)))
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_frem._interrupts import stop_if_abandoned
+from pymc_frem._interrupts import halt_flag, stop_if_abandoned
 from pymc_frem._workers import Seed
 from pymc_frem.kernels.bridges import join
 from pymc_frem.kernels.bridges.banks import segment_key
@@ -154,7 +154,7 @@ def _halves(kinetics: Kinetics, plan: Plan, numbers: np.ndarray, key: np.uint64)
         side, rows = int(k >= ahead), record[2 * kinetics.channels * part :]
         laws = [own._replace(inner=plan.inner[0, part]) for own in (kinetics.forward, kinetics.reverse)]
         segment = bool(side), plan.rates[0, k], plan.length[0, k], np.uint64(segment_key(key, k)), numbers, plan.most[0]
-        fired = advance(laws[0], laws[side], *segment, states, rows, side * paths, NO_JOURNAL)
+        fired = advance(laws[0], laws[side], *segment, states, rows, side * paths, NO_JOURNAL, halt_flag())
         if fired < 0:
             origin = f"which can be reached from {kinetics.describe(plan.ends[0, 0])}"
             kinetics.refuse_state(states[:, side * paths - 1 - fired], origin, plan.inner[0])

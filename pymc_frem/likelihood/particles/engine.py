@@ -145,7 +145,9 @@ class ParticleFilter(MonteCarlo):
 
     def aim(self, values: np.ndarray) -> None:
         if self._aimed is None or not np.array_equal(values, self._aimed.values):
-            self._aimed = Proposals.at(self.linear_noise, values)
+            proposals = Proposals.at(self.linear_noise, values)
+            self._refuse_too_fast(proposals.events)
+            self._aimed = proposals
         sizes = np.clip(self.paths / _PILOT_PARTS, _FIRST_PILOT, _LARGEST_PILOT)
         if (pieces := np.flatnonzero(sizes > 3 * self._pilot)).size:
             self._tune(pieces, int(sizes[pieces].max()))

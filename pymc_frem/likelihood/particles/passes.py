@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_frem._interrupts import stop_if_abandoned
+from pymc_frem._interrupts import halt_flag, stop_if_abandoned
 from pymc_frem._rows import Rows
 from pymc_frem._workers import Seed
 from pymc_frem.data.measurement import Slopes
@@ -101,6 +101,11 @@ class Proposals:
             found.append(np.hstack([sums.score, sums.expected, sums.complete, *more]))
         return np.stack(found, axis=1).reshape(steps, slices * rows, -1)
 
+    @property
+    def events(self) -> np.ndarray:
+        """The events that a path at the network's own rates takes in each step."""
+        return np.einsum("ukj,uj->u", self.routes.exposure, self.endpoints.rates)
+
     def plan(self, style: Style) -> Plan:
         """Make the segments to simulate at each step, in its `style`."""
         kinetics = self.linear_noise.kinetics
@@ -108,7 +113,7 @@ class Proposals:
             style = replace(style, guided=np.zeros_like(style.guided), meeting=np.ones_like(style.meeting))
         plan = make_plan(kinetics, self.endpoints, self.routes, style)
         # Hidden counts stray far from their means, and the paths' events with them.
-        events = np.maximum(plan.events, np.einsum("ukj,uj->u", self.routes.exposure, self.endpoints.rates))
+        events = np.maximum(plan.events, self.events)
         return replace(plan, events=events, most=(_CAP_FACTOR * events + _CAP_MARGIN) * style.headroom)
 
 
@@ -172,7 +177,7 @@ class FilterPass:
         found = filter_step.step(
             *self._laws, plan.inner[k], self._weighting[k], self._loading[k], *self._noise, self.parameters,
             self._seen[k], plan.rates[k], plan.length[k], plan.layout[k], plan.slices[k], plan.most[k],
-            self.proposals.shapes[k], key, size, *cloud, report,
+            self.proposals.shapes[k], key, size, *cloud, report, halt_flag(),
         )  # fmt: skip
         if report[2] < 0:
             self.proposals.linear_noise.kinetics.refuse_state(found[0][0], inner=plan.inner[k])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_frem._interrupts import halt_flag, stop_if_abandoned
+from pymc_frem._interrupts import halt_flag
 from pymc_frem.data.measurement import Slopes
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.kernels.lanes import QUAD
@@ -173,7 +173,6 @@ class Batch:
         solved = solve(
             self._laws, self.pack, rates[self._in_use], logs, reflect, tail, most, np.empty((0, 0)), halt_flag()
         )
-        stop_if_abandoned()
         score = np.zeros((len(self.pieces), 0, QUAD))
         fisher = np.zeros((len(self.pieces), 0, 0))
         if self._has_slopes:

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import TooLarge
-from pymc_frem._interrupts import halt_flag, stop_if_abandoned
+from pymc_frem._interrupts import halt_flag
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.data.starts.first_state import ParametricLaw, Start
 from pymc_frem.data.starts.stationary import Stationary
@@ -187,7 +187,6 @@ class Grower:
                 room,
                 halt_flag(),
             )
-            stop_if_abandoned()
             if status == growth.GROWN:
                 return grown, filtered, work
             if status == growth.NO_PATH:

@@ -16,7 +16,7 @@ from pymc_frem._errors import InvalidLaw, ModelError
 from pymc_frem.network.declarations import POSITIVE, Declarations, range_text
 from pymc_frem.network.expression import Expression, evaluate, fold, names, without_factor, without_ones
 from pymc_frem.network.laws.coefficients import Channels, Coefficients
-from pymc_frem.network.laws.derivatives import derivative
+from pymc_frem.network.laws.derivatives import derivative, log_derivative
 from pymc_frem.network.laws.schedule import FAR_WEIGHT, Schedule, Timing
 from pymc_frem.network.reactions import Reaction
 
@@ -123,6 +123,16 @@ class Parameters:
     def is_shape(self) -> np.ndarray:
         """The mask of the parameters that are neither rates nor the one size of a noise."""
         return ~self.is_rate & ~self.is_noise
+
+    @property
+    def is_curved(self) -> np.ndarray:
+        """The mask of the shapes that are no log-linear effects. Whole paths may give only these several optima."""
+        if not (self.is_shape & self.in_laws).any():
+            return self.is_shape
+        unknown = set(self.names)
+        slopes = ([log_derivative(law, name) for law in self.laws] for name in self.names)
+        is_effect = [all(unknown.isdisjoint(names(slope)) for slope in by_law) for by_law in slopes]
+        return self.is_shape & ~(self.in_laws & is_effect)
 
     @property
     def reweighable(self) -> bool:
