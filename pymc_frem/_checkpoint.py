@@ -45,7 +45,8 @@ class Checkpoint:
         self.seed = seed
         self._identity = json.loads(json.dumps(identity))  # as it will read back, with lists for tuples
         self._tasks: dict[str, list[np.ndarray]] = {}
-        self._due, self._unsaved = 0.0, True
+        self._due = 0.0
+        self._unsaved = True
         self._failed = False  # a save has failed, and the user has been told
         self._lock = threading.RLock()  # after Ctrl-C the last save may meet a task that is still being put
         if self.path.exists():
@@ -73,7 +74,8 @@ class Checkpoint:
             raise self._refuse("is damaged")
         line, _, payload = body.partition(b"\n")
         try:
-            header, at = json.loads(line), 0
+            header = json.loads(line)
+            at = 0
             if (version := header["format_version"]) == FORMAT_VERSION:
                 for key, arrays in header["tasks"].items():
                     self._tasks[key] = []
@@ -91,7 +93,8 @@ class Checkpoint:
         different = [key for key in stored if stored[key] != self._identity.get(key)]
         if different := different + ["random_seed"] * (insist and self.seed != seed):
             raise self._refuse(f"is for a fit with other {', '.join(different)}")
-        self.seed, self._unsaved = seed, False
+        self.seed = seed
+        self._unsaved = False
 
     def get(self, key: str) -> list[np.ndarray] | None:
         return [array.copy() for array in self._tasks[key]] if key in self._tasks else None

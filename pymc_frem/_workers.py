@@ -83,10 +83,10 @@ def _keeping_memory() -> Iterator[None]:
 
     A Dask worker returns every large array to the system at once, and so pays for each page of the next one again.
     """
-    if (found := _trimming()) is None:
+    if (trimming := _trimming()) is None:
         yield
         return
-    library, usual = found
+    library, usual = trimming
     _keepers.add(token := object())
     try:
         for option, size in _ROOMY.items():
@@ -174,12 +174,12 @@ class Workers:
         if self.checkpoint is None:
             return self.map(function, tasks)
         call = fingerprint([function.__name__, len(tasks), *identity])
-        found: list[Any] = [self.checkpoint.get(f"{call}/{k}") for k in range(len(tasks))]
-        open_tasks = [k for k, answer in enumerate(found) if answer is None]
+        answers: list[Any] = [self.checkpoint.get(f"{call}/{k}") for k in range(len(tasks))]
+        open_tasks = [k for k, answer in enumerate(answers) if answer is None]
         for k, answer in zip(open_tasks, self.each(function, [tasks[k] for k in open_tasks]), strict=True):
-            found[k] = answer
+            answers[k] = answer
             self.checkpoint.put(f"{call}/{k}", answer)
-        return found
+        return answers
 
     def each(
         self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, local: bool = False

@@ -32,7 +32,9 @@ from pymc_frem.tables.headers import find_column
 from pymc_frem.tables.numerals import as_inert
 from pymc_frem.tables.table import read_table
 
-BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+INTERRUPTED = 130
 _NOISES = {kind._flag: kind for kind in KINDS.values() if kind._flag}
 # The options that only say how to read a table, and that `Observations` takes as they are.
 _READING = ("time", "path", "time_unit", "dayfirst", "decimal", "sheet", "stationary", "weight")
@@ -225,8 +227,8 @@ def _network(args: argparse.Namespace) -> pf.ReactionNetwork:
 
 def _initial(args: argparse.Namespace) -> Any:
     """Gather `--initial`: a dict, or a DataFrame by path to which each SPECIES=COUNT adds a column."""
-    files = [own for own in args.initial if isinstance(own, Path)]
-    shared = dict(own for own in args.initial if not isinstance(own, Path))
+    files = [entry for entry in args.initial if isinstance(entry, Path)]
+    shared = dict(entry for entry in args.initial if not isinstance(entry, Path))
     if not files:
         return shared
     if args.state is not None and len(args.initial) == 1 and not files[0].expanduser().is_file():
@@ -242,8 +244,8 @@ def _initial(args: argparse.Namespace) -> Any:
         raise ValueError(f"--initial gives {twice[0]!r} both by itself and in {files[0]}.")
     labels, rows = read_labels(table, path)
     cells = {
-        name: read_numbers(table, name) if args.state else [None if cell == "" else cell for cell in own]
-        for name, own in table.columns.items()
+        name: read_numbers(table, name) if args.state else [None if cell == "" else cell for cell in cells]
+        for name, cells in table.columns.items()
         if name != path
     }
     return pd.DataFrame(cells, labels[rows]).assign(**shared)
@@ -270,7 +272,8 @@ def _data(args: argparse.Namespace) -> pf.Observations:
 
 def _inputs(args: argparse.Namespace) -> tuple[pf.ReactionNetwork, pf.Observations | None]:
     """Read the network, with any effects, and the data."""
-    network, data = _network(args), None if args.data is None else _data(args)
+    network = _network(args)
+    data = None if args.data is None else _data(args)
     if args.on and not args.effect:
         raise ValueError("--on says which rates get the effects of --effect, which is missing.")
     return network.with_effects(args.effect, on=args.on, data=data) if args.effect else network, data
@@ -286,7 +289,7 @@ def _check_output(args: argparse.Namespace) -> None:
     for key in ("model", "data", "checkpoint", "covariates"):
         if getattr(args, key, None) and Path(getattr(args, key)).expanduser().resolve() == target:
             raise ValueError(f"The output {args.output} is also the {key}, and would replace it.")
-    if any(isinstance(own, Path) and own.expanduser().resolve() == target for own in args.initial):
+    if any(isinstance(entry, Path) and entry.expanduser().resolve() == target for entry in args.initial):
         raise ValueError(f"The output {args.output} is also the table of --initial, and would replace it.")
 
 
@@ -331,7 +334,8 @@ def _fit(args: argparse.Namespace) -> int:
             result = pf.fit_exact(network, data, executor=client, random_seed=args.seed or 0, **options)
         else:
             result = pf.fit_frem(network, data, method=args.method, executor=client, random_seed=args.seed, **options)
-    converged, notes = bool(result["fit"]["converged"]), json.loads(result["fit"].attrs["warnings"])
+    converged = bool(result["fit"]["converged"])
+    notes = json.loads(result["fit"].attrs["warnings"])
     try:
         _print_fit(args, result)
     finally:  # a pipe that was closed must not lose the file
@@ -344,7 +348,8 @@ def _fit(args: argparse.Namespace) -> int:
 
 def _save(result: Any, output: Path, converged: bool) -> None:
     if not converged and output.exists():
-        kept, output = output, output.with_name(f"{output.stem}.unconverged{output.suffix}")
+        kept = output
+        output = output.with_name(f"{output.stem}.unconverged{output.suffix}")
         print(f"{kept} was kept, and this result is in {output}.", file=sys.stderr)
     try:
         content = as_netcdf(result)
@@ -367,8 +372,10 @@ def _writing(output: Path) -> Iterator[Path]:
 def _print_fit(args: argparse.Namespace, result: Any) -> None:
     with warnings.catch_warnings(action="ignore", category=pf.ConvergenceWarning):  # the fit has said it
         table = pf.summary(result, hazard_ratios=args.hazard_ratios)
-    attrs, facts = result["fit"].attrs, table.attrs
-    notes, unit = json.loads(attrs["warnings"]), attrs.get("time_unit")
+    attrs = result["fit"].attrs
+    facts = table.attrs
+    notes = json.loads(attrs["warnings"])
+    unit = attrs.get("time_unit")
     if args.json:
         _print_json(
             {
@@ -433,7 +440,7 @@ def _simulate(args: argparse.Namespace) -> int:
 
 def _check(args: argparse.Namespace) -> int:
     network, data = _inputs(args)
-    found: dict[str, Any] = {
+    report: dict[str, Any] = {
         "species": network.species,
         "parameters": network.parameters,
         "network": repr(network).splitlines()[1:],
@@ -449,22 +456,22 @@ def _check(args: argparse.Namespace) -> int:
         rows = rows[["path", "time", *rows.columns.drop(["path", "time"])]]
         hidden = [name for name in series.kinetics.species if name not in rows and not isinstance(series, StageSeries)]
         missing = int((rows.isna() | (rows == "")).to_numpy().sum())
-        found |= {"paths": len(series.labels), "intervals": len(series.ends), "hidden": hidden, "missing": missing}
-        found |= {"time_unit": unit, "data": rows.to_dict("list")}
-        found |= {"measure": dict(args.measure), "stationary": bool(args.stationary)}
-        found |= {"unknowns": series.parameters.names}
-        lines += [f"The column {name} measures {text}." for name, text in found["measure"].items()]
-        lines += ["Each path starts in the stationary law."] * found["stationary"]
+        report |= {"paths": len(series.labels), "intervals": len(series.ends), "hidden": hidden, "missing": missing}
+        report |= {"time_unit": unit, "data": rows.to_dict("list")}
+        report |= {"measure": dict(args.measure), "stationary": bool(args.stationary)}
+        report |= {"unknowns": series.parameters.names}
+        lines += [f"The column {name} measures {text}." for name, text in report["measure"].items()]
+        lines += ["Each path starts in the stationary law."] * report["stationary"]
         if isinstance(series, StageSeries):
             panel = series.panel
             stages = np.array(network.species)
-            found["labels"] = {
-                own: stages[mask].tolist() for own, mask in zip(panel.labels, panel.members, strict=False)
+            report["labels"] = {
+                label: stages[mask].tolist() for label, mask in zip(panel.labels, panel.members, strict=False)
             }
-            found["arrivals"] = int(panel.arrival.sum())
-            own = {label: named for label, named in found["labels"].items() if named != [label]}
-            lines += [f"The label {label} stands for {' or '.join(named)}." for label, named in own.items()]
-            lines += [f"Rows that give the very time of an arrival: {found['arrivals']:,}."] * bool(panel.timed.any())
+            report["arrivals"] = int(panel.arrival.sum())
+            renamed = {label: named for label, named in report["labels"].items() if named != [label]}
+            lines += [f"The label {label} stands for {' or '.join(named)}." for label, named in renamed.items()]
+            lines += [f"Rows that give the very time of an arrival: {report['arrivals']:,}."] * bool(panel.timed.any())
         if further := series.parameters.names[len(network.parameters) :]:
             lines.append(f"The noise and the start add the parameters {', '.join(further)}.")
         pieces = f"{len(series.ends):,} intervals, of which {np.sum(~problem.direct):,} need a filter"
@@ -477,7 +484,7 @@ def _check(args: argparse.Namespace) -> int:
             rows.to_string(index=False, max_rows=20),
         ]
     if args.json:
-        _print_json(found)
+        _print_json(report)
     else:
         print(*lines, "No fault was found.", sep="\n")
     return 0

@@ -121,7 +121,8 @@ class Pipeline:
 
     def run(self, progressbar: bool) -> Any:
         """Return the result, and warn of whatever it says."""
-        subject, settings = self.subject, self.settings
+        subject = self.subject
+        settings = self.settings
         refuse_too_many_draws(settings.draws, len(subject.initvals))
         if self.workers.checkpoint is not None:
             self.workers.checkpoint.create()

@@ -31,7 +31,7 @@ from pymc_frem._workers import IN_PLACE, Seed
 from pymc_frem.likelihood.states.engine import MasterEquation
 
 Loglik = Callable[[float, float], float]
-LOSS = 0.05  # in log-likelihood, to the edges of the sets of states, where the master equation is dear
+LOSS = 0.05  # in log-likelihood, to the edges of the sets of states, where the master equation is costly
 LIMIT, WIDENING, RESAMPLES = 0.1, 0.75, 200  # the gap allowed, in SDs; the power of the posterior that is drawn from
 
 

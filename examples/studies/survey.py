@@ -237,8 +237,8 @@ class Oracle:
     def shape(self, rates: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Return the value, the derivatives in the rates, and the information in the logs of those above 0."""
         (value, slope), free = self(rates), np.flatnonzero(rates > 0)
-        nudged = [rates * np.exp(1e-5 * (np.arange(len(rates)) == j)) for j in free]
-        change = np.array([rates * slope - point * self(point)[1] for point in nudged])[:, free] / 1e-5
+        beside = [rates * np.exp(1e-5 * (np.arange(len(rates)) == j)) for j in free]
+        change = np.array([rates * slope - point * self(point)[1] for point in beside])[:, free] / 1e-5
         return value, slope, (change + change.T) / 2
 
 

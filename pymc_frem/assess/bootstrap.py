@@ -44,7 +44,8 @@ def _refit(
         optimum = drawn.settled(climb(drawn, start), SLICING_SHARE * tolerance, climb, around=False)[1]
     except (TooLarge, InvalidLaw, RuledOut):
         return start * np.nan, False
-    geometry, here = optimum.geometry, optimum.evaluation
+    geometry = optimum.geometry
+    here = optimum.evaluation
     if not here.possible:
         return start * np.nan, False
     no_effect = np.where(drawn.unknowns.is_shape, geometry.pinned & ~geometry.at_edge, here.complete < _NO_INFORMATION)
@@ -94,10 +95,13 @@ def bootstrap(
     """
     from pymc_frem.assess.frame import Frame
 
-    stored, draws, prob = reopen(result, model), whole_number("draws", draws, 2), probability("prob", prob)
+    stored = reopen(result, model)
+    draws = whole_number("draws", draws, 2)
+    prob = probability("prob", prob)
     budget = stored.target.budget / _BUDGET_DIVISOR if max_events is None else max_events
     recipe = recipe_of(stored, budget, positive_number("tolerance", tolerance))
-    seed, estimate = Seed.from_user(random_seed), stored.fit["estimate"].values
+    seed = Seed.from_user(random_seed)
+    estimate = stored.fit["estimate"].values
     shared = recipe, stored.replicates(draws, seed), stored.start
     with Workers(cores, executor) as workers:
         fits = workers.each(_refit, [(*shared, k, seed.child(k)) for k in range(draws)], local=not stored.portable)
@@ -125,7 +129,7 @@ def bootstrap(
         "bias": table.mean() - estimate,
         "mcse": (table / unit).sem() * unit,
     }
-    found = Frame(columns, index=list(stored.names))
-    found.index.name = "parameter"
-    found.attrs = {"prob": prob, "draws": table.to_dict("list"), "converged": converged.tolist()}
-    return found
+    intervals = Frame(columns, index=list(stored.names))
+    intervals.index.name = "parameter"
+    intervals.attrs = {"prob": prob, "draws": table.to_dict("list"), "converged": converged.tolist()}
+    return intervals

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_frem._errors import warn
 from pymc_frem.assess.likelihood_ratio import ratio_tests
 from pymc_frem.assess.summary import tabulate
-from pymc_frem.results.evidence import Evidence, evidence_of, srns_in
+from pymc_frem.results.record import DataRecord, record_of, srns_in
 from pymc_frem.results.stored import Stored, has_network, is_fit, read_result
 from pymc_frem.tables.durations import SECONDS, unit_named
 
@@ -17,15 +17,15 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def _unit(evidence: Evidence) -> str | None:
+def _unit(record: DataRecord) -> str | None:
     """Return the unit of time in full, since a header may abbreviate it."""
-    if not (word := (evidence.unit or "").casefold()):
+    if not (word := (record.unit or "").casefold()):
         return None
     begun = (name for name in SECONDS if name.startswith(word[:3]))
     return unit_named("min" if word == "m" else word) or next(begun, word.rstrip("s"))
 
 
-def _difference(one: Evidence, other: Evidence) -> str | None:
+def _difference(one: DataRecord, other: DataRecord) -> str | None:
     """Say how two results' data differ, or return None if their likelihoods can be compared."""
     if one.replaced or other.replaced:  # the digests are then of the earlier counts
         differ = one.replaced != other.replaced if one.measured == other.measured else one.count != other.count
@@ -43,25 +43,26 @@ def _difference(one: Evidence, other: Evidence) -> str | None:
     return "their counts or times differ"
 
 
-def _other_clock(one: Evidence, other: Evidence) -> bool:
+def _other_clock(one: DataRecord, other: DataRecord) -> bool:
     """Tell whether the same measurements are timed in different units."""
     spans = (one.span, other.span) if one.measured == other.measured else (one.scored_span, other.scored_span)
     return not np.isclose(*spans, rtol=1e-6, atol=0.0) or len({_unit(one), _unit(other)} - {None}) > 1
 
 
-def _whole(result: Any, stored: Stored | None) -> tuple[list[Evidence], list[float]]:
+def _whole(result: Any, stored: Stored | None) -> tuple[list[DataRecord], list[float]]:
     """Return the data of each of a fit's networks, and the sorted values of its other observed variables."""
     if stored is not None:
-        return [evidence_of(stored.series)], []
-    srns, observed = srns_in(result), result["observed_data"].data_vars
-    others = [x for name, own in observed.items() if name not in srns for x in own.values.ravel().tolist()]
-    return [evidence for _, evidence in srns.values()], sorted(others)
+        return [record_of(stored.series)], []
+    srns = srns_in(result)
+    observed = result["observed_data"].data_vars
+    others = [x for name, variable in observed.items() if name not in srns for x in variable.values.ravel().tolist()]
+    return [record for _, record in srns.values()], sorted(others)
 
 
-def _parts_differ(one: list[Evidence], other: list[Evidence]) -> bool:
+def _parts_differ(one: list[DataRecord], other: list[DataRecord]) -> bool:
     """Tell whether the data of several networks differ. If they are split in other ways, only their sizes can tell."""
-    sizes = [sum(own.count - own.given for own in part) for part in (one, other)]
-    digests = [sorted(own.scored for own in part) for part in (one, other)]
+    sizes = [sum(record.count - record.given for record in part) for part in (one, other)]
+    digests = [sorted(record.scored for record in part) for part in (one, other)]
     return sizes[0] != sizes[1] or (len(one) == len(other) and digests[0] != digests[1])
 
 
@@ -70,7 +71,7 @@ def _check_data(results: Mapping[str, Any], fits: Mapping[str, Stored], paramete
     known = {}
     for name, result in results.items():
         if name in fits:
-            known[name] = evidence_of(fits[name].series)
+            known[name] = record_of(fits[name].series)
         elif len(srns := list(srns_in(result).values())) == 1:
             known[name] = srns[0][1]
     faults: dict[str, str] = {}  # at most one for each result
@@ -87,8 +88,8 @@ def _check_data(results: Mapping[str, Any], fits: Mapping[str, Stored], paramete
                 f"compared as they stand. {effect} `loglik` or `aic`.",
             )
     wholes = {name: _whole(result, fits.get(name)) for name, result in results.items() if is_fit(result)}
-    for (a, (own, others)), (b, (theirs, their_others)) in itertools.combinations(wholes.items(), 2):
-        if others != their_others or (len(own) + len(theirs) > 2 and _parts_differ(own, theirs)):
+    for (a, (records, others)), (b, (theirs, their_others)) in itertools.combinations(wholes.items(), 2):
+        if others != their_others or (len(records) + len(theirs) > 2 and _parts_differ(records, theirs)):
             faults.setdefault(
                 b, f"The data differ between {a!r} and {b!r}. Their `loglik` and `aic` cannot be compared."
             )

@@ -44,22 +44,23 @@ def _further_degrees(small: Stored, large: Stored, edges: int) -> int:
 
 def _special_case(large: Stored, fits: Mapping[str, Stored]) -> tuple[str, Nesting] | None:
     """Find the special case with the most parameters, and if possible one that loses none of the larger model's."""
-    found = []
+    cases = []
     for other, small in sorted(fits.items(), key=lambda item: -len(item[1].names)):
         if len(small.names) < len(large.names) and (how := nesting(small.series, large.series, small.own, large.own)):
             if not how.lost:
                 return other, how
-            found.append((other, how))
-    return found[0] if found else None
+            cases.append((other, how))
+    return cases[0] if cases else None
 
 
 def ratio_tests(fits: Mapping[str, Stored]) -> dict[str, dict[str, Any]]:
     """Test each fit that has special cases among the others against the one with the most parameters."""
     tests: dict[str, dict[str, Any]] = {}
     for name, large in fits.items():
-        if (found := _special_case(large, fits)) is None:
+        if (special := _special_case(large, fits)) is None:
             continue
-        (other, (edges, lost)), small = found, fits[found[0]]
+        other, (edges, lost) = special
+        small = fits[special[0]]
         statistic = 2 * (large.fit["loglik"].item() - small.fit["loglik"].item())
         error = 2 * np.hypot(large.fit["loglik_mcse"].item(), small.fit["loglik_mcse"].item())
         noise = _NOISE_ERRORS * error + _NOISE_FLOOR

@@ -20,7 +20,8 @@ from pymc_frem.network.laws.derivatives import derivative
 
 _ROWS, _CONDITION_ROWS = 200, 2000  # of the data, that give the probes; more if time or covariates matter
 _BESIDE = 1e-6  # of an interval, at which both sides of a step in time are probed
-_TRIALS, _SCATTER = 2, 0.02  # points of the smaller model, and the spread of their logs
+_TRIALS = 2  # points of the smaller model
+_SCATTER = 0.02  # and the spread of their logs
 _FLOOR = 0.01  # of a jump's usual propensity, added before logs are taken
 _EQUAL = 1e-10  # a difference in those logs that is 0 but for rounding
 _IDLE = 1e-7  # and a change in them that counts as no effect
@@ -44,17 +45,22 @@ class _Laws:
     def __init__(
         self, series: Series, species: list[str], jumps: list[tuple], probes: tuple[np.ndarray, ...], priors: list[Any]
     ) -> None:
-        (rows, times, counts), kinetics = probes, series.kinetics
-        self.parameters, self._measurement, self._priors = series.parameters, series.measurement, priors
+        rows, times, counts = probes
+        kinetics = series.kinetics
+        self.parameters = series.parameters
+        self._measurement = series.measurement
+        self._priors = priors
         misread = series.panel.misread if isinstance(series, StageSeries) else ()
         self._misread = {(kinetics.species[true], kinetics.species[read]): chance for true, read, chance in misread}
         self._pairs = [(true, read) for true in species for read in species if series.individuals is not None]
-        self._order, declared = [kinetics.species.index(name) for name in species], series.parameters.declared
+        self._order = [kinetics.species.index(name) for name in species]
+        declared = series.parameters.declared
         self._points = dict(zip(species, counts.T, strict=True)) | {str(declared.time): times}
         self._points |= dict(zip(declared.covariates, series.covariates[rows - 1].T, strict=True))
         self._enabled = np.asarray((counts[:, None] >= kinetics.reactants[:, self._order]).all(axis=2)).T
-        self._shape, own = (len(jumps), len(rows)), _jumps(series, species)
-        self._terms = [(j, jumps.index(jump)) for j, jump in enumerate(own) if jump in jumps]
+        self._shape = len(jumps), len(rows)
+        by_reaction = _jumps(series, species)
+        self._terms = [(j, jumps.index(jump)) for j, jump in enumerate(by_reaction) if jump in jumps]
         self._slopes = [
             {self.parameters.names.index(name): derivative(law, name) for name in reaction.parameters}
             for law, reaction in zip(self.parameters.laws, self.parameters.reactions, strict=True)
@@ -62,21 +68,25 @@ class _Laws:
 
     def _sizes(self, logs: np.ndarray) -> np.ndarray:
         """The noise's arguments and the first counts' means. Poisson noise is negative binomial with 1 / size at 0."""
-        values, kinds = np.exp(logs), self._measurement.kinds
-        found, numbers = self._measurement.arguments(values), self.parameters.outward(values).tolist()
-        found[kinds == NEGATIVE_BINOMIAL, 0] = 1.0 / found[kinds == NEGATIVE_BINOMIAL, 0]
-        found[kinds == POISSON, :2] = found[kinds == POISSON, :1] * [0.0, 1.0]
+        values = np.exp(logs)
+        kinds = self._measurement.kinds
+        arguments = self._measurement.arguments(values)
+        numbers = self.parameters.outward(values).tolist()
+        arguments[kinds == NEGATIVE_BINOMIAL, 0] = 1.0 / arguments[kinds == NEGATIVE_BINOMIAL, 0]
+        arguments[kinds == POISSON, :2] = arguments[kinds == POISSON, :1] * [0.0, 1.0]
         given = dict(zip(self.parameters.names, numbers, strict=True))
         misread = [given[x] if isinstance(x := self._misread.get(pair, 0.0), str) else x for pair in self._pairs]
         return np.concatenate(
-            [found[self._order].ravel(), [prior.moments(given)[0] for prior in self._priors], misread]
+            [arguments[self._order].ravel(), [prior.moments(given)[0] for prior in self._priors], misread]
         )
 
     def at(self, logs: np.ndarray, *, slopes: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Return the propensities and noises in one vector, and if asked its derivatives in the values' `logs`."""
-        values, parameters = np.exp(logs), self.parameters
+        values = np.exp(logs)
+        parameters = self.parameters
         given: dict[str, Any] = self._points | dict(zip(parameters.names, parameters.outward(values), strict=True))
-        total, change = np.zeros(self._shape), np.zeros((*self._shape, len(logs) * slopes))
+        total = np.zeros(self._shape)
+        change = np.zeros((*self._shape, len(logs) * slopes))
         with np.errstate(all="ignore"):
             for j, k in self._terms:
                 size = evaluate(parameters.laws[j], given)
@@ -84,21 +94,23 @@ class _Laws:
                 total[k] += np.where(on, size, 0.0)
                 for p, slope in self._slopes[j].items() if slopes else ():
                     change[k, :, p] += np.where(on, np.nan_to_num(evaluate(slope, given), posinf=0.0, neginf=0.0), 0.0)
-        found = np.append(total, self._sizes(logs))
+        signature = np.append(total, self._sizes(logs))
         if slopes:
             beside = [
                 self._sizes(logs + step) - self._sizes(logs - step) for step in _DIFFERENCE_STEP * np.eye(len(logs))
             ]
             change = np.vstack([*(change * parameters.slope(values)), np.transpose(beside) / (2 * _DIFFERENCE_STEP)])
-        return found, change
+        return signature, change
 
     def floor(self, *sizes: np.ndarray) -> np.ndarray:
         """Return a small part of each jump's usual propensity, in the first of the `sizes` in which it has any."""
-        found = _FLOOR * np.select([own > 0 for own in sizes], sizes, 1.0)
+        floors = _FLOOR * np.select([candidate > 0 for candidate in sizes], sizes, 1.0)
         for k in range(self._shape[0]):
             part = slice(k * self._shape[1], (k + 1) * self._shape[1])
-            found[part] = _FLOOR * next((np.median(own[part][own[part] > 0]) for own in sizes if own[part].any()), 1.0)
-        return found
+            floors[part] = _FLOOR * next(
+                (np.median(candidate[part][candidate[part] > 0]) for candidate in sizes if candidate[part].any()), 1.0
+            )
+        return floors
 
 
 def _jumps(series: Series, species: list[str]) -> list[tuple]:
@@ -133,22 +145,24 @@ def _same_data(one: Series, other: Series) -> bool:
     pairs = *rows, (one.values, other.values[:, order])
     totals = one.kinetics.restart, other.kinetics.restart[np.ix_(order, order)]
     kinds = [
-        np.where(own == POISSON, NEGATIVE_BINOMIAL, own)
-        for own in (one.measurement.kinds, other.measurement.kinds[order])
+        np.where(kind == POISSON, NEGATIVE_BINOMIAL, kind)
+        for kind in (one.measurement.kinds, other.measurement.kinds[order])
     ]
     return all(np.array_equal(a, b, equal_nan=True) for a, b in (*pairs, totals, kinds))
 
 
 def _prior_pairs(small: Series, large: Series) -> list[tuple[Any, Any]]:
     """List the distinct pairs of distributions that the two models give to a first count that the data leave open."""
-    heads, found = np.flatnonzero(np.diff(small.path, prepend=-1)), list[tuple[Any, Any]]()
+    heads = np.flatnonzero(np.diff(small.path, prepend=-1))
+    pairs = list[tuple[Any, Any]]()
     for s, name in enumerate(small.kinetics.species[: small.kinetics.counted]):
-        paths, both = np.flatnonzero(~small.exact[heads, s]), []
+        paths = np.flatnonzero(~small.exact[heads, s])
+        both = []
         for series in (small, large):
             prior = series.initial.get(series.kinetics.species.index(name))
             both.append([prior and prior.of(label) for label in series.labels[paths].tolist()])
-        found += dict.fromkeys(zip(*both, strict=True))
-    return found
+        pairs += dict.fromkeys(zip(*both, strict=True))
+    return pairs
 
 
 def _can_be(small: Distribution | Parametric | None, large: Distribution | Parametric | None) -> bool:
@@ -170,7 +184,8 @@ def _probes(small: Series, large: Series, generator: np.random.Generator) -> tup
     def some(count: int, most: int) -> np.ndarray:
         return np.linspace(0, count - 1, most * (count > 0)).round().astype(int)
 
-    ends, time = small.ends, small.time
+    ends = small.ends
+    time = small.time
     conditioned = small.parameters.declared.conditions or large.parameters.declared.conditions
     chosen = [some(len(ends), _CONDITION_ROWS if conditioned else _ROWS)]
     for column in np.hstack([small.covariates, large.covariates])[ends - 1].T:  # no level may be missed
@@ -178,12 +193,14 @@ def _probes(small: Series, large: Series, generator: np.random.Generator) -> tup
         chosen.append(levels[np.unique(some(len(levels), _ROWS))])
     rows = ends[np.concatenate(chosen)]
     times = time[rows - 1] + generator.random(len(rows)) * (time[rows] - time[rows - 1])
-    for series in (own for own in (small, large) if own.parameters.timing.switches):
+    for series in (one for one in (small, large) if one.parameters.timing.switches):
         length = replace(series, slicing=UNSLICED).schedule(ends).length
         cuts = np.argwhere(length[:, 1:] > 0)
         u, s = cuts[np.unique(some(len(cuts), _CONDITION_ROWS))].T
-        at, near = time[ends[u] - 1] + length.cumsum(axis=1)[u, s], _BESIDE * length[u].sum(axis=1)
-        rows, times = np.concatenate([rows, ends[u], ends[u]]), np.concatenate([times, at - near, at + near])
+        at = time[ends[u] - 1] + length.cumsum(axis=1)[u, s]
+        near = _BESIDE * length[u].sum(axis=1)
+        rows = np.concatenate([rows, ends[u], ends[u]])
+        times = np.concatenate([times, at - near, at + near])
     if isinstance(small, StageSeries) or isinstance(large, StageSeries):  # only what a lone individual does matters
         stages = np.eye(small.kinetics.counted)
         return np.tile(rows, len(stages)), np.tile(times, len(stages)), stages.repeat(len(rows), axis=0)
@@ -208,13 +225,15 @@ def _solve(laws: _Laws, target: np.ndarray, logs: np.ndarray) -> Nesting | None:
         step = np.linalg.lstsq(slopes, -off, rcond=1e-14)[0]
         step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
         trials = (np.clip(logs + step / 2**k, -_FURTHEST, _FURTHEST) for k in range(_HALVINGS))
-        if (better := next((own for own in trials if (gap(own) ** 2).sum() < 0.999 * off @ off), None)) is None:
+        if (better := next((trial for trial in trials if (gap(trial) ** 2).sum() < 0.999 * off @ off), None)) is None:
             return None
-        logs, off = better, gap(better)
+        logs = better
+        off = gap(better)
     else:
         return None
     # A parameter whose log has no effect is at an edge if its usual value would have one, and otherwise is lost.
-    idle, usual = np.abs(slopes).max(axis=0) < _IDLE, np.log(laws.parameters.usual)
+    idle = np.abs(slopes).max(axis=0) < _IDLE
+    usual = np.log(laws.parameters.usual)
     lost = np.zeros(len(logs), bool)
     for p in np.flatnonzero(idle):
         lost[p] = np.abs(gap(np.where(np.arange(len(logs)) == p, usual, logs))).max() < _IDLE
@@ -228,12 +247,12 @@ def _logs(series: Series, numbers: Mapping[str, float]) -> np.ndarray:
     """Return the logs of the values that have these `numbers`, and usual ones where none is given or it is no use."""
     parameters = series.parameters
     usual = parameters.outward(parameters.usual)
-    found = usual.copy()
+    chosen = usual.copy()
     for p, name in enumerate(parameters.names):
-        found[p] = numbers.get(name, usual[p])
-        if not (parameters.allows(found) and parameters.low[p] < found[p] < parameters.high[p]):
-            found[p] = usual[p]
-    return np.log(parameters.inward(found, "estimate"))
+        chosen[p] = numbers.get(name, usual[p])
+        if not (parameters.allows(chosen) and parameters.low[p] < chosen[p] < parameters.high[p]):
+            chosen[p] = usual[p]
+    return np.log(parameters.inward(chosen, "estimate"))
 
 
 def nesting(
@@ -249,19 +268,20 @@ def nesting(
     pairs = _prior_pairs(small, large) if not isinstance(small, StageSeries) else []
     if not all(_can_be(*pair) for pair in pairs):
         return None
-    species, generator = list(small.kinetics.species), np.random.default_rng(0)
+    species = list(small.kinetics.species)
+    generator = np.random.default_rng(0)
     jumps = [jump for jump in dict.fromkeys(_jumps(small, species) + _jumps(large, species)) if any(jump)]
     probes = _probes(small, large, generator)
     inner, outer = (
-        _Laws(own, species, jumps, probes, [pair[k] for pair in pairs]) for k, own in enumerate((small, large))
+        _Laws(series, species, jumps, probes, [pair[k] for pair in pairs]) for k, series in enumerate((small, large))
     )
-    found = []
+    nestings = []
     for _ in range(_TRIALS):
         logs = _logs(small, near or {}) + _SCATTER * generator.standard_normal(len(small.parameters))
         same = dict(zip(small.parameters.names, small.parameters.outward(np.exp(logs)), strict=True))
         starts = [same, {**(start or {}), **same}, start or {}, {}]
-        answers = (_solve(outer, inner.at(logs)[0], _logs(large, own)) for own in starts)
+        answers = (_solve(outer, inner.at(logs)[0], _logs(large, start)) for start in starts)
         if (answer := next(filter(None, answers), None)) is None:
             return None
-        found.append(answer)
-    return max(found, key=lambda own: (len(own.lost), -own.edges))
+        nestings.append(answer)
+    return max(nestings, key=lambda candidate: (len(candidate.lost), -candidate.edges))

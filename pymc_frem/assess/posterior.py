@@ -14,7 +14,7 @@ from pymc_frem.results.containers import (
     NO_GRADIENT,
     group,
 )
-from pymc_frem.results.evidence import srns_in
+from pymc_frem.results.record import srns_in
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,7 +28,8 @@ _NEAR_SD, _NEAR_FACTOR = 0.5, 2.0
 
 def posterior_rows(posterior: "xr.Dataset") -> dict[str, list[float]]:
     """Give each scalar's mean, standard deviation, central 95% interval, Monte Carlo error and R-hat."""
-    az, rows = load_arviz(), {}
+    az = load_arviz()
+    rows = {}
     for name, variable in posterior.data_vars.items():
         if str(name).endswith((ERROR_SUFFIX, "__")):  # nutpie keeps the transformed values too
             continue
@@ -52,7 +53,8 @@ def _edge_faults(name: str, loads: np.ndarray) -> list[str]:
 
     Proposals beyond that reach are mostly rejected, so the sign of a cut is draws just short of it.
     """
-    logs, beyond = np.log(loads[(loads > 0) & (loads < np.inf)]), np.mean(loads == np.inf)
+    logs = np.log(loads[(loads > 0) & (loads < np.inf)])
+    beyond = np.mean(loads == np.inf)
     margin = min(_NEAR_SD * logs.std(), np.log(_NEAR_FACTOR)) if logs.size else 0.0
     near = np.sum(logs >= -margin) / loads.size
     if not beyond and near <= _SHARE_LIMIT:

@@ -37,7 +37,8 @@ def _side(recipe: Recipe, target: Target, seed: Seed, top: Top, *course: Any) ->
             break
         target = finer
     if finer.slicing.shift > recipe.tolerance:
-        side.end, side.barrier = np.nan, too_fast(finer.slicing)
+        side.end = np.nan
+        side.barrier = too_fast(finer.slicing)
     return replace(side, climbs=[])  # which hold engines, and would be costly to send back
 
 
@@ -91,8 +92,11 @@ def profile(
     """
     from pymc_frem.assess.frame import Frame
 
-    stored, prob, tolerance = reopen(result, model), probability("prob", prob), positive_number("tolerance", tolerance)
-    recipe, seed = recipe_of(stored, max_events, tolerance), Seed.from_user(random_seed)
+    stored = reopen(result, model)
+    prob = probability("prob", prob)
+    tolerance = positive_number("tolerance", tolerance)
+    recipe = recipe_of(stored, max_events, tolerance)
+    seed = Seed.from_user(random_seed)
     chosen = stored.positions(var_names)
     target = stored.target
     usual = NormalDist().inv_cdf((1 + prob) / 2) ** 2 / 2
@@ -103,14 +107,18 @@ def profile(
         top = _top(stored, recipe, seed.child("top"), tolerance, workers)
         tasks = [(recipe, target, seed.child(p, sign + 1), top, p, sign, falls[p], tolerance) for p, sign in sides]
         results = workers.each(_side, tasks, local=not stored.portable)
-        found = counted("profile", progressbar, results, len(tasks), "sides")
-    walks = dict(zip(sides, found, strict=True))
+        followed = counted("profile", progressbar, results, len(tasks), "sides")
+    walks = dict(zip(sides, followed, strict=True))
 
     parameters = stored.unknowns
     estimate = np.where(stored.edge, stored.fit["estimate"].values, parameters.outward(top.values))
-    rows, curves, faults = {}, {}, []
+    rows = {}
+    curves = {}
+    faults = []
     for p in chosen:
-        name, ends, errors = stored.names[p], [parameters.low[p], parameters.high[p]], [np.nan, np.nan]
+        name = stored.names[p]
+        ends = [parameters.low[p], parameters.high[p]]
+        errors = [np.nan, np.nan]
         points: dict[float, float] = {}
         for k, sign in enumerate((-1, 1)):
             if (side := walks.get((p, sign))) is None:
@@ -141,5 +149,6 @@ def profile(
     if faults:
         warn("\n".join(faults))
     table = Frame(list(rows.values()), list(rows), ["estimate", "lower", "upper", "lower_mcse", "upper_mcse"])
-    table.index.name, table.attrs = "parameter", {"prob": prob, "curves": curves}
+    table.index.name = "parameter"
+    table.attrs = {"prob": prob, "curves": curves}
     return table

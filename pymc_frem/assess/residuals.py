@@ -94,7 +94,9 @@ def residuals(result: Any, *, draws: int = 2000, model: Any = None, random_seed:
     surprising
         The rows of `table`, one for each interval, the most surprising first.
     """
-    stored, draws, seed = reopen(result, model), whole_number("draws", draws, 100), Seed.from_user(random_seed)
+    stored = reopen(result, model)
+    draws = whole_number("draws", draws, 100)
+    seed = Seed.from_user(random_seed)
     names = list(dict.fromkeys(part.srn for part in stored.parts))
     if len(names) == 1:
         return _of_one_srn(stored.parts, draws, seed)
@@ -120,7 +122,9 @@ def _joined(by_srn: dict[Any, Residuals]) -> Residuals:
 
     from pymc_frem.assess.frame import Frame
 
-    tables, checks, first = [], [], 0
+    tables = []
+    checks = []
+    first = 0
     for name, residuals in by_srn.items():
         interval = residuals.table["interval"]
         tables.append(residuals.table.assign(interval=interval + max(first - interval.min(), 0), srn=name))
@@ -146,11 +150,13 @@ def _count_residuals(parts: list[Part], draws: int, seed: Seed) -> tuple["pd.Dat
         series = part.series
         predicted = predictions(series, part.values, draws, seed.child("paths", k) if k else seed.child("paths"))
         for interval, weight, (row, drawn, score) in zip(part.intervals, weights, predicted, strict=True):
-            seen, scores = np.vstack([series.values[row], drawn]), np.zeros((draws + 1, len(species)))
+            seen = np.vstack([series.values[row], drawn])
+            scores = np.zeros((draws + 1, len(species)))
             where = interval, series.labels[series.path[row]], series.time[row - 1], series.time[row]
             for s in np.flatnonzero(series.measured[row]).tolist():
                 column = seen[:, s]
-                scores[:, s], residual = normal_scores(column, 0.5), normal_scores(column, generator.random())[0]
+                scores[:, s] = normal_scores(column, 0.5)
+                residual = normal_scores(column, generator.random())[0]
                 tail = min(1.0, 2 * min(np.mean(column <= column[0]), np.mean(column >= column[0])))
                 rows.append((*where, species[s], column[0], column[1:].mean(), ndtr(residual), residual, tail))
             follows = row >= 2 and series.path[row - 2] == series.path[row]

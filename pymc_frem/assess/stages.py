@@ -66,18 +66,19 @@ def transition_matrix(
     if not 0 <= as_number(t) < np.inf:
         raise ValueError(f"`t` must be one length of time, from 0 up and in the unit of the rates, not {t!r}.")
     question = _Question.of(result, network, covariates, t0, prob)
-    stages, others = list(question.network.species), 1 - np.eye(question.lone.stages)
+    stages = list(question.network.species)
+    others = 1 - np.eye(question.lone.stages)
 
     def with_rest(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         chances = question.lone.chances(numbers, as_number(t))
         return chances, chances @ others  # 1 minus a chance near 1 would be mere rounding
 
     if question.stored is None:
-        found = _of_draws(question.lone.chances(question.draws(), as_number(t)), prob)
+        columns = _of_draws(question.lone.chances(question.draws(), as_number(t)), prob)
     else:
-        found = _of_fit(question.stored, with_rest, prob, odds=True)
+        columns = _of_fit(question.stored, with_rest, prob, odds=True)
     rows = pd.MultiIndex.from_product([_STATISTICS, stages], names=[None, "from"])
-    return question.with_unit(Frame(np.vstack(list(found)), rows, pd.Index(stages, name="to")))
+    return question.with_unit(Frame(np.vstack(list(columns)), rows, pd.Index(stages, name="to")))
 
 
 def sojourn(
@@ -99,17 +100,18 @@ def sojourn(
     from pymc_frem.assess.frame import Frame
 
     question = _Question.of(result, network, covariates, t0, prob)
-    lone, left = question.lone, np.unique(question.lone.moves[0])
+    lone = question.lone
+    left = np.unique(question.lone.moves[0])
     with np.errstate(divide="ignore", invalid="ignore"):
         if question.stored is None:
-            found = _of_draws(1 / lone.pace(question.draws()), prob)
+            columns = _of_draws(1 / lone.pace(question.draws()), prob)
         else:
-            pace, se, low, high = _of_fit(question.stored, lambda own: (lone.pace(own), 1.0), prob, odds=False)
+            pace, se, low, high = _of_fit(question.stored, lambda numbers: (lone.pace(numbers), 1.0), prob, odds=False)
             # Where the rates change in time, a stay that may be endless at the estimate need not be so near it.
             high = np.where((high == 0) & lone.laws.timing.varies, np.nan, high)
-            found = np.array([1 / pace, se / pace**2, 1 / high, 1 / low])
+            columns = np.array([1 / pace, se / pace**2, 1 / high, 1 / low])
     stages = pd.Index([question.network.species[s] for s in left], name="stage")
-    return question.with_unit(Frame(found.T[left], stages, _STATISTICS))
+    return question.with_unit(Frame(columns.T[left], stages, _STATISTICS))
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,8 @@ class _Question:
         if not 0 < as_number(prob) < 1:
             raise ValueError(f"`prob` must be between 0 and 1, not {prob!r}.")
         network, stored = network_of(result, network)
-        moves, laws = _moves(network, stored), network._parameters
+        moves = _moves(network, stored)
+        laws = network._parameters
         if t0 is None and laws.timing.varies:
             raise ValueError("The rates change in time, so say with `t0` when the individual sets out.")
         if not np.isfinite(start := 0.0 if t0 is None else as_number(t0)):
@@ -139,16 +142,17 @@ class _Question:
 
     def draws(self) -> np.ndarray:
         """Return the posterior's draws (n, parameters) of the network's parameters."""
-        posterior, wanted = group(self.result, "posterior"), self.network.parameters
+        posterior = group(self.result, "posterior")
+        wanted = self.network.parameters
         assert posterior is not None
         if lacking := [name for name in wanted if name not in posterior or posterior[name].ndim != 2]:
             raise ValueError(
                 f"The posterior has no scalar called {listed(lacking)}. Record each rate under its name with "
                 "`pm.Deterministic`, or make a fixed one a constant of `network`."
             )
-        found = np.column_stack([posterior[name].transpose("chain", "draw").values.ravel() for name in wanted])
-        self.network._parameters.check(found, "result")
-        return found[even_sample(len(found), _MOST_DRAWS)]
+        numbers = np.column_stack([posterior[name].transpose("chain", "draw").values.ravel() for name in wanted])
+        self.network._parameters.check(numbers, "result")
+        return numbers[even_sample(len(numbers), _MOST_DRAWS)]
 
     def with_unit(self, table: "pd.DataFrame") -> "pd.DataFrame":
         table.attrs = {} if self.unit is None else {UNIT_ATTRIBUTE: self.unit}
@@ -157,10 +161,11 @@ class _Question:
 
 def _moves(network: ReactionNetwork, stored: Stored | None) -> np.ndarray:
     """Return the stages that each reaction leads from and to, if an individual moves regardless of any others."""
-    (moves, fitting), species = moves_of(network._kinetics), network.species
+    moves, fitting = moves_of(network._kinetics)
+    species = network.species
     for j, law in enumerate(network._parameters.laws):
-        own = species[moves[0, j]]
-        linear = set(names(law)) & {*species} == {own} and own not in names(derivative(law, own))
+        stage = species[moves[0, j]]
+        linear = set(names(law)) & {*species} == {stage} and stage not in names(derivative(law, stage))
         if not (fitting[j] and (linear or (stored is not None and stored.series.individuals is not None))):
             raise ModelError(
                 "This needs a model of stages, in which every reaction moves one individual to another stage at a rate "
@@ -171,7 +176,8 @@ def _moves(network: ReactionNetwork, stored: Stored | None) -> np.ndarray:
 
 def _held(network: ReactionNetwork, covariates: Any) -> np.ndarray:
     """Read one value for each covariate, as (1, covariates)."""
-    declared, given = network._declared.covariates, {} if covariates is None else covariates
+    declared = network._declared.covariates
+    given = {} if covariates is None else covariates
     if not hasattr(given, "items") or any(np.ndim(value) for _, value in given.items()):
         raise ValueError("`covariates` must be a dict that gives each covariate one number or level.")
     if set(given := dict(given.items())) != set(declared):
@@ -192,13 +198,16 @@ def _of_fit(stored: Stored, ratio: Callable[[np.ndarray], tuple[np.ndarray, Any]
 
     A parameter at an edge has no standard error. The change that its bound would make is added in quadrature.
     """
-    laws, fit = stored.network._parameters, stored.fit
+    laws = stored.network._parameters
+    fit = stored.fit
     estimate, se, lower, upper = (fit[key].values[: len(laws)] for key in _STATISTICS)
     if (lacking := ~np.isfinite(estimate)).any():
         raise ValueError(f"This fit has no estimate of {stored.names[lacking.argmax()]!r}. Its warnings say why.")
-    at_edge, free = (estimate == laws.low) | (estimate == laws.high), np.flatnonzero(np.isfinite(se) & (se > 0))
+    at_edge = (estimate == laws.low) | (estimate == laws.high)
+    free = np.flatnonzero(np.isfinite(se) & (se > 0))
     bound = np.where(estimate == laws.low, upper, lower)
-    edges, z = np.flatnonzero(at_edge & np.isfinite(bound)), NormalDist().inv_cdf((1 + prob) / 2)
+    edges = np.flatnonzero(at_edge & np.isfinite(bound))
+    z = NormalDist().inv_cdf((1 + prob) / 2)
     step = _STEP * np.min([se, estimate - laws.low, laws.high - estimate], axis=0)[free]
     # The log-likelihood falls in a straight line from an edge, so a bound grows with the log of its tail.
     bound = np.clip(estimate + (bound - estimate) * np.log1p(-prob) / np.log1p(-_FIT_PROB), laws.low, laws.high)
@@ -211,7 +220,8 @@ def _of_fit(stored: Stored, ratio: Callable[[np.ndarray], tuple[np.ndarray, Any]
     ]
     top, bottom = ratio(estimate + np.vstack(shifts))
     with np.errstate(all="ignore"):
-        logs, best = np.log(top) - np.log(bottom), top[0]
+        logs = np.log(top) - np.log(bottom)
+        best = top[0]
         up, down = logs[1 : 1 + 2 * len(free)].reshape(2, len(free), best.size)
         slopes = np.where(np.isfinite(logs[0]).ravel(), (up - down) / (2 * step[:, None]), 0.0)
         variance = np.einsum("ak,ab,bk->k", slopes, fit["covariance"].values[np.ix_(free, free)], slopes)

@@ -13,7 +13,7 @@ from pymc_frem.network.expression import names
 from pymc_frem.network.laws.derivatives import log_derivative
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.containers import group
-from pymc_frem.results.evidence import srns_in
+from pymc_frem.results.record import srns_in
 from pymc_frem.results.stored import Stored, is_fit, read_result
 from pymc_frem.tables.table import UNIT_ATTRIBUTE, listed
 
@@ -59,15 +59,16 @@ def network_of(result: Any, network: Any) -> tuple[ReactionNetwork, Stored | Non
 
 def effects_in(network: ReactionNetwork) -> list[int]:
     """Find the parameters that enter every law that has them as exp(parameter * x), with x from covariates or time."""
-    found, known = [], set(network._declared.conditions)
+    effects = []
+    known = set(network._declared.conditions)
     for p, name in enumerate(network.parameters):
         terms = [set(names(log_derivative(law, name))) for law in network._parameters.laws if name in names(law)]
-        found += [p] * (bool(terms) and all(own and own <= known for own in terms))
-    if not found:
+        effects += [p] * (bool(terms) and all(read and read <= known for read in terms))
+    if not effects:
         raise ModelError(
             "No parameter is a log-linear effect, like b in `rate * exp(b * age)`, so there are no hazard ratios."
         )
-    return found
+    return effects
 
 
 def warn_of_faults(result: Any, subject: str) -> str | None:
@@ -81,7 +82,7 @@ def warn_of_faults(result: Any, subject: str) -> str | None:
         raise ValueError(f"{subject} is not that of a fit or of pm.sample: it has no estimates and no posterior.")
     if faults := posterior_faults(result, posterior):
         warn("\n".join([f"{subject} may not be the true posterior.", *faults]))
-    units = {evidence.unit for _, evidence in srns_in(result).values()}
+    units = {record.unit for _, record in srns_in(result).values()}
     return units.pop() if len(units) == 1 else None
 
 
@@ -89,7 +90,9 @@ def tabulate(result: Any, subject: str, ratios: Sequence[str] = ()) -> "pd.DataF
     """Make the table of `summary`. `subject` is what the warnings call the result. The `ratios` are exponentiated."""
     from pymc_frem.assess.frame import Frame
 
-    unit, fit, posterior = warn_of_faults(result, subject), group(result, "fit"), group(result, "posterior")
+    unit = warn_of_faults(result, subject)
+    fit = group(result, "fit")
+    posterior = group(result, "posterior")
     if fit is not None and "estimate" in fit:
         table = Frame({key: fit[key].values for key in _COLUMNS}, index=[str(name) for name in fit["parameter"].values])
         table.attrs = {key: fit[key].item() for key in ("loglik", "loglik_mcse", "aic", "converged")}

@@ -47,8 +47,8 @@ def asked_pointwise() -> bool:
 
 def _estimates(step: Any, design: Any) -> bool:
     steps = step if isinstance(step, list | tuple) else getattr(step, "methods", ())
-    return design.made in [own.made for own in getattr(step, "designs", ())] or any(
-        _estimates(own, design) for own in steps
+    return design.made in [stepped.made for stepped in getattr(step, "designs", ())] or any(
+        _estimates(inner, design) for inner in steps
     )
 
 

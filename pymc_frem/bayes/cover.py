@@ -35,7 +35,8 @@ from pymc_frem.likelihood.surrogate.refinement import ROUNDS
 
 _MOST_DIMENSIONS = 60  # of a posterior that a cloud can follow; in a larger one each path is covered by itself
 _MODE_STEPS = 4  # of Newton's method towards a mode
-_SETTLED, _HOPELESS = 1.0, 25.0  # in the log density: the surprise, and the fall, at which those steps end
+_SETTLED = 1.0  # in the log density: the surprise
+_HOPELESS = 25.0  # and the fall, at which those steps end
 
 
 def _srns(model: Any) -> dict[Design, Any]:
@@ -56,7 +57,7 @@ def _linked(model: Any, srn: Any) -> list[Any]:
     uses = {term: {term, *parents(term.owner.inputs if term in model.basic_RVs else [term], model)} for term in every}
     linked = uses[srn]
     for _ in every:
-        if (more := linked.union(*(own for own in uses.values() if own & linked))) == linked:
+        if (more := linked.union(*(users for users in uses.values() if users & linked))) == linked:
             break
         linked = more
     return [term for term in every if term in linked]
@@ -72,20 +73,22 @@ class _Posterior:
     """The part of a model that is `linked` to some SRNs, as a function of many points at once. Nothing is compiled."""
 
     def __init__(self, model: Any, linked: Sequence[Any], surveys: dict[Any, Survey], point: dict[str, Any]) -> None:
-        self._surveys, free = list(surveys.values()), [rv for rv in linked if rv in model.free_RVs]
-        rates, values = [rates_of(srn) for srn in surveys], [model.rvs_to_values[rv] for rv in free]
-        shapes, direct = [point[value.name].shape for value in values], parents(rates, model)
+        self._surveys = list(surveys.values())
+        free = [rv for rv in linked if rv in model.free_RVs]
+        rates = [rates_of(srn) for srn in surveys]
+        values = [model.rvs_to_values[rv] for rv in free]
+        shapes = [point[value.name].shape for value in values]
+        direct = parents(rates, model)
         self.start = np.concatenate([point[value.name].ravel() for value in values])
         self.direct = np.concatenate(
             [np.full(shape, rv in direct).ravel() for rv, shape in zip(free, shapes, strict=True)]
         )
         rest = logp_of([term for term in linked if term not in surveys], model)
         rest = rewrite_graph(rest, include=(), custom_rewrite=in2out(local_check_parameter_to_ninf_switch), clone=True)
-        outputs, x = [rest, *model.replace_rvs_by_values(rates)], pt.matrix(dtype="float64")
-        ends, named = (
-            np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)]),
-            {v.name: k for k, v in enumerate(values)},
-        )
+        outputs = [rest, *model.replace_rvs_by_values(rates)]
+        x = pt.matrix(dtype="float64")
+        ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
+        named = {v.name: k for k, v in enumerate(values)}
         batched = {
             old: x[:, ends[k] : ends[k + 1]].reshape((x.shape[0], *shapes[k])).astype(old.dtype)
             for old in graph_inputs(outputs)
@@ -96,17 +99,17 @@ class _Posterior:
     def _at(self, x: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         with np.errstate(all="ignore"):
             rest, *rates = self._function(x)
-        return rest, [np.broadcast_to(own, (len(x), *own.shape[-2:])) for own in rates]
+        return rest, [np.broadcast_to(matrix, (len(x), *matrix.shape[-2:])) for matrix in rates]
 
     def logs(self, x: np.ndarray) -> list[np.ndarray]:
         """Return each SRN's log values (n, rows, parameters) at the points."""
-        return [survey.logs(own) for survey, own in zip(self._surveys, self._at(x)[1], strict=True)]
+        return [survey.logs(matrix) for survey, matrix in zip(self._surveys, self._at(x)[1], strict=True)]
 
     def density(self, x: np.ndarray, instead: dict[Survey, Expansion] | None = None) -> np.ndarray:
         """Return the log density, in which some surveys' likelihoods may be replaced by expansions."""
         total, rates = self._at(x)
-        for own, matrix in zip(self._surveys, rates, strict=True):
-            total = total + (instead or {}).get(own, own).total(own.logs(matrix)).sum(axis=1)
+        for survey, matrix in zip(self._surveys, rates, strict=True):
+            total = total + (instead or {}).get(survey, survey).total(survey.logs(matrix)).sum(axis=1)
         return total
 
     def clouds(self) -> Iterator[list[np.ndarray]]:
@@ -121,16 +124,19 @@ class _Posterior:
     def _climb(self, survey: Survey, expansion: Expansion, least: float) -> _Mode | None:
         """Take Newton's steps on the engine itself, with the priors, unless the height stays far below `least`."""
         assert survey.refinement is not None
-        x, modes = self.start, []
+        x = self.start
+        modes = []
         for _ in range(_MODE_STEPS):
             density = partial(self.density, instead={survey: expansion})
             x = mode_of(density, x, self.direct)
-            logs, expected = self._logs_of(survey, x), density(x[None])[0]
+            logs = self._logs_of(survey, x)
+            expected = density(x[None])[0]
             if not expected > least - _HOPELESS or (there := survey.refinement.ask(logs)) is None:
                 break
             level = there.totals[0, :, 0].sum()
             height = expected - expansion.total(logs).sum() + level
-            slope, edge = there.totals[0, :, 1:], 0 * expansion.edge
+            slope = there.totals[0, :, 1:]
+            edge = 0 * expansion.edge
             expansion = replace(expansion, level=level, top=logs, slope=slope, edge=edge)
             modes.append(_Mode(height, x, expansion))
             if abs(height - expected) < _SETTLED and len(modes) > 1:
@@ -144,10 +150,11 @@ class _Posterior:
         """Climb from the survey's own top and from its rivals, and begin the survey at the highest mode."""
         modes: list[_Mode] = []
         for expansion in [survey.expansion, *rivals] if rivals else []:
-            if mode := self._climb(survey, expansion, max((own.height for own in modes), default=-np.inf)):
+            if mode := self._climb(survey, expansion, max((mode.height for mode in modes), default=-np.inf)):
                 modes.append(mode)
         if modes and (best := max(modes, key=lambda mode: mode.height)).height > modes[0].height + CLOSE:
-            survey.expansion, self.start = best.expansion, best.x
+            survey.expansion = best.expansion
+            self.start = best.x
         return modes
 
     def left_out(self, survey: Survey, modes: Sequence[_Mode]) -> np.ndarray | None:
@@ -176,22 +183,24 @@ def _posterior(model: Any, linked: Sequence[Any], surveys: dict[Any, Survey]) ->
 def _refine(surveys: dict[Design, Survey], posterior: _Posterior | None) -> None:
     """Do the rounds over the posterior's clouds, or else over each survey's own, and look for modes beyond them."""
     every = list(surveys.values())
-    modes = {own: posterior.explore(own, design.rivals()) for design, own in surveys.items() if posterior}
-    followed = None if all(own.earlier for own in every) else posterior
+    modes = {survey: posterior.explore(survey, design.rivals()) for design, survey in surveys.items() if posterior}
+    followed = None if all(member.earlier for member in every) else posterior
     clouds: Iterator[list[np.ndarray]] = iter(()) if followed is None else followed.clouds()
     for _ in range(ROUNDS):
-        for survey, cloud in zip(every, next(clouds, []) or [own.own_cloud() for own in every], strict=True):
+        for survey, cloud in zip(every, next(clouds, []) or [member.own_cloud() for member in every], strict=True):
             survey.advance(cloud)
         if all(survey.done for survey in every):
             break
-    for survey, own in modes.items():
-        survey.rival = None if posterior is None else posterior.left_out(survey, own)
+    for survey, tops in modes.items():
+        survey.rival = None if posterior is None else posterior.left_out(survey, tops)
 
 
 def cover(made: Design) -> Design:
     """Return the design for an SRN's data in the model that it is now part of, with any surrogate that it wants."""
     models = asking_model(), pm.Model.get_context(error_if_none=False), made.model
-    model = next((own.root for own in models if own is not None and made in _srns(own.root)), None)
+    model = next(
+        (candidate.root for candidate in models if candidate is not None and made in _srns(candidate.root)), None
+    )
     if model is not None:
         made.latest = _design_in(_srns(model)[made], model)
     design = made.latest
@@ -205,11 +214,13 @@ def cover(made: Design) -> Design:
     if model is not None:
         srns = {_design_in(rv, model): rv for rv in _srns(model).values() if rv in linked}
     with Workers() as workers:
-        surveys = {rv: survey for own, rv in srns.items() if (survey := off_main_thread(own.survey, workers))}
+        surveys = {
+            rv: survey for srn_design, rv in srns.items() if (survey := off_main_thread(srn_design.survey, workers))
+        }
         if len(surveys) == len(srns) or any(survey.wanted for survey in surveys.values()):
             terms = [term for term in linked if term in surveys or term not in srns.values()]
-            wanted = {own: surveys[rv] for own, rv in srns.items() if rv in surveys}
+            wanted = {srn_design: surveys[rv] for srn_design, rv in srns.items() if rv in surveys}
             off_main_thread(_refine, wanted, _posterior(model, terms, surveys))
-    for own, rv in srns.items():
-        own.adopt(surveys.get(rv), identity)
+    for each_design, rv in srns.items():
+        each_design.adopt(surveys.get(rv), identity)
     return design

@@ -17,7 +17,7 @@ from pymc_frem.bayes.likelihoods.exact import exact_for
 from pymc_frem.bayes.likelihoods.slices import Slices
 from pymc_frem.bayes.likelihoods.survey import Survey
 from pymc_frem.bayes.likelihoods.unbiased import estimator_for
-from pymc_frem.bayes.predictive.steps import Steps
+from pymc_frem.bayes.predictive.steps import StepSimulator
 from pymc_frem.bayes.reduction import completed
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.pieces.terms import Terms
@@ -42,11 +42,14 @@ log = logging.getLogger("pymc.frem")  # a child of PyMC's, so it is shown and si
 USUAL_BANK = 50_000
 MISSING = -1.0  # in the observed value, where PyMC would impute a NaN; the likelihood never reads it
 MISSING_SIGNED = -1e30  # the same in a column of `measure` that can be negative
-_FIT_TOLERANCE, _FIT_PARTS = 0.3, 6  # a rough fit's error, in standard errors, and its part of a full fit's budget
+_FIT_TOLERANCE = 0.3  # a rough fit's error, in standard errors
+_FIT_PARTS = 6  # and its part of a full fit's budget
 _POINT_ERROR = 0.25  # of each Monte Carlo value to which a surrogate is fitted, at the usual `bank_size`
-_GOAL, _CHEAP_GOAL = 0.15, 0.01  # a surrogate's error where points are dear, and where the engine could serve itself
+_GOAL = 0.15  # a surrogate's error where points are costly
+_CHEAP_GOAL = 0.01  # and where the engine could serve itself
 _GOOD_ENOUGH = 0.05  # the error up to which it is then still preferred to that engine
-_FEW_PARAMETERS, _MOST_PARAMETERS = 12, 60  # up to which a surrogate pays beside such an engine, and can be made at all
+_FEW_PARAMETERS = 12  # up to which a surrogate pays beside such an engine
+_MOST_PARAMETERS = 60  # and can be made at all
 _STEP = 1e-3  # of differences, in the logs; a far smaller one would magnify the jump where a set of states grows
 _MOST_PIECES = 20_000  # beyond these a polynomial for each is no quicker than that engine
 
@@ -60,7 +63,7 @@ class Options:
     earlier: np.ndarray | None  # (n, 1 or paths, parameters) the values of an earlier run
     bank_size: int
     seed: Seed
-    steps: Steps | None = None  # the simulator of predictions, if they are one step ahead
+    steps: StepSimulator | None = None  # the simulator of predictions, if they are one step ahead
     first_row: bool = False  # the value has the noisy first rows too
 
     @property
@@ -77,7 +80,11 @@ class Design:
     """
 
     def __init__(self, network: ReactionNetwork, series: Series, options: Options, likelihood: str, model: Any) -> None:
-        self.network, self.series, self.options, self.model, self._method = network, series, options, model, likelihood
+        self.network = network
+        self.series = series
+        self.options = options
+        self.model = model
+        self._method = likelihood
         pose(series)
         series.parameters.check(options.known, "rates")
         if series.parameters.timing.smooth:
@@ -119,7 +126,7 @@ class Design:
             if np.array_equal(value, design.observed):
                 return design
         series = self._with_counts(value)
-        options = replace(self.options, steps=self.options.steps and Steps(series, self.options.per_path))
+        options = replace(self.options, steps=self.options.steps and StepSimulator(series, self.options.per_path))
         self._other = other = Design(self.network, series, options, self._method, None)
         other.order_species(self.species)
         other.made = self
@@ -165,7 +172,9 @@ class Design:
 
     def _rough_fit(self, workers: Workers) -> tuple[Engine, Expansion]:
         """Climb roughly, with one set of rates for all paths. The engine is returned for further points."""
-        problem, seed, budget = self.terms.problem, self.options.seed.child("fit"), budget_for(self.series) / _FIT_PARTS
+        problem = self.terms.problem
+        seed = self.options.seed.child("fit")
+        budget = budget_for(self.series) / _FIT_PARTS
         if self.exact is None and self.options.per_path and problem.transitions is not None:
             engine: Engine = ForwardReverse(problem.transitions, seed, Budget(budget), workers)
         else:
@@ -196,7 +205,8 @@ class Design:
                 raise
             return None
         error = min(_POINT_ERROR * (USUAL_BANK / options.bank_size) ** 0.5, 1.0)
-        goal, seed = _GOAL if self.exact is None else _CHEAP_GOAL, options.seed.child("points")
+        goal = _GOAL if self.exact is None else _CHEAP_GOAL
+        seed = options.seed.child("points")
         refinement = (
             None if self.likelihood == "exact" else Refinement(engine, self.terms, self._free, goal, error, seed)
         )
@@ -208,7 +218,8 @@ class Design:
         """Return rough expansions at other tops that the likelihood may have, unless the engine serves there."""
         if self.exact is not None or self.series.individuals is not None:
             return []
-        fit, home = ApproximateFit(self.series), self.expansion
+        fit = ApproximateFit(self.series)
+        home = self.expansion
         if not fit.complete:
             fit.scale(self.options.seed.child("scale"))  # its searches are among the suggestions
         tops = [fit.misfit(np.log(values)) for values in fit.rivals(np.exp(home.top))]
@@ -217,23 +228,26 @@ class Design:
 
     def adopt(self, survey: Survey | None, identity: str) -> None:
         """Take the surrogate that a survey ended with, if it is better than nothing and than the engine."""
-        own, self.covered, self.surrogate = None if survey is None else survey.refinement, identity, None
-        if own is not None and survey is not None and survey.cloud is not None:
-            own.error = float(np.hypot(own.error, self._slices.error_over(survey.cloud)))
-        if self.exact is not None and (own is None or own.ends or not own.error <= _GOOD_ENOUGH):
-            if own is not None:
+        refinement = None if survey is None else survey.refinement
+        self.covered = identity
+        self.surrogate = None
+        if refinement is not None and survey is not None and survey.cloud is not None:
+            refinement.error = float(np.hypot(refinement.error, self._slices.error_over(survey.cloud)))
+        if self.exact is not None and (refinement is None or refinement.ends or not refinement.error <= _GOOD_ENOUGH):
+            if refinement is not None:
                 log.info("No polynomial follows this likelihood closely, so the exact one is used.")
             return
-        if own is None or own.checked is None:
+        if refinement is None or refinement.checked is None:
             self.covered = None
             raise ModelError(
                 "The likelihood has no value where the priors put the rates. Check them, and the unit of time."
             )
-        self.surrogate = own.checked
-        log.info("A surrogate stands in for the likelihood, with an error of %.2g at fresh points.", own.error)
-        if own.error > ERROR_LIMIT and not self.stepped:
+        self.surrogate = refinement.checked
+        log.info("A surrogate stands in for the likelihood, with an error of %.2g at fresh points.", refinement.error)
+        if refinement.error > ERROR_LIMIT and not self.stepped:
             warn(
-                f"The surrogate of an SRN has an error of {own.error:.2g} in the log-likelihood, so draws may not be "
+                f"The surrogate of an SRN has an error of {refinement.error:.2g} in the log-likelihood, so draws may "
+                "not be "
                 "from the true posterior. Tighten vague priors, raise `bank_size`, or sample with `PseudoMarginal`."
             )
         elif survey is not None and survey.rival is not None and not self.stepped:
@@ -259,16 +273,16 @@ class Design:
         """Return the exact logp (terms,), its derivatives (terms, parameters) in each one's rates, and its error."""
         flat = np.zeros((len(self.row_of_term), rates.shape[1]))
         try:
-            if (values := self.inward(rates)) is not None and (found := self._exact_of(value, values)) is not None:
-                terms, exact = found
+            if (values := self.inward(rates)) is not None and (answer := self._exact_of(value, values)) is not None:
+                terms, exact = answer
                 logp, slope, load = off_main_thread(exact, values[terms.row])
                 if (finer := self._slices.finer(terms.problem.series, values, terms.spread(logp).sum())) is not None:
                     try:
                         terms, (logp, slope, load) = self._solved_anew(finer, values)
                     except TooLarge:
                         load = np.inf  # the coarse value stands, and its recorded error says that it is unchecked
-                own = self.series.parameters.slope(values[self.row_of_term])
-                slope = np.divide(terms.spread(slope), own, out=flat, where=own > 1e-290)
+                per_log = self.series.parameters.slope(values[self.row_of_term])
+                slope = np.divide(terms.spread(slope), per_log, out=flat, where=per_log > 1e-290)
                 return terms.spread(logp), slope, np.array(FULL_LOAD * load)
         except TooWide:
             return np.full(len(flat), -np.inf), flat, np.array(np.inf)
@@ -284,9 +298,9 @@ class Design:
 
     def curvature(self, rates: np.ndarray, value: np.ndarray) -> np.ndarray:
         """Return each term's second derivatives (terms, parameters, parameters), by differences of its first ones."""
-        found = np.zeros((len(self.row_of_term), *[rates.shape[1]] * 2))
+        by_term = np.zeros((len(self.row_of_term), *[rates.shape[1]] * 2))
         if (values := self.inward(rates)) is None:
-            return found
+            return by_term
         steps = _STEP * self.series.parameters.slope(values)
         for p in np.flatnonzero(np.isnan(self.options.known)):
             ends = []
@@ -297,8 +311,8 @@ class Design:
                 moved, slope = (moved, slope) if np.isfinite(logp).all() else (rates, self.evaluate(rates, value)[1])
                 ends.append((moved[self.row_of_term, p, None], slope))
             width, change = (high - low for high, low in zip(*ends, strict=True))
-            np.divide(change, width, out=found[..., p], where=width > 0)
-        return found
+            np.divide(change, width, out=by_term[..., p], where=width > 0)
+        return by_term
 
     def _exact_of(self, value: np.ndarray, values: np.ndarray) -> tuple[Terms, Any] | None:
         """Return the exact likelihood of any counts with its terms, or None if the counts are impossible."""
@@ -322,7 +336,8 @@ class Design:
         return off_main_thread((self if value is None else self.given(value))._simulate, rates, entropy)
 
     def _simulate(self, rates: np.ndarray, entropy: int) -> np.ndarray:
-        series, values = self.series, values_of(rates, self.series.parameters)
+        series = self.series
+        values = values_of(rates, self.series.parameters)
         if (steps := self.options.steps) is not None:
             return steps(rates, Seed(entropy))[:, self._columns].astype(self.dtype)
         if isinstance(series, StageSeries):

@@ -29,7 +29,7 @@ from pymc_frem.bayes.logp import SRNError, for_leaving_out, terms_and_error
 from pymc_frem.bayes.ops import Simulated, SRNVariable
 from pymc_frem.bayes.predictive.dims import declare, named_dims, paths_of, species_along
 from pymc_frem.bayes.predictive.forecast import Forecast, ForecastVariable
-from pymc_frem.bayes.predictive.steps import Steps
+from pymc_frem.bayes.predictive.steps import StepSimulator
 from pymc_frem.data.binding import bind
 from pymc_frem.data.series import StageSeries
 from pymc_frem.estimation.verdict.identifiability import unidentified
@@ -39,7 +39,7 @@ from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork, check_names, named_values
 from pymc_frem.network.simulation import times_from
 from pymc_frem.results.containers import ERROR_SUFFIX
-from pymc_frem.results.evidence import NO_UNIT, RECORD_SUFFIX, SPAN_SUFFIX, UNIT_SUFFIX, evidence_of
+from pymc_frem.results.record import NO_UNIT, RECORD_SUFFIX, SPAN_SUFFIX, UNIT_SUFFIX, record_of
 
 
 class SRN(Discrete):
@@ -128,7 +128,8 @@ class SRN(Discrete):
                 "`initial`, `times`, `t0`, `covariates` and `paths` cannot be given beside `observed`, which says what "
                 "they are. For a start that was not counted, pass `Observations(..., initial=..., t0=...)`."
             )
-        series, prefix = bind(network, observed), model.name_for(name)
+        series = bind(network, observed)
+        prefix = model.name_for(name)
         axes = named_dims(dims, ("interval", "species"), prefix)
         if not (names := series.parameters.names):
             raise ModelError("The network has no parameter. Give a rate a name, as in `X -> 0 @ k`.")
@@ -144,7 +145,7 @@ class SRN(Discrete):
             earlier=None if around is None else rates_in(around, matrix, model, series.parameters),
             bank_size=whole_number("bank_size", bank_size),
             seed=Seed.from_user(random_seed),
-            steps=Steps(series, any(column.ndim for column in columns)) if predict == "step" else None,
+            steps=StepSimulator(series, any(column.ndim for column in columns)) if predict == "step" else None,
             first_row=bool(first_row),
         )
         design = Design(network, series, options, likelihood, model)
@@ -208,7 +209,7 @@ def _forecast(
             named_values({key: count}, [key], "initial", counts=True)
     species = species_along(axes["species"], network.species, model, every=False)
     declare(axes, {"path": each, "time": asked, "species": species}, model)
-    design = Forecast(network, courses, asked, len(each), np.array([network.species.index(own) for own in species]))
+    design = Forecast(network, courses, asked, len(each), np.array([network.species.index(label) for label in species]))
     op = ForecastVariable(design=design, signature=None if labels is None else ForecastVariable.BY_PATH)
     counts = np.zeros((len(each), len(asked), len(species))[-len(axes) :], design.dtype)
     return model.register_rv(_variable(op, as_matrix(columns, len(each)), counts), name, dims=tuple(axes.values()))
@@ -216,11 +217,12 @@ def _forecast(
 
 def _record(name: str, design: Design, model: Any) -> None:
     """State the unit of time and what the data were. Labels are the only text that PyMC carries into a result."""
-    evidence, prefix = evidence_of(design.series), model.name_for(name)
-    label = evidence.label(design.likelihood, design.observed)
-    coords = {prefix + UNIT_SUFFIX: [evidence.unit or NO_UNIT], prefix + RECORD_SUFFIX: [label]}
+    record = record_of(design.series)
+    prefix = model.name_for(name)
+    label = record.label(design.likelihood, design.observed)
+    coords = {prefix + UNIT_SUFFIX: [record.unit or NO_UNIT], prefix + RECORD_SUFFIX: [label]}
     model.add_coords(coords)
-    pm.Data(name + SPAN_SUFFIX, np.full((1, 1), evidence.span), dims=tuple(coords))
+    pm.Data(name + SPAN_SUFFIX, np.full((1, 1), record.span), dims=tuple(coords))
 
 
 def _column(name: str, given: Any, option: str, labels: np.ndarray, model: Any) -> Any:
@@ -257,7 +259,8 @@ def _numbers_in(column: Any) -> np.ndarray:
 
 def _rate(name: str, given: Any, parameters: Parameters, labels: np.ndarray, model: Any) -> Any:
     """Make the column of a rate, and refuse plain numbers outside its range."""
-    column, p = _column(name, given, "rates", labels, model), parameters.names.index(name)
+    column = _column(name, given, "rates", labels, model)
+    p = parameters.names.index(name)
     low, high = POSITIVE if parameters.is_noise[p] else (parameters.low[p], parameters.high[p])
     if not (np.isfinite(numbers := _numbers_in(column)) & (numbers >= low) & (numbers <= high)).all():
         need = "not negative" if (low, high) == POSITIVE else f"in its range {range_text((low, high))}"

@@ -25,10 +25,10 @@ _MOST_DRAWS = 1000  # enough to show a posterior's spread
 def srns_of(model: Any) -> list[Any]:
     """List the model's SRNs, of which there must be at least one."""
     # After posterior prediction, PyMC 5 lists observed variables twice.
-    found = [variable for variable in dict.fromkeys(model.observed_RVs) if isinstance(variable.owner.op, SRNVariable)]
-    if not found:
+    srns = [variable for variable in dict.fromkeys(model.observed_RVs) if isinstance(variable.owner.op, SRNVariable)]
+    if not srns:
         raise ModelError("The model has no SRN. Add one with `pf.SRN(name, network, rates=..., observed=...)`.")
-    return found
+    return srns
 
 
 def design_of(srn: Any, model: Any) -> Design:
@@ -66,9 +66,9 @@ def logp_of(terms: Sequence[Any], model: Any) -> Any:
     """Sum the log-probabilities of some variables and potentials. The model's own `logp` would set up every SRN."""
     variables = [term for term in terms if term in model.basic_RVs]
     values = {rv: value for rv, value in model.rvs_to_values.items() if not isinstance(rv.owner.op, SRNVariable)}
-    found = transformed_conditional_logp(variables, rvs_to_values=values, rvs_to_transforms=model.rvs_to_transforms)
-    found += model.replace_rvs_by_values([term for term in terms if term not in variables])
-    return pt.sum([pt.sum(own) for own in found])
+    logps = transformed_conditional_logp(variables, rvs_to_values=values, rvs_to_transforms=model.rvs_to_transforms)
+    logps += model.replace_rvs_by_values([term for term in terms if term not in variables])
+    return pt.sum([pt.sum(logp) for logp in logps])
 
 
 def current_array(expression: Any) -> np.ndarray | None:
@@ -89,7 +89,8 @@ def known_value(expression: Any) -> float:
 
 def rates_in(result: Any, rates: Any, model: Any, parameters: Parameters) -> np.ndarray:
     """Return the values (n, 1 or paths, parameters) of the matrix `rates` over some of an earlier result's draws."""
-    posterior, inputs = group(result, "posterior"), parents([rates], model)
+    posterior = group(result, "posterior")
+    inputs = parents([rates], model)
     if missing := [variable.name for variable in inputs if posterior is None or variable.name not in posterior]:
         raise ModelError(f"`around` has no draws of {', '.join(missing)}. It must be a run of the same model.")
     function = pytensor.function(inputs, rates, mode=UNCOMPILED)

@@ -51,5 +51,5 @@ def identity_of(terms: Sequence[Any], model: Any) -> str:
     """Fingerprint the whole graph of some variables and potentials, with its numbers and what is observed."""
     terms = sorted(terms, key=lambda term: str(term.name))
     observed = [term for term in terms if term in model.observed_RVs]
-    found = _fingerprints([*terms, *(model.rvs_to_values[term] for term in observed)], {})
-    return fingerprint([[term.name for term in observed], *found])
+    digests = _fingerprints([*terms, *(model.rvs_to_values[term] for term in observed)], {})
+    return fingerprint([[term.name for term in observed], *digests])

@@ -63,7 +63,8 @@ class _Reader:
     """A walk through a rate's graph that finds the labels along each axis of each variable."""
 
     def __init__(self, model: Any, paths: np.ndarray) -> None:
-        self._model, self._paths = model.root, _keys(paths.tolist())
+        self._model = model.root
+        self._paths = _keys(paths.tolist())
         self._axes: dict[Any, _Axes] = {}
         self._aligned: dict[Any, Any] = {}  # for an expression that mixes orders: the same, with each part sorted
 
@@ -128,21 +129,23 @@ class _Reader:
         if dims is None or len(dims) != len(inferred):
             return inferred
         axes = []
-        for dim, found in zip(dims, inferred, strict=True):
-            own = self.axis_of(dim, self._model.coords.get(dim))
-            if not self.matches(own):
-                own = found if self.matches(found) or own.labels is None else own
-            elif self.matches(found) and found.labels != own.labels:
+        for dim, guessed in zip(dims, inferred, strict=True):
+            declared = self.axis_of(dim, self._model.coords.get(dim))
+            if not self.matches(declared):
+                declared = guessed if self.matches(guessed) or declared.labels is None else declared
+            elif self.matches(guessed) and guessed.labels != declared.labels:
                 doubt = f"{variable.name!r} has the dim {dim!r}, but is made of entries in another order"
-                own = replace(found if found.indexed else own, doubt=doubt)
-            elif self.matches(found):
-                own = replace(own, doubt=found.doubt)
-            axes.append(own)
+                declared = replace(guessed if guessed.indexed else declared, doubt=doubt)
+            elif self.matches(guessed):
+                declared = replace(declared, doubt=guessed.doubt)
+            axes.append(declared)
         return tuple(axes)
 
     def _inferred(self, node: Any, output: Any) -> _Axes:
         """Work out the axes of a node's `output` from those of its inputs."""
-        op, inputs, ndim = node.op, [self._of(variable) for variable in node.inputs], output.ndim
+        op = node.op
+        inputs = [self._of(variable) for variable in node.inputs]
+        ndim = output.ndim
         kind = type(op).__name__
         if hasattr(output.type, "dims"):
             return self._by_name(node, output)
@@ -208,9 +211,14 @@ class _Reader:
 
     def _picked(self, node: Any, inputs: Sequence[_Axes]) -> _Axes | None:
         """The index is applied to each labelled axis's positions, to see where they go. None if that fails."""
-        (source, *indices), axes = node.inputs, [_PLAIN] * node.outputs[0].ndim
-        if source.ndim == 1 and len(own := [axes for axes in inputs[1:] if axes]) == 1 and len(own[0]) == len(axes):
-            axes = list(own[0])  # as in `mean[group]`, where `group` has an entry for each path
+        source, *indices = node.inputs
+        axes = [_PLAIN] * node.outputs[0].ndim
+        if (
+            source.ndim == 1
+            and len(indexers := [axes for axes in inputs[1:] if axes]) == 1
+            and len(indexers[0]) == len(axes)
+        ):
+            axes = list(indexers[0])  # as in `mean[group]`, where `group` has an entry for each path
         for k, axis in enumerate(inputs[0]):
             if not (axis.doubt or self.matches(axis)):
                 continue
@@ -248,9 +256,9 @@ def by_path(name: str, given: Any, vector: Any, paths: np.ndarray, model: Any) -
     reader = _Reader(model, paths)
     if hasattr(given, "coords") and hasattr(given, "indexes"):  # a DataArray
         (dim,) = given.dims
-        found = [reader.axis_of(key, c.values.tolist()) for key, c in given.coords.items() if c.dims == (dim,)]
-        found.sort(key=lambda axis: (not reader.matches(axis), axis.dim != dim))
-        axis = found[0] if found else _PLAIN
+        candidates = [reader.axis_of(key, c.values.tolist()) for key, c in given.coords.items() if c.dims == (dim,)]
+        candidates.sort(key=lambda axis: (not reader.matches(axis), axis.dim != dim))
+        axis = candidates[0] if candidates else _PLAIN
     else:
         axis = reader.read(vector)
     if (doubt := reader.doubt(vector, axis)) and len(paths) > 1:

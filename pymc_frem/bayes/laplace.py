@@ -34,9 +34,12 @@ class Expansion:
     @classmethod
     def of(cls, optimum: Optimum, terms: Terms, score: np.ndarray) -> "Expansion":
         """`score` is that of each row, at the optimum's last evaluation."""
-        shape, here = optimum.geometry, optimum.geometry.evaluation
-        along, share = np.linalg.pinv(shape.directions), terms.by_row(np.diff(terms.problem.first))
-        top, edge = np.log(np.maximum(here.values, 1e-300)), -edge_side(here) * shape.pinned
+        shape = optimum.geometry
+        here = optimum.geometry.evaluation
+        along = np.linalg.pinv(shape.directions)
+        share = terms.by_row(np.diff(terms.problem.first))
+        top = np.log(np.maximum(here.values, 1e-300))
+        edge = -edge_side(here) * shape.pinned
         information = along.T * shape.curvature @ along
         return cls(top, here.value, score * shape.free, share / share.sum(), information, here.complete, edge)
 
@@ -62,13 +65,15 @@ def mode_of(density: Density, start: np.ndarray, direct: np.ndarray) -> np.ndarr
 
     if not len(lift := np.eye(len(start))[direct]):
         return start
-    found = minimize(with_slope, np.zeros(len(lift)), jac=True, method="L-BFGS-B", options={"maxiter": 200})
-    return start + found.x @ lift
+    optimum = minimize(with_slope, np.zeros(len(lift)), jac=True, method="L-BFGS-B", options={"maxiter": 200})
+    return start + optimum.x @ lift
 
 
 def approximate(density: Density, start: np.ndarray, direct: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mode, as `mode_of` finds it, and the covariance."""
-    mode, steps, loss = mode_of(density, start, direct), _STEP * np.eye(len(start)), partial(_loss, density)
+    mode = mode_of(density, start, direct)
+    steps = _STEP * np.eye(len(start))
+    loss = partial(_loss, density)
     a, b = np.tril_indices(len(mode))
     hessian = np.zeros((len(mode), len(mode)))
     for sign, other in ((1, 1), (1, -1), (-1, 1), (-1, -1)):

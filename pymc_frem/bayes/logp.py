@@ -26,26 +26,30 @@ _BLEND = 0.5  # standard deviations beyond the surrogate's ellipsoid, over which
 
 def terms_and_error(design: Design, rates: Any, value: Any) -> tuple[Any, Any]:
     """Return the terms of the log-probability of a `value`, and the error of their sum."""
-    surrogate, terms = design.surrogate, design.terms
+    surrogate = design.surrogate
+    terms = design.terms
     if design.likelihood != "exact" and only_preparing(design):
         # The step's draws are exact, and a constant error would have no R-hat.
         logs, valid = design.series.parameters.logs(rates, pt)
         flat = pt.switch(valid.all(), np.zeros(len(terms.piece)), -np.inf)
         return flat, 1e-6 * FULL_LOAD / (2.0 + pt.sin(logs.sum()))
     # Data in a `pm.Data` may change after this graph is compiled.
-    counts = current_array(value) if all(isinstance(own, Constant) for own in graph_inputs([value])) else None
+    counts = current_array(value) if all(isinstance(given, Constant) for given in graph_inputs([value])) else None
     if surrogate is None or counts is None or not np.array_equal(counts, design.observed):
         logp, _, error = SRNLogp(design)(rates, value, 1.0)
         return logp, error
     logs, valid = design.series.parameters.logs(rates, pt)
-    logp, error, valid = surrogate.by_piece(logs, pt), surrogate.error(logs, pt), valid.all()
+    logp = surrogate.by_piece(logs, pt)
+    error = surrogate.error(logs, pt)
+    valid = valid.all()
     logp = logp if np.array_equal(terms.piece, np.arange(len(terms.row))) else logp[terms.piece]
     logp = logp if (terms.weight == 1).all() else logp * terms.weight
     if design.exact is not None:
         far = pt.minimum(surrogate.beyond(logs, pt).sum() / _BLEND, 1.0)
         share = far * far * (3.0 - 2.0 * far)
         exact, _, load = SRNLogp(design)(rates, value, share)
-        logp, error = (1.0 - share) * logp + share * exact, (1.0 - share) * pt.minimum(error, 1e30) + load
+        logp = (1.0 - share) * logp + share * exact
+        error = (1.0 - share) * pt.minimum(error, 1e30) + load
     return pt.switch(valid, logp, -np.inf), error
 
 
@@ -100,7 +104,8 @@ def _spelled_out(fgraph: Any, node: Apply) -> list[Any] | None:
     if not isinstance(op := getattr(node.op, "core_op", node.op), SRNError):
         return None
     design = _covered(op.design)
-    (given,), observed = node.inputs, pt.as_tensor(design.observed)
+    (given,) = node.inputs
+    observed = pt.as_tensor(design.observed)
     if op is node.op:
         return [terms_and_error(design, given, observed)[1]]
     rates = pt.tensor(dtype=given.dtype, shape=given.type.shape[-2:])  # one of the many draws that are given

@@ -19,7 +19,8 @@ class EngineOp(Op):
     __props__ = ("design",)
 
     def __init__(self, design: Design) -> None:
-        self.design, self.size = design, (len(design.row_of_term), len(design.series.parameters.names))
+        self.design = design
+        self.size = len(design.row_of_term), len(design.series.parameters.names)
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
@@ -70,7 +71,9 @@ class SRNLogp(EngineOp):
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Chain the derivatives that the Op has already computed, or their own, into the gradient in the rates."""
         rates, value, wanted = inputs
-        of_logp, of_slope, of_error = (None if isinstance(own.type, DisconnectedType) else own for own in cotangents)
+        of_logp, of_slope, of_error = (
+            None if isinstance(cotangent.type, DisconnectedType) else cotangent for cotangent in cotangents
+        )
         others = grad_undefined(self, 1, value), pt.zeros_like(wanted)
         if of_error is not None:
             return [grad_not_implemented(self, 0, rates), *others]
@@ -98,9 +101,11 @@ class Simulated(RandomVariable):
         super().__init__(**props | {"dtype": design.dtype})
 
     def rng_fn(self, rng: np.random.Generator, rates: np.ndarray, counts: np.ndarray, size: Any) -> np.ndarray:
-        outer, shape = counts.shape[: -self.ndim_supp], counts.shape[-self.ndim_supp :]
+        outer = counts.shape[: -self.ndim_supp]
+        shape = counts.shape[-self.ndim_supp :]
         batch = np.broadcast_shapes(rates.shape[:-2], outer) if size is None else tuple(size)
-        rates, drawn = np.broadcast_to(rates, batch + rates.shape[-2:]), np.empty(batch + shape, self.dtype)
+        rates = np.broadcast_to(rates, batch + rates.shape[-2:])
+        drawn = np.empty(batch + shape, self.dtype)
         for index in np.ndindex(batch):
             drawn[index] = self.design.simulate(rates[index], int(rng.integers(0, 2**62))).reshape(shape)
         return drawn

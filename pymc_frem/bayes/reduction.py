@@ -18,9 +18,10 @@ def reduced(
 ) -> tuple[ReactionNetwork, Series]:
     """Return the network and its data with each parameter replaced by its meaning: a parameter's name, or a number."""
     network = network._with({name: meanings[name] for name in network.parameters})
-    source, old = copy.copy(series.source), series.kinetics
+    source = copy.copy(series.source)
+    old = series.kinetics
     give_meanings(source, meanings)
-    initial = {s: source._initial.get(old.species[s], own) for s, own in series.initial.items()}
+    initial = {s: source._initial.get(old.species[s], prior) for s, prior in series.initial.items()}
     noise = models = [source._noise.get(name) for name in old.species]
     if isinstance(series, StageSeries):
         series = replace(series, panel=series.panel.with_meanings(meanings))
@@ -36,7 +37,8 @@ def completed(
     network: ReactionNetwork, series: Series, known: np.ndarray, guess: Callable[[Series], np.ndarray]
 ) -> np.ndarray:
     """Return the values of the `known` numbers, with a `guess` in place of each NaN."""
-    parameters, missing = series.parameters, np.isnan(known)
+    parameters = series.parameters
+    missing = np.isnan(known)
     values = parameters.inward(known, "rates")
     if not missing.any():
         return values
@@ -45,6 +47,6 @@ def completed(
     # A guess must suit the numbers with which it shares a law, as in beta / N.
     meanings = {name: x if x == x else name for name, x in zip(parameters.names, known.tolist(), strict=True)}
     smaller = reduced(network, series, meanings)[1]
-    found = dict(zip(smaller.parameters.names, smaller.parameters.outward(guess(smaller)), strict=True))
-    numbers = parameters.inward(np.array([found.get(name, np.nan) for name in parameters.names]), "a start")
+    guessed = dict(zip(smaller.parameters.names, smaller.parameters.outward(guess(smaller)), strict=True))
+    numbers = parameters.inward(np.array([guessed.get(name, np.nan) for name in parameters.names]), "a start")
     return np.where(missing, np.where(np.isnan(numbers), parameters.usual, numbers), values)

@@ -57,7 +57,8 @@ class PseudoMarginal(BlockedStep):
         self, vars: Any = None, *, paths: int | None = None, model: Any = None, rng: Any = None, **_: Any
     ) -> None:
         model = pm.modelcontext(model)
-        srns, given = srns_of(model), model.continuous_value_vars if vars is None else vars
+        srns = srns_of(model)
+        given = model.continuous_value_vars if vars is None else vars
         self.vars = [
             model.rvs_to_values.get(var, var) for var in (given if isinstance(given, list | tuple) else [given])
         ]
@@ -75,7 +76,8 @@ class PseudoMarginal(BlockedStep):
             [rest, *model.replace_rvs_by_values(rates)], inputs=model.value_vars, on_unused_input="ignore"
         )
         self.designs = [design_of(srn, model) for srn in srns]
-        paths, noise = None if paths is None else whole_number("paths", paths), _NOISE / np.sqrt(len(srns))
+        paths = None if paths is None else whole_number("paths", paths)
+        noise = _NOISE / np.sqrt(len(srns))
         self._estimators = [design.unbiased(noise, paths) for design in self.designs]
         point = model.initial_point(random_seed=0)
         self._shapes = {var.name: point[var.name].shape for var in self.vars}
@@ -86,11 +88,13 @@ class PseudoMarginal(BlockedStep):
 
     def set_rng(self, rng: Any) -> None:
         """PyMC 5 calls this before each chain. One instance may serve them all, so everything learnt is reset."""
-        self.rng, self.tune = np.random.default_rng(rng), True
+        self.rng = np.random.default_rng(rng)
+        self.tune = True
         self._mean, self._covariance = self._first
         self._root, self._scale = np.linalg.cholesky(self._covariance), 2.0 / np.sqrt(len(self._mean))
         self._rates: list[np.ndarray] = []
-        self._steps, self._estimate = 0, -np.inf
+        self._steps = 0
+        self._estimate = -np.inf
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Reset the chain. This is PyMC 6's name for the hook `set_rng`."""
@@ -121,7 +125,9 @@ class PseudoMarginal(BlockedStep):
             return -np.inf
         parts = zip(self._estimators, values, strict=True)
         try:
-            return sum(off_main_thread(own, matrix, Seed(int(self.rng.integers(2**62)))) for own, matrix in parts)
+            return sum(
+                off_main_thread(estimator, matrix, Seed(int(self.rng.integers(2**62)))) for estimator, matrix in parts
+            )
         except InvalidLaw:
             return -np.inf
 
@@ -152,7 +158,10 @@ class PseudoMarginal(BlockedStep):
             estimate > -np.inf and np.log1p(-self.rng.random()) < new_rest + estimate + hastings - rest - self._estimate
         )
         if accepted:
-            point, x, self._rates, self._estimate = other, y, new_rates, estimate
+            point = other
+            x = y
+            self._rates = new_rates
+            self._estimate = estimate
         self._steps += 1
         if self.tune:
             self._adapt(x, accepted, walked)
@@ -167,7 +176,8 @@ class PseudoMarginal(BlockedStep):
     def _adapt(self, x: np.ndarray, accepted: bool, walked: bool) -> None:
         """Update the proposal's mean and covariance from the chain, and its scale from the acceptance rate."""
         # The first proposal counts as some draws, which keeps the covariance positive.
-        weight, off = 1.0 / (self._steps + _PRIOR_DRAWS * len(x)), x - self._mean
+        weight = 1.0 / (self._steps + _PRIOR_DRAWS * len(x))
+        off = x - self._mean
         self._mean = self._mean + weight * off
         self._covariance = (1 - weight) * (self._covariance + weight * np.outer(off, off))
         self._root = np.linalg.cholesky(self._covariance)

@@ -37,7 +37,8 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
     names = (*network.species, *network._declared.covariates, *seen._measure)
     seen._columns = match_species(seen._table, seen._columns, names)
     resolve_names(network, seen)
-    table, series = seen._table, (_counts if seen._staging is None else _stages)(network, seen)
+    table = seen._table
+    series = (_counts if seen._staging is None else _stages)(network, seen)
     query_names(network, series)
     query_changes(series)
     if idle := [name for name in network._declared.ranges if name not in series.parameters.names]:
@@ -73,7 +74,8 @@ def _counts(network: ReactionNetwork, seen: Observations) -> Series:
     """Make the series of a table with a column for each species."""
     kinetics = kinetics_in_use(network, seen)
     noise = tuple(seen._noise.get(name) for name in kinetics.species)
-    values, covariates = read_values(seen, kinetics, noise), last_of_each_time(seen, _covariates(network, seen))
+    values = read_values(seen, kinetics, noise)
+    covariates = last_of_each_time(seen, _covariates(network, seen))
     keep = merge_simultaneous(seen, kinetics.species, values, np.array([model is not None for model in noise]))
     initial = initial_of(seen, kinetics, values)
     measurement = Measurement(noise, parameters_of(network, noise, initial.values()))
@@ -81,7 +83,8 @@ def _counts(network: ReactionNetwork, seen: Observations) -> Series:
         raise ModelError("Rates that change in time have no stationary law. Give the change as a covariate instead.")
     lines = Lines(seen._path, seen._time, values, seen._rows, covariates).take(keep)
     lines = with_first_rows(seen, kinetics, noise, lines)
-    measured, exact = ~np.isnan(lines.values), exact_cells(seen, kinetics, noise, lines, initial)
+    measured = ~np.isnan(lines.values)
+    exact = exact_cells(seen, kinetics, noise, lines, initial)
     lines = without_gaps(network, seen, kinetics, lines, exact, None)
     columns = lines.path, lines.time, lines.values, exact
     return Series(kinetics, seen._labels.copy(), *columns, initial, measurement, seen, measured, lines.covariates)
@@ -94,7 +97,8 @@ def _stages(network: ReactionNetwork, seen: Observations) -> StageSeries:
     measurement = Measurement([None] * kinetics.counted, parameters_of(network, seen._noise.values(), ()))
     exact = ~np.isnan(lines.values)
     lines = without_gaps(network, seen, kinetics, lines, exact, panel)
-    columns, measured = (lines.path, lines.time, lines.values, exact), exact & (panel.code != EMPTY)[:, None]
+    columns = lines.path, lines.time, lines.values, exact
+    measured = exact & (panel.code != EMPTY)[:, None]
     return StageSeries(
         kinetics, seen._labels.copy(), *columns, {}, measurement, seen, measured, lines.covariates, panel=panel
     )

@@ -20,8 +20,8 @@ DESIGN_ATTRIBUTE = "pymc_frem_design"  # of a result's observed data: their nois
 def _prior_record(prior: Prior) -> Any:
     if isinstance(prior, ByPath):
         return {
-            label: [*_prior_record(own), *_tail_record(own)] if isinstance(own, Distribution) else own.text
-            for label, own in prior.priors.items()
+            label: [*_prior_record(count), *_tail_record(count)] if isinstance(count, Distribution) else count.text
+            for label, count in prior.priors.items()
         }
     return prior.text if isinstance(prior, Parametric) else [prior.counts.tolist(), prior.chances.tolist()]
 
@@ -32,7 +32,7 @@ def _tail_record(prior: Prior) -> list[Any]:
 
 def _stored_prior(name: str, record: Any) -> Any:
     if isinstance(record, dict):
-        return ByPath({label: _stored_prior(name, own) for label, own in record.items()})
+        return ByPath({label: _stored_prior(name, entry) for label, entry in record.items()})
     if isinstance(record, str):
         return read_distribution(name, record)
     counts, chances, *tails = record
@@ -74,8 +74,8 @@ def stored_design(text: str) -> dict[str, Any]:
         noise = {name: KINDS[kind](*arguments) for name, (kind, *arguments) in design["noise"].items()}
         far = design.get("tails", {})
         initial = {
-            name: _stored_prior(name, own + far[name] if name in far else own)
-            for name, own in design["initial"].items()
+            name: _stored_prior(name, record + far[name] if name in far else record)
+            for name, record in design["initial"].items()
         }
         further = {key: design.get(key) for key in ("measure", "stationary", "weight")}
         further["staging"] = Staging(**design["staging"]) if "staging" in design else None

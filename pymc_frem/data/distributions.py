@@ -78,7 +78,8 @@ class Distribution:
         """Multiply the chances by an exponential in the count, to move the mean as near to `mean` as it can go."""
         distribution, slope = self, 0.0
         for _ in range(_TILT_STEPS):
-            gap, variance = mean - distribution.mean, distribution.variance
+            gap = mean - distribution.mean
+            variance = distribution.variance
             if abs(gap) <= _TILT_NEAR * variance**0.5 or variance < _NO_VARIANCE:
                 break
             slope += np.clip(gap / variance, -1.0, 1.0)
@@ -112,7 +113,8 @@ class Parametric:
 
     def moments(self, numbers: Mapping[str, float]) -> tuple[float, float]:
         """The mean and variance. A parameter that has no number yet is taken as a half, or as 1."""
-        [argument], binomial = self.noise._arguments, isinstance(self.noise, BinomialNoise)
+        [argument] = self.noise._arguments
+        binomial = isinstance(self.noise, BinomialNoise)
         size = numbers.get(argument, 0.5 if binomial else 1.0) if isinstance(argument, str) else argument
         return self.trials * size, self.trials * size * (1.0 - size * binomial)
 
@@ -129,11 +131,11 @@ def _listed(binomial: bool, trials: float, size: float) -> Distribution:
     from scipy import stats
 
     try:
-        found = read_distribution("", stats.binom(int(trials), size) if binomial else stats.poisson(size))
+        listed_counts = read_distribution("", stats.binom(int(trials), size) if binomial else stats.poisson(size))
     except DataError:
         raise TooWide(f"A first count with the mean {trials * size:.3g} spreads over too many counts.") from None
-    assert isinstance(found, Distribution)
-    return found
+    assert isinstance(listed_counts, Distribution)
+    return listed_counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,12 +162,13 @@ def label_text(label: Any) -> str:
 def without_paths(prior: Prior, labels: Container[str]) -> Prior:
     if not isinstance(prior, ByPath):
         return prior
-    return ByPath({label: own for label, own in prior.priors.items() if label not in labels})
+    return ByPath({label: count for label, count in prior.priors.items() if label not in labels})
 
 
 def _from_text(species: str, text: str) -> Distribution | Parametric:
     """Read a count, `poisson(mean)` or `binomial(trials, probability)`."""
-    match, where = _TEXT.fullmatch(text.strip()), f"`initial` for {species!r}"
+    match = _TEXT.fullmatch(text.strip())
+    where = f"`initial` for {species!r}"
     parts: list[Any] = [part.strip() for part in (match[2] if match else text).split(",")]
     for k, part in enumerate(parts):
         with suppress(ValueError):
@@ -180,10 +183,10 @@ def _from_text(species: str, text: str) -> Distribution | Parametric:
     if not kind or count.mean == 0:
         return count
     try:
-        found = Parametric((PoissonNoise if kind == "poisson" else BinomialNoise)(parts[-1]), count.mean)
+        parametric = Parametric((PoissonNoise if kind == "poisson" else BinomialNoise)(parts[-1]), count.mean)
     except ModelError:
         raise DataError(f"{where} is {text[:60]!r}, whose last argument is out of range or is no name.") from None
-    return found if isinstance(parts[-1], str) else found.at({})
+    return parametric if isinstance(parts[-1], str) else parametric.at({})
 
 
 def read_distribution(species: str, given: Any) -> Distribution | Parametric:
@@ -199,7 +202,8 @@ def read_distribution(species: str, given: Any) -> Distribution | Parametric:
             raise DataError(f"{where} must be a whole number from 0 to {_limits.COUNT:.0e}, not {given!r}.")
         return Distribution.certain(float(given))
     try:
-        low, high = float(given.ppf(NEGLIGIBLE)), float(given.ppf(1 - NEGLIGIBLE))
+        low = float(given.ppf(NEGLIGIBLE))
+        high = float(given.ppf(1 - NEGLIGIBLE))
         counts = np.arange(low, high + 1) if high - low < _limits.INITIAL_COUNTS else np.empty(0)
         chances = np.asarray(given.pmf(counts), float)
     except (AttributeError, TypeError, ValueError):
@@ -233,12 +237,15 @@ def read_initial(given: Any) -> dict[str, Prior]:
     if not hasattr(given, "items"):
         raise DataError(f"`initial` must be a dict with species as its keys, not {type(given).__name__}.")
     if not hasattr(given, "columns"):
-        return {name: own if isinstance(own, ByPath) else read_distribution(name, own) for name, own in given.items()}
+        return {
+            name: entry if isinstance(entry, ByPath) else read_distribution(name, entry)
+            for name, entry in given.items()
+        }
     given = given.set_index("path") if "path" in given.columns else given
     labels = [label_text(label) for label in given.index.tolist()]
     if len(set(labels)) < len(labels) or not given.columns.is_unique:
         raise DataError("As a DataFrame, `initial` must have one row for each path, and one column for each species.")
-    found: dict[str, Prior] = {}
+    priors: dict[str, Prior] = {}
     for name, column in given.items():
         cells = [
             (label, cell)
@@ -246,5 +253,5 @@ def read_initial(given: Any) -> dict[str, Prior]:
             if not empty
         ]
         distinct = {cell: read_distribution(name, cell) for cell in dict.fromkeys(cell for _, cell in cells)}
-        found |= {name: ByPath({label: distinct[cell] for label, cell in cells})} if cells else {}
-    return found
+        priors |= {name: ByPath({label: distinct[cell] for label, cell in cells})} if cells else {}
+    return priors

@@ -23,12 +23,12 @@ def _may_fire(kinetics: Kinetics, panel: Panel | None, lines: Lines, exact: np.n
         step[*panel.moves[:, live]] = True
         reachable = panel.allowed[panel.code[rows]] @ np.linalg.matrix_power(step, size)
         return reachable[:, panel.moves[0]] & live
-    found = np.tile(live, (len(rows), 1))
+    may_fire = np.tile(live, (len(rows), 1))
     known = exact[rows].all(axis=1)
     states, which = np.unique(lines.values[rows[known]], axis=0, return_inverse=True)
     if len(states):
-        found[known] = np.array([can_switch_on(kinetics, state, live) for state in states])[which.ravel()]
-    return found
+        may_fire[known] = np.array([can_switch_on(kinetics, state, live) for state in states])[which.ravel()]
+    return may_fire
 
 
 def without_gaps(
@@ -51,8 +51,10 @@ def without_gaps(
     covariates = list(network._declared.covariates)
     reads = np.array([[name in names(law) for name in covariates] for law in network._parameters.laws])
     needed = missing[rows] & (_may_fire(kinetics, panel, lines, exact, rows) @ reads)
-    for name, own in zip(covariates, needed.T, strict=True):
-        in_table = rows[own] + (lines.rows[rows[own]] < 0)  # a start at `t0` has the covariates of the row after it
+    for name, is_needed in zip(covariates, needed.T, strict=True):
+        in_table = rows[is_needed] + (
+            lines.rows[rows[is_needed]] < 0
+        )  # a start at `t0` has the covariates of the row after it
         refuse_missing(seen._table, seen._columns[name], lines.rows[in_table])
     carried = pd.DataFrame(lines.covariates).groupby(lines.path).ffill()
     return replace(lines, covariates=carried.bfill().ffill().fillna(0.0).to_numpy(copy=True))

@@ -33,11 +33,12 @@ class Measurement:
     """
 
     def __init__(self, noise: Sequence[Noise | None], parameters: Parameters) -> None:
-        self.noise, self.parameters = tuple(noise), parameters
+        self.noise = tuple(noise)
+        self.parameters = parameters
         self.kinds = np.array([kernel.EXACT if model is None else model._kind for model in noise])
         self._in_odds = np.array([model is not None and model._most == 1 for model in noise])
         given = [(*(() if model is None else model._arguments), 1.0, 1.0, 1.0)[:ARGUMENTS] for model in noise]
-        flat = [argument for own in given for argument in own]
+        flat = [argument for arguments in given for argument in arguments]
         self._jacobian = parameters.jacobian_of(flat).reshape(len(given), ARGUMENTS, len(parameters))
         self._fixed = np.array([0.0 if isinstance(x, str) else x for x in flat], float).reshape(-1, ARGUMENTS)
         self._place = np.where(self._jacobian.any(axis=2), self._jacobian @ np.arange(len(parameters)), -1).astype(int)
@@ -69,7 +70,7 @@ class Measurement:
         return seen
 
     def _inputs(self, values: np.ndarray, seen: np.ndarray, states: np.ndarray, group: np.ndarray | None) -> Any:
-        seen, states = (np.array(np.atleast_2d(own), float, order="C") for own in (seen, states))
+        seen, states = (np.array(np.atleast_2d(array), float, order="C") for array in (seen, states))
         group = np.arange(len(states)) if group is None else group
         return self.kinds, self.arguments(np.atleast_2d(values)), seen, states, group
 
@@ -95,9 +96,12 @@ class Measurement:
 
     def slopes(self, values: np.ndarray, raw: np.ndarray) -> Slopes:
         """Carry `raw_slopes` over to the parameters. They were found at `values`, which has one row or one for each."""
-        raw, values = raw.reshape(len(raw), len(self.columns), SLOPES), np.atleast_2d(values)
-        place, parameters = self._place[self.columns], self.parameters
-        size, odds = self.arguments(values)[:, self.columns], self._in_odds[self.columns, None]
+        raw = raw.reshape(len(raw), len(self.columns), SLOPES)
+        values = np.atleast_2d(values)
+        place = self._place[self.columns]
+        parameters = self.parameters
+        size = self.arguments(values)[:, self.columns]
+        odds = self._in_odds[self.columns, None]
         # The kernel's own coordinates, as functions of the logs of the values. Often they are the same.
         same = (parameters.low[place] == 0) & (parameters.high[place] == np.where(odds, 1.0, np.inf)) | (place < 0)
         with np.errstate(all="ignore"):
@@ -105,11 +109,12 @@ class Measurement:
             second = np.where(
                 same, 0.0, first * (parameters.bend(values)[:, place] - first * (1.0 - 2.0 * odds * size))
             )
-        own = self._jacobian[self.columns]
-        jacobian, squares = own * first[..., None], np.zeros((2, *raw.shape[:2], ARGUMENTS, ARGUMENTS))
+        placement = self._jacobian[self.columns]
+        jacobian = placement * first[..., None]
+        squares = np.zeros((2, *raw.shape[:2], ARGUMENTS, ARGUMENTS))
         for square, low in zip(squares, (FISHER, RESIDUAL), strict=True):
             square[..., *_LOWER] = square[..., *_LOWER[::-1]] = raw[..., low : low + len(_LOWER[0])]
         fisher, residual = (jacobian.swapaxes(2, 3) @ squares @ jacobian).sum(axis=2)
-        bent = np.einsum("nca,cap->np", raw[..., :ARGUMENTS] * second, own)
-        score = np.einsum("nca,cap->np", raw[..., :ARGUMENTS] * first, own)
+        bent = np.einsum("nca,cap->np", raw[..., :ARGUMENTS] * second, placement)
+        score = np.einsum("nca,cap->np", raw[..., :ARGUMENTS] * first, placement)
         return Slopes(score, fisher, residual + bent[:, None] * np.eye(len(parameters)))

@@ -38,7 +38,9 @@ def _weights(part: Expression, species: Sequence[str], constants: Mapping[str, f
         return np.outer([1.0, 0.0], np.array(species) == part)
     if isinstance(part, Call):
         first, last = part.arguments[0], part.arguments[-1]
-        numbers = [None if set(names(own)) - set(constants) else fold(own, constants) for own in (first, last)]
+        numbers = [
+            None if set(names(operand)) - set(constants) else fold(operand, constants) for operand in (first, last)
+        ]
         if part.function in ("+", "-") and numbers == [None, None]:
             sign = 1.0 if part.function == "+" else -1.0
             return _weights(first, species, constants) + sign * _weights(last, species, constants)

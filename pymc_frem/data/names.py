@@ -15,22 +15,22 @@ Meanings = Mapping[str, str | float]  # of names: other names, or numbers
 
 def parametric(initial: Iterable[Prior]) -> list[Parametric]:
     """List the first counts that have a parameter, on any path."""
-    priors = (own for prior in initial for own in (prior.priors.values() if isinstance(prior, ByPath) else [prior]))
+    priors = (count for prior in initial for count in (prior.priors.values() if isinstance(prior, ByPath) else [prior]))
     return [prior for prior in priors if isinstance(prior, Parametric)]
 
 
 def _uses(noise: Iterable[Noise | None], initial: Iterable[Prior]) -> Iterator[tuple[str, Noise, bool]]:
     """Yield each name that an argument has, with its noise, and whether that describes a first count."""
     models = [(model, False) for model in noise if model is not None]
-    models += [(own.noise, True) for own in parametric(initial)]
+    models += [(count.noise, True) for count in parametric(initial)]
     for model, at_start in models:
         yield from ((name, model, at_start) for name in model._arguments if isinstance(name, str))
 
 
 def _prior_with(prior: Prior, meanings: Meanings) -> Prior:
     if isinstance(prior, ByPath):
-        distinct = {own: _count_with(own, meanings) for own in set(prior.priors.values())}
-        return ByPath({label: distinct[own] for label, own in prior.priors.items()})
+        distinct = {count: _count_with(count, meanings) for count in set(prior.priors.values())}
+        return ByPath({label: distinct[count] for label, count in prior.priors.items()})
     return _count_with(prior, meanings)
 
 
@@ -40,8 +40,8 @@ def _count_with(prior: Distribution | Parametric, meanings: Meanings) -> Distrib
     [name] = prior.noise._arguments
     if (meaning := meanings.get(str(name), name)) == 0:
         return Distribution.certain(0.0)
-    found = replace(prior, noise=type(prior.noise)(meaning))
-    return found if isinstance(meaning, str) else found.at({})
+    renamed = replace(prior, noise=type(prior.noise)(meaning))
+    return renamed if isinstance(meaning, str) else renamed.at({})
 
 
 def give_meanings(seen: Observations, meanings: Meanings) -> None:

@@ -39,7 +39,7 @@ class Noise:
 
     def _with(self, meanings: Mapping[Any, str | float]) -> "Noise":
         """Return the same noise with its parameters replaced by their meanings: other names, or numbers."""
-        return type(self)(*(meanings.get(own, own) for own in self._arguments))
+        return type(self)(*(meanings.get(argument, argument) for argument in self._arguments))
 
     def _can_give(self, seen: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """Return the mask of the values `seen` that are empty, or possible from one of the `counts`."""
@@ -183,25 +183,25 @@ class Misclassification(Noise):
 
     @property
     def _arguments(self) -> tuple[float | str, ...]:
-        return tuple(chance for own in self.chances.values() for chance in own.values())
+        return tuple(chance for row in self.chances.values() for chance in row.values())
 
     def _with(self, meanings: Mapping[Any, str | float]) -> Noise:
         rows = self.chances.items()
-        return Misclassification({true: {key: meanings.get(x, x) for key, x in own.items()} for true, own in rows})
+        return Misclassification({true: {key: meanings.get(x, x) for key, x in row.items()} for true, row in rows})
 
     def __post_init__(self) -> None:
         given = self.chances
-        if not (isinstance(given, Mapping) and all(isinstance(own, Mapping) for own in given.values())):
+        if not (isinstance(given, Mapping) and all(isinstance(row, Mapping) for row in given.values())):
             raise ModelError("Misclassification takes a dict by true and recorded stage, like {'Well': {'Ill': 0.1}}.")
-        for true, own in given.items():
-            for x in own.values():
+        for true, chances in given.items():
+            for x in chances.values():
                 if not (x.isidentifier() if isinstance(x, str) else isinstance(x, numbers.Real) and 0 <= float(x) <= 1):
                     raise ModelError(
                         f"Misclassification of {true!r} has {x!r}, which is no probability and no parameter's name."
                     )
-            if sum(x for x in own.values() if not isinstance(x, str)) >= 1:
+            if sum(x for x in chances.values() if not isinstance(x, str)) >= 1:
                 raise ModelError(f"The chances that {true!r} is misread must add up to less than 1.")
-        rows = {label_key(true): {label_key(key): x for key, x in own.items()} for true, own in given.items()}
+        rows = {label_key(true): {label_key(key): x for key, x in by_label.items()} for true, by_label in given.items()}
         if sum(map(len, rows.values())) < len(self._arguments):
             raise ModelError("Misclassification names a stage twice.")
         object.__setattr__(self, "chances", rows)

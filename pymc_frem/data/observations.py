@@ -126,13 +126,13 @@ class Observations:
         if (stored := getattr(source, "attrs", {}).get(DESIGN_ATTRIBUTE)) is not None:
             given = {"noise": noise, "initial": initial, "t0": t0, "measure": measure, "stationary": stationary}
             given |= {"weight": weight, "staging": None}
-            given = stored_design(stored) | {key: own for key, own in given.items() if own is not None}
+            given = stored_design(stored) | {key: option for key, option in given.items() if option is not None}
             noise, initial, t0, measure, stationary, weight, staged = given.values()
         if state is not None or staged is not None:
             if measure or stationary:
                 raise DataError("`measure` and `stationary` describe counts, and cannot be combined with `state`.")
             self._staging, columns = _staging(table, staged, state, columns, exact, initial)
-            noise = {self._staging.column if key == state else key: own for key, own in _by_species("noise", noise)}
+            noise = {self._staging.column if key == state else key: model for key, model in _by_species("noise", noise)}
         elif exact is not None and exact is not False:
             raise DataError("`exact` names stages of single individuals, so it needs their column as `state`.")
         self._noise = _checked_noise(noise, self._staging)
@@ -151,7 +151,8 @@ class Observations:
         if not self._clock.times.size:
             raise DataError(f"There are no rows in {table.source}, so there is no interval.")
         self._t0 = None if t0 is None else time_on(self._clock, t0, table.decimal)
-        table, rows = replace(table, stamps=None), np.arange(len(self._clock.times))
+        table = replace(table, stamps=None)
+        rows = np.arange(len(self._clock.times))
         if self._staging is None:
             table, rows = widened(table, time, path, self._clock.times)
         self._table = table
@@ -168,13 +169,14 @@ class Observations:
         gone = set(map(label_text, labels[weightless].tolist()))
         self._initial = {name: without_paths(prior, gone) for name, prior in self._initial.items()}
         if self._staging is not None:
-            starts = {label: own for label, own in self._staging.starts.items() if label not in gone}
+            starts = {label: shares for label, shares in self._staging.starts.items() if label not in gone}
             self._staging = replace(self._staging, starts=starts)
         return table.only(~weightless[paths])
 
     def _sort(self, time: str, path: str | None, rows: np.ndarray) -> None:
         """Put the rows in order of path and time. `rows` are theirs on the clock."""
-        table, times = self._table, self._clock.times[rows]
+        table = self._table
+        times = self._clock.times[rows]
         self._labelled = path is not None
         self._labels, paths = _paths(table, path)
         written = np.argsort(rows)  # a long table's rows were sorted
@@ -191,7 +193,8 @@ class Observations:
         return RecordedDesign(*options)
 
     def __repr__(self) -> str:
-        rows, paths = len(self._rows), len(self._labels)
+        rows = len(self._rows)
+        paths = len(self._labels)
         return (
             f"Observations from {self._table.source}: {rows:,} row{'s' * (rows != 1)} on {paths:,} "
             f"path{'s' * (paths != 1)}, times {self._time.min():.15g} to {self._time.max():.15g}; "
@@ -207,8 +210,8 @@ def _paths(table: Table, column: str | None) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _checked_noise(noise: Any, staging: Staging | None) -> dict[str, Noise]:
-    found = dict(_by_species("noise", noise))
-    for name, model in found.items():
+    checked = dict(_by_species("noise", noise))
+    for name, model in checked.items():
         if not isinstance(model, Noise):
             raise DataError(f"`noise` for {name!r} must be one of {', '.join(KINDS)}.")
         if isinstance(model, Misclassification) != (staging is not None) or (staging and name != staging.column):
@@ -216,7 +219,7 @@ def _checked_noise(noise: Any, staging: Staging | None) -> dict[str, Noise]:
                 f"`noise` gives {name!r} a {type(model).__name__}. Misclassification is the noise of the column "
                 "that `state` names, and data with `state` have no other."
             )
-    return found
+    return checked
 
 
 def _with_time_and_path(
@@ -232,9 +235,11 @@ def _with_time_and_path(
     if time != INDEX:
         table = replace(table, columns={name: cells for name, cells in table.columns.items() if name != INDEX})
     if time is None and stationary:  # snapshots: each row is a path, unless a column says otherwise
-        size, time = len(next(iter(table.columns.values()), ())), "time"
+        size = len(next(iter(table.columns.values()), ()))
+        time = "time"
         numbered = {"path": np.arange(size)} if path is None else {}
-        table, path = replace(table, columns=table.columns | {time: np.zeros(size)} | numbered), path or "path"
+        table = replace(table, columns=table.columns | {time: np.zeros(size)} | numbered)
+        path = path or "path"
     if time is None:
         raise DataError(
             f"In {table.source}, no column is called 'time' or 't'. Name the column of times with "
@@ -249,11 +254,11 @@ def _free_columns(table: Table, columns: Mapping[str, str] | None, roles: list[A
     """Give the table's name for each possible species or covariate. The columns that have `roles` are none."""
     if twice := [name for name in roles if name is not None and roles.count(name) > 1]:
         raise DataError(f"In {table.source}, the column {twice[0]!r} is named for two of time, path, state and weight.")
-    found: dict[str, str] = {}
+    free: dict[str, str] = {}
     for name, meaning in _meanings(table, columns, complete=True).items():
-        if name not in roles and (other := found.setdefault(meaning, name)) != name:
+        if name not in roles and (other := free.setdefault(meaning, name)) != name:
             raise DataError(f"In {table.source}, the columns {other!r} and {name!r} both stand for {meaning!r}.")
-    return found
+    return free
 
 
 def _staging(
@@ -263,12 +268,16 @@ def _staging(
     column = str(_find(table, table.columns, stored.column if stored and state is None else state, ("state",)))
     entries = _by_species("columns", columns)
     cells = set(table.columns[column].tolist()) if any(key in table.columns for key, _ in entries) else set()
-    renamed = {key: own for key, own in entries if key in table.columns and key not in cells and isinstance(own, str)}
-    found = Staging.of(column, {key: own for key, own in entries if key not in renamed}, exact, initial)
+    renamed = {
+        key: meaning
+        for key, meaning in entries
+        if key in table.columns and key not in cells and isinstance(meaning, str)
+    }
+    staging = Staging.of(column, {key: meaning for key, meaning in entries if key not in renamed}, exact, initial)
     if stored is not None:
-        timed = stored.exact if exact is None else found.exact
-        found = Staging(column, stored.labels | found.labels, timed, found.starts or stored.starts)
-    return found, renamed
+        timed = stored.exact if exact is None else staging.exact
+        staging = Staging(column, stored.labels | staging.labels, timed, staging.starts or stored.starts)
+    return staging, renamed
 
 
 def _by_species(option: str, given: Any) -> list[tuple[str, Any]]:
@@ -295,9 +304,9 @@ def _find(table: Table, meanings: Mapping[str, Any], given: object, defaults: tu
     """Find the column that the user named, or else one with a default name."""
     if given is None:
         return find_column(table, meanings, defaults)
-    if (found := find_column(table, {name: name for name in meanings}, [str(given)])) is None:
+    if (column := find_column(table, {name: name for name in meanings}, [str(given)])) is None:
         raise DataError(
             f"`{defaults[0]}` names the column {str(given)[:60]!r}, which {table.source} does not have. "
             f"Its columns are: {listed(meanings)}."
         )
-    return found
+    return column

@@ -27,10 +27,14 @@ def _each_case(series: Series) -> tuple[np.ndarray, np.ndarray]:
 
     A sample would miss a brief step, or a pair of levels that few paths have.
     """
-    parameters, ends = series.parameters, series.ends
-    known, timing = set(parameters.declared.conditions), parameters.timing
-    found = (part for law in parameters.laws for part in parts(law) if part.function in COMPARISONS)
-    if not (tests := list(dict.fromkeys([*timing.switches, *(part for part in found if set(names(part)) <= known)]))):
+    parameters = series.parameters
+    ends = series.ends
+    known = set(parameters.declared.conditions)
+    timing = parameters.timing
+    comparisons = (part for law in parameters.laws for part in parts(law) if part.function in COMPARISONS)
+    if not (
+        tests := list(dict.fromkeys([*timing.switches, *(part for part in comparisons if set(names(part)) <= known)]))
+    ):
         return np.empty(0, int), np.empty(0)
     settings = np.column_stack([series.time[ends - 1], np.diff(series.time)[ends - 1], series.covariates[ends - 1]])
     settings, first = np.unique(settings, axis=0, return_index=True)
@@ -48,17 +52,17 @@ class Probes:
     """Times, covariates and counts from a sample of the intervals. `spread` counts are random, and none is 0."""
 
     def __init__(self, series: Series, *, spread: bool = False) -> None:
-        generator, self.parameters = np.random.default_rng(0), series.parameters
-        ends, declared = series.ends, series.parameters.declared
+        generator = np.random.default_rng(0)
+        self.parameters = series.parameters
+        ends = series.ends
+        declared = series.parameters.declared
         # A rare level or an extreme value must be among the points.
-        rare = [np.unique(own, return_index=True)[1] for own in series.covariates[ends - 1].T]
-        rare = [own if len(own) < _POINTS // 4 else own[[0, -1]] for own in rare]
+        rare = [np.unique(column, return_index=True)[1] for column in series.covariates[ends - 1].T]
+        rare = [examples if len(examples) < _POINTS // 4 else examples[[0, -1]] for examples in rare]
         cases, moments = _each_case(series)
         rows = ends[np.concatenate([np.linspace(0, len(ends) - 1, _POINTS).round().astype(int), *rare, cases])]
-        share, counts = (
-            generator.random(len(rows)),
-            series.guessed_counts()[rows - generator.integers(2, size=len(rows))],
-        )
+        share = generator.random(len(rows))
+        counts = series.guessed_counts()[rows - generator.integers(2, size=len(rows))]
         counts = (counts + 2.0) * np.exp(0.3 * generator.standard_normal(counts.shape)) if spread else counts
         self._points = dict(zip(series.kinetics.species, counts.T, strict=True))
         self._points |= dict(zip(declared.covariates, series.covariates[rows - 1].T, strict=True))
@@ -73,19 +77,21 @@ class Probes:
     def slopes(self, j: int, name: str, numbers: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         """The slope of reaction j's log propensity at each point, NaN where it is off, and whether it is all valid."""
         law = self.parameters.laws[j]
-        size, slope = self._at(law, numbers), self._at(log_derivative(law, name), numbers)
+        size = self._at(law, numbers)
+        slope = self._at(log_derivative(law, name), numbers)
         valid = (((size >= 0) & (size < 1e100)) | ~self._enabled[j]).all(axis=-1)
         return np.where((size > 0) & self._enabled[j] & (np.abs(slope) < 1e100), slope, np.nan), valid
 
     def jacobians(self, numbers: np.ndarray) -> list[np.ndarray]:
         """For each reaction, the slopes (points at which it is on, parameters) in the user's numbers."""
-        given, found = dict(zip(self.parameters.names, numbers, strict=True)), []
+        given = dict(zip(self.parameters.names, numbers, strict=True))
+        by_reaction = []
         for j, reaction in enumerate(self.parameters.reactions):
-            own = np.zeros((self._enabled.shape[1], len(given)))
+            slopes = np.zeros((self._enabled.shape[1], len(given)))
             for name in reaction.parameters:
-                own[:, self.parameters.names.index(name)] = self.slopes(j, name, given)[0]
-            found.append(own[~np.isnan(own).any(axis=1)])
-        return found
+                slopes[:, self.parameters.names.index(name)] = self.slopes(j, name, given)[0]
+            by_reaction.append(slopes[~np.isnan(slopes).any(axis=1)])
+        return by_reaction
 
     def _beside(self, name: str) -> list[float]:
         """The middle of whatever known quantity the parameter is subtracted from, as in `t - onset`."""
@@ -112,13 +118,17 @@ class Probes:
             spread = np.maximum(spread, np.sqrt((off**2).sum(axis=1) / count))
             # A law that is switched off at some points cannot give data there.
             lost = 1.0 - on.sum(axis=1) / max(on.sum(axis=1).max(), 1)
-            size, invalid = np.maximum(size, np.sqrt((slope**2).sum(axis=1) / count)), invalid + ~valid + lost
+            size = np.maximum(size, np.sqrt((slope**2).sum(axis=1) / count))
+            invalid = invalid + ~valid + lost
         return np.where(spread > 1e-9 * size, spread, 0.0), size, invalid
 
     def scaled(self) -> Parameters:
         """Return the parameters with their usual values, and with the levers that scale each whole law."""
-        parameters, size = self.parameters, len(self.parameters)
-        numbers, scale, shift = parameters.outward(np.ones(size)).copy(), np.ones(size), np.zeros(size)
+        parameters = self.parameters
+        size = len(self.parameters)
+        numbers = parameters.outward(np.ones(size)).copy()
+        scale = np.ones(size)
+        shift = np.zeros(size)
         for p in 3 * np.flatnonzero(parameters.is_shape & parameters.in_laws).tolist():
             beside = [x for x in self._beside(parameters.names[p]) if parameters.low[p] < x < parameters.high[p]]
             if parameters.is_real[p]:
@@ -135,13 +145,13 @@ class Probes:
                 cost = np.abs(np.log(np.clip(shaping, 1e-6, 1e6) / _MODERATE)) + _PLAINNESS * np.abs(np.log(_GRID))
                 best = int(np.argmin(1e3 * invalid + np.append(np.zeros(len(beside)), cost)))
             numbers[p] = candidates[best]
-        found = parameters.scaled(numbers, scale)
-        found.levers = np.zeros((len(found.laws), size))
+        scaled = parameters.scaled(numbers, scale)
+        scaled.levers = np.zeros((len(scaled.laws), size))
         for j, slopes in enumerate(self.jacobians(numbers + shift)):
-            if (rates := np.flatnonzero(found.is_rate & slopes.any(axis=0))).size:
-                found.levers[j, rates[0]] = 1.0
+            if (rates := np.flatnonzero(scaled.is_rate & slopes.any(axis=0))).size:
+                scaled.levers[j, rates[0]] = 1.0
             elif slopes.any():
-                slopes = slopes * found.slope(found.usual)
+                slopes = slopes * scaled.slope(scaled.usual)
                 lever = np.linalg.lstsq(slopes, np.ones(len(slopes)), rcond=1e-9)[0]
-                found.levers[j] = lever * np.allclose(slopes @ lever, 1.0, atol=1e-4)
-        return found
+                scaled.levers[j] = lever * np.allclose(slopes @ lever, 1.0, atol=1e-4)
+        return scaled

@@ -37,7 +37,8 @@ def query_time_unit(network: ReactionNetwork, series: Series, *, file_rates: boo
     They are if a law reads the time, or if no parameter sets its speed. A caller that takes the file's values for the
     parameters too asks again with `file_rates`, which covers the other cases.
     """
-    seen, parameters = series.source, series.parameters
+    seen = series.source
+    parameters = series.parameters
     ours = network._time_unit
     theirs = unit_named(seen._clock.unit) or unit_named(seen._time_column.rpartition("_")[2])
     fixed = (series.kinetics.forward.scale != 0) & ~parameters.levers.any(axis=1)
@@ -101,11 +102,13 @@ def _query_skipped_rows(series: Series, column: str, filled: np.ndarray, values:
 
     A report that is merely missing leaves the next one a period and a size like others, and is not asked about.
     """
-    time, rows = series.time, np.arange(len(series.time))
+    time = series.time
+    rows = np.arange(len(series.time))
     head = np.isin(rows, series.heads)
     reports = np.flatnonzero(filled & ~head & (time > np.roll(time, 1)))
     since = np.maximum.accumulate(np.where(filled | head, rows, 0))[reports - 1]
-    period, span = time[reports] - time[reports - 1], time[reports] - time[since]
+    period = time[reports] - time[reports - 1]
+    span = time[reports] - time[since]
     if not (skips := span > period).any():
         return
 
@@ -122,8 +125,8 @@ def _query_skipped_rows(series: Series, column: str, filled: np.ndarray, values:
         suspect = skips
     else:
         suspect &= ~alike(period, float(np.median(period[~skips])))
-    if (found := np.flatnonzero(suspect & skips)).size:
-        row, earlier = reports[found[0]], since[found[0]]
+    if (skipped := np.flatnonzero(suspect & skips)).size:
+        row, earlier = reports[skipped[0]], since[skipped[0]]
         warn(
             f"In {series.source._table.source}, {column!r} at {series.describe(row)} is read as the change since the "
             f"row before, at time {time[row - 1]:.15g}, although that row's cell is empty. Does it count from time "

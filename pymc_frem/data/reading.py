@@ -16,11 +16,13 @@ from pymc_frem.tables.table import listed
 
 def read_values(seen: Observations, kinetics: Kinetics, noise: tuple[Noise | None, ...]) -> np.ndarray:
     """Read the measurements (rows, species), with NaN for none."""
-    table, values = seen._table, np.full((len(seen._rows), len(noise)), np.nan)
+    table = seen._table
+    values = np.full((len(seen._rows), len(noise)), np.nan)
     for s, (name, model) in enumerate(zip(kinetics.species, noise, strict=True)):
         if (column := seen._columns.get(name)) is None:
             continue
-        weights, signed = np.append(kinetics.jumps[:, s], kinetics.restart[s]), kinetics.floor[s] < 0
+        weights = np.append(kinetics.jumps[:, s], kinetics.restart[s])
+        signed = kinetics.floor[s] < 0
         # A sum of fractions can be met exactly only if they are held exactly, and only counts can be thinned.
         if (weights * 1024 % 1).any() if model is None else model._thins and (weights % 1).any():
             raise DataError(f"`measure` for {name!r} has fractions among its weights, so it needs another `noise`.")
@@ -42,7 +44,8 @@ def initial_of(seen: Observations, kinetics: Kinetics, values: np.ndarray) -> di
     initial = {s: seen._initial[name] for s, name in enumerate(kinetics.species) if name in seen._initial}
     if not seen._stationary:
         return initial
-    jumps, rank = kinetics.jumps[:, : kinetics.counted].astype(np.int64), np.linalg.matrix_rank
+    jumps = kinetics.jumps[:, : kinetics.counted].astype(np.int64)
+    rank = np.linalg.matrix_rank
     for s, unit in enumerate(np.eye(kinetics.counted, dtype=np.int64)):
         if (
             s not in initial
@@ -59,7 +62,8 @@ def kinetics_in_use(network: ReactionNetwork, seen: Observations) -> Kinetics:
 
     An empty column of such a species is dropped from `seen`. A hidden species that is needed must have an `initial`.
     """
-    whole, measures = network._kinetics, [measure_on(network, *entry) for entry in seen._measure.items()]
+    whole = network._kinetics
+    measures = [measure_on(network, *entry) for entry in seen._measure.items()]
     if absent := [name for name in seen._measure if name not in seen._columns]:
         raise DataError(
             f"`measure` has {listed(absent)}, but the columns of {seen._table.source} are {listed(seen._columns)}."

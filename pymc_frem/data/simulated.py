@@ -17,12 +17,14 @@ _FEW_PATHS = 2000  # up to so many are drawn in turn, which is the order that se
 
 def _alike(series: Series, values: np.ndarray) -> list[np.ndarray]:
     """Group the paths that share their start, times, covariates and `values`. Each group is rows (paths, times)."""
-    heads, sizes = np.flatnonzero(np.diff(series.path, prepend=-1)), np.bincount(series.path)
-    own = [np.where(series.exact[heads], series.values[heads], -1.0), values[np.arange(len(heads)) % len(values)]]
+    heads = np.flatnonzero(np.diff(series.path, prepend=-1))
+    sizes = np.bincount(series.path)
+    keys = [np.where(series.exact[heads], series.values[heads], -1.0), values[np.arange(len(heads)) % len(values)]]
     for by_path in (prior for prior in series.initial.values() if isinstance(prior, ByPath)):
         number = {prior: k for k, prior in enumerate(dict.fromkeys([None, *by_path.priors.values()]))}
-        own.append(np.array([number[by_path.of(label)] for label in series.labels.tolist()]))
-    starts, groups = np.column_stack(own), []
+        keys.append(np.array([number[by_path.of(label)] for label in series.labels.tolist()]))
+    starts = np.column_stack(keys)
+    groups = []
     for size in np.unique(sizes):
         rows = heads[sizes == size, None] + np.arange(size)
         design = np.hstack([starts[sizes == size], series.time[rows], series.covariates[rows].reshape(len(rows), -1)])
@@ -42,15 +44,21 @@ def codes_anew(series: Series, values: np.ndarray, seed: Seed, max_events: int =
 
 def measure_anew(series: Series, values: np.ndarray, seed: Seed, max_events: int = MAX_EVENTS) -> np.ndarray:
     """Simulate measurements (rows, species) of every count, at the `values` (1 or paths, parameters)."""
-    key, generator, seen = seed.keys(1)[0], seed.child("noise").generator(), np.empty_like(series.values)
-    together, drawn = len(series.labels) > _FEW_PATHS or series.start_varies, 0
+    key = seed.keys(1)[0]
+    generator = seed.child("noise").generator()
+    seen = np.empty_like(series.values)
+    together = len(series.labels) > _FEW_PATHS or series.start_varies
+    drawn = 0
     for rows in _alike(series, values) if together else [rows[None] for rows in series.paths]:
         first = rows[0]
-        own, times = values[series.path[first[0]] % len(values)], series.time[first]
-        starts = series.start(first[0]).draw(own, len(rows), generator)
-        counts = series.propagator(own).observe(series.course(first), starts, times, key, drawn, max_events).counts
+        path_values = values[series.path[first[0]] % len(values)]
+        times = series.time[first]
+        starts = series.start(first[0]).draw(path_values, len(rows), generator)
+        counts = (
+            series.propagator(path_values).observe(series.course(first), starts, times, key, drawn, max_events).counts
+        )
         drawn += len(rows)
-        seen[rows] = np.where(series.exact[rows], counts, series.measurement.draw(own, counts, generator))
+        seen[rows] = np.where(series.exact[rows], counts, series.measurement.draw(path_values, counts, generator))
     return seen
 
 

@@ -16,7 +16,8 @@ def merge_simultaneous(seen: Observations, species: Sequence[str], values: np.nd
     again = np.append(False, (np.diff(seen._path) == 0) & (np.diff(seen._time) == 0))
     if not again.any():
         return ~again
-    head, given = np.flatnonzero(~again)[np.cumsum(~again) - 1], values.copy()
+    head = np.flatnonzero(~again)[np.cumsum(~again) - 1]
+    given = values.copy()
     values[:] = np.nan
     repeats: list[tuple[int, int]] = []
     for s in range(len(species)):
@@ -44,11 +45,11 @@ def last_of_each_time(seen: Observations, covariates: np.ndarray) -> np.ndarray:
     """Give rows that share a time the covariates of the last that has them, which are those that hold afterwards."""
     last = np.append((np.diff(seen._path) != 0) | (np.diff(seen._time) != 0), True)
     moment = np.cumsum(last) - last
-    found = np.full((last.sum(), covariates.shape[1]), np.nan)
+    latest = np.full((last.sum(), covariates.shape[1]), np.nan)
     for k, column in enumerate(covariates.T):
         filled = ~np.isnan(column)
-        found[moment[filled], k] = column[filled]  # of repeated positions, NumPy keeps the last
-    return found[moment]
+        latest[moment[filled], k] = column[filled]  # of repeated positions, NumPy keeps the last
+    return latest[moment]
 
 
 def _when(seen: Observations, row: int) -> str:

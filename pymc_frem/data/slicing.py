@@ -29,11 +29,13 @@ _WORST = 1 / 12  # of the worst pair's part in the error, from which a pair is h
 _ROUNDS = 400  # of halving; a strong pole needs one for each octave
 _MOST_IN_ALL = 1e7  # slices of all intervals together, for the sake of memory
 _AT_ONCE = 2e6  # numbers in the slopes of the laws
-_NARROWEST, _RESOLUTION = 1e-90, 1024  # of a pair that is halved: in time, and in spaces between doubles
+_NARROWEST = 1e-90  # of a pair that is halved: in time
+_RESOLUTION = 1024  # and in spaces between doubles
 _MANY_ARRIVALS = 400  # beyond these, the error allowed in the log-likelihood grows with the data
 _ROUGH_SHARE = 1e-3  # of all firings, that slices may miss before the rates are known
 _TIMING_ERROR = 1e-4  # in the chance of a move by the middle of a pair, where the times of moves are drawn
-_BESIDE_ERRORS, _BESIDE_SLACK = 2.0, 3.0  # standard errors to the points around an estimate, and their looser tolerance
+_BESIDE_ERRORS = 2.0  # standard errors to the points around an estimate
+_BESIDE_SLACK = 3.0  # and their looser tolerance
 _BESIDE_INTERVALS = 2000  # that stand for all at those points
 
 
@@ -109,34 +111,38 @@ class _Slicer:
         return _Pairs.stack([self._measured_block(spans.take(block)) for block in blocks])
 
     def _measured_block(self, spans: Spans) -> _Pairs:
-        kinetics, parameters = self._series.kinetics, self._series.parameters
+        kinetics = self._series.kinetics
+        parameters = self._series.parameters
         intervals = self._intervals.take(spans.owner)
         width = (spans.high - spans.low)[:, None]
         starts = (intervals.start + spans.low)[:, None] + width * np.append(0, np.arange(_FINER)) / _FINER
         lengths = width * np.append(1.0, np.full(_FINER, 1 / _FINER))
-        own = parameters.coefficients(intervals.values, Schedule.of_pairs(starts, lengths, intervals.covariates), 0)
+        in_slices = parameters.coefficients(
+            intervals.values, Schedule.of_pairs(starts, lengths, intervals.covariates), 0
+        )
         states = intervals.counts[:, None]
-        if own.inner.size:
-            g, slope = kinetics.smooth_factors(states.repeat(own.length.shape[1], axis=1), own.inner)
+        if in_slices.inner.size:
+            g, slope = kinetics.smooth_factors(states.repeat(in_slices.length.shape[1], axis=1), in_slices.inner)
         else:
             g, slope = kinetics.smooth_factors(states)
         g, slope = (np.nan_to_num(part, posinf=0.0, neginf=0.0) for part in (g, slope))
-        coefficients = own.value[..., : own.reactions]
+        coefficients = in_slices.value[..., : in_slices.reactions]
         rates = coefficients * np.abs(g)
         speed = np.abs(coefficients[..., None, :] @ (slope * kinetics.jumps)).max(axis=(2, 3))
         speed = speed + 1.0 / intervals.duration[:, None]  # however slow the network is, the time of a firing counts
-        rough = _weighed(rates[:, :2], speed[:, :2], own.length[:, :2])
-        fine = _weighed(rates[:, 2:], speed[:, 2:], own.length[:, 2:])
+        rough = _weighed(rates[:, :2], speed[:, :2], in_slices.length[:, :2])
+        fine = _weighed(rates[:, 2:], speed[:, 2:], in_slices.length[:, 2:])
         return _Pairs(
             firings=fine,
             distortion=rough - fine,
             unseen=self._unseen(intervals, intervals.start + np.array([spans.low, spans.high])),
-            forgetting=(speed * own.length)[:, 2:].sum(axis=1),
-            lopsidedness=np.abs(rates[:, 0] - rates[:, 1]).max(axis=1) * own.length[:, 0] / 8,
+            forgetting=(speed * in_slices.length)[:, 2:].sum(axis=1),
+            lopsidedness=np.abs(rates[:, 0] - rates[:, 1]).max(axis=1) * in_slices.length[:, 0] / 8,
         )
 
     def _unseen(self, intervals: _Intervals, span: np.ndarray) -> np.ndarray:
-        parameters, timing = self._series.parameters, self._series.parameters.timing
+        parameters = self._series.parameters
+        timing = self._series.parameters.timing
         given = dict(zip(parameters.names, parameters.outward(intervals.values).T, strict=True))
         given |= dict(zip(timing.covariates, intervals.covariates.T, strict=True))
         given |= dict(zip(self._series.kinetics.species, intervals.counts.T, strict=True))
@@ -156,18 +162,20 @@ class _Slicer:
 
     def errors(self) -> tuple[float, float, np.ndarray]:
         """Return the shift of an estimate, the error from timed arrivals, and each pair's part in their squares."""
-        pairs, owner, weight = self.pairs, self._spans.owner, self._intervals.weight
+        pairs = self.pairs
+        owner = self._spans.owner
+        weight = self._intervals.weight
         heads = np.flatnonzero(np.diff(owner, prepend=-1))
         memory = self._memory(heads)
         unseen = np.add.reduceat(memory * pairs.unseen[:, None], heads)
         distortion = np.abs(np.add.reduceat(memory * pairs.distortion, heads)) + unseen
         relative = distortion / (np.add.reduceat(memory * pairs.firings, heads) + unseen + 1e-300)
         shift = np.sqrt(weight @ (relative * distortion).max(axis=1).sum(axis=1))
-        own = memory * (np.abs(pairs.distortion) + pairs.unseen[:, None])
-        parts = (own * relative[owner]).max(axis=1).sum(axis=1)
+        remembered = memory * (np.abs(pairs.distortion) + pairs.unseen[:, None])
+        parts = (remembered * relative[owner]).max(axis=1).sum(axis=1)
         summed = weight[owner] @ pairs.distortion[:, 0] @ self._timed
         bias = abs(summed) + weight[owner] @ pairs.unseen @ self._timed
-        parts += bias / self.roominess**2 * (own[:, 0] @ self._timed)
+        parts += bias / self.roominess**2 * (remembered[:, 0] @ self._timed)
         return float(shift), float(bias), parts * weight[owner]
 
     @property
@@ -177,7 +185,8 @@ class _Slicer:
 
     def halve(self, badness: np.ndarray, least: float = 0.0) -> bool:
         """Halve the worst pairs whose `badness` is above `least`, and tell whether any could be."""
-        spans, intervals = self._spans, self._intervals
+        spans = self._spans
+        intervals = self._intervals
         low, high = intervals.start[spans.owner] + np.array([spans.low, spans.high])
         slices = 2 * np.bincount(spans.owner)
         room = slices < min(MOST_SLICES, _MOST_IN_ALL / len(self._series.ends))
@@ -213,7 +222,8 @@ def _needs_slices(series: Series) -> bool:
 
 def _beside(series: Series, values: np.ndarray, covariance: np.ndarray) -> list[np.ndarray]:
     """List the points on either side of `values` in each parameter that shapes the laws' course in time."""
-    parameters, points = series.parameters, []
+    parameters = series.parameters
+    points = []
     for p, name in enumerate(parameters.names):
         if name in parameters.timing.shaping and 0 < covariance[p, p] < np.inf:
             se = np.sqrt(covariance[p, p])

@@ -19,17 +19,20 @@ _MOST_OFFSET = 30.0  # that spreading a start may add to a log value, so that it
 
 def _slopes(data: Series | Transitions, values: np.ndarray) -> np.ndarray:
     """Return the slopes (points, parameters) of the log laws at `values`, over a sample of the intervals."""
-    size, parameters = len(data.ends), data.parameters
+    size = len(data.ends)
+    parameters = data.parameters
     rows = even_sample(size, _SAMPLE)
     if isinstance(data, Series):
-        schedule, counts = data.schedule(data.ends[rows]), data.guessed_counts()[data.ends[rows] - 1]
+        schedule = data.schedule(data.ends[rows])
+        counts = data.guessed_counts()[data.ends[rows] - 1]
     else:
-        schedule, counts = data.schedule.take(rows), data.start[rows]
+        schedule = data.schedule.take(rows)
+        counts = data.start[rows]
     try:
-        own = parameters.coefficients(values, schedule)
+        coefficients = parameters.coefficients(values, schedule)
     except InvalidLaw:
         return np.zeros((1, len(parameters)))
-    firings, slopes = data.kinetics.rough_firings(own, counts[:, None] + 0.5)
+    firings, slopes = data.kinetics.rough_firings(coefficients, counts[:, None] + 0.5)
     return np.nan_to_num(slopes * (firings > 0)[..., None], posinf=0.0, neginf=0.0).reshape(-1, len(parameters))
 
 
@@ -39,16 +42,18 @@ class Centring:
     def __init__(self, data: Series | Transitions) -> None:
         self.parameters = parameters = data.parameters
         unit = np.eye(len(parameters))
-        self._offsets, sizes = 0 * unit, parameters.is_rate | (np.abs(parameters.levers) > 1e-3).any(axis=0)
+        self._offsets = 0 * unit
+        sizes = parameters.is_rate | (np.abs(parameters.levers) > 1e-3).any(axis=0)
         if (shapes := parameters.is_shape & ~sizes).any() and sizes.any():
-            found, beside = (
-                np.linalg.lstsq(own[:, sizes], own[:, shapes], rcond=1e-9)[0]
-                for own in (_slopes(data, parameters.usual * np.exp(shift * shapes)) for shift in (0.0, _BESIDE))
+            offsets, beside = (
+                np.linalg.lstsq(slopes[:, sizes], slopes[:, shapes], rcond=1e-9)[0]
+                for slopes in (_slopes(data, parameters.usual * np.exp(shift * shapes)) for shift in (0.0, _BESIDE))
             )
             # An offset holds far from here only if it is straight in the logs, which that of exp(-alpha * X) is not.
-            straight = np.abs(beside - found) < _BESIDE / 2 * np.abs(found)
-            self._offsets[np.ix_(sizes, shapes)] = found * (straight & (np.abs(found) > _HARMLESS))
-        self.forth, self.back = unit + self._offsets, unit - self._offsets
+            straight = np.abs(beside - offsets) < _BESIDE / 2 * np.abs(offsets)
+            self._offsets[np.ix_(sizes, shapes)] = offsets * (straight & (np.abs(offsets) > _HARMLESS))
+        self.forth = unit + self._offsets
+        self.back = unit - self._offsets
 
     def offset(self, changes: np.ndarray) -> np.ndarray:
         """Return what must be added to `changes` (..., parameters) in the logs for the laws to keep their sizes."""

@@ -67,7 +67,7 @@ def run_chains(run: Run, engine: Engine, settings: Settings) -> None:
         # The first chain that gets anywhere teaches the engine what the later ones and the last pass build on.
         leads = not _places(run)
         if run.ends and (engine.remaining < 0 if leads else engine.spent > work * len(run.starts)):
-            break  # the first chains were so dear that more would starve the last pass
+            break  # the first chains were so costly that more would starve the last pass
         run.iterates.append([])
         end: Optimum | None = None
         try:

@@ -48,7 +48,8 @@ def _bridges(
     transitions: Transitions, values: np.ndarray, settings: Settings, seed: Seed, budget: float
 ) -> tuple[np.ndarray, list[Evaluation], int]:
     """Return the bridges' mean records, the evaluation of those transitions that got none, and the events."""
-    kinetics, coefficients = transitions.kinetics, transitions.coefficients(values)
+    kinetics = transitions.kinetics
+    coefficients = transitions.coefficients(values)
     endpoints = Endpoints(transitions.ends, coefficients)
     plan = plain_plan(endpoints, settings.meeting or 0.5, event_caps(kinetics, endpoints))
     records, events = expect(kinetics, plan, coefficients, settings.paths, settings.cv, seed)
@@ -64,7 +65,9 @@ def em_step(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Take one EM step. Return the next iterate (NaN if some piece has no bridge) and the events simulated."""
     transitions, sequences, centring = pieces
-    records, others, events = np.empty(0), list[Evaluation](), 0
+    records = np.empty(0)
+    others = list[Evaluation]()
+    events = 0
     try:
         if transitions is not None:
             records, others, events = _bridges(transitions, values, settings, seed, budget)
@@ -76,7 +79,7 @@ def em_step(
         if centring.parameters.simple:
             raise
         return values * np.nan, np.array(events)
-    if not all(own.possible for own in others):
+    if not all(other.possible for other in others):
         return values * np.nan, np.array(events)
     return maximise(transitions, centring, values, records, others), np.array(events)
 

@@ -16,13 +16,15 @@ from pymc_frem.estimation.centring import Centring
 from pymc_frem.likelihood.evaluation import Evaluation, inverse_root
 
 _LEAST_FIRINGS = 1e-3  # a rate of exactly 0 could never come back
-_MOST_STEPS, _SMALL_STEP = 30, 1e-6  # of Fisher scoring, and a step in the logs that ends it
+_MOST_STEPS = 30  # of Fisher scoring
+_SMALL_STEP = 1e-6  # and a step in the logs that ends it
 _LONGEST_STEP = 1.0  # in a log parameter
 
 
 def _scoring(fisher: np.ndarray, score: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Return the step of Fisher scoring in the `free` parameters."""
-    root, step = np.sqrt(np.diag(fisher)[free]), np.zeros(len(score))
+    root = np.sqrt(np.diag(fisher)[free])
+    step = np.zeros(len(score))
     whitening = inverse_root(fisher[np.ix_(free, free)] / np.outer(root, root)) / root
     step[free] = whitening.T @ whitening @ score[free]
     return step
@@ -32,7 +34,8 @@ def _of_records(transitions: Transitions | None, values: np.ndarray, records: np
     """Return the score and the information of the transitions' whole paths."""
     if transitions is None:
         return 0.0, 0.0
-    sums, count = transitions.coefficients(values).sums(records), transitions.count
+    sums = transitions.coefficients(values).sums(records)
+    count = transitions.count
     return count @ sums.score, np.diag(count @ sums.complete) + np.tensordot(count, sums.coupling, 1)
 
 
@@ -45,8 +48,8 @@ def maximise(
 ) -> np.ndarray:
     """The `records` were drawn at `values`. Pieces that have none, or only zeros, are in `others`, as slopes."""
     parameters = centring.parameters
-    slope = sum(own.score for own in others) + np.zeros(len(values))
-    bend = sum(np.diag(own.complete) + own.coupling for own in others) + np.zeros((len(values), len(values)))
+    slope = sum(other.score for other in others) + np.zeros(len(values))
+    bend = sum(np.diag(other.complete) + other.coupling for other in others) + np.zeros((len(values), len(values)))
     step = change = np.zeros(len(values))
     for _ in range(_MOST_STEPS if parameters.reweighable else 1):
         try:
@@ -55,16 +58,15 @@ def maximise(
             step = step / 2
             change = change - step
             continue
-        score, fisher = score + slope - bend @ change, fisher + bend
+        score = score + slope - bend @ change
+        fisher = fisher + bend
         predicted = np.diag(fisher)
         if parameters.simple:
             fired = np.maximum(predicted + score, np.minimum(predicted, _LEAST_FIRINGS))
             return values * np.where(predicted > 0, fired / np.maximum(predicted, 1e-300), 1.0)
         # A parameter that is fading out of the laws is left where it can still come back.
-        fading, inward = (
-            predicted <= _LEAST_FIRINGS,
-            np.where(parameters.is_rate, 1.0, np.log(parameters.usual / values)),
-        )
+        fading = predicted <= _LEAST_FIRINGS
+        inward = np.where(parameters.is_rate, 1.0, np.log(parameters.usual / values))
         free = predicted > 0
         while (leaving := fading & ((step := _scoring(fisher, score, free)) * inward < 0)).any():
             free &= ~leaving

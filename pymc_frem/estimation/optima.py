@@ -94,7 +94,7 @@ def _climb_rival(engine: Engine, point: np.ndarray, known: list[Optimum], tolera
         steps.append(step)
         fall = best.loglik - step.loglik
         rise = step.loglik - step.evaluation.value
-        # On a plateau each step gains next to nothing, and makes the next one dearer.
+        # On a plateau each step gains next to nothing, and makes the next one costlier.
         levelled = len(steps) > 1 and abs(step.loglik - steps[-2].loglik) < _LEVEL and rise < _LEVEL
         if levelled and (fall > _LISTED or np.abs(step.step).max() > _LONG_STEP):
             return True

@@ -22,12 +22,13 @@ def _speeds(expression: Expression, name: str) -> set[float]:
 
 def apart(parameters: Parameters, values: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Return the logs of `values` over `others`, with each phase first taken to the nearest turn."""
-    found = np.log(values / others)
+    logs = np.log(values / others)
     for p in np.flatnonzero(parameters.is_shape).tolist():
         speeds = set().union(*(_speeds(law, parameters.names[p]) for law in parameters.laws))
         if len(speeds) == 1 and (speed := speeds.pop()):
-            numbers, near = parameters.outward(values).copy(), parameters.outward(others)
+            numbers = parameters.outward(values).copy()
+            near = parameters.outward(others)
             turns = np.round((numbers[p] - near[p]) * speed / math.tau)
             if turns:
-                found[p] = (numbers[p] - near[p] - turns * math.tau / speed) / parameters.slope(others)[p]
-    return found
+                logs[p] = (numbers[p] - near[p] - turns * math.tau / speed) / parameters.slope(others)[p]
+    return logs

@@ -99,7 +99,8 @@ class Curve(NamedTuple):
 
         The tangent at the nearer of those serves if its slope is known, and otherwise the line through both.
         """
-        places, roots = self.places, self.roots
+        places = self.places
+        roots = self.roots
         is_passed = roots.max() >= root
         outer = int(np.argmax(roots >= root)) if is_passed else len(roots) - 1
         inner = outer - 1

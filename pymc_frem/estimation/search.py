@@ -102,7 +102,8 @@ class Search:
         budget = self._settings.max_events or run.target.budget
         tried: list[np.ndarray] = []
         for _ in range(_RIVAL_ROUNDS):
-            top, engine = run.optimum, run.engine
+            top = run.optimum
+            engine = run.engine
             assert top is not None
             assert engine is not None
             points = self._starts.rivals(top.values)

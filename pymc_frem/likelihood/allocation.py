@@ -50,9 +50,11 @@ def afford(paths: np.ndarray, wanted: np.ndarray, cost: np.ndarray, allowance: f
 
 def allot(latest: Contributions, loads: np.ndarray, remaining: float) -> tuple[np.ndarray, np.ndarray, float]:
     """Return the paths for the next pass, those that the goals need in the end, and the factor by which work grows."""
-    paths, cost = latest.paths.astype(float), latest.work / latest.paths
+    paths = latest.paths.astype(float)
+    cost = latest.work / latest.paths
     size = np.where(latest.found, latest.effective_size, np.inf)
-    wanted, spent = paths_needed(paths, cost, size / LEAST_EFFECTIVE_SIZE, loads), paths @ cost
+    wanted = paths_needed(paths, cost, size / LEAST_EFFECTIVE_SIZE, loads)
+    spent = paths @ cost
     # Errors from small runs are rough, so the way up has steps; but the last step may take all that is left.
     step = _MOST_GROWTH * spent if remaining > _LAST_STEP * _MOST_GROWTH * spent else _LAST_SHARE * remaining
     allotted = np.ceil(afford(paths, wanted, cost, step) - 1e-6)

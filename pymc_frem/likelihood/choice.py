@@ -3,7 +3,7 @@
 The master equation costs in proportion to a piece's states times its events. Paths cost in proportion to the events
 alone, but need more repeats the less the data determine. So each piece is offered to the state engine with an
 allowance: what its paths are predicted to cost. The engine gives back those whose sets outgrow that, then or as the
-rates move. If a piece's paths prove dearer than predicted, it is offered again with a larger allowance.
+rates move. If a piece's paths prove costlier than predicted, it is offered again with a larger allowance.
 
 Before all that, the Gaussian limit takes the pieces for which it is accurate enough. It costs next to nothing.
 """
@@ -67,7 +67,8 @@ class Combined(Engine):
         self.samplers: list[MonteCarlo] = []
         self._sampled = np.zeros(len(problem.count), bool)
         self.limit: GaussianLimit | None = None
-        self._limited, self._latest = Admitted(self._sampled, self._sampled), list[Evaluation]()
+        self._limited = Admitted(self._sampled, self._sampled)
+        self._latest = list[Evaluation]()
         self._offered = False  # pieces have been offered to the state engine since the last evaluation
 
     @property
@@ -97,7 +98,8 @@ class Combined(Engine):
         return ~self._limited.pieces & (True if self.states is None else ~self.states.active)
 
     def _ask_limit(self, costs: Costs, values: np.ndarray) -> None:
-        before, self._limited = self._limited.pieces, self._limited.widened(costs, values, self._rest())
+        before = self._limited.pieces
+        self._limited = self._limited.widened(costs, values, self._rest())
         if (self._limited.pieces & ~before).any():
             self._new_limit()
             if self._by_default:  # which counted the events of these pieces too
@@ -131,14 +133,19 @@ class Combined(Engine):
         self._offered |= bool(again.any())
 
     def _sample_the_rest(self) -> None:
-        sampled, self._offered = self._rest(), False
+        sampled = self._rest()
+        self._offered = False
         if np.array_equal(sampled, self._sampled):
             return
-        rest, before, self._changes = self.problem.only(sampled), self._paths(), self._changes + 1
+        rest = self.problem.only(sampled)
+        before = self._paths()
+        self._changes = self._changes + 1
         seed = self.seed.child("engines", self._changes)
         kinds: Any = (ForwardReverse, rest.transitions, seed), (ParticleFilter, rest.sequences, seed.child("filtered"))
         self.samplers = [
-            kind(part, own, self.budget, self.workers, self.meeting) for kind, part, own in kinds if part is not None
+            kind(part, stream, self.budget, self.workers, self.meeting)
+            for kind, part, stream in kinds
+            if part is not None
         ]
         self._sampled = sampled
         self._set_paths(np.maximum(self._paths(), before)[sampled])
@@ -191,18 +198,17 @@ class Combined(Engine):
             self._offer(allowance, _OFFER_AGAIN)
 
     def _in_order(self, evaluation: Evaluation) -> Contributions:
-        return evaluation.contributions.take(
-            np.argsort(np.argsort(2 * self._sampled + self._limited.pieces, kind="stable"))
-        )
+        by_engine = np.argsort(2 * self._sampled + self._limited.pieces, kind="stable")  # states, the limit, paths
+        return evaluation.contributions.take(np.argsort(by_engine))
 
     def grow(self, evaluation: Evaluation, loads: np.ndarray) -> float:
         if self.exact:
             return 1.0
         rows = np.arange(len(loads))[-self._sampled.sum() :]
-        own = evaluation.contributions.take(rows)
-        paths, needed, growth = allot(own, loads[rows], self.remaining)
+        sampled = evaluation.contributions.take(rows)
+        paths, needed, growth = allot(sampled, loads[rows], self.remaining)
         self._set_paths(paths)
-        self._offer_for(np.minimum(needed, 4 * paths) * own.work / own.paths)
+        self._offer_for(np.minimum(needed, 4 * paths) * sampled.work / sampled.paths)
         return max(growth, 2.0 * self._offered)
 
     def top_up(self, evaluation: Evaluation) -> Evaluation:
@@ -245,12 +251,13 @@ class Combined(Engine):
         return next(filter(None, (engine.trouble(part) for engine, part in _parts(evaluation))), None)
 
     def intervals(self, evaluation: Evaluation) -> ByInterval:
-        found: list[ByInterval] = []
+        by_engine: list[ByInterval] = []
         offset = 0
         for engine, part in _parts(evaluation):
-            own = engine.intervals(part)
-            found, offset = [*found, replace(own, piece=own.piece + offset)], offset + len(part.count)
-        every = ByInterval.stack(found)
+            terms = engine.intervals(part)
+            by_engine = [*by_engine, replace(terms, piece=terms.piece + offset)]
+            offset = offset + len(part.count)
+        every = ByInterval.stack(by_engine)
         return every.take(np.argsort(every.row))
 
     def fork(self, work: float, look: Look = Look.NEARBY) -> Self:

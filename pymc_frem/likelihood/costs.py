@@ -18,8 +18,8 @@ _EVENT = 1.2  # an event of a network with J reactions takes this times J + 2 of
 _PATH = 15.0  # events that starting and joining a pair of half paths is worth
 _SLICE = 8.0  # and each further slice of time
 _EFFICIENCY = 0.15  # the effective bridges that a path usually gives
-_FILTER = 2.0  # how much dearer a step of the particle filter is than a transition
-_COUNTERS = 5.0  # how much dearer states are if changes are measured: all pass the gates, and sets soon go stale
+_FILTER = 2.0  # how much costlier a step of the particle filter is than a transition
+_COUNTERS = 5.0  # how much costlier states are if changes are measured: all pass the gates, and sets soon go stale
 _FAVOUR = 1.5  # for states, which leave no noise and need no luck
 _FREE = 5e8  # the work, about a second and a half, that states may take in all without any comparison
 _SAMPLE = 100  # intervals from which the weakest direction is judged
@@ -44,15 +44,18 @@ def least_state_work(problem: Problem, values: np.ndarray) -> np.ndarray:
     A set is a tube around the bridges, whose variance is a quarter of that of free paths, or less if counts revert.
     """
     ends, firings, _ = typical_firings(problem, values)
-    work, jumps = np.zeros(len(ends)), problem.series.kinetics.jumps
+    work = np.zeros(len(ends))
+    jumps = problem.series.kinetics.jumps
     busy = np.flatnonzero(firings.sum(axis=1) > _FEW_EVENTS)
-    ends, firings = ends[busy], np.minimum(firings[busy], 1e18)
+    ends = ends[busy]
+    firings = np.minimum(firings[busy], 1e18)
     variance = (jumps.T * firings[:, None]) @ jumps / np.where(problem.filtered[busy], 1.5, 4.0)[:, None, None]
     shrink = np.sqrt(np.minimum(1.0, (ends.mean(axis=1) + 1) / (np.diagonal(variance, axis1=1, axis2=2) + 1e-9)))
     sizes, axes = np.linalg.eigh(variance * shrink[:, None] * shrink[:, :, None])
     widths = np.maximum(1.0, _TUBE * np.sqrt(np.abs(sizes)))
     length = np.linalg.norm(np.einsum("us,usk->uk", ends[:, 1] - ends[:, 0], axes) / widths, axis=1)
-    states, events = widths.prod(axis=1) * (1 + length), firings.sum(axis=1)
+    states = widths.prod(axis=1) * (1 + length)
+    events = firings.sum(axis=1)
     # The lesser of a sweep and a dense exponential.
     work[busy] = states * np.minimum(events * (1 + (firings > 0.1).sum(axis=1)), states**2 * np.log2(events))
     return np.bincount(problem.piece, work)
@@ -86,12 +89,14 @@ class Costs:
         """The work of one solution on states that would cost as much as this much `work` of paths."""
         return _FAVOUR * work * _EVENT * (len(self.problem.series.kinetics.lines) + 2) / self._solutions
 
-    def allowance(self, values: np.ndarray, held: float = 1.0) -> np.ndarray:
-        """The work (pieces,) of a solution at which states are as dear as paths, if so much information is `held`."""
-        problem, intervals = self.problem, self.problem.count[self.problem.piece].sum()
+    def allowance(self, values: np.ndarray, observed: float = 1.0) -> np.ndarray:
+        """Return the work (pieces,) at which states cost as much as paths, if so much information is `observed`."""
+        problem = self.problem
+        intervals = self.problem.count[self.problem.piece].sum()
         # The value's error adds up over the intervals. A weak direction magnifies that of the score, and of its slope.
         size = (
-            min(intervals, 400.0) / (4 if self.fitting else 1) + self.fitting * (1 + 0.75 / (intervals * held)) / held
+            min(intervals, 400.0) / (4 if self.fitting else 1)
+            + self.fitting * (1 + 0.75 / (intervals * observed)) / observed
         )
         paths = max(size / self.tolerance**2, 100.0) / _EFFICIENCY
         events = typical_firings(problem, values)[1].sum(axis=1)
@@ -107,7 +112,8 @@ class Costs:
 
     def weakest(self, values: np.ndarray) -> float:
         """The least share of the information in whole paths that the data keep, by the linear noise approximation."""
-        problem, whole = self.problem, sequences_of(self.problem.series, direct=True)
+        problem = self.problem
+        whole = sequences_of(self.problem.series, direct=True)
         assert whole is not None
         sample = whole.sample(_SAMPLE)
         information = LinearNoise(sample).information(np.log(values))[2] * len(whole.rows) / len(sample.rows)

@@ -31,7 +31,7 @@ class Order(IntEnum):
 class Look(Enum):
     """What a fork is for."""
 
-    NEARBY = auto()  # it keeps what is dear to learn, such as sets of states, and adapts it as usual
+    NEARBY = auto()  # it keeps what is costly to learn, such as sets of states, and adapts it as usual
     ROUGH = auto()  # the same, but only the way to an optimum matters, so values may be a fraction of a unit too low
     AFRESH = auto()  # it goes too far for any of that to help
 

@@ -106,7 +106,8 @@ class Contributions(Rows):
     def pooled(self, piece: np.ndarray) -> "Contributions":
         """Combine independent runs. `piece` says which piece each row estimates, and must name them all."""
         order = np.argsort(piece, kind="stable")
-        runs, piece = self.take(order), piece[order]
+        runs = self.take(order)
+        piece = piece[order]
         first = np.flatnonzero(np.diff(piece, prepend=-1))
 
         def total(array: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:

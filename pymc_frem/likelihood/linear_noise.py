@@ -38,17 +38,20 @@ class LinearNoise:
     """A Kalman filter through every sequence, which can be run at any values of the parameters."""
 
     def __init__(self, sequences: Sequences) -> None:
-        series, heads = sequences.series, sequences.heads
-        self.sequences, self.kinetics, self.measurement = sequences, series.kinetics, series.measurement
+        series = sequences.series
+        heads = sequences.heads
+        self.sequences = sequences
+        self.kinetics = series.kinetics
+        self.measurement = series.measurement
         # The mean and variance (pieces, 2, species) of each piece's start, as far as parameters do not enter them.
         self.start = np.zeros((len(heads), 2, len(self.kinetics.species)))
         for s, prior in series.initial.items():
-            own = (
+            priors = (
                 [prior.of(label) for label in series.labels[series.path[heads]].tolist()]
                 if isinstance(prior, ByPath)
                 else [prior]
             )
-            self.start[:, :, s] = [(0.0, 0.0) if one is None else one.moments({}) for one in own]
+            self.start[:, :, s] = [(0.0, 0.0) if one is None else one.moments({}) for one in priors]
         exact = series.exact[heads]
         self.start[:, 0], self.start[:, 1] = (
             np.where(exact, series.values[heads], self.start[:, 0]),
@@ -60,24 +63,29 @@ class LinearNoise:
             self._varying.setdefault(start.varying, []).append(piece)
         self._varying.pop(None, None)
         self._restart = sequences.intervals.restart
-        self._jumps, self._duration, self._seen = (
-            self.kinetics.jumps.astype(float),
-            sequences.intervals.schedule.length.copy(),
-            sequences.intervals.seen,
-        )
+        self._jumps = self.kinetics.jumps.astype(float)
+        self._duration = sequences.intervals.schedule.length.copy()
+        self._seen = sequences.intervals.seen
         self.steps_taken = 0.0  # of the ODE solver, as a measure of work
         self._measurements = int(np.isfinite(self._seen).sum() + np.isfinite(sequences.opening).sum())
 
     def _filter(self, points: np.ndarray, start: np.ndarray, opening: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the innovations and the ODE steps for each of the `points`, and the moments at the last of them."""
-        (steps, species), measurement = self._seen.shape, self.measurement
-        ends, spread = np.empty((steps, 2, species)), np.empty((steps, species, species))
-        innovations, taken = np.ones((len(points), 2, self._measurements)), np.zeros(len(points))
-        data, first = (opening, self._duration, self._seen, ends, spread), self.sequences.first
-        laws, full = (self.kinetics.forward, self._jumps, self._restart, self.kinetics.floor), _with_covariance(start)
+        steps, species = self._seen.shape
+        measurement = self.measurement
+        ends = np.empty((steps, 2, species))
+        spread = np.empty((steps, species, species))
+        innovations = np.ones((len(points), 2, self._measurements))
+        taken = np.zeros(len(points))
+        data = opening, self._duration, self._seen, ends, spread
+        first = self.sequences.first
+        laws = self.kinetics.forward, self._jumps, self._restart, self.kinetics.floor
+        full = _with_covariance(start)
         for k, (point, rates) in enumerate(zip(points, self._rates(points), strict=True)):
             if rates is None:
-                innovations[k], ends[:], spread[:] = np.nan, np.nan, np.nan
+                innovations[k] = np.nan
+                ends[:] = np.nan
+                spread[:] = np.nan
                 continue
             noise = measurement.kinds, measurement.arguments(point)
             taken[k] = kalman(*laws, rates, *noise, first, self._start_at(point, full), *data, innovations[k])
@@ -86,7 +94,8 @@ class LinearNoise:
 
     def _rates(self, points: np.ndarray) -> Iterator[np.ndarray | None]:
         """Yield each point's coefficients, or None where a law is invalid. Points share one reading of the laws."""
-        schedule, parameters = self.sequences.intervals.schedule, self.sequences.series.parameters
+        schedule = self.sequences.intervals.schedule
+        parameters = self.sequences.series.parameters
         steps = len(schedule.length)
         size = 1 if parameters.simple else max(_AT_ONCE // schedule.length.size, 1)
         for some in np.split(points, range(size, len(points), size)):
@@ -110,7 +119,8 @@ class LinearNoise:
                 continue
             mean, variance = first.moments(values)
             for s in (s for s, prior in enumerate(first.priors) if isinstance(prior, Parametric)):
-                start[pieces, 0, s], start[pieces, 1 + s, s] = mean[s], variance[s]
+                start[pieces, 0, s] = mean[s]
+                start[pieces, 1 + s, s] = variance[s]
         return start
 
     def first_means(self, values: np.ndarray) -> np.ndarray:
@@ -119,28 +129,28 @@ class LinearNoise:
 
     def _settled(self, law: Stationary, values: np.ndarray, start: np.ndarray) -> np.ndarray:
         """The mean and covariance long after `start`, reached by ever longer steps."""
-        kinetics, species = self.kinetics, start.shape[2]
-        own = law.parameters.coefficients(values, Schedule.constant(np.ones(1), law.covariates[None]), 0)
-        speeds = kinetics.rough_firings(own.bare(), start[:, :1] + 1.0)[0].ravel()
+        kinetics = self.kinetics
+        species = start.shape[2]
+        coefficients = law.parameters.coefficients(values, Schedule.constant(np.ones(1), law.covariates[None]), 0)
+        speeds = kinetics.rough_firings(coefficients.bare(), start[:, :1] + 1.0)[0].ravel()
         speeds = np.append(speeds[speeds > 0], [] if speeds.any() else [1.0])
         longest = _SETTLED * (1.0 + start[0, 0].max()) / speeds.min()
-        lengths, seen = (
-            np.geomspace(1.0 / speeds.max(), longest, _SETTLING_STEPS),
-            np.full((_SETTLING_STEPS, species), np.nan),
-        )
-        ends, spread = np.empty((len(seen), 2, species)), np.empty((len(seen), species, species))
-        laws, noise = (
-            (kinetics.forward, self._jumps, self._restart, kinetics.floor),
-            (self.measurement.kinds, np.ones((species, 3))),
-        )
+        lengths = np.geomspace(1.0 / speeds.max(), longest, _SETTLING_STEPS)
+        seen = np.full((_SETTLING_STEPS, species), np.nan)
+        ends = np.empty((len(seen), 2, species))
+        spread = np.empty((len(seen), species, species))
+        laws = kinetics.forward, self._jumps, self._restart, kinetics.floor
+        noise = self.measurement.kinds, np.ones((species, 3))
         data = np.array([0, len(seen)]), start, seen[:1], lengths[:, None].copy(), seen, ends, spread, np.empty((2, 0))
-        kalman(*laws, own.value.repeat(len(seen), axis=0), *noise, *data)
+        kalman(*laws, coefficients.value.repeat(len(seen), axis=0), *noise, *data)
         return np.vstack([ends[-1, 1], spread[-1]])
 
     def misfit(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return minus the log-likelihood, and each measurement's miss and variance, at the logs (n, parameters)."""
         innovations, taken, _, _ = self._filter(np.exp(points), self.start, self.sequences.opening)
-        miss, variance, self.steps_taken = innovations[:, 0], innovations[:, 1], self.steps_taken + taken.sum()
+        miss = innovations[:, 0]
+        variance = innovations[:, 1]
+        self.steps_taken = self.steps_taken + taken.sum()
         with np.errstate(all="ignore"):
             loss = 0.5 * (np.log(variance) + miss**2 / variance).sum(axis=1)
         return np.where(np.abs(loss) < BROKEN, loss, BROKEN), miss, variance
@@ -160,7 +170,8 @@ class LinearNoise:
 
     def moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each interval's means at both ends and its end's covariance, or a guess where the filter overflows."""
-        start, opening = self.start.copy(), self.sequences.opening
+        start = self.start.copy()
+        opening = self.sequences.opening
         # A first measurement far in the tail of `initial` is not one that a normal distribution could follow.
         for piece in np.flatnonzero((np.isfinite(opening) & (start[:, 1] > 0)).any(axis=1)).tolist():
             distributions = self.sequences.starts[piece].given_opening(values)[1]
@@ -172,10 +183,8 @@ class LinearNoise:
         broken = ~(np.abs(spread).max(axis=(1, 2)) < 1e30) | ~(ends.max(axis=(1, 2)) < 1e16)
         seen = self._seen
         guess = np.where(np.isnan(seen), self.start[self.sequences.piece, 0], np.maximum(seen, 0.0))[broken]
-        ends[broken], spread[broken] = (
-            guess[:, None],
-            (1.0 + _GUESS_DISPERSION * guess)[:, None] * np.eye(seen.shape[1]),
-        )
+        ends[broken] = guess[:, None]
+        spread[broken] = (1.0 + _GUESS_DISPERSION * guess)[:, None] * np.eye(seen.shape[1])
         return ends, spread
 
     def end_shapes(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
@@ -184,20 +193,24 @@ class LinearNoise:
         Exact measurements are kept, conservation laws fix what they can, and each other species is drawn given those
         before it.
         """
-        seen, piece = self._seen, self.sequences.piece
+        seen = self._seen
+        piece = self.sequences.piece
         steps, d = seen.shape
         role = np.where(np.isnan(seen), 2, self.measurement.kinds != EXACT)  # exact, noisy, hidden
         patterns, which = np.unique(np.hstack([role, self.start[piece, 1] > 0]), axis=0, return_inverse=True)
-        anchor, restart = self.kinetics.restarted(self.start[piece, 0].round()), self.kinetics.restart
+        anchor = self.kinetics.restarted(self.start[piece, 0].round())
+        restart = self.kinetics.restart
         shapes = np.zeros((steps, d, d + 3))
         for k, pattern in enumerate(patterns):
-            rows, order = np.flatnonzero(which.ravel() == k), np.argsort(pattern[:d], kind="stable")
-            moves = np.vstack([self.kinetics.jumps, restart.T[pattern[d:] > 0], np.eye(d)[self.kinetics.counters]])[
-                :, order
-            ]
+            rows = np.flatnonzero(which.ravel() == k)
+            order = np.argsort(pattern[:d], kind="stable")
+            moves = np.vstack([self.kinetics.jumps, restart.T[pattern[d:] > 0], np.eye(d)[self.kinetics.counters]])
+            moves = moves[:, order]
             shape = np.zeros((len(rows), d, d + 3))
-            shape[:, :, 0], centre = order, np.where(role[rows] == 0, seen[rows], mean[rows])[:, order]
-            variance, origin = spread[rows][:, order][:, :, order] + _RIDGE * np.eye(d), anchor[rows][:, order]
+            shape[:, :, 0] = order
+            centre = np.where(role[rows] == 0, seen[rows], mean[rows])[:, order]
+            variance = spread[rows][:, order][:, :, order] + _RIDGE * np.eye(d)
+            origin = anchor[rows][:, order]
             free: list[int] = []
             drawn: list[int] = []
             for s in range(d):

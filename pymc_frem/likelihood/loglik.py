@@ -88,7 +88,8 @@ def loglik(
     import pandas as pd
 
     one_of("method", method, ("auto", "frem", "exact"))
-    tolerance, seed = positive_number("tolerance", tolerance), Seed.from_user(random_seed)
+    tolerance = positive_number("tolerance", tolerance)
+    seed = Seed.from_user(random_seed)
     meeting = None if meeting is None else fraction("meeting", meeting)
     series = bind(network, data)
     parameters = series.parameters
@@ -124,7 +125,8 @@ def loglik(
     unknown = np.where((intervals.logp > -np.inf) | ruled_out, 0.0, np.nan)
     # With a probability of 1, as with a rate of 0, the states that would give the slope are never met.
     sloped = whole & (values > 0) & ~((here.score == 0) & (parameters.outward(values) >= parameters.high))
-    per_unit, names = np.where(sloped, parameters.slope(values), np.nan), list(parameters.names)
+    per_unit = np.where(sloped, parameters.slope(values), np.nan)
+    names = list(parameters.names)
     return LogLikelihood(
         value=here.value if whole or ruled_out else np.nan,
         mcse=np.hypot(here.error(method != "exact"), slicing.error).item() if whole else 0.0 if ruled_out else np.nan,

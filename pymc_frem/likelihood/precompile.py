@@ -59,9 +59,11 @@ def _trivial() -> Series:
 def _compile_paths(simulator: bool) -> None:
     """Compile the simulator, or else the other kernels, by running them on a trivial network."""
     network = ReactionNetwork("X -> 0 @ k")
-    kinetics, own = network._kinetics, network._parameters.coefficients(np.ones(1), Schedule.constant(np.ones(1)))
-    endpoints = Endpoints(np.ones((1, 2, 1)), own)
-    plan, one = plain_plan(endpoints, 0.5, np.ones(1)), np.ones(1, np.int64)
+    kinetics = network._kinetics
+    coefficients = network._parameters.coefficients(np.ones(1), Schedule.constant(np.ones(1)))
+    endpoints = Endpoints(np.ones((1, 2, 1)), coefficients)
+    plan = plain_plan(endpoints, 0.5, np.ones(1))
+    one = np.ones(1, np.int64)
     if simulator:
         draw_bank(kinetics, plan, one, np.ones(1, np.uint64))
         return
@@ -69,7 +71,7 @@ def _compile_paths(simulator: bool) -> None:
     empty = Bank(
         kinetics, plan, one, one, one, np.empty((3, 2)), np.empty(0, np.int32), one, np.zeros((1, 4), np.int64)
     )
-    empty.weigh(own)
+    empty.weigh(coefficients)
 
 
 def compile_on_two_cores(by_paths: bool) -> None:
@@ -79,7 +81,8 @@ def compile_on_two_cores(by_paths: bool) -> None:
     function = _compile_paths if by_paths else _compile_states
     # The garbage collector would search numba's many objects over and over, for a tenth of the time.
     program = f"import gc; gc.disable(); from {__name__} import {function.__name__} as part; part(True)"
-    command, collecting = [sys.executable, "-P", "-c", program], gc.isenabled()
+    command = [sys.executable, "-P", "-c", program]
+    collecting = gc.isenabled()
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
     with suppress(OSError):
         quiet = subprocess.DEVNULL

@@ -37,12 +37,12 @@ def _read(table: Table, column: str, levels: tuple[str, ...]) -> np.ndarray:
             hint = " For a covariate of text, use `with_effects`, or declare its levels."
             raise DataError(f"{problem}{hint * ('is not a number' in str(problem))}") from None
     codes = {plain_text(level): float(k) for k, level in enumerate(levels)}
-    found = np.array(
+    column_values = np.array(
         [codes.get(text, np.nan if text.casefold() in MISSING else -1) for text in texts_of(table, column)]
     )
     fault = f"is not one of the covariate's levels, {listed(levels)}".replace("{", "{{").replace("}", "}}")
-    refuse_cells(table, column, found < 0, "{!r} " + fault)
-    return found
+    refuse_cells(table, column, column_values < 0, "{!r} " + fault)
+    return column_values
 
 
 def read_covariates(
@@ -58,12 +58,12 @@ def read_covariates(
             f"In {table.source}, there is no column for the covariate {listed(lacking)}. Its columns are: "
             f"{listed(table.columns)}. If one is under another name, pass `Observations(..., columns=...)`."
         )
-    found, first = np.empty((len(rows), len(declared.covariates))), np.flatnonzero(np.diff(path, prepend=-1))
+    covariates, first = np.empty((len(rows), len(declared.covariates))), np.flatnonzero(np.diff(path, prepend=-1))
     for k, (name, levels) in enumerate(declared.covariates.items()):
         values = _read(table, columns[name], levels)[rows]
         low, high = (extreme.reduceat(values, first)[path] for extreme in (np.fmin, np.fmax))
-        found[:, k] = np.where(np.isnan(values) & (low == high), low, values)
-    return found
+        covariates[:, k] = np.where(np.isnan(values) & (low == high), low, values)
+    return covariates
 
 
 def refuse_missing(table: Table, column: str, rows: np.ndarray) -> None:
@@ -115,23 +115,23 @@ def courses_of(declared: Declarations, given: Any, t0: float, paths: Any) -> tup
     values, courses = read_covariates(table, columns, declared, path[rows], rows), []
     for name, column in zip(declared.covariates, values.T, strict=True):
         refuse_missing(table, columns[name], rows[np.isnan(column)])
-    for own in np.split(np.arange(size), np.flatnonzero(np.diff(path[rows])) + 1):
-        knots = time[rows[own]]
-        if (clash := np.flatnonzero((np.diff(knots) == 0) & np.diff(values[own], axis=0).any(axis=1))).size:
+    for path_rows in np.split(np.arange(size), np.flatnonzero(np.diff(path[rows])) + 1):
+        knots = time[rows[path_rows]]
+        if (clash := np.flatnonzero((np.diff(knots) == 0) & np.diff(values[path_rows], axis=0).any(axis=1))).size:
             raise DataError(
-                f"In {table.source}, {table.place(rows[own[clash[0] + 1]])}: a time has two sets of values."
+                f"In {table.source}, {table.place(rows[path_rows[clash[0] + 1]])}: a time has two sets of values."
             )
         first = max(0, int(np.searchsorted(knots, t0, "right")) - 1)
-        courses.append(Course(np.append(t0, knots[first + 1 :]), values[own[first:]]))
+        courses.append(Course(np.append(t0, knots[first + 1 :]), values[path_rows[first:]]))
     return courses, labels
 
 
 def with_covariates(
-    found: "xr.Dataset", declared: Declarations, courses: list[Course], labels: np.ndarray | None
+    dataset: "xr.Dataset", declared: Declarations, courses: list[Course], labels: np.ndarray | None
 ) -> "xr.Dataset":
     """Add to simulated counts their covariates and their paths' labels, so that they can be fitted as they are."""
-    times = found["time"].values
-    held = np.array([own.covariates[np.searchsorted(own.knots, times, "right") - 1] for own in courses])
+    times = dataset["time"].values
+    held = np.array([course.covariates[np.searchsorted(course.knots, times, "right") - 1] for course in courses])
     for k, (name, levels) in enumerate(declared.covariates.items()):
-        found[name] = ("path", "time"), shown(np.resize(held[..., k], (found.sizes["path"], len(times))), levels)
-    return found if labels is None else found.assign_coords(path=labels)
+        dataset[name] = ("path", "time"), shown(np.resize(held[..., k], (dataset.sizes["path"], len(times))), levels)
+    return dataset if labels is None else dataset.assign_coords(path=labels)

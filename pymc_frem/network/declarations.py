@@ -83,12 +83,16 @@ class Declarations:
 
     def lines(self) -> list[str]:
         """Write the declarations as text that reads back."""
-        found = [] if self.time is None else [f"time: {self.time}"]
+        lines = [] if self.time is None else [f"time: {self.time}"]
         if self.covariates:
-            levels = {name: json.dumps(own).replace("#", r"\u0023") for name, own in self.covariates.items() if own}
-            found.append("covariates: " + ", ".join(f"{n} {levels[n]}" if n in levels else n for n in self.covariates))
+            levels = {
+                name: json.dumps(level_names).replace("#", r"\u0023")
+                for name, level_names in self.covariates.items()
+                if level_names
+            }
+            lines.append("covariates: " + ", ".join(f"{n} {levels[n]}" if n in levels else n for n in self.covariates))
         ranges = self.ranges | dict.fromkeys(self.positive, POSITIVE)
-        return found + [f"{name} in {range_text(ends)}" for name, ends in ranges.items()]
+        return lines + [f"{name} in {range_text(ends)}" for name, ends in ranges.items()]
 
 
 def range_text(ends: tuple[float, float]) -> str:
@@ -109,11 +113,11 @@ def _end(expression: Expression, constants: Mapping[str, float]) -> float:
 
 def _listed(text: str) -> dict[str, tuple[str, ...]]:
     """Read names between commas, each perhaps with a list of levels."""
-    found, at = {}, 0
+    entries, at = {}, 0
     while True:
         if not (match := _COVARIATE.match(text, at)) or not match[1].isidentifier():
             raise ModelError("a declaration lists names, with commas between them")
-        if match[1] in found:
+        if match[1] in entries:
             raise ModelError(f"{match[1]!r} is listed twice")
         levels, at = list[str](), match.end()
         if text[at : at + 1] == "[":
@@ -121,9 +125,9 @@ def _listed(text: str) -> dict[str, tuple[str, ...]]:
                 levels, at = json.JSONDecoder().raw_decode(text, at)
             except (ValueError, RecursionError):
                 levels = []
-            if not levels or not all(isinstance(own, str) for own in levels) or len(set(levels)) < len(levels):
+            if not levels or not all(isinstance(level, str) for level in levels) or len(set(levels)) < len(levels):
                 raise ModelError('levels are different texts in double quotes, as in `covariates: site ["A", "B"]`')
-        found[match[1]], rest = tuple(levels), text[at:].lstrip()
+        entries[match[1]], rest = tuple(levels), text[at:].lstrip()
         if not rest:
-            return found
+            return entries
         at = len(text) - len(rest) + 1 if rest[0] == "," else len(text)

@@ -24,19 +24,19 @@ _MOST_EFFECTS = 80  # on one rate; their sum must stay within the depth of an ex
 
 
 def _names(given: Any, option: str) -> list[str]:
-    found = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    if not found or not all(isinstance(name, str) for name in found) or len(set(found)) < len(found):
+    chosen = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not chosen or not all(isinstance(name, str) for name in chosen) or len(set(chosen)) < len(chosen):
         raise ModelError(f"`{option}` must be a name, or a list of different names.")
-    return found
+    return chosen
 
 
 def _targets(parameters: Parameters, on: Any) -> list[str]:
     """Return the parameters that get effects."""
     if on is None:
-        if not (rates := [name for name, own in zip(parameters.names, parameters.is_rate, strict=True) if own]):
+        if not (rates := [name for name, is_rate in zip(parameters.names, parameters.is_rate, strict=True) if is_rate]):
             raise ModelError("No parameter multiplies a whole propensity. Say in `on` which ones get the effects.")
         return rates
-    for name in (found := _names(on, "on")):
+    for name in (chosen := _names(on, "on")):
         if name not in parameters.names:
             raise ModelError(f"`on` has {name!r}, which is not one of: {', '.join(parameters.names) or 'none'}.")
         if ends := parameters.declared.ranges.get(name):
@@ -44,7 +44,7 @@ def _targets(parameters: Parameters, on: Any) -> list[str]:
                 f"An effect multiplies a positive parameter, but {name!r} has the range {range_text(ends)}. Write its "
                 "effects into the law yourself."
             )
-    return found
+    return chosen
 
 
 def _word(text: str) -> str:
@@ -142,9 +142,11 @@ def effects(
     levels = declared.covariates | (dict.fromkeys(new, ()) if data is None else _levels(data, new))
     terms: list[tuple[str, Expression]] = []
     for name in names:
-        own = levels.get(name, ())
-        terms += [(f"{name}_{_word(own[k]) or k}", call("==", name, float(k))) for k in range(1, len(own))]
-        terms += [] if own else [(name, name)]
+        its_levels = levels.get(name, ())
+        terms += [
+            (f"{name}_{_word(its_levels[k]) or k}", call("==", name, float(k))) for k in range(1, len(its_levels))
+        ]
+        terms += [] if its_levels else [(name, name)]
     if not 0 < len(terms) <= _MOST_EFFECTS:
         raise ModelError(f"These covariates would give each rate {len(terms):,} effects, not 1 to {_MOST_EFFECTS}.")
     taken |= {*levels, *declared.conditions}

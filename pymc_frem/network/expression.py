@@ -134,19 +134,19 @@ class _Parser:
 
     def close(self, expected: str) -> None:
         """Take the `expected` token, which is a closing bracket, or "" for the end of the text."""
-        found = self.tokens.pop() if self.tokens else ""
-        if found == expected:
+        token = self.tokens.pop() if self.tokens else ""
+        if token == expected:
             return
-        if found in ("", ")"):
+        if token in ("", ")"):
             raise ModelError("the brackets do not match")
-        raise ModelError(f"an operator is missing before {found!r}; write products with *, and decimals with a point")
+        raise ModelError(f"an operator is missing before {token!r}; write products with *, and decimals with a point")
 
     def several(self, nesting: int) -> list[Expression]:
-        found = [self.expression(0, nesting)]
+        expressions = [self.expression(0, nesting)]
         while self.peek() == ",":
             self.tokens.pop()
-            found.append(self.expression(0, nesting))
-        return found
+            expressions.append(self.expression(0, nesting))
+        return expressions
 
     def expression(self, floor: int, nesting: int) -> Expression:
         """Read on for as long as the operators bind more tightly than `floor`."""
@@ -201,9 +201,9 @@ class _Parser:
 def parse(text: str, further: tuple[str, ...] = ()) -> list[Expression]:
     """Return the expressions in `text`, which commas separate. `further` names other functions of one argument."""
     parser = _Parser(text, further)
-    found = parser.several(0)
+    expressions = parser.several(0)
     parser.close("")
-    return found
+    return expressions
 
 
 def names(expression: Expression) -> Iterator[str]:
@@ -282,12 +282,12 @@ def without_factor(expression: Expression, name: str) -> Expression | None:
     free = [name not in names(a) for a in expression.arguments]
     if expression.function in ("+", "-") and not all(free):
         parts = [a if f and _is_zero(a) else p for a, f, p in zip(expression.arguments, free, parts, strict=True)]
-    found = [part for part in parts if part is not None]
-    if expression.function in ("+", "-", "negate") and len(found) == len(parts):
-        return call(expression.function, *found)
-    if expression.function == "*" and found and any(free):
+    factored = [part for part in parts if part is not None]
+    if expression.function in ("+", "-", "negate") and len(factored) == len(parts):
+        return call(expression.function, *factored)
+    if expression.function == "*" and factored and any(free):
         left, right = expression.arguments
-        return product(left, found[0]) if free[0] else product(found[0], right)
+        return product(left, factored[0]) if free[0] else product(factored[0], right)
     if expression.function == "/" and parts[0] is not None and free[1]:
         return call("/", parts[0], expression.arguments[1])
     return None

@@ -155,10 +155,10 @@ class Kinetics:
         self._inner, self._propensities = 0, [(fold(r.propensity, constants), dict(r.reactants)) for r in reactions]
         for law, reaction in zip(self._laws, reactions, strict=True):
             # Each reaction numbers its inner coefficients from 0, and the kernels number them all through.
-            own = {inner_name(k): inner_name(self._inner + k) for k in range(len(reaction.inner))}
-            law.absorb(fold(substitute(reaction.factor, own), constants), dict(reaction.reactants))
+            numbering = {inner_name(k): inner_name(self._inner + k) for k in range(len(reaction.inner))}
+            law.absorb(fold(substitute(reaction.factor, numbering), constants), dict(reaction.reactants))
             law.unknown = [inner_name(self._inner + k) for k in reaction.unknown_inner]
-            self._inner += len(own)
+            self._inner += len(numbering)
             if not math.isfinite(law.scale):
                 raise ModelError(f"The propensity of {reaction.line!r} is not finite.")
         self.factorial = np.array([s < self.counted and self._lost_by_mass_action(s) for s in range(len(species))])
@@ -168,12 +168,12 @@ class Kinetics:
 
     def whole(self, others: Sequence[str]) -> "Kinetics":
         """The same reactions with each whole propensity as its factor, and the `others` as inner coefficients."""
-        found, numbered = copy.copy(self), {name: inner_name(k) for k, name in enumerate(others)}
-        found._laws, found._inner = [_Law() for _ in self.lines], len(others)
-        for law, (propensity, needs) in zip(found._laws, self._propensities, strict=True):
+        whole, numbered = copy.copy(self), {name: inner_name(k) for k, name in enumerate(others)}
+        whole._laws, whole._inner = [_Law() for _ in self.lines], len(others)
+        for law, (propensity, needs) in zip(whole._laws, self._propensities, strict=True):
             law.absorb(substitute(propensity, numbered), needs)
-        found.forward = found._assemble(reverse=False)
-        return found
+        whole.forward = whole._assemble(reverse=False)
+        return whole
 
     def _lost_by_mass_action(self, s: int) -> bool:
         """Tell whether every reaction that takes away n of species s has the factor x (x - 1) ... (x - n + 1)."""

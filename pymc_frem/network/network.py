@@ -128,11 +128,11 @@ class ReactionNetwork:
     def _shortages(self, kinetics: Kinetics) -> Shortages:
         return Shortages(kinetics, self._reactions, self._constants, self._warned)
 
-    def _warn_once(self, found: Sequence[Shortage], ids: Sequence[str] = ()) -> None:
+    def _warn_once(self, shortages: Sequence[Shortage], ids: Sequence[str] = ()) -> None:
         """Warn of the shortages and remember them, which is only allowed while the network is being built."""
-        if found:
-            self.__dict__.update(_warned=frozenset(shortage.reaction for shortage in found))
-            warn(describe(found, self._reactions, ids), UserWarning)
+        if shortages:
+            self.__dict__.update(_warned=frozenset(shortage.reaction for shortage in shortages))
+            warn(describe(shortages, self._reactions, ids), UserWarning)
 
     def _check_data(
         self, kinetics: Kinetics, path: np.ndarray, values: np.ndarray, exact: np.ndarray, initial: Mapping[int, Any]
@@ -146,8 +146,8 @@ class ReactionNetwork:
 
     def _check_states(self, kinetics: Kinetics, starts: np.ndarray, later: np.ndarray) -> None:
         """Warn of what the counts (rows, species of `kinetics`; NaN if unknown) show to be amiss in the model."""
-        if (shortages := self._shortages(kinetics)).suspects and (found := shortages.at(np.vstack([starts, later]))):
-            warn(describe(found, self._reactions), UserWarning)
+        if (shortages := self._shortages(kinetics)).suspects and (short := shortages.at(np.vstack([starts, later]))):
+            warn(describe(short, self._reactions), UserWarning)
         counts = dict.fromkeys(self.species, np.nan) | dict(zip(kinetics.species, starts.T, strict=True))
         for name, (expression, value) in self._settled.items():
             with np.errstate(all="ignore"):
@@ -201,23 +201,23 @@ class ReactionNetwork:
         if combinatorial:
             raise ModelError("`combinatorial` does not apply to SBML, whose laws are whole propensities.")
         names = [estimate] if isinstance(estimate, str) else estimate
-        found = read_sbml(text, names, given_constants({} if constants is None else dict(constants)))
+        model = read_sbml(text, names, given_constants({} if constants is None else dict(constants)))
         network = cls.__new__(cls)
-        network._read([*found.lines, *found.declared.lines()], found.constants, False)
+        network._read([*model.lines, *model.declared.lines()], model.constants, False)
         network.__dict__.update(
-            _defaults=found.defaults,
-            _outputs=found.outputs,
-            _derived=found.derived,
-            _settled=found.settled,
-            _time_unit=found.time_unit,
+            _defaults=model.defaults,
+            _outputs=model.outputs,
+            _derived=model.derived,
+            _settled=model.settled,
+            _time_unit=model.time_unit,
         )
-        for message in found.warnings:
+        for message in model.warnings:
             warn(message, UserWarning)
-        start = np.array([found.defaults.get(name, -1.0) for name in network.species])
+        start = np.array([model.defaults.get(name, -1.0) for name in network.species])
         counted = all(0 <= count <= _limits.COUNT and count.is_integer() for count in start.tolist())
         shortages = network._shortages(network._kinetics)
         network._warn_once(
-            shortages.from_start(start) if counted else shortages.from_any_start(used_up=True), found.ids
+            shortages.from_start(start) if counted else shortages.from_any_start(used_up=True), model.ids
         )
         return network
 
@@ -331,7 +331,7 @@ class ReactionNetwork:
         if like is not None:
             design = {"times": times, "initial": initial, "t0": t0, "covariates": covariates}
             design |= {"state": state, "exact": exact, "noise": noise}
-            if beside := [name for name, own in design.items() if own is not None] + ["paths"] * (paths != 1):
+            if beside := [name for name, option in design.items() if option is not None] + ["paths"] * (paths != 1):
                 raise ValueError(
                     f"`{beside[0]}` cannot be given beside `like`, whose data say what the paths, times, starts and "
                     "covariates are. For another design, pass other `Observations`."
@@ -353,17 +353,17 @@ class ReactionNetwork:
         start = named_values({n: given[n] for n in self.species if n in given}, self.species, "initial", counts=True)
         courses, labels = courses_of(self._declared, covariates, as_number(t0), paths)
         model, paths = (self._kinetics, self._parameters, values, courses), paths if labels is None else len(labels)
-        found = simulate(*model, start, times, paths, t0, random_seed, cores, max_events)
-        found = with_covariates(found, self._declared, courses, labels)
-        some = max(1, _CHECKED_COUNTS // (found.sizes["time"] * len(start)))
-        reached = np.column_stack([found.variables[name].values[:some].ravel() for name in self.species])
+        dataset = simulate(*model, start, times, paths, t0, random_seed, cores, max_events)
+        dataset = with_covariates(dataset, self._declared, courses, labels)
+        some = max(1, _CHECKED_COUNTS // (dataset.sizes["time"] * len(start)))
+        reached = np.column_stack([dataset.variables[name].values[:some].ravel() for name in self.species])
         self._check_states(self._kinetics, start[None], reached)
         known: dict[str, Any] = self._constants | dict(zip(self.parameters, values, strict=True))
-        known |= {name: found[name].values * 1.0 for name in self.species if self._outputs}
-        known |= {} if self._declared.time is None else {self._declared.time: found["time"].values}
+        known |= {name: dataset[name].values * 1.0 for name in self.species if self._outputs}
+        known |= {} if self._declared.time is None else {self._declared.time: dataset["time"].values}
         for name, output in self._outputs.items():
-            found[name] = found[self.species[0]] * 0.0 + evaluate(output, known)
-        return found
+            dataset[name] = dataset[self.species[0]] * 0.0 + evaluate(output, known)
+        return dataset
 
     def with_effects(
         self, covariates: str | Sequence[str], *, on: str | Sequence[str] | None = None, data: Any = None

@@ -16,13 +16,13 @@ def _binding(expression: Expression) -> int:
 
 def _needs_brackets(parent: Call) -> list[bool]:
     """Tell for each of an operator's arguments whether it needs brackets."""
-    own = BINDING[parent.function]
+    parent_binding = BINDING[parent.function]
     inner = [_binding(a) for a in parent.arguments]
     if parent.function == "negate" or parent.function in COMPARISONS:
-        return [binding <= own for binding in inner]
+        return [binding <= parent_binding for binding in inner]
     if parent.function == "^":
-        return [inner[0] <= own, inner[1] < own]
-    return [inner[0] < own, inner[1] <= own]
+        return [inner[0] <= parent_binding, inner[1] < parent_binding]
+    return [inner[0] < parent_binding, inner[1] <= parent_binding]
 
 
 def as_text(expression: Expression) -> str:

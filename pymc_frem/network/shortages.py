@@ -69,26 +69,26 @@ class Shortages:
         made = (np.delete(kinetics.jumps[:, s], j) > 0).any()
         stuck = not made and not (counts >= kinetics.reactants[j, s]).any()
         short = counts < (kinetics.reactants[j, s] if stuck else 1)
-        if short.any() and (found := counts[short & self._positive(law, states)]).size:
-            yield Shortage(j, kinetics.species[s], int(found[0]))
+        if short.any() and (short_counts := counts[short & self._positive(law, states)]).size:
+            yield Shortage(j, kinetics.species[s], int(short_counts[0]))
 
     def at(self, states: np.ndarray) -> list[Shortage]:
         """Find the shortages at these states (n, species), in which NaN is an unknown count."""
-        return [found for suspect in self.suspects for found in self._among(*suspect, states)]
+        return [shortage for suspect in self.suspects for shortage in self._among(*suspect, states)]
 
     def from_any_start(self, *, used_up: bool) -> list[Shortage]:
         """Find the shortages of reactants that can fall to 0, whatever the other counts are.
 
         Unless `used_up` is set, only reactants that the reaction gives back count: it could fire without them.
         """
-        found = []
+        shortages = []
         for j, s, law in self.suspects:
             if (self.kinetics.jumps[:, s] < 0).any() and (used_up or self.kinetics.jumps[j, s] >= 0):
                 states = np.maximum(self.kinetics.reactants[j], [[1.0], [_MANY]])
                 states[:, s] = 0.0
                 if all(self._positive(law, state[None]).item() for state in states):
-                    found.append(Shortage(j, self.kinetics.species[s], 0))
-        return found
+                    shortages.append(Shortage(j, self.kinetics.species[s], 0))
+        return shortages
 
     def from_start(self, start: np.ndarray) -> list[Shortage]:
         """Find the shortages on a random tour from `start`, which keeps every total that the network conserves."""
@@ -100,12 +100,12 @@ class Shortages:
                 break
             fired = int(generator.choice(able))
             tour.append(tour[-1] + jumps[fired] * np.ceil(self._firings(fired, tour[-1][None]) * generator.random()))
-        states, found = np.array(tour), list[Shortage]()
+        states, shortages = np.array(tour), list[Shortage]()
         for j, s, law in self.suspects:
             drains = sorted(np.flatnonzero(jumps[:, s] < 0).tolist(), key=lambda i: i != j)[:_DRAINS]
             drained = [states + self._firings(i, states)[:, None] * jumps[i] for i in drains]
-            found += self._among(j, s, law, np.vstack([states, *drained]))
-        return found
+            shortages += self._among(j, s, law, np.vstack([states, *drained]))
+        return shortages
 
     def _firings(self, j: int, states: np.ndarray) -> np.ndarray:
         """Return how often reaction j can fire in a row from each state."""
@@ -114,15 +114,15 @@ class Shortages:
         return np.where((spare >= 0).all(axis=1), most, 0.0)
 
 
-def describe(found: Sequence[Shortage], reactions: Sequence[Reaction], ids: Sequence[str] = ()) -> str:
+def describe(shortages: Sequence[Shortage], reactions: Sequence[Reaction], ids: Sequence[str] = ()) -> str:
     """Word the warning. `ids` names the reactions of an SBML file."""
     places = [
         f"{f'{ids[j]!r} ({reactions[j].equation})' if ids else repr(reactions[j].line)} is positive at {name} = {held}"
-        for j, name, held in found[:_SHOWN]
+        for j, name, held in shortages[:_SHOWN]
     ]
-    more = f" ({len(found) - _SHOWN} more are like it)" if len(found) > _SHOWN else ""
-    name = found[0].species
-    need = dict(reactions[found[0].reaction].reactants)[name]
+    more = f" ({len(shortages) - _SHOWN} more are like it)" if len(shortages) > _SHOWN else ""
+    name = shortages[0].species
+    need = dict(reactions[shortages[0].reaction].reactants)[name]
     way = (
         'set boundaryCondition="true" on a species that is an endless source, or make the part that needs no '
         f"{name} a reaction without that reactant"

@@ -61,13 +61,13 @@ class Path:
 
 def apart_from(names: Sequence[str], dims: Sequence[str]) -> list[str]:
     """Add underscores to any of the `names` that is one of the `dims`, since a Dataset cannot hold both."""
-    found = list(names)
+    renamed = list(names)
     for k, name in enumerate(names):
         if name in dims:
-            while name in dims or name in found:
+            while name in dims or name in renamed:
                 name += "_"
-            found[k] = name
-    return found
+            renamed[k] = name
+    return renamed
 
 
 def _grid(times: Iterable[float]) -> np.ndarray:
@@ -99,9 +99,15 @@ class Bridges:
 
         `rows` are the path and the time of each of the data's rows, and `means` the exact ones there, if known.
         """
-        self._rows, self._means = rows, means
-        self.species, self.draws = kinetics.species, starts.shape[1]
-        self._jumps, self._labels, self._spans, self._starts, self._sizes = kinetics.jumps, labels, spans, starts, sizes
+        self._rows = rows
+        self._means = means
+        self.species = kinetics.species
+        self.draws = starts.shape[1]
+        self._jumps = kinetics.jumps
+        self._labels = labels
+        self._spans = spans
+        self._starts = starts
+        self._sizes = sizes
         self._events = events.take(np.argsort(events.owner, kind="stable"))
         self._first = np.searchsorted(self._events.owner, np.arange(len(labels) * self.draws + 1))
 
@@ -130,12 +136,15 @@ class Bridges:
 
     def bands(self, times: Iterable[float], prob: float = 0.95) -> "xr.Dataset":
         """Return each species' median and central interval over the draws, with dims (band, path, time)."""
-        tail, grid = (1.0 - fraction("prob", prob)) / 2, _grid(times)
+        tail = (1.0 - fraction("prob", prob)) / 2
+        grid = _grid(times)
         if self._starts[0].size * grid.size > _limits.SIMULATED_VALUES:
             raise ValueError(f"This grid would hold more than the limit of {_limits.SIMULATED_VALUES:,} values.")
-        found = [np.quantile(self._counts(k, grid), [tail, 0.5, 1.0 - tail], axis=0) for k in range(len(self._labels))]
+        quantiles = [
+            np.quantile(self._counts(k, grid), [tail, 0.5, 1.0 - tail], axis=0) for k in range(len(self._labels))
+        ]
         band = "band_" if "band" in self.species else "band"
-        return self._dataset(np.stack(found, axis=1), grid, band, ["lower", "median", "upper"])
+        return self._dataset(np.stack(quantiles, axis=1), grid, band, ["lower", "median", "upper"])
 
     def at_rows(self) -> "pd.DataFrame":
         """Return each species' mean count at each time of each path, indexed by path and time.
@@ -144,23 +153,25 @@ class Bridges:
         """
         import pandas as pd
 
-        (path, time), means = self._rows, self._means
+        path, time = self._rows
+        means = self._means
         if means is None:
             times = np.split(time, np.flatnonzero(np.diff(path)) + 1)
-            means = np.concatenate([self._counts(k, own).mean(axis=0) for k, own in enumerate(times)])
+            means = np.concatenate([self._counts(k, grid).mean(axis=0) for k, grid in enumerate(times)])
         last = np.append((np.diff(path) != 0) | (np.diff(time) != 0), True)
         index = pd.MultiIndex.from_arrays([self._labels[path[last]], time[last]], names=["path", "time"])
         return pd.DataFrame(means[last], index, list(self.species))
 
     def _counts(self, k: int, grid: np.ndarray) -> np.ndarray:
         """Return the counts (draws, times, species) of one path."""
-        own, order = slice(self._first[k * self.draws], self._first[(k + 1) * self.draws]), np.argsort(grid)
-        found = np.zeros((self.draws, len(grid) + 1, len(self.species)))
-        found[:, 0] = self._starts[k]
-        places = self._events.owner[own] - k * self.draws, np.searchsorted(grid[order], self._events.time[own])
-        np.add.at(found, places, self._jumps[self._events.reaction[own]].astype(float))
+        events = slice(self._first[k * self.draws], self._first[(k + 1) * self.draws])
+        order = np.argsort(grid)
+        counts = np.zeros((self.draws, len(grid) + 1, len(self.species)))
+        counts[:, 0] = self._starts[k]
+        places = self._events.owner[events] - k * self.draws, np.searchsorted(grid[order], self._events.time[events])
+        np.add.at(counts, places, self._jumps[self._events.reaction[events]].astype(float))
         inside = (grid >= self._spans[k, 0]) & (grid <= self._spans[k, 1])
-        return np.where(inside[:, None], found.cumsum(axis=1)[:, np.argsort(order)], np.nan)
+        return np.where(inside[:, None], counts.cumsum(axis=1)[:, np.argsort(order)], np.nan)
 
     def _dataset(self, values: np.ndarray, grid: np.ndarray, dim: str, coords: Any) -> "xr.Dataset":
         import xarray as xr
@@ -188,8 +199,8 @@ class Bridges:
         return labels.index(path)
 
     def _path(self, k: int, draw: int) -> Path:
-        own = slice(*self._first[k * self.draws + draw :][:2])
-        reactions = self._events.reaction[own].copy()
+        events = slice(*self._first[k * self.draws + draw :][:2])
+        reactions = self._events.reaction[events].copy()
         states = np.vstack([self._starts[k, draw].astype(np.int64), self._jumps[reactions]]).cumsum(axis=0)
-        times = np.append(self._spans[k, 0], self._events.time[own])
+        times = np.append(self._spans[k, 0], self._events.time[events])
         return Path(self.species, times, states, reactions, float(self._spans[k, 1]))

@@ -28,18 +28,20 @@ class Expected(NamedTuple):
 
 def expected(series: Series, values: np.ndarray) -> Expected:
     panel = panel_of(series)
-    own = Filter(series, values, panel.timed[panel.moves[1]])
-    parts = -(-_PARTS // own.length.shape[1]) if panel.timed.any() else 1
-    short = own.across(1 / parts)
-    state = np.roll(own.forward(own.steps(np.linalg.matrix_power(short, parts))), 1, axis=0)
-    origin, hazard = state.argmax(axis=1), np.empty((len(state), own.length.shape[1] * parts))
+    stage_filter = Filter(series, values, panel.timed[panel.moves[1]])
+    parts = -(-_PARTS // stage_filter.length.shape[1]) if panel.timed.any() else 1
+    short = stage_filter.across(1 / parts)
+    state = np.roll(stage_filter.forward(stage_filter.steps(np.linalg.matrix_power(short, parts))), 1, axis=0)
+    origin = state.argmax(axis=1)
+    hazard = np.empty((len(state), stage_filter.length.shape[1] * parts))
     for k in range(hazard.shape[1]):
         state = np.einsum("ri,rik->rk", state, short[:, k // parts])
         left = state.sum(axis=1)
-        state, hazard[:, k] = state / left[:, None], -np.log(left)
+        state = state / left[:, None]
+        hazard[:, k] = -np.log(left)
     hazard[hazard < _ROUNDING] = 0.0
-    state = np.einsum("ri,rik->rk", state, own.entering) * (panel.timed | ~panel.arrival[:, None])
-    chances = state @ own.chances[: state.shape[1]].T
+    state = np.einsum("ri,rik->rk", state, stage_filter.entering) * (panel.timed | ~panel.arrival[:, None])
+    chances = state @ stage_filter.chances[: state.shape[1]].T
     logp = np.log((chances * panel.members[panel.code]).sum(axis=1) + 1e-300) - hazard.sum(axis=1)
     return Expected(origin, hazard, chances / chances.sum(axis=1, keepdims=True), logp)
 
@@ -48,6 +50,6 @@ def slopes(series: Series, values: np.ndarray, here: Expected) -> list[np.ndarra
     """Return the derivatives of `hazard`, `chances` and `logp` in the logs of the values, along a last axis."""
     beside = [expected(series, values * np.exp(-_DIFFERENCE_STEP * step))[1:] for step in np.eye(len(values))]
     return [
-        (own[..., None] - np.stack(moved, axis=-1)) / _DIFFERENCE_STEP
-        for own, *moved in zip(here[1:], *beside, strict=True)
+        (at_values[..., None] - np.stack(moved, axis=-1)) / _DIFFERENCE_STEP
+        for at_values, *moved in zip(here[1:], *beside, strict=True)
     ]

@@ -38,11 +38,13 @@ def _filtered(sequences: Sequences, values: np.ndarray, draws: int, seed: Seed) 
     """Yield the cloud before each step of the sequences."""
     likelihood = ParticleFilter(sequences, seed, Budget(budget_for(sequences.series)))
     likelihood.aim(values)
-    filter_pass, plan = FilterPass(likelihood.aimed, derivatives=True), likelihood.aimed.plan(likelihood.style)
+    filter_pass = FilterPass(likelihood.aimed, derivatives=True)
+    plan = likelihood.aimed.plan(likelihood.style)
     sizes = np.clip(_SURPLUS * likelihood.least[sequences.piece] * likelihood.share, 2 * draws, MOST_PARTICLES).astype(
         int
     )
-    keys, report = seed.child("steps").keys(len(sizes)), np.zeros(4)
+    keys = seed.child("steps").keys(len(sizes))
+    report = np.zeros(4)
     for piece in range(len(sequences)):
         steps = sequences.steps(piece)
         cloud = filter_pass.begin(piece, int(sizes[steps[0]]), seed.child("begin", piece))[1]
@@ -88,22 +90,25 @@ def _hidden(
 
 def predictions(series: Series, values: np.ndarray, draws: int, seed: Seed) -> Iterator[Prediction]:
     """Yield a prediction for each interval, in order."""
-    measurement, known = series.measurement, series.known
+    measurement = series.measurement
+    known = series.known
     intervals = Intervals.ending_in(series, series.ends)
     every = intervals.coefficients(values)
     propagator = series.propagator(values)
     generator = seed.child(1).generator()
     hidden = _hidden(series, values, draws, seed.child(0), generator)
     for k, (row, key) in enumerate(zip(series.ends.tolist(), seed.keys(len(series.ends)), strict=True)):
-        starts, score = np.tile(series.values[row - 1], (draws, 1)), np.zeros((draws, len(values)))
+        starts = np.tile(series.values[row - 1], (draws, 1))
+        score = np.zeros((draws, len(values)))
         if not (known[row] and known[row - 1]):
             starts, score = next(hidden)
-        states, own = intervals.entered(k, starts).T.copy(), every.take(np.array([k]))
-        record = propagator.cross(own, states, key, _MOST_EVENTS)
+        states = intervals.entered(k, starts).T.copy()
+        coefficients = every.take(np.array([k]))
+        record = propagator.cross(coefficients, states, key, _MOST_EVENTS)
         if record[-1].min() == -np.inf:
             raise ModelError(f"At these rates the network can explode before {series.describe(row)}.")
         seen = np.where(np.isnan(series.values[row]), np.nan, measurement.draw(values, states.T, generator))
-        score += record[:-1].T @ own.loading[0]
+        score += record[:-1].T @ coefficients.loading[0]
         if measurement.columns.size:
             score += measurement.slopes(values, measurement.raw_slopes(values, seen, states.T, np.ones(draws))).score
         yield Prediction(row, seen, score)

@@ -27,16 +27,18 @@ def choose_within(
     order = order[np.argsort(group[order], kind="stable")]
     group, weight = group[order], weight[order]
     reached = np.concatenate([[0.0], np.cumsum(weight / np.bincount(group, weight)[group])])
-    first, stop = np.searchsorted(group, wanted, "left"), np.searchsorted(group, wanted, "right")
+    first = np.searchsorted(group, wanted, "left")
+    stop = np.searchsorted(group, wanted, "right")
     target = reached[first] + generator.random(len(wanted)) * (reached[stop] - reached[first])
     return order[np.clip(np.searchsorted(reached, target, "right") - 1, first, stop - 1)]
 
 
-def choose_pairs(bank: Bank, own: Coefficients, draws: int, generator: np.random.Generator) -> np.ndarray:
+def choose_pairs(bank: Bank, coefficients: Coefficients, draws: int, generator: np.random.Generator) -> np.ndarray:
     """Draw rows (2, draws) of a one-interval bank: a forward half by its share, then a partner from its cell."""
     split, cells = bank.bounds[0, 1], bank.bounds[0, 3]
-    share, mass = np.empty(len(bank.cell)), np.empty(cells)
-    join.shares(bank.cell, split, cells, log_weights(bank.record[:, : len(share)], own), share, mass)
+    share = np.empty(len(bank.cell))
+    mass = np.empty(cells)
+    join.shares(bank.cell, split, cells, log_weights(bank.record[:, : len(share)], coefficients), share, mass)
     ahead = generator.choice(split, draws, p=share[:split] / share[:split].sum())
     return np.stack([ahead, split + choose_within(bank.cell[split:], share[split:], bank.cell[ahead], generator)])
 
@@ -47,18 +49,23 @@ def replay(kinetics: Kinetics, plan: Plan, key: np.uint64, numbers: np.ndarray, 
     `ends` (2, draws or 1, species) are the states from which the halves set out.
     """
     if plan.counted[0]:
-        bridges, streams = counted_bridges(kinetics, plan), numbers[0].astype(np.int64)
+        bridges = counted_bridges(kinetics, plan)
+        streams = numbers[0].astype(np.int64)
         spare = np.empty((record_rows(kinetics, plan), len(streams))), 0, streams.copy()
         journal = np.empty((bridges.draw(0, key, streams, *spare)[1], 3))
         bridges.draw(0, key, streams, *spare, journal)
         return journal
-    (ahead, segments, balanced), length, found = plan.layout[0], plan.length[0], [np.empty((0, 3))]
+    ahead, segments, balanced = plan.layout[0]
+    length = plan.length[0]
+    journals = [np.empty((0, 3))]
     for side, moves in enumerate((kinetics.forward, kinetics.balanced if balanced else kinetics.reverse)):
-        streams, clock = numbers[side].astype(np.int64), length.sum() * side
+        streams = numbers[side].astype(np.int64)
+        clock = length.sum() * side
         states = np.array(np.broadcast_to(ends[side], (len(streams), ends.shape[-1])).T, order="C")
         record = np.zeros((record_rows(kinetics, plan), len(streams)))
         for k in range(ahead, segments) if side else range(ahead):
-            inner, rows = plan.inner[0, plan.slices[0, k]], record[2 * kinetics.channels * plan.slices[0, k] :]
+            inner = plan.inner[0, plan.slices[0, k]]
+            rows = record[2 * kinetics.channels * plan.slices[0, k] :]
             segment = (
                 kinetics.forward._replace(inner=inner),
                 moves._replace(inner=inner),
@@ -72,31 +79,35 @@ def replay(kinetics: Kinetics, plan: Plan, key: np.uint64, numbers: np.ndarray, 
                 (advance(*segment, plan.most[0], states.copy(), rows.copy(), 0, NO_JOURNAL, halt_flag()), 3)
             )
             advance(*segment, plan.most[0], states, rows, 0, journal, halt_flag())
-            found.append(journal * [1, -1 if side else 1, 1] + [0, clock, 0])
+            journals.append(journal * [1, -1 if side else 1, 1] + [0, clock, 0])
             clock += -length[k] if side else length[k]
-    return np.concatenate(found)
+    return np.concatenate(journals)
 
 
 def plain_halves(
-    kinetics: Kinetics, ends: np.ndarray, own: Coefficients, paths: int, pairs: int, seed: Seed
+    kinetics: Kinetics, ends: np.ndarray, coefficients: Coefficients, paths: int, pairs: int, seed: Seed
 ) -> list[list[tuple[np.ndarray, np.ndarray]]]:
     """Draw half paths for a picture: `paths` as they come, then `pairs` that meet.
 
     Returns a list for each direction, with each half's corners (times, states).
     """
-    endpoints, duration = Endpoints(ends[None], own), own.duration[0]
+    endpoints = Endpoints(ends[None], coefficients)
+    duration = coefficients.duration[0]
     plan = plain_plan(endpoints, 0.5, event_caps(kinetics, endpoints))
-    key, numbers = seed.keys(1), np.tile(np.arange(paths), (2, 1))
+    key = seed.keys(1)
+    numbers = np.tile(np.arange(paths), (2, 1))
     bank = draw_bank(kinetics, plan, np.minimum(largest_block(kinetics, plan), _PICTURE_PATHS), key)
     if len(bank.cell):
-        numbers = np.hstack([numbers, bank.number[choose_pairs(bank, own, pairs, seed.generator())]])
-    events, halves = replay(kinetics, plan, key[0], numbers, ends[:, None]), []
+        numbers = np.hstack([numbers, bank.number[choose_pairs(bank, coefficients, pairs, seed.generator())]])
+    events = replay(kinetics, plan, key[0], numbers, ends[:, None])
+    halves = []
     for side, sign in enumerate((1, -1)):
-        own = events[sign * (events[:, 1] - duration / 2) < 0]
-        own, found = own[np.argsort(sign * own[:, 1], kind="stable")], []
+        half = events[sign * (events[:, 1] - duration / 2) < 0]
+        half = half[np.argsort(sign * half[:, 1], kind="stable")]
+        lines = []
         for pair in range(numbers.shape[1]):
-            _, times, reactions = own[own[:, 0] == pair].T
+            _, times, reactions = half[half[:, 0] == pair].T
             states = np.vstack([ends[side], sign * kinetics.jumps[reactions.astype(int)]]).cumsum(axis=0)
-            found.append((np.r_[side * duration, times.repeat(2), duration / 2], states.repeat(2, axis=0)))
-        halves.append(found)
+            lines.append((np.r_[side * duration, times.repeat(2), duration / 2], states.repeat(2, axis=0)))
+        halves.append(lines)
     return halves

@@ -64,7 +64,7 @@ def _pooled(pools: list[_Candidates]) -> tuple[np.ndarray, float]:
 
 
 def _bridge(
-    kinetics: Kinetics, plan: Plan, own: Coefficients, paths: float, reserve: float, draws: int, seed: Seed
+    kinetics: Kinetics, plan: Plan, coefficients: Coefficients, paths: float, reserve: float, draws: int, seed: Seed
 ) -> tuple[np.ndarray, float] | None:
     """Draw bridges of a one-interval plan. Return their events and the effective size behind them.
 
@@ -78,20 +78,21 @@ def _bridge(
         if block >= blocks and pools and _pooled(pools)[1] >= _LEAST_SURPLUS * draws:
             break
         bank = draw_bank(kinetics, plan, np.array([np.ceil(paths / blocks)]), np.array([key]), keep=False)
-        contributions = bank.weigh(own, curvature=False)
+        contributions = bank.weigh(coefficients, curvature=False)
         if contributions.found[0]:
-            rows = choose_pairs(bank, own, draws, generator)
+            rows = choose_pairs(bank, coefficients, draws, generator)
             pools.append(_Candidates(key, contributions.logp[0], contributions.concentration[0], bank.number[rows]))
     if not pools:
         return None
     weight, size = _pooled(pools)
-    source, found = generator.choice(len(pools), draws, p=weight), []
+    source = generator.choice(len(pools), draws, p=weight)
+    journals = []
     for k, pool in enumerate(pools):
         if (chosen := np.flatnonzero(source == k)).size:
             events = replay(kinetics, plan, pool.key, pool.numbers[:, chosen], plan.ends[0][:, None])
             events[:, 0] = chosen[events[:, 0].astype(int)]
-            found.append(events)
-    return np.concatenate(found), size
+            journals.append(events)
+    return np.concatenate(journals), size
 
 
 @dataclass(frozen=True)
@@ -121,18 +122,16 @@ def _through_transitions(
     transitions: Transitions, values: np.ndarray, draws: int, budget: float, seed: Seed, workers: Workers
 ) -> list[_Drawn]:
     """Draw bridges for each interval between known states."""
-    likelihood, kinetics = (
-        ForwardReverse(transitions, seed.child("pilot"), Budget(budget), workers),
-        transitions.kinetics,
-    )
+    likelihood = ForwardReverse(transitions, seed.child("pilot"), Budget(budget), workers)
+    kinetics = transitions.kinetics
     here = _checked(likelihood, values, draws)
     wanted = max(_SURPLUS * draws, _LEAST_SIZE) * here.contributions.paths / here.contributions.effective_size
     afforded = budget / (here.count * wanted @ likelihood.cost)
     paths = np.maximum(here.contributions.paths, wanted * min(1.0, afforded))
     reserve = np.clip(afforded, 1, _MOST_RESERVE)
-    own = transitions.coefficients(values, 0).bare()
+    coefficients = transitions.coefficients(values, 0).bare()
     tasks = [
-        (kinetics, likelihood.plan.take(u), own.take(u), paths[u[0]], reserve, draws, seed.child(i))
+        (kinetics, likelihood.plan.take(u), coefficients.take(u), paths[u[0]], reserve, draws, seed.child(i))
         for i, u in enumerate(transitions.of_interval[:, None])
     ]
     drawn = []
@@ -184,13 +183,15 @@ def sample_bridges(
     If each path is one individual, the draws are exact and independent, and `at_rows()` gives the chance of each true
     stage at each row. A path with a weight is drawn as one of those that it stands for.
     """
-    draws, seed, series = whole_number("draws", draws), Seed.from_user(random_seed), bind(network, data)
+    draws = whole_number("draws", draws)
+    seed = Seed.from_user(random_seed)
+    series = bind(network, data)
     given = named_values({} if rates is None else rates, series.parameters.names, "rates")
     budget = None if max_events is None else positive_number("max_events", max_events)
-    found = bridges_through(network, series, series.parameters.inward(given, "rates"), draws, seed, budget, cores)
-    if not found.species:
+    bridges = bridges_through(network, series, series.parameters.inward(given, "rates"), draws, seed, budget, cores)
+    if not bridges.species:
         raise DataError("These data hold only changes, so no count can be drawn. Give a first count in `initial`.")
-    return found
+    return bridges
 
 
 def bridges_through(
@@ -209,10 +210,8 @@ def bridges_through(
         if not isinstance(series, StageSeries):
             pose(series)  # which refuses a move that the network cannot make
         return stage_bridges(series, values, draws, seed)
-    problem, options = (
-        pose(sliced(series, values, _SLICING_ERROR), merge=False),
-        (draws, budget or budget_for(series), seed),
-    )
+    problem = pose(sliced(series, values, _SLICING_ERROR), merge=False)
+    options = draws, budget or budget_for(series), seed
     direct, filtered = [], []
     with Workers(cores) as workers:
         if problem.transitions is not None:
@@ -227,9 +226,12 @@ def _assemble(network: ReactionNetwork, series: Series, intervals: list[_Drawn],
     """Join the intervals' draws into whole paths."""
     first = np.flatnonzero(np.diff(series.path, prepend=-1))
     starts = np.repeat(np.nan_to_num(series.values[first, None]), draws, axis=1)
-    parts, sizes = [], np.full(len(first), np.inf)
+    parts = []
+    sizes = np.full(len(first), np.inf)
     for row, drawn in zip(series.ends, intervals, strict=True):
-        (draw, time, reaction), path, (start, end) = drawn.events.T, series.path[row], series.time[row - 1 : row + 1]
+        draw, time, reaction = drawn.events.T
+        path = series.path[row]
+        start, end = series.time[row - 1 : row + 1]
         # Rounding must not carry an event across an observation.
         times = np.clip(start + time, np.nextafter(start, end), end)
         events = Events(path * draws + draw.astype(np.int64), times, reaction.astype(np.int32))
@@ -245,9 +247,9 @@ def _assemble(network: ReactionNetwork, series: Series, intervals: list[_Drawn],
     # A product that the likelihood left out follows from the events, if its start is given.
     columns = dict(zip(series.kinetics.species, np.moveaxis(starts, -1, 0), strict=True))
     for name, distribution in series.source._initial.items():
-        own = [distribution.of(label) for label in series.labels.tolist()]
-        if name not in columns and all(isinstance(one, Distribution) and len(one.counts) == 1 for one in own):
-            columns[name] = np.array([[one.mean] * draws for one in own if one is not None])
+        priors = [distribution.of(label) for label in series.labels.tolist()]
+        if name not in columns and all(isinstance(one, Distribution) and len(one.counts) == 1 for one in priors):
+            columns[name] = np.array([[one.mean] * draws for one in priors if one is not None])
     species = [name for name in network.species if name in columns]
     spans = np.column_stack([series.time[first], series.time[np.append(first[1:], 0) - 1]])
     starts = np.stack([columns[name] for name in species], axis=-1) if species else starts[..., :0]

@@ -19,9 +19,12 @@ def trace_back(
     proposals: Proposals, plan: Plan, piece: int, sizes: np.ndarray, draws: int, seed: Seed
 ) -> tuple[list[np.ndarray], np.ndarray, float] | None:
     """Return each step's events (see `replay`), the draws' first states and their effective size, or None if lost."""
-    filter_pass, generator = FilterPass(proposals, derivatives=False), seed.child("choice").generator()
-    steps, report = filter_pass.sequences.steps(piece), np.zeros(4)
-    jobs, concentration = list(zip(steps, sizes.tolist(), seed.keys(len(steps)), strict=True)), 0.0
+    filter_pass = FilterPass(proposals, derivatives=False)
+    generator = seed.child("choice").generator()
+    steps = filter_pass.sequences.steps(piece)
+    report = np.zeros(4)
+    jobs = list(zip(steps, sizes.tolist(), seed.keys(len(steps)), strict=True))
+    concentration = 0.0
     clouds = [filter_pass.begin(piece, jobs[0][1], seed)[1]]
     for k, size, key in jobs:
         stop_if_abandoned()
@@ -29,19 +32,24 @@ def trace_back(
         if report[0] == -np.inf:
             return None
         concentration = max(concentration, report[1])
-    cell, events = generator.choice(len(clouds[-1].chance), draws, p=clouds[-1].chance), []
+    cell = generator.choice(len(clouds[-1].chance), draws, p=clouds[-1].chance)
+    events = []
     for (k, size, key), before, after in reversed(list(zip(jobs, clouds, clouds[1:], strict=False))):
         stop_if_abandoned()
         origin, middle, weight = filter_pass.step(plan, k, before, size, key, report)[1]  # again, to spare the memory
-        behind, met = np.zeros(draws, int), cell
+        behind = np.zeros(draws, int)
+        met = cell
         if not plan.shooting[k]:
             ahead_of = np.bincount(np.maximum(middle[0], 0), weight[0])[middle[1]]
             behind = choose_within(origin[1], weight[1] * ahead_of, cell, generator)
             met = middle[1, behind]
         ahead = choose_within(middle[0], weight[0], met, generator)
-        ends, cell = after.states[cell], origin[0, ahead]
-        kinetics, starts = proposals.linear_noise.kinetics, filter_pass.intervals.entered(k, before.states[cell])
-        step_plan, numbers = plan.take(np.array([k])), np.stack([ahead, behind])
+        ends = after.states[cell]
+        cell = origin[0, ahead]
+        kinetics = proposals.linear_noise.kinetics
+        starts = filter_pass.intervals.entered(k, before.states[cell])
+        step_plan = plan.take(np.array([k]))
+        numbers = np.stack([ahead, behind])
         events.append(replay(kinetics, step_plan, key, numbers, np.stack([starts, ends])))
     # The errors of neighbouring steps add up for as long as the filter remembers.
     return events[::-1], clouds[0].states[cell], 1.0 / (concentration * min(len(steps), _MEMORY))

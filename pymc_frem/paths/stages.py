@@ -24,7 +24,9 @@ class Filter:
     """The matrices that carry each path from row to row, at `values` (parameters,), with no `barred` move between."""
 
     def __init__(self, series: Series, values: np.ndarray, barred: np.ndarray) -> None:
-        self.series, self.panel, self._barred = series, panel_of(series), barred
+        self.series = series
+        self.panel = panel_of(series)
+        self._barred = barred
         self.rates, self.length = hazards(series, values[None])
         self.chances = self.panel.chances(series.parameters, values[None])[0]
         self._from, self._to = np.eye(len(self.panel.timed))[self.panel.moves]
@@ -43,18 +45,19 @@ class Filter:
 
     def across(self, share: float = 1.0) -> np.ndarray:
         """Return the chances (rows, slices, from, to) over a `share` of each slice. Nothing is subtracted."""
-        eye, top = np.eye(self._from.shape[1]), self.leaving.max(axis=2, keepdims=True)
+        eye = np.eye(self._from.shape[1])
+        top = self.leaving.max(axis=2, keepdims=True)
         doublings = np.ceil(np.log2(np.maximum(top[..., 0] * self.length * share / _STEP, 1.0)))
         step = (self.length * share / 2.0**doublings)[..., None, None]
         ticks = (self._matrix(self.rates * ~self._barred) + (top - self.leaving)[..., None] * eye) * step
-        found = np.broadcast_to(eye, ticks.shape)
+        chances = np.broadcast_to(eye, ticks.shape)
         for k in range(_TERMS + len(eye) - 1, 0, -1):  # the furthest stage is first reached by a late term
-            found = eye + ticks @ found / k
-        found = found * np.exp(-top[..., None] * step)
+            chances = eye + ticks @ chances / k
+        chances = chances * np.exp(-top[..., None] * step)
         for k in range(int(doublings.max())):
-            own = found[doublings > k]
-            found[doublings > k] = own @ own
-        return found
+            half = chances[doublings > k]
+            chances[doublings > k] = half @ half
+        return chances
 
     @cached_property
     def slices(self) -> np.ndarray:
@@ -67,52 +70,55 @@ class Filter:
 
     def steps(self, slices: np.ndarray) -> np.ndarray:
         """Join the matrices of the `slices` to one for each row, with any arrival and the chance of its label."""
-        found = self.entering * self.chances[self.panel.code][:, None]
+        matrices = self.entering * self.chances[self.panel.code][:, None]
         for s in reversed(range(slices.shape[1])):
-            found = slices[:, s] @ found
-        return found
+            matrices = slices[:, s] @ matrices
+        return matrices
 
     def forward(self, steps: np.ndarray) -> np.ndarray:
         """Return the chances (rows, stages) at each row, given the rows up to it."""
-        series, found = self.series, self.panel.first[self.series.path].astype(float)
-        carry(steps, np.diff(series.path, prepend=-1) > 0, found)
-        if (lost := np.isnan(found[:, 0])).any():
+        series = self.series
+        chances = self.panel.first[self.series.path].astype(float)
+        carry(steps, np.diff(series.path, prepend=-1) > 0, chances)
+        if (lost := np.isnan(chances[:, 0])).any():
             raise DataError(f"These rates cannot give the measurement at {series.describe(int(lost.argmax()))}.")
-        return found
+        return chances
 
     def backward(self, steps: np.ndarray) -> np.ndarray:
         """Return, in proportion, the chance of a path's later rows from each stage (rows, stages)."""
-        found, turned = np.ones(steps.shape[:2]), np.roll(steps[::-1], 1, axis=0).swapaxes(1, 2)
-        carry(np.ascontiguousarray(turned), np.diff(self.series.path[::-1], prepend=-1) != 0, found)
-        return found[::-1]
+        later = np.ones(steps.shape[:2])
+        turned = np.roll(steps[::-1], 1, axis=0).swapaxes(1, 2)
+        carry(np.ascontiguousarray(turned), np.diff(self.series.path[::-1], prepend=-1) != 0, later)
+        return later[::-1]
 
 
 def _draw(series: Series, values: np.ndarray, draws: int, seed: Seed, room: float) -> tuple[np.ndarray, ...]:
     """Return the stages' chances at each row, the draws' first stages, and the journal of their events."""
     panel = panel_of(series)
-    own = Filter(series, values, panel.barred)
-    steps = own.steps(own.slices)
-    chances, ahead = own.forward(steps), own.backward(steps)
+    stage_filter = Filter(series, values, panel.barred)
+    steps = stage_filter.steps(stage_filter.slices)
+    chances = stage_filter.forward(steps)
+    ahead = stage_filter.backward(steps)
     chances *= ahead
     chances /= chances.sum(axis=1, keepdims=True)
-    ticks = own.leaving.max(axis=2) * own.length
+    ticks = stage_filter.leaving.max(axis=2) * stage_filter.length
     if ticks.sum() * draws > _MOST_TICKS * room or ticks.max() > _MOST_IN_A_SLICE:
         raise ValueError(
-            f"Some stage is left at the rate {own.leaving.max():.3g}, which is too fast for so many `draws` of whole "
-            "paths. Check the rates and their time unit."
+            f"Some stage is left at the rate {stage_filter.leaving.max():.3g}, which is too fast for so many "
+            "`draws` of whole paths. Check the rates and their time unit."
         )
-    ahead = ahead * own.chances[panel.code]
-    later = np.empty((*own.length.shape, ahead.shape[1], 1))
-    later[:, -1] = own.entering @ ahead[..., None]
+    ahead = ahead * stage_filter.chances[panel.code]
+    later = np.empty((*stage_filter.length.shape, ahead.shape[1], 1))
+    later[:, -1] = stage_filter.entering @ ahead[..., None]
     for s in range(later.shape[1] - 1, 0, -1):
-        later[:, s - 1] = own.slices[:, s] @ later[:, s]
+        later[:, s - 1] = stage_filter.slices[:, s] @ later[:, s]
     starts = choose(chances[series.heads, None], seed.child("start").generator().random((len(series.heads), draws)))
-    arriving = np.ascontiguousarray(own.arriving * ahead[:, panel.moves[1]])
+    arriving = np.ascontiguousarray(stage_filter.arriving * ahead[:, panel.moves[1]])
     model = (
         panel.moves,
         panel.barred,
-        own.rates,
-        own.length,
+        stage_filter.rates,
+        stage_filter.length,
         later[..., 0].copy(),
         arriving,
         series.path.astype(np.int64),
@@ -129,14 +135,16 @@ def stage_bridges(series: Series, values: np.ndarray, draws: int, seed: Seed) ->
     """Draw independent whole paths of each individual, given all of its rows."""
     if len(series.labels) * draws > _limits.BRIDGE_EVENTS:
         raise ValueError(f"So many `draws` would make more than the limit of {_limits.BRIDGE_EVENTS:,} paths.")
-    chances, starts, events = [], [], []
+    chances = []
+    starts = []
+    events = []
     for paths, part in blocks(finely_sliced(series, values)):
-        own, first, journal = _draw(part, values, draws, seed.child(paths[0]), len(part.time) / len(series.time))
+        smoothed, first, journal = _draw(part, values, draws, seed.child(paths[0]), len(part.time) / len(series.time))
         row, reaction, draw = (journal[:, k].astype(np.int64) for k in (0, 2, 3))
         owner = paths[part.path[row]] * draws + draw
         events.append(Events(owner, event_times(part, row, journal[:, 1]), reaction.astype(np.int32)))
-        chances.append(own)
-        starts.append(np.eye(own.shape[1], dtype=np.int8)[first])
+        chances.append(smoothed)
+        starts.append(np.eye(smoothed.shape[1], dtype=np.int8)[first])
     spans = np.column_stack([series.time[series.heads], series.time[last_rows(series)]])
     drawn = np.concatenate(starts), Events.stack(events), np.full(len(spans), np.inf)
     return Bridges(series.kinetics, series.labels, spans, *drawn, (series.path, series.time), np.concatenate(chances))

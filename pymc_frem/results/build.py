@@ -90,11 +90,13 @@ def around(values: np.ndarray, log_covariance: np.ndarray, real: np.ndarray, dra
     centring = np.eye(len(values))
     slopes = np.linalg.lstsq(log_covariance[np.ix_(real, real)], log_covariance[np.ix_(real, ~real)], rcond=1e-14)[0]
     centring[np.ix_(~real, real)] = -slopes.T
-    covariance, generator = centring @ log_covariance @ centring.T, seed.generator()
+    covariance = centring @ log_covariance @ centring.T
+    generator = seed.generator()
     variances, axes = np.linalg.eigh(covariance)
     root = axes * np.sqrt(np.maximum(variances, 0.0)) @ axes.T
     power = 1 - 1 / np.diag(covariance)[~real].max(initial=1.0)
-    shifts, outside = np.empty((draws, len(values))), np.arange(draws)
+    shifts = np.empty((draws, len(values)))
+    outside = np.arange(draws)
     for _ in range(_REDRAWS):
         shifts[outside] = generator.standard_normal((len(outside), len(values))) @ root
         if not (outside := outside[(power * shifts[outside][:, ~real] <= -1).any(axis=1)]).size:
@@ -120,7 +122,10 @@ def fit_group(fit: Finished) -> "xr.Dataset":
     """Make the group `fit`: the estimates and their errors on the user's scale, and the log-likelihood."""
     import xarray as xr
 
-    names, run, report, parameters = fit.names, fit.run, fit.report, fit.unknowns
+    names = fit.names
+    run = fit.run
+    report = fit.report
+    parameters = fit.unknowns
     slope = parameters.slope(report.reached)
     loglik = np.nan if report.intervals is None else report.intervals.logp.sum()
     columns = {
@@ -157,7 +162,8 @@ def _intervals_group(series: Series, steps: ByInterval) -> "xr.Dataset":
         "cut_off": steps.cut_off,
         "engine": steps.engine,
     }
-    variables, rows = {key: ("interval", column) for key, column in columns.items()}, series.ends
+    variables = {key: ("interval", column) for key, column in columns.items()}
+    rows = series.ends
     coords = {
         "interval": np.arange(len(rows)),
         "path": ("interval", series.labels[series.path[rows]]),
@@ -185,7 +191,9 @@ def search_groups(fit: Finished) -> Groups:
     """Make the groups `em_trace` and `starts`, and `optima` if there are several."""
     import xarray as xr
 
-    names, run, outward = fit.names, fit.run, fit.unknowns.outward
+    names = fit.names
+    run = fit.run
+    outward = fit.unknowns.outward
     starts = {"seed": run.seeds, "phase_one": run.starts, "end": run.end_points}
     groups = {
         "em_trace": _by_draw(names, outward(run.trace)),

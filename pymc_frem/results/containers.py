@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 # In a PyMC result: each draw's Monte Carlo error, after the SRN's name; and the pseudo-marginal estimate.
-ERROR_SUFFIX, ESTIMATE_STAT = "_loglik_mcse", "loglik_estimate"
+ERROR_SUFFIX = "_loglik_mcse"
+ESTIMATE_STAT = "loglik_estimate"
 # An exact value has no Monte Carlo error. Its entry is this negligible number times the share of the solver's reach
 # that the draw used, or inf beyond it. A plain 0 would not tell how near the edge was, and a constant has no R-hat.
 FULL_LOAD = 1e-12
@@ -54,7 +55,7 @@ def wrap(groups: Mapping[str, "xr.Dataset"], attrs: Mapping[str, Any]) -> Any:
     """Put the groups into the installed ArviZ's own result type."""
     import xarray as xr
 
-    groups = {name: _storable(own) for name, own in groups.items()}
+    groups = {name: _storable(dataset) for name, dataset in groups.items()}
     if is_old_arviz():
         return load_arviz().InferenceData(attrs=dict(attrs), **groups)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
@@ -67,9 +68,9 @@ def as_netcdf(result: Any, without: str = "") -> bytes:
     content = io.BytesIO()
     xr.Dataset(attrs=result.attrs).to_netcdf(content, engine="h5netcdf")
     for name in (name for name in result if name != without):
-        own = group(result, name)
-        assert own is not None
-        own.to_netcdf(content, mode="a", group=name, engine="h5netcdf")
+        dataset = group(result, name)
+        assert dataset is not None
+        dataset.to_netcdf(content, mode="a", group=name, engine="h5netcdf")
     return content.getvalue()
 
 
@@ -79,5 +80,5 @@ def group(result: Any, name: str) -> "xr.Dataset | None":
         raise TypeError(f"Expected the result of a fit or of pm.sample, not {type(result).__name__}.")
     if name not in result:
         return None
-    found = result[name]
-    return found.to_dataset() if hasattr(found, "to_dataset") else found
+    node = result[name]
+    return node.to_dataset() if hasattr(node, "to_dataset") else node

@@ -61,7 +61,8 @@ def _values(
     network: ReactionNetwork, series: Series, rates: Mapping[str, float] | None, estimates: dict[str, float]
 ) -> np.ndarray:
     """`rates` go before a fit's estimates, and those before the values of an SBML file."""
-    names, rates = series.parameters.names, {} if rates is None else rates
+    names = series.parameters.names
+    rates = {} if rates is None else rates
     check_names(rates, names, "rates", complete=False)
     given = estimates | dict(rates)
     given = network._with_defaults({name: given[name] for name in network.parameters if name in given}, None) | given
@@ -82,7 +83,7 @@ def simulate_like(
 def _empty_table(network: ReactionNetwork, times: np.ndarray, paths: int, t0: float, covariates: Any) -> dict[str, Any]:
     """Lay out a row for each path at its start, at the `times`, and wherever its covariates change before their end."""
     courses, labels = courses_of(network._declared, covariates, t0, paths)
-    owner = np.arange(len(courses)).repeat([len(own.knots) for own in courses])
+    owner = np.arange(len(courses)).repeat([len(course.knots) for course in courses])
     knots, held = (np.concatenate(parts) for parts in zip(*courses, strict=True))
     # Complex numbers sort by their real part first.
     changes = owner + 1j * knots
@@ -110,7 +111,10 @@ def simulate_stages(
     """Draw a table of individuals. `recording` holds the options of `Observations` that describe its stages."""
     import pandas as pd
 
-    state, noise, t0, paths = recording["state"], recording["noise"], as_number(t0), whole_number("paths", paths)
+    state = recording["state"]
+    noise = recording["noise"]
+    t0 = as_number(t0)
+    paths = whole_number("paths", paths)
     asked = np.unique(times_from(t0, times, paths * len(network.species)))
     table = _empty_table(network, asked, paths, t0, covariates)
     if not isinstance(state, str) or state in (*table, "row", ""):

@@ -37,10 +37,12 @@ from pymc_frem.results.containers import ERROR_LIMIT, ERROR_SUFFIX, TIE_BREAK
 
 MOST_VALUES = 3_000_000  # draws times terms, beyond which a fit has no such group
 _GOAL, _NOISY_GOAL = 0.05, 0.25  # the surrogate's error, from exact values and from Monte Carlo ones
-_POINT_ERROR, _LOSS = 0.4, 1e-2  # the error of such a value, and what the sets of states may lose
+_POINT_ERROR = 0.4  # the error of such a value
+_LOSS = 1e-2  # and what the sets of states may lose
 _ROUNDS, _MOST_PARAMETERS = 4, 30  # of a surrogate
 _SOLVED_FROM = 0.25  # the surrogate's error from which an exact engine is asked itself
-_FEW_SOLVES, _WORK = 20, 2e8  # so many draws may always be solved for, and more within this work
+_FEW_SOLVES = 20  # so many draws may always be solved for
+_WORK = 2e8  # and more within this work
 _LEAST_WORK = 1e6  # that any solution counts as
 _JITTER, _FLAT = 0.01, 1e-9  # shares of the narrowest and of the widest spread of the draws
 _SHARE_LIMIT = 0.01  # of the draws; fewer doubtful ones hardly move an estimate of `elpd`
@@ -100,7 +102,8 @@ class Pointwise:
         return np.unique(self.series.path[self.series.ends] % self.rates.shape[1])
 
     def _engine(self, terms: Terms, workers: Workers) -> Engine:
-        problem, seed = terms.problem, self.seed.child("paths")
+        problem = terms.problem
+        seed = self.seed.child("paths")
         if self.series.individuals is not None:
             return Stages(problem, workers)
         if terms.rows > 1 and not self.by_states and problem.transitions is not None:
@@ -111,7 +114,8 @@ class Pointwise:
 
     def _surrogate(self, refinement: Refinement, pieces: int, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each piece's logp (draws, pieces) and each draw's error, which are NaN and inf if there are none."""
-        free, noise = _free(logs), self.seed.child("jitter").generator().standard_normal
+        free = _free(logs)
+        noise = self.seed.child("jitter").generator().standard_normal
         checked: list[tuple[float, Surrogate]] = []
         if len(logs) > _FEW_SOLVES and 0 < free.sum() <= _MOST_PARAMETERS:
             jitter = _jitter(logs) * free
@@ -137,17 +141,24 @@ class Pointwise:
         allowed = _SOLVED_FROM if engine.exact else ERROR_LIMIT
         worst = np.argsort(-error, kind="stable")[: max(_FEW_SOLVES, int(_WORK / max(work, _LEAST_WORK)))]
         for draw in worst[error[worst] > allowed]:
-            found = refinement.ask(logs[draw])
-            if found is not None and (own := np.sqrt(found.variance.sum() + found.cut_off[0] ** 2)) < error[draw]:
-                logp[draw], error[draw] = found.pieces[0, :, 0], own
+            answer = refinement.ask(logs[draw])
+            if (
+                answer is not None
+                and (its_error := np.sqrt(answer.variance.sum() + answer.cut_off[0] ** 2)) < error[draw]
+            ):
+                logp[draw] = answer.pieces[0, :, 0]
+                error[draw] = its_error
         return logp, error
 
     @cached_property
     def found(self) -> tuple[np.ndarray, np.ndarray]:
         """The terms (draws, terms), and the error of each draw's sum. A draw outside the ranges has -inf."""
-        parameters, shape = self.series.parameters, (len(self.rates), len(self.labels[1]))
+        parameters = self.series.parameters
+        shape = len(self.rates), len(self.labels[1])
         rates = self.rates[:, self.used[np.searchsorted(self.used[:-1], np.arange(self.rates.shape[1]))]]
-        valid, logp, error = parameters.logs(rates)[1].all(axis=1), np.full(shape, -np.inf), np.zeros(shape[0])
+        valid = parameters.logs(rates)[1].all(axis=1)
+        logp = np.full(shape, -np.inf)
+        error = np.zeros(shape[0])
         try:
             if valid.any():
                 logs = np.log(np.maximum(parameters.inward(rates[valid], "rates"), 1e-300))
@@ -173,7 +184,10 @@ class _Lazy(BackendArray):
     """The terms (`part` 0) or their errors (1) as one chain, in the form in which xarray holds an unread file."""
 
     def __init__(self, source: Pointwise, part: int, shape: tuple[int, ...]) -> None:
-        self._source, self._part, self.shape, self.dtype = source, part, (1, *shape), np.dtype(float)
+        self._source = source
+        self._part = part
+        self.shape = 1, *shape
+        self.dtype = np.dtype(float)
 
     def _read(self, key: tuple[Any, ...]) -> np.ndarray:
         return np.array(self._source.found[self._part][None][key])
@@ -195,10 +209,12 @@ def log_likelihood_group(
     """
     if sum(source.size for source in sources.values()) > MOST_VALUES:
         return {}
-    variables, coords = {}, dict[str, Any](chain=np.arange(1))
+    variables = {}
+    coords = dict[str, Any](chain=np.arange(1))
     for name, weighted in sources.items():
         source = weighted.unweighted()
-        (kind, labels), draws = source.labels, len(source.rates)
+        kind, labels = source.labels
+        draws = len(source.rates)
         if np.isnan(source.rates[:, source.used]).any():
             return {}
         dim = f"{name}_{kind}" if source is weighted else f"{name}_term"

@@ -44,7 +44,9 @@ def within(fit: "xr.Dataset", low: np.ndarray, high: np.ndarray, share: float = 
 
     One from which no climb could go on is NaN.
     """
-    estimate, lower, upper = reached(fit), fit["lower"].values, fit["upper"].values
+    estimate = reached(fit)
+    lower = fit["lower"].values
+    upper = fit["upper"].values
     with np.errstate(invalid="ignore"):
         at_edge = (estimate == low) | (estimate == high)
         numbers = np.where(at_edge, estimate + (lower + upper - 2 * estimate) * share, estimate)
@@ -170,7 +172,8 @@ class Stored(Estimates):
 
     @property
     def parts(self) -> list[Part]:
-        series, identity = self.series, np.eye(len(self.names))
+        series = self.series
+        identity = np.eye(len(self.names))
         intervals = np.arange(len(series.ends))
         return [
             Part(None, self.network, series, self.values, self.log_covariance, identity, intervals, len(series.labels))
@@ -183,7 +186,7 @@ class Stored(Estimates):
     def own(self) -> dict[str, float]:
         """This is `point` under the network's names, which a PyMC model may have changed."""
         pairs = zip(self.unknowns.names, self.names, strict=True)
-        return {own: self.point[name] for own, name in pairs if name in self.point}
+        return {inner: self.point[name] for inner, name in pairs if name in self.point}
 
 
 def _replicate(series: Series, values: np.ndarray, seed: Seed, number: int) -> Target:
@@ -218,7 +221,8 @@ def fit_and_data(result: Any) -> tuple["xr.Dataset", "xr.Dataset"]:
         except (OSError, KeyError, ValueError) as problem:
             raise ValueError(f"{os.fspath(result)} cannot be read as a saved fit: {problem}") from None
     else:
-        fit, data = group(result, "fit"), group(result, "observed_data")
+        fit = group(result, "fit")
+        data = group(result, "observed_data")
     if fit is None or data is None or "format_version" not in fit.attrs:
         raise ValueError("This is not a result of `fit_frem` or `fit_exact`.")
     if fit.attrs["format_version"] > MODEL_FORMAT:

@@ -113,10 +113,10 @@ def _durations(table: Table, column: str, unit: str | None) -> Clock:
     refuse_cells(
         table, column, np.array([read[cell] is None for cell in cells]), "{!r} is not a duration like the rest"
     )
-    found = {cell: pair for cell, pair in read.items() if pair}
-    units = {own for _, own in found.values() if own}
+    durations = {cell: pair for cell, pair in read.items() if pair}
+    units = {its_unit for _, its_unit in durations.values() if its_unit}
     unit = unit or (units.pop() if len(units) == 1 else "days")
-    times = np.array([found[cell][0] for cell in cells]) / SECONDS[unit] + 0.0
+    times = np.array([durations[cell][0] for cell in cells]) / SECONDS[unit] + 0.0
     refuse_cells(table, column, ~np.isfinite(times), "the time {} is not finite")
     return Clock(times, unit)
 
@@ -129,23 +129,23 @@ def _dates(table: Table, column: str, unit: str | None, dayfirst: bool | None) -
     if len(distinct) > 1 and all(map(dates.may_be_season, distinct)):
         fault = "{!r} may be a month or a season of two years; write a whole date, or the first year alone"
         refuse_cells(table, column, np.ones(len(cells), bool), fault)
-    found = {cell: pair for cell in distinct if (pair := dates.read_date(cell, dayfirst))}
+    parsed = {cell: pair for cell in distinct if (pair := dates.read_date(cell, dayfirst))}
     fault = "{!r} is not a number, a date or a duration"
-    if any(re.fullmatch(r"\d{4}-\d\d", cell) for cell in distinct - set(found)):
+    if any(re.fullmatch(r"\d{4}-\d\d", cell) for cell in distinct - set(parsed)):
         fault += "; write a week as 2024-W13"
-    elif any(re.search(r"(?i)W53", cell) for cell in distinct - set(found)):
+    elif any(re.search(r"(?i)W53", cell) for cell in distinct - set(parsed)):
         fault += "; if that year has no ISO week 53, write the date on which each week starts"
-    refuse_cells(table, column, np.array([cell not in found for cell in cells]), fault)
-    zoned = np.array([found[cell][0].tzinfo is not None for cell in cells])
+    refuse_cells(table, column, np.array([cell not in parsed for cell in cells]), fault)
+    zoned = np.array([parsed[cell][0].tzinfo is not None for cell in cells])
     refuse_cells(table, column, zoned != zoned[0], "only some dates have a time zone, and {!r} differs from the first")
-    origin = min((found[cell][0] for cell in cells), key=dates.nanoseconds)
+    origin = min((parsed[cell][0] for cell in cells), key=dates.nanoseconds)
     # Text holds only an offset. The zone itself knows the offset at a `t0` beyond a change to daylight saving.
     if zoned[0] and (zone := getattr((table.stamps or {}).get(column, cells)[0], "tzinfo", None)) is not None:
         origin = origin.tz_convert(zone)
-    units = {own for _, own in found.values()}
+    units = {kind for _, kind in parsed.values()}
     unit = unit or (next(iter(units)) if len(units) == 1 else "days")
     clock = Clock(np.empty(0), unit, origin, dayfirst, monthly=unit in _MONTHS and units <= set(_MONTHS))
-    times = {cell: _since_origin(clock, unit, moment) for cell, (moment, _) in found.items()}
+    times = {cell: _since_origin(clock, unit, moment) for cell, (moment, _) in parsed.items()}
     return replace(clock, times=np.array([times[cell] for cell in cells]))
 
 

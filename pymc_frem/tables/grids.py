@@ -93,20 +93,20 @@ def _has_values_below(rows: list[list[str]], k: int) -> bool:
 
 def _header_at(rows: list[Row]) -> int | None:
     """Find the first row of names with values below it, preferring one that names a time. Above is a title."""
-    found: list[int] = []
+    candidates: list[int] = []
     top = [list(map(plain_text, cells)) for _, cells in rows[:_LOOK_AHEAD]]
     for k, cells in enumerate(top[:-1]):
-        if (found and _holds_no_value(cells)) or not _has_values_below(top, k):
+        if (candidates and _holds_no_value(cells)) or not _has_values_below(top, k):
             continue
         if k and _holds_units(cells, top[k - 1]):
-            found.append(k - 1)
+            candidates.append(k - 1)
         elif (
             any(cells[1:]) and (sum(map(bool, cells)) > 1 or len(cells) == 2) and not any(map(_VALUE.fullmatch, cells))
         ):
-            found.append(k)  # one name will do if it follows the empty one above R's row names
-    above = [k - 1 for k in found[:1] if k and len(rows[k - 1][1]) == len(rows[k][1])]  # if that is a row of units
-    timed = (k for k in found + above if any(map(_TIME_NAME.fullmatch, top[k])))
-    return next(timed, found[0] if found else None)
+            candidates.append(k)  # one name will do if it follows the empty one above R's row names
+    above = [k - 1 for k in candidates[:1] if k and len(rows[k - 1][1]) == len(rows[k][1])]  # if that is a row of units
+    timed = (k for k in candidates + above if any(map(_TIME_NAME.fullmatch, top[k])))
+    return next(timed, candidates[0] if candidates else None)
 
 
 def _is_one_column(rows: list[Row]) -> bool:

@@ -27,15 +27,15 @@ def find_column(table: Table, meanings: Mapping[str, str], wanted: Iterable[str]
     wanted = list(wanted)
     for exact in (True, False):
         for name in wanted[:2] if exact else sorted(wanted, key=lambda name: name == "t"):  # T may well be a species
-            found = [
+            matches = [
                 c
                 for c, meaning in meanings.items()
                 if (meaning == name if exact else _simplified(meaning) == _simplified(name))
             ]
-            if len(found) > 1:
-                raise DataError(f"In {table.source}, the columns {listed(found)} could each be {name!r}.")
-            if found:
-                return found[0]
+            if len(matches) > 1:
+                raise DataError(f"In {table.source}, the columns {listed(matches)} could each be {name!r}.")
+            if matches:
+                return matches[0]
     return None
 
 
@@ -98,9 +98,9 @@ def widened(table: Table, time: str, path: str | None, times: np.ndarray) -> tup
         str(name): np.where(rows < 0, blank, table.columns[count][rows])
         for name, rows in zip(names, source, strict=True)
     }
-    own = {
+    by_species = {
         str(name): {word: at[np.where(rows < 0, first, rows)] for word, at in table.places.items()}
         for name, rows in zip(names, source, strict=True)
     }
     places = {word: at[first] for word, at in table.places.items()}
-    return replace(table, columns=columns, places=places, own_places=own, clashes=clashes), first
+    return replace(table, columns=columns, places=places, own_places=by_species, clashes=clashes), first

@@ -27,17 +27,17 @@ def without_margins(table: Table, time: str, path: str | None) -> Table:
         )
         unit = unit_named(table.columns[time][0]) or table.unit
         table = replace(table.only(np.arange(len(table.columns[time])) > 0), unit=unit)
-    found = _summaries(table, time, path)
-    if not found or len(found) == len(table.columns[time]):
+    summaries = _summaries(table, time, path)
+    if not summaries or len(summaries) == len(table.columns[time]):
         return table
-    first = min(found)
-    more = f", as are {len(found) - 1:,} more" * (len(found) > 1)
+    first = min(summaries)
+    more = f", as are {len(summaries) - 1:,} more" * (len(summaries) > 1)
     warn(
         f"In {table.source}, {table.place(first)} is taken as one row that sums up others, since it says "
-        f"{found[first][:40]!r}. It is left out{more}.",
+        f"{summaries[first][:40]!r}. It is left out{more}.",
         UserWarning,
     )
-    return table.only(~np.isin(np.arange(len(table.columns[time])), list(found)))
+    return table.only(~np.isin(np.arange(len(table.columns[time])), list(summaries)))
 
 
 def _starts_with_units(table: Table, time: str) -> bool:
@@ -56,7 +56,7 @@ def _starts_with_units(table: Table, time: str) -> bool:
 def _summaries(table: Table, time: str, path: str | None) -> dict[int, str]:
     """Return each row of totals, with the word that marks it."""
     times = table.columns[time]
-    found: dict[int, str] = {}
+    by_row: dict[int, str] = {}
     naming = {name: table.columns[name] for name in (time, path, next(iter(table.columns))) if name is not None}
     for name, cells in (*naming.items(), (None, table.places.get("row", np.empty(0)))):  # or a DataFrame's index
         if cells.dtype != object:
@@ -70,11 +70,11 @@ def _summaries(table: Table, time: str, path: str | None) -> dict[int, str]:
             # A spreadsheet sums the times too. But a path may have any name, so that needs a lone total.
             marked = total or (name is None and word.casefold() in ("mean", "average", "all"))
             lone = rows.size == 1 and marked and (name in (None, path) or rows[0] == len(times) - 1)
-            found |= dict.fromkeys(map(int, rows if lone else timeless), word)
+            by_row |= dict.fromkeys(map(int, rows if lone else timeless), word)
             if total and name == path and not lone and not timeless:
                 warn(
                     f"In {table.source}, {word!r} is taken as an independent path. If it sums the others, remove it, "
                     "or the same events count twice. If not, give it another name.",
                     UserWarning,
                 )
-    return found
+    return by_row

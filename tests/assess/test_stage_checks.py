@@ -11,7 +11,7 @@ import pymc_frem as pf
 from pymc_frem.assess.nesting import nesting
 from pymc_frem.data.binding import bind
 from pymc_frem.paths.innovations import expected
-from pymc_frem.results.evidence import evidence_of
+from pymc_frem.results.record import record_of
 from tests.individuals import MISREAD, OTHERS, PLAIN, RATES, fit, model, table
 
 NAMED = pf.Misclassification({"Well": {"Ill": "e"}, "Ill": {"Well": "f"}})
@@ -151,8 +151,8 @@ def test_weights_count_as_the_paths_written_out(plt):
     rows = pd.DataFrame({"path": ends, "time": 1, "X": ends, "n": counts})
     seen = pf.Observations(rows, weight="n", initial={"X": 3}, t0=0)
     series, result = bind(decay, seen), fit(decay, seen)
-    assert evidence_of(series) == evidence_of(series.unweighted())
-    assert evidence_of(series) != evidence_of(
+    assert record_of(series) == record_of(series.unweighted())
+    assert record_of(series) != record_of(
         bind(decay, pf.Observations(rows.assign(n=counts[::-1]), weight="n", initial={"X": 3}, t0=0))
     )
     found = pf.residuals(result, draws=200, random_seed=1)

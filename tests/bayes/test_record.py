@@ -9,7 +9,7 @@ import xarray as xr
 
 import pymc_frem as pf
 from pymc_frem.results.containers import group, wrap
-from pymc_frem.results.evidence import RECORD_SUFFIX
+from pymc_frem.results.record import RECORD_SUFFIX
 from tests.bayes.models import DATA, NETWORK
 
 NOISY = pf.Observations(DATA[DATA["path"] == "c"], noise={"X": pf.BinomialNoise(0.9)}, initial={"X": 13})

@@ -55,14 +55,16 @@ class Tally:
         """Return the overall p-value, and one for each check and species (NaN if it has nothing left to test)."""
         rows = len(self._sums)
         sums = self._sums - self._sums[1:].mean(axis=0)
-        before, score = sums[1:].var(axis=0), self._score / (self._score[1:].std(axis=0) + 1e-300)
+        before = sums[1:].var(axis=0)
+        score = self._score / (self._score[1:].std(axis=0) + 1e-300)
         added = sums[:, :6].reshape(rows, -1)
         sums[:, :6] -= (score @ np.linalg.lstsq(score[1:], added[1:], rcond=1e-6)[0]).reshape(rows, 6, -1)
         after = sums[1:].var(axis=0)
         useful = after > LEAST_LEFT * before + 1e-12
         sizes = sums / np.sqrt(after + 1e-300)
         sizes[:, :6] = np.abs(sizes[:, :6])
-        each, sizes = np.full(useful.shape, np.nan), sizes[:, useful]
+        each = np.full(useful.shape, np.nan)
+        sizes = sizes[:, useful]
         if not useful.any():
             return np.nan, each
         tails = np.column_stack([rows - np.searchsorted(np.sort(size), size) for size in sizes.T]) / rows

@@ -36,23 +36,26 @@ class _Sums:
     def __init__(self, stages: int, weights: int, parameters: int) -> None:
         self.surplus, self.first, self.second = np.zeros((3, stages, weights, stages + 1))
         self.slope = np.zeros((*self.surplus.shape, parameters))
-        self.score, self.information = np.zeros(parameters), np.zeros((parameters, parameters))
+        self.score = np.zeros(parameters)
+        self.information = np.zeros((parameters, parameters))
 
     def add(self, origin: np.ndarray, weights: np.ndarray, outcomes: slice, *terms: np.ndarray) -> None:
         """The `terms` are each row's surplus (rows, outcomes), its variance, and its covariance with the score."""
         for stage in np.unique(origin):
-            own, (surplus, variance, slope) = weights[origin == stage].T, (term[origin == stage] for term in terms)
-            self.surplus[stage, :, outcomes] += own @ surplus
-            self.first[stage, :, outcomes] += own @ variance
-            self.second[stage, :, outcomes] += own**2 @ variance
-            self.slope[stage, :, outcomes] += np.tensordot(own, slope, 1)
+            stage_weights = weights[origin == stage].T
+            surplus, variance, slope = (term[origin == stage] for term in terms)
+            self.surplus[stage, :, outcomes] += stage_weights @ surplus
+            self.first[stage, :, outcomes] += stage_weights @ variance
+            self.second[stage, :, outcomes] += stage_weights**2 @ variance
+            self.slope[stage, :, outcomes] += np.tensordot(stage_weights, slope, 1)
 
     def _tails(self, surplus: np.ndarray, variance: np.ndarray, slope: np.ndarray, step: Any) -> np.ndarray:
         from scipy.special import gammainc
 
         unit = _ratio(np.ones(1), np.sqrt(np.maximum(np.diag(self.information), 0.0)))
         inverse = np.linalg.pinv(self.information * np.outer(unit, unit), 1e-7) * np.outer(unit, unit)
-        size, left = np.abs(surplus - slope @ inverse @ self.score), variance - (slope @ inverse * slope).sum(axis=-1)
+        size = np.abs(surplus - slope @ inverse @ self.score)
+        left = variance - (slope @ inverse * slope).sum(axis=-1)
         useful = (left > LEAST_LEFT * variance) & (variance > _LEAST_EVENTS * step**2)
         mean = np.where(useful, left / step**2, np.nan)
         return np.minimum(2 * gammainc(mean + size / step + 0.5, mean), 1.0)  # the mid-p value
@@ -65,15 +68,17 @@ class _Sums:
         centred = self.surplus - centre * plain[0], variance, self.slope - centre[..., None] * plain[2]
         weighed = self._tails(*centred, np.maximum(centre, 1 - centre))
         pooled = plain[0].sum(axis=0), plain[1].sum(axis=0), plain[2].sum(axis=0)
-        found = [self._tails(*pooled, 1.0), self._tails(*plain, 1.0)]
-        found += np.split(weighed, range(_MEMORY, _COVARIATES + 1), axis=1)[1:]
-        return [own.reshape(-1, own.shape[-1]) for own in found]
+        by_check = [self._tails(*pooled, 1.0), self._tails(*plain, 1.0)]
+        by_check += np.split(weighed, range(_MEMORY, _COVARIATES + 1), axis=1)[1:]
+        return [check_tails.reshape(-1, check_tails.shape[-1]) for check_tails in by_check]
 
 
 def _add_stages(sums: _Sums, here: Expected, slope: np.ndarray, members: np.ndarray, weights: np.ndarray) -> None:
     """Add the recorded stages. A censored one counts as its expectation given the label, which varies less."""
-    chances, given = here.chances, here.chances * members
-    given, score = _ratio(given, given.sum(axis=1, keepdims=True)), _ratio(slope, chances[..., None])
+    chances = here.chances
+    given = here.chances * members
+    given = _ratio(given, given.sum(axis=1, keepdims=True))
+    score = _ratio(slope, chances[..., None])
     shared = slope - given[..., None] * (score - (given[..., None] * score).sum(axis=1, keepdims=True))
     sums.add(here.origin, weights, slice(-1), given - chances, chances * (1 - chances) - given * (1 - given), shared)
     sums.information += np.tensordot(shared, score, ((0, 1), (0, 1)))
@@ -86,13 +91,14 @@ def _add_arrivals(
 
     The length of an interval depends on its outcome, so the weight for duration is `exp(-waited)` as time goes by.
     """
-    own, fading = weights.copy(), np.exp(-waited)
+    arrival_weights = weights.copy()
+    fading = np.exp(-waited)
     for k, hazard in enumerate(here.hazard.T[..., None]):
-        own[:, _DURATION] = _ratio(fading[:, k] - fading[:, k + 1], waited[:, k + 1] - waited[:, k])
-        sums.add(here.origin, own, slice(-1, None), -hazard, hazard, slope[:, k, None])
+        arrival_weights[:, _DURATION] = _ratio(fading[:, k] - fading[:, k + 1], waited[:, k + 1] - waited[:, k])
+        sums.add(here.origin, arrival_weights, slice(-1, None), -hazard, hazard, slope[:, k, None])
         sums.information += slope[:, k].T @ _ratio(slope[:, k], hazard)
-    own[:, _DURATION] = fading[:, -1]
-    np.add.at(sums.surplus[..., -1], here.origin[arrival], own[arrival])
+    arrival_weights[:, _DURATION] = fading[:, -1]
+    np.add.at(sums.surplus[..., -1], here.origin[arrival], arrival_weights[arrival])
 
 
 def _waited(hazard: np.ndarray, restarts: np.ndarray) -> np.ndarray:
@@ -123,9 +129,13 @@ def _table(series: Series, rows: np.ndarray, chances: np.ndarray, hazard: np.nda
     """Place each row among all that could have come: first the stages at a visit, and then ever earlier arrivals."""
     from scipy.special import ndtri
 
-    panel, each = panel_of(series), np.arange(len(rows))
-    members, arrival, stays = panel.members[panel.code[rows]], panel.arrival[rows], np.exp(-hazard)
-    stage, chance = choose(chances * members, generator.random(len(rows))), (chances * members).sum(axis=1)
+    panel = panel_of(series)
+    each = np.arange(len(rows))
+    members = panel.members[panel.code[rows]]
+    arrival = panel.arrival[rows]
+    stays = np.exp(-hazard)
+    stage = choose(chances * members, generator.random(len(rows)))
+    chance = (chances * members).sum(axis=1)
     place = chances.cumsum(axis=1)[each, stage] - generator.random(len(rows)) * chances[each, stage]
     pit = stays * np.where(arrival, 1.0, place)
     rarer = (chances * (members | (chances <= chance[:, None] * (1 + 1e-9)))).sum(axis=1)
@@ -147,14 +157,15 @@ def _gather(sums: _Sums, fitted: Part, generator: Any) -> tuple["pd.DataFrame", 
     """Add one part's rows to the `sums`. Return their table, their stages' chances, and the stages of their labels."""
     import pandas as pd
 
-    series, values = fitted.series, fitted.values
+    series = fitted.series
+    values = fitted.values
     real = ~leading(series)
-    interval, series = np.searchsorted(series.ends, np.flatnonzero(real)), only_rows(series, real)
-    panel, ends = panel_of(series), series.ends
-    used, weights = (
-        np.zeros(len(series.time), bool),
-        np.ones((len(series.time), _COVARIATES + series.covariates.shape[1])),
-    )
+    interval = np.searchsorted(series.ends, np.flatnonzero(real))
+    series = only_rows(series, real)
+    panel = panel_of(series)
+    ends = series.ends
+    used = np.zeros(len(series.time), bool)
+    weights = np.ones((len(series.time), _COVARIATES + series.covariates.shape[1]))
     used[ends] = (followed(series) if panel.timed.any() else panel.code != EMPTY)[ends]
     ranked = np.column_stack(
         [series.time[ends - 1], np.diff(series.time)[ends - 1].round(9), series.covariates[ends - 1]]
@@ -163,13 +174,16 @@ def _gather(sums: _Sums, fitted: Part, generator: Any) -> tuple["pd.DataFrame", 
     usual = max(panel.arrival.sum(), 1) / (len(series.heads) + panel.arrival[ends - 1].sum())  # the hazard in one wait
     kept = []
     for paths, part in blocks(series, 1 + len(values)):
-        rows, whole = series.heads[paths[0]] + np.arange(len(part.time)), expected(part, values)
-        own, head = used[rows], np.diff(part.path, prepend=-1) > 0
+        rows = series.heads[paths[0]] + np.arange(len(part.time))
+        whole = expected(part, values)
+        is_used = used[rows]
+        head = np.diff(part.path, prepend=-1) > 0
         fresh = (whole.origin != np.roll(whole.origin, 1)) | np.roll(head, 1)
         weights[rows, _MEMORY] = 1 / (1 + rows - np.maximum.accumulate(rows * fresh).clip(rows[0]))  # rows in the stage
-        waited = _waited(whole.hazard, head | np.roll(panel.arrival[rows], 1))[own] / usual
-        rows, here = rows[own], Expected(*(field[own] for field in whole))
-        hazard, chances, logp = (slope[own] @ fitted.jacobian for slope in slopes(part, values, whole))
+        waited = _waited(whole.hazard, head | np.roll(panel.arrival[rows], 1))[is_used] / usual
+        rows = rows[is_used]
+        here = Expected(*(field[is_used] for field in whole))
+        hazard, chances, logp = (slope[is_used] @ fitted.jacobian for slope in slopes(part, values, whole))
         _add_stages(sums, here, chances, panel.members[panel.code[rows]], weights[rows])
         if panel.timed.any():
             _add_arrivals(sums, here, hazard, panel.arrival[rows], weights[rows], waited)
@@ -191,7 +205,7 @@ def stage_residuals(parts: list[Part], generator: np.random.Generator) -> tuple[
     sums = _Sums(len(panel.timed), _COVARIATES + series.covariates.shape[1], parts[0].jacobian.shape[1])
     tables, chances, members = zip(*(_gather(sums, part, generator) for part in parts), strict=True)
     tails = [*sums.tails(), _outliers(np.concatenate(chances), np.concatenate(members))]
-    each = {name: [_adjusted(column) for column in own.T] for name, own in zip(CHECKS, tails, strict=True)}
+    each = {name: [_adjusted(column) for column in by_stage.T] for name, by_stage in zip(CHECKS, tails, strict=True)}
     checks = Frame(each, index=[*series.kinetics.species, "exact arrivals"]).iloc[: None if panel.timed.any() else -1]
     overall = _adjusted(np.concatenate(tails))
     if np.isnan(np.concatenate(tails[:-1])).all() and overall > 0.05:  # the mere lack of an outlier is no verdict

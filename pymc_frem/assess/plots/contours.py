@@ -15,7 +15,8 @@ from pymc_frem.likelihood.engine import OUT_OF_REACH, Order
 from pymc_frem.likelihood.recipe import Recipe
 from pymc_frem.results.stored import Estimates
 
-_RAYS, _RADII = 32, 4  # rays, and evaluations on each; few will do, because the ratio is smooth
+_RAYS = 32  # rays
+_RADII = 4  # and evaluations on each; few will do, because the ratio is smooth
 _GRID = 300  # points along each side, which cost only interpolation
 _ERROR_PER_SQUARE = 0.04  # the Monte Carlo error allowed, over the squared radius: 8% of a normal fall
 _INNER_RADIUS = 2.0  # standard errors; nearer in, the fall is small beside its Monte Carlo error
@@ -25,7 +26,7 @@ _BUDGET_DIVISOR = 100  # so that all the evaluations together have about one fit
 
 def _ray(recipe: Recipe, target: Target, points: np.ndarray, radii: np.ndarray, seed: Seed) -> np.ndarray:
     """Evaluate the log-likelihood along a ray, with NaN from the first point at which it is out of reach."""
-    found = np.full(len(points), np.nan)
+    heights = np.full(len(points), np.nan)
     for k, (values, radius) in enumerate(zip(points, radii, strict=True)):
         error = _ERROR_PER_SQUARE * max(radius, _INNER_RADIUS) ** 2
         try:
@@ -34,8 +35,8 @@ def _ray(recipe: Recipe, target: Target, points: np.ndarray, radii: np.ndarray, 
             break
         if not here.possible:
             break
-        found[k] = here.value + here.bias
-    return found
+        heights[k] = here.value + here.bias
+    return heights
 
 
 def falls(stored: Estimates, pair: list[int], box: np.ndarray, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
@@ -43,7 +44,8 @@ def falls(stored: Estimates, pair: list[int], box: np.ndarray, seed: Seed) -> tu
 
     Other parameters follow the two as the normal approximation says, so this is close to the profile.
     """
-    covariance, centre = stored.log_covariance, np.log(stored.start)
+    covariance = stored.log_covariance
+    centre = np.log(stored.start)
     unknown = np.diag(covariance) == 0
     covariance = covariance + np.diag(_UNKNOWN_VARIANCE * unknown + 1e-9 * np.diag(covariance))
     root = np.linalg.cholesky(covariance[np.ix_(pair, pair)])
@@ -54,8 +56,8 @@ def falls(stored: Estimates, pair: list[int], box: np.ndarray, seed: Seed) -> tu
     radii = np.geomspace(np.minimum(_INNER_RADIUS, edges / 2), edges, _RADII, axis=1)
     recipe = replace(recipe_of(stored, stored.target.budget / _BUDGET_DIVISOR, 0.15), fitting=False)
     tasks = [
-        (recipe, stored.target, np.exp(centre + own[:, None] * heading), own, seed.child(k))
-        for k, (heading, own) in enumerate(zip(headings, radii, strict=True))
+        (recipe, stored.target, np.exp(centre + distances[:, None] * heading), distances, seed.child(k))
+        for k, (heading, distances) in enumerate(zip(headings, radii, strict=True))
     ]
     with Workers() as workers:
         fall = stored.fit["loglik"].item() - np.array(workers.map(_ray, tasks))
@@ -63,8 +65,12 @@ def falls(stored: Estimates, pair: list[int], box: np.ndarray, seed: Seed) -> tu
 
     grid = np.array(np.meshgrid(*np.linspace(box[0], box[1], _GRID).T))
     x, y = np.linalg.solve(root, grid.reshape(2, -1) - centre[pair, None])
-    radius, turn = np.hypot(x, y) + 1e-12, np.arctan2(y, x) / (2 * np.pi) * _RAYS
-    along = np.array([np.interp(np.log(radius), np.log(own), ratio) for own, ratio in zip(radii, ratios, strict=True)])
-    low, cells = np.floor(turn).astype(int), np.arange(len(turn))
+    radius = np.hypot(x, y) + 1e-12
+    turn = np.arctan2(y, x) / (2 * np.pi) * _RAYS
+    along = np.array(
+        [np.interp(np.log(radius), np.log(distances), ratio) for distances, ratio in zip(radii, ratios, strict=True)]
+    )
+    low = np.floor(turn).astype(int)
+    cells = np.arange(len(turn))
     ratio = along[low % _RAYS, cells] * (low + 1 - turn) + along[(low + 1) % _RAYS, cells] * (turn - low)
     return grid, ((ratio * radius) ** 2 / 2).reshape(grid.shape[1:])

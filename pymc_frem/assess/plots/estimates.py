@@ -44,8 +44,10 @@ def plot_profile(profile: Any, *, var_names: Sequence[str] | None = None, ax: An
     names = [profile.index[p] for p in chosen(list(profile.index), var_names, "parameters")]
     axes = panels(ax, len(names), "one for each parameter")
     for panel, name in zip(axes, names, strict=True):
-        curve, (estimate, lower, upper) = profile.attrs["curves"][name], profile.loc[name].iloc[:3]
-        values, fall = np.array(curve["value"]), np.array(curve["fall"])
+        curve = profile.attrs["curves"][name]
+        estimate, lower, upper = profile.loc[name].iloc[:3]
+        values = np.array(curve["value"])
+        fall = np.array(curve["fall"])
         spaced, straight = (np.geomspace, np.log) if curve.get("log", True) else (np.linspace, np.asarray)
         if len(values) > 1:
             roots = np.sign(values - estimate) * np.sqrt(2 * np.maximum(fall, 0.0))

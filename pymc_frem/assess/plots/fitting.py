@@ -19,9 +19,9 @@ _LEVELS = np.outer(10.0 ** np.arange(6), [3, 10]).ravel()  # the first bounds th
 
 
 def _group(result: Any, name: str) -> Any:
-    if (found := group(result, name)) is None:
+    if (dataset := group(result, name)) is None:
         raise ValueError(f"This result has no group {name!r}.")
-    return found
+    return dataset
 
 
 def _trace(result: Any) -> np.ndarray:
@@ -42,11 +42,13 @@ def plot_chains(
     It shows two parameters, by default the first two. The contours cost about as much as a few fits. The fit of a
     general PyMC model needs its `model`, by default the one in context.
     """
-    stored, starts = reopen(result, model), _group(result, "starts")
+    stored = reopen(result, model)
+    starts = _group(result, "starts")
     pair = stored.positions(var_names)[: 2 if var_names is None else None]
     if len(pair) != 2:
         raise ValueError("This plot takes two parameters. For one, see `plot_iterates` and `plot_profile`.")
-    parameters, (panel,) = stored.unknowns, panels(ax, 1, "for the plane")
+    parameters = stored.unknowns
+    (panel,) = panels(ax, 1, "for the plane")
     routes = np.concatenate([starts["seed"].values[:, None], starts["phase_one"].values[:, None], _trace(result)], 1)
     reach = 3 * np.clip(np.sqrt(np.diag(stored.log_covariance)), 0.01, 1.0)
     logs = np.log(parameters.inward(routes.reshape(-1, len(reach)), "em_trace"))
@@ -54,8 +56,8 @@ def plot_chains(
     box = np.array([logs.min(axis=0), logs.max(axis=0)]) + [[-0.06], [0.06]] * np.ptp(logs, axis=0)
     grid, fall = falls(stored, pair, box, Seed.from_user(random_seed))
     x, y = (
-        parameters.outward(np.exp(own)[..., None].repeat(len(reach), -1))[..., p]
-        for own, p in zip(grid, pair, strict=True)
+        parameters.outward(np.exp(axis_logs)[..., None].repeat(len(reach), -1))[..., p]
+        for axis_logs, p in zip(grid, pair, strict=True)
     )
     for axis, shown, p in zip((panel.xaxis, panel.yaxis), (x, y), pair, strict=True):
         if (parameters.low[p], parameters.high[p]) == POSITIVE:
@@ -66,7 +68,8 @@ def plot_chains(
     for chain, route in enumerate(routes[..., pair]):
         panel.plot(*route[:2].T, ":", color=f"C{chain}")
         panel.plot(*route[1:].T, "-", color=f"C{chain}", linewidth=1)
-    entries, colours = {}, [f"C{chain}" for chain in range(len(routes))]
+    entries = {}
+    colours = [f"C{chain}" for chain in range(len(routes))]
     for name, marker, k in (("seed", "s", 0), ("after phase I", "D", 1), ("last iterate", "o", -1)):
         panel.scatter(*routes[:, k][:, pair].T, marker=marker, facecolors="none", edgecolors=colours, zorder=3)
         entries[name] = panel.scatter([], [], marker=marker, facecolors="none", edgecolors="0.3")
@@ -99,7 +102,8 @@ def plot_iterates(result: Any, *, var_names: Sequence[str] | None = None, ax: An
     names = fit["parameter"].values.tolist()
     trace = _trace(result)
     first = _group(result, "starts")["phase_one"].values
-    parameters, lines = chosen(names, var_names, "parameters"), {}
+    parameters = chosen(names, var_names, "parameters")
+    lines = {}
     axes = panels(ax, len(parameters) + 1, "one for each parameter and one for R-hat")
     counts, running, limit = _running_r_hat(fit, trace)
     for k, (panel, p) in enumerate(zip(axes, parameters, strict=False)):
@@ -110,8 +114,8 @@ def plot_iterates(result: Any, *, var_names: Sequence[str] | None = None, ax: An
         if np.isfinite(se):
             panel.axhspan(estimate - se, estimate + se, color="0.92", zorder=0)
         label(panel, y=names[p], title=f"R-hat {final:.2f}" if np.isfinite(final) else "no R-hat")
-        own = running.reshape(-1, trace.shape[2])[:, p]
-        lines[names[p]] = axes[-1].plot(counts, own, ".-", color=f"C{(k + 4) % 10}")[0]
+        iterates = running.reshape(-1, trace.shape[2])[:, p]
+        lines[names[p]] = axes[-1].plot(counts, iterates, ".-", color=f"C{(k + 4) % 10}")[0]
     lines["limit"] = axes[-1].axhline(limit, color="C3", linestyle="--", linewidth=1)
     axes[-1].set_xlim(axes[0].get_xlim())
     legend(axes[-1], lines)

@@ -29,7 +29,8 @@ def with_measures(kinetics: Kinetics, path: Path) -> Path:
 
 def conditions(series: Series, rows: np.ndarray) -> tuple[Any, ...]:
     """Return a key that paths share if they begin alike and have the same covariates, and so have one law."""
-    head, label = rows[0], series.labels[series.path[rows[0]]].item()
+    head = rows[0]
+    label = series.labels[series.path[rows[0]]].item()
     first = [
         series.values[head, s] if series.exact[head, s] else series.initial[s].of(label)
         for s in range(series.kinetics.counted)
@@ -52,13 +53,13 @@ def _states(part: Part, row: int, draws: int, seed: Seed) -> np.ndarray:
 
 def _reports(series: Series, row: int, end: float) -> np.ndarray:
     """Return the times of a path's rows from `row` on, and then more at their usual spacing up to `end`."""
-    own = np.unique(series.time[series.path == series.path[row]])
-    if end <= own[-1]:
-        return own[own >= series.time[row]]
-    spacing = np.median(np.diff(own)) if len(own) > 1 else end - own[-1]
-    if (more := max(int((end - own[-1]) / spacing + 1e-9), 1)) > _MOST_ROWS:
+    times = np.unique(series.time[series.path == series.path[row]])
+    if end <= times[-1]:
+        return times[times >= series.time[row]]
+    spacing = np.median(np.diff(times)) if len(times) > 1 else end - times[-1]
+    if (more := max(int((end - times[-1]) / spacing + 1e-9), 1)) > _MOST_ROWS:
         raise ValueError(f"`until` lies more than {_MOST_ROWS:,} of the data's rows ahead.")
-    return np.append(own[own >= series.time[row]], own[-1] + spacing * np.arange(1, more + 1))
+    return np.append(times[times >= series.time[row]], times[-1] + spacing * np.arange(1, more + 1))
 
 
 def bands(part: Part, row: int, end: float, prob: float, draws: int, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
@@ -66,11 +67,17 @@ def bands(part: Part, row: int, end: float, prob: float, draws: int, seed: Seed)
 
     A change needs a row to count from, so its band is NaN between the times of rows.
     """
-    series, kinetics, generator = part.series, part.series.kinetics, seed.child("noise").generator()
-    times, starts = np.linspace(series.time[row], end, _TIMES), _states(part, row, draws, seed.child("states"))
+    series = part.series
+    kinetics = part.series.kinetics
+    generator = seed.child("noise").generator()
+    times = np.linspace(series.time[row], end, _TIMES)
+    starts = _states(part, row, draws, seed.child("states"))
     reports = _reports(series, row, end) if kinetics.counters.any() else times
     times = np.union1d(times, reports)
-    firsts, key, seen, invalid = range(0, draws, _TOGETHER), seed.keys(1)[0], [], 0
+    firsts = range(0, draws, _TOGETHER)
+    key = seed.keys(1)[0]
+    seen = []
+    invalid = 0
     course = series.course(row + np.flatnonzero(series.path[row:] == series.path[row]))  # its last row holds on
     points = around(part.values, part.log_covariance, series.parameters.is_real, len(firsts), seed)
     for first, values in zip(firsts, points, strict=True):

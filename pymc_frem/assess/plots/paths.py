@@ -45,7 +45,8 @@ def _only_part(parts: list[Part]) -> Part:
 
 def _alike(series: Series, first: np.ndarray) -> list[np.ndarray]:
     """List the paths that one band can stand for. For changes their rows must be at the same times."""
-    key, changes = conditions(series, first), series.kinetics.counters.any()
+    key = conditions(series, first)
+    changes = series.kinetics.counters.any()
     return [
         rows
         for rows in series.paths
@@ -73,7 +74,8 @@ def _plot_data(panel: Any, series: Series, rows: np.ndarray, s: int, line: str =
 
 
 def _plot_band(panel: Any, times: np.ndarray, band: np.ndarray, colour: str) -> tuple[Any, Any]:
-    times, band = times[~np.isnan(band[1])], band[:, ~np.isnan(band[1])]
+    times = times[~np.isnan(band[1])]
+    band = band[:, ~np.isnan(band[1])]
     if len(times) == 1:  # one change has no width
         area = panel.vlines(times, band[0], band[2], color=colour, alpha=0.2, linewidth=8)
         return area, panel.plot(times, band[1], "_", color=colour)[0]
@@ -108,8 +110,10 @@ def plot_predictive(
     The fit of a general PyMC model needs its `model`, by default the one in context. `srn` names the SRN to show, by
     default the first.
     """
-    parts, seed = parts_of(reopen(result, model), srn), Seed.from_user(random_seed)
-    series, options = parts[0].series, (probability("prob", prob), whole_number("draws", draws, 20))
+    parts = parts_of(reopen(result, model), srn)
+    seed = Seed.from_user(random_seed)
+    series = parts[0].series
+    options = probability("prob", prob), whole_number("draws", draws, 20)
     if isinstance(series, StageSeries):
         if path is not None or until is not None:
             raise ValueError(
@@ -131,10 +135,10 @@ def plot_predictive(
     spans = [(first[0], until if until is not None and len(alike) > 1 else last)]
     spans += [(first[-1], until)] if until is not None and len(alike) == 1 else []
     shown, axes = _species_panels(part, var_names, ax)
-    found = [bands(part, row, end, *options, seed.child(k)) for k, (row, end) in enumerate(spans)]
+    drawn_bands = [bands(part, row, end, *options, seed.child(k)) for k, (row, end) in enumerate(spans)]
     for panel, s in zip(axes, shown, strict=True):
         entries = {"data": [_plot_data(panel, series, rows, s, "-" * (len(alike) > 1)) for rows in alike][-1]}
-        for k, (name, (times, band)) in enumerate(zip(("from the start", "forecast"), found, strict=False)):
+        for k, (name, (times, band)) in enumerate(zip(("from the start", "forecast"), drawn_bands, strict=False)):
             entries[f"{name}, {100 * prob:g}%"] = _plot_band(panel, times, band[..., s], f"C{k}")
         if panel is axes[0]:
             legend(panel, entries)
@@ -147,13 +151,13 @@ def plot_predictive(
 def _plot_stages(series: Series, bridges: Bridges, times: np.ndarray, shown: list[int], axes: np.ndarray) -> None:
     """Draw the chance of each true stage. A band of counts would only say that they lie between 0 and 1."""
     assert isinstance(series, StageSeries)
-    members, grid = (
-        series.panel.members[series.panel.code],
-        [own.values[:, 0] for own in bridges.on_grid(times).values()],
-    )
-    single, marks = members.sum(axis=1) == 1, {"color": "k", "linestyle": "", "zorder": 4}
+    members = series.panel.members[series.panel.code]
+    grid = [stage_chances.values[:, 0] for stage_chances in bridges.on_grid(times).values()]
+    single = members.sum(axis=1) == 1
+    marks = {"color": "k", "linestyle": "", "zorder": 4}
     for panel, s in zip(axes, shown, strict=True):
-        censored, sure = ~single & members[:, s] & (series.panel.code != EMPTY), single | ~members[:, s]
+        censored = ~single & members[:, s] & (series.panel.code != EMPTY)
+        sure = single | ~members[:, s]
         entries = {
             "chance": panel.plot(times, grid[s].mean(axis=0), color="C0", zorder=3)[0],
             "draws": panel.plot(times, grid[s][:_SHOWN].T, color="C1", linewidth=0.5, alpha=0.7)[0],
@@ -185,7 +189,8 @@ def plot_paths(
     column of stages, the chance of each true stage takes the place of the band. `model` and `srn` are as in
     `plot_predictive`.
     """
-    prob, draws = probability("prob", prob), whole_number("draws", draws, 20)
+    prob = probability("prob", prob)
+    draws = whole_number("draws", draws, 20)
     part, index = _path(parts_of(reopen(result, model), srn), path)
     series = part.series.only(index)
     _refuse_snapshot(series, series.paths[0])
@@ -197,7 +202,8 @@ def plot_paths(
     if isinstance(series, StageSeries):
         _plot_stages(series, bridges, np.union1d(times, np.nextafter(series.time[1:], series.time[0])), shown, axes)
         return axes
-    kinetics, reports = series.kinetics, np.unique(series.time)
+    kinetics = series.kinetics
+    reports = np.unique(series.time)
     drawn = [with_measures(kinetics, bridges.path(draw)) for draw in range(draws)]
     counts = kinetics.remeasured(np.array([one.at(times) for one in drawn]), times, reports)
     reported = np.searchsorted(times, reports)
@@ -205,9 +211,9 @@ def plot_paths(
     band[:, ~np.isin(times, reports[1:])[:, None] & kinetics.counters] = np.nan
     for panel, s in zip(axes, shown, strict=True):
         style = {"color": "C1", "linewidth": 0.5, "alpha": 0.7}
-        for one, own in zip(drawn[:_SHOWN], counts, strict=False):
+        for one, at_times in zip(drawn[:_SHOWN], counts, strict=False):
             if kinetics.counters[s]:
-                line = panel.plot(reports[1:], own[reported[1:], s], **style)[0]
+                line = panel.plot(reports[1:], at_times[reported[1:], s], **style)[0]
             else:
                 steps = np.append(one.times, one.end), np.append(one.states[:, s], one.states[-1, s])
                 line = panel.step(*steps, where="post", **style)[0]
@@ -235,11 +241,13 @@ def plot_meeting(
     """
     from matplotlib.collections import LineCollection
 
-    parts, paths = reopen(result, model).parts, whole_number("paths", paths)
+    parts = reopen(result, model).parts
+    paths = whole_number("paths", paths)
     if whole_number("interval", interval, 0) >= (count := sum(len(part.intervals) for part in parts)):
         raise ValueError(f"`interval` must be below {count}, not {interval!r}.")
     part = next(part for part in parts if interval in part.intervals)
-    series, kinetics = part.series, part.series.kinetics
+    series = part.series
+    kinetics = part.series.kinetics
     rows = series.ends[part.intervals == interval] + np.array([-1, 0])
     if not series.known[rows].all():
         raise DataError(
@@ -251,8 +259,9 @@ def plot_meeting(
             "`plot_paths` shows what happened in it."
         )
     shown, axes = _species_panels(part, var_names, ax)
-    (start, end), own = series.time[rows], series.parameters.coefficients(part.values, series.schedule(rows[1:]), 0)
-    halves = plain_halves(kinetics, series.values[rows], own, paths, _SHOWN, Seed.from_user(random_seed))
+    start, end = series.time[rows]
+    coefficients = series.parameters.coefficients(part.values, series.schedule(rows[1:]), 0)
+    halves = plain_halves(kinetics, series.values[rows], coefficients, paths, _SHOWN, Seed.from_user(random_seed))
     for panel, s in zip(axes, shown, strict=True):
         entries = {}
         for side, name in enumerate(("forward", "reverse")):

@@ -25,15 +25,17 @@ def plot_residuals(residuals: Residuals, *, ax: Any = None) -> np.ndarray:
     # The end of an interval of stages may be an arrival, which goes with its residual even if the model is right.
     along = "end" if residuals.table["observed"].dtype.kind == "f" else "start"
     along = along if residuals.table[along].nunique() > 1 else "interval"  # snapshots may all have one time
-    table, title = residuals.table, along if along == "interval" else f"{along} of the interval"
+    table = residuals.table
+    title = along if along == "interval" else f"{along} of the interval"
     if residuals._grouped and along == "interval":
         order = np.random.default_rng(0).permutation(table["interval"].max() + 1)
-        table, title = table.assign(interval=order[table["interval"]]), "interval, in a random order"
-    for k, (name, own) in enumerate(table.groupby("species", sort=False)):
-        entries[str(name)] = course.plot(own[along], own["residual"], ".", color=f"C{k}")[0]
-        ranks = np.arange(1, len(own) + 1)
-        expected = ndtri((ranks - 0.5) / len(own))
-        quantiles.plot(expected, np.sort(own["residual"]), ".", color=f"C{k}")
+        table = table.assign(interval=order[table["interval"]])
+        title = "interval, in a random order"
+    for k, (name, residual_rows) in enumerate(table.groupby("species", sort=False)):
+        entries[str(name)] = course.plot(residual_rows[along], residual_rows["residual"], ".", color=f"C{k}")[0]
+        ranks = np.arange(1, len(residual_rows) + 1)
+        expected = ndtri((ranks - 0.5) / len(residual_rows))
+        quantiles.plot(expected, np.sort(residual_rows["residual"]), ".", color=f"C{k}")
         low, high = (ndtri(betaincinv(ranks, ranks[::-1], tail)) for tail in (0.025, 0.975))
         quantiles.fill_between(expected, low, high, color="0.92", zorder=0)
     quantiles.axline((0, 0), slope=1, color="0.5", linewidth=0.8)

@@ -25,7 +25,8 @@ _TIMES = 60  # at which the shares are counted, unless the visits have fewer
 _LEAST_TIMES = 5  # of visits; with fewer, exact arrivals between them would go unseen
 _SHOWN_SHARE = 0.95  # of the paths have ended where the picture does; the rest are too few for a share
 _GROUPS = 10  # of neighbouring times, for individuals who each have one visit
-_MOST_ROWS, _LEAST_DRAWS = 2_000_000, 20  # of all the simulated tables together, and the fewest of those
+_MOST_ROWS = 2_000_000  # of all the simulated tables together
+_LEAST_DRAWS = 20  # and the fewest of those
 _FOR_QUANTILES = 200  # tables; fewer are so large that their shares are normal
 _ROUNDING = 1e-9  # of the span of the times
 
@@ -38,26 +39,27 @@ def _shown_stage(members: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
 
 def shares(series: Series, until: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Return the shares (times, stages) among the paths that have shown a stage, and are followed `until` so late."""
-    panel, size = panel_of(series), series.kinetics.counted
+    panel = panel_of(series)
+    size = series.kinetics.counted
     stage = np.where(panel.code == EMPTY, -1, _shown_stage(panel.members, panel.outcomes)[panel.code])
     first = _shown_stage(panel.first > 0, panel.outcomes)
     stage[series.heads] = np.where(first >= 0, first, stage[series.heads])
-    rows, times = np.flatnonzero(stage >= 0), times + _ROUNDING * np.ptp(times)
-    low, end = (
-        np.searchsorted(times, series.time[rows]),
-        np.searchsorted(times - 2 * _ROUNDING * np.ptp(times), until, "right"),
-    )
+    rows = np.flatnonzero(stage >= 0)
+    times = times + _ROUNDING * np.ptp(times)
+    low = np.searchsorted(times, series.time[rows])
+    end = np.searchsorted(times - 2 * _ROUNDING * np.ptp(times), until, "right")
     high = np.where(
         np.diff(series.path[rows], append=-1) == 0, np.roll(low, -1), np.maximum(end[series.path[rows]], low)
     )
-    gained, lost = (np.bincount(own * size + stage[rows], minlength=(len(times) + 1) * size) for own in (low, high))
+    gained, lost = (np.bincount(bound * size + stage[rows], minlength=(len(times) + 1) * size) for bound in (low, high))
     counts = (gained - lost).reshape(-1, size).cumsum(axis=0)[:-1]
     return counts / np.where(total := counts.sum(axis=1, keepdims=True), total, np.nan)
 
 
 def last_shares(series: Series, group: np.ndarray) -> np.ndarray:
     """Return the shares (groups, stages) on the last rows of each `group` of paths, as far as those show a stage."""
-    panel, counts = panel_of(series), np.zeros((group.max() + 1, series.kinetics.counted))
+    panel = panel_of(series)
+    counts = np.zeros((group.max() + 1, series.kinetics.counted))
     stage = _shown_stage(panel.members, panel.outcomes)[panel.code[last_rows(series)]]
     np.add.at(counts, (group[stage >= 0], stage[stage >= 0]), 1.0)
     return counts / np.where(total := counts.sum(axis=1, keepdims=True), total, np.nan)
@@ -65,7 +67,9 @@ def last_shares(series: Series, group: np.ndarray) -> np.ndarray:
 
 def _counting(visits: Series) -> tuple[np.ndarray, Callable[[Series], np.ndarray]]:
     """Choose the times of the picture, and the way in which a table is counted at them."""
-    until, times, timed = visits.time[last_rows(visits)], np.unique(visits.time), panel_of(visits).timed.any()
+    until = visits.time[last_rows(visits)]
+    times = np.unique(visits.time)
+    timed = panel_of(visits).timed.any()
     if (
         not timed and len(times) > 2 and np.bincount(visits.path).max() == 2
     ):  # each is seen once, and carries nothing on
@@ -84,7 +88,8 @@ def plot_shares(
 
     One who was absorbed counts for as long as it would have been followed.
     """
-    series, values = part.series.unweighted(), part.values
+    series = part.series.unweighted()
+    values = part.values
     panel = panel_of(series)
     stages = _shown_stage(np.eye(len(panel.timed), dtype=bool), panel.outcomes)
     shown = list(dict.fromkeys(stages[chosen(series.kinetics.species, var_names, "species")].tolist()))
@@ -92,30 +97,29 @@ def plot_shares(
     axes = panels(ax, len(shown), "one for each stage")
     visits = finely_sliced(planned(series, seed.child("visits").generator()), values)
     times, count = _counting(visits)
-    draws, options = (
-        min(draws, max(_MOST_ROWS // len(visits.time), _LEAST_DRAWS)),
-        (MAX_EVENTS, panel.code[panel.arrival]),
-    )
+    draws = min(draws, max(_MOST_ROWS // len(visits.time), _LEAST_DRAWS))
+    options = MAX_EVENTS, panel.code[panel.arrival]
     drawn = np.array([count(draw_rows(visits, values, seed.child(k), *options)) for k in range(draws)])
-    mean, seen = drawn.mean(axis=0), count(series)
+    mean = drawn.mean(axis=0)
+    seen = count(series)
     if draws >= _FOR_QUANTILES:
         low, high = np.quantile(drawn, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
     else:
         reach = NormalDist().inv_cdf((1 + prob) / 2) * drawn.std(axis=0, ddof=1)
         low, high = np.clip([mean - reach, mean + reach], 0.0, 1.0)
-    for own, s in zip(axes, shown, strict=True):
-        area = own.fill_between(times, low[:, s], high[:, s], color="C0", alpha=0.2, linewidth=0)
-        expected = area, own.plot(times, mean[:, s], color="C0")[0]
+    for axis, s in zip(axes, shown, strict=True):
+        area = axis.fill_between(times, low[:, s], high[:, s], color="C0", alpha=0.2, linewidth=0)
+        expected = area, axis.plot(times, mean[:, s], color="C0")[0]
         entries = {
-            "observed": own.plot(times, seen[:, s], "k.", markersize=4)[0],
+            "observed": axis.plot(times, seen[:, s], "k.", markersize=4)[0],
             f"expected, {100 * prob:g}%": expected,
         }
         label(
-            own,
+            axis,
             time_label(part),
             "share, as last recorded",
             " or ".join(species[stages == s]),
         )
-        if own is axes[0]:
-            legend(own, entries)
+        if axis is axes[0]:
+            legend(axis, entries)
     return axes

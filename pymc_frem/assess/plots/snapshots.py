@@ -41,7 +41,7 @@ def _groups(series: Series) -> dict[str, list[np.ndarray]]:
         keys = finer if len(set(column.tolist())) > 1 and len(set(finer)) <= _MOST_GROUPS else keys
     return {
         ", ".join(f"{name} = {x if isinstance(x, str) else format(x, '.10g')}" for name, x in key): [
-            rows for rows, own in zip(paths, keys, strict=True) if own == key
+            rows for rows, path_key in zip(paths, keys, strict=True) if path_key == key
         ]
         for key in sorted(set(keys))
     }
@@ -49,11 +49,14 @@ def _groups(series: Series) -> dict[str, list[np.ndarray]]:
 
 def _law(part: Part, paths: list[np.ndarray], draws: int, seed: Seed) -> np.ndarray:
     """Draw new measurements (about `draws`, species) of these paths, at the estimate."""
-    series, values, generator, found = part.series, part.values, seed.generator(), []
+    series = part.series
+    values = part.values
+    generator = seed.generator()
+    measurements = []
     alike: dict[Any, list[np.ndarray]] = {}
     for rows in paths:
         alike.setdefault((*conditions(series, rows), *series.time[rows]), []).append(rows)
-    laws = [(own[0], sum(series.weight[rows[0]] for rows in own)) for own in alike.values()]
+    laws = [(same[0], sum(series.weight[rows[0]] for rows in same)) for same in alike.values()]
     if len(laws) > _MOST_LAWS:
         reached = np.cumsum([series.weight[rows[0]] for rows in paths])
         picks = np.searchsorted(reached, np.linspace(0, reached[-1] - 1, _MOST_LAWS).astype(int), "right")
@@ -62,8 +65,8 @@ def _law(part: Part, paths: list[np.ndarray], draws: int, seed: Seed) -> np.ndar
     for (rows, count), key in zip(laws, seed.keys(len(laws)), strict=True):
         starts = series.start(rows[0]).draw(values, int(np.ceil(each * count)), generator)
         counts = series.propagator(values).observe(series.course(rows), starts, series.time[rows], key).counts[:, -1]
-        found.append(series.measurement.draw(values, counts, generator))
-    return np.concatenate(found)
+        measurements.append(series.measurement.draw(values, counts, generator))
+    return np.concatenate(measurements)
 
 
 def _edges(seen: np.ndarray, count: float, drawn: np.ndarray) -> np.ndarray:
@@ -81,18 +84,23 @@ def plot_snapshots(
     """Draw a panel for each measured column, with a colour for each group. One group alone gets a band for its bars."""
     from scipy.stats import binom
 
-    series, groups = part.series, _groups(part.series)
-    species, measured = series.kinetics.species, series.measured.any(axis=0)
+    series = part.series
+    groups = _groups(part.series)
+    species = series.kinetics.species
+    measured = series.measured.any(axis=0)
     columns = np.flatnonzero(measured).tolist() if var_names is None else chosen(species, var_names, "species")
     axes = panels(ax, len(columns), "one for each species")
     laws = [_law(part, paths, _SURPLUS * draws, seed.child(k)) for k, paths in enumerate(groups.values())]
     for panel, s in zip(axes, columns, strict=True):
         every = series.measured[:, s]
         edges = _edges(series.values[every, s], series.weight[every].sum(), np.concatenate(laws)[:, s])
-        middles, entries = (edges[:-1] + edges[1:]) / 2, dict[str, Any]()
+        middles = (edges[:-1] + edges[1:]) / 2
+        entries = dict[str, Any]()
         for k, ((name, paths), law) in enumerate(zip(groups.items(), laws, strict=True)):
-            rows, colour = np.concatenate(paths), f"C{k}"
-            rows, share = rows[every[rows]], np.histogram(law[:, s], edges)[0] / len(law)
+            rows = np.concatenate(paths)
+            colour = f"C{k}"
+            rows = rows[every[rows]]
+            share = np.histogram(law[:, s], edges)[0] / len(law)
             count = series.weight[rows].sum()
             line = panel.plot(middles, share, ".-", color=colour, markersize=4, zorder=3)[0]
             observed = np.histogram(series.values[rows, s], edges, weights=series.weight[rows])[0] / max(count, 1)

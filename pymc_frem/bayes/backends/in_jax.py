@@ -16,7 +16,7 @@ def _callback(op: EngineOp) -> Any:
 
     def in_python(*inputs: Any) -> list[np.ndarray]:
         # Under `vmap` JAX takes both branches, so the gate is looked at here too.
-        return [np.asarray(own, float) for own in op.gated(*map(np.array, inputs))]
+        return [np.asarray(output, float) for output in op.gated(*map(np.array, inputs))]
 
     def gated(rates: Any, value: Any, wanted: Any) -> Any:
         return jax.lax.cond(
@@ -46,7 +46,8 @@ def _curvature(op: SRNCurvature, **_: Any) -> Any:
 
 @jax_funcify.register(SRNLogp)
 def _logp(op: SRNLogp, **_: Any) -> Any:
-    call, curvature = _callback(op), _curvature(SRNCurvature(op.design))
+    call = _callback(op)
+    curvature = _curvature(SRNCurvature(op.design))
 
     @jax.custom_jvp
     def logp(rates: Any, value: Any, wanted: Any) -> tuple[Any, ...]:
@@ -54,7 +55,8 @@ def _logp(op: SRNLogp, **_: Any) -> Any:
 
     @logp.defjvp
     def _tangents(inputs: Any, tangents: Any) -> Any:
-        outputs, change = logp(*inputs), tangents[0][op.design.row_of_term]
+        outputs = logp(*inputs)
+        change = tangents[0][op.design.row_of_term]
         # For a first derivative nothing reads this, and the compiler drops its callback.
         of_slope = (curvature(*inputs) * change[:, None]).sum(axis=2)
         return outputs, ((outputs[1] * change).sum(axis=1), of_slope, jnp.zeros(()))

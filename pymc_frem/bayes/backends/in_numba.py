@@ -19,13 +19,13 @@ def _flat(op: EngineOp) -> Any:
     size = sum(int(np.prod(shape)) for shape in op.shapes)
 
     def solve(rates: np.ndarray, value: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.ravel(own) for own in op.solve(rates, value)], dtype=float)
+        return np.concatenate([np.ravel(output) for output in op.solve(rates, value)], dtype=float)
 
     @numba.njit
     def in_python(rates: np.ndarray, value: np.ndarray) -> np.ndarray:
         with numba.objmode(found="float64[::1]"):
-            found = solve(rates, value)
-        return found
+            outputs = solve(rates, value)
+        return outputs
 
     @numba.njit
     def gated(rates: np.ndarray, value: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -36,19 +36,21 @@ def _flat(op: EngineOp) -> Any:
 
 @numba_funcify.register(SRNLogp)
 def _logp(op: SRNLogp, node: Apply, **_: Any) -> Any:
-    flat, (terms, parameters) = _flat(op), op.size
+    flat = _flat(op)
+    terms, parameters = op.size
 
     @numba.njit
     def call(rates: np.ndarray, value: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        found = flat(rates, value, wanted)
-        return found[:terms], found[terms:-1].reshape((terms, parameters)), np.array(found[-1])
+        outputs = flat(rates, value, wanted)
+        return outputs[:terms], outputs[terms:-1].reshape((terms, parameters)), np.array(outputs[-1])
 
     return call
 
 
 @numba_funcify.register(SRNCurvature)
 def _curvature(op: SRNCurvature, node: Apply, **_: Any) -> Any:
-    flat, (shape,) = _flat(op), op.shapes
+    flat = _flat(op)
+    (shape,) = op.shapes
 
     @numba.njit
     def call(rates: np.ndarray, value: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -64,9 +66,10 @@ def _draw(op: Simulated, node: Apply) -> tuple[Any, None]:
 
     @numba.njit
     def draw(rng: np.random.Generator, rates: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        entropy, own = rng.integers(0, 2**62), rates.copy()
+        entropy = rng.integers(0, 2**62)
+        copied = rates.copy()
         with numba.objmode(drawn="float64[::1]"):
-            drawn = simulate(own, entropy)
+            drawn = simulate(copied, entropy)
         return drawn.astype(counts.dtype).reshape(counts.shape)
 
     return draw, None

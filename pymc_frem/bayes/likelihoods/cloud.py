@@ -33,18 +33,19 @@ def settled(
         if step % 4 == 0:  # a chain that is far below the rest, or where the density is 0, joins one of the others
             lost = ~(level > np.quantile(np.maximum(level, -1e300), 0.8, axis=0) - 12 - size)
             donors = np.argsort(-level, axis=0)[generator.integers(max(n // 5, 1), size=n)]
-            cloud[lost], level[lost] = (own[donors, np.arange(groups)][lost] for own in (cloud, level))
+            cloud[lost], level[lost] = (array[donors, np.arange(groups)][lost] for array in (cloud, level))
         if step % 2:
-            one, other = cloud[generator.permutation(n)], cloud[generator.permutation(n)]
-            moved, odds = cloud + (one - other) * generator.choice([0.5, 1.7], (n, 1, 1)) / np.sqrt(size), 0.0
+            one = cloud[generator.permutation(n)]
+            other = cloud[generator.permutation(n)]
+            moved = cloud + (one - other) * generator.choice([0.5, 1.7], (n, 1, 1)) / np.sqrt(size)
+            odds = 0.0
         else:
-            mean, off = cloud.mean(axis=0), (cloud - cloud.mean(axis=0)).swapaxes(0, 1)
+            mean = cloud.mean(axis=0)
+            off = (cloud - cloud.mean(axis=0)).swapaxes(0, 1)
             root = np.linalg.cholesky(off.swapaxes(1, 2) @ off / n * (1 + 1e-9 * np.eye(size)) + 1e-24 * np.eye(size))
             noise = generator.standard_normal(off.shape) * np.sqrt(_TAILS / generator.chisquare(_TAILS, (groups, n, 1)))
-            moved, before = (
-                mean + (noise @ root.swapaxes(1, 2)).swapaxes(0, 1),
-                off @ np.linalg.inv(root).swapaxes(1, 2),
-            )
+            moved = mean + (noise @ root.swapaxes(1, 2)).swapaxes(0, 1)
+            before = off @ np.linalg.inv(root).swapaxes(1, 2)
             odds = (
                 (_TAILS + size) / 2 * np.log((_TAILS + (noise**2).sum(axis=2)) / (_TAILS + (before**2).sum(axis=2))).T
             )

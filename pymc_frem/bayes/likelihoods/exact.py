@@ -26,26 +26,30 @@ _PATIENCE = 1000  # calls in a row beyond that reach, after which the sampler is
 class FixedSets:
     def __init__(self, problem: Problem, values: np.ndarray, most: float | None = None) -> None:
         """Make the sets for rates around `values`. Raises TooLarge if a solution would take more work than `most`."""
-        size, self._problem = len(problem.count), problem
+        size = len(problem.count)
+        self._problem = problem
         allowance = None if most is None else np.full(size, most * min(1.0, 10 / size))
         self._engine = MasterEquation(problem, loss=_LOSS, allowance=allowance)
         work = self._engine.prepare((values * _PACES[:, None] ** problem.series.parameters.pace)[None])
         if not self._engine.active.all() or (most is not None and work > most):
             raise TooLarge("paths are cheaper")
         self._engine.allowance = None
-        self._values, self._anchor = values, self._engine.evaluate(values, Order.SCORE)
-        events, steps = self._anchor.contributions.expected.sum(axis=1), np.diff(problem.first)
+        self._values = values
+        self._anchor = self._engine.evaluate(values, Order.SCORE)
+        events = self._anchor.contributions.expected.sum(axis=1)
+        steps = np.diff(problem.first)
         spare = _SPARE_WORK * (events + 10 * steps) / np.bincount(problem.piece, self._anchor.solution.answer.work)
         self._reach = _REACH * events + np.maximum(_SPARE_EVENTS * steps, spare)
-        self._misses, counts = 0, problem.series.guessed_counts()
+        self._misses = 0
+        counts = problem.series.guessed_counts()
         self._middle = (counts[problem.rows - 1] + counts[problem.rows])[:, None] / 2 + 0.5
 
-    def _speed(self, own: Coefficients) -> tuple[np.ndarray, np.ndarray]:
+    def _speed(self, coefficients: Coefficients) -> tuple[np.ndarray, np.ndarray]:
         """A measure (steps, reactions) of how fast each reaction runs, and the derivatives of its log."""
-        if own.simple:
-            return own.rates, own.jacobian[:, 0]
+        if coefficients.simple:
+            return coefficients.rates, coefficients.jacobian[:, 0]
         # A rate alone would not do: a threshold that rises with it may undo it.
-        firings, slopes = self._problem.series.kinetics.rough_firings(own, self._middle)
+        firings, slopes = self._problem.series.kinetics.rough_firings(coefficients, self._middle)
         return firings[:, 0], slopes[:, 0]
 
     def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
@@ -53,10 +57,12 @@ class FixedSets:
 
         The load is the share of the solver's reach that was used. It is inf where the value is only a stand-in.
         """
-        problem, known = self._problem, self._anchor.solution
+        problem = self._problem
+        known = self._anchor.solution
         here, there = problem.coefficients_by_lane(np.stack(np.broadcast_arrays(values, self._values), axis=1))
         firings, expected = known.sums[:2]
-        (speed, slopes), usual = self._speed(here), self._speed(there.bare())[0]
+        speed, slopes = self._speed(here)
+        usual = self._speed(there.bare())[0]
         ratio = np.maximum(speed, 1e-300) / np.maximum(usual, 1e-100)
         load = float((np.bincount(problem.piece, (expected * ratio).sum(axis=1)) / self._reach).max())
         bound = known.answer.logp[:, 0] + (firings * np.log(ratio) - expected * (ratio - 1.0)).sum(axis=1)
@@ -64,9 +70,9 @@ class FixedSets:
             if load <= 1.0:
                 unsuited = bool((bound < known.answer.logp[:, 0] - _UNSUITED).any())
                 engine = self._engine.fork(1.0, Look.AFRESH) if unsuited else self._engine.fork(np.inf)
-                found = engine.evaluate(values[0] if (values == values[0]).all() else values, Order.SCORE)
+                evaluation = engine.evaluate(values[0] if (values == values[0]).all() else values, Order.SCORE)
                 self._misses = 0
-                return found.contributions.logp, found.contributions.score, load
+                return evaluation.contributions.logp, evaluation.contributions.score, load
         except (TooLarge, TooWide):
             pass
         self._misses += 1
@@ -77,15 +83,14 @@ class FixedSets:
             )
         # Early in tuning a sampler tries absurd rates. EM's lower bound is cheap there, and points the way back.
         slope = np.einsum("uj,ujp->up", firings - expected * ratio, slopes)
-        bound, slope = np.add.reduceat(bound, problem.first[:-1]), np.add.reduceat(slope, problem.first[:-1])
+        bound = np.add.reduceat(bound, problem.first[:-1])
+        slope = np.add.reduceat(slope, problem.first[:-1])
         if problem.series.start_varies:  # a start too wide to list must not be a plateau; it falls as a Poisson's would
             moves = ~problem.series.parameters.in_laws | problem.series.source._stationary
             weight = moves * np.maximum(self._anchor.contributions.complete, 1.0)
             change = np.maximum(values, 1e-300) / np.maximum(self._values, 1e-100)
-            bound, slope = (
-                bound - (weight * (change - 1.0 - np.log(change))).sum(axis=1),
-                slope - weight * (change - 1.0),
-            )
+            bound = bound - (weight * (change - 1.0 - np.log(change))).sum(axis=1)
+            slope = slope - weight * (change - 1.0)
         return bound, slope, np.inf
 
 
@@ -106,7 +111,8 @@ Exact = FixedSets | Individuals
 
 def exact_for(terms: Terms, values: np.ndarray, likelihood: str) -> Exact | None:
     """Build the exact likelihood if that was asked for, or is cheap enough for a sampler to call it often."""
-    problem, series = terms.problem, terms.problem.series
+    problem = terms.problem
+    series = terms.problem.series
     if likelihood == "frem":
         series.refuse_paths()
     elif series.individuals is not None:

@@ -18,7 +18,8 @@ from pymc_frem.estimation.target import Target
 from pymc_frem.likelihood.budget import budget_for
 from pymc_frem.likelihood.recipe import Recipe
 
-_FIT_TOLERANCE, _FIT_PARTS = 0.5, 10  # a rough fit's error, in standard errors, and its part of a full fit's budget
+_FIT_TOLERANCE = 0.5  # a rough fit's error, in standard errors
+_FIT_PARTS = 10  # and its part of a full fit's budget
 _REACH = 4.0  # standard errors from the top, and at most 1 in a log value, within which the slices are known to serve
 _HARMLESS = 0.02  # an error in the log-likelihood
 _SHARE_OF_FALL = 0.005  # from the top, by which a value far below it may err
@@ -51,7 +52,8 @@ class Slices:
             [series] = target.blocks
             covariance = top.geometry.covariance
             self._series = sliced(series, top.values, EXACT_SLICING, covariance * (_REACH / 2) ** 2)
-            self._top, self._height = top.values, top.loglik
+            self._top = top.values
+            self._height = top.loglik
             self._reach = np.minimum(_REACH * np.sqrt(np.abs(np.diag(covariance))), 1.0)
         return self._series
 
@@ -64,8 +66,8 @@ class Slices:
         if self._serve(values):
             return None
         fall = self._height - loglik if np.isfinite(loglik) else 0.0
-        found = sliced(series, values, max(_HARMLESS, _SHARE_OF_FALL * fall))
-        return found if is_finer(found, series) else None
+        resliced = sliced(series, values, max(_HARMLESS, _SHARE_OF_FALL * fall))
+        return resliced if is_finer(resliced, series) else None
 
     def error_over(self, cloud: np.ndarray) -> float:
         """Return the error that the slices typically leave over a `cloud` (n, 1 or paths, parameters) of logs."""

@@ -26,8 +26,13 @@ class Survey:
         earlier_logs: np.ndarray | None,
         seed: Seed,
     ) -> None:
-        self._parameters, self.expansion, self.refinement, self._free = parameters, expansion, refinement, free
-        self._varies, self._earlier, self.generator = varies, earlier_logs, seed.generator()
+        self._parameters = parameters
+        self.expansion = expansion
+        self.refinement = refinement
+        self._free = free
+        self._varies = varies
+        self._earlier = earlier_logs
+        self.generator = seed.generator()
         self._cloud: np.ndarray | None = None
         self.cloud: np.ndarray | None = None  # the latest that the surrogate was to cover
         self.rival: np.ndarray | None = None  # the logs (rows, parameters) at a mode that the surrogate leaves out
@@ -52,18 +57,20 @@ class Survey:
 
     def total(self, logs: np.ndarray) -> np.ndarray:
         """Return the log-likelihood (n, rows) as far as it is known by now."""
-        own = self.refinement
-        return (self.expansion if own is None or own.latest is None else own.latest).total(logs)
+        refinement = self.refinement
+        return (self.expansion if refinement is None or refinement.latest is None else refinement.latest).total(logs)
 
     def own_cloud(self) -> np.ndarray:
         """Return a cloud that owes nothing to the model: the earlier run, or each row's likelihood, held in a bit."""
-        expansion, free = self.expansion, self._free
+        expansion = self.expansion
+        free = self._free
         if self._earlier is not None:
             middle = np.median(self._earlier, axis=0)
             return middle + _EARLIER_MARGIN * (
                 self._earlier[self.generator.integers(len(self._earlier), size=SIZE)] - middle
             )
-        information, rows = expansion.information[np.ix_(free, free)], len(expansion.share)
+        information = expansion.information[np.ix_(free, free)]
+        rows = len(expansion.share)
         pooled = np.sqrt(np.diag(np.linalg.inv(information + np.eye(free.sum()) / _VAGUE**2)))
         spread = np.where(self._varies[free], _BETWEEN_PATHS, 2 * pooled) if rows > 1 else np.full(free.sum(), _VAGUE)
         # The top of a rate at 0 is far below where any prior puts it.
@@ -83,9 +90,10 @@ class Survey:
 
     def advance(self, cloud: np.ndarray) -> None:
         """Do one round of the refinement, unless its surrogate is good and still holds the `cloud`."""
-        own, cloud = self.refinement, cloud[~np.isnan(cloud).any(axis=(1, 2))]
+        refinement = self.refinement
+        cloud = cloud[~np.isnan(cloud).any(axis=(1, 2))]
         self.cloud = cloud if len(cloud) else self.cloud
-        if own is None or not len(cloud) or (own.done and own.holds(cloud)):
+        if refinement is None or not len(cloud) or (refinement.done and refinement.holds(cloud)):
             return
         jitter = _JITTER * self._free / np.sqrt(np.maximum(self.expansion.complete, 10.0))
-        own.advance(cloud + jitter * self.generator.standard_normal(cloud.shape))
+        refinement.advance(cloud + jitter * self.generator.standard_normal(cloud.shape))

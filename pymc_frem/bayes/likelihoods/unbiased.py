@@ -27,9 +27,11 @@ from pymc_frem.likelihood.particles.passes import MOST_PARTICLES, FilterPass, Pr
 
 _REACH = 300  # how many times its usual cost an estimate may take
 _FILTER_REACH = 100  # the same for the particle filter
-_FASTER, _NOISIER = 1.3, 2.0  # factors on the events from which a pilot runs, and on the error from which it objects
+_FASTER = 1.3  # factors on the events from which a pilot runs
+_NOISIER = 2.0  # and on the error from which it objects
 _RAISES = 8  # of the cap on events, within one estimate
-_PILOT_ERROR, _PILOT_PARTS = 0.3, 10  # of the run from which paths are allotted, and its part of a fit's budget
+_PILOT_ERROR = 0.3  # of the run from which paths are allotted
+_PILOT_PARTS = 10  # and its part of a fit's budget
 _LEAST_SIZE = 15  # effective bridges for each interval, so that an estimate of 0 is rare
 
 
@@ -43,20 +45,26 @@ class Unbiased:
 
         Each interval of the data takes its `row` of the values.
         """
-        transitions, contributions = likelihood.transitions, centre.contributions
+        transitions = likelihood.transitions
+        contributions = centre.contributions
         # A power of an unbiased estimate is biased, so equal transitions do not share one.
-        self._row, rows = row, transitions.of_interval
-        self.kinetics, self._style = likelihood.kinetics, likelihood.style.take(rows)
+        self._row = row
+        rows = transitions.of_interval
+        self.kinetics = likelihood.kinetics
+        self._style = likelihood.style.take(rows)
         self._parameters = transitions.parameters
-        self._ends, self._schedule = transitions.ends[rows], transitions.schedule.take(rows)
+        self._ends = transitions.ends[rows]
+        self._schedule = transitions.schedule.take(rows)
         variance = (contributions.variance * contributions.paths)[rows]
         cost = (contributions.work / contributions.paths)[rows]
         best = np.sqrt(variance / cost) * np.sqrt(variance * cost).sum() / error**2
         self.paths = np.ceil(np.maximum(best, _LEAST_SIZE * (contributions.paths / contributions.effective_size)[rows]))
         if paths is not None:
             self.paths[:] = paths
-        self._usual, self._events = self.paths @ cost, self.paths @ likelihood.plan.events[rows]
-        self._transitions, self._error = transitions, error if paths is None else np.inf
+        self._usual = self.paths @ cost
+        self._events = self.paths @ likelihood.plan.events[rows]
+        self._transitions = transitions
+        self._error = error if paths is None else np.inf
 
     def __call__(self, values: np.ndarray, seed: Seed) -> float:
         """Return the log of an estimate at `values` (rows, parameters), or NaN if they are too fast to simulate."""
@@ -78,9 +86,9 @@ class Unbiased:
     def _afresh(self, values: np.ndarray, seed: Seed) -> float:
         """Estimate with styles and numbers of paths that are chosen for these `values` alone."""
         engine = ForwardReverse(self._transitions, seed.child("afresh"), Budget(_REACH * self._usual / _PILOT_PARTS))
-        own = np.empty((len(engine.count), values.shape[1]))
-        own[self._transitions.of_interval] = values[self._row]
-        if not (here := engine.evaluate(own)).contributions.found.all():
+        by_piece = np.empty((len(engine.count), values.shape[1]))
+        by_piece[self._transitions.of_interval] = values[self._row]
+        if not (here := engine.evaluate(by_piece)).contributions.found.all():
             return -np.inf if here.ruled_out else np.nan
         other = Unbiased(engine, here, _NOISIER * self._error, None, self._row)
         return other._estimate(*other._aimed(values), seed) if other._usual < _REACH * self._usual else np.nan
@@ -109,7 +117,9 @@ class UnbiasedFilter:
     """As `Unbiased`: styles and numbers of particles are fixed, and the proposals depend on the values alone."""
 
     def __init__(self, likelihood: ParticleFilter, error: float, paths: int | None = None) -> None:
-        self._linear_noise, self._style, piece = likelihood.linear_noise, likelihood.style, likelihood.sequences.piece
+        self._linear_noise = likelihood.linear_noise
+        self._style = likelihood.style
+        piece = likelihood.sequences.piece
         wanted = likelihood.least * len(likelihood.least) / error**2
         sizes = wanted[piece] * likelihood.share if paths is None else np.full(len(piece), paths)
         self.paths = np.clip(np.ceil(sizes), 16, MOST_PARTICLES).astype(int)
@@ -117,8 +127,11 @@ class UnbiasedFilter:
         self._usual = self.paths @ (plan.events + plan.overhead)
 
     def __call__(self, values: np.ndarray, seed: Seed) -> float:
-        aim, sequences = Proposals.at(self._linear_noise, values[0]), self._linear_noise.sequences
-        plan, filter_pass, pieces = aim.plan(self._style), FilterPass(aim, derivatives=False), range(len(sequences))
+        aim = Proposals.at(self._linear_noise, values[0])
+        sequences = self._linear_noise.sequences
+        plan = aim.plan(self._style)
+        filter_pass = FilterPass(aim, derivatives=False)
+        pieces = range(len(sequences))
         if not self.paths @ plan.events < _FILTER_REACH * self._usual:
             return np.nan
         return sum(
@@ -130,7 +143,8 @@ class _Solved:
     """The exact value as its own estimate. It is a class, as a closure could not be sent to a spawned process."""
 
     def __init__(self, terms: Terms, exact: Exact) -> None:
-        self._terms, self._exact = terms, exact
+        self._terms = terms
+        self._exact = exact
 
     def __call__(self, values: np.ndarray, seed: Seed) -> float:
         try:
@@ -144,11 +158,13 @@ def estimator_for(
     terms: Terms, exact: Exact | None, values: np.ndarray, error: float, paths: int | None, seed: Seed
 ) -> Callable[[np.ndarray, Seed], float]:
     """Make an estimator whose log has about this `error` at the `values`, or that has so many `paths`."""
-    problem, series = terms.problem, terms.problem.series
+    problem = terms.problem
+    series = terms.problem.series
     # A power of an unbiased estimate is biased, so equal paths can share only an exact value. For snapshots and for
     # individuals that is far quicker than a filter for each.
     snapshots = problem.sequences is not None and len(problem.rows) == len(problem.count)
-    weighted, filtered_apart = (terms.weight != 1).any(), problem.sequences is not None and terms.rows > 1
+    weighted = (terms.weight != 1).any()
+    filtered_apart = problem.sequences is not None and terms.rows > 1
     if exact is not None and (snapshots or weighted or filtered_apart or series.individuals is not None):
         return _Solved(terms, exact)
     if weighted:

@@ -33,7 +33,7 @@ class Chained(Evaluation):
     @property
     def score_truncation(self) -> np.ndarray:
         pairs = zip(self.parts, self.outputs, strict=True)
-        return np.sum([part.score_truncation @ self.local.jacobian[own] for part, own in pairs], axis=0)
+        return np.sum([part.score_truncation @ self.local.jacobian[at] for part, at in pairs], axis=0)
 
     @property
     def normal_limit(self) -> bool:
@@ -49,11 +49,12 @@ class Chained(Evaluation):
 
     def curvature_loads(self, directions: np.ndarray) -> np.ndarray:
         loads = np.zeros((len(self.count), directions.shape[1]))
-        along, bends = self.local.jacobian @ directions, self.local.bend_along(directions)
-        for part, own, rows in zip(self.parts, self.outputs, self.rows, strict=True):
+        along = self.local.jacobian @ directions
+        bends = self.local.bend_along(directions)
+        for part, at, rows in zip(self.parts, self.outputs, self.rows, strict=True):
             if rows is not None:
-                bent = np.einsum("uak,ak->uk", part.contributions.noise @ bends[own], bends[own])
-                loads[rows] = part.curvature_loads(along[own]) + part.count[:, None] ** 2 * np.abs(bent)
+                bent = np.einsum("uak,ak->uk", part.contributions.noise @ bends[at], bends[at])
+                loads[rows] = part.curvature_loads(along[at]) + part.count[:, None] ** 2 * np.abs(bent)
         return loads
 
 
@@ -62,16 +63,16 @@ def _split(whole: np.ndarray) -> dict[str, np.ndarray]:
     return {"complete": np.einsum("uaa->ua", whole).copy(), "coupling": whole * (1.0 - np.eye(whole.shape[1]))}
 
 
-def _carried(own: Contributions, jacobian: np.ndarray) -> Contributions:
+def _carried(pieces: Contributions, jacobian: np.ndarray) -> Contributions:
     """Carry each piece over to the variables. Networks differ in their reactions, so the firings are dropped."""
-    whole = own.coupling + own.complete[:, None] * np.eye(len(jacobian))
-    whole, covariance, noise = (jacobian.T @ each @ jacobian for each in (whole, own.covariance, own.noise))
-    none = np.empty((len(own), 0))
+    whole = pieces.coupling + pieces.complete[:, None] * np.eye(len(jacobian))
+    whole, covariance, noise = (jacobian.T @ each @ jacobian for each in (whole, pieces.covariance, pieces.noise))
+    none = np.empty((len(pieces), 0))
     return replace(
-        own,
+        pieces,
         firings=none,
         expected=none,
-        score=own.score @ jacobian,
+        score=pieces.score @ jacobian,
         covariance=covariance,
         noise=noise,
         **_split(whole),
@@ -80,11 +81,12 @@ def _carried(own: Contributions, jacobian: np.ndarray) -> Contributions:
 
 def _upright(information: np.ndarray) -> np.ndarray:
     """Turn any upward bend down, so that the matrix can stand for the information of complete data."""
-    found, own = np.zeros_like(information), np.flatnonzero(information.any(axis=0))
-    root = np.sqrt(np.maximum(np.abs(np.diag(information)[own]), 1e-12))
-    sizes, axes = np.linalg.eigh(information[np.ix_(own, own)] / np.outer(root, root))
-    found[np.ix_(own, own)] = (axes * np.abs(sizes)) @ axes.T * np.outer(root, root)
-    return found
+    upright = np.zeros_like(information)
+    used = np.flatnonzero(information.any(axis=0))
+    root = np.sqrt(np.maximum(np.abs(np.diag(information)[used]), 1e-12))
+    sizes, axes = np.linalg.eigh(information[np.ix_(used, used)] / np.outer(root, root))
+    upright[np.ix_(used, used)] = (axes * np.abs(sizes)) @ axes.T * np.outer(root, root)
+    return upright
 
 
 class ModelLikelihood(Engine):
@@ -125,25 +127,32 @@ class ModelLikelihood(Engine):
         local = self.link.at(values)
         pairs = zip(self.engines, self.link.blocks, strict=True)
         return self._chain(
-            values, local, [engine.evaluate(np.exp(local.outputs[own.outputs]), order) for engine, own in pairs]
+            values, local, [engine.evaluate(np.exp(local.outputs[block.outputs]), order) for engine, block in pairs]
         )
 
     def _chain(
         self, values: np.ndarray, local: Local, parts: list[Evaluation], scores: list[np.ndarray] | None = None
     ) -> Chained:
-        outputs, size = tuple(block.outputs for block in self.link.blocks), self.link.size
+        outputs = tuple(block.outputs for block in self.link.blocks)
+        size = self.link.size
         is_term = np.arange(len(local.outputs)) >= size
         weights = np.concatenate([*(scores or [part.score for part in parts]), np.ones(is_term.sum())])
-        logp, score, cut_off = local.outputs[size:].sum(), local.jacobian[size:].sum(axis=0), 0.0
-        whole = _upright(-local.hessian(1.0 * is_term))
+        logp = local.outputs[size:].sum()
+        score = local.jacobian[size:].sum(axis=0)
+        cut_off = 0.0
+        whole = _upright(-local.hessian(is_term.astype(float)))
         missing = whole + local.hessian(weights)
         sampled: list[Contributions] = []
-        counts, rows = [np.ones(1)], list[slice | None]()
-        for engine, part, own in zip(self.engines, parts, outputs, strict=True):
-            jacobian, first = local.jacobian[own], sum(map(len, counts))
+        counts = [np.ones(1)]
+        rows = list[slice | None]()
+        for engine, part, at in zip(self.engines, parts, outputs, strict=True):
+            jacobian = local.jacobian[at]
+            first = sum(map(len, counts))
             rows.append(None if engine.exact else slice(first, first + len(part.count)))
             if engine.exact:
-                logp, score, cut_off = logp + part.value, score + part.score @ jacobian, cut_off + part.truncation
+                logp = logp + part.value
+                score = score + part.score @ jacobian
+                cut_off = cut_off + part.truncation
                 whole = whole + jacobian.T @ (np.diag(part.complete) + part.coupling) @ jacobian
                 missing = missing + jacobian.T @ part.missing @ jacobian
             else:
@@ -172,9 +181,12 @@ class ModelLikelihood(Engine):
             return 1.0
         work = np.array([part.contributions.work.sum() for _, part, _ in sampled]) + 1.0
         # Each engine aims at the whole of a goal, so its loads are taken relative to its Neyman share of that.
-        shares = np.sqrt(np.array([own.sum(axis=0) for *_, own in sampled]) * work[:, None]) + 1e-100
+        shares = np.sqrt(np.array([part_loads.sum(axis=0) for *_, part_loads in sampled]) * work[:, None]) + 1e-100
         shares = np.where(loads.sum(axis=0) > 1.0, shares / shares.sum(axis=0), 1.0)
-        growth = [engine.grow(part, own / share) for (engine, part, own), share in zip(sampled, shares, strict=True)]
+        growth = [
+            engine.grow(part, part_loads / share)
+            for (engine, part, part_loads), share in zip(sampled, shares, strict=True)
+        ]
         return max(float(np.average(growth, weights=work)), min(max(growth), _WORTH_GROWING))
 
     def top_up(self, evaluation: Evaluation) -> Evaluation:
@@ -188,7 +200,9 @@ class ModelLikelihood(Engine):
     def move_information(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:
         if self.exact:
             return evaluation
-        local, parts, scores = self.link.at(values), [], []
+        local = self.link.at(values)
+        parts = []
+        scores = []
         for (engine, part, rows), block in zip(self._each(evaluation), self.link.blocks, strict=True):
             there = np.exp(local.outputs[block.outputs])
             parts.append(engine.evaluate(there) if rows is None else engine.move_information(part, there))
@@ -204,13 +218,13 @@ class ModelLikelihood(Engine):
         """The blocks' intervals follow one another, after one of row -1 for all other observed variables."""
         assert isinstance(evaluation, Chained)
         logp = evaluation.local.outputs[self.link.size :].sum(keepdims=True)
-        found = [ByInterval.exact(np.array([-1]), np.array([0]), "other", logp, np.empty((1, 0)))]
+        by_block = [ByInterval.exact(np.array([-1]), np.array([0]), "other", logp, np.empty((1, 0)))]
         for (engine, part, rows), block in zip(self._each(evaluation), self.link.blocks, strict=True):
-            own = engine.intervals(part)
-            own = own.weighted(block.series.weight[own.row])
-            piece = 0 * own.piece if rows is None else own.piece + rows.start
-            found.append(replace(own, row=block.rows[own.row], piece=piece, firings=np.empty((len(own), 0))))
-        return ByInterval.stack(found)
+            terms = engine.intervals(part)
+            terms = terms.weighted(block.series.weight[terms.row])
+            piece = 0 * terms.piece if rows is None else terms.piece + rows.start
+            by_block.append(replace(terms, row=block.rows[terms.row], piece=piece, firings=np.empty((len(terms), 0))))
+        return ByInterval.stack(by_block)
 
     def trouble(self, evaluation: Evaluation) -> str | None:
         pairs = zip(self._each(evaluation), self.link.blocks, strict=True)

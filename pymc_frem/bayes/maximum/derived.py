@@ -19,17 +19,20 @@ if TYPE_CHECKING:
 
 _Z = 1.959963984540054  # the normal quantile for a 95% interval
 _STEP = 1e-6  # in a log value
-_MOST_POINTS, _MOST_PARTS = 4000, 4  # evaluations for all intervals, and for each side of one
+_MOST_POINTS = 4000  # evaluations for all intervals
+_MOST_PARTS = 4  # and for each side of one
 
 
 def by_variable(model: Any, names: Sequence[str], draws: Sequence[np.ndarray]) -> "xr.Dataset":
     """Make a posterior of one chain from each variable's draws (draws, ...), with the model's dims."""
     import xarray as xr
 
-    arrays, coords = {}, {"chain": np.arange(1), "draw": np.arange(len(draws[0]))}
-    for name, own in zip(names, draws, strict=True):
-        axes = axes_of(model, name, own.shape[1:])
-        arrays[name], coords = (("chain", "draw", *axes), own[None]), coords | axes
+    arrays = {}
+    coords = {"chain": np.arange(1), "draw": np.arange(len(draws[0]))}
+    for name, values in zip(names, draws, strict=True):
+        axes = axes_of(model, name, values.shape[1:])
+        arrays[name] = ("chain", "draw", *axes), values[None]
+        coords = coords | axes
     return xr.Dataset(arrays, coords)
 
 
@@ -47,9 +50,12 @@ def _errors(
     function: Callable[[np.ndarray], np.ndarray], run: Run, report: Report
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Return the columns of `fit` for a `function` of the values, and its covariances with their logs."""
-    estimate, known = function(report.estimate), np.isfinite(np.diag(report.log_covariance))
-    covariance, unit = np.where(np.outer(known, known), report.log_covariance, 0.0), np.eye(len(known))
-    slopes, blank = np.zeros((len(estimate), len(known))), ~np.isfinite(estimate) | ~known.any()
+    estimate = function(report.estimate)
+    known = np.isfinite(np.diag(report.log_covariance))
+    covariance = np.where(np.outer(known, known), report.log_covariance, 0.0)
+    unit = np.eye(len(known))
+    slopes = np.zeros((len(estimate), len(known)))
+    blank = ~np.isfinite(estimate) | ~known.any()
     # An estimate at an edge, or one that is arbitrary, has no error to pass on to what depends on it.
     inside = np.where(np.isfinite(np.log(report.estimate)), report.estimate, 1.0)
     for p, step in enumerate(unit):
@@ -62,12 +68,14 @@ def _errors(
     across = slopes @ covariance
     se = np.sqrt(np.abs((across * slopes).sum(axis=1)))
     # The ends are the function's own along the line on which it changes most, so they keep to its range.
-    lower, upper, varying = estimate - _Z * se, estimate + _Z * se, np.flatnonzero(se > 0)
+    lower = estimate - _Z * se
+    upper = estimate + _Z * se
+    varying = np.flatnonzero(se > 0)
     parts = min(_MOST_PARTS, _MOST_POINTS // max(2 * len(varying), 1))
     for k in varying.tolist() if parts else ():
         reach = _Z * np.linspace(-1.0, 1.0, 2 * parts + 1)[:, None] * across[k] / se[k]
-        found = [function(point)[k] for point in report.estimate * np.exp(np.clip(reach, -600.0, 600.0))]
-        lower[k], upper[k] = np.min(found), np.max(found)
+        beside = [function(point)[k] for point in report.estimate * np.exp(np.clip(reach, -600.0, 600.0))]
+        lower[k], upper[k] = np.min(beside), np.max(beside)
     mcse = np.sqrt(np.abs((slopes @ _error_covariance(run, report, known) * slopes).sum(axis=1)))
     columns = {"estimate": estimate, "se": se, "mcse": mcse, "lower": lower, "upper": upper}
     return columns, np.where(known, across, np.nan)
@@ -85,13 +93,13 @@ def with_deterministics(
     `entries` turns the numbers of the unknowns into the entries of those variables.
     """
     wanted = [
-        own
-        for own in model.deterministics
-        if not own.name.endswith(ERROR_SUFFIX)
-        and set() < set(parents([own], model)) <= set(free)
-        and not is_random(own, model.basic_RVs)
+        quantity
+        for quantity in model.deterministics
+        if not quantity.name.endswith(ERROR_SUFFIX)
+        and set() < set(parents([quantity], model)) <= set(free)
+        and not is_random(quantity, model.basic_RVs)
     ]
-    if not wanted or any(own.name not in groups["posterior"] for own in free):
+    if not wanted or any(variable.name not in groups["posterior"] for variable in free):
         return groups
 
     def add() -> Groups:
@@ -111,38 +119,43 @@ def _with(
 ) -> Groups:
     import xarray as xr
 
-    run, report, parameters = finished.run, finished.report, finished.unknowns
+    run = finished.run
+    report = finished.report
+    parameters = finished.unknowns
     posterior, fit = groups["posterior"], groups["fit"]
-    draws = [posterior[own.name].values[0] for own in free]
-    expressions = Expressions(model, free, [own.shape[1:] for own in draws], wanted)
-    rows = [expressions(row) for row in np.hstack([own.reshape(len(own), -1) for own in draws])]
+    draws = [posterior[variable.name].values[0] for variable in free]
+    expressions = Expressions(model, free, [array.shape[1:] for array in draws], wanted)
+    rows = [expressions(row) for row in np.hstack([array.reshape(len(array), -1) for array in draws])]
     if (example := next((row for row in rows if row is not None), None)) is None:
         raise ModelError("an operation in them rejects every draw.")
-    blank = [np.full(own.shape, np.nan) for own in example]
+    blank = [np.full(array.shape, np.nan) for array in example]
     drawn = [np.array([(row or blank)[k] for row in rows]) for k in range(len(wanted))]
-    added = by_variable(model, [own.name for own in wanted], drawn)
+    added = by_variable(model, [quantity.name for quantity in wanted], drawn)
 
     def function(values: np.ndarray) -> np.ndarray:
         arrays = expressions(entries(parameters.outward(values))) or blank
-        return np.concatenate([own.ravel() for own in arrays]).astype(float)
+        return np.concatenate([array.ravel() for array in arrays]).astype(float)
 
     with np.errstate(all="ignore"):
         columns, across = _errors(function, run, report)
         across = across * parameters.slope(report.estimate)
-    flat = np.hstack([own.reshape(len(own), -1) for own in drawn])
+    flat = np.hstack([array.reshape(len(array), -1) for array in drawn])
     stepped = (columns["se"] == 0) & (flat != flat[0]).any(axis=0)  # it varies, but has no slope to show that
     for key in ("se", "mcse", "lower", "upper"):
         columns[key][stepped] = np.nan
-    across[stepped], columns["r_hat"] = np.nan, np.full(len(stepped), np.nan)
+    across[stepped] = np.nan
+    columns["r_hat"] = np.full(len(stepped), np.nan)
     columns["reached"] = columns["estimate"]
     columns["status"] = np.where(np.isfinite(columns["se"]), "determined", "unknown")
     names = fit["parameter"].values.tolist()
     labels = [
-        label for own, one in zip(wanted, example, strict=True) for label in labels_of(model, own.name, one.shape)
+        label
+        for quantity, one in zip(wanted, example, strict=True)
+        for label in labels_of(model, quantity.name, one.shape)
     ]
-    longer = {key: (fit[key].dims, np.concatenate([fit[key].values, own])) for key, own in columns.items()}
+    longer = {key: (fit[key].dims, np.concatenate([fit[key].values, column])) for key, column in columns.items()}
     longer["covariance"] = fit["covariance"].dims, np.vstack([fit["covariance"].values, across])
     longer[DERIVED] = ("parameter",), np.arange(len(names) + len(labels)) >= len(names)
-    rest = {key: own for key, own in fit.data_vars.items() if key not in longer}
+    rest = {key: variable for key, variable in fit.data_vars.items() if key not in longer}
     fit = xr.Dataset({**longer, **rest}, {"parameter": names + labels, "other_parameter": names}, fit.attrs)
     return groups | {"posterior": posterior.assign(added.data_vars), "fit": fit}

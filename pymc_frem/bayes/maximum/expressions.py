@@ -28,11 +28,11 @@ def is_random(expression: Any, given: Sequence[Any] = ()) -> bool:
 def axes_of(model: Any, name: str, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
     """Return the dims of a variable with their labels, as a result of `pm.sample` would have them."""
     dims = (model.named_vars_to_dims.get(name) or [None] * len(shape))[: len(shape)]  # a log-probability may have fewer
-    found = {}
+    axes_by_dim = {}
     for k, (dim, size) in enumerate(zip(dims, shape, strict=True)):
         labels = model.coords.get(dim)
-        found[dim or f"{name}_dim_{k}"] = np.arange(size) if labels is None else _as_labels(labels)
-    return found
+        axes_by_dim[dim or f"{name}_dim_{k}"] = np.arange(size) if labels is None else _as_labels(labels)
+    return axes_by_dim
 
 
 def _as_labels(labels: Sequence[Any]) -> np.ndarray:
@@ -63,25 +63,25 @@ class Expressions:
         observed: Sequence[Any] = (),
     ) -> None:
         inputs = [variable.type() for variable in variables]
-        data = {own: pt.cast(model.rvs_to_values[own], own.dtype) for own in model.observed_RVs}
+        data = {observed: pt.cast(model.rvs_to_values[observed], observed.dtype) for observed in model.observed_RVs}
         known = data | dict(zip(variables, inputs, strict=True))
-        found = list(clone_replace(list(outputs), known, rebuild_strict=False))
+        graphs = list(clone_replace(list(outputs), known, rebuild_strict=False))
         seen = [data[variable].type() for variable in observed]
         self._variables = []
         for variable, value in zip(observed, seen, strict=True):
             others = {key: replacement for key, replacement in known.items() if key is not variable}
             self._variables.append(clone_replace(variable, others, rebuild_strict=False))
-            found.append(pm.logp(self._variables[-1], value, warn_rvs=False))
-        if any(map(is_random, found)):
+            graphs.append(pm.logp(self._variables[-1], value, warn_rvs=False))
+        if any(map(is_random, graphs)):
             raise ModelError(
                 "The likelihood depends on random numbers that are no variable of the model, such as a minibatch or "
                 "a `.dist()`, so it has no fixed maximum."
             )
         self._inputs = inputs
         self._data = [np.asarray(current_array(data[variable]), variable.dtype) for variable in observed]
-        self._function = pytensor.function([*inputs, *seen], found, mode=UNCOMPILED, on_unused_input="ignore")
+        self._function = pytensor.function([*inputs, *seen], graphs, mode=UNCOMPILED, on_unused_input="ignore")
         self._lock = threading.Lock()  # a PyTensor function keeps its arguments in itself
-        self._kinds = [(shape, own.dtype) for shape, own in zip(shapes, inputs, strict=True)]
+        self._kinds = [(shape, variable.dtype) for shape, variable in zip(shapes, inputs, strict=True)]
         self._cuts = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
 
     def _arguments(self, numbers: np.ndarray) -> list[np.ndarray]:

@@ -57,9 +57,10 @@ class Local:
 
     def hessian(self, weights: np.ndarray) -> np.ndarray:
         """Return the second derivatives of a weighted sum of the outputs."""
-        found, (a, b) = np.zeros((self.jacobian.shape[1],) * 2), self.pairs.T
-        found[a, b] = found[b, a] = self.bends @ weights
-        return found
+        hessian = np.zeros((self.jacobian.shape[1],) * 2)
+        a, b = self.pairs.T
+        hessian[a, b] = hessian[b, a] = self.bends @ weights
+        return hessian
 
     def bend_along(self, directions: np.ndarray) -> np.ndarray:
         """Return each output's second derivative along each of the `directions` (unknowns, k)."""
@@ -89,22 +90,25 @@ class Link:
         every = Unknowns(variables.labels, variables.ranges)
         inside = (variables.typical > every.low) & (variables.typical < every.high)
         plain = np.where(np.isnan(given), every.outward(every.usual), given)
-        centres, normal = (plain, np.where(inside, variables.typical, plain)), np.random.default_rng(0).standard_normal
+        centres = plain, np.where(inside, variables.typical, plain)
+        normal = np.random.default_rng(0).standard_normal
         points = [
-            (own := every.scaled(centre, np.ones(len(every)))).outward(own.usual * np.exp(size * normal(len(every))))
+            (centred := every.scaled(centre, np.ones(len(every)))).outward(
+                centred.usual * np.exp(size * normal(len(every)))
+            )
             for centre in centres
             for size in _TRIALS
         ]
-        tried = [(point, found) for point in points if (found := self._rates(point)) is not None]
+        tried = [(point, rates) for point in points if (rates := self._rates(point)) is not None]
         if not tried:
             raise ModelError("The rates cannot be computed at any point that was tried. Pass `initvals`.")
         self.blocks: list[Block] = []
-        self._same = np.arange(sum(own.size for own in tried[0][1]))  # an entry of the rates that each must equal
+        self._same = np.arange(sum(matrix.size for matrix in tried[0][1]))  # an entry of the rates that each must equal
         self.constants = np.full(len(self._same), np.nan)  # or the number that it must be
         self._seen = np.zeros(len(self._same), bool)  # its path has an interval
         first = 0
         for k, srn in enumerate(self.srns):
-            self._add_blocks(srn, self.designs[k], np.array([found[k] for _, found in tried]), first)
+            self._add_blocks(srn, self.designs[k], np.array([matrices[k] for _, matrices in tried]), first)
             first += tried[0][1][k].size
         self.size = self.blocks[-1].outputs.stop  # the outputs that are rates
         self.used = self._used(points)
@@ -114,14 +118,18 @@ class Link:
     def _add_blocks(self, srn: Any, design: Design, tried: np.ndarray, first: int) -> None:
         """Group an SRN's paths by their rates (trials, 1 or paths, parameters) at the trial points."""
         width = tried.shape[2]
-        whole, known = design.series, np.isfinite(tried)
-        lowest, highest = np.where(known, tried, np.inf).min(axis=0), np.where(known, tried, -np.inf).max(axis=0)
+        whole = design.series
+        known = np.isfinite(tried)
+        lowest = np.where(known, tried, np.inf).min(axis=0)
+        highest = np.where(known, tried, -np.inf).max(axis=0)
         fixed = np.where((lowest == highest) & (known.sum(axis=0) > 1), lowest, np.nan)
         groups: dict[bytes, list[int]] = {}
         for path in np.unique(whole.path[whole.ends]).tolist():
             groups.setdefault(tried[:, path % tried.shape[1]].tobytes(), []).append(path)
         smaller: dict[bytes, tuple[ReactionNetwork, Series]] = {}
-        names, low, high = whole.parameters.names, whole.parameters.low, whole.parameters.high
+        names = whole.parameters.names
+        low = whole.parameters.low
+        high = whole.parameters.high
         for paths in map(np.array, groups.values()):
             places = first + (paths % tried.shape[1])[:, None] * width + np.arange(width)
             numbers = fixed[paths[0] % tried.shape[1]].copy()
@@ -135,16 +143,19 @@ class Link:
                 smaller[key] = reduced(design.network, whole, meanings)
             network, all_paths = smaller[key]
             series, rows = of_paths(all_paths, paths)
-            self._same[places], self.constants[places], self._seen[places] = places[0], numbers, True
-            own = places[0, [names.index(name) for name in series.parameters.names]]
+            self._same[places] = places[0]
+            self.constants[places] = numbers
+            self._seen[places] = True
+            estimated = places[0, [names.index(name) for name in series.parameters.names]]
             start = self.blocks[-1].outputs.stop if self.blocks else 0
-            outputs = slice(start, start + len(own))
-            self.blocks.append(Block(srn.name, network, series, all_paths, rows, own, outputs, still))
+            outputs = slice(start, start + len(estimated))
+            self.blocks.append(Block(srn.name, network, series, all_paths, rows, estimated, outputs, still))
 
     def _raw(self, entries: np.ndarray) -> np.ndarray | None:
         """Return the entries of all SRNs' rates and then the other log-probabilities, or None if there are none."""
-        rates, terms = self._rates(entries), [] if self._terms is None else self._terms(entries)
-        return None if rates is None or terms is None else np.concatenate([own.ravel() for own in (*rates, *terms)])
+        rates = self._rates(entries)
+        terms = [] if self._terms is None else self._terms(entries)
+        return None if rates is None or terms is None else np.concatenate([array.ravel() for array in (*rates, *terms)])
 
     def _used(self, points: list[np.ndarray]) -> np.ndarray:
         """Find the entries of vectors that matter: those that leave a trace when they are NaN."""
@@ -160,34 +171,36 @@ class Link:
 
     def entries(self, numbers: np.ndarray) -> np.ndarray:
         """Spread `numbers` (..., unknowns) over all entries of the variables."""
-        found = np.full((*numbers.shape[:-1], len(self.used)), np.nan)
-        found[..., self.used] = numbers
-        return found
+        entries = np.full((*numbers.shape[:-1], len(self.used)), np.nan)
+        entries[..., self.used] = numbers
+        return entries
 
     def rates(self, numbers: np.ndarray) -> np.ndarray:
         """Return the blocks' rates end to end, on the user's scale and unchecked."""
-        if (found := self._rates(self.entries(numbers))) is None:
+        if (matrices := self._rates(self.entries(numbers))) is None:
             return np.full(self.size, np.nan)
-        return np.concatenate([own.ravel() for own in found])[np.concatenate([own.places for own in self.blocks])]
+        return np.concatenate([matrix.ravel() for matrix in matrices])[
+            np.concatenate([block.places for block in self.blocks])
+        ]
 
     def at_draws(self, entries: np.ndarray) -> list[np.ndarray] | None:
         """Return each SRN's rates and then the other log-probabilities, with a first axis for the rows of `entries`.
 
         None means that some draw has no rates. One that another distribution rejects has -inf there.
         """
-        found: list[np.ndarray] = []
+        by_output: list[np.ndarray] = []
         for function in filter(None, (self._rates, self._terms)):
-            rows = [function(own) for own in entries]
+            rows = [function(draw) for draw in entries]
             if (example := next(filter(None, rows), None)) is None or (function is self._rates and not all(rows)):
                 return None
-            blank = [np.full(own.shape, -np.inf) for own in example]
-            found += [np.array(own) for own in zip(*(row or blank for row in rows), strict=True)]
-        return found
+            blank = [np.full(output.shape, -np.inf) for output in example]
+            by_output += [np.array(output) for output in zip(*(row or blank for row in rows), strict=True)]
+        return by_output
 
     def other_logp(self, numbers: np.ndarray) -> float:
         """Return the log-likelihood of the other observed variables."""
-        found = [] if self._terms is None else self._terms(self.entries(numbers))
-        return -np.inf if found is None else float(sum(own.sum() for own in found))
+        logps = [] if self._terms is None else self._terms(self.entries(numbers))
+        return -np.inf if logps is None else float(sum(logp.sum() for logp in logps))
 
     def outputs(self, logs: np.ndarray) -> np.ndarray:
         """Return the outputs (points, outputs) at the `logs` (points, unknowns), or raise InvalidLaw."""
@@ -196,24 +209,25 @@ class Link:
 
     def outputs_of(self, numbers: np.ndarray) -> np.ndarray:
         """The same at `numbers` on the user's scale."""
-        rows = [self._raw(own) for own in self.entries(numbers)]
-        names = " or ".join(repr(own.name) for own in self.terms)
+        rows = [self._raw(point) for point in self.entries(numbers)]
+        names = " or ".join(repr(term.name) for term in self.terms)
         if any(row is None for row in rows):
             raise InvalidLaw(f"A parameter of {names or 'an expression'} leaves its range.")
         rates, terms = np.split(np.array(rows), [len(self._same)], axis=1)
         if not np.isfinite(terms).all():
             raise InvalidLaw(f"The data of {names} have no finite log-probability there.")
-        found = [self._logs(block, rates[:, block.places]) for block in self.blocks]
+        logs = [self._logs(block, rates[:, block.places]) for block in self.blocks]
         expected = np.where(np.isnan(self.constants), rates[:, self._same], self.constants)
         if not np.allclose(rates[:, self._seen], expected[:, self._seen], rtol=1e-9, atol=0.0):
             raise ModelError(
                 "A rate that was constant, or equal between paths, at all points that were tried first is not so at "
                 "another, as may happen with a threshold. Pass `initvals` near the answer."
             )
-        return np.hstack([*found, terms])
+        return np.hstack([*logs, terms])
 
     def _logs(self, block: Block, rates: np.ndarray) -> np.ndarray:
-        parameters, rates = block.series.parameters, rates + _OFF * block.still
+        parameters = block.series.parameters
+        rates = rates + _OFF * block.still
         if parameters.allows(rates) and (rates > parameters.low).all():
             return np.log(parameters.inward(rates, "rates"))
         outside = ~((rates > parameters.low) & (rates <= parameters.high))
@@ -222,7 +236,7 @@ class Link:
 
     def _invalid(self, block: Block, p: int, fault: str) -> InvalidLaw:
         parameters = block.series.parameters
-        path = f" for path {block.series.labels[0]}" * (sum(own.srn == block.srn for own in self.blocks) > 1)
+        path = f" for path {block.series.labels[0]}" * (sum(other.srn == block.srn for other in self.blocks) > 1)
         return InvalidLaw(
             f"The rate {parameters.names[p]!r} of {block.srn!r} {fault}{path}, and must lie inside "
             f"{range_text((parameters.low[p], parameters.high[p]))}. Choose variables whose ranges keep it there."
@@ -259,7 +273,7 @@ class Link:
 
     def jacobian(self, logs: np.ndarray) -> np.ndarray:
         _, steps, up, down = self.slopes(logs)
-        touched = 1.0 * ((up != 0) | (down != 0))
+        touched = ((up != 0) | (down != 0)).astype(float)
         self._linked |= touched @ touched.T > 0
         return (up - down).T / (2 * steps)
 
@@ -268,11 +282,12 @@ class Link:
         here, steps, up, down = self.slopes(logs := np.log(values))
         if steps.min() < _STEP / _STEEPEST:
             k = int(np.abs(up[steps.argmin(), : self.size]).argmax())
-            block = next(own for own in self.blocks if k < own.outputs.stop)
+            block = next(other for other in self.blocks if k < other.outputs.stop)
             raise self._invalid(block, k - block.outputs.start, "runs to the end of its range")
-        touched = 1.0 * ((up != 0) | (down != 0))
+        touched = ((up != 0) | (down != 0)).astype(float)
         a, b = np.nonzero(np.triu(self._linked | (touched @ touched.T > 0), 1))
-        each, bends = np.arange(len(logs)), [(up + down) / steps[:, None] ** 2]
+        each = np.arange(len(logs))
+        bends = [(up + down) / steps[:, None] ** 2]
         if len(a):
             both = np.diag(steps)[a] + np.diag(steps)[b]
             above, below = np.split(self.outputs(logs + np.vstack([both, -both])) - here, 2)

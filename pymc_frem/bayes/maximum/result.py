@@ -20,7 +20,7 @@ from pymc_frem.results.build import (
     search_groups,
     with_extra,
 )
-from pymc_frem.results.evidence import NO_UNIT, RECORD_SUFFIX, SPAN_SUFFIX, UNIT_SUFFIX, evidence_of
+from pymc_frem.results.record import NO_UNIT, RECORD_SUFFIX, SPAN_SUFFIX, UNIT_SUFFIX, record_of
 from pymc_frem.results.stored import DERIVED, MODEL_FORMAT
 from pymc_frem.tables.table import UNIT_ATTRIBUTE
 
@@ -33,10 +33,10 @@ def _observed(model: Any, link: Link) -> "xr.Dataset":
     import xarray as xr
 
     arrays = {}
-    for own in (*link.srns, *link.terms):
-        value = np.asarray(current_array(model.rvs_to_values[own]), own.dtype)
-        axes = axes_of(model, own.name, value.shape)
-        arrays[own.name] = xr.DataArray(value, axes, list(axes))
+    for variable in (*link.srns, *link.terms):
+        value = np.asarray(current_array(model.rvs_to_values[variable]), variable.dtype)
+        axes = axes_of(model, variable.name, value.shape)
+        arrays[variable.name] = xr.DataArray(value, axes, list(axes))
     return xr.Dataset(arrays)
 
 
@@ -46,12 +46,12 @@ def _records(link: Link, method: str) -> "xr.Dataset":
 
     arrays = {}
     for srn, design in zip(link.srns, link.designs, strict=True):
-        own = evidence_of(design.series)
+        record = record_of(design.series)
         coords = {
-            srn.name + UNIT_SUFFIX: [own.unit or NO_UNIT],
-            srn.name + RECORD_SUFFIX: [own.label(method, design.observed)],
+            srn.name + UNIT_SUFFIX: [record.unit or NO_UNIT],
+            srn.name + RECORD_SUFFIX: [record.label(method, design.observed)],
         }
-        arrays[srn.name + SPAN_SUFFIX] = xr.DataArray([[own.span]], coords, list(coords))
+        arrays[srn.name + SPAN_SUFFIX] = xr.DataArray([[record.span]], coords, list(coords))
     return xr.Dataset(arrays)
 
 
@@ -59,10 +59,14 @@ def _intervals(link: Link, every: ByInterval) -> "xr.Dataset":
     """Make the group `intervals`: how each was computed, by SRN, path and time."""
     import xarray as xr
 
-    names, every = [srn.name for srn in link.srns], every.take(np.flatnonzero(every.row >= 0))
-    srn = np.repeat([names.index(own.srn) for own in link.blocks], [len(own.series.ends) for own in link.blocks])
+    names = [srn.name for srn in link.srns]
+    every = every.take(np.flatnonzero(every.row >= 0))
+    srn = np.repeat(
+        [names.index(block.srn) for block in link.blocks], [len(block.series.ends) for block in link.blocks]
+    )
     order = np.lexsort((every.row, srn))
-    steps, wholes = every.take(order), [design.series for design in link.designs]
+    steps = every.take(order)
+    wholes = [design.series for design in link.designs]
     columns = {
         "logp_mcse": np.sqrt(steps.variance),
         "paths": steps.paths.astype(np.int64),
@@ -73,34 +77,37 @@ def _intervals(link: Link, every: ByInterval) -> "xr.Dataset":
     coords = {
         "interval": np.arange(len(order)),
         "srn": np.array(names)[srn[order]],
-        "path": np.concatenate([own.labels[own.path[own.ends]].astype(str) for own in wholes]),
-        "start": np.concatenate([own.time[own.ends - 1] for own in wholes]),
-        "end": np.concatenate([own.time[own.ends] for own in wholes]),
+        "path": np.concatenate([whole.labels[whole.path[whole.ends]].astype(str) for whole in wholes]),
+        "start": np.concatenate([whole.time[whole.ends - 1] for whole in wholes]),
+        "end": np.concatenate([whole.time[whole.ends] for whole in wholes]),
     }
-    return xr.Dataset(*({key: ("interval", own) for key, own in part.items()} for part in (columns, coords)))
+    return xr.Dataset(*({key: ("interval", column) for key, column in part.items()} for part in (columns, coords)))
 
 
 def _pointwise(model: Any, link: Link, drawn: np.ndarray, fit: Finished) -> Groups:
     """Make the group `log_likelihood` at the `drawn` entries, if there can be one, for all observed variables."""
-    if np.isnan(drawn[:, link.used]).any() or (found := link.at_draws(drawn)) is None:
+    if np.isnan(drawn[:, link.used]).any() or (at_draws := link.at_draws(drawn)) is None:
         return {}
-    data = {srn.name: (own.series, rates) for srn, own, rates in zip(link.srns, link.designs, found, strict=False)}
+    data = {
+        srn.name: (design.series, rates) for srn, design, rates in zip(link.srns, link.designs, at_draws, strict=False)
+    }
     if (groups := pointwise_group(data, interval_dims(model), fit)) and link.terms:
-        others = by_variable(model, [own.name for own in link.terms], found[len(data) :])
+        others = by_variable(model, [term.name for term in link.terms], at_draws[len(data) :])
         groups["log_likelihood"] = groups["log_likelihood"].assign(others.data_vars)
     return groups
 
 
 def general_groups(model: Any, link: Link, fit: Finished) -> Groups:
     """Make the groups of the fit of a general model."""
-    variables, report = link.variables, fit.report
+    variables = link.variables
+    report = fit.report
     attrs = run_attributes(fit) | {"format_version": MODEL_FORMAT}
     units = {design.series.source._clock.unit for design in link.designs}
     if len(units) == 1 and None not in units:
         attrs[UNIT_ATTRIBUTE] = units.pop()
     drawn = link.entries(fit.draws()[0])
     draws = [drawn[:, variables.owner == k].reshape(-1, *shape) for k, shape in enumerate(variables.shapes)]
-    posterior = by_variable(model, [own.name for own in variables.free], draws)
+    posterior = by_variable(model, [variable.name for variable in variables.free], draws)
     groups = {
         "posterior": posterior.assign_attrs(approximation=APPROXIMATION),
         "fit": fit_group(fit).assign_attrs(attrs),

@@ -12,9 +12,10 @@ from pymc_frem.estimation.verdict.identifiability import is_timeless, separate_p
 
 _MODERATE = 0.2  # the slope of a log rate from which an unknown is not taken to be near an end of its range
 _SEARCH = 25  # factors of e over which such a value is looked for
-_NUDGES = 10.0 ** np.arange(-14.0, 9.0)  # of an unknown with no ends, to find its scale
+_TRIAL_CHANGES = 10.0 ** np.arange(-14.0, 9.0)  # of an unknown with no ends, to find its scale
 _SMALL_CHANGE = 1e-4  # in an output: far above rounding, and still linear
-_TRIALS, _SCATTER = 3, 0.3  # points at which the map is examined, and the spread of their logs
+_TRIALS = 3  # points at which the map is examined
+_SCATTER = 0.3  # and the spread of their logs
 _EQUAL = 1e-6  # between slopes
 _RANK = 1e-6  # a singular value, of slopes scaled to length 1, that is 0 but for the error of the differences
 _CANCELLED = 1e-9  # the share of a slope that rounding leaves where it should cancel
@@ -35,17 +36,18 @@ def _change(link: Link, numbers: np.ndarray, p: int, moved: float) -> np.ndarray
 
 def _scale(link: Link, numbers: np.ndarray, p: int) -> float:
     """Return the change in an unknown with no ends that moves some output by about 1."""
-    for nudge in _NUDGES.tolist():
-        if (change := _change(link, numbers, p, numbers[p] + nudge)) is None:
-            return nudge
+    for trial in _TRIAL_CHANGES.tolist():
+        if (change := _change(link, numbers, p, numbers[p] + trial)) is None:
+            return trial
         if (size := np.abs(change).max()) > _SMALL_CHANGE:
-            return float(nudge / size)
+            return float(trial / size)
     return 1.0
 
 
 def _usual(link: Link, numbers: np.ndarray, p: int) -> float:
     """Return a number near its start at which an unknown with one end has a moderate effect."""
-    low, high = link.unknowns.low[p], link.unknowns.high[p]
+    low = link.unknowns.low[p]
+    high = link.unknowns.high[p]
     end = low if np.isfinite(low) else high
 
     def effect(number: float) -> float:
@@ -53,7 +55,8 @@ def _usual(link: Link, numbers: np.ndarray, p: int) -> float:
         change = _change(link, point, p, end + (number - end) * 1.01)
         return 0.0 if change is None else float(np.abs(change).max() / 0.01)
 
-    best, most = numbers[p], effect(numbers[p])
+    best = numbers[p]
+    most = effect(numbers[p])
     for factor in (np.e, 1 / np.e):
         for _ in range(_SEARCH):
             if most >= _MODERATE or (there := effect(further := end + (best - end) * factor)) <= 1.5 * most:
@@ -64,26 +67,29 @@ def _usual(link: Link, numbers: np.ndarray, p: int) -> float:
 
 def _jacobians(link: Link, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the logs of some valid points around `numbers`, and the Jacobians. Scattering avoids a chance zero."""
-    logs, normal = np.log(link.unknowns.inward(numbers, "a start")), np.random.default_rng(0).standard_normal
-    points, found = [], []
+    logs = np.log(link.unknowns.inward(numbers, "a start"))
+    normal = np.random.default_rng(0).standard_normal
+    points, jacobians = [], []
     for size in _SCATTER * np.repeat([1.0, 0.1, 0.01, 1e-3], _TRIALS):
         with suppress(InvalidLaw):
-            found.append(link.jacobian(point := logs + size * normal(len(logs))))
+            jacobians.append(link.jacobian(point := logs + size * normal(len(logs))))
             points.append(point)
-        if len(found) == _TRIALS:
+        if len(jacobians) == _TRIALS:
             break
-    return np.array(points or [logs]), np.array(found or [link.jacobian(logs)])
+    return np.array(points or [logs]), np.array(jacobians or [link.jacobian(logs)])
 
 
 def _through_laws(link: Link, points: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
     """Carry the Jacobians on to the propensities, since a law too may hold two parameters only as a combination."""
-    found, outputs = jacobians.copy(), link.outputs(points)
+    carried = jacobians.copy()
+    outputs = link.outputs(points)
     for block in link.blocks:
-        parameters, timeless = block.series.parameters, is_timeless(block.series)
+        parameters = block.series.parameters
+        timeless = is_timeless(block.series)
         if parameters.simple and not timeless:
             continue
         probes = Probes(block.series, spread=True)
-        for own, values in zip(found, np.exp(outputs[:, block.outputs]), strict=True):
+        for jacobian, values in zip(carried, np.exp(outputs[:, block.outputs]), strict=True):
             by_law = probes.jacobians(parameters.outward(values))
             slopes = np.vstack(by_law) * parameters.slope(values)
             # A rate whose reaction never had the chance to fire is left to the fit, as are the noise and the start.
@@ -93,14 +99,15 @@ def _through_laws(link: Link, points: np.ndarray, jacobians: np.ndarray) -> np.n
                 reaction = np.repeat(np.arange(len(by_law)), [len(law) for law in by_law])
                 for rows in (np.isin(reaction, np.array(moving)[part]) for part in separate):
                     slopes[rows] -= slopes[rows].sum(axis=0) / max(rows.sum(), 1)
-            slopes = np.vstack([slopes / np.sqrt(max(len(slopes), 1)), np.diag(1.0 * kept)])
-            own[block.outputs] = np.linalg.qr(slopes, mode="r") @ own[block.outputs]
-    return found * (np.abs(found).max(axis=1) > _CANCELLED * np.abs(jacobians).max(axis=1))[:, None]
+            slopes = np.vstack([slopes / np.sqrt(max(len(slopes), 1)), np.diag(kept.astype(float))])
+            jacobian[block.outputs] = np.linalg.qr(slopes, mode="r") @ jacobian[block.outputs]
+    return carried * (np.abs(carried).max(axis=1) > _CANCELLED * np.abs(jacobians).max(axis=1))[:, None]
 
 
 def _combined(jacobians: np.ndarray) -> np.ndarray:
     """Mask the unknowns of which some change leaves every output as it is, at all the points."""
-    size, stuck = jacobians.shape[2], []
+    size = jacobians.shape[2]
+    stuck = []
     for slopes in jacobians:
         slopes = np.vstack([slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-300), np.zeros((size, size))])
         _, sizes, axes = np.linalg.svd(slopes, full_matrices=False)
@@ -110,7 +117,8 @@ def _combined(jacobians: np.ndarray) -> np.ndarray:
 
 def _refuse_effects(link: Link, combined: np.ndarray) -> None:
     """Refuse the non-centred form, in which all entries of a vector together can make up for other variables."""
-    owner, free = link.variables.owner[link.used], link.variables.free
+    owner = link.variables.owner[link.used]
+    free = link.variables.free
     owners, counts = np.unique(owner[combined], return_counts=True)
     effects = [k for k, count in zip(owners, counts, strict=True) if 1 < count == (owner == k).sum()]
     if effects and len(owners) > 1:
@@ -123,7 +131,8 @@ def _refuse_effects(link: Link, combined: np.ndarray) -> None:
 
 
 def _refuse_combinations(link: Link, jacobians: np.ndarray) -> None:
-    names, combined = np.array(link.unknowns.names), _combined(jacobians)
+    names = np.array(link.unknowns.names)
+    combined = _combined(jacobians)
     hint = " Snapshots at stationarity fix rates only up to a common factor."
     hint *= any(is_timeless(block.series) for block in link.blocks)
     if idle := names[~jacobians.any(axis=(0, 1))].tolist():
@@ -152,12 +161,15 @@ def refuse_large_hierarchy(link: Link) -> None:
 
 def _roles(link: Link, jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Mask the unknowns that only multiply rates, those that only multiply a noise, and the intercepts."""
-    plain, slopes, touched = link.unknowns, jacobians[:, : link.size], np.asarray(jacobians.any(axis=0))
+    plain = link.unknowns
+    slopes = jacobians[:, : link.size]
+    touched = np.asarray(jacobians.any(axis=0))
     factor = ((np.abs(slopes - 1.0) < _EQUAL) | (slopes == 0)).all(axis=(0, 1))
     factor &= ~touched[link.size :].any(axis=0) & (plain.low == 0)
-    kinds, touched = [block.series.parameters for block in link.blocks], touched[: link.size]
-    only_rates = ~touched[~np.concatenate([own.is_rate for own in kinds])].any(axis=0)
-    only_noise = ~touched[~np.concatenate([own.is_noise for own in kinds])].any(axis=0)
+    kinds = [block.series.parameters for block in link.blocks]
+    touched = touched[: link.size]
+    only_rates = ~touched[~np.concatenate([kind.is_rate for kind in kinds])].any(axis=0)
+    only_noise = ~touched[~np.concatenate([kind.is_noise for kind in kinds])].any(axis=0)
     largest = slopes[0, np.abs(slopes[0]).argmax(axis=0), np.arange(len(plain))]
     even = ((np.abs(slopes - largest) < _EQUAL) | ~touched).all(axis=(0, 1)) & (largest != 0)
     is_noise = factor & only_noise & np.isin(plain.high, (1.0, np.inf))
@@ -167,7 +179,8 @@ def _roles(link: Link, jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray, n
 def settle(link: Link, start: np.ndarray) -> None:
     """Give the link's unknowns their scales and roles near the numbers `start`, or refuse them."""
     plain = link.unknowns
-    usual, scale = np.where(plain.is_bounded, plain.outward(plain.usual), start), np.ones(len(plain))
+    usual = np.where(plain.is_bounded, plain.outward(plain.usual), start)
+    scale = np.ones(len(plain))
     for p in np.flatnonzero(~plain.is_bounded).tolist():
         if plain.is_real[p]:
             scale[p] = _scale(link, start, p)
@@ -182,13 +195,15 @@ def settle(link: Link, start: np.ndarray) -> None:
     levelled = np.asarray(slopes[:, intercept | is_rate].any(axis=1))
     for p in np.flatnonzero(plain.is_real & ~intercept & slopes.any(axis=0)).tolist():
         # Beside an intercept only a covariate's spread matters, however far from 0 it is.
-        if levelled[own := slopes[:, p] != 0].all() and (spread := slopes[own, p].std()) > _EQUAL:
+        if levelled[moved := slopes[:, p] != 0].all() and (spread := slopes[moved, p].std()) > _EQUAL:
             scale[p] /= np.clip(spread, _LEAST_SPREAD, 1.0)
-    link.unknowns = found = _scaled(plain, usual, scale)
-    found.is_rate, found.is_noise, found.levers = is_rate, is_noise, 1.0 * (intercept | is_rate)[None]
+    link.unknowns = unknowns = _scaled(plain, usual, scale)
+    unknowns.is_rate = is_rate
+    unknowns.is_noise = is_noise
+    unknowns.levers = (intercept | is_rate)[None].astype(float)
 
 
 def _scaled(plain: Unknowns, usual: np.ndarray, scale: np.ndarray) -> Unknowns:
-    found = plain.scaled(usual, scale)
-    assert isinstance(found, Unknowns)
-    return found
+    scaled = plain.scaled(usual, scale)
+    assert isinstance(scaled, Unknowns)
+    return scaled

@@ -24,25 +24,27 @@ _LEAST_WEIGHT = 0.3  # the information in a log rate that its rough value is alw
 _PULL = 0.02  # towards where a search began, for a unit in a log value; it only settles what the rates leave open
 _DEEPEST = 100.0  # how far below its target, in the log, a rate of 0 is taken to be
 _ROUNDS = 3  # of a search, each with the scales of the point that the last one reached
-_NUDGES, _NOTICED = (1e-15, 1e-12, 1e-9, 1e-6, 1e-3, 1.0, 1e3, 1e6, 1e9), 1e-4  # to find the scale of an unknown
+_TRIAL_CHANGES, _NOTICED = (1e-15, 1e-12, 1e-9, 1e-6, 1e-3, 1.0, 1e3, 1e6, 1e9), 1e-4  # to find the scale of an unknown
 _BROKEN = 1e12  # a residual that cannot be computed
 _FURTHEST = 200.0  # in a log value
 _SOLVER_STEPS, _OTHER_STEPS = 60, 300  # evaluations of a search, the latter for each unknown
-_SCATTER, _WIDEST = 2.0, np.log(3.0)  # of further chains' rates: in standard errors, and at most in the logs
+_SCATTER = 2.0  # of further chains' rates: in standard errors
+_WIDEST = np.log(3.0)  # and at most in the logs
 _RETRIES = 8  # further searches for a first start that is valid
 _MOST_RIVALS = 6  # after which no further block is asked for any
 
 
 def read_initvals(initvals: Any, variables: Variables, chains: int) -> np.ndarray:
     """Check `initvals` and return them as an array (1 or chains, entries), with NaN where none is given."""
-    listed, names = isinstance(initvals, list | tuple), [own.name for own in variables.free]
+    listed = isinstance(initvals, list | tuple)
+    names = [variable.name for variable in variables.free]
     if listed and len(initvals) not in (1, chains):
         raise ModelError(f"`initvals` must be one dict, or one for each of the {chains} chains, not {len(initvals)}.")
     given: list[Mapping[str, Any]] = list(initvals) if listed else [{} if initvals is None else initvals]
     rows = np.full((len(given), len(variables.labels)), np.nan)
-    for row, own in zip(rows, given, strict=True):
-        check_names(own, list(dict.fromkeys([*names, *variables.labels])), "initvals", complete=False)
-        for name, value in own.items():
+    for row, chain_values in zip(rows, given, strict=True):
+        check_names(chain_values, list(dict.fromkeys([*names, *variables.labels])), "initvals", complete=False)
+        for name, value in chain_values.items():
             places = variables.owner == names.index(name) if name in names else np.array(variables.labels) == name
             shape = variables.shapes[names.index(name)] if name in names else ()
             try:
@@ -85,10 +87,10 @@ def _soft_log(ratio: np.ndarray) -> np.ndarray:
 def _unit(distance: Callable[[np.ndarray], np.ndarray], numbers: np.ndarray, p: int) -> float:
     """Return about the change in an unknown with no ends that moves the `distance` by 1, or 1 if none does."""
     here = distance(numbers)
-    for nudge in _NUDGES:
-        change = np.abs(distance(numbers + nudge * (np.arange(len(numbers)) == p)) - here).max()
+    for trial in _TRIAL_CHANGES:
+        change = np.abs(distance(numbers + trial * (np.arange(len(numbers)) == p)) - here).max()
         if change > _NOTICED:
-            return nudge / min(change, 1.0)
+            return trial / min(change, 1.0)
     return 1.0
 
 
@@ -96,16 +98,18 @@ class Solver:
     """Points of the unknowns, as numbers on the user's scale, whose rates suit the data."""
 
     def __init__(self, link: Link, seed: Seed) -> None:
-        self._link, self._seed, self._plain = link, seed, link.unknowns
+        self._link = link
+        self._seed = seed
+        self._plain = link.unknowns
         self._aims: list[_Aim] = []
         pooled: dict[tuple[str, tuple[str, ...]], _Aim] = {}
         for k, block in enumerate(link.blocks):
-            if sum(own.srn == block.srn for own in link.blocks) <= _FEW_BLOCKS:
+            if sum(other.srn == block.srn for other in link.blocks) <= _FEW_BLOCKS:
                 self._aims.append(_rough(block.series, 1.0, seed.child("block", k)))
                 continue
             if (key := (block.srn, block.series.parameters.names)) not in pooled:
                 # Other paths may need a reaction that is switched off in this block's network.
-                alike = [own.rows for own in link.blocks if (own.srn, own.series.parameters.names) == key]
+                alike = [member.rows for member in link.blocks if (member.srn, member.series.parameters.names) == key]
                 every = of_paths(block.whole, np.unique(block.whole.path[np.concatenate(alike)]))[0]
                 pooled[key] = _rough(every, 1.0 / len(alike), seed.child("block", k))
             self._aims.append(replace(pooled[key], alone=None))
@@ -115,40 +119,44 @@ class Solver:
         from scipy import sparse
 
         kinds = [block.series.parameters for block in self._link.blocks]
-        wanted = np.concatenate([own.outward(target) for own, target in zip(kinds, targets, strict=True)])
-        low, high, scale = np.hstack([[own.low, own.high, own.scale] for own in kinds])
+        wanted = np.concatenate([kind.outward(target) for kind, target in zip(kinds, targets, strict=True)])
+        low, high, scale = np.hstack([[kind.low, kind.high, kind.scale] for kind in kinds])
         root = sparse.block_diag([sparse.coo_array(aim.root) for aim in self._aims], format="csr")
 
         def distance(numbers: np.ndarray) -> np.ndarray:
             rates = self._link.rates(numbers)
             above = np.where(np.isfinite(low), _soft_log((rates - low) / (wanted - low)), 0.0)
             below = np.where(np.isfinite(high), _soft_log((high - rates) / (high - wanted)), 0.0)
-            found = root @ np.where(np.isinf(low) & np.isinf(high), (rates - wanted) / scale, above - below)
-            return np.clip(np.nan_to_num(found, nan=_BROKEN), -_BROKEN, _BROKEN)
+            in_errors = root @ np.where(np.isinf(low) & np.isinf(high), (rates - wanted) / scale, above - below)
+            return np.clip(np.nan_to_num(in_errors, nan=_BROKEN), -_BROKEN, _BROKEN)
 
         return distance
 
-    def _solve(self, targets: list[np.ndarray], start: np.ndarray, held: np.ndarray) -> tuple[float, np.ndarray]:
-        """Search from the numbers `start` in the unknowns that are not `held`. Return the misfit and the numbers."""
+    def _solve(self, targets: list[np.ndarray], start: np.ndarray, fixed: np.ndarray) -> tuple[float, np.ndarray]:
+        """Search from the numbers `start` in the unknowns that are not `fixed`. Return the misfit and the numbers."""
         from scipy import optimize
 
-        unknowns, moved, distance = self._plain, ~held, self._distance(targets)
+        unknowns = self._plain
+        moved = ~fixed
+        distance = self._distance(targets)
         logs = np.log(unknowns.inward(np.where(unknowns.is_real, 0.0, start), "a start"))
-        scale = np.array([_unit(distance, start, p) if own else 1.0 for p, own in enumerate(unknowns.is_real & moved)])
+        scale = np.array(
+            [_unit(distance, start, p) if is_real else 1.0 for p, is_real in enumerate(unknowns.is_real & moved)]
+        )
 
         def numbers(point: np.ndarray) -> np.ndarray:
             change = np.zeros(len(start))
             change[moved] = point
-            found = unknowns.outward(np.exp(np.clip(logs + change, -_FURTHEST, _FURTHEST)))
-            return np.where(unknowns.is_real | held, start + scale * change, found)
+            moved_numbers = unknowns.outward(np.exp(np.clip(logs + change, -_FURTHEST, _FURTHEST)))
+            return np.where(unknowns.is_real | fixed, start + scale * change, moved_numbers)
 
         def residuals(point: np.ndarray) -> np.ndarray:
             pull = _PULL * np.where(unknowns.is_real[moved], np.arcsinh(point), point)
             return np.append(distance(numbers(point)), pull)
 
         def misfit(point: np.ndarray) -> float:
-            found = (residuals(point) ** 2).sum() / 2 - self._link.other_logp(numbers(point))
-            return float(np.nan_to_num(found, nan=1e100, posinf=1e100, neginf=1e100))
+            total = (residuals(point) ** 2).sum() / 2 - self._link.other_logp(numbers(point))
+            return float(np.nan_to_num(total, nan=1e100, posinf=1e100, neginf=1e100))
 
         point = np.zeros(moved.sum())
         if point.size:
@@ -162,20 +170,22 @@ class Solver:
             # That found the sizes, but it creeps along a ridge.
             sizes = np.maximum(np.abs(point), 1.0) ** unknowns.is_real[moved]
             options = {"maxiter": _SOLVER_STEPS, "gtol": 1e-2}
-            other = optimize.minimize(lambda own: misfit(own * sizes), point / sizes, method="BFGS", options=options).x
+            other = optimize.minimize(
+                lambda scaled: misfit(scaled * sizes), point / sizes, method="BFGS", options=options
+            ).x
             point = min(point, other * sizes, key=misfit)
         return misfit(point), numbers(point)
 
-    def _search(self, targets: list[np.ndarray], start: np.ndarray, held: np.ndarray) -> tuple[float, np.ndarray]:
+    def _search(self, targets: list[np.ndarray], start: np.ndarray, fixed: np.ndarray) -> tuple[float, np.ndarray]:
         """Solve again while that helps, since an unknown with no ends may have had another scale at the `start`."""
-        found = self._solve(targets, start, held)
+        best = self._solve(targets, start, fixed)
         for _ in range(_ROUNDS - 1):
-            if not (self._plain.is_real.any() and self._inside(found[1])):
+            if not (self._plain.is_real.any() and self._inside(best[1])):
                 break
-            found, before = min(found, self._solve(targets, found[1], held), key=lambda own: own[0]), found
-            if found[0] > before[0] - 1.0:
+            best, before = min(best, self._solve(targets, best[1], fixed), key=lambda outcome: outcome[0]), best
+            if best[0] > before[0] - 1.0:
                 break
-        return found
+        return best
 
     def _inside(self, numbers: np.ndarray) -> bool:
         return bool(((numbers > self._plain.low) & (numbers < self._plain.high)).all())
@@ -194,21 +204,23 @@ class Solver:
 
     def _origins(self, generator: np.random.Generator, size: float) -> list[np.ndarray]:
         """Return a plain point and PyMC's own, to search from. They are scattered, as 0 is often a saddle."""
-        unknowns, typical = self._plain, self._link.variables.typical[self._link.used]
+        unknowns = self._plain
+        typical = self._link.variables.typical[self._link.used]
         shift = generator.standard_normal(len(unknowns)) * size
         plain = unknowns.outward(np.exp(shift))
         inside = (typical > unknowns.low) & (typical < unknowns.high) & (np.abs(typical) < 1e100)
         return [plain, np.where(inside, typical + shift * unknowns.is_real, plain)]
 
     def _best(self, targets: list[np.ndarray], origins: list[np.ndarray], given: np.ndarray) -> np.ndarray:
-        held = ~np.isnan(given)
+        fixed = ~np.isnan(given)
         with np.errstate(all="ignore"):
-            found = [self._search(targets, np.where(held, given, origin), held) for origin in origins]
-        return min(found, key=lambda own: (self.fault(own[1]) is not None, round(own[0], 1)))[1]
+            outcomes = [self._search(targets, np.where(fixed, given, origin), fixed) for origin in origins]
+        return min(outcomes, key=lambda outcome: (self.fault(outcome[1]) is not None, round(outcome[0], 1)))[1]
 
     def for_chains(self, given: np.ndarray, chains: int) -> np.ndarray:
         """Return a start for each chain. The numbers `given` (1 or chains, unknowns) are kept as they are."""
-        generator, targets = self._seed.child("chains").generator(), [aim.values for aim in self._aims]
+        generator = self._seed.child("chains").generator()
+        targets = [aim.values for aim in self._aims]
         starts = [first := self._best(targets, self._origins(generator, 1e-4), given[0])]
         for _ in range(_RETRIES):
             if self.fault(first) is None:
@@ -217,23 +229,24 @@ class Solver:
         if (fault := self.fault(first)) is not None:
             raise ModelError(f"No valid start was found. {fault} Or pass other `initvals`.")
         for k in range(1, chains):
-            own = given[k] if len(given) > 1 else np.full(len(first), np.nan)
+            chain_values = given[k] if len(given) > 1 else np.full(len(first), np.nan)
             shifts = [np.linalg.solve(aim.root, generator.standard_normal(len(aim.root))) for aim in self._aims]
             shifts = [shift * min(_SCATTER, _WIDEST / np.abs(shift).max()) for shift in shifts]
             scattered = [target * np.exp(shift) for target, shift in zip(targets, shifts, strict=True)]
-            start = self._best(scattered, self._origins(generator, 1.0)[:1], own)
+            start = self._best(scattered, self._origins(generator, 1.0)[:1], chain_values)
             with np.errstate(all="ignore"):
                 far, near = ((self._distance(scattered)(point) ** 2).sum() for point in (start, first))
             if self.fault(start) is not None or far > near + 1.0:  # the search was lost
-                start = self._best(scattered, [first], own)
-            if (fault := self.fault(start)) is not None and not np.isnan(own).all():
+                start = self._best(scattered, [first], chain_values)
+            if (fault := self.fault(start)) is not None and not np.isnan(chain_values).all():
                 raise ModelError(f"The `initvals` of chain {k + 1} are no valid start. {fault}")
             starts.append(start if fault is None else first)
         return np.array(starts)
 
     def rivals(self, numbers: np.ndarray) -> list[np.ndarray]:
         """Return points at which a block's approximation suspects another optimum than that at `numbers`."""
-        outputs, found = self._link.outputs_of(numbers[None])[0], []
+        outputs = self._link.outputs_of(numbers[None])[0]
+        points = []
         targets = [np.exp(outputs[block.outputs]) for block in self._link.blocks]
         for k, aim in enumerate(self._aims):
             names = self._link.blocks[k].series.parameters.names
@@ -243,7 +256,7 @@ class Solver:
                     target * rival / targets[k] if block.series.parameters.names == names else target
                     for block, target in zip(self._link.blocks, targets, strict=True)
                 ]
-                found.append(self._best(moved, [numbers], np.full(len(numbers), np.nan)))
-            if len(found) >= _MOST_RIVALS:
+                points.append(self._best(moved, [numbers], np.full(len(numbers), np.nan)))
+            if len(points) >= _MOST_RIVALS:
                 break
-        return [point for point in found if self.fault(point) is None][:_MOST_RIVALS]
+        return [point for point in points if self.fault(point) is None][:_MOST_RIVALS]

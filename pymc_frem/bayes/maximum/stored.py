@@ -75,7 +75,8 @@ class StoredModel(Estimates):
             here = off_main_thread(engine.sharpen, self._at_estimate, _CHECK_ERROR, Order.VALUE)
         except OUT_OF_REACH as problem:
             raise ModelError(f"{_ANOTHER} It has no likelihood at the estimate: {problem}") from None
-        loglik, error = self.fit["loglik"].item(), self.fit["loglik_mcse"].item()
+        loglik = self.fit["loglik"].item()
+        error = self.fit["loglik_mcse"].item()
         if not abs(here.value + here.bias - loglik) <= _CHECK_SLACK + 5 * np.hypot(here.error(True), error):
             raise ModelError(f"{_ANOTHER} Its log-likelihood at the estimate is {here.value:.2f}, not {loglik:.2f}.")
         return target
@@ -86,7 +87,8 @@ class StoredModel(Estimates):
 
     @cached_property
     def parts(self) -> list[Part]:
-        link, values = self._link, self._at_estimate
+        link = self._link
+        values = self._at_estimate
         jacobian = link.jacobian(np.log(values))
         sizes = [len(design.series.ends) for design in link.designs]
         first_interval = dict(zip((srn.name for srn in link.srns), np.cumsum([0, *sizes]), strict=False))

@@ -38,7 +38,8 @@ def _by_transforms(variable: Any, model: Any) -> tuple[Any, Any] | None:
             return None
         if any(end is None for end in ends):
             return None
-        low, high = np.maximum(low, ends[0]), np.minimum(high, ends[1])
+        low = np.maximum(low, ends[0])
+        high = np.minimum(high, ends[1])
     return low, high
 
 
@@ -58,13 +59,13 @@ def _excluded(variable: Any, points: np.ndarray) -> np.ndarray | None:
 
 def _candidates(variable: Any, shape: tuple[int, ...]) -> np.ndarray:
     """Return the numbers (n, ...) at which a support may end: 0, 1, and the arguments of the prior and its parts."""
-    found = [np.zeros(shape), np.ones(shape)]
+    candidates = [np.zeros(shape), np.ones(shape)]
     for part in ancestors(variable.owner.inputs):
         if isinstance(part.type, TensorType) and (value := current_array(part)) is not None:
             shared = value.size == 1 or value.shape == shape[len(shape) - value.ndim :]
             if shared and np.isfinite(value).any():
-                found.append(np.broadcast_to(np.squeeze(value) if value.size == 1 else value, shape))
-    return np.unique(np.array(found, float).reshape(len(found), -1), axis=0).reshape(-1, *shape)
+                candidates.append(np.broadcast_to(np.squeeze(value) if value.size == 1 else value, shape))
+    return np.unique(np.array(candidates, float).reshape(len(candidates), -1), axis=0).reshape(-1, *shape)
 
 
 def support_of(variable: Any, shape: tuple[int, ...], model: Any) -> tuple[Any, Any] | None:
@@ -95,18 +96,18 @@ def ruled_out(model: Any, free: Sequence[Any], shapes: Sequence[tuple[int, ...]]
     """Word a note on each of the `free` variables whose prior rules out its part of the flat `estimate`."""
     notes = []
     cuts = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
-    for variable, shape, own in zip(free, shapes, np.split(estimate, cuts), strict=True):
-        own = own.reshape(shape)
+    for variable, shape, numbers in zip(free, shapes, np.split(estimate, cuts), strict=True):
+        numbers = numbers.reshape(shape)
         ends = _by_transforms(variable, model) or (-np.inf, np.inf)
-        outside = (own < ends[0]) | (own > ends[1])
-        if not parents(variable.owner.inputs, model) and (excluded := _excluded(variable, own[None])) is not None:
-            outside |= (excluded[0] if excluded[0].shape == shape else excluded.any()) & np.isfinite(own)
+        outside = (numbers < ends[0]) | (numbers > ends[1])
+        if not parents(variable.owner.inputs, model) and (excluded := _excluded(variable, numbers[None])) is not None:
+            outside |= (excluded[0] if excluded[0].shape == shape else excluded.any()) & np.isfinite(numbers)
         if outside.any():
             k = int(outside.argmax())
             low, high = (np.broadcast_to(end, shape).flat[k] for end in support_of(variable, shape, model) or ends)
-            support = "" if low <= own.flat[k] <= high else f" {range_text((float(low), float(high)))}"
+            support = "" if low <= numbers.flat[k] <= high else f" {range_text((float(low), float(high)))}"
             notes.append(
-                f"The estimate of {labels_of(model, variable.name, shape)[k]}, {own.flat[k]:.4g}, lies outside its "
+                f"The estimate of {labels_of(model, variable.name, shape)[k]}, {numbers.flat[k]:.4g}, lies outside its "
                 f"prior's support{support}. A fit keeps a variable only within one range. If it is itself a rate, that "
                 "is the range that the network gives it, so declare any other there."
             )

@@ -24,7 +24,9 @@ class Unknowns(Parameters):
     """Scalars with ranges, held as the package holds parameters. They belong to no law."""
 
     def __init__(self, names: Sequence[str], ranges: np.ndarray) -> None:
-        self.reactions, self.laws, self.expressions = (), [], []
+        self.reactions = ()
+        self.laws = []
+        self.expressions = []
         self._name(names, [(low, high) for low, high in ranges.tolist()], [False] * len(names))
         self.is_noise, self.in_laws = np.zeros((2, len(names)), bool)
 
@@ -44,21 +46,22 @@ class Variables:
 def likelihood_of(model: Any) -> tuple[list[Any], list[Any]]:
     """Return the free variables of the SRNs' likelihood, and the other observed variables that are tied to those."""
     srns = srns_of(model)
-    inputs = {own: set(parents(own.owner.inputs, model)) for own in model.observed_RVs}
-    used, terms = set().union(*(inputs[srn] for srn in srns)), []
+    inputs = {observed: set(parents(observed.owner.inputs, model)) for observed in model.observed_RVs}
+    used = set().union(*(inputs[srn] for srn in srns))
+    terms = []
     for _ in inputs:  # each round can add one at least, or else none will
-        terms = [own for own in inputs if own not in srns and inputs[own] & used]
-        used = used.union(*(inputs[own] for own in terms))
+        terms = [observed for observed in inputs if observed not in srns and inputs[observed] & used]
+        used = used.union(*(inputs[term] for term in terms))
     if not used:
         raise ModelError("Every rate is a number, so there is nothing to fit. Make one a variable of the model.")
     for potential in model.potentials:
-        if shared := [own.name for own in parents([potential], model) if own in used]:
+        if shared := [parent.name for parent in parents([potential], model) if parent in used]:
             raise ModelError(
                 f"The potential {potential.name!r} bears on {shared[0]!r}. It could be a prior, which this fit would "
                 "ignore, or data, which it would count. Remove it, or write it as an observed variable, such as a "
                 "`pm.CustomDist`."
             )
-    return [own for own in model.free_RVs if own in used], terms
+    return [variable for variable in model.free_RVs if variable in used], terms
 
 
 def _refuse_unfit(variable: Any, model: Any) -> None:
@@ -90,7 +93,8 @@ def _ends(variable: Any, shape: tuple[int, ...], model: Any) -> tuple[Any, Any]:
         parameters = (design := srn.owner.op.design).series.parameters
         for p, rate in enumerate([] if design.options.per_path else scalar_rates_of(srn)):
             if rate is variable:
-                low, high = np.maximum(low, parameters.low[p]), np.minimum(high, parameters.high[p])
+                low = np.maximum(low, parameters.low[p])
+                high = np.minimum(high, parameters.high[p])
     if np.any(low >= high):
         raise ModelError(f"The support of {variable.name!r} has no value that it may take as a rate.")
     return low, high
@@ -98,19 +102,19 @@ def _ends(variable: Any, shape: tuple[int, ...], model: Any) -> tuple[Any, Any]:
 
 def variables_of(free: list[Any], model: Any) -> Variables:
     """Lay out the entries of the `free` variables."""
-    for own in free:
-        _refuse_unfit(own, model)
-    points = pytensor.function([], [support_point(own) for own in free], mode=UNCOMPILED)()
+    for variable in free:
+        _refuse_unfit(variable, model)
+    points = pytensor.function([], [support_point(rv) for rv in free], mode=UNCOMPILED)()
     shapes = [point.shape for point in points]
-    ends = [_ends(own, shape, model) for own, shape in zip(free, shapes, strict=True)]
+    ends = [_ends(rv, shape, model) for rv, shape in zip(free, shapes, strict=True)]
     ranges = [
-        np.column_stack([np.broadcast_to(end, shape).ravel() for end in own])
-        for own, shape in zip(ends, shapes, strict=True)
+        np.column_stack([np.broadcast_to(end, shape).ravel() for end in pair])
+        for pair, shape in zip(ends, shapes, strict=True)
     ]
     return Variables(
         free,
         shapes,
-        [label for own, shape in zip(free, shapes, strict=True) for label in labels_of(model, own.name, shape)],
+        [label for rv, shape in zip(free, shapes, strict=True) for label in labels_of(model, rv.name, shape)],
         np.repeat(np.arange(len(free)), [point.size for point in points]),
         np.vstack(ranges).astype(float),
         np.concatenate([point.ravel() for point in points]),

@@ -15,10 +15,10 @@ from pymc_frem.tables.table import listed
 def named_dims(dims: Any, axes: Sequence[str], prefix: str) -> dict[str, str]:
     """Return the dim of each of the `axes`. One that `dims` leaves as None is named after the SRN."""
     given = [None] * len(axes) if dims is None else list(dims) if isinstance(dims, list | tuple) else [dims]
-    if len(given) == len(axes) and all(own is None or isinstance(own, str) for own in given):
-        found = {axis: own or f"{prefix}_{axis}" for axis, own in zip(axes, given, strict=True)}
-        if len(set(found.values())) == len(axes):
-            return found
+    if len(given) == len(axes) and all(dim is None or isinstance(dim, str) for dim in given):
+        named = {axis: dim or f"{prefix}_{axis}" for axis, dim in zip(axes, given, strict=True)}
+        if len(set(named.values())) == len(axes):
+            return named
     raise ModelError(f"`dims` must be {len(axes)} different names, for this SRN's axes {listed(axes)}, not {dims!r}.")
 
 
@@ -39,11 +39,12 @@ def paths_of(
     in_model = model.coords.get(dims[0]) if isinstance(dims, list | tuple) and len(dims) == 3 else None
     courses, in_table = courses_of(network._declared, covariates, t0, 1)
     if paths is not None and not np.ndim(paths):
-        size, known = whole_number("paths", paths), in_table if in_model is None else in_model
+        size = whole_number("paths", paths)
+        known = in_table if in_model is None else in_model
         if known is not None and len(known) != size:
             raise ModelError(f"`paths` is {size}, but `dims` or `covariates` give {len(known)} paths.")
         paths = np.arange(size) if known is None else None
-    if (given := next((own for own in (paths, in_model, in_table) if own is not None), None)) is None:
+    if (given := next((source for source in (paths, in_model, in_table) if source is not None), None)) is None:
         return None, courses
     if (labels := np.asarray(given)).ndim != 1 or not 0 < len(set(labels.tolist())) == len(labels):
         raise ModelError(f"The paths' labels must be a list in which none occurs twice, not {given!r}.")
@@ -60,9 +61,10 @@ def declare(dims: dict[str, str], labels: dict[str, Any], model: Any) -> None:
     for axis, dim in dims.items():
         if dim not in model.coords:
             continue
-        own, ours = model.coords[dim], np.asarray(labels[axis]).tolist()
-        if (size := int(model.dim_lengths[dim].eval()) if own is None else len(own)) != len(ours):
+        declared = model.coords[dim]
+        ours = np.asarray(labels[axis]).tolist()
+        if (size := int(model.dim_lengths[dim].eval()) if declared is None else len(declared)) != len(ours):
             raise ModelError(f"The dim {dim!r} has the length {size}, but the SRN's axis {axis!r} has {len(ours)}.")
-        if own is not None and axis != "interval" and list(own) != ours and set(own) == set(ours):
+        if declared is not None and axis != "interval" and list(declared) != ours and set(declared) == set(ours):
             raise ModelError(f"The dim {dim!r} must have its labels in the order {listed(ours)}.")
     model.add_coords({dim: list(labels[axis]) for axis, dim in dims.items() if dim not in model.coords})

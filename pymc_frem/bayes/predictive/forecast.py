@@ -43,7 +43,8 @@ class Forecast:
 
     def simulate(self, given: np.ndarray, entropy: int) -> np.ndarray:
         """Draw counts (paths, times, species). Each row of `given` holds the rates and then the first counts."""
-        network, key = self.network, Seed(entropy).keys(1)[0]
+        network = self.network
+        key = Seed(entropy).keys(1)[0]
         rates, starts = np.split(given, [len(network.parameters)], axis=1)
         values_of(rates, network._parameters)  # which refuses rates that have none
         if (bad := ~((starts >= 0) & (starts <= _limits.COUNT) & (starts == starts.round()))).any():
@@ -53,7 +54,8 @@ class Forecast:
             )
         times, order = np.unique(self.times, return_inverse=True)
         starts = np.resize(starts, (self.paths, *bad.shape[1:]))
-        size, parts = self.paths if len(rates) == len(self.courses) == 1 else 1, []
+        size = self.paths if len(rates) == len(self.courses) == 1 else 1
+        parts = []
         for k in range(0, self.paths, size):
             propagator = Propagator(network._kinetics, network._parameters, rates[k % len(rates)])
             course = self.courses[k % len(self.courses)]

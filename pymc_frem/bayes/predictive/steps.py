@@ -8,7 +8,7 @@ from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.network.simulation import Course, Propagator
 
 
-class Steps:
+class StepSimulator:
     """The simulator of a series' intervals. Those that differ only in their counts share one call of the kernel."""
 
     def __init__(self, series: Series, per_path: bool) -> None:
@@ -23,19 +23,24 @@ class Steps:
                 "a term for each whole path, so `az.loo_pit` would weigh a single row wrongly. `pf.residuals` checks "
                 "each row of a fit against its prediction from the rows before."
             )
-        before, timing = series.ends - 1, series.parameters.timing
+        before = series.ends - 1
+        timing = series.parameters.timing
         origin = series.time[before] * (not (timing.varies or timing.blurred))  # matters only if the laws read the time
         settings = series.path[before] * per_path, series.time[before] - origin, series.time[series.ends] - origin
         self._kinds, kind = np.unique(np.c_[*settings, series.covariates[before]], axis=0, return_inverse=True)
         self._members = np.split(np.argsort(kind.ravel(), kind="stable"), np.cumsum(np.bincount(kind.ravel()))[:-1])
-        self._series, self._starts = series, series.values[before]
+        self._series = series
+        self._starts = series.values[before]
 
     def __call__(self, numbers: np.ndarray, seed: Seed) -> np.ndarray:
         """Draw the counts (intervals, species) at the parameters' `numbers` (1 or paths, parameters)."""
-        series, key, counts, drawn = self._series, seed.keys(1)[0], np.empty_like(self._starts), 0
-        for kind, own in zip(self._kinds, self._members, strict=True):
+        series = self._series
+        key = seed.keys(1)[0]
+        counts = np.empty_like(self._starts)
+        drawn = 0
+        for kind, members in zip(self._kinds, self._members, strict=True):
             propagator = Propagator(series.kinetics, series.parameters, numbers[int(kind[0])])
             course = Course(kind[1:2], kind[None, 3:])
-            counts[own] = propagator.observe(course, self._starts[own], kind[2:3], key, drawn).counts[:, 0]
-            drawn += len(own)
+            counts[members] = propagator.observe(course, self._starts[members], kind[2:3], key, drawn).counts[:, 0]
+            drawn += len(members)
         return counts

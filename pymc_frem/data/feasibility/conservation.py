@@ -13,7 +13,8 @@ _SIMPLIFYING_ROUNDS = 8  # the result only words a message, so a short greedy se
 
 def _echelon(matrix: np.ndarray, columns: int) -> tuple[np.ndarray, list[int]] | None:
     """Reduce the first `columns` to echelon form, keeping the rows' lattice. Also return the pivots' columns."""
-    rows, work = np.array(matrix, np.int64, order="C"), 0
+    rows = np.array(matrix, np.int64, order="C")
+    work = 0
     pivots: list[int] = []
     if np.abs(rows).max(initial=0) > _LARGEST:
         return None

@@ -24,21 +24,25 @@ def outside_cone(jumps: np.ndarray, changes: np.ndarray) -> tuple[int, np.ndarra
     """Find a change that needs negative firings, and the proof: a sum that it raises and no jump does."""
     if not len(jumps) or jumps.shape[1] == 1:  # for one species the sign says everything
         return None
-    matrix, left, work = jumps.T.astype(float), np.arange(len(changes)), 0
+    matrix = jumps.T.astype(float)
+    left = np.arange(len(changes))
+    work = 0
     if len(jumps) <= min(jumps.shape[1], _FEW_JUMPS):  # the firings may be unique, and SciPy's solver is slow to load
         left = left[_unmade(matrix, changes)]
     for _ in range(_SOLVES):
         work += matrix.size * min(matrix.shape)
         if not left.size or work > _WORK:
             break
-        i, left = int(left[0]), left[1:]
+        i = int(left[0])
+        left = left[1:]
         from scipy.optimize import nnls
 
         try:
             firings = nnls(matrix, changes[i].astype(float))[0]
         except (RuntimeError, np.linalg.LinAlgError):  # out of iterations
             continue
-        miss, used = changes[i] - matrix @ firings, firings > 0
+        miss = changes[i] - matrix @ firings
+        used = firings > 0
         if np.abs(miss).max() > _ABSOLUTE_MISS + _RELATIVE_MISS * np.abs(changes[i]).max():
             weights = _one_way_sum(jumps, used, miss)
             if weights is not None and weights @ changes[i].astype(object) > 0:
@@ -62,10 +66,10 @@ def _one_way_sum(jumps: np.ndarray, used: np.ndarray, miss: np.ndarray) -> np.nd
 
     rows = np.vstack([jumps, -jumps[used], -miss / np.abs(miss).max()])
     bounds = np.r_[np.zeros(len(rows) - 1), -1.0]
-    found = linprog(np.ones(2 * miss.size), np.hstack([rows, -rows]), bounds, options={"time_limit": _SECONDS})
-    if found.status != 0:
+    solution = linprog(np.ones(2 * miss.size), np.hstack([rows, -rows]), bounds, options={"time_limit": _SECONDS})
+    if solution.status != 0:
         return None
-    real = found.x[: miss.size] - found.x[miss.size :]
+    real = solution.x[: miss.size] - solution.x[miss.size :]
     ratios = [Fraction(value).limit_denominator(_DENOMINATOR) for value in real / np.abs(real).max()]
     scale = math.lcm(*(ratio.denominator for ratio in ratios))
     weights = np.array([int(ratio * scale) for ratio in ratios], dtype=object)
@@ -79,7 +83,8 @@ def no_whole_firings(jumps: np.ndarray, change: np.ndarray) -> bool:
         return False
     from scipy.optimize import LinearConstraint, milp
 
-    balance, ones = LinearConstraint(jumps.T, change, change), np.ones(len(jumps))
+    balance = LinearConstraint(jumps.T, change, change)
+    ones = np.ones(len(jumps))
     budget = {"node_limit": _NODES, "time_limit": _SECONDS}
     # Presolve has been known to call a feasible problem infeasible, so it is not believed alone.
     return all(

@@ -25,7 +25,8 @@ def can_switch_on(kinetics: Kinetics, state: np.ndarray, live: np.ndarray, *, re
     woken = np.zeros(len(jumps), bool)
     for _ in range(len(jumps)):
         # A reaction that is off needs a change in something that it reads or lacks, and a rise in all that it lacks.
-        moved, raised = np.flatnonzero(jumps[new].any(axis=0)), np.flatnonzero((jumps[new] > 0).any(axis=0))
+        moved = np.flatnonzero(jumps[new].any(axis=0))
+        raised = np.flatnonzero((jumps[new] > 0).any(axis=0))
         woken |= (reads[:, moved] | short[:, moved]).any(axis=1)
         short[:, raised] = False
         waiting = np.flatnonzero(live & woken & ~on)
@@ -42,11 +43,14 @@ def reaches(
 ) -> bool | None:
     """Search breadth first for a way from `origin` to a different state `goal`. Return None if out of budget."""
     jumps = (-kinetics.jumps if reverse else kinetics.jumps)[live]
-    frontier, goal = origin.astype(np.int64)[None], goal.astype(np.int64)
+    frontier = origin.astype(np.int64)[None]
+    goal = goal.astype(np.int64)
     # A species that moves one way only must not pass its goal. This makes many endless searches finite.
     lowest = np.where((jumps > 0).any(axis=0), 0, goal)
     highest = np.where((jumps < 0).any(axis=0), np.iinfo(np.int64).max, goal)
-    seen, wanted, work = {frontier.tobytes()}, goal.tobytes(), 0.0
+    seen = {frontier.tobytes()}
+    wanted = goal.tobytes()
+    work = 0.0
     as_bytes = np.dtype((np.void, len(wanted)))
     while (work := work + _LEVEL + len(frontier) * len(live) / 20) < _WORK:
         at, fired = np.nonzero(kinetics.factors(frontier, reverse=reverse)[:, live])

@@ -19,7 +19,9 @@ _Fault = tuple[int, str]  # which transition, and why
 
 def refuse_impossible(transitions: Transitions) -> None:
     """Run the cheap checks on every transition."""
-    kinetics, start, end = transitions.kinetics, transitions.start, transitions.end
+    kinetics = transitions.kinetics
+    start = transitions.start
+    end = transitions.end
     for states, side in ((start, "start"), (end, "end")):
         for first, g in _factor_blocks(kinetics, states):
             if (invalid := ~((g >= 0) & (g < np.inf))[:, kinetics.forward.scale != 0].all(axis=1)).any():
@@ -74,18 +76,18 @@ def _factor_blocks(
 
 
 def _thorough_reason(kinetics: Kinetics, start: np.ndarray, end: np.ndarray, live: np.ndarray) -> str | None:
-    """Try the proofs of impossibility from the cheapest to the dearest, and word the first that holds."""
+    """Try the proofs of impossibility from the cheapest to the costliest, and word the first that holds."""
     if fault := _plain_fault(kinetics, start[None], end[None], live):
         return fault[1]
     usable = can_switch_on(kinetics, end, can_switch_on(kinetics, start, live), reverse=True)
     if (usable != live).any() and (fault := _plain_fault(kinetics, start[None], end[None], usable)):
         return f"{_lines(kinetics, live & ~usable)} can never fire on the way, and with the rest {fault[1]}"
-    found = reaches(kinetics, start, end, usable)
-    if found is None:
-        found = reaches(kinetics, end, start, usable, reverse=True)
-    if found is False:
+    is_reached = reaches(kinetics, start, end, usable)
+    if is_reached is None:
+        is_reached = reaches(kinetics, end, start, usable, reverse=True)
+    if is_reached is False:
         return "a complete search finds no order of reactions that leads from the first state to the second"
-    if found is None and no_whole_firings(kinetics.jumps[usable], end - start):
+    if is_reached is None and no_whole_firings(kinetics.jumps[usable], end - start):
         return "no whole numbers of firings of the reactions that can fire add up to this change"
     return None
 
@@ -95,7 +97,9 @@ def _plain_fault(kinetics: Kinetics, start: np.ndarray, end: np.ndarray, live: n
     moved = np.flatnonzero((start != end).any(axis=1))  # staying put is always possible
     if not moved.size:
         return None
-    start, end, jumps = start[moved], end[moved], kinetics.jumps[live]
+    start = start[moved]
+    end = end[moved]
+    jumps = kinetics.jumps[live]
     fault = (
         _wrong_way(kinetics, start, end, jumps)
         or _wrong_sum(kinetics, start, end, jumps)
@@ -129,7 +133,8 @@ def _wrong_sum(kinetics: Kinetics, start: np.ndarray, end: np.ndarray, jumps: np
                 return int(first[k]), f"{name} changes by {change}, but reactions change it only in multiples of {step}"
         return int(first[k]), "no whole numbers of firings add up to this change"
     if proof := outside_cone(jumps, changes):
-        i, weights = int(first[proof[0]]), proof[1]
+        i = int(first[proof[0]])
+        weights = proof[1]
         sign, does, verb = (-1, "falls", "lowers") if (weights <= 0).all() else (1, "rises", "raises")
         name, span = _sum(kinetics, sign * weights, start[i], end[i])
         return i, f"{name} {does} {span}, but no reaction {verb} it"

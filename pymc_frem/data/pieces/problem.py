@@ -24,7 +24,8 @@ class Problem:
     @property
     def direct(self) -> np.ndarray:
         """The mask of the data's intervals that are transitions."""
-        rows, known = self.series.ends, self.series.known
+        rows = self.series.ends
+        known = self.series.known
         return known[rows] & known[rows - 1]
 
     @cached_property
@@ -85,7 +86,8 @@ class Problem:
     def only(self, pieces: np.ndarray) -> "Problem":
         """The problem of the pieces in a mask."""
         size = 0 if self.transitions is None else len(self.transitions.count)
-        direct, filtered = np.flatnonzero(pieces[:size]), np.flatnonzero(pieces[size:])
+        direct = np.flatnonzero(pieces[:size])
+        filtered = np.flatnonzero(pieces[size:])
         return Problem(
             self.series,
             self.transitions.only(direct) if self.transitions is not None and direct.size else None,
@@ -98,7 +100,8 @@ def pose(series: Series, *, by_path: bool = False, merge: bool = True) -> Proble
 
     With `merge`, equal sequences become one piece, as equal transitions always do.
     """
-    rows, known = series.ends, series.known
+    rows = series.ends
+    known = series.known
     transitions = transitions_of(series, by_path=by_path) if (known[rows] & known[rows - 1]).any() else None
     if transitions is not None and not isinstance(series, StageSeries):  # those were checked as they were read
         refuse_impossible(transitions)

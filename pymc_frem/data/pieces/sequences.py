@@ -61,7 +61,9 @@ class Sequences:
 
     def merged(self) -> "Sequences":
         """Keep one of each group of pieces that measured the same under the same conditions, as snapshots often do."""
-        series, lengths, same = self.series, np.diff(self.first), np.arange(len(self))
+        series = self.series
+        lengths = np.diff(self.first)
+        same = np.arange(len(self))
         if len(self) == 1:
             return self
         since = np.diff(series.time, prepend=0.0)
@@ -75,9 +77,9 @@ class Sequences:
             first, which = distinct_rows(np.unique(column, return_inverse=True)[1] for column in keys.T)
             same[pieces] = pieces[first][which]
         kept, which = np.unique(same, return_inverse=True)
-        found = self.only(kept)
-        step = np.arange(len(self.rows)) + (found.first[which] - self.first[:-1]).repeat(lengths)
-        return Sequences(series, found.first, found.rows, self.covered, step[self.step])
+        distinct = self.only(kept)
+        step = np.arange(len(self.rows)) + (distinct.first[which] - self.first[:-1]).repeat(lengths)
+        return Sequences(series, distinct.first, distinct.rows, self.covered, step[self.step])
 
     def only(self, pieces: np.ndarray, most: int | None = None) -> "Sequences":
         """Keep some of the pieces, and of each at `most` so many steps."""
@@ -101,7 +103,8 @@ def sequences_of(series: Series, *, split: bool = True, direct: bool = False) ->
 
     An interval between two known states needs no filter, and is left out unless those are wanted as `direct` ones.
     """
-    rows, known = series.ends, series.known & split
+    rows = series.ends
+    known = series.known & split
     rows = rows if direct else rows[~(known[rows] & known[rows - 1])]
     if not rows.size:
         return None

@@ -27,12 +27,15 @@ class Terms:
     def of(cls, series: Series, *, per_path: bool = False) -> "Terms":
         if series.known.all():
             transitions = transitions_of(series, by_path=per_path)
-            problem, piece, ends = Problem(series, transitions, None), transitions.of_interval, series.ends
+            problem = Problem(series, transitions, None)
+            piece = transitions.of_interval
+            ends = series.ends
         else:
             paths = sequences_of(series, split=False)
             assert paths is not None
             distinct = paths if per_path else paths.merged()
-            problem, piece = Problem(series, None, distinct), distinct.piece[distinct.step[paths.first[:-1]]]
+            problem = Problem(series, None, distinct)
+            piece = distinct.piece[distinct.step[paths.first[:-1]]]
             ends = paths.heads
         row = series.path[problem.rows[problem.first[:-1]]] * per_path
         return cls(problem, piece, series.weight[ends], row, len(series.labels) if per_path else 1)
@@ -43,6 +46,6 @@ class Terms:
 
     def by_row(self, by_piece: np.ndarray, power: int = 1) -> np.ndarray:
         """Sum such an array within each row of the parameters, with each piece's count to this `power`."""
-        found = np.zeros((self.rows, *by_piece.shape[1:]))
-        np.add.at(found, self.row, (by_piece.T * self.problem.count**power).T)
-        return found
+        totals = np.zeros((self.rows, *by_piece.shape[1:]))
+        np.add.at(totals, self.row, (by_piece.T * self.problem.count**power).T)
+        return totals

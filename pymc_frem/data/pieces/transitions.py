@@ -59,7 +59,8 @@ class Transitions:
         kept = position[self.of_interval] >= 0
         distinct = {name: getattr(self, name)[rows] for name in ("start", "end", "duration", "count")}
         intervals = {name: getattr(self, name)[kept] for name in ("path", "rows", "start_time", "end_time")}
-        of_interval, schedule = position[self.of_interval[kept]], self.schedule.take(rows)
+        of_interval = position[self.of_interval[kept]]
+        schedule = self.schedule.take(rows)
         return replace(self, of_interval=of_interval, schedule=schedule, **distinct, **intervals)
 
     def describe(self, u: int) -> str:
@@ -77,9 +78,11 @@ def transitions_of(series: Series, *, by_path: bool = False) -> Transitions:
 
     With `by_path`, equal transitions of different paths stay apart, as those may have different rates.
     """
-    rows, known = series.ends - 1, series.known
+    rows = series.ends - 1
+    known = series.known
     rows = rows[known[rows] & known[rows + 1]]
-    start_time, end_time = series.time[rows], series.time[rows + 1]
+    start_time = series.time[rows]
+    end_time = series.time[rows + 1]
     durations, of_duration = _durations(start_time, end_time)
     state = _codes((np.nan_to_num(series.values) * series.exact).T)
     conditions = [*series.covariates[rows].T, *[start_time] * series.parameters.timing.varies]
@@ -138,8 +141,10 @@ def _durations(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarr
     np.minimum.at(slack, index, 2 * np.spacing(np.maximum(np.abs(start), np.abs(end))))
     low, high = exact - slack, exact + slack
     opens = np.r_[True, low[1:] > high[:-1]]
-    group, heads = np.cumsum(opens) - 1, np.flatnonzero(opens)
-    low, high = np.maximum.reduceat(low, heads), np.minimum.reduceat(high, heads)
+    group = np.cumsum(opens) - 1
+    heads = np.flatnonzero(opens)
+    low = np.maximum.reduceat(low, heads)
+    high = np.minimum.reduceat(high, heads)
     # The mean, since the roundings of consecutive intervals cancel.
     excess = np.bincount(group[index], (exact - exact[heads][group])[index]) / np.bincount(group[index])
     shared = np.clip(exact[heads] + excess, low, high)

@@ -21,7 +21,7 @@ class Slicing:
         """An exact fit or value has an error of 0, unless the slices failed to meet its tolerance."""
         if not exact:
             return self
-        return Slicing(self.knots, *(own if own > EXACT_SLICING else 0.0 for own in (self.shift, self.error)))
+        return Slicing(self.knots, *(error if error > EXACT_SLICING else 0.0 for error in (self.shift, self.error)))
 
 
 UNSLICED = Slicing(NO_KNOTS)

@@ -137,16 +137,19 @@ class Series:
 
     def priors(self, row: int) -> list[Distribution | Parametric]:
         """What is known of each true species at a row that is fully known, or is the first of its path."""
-        counts, exact, label = self.values[row], self.exact[row], self.labels[self.path[row]].item()
-        found = [
+        counts = self.values[row]
+        exact = self.exact[row]
+        label = self.labels[self.path[row]].item()
+        priors = [
             Distribution.certain(counts[s]) if exact[s] else self.initial[s].of(label)
             for s in range(self.kinetics.counted)
         ]
-        return cast("list[Distribution | Parametric]", found)
+        return cast("list[Distribution | Parametric]", priors)
 
     def start(self, row: int) -> Start:
         """Return what is known of the state at such a row."""
-        priors, opening = self.priors(row), np.where(self.exact[row], np.nan, self.values[row])
+        priors = self.priors(row)
+        opening = np.where(self.exact[row], np.nan, self.values[row])
         known = priors, opening, self.measurement, self.kinetics
         if self.source._stationary and not self.known[row]:  # a path goes on from a state that was counted
             key: Any = (*(prior.mean for prior in priors), *self.covariates[row].tolist())
@@ -240,8 +243,9 @@ class Series:
             raise DataError(
                 f"This needs every path by itself, and the weights stand for over {_limits.WRITTEN_OUT:,} rows."
             )
-        found = self.take(np.arange(len(weights)).repeat(weights.astype(int)))
-        old, source = [label_text(label) for label in found.labels.tolist()], found.source
+        copies = self.take(np.arange(len(weights)).repeat(weights.astype(int)))
+        old = [label_text(label) for label in copies.labels.tolist()]
+        source = copies.source
         new = [
             f"{label_text(x)} #{k + 1}"
             for x, n in zip(self.labels.tolist(), weights, strict=True)
@@ -249,7 +253,7 @@ class Series:
         ]
 
         def relabelled(by_path: Mapping[str, Any]) -> dict[str, Any]:
-            return {label: by_path[own] for label, own in zip(new, old, strict=True) if own in by_path}
+            return {label: by_path[origin] for label, origin in zip(new, old, strict=True) if origin in by_path}
 
         def renamed(priors: Mapping[Any, Prior]) -> dict[Any, Prior]:
             return {key: ByPath(relabelled(x.priors)) if isinstance(x, ByPath) else x for key, x in priors.items()}
@@ -257,7 +261,7 @@ class Series:
         source._weight, source._weights, source._labelled, source._initial = None, None, True, renamed(source._initial)
         if (staging := source._staging) is not None:
             source._staging = replace(staging, starts=relabelled(staging.starts) or staging.starts)
-        return replace(found, labels=np.array(new), initial=renamed(self.initial))
+        return replace(copies, labels=np.array(new), initial=renamed(self.initial))
 
     def _words_for(self, row: int) -> list[str]:
         cells = zip(self.kinetics.species, self.values[row], strict=True)

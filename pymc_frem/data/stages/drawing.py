@@ -20,7 +20,8 @@ def choose(chances: np.ndarray, uniform: np.ndarray) -> np.ndarray:
 
 def event_times(series: Series, row: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
     """Return the times of events before each `row`. Rounding must not carry one across an observation."""
-    start, end = series.time[row - 1], series.time[row]
+    start = series.time[row - 1]
+    end = series.time[row]
     return np.clip(start + elapsed, np.nextafter(start, end), end)
 
 
@@ -28,10 +29,13 @@ def true_stages(
     series: Series, values: np.ndarray, seed: Seed, max_events: int, noted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draw the stage at each row, at `values` (1 or paths, parameters), and a journal of the `noted` reactions."""
-    panel, stages, journals = panel_of(series), [], list[np.ndarray]()
+    panel = panel_of(series)
+    stages = []
+    journals = list[np.ndarray]()
     first = choose(panel.first, seed.child("start").generator().random(len(panel.first)))
     for paths, part in blocks(finely_sliced(series, values[0])):
-        head, stage = np.diff(part.path, prepend=-1) > 0, first[paths][part.path]
+        head = np.diff(part.path, prepend=-1) > 0
+        stage = first[paths][part.path]
         rates = hazards(part, values if len(values) == 1 else values[paths])
         model = panel.moves, noted, *rates, head, seed.child(paths[0]).keys(1)[0], float(max_events), stage
         if (count := wander(*model, np.empty((0, 4)))) < 0:
@@ -60,7 +64,8 @@ def as_read(
 
 def _labelled(panel: Panel, recorded: np.ndarray, like: np.ndarray) -> np.ndarray:
     """Keep each of the labels `like` that covers its `recorded` stage. Otherwise use the table's name for that."""
-    names, sizes = np.arange(len(panel.timed)), panel.members.sum(axis=1)
+    names = np.arange(len(panel.timed))
+    sizes = panel.members.sum(axis=1)
     for label in np.flatnonzero(sizes[:-1] == 1):
         if label in panel.code:
             names[panel.members[label].argmax()] = label
@@ -75,25 +80,32 @@ def draw_rows(
 
     New arrivals are censored as often as the labels `arrivals` are.
     """
-    panel, generator = panel_of(visits), seed.child("noise").generator()
+    panel = panel_of(visits)
+    generator = seed.child("noise").generator()
     stage, journal = true_stages(visits, values[None], seed, max_events, panel.timed[panel.moves[1]])
     row, move = journal[:, [0, 2]].astype(int).T
     known = followed(visits)[row] | panel.barred[move]
-    row, move, elapsed = row[known], move[known], journal[known, 1]
+    row = row[known]
+    move = move[known]
+    elapsed = journal[known, 1]
     code = _labelled(panel, as_read(visits, values[None], visits.path, stage, generator), panel.code)
     code[visits.heads] = panel.code[visits.heads]
     left, entered = panel.moves[:, move]
     like = entered if arrivals is None or not arrivals.size else generator.choice(arrivals, len(row))
     code = np.insert(code, row, _labelled(panel, entered, like))
     time = np.insert(visits.time, row, event_times(visits, row, elapsed))
-    source, at = np.insert(np.arange(len(stage)), row, row - 1), row + np.arange(len(row))
+    source = np.insert(np.arange(len(stage)), row, row - 1)
+    at = row + np.arange(len(row))
     arrival = np.insert(np.zeros(len(stage), bool), row, True)
     # A return to a stage would read as a visit there, unless a row shows that it had been left.
     if (again := panel.allowed[code[at - 1], entered] & ~panel.absorbing[entered]).any():
         at, read = at[again], as_read(visits, values[None], 0 * at[again], left[again], generator)
-        code, arrival = np.insert(code, at, _labelled(panel, read, read)), np.insert(arrival, at, False)
-        time, source = np.insert(time, at, time[at]), np.insert(source, at, source[at])
-    path, final = visits.path[source], panel.final[code] & (code != EMPTY)
+        code = np.insert(code, at, _labelled(panel, read, read))
+        arrival = np.insert(arrival, at, False)
+        time = np.insert(time, at, time[at])
+        source = np.insert(source, at, source[at])
+    path = visits.path[source]
+    final = panel.final[code] & (code != EMPTY)
     before = np.cumsum(final) - final
     kept = before == before[np.flatnonzero(np.diff(path, prepend=-1))][path]
     return with_rows(visits, path[kept], time[kept], code[kept], visits.covariates[source[kept]], arrival[kept])

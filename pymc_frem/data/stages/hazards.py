@@ -31,14 +31,16 @@ def hazards(series: Series, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
     The `values` are (1 or paths, parameters). A path's first row has slices of length 0.
     """
-    ends, size = series.ends, (len(series.time), len(series.kinetics.lines))
+    ends = series.ends
+    size = len(series.time), len(series.kinetics.lines)
     if not ends.size:
         return np.zeros((size[0], 1, size[1])), np.zeros((size[0], 1))
     schedule = series.schedule(ends)
     length = np.zeros((size[0], schedule.length.shape[1]))
     rates = np.zeros((*length.shape, size[1]))
-    own = values[0] if len(values) == 1 else values[series.path[ends]]
-    length[ends], rates[ends] = schedule.length, rates_in(series, own, schedule)
+    by_interval = values[0] if len(values) == 1 else values[series.path[ends]]
+    length[ends] = schedule.length
+    rates[ends] = rates_in(series, by_interval, schedule)
     return rates, length
 
 
@@ -51,9 +53,9 @@ def blocks(series: Series, copies: int = 1) -> Iterator[tuple[np.ndarray, Series
     """Yield runs of paths that are small enough to work on at once in so many `copies`, each with its series."""
     sizes = np.bincount(series.path)
     slices = series.schedule(series.ends).length.shape[1] if series.ends.size else 1
-    for own in split_into_tasks(
+    for run in split_into_tasks(
         sizes * slices * series.kinetics.counted * max(series.kinetics.counted, copies) / _BLOCK
     ):
         stop_if_abandoned()
-        paths = np.arange(own[0], own[-1] + 1)
+        paths = np.arange(run[0], run[-1] + 1)
         yield paths, series if len(paths) == len(sizes) else series.take(paths)

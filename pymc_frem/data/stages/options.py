@@ -27,8 +27,8 @@ class Staging:
     def of(cls, column: str, labels: Mapping[Any, Any], exact: Any, initial: Any) -> "Staging":
         meanings: dict[str, list[str]] = {}
         for label, given in labels.items():
-            own = _names(given, f"`columns` for the label {label!r}")
-            if not own or meanings.setdefault(label_key(label), own) != own:
+            species = _names(given, f"`columns` for the label {label!r}")
+            if not species or meanings.setdefault(label_key(label), species) != species:
                 raise DataError(f"`columns` must give the label {label!r} one species, or one list of them.")
         timed = bool(exact) if exact is None or isinstance(exact, bool) else _names(exact, "`exact`")
         return cls(column, meanings, timed, _starts(initial))

@@ -43,9 +43,12 @@ class Panel:
     @classmethod
     def plain(cls, kinetics: Kinetics, code: np.ndarray, heads: np.ndarray) -> "Panel":
         """Make the panel of rows that each show their stage for certain. `heads` are the paths' first rows."""
-        size, moves = len(kinetics.species), moves_of(kinetics)[0]
-        members, none = np.vstack([np.eye(size, dtype=bool), np.ones(size, bool)]), np.zeros(len(code), bool)
-        timed, barred = np.zeros(size, bool), np.zeros(moves.shape[1], bool)
+        size = len(kinetics.species)
+        moves = moves_of(kinetics)[0]
+        members = np.vstack([np.eye(size, dtype=bool), np.ones(size, bool)])
+        none = np.zeros(len(code), bool)
+        timed = np.zeros(size, bool)
+        barred = np.zeros(moves.shape[1], bool)
         return cls(kinetics.species, members, moves, timed, barred, (), code, none, np.eye(size)[code[heads]])
 
     def take(self, rows: np.ndarray, paths: np.ndarray) -> "Panel":
@@ -59,10 +62,10 @@ class Panel:
     @property
     def outcomes(self) -> np.ndarray:
         """The finest label (stages,) that a row can give each recorded stage: its own name, or a coarse one."""
-        found = np.arange(len(self.timed))
+        finest = np.arange(len(self.timed))
         for label in sorted(self.coarse, key=lambda label: -self.members[label].sum()):
-            found[self.members[label]] = label
-        return found
+            finest[self.members[label]] = label
+        return finest
 
     @property
     def final(self) -> np.ndarray:
@@ -96,34 +99,35 @@ class Panel:
 
     def counts(self, heads: np.ndarray) -> np.ndarray:
         """Return the counts (rows, stages) where the stage is certain, and NaN elsewhere. Paths start at `heads`."""
-        found = np.where(self.sure[:, None], self.allowed, np.nan)[self.code]
-        found[heads] = np.where(self.first.max(axis=1, keepdims=True) == 1, self.first, np.nan)
-        return found
+        counts = np.where(self.sure[:, None], self.allowed, np.nan)[self.code]
+        counts[heads] = np.where(self.first.max(axis=1, keepdims=True) == 1, self.first, np.nan)
+        return counts
 
     def _slopes(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
         """The matrix of readings is the first of these, plus the second (parameters, ...) times the parameters."""
         size = len(self.timed)
-        fixed, slopes = np.eye(size), np.zeros((len(parameters), size, size))
+        fixed = np.eye(size)
+        slopes = np.zeros((len(parameters), size, size))
         for true, recorded, chance in self.misread:
-            own, step = (slopes[parameters.names.index(chance)], 1.0) if isinstance(chance, str) else (fixed, chance)
-            own[true, recorded] += step
-            own[true, true] -= step
+            matrix, step = (slopes[parameters.names.index(chance)], 1.0) if isinstance(chance, str) else (fixed, chance)
+            matrix[true, recorded] += step
+            matrix[true, true] -= step
         return fixed, slopes
 
     def readings(self, parameters: Parameters, values: np.ndarray) -> np.ndarray:
         """Return the chances (n, true stage, recorded stage) at the `values` (n, parameters)."""
         fixed, slopes = self._slopes(parameters)
         named = slopes.any(axis=(1, 2))
-        found = fixed + np.tensordot(parameters.outward(values)[:, named], slopes[named], 1)
-        if (found < -1e-12).any():
-            stage = self.labels[np.argwhere(found < -1e-12)[0][1]]
+        chances = fixed + np.tensordot(parameters.outward(values)[:, named], slopes[named], 1)
+        if (chances < -1e-12).any():
+            stage = self.labels[np.argwhere(chances < -1e-12)[0][1]]
             raise InvalidLaw(f"The chances that the stage {stage!r} is misread add up to more than 1.")
-        return np.maximum(found, 0.0)
+        return np.maximum(chances, 0.0)
 
     def chances(self, parameters: Parameters, values: np.ndarray) -> np.ndarray:
         """Return the chance (n, labels + 1, true stage) of each label, at the `values` (n, parameters)."""
         if not self.misread:
-            return np.broadcast_to(1.0 * self.members, (len(values), *self.members.shape))
+            return np.broadcast_to(self.members.astype(float), (len(values), *self.members.shape))
         return self.members @ self.readings(parameters, values).swapaxes(1, 2)
 
     def score(self, parameters: Parameters, values: np.ndarray, slope: np.ndarray) -> np.ndarray:

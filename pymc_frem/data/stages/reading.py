@@ -23,30 +23,33 @@ class _Names:
     """Finds the stages that a name stands for: as one of the user's labels, or else as a species."""
 
     def __init__(self, staging: Staging, species: Sequence[str]) -> None:
-        self._species, self._labels = list(species), staging.labels
-        for label, own in staging.labels.items():
-            if unknown := [name for name in own if name not in species]:
+        self._species = list(species)
+        self._labels = staging.labels
+        for label, stages in staging.labels.items():
+            if unknown := [name for name in stages if name not in species]:
                 raise DataError(
                     f"`columns` maps the label {label!r} to {listed(unknown)}, but the species are {listed(species)}."
                 )
-            if label in species and own != [label]:
+            if label in species and stages != [label]:
                 raise DataError(f"`columns` gives the label {label!r} another meaning, but it is a species' own name.")
 
     def find(self, name: str) -> list[int]:
         """Return no stage for an unknown name. Letter case is overlooked where that confuses none."""
         known = [*self._labels, *(species for species in self._species if species not in self._labels)]
-        near = [name] if name in known else [own for own in known if own.casefold() == name.casefold()]
-        return [self._species.index(own) for own in self._labels.get(near[0], near)] if len(near) == 1 else []
+        near = (
+            [name] if name in known else [candidate for candidate in known if candidate.casefold() == name.casefold()]
+        )
+        return [self._species.index(stage) for stage in self._labels.get(near[0], near)] if len(near) == 1 else []
 
     def some(self, name: str, option: str) -> list[int]:
-        if not (found := self.find(name)):
+        if not (stages := self.find(name)):
             raise DataError(f"{option} has {name!r}, but the stages are {listed(self._species)}.")
-        return found
+        return stages
 
     def one(self, name: str, option: str) -> int:
-        if len(found := self.some(name, option)) > 1:
+        if len(stages := self.some(name, option)) > 1:
             raise DataError(f"{option} has {name!r}, which stands for several stages. It takes single stages.")
-        return found[0]
+        return stages[0]
 
 
 def _who(seen: Observations, path: int) -> str:
@@ -57,7 +60,8 @@ def _codes(seen: Observations, column: str, names: _Names, species: Sequence[str
     """Return the labels, and the code of each of the sorted rows."""
     import pandas as pd
 
-    table, labels = seen._table, list(species)
+    table = seen._table
+    labels = list(species)
     which, cells = pd.factorize(table.columns[column][seen._rows], use_na_sentinel=False)
     codes = []
     for k, text in enumerate(label_key(cell, table.decimal or ".") for cell in cells.tolist()):
@@ -80,14 +84,15 @@ def _codes(seen: Observations, column: str, names: _Names, species: Sequence[str
 
 def _unread_panel(seen: Observations, staging: Staging, kinetics: Kinetics, names: _Names) -> Panel:
     """Make the panel of the table's rows, as yet without starts and arrivals."""
-    (moves, is_move), stages = moves_of(kinetics), np.arange(len(kinetics.species))
+    moves, is_move = moves_of(kinetics)
+    stages = np.arange(len(kinetics.species))
     if not is_move.all():
         raise ModelError(
             f"With `state` each path is one individual, so every reaction must move it from one stage to another, as "
             f"in `Well -> Ill`. {kinetics.lines[is_move.argmin()]!r} does not. Give death a stage of its own."
         )
     labels, code = _codes(seen, staging.column, names, kinetics.species)
-    labels += [label for label, own in staging.labels.items() if label not in labels and len(own) > 1]
+    labels += [label for label, stages in staging.labels.items() if label not in labels and len(stages) > 1]
     members = np.array([*(np.isin(stages, names.find(label)) for label in labels), stages >= 0])
     listed_exact = [] if isinstance(staging.exact, bool) else staging.exact
     timed = np.isin(stages, [s for name in listed_exact for s in names.some(name, "`exact`")]) | (staging.exact is True)
@@ -96,12 +101,12 @@ def _unread_panel(seen: Observations, staging: Staging, kinetics: Kinetics, name
     noise = seen._noise.get(staging.column)
     misread = tuple(
         (names.one(true, "Misclassification"), names.one(recorded, "Misclassification"), chance)
-        for true, own in (noise.chances if isinstance(noise, Misclassification) else {}).items()
-        for recorded, chance in own.items()
+        for true, chances_of in (noise.chances if isinstance(noise, Misclassification) else {}).items()
+        for recorded, chance in chances_of.items()
     )
     for k, (true, recorded, _) in enumerate(misread):
         pair = f"{kinetics.species[true]!r} as {kinetics.species[recorded]!r}"
-        if true == recorded or (true, recorded) in [own[:2] for own in misread[:k]]:
+        if true == recorded or (true, recorded) in [entry[:2] for entry in misread[:k]]:
             raise DataError(f"Misclassification reads {pair} needlessly or twice. The rest is recorded rightly.")
         if timed[true] or timed[recorded]:
             raise DataError(f"Misclassification reads {pair}, but a stage in `exact` is always recorded rightly.")
@@ -110,7 +115,8 @@ def _unread_panel(seen: Observations, staging: Staging, kinetics: Kinetics, name
 
 def _without_repeats(seen: Observations, panel: Panel, lines: Lines) -> Lines:
     """Merge the rows that repeat the one before, unless each is a reading that may have gone wrong."""
-    code, noisy = lines.values[:, 0], ~panel.sure & bool(panel.misread)
+    code = lines.values[:, 0]
+    noisy = ~panel.sure & bool(panel.misread)
     again = np.append(False, (np.diff(lines.path) == 0) & (np.diff(lines.time) == 0) & (np.diff(code) == 0))
     again[again] = ~noisy[code[again].astype(int)]
     for row in np.flatnonzero(again)[::-1]:  # the later ones hold afterwards
@@ -125,7 +131,8 @@ def _without_repeats(seen: Observations, panel: Panel, lines: Lines) -> Lines:
 
 def _first_stages(seen: Observations, staging: Staging, names: _Names, panel: Panel, heads: Lines) -> np.ndarray:
     """Return each path's chances of its first stage. What its first row says for certain is taken as given."""
-    given, texts = np.full((len(heads), len(panel.timed)), np.nan), None
+    given = np.full((len(heads), len(panel.timed)), np.nan)
+    texts = None
     for label, shares in staging.starts.items():
         row = np.zeros(given.shape[1])
         np.add.at(row, [names.one(name, "`initial`") for name in shares], list(shares.values()))
@@ -136,7 +143,8 @@ def _first_stages(seen: Observations, staging: Staging, names: _Names, panel: Pa
             raise DataError(f"`initial` has the path {label!r}, which is not among {listed(seen._labels.tolist())}.")
         given[texts.get(label, slice(None))] = row
     code = np.nan_to_num(heads.values[:, 0], nan=EMPTY).astype(int)
-    allowed, unsaid = panel.allowed[code], np.isnan(given[:, 0])
+    allowed = panel.allowed[code]
+    unsaid = np.isnan(given[:, 0])
     given[unsaid] = allowed[unsaid]
     if (bad := unsaid & (allowed.sum(axis=1) > 1) | ~(given * allowed).any(axis=1)).any():
         p = int(bad.argmax())
@@ -156,10 +164,13 @@ def _first_stages(seen: Observations, staging: Staging, names: _Names, panel: Pa
 
 def _with_arrivals(seen: Observations, kinetics: Kinetics, panel: Panel, lines: Lines) -> Panel:
     """Mark the rows that are arrivals, and refuse the first row that cannot follow from those before it."""
-    size, live = len(panel.timed), kinetics.forward.scale != 0
-    direct, between = np.zeros((size, size), bool), np.eye(size, dtype=bool)
+    size = len(panel.timed)
+    live = kinetics.forward.scale != 0
+    direct = np.zeros((size, size), bool)
+    between = np.eye(size, dtype=bool)
     direct[*panel.moves[:, live]] = between[*panel.moves[:, live & ~panel.barred]] = True
-    between, arrival = np.linalg.matrix_power(between, size), np.zeros(len(lines), bool)
+    between = np.linalg.matrix_power(between, size)
+    arrival = np.zeros(len(lines), bool)
     model = between, direct, panel.timed, panel.allowed, panel.first
     impossible = follow(*model, lines.path.astype(np.int64), lines.time.astype(float), panel.code, arrival)
     ended = ~(panel.allowed & ~panel.absorbing).any(axis=1)[panel.code[:-1]] & (np.diff(lines.path) == 0)
@@ -189,7 +200,8 @@ def _with_arrivals(seen: Observations, kinetics: Kinetics, panel: Panel, lines: 
 def _coarse_labels(panel: Panel, heads: np.ndarray) -> tuple[int, ...]:
     """Find the labels of several stages that no row tells apart. A first row may say more, as it is no outcome."""
     used = panel.members[np.unique(np.delete(panel.code, heads))]
-    members, sizes = panel.members[:-1], panel.members[:-1].sum(axis=1)
+    members = panel.members[:-1]
+    sizes = panel.members[:-1].sum(axis=1)
     within = ~(used @ ~members.T) & (used.sum(axis=1)[:, None] < sizes)
     return tuple(np.flatnonzero((sizes > 1) & ~within.any(axis=0)).tolist())
 
@@ -202,7 +214,8 @@ def read_panel(seen: Observations, kinetics: Kinetics, covariates: np.ndarray) -
     panel = _unread_panel(seen, staging, kinetics, names)
     codes = np.where(panel.code == EMPTY, np.nan, panel.code)[:, None]
     lines = from_t0(seen, _without_repeats(seen, panel, Lines(seen._path, seen._time, codes, seen._rows, covariates)))
-    first, heads = _first_stages(seen, staging, names, panel, lines.take(lines.heads)), lines.heads
+    first = _first_stages(seen, staging, names, panel, lines.take(lines.heads))
+    heads = lines.heads
     if panel.misread:  # a first reading is scored as the end of an interval of length 0
         code = lines.values[heads, 0]
         scored = ~np.isnan(code) & ~(panel.sure[np.nan_to_num(code).astype(int)] & (first.max(axis=1) == 1))

@@ -41,9 +41,11 @@ def only_rows(series: Series, kept: np.ndarray) -> Series:
 
 def leading(series: Series) -> np.ndarray:
     """Mask the rows that only say from where an arrival at the same time came. They are no visits."""
-    found = np.append(panel_of(series).arrival[1:] & (np.diff(series.time) == 0), False) & ~panel_of(series).arrival
-    found[series.heads] = False
-    return found
+    is_leading = (
+        np.append(panel_of(series).arrival[1:] & (np.diff(series.time) == 0), False) & ~panel_of(series).arrival
+    )
+    is_leading[series.heads] = False
+    return is_leading
 
 
 def last_rows(series: Series) -> np.ndarray:
@@ -52,7 +54,8 @@ def last_rows(series: Series) -> np.ndarray:
 
 def followed(series: Series) -> np.ndarray:
     """Mask the rows up to which arrivals are known. An empty last row does not say that its subject was still alive."""
-    panel, rows = panel_of(series), np.arange(len(series.path))
+    panel = panel_of(series)
+    rows = np.arange(len(series.path))
     unseen = np.isin(np.arange(len(panel.timed)), panel.moves[1, ~panel.barred]) & panel.timed
     sure = ~(panel.allowed & unseen).any(axis=1) | ~(panel.allowed & ~panel.timed).any(axis=1)
     telling = panel.arrival | sure[panel.code]
@@ -61,7 +64,8 @@ def followed(series: Series) -> np.ndarray:
 
 def _nearby(at: np.ndarray, times: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     """For each of the times `at`, choose one of the sorted `times` that equal it, or else one of the nearest."""
-    low, high = np.searchsorted(times, at, "left"), np.searchsorted(times, at, "right")
+    low = np.searchsorted(times, at, "left")
+    high = np.searchsorted(times, at, "right")
     reach = _NEIGHBOURS * (low == high)
     return generator.integers(np.maximum(low - reach, 0), np.minimum(high + reach, len(times)))
 
@@ -69,37 +73,49 @@ def _nearby(at: np.ndarray, times: np.ndarray, generator: np.random.Generator) -
 def planned(series: Series, generator: np.random.Generator) -> Series:
     """Return the series of the visits. A label that is no censored one only says that the stage is recorded there."""
     series = only_rows(series, ~leading(series))
-    panel, heads, last = panel_of(series), series.heads, last_rows(series)
+    panel = panel_of(series)
+    heads = series.heads
+    last = last_rows(series)
     origin = series.time[heads]
     elapsed = series.time - origin[series.path]
     elapsed = elapsed.round(_DIGITS - int(np.log10(elapsed.max() or 1.0)))
-    cut, span = panel.final[panel.code[last]] | panel.arrival[last], elapsed[last]
+    cut = panel.final[panel.code[last]] | panel.arrival[last]
+    span = elapsed[last]
     # An arrival stays as an empty row if the covariates change there.
     changes = np.append(False, np.diff(series.covariates, axis=0).any(axis=1))
     changes[last] = False
-    own = np.flatnonzero(~panel.arrival | changes)
-    parts = [(series.path[own], series.time[own], np.where(panel.arrival[own], EMPTY, panel.code[own]), own)]
-    order, visits = np.argsort(span, kind="stable"), np.flatnonzero(~panel.arrival)
+    kept = np.flatnonzero(~panel.arrival | changes)
+    parts = [(series.path[kept], series.time[kept], np.where(panel.arrival[kept], EMPTY, panel.code[kept]), kept)]
+    order = np.argsort(span, kind="stable")
+    visits = np.flatnonzero(~panel.arrival)
     places = series.path[visits] + 1j * elapsed[visits]  # complex numbers sort by their real part first
     living = visits[~panel.final[panel.code[visits]] & (elapsed[visits] > 0)]
     living = living[np.argsort(elapsed[living], kind="stable")]
     needy = donor = np.flatnonzero(cut & (span > 0))
-    reached, keys, alive = span[needy], span[order], elapsed[living]
+    reached = span[needy]
+    keys = span[order]
+    alive = elapsed[living]
     for _ in range(_MOST_DONORS):
         arrived = panel.arrival[last[donor]]
         going = np.where(arrived, reached < keys[-1], reached <= alive.max(initial=0.0))
         # Where nobody was followed for longer than an arrival, follow-up ends there with a visit.
         ended = needy[closing := arrived & ~going]
         parts.append((ended, origin[ended] + reached[closing], np.zeros(len(ended), int), last[ended]))
-        needy, reached, arrived = needy[going], reached[going], arrived[going]
+        needy = needy[going]
+        reached = reached[going]
+        arrived = arrived[going]
         if not needy.size:
             break
-        donor, near = np.empty_like(needy), living[_nearby(reached[~arrived], alive, generator)]
+        donor = np.empty_like(needy)
+        near = living[_nearby(reached[~arrived], alive, generator)]
         donor[arrived] = order[generator.integers(np.searchsorted(keys, reached[arrived], "right"), len(keys))]
-        donor[~arrived], reached[~arrived] = series.path[near], np.maximum(reached[~arrived], elapsed[near])
-        low, high = np.searchsorted(places, donor + 1j * reached, "right"), np.searchsorted(places, donor + 1)
+        donor[~arrived] = series.path[near]
+        reached[~arrived] = np.maximum(reached[~arrived], elapsed[near])
+        low = np.searchsorted(places, donor + 1j * reached, "right")
+        high = np.searchsorted(places, donor + 1)
         sizes = high - low
-        rows, path = visits[np.arange(sizes.sum()) + np.repeat(high - np.cumsum(sizes), sizes)], needy.repeat(sizes)
+        rows = visits[np.arange(sizes.sum()) + np.repeat(high - np.cumsum(sizes), sizes)]
+        path = needy.repeat(sizes)
         parts.append((path, origin[path] + elapsed[rows], panel.code[rows], last[path]))
         needy, reached, donor = (part[cut[donor]] for part in (needy, np.maximum(reached, span[donor]), donor))
     path, time, code, source = map(np.concatenate, zip(*parts, strict=True))

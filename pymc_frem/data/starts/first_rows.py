@@ -29,9 +29,10 @@ class Lines(Rows):
 
     def doubled(self, heads: np.ndarray, later: np.ndarray) -> "Lines":
         """Repeat the rows `heads`. The columns marked `later` go to the second copy, and the others to the first."""
-        found, first = self.take(np.insert(np.arange(len(self)), heads, heads)), heads + np.arange(len(heads))
-        found.values[np.ix_(first, later)] = found.values[np.ix_(first + 1, ~later)] = np.nan
-        return found
+        doubled = self.take(np.insert(np.arange(len(self)), heads, heads))
+        first = heads + np.arange(len(heads))
+        doubled.values[np.ix_(first, later)] = doubled.values[np.ix_(first + 1, ~later)] = np.nan
+        return doubled
 
 
 def from_t0(seen: Observations, lines: Lines) -> Lines:
@@ -40,25 +41,30 @@ def from_t0(seen: Observations, lines: Lines) -> Lines:
         return lines
     heads = lines.heads
     if (early := heads[lines.time[heads] < seen._t0]).size:
-        where, time = f"{seen._table.source}, {seen._table.place(lines.rows[early[0]])}", lines.time[early[0]]
+        where = f"{seen._table.source}, {seen._table.place(lines.rows[early[0]])}"
+        time = lines.time[early[0]]
         raise DataError(f"In {where}: the time {time:.15g} is before the start, t0 = {seen._t0:.15g}.")
     late = heads[lines.time[heads] > seen._t0]
-    lines, first = lines.doubled(late, np.ones(lines.values.shape[1], bool)), late + np.arange(len(late))
-    lines.time[first], lines.rows[first] = seen._t0, -1
+    lines = lines.doubled(late, np.ones(lines.values.shape[1], bool))
+    first = late + np.arange(len(late))
+    lines.time[first] = seen._t0
+    lines.rows[first] = -1
     return lines
 
 
 def with_first_rows(seen: Observations, kinetics: Kinetics, noise: tuple[Noise | None, ...], lines: Lines) -> Lines:
     """Give each path a row at its start, in which only single species are measured, and an interval if it has data."""
     lines = from_t0(seen, lines)
-    every, heads = np.ones(len(noise), bool), lines.heads
+    every = np.ones(len(noise), bool)
+    heads = lines.heads
     for s, measure in enumerate(kinetics.measures, kinetics.counted):
         if measure.counts_changes and not measure.total and (bad := np.abs(lines.values[heads, s]) > 0).any():
             raise DataError(
                 f"In {seen._table.cell(lines.rows[heads[bad][0]], seen._columns[measure.name])}: this is a change "
                 "since the row before, but it is its path's first. Pass as `t0` the time from which it was counted."
             )
-    measured, summed = ~np.isnan(lines.values[heads]), np.arange(len(noise)) >= kinetics.counted
+    measured = ~np.isnan(lines.values[heads])
+    summed = np.arange(len(noise)) >= kinetics.counted
     if seen._stationary:  # then even exact counts are scored
         return lines.doubled(heads[measured.any(axis=1)], every)
     later = summed | [model is not None for model in noise]
@@ -70,14 +76,15 @@ def exact_cells(
     seen: Observations, kinetics: Kinetics, noise: tuple[Noise | None, ...], lines: Lines, initial: dict[int, Prior]
 ) -> np.ndarray:
     """Check each path's start, write the counts that `initial` is certain of into it, and mark all exact counts."""
-    exact, heads = ~np.isnan(lines.values) & [model is None for model in noise], lines.heads
+    exact = ~np.isnan(lines.values) & [model is None for model in noise]
+    heads = lines.heads
     for s, name in enumerate(kinetics.species[: kinetics.counted]):
         groups = {initial.get(s): heads}
         if isinstance(by_path := initial.get(s), ByPath):
             priors = [by_path.of(label) for label in seen._labels.tolist()]
             if strangers := len(by_path.priors) - sum(prior is not None for prior in priors):
                 raise DataError(f"`initial` has {strangers} paths that are not among {listed(seen._labels.tolist())}.")
-            groups = {prior: heads[[own is prior for own in priors]] for prior in dict.fromkeys(priors)}
+            groups = {prior: heads[[candidate is prior for candidate in priors]] for prior in dict.fromkeys(priors)}
         for prior, rows in groups.items():
             certain = isinstance(prior, Distribution) and len(prior.whole.counts) == 1
             if seen._stationary and not certain:
@@ -90,7 +97,8 @@ def exact_cells(
             _check(seen, name, noise[s], prior, lines.rows[rows], lines.values[rows, s], exact[rows, s])
             if isinstance(prior, Distribution) and certain:
                 blank = rows[np.isnan(lines.values[rows, s])]
-                lines.values[blank, s], exact[blank, s] = prior.counts[0], True
+                lines.values[blank, s] = prior.counts[0]
+                exact[blank, s] = True
     return exact
 
 

@@ -84,22 +84,25 @@ class Start:
     def draw(self, values: np.ndarray, size: int, generator: np.random.Generator) -> np.ndarray:
         """Draw states (size, species) for new data, which owe nothing to what was measured."""
         columns = [
-            generator.choice(own.counts, size, p=own.chances) if len(own.counts) > 1 else own.counts.repeat(size)
-            for own in self._at(values)
+            generator.choice(count.counts, size, p=count.chances)
+            if len(count.counts) > 1
+            else count.counts.repeat(size)
+            for count in self._at(values)
         ]
         return self._whole(np.column_stack(columns).reshape(size, -1)) if columns else self._whole(np.empty((size, 0)))
 
     def given_opening(self, values: np.ndarray) -> tuple[float, list[Distribution]]:
         """Return the opening measurements' log-probability, and each species' distribution given them."""
-        total, found = 0.0, [prior.whole for prior in self._at(values)]
+        total = 0.0
+        distributions = [prior.whole for prior in self._at(values)]
         for s in np.flatnonzero(~np.isnan(self.opening)).tolist():
             seen = np.where(np.arange(len(self.opening)) == s, self.opening, np.nan)
-            states = np.repeat(found[s].counts[:, None], len(self.opening), axis=1)
-            logp, found[s] = found[s].weighted(self.measurement.log_probability(values, seen, states))
+            states = np.repeat(distributions[s].counts[:, None], len(self.opening), axis=1)
+            logp, distributions[s] = distributions[s].weighted(self.measurement.log_probability(values, seen, states))
             if logp > -np.inf:
-                self.refuse_beyond_tails(values, s, found[s].counts, found[s].chances)
+                self.refuse_beyond_tails(values, s, distributions[s].counts, distributions[s].chances)
             total += logp
-        return total, found
+        return total, distributions
 
     def refuse_beyond_tails(self, values: np.ndarray, s: int, counts: np.ndarray, weights: np.ndarray) -> None:
         """Raise an error if the data put their `weights` on the last count that is listed for species s."""
@@ -115,16 +118,20 @@ class Start:
         Each species' counts stop where its `tail` begins. The states come with their log prior chances, less the part
         that is `varying`, and with the mask of those beyond which some species' distribution goes on.
         """
-        wholes, inside, open_ends = [prior.whole for prior in self._at(values)], [], []
-        for own in self.given_opening(values)[1]:
-            kept = np.flatnonzero(np.minimum(np.cumsum(own.chances), np.cumsum(own.chances[::-1])[::-1]) > tail)
+        wholes = [prior.whole for prior in self._at(values)]
+        inside = []
+        open_ends = []
+        for count in self.given_opening(values)[1]:
+            kept = np.flatnonzero(np.minimum(np.cumsum(count.chances), np.cumsum(count.chances[::-1])[::-1]) > tail)
             inside.append(np.arange(kept[0], kept[-1] + 1))
-            beyond = own.chances[: kept[0]].any(), own.chances[kept[-1] + 1 :].any()
-            open_ends.append([*own.counts[kept[[0, -1]]][list(beyond)], *own.cut_at])
+            beyond = count.chances[: kept[0]].any(), count.chances[kept[-1] + 1 :].any()
+            open_ends.append([*count.counts[kept[[0, -1]]][list(beyond)], *count.cut_at])
         if np.prod(sizes := list(map(len, inside)), dtype=float) > _limits.EXACT_STATES:
             return None
         picks = list(zip(wholes, map(np.take, inside, _combinations(sizes)), strict=True))
-        states, edge, logs = np.empty((n := int(np.prod(sizes)), len(sizes))), np.zeros(n, bool), np.zeros(n)
+        states = np.empty((n := int(np.prod(sizes)), len(sizes)))
+        edge = np.zeros(n, bool)
+        logs = np.zeros(n)
         for s, (whole, pick) in enumerate(picks):
             states[:, s] = whole.counts[pick]
             edge |= np.isin(states[:, s], open_ends[s])
@@ -140,7 +147,7 @@ class Start:
         `hindsight` (species,), far from the mean, half of the favour goes there.
         """
         logp, distributions = self.given_opening(values)
-        choices = [_choices(own, mean) for own, mean in zip(distributions, hindsight, strict=False)]
+        choices = [_choices(count, mean) for count, mean in zip(distributions, hindsight, strict=False)]
         if not choices:  # only changes are measured, and no law reads a count
             return logp, self._whole(np.empty((1, 0))), np.ones(1), np.ones(1)
         sizes = [choice.shape[1] for choice in choices]
@@ -178,7 +185,8 @@ class StationaryStart(Start):
         while True:
             digits = min(_DEPTH_STEP * np.ceil(digits / _DEPTH_STEP), _DEEPEST)
             law = self.varying.law(values, depth := 10.0**-digits)
-            states, chance = self._whole(law.states[law.chance > depth]), law.chance[law.chance > depth]
+            states = self._whole(law.states[law.chance > depth])
+            chance = law.chance[law.chance > depth]
             fit = self.measurement.log_probability(values, self.upcoming, states)
             weight = chance * np.exp(fit - max(fit.max(), -1e300))
             if (total := weight.sum()) * tail >= depth or digits >= _DEEPEST:
@@ -213,11 +221,13 @@ class StationaryStart(Start):
 
 def _choices(distribution: Distribution, hindsight: float) -> np.ndarray:
     """Return three rows: a species' first counts, their chances, and how often to try each."""
-    kept, tried = distribution.bulk, distribution.chances
+    kept = distribution.bulk
+    tried = distribution.chances
     if abs(hindsight - distribution.mean) > _SURPRISE * distribution.variance**0.5 > 0:
         aimed = distribution.tilted(hindsight)
         span = np.flatnonzero(kept | aimed.bulk)
-        kept[span[0] : span[-1] + 1], tried = True, (distribution.chances + aimed.chances) / 2
+        kept[span[0] : span[-1] + 1] = True
+        tried = (distribution.chances + aimed.chances) / 2
     return np.array([distribution.counts, distribution.chances, tried])[
         :, kept & (distribution.chances > _LEAST_CHANCE)
     ]

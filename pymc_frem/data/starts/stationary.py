@@ -32,7 +32,8 @@ _ROUNDS = 60  # of growth; the reach grows by half in each
 _MOST_MOVES = 300  # of the anchor, in the search for a likely state within one set
 _FIRST_REACH = 8
 _MARGIN = 1e-9  # the flow over the edge, relative to that through the least likely state that is asked for
-_SCOUTS, _SCOUTING = 32, 100  # walks that look for a choice with no way back, and their steps
+_SCOUTS = 32  # walks that look for a choice with no way back
+_SCOUTING = 100  # and their steps
 _LEAK = 1e-10  # the share of each state's outflow that is lost in a rough solution
 _LONGEST_RETURN = 1e12  # events on the way back to the anchor; the rounding error is about 1e-16 of this
 _DIFFERENCE_STEP = 1e-5  # in a log parameter, for second derivatives
@@ -74,12 +75,16 @@ class Stationary:
     def terms(self, values: np.ndarray, states: np.ndarray, curvature: bool) -> tuple[np.ndarray, Slopes]:
         """Return the log chances (n,) of `states` and their derivatives. The `residual` is 0 without `curvature`."""
         states = states[:, : len(self.origin)]
-        law, size = self.solve(values, states), len(values)
-        score, fisher = law.score[law.asked], np.broadcast_to(law.fisher, (len(states), size, size))
+        law = self.solve(values, states)
+        size = len(values)
+        score = law.score[law.asked]
+        fisher = np.broadcast_to(law.fisher, (len(states), size, size))
         residual = np.broadcast_to(0.0, fisher.shape)
         if curvature:
             beside = [self.solve(values * np.exp(_DIFFERENCE_STEP * unit), states) for unit in np.eye(size)]
-            second = (np.stack([own.score[own.asked] for own in beside], axis=1) - score[:, None]) / _DIFFERENCE_STEP
+            second = (
+                np.stack([nearby.score[nearby.asked] for nearby in beside], axis=1) - score[:, None]
+            ) / _DIFFERENCE_STEP
             residual = fisher + (second + second.swapaxes(1, 2)) / 2
         with np.errstate(divide="ignore"):
             return np.log(law.chance[law.asked]), Slopes(score, fisher, residual)
@@ -89,7 +94,8 @@ class Stationary:
 
     def _still_possible(self, state: np.ndarray) -> np.ndarray:
         """The mask of the reactions that are not out of the question for ever, for want of some species."""
-        kinetics, present = self.kinetics, state > 0
+        kinetics = self.kinetics
+        present = state > 0
         while True:
             trials = present * np.vstack([np.maximum(state, 1), state + 3, state + 100, 1 + 0 * state])
             possible = (kinetics.factors(trials) != 0).any(axis=0) | ~kinetics.reactants[:, ~present].any(axis=1)
@@ -99,13 +105,14 @@ class Stationary:
 
     def _fork(self, rates: np.ndarray, inner: np.ndarray) -> str | None:
         """Describe two states that can be reached, but lead to no state in common. A path would meet only one."""
-        jumps, generator = self.kinetics.jumps, np.random.default_rng(0)
-        states = np.tile(self.origin * 1.0, (_SCOUTS, 1))
+        jumps = self.kinetics.jumps
+        generator = np.random.default_rng(0)
+        states = np.tile(self.origin.astype(float), (_SCOUTS, 1))
         for _ in range(_SCOUTING):  # each takes any reaction that can fire, however slow
             draws = (self.kinetics.factors(states, inner) > 0) * (rates > 0) * generator.random((_SCOUTS, len(jumps)))
             states += jumps[draws.argmax(axis=1)] * draws.any(axis=1, keepdims=True)
         states = states[np.unique(states > 0, axis=0, return_index=True)[1]]
-        for (one, left), (other, right) in combinations(((own, self._still_possible(own)) for own in states), 2):
+        for (one, left), (other, right) in combinations(((state, self._still_possible(state)) for state in states), 2):
             moves = np.vstack([jumps[left | right], 0 * one])
             if np.linalg.matrix_rank(np.vstack([moves, one - other])) > np.linalg.matrix_rank(moves):
                 return f"{self.kinetics.describe(one)} or at {self.kinetics.describe(other)}"
@@ -114,64 +121,74 @@ class Stationary:
     @cached_property
     def _free(self) -> np.ndarray:
         """The mask of the species that are in no conserved total."""
-        jumps = self.kinetics.jumps[self._still_possible(self.origin)] * 1.0
+        jumps = self.kinetics.jumps[self._still_possible(self.origin)].astype(float)
         return np.diag(np.linalg.pinv(jumps) @ jumps) > 1.0 - 1e-9
 
     def _meets_all(self, modes: np.ndarray, states: np.ndarray) -> bool:
         """Whether some of the `states` lie near each of the `modes`."""
-        return all((np.abs(states - own) <= 2.0 + own**0.5)[:, self._free].all(axis=1).any() for own in modes)
+        return all((np.abs(states - mode) <= 2.0 + mode**0.5)[:, self._free].all(axis=1).any() for mode in modes)
 
     def _walk(self, rates: np.ndarray, laws: Any) -> np.ndarray:
         """The states along one path from the origin."""
-        journal, state = np.full((_WALK + 1, 3), -1.0), self.origin[:, None].copy()
-        record, path = (
-            np.zeros((2 * self.kinetics.channels + 1, 1)),
-            (np.uint64(0), np.zeros(1, np.int64), float(_WALK)),
-        )
+        journal = np.full((_WALK + 1, 3), -1.0)
+        state = self.origin[:, None].copy()
+        record = np.zeros((2 * self.kinetics.channels + 1, 1))
+        path = np.uint64(0), np.zeros(1, np.int64), float(_WALK)
         if advance(laws, laws, False, rates, 1e200, *path, state, record, 0, journal, halt_flag()) < 0:
             self.kinetics.refuse_state(state[:, 0], inner=laws.inner[None])
         return np.vstack([self.origin, self.kinetics.jumps[journal[journal[:, 2] >= 0, 2].astype(int)]]).cumsum(axis=0)
 
     def solve(self, values: np.ndarray, asked: np.ndarray | None = None, depth: float = 1.0) -> Law:
         """Work the law out, accurately at the states `asked` and at all that are more likely than `depth`."""
-        kinetics, asked = self.kinetics, np.empty((0, len(self.origin))) if asked is None else asked
-        own = self.parameters.coefficients(values, Schedule.constant(np.ones(1), self.covariates[None]), 0)
-        rates, laws, jumps = own.rates[0], kinetics.forward._replace(inner=own.inner[0, 0]), kinetics.jumps * 1.0
+        kinetics = self.kinetics
+        asked = np.empty((0, len(self.origin))) if asked is None else asked
+        coefficients = self.parameters.coefficients(values, Schedule.constant(np.ones(1), self.covariates[None]), 0)
+        rates = coefficients.rates[0]
+        laws = kinetics.forward._replace(inner=coefficients.inner[0, 0])
+        jumps = kinetics.jumps.astype(float)
         if (key := (rates > 0).tobytes()) not in self._forks:
             self._forks[key] = self._fork(rates, laws.inner)
         if (fork := self._forks[key]) is not None:
             self._refuse(f"chance decides for good between two fates, as at {fork}")
-        walked, found = self._walk(rates, laws), None
-        walked, modes = walked[len(walked) // 2 :], wells(kinetics, rates, laws.inner, self.origin, self._free)
-        modes, apart = modes if len(modes) > 1 else modes[:0], False
-        seeds, reach = np.vstack([asked, walked]), float(_FIRST_REACH)
-        credit, anchor = np.full(len(seeds), _FIRST_REACH // 2), len(seeds) - 1
+        walked = self._walk(rates, laws)
+        law = None
+        walked = walked[len(walked) // 2 :]
+        modes = wells(kinetics, rates, laws.inner, self.origin, self._free)
+        modes = modes if len(modes) > 1 else modes[:0]
+        apart = False
+        seeds = np.vstack([asked, walked])
+        reach = float(_FIRST_REACH)
+        credit = np.full(len(seeds), _FIRST_REACH // 2)
+        anchor = len(seeds) - 1
         for _ in range(_ROUNDS):
             stop_if_abandoned()
             room = min(4096 + 4 * len(seeds), max(_limits.STATIONARY_STATES, len(seeds)))
             states, rows, target, flow = spread_out(laws, jumps, rates, seeds, credit, room)
             if not (valid := ((flow >= 0) & (flow < np.inf)).all(axis=1)).all():
-                kinetics.refuse_state(states[valid.argmin()], inner=own.inner[0])
+                kinetics.refuse_state(states[valid.argmin()], inner=coefficients.inner[0])
             chance, differentiate, longest = self._balance(states, target, flow, rows[anchor], values)
-            wanted, over = chance[rows[: len(asked)]], chance * (flow * (target == OPEN)).sum(axis=1)
+            wanted = chance[rows[: len(asked)]]
+            over = chance * (flow * (target == OPEN)).sum(axis=1)
             least = min(depth, wanted[wanted > 0].min(initial=1.0)) * (chance @ flow.sum(axis=1))
             if not (pressed := over > max(_MARGIN * least, 1e-300)).any():
-                found = Law(states, chance, rows[: len(asked)], differentiate)
+                law = Law(states, chance, rows[: len(asked)], differentiate)
                 apart = longest > _LONGEST_RETURN or not self._meets_all(modes, states[chance > 0])
                 # A state far in a tail, or a mode beyond a valley, has no chance until the set has grown out to it.
                 if (wanted.all() and not apart) or longest > _LONGEST_RETURN or not (pressed := over > 1e-300).any():
                     break
             if len(states) >= _limits.STATIONARY_STATES:
                 break
-            seeds, reach, anchor = np.vstack([asked, states]), 1.5 * reach, len(asked) + int(chance.argmax())
+            seeds = np.vstack([asked, states])
+            reach = 1.5 * reach
+            anchor = len(asked) + int(chance.argmax())
             credit = np.append(np.zeros(len(asked), np.int64), pressed * int(min(reach, room)))
         if apart:
             raise TooWide(
                 "The network passes so rarely between some of its states, as between two stable ones, that its "
                 "stationary law cannot be computed. Cells would not reach it either: give `initial` and `t0` instead."
             )
-        if found is not None:
-            return found
+        if law is not None:
+            return law
         rising = int((chance @ states - self.origin).argmax())
         self._refuse(
             f"{kinetics.species[rising]} grows without bound, or else the law spreads over more than "
@@ -188,7 +205,8 @@ class Stationary:
 
         if moves > _MOST_MOVES:
             self._refuse("its counts drift on without settling", TooWide)
-        size, (source, reaction) = len(states), np.nonzero(target >= 0)
+        size = len(states)
+        source, reaction = np.nonzero(target >= 0)
         onward = target[source, reaction]
         graph = csc_array((np.ones(len(source)), (onward, source)), (size, size)).T
         classes, label = csgraph.connected_components(graph, connection="strong")
@@ -201,15 +219,19 @@ class Stationary:
         if len(closed) > 1 and label[anchor] not in closed:
             self._refuse("chance decides which of several sets of states it is caught in")
         chosen = label[anchor] if label[anchor] in closed or not len(closed) else closed[0]
-        members, chance = np.flatnonzero(label == chosen), np.zeros(size)
+        members = np.flatnonzero(label == chosen)
+        chance = np.zeros(size)
         if len(members) == 1 and chosen in closed:
             self._refuse(f"it ends at {self.kinetics.describe(states[members[0]])}, where nothing happens any more")
         if len(members) == 1:  # a count that only rises: the set must go on from its edge
             chance[np.flatnonzero((target == OPEN).any(axis=1))[-1]] = 1.0
             return chance, lambda: np.zeros((size, len(values))), 0.0
         inside = (label[source] == chosen) & (label[onward] == chosen)
-        source, onward, reaction = source[inside], onward[inside], reaction[inside]
-        rate, anchor = flow[source, reaction], anchor if label[anchor] == chosen else members[0]
+        source = source[inside]
+        onward = onward[inside]
+        reaction = reaction[inside]
+        rate = flow[source, reaction]
+        anchor = anchor if label[anchor] == chosen else members[0]
         # With the anchor's chance fixed at 1, the others follow from their own balances.
         others = members[members != anchor]
         place = np.full(size, len(others))
@@ -218,10 +240,12 @@ class Stationary:
         matrix = csc_array(entries, (len(members),) * 2)[:-1, :-1]
         options: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
         try:
-            factors, rough = splu(matrix, "MMD_AT_PLUS_A", **options), False
+            factors = splu(matrix, "MMD_AT_PLUS_A", **options)
+            rough = False
         except RuntimeError:  # the way back to the anchor is lost in rounding; a leak still shows where the law lies
             matrix.setdiag(matrix.diagonal() * (1.0 + _LEAK))
-            factors, rough = splu(matrix, "MMD_AT_PLUS_A", **options), True
+            factors = splu(matrix, "MMD_AT_PLUS_A", **options)
+            rough = True
         chance[others] = np.abs(factors.solve(np.bincount(onward, rate * (source == anchor), size)[others]))
         chance[anchor] = 1.0
         if not chance.max() <= (1.0 if rough else 1e6):  # an unlikely anchor leaves the elimination too few digits
@@ -252,12 +276,12 @@ class Stationary:
             )
         )
         given |= dict(zip(self.kinetics.species, states.T, strict=True))
-        found = np.zeros((len(states), len(parameters.laws), len(values)))
+        by_state = np.zeros((len(states), len(parameters.laws), len(values)))
         with np.errstate(all="ignore"):
             for j, (law, reaction) in enumerate(zip(parameters.laws, parameters.reactions, strict=True)):
                 for name in reaction.parameters:
-                    found[:, j, parameters.names.index(name)] = evaluate(log_derivative(law, name), given)
-            return np.nan_to_num(found * parameters.slope(values), posinf=0.0, neginf=0.0)
+                    by_state[:, j, parameters.names.index(name)] = evaluate(log_derivative(law, name), given)
+            return np.nan_to_num(by_state * parameters.slope(values), posinf=0.0, neginf=0.0)
 
 
 @lru_cache(maxsize=8)

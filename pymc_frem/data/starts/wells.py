@@ -5,12 +5,14 @@ import numpy as np
 from pymc_frem.network.kinetics import Kinetics
 
 _HEIGHTS = 1e2, 1e4, 1e6  # from which each free species is let down
-_STEPS, _GROWTH = 45, 2.0  # of the implicit Euler method, and of their length
+_STEPS = 45  # of the implicit Euler method
+_GROWTH = 2.0  # and of their length
 
 
 def wells(kinetics: Kinetics, rates: np.ndarray, inner: np.ndarray, origin: np.ndarray, free: np.ndarray) -> np.ndarray:
     """The stable points (n, species) that are found from `origin` with the `free` species low or high."""
-    jumps, unit = kinetics.jumps * rates[:, None], np.eye(len(origin))
+    jumps = kinetics.jumps * rates[:, None]
+    unit = np.eye(len(origin))
     ways = np.vstack([unit[free], free])
     states = origin * ~free + np.vstack([1.0 * free, *(height * ways for height in _HEIGHTS)])
     with np.errstate(all="ignore"):
@@ -18,8 +20,11 @@ def wells(kinetics: Kinetics, rates: np.ndarray, inner: np.ndarray, origin: np.n
         if not free.any() or np.allclose(slope, slope[0], atol=0.0):  # linear equations have one
             return states[:0]
         for step in range(_STEPS):
-            g, slope = (np.nan_to_num(own, posinf=0.0, neginf=0.0) for own in kinetics.smooth_factors(states, inner))
-            drift, jacobian = g @ jumps, jumps.T @ slope
+            g, slope = (
+                np.nan_to_num(array, posinf=0.0, neginf=0.0) for array in kinetics.smooth_factors(states, inner)
+            )
+            drift = g @ jumps
+            jacobian = jumps.T @ slope
             pace = (np.abs(jacobian).max(axis=(1, 2)) + 1e-100) * _GROWTH ** (2 - 0.7 * step)
             try:
                 move = np.linalg.solve(pace[:, None, None] * unit - jacobian, drift[..., None])[..., 0]

@@ -18,7 +18,8 @@ from pymc_frem.estimation.starts.fisher_scoring import Misfit, descend
 from pymc_frem.likelihood.linear_noise import BROKEN, LinearNoise
 from pymc_frem.network.expression import parts
 
-_MOST_STEPS, _MOST_COMPLETE_STEPS = 1000, 100  # intervals used; complete data have another phase I, and need fewer
+_MOST_STEPS = 1000  # intervals used; complete data have another phase I
+_MOST_COMPLETE_STEPS = 100  # and need fewer
 _PULL = 4.0  # the standard deviation, in the logs, of a pull that only settles ridges
 _SPEEDS = np.linspace(-6.0, 5.0, 45)  # logs of the factors on all rates together that a scan tries
 _MARGIN = 12.0  # how far below the best an optimum may be and still be worth a look, as the approximation is rough
@@ -26,7 +27,7 @@ _APART = 3.0  # standard errors between two optima that count as different
 _EFFORT = 1.5e8  # multiplications, about 0.1 s, after which a stage of the search starts nothing more
 _MARGIN_GROWTH = 0.02  # added to `_MARGIN` for each interval, since the approximation's errors add up
 _SLOWEST = 14  # how far below the rough log rates a search may go
-_FASTEST = 7  # and how far above, which is less as fast rates make the ODEs dear
+_FASTEST = 7  # and how far above, which is less as fast rates make the ODEs costly
 _SEED_PULL = 1.5  # narrower than `_PULL`, so that chains stay apart on a ridge
 _FAR_WORSE = 10.0  # a loss in log-likelihood that marks a search as stuck in a poor dip
 _MOST_RIVALS = 6  # enough for every order of three hidden steps
@@ -34,7 +35,8 @@ _MOST_SWAPS = 100  # the pairs grow with the square of the rates
 _SHAPE_STARTS = 6  # further searches, for laws whose shapes may have several optima
 _PLATEAU = 0.5  # a curvature in the logs that leaves a rate unknown within a factor of 4
 _FEW_COUNTS = np.geomspace(1.2, 16.0, 6)  # mean counts from which to look for the scale of snapshots
-_FLOOR, _HELD = 0.03, 1e-2  # the quantile of measurements that is near their offset, and a pull that holds a value
+_FLOOR = 0.03  # the quantile of measurements that is near their offset
+_HELD = 1e-2  # and a pull that holds a value
 _PLACES = 64  # times at which a pulse or a smooth step is tried
 _SCATTER = np.linspace(1.0, 2.5, 16)  # of the logs of random starts; the near ones first, as the effort may run out
 
@@ -43,21 +45,26 @@ class ApproximateFit:
     """Searches of the approximate likelihood, by Fisher scoring, on a sample of the data."""
 
     def __init__(self, series: Series) -> None:
-        self.series, self.complete = series, bool(series.known.all())
+        self.series = series
+        self.complete = bool(series.known.all())
         whole = sequences_of(series, direct=True)
         assert whole is not None
         self.linear_noise = LinearNoise(whole.sample(_MOST_COMPLETE_STEPS if self.complete else _MOST_STEPS))
         reactions, species = series.kinetics.jumps.shape
         self._step_work = 300 + 12 * species**2 * (species + reactions)
-        self._pace, self.centring = series.parameters.pace, Centring(series)
+        self._pace = series.parameters.pace
+        self.centring = Centring(series)
         self._optima: list[Misfit] = []
 
     @cached_property
     def _typical(self) -> tuple[np.ndarray, np.ndarray]:
         """Typical counts, and parameters in which only the noise is set, to explain half of the changes."""
-        series, measurement = self.series, self.series.measurement
-        values, typical = series.parameters.usual.copy(), self.linear_noise.start[:, 0].mean(axis=0)
-        parameters, largest = series.parameters, np.nanmax(np.abs(series.values), initial=1.0)
+        series = self.series
+        measurement = self.series.measurement
+        values = series.parameters.usual.copy()
+        typical = self.linear_noise.start[:, 0].mean(axis=0)
+        parameters = series.parameters
+        largest = np.nanmax(np.abs(series.values), initial=1.0)
 
         def suggest(name: float | str, number: float) -> None:
             if (
@@ -89,7 +96,8 @@ class ApproximateFit:
 
     def _start_scales(self) -> list[tuple[int, int]]:
         """List the parameters to which a hidden species' first count is proportional, each with that species."""
-        series, parameters = self.series, self.series.parameters
+        series = self.series
+        parameters = self.series.parameters
         if not series.start_varies or series.source._stationary:
             return []
         means = self.linear_noise.first_means(parameters.usual)
@@ -102,11 +110,16 @@ class ApproximateFit:
 
     def _speeds(self, jumps: np.ndarray) -> np.ndarray:
         """Return how often in a unit of time a reaction's `jumps` would replace a typical count, at usual values."""
-        kinetics, typical = self.series.kinetics, self._typical[0]
-        own = self.linear_noise.sequences.intervals.coefficients(self._typical[1], 0)
-        own = own if own.length.any() else replace(own, length=own.length + 1.0)
-        firings = kinetics.rough_firings(own, np.broadcast_to(typical, (len(own), 1, len(typical))))[0]
-        return firings.sum(axis=(0, 1)) / own.duration.sum() * (jumps / typical).max(axis=1)
+        kinetics = self.series.kinetics
+        typical = self._typical[0]
+        coefficients = self.linear_noise.sequences.intervals.coefficients(self._typical[1], 0)
+        coefficients = (
+            coefficients if coefficients.length.any() else replace(coefficients, length=coefficients.length + 1.0)
+        )
+        firings = kinetics.rough_firings(coefficients, np.broadcast_to(typical, (len(coefficients), 1, len(typical))))[
+            0
+        ]
+        return firings.sum(axis=(0, 1)) / coefficients.duration.sum() * (jumps / typical).max(axis=1)
 
     def _turnover(self, jumps: np.ndarray) -> np.ndarray:
         """Return the same for each rate."""
@@ -115,7 +128,8 @@ class ApproximateFit:
     @cached_property
     def rough(self) -> np.ndarray:
         """The logs of rates that turn their species over once an interval."""
-        turnover, values = self._turnover(np.abs(self.series.kinetics.jumps)), self._typical[1].copy()
+        turnover = self._turnover(np.abs(self.series.kinetics.jumps))
+        values = self._typical[1].copy()
         durations = self.linear_noise.sequences.intervals.duration
         fixed = self._speeds(np.abs(self.series.kinetics.jumps))[~self.series.parameters.levers.any(axis=1)]
         usual = np.median(durations[durations > 0]) if durations.any() else 1.0 / (fixed.max(initial=0.0) or 1.0)
@@ -130,7 +144,8 @@ class ApproximateFit:
         return self._step_work * self.linear_noise.steps_taken
 
     def misfit(self, logs: np.ndarray) -> Misfit:
-        forth, back = self.centring.forth, self.centring.back
+        forth = self.centring.forth
+        back = self.centring.back
         return Misfit(forth @ logs, *self.linear_noise.information(logs, back)).mapped(back, forth)
 
     def fit(self, logs: np.ndarray, centre: np.ndarray, spread: float | np.ndarray = _PULL) -> Misfit:
@@ -144,7 +159,7 @@ class ApproximateFit:
         line = logs + _SPEEDS[:, None] * self._pace
         loss = np.full(len(_SPEEDS), BROKEN)
         limit = self._work + _EFFORT
-        for k in range(0, len(line), 5):  # the fast ones are the dear ones
+        for k in range(0, len(line), 5):  # the fast ones are the costly ones
             if self._work < limit:
                 loss[k : k + 5] = self._evaluate(line[k : k + 5])
         beside = np.minimum(np.append(np.inf, loss[:-1]), np.append(loss[1:], np.inf))
@@ -170,9 +185,9 @@ class ApproximateFit:
 
     def phase_one(self, seed: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """Turn a chain's `seed` into its start, which is `scale` if the search ends somewhere far worse."""
-        found = self.fit(np.log(seed), np.log(seed), _SEED_PULL).logs
-        here, known = self._evaluate(np.array([found, np.log(scale)]))
-        return np.exp(found) if here < known + _FAR_WORSE else scale
+        logs = self.fit(np.log(seed), np.log(seed), _SEED_PULL).logs
+        here, known = self._evaluate(np.array([logs, np.log(scale)]))
+        return np.exp(logs) if here < known + _FAR_WORSE else scale
 
     def _swaps(self, logs: np.ndarray) -> list[np.ndarray]:
         """List the point with two steps' speeds exchanged, for each pair. Hidden steps can often change places."""
@@ -181,20 +196,22 @@ class ApproximateFit:
         for a, b in itertools.islice(
             itertools.combinations(np.flatnonzero(turnover * self.series.parameters.is_rate), 2), _MOST_SWAPS
         ):
-            ratio, swapped = np.log(turnover[a] / turnover[b]), logs.copy()
+            ratio = np.log(turnover[a] / turnover[b])
+            swapped = logs.copy()
             swapped[a], swapped[b] = logs[b] - ratio, logs[a] + ratio
             swaps.append(swapped)
         return swaps
 
     def _holding(self, numbers: np.ndarray, logs: np.ndarray) -> list[np.ndarray]:
         """Fit the moments from `logs`, once for each row of `numbers`, with those held that are within their ranges."""
-        parameters, found = self.series.parameters, []
+        parameters = self.series.parameters
+        points = []
         inside = (parameters.low < numbers) & (numbers < parameters.high)
-        for own, held in zip(np.where(inside, numbers, np.nan), inside, strict=True):
-            if held.any():
-                start = np.where(held, np.log(parameters.inward(own, "a start")), logs)
-                found.append(np.exp(self.fit(start, start, np.where(held, _HELD, _SEED_PULL)).logs))
-        return found
+        for row, fixed in zip(np.where(inside, numbers, np.nan), inside, strict=True):
+            if fixed.any():
+                start = np.where(fixed, np.log(parameters.inward(row, "a start")), logs)
+                points.append(np.exp(self.fit(start, start, np.where(fixed, _HELD, _SEED_PULL)).logs))
+        return points
 
     def _lattices(self) -> list[tuple[LogNormalNoise, np.ndarray]]:
         """List the noises of snapshots that show each count at a place of its own, with their measurements.
@@ -230,26 +247,31 @@ class ApproximateFit:
         rows = []
         for model, seen in self._lattices():
             if isinstance(model.offset, str):
-                scale, offset = given.get(str(model.scale), model.scale), given[model.offset]
+                scale = given.get(str(model.scale), model.scale)
+                offset = given[model.offset]
                 least = np.round((seen.min() - offset) / scale)  # the count of the lowest measurement
-                held = {name: given[name] for name in model._arguments if isinstance(name, str)}
+                fixed = {name: given[name] for name in model._arguments if isinstance(name, str)}
                 for shift in sorted({least, least - 1, -1.0} - {0.0}, reverse=True):
-                    own = held | {model.offset: offset + shift * scale}
-                    rows += [[own.get(name, np.nan) for name in given]] * bool(own[model.offset] > 0)
+                    shifted = fixed | {model.offset: offset + shift * scale}
+                    rows += [[shifted.get(name, np.nan) for name in given]] * bool(shifted[model.offset] > 0)
         return self._holding(np.reshape(rows, (-1, len(given))), np.log(values))
 
     def _placings(self) -> list[np.ndarray]:
         """List the best times, over all the data, for each parameter that places a law in time as in `t - peak`."""
-        parameters, time = self.series.parameters, self.series.parameters.declared.time
-        differences = {frozenset(own.arguments) for law in parameters.laws for own in parts(law) if own.function == "-"}
-        times, found = np.linspace(self.series.time.min(), self.series.time.max(), 2 * _PLACES + 1)[1::2], []
+        parameters = self.series.parameters
+        time = self.series.parameters.declared.time
+        differences = {
+            frozenset(part.arguments) for law in parameters.laws for part in parts(law) if part.function == "-"
+        }
+        times = np.linspace(self.series.time.min(), self.series.time.max(), 2 * _PLACES + 1)[1::2]
+        best = []
         for p, name in enumerate(parameters.names):
             numbers = np.tile(parameters.outward(np.exp(self.rough)), (_PLACES, 1))
             numbers[:, p] = times
-            if {time, name} in differences and (kept := [own for own in numbers if parameters.allows(own) and own[p]]):
+            if {time, name} in differences and (kept := [row for row in numbers if parameters.allows(row) and row[p]]):
                 line = np.log(parameters.inward(np.array(kept), "a start"))
-                found += list(line[np.argsort(self._evaluate(line))[:2]])
-        return found
+                best += list(line[np.argsort(self._evaluate(line))[:2]])
+        return best
 
     def rivals(self, values: np.ndarray) -> list[np.ndarray]:
         """List points away from the optimum `values` where the likelihood may be about as high, the best first."""
@@ -269,7 +291,8 @@ class ApproximateFit:
             known += [self.fit(point, point) for point in self._placings()]
         if not (starts or swaps or known):
             return []
-        home, loss = self.fit(logs, logs), self._evaluate(np.array([logs, *swaps]))
+        home = self.fit(logs, logs)
+        loss = self._evaluate(np.array([logs, *swaps]))
         # An exact symmetry holds for the true likelihood too, wherever the approximation has its own optima.
         mirrored = [self.misfit(swaps[k]) for k in np.flatnonzero(np.abs(loss[1:] - loss[0]) < 1e-3)]
         starts += [swaps[k] for k in np.argsort(loss[1:])]
@@ -278,7 +301,7 @@ class ApproximateFit:
         kept = [home, self.misfit(logs).pulled(logs, _PULL)]
         for top in mirrored + sorted(optima, key=lambda top: top.value):
             top = top.pulled(top.logs, _PULL)
-            # A plateau is dear to climb, and matters only if it is nearly as high as the optimum.
+            # A plateau is costly to climb, and matters only if it is nearly as high as the optimum.
             is_plateau = np.linalg.eigvalsh(top.curvature).min() < _PLATEAU
             apart = (max(top.distance(other.logs), other.distance(top.logs)) > _APART for other in kept)
             if top.value < min(home.value, loss[0]) + margin / (1 + is_plateau) and all(apart):

@@ -50,11 +50,12 @@ def descend(
     """
 
     def misfit(point: np.ndarray) -> Misfit:
-        if np.abs(own := centring.back @ point).max() > _FURTHEST:
+        if np.abs(uncentred := centring.back @ point).max() > _FURTHEST:
             return Misfit(point, np.inf, 0 * point, np.eye(len(point)))
-        return plain(own).mapped(centring.forth, centring.back).pulled(*pull)
+        return plain(uncentred).mapped(centring.forth, centring.back).pulled(*pull)
 
-    here, damping = misfit(logs), 0.0
+    here = misfit(logs)
+    damping = 0.0
     for _ in range(iterations):
         stop_if_abandoned()
         step = -np.linalg.solve(here.curvature + damping * np.eye(len(logs)), here.gradient)
@@ -62,7 +63,8 @@ def descend(
         if not -here.gradient @ (trial - here.logs) >= _ENOUGH:
             break
         if (there := misfit(trial)).value < here.value:
-            here, damping = there, damping / 4
+            here = there
+            damping = damping / 4
         else:
             damping = max(4 * damping, -here.gradient @ step / (step @ step))
     return here.mapped(centring.back, centring.forth)

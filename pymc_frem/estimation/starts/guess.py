@@ -13,5 +13,6 @@ def first_guess(problem: Problem, seed: Seed) -> tuple[ApproximateFit | StageFit
     """Return an approximation of the likelihood, and values of about the right size."""
     if problem.series.individuals is not None:
         return (stages := StageFit(problem)), stages.scale(seed)
-    approximation, whole = ApproximateFit(problem.series), problem.transitions if problem.sequences is None else None
+    approximation = ApproximateFit(problem.series)
+    whole = problem.transitions if problem.sequences is None else None
     return approximation, approximation.scale(seed) if whole is None else data_scale(whole)

@@ -41,12 +41,16 @@ class _Moments:
     """A likelihood that takes each change as normal, with the propensities along the line between its ends."""
 
     def __init__(self, transitions: Transitions) -> None:
-        rows, self.kinetics = _sample(transitions), transitions.kinetics
-        self.transitions, self.centring = transitions.only(rows), Centring(transitions)
-        start, self.count = transitions.start[rows], transitions.count[rows]
+        rows = _sample(transitions)
+        self.kinetics = transitions.kinetics
+        self.transitions = transitions.only(rows)
+        self.centring = Centring(transitions)
+        start = transitions.start[rows]
+        self.count = transitions.count[rows]
         self.change = transitions.end[rows] - start
         line = start + np.array([0.0, 0.5, 1.0])[:, None, None] * self.change + _OFF_ZERO
-        self.line, self.parameters = line.swapaxes(0, 1), transitions.parameters
+        self.line = line.swapaxes(0, 1)
+        self.parameters = transitions.parameters
         self._at_one: tuple[np.ndarray, np.ndarray] | None = None
         self._at_one = self._firings(np.ones(len(self.parameters))) if self.parameters.simple else None
         # Conserved totals have no variance. Their floor must not swamp a species that seldom changes.
@@ -55,39 +59,46 @@ class _Moments:
 
     def _firings(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The firings (u, reactions) by Simpson's rule, and the slopes (u, reactions, parameters) of their logs."""
-        own = self.transitions.coefficients(values)
+        coefficients = self.transitions.coefficients(values)
         if self._at_one is not None:
-            return self._at_one[0] * own.rates, self._at_one[1]
+            return self._at_one[0] * coefficients.rates, self._at_one[1]
         for states in (self.transitions.start, self.transitions.end):
-            self.kinetics.check(states, own.inner)
-        firings, slopes = self.kinetics.rough_firings(own, self.line)
+            self.kinetics.check(states, coefficients.inner)
+        firings, slopes = self.kinetics.rough_firings(coefficients, self.line)
         firings = firings * _SIMPSON[:, None]
         total = firings.sum(axis=1)
-        if own.simple:
+        if coefficients.simple:
             return total, slopes[:, 0]
         return total, np.einsum("unj,unjp->ujp", firings / (total[:, None] + 1e-300), slopes)
 
     def rough(self) -> np.ndarray:
         """Return the rates at which each parameter's reactions would explain an equal part of the changes."""
-        jumps, usual, levers = self.kinetics.jumps, self.parameters.usual, self.parameters.levers
+        jumps = self.kinetics.jumps
+        usual = self.parameters.usual
+        levers = self.parameters.levers
         moved = (self.count @ np.abs(self.change) + 0.5) / np.maximum(np.abs(jumps).sum(axis=0), 1)
         firings = np.where(jumps != 0, moved, moved.max()).min(axis=1)
-        exposure, moves = self.count @ self._firings(usual)[0] @ (levers != 0), (levers != 0).any(axis=0)
+        exposure = self.count @ self._firings(usual)[0] @ (levers != 0)
+        moves = (levers != 0).any(axis=0)
         factor = np.where(moves, firings @ (levers != 0) / np.where(exposure > 0, exposure, self.duration), 1.0)
         return usual * factor**self.parameters.pace
 
     def misfit(self, logs: np.ndarray) -> Misfit:
         try:
-            jumps, (firings, slopes) = self.kinetics.jumps.astype(float), self._firings(np.exp(logs))
+            jumps = self.kinetics.jumps.astype(float)
+            firings, slopes = self._firings(np.exp(logs))
         except InvalidLaw:
             return Misfit(logs, BROKEN, 0 * logs, np.eye(len(logs)))
         variance = (jumps.T * firings[:, None]) @ jumps
         variance += (self.floor + 1e-10 * np.trace(variance, axis1=1, axis2=2)[:, None, None]) * np.eye(jumps.shape[1])
-        precision, residual = np.linalg.inv(variance), self.change - firings @ jumps
-        scaled, overlap = np.einsum("uab,ub->ua", precision, residual), jumps @ precision @ jumps.T
-        along, own = scaled @ jumps.T, np.diagonal(overlap, axis1=1, axis2=2)
+        precision = np.linalg.inv(variance)
+        residual = self.change - firings @ jumps
+        scaled = np.einsum("uab,ub->ua", precision, residual)
+        overlap = jumps @ precision @ jumps.T
+        along = scaled @ jumps.T
+        self_overlap = np.diagonal(overlap, axis1=1, axis2=2)
         value = 0.5 * self.count @ ((scaled * residual).sum(axis=1) + np.linalg.slogdet(variance)[1])
-        gradient = -self.count @ ((firings * (along + 0.5 * (along**2 - own)))[:, None] @ slopes)[:, 0]
+        gradient = -self.count @ ((firings * (along + 0.5 * (along**2 - self_overlap)))[:, None] @ slopes)[:, 0]
         pairs = overlap * (1.0 + 0.5 * overlap) * firings[:, None]
         weighted = slopes * (self.count[:, None] * firings)[..., None]
         return Misfit(logs, value, gradient, np.tensordot(weighted, pairs @ slopes, ((0, 1), (0, 1))))
@@ -103,18 +114,21 @@ class _Moments:
 def data_scale(transitions: Transitions) -> np.ndarray:
     """Find rates of about the right size, whatever the unit of time."""
     moments = _Moments(transitions)
-    rough, shapes = moments.rough(), transitions.parameters.is_curved
+    rough = moments.rough()
+    shapes = transitions.parameters.is_curved
     scatter = np.random.default_rng(0).standard_normal((_SHAPE_STARTS * bool(shapes.any()), len(rough))) * shapes
-    found = [
+    optima = [
         moments.fit(rough, _SCALE_PULL, rough * np.exp(shift)) for shift in (0.0, *moments.centring.scattered(scatter))
     ]
-    return np.exp(min(found, key=lambda top: round(top.value, 1)).logs)
+    return np.exp(min(optima, key=lambda top: round(top.value, 1)).logs)
 
 
 def meeting_gaps(transitions: Transitions, rows: np.ndarray, values: np.ndarray, meeting: float) -> np.ndarray:
     """Return the forward less the reverse ODE's solution (rows, species) at the time when they should meet."""
-    kinetics, duration = transitions.kinetics, transitions.duration[rows]
-    ahead, behind = transitions.start[rows], transitions.end[rows]
+    kinetics = transitions.kinetics
+    duration = transitions.duration[rows]
+    ahead = transitions.start[rows]
+    behind = transitions.end[rows]
     rates = transitions.parameters.coefficients(values, transitions.schedule.take(rows), 0).mean.copy()
     jumps = kinetics.jumps.astype(float)
     ceiling = 1e3 * (1.0 + max(ahead.max(), behind.max()))
@@ -129,7 +143,8 @@ def _match(
     """Find the factors on the `moved` parameters of `seed` that close the `meeting_gaps` of these `rows`."""
     from scipy.optimize import least_squares
 
-    root, values = np.sqrt(weight / weight.mean())[:, None], seed.copy()
+    root = np.sqrt(weight / weight.mean())[:, None]
+    values = seed.copy()
 
     def residuals(factor: np.ndarray) -> np.ndarray:
         stop_if_abandoned()

@@ -16,7 +16,8 @@ from pymc_frem.network.network import check_names, named_values
 
 Initvals = Mapping[str, float] | Sequence[Mapping[str, float]] | None
 _APART = 2.0  # standard errors by which a chain is set back from a start that it would share
-_CHECKED, _RETREATS = 2000, 6  # intervals in which a start is checked, and halvings of its way to a valid point
+_CHECKED = 2000  # intervals in which a start is checked
+_RETREATS = 6  # and halvings of its way to a valid point
 _SPREAD = 3.0  # seeds lie within this factor of the centre, so that chains that agree show something
 
 
@@ -54,8 +55,8 @@ def valid_start(series: Series, values: np.ndarray, safe: np.ndarray | None = No
     for _ in range(_RETREATS):
         try:
             inner = series.parameters.coefficients(values, schedule, 0).inner
-            for own in (rows - 1, rows):
-                series.kinetics.check(series.values[own[series.known[own]]], inner[series.known[own]])
+            for at in (rows - 1, rows):
+                series.kinetics.check(series.values[at[series.known[at]]], inner[series.known[at]])
             return values
         except InvalidLaw:
             if safe is None:

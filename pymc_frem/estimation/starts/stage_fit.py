@@ -14,7 +14,8 @@ from pymc_frem.likelihood.stages.engine import Stages
 
 _SAMPLE = 5000  # intervals
 _MISREAD = 0.1  # a first guess at the chance that a stage is misread at all; near a half, labels could change places
-_PULL, _RANGE = 3.0, 25.0  # in the logs: the standard deviation of a pull to the start, and how far a search may go
+_PULL = 3.0  # in the logs: the standard deviation of a pull to the start
+_RANGE = 25.0  # and how far a search may go
 _SCALE_STEPS, _SEED_STEPS = 12, 3  # Newton's method does the rest
 
 
@@ -22,27 +23,32 @@ class StageFit:
     """It stands in for `ApproximateFit`, whose methods these are."""
 
     def __init__(self, problem: Problem) -> None:
-        self.series, self.centring = problem.series, Centring(problem.series)
-        kept, pieces = np.zeros(len(problem.count), bool), len(problem.count)
+        self.series = problem.series
+        self.centring = Centring(problem.series)
+        kept = np.zeros(len(problem.count), bool)
+        pieces = len(problem.count)
         kept[even_sample(pieces, max(1, _SAMPLE * pieces // len(problem.rows)))] = True
         self._engine = Stages(problem if kept.all() else problem.only(kept))
         self._magnified = problem.count.sum() / problem.count[kept].sum()
 
     def _rough(self) -> np.ndarray:
         """Return values at which an individual leaves its stage about once in the time for which it is followed."""
-        problem, panel, parameters = self._engine.problem, self._engine.panel, self.series.parameters
+        problem = self._engine.problem
+        panel = self._engine.panel
+        parameters = self.series.parameters
         values = parameters.usual.copy()
         for true, _, name in panel.misread:
             if isinstance(name, str):
-                row, p = [own[2] for own in panel.misread if own[0] == true], parameters.names.index(name)
+                row = [entry[2] for entry in panel.misread if entry[0] == true]
+                p = parameters.names.index(name)
                 share = _MISREAD * (1 - sum(x for x in row if not isinstance(x, str))) / len(row)
                 values[p] = min(values[p], share / (1 - share))
-        own = parameters.for_one(self.series.kinetics.species, panel.moves[0]).coefficients(
+        coefficients = parameters.for_one(self.series.kinetics.species, panel.moves[0]).coefficients(
             values, problem.intervals.schedule, 0
         )
         moves = np.count_nonzero(np.diff(panel.code)[self.series.ends - 1]) + 1.0
         span = max(np.diff(self.series.time)[self.series.ends - 1].sum(), 1e-100) / moves
-        speed = own.rates.mean(axis=0) * np.bincount(panel.moves[0])[panel.moves[0]] * span
+        speed = coefficients.rates.mean(axis=0) * np.bincount(panel.moves[0])[panel.moves[0]] * span
         moved = parameters.levers != 0
         factor = np.log(np.where(speed > 0, speed, 1.0)) @ moved / np.maximum(moved.sum(axis=0), 1)
         return values * np.exp(-parameters.pace * factor)
@@ -63,8 +69,8 @@ class StageFit:
         return np.exp(self._descend(self._rough(), _SCALE_STEPS).logs)
 
     def phase_one(self, seed: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        found = self._descend(seed, _SEED_STEPS)
-        return np.exp(found.logs) if found.value < BROKEN else scale
+        end = self._descend(seed, _SEED_STEPS)
+        return np.exp(end.logs) if end.value < BROKEN else scale
 
     def rivals(self, values: np.ndarray) -> list[np.ndarray]:
         return []

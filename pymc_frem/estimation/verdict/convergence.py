@@ -70,12 +70,13 @@ def _unsettled(run: Run, words: Wording) -> str:
 def judge_climb(run: Run, top: Optimum, unknown: np.ndarray, settings: Settings, words: Wording) -> None:
     """Say why the `top` is in doubt, if it is. The parameters marked `unknown` have neither an error nor a profile."""
     assert run.engine is not None
-    geometry, exact = top.geometry, run.engine.exact
+    geometry = top.geometry
+    exact = run.engine.exact
     for direction in (geometry.centring @ geometry.directions).T[geometry.vague & unknown.any()]:
         cause = (
             "It does not clearly bend down there" if exact else "The simulated paths are too few to show how it bends"
         )
-        # The default method has already tried the master equation, and found it too dear.
+        # The default method has already tried the master equation, and found it too costly.
         more = "Raise `max_events`." if settings.recipe.chooses else "Raise `max_events`, or use the default method."
         run.problems.append(
             f"The likelihood is not clearly at a top for {words.change(direction)}. {cause}, so those errors are not "

@@ -16,8 +16,8 @@ _TRIALS = 3  # random points of the parameters; a dependence must show at all of
 _SCATTER = 0.2  # of their logs
 
 
-def _listed(found: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(map(repr, found[:-1])), repr(found[-1])]))
+def _listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(map(repr, words[:-1])), repr(words[-1])]))
 
 
 def is_timeless(series: Series) -> bool:
@@ -39,7 +39,8 @@ def separate_parts(series: Series) -> tuple[list[int], np.ndarray]:
 
 def _sets_the_pace(series: Series, free: np.ndarray) -> str | None:
     """Name one of some `free` parameters that together can speed up the network, or a separate part of it, evenly."""
-    parameters, (moving, separate) = series.parameters, separate_parts(series)
+    parameters = series.parameters
+    moving, separate = separate_parts(series)
     if not moving or not free.any():
         return None
     shift = _SCATTER * np.random.default_rng(0).standard_normal(len(parameters))
@@ -49,7 +50,7 @@ def _sets_the_pace(series: Series, free: np.ndarray) -> str | None:
     if not all(sizes := [len(blocks[j]) for j in moving]):
         return None
     for part in separate:
-        goal = np.repeat(1.0 * part, sizes)
+        goal = np.repeat(part.astype(float), sizes)
         change = np.linalg.lstsq(slopes, goal, rcond=_RANK)[0]
         if np.allclose(slopes @ change, goal, atol=1e-6):
             return parameters.names[np.flatnonzero(np.abs(change) > 1e-6)[-1]]
@@ -67,14 +68,16 @@ def unidentified(series: Series, free: np.ndarray | None = None) -> str | None:
     if parameters.simple:
         return None
     free = parameters.in_laws & (True if free is None else free)
-    unknown = {name for name, own in zip(parameters.names, free, strict=True) if own}
+    unknown = {name for name, is_free in zip(parameters.names, free, strict=True) if is_free}
     for part in (part for law in parameters.laws for part in parts(law) if part.function in COMPARISONS):
         if inside := [name for name in names(part) if name in unknown]:
             return (
                 f"{inside[0]!r} is inside the comparison {as_text(part)}, where the likelihood has no slope to follow. "
                 "Make it a constant and `compare` fits at a few values, or write the law with max, min or hill."
             )
-    probes, generator, rows = Probes(series, spread=True), np.random.default_rng(0), []
+    probes = Probes(series, spread=True)
+    generator = np.random.default_rng(0)
+    rows = []
     for _ in range(_TRIALS):
         numbers = parameters.outward(parameters.usual * np.exp(_SCATTER * generator.standard_normal(len(parameters))))
         slopes = np.vstack([np.zeros((len(free), len(free))), *probes.jacobians(numbers)])[:, free]
@@ -85,7 +88,9 @@ def unidentified(series: Series, free: np.ndarray | None = None) -> str | None:
         rows.append((np.abs(axes[sizes < _RANK]).max(axis=0, initial=0.0) > 1e-6) & ~idle)
     if not (stuck := np.all(rows, axis=0)).any():
         return None
-    involved = [name for name, own in zip(np.array(parameters.names)[free].tolist(), stuck, strict=True) if own]
+    involved = [
+        name for name, is_stuck in zip(np.array(parameters.names)[free].tolist(), stuck, strict=True) if is_stuck
+    ]
     hint = " Does a covariate have only one value, or does a step lie outside the data's times?"
     hint *= bool(parameters.declared.conditions)
     if len(involved) == 1:

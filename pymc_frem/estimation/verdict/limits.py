@@ -130,7 +130,8 @@ class _Prober:
 
     def bound_edges(self) -> None:
         """Bound each parameter that the climb has taken to an end of its range, or that has no effect."""
-        geometry, here = self._top.geometry, self._top.evaluation
+        geometry = self._top.geometry
+        here = self._top.evaluation
         # As a noise shrinks to nothing, its density may grow without bound, and so there is no top to fall from.
         is_silent = geometry.pinned & here.parameters.is_noise & (edge_side(here) < 0)
         self.limits.edge[is_silent] = -1
@@ -163,7 +164,8 @@ class _Prober:
     def _profile(self, p: int, work: float) -> tuple[Side, Side]:
         """Walk down and up, and record the interval."""
         self._run.show(f"profile of {self._run.target.unknowns.names[p]}")
-        down, up = self._walk(p, -1, INTERVAL_FALL, work), self._walk(p, 1, INTERVAL_FALL, work)
+        down = self._walk(p, -1, INTERVAL_FALL, work)
+        up = self._walk(p, 1, INTERVAL_FALL, work)
         lower, upper = self._top.values[p] * np.exp([-down.end, up.end])
         self.limits.intervals[p] = lower, upper
         return down, up
@@ -198,10 +200,12 @@ class _Prober:
 
     def follow_doubts(self) -> None:
         """Find the intervals of the parameters that lie on a ridge, or whose curvature is slight or lost in noise."""
-        geometry, here, limits = self.geometry, self.geometry.evaluation, self.limits
+        geometry = self.geometry
+        here = self.geometry.evaluation
+        limits = self.limits
         on_ridge = _members(self._ridges, len(here.values))
         doubtful = on_ridge | geometry.unsure | (geometry.centred_se > _BOUNDLESS)
-        # Along a ridge simulated paths grow ever dearer, and are too noisy to show where it ends.
+        # Along a ridge simulated paths grow ever costlier, and are too noisy to show where it ends.
         shared = _members([ridge for ridge in self._ridges if ridge.members.sum() > 1], len(here.values))
         followed = np.flatnonzero(doubtful & (self._engine.exact | ~shared)).tolist()
         work = self._share(2 * len(followed))
@@ -235,7 +239,8 @@ class _Prober:
             limits.runaways.append(ridge)
 
     def found_higher(self) -> bool:
-        here, there = self._top.evaluation, self.highest.evaluation
+        here = self._top.evaluation
+        there = self.highest.evaluation
         return self.highest.loglik > self._top.loglik + _HIGHER + 4 * np.hypot(here.mcse, there.mcse) + here.truncation
 
 
@@ -245,7 +250,8 @@ def find_limits(run: Run, settings: Settings) -> Limits:
     A profile may rise above the optimum. The run then climbs on from there.
     """
     for moves in range(_MOST_MOVES + 1):
-        top, engine = run.optimum, run.engine
+        top = run.optimum
+        engine = run.engine
         assert top is not None
         assert engine is not None
         prober = _Prober(run, engine, settings)

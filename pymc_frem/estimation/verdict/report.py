@@ -54,10 +54,12 @@ class Report:
 def conclude(run: Run, names: Sequence[str], settings: Settings) -> Report:
     """Report on the run's optimum."""
     limits = find_limits(run, settings) if run.has_top else Limits.none(len(names))
-    top, engine = run.optimum, run.engine
+    top = run.optimum
+    engine = run.engine
     assert top is not None
     assert engine is not None
-    geometry, here = top.geometry, top.evaluation
+    geometry = top.geometry
+    here = top.evaluation
     if (fault := engine.trouble(here)) is not None:
         run.problems.append(fault)
     if not top.possible:
@@ -66,11 +68,13 @@ def conclude(run: Run, names: Sequence[str], settings: Settings) -> Report:
     covariance = covariance_at_top(engine, top, settings.tolerance)
     se = np.sqrt(np.diag(covariance))
     mcse = _computing_error(run, top, settings) * se
-    point, step = top.values, top.step
+    point = top.values
+    step = top.step
     if run.em_estimate is not None:
         point = np.where(geometry.pinned, point, run.em_estimate)
         mcse = np.hypot(mcse, np.log(point / top.values))
-        here, step = engine.evaluate(point), 0 * step
+        here = engine.evaluate(point)
+        step = 0 * step
     intervals = _intervals_after(run, engine, here, step, geometry.pinned)
 
     has_error = geometry.free & ~(geometry.unsure | limits.misjudged | limits.undetermined) & (limits.edge == 0)
@@ -89,7 +93,8 @@ def conclude(run: Run, names: Sequence[str], settings: Settings) -> Report:
 def _computing_error(run: Run, top: Optimum, settings: Settings) -> np.ndarray:
     """Return the error, in standard errors, from simulation, the edges of sets, the limit and the slices of time."""
     assert run.engine is not None
-    geometry, exact = top.geometry, settings.recipe.exact
+    geometry = top.geometry
+    exact = settings.recipe.exact
     truncation = 0.0 if exact else geometry.in_errors(geometry.truncation_error)
     if truncation > settings.tolerance and geometry.evaluation.normal_limit:
         (run.problems if truncation > HARMLESS else run.notes).append(

@@ -143,7 +143,8 @@ class Wording:
         return f"{formula} = {value:.4g} (standard error {value * top.geometry.se[p]:.3g})"
 
     def _at_bound(self, p: int, end: float, limits: Limits, top: Optimum) -> str:
-        parameters, name = self._parameters, self.names[p]
+        parameters = self._parameters
+        name = self.names[p]
         text = (
             f"The data are best explained if {name} is {end:g}, the edge of its range "
             f"{range_text((parameters.low[p], parameters.high[p]))}. It has no standard error; "
@@ -227,7 +228,8 @@ class Wording:
 
 def _may_be_negative(series: Series, numbers: np.ndarray, p: int) -> bool:
     """Tell whether every law would still be valid, where the data are, with parameter p just below 0."""
-    parameters, probes = series.parameters, Probes(series)
+    parameters = series.parameters
+    probes = Probes(series)
     below = -_JUST_BELOW * parameters.outward(parameters.usual)[p]
     given = dict(zip(parameters.names, numbers, strict=True)) | {parameters.names[p]: below}
     return all(probes.slopes(j, parameters.names[p], given)[1] for j in range(len(parameters.laws)))

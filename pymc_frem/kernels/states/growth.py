@@ -30,14 +30,14 @@ from pymc_frem.kernels.states.state_sets import (
 )
 from pymc_frem.kernels.states.uniformization import Pack, Solution, hindsight, solve_at
 
-GROWN, NO_ROOM, TOO_DEAR, NO_PATH, INVALID = range(5)
+GROWN, NO_ROOM, TOO_COSTLY, NO_PATH, INVALID = range(5)
 _ROUNDS = 30
 _PATIENCE = 5000  # states that a search for a way back to the set may meet
 _LEAST_FIRINGS = 0.02  # to which the last lane raises a rare reaction, so that the set holds its routes too
 _MARGIN = 0.5  # nats of credit beyond the need, so that one more round is seldom wanted
 _BOLDEST = 4.0  # the most by which moves get cheaper while rounds fall short
 _WASTE = 0.2  # the share of idle states that is worth a round to be rid of
-_OVERSHOOT = 2.0  # how much dearer a set may be before it is pruned
+_OVERSHOOT = 2.0  # how much costlier a set may be before it is pruned
 CHEAP, CHEAP_LOSS = 1e5, 2e-8  # the most work that counts as cheap, and the loss of a cheap set
 
 
@@ -278,7 +278,12 @@ def grow(
         for i in range(len(use)):
             spare += use[i] <= cut
         if loss <= aim and (pruned or spare < _WASTE * len(use) or work < cheap / 4):
-            return GROWN if work <= most else TOO_DEAR, grown, found.ahead[len(found.ahead) - len(grown.exits) :], work
+            return (
+                GROWN if work <= most else TOO_COSTLY,
+                grown,
+                found.ahead[len(found.ahead) - len(grown.exits) :],
+                work,
+            )
         # Shedding and growing at once could go round in a circle.
         pruned = pruned or loss <= aim or turn >= _ROUNDS // 3
         old, pool, count = pool, new_pool(room, d), 0
@@ -307,4 +312,4 @@ def grow(
             return NO_ROOM, grown, chance, work
         grown = larger
         boldness = min(1.3 * boldness, _BOLDEST) if loss > 30.0 * aim else boldness
-    return TOO_DEAR, grown, chance, work
+    return TOO_COSTLY, grown, chance, work

@@ -128,7 +128,7 @@ def _factor(step: Step, j: int, x: np.ndarray, stack: np.ndarray) -> float:
 def widen(pool: Pool, step: Step, boldness: float) -> None:
     """Add the states that members can reach on their credit.
 
-    A move is cheap if its reaction fires often, and dear if it runs against the drift, as in detailed balance.
+    A move is cheap if its reaction fires often, and costly if it runs against the drift, as in detailed balance.
     """
     (J, d), room = step.nu.shape, len(pool.states)
     stack, x, firings, overlap = np.empty(STACK_ROWS), np.empty(d), np.empty(J), np.zeros((J, J))

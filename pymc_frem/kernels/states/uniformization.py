@@ -32,7 +32,7 @@ from pymc_frem.kernels.states.jump_chain import (
 _RING = 2**19  # quads of the forward sweep that are kept for the way back, before it is cut into checkpoints
 _STIFFEST = 1e10  # moves in an interval, past which squaring would magnify the rounding beyond 1e-6
 _LEAST_TAIL = -1e4  # the log of the least share of a series that may be asked for
-_IN_LOGS = 20.0  # how many times dearer a sweep is on logarithms
+_IN_LOGS = 20.0  # how many times costlier a sweep is on logarithms
 
 
 class Pack(NamedTuple):

@@ -58,8 +58,10 @@ class Bank:
         Their inner ones must be those with which the bank was drawn.
         """
         loading = coefficients.loading if curvature else np.empty((len(coefficients), len(self.record) - 1, 0))
-        (scalars, means, covariance, noise), shooting = self.moments(coefficients, loading), self.plan.shooting
-        sums, size = coefficients.sums(means), loading.shape[2]
+        scalars, means, covariance, noise = self.moments(coefficients, loading)
+        shooting = self.plan.shooting
+        sums = coefficients.sums(means)
+        size = loading.shape[2]
         logp = scalars[:, 0] - (2 - shooting) * np.log(self.paths)
         # Had every path that the cap stopped gone on to the end, they would have added this share of the probability.
         stopped = np.minimum(self.capped / self.paths * np.exp(np.minimum(-logp, 100.0)), 1.0)
@@ -101,29 +103,36 @@ def draw_bank(kinetics: Kinetics, plan: Plan, paths: np.ndarray, keys: np.ndarra
     paths = paths.astype(np.int64)
     rows = 2 * int(paths.sum())
     record = np.empty((record_rows(kinetics, plan), rows))
-    cell, number = np.empty(rows, np.int32), np.empty(rows, np.int64)
-    bounds, fault = np.zeros((len(plan), 4), np.int64), np.empty(len(kinetics.species))
+    cell = np.empty(rows, np.int32)
+    number = np.empty(rows, np.int64)
+    bounds = np.zeros((len(plan), 4), np.int64)
+    fault = np.empty(len(kinetics.species))
     events, capped = np.zeros((2, len(plan)), np.int64)
     used = 0
     if (met := np.flatnonzero(~plan.counted)).size:
-        own, found = plan if len(met) == len(plan) else plan.take(met), (bounds[met], events[met], capped[met])
+        halves = plan if len(met) == len(plan) else plan.take(met)
+        tallies = bounds[met], events[met], capped[met]
         failed = banks.draw(
             kinetics.forward, kinetics.reverse, kinetics.balanced, kinetics.factorial, kinetics.one_way,
-            own.ends, own.rates, own.length, own.layout, own.slices, own.inner, own.most, keys[met], paths[met],
-            record, cell, number, *found, fault, halt_flag(),
+            halves.ends, halves.rates, halves.length, halves.layout, halves.slices, halves.inner, halves.most,
+            keys[met], paths[met], record, cell, number, *tallies, fault, halt_flag(),
         )  # fmt: skip
         if failed >= 0:
-            place = f"which can be reached from {kinetics.describe(own.ends[failed, 0])}"
-            kinetics.refuse_state(fault, place, own.inner[failed])
-        (bounds[met], events[met], capped[met]), used = found, found[0][-1, 2]
+            place = f"which can be reached from {kinetics.describe(halves.ends[failed, 0])}"
+            kinetics.refuse_state(fault, place, halves.inner[failed])
+        bounds[met], events[met], capped[met] = tallies
+        used = tallies[0][-1, 2]
     if (counted := np.flatnonzero(plan.counted)).size:
         bridges = counted_bridges(kinetics, plan.take(counted))
         for k, u in enumerate(counted.tolist()):
             size, events[u] = bridges.draw(k, keys[u], np.arange(paths[u]), record, used, number[used:])
             # As in shooting, all paths share one cell with the end point, which stands for the reverse half.
             end = used + size + bool(size)
-            record[:, used + size : end], cell[used:end], number[used + size : end] = 0.0, 0, 0
-            bounds[u], used = (used, used + size, end, bool(size)), end
+            record[:, used + size : end] = 0.0
+            cell[used:end] = 0
+            number[used + size : end] = 0
+            bounds[u] = used, used + size, end, bool(size)
+            used = end
     if keep:
         record = record[:, :used].copy()
     return Bank(kinetics, plan, paths, events, capped, record, cell[:used], number[:used], bounds)
@@ -165,8 +174,10 @@ def run_pass(
 ) -> Contributions:
     """Estimate the contributions from about `paths` (u,) paths, joined in blocks of which only sums are kept."""
     blocks = np.ceil(paths / np.minimum(block, largest_block(kinetics, plan))).astype(np.int64)
-    piece, plan = np.repeat(np.arange(len(plan)), blocks), replace(plan, inner=coefficients.inner)
-    sizes, keys = np.ceil(paths / blocks)[piece], seed.keys(len(piece))
+    piece = np.repeat(np.arange(len(plan)), blocks)
+    plan = replace(plan, inner=coefficients.inner)
+    sizes = np.ceil(paths / blocks)[piece]
+    keys = seed.keys(len(piece))
     tasks = [
         (kinetics, plan.take(piece[at]), sizes[at], keys[at], coefficients.take(piece[at]), curvature)
         for at in batches(kinetics, plan, sizes, piece)

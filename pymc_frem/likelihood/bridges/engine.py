@@ -81,16 +81,18 @@ class ForwardReverse(MonteCarlo):
         workers: Workers = IN_PLACE,
         meeting: float | None = None,
     ) -> None:
-        self.transitions, self.kinetics = transitions, transitions.kinetics
-        self._many_species = meeting is None and suits(
-            self.kinetics, transitions.schedule.length.shape[1], MANY_SPECIES
-        )
+        self.transitions = transitions
+        self.kinetics = transitions.kinetics
+        slices = transitions.schedule.length.shape[1]
+        self._many_species = meeting is None and suits(self.kinetics, slices, MANY_SPECIES)
         super().__init__(transitions.count, seed, budget, workers, meeting)
 
     def _forget(self) -> None:
         size = len(self.count)
         self.style = Style.uniform(size, True, False, self.meeting or 0.5, self._many_species)
-        self.paths, self._pilot, self._efficiency = np.full(size, _FIRST_PATHS), np.zeros(size), np.ones(size)
+        self.paths = np.full(size, _FIRST_PATHS)
+        self._pilot = np.zeros(size)
+        self._efficiency = np.ones(size)
         self._exposure: _Exposure | None = None
         self._tested = np.zeros(size, bool)
         self.impossible = np.zeros(size, bool)  # because a rate is 0
@@ -119,10 +121,10 @@ class ForwardReverse(MonteCarlo):
         with np.errstate(divide="ignore"):
             tried = (exposure > 0) & (values > 0) & self.transitions.parameters.is_rate
             least = np.where(tried, self._tried_firings(values, exposure) / exposure, 0.0)
-        own = self.transitions.coefficients(np.maximum(values, np.minimum(least, 1e4 * values)), 0)
-        if self._aimed is not None and not self._stale(own):
+        coefficients = self.transitions.coefficients(np.maximum(values, np.minimum(least, 1e4 * values)), 0)
+        if self._aimed is not None and not self._stale(coefficients):
             return
-        endpoints = Endpoints(self.transitions.ends, own)
+        endpoints = Endpoints(self.transitions.ends, coefficients)
         routes = find_routes(self.kinetics, endpoints, ~self.style.counted)
         plan = make_plan(self.kinetics, endpoints, routes, self.style)
         self._refuse_too_fast(plan.events)
@@ -148,11 +150,11 @@ class ForwardReverse(MonteCarlo):
         """Tell whether the proposals were made for coefficients too far from these."""
         assert self._aimed is not None
         endpoints, routes, _ = self._aimed
-        before, exposure = endpoints.coefficients, routes.exposure.sum(axis=1)[:, None]
-        old, new = (own.value[..., : own.reactions] for own in (before, now))
-        spread = ((exposure * old + 1.0) * np.log((new + 1e-300) / (old + 1e-300)) ** 2 * now.share[..., None]).sum(
-            (1, 2)
-        )
+        before = endpoints.coefficients
+        exposure = routes.exposure.sum(axis=1)[:, None]
+        old, new = (coefficients.value[..., : coefficients.reactions] for coefficients in (before, now))
+        change = np.log((new + 1e-300) / (old + 1e-300))
+        spread = ((exposure * old + 1.0) * change**2 * now.share[..., None]).sum(axis=(1, 2))
         return not (spread.max() < _STALE_PROPOSAL and np.allclose(now.inner, before.inner, _STALE_INNER, 0.0))
 
     def evaluate(self, values: np.ndarray, order: Order = Order.INFORMATION) -> Evaluation:
@@ -164,7 +166,8 @@ class ForwardReverse(MonteCarlo):
 
     def top_up(self, evaluation: Evaluation) -> Evaluation:
         """Pool `evaluation`, which must be the latest, with the paths allotted since."""
-        contributions, changed = evaluation.contributions, self._retune()
+        contributions = evaluation.contributions
+        changed = self._retune()
         extra = self.paths - np.where(changed, 0.0, contributions.paths)
         rows = np.flatnonzero(extra >= 1)
         if rows.size:
@@ -180,7 +183,8 @@ class ForwardReverse(MonteCarlo):
         """
         if not self.transitions.parameters.reweighable:
             return evaluation
-        contributions, seed = evaluation.contributions, self._next_seed()
+        contributions = evaluation.contributions
+        seed = self._next_seed()
         paths = np.minimum(
             contributions.paths, np.maximum(contributions.paths / _MOVE_PARTS, _MOVE_SIZE / self._efficiency)
         )
@@ -226,18 +230,19 @@ class ForwardReverse(MonteCarlo):
             ),
         )
         for rows, fault, meaning in faults:
-            if (found := np.flatnonzero(rows & ~self.impossible)).size:
-                others = f" and {found.size - 1} more" if found.size > 1 else ""
+            if (faulty := np.flatnonzero(rows & ~self.impossible)).size:
+                others = f" and {faulty.size - 1} more" if faulty.size > 1 else ""
                 return (
-                    f"{fault} for the interval {self.transitions.describe(found[0])}{others}. {meaning}. Check those "
+                    f"{fault} for the interval {self.transitions.describe(faulty[0])}{others}. {meaning}. Check those "
                     "rows and the rates, raise `max_events`, or use the exact likelihood."
                 )
         return None
 
     def intervals(self, evaluation: Evaluation) -> ByInterval:
         piece = self.transitions.of_interval
-        own, engine = evaluation.contributions, np.full(len(piece), "bridges")
-        columns = own.logp, own.variance, own.paths, own.effective_size, own.cut_off, own.firings
+        pieces = evaluation.contributions
+        engine = np.full(len(piece), "bridges")
+        columns = pieces.logp, pieces.variance, pieces.paths, pieces.effective_size, pieces.cut_off, pieces.firings
         return ByInterval(self.transitions.rows, piece, engine, *(column[piece] for column in columns))
 
     def _evaluation(self, values: np.ndarray, contributions: Contributions) -> Evaluation:
@@ -252,7 +257,8 @@ class ForwardReverse(MonteCarlo):
         return evaluation
 
     def _run(self, values: np.ndarray, rows: np.ndarray, paths: np.ndarray) -> Contributions:
-        plan, coefficients = self.plan.take(rows), self.transitions.coefficients(values, 2).take(rows)
+        plan = self.plan.take(rows)
+        coefficients = self.transitions.coefficients(values, 2).take(rows)
         contributions = run_pass(
             self.kinetics, plan, coefficients, paths, self._next_seed(), self.workers, block=self._blocks[rows]
         )
@@ -297,15 +303,21 @@ class ForwardReverse(MonteCarlo):
         """
         assert self._aimed is not None
         endpoints, routes, plan = self._aimed
-        size, work = np.zeros(len(self.count)), np.zeros(len(self.count))
+        size = np.zeros(len(self.count))
+        work = np.zeros(len(self.count))
         self._pilot[rows] = paths
-        if self._many_species and (own := rows[self.style.counted[rows]]).size:  # the other styles are dear to try
-            bare, sizes = endpoints.coefficients.bare().take(own), self._pilot[own]
+        if (
+            self._many_species and (counted := rows[self.style.counted[rows]]).size
+        ):  # the other styles are costly to try
+            bare = endpoints.coefficients.bare().take(counted)
+            sizes = self._pilot[counted]
             runs = run_pass(
-                self.kinetics, plan.take(own), bare, sizes, self._next_seed(), self.workers, curvature=False
+                self.kinetics, plan.take(counted), bare, sizes, self._next_seed(), self.workers, curvature=False
             )
             self._charge(runs)
-            size[own] = runs.effective_size * (runs.effective_size >= np.maximum(_COUNTED_SHARE * sizes, _FAILED_SIZE))
+            size[counted] = runs.effective_size * (
+                runs.effective_size >= np.maximum(_COUNTED_SHARE * sizes, _FAILED_SIZE)
+            )
         left = rows[size[rows] == 0]
         if self.style.counted[left].any():
             routes = find_routes(self.kinetics, endpoints, ~self.style.counted | np.isin(np.arange(len(size)), left))
@@ -315,7 +327,8 @@ class ForwardReverse(MonteCarlo):
             style, best, runs = try_styles(self.kinetics, endpoints.take(left), routes.take(left), *trial)
             self._charge(runs)
             self._restyle(left, style)
-            size[left], work[left] = best.effective_size, runs.work.reshape(-1, len(left)).sum(axis=0)
+            size[left] = best.effective_size
+            work[left] = runs.work.reshape(-1, len(left)).sum(axis=0)
             capped = (runs.cut_off.reshape(-1, len(left)) > MOST_CUT_OFF).any(axis=0) & best.found
             self._short_of_room[left] = capped
             if not (left := self._raise_caps(left[capped], work)).size:
@@ -325,14 +338,16 @@ class ForwardReverse(MonteCarlo):
 
     def _retune(self) -> np.ndarray:
         """Choose again where far more is at stake than at the last pilot. Returns where the style has changed."""
-        before, paths = self.style, np.minimum(self.paths / (_PILOT_PARTS * TRIALS), _LARGEST_PILOT).round()
+        before = self.style
+        paths = np.minimum(self.paths / (_PILOT_PARTS * TRIALS), _LARGEST_PILOT).round()
         if (rows := np.flatnonzero(paths > 4 * self._pilot)).size:
             self._tune(rows, paths[rows])
         return np.any([old != self.style.arrays()[name] for name, old in before.arrays().items()], axis=0)
 
     def _secure(self, rows: np.ndarray) -> np.ndarray:
         """Run ever larger pilots until each transition has bridges. Returns those for which any were found."""
-        paths, found = np.maximum(self._pilot[rows], _FIRST_PILOT), [rows[:0]]
+        paths = np.maximum(self._pilot[rows], _FIRST_PILOT)
+        bridged = [rows[:0]]
         limit = self.budget.work + self.remaining / 3
         for level in range(_PILOT_LEVELS):
             if not rows.size:
@@ -340,7 +355,7 @@ class ForwardReverse(MonteCarlo):
             size = self._tune(rows, paths)
             enough = np.minimum(_FIRST_SIZE / self._efficiency[rows], 8 * paths)
             self.paths[rows] = np.where(size > 0, np.ceil(np.maximum(self.paths[rows], enough)), self.paths[rows])
-            found.append(rows[size > 0])
+            bridged.append(rows[size > 0])
             if level:
                 for u in rows[(size == 0) & ~self._tested[rows]][: max(0, _PROOFS - self._tested.sum())]:
                     self._look_for_proof(u)
@@ -349,10 +364,11 @@ class ForwardReverse(MonteCarlo):
             again = (
                 (size < _PILOT_SIZE) & ~self.impossible[rows] & (paths < largest_block(self.kinetics, self.plan)[rows])
             )
-            rows, paths = rows[again], 4 * paths[again]
+            rows = rows[again]
+            paths = 4 * paths[again]
             if level and self.budget.work + TRIALS * paths @ self.cost[rows] > limit:
                 break
-        return np.unique(np.concatenate(found))
+        return np.unique(np.concatenate(bridged))
 
     def _look_for_proof(self, u: int) -> None:
         """Look for a proof that transition `u` is impossible: at any rates, which raises, or because one is 0."""

@@ -58,8 +58,9 @@ def try_styles(
         choices[False, False, 1.0, True] = None
     styles = [replace(Style.uniform(count, *choice), headroom=headroom) for choice in choices]
     plan = Plan.stack([make_plan(kinetics, endpoints, routes, style) for style in styles])
-    own, sizes = endpoints.coefficients.bare().take(np.tile(np.arange(count), len(styles))), np.tile(paths, len(styles))
-    runs = run_pass(kinetics, plan, own, sizes, seed, workers, block=np.inf, curvature=False)
+    coefficients = endpoints.coefficients.bare().take(np.tile(np.arange(count), len(styles)))
+    sizes = np.tile(paths, len(styles))
+    runs = run_pass(kinetics, plan, coefficients, sizes, seed, workers, block=np.inf, curvature=False)
     size, logp, work = (array.reshape(-1, count) for array in (runs.effective_size, runs.logp, runs.work))
     # A run that is clearly below another has yet to meet its heavy weights, so its effective size flatters it.
     error = 1.0 / np.maximum(size - 0.9, 1e-9)

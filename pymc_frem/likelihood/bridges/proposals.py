@@ -16,7 +16,8 @@ from pymc_frem.likelihood.bridges.counted import expected_firings
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.laws.coefficients import Coefficients
 
-_PATH_COST, _SEGMENT_COST = 3.0, 3.0  # the time to start and join a path, and to change its rates, in events
+_PATH_COST = 3.0  # the time to start and join a path
+_SEGMENT_COST = 3.0  # and to change its rates, in events
 _COUNTED_PATH, _COUNTED_EVENT = 40.0, 8.0  # the same for a counted bridge and for each event, as it has no lanes
 _COUNTED = 2  # in place of whether the reverse half is balanced
 _LEAST_FIRINGS = 0.3  # in an interval, to which a reaction may be held down
@@ -59,7 +60,7 @@ class Style(Rows):
     @classmethod
     def uniform(cls, count: int, guided: bool, balanced: bool, meeting: float, counted: bool = False) -> "Style":
         given = guided, balanced, float(meeting), 1.0, counted
-        return cls(*(np.full(count, own) for own in given))
+        return cls(*(np.full(count, choice) for choice in given))
 
 
 @dataclass(frozen=True)
@@ -114,13 +115,15 @@ class Plan(Rows):
         if width == self.length.shape[1]:
             return self
         more = (0, width - self.length.shape[1])
-        rates, length = np.pad(self.rates, ((0, 0), more, (0, 0))), np.pad(self.length, ((0, 0), more))
+        rates = np.pad(self.rates, ((0, 0), more, (0, 0)))
+        length = np.pad(self.length, ((0, 0), more))
         return replace(self, rates=rates, length=length, slices=np.pad(self.slices, ((0, 0), more)))
 
 
 def usable(kinetics: Kinetics, endpoints: Endpoints) -> np.ndarray:
     """Mark the reactions (u, reactions) that a bridge may hold: not those that overshoot a one-way species."""
-    change, live = endpoints.ends[:, 1] - endpoints.ends[:, 0], endpoints.rates > 0
+    change = endpoints.ends[:, 1] - endpoints.ends[:, 0]
+    live = endpoints.rates > 0
     for _ in kinetics.lines:
         before = live
         for s, jump in enumerate(kinetics.jumps.T):
@@ -140,20 +143,26 @@ def find_routes(kinetics: Kinetics, endpoints: Endpoints, wanted: np.ndarray | N
     needed = speed * endpoints.duration * np.maximum(2.0, endpoints.ends.max(axis=(1, 2)) ** 0.25)
     slices = 4 * np.ceil(np.clip(np.nan_to_num(needed), _FEWEST_SLICES, _MOST_SLICES) / 4).astype(np.int64)
     if wanted is not None and not wanted.all():
-        (count, reactions), width = endpoints.rates.shape, slices.max()
+        count, reactions = endpoints.rates.shape
+        width = slices.max()
         exposure = np.zeros((count, width, reactions))
         exposure[:, 0] = g.mean(axis=1) * endpoints.duration[:, None]
-        middle, enabled = np.ones((count, width, slope.shape[-1])), np.zeros((count, 3, width, reactions))
-        rough, rows = Routes(slices, middle, exposure, 0 * exposure, endpoints.rates, enabled), np.flatnonzero(wanted)
+        middle = np.ones((count, width, slope.shape[-1]))
+        enabled = np.zeros((count, 3, width, reactions))
+        rough = Routes(slices, middle, exposure, 0 * exposure, endpoints.rates, enabled)
+        rows = np.flatnonzero(wanted)
         return rough.put(rows, _routes(kinetics, endpoints.take(rows), slices[rows], width)) if rows.size else rough
     return _routes(kinetics, endpoints, slices, slices.max())
 
 
 def _routes(kinetics: Kinetics, endpoints: Endpoints, slices: np.ndarray, width: int) -> Routes:
-    shape, (reactions, species) = (len(endpoints), width), kinetics.jumps.shape
+    shape = len(endpoints), width
+    reactions, species = kinetics.jumps.shape
     inner = endpoints.coefficients.mean_inner
     exposure, tilt = np.zeros((2, *shape, reactions))
-    middle, enabled, jumps = np.ones((*shape, species)), np.zeros((shape[0], 3, shape[1], reactions)), kinetics.jumps
+    middle = np.ones((*shape, species))
+    enabled = np.zeros((shape[0], 3, shape[1], reactions))
+    jumps = kinetics.jumps
     guide.routes(
         kinetics.forward,
         jumps.astype(float),
@@ -182,11 +191,18 @@ def make_plan(kinetics: Kinetics, endpoints: Endpoints, routes: Routes, style: S
     """Make each interval's plan, in its `style`."""
     if not (rows := np.flatnonzero(style.counted)).size:
         return _halves_plan(kinetics, endpoints, routes, style)
-    own, none = endpoints.take(rows), np.zeros((len(rows), 2), np.int64)
-    mean, layout = expected_firings(kinetics, own.ends, own.coefficients), np.tile([1, 1, _COUNTED], (len(rows), 1))
-    rest = own.coefficients.inner, np.full(len(rows), np.inf), mean.sum(axis=1)
+    intervals = endpoints.take(rows)
+    none = np.zeros((len(rows), 2), np.int64)
+    mean = expected_firings(kinetics, intervals.ends, intervals.coefficients)
+    layout = np.tile([1, 1, _COUNTED], (len(rows), 1))
+    rest = intervals.coefficients.inner, np.full(len(rows), np.inf), mean.sum(axis=1)
     counted = Plan(
-        own.ends, np.stack([own.rates, mean], axis=1), np.outer(own.duration, [1.0, 0.0]), layout, none, *rest
+        intervals.ends,
+        np.stack([intervals.rates, mean], axis=1),
+        np.outer(intervals.duration, [1.0, 0.0]),
+        layout,
+        none,
+        *rest,
     )
     if len(rows) == len(endpoints):
         return counted
@@ -196,9 +212,10 @@ def make_plan(kinetics: Kinetics, endpoints: Endpoints, routes: Routes, style: S
 def _halves_plan(kinetics: Kinetics, endpoints: Endpoints, routes: Routes, style: Style) -> Plan:
     """Turn the routes into segments to simulate."""
     count, slices, reactions = routes.tilt.shape
-    own, steered = routes.rates[:, None], routes.rates[:, None] * np.exp(np.clip(routes.tilt, -50.0, 50.0))
+    untilted = routes.rates[:, None]
+    steered = routes.rates[:, None] * np.exp(np.clip(routes.tilt, -50.0, 50.0))
     # A law that is off along the route has whatever tilt the other reactions leave, which says nothing about it.
-    forward = np.where(style.guided[:, None, None] & (routes.enabled[:, 0] > 0), steered, own)
+    forward = np.where(style.guided[:, None, None] & (routes.enabled[:, 0] > 0), steered, untilted)
     balanced = style.balanced & (endpoints.ends.max(axis=(1, 2)) < _LARGEST_BALANCED)
     # The balanced laws carry a factor of about z^nu, which the rates take out again.
     shift = np.log(routes.middle + 0.1) @ (kinetics.jumps * kinetics.factorial).T
@@ -211,14 +228,15 @@ def _halves_plan(kinetics: Kinetics, endpoints: Endpoints, routes: Routes, style
     elapsed = np.minimum((np.arange(slices)[:, None] + 0.5) * fraction, 1.0 - fraction / 2)
     enabled = routes.enabled + 1e-300
     behind = np.where(balanced[:, None, None], enabled[:, 2], enabled[:, 1])
-    most = np.maximum((_MOST_EXCESS * firings + fraction / (1.0 - elapsed)) / enabled[:, 0], own)
-    forward = np.clip(forward, np.minimum(own, _LEAST_FIRINGS * fraction / enabled[:, 0]), most)
-    mirrored = np.where(balanced[:, None, None], own * enabled[:, 0] / behind, own)
-    most = np.maximum((_MOST_EXCESS * firings + fraction / elapsed) / behind, own * ~balanced[:, None, None])
+    most = np.maximum((_MOST_EXCESS * firings + fraction / (1.0 - elapsed)) / enabled[:, 0], untilted)
+    forward = np.clip(forward, np.minimum(untilted, _LEAST_FIRINGS * fraction / enabled[:, 0]), most)
+    mirrored = np.where(balanced[:, None, None], untilted * enabled[:, 0] / behind, untilted)
+    most = np.maximum((_MOST_EXCESS * firings + fraction / elapsed) / behind, untilted * ~balanced[:, None, None])
     backward = np.clip(backward, np.minimum(mirrored, _LEAST_FIRINGS * fraction / behind), most)
 
-    firings = (firings + _LEAST_FIRINGS * fraction * 0.1) * (own > 0)
-    rates, length = np.zeros((count, slices + 1, reactions)), np.zeros((count, slices + 1))
+    firings = (firings + _LEAST_FIRINGS * fraction * 0.1) * (untilted > 0)
+    rates = np.zeros((count, slices + 1, reactions))
+    length = np.zeros((count, slices + 1))
     layout = np.zeros((count, 3), np.int64)
     guide.segments(
         np.stack([forward, backward], axis=1),
@@ -231,7 +249,8 @@ def _halves_plan(kinetics: Kinetics, endpoints: Endpoints, routes: Routes, style
         layout,
     )
     layout[:, 2] = balanced
-    width, events = layout[:, 1].max(), np.einsum("ukj,ukj->u", routes.exposure, steered)
+    width = layout[:, 1].max()
+    events = np.einsum("ukj,ukj->u", routes.exposure, steered)
     cap = (_CAP_FACTOR * events + _CAP_MARGIN) * style.headroom
     return _in_slices(endpoints, rates[:, :width].copy(), length[:, :width].copy(), layout, cap, events)
 
@@ -240,18 +259,24 @@ def _in_slices(
     endpoints: Endpoints, rates: np.ndarray, length: np.ndarray, layout: np.ndarray, cap: np.ndarray, events: np.ndarray
 ) -> Plan:
     """Make a plan of segments that were meant for the mean rates. They are cut, to rise and fall with the true ones."""
-    own, slices = endpoints.coefficients, np.zeros(length.shape, np.int64)
-    if (count := own.length.shape[1]) > 1:
-        parent, slices = np.zeros((2, len(own), length.shape[1] + count), np.int64)
-        whole, length, rows = length, np.zeros(parent.shape), np.arange(len(own))[:, None]
-        guide.cut(whole, layout, np.ascontiguousarray(own.length), parent, slices, length)
-        rates = rates[rows, parent] * (own.value[rows, slices, : own.reactions] / (own.rates[:, None] + 1e-300))
-    return Plan(endpoints.ends, rates, length, layout, slices, own.inner, cap, events)
+    coefficients = endpoints.coefficients
+    slices = np.zeros(length.shape, np.int64)
+    if (count := coefficients.length.shape[1]) > 1:
+        parent, slices = np.zeros((2, len(coefficients), length.shape[1] + count), np.int64)
+        whole = length
+        length = np.zeros(parent.shape)
+        rows = np.arange(len(coefficients))[:, None]
+        guide.cut(whole, layout, np.ascontiguousarray(coefficients.length), parent, slices, length)
+        rates = rates[rows, parent] * (
+            coefficients.value[rows, slices, : coefficients.reactions] / (coefficients.rates[:, None] + 1e-300)
+        )
+    return Plan(endpoints.ends, rates, length, layout, slices, coefficients.inner, cap, events)
 
 
 def plain_plan(endpoints: Endpoints, meeting: float, most: np.ndarray) -> Plan:
     """Make the paper's plan: one segment each way, at the network's own rates."""
-    length, layout = np.outer(endpoints.duration, [meeting, 1.0 - meeting]), np.tile([1, 2, 0], (len(endpoints), 1))
+    length = np.outer(endpoints.duration, [meeting, 1.0 - meeting])
+    layout = np.tile([1, 2, 0], (len(endpoints), 1))
     return _in_slices(endpoints, endpoints.rates[:, None].repeat(2, axis=1), length, layout, most, most / _CAP_FACTOR)
 
 

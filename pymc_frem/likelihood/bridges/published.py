@@ -59,7 +59,8 @@ def transform(states: np.ndarray, paths: int) -> np.ndarray:
 
 def _distinct(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct rows, and which of them each row is. This is several times faster than `np.unique`."""
-    order, cell = np.lexsort(states.T), np.empty(len(states), np.int64)
+    order = np.lexsort(states.T)
+    cell = np.empty(len(states), np.int64)
     new = np.append(True, np.diff(states[order], axis=0).any(axis=1))
     cell[order] = np.cumsum(new) - 1
     return states[order[new]], cell
@@ -68,7 +69,8 @@ def _distinct(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _equal(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """List the positions in `left` and in `right` of every pair of equal labels."""
     order = np.argsort(right, kind="stable")
-    low, high = np.searchsorted(right[order], left), np.searchsorted(right[order], left, "right")
+    low = np.searchsorted(right[order], left)
+    high = np.searchsorted(right[order], left, "right")
     offset = np.repeat(high - np.cumsum(high - low), high - low)
     return np.repeat(np.arange(len(left)), high - low), order[offset + np.arange(len(offset))]
 
@@ -80,7 +82,9 @@ def kernel_pairs(ahead: np.ndarray, behind: np.ndarray, matrix: np.ndarray, most
     # Counts repeat, so the trees hold each state once. A tree never lists the 3^d boxes around a point.
     (here, cell), (there, other) = (_distinct(states) for states in (ahead, behind))
     here, there = ((states - ahead[0]) @ matrix for states in (here, there))
-    trees, reach, sizes = (cKDTree(here), cKDTree(there)), 1.0, (np.bincount(cell), np.bincount(other))
+    trees = cKDTree(here), cKDTree(there)
+    reach = 1.0
+    sizes = np.bincount(cell), np.bincount(other)
     for _ in range(60):
         if trees[0].count_neighbors(trees[1], reach, p=np.inf, weights=sizes) <= most:
             break
@@ -118,7 +122,8 @@ def exact_pairs(states: np.ndarray, split: int, log_weight: np.ndarray) -> tuple
     """List the forward and the reverse row of each pair that meets. Rows before `split` are forward ones."""
     cell = np.empty(len(states), np.int32)
     join.label(states.T.copy(), log_weight, split, cell)
-    ahead, behind = np.flatnonzero(cell[:split] >= 0), split + np.flatnonzero(cell[split:] >= 0)
+    ahead = np.flatnonzero(cell[:split] >= 0)
+    behind = split + np.flatnonzero(cell[split:] >= 0)
     first, second = _equal(cell[ahead], cell[behind])
     return ahead[first], behind[second]
 
@@ -129,7 +134,8 @@ def scarce_join(
     """Join halves of which few meet exactly. Rows before `split` are forward ones; `values` add over a bridge."""
     first, second = exact_pairs(states, split, log_weight)
     whole = log_weight > -np.inf
-    ahead, behind = np.flatnonzero(whole[:split]), split + np.flatnonzero(whole[split:])
+    ahead = np.flatnonzero(whole[:split])
+    behind = split + np.flatnonzero(whole[split:])
     if len(first) >= _SCARCE * split:
         closeness = np.ones(len(first))
     elif ahead.size and behind.size and np.ptp(states[whole], axis=0).any():
@@ -148,11 +154,15 @@ def _halves(kinetics: Kinetics, plan: Plan, numbers: np.ndarray, key: np.uint64)
 
     Returns their last states and their records, both (:, 2, paths), and the events.
     """
-    paths, events, (ahead, segments, _) = len(numbers), 0, plan.layout[0]
-    states, record = np.repeat(plan.ends[0].T, paths, axis=1), np.zeros((record_rows(kinetics, plan), 2 * paths))
+    paths = len(numbers)
+    events = 0
+    ahead, segments, _ = plan.layout[0]
+    states = np.repeat(plan.ends[0].T, paths, axis=1)
+    record = np.zeros((record_rows(kinetics, plan), 2 * paths))
     for k, part in enumerate(plan.slices[0, :segments].tolist()):
-        side, rows = int(k >= ahead), record[2 * kinetics.channels * part :]
-        laws = [own._replace(inner=plan.inner[0, part]) for own in (kinetics.forward, kinetics.reverse)]
+        side = int(k >= ahead)
+        rows = record[2 * kinetics.channels * part :]
+        laws = [direction._replace(inner=plan.inner[0, part]) for direction in (kinetics.forward, kinetics.reverse)]
         segment = bool(side), plan.rates[0, k], plan.length[0, k], np.uint64(segment_key(key, k)), numbers, plan.most[0]
         fired = advance(laws[0], laws[side], *segment, states, rows, side * paths, NO_JOURNAL, halt_flag())
         if fired < 0:
@@ -162,11 +172,13 @@ def _halves(kinetics: Kinetics, plan: Plan, numbers: np.ndarray, key: np.uint64)
     return states.reshape(-1, 2, paths), record.reshape(-1, 2, paths), events
 
 
-def _totals(own: Coefficients) -> np.ndarray:
+def _totals(coefficients: Coefficients) -> np.ndarray:
     """How a record adds up to each reaction's R and then its c F, whose errors are watched: (u, rows, 2J)."""
-    j, found = np.arange(own.reactions), np.zeros((*own.length.shape, 2, len(own.channels.owner), 2, own.reactions))
-    found[:, :, 0, j, 0, j], found[:, :, 1, j, 1, j] = 1.0, own.value[..., j]
-    return found.reshape(len(own), -1, 2 * own.reactions)
+    j = np.arange(coefficients.reactions)
+    totals = np.zeros((*coefficients.length.shape, 2, len(coefficients.channels.owner), 2, coefficients.reactions))
+    totals[:, :, 0, j, 0, j] = 1.0
+    totals[:, :, 1, j, 1, j] = coefficients.value[..., j]
+    return totals.reshape(len(coefficients), -1, 2 * coefficients.reactions)
 
 
 def _is_scarce(joins: Any, paths: Any) -> Any:
@@ -183,7 +195,7 @@ def _is_done(mean: np.ndarray, error: np.ndarray, size: Any, paths: Any, events:
 def _double_scarce(
     kinetics: Kinetics,
     plan: Plan,
-    own: Coefficients,
+    coefficients: Coefficients,
     paths: int,
     cv: float,
     key: np.uint64,
@@ -193,21 +205,25 @@ def _double_scarce(
 
     Returns the last estimate of the `_totals` and then of the record, with its paths and all events.
     """
-    totals = _totals(own)[0]
+    totals = _totals(coefficients)[0]
     watched = slice(totals.shape[1])
     states, record, events = _halves(kinetics, plan, np.arange(paths), key)
     while True:
         stop_if_abandoned()
-        ends, sums = states.reshape(-1, 2 * paths).T, record.reshape(-1, 2 * paths)
-        log_weight, values = log_weights(sums, own), np.hstack([sums[:-1].T @ totals, sums[:-1].T])
+        ends = states.reshape(-1, 2 * paths).T
+        sums = record.reshape(-1, 2 * paths)
+        log_weight = log_weights(sums, coefficients)
+        values = np.hstack([sums[:-1].T @ totals, sums[:-1].T])
         unknown = np.full(values.shape[1], np.nan)
         joined = scarce_join(ends, paths, log_weight, values, seeds(paths)) or Joined(unknown, unknown, 0.0)
         done = _is_done(joined.mean[watched], joined.error[watched], joined.size, paths, events, cv)
         if done or not _is_scarce(len(exact_pairs(ends, paths, log_weight)[0]), paths):
             return joined, paths, events
         more = _halves(kinetics, plan, np.arange(paths, 2 * paths), key)
-        states, record = np.dstack([states, more[0]]), np.dstack([record, more[1]])
-        paths, events = 2 * paths, events + more[2]
+        states = np.dstack([states, more[0]])
+        record = np.dstack([record, more[1]])
+        paths = 2 * paths
+        events = events + more[2]
 
 
 def _joins(bank: Bank) -> np.ndarray:
@@ -227,25 +243,31 @@ def expect(
     A row is NaN if too few halves met within the budget. A doubled bank begins with the paths of the one before, which
     count once.
     """
-    keys, rows, totals = seed.keys(len(plan)), np.arange(len(plan)), _totals(coefficients)
-    records, (means, errors) = np.zeros(totals.shape[:2]), np.full((2, len(plan), totals.shape[2]), np.nan)
-    size, events = np.zeros(len(plan)), np.zeros(len(plan), np.int64)
+    keys = seed.keys(len(plan))
+    rows = np.arange(len(plan))
+    totals = _totals(coefficients)
+    records = np.zeros(totals.shape[:2])
+    means, errors = np.full((2, len(plan), totals.shape[2]), np.nan)
+    size = np.zeros(len(plan))
+    events = np.zeros(len(plan), np.int64)
     drawn = np.full(len(plan), paths)
     while rows.size:
         for batch in batches(kinetics, plan, drawn[rows], rows):
             stop_if_abandoned()
-            own = rows[batch]
-            bank = draw_bank(kinetics, plan.take(own), drawn[own], keys[own], keep=False)
-            scalars, records[own], _, noise = bank.moments(coefficients.take(own), totals[own])
-            means[own] = (records[own, None] @ totals[own])[:, 0]
-            size[own] = (scalars[:, 0] > -np.inf) / np.maximum(bank.concentration(scalars), 1e-300)
-            errors[own], events[own] = np.sqrt(np.diagonal(noise, axis1=1, axis2=2)), bank.events
-            for u in own[_is_scarce(_joins(bank), drawn[own])].tolist():
+            some = rows[batch]
+            bank = draw_bank(kinetics, plan.take(some), drawn[some], keys[some], keep=False)
+            scalars, records[some], _, noise = bank.moments(coefficients.take(some), totals[some])
+            means[some] = (records[some, None] @ totals[some])[:, 0]
+            size[some] = (scalars[:, 0] > -np.inf) / np.maximum(bank.concentration(scalars), 1e-300)
+            errors[some] = np.sqrt(np.diagonal(noise, axis1=1, axis2=2))
+            events[some] = bank.events
+            for u in some[_is_scarce(_joins(bank), drawn[some])].tolist():
                 one = np.array([u])
                 task = plan.take(one), coefficients.take(one), int(drawn[u]), cv, keys[u], partial(seed.child, u)
                 joined, drawn[u], events[u] = _double_scarce(kinetics, *task)
                 means[u], records[u] = np.split(joined.mean, [totals.shape[2]])
-                errors[u], size[u] = joined.error[: totals.shape[2]], joined.size
+                errors[u] = joined.error[: totals.shape[2]]
+                size[u] = joined.size
         rows = rows[~_is_done(means[rows], errors[rows], size[rows], drawn[rows], events[rows], cv)]
         drawn[rows] *= 2
     return np.where(size[:, None] >= _LEAST_SIZE, records, np.nan), int(events.sum())

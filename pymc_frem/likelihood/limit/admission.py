@@ -1,4 +1,4 @@
-"""Which pieces the Gaussian limit may take: those that are dear otherwise, as long as its errors stay small in all."""
+"""Which pieces the Gaussian limit may take: those that are costly otherwise, while its errors stay small in all."""
 
 from dataclasses import dataclass, replace
 
@@ -9,12 +9,14 @@ from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.likelihood.costs import Costs, typical_firings
 from pymc_frem.likelihood.limit.engine import Approximated, GaussianLimit
 
-_LEAST_COUNT, _LEAST_EVENTS = 100.0, 100.0  # below which no limit could hold, and none is worth trying
+_LEAST_COUNT = 100.0  # below which no limit could hold
+_LEAST_EVENTS = 100.0  # and none is worth trying
 _OFTEN = 10.0  # firings from which a reaction spreads a count smoothly over the values that it can reach
 _MOST_SPECIES = 40  # third cumulants cost as their cube
 _SHARE = 0.7  # of the error allowed in the log-likelihood
 _MOVED = 0.3  # in a log parameter, after which the limit is asked again for the pieces that are sampled
-_FEWEST_PATHS, TAKEN_BACK = 3e3, 5e9  # that a piece would need in a fit, and the events that such pieces may then cost
+_FEWEST_PATHS = 3e3  # that a piece would need in a fit
+TAKEN_BACK = 5e9  # and the events that such pieces may then cost
 
 
 def _busy(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -23,10 +25,11 @@ def _busy(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     The squared error that their kurtosis makes is returned too.
     """
     kinetics = problem.series.kinetics
-    jumps, firings = kinetics.jumps[:, : kinetics.counted], typical_firings(problem, values)[1]
+    jumps = kinetics.jumps[:, : kinetics.counted]
+    firings = typical_firings(problem, values)[1]
     masks, which = np.unique(firings >= _OFTEN, axis=0, return_inverse=True)
     whole = lattice_steps(jumps[kinetics.forward.scale != 0])
-    smooth = np.array([np.array_equal(lattice_steps(jumps[own]), whole) for own in masks])[which.ravel()]
+    smooth = np.array([np.array_equal(lattice_steps(jumps[mask]), whole) for mask in masks])[which.ravel()]
     poor = ~(smooth & (firings.sum(axis=1) >= _LEAST_EVENTS)) & (problem.intervals.duration > 0)
     # Rare long jumps both ways would leave no skew by which to be noticed.
     kurtosis = (firings @ jumps**4.0 / np.maximum(firings @ jumps**2.0, 1e-100) ** 2).max(axis=1, initial=0.0)
@@ -36,14 +39,17 @@ def _busy(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 def _choose(costs: Costs, values: np.ndarray, wanted: np.ndarray, spent: float) -> tuple[np.ndarray, float]:
     """Choose among the `wanted` pieces, the most nearly normal first. Returns their mask, and the variance `spent`."""
-    problem, series, chosen = costs.problem, costs.problem.series, np.zeros_like(wanted)
+    problem = costs.problem
+    series = costs.problem.series
+    chosen = np.zeros_like(wanted)
     largest = max([np.nanmax(series.values, initial=0.0), *(prior.mean for prior in series.initial.values())])
     if largest < _LEAST_COUNT or series.source._stationary or len(series.kinetics.species) > _MOST_SPECIES:
         return chosen, spent
     busy, kurtosis = _busy(problem, values)
     if not (wanted := wanted & busy).any() or not (wanted := wanted & ~costs.free_on_states(values)).any():
         return chosen, spent
-    pieces, count = np.flatnonzero(wanted), problem.count[wanted]
+    pieces = np.flatnonzero(wanted)
+    count = problem.count[wanted]
     variance = count**2 * (GaussianLimit(problem.only(wanted)).roughness(values) + kurtosis[wanted])
     order = np.argsort(variance)
     taken = order[spent + np.cumsum(variance[order]) <= (_SHARE * costs.value_error) ** 2]
@@ -69,7 +75,7 @@ class Admitted:
         return replace(self, pieces=self.pieces | more, variance=variance, asked_at=values)
 
     def worst(self, problem: Problem, here: Approximated, information: np.ndarray, factor: float) -> np.ndarray:
-        """Mark the pieces that hold all but this `factor` of the estimates' error, or none if paths are too dear."""
+        """Mark the pieces that hold all but this `factor` of the estimates' error, or none if paths are too costly."""
         pieces = np.flatnonzero(self.pieces)
         events = np.bincount(problem.piece, typical_firings(problem, here.values)[1].sum(axis=1))[pieces]
         harm = (here.errors @ np.linalg.pinv(information, 1e-15, hermitian=True) * here.errors).sum(axis=1)

@@ -22,7 +22,8 @@ from pymc_frem.likelihood.evaluation import ROUNDING, ByInterval, Contributions,
 from pymc_frem.likelihood.limit.solver import Answer, Solver
 
 _STEP = 2e-4  # the relative change in the solution over which it is differenced
-_PROBE, _LONGEST_STEP = 2e-6, 0.3  # relative changes in a parameter: one that is surely short, and the most in a rate
+_PROBE = 2e-6  # relative changes in a parameter: one that is surely short
+_LONGEST_STEP = 0.3  # and the most in a rate
 _INFORMATION_NOISE, _SCORE_NOISE = 1e-2, 1e-4  # that rounding leaves in them
 _MOST_WORK = 3e9  # multiplications, a few seconds, for second differences or for the slopes of the error
 _THREAD_WORK = 3e6  # of one solution, from which threads pay
@@ -84,18 +85,19 @@ class GaussianLimit(Engine):
     def _work(self, power: int) -> float:
         """About the multiplications of a solution that carries moments up to this order."""
         assert self._density is not None
-        problem, (reactions, species) = self.problem, self.problem.series.kinetics.jumps.shape
+        problem = self.problem
+        reactions, species = self.problem.series.kinetics.jumps.shape
         strides = (self._density[problem.piece] * problem.intervals.duration + problem.intervals.slices).sum()
         return 4 * strides * (50 + 3 * species ** (power - 1)) * (2 * reactions + species)
 
     def roughness(self, values: np.ndarray) -> np.ndarray:
         """Return the squared error (pieces,) to expect in the log-probability near `values`; inf without a limit."""
         self._density, stiff = self._solver.settled(values, None)
-        own = self._solver.solve(values, self._density, checked=True, typical=True)
-        found = np.bincount(self.problem.piece, own.checks[:, 1] + own.checks[:, 2] ** 2)
-        found += self._solver.start_kurtosis(values) ** 2 / 24
-        solved = np.bincount(self.problem.piece, own.logp) > -np.inf
-        return np.where(self._solver.fits & ~stiff & solved & (found >= 0), found, np.inf)
+        answer = self._solver.solve(values, self._density, checked=True, typical=True)
+        squared_error = np.bincount(self.problem.piece, answer.checks[:, 1] + answer.checks[:, 2] ** 2)
+        squared_error += self._solver.start_kurtosis(values) ** 2 / 24
+        solved = np.bincount(self.problem.piece, answer.logp) > -np.inf
+        return np.where(self._solver.fits & ~stiff & solved & (squared_error >= 0), squared_error, np.inf)
 
     def _beside(self, values: np.ndarray, shifts: np.ndarray) -> list[Answer]:
         """Solve at some relative `shifts` of the values. Ridges are straight in the rates, not in their logs."""
@@ -105,7 +107,7 @@ class GaussianLimit(Engine):
 
     def _around(self, values: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         """Return the miss, the variance and the rest (3, shifts, measurements) there."""
-        return np.reshape([own[:3] for own in self._beside(values, shifts)], (len(shifts), 3, -1)).swapaxes(0, 1)
+        return np.reshape([answer[:3] for answer in self._beside(values, shifts)], (len(shifts), 3, -1)).swapaxes(0, 1)
 
     def _axes(self, values: np.ndarray, here: Answer) -> np.ndarray:
         """Return the shifts (parameters, parameters) to difference over, each of which changes the solution alike.
@@ -113,35 +115,43 @@ class GaussianLimit(Engine):
         They are short across a fast pair of reactions, and long for one that hardly fires, whose effect would otherwise
         be lost in rounding.
         """
-        parameters, axes = self.problem.series.parameters, _STEP * np.eye(len(values))
-        if not (own := np.flatnonzero(parameters.in_laws)).size:
+        parameters = self.problem.series.parameters
+        axes = _STEP * np.eye(len(values))
+        if not (in_laws := np.flatnonzero(parameters.in_laws)).size:
             return axes
-        probes, total = _PROBE * np.eye(len(values))[own], here.firings.sum(axis=1, keepdims=True)
+        probes = _PROBE * np.eye(len(values))[in_laws]
+        total = here.firings.sum(axis=1, keepdims=True)
         up, down = (
-            np.array([np.hstack([one.variance / here.variance, one.firings / total]).ravel() for one in found])
-            for found in (self._beside(values, probes), self._beside(values, -probes))
+            np.array([np.hstack([one.variance / here.variance, one.firings / total]).ravel() for one in answers])
+            for answers in (self._beside(values, probes), self._beside(values, -probes))
         )
         change = np.nan_to_num((up - down).T / (2 * _PROBE * len(total) ** 0.5), posinf=0.0, neginf=0.0)
-        least = np.diag(np.where(parameters.is_rate[own], _STEP / _LONGEST_STEP, 1.0))
+        least = np.diag(np.where(parameters.is_rate[in_laws], _STEP / _LONGEST_STEP, 1.0))
         _, sizes, turn = np.linalg.svd(np.vstack([change, least]), full_matrices=False)
-        axes[np.ix_(own, own)] = _STEP * turn / sizes[:, None]
+        axes[np.ix_(in_laws, in_laws)] = _STEP * turn / sizes[:, None]
         return axes
 
     def evaluate(self, values: np.ndarray, order: Order = Order.INFORMATION) -> Approximated:
-        problem, size = self.problem, len(values)
+        problem = self.problem
+        size = len(values)
         self._density, _ = self._solver.settled(values, self._density)
-        here, first = self._solver.solve(values, self._density), problem.first[:-1]
+        here = self._solver.solve(values, self._density)
+        first = problem.first[:-1]
         weight = problem.count[problem.piece].repeat(here.miss.shape[1])
         with np.errstate(all="ignore"):
             back = np.linalg.inv(axes := self._axes(values, here))
-            centre, up, down = np.reshape(here[:3], (3, 1, -1)), self._around(values, axes), self._around(values, -axes)
-            (miss, variance, _), slopes = centre[:, 0], back @ np.nan_to_num(up - down) / 2
+            centre = np.reshape(here[:3], (3, 1, -1))
+            up = self._around(values, axes)
+            down = self._around(values, -axes)
+            miss, variance, _ = centre[:, 0]
+            slopes = back @ np.nan_to_num(up - down) / 2
             pull = np.nan_to_num([-miss / variance, (miss**2 / variance - 1) / (2 * variance), 1 + 0 * miss])[:, None]
             score = (pull * slopes).sum(axis=0).reshape(size, len(here.miss), -1).sum(axis=2).T
             shift, spread = np.nan_to_num([slopes[0] / np.sqrt(variance), slopes[1] / variance])
             fisher = shift * weight @ shift.T + spread * weight @ spread.T / 2
-        logp, score = np.add.reduceat(here.logp, first), np.add.reduceat(score, first)
-        found = Approximated(
+        logp = np.add.reduceat(here.logp, first)
+        score = np.add.reduceat(score, first)
+        evaluation = Approximated(
             values,
             self._contributions(values, here, logp, score, np.diag(fisher)),
             problem.count,
@@ -151,27 +161,31 @@ class GaussianLimit(Engine):
             partial(self._checks, values, self._density),
             partial(self._score_errors, values, self._density),
         )
-        if order < Order.INFORMATION or not found.possible:
-            return found
+        if order < Order.INFORMATION or not evaluation.possible:
+            return evaluation
         normal = (problem.series.measurement.kinds <= NORMAL).all() and not problem.series.start_varies
         if normal and size**2 * self._work(2) > _MOST_WORK:  # the expected information, on the rates' own scale
-            return with_information(found, fisher - np.diag(found.score * found.parameters.is_rate))
-        own = ((up + down - 2 * centre) * pull).sum(axis=0) @ weight
-        bend, pairs = np.diag(own), list(itertools.combinations(range(size), 2))
+            return with_information(evaluation, fisher - np.diag(evaluation.score * evaluation.parameters.is_rate))
+        diagonal = ((up + down - 2 * centre) * pull).sum(axis=0) @ weight
+        bend = np.diag(diagonal)
+        pairs = list(itertools.combinations(range(size), 2))
         if pairs:
             a, b = np.array(pairs).T
             both = self._around(values, axes[a] + axes[b]) + self._around(values, -axes[a] - axes[b]) - 2 * centre
-            bend[a, b] = bend[b, a] = ((both * pull).sum(axis=0) @ weight - own[a] - own[b]) / 2
+            bend[a, b] = bend[b, a] = ((both * pull).sum(axis=0) @ weight - diagonal[a] - diagonal[b]) / 2
         z = miss / np.sqrt(variance)
         cross = (shift * z * weight) @ spread.T
         further = cross + cross.T - spread * (z * z - 1) * weight @ spread.T + back @ bend @ back.T
-        return with_information(found, fisher - np.nan_to_num(further) - np.diag(found.score))
+        return with_information(evaluation, fisher - np.nan_to_num(further) - np.diag(evaluation.score))
 
     def _contributions(
         self, values: np.ndarray, here: Answer, logp: np.ndarray, score: np.ndarray, fisher: np.ndarray
     ) -> Contributions:
-        problem, first, size = self.problem, self.problem.first[:-1], len(values)
-        expected, slopes = np.nan_to_num(here.firings, posinf=0.0), typical_firings(problem, values)[2]
+        problem = self.problem
+        first = self.problem.first[:-1]
+        size = len(values)
+        expected = np.nan_to_num(here.firings, posinf=0.0)
+        slopes = typical_firings(problem, values)[2]
         whole = np.add.reduceat(np.einsum("uj,unja,unjb->uab", expected / 2, slopes, slopes, optimize=True), first)
         # Whole paths would tell a noise's size a little better than the data do; by how much does not matter.
         complete = (
@@ -188,18 +202,19 @@ class GaussianLimit(Engine):
         )
 
     def _checks(self, values: np.ndarray, density: np.ndarray) -> np.ndarray:
-        found = self._solver.solve(values, density, checked=True).checks
-        return found * self.problem.count[self.problem.piece, None]
+        checks = self._solver.solve(values, density, checked=True).checks
+        return checks * self.problem.count[self.problem.piece, None]
 
     def _score_errors(self, values: np.ndarray, density: np.ndarray) -> np.ndarray:
-        """The slopes of Edgeworth's term. Where those of all pieces are too dear, a sample's are scaled up as noise."""
-        size, kept = len(self.problem.count), np.zeros(len(self.problem.count), bool)
+        """Return the slopes of Edgeworth's term. If all pieces would cost too much, a sample is scaled up as noise."""
+        size = len(self.problem.count)
+        kept = np.zeros(len(self.problem.count), bool)
         kept[even_sample(size, max(3, int(size * min(1.0, _MOST_WORK / len(values) / self._work(3)))))] = True
         solver = self._solver if kept.all() else Solver(self.problem.only(kept))
 
         def terms(shift: np.ndarray) -> np.ndarray:
-            own = solver.solve(values * np.exp(shift), density[kept], checked=True)
-            return np.bincount(solver.problem.piece, own.checks[:, 0])
+            answer = solver.solve(values * np.exp(shift), density[kept], checked=True)
+            return np.bincount(solver.problem.piece, answer.checks[:, 0])
 
         # A forward difference would be swamped by the term's curvature in the directions that the data pin down.
         errors = np.zeros((size, len(values)))
@@ -208,7 +223,9 @@ class GaussianLimit(Engine):
 
     def intervals(self, evaluation: Evaluation) -> ByInterval:
         assert isinstance(evaluation, Approximated)
-        problem, series, firings = self.problem, self.problem.series, evaluation.steps.firings.copy()
+        problem = self.problem
+        series = self.problem.series
+        firings = evaluation.steps.firings.copy()
         # Between known states, report the likeliest firings that make the change that was seen.
         if (direct := np.flatnonzero(~problem.filtered)).size:
             jumps = series.kinetics.jumps

@@ -26,34 +26,39 @@ class Answer(NamedTuple):
     def logp(self) -> np.ndarray:
         """That of each step, which is -inf where the ODEs broke down."""
         with np.errstate(all="ignore"):
-            found = (self.rest - (np.log(self.variance) + self.miss**2 / self.variance) / 2).sum(axis=1)
-        return np.where(np.abs(found) < np.inf, found, -np.inf)
+            logp = (self.rest - (np.log(self.variance) + self.miss**2 / self.variance) / 2).sum(axis=1)
+        return np.where(np.abs(logp) < np.inf, logp, -np.inf)
 
 
 class Solver:
     """`fits` marks the pieces whose exact measurements lie on a lattice that a density can stand for."""
 
     def __init__(self, problem: Problem) -> None:
-        series, kinetics = problem.series, problem.series.kinetics
-        self.problem, self._heads, seen = problem, problem.rows[problem.first[:-1]] - 1, series.values[problem.rows]
+        series = problem.series
+        kinetics = problem.series.kinetics
+        self.problem = problem
+        self._heads = problem.rows[problem.first[:-1]] - 1
+        seen = series.values[problem.rows]
         self._open = np.flatnonzero(~series.known[self._heads])
         self._known = np.zeros((len(self._heads), 3, seen.shape[1]))
         self._known[:, 0] = np.nan_to_num(series.values[self._heads])
         self._starts: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
-        unsure, exact = np.zeros(seen.shape, bool), ~np.isnan(seen) & (series.measurement.kinds == EXACT)
+        unsure = np.zeros(seen.shape, bool)
+        exact = ~np.isnan(seen) & (series.measurement.kinds == EXACT)
         for p in self._open.tolist():
             variance = series.start(self._heads[p]).moments(series.parameters.usual)[1]
             unsure[problem.first[p] : problem.first[p + 1], : len(variance)] = variance > 0
         patterns, which = np.unique(np.hstack([exact, unsure]), axis=0, return_inverse=True)
         steps = np.ones(seen.shape)
-        for k, (own, hidden) in enumerate(zip(*np.hsplit(patterns, 2), strict=True)):
+        for k, (measured, hidden) in enumerate(zip(*np.hsplit(patterns, 2), strict=True)):
             moves = np.vstack([kinetics.jumps[kinetics.forward.scale != 0], kinetics.restart.T[hidden]])
-            steps[np.ix_(which.ravel() == k, own)] = lattice_steps(moves[:, own])
+            steps[np.ix_(which.ravel() == k, measured)] = lattice_steps(moves[:, measured])
         # Only between known states is it certain on which of a coarse lattice's translates a count lies.
         coarse = np.isnan(steps) | (steps > 1) & problem.filtered[:, None]
         self.fits = np.bincount(problem.piece, coarse.any(axis=1)) == 0
         self._cells = np.log(np.fmax(steps, 1.0))
-        restart, length = problem.intervals.restart, problem.intervals.schedule.length
+        restart = problem.intervals.restart
+        length = problem.intervals.schedule.length
         given = kinetics.jumps.astype(float), restart, series.measurement.kinds, problem.first.astype(np.int64)
         self._course = Course(*given, np.array(length, order="C"), seen, steps == 0)
         self._least = 1.0 / np.maximum(np.maximum.reduceat(problem.intervals.duration, problem.first[:-1]), 1e-300)
@@ -62,31 +67,38 @@ class Solver:
         """Return three cumulants (pieces, 3, species) of the starts, and the log-probability of their rows."""
         series = self.problem.series
         if (known := self._starts.get(key := values[~series.parameters.in_laws].tobytes())) is None:
-            cumulants, logp = self._known.copy(), np.zeros(len(self._known))
+            cumulants = self._known.copy()
+            logp = np.zeros(len(self._known))
             for p in self._open.tolist():
                 logp[p], distributions = series.start(self._heads[p]).given_opening(values)
-                for s, own in enumerate(distributions):
-                    cumulants[p, :, s] = own.mean, own.variance, own.chances @ (own.counts - own.mean) ** 3
+                for s, count in enumerate(distributions):
+                    cumulants[p, :, s] = count.mean, count.variance, count.chances @ (count.counts - count.mean) ** 3
             self._starts = dict(list(self._starts.items())[-200:]) | {key: (cumulants, logp)}
             return cumulants, logp
         return known
 
     def start_kurtosis(self, values: np.ndarray) -> np.ndarray:
         """Return the largest excess kurtosis (pieces,) of a first count, given its measurement."""
-        found = np.zeros(len(self._heads))
+        kurtosis = np.zeros(len(self._heads))
         for p in self._open.tolist():
-            for own in self.problem.series.start(self._heads[p]).given_opening(values)[1]:
-                if own.variance > 1e-9:
-                    found[p] = max(found[p], abs(own.chances @ (own.counts - own.mean) ** 4 / own.variance**2 - 3))
-        return found
+            for count in self.problem.series.start(self._heads[p]).given_opening(values)[1]:
+                if count.variance > 1e-9:
+                    kurtosis[p] = max(
+                        kurtosis[p], abs(count.chances @ (count.counts - count.mean) ** 4 / count.variance**2 - 3)
+                    )
+        return kurtosis
 
     def solve(self, values: np.ndarray, density: np.ndarray, *, checked: bool = False, typical: bool = False) -> Answer:
         """Filter all pieces, with so many strides in a unit of time."""
-        problem, series = self.problem, self.problem.series
+        problem = self.problem
+        series = self.problem.series
         rates = np.array(series.parameters.coefficients(values, problem.intervals.schedule, 0).value, order="C")
-        (start, opening), (steps, species) = self._start(values), self._course.seen.shape
-        answers, firings = np.empty((steps, species, 3)), np.empty((steps, len(series.kinetics.lines)))
-        checks, noise = np.zeros((steps * checked, 3)), series.measurement.arguments(values)
+        start, opening = self._start(values)
+        steps, species = self._course.seen.shape
+        answers = np.empty((steps, species, 3))
+        firings = np.empty((steps, len(series.kinetics.lines)))
+        checks = np.zeros((steps * checked, 3))
+        noise = series.measurement.arguments(values)
         filter_limit(
             series.kinetics.forward, self._course, rates, noise, start, density, typical, answers, firings, checks
         )
@@ -98,11 +110,10 @@ class Solver:
         """Return strides that are short enough at `values`, trying half of a `density` first, and where none were."""
         density = self._least if density is None else np.maximum(density / 2, self._least)
         for _ in range(_DOUBLINGS):
-            rough, fine = (self.solve(values, own * density) for own in (1, 2))
+            rough, fine = (self.solve(values, factor * density) for factor in (1, 2))
             with np.errstate(all="ignore"):
-                gap = np.abs(rough.miss - fine.miss) / np.sqrt(fine.variance) + np.abs(
-                    rough.variance / fine.variance - 1
-                )
+                gap = np.abs(rough.miss - fine.miss) / np.sqrt(fine.variance)
+                gap += np.abs(rough.variance / fine.variance - 1)
                 loose = ~(gap <= _ODE_ERROR * np.maximum(1.0, np.abs(fine.miss) / np.sqrt(fine.variance) / 3))
             loose = np.bincount(self.problem.piece, loose.any(axis=1)) > 0
             if not (again := loose & (density < self._least * 2**_DOUBLINGS)).any():

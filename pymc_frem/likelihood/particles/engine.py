@@ -49,7 +49,9 @@ class Filtered(Evaluation):
         return self.runs.paths / self.contributions.paths[self.piece] * np.exp(self.runs.logp - total[self.piece])
 
     def curvature_loads(self, directions: np.ndarray) -> np.ndarray:
-        runs, contributions, piece = self.runs, self.contributions, self.piece
+        runs = self.runs
+        contributions = self.contributions
+        piece = self.piece
         off = runs.covariance - runs.coupling - (contributions.covariance - contributions.coupling)[piece]
         change = (
             np.einsum("uak,ak->uk", off @ directions, directions)
@@ -65,10 +67,14 @@ def _filter_runs(
     proposals: Proposals, plan: Plan, share: np.ndarray, jobs: list[tuple[int, float, Seed]], derivatives: bool
 ) -> list[np.ndarray]:
     """Run the `jobs` (piece, particles, seed). Return their contributions' arrays, then their reports stacked."""
-    filter_pass, parameters = FilterPass(proposals, derivatives=derivatives), len(proposals.values)
+    filter_pass = FilterPass(proposals, derivatives=derivatives)
+    parameters = len(proposals.values)
     reactions = proposals.endpoints.rates.shape[1]
-    scalars, reports, overhead = np.zeros((len(jobs), 5)), [], plan.overhead
-    means, covariance = np.zeros((len(jobs), proposals.loading.shape[2])), np.zeros((len(jobs), parameters, parameters))
+    scalars = np.zeros((len(jobs), 5))
+    reports = []
+    overhead = plan.overhead
+    means = np.zeros((len(jobs), proposals.loading.shape[2]))
+    covariance = np.zeros((len(jobs), parameters, parameters))
     lower = np.tril_indices(parameters)
     for r, (piece, particles, seed) in enumerate(jobs):
         steps = slice(*filter_pass.sequences.first[piece : piece + 2])
@@ -79,11 +85,13 @@ def _filter_runs(
         reports.append(report)
         if filter_pass.parameters and logp > -np.inf:
             alive = cloud.chance > 0
-            chance, history = cloud.chance[alive], cloud.history[alive]
+            chance = cloud.chance[alive]
+            history = cloud.history[alive]
             means[r], covariance[r][lower] = np.split(chance @ history, [means.shape[1]])
             off = history[:, :parameters] - means[r, :parameters]
             covariance[r] += np.tril(covariance[r], -1).T + off.T * chance @ off
-    (logp, paths, events, work, cut_off), one = scalars.T, np.ones(len(jobs))
+    logp, paths, events, work, cut_off = scalars.T
+    one = np.ones(len(jobs))
     score, expected, complete, more = np.hsplit(means, np.cumsum([parameters, reactions, parameters]))
     coupling, residual = np.zeros((2, *covariance.shape))
     for matrix, triangle in zip((coupling, residual), np.hsplit(more, 2) if more.size else (), strict=False):
@@ -122,13 +130,16 @@ class ParticleFilter(MonteCarlo):
         workers: Workers = IN_PLACE,
         meeting: float | None = None,
     ) -> None:
-        self.sequences, self.linear_noise = sequences, LinearNoise(sequences)
+        self.sequences = sequences
+        self.linear_noise = LinearNoise(sequences)
         super().__init__(sequences.count, seed, budget, workers, meeting)
 
     def _forget(self) -> None:
-        pieces, steps = len(self.count), len(self.sequences.rows)
+        pieces = len(self.count)
+        steps = len(self.sequences.rows)
         self.style = Style.uniform(steps, False, False, 1.0)
-        self.share, self._lost = np.ones(steps), np.zeros(steps, bool)
+        self.share = np.ones(steps)
+        self._lost = np.zeros(steps, bool)
         self.paths, self.least = np.zeros(pieces), np.ones(pieces)
         self._cost, self._pilot = np.ones(pieces), np.zeros(pieces)
         self._aimed: Proposals | None = None
@@ -161,7 +172,8 @@ class ParticleFilter(MonteCarlo):
     def _mend(self, here: Filtered, retunings: int) -> Filtered:
         """Rerun pieces with a higher cap if it cut paths off, and a few times with a larger pilot if they did badly."""
         for attempt in range(_REPAIRS):
-            contributions, headroom = here.contributions, self.style.headroom
+            contributions = here.contributions
+            headroom = self.style.headroom
             capped = (contributions.cut_off > MOST_CUT_OFF) & (headroom[self.sequences.first[:-1]] < MOST_HEADROOM)
             capped &= CAP_RAISE * contributions.work[capped].sum() < self.remaining
             rough = (contributions.effective_size < 2 * _LEAST_RUNS) | (contributions.variance > _ROUGH_VARIANCE)
@@ -186,7 +198,8 @@ class ParticleFilter(MonteCarlo):
         return evaluation  # resampling makes runs at two points differ, even from one seed
 
     def trouble(self, evaluation: Evaluation) -> str | None:
-        steps, piece = self.steps(evaluation), self.sequences.piece
+        steps = self.steps(evaluation)
+        piece = self.sequences.piece
         # A hard step takes particles from the others. If those then fail by chance, it is still the cause.
         failed = ~(steps.logp > -np.inf)
         thin = steps.effective_size < _DOUBTFUL_SIZE
@@ -223,8 +236,9 @@ class ParticleFilter(MonteCarlo):
         assert isinstance(evaluation, Filtered)
         columns = []
         for p in range(len(self.count)):
-            own = np.flatnonzero(evaluation.piece == p)
-            reports, effort = np.array([evaluation.reports[r] for r in own]), evaluation.runs.paths[own]
+            runs = np.flatnonzero(evaluation.piece == p)
+            reports = np.array([evaluation.reports[r] for r in runs])
+            effort = evaluation.runs.paths[runs]
             so_far = np.cumsum(reports[:, :, 0], axis=1) + np.log(effort / effort.sum())[:, None]
             pooled = np.logaddexp.reduce(so_far, axis=0)
             with np.errstate(invalid="ignore"):
@@ -233,23 +247,29 @@ class ParticleFilter(MonteCarlo):
                 columns.append(
                     [np.diff(pooled, prepend=0.0), (change**2).sum(axis=0), (1 / reports[:, :, 1]).sum(axis=0)]
                 )
-        (logp, variance, size), piece = np.hstack(columns), self.sequences.piece
+        logp, variance, size = np.hstack(columns)
+        piece = self.sequences.piece
         firings = np.full((len(piece), len(self.linear_noise.kinetics.lines)), np.nan)
-        whole, engine = evaluation.contributions, np.full(len(piece), "particles")
-        paths, cut_off = np.ceil(whole.paths[piece] * self.share), whole.cut_off[piece]
+        whole = evaluation.contributions
+        engine = np.full(len(piece), "particles")
+        paths = np.ceil(whole.paths[piece] * self.share)
+        cut_off = whole.cut_off[piece]
         return ByInterval(self.sequences.rows, piece, engine, logp, variance, paths, size, cut_off, firings)
 
     def _tune(self, pieces: np.ndarray, size: int) -> None:
         """Choose each step's style and its share of the particles, and the fewest that a run may have."""
-        piece, steps = self.sequences.piece, len(self.share)
-        styles, seed = styles_for(steps, self.meeting, self.style.headroom), self._next_seed()
+        piece = self.sequences.piece
+        steps = len(self.share)
+        styles = styles_for(steps, self.meeting, self.style.headroom)
+        seed = self._next_seed()
         groups = np.array_split(pieces, min(len(pieces), 8))
         tasks = [(self.aimed, styles, group, size, self.remaining / 4 / len(groups), seed) for group in groups]
         best, variance, cost, events, work = np.concatenate(self.workers.map(pilot, tasks)).T
         self.budget.charge(float(work.sum()), int(events.sum()))
         rows = np.flatnonzero(np.isin(piece, pieces))
         self.style = self.style.put(rows, Style.stack(styles).take(best.astype(int) * steps + rows))
-        self._lost[rows], variance = variance == np.inf, np.clip(variance, 1.0, MOST_PARTICLES)
+        self._lost[rows] = variance == np.inf
+        variance = np.clip(variance, 1.0, MOST_PARTICLES)
 
         def total(array: np.ndarray) -> np.ndarray:
             return np.bincount(piece[rows], array, len(self.count))
@@ -260,7 +280,8 @@ class ParticleFilter(MonteCarlo):
         np.maximum.at(hardest, piece[rows], variance / share)
         # A run's log-likelihood should vary by less than 1, and no step rest on a handful of particles.
         self.least[pieces] = np.maximum(total(variance / share), _HARDEST_SIZE * hardest)[pieces]
-        self._cost[pieces], self._pilot[pieces] = total(cost * share)[pieces], size
+        self._cost[pieces] = total(cost * share)[pieces]
+        self._pilot[pieces] = size
         affordable = max(self.remaining, 0.0) / 4 / (self.least @ self._cost * _LEAST_RUNS)
         self.least[pieces] = np.maximum(self.least[pieces] * min(1.0, affordable), _FEWEST_PARTICLES)
         self.paths[pieces] = np.maximum(self.paths, np.ceil(_LEAST_RUNS * self.least))[pieces]
@@ -277,9 +298,12 @@ class ParticleFilter(MonteCarlo):
             np.minimum(self.paths[pieces] / _ENOUGH_RUNS, np.maximum(largest, 4 * self.least)[pieces]),
         )
         runs = np.maximum(np.round(paths / size), least_runs).astype(int)
-        piece, sizes, seed = np.repeat(pieces, runs), np.repeat(np.ceil(paths / runs), runs), self._next_seed()
+        piece = np.repeat(pieces, runs)
+        sizes = np.repeat(np.ceil(paths / runs), runs)
+        seed = self._next_seed()
         jobs = [(p, size, seed.child(r)) for r, (p, size) in enumerate(zip(piece.tolist(), sizes, strict=True))]
-        plan, groups = self.aimed.plan(self.style), split_into_tasks(sizes * self._cost[piece] / _TASK_WORK)
+        plan = self.aimed.plan(self.style)
+        groups = split_into_tasks(sizes * self._cost[piece] / _TASK_WORK)
         tasks = [(self.aimed, plan, self.share, [jobs[r] for r in group], True) for group in groups]
         answers = self.workers.map_kept(
             _filter_runs, tasks, [seed, self.aimed.values, piece, sizes, [len(group) for group in groups], self.share]
@@ -306,7 +330,8 @@ class ParticleFilter(MonteCarlo):
         here = Filtered(
             values, runs.pooled(piece), self.count, self.sequences.series.parameters, runs, piece, tuple(reports)
         )
-        contributions, number = here.contributions, np.bincount(piece)
+        contributions = here.contributions
+        number = np.bincount(piece)
         variance = (
             np.bincount(piece, (here._weight - runs.paths / contributions.paths[piece]) ** 2) * number / (number - 1)
         )

@@ -72,7 +72,8 @@ class Proposals:
 
     def as_sums(self, slopes: Slopes) -> np.ndarray:
         """Lay out the derivatives of a measurement or a start as the sums of a history."""
-        lower, size = np.tril_indices(len(self.values)), len(self.values)
+        lower = np.tril_indices(len(self.values))
+        size = len(self.values)
         more = [(slopes.fisher * (1 - np.eye(size)))[:, *lower], slopes.residual[:, *lower]] if self.coupled else []
         none = np.zeros((len(slopes.score), self.endpoints.rates.shape[1]))
         return np.hstack([slopes.score, none, np.diagonal(slopes.fisher, axis1=1, axis2=2), *more])
@@ -90,16 +91,20 @@ class Proposals:
         Those are the score, the predicted firings and the information, and for general laws the lower triangles of the
         coupling and the residual.
         """
-        own = self.endpoints.coefficients
-        (steps, slices), lower, rows = own.length.shape, np.tril_indices(len(self.values)), 2 * len(own.channels.owner)
-        arrays: dict[str, Any] = {name: a.reshape(steps * slices, 1, *a.shape[2:]) for name, a in own.arrays().items()}
-        apart = replace(own, **arrays)
-        found = []
+        coefficients = self.endpoints.coefficients
+        steps, slices = coefficients.length.shape
+        lower = np.tril_indices(len(self.values))
+        rows = 2 * len(coefficients.channels.owner)
+        arrays: dict[str, Any] = {
+            name: a.reshape(steps * slices, 1, *a.shape[2:]) for name, a in coefficients.arrays().items()
+        }
+        apart = replace(coefficients, **arrays)
+        by_row = []
         for unit in np.eye(rows):
             sums = apart.sums(np.tile(unit, (len(apart), 1)))
             more = [] if not self.coupled else [sums.coupling[:, *lower], sums.residual[:, *lower]]
-            found.append(np.hstack([sums.score, sums.expected, sums.complete, *more]))
-        return np.stack(found, axis=1).reshape(steps, slices * rows, -1)
+            by_row.append(np.hstack([sums.score, sums.expected, sums.complete, *more]))
+        return np.stack(by_row, axis=1).reshape(steps, slices * rows, -1)
 
     @property
     def events(self) -> np.ndarray:
@@ -118,7 +123,7 @@ class Proposals:
 
 
 @dataclass(frozen=True)
-class Steps(Rows):
+class StepReports(Rows):
     """What the kernel reports, a row for each step."""
 
     logp: np.ndarray
@@ -131,10 +136,14 @@ class FilterPass:
     """The filter at one point of the parameters. With `derivatives`, clouds keep the score and information too."""
 
     def __init__(self, proposals: Proposals, *, derivatives: bool) -> None:
-        self.proposals, self.sequences = proposals, proposals.linear_noise.sequences
-        self.parameters, self._seen = len(proposals.values) * derivatives, self.sequences.intervals.seen
-        kinetics, measurement = self.sequences.series.kinetics, self.sequences.series.measurement
-        self._laws, self._weighting = (kinetics.forward, kinetics.reverse), proposals.endpoints.coefficients.weighting
+        self.proposals = proposals
+        self.sequences = proposals.linear_noise.sequences
+        self.parameters = len(proposals.values) * derivatives
+        self._seen = self.sequences.intervals.seen
+        kinetics = self.sequences.series.kinetics
+        measurement = self.sequences.series.measurement
+        self._laws = kinetics.forward, kinetics.reverse
+        self._weighting = proposals.endpoints.coefficients.weighting
         self.intervals = self.sequences.intervals
         self._loading = proposals.loading if derivatives else np.empty((*self._weighting.shape, 0))
         self._noise = measurement.kinds, measurement.arguments(proposals.values)
@@ -147,10 +156,11 @@ class FilterPass:
         if (key := (piece, self.parameters)) not in (known := self.proposals.beginnings):
             known[key] = self._begin(piece, size, seed)
         logp, cloud = known[key]
-        return logp, Cloud(*(own.copy() for own in cloud))
+        return logp, Cloud(*(array.copy() for array in cloud))
 
     def _begin(self, piece: int, size: int, seed: Seed) -> tuple[float, Cloud]:
-        start, hindsight = self.sequences.starts[piece], self.proposals.endpoints.ends[self.sequences.first[piece], 0]
+        start = self.sequences.starts[piece]
+        hindsight = self.proposals.endpoints.ends[self.sequences.first[piece], 0]
         generator = seed.child("start").generator()
         logp, states, chance, favour = start.particles(
             self.proposals.values, hindsight, _LISTED_STARTS, size, generator
@@ -167,25 +177,26 @@ class FilterPass:
         """Add to the histories what the noise of a row says of its parameters."""
         measurement = self.sequences.series.measurement
         if self.parameters and measurement.columns.size and len(cloud.states):
-            raw = measurement.raw_slopes(self.proposals.values, seen, cloud.states, 1.0 * (cloud.chance > 0))
+            raw = measurement.raw_slopes(self.proposals.values, seen, cloud.states, (cloud.chance > 0).astype(float))
             cloud.history[:, : self._loading.shape[2]] += raw @ self.proposals.noise_loading
         return cloud
 
     def step(self, plan: Plan, k: int, cloud: Cloud, size: int, key: np.uint64, report: np.ndarray) -> tuple:
         """Take step `k` and fill in its `report`. Return the next cloud, and the three arrays for tracing back."""
         cloud = cloud._replace(states=self.intervals.entered(k, cloud.states))
-        found = filter_step.step(
+        arrays = filter_step.step(
             *self._laws, plan.inner[k], self._weighting[k], self._loading[k], *self._noise, self.parameters,
             self._seen[k], plan.rates[k], plan.length[k], plan.layout[k], plan.slices[k], plan.most[k],
             self.proposals.shapes[k], key, size, *cloud, report, halt_flag(),
         )  # fmt: skip
         if report[2] < 0:
-            self.proposals.linear_noise.kinetics.refuse_state(found[0][0], inner=plan.inner[k])
-        return self._measured(Cloud(*found[:3]), self._seen[k]), found[3:]
+            self.proposals.linear_noise.kinetics.refuse_state(arrays[0][0], inner=plan.inner[k])
+        return self._measured(Cloud(*arrays[:3]), self._seen[k]), arrays[3:]
 
     def run(self, plan: Plan, piece: int, sizes: np.ndarray, seed: Seed) -> tuple[np.ndarray, Cloud]:
         """Filter a piece with `sizes` (steps,) particles. Return the reports (steps, 4) and the last cloud."""
-        steps, counts = self.sequences.steps(piece), sizes.tolist()
+        steps = self.sequences.steps(piece)
+        counts = sizes.tolist()
         reports = np.tile([-np.inf, np.inf, 0.0, 0.0], (len(steps), 1))
         opening, cloud = self.begin(piece, counts[0], seed)
         for k, size, key, report in zip(steps, counts, seed.keys(len(steps)), reports, strict=True):
@@ -211,27 +222,32 @@ def pilot(
     Returns for each of those steps: the best style, its variance and work for one particle, and the events and work
     spent. Where no particle got through, the variance is inf, and after that step 0.
     """
-    filter_pass, plans = FilterPass(proposals, derivatives=False), [proposals.plan(style) for style in styles]
+    filter_pass = FilterPass(proposals, derivatives=False)
+    plans = [proposals.plan(style) for style in styles]
     caution = np.array(
         [
             np.where(style.guided, _GUIDE_CAUTION * handicap(proposals.linear_noise.kinetics, proposals.routes), 1.0)
             for style in styles
         ]
     )
-    overhead, found = np.array([plan.overhead for plan in plans]), []
+    overhead = np.array([plan.overhead for plan in plans])
+    verdicts = []
     for piece in pieces.tolist():
-        cloud, lost = filter_pass.begin(piece, size, seed.child(piece))[1], False
+        cloud = filter_pass.begin(piece, size, seed.child(piece))[1]
+        lost = False
         for k in filter_pass.sequences.steps(piece):
-            row, count = np.array([0.0, 0.0, plans[0].events[k] + overhead[0, k], 0.0, 0.0]), size
-            found.append(row)
+            row = np.array([0.0, 0.0, plans[0].events[k] + overhead[0, k], 0.0, 0.0])
+            count = size
+            verdicts.append(row)
             while not lost:
                 stop_if_abandoned()
-                reports, keys = np.zeros((len(plans), 4)), seed.child(piece, k, count).keys(len(plans))
+                reports = np.zeros((len(plans), 4))
+                keys = seed.child(piece, k, count).keys(len(plans))
                 clouds = [
                     filter_pass.step(plan, k, cloud, count, key, report)[0]
                     for plan, key, report in zip(plans, keys, reports, strict=True)
                 ]
-                tried = Steps(*reports.T)
+                tried = StepReports(*reports.T)
                 work = tried.events + count * overhead[:, k]
                 row[3:] += tried.events.sum(), work.sum()
                 allowance -= work.sum()
@@ -246,7 +262,8 @@ def pilot(
                     or 4 * count > MOST_PARTICLES
                     or 4 * work.sum() > allowance
                 ):
-                    cloud, lost = clouds[best], tried.logp[best] == -np.inf
+                    cloud = clouds[best]
+                    lost = tried.logp[best] == -np.inf
                     break
                 count *= 4
-    return np.array(found)
+    return np.array(verdicts)

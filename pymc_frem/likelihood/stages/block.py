@@ -32,55 +32,59 @@ class Block:
     """The pieces `low:high` of a problem. If they are kept `apart`, each may have values of its own."""
 
     def __init__(self, problem: Problem, panel: Panel, laws: Parameters, low: int, high: int, apart: bool) -> None:
-        series, own = problem.series, np.arange(problem.first[low], problem.first[high])
-        self.panel, self.laws, self.pieces = panel, laws, slice(low, high)
-        rows, first, schedule = (
-            problem.rows[own],
-            problem.first[low : high + 1] - own[0],
-            problem.intervals.schedule.take(own),
-        )
+        series = problem.series
+        numbers = np.arange(problem.first[low], problem.first[high])
+        self.panel = panel
+        self.laws = laws
+        self.pieces = slice(low, high)
+        rows = problem.rows[numbers]
+        first = problem.first[low : high + 1] - numbers[0]
+        schedule = problem.intervals.schedule.take(numbers)
         if laws.timing.varies and panel.arrival.any():  # one more slice, of length 0, holds the rates at the very end
-            end = series.time[rows] - _JUST_BEFORE * problem.intervals.duration[own]
+            end = series.time[rows] - _JUST_BEFORE * problem.intervals.duration[numbers]
             time = np.hstack([schedule.time, np.broadcast_to(end[:, None, None], schedule.time[:, :1].shape)])
             schedule = Schedule(np.pad(schedule.length, ((0, 0), (0, 1))), time, schedule.covariates)
         keys = [np.zeros(len(rows)), *schedule.covariates.T, *schedule.time.reshape(len(rows), -1).T]
         example, condition = [np.arange(len(rows))] * 2 if apart else distinct_rows(map(ranks, keys))
-        self.schedule, heads = schedule.take(example), rows[first[:-1]] - 1
+        self.schedule = schedule.take(example)
+        heads = rows[first[:-1]] - 1
         start = np.where(series.known[heads, None], series.values[heads], panel.first[series.path[heads]])
         count = np.ones(high - low) if apart else problem.count[low:high].copy()
         ends = panel.code[rows] % len(panel.members), panel.arrival[rows]
-        group, length = np.arange(high - low) * apart, np.array(schedule.length, order="C")
+        group = np.arange(high - low) * apart
+        length = np.array(schedule.length, order="C")
         self.steps = Steps(panel.moves, panel.barred, first, start, count, group, condition, length, *ends)
         self._weight = count.repeat(np.diff(first))
 
     def _solve(self, rates: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the kernel's logp, means and slope. Here the point is the first axis of every array."""
-        found: list[list[np.ndarray]] = []
+        solutions: list[list[np.ndarray]] = []
         for low in range(0, len(rates), QUAD):
             lanes = np.minimum(low + np.arange(QUAD), len(rates) - 1)
-            q, seen = (np.ascontiguousarray(np.moveaxis(own[lanes], 0, -1)) for own in (rates, chances))
+            q, seen = (np.ascontiguousarray(np.moveaxis(array[lanes], 0, -1)) for array in (rates, chances))
             means = np.zeros((*q.shape[:2], 2 * q.shape[2], QUAD))
-            found.append([np.empty((len(self._weight), QUAD)), means, np.zeros(seen.shape)])
-            solve(self.steps, q, seen, *found[-1])
+            solutions.append([np.empty((len(self._weight), QUAD)), means, np.zeros(seen.shape)])
+            solve(self.steps, q, seen, *solutions[-1])
         logp, means, slope = (
-            np.concatenate([np.moveaxis(own, -1, 0) for own in parts])[: len(rates)]
-            for parts in zip(*found, strict=True)
+            np.concatenate([np.moveaxis(array, -1, 0) for array in parts])[: len(rates)]
+            for parts in zip(*solutions, strict=True)
         )
         return logp, means.reshape(*means.shape[:2], -1), slope
 
     def totals(self, points: np.ndarray, with_sums: bool) -> Totals:
         """Sum over the pieces, each as often as it occurs, at each of the `points` (n, parameters)."""
-        size, laws = len(self.schedule), self.laws
+        size = len(self.schedule)
+        laws = self.laws
         if together := 1 < len(points) <= _TOGETHER / size:
             tiled = self.schedule.take(np.tile(np.arange(size), len(points)))
             parts: list[Coefficients] = [laws.coefficients(points.repeat(size, axis=0), tiled)]
         else:
             parts = [laws.coefficients(values, self.schedule) for values in points]
-        rates = np.array([own.value for own in parts]).reshape(len(points), size, *parts[0].value.shape[1:])
+        rates = np.array([part.value for part in parts]).reshape(len(points), size, *parts[0].value.shape[1:])
         chances = self.panel.chances(laws, points)
         logp, means, slope = self._solve(rates, chances[:, None])
         records = means.reshape(1, -1, means.shape[2]) if together else means
-        score = np.array([own.score(record) for own, record in zip(parts, records, strict=True)])
+        score = np.array([part.score(record) for part, record in zip(parts, records, strict=True)])
         score = score.reshape(len(points), size, -1).sum(axis=1)
         if self.panel.misread:
             score += self.panel.score(laws, points, slope[:, 0])
@@ -93,12 +97,15 @@ class Block:
 
     def each(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each step's logp and firings, and each piece's score, at `values` (1 or pieces, parameters)."""
-        first, laws = self.steps.first, self.laws
-        own = laws.coefficients(values[0] if len(values) == 1 else values.repeat(np.diff(first), axis=0), self.schedule)
+        first = self.steps.first
+        laws = self.laws
+        coefficients = laws.coefficients(
+            values[0] if len(values) == 1 else values.repeat(np.diff(first), axis=0), self.schedule
+        )
         chances = self.panel.chances(laws, values)
         chances = np.broadcast_to(chances, (len(first) - 1, *chances.shape[1:]))
-        [logp], [means], [slope] = self._solve(own.value[None], chances[None])
-        score = np.add.reduceat(own.score(means), first[:-1])
+        [logp], [means], [slope] = self._solve(coefficients.value[None], chances[None])
+        score = np.add.reduceat(coefficients.score(means), first[:-1])
         if self.panel.misread:
             score += self.panel.score(laws, values, slope)
-        return logp, own.bare().sums(means).firings, score
+        return logp, coefficients.bare().sums(means).firings, score

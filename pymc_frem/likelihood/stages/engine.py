@@ -39,7 +39,8 @@ class Stages(Engine):
 
     def __init__(self, problem: Problem, workers: Workers = IN_PLACE) -> None:
         super().__init__()
-        series, panel = problem.series, problem.series.individuals
+        series = problem.series
+        panel = problem.series.individuals
         assert panel is not None
         self.problem = problem
         self.panel = panel
@@ -51,7 +52,7 @@ class Stages(Engine):
     def _pack(self, apart: bool) -> list[Block]:
         sizes = np.diff(self.problem.first) * self.problem.intervals.schedule.length.shape[1] * len(self.panel.barred)
         runs = split_into_tasks(sizes / _BLOCK)
-        return [Block(self.problem, self.panel, self._laws, own[0], own[-1] + 1, apart) for own in runs]
+        return [Block(self.problem, self.panel, self._laws, run[0], run[-1] + 1, apart) for run in runs]
 
     @cached_property
     def _blocks(self) -> list[Block]:
@@ -102,8 +103,8 @@ class Stages(Engine):
 
     def _each(self, values: np.ndarray) -> list[np.ndarray]:
         tasks = [(block, values[block.pieces] if len(values) > 1 else values) for block in self._apart]
-        found = (self.workers if len(tasks) > 1 else IN_PLACE).map(Block.each, tasks, local=True)
-        return [np.concatenate(parts) for parts in zip(*found, strict=True)]
+        by_block = (self.workers if len(tasks) > 1 else IN_PLACE).map(Block.each, tasks, local=True)
+        return [np.concatenate(parts) for parts in zip(*by_block, strict=True)]
 
     def solve_pieces(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each piece's logp and score, at `values` (parameters,) or with a row for each piece."""

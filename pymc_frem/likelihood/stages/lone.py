@@ -66,15 +66,16 @@ class Lone:
         waiting = [(start, span)]
         for _ in range(_MOST_PARTS):
             low, length = waiting.pop()
-            found = solve(*self._rates(numbers, low, length, _PAIRS))
+            answer = solve(*self._rates(numbers, low, length, _PAIRS))
             if self.laws.timing.smooth:
                 rates, lengths = self._rates(numbers, low, length, 2 * _PAIRS)
-                rough, found = found, solve(rates, lengths)
+                rough = answer
+                answer = solve(rates, lengths)
                 unseen = self._unseen(numbers, low, length) > _UNSEEN * np.maximum(lengths @ rates, 1.0)
-                if np.abs(found - rough).max() > _SETTLED or (unseen & wanted).any():
+                if np.abs(answer - rough).max() > _SETTLED or (unseen & wanted).any():
                     waiting += [(low + length / 2, length / 2), (low, length / 2)]
                     continue
-            yield length, found
+            yield length, answer
             if not waiting:
                 return
         raise ModelError(f"The rates change too fast to be followed from the time {start:.6g} to {start + span:.6g}.")
@@ -83,8 +84,9 @@ class Lone:
         return rates @ np.eye(self.stages)[self.moves[0]]
 
     def _product(self, rates: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        eye, leaving = np.eye(self.stages), self._leaving(rates)
-        found = np.tile(eye, (len(rates), 1, 1))
+        eye = np.eye(self.stages)
+        leaving = self._leaving(rates)
+        product = np.tile(eye, (len(rates), 1, 1))
         for low in range(0, len(rates), QUAD):
             lanes = np.minimum(low + np.arange(QUAD), len(rates) - 1)
             for s, length in enumerate(lengths):
@@ -94,12 +96,12 @@ class Lone:
                 chain = np.ascontiguousarray(eye[..., None] * (1 - leaving[lanes, s].T / top))
                 np.add.at(chain, tuple(self.moves), rates[lanes, s].T / top)
                 step = np.moveaxis(chances_after(chain, top * length), -1, 0)
-                found[lanes] = found[lanes] @ (step / step.sum(axis=2, keepdims=True))
-        return found
+                product[lanes] = product[lanes] @ (step / step.sum(axis=2, keepdims=True))
+        return product
 
     def chances(self, numbers: np.ndarray, t: float) -> np.ndarray:
         """Return the transition matrices (n, stages, stages) over the time `t`. Small entries are accurate too."""
-        return reduce(np.matmul, (own for _, own in self._parts(numbers, self.t0, t, self._product)))
+        return reduce(np.matmul, (matrix for _, matrix in self._parts(numbers, self.t0, t, self._product)))
 
     def _stay(self, wanted: np.ndarray, rates: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """The chance (n, stages) to stay through all slices, and the mean share of them spent; 0 if not `wanted`."""
@@ -115,7 +117,8 @@ class Lone:
         if not self.laws.timing.varies:
             return first
         left = np.isin(np.arange(self.stages), self.moves[0])
-        staying, mean = np.tile(1.0 * left, (len(numbers), 1)), np.zeros(first.shape)
+        staying = np.tile(left.astype(float), (len(numbers), 1))
+        mean = np.zeros(first.shape)
         start, span = self.t0, 1 / max(first.max(), 1.0)  # a short first span costs only a few more doublings
         for _ in range(_DOUBLINGS):
             if not (rows := np.flatnonzero(staying.max(axis=1) > _GONE)).size:

@@ -86,7 +86,10 @@ class Batch:
     def _pack_sets(self, problem: Problem, sets: list[Sets], slices: np.ndarray) -> None:
         """Lay the sets end to end, and list for each gate its states' places in the sets before and after it."""
         rows = problem.rows[self.steps]
-        before, after, states, gate_rows = [], [], [], []
+        before = []
+        after = []
+        states = []
+        gate_rows = []
         step = 0
         for piece in sets:
             before.append(piece.grown[0].after)

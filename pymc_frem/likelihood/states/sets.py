@@ -68,15 +68,22 @@ class Grower:
     """Grows sets for the pieces of a problem, with at most the loss `loosest` in each."""
 
     def __init__(self, problem: Problem, loosest: float) -> None:
-        series, kinetics = problem.series, problem.series.kinetics
-        self.series, self.loosest, self._rows = series, loosest, problem.rows
+        series = problem.series
+        kinetics = problem.series.kinetics
+        self.series = series
+        self.loosest = loosest
+        self._rows = problem.rows
         self._intervals = problem.intervals
         self.cheap = float(np.clip(_CHEAP_IN_ALL / len(problem.rows), growth.CHEAP / 10, growth.CHEAP))
-        self._step, self._spans = np.zeros(len(series.time), int), problem.intervals.schedule.length
-        self._step[problem.rows], self._slices = np.arange(len(problem.rows)), problem.intervals.slices
-        self._jumps, self._known = kinetics.jumps.astype(float), series.known
+        self._step = np.zeros(len(series.time), int)
+        self._spans = problem.intervals.schedule.length
+        self._step[problem.rows] = np.arange(len(problem.rows))
+        self._slices = problem.intervals.slices
+        self._jumps = kinetics.jumps.astype(float)
+        self._known = series.known
         # A count that moves one way only cannot come back from beyond its next exact measurement.
-        bounded, y = series.exact[:, None] & (kinetics.one_way * np.array([[-1], [1]]) > 0), series.values[:, None]
+        bounded = series.exact[:, None] & (kinetics.one_way * np.array([[-1], [1]]) > 0)
+        y = series.values[:, None]
         self._boxes = np.where(bounded, y, np.stack([kinetics.floor, np.full(len(kinetics.floor), np.inf)]))
 
     def allowed_loss(self, work: np.ndarray) -> np.ndarray:
@@ -100,15 +107,15 @@ class Grower:
 
     def grow_each(self, jobs: list[Job], insist: bool) -> list[Sets | TooLarge | NoPath]:
         """Do one task, here or on a worker. It ends at a piece with no path, or if we `insist` at one too large."""
-        found: list[Sets | TooLarge | NoPath] = []
+        outcomes: list[Sets | TooLarge | NoPath] = []
         for job in jobs:
             try:
-                found.append(self.grow(*job))
+                outcomes.append(self.grow(*job))
             except (TooLarge, NoPath) as failure:
-                found.append(failure)
+                outcomes.append(failure)
                 if insist or isinstance(failure, NoPath):
                     break
-        return found
+        return outcomes
 
     def rejoined(self, first_step: int, sets: Sets) -> Sets:
         """Give sets from another process this one's law of their start, since pieces are grouped by its identity."""
@@ -130,14 +137,19 @@ class Grower:
             chance = np.zeros((1, QUAD))
         else:
             first, chance = self._first_states(start, point, strictness[0])
-        entries, by_step, work = first[0], [], 0.0
+        entries = first[0]
+        by_step = []
+        work = 0.0
         for k, row in enumerate(rows):
             entries = self._intervals.entered(self._step[row], entries)
             known = entries[:0] if old is None else old.grown[k].states
             allowance = (most - work) / (1 + (len(rows) - 1 - k) / 2)  # a hopeless piece is given up early
-            grown, chance, own = self._grow_set(row, point, k, entries, chance, known, strictness[k + 1], allowance)
+            grown, chance, step_work = self._grow_set(
+                row, point, k, entries, chance, known, strictness[k + 1], allowance
+            )
             by_step.append(grown)
-            entries, work = grown.states[grown.exits], work + own
+            entries = grown.states[grown.exits]
+            work = work + step_work
         return Sets(tuple(by_step), *first, strictness, work, start.varying if start else None)
 
     def _first_states(self, start: Start, point: Point, strictness: float) -> tuple[tuple, np.ndarray]:
@@ -159,9 +171,13 @@ class Grower:
         strictness: float,
         most: float,
     ) -> tuple[growth.Grown, np.ndarray, float]:
-        series, own, reactions = self.series, self._step[row], len(self._jumps)
-        spans, rates = self._spans[own, : self._slices[own]].copy(), point.rates[k, : self._slices[own]]
-        y, inner = series.values[row], rates[:, reactions:, 0].copy()
+        series = self.series
+        number = self._step[row]
+        reactions = len(self._jumps)
+        spans = self._spans[number, : self._slices[number]].copy()
+        rates = point.rates[k, : self._slices[number]]
+        y = series.values[row]
+        inner = rates[:, reactions:, 0].copy()
         firings = spans @ rates[:, :reactions].max(axis=2)
         noise = series.measurement.kinds, point.arguments, y
         goal = (
@@ -199,9 +215,10 @@ class Grower:
             )
             each = max(events + 12, self._jumps.size / 2)  # and listing it costs a look at each count of each neighbour
             largest = min(_limits.EXACT_STATES, _limits.EXACT_HELD / 4 / reactions, 3 * most / each)
-            if status == growth.TOO_DEAR or room >= largest:
+            if status == growth.TOO_COSTLY or room >= largest:
                 raise TooLarge.at(series.describe(row))
-            room, known = int(min(8 * room, largest + 1)), grown.states if work else known
+            room = int(min(8 * room, largest + 1))
+            known = grown.states if work else known
 
 
 def tightened(sets: Sets, excess: np.ndarray) -> Sets:

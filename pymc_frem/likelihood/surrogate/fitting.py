@@ -40,8 +40,10 @@ class _Seen:
 
     def __init__(self, points: Points, frame: Frame) -> None:
         z, length, _ = frame.place(points.logs)
-        self.frame, self.jacobian = frame, frame.jacobian(points.logs)
-        self.z, size = z.swapaxes(0, 1), z.shape[-1]
+        self.frame = frame
+        self.jacobian = frame.jacobian(points.logs)
+        self.z = z.swapaxes(0, 1)
+        size = z.shape[-1]
         self.totals = self.turned(points.totals, self.jacobian).swapaxes(0, 1)
         noise = np.abs((self.jacobian @ points.noise * self.jacobian).sum(axis=-1))
         noise = np.concatenate([points.variance[..., None], noise], axis=-1).swapaxes(0, 1)
@@ -78,12 +80,13 @@ def _solve(seen: _Seen, shape: tuple[int, int], misfit: np.ndarray) -> _Fit:
     scale = np.diagonal(normal, axis1=1, axis2=2) ** -0.5
     scale = scale[:, None] * scale[..., None]
     covariance = np.linalg.inv(normal * scale + _RIDGE * np.eye(normal.shape[1])) * scale
-    influence, wanted = flat @ covariance, seen.totals.copy()
+    influence = flat @ covariance
+    wanted = seen.totals.copy()
     wanted[..., 0] -= np.median(wanted[..., :1], axis=1)
     wanted = (wanted * weight).reshape(len(flat), -1, 1)
     missed = (wanted - flat @ (influence.swapaxes(1, 2) @ wanted)).reshape(*weight.shape, 1)
-    own = influence.reshape(design.shape) @ design.swapaxes(2, 3)
-    left_out = np.linalg.solve((1 + 1e-7) * np.eye(own.shape[-1]) - own, missed)
+    leverage = influence.reshape(design.shape) @ design.swapaxes(2, 3)
+    left_out = np.linalg.solve((1 + 1e-7) * np.eye(leverage.shape[-1]) - leverage, missed)
     loss = float(np.nan_to_num((left_out**2).mean(), nan=np.inf))
     return _Fit(loss, seen, shape, left_out[..., 0] / weight, influence * weight.reshape(len(flat), -1, 1))
 
@@ -113,17 +116,20 @@ def fit_surrogate(
 ) -> Surrogate:
     """Fit over a `cloud` (n, rows, parameters), in the `free` parameters, expecting about this `misfit` (rows,)."""
     _, seen, shape, missed, influence = _best(points, cloud, free, misfit, thorough)
-    products, level = monomials(int(free.sum()), *shape), np.median(points.pieces[..., 0], axis=0)
+    products = monomials(int(free.sum()), *shape)
+    level = np.median(points.pieces[..., 0], axis=0)
     answers = seen.turned(points.pieces, seen.jacobian[:, terms.row if terms.rows > 1 else slice(None)])
     answers[..., 0] -= level
-    answers, pieces = answers.swapaxes(0, 1).reshape(len(level), -1), np.empty((len(level), len(products)))
-    for row, own in enumerate(influence):
-        pieces[terms.row == row] = answers[terms.row == row] @ own
+    answers = answers.swapaxes(0, 1).reshape(len(level), -1)
+    pieces = np.empty((len(level), len(products)))
+    for row, matrix in enumerate(influence):
+        pieces[terms.row == row] = answers[terms.row == row] @ matrix
     pieces[:, 0] += level
     variances = np.array([seen.noise, seen.growth]).reshape(2, terms.rows, -1, 1)
     covariance = influence.swapaxes(1, 2) @ (variances * influence)
     typical = np.median(products.at(seen.frame.place(cloud[:100])[0]), axis=0)
-    share, cut_off = 1.0 / terms.by_row(np.ones(len(level)))[terms.row], float(np.median(points.cut_off))
+    share = 1.0 / terms.by_row(np.ones(len(level)))[terms.row]
+    cut_off = float(np.median(points.cut_off))
     sums = pieces, terms.by_row(pieces), terms.row, share
     return Surrogate(
         seen.frame, products, *sums, typical, covariance, _misfit(missed, seen.noise, seen.growth), cut_off

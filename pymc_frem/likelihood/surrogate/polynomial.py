@@ -17,7 +17,8 @@ TEMPERING = 0.5  # a cloud follows this power of the density that it is to cover
 _UNIT = 2.5  # standard deviations for a unit of a polynomial's variables, which keeps its powers near 1
 _FURTHER = ((), ((2, 1), (4, 2)), ((2, 1), (3, 1)))  # a power of the first coordinate, and how much lower the rest is
 _WIDEST_POWER = 60.0  # in the logs; beyond it only the tail's own term in the logs goes on falling
-_TRUSTED, _CAUTION = 0.5, 3.0  # the polynomial's standard error from which it is lowered, and by how many of those
+_TRUSTED = 0.5  # the polynomial's standard error from which it is lowered
+_CAUTION = 3.0  # and by how many of those
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,11 +98,11 @@ def monomials(size: int, degree: int, further: int) -> Monomials:
 
     `further` picks the entry of `_FURTHER` that says which.
     """
-    every = [own for d in range(degree + 1) for own in itertools.combinations_with_replacement(range(size), d)]
-    every += [(0,) * more + own for more, less in _FURTHER[further] for own in every if len(own) == degree - less]
+    every = [term for d in range(degree + 1) for term in itertools.combinations_with_replacement(range(size), d)]
+    every += [(0,) * more + term for more, less in _FURTHER[further] for term in every if len(term) == degree - less]
     picks = np.zeros((len(every[-1]), size, len(every)))
-    for t, own in enumerate(every):
-        picks[np.arange(len(own)), list(own), t] = 1.0
+    for t, factors in enumerate(every):
+        picks[np.arange(len(factors)), list(factors), t] = 1.0
     return Monomials(picks)
 
 
@@ -137,7 +138,8 @@ class Surrogate:
         Outside the ellipsoid the fall grows along every ray. Inside, it holds down the corners in which no point was
         fitted. So there is no false top in which a sampler could be caught.
         """
-        frame, (z, length, off) = self.frame, self.frame.place(logs, xp)
+        frame = self.frame
+        z, length, off = self.frame.place(logs, xp)
         within = frame.radius / xp.maximum(length, frame.radius)
         fall = (1.0 - within) * (frame.radius * length + (1.0 - within) * ((off / frame.spread) ** 2).sum(axis=-1))
         products = self.monomials.at(z * within[..., None])

@@ -50,13 +50,19 @@ class Refinement:
     def __init__(
         self, engine: Engine, terms: Terms, free: np.ndarray, goal: float, tolerance: float, seed: Seed
     ) -> None:
-        self._engine, self._terms, self._free, self._goal, self._tolerance = engine, terms, free, goal, tolerance
-        self._generator, self._misfit = seed.generator(), np.full(terms.rows, _FIRST_MISFIT)
+        self._engine = engine
+        self._terms = terms
+        self._free = free
+        self._goal = goal
+        self._tolerance = tolerance
+        self._generator = seed.generator()
+        self._misfit = np.full(terms.rows, _FIRST_MISFIT)
         self._points: list[Points] = []
         self._voids = np.empty((0, terms.rows, len(free)))  # the points at which the engine had no value
         self.latest: Surrogate | None = None
         self.checked: Surrogate | None = None
-        self.error, self.done = np.inf, False
+        self.error = np.inf
+        self.done = False
 
     @property
     def ends(self) -> bool:
@@ -85,25 +91,28 @@ class Refinement:
 
     def advance(self, cloud: np.ndarray) -> None:
         """Do one round over a `cloud` (n, rows, parameters) of logs."""
-        engine, chosen = self._engine, self._chosen(cloud)
+        engine = self._engine
+        chosen = self._chosen(cloud)
         # Neighbours along the cloud's longest axis can share their sets of states and their steps.
         axis = np.linalg.svd(np.cov(cloud[:, 0].T).reshape(len(self._free), -1))[0][:, 0]
         chosen = chosen[np.argsort(chosen[:, 0] @ axis)]
         answers = answers_at(engine, self._terms, chosen, self._tolerance)
-        self._voids = np.concatenate([self._voids, chosen[[own is None for own in answers]]])
-        if not (finite := [own for own in answers if own is not None]):
+        self._voids = np.concatenate([self._voids, chosen[[answer is None for answer in answers]]])
+        if not (finite := [answer for answer in answers if answer is not None]):
             return
-        fresh, goal = Points.stack(finite), self._goal if engine.exact else max(self._goal, _NOISY_GOAL)
+        fresh = Points.stack(finite)
+        goal = self._goal if engine.exact else max(self._goal, _NOISY_GOAL)
         if self.latest is not None:
             self._misfit = measured_misfit(self.latest, fresh)
             # A polynomial cannot follow a likelihood that ends, as where a law is invalid, within the cloud's bulk.
-            voids, lengths = (self.latest.frame.place(own)[1].max(axis=1) for own in (self._voids, cloud))
+            voids, lengths = (self.latest.frame.place(points)[1].max(axis=1) for points in (self._voids, cloud))
             ends = (voids < np.quantile(lengths, _JUDGED)).any()
             self.checked = replace(self.latest, misfit=np.maximum(self._misfit, 1.0 * ends))
             self.error = float(np.quantile(self.checked.error(cloud), _JUDGED))
             self.done = bool(self.holds(cloud) and self.error <= goal * self._terms.rows**0.25)
         self._points.append(fresh)
         if not self.done:
-            thorough, points = len(self._points) > 1, Points.stack(self._points)
+            thorough = len(self._points) > 1
+            points = Points.stack(self._points)
             misfit = np.minimum(self._misfit / 2, 2 * _FIRST_MISFIT)  # a new fit should do better
             self.latest = fit_surrogate(self._terms, points, cloud, self._free, misfit, thorough)

@@ -28,9 +28,9 @@ class Channels(NamedTuple):
     def of(cls, unknown: Sequence[Sequence[int]]) -> "Channels":
         """`unknown` lists, for each reaction, the positions of the inner coefficients that parameters enter."""
         rows = [(j, j, j, 1) for j in range(len(unknown))]
-        for j, own in enumerate(unknown):
-            rows += [(j, k, j, 1) for k in own]
-            rows += [(j, k, m, order) for order in (0, 2) for k in own for m in own if m <= k]
+        for j, inner in enumerate(unknown):
+            rows += [(j, k, j, 1) for k in inner]
+            rows += [(j, k, m, order) for order in (0, 2) for k in inner for m in inner if m <= k]
         return cls(*np.array(rows).T)
 
 
@@ -108,18 +108,18 @@ class Coefficients(Rows):
     def weighting(self) -> np.ndarray:
         """How much each row of a path's record adds to its log weight, as (u, rows)."""
         rates = self.value[..., : self.reactions]
-        found = np.zeros((*self.length.shape, 2, len(self.channels.owner)))
-        np.log(rates, out=found[:, :, 0, : self.reactions], where=rates > 0)
-        found[:, :, 0, : self.reactions][rates == 0], found[:, :, 1, : self.reactions] = NEVER, -rates
-        return found.reshape(len(self), -1)
+        weights = np.zeros((*self.length.shape, 2, len(self.channels.owner)))
+        np.log(rates, out=weights[:, :, 0, : self.reactions], where=rates > 0)
+        weights[:, :, 0, : self.reactions][rates == 0], weights[:, :, 1, : self.reactions] = NEVER, -rates
+        return weights.reshape(len(self), -1)
 
     @property
     def loading(self) -> np.ndarray:
         """How much each row of a path's record adds to its score, as (u, rows, parameters)."""
         owner, one, _, order = self.channels
         slope = self.jacobian[:, :, one] * (order == 1)[:, None]
-        found = np.stack([slope, -slope * self.value[:, :, owner, None]], axis=2)
-        return found.reshape(len(self), 2 * len(owner) * self.length.shape[1], self.jacobian.shape[-1])
+        loads = np.stack([slope, -slope * self.value[:, :, owner, None]], axis=2)
+        return loads.reshape(len(self), 2 * len(owner) * self.length.shape[1], self.jacobian.shape[-1])
 
     def score(self, record: np.ndarray) -> np.ndarray:
         """The score (u, parameters) of the paths, or means of paths, whose records are the rows of `record`."""

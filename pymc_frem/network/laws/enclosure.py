@@ -165,7 +165,7 @@ class _Taylor:
     def _larger(self, u: _Series, v: _Series) -> _Series:
         first = u[0][0] >= v[0][1]
         second = v[0][0] >= u[0][1]
-        u, v = (own + [None] * (self._order + 1 - len(own)) for own in (u, v))
+        u, v = (series + [None] * (self._order + 1 - len(series)) for series in (u, v))
         pairs = zip(u[1:], v[1:], strict=True)
         slopes = [np.where(first, self._unless(first, a), self._unless(second, b)) for a, b in pairs]
         return [np.maximum(u[0], v[0]), *slopes]

@@ -49,25 +49,27 @@ class Parameters:
             self._owner += [j] * len(reaction.inner)
             unknown.append([first + k for k in reaction.unknown_inner])
         self.channels, self.timing = Channels.of(unknown), Timing(self.laws, declared.time, list(declared.covariates))
-        own = tuple(dict.fromkeys(name for reaction in reactions for name in reaction.parameters))
+        in_laws = tuple(dict.fromkeys(name for reaction in reactions for name in reaction.parameters))
         others = {
             name
             for reaction in reactions
             for name in reaction.parameters
             if name in declared.ranges or without_factor(reaction.propensity, name) is None
         }
-        self._name(own, [declared.ranges.get(name, POSITIVE) for name in own], [name not in others for name in own])
-        self.is_noise, self.in_laws = np.zeros(len(own), bool), np.ones(len(own), bool)
-        self.simple = not others and all(part == 1.0 or part in own for part in self.expressions[: len(reactions)])
+        self._name(
+            in_laws, [declared.ranges.get(name, POSITIVE) for name in in_laws], [name not in others for name in in_laws]
+        )
+        self.is_noise, self.in_laws = np.zeros(len(in_laws), bool), np.ones(len(in_laws), bool)
+        self.simple = not others and all(part == 1.0 or part in in_laws for part in self.expressions[: len(reactions)])
         self.simple &= len(self.expressions) == len(reactions)
         self._slopes: dict[tuple[Any, ...], Expression] = {}
 
-    def _name(self, own: Sequence[str], ranges: Sequence[tuple[float, float]], is_rate: Sequence[bool]) -> None:
-        self.names, self.is_rate = tuple(own), np.array(is_rate, bool)
+    def _name(self, labels: Sequence[str], ranges: Sequence[tuple[float, float]], is_rate: Sequence[bool]) -> None:
+        self.names, self.is_rate = tuple(labels), np.array(is_rate, bool)
         self.low, self.high = np.array(ranges, float).reshape(-1, 2).T
         self.is_bounded, self.is_real = np.isfinite(self.high - self.low), np.isinf(self.low) & np.isinf(self.high)
         self._positive = bool((self.low == 0).all() and (self.high == np.inf).all())
-        self.centre, self.scale, self.usual = np.zeros(len(own)), np.ones(len(own)), np.ones(len(own))
+        self.centre, self.scale, self.usual = np.zeros(len(labels)), np.ones(len(labels)), np.ones(len(labels))
         self._read: dict[int, list[int]] = {}
         self._jacobian = self.jacobian_of(self.expressions)
         self.levers = self._jacobian[: len(self.reactions)]  # the change in the logs that multiplies each law by e
@@ -84,35 +86,37 @@ class Parameters:
         for (name, most), (low, high) in zip(others.items(), ranges, strict=True):
             if low < 0 or high > most:
                 raise ModelError(f"The declared range of {name!r} must lie within {range_text((0.0, most))}.")
-        found, own = copy.copy(self), len(self)
+        extended, in_laws = copy.copy(self), len(self)
         ranges = [*zip(self.low, self.high, strict=True), *ranges]
-        found._name((*self.names, *others), ranges, [*self.is_rate, *[False] * len(others)])
-        found.in_laws = np.arange(len(found)) < own
-        found.is_noise = np.array([name in plain and name not in self.declared.ranges for name in found.names], bool)
-        return found
+        extended._name((*self.names, *others), ranges, [*self.is_rate, *[False] * len(others)])
+        extended.in_laws = np.arange(len(extended)) < in_laws
+        extended.is_noise = np.array(
+            [name in plain and name not in self.declared.ranges for name in extended.names], bool
+        )
+        return extended
 
     def scaled(self, numbers: np.ndarray, scale: np.ndarray) -> "Parameters":
         """Return the same parameters with `usual` at these `numbers`, and a `scale` for those with no ends."""
-        found = copy.copy(self)
-        found.centre, found.scale = np.where(self.is_real, numbers, 0.0), np.where(self.is_real, scale, 1.0)
-        found.usual = found.inward(numbers, "a start")
-        return found
+        scaled = copy.copy(self)
+        scaled.centre, scaled.scale = np.where(self.is_real, numbers, 0.0), np.where(self.is_real, scale, 1.0)
+        scaled.usual = scaled.inward(numbers, "a start")
+        return scaled
 
     def for_one(self, species: Sequence[str], stages: np.ndarray) -> "Parameters":
         """Return the same parameters for a lone individual, with whole propensities as the coefficients.
 
         Each reaction's is taken with the individual in the one of the `species` that `stages` gives for it.
         """
-        found, counts = copy.copy(self), np.eye(len(species))[stages].tolist()
-        found.expressions = [
-            fold(law, dict(zip(species, own, strict=True))) for law, own in zip(self.laws, counts, strict=True)
+        lone, counts = copy.copy(self), np.eye(len(species))[stages].tolist()
+        lone.expressions = [
+            fold(law, dict(zip(species, state, strict=True))) for law, state in zip(self.laws, counts, strict=True)
         ]
-        found.expressions = [without_ones(part) for part in found.expressions]
-        found._owner, found.channels, found._slopes = list(range(len(stages))), Channels.of([[]] * len(stages)), {}
-        found.simple = self.simple and all(part == 1.0 or part in self.names for part in found.expressions)
-        found._read = {}
-        found._jacobian = self.jacobian_of(found.expressions)
-        return found
+        lone.expressions = [without_ones(part) for part in lone.expressions]
+        lone._owner, lone.channels, lone._slopes = list(range(len(stages))), Channels.of([[]] * len(stages)), {}
+        lone.simple = self.simple and all(part == 1.0 or part in self.names for part in lone.expressions)
+        lone._read = {}
+        lone._jacobian = self.jacobian_of(lone.expressions)
+        return lone
 
     @property
     def pace(self) -> np.ndarray:
@@ -141,11 +145,11 @@ class Parameters:
 
     def jacobian_of(self, targets: Sequence[object]) -> np.ndarray:
         """Return the derivatives (targets, parameters) of quantities that are each a parameter's name or fixed."""
-        found, place = np.zeros((len(targets), len(self))), {name: p for p, name in enumerate(self.names)}
+        jacobian, place = np.zeros((len(targets), len(self))), {name: p for p, name in enumerate(self.names)}
         for k, target in enumerate(targets):
             if isinstance(target, str) and target in place:
-                found[k, place[target]] = 1.0
-        return found
+                jacobian[k, place[target]] = 1.0
+        return jacobian
 
     def coefficients(self, values: np.ndarray, schedule: Schedule, order: int = 1) -> Coefficients:
         """Work out the coefficients at `values` (parameters,), or with a row for each interval.
@@ -163,8 +167,8 @@ class Parameters:
     def at_numbers(self, numbers: np.ndarray, schedule: Schedule) -> np.ndarray:
         """Work out just the coefficients (u, S, J + K), at the user's `numbers` (parameters,) or (u, parameters)."""
         context = self._context(np.atleast_2d(numbers), schedule)
-        found = [self._mixed(m, context, schedule, [])[0] for m in range(len(self.expressions))]
-        return self._checked(np.stack(found, axis=-1), schedule)
+        columns = [self._mixed(m, context, schedule, [])[0] for m in range(len(self.expressions))]
+        return self._checked(np.stack(columns, axis=-1), schedule)
 
     def _context(self, numbers: np.ndarray, schedule: Schedule) -> dict[str, np.ndarray]:
         """Give each name an array that broadcasts to (u, S, points in time)."""

@@ -83,9 +83,9 @@ class Timing:
     def __init__(self, expressions: Sequence[Expression], time: str | None, covariates: Sequence[str]) -> None:
         self.time, self.covariates = time, tuple(covariates)
         self.switches: list[Call] = []
-        self.smooth = any(time is not None and derivative(own, time) != 0.0 for own in expressions)
+        self.smooth = any(time is not None and derivative(expression, time) != 0.0 for expression in expressions)
         self.blurred: list[Call] = []  # comparisons with time whose switching the data do not place
-        for part in dict.fromkeys(part for own in expressions for part in parts(own)):
+        for part in dict.fromkeys(part for expression in expressions for part in parts(expression)):
             if self._is_placed(part):  # a corner is worth a cut too
                 sign = part.function if part.function in COMPARISONS else "<"
                 self.switches.append(call(sign, *(*part.arguments, 0.0)[:2]))
@@ -124,9 +124,9 @@ class Timing:
     def between_switches(self, start: np.ndarray, duration: np.ndarray, covariates: np.ndarray) -> Spans:
         """Cut intervals at the switches."""
         given = dict(zip(self.covariates, covariates.T, strict=True))
-        found = [self._switching(switch, start, duration, given) for switch in self.switches]
-        owner = np.concatenate([np.arange(len(start)), *(own for own, _ in found)])
-        low = np.concatenate([np.zeros(len(start)), *(share for _, share in found)])
+        by_switch = [self._switching(switch, start, duration, given) for switch in self.switches]
+        owner = np.concatenate([np.arange(len(start)), *(rows_of for rows_of, _ in by_switch)])
+        low = np.concatenate([np.zeros(len(start)), *(share for _, share in by_switch)])
         order = np.lexsort((low, owner))
         owner, low = owner[order], low[order]
         kept = (np.diff(owner, prepend=-1) > 0) | ((np.diff(low, prepend=0.0) > _DUST) & (low < 1.0 - _DUST))

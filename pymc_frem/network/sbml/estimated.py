@@ -86,8 +86,8 @@ class Choice:
         for j in sorted(range(len(factors)), key=lambda j: len(sources(factors[j][0])) if factors[j] else 0):
             if not chosen.isdisjoint(self.reads[j]):
                 continue
-            own = roots.get(factors[j][0], []) if factors[j] else []
-            shared = own if sum(set(own) == set(other) for other in roots.values()) > 1 else []
+            candidates = roots.get(factors[j][0], []) if factors[j] else []
+            shared = candidates if sum(set(candidates) == set(other) for other in roots.values()) > 1 else []
             for name in (*shared, *factors[j]):
                 if not held.keys().isdisjoint(sources(name)):
                     continue

@@ -15,8 +15,8 @@ def annotation(low: float, high: float) -> str:
 
 def marked(model: Any) -> dict[str, tuple[float, float]]:
     """Return the range of each parameter that has the annotation."""
-    found = {}
-    for parameter in (own for own in model.getListOfParameters() if own.isSetAnnotation()):
+    ranges = {}
+    for parameter in (parameter for parameter in model.getListOfParameters() if parameter.isSetAnnotation()):
         notes = parameter.getAnnotation()
         for note in map(notes.getChild, range(notes.getNumChildren())):
             if (note.getURI(), note.getName()) == (_NAMESPACE, "estimate"):
@@ -26,5 +26,5 @@ def marked(model: Any) -> dict[str, tuple[float, float]]:
                     low = high = math.nan
                 if not low < high:
                     raise ModelError(f"The annotation of {parameter.getId()!r} does not give a range.")
-                found[name_of(parameter.getId())] = low, high
-    return found
+                ranges[name_of(parameter.getId())] = low, high
+    return ranges

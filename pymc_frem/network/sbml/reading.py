@@ -96,16 +96,18 @@ def _document(text: str) -> Any:
 
 
 def _refuse_unsupported(model: Any) -> None:
-    found = [f"the event {event.getId() or k + 1!r}" for k, event in enumerate(model.getListOfEvents())]
-    found += [f"the rate rule for {rule.getVariable()!r}" for rule in model.getListOfRules() if rule.isRate()]
-    found += ["an algebraic rule" for rule in model.getListOfRules() if rule.isAlgebraic()]
-    found += ["a constraint"] * bool(model.getNumConstraints())
-    found += [f"the fast reaction {r.getId()!r}" for r in model.getListOfReactions() if r.isSetFast() and r.getFast()]
+    unsupported = [f"the event {event.getId() or k + 1!r}" for k, event in enumerate(model.getListOfEvents())]
+    unsupported += [f"the rate rule for {rule.getVariable()!r}" for rule in model.getListOfRules() if rule.isRate()]
+    unsupported += ["an algebraic rule" for rule in model.getListOfRules() if rule.isAlgebraic()]
+    unsupported += ["a constraint"] * bool(model.getNumConstraints())
+    unsupported += [
+        f"the fast reaction {r.getId()!r}" for r in model.getListOfReactions() if r.isSetFast() and r.getFast()
+    ]
     scaled = [part for part in (model, *model.getListOfSpecies()) if part.isSetConversionFactor()]
-    found += [f"the conversion factor {part.getConversionFactor()!r}" for part in scaled]
-    if found:
+    unsupported += [f"the conversion factor {part.getConversionFactor()!r}" for part in scaled]
+    if unsupported:
         raise ModelError(
-            f"The model has {', '.join(found[:8])}. A reaction network here changes only by its reactions."
+            f"The model has {', '.join(unsupported[:8])}. A reaction network here changes only by its reactions."
         )
     if model.getNumReactions() > _limits.REACTIONS:
         raise ModelError(f"The model has more than the limit of {_limits.REACTIONS} reactions.")
@@ -134,7 +136,7 @@ def _side(references: Any, symbols: Symbols, setters: set[str]) -> dict[str, int
     for reference in references:
         species, stated = symbols.model.getSpecies(reference.getSpecies()), symbols.stoichiometry(reference)
         varies = any(_varies(symbols.model.getSpecies(identifier(name))) for name in names(stated))
-        count = nearest_count(found) if isinstance(found := symbols.with_numbers(stated), float) else -1.0
+        count = nearest_count(number) if isinstance(number := symbols.with_numbers(stated), float) else -1.0
         if species is None or varies or not (0 <= count <= _limits.COUNT and count.is_integer()):
             raise ModelError(f"{reference.getSpecies()!r} must be a species with a fixed, whole stoichiometry")
         if _varies(species):
@@ -212,14 +214,14 @@ def _outputs(symbols: Symbols, chosen: Collection[str], changing: Collection[str
 
 def _assigned_from(symbols: Symbols, targets: Iterable[str], free: Collection[str]) -> dict[str, Expression]:
     """Write out the targets that are assigned from `free` names in terms of those, each after its sources."""
-    found = {}
+    assigned = {}
     for name in sorted(targets, key=lambda name: (len(symbols.sources(name)), name)):
         if (assignment := symbols.assignment(name)) is not None and any(n in free for n in symbols.sources(name)):
             with _within(f"For {name!r}"):
                 whole = symbols.with_numbers(symbols.following(assignment, free, ()), free)
             if all(source in free for source in names(whole)):
-                found[name] = whole
-    return found
+                assigned[name] = whole
+    return assigned
 
 
 def read_sbml(text: str, estimate: Sequence[str] | None, overrides: Mapping[str, float]) -> Imported:

@@ -104,25 +104,27 @@ class Symbols:
     def assignment(self, name: str) -> Expression | None:
         """Return what sets a value or an amount at the start, from other values and amounts at the start."""
         if name not in self._assignments:
-            key, found = identifier(name), None
+            key, expression = identifier(name), None
             species = self.model.getSpecies(key)
             if name in self.overrides:
                 pass
             elif key in self.assigned:
-                found = product(self.expand(self.assigned[key], {}), 1.0 if species is None else self.volume(species))
+                expression = product(
+                    self.expand(self.assigned[key], {}), 1.0 if species is None else self.volume(species)
+                )
             elif species is not None and species.isSetInitialConcentration():
-                found = product(species.getInitialConcentration(), self.symbol(species.getCompartment()))
-            self._assignments[name] = None if found is None else substitute(found, {self.time: 0.0})
+                expression = product(species.getInitialConcentration(), self.symbol(species.getCompartment()))
+            self._assignments[name] = None if expression is None else substitute(expression, {self.time: 0.0})
         return self._assignments[name]
 
     def sources(self, name: str) -> Collection[str]:
         """Return the names from which this one is assigned, however indirectly, each after its own sources."""
         if name not in self._sources:
-            assignment, found = self.assignment(name), dict[str, None]()
+            assignment, read = self.assignment(name), dict[str, None]()
             with self._expanding(identifier(name)):
                 for source in () if assignment is None else dict.fromkeys(names(assignment)):
-                    found |= dict.fromkeys((*self.sources(source), source))
-            self._sources[name] = found
+                    read |= dict.fromkeys((*self.sources(source), source))
+            self._sources[name] = read
         return self._sources[name]
 
     def following(
@@ -160,8 +162,8 @@ class Symbols:
         if (assignment := self.assignment(name)) is not None:
             if name not in self._starts:
                 with self._expanding(key):
-                    found = self.with_numbers(assignment)
-                self._starts[name] = found if isinstance(found, float) else None
+                    number = self.with_numbers(assignment)
+                self._starts[name] = number if isinstance(number, float) else None
             return self._starts[name]
         if key in self.references:
             return _stated(self.references[key])

@@ -51,19 +51,19 @@ def unit_warnings(model: Any, counted: Collection[str]) -> list[str]:
         unit = entry.getSubstanceUnits() or ("substance" if old else model.getSubstanceUnits())
         if (name := name_of(entry.getId())) in counted and (words := _unless_count(model, unit)):
             species.setdefault(words, []).append(name)
-    found = [
+    messages = [
         f"the amounts of {', '.join(group[:4])}{', ...' * (len(group) > 4)} in {words}"
         for words, group in list(species.items())[:4]
     ]
     # Level 2 has no extent: its laws are in `substance`, which says nothing new unless the file redefines it.
     extent = ("substance" if model.getUnitDefinition("substance") else "") if old else model.getExtentUnits()
     if (words := _unless_count(model, extent)) and words not in species:
-        found.append(f"its kinetic laws in {words} per unit of time")
-    if not found:
+        messages.append(f"its kinetic laws in {words} per unit of time")
+    if not messages:
         return []
     way = "define the unit 'substance' as item" if old else 'set substanceUnits and extentUnits to "item"'
     return [
-        f"The SBML model gives {' and '.join(found)}. No unit is converted: the numbers are read as counts of "
+        f"The SBML model gives {' and '.join(messages)}. No unit is converted: the numbers are read as counts of "
         f"molecules, which sets the size of the noise. Rescale the model to molecules or, if its numbers already are "
         f"counts, {way}."
     ]

@@ -58,8 +58,8 @@ def write_sbml(
     blocks = []
     for number, reaction in enumerate(reactions, 1):
         law = substitute(reaction.propensity, known)
-        own = dict(reaction.reactants + reaction.products)
-        modifiers = [name for name in dict.fromkeys(names(law)) if name in species and name not in own]
+        taking_part = dict(reaction.reactants + reaction.products)
+        modifiers = [name for name in dict.fromkeys(names(law)) if name in species and name not in taking_part]
         parts = [
             *_references("Reactants", reaction.reactants),
             *_references("Products", reaction.products),
