@@ -247,8 +247,8 @@ class Design:
         if refinement.error > ERROR_LIMIT and not self.stepped:
             warn(
                 f"The surrogate of an SRN has an error of {refinement.error:.2g} in the log-likelihood, so draws may "
-                "not be "
-                "from the true posterior. Tighten vague priors, raise `bank_size`, or sample with `PseudoMarginal`."
+                "not be from the true posterior. Tighten vague priors, raise `bank_size`, or sample with "
+                "`PseudoMarginal`."
             )
         elif survey is not None and survey.rival is not None and not self.stepped:
             parameters = self.series.parameters

@@ -82,8 +82,8 @@ def step_in_rates(geometry: Geometry) -> np.ndarray | None:
         return None
     scale = np.sqrt(here.complete[free])
     curvature = (here.information + np.diag(here.score))[np.ix_(free, free)] / np.outer(scale, scale)
-    if np.linalg.eigvalsh(curvature).min() <= 0:
-        return None
+    if np.linalg.eigvalsh(curvature).min() <= 3 * here.rounding.curvature:
+        return None  # on a ridge the step would go to either end, and pass an arbitrary point off as a rate of 0
     from scipy.optimize import lsq_linear
 
     root = np.linalg.cholesky(curvature)

@@ -23,7 +23,7 @@ def _flat(op: EngineOp) -> Any:
 
     @numba.njit
     def in_python(rates: np.ndarray, value: np.ndarray) -> np.ndarray:
-        with numba.objmode(found="float64[::1]"):
+        with numba.objmode(outputs="float64[::1]"):
             outputs = solve(rates, value)
         return outputs
 
