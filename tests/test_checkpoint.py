@@ -2,7 +2,6 @@ import json
 import shutil
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import arviz as az
@@ -20,6 +19,22 @@ COUNTS = pd.DataFrame({"time": [0, 1, 2], "X": [50, 31, 20]})
 FIRST_TASK, LAST_TASK = "d06ce348203022509a339d08bd172168", "0dd53a850b5532d4f292b896ba664f4b"  # in the stored file
 QUIET = {"progressbar": False}
 
+# The command line, in a process that saves after every task, and is killed as soon as its checkpoint has some size.
+KILLED = """
+import os, signal, sys
+from pymc_frem._checkpoint import Checkpoint
+from pymc_frem.cli import main
+
+def put(self, *task, usual=Checkpoint.put):
+    usual(self, *task)
+    self.save()
+    if self.path.stat().st_size > 25_000:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+Checkpoint.put = put
+main(sys.argv[1:])
+"""
+
 
 def assert_same(one, other):
     for name in ("estimate", "se", "mcse", "loglik", "events"):
@@ -32,30 +47,9 @@ def test_a_killed_fit_resumes_to_the_same_result(tmp_path):
     whole = pf.fit_frem(network, data, method="accelerated", tolerance=0.015, random_seed=5, **QUIET)
     (tmp_path / "model.txt").write_text(network.text)
     path, table = tmp_path / "work", SYNTHETIC / "birth_death" / "data.csv"
-    options = [
-        "--method",
-        "accelerated",
-        "--checkpoint",
-        path,
-        "--tolerance",
-        "0.015",
-        "--seed",
-        "5",
-        "--cores",
-        "1",
-        "--quiet",
-    ]
-    with subprocess.Popen(
-        [sys.executable, "-m", "pymc_frem", "fit", tmp_path / "model.txt", table, *options],
-        cwd=Path(__file__).parents[1],
-    ) as fit:
-        deadline = time.monotonic() + 200
-        while (
-            fit.poll() is None and time.monotonic() < deadline and not (path.exists() and path.stat().st_size > 25_000)
-        ):
-            time.sleep(0.01)
-        fit.kill()
-    assert fit.returncode == -9
+    options = ["--method", "accelerated", "--checkpoint", path, "--tolerance", "0.015", "--seed", "5", "--quiet"]
+    command = [sys.executable, "-c", KILLED, "fit", tmp_path / "model.txt", table, *options]
+    assert subprocess.run(command, cwd=Path(__file__).parents[1], check=False).returncode == -9
     size = path.stat().st_size
     resumed = pf.fit_frem(network, data, method="accelerated", tolerance=0.015, checkpoint=path, **QUIET)
     assert_same(resumed, whole)  # with the file's seed

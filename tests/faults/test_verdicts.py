@@ -130,6 +130,15 @@ def test_a_sum_of_two_rates_bounds_each_and_puts_neither_at_0():
     assert (fit["upper"] < total["upper"] * 1.2).all()
 
 
+def test_a_rate_is_0_although_the_shape_of_its_law_could_hide_any_other_value():
+    network = pf.ReactionNetwork(["X -> 0 @ death", "0 => X @ birth / (q + 1 + X)"])
+    result, text = silently(pf.fit_exact, network, pd.DataFrame({"time": range(5), "X": [30, 21, 16, 11, 8]}))
+    fit = result["fit"]
+    assert fit["status"].values.tolist() == ["determined", "edge", "undetermined"]
+    assert fit["estimate"].values[:2].tolist() == pytest.approx([np.log(78 / 56), 0], abs=1e-3)
+    assert "set no upper bound" in text
+
+
 @pytest.mark.parametrize("height", [0.0, -0.3], ids=["below the top", "above it"])
 def test_a_side_is_level_only_if_its_present_pace_would_keep_it_within_the_interval(height):
     places = np.log([1, 4, 16, 64])

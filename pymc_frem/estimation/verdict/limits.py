@@ -143,6 +143,9 @@ class _Prober:
             bound, tried = self._bound(p, -side, work)
             self._note(tried)
             has_effect = any(point.loglik < self._top.loglik - _HIGHER for point in tried)
+            # A rate has one too if each firing lowers the likelihood, though its law's shape could then switch it off.
+            loss = -here.score[p] - 3 * np.sqrt(here.noise[p, p])
+            has_effect |= bool(tried and here.parameters.is_rate[p] and loss > _HIGHER * here.noticeable[p])
             if has_effect or bound not in (0.0, np.inf):
                 self.limits.edge[p] = side
                 self.limits.intervals[p] = (0.0, bound) if side < 0 else (bound, np.inf)

@@ -125,7 +125,7 @@ class Wording:
         stays = [
             self._combination(p, ridge, top)
             for p in members
-            if p != ridge.leader and self._is_positive(p) and self._is_positive(ridge.leader)
+            if top.geometry.se[p] > 0 and p != ridge.leader and self._is_positive(p) and self._is_positive(ridge.leader)
         ]
         return (
             f"The likelihood keeps rising as {runs}, so they have no finite estimates."
