@@ -166,7 +166,7 @@ def test_ctrl_c_is_not_lost_while_handlers_are_swapped(moment, monkeypatch):
 @pytest.mark.parametrize("data", [TABLE, HIDDEN], ids=["bridges", "particles"])
 def test_abandoned_paths_end_however_many_events_they_would_take(data, monkeypatch):
     """Each path would take hours. The flag is set as the kernel is entered, past every check in Python."""
-    pf.loglik(NETWORK, data, RATES, method="frem", paths=100)  # which compiles
+    pf.loglik(NETWORK, data, RATES, method="frem", random_seed=1)  # which compiles
     ended, usual = threading.Event(), jit.off_main_thread
 
     def halted(call):
