@@ -28,13 +28,12 @@ KINDS = (">x", ">x", "x>", "x>", "x>y", "x>y", "x>xx", ">xx", "xx>", "xx>y", "x>
 LARGEST_START = {1: 60, 2: 20, 3: 9, 4: 6}  # of a count, by the number of species, so that the oracle stays cheap
 MOST_STATES, MOST_EVENTS = 2500, 5000  # a draw that needs more is replaced, before any fit
 MOST_NUMBERS = 2.5e8  # that a sweep may keep, 2 GB
-FAR_MARGIN = 8  # a box that had to grow past this has counts at its edge, which bends the likelihood
 DENSE_STATES = 250  # up to which a dense exponential is the cheaper, and it does not mind fast rates
 TRUNCATION = 2e-3  # the most that a wider box may add to the log-likelihood
 MOST_GAP, MOST_SE_MISS, MOST_FALL = 0.2, 0.15, 0.1  # in standard errors, relative, and in log-likelihood
 FLAT = 0.02  # a curvature in the log rates that leaves them unknown within a factor of a million
 CLOSE = 3.0  # in log-likelihood, between optima that the data cannot choose between
-RULES = 3  # part of the cache's keys; raise it when `examine` changes
+RULES = 4  # part of the cache's keys; raise it when `examine` changes
 CLASSES = ("right", "rightly warned", "off and warned", "false alarm", "wrong", "unfinished", "raised", "unjudged")
 
 
@@ -342,10 +341,10 @@ def examine(oracle: Oracle, estimate: list[float], optima: list[list[float]]) ->
     truth, unknown = oracle.case.rates, np.isnan(estimate)
     rates = np.where(unknown, truth, estimate)
     oracle, free = oracle.wide_enough(rates), rates > 0
-    value, slope, information = oracle.shape(rates)
-    if oracle.margin > FAR_MARGIN:
-        with suppress(MemoryError):
-            value, slope, information = Oracle(oracle.case, 1.25 * oracle.margin).shape(rates)
+    try:  # a box that loses next to nothing of the value may still bend the likelihood along a weak direction
+        value, slope, information = Oracle(oracle.case, 1.25 * oracle.margin + 0.5).shape(rates)
+    except MemoryError:
+        value, slope, information = oracle.shape(rates)
     sizes, axes = np.linalg.eigh(information)
     covariance = (axes / np.maximum(sizes, FLAT / 100)) @ axes.T
     se = np.zeros(len(rates))
