@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_frem.data.pieces.terms import Terms
 from pymc_frem.estimation.ascent import Optimum
-from pymc_frem.estimation.geometry import edge_side
+from pymc_frem.estimation.coordinates import edge_side
 
 Density = Callable[[np.ndarray], np.ndarray]  # from points (n, dimensions) to their log densities
 _STEP = 1e-3  # of the finite differences, in PyMC's transformed variables

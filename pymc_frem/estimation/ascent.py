@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw, RuledOut
-from pymc_frem.estimation.geometry import Geometry, edge_side
-from pymc_frem.estimation.steps import distance_left, newton_step, step_in_rates
+from pymc_frem.estimation.coordinates import edge_side
+from pymc_frem.estimation.geometry import Geometry
+from pymc_frem.estimation.steps import distance_left, newton_step
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE
 from pymc_frem.likelihood.engine import Engine
 from pymc_frem.likelihood.evaluation import Evaluation, loglik_error
@@ -29,7 +30,6 @@ _LEAST_GROWTH = 1.02  # of the work; less would not change the errors
 _TRUNCATION_SHARE = 0.5  # of the tolerance, for the error from finite sets of states and from the Gaussian limit
 _LEAST_TRUNCATION = 0.004  # in standard errors, which that may always be
 _TIGHTEN_WITHIN = 0.25  # a step, in standard errors or in the logs, after which the sets will hardly have to move
-_PRECISE_PASS = 1e8  # events, from which a simulated curvature is good enough for a step in the rates themselves
 _BACKTRACKS = 12  # each cuts a failed step to a third, so these leave next to nothing of it
 _MOST_BLOCKED = 30  # trials at which a law was invalid; after so many the optimum is taken to lie beyond them
 
@@ -95,10 +95,13 @@ class _Precision:
     def allows(self, geometry: Geometry, step: np.ndarray) -> bool:
         """Tell whether a `step` is small enough to be the last."""
         here = geometry.evaluation
+        if (step * edge_side(here) > np.maximum(geometry.coordinates.to_edge / 2, self.short)).any():
+            return False  # whether a parameter stays at its edge can only be seen there
         # A rate may undo most of its own step through an effect, as with a covariate far from 0.
         net = np.minimum(np.abs(step), here.size_of(step[:, None]))
         short = np.minimum(self.short, _STRAIGHT / (1.0 + here.complete) ** 0.25) if here.sharp else self.short
-        return bool(distance_left(geometry, self.close) <= 1 and (net <= np.maximum(short, 2 * geometry.mcse)).all())
+        keeps_error = (net <= np.maximum(short, 2 * geometry.mcse)) | geometry.unsure
+        return bool(distance_left(geometry, self.close) <= 1 and keeps_error.all())
 
 
 class _Climb:
@@ -191,17 +194,30 @@ class _Climb:
     def _move(self, geometry: Geometry, step: np.ndarray) -> Evaluation | None:
         """Take the `step`, or ever shorter ones until the likelihood does not fall. Return None if laws bar the way."""
         here = self._here
-        is_precise = self._engine.exact or here.work > _PRECISE_PASS
-        if is_precise and (straight := step_in_rates(geometry)) is not None:
-            step = straight
         for _ in range(_BACKTRACKS):
             there = self._try(here.values * np.exp(step))
-            if there is not None and (_is_no_lower(there, here) or there.work > max(self._engine.remaining, 0)):
+            if there is not None and not self._will_do(there):
+                there = self._round_the_bend(there, geometry)
+            if there is not None and self._will_do(there):
                 break
             self._radius = min(self._radius, here.size_of(step[:, None])[0]) / 3
             step = newton_step(geometry, self._radius) if self._radius > _LEAST_RADIUS else step / 3
         self._radius = min(1.0, 3 * self._radius)
         return there if len(self._barriers) <= _MOST_BLOCKED else None
+
+    def _will_do(self, there: Evaluation) -> bool:
+        """Tell whether a trial is to be kept, as it is no lower or another could not be afforded."""
+        return _is_no_lower(there, self._here) or there.work > max(self._engine.remaining, 0)
+
+    def _round_the_bend(self, there: Evaluation, start: Geometry) -> Evaluation | None:
+        """Step on from a trial that fell, if it has only slid off a ridge that bends. Otherwise return the trial."""
+        if not there.possible:
+            return there
+        geometry = Geometry.of(there, start.coordinates.floor, self._fixed)
+        back = newton_step(geometry, self._radius / 3)
+        if there.value + geometry.gain(back) < self._here.value:
+            return there
+        return self._try(there.values * np.exp(back))
 
     def _try(self, values: np.ndarray) -> Evaluation | None:
         try:

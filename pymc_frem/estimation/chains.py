@@ -23,8 +23,10 @@ def _climb_chain(run: Run, engine: Engine, start: np.ndarray, settings: Settings
     known = _places(run)
     iterates = run.iterates[-1]
     limit = engine.spent + work
+    steps: list[Optimum] = []
 
     def watch(step: Optimum) -> bool:
+        steps.append(step)
         iterates.append(step.values)
         run.leader = max([*known, step], key=lambda top: top.loglik).values
         run.show(f"chain {len(run.iterates)}, step {len(iterates)}")
@@ -32,7 +34,12 @@ def _climb_chain(run: Run, engine: Engine, start: np.ndarray, settings: Settings
         return is_spent or destination(step, known) is not None
 
     tolerance = _CHAIN_TOLERANCE if known else settings.precision
-    end = ascend(engine, start, tolerance, noisy_tolerance=_CHAIN_TOLERANCE, watch=watch)
+    try:
+        end = ascend(engine, start, tolerance, noisy_tolerance=_CHAIN_TOLERANCE, watch=watch)
+    except TooLarge:
+        if not (known and steps):
+            raise
+        end = steps[-1]
     return (destination(end, known) if end.possible else None) or end
 
 

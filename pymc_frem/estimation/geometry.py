@@ -10,28 +10,21 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_frem.estimation.coordinates import Coordinates, edge_side
 from pymc_frem.likelihood.evaluation import Evaluation, inverse_root
 
 GONE = 2.0  # in the log of a value, from the usual one; beyond it a parameter is near an end of its range
 FEW_FIRINGS = 3.0  # in all the data; a rate with fewer is barely determined, and may count as 0
 PLATEAU_RISE = 0.01  # a slope in a log rate that is not worth following
 
+_SELDOM = 10 * FEW_FIRINGS  # a rate with fewer may be vague in its log, and yet have a clear top in itself
 _FLOOR_MARGIN = 1.5  # a step to the floor lands only near it
-_SHAPE_FLOOR = 0.01  # of the floor; a shape's distance from its edge, in errors, is the root of its information
 _RIDGE_SPREAD = 2.0  # a log standard error past which it is not worth resolving a curvature that may be zero
 _RIDGE_NOISE = 0.01  # the most noise in `observed` with which a direction may be called a ridge
 _PLATEAU_SPREAD = 10.0  # a log standard error that marks a plateau
-_LEADS = 0.5  # the part in a direction from which a parameter counts as leading it
-_MOVES = 0.3  # and that from which it counts as moving at all
+_MOVES = 0.3  # the part in a direction from which a parameter counts as moving along it
 _VAGUE_ERROR = 0.3  # a Monte Carlo error in a log rate, over which a weak direction's curvature changes too much
 _WEAK = 0.1  # with less observed, the curvature is a small difference of large numbers
-_UNCENTRED = 2.0  # a change in a log rate that does the same as a typical effect
-
-
-def edge_side(evaluation: Evaluation) -> np.ndarray:
-    """Return the end of its range that each parameter is nearer to: -1 for the lower, and 1 for the upper."""
-    parameters = evaluation.parameters
-    return np.where(~parameters.is_rate & (evaluation.values > parameters.usual), 1.0, -1.0)
 
 
 def variances_along(directions: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -39,29 +32,35 @@ def variances_along(directions: np.ndarray, covariance: np.ndarray) -> np.ndarra
     return np.abs(np.einsum("ak,ab,bk->k", directions, covariance, directions))
 
 
-def _has_sunk(here: Evaluation, floor: float) -> np.ndarray:
+def _has_sunk(coordinates: Coordinates) -> np.ndarray:
     """Mark the parameters whose effect has fallen to the `floor`, and which no clear slope would raise again."""
-    parameters = here.parameters
-    is_unnoticed = here.noticeable <= _FLOOR_MARGIN * floor * np.where(parameters.is_shape, _SHAPE_FLOOR, 1.0)
+    here = coordinates.here
+    is_unnoticed = here.noticeable <= _FLOOR_MARGIN * coordinates.floors
     # Noise may hide the last of the way down. A rate is as good as there if 0 would change next to nothing.
     noise = 2 * np.sqrt(np.diag(here.noise))
+    is_seldom = here.parameters.is_rate & (here.complete < FEW_FIRINGS)
     change_at_zero = np.abs(np.diag(here.information)) + np.abs(here.score) + noise
-    is_lost_in_noise = parameters.is_rate & (here.complete < FEW_FIRINGS) & (noise > 0) & (change_at_zero < floor)
+    is_lost_in_noise = is_seldom & (noise > 0) & (change_at_zero < coordinates.floor)
     inward_slope = -here.score * edge_side(here)
     return (is_unnoticed | is_lost_in_noise) & (inward_slope <= noise)
 
 
-def _independent_directions(here: Evaluation, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _independent_directions(coordinates: Coordinates, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return directions (parameters, k) in the `free` parameters, and the fraction observed along each."""
-    predicted = np.maximum(here.complete[free], 1e-300)
+    here = coordinates.here
+    predicted = np.maximum(here.complete, 1e-300)
     # With the logarithmic mean of predicted and expected firings, score / scale is exactly the EM step.
-    excess = np.maximum(here.score[free] / predicted, 1e-3 - 1.0)
-    excess = np.where((np.abs(excess) < 1e-12) | here.coupled[free], 1e-12, excess)
-    whitening = np.diag(1.0 / np.sqrt(predicted * excess / np.log1p(excess)))
+    excess = np.maximum(here.score / predicted, 1e-3 - 1.0)
+    excess = np.where((np.abs(excess) < 1e-12) | here.coupled, 1e-12, excess)
+    scale = predicted * excess / np.log1p(excess)
+    whitening = np.diag(1.0 / np.sqrt(scale[free]))
     among_free = np.ix_(free, free)
     if here.coupled.any():
         whitening = whitening @ inverse_root(here.correlation[among_free])
-    missing, axes = np.linalg.eigh(whitening.T @ here.missing[among_free] @ whitening)
+    # The curvature in a parameter itself differs from that in its log by the score.
+    bend = coordinates.nearness * (predicted - edge_side(here) * here.score - scale) * free
+    unobserved = here.missing - coordinates.net.T * bend @ coordinates.net
+    missing, axes = np.linalg.eigh(whitening.T @ unobserved[among_free] @ whitening)
     directions = np.zeros((len(free), free.sum()))
     directions[free] = whitening @ axes
     return directions, np.minimum(1.0 - missing, _most_observed(here))
@@ -77,7 +76,7 @@ class Geometry:
     """An evaluation, resolved along k directions in which its slopes and curvatures are independent."""
 
     evaluation: Evaluation
-    floor: float  # the predicted firings at which a falling rate counts as 0
+    coordinates: Coordinates
     free: np.ndarray  # (parameters,) neither fixed nor pinned
     pinned: np.ndarray  # at an end of its range, or with no effect
     directions: np.ndarray  # (parameters, k), each of complete information 1
@@ -86,9 +85,10 @@ class Geometry:
     @classmethod
     def of(cls, evaluation: Evaluation, floor: float, fixed: np.ndarray) -> "Geometry":
         """Analyse `evaluation` in the parameters that are neither `fixed` nor falling below the `floor`."""
-        pinned = ~fixed & _has_sunk(evaluation, floor)
+        coordinates = Coordinates(evaluation, floor)
+        pinned = ~fixed & _has_sunk(coordinates)
         free = ~fixed & ~pinned
-        return cls(evaluation, floor, free, pinned, *_independent_directions(evaluation, free))
+        return cls(evaluation, coordinates, free, pinned, *_independent_directions(coordinates, free))
 
     @cached_property
     def observed_error(self) -> np.ndarray:
@@ -128,15 +128,14 @@ class Geometry:
     @cached_property
     def flat(self) -> np.ndarray:
         """The directions that a climb leaves alone, as the likelihood is level there. Profiles then say why."""
-        has_top_near_zero = self._moves_a_seldom_rate & (self.observed > 3 * self.observed_error)
-        return (self._is_ridge | self._is_plateau) & ~self._sinks & ~has_top_near_zero
+        return self._is_ridge | self._is_plateau
 
     @property
     def _is_ridge(self) -> np.ndarray:
         """Neither slope nor curvature stands out from its error, and those errors are small."""
         here = self.evaluation
         # Off the optimum, a ridge has no curvature only on the scale on which it is straight: logs, or the rates' own.
-        bend = here.score * ~here.coupled @ self.directions**2 / 2
+        bend = here.score * ~here.coupled * (1.0 - self.coordinates.nearness) @ self.directions**2 / 2
         least = np.abs(np.abs(self.observed) - np.abs(bend))
         is_level = (least < 3 * self.observed_error) & (np.abs(self.slope) < 4 * self.slope_error)
         is_long = self.size > _RIDGE_SPREAD * np.sqrt(least + 2 * self.observed_error)
@@ -145,38 +144,24 @@ class Geometry:
 
     @property
     def _is_plateau(self) -> np.ndarray:
-        """The likelihood levels off as values grow without end. Further steps would cost more, and gain nothing."""
-        fires_often = self.size < 1.0
-        is_long = self.size > _PLATEAU_SPREAD * np.sqrt(np.abs(self.observed) + 2 * self.observed_error)
+        """The likelihood has levelled off: a long way further on, it would be hardly any higher."""
+        here = self.evaluation
+        # Anything looks level in its log once it has little effect. Its way there is not long, but near an end.
+        weight = np.minimum(here.complete / _SELDOM, 1.0)
+        weight = np.where(here.parameters.is_rate, weight, 1.0 - self.coordinates.nearness)
+        reach = here.size_of(self.directions * weight[:, None])
+        is_long = reach > _PLATEAU_SPREAD * np.sqrt(np.abs(self.observed) + 2 * self.observed_error)
         is_level = np.abs(self.slope) + 2 * self.slope_error < PLATEAU_RISE * self.size
-        return (fires_often | self._runs_off) & is_long & is_level
-
-    @cached_property
-    def _uphill(self) -> np.ndarray:
-        """The directions, each turned uphill and of size 1."""
-        return self.directions * np.sign(self.slope) / self.size
-
-    @cached_property
-    def _runs_off(self) -> np.ndarray:
-        """Uphill, a shape such as a threshold heads for an infinite end of its range, while a rate makes up for it."""
-        parameters = self.evaluation.parameters
-        rises = (self._uphill > _LEADS) & (parameters.high == np.inf)[:, None]
-        falls = (self._uphill < -_LEADS) & (parameters.low == -np.inf)[:, None]
-        return (rises | falls)[parameters.is_shape & (self.evaluation.complete > 1.0)].any(axis=0)
-
-    @property
-    def _sinks(self) -> np.ndarray:
-        """A rate clearly sinks to 0. That looks level in its log, but it has an end to reach."""
-        nothing_rises = self._uphill.max(axis=0, initial=0.0) < _MOVES
-        is_clear = (np.abs(self.slope) > 4 * self.slope_error) | (self.observed > 4 * self.observed_error)
-        return nothing_rises & is_clear & ~self._runs_off
+        clear_slope = np.maximum(np.abs(self.slope) - 2 * self.slope_error, 0.0)
+        is_spent = clear_slope**2 <= PLATEAU_RISE * np.maximum(self.observed + 2 * self.observed_error, 0.0)
+        return is_long & is_level & is_spent
 
     @cached_property
     def _moves_a_seldom_rate(self) -> np.ndarray:
         """The direction moves one rate near 0. Its log may be vague where the rate itself has a clear top."""
         parts = np.abs(self.directions)
         moved = parts > _MOVES * parts.max(axis=0, initial=0.0)
-        is_seldom = self.evaluation.parameters.is_rate & (self.evaluation.complete < 10 * FEW_FIRINGS)
+        is_seldom = self.evaluation.parameters.is_rate & (self.evaluation.complete < _SELDOM)
         return (moved.sum(axis=0) == 1) & (moved & is_seldom[:, None]).any(axis=0)
 
     @cached_property
@@ -227,11 +212,9 @@ class Geometry:
     def se(self) -> np.ndarray:
         return np.sqrt(np.diag(self.covariance))
 
-    @cached_property
+    @property
     def centring(self) -> np.ndarray:
-        """The matrix that takes out of a rate's log what only makes up for the effect of a covariate far from 0."""
-        here = self.evaluation
-        return np.eye(len(here.values)) + here.offsets * here.parameters.is_real * (np.abs(here.offsets) > _UNCENTRED)
+        return self.coordinates.centring
 
     @cached_property
     def centred_se(self) -> np.ndarray:
@@ -241,7 +224,8 @@ class Geometry:
     def mcse(self) -> np.ndarray:
         """The Monte Carlo error of the point that the step leads to, from those of the slope and the curvature."""
         from_slope = np.abs(np.diag(self.covariance @ self.evaluation.noise @ self.covariance))
-        from_curvature = self.directions * (~self.flat * self.slope * self.observed_error / self.curvature**2)
+        stride = np.minimum(np.abs(self.slope) / self.curvature, 1.0 / self.size)  # the trust region ends a longer one
+        from_curvature = self.directions * (~self.flat * stride * self.observed_error / self.curvature)
         return np.sqrt(from_slope + (from_curvature**2).sum(axis=1))
 
     @property
@@ -274,7 +258,7 @@ class Geometry:
 
     def gain(self, step: np.ndarray) -> float:
         """Predict the rise in the log-likelihood that a small `step` brings."""
-        along = self.along(step)
+        along = self.along(self.coordinates.from_logs(step))
         return float(along @ (self.slope - 0.5 * self.curvature * along))
 
     def loads(self, tolerance: float, loglik_error: float) -> np.ndarray:
@@ -285,7 +269,7 @@ class Geometry:
         allowed = tolerance * self.se[known]
         influence = self.covariance[:, known] / allowed
         of_estimates = repeats * np.abs(np.einsum("uak,ak->uk", here.contributions.noise @ influence, influence))
-        of_estimates *= (self.mcse[known] / allowed) ** 2 / (of_estimates.sum(axis=0) + 1e-300)
+        of_estimates = of_estimates / (of_estimates.sum(axis=0) + 1e-300) * (self.mcse[known] / allowed) ** 2
         bent = ~self.flat
         of_errors = here.curvature_loads(self.directions[:, bent]) / (2 * tolerance * self.curvature[bent]) ** 2
         of_value = repeats * here.contributions.variance[:, None] / loglik_error**2

@@ -38,6 +38,7 @@ class Top:
     mcse: float
     covariance: np.ndarray  # of the logs
     parameters: Parameters
+    rough_cost: float = np.inf  # of an evaluation there, if it is known
 
     @property
     def units(self) -> np.ndarray:
@@ -274,7 +275,7 @@ class _Walk:
     def _has_grown_costly(self) -> bool:
         """Tell whether reactions have become so fast that each further point would cost several times the last."""
         costs = [climb.evaluation.rough_cost for climb in self._side.climbs]
-        return max(costs) > max(3 * costs[0], _CHEAP)
+        return max(costs) > max(3 * min(costs[0], self._top.rough_cost), _CHEAP)
 
     def _is_level(self, curve: Curve) -> bool:
         return self._near_end and curve.stays_within(self._target, self._unit)

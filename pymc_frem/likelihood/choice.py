@@ -268,6 +268,7 @@ class Combined(Engine):
         other._by_default = False
         other.limit = self.limit and self.limit.fork(work)
         if look is Look.AFRESH:
+            other._costs = self._costs and self._costs.within(work)
             other.states = None
             other.samplers = []
             other._sampled = np.zeros_like(self._sampled)
@@ -275,6 +276,8 @@ class Combined(Engine):
             other._limited = replace(self._limited, asked_at=None)
             return other
         other.states = self.states and self.states.fork(work, look)
+        if look is Look.FINE and other.states is not None and other.states.active.all():
+            other.states.allowance = other._costs = None
         other.samplers = [sampler.fork(work) for sampler in self.samplers]
         for sampler in other.samplers:
             sampler.budget = other.budget

@@ -4,7 +4,7 @@ Only rough ratios matter here, since the choice of engine is corrected as a fit 
 fixes the choice on every machine.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,7 @@ _FILTER = 2.0  # how much costlier a step of the particle filter is than a trans
 _COUNTERS = 5.0  # how much costlier states are if changes are measured: all pass the gates, and sets soon go stale
 _FAVOUR = 1.5  # for states, which leave no noise and need no luck
 _FREE = 5e8  # the work, about a second and a half, that states may take in all without any comparison
+_LEAST_LOOK = 0.1  # of the default budget; a small `max_events` is not meant to limit states
 _SAMPLE = 100  # intervals from which the weakest direction is judged
 _FEW_EVENTS = 30.0  # in a step; with fewer, trying its set is as cheap as predicting it
 _TUBE = 7.0  # the width of a set in standard deviations of the bridges, on the low side
@@ -68,6 +69,11 @@ class Costs:
     problem: Problem
     tolerance: float
     fitting: bool = True
+    budget: float = np.inf  # on the work of paths, if it is less than that of a whole fit
+
+    def within(self, work: float) -> "Costs":
+        """Return the costs for a look elsewhere that may spend so much `work`."""
+        return replace(self, budget=max(work, _LEAST_LOOK * budget_for(self.problem.series)))
 
     @property
     def _solutions(self) -> float:
@@ -106,7 +112,7 @@ class Costs:
         )
         share = work / work.sum()
         return np.maximum(
-            self.in_states(share * min(work.sum(), 1.5 * budget_for(problem.series))),
+            self.in_states(share * min(work.sum(), 1.5 * min(self.budget, budget_for(problem.series)))),
             _FREE / self._solutions * (share + 1 / len(share)) / 2,
         )
 

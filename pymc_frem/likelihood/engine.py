@@ -33,6 +33,7 @@ class Look(Enum):
 
     NEARBY = auto()  # it keeps what is costly to learn, such as sets of states, and adapts it as usual
     ROUGH = auto()  # the same, but only the way to an optimum matters, so values may be a fraction of a unit too low
+    FINE = auto()  # the same, but slight differences matter, so an exact engine raises TooLarge rather than simulate
     AFRESH = auto()  # it goes too far for any of that to help
 
 

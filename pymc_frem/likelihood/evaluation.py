@@ -316,7 +316,8 @@ class Evaluation:
         For a rate that is the net change in its law, since an effect of a covariate far from 0 may undo most of it.
         """
         if self.coupled.any():
-            changes = changes + self.offsets @ changes
+            # Two rates that make up for each other have both moved, however little the likelihood shows it.
+            changes = changes + (self.offsets * ~self.parameters.is_rate) @ changes
         return np.abs(changes).max(axis=0, initial=1e-300)
 
     @cached_property

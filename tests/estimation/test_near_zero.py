@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import pymc_frem as pf
-from pymc_frem.estimation import ascent
 
 NETWORK = pf.ReactionNetwork(["0 -> X @ arrive", "X -> 2 X @ birth", "X -> 0 @ 0.5"])
 
@@ -17,13 +16,10 @@ def fitted(data, how, **options):
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
-def test_precise_passes_step_in_the_rates_themselves(seed, monkeypatch):
+def test_paths_take_a_rate_as_near_0_as_the_master_equation_does(seed):
     data = NETWORK.simulate({"arrive": 0.1, "birth": 0.5}, initial={"X": 6}, times=range(4), paths=5, random_seed=seed)
-    exact, steps, usual = fitted(data, pf.fit_exact), [], ascent.step_in_rates
-    monkeypatch.setattr(ascent, "_PRECISE_PASS", 0.0)
-    monkeypatch.setattr(ascent, "step_in_rates", lambda geometry: steps.append(usual(geometry)) or steps[-1])
+    exact = fitted(data, pf.fit_exact)
     found = fitted(data, pf.fit_frem, method="accelerated", max_iterations=1, initvals={"arrive": 1.0, "birth": 0.3})
-    assert any(step is not None for step in steps)
     assert found.attrs["converged"]
     spread = exact["se"].fillna(exact["upper"] / 2)
     assert (np.abs(found["estimate"] - exact["estimate"]) < 0.25 * spread).all()

@@ -20,6 +20,7 @@ _PACES = np.array([1.0, 0.5, 2.0, 1.0])  # bridges take other routes at other sp
 _REACH = 25.0  # how many times its usual events a piece may have
 _SPARE_WORK, _SPARE_EVENTS = 2e6, 1e3  # and it may always take this much more work, or have so many more events a step
 _UNSUITED = 400.0  # a step's fall in logp at which its sets are made afresh; the old could take a minute to underflow
+_AFRESH_WORK = 6e9  # the budget, in events, that then lets new sets cost about a second to solve
 _PATIENCE = 1000  # calls in a row beyond that reach, after which the sampler is stuck there
 
 
@@ -69,7 +70,7 @@ class FixedSets:
         try:
             if load <= 1.0:
                 unsuited = bool((bound < known.answer.logp[:, 0] - _UNSUITED).any())
-                engine = self._engine.fork(1.0, Look.AFRESH) if unsuited else self._engine.fork(np.inf)
+                engine = self._engine.fork(_AFRESH_WORK, Look.AFRESH) if unsuited else self._engine.fork(np.inf)
                 evaluation = engine.evaluate(values[0] if (values == values[0]).all() else values, Order.SCORE)
                 self._misses = 0
                 return evaluation.contributions.logp, evaluation.contributions.score, load

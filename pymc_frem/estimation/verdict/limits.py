@@ -11,7 +11,8 @@ import numpy as np
 
 from pymc_frem._errors import TooLarge
 from pymc_frem.estimation.ascent import EXACT_FLOOR, Optimum, ascend
-from pymc_frem.estimation.geometry import Geometry, edge_side
+from pymc_frem.estimation.coordinates import edge_side
+from pymc_frem.estimation.geometry import Geometry
 from pymc_frem.estimation.optima import rank
 from pymc_frem.estimation.profiles import Side, Top, walk, walk_from_edge
 from pymc_frem.estimation.run import Run
@@ -30,6 +31,7 @@ _LEEWAY = 2.0  # the factor by which a move must pass what a standard error allo
 _UNSEEN = 4.0  # in a log value, as far as a profile is feared to stay level where it could not be followed
 _BOUND_WORK = 1e8  # events for each point on the way to such a bound, within which the tolerance gives way
 _ROUGHEST_BOUND = 0.25  # as far as this
+_FEWEST_SHARES = 4  # of the work that is left, so that a walk to ever faster rates does not take it all
 _MOST_MOVES = 2  # to a higher point that a profile has met
 
 
@@ -65,11 +67,22 @@ def _members(ridges: list[Ridge], size: int) -> np.ndarray:
     return np.any([np.zeros(size, bool), *(ridge.members for ridge in ridges)], axis=0)
 
 
+def _first_of_the_highest(points: list[Optimum]) -> Optimum:
+    """Choose among points on the way to an edge. Going on beyond a tie would only cost time and digits."""
+    highest = max(point.loglik for point in points)
+    return next(point for point in points if point.loglik >= highest - _TIE)
+
+
+def _leader(parts: np.ndarray) -> int:
+    """Choose the parameter with the largest part, or the first of those whose parts are about equal."""
+    return int(np.argmax(parts >= (1 - PART) * parts.max()))
+
+
 def _fix(geometry: Geometry, leader: int) -> tuple[Geometry, Ridge]:
     """Hold one more parameter still. Return the geometry of the rest, and how they would follow that one."""
     here = geometry.evaluation
     is_leader = np.arange(len(here.values)) == leader
-    rest = Geometry.of(here, geometry.floor, is_leader | ~(geometry.free | geometry.pinned))
+    rest = Geometry.of(here, geometry.coordinates.floor, is_leader | ~(geometry.free | geometry.pinned))
     return rest, Ridge(leader, is_leader - rest.covariance @ here.information[leader])
 
 
@@ -78,7 +91,7 @@ def _without_ridges(geometry: Geometry) -> tuple[Geometry, list[Ridge]]:
     ridges = []
     while geometry.flat.any():
         directions = np.abs(geometry.centring @ geometry.directions[:, geometry.flat]) * geometry.free[:, None]
-        geometry, ridge = _fix(geometry, int(directions.max(axis=1).argmax()))
+        geometry, ridge = _fix(geometry, _leader(directions.max(axis=1)))
         ridges.append(ridge)
     return geometry, ridges
 
@@ -95,11 +108,12 @@ class _Prober:
         self.limits = Limits.none(len(self._top.values))
         self.geometry, self._ridges = _without_ridges(self._top.geometry)
         self.highest = self._top
+        self.furthest = self._top  # a point on the way to the edges that is as high as they are
 
     def _share(self, count: int) -> float:
-        """Return the work for each of so many profiles. They may always have that of one pass together."""
+        """Return the work for each of so many walks. They may always have that of one pass together."""
         one_pass = self._top.evaluation.work
-        return max(self._engine.remaining, one_pass) / max(count, 1)
+        return max(self._engine.remaining / max(count, _FEWEST_SHARES), one_pass / max(count, 1))
 
     def _note(self, points: list[Optimum]) -> None:
         self.highest = max([self.highest, *points], key=lambda point: point.loglik)
@@ -121,12 +135,14 @@ class _Prober:
         afforded = geometry.in_errors(geometry.mcse) * np.sqrt(here.work / _BOUND_WORK)
         tolerance = max(self._settings.tolerance, min(afforded, _ROUGHEST_BOUND))
         top = self._start(geometry.covariance)
-        bound, side = walk_from_edge(self._engine.fork(work), top, p, sign, BOUND_FALL, tolerance, guess)
+        engine = self._engine.fork(work, Look.FINE)
+        bound, side = walk_from_edge(engine, top, p, sign, BOUND_FALL, tolerance, guess)
         return bound, side.climbs
 
     def _start(self, covariance: np.ndarray) -> Top:
         here = self._top.evaluation
-        return Top(self._top.values, self._top.loglik + here.bias, here.mcse, covariance, here.parameters)
+        loglik = self._top.loglik + here.bias
+        return Top(self._top.values, loglik, here.mcse, covariance, here.parameters, here.rough_cost)
 
     def bound_edges(self) -> None:
         """Bound each parameter that the climb has taken to an end of its range, or that has no effect."""
@@ -145,7 +161,7 @@ class _Prober:
             has_effect = any(point.loglik < self._top.loglik - _HIGHER for point in tried)
             # A rate has one too if each firing lowers the likelihood, though its law's shape could then switch it off.
             loss = -here.score[p] - 3 * np.sqrt(here.noise[p, p])
-            has_effect |= bool(tried and here.parameters.is_rate[p] and loss > _HIGHER * here.noticeable[p])
+            has_effect |= bool(tried and here.parameters.is_rate[p] and loss > _TIE * here.noticeable[p])
             if has_effect or bound not in (0.0, np.inf):
                 self.limits.edge[p] = side
                 self.limits.intervals[p] = (0.0, bound) if side < 0 else (bound, np.inf)
@@ -160,7 +176,7 @@ class _Prober:
     def _walk(self, p: int, sign: int, fall: float, work: float) -> Side:
         along_ridges = sum(_WIDEST * np.outer(heading, heading) for _, heading in self._ridges)
         top = self._start(self.geometry.covariance + along_ridges)
-        side = walk(self._engine.fork(work), top, p, sign, fall, self._settings.tolerance)
+        side = walk(self._engine.fork(work, Look.FINE), top, p, sign, fall, self._settings.tolerance)
         self._note(side.climbs)
         return side
 
@@ -213,8 +229,9 @@ class _Prober:
         followed = np.flatnonzero(doubtful & (self._engine.exact | ~shared)).tolist()
         work = self._share(2 * len(followed))
         heading = np.zeros(len(doubtful), int)  # the end of its range, if the profile is highest towards just one
+        sides = {}
         for p in followed:
-            down, up = self._profile(p, work)
+            sides[p] = down, up = self._profile(p, work)
             heading[p] = self._is_level(up) * self._has_fallen(down) - self._is_level(down) * self._has_fallen(up)
             limits.misjudged |= (self._dragged(p, down) | self._dragged(p, up)) & geometry.free & ~doubtful
         for p in np.flatnonzero(limits.misjudged).tolist():
@@ -231,6 +248,8 @@ class _Prober:
         for p in np.flatnonzero(heading).tolist():  # the interval is one-sided, and so reaches further
             bound = self._top.values[p] * np.exp(-heading[p] * self._walk(p, -heading[p], BOUND_FALL, work).end)
             limits.intervals[p] = (bound, np.inf) if heading[p] > 0 else (0.0, bound)
+            on_the_way = [point for point in sides[p][int(heading[p] > 0)].climbs if not point.evaluation.mcse]
+            self.furthest = _first_of_the_highest([self.furthest, *on_the_way])
         limits.undetermined |= on_ridge & (limits.edge == 0)
         for ridge in self._ridges:
             (limits.runaways if heading[ridge.members].all() else limits.ridges).append(ridge)
@@ -238,7 +257,7 @@ class _Prober:
         while (
             loose := (heading != 0) & self.geometry.free & (self.geometry.unsure | (self.geometry.se > _BOUNDLESS))
         ).any():
-            self.geometry, ridge = _fix(self.geometry, int(np.where(loose, self.geometry.se, 0.0).argmax()))
+            self.geometry, ridge = _fix(self.geometry, _leader(self.geometry.se * loose))
             limits.runaways.append(ridge)
 
     def found_higher(self) -> bool:
@@ -276,12 +295,12 @@ def find_limits(run: Run, settings: Settings) -> Limits:
     assert run.optimum is not None
     assert run.engine is not None
     if (fixed := run.optimum.geometry.free & ~prober.geometry.free).any():
-        run.move_top(_with_fixed(run.optimum, prober.geometry, fixed, run.engine, settings))
+        run.move_top(_with_fixed(prober.furthest, prober.geometry, fixed, run.engine, settings))
     return prober.limits
 
 
 def _with_fixed(top: Optimum, geometry: Geometry, fixed: np.ndarray, engine: Engine, settings: Settings) -> Optimum:
     """Return the optimum of the parameters that are not `fixed`. A climb on a ridge may have left them short of it."""
     if engine.exact:
-        return ascend(engine, geometry.evaluation.values, settings.precision, fixed=fixed)
+        return ascend(engine, top.evaluation.values, settings.precision, fixed=fixed)
     return replace(top, geometry=geometry, step=newton_step(geometry))

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_frem.data.slicing import too_fast
 from pymc_frem.estimation.ascent import Optimum, covariance_at_top
-from pymc_frem.estimation.geometry import edge_side
+from pymc_frem.estimation.coordinates import edge_side
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.settings import Settings
 from pymc_frem.estimation.verdict.convergence import HARMLESS, judge_chains, judge_climb

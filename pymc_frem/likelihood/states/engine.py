@@ -19,6 +19,7 @@ from pymc_frem.data.feasibility.refusals import refuse_if_impossible
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.kernels.lanes import QUAD
 from pymc_frem.kernels.states.growth import CHEAP, CHEAP_LOSS
+from pymc_frem.likelihood.budget import Budget
 from pymc_frem.likelihood.costs import least_state_work
 from pymc_frem.likelihood.differences import (
     DIFFERENCE_STEP,
@@ -31,7 +32,7 @@ from pymc_frem.likelihood.engine import OUT_OF_REACH, ByPiece, Engine, Look, Ord
 from pymc_frem.likelihood.evaluation import ByInterval, Evaluation
 from pymc_frem.likelihood.states.batch import Answer, Batch
 from pymc_frem.likelihood.states.sets import Grower, Job, NoPath, Point, Sets, tightened
-from pymc_frem.likelihood.states.solution import REFLECTING, Solution, Solved
+from pymc_frem.likelihood.states.solution import REFLECTING, WORK_AN_EVENT, Solution, Solved
 
 EXACT_LOSS = 3e-4  # that the sets of `fit_exact` aim to lose in all, in log-likelihood
 TOGETHER = QUAD - 1  # points for which one set can be grown
@@ -44,7 +45,8 @@ _WORK_A_BYTE = 5.0  # and for each byte that travels
 _GROWING = 5.0  # solutions that growing a set costs
 _SERIES_COPIES = 5  # a message holds about this many arrays as large as the measurements
 _EXPLORING = 4.0  # a look elsewhere may cost this many times as much
-_EXPLORING_WORK = 3e8  # or have this work in all
+_LOOK_EVALUATIONS = 25  # as costly as the latest, which a look elsewhere may always make
+_LOOK_WORK = 1e8  # or so much in events, a few seconds
 _MANY_SPECIES = 4  # from which the size of a set is hard to predict, and a failed try is costly
 _FIRST_WAVE = 3  # pieces that are then tried first
 _FEW_GROWN = 0.25  # the share of a wave that must succeed
@@ -95,13 +97,19 @@ class MasterEquation(Engine):
         self._informed: Solved | None = None  # the latest evaluation for which the information was worked out
 
     def fork(self, work: float, look: Look = Look.NEARBY) -> Self:
-        """Unless `work` is infinite, the fork gives up on states that cost far more than the present ones."""
+        """Unless `work` is infinite, the fork gives up on states that cost far more than the present ones.
+
+        It raises TooLarge once its solutions together have cost as much as so many simulated events.
+        """
         other = copy.copy(self)  # nothing here is changed in place
+        latest = 0.0 if self._informed is None else self._informed.rough_cost
+        other.budget = Budget(max(work, _LOOK_EVALUATIONS * latest, _LOOK_WORK))
         if work == np.inf:
             other._ceiling = np.inf
         elif self._sets:
             usual = max(sets.work / len(sets.grown) for sets in self._sets.values())
-            other._ceiling = max(_EXPLORING * usual, _EXPLORING_WORK / len(self.problem.rows))
+            afforded = other.remaining * WORK_AN_EVENT / _LOOK_EVALUATIONS / _SLACK
+            other._ceiling = max(_EXPLORING * usual, afforded / len(self.problem.rows))
         other._tolerated = _ROUGH_LOSS if look is Look.ROUGH else 0.0
         if look is Look.AFRESH:
             other._forget()
@@ -190,7 +198,8 @@ class MasterEquation(Engine):
         return []
 
     def by_piece(self, points: np.ndarray, tolerance: float, work: float) -> list[ByPiece | None]:
-        roaming = self.fork(work)  # sets that were grown for a far point would make all later ones costly
+        # Sets that were grown for a far point would make all later ones costly.
+        roaming = self.fork(work * len(points))
         answers: list[ByPiece | None] = []
         for some in in_lanes(points):
             answers += roaming.together(some) or Engine.by_piece(roaming, some, tolerance, work)
@@ -233,6 +242,8 @@ class MasterEquation(Engine):
         fresh = set(np.flatnonzero(self.active).tolist()) - set(self._sets)
         self.prepare(grow_at)
         for _ in range(_ROUNDS):
+            if self.remaining < 0:
+                raise TooLarge("the rates are too far from those of the fit for the work that is left")
             solution = self._solve(lanes, reflect)
             answer = solution.answer
             loss = answer.loss.max(axis=1) if apart else answer.loss[:, REFLECTING]
@@ -316,6 +327,8 @@ class MasterEquation(Engine):
         with closing(workers.each(Grower.grow_each, groups, local=local)) as by_group:
             for p, outcome in zip(pieces[1:], chain.from_iterable(by_group), strict=True):
                 outcomes[p] = self._accepted(p, outcome)
+        spent = sum(sets.work if isinstance(sets, Sets) else self._most(p) for p, sets in outcomes.items())
+        self.budget.charge(_GROWING * spent / WORK_AN_EVENT, 0)
         self._sets = self._sets | {p: sets for p, sets in outcomes.items() if isinstance(sets, Sets)}
         self._batches = []
         if failed := {p: failure for p, failure in outcomes.items() if isinstance(failure, TooLarge)}:
@@ -378,6 +391,8 @@ class MasterEquation(Engine):
         local = not self._worth_sending(sum(batch.work for batch in batches), sum(batch.nbytes for batch in batches))
         answers = (self.workers if len(tasks) > 1 else IN_PLACE).map(Batch.solve, tasks, local=local)
         answer = Answer.stack(answers) if answers else Answer.empty(len(coefficients[0].counted))
+        done = np.minimum(answer.work, most.max())  # a step that would take more is cut short
+        self.budget.charge(float(done.sum()) / WORK_AN_EVENT, 0)
         if not self.active.all():
             coefficients = [lane.take(np.flatnonzero(self.active[problem.piece])) for lane in coefficients]
         informed = bool(reflect.any())  # only the solution that checks the sets becomes an evaluation

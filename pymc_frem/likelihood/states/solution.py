@@ -13,7 +13,7 @@ from pymc_frem.likelihood.states.batch import Answer
 from pymc_frem.network.laws.coefficients import Coefficients, Sums
 
 REFLECTING = 1  # the lane whose sets reflect at their edges, in a solution that checks them
-_WORK_AN_EVENT = 10.0  # about so much of the engine's work takes as long as a simulated event
+WORK_AN_EVENT = 10.0  # about so much of the engine's work takes as long as a simulated event
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class Solved(Evaluation):
     @property
     def rough_cost(self) -> float:
         solutions = 1 + len(self.values) / (QUAD - 1)
-        return solutions * self.solving_work / _WORK_AN_EVENT
+        return solutions * self.solving_work / WORK_AN_EVENT
 
     @property
     def score_truncation(self) -> np.ndarray:
