@@ -32,8 +32,9 @@ DENSE_STATES = 250  # up to which a dense exponential is the cheaper, and it doe
 TRUNCATION = 2e-3  # the most that a wider box may add to the log-likelihood
 MOST_GAP, MOST_SE_MISS, MOST_FALL = 0.2, 0.15, 0.1  # in standard errors, relative, and in log-likelihood
 FLAT = 0.02  # a curvature in the log rates that leaves them unknown within a factor of a million
+ROUNDING = 1e-8  # a curvature that finite differences cannot tell from 0
 CLOSE = 3.0  # in log-likelihood, between optima that the data cannot choose between
-RULES = 4  # part of the cache's keys; raise it when `examine` changes
+RULES = 5  # part of the cache's keys; raise it when `examine` changes
 CLASSES = ("right", "rightly warned", "off and warned", "false alarm", "wrong", "unfinished", "raised", "unjudged")
 
 
@@ -346,7 +347,7 @@ def examine(oracle: Oracle, estimate: list[float], optima: list[list[float]]) ->
     except MemoryError:
         value, slope, information = oracle.shape(rates)
     sizes, axes = np.linalg.eigh(information)
-    covariance = (axes / np.maximum(sizes, FLAT / 100)) @ axes.T
+    covariance = (axes / np.maximum(sizes, ROUNDING)) @ axes.T
     se = np.zeros(len(rates))
     se[free] = np.sqrt(np.diag(covariance))
     # What a rate of 0 would gain by rising is found by trying, as its slope alone does not tell.

@@ -27,6 +27,7 @@ _BOUNDLESS = 2.0  # a standard error of a log, whose interval would span a facto
 _WIDEST = 100.0  # the variance that stands for a ridge's, to give a profile its first heading
 _TIE = 2e-3  # a fall in log-likelihood that the precision of a climb explains
 _HIGHER = 0.02  # and a rise that it does not
+_AT_END = 1e-4  # a rise that is left on the way to an edge, over which the other errors no longer change
 _LEEWAY = 2.0  # the factor by which a move must pass what a standard error allows, to belie it
 _UNSEEN = 4.0  # in a log value, as far as a profile is feared to stay level where it could not be followed
 _BOUND_WORK = 1e8  # events for each point on the way to such a bound, within which the tolerance gives way
@@ -68,9 +69,9 @@ def _members(ridges: list[Ridge], size: int) -> np.ndarray:
 
 
 def _first_of_the_highest(points: list[Optimum]) -> Optimum:
-    """Choose among points on the way to an edge. Going on beyond a tie would only cost time and digits."""
+    """Choose among points on the way to an edge. Going on where it has stopped rising would only cost digits."""
     highest = max(point.loglik for point in points)
-    return next(point for point in points if point.loglik >= highest - _TIE)
+    return next(point for point in points if point.loglik >= highest - _AT_END)
 
 
 def _leader(parts: np.ndarray) -> int:
