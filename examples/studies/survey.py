@@ -314,7 +314,7 @@ def draw(seed: int) -> tuple[Case, Oracle]:
 def fit(case: Case, seed: int, method: str, seconds: float, budget: float | None = None) -> dict[str, Any]:
     """Fit as a user would. After so many CPU `seconds` the fit is interrupted, where the system can do that."""
     began = time.process_time()
-    if timed := hasattr(signal, "setitimer"):
+    if timed := seconds < np.inf and hasattr(signal, "setitimer"):
         signal.signal(signal.SIGPROF, signal.default_int_handler)
         signal.setitimer(signal.ITIMER_PROF, seconds)
     try:
@@ -468,7 +468,7 @@ def main() -> None:
     if args.cache:
         args.cache.mkdir(parents=True, exist_ok=True)
     for seed in (0, 1):  # loading and compiling are not timed
-        fit(draw(seed)[0], seed, args.method, 1e4)
+        fit(draw(seed)[0], seed, args.method, np.inf)
     rows = []
     for seed in args.seeds or range(args.first, args.first + args.networks):
         case, oracle = draw(seed)

@@ -50,7 +50,10 @@ def newton_step(geometry: Geometry, radius: float = 1.0) -> np.ndarray:
     step = coordinates.to_logs(change)
     # The data pin down sums of firings, so ridges are straight in the rates. A step in their logs drifts off.
     drift = (here.complete + here.score) * is_plain * (np.expm1(step) - change) @ directions
-    step += safe - directions @ (drift * np.clip(geometry.observed, 0.0, 1.0) ** 2) * (1.0 - coordinates.nearness)
+    back = directions @ (drift * np.clip(geometry.observed, 0.0, 1.0) ** 2) * (1.0 - coordinates.nearness)
+    # That is a correction of second order, which means nothing once it is longer than the step.
+    back /= max(1.0, np.abs(back).max() / max(np.abs(step).max(), 1e-300))
+    step += safe - back
     return np.where(is_plain, np.clip(step, to_floor, _LONGEST_STEP), step)
 
 

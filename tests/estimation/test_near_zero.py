@@ -1,11 +1,18 @@
-"""Fits by paths of a rate that the data cannot tell from 0, against the master equation's."""
+"""Fits of a rate that the data cannot tell from 0, or that starts there."""
 
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import optimize, stats
 
 import pymc_frem as pf
+from pymc_frem._workers import Seed
+from pymc_frem.data.binding import bind
+from pymc_frem.data.pieces.problem import pose
+from pymc_frem.estimation.ascent import ascend
+from pymc_frem.likelihood.recipe import Recipe
 
 NETWORK = pf.ReactionNetwork(["0 -> X @ arrive", "X -> 2 X @ birth", "X -> 0 @ 0.5"])
 
@@ -25,3 +32,26 @@ def test_paths_take_a_rate_as_near_0_as_the_master_equation_does(seed):
     assert (np.abs(found["estimate"] - exact["estimate"]) < 0.25 * spread).all()
     if exact.loc["arrive", "estimate"] == 0:
         assert found.loc["arrive", "upper"] == pytest.approx(exact.loc["arrive", "upper"], rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("counts", "start"),
+    [([20, 15, 12, 11, 10, 11], 1e-9), ([20, 15, 12, 11, 10, 11], 1e-3), ([20, 12, 7, 4, 2, 1], 5.0)],
+)
+def test_a_climb_leaves_0_and_reaches_it_in_a_few_steps(counts, start):
+    """Each count is the survivors of the last, plus a Poisson number of arrivals."""
+    before, after = np.array(counts[:-1])[:, None], np.array(counts[1:])[:, None]
+    kept, stays = np.arange(21), np.exp(-0.5)
+
+    def loss(arrive):
+        arrivals = stats.poisson.pmf(after - kept, arrive * (1 - stays) / 0.5)
+        return -np.log((stats.binom.pmf(kept, before, stays) * arrivals).sum(axis=1)).sum()
+
+    exact = optimize.minimize_scalar(loss, bounds=(0, 20)).x
+    network = pf.ReactionNetwork(["0 -> X @ arrive", "X -> 0 @ 0.5"])
+    engine = Recipe("exact").make(pose(bind(network, pd.DataFrame({"time": range(6), "X": counts}))), Seed(1))
+    steps = []
+    top = ascend(engine, np.array([start]), 0.01, watch=steps.append)
+    assert top.arrived
+    assert top.estimate[0] == pytest.approx(exact, abs=0.01)
+    assert len(steps) <= 12

@@ -15,6 +15,7 @@ from pymc_frem._workers import Seed
 from pymc_frem.cli import main
 from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.problem import pose
+from pymc_frem.likelihood.engine import Look
 from pymc_frem.likelihood.recipe import Recipe
 from pymc_frem.results.containers import group
 from tests.cases import errors, fitted_case, load
@@ -206,3 +207,22 @@ def test_a_look_elsewhere_gives_up_where_the_fewest_paths_would_pass_its_budget(
     fork, values = _moved_to_fast_rates("death * X")
     with pytest.raises(TooLarge, match="one path"):
         fork.evaluate(1e9 * values)
+
+
+def test_a_look_elsewhere_pays_for_its_solutions_and_ends_when_its_budget_does():
+    fork, values = _moved_to_fast_rates("death * X")
+    states = fork.states
+    before = states.remaining
+    fork.evaluate(1.1 * values)
+    assert states.remaining < before
+    states.budget.charge(before, 0)
+    with pytest.raises(TooLarge, match="the work that is left"):
+        fork.evaluate(1.2 * values)
+
+
+def test_a_fine_look_stays_exact_where_another_would_turn_to_paths():
+    engine, values = _moved_to_fast_rates("death * X")
+    engine.states.allowance = np.ones(2)
+    fine, usual = engine.fork(1e7, Look.FINE), engine.fork(1e7)
+    assert fine.evaluate(2 * values).mcse == 0
+    assert usual.evaluate(2 * values).mcse > 0

@@ -1,0 +1,24 @@
+"""Networks from the survey whose optima lie at edges or on bent ridges, against the survey's own solver."""
+
+import math
+import runpy
+from pathlib import Path
+
+import pytest
+
+SURVEY = runpy.run_path(str(Path(__file__).resolve().parents[2] / "examples" / "studies" / "survey.py"))
+
+
+@pytest.mark.parametrize(
+    ("seed", "expected"),
+    [
+        pytest.param(2202, "right", id="a shape holds a large rate down"),
+        pytest.param(2076, "rightly warned", id="a runaway is followed to its end"),
+        pytest.param(2184, "rightly warned", id="a shape switches its reaction off"),
+        pytest.param(2051, "rightly warned", id="a rate and a shape both lose their effect"),
+    ],
+)
+def test_the_fit_is_right_or_says_why_not(seed, expected):
+    case, oracle = SURVEY["draw"](seed)
+    found = SURVEY["fit"](case, seed, "auto", math.inf)
+    assert SURVEY["judge"](seed, oracle, found, None)[0] == expected
