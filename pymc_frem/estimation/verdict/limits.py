@@ -293,15 +293,27 @@ def find_limits(run: Run, settings: Settings) -> Limits:
         if not top.is_peak:
             run.merge(top, higher)
         rank(run, [higher, top, *run.others])
-    assert run.optimum is not None
-    assert run.engine is not None
-    if (fixed := run.optimum.geometry.free & ~prober.geometry.free).any():
-        run.move_top(_with_fixed(prober.furthest, prober.geometry, fixed, run.engine, settings))
+    _settle_the_rest(run, prober, settings)
     return prober.limits
 
 
-def _with_fixed(top: Optimum, geometry: Geometry, fixed: np.ndarray, engine: Engine, settings: Settings) -> Optimum:
-    """Return the optimum of the parameters that are not `fixed`. A climb on a ridge may have left them short of it."""
-    if engine.exact:
-        return ascend(engine, top.evaluation.values, settings.precision, fixed=fixed)
-    return replace(top, geometry=geometry, step=newton_step(geometry))
+def _settle_the_rest(run: Run, prober: _Prober, settings: Settings) -> None:
+    """Take the other parameters to their optimum, with those that the profiles hold still where the profiles put them.
+
+    A climb on a ridge may have left them short of it, and they must make up for a rate that is said to be 0.
+    """
+    assert run.optimum is not None
+    assert run.engine is not None
+    if not (fixed := run.optimum.geometry.free & ~prober.geometry.free).any():
+        return
+    top = prober.furthest
+    here = top.evaluation
+    sunk = fixed & here.parameters.is_rate & (prober.limits.edge < 0)
+    if run.engine.exact or sunk.any():
+        engine = run.engine if run.engine.exact else run.engine.fork(max(run.engine.remaining, 2 * here.work))
+        values = here.values * np.exp(-top.geometry.coordinates.to_edge * sunk)
+        if (settled := ascend(engine, values, settings.precision, fixed=fixed)).possible:
+            run.engine = engine
+            run.move_top(settled)
+            return
+    run.move_top(replace(run.optimum, geometry=prober.geometry, step=newton_step(prober.geometry)))
