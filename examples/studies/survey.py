@@ -30,11 +30,12 @@ MOST_STATES, MOST_EVENTS = 2500, 5000  # a draw that needs more is replaced, bef
 MOST_NUMBERS = 2.5e8  # that a sweep may keep, 2 GB
 DENSE_STATES = 250  # up to which a dense exponential is the cheaper, and it does not mind fast rates
 TRUNCATION = 2e-3  # the most that a wider box may add to the log-likelihood
+LOST = -600.0  # a log-likelihood that has underflowed, as nearly all paths leave the box
 MOST_GAP, MOST_SE_MISS, MOST_FALL = 0.2, 0.15, 0.1  # in standard errors, relative, and in log-likelihood
 FLAT = 0.02  # a curvature in the log rates that leaves them unknown within a factor of a million
 ROUNDING = 1e-8  # a curvature that finite differences cannot tell from 0
 CLOSE = 3.0  # in log-likelihood, between optima that the data cannot choose between
-RULES = 5  # part of the cache's keys; raise it when `examine` changes
+RULES = 6  # part of the cache's keys; raise it when `examine` changes
 CLASSES = ("right", "rightly warned", "off and warned", "false alarm", "wrong", "unfinished", "raised", "unjudged")
 
 
@@ -218,7 +219,10 @@ class Oracle:
     def wide_enough(self, rates: np.ndarray) -> "Oracle":
         """Return the first oracle, from this one on, to whose value at `rates` a wider box adds next to nothing."""
         wider = Oracle(self.case, self.margin + max(1.0, self.margin / 4))
-        if wider.size == self.size or abs(wider(rates, False)[0] - self(rates, False)[0]) < TRUNCATION:
+        if wider.size == self.size:
+            return self
+        value = self(rates, False)[0]
+        if value > LOST and abs(wider(rates, False)[0] - value) < TRUNCATION:
             return self
         return wider.wide_enough(rates)
 
