@@ -14,6 +14,7 @@ from pymc_frem.data.distributions import Distribution, Parametric
 from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.data.series.knots import UNSLICED
 from pymc_frem.data.stages.visits import only_rows
+from pymc_frem.estimation.verdict.identifiability import redundant
 from pymc_frem.kernels.noise import NEGATIVE_BINOMIAL, POISSON
 from pymc_frem.network.expression import evaluate
 from pymc_frem.network.laws.derivatives import derivative
@@ -25,7 +26,6 @@ _SCATTER = 0.02  # and the spread of their logs
 _FLOOR = 0.01  # of a jump's usual propensity, added before logs are taken
 _EQUAL = 1e-10  # a difference in those logs that is 0 but for rounding
 _IDLE = 1e-7  # and a change in them that counts as no effect
-_RANK = 1e-6  # a singular value, of slopes scaled to length 1, below which parameters make up for each other
 _STEPS, _HALVINGS = 100, 20  # of Gauss-Newton; a parameter nears the edge of its range by a factor of e a step
 _LONGEST_STEP, _FURTHEST = 200.0, 300.0  # in a log value, against overflow
 _SAME_CHANCES = 1e-8  # the probability on which two distributions may differ, as their tails are cut
@@ -237,9 +237,7 @@ def _solve(laws: _Laws, target: np.ndarray, logs: np.ndarray) -> Nesting | None:
     lost = np.zeros(len(logs), bool)
     for p in np.flatnonzero(idle):
         lost[p] = np.abs(gap(np.where(np.arange(len(logs)) == p, usual, logs))).max() < _IDLE
-    slopes = slopes[:, ~lost] / (np.abs(slopes[:, ~lost]).max(axis=0) + 1e-300)
-    _, sizes, axes = np.linalg.svd(slopes / (np.linalg.norm(slopes, axis=0) + 1e-300), full_matrices=False)
-    lost[~lost] = np.abs(axes[sizes < _RANK]).max(axis=0, initial=0.0) > 1e-3
+    lost[~lost] = redundant(slopes[:, ~lost])
     return Nesting(int((idle & ~lost).sum()), tuple(np.array(laws.parameters.names)[lost].tolist()))
 
 

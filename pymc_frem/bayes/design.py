@@ -168,7 +168,7 @@ class Design:
         return completed(self.network, self.series, self.options.known, self._guess)
 
     def _guess(self, series: Series) -> np.ndarray:
-        return first_guess(Terms.of(series).problem, self.options.seed.child("scale"))[1]
+        return first_guess(Terms.of(series).problem, self.options.seed.child("scale")).values
 
     def _rough_fit(self, workers: Workers) -> tuple[Engine, Expansion]:
         """Climb roughly, with one set of rates for all paths. The engine is returned for further points."""

@@ -8,7 +8,7 @@ from pymc_frem._errors import InvalidLaw, ModelError
 from pymc_frem.bayes.maximum.link import Link
 from pymc_frem.bayes.maximum.variables import HIERARCHICAL, Unknowns
 from pymc_frem.data.probes import Probes
-from pymc_frem.estimation.verdict.identifiability import is_timeless, separate_parts
+from pymc_frem.estimation.verdict.identifiability import is_timeless, redundant, separate_parts
 
 _MODERATE = 0.2  # the slope of a log rate from which an unknown is not taken to be near an end of its range
 _SEARCH = 25  # factors of e over which such a value is looked for
@@ -17,10 +17,8 @@ _SMALL_CHANGE = 1e-4  # in an output: far above rounding, and still linear
 _TRIALS = 3  # points at which the map is examined
 _SCATTER = 0.3  # and the spread of their logs
 _EQUAL = 1e-6  # between slopes
-_RANK = 1e-6  # a singular value, of slopes scaled to length 1, that is 0 but for the error of the differences
 _CANCELLED = 1e-9  # the share of a slope that rounding leaves where it should cancel
 _ROOMY = 10.0  # on the scale of an unknown that moves no rate, as one datum's change of 1 is a short way
-_PART = 1e-3  # the least part in such a direction that counts
 _LEAST_SPREAD = 1e-3  # of a covariate's size; a scale from less would make values overflow
 _MANY = 20  # unknowns
 _NAMED = 8  # the most unknowns that a message lists
@@ -106,13 +104,7 @@ def _through_laws(link: Link, points: np.ndarray, jacobians: np.ndarray) -> np.n
 
 def _combined(jacobians: np.ndarray) -> np.ndarray:
     """Mask the unknowns of which some change leaves every output as it is, at all the points."""
-    size = jacobians.shape[2]
-    stuck = []
-    for slopes in jacobians:
-        slopes = np.vstack([slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-300), np.zeros((size, size))])
-        _, sizes, axes = np.linalg.svd(slopes, full_matrices=False)
-        stuck.append(np.linalg.norm(axes[sizes < _RANK], axis=0) > _PART)
-    return np.all(stuck, axis=0)
+    return np.all([redundant(slopes) for slopes in jacobians], axis=0)
 
 
 def _refuse_effects(link: Link, combined: np.ndarray) -> None:

@@ -70,7 +70,7 @@ class _Aim:
 
 
 def _rough(series: Series, share: float, seed: Seed) -> _Aim:
-    approximation, values = first_guess(problem := pose(series), seed)
+    approximation, values, _ = first_guess(problem := pose(series), seed)
     used = len(approximation.linear_noise.sequences.rows) if isinstance(approximation, ApproximateFit) else np.inf
     sampled = used / problem.count[problem.piece].sum()
     information = np.nan_to_num(approximation.misfit(np.log(values)).curvature, posinf=0.0, neginf=0.0)

@@ -5,9 +5,8 @@ import numpy as np
 from pymc_frem._workers import Seed
 from pymc_frem.estimation.settings import Settings
 from pymc_frem.estimation.starts import phase_one
-from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
+from pymc_frem.estimation.starts.guess import first_guess
 from pymc_frem.estimation.starts.seeds import chain_seeds, keep_apart, valid_start
-from pymc_frem.estimation.starts.stage_fit import StageFit
 from pymc_frem.estimation.target import Target
 
 _ROUGH_SLICING = 0.3  # the error, in standard errors, that slices of time may leave in phase I
@@ -30,18 +29,11 @@ class NetworkStarts:
         self.target = target
         [problem] = target.problems
         self._series = problem.series
-        self._approximation: ApproximateFit | StageFit
-        self._transitions = None  # unless they are all of the data, and have a phase I of their own
-        if self._settings.recipe.by_stages(self._series) and not self._settings.published:
-            self._approximation = StageFit(problem)
-        else:
+        by_stages = self._settings.recipe.by_stages(self._series) and not self._settings.published
+        if not by_stages:
             self._series.refuse_paths()
-            self._approximation = ApproximateFit(self._series)
-            self._transitions = problem.transitions if problem.sequences is None else None
-        if self._transitions is None:
-            self._scale = self._approximation.scale(self._seed.child("scale"))
-        else:
-            self._scale = phase_one.data_scale(self._transitions)
+        guess = first_guess(problem, self._seed.child("scale"), by_stages=by_stages)
+        self._approximation, self._scale, self._transitions = guess
 
     def _valid(self, points: np.ndarray) -> np.ndarray:
         return np.array([valid_start(self._series, point, self._scale) for point in points])

@@ -11,13 +11,23 @@ from pymc_frem.data.series import Series
 from pymc_frem.network.expression import COMPARISONS, names, parts
 from pymc_frem.network.printing import as_text
 
-_RANK = 1e-9  # a singular value below this, of slopes scaled to length 1, is 0 but for rounding
+_ROUNDING = 1e-9  # the relative error of slopes that are worked out from the laws
+_DIFFERENCES = 1e-6  # and of those that are finite differences
 _TRIALS = 3  # random points of the parameters; a dependence must show at all of them
 _SCATTER = 0.2  # of their logs
 
 
 def _listed(words: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(map(repr, words[:-1])), repr(words[-1])]))
+
+
+def redundant(slopes: np.ndarray, error: float = _DIFFERENCES) -> np.ndarray:
+    """Mark the parameters of which some change leaves every output as it is, given `slopes` (outputs, parameters)."""
+    size = slopes.shape[1]
+    slopes = slopes / (np.abs(slopes).max(axis=0, initial=0.0) + 1e-300)  # so that no square underflows
+    slopes = np.vstack([slopes / (np.linalg.norm(slopes, axis=0) + 1e-300), np.zeros((size, size))])
+    _, sizes, axes = np.linalg.svd(slopes, full_matrices=False)
+    return np.linalg.norm(axes[sizes < error], axis=0) > 1e3 * error
 
 
 def is_timeless(series: Series) -> bool:
@@ -51,7 +61,7 @@ def _sets_the_pace(series: Series, free: np.ndarray) -> str | None:
         return None
     for part in separate:
         goal = np.repeat(part.astype(float), sizes)
-        change = np.linalg.lstsq(slopes, goal, rcond=_RANK)[0]
+        change = np.linalg.lstsq(slopes, goal, rcond=_ROUNDING)[0]
         if np.allclose(slopes @ change, goal, atol=1e-6):
             return parameters.names[np.flatnonzero(np.abs(change) > 1e-6)[-1]]
     return None
@@ -80,12 +90,10 @@ def unidentified(series: Series, free: np.ndarray | None = None) -> str | None:
     rows = []
     for _ in range(_TRIALS):
         numbers = parameters.outward(parameters.usual * np.exp(_SCATTER * generator.standard_normal(len(parameters))))
-        slopes = np.vstack([np.zeros((len(free), len(free))), *probes.jacobians(numbers)])[:, free]
-        length = np.linalg.norm(slopes, axis=0)
-        _, sizes, axes = np.linalg.svd(slopes / np.where(length > 0, length, 1.0), full_matrices=False)
+        slopes = np.vstack([np.zeros(len(free)), *probes.jacobians(numbers)])[:, free]
         # A rate whose reaction never had the chance to fire is left to the fit, which has its own words for that.
-        idle = (length == 0) & parameters.is_rate[free]
-        rows.append((np.abs(axes[sizes < _RANK]).max(axis=0, initial=0.0) > 1e-6) & ~idle)
+        idle = ~slopes.any(axis=0) & parameters.is_rate[free]
+        rows.append(redundant(slopes, _ROUNDING) & ~idle)
     if not (stuck := np.all(rows, axis=0)).any():
         return None
     involved = [
