@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem.estimation.coordinates import edge_side
-from pymc_frem.estimation.geometry import Geometry
+from pymc_frem.estimation.geometry import GONE, Geometry
 from pymc_frem.estimation.steps import distance_left, newton_step
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE
 from pymc_frem.likelihood.engine import Engine
@@ -100,7 +100,7 @@ class _Precision:
         # A rate may undo most of its own step through an effect, as with a covariate far from 0.
         net = np.minimum(np.abs(step), here.size_of(step[:, None]))
         short = np.minimum(self.short, _STRAIGHT / (1.0 + here.complete) ** 0.25) if here.sharp else self.short
-        keeps_error = (net <= np.maximum(short, 2 * geometry.mcse)) | geometry.unsure
+        keeps_error = net <= np.maximum(np.where(geometry.unsure, GONE, short), 2 * geometry.mcse)
         return bool(distance_left(geometry, self.close) <= 1 and keeps_error.all())
 
 

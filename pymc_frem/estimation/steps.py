@@ -47,7 +47,7 @@ def newton_step(geometry: Geometry, radius: float = 1.0) -> np.ndarray:
     to_floor = np.where(edge_side(here) < 0, -coordinates.to_edge, -_LONGEST_STEP)
     safe = np.clip(directions @ em, to_floor, _LONGEST_STEP) * is_plain * (1.0 - coordinates.nearness)
     change = _nearest_within(geometry, wanted - safe, radius)
-    step = coordinates.to_logs(change)
+    step = coordinates.to_logs(change) * geometry.free
     # The data pin down sums of firings, so ridges are straight in the rates. A step in their logs drifts off.
     drift = (here.complete + here.score) * is_plain * (np.expm1(step) - change) @ directions
     back = directions @ (drift * np.clip(geometry.observed, 0.0, 1.0) ** 2) * (1.0 - coordinates.nearness)

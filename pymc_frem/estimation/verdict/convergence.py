@@ -72,14 +72,15 @@ def judge_climb(run: Run, top: Optimum, unknown: np.ndarray, settings: Settings,
     assert run.engine is not None
     geometry = top.geometry
     exact = run.engine.exact
-    for direction in (geometry.centring @ geometry.directions).T[geometry.vague & unknown.any()]:
+    vague = (geometry.centring @ geometry.directions).T[geometry.vague & unknown.any()]
+    for change in dict.fromkeys(map(words.change, vague)):  # two directions may read alike
         cause = (
             "It does not clearly bend down there" if exact else "The simulated paths are too few to show how it bends"
         )
         # The default method has already tried the master equation, and found it too costly.
         more = "Raise `max_events`." if settings.recipe.chooses else "Raise `max_events`, or use the default method."
         run.problems.append(
-            f"The likelihood is not clearly at a top for {words.change(direction)}. {cause}, so those errors are not "
+            f"The likelihood is not clearly at a top for {change}. {cause}, so those errors are not "
             f"known. {'Make one of those rates a constant.' if exact else more}"
         )
     if run.em_estimate is None:
@@ -103,9 +104,8 @@ def _judge_noise(run: Run, top: Optimum, unknown: np.ndarray, tolerance: float, 
     errors = ", ".join(f"{geometry.error[p] / geometry.se[p]:.2g} for {words.names[p]}" for p in rough)
     text = f"The budget ended with Monte Carlo errors above the tolerance of {tolerance:g} standard errors: {errors}."
     is_harmless = geometry.weak & (geometry.error <= min(HARMLESS, 4 * tolerance) * geometry.se)
-    is_bend_known = (
-        geometry.observed_error <= HARMLESS * geometry.curvature
-    ) | geometry.vague  # a vague one is named above
+    is_bend_known = geometry.observed_error <= HARMLESS * geometry.curvature
+    is_bend_known |= geometry.vague  # which has a warning of its own
     if is_harmless[is_rough].all() and is_bend_known.all():
         run.notes.append(f"{text} They lie along a weak direction, where they hardly change the likelihood.")
     else:
