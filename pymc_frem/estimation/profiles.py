@@ -26,6 +26,7 @@ _UTMOST = np.log(1e12)  # and one that has not by here, wherever it is
 _FAR = np.log(10.0)  # the least distance at which it may be called level
 _LONGEST_STEP = np.log(4.0)  # so that each climb starts near its optimum
 _STEEPEST_HEADING = 3.0  # of another log parameter against this one, beyond a short step
+_FAR_BEYOND = 9.0  # times the fall at the end; such a point shows only that the end lies before it
 _CHEAP = 1e6  # in events, some hundredths of a second; an evaluation that costs less is never spared
 
 
@@ -98,14 +99,15 @@ class Curve(NamedTuple):
     def crossing(self, root: float) -> float:
         """Find the place with this `root`, from the two points around it or else the last two.
 
-        The tangent at the nearer of those serves if its slope is known, and otherwise the line through both.
+        The tangent at the nearer of those serves if its slope is known, and otherwise the line through both. A point
+        that has hardly fallen may lie on a level stretch, and says nothing of where that ends.
         """
         places = self.places
         roots = self.roots
         is_passed = roots.max() >= root
         outer = int(np.argmax(roots >= root)) if is_passed else len(roots) - 1
         inner = outer - 1
-        near = min(outer, inner, key=lambda k: abs(roots[k] - root))
+        near = min(outer, inner, key=lambda k: abs(roots[k] - root)) if roots[inner] > root / 2 else outer
         on_tangent = places[near] + (root - roots[near]) * roots[near] / self.slope[near]
         low, high = (places[inner], places[outer]) if is_passed else (places[outer], np.inf)
         if roots[near] > root / 2 and low <= on_tangent <= high:
@@ -237,7 +239,13 @@ class _Walk:
         change = np.clip(self._sign * self._heading * ~pinned * distance, -furthest, furthest)
         goal = partial(_goal, self._parameter, self._se, self._tolerance * (1.5 if is_final else 3.0))
         tolerance = min(self._tolerance**0.5 * 1.3, 0.5)  # a miss in the other parameters costs only its square
-        return ascend(self._engine, np.exp(self._logs(near) + change), tolerance, fixed=self._fixed, goal=goal)
+        start = np.exp(self._logs(near) + change)
+        return ascend(self._engine, start, tolerance, fixed=self._fixed, goal=goal, watch=self._is_far_beyond)
+
+    def _is_far_beyond(self, climb: Optimum) -> bool:
+        """Tell whether a climb has come to a point so far beyond the end that its precision does not matter."""
+        fall = self._top.loglik - climb.loglik - 4 * climb.evaluation.mcse
+        return climb.arrived and fall > _FAR_BEYOND * self._target
 
     def _record(self, place: float, near: int, climb: Optimum) -> None:
         """Add the point at which a `climb` has ended, and learn from it."""
@@ -265,7 +273,8 @@ class _Walk:
         close = 1e-3 if self._engine.exact else 3 * self._tolerance
         has_arrived = is_final and abs(curve.roots[latest] - root) < max(close, root_error)
         is_passed = curve.fall.max() > self._target
-        if np.isfinite(end := curve.crossing(root)) and root_error < 0.5 and (has_arrived or (is_spent and is_passed)):
+        is_near = ((curve.fall > self._target) & (curve.fall < _FAR_BEYOND * self._target)).any()
+        if np.isfinite(end := curve.crossing(root)) and root_error < 0.5 and (has_arrived or (is_spent and is_near)):
             side.end = end
             side.end_mcse = (curve.crossing(root + root_error) - curve.crossing(root - root_error)) / 2
         elif not is_passed and curve.places[-1] >= (_REACH if self._near_end else _UTMOST) * self._unit:

@@ -200,7 +200,8 @@ def test_a_rate_of_zero_gets_its_bound():
 def test_a_flat_direction_is_named():
     data = pf.Observations(table(survivors(1e6, [0.8] * 4)), initial={"Y": 0})
     with pytest.warns(pf.ConvergenceWarning, match="do not determine every rate"):
-        pf.fit_frem(pf.ReactionNetwork(["X -> 0 @ a", "X -> Y @ b"]), data, **QUIET)
+        fit = pf.fit_frem(pf.ReactionNetwork(["X -> 0 @ a", "X -> Y @ b"]), data, **QUIET)["fit"]
+    assert fit["upper"].values == pytest.approx([-np.log(0.8)] * 2, abs=0.002)  # either may be all of their sum
 
 
 def test_where_the_limit_is_not_used():
