@@ -251,7 +251,16 @@ class _Prober:
             limits.intervals[p] = (bound, np.inf) if heading[p] > 0 else (0.0, bound)
             on_the_way = [point for point in sides[p][int(heading[p] > 0)].climbs if not point.evaluation.mcse]
             self.furthest = _first_of_the_highest([self.furthest, *on_the_way])
-        limits.undetermined |= on_ridge & (limits.edge == 0)
+        self._name_ridges(heading, [p for p in followed if self._engine.exact and all(map(self._is_level, sides[p]))])
+
+    def _name_ridges(self, heading: np.ndarray, level: list[int]) -> None:
+        """Sort the directions into ridges and runaways, given the parameters whose profiles are `level` throughout."""
+        limits = self.limits
+        for p in level:  # a curvature of next to nothing may have hidden such a ridge
+            if not _members(self._ridges, len(heading))[p]:
+                self.geometry, ridge = _fix(self.geometry, p)
+                self._ridges.append(ridge)
+        limits.undetermined |= _members(self._ridges, len(heading)) & (limits.edge == 0)
         for ridge in self._ridges:
             (limits.runaways if heading[ridge.members].all() else limits.ridges).append(ridge)
         # The others' errors are those with each runaway where it is, which is as good as at its end.
