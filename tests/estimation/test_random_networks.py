@@ -16,6 +16,7 @@ SURVEY = runpy.run_path(str(Path(__file__).resolve().parents[2] / "examples" / "
         pytest.param(3179, "right", id="a weak rate leaves 0 again"),
         pytest.param(3131, "rightly warned", id="a rate at 0 stays there while its shape moves"),
         pytest.param(5367, "rightly warned", id="a profile is level from end to end"),
+        pytest.param(6443, "rightly warned", id="a shape holds its rate far below the floor"),
         pytest.param(2076, "rightly warned", id="a runaway is followed to its end"),
         pytest.param(2184, "rightly warned", id="a shape switches its reaction off"),
         pytest.param(2051, "rightly warned", id="a rate and a shape both lose their effect"),

@@ -128,7 +128,9 @@ class _Prober:
         here = self._top.evaluation
         is_shape = not here.parameters.is_rate[p]
         information = here.noticeable[p]
-        if not (geometry.at_edge[p] and information > (0.0 if is_shape else 1e-3 * EXACT_FLOOR)):
+        # A rate far below the floor has had no chance to fire, unless it is the shape of its law that holds it there.
+        least = 0.0 if is_shape or here.coupled[p] else 1e-3 * EXACT_FLOOR
+        if not (geometry.at_edge[p] and information > least):
             return np.inf, []
         # The information in the log of a shape falls as its square, and that of a rate as the rate.
         slope = max(-sign * here.score[p], information**0.5 if is_shape else 0.1 * information)
