@@ -146,6 +146,6 @@ def try_rivals(run: Run, engine: Engine, points: list[np.ndarray], tolerance: fl
         else:
             run.others.append(top)
     if best is not first:
-        last_pass(run, engine.fork(work, Look.AFRESH), tolerance)
+        last_pass(run, engine.fork(max(engine.remaining, work), Look.AFRESH), tolerance)
         top = run.optimum
         run.others = [other for other in run.others if run.chains_split or other.loglik > top.loglik - _LISTED]
