@@ -1,6 +1,8 @@
 """Fits of a rate that the data cannot tell from 0, or that starts there."""
 
 import warnings
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,11 @@ from pymc_frem._workers import Seed
 from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.estimation.ascent import ascend
+from pymc_frem.estimation.geometry import Geometry
+from pymc_frem.estimation.run import Run
+from pymc_frem.estimation.settings import Settings
+from pymc_frem.estimation.target import Target
+from pymc_frem.estimation.verdict.limits import _settle_the_rest
 from pymc_frem.likelihood.recipe import Recipe
 
 NETWORK = pf.ReactionNetwork(["0 -> X @ arrive", "X -> 2 X @ birth", "X -> 0 @ 0.5"])
@@ -55,3 +62,20 @@ def test_a_climb_leaves_0_and_reaches_it_in_a_few_steps(counts, start):
     assert top.arrived
     assert top.estimate[0] == pytest.approx(exact, abs=0.01)
     assert len(steps) <= 12
+
+
+def test_by_paths_the_other_rates_make_up_for_one_that_its_profile_puts_at_0():
+    """Only noise decides whether a climb stops short of 0, so the test puts it there."""
+    data = pd.DataFrame({"time": range(10), "X": [20, 15, 16, 11, 10, 13, 9, 8, 11, 10]})
+    without = pf.ReactionNetwork(["0 -> X @ arrive", "X -> 0 @ 0.5"])
+    exact = pf.summary(pf.fit_exact(without, data, progressbar=False)).loc["arrive"]
+    settings, target = Settings("accelerated"), Target.of(bind(NETWORK, data))
+    engine, start = target.engine(settings.recipe, Seed(1)), np.array([3.0, 0.2])
+    held = ascend(engine, start, 0.2, fixed=np.array([False, True]))
+    assert held.values[0] < exact["estimate"] - exact["se"]
+
+    short = replace(held, geometry=Geometry.of(held.evaluation, held.geometry.coordinates.floor, np.zeros(2, bool)))
+    run = Run(target, start[None], start[None], print, engine, optimum=short)
+    profiles = SimpleNamespace(geometry=held.geometry, furthest=short, limits=SimpleNamespace(edge=np.array([0, -1])))
+    _settle_the_rest(run, profiles, settings)
+    assert run.optimum.values[0] == pytest.approx(exact["estimate"], abs=4.5 * settings.tolerance * exact["se"])

@@ -26,10 +26,3 @@ def test_the_fit_is_right_or_says_why_not(seed, expected):
     case, oracle = SURVEY["draw"](seed)
     found = SURVEY["fit"](case, seed, "auto", math.inf)
     assert SURVEY["judge"](seed, oracle, found, None)[0] == expected
-
-
-def test_by_paths_the_other_rates_make_up_for_one_that_its_profile_puts_at_0():
-    case, oracle = SURVEY["draw"](25)
-    found = SURVEY["fit"](case, 1, "accelerated", math.inf, 2e8)
-    assert found["estimate"][2] == 0
-    assert SURVEY["judge"](25, oracle, found, None)[0] == "right"
