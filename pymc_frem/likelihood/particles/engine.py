@@ -157,7 +157,7 @@ class ParticleFilter(MonteCarlo):
     def aim(self, values: np.ndarray) -> None:
         if self._aimed is None or not np.array_equal(values, self._aimed.values):
             proposals = Proposals.at(self.linear_noise, values)
-            self._refuse_too_fast(proposals.events)
+            self._refuse_too_fast(proposals.plan(self.style).events)
             self._aimed = proposals
         sizes = np.clip(self.paths / _PILOT_PARTS, _FIRST_PILOT, _LARGEST_PILOT)
         if (pieces := np.flatnonzero(sizes > 3 * self._pilot)).size:

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import pymc_frem as pf
+from pymc_frem._errors import TooLarge
 from pymc_frem._workers import Seed
 from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.problem import pose
@@ -156,3 +157,20 @@ def test_an_impossible_measurement_is_named():
         assert np.isnan(
             pf.loglik(network, data, {"k": 0.2}, method="frem", max_events=1e6, cores=1, random_seed=1).value
         )
+
+
+def test_a_look_elsewhere_is_refused_if_its_guide_would_take_billions_of_events(monkeypatch):
+    """On stiff rates the approximation can end anywhere, though the network's own paths are short."""
+    network = pf.ReactionNetwork(["A -> A + B @ make", "A -> 0 @ loss", "A + B => A @ kill * A"])
+    data = pf.Observations(pd.DataFrame({"time": [0, 1], "A": [8, 5]}), initial={"B": 2})
+    engine, usual = Recipe("accelerated").make(pose(bind(network, data)), Seed(1)), LinearNoise.moments
+    assert engine.fork(1e7).evaluate(np.ones(3)).possible
+
+    def wild(self, values):
+        ends, spread = usual(self, values)
+        ends[-1, 1, 1] = 1e9
+        return ends, spread
+
+    monkeypatch.setattr(LinearNoise, "moments", wild)
+    with pytest.raises(TooLarge, match="one path through the data"):
+        engine.fork(1e7).evaluate(np.ones(3))
