@@ -201,6 +201,10 @@ def sweep_forward(
     block, n = len(ring), ring.shape[1]
     checkpoints = np.empty((1 + int(terms_needed(mean)) // block, n, QUAD))
     reached.fill(-math.inf if logs else 0.0)
+    entered = np.zeros(QUAD, np.bool_)  # at rates far from those of the sets, the stage before may let nothing in
+    for i in range(n if logs else 0):
+        for lane in range(QUAD):
+            entered[lane] |= ring[0, i, lane] > -math.inf
     k, weight = 0, log_poisson(0, mean)
     while not halt[0] and k <= most:
         v, size = ring[k % block], math.exp(weight)
@@ -221,7 +225,7 @@ def sweep_forward(
                     total = log_sum(total, here + own) if logs else total + here * own
                 if not logs:
                     least = min(least, max(math.log(total), UNSAFE))
-                elif total > -math.inf or k <= n:  # after n moves, whatever can be reached has been
+                elif total > -math.inf or (entered[lane] and k <= n):  # n moves reach whatever can be reached
                     least = min(least, total)
             if weight == -math.inf or weight + math.log(mean / (k + 1.0 - mean)) < log_tail + least:
                 return k, checkpoints
