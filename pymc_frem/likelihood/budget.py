@@ -7,7 +7,7 @@ import numpy as np
 from pymc_frem.data.series import Series
 
 _LEAST_BUDGET = 1.5e9  # in events: about half a minute on two cores
-_BUDGET_PATHS = 3e4  # for each interval, which the default budget should afford
+BUDGET_PATHS = 3e4  # for each interval, which the default budget should afford
 _EVENTS_UNSEEN = 20.0  # allowed in each interval beyond those that its change shows
 _MANY_RATES = 40  # beyond which the budget no longer grows with them
 _LARGE_CHANGE = 300  # in a count, from which the budget grows faster than the events
@@ -56,4 +56,4 @@ def budget_for(series: Series, ends: np.ndarray | None = None) -> float:
     events = np.nansum(changes * np.sqrt(np.clip(changes / _LARGE_CHANGE, 1.0, 100.0)))
     # Many rates have many weak combinations, each of which needs more paths.
     unseen = max(_EVENTS_UNSEEN, min(len(series.parameters), _MANY_RATES) ** 2 / 4)
-    return max(_LEAST_BUDGET, _BUDGET_PATHS * float(events + unseen * len(changes)))
+    return max(_LEAST_BUDGET, BUDGET_PATHS * float(events + unseen * len(changes)))

@@ -4,17 +4,20 @@ It is phase I for data without full states, and for all data it suggests where o
 """
 
 import itertools
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from pymc_frem._errors import InvalidLaw
 from pymc_frem._workers import Seed
 from pymc_frem.data.noise import LogNormalNoise
 from pymc_frem.data.pieces.sequences import sequences_of
 from pymc_frem.data.series import Series
 from pymc_frem.estimation.centring import Centring
 from pymc_frem.estimation.starts.fisher_scoring import Misfit, descend
+from pymc_frem.likelihood.budget import BUDGET_PATHS, budget_for
 from pymc_frem.likelihood.linear_noise import BROKEN, LinearNoise
 from pymc_frem.network.expression import parts
 
@@ -30,6 +33,7 @@ _SLOWEST = 14  # how far below the rough log rates a search may go
 _FASTEST = 7  # and how far above, which is less as fast rates make the ODEs costly
 _SEED_PULL = 1.5  # narrower than `_PULL`, so that chains stay apart on a ridge
 _FAR_WORSE = 10.0  # a loss in log-likelihood that marks a search as stuck in a poor dip
+_SLOWINGS = 10  # each by a factor of e, of the rates that make a start too costly
 _MOST_RIVALS = 6  # enough for every order of three hidden steps
 _MOST_SWAPS = 100  # the pairs grow with the square of the rates
 _SHAPE_STARTS = 6  # further searches, for laws whose shapes may have several optima
@@ -187,7 +191,30 @@ class ApproximateFit:
         """Turn a chain's `seed` into its start, which is `scale` if the search ends somewhere far worse."""
         logs = self.fit(np.log(seed), np.log(seed), _SEED_PULL).logs
         here, known = self._evaluate(np.array([logs, np.log(scale)]))
-        return np.exp(logs) if here < known + _FAR_WORSE else scale
+        return np.exp(self._affordable(logs if here < known + _FAR_WORSE else np.log(scale)))
+
+    def _events(self, logs: np.ndarray) -> float:
+        """Estimate the events that one path through the data takes."""
+        values = np.exp(logs)
+        ends, _ = self.linear_noise.moments(values)
+        coefficients = self.linear_noise.sequences.intervals.coefficients(values, 0)
+        firings, _ = self.series.kinetics.rough_firings(coefficients, ends)
+        return float(firings.mean(axis=1).sum())
+
+    def _affordable(self, logs: np.ndarray) -> np.ndarray:
+        """Slow the rates that the data leave open, if paths would take more events than a budget is meant for.
+
+        Nothing else keeps a hidden count that grows by itself from running into the billions.
+        """
+        with suppress(InvalidLaw):  # `valid_start` mends such a start
+            events = self._events(logs)
+            for _ in range(_SLOWINGS if BUDGET_PATHS * events > budget_for(self.series) else 0):
+                slower = self.fit(logs, logs - self._pace, _SEED_PULL).logs
+                if not (fewer := self._events(slower)) < events / 2:
+                    break
+                logs = slower
+                events = fewer
+        return logs
 
     def _swaps(self, logs: np.ndarray) -> list[np.ndarray]:
         """List the point with two steps' speeds exchanged, for each pair. Hidden steps can often change places."""

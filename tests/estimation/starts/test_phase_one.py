@@ -11,6 +11,7 @@ import pymc_frem as pf
 from pymc_frem._workers import Seed
 from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.transitions import transitions_of
+from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
 from pymc_frem.estimation.starts.phase_one import data_scale, meeting_gaps, phase_one
 from pymc_frem.estimation.starts.seeds import chain_seeds, read_initvals
 from tests.cases import load
@@ -99,3 +100,13 @@ def test_no_two_chains_share_a_seed(chains):
     for seed in range(10):
         seeds = chain_seeds(read_initvals({"a": 2}, "a", chains), np.ones(1), chains, Seed(seed))
         assert len(set(seeds[:, 0])) == chains
+
+
+def test_a_hidden_count_that_grows_by_itself_does_not_start_in_the_billions():
+    network = pf.ReactionNetwork(["B -> 0 @ death", "A -> 2 A @ split", "A -> 0 @ loss"])
+    table = pd.DataFrame({"time": range(6), "B": [400, 240, 148, 88, 54, 33]})
+    approximation = ApproximateFit(bind(network, pf.Observations(table, initial={"A": 4})))
+    seed = np.array([1.0, 9.0, 4.0])
+    death, split, loss = approximation.phase_one(seed, seed)
+    assert 4 * np.exp(5 * (split - loss)) < 1000
+    assert death == pytest.approx(0.5, rel=0.05)
