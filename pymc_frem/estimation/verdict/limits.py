@@ -311,7 +311,7 @@ def find_limits(run: Run, settings: Settings) -> Limits:
 def _settle_the_rest(run: Run, prober: _Prober, settings: Settings) -> None:
     """Take the other parameters to their optimum, with those that the profiles hold still where the profiles put them.
 
-    A climb on a ridge may have left them short of it, and they must make up for a rate that is said to be 0.
+    A climb on a ridge may have left them short of it, and they must make up for one that is put at its lower end.
     """
     assert run.optimum is not None
     assert run.engine is not None
@@ -319,7 +319,7 @@ def _settle_the_rest(run: Run, prober: _Prober, settings: Settings) -> None:
         return
     top = prober.furthest
     here = top.evaluation
-    sunk = fixed & here.parameters.is_rate & (prober.limits.edge < 0)
+    sunk = fixed & (prober.limits.edge < 0) & (edge_side(here) < 0)
     if run.engine.exact or sunk.any():
         engine = run.engine if run.engine.exact else run.engine.fork(max(run.engine.remaining, 2 * here.work))
         values = here.values * np.exp(-top.geometry.coordinates.to_edge * sunk)
