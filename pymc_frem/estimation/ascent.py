@@ -20,6 +20,7 @@ from pymc_frem.likelihood.evaluation import Evaluation, loglik_error
 _NOISY_FLOOR = 0.01  # predicted firings, in all the data, at which a falling rate counts as 0
 EXACT_FLOOR = 1e-4  # the same where there is no noise to hide a small rate
 _ROUNDS = 200  # a backstop; precision or the budget ends a climb first
+_NEARBY_STEPS = 10  # of a climb that starts near its end
 _LOGLIK_WORK = 5e8  # events that the log-likelihood's own precision may always cost, at the default tolerance
 _EXACT_CLOSE = 0.4  # of the tolerance; without noise Newton's method converges fast, so a tiny last step is cheap
 _EXACT_SHORT = 0.01  # in a log parameter; the standard errors are those from before the last step
@@ -55,6 +56,11 @@ class Optimum:
     @property
     def is_peak(self) -> bool:
         return self.arrived and self.geometry.peaked
+
+    @property
+    def nearby_work(self) -> float:
+        """About the work of a climb from near here, which must be allowed even once the budget has ended."""
+        return 2 * self.evaluation.work + _NEARBY_STEPS * self.evaluation.rough_cost
 
     @property
     def values(self) -> np.ndarray:
@@ -145,7 +151,7 @@ class _Climb:
             if optimum.arrived and _is_precise(here, loads):
                 break
             is_moving, growth = self._plan(optimum, loads, precision)
-            if is_moving and (engine.exact or engine.remaining > 0.7 * growth * here.work):
+            if is_moving and engine.affords(0.7 * growth * here.work):
                 if (there := self._move(geometry, step)) is None:
                     return Optimum(geometry, 0 * step, False, self._barriers[-1])
                 if not there.possible:
@@ -200,6 +206,8 @@ class _Climb:
                 there = self._round_the_bend(there, geometry)
             if there is not None and self._will_do(there):
                 break
+            if not self._engine.affords(0.0):
+                return here
             self._radius = min(self._radius, here.size_of(step[:, None])[0]) / 3
             step = newton_step(geometry, self._radius) if self._radius > _LEAST_RADIUS else step / 3
         self._radius = min(1.0, 3 * self._radius)

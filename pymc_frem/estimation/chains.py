@@ -18,11 +18,17 @@ _RANKING_SHARE = 0.3  # of what they leave, for telling their ends apart
 _CHAIN_TOLERANCE = 0.5  # in standard errors
 
 
-def _climb_chain(run: Run, engine: Engine, start: np.ndarray, settings: Settings, work: float) -> Optimum:
-    """Climb one more chain with about so much `work`. Return the known optimum that it leads to, or else its end."""
+def _chain_work(run: Run) -> float:
+    """Return the work for one chain. The size of a default budget is known only once the engines are chosen."""
+    assert run.engine is not None
+    return _CHAINS_SHARE * (run.engine.spent + run.engine.remaining) / len(run.starts)
+
+
+def _climb_chain(run: Run, engine: Engine, start: np.ndarray, settings: Settings) -> Optimum:
+    """Climb one more chain within its share of the work. Return the known optimum that it leads to, or else its end."""
     known = _places(run)
     iterates = run.iterates[-1]
-    limit = engine.spent + work
+    spent_before = engine.spent
     steps: list[Optimum] = []
 
     def watch(step: Optimum) -> bool:
@@ -30,7 +36,7 @@ def _climb_chain(run: Run, engine: Engine, start: np.ndarray, settings: Settings
         iterates.append(step.values)
         run.leader = max([*known, step], key=lambda top: top.loglik).values
         run.show(f"chain {len(run.iterates)}, step {len(iterates)}")
-        is_spent = engine.spent > limit or len(iterates) >= settings.max_iterations
+        is_spent = engine.spent - spent_before > _chain_work(run) or len(iterates) >= settings.max_iterations
         return is_spent or destination(step, known) is not None
 
     tolerance = _CHAIN_TOLERANCE if known else settings.precision
@@ -68,17 +74,17 @@ def _climb_on(run: Run, engine: Engine, known: list[Optimum], settings: Settings
 
 def run_chains(run: Run, engine: Engine, settings: Settings) -> None:
     """Climb from all of the run's starts, and give it their best optimum. Raises if a law is invalid at them all."""
-    work = _CHAINS_SHARE * engine.remaining / len(run.starts)
     failure: Optimum | Exception | None = None
     for start in run.starts:
         # The first chain that gets anywhere teaches the engine what the later ones and the last pass build on.
         leads = not _places(run)
+        work = _chain_work(run)
         if run.ends and (engine.remaining < 0 if leads else engine.spent > work * len(run.starts)):
             break  # the first chains were so costly that more would starve the last pass
         run.iterates.append([])
         end: Optimum | None = None
         try:
-            end = _climb_chain(run, engine if leads else engine.fork(work, Look.ROUGH), start, settings, work)
+            end = _climb_chain(run, engine if leads else engine.fork(work, Look.ROUGH), start, settings)
         except (InvalidLaw, RuledOut) as problem:
             failure = failure or problem
         except TooLarge:

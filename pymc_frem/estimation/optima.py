@@ -4,6 +4,8 @@ A likelihood can have several optima, as when hidden steps can change places. Th
 averaged: a point between two optima may fit badly.
 """
 
+from typing import Any
+
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw, RuledOut, TooLarge
@@ -65,11 +67,20 @@ def rank(run: Run, candidates: list[Optimum]) -> None:
     run.optimum, *run.others = kept
 
 
+def try_ascent(engine: Engine, values: np.ndarray, tolerance: float, **options: Any) -> Optimum | None:
+    """Climb as `ascend` does, or return None if the likelihood is out of reach within the budget."""
+    try:
+        top = ascend(engine, values, tolerance, **options)
+    except TooLarge:
+        return None
+    return top if top.possible else None
+
+
 def last_pass(run: Run, engine: Engine, tolerance: float) -> None:
     """Take the run's optimum to the full `tolerance`. If it then proves lower than another, do the same for that."""
     for _ in range(_MOST_LAST_PASSES):
         assert run.optimum is not None
-        if (top := ascend(engine, run.optimum.values, tolerance, watch=run.watch)).possible:
+        if top := try_ascent(engine, run.optimum.values, tolerance, watch=run.watch):
             run.engine = engine
             run.move_top(top)
         else:  # the budget has ended, and the rough optimum stands
@@ -77,7 +88,7 @@ def last_pass(run: Run, engine: Engine, tolerance: float) -> None:
         run.optimum, *run.others = sorted([top, *run.others], key=lambda other: -_height(other, top))
         if run.optimum is top:
             return
-        engine = engine.fork(max(engine.remaining, 2 * top.evaluation.work), Look.AFRESH)
+        engine = engine.fork(max(engine.remaining, top.nearby_work), Look.AFRESH)
 
 
 def _height(top: Optimum, other: Optimum) -> float:

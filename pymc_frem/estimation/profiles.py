@@ -195,7 +195,7 @@ class _Walk:
         longest = _LONGEST_STEP * self._unit
         place = guess or min(self._se * self._root / 3, longest) or longest
         is_final = guess is not None  # the place is meant to be the end
-        for tried in range(1, _POINTS + 1):
+        for tried in range(1, _POINTS + 1 if self._engine.affords(0.0) else 0):
             near = self._nearest(place)
             try:
                 climb = self._climb(place, near, is_final)
@@ -206,12 +206,14 @@ class _Walk:
                 self._blocked = place
                 place = (place + side.points[near].place) / 2
                 continue
-            if self._engine.trouble(climb.evaluation) or not (climb.arrived or climb.geometry.vague.any()):
+            is_spent = not self._engine.affords(climb.evaluation.work)
+            # A vague direction keeps a climb from arriving, but an exact one that was cut short may be anywhere.
+            is_usable = climb.arrived or (climb.geometry.vague.any() and not (is_spent and self._engine.exact))
+            if self._engine.trouble(climb.evaluation) or not is_usable:
                 side.barrier = climb.barrier
                 break
             self._record(place, near, climb)
             curve = side.curve()
-            is_spent = self._engine.remaining < climb.evaluation.work
             if self._find_end(curve, place, is_final, is_spent):
                 return side
             if is_spent or (self._has_grown_costly() and self._is_level(curve)):

@@ -31,6 +31,7 @@ from pymc_frem.likelihood.particles.engine import ParticleFilter
 from pymc_frem.likelihood.states.engine import MasterEquation, in_lanes
 
 _FILTER_BUDGET = 1.8  # the factor on the default budget for data that need a filter
+_EVALUATIONS = 20  # on states, for each parameter and at the cost of the first, which the default budget affords
 _OFFER_AGAIN = 4.0  # the factor by which a piece's allowance must have grown before the state engine tries it again
 _NEARLY_ALL = 0.25  # of the paths' cost; if states take this much, they are pressed to take the rest
 _WITHOUT_NOISE = 5.0  # how many times fewer evaluations a fit takes once no piece has Monte Carlo error
@@ -41,7 +42,7 @@ _LOSS = 2.0  # that the sets may aim to lose in all, in log-likelihood, for each
 class Combined(Engine):
     """A likelihood from states or the limit for some pieces, if there are `costs` to choose by, and else from paths.
 
-    Its engines all spend from its own budget, of which `max_events` is the size if it is given.
+    Its engines all spend from its own budget. If `max_events` gives the size of that, it is for the paths alone.
     """
 
     def __init__(
@@ -53,13 +54,15 @@ class Combined(Engine):
         meeting: float | None,
         costs: Costs | None,
     ) -> None:
-        super().__init__(Budget(max_events or _default_budget(problem)))
+        super().__init__(Budget(max_events or budget_for(problem.series)))
         self.problem = problem
         self.seed = seed
         self.workers = workers
         self.meeting = meeting
         self._costs = costs
         self._by_default = max_events is None  # the budget then follows the pieces that may need paths
+        self._counts_states = max_events is None
+        self._first_cost = 0.0  # of an evaluation on states
         self._changes = 0  # of the sampled pieces, each of which takes a new seed
         self._order = Order.INFORMATION  # that was asked for last
         self._roomy = False  # the states' allowance has been raised for `by_piece`
@@ -75,6 +78,24 @@ class Combined(Engine):
     def exact(self) -> bool:
         return not self.samplers
 
+    def affords(self, work: float) -> bool:
+        return self.remaining > work or (self.exact and not self._counts_states)
+
+    def _size_budget(self) -> None:
+        """Let the default budget follow the engines that the pieces have."""
+        if not self._by_default:
+            return
+        problem = self.problem
+        ends = problem.rows[~self._limited.pieces[problem.piece]] if self.limit else None
+        is_filtered = any(isinstance(sampler, ParticleFilter) for sampler in self.samplers)
+        for_paths = budget_for(problem.series, ends) * (_FILTER_BUDGET if is_filtered else 1.0)
+        self.budget.allowed = max(for_paths, _EVALUATIONS * len(problem.series.parameters) * self._first_cost)
+
+    def _charge_states(self) -> None:
+        """Let the states spend from this budget. In a fork they also give up, if one evaluation runs far over it."""
+        if self.states is not None and self._counts_states:
+            self.states.budget = self.budget.share(np.inf if self.budget.whole is None else 2 * self.budget.allowed)
+
     def assign(self, values: np.ndarray) -> None:
         """Choose the engine of each piece that has none, for rates near `values`."""
         if (costs := self._costs) is not None:
@@ -83,6 +104,7 @@ class Combined(Engine):
             loss = (_LOSS if costs.fitting else _LOSS / 4) * costs.tolerance
             self.states = MasterEquation(self.problem, self.workers, loss=loss, allowance=costs.allowance(values))
             self.states.active = ~self._limited.pieces
+            self._charge_states()
             self.states.prepare(values)
             if costs.fitting and self._rest().any():  # only now is it worth asking how weak the data are
                 self._offer(allowance := costs.allowance(values, costs.weakest(values)), 1.5)
@@ -92,6 +114,7 @@ class Combined(Engine):
         if self.states is not None:
             self.states.prepare(values)
         self._sample_the_rest()
+        self._size_budget()
 
     def _rest(self) -> np.ndarray:
         """The mask of the pieces that neither states nor the limit have."""
@@ -102,8 +125,6 @@ class Combined(Engine):
         self._limited = self._limited.widened(costs, values, self._rest())
         if (self._limited.pieces & ~before).any():
             self._new_limit()
-            if self._by_default:  # which counted the events of these pieces too
-                self.budget.allowed = _default_budget(self.problem, ~self._limited.pieces)
 
     def _new_limit(self) -> None:
         pieces = self._limited.pieces
@@ -175,9 +196,11 @@ class Combined(Engine):
             # The states may give up their pieces as they go, all of them even.
             if self.states and self.states.active.any() and len((solved := self.states.evaluate(values, order)).count):
                 parts[self.states] = solved
+                self._first_cost = self._first_cost or solved.rough_cost
             if self.limit is not None:
                 parts[self.limit] = self.limit.evaluate(values, order)
             self._sample_the_rest()
+            self._size_budget()
             sampled = [sampler.evaluate(values, order) for sampler in self.samplers]
             here = join(parts | dict(zip(self.samplers, sampled, strict=True)))
             self._latest = list(here.parts)
@@ -276,6 +299,7 @@ class Combined(Engine):
             other._limited = replace(self._limited, asked_at=None)
             return other
         other.states = self.states and self.states.fork(work, look)
+        other._charge_states()
         if look is Look.FINE and other.states is not None and other.states.active.all():
             other.states.allowance = other._costs = None
         other.samplers = [sampler.fork(work) for sampler in self.samplers]
@@ -287,8 +311,3 @@ class Combined(Engine):
 def _parts(evaluation: Evaluation) -> Iterator[tuple[Engine, Evaluation]]:
     assert isinstance(evaluation, Joined)
     return zip(evaluation.engines, evaluation.parts, strict=True)
-
-
-def _default_budget(problem: Problem, pieces: np.ndarray | None = None) -> float:
-    ends = problem.series.ends if pieces is None else problem.rows[pieces[problem.piece]]
-    return budget_for(problem.series, ends) * (1.0 if problem.sequences is None else _FILTER_BUDGET)

@@ -73,6 +73,10 @@ class Engine(ABC):
         """The events simulated so far by this engine, by its forks, and by any that it is a fork of."""
         return self.budget.all_events
 
+    def affords(self, work: float) -> bool:
+        """Tell whether the budget allows one more evaluation, whose paths would take so much `work`."""
+        return self.exact or self.remaining > work
+
     @abstractmethod
     def evaluate(self, values: np.ndarray, order: Order = Order.INFORMATION) -> Evaluation:
         """Compute the log-likelihood and its derivatives, with their errors."""

@@ -44,7 +44,7 @@ def _compile_states(solver: bool) -> None:
     else:
         laws = ReactionNetwork("X -> 0 @ k")._kinetics.forward
         step = Step(laws, two, two, one, one.astype(bool), two, one, one.astype(int), three, one)
-        compile_for(growth.grow, 0, step, three, one, two, two, two, 0.0, 0.0, 0.0, 0.0, 0, halt_flag())
+        compile_for(growth.grow, 0, step, three, one, two, two, two, 0.0, 0.0, 0.0, 0.0, 0, one, halt_flag())
         sequences = sequences_of(_trivial(), direct=True)
         assert sequences is not None
         LinearNoise(sequences).moments(one)

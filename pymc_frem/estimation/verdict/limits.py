@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_frem._errors import TooLarge
-from pymc_frem.estimation.ascent import EXACT_FLOOR, Optimum, ascend
+from pymc_frem.estimation.ascent import EXACT_FLOOR, Optimum
 from pymc_frem.estimation.coordinates import edge_side
 from pymc_frem.estimation.geometry import Geometry
-from pymc_frem.estimation.optima import rank
+from pymc_frem.estimation.optima import rank, try_ascent
 from pymc_frem.estimation.profiles import Side, Top, walk, walk_from_edge
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.settings import Settings
@@ -109,7 +108,7 @@ class _Prober:
         self.limits = Limits.none(len(self._top.values))
         self.geometry, self._ridges = _without_ridges(self._top.geometry)
         self.highest = self._top
-        self.furthest = self._top  # a point on the way to the edges that is as high as they are
+        self.furthest = self._top  # a point as high as any that the profiles rise to, on the way to edges or to a top
 
     def _share(self, count: int) -> float:
         """Return the work for each of so many walks. They may always have that of one pass together."""
@@ -230,13 +229,13 @@ class _Prober:
         # Along a ridge simulated paths grow ever costlier, and are too noisy to show where it ends.
         shared = _members([ridge for ridge in self._ridges if ridge.members.sum() > 1], len(here.values))
         followed = np.flatnonzero(doubtful & (self._engine.exact | ~shared)).tolist()
-        work = self._share(2 * len(followed))
         heading = np.zeros(len(doubtful), int)  # the end of its range, if the profile is highest towards just one
         sides = {}
-        for p in followed:
-            sides[p] = down, up = self._profile(p, work)
+        for done, p in enumerate(followed):
+            sides[p] = down, up = self._profile(p, self._share(2 * (len(followed) - done)))
             heading[p] = self._is_level(up) * self._has_fallen(down) - self._is_level(down) * self._has_fallen(up)
             limits.misjudged |= (self._dragged(p, down) | self._dragged(p, up)) & geometry.free & ~doubtful
+        work = self._share(2 * len(followed))
         for p in np.flatnonzero(limits.misjudged).tolist():
             if self._engine.exact:
                 self._profile(p, work)
@@ -253,7 +252,17 @@ class _Prober:
             limits.intervals[p] = (bound, np.inf) if heading[p] > 0 else (0.0, bound)
             on_the_way = [point for point in sides[p][int(heading[p] > 0)].climbs if not point.evaluation.mcse]
             self.furthest = _first_of_the_highest([self.furthest, *on_the_way])
+        if not heading.any():  # a climb may have stopped on the nearly level side of a top
+            self._move_up([point for both in sides.values() for side in both for point in side.climbs])
         self._name_ridges(heading, [p for p in followed if self._engine.exact and all(map(self._is_level, sides[p]))])
+
+    def _move_up(self, points: list[Optimum]) -> None:
+        """Go to the highest of the exact `points` that have the top's edges, if it is truly higher."""
+        top = self._top
+        least = top.loglik + _TIE + top.evaluation.truncation
+        alike = [point for point in points if np.array_equal(point.geometry.pinned, top.geometry.pinned)]
+        if self._engine.exact:
+            self.furthest = _first_of_the_highest([top, *(point for point in alike if point.loglik > least)])
 
     def _name_ridges(self, heading: np.ndarray, level: list[int]) -> None:
         """Sort the directions into ridges and runaways, given the parameters whose profiles are `level` throughout."""
@@ -293,12 +302,9 @@ def find_limits(run: Run, settings: Settings) -> Limits:
         prober.follow_doubts()
         if not prober.found_higher() or moves == _MOST_MOVES or run.em_estimate is not None:
             break
-        engine = engine.fork(max(engine.remaining, top.evaluation.work), Look.AFRESH)
-        try:
-            higher = ascend(engine, prober.highest.values, settings.precision, watch=run.watch)
-        except TooLarge:
-            break
-        if not higher.possible or higher.loglik < top.loglik:
+        engine = engine.fork(max(engine.remaining, top.nearby_work), Look.AFRESH)
+        higher = try_ascent(engine, prober.highest.values, settings.precision, watch=run.watch)
+        if higher is None or higher.loglik < top.loglik:
             break
         run.engine = engine
         if not top.is_peak:
@@ -315,15 +321,16 @@ def _settle_the_rest(run: Run, prober: _Prober, settings: Settings) -> None:
     """
     assert run.optimum is not None
     assert run.engine is not None
-    if not (fixed := run.optimum.geometry.free & ~prober.geometry.free).any():
-        return
+    fixed = run.optimum.geometry.free & ~prober.geometry.free
     top = prober.furthest
+    if top is run.optimum and not fixed.any():
+        return
     here = top.evaluation
     sunk = fixed & (prober.limits.edge < 0) & (edge_side(here) < 0)
     if run.engine.exact or sunk.any():
-        engine = run.engine if run.engine.exact else run.engine.fork(max(run.engine.remaining, 2 * here.work))
+        engine = run.engine.fork(max(run.engine.remaining, top.nearby_work))
         values = here.values * np.exp(-top.geometry.coordinates.to_edge * sunk)
-        if (settled := ascend(engine, values, settings.precision, fixed=fixed)).possible:
+        if settled := try_ascent(engine, values, settings.precision, fixed=fixed):
             run.engine = engine
             run.move_top(settled)
             return

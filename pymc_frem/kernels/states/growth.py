@@ -37,6 +37,7 @@ _LEAST_FIRINGS = 0.02  # to which the last lane raises a rare reaction, so that 
 _MARGIN = 0.5  # nats of credit beyond the need, so that one more round is seldom wanted
 _BOLDEST = 4.0  # the most by which moves get cheaper while rounds fall short
 _WASTE = 0.2  # the share of idle states that is worth a round to be rid of
+_LISTING = 50.0  # the work of looking up one neighbour of a state, in each round
 _OVERSHOOT = 2.0  # how much costlier a set may be before it is pruned
 CHEAP, CHEAP_LOSS = 1e5, 2e-8  # the most work that counts as cheap, and the loss of a cheap set
 
@@ -243,6 +244,7 @@ def grow(
     strictness: float,
     most: float,
     room: int,
+    spent: np.ndarray,
     halt: np.ndarray,
 ) -> tuple[int, Grown, np.ndarray, float]:
     """The set that is entered at the states `entries` with the log `chance` (entries, QUAD).
@@ -253,13 +255,14 @@ def grow(
     It begins with the states `known`, if any. Its loss ends below `strictness` times `loosest`, and lower still if the
     work of a solution is not far above what is `cheap`. That work may be `most`. Returns a status, the set, the log of
     the filter at its exits, and the work. If the status is INVALID, the set has a NaN in g. If it is NO_ROOM
-    and the work is not 0, the set is one to go on from.
+    and the work is not 0, the set is one to go on from. The work of all rounds is added to `spent` (1,).
     """
     (J, d), m = step.nu.shape, len(entries)
     x, pool, urgent = np.empty(d), new_pool(room, d), np.empty(room, np.int64)
     aim = strictness * min(loosest, CHEAP_LOSS * 100.0 ** min(d - 1, 4))  # more species, more work
     grown, work, boldness, pruned = begin(pool, step, entries, chance, known, aim), 0.0, 1.0, False
     for turn in range(_ROUNDS):
+        spent[0] += _LISTING * J * pool.size[0]
         if pool.size[0] == room or not len(grown.states):
             return NO_ROOM if pool.size[0] == room else NO_PATH, grown, chance, 0.0
         for i in range(len(grown.g)):
@@ -270,6 +273,7 @@ def grow(
         work = loss = 0.0
         for s in range(spans.size):
             work, loss = work + found.work[s], loss + _largest(found.loss[s])
+            spent[0] += found.spent[s]
         if math.isnan(found.logp[0, 0]):
             break
         aim = strictness * min(loosest, CHEAP_LOSS * max(1.0, work / cheap) ** 2)

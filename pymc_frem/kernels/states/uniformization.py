@@ -32,7 +32,9 @@ from pymc_frem.kernels.states.jump_chain import (
 _RING = 2**19  # quads of the forward sweep that are kept for the way back, before it is cut into checkpoints
 _STIFFEST = 1e10  # moves in an interval, past which squaring would magnify the rounding beyond 1e-6
 _LEAST_TAIL = -1e4  # the log of the least share of a series that may be asked for
-_IN_LOGS = 20.0  # how many times costlier a sweep is on logarithms
+_FORWARD = 0.4  # the share of a stage's work that going forward takes
+_IN_LOGS = 20.0  # how many times costlier a sweep on logarithms counts, against the limit on one solution
+_SPENT_IN_LOGS = 50.0  # and how many times longer it takes
 
 
 class Pack(NamedTuple):
@@ -56,7 +58,8 @@ class Solution(NamedTuple):
     tries: np.ndarray  # (states or 0, J) how often bridges try each reaction, at most over the lanes
     ahead: np.ndarray  # (gate rows, QUAD) the log of the filter, given the measurements so far
     posterior: np.ndarray  # (gate rows, QUAD) given all measurements
-    work: np.ndarray  # (stages,)
+    work: np.ndarray  # (stages,) that solving each once takes
+    spent: np.ndarray  # (stages,) the work that was done, with every repeat and every sweep that was given up
 
 
 @helper
@@ -184,7 +187,7 @@ def solve(
         apart[j] = laws.first[j, READS_INNER] > 0
     found = Solution(
         np.zeros((stages, QUAD)), np.zeros((stages, 2 * channels(laws), QUAD)), np.zeros((stages, QUAD)),
-        tries, np.zeros((rows, QUAD)), np.zeros((rows, QUAD)), np.zeros(stages),
+        tries, np.zeros((rows, QUAD)), np.zeros((rows, QUAD)), np.zeros(stages), np.zeros(stages),
     )  # fmt: skip
     ahead, behind, store = found.ahead, np.zeros((rows, QUAD)), np.empty(0)
     opening, brightest, whole = np.empty(QUAD), np.empty(QUAD), np.empty(QUAD)
@@ -203,6 +206,7 @@ def solve(
             g = _factors(laws, pack.states[low : low + n], pack.g[low : low + n], c[s], invalid)
             chain = build(pack.target[low : low + n], g, c[s], apart, reflect, logs)
             mean, cost = chain.top * pack.duration[s], len(chain.onward) * (_IN_LOGS if logs else 1.0)
+            price = len(chain.onward) * (_SPENT_IN_LOGS if logs else 1.0)
             dense = not logs and mean < _STIFFEST and dense_work(n, mean) < cost * terms_needed(mean)
             found.work[s] = dense_work(n, mean) if dense else cost * terms_needed(mean)
             affordable, terms = found.work[s] <= most[s], terms_needed(mean)
@@ -220,7 +224,9 @@ def solve(
             if affordable and not dense:
                 limit = terms + 4.0 * most[s] / cost
                 last, checkpoints = sweep_forward(chain, mean, exits, end, log_tail, limit, logs, halt, ring, reached)
+                found.spent[s] += _FORWARD * price * (last if last >= 0 else limit)
             elif affordable and turn < count:
+                found.spent[s] += found.work[s]
                 matrix = exponential(chain, mean, np.zeros((n, n, QUAD)))[0]
                 for row in range(len(exits)):
                     for i in range(n):
@@ -259,6 +265,7 @@ def solve(
                 continue
 
             flow = np.zeros((len(chain.chance), QUAD))
+            found.spent[s] += found.work[s] if dense else price * last
             if dense:
                 u = _dense_back(chain, mean, ring[0], exits, end, flow)
             else:
@@ -331,7 +338,7 @@ def _examples() -> tuple:
         Laws(table, table, one, one, one),
         Pack(row, table, one, two.astype(np.int32), two, two, row, short, short),
     )
-    found = Solution(two, three, two, two, two, two, one)
+    found = Solution(two, three, two, two, two, two, one, one)
     return found, laws, pack, three, two, one.astype(bool), 0.0, one, two, one.astype(np.uint8)
 
 

@@ -81,7 +81,7 @@ def _filter_runs(
         sizes = np.clip(np.ceil(particles * share[steps]), _FEWEST_PARTICLES, MOST_PARTICLES).astype(int)
         report, cloud = filter_pass.run(plan, piece, sizes, seed)
         logp, events = report[:, 0].sum(), report[:, 2].sum()
-        scalars[r] = logp, particles, events, events + sizes @ overhead[steps], report[:, 3].max()
+        scalars[r] = logp, particles, events, proposals.work(events, sizes @ overhead[steps]), report[:, 3].max()
         reports.append(report)
         if filter_pass.parameters and logp > -np.inf:
             alive = cloud.chance > 0

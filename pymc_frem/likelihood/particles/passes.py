@@ -26,6 +26,7 @@ _LISTED_STARTS = 20_000  # first states up to which all are listed; more are sam
 MOST_PARTICLES = 2**19  # in one step, for the sake of memory and of Ctrl-C
 _CAP_FACTOR, _CAP_MARGIN = 20.0, 500.0  # for the cap on events; wider than a bridge's, whose ends are known
 _GUIDE_CAUTION = 1.2  # a further handicap, as a route between means is less sure than one between states
+_WITH_TALLIES = 3.0  # how many times longer a particle takes if a law has an unknown inside it
 _CREDIBLE_VARIANCE = 0.2  # of logp, below which a run may show that others are too low
 _SHORTFALL_PENALTY = 10  # the weight of a run's squared shortfall beside its variance
 _ENOUGH_VARIANCE = 0.1  # of logp, below which a step's verdict counts: an effective size of 10
@@ -110,6 +111,11 @@ class Proposals:
     def events(self) -> np.ndarray:
         """The events that a path at the network's own rates takes in each step."""
         return np.einsum("ukj,uj->u", self.routes.exposure, self.endpoints.rates)
+
+    def work(self, events: Any, overhead: Any) -> Any:
+        """Return the work of particles that take so many `events`, and this `overhead` to start and to join."""
+        kinetics = self.linear_noise.kinetics
+        return (events + overhead) * (_WITH_TALLIES if kinetics.channels > len(kinetics.lines) else 1.0)
 
     def plan(self, style: Style) -> Plan:
         """Make the segments to simulate at each step, in its `style`."""
@@ -236,7 +242,7 @@ def pilot(
         cloud = filter_pass.begin(piece, size, seed.child(piece))[1]
         lost = False
         for k in filter_pass.sequences.steps(piece):
-            row = np.array([0.0, 0.0, plans[0].events[k] + overhead[0, k], 0.0, 0.0])
+            row = np.array([0.0, 0.0, proposals.work(plans[0].events[k], overhead[0, k]), 0.0, 0.0])
             count = size
             verdicts.append(row)
             while not lost:
@@ -248,7 +254,7 @@ def pilot(
                     for plan, key, report in zip(plans, keys, reports, strict=True)
                 ]
                 tried = StepReports(*reports.T)
-                work = tried.events + count * overhead[:, k]
+                work = proposals.work(tried.events, count * overhead[:, k])
                 row[3:] += tried.events.sum(), work.sum()
                 allowance -= work.sum()
                 # A run that is clearly below another has yet to meet its heavy weights.

@@ -28,6 +28,7 @@ class Answer:
     means: np.ndarray  # (steps, rows, QUAD) of a path's record
     loss: np.ndarray  # (steps, QUAD) at the edge of the set
     work: np.ndarray  # (steps,)
+    spent: np.ndarray  # (steps,)
     measured_score: np.ndarray  # (pieces, parameters or 0, QUAD) from the noise and the start
     measured_fisher: np.ndarray  # (pieces, parameters or 0, the same) in the first lane
     start_loss: np.ndarray  # (pieces,) the weight on the edge of the listed first states
@@ -39,7 +40,8 @@ class Answer:
     @classmethod
     def empty(cls, rows: int) -> "Answer":
         """Return the answer for no pieces at all, whose records would have so many `rows`."""
-        return cls(*(np.empty((0, *shape)) for shape in [(QUAD,), (rows, QUAD), (QUAD,), (), (0, QUAD), (0, 0), ()]))
+        shapes = [(QUAD,), (rows, QUAD), (QUAD,), (), (), (0, QUAD), (0, 0), ()]
+        return cls(*(np.empty((0, *shape)) for shape in shapes))
 
 
 class _Start(NamedTuple):
@@ -185,7 +187,7 @@ class Batch:
             fisher = by_lane[0].fisher
         means = np.zeros((*self._in_use.shape, *solved.means.shape[1:]))
         means[self._in_use] = solved.means
-        by_slice = solved.logp, solved.loss, solved.work
-        logp, loss, work = (np.add.reduceat(array, self._first_slice[:-1]) for array in by_slice)
+        by_slice = solved.logp, solved.loss, solved.work, solved.spent
+        logp, loss, work, spent = (np.add.reduceat(array, self._first_slice[:-1]) for array in by_slice)
         start_loss = np.add.reduceat(solved.posterior[:, 0] * self._edge, self._heads)
-        return Answer(logp, means.reshape(len(means), -1, QUAD), loss, work, score, fisher, start_loss)
+        return Answer(logp, means.reshape(len(means), -1, QUAD), loss, work, spent, score, fisher, start_loss)

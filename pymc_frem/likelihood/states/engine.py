@@ -31,7 +31,7 @@ from pymc_frem.likelihood.differences import (
 from pymc_frem.likelihood.engine import OUT_OF_REACH, ByPiece, Engine, Look, Order
 from pymc_frem.likelihood.evaluation import ByInterval, Evaluation
 from pymc_frem.likelihood.states.batch import Answer, Batch
-from pymc_frem.likelihood.states.sets import Grower, Job, NoPath, Point, Sets, tightened
+from pymc_frem.likelihood.states.sets import Grower, Job, Outcome, Sets, tightened
 from pymc_frem.likelihood.states.solution import REFLECTING, WORK_AN_EVENT, Solution, Solved
 
 EXACT_LOSS = 3e-4  # that the sets of `fit_exact` aim to lose in all, in log-likelihood
@@ -298,6 +298,14 @@ class MasterEquation(Engine):
         most = most if self.allowance is None else min(most, self.allowance[piece])
         return most * (_SLACK / 2 if piece in self._sets else 1.0)
 
+    def _most_a_step(self) -> np.ndarray:
+        """Return the work (pieces,) at which solving a step is cut short, as its set was made for far other rates."""
+        made_for = np.zeros(len(self.active))
+        made_for[list(self._sets)] = [sets.work for sets in self._sets.values()]
+        afforded = (self.budget.whole or self.budget).remaining * WORK_AN_EVENT / len(self.problem.rows)
+        most = np.minimum(min(_limits.EXACT_WORK, self._ceiling), np.inf if self.allowance is None else self.allowance)
+        return np.minimum(2 * _SLACK * most, np.maximum(afforded, _SLACK * np.maximum(made_for, 10 * CHEAP)))
+
     def _jobs(self, lanes: np.ndarray, stale: dict[int, Sets | None]) -> list[Job]:
         problem = self.problem
         rates = np.stack([lane.value for lane in problem.coefficients_by_lane(lanes, 0)], axis=-1)
@@ -306,8 +314,8 @@ class MasterEquation(Engine):
         jobs = []
         for p, old in stale.items():
             steps = slice(problem.first[p], problem.first[p + 1])
-            point = Point(lanes[p % len(lanes)], arguments[p % len(lanes)], rates[steps])
-            jobs.append(Job(steps, point, old, self._most(p)))
+            rows = range(problem.rows[steps][0], problem.rows[steps][-1] + 1)
+            jobs.append(Job(rows, lanes[p % len(lanes)], arguments[p % len(lanes)], rates[steps], old, self._most(p)))
         return jobs
 
     def _regrow(self, lanes: np.ndarray, stale: dict[int, Sets | None]) -> None:
@@ -327,8 +335,6 @@ class MasterEquation(Engine):
         with closing(workers.each(Grower.grow_each, groups, local=local)) as by_group:
             for p, outcome in zip(pieces[1:], chain.from_iterable(by_group), strict=True):
                 outcomes[p] = self._accepted(p, outcome)
-        spent = sum(sets.work if isinstance(sets, Sets) else self._most(p) for p, sets in outcomes.items())
-        self.budget.charge(_GROWING * spent / WORK_AN_EVENT, 0)
         self._sets = self._sets | {p: sets for p, sets in outcomes.items() if isinstance(sets, Sets)}
         self._batches = []
         if failed := {p: failure for p, failure in outcomes.items() if isinstance(failure, TooLarge)}:
@@ -336,8 +342,10 @@ class MasterEquation(Engine):
         if sum(grown.g.size for sets in self._sets.values() for grown in sets.grown) > _limits.EXACT_HELD:
             self._give_up(pieces, TooLarge("the sets of all intervals together pass the limit on memory"))
 
-    def _accepted(self, piece: int, outcome: Sets | TooLarge | NoPath) -> Sets | TooLarge:
-        """Return what was grown for a piece, or raise its failure if that ends the evaluation."""
+    def _accepted(self, piece: int, grown: Outcome) -> Sets | TooLarge:
+        """Pay for what was grown for a piece and return it, or raise its failure if that ends the evaluation."""
+        outcome, spent = grown
+        self.budget.charge(spent / WORK_AN_EVENT, 0)
         if isinstance(outcome, Sets):
             return self._grower.rejoined(self.problem.first[piece], outcome)
         if isinstance(outcome, TooLarge) and self.allowance is not None:
@@ -374,8 +382,7 @@ class MasterEquation(Engine):
         batches = self._batched()
         coefficients = problem.coefficients_by_lane(lanes)
         rates = np.stack([lane.value for lane in coefficients], axis=-1)
-        most = np.full(len(self.active), min(_limits.EXACT_WORK, self._ceiling))
-        most = 2 * _SLACK * (most if self.allowance is None else np.minimum(most, self.allowance))[problem.piece]
+        most = self._most_a_step()[problem.piece]
         tail = _TAIL * self._grower.loosest
         tasks = [
             (
@@ -391,8 +398,7 @@ class MasterEquation(Engine):
         local = not self._worth_sending(sum(batch.work for batch in batches), sum(batch.nbytes for batch in batches))
         answers = (self.workers if len(tasks) > 1 else IN_PLACE).map(Batch.solve, tasks, local=local)
         answer = Answer.stack(answers) if answers else Answer.empty(len(coefficients[0].counted))
-        done = np.minimum(answer.work, most.max())  # a step that would take more is cut short
-        self.budget.charge(float(done.sum()) / WORK_AN_EVENT, 0)
+        self.budget.charge(float(answer.spent.sum()) / WORK_AN_EVENT, 0)
         if not self.active.all():
             coefficients = [lane.take(np.flatnonzero(self.active[problem.piece])) for lane in coefficients]
         informed = bool(reflect.any())  # only the solution that checks the sets becomes an evaluation

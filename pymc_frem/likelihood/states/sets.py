@@ -4,7 +4,7 @@ Each interval's set is made for the filter, that is, for the measurements up to 
 what the filter found unlikely, the set's `strictness` is lowered and the piece is grown again.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from pymc_frem.kernels.states.uniformization import solver_address
 _FIRST_ROOM = 512  # states for which a search first makes room
 _STRICTER = 1e-25  # the factor on the losses of earlier sets when none of their states leads on to a measurement
 _STRICTEST = 1e-280
+_ATTEMPTS = 4  # to find a path, each with stricter sets
 _CHEAP_IN_ALL = 1e6  # the work, a few milliseconds, up to which precision is as good as free
 
 
@@ -47,21 +48,22 @@ class Sets:
         return sum(part.nbytes for grown in self.grown for part in grown)
 
 
-class Point(NamedTuple):
-    """The parameters in each of the QUAD lanes, as the kernels take them."""
+@dataclass(frozen=True)
+class Job:
+    """One piece whose sets are to be grown, with the parameters in each of the QUAD lanes as the kernels take them."""
 
+    rows: range  # of the series, at the ends of the piece's steps
     values: np.ndarray  # (QUAD, parameters)
     arguments: np.ndarray  # (QUAD, species, 3) of the noise
     rates: np.ndarray  # (steps, slices, J + K, QUAD) the coefficients
+    old: Sets | None  # to begin from
+    most: float  # that a solution may cost
+    spent: np.ndarray = field(default_factory=lambda: np.zeros(1))  # the kernel adds its work to this
 
 
-class Job(NamedTuple):
-    """The arguments of `Grower.grow`."""
-
-    steps: slice
-    point: Point
-    old: Sets | None
-    most: float
+class Outcome(NamedTuple):
+    sets: Sets | TooLarge | NoPath
+    spent: float
 
 
 class Grower:
@@ -90,29 +92,29 @@ class Grower:
         """The loss that sets of this `work` aim at."""
         return np.minimum(self.loosest, growth.CHEAP_LOSS * np.maximum(1.0, work / self.cheap) ** 2)
 
-    def grow(self, steps: slice, point: Point, old: Sets | None, most: float) -> Sets:
-        """The sets of a piece's `steps`, beginning from the `old` ones. A solution may cost `most`."""
-        rows = range(self._rows[steps.start], self._rows[steps.stop - 1] + 1)
-        strictness = np.ones(len(rows) + 1) if old is None else old.strictness.copy()
-        start = None if self._known[rows[0] - 1] else self.series.start(rows[0] - 1)
-        for attempt in range(4):
+    def grow(self, job: Job) -> Sets:
+        """Grow one piece's sets. If none of their states leads on to a measurement, make the earlier ones larger."""
+        first_row = job.rows[0]
+        strictness = np.ones(len(job.rows) + 1) if job.old is None else job.old.strictness.copy()
+        start = None if self._known[first_row - 1] else self.series.start(first_row - 1)
+        for attempt in range(_ATTEMPTS - 1):
             try:
-                return self._forward(rows, start, point, old, strictness, most)
+                return self._forward(job, start, strictness)
             except NoPath as failure:
-                earlier = failure.args[0] - rows[0] + 1
-                if attempt == 3 or (earlier == 1 and start is None):
+                earlier = failure.args[0] - first_row + 1
+                if earlier == 1 and start is None:
                     raise
                 strictness[:earlier] = np.maximum(strictness[:earlier] * _STRICTER ** (1 + 3 * attempt), _STRICTEST)
-        raise AssertionError
+        return self._forward(job, start, strictness)
 
-    def grow_each(self, jobs: list[Job], insist: bool) -> list[Sets | TooLarge | NoPath]:
+    def grow_each(self, jobs: list[Job], insist: bool) -> list[Outcome]:
         """Do one task, here or on a worker. It ends at a piece with no path, or if we `insist` at one too large."""
-        outcomes: list[Sets | TooLarge | NoPath] = []
+        outcomes = []
         for job in jobs:
             try:
-                outcomes.append(self.grow(*job))
+                outcomes.append(Outcome(self.grow(job), job.spent.item()))
             except (TooLarge, NoPath) as failure:
-                outcomes.append(failure)
+                outcomes.append(Outcome(failure, job.spent.item()))
                 if insist or isinstance(failure, NoPath):
                     break
         return outcomes
@@ -129,61 +131,52 @@ class Grower:
         for s, counts in enumerate(sets.entries.T[: len(start.priors)]):
             start.refuse_beyond_tails(values, s, counts, sets.edge)
 
-    def _forward(
-        self, rows: range, start: Start | None, point: Point, old: Sets | None, strictness: np.ndarray, most: float
-    ) -> Sets:
+    def _forward(self, job: Job, start: Start | None, strictness: np.ndarray) -> Sets:
+        rows = job.rows
         if start is None:
             first = self.series.values[rows[0] - 1 : rows[0]], np.zeros(1), np.zeros(1, bool)
             chance = np.zeros((1, QUAD))
         else:
-            first, chance = self._first_states(start, point, strictness[0])
+            first, chance = self._first_states(start, job, strictness[0])
         entries = first[0]
         by_step = []
         work = 0.0
         for k, row in enumerate(rows):
             entries = self._intervals.entered(self._step[row], entries)
-            known = entries[:0] if old is None else old.grown[k].states
-            allowance = (most - work) / (1 + (len(rows) - 1 - k) / 2)  # a hopeless piece is given up early
-            grown, chance, step_work = self._grow_set(
-                row, point, k, entries, chance, known, strictness[k + 1], allowance
-            )
+            allowance = (job.most - work) / (1 + (len(rows) - 1 - k) / 2)  # a hopeless piece is given up early
+            grown, chance, step_work = self._grow_set(job, k, entries, chance, strictness[k + 1], allowance)
             by_step.append(grown)
             entries = grown.states[grown.exits]
             work = work + step_work
         return Sets(tuple(by_step), *first, strictness, work, start.varying if start else None)
 
-    def _first_states(self, start: Start, point: Point, strictness: float) -> tuple[tuple, np.ndarray]:
+    def _first_states(self, start: Start, job: Job, strictness: float) -> tuple[tuple, np.ndarray]:
         """The entries with their priors and edge, and their log chances (n, QUAD) given the opening measurement."""
-        if (listed := start.listed(point.values[0], 1e-2 * strictness * min(self.loosest, 1e-8))) is None:
+        if (listed := start.listed(job.values[0], 1e-2 * strictness * min(self.loosest, 1e-8))) is None:
             raise TooLarge(f"`initial` allows more than {_limits.EXACT_STATES:,} states")
-        logs = [start.measurement.log_probability(values, start.opening, listed[0]) for values in point.values]
-        chance = np.column_stack(logs) + (listed[1] + start.log_varying(point.values[0], listed[0]))[:, None]
+        logs = [start.measurement.log_probability(values, start.opening, listed[0]) for values in job.values]
+        chance = np.column_stack(logs) + (listed[1] + start.log_varying(job.values[0], listed[0]))[:, None]
         return listed, chance - np.maximum(np.logaddexp.reduce(chance, axis=0), -1e300)
 
     def _grow_set(
-        self,
-        row: int,
-        point: Point,
-        k: int,
-        entries: np.ndarray,
-        chance: np.ndarray,
-        known: np.ndarray,
-        strictness: float,
-        most: float,
+        self, job: Job, k: int, entries: np.ndarray, chance: np.ndarray, strictness: float, most: float
     ) -> tuple[growth.Grown, np.ndarray, float]:
+        """Grow the set of a job's step k. Return it with the log of the filter at its exits, and a solution's work."""
         series = self.series
+        row = job.rows[k]
+        known = entries[:0] if job.old is None else job.old.grown[k].states
         number = self._step[row]
         reactions = len(self._jumps)
         spans = self._spans[number, : self._slices[number]].copy()
-        rates = point.rates[k, : self._slices[number]]
+        rates = job.rates[k, : self._slices[number]]
         y = series.values[row]
         inner = rates[:, reactions:, 0].copy()
         firings = spans @ rates[:, :reactions].max(axis=2)
-        noise = series.measurement.kinds, point.arguments, y
+        noise = series.measurement.kinds, job.arguments, y
         goal = (
             y
             if self._known[row]
-            else np.maximum(series.measurement.suggested(point.arguments[0], y), series.kinetics.floor)
+            else np.maximum(series.measurement.suggested(job.arguments[0], y), series.kinetics.floor)
         )
         step = Step(series.kinetics.forward, inner, self._jumps, firings, firings > 0.0, self._boxes[row], goal, *noise)
         room = _FIRST_ROOM + 4 * (len(known) + len(entries))
@@ -201,6 +194,7 @@ class Grower:
                 strictness,
                 most,
                 room,
+                job.spent,
                 halt_flag(),
             )
             if status == growth.GROWN:
