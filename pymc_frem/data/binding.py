@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from pymc_frem._errors import DataError, ModelError, warn
-from pymc_frem.data.gaps import without_gaps
+from pymc_frem.data.feasibility.reachability import can_switch_on
+from pymc_frem.data.lines import Lines
 from pymc_frem.data.measurement import Measurement
 from pymc_frem.data.names import parameters_of, resolve_names
 from pymc_frem.data.observations import Observations
@@ -16,12 +17,12 @@ from pymc_frem.data.probes import Probes
 from pymc_frem.data.questions import query_changes, query_names, query_time_unit
 from pymc_frem.data.reading import initial_of, kinetics_in_use, read_values
 from pymc_frem.data.series import Series, StageSeries
-from pymc_frem.data.simultaneous import last_of_each_time, merge_simultaneous
+from pymc_frem.data.simultaneous import merge_simultaneous
 from pymc_frem.data.slicing import roughly_sliced
-from pymc_frem.data.stages.panel import EMPTY
 from pymc_frem.data.stages.reading import read_panel
-from pymc_frem.data.starts.first_rows import Lines, exact_cells, with_first_rows
-from pymc_frem.network.covariates import read_covariates
+from pymc_frem.data.starts.first_rows import exact_cells, with_first_rows
+from pymc_frem.network.covariates import read_covariates, refuse_missing
+from pymc_frem.network.expression import names
 from pymc_frem.network.kinetics import Kinetics, Measure
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.printing import as_text
@@ -34,8 +35,8 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
     if not isinstance(network, ReactionNetwork):
         raise ModelError(f"The network must be a ReactionNetwork, not {type(network).__name__}.")
     seen = Observations(data)  # a copy
-    names = (*network.species, *network._declared.covariates, *seen._measure)
-    seen._columns = match_species(seen._table, seen._columns, names)
+    meanings = (*network.species, *network._declared.covariates, *seen._measure)
+    seen._columns = match_species(seen._table, seen._columns, meanings)
     resolve_names(network, seen)
     table = seen._table
     series = (_counts if seen._staging is None else _stages)(network, seen)
@@ -73,35 +74,65 @@ def _covariates(network: ReactionNetwork, seen: Observations) -> np.ndarray:
 def _counts(network: ReactionNetwork, seen: Observations) -> Series:
     """Make the series of a table with a column for each species."""
     kinetics = kinetics_in_use(network, seen)
-    noise = tuple(seen._noise.get(name) for name in kinetics.species)
-    values = read_values(seen, kinetics, noise)
-    covariates = last_of_each_time(seen, _covariates(network, seen))
-    keep = merge_simultaneous(seen, kinetics.species, values, np.array([model is not None for model in noise]))
-    initial = initial_of(seen, kinetics, values)
+    noise = [seen._noise.get(name) for name in kinetics.species]
+    lines = Lines(seen._path, seen._time, read_values(seen, kinetics), seen._rows, _covariates(network, seen))
+    lines = merge_simultaneous(seen, kinetics, lines)
+    initial = initial_of(seen, kinetics, lines.values)
     measurement = Measurement(noise, parameters_of(network, noise, initial.values()))
     if seen._stationary and measurement.parameters.timing.varies:
         raise ModelError("Rates that change in time have no stationary law. Give the change as a covariate instead.")
-    lines = Lines(seen._path, seen._time, values, seen._rows, covariates).take(keep)
-    lines = with_first_rows(seen, kinetics, noise, lines)
+    lines = with_first_rows(seen, kinetics, lines)
     measured = ~np.isnan(lines.values)
-    exact = exact_cells(seen, kinetics, noise, lines, initial)
-    lines = without_gaps(network, seen, kinetics, lines, exact, None)
-    columns = lines.path, lines.time, lines.values, exact
-    return Series(kinetics, seen._labels.copy(), *columns, initial, measurement, seen, measured, lines.covariates)
+    exact = exact_cells(seen, kinetics, lines, initial)
+    columns = lines.path, lines.time, lines.values, exact, measured, lines.covariates
+    return _without_gaps(Series(seen, kinetics, measurement, initial, seen._labels.copy(), *columns), lines.rows)
 
 
-def _stages(network: ReactionNetwork, seen: Observations) -> StageSeries:
+def _stages(network: ReactionNetwork, seen: Observations) -> Series:
     """Make the series of a table with a column of stages."""
     kinetics = network._kinetics
     lines, panel = read_panel(seen, kinetics, _covariates(network, seen))
     measurement = Measurement([None] * kinetics.counted, parameters_of(network, seen._noise.values(), ()))
-    exact = ~np.isnan(lines.values)
-    lines = without_gaps(network, seen, kinetics, lines, exact, panel)
-    columns = lines.path, lines.time, lines.values, exact
-    measured = exact & (panel.code != EMPTY)[:, None]
-    return StageSeries(
-        kinetics, seen._labels.copy(), *columns, {}, measurement, seen, measured, lines.covariates, panel=panel
-    )
+    columns = lines.path, lines.time, *panel.counts(lines.path), lines.covariates
+    series = StageSeries(seen, kinetics, measurement, {}, seen._labels.copy(), *columns, panel=panel)
+    return _without_gaps(series, lines.rows)
+
+
+def _may_fire(series: Series, rows: np.ndarray) -> np.ndarray:
+    """Mask the reactions (rows, reactions) that may fire after each of some `rows`, erring to True."""
+    live = series.kinetics.forward.scale != 0
+    if isinstance(series, StageSeries):
+        panel = series.panel
+        reachable = panel.allowed[panel.code[rows]] @ panel.ways(live)
+        return reachable[:, panel.moves[0]] & live
+    may_fire = np.tile(live, (len(rows), 1))
+    known = series.exact[rows].all(axis=1)
+    states, which = np.unique(series.values[rows[known]], axis=0, return_inverse=True)
+    if len(states):
+        may_fire[known] = np.array([can_switch_on(series.kinetics, state, live) for state in states])[which.ravel()]
+    return may_fire
+
+
+def _without_gaps(series: Series, table_rows: np.ndarray) -> Series:
+    """Refuse a missing covariate that a law may read, and carry each path's nearest value into the other gaps."""
+    import pandas as pd
+
+    if not (missing := np.isnan(series.covariates)).any():
+        return series
+    seen = series.source
+    read = np.append((np.diff(series.path) == 0) & (np.diff(series.time) > 0), False)
+    if isinstance(series, StageSeries):
+        read[:-1] |= series.panel.arrival[1:]
+    read[series.heads] |= seen._stationary  # whose law reads them too
+    rows = np.flatnonzero(missing.any(axis=1) & read)
+    may_fire = _may_fire(series, rows)
+    for k, name in enumerate(series.parameters.declared.covariates):
+        readers = [name in names(law) for law in series.parameters.laws]
+        needed = rows[missing[rows, k] & may_fire[:, readers].any(axis=1)]
+        needed += table_rows[needed] < 0  # a start at `t0` has the covariates of the row after it
+        refuse_missing(seen._table, seen._columns[name], table_rows[needed])
+    carried = pd.DataFrame(series.covariates).groupby(series.path).ffill()
+    return replace(series, covariates=carried.bfill().ffill().fillna(0.0).to_numpy(copy=True))
 
 
 def with_usual_values(series: Series) -> Series:

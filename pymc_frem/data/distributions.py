@@ -86,10 +86,9 @@ class Distribution:
             distribution = self.weighted(slope * (self.counts - self.mean))[1]
         return distribution
 
-    @property
-    def bulk(self) -> np.ndarray:
-        """Return the mask of the counts that are not in a negligible tail."""
-        return np.minimum(np.cumsum(self.chances), np.cumsum(self.chances[::-1])[::-1]) > NEGLIGIBLE
+    def bulk(self, tail: float = NEGLIGIBLE) -> np.ndarray:
+        """Return the mask of the counts that are not within the probability `tail` of either end."""
+        return np.minimum(np.cumsum(self.chances), np.cumsum(self.chances[::-1])[::-1]) > tail
 
 
 @dataclass(frozen=True)
@@ -102,11 +101,9 @@ class Parametric:
     @property
     def text(self) -> str:
         [argument] = self.noise._arguments
-        return (
-            f"poisson({argument})"
-            if isinstance(self.noise, PoissonNoise)
-            else f"binomial({self.trials:.0f}, {argument})"
-        )
+        if isinstance(self.noise, PoissonNoise):
+            return f"poisson({argument})"
+        return f"binomial({self.trials:.0f}, {argument})"
 
     def of(self, label: Any) -> "Parametric":
         return self
@@ -241,17 +238,19 @@ def read_initial(given: Any) -> dict[str, Prior]:
             name: entry if isinstance(entry, ByPath) else read_distribution(name, entry)
             for name, entry in given.items()
         }
-    given = given.set_index("path") if "path" in given.columns else given
-    labels = [label_text(label) for label in given.index.tolist()]
-    if len(set(labels)) < len(labels) or not given.columns.is_unique:
-        raise DataError("As a DataFrame, `initial` must have one row for each path, and one column for each species.")
     priors: dict[str, Prior] = {}
-    for name, column in given.items():
-        cells = [
-            (label, cell)
-            for label, cell, empty in zip(labels, column.tolist(), column.isna(), strict=True)
-            if not empty
-        ]
-        distinct = {cell: read_distribution(name, cell) for cell in dict.fromkeys(cell for _, cell in cells)}
-        priors |= {name: ByPath({label: distinct[cell] for label, cell in cells})} if cells else {}
+    for name, column in by_path_label(given, "species").items():
+        filled = column.dropna()
+        if cells := dict(zip(filled.index, filled.tolist(), strict=True)):
+            distinct = {cell: read_distribution(name, cell) for cell in dict.fromkeys(cells.values())}
+            priors[name] = ByPath({label: distinct[cell] for label, cell in cells.items()})
     return priors
+
+
+def by_path_label(initial: Any, column: str) -> Any:
+    """Index a DataFrame of starts by the text of its paths' labels. `column` says what each of its columns is."""
+    frame = initial.set_index("path") if "path" in initial.columns else initial
+    frame = frame.set_axis([label_text(label) for label in frame.index.tolist()])
+    if not (frame.index.is_unique and frame.columns.is_unique):
+        raise DataError(f"As a DataFrame, `initial` must have one row for each path, and one column for each {column}.")
+    return frame

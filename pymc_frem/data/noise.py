@@ -43,7 +43,9 @@ class Noise:
 
     def _can_give(self, seen: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """Return the mask of the values `seen` that are empty, or possible from one of the `counts`."""
-        return np.ones(len(seen), bool)
+        has_offset = self._offset is not None and self._arguments[self._offset] != 0
+        keeps_zero = self._scale is not None and not has_offset
+        return ~(seen > 0) | (counts.max() > 0) | (not keeps_zero)
 
     def _draw(self, counts: np.ndarray, arguments: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         raise NotImplementedError
@@ -93,9 +95,6 @@ class PoissonNoise(Noise):
     def _guesses(self, seen: np.ndarray, ratio: float, has_count: bool) -> tuple[float, ...]:
         return (ratio,)
 
-    def _can_give(self, seen: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        return ~(seen > 0) | (counts.max() > 0)
-
     def _draw(self, counts: np.ndarray, arguments: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         return generator.poisson(arguments[0] * counts)
 
@@ -134,9 +133,6 @@ class NegativeBinomialNoise(Noise):
     def _guesses(self, seen: np.ndarray, ratio: float, has_count: bool) -> tuple[float, ...]:
         return _USUAL_SIZE, ratio
 
-    def _can_give(self, seen: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        return ~(seen > 0) | (counts.max() > 0)
-
     def _draw(self, counts: np.ndarray, arguments: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         size = min(arguments[0], 1e30)
         return generator.poisson(generator.gamma(size, arguments[1] * counts / size))
@@ -162,9 +158,6 @@ class LogNormalNoise(Noise):
     def _guesses(self, seen: np.ndarray, ratio: float, has_count: bool) -> tuple[float, ...]:
         sd = 0.05 + 0.3 * np.diff(np.log(seen), prepend=np.log(seen[0])).std()
         return sd, ratio if has_count else seen.mean() / _USUAL_COUNT, seen.min()
-
-    def _can_give(self, seen: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        return np.isnan(seen) | (counts.max() > 0) | (self.offset != 0)
 
     def _draw(self, counts: np.ndarray, arguments: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         return (arguments[1] * counts + arguments[2]) * generator.lognormal(0.0, arguments[0], np.shape(counts))

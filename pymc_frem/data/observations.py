@@ -156,9 +156,8 @@ class Observations:
         if self._staging is None:
             table, rows = widened(table, time, path, self._clock.times)
         self._table = table
-        self._columns = _free_columns(
-            table, columns, [time, path, self._weight, self._staging and self._staging.column]
-        )
+        roles = [time, path, self._weight, self._staging and self._staging.column]
+        self._columns = _free_columns(table, columns, roles)
         self._sort(time, path, rows)
 
     def _without_weightless(self, table: Table, weight: str, path: str | None) -> Table:
@@ -266,14 +265,11 @@ def _staging(
 ) -> tuple[Staging, dict[str, str]]:
     """Read the options for a column of stages, which go before any `stored`. The entries that rename columns follow."""
     column = str(_find(table, table.columns, stored.column if stored and state is None else state, ("state",)))
-    entries = _by_species("columns", columns)
-    cells = set(table.columns[column].tolist()) if any(key in table.columns for key, _ in entries) else set()
-    renamed = {
-        key: meaning
-        for key, meaning in entries
-        if key in table.columns and key not in cells and isinstance(meaning, str)
-    }
-    staging = Staging.of(column, {key: meaning for key, meaning in entries if key not in renamed}, exact, initial)
+    labels = dict(_by_species("columns", columns))
+    headers = [key for key, meaning in labels.items() if key in table.columns and isinstance(meaning, str)]
+    cells = set(table.columns[column].tolist()) if headers else set()
+    renamed = {key: labels.pop(key) for key in headers if key not in cells}
+    staging = Staging.of(column, labels, exact, initial)
     if stored is not None:
         timed = stored.exact if exact is None else staging.exact
         staging = Staging(column, stored.labels | staging.labels, timed, staging.starts or stored.starts)

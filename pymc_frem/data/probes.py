@@ -32,9 +32,8 @@ def _each_case(series: Series) -> tuple[np.ndarray, np.ndarray]:
     known = set(parameters.declared.conditions)
     timing = parameters.timing
     comparisons = (part for law in parameters.laws for part in parts(law) if part.function in COMPARISONS)
-    if not (
-        tests := list(dict.fromkeys([*timing.switches, *(part for part in comparisons if set(names(part)) <= known)]))
-    ):
+    tests = list(dict.fromkeys([*timing.switches, *(part for part in comparisons if set(names(part)) <= known)]))
+    if not tests:
         return np.empty(0, int), np.empty(0)
     settings = np.column_stack([series.time[ends - 1], np.diff(series.time)[ends - 1], series.covariates[ends - 1]])
     settings, first = np.unique(settings, axis=0, return_index=True)

@@ -56,31 +56,24 @@ def query_changes(series: Series) -> None:
     kinetics = series.kinetics
     for s in np.flatnonzero(kinetics.counters).tolist():
         column = series.source._columns[kinetics.species[s]]
+        filled = ~np.isnan(series.values[:, s])
         if not kinetics.restart[s].any():
-            _query_cumulative(series.source, column, series.path, series.values[:, s])
+            _query_cumulative(series.source, column, series.path[filled], series.values[filled, s])
         _query_skipped_rows(series, column, series.measured[:, s], series.values[:, s])
 
 
-def _looks_cumulative(path: np.ndarray, values: np.ndarray) -> bool:
-    """Tell whether values rise as a running total does, which a few corrections may lower a little."""
+def _query_cumulative(seen: Observations, column: str, path: np.ndarray, values: np.ndarray) -> None:
+    """Ask about values that rise as a running total does, which a few corrections may lower a little."""
     within = np.diff(path) == 0
     steps = np.diff(values)[within]
     rises, falls = steps[steps > 0], -steps[steps < 0]
     if len(rises) < _STEADY_RISES * max(len(falls), 1) or falls.sum() > _SMALL_FALLS * rises.sum():
-        return False
-    if not falls.size:
-        return True
+        return
     # The counts of a growing outbreak seldom fall either. But they scatter as fresh counts do.
     bends = (np.abs(np.diff(values, 2)) / np.sqrt(6 * np.abs(values[1:-1]) + 1))[within[1:] & within[:-1]]
-    return bool(bends.size > 0 and np.median(bends) < _TOO_SMOOTH)
-
-
-def _query_cumulative(seen: Observations, column: str, path: np.ndarray, values: np.ndarray) -> None:
-    filled = ~np.isnan(values)
-    if _looks_cumulative(path[filled], values[filled]):
-        falls = (np.diff(values[filled]) < 0) & (np.diff(path[filled]) == 0)
+    if not falls.size or (bends.size and np.median(bends) < _TOO_SMOOTH):
         warn(
-            f"In {seen._table.source}, the column {column!r} {'hardly ever' if falls.any() else 'never'} falls. Are "
+            f"In {seen._table.source}, the column {column!r} {'hardly ever' if falls.size else 'never'} falls. Are "
             "these cumulative counts? It is read as the change since the row before. If they are, take their "
             "differences first.",
             UserWarning,
@@ -104,7 +97,7 @@ def _query_skipped_rows(series: Series, column: str, filled: np.ndarray, values:
     """
     time = series.time
     rows = np.arange(len(series.time))
-    head = np.isin(rows, series.heads)
+    head = series.is_head
     reports = np.flatnonzero(filled & ~head & (time > np.roll(time, 1)))
     since = np.maximum.accumulate(np.where(filled | head, rows, 0))[reports - 1]
     period = time[reports] - time[reports - 1]

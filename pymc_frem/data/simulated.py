@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_frem._workers import Seed
 from pymc_frem.data.distributions import ByPath
+from pymc_frem.data.runs import earliest_alike
 from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.data.stages.drawing import as_read, draw_rows, true_stages
 from pymc_frem.data.stages.hazards import panel_of
@@ -17,20 +18,17 @@ _FEW_PATHS = 2000  # up to so many are drawn in turn, which is the order that se
 
 def _alike(series: Series, values: np.ndarray) -> list[np.ndarray]:
     """Group the paths that share their start, times, covariates and `values`. Each group is rows (paths, times)."""
-    heads = np.flatnonzero(np.diff(series.path, prepend=-1))
-    sizes = np.bincount(series.path)
+    heads = series.heads
+    bounds = np.append(heads, len(series.path))
     keys = [np.where(series.exact[heads], series.values[heads], -1.0), values[np.arange(len(heads)) % len(values)]]
     for by_path in (prior for prior in series.initial.values() if isinstance(prior, ByPath)):
         number = {prior: k for k, prior in enumerate(dict.fromkeys([None, *by_path.priors.values()]))}
         keys.append(np.array([number[by_path.of(label)] for label in series.labels.tolist()]))
-    starts = np.column_stack(keys)
-    groups = []
-    for size in np.unique(sizes):
-        rows = heads[sizes == size, None] + np.arange(size)
-        design = np.hstack([starts[sizes == size], series.time[rows], series.covariates[rows].reshape(len(rows), -1)])
-        order = np.lexsort(design.T)
-        groups += np.split(rows[order], np.flatnonzero((design[order[1:]] != design[order[:-1]]).any(axis=1)) + 1)
-    return sorted(groups, key=lambda rows: rows[0, 0])
+    same = earliest_alike(np.column_stack(keys), np.column_stack([series.time, series.covariates]), bounds)
+    order = np.argsort(same, kind="stable")
+    groups = np.split(heads[order], np.flatnonzero(np.diff(same[order])) + 1)
+    sizes = np.diff(bounds)[np.unique(same)]
+    return [group[:, None] + np.arange(size) for group, size in zip(groups, sizes, strict=True)]
 
 
 def codes_anew(series: Series, values: np.ndarray, seed: Seed, max_events: int = MAX_EVENTS) -> np.ndarray:
@@ -52,11 +50,9 @@ def measure_anew(series: Series, values: np.ndarray, seed: Seed, max_events: int
     for rows in _alike(series, values) if together else [rows[None] for rows in series.paths]:
         first = rows[0]
         path_values = values[series.path[first[0]] % len(values)]
-        times = series.time[first]
         starts = series.start(first[0]).draw(path_values, len(rows), generator)
-        counts = (
-            series.propagator(path_values).observe(series.course(first), starts, times, key, drawn, max_events).counts
-        )
+        propagator = series.propagator(path_values)
+        counts = propagator.observe(series.course(first), starts, series.time[first], key, drawn, max_events).counts
         drawn += len(rows)
         seen[rows] = np.where(series.exact[rows], counts, series.measurement.draw(path_values, counts, generator))
     return seen

@@ -1,31 +1,33 @@
 """Rows of one path that share a time. Exact counts must agree, and every noisy measurement is data."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_frem._errors import DataError, warn
+from pymc_frem.data.lines import Lines, noisy_species
 from pymc_frem.data.observations import Observations
+from pymc_frem.network.kinetics import Kinetics
 
 
-def merge_simultaneous(seen: Observations, species: Sequence[str], values: np.ndarray, noisy: np.ndarray) -> np.ndarray:
-    """Move each cell of `values` (rows, species) up to the first free row of its time, and return the rows to keep.
+def merge_simultaneous(seen: Observations, kinetics: Kinetics, lines: Lines) -> Lines:
+    """Move each cell up to the first free row of its time. Exact counts must agree, and all noisy ones are data.
 
     An exact count goes to the first row. The second noisy measurement of a species goes to the second, and so on.
     """
-    again = np.append(False, (np.diff(seen._path) == 0) & (np.diff(seen._time) == 0))
-    if not again.any():
-        return ~again
+    if not (again := lines.simultaneous).any():
+        return lines
     head = np.flatnonzero(~again)[np.cumsum(~again) - 1]
-    given = values.copy()
-    values[:] = np.nan
+    noisy = noisy_species(seen, kinetics)
+    given = lines.values
+    values = np.full(given.shape, np.nan)
     repeats: list[tuple[int, int]] = []
-    for s in range(len(species)):
+    for s in range(len(noisy)):
         rows = np.flatnonzero(~np.isnan(given[:, s]))
         earliest = np.searchsorted(head[rows], head[rows])
         rank = np.arange(len(rows)) - earliest
         if not noisy[s] and (clash := np.flatnonzero(given[rows, s] != given[rows[earliest], s])).size:
-            raise _two_states(seen, species, given, rows[earliest[clash[0]]], rows[clash[0]])
+            raise _two_states(seen, kinetics, given, rows[earliest[clash[0]]], rows[clash[0]])
         values[head[rows] + rank * noisy[s], s] = given[rows, s]
         repeats += [] if noisy[s] else zip(rows[rank > 0].tolist(), rows[earliest][rank > 0].tolist(), strict=True)
     # A row that holds a noisy measurement is a replicate, even if it repeats the exact counts beside it.
@@ -38,29 +40,18 @@ def merge_simultaneous(seen: Observations, species: Sequence[str], values: np.nd
             f"merged{more}.",
             UserWarning,
         )
-    return ~again | ~np.isnan(values).all(axis=1)
-
-
-def last_of_each_time(seen: Observations, covariates: np.ndarray) -> np.ndarray:
-    """Give rows that share a time the covariates of the last that has them, which are those that hold afterwards."""
-    last = np.append((np.diff(seen._path) != 0) | (np.diff(seen._time) != 0), True)
-    moment = np.cumsum(last) - last
-    latest = np.full((last.sum(), covariates.shape[1]), np.nan)
-    for k, column in enumerate(covariates.T):
-        filled = ~np.isnan(column)
-        latest[moment[filled], k] = column[filled]  # of repeated positions, NumPy keeps the last
-    return latest[moment]
+    return replace(lines.with_last_covariates(again), values=values).take(~again | ~np.isnan(values).all(axis=1))
 
 
 def _when(seen: Observations, row: int) -> str:
     return f"time {seen._time[row]:.15g}" + (f" of path {seen._labels[seen._path[row]]}" if seen._labelled else "")
 
 
-def _two_states(seen: Observations, species: Sequence[str], values: np.ndarray, one: int, other: int) -> DataError:
+def _two_states(seen: Observations, kinetics: Kinetics, values: np.ndarray, one: int, other: int) -> DataError:
     """Make the error for two rows that give different exact counts at one time."""
 
     def row(k: int) -> str:
-        cells = (f"{name} = {x:.15g}" for name, x in zip(species, values[k], strict=True) if not np.isnan(x))
+        cells = (f"{name} = {x:.15g}" for name, x in zip(kinetics.species, values[k], strict=True) if not np.isnan(x))
         return f"{seen._table.place(seen._rows[k])} ({', '.join(cells)})"
 
     hint = "" if seen._labelled else " If they belong to different paths, pass `Observations(..., path=column)`."

@@ -62,12 +62,9 @@ class _Intervals(Rows):
         table = np.column_stack([series.time[ends - 1], series.time[ends], series.covariates[ends - 1], counts, owner])
         _, first, which = np.unique(table, axis=0, return_index=True, return_inverse=True)
         weight = np.bincount(which.ravel(), series.weight[ends])
-        before = ends[first] - 1
-        duration = series.time[before + 1] - series.time[before]
         weight *= total / weight.sum()
-        return cls(
-            series.time[before], duration, series.covariates[before], counts[first], weight, values[owner[first]]
-        )
+        start, end = table[first, :2].T
+        return cls(start, end - start, series.covariates[ends[first] - 1], counts[first], weight, values[owner[first]])
 
 
 @dataclass(frozen=True)
@@ -112,14 +109,12 @@ class _Slicer:
 
     def _measured_block(self, spans: Spans) -> _Pairs:
         kinetics = self._series.kinetics
-        parameters = self._series.parameters
         intervals = self._intervals.take(spans.owner)
         width = (spans.high - spans.low)[:, None]
         starts = (intervals.start + spans.low)[:, None] + width * np.append(0, np.arange(_FINER)) / _FINER
         lengths = width * np.append(1.0, np.full(_FINER, 1 / _FINER))
-        in_slices = parameters.coefficients(
-            intervals.values, Schedule.of_pairs(starts, lengths, intervals.covariates), 0
-        )
+        schedule = Schedule.of_pairs(starts, lengths, intervals.covariates)
+        in_slices = self._series.parameters.coefficients(intervals.values, schedule, 0)
         states = intervals.counts[:, None]
         if in_slices.inner.size:
             g, slope = kinetics.smooth_factors(states.repeat(in_slices.length.shape[1], axis=1), in_slices.inner)
@@ -142,7 +137,7 @@ class _Slicer:
 
     def _unseen(self, intervals: _Intervals, span: np.ndarray) -> np.ndarray:
         parameters = self._series.parameters
-        timing = self._series.parameters.timing
+        timing = parameters.timing
         given = dict(zip(parameters.names, parameters.outward(intervals.values).T, strict=True))
         given |= dict(zip(timing.covariates, intervals.covariates.T, strict=True))
         given |= dict(zip(self._series.kinetics.species, intervals.counts.T, strict=True))

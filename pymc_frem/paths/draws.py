@@ -9,6 +9,8 @@ import numpy as np
 from pymc_frem import _limits
 from pymc_frem._errors import fraction
 from pymc_frem._rows import Rows
+from pymc_frem.data.series import Series
+from pymc_frem.data.stages.visits import last_rows
 from pymc_frem.network.kinetics import Kinetics
 
 if TYPE_CHECKING:
@@ -70,7 +72,8 @@ def apart_from(names: Sequence[str], dims: Sequence[str]) -> list[str]:
     return renamed
 
 
-def _grid(times: Iterable[float]) -> np.ndarray:
+def _grid(times: Iterable[float], values_each: int) -> np.ndarray:
+    """Check the `times` of a grid that is to hold so many values at each."""
     message = "`times` must be a list of finite numbers."
     try:
         grid = np.array(list(times), float)
@@ -78,6 +81,8 @@ def _grid(times: Iterable[float]) -> np.ndarray:
         raise ValueError(message) from None
     if grid.ndim != 1 or not np.isfinite(grid).all():
         raise ValueError(message)
+    if values_each * grid.size > _limits.SIMULATED_VALUES:
+        raise ValueError(f"This grid would hold more than the limit of {_limits.SIMULATED_VALUES:,} values.")
     return grid
 
 
@@ -86,30 +91,28 @@ class Bridges:
 
     def __init__(
         self,
+        series: Series,
         kinetics: Kinetics,
-        labels: np.ndarray,
-        spans: np.ndarray,
         starts: np.ndarray,
         events: Events,
         sizes: np.ndarray,
-        rows: tuple[np.ndarray, np.ndarray],
         means: np.ndarray | None = None,
     ) -> None:
         """`starts` is (paths, draws, species), and each owner's `events` are in order of time.
 
-        `rows` are the path and the time of each of the data's rows, and `means` the exact ones there, if known.
+        `sizes` are the paths' effective sizes, and `means` the exact ones at the series' rows, if known.
         """
-        self._rows = rows
+        self._rows = series.path, series.time
         self._means = means
         self.species = kinetics.species
         self.draws = starts.shape[1]
         self._jumps = kinetics.jumps
-        self._labels = labels
-        self._spans = spans
+        self._labels = series.labels
+        self._spans = series.time[np.column_stack([series.heads, last_rows(series)])]
         self._starts = starts
         self._sizes = sizes
         self._events = events.take(np.argsort(events.owner, kind="stable"))
-        self._first = np.searchsorted(self._events.owner, np.arange(len(labels) * self.draws + 1))
+        self._first = np.searchsorted(self._events.owner, np.arange(len(starts) * self.draws + 1))
 
     def __len__(self) -> int:
         return self.draws
@@ -128,21 +131,16 @@ class Bridges:
 
         A species called `draw` becomes `draw_`.
         """
-        grid = _grid(times)
-        if self._starts.size * grid.size > _limits.SIMULATED_VALUES:
-            raise ValueError(f"This grid would hold more than the limit of {_limits.SIMULATED_VALUES:,} values.")
+        grid = _grid(times, self._starts.size)
         values = np.stack([self._counts(k, grid) for k in range(len(self._labels))], axis=1)
         return self._dataset(values, grid, "draw", np.arange(self.draws))
 
     def bands(self, times: Iterable[float], prob: float = 0.95) -> "xr.Dataset":
         """Return each species' median and central interval over the draws, with dims (band, path, time)."""
         tail = (1.0 - fraction("prob", prob)) / 2
-        grid = _grid(times)
-        if self._starts[0].size * grid.size > _limits.SIMULATED_VALUES:
-            raise ValueError(f"This grid would hold more than the limit of {_limits.SIMULATED_VALUES:,} values.")
-        quantiles = [
-            np.quantile(self._counts(k, grid), [tail, 0.5, 1.0 - tail], axis=0) for k in range(len(self._labels))
-        ]
+        grid = _grid(times, self._starts[0].size)
+        levels = [tail, 0.5, 1.0 - tail]
+        quantiles = [np.quantile(self._counts(k, grid), levels, axis=0) for k in range(len(self._labels))]
         band = "band_" if "band" in self.species else "band"
         return self._dataset(np.stack(quantiles, axis=1), grid, band, ["lower", "median", "upper"])
 

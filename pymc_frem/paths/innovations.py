@@ -28,7 +28,7 @@ class Expected(NamedTuple):
 
 def expected(series: Series, values: np.ndarray) -> Expected:
     panel = panel_of(series)
-    stage_filter = Filter(series, values, panel.timed[panel.moves[1]])
+    stage_filter = Filter(series, values, series.timed_reactions)
     parts = -(-_PARTS // stage_filter.length.shape[1]) if panel.timed.any() else 1
     short = stage_filter.across(1 / parts)
     state = np.roll(stage_filter.forward(stage_filter.steps(np.linalg.matrix_power(short, parts))), 1, axis=0)

@@ -40,9 +40,8 @@ def _filtered(sequences: Sequences, values: np.ndarray, draws: int, seed: Seed) 
     likelihood.aim(values)
     filter_pass = FilterPass(likelihood.aimed, derivatives=True)
     plan = likelihood.aimed.plan(likelihood.style)
-    sizes = np.clip(_SURPLUS * likelihood.least[sequences.piece] * likelihood.share, 2 * draws, MOST_PARTICLES).astype(
-        int
-    )
+    wanted = _SURPLUS * likelihood.least[sequences.piece] * likelihood.share
+    sizes = np.clip(wanted, 2 * draws, MOST_PARTICLES).astype(int)
     keys = seed.child("steps").keys(len(sizes))
     report = np.zeros(4)
     for piece in range(len(sequences)):
@@ -91,7 +90,7 @@ def _hidden(
 def predictions(series: Series, values: np.ndarray, draws: int, seed: Seed) -> Iterator[Prediction]:
     """Yield a prediction for each interval, in order."""
     measurement = series.measurement
-    known = series.known
+    direct = series.direct
     intervals = Intervals.ending_in(series, series.ends)
     every = intervals.coefficients(values)
     propagator = series.propagator(values)
@@ -100,7 +99,7 @@ def predictions(series: Series, values: np.ndarray, draws: int, seed: Seed) -> I
     for k, (row, key) in enumerate(zip(series.ends.tolist(), seed.keys(len(series.ends)), strict=True)):
         starts = np.tile(series.values[row - 1], (draws, 1))
         score = np.zeros((draws, len(values)))
-        if not (known[row] and known[row - 1]):
+        if not direct[k]:
             starts, score = next(hidden)
         states = intervals.entered(k, starts).T.copy()
         coefficients = every.take(np.array([k]))

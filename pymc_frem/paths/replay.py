@@ -4,6 +4,8 @@ A bank keeps only sums along its paths. But a path depends on nothing except its
 wanted whole can be had again.
 """
 
+from functools import partial
+
 import numpy as np
 
 from pymc_frem._interrupts import halt_flag
@@ -66,19 +68,11 @@ def replay(kinetics: Kinetics, plan: Plan, key: np.uint64, numbers: np.ndarray, 
         for k in range(ahead, segments) if side else range(ahead):
             inner = plan.inner[0, plan.slices[0, k]]
             rows = record[2 * kinetics.channels * plan.slices[0, k] :]
-            segment = (
-                kinetics.forward._replace(inner=inner),
-                moves._replace(inner=inner),
-                bool(side),
-                plan.rates[0, k],
-                length[k],
-                np.uint64(segment_key(key, k)),
-                streams,
-            )
-            journal = np.empty(
-                (advance(*segment, plan.most[0], states.copy(), rows.copy(), 0, NO_JOURNAL, halt_flag()), 3)
-            )
-            advance(*segment, plan.most[0], states, rows, 0, journal, halt_flag())
+            laws = kinetics.forward._replace(inner=inner), moves._replace(inner=inner)
+            stream_key = np.uint64(segment_key(key, k))
+            move = partial(advance, *laws, bool(side), plan.rates[0, k], length[k], stream_key, streams, plan.most[0])
+            journal = np.empty((move(states.copy(), rows.copy(), 0, NO_JOURNAL, halt_flag()), 3))
+            move(states, rows, 0, journal, halt_flag())
             journals.append(journal * [1, -1 if side else 1, 1] + [0, clock, 0])
             clock += -length[k] if side else length[k]
     return np.concatenate(journals)

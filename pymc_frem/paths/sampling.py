@@ -22,6 +22,7 @@ from pymc_frem.data.pieces.sequences import Sequences
 from pymc_frem.data.pieces.transitions import Transitions
 from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.data.slicing import sliced
+from pymc_frem.data.stages.drawing import event_times
 from pymc_frem.likelihood.bridges.banks import draw_bank, largest_block
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.bridges.proposals import Plan
@@ -224,17 +225,14 @@ def bridges_through(
 
 def _assemble(network: ReactionNetwork, series: Series, intervals: list[_Drawn], draws: int) -> Bridges:
     """Join the intervals' draws into whole paths."""
-    first = np.flatnonzero(np.diff(series.path, prepend=-1))
+    first = series.heads
     starts = np.repeat(np.nan_to_num(series.values[first, None]), draws, axis=1)
     parts = []
     sizes = np.full(len(first), np.inf)
     for row, drawn in zip(series.ends, intervals, strict=True):
         draw, time, reaction = drawn.events.T
         path = series.path[row]
-        start, end = series.time[row - 1 : row + 1]
-        # Rounding must not carry an event across an observation.
-        times = np.clip(start + time, np.nextafter(start, end), end)
-        events = Events(path * draws + draw.astype(np.int64), times, reaction.astype(np.int32))
+        events = Events(path * draws + draw.astype(np.int64), event_times(series, row, time), reaction.astype(np.int32))
         parts.append(events.take(np.argsort(time, kind="stable")))
         sizes[path] = min(sizes[path], drawn.size)
         if drawn.start is not None and row - 1 == first[path]:
@@ -251,7 +249,5 @@ def _assemble(network: ReactionNetwork, series: Series, intervals: list[_Drawn],
         if name not in columns and all(isinstance(one, Distribution) and len(one.counts) == 1 for one in priors):
             columns[name] = np.array([[one.mean] * draws for one in priors if one is not None])
     species = [name for name in network.species if name in columns]
-    spans = np.column_stack([series.time[first], series.time[np.append(first[1:], 0) - 1]])
     starts = np.stack([columns[name] for name in species], axis=-1) if species else starts[..., :0]
-    rows = series.path, series.time
-    return Bridges(kinetics_on(network, species), series.labels, spans, starts, Events.stack(parts), sizes, rows)
+    return Bridges(series, kinetics_on(network, species), starts, Events.stack(parts), sizes)

@@ -1,6 +1,6 @@
 """An individual's true stages given its rows: their chances by the forward-backward algorithm, and whole paths."""
 
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
 from pymc_frem.data.stages.drawing import choose, event_times
 from pymc_frem.data.stages.hazards import blocks, finely_sliced, hazards, panel_of, rates_in
-from pymc_frem.data.stages.visits import last_rows
 from pymc_frem.kernels.stages.individuals import bridge, carry
 from pymc_frem.network.laws.schedule import Schedule
 from pymc_frem.paths.draws import Bridges, Events
@@ -29,19 +28,20 @@ class Filter:
         self._barred = barred
         self.rates, self.length = hazards(series, values[None])
         self.chances = self.panel.chances(series.parameters, values[None])[0]
-        self._from, self._to = np.eye(len(self.panel.timed))[self.panel.moves]
+        eye = np.eye(len(self.panel.timed))
+        self._from, self._to = eye[self.panel.moves]
         self.leaving = self.rates @ self._from
         self.arriving = np.zeros_like(self.rates[:, 0])  # the rates at a row that is an arrival
         if (rows := np.flatnonzero(self.panel.arrival)).size:
             time = series.time[rows] - _JUST_BEFORE * (series.time[rows] - series.time[rows - 1])
             then = Schedule(np.zeros((len(rows), 1)), time[:, None, None], series.covariates[rows - 1])
             self.arriving[rows] = rates_in(series, values, then)[:, 0]
+        # The matrix (rows, from, to) of each row's arrival, or the identity.
+        self.entering = np.where(self.panel.arrival[:, None, None], self._matrix(self.arriving), eye)
 
     def _matrix(self, rates: np.ndarray) -> np.ndarray:
         """Arrange rates (..., reactions) by the stages that they lead from and to."""
-        size = self._from.shape[1]
-        places = (self._from[:, :, None] * self._to[:, None]).reshape(-1, size * size)
-        return (rates.reshape(-1, len(places)) @ places).reshape(*rates.shape[:-1], size, size)
+        return (self._from.T * rates[..., None, :]) @ self._to
 
     def across(self, share: float = 1.0) -> np.ndarray:
         """Return the chances (rows, slices, from, to) over a `share` of each slice. Nothing is subtracted."""
@@ -59,15 +59,6 @@ class Filter:
             chances[doublings > k] = half @ half
         return chances
 
-    @cached_property
-    def slices(self) -> np.ndarray:
-        return self.across()
-
-    @cached_property
-    def entering(self) -> np.ndarray:
-        """The matrix (rows, from, to) of each row's arrival, or the identity."""
-        return np.where(self.panel.arrival[:, None, None], self._matrix(self.arriving), np.eye(self._from.shape[1]))
-
     def steps(self, slices: np.ndarray) -> np.ndarray:
         """Join the matrices of the `slices` to one for each row, with any arrival and the chance of its label."""
         matrices = self.entering * self.chances[self.panel.code][:, None]
@@ -78,8 +69,8 @@ class Filter:
     def forward(self, steps: np.ndarray) -> np.ndarray:
         """Return the chances (rows, stages) at each row, given the rows up to it."""
         series = self.series
-        chances = self.panel.first[self.series.path].astype(float)
-        carry(steps, np.diff(series.path, prepend=-1) > 0, chances)
+        chances = self.panel.first[series.path].astype(float)
+        carry(steps, series.is_head, chances)
         if (lost := np.isnan(chances[:, 0])).any():
             raise DataError(f"These rates cannot give the measurement at {series.describe(int(lost.argmax()))}.")
         return chances
@@ -96,7 +87,8 @@ def _draw(series: Series, values: np.ndarray, draws: int, seed: Seed, room: floa
     """Return the stages' chances at each row, the draws' first stages, and the journal of their events."""
     panel = panel_of(series)
     stage_filter = Filter(series, values, panel.barred)
-    steps = stage_filter.steps(stage_filter.slices)
+    slices = stage_filter.across()
+    steps = stage_filter.steps(slices)
     chances = stage_filter.forward(steps)
     ahead = stage_filter.backward(steps)
     chances *= ahead
@@ -111,23 +103,17 @@ def _draw(series: Series, values: np.ndarray, draws: int, seed: Seed, room: floa
     later = np.empty((*stage_filter.length.shape, ahead.shape[1], 1))
     later[:, -1] = stage_filter.entering @ ahead[..., None]
     for s in range(later.shape[1] - 1, 0, -1):
-        later[:, s - 1] = stage_filter.slices[:, s] @ later[:, s]
+        later[:, s - 1] = slices[:, s] @ later[:, s]
     starts = choose(chances[series.heads, None], seed.child("start").generator().random((len(series.heads), draws)))
     arriving = np.ascontiguousarray(stage_filter.arriving * ahead[:, panel.moves[1]])
-    model = (
-        panel.moves,
-        panel.barred,
-        stage_filter.rates,
-        stage_filter.length,
-        later[..., 0].copy(),
-        arriving,
-        series.path.astype(np.int64),
-    )
+    process = panel.moves, panel.barred, stage_filter.rates, stage_filter.length
+    given = later[..., 0].copy(), arriving, series.path.astype(np.int64)
+    draw_into = partial(bridge, *process, *given, starts, seed.keys(1)[0])
     journal = np.empty((min(int(ticks.sum() + panel.arrival.sum()) * draws, int(_limits.BRIDGE_EVENTS * room / 4)), 4))
-    if (count := bridge(*model, starts, seed.keys(1)[0], journal)) > _limits.BRIDGE_EVENTS * room:
+    if (count := draw_into(journal)) > _limits.BRIDGE_EVENTS * room:
         raise ValueError(f"So many `draws` would hold more than the limit of {_limits.BRIDGE_EVENTS:,} events.")
     if count > len(journal):
-        bridge(*model, starts, seed.keys(1)[0], journal := np.empty((count, 4)))
+        draw_into(journal := np.empty((count, 4)))
     return chances, starts, journal[:count]
 
 
@@ -145,6 +131,6 @@ def stage_bridges(series: Series, values: np.ndarray, draws: int, seed: Seed) ->
         events.append(Events(owner, event_times(part, row, journal[:, 1]), reaction.astype(np.int32)))
         chances.append(smoothed)
         starts.append(np.eye(smoothed.shape[1], dtype=np.int8)[first])
-    spans = np.column_stack([series.time[series.heads], series.time[last_rows(series)]])
-    drawn = np.concatenate(starts), Events.stack(events), np.full(len(spans), np.inf)
-    return Bridges(series.kinetics, series.labels, spans, *drawn, (series.path, series.time), np.concatenate(chances))
+    sizes = np.full(len(series.labels), np.inf)
+    means = np.concatenate(chances)
+    return Bridges(series, series.kinetics, np.concatenate(starts), Events.stack(events), sizes, means)

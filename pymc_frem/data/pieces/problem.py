@@ -24,9 +24,11 @@ class Problem:
     @property
     def direct(self) -> np.ndarray:
         """The mask of the data's intervals that are transitions."""
-        rows = self.series.ends
-        known = self.series.known
-        return known[rows] & known[rows - 1]
+        return self.series.direct
+
+    @property
+    def _distinct_transitions(self) -> int:
+        return 0 if self.transitions is None else len(self.transitions.count)
 
     @cached_property
     def count(self) -> np.ndarray:
@@ -51,7 +53,7 @@ class Problem:
     @cached_property
     def first(self) -> np.ndarray:
         """Each piece's first step, and last the number of steps."""
-        size = 0 if self.transitions is None else len(self.transitions.count)
+        size = self._distinct_transitions
         return np.append(np.arange(size), size + (0 if self.sequences is None else self.sequences.first))
 
     @cached_property
@@ -62,7 +64,7 @@ class Problem:
     @property
     def filtered(self) -> np.ndarray:
         """The mask of the steps that belong to sequences."""
-        return self.piece >= (0 if self.transitions is None else len(self.transitions.count))
+        return self.piece >= self._distinct_transitions
 
     @cached_property
     def step_of_interval(self) -> np.ndarray:
@@ -85,9 +87,8 @@ class Problem:
 
     def only(self, pieces: np.ndarray) -> "Problem":
         """The problem of the pieces in a mask."""
-        size = 0 if self.transitions is None else len(self.transitions.count)
-        direct = np.flatnonzero(pieces[:size])
-        filtered = np.flatnonzero(pieces[size:])
+        direct = np.flatnonzero(pieces[: self._distinct_transitions])
+        filtered = np.flatnonzero(pieces[self._distinct_transitions :])
         return Problem(
             self.series,
             self.transitions.only(direct) if self.transitions is not None and direct.size else None,
@@ -100,9 +101,7 @@ def pose(series: Series, *, by_path: bool = False, merge: bool = True) -> Proble
 
     With `merge`, equal sequences become one piece, as equal transitions always do.
     """
-    rows = series.ends
-    known = series.known
-    transitions = transitions_of(series, by_path=by_path) if (known[rows] & known[rows - 1]).any() else None
+    transitions = transitions_of(series, by_path=by_path) if series.direct.any() else None
     if transitions is not None and not isinstance(series, StageSeries):  # those were checked as they were read
         refuse_impossible(transitions)
     if (sequences := sequences_of(series)) is not None:

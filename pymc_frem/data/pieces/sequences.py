@@ -8,7 +8,7 @@ import numpy as np
 from pymc_frem._errors import DataError
 from pymc_frem._rows import even_sample
 from pymc_frem.data.intervals import Intervals
-from pymc_frem.data.pieces.transitions import distinct_rows
+from pymc_frem.data.runs import earliest_alike, runs
 from pymc_frem.data.series import Series
 from pymc_frem.data.starts.first_state import Start
 
@@ -62,30 +62,18 @@ class Sequences:
     def merged(self) -> "Sequences":
         """Keep one of each group of pieces that measured the same under the same conditions, as snapshots often do."""
         series = self.series
-        lengths = np.diff(self.first)
-        same = np.arange(len(self))
-        if len(self) == 1:
-            return self
-        since = np.diff(series.time, prepend=0.0)
-        columns = [*series.row_keys(), series.time * series.parameters.timing.varies]
-        table = np.nan_to_num(np.column_stack(columns), nan=-1e300)
-        for length in np.flatnonzero(np.bincount(lengths) > 1).tolist():
-            pieces = np.flatnonzero(lengths == length)
-            rows = self.heads[pieces, None] + np.arange(length + 1)
-            keys = np.hstack([table[rows].reshape(len(rows), -1), since[rows[:, 1:]]])
-            keys = keys[:, np.append(True, (keys != keys[0]).any(axis=0)[1:])]
-            first, which = distinct_rows(np.unique(column, return_inverse=True)[1] for column in keys.T)
-            same[pieces] = pieces[first][which]
-        kept, which = np.unique(same, return_inverse=True)
+        table = np.column_stack([*series.row_keys(), series.time * series.parameters.timing.varies])
+        steps = np.column_stack([table[self.rows], self.intervals.duration])
+        kept, which = np.unique(earliest_alike(table[self.heads], steps, self.first), return_inverse=True)
         distinct = self.only(kept)
-        step = np.arange(len(self.rows)) + (distinct.first[which] - self.first[:-1]).repeat(lengths)
+        step = runs(distinct.first[which], np.diff(self.first))
         return Sequences(series, distinct.first, distinct.rows, self.covered, step[self.step])
 
     def only(self, pieces: np.ndarray, most: int | None = None) -> "Sequences":
         """Keep some of the pieces, and of each at `most` so many steps."""
         lengths = np.diff(self.first)[pieces].clip(max=most)
         first = np.append(0, np.cumsum(lengths))
-        steps = np.arange(first[-1]) + np.repeat(self.first[pieces] - first[:-1], lengths)
+        steps = runs(self.first[pieces], lengths)
         position = np.full(len(self.rows), -1)
         position[steps] = np.arange(len(steps))
         kept = position[self.step] >= 0
@@ -103,13 +91,11 @@ def sequences_of(series: Series, *, split: bool = True, direct: bool = False) ->
 
     An interval between two known states needs no filter, and is left out unless those are wanted as `direct` ones.
     """
-    rows = series.ends
-    known = series.known & split
-    rows = rows if direct else rows[~(known[rows] & known[rows - 1])]
+    rows = series.ends if direct or not split else series.ends[~series.direct]
     if not rows.size:
         return None
-    is_first = np.diff(series.path, prepend=-1) != 0
-    first = np.append(np.flatnonzero(known[rows - 1] | is_first[rows - 1]), len(rows))
+    begins = series.is_head | (series.known & split)
+    first = np.append(np.flatnonzero(begins[rows - 1]), len(rows))
     return Sequences(series, first, rows, rows, np.arange(len(rows)))
 
 

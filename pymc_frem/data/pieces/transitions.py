@@ -36,7 +36,7 @@ class Transitions:
     start_time: np.ndarray  # (n,)
     end_time: np.ndarray  # (n,)
     labels: np.ndarray  # (paths,)
-    labelled: bool = True
+    labelled: bool
 
     @property
     def ends(self) -> np.ndarray:
@@ -78,9 +78,7 @@ def transitions_of(series: Series, *, by_path: bool = False) -> Transitions:
 
     With `by_path`, equal transitions of different paths stay apart, as those may have different rates.
     """
-    rows = series.ends - 1
-    known = series.known
-    rows = rows[known[rows] & known[rows + 1]]
+    rows = series.ends[series.direct] - 1
     start_time = series.time[rows]
     end_time = series.time[rows + 1]
     durations, of_duration = _durations(start_time, end_time)
@@ -108,12 +106,8 @@ def transitions_of(series: Series, *, by_path: bool = False) -> Transitions:
 
 def distinct_rows(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Find where each distinct row of whole numbers first occurs, in order, and each row's index into that."""
-    codes = ranks(_codes(columns))
-    first = np.full(codes.max() + 1, codes.size)
-    np.minimum.at(first, codes, np.arange(codes.size))
-    is_first = np.zeros(codes.size, bool)
-    is_first[first] = True
-    return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[first][codes]
+    _, first, which = np.unique(_codes(columns), return_index=True, return_inverse=True)
+    return np.sort(first), ranks(first)[which]
 
 
 def ranks(values: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from pymc_frem.data.distributions import ByPath, Distribution, Parametric, Prior
 from pymc_frem.data.measurement import Measurement
 from pymc_frem.data.names import parametric
 from pymc_frem.data.observations import Observations
+from pymc_frem.data.runs import runs
 from pymc_frem.data.series.knots import UNSLICED, Slicing
 from pymc_frem.data.stages.panel import Panel, moves_of
 from pymc_frem.data.starts.first_state import ParametricLaw, Start, StationaryStart
@@ -43,15 +44,15 @@ class Series:
     So has a path whose only row is noisy. That row, like each repeated noisy measurement, ends an interval of length 0.
     """
 
+    source: Observations
     kinetics: Kinetics  # on the species in use
+    measurement: Measurement
+    initial: Mapping[int, Prior]  # by species, for first rows that are not exact
     labels: np.ndarray  # (paths,)
     path: np.ndarray  # (rows,) index into labels
     time: np.ndarray  # (rows,)
     values: np.ndarray  # (rows, species); NaN where nothing was measured
     exact: np.ndarray  # (rows, species) where the value is the true count
-    initial: Mapping[int, Prior]  # by species, for first rows that are not exact
-    measurement: Measurement
-    source: Observations
     measured: np.ndarray  # (rows, species) where the value is from the table
     covariates: np.ndarray  # (rows, covariates) which hold until the next row
     slicing: Slicing = UNSLICED  # of time, if rates change smoothly
@@ -61,18 +62,19 @@ class Series:
         """How many identical paths each row's path stands for."""
         return np.ones(len(self.path)) if (weights := self.source._weights) is None else weights[self.path]
 
+    @property
+    def is_head(self) -> np.ndarray:
+        """This masks each path's first row."""
+        return np.diff(self.path, prepend=-1) > 0
+
     @cached_property
     def heads(self) -> np.ndarray:
         """Return each path's first row."""
-        return np.flatnonzero(np.diff(self.path, prepend=-1))
-
-    @property
-    def individuals(self) -> Panel | None:
-        """The stage that each row shows, if the data show that each path is one individual."""
-        return self._plain_panel
+        return np.flatnonzero(self.is_head)
 
     @cached_property
-    def _plain_panel(self) -> Panel | None:
+    def individuals(self) -> Panel | None:
+        """The stage that each row shows, if the data show that each path is one individual."""
         if self.source._stationary or not (self.known.all() and moves_of(self.kinetics)[1].all()):
             return None
         is_single = (self.values.sum(axis=1) == 1).all()
@@ -118,7 +120,12 @@ class Series:
     @cached_property
     def ends(self) -> np.ndarray:
         """Return the row at the end of each interval."""
-        return np.flatnonzero(np.diff(self.path) == 0) + 1
+        return np.flatnonzero(~self.is_head)
+
+    @property
+    def direct(self) -> np.ndarray:
+        """This masks the intervals between two known states, which need no filter."""
+        return self.known[self.ends] & self.known[self.ends - 1]
 
     @property
     def openings(self) -> np.ndarray:
@@ -128,36 +135,28 @@ class Series:
     @property
     def paths(self) -> list[np.ndarray]:
         """Return the rows of each path."""
-        return np.split(np.arange(len(self.path)), np.flatnonzero(np.diff(self.path)) + 1)
+        return np.split(np.arange(len(self.path)), self.heads[1:])
 
     @cached_property
     def _shared(self) -> dict[Any, Any]:
         """What the starts of many paths have in common, made once."""
         return {}
 
-    def priors(self, row: int) -> list[Distribution | Parametric]:
-        """What is known of each true species at a row that is fully known, or is the first of its path."""
-        counts = self.values[row]
-        exact = self.exact[row]
+    def start(self, row: int) -> Start:
+        """Return what is known of the state at a row that is fully known, or is the first of its path."""
         label = self.labels[self.path[row]].item()
-        priors = [
-            Distribution.certain(counts[s]) if exact[s] else self.initial[s].of(label)
+        priors: list[Any] = [
+            Distribution.certain(self.values[row, s]) if self.exact[row, s] else self.initial[s].of(label)
             for s in range(self.kinetics.counted)
         ]
-        return cast("list[Distribution | Parametric]", priors)
-
-    def start(self, row: int) -> Start:
-        """Return what is known of the state at such a row."""
-        priors = self.priors(row)
         opening = np.where(self.exact[row], np.nan, self.values[row])
         known = priors, opening, self.measurement, self.kinetics
         if self.source._stationary and not self.known[row]:  # a path goes on from a state that was counted
             key: Any = (*(prior.mean for prior in priors), *self.covariates[row].tolist())
             if key not in self._shared:
+                kinetics = self.kinetics.without_measures()
                 origin = np.array(key[: len(priors)])
-                self._shared[key] = Stationary(
-                    self.kinetics.without_measures(), self.parameters, origin, self.covariates[row]
-                )
+                self._shared[key] = Stationary(kinetics, self.parameters, origin, self.covariates[row])
             then = row + 1 < len(self.time) and self.path[row + 1] == self.path[row]
             row += bool(then and self.time[row + 1] == self.time[row])
             upcoming = np.where(self.measured[row], self.values[row], np.nan)
@@ -212,10 +211,8 @@ class Series:
     def guessed_counts(self) -> np.ndarray:
         """Return the measurements (rows, species), with a species' mean in each empty cell."""
         seen = ~np.isnan(self.values)
-        first = [self.initial[s].mean if s in self.initial else 0.0 for s in range(seen.shape[1])]
-        mean = (np.nansum(self.values, axis=0) + first) / (
-            seen.sum(axis=0) + [s in self.initial for s in range(len(first))]
-        )
+        first = np.array([self.initial[s].mean if s in self.initial else np.nan for s in range(seen.shape[1])])
+        mean = (np.nansum(self.values, axis=0) + np.nan_to_num(first)) / (seen.sum(axis=0) + ~np.isnan(first))
         return np.maximum(np.where(seen, self.values, mean.round()), 0.0)
 
     def only(self, path: int) -> Self:
@@ -223,8 +220,7 @@ class Series:
         return self.take(np.array([path]))
 
     def _rows_of(self, paths: np.ndarray) -> np.ndarray:
-        sizes = np.bincount(self.path)[paths]
-        return np.arange(sizes.sum()) + np.repeat(self.heads[paths] - np.cumsum(sizes) + sizes, sizes)
+        return runs(self.heads[paths], np.bincount(self.path)[paths])
 
     def take(self, paths: np.ndarray) -> Self:
         """Return the series of some `paths`, in their order."""
@@ -243,14 +239,11 @@ class Series:
             raise DataError(
                 f"This needs every path by itself, and the weights stand for over {_limits.WRITTEN_OUT:,} rows."
             )
-        copies = self.take(np.arange(len(weights)).repeat(weights.astype(int)))
-        old = [label_text(label) for label in copies.labels.tolist()]
+        sizes = weights.astype(int)
+        copies = self.take(np.arange(len(sizes)).repeat(sizes))
         source = copies.source
-        new = [
-            f"{label_text(x)} #{k + 1}"
-            for x, n in zip(self.labels.tolist(), weights, strict=True)
-            for k in range(int(n))
-        ]
+        old = [label_text(label) for label in copies.labels.tolist()]
+        new = [f"{label} #{k}" for label, k in zip(old, runs(np.ones_like(sizes), sizes), strict=True)]
 
         def relabelled(by_path: Mapping[str, Any]) -> dict[str, Any]:
             return {label: by_path[origin] for label, origin in zip(new, old, strict=True) if origin in by_path}

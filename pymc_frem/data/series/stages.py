@@ -1,6 +1,7 @@
 """The series of a column of stages. It answers what any series is asked, from its `panel` in place of counts."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -16,7 +17,7 @@ class StageSeries(Series):
 
     panel: Panel = field(kw_only=True)
 
-    @property
+    @cached_property
     def individuals(self) -> Panel:
         return self.panel
 
@@ -68,7 +69,7 @@ class StageSeries(Series):
         numbers = shown * (1.0 + panel.arrival[:, None])
         filled = np.broadcast_to(self.recorded[:, None], numbers.shape)
         at_start = filled & self._at_start[:, None]
-        is_head = (np.diff(self.path, prepend=-1) > 0)[:, None]
+        is_head = self.is_head[:, None]
         # The chances of a first stage that may be misread explain a further row at its time.
         opening = at_start & (is_head | self.known[self.heads][self.path, None])
         return Cells(numbers, filled, at_start & is_head, opening, int(self.weight @ self.recorded))

@@ -34,10 +34,9 @@ def true_stages(
     journals = list[np.ndarray]()
     first = choose(panel.first, seed.child("start").generator().random(len(panel.first)))
     for paths, part in blocks(finely_sliced(series, values[0])):
-        head = np.diff(part.path, prepend=-1) > 0
         stage = first[paths][part.path]
         rates = hazards(part, values if len(values) == 1 else values[paths])
-        model = panel.moves, noted, *rates, head, seed.child(paths[0]).keys(1)[0], float(max_events), stage
+        model = panel.moves, noted, *rates, part.is_head, seed.child(paths[0]).keys(1)[0], float(max_events), stage
         if (count := wander(*model, np.empty((0, 4)))) < 0:
             raise ModelError(
                 f"More than {max_events:,} moves were made before {part.describe(-1 - count)}. Check the rates and "
@@ -82,7 +81,7 @@ def draw_rows(
     """
     panel = panel_of(visits)
     generator = seed.child("noise").generator()
-    stage, journal = true_stages(visits, values[None], seed, max_events, panel.timed[panel.moves[1]])
+    stage, journal = true_stages(visits, values[None], seed, max_events, visits.timed_reactions)
     row, move = journal[:, [0, 2]].astype(int).T
     known = followed(visits)[row] | panel.barred[move]
     row = row[known]

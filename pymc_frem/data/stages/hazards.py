@@ -53,9 +53,8 @@ def blocks(series: Series, copies: int = 1) -> Iterator[tuple[np.ndarray, Series
     """Yield runs of paths that are small enough to work on at once in so many `copies`, each with its series."""
     sizes = np.bincount(series.path)
     slices = series.schedule(series.ends).length.shape[1] if series.ends.size else 1
-    for run in split_into_tasks(
-        sizes * slices * series.kinetics.counted * max(series.kinetics.counted, copies) / _BLOCK
-    ):
+    stages = series.kinetics.counted
+    for run in split_into_tasks(sizes * slices * stages * max(stages, copies) / _BLOCK):
         stop_if_abandoned()
         paths = np.arange(run[0], run[-1] + 1)
         yield paths, series if len(paths) == len(sizes) else series.take(paths)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pymc_frem._errors import DataError
-from pymc_frem.data.distributions import label_text
+from pymc_frem.data.distributions import by_path_label
 from pymc_frem.tables.numerals import label_key
 
 EVERY_PATH = ""  # the key of a start that all paths share; no path has this label
@@ -47,12 +47,8 @@ def _starts(initial: Any) -> dict[str, dict[str, float]]:
         return {}
     if not hasattr(initial, "columns"):
         return {EVERY_PATH: _shares(initial, "`initial`")}
-    frame = initial.set_index("path") if "path" in initial.columns else initial
-    labels = [label_text(label) for label in frame.index.tolist()]
-    if len(set(labels)) < len(labels) or not frame.columns.is_unique:
-        raise DataError("As a DataFrame, `initial` must have one row for each path, and one column for each stage.")
-    rows = zip(labels, frame.fillna(0).to_dict("records"), strict=True)
-    return {label: _shares(row, f"`initial` for the path {label}") for label, row in rows}
+    rows = by_path_label(initial, "stage").fillna(0).to_dict("index")
+    return {label: _shares(row, f"`initial` for the path {label}") for label, row in rows.items()}
 
 
 def _shares(given: Any, what: str) -> dict[str, float]:

@@ -97,11 +97,18 @@ class Panel:
         always = ~(~self.members @ self._readings.T)
         return (self.allowed.sum(axis=1) == 1) & always.any(axis=1)
 
-    def counts(self, heads: np.ndarray) -> np.ndarray:
-        """Return the counts (rows, stages) where the stage is certain, and NaN elsewhere. Paths start at `heads`."""
+    def ways(self, moves: np.ndarray) -> np.ndarray:
+        """Tell whether the `moves` in a mask can lead, in any number, from each stage (rows) to each (columns)."""
+        step = np.eye(len(self.timed), dtype=bool)
+        step[*self.moves[:, moves]] = True
+        return np.linalg.matrix_power(step, len(step))
+
+    def counts(self, path: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return a series' `values`, `exact` and `measured`, given each row's `path`. Only a certain stage counts."""
         counts = np.where(self.sure[:, None], self.allowed, np.nan)[self.code]
-        counts[heads] = np.where(self.first.max(axis=1, keepdims=True) == 1, self.first, np.nan)
-        return counts
+        counts[np.diff(path, prepend=-1) > 0] = np.where(self.first.max(axis=1, keepdims=True) == 1, self.first, np.nan)
+        exact = ~np.isnan(counts)
+        return counts, exact, exact & (self.code != EMPTY)[:, None]
 
     def _slopes(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
         """The matrix of readings is the first of these, plus the second (parameters, ...) times the parameters."""
@@ -137,8 +144,7 @@ class Panel:
 
     def fisher(self, parameters: Parameters, values: np.ndarray, visits: np.ndarray) -> np.ndarray:
         """The information in the logs of the `values` (parameters,) from so many `visits` (stages,) to true stages."""
-        slopes = (
-            self._slopes(parameters)[1] * np.where(parameters.in_laws, 0.0, parameters.slope(values))[:, None, None]
-        )
+        scale = np.where(parameters.in_laws, 0.0, parameters.slope(values))
+        slopes = self._slopes(parameters)[1] * scale[:, None, None]
         weight = visits[:, None] / np.maximum(self.readings(parameters, values[None])[0], 1e-300)
         return np.tensordot(slopes * weight, slopes, ((1, 2), (1, 2)))

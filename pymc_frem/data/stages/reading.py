@@ -7,11 +7,11 @@ import numpy as np
 
 from pymc_frem._errors import DataError, ModelError, warn
 from pymc_frem.data.distributions import label_text
+from pymc_frem.data.lines import Lines, from_t0, place_of
 from pymc_frem.data.noise import Misclassification
 from pymc_frem.data.observations import Observations
 from pymc_frem.data.stages.options import EVERY_PATH, Staging
 from pymc_frem.data.stages.panel import EMPTY, Panel, moves_of
-from pymc_frem.data.starts.first_rows import Lines, from_t0
 from pymc_frem.kernels.stages.filtering import follow
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.tables.cells import refuse_cells
@@ -24,7 +24,7 @@ class _Names:
 
     def __init__(self, staging: Staging, species: Sequence[str]) -> None:
         self._species = list(species)
-        self._labels = staging.labels
+        self._stages = {name: [name] for name in species} | staging.labels
         for label, stages in staging.labels.items():
             if unknown := [name for name in stages if name not in species]:
                 raise DataError(
@@ -35,11 +35,9 @@ class _Names:
 
     def find(self, name: str) -> list[int]:
         """Return no stage for an unknown name. Letter case is overlooked where that confuses none."""
-        known = [*self._labels, *(species for species in self._species if species not in self._labels)]
-        near = (
-            [name] if name in known else [candidate for candidate in known if candidate.casefold() == name.casefold()]
-        )
-        return [self._species.index(stage) for stage in self._labels.get(near[0], near)] if len(near) == 1 else []
+        known = self._stages
+        near = [name] if name in known else [other for other in known if other.casefold() == name.casefold()]
+        return [self._species.index(stage) for stage in known[near[0]]] if len(near) == 1 else []
 
     def some(self, name: str, option: str) -> list[int]:
         if not (stages := self.find(name)):
@@ -115,61 +113,51 @@ def _unread_panel(seen: Observations, staging: Staging, kinetics: Kinetics, name
 
 def _without_repeats(seen: Observations, panel: Panel, lines: Lines) -> Lines:
     """Merge the rows that repeat the one before, unless each is a reading that may have gone wrong."""
-    code = lines.values[:, 0]
     noisy = ~panel.sure & bool(panel.misread)
-    again = np.append(False, (np.diff(lines.path) == 0) & (np.diff(lines.time) == 0) & (np.diff(code) == 0))
-    again[again] = ~noisy[code[again].astype(int)]
-    for row in np.flatnonzero(again)[::-1]:  # the later ones hold afterwards
-        np.copyto(lines.covariates[row - 1], lines.covariates[row], where=~np.isnan(lines.covariates[row]))
+    again = lines.simultaneous & (np.diff(panel.code, prepend=EMPTY) == 0) & (panel.code != EMPTY) & ~noisy[panel.code]
     if again.any():
         row = int(again.argmax())
         first, second = (seen._table.place(lines.rows[k]) for k in (row - 1, row))
         more = f", as were {again.sum() - 1:,} more repeats" * bool(again.sum() > 1)
         warn(f"In {seen._table.source}, {second} repeats {first}. They were merged{more}.", UserWarning)
-    return lines.take(~again)
+    return lines.with_last_covariates(again).take(~again)
 
 
 def _first_stages(seen: Observations, staging: Staging, names: _Names, panel: Panel, heads: Lines) -> np.ndarray:
     """Return each path's chances of its first stage. What its first row says for certain is taken as given."""
     given = np.full((len(heads), len(panel.timed)), np.nan)
-    texts = None
+    by_path = staging.starts.keys() - {EVERY_PATH}
+    paths = {label_text(x): k for k, x in enumerate(seen._labels.tolist())} if by_path else {}
     for label, shares in staging.starts.items():
         row = np.zeros(given.shape[1])
         np.add.at(row, [names.one(name, "`initial`") for name in shares], list(shares.values()))
-        texts = texts or (
-            {} if label == EVERY_PATH else {label_text(x): k for k, x in enumerate(seen._labels.tolist())}
-        )
-        if label != EVERY_PATH and label not in texts:
+        if label in by_path and label not in paths:
             raise DataError(f"`initial` has the path {label!r}, which is not among {listed(seen._labels.tolist())}.")
-        given[texts.get(label, slice(None))] = row
+        given[paths.get(label, slice(None))] = row
     code = np.nan_to_num(heads.values[:, 0], nan=EMPTY).astype(int)
     allowed = panel.allowed[code]
     unsaid = np.isnan(given[:, 0])
     given[unsaid] = allowed[unsaid]
     if (bad := unsaid & (allowed.sum(axis=1) > 1) | ~(given * allowed).any(axis=1)).any():
         p = int(bad.argmax())
-        place = seen._table.place(heads.rows[p]) if heads.rows[p] >= 0 else "at the start t0"
-        raise DataError(
-            f"In {seen._table.source}, {place}: the first stage of {_who(seen, p)} "
-            + (
-                "is not known for certain, and the likelihood is conditional on it. Pass `Observations(..., "
-                f"initial={panel.labels[0]!r})`, or a dict with the chance of each stage."
-                if unsaid[p]
-                else f"is {panel.labels[code[p]]!r}, which `initial` rules out. If that holds earlier, pass `t0`."
+        subject = f"In {place_of(seen, heads.rows[p])}: the first stage of {_who(seen, p)}"
+        if unsaid[p]:
+            raise DataError(
+                f"{subject} is not known for certain, and the likelihood is conditional on it. Pass "
+                f"`Observations(..., initial={panel.labels[0]!r})`, or a dict with the chance of each stage."
             )
-        )
+        label = panel.labels[code[p]]
+        raise DataError(f"{subject} is {label!r}, which `initial` rules out. If that holds earlier, pass `t0`.")
     given *= allowed | bool(panel.misread)  # a reading that may be wrong is scored instead
     return given / given.sum(axis=1, keepdims=True)
 
 
 def _with_arrivals(seen: Observations, kinetics: Kinetics, panel: Panel, lines: Lines) -> Panel:
     """Mark the rows that are arrivals, and refuse the first row that cannot follow from those before it."""
-    size = len(panel.timed)
     live = kinetics.forward.scale != 0
-    direct = np.zeros((size, size), bool)
-    between = np.eye(size, dtype=bool)
-    direct[*panel.moves[:, live]] = between[*panel.moves[:, live & ~panel.barred]] = True
-    between = np.linalg.matrix_power(between, size)
+    between = panel.ways(live & ~panel.barred)
+    direct = np.zeros_like(between)
+    direct[*panel.moves[:, live]] = True
     arrival = np.zeros(len(lines), bool)
     model = between, direct, panel.timed, panel.allowed, panel.first
     impossible = follow(*model, lines.path.astype(np.int64), lines.time.astype(float), panel.code, arrival)
@@ -192,8 +180,8 @@ def _with_arrivals(seen: Observations, kinetics: Kinetics, panel: Panel, lines: 
         fault += ", as each arrival in a stage of `exact` is a row" * bool(panel.barred.any())
         fault += ". If a stage may be recorded wrongly, pass `Misclassification` as its noise" * (not panel.misread)
     raise DataError(
-        f"In {seen._table.source}, {seen._table.place(lines.rows[row])}: {_who(seen, lines.path[row])} has {told(row)} "
-        f"after {told(row - 1)}, {fault}."
+        f"In {place_of(seen, lines.rows[row])}: {_who(seen, lines.path[row])} has {told(row)} after {told(row - 1)}, "
+        f"{fault}."
     )
 
 
@@ -201,26 +189,25 @@ def _coarse_labels(panel: Panel, heads: np.ndarray) -> tuple[int, ...]:
     """Find the labels of several stages that no row tells apart. A first row may say more, as it is no outcome."""
     used = panel.members[np.unique(np.delete(panel.code, heads))]
     members = panel.members[:-1]
-    sizes = panel.members[:-1].sum(axis=1)
+    sizes = members.sum(axis=1)
     within = ~(used @ ~members.T) & (used.sum(axis=1)[:, None] < sizes)
     return tuple(np.flatnonzero((sizes > 1) & ~within.any(axis=0)).tolist())
 
 
 def read_panel(seen: Observations, kinetics: Kinetics, covariates: np.ndarray) -> tuple[Lines, Panel]:
-    """Return the rows, with counts wherever the stage is certain and NaN elsewhere, and their panel."""
+    """Return the rows, whose one column of values holds the codes, and their panel."""
     staging = seen._staging
     assert staging is not None
     names = _Names(staging, kinetics.species)
     panel = _unread_panel(seen, staging, kinetics, names)
     codes = np.where(panel.code == EMPTY, np.nan, panel.code)[:, None]
     lines = from_t0(seen, _without_repeats(seen, panel, Lines(seen._path, seen._time, codes, seen._rows, covariates)))
-    first = _first_stages(seen, staging, names, panel, lines.take(lines.heads))
     heads = lines.heads
+    first = _first_stages(seen, staging, names, panel, lines.take(heads))
     if panel.misread:  # a first reading is scored as the end of an interval of length 0
         code = lines.values[heads, 0]
         scored = ~np.isnan(code) & ~(panel.sure[np.nan_to_num(code).astype(int)] & (first.max(axis=1) == 1))
         lines = lines.doubled(heads[scored], np.ones(1, bool))
     code = np.nan_to_num(lines.values[:, 0], nan=EMPTY).astype(np.int64)
     panel = _with_arrivals(seen, kinetics, replace(panel, code=code, first=first), lines)
-    panel = replace(panel, coarse=_coarse_labels(panel, lines.heads))
-    return replace(lines, values=panel.counts(lines.heads)), panel
+    return lines, replace(panel, coarse=_coarse_labels(panel, lines.heads))

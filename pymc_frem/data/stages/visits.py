@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_frem.data.runs import runs
 from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.data.stages.hazards import panel_of
 from pymc_frem.data.stages.panel import EMPTY
@@ -25,9 +26,7 @@ def with_rows(
     """Return the series with other rows, which are sorted by path and time, and with the same starts."""
     assert isinstance(series, StageSeries)
     panel = replace(series.panel, code=code, arrival=arrival)
-    values = panel.counts(np.flatnonzero(np.diff(path, prepend=-1)))
-    exact = ~np.isnan(values)
-    measured = exact & (code != EMPTY)[:, None]
+    values, exact, measured = panel.counts(path)
     return replace(
         series, path=path, time=time, values=values, exact=exact, measured=measured, covariates=covariates, panel=panel
     )
@@ -41,11 +40,8 @@ def only_rows(series: Series, kept: np.ndarray) -> Series:
 
 def leading(series: Series) -> np.ndarray:
     """Mask the rows that only say from where an arrival at the same time came. They are no visits."""
-    is_leading = (
-        np.append(panel_of(series).arrival[1:] & (np.diff(series.time) == 0), False) & ~panel_of(series).arrival
-    )
-    is_leading[series.heads] = False
-    return is_leading
+    arrival = panel_of(series).arrival
+    return np.append(arrival[1:] & (np.diff(series.time) == 0), False) & ~arrival & ~series.is_head
 
 
 def last_rows(series: Series) -> np.ndarray:
@@ -112,14 +108,12 @@ def planned(series: Series, generator: np.random.Generator) -> Series:
         donor[~arrived] = series.path[near]
         reached[~arrived] = np.maximum(reached[~arrived], elapsed[near])
         low = np.searchsorted(places, donor + 1j * reached, "right")
-        high = np.searchsorted(places, donor + 1)
-        sizes = high - low
-        rows = visits[np.arange(sizes.sum()) + np.repeat(high - np.cumsum(sizes), sizes)]
+        sizes = np.searchsorted(places, donor + 1) - low
+        rows = visits[runs(low, sizes)]
         path = needy.repeat(sizes)
         parts.append((path, origin[path] + elapsed[rows], panel.code[rows], last[path]))
         needy, reached, donor = (part[cut[donor]] for part in (needy, np.maximum(reached, span[donor]), donor))
     path, time, code, source = map(np.concatenate, zip(*parts, strict=True))
     rows = np.lexsort((time, path))
-    return with_rows(
-        series, path[rows], time[rows], code[rows], series.covariates[source[rows]], np.zeros(len(rows), bool)
-    )
+    arrival = np.zeros(len(rows), bool)
+    return with_rows(series, path[rows], time[rows], code[rows], series.covariates[source[rows]], arrival)

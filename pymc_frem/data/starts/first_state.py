@@ -57,12 +57,10 @@ class Start:
     varying: ParametricLaw | Stationary | None  # the part of its probability that parameters enter
 
     def _numbers(self, values: np.ndarray) -> dict[str, float]:
+        if self.varying is None:
+            return {}
         parameters = self.measurement.parameters
-        return (
-            {}
-            if self.varying is None
-            else dict(zip(parameters.names, parameters.outward(values).tolist(), strict=True))
-        )
+        return dict(zip(parameters.names, parameters.outward(values).tolist(), strict=True))
 
     def _at(self, values: np.ndarray) -> list[Distribution]:
         numbers = self._numbers(values)
@@ -83,13 +81,11 @@ class Start:
 
     def draw(self, values: np.ndarray, size: int, generator: np.random.Generator) -> np.ndarray:
         """Draw states (size, species) for new data, which owe nothing to what was measured."""
-        columns = [
-            generator.choice(count.counts, size, p=count.chances)
-            if len(count.counts) > 1
-            else count.counts.repeat(size)
-            for count in self._at(values)
-        ]
-        return self._whole(np.column_stack(columns).reshape(size, -1)) if columns else self._whole(np.empty((size, 0)))
+        states = np.empty((size, len(self.priors)))
+        for s, count in enumerate(self._at(values)):
+            is_certain = len(count.counts) == 1
+            states[:, s] = count.counts if is_certain else generator.choice(count.counts, size, p=count.chances)
+        return self._whole(states)
 
     def given_opening(self, values: np.ndarray) -> tuple[float, list[Distribution]]:
         """Return the opening measurements' log-probability, and each species' distribution given them."""
@@ -118,21 +114,22 @@ class Start:
         Each species' counts stop where its `tail` begins. The states come with their log prior chances, less the part
         that is `varying`, and with the mask of those beyond which some species' distribution goes on.
         """
-        wholes = [prior.whole for prior in self._at(values)]
         inside = []
         open_ends = []
         for count in self.given_opening(values)[1]:
-            kept = np.flatnonzero(np.minimum(np.cumsum(count.chances), np.cumsum(count.chances[::-1])[::-1]) > tail)
+            kept = np.flatnonzero(count.bulk(tail))
             inside.append(np.arange(kept[0], kept[-1] + 1))
             beyond = count.chances[: kept[0]].any(), count.chances[kept[-1] + 1 :].any()
             open_ends.append([*count.counts[kept[[0, -1]]][list(beyond)], *count.cut_at])
         if np.prod(sizes := list(map(len, inside)), dtype=float) > _limits.EXACT_STATES:
             return None
-        picks = list(zip(wholes, map(np.take, inside, _combinations(sizes)), strict=True))
-        states = np.empty((n := int(np.prod(sizes)), len(sizes)))
-        edge = np.zeros(n, bool)
-        logs = np.zeros(n)
-        for s, (whole, pick) in enumerate(picks):
+        picks = _combinations(sizes)
+        states = np.empty(picks.T.shape)
+        edge = np.zeros(len(states), bool)
+        logs = np.zeros(len(states))
+        for s, prior in enumerate(self._at(values)):
+            whole = prior.whole
+            pick = inside[s][picks[s]]
             states[:, s] = whole.counts[pick]
             edge |= np.isin(states[:, s], open_ends[s])
             logs += np.log(whole.chances[pick]) * isinstance(self.priors[s], Distribution)
@@ -211,23 +208,18 @@ class StationaryStart(Start):
     ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         states, chance, _ = self._likely(values, _ON_THE_EDGE)
         fit = self.measurement.log_probability(values, self.upcoming, states)
-        return (
-            np.log(chance.sum()),
-            states,
-            chance / chance.sum(),
-            np.exp(np.maximum(fit - max(fit.max(), -1e300), -600)),
-        )
+        favour = np.exp(np.maximum(fit - max(fit.max(), -1e300), -600))
+        return np.log(chance.sum()), states, chance / chance.sum(), favour
 
 
 def _choices(distribution: Distribution, hindsight: float) -> np.ndarray:
     """Return three rows: a species' first counts, their chances, and how often to try each."""
-    kept = distribution.bulk
+    kept = distribution.bulk()
     tried = distribution.chances
     if abs(hindsight - distribution.mean) > _SURPRISE * distribution.variance**0.5 > 0:
         aimed = distribution.tilted(hindsight)
-        span = np.flatnonzero(kept | aimed.bulk)
+        span = np.flatnonzero(kept | aimed.bulk())
         kept[span[0] : span[-1] + 1] = True
         tried = (distribution.chances + aimed.chances) / 2
-    return np.array([distribution.counts, distribution.chances, tried])[
-        :, kept & (distribution.chances > _LEAST_CHANCE)
-    ]
+    kept &= distribution.chances > _LEAST_CHANCE
+    return np.array([distribution.counts, distribution.chances, tried])[:, kept]

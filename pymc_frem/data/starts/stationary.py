@@ -82,9 +82,7 @@ class Stationary:
         residual = np.broadcast_to(0.0, fisher.shape)
         if curvature:
             beside = [self.solve(values * np.exp(_DIFFERENCE_STEP * unit), states) for unit in np.eye(size)]
-            second = (
-                np.stack([nearby.score[nearby.asked] for nearby in beside], axis=1) - score[:, None]
-            ) / _DIFFERENCE_STEP
+            second = np.stack([nearby.score[nearby.asked] - score for nearby in beside], axis=1) / _DIFFERENCE_STEP
             residual = fisher + (second + second.swapaxes(1, 2)) / 2
         with np.errstate(divide="ignore"):
             return np.log(law.chance[law.asked]), Slopes(score, fisher, residual)
@@ -213,9 +211,8 @@ class Stationary:
         leaks = np.bincount(label[source], label[source] != label[onward], classes) > 0
         closed = np.flatnonzero(~leaks & (np.bincount(label, (target == OPEN).any(axis=1), classes) == 0))
         if len(closed) and label[anchor] not in closed:
-            closed = np.intersect1d(
-                closed, label[csgraph.breadth_first_order(graph, anchor, return_predecessors=False)]
-            )
+            reached = csgraph.breadth_first_order(graph, anchor, return_predecessors=False)
+            closed = np.intersect1d(closed, label[reached])
         if len(closed) > 1 and label[anchor] not in closed:
             self._refuse("chance decides which of several sets of states it is caught in")
         chosen = label[anchor] if label[anchor] in closed or not len(closed) else closed[0]
@@ -268,13 +265,8 @@ class Stationary:
     def _slopes(self, values: np.ndarray, states: np.ndarray) -> np.ndarray:
         """The derivatives (states, reactions, parameters) of the log propensities."""
         parameters = self.parameters
-        given = dict(
-            zip(
-                (*parameters.names, *parameters.declared.covariates),
-                (*parameters.outward(values), *self.covariates),
-                strict=True,
-            )
-        )
+        given = dict(zip(parameters.names, parameters.outward(values), strict=True))
+        given |= dict(zip(parameters.declared.covariates, self.covariates, strict=True))
         given |= dict(zip(self.kinetics.species, states.T, strict=True))
         by_state = np.zeros((len(states), len(parameters.laws), len(values)))
         with np.errstate(all="ignore"):
