@@ -8,7 +8,8 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -35,24 +36,19 @@ from pymc_frem.tables.table import read_table
 BAD_INPUT = 2
 NOT_CONVERGED = 3
 INTERRUPTED = 130
+_CODES = f"Exit codes: 0 done, {BAD_INPUT} bad input, {NOT_CONVERGED} no convergence, {INTERRUPTED} interrupted."
 _NOISES = {kind._flag: kind for kind in KINDS.values() if kind._flag}
 # The options that only say how to read a table, and that `Observations` takes as they are.
 _READING = ("time", "path", "time_unit", "dayfirst", "decimal", "sheet", "stationary", "weight")
 
 
-def _pair(read: Callable[[str], Any], form: str) -> Callable[[str], tuple[str, Any]]:
-    """Make an argparse type for NAME=VALUE, whose value is converted by `read`."""
-
-    def pair(text: str) -> tuple[str, Any]:
-        name, sign, value = text.rpartition("=")
-        try:
-            if sign:
-                return name.strip(), read(value.strip())
-        except (KeyError, TypeError, ValueError):
-            pass
-        raise argparse.ArgumentTypeError(f"{text!r} is not of the form {form}")
-
-    return pair
+def _pair(read: Callable[[str], Any], form: str, text: str) -> tuple[str, Any]:
+    """Read NAME=VALUE, whose value is converted by `read`."""
+    name, sign, value = text.rpartition("=")
+    with suppress(KeyError, TypeError, ValueError):
+        if sign:
+            return name.strip(), read(value.strip())
+    raise argparse.ArgumentTypeError(f"{text!r} is not of the form {form}")
 
 
 def _number_or_text(text: str) -> float | str:
@@ -77,94 +73,77 @@ def _start(text: str) -> tuple[str, Any] | Path:
     """Read one `--initial`: a species with its count or distribution, or else a stage or the file of a table."""
     if "=" not in text or os.path.isfile(text):
         return Path(text)
-    return _pair(_number_or_text, "SPECIES=COUNT")(text)
+    return _pair(_number_or_text, "SPECIES=COUNT", text)
 
 
 def _times(text: str) -> list[float]:
     """Read a list of times, or a range START:STOP:STEP that includes its end."""
-    try:
+    with suppress(ValueError, OverflowError):
         if ":" not in text:
             return [float(part) for part in text.split(",")]
         start, stop, step = map(float, text.split(":"))
         if step > 0 and 0 <= (steps := math.floor((stop - start) / step + 1e-9)) <= _limits.SIMULATED_VALUES / 100:
             return [float(f"{start + k * step:.15g}") for k in range(steps + 1)]
-    except (ValueError, OverflowError):
-        pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a list like 0,1,5 or a range like 0:10:0.5")
 
 
+def _repeated(verb: Any, flag: str, form: str, text: str, **options: Any) -> None:
+    verb.add_argument(flag, metavar=form, action="append", help=f"{text}; may be repeated", **options)
+
+
 def _pairs(verb: Any, flag: str, form: str, read: Callable[[str], Any], text: str) -> None:
-    verb.add_argument(
-        flag, metavar=form, type=_pair(read, form), action="append", default=[], help=f"{text}; may be repeated"
-    )
+    _repeated(verb, flag, form, text, type=partial(_pair, read, form), default=[])
 
 
-def _add_stage_verbs(verbs: Any, codes: str) -> None:
+def _verb(verbs: Any, name: str, action: Callable[[argparse.Namespace], int], text: str) -> argparse.ArgumentParser:
+    verb = verbs.add_parser(name, help=text, description=text, epilog=_CODES)
+    verb.set_defaults(action=action)
+    return verb
+
+
+def _add_stage_verbs(verbs: Any) -> None:
     """Add the commands that read a saved fit of a model of stages."""
-    for name, action, text in (
-        ("transition-matrix", _transition_matrix, "Give the chances to be in each stage a time T later."),
-        ("sojourn", _sojourn, "Give the mean length of a stay in each stage."),
-    ):
-        verb = verbs.add_parser(name, help=text, description=text, epilog=codes)
-        verb.set_defaults(action=action)
+    matrix = _verb(verbs, "transition-matrix", _stages, "Give the chances to be in each stage a time T later.")
+    sojourn = _verb(verbs, "sojourn", _stages, "Give the mean length of a stay in each stage.")
+    for verb in (matrix, sojourn):
         verb.add_argument("result", metavar="FIT", help="the netCDF file from `fit --output`")
-        if action is _transition_matrix:
-            verb.add_argument("t", metavar="T", type=float, help="in the unit of the rates")
         _pairs(verb, "--covariate", "NAME=VALUE", str, "a covariate's number or level")
         verb.add_argument("--t0", type=float, help="when the individual sets out, if the rates change in time")
         verb.add_argument("--prob", type=float, default=0.95, help="of the intervals (0.95)")
         verb.add_argument("--json", action="store_true", help="print JSON")
+    matrix.add_argument("t", metavar="T", type=float, help="in the unit of the rates")
 
 
 def _parser() -> argparse.ArgumentParser:
-    codes = f"Exit codes: 0 done, {BAD_INPUT} bad input, {NOT_CONVERGED} no convergence, {INTERRUPTED} interrupted."
-    parser = argparse.ArgumentParser("pymc-frem", description=pf.__doc__, epilog=codes)
+    parser = argparse.ArgumentParser("pymc-frem", description=pf.__doc__, epilog=_CODES)
     parser.add_argument("--version", action="version", version=pf.__version__)
     verbs = parser.add_subparsers(required=True, metavar="COMMAND")
-    fit, simulate, check = (
-        verbs.add_parser(name, help=text, description=text, epilog=codes)
-        for name, text in (
-            ("fit", "Estimate the rates."),
-            ("simulate", "Draw exact paths, or new measurements, as CSV."),
-            ("check", "Show the propensities and the data as read, and validate them without fitting."),
-        )
+    fit = _verb(verbs, "fit", _fit, "Estimate the rates.")
+    simulate = _verb(verbs, "simulate", _simulate, "Draw exact paths, or new measurements, as CSV.")
+    check = _verb(
+        verbs, "check", _check, "Show the propensities and the data as read, and validate them without fitting."
     )
-
-    _add_stage_verbs(verbs, codes)
-    for verb, action in ((fit, _fit), (simulate, _simulate), (check, _check)):
-        verb.set_defaults(action=action)
+    _add_stage_verbs(verbs)
+    for verb in (fit, simulate, check):
         verb.add_argument("model", help="reaction text, or SBML")
         verb.add_argument("--json", action="store_true", help="print JSON")
         verb.add_argument("--combinatorial", action="store_true", help="2 P -> ... @ c fires at c P (P - 1) / 2")
-        verb.add_argument(
-            "--estimate", metavar="NAME", action="append", help="for SBML, a parameter to estimate; may be repeated"
-        )
+        _repeated(verb, "--estimate", "NAME", "for SBML, a parameter to estimate")
         verb.add_argument("--encoding", help="of text files with no byte-order mark that are not UTF-8")
         _pairs(verb, "--constant", "NAME=VALUE", float, "a known value")
-        verb.add_argument(
-            "--initial",
-            metavar="SPECIES=COUNT",
-            type=_start,
-            action="append",
-            default=[],
-            help="a count at the start; with data also text like 'S=binomial(38000, eta)', or the file of a table with "
-            "a row for each path; with --state a STAGE or STAGE=CHANCE; may be repeated",
+        starts = (
+            "a count at the start; with data also text like 'S=binomial(38000, eta)', or the file of a table with "
+            "a row for each path; with --state a STAGE or STAGE=CHANCE"
         )
+        _repeated(verb, "--initial", "SPECIES=COUNT", starts, type=_start, default=[])
         verb.add_argument("--t0", type=_number_or_text, help="the time, date or duration at which --initial holds")
         verb.add_argument("--state", metavar="COLUMN", help="each path is one individual, and this column its stage")
         timed = verb.add_mutually_exclusive_group()
-        timed.add_argument(
-            "--exact", metavar="STAGE", action="append", help="its rows give the very time of arrival; may be repeated"
-        )
+        _repeated(timed, "--exact", "STAGE", "its rows give the very time of arrival")
         timed.add_argument("--exact-all", dest="exact", action="store_const", const=True, help="every change is a row")
     for verb in (fit, check):
         verb.add_argument("data", nargs=None if verb is fit else "?", help="a table: CSV, TSV, spaced text or xlsx")
-        verb.add_argument(
-            "--effect",
-            metavar="COLUMN",
-            action="append",
-            help="give this covariate log-linear effects; may be repeated",
-        )
+        _repeated(verb, "--effect", "COLUMN", "give this covariate log-linear effects")
         verb.add_argument("--on", metavar="RATE", action="append", help="a rate that gets the effects; by default all")
     for reader in (fit, check, simulate.add_argument_group("how to read the table of --like")):
         reader.add_argument("--time", metavar="COLUMN", help="the column of times")
@@ -194,10 +173,8 @@ def _parser() -> argparse.ArgumentParser:
             "normal:SD, poisson:SCALE, binomial:P, negative-binomial:SIZE,SCALE or lognormal:SD,SCALE,OFFSET, with "
             "numbers or names",
         )
-    for verb in (fit, simulate):
-        verb.add_argument(
-            "--output", "-o", type=Path, help="write the result here, as " + ("netCDF" if verb is fit else "CSV")
-        )
+    for verb, kind in ((fit, "netCDF"), (simulate, "CSV")):
+        verb.add_argument("--output", "-o", type=Path, help=f"write the result here, as {kind}")
         verb.add_argument("--seed", type=int, help="fixes the result")
         verb.add_argument("--cores", type=int)
     fit.add_argument("--method", choices=("auto", "accelerated", "em", "exact"), default="auto")
@@ -286,24 +263,17 @@ def _check_output(args: argparse.Namespace) -> None:
     target = args.output.expanduser().resolve()
     if (target.exists() and not target.is_file()) or not os.access(target.parent, os.W_OK):
         raise ValueError(f"Cannot write {args.output}: it is not a file in a folder that exists and can be written.")
-    for key in ("model", "data", "checkpoint", "covariates"):
-        if getattr(args, key, None) and Path(getattr(args, key)).expanduser().resolve() == target:
-            raise ValueError(f"The output {args.output} is also the {key}, and would replace it.")
-    if any(isinstance(entry, Path) and entry.expanduser().resolve() == target for entry in args.initial):
-        raise ValueError(f"The output {args.output} is also the table of --initial, and would replace it.")
+    inputs = [(key, getattr(args, key, None)) for key in ("model", "data", "checkpoint", "covariates")]
+    inputs += [("table of --initial", entry) for entry in args.initial if isinstance(entry, Path)]
+    for role, file in inputs:
+        if file and Path(file).expanduser().resolve() == target:
+            raise ValueError(f"The output {args.output} is also the {role}, and would replace it.")
 
 
 def _print_json(content: Any) -> None:
     """Print strict JSON, with null for a number that is not finite."""
-
-    def plain(part: Any) -> Any:
-        if isinstance(part, dict):
-            return {key: plain(value) for key, value in part.items()}
-        if isinstance(part, list):
-            return [plain(value) for value in part]
-        return None if isinstance(part, float) and not math.isfinite(part) else part
-
-    print(json.dumps(plain(content), indent=1))
+    strict = json.loads(json.dumps(content), parse_constant=lambda _: None)
+    print(json.dumps(strict, indent=1))
 
 
 def _client(address: str) -> Any:
@@ -337,7 +307,7 @@ def _fit(args: argparse.Namespace) -> int:
     converged = bool(result["fit"]["converged"])
     notes = json.loads(result["fit"].attrs["warnings"])
     try:
-        _print_fit(args, result)
+        _print_fit(args, result, notes)
     finally:  # a pipe that was closed must not lose the file
         if args.output is not None:
             _save(result, args.output, converged)
@@ -356,36 +326,27 @@ def _save(result: Any, output: Path, converged: bool) -> None:
     except KeyboardInterrupt:
         content = as_netcdf(result, without="log_likelihood")
         print(f"{output} lacks the group `log_likelihood`, as Ctrl-C came first.", file=sys.stderr)
-    with Shield(), _writing(output) as partial:
-        partial.write_bytes(content)
+    with Shield(), _writing(output) as file:
+        file.write_bytes(content)
 
 
 @contextmanager
 def _writing(output: Path) -> Iterator[Path]:
     try:
-        with replacing(output) as partial:
-            yield partial
+        with replacing(output) as file:
+            yield file
     except OSError as problem:
         raise ValueError(f"Cannot write {output}: {problem.strerror}.") from None
 
 
-def _print_fit(args: argparse.Namespace, result: Any) -> None:
+def _print_fit(args: argparse.Namespace, result: Any, notes: list[str]) -> None:
     with warnings.catch_warnings(action="ignore", category=pf.ConvergenceWarning):  # the fit has said it
         table = pf.summary(result, hazard_ratios=args.hazard_ratios)
-    attrs = result["fit"].attrs
     facts = table.attrs
-    notes = json.loads(attrs["warnings"])
-    unit = attrs.get("time_unit")
+    unit = facts.get("time_unit")
     if args.json:
-        _print_json(
-            {
-                "parameters": table.to_dict("index"),
-                **facts,
-                "time_unit": unit,
-                "random_seed": int(attrs["random_seed"]),
-                "warnings": notes,
-            }
-        )
+        run = {"time_unit": unit, "random_seed": int(result["fit"].attrs["random_seed"]), "warnings": notes}
+        _print_json({"parameters": table.to_dict("index")} | facts | run)
     else:
         print(table.to_string())
         print(
@@ -429,8 +390,8 @@ def _simulate(args: argparse.Namespace) -> int:
     table = drawn.to_dataframe(["path", "time"] if "path" in drawn.dims else None).reset_index()
     table = table[["path", "time", *drawn.data_vars]]
     if args.output is not None:
-        with _writing(args.output) as partial:
-            _inert(table).to_csv(partial, index=False)
+        with _writing(args.output) as file:
+            _inert(table).to_csv(file, index=False)
     if args.json:
         _print_json(table.to_dict("list"))
     elif args.output is None:
@@ -490,27 +451,21 @@ def _check(args: argparse.Namespace) -> int:
     return 0
 
 
-def _asked(args: argparse.Namespace) -> dict[str, Any]:
-    return {"covariates": dict(args.covariate), "t0": args.t0, "prob": args.prob}
-
-
-def _print_table(args: argparse.Namespace, table: Any, content: dict[str, Any]) -> int:
+def _stages(args: argparse.Namespace) -> int:
+    """Print the transition matrix if there is a time T, and otherwise the sojourn times."""
+    options: dict[str, Any] = {"covariates": dict(args.covariate), "t0": args.t0, "prob": args.prob}
+    if "t" in args:
+        table = pf.transition_matrix(args.result, args.t, **options)
+        content = {key: table.loc[key].to_dict("index") for key in table.index.unique(0)}
+    else:
+        table = pf.sojourn(args.result, **options)
+        content = {"stages": table.to_dict("index")}
     unit = table.attrs.get("time_unit")
     if args.json:
         _print_json(content | {"time_unit": unit})
     else:
         print(table.to_string() + f"\ntime is in {unit}" * bool(unit))
     return 0
-
-
-def _transition_matrix(args: argparse.Namespace) -> int:
-    table = pf.transition_matrix(args.result, args.t, **_asked(args))
-    return _print_table(args, table, {key: table.loc[key].to_dict("index") for key in table.index.unique(0)})
-
-
-def _sojourn(args: argparse.Namespace) -> int:
-    table = pf.sojourn(args.result, **_asked(args))
-    return _print_table(args, table, {"stages": table.to_dict("index")})
 
 
 def _spelled_out(words: Sequence[str]) -> list[str]:
