@@ -13,7 +13,7 @@ import numpy as np
 from pymc_frem._errors import InvalidLaw, RuledOut, TooLarge, positive_number, probability, warn, whole_number
 from pymc_frem._progress import counted
 from pymc_frem._workers import RandomSeed, Seed, Workers
-from pymc_frem.assess.refits import recipe_of, reopen
+from pymc_frem.assess.refits import reopen
 from pymc_frem.data.slicing import SLICING_SHARE
 from pymc_frem.estimation.ascent import Optimum, ascend
 from pymc_frem.estimation.target import Target
@@ -99,7 +99,7 @@ def bootstrap(
     draws = whole_number("draws", draws, 2)
     prob = probability("prob", prob)
     budget = stored.target.budget / _BUDGET_DIVISOR if max_events is None else max_events
-    recipe = recipe_of(stored, budget, positive_number("tolerance", tolerance))
+    recipe = Recipe(stored.method, positive_number("tolerance", tolerance), positive_number("max_events", budget))
     seed = Seed.from_user(random_seed)
     estimate = stored.fit["estimate"].values
     shared = recipe, stored.replicates(draws, seed), stored.start
@@ -129,7 +129,6 @@ def bootstrap(
         "bias": table.mean() - estimate,
         "mcse": (table / unit).sem() * unit,
     }
-    intervals = Frame(columns, index=list(stored.names))
-    intervals.index.name = "parameter"
+    intervals = Frame(columns, index=list(stored.names)).rename_axis("parameter")
     intervals.attrs = {"prob": prob, "draws": table.to_dict("list"), "converged": converged.tolist()}
     return intervals

@@ -16,6 +16,8 @@ from pymc_frem.tables.durations import SECONDS, unit_named
 if TYPE_CHECKING:
     import pandas as pd
 
+_NO_AIC = " Their `loglik` and `aic` cannot be compared."
+
 
 def _unit(record: DataRecord) -> str | None:
     """Return the unit of time in full, since a header may abbreviate it."""
@@ -49,14 +51,16 @@ def _other_clock(one: DataRecord, other: DataRecord) -> bool:
     return not np.isclose(*spans, rtol=1e-6, atol=0.0) or len({_unit(one), _unit(other)} - {None}) > 1
 
 
-def _whole(result: Any, stored: Stored | None) -> tuple[list[DataRecord], list[float]]:
-    """Return the data of each of a fit's networks, and the sorted values of its other observed variables."""
-    if stored is not None:
-        return [record_of(stored.series)], []
+def _records(result: Any, stored: Stored | None) -> list[DataRecord]:
+    """Return the data of each of a result's networks."""
+    return [record for _, record in srns_in(result).values()] if stored is None else [record_of(stored.series)]
+
+
+def _other_values(result: Any) -> list[float]:
+    """Return the sorted values of the observed variables that a model has beside its SRNs."""
     srns = srns_in(result)
     observed = result["observed_data"].data_vars
-    others = [x for name, variable in observed.items() if name not in srns for x in variable.values.ravel().tolist()]
-    return [record for _, record in srns.values()], sorted(others)
+    return sorted(x for name, variable in observed.items() if name not in srns for x in variable.values.flat)
 
 
 def _parts_differ(one: list[DataRecord], other: list[DataRecord]) -> bool:
@@ -68,16 +72,13 @@ def _parts_differ(one: list[DataRecord], other: list[DataRecord]) -> bool:
 
 def _check_data(results: Mapping[str, Any], fits: Mapping[str, Stored], parameters: Mapping[str, set[str]]) -> None:
     """Warn if the results rest on different data. A posterior's data are known if it has one SRN."""
-    known = {}
-    for name, result in results.items():
-        if name in fits:
-            known[name] = record_of(fits[name].series)
-        elif len(srns := list(srns_in(result).values())) == 1:
-            known[name] = srns[0][1]
+    records = {name: _records(result, fits.get(name)) for name, result in results.items()}
+    known = {name: networks[0] for name, networks in records.items() if len(networks) == 1}
+    others = {name: [] if name in fits else _other_values(results[name]) for name in results if is_fit(results[name])}
     faults: dict[str, str] = {}  # at most one for each result
     for (a, one), (b, other) in itertools.combinations(known.items(), 2):
         if difference := _difference(one, other):
-            aic = " Their `loglik` and `aic` cannot be compared." * (is_fit(results[a]) and is_fit(results[b]))
+            aic = _NO_AIC if a in others and b in others else ""
             faults.setdefault(b, f"The data differ between {a!r} and {b!r}: {difference}.{aic}")
         elif (parameters[a] & parameters[b] or one.arrivals) and _other_clock(one, other):
             units = f" ({one.unit} and {other.unit})" if one.unit and other.unit and one.unit != other.unit else ""
@@ -87,12 +88,10 @@ def _check_data(results: Mapping[str, Any], fits: Mapping[str, Stored], paramete
                 f"The data differ between {a!r} and {b!r} in their unit of time{units}, so their rates cannot be "
                 f"compared as they stand. {effect} `loglik` or `aic`.",
             )
-    wholes = {name: _whole(result, fits.get(name)) for name, result in results.items() if is_fit(result)}
-    for (a, (records, others)), (b, (theirs, their_others)) in itertools.combinations(wholes.items(), 2):
-        if others != their_others or (len(records) + len(theirs) > 2 and _parts_differ(records, theirs)):
-            faults.setdefault(
-                b, f"The data differ between {a!r} and {b!r}. Their `loglik` and `aic` cannot be compared."
-            )
+    for a, b in itertools.combinations(others, 2):
+        several = len(records[a]) + len(records[b]) > 2
+        if others[a] != others[b] or (several and _parts_differ(records[a], records[b])):
+            faults.setdefault(b, f"The data differ between {a!r} and {b!r}.{_NO_AIC}")
     if faults:
         warn("\n".join(faults.values()), UserWarning)
 

@@ -60,7 +60,7 @@ def ratio_tests(fits: Mapping[str, Stored]) -> dict[str, dict[str, Any]]:
         if (special := _special_case(large, fits)) is None:
             continue
         other, (edges, lost) = special
-        small = fits[special[0]]
+        small = fits[other]
         statistic = 2 * (large.fit["loglik"].item() - small.fit["loglik"].item())
         error = 2 * np.hypot(large.fit["loglik_mcse"].item(), small.fit["loglik_mcse"].item())
         noise = _NOISE_ERRORS * error + _NOISE_FLOOR
@@ -84,8 +84,6 @@ def ratio_tests(fits: Mapping[str, Stored]) -> dict[str, dict[str, Any]]:
         if edges == degrees == np.count_nonzero(large.edge) and abs(statistic) < noise:
             statistic = 0.0  # they are the same model, whatever the Monte Carlo noise says
         statistic = np.maximum(statistic, 0.0)
-        tests[name] = {"against": other, "lr": statistic, "lr_mcse": error}
-        tests[name]["p_value"] = (
-            np.nan if lost else tail(statistic, degrees + _further_degrees(small, large, edges), edges)
-        )
+        p_value = np.nan if lost else tail(statistic, degrees + _further_degrees(small, large, edges), edges)
+        tests[name] = {"against": other, "lr": statistic, "lr_mcse": error, "p_value": p_value}
     return tests

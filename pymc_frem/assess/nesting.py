@@ -153,10 +153,9 @@ def _same_data(one: Series, other: Series) -> bool:
 
 def _prior_pairs(small: Series, large: Series) -> list[tuple[Any, Any]]:
     """List the distinct pairs of distributions that the two models give to a first count that the data leave open."""
-    heads = np.flatnonzero(np.diff(small.path, prepend=-1))
     pairs = list[tuple[Any, Any]]()
     for s, name in enumerate(small.kinetics.species[: small.kinetics.counted]):
-        paths = np.flatnonzero(~small.exact[heads, s])
+        paths = np.flatnonzero(~small.exact[small.heads, s])
         both = []
         for series in (small, large):
             prior = series.initial.get(series.kinetics.species.index(name))

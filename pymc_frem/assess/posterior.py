@@ -6,14 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_frem._arviz import load_arviz
-from pymc_frem.results.containers import (
-    ERROR_LIMIT,
-    ERROR_SUFFIX,
-    ESTIMATE_STAT,
-    FULL_LOAD,
-    NO_GRADIENT,
-    group,
-)
+from pymc_frem.results.containers import ERROR_LIMIT, ERROR_SUFFIX, ESTIMATE_STAT, FULL_LOAD, NO_GRADIENT, group
 from pymc_frem.results.record import srns_in
 
 if TYPE_CHECKING:
@@ -35,10 +28,8 @@ def posterior_rows(posterior: "xr.Dataset") -> dict[str, list[float]]:
             continue
         variable = variable.transpose("chain", "draw", ...)
         labels = itertools.product(*(variable[dim].values for dim in variable.dims[2:]))
-        for label, draws in zip(
-            labels, np.moveaxis(variable.values.reshape(*variable.shape[:2], -1), 2, 0), strict=True
-        ):
-            draws = draws.astype(float)
+        scalars = variable.values.reshape(*variable.shape[:2], -1).astype(float)
+        for label, draws in zip(labels, np.moveaxis(scalars, 2, 0), strict=True):
             varies = draws.shape[1] >= 4 and np.isfinite(draws).all() and np.ptp(draws, axis=1).max() > 0
             standard = (draws - draws.mean()) / draws.std() if varies else draws
             mcse = draws.std() / np.sqrt(float(az.ess(standard, method="mean"))) if varies else np.nan

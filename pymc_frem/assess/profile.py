@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_frem._errors import positive_number, probability, warn
+from pymc_frem._errors import optional_limit, positive_number, probability, warn
 from pymc_frem._progress import counted
 from pymc_frem._workers import RandomSeed, Seed, Workers
-from pymc_frem.assess.refits import recipe_of, reopen
+from pymc_frem.assess.refits import reopen
 from pymc_frem.data.slicing import SLICING_SHARE, too_fast
 from pymc_frem.estimation.ascent import ascend
 from pymc_frem.estimation.profiles import Side, Top, walk
 from pymc_frem.estimation.target import MOST_RESLICINGS, Target
 from pymc_frem.likelihood.recipe import Recipe
-from pymc_frem.results.stored import Estimates
+from pymc_frem.results.stored import Estimates, chosen
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,13 +42,13 @@ def _side(recipe: Recipe, target: Target, seed: Seed, top: Top, *course: Any) ->
     return replace(side, climbs=[])  # which hold engines, and would be costly to send back
 
 
-def _top(stored: Estimates, recipe: Recipe, seed: Seed, tolerance: float, workers: Workers) -> Top:
+def _top(stored: Estimates, recipe: Recipe, seed: Seed, workers: Workers) -> Top:
     """Return the optimum from which the profiles fall."""
     height = stored.fit["loglik"].item(), stored.fit["loglik_mcse"].item()
     top = Top(stored.start, *height, stored.log_covariance, stored.unknowns)
     if stored.method != "em":
         return top
-    optimum = ascend(stored.target.engine(recipe, seed, workers), top.values, tolerance)  # EM stops short
+    optimum = ascend(stored.target.engine(recipe, seed, workers), top.values, recipe.tolerance)  # EM stops short
     here = optimum.evaluation
     return replace(top, values=optimum.values, loglik=optimum.loglik + here.bias, mcse=here.mcse)
 
@@ -95,16 +95,16 @@ def profile(
     stored = reopen(result, model)
     prob = probability("prob", prob)
     tolerance = positive_number("tolerance", tolerance)
-    recipe = recipe_of(stored, max_events, tolerance)
+    recipe = Recipe(stored.method, tolerance, optional_limit("max_events", max_events))
     seed = Seed.from_user(random_seed)
-    chosen = stored.positions(var_names)
+    wanted = chosen(stored.names, var_names, "parameters")
     target = stored.target
     usual = NormalDist().inv_cdf((1 + prob) / 2) ** 2 / 2
     # For a reaction that is seen never to fire, the second is the exact bound.
     falls = np.where(stored.edge, max(usual, -np.log1p(-prob)), usual)
-    sides = [(p, sign) for p in chosen for sign in (-1, 1) if sign != stored.edge[p]]
+    sides = [(p, sign) for p in wanted for sign in (-1, 1) if sign != stored.edge[p]]
     with Workers(cores, executor) as workers:
-        top = _top(stored, recipe, seed.child("top"), tolerance, workers)
+        top = _top(stored, recipe, seed.child("top"), workers)
         tasks = [(recipe, target, seed.child(p, sign + 1), top, p, sign, falls[p], tolerance) for p, sign in sides]
         results = workers.each(_side, tasks, local=not stored.portable)
         followed = counted("profile", progressbar, results, len(tasks), "sides")
@@ -115,7 +115,7 @@ def profile(
     rows = {}
     curves = {}
     faults = []
-    for p in chosen:
+    for p in wanted:
         name = stored.names[p]
         ends = [parameters.low[p], parameters.high[p]]
         errors = [np.nan, np.nan]

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from pymc_frem._errors import optional_limit
-from pymc_frem.likelihood.recipe import Recipe
 from pymc_frem.results.stored import Estimates, Part, fit_and_data, read_result
 from pymc_frem.tables.table import listed
 
@@ -27,8 +25,3 @@ def parts_of(stored: Estimates, srn: str | None) -> list[Part]:
     if srn is not None and srn not in names:
         raise ValueError(f"`srn` must be one of {listed(map(str, names))}, not {srn!r}.")
     return [part for part in stored.parts if part.srn == (srn or names[0])]
-
-
-def recipe_of(stored: Estimates, max_events: float | None, tolerance: float) -> Recipe:
-    """Return the recipe for the kind of likelihood that a fit used."""
-    return Recipe(stored.method, tolerance, optional_limit("max_events", max_events))

@@ -11,17 +11,12 @@ import numpy as np
 
 from pymc_frem._errors import whole_number
 from pymc_frem._workers import RandomSeed, Seed
-from pymc_frem.assess.checks.counts import CHECKS, Tally, normal_scores
-from pymc_frem.assess.checks.stages import stage_residuals
 from pymc_frem.assess.refits import parts_of, reopen
-from pymc_frem.data.series import Series, StageSeries
-from pymc_frem.paths.prediction import predictions
+from pymc_frem.data.series import StageSeries
 from pymc_frem.results.stored import Part
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_LARGEST_MEMORY = 3.0  # of a residual as the next one's weight, so that one outlier does not pass for memory
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,17 +48,6 @@ class Residuals:
             f"p-values of its parts:\n{self.checks.to_string(na_rep='-', float_format='{:.2g}'.format)}\n\n"
             f"The most surprising intervals:\n{self.surprising.head(5).to_string(index=False)}"
         )
-
-
-def _weights(blocks: list[Series]) -> list[np.ndarray]:
-    """Rank each interval's start by time, and by each species' count. A block's result is (intervals, 2, species)."""
-    import pandas as pd
-
-    starts = [np.column_stack([series.time, series.values])[series.ends - 1] for series in blocks]
-    ranks = pd.DataFrame(np.vstack(starts)).rank(pct=True)
-    centred = (ranks - ranks.mean()).fillna(0.0).to_numpy()
-    weights = np.stack(np.broadcast_arrays(centred[:, :1], centred[:, 1:]), axis=1)
-    return np.split(weights, np.cumsum([len(rows) for rows in starts])[:-1])
 
 
 def residuals(result: Any, *, draws: int = 2000, model: Any = None, random_seed: RandomSeed = None) -> Residuals:
@@ -104,15 +88,17 @@ def residuals(result: Any, *, draws: int = 2000, model: Any = None, random_seed:
 
 
 def _of_one_srn(parts: list[Part], draws: int, seed: Seed) -> Residuals:
+    from pymc_frem.assess.checks import counts, stages  # which import pandas
+
     grouped = parts[0].series.source._weights is not None
     if grouped:
         parts = [replace(part, series=part.series.unweighted()) for part in parts]
-        counts = np.cumsum([0, *(len(part.series.ends) for part in parts)])
-        parts = [replace(part, intervals=np.arange(*counts[k : k + 2])) for k, part in enumerate(parts)]
-    if not isinstance(parts[0].series, StageSeries):
-        table, p_value, checks = _count_residuals(parts, draws, seed)
+        firsts = np.cumsum([0, *(len(part.series.ends) for part in parts)])
+        parts = [replace(part, intervals=np.arange(*firsts[k : k + 2])) for k, part in enumerate(parts)]
+    if isinstance(parts[0].series, StageSeries):
+        table, p_value, checks = stages.stage_residuals(parts, seed.child("ties").generator())
     else:
-        table, p_value, checks = stage_residuals(parts, seed.child("ties").generator())
+        table, p_value, checks = counts.count_residuals(parts, draws, seed)
     return Residuals(table.sort_values("interval", kind="stable", ignore_index=True), p_value, checks, grouped)
 
 
@@ -134,35 +120,3 @@ def _joined(by_srn: dict[Any, Residuals]) -> Residuals:
     p_value = 1 - (1 - min(tested)) ** len(tested) if tested else np.nan
     grouped = any(residuals._grouped for residuals in by_srn.values())
     return Residuals(Frame(pd.concat(tables, ignore_index=True)), p_value, Frame(pd.concat(checks)), grouped)
-
-
-def _count_residuals(parts: list[Part], draws: int, seed: Seed) -> tuple["pd.DataFrame", float, "pd.DataFrame"]:
-    from scipy.special import ndtr
-
-    from pymc_frem.assess.frame import Frame
-
-    species = parts[0].series.kinetics.species
-    tally = Tally(draws, len(species), parts[0].jacobian.shape[1])
-    generator = seed.child("ties").generator()
-    previous = np.zeros(len(species))
-    rows = []
-    for k, (part, weights) in enumerate(zip(parts, _weights([part.series for part in parts]), strict=True)):
-        series = part.series
-        predicted = predictions(series, part.values, draws, seed.child("paths", k) if k else seed.child("paths"))
-        for interval, weight, (row, drawn, score) in zip(part.intervals, weights, predicted, strict=True):
-            seen = np.vstack([series.values[row], drawn])
-            scores = np.zeros((draws + 1, len(species)))
-            where = interval, series.labels[series.path[row]], series.time[row - 1], series.time[row]
-            for s in np.flatnonzero(series.measured[row]).tolist():
-                column = seen[:, s]
-                scores[:, s] = normal_scores(column, 0.5)
-                residual = normal_scores(column, generator.random())[0]
-                tail = min(1.0, 2 * min(np.mean(column <= column[0]), np.mean(column >= column[0])))
-                rows.append((*where, species[s], column[0], column[1:].mean(), ndtr(residual), residual, tail))
-            follows = row >= 2 and series.path[row - 2] == series.path[row]
-            tally.add(scores, score @ part.jacobian, np.vstack([previous * follows, weight]))
-            previous = np.clip(scores[0], -_LARGEST_MEMORY, _LARGEST_MEMORY)
-    names = ["interval", "path", "start", "end", "species", "observed", "predicted", "pit", "residual", "tail"]
-    overall, each = tally.p_values()
-    measured = np.any([part.series.measured.any(axis=0) for part in parts], axis=0)
-    return Frame(rows, columns=names), overall, Frame(each.T, index=list(species), columns=list(CHECKS))[measured]

@@ -1,7 +1,6 @@
 """What a model of stages says of one individual: `transition_matrix` and `sojourn`, with their intervals."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -61,11 +60,9 @@ def transition_matrix(
     """
     import pandas as pd
 
-    from pymc_frem.assess.frame import Frame
-
     if not 0 <= as_number(t) < np.inf:
         raise ValueError(f"`t` must be one length of time, from 0 up and in the unit of the rates, not {t!r}.")
-    question = _Question.of(result, network, covariates, t0, prob)
+    question = _Question(result, network, covariates, t0, prob)
     stages = list(question.network.species)
     others = 1 - np.eye(question.lone.stages)
 
@@ -78,7 +75,7 @@ def transition_matrix(
     else:
         columns = _of_fit(question.stored, with_rest, prob, odds=True)
     rows = pd.MultiIndex.from_product([_STATISTICS, stages], names=[None, "from"])
-    return question.with_unit(Frame(np.vstack(list(columns)), rows, pd.Index(stages, name="to")))
+    return question.table(np.vstack(list(columns)), rows, pd.Index(stages, name="to"))
 
 
 def sojourn(
@@ -95,11 +92,7 @@ def sojourn(
     an individual who is in the stage at `t0`, with the laws carried on beyond the data. It is infinite if the stay may
     never end. A fit's intervals come from the delta method on the log.
     """
-    import pandas as pd
-
-    from pymc_frem.assess.frame import Frame
-
-    question = _Question.of(result, network, covariates, t0, prob)
+    question = _Question(result, network, covariates, t0, prob)
     lone = question.lone
     left = np.unique(question.lone.moves[0])
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -110,35 +103,28 @@ def sojourn(
             # Where the rates change in time, a stay that may be endless at the estimate need not be so near it.
             high = np.where((high == 0) & lone.laws.timing.varies, np.nan, high)
             columns = np.array([1 / pace, se / pace**2, 1 / high, 1 / low])
-    stages = pd.Index([question.network.species[s] for s in left], name="stage")
-    return question.with_unit(Frame(columns.T[left], stages, _STATISTICS))
+    stages = [question.network.species[s] for s in left]
+    return question.table(columns.T[left], stages, _STATISTICS).rename_axis("stage")
 
 
-@dataclass(frozen=True)
 class _Question:
     """The checked arguments that both verbs share. A posterior has no `stored`."""
 
-    result: Any
-    network: ReactionNetwork
-    stored: Stored | None
-    lone: Lone
-    unit: str | None
-
-    @classmethod
-    def of(cls, result: Any, network: Any, covariates: Any, t0: Any, prob: Any) -> "_Question":
+    def __init__(self, result: Any, network: Any, covariates: Any, t0: Any, prob: Any) -> None:
         if not 0 < as_number(prob) < 1:
             raise ValueError(f"`prob` must be between 0 and 1, not {prob!r}.")
-        network, stored = network_of(result, network)
-        moves = _moves(network, stored)
-        laws = network._parameters
+        self.result = result
+        self.network, self.stored = network_of(result, network)
+        moves = _moves(self.network, self.stored)
+        laws = self.network._parameters
+        species = self.network.species
         if t0 is None and laws.timing.varies:
             raise ValueError("The rates change in time, so say with `t0` when the individual sets out.")
         if not np.isfinite(start := 0.0 if t0 is None else as_number(t0)):
             raise ValueError(f"`t0` must be a finite number, on the scale of the data's times, not {t0!r}.")
-        held = _held(network, covariates)
-        unit = warn_of_faults(result if stored is None else stored, "This result")
-        lone = Lone(laws.for_one(network.species, moves[0]), moves, len(network.species), held, start)
-        return cls(result, network, stored, lone, unit)
+        held = _held(self.network, covariates)
+        self.unit = warn_of_faults(self.stored or result, "This result")
+        self.lone = Lone(laws.for_one(species, moves[0]), moves, len(species), held, start)
 
     def draws(self) -> np.ndarray:
         """Return the posterior's draws (n, parameters) of the network's parameters."""
@@ -154,7 +140,10 @@ class _Question:
         self.network._parameters.check(numbers, "result")
         return numbers[even_sample(len(numbers), _MOST_DRAWS)]
 
-    def with_unit(self, table: "pd.DataFrame") -> "pd.DataFrame":
+    def table(self, numbers: np.ndarray, rows: Any, columns: Any) -> "pd.DataFrame":
+        from pymc_frem.assess.frame import Frame
+
+        table = Frame(numbers, rows, columns)
         table.attrs = {} if self.unit is None else {UNIT_ATTRIBUTE: self.unit}
         return table
 
@@ -212,13 +201,9 @@ def _of_fit(stored: Stored, ratio: Callable[[np.ndarray], tuple[np.ndarray, Any]
     # The log-likelihood falls in a straight line from an edge, so a bound grows with the log of its tail.
     bound = np.clip(estimate + (bound - estimate) * np.log1p(-prob) / np.log1p(-_FIT_PROB), laws.low, laws.high)
     eye = np.eye(len(laws))
-    shifts = [
-        0 * eye[:1],
-        eye[free] * step[:, None],
-        -eye[free] * step[:, None],
-        eye[edges] * (bound - estimate)[edges, None],
-    ]
-    top, bottom = ratio(estimate + np.vstack(shifts))
+    steps = eye[free] * step[:, None]
+    to_bounds = eye[edges] * (bound - estimate)[edges, None]
+    top, bottom = ratio(estimate + np.vstack([np.zeros(len(laws)), steps, -steps, to_bounds]))
     with np.errstate(all="ignore"):
         logs = np.log(top) - np.log(bottom)
         best = top[0]
@@ -231,9 +216,7 @@ def _of_fit(stored: Stored, ratio: Callable[[np.ndarray], tuple[np.ndarray, Any]
             spread *= np.nan
         low, high = (1 / (odds + np.exp(-logs[0] - sign * z * spread)) for sign in (-1, 1))
     change = top[1 + 2 * len(free) :] - best
-    low, high = (
-        np.sqrt((end - best) ** 2 + (np.maximum(sign * change, 0.0) ** 2).sum(axis=0))
-        for end, sign in ((low, -1), (high, 1))
-    )
+    below = np.sqrt((low - best) ** 2 + (np.minimum(change, 0.0) ** 2).sum(axis=0))
+    above = np.sqrt((high - best) ** 2 + (np.maximum(change, 0.0) ** 2).sum(axis=0))
     se = spread * best * (bottom[0] if odds else 1.0)
-    return np.array([best, se, np.maximum(best - low, 0.0), np.minimum(best + high, 1.0 if odds else np.inf)])
+    return np.array([best, se, np.maximum(best - below, 0.0), np.minimum(best + above, 1.0 if odds else np.inf)])

@@ -85,12 +85,8 @@ class Declarations:
         """Write the declarations as text that reads back."""
         lines = [] if self.time is None else [f"time: {self.time}"]
         if self.covariates:
-            levels = {
-                name: json.dumps(level_names).replace("#", r"\u0023")
-                for name, level_names in self.covariates.items()
-                if level_names
-            }
-            lines.append("covariates: " + ", ".join(f"{n} {levels[n]}" if n in levels else n for n in self.covariates))
+            entries = [f"{name} {json.dumps(levels)}" if levels else name for name, levels in self.covariates.items()]
+            lines.append("covariates: " + ", ".join(entries).replace("#", r"\u0023"))
         ranges = self.ranges | dict.fromkeys(self.positive, POSITIVE)
         return lines + [f"{name} in {range_text(ends)}" for name, ends in ranges.items()]
 

@@ -1,7 +1,7 @@
 """Lines of the form `name = expression`, which may come in any order."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
@@ -21,13 +21,17 @@ class Definition(NamedTuple):
 
 
 @contextmanager
-def at_line(number: int, line: str) -> Iterator[None]:
-    """Add the line's number and text to a ModelError that is raised inside."""
+def within(place: str) -> Iterator[None]:
+    """Add the `place` to a ModelError that is raised inside."""
     try:
         yield
     except ModelError as problem:
-        shown = line if len(line) <= 120 else line[:117] + "..."
-        raise ModelError(f"Line {number}, {shown!r}: {problem}.") from None
+        raise ModelError(f"{place}: {str(problem).rstrip('.')}.") from None
+
+
+def at_line(number: int, line: str) -> AbstractContextManager[None]:
+    shown = line if len(line) <= 120 else line[:117] + "..."
+    return within(f"Line {number}, {shown!r}")
 
 
 def _in_order(first: Mapping[str, Definition]) -> list[Definition]:

@@ -142,11 +142,10 @@ def effects(
     levels = declared.covariates | (dict.fromkeys(new, ()) if data is None else _levels(data, new))
     terms: list[tuple[str, Expression]] = []
     for name in names:
-        its_levels = levels.get(name, ())
-        terms += [
-            (f"{name}_{_word(its_levels[k]) or k}", call("==", name, float(k))) for k in range(1, len(its_levels))
-        ]
-        terms += [] if its_levels else [(name, name)]
+        if not levels.get(name):
+            terms.append((name, name))
+        for k, level in enumerate(levels.get(name, ())[1:], 1):
+            terms.append((f"{name}_{_word(level) or k}", call("==", name, float(k))))
     if not 0 < len(terms) <= _MOST_EFFECTS:
         raise ModelError(f"These covariates would give each rate {len(terms):,} effects, not 1 to {_MOST_EFFECTS}.")
     taken |= {*levels, *declared.conditions}

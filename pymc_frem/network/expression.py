@@ -42,17 +42,8 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "negate": operator.neg, "exp": math.exp, "log": math.log, "sqrt": math.sqrt, "abs": abs, "min": min, "max": max,
     "sin": math.sin, "cos": math.cos, "times": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
 }  # fmt: skip
-_ON_ARRAYS = {
-    "^": "power",
-    "/": "divide",
-    "exp": "exp",
-    "log": "log",
-    "sqrt": "sqrt",
-    "min": "minimum",
-    "max": "maximum",
-    "sin": "sin",
-    "cos": "cos",
-}
+_ON_ARRAYS = _ARITHMETIC | {name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos")}
+_ON_ARRAYS |= {"^": np.power, "/": np.divide, "min": np.minimum, "max": np.maximum}
 _ROUNDING = 1e-9  # relative; far more than arithmetic on doubles loses, and far less than a fraction that is meant
 
 
@@ -257,9 +248,7 @@ def evaluate(expression: Expression, values: Mapping[str, Any], known: dict[int,
         return values[expression] if isinstance(expression, str) else expression
     if known is not None and id(expression) in known:
         return known[id(expression)]
-    name = expression.function
-    function = getattr(np, _ON_ARRAYS[name]) if name in _ON_ARRAYS else _ARITHMETIC[name]
-    result = function(*[evaluate(argument, values, known) for argument in expression.arguments])
+    result = _ON_ARRAYS[expression.function](*[evaluate(argument, values, known) for argument in expression.arguments])
     if getattr(result, "dtype", None) != np.float64:
         result = result * 1.0  # NumPy would add two truth values by "or", and could overflow whole numbers
     if known is not None:

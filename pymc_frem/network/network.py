@@ -15,6 +15,7 @@ from pymc_frem._text import decode, read_bytes, replacing, split_lines
 from pymc_frem._workers import RandomSeed, Seed
 from pymc_frem.network.covariates import courses_of, with_covariates
 from pymc_frem.network.declarations import Declarations
+from pymc_frem.network.definitions import within
 from pymc_frem.network.effects import effects
 from pymc_frem.network.expression import Expression, as_number, evaluate, fold, nearest_count, substitute
 from pymc_frem.network.kinetics import Kinetics
@@ -24,7 +25,7 @@ from pymc_frem.network.reactions import Reaction, Side, given_constants, query_c
 from pymc_frem.network.sbml.reading import read_sbml
 from pymc_frem.network.sbml.writing import write_sbml
 from pymc_frem.network.shortages import Shortage, Shortages, describe
-from pymc_frem.network.simulation import MAX_EVENTS, simulate
+from pymc_frem.network.simulation import MAX_EVENTS, Propagator, simulate
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -83,7 +84,7 @@ class ReactionNetwork:
         combinatorial: bool = False,
     ) -> None:
         self._read(reactions, constants, combinatorial)
-        self._warn_once(self._shortages(self._kinetics).from_any_start(used_up=False))
+        self._warn_once(Shortages(self._kinetics).from_any_start(used_up=False))
         query_case(self._reactions, self.species, self._declared)
 
     @classmethod
@@ -125,9 +126,6 @@ class ReactionNetwork:
             _kinetics=Kinetics(parsed, species, known),
         )
 
-    def _shortages(self, kinetics: Kinetics) -> Shortages:
-        return Shortages(kinetics, self._reactions, self._constants, self._warned)
-
     def _warn_once(self, shortages: Sequence[Shortage], ids: Sequence[str] = ()) -> None:
         """Warn of the shortages and remember them, which is only allowed while the network is being built."""
         if shortages:
@@ -146,7 +144,8 @@ class ReactionNetwork:
 
     def _check_states(self, kinetics: Kinetics, starts: np.ndarray, later: np.ndarray) -> None:
         """Warn of what the counts (rows, species of `kinetics`; NaN if unknown) show to be amiss in the model."""
-        if (shortages := self._shortages(kinetics)).suspects and (short := shortages.at(np.vstack([starts, later]))):
+        shortages = Shortages(kinetics, self._warned)
+        if shortages.suspects and (short := shortages.at(np.vstack([starts, later]))):
             warn(describe(short, self._reactions), UserWarning)
         counts = dict.fromkeys(self.species, np.nan) | dict(zip(kinetics.species, starts.T, strict=True))
         for name, (expression, value) in self._settled.items():
@@ -215,10 +214,9 @@ class ReactionNetwork:
             warn(message, UserWarning)
         start = np.array([model.defaults.get(name, -1.0) for name in network.species])
         counted = all(0 <= count <= _limits.COUNT and count.is_integer() for count in start.tolist())
-        shortages = network._shortages(network._kinetics)
-        network._warn_once(
-            shortages.from_start(start) if counted else shortages.from_any_start(used_up=True), model.ids
-        )
+        shortages = Shortages(network._kinetics)
+        short = shortages.from_start(start) if counted else shortages.from_any_start(used_up=True)
+        network._warn_once(short, model.ids)
         return network
 
     def to_sbml(
@@ -339,21 +337,23 @@ class ReactionNetwork:
             return self._simulate_like(rates, like, Seed.from_user(random_seed), whole_number("max_events", max_events))
         if times is None:
             raise TypeError("`simulate` needs `times`, or else data or a result as `like`.")
+        t0 = 0.0 if t0 is None else as_number(t0)
         if state is not None:
             recording = {"state": state, "exact": exact, "noise": noise, "initial": initial}
             limits = Seed.from_user(random_seed), whole_number("max_events", max_events)
-            return self._simulate_stages(rates, times, paths, 0.0 if t0 is None else t0, covariates, recording, *limits)
+            return self._simulate_stages(rates, times, paths, t0, covariates, recording, *limits)
         if exact is not None or noise is not None or isinstance(initial, str):
             raise ValueError(
                 "`exact`, `noise` and a stage as `initial` describe individuals, so they need a name for the column of "
                 "stages, as in `state='state'`. For noisy counts, pass `Observations` as `like`."
             )
-        given, t0 = self._with_defaults(rates, initial), 0.0 if t0 is None else t0
+        given = self._with_defaults(rates, initial)
         values = named_values({n: given[n] for n in self.parameters if n in given}, self.parameters, "rates")
         start = named_values({n: given[n] for n in self.species if n in given}, self.species, "initial", counts=True)
-        courses, labels = courses_of(self._declared, covariates, as_number(t0), paths)
-        model, paths = (self._kinetics, self._parameters, values, courses), paths if labels is None else len(labels)
-        dataset = simulate(*model, start, times, paths, t0, random_seed, cores, max_events)
+        courses, labels = courses_of(self._declared, covariates, t0, paths)
+        paths = paths if labels is None else len(labels)
+        propagator = Propagator(self._kinetics, self._parameters, values)
+        dataset = simulate(propagator, courses, start, times, paths, random_seed, cores, max_events)
         dataset = with_covariates(dataset, self._declared, courses, labels)
         some = max(1, _CHECKED_COUNTS // (dataset.sizes["time"] * len(start)))
         reached = np.column_stack([dataset.variables[name].values[:some].ravel() for name in self.species])
@@ -402,16 +402,13 @@ class ReactionNetwork:
             if given is not None:
                 check_names(given, names, what, complete=False)
                 present = list(given.keys())
-                stated |= zip(
-                    present, named_values(given, present, what, counts=what == "initial").tolist(), strict=True
-                )
+                numbers = named_values(given, present, what, counts=what == "initial")
+                stated |= zip(present, numbers.tolist(), strict=True)
         self._parameters.check(np.array([stated.get(name, np.nan) for name in self.parameters]), "rates")
         values = self._defaults | stated
         for name, expression in self._derived.items():
-            try:
+            with within(f"In the initial assignment {name} = {as_text(expression)}"):
                 value = None if name in stated else fold(expression, values)
-            except ModelError as problem:
-                raise ModelError(f"In the initial assignment {name} = {as_text(expression)}: {problem}.") from None
             if isinstance(value, float):
                 values[name] = nearest_count(value) if name in self.species else value
         return values
@@ -473,9 +470,8 @@ class ReactionNetwork:
             low, high = (as_latex(x) if math.isfinite(x) else "-" * (x < 0) + r"\infty" for x in ends)
             rows.append(rf"{as_latex(name)} &\in \left({low}, {high}\right)")
         for name in self._declared.conditions:
-            rows.append(
-                rf"{as_latex(name)} &\text{{ is {'the time' if name == self._declared.time else 'a covariate'}}}"
-            )
+            role = "the time" if name == self._declared.time else "a covariate"
+            rows.append(rf"{as_latex(name)} &\text{{ is {role}}}")
         return "$$\\begin{aligned}" + r" \\ ".join(rows) + "\\end{aligned}$$"
 
 

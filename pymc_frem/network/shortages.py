@@ -4,7 +4,7 @@ A plain loss such as `X => 0 @ k` is exempt, because stopping at 0 is all that i
 `k * A^2` for `2 A`, which is positive one short of a pair, unless that keeps the reaction from ever firing.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,20 +34,14 @@ class Shortage(NamedTuple):
 class Shortages:
     """A search for shortages among the reactants whose absence a law may ignore, except in `skipped` reactions."""
 
-    def __init__(
-        self,
-        kinetics: Kinetics,
-        reactions: Sequence[Reaction],
-        constants: Mapping[str, float],
-        skipped: Collection[int] = (),
-    ) -> None:
+    def __init__(self, kinetics: Kinetics, skipped: Collection[int] = ()) -> None:
         self.kinetics = kinetics
         self.suspects: list[tuple[int, int, Expression]] = []
-        for j, reaction in enumerate(reactions):
+        for j, reaction in enumerate(kinetics._reactions):
             if reaction.mass_action or j in skipped:
                 continue
             # An unknown gets no special value, at which the law might vanish by chance.
-            law = fold(reaction.factor, constants)
+            law = fold(reaction.factor, kinetics._constants)
             law = substitute(law, {inner_name(k): _ANY + k for k in range(len(reaction.inner))})
             changed = {name for name, _ in set(reaction.reactants) ^ set(reaction.products)}
             for name, _ in reaction.reactants:

@@ -20,7 +20,6 @@ from pymc_frem.kernels import one_path, ssa, thinning
 from pymc_frem.kernels.lanes import WIDTH
 from pymc_frem.kernels.laws import Laws
 from pymc_frem.kernels.ssa import NO_JOURNAL
-from pymc_frem.network.expression import as_number
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.laws.coefficients import Coefficients
 from pymc_frem.network.laws.parameters import Parameters
@@ -44,12 +43,6 @@ class Course(NamedTuple):
 
 def _go_singly(kinetics: Kinetics, paths: int) -> bool:
     return paths <= _FEW and len(kinetics.lines) <= _MOST_REACTIONS
-
-
-def _is_steady(parameters: Parameters, course: Course) -> bool:
-    """Tell whether the coefficients stay the same along a course."""
-    fixed = (course.covariates == course.covariates[0]).all()
-    return bool(fixed and not (parameters.timing.varies or parameters.timing.blurred))
 
 
 def _observe_singly(
@@ -118,6 +111,11 @@ class Propagator:
     parameters: Parameters
     numbers: np.ndarray
 
+    def is_steady(self, course: Course) -> bool:
+        """Tell whether the coefficients stay the same along a course."""
+        fixed = (course.covariates == course.covariates[0]).all()
+        return bool(fixed and not (self.parameters.timing.varies or self.parameters.timing.blurred))
+
     def observe(
         self,
         course: Course,
@@ -132,7 +130,7 @@ class Propagator:
 
         A measured change counts from the last earlier one of the `reports`, which by default are all the times.
         """
-        if _is_steady(self.parameters, course):
+        if self.is_steady(course):
             rates = self.parameters.at_numbers(self.numbers, Schedule.constant(np.ones(1), course.covariates[:1]))[0, 0]
             elapsed = times - course.knots[0]
             counts, events = observe_paths(self.kinetics, rates, starts, elapsed, key, first_path, max_events)
@@ -200,8 +198,8 @@ def _check(
         raise ModelError(f"A simulated count passed the limit of {_limits.COUNT:.0e}.")
 
 
-def _read_times(times: Iterable[float], values_each: int) -> np.ndarray:
-    """Check the user's `times`, for each of which `values_each` counts will be stored."""
+def times_from(t0: float, times: Iterable[float], values_each: int) -> np.ndarray:
+    """Check the user's `times`, which may not come before the start. Each will store `values_each` counts."""
     most = _limits.SIMULATED_VALUES // values_each
     try:
         if isinstance(times, Iterable) and not isinstance(times, Sized):
@@ -217,12 +215,7 @@ def _read_times(times: Iterable[float], values_each: int) -> np.ndarray:
     # Dates and text would convert to floats, but not to the ones meant.
     if asked.ndim != 1 or not asked.size or asked.dtype.kind not in "iuf" or not np.isfinite(asked).all():
         raise ValueError("`times` must be a list of finite numbers.")
-    return asked.astype(float)
-
-
-def times_from(t0: float, times: Iterable[float], values_each: int) -> np.ndarray:
-    """Read the user's `times`, and check that they do not come before the start."""
-    asked = _read_times(times, values_each)
+    asked = asked.astype(float)
     if not math.isfinite(float(asked.max()) - t0):
         raise ValueError("`t0` must be a finite number.")
     if asked.min() < t0:
@@ -231,14 +224,11 @@ def times_from(t0: float, times: Iterable[float], values_each: int) -> np.ndarra
 
 
 def simulate(
-    kinetics: Kinetics,
-    parameters: Parameters,
-    numbers: np.ndarray,
+    propagator: Propagator,
     courses: list[Course],
     start: np.ndarray,
     times: Iterable[float],
     paths: int,
-    t0: float,
     random_seed: RandomSeed,
     cores: int | None,
     max_events: int,
@@ -250,11 +240,11 @@ def simulate(
     import xarray as xr
 
     paths, max_events = whole_number("paths", paths), whole_number("max_events", max_events)
-    asked = times_from(as_number(t0), times, paths * start.size)
+    asked = times_from(float(courses[0].knots[0]), times, paths * start.size)
     distinct, order = np.unique(asked, return_inverse=True)
     key = Seed.from_user(random_seed).keys(1)[0]
     workers = Workers(cores)
-    observe = Propagator(kinetics, parameters, numbers).observe
+    kinetics = propagator.kinetics
     size = max(WIDTH, -(-paths // (1 if workers.cores == 1 else 2 * workers.cores)))
     if courses[1:]:
         size = 1
@@ -264,11 +254,11 @@ def simulate(
         (courses[k % len(courses)], np.tile(start, (min(size, paths - k), 1)), distinct, key, k, max_events)
         for k in range(0, paths, size)
     ]
-    if len(tasks) == 1 and _go_singly(kinetics, paths) and _is_steady(parameters, courses[0]):
-        parts = IN_PLACE.map(observe, tasks)  # a pool takes time to start
+    if len(tasks) == 1 and _go_singly(kinetics, paths) and propagator.is_steady(courses[0]):
+        parts = IN_PLACE.map(propagator.observe, tasks)  # a pool takes time to start
     else:
         with workers:
-            parts = workers.map(observe, tasks)
+            parts = workers.map(propagator.observe, tasks)
     seen = np.concatenate([counts for counts, _ in parts])
     variables = {name: (("path", "time"), seen[:, order, s]) for s, name in enumerate(kinetics.species)}
     coords = {"path": np.arange(paths), "time": asked}

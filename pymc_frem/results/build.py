@@ -204,14 +204,11 @@ def search_groups(fit: Finished) -> Groups:
     }
     if run.others and run.optimum is not None:
         optima = [run.optimum, *run.others]
-        estimates = [outward(each.estimate) for each in optima]
-        groups["optima"] = xr.Dataset(
-            {
-                "estimate": (("optimum", "parameter"), estimates),
-                "loglik": ("optimum", [each.loglik for each in optima]),
-            },
-            {"optimum": np.arange(len(optima)), "parameter": list(names)},
-        )
+        variables = {
+            "estimate": (("optimum", "parameter"), [outward(each.estimate) for each in optima]),
+            "loglik": ("optimum", [each.loglik for each in optima]),
+        }
+        groups["optima"] = xr.Dataset(variables, {"optimum": np.arange(len(optima)), "parameter": list(names)})
     return groups
 
 

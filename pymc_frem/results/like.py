@@ -24,7 +24,6 @@ from pymc_frem.data.stages.drawing import draw_rows
 from pymc_frem.data.stages.panel import EMPTY
 from pymc_frem.data.stages.visits import with_rows
 from pymc_frem.network.covariates import courses_of, shown
-from pymc_frem.network.expression import as_number
 from pymc_frem.network.network import ReactionNetwork, check_names, named_values
 from pymc_frem.network.simulation import times_from
 from pymc_frem.results.stored import is_fit, reached, read_result
@@ -50,10 +49,8 @@ def _design(network: ReactionNetwork, like: Any) -> tuple[Series, dict[str, floa
     if not is_result(like):
         return bind(network, like), {}
     stored = read_result(like)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the fit has said it
-        fitted = bind(stored.network, stored.observed)
-    estimates = zip(fitted.parameters.names, reached(stored.fit).tolist(), strict=True)
-    series = fitted if stored.network == network else bind(network, stored.observed)
+    estimates = zip(stored.unknowns.names, reached(stored.fit).tolist(), strict=True)
+    series = stored.bound if stored.network == network else bind(network, stored.observed)
     return series, {name: x for name, x in estimates if np.isfinite(x)}
 
 
@@ -113,7 +110,6 @@ def simulate_stages(
 
     state = recording["state"]
     noise = recording["noise"]
-    t0 = as_number(t0)
     paths = whole_number("paths", paths)
     asked = np.unique(times_from(t0, times, paths * len(network.species)))
     table = _empty_table(network, asked, paths, t0, covariates)

@@ -141,11 +141,9 @@ class Pointwise:
         allowed = _SOLVED_FROM if engine.exact else ERROR_LIMIT
         worst = np.argsort(-error, kind="stable")[: max(_FEW_SOLVES, int(_WORK / max(work, _LEAST_WORK)))]
         for draw in worst[error[worst] > allowed]:
-            answer = refinement.ask(logs[draw])
-            if (
-                answer is not None
-                and (its_error := np.sqrt(answer.variance.sum() + answer.cut_off[0] ** 2)) < error[draw]
-            ):
+            if (answer := refinement.ask(logs[draw])) is None:
+                continue
+            if (its_error := np.sqrt(answer.variance.sum() + answer.cut_off[0] ** 2)) < error[draw]:
                 logp[draw] = answer.pieces[0, :, 0]
                 error[draw] = its_error
         return logp, error

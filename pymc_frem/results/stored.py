@@ -94,15 +94,12 @@ class Estimates(ABC):
     def _sliced(self, target: Target) -> Target:
         if len(self.point) < len(self.names) or not np.isfinite(self.fit["loglik"].item()):
             return target
-        return target.sliced(self.start, self.slicing_tolerance, self.log_covariance)
+        tolerance = EXACT_SLICING if self.method == "exact" else _SLICING_ERROR
+        return target.sliced(self.start, tolerance, self.log_covariance)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(map(str, self.fit["parameter"].values))
-
-    @property
-    def slicing_tolerance(self) -> float:
-        return EXACT_SLICING if self.method == "exact" else _SLICING_ERROR
 
     @property
     def method(self) -> str:
@@ -141,9 +138,6 @@ class Estimates(ABC):
         slope = self.unknowns.slope(self.start)
         return np.nan_to_num(self.fit["covariance"].values / np.outer(slope, slope), posinf=0.0)
 
-    def positions(self, var_names: Sequence[str] | None) -> list[int]:
-        return chosen(self.names, var_names, "parameters")
-
 
 @dataclass(frozen=True)
 class Stored(Estimates):
@@ -154,17 +148,18 @@ class Stored(Estimates):
     portable = True
 
     @cached_property
-    def _bound(self) -> Series:
+    def bound(self) -> Series:
+        """The data with the network, before time is sliced."""
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # the fit has said it
             return bind(self.network, self.observed)
 
     @property
     def unknowns(self) -> Parameters:
-        return self._bound.parameters
+        return self.bound.parameters
 
     @cached_property
     def target(self) -> Target:
-        return self._sliced(Target.of(self._bound))
+        return self._sliced(Target.of(self.bound))
 
     @property
     def series(self) -> Series:

@@ -5,11 +5,14 @@ a martingale, whose variance is known. As for counts, the part that estimation e
 that of a Poisson count with the same variance and the largest of its steps, which is cautious where events are few.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy.special import gammainc, ndtri
 
 from pymc_frem.assess.checks.counts import LEAST_LEFT
+from pymc_frem.assess.frame import Frame
 from pymc_frem.data.series import Series
 from pymc_frem.data.stages.drawing import choose
 from pymc_frem.data.stages.hazards import blocks, panel_of
@@ -17,9 +20,6 @@ from pymc_frem.data.stages.panel import EMPTY
 from pymc_frem.data.stages.visits import followed, leading, only_rows
 from pymc_frem.paths.innovations import Expected, expected, slopes
 from pymc_frem.results.stored import Part
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 CHECKS = ("level", "state", "memory", "trend", "duration", "covariates", "outlier")
 _MEMORY, _DURATION, _COVARIATES = 1, 3, 4  # places among the weights; that at 0 is always 1, and that at 2 the time
@@ -50,8 +50,6 @@ class _Sums:
             self.slope[stage, :, outcomes] += np.tensordot(stage_weights, slope, 1)
 
     def _tails(self, surplus: np.ndarray, variance: np.ndarray, slope: np.ndarray, step: Any) -> np.ndarray:
-        from scipy.special import gammainc
-
         unit = _ratio(np.ones(1), np.sqrt(np.maximum(np.diag(self.information), 0.0)))
         inverse = np.linalg.pinv(self.information * np.outer(unit, unit), 1e-7) * np.outer(unit, unit)
         size = np.abs(surplus - slope @ inverse @ self.score)
@@ -105,9 +103,8 @@ def _waited(hazard: np.ndarray, restarts: np.ndarray) -> np.ndarray:
     """Sum the `hazard` (rows, parts) up to each end of a part, from the last row that `restarts`."""
     total = hazard.sum(axis=1)
     before = np.cumsum(total) - total
-    return (before - np.maximum.accumulate(before * restarts))[:, None] + np.pad(
-        hazard.cumsum(axis=1), ((0, 0), (1, 0))
-    )
+    since_restart = before - np.maximum.accumulate(before * restarts)
+    return since_restart[:, None] + np.pad(hazard.cumsum(axis=1), ((0, 0), (1, 0)))
 
 
 def _outliers(chances: np.ndarray, members: np.ndarray) -> np.ndarray:
@@ -127,8 +124,6 @@ def _adjusted(tails: np.ndarray) -> float:
 
 def _table(series: Series, rows: np.ndarray, chances: np.ndarray, hazard: np.ndarray, generator: Any) -> dict[str, Any]:
     """Place each row among all that could have come: first the stages at a visit, and then ever earlier arrivals."""
-    from scipy.special import ndtri
-
     panel = panel_of(series)
     each = np.arange(len(rows))
     members = panel.members[panel.code[rows]]
@@ -153,10 +148,8 @@ def _table(series: Series, rows: np.ndarray, chances: np.ndarray, hazard: np.nda
     }
 
 
-def _gather(sums: _Sums, fitted: Part, generator: Any) -> tuple["pd.DataFrame", np.ndarray, np.ndarray]:
+def _gather(sums: _Sums, fitted: Part, generator: Any) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """Add one part's rows to the `sums`. Return their table, their stages' chances, and the stages of their labels."""
-    import pandas as pd
-
     series = fitted.series
     values = fitted.values
     real = ~leading(series)
@@ -194,12 +187,8 @@ def _gather(sums: _Sums, fitted: Part, generator: Any) -> tuple["pd.DataFrame", 
     return pd.DataFrame(table), chances, panel.members[panel.code[rows]]
 
 
-def stage_residuals(parts: list[Part], generator: np.random.Generator) -> tuple["pd.DataFrame", float, "pd.DataFrame"]:
+def stage_residuals(parts: list[Part], generator: np.random.Generator) -> tuple[pd.DataFrame, float, pd.DataFrame]:
     """Return the fields of `Residuals` for the parts of one SRN."""
-    import pandas as pd
-
-    from pymc_frem.assess.frame import Frame
-
     series = parts[0].series
     panel = panel_of(series)
     sums = _Sums(len(panel.timed), _COVARIATES + series.covariates.shape[1], parts[0].jacobian.shape[1])

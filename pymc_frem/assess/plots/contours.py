@@ -4,12 +4,9 @@ It is evaluated along rays from the maximum, in coordinates in which the normal 
 of twice the fall, over the radius, is near 1 and smooth, so that ratio is what is interpolated.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from pymc_frem._workers import Seed, Workers
-from pymc_frem.assess.refits import recipe_of
 from pymc_frem.estimation.target import Target
 from pymc_frem.likelihood.engine import OUT_OF_REACH, Order
 from pymc_frem.likelihood.recipe import Recipe
@@ -54,7 +51,7 @@ def falls(stored: Estimates, pair: list[int], box: np.ndarray, seed: Seed) -> tu
     with np.errstate(divide="ignore"):
         edges = ((box - centre[pair]) / headings[:, None, pair]).max(axis=1).min(axis=1)
     radii = np.geomspace(np.minimum(_INNER_RADIUS, edges / 2), edges, _RADII, axis=1)
-    recipe = replace(recipe_of(stored, stored.target.budget / _BUDGET_DIVISOR, 0.15), fitting=False)
+    recipe = Recipe(stored.method, 0.15, stored.target.budget / _BUDGET_DIVISOR, fitting=False)
     tasks = [
         (recipe, stored.target, np.exp(centre + distances[:, None] * heading), distances, seed.child(k))
         for k, (heading, distances) in enumerate(zip(headings, radii, strict=True))

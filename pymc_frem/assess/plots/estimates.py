@@ -18,17 +18,15 @@ def plot_compare(results: Mapping[str, Any], *, var_names: Sequence[str] | None 
     table = compare(results, var_names=var_names)
     parameters = list(dict.fromkeys(table.index.get_level_values("parameter")))
     axes = panels(ax, len(parameters), "one for each parameter", size=(6.0, 0.7 + 0.25 * len(results)), across=1)
+    for (parameter, name), row in table.iterrows():
+        panel = axes[parameters.index(parameter)]
+        k = list(results).index(name)
+        if np.isfinite([row["lower"], row["upper"]]).all():
+            panel.hlines(k, row["lower"], row["upper"], color=f"C{k}")
+            panel.plot(row["estimate"], k, "o", color=f"C{k}")
+        else:
+            panel.text(0.5, k, "not determined", transform=panel.get_yaxis_transform(), ha="center", va="center")
     for panel, parameter in zip(axes, parameters, strict=True):
-        for k, name in enumerate(results):
-            if (parameter, name) in (keys := list(table.index)):
-                row = table.iloc[keys.index((parameter, name))]
-                if np.isfinite([row["lower"], row["upper"]]).all():
-                    panel.hlines(k, row["lower"], row["upper"], color=f"C{k}")
-                    panel.plot(row["estimate"], k, "o", color=f"C{k}")
-                else:
-                    panel.text(
-                        0.5, k, "not determined", transform=panel.get_yaxis_transform(), ha="center", va="center"
-                    )
         panel.set_yticks(range(len(results)), [str(name) for name in results], parse_math=False)
         panel.set_ylim(len(results) - 0.4, -0.6)
         label(panel, title=parameter)

@@ -44,7 +44,7 @@ def plot_chains(
     """
     stored = reopen(result, model)
     starts = _group(result, "starts")
-    pair = stored.positions(var_names)[: 2 if var_names is None else None]
+    pair = chosen(stored.names, var_names, "parameters")[: 2 if var_names is None else None]
     if len(pair) != 2:
         raise ValueError("This plot takes two parameters. For one, see `plot_iterates` and `plot_profile`.")
     parameters = stored.unknowns

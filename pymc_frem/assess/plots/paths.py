@@ -167,8 +167,7 @@ def _plot_stages(series: Series, bridges: Bridges, times: np.ndarray, shown: lis
             entries["censored"] = panel.plot(series.time[censored], [0.5] * censored.sum(), marker="x", **marks)[0]
         panel.set_ylim(-0.05, 1.05)
         label(panel, y=series.kinetics.species[s])
-        if panel is axes[0]:
-            legend(panel, entries)
+    legend(axes[0], entries)
 
 
 def plot_paths(
@@ -272,6 +271,5 @@ def plot_meeting(
         entries["they meet" if met else "none met"] = panel.plot([(start + end) / 2] * len(met), met, "C2o")[0]
         entries["data"] = _plot_data(panel, series, rows, s)
         panel.axvline((start + end) / 2, color="0.5", linestyle=":", linewidth=1)
-        if panel is axes[0]:
-            legend(panel, entries)
+    legend(axes[0], entries)
     return axes

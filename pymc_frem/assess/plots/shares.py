@@ -70,9 +70,8 @@ def _counting(visits: Series) -> tuple[np.ndarray, Callable[[Series], np.ndarray
     until = visits.time[last_rows(visits)]
     times = np.unique(visits.time)
     timed = panel_of(visits).timed.any()
-    if (
-        not timed and len(times) > 2 and np.bincount(visits.path).max() == 2
-    ):  # each is seen once, and carries nothing on
+    seen_once = np.bincount(visits.path).max() == 2  # so that no individual carries a stage on
+    if seen_once and not timed and len(times) > 2:
         edges = np.quantile(until, np.linspace(0, 1, _GROUPS, endpoint=False), method="lower")
         group = np.unique(np.searchsorted(edges, until, "right"), return_inverse=True)[1]
         return np.bincount(group, until) / np.bincount(group), partial(last_shares, group=group)
@@ -109,17 +108,8 @@ def plot_shares(
         low, high = np.clip([mean - reach, mean + reach], 0.0, 1.0)
     for axis, s in zip(axes, shown, strict=True):
         area = axis.fill_between(times, low[:, s], high[:, s], color="C0", alpha=0.2, linewidth=0)
-        expected = area, axis.plot(times, mean[:, s], color="C0")[0]
-        entries = {
-            "observed": axis.plot(times, seen[:, s], "k.", markersize=4)[0],
-            f"expected, {100 * prob:g}%": expected,
-        }
-        label(
-            axis,
-            time_label(part),
-            "share, as last recorded",
-            " or ".join(species[stages == s]),
-        )
-        if axis is axes[0]:
-            legend(axis, entries)
+        line = axis.plot(times, mean[:, s], color="C0")[0]
+        points = axis.plot(times, seen[:, s], "k.", markersize=4)[0]
+        label(axis, time_label(part), "share, as last recorded", " or ".join(species[stages == s]))
+    legend(axes[0], {"observed": points, f"expected, {100 * prob:g}%": (area, line)})
     return axes

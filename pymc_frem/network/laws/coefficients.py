@@ -125,10 +125,8 @@ class Coefficients(Rows):
         """The score (u, parameters) of the paths, or means of paths, whose records are the rows of `record`."""
         (owner, one, _, order), (fired, exposed) = self.channels, self._halves(record)
         surplus = (fired - exposed * self.value[:, :, owner]) * (order == 1)
-        return (
-            surplus[:, :, None]
-            @ (self.jacobian if len(one) == self.value.shape[2] == self.reactions else self.jacobian[:, :, one])
-        ).sum(axis=(1, 2))
+        only_rates = len(one) == self.value.shape[2] == self.reactions
+        return (surplus[:, :, None] @ (self.jacobian if only_rates else self.jacobian[:, :, one])).sum(axis=(1, 2))
 
     def sums(self, record: np.ndarray) -> Sums:
         """As `score`, with the firings and the curvature too."""

@@ -70,7 +70,6 @@ class Parameters:
         self.is_bounded, self.is_real = np.isfinite(self.high - self.low), np.isinf(self.low) & np.isinf(self.high)
         self._positive = bool((self.low == 0).all() and (self.high == np.inf).all())
         self.centre, self.scale, self.usual = np.zeros(len(labels)), np.ones(len(labels)), np.ones(len(labels))
-        self._read: dict[int, list[int]] = {}
         self._jacobian = self.jacobian_of(self.expressions)
         self.levers = self._jacobian[: len(self.reactions)]  # the change in the logs that multiplies each law by e
 
@@ -90,9 +89,8 @@ class Parameters:
         ranges = [*zip(self.low, self.high, strict=True), *ranges]
         extended._name((*self.names, *others), ranges, [*self.is_rate, *[False] * len(others)])
         extended.in_laws = np.arange(len(extended)) < in_laws
-        extended.is_noise = np.array(
-            [name in plain and name not in self.declared.ranges for name in extended.names], bool
-        )
+        sizes = set(plain) - set(self.declared.ranges)
+        extended.is_noise = np.array([name in sizes for name in extended.names], bool)
         return extended
 
     def scaled(self, numbers: np.ndarray, scale: np.ndarray) -> "Parameters":
@@ -107,14 +105,12 @@ class Parameters:
 
         Each reaction's is taken with the individual in the one of the `species` that `stages` gives for it.
         """
-        lone, counts = copy.copy(self), np.eye(len(species))[stages].tolist()
-        lone.expressions = [
-            fold(law, dict(zip(species, state, strict=True))) for law, state in zip(self.laws, counts, strict=True)
-        ]
-        lone.expressions = [without_ones(part) for part in lone.expressions]
-        lone._owner, lone.channels, lone._slopes = list(range(len(stages))), Channels.of([[]] * len(stages)), {}
+        states = [dict.fromkeys(species, 0.0) | {species[stage]: 1.0} for stage in stages]
+        lone = copy.copy(self)
+        lone.expressions = [without_ones(fold(law, state)) for law, state in zip(self.laws, states, strict=True)]
+        lone.channels = Channels.of([[]] * len(stages))
+        lone._slopes = {}
         lone.simple = self.simple and all(part == 1.0 or part in self.names for part in lone.expressions)
-        lone._read = {}
         lone._jacobian = self.jacobian_of(lone.expressions)
         return lone
 
@@ -194,13 +190,6 @@ class Parameters:
             weight = FAR_WEIGHT * (np.abs(FAR_WEIGHT * difference[0]) <= (1 - _LEAST_MIX) * np.abs(near[0]))
             return near + weight * difference
 
-    def _read_by(self, m: int) -> list[int]:
-        """List the parameters that coefficient m reads."""
-        if m not in self._read:
-            used = set(names(self.expressions[m]))
-            self._read[m] = [p for p, name in enumerate(self.names) if name in used]
-        return self._read[m]
-
     def _general(self, values: np.ndarray, schedule: Schedule, order: int) -> Coefficients:
         shape = (*schedule.length.shape, len(self.expressions))
         value = np.empty(shape)
@@ -209,8 +198,9 @@ class Parameters:
         context = self._context(self.outward(values), schedule)
         slope = (self.slope(values) if order else values).T[..., None]
         bend = (self.bend(values) if order > 1 else values).T[..., None]
-        for m in range(len(self.expressions)):
-            read = self._read_by(m) if order else []
+        for m, expression in enumerate(self.expressions):
+            used = set(names(expression) if order else ())
+            read = [p for p, name in enumerate(self.names) if name in used]
             pairs = [(p, q) for p in read for q in read if q <= p] if order > 1 else []
             mixed = self._mixed(m, context, schedule, [*((p,) for p in read), *pairs])
             value[..., m] = mixed[0]
@@ -242,11 +232,10 @@ class Parameters:
         where = " at " + ", ".join(f"{name} = {x:.6g}" for name, x in given.items()) if given else ""
         fault = "negative" if -_LARGEST < value[u, s, m] < 0 else "not finite"
         hidden = " A factor of 0 hides no such part, so write a late start like (t > 2) * abs(t - 2)^(s - 1)."
+        hint = hidden if fault != "negative" and self.timing.switches else ""
         raise InvalidLaw(
             f"The propensity of {self.reactions[self._owner[m]].line!r} is {fault}{where}, in every state in which it "
-            "can fire. Declare ranges that keep it valid, or write max(0, ...) around that part."
-            + hidden
-            * (fault != "negative" and bool(self.timing.switches))
+            f"can fire. Declare ranges that keep it valid, or write max(0, ...) around that part.{hint}"
         )
 
     def allows(self, given: np.ndarray) -> bool:
@@ -307,9 +296,8 @@ class Parameters:
         with np.errstate(all="ignore"):
             between = np.minimum(self.low + (self.high - self.low) / (1.0 + 1.0 / values), self.high)
             one_end = np.where(np.isfinite(self.low), self.low + values, self.high - 1.0 / values)
-            return np.where(
-                self.is_real, self.centre + self.scale * np.log(values), np.where(self.is_bounded, between, one_end)
-            )
+            no_end = self.centre + self.scale * np.log(values)
+        return np.where(self.is_real, no_end, np.where(self.is_bounded, between, one_end))
 
     def slope(self, values: np.ndarray) -> np.ndarray:
         """Return the derivatives of the user's numbers in the logs of the values."""

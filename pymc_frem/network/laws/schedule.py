@@ -7,7 +7,7 @@ the laws need them.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -91,13 +91,9 @@ class Timing:
                 self.switches.append(call(sign, *(*part.arguments, 0.0)[:2]))
             elif part.function in COMPARISONS and time in set(names(part)):
                 self.blurred.append(part)
-        self.shaping = frozenset(self._beside_time(expressions) if self.smooth else ())
-
-    def _beside_time(self, expressions: Iterable[Expression]) -> Iterator[str]:
-        for expression in expressions:
-            for factor, _ in factors_of(expression):
-                if self.time in (used := set(names(factor))):
-                    yield from used
+        if self.smooth:
+            factors = [set(names(factor)) for expression in expressions for factor, _ in factors_of(expression)]
+            self.shaping = frozenset(name for used in factors if time in used for name in used)
 
     def _is_placed(self, part: Call) -> bool:
         """Tell whether this is a step or a corner whose times follow from constants and covariates."""

@@ -6,7 +6,6 @@ as an event or a rate rule, is refused.
 
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 from xml.parsers import expat
@@ -14,13 +13,14 @@ from xml.parsers import expat
 from pymc_frem import _limits
 from pymc_frem._errors import ModelError
 from pymc_frem.network.declarations import POSITIVE, Declarations
+from pymc_frem.network.definitions import within
 from pymc_frem.network.expression import Call, Expression, call, names, nearest_count, product
 from pymc_frem.network.printing import as_text
 from pymc_frem.network.sbml.estimated import Choice
 from pymc_frem.network.sbml.mathml import identifier, name_of
-from pymc_frem.network.sbml.ranges import marked
 from pymc_frem.network.sbml.symbols import Symbols, local_parameters
 from pymc_frem.network.sbml.units import time_unit, unit_warnings
+from pymc_frem.network.sbml.writing import NAMESPACE
 
 
 @dataclass(frozen=True)
@@ -37,15 +37,6 @@ class Imported:
     ids: list[str]  # of the reaction on each line
     time_unit: str | None
     warnings: list[str]
-
-
-@contextmanager
-def _within(place: str) -> Iterator[None]:
-    """Add the `place` to a ModelError that is raised inside."""
-    try:
-        yield
-    except ModelError as problem:
-        raise ModelError(f"{place}: {str(problem).rstrip('.')}.") from None
 
 
 def _check_xml(text: str) -> None:
@@ -88,10 +79,9 @@ def _document(text: str) -> Any:
     if document.getModel() is None or document.getLevel() < 2:
         raise ModelError("This is not a model in SBML Level 2 or 3.")
     for plugin in map(document.getPlugin, range(document.getNumPlugins())):
-        if plugin.getPackageName() not in ("l3v2extendedmath", "layout", "render") and document.getPackageRequired(
-            plugin.getURI()
-        ):
-            raise ModelError(f"The model needs the SBML package {plugin.getPackageName()!r}, which is not supported.")
+        package = plugin.getPackageName()
+        if package not in ("l3v2extendedmath", "layout", "render") and document.getPackageRequired(plugin.getURI()):
+            raise ModelError(f"The model needs the SBML package {package!r}, which is not supported.")
     return document
 
 
@@ -170,7 +160,7 @@ def _reactions(
     laws = [reaction.getKineticLaw() for reaction in model.getListOfReactions()]
     taken = [part.getId() for law in laws if law is not None for part in local_parameters(law)]
     for reaction, law in zip(model.getListOfReactions(), laws, strict=True):
-        with _within(f"In the reaction {reaction.getId()!r}"):
+        with within(f"In the reaction {reaction.getId()!r}"):
             if law is None:
                 raise ModelError("there is no kinetic law")
             local: dict[str, Expression] = {}
@@ -206,7 +196,7 @@ def _outputs(symbols: Symbols, chosen: Collection[str], changing: Collection[str
     outputs = {}
     for species in symbols.model.getListOfSpecies():
         if (name := name_of(key := species.getId())) not in changing:
-            with _within(f"For the species {name!r}"):
+            with within(f"For the species {name!r}"):
                 amount = product(symbols.symbol(key), symbols.volume(species)) if key in symbols.rules else name
                 outputs[name] = symbols.following(amount, chosen, changing)
     return outputs
@@ -217,11 +207,28 @@ def _assigned_from(symbols: Symbols, targets: Iterable[str], free: Collection[st
     assigned = {}
     for name in sorted(targets, key=lambda name: (len(symbols.sources(name)), name)):
         if (assignment := symbols.assignment(name)) is not None and any(n in free for n in symbols.sources(name)):
-            with _within(f"For {name!r}"):
+            with within(f"For {name!r}"):
                 whole = symbols.with_numbers(symbols.following(assignment, free, ()), free)
             if all(source in free for source in names(whole)):
                 assigned[name] = whole
     return assigned
+
+
+def _marked(model: Any) -> dict[str, tuple[float, float]]:
+    """Return the range of each parameter that has the writer's annotation."""
+    ranges = {}
+    for parameter in (parameter for parameter in model.getListOfParameters() if parameter.isSetAnnotation()):
+        notes = parameter.getAnnotation()
+        for note in map(notes.getChild, range(notes.getNumChildren())):
+            if (note.getURI(), note.getName()) == (NAMESPACE, "estimate"):
+                try:
+                    low, high = float(note.getAttrValue("lower")), float(note.getAttrValue("upper"))
+                except ValueError:
+                    low = high = math.nan
+                if not low < high:
+                    raise ModelError(f"The annotation of {parameter.getId()!r} does not give a range.")
+                ranges[name_of(parameter.getId())] = low, high
+    return ranges
 
 
 def read_sbml(text: str, estimate: Sequence[str] | None, overrides: Mapping[str, float]) -> Imported:
@@ -236,11 +243,11 @@ def read_sbml(text: str, estimate: Sequence[str] | None, overrides: Mapping[str,
     changing = {name for _, left, right, _ in reactions for name in (*left, *right)}
     read = dict.fromkeys(name for *_, law in reactions for name in names(law))
     for name in (*read, *sorted(changing)):
-        with _within(f"For {name!r}"):
+        with within(f"For {name!r}"):
             symbols.sources(name)  # so that a fault in an assignment is reported with its place
     parameters = {*local_values, *(name_of(part.getId()) for part in model.getListOfParameters())} - set(overrides)
     choice = Choice(symbols, [(reaction[0], reaction[3]) for reaction in reactions], parameters, changing, fixed)
-    ranges = marked(model)
+    ranges = _marked(model)
     if estimate is None and ranges:
         estimate = [name for name in ranges if name in choice.candidates]
     chosen, warnings = choice.by_default() if estimate is None else (choice.checked(estimate), [])
@@ -250,7 +257,7 @@ def read_sbml(text: str, estimate: Sequence[str] | None, overrides: Mapping[str,
     values = {}
     needed = dict.fromkeys([*used, *sorted(changing), *(name for output in outputs.values() for name in names(output))])
     for name in (name for name in needed if name != symbols.time):
-        with _within(f"For {name!r}"):
+        with within(f"For {name!r}"):
             value = overrides.get(name, local_values[name]) if name in local_values else symbols.start(name)
         if value is not None:
             values[name] = nearest_count(value) if name in changing else value

@@ -67,10 +67,9 @@ class Symbols:
         function = self.model.getFunctionDefinition(name)
         if function is None or function.getNumArguments() != len(arguments):
             raise ModelError(f"no function {name!r} of {len(arguments)} arguments is defined")
+        local = {function.getArgument(k).getName(): argument for k, argument in enumerate(arguments)}
         with self._expanding(name):
-            return self.expand(
-                function.getBody(), {function.getArgument(k).getName(): a for k, a in enumerate(arguments)}
-            )
+            return self.expand(function.getBody(), local)
 
     def volume(self, species: Any) -> Expression:
         """Return what a species' amount is divided by where the species stands in mathematics."""
@@ -109,9 +108,8 @@ class Symbols:
             if name in self.overrides:
                 pass
             elif key in self.assigned:
-                expression = product(
-                    self.expand(self.assigned[key], {}), 1.0 if species is None else self.volume(species)
-                )
+                assigned = self.expand(self.assigned[key], {})
+                expression = assigned if species is None else product(assigned, self.volume(species))
             elif species is not None and species.isSetInitialConcentration():
                 expression = product(species.getInitialConcentration(), self.symbol(species.getCompartment()))
             self._assignments[name] = None if expression is None else substitute(expression, {self.time: 0.0})

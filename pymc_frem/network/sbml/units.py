@@ -31,9 +31,8 @@ def _unless_count(model: Any, unit: str) -> str | None:
     if (definition := model.getUnitDefinition(unit)) is None:
         if unit == "substance" and model.getLevel() == 2:
             return "mole (the default of Level 2, since the file does not redefine 'substance')"
-        return (
-            None if libsbml.UnitKind_forName(unit) == libsbml.UNIT_KIND_INVALID or _MOLECULES.get(unit) == 1 else unit
-        )
+        undefined = libsbml.UnitKind_forName(unit) == libsbml.UNIT_KIND_INVALID
+        return None if undefined or _MOLECULES.get(unit) == 1 else unit
     logarithm, words = 0.0, []
     for part in definition.getListOfUnits():
         kind, exponent = libsbml.UnitKind_toString(part.getKind()), part.getExponentAsDouble()

@@ -8,7 +8,9 @@ from pymc_frem.network.expression import Expression, call, names, substitute
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.reactions import Reaction, Side
 from pymc_frem.network.sbml.mathml import TIME, as_mathml, identifier, only_if
-from pymc_frem.network.sbml.ranges import annotation
+
+# Of an annotation that marks a parameter as unknown and gives its range, for which SBML itself has no place.
+NAMESPACE = "urn:pymc-frem:1"
 
 
 def _list(name: str, entries: Sequence[str]) -> list[str]:
@@ -53,7 +55,9 @@ def write_sbml(
         head = f'<parameter {given(name, "value")} constant="true"'
         if parameters.simple:  # the reader's default finds these
             return head + "/>"
-        return f"{head}>{annotation(*declared.ranges.get(name, POSITIVE))}</parameter>"
+        low, high = declared.ranges.get(name, POSITIVE)
+        mark = f'<frem:estimate xmlns:frem="{NAMESPACE}" lower="{low!r}" upper="{high!r}"/>'
+        return f"{head}><annotation>{mark}</annotation></parameter>"
 
     blocks = []
     for number, reaction in enumerate(reactions, 1):
