@@ -20,7 +20,7 @@ from pymc_frem.likelihood.evaluation import Evaluation, loglik_error
 _NOISY_FLOOR = 0.01  # predicted firings, in all the data, at which a falling rate counts as 0
 EXACT_FLOOR = 1e-4  # the same where there is no noise to hide a small rate
 _ROUNDS = 200  # a backstop; precision or the budget ends a climb first
-_NEARBY_STEPS = 10  # of a climb that starts near its end
+_NEARBY_STEPS = 4  # of a climb that starts near its end
 _LOGLIK_WORK = 5e8  # events that the log-likelihood's own precision may always cost, at the default tolerance
 _EXACT_CLOSE = 0.4  # of the tolerance; without noise Newton's method converges fast, so a tiny last step is cheap
 _EXACT_SHORT = 0.01  # in a log parameter; the standard errors are those from before the last step

@@ -262,6 +262,9 @@ class Combined(Engine):
         return join(parts)
 
     def by_piece(self, points: np.ndarray, tolerance: float, work: float) -> list[ByPiece | None]:
+        self._by_default = self._counts_states = False  # the `work` is given, and so is for the paths alone
+        if self.states is not None:
+            self.states.budget = Budget()
         if self.states is not None and self.states.allowance is not None and self.exact and not self._roomy:
             self.states.allowance = _ROOM * self.states.allowance  # a few stiff points must not send pieces to paths
             self._roomy = True

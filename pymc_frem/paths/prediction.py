@@ -16,6 +16,7 @@ from pymc_frem.data.pieces.sequences import Sequences, sequences_of
 from pymc_frem.data.series import Series
 from pymc_frem.data.starts.first_state import Start
 from pymc_frem.data.starts.stationary import Stationary
+from pymc_frem.kernels.particles.filter_step import REPORTED
 from pymc_frem.likelihood.budget import Budget, budget_for
 from pymc_frem.likelihood.particles.engine import ParticleFilter
 from pymc_frem.likelihood.particles.passes import MOST_PARTICLES, Cloud, FilterPass
@@ -43,7 +44,7 @@ def _filtered(sequences: Sequences, values: np.ndarray, draws: int, seed: Seed) 
     wanted = _SURPLUS * likelihood.least[sequences.piece] * likelihood.share
     sizes = np.clip(wanted, 2 * draws, MOST_PARTICLES).astype(int)
     keys = seed.child("steps").keys(len(sizes))
-    report = np.zeros(4)
+    report = np.zeros(REPORTED)
     for piece in range(len(sequences)):
         steps = sequences.steps(piece)
         cloud = filter_pass.begin(piece, int(sizes[steps[0]]), seed.child("begin", piece))[1]

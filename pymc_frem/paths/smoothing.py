@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_frem._interrupts import stop_if_abandoned
 from pymc_frem._workers import Seed
+from pymc_frem.kernels.particles.filter_step import REPORTED
 from pymc_frem.likelihood.bridges.proposals import Plan
 from pymc_frem.likelihood.particles.passes import Cloud, FilterPass, Proposals
 from pymc_frem.paths.replay import choose_within, replay
@@ -22,7 +23,7 @@ def trace_back(
     filter_pass = FilterPass(proposals, derivatives=False)
     generator = seed.child("choice").generator()
     steps = filter_pass.sequences.steps(piece)
-    report = np.zeros(4)
+    report = np.zeros(REPORTED)
     jobs = list(zip(steps, sizes.tolist(), seed.keys(len(steps)), strict=True))
     concentration = 0.0
     clouds = [filter_pass.begin(piece, jobs[0][1], seed)[1]]

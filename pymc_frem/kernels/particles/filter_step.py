@@ -21,6 +21,7 @@ from pymc_frem.kernels.ssa import advance
 from pymc_frem.kernels.streams import subkey, uniform
 from pymc_frem.kernels.vectors import add_multiple, exponentiate
 
+REPORTED = 5  # numbers that a step reports
 _BATCH = 1056  # paths that stay in the cache; not a power of two, or rows would share their places in it
 _RESAMPLING_KEY, _ENDS_KEY = 1000, 1001  # numbers of subkeys, beyond those of any segment
 
@@ -153,9 +154,9 @@ def step(
     P (P + 1) / 2 covariances, or nothing if P is 0. `loading` (rows, sums) says how a path's record adds to all but
     the last; the noise's part is left to the caller. `favour` (n,), unless it is empty, says how much more often
     than its chance each cell should be tried. `report` receives log p(y | the past), one over the effective size, the
-    events, and the share of p that the cap may have cut off; the events are -1 if a propensity was invalid, at the one
-    state returned. Returns the new cells, chances and histories, and for tracing back: the cell at which each half
-    path (2, M) began and the one at which they met, and its weight.
+    events, the share of p that the cap may have cut off, and the events of each batch's longest path, summed. The
+    events are -1 if a propensity was invalid, at the one state returned. Returns the new cells, chances and histories,
+    and for tracing back: the cell at which each half path (2, M) began and the one at which they met, and its weight.
     """
     J, d, rows, block = len(forward.scale), y.size, weighting.size, 2 * channels(forward)
     linear, sides = loading.shape[1] if P else 0, 2 if layout[1] > layout[0] else 1
@@ -192,6 +193,7 @@ def step(
     moving, record = np.empty((d, _BATCH)), np.empty((rows + 1, _BATCH))
     journal, numbers = np.empty((0, 3)), np.empty(_BATCH, np.int64)
     events = capped = 0
+    report[4] = 0.0
     for side in range(sides):
         for low in range(0, M, _BATCH):
             n = min(_BATCH, M - low)
@@ -224,8 +226,11 @@ def step(
                 for p in range(linear):
                     for i in range(n if loading[a, p] != 0.0 else 0):
                         more[side, low + i, p] += loading[a, p] * record[a, i]
+            longest = 0.0
             for i in range(low, low + n):
+                longest = max(longest, long[side, i])
                 long[side, i] = 1.0 if 2.0 * long[side, i] > most else 0.0
+            report[4] += longest
     met = _gather(states[0], log_weight[0], tables[0], cells[0], 0, True, middle[0])
     if sides == 2:
         _gather(states[1], log_weight[1], tables[0], cells[0], met, False, middle[1])

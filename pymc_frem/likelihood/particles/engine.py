@@ -81,8 +81,9 @@ def _filter_runs(
         sizes = np.clip(np.ceil(particles * share[steps]), _FEWEST_PARTICLES, MOST_PARTICLES).astype(int)
         report, cloud = filter_pass.run(plan, piece, sizes, seed)
         logp, events = report[:, 0].sum(), report[:, 2].sum()
-        scalars[r] = logp, particles, events, proposals.work(events, sizes @ overhead[steps]), report[:, 3].max()
-        reports.append(report)
+        work = proposals.work(report[:, 2], sizes * overhead[steps], report[:, 4]).sum()
+        scalars[r] = logp, particles, events, work, report[:, 3].max()
+        reports.append(report[:, :4])  # as checkpoints hold them
         if filter_pass.parameters and logp > -np.inf:
             alive = cloud.chance > 0
             chance = cloud.chance[alive]

@@ -15,6 +15,7 @@ from pymc_frem._interrupts import halt_flag, stop_if_abandoned
 from pymc_frem._rows import Rows
 from pymc_frem._workers import Seed
 from pymc_frem.data.measurement import Slopes
+from pymc_frem.kernels.lanes import WIDTH
 from pymc_frem.kernels.noise import SLOPES
 from pymc_frem.kernels.particles import filter_step
 from pymc_frem.likelihood.bridges.pilot import handicap
@@ -112,10 +113,14 @@ class Proposals:
         """The events that a path at the network's own rates takes in each step."""
         return np.einsum("ukj,uj->u", self.routes.exposure, self.endpoints.rates)
 
-    def work(self, events: Any, overhead: Any) -> Any:
-        """Return the work of particles that take so many `events`, and this `overhead` to start and to join."""
+    def work(self, events: Any, overhead: Any, longest: Any = 0.0) -> Any:
+        """Return the work of particles that take so many `events`, and this `overhead` to start and to join.
+
+        Where a hidden count runs away in a few paths, all lanes wait for the `longest`.
+        """
         kinetics = self.linear_noise.kinetics
-        return (events + overhead) * (_WITH_TALLIES if kinetics.channels > len(kinetics.lines) else 1.0)
+        plain = np.maximum(events + overhead, WIDTH * longest)
+        return plain * (_WITH_TALLIES if kinetics.channels > len(kinetics.lines) else 1.0)
 
     def plan(self, style: Style) -> Plan:
         """Make the segments to simulate at each step, in its `style`."""
@@ -136,6 +141,7 @@ class StepReports(Rows):
     concentration: np.ndarray
     events: np.ndarray
     cut_off: np.ndarray
+    longest: np.ndarray
 
 
 class FilterPass:
@@ -200,10 +206,10 @@ class FilterPass:
         return self._measured(Cloud(*arrays[:3]), self._seen[k]), arrays[3:]
 
     def run(self, plan: Plan, piece: int, sizes: np.ndarray, seed: Seed) -> tuple[np.ndarray, Cloud]:
-        """Filter a piece with `sizes` (steps,) particles. Return the reports (steps, 4) and the last cloud."""
+        """Filter a piece with `sizes` (steps,) particles. Return the reports (steps, REPORTED) and the last cloud."""
         steps = self.sequences.steps(piece)
         counts = sizes.tolist()
-        reports = np.tile([-np.inf, np.inf, 0.0, 0.0], (len(steps), 1))
+        reports = np.tile([-np.inf, np.inf, 0.0, 0.0, 0.0], (len(steps), 1))
         opening, cloud = self.begin(piece, counts[0], seed)
         for k, size, key, report in zip(steps, counts, seed.keys(len(steps)), reports, strict=True):
             stop_if_abandoned()
@@ -247,14 +253,14 @@ def pilot(
             verdicts.append(row)
             while not lost:
                 stop_if_abandoned()
-                reports = np.zeros((len(plans), 4))
+                reports = np.zeros((len(plans), filter_step.REPORTED))
                 keys = seed.child(piece, k, count).keys(len(plans))
                 clouds = [
                     filter_pass.step(plan, k, cloud, count, key, report)[0]
                     for plan, key, report in zip(plans, keys, reports, strict=True)
                 ]
                 tried = StepReports(*reports.T)
-                work = proposals.work(tried.events, count * overhead[:, k])
+                work = proposals.work(tried.events, count * overhead[:, k], tried.longest)
                 row[3:] += tried.events.sum(), work.sum()
                 allowance -= work.sum()
                 # A run that is clearly below another has yet to meet its heavy weights.
