@@ -23,7 +23,7 @@ from pymc_frem._interrupts import off_main_thread
 from pymc_frem._workers import Workers
 from pymc_frem.bayes.callers import asking_model, only_preparing
 from pymc_frem.bayes.design import Design
-from pymc_frem.bayes.graphs import UNCOMPILED, design_of, logp_of, parents, rates_of
+from pymc_frem.bayes.graphs import UNCOMPILED, connected, design_of, logp_of, parents, rates_of, unravel
 from pymc_frem.bayes.identity import identity_of
 from pymc_frem.bayes.laplace import Expansion, approximate, mode_of
 from pymc_frem.bayes.likelihoods.cloud import SIZE, normal_cloud, settled
@@ -55,11 +55,7 @@ def _linked(model: Any, srn: Any) -> list[Any]:
     every = list(dict.fromkeys([*model.basic_RVs, *model.potentials]))
     every = [term for term in every if not isinstance(getattr(term.owner, "op", None), ForecastVariable)]
     uses = {term: {term, *parents(term.owner.inputs if term in model.basic_RVs else [term], model)} for term in every}
-    linked = uses[srn]
-    for _ in every:
-        if (more := linked.union(*(users for users in uses.values() if users & linked))) == linked:
-            break
-        linked = more
+    linked = connected(uses[srn], uses.values())
     return [term for term in every if term in linked]
 
 
@@ -76,24 +72,17 @@ class _Posterior:
         self._surveys = list(surveys.values())
         free = [rv for rv in linked if rv in model.free_RVs]
         rates = [rates_of(srn) for srn in surveys]
-        values = [model.rvs_to_values[rv] for rv in free]
-        shapes = [point[value.name].shape for value in values]
+        starts = {model.rvs_to_values[rv].name: point[model.rvs_to_values[rv].name] for rv in free}
         direct = parents(rates, model)
-        self.start = np.concatenate([point[value.name].ravel() for value in values])
-        self.direct = np.concatenate(
-            [np.full(shape, rv in direct).ravel() for rv, shape in zip(free, shapes, strict=True)]
-        )
+        self.start = np.concatenate([start.ravel() for start in starts.values()])
+        self.direct = np.repeat([rv in direct for rv in free], [start.size for start in starts.values()])
         rest = logp_of([term for term in linked if term not in surveys], model)
         rest = rewrite_graph(rest, include=(), custom_rewrite=in2out(local_check_parameter_to_ninf_switch), clone=True)
         outputs = [rest, *model.replace_rvs_by_values(rates)]
         x = pt.matrix(dtype="float64")
-        ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
-        named = {v.name: k for k, v in enumerate(values)}
-        batched = {
-            old: x[:, ends[k] : ends[k + 1]].reshape((x.shape[0], *shapes[k])).astype(old.dtype)
-            for old in graph_inputs(outputs)
-            if old.owner is None and not hasattr(old, "data") and (k := named.get(old.name)) is not None
-        }
+        parts = dict(zip(starts, unravel(x, [start.shape for start in starts.values()]), strict=True))
+        inputs = [old for old in graph_inputs(outputs) if old.name in parts and not hasattr(old, "data")]
+        batched = {old: parts[old.name].astype(old.dtype) for old in inputs}
         self._function = pytensor.function([x], vectorize_graph(outputs, batched), UNCOMPILED, on_unused_input="ignore")
 
     def _at(self, x: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -129,25 +118,21 @@ class _Posterior:
         for _ in range(_MODE_STEPS):
             density = partial(self.density, instead={survey: expansion})
             x = mode_of(density, x, self.direct)
-            logs = self._logs_of(survey, x)
+            logs = self.logs(x[None])[self._surveys.index(survey)][0]
             expected = density(x[None])[0]
             if not expected > least - _HOPELESS or (there := survey.refinement.ask(logs)) is None:
                 break
             level = there.totals[0, :, 0].sum()
             height = expected - expansion.total(logs).sum() + level
-            slope = there.totals[0, :, 1:]
-            edge = 0 * expansion.edge
-            expansion = replace(expansion, level=level, top=logs, slope=slope, edge=edge)
+            expansion = replace(expansion, level=level, top=logs, slope=there.totals[0, :, 1:], edge=0 * expansion.edge)
             modes.append(_Mode(height, x, expansion))
             if abs(height - expected) < _SETTLED and len(modes) > 1:
                 break
         return max(modes, key=lambda mode: mode.height, default=None)
 
-    def _logs_of(self, survey: Survey, x: np.ndarray) -> np.ndarray:
-        return self.logs(x[None])[self._surveys.index(survey)][0]
-
-    def explore(self, survey: Survey, rivals: Sequence[Expansion]) -> list[_Mode]:
+    def explore(self, survey: Survey) -> list[_Mode]:
         """Climb from the survey's own top and from its rivals, and begin the survey at the highest mode."""
+        rivals = survey.rivals()
         modes: list[_Mode] = []
         for expansion in [survey.expansion, *rivals] if rivals else []:
             if mode := self._climb(survey, expansion, max((mode.height for mode in modes), default=-np.inf)):
@@ -180,16 +165,15 @@ def _posterior(model: Any, linked: Sequence[Any], surveys: dict[Any, Survey]) ->
     return _Posterior(model, linked, surveys, point) if size <= _MOST_DIMENSIONS else None
 
 
-def _refine(surveys: dict[Design, Survey], posterior: _Posterior | None) -> None:
+def _refine(surveys: list[Survey], posterior: _Posterior | None) -> None:
     """Do the rounds over the posterior's clouds, or else over each survey's own, and look for modes beyond them."""
-    every = list(surveys.values())
-    modes = {survey: posterior.explore(survey, design.rivals()) for design, survey in surveys.items() if posterior}
-    followed = None if all(member.earlier for member in every) else posterior
-    clouds: Iterator[list[np.ndarray]] = iter(()) if followed is None else followed.clouds()
+    modes = {survey: posterior.explore(survey) for survey in surveys if posterior}
+    from_earlier = all(survey.design.options.earlier is not None for survey in surveys)
+    clouds: Iterator[list[np.ndarray]] = iter(()) if posterior is None or from_earlier else posterior.clouds()
     for _ in range(ROUNDS):
-        for survey, cloud in zip(every, next(clouds, []) or [member.own_cloud() for member in every], strict=True):
+        for survey, cloud in zip(surveys, next(clouds, []) or [each.own_cloud() for each in surveys], strict=True):
             survey.advance(cloud)
-        if all(survey.done for survey in every):
+        if all(survey.refinement is None or survey.refinement.done for survey in surveys):
             break
     for survey, tops in modes.items():
         survey.rival = None if posterior is None else posterior.left_out(survey, tops)
@@ -198,9 +182,8 @@ def _refine(surveys: dict[Design, Survey], posterior: _Posterior | None) -> None
 def cover(made: Design) -> Design:
     """Return the design for an SRN's data in the model that it is now part of, with any surrogate that it wants."""
     models = asking_model(), pm.Model.get_context(error_if_none=False), made.model
-    model = next(
-        (candidate.root for candidate in models if candidate is not None and made in _srns(candidate.root)), None
-    )
+    roots = (candidate.root for candidate in models if candidate is not None)
+    model = next((root for root in roots if made in _srns(root)), None)
     if model is not None:
         made.latest = _design_in(_srns(model)[made], model)
     design = made.latest
@@ -214,13 +197,13 @@ def cover(made: Design) -> Design:
     if model is not None:
         srns = {_design_in(rv, model): rv for rv in _srns(model).values() if rv in linked}
     with Workers() as workers:
-        surveys = {
-            rv: survey for srn_design, rv in srns.items() if (survey := off_main_thread(srn_design.survey, workers))
-        }
-        if len(surveys) == len(srns) or any(survey.wanted for survey in surveys.values()):
+        surveys = {rv: survey for each, rv in srns.items() if (survey := off_main_thread(Survey.of, each, workers))}
+        if any(survey.refinement for survey in surveys.values()):
             terms = [term for term in linked if term in surveys or term not in srns.values()]
-            wanted = {srn_design: surveys[rv] for srn_design, rv in srns.items() if rv in surveys}
-            off_main_thread(_refine, wanted, _posterior(model, terms, surveys))
-    for each_design, rv in srns.items():
-        each_design.adopt(surveys.get(rv), identity)
+            off_main_thread(_refine, list(surveys.values()), _posterior(model, terms, surveys))
+    for each, rv in srns.items():
+        each.covered = identity
+        each.surrogate = None
+        if rv in surveys:
+            surveys[rv].conclude()
     return design

@@ -29,7 +29,6 @@ from pymc_frem.bayes.logp import SRNError, for_leaving_out, terms_and_error
 from pymc_frem.bayes.ops import Simulated, SRNVariable
 from pymc_frem.bayes.predictive.dims import declare, named_dims, paths_of, species_along
 from pymc_frem.bayes.predictive.forecast import Forecast, ForecastVariable
-from pymc_frem.bayes.predictive.steps import StepSimulator
 from pymc_frem.data.binding import bind
 from pymc_frem.data.series import StageSeries
 from pymc_frem.estimation.verdict.identifiability import unidentified
@@ -39,7 +38,7 @@ from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork, check_names, named_values
 from pymc_frem.network.simulation import times_from
 from pymc_frem.results.containers import ERROR_SUFFIX
-from pymc_frem.results.record import NO_UNIT, RECORD_SUFFIX, SPAN_SUFFIX, UNIT_SUFFIX, record_of
+from pymc_frem.results.record import SPAN_SUFFIX
 
 
 class SRN(Discrete):
@@ -145,7 +144,7 @@ class SRN(Discrete):
             earlier=None if around is None else rates_in(around, matrix, model, series.parameters),
             bank_size=whole_number("bank_size", bank_size),
             seed=Seed.from_user(random_seed),
-            steps=StepSimulator(series, any(column.ndim for column in columns)) if predict == "step" else None,
+            one_step=predict == "step",
             first_row=bool(first_row),
         )
         design = Design(network, series, options, likelihood, model)
@@ -163,7 +162,9 @@ class SRN(Discrete):
         # PyMC squeezes signed integers through 32 bits, and leaves unsigned ones alone.
         value = design.observed.astype(np.uint64 if design.dtype == "int64" else float)
         variable = model.register_rv(variable, name, observed=value, dims=tuple(axes.values()))
-        _record(name, design, model)
+        span, coords = design.record(prefix, design.likelihood)
+        model.add_coords(coords)  # labels are the only text that PyMC carries into a result
+        pm.Data(name + SPAN_SUFFIX, span, dims=tuple(coords))
         if design.likelihood != "exact" or np.isnan(options.known).any():
             pm.Deterministic(name + ERROR_SUFFIX, SRNError(design)(matrix))
         return variable
@@ -213,16 +214,6 @@ def _forecast(
     op = ForecastVariable(design=design, signature=None if labels is None else ForecastVariable.BY_PATH)
     counts = np.zeros((len(each), len(asked), len(species))[-len(axes) :], design.dtype)
     return model.register_rv(_variable(op, as_matrix(columns, len(each)), counts), name, dims=tuple(axes.values()))
-
-
-def _record(name: str, design: Design, model: Any) -> None:
-    """State the unit of time and what the data were. Labels are the only text that PyMC carries into a result."""
-    record = record_of(design.series)
-    prefix = model.name_for(name)
-    label = record.label(design.likelihood, design.observed)
-    coords = {prefix + UNIT_SUFFIX: [record.unit or NO_UNIT], prefix + RECORD_SUFFIX: [label]}
-    model.add_coords(coords)
-    pm.Data(name + SPAN_SUFFIX, np.full((1, 1), record.span), dims=tuple(coords))
 
 
 def _column(name: str, given: Any, option: str, labels: np.ndarray, model: Any) -> Any:

@@ -1,6 +1,8 @@
 """Reading a PyMC model's graph: its SRNs, their rates, and the variables on which those depend."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Collection, Iterable, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -62,6 +64,20 @@ def parents(expressions: Iterable[Any], model: Any) -> list[Any]:
     return [variable for variable in model.free_RVs if variable in met]
 
 
+def connected(variables: set[Any], groups: Collection[set[Any]]) -> set[Any]:
+    """Add to some `variables` all that the `groups` tie to them, directly or through others."""
+    while (more := variables.union(*(members for members in groups if members & variables))) != variables:
+        variables = more
+    return variables
+
+
+def unravel(flat: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
+    """Cut the last axis of an array or a tensor into variables of these `shapes`, which keep its other axes."""
+    sizes = [math.prod(shape) for shape in shapes]
+    parts = zip(accumulate(sizes), sizes, shapes, strict=True)
+    return [flat[..., end - size : end].reshape((*tuple(flat.shape)[:-1], *shape)) for end, size, shape in parts]
+
+
 def logp_of(terms: Sequence[Any], model: Any) -> Any:
     """Sum the log-probabilities of some variables and potentials. The model's own `logp` would set up every SRN."""
     variables = [term for term in terms if term in model.basic_RVs]
@@ -71,15 +87,14 @@ def logp_of(terms: Sequence[Any], model: Any) -> Any:
     return pt.sum([pt.sum(logp) for logp in logps])
 
 
+def is_random(expression: Any, given: Sequence[Any] = ()) -> bool:
+    """Tell whether an expression is still random once some variables are `given`."""
+    return any(isinstance(variable.type, RandomType) for variable in ancestors([expression], blockers=given))
+
+
 def current_array(expression: Any) -> np.ndarray | None:
     """Evaluate an expression of numbers and shared variables, or return None if it is random."""
-    if any(isinstance(variable.type, RandomType) for variable in ancestors([expression])):
-        return None
-    return np.asarray(pytensor.function([], expression, mode=UNCOMPILED)())
-
-
-def current_value(expression: Any) -> float | None:
-    return None if (value := current_array(expression)) is None else float(value)
+    return None if is_random(expression) else np.asarray(pytensor.function([], expression, mode=UNCOMPILED)())
 
 
 def known_value(expression: Any) -> float:
@@ -89,14 +104,12 @@ def known_value(expression: Any) -> float:
 
 def rates_in(result: Any, rates: Any, model: Any, parameters: Parameters) -> np.ndarray:
     """Return the values (n, 1 or paths, parameters) of the matrix `rates` over some of an earlier result's draws."""
-    posterior = group(result, "posterior")
+    posterior: Any = group(result, "posterior")
     inputs = parents([rates], model)
     if missing := [variable.name for variable in inputs if posterior is None or variable.name not in posterior]:
         raise ModelError(f"`around` has no draws of {', '.join(missing)}. It must be a run of the same model.")
     function = pytensor.function(inputs, rates, mode=UNCOMPILED)
-    draws = [
-        posterior[variable.name].transpose("chain", "draw", ...).values for variable in inputs if posterior is not None
-    ]
+    draws = [posterior[variable.name].transpose("chain", "draw", ...).values for variable in inputs]
     flat = [array.reshape(-1, *array.shape[2:]) for array in draws]
     picks = even_sample(len(flat[0]) if flat else 1, _MOST_DRAWS)
     rows = np.array([function(*(array[pick] for array in flat)) for pick in picks])

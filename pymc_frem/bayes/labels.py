@@ -10,29 +10,21 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph.traversal import toposort
 from pytensor.graph.utils import MissingInputError
-from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor import subtensor
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot
 from pytensor.tensor.random.op import RandomVariable
-from pytensor.tensor.shape import Shape, SpecifyShape
+from pytensor.tensor.shape import Shape
 
 from pymc_frem._errors import warn
 from pymc_frem.bayes.graphs import current_array
 
-_KEEPING = (ViewOp, DeepCopyOp, SpecifyShape, CheckAndRaise, CumOp)
-# These classes have other names or homes in different versions of PyTensor.
-_KEEPING_NAMES = ("Softmax", "LogSoftmax", "IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
-_INDEXING = tuple(
-    getattr(subtensor, name)
-    for name in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
-    if hasattr(subtensor, name)
-)
+# Ops are known by name, as some have other homes or are absent in different versions of PyTensor.
+_KEEPING = {"ViewOp", "DeepCopyOp", "SpecifyShape", "CheckAndRaise", "CumOp", "TensorFromXTensor"}
+_KEEPING |= {"Softmax", "LogSoftmax", "IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
+_INDEXING = {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"}
 
 
 @dataclass(frozen=True)
@@ -146,12 +138,12 @@ class _Reader:
         op = node.op
         inputs = [self._of(variable) for variable in node.inputs]
         ndim = output.ndim
-        kind = type(op).__name__
+        kinds = {kind.__name__ for kind in type(op).__mro__}
         if hasattr(output.type, "dims"):
             return self._by_name(node, output)
         if isinstance(op, Shape):
             return (_PLAIN,)
-        if isinstance(op, _KEEPING) or kind in (*_KEEPING_NAMES, "TensorFromXTensor"):
+        if kinds & _KEEPING:
             return inputs[0]
         if isinstance(op, DimShuffle):
             return tuple(_PLAIN if k == "x" else inputs[0][k] for k in op.new_order)
@@ -166,11 +158,13 @@ class _Reader:
             return self._broadcast([self._of(parameter) for parameter in op.dist_params(node)], ndim)
         if isinstance(getattr(op, "core_op", op), Dot) and max(map(len, inputs)) <= 2:
             return inputs[0][:-1] + inputs[1][1:]
-        if isinstance(op, _INDEXING) and (axes := self._picked(node, inputs)) is not None:
+        if kinds & _INDEXING and (axes := self._picked(node, inputs)) is not None:
             return axes
         for axis in (axis for axes in inputs for axis in axes):
             if axis.doubt or self._shuffled(axis):
-                doubt = axis.doubt or f"the labels of the dim {axis.dim!r} cannot be followed through {kind}"
+                doubt = (
+                    axis.doubt or f"the labels of the dim {axis.dim!r} cannot be followed through {type(op).__name__}"
+                )
                 return (_Axis(doubt=doubt),) * ndim
         return (_PLAIN,) * ndim
 
@@ -213,11 +207,8 @@ class _Reader:
         """The index is applied to each labelled axis's positions, to see where they go. None if that fails."""
         source, *indices = node.inputs
         axes = [_PLAIN] * node.outputs[0].ndim
-        if (
-            source.ndim == 1
-            and len(indexers := [axes for axes in inputs[1:] if axes]) == 1
-            and len(indexers[0]) == len(axes)
-        ):
+        indexers = [index for index in inputs[1:] if index]
+        if source.ndim == 1 and [len(index) for index in indexers] == [len(axes)]:
             axes = list(indexers[0])  # as in `mean[group]`, where `group` has an entry for each path
         for k, axis in enumerate(inputs[0]):
             if not (axis.doubt or self.matches(axis)):

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.optimize import minimize
 
 from pymc_frem.data.pieces.terms import Terms
 from pymc_frem.estimation.ascent import Optimum
@@ -57,7 +58,6 @@ def _loss(density: Density, points: np.ndarray) -> np.ndarray:
 
 def mode_of(density: Density, start: np.ndarray, direct: np.ndarray) -> np.ndarray:
     """Climb in the entries marked `direct`, which enter the rates. A hierarchy's scale has no mode to find."""
-    from scipy.optimize import minimize
 
     def with_slope(x: np.ndarray) -> tuple[float, np.ndarray]:
         here, *beside = _loss(density, start + x @ lift + 1e-3 * _STEP * np.vstack([0 * start, lift]))

@@ -17,14 +17,12 @@ class EngineOp(Op):
     """An Op that calls the exact engine on rates and counts. Unless its last input is positive it gives zeros."""
 
     __props__ = ("design",)
+    ranks: tuple[int, ...]  # of its outputs, whose shapes are the first so many of (terms, parameters, parameters)
 
     def __init__(self, design: Design) -> None:
         self.design = design
-        self.size = len(design.row_of_term), len(design.series.parameters.names)
-
-    @property
-    def shapes(self) -> list[tuple[int, ...]]:
-        raise NotImplementedError
+        size = len(design.row_of_term), *[len(design.series.parameters.names)] * 2
+        self.shapes = [size[:rank] for rank in self.ranks]
 
     def solve(self, rates: np.ndarray, value: np.ndarray) -> Sequence[np.ndarray]:
         raise NotImplementedError
@@ -47,9 +45,7 @@ class EngineOp(Op):
 class SRNCurvature(EngineOp):
     """The second derivatives (terms, parameters, parameters) of each term in its own rates. It has no gradient."""
 
-    @property
-    def shapes(self) -> list[tuple[int, ...]]:
-        return [(*self.size, self.size[1])]
+    ranks = (3,)
 
     def solve(self, rates: np.ndarray, value: np.ndarray) -> Sequence[np.ndarray]:
         return [self.design.curvature(rates, value)]
@@ -61,9 +57,7 @@ class SRNLogp(EngineOp):
     The derivatives are an output, so that a value with its gradient is one call.
     """
 
-    @property
-    def shapes(self) -> list[tuple[int, ...]]:
-        return [self.size[:1], self.size, ()]
+    ranks = (1, 2, 0)
 
     def solve(self, rates: np.ndarray, value: np.ndarray) -> Sequence[np.ndarray]:
         return self.design.evaluate(rates, value)

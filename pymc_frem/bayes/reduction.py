@@ -33,6 +33,12 @@ def reduced(
     return network, with_usual_values(series)
 
 
+def with_numbers(network: ReactionNetwork, series: Series, numbers: np.ndarray) -> tuple[ReactionNetwork, Series]:
+    """Do the same with a number for each parameter, or NaN for one that is to stay."""
+    pairs = zip(series.parameters.names, numbers.tolist(), strict=True)
+    return reduced(network, series, {name: name if np.isnan(number) else number for name, number in pairs})
+
+
 def completed(
     network: ReactionNetwork, series: Series, known: np.ndarray, guess: Callable[[Series], np.ndarray]
 ) -> np.ndarray:
@@ -45,8 +51,7 @@ def completed(
     if parameters.simple or missing.all():
         return np.where(missing, guess(series), values)
     # A guess must suit the numbers with which it shares a law, as in beta / N.
-    meanings = {name: x if x == x else name for name, x in zip(parameters.names, known.tolist(), strict=True)}
-    smaller = reduced(network, series, meanings)[1]
+    smaller = with_numbers(network, series, known)[1]
     guessed = dict(zip(smaller.parameters.names, smaller.parameters.outward(guess(smaller)), strict=True))
     numbers = parameters.inward(np.array([guessed.get(name, np.nan) for name in parameters.names]), "a start")
     return np.where(missing, np.where(np.isnan(numbers), parameters.usual, numbers), values)

@@ -13,7 +13,7 @@ from pymc.step_methods.compound import BlockedStep
 from pymc_frem._errors import InvalidLaw, ModelError, whole_number
 from pymc_frem._interrupts import off_main_thread
 from pymc_frem._workers import Seed
-from pymc_frem.bayes.graphs import design_of, logp_of, parents, rates_of, srns_of
+from pymc_frem.bayes.graphs import design_of, logp_of, parents, rates_of, srns_of, unravel
 from pymc_frem.bayes.laplace import approximate
 from pymc_frem.results.containers import ESTIMATE_STAT
 
@@ -63,7 +63,8 @@ class PseudoMarginal(BlockedStep):
             model.rvs_to_values.get(var, var) for var in (given if isinstance(given, list | tuple) else [given])
         ]
         rates = [rates_of(srn) for srn in srns]
-        left_out = [rv.name for rv in parents(rates, model) if model.rvs_to_values[rv] not in self.vars]
+        inputs = {model.rvs_to_values[rv]: rv.name for rv in parents(rates, model)}
+        left_out = [name for var, name in inputs.items() if var not in self.vars]
         if left_out or not all(var.dtype.startswith("float") for var in self.vars):
             raise ModelError(
                 "PseudoMarginal moves continuous variables only, and must move all on which the rates depend"
@@ -81,8 +82,7 @@ class PseudoMarginal(BlockedStep):
         self._estimators = [design.unbiased(noise, paths) for design in self.designs]
         point = model.initial_point(random_seed=0)
         self._shapes = {var.name: point[var.name].shape for var in self.vars}
-        inputs = {model.rvs_to_values[rv].name for rv in parents(rates, model)}
-        direct = self._ravel({name: np.full(shape, name in inputs) for name, shape in self._shapes.items()})
+        direct = self._ravel({var.name: np.full(point[var.name].shape, var in inputs) for var in self.vars})
         self._first = approximate(lambda xs: np.array([self._rough(point, x) for x in xs]), self._ravel(point), direct)
         self.set_rng(rng)
 
@@ -105,10 +105,7 @@ class PseudoMarginal(BlockedStep):
 
     def _moved(self, point: dict[str, np.ndarray], x: np.ndarray) -> dict[str, np.ndarray]:
         """Return `point` with this step's variables taken from the flat vector `x`."""
-        parts = np.split(x, np.cumsum([int(np.prod(shape)) for shape in self._shapes.values()])[:-1])
-        return point | {
-            name: part.reshape(shape) for (name, shape), part in zip(self._shapes.items(), parts, strict=True)
-        }
+        return point | dict(zip(self._shapes, unravel(x, list(self._shapes.values())), strict=True))
 
     def _rough(self, point: dict[str, np.ndarray], x: np.ndarray) -> float:
         """Return the log density with each SRN's likelihood replaced by its expansion."""

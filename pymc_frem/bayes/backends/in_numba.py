@@ -37,7 +37,7 @@ def _flat(op: EngineOp) -> Any:
 @numba_funcify.register(SRNLogp)
 def _logp(op: SRNLogp, node: Apply, **_: Any) -> Any:
     flat = _flat(op)
-    terms, parameters = op.size
+    terms, parameters = op.shapes[1]
 
     @numba.njit
     def call(rates: np.ndarray, value: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -118,9 +118,8 @@ def exact_for(terms: Terms, values: np.ndarray, likelihood: str) -> Exact | None
         series.refuse_paths()
     elif series.individuals is not None:
         return Individuals(problem)
-    if likelihood == "exact" or (
-        series.source._stationary and not problem.intervals.duration.any()
-    ):  # no path to simulate
+    no_path_to_simulate = series.source._stationary and not problem.intervals.duration.any()
+    if likelihood == "exact" or no_path_to_simulate:
         return FixedSets(problem, values)
     most = 2e5 + len(terms.row) * 1e4 * (3 + len(series.kinetics.lines))  # a few milliseconds for a hundred pieces
     most = most if series.known.all() and series.parameters.reweighable else max(most, _AFFORDABLE)

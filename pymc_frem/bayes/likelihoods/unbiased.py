@@ -7,6 +7,7 @@ shun those unnoticed. So there a pilot may choose afresh. Its paths are thrown a
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -96,13 +97,7 @@ class Unbiased:
     def _estimate(self, endpoints: Endpoints, plan: Plan, seed: Seed) -> float:
         for _ in range(_RAISES):
             contributions = run_pass(
-                self.kinetics,
-                plan,
-                endpoints.coefficients,
-                self.paths,
-                seed,
-                block=np.inf,
-                curvature=False,
+                self.kinetics, plan, endpoints.coefficients, self.paths, seed, block=np.inf, curvature=False
             )
             if not (capped := contributions.cut_off > MOST_CUT_OFF).any():
                 return float(contributions.logp.sum())
@@ -116,7 +111,7 @@ class Unbiased:
 class UnbiasedFilter:
     """As `Unbiased`: styles and numbers of particles are fixed, and the proposals depend on the values alone."""
 
-    def __init__(self, likelihood: ParticleFilter, error: float, paths: int | None = None) -> None:
+    def __init__(self, likelihood: ParticleFilter, error: float, paths: int | None) -> None:
         self._linear_noise = likelihood.linear_noise
         self._style = likelihood.style
         piece = likelihood.sequences.piece
@@ -139,19 +134,13 @@ class UnbiasedFilter:
         )
 
 
-class _Solved:
-    """The exact value as its own estimate. It is a class, as a closure could not be sent to a spawned process."""
-
-    def __init__(self, terms: Terms, exact: Exact) -> None:
-        self._terms = terms
-        self._exact = exact
-
-    def __call__(self, values: np.ndarray, seed: Seed) -> float:
-        try:
-            logp, _, load = self._exact(values[self._terms.row])
-        except RuledOut:
-            return -np.inf
-        return float(self._terms.problem.count @ logp) if load < np.inf else np.nan
+def _solved(terms: Terms, exact: Exact, values: np.ndarray, seed: Seed) -> float:
+    """Return the exact value as its own estimate."""
+    try:
+        logp, _, load = exact(values[terms.row])
+    except RuledOut:
+        return -np.inf
+    return float(terms.problem.count @ logp) if load < np.inf else np.nan
 
 
 def estimator_for(
@@ -166,7 +155,7 @@ def estimator_for(
     weighted = (terms.weight != 1).any()
     filtered_apart = problem.sequences is not None and terms.rows > 1
     if exact is not None and (snapshots or weighted or filtered_apart or series.individuals is not None):
-        return _Solved(terms, exact)
+        return partial(_solved, terms, exact)  # a closure could not be sent to a spawned process
     if weighted:
         raise ModelError(
             "PseudoMarginal cannot weigh an estimate. Write weighted paths out, or use likelihood='exact'."
@@ -175,15 +164,17 @@ def estimator_for(
     with Workers() as workers:
         if problem.transitions is not None:
             bridges = ForwardReverse(problem.transitions, seed, budget, workers)
-            return Unbiased(bridges, _pilot(bridges, values), error, paths, terms.row[terms.piece])
+            centre = if_possible(bridges, bridges.sharpen(values, _PILOT_ERROR))
+            return Unbiased(bridges, centre, error, paths, terms.row[terms.piece])
         sequences = sequences_of(series, split=False)
         assert sequences is not None
-        _pilot(particles := ParticleFilter(sequences, seed, budget, workers), values)
+        particles = ParticleFilter(sequences, seed, budget, workers)
+        if_possible(particles, particles.sharpen(values, _PILOT_ERROR))
         return UnbiasedFilter(particles, error, paths)
 
 
-def _pilot(engine: Engine, values: np.ndarray) -> Evaluation:
-    here = engine.sharpen(values, _PILOT_ERROR)
+def if_possible(engine: Engine, here: Evaluation) -> Evaluation:
+    """Return an engine's latest evaluation, unless that has no likelihood."""
     if not here.possible:
         raise ModelError(engine.trouble(here) or "A rate of 0 rules the data out.")
     return here

@@ -13,10 +13,10 @@ from typing import Self
 import numpy as np
 
 from pymc_frem.bayes.maximum.link import Link, Local
-from pymc_frem.estimation.target import BlockValues
+from pymc_frem.estimation.target import BlockValues, Target
+from pymc_frem.likelihood.budget import budget_for
 from pymc_frem.likelihood.engine import Engine, Look, Order
 from pymc_frem.likelihood.evaluation import ByInterval, Contributions, Evaluation, Rounding
-from pymc_frem.network.laws.parameters import Parameters
 
 _WORTH_GROWING = 1.05  # a factor on one block's work, which the others must not hide
 
@@ -125,10 +125,8 @@ class ModelLikelihood(Engine):
 
     def evaluate(self, values: np.ndarray, order: Order = Order.INFORMATION) -> Chained:
         local = self.link.at(values)
-        pairs = zip(self.engines, self.link.blocks, strict=True)
-        return self._chain(
-            values, local, [engine.evaluate(np.exp(local.outputs[block.outputs]), order) for engine, block in pairs]
-        )
+        pairs = zip(self.engines, self.link.by_block(local.outputs), strict=True)
+        return self._chain(values, local, [engine.evaluate(there, order) for engine, there in pairs])
 
     def _chain(
         self, values: np.ndarray, local: Local, parts: list[Evaluation], scores: list[np.ndarray] | None = None
@@ -167,9 +165,8 @@ class ModelLikelihood(Engine):
             **_split(whole[None]),
         )
         every = Contributions.stack([replace(exact, covariance=missing[None]), *sampled])
-        return Chained(
-            values, every, np.concatenate(counts), self.link.unknowns, local, tuple(parts), outputs, tuple(rows)
-        )
+        count = np.concatenate(counts)
+        return Chained(values, every, count, self.link.unknowns, local, tuple(parts), outputs, tuple(rows))
 
     def _each(self, evaluation: Evaluation) -> Iterator[tuple[Engine, Evaluation, slice | None]]:
         assert isinstance(evaluation, Chained)
@@ -203,8 +200,7 @@ class ModelLikelihood(Engine):
         local = self.link.at(values)
         parts = []
         scores = []
-        for (engine, part, rows), block in zip(self._each(evaluation), self.link.blocks, strict=True):
-            there = np.exp(local.outputs[block.outputs])
+        for (engine, part, rows), there in zip(self._each(evaluation), self.link.by_block(local.outputs), strict=True):
             parts.append(engine.evaluate(there) if rows is None else engine.move_information(part, there))
             scores.append(part.score - part.information @ np.log(there / part.values))
         return self._chain(values, local, parts, scores)
@@ -232,27 +228,26 @@ class ModelLikelihood(Engine):
         return next((f"In the SRN {name!r}: {fault}" for name, fault in faults if fault), None)
 
 
-@dataclass(frozen=True)
-class ModelLink:
-    """A model's `link` in the form that a `Target` needs."""
+class ModelLink(Link):
+    """A model's link, with what a `Target` asks of one."""
 
-    link: Link
-
-    @property
-    def unknowns(self) -> Parameters:
-        return self.link.unknowns
+    def target(self) -> Target:
+        """Make the target of the blocks. Those of one SRN share the budget that it would have alone."""
+        wholes = {block.srn: block.whole for block in self.blocks}
+        per_interval = {name: budget_for(whole) / len(whole.ends) for name, whole in wholes.items()}
+        budgets = [len(block.series.ends) * per_interval[block.srn] for block in self.blocks]
+        return Target(self, tuple(block.series for block in self.blocks), tuple(budgets))
 
     def to_blocks(self, values: np.ndarray, covariance: np.ndarray | None = None) -> list[BlockValues]:
-        places = [block.outputs for block in self.link.blocks]
         if covariance is None:
-            outputs = self.link.outputs(np.log(values)[None])[0]
-            return [BlockValues(np.exp(outputs[at]), None) for at in places]
-        outputs, steps, up, down = self.link.slopes(np.log(values))
+            return [BlockValues(there, None) for there in self.by_block(self.outputs(np.log(values)[None])[0])]
+        outputs, steps, up, down = self.slopes(np.log(values))
         jacobian = (up - down).T / (2 * steps)
+        places = [block.outputs for block in self.blocks]
         return [BlockValues(np.exp(outputs[at]), jacobian[at] @ covariance @ jacobian[at].T) for at in places]
 
     def joined(self, engines: Sequence[Engine], shares: np.ndarray) -> Engine:
-        return ModelLikelihood(self.link, engines, shares)
+        return ModelLikelihood(self, engines, shares)
 
     def weights(self, rows: np.ndarray) -> np.ndarray:
         return np.ones(len(rows))  # each block has weighed its own intervals

@@ -7,22 +7,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.type import RandomType
 
 from pymc_frem._errors import ModelError
 from pymc_frem._workers import Seed
-from pymc_frem.bayes.graphs import UNCOMPILED, current_array, srns_of
-
-
-def is_random(expression: Any, given: Sequence[Any] = ()) -> bool:
-    """Tell whether an expression is still random once some variables are `given`."""
-    return any(isinstance(variable.type, RandomType) for variable in ancestors([expression], blockers=given))
+from pymc_frem.bayes.graphs import UNCOMPILED, current_array, is_random, srns_of, unravel
 
 
 def axes_of(model: Any, name: str, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
@@ -36,10 +31,22 @@ def axes_of(model: Any, name: str, shape: tuple[int, ...]) -> dict[str, np.ndarr
 
 
 def _as_labels(labels: Sequence[Any]) -> np.ndarray:
-    import pandas as pd
-
     index = pd.Index(list(labels), tupleize_cols=False)
     return np.array([str(label) for label in labels]) if index.values.dtype.kind == "O" else np.asarray(index)
+
+
+def labelled(model: Any, name: str, values: np.ndarray, **leading: np.ndarray) -> xr.DataArray:
+    """Give a variable's `values` the model's dims, after any `leading` ones."""
+    axes = leading | axes_of(model, name, values.shape[len(leading) :])
+    return xr.DataArray(values, axes, list(axes))
+
+
+def by_variable(model: Any, variables: Sequence[Any], draws: Sequence[np.ndarray]) -> dict[str, xr.DataArray]:
+    """Label each variable's `draws` (draws, ...) as those of one chain."""
+    return {
+        variable.name: labelled(model, variable.name, values[None], chain=np.arange(1), draw=np.arange(len(values)))
+        for variable, values in zip(variables, draws, strict=True)
+    }
 
 
 def labels_of(model: Any, name: str, shape: tuple[int, ...]) -> list[str]:
@@ -81,12 +88,11 @@ class Expressions:
         self._data = [np.asarray(current_array(data[variable]), variable.dtype) for variable in observed]
         self._function = pytensor.function([*inputs, *seen], graphs, mode=UNCOMPILED, on_unused_input="ignore")
         self._lock = threading.Lock()  # a PyTensor function keeps its arguments in itself
-        self._kinds = [(shape, variable.dtype) for shape, variable in zip(shapes, inputs, strict=True)]
-        self._cuts = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
+        self._shapes = shapes
 
     def _arguments(self, numbers: np.ndarray) -> list[np.ndarray]:
-        parts = zip(np.split(numbers, self._cuts), self._kinds, strict=True)
-        return [part.reshape(shape).astype(dtype) for part, (shape, dtype) in parts]
+        parts = zip(unravel(numbers, self._shapes), self._inputs, strict=True)
+        return [part.astype(variable.dtype) for part, variable in parts]
 
     def with_data(self, data: list[np.ndarray]) -> "Expressions":
         """Return the same expressions with other `data` for the `observed` variables."""
@@ -110,6 +116,18 @@ class Expressions:
                 return self._function(*self._arguments(numbers), *self._data)
         except (ParameterValueError, np.linalg.LinAlgError):
             return None
+
+    def at_each(self, draws: np.ndarray, blank: float | None) -> list[np.ndarray] | None:
+        """Evaluate them with a first axis for the `draws`, and with `blank` for any draw that is rejected.
+
+        None means that all are rejected, or that one is and there is no `blank`.
+        """
+        rows = [self(numbers) for numbers in draws]
+        valid = [row for row in rows if row is not None]
+        if not valid or (blank is None and len(valid) < len(rows)):
+            return None
+        blanks = [np.full(output.shape, blank) for output in valid[0]]
+        return [np.array(output) for output in zip(*(row or blanks for row in rows), strict=True)]
 
 
 def interval_dims(model: Any) -> dict[str, tuple[str, np.ndarray]]:

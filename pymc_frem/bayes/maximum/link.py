@@ -8,7 +8,7 @@ Derivatives are finite differences, so that any operation may lie between. They 
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
@@ -19,10 +19,11 @@ from pymc_frem.bayes.design import Design
 from pymc_frem.bayes.graphs import design_of, rates_of, srns_of
 from pymc_frem.bayes.maximum.expressions import Expressions
 from pymc_frem.bayes.maximum.variables import Unknowns, Variables
-from pymc_frem.bayes.reduction import reduced
+from pymc_frem.bayes.reduction import with_numbers
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import Series
 from pymc_frem.network.declarations import range_text
+from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
 
 _TRIALS = (1e-6, 1e-4, 1e-2, 0.3, 1.0, 1.0, 3.0, 3.0)  # the scatter of trial points; large ones may overflow
@@ -79,26 +80,19 @@ class Link:
     The `unknowns` are the entries that are `used`. The rest belong to no path, and are NaN throughout.
     """
 
-    def __init__(self, model: Any, variables: Variables, terms: list[Any], given: np.ndarray) -> None:
-        self._model = model
+    def __init__(self, variables: Variables, given: np.ndarray) -> None:
+        self.model = model = variables.model
         self.variables = variables
         self.srns = srns_of(model)
-        self.terms = terms
         self.designs = [design_of(srn, model) for srn in self.srns]
         self._rates = Expressions(model, variables.free, variables.shapes, [rates_of(srn) for srn in self.srns])
-        self._terms = Expressions(model, variables.free, variables.shapes, [], terms) if terms else None
+        self._terms = Expressions(model, variables.free, variables.shapes, [], variables.terms)
         every = Unknowns(variables.labels, variables.ranges)
         inside = (variables.typical > every.low) & (variables.typical < every.high)
         plain = np.where(np.isnan(given), every.outward(every.usual), given)
-        centres = plain, np.where(inside, variables.typical, plain)
+        centres = [every.scaled(at, np.ones(len(every))) for at in (plain, np.where(inside, variables.typical, plain))]
         normal = np.random.default_rng(0).standard_normal
-        points = [
-            (centred := every.scaled(centre, np.ones(len(every)))).outward(
-                centred.usual * np.exp(size * normal(len(every)))
-            )
-            for centre in centres
-            for size in _TRIALS
-        ]
+        points = [at.outward(at.usual * np.exp(size * normal(len(every)))) for at in centres for size in _TRIALS]
         tried = [(point, rates) for point in points if (rates := self._rates(point)) is not None]
         if not tried:
             raise ModelError("The rates cannot be computed at any point that was tried. Pass `initvals`.")
@@ -112,7 +106,8 @@ class Link:
             first += tried[0][1][k].size
         self.size = self.blocks[-1].outputs.stop  # the outputs that are rates
         self.used = self._used(points)
-        self.unknowns = Unknowns(np.array(variables.labels)[self.used].tolist(), variables.ranges[self.used])
+        names = np.array(variables.labels)[self.used].tolist()
+        self.unknowns: Parameters = Unknowns(names, variables.ranges[self.used])
         self._linked = np.eye(len(self.unknowns), dtype=bool)  # the pairs that have been seen to share an output
 
     def _add_blocks(self, srn: Any, design: Design, tried: np.ndarray, first: int) -> None:
@@ -127,26 +122,23 @@ class Link:
         for path in np.unique(whole.path[whole.ends]).tolist():
             groups.setdefault(tried[:, path % tried.shape[1]].tobytes(), []).append(path)
         smaller: dict[bytes, tuple[ReactionNetwork, Series]] = {}
-        names = whole.parameters.names
-        low = whole.parameters.low
-        high = whole.parameters.high
+        parameters = whole.parameters
         for paths in map(np.array, groups.values()):
             places = first + (paths % tried.shape[1])[:, None] * width + np.arange(width)
             numbers = fixed[paths[0] % tried.shape[1]].copy()
-            whole.parameters.check(numbers, f"rates of {srn.name}")
+            parameters.check(numbers, f"rates of {srn.name}")
             if still := not np.isnan(numbers).any():  # an engine needs a parameter, even if the fit never moves it
-                off = reduced(design.network, whole, dict(zip(names, numbers.tolist(), strict=True)))[1]
+                off = with_numbers(design.network, whole, numbers)[1]
                 pose(of_paths(off, paths)[0])  # which refuses data that these rates rule out
-                numbers[np.argmax((numbers > low) & (numbers < high))] = np.nan
+                numbers[np.argmax((numbers > parameters.low) & (numbers < parameters.high))] = np.nan
             if (key := numbers.tobytes()) not in smaller:
-                meanings = {name: x if x == x else name for name, x in zip(names, numbers.tolist(), strict=True)}
-                smaller[key] = reduced(design.network, whole, meanings)
+                smaller[key] = with_numbers(design.network, whole, numbers)
             network, all_paths = smaller[key]
             series, rows = of_paths(all_paths, paths)
             self._same[places] = places[0]
             self.constants[places] = numbers
             self._seen[places] = True
-            estimated = places[0, [names.index(name) for name in series.parameters.names]]
+            estimated = places[0, [parameters.names.index(name) for name in series.parameters.names]]
             start = self.blocks[-1].outputs.stop if self.blocks else 0
             outputs = slice(start, start + len(estimated))
             self.blocks.append(Block(srn.name, network, series, all_paths, rows, estimated, outputs, still))
@@ -154,7 +146,7 @@ class Link:
     def _raw(self, entries: np.ndarray) -> np.ndarray | None:
         """Return the entries of all SRNs' rates and then the other log-probabilities, or None if there are none."""
         rates = self._rates(entries)
-        terms = [] if self._terms is None else self._terms(entries)
+        terms = self._terms(entries)
         return None if rates is None or terms is None else np.concatenate([array.ravel() for array in (*rates, *terms)])
 
     def _used(self, points: list[np.ndarray]) -> np.ndarray:
@@ -179,27 +171,16 @@ class Link:
         """Return the blocks' rates end to end, on the user's scale and unchecked."""
         if (matrices := self._rates(self.entries(numbers))) is None:
             return np.full(self.size, np.nan)
-        return np.concatenate([matrix.ravel() for matrix in matrices])[
-            np.concatenate([block.places for block in self.blocks])
-        ]
+        places = np.concatenate([block.places for block in self.blocks])
+        return np.concatenate([matrix.ravel() for matrix in matrices])[places]
 
-    def at_draws(self, entries: np.ndarray) -> list[np.ndarray] | None:
-        """Return each SRN's rates and then the other log-probabilities, with a first axis for the rows of `entries`.
-
-        None means that some draw has no rates. One that another distribution rejects has -inf there.
-        """
-        by_output: list[np.ndarray] = []
-        for function in filter(None, (self._rates, self._terms)):
-            rows = [function(draw) for draw in entries]
-            if (example := next(filter(None, rows), None)) is None or (function is self._rates and not all(rows)):
-                return None
-            blank = [np.full(output.shape, -np.inf) for output in example]
-            by_output += [np.array(output) for output in zip(*(row or blank for row in rows), strict=True)]
-        return by_output
+    def at_draws(self, entries: np.ndarray) -> tuple[list[np.ndarray] | None, list[np.ndarray] | None]:
+        """Return each SRN's rates, and the other log-probabilities, at the rows of `entries`. See `at_each`."""
+        return self._rates.at_each(entries, None), self._terms.at_each(entries, -np.inf)
 
     def other_logp(self, numbers: np.ndarray) -> float:
         """Return the log-likelihood of the other observed variables."""
-        logps = [] if self._terms is None else self._terms(self.entries(numbers))
+        logps = self._terms(self.entries(numbers))
         return -np.inf if logps is None else float(sum(logp.sum() for logp in logps))
 
     def outputs(self, logs: np.ndarray) -> np.ndarray:
@@ -210,7 +191,7 @@ class Link:
     def outputs_of(self, numbers: np.ndarray) -> np.ndarray:
         """The same at `numbers` on the user's scale."""
         rows = [self._raw(point) for point in self.entries(numbers)]
-        names = " or ".join(repr(term.name) for term in self.terms)
+        names = " or ".join(repr(term.name) for term in self.variables.terms)
         if any(row is None for row in rows):
             raise InvalidLaw(f"A parameter of {names or 'an expression'} leaves its range.")
         rates, terms = np.split(np.array(rows), [len(self._same)], axis=1)
@@ -224,6 +205,10 @@ class Link:
                 "another, as may happen with a threshold. Pass `initvals` near the answer."
             )
         return np.hstack([*logs, terms])
+
+    def by_block(self, outputs: np.ndarray) -> list[np.ndarray]:
+        """Return the values of each block's parameters, from the `outputs` at a point."""
+        return [np.exp(outputs[block.outputs]) for block in self.blocks]
 
     def _logs(self, block: Block, rates: np.ndarray) -> np.ndarray:
         parameters = block.series.parameters
@@ -242,21 +227,19 @@ class Link:
             f"{range_text((parameters.low[p], parameters.high[p]))}. Choose variables whose ranges keep it there."
         )
 
-    def with_data(self, blocks: Sequence[Series]) -> "Link":
+    def with_data(self, blocks: Sequence[Series]) -> Self:
         """Return the link for other data in each block, in which weighted paths may have been written out."""
         other = copy.copy(self)
         pairs = zip(self.blocks, blocks, strict=True)
         other.blocks = [replace(block, series=series, rows=np.arange(len(series.time))) for block, series in pairs]
         return other
 
-    def with_new_terms(self, numbers: np.ndarray, count: int, seed: Seed) -> list["Link"]:
+    def with_new_terms(self, numbers: np.ndarray, count: int, seed: Seed) -> list[Self]:
         """Return so many links, each with new data for the other observed variables, drawn at these `numbers`."""
-        inputs = [*map(rates_of, self.srns), *(given for term in self.terms for given in term.owner.inputs)]
-        reached = ancestors(inputs, blockers=self._model.basic_RVs)
-        if read := [variable.name for variable in reached if variable in self._model.observed_RVs]:
+        inputs = [*map(rates_of, self.srns), *(given for term in self.variables.terms for given in term.owner.inputs)]
+        reached = ancestors(inputs, blockers=self.model.basic_RVs)
+        if read := [variable.name for variable in reached if variable in self.model.observed_RVs]:
             raise ModelError(f"New data cannot be simulated, as the model reads those of {read[0]!r} as an input.")
-        if self._terms is None:
-            return [self] * count
         links = []
         for data in self._terms.draw(self.entries(numbers), count, seed):
             links.append(other := copy.copy(self))

@@ -1,12 +1,13 @@
 """The fit of a model as ArviZ groups. docs/results.md describes the format."""
 
-from typing import TYPE_CHECKING, Any
+from functools import partial
 
 import numpy as np
+import xarray as xr
 
-from pymc_frem.bayes.graphs import current_array
-from pymc_frem.bayes.maximum.derived import by_variable, with_deterministics
-from pymc_frem.bayes.maximum.expressions import axes_of, interval_dims
+from pymc_frem.bayes.graphs import current_array, unravel
+from pymc_frem.bayes.maximum.derived import with_deterministics
+from pymc_frem.bayes.maximum.expressions import by_variable, interval_dims, labelled
 from pymc_frem.bayes.maximum.link import Link
 from pymc_frem.likelihood.evaluation import ByInterval
 from pymc_frem.results.build import (
@@ -20,50 +21,35 @@ from pymc_frem.results.build import (
     search_groups,
     with_extra,
 )
-from pymc_frem.results.record import NO_UNIT, RECORD_SUFFIX, SPAN_SUFFIX, UNIT_SUFFIX, record_of
-from pymc_frem.results.stored import DERIVED, MODEL_FORMAT
+from pymc_frem.results.record import SPAN_SUFFIX
+from pymc_frem.results.stored import MODEL_FORMAT
 from pymc_frem.tables.table import UNIT_ATTRIBUTE
 
-if TYPE_CHECKING:
-    import xarray as xr
 
-
-def _observed(model: Any, link: Link) -> "xr.Dataset":
+def _observed(link: Link) -> xr.Dataset:
     """Make the group `observed_data`, with the value of each observed variable that is part of the likelihood."""
-    import xarray as xr
-
     arrays = {}
-    for variable in (*link.srns, *link.terms):
-        value = np.asarray(current_array(model.rvs_to_values[variable]), variable.dtype)
-        axes = axes_of(model, variable.name, value.shape)
-        arrays[variable.name] = xr.DataArray(value, axes, list(axes))
+    for variable in (*link.srns, *link.variables.terms):
+        value = np.asarray(current_array(link.model.rvs_to_values[variable]), variable.dtype)
+        arrays[variable.name] = labelled(link.model, variable.name, value)
     return xr.Dataset(arrays)
 
 
-def _records(link: Link, method: str) -> "xr.Dataset":
+def _records(link: Link, method: str) -> xr.Dataset:
     """Make the group `constant_data`, which tells `compare` what each SRN's data were, as in a run of PyMC."""
-    import xarray as xr
-
     arrays = {}
     for srn, design in zip(link.srns, link.designs, strict=True):
-        record = record_of(design.series)
-        coords = {
-            srn.name + UNIT_SUFFIX: [record.unit or NO_UNIT],
-            srn.name + RECORD_SUFFIX: [record.label(method, design.observed)],
-        }
-        arrays[srn.name + SPAN_SUFFIX] = xr.DataArray([[record.span]], coords, list(coords))
+        span, coords = design.record(srn.name, method)
+        arrays[srn.name + SPAN_SUFFIX] = xr.DataArray(span, coords, list(coords))
     return xr.Dataset(arrays)
 
 
-def _intervals(link: Link, every: ByInterval) -> "xr.Dataset":
+def _intervals(link: Link, every: ByInterval) -> xr.Dataset:
     """Make the group `intervals`: how each was computed, by SRN, path and time."""
-    import xarray as xr
-
     names = [srn.name for srn in link.srns]
     every = every.take(np.flatnonzero(every.row >= 0))
-    srn = np.repeat(
-        [names.index(block.srn) for block in link.blocks], [len(block.series.ends) for block in link.blocks]
-    )
+    owners = [names.index(block.srn) for block in link.blocks]
+    srn = np.repeat(owners, [len(block.series.ends) for block in link.blocks])
     order = np.lexsort((every.row, srn))
     steps = every.take(order)
     wholes = [design.series for design in link.designs]
@@ -84,20 +70,21 @@ def _intervals(link: Link, every: ByInterval) -> "xr.Dataset":
     return xr.Dataset(*({key: ("interval", column) for key, column in part.items()} for part in (columns, coords)))
 
 
-def _pointwise(model: Any, link: Link, drawn: np.ndarray, fit: Finished) -> Groups:
+def _pointwise(link: Link, drawn: np.ndarray, fit: Finished) -> Groups:
     """Make the group `log_likelihood` at the `drawn` entries, if there can be one, for all observed variables."""
-    if np.isnan(drawn[:, link.used]).any() or (at_draws := link.at_draws(drawn)) is None:
-        return {}
-    data = {
-        srn.name: (design.series, rates) for srn, design, rates in zip(link.srns, link.designs, at_draws, strict=False)
-    }
-    if (groups := pointwise_group(data, interval_dims(model), fit)) and link.terms:
-        others = by_variable(model, [term.name for term in link.terms], at_draws[len(data) :])
-        groups["log_likelihood"] = groups["log_likelihood"].assign(others.data_vars)
-    return groups
+    with fit.shield.lowered():
+        if np.isnan(drawn[:, link.used]).any():
+            return {}
+        rates, logps = link.at_draws(drawn)
+        if rates is None or logps is None:
+            return {}
+        data = {srn.name: (design.series, at) for srn, design, at in zip(link.srns, link.designs, rates, strict=True)}
+        others = by_variable(link.model, link.variables.terms, logps)
+        groups = pointwise_group(data, interval_dims(link.model), fit)
+        return {name: group.assign(others) for name, group in groups.items()}
 
 
-def general_groups(model: Any, link: Link, fit: Finished) -> Groups:
+def general_groups(link: Link, fit: Finished) -> Groups:
     """Make the groups of the fit of a general model."""
     variables = link.variables
     report = fit.report
@@ -106,30 +93,15 @@ def general_groups(model: Any, link: Link, fit: Finished) -> Groups:
     if len(units) == 1 and None not in units:
         attrs[UNIT_ATTRIBUTE] = units.pop()
     drawn = link.entries(fit.draws()[0])
-    draws = [drawn[:, variables.owner == k].reshape(-1, *shape) for k, shape in enumerate(variables.shapes)]
-    posterior = by_variable(model, [variable.name for variable in variables.free], draws)
+    posterior = by_variable(link.model, variables.free, unravel(drawn, variables.shapes))
     groups = {
-        "posterior": posterior.assign_attrs(approximation=APPROXIMATION),
+        "posterior": xr.Dataset(posterior, attrs={"approximation": APPROXIMATION}),
         "fit": fit_group(fit).assign_attrs(attrs),
         **search_groups(fit),
-        "observed_data": _observed(model, link),
+        "observed_data": _observed(link),
         "constant_data": _records(link, fit.options["method"]),
     }
     if report.intervals is not None:
         groups["intervals"] = _intervals(link, report.intervals)
-
-    def pointwise() -> Groups:
-        with fit.shield.lowered():
-            return _pointwise(model, link, drawn, fit)
-
-    groups = groups if report.intervals is None else with_extra(groups, POINTWISE, pointwise)
-    return with_deterministics(model, variables.free, link.entries, fit, groups)
-
-
-def add_deterministics(groups: Groups, model: Any, fit: Finished) -> Groups:
-    """Add to the groups of a model's one network the model's Deterministics, if it has any."""
-    free = [model.named_vars[name] for name in groups["fit"]["parameter"].values.tolist()]
-    groups = with_deterministics(model, free, np.asarray, fit, groups)
-    if DERIVED in groups["fit"]:
-        groups["fit"] = groups["fit"].assign_attrs(format_version=MODEL_FORMAT)
-    return groups
+        groups = with_extra(groups, POINTWISE, partial(_pointwise, link, drawn, fit))
+    return with_deterministics(link.model, variables.free, link.entries, fit, groups)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_frem._errors import InvalidLaw, ModelError
 from pymc_frem.bayes.maximum.link import Link
-from pymc_frem.bayes.maximum.variables import HIERARCHICAL, Unknowns
+from pymc_frem.bayes.maximum.variables import HIERARCHICAL
 from pymc_frem.data.probes import Probes
 from pymc_frem.estimation.verdict.identifiability import is_timeless, redundant, separate_parts
 
@@ -178,7 +178,7 @@ def settle(link: Link, start: np.ndarray) -> None:
             scale[p] = _scale(link, start, p)
         else:
             usual[p] = _usual(link, start, p)
-    link.unknowns = _scaled(plain, usual, scale)
+    link.unknowns = plain.scaled(usual, scale)
     points, jacobians = _jacobians(link, start)
     _refuse_combinations(link, _through_laws(link, points, jacobians))
     is_rate, is_noise, intercept = _roles(link, jacobians)
@@ -189,13 +189,7 @@ def settle(link: Link, start: np.ndarray) -> None:
         # Beside an intercept only a covariate's spread matters, however far from 0 it is.
         if levelled[moved := slopes[:, p] != 0].all() and (spread := slopes[moved, p].std()) > _EQUAL:
             scale[p] /= np.clip(spread, _LEAST_SPREAD, 1.0)
-    link.unknowns = unknowns = _scaled(plain, usual, scale)
+    link.unknowns = unknowns = plain.scaled(usual, scale)
     unknowns.is_rate = is_rate
     unknowns.is_noise = is_noise
     unknowns.levers = (intercept | is_rate)[None].astype(float)
-
-
-def _scaled(plain: Unknowns, usual: np.ndarray, scale: np.ndarray) -> Unknowns:
-    scaled = plain.scaled(usual, scale)
-    assert isinstance(scaled, Unknowns)
-    return scaled

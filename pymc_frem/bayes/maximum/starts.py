@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import optimize, sparse
 
 from pymc_frem._errors import InvalidLaw, ModelError
 from pymc_frem._workers import Seed
 from pymc_frem.bayes.maximum.link import Link, of_paths
+from pymc_frem.bayes.maximum.roles import settle
 from pymc_frem.bayes.maximum.variables import Variables
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import Series
@@ -16,6 +18,7 @@ from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
 from pymc_frem.estimation.starts.guess import first_guess
 from pymc_frem.estimation.starts.seeds import valid_start
 from pymc_frem.estimation.starts.stage_fit import StageFit
+from pymc_frem.estimation.target import Target
 from pymc_frem.network.declarations import range_text
 from pymc_frem.network.network import check_names
 
@@ -94,10 +97,16 @@ def _unit(distance: Callable[[np.ndarray], np.ndarray], numbers: np.ndarray, p: 
     return 1.0
 
 
-class Solver:
-    """Points of the unknowns, as numbers on the user's scale, whose rates suit the data."""
+class ModelStarts:
+    """Points of the unknowns whose rates suit the data. See `search.Starts`.
 
-    def __init__(self, link: Link, seed: Seed) -> None:
+    They are solved for as numbers on the user's scale. Those `given` (1 or chains, unknowns) are kept, unless NaN.
+    """
+
+    def __init__(self, target: Target, link: Link, given: np.ndarray, chains: int, seed: Seed) -> None:
+        self.target = target
+        self._given = given
+        self._chains = chains
         self._link = link
         self._seed = seed
         self._plain = link.unknowns
@@ -116,8 +125,6 @@ class Solver:
 
     def _distance(self, targets: list[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
         """Make the function of numbers that tells how far the blocks' log values are from `targets`, in errors."""
-        from scipy import sparse
-
         kinds = [block.series.parameters for block in self._link.blocks]
         wanted = np.concatenate([kind.outward(target) for kind, target in zip(kinds, targets, strict=True)])
         low, high, scale = np.hstack([[kind.low, kind.high, kind.scale] for kind in kinds])
@@ -134,8 +141,6 @@ class Solver:
 
     def _solve(self, targets: list[np.ndarray], start: np.ndarray, fixed: np.ndarray) -> tuple[float, np.ndarray]:
         """Search from the numbers `start` in the unknowns that are not `fixed`. Return the misfit and the numbers."""
-        from scipy import optimize
-
         unknowns = self._plain
         moved = ~fixed
         distance = self._distance(targets)
@@ -163,7 +168,7 @@ class Solver:
             point = optimize.least_squares(
                 residuals, point, x_scale="jac", max_nfev=_SOLVER_STEPS, ftol=1e-12, gtol=1e-3
             ).x
-        if point.size and self._link.terms:
+        if point.size and self._link.variables.terms:
             options = {"maxfev": _OTHER_STEPS * len(point), "ftol": 1e-4}
             other = optimize.minimize(misfit, point, method="Powell", options=options).x
             point = min(point, np.atleast_1d(other), key=misfit)
@@ -190,14 +195,16 @@ class Solver:
     def _inside(self, numbers: np.ndarray) -> bool:
         return bool(((numbers > self._plain.low) & (numbers < self._plain.high)).all())
 
-    def fault(self, numbers: np.ndarray) -> str | None:
+    def _values(self, numbers: np.ndarray) -> list[np.ndarray]:
+        return self._link.by_block(self._link.outputs_of(numbers[None])[0])
+
+    def _fault(self, numbers: np.ndarray) -> str | None:
         """Say why a climb cannot start at these `numbers`, or return None if it can."""
         if not self._inside(numbers):
             return "A variable is at the end of its range."
         try:
-            outputs = self._link.outputs_of(numbers[None])[0]
-            for block in self._link.blocks:
-                valid_start(block.series, np.exp(outputs[block.outputs]))
+            for block, values in zip(self._link.blocks, self._values(numbers), strict=True):
+                valid_start(block.series, values)
         except InvalidLaw as problem:
             return str(problem)
         return None
@@ -215,20 +222,21 @@ class Solver:
         fixed = ~np.isnan(given)
         with np.errstate(all="ignore"):
             outcomes = [self._search(targets, np.where(fixed, given, origin), fixed) for origin in origins]
-        return min(outcomes, key=lambda outcome: (self.fault(outcome[1]) is not None, round(outcome[0], 1)))[1]
+        return min(outcomes, key=lambda outcome: (self._fault(outcome[1]) is not None, round(outcome[0], 1)))[1]
 
-    def for_chains(self, given: np.ndarray, chains: int) -> np.ndarray:
-        """Return a start for each chain. The numbers `given` (1 or chains, unknowns) are kept as they are."""
+    def seeds(self) -> np.ndarray:
+        """Return a start for each chain, and settle the link's unknowns near the first."""
+        given = self._given
         generator = self._seed.child("chains").generator()
         targets = [aim.values for aim in self._aims]
-        starts = [first := self._best(targets, self._origins(generator, 1e-4), given[0])]
-        for _ in range(_RETRIES):
-            if self.fault(first) is None:
+        for scatter in [1e-4] + [1.0] * _RETRIES:
+            first = self._best(targets, self._origins(generator, scatter), given[0])
+            if (fault := self._fault(first)) is None:
                 break
-            starts = [first := self._best(targets, self._origins(generator, 1.0), given[0])]
-        if (fault := self.fault(first)) is not None:
+        else:
             raise ModelError(f"No valid start was found. {fault} Or pass other `initvals`.")
-        for k in range(1, chains):
+        starts = [first]
+        for k in range(1, self._chains):
             chain_values = given[k] if len(given) > 1 else np.full(len(first), np.nan)
             shifts = [np.linalg.solve(aim.root, generator.standard_normal(len(aim.root))) for aim in self._aims]
             shifts = [shift * min(_SCATTER, _WIDEST / np.abs(shift).max()) for shift in shifts]
@@ -236,18 +244,27 @@ class Solver:
             start = self._best(scattered, self._origins(generator, 1.0)[:1], chain_values)
             with np.errstate(all="ignore"):
                 far, near = ((self._distance(scattered)(point) ** 2).sum() for point in (start, first))
-            if self.fault(start) is not None or far > near + 1.0:  # the search was lost
+            if self._fault(start) is not None or far > near + 1.0:  # the search was lost
                 start = self._best(scattered, [first], chain_values)
-            if (fault := self.fault(start)) is not None and not np.isnan(chain_values).all():
+            if (fault := self._fault(start)) is not None and not np.isnan(chain_values).all():
                 raise ModelError(f"The `initvals` of chain {k + 1} are no valid start. {fault}")
             starts.append(start if fault is None else first)
-        return np.array(starts)
+        settle(self._link, first)
+        unknowns = self._link.unknowns
+        return unknowns.inward(np.array([start if unknowns.allows(start) else first for start in starts]), "a start")
 
-    def rivals(self, numbers: np.ndarray) -> list[np.ndarray]:
-        """Return points at which a block's approximation suspects another optimum than that at `numbers`."""
-        outputs = self._link.outputs_of(numbers[None])[0]
+    def phase_one(self, seeds: np.ndarray) -> np.ndarray:
+        return seeds  # they were solved for from rough fits
+
+    def safer(self, starts: np.ndarray) -> None:
+        return None
+
+    def rivals(self, values: np.ndarray) -> list[np.ndarray]:
+        """Return points at which a block's approximation suspects another optimum than that at `values`."""
+        unknowns = self._link.unknowns
+        numbers = unknowns.outward(values)
+        targets = self._values(numbers)
         points = []
-        targets = [np.exp(outputs[block.outputs]) for block in self._link.blocks]
         for k, aim in enumerate(self._aims):
             names = self._link.blocks[k].series.parameters.names
             for rival in [] if aim.alone is None else aim.alone.rivals(targets[k]):
@@ -259,4 +276,5 @@ class Solver:
                 points.append(self._best(moved, [numbers], np.full(len(numbers), np.nan)))
             if len(points) >= _MOST_RIVALS:
                 break
-        return [point for point in points if self.fault(point) is None][:_MOST_RIVALS]
+        valid = [point for point in points if self._fault(point) is None][:_MOST_RIVALS]
+        return [unknowns.inward(point, "a start") for point in valid if unknowns.allows(point)]

@@ -4,18 +4,17 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pymc_frem._errors import ModelError
 from pymc_frem._interrupts import off_main_thread
 from pymc_frem._workers import Seed
 from pymc_frem.bayes.maximum.chained import ModelLink
-from pymc_frem.bayes.maximum.general import target_of
-from pymc_frem.bayes.maximum.link import Link
 from pymc_frem.bayes.maximum.roles import settle
-from pymc_frem.bayes.maximum.variables import likelihood_of, variables_of
+from pymc_frem.bayes.maximum.variables import Variables
 from pymc_frem.data.simulated import replicate
 from pymc_frem.estimation.target import Target
 from pymc_frem.likelihood.engine import OUT_OF_REACH, Order
@@ -23,9 +22,6 @@ from pymc_frem.likelihood.recipe import Recipe
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.results.stored import Estimates, Part, within
 from pymc_frem.tables.table import listed
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _CHECK_ERROR = 0.25  # of the log-likelihood by which a model is recognised, if that is simulated
 _CHECK_SLACK = 0.05  # by which two computations of one log-likelihood may differ beyond their errors
@@ -40,22 +36,20 @@ class StoredModel(Estimates):
     model: Any
 
     @classmethod
-    def of(cls, fit: "xr.Dataset", model: Any) -> "StoredModel":
+    def of(cls, fit: xr.Dataset, model: Any) -> "StoredModel":
         stored = cls(fit, model)
         _ = stored.target
         return stored
 
     @cached_property
-    def _link(self) -> Link:
-        free, terms = likelihood_of(self.model)
-        variables = variables_of(free, self.model)
+    def _link(self) -> ModelLink:
+        variables = Variables(self.model)
         if lacking := [name for name in self.names if name not in variables.labels]:
             raise ModelError(f"{_ANOTHER} Its likelihood has no {listed(lacking)}.")
-        ranges = variables.ranges[[variables.labels.index(name) for name in self.names]]
-        numbers = dict(zip(self.names, within(self.fit, *ranges.T), strict=True))
+        numbers = variables.estimates_in(self.fit)
         given = np.array([numbers.get(label, np.nan) for label in variables.labels])
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # the fit has said it
-            link = Link(self.model, variables, terms, given)
+            link = ModelLink(variables, given)
         if link.unknowns.names != self.names:
             raise ModelError(f"{_ANOTHER} Its unknowns are {listed(link.unknowns.names)}.")
         if np.isfinite(given[link.used]).all():
@@ -70,7 +64,7 @@ class StoredModel(Estimates):
     def target(self) -> Target:
         _ = self.values  # which refuses a fit that has none
         try:
-            target = self._sliced(target_of(self._link))
+            target = self._sliced(self._link.target())
             engine = target.engine(Recipe(self.method, _CHECK_ERROR, fitting=False), Seed(0))
             here = off_main_thread(engine.sharpen, self._at_estimate, _CHECK_ERROR, Order.VALUE)
         except OUT_OF_REACH as problem:
@@ -115,6 +109,6 @@ class StoredModel(Estimates):
             blocks = [
                 replicate(part.series, part.values, seed.child(number, "data", k)) for k, part in enumerate(parts)
             ]
-            return replace(self.target, link=ModelLink(links[number].with_data(blocks)), blocks=tuple(blocks))
+            return replace(self.target, link=links[number].with_data(blocks), blocks=tuple(blocks))
 
         return draw

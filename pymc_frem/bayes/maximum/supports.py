@@ -12,7 +12,7 @@ from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTran
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.type import TensorType
 
-from pymc_frem.bayes.graphs import UNCOMPILED, current_array, parents
+from pymc_frem.bayes.graphs import UNCOMPILED, current_array, parents, unravel
 from pymc_frem.bayes.maximum.expressions import labels_of
 from pymc_frem.network.declarations import range_text
 
@@ -95,9 +95,7 @@ def support_of(variable: Any, shape: tuple[int, ...], model: Any) -> tuple[Any, 
 def ruled_out(model: Any, free: Sequence[Any], shapes: Sequence[tuple[int, ...]], estimate: np.ndarray) -> list[str]:
     """Word a note on each of the `free` variables whose prior rules out its part of the flat `estimate`."""
     notes = []
-    cuts = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
-    for variable, shape, numbers in zip(free, shapes, np.split(estimate, cuts), strict=True):
-        numbers = numbers.reshape(shape)
+    for variable, shape, numbers in zip(free, shapes, unravel(estimate, shapes), strict=True):
         ends = _by_transforms(variable, model) or (-np.inf, np.inf)
         outside = (numbers < ends[0]) | (numbers > ends[1])
         if not parents(variable.owner.inputs, model) and (excluded := _excluded(variable, numbers[None])) is not None:

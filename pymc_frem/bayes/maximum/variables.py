@@ -1,18 +1,19 @@
 """Which of a model's variables a fit is over, what their ranges are, and which models have no such maximum."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pytensor
+import xarray as xr
 from pymc.distributions.distribution import support_point
 
 from pymc_frem._errors import ModelError
-from pymc_frem.bayes.graphs import UNCOMPILED, parents, scalar_rates_of, srns_of
+from pymc_frem.bayes.graphs import UNCOMPILED, connected, parents, scalar_rates_of, srns_of
 from pymc_frem.bayes.maximum.expressions import labels_of
 from pymc_frem.bayes.maximum.supports import support_of
 from pymc_frem.network.laws.parameters import Parameters
+from pymc_frem.results.stored import within
 
 HIERARCHICAL = (
     "The joint maximum of a hierarchical model means nothing, since its effects must be integrated out. Use "
@@ -31,27 +32,12 @@ class Unknowns(Parameters):
         self.is_noise, self.in_laws = np.zeros((2, len(names)), bool)
 
 
-@dataclass(frozen=True)
-class Variables:
-    """The free variables of a fit. The arrays have a row for each of their entries, one variable after another."""
-
-    free: list[Any]
-    shapes: list[tuple[int, ...]]
-    labels: list[str]
-    owner: np.ndarray  # index into `free`
-    ranges: np.ndarray  # (entries, 2)
-    typical: np.ndarray  # PyMC's own starting point
-
-
 def likelihood_of(model: Any) -> tuple[list[Any], list[Any]]:
     """Return the free variables of the SRNs' likelihood, and the other observed variables that are tied to those."""
     srns = srns_of(model)
     inputs = {observed: set(parents(observed.owner.inputs, model)) for observed in model.observed_RVs}
-    used = set().union(*(inputs[srn] for srn in srns))
-    terms = []
-    for _ in inputs:  # each round can add one at least, or else none will
-        terms = [observed for observed in inputs if observed not in srns and inputs[observed] & used]
-        used = used.union(*(inputs[term] for term in terms))
+    used = connected(set().union(*(inputs[srn] for srn in srns)), inputs.values())
+    terms = [observed for observed in inputs if observed not in srns and inputs[observed] & used]
     if not used:
         raise ModelError("Every rate is a number, so there is nothing to fit. Make one a variable of the model.")
     for potential in model.potentials:
@@ -81,8 +67,8 @@ def _refuse_unfit(variable: Any, model: Any) -> None:
         )
 
 
-def _ends(variable: Any, shape: tuple[int, ...], model: Any) -> tuple[Any, Any]:
-    """Return a variable's range, and refuse one that has none."""
+def _ranges(variable: Any, shape: tuple[int, ...], model: Any) -> np.ndarray:
+    """Return the ends (entries, 2) of a variable's entries, and refuse one that has none."""
     if (ends := support_of(variable, shape, model)) is None:
         raise ModelError(
             f"The support of {variable.name!r} is not a range for each entry: it is a simplex, a circle, an order, a "
@@ -97,25 +83,30 @@ def _ends(variable: Any, shape: tuple[int, ...], model: Any) -> tuple[Any, Any]:
                 high = np.minimum(high, parameters.high[p])
     if np.any(low >= high):
         raise ModelError(f"The support of {variable.name!r} has no value that it may take as a rate.")
-    return low, high
+    return np.column_stack([np.broadcast_to(end, shape).ravel() for end in (low, high)]).astype(float)
 
 
-def variables_of(free: list[Any], model: Any) -> Variables:
-    """Lay out the entries of the `free` variables."""
-    for variable in free:
-        _refuse_unfit(variable, model)
-    points = pytensor.function([], [support_point(rv) for rv in free], mode=UNCOMPILED)()
-    shapes = [point.shape for point in points]
-    ends = [_ends(rv, shape, model) for rv, shape in zip(free, shapes, strict=True)]
-    ranges = [
-        np.column_stack([np.broadcast_to(end, shape).ravel() for end in pair])
-        for pair, shape in zip(ends, shapes, strict=True)
-    ]
-    return Variables(
-        free,
-        shapes,
-        [label for rv, shape in zip(free, shapes, strict=True) for label in labels_of(model, rv.name, shape)],
-        np.repeat(np.arange(len(free)), [point.size for point in points]),
-        np.vstack(ranges).astype(float),
-        np.concatenate([point.ravel() for point in points]),
-    )
+class Variables:
+    """A model's `free` variables and `terms`, as `likelihood_of` finds them.
+
+    The arrays have a row for each entry of the free variables, one variable after another.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self.free, self.terms = likelihood_of(model)
+        for variable in self.free:
+            _refuse_unfit(variable, model)
+        points = pytensor.function([], [support_point(rv) for rv in self.free], mode=UNCOMPILED)()
+        self.shapes = [point.shape for point in points]
+        shaped = list(zip(self.free, self.shapes, strict=True))
+        self.ranges = np.vstack([_ranges(rv, shape, model) for rv, shape in shaped])
+        self.labels = [label for rv, shape in shaped for label in labels_of(model, rv.name, shape)]
+        self.owner = np.repeat(np.arange(len(points)), [point.size for point in points])  # an index into `free`
+        self.typical = np.concatenate([point.ravel() for point in points])  # PyMC's own starting point
+
+    def estimates_in(self, fit: xr.Dataset) -> dict[str, float]:
+        """Return the estimates of an earlier `fit` of these variables, moved inside their ranges. See `within`."""
+        names = fit["parameter"].values.tolist()
+        ranges = self.ranges[[self.labels.index(name) for name in names]]
+        return dict(zip(names, within(fit, *ranges.T).tolist(), strict=True))

@@ -8,7 +8,7 @@ import itertools
 import math
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
-from operator import mul
+from operator import add, mul
 from typing import Any
 
 import numpy as np
@@ -87,9 +87,7 @@ class Monomials:
         """Return their derivatives (..., F, T)."""
         factors = self._factors(z)
         others = (reduce(mul, factors[:d] + factors[d + 1 :]) for d in range(len(factors)))
-        return sum(rest[..., None, :] * pick for rest, pick in zip(others, self.picks / _UNIT, strict=True)) + np.zeros(
-            1
-        )
+        return reduce(add, (rest[..., None, :] * pick for rest, pick in zip(others, self.picks / _UNIT, strict=True)))
 
 
 @cache
