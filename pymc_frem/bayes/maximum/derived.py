@@ -44,7 +44,8 @@ def _rows(function: Callable[[np.ndarray], np.ndarray], varies: np.ndarray, fini
             slopes[:, p] = (up - down) / (2 * _STEP)
         else:
             blank |= function(inside * np.exp(step)) != function(inside)
-    slopes[blank | (varies & ~(slopes @ covariance * slopes).any(axis=1))] = np.nan  # a step has no slope to show
+    stepped = varies & ~(slopes @ covariance * slopes).any(axis=1)  # it varies, but has no slope to show that
+    slopes[blank | stepped] = np.nan
     across = slopes @ covariance
     se = np.sqrt(np.abs((across * slopes).sum(axis=1)))
     # The ends are the function's own along the line on which it changes most, so they keep to its range.

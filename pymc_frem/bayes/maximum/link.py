@@ -93,17 +93,16 @@ class Link:
         centres = [every.scaled(at, np.ones(len(every))) for at in (plain, np.where(inside, variables.typical, plain))]
         normal = np.random.default_rng(0).standard_normal
         points = [at.outward(at.usual * np.exp(size * normal(len(every)))) for at in centres for size in _TRIALS]
-        tried = [(point, rates) for point in points if (rates := self._rates(point)) is not None]
-        if not tried:
+        valid = [rates for point in points if (rates := self._rates(point)) is not None]
+        if not valid:
             raise ModelError("The rates cannot be computed at any point that was tried. Pass `initvals`.")
         self.blocks: list[Block] = []
-        self._same = np.arange(sum(matrix.size for matrix in tried[0][1]))  # an entry of the rates that each must equal
+        firsts = np.cumsum([0, *(matrix.size for matrix in valid[0])])
+        self._same = np.arange(firsts[-1])  # an entry of the rates that each must equal
         self.constants = np.full(len(self._same), np.nan)  # or the number that it must be
         self._seen = np.zeros(len(self._same), bool)  # its path has an interval
-        first = 0
         for k, srn in enumerate(self.srns):
-            self._add_blocks(srn, self.designs[k], np.array([matrices[k] for _, matrices in tried]), first)
-            first += tried[0][1][k].size
+            self._add_blocks(srn, self.designs[k], np.array([rates[k] for rates in valid]), firsts[k])
         self.size = self.blocks[-1].outputs.stop  # the outputs that are rates
         self.used = self._used(points)
         names = np.array(variables.labels)[self.used].tolist()
