@@ -76,10 +76,12 @@ def test_processes_give_the_same_draws_after_a_fit_in_the_parent():
     pf.fit_frem(method="accelerated", model=model, cores=2, random_seed=1, progressbar=False)
     step = pm.NUTS(model=model)
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("pymc_frem_")]  # those of a pool
+    # Each chain compiles its own function for the trace. It runs in the parent, so one run of all variables will do.
+    apart = {"cores": 2, "var_names": ["birth"]}
     # One core comes last, as it tunes the parent's own step.
     fork, spawn, alone = (
         sample(model, 20, tune=20, step=step, **options)["posterior"]["birth"].values
-        for options in ({"cores": 2, "mp_ctx": "fork"}, {"cores": 2, "mp_ctx": "spawn"}, {})
+        for options in (apart | {"mp_ctx": "fork"}, apart | {"mp_ctx": "spawn"}, {})
     )
     assert np.ptp(alone, axis=1).all()
     np.testing.assert_array_equal(fork, spawn)
