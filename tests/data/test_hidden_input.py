@@ -145,3 +145,10 @@ def test_a_saved_result_holds_the_whole_design(tmp_path):
         assert pf.loglik(network, source, {"k": 1}, method="exact").pointwise == pytest.approx(expected)
     with pytest.raises(pf.DataError, match="damaged"):
         pf.Observations(saved.assign_attrs(pymc_frem_design="{}"))
+
+
+def test_every_path_whose_start_is_to_be_estimated_has_its_first_row_checked():
+    table = pd.DataFrame({"path": [0, 0, 1, 1], "time": [0, 1, 0, 1], "X": [np.nan, 3, 5, 4]})
+    initial = pd.DataFrame({"X": ["poisson(X0)", "poisson( X0 )"]})
+    with pytest.raises(pf.DataError, match="the first count of 'X' is 5, which `initial` would estimate"):
+        pf.loglik(pf.ReactionNetwork("X -> 0 @ k"), pf.Observations(table, initial=initial), {"k": 1, "X0": 5})

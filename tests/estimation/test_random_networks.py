@@ -15,6 +15,7 @@ SURVEY = runpy.run_path(str(Path(__file__).resolve().parents[2] / "examples" / "
         pytest.param(2202, "right", id="a shape holds a large rate down"),
         pytest.param(3179, "right", id="a weak rate leaves 0 again"),
         pytest.param(8456, "right", id="a rate makes up for a shape that is put at 0"),
+        pytest.param(8443, "right", id="a climb stops on the level side of a top"),
         pytest.param(3131, "rightly warned", id="a rate at 0 stays there while its shape moves"),
         pytest.param(5367, "rightly warned", id="a profile is level from end to end"),
         pytest.param(6443, "rightly warned", id="a shape holds its rate far below the floor"),

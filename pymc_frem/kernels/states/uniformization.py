@@ -32,6 +32,7 @@ from pymc_frem.kernels.states.jump_chain import (
 _RING = 2**19  # quads of the forward sweep that are kept for the way back, before it is cut into checkpoints
 _STIFFEST = 1e10  # moves in an interval, past which squaring would magnify the rounding beyond 1e-6
 _LEAST_TAIL = -1e4  # the log of the least share of a series that may be asked for
+_SET_UP = 15.0  # the work of putting one factor of one state into a jump chain
 _FORWARD = 0.4  # the share of a stage's work that going forward takes
 _IN_LOGS = 20.0  # how many times costlier a sweep on logarithms counts, against the limit on one solution
 _SPENT_IN_LOGS = 50.0  # and how many times longer it takes
@@ -205,6 +206,7 @@ def solve(
             low, n, exits = pack.stages[s, 0], pack.stages[s, 1] - pack.stages[s, 0], pack.before[way_out:stop]
             g = _factors(laws, pack.states[low : low + n], pack.g[low : low + n], c[s], invalid)
             chain = build(pack.target[low : low + n], g, c[s], apart, reflect, logs)
+            found.spent[s] += _SET_UP * g.size
             mean, cost = chain.top * pack.duration[s], len(chain.onward) * (_IN_LOGS if logs else 1.0)
             price = len(chain.onward) * (_SPENT_IN_LOGS if logs else 1.0)
             dense = not logs and mean < _STIFFEST and dense_work(n, mean) < cost * terms_needed(mean)
