@@ -74,7 +74,8 @@ def fit_frem(
         doubling stops (0.1), and how many standard errors short of the maximum EM may stop (0.25; `inf` leaves the
         published rule alone).
     max_iterations, max_events
-        Budgets for the chains' iterations and for the simulated events, with each path counted as a few.
+        Budgets for the chains' iterations and for the simulated events, with each path counted as a few. Without
+        `max_events`, one budget that suits the data bounds the work on the master equation too.
     max_seconds
         A limit on the time of the search, after which the best point so far is returned, with a warning.
     executor

@@ -4,6 +4,7 @@ A likelihood can have several optima, as when hidden steps can change places. Th
 averaged: a point between two optima may fit badly.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -83,8 +84,8 @@ def last_pass(run: Run, engine: Engine, tolerance: float) -> None:
         if top := try_ascent(engine, run.optimum.values, tolerance, watch=run.watch):
             run.engine = engine
             run.move_top(top)
-        else:  # the budget has ended, and the rough optimum stands
-            top = run.optimum
+        else:  # the budget has ended, and the rough optimum stands; without noise, nothing else would show that
+            run.move_top(top := replace(run.optimum, arrived=run.optimum.arrived and not engine.exact))
         run.optimum, *run.others = sorted([top, *run.others], key=lambda other: -_height(other, top))
         if run.optimum is top:
             return
