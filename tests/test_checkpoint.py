@@ -42,6 +42,7 @@ def assert_same(one, other):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGKILL")
+@pytest.mark.slow
 def test_a_killed_fit_resumes_to_the_same_result(tmp_path):
     _, network, data = load("birth_death")
     whole = pf.fit_frem(network, data, method="accelerated", tolerance=0.015, random_seed=5, **QUIET)

@@ -103,6 +103,7 @@ def uncompiled():
 
 
 @pytest.mark.filterwarnings("ignore:.*RandomVariable:DeprecationWarning")  # from PyMC 6.5's own `Simulator`
+@pytest.mark.slow
 def test_nuts_and_abc_agree_with_frem(run, quick, uncompiled, monkeypatch):
     import pymc as pm
 
@@ -114,6 +115,7 @@ def test_nuts_and_abc_agree_with_frem(run, quick, uncompiled, monkeypatch):
     assert rough == pytest.approx(mle, abs=3 * max(sd, se))
 
 
+@pytest.mark.slow
 def test_the_studies_of_posteriors_run(run, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
     printed = run("studies/posterior.py", "--cases", "birth_death", "eyam")
@@ -125,6 +127,7 @@ def test_the_studies_of_posteriors_run(run, monkeypatch):
     assert run("studies/sbc.py", "--replicates", "2").count(" of 2 |") == 6
 
 
+@pytest.mark.slow
 def test_the_groups_differ_as_simulated(run, quick, uncompiled):
     printed = run("groups.py")
     for name, truth in {"control": 1.0, "high": 3.0}.items():
@@ -160,6 +163,7 @@ def test_the_filter_study_measures_a_gain(run):
     assert float(re.findall(r"gain: (\S+)", run("studies/filter.py", "--quick", "--sd", "3"))[0]) > 0
 
 
+@pytest.mark.slow
 def test_the_papers_tables(tmp_path):
     command = [sys.executable, ROOT / "examples" / "paper" / "run.py", "decay", "wear", "--runs", "1"]
     printed = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
@@ -170,6 +174,7 @@ def test_the_papers_tables(tmp_path):
     assert "Skipped: pass the data as --wear" in printed
 
 
+@pytest.mark.slow
 def test_the_hill_law_is_recovered(run):
     printed = run("hill_law.py")
     for name, truth in {"make": 40, "K": 20, "n": 3, "decay": 0.5}.items():
@@ -206,6 +211,7 @@ def test_the_benchmark_of_measurements_gives_both_tables(run, monkeypatch, tmp_p
     assert found == [("Published", "2"), ("Simulated", "1,000"), ("Bootstrap", "500"), ("Default", "500")]
 
 
+@pytest.mark.slow
 def test_the_overview_fits_and_draws_four_kinds_of_data(run, plt):
     printed = run("overview.py")
     for name, truth in {"gamma": 0.44, "rho": 0.4, "make": 25, "onset": 0.4}.items():
@@ -214,6 +220,7 @@ def test_the_overview_fits_and_draws_four_kinds_of_data(run, plt):
     assert [bool(panel.lines) for panel in plt.gcf().axes] == [True] * 4
 
 
+@pytest.mark.slow
 def test_the_benchmark_of_large_counts_finds_both_maxima(run, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
     gaps = re.findall(r"\| (\S+) \| True \|$", run("benchmarks/run.py", "--quick", "large"), re.MULTILINE)

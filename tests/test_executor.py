@@ -40,6 +40,7 @@ def client():
 @pytest.mark.parametrize(
     ("name", "options"), [("birth_death", {}), ("sir", {"method": "em"}), ("sir_infected_only", {"tolerance": 0.3})]
 )
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_local_result(client, name, options):
     def done():
         return client.cluster.scheduler.n_tasks
@@ -140,6 +141,7 @@ def test_the_command_line_takes_a_scheduler(client, tmp_path, capsys):
     assert "No Dask scheduler answers" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_mid_fit_changes_nothing(client, tmp_path):
     remote, mark = client.get_executor(pure=False), tmp_path / "killed"
 

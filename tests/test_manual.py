@@ -45,6 +45,7 @@ def is_run(language, content):
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if any(is_run(a, c) for a, _, c in blocks(name))])
+@pytest.mark.slow
 def test_the_code_of_each_page_runs(name, tmp_path, monkeypatch, quick, capsys):
     """A block of text straight after code is its output, and must match but for Monte Carlo error."""
     monkeypatch.chdir(tmp_path)

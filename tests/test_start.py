@@ -59,6 +59,7 @@ loaded = [name for name in ("numba.np.arraymath", "scipy.linalg", "matplotlib") 
 
 
 @pytest.mark.parametrize("home", ["writable", "read-only"])
+@pytest.mark.slow
 def test_a_read_only_install_works(tmp_path, home):
     """A file in the place of each cache folder stops even root from writing there."""
     package = shutil.copytree(Path(pf.__file__).parent, tmp_path / "pymc_frem", ignore=lambda *_: ["__pycache__"])
@@ -74,6 +75,7 @@ def test_a_read_only_install_works(tmp_path, home):
     assert cache.startswith(str(tmp_path / "home")) if home == "writable" else cache == "None"
 
 
+@pytest.mark.slow
 def test_the_cache_notices_a_change_in_a_kernel_that_another_calls(tmp_path):
     package = shutil.copytree(Path(pf.__file__).parent, tmp_path / "pymc_frem", ignore=lambda *_: ["__pycache__"])
     header = "from pymc_frem.kernels.jit import leaf\n"

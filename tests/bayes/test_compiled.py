@@ -23,6 +23,7 @@ def linker():
 @pytest.mark.parametrize(
     ("likelihood", "birth"), [("exact", [1.7]), ("exact", [1.3, 1.7, 2.2]), ("frem", [1.3, 1.7, 2.2])], ids=str
 )
+@pytest.mark.slow
 def test_logp_and_its_gradient_on_both_linkers(likelihood, birth):
     """A surrogate with shared rates is compiled by the other tests here."""
     x, point = pt.vector(shape=(len(birth) + 1,)), np.array([*birth, 0.45])
@@ -71,6 +72,7 @@ def strict_rounding(monkeypatch):
 
 
 @pytest.mark.usefixtures("strict_rounding")
+@pytest.mark.slow
 def test_processes_give_the_same_draws_after_a_fit_in_the_parent():
     model = shared("frem")
     pf.fit_frem(method="accelerated", model=model, cores=2, random_seed=1, progressbar=False)
@@ -88,6 +90,7 @@ def test_processes_give_the_same_draws_after_a_fit_in_the_parent():
     np.testing.assert_array_equal(fork, alone)
 
 
+@pytest.mark.slow
 def test_nutpie_gives_the_exact_posterior():
     run = sample(shared("frem"), cores=2, nuts_sampler="nutpie")
     assert_exact_posterior(run)

@@ -57,6 +57,7 @@ def posterior(exact):
     return points, loglik, weight / weight.sum()
 
 
+@pytest.mark.slow
 def test_a_surrogate_of_the_particle_filter_is_within_its_error(filtered, posterior):
     points, loglik, weight = posterior
     picks = np.random.default_rng(1).choice(len(points), 60, p=weight)
@@ -64,6 +65,7 @@ def test_a_surrogate_of_the_particle_filter_is_within_its_error(filtered, poster
 
 
 @pytest.mark.parametrize("sampler", ["NUTS", "PseudoMarginal"])
+@pytest.mark.slow
 def test_samplers_reach_the_exact_posterior_by_the_particle_filter(filtered, posterior, sampler):
     points, _, weight = posterior
     if sampler == "NUTS":

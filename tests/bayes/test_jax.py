@@ -35,6 +35,7 @@ assert 0 < run["posterior"]["y_loglik_mcse"].max() < 1e-12
 
 
 @pytest.mark.skipif(find_spec("numpyro") is None, reason="numpyro is not installed")
+@pytest.mark.slow
 def test_numpyro_and_second_derivatives_under_jax():
     root = Path(__file__).resolve().parents[2]
     done = subprocess.run([sys.executable, "-c", SCRIPT], cwd=root, capture_output=True, text=True, timeout=300)

@@ -53,6 +53,7 @@ def test_the_error_in_the_trace_bounds_the_real_one():
     assert (np.abs(real - level) < 4 * stated).all()
 
 
+@pytest.mark.slow
 def test_a_posterior_outside_the_surrogate_warns_and_around_mends_it():
     medians = (5.0, 1.3)
     elsewhere = posterior_of(np.log(MEDIANS) + 0.05 * np.random.default_rng(1).normal(size=(1, 100, 2)))
@@ -86,6 +87,7 @@ def test_posterior_predictive_draws_have_the_closed_form_moments():
     assert (np.abs((z**2).mean(axis=0) - 1) < 4.5 * (z**2).std(axis=0) / len(z) ** 0.5).all()
 
 
+@pytest.mark.slow
 def test_loo_has_a_point_an_interval_and_prefers_the_right_network():
     with pm.Model() as hasty:  # the same level, reached at once
         network = pf.ReactionNetwork(["0 -> X @ k", "X -> 0 @ 5"])
@@ -125,6 +127,7 @@ def test_find_map_finds_the_mode():
 
 # PyMC 5 says this of its own statistics when the chains have few stages.
 @pytest.mark.filterwarnings("ignore:More chains:UserWarning")
+@pytest.mark.slow
 def test_smc_gives_the_exact_posterior():
     run = pm.sample_smc(
         200,
@@ -138,6 +141,7 @@ def test_smc_gives_the_exact_posterior():
     assert_exact_posterior(run)
 
 
+@pytest.mark.slow
 def test_the_script_of_the_manual():
     sir = pf.ReactionNetwork(["S + I -> 2 I @ beta / N", "I -> R @ gamma"], constants={"N": 305})
     data = sir.simulate(

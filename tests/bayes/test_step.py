@@ -38,6 +38,7 @@ def test_no_state_leaks_between_chains_or_runs(step):
     assert not np.array_equal(*one["posterior"]["birth"].values)
 
 
+@pytest.mark.slow
 def test_it_works_beside_another_step_with_rates_for_each_path():
     with pm.Model() as model:
         birth, other = pm.LogNormal("birth", 0.4, 0.5, shape=3), pm.Bernoulli("other", 0.5)
@@ -51,6 +52,7 @@ def test_it_works_beside_another_step_with_rates_for_each_path():
     assert (np.abs(table["estimate"] - np.exp(logs) @ weight / weight.sum(axis=0)) < 4 * table["mcse"]).all()
 
 
+@pytest.mark.slow
 def test_it_works_on_a_model_built_around_a_run():
     model = build("exact", around=shared_run("exact"))
     assert_exact_posterior(sample(model, 600, step=pf.PseudoMarginal(model=model)))

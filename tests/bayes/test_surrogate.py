@@ -123,11 +123,13 @@ def two_steps(first, second):
     return model
 
 
+@pytest.mark.slow
 def test_a_second_mode_warns():
     with pytest.warns(pf.ConvergenceWarning, match="another mode, near a = "):
         two_steps((0, 0.7), (0, 0.7)).logp()
 
 
+@pytest.mark.slow
 def test_a_mode_that_the_priors_rule_out_does_not():
     """The rough fit, which knows no priors, finds the other one."""
     assert recorded(two_steps((0.7, 0.3), (-1.2, 0.3)), np.log([[2.0, 0.3]]))[1] < 0.5

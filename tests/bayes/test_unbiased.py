@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import pymc_frem as pf
 from pymc_frem._workers import Seed
@@ -13,6 +14,7 @@ from pymc_frem.likelihood.budget import Budget
 from tests.cases import SYNTHETIC, load
 
 
+@pytest.mark.slow
 def test_a_pair_that_is_five_times_faster_is_still_estimated_closely():
     """With the styles that suit the maximum, these estimates are too low by tens."""
     case, network, _ = load("gene_network")

@@ -180,6 +180,7 @@ FAULTS = {
     "remedy", [{"how": fit_paths, "max_events": 1e9, "tolerance": 0.3}, {"how": pf.fit_exact}], ids=["more", "exact"]
 )
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
 def test_a_row_that_paths_hardly_reach(fault, remedy):
     inputs, budget = FAULTS[fault]
     warned(f"{fault} ... raise `max_events`, or use the exact", *inputs(), fit_paths, max_events=budget, tolerance=0.3)

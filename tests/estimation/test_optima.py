@@ -28,6 +28,7 @@ def arrival_loglik(rates, counts, first):
 
 
 @pytest.mark.parametrize("how", [pf.fit_exact, fit_paths], ids=["exact", "paths"])
+@pytest.mark.slow
 def test_the_higher_of_two_tops_is_the_estimate(how):
     data = last_stage(CHAIN, {"k1": 2, "k2": 0.3}, {"A": 30, "B": 2, "C": 0}, 5)[1]
     with pytest.warns(pf.ConvergenceWarning, match="cannot choose between different optima") as caught:
@@ -43,6 +44,7 @@ def test_the_higher_of_two_tops_is_the_estimate(how):
 
 
 @pytest.mark.parametrize("rates", [(1.5, 0.3), (2.0, 0.9, 0.35)])
+@pytest.mark.slow
 def test_steps_that_can_change_places_are_said_to_fit_equally_well(rates):
     names = [f"k{j}" for j in range(len(rates))]
     network = pf.ReactionNetwork([f"S{j} -> S{j + 1} @ {name}" for j, name in enumerate(names)])

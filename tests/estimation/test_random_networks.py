@@ -24,6 +24,7 @@ SURVEY = runpy.run_path(str(Path(__file__).resolve().parents[2] / "examples" / "
         pytest.param(2051, "rightly warned", id="a rate and a shape both lose their effect"),
     ],
 )
+@pytest.mark.slow
 def test_the_fit_is_right_or_says_why_not(seed, expected):
     case, oracle = SURVEY["draw"](seed)
     found = SURVEY["fit"](case, seed, "auto", math.inf)

@@ -38,6 +38,7 @@ print(sum("lacks the group `log_likelihood`" in str(own.message) for own in caug
 """
 
 
+@pytest.mark.slow
 def test_fits_and_models_work_without_them():
     done = subprocess.run([sys.executable, "-c", PROGRAM], capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr

@@ -83,6 +83,7 @@ def test_events_are_counted():
     assert data.attrs["events"] == (9 - data.X).sum()
 
 
+@pytest.mark.slow
 def test_an_explosion_ends_in_bounded_time_and_memory():
     birth_death()  # compiling is not what is measured
     tracemalloc.start()

@@ -107,6 +107,7 @@ def small_runs(experiment, guided, meeting, particles, runs, derivatives):
 
 @pytest.mark.parametrize(("guided", "meeting"), [(False, 1.0), (True, 1.0), (False, 0.75), (True, 0.5)])
 @pytest.mark.parametrize("design", ["normal", "uncertain total, noisy"])
+@pytest.mark.slow
 def test_the_likelihood_itself_is_unbiased(design, guided, meeting):
     experiment = DESIGNS[design]()
     logp = small_runs(experiment, guided, meeting, 24, 1000, False).logp - experiment.oracle.loglik(experiment.values)
