@@ -31,7 +31,7 @@ from pymc_frem.likelihood.particles.engine import ParticleFilter
 from pymc_frem.likelihood.states.engine import MasterEquation, in_lanes
 
 _FILTER_BUDGET = 1.8  # the factor on the default budget for data that need a filter
-_EVALUATIONS = 20  # on states, for each parameter and at the cost of the first, which the default budget affords
+_EVALUATIONS = 10  # on states that the default budget affords for each parameter, and twice more for the climbs
 _OFFER_AGAIN = 4.0  # the factor by which a piece's allowance must have grown before the state engine tries it again
 _NEARLY_ALL = 0.25  # of the paths' cost; if states take this much, they are pressed to take the rest
 _WITHOUT_NOISE = 5.0  # how many times fewer evaluations a fit takes once no piece has Monte Carlo error
@@ -62,7 +62,8 @@ class Combined(Engine):
         self._costs = costs
         self._by_default = max_events is None  # the budget then follows the pieces that may need paths
         self._counts_states = max_events is None
-        self._first_cost = 0.0  # of an evaluation on states
+        self._height = -np.inf  # the log-likelihood on states, when it last rose by a whole unit
+        self._usual_cost = 0.0  # of that evaluation; later ones that cost more have gained next to nothing
         self._changes = 0  # of the sampled pieces, each of which takes a new seed
         self._order = Order.INFORMATION  # that was asked for last
         self._roomy = False  # the states' allowance has been raised for `by_piece`
@@ -89,7 +90,8 @@ class Combined(Engine):
         ends = problem.rows[~self._limited.pieces[problem.piece]] if self.limit else None
         is_filtered = any(isinstance(sampler, ParticleFilter) for sampler in self.samplers)
         for_paths = budget_for(problem.series, ends) * (_FILTER_BUDGET if is_filtered else 1.0)
-        self.budget.allowed = max(for_paths, _EVALUATIONS * len(problem.series.parameters) * self._first_cost)
+        for_states = _EVALUATIONS * (len(problem.series.parameters) + 2) * self._usual_cost
+        self.budget.allowed = max(for_paths, for_states)
 
     def _charge_states(self) -> None:
         """Let the states spend from this budget. In a fork they also give up, if one evaluation runs far over it."""
@@ -196,7 +198,9 @@ class Combined(Engine):
             # The states may give up their pieces as they go, all of them even.
             if self.states and self.states.active.any() and len((solved := self.states.evaluate(values, order)).count):
                 parts[self.states] = solved
-                self._first_cost = self._first_cost or solved.rough_cost
+                if solved.value > self._height + 1.0:
+                    self._height = solved.value
+                    self._usual_cost = solved.rough_cost
             if self.limit is not None:
                 parts[self.limit] = self.limit.evaluate(values, order)
             self._sample_the_rest()

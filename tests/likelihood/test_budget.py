@@ -59,3 +59,14 @@ def test_a_few_paths_that_run_away_count_as_the_lanes_that_wait_for_them():
     engine.paths[:] = 1000
     pieces = engine.evaluate(np.array([10.0])).contributions
     assert pieces.work.sum() > 5 * pieces.events.sum() > 0
+
+
+def test_the_default_budget_follows_the_cost_only_while_the_likelihood_rises(tiny_default):
+    data = pd.DataFrame({"time": [0, 1, 2, 3], "X": [20, 26, 17, 21]})
+    engine = Recipe("auto").make(pose(bind(pf.ReactionNetwork(["0 -> X @ a", "X -> 0 @ b"]), data)), Seed(1))
+    costs, sizes = [], []
+    for rates in ([0.2, 0.01], [60.0, 3.0], [200.0, 10.0]):  # far too slow, about right, and needlessly fast
+        costs.append(engine.evaluate(np.array(rates)).rough_cost)
+        sizes.append(engine.budget.allowed)
+    assert costs == sorted(set(costs))
+    assert sizes == pytest.approx([40 * costs[0], 40 * costs[1], 40 * costs[1]])

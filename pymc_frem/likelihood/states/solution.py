@@ -13,7 +13,7 @@ from pymc_frem.likelihood.states.batch import Answer
 from pymc_frem.network.laws.coefficients import Coefficients, Sums
 
 REFLECTING = 1  # the lane whose sets reflect at their edges, in a solution that checks them
-WORK_AN_EVENT = 10.0  # about so much of the engine's work takes as long as a simulated event
+WORK_AN_EVENT = 7.0  # about so much of the engine's work takes as long as a simulated event
 
 
 @dataclass(frozen=True)
