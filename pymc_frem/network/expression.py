@@ -16,7 +16,8 @@ import numpy as np
 from pymc_frem import _limits
 from pymc_frem._errors import ModelError
 
-NAME = r"[^\W\d]\w*"
+WORD = r"[^\W\d]\w*"
+NAME = rf'{WORD}(?:\[[^\[\]"]{{1,200}}\])?'  # a word, or one entry of a group such as I[child]
 _TOKEN = re.compile(rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|[-+*/^<>(),])")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 FUNCTIONS = ("exp", "log", "sqrt", "abs", "min", "max", "sin", "cos")
@@ -58,6 +59,11 @@ class Call:
 
 
 Expression = float | str | Call  # a number, a name, or a call
+
+
+def is_name(text: object) -> bool:
+    """Tell whether this is text that could stand in an expression as one name."""
+    return isinstance(text, str) and bool(re.fullmatch(NAME, text)) and text.partition("[")[0].isidentifier()
 
 
 def as_number(value: object) -> float:
@@ -169,7 +175,7 @@ class _Parser:
             return float(token)
         if not re.fullmatch(NAME, token):
             raise ModelError(f"a number or a name is missing before {token!r}")
-        if not token.isidentifier():
+        if not is_name(token):
             raise ModelError(f"{token!r} is not a name; write powers with ^")
         return self.function(token, nesting) if self.peek() == "(" else token
 
