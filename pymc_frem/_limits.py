@@ -17,4 +17,5 @@ EXACT_TOTAL_WORK = 3e10  # the same over all intervals
 EXACT_HELD = 150_000_000  # states times reactions, over all intervals
 INITIAL_COUNTS = 1_000_000  # that the distribution of one species' initial count may spread over
 STATIONARY_STATES = 100_000  # over which a stationary law may spread
+CHANGES = 1_000_000  # times at which one line may change the counts, over all paths
 WRITTEN_OUT = 5_000_000  # rows that weighted paths may stand for, where each must be simulated by itself

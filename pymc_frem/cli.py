@@ -26,6 +26,8 @@ from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import StageSeries
 from pymc_frem.data.series.writing import as_dataset
 from pymc_frem.estimation.verdict.identifiability import unidentified
+from pymc_frem.network.expression import parse
+from pymc_frem.network.printing import as_text
 from pymc_frem.results.containers import as_netcdf
 from pymc_frem.results.like import is_result
 from pymc_frem.tables.cells import read_labels, read_numbers
@@ -37,7 +39,8 @@ BAD_INPUT = 2
 NOT_CONVERGED = 3
 INTERRUPTED = 130
 _CODES = f"Exit codes: 0 done, {BAD_INPUT} bad input, {NOT_CONVERGED} no convergence, {INTERRUPTED} interrupted."
-_NOISES = {kind._flag: kind for kind in KINDS.values() if kind._flag}
+_NOISES: dict[str, Any] = {kind._flag: kind for kind in KINDS.values() if kind._flag}
+_NOISES["rounded-normal"] = partial(pf.NormalNoise, rounded=True)
 # The options that only say how to read a table, and that `Observations` takes as they are.
 _READING = ("time", "path", "time_unit", "dayfirst", "decimal", "sheet", "stationary", "weight")
 
@@ -61,7 +64,8 @@ def _number_or_text(text: str) -> float | str:
 def _noise(text: str) -> Any:
     """Read a noise such as `normal:2` or `negative-binomial:k,rho`."""
     kind, _, arguments = text.partition(":")
-    return _NOISES[kind.casefold()](*(_number_or_text(part.strip()) for part in arguments.split(",") if arguments))
+    parts = parse(arguments) if arguments else []
+    return _NOISES[kind.casefold()](*(x if isinstance(x, float) else as_text(x) for x in parts))
 
 
 def _species(text: str) -> str | list[str]:
@@ -143,6 +147,7 @@ def _parser() -> argparse.ArgumentParser:
         timed.add_argument("--exact-all", dest="exact", action="store_const", const=True, help="every change is a row")
     for verb in (fit, check):
         verb.add_argument("data", nargs=None if verb is fit else "?", help="a table: CSV, TSV, spaced text or xlsx")
+        verb.add_argument("--covariates", metavar="TABLE", help="a table of covariates, by time, by path or both")
         _repeated(verb, "--effect", "COLUMN", "give this covariate log-linear effects")
         verb.add_argument("--on", metavar="RATE", action="append", help="a rate that gets the effects; by default all")
     for reader in (fit, check, simulate.add_argument_group("how to read the table of --like")):
@@ -170,9 +175,11 @@ def _parser() -> argparse.ArgumentParser:
             "--noise",
             "SPECIES=KIND:ARG",
             _noise,
-            "normal:SD, poisson:SCALE, binomial:P, negative-binomial:SIZE,SCALE or lognormal:SD,SCALE,OFFSET, with "
-            "numbers or names",
+            "normal:SD,SCALE, rounded-normal:SD,SCALE, poisson:SCALE,OFFSET, binomial:P, negative-binomial:SIZE,SCALE,"
+            "OFFSET or lognormal:SD,SCALE,OFFSET, with numbers, names or expressions",
         )
+        _pairs(reader, "--before", "NAME=VALUE", _number_or_text, "a covariate in the stationary law of the start")
+        _repeated(reader, "--accumulate", "COLUMN", "this column of changes counts from its own last filled cell")
     for verb, kind in ((fit, "netCDF"), (simulate, "CSV")):
         verb.add_argument("--output", "-o", type=Path, help=f"write the result here, as {kind}")
         verb.add_argument("--seed", type=int, help="fixes the result")
@@ -244,6 +251,8 @@ def _noises(args: argparse.Namespace) -> dict[str, Any]:
 def _data(args: argparse.Namespace) -> pf.Observations:
     options = {key: getattr(args, key) for key in (*_READING, "t0", "encoding", "state", "exact")}
     options |= {"columns": dict(args.column), "measure": dict(args.measure), "noise": _noises(args)}
+    options |= {"accumulate": args.accumulate or None, "covariates": args.covariates}
+    options["stationary"] = dict(args.before) or options["stationary"]
     return pf.Observations(args.data, initial=_initial(args) if args.initial else None, **options)
 
 
@@ -376,7 +385,7 @@ def _simulate(args: argparse.Namespace) -> int:
     _check_output(args)
     options = {"paths": args.paths, "random_seed": args.seed, "cores": args.cores}
     options["covariates"] = args.covariates or dict(args.covariate) or None
-    of_tables = (*_READING, "column", "measure", "noise")
+    of_tables = (*_READING, "column", "measure", "noise", "before", "accumulate")
     if args.data is None:
         _refuse(args, of_tables, "says how to read the table of --like, which is missing")
         options |= {key: getattr(args, key) for key in ("times", "t0", "state", "exact")}
@@ -386,6 +395,8 @@ def _simulate(args: argparse.Namespace) -> int:
         if saved := is_result(args.data):
             of_designs = (*of_tables, "initial", "t0", "state", "exact", "misread")
             _refuse(args, of_designs, "does not apply to a saved fit, which remembers its design")
+        elif args.covariates:  # the table of --like takes them
+            del options["covariates"]
         drawn = network.simulate(dict(args.rate), like=args.data if saved else _data(args), **options)
     table = drawn.to_dataframe(["path", "time"] if "path" in drawn.dims else None).reset_index()
     table = table[["path", "time", *drawn.data_vars]]
@@ -419,7 +430,7 @@ def _check(args: argparse.Namespace) -> int:
         missing = int((rows.isna() | (rows == "")).to_numpy().sum())
         report |= {"paths": len(series.labels), "intervals": len(series.ends), "hidden": hidden, "missing": missing}
         report |= {"time_unit": unit, "data": rows.to_dict("list")}
-        report |= {"measure": dict(args.measure), "stationary": bool(args.stationary)}
+        report |= {"measure": dict(args.measure), "stationary": series.source._stationary}
         report |= {"unknowns": series.parameters.names}
         lines += [f"The column {name} measures {text}." for name, text in report["measure"].items()]
         lines += ["Each path starts in the stationary law."] * report["stationary"]
@@ -436,7 +447,7 @@ def _check(args: argparse.Namespace) -> int:
         if further := series.parameters.names[len(network.parameters) :]:
             lines.append(f"The noise and the start add the parameters {', '.join(further)}.")
         pieces = f"{len(series.ends):,} intervals, of which {np.sum(~problem.direct):,} need a filter"
-        if args.stationary and not np.diff(series.time)[series.ends - 1].any():
+        if series.source._stationary and not np.diff(series.time)[series.ends - 1].any():
             pieces = "all are snapshots"
         lines += [
             f"{len(rows):,} rows on {len(series.labels):,} path(s): {pieces}; {missing:,} missing cells"

@@ -84,7 +84,7 @@ def test_check_shows_the_propensities_and_what_it_read(run):
         ("simulate m.txt --times 1 --rate k=1 --initial d.csv", "with data the file of one table"),
         ("simulate m.txt --like d.csv --rate k=1 --paths 2", "cannot be given beside `like`"),
         ("simulate m.txt --like d.csv --rate k=1 -o d.csv", "also the data"),
-        ("check m.txt d.csv --noise X=negative-binomial:1,2,3", "SPECIES=KIND:ARG"),
+        ("check m.txt d.csv --noise X=negative-binomial:1,2,3,4", "SPECIES=KIND:ARG"),
         ("check m.txt d.csv --noise X=lognormal", "SPECIES=KIND:ARG"),
         ("check m.txt d.csv --initial X", "give SPECIES=COUNT"),
         ("check m.txt d.csv --initial X=gamma(2)", "like 'poisson(I0)'"),

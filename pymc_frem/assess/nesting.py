@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_frem.data.distributions import Distribution, Parametric
+from pymc_frem.data.noise import NegativeBinomialNoise
 from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.data.series.knots import UNSLICED
 from pymc_frem.data.stages.visits import only_rows
 from pymc_frem.estimation.verdict.identifiability import redundant
-from pymc_frem.kernels.noise import NEGATIVE_BINOMIAL, POISSON
+from pymc_frem.kernels.noise import ARGUMENTS, NEGATIVE_BINOMIAL, POISSON
 from pymc_frem.network.expression import evaluate
 from pymc_frem.network.laws.derivatives import derivative
 
@@ -48,7 +49,8 @@ class _Laws:
         rows, times, counts = probes
         kinetics = series.kinetics
         self.parameters = series.parameters
-        self._measurement = series.measurement
+        self._measurement = series.measurement_at(rows)
+        heads = series.heads[series.path[rows]]
         self._priors = priors
         misread = series.panel.misread if isinstance(series, StageSeries) else ()
         self._misread = {(kinetics.species[true], kinetics.species[read]): chance for true, read, chance in misread}
@@ -57,6 +59,7 @@ class _Laws:
         declared = series.parameters.declared
         self._points = dict(zip(species, counts.T, strict=True)) | {str(declared.time): times}
         self._points |= dict(zip(declared.covariates, series.covariates[rows - 1].T, strict=True))
+        self._at_start = dict(zip((str(declared.time), *declared.covariates), series.conditions[heads].T, strict=True))
         self._enabled = np.asarray((counts[:, None] >= kinetics.reactants[:, self._order]).all(axis=2)).T
         self._shape = len(jumps), len(rows)
         by_reaction = _jumps(series, species)
@@ -70,15 +73,14 @@ class _Laws:
         """The noise's arguments and the first counts' means. Poisson noise is negative binomial with 1 / size at 0."""
         values = np.exp(logs)
         kinds = self._measurement.kinds
-        arguments = self._measurement.arguments(values)
-        numbers = self.parameters.outward(values).tolist()
-        arguments[kinds == NEGATIVE_BINOMIAL, 0] = 1.0 / arguments[kinds == NEGATIVE_BINOMIAL, 0]
-        arguments[kinds == POISSON, :2] = arguments[kinds == POISSON, :1] * [0.0, 1.0]
-        given = dict(zip(self.parameters.names, numbers, strict=True))
+        size = self._shape[1]
+        arguments = np.resize(self._measurement.arguments(values), (size, len(kinds), ARGUMENTS))
+        arguments[:, kinds == NEGATIVE_BINOMIAL, 0] = 1.0 / arguments[:, kinds == NEGATIVE_BINOMIAL, 0]
+        arguments[:, kinds == POISSON] = arguments[:, kinds == POISSON][..., [0, 0, 1]] * [0.0, 1.0, 1.0]
+        given = dict(zip(self.parameters.names, self.parameters.outward(values).tolist(), strict=True))
         misread = [given[x] if isinstance(x := self._misread.get(pair, 0.0), str) else x for pair in self._pairs]
-        return np.concatenate(
-            [arguments[self._order].ravel(), [prior.moments(given)[0] for prior in self._priors], misread]
-        )
+        means = [np.resize(prior.moments(given | self._at_start)[0], size) for prior in self._priors]
+        return np.concatenate([arguments[:, self._order].ravel(), *means, misread])
 
     def at(self, logs: np.ndarray, *, slopes: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Return the propensities and noises in one vector, and if asked its derivatives in the values' `logs`."""
@@ -115,7 +117,11 @@ class _Laws:
 
 def _jumps(series: Series, species: list[str]) -> list[tuple]:
     order = [series.kinetics.species.index(name) for name in species]
-    return [tuple(jump) for jump in series.kinetics.jumps[:, order].tolist()]
+    changes = [reaction.change for reaction in series.parameters.reactions]
+    kinds = [
+        () if change is None else (change.after, change.times, change.period, change.by_number) for change in changes
+    ]
+    return [(*jump, *kind) for jump, kind in zip(series.kinetics.jumps[:, order].tolist(), kinds, strict=True)]
 
 
 def _as_recorded(series: Series) -> Series:
@@ -136,13 +142,14 @@ def _same_stages(one: Series, other: Series, order: list[int]) -> bool:
 
 def _same_data(one: Series, other: Series) -> bool:
     """Tell whether the measurements, their meaning and the kinds of noise agree. Covariates belong to the model."""
-    if set(one.kinetics.species) != set(other.kinetics.species) or one.source._stationary != other.source._stationary:
+    starts = [(series.source._stationary, series.source._before) for series in (one, other)]
+    if set(one.kinetics.species) != set(other.kinetics.species) or starts[0] != starts[1]:
         return False
     order = [other.kinetics.species.index(name) for name in one.kinetics.species]
     rows = (one.path, other.path), (one.time, other.time), (one.weight, other.weight)
     if isinstance(one, StageSeries) or isinstance(other, StageSeries):
         return all(np.array_equal(*pair) for pair in rows) and _same_stages(one, other, order)
-    pairs = *rows, (one.values, other.values[:, order])
+    pairs = *rows, (one.values, other.values[:, order]), (one.afresh, other.afresh[:, order])
     totals = one.kinetics.restart, other.kinetics.restart[np.ix_(order, order)]
     kinds = [
         np.where(kind == POISSON, NEGATIVE_BINOMIAL, kind)
@@ -167,10 +174,13 @@ def _prior_pairs(small: Series, large: Series) -> list[tuple[Any, Any]]:
 def _can_be(small: Distribution | Parametric | None, large: Distribution | Parametric | None) -> bool:
     """Tell whether the larger model's distribution of a first count is the smaller's, once their means agree."""
     if isinstance(large, Parametric) and isinstance(small, Parametric):
-        return type(small.noise) is type(large.noise) and small.trials == large.trials
+        alike = type(small.noise) is type(large.noise) and small.trials == large.trials
+        return alike and not isinstance(large.noise, NegativeBinomialNoise)  # whose mean does not settle it
     if isinstance(large, Parametric) and small is not None:
+        if isinstance(large.noise, NegativeBinomialNoise) or not isinstance(large.trials, float):
+            return False
         size = small.mean / large.trials
-        large = large.at({str(large.noise._arguments[0]): size}) if 0 < size <= large.noise._most else None
+        large = Parametric(type(large.noise)(size), large.trials).at({}) if 0 < size <= large.noise._most else None
     if not isinstance(small, Distribution) or not isinstance(large, Distribution):
         return False
     _, mine, theirs = np.intersect1d(small.counts, large.counts, return_indices=True)

@@ -155,7 +155,9 @@ def _moves(network: ReactionNetwork, stored: Stored | None) -> np.ndarray:
     for j, law in enumerate(network._parameters.laws):
         stage = species[moves[0, j]]
         linear = set(names(law)) & {*species} == {stage} and stage not in names(derivative(law, stage))
-        if not (fitting[j] and (linear or (stored is not None and stored.series.individuals is not None))):
+        if j in network._parameters.changes or not (
+            fitting[j] and (linear or (stored is not None and stored.series.individuals is not None))
+        ):
             raise ModelError(
                 "This needs a model of stages, in which every reaction moves one individual to another stage at a rate "
                 f"of its own, as in `Well -> Ill`. {network._kinetics.lines[j]!r} does not."

@@ -20,7 +20,6 @@ from pymc_frem.bayes.maximum.starts import ModelStarts, read_initvals
 from pymc_frem.bayes.maximum.supports import ruled_out
 from pymc_frem.bayes.maximum.variables import Variables, likelihood_of
 from pymc_frem.bayes.reduction import reduced
-from pymc_frem.data.names import SharedName
 from pymc_frem.data.series import Series
 from pymc_frem.estimation.settings import Settings
 from pymc_frem.network.network import ReactionNetwork
@@ -131,9 +130,6 @@ def _plain(model: Any) -> Plain | None:
             meanings[parameter] = float(value)
         else:
             return None
-    try:
-        network, series = reduced(design.network, design.series, meanings)
-    except SharedName:
-        return None
+    network, series = reduced(design.network, design.series, meanings)
     labels = {parameter: variable.name for variable, parameter in names.items()}
     return network, series, tuple(labels[parameter] for parameter in series.parameters.names)

@@ -88,7 +88,8 @@ class Design:
         self.slices = Slices(series, options.known)
         if self.slices.movable:
             self.series = series = off_main_thread(self.slices.settle, self._start, likelihood, options.seed)
-        self._rows = np.union1d(series.ends, series.openings) if options.first_row else series.ends
+        ends = series.ends[~series.silent[series.ends]]
+        self._rows = np.union1d(ends, series.openings) if options.first_row else ends
         self.terms = Terms.of(series, per_path=options.per_path)
         self.row_of_term = self.terms.row[self.terms.piece]
         self.dtype = "int64" if series.fully_counted else "float64"

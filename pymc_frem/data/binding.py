@@ -8,22 +8,24 @@ from typing import Any
 import numpy as np
 
 from pymc_frem._errors import DataError, ModelError, warn
+from pymc_frem.data.added_rows import before_first_changes, occasions_in, with_change_rows, with_covariate_rows
 from pymc_frem.data.feasibility.reachability import can_switch_on
-from pymc_frem.data.lines import Lines
+from pymc_frem.data.lines import Lines, noisy_species
 from pymc_frem.data.measurement import Measurement
-from pymc_frem.data.names import parameters_of, resolve_names
+from pymc_frem.data.names import names_in_starts, parameters_of, resolve_names
 from pymc_frem.data.observations import Observations
-from pymc_frem.data.probes import Probes
-from pymc_frem.data.questions import query_changes, query_names, query_time_unit
+from pymc_frem.data.probes import Probes, shaped_arguments
+from pymc_frem.data.questions import query_changes, query_definitions, query_names, query_time_unit
 from pymc_frem.data.reading import initial_of, kinetics_in_use, read_values
 from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.data.simultaneous import merge_simultaneous
 from pymc_frem.data.slicing import roughly_sliced
 from pymc_frem.data.stages.reading import read_panel
-from pymc_frem.data.starts.first_rows import exact_cells, with_first_rows
+from pymc_frem.data.starts.first_rows import exact_cells, refuse_unclear_past, with_first_rows
 from pymc_frem.network.covariates import read_covariates, refuse_missing
 from pymc_frem.network.expression import names
 from pymc_frem.network.kinetics import Kinetics, Measure
+from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.printing import as_text
 from pymc_frem.tables.headers import match_species
@@ -41,6 +43,7 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
     table = seen._table
     series = (_counts if seen._staging is None else _stages)(network, seen)
     query_names(network, series)
+    query_definitions(network, series)
     query_changes(series)
     if idle := [name for name in network._declared.ranges if name not in series.parameters.names]:
         warn(f"The model declares a range for {listed(idle)}, but no law, noise or start has that name.", UserWarning)
@@ -62,13 +65,28 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
         )
     if seen._staging is None:
         network._check_data(series.kinetics, series.path, series.values, series.exact, series.initial)
-    series = with_usual_values(series)
+    series = with_usual_values(_with_added_rows(series))
     query_time_unit(network, series)
     return series
 
 
 def _covariates(network: ReactionNetwork, seen: Observations) -> np.ndarray:
-    return read_covariates(seen._table, seen._columns, network._declared, seen._path, seen._rows)
+    """Read the covariates of the table's rows, from that table or from one of their own."""
+    declared = network._declared
+    elsewhere = {} if seen._covariates is None else seen._covariates.columns(declared)
+    if twice := [name for name in elsewhere if name in seen._columns]:
+        raise DataError(f"The covariate {listed(twice)} is in `covariates` and in {seen._table.source}. Drop one.")
+    covariates = read_covariates(seen._table, seen._columns, declared, seen._path, seen._rows, elsewhere)
+    for k, name in enumerate(declared.covariates):
+        if seen._covariates is not None and name in elsewhere:
+            covariates[:, k] = seen._covariates.at(declared, name, seen._labels, seen._path, seen._time)
+    return covariates
+
+
+def _with_added_rows(series: Series) -> Series:
+    if (table := series.source._covariates) is not None:
+        series = with_covariate_rows(series, table)
+    return with_change_rows(series) if series.parameters.changes else series
 
 
 def _counts(network: ReactionNetwork, seen: Observations) -> Series:
@@ -76,12 +94,15 @@ def _counts(network: ReactionNetwork, seen: Observations) -> Series:
     kinetics = kinetics_in_use(network, seen)
     noise = [seen._noise.get(name) for name in kinetics.species]
     lines = Lines(seen._path, seen._time, read_values(seen, kinetics), seen._rows, _covariates(network, seen))
-    lines = merge_simultaneous(seen, kinetics, lines)
     initial = initial_of(seen, kinetics, lines.values)
     measurement = Measurement(noise, parameters_of(network, noise, initial.values()))
-    if seen._stationary and measurement.parameters.timing.varies:
-        raise ModelError("Rates that change in time have no stationary law. Give the change as a covariate instead.")
+    lines = merge_simultaneous(seen, kinetics, lines, own=bool(measurement.reads[1:].any()))
     lines = with_first_rows(seen, kinetics, lines)
+    _refuse_missing_times(seen, measurement.parameters, lines)
+    if seen._stationary:
+        refuse_unclear_past(seen, measurement.parameters, lines)
+    elif measurement.parameters.changes:
+        lines = before_first_changes(lines, kinetics, measurement.parameters, noisy_species(seen, kinetics))
     measured = ~np.isnan(lines.values)
     exact = exact_cells(seen, kinetics, lines, initial)
     columns = lines.path, lines.time, lines.values, exact, measured, lines.covariates
@@ -91,6 +112,11 @@ def _counts(network: ReactionNetwork, seen: Observations) -> Series:
 def _stages(network: ReactionNetwork, seen: Observations) -> Series:
     """Make the series of a table with a column of stages."""
     kinetics = network._kinetics
+    if changes := list(network._parameters.changes):
+        raise ModelError(
+            f"A column of stages does not go with a change at a known time, such as {kinetics.lines[changes[0]]!r}. "
+            "Give the table a column of 0 and 1 for each stage instead, or write the change as a brief high rate."
+        )
     lines, panel = read_panel(seen, kinetics, _covariates(network, seen))
     measurement = Measurement([None] * kinetics.counted, parameters_of(network, seen._noise.values(), ()))
     columns = lines.path, lines.time, *panel.counts(lines.path), lines.covariates
@@ -113,8 +139,16 @@ def _may_fire(series: Series, rows: np.ndarray) -> np.ndarray:
     return may_fire
 
 
+def _refuse_missing_times(seen: Observations, parameters: Parameters, lines: Lines) -> None:
+    """Refuse a missing covariate that says when a change comes."""
+    timing = {name for change in parameters.changes.values() for name in change.timing}
+    for name, column in zip(parameters.declared.covariates, lines.covariates.T, strict=True):
+        if name in timing and np.isnan(column).any():
+            refuse_missing(seen._table, seen._columns[name], lines.rows[np.isnan(column)])
+
+
 def _without_gaps(series: Series, table_rows: np.ndarray) -> Series:
-    """Refuse a missing covariate that a law may read, and carry each path's nearest value into the other gaps."""
+    """Refuse a missing covariate that a law, a noise or a start may read, and give other gaps a nearby value."""
     import pandas as pd
 
     if not (missing := np.isnan(series.covariates)).any():
@@ -125,19 +159,26 @@ def _without_gaps(series: Series, table_rows: np.ndarray) -> Series:
         read[:-1] |= series.panel.arrival[1:]
     read[series.heads] |= seen._stationary  # whose law reads them too
     rows = np.flatnonzero(missing.any(axis=1) & read)
-    may_fire = _may_fire(series, rows)
+    may_fire = _may_fire(series, rows) & series.kinetics.lasting
+    found = occasions_in(series, series.parameters)
+    in_starts = names_in_starts(series.initial.values())
     for k, name in enumerate(series.parameters.declared.covariates):
-        readers = [name in names(law) for law in series.parameters.laws]
-        needed = rows[missing[rows, k] & may_fire[:, readers].any(axis=1)]
-        needed += table_rows[needed] < 0  # a start at `t0` has the covariates of the row after it
-        refuse_missing(seen._table, seen._columns[name], table_rows[needed])
+        readers = np.array([name in names(law) for law in series.parameters.laws])
+        by_noise = [formula.species for formula in series.measurement.formulas if name in names(formula.expression)]
+        needed = series.measured[:, by_noise].any(axis=1) | series.is_head & (name in in_starts)
+        needed[rows[may_fire[:, readers].any(axis=1)]] = True
+        needed[found.knot[readers[found.reaction]]] = True
+        lacking = np.flatnonzero(needed & missing[:, k])
+        lacking += table_rows[lacking] < 0  # a start at `t0` has the covariates of the row after it
+        if lacking.size:
+            refuse_missing(seen._table, seen._columns[name], table_rows[lacking])
     carried = pd.DataFrame(series.covariates).groupby(series.path).ffill()
     return replace(series, covariates=carried.bfill().ffill().fillna(0.0).to_numpy(copy=True))
 
 
 def with_usual_values(series: Series) -> Series:
     """Give the parameters their sizes from the data, and time its first slices."""
-    if series.parameters.simple:
+    if series.parameters.simple and not shaped_arguments(series):
         return series
     if blurred := series.parameters.timing.blurred:
         raise ModelError(

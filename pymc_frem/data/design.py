@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_frem._errors import DataError
+from pymc_frem.data.covariate_table import CovariateTable
 from pymc_frem.data.distributions import ByPath, Distribution, Parametric, Prior, read_distribution
 from pymc_frem.data.noise import KINDS, Noise
 from pymc_frem.data.stages.options import Staging
@@ -50,15 +51,20 @@ class RecordedDesign(NamedTuple):
     stationary: bool
     weight: str | None
     staging: Staging | None
+    before: Mapping[str, Any]  # the covariates of the stationary law
+    accumulate: tuple[str, ...]
+    covariates: CovariateTable | None
 
     def text(self, *, tails: bool = True) -> str:
         """Write it as JSON, with or without the `tails` of the start. It is empty for plain counts."""
-        noise = {name: [type(model).__name__, *vars(model).values()] for name, model in self.noise.items()}
+        noise = {name: [type(model).__name__, *model._record] for name, model in self.noise.items()}
         initial = {name: _prior_record(prior) for name, prior in self.initial.items()}
         further = {
             "tails": {name: far for name, prior in self.initial.items() if tails and (far := _tail_record(prior))},
             "measure": {name: as_text(expression) for name, expression in self.measure.items()},
-            "stationary": self.stationary,
+            "stationary": dict(self.before) or self.stationary,
+            "accumulate": self.accumulate,
+            "covariates": self.covariates and self.covariates.record,
             "weight": self.weight,
             "staging": self.staging and asdict(self.staging),
         }
@@ -77,7 +83,7 @@ def stored_design(text: str) -> dict[str, Any]:
             name: _stored_prior(name, record + far[name] if name in far else record)
             for name, record in design["initial"].items()
         }
-        further = {key: design.get(key) for key in ("measure", "stationary", "weight")}
+        further = {key: design.get(key) for key in ("measure", "stationary", "weight", "accumulate", "covariates")}
         further["staging"] = Staging(**design["staging"]) if "staging" in design else None
         return {"noise": noise, "initial": initial or None, "t0": design["t0"], **further}
     except (AttributeError, IndexError, KeyError, TypeError, ValueError):

@@ -1,12 +1,12 @@
 """The distribution of a species' first count, as `initial` gives it.
 
-It is a certain count, one of SciPy's, or text like `binomial(38000, eta)` with a parameter. It may differ by path.
+It is a certain count, one of SciPy's, or text like `binomial(38000, eta)`, whose arguments are expressions. It may
+differ by path.
 """
 
 import numbers
 import re
 from collections.abc import Container, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -14,15 +14,18 @@ from typing import Any
 import numpy as np
 
 from pymc_frem import _limits
-from pymc_frem._errors import DataError, ModelError, TooWide
-from pymc_frem.data.noise import BinomialNoise, PoissonNoise
+from pymc_frem._errors import DataError, InvalidLaw, ModelError, TooWide
+from pymc_frem.data.noise import BinomialNoise, NegativeBinomialNoise, PoissonNoise, with_meanings
+from pymc_frem.network.expression import Expression, evaluate, fold, names, parse, substitute
+from pymc_frem.network.printing import as_text
 
-_TEXT = re.compile(r"(poisson|binomial)\s*\((.*)\)", re.IGNORECASE)
+_TEXT = re.compile(r"(poisson|binomial|negative_binomial)\s*\((.*)\)", re.IGNORECASE | re.DOTALL)
 NEGLIGIBLE = 1e-14  # the probability in each tail of a distribution that is left out of its bulk
 _LEAST_LOG_CHANCE = -690.0  # of a count in a tail, so that its chance is still a double
 _LEAST_TAIL = 1000  # counts that a tail may hold however narrow the bulk is; otherwise four times the bulk
 _TILT_STEPS = 30  # Newton's steps; a mean beyond the last count is never reached, so they need an end
 _TILT_NEAR = 0.1  # standard deviations from the mean that is aimed at, which is near enough for a proposal
+_POISSON_SIZE = 1e9  # of a negative binomial over its mean, from which SciPy's loses more digits than it differs by
 _NO_VARIANCE = 1e-9  # below this all the weight is on one count, and tilting moves nothing
 
 
@@ -43,6 +46,9 @@ class Distribution:
         return self
 
     def at(self, numbers: Mapping[str, float]) -> "Distribution":
+        return self
+
+    def given(self, meanings: Mapping[str, Expression]) -> "Distribution":
         return self
 
     def moments(self, numbers: Mapping[str, float]) -> tuple[float, float]:
@@ -93,46 +99,97 @@ class Distribution:
 
 @dataclass(frozen=True)
 class Parametric:
-    """A count that arises from so many `trials` as a measurement with this `noise` would, which has a parameter."""
+    """A count that arises from so many `trials` as a measurement with this `noise` would. One of them reads a name."""
 
-    noise: BinomialNoise | PoissonNoise
-    trials: float
+    noise: BinomialNoise | PoissonNoise | NegativeBinomialNoise
+    trials: Expression
 
     @property
     def text(self) -> str:
-        [argument] = self.noise._arguments
-        if isinstance(self.noise, PoissonNoise):
-            return f"poisson({argument})"
-        return f"binomial({self.trials:.0f}, {argument})"
+        arguments = [as_text(argument) for argument in self.noise._expressions]
+        if isinstance(self.noise, BinomialNoise):
+            trials = as_text(self.trials)
+            return trials if self.noise.p == 1 else f"binomial({trials}, {arguments[0]})"
+        is_poisson = isinstance(self.noise, PoissonNoise)
+        return f"poisson({arguments[0]})" if is_poisson else f"negative_binomial({arguments[1]}, {arguments[0]})"
+
+    @property
+    def names(self) -> list[str]:
+        return [name for part in (self.trials, *self.noise._expressions) for name in names(part)]
 
     def of(self, label: Any) -> "Parametric":
         return self
 
-    def moments(self, numbers: Mapping[str, float]) -> tuple[float, float]:
-        """The mean and variance. A parameter that has no number yet is taken as a half, or as 1."""
-        [argument] = self.noise._arguments
-        binomial = isinstance(self.noise, BinomialNoise)
-        size = numbers.get(argument, 0.5 if binomial else 1.0) if isinstance(argument, str) else argument
-        return self.trials * size, self.trials * size * (1.0 - size * binomial)
+    def given(self, meanings: Mapping[str, Expression]) -> "Distribution | Parametric":
+        """Replace names by their meanings, and list the counts if none is left."""
+        trials = fold(substitute(self.trials, meanings), {})
+        if isinstance(trials, float):
+            read_distribution("a start", trials)  # which refuses a number that is no count
+        if trials == 0 or with_meanings(self.noise._arguments[self.noise._scale or 0], meanings) == 0:
+            return Distribution.certain(0.0)
+        noise: Any = self.noise._with(meanings)
+        count = Parametric(noise, trials)
+        return count if count.names else count.at({})
+
+    def _terms(self, numbers: Mapping[str, Any]) -> tuple[Any, Any, Any]:
+        """Return the trials, the mean for each and the size. One that reads a name with no number is taken as usual."""
+
+        def value(expression: Expression, usual: float) -> Any:
+            with np.errstate(all="ignore"):
+                return evaluate(expression, numbers) if all(name in numbers for name in names(expression)) else usual
+
+        arguments = self.noise._expressions
+        size = value(arguments[0], 1.0) if isinstance(self.noise, NegativeBinomialNoise) else np.inf
+        each = value(arguments[self.noise._scale or 0], 0.5 if isinstance(self.noise, BinomialNoise) else 1.0)
+        return value(self.trials, 1.0), each, size
+
+    def moments(self, numbers: Mapping[str, Any]) -> tuple[Any, Any]:
+        """Return the mean and the variance. The `numbers` may be arrays."""
+        trials, each, size = self._terms(numbers)
+        return trials * each, trials * each * (1.0 + each / size - each * isinstance(self.noise, BinomialNoise))
 
     @property
     def mean(self) -> float:
-        return self.moments({})[0]
+        return float(self.moments({})[0])
 
-    def at(self, numbers: Mapping[str, float]) -> Distribution:
-        return _listed(isinstance(self.noise, BinomialNoise), self.trials, self.moments(numbers)[0] / self.trials)
+    def at(self, numbers: Mapping[str, Any]) -> Distribution:
+        trials, each, size = (float(np.asarray(term).item()) for term in self._terms(numbers))
+        is_binomial = isinstance(self.noise, BinomialNoise)
+        if not (0 <= each <= (1.0 if is_binomial else np.inf) and size > 0 and trials >= 0 and trials % 1 == 0):
+            where = ", ".join(f"{name} = {np.asarray(numbers[name]).item():.6g}" for name in dict.fromkeys(self.names))
+            raise InvalidLaw(f"The start {self.text!r} is no distribution at {where}. Declare ranges that keep it one.")
+        return _listed(is_binomial, trials, each, size)
 
 
-@lru_cache(maxsize=32)
-def _listed(binomial: bool, trials: float, size: float) -> Distribution:
+@lru_cache(maxsize=256)
+def _listed(is_binomial: bool, trials: float, each: float, size: float) -> Distribution:
     from scipy import stats
 
+    if trials * each == 0 or (is_binomial and each == 1):
+        return Distribution.certain(trials * each)
+    if is_binomial:
+        law = _Unfrozen(stats.binom, int(trials), each)
+    elif size > _POISSON_SIZE * (1.0 + each):
+        law = _Unfrozen(stats.poisson, each)
+    else:
+        law = _Unfrozen(stats.nbinom, size, size / (size + each))
     try:
-        listed_counts = read_distribution("", stats.binom(int(trials), size) if binomial else stats.poisson(size))
+        listed_counts = read_distribution("", law)
     except DataError:
-        raise TooWide(f"A first count with the mean {trials * size:.3g} spreads over too many counts.") from None
+        raise TooWide(f"A first count with the mean {trials * each:.3g} spreads over too many counts.") from None
     assert isinstance(listed_counts, Distribution)
     return listed_counts
+
+
+class _Unfrozen:
+    """One of SciPy's distributions with its arguments. Freezing one takes longer than all that is then asked of it."""
+
+    def __init__(self, family: Any, *arguments: float) -> None:
+        self._family = family
+        self._arguments = arguments
+
+    def __getattr__(self, method: str) -> Any:
+        return lambda at: getattr(self._family, method)(at, *self._arguments)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,27 +220,32 @@ def without_paths(prior: Prior, labels: Container[str]) -> Prior:
 
 
 def _from_text(species: str, text: str) -> Distribution | Parametric:
-    """Read a count, `poisson(mean)` or `binomial(trials, probability)`."""
+    """Read a count, `poisson(mean)`, `binomial(trials, probability)` or `negative_binomial(mean, size)`."""
+    where = f"`initial` for {species!r} is {text[:60]!r}"
     match = _TEXT.fullmatch(text.strip())
-    where = f"`initial` for {species!r}"
-    parts: list[Any] = [part.strip() for part in (match[2] if match else text).split(",")]
-    for k, part in enumerate(parts):
-        with suppress(ValueError):
-            parts[k] = part if part.isidentifier() else float(part)
     kind = match[1].lower() if match else ""
-    if len(parts) != 1 + (kind == "binomial") or (kind != "poisson" and isinstance(parts[0], str)):
-        raise DataError(
-            f"{where} is {text[:60]!r}. As text it is a count, or is like 'poisson(I0)' or 'binomial(38000, eta)', "
-            "where the last argument is a number or the name of a parameter."
-        )
-    count = Distribution.certain(1.0) if kind == "poisson" else read_distribution(species, parts[0])
-    if not kind or count.mean == 0:
-        return count
     try:
-        parametric = Parametric((PoissonNoise if kind == "poisson" else BinomialNoise)(parts[-1]), count.mean)
+        parts = [fold(part, {}) for part in parse(match[2] if match else text)]
     except ModelError:
-        raise DataError(f"{where} is {text[:60]!r}, whose last argument is out of range or is no name.") from None
-    return parametric if isinstance(parts[-1], str) else parametric.at({})
+        parts = []
+    if len(parts) != 1 + kind.endswith("binomial"):
+        raise DataError(
+            f"{where}. As text it is a count, or is like 'poisson(I0)', 'binomial(38000, eta)' or "
+            "'negative_binomial(mean, size)'. Each of those numbers may be an expression."
+        )
+    trials = 1.0 if kind in ("poisson", "negative_binomial") else parts[0]
+    if isinstance(trials, float):
+        count = read_distribution(species, trials)
+        if not kind or trials == 0:
+            return count
+    first, *others = (part if isinstance(part, float) else as_text(part) for part in parts)
+    try:
+        if kind == "negative_binomial":
+            return Parametric(NegativeBinomialNoise(others[0], first), trials).given({})
+        noise = PoissonNoise(first) if kind == "poisson" else BinomialNoise(others[0] if kind else 1.0)
+    except ModelError:
+        raise DataError(f"{where}, one of whose arguments is out of range.") from None
+    return Parametric(noise, trials).given({})
 
 
 def read_distribution(species: str, given: Any) -> Distribution | Parametric:

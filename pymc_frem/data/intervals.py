@@ -5,14 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_frem import _limits
+from pymc_frem.data.measurement import Measurement
 from pymc_frem.data.series import Series
+from pymc_frem.network.changes import fired
 from pymc_frem.network.laws.coefficients import Coefficients
 from pymc_frem.network.laws.schedule import Schedule
 
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
-    """Some intervals of a series. Each is entered, is crossed in slices of time, and ends in a row."""
+    """Some intervals of a series. Each is entered, is crossed in slices of time, and ends in a row.
+
+    On entering one, columns of changes may start afresh, and a change by number may fire. One by chance is a slice.
+    """
 
     series: Series
     rows: np.ndarray  # in which they end
@@ -22,19 +28,50 @@ class Intervals:
     def ending_in(cls, series: Series, rows: np.ndarray) -> "Intervals":
         return cls(series, rows, series.time[rows] - series.time[rows - 1])
 
-    @property
-    def restart(self) -> np.ndarray:
-        """The matrix by which a state enters an interval, for the kernels. It has no rows if it changes nothing."""
+    @cached_property
+    def amounts(self) -> np.ndarray:
+        """How often the change by number of each is to fire, or 0 if it has none."""
+        parameters = self.series.parameters
+        amounts = np.zeros(len(self.rows))
+        for j in (j for j, change in parameters.changes.items() if change.by_number):
+            own = np.flatnonzero(self.schedule.change == j)
+            amounts[own] = parameters.firings(j, parameters.usual, self.schedule.take(own))
+        return amounts
+
+    def firings(self, k: int, states: np.ndarray) -> np.ndarray:
+        """Return how often the change by number of interval k fires in each of the `states` (n, species)."""
         kinetics = self.series.kinetics
-        return kinetics.restart if kinetics.measures else kinetics.restart[:0]
+        j = self.series.change[self.rows[k]]
+        return fired(states, self.amounts[k], kinetics.reactants[j], kinetics.jumps[j])
 
     def entered(self, k: int, states: np.ndarray) -> np.ndarray:
-        """Return the states (n, species) from which interval k sets out, given those at the row before it.
+        """Return the states (n, species) from which interval k sets out, given those at the row before it."""
+        kinetics = self.series.kinetics
+        row = self.rows[k]
+        if kinetics.counters.any():
+            states = np.where(self.series.afresh[row - 1], kinetics.restarted(states), states)
+        if self.amounts[k]:
+            states = states + self.firings(k, states)[:, None] * kinetics.jumps[self.series.change[row]]
+        return states
 
-        Changes are counted afresh, unless the row only repeats a measurement at the same time.
+    @cached_property
+    def entries(self) -> np.ndarray:
+        """`entered` as affine maps (intervals, species, species + 1) for the approximations; none if it is idle.
+
+        They let reactants last, unless a change takes them all.
         """
         kinetics = self.series.kinetics
-        return kinetics.restarted(states) if self.duration[k] > 0 and kinetics.counters.any() else states
+        size = len(kinetics.species)
+        if not (kinetics.counters.any() or self.amounts.any()):
+            return np.empty((0, size, size + 1))
+        entries = np.zeros((len(self.rows), size, size + 1))
+        entries[..., :size] = np.where(self.series.afresh[self.rows - 1, :, None], kinetics.restart, np.eye(size))
+        for k in np.flatnonzero(self.amounts).tolist():
+            j = self.series.change[self.rows[k]]
+            takes_all = self.amounts[k] == _limits.COUNT
+            firings = kinetics.reactants[j] @ entries[k] if takes_all else self.amounts[k] * np.eye(size + 1)[size]
+            entries[k] += np.outer(kinetics.jumps[j], firings)
+        return entries
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -53,6 +90,11 @@ class Intervals:
     def seen(self) -> np.ndarray:
         """The measurements (intervals, species) in which they end, with NaN for none."""
         return self.series.values[self.rows]
+
+    @cached_property
+    def measurement(self) -> Measurement:
+        """How those arise."""
+        return self.series.measurement_at(self.rows)
 
     def describe(self, k: int) -> str:
         return self.series.describe(self.rows[k])

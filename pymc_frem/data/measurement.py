@@ -1,14 +1,19 @@
 """How a row of the table arises from the true state: pomp's measurement model. Every engine asks here."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_frem._errors import InvalidLaw
 from pymc_frem.data.noise import Noise
 from pymc_frem.kernels import noise as kernel
 from pymc_frem.kernels.noise import ARGUMENTS, FISHER, RESIDUAL, SLOPES
+from pymc_frem.network.expression import Expression, evaluate, names
+from pymc_frem.network.laws.derivatives import derivative
 from pymc_frem.network.laws.parameters import Parameters
+from pymc_frem.network.printing import as_text
 
 _LOWER = np.tril_indices(ARGUMENTS)
 
@@ -21,58 +26,110 @@ class Slopes(NamedTuple):
     residual: np.ndarray
 
 
-def _chosen(arguments: np.ndarray, positions: list[int | None], default: float) -> np.ndarray:
-    """Pick one of each species' `arguments`, or the `default` where it has no position."""
-    return np.array([default if k is None else row[k] for row, k in zip(arguments, positions, strict=True)])
+class Formula(NamedTuple):
+    """An argument of a noise that is no plain number."""
+
+    species: int
+    position: int
+    expression: Expression
+    is_chance: bool
+    first: dict[int, Expression]  # its derivative in each parameter that it reads
+    second: dict[tuple[int, int], Expression]
+
+
+def _formula(s: int, a: int, model: Noise, parameters: Parameters) -> Formula:
+    expression = model._expressions[a]
+    read = [p for p, name in enumerate(parameters.names) if name in set(names(expression))]
+    first = {p: derivative(expression, parameters.names[p]) for p in read}
+    second = {(p, q): derivative(first[p], parameters.names[q]) for p in read for q in read if q <= p}
+    return Formula(s, a, expression, model._most == 1, first, {pair: x for pair, x in second.items() if x != 0.0})
 
 
 class Measurement:
     """The measurement model: each species is exact or has its own `noise`. An empty cell has probability 1.
 
-    Where a method takes a `group`, each state has the row of `seen` and of `values` that this gives.
+    A noise may read a row's time and covariates, which are its *conditions*. `at` binds the model to some rows, and
+    every method then has a row for each. Where one takes a `group`, each state has the row that this gives.
     """
 
     def __init__(self, noise: Sequence[Noise | None], parameters: Parameters) -> None:
         self.noise = tuple(noise)
         self.parameters = parameters
         self.kinds = np.array([kernel.EXACT if model is None else model._kind for model in noise])
-        self._in_odds = np.array([model is not None and model._most == 1 for model in noise])
-        given = [(*(() if model is None else model._arguments), 1.0, 1.0, 1.0)[:ARGUMENTS] for model in noise]
-        flat = [argument for arguments in given for argument in arguments]
-        self._jacobian = parameters.jacobian_of(flat).reshape(len(given), ARGUMENTS, len(parameters))
-        self._fixed = np.array([0.0 if isinstance(x, str) else x for x in flat], float).reshape(-1, ARGUMENTS)
-        self._place = np.where(self._jacobian.any(axis=2), self._jacobian @ np.arange(len(parameters)), -1).astype(int)
-        self.columns = np.flatnonzero(self._jacobian.any(axis=(1, 2)))  # those whose noise has a parameter
+        self.formulas: list[Formula] = []
+        self._fixed = np.ones((1, len(noise), ARGUMENTS))
+        for s, model in enumerate(noise):
+            for a, expression in enumerate(() if model is None else model._expressions):
+                if isinstance(expression, float):
+                    self._fixed[0, s, a] = expression
+                elif model is not None:
+                    self.formulas.append(_formula(s, a, model, parameters))
+        self.columns = np.unique([formula.species for formula in self.formulas if formula.first]).astype(int)
+        read = {name for formula in self.formulas for name in names(formula.expression)}
+        self.reads = np.array([name in read for name in (parameters.declared.time, *parameters.declared.covariates)])
+        self._conditions = np.full((1, len(self.reads)), np.nan)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "formulas" in state:
+            self.__dict__.update(state)
+        else:  # from a release in which an argument was a number or a name
+            Measurement.__init__(self, state["noise"], state["parameters"])
+
+    def at(self, conditions: np.ndarray) -> "Measurement":
+        """Return the model for rows with these `conditions` (rows, 1 + covariates), or for one row."""
+        if not self.reads.any():
+            return self
+        bound = copy.copy(self)
+        bound._conditions = np.atleast_2d(conditions)
+        return bound
+
+    def context(self, values: np.ndarray) -> dict[Any, np.ndarray]:
+        """Give each name that a noise may read an array (1 or rows,), at `values` with one row or with one for each."""
+        parameters = self.parameters
+        conditions = parameters.declared.time, *parameters.declared.covariates
+        numbers = parameters.outward(np.atleast_2d(values))
+        return dict(zip((*conditions, *parameters.names), (*self._conditions.T, *numbers.T), strict=True))
 
     def arguments(self, values: np.ndarray) -> np.ndarray:
-        """Return the arguments (..., species, 3) of each noise, at the parameters' `values` (..., parameters)."""
-        if not self.columns.size:
-            return np.array(np.broadcast_to(self._fixed, (*values.shape[:-1], *self._fixed.shape)), order="C")
-        return np.ascontiguousarray(
-            np.where(self._place < 0, self._fixed, self.parameters.outward(values)[..., self._place])
-        )
+        """Return the arguments (1 or rows, species, 3) of each noise, at `values` (parameters,) or with rows."""
+        if not self.formulas:
+            return self._fixed.copy()
+        context = self.context(values)
+        arguments = self._fixed.repeat(max(len(np.atleast_2d(values)), len(self._conditions)), axis=0)
+        for formula in self.formulas:
+            with np.errstate(all="ignore"):
+                size = arguments[:, formula.species, formula.position] = evaluate(formula.expression, context)
+            if not (valid := (size >= 0) & (size <= (1.0 if formula.is_chance else np.inf))).all():
+                raise _invalid(formula, context, size, int(valid.argmin()))
+        return arguments
 
-    def scales(self, arguments: np.ndarray) -> np.ndarray:
-        """Return the factor (species,) between a count and its mean measurement."""
-        return _chosen(arguments, [None if model is None else model._scale for model in self.noise], 1.0)
+    def mean_lines(self, arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the scale and the offset (..., species) by which each count gives its mean measurement."""
+        scale, offset = np.ones(arguments.shape[:-1]), np.zeros(arguments.shape[:-1])
+        for s, model in enumerate(self.noise):
+            for line, position in () if model is None else ((scale, model._scale), (offset, model._offset)):
+                if position is not None:
+                    line[..., s] = arguments[..., s, position]
+        return scale, offset
 
     def suggested(self, arguments: np.ndarray, seen: np.ndarray) -> np.ndarray:
         """Return the counts that a row suggests, with NaN for an empty cell."""
-        offsets = _chosen(arguments, [None if model is None else model._offset for model in self.noise], 0.0)
-        return (seen - offsets) / np.maximum(self.scales(arguments), 1e-30)
+        scale, offset = self.mean_lines(arguments)
+        return (seen - offset) / np.maximum(scale, 1e-30)
 
     def draw(self, values: np.ndarray, counts: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        """Draw measurements of the true `counts` (..., species)."""
+        """Draw measurements of the true `counts` (..., rows, species)."""
         seen = counts.astype(float)
-        for s, (model, arguments) in enumerate(zip(self.noise, self.arguments(values), strict=True)):
+        arguments = self.arguments(values)
+        for s, model in enumerate(self.noise):
             if model is not None:
-                seen[..., s] = model._draw(counts[..., s], arguments, generator)
+                seen[..., s] = model._draw(counts[..., s], arguments[:, s].T, generator)
         return seen
 
     def _inputs(self, values: np.ndarray, seen: np.ndarray, states: np.ndarray, group: np.ndarray | None) -> Any:
         seen, states = (np.array(np.atleast_2d(array), float, order="C") for array in (seen, states))
         group = np.arange(len(states)) if group is None else group
-        return self.kinds, self.arguments(np.atleast_2d(values)), seen, states, group
+        return self.kinds, self.arguments(values), seen, states, group
 
     def log_probability(
         self, values: np.ndarray, seen: np.ndarray, states: np.ndarray, group: np.ndarray | None = None
@@ -94,27 +151,58 @@ class Measurement:
         kernel.add_slopes(kinds, arguments, seen, states, rows, self.columns, np.array(weight), out)
         return out.reshape(len(out), -1)
 
-    def slopes(self, values: np.ndarray, raw: np.ndarray) -> Slopes:
-        """Carry `raw_slopes` over to the parameters. They were found at `values`, which has one row or one for each."""
+    def slopes(self, values: np.ndarray, raw: np.ndarray, *, curvature: bool = True) -> Slopes:
+        """Carry `raw_slopes` over to the parameters. Without `curvature`, the matrices are empty."""
         raw = raw.reshape(len(raw), len(self.columns), SLOPES)
-        values = np.atleast_2d(values)
-        place = self._place[self.columns]
-        parameters = self.parameters
-        size = self.arguments(values)[:, self.columns]
-        odds = self._in_odds[self.columns, None]
-        # The kernel's own coordinates, as functions of the logs of the values. Often they are the same.
-        same = (parameters.low[place] == 0) & (parameters.high[place] == np.where(odds, 1.0, np.inf)) | (place < 0)
-        with np.errstate(all="ignore"):
-            first = np.where(same, 1.0, parameters.slope(values)[:, place] / (size * (1.0 - odds * size)))
-            second = np.where(
-                same, 0.0, first * (parameters.bend(values)[:, place] - first * (1.0 - 2.0 * odds * size))
-            )
-        placement = self._jacobian[self.columns]
-        jacobian = placement * first[..., None]
+        jacobian, hessians = self._derivatives(np.atleast_2d(values), curvature)
+        score = (raw[:, :, None, :ARGUMENTS] @ jacobian).sum(axis=(1, 2))
+        if not curvature:
+            return Slopes(score, *np.empty((2, len(raw), 0, 0)))
         squares = np.zeros((2, *raw.shape[:2], ARGUMENTS, ARGUMENTS))
         for square, low in zip(squares, (FISHER, RESIDUAL), strict=True):
             square[..., *_LOWER] = square[..., *_LOWER[::-1]] = raw[..., low : low + len(_LOWER[0])]
         fisher, residual = (jacobian.swapaxes(2, 3) @ squares @ jacobian).sum(axis=2)
-        bent = np.einsum("nca,cap->np", raw[..., :ARGUMENTS] * second, placement)
-        score = np.einsum("nca,cap->np", raw[..., :ARGUMENTS] * first, placement)
-        return Slopes(score, fisher, residual + bent[:, None] * np.eye(len(parameters)))
+        for (c, a, p, q), second in hessians.items():
+            residual[:, p, q] += raw[:, c, a] * second
+            residual[:, q, p] = residual[:, p, q]
+        return Slopes(score, fisher, residual)
+
+    def _derivatives(self, values: np.ndarray, curvature: bool) -> tuple[np.ndarray, dict[tuple[int, ...], np.ndarray]]:
+        """Differentiate the kernel's coordinates, the logs of the arguments or of their odds, in those of the values.
+
+        The first derivatives are (1 or rows, columns, 3, parameters). The second are listed by those places.
+        """
+        context = self.context(values)
+        slope = self.parameters.slope(values)
+        bend = self.parameters.bend(values)
+        rows = max(len(values), len(self._conditions))
+        jacobian = np.zeros((rows, len(self.columns), ARGUMENTS, values.shape[1]))
+        hessians: dict[tuple[int, ...], np.ndarray] = {}
+        for s, a, expression, is_chance, first, second in self.formulas:
+            c = int(np.searchsorted(self.columns, s))
+            known: dict[int, Any] = {}
+            with np.errstate(all="ignore"):
+                size = evaluate(expression, context, known)
+                per = 1.0 / (size * (1.0 - is_chance * size))
+                for p, change in first.items():
+                    jacobian[:, c, a, p] = _finite(evaluate(change, context, known) * slope[:, p] * per)
+                for p, q in ((p, q) for p in first for q in first if curvature and q <= p):
+                    one, other = jacobian[:, c, a, p], jacobian[:, c, a, q]
+                    own = _finite(evaluate(second.get((p, q), 0.0), context, known) * slope[:, p] * slope[:, q] * per)
+                    hessians[c, a, p, q] = own + (p == q) * one * bend[:, p] - one * other * (1 - 2 * is_chance * size)
+        return jacobian, hessians
+
+
+def _finite(slopes: np.ndarray) -> np.ndarray:
+    """At an end of its range an argument's coordinate has no slope."""
+    return np.where(np.isfinite(slopes), slopes, 0.0)
+
+
+def _invalid(formula: Formula, context: dict[Any, np.ndarray], size: np.ndarray, row: int) -> InvalidLaw:
+    read = dict.fromkeys(names(formula.expression))
+    where = ", ".join(f"{name} = {context[name][row % len(context[name])]:.6g}" for name in read)
+    need = "a chance, between 0 and 1" if formula.is_chance else "a number from 0 up"
+    return InvalidLaw(
+        f"In a noise or a start, {as_text(formula.expression)} is {size[row]:.6g} at {where}, and must be {need}. "
+        "Declare ranges that keep it so."
+    )

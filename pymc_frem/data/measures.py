@@ -1,4 +1,4 @@
-"""Columns that are not one species' count: totals such as `P + 2 * P2`, and changes such as `change(R)`.
+"""Columns that are no one species' count: totals such as `P + 2 * P2`, and changes like `change(R)` or `fired(onset)`.
 
 Each becomes one more species, which no reaction needs and which every reaction changes by the column's weights. After
 each row it is set back to its total, so that its changes count from there. The engines then treat it like any other.
@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from pymc_frem._errors import DataError, ModelError
-from pymc_frem.network.expression import Call, Expression, fold, names, parse, substitute
+from pymc_frem.network.expression import Call, Expression, call, fold, names, parse, parts, substitute
 from pymc_frem.network.kinetics import Measure
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.printing import as_text
 from pymc_frem.tables.table import listed
 
+_COUNTING = "change", "fired"
 _GRID = 2.0**-28  # to which weights are rounded, so that their sums are exact and equal states stay equal
 
 
@@ -24,12 +25,30 @@ def read_measure(column: str, text: Any) -> Expression:
     if not isinstance(text, str):
         raise DataError(f"`measure` for {column!r} must be text like 'P + 2 * P2' or 'change(R)', not {text!r}.")
     try:
-        expression, *more = parse(text, ("change",))
+        expression, *more = parse(text, _COUNTING)
     except ModelError as problem:
         raise DataError(f"`measure` for {column!r}, {text[:80]!r}: {problem}.") from None
     if more:
         raise DataError(f"`measure` for {column!r} is one expression; write decimals with a point.")
     return expression
+
+
+def counts_changes(expression: Expression) -> bool:
+    return any(part.function in _COUNTING for part in parts(expression))
+
+
+def _with_tallies(part: Expression, labels: Sequence[str | None], where: str) -> Expression:
+    """Write each `fired(label)` as the change in a count that only its reaction raises. No user can write its name."""
+    if not isinstance(part, Call):
+        return part
+    if part.function != "fired":
+        return call(part.function, *(_with_tallies(argument, labels, where) for argument in part.arguments))
+    if (label := part.arguments[0]) not in labels:
+        raise DataError(
+            f"{where} needs a reaction with the label {as_text(label)!r}, as in `onset: E -> I @ sigma`. The labels "
+            f"are: {listed(dict.fromkeys(filter(None, labels)))}."
+        )
+    return call("change", f"#{label}")
 
 
 def _weights(part: Expression, species: Sequence[str], constants: Mapping[str, float]) -> np.ndarray:
@@ -60,29 +79,33 @@ def measure_on(network: ReactionNetwork, column: str, expression: Expression) ->
     where = f"`measure` for {column!r}, {as_text(expression)!r},"
     if column in (*network.species, *network._declared.covariates):
         raise DataError(f"{where} has the name of a species or a covariate. Give the column another with `columns`.")
+    labels = [reaction.label for reaction in network._reactions]
+    tallies = {f"#{label}": np.array(labels) == label for label in labels if label}
+    counts = (*network.species, *tallies)
+    expression = _with_tallies(expression, labels, where)
     for _ in network._named:
         expression = substitute(expression, network._named)
     used = list(names(expression))
-    if unknown := [name for name in used if name not in network.species and name not in network.constants]:
+    if unknown := [name for name in used if name not in counts and name not in network.constants]:
         raise DataError(
             f"{where} has {listed(unknown)}, which is no species. The species are {listed(network.species)}. An "
             "unknown factor belongs in the noise, as its `scale`."
         )
-    if not set(used) & set(network.species):
+    if not set(used) & set(counts):
         raise DataError(f"{where} names no species. The species are {listed(network.species)}.")
     try:
-        weights = _weights(expression, network.species, network.constants)
+        weights = _weights(expression, counts, network.constants)
     except ValueError as problem:
         part = problem if isinstance(problem, ModelError) else repr(as_text(problem.args[0]))
         raise DataError(f"{where} must be a sum of numbers times counts or their changes, and {part} is not.") from None
     if not 0 < np.abs(weights).max() < 1e9 or (np.abs(weights[weights != 0]) < 1e-3).any():
         raise DataError(f"{where} needs weights between 0.001 and 1e9. Rescale the column, or use the noise's `scale`.")
     total, change = np.round(weights / _GRID) * _GRID
-    jumps = (total + change) @ network.stoichiometry
+    jumps = (total + change) @ np.vstack([network.stoichiometry, *tallies.values()])
     signed = bool((total < 0).any() or (change.any() and (jumps < 0).any()))
     return Measure(
         column,
-        {s: w for s, w in zip(network.species, total.tolist(), strict=True) if w},
+        {s: w for s, w in zip(counts, total.tolist(), strict=True) if w},
         jumps,
         bool(change.any()),
         signed,

@@ -1,47 +1,37 @@
 """What the names in a noise and in a start mean. They are the model's own: a name means one thing everywhere."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
 
-from pymc_frem._errors import ModelError
-from pymc_frem.data.distributions import ByPath, Distribution, Parametric, Prior
+from pymc_frem._errors import DataError, ModelError
+from pymc_frem.data.distributions import ByPath, Parametric, Prior
 from pymc_frem.data.noise import Misclassification, Noise
 from pymc_frem.data.observations import Observations
+from pymc_frem.network.expression import Expression, names
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
 
-Meanings = Mapping[str, str | float]  # of names: other names, or numbers
+Meanings = Mapping[str, Expression]
 
 
 def parametric(initial: Iterable[Prior]) -> list[Parametric]:
-    """List the first counts that have a parameter, on any path."""
+    """List the first counts whose distributions read a name, on any path."""
     priors = (count for prior in initial for count in (prior.priors.values() if isinstance(prior, ByPath) else [prior]))
-    return [prior for prior in priors if isinstance(prior, Parametric)]
+    return list(dict.fromkeys(prior for prior in priors if isinstance(prior, Parametric)))
 
 
-def _uses(noise: Iterable[Noise | None], initial: Iterable[Prior]) -> Iterator[tuple[str, Noise, bool]]:
-    """Yield each name that an argument has, with its noise, and whether that describes a first count."""
-    models = [(model, False) for model in noise if model is not None]
-    models += [(count.noise, True) for count in parametric(initial)]
-    for model, at_start in models:
-        yield from ((name, model, at_start) for name in model._arguments if isinstance(name, str))
+def _arguments(noise: Iterable[Noise | None], initial: Iterable[Prior]) -> Iterator[tuple[Expression, Noise, bool]]:
+    """Yield each argument with its noise, and whether it is all that says how large a measurement's error is."""
+    for model in filter(None, noise):
+        yield from ((argument, model, a == 0 and model._one_size) for a, argument in enumerate(model._expressions))
+    for count in parametric(initial):
+        yield from ((argument, count.noise, False) for argument in count.noise._expressions)
 
 
 def _prior_with(prior: Prior, meanings: Meanings) -> Prior:
     if isinstance(prior, ByPath):
-        distinct = {count: _count_with(count, meanings) for count in set(prior.priors.values())}
+        distinct = {count: count.given(meanings) for count in set(prior.priors.values())}
         return ByPath({label: distinct[count] for label, count in prior.priors.items()})
-    return _count_with(prior, meanings)
-
-
-def _count_with(prior: Distribution | Parametric, meanings: Meanings) -> Distribution | Parametric:
-    if not isinstance(prior, Parametric):
-        return prior
-    [name] = prior.noise._arguments
-    if (meaning := meanings.get(str(name), name)) == 0:
-        return Distribution.certain(0.0)
-    renamed = replace(prior, noise=type(prior.noise)(meaning))
-    return renamed if isinstance(meaning, str) else renamed.at({})
+    return prior.given(meanings)
 
 
 def give_meanings(seen: Observations, meanings: Meanings) -> None:
@@ -50,8 +40,13 @@ def give_meanings(seen: Observations, meanings: Meanings) -> None:
     seen._initial = {species: _prior_with(prior, meanings) for species, prior in seen._initial.items()}
 
 
+def names_in_starts(initial: Iterable[Prior]) -> list[str]:
+    return list(dict.fromkeys(name for count in parametric(initial) for name in count.names))
+
+
 def names_in(seen: Observations) -> list[str]:
-    return list(dict.fromkeys(name for name, *_ in _uses(seen._noise.values(), seen._initial.values())))
+    in_noise = (name for argument, *_ in _arguments(seen._noise.values(), ()) for name in names(argument))
+    return list(dict.fromkeys([*in_noise, *names_in_starts(seen._initial.values())]))
 
 
 def other_meaning(network: ReactionNetwork, seen: Observations, name: str) -> str | None:
@@ -68,37 +63,39 @@ def other_meaning(network: ReactionNetwork, seen: Observations, name: str) -> st
 
 
 def resolve_names(network: ReactionNetwork, seen: Observations) -> None:
-    """Put the model's constants into a copy of some observations, and refuse the names that they cannot read."""
-    for name in names_in(seen):
-        if name in network.constants:
+    """Put the model's definitions and constants into a copy of some observations, and refuse what is left unread."""
+    known = {**network._named, **network.constants}
+    for _ in range(len(network._named) + 1):  # a definition may use others
+        for name in (name for name in names_in(seen) if name in known):
             try:
-                give_meanings(seen, {name: network.constants[name]})
-            except ModelError as problem:
-                raise ModelError(f"The constant {name!r} does not suit a noise or a start. {problem}") from None
-        elif kind := other_meaning(network, seen, name):
+                give_meanings(seen, {name: known[name]})
+            except (ModelError, DataError) as problem:
+                what = "constant" if name in network.constants else "definition of"
+                raise ModelError(f"The {what} {name!r} does not suit a noise or a start. {problem}") from None
+    is_misread = any(isinstance(model, Misclassification) for model in seen._noise.values())
+    for name in names_in(seen):
+        kind = other_meaning(network, seen, name)
+        if kind and (is_misread or name not in network._declared.conditions):
+            allowed = "constants and parameters" if is_misread else "constants, parameters, covariates and the time"
             raise ModelError(
                 f"A noise or a start names {name!r}, which in this model is {kind}. They can read only numbers, "
-                "constants and parameters of their own. To estimate a new parameter, give it another name."
+                f"{allowed}. To estimate a new parameter, give it another name."
             )
-
-
-def _one_size(noise: Noise) -> bool:
-    return len(noise._arguments) == 1 and not isinstance(noise, Misclassification)
+    for count in parametric(seen._initial.values()):
+        if unknown := [name for name in names(count.trials) if name not in network._declared.conditions]:
+            raise ModelError(
+                f"`initial` has {count.text!r}, in which the number {unknown[0]!r} is unknown. Give it a value, or "
+                f"estimate a mean or a chance, as in 'poisson({unknown[0]})' or 'binomial(1000, share)'."
+            )
 
 
 def parameters_of(network: ReactionNetwork, noise: Iterable[Noise | None], initial: Iterable[Prior]) -> Parameters:
-    """The network's parameters, and then those that the noise and the start name."""
-    users: dict[str, tuple[Noise, bool]] = {}
-    for name, model, at_start in _uses(noise, initial):
-        other, then = users.setdefault(name, (model, at_start))
-        if name in network.parameters or type(other) is not type(model) or then != at_start:
-            raise SharedName(
-                f"{name!r} names {'a first count' if at_start else 'the noise of a species'}, and also a rate or "
-                "another kind of noise."
-            )
-    plain = [name for name, (model, at_start) in users.items() if not at_start and _one_size(model)]
-    return network._parameters.extended({name: model._most for name, (model, _) in users.items()}, plain)
-
-
-class SharedName(ModelError):
-    """One parameter has two uses that a single network cannot join."""
+    """The network's parameters, and then those that only the noise and the start name."""
+    limits: dict[str, float | None] = {}
+    is_plain: dict[str, bool] = {}
+    for argument, model, is_size in _arguments(noise, initial):
+        for name in (name for name in names(argument) if name not in network._declared.conditions):
+            whole = [limits.get(name), model._most if argument == name else None]
+            limits[name] = min(filter(None, whole), default=None)
+            is_plain[name] = is_plain.get(name, True) and is_size and argument == name
+    return network._parameters.extended(limits, [name for name in limits if is_plain[name]])

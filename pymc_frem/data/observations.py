@@ -1,7 +1,7 @@
 """The user's table of counts, before it meets a network."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from pymc_frem._errors import DataError
+from pymc_frem.data.covariate_table import CovariateTable
 from pymc_frem.data.design import DESIGN_ATTRIBUTE, RecordedDesign, stored_design
 from pymc_frem.data.distributions import Prior, label_text, read_initial, without_paths
-from pymc_frem.data.measures import read_measure
+from pymc_frem.data.measures import counts_changes, read_measure
 from pymc_frem.data.noise import KINDS, Misclassification, Noise
 from pymc_frem.data.stages.options import Staging
 from pymc_frem.data.weights import read_weights
@@ -53,18 +54,27 @@ class Observations:
         The column that says how many identical paths each path stands for.
     measure
         Maps a column to the sum of counts, and of their changes since the path's previous row, that it records:
-        `{"total": "P + 2 * P2", "cases": "change(R)"}`.
+        `{"total": "P + 2 * P2", "cases": "change(R)"}`. `"fired(onset)"` counts the firings of the reaction that is
+        written `onset: E -> I @ sigma`.
+    accumulate
+        The columns of changes that count from their own last filled cell, as weekly totals do among daily rows.
+    covariates
+        A table of covariates at their own times, in any form that `source` may have. A value holds until its column's
+        next one. Without a column of paths it holds for all of them, and without a column of times throughout.
     noise
         Maps a species or a column of `measure` to a noise such as `NormalNoise`. The others are counted exactly. An
-        empty cell is a missing measurement, and a species with no column is hidden.
+        empty cell is a missing measurement, and a species with no column is hidden. A noise's arguments may be
+        expressions of parameters, constants, definitions, the time and the row's own covariates.
     initial, t0
         The likelihood is conditional on each path's first state. Where the first row does not give a count exactly,
-        `initial` must: as a count, a frozen discrete SciPy distribution, or text with a parameter to estimate, like
-        "poisson(I0)" or "binomial(38000, eta)". A DataFrame gives each path its own. It holds at the time `t0`, by
-        default that of each path's first row. `t0` may be a number, or a date or a duration like the table's.
+        `initial` must: as a count, a frozen discrete SciPy distribution, or text with expressions, like
+        "poisson(I0)", "binomial(N, eta)" or "negative_binomial(mean, size)". A DataFrame gives each path its own. It
+        holds at the time `t0`, by default that of each path's first row. `t0` may be a number, or a date or a duration
+        like the table's.
     stationary
         Each path starts in the stationary law that the network reaches from the counts `initial`. A path may then
-        have just one row, a snapshot, and a table of snapshots needs no column of times or paths.
+        have just one row, a snapshot, and a table of snapshots needs no column of times or paths. The law is that
+        of the rates just before the start. A dict such as `{"drug": 0}` gives covariates their values before then.
     time_unit
         The unit in which dates and durations are counted, and so that of the rates. By default dates count in days from
         the first, weeks like 2024-W01 in weeks, and months like 2024-01 in months.
@@ -79,6 +89,9 @@ class Observations:
     _initial: dict[str, Prior]
     _measure: Mapping[str, Expression] = MappingProxyType({})
     _stationary: bool = False
+    _before: Mapping[str, Any] = MappingProxyType({})  # the covariates of the stationary law, where they differ
+    _accumulate: tuple[str, ...] = ()
+    _covariates: CovariateTable | None = None
     _staging: Staging | None = None
     _weight: str | None = None
     _weights: np.ndarray | None = None  # by path
@@ -105,7 +118,9 @@ class Observations:
         measure: Mapping[str, str] | None = None,
         noise: Mapping[str, Noise] | None = None,
         initial: Any = None,
-        stationary: bool | None = None,
+        stationary: bool | Mapping[str, Any] | None = None,
+        accumulate: str | Sequence[str] | None = None,
+        covariates: Any = None,
         t0: Any = None,
         time_unit: str | None = None,
         dayfirst: bool | None = None,
@@ -115,7 +130,8 @@ class Observations:
     ) -> None:
         if isinstance(source, Observations):
             options = time, path, columns, noise, initial, t0, time_unit, dayfirst, decimal, sheet, encoding
-            if any(option is not None for option in (*options, measure, stationary, state, exact, weight)):
+            further = measure, stationary, state, exact, weight, accumulate, covariates
+            if any(option is not None for option in (*options, *further)):
                 raise DataError(
                     "These are Observations already. Give `time`, `path` and the other options with the table."
                 )
@@ -125,12 +141,14 @@ class Observations:
         staged = None
         if (stored := getattr(source, "attrs", {}).get(DESIGN_ATTRIBUTE)) is not None:
             given = {"noise": noise, "initial": initial, "t0": t0, "measure": measure, "stationary": stationary}
-            given |= {"weight": weight, "staging": None}
+            given |= {"weight": weight, "staging": None, "accumulate": accumulate, "covariates": covariates}
             given = stored_design(stored) | {key: option for key, option in given.items() if option is not None}
-            noise, initial, t0, measure, stationary, weight, staged = given.values()
+            noise, initial, t0, measure, stationary, weight, accumulate, covariates, staged = given.values()
         if state is not None or staged is not None:
             if measure or stationary:
                 raise DataError("`measure` and `stationary` describe counts, and cannot be combined with `state`.")
+            if covariates is not None:
+                raise DataError("With `state`, covariates stand in the table itself. A row may leave its stage empty.")
             self._staging, columns = _staging(table, staged, state, columns, exact, initial)
             noise = {self._staging.column if key == state else key: model for key, model in _by_species("noise", noise)}
         elif exact is not None and exact is not False:
@@ -138,9 +156,12 @@ class Observations:
         self._noise = _checked_noise(noise, self._staging)
         self._initial = read_initial({} if initial is None or self._staging else initial)
         self._measure = {name: read_measure(name, text) for name, text in _by_species("measure", measure)}
-        if stationary not in (None, True, False):
-            raise DataError(f"`stationary` must be True or False, not {stationary!r}.")
-        self._stationary = bool(stationary)
+        self._accumulate = _accumulating(accumulate, self._measure)
+        if isinstance(stationary, Mapping):
+            self._before = {name: getattr(x, "item", lambda x=x: x)() for name, x in stationary.items()}
+        elif stationary not in (None, True, False):
+            raise DataError(f"`stationary` must be True or False, or a dict of covariates, not {stationary!r}.")
+        self._stationary = bool(stationary) or isinstance(stationary, Mapping)
         table, time, path = _with_time_and_path(table, columns, time, path, self._stationary)
         table = without_margins(table, time, path)
         self._time_column = time
@@ -151,6 +172,10 @@ class Observations:
         if not self._clock.times.size:
             raise DataError(f"There are no rows in {table.source}, so there is no interval.")
         self._t0 = None if t0 is None else time_on(self._clock, t0, table.decimal)
+        if covariates is not None:
+            self._covariates = CovariateTable.read(
+                covariates, time, path, self._clock, encoding=encoding, decimal=decimal
+            )
         table = replace(table, stamps=None)
         rows = np.arange(len(self._clock.times))
         if self._staging is None:
@@ -189,7 +214,7 @@ class Observations:
     @property
     def _design(self) -> RecordedDesign:
         options = self._noise, self._initial, self._t0, self._measure, self._stationary, self._weight, self._staging
-        return RecordedDesign(*options)
+        return RecordedDesign(*options, self._before, self._accumulate, self._covariates)
 
     def __repr__(self) -> str:
         rows = len(self._rows)
@@ -206,6 +231,15 @@ def _paths(table: Table, column: str | None) -> tuple[np.ndarray, np.ndarray]:
     if column is None:
         return np.array([0]), np.zeros(len(next(iter(table.columns.values()))), int)
     return read_labels(table, column)
+
+
+def _accumulating(given: Any, measure: Mapping[str, Expression]) -> tuple[str, ...]:
+    """Check `accumulate`, which names columns of changes."""
+    columns = tuple(given) if isinstance(given, list | tuple | set) else (given,) * (given is not None)
+    changes = [name for name, expression in measure.items() if counts_changes(expression)]
+    if unknown := [name for name in columns if name not in changes]:
+        raise DataError(f"`accumulate` has {listed(unknown)}, but the changes in `measure` are: {listed(changes)}.")
+    return tuple(sorted(columns))
 
 
 def _checked_noise(noise: Any, staging: Staging | None) -> dict[str, Noise]:

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_frem.data.names import parametric
 from pymc_frem.data.series import Series
-from pymc_frem.network.expression import COMPARISONS, evaluate, names, parts
+from pymc_frem.network.expression import COMPARISONS, Call, Expression, call, evaluate, names, parts
 from pymc_frem.network.laws.derivatives import log_derivative
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.laws.schedule import NO_KNOTS
@@ -19,6 +20,7 @@ _POINTS = 400
 _GRID = 10.0 ** np.array(sorted(np.arange(-12.0, 12.1, 0.25), key=abs))  # values that are tried, the plainest first
 _MODERATE = 0.4  # the spread, over the points, of a law's slope in a log value
 _PLAINNESS = 0.01  # the cost of a value for each factor of e from 1, which only breaks ties
+_NEARLY_SURE = 1e-12  # keeps the odds of a chance of 1 finite
 _DISPLACED = 0.3  # in the logs; at 0 an amplitude would hide what its phase does
 
 
@@ -47,6 +49,17 @@ def _each_case(series: Series) -> tuple[np.ndarray, np.ndarray]:
     return first[row[kept]], time[kept]
 
 
+def shaped_arguments(series: Series) -> list[Expression]:
+    """List the arguments of the noise and the start that are more than a name or a number."""
+    models = [*filter(None, series.measurement.noise), *(count.noise for count in parametric(series.initial.values()))]
+    return [
+        call("/", argument, call("-", 1.0 + _NEARLY_SURE, argument)) if model._most == 1 else argument
+        for model in models
+        for argument in model._expressions
+        if isinstance(argument, Call)
+    ]
+
+
 class Probes:
     """Times, covariates and counts from a sample of the intervals. `spread` counts are random, and none is 0."""
 
@@ -68,6 +81,10 @@ class Probes:
         time = series.time[rows - 1] * (1 - share) + series.time[rows] * share
         self._points[declared.time or ""] = np.append(time[: len(rows) - len(cases)], moments)
         self._enabled = (counts[:, None] >= series.kinetics.reactants).all(axis=2).T
+        # An argument of a noise or a start is probed as a law is, and a chance by way of its odds.
+        self._laws = [*self.parameters.laws, *shaped_arguments(series)]
+        self._enabled = np.vstack([self._enabled, np.ones((len(self._laws) - len(self._enabled), len(rows)), bool)])
+        self._read = [set(names(law)) for law in self._laws]
 
     def _at(self, expression: Any, numbers: Mapping[str, Any]) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -75,7 +92,7 @@ class Probes:
 
     def slopes(self, j: int, name: str, numbers: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         """The slope of reaction j's log propensity at each point, NaN where it is off, and whether it is all valid."""
-        law = self.parameters.laws[j]
+        law = self._laws[j]
         size = self._at(law, numbers)
         slope = self._at(log_derivative(law, name), numbers)
         valid = (((size >= 0) & (size < 1e100)) | ~self._enabled[j]).all(axis=-1)
@@ -96,7 +113,7 @@ class Probes:
         """The middle of whatever known quantity the parameter is subtracted from, as in `t - onset`."""
         return [
             float(np.median(self._at(other, {})))
-            for law in self.parameters.laws
+            for law in self._laws
             for part in parts(law)
             if part.function == "-" and name in part.arguments
             for other in part.arguments
@@ -108,7 +125,7 @@ class Probes:
         name = self.parameters.names[p]
         given = dict(zip(self.parameters.names, numbers, strict=True)) | {name: candidates[:, None]}
         spread, size, invalid = np.zeros((3, len(candidates)))
-        for j in (j for j, reaction in enumerate(self.parameters.reactions) if name in reaction.parameters):
+        for j in (j for j, read in enumerate(self._read) if name in read):
             slope, valid = self.slopes(j, name, given)
             slope = np.broadcast_to(slope, (len(candidates), self._enabled.shape[1]))
             on, slope = np.isfinite(slope), np.nan_to_num(slope)
@@ -128,7 +145,8 @@ class Probes:
         numbers = parameters.outward(np.ones(size)).copy()
         scale = np.ones(size)
         shift = np.zeros(size)
-        for p in 3 * np.flatnonzero(parameters.is_shape & parameters.in_laws).tolist():
+        is_read = np.isin(parameters.names, [name for read in self._read for name in read])
+        for p in 3 * np.flatnonzero(parameters.is_shape & is_read).tolist():
             beside = [x for x in self._beside(parameters.names[p]) if parameters.low[p] < x < parameters.high[p]]
             if parameters.is_real[p]:
                 candidates = np.array([*beside, 0.0, *np.outer(_GRID, [1, -1]).ravel()])

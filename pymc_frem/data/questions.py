@@ -5,6 +5,7 @@ import numpy as np
 from pymc_frem._errors import warn
 from pymc_frem.data.observations import Observations
 from pymc_frem.data.series import Series
+from pymc_frem.network.expression import names
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.tables.durations import unit_named
 
@@ -21,12 +22,24 @@ def query_names(network: ReactionNetwork, series: Series) -> None:
     seen = series.source
     used = (*network.species, *network._declared.covariates, *seen._measure)
     columns = {name.casefold(): column for name, column in seen._columns.items() if name not in used}
-    for name, in_law in zip(series.parameters.names, series.parameters.in_laws, strict=True):
+    for name in series.parameters.names:
         if (column := columns.get(name.casefold())) is not None and name not in network._declared.places:
             way = f"Then add the line `covariates: {name}`. If not, say so with the line `{name} in (0, inf)`."
             warn(
                 f"{name!r} is a parameter to estimate, but {seen._table.source} has a column {column!r}. Is that "
-                f"meant? {way if in_law else 'A noise or a start cannot read a column. If not, rename one of them.'}",
+                f"meant? {way}",
+                UserWarning,
+            )
+
+
+def query_definitions(network: ReactionNetwork, series: Series) -> None:
+    """Ask about a name that stands only in a definition which nothing uses. It may be misspelt."""
+    known = {*network.species, *network.constants, *network._named, *network._declared.conditions}
+    for name, expression in network._named.items():
+        if unknown := [used for used in names(expression) if used not in known and used not in series.parameters.names]:
+            warn(
+                f"The definition of {name!r} reads {unknown[0]!r}, which is no constant, species or covariate. It is "
+                f"not estimated either, since no law, noise or start uses {name!r}.",
                 UserWarning,
             )
 
@@ -59,7 +72,8 @@ def query_changes(series: Series) -> None:
         filled = ~np.isnan(series.values[:, s])
         if not kinetics.restart[s].any():
             _query_cumulative(series.source, column, series.path[filled], series.values[filled, s])
-        _query_skipped_rows(series, column, series.measured[:, s], series.values[:, s])
+        if kinetics.species[s] not in series.source._accumulate:
+            _query_skipped_rows(series, column, series.measured[:, s], series.values[:, s])
 
 
 def _query_cumulative(seen: Observations, column: str, path: np.ndarray, values: np.ndarray) -> None:
@@ -123,7 +137,7 @@ def _query_skipped_rows(series: Series, column: str, filled: np.ndarray, values:
         warn(
             f"In {series.source._table.source}, {column!r} at {series.describe(row)} is read as the change since the "
             f"row before, at time {time[row - 1]:.15g}, although that row's cell is empty. Does it count from time "
-            f"{time[earlier]:.15g}? Then remove the rows between. A rate that steps there can do so in its law, with "
-            f"the line `time: t` and a factor like (t >= {time[row - 1]:.15g}).",
+            f"{time[earlier]:.15g}? Then name the column in `accumulate`. Covariates that have times of their own "
+            "can stand in a table of their own, `covariates`.",
             UserWarning,
         )

@@ -89,7 +89,7 @@ def initial_of(seen: Observations, kinetics: Kinetics, values: np.ndarray) -> di
     initial = {s: seen._initial[name] for s, name in enumerate(kinetics.species) if name in seen._initial}
     if not seen._stationary:
         return initial
-    jumps = kinetics.jumps[:, : kinetics.counted].astype(np.int64)
+    jumps = kinetics.jumps[kinetics.lasting, : kinetics.counted].astype(np.int64)
     rank = np.linalg.matrix_rank
     for s, unit in enumerate(np.eye(kinetics.counted, dtype=np.int64)):
         is_free = rank(np.vstack([jumps, unit])) == rank(jumps)

@@ -24,7 +24,9 @@ def _alike(series: Series, values: np.ndarray) -> list[np.ndarray]:
     for by_path in (prior for prior in series.initial.values() if isinstance(prior, ByPath)):
         number = {prior: k for k, prior in enumerate(dict.fromkeys([None, *by_path.priors.values()]))}
         keys.append(np.array([number[by_path.of(label)] for label in series.labels.tolist()]))
-    same = earliest_alike(np.column_stack(keys), np.column_stack([series.time, series.covariates]), bounds)
+    same = earliest_alike(
+        np.column_stack(keys), np.column_stack([series.conditions, series.change, series.afresh]), bounds
+    )
     order = np.argsort(same, kind="stable")
     groups = np.split(heads[order], np.flatnonzero(np.diff(same[order])) + 1)
     sizes = np.diff(bounds)[np.unique(same)]
@@ -52,9 +54,14 @@ def measure_anew(series: Series, values: np.ndarray, seed: Seed, max_events: int
         path_values = values[series.path[first[0]] % len(values)]
         starts = series.start(first[0]).draw(path_values, len(rows), generator)
         propagator = series.propagator(path_values)
-        counts = propagator.observe(series.course(first), starts, series.time[first], key, drawn, max_events).counts
+        course = series.course(first)
+        counts = propagator.observe(course, starts, series.time[first], key, drawn, max_events, series.reports(first))[
+            0
+        ]
+        counts[:, 0] = starts  # a change at that very time comes after the first row
         drawn += len(rows)
-        seen[rows] = np.where(series.exact[rows], counts, series.measurement.draw(path_values, counts, generator))
+        noisy = series.measurement_at(first).draw(path_values, counts, generator)
+        seen[rows] = np.where(series.exact[rows], counts, noisy)
     return seen
 
 

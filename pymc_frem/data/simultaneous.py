@@ -10,10 +10,11 @@ from pymc_frem.data.observations import Observations
 from pymc_frem.network.kinetics import Kinetics
 
 
-def merge_simultaneous(seen: Observations, kinetics: Kinetics, lines: Lines) -> Lines:
+def merge_simultaneous(seen: Observations, kinetics: Kinetics, lines: Lines, *, own: bool = False) -> Lines:
     """Move each cell up to the first free row of its time. Exact counts must agree, and all noisy ones are data.
 
-    An exact count goes to the first row. The second noisy measurement of a species goes to the second, and so on.
+    An exact count goes to the first row. The second noisy measurement of a species goes to the second, and so on. If
+    the noise reads a row's `own` covariates, noisy measurements stay where they are.
     """
     if not (again := lines.simultaneous).any():
         return lines
@@ -28,7 +29,7 @@ def merge_simultaneous(seen: Observations, kinetics: Kinetics, lines: Lines) -> 
         rank = np.arange(len(rows)) - earliest
         if not noisy[s] and (clash := np.flatnonzero(given[rows, s] != given[rows[earliest], s])).size:
             raise _two_states(seen, kinetics, given, rows[earliest[clash[0]]], rows[clash[0]])
-        values[head[rows] + rank * noisy[s], s] = given[rows, s]
+        values[rows if own and noisy[s] else head[rows] + rank * noisy[s], s] = given[rows, s]
         repeats += [] if noisy[s] else zip(rows[rank > 0].tolist(), rows[earliest][rank > 0].tolist(), strict=True)
     # A row that holds a noisy measurement is a replicate, even if it repeats the exact counts beside it.
     if copies := {row: first for row, first in repeats if np.isnan(given[row, noisy]).all()}:
@@ -40,7 +41,12 @@ def merge_simultaneous(seen: Observations, kinetics: Kinetics, lines: Lines) -> 
             f"merged{more}.",
             UserWarning,
         )
-    return replace(lines.with_last_covariates(again), values=values).take(~again | ~np.isnan(values).all(axis=1))
+    covariates = lines.with_last_covariates(again).covariates
+    kept = ~again | ~np.isnan(values).all(axis=1)
+    if own:  # the last row of a time still gives those that hold after it
+        covariates = np.where(np.isnan(lines.covariates), covariates, lines.covariates)
+        kept |= ~np.append(again[1:], False)
+    return replace(lines, values=values, covariates=covariates).take(kept)
 
 
 def _when(seen: Observations, row: int) -> str:

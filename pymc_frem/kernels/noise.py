@@ -11,10 +11,11 @@ import numpy as np
 
 from pymc_frem.kernels.jit import helper, kernel
 
-EXACT, NORMAL, POISSON, BINOMIAL, NEGATIVE_BINOMIAL, LOG_NORMAL = range(6)
+EXACT, NORMAL, POISSON, BINOMIAL, NEGATIVE_BINOMIAL, LOG_NORMAL, ROUNDED_NORMAL = range(7)
 ARGUMENTS, SLOPES, FISHER, RESIDUAL = 3, 15, 3, 9
 _LOG_ROOT_TWO_PI = 0.9189385332046727
 _REMEMBERED = 256  # results of one column, by the count; many states share it
+_FAR_TAIL = -25.0  # standard deviations beyond which a series takes the place of erfc
 _SUMMED = 30  # a measurement up to which differences of gamma functions are summed term by term
 
 
@@ -34,6 +35,25 @@ def _rising(k: float, y: float) -> tuple[float, float, float]:
 
 
 @helper
+def _log_below(z: float) -> float:
+    """Return the log of the chance that a standard normal is below z."""
+    if z > _FAR_TAIL:
+        return math.log(0.5 * math.erfc(-z / math.sqrt(2.0)))
+    w = 1.0 / (z * z)
+    return -0.5 * z * z - math.log(-z) - _LOG_ROOT_TWO_PI + math.log1p(-w * (1.0 - w * (3.0 - 15.0 * w)))
+
+
+@helper
+def _rounded(y: float, mean: float, sd: float) -> float:
+    """Return the log of the chance that a normal rounds to y. All below a half rounds to 0."""
+    low, high = (y - 0.5 - mean) / sd if y > 0.0 else -math.inf, (y + 0.5 - mean) / sd
+    if low > 0.0:  # the lower tail keeps its digits
+        low, high = -high, -low
+    whole = _log_below(high)
+    return whole + math.log(-math.expm1(_log_below(low) - whole)) if whole > -math.inf else whole
+
+
+@helper
 def measure(kind: int, arguments: np.ndarray, y: float, x: float) -> float:
     """Return log p(y | x). A missing y says nothing."""
     if math.isnan(y):
@@ -42,7 +62,9 @@ def measure(kind: int, arguments: np.ndarray, y: float, x: float) -> float:
         return 0.0 if y == x else -math.inf
     a = arguments[0]
     if kind == NORMAL:
-        return -0.5 * ((y - x) / a) ** 2 - math.log(a) - _LOG_ROOT_TWO_PI
+        return -0.5 * ((y - arguments[1] * x) / a) ** 2 - math.log(a) - _LOG_ROOT_TWO_PI
+    if kind == ROUNDED_NORMAL:
+        return _rounded(y, arguments[1] * x, a)
     if kind == LOG_NORMAL:
         middle = arguments[1] * x + arguments[2]
         return (
@@ -53,7 +75,8 @@ def measure(kind: int, arguments: np.ndarray, y: float, x: float) -> float:
     if kind == BINOMIAL:
         ways = math.lgamma(x + 1.0) - math.lgamma(y + 1.0) - math.lgamma(x - y + 1.0)
         return ways + (y * math.log(a) if y > 0 else 0.0) + ((x - y) * math.log1p(-a) if x > y else 0.0)
-    mean = x * (a if kind == POISSON else arguments[1])
+    scale, offset = mean_line(kind, arguments)
+    mean = scale * x + offset
     shared = (y * math.log(mean) if y > 0 else 0.0) - math.lgamma(y + 1.0)
     return shared - mean if kind == POISSON else shared + _rising(a, y)[0] - (a + y) * math.log1p(mean / a)
 
@@ -61,18 +84,18 @@ def measure(kind: int, arguments: np.ndarray, y: float, x: float) -> float:
 @helper
 def mean_line(kind: int, arguments: np.ndarray) -> tuple[float, float]:
     """Return the scale and the offset by which a count gives its typical measurement."""
-    if kind == LOG_NORMAL:
+    if kind == LOG_NORMAL or kind == NEGATIVE_BINOMIAL:  # noqa: SIM109
         return arguments[1], arguments[2]
-    if kind == NEGATIVE_BINOMIAL:
+    if kind == NORMAL or kind == ROUNDED_NORMAL:  # noqa: SIM109
         return arguments[1], 0.0
-    return 1.0 if kind <= NORMAL else arguments[0], 0.0
+    return 1.0 if kind == EXACT else arguments[0], arguments[1] if kind == POISSON else 0.0
 
 
 @helper
 def variance_at(kind: int, arguments: np.ndarray, mean: float) -> float:
     """Return the variance of a measurement around this typical one, given the count."""
     a = arguments[0]
-    if kind == NORMAL:
+    if kind == NORMAL or kind == ROUNDED_NORMAL:  # noqa: SIM109
         return a**2
     if kind == LOG_NORMAL:
         return (a * mean) ** 2
@@ -90,22 +113,56 @@ def is_whole(kind: int) -> bool:
 
 
 @helper
+def _share_out(out: np.ndarray, at: int, share: float, score: float, fisher: float, residual: float) -> None:
+    """Carry the derivatives in a log mean over to its scale, argument `at`, with this `share`, and to its offset."""
+    rest, one, other = 1.0 - share, at * (at + 3) // 2, (at + 1) * (at + 4) // 2  # places on the diagonal
+    both = share * rest
+    out[at], out[at + 1] = share * score, rest * score
+    out[FISHER + one], out[FISHER + other - 1], out[FISHER + other] = share**2 * fisher, both * fisher, rest**2 * fisher
+    out[RESIDUAL + one], out[RESIDUAL + other] = share**2 * residual + both * score, rest**2 * residual + both * score
+    out[RESIDUAL + other - 1] = both * (residual - score)
+
+
+@helper
+def _rounded_slopes(y: float, mean: float, sd: float, out: np.ndarray) -> None:
+    logp, u = _rounded(y, mean, sd), mean / sd
+    m0 = m1 = m2 = m3 = 0.0  # the density at the two ends times powers of z, upper less lower, over the chance
+    for side in range(2 if y > 0.0 else 1):
+        z = (y + 0.5 - side - mean) / sd
+        density = (1 - 2 * side) * math.exp(-0.5 * z * z - _LOG_ROOT_TWO_PI - logp)
+        m0, m1, m2, m3 = m0 + density, m1 + z * density, m2 + z * z * density, m3 + z**3 * density
+    kept = sd * sd / (sd * sd + 1.0 / 12.0)  # about the share of the information that survives the rounding
+    out[0], out[1], out[FISHER], out[FISHER + 2] = -m1, -u * m0, 2.0 * kept**2, u * u * kept
+    out[RESIDUAL] = out[FISHER] + m1 - m3 - out[0] ** 2
+    out[RESIDUAL + 1] = u * (m0 - m2) - out[0] * out[1]
+    out[RESIDUAL + 2] = out[FISHER + 2] - u * m0 - u * u * m1 - out[1] ** 2
+
+
+@helper
 def _slopes(kind: int, arguments: np.ndarray, y: float, x: float, out: np.ndarray) -> None:
     """Fill `out` (SLOPES,) for a measurement that is possible."""
     out.fill(0.0)
     a = arguments[0]
+    scale, offset = mean_line(kind, arguments)
+    mean = scale * x + offset
+    scaled = scale * x / mean if offset > 0.0 else 1.0
     if kind == NORMAL:
-        square = ((y - x) / a) ** 2
-        out[0], out[FISHER] = square - 1.0, 2.0 * square
-    elif kind == POISSON or kind == BINOMIAL:  # noqa: SIM109
-        out[0], out[FISHER] = y - a * x, a * x * (1.0 - a if kind == BINOMIAL else 1.0)
+        z, u = (y - mean) / a, mean / a
+        out[0], out[1], out[FISHER], out[FISHER + 2] = z * z - 1.0, z * u, 2.0 * z * z, u * u
+        out[RESIDUAL + 1], out[RESIDUAL + 2] = -2.0 * out[1], out[1]
+    elif kind == ROUNDED_NORMAL:
+        _rounded_slopes(y, mean, a, out)
+    elif kind == BINOMIAL:
+        out[0], out[FISHER] = y - mean, mean * (1.0 - a)
+    elif kind == POISSON:
+        _share_out(out, 0, scaled, y - mean, mean, 0.0)
     elif kind == NEGATIVE_BINOMIAL:
-        mean = arguments[1] * x
         share, (_, first, second) = mean / (a + mean), _rising(a, y)
-        out[0], out[1] = a * (first - math.log1p(mean / a)) + (mean - y) * (1.0 - share), (y - mean) * (1.0 - share)
-        out[FISHER], out[FISHER + 2] = 0.5 * share**2, a * share  # the first holds for a large size, which will do
-        bend = out[0] - a * a * second + a * share - (mean - y) * (1.0 - share) ** 2
-        out[RESIDUAL], out[RESIDUAL + 1], out[RESIDUAL + 2] = out[FISHER] + bend, share * out[1], -share * out[1]
+        score = (y - mean) * (1.0 - share)
+        _share_out(out, 1, scaled, score, a * share, -share * score)
+        out[0], out[FISHER] = a * (first - math.log1p(mean / a)) - score, 0.5 * share**2  # true for a large size
+        out[RESIDUAL] = out[FISHER] + out[0] - a * a * second + a * share + score * (1.0 - share)
+        out[RESIDUAL + 1], out[RESIDUAL + 3] = share * out[1], share * out[2]
     elif kind == LOG_NORMAL:
         middle = arguments[1] * x + arguments[2]
         z, u, v = math.log(y / middle) / a, arguments[1] * x / middle / a, arguments[2] / middle / a

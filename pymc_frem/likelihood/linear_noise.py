@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw
-from pymc_frem.data.distributions import ByPath, Parametric
+from pymc_frem.data.distributions import ByPath
 from pymc_frem.data.pieces.sequences import Sequences
 from pymc_frem.data.starts.stationary import Stationary
 from pymc_frem.kernels.approximations.linear_noise import kalman
 from pymc_frem.kernels.noise import EXACT
-from pymc_frem.network.laws.schedule import Schedule
 
 BROKEN = 1e30  # the misfit where the approximation overflows
 _DIFFERENCE_STEP = 1e-6  # in a log parameter, for derivatives
@@ -62,7 +61,8 @@ class LinearNoise:
         for piece, start in enumerate(sequences.starts if series.start_varies else ()):
             self._varying.setdefault(start.varying, []).append(piece)
         self._varying.pop(None, None)
-        self._restart = sequences.intervals.restart
+        self._entries = sequences.intervals.entries
+        self._noise = series.measurement_at(np.append(sequences.rows, heads))
         self._jumps = self.kinetics.jumps.astype(float)
         self._duration = sequences.intervals.schedule.length.copy()
         self._seen = sequences.intervals.seen
@@ -72,22 +72,22 @@ class LinearNoise:
     def _filter(self, points: np.ndarray, start: np.ndarray, opening: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the innovations and the ODE steps for each of the `points`, and the moments at the last of them."""
         steps, species = self._seen.shape
-        measurement = self.measurement
         ends = np.empty((steps, 2, species))
         spread = np.empty((steps, species, species))
-        innovations = np.ones((len(points), 2, self._measurements))
+        innovations = np.empty((len(points), 2, self._measurements))
         taken = np.zeros(len(points))
         data = opening, self._duration, self._seen, ends, spread
         first = self.sequences.first
-        laws = self.kinetics.forward, self._jumps, self._restart, self.kinetics.floor
+        laws = self.kinetics.forward, self._jumps, self._entries, self.kinetics.floor
         full = _with_covariance(start)
         for k, (point, rates) in enumerate(zip(points, self._rates(points), strict=True)):
+            innovations[k] = ends[:] = spread[:] = np.nan
             if rates is None:
-                innovations[k] = np.nan
-                ends[:] = np.nan
-                spread[:] = np.nan
                 continue
-            noise = measurement.kinds, measurement.arguments(point)
+            try:
+                noise = self.measurement.kinds, self._noise.arguments(point)
+            except InvalidLaw:
+                continue
             taken[k] = kalman(*laws, rates, *noise, first, self._start_at(point, full), *data, innovations[k])
             taken[k] += _START_STEPS * len(self._varying)
         return innovations, taken, ends, spread
@@ -113,14 +113,17 @@ class LinearNoise:
         """Put into the means and covariances `start` those that depend on the parameters' `values`."""
         start = start.copy() if self._varying else start
         for law, pieces in self._varying.items():
-            first = self.sequences.starts[pieces[0]]
             if isinstance(law, Stationary):
                 start[pieces] = self._settled(law, values, start[pieces[:1]])
                 continue
-            mean, variance = first.moments(values)
-            for s in (s for s, prior in enumerate(first.priors) if isinstance(prior, Parametric)):
-                start[pieces, 0, s] = mean[s]
-                start[pieces, 1 + s, s] = variance[s]
+            conditions = self.sequences.series.conditions[self.sequences.heads[pieces]]
+            for s, (mean, variance) in law.moments(values, conditions).items():
+                start[pieces, 0, s] = mean
+                start[pieces, 1 + s, s] = variance
+        if not self.kinetics.measures:
+            return start
+        start = self.kinetics.restarted(start)
+        start[:, 1:] = self.kinetics.restart @ start[:, 1:]
         return start
 
     def first_means(self, values: np.ndarray) -> np.ndarray:
@@ -131,7 +134,7 @@ class LinearNoise:
         """The mean and covariance long after `start`, reached by ever longer steps."""
         kinetics = self.kinetics
         species = start.shape[2]
-        coefficients = law.parameters.coefficients(values, Schedule.constant(np.ones(1), law.covariates[None]), 0)
+        coefficients = law.parameters.coefficients(values, law.schedule, 0)
         speeds = kinetics.rough_firings(coefficients.bare(), start[:, :1] + 1.0)[0].ravel()
         speeds = np.append(speeds[speeds > 0], [] if speeds.any() else [1.0])
         longest = _SETTLED * (1.0 + start[0, 0].max()) / speeds.min()
@@ -139,8 +142,8 @@ class LinearNoise:
         seen = np.full((_SETTLING_STEPS, species), np.nan)
         ends = np.empty((len(seen), 2, species))
         spread = np.empty((len(seen), species, species))
-        laws = kinetics.forward, self._jumps, self._restart, kinetics.floor
-        noise = self.measurement.kinds, np.ones((species, 3))
+        laws = kinetics.forward, self._jumps, self._entries[:0], kinetics.floor
+        noise = self.measurement.kinds, np.ones((1, species, 3))
         data = np.array([0, len(seen)]), start, seen[:1], lengths[:, None].copy(), seen, ends, spread, np.empty((2, 0))
         kalman(*laws, coefficients.value.repeat(len(seen), axis=0), *noise, *data)
         return np.vstack([ends[-1, 1], spread[-1]])

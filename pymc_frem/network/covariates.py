@@ -1,6 +1,6 @@
 """Covariates from a table: a value on a row holds until its path's next row. The data and `simulate` both read here."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,7 +26,7 @@ def texts_of(table: Table, column: str) -> np.ndarray:
     return np.array([plain[cell] for cell in cells], object)
 
 
-def _read(table: Table, column: str, levels: tuple[str, ...]) -> np.ndarray:
+def read_column(table: Table, column: str, levels: tuple[str, ...]) -> np.ndarray:
     """Read one covariate, with NaN for an empty cell. A level becomes its position among the `levels`."""
     if place := (table.clashes or {}).get(column):
         raise DataError(f"In {place}: the covariate differs from that on another row of the same path and time.")
@@ -46,21 +46,26 @@ def _read(table: Table, column: str, levels: tuple[str, ...]) -> np.ndarray:
 
 
 def read_covariates(
-    table: Table, columns: Mapping[str, str], declared: Declarations, path: np.ndarray, rows: np.ndarray
+    table: Table,
+    columns: Mapping[str, str],
+    declared: Declarations,
+    path: np.ndarray,
+    rows: np.ndarray,
+    elsewhere: Collection[str] = (),
 ) -> np.ndarray:
     """Return the covariates (rows, covariates) on the table's `rows`, which are sorted by their `path`.
 
     `columns` gives the table's name for each. An empty cell is filled in if its path has only one value, and is
-    otherwise NaN.
+    otherwise NaN. The covariates that another table gives are `elsewhere`, and are 0 here.
     """
-    if lacking := [name for name in declared.covariates if name not in columns]:
+    if lacking := [name for name in declared.covariates if name not in (*columns, *elsewhere)]:
         raise DataError(
             f"In {table.source}, there is no column for the covariate {listed(lacking)}. Its columns are: "
             f"{listed(table.columns)}. If one is under another name, pass `Observations(..., columns=...)`."
         )
     covariates, first = np.empty((len(rows), len(declared.covariates))), np.flatnonzero(np.diff(path, prepend=-1))
     for k, (name, levels) in enumerate(declared.covariates.items()):
-        values = _read(table, columns[name], levels)[rows]
+        values = np.zeros(len(rows)) if name in elsewhere else read_column(table, columns[name], levels)[rows]
         low, high = (extreme.reduceat(values, first)[path] for extreme in (np.fmin, np.fmax))
         covariates[:, k] = np.where(np.isnan(values) & (low == high), low, values)
     return covariates

@@ -10,7 +10,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -32,6 +32,7 @@ _OPERATIONS = {
 }  # fmt: skip
 _DIFFERENCE_STEP = 1e-6  # relative, in an inner coefficient, for the slopes that approximations use
 _Row = tuple[int, int, float]
+Reports = Mapping[int, np.ndarray]  # for each column of changes, the sorted times from which it counts afresh
 
 
 @dataclass
@@ -150,9 +151,13 @@ class Kinetics:
             self.restart[s] = [measure.total.get(name, 0.0) for name in species]
             self.jumps = self.jumps * (1.0 if (measure.jumps % 1).any() or (self.restart[s] % 1).any() else 1)
             self.jumps[:, s], self.floor[s] = measure.jumps, -np.inf if measure.signed else 0.0
-        self.counters = np.array([False] * self.counted + [measure.counts_changes for measure in measures])
+        self.counters = np.array([False] * self.counted + [measure.counts_changes for measure in measures], bool)
         self._laws = [_Law() for _ in reactions]
-        self._inner, self._propensities = 0, [(fold(r.propensity, constants), dict(r.reactants)) for r in reactions]
+        self._inner = 0
+        self._operations = _OPERATIONS
+        self._propensities = [
+            (0.0 if r.change else fold(r.propensity, constants), dict(r.reactants)) for r in reactions
+        ]
         for law, reaction in zip(self._laws, reactions, strict=True):
             # Each reaction numbers its inner coefficients from 0, and the kernels number them all through.
             numbering = {inner_name(k): inner_name(self._inner + k) for k in range(len(reaction.inner))}
@@ -166,8 +171,17 @@ class Kinetics:
         self.reverse = self._assemble(reverse=True)
         self.balanced = self._assemble(reverse=True, balanced=True)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Laws that an earlier release compiled have other numbers for their operations, and so are compiled anew."""
+        self.__dict__.update(state)
+        if state.get("_operations") != _OPERATIONS:
+            Kinetics.__init__(self, self._reactions, self.species[: self.counted], self._constants, self.measures)
+
     def whole(self, others: Sequence[str]) -> "Kinetics":
-        """The same reactions with each whole propensity as its factor, and the `others` as inner coefficients."""
+        """The same reactions with each whole propensity as its factor, and the `others` as inner coefficients.
+
+        Changes at known times are off.
+        """
         whole, numbered = copy.copy(self), {name: inner_name(k) for k, name in enumerate(others)}
         whole._laws, whole._inner = [_Law() for _ in self.lines], len(others)
         for law, (propensity, needs) in zip(whole._laws, self._propensities, strict=True):
@@ -213,6 +227,11 @@ class Kinetics:
         value = np.array([row[2] for row in rows], dtype=float)
         scale = np.array([law.scale for law in self._laws])
         return Laws(np.array(first, dtype=np.int64), code, value, scale, np.full(self._inner, np.nan))
+
+    @property
+    def lasting(self) -> np.ndarray:
+        """The mask of the reactions that run while time passes, and so are no changes at known times."""
+        return np.array([reaction.change is None for reaction in self._reactions])
 
     @property
     def one_way(self) -> np.ndarray:
@@ -297,17 +316,20 @@ class Kinetics:
         """The states (..., species) with each measure set back to its total."""
         return states @ self.restart.T if self.measures else states
 
-    def remeasured(self, counts: np.ndarray, times: np.ndarray, reports: np.ndarray | None = None) -> np.ndarray:
+    def remeasured(self, counts: np.ndarray, times: np.ndarray, reports: Reports | None = None) -> np.ndarray:
         """Make the changes in simulated `counts` (..., times, species) count from the last earlier report.
 
         The `reports` are some of the `times`, by default all.
         """
         if not self.counters.any():
             return counts
-        reports = times if reports is None else reports
-        earlier = reports[np.maximum(np.searchsorted(reports, times) - 1, 0)]
-        before = counts[..., np.searchsorted(times, earlier, "right") - 1, :]
-        return np.where(self.counters, counts - before + self.restarted(before), counts)
+        remeasured = counts.astype(float)
+        for s in np.flatnonzero(self.counters).tolist():
+            own = times if reports is None else reports[s]
+            earlier = own[np.maximum(np.searchsorted(own, times) - 1, 0)]
+            before = counts[..., np.searchsorted(times, earlier, "right") - 1, :]
+            remeasured[..., s] += before @ self.restart[s] - before[..., s]
+        return remeasured
 
     def describe(self, state: np.ndarray) -> str:
         return ", ".join(

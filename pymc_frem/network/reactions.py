@@ -3,13 +3,15 @@
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import ModelError, warn
+from pymc_frem.network.changes import Change, read_change
 from pymc_frem.network.declarations import Declarations, declares_covariates
 from pymc_frem.network.definitions import Definition, at_line, resolve
 from pymc_frem.network.expression import (
@@ -33,6 +35,7 @@ _NOTHING = ("0", "∅", "Ø", "")
 _ARROW = re.compile(r"<-++>|<=>|(?<!-)-++>|=>")
 _TERM = re.compile(rf"(?:([0-9]{{1,15}})\s*+\*?\s*+)?({NAME})")
 _DEFINITION = re.compile(rf"({NAME})\s*=(.*)", re.DOTALL)
+_LABEL = re.compile(rf"({NAME})\s*+:(.*)", re.DOTALL)
 _QUOTED = re.compile(r'("(?:[^"\\]|\\.)*+"?)')
 # What word processors make of the signs.
 _TYPESET = str.maketrans({"→": "->", "⟶": "->", "⇌": "<->", "↔": "<->", "⇒": "=>", "−": "-", "–": "-", "\ufeff": ""})
@@ -51,6 +54,8 @@ class Reaction:
     coefficient: Expression
     factor: Expression
     inner: tuple[Expression, ...]
+    label: str | None = None  # by which `fired` names it
+    change: Change | None = None  # if it acts only at known times
 
     @property
     def unknown_inner(self) -> list[int]:
@@ -62,11 +67,23 @@ class Reaction:
         left, right = (
             " + ".join(s if n == 1 else f"{n} {s}" for s, n in side) or "0" for side in (self.reactants, self.products)
         )
-        return f"{left} {'->' if self.mass_action else '=>'} {right}"
+        prefixes = "".join(f"{prefix}: " for prefix in (self.label, self.change and self.change.prefix) if prefix)
+        return f"{prefixes}{left} {'->' if self.mass_action else '=>'} {right}"
 
     @property
     def line(self) -> str:
         return f"{self.equation} @ {as_text(self.rate)}"
+
+
+class _Written(NamedTuple):
+    """One reaction as it stands in its line."""
+
+    reactants: Side
+    products: Side
+    rate: Expression
+    mass_action: bool
+    label: str | None
+    change: Change | None
 
 
 def _plain(raw: str) -> str:
@@ -112,6 +129,28 @@ def _directions(line: str) -> list[tuple[Side, Side, Expression, bool]]:
         two = f"{arrows[0]} takes two rates, as in `@ kon, koff`"
         raise ModelError(two if len(pairs) == 2 else f"{arrows[0]} takes one rate; write decimals with a point")
     return [(*pair, rate, "-" in arrows[0]) for pair, rate in zip(pairs, rates, strict=True)]
+
+
+def _written(line: str) -> Iterator[_Written]:
+    """Read the reactions of a line, which may begin with a label, and then with the times of a change."""
+    label = None
+    if match := _LABEL.fullmatch(line):
+        label, line = match[1], match[2].strip()
+    change, texts = read_change(line)
+    directions = [direction for text in texts for direction in _directions(text)]
+    if len(directions) > 1 and (label or (change and len(texts) == 1)):
+        raise ModelError("a label or a time belongs to one reaction, so write a line for each")
+    return (_Written(*direction, label, change) for direction in directions)
+
+
+def _as_change(written: _Written, amount: Expression, species: Collection[str]) -> Change:
+    """Work out what a line with times does, given its `amount` with all constants put in."""
+    assert written.change is not None
+    if inside := [name for name in names(amount) if name in species]:
+        raise ModelError(f"the amount of a change cannot read a count such as {inside[0]!r}")
+    if written.mass_action:
+        return written.change.acting(amount, dict(written.reactants), dict(written.products))
+    return written.change.counted(amount)
 
 
 def _mass_action(rate: Expression, reactants: Side, combinatorial: bool) -> Expression:
@@ -168,13 +207,6 @@ def _refuse_counting_twice(rate: Expression, reactants: Side) -> None:
             )
 
 
-def _refuse_unknown_names(definitions: Sequence[Definition], known: Collection[str]) -> None:
-    for number, line, _, expression in definitions:
-        with at_line(number, line):
-            if unknown := [used for used in names(expression) if used not in known]:
-                raise ModelError(f"{unknown[0]!r} is not a constant, a species or a parameter of any reaction")
-
-
 def query_case(reactions: Sequence[Reaction], species: Sequence[str], declared: Declarations) -> None:
     """Ask about a parameter that is a species but for letter case. A lone rate, like `d` for `D`, is not in doubt."""
     alike = {name.casefold(): name for name in species}
@@ -204,8 +236,8 @@ def read_reactions(
             if "@" not in line and not _ARROW.search(line) and (match := _DEFINITION.fullmatch(line)):
                 definitions.append(_definition(number, line, match[1], match[2]))
             elif line:
-                for direction in _directions(line):
-                    written.append((number, line, *direction))
+                for direction in _written(line):
+                    written.append((number, line, direction))
                     species.update(dict.fromkeys(s for s, _ in direction[0] + direction[1]))
             if len(written) > _limits.REACTIONS or len(species) > _limits.SPECIES:
                 raise ModelError(f"the limits are {_limits.REACTIONS} reactions and {_limits.SPECIES} species")
@@ -217,7 +249,7 @@ def read_reactions(
     if clash := next((entry for entry in definitions if entry.name in species), None):
         with at_line(clash.number, clash.line):
             raise ModelError(f"{clash.name!r} is a species, so it cannot also name an expression")
-    reactions = []
+    reactions: list[Reaction] = []
     for name, place in declared.places.items():
         with at_line(*place):
             if name in species or name in named or (name in constants and name in declared.conditions):
@@ -225,21 +257,32 @@ def read_reactions(
             if name in declared.covariates and name in ("time", "path"):
                 raise ModelError(f"a covariate cannot be called {name!r}; for time itself, write `time: t`")
             declared.settle(name, constants)
+    named_values = {name: fold(expression, constants) for name, expression in expanded.items()}
     known = {*species, *constants, *declared.conditions}
-    for number, line, reactants, products, rate, mass_action in written:
+    for number, line, direction in written:
+        reactants, products, rate, mass_action, label, change = direction
         with at_line(number, line):
             if both := [s for s, _ in reactants + products if s in constants]:
                 raise ModelError(f"{both[0]!r} is both a species and a constant; starting counts go in `initial`")
-            if mass_action and (inside := [name for name in names(rate) if name in species]):
+            if label is not None and label in (reaction.label for reaction in reactions):
+                raise ModelError(f"another reaction already has the label {label!r}")
+            if mass_action and not change and (inside := [name for name in names(rate) if name in species]):
                 raise ModelError(
                     f"the species {inside[0]!r} is in the rate, but after -> the reactants are multiplied in for you. "
                     "Write => to give the whole propensity yourself"
                 )
             whole = substitute(rate, expanded)
             parameters = _parameters(whole, known, declared)
-            if mass_action and whole != rate:
+            if change is not None:
+                change = _as_change(direction, fold(whole, constants), species)
+                change = change.settled({**constants, **named_values}, list(declared.covariates))
+                whole = change.rate
+                if (chance := change.lone_chance) in parameters and chance not in declared.places:
+                    declared.ranges[str(chance)] = 0.0, 1.0
+            elif mass_action and whole != rate:
                 _refuse_counting_twice(fold(whole, constants), reactants)
-            propensity = _mass_action(whole, reactants, combinatorial) if mass_action else whole
+            multiplies = change.is_chance if change else mass_action
+            propensity = _mass_action(whole, reactants, combinatorial) if multiplies else whole
             fold(propensity, constants)  # so that a division by zero is reported with its line
             coefficient, factor, inner = separate(propensity, species, constants)
             plain = parameters == (coefficient,) and coefficient not in declared.ranges
@@ -247,7 +290,5 @@ def read_reactions(
             if isinstance(leading, float) and leading < 0:
                 raise ModelError("the propensity is negative")
             separated = parameters, coefficient, factor, inner
-            reactions.append(Reaction(reactants, products, rate, mass_action, propensity, *separated))
-    known |= {name for reaction in reactions for name in reaction.parameters}
-    _refuse_unknown_names(definitions, {*known, *named})
+            reactions.append(Reaction(reactants, products, rate, mass_action, propensity, *separated, label, change))
     return tuple(reactions), tuple(species), constants, named, declared

@@ -38,7 +38,7 @@ class Shortages:
         self.kinetics = kinetics
         self.suspects: list[tuple[int, int, Expression]] = []
         for j, reaction in enumerate(kinetics._reactions):
-            if reaction.mass_action or j in skipped:
+            if reaction.mass_action or reaction.change or j in skipped:
                 continue
             # An unknown gets no special value, at which the law might vanish by chance.
             law = fold(reaction.factor, kinetics._constants)

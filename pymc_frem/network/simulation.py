@@ -7,7 +7,7 @@ arguments, shares the paths among threads, and turns a kernel's failure into a m
 
 import math
 from collections.abc import Iterable, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -20,7 +20,8 @@ from pymc_frem.kernels import one_path, ssa, thinning
 from pymc_frem.kernels.lanes import WIDTH
 from pymc_frem.kernels.laws import Laws
 from pymc_frem.kernels.ssa import NO_JOURNAL
-from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.changes import fired, occasions
+from pymc_frem.network.kinetics import Kinetics, Reports
 from pymc_frem.network.laws.coefficients import Coefficients
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.laws.schedule import Schedule
@@ -39,6 +40,16 @@ class Course(NamedTuple):
 
     knots: np.ndarray
     covariates: np.ndarray  # (knots, covariates)
+    due: tuple[int, ...] | None = None  # the changes `at` its very start that have yet to act; by default all
+
+    def since(self, time: float) -> "Course":
+        """Return the course from a later `time` on."""
+        first = int(np.searchsorted(self.knots, time, "right")) - 1
+        return Course(np.append(time, self.knots[first + 1 :]), self.covariates[first:], ())
+
+    def conditions(self, times: np.ndarray) -> np.ndarray:
+        """Return each of some `times` with the covariates that hold at it, as (times, 1 + covariates)."""
+        return np.column_stack([times, self.covariates[np.searchsorted(self.knots, times, "right") - 1]])
 
 
 def _go_singly(kinetics: Kinetics, paths: int) -> bool:
@@ -124,24 +135,71 @@ class Propagator:
         key: np.uint64,
         first_path: int = 0,
         max_events: int = MAX_EVENTS,
-        reports: np.ndarray | None = None,
+        reports: Reports | None = None,
     ) -> Observed:
         """Follow paths from their `starts` along a `course`, and look at them at the sorted `times`.
 
         A measured change counts from the last earlier one of the `reports`, which by default are all the times.
         """
-        if self.is_steady(course):
-            rates = self.parameters.at_numbers(self.numbers, Schedule.constant(np.ones(1), course.covariates[:1]))[0, 0]
-            elapsed = times - course.knots[0]
-            counts, events = observe_paths(self.kinetics, rates, starts, elapsed, key, first_path, max_events)
-        else:
-            counts, events = self._thinned(course, starts, times, key, first_path, max_events)
-        return Observed(self.kinetics.remeasured(counts, times, reports), events)
+        counts = np.empty((len(starts), len(times), len(self.kinetics.species)), self.kinetics.jumps.dtype)
+        states = starts
+        events = done = 0
+        for time, j, after in self._occasions(course, times[-1]):
+            seen = int(np.searchsorted(times, time, "right" if after else "left"))
+            stretch = np.append(times[done:seen], time)
+            moved = self._run(course, states, stretch, key, first_path, max_events)
+            counts[:, done:seen] = moved.counts[:, :-1]
+            course = course.since(time)
+            instant = replace(Schedule.constant(np.ones(1), course.covariates[:1], time), change=np.array([j]))
+            change_key, key = Seed(int(key)).keys(2)
+            changed = self._change(instant, moved.counts[:, -1], change_key, first_path, max_events)
+            states = changed.counts
+            events += moved.events + changed.events
+            done = seen
+        rest = self._run(course, states, times[done:], key, first_path, max_events)
+        counts[:, done:] = rest.counts
+        return Observed(self.kinetics.remeasured(counts, times, reports), events + rest.events)
+
+    def _occasions(self, course: Course, end: float) -> list[tuple[float, int, bool]]:
+        """List the changes that bear on the counts up to the time `end`, each with its reaction and its `after`."""
+        if not (changes := self.parameters.changes):
+            return []
+        rows = np.flatnonzero((course.knots <= end) & (np.diff(course.knots, append=np.inf) > 0))
+        low = course.knots[rows]
+        rows = np.append(rows, rows[-1]) if low[-1] < end else rows  # the very end is a span of its own
+        low = np.append(low, end)[: len(rows)]
+        covariates = dict(zip(self.parameters.declared.covariates, course.covariates[rows].T, strict=True))
+        _, time, reaction, after = occasions(changes, low, np.append(low[1:], end), covariates)
+        is_over = ~after & (time == low[0]) & ~np.isin(reaction, reaction if course.due is None else course.due)
+        kept = ~is_over & ~(after & (time == end))
+        return list(zip(time[kept].tolist(), reaction[kept].tolist(), after[kept].tolist(), strict=True))
+
+    def _change(self, instant: Schedule, states: np.ndarray, key: np.uint64, first_path: int, most: int) -> Observed:
+        """Make the one change of an `instant` in `states` (paths, species)."""
+        kinetics = self.kinetics
+        [j] = instant.change.tolist()
+        if self.parameters.changes[j].by_number:
+            [amount] = self.parameters.firings(j, self.numbers, instant)
+            firings = fired(states, amount, kinetics.reactants[j], kinetics.jumps[j])
+            return Observed(states + firings[:, None] * kinetics.jumps[j], 0)
+        rates = self.parameters.at_numbers(self.numbers, instant)[0, 0]
+        counts, events = observe_paths(kinetics, rates, states, np.ones(1), key, first_path, most)
+        return Observed(counts[:, 0], events)
+
+    def _run(
+        self, course: Course, starts: np.ndarray, times: np.ndarray, key: np.uint64, first_path: int, max_events: int
+    ) -> Observed:
+        """Let time pass, with no change at a known time on the way."""
+        if not self.is_steady(course):
+            return Observed(*self._thinned(course, starts, times, key, first_path, max_events))
+        rates = self.parameters.at_numbers(self.numbers, Schedule.constant(np.ones(1), course.covariates[:1]))[0, 0]
+        elapsed = times - course.knots[0]
+        return Observed(*observe_paths(self.kinetics, rates, starts, elapsed, key, first_path, max_events))
 
     def _thinned(
         self, course: Course, starts: np.ndarray, times: np.ndarray, key: np.uint64, first_path: int, max_events: int
     ) -> tuple[np.ndarray, int]:
-        knots, covariates = course
+        knots, covariates, _ = course
         declared = self.parameters.declared
         whole = self.kinetics.whole([declared.time or "", *declared.covariates, *self.parameters.names])
         settings = np.column_stack([knots, covariates, np.tile(self.numbers, (len(knots), 1))])
@@ -164,11 +222,11 @@ class Propagator:
             laws = kinetics.forward._replace(inner=inner)
             rows = record[2 * kinetics.channels * k :]
             stream = key ^ np.uint64(k)
-            fired = ssa.advance(
+            events = ssa.advance(
                 laws, laws, False, rates, length, stream, paths, max_events, states, rows, 0, NO_JOURNAL, halt_flag()
             )
-            if fired < 0:
-                kinetics.refuse_state(states[:, -1 - fired], inner=inner[None])
+            if events < 0:
+                kinetics.refuse_state(states[:, -1 - events], inner=inner[None])
         return record
 
 

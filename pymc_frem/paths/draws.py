@@ -102,7 +102,7 @@ class Bridges:
 
         `sizes` are the paths' effective sizes, and `means` the exact ones at the series' rows, if known.
         """
-        self._rows = series.path, series.time
+        self._rows = series.path[~series.silent], series.time[~series.silent]
         self._means = means
         self.species = kinetics.species
         self.draws = starts.shape[1]

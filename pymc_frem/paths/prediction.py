@@ -65,7 +65,7 @@ def _unseen(start: Start, values: np.ndarray, draws: int, generator: np.random.G
     states = start.draw(values, draws, generator)
     if start.varying is None:
         return states, np.zeros((draws, len(values)))
-    return states, start.varying.terms(values, states, False)[1].score
+    return states, start.terms(values, states, 0)[1].score
 
 
 def _hidden(
@@ -90,7 +90,6 @@ def _hidden(
 
 def predictions(series: Series, values: np.ndarray, draws: int, seed: Seed) -> Iterator[Prediction]:
     """Yield a prediction for each interval, in order."""
-    measurement = series.measurement
     direct = series.direct
     intervals = Intervals.ending_in(series, series.ends)
     every = intervals.coefficients(values)
@@ -107,8 +106,10 @@ def predictions(series: Series, values: np.ndarray, draws: int, seed: Seed) -> I
         record = propagator.cross(coefficients, states, key, _MOST_EVENTS)
         if record[-1].min() == -np.inf:
             raise ModelError(f"At these rates the network can explode before {series.describe(row)}.")
+        measurement = series.measurement_at(row)
         seen = np.where(np.isnan(series.values[row]), np.nan, measurement.draw(values, states.T, generator))
         score += record[:-1].T @ coefficients.loading[0]
         if measurement.columns.size:
-            score += measurement.slopes(values, measurement.raw_slopes(values, seen, states.T, np.ones(draws))).score
+            raw = measurement.raw_slopes(values, seen, states.T, np.ones(draws))
+            score += measurement.slopes(values, raw, curvature=False).score
         yield Prediction(row, seen, score)

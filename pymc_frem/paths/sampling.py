@@ -232,7 +232,10 @@ def _assemble(network: ReactionNetwork, series: Series, intervals: list[_Drawn],
     for row, drawn in zip(series.ends, intervals, strict=True):
         draw, time, reaction = drawn.events.T
         path = series.path[row]
-        events = Events(path * draws + draw.astype(np.int64), event_times(series, row, time), reaction.astype(np.int32))
+        when = event_times(series, row, time)
+        if series.is_after[row]:  # the path's state at that very time is the one that a row would see
+            when = np.nextafter(when, np.inf)
+        events = Events(path * draws + draw.astype(np.int64), when, reaction.astype(np.int32))
         parts.append(events.take(np.argsort(time, kind="stable")))
         sizes[path] = min(sizes[path], drawn.size)
         if drawn.start is not None and row - 1 == first[path]:

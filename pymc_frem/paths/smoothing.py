@@ -6,14 +6,27 @@ paths that led there, by their weights. Those are replayed for their events.
 
 import numpy as np
 
+from pymc_frem import _limits
 from pymc_frem._interrupts import stop_if_abandoned
 from pymc_frem._workers import Seed
+from pymc_frem.data.intervals import Intervals
 from pymc_frem.kernels.particles.filter_step import REPORTED
 from pymc_frem.likelihood.bridges.proposals import Plan
 from pymc_frem.likelihood.particles.passes import Cloud, FilterPass, Proposals
 from pymc_frem.paths.replay import choose_within, replay
 
 _MEMORY = 4  # the steps for which the filter is taken to remember an error
+
+
+def _by_number(intervals: Intervals, k: int, states: np.ndarray) -> np.ndarray:
+    """List the events of the change by number with which the draws enter interval k from their `states`."""
+    if not intervals.amounts[k]:
+        return np.empty((0, 3))
+    firings = intervals.firings(k, states)
+    if firings.sum() > _limits.BRIDGE_EVENTS:
+        raise ValueError(f"So many `draws` would hold more than the limit of {_limits.BRIDGE_EVENTS:,} events.")
+    draw = np.arange(len(states)).repeat(firings.astype(int))
+    return np.column_stack([draw, 0 * draw, np.full(len(draw), intervals.series.change[intervals.rows[k]])])
 
 
 def trace_back(
@@ -51,6 +64,7 @@ def trace_back(
         starts = filter_pass.intervals.entered(k, before.states[cell])
         step_plan = plan.take(np.array([k]))
         numbers = np.stack([ahead, behind])
-        events.append(replay(kinetics, step_plan, key, numbers, np.stack([starts, ends])))
+        journal = replay(kinetics, step_plan, key, numbers, np.stack([starts, ends]))
+        events.append(np.vstack([_by_number(filter_pass.intervals, k, before.states[cell]), journal]))
     # The errors of neighbouring steps add up for as long as the filter remembers.
     return events[::-1], clouds[0].states[cell], 1.0 / (concentration * min(len(steps), _MEMORY))

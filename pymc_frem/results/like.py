@@ -81,7 +81,8 @@ def _empty_table(network: ReactionNetwork, times: np.ndarray, paths: int, t0: fl
     """Lay out a row for each path at its start, at the `times`, and wherever its covariates change before their end."""
     courses, labels = courses_of(network._declared, covariates, t0, paths)
     owner = np.arange(len(courses)).repeat([len(course.knots) for course in courses])
-    knots, held = (np.concatenate(parts) for parts in zip(*courses, strict=True))
+    knots = np.concatenate([course.knots for course in courses])
+    held = np.concatenate([course.covariates for course in courses])
     # Complex numbers sort by their real part first.
     changes = owner + 1j * knots
     needed = (np.diff(owner, prepend=-1) > 0) | np.append(True, np.diff(held, axis=0).any(axis=1)) & (knots < times[-1])

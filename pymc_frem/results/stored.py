@@ -237,16 +237,18 @@ def read_result(result: Any) -> Stored:
             "`sample_posterior_predictive`. For other quantities, add a `pm.Deterministic` to the model."
         )
     network = ReactionNetwork._again(fit.attrs["network"], combinatorial=bool(fit.attrs["combinatorial"]))
-    return Stored(fit, network, _with_own_names(network, data))
+    return Stored(fit, network, _with_own_names(network, data, fit.sizes["parameter"]))
 
 
-def _with_own_names(network: ReactionNetwork, data: "xr.Dataset") -> "xr.Dataset":
+def _with_own_names(network: ReactionNetwork, data: "xr.Dataset", estimated: int) -> "xr.Dataset":
     """Earlier releases estimated a noise's argument even if the model had a use for its name. Keep the two apart."""
     if DESIGN_ATTRIBUTE not in data.attrs:
         return data
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # the fit has said it
         seen = Observations(data)
     names = names_in(seen)
+    if len({*network.parameters, *names}) != estimated:  # then the fit took the model's meanings
+        return data
     suffix = "_" * max(map(len, [*names, *network.text.split()]))
     if not (renamed := {name: name + suffix for name in names if other_meaning(network, seen, name)}):
         return data

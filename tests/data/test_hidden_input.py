@@ -58,8 +58,11 @@ def test_t0_adds_a_row_only_to_the_paths_that_start_later():
     [
         *[({"initial": {"X": x}}, "whole number") for x in (-1, 2.5, np.nan, np.inf, 1e16)],
         *[({"initial": {"X": x}}, "frozen discrete") for x in (True, None, [7], stats.norm(7), stats.poisson)],
-        *[({"initial": {"X": x}}, "As text it is") for x in ("seven", "poisson(1, 2)", "binomial(n, p)", "normal(7)")],
-        *[({"initial": {"X": x}}, "out of range") for x in ("poisson(-1)", "binomial(9, 1.5)", "poisson(2 * a)")],
+        *[({"initial": {"X": x}}, "As text it is") for x in ("se ven", "poisson(1, 2)", "binomial(n)", "normal(7)")],
+        *[
+            ({"initial": {"X": x}}, "out of range")
+            for x in ("poisson(-1)", "binomial(9, 1.5)", "negative_binomial(a, 0)")
+        ],
         *[({"initial": {"X": x}}, "on counts from 0") for x in (stats.randint(-1, 9), stats.poisson(7, loc=0.5))],
         ({"initial": {"X": stats.randint(0, 10**9)}}, "on at most"),
         ({"initial": {"X": stats.poisson(-1)}}, "`initial` for 'X'"),
@@ -90,13 +93,13 @@ def test_an_empty_first_cell_needs_a_start():
 
 
 @pytest.mark.parametrize("kind", [pf.NormalNoise, pf.PoissonNoise, pf.BinomialNoise])
-@pytest.mark.parametrize("argument", [0, -1, np.nan, np.inf, True, None, "", "0.5", "a b"])
+@pytest.mark.parametrize("argument", [0, -1, np.nan, np.inf, True, None, "", "1 - 2", "a b", "a, b"])
 def test_noise_takes_a_positive_number_or_a_name(kind, argument):
     with pytest.raises(pf.ModelError, match=kind.__name__):
         kind(argument)
 
 
-def test_a_noise_parameter_has_one_meaning_and_stays_in_its_range():
+def test_a_noise_parameter_stays_in_its_range():
     with pytest.raises(pf.ModelError, match="at most 1"):
         pf.BinomialNoise(1.01)
     table, start = INFECTED.assign(S=20), {"S": 25, "I": 9}
@@ -105,9 +108,6 @@ def test_a_noise_parameter_has_one_meaning_and_stays_in_its_range():
     for p in (0, 1.5):
         with pytest.raises(pf.ModelError, match=f"'p' the value {p}"):
             pf.loglik(SIR, shared, {"beta": 1, "gamma": 1, "p": p})
-    for noise in ({"I": pf.NormalNoise("beta")}, {"I": pf.NormalNoise("a"), "S": pf.PoissonNoise("a")}):
-        with pytest.raises(pf.ModelError, match="names the noise"):
-            pf.loglik(SIR, pf.Observations(table, noise=noise, initial=start, t0=0), {})
 
 
 @pytest.mark.parametrize("noise", [pf.PoissonNoise(), pf.BinomialNoise("p")])

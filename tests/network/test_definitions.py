@@ -65,7 +65,6 @@ def test_a_name_may_hold_a_parameter_or_a_later_constant():
         ("a = b\nb = a + X", "Line 2, .*'a' is defined through itself"),
         ("N = X + Y\nN = X", "Line 3, .*already defined on line 2"),
         ("Y = 2 * X", "Line 2, .*'Y' is a species"),
-        ("N = X + Z", "Line 2, .*'Z' is not a constant"),
         ("X -> 0 @ v\nv = c * X / (2 + X)", "Line 2, .*already has the reactant 'X'"),
         ("X -> 0 @ c * f\nf = exp(-t)", "Line 2, .*looks like time.*`time: t`"),
         ("0 => X @ pow(X)", "two arguments"),

@@ -141,7 +141,6 @@ def test_names_come_in_order_of_first_appearance():
         ("A -> B @ __import__('os').getcwd()", "no meaning"),
         ("N -> B @ k", "both a species and a constant"),
         ("N = 306", "already 305"),
-        ("M = 2 * L", "'L' is not a constant"),
         ("M = 1,5", "one value"),
         ("101 A -> B @ k", "at most 100 reactants"),
     ],

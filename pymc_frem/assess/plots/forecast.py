@@ -8,7 +8,7 @@ import numpy as np
 from pymc_frem._errors import InvalidLaw
 from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
-from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.kinetics import Kinetics, Reports
 from pymc_frem.paths.draws import Path
 from pymc_frem.paths.sampling import bridges_through
 from pymc_frem.results.build import around
@@ -51,15 +51,23 @@ def _states(part: Part, row: int, draws: int, seed: Seed) -> np.ndarray:
     return series.kinetics.restarted(np.array(last))
 
 
-def _reports(series: Series, row: int, end: float) -> np.ndarray:
-    """Return the times of a path's rows from `row` on, and then more at their usual spacing up to `end`."""
-    times = np.unique(series.time[series.path == series.path[row]])
+def _reports(series: Series, row: int, s: int, end: float) -> np.ndarray:
+    """Return the times at which a path reports column s from `row` on, and more at their usual spacing up to `end`."""
+    times = series.reports(np.flatnonzero(series.path == series.path[row]))[s]
+    later = np.union1d(series.time[row], times[times >= series.time[row]])
     if end <= times[-1]:
-        return times[times >= series.time[row]]
+        return later
     spacing = np.median(np.diff(times)) if len(times) > 1 else end - times[-1]
     if (more := max(int((end - times[-1]) / spacing + 1e-9), 1)) > _MOST_ROWS:
         raise ValueError(f"`until` lies more than {_MOST_ROWS:,} of the data's rows ahead.")
-    return np.append(times[times >= series.time[row]], times[-1] + spacing * np.arange(1, more + 1))
+    return np.union1d(later, later[-1] + spacing * np.arange(1, more + 1))
+
+
+def only_at_reports(band: np.ndarray, times: np.ndarray, reports: Reports) -> np.ndarray:
+    """Blank the columns of changes in a `band` (3, times, species) between their reports, where they have none."""
+    for s, own in reports.items():
+        band[:, ~np.isin(times, own[1:]), s] = np.nan
+    return band
 
 
 def bands(part: Part, row: int, end: float, prob: float, draws: int, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
@@ -72,22 +80,22 @@ def bands(part: Part, row: int, end: float, prob: float, draws: int, seed: Seed)
     generator = seed.child("noise").generator()
     times = np.linspace(series.time[row], end, _TIMES)
     starts = _states(part, row, draws, seed.child("states"))
-    reports = _reports(series, row, end) if kinetics.counters.any() else times
-    times = np.union1d(times, reports)
+    reports = {s: _reports(series, row, s, end) for s in np.flatnonzero(kinetics.counters).tolist()}
+    times = np.unique(np.concatenate([times, *reports.values()]))
     firsts = range(0, draws, _TOGETHER)
     key = seed.keys(1)[0]
     seen = []
     invalid = 0
     course = series.course(row + np.flatnonzero(series.path[row:] == series.path[row]))  # its last row holds on
+    measurement = series.measurement.at(course.conditions(times))
     points = around(part.values, part.log_covariance, series.parameters.is_real, len(firsts), seed)
     for first, values in zip(firsts, points, strict=True):
         some = starts[first : first + _TOGETHER]
         try:
             counts = series.propagator(values).observe(course, some, times, key, first, reports=reports).counts
+            seen.append(measurement.draw(values, counts, generator))
         except InvalidLaw:  # the normal approximation knows nothing of where a law is valid
             if (invalid := invalid + 1) > _MOST_INVALID * len(firsts):
                 raise
-            continue
-        seen.append(series.measurement.draw(values, counts, generator))
     band = np.quantile(np.concatenate(seen), [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
-    return times, np.where(~np.isin(times, reports[1:])[:, None] & kinetics.counters, np.nan, band)
+    return times, only_at_reports(band, times, reports)

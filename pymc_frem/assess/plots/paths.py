@@ -7,13 +7,14 @@ import numpy as np
 
 from pymc_frem._errors import DataError, probability, whole_number
 from pymc_frem._workers import RandomSeed, Seed
-from pymc_frem.assess.plots.forecast import bands, conditions, with_measures
+from pymc_frem.assess.plots.forecast import bands, conditions, only_at_reports, with_measures
 from pymc_frem.assess.plots.panels import label, legend, panels, time_label
 from pymc_frem.assess.plots.shares import plot_shares
 from pymc_frem.assess.plots.snapshots import are_snapshots, plot_snapshots
 from pymc_frem.assess.refits import parts_of, reopen
 from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.data.stages.panel import EMPTY
+from pymc_frem.network.changes import NO_CHANGE
 from pymc_frem.paths.draws import Bridges
 from pymc_frem.paths.replay import plain_halves
 from pymc_frem.paths.sampling import bridges_through
@@ -71,6 +72,13 @@ def _species_panels(part: Part, var_names: Sequence[str] | None, ax: Any) -> tup
 def _plot_data(panel: Any, series: Series, rows: np.ndarray, s: int, line: str = "") -> Any:
     rows = rows[~np.isnan(series.values[rows, s])]
     return panel.plot(series.time[rows], series.values[rows, s], f"k.{line}", linewidth=0.3, zorder=4)[0]
+
+
+def _plot_changes(panel: Any, series: Series, rows: np.ndarray) -> dict[str, Any]:
+    """Mark the changes at known times along a path, and return the entry of the legend if it has any."""
+    times = np.unique(series.time[rows[series.change[rows] != NO_CHANGE]])
+    style = {"colors": "0.6", "linestyles": ":", "linewidth": 1, "transform": panel.get_xaxis_transform()}
+    return {"changes": panel.vlines(times, 0, 1, **style)} if times.size else {}
 
 
 def _plot_band(panel: Any, times: np.ndarray, band: np.ndarray, colour: str) -> tuple[Any, Any]:
@@ -140,6 +148,7 @@ def plot_predictive(
         entries = {"data": [_plot_data(panel, series, rows, s, "-" * (len(alike) > 1)) for rows in alike][-1]}
         for k, (name, (times, band)) in enumerate(zip(("from the start", "forecast"), drawn_bands, strict=False)):
             entries[f"{name}, {100 * prob:g}%"] = _plot_band(panel, times, band[..., s], f"C{k}")
+        entries |= _plot_changes(panel, series, first)
         if panel is axes[0]:
             legend(panel, entries)
     if len(alike) < part.all_paths:
@@ -202,22 +211,21 @@ def plot_paths(
         _plot_stages(series, bridges, np.union1d(times, np.nextafter(series.time[1:], series.time[0])), shown, axes)
         return axes
     kinetics = series.kinetics
-    reports = np.unique(series.time)
+    reports = series.reports(series.paths[0])
     drawn = [with_measures(kinetics, bridges.path(draw)) for draw in range(draws)]
     counts = kinetics.remeasured(np.array([one.at(times) for one in drawn]), times, reports)
-    reported = np.searchsorted(times, reports)
-    band = np.quantile(counts, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
-    band[:, ~np.isin(times, reports[1:])[:, None] & kinetics.counters] = np.nan
+    band = only_at_reports(np.quantile(counts, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0), times, reports)
     for panel, s in zip(axes, shown, strict=True):
         style = {"color": "C1", "linewidth": 0.5, "alpha": 0.7}
         for one, at_times in zip(drawn[:_SHOWN], counts, strict=False):
             if kinetics.counters[s]:
-                line = panel.plot(reports[1:], at_times[reported[1:], s], **style)[0]
+                line = panel.plot(reports[s][1:], at_times[np.searchsorted(times, reports[s][1:]), s], **style)[0]
             else:
                 steps = np.append(one.times, one.end), np.append(one.states[:, s], one.states[-1, s])
                 line = panel.step(*steps, where="post", **style)[0]
         middle = _plot_band(panel, times, band[..., s], "C0")
         entries = {"data": _plot_data(panel, series, series.paths[0], s), f"{100 * prob:g}%": middle, "draws": line}
+        entries |= _plot_changes(panel, series, series.paths[0])
         if panel is axes[0]:
             legend(panel, entries)
     return axes

@@ -55,7 +55,7 @@ def _law(part: Part, paths: list[np.ndarray], draws: int, seed: Seed) -> np.ndar
     measurements = []
     alike: dict[Any, list[np.ndarray]] = {}
     for rows in paths:
-        alike.setdefault((*conditions(series, rows), *series.time[rows]), []).append(rows)
+        alike.setdefault((*conditions(series, rows), *series.time[rows], *series.covariates[rows[-1]]), []).append(rows)
     laws = [(same[0], sum(series.weight[rows[0]] for rows in same)) for same in alike.values()]
     if len(laws) > _MOST_LAWS:
         reached = np.cumsum([series.weight[rows[0]] for rows in paths])
@@ -64,8 +64,10 @@ def _law(part: Part, paths: list[np.ndarray], draws: int, seed: Seed) -> np.ndar
     each = draws / sum(n for _, n in laws)
     for (rows, count), key in zip(laws, seed.keys(len(laws)), strict=True):
         starts = series.start(rows[0]).draw(values, int(np.ceil(each * count)), generator)
-        counts = series.propagator(values).observe(series.course(rows), starts, series.time[rows], key).counts[:, -1]
-        measurements.append(series.measurement.draw(values, counts, generator))
+        propagator = series.propagator(values)
+        course = series.course(rows)
+        counts = propagator.observe(course, starts, series.time[rows], key, reports=series.reports(rows)).counts[:, -1]
+        measurements.append(series.measurement_at(rows[-1]).draw(values, counts, generator))
     return np.concatenate(measurements)
 
 

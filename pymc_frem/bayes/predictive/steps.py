@@ -25,7 +25,8 @@ class StepSimulator:
             )
         before = series.ends - 1
         timing = series.parameters.timing
-        origin = series.time[before] * (not (timing.varies or timing.blurred))  # matters only if the laws read the time
+        reads_time = timing.varies or timing.blurred or series.parameters.changes
+        origin = series.time[before] * (not reads_time)
         settings = series.path[before] * per_path, series.time[before] - origin, series.time[series.ends] - origin
         self._kinds, kind = np.unique(np.c_[*settings, series.covariates[before]], axis=0, return_inverse=True)
         self._members = np.split(np.argsort(kind.ravel(), kind="stable"), np.cumsum(np.bincount(kind.ravel()))[:-1])
@@ -40,7 +41,7 @@ class StepSimulator:
         drawn = 0
         for kind, members in zip(self._kinds, self._members, strict=True):
             propagator = Propagator(series.kinetics, series.parameters, numbers[int(kind[0])])
-            course = Course(kind[1:2], kind[None, 3:])
+            course = Course(kind[1:2], kind[None, 3:], ())
             counts[members] = propagator.observe(course, self._starts[members], kind[2:3], key, drawn).counts[:, 0]
             drawn += len(members)
         return counts

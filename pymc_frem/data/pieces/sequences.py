@@ -62,7 +62,7 @@ class Sequences:
     def merged(self) -> "Sequences":
         """Keep one of each group of pieces that measured the same under the same conditions, as snapshots often do."""
         series = self.series
-        table = np.column_stack([*series.row_keys(), series.time * series.parameters.timing.varies])
+        table = np.column_stack([*series.row_keys(), series.time * series.reads_time])
         steps = np.column_stack([table[self.rows], self.intervals.duration])
         kept, which = np.unique(earliest_alike(table[self.heads], steps, self.first), return_inverse=True)
         distinct = self.only(kept)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
@@ -12,17 +12,23 @@ from pymc_frem import _limits
 from pymc_frem._errors import DataError
 from pymc_frem.data.distributions import ByPath, Distribution, Parametric, Prior, label_text
 from pymc_frem.data.measurement import Measurement
-from pymc_frem.data.names import parametric
+from pymc_frem.data.names import names_in_starts, parametric
 from pymc_frem.data.observations import Observations
 from pymc_frem.data.runs import runs
 from pymc_frem.data.series.knots import UNSLICED, Slicing
 from pymc_frem.data.stages.panel import Panel, moves_of
+from pymc_frem.data.starts.first_rows import covariates_before
 from pymc_frem.data.starts.first_state import ParametricLaw, Start, StationaryStart
 from pymc_frem.data.starts.stationary import Stationary
-from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.changes import NO_CHANGE
+from pymc_frem.network.expression import names
+from pymc_frem.network.kinetics import Kinetics, Reports
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.laws.schedule import Schedule
 from pymc_frem.network.simulation import Course, Propagator
+
+_JUST_BEFORE = 1e-9  # of a time, or of 1; a step in a law at the very start does not enter the stationary law
+_COLUMNS = "path", "time", "values", "exact", "measured", "covariates", "silent", "change"
 
 
 class Cells(NamedTuple):
@@ -56,6 +62,18 @@ class Series:
     measured: np.ndarray  # (rows, species) where the value is from the table
     covariates: np.ndarray  # (rows, covariates) which hold until the next row
     slicing: Slicing = UNSLICED  # of time, if rates change smoothly
+    silent: np.ndarray = field(default_factory=lambda: np.empty(0, bool))  # (rows,) see `added_rows`; by default none
+    change: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # (rows,) the reaction that leads to each
+
+    def __post_init__(self) -> None:
+        if len(getattr(self, "silent", ())) != len(self.time):
+            object.__setattr__(self, "silent", np.zeros(len(self.time), bool))
+            object.__setattr__(self, "change", np.full(len(self.time), NO_CHANGE))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A series from an earlier release has no silent rows, and its starts have another form."""
+        self.__dict__.update({name: part for name, part in state.items() if name != "_shared" or "silent" in state})
+        self.__post_init__()
 
     @cached_property
     def weight(self) -> np.ndarray:
@@ -75,7 +93,11 @@ class Series:
     @cached_property
     def individuals(self) -> Panel | None:
         """The stage that each row shows, if the data show that each path is one individual."""
-        if self.source._stationary or not (self.known.all() and moves_of(self.kinetics)[1].all()):
+        if (
+            self.source._stationary
+            or self.parameters.changes
+            or not (self.known.all() and moves_of(self.kinetics)[1].all())
+        ):
             return None
         is_single = (self.values.sum(axis=1) == 1).all()
         return Panel.plain(self.kinetics, self.values.argmax(axis=1), self.heads) if is_single else None
@@ -138,6 +160,44 @@ class Series:
         return np.split(np.arange(len(self.path)), self.heads[1:])
 
     @cached_property
+    def conditions(self) -> np.ndarray:
+        """Each row's time and covariates, which a noise or a start may read."""
+        return np.column_stack([self.time, self.covariates])
+
+    def measurement_at(self, rows: np.ndarray | int) -> Measurement:
+        """Return the measurement model of some rows. One with no noisy cell borrows the conditions of another."""
+        return self.measurement.at(self.conditions[self._stand_in[rows]])
+
+    @cached_property
+    def _stand_in(self) -> np.ndarray:
+        is_noisy = (self.measured & ~self.exact).any(axis=1)
+        return np.where(is_noisy, np.arange(len(is_noisy)), is_noisy.argmax())
+
+    @cached_property
+    def is_after(self) -> np.ndarray:
+        """This masks the rows that follow a change which a row of the table at their time does not see."""
+        return np.isin(self.change, [j for j, change in self.parameters.changes.items() if change.after])
+
+    @cached_property
+    def afresh(self) -> np.ndarray:
+        """This masks the rows and the columns (rows, species) after which changes are counted afresh.
+
+        That is once at each time of the table, or for a column that accumulates at each time when it is filled.
+        """
+        begins = self.is_head | (np.diff(self.time, prepend=np.nan) != 0) | self.is_after
+        accumulates = np.isin(self.kinetics.species, self.source._accumulate)
+        reports = np.where(accumulates, self.measured, ~self.silent[:, None]) | self.is_head[:, None]
+        first = np.flatnonzero(begins)
+        afresh = np.zeros(self.values.shape, bool)
+        afresh[np.append(first[1:], len(begins)) - 1] = np.logical_or.reduceat(reports, first)
+        return afresh & self.kinetics.counters
+
+    def reports(self, rows: np.ndarray) -> Reports:
+        """Return the times from which each column of changes counts afresh, along some `rows` of one path."""
+        columns = np.flatnonzero(self.kinetics.counters).tolist()
+        return {s: np.union1d(self.time[rows[:1]], self.time[rows[self.afresh[rows, s]]]) for s in columns}
+
+    @cached_property
     def _shared(self) -> dict[Any, Any]:
         """What the starts of many paths have in common, made once."""
         return {}
@@ -150,21 +210,33 @@ class Series:
             for s in range(self.kinetics.counted)
         ]
         opening = np.where(self.exact[row], np.nan, self.values[row])
-        known = priors, opening, self.measurement, self.kinetics
+        known = priors, opening, self.conditions[row], self.measurement_at(row), self.kinetics
         if self.source._stationary and not self.known[row]:  # a path goes on from a state that was counted
-            key: Any = (*(prior.mean for prior in priors), *self.covariates[row].tolist())
-            if key not in self._shared:
-                kinetics = self.kinetics.without_measures()
-                origin = np.array(key[: len(priors)])
-                self._shared[key] = Stationary(kinetics, self.parameters, origin, self.covariates[row])
+            law = self._stationary_law(row, np.array([prior.mean for prior in priors]))
             then = row + 1 < len(self.time) and self.path[row + 1] == self.path[row]
-            row += bool(then and self.time[row + 1] == self.time[row])
+            row += bool(then and self.time[row + 1] == self.time[row] and self.change[row + 1] == NO_CHANGE)
             upcoming = np.where(self.measured[row], self.values[row], np.nan)
-            return StationaryStart(*known, partial(self.describe, row), self._shared[key], upcoming)
-        key = tuple(prior if isinstance(prior, Parametric) else None for prior in priors)
+            return StationaryStart(*known, partial(self.describe, row), law, upcoming, self.measurement_at(row))
+        key: Any = tuple(prior if isinstance(prior, Parametric) else None for prior in priors)
         if any(key) and key not in self._shared:
             self._shared[key] = ParametricLaw(key, self.parameters)
         return Start(*known, partial(self.describe, row), self._shared.get(key))
+
+    @cached_property
+    def read_by_laws(self) -> np.ndarray:
+        """This masks the covariates that a law reads."""
+        read = {name for law in self.parameters.laws for name in names(law)}
+        return np.array([name in read for name in self.parameters.declared.covariates], bool)
+
+    def _stationary_law(self, row: int, origin: np.ndarray) -> Stationary:
+        """Return the law in which the path of a first `row` starts. Paths share it as far as they can."""
+        timing = self.parameters.timing
+        time = self.time[row] * timing.varies
+        time -= _JUST_BEFORE * max(abs(time), 1.0) * bool(timing.switches)
+        covariates = covariates_before(self.source, self.parameters.declared, self.covariates[row]) * self.read_by_laws
+        if (key := (*origin.tolist(), *covariates.tolist(), time)) not in self._shared:
+            self._shared[key] = Stationary(self.kinetics.without_measures(), self.parameters, origin, covariates, time)
+        return self._shared[key]
 
     @property
     def start_varies(self) -> bool:
@@ -175,11 +247,26 @@ class Series:
         """Return the slices of time of the intervals that end in `rows`."""
         duration = self.time[rows] - self.time[rows - 1] if duration is None else duration
         timing = self.parameters.timing
-        return timing.schedule(self.time[rows - 1], duration, self.covariates[rows - 1], self.slicing.knots)
+        schedule = timing.schedule(self.time[rows - 1], duration, self.covariates[rows - 1], self.slicing.knots)
+        if not (changes := self.parameters.changes):
+            return schedule
+        change = self.change[rows]
+        length = schedule.length.copy()
+        time = schedule.time.copy()
+        length[np.isin(change, [j for j in changes if not changes[j].by_number]), 0] = self._instant
+        time[change != NO_CHANGE] = self.time[rows[change != NO_CHANGE], None, None]
+        return Schedule(length, time, schedule.covariates, change)
+
+    @cached_property
+    def _instant(self) -> float:
+        """The length that a change by chance is given. Any would do, but one like an interval's suits the solvers."""
+        durations = np.diff(self.time)[self.ends - 1]
+        return float(np.median(durations[durations > 0])) if durations.any() else 1.0
 
     def course(self, rows: np.ndarray) -> Course:
         """Return the course of the covariates along some `rows` of one path."""
-        return Course(self.time[rows], self.covariates[rows])
+        due = self.change[rows[1:]][self.time[rows[1:]] == self.time[rows[0]]]
+        return Course(self.time[rows], self.covariates[rows], tuple(due.tolist()))
 
     def propagator(self, values: np.ndarray) -> Propagator:
         """Return what moves the true states on at the parameters' `values`."""
@@ -190,7 +277,16 @@ class Series:
         by_path = [prior for prior in self.initial.values() if isinstance(prior, ByPath)]
         labels = self.labels.tolist() if by_path else [None]
         starts = np.array([[id(prior.of(label)) % 2**52 for prior in by_path] for label in labels])
-        return [self.values, self.exact, self.covariates, starts[self.path % len(starts)]]
+        keys = [self.values, self.exact, self.covariates, self.change, self.afresh]
+        return [*keys, starts[self.path % len(starts)]]
+
+    @property
+    def reads_time(self) -> bool:
+        """Whether two pieces may differ by nothing but their place in time."""
+        parameters = self.parameters
+        in_changes = [name for j in parameters.changes for name in names(parameters.laws[j])]
+        elsewhere = parameters.declared.time in (*in_changes, *names_in_starts(self.initial.values()))
+        return parameters.timing.varies or elsewhere or bool(self.measurement.reads[0])
 
     def table_columns(self) -> dict[str, np.ndarray]:
         """Return the columns of measurements that the table had, with NaN in an empty cell."""
@@ -228,8 +324,11 @@ class Series:
         source = copy.copy(self.source)
         source._weights = None if source._weights is None else source._weights[paths]
         path = np.arange(len(paths)).repeat(np.bincount(self.path)[paths])
-        kept = {name: getattr(self, name)[rows] for name in ("time", "values", "exact", "measured", "covariates")}
-        return replace(self, labels=self.labels[paths], path=path, source=source, **kept)
+        return replace(self.with_only(rows), labels=self.labels[paths], path=path, source=source)
+
+    def with_only(self, rows: np.ndarray) -> Self:
+        """Return the series of some `rows`."""
+        return replace(self, **{name: getattr(self, name)[rows] for name in _COLUMNS})
 
     def unweighted(self) -> Self:
         """Return the series with each path written out as often as its weight says, labelled like "a #1"."""
@@ -252,6 +351,7 @@ class Series:
             return {key: ByPath(relabelled(x.priors)) if isinstance(x, ByPath) else x for key, x in priors.items()}
 
         source._weight, source._weights, source._labelled, source._initial = None, None, True, renamed(source._initial)
+        source._covariates = source._covariates and source._covariates.relabelled(new, old)
         if (staging := source._staging) is not None:
             source._staging = replace(staging, starts=relabelled(staging.starts) or staging.starts)
         return replace(copies, labels=np.array(new), initial=renamed(self.initial))

@@ -18,6 +18,7 @@ def as_dataset(series: Series) -> "xr.Dataset":
     """Write the rows that the table had, with their design. Those that binding added are left out."""
     import xarray as xr
 
+    series = series.with_only(np.flatnonzero(~series.silent)) if series.silent.any() else series
     repeated = np.append((np.diff(series.path) == 0) & (np.diff(series.time) == 0), False)
     rows = series.recorded | ((series.time != series.source._t0) & ~repeated)
     rows[:-1] |= (np.diff(series.path) == 0) & np.diff(series.covariates, axis=0).any(axis=1)  # as at an unmeasured t0
@@ -31,7 +32,8 @@ def as_dataset(series: Series) -> "xr.Dataset":
             is_whole = (model is None or model._whole) and (column % 1 == 0).all()
             variables[name] = column.astype(np.int64) if is_whole else column
     for (name, levels), column in zip(series.parameters.declared.covariates.items(), series.covariates.T, strict=True):
-        variables[name] = shown(column[rows], levels)
+        if name in series.source._columns:  # the design holds a table of the others
+            variables[name] = shown(column[rows], levels)
     if taken := [name for name in ("time", "path") if name in variables]:
         raise DataError(
             f"In {series.source._table.source}, the column {taken[0]!r} has a name that a result needs for itself. "

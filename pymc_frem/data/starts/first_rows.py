@@ -6,7 +6,10 @@ from pymc_frem._errors import DataError
 from pymc_frem.data.distributions import ByPath, Distribution, Prior
 from pymc_frem.data.lines import Lines, from_t0, noisy_species, place_of
 from pymc_frem.data.observations import Observations
+from pymc_frem.network.declarations import Declarations
+from pymc_frem.network.expression import as_number
 from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.tables.table import listed
 
 
@@ -27,6 +30,30 @@ def with_first_rows(seen: Observations, kinetics: Kinetics, lines: Lines) -> Lin
     later = summed | noisy_species(seen, kinetics)
     lone = (np.bincount(lines.path) == 1) & measured[:, later].any(axis=1)
     return lines.doubled(heads[lone | measured[:, summed].any(axis=1)], later)
+
+
+def refuse_unclear_past(seen: Observations, parameters: Parameters, lines: Lines) -> None:
+    """Refuse a stationary start for which it is not clear what the rates were before it."""
+    covariates_before(seen, parameters.declared, lines.covariates[0])
+    if parameters.timing.varies and np.ptp(lines.time[lines.heads]) > 0:
+        raise DataError(
+            "The rates change in time, and the paths begin at different times. Pass as `t0` the time up to which the "
+            "network was stationary."
+        )
+
+
+def covariates_before(seen: Observations, declared: Declarations, covariates: np.ndarray) -> np.ndarray:
+    """Put into a first row's `covariates` those values that `stationary` gives them before the start."""
+    before = covariates.copy()
+    for name, given in seen._before.items():
+        if name not in declared.covariates:
+            raise DataError(f"`stationary` has {name!r}, but the covariates are: {listed(declared.covariates)}.")
+        levels = declared.covariates[name]
+        number = (levels.index(given) if given in levels else np.nan) if levels else as_number(given)
+        if not np.isfinite(number):
+            raise DataError(f"`stationary` gives {name!r} the value {given!r}, which that covariate cannot have.")
+        before[list(declared.covariates).index(name)] = number
+    return before
 
 
 def exact_cells(seen: Observations, kinetics: Kinetics, lines: Lines, initial: dict[int, Prior]) -> np.ndarray:

@@ -7,6 +7,7 @@ distribution for each species even once those measurements are taken into accoun
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from pymc_frem._errors import RuledOut
 from pymc_frem.data.distributions import Distribution, Parametric
 from pymc_frem.data.measurement import Measurement, Slopes
 from pymc_frem.data.starts.stationary import Stationary
+from pymc_frem.network.expression import evaluate
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.laws.parameters import Parameters
 
@@ -35,14 +37,39 @@ class ParametricLaw:
 
     def __init__(self, priors: Sequence[Parametric | None], parameters: Parameters) -> None:
         self._model = Measurement([prior.noise if prior else None for prior in priors], parameters)
-        self._trials = np.array([prior.trials if prior else np.nan for prior in priors])
+        self._priors = priors
+        read = {name for prior in priors if prior for name in prior.names}
+        self._reads_conditions = bool(read & set(parameters.declared.conditions))
 
-    def terms(self, values: np.ndarray, states: np.ndarray, curvature: bool) -> tuple[np.ndarray, Slopes]:
-        """Return the log-probabilities (n,) of first `states`, and their derivatives."""
-        counts = states[:, : len(self._trials)] + 0.0 * self._trials
-        given = values, counts, np.broadcast_to(np.nan_to_num(self._trials), counts.shape)
-        logp = self._model.log_probability(*given)
-        return logp, self._model.slopes(values, self._model.raw_slopes(*given, 1.0 * (logp > -np.inf)))
+    def _context(self, values: np.ndarray, conditions: np.ndarray) -> dict[Any, np.ndarray]:
+        declared = self._model.parameters.declared
+        columns = np.atleast_2d(conditions).T if self._reads_conditions else ()
+        return self._model.context(values) | dict(zip((declared.time, *declared.covariates), columns, strict=False))
+
+    def moments(self, values: np.ndarray, conditions: np.ndarray) -> dict[int, tuple[Any, Any]]:
+        """Give each species that this law has its means and variances (1 or n,) under some `conditions` (n, ...)."""
+        context = self._context(values, conditions)
+        return {s: prior.moments(context) for s, prior in enumerate(self._priors) if prior}
+
+    def terms(
+        self, values: np.ndarray, states: np.ndarray, conditions: np.ndarray, order: int
+    ) -> tuple[np.ndarray, Slopes]:
+        """Return the log-probabilities (n,) of first `states`, and their derivatives.
+
+        At the `order` 0 those are the score alone, at 1 the information too, and at 2 the residual too.
+        The `values` and the `conditions` have one row, or one for each state.
+        """
+        context = self._context(values, conditions)
+        counts = np.full((len(states), len(self._priors)), np.nan)
+        trials = np.zeros(counts.shape)
+        for s, prior in enumerate(self._priors):
+            if prior:
+                counts[:, s] = states[:, s]
+                trials[:, s] = evaluate(prior.trials, context)
+        model = self._model.at(conditions)
+        logp = model.log_probability(values, counts, trials)
+        raw = model.raw_slopes(values, counts, trials, 1.0 * (logp > -np.inf))
+        return logp, model.slopes(values, raw, curvature=order > 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +78,7 @@ class Start:
 
     priors: Sequence[Distribution | Parametric]  # before anything is measured
     opening: np.ndarray  # (species,) the noisy measurements at the start; NaN for none
+    conditions: np.ndarray  # its time and covariates
     measurement: Measurement
     kinetics: Kinetics
     place: Callable[[], str]  # words the row, for messages
@@ -60,7 +88,8 @@ class Start:
         if self.varying is None:
             return {}
         parameters = self.measurement.parameters
-        return dict(zip(parameters.names, parameters.outward(values).tolist(), strict=True))
+        named = (*parameters.names, parameters.declared.time or "", *parameters.declared.covariates)
+        return dict(zip(named, (*parameters.outward(values).tolist(), *self.conditions.tolist()), strict=True))
 
     def _at(self, values: np.ndarray) -> list[Distribution]:
         numbers = self._numbers(values)
@@ -72,7 +101,12 @@ class Start:
 
     def log_varying(self, values: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Return the part of the log chances of `listed` states that parameters enter."""
-        return np.zeros(len(states)) if self.varying is None else self.varying.terms(values, states, False)[0]
+        return np.zeros(len(states)) if self.varying is None else self.terms(values, states, 0)[0]
+
+    def terms(self, values: np.ndarray, states: np.ndarray, order: int) -> tuple[np.ndarray, Slopes]:
+        """Return that part with its derivatives. See `ParametricLaw.terms`."""
+        assert self.varying is not None
+        return self.varying.terms(values, states, self.conditions, order)
 
     def moments(self, values: np.ndarray) -> np.ndarray:
         """Return the mean and the variance (2, true species)."""
@@ -164,6 +198,7 @@ class StationaryStart(Start):
 
     varying: Stationary
     upcoming: np.ndarray  # (species,) what the next row measures at the same time; NaN for none
+    next_measurement: Measurement  # and how
     _last: list[np.ndarray] = field(default_factory=list)  # the chances of the states listed last, and those
 
     def draw(self, values: np.ndarray, size: int, generator: np.random.Generator) -> np.ndarray:
@@ -184,7 +219,7 @@ class StationaryStart(Start):
             law = self.varying.law(values, depth := 10.0**-digits)
             states = self._whole(law.states[law.chance > depth])
             chance = law.chance[law.chance > depth]
-            fit = self.measurement.log_probability(values, self.upcoming, states)
+            fit = self.next_measurement.log_probability(values, self.upcoming, states)
             weight = chance * np.exp(fit - max(fit.max(), -1e300))
             if (total := weight.sum()) * tail >= depth or digits >= _DEEPEST:
                 break
@@ -207,7 +242,7 @@ class StationaryStart(Start):
         self, values: np.ndarray, hindsight: np.ndarray, most: int, size: int, generator: np.random.Generator
     ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         states, chance, _ = self._likely(values, _ON_THE_EDGE)
-        fit = self.measurement.log_probability(values, self.upcoming, states)
+        fit = self.next_measurement.log_probability(values, self.upcoming, states)
         favour = np.exp(np.maximum(fit - max(fit.max(), -1e300), -600))
         return np.log(chance.sum()), states, chance / chance.sum(), favour
 

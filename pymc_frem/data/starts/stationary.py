@@ -60,27 +60,34 @@ class Law:
 
 @dataclass(frozen=True, eq=False)
 class Stationary:
-    """The law that is reached from the state `origin`, under constant `covariates`."""
+    """The law that is reached from the state `origin`, if the rates stay those of this `time` and `covariates`."""
 
     kinetics: Kinetics
     parameters: Parameters
     origin: np.ndarray
     covariates: np.ndarray
+    time: float = 0.0
     _forks: dict[bytes, str | None] = field(default_factory=dict)  # by the mask of the rates that are not 0
+
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule.constant(np.ones(1), self.covariates[None], self.time)
 
     def law(self, values: np.ndarray, depth: float) -> Law:
         """The law at `values`, accurate for states that are more likely than `depth`."""
         return _remembered(self, values.tobytes(), depth)
 
-    def terms(self, values: np.ndarray, states: np.ndarray, curvature: bool) -> tuple[np.ndarray, Slopes]:
-        """Return the log chances (n,) of `states` and their derivatives. The `residual` is 0 without `curvature`."""
+    def terms(
+        self, values: np.ndarray, states: np.ndarray, conditions: np.ndarray, order: int
+    ) -> tuple[np.ndarray, Slopes]:
+        """Return the log chances (n,) of `states` and their derivatives, as `ParametricLaw.terms` does."""
         states = states[:, : len(self.origin)]
         law = self.solve(values, states)
         size = len(values)
         score = law.score[law.asked]
         fisher = np.broadcast_to(law.fisher, (len(states), size, size))
         residual = np.broadcast_to(0.0, fisher.shape)
-        if curvature:
+        if order > 1:
             beside = [self.solve(values * np.exp(_DIFFERENCE_STEP * unit), states) for unit in np.eye(size)]
             second = np.stack([nearby.score[nearby.asked] - score for nearby in beside], axis=1) / _DIFFERENCE_STEP
             residual = fisher + (second + second.swapaxes(1, 2)) / 2
@@ -97,6 +104,7 @@ class Stationary:
         while True:
             trials = present * np.vstack([np.maximum(state, 1), state + 3, state + 100, 1 + 0 * state])
             possible = (kinetics.factors(trials) != 0).any(axis=0) | ~kinetics.reactants[:, ~present].any(axis=1)
+            possible &= kinetics.lasting
             if ((more := present | (kinetics.jumps[possible] > 0).any(axis=0)) == present).all():
                 return possible
             present = more
@@ -140,7 +148,7 @@ class Stationary:
         """Work the law out, accurately at the states `asked` and at all that are more likely than `depth`."""
         kinetics = self.kinetics
         asked = np.empty((0, len(self.origin))) if asked is None else asked
-        coefficients = self.parameters.coefficients(values, Schedule.constant(np.ones(1), self.covariates[None]), 0)
+        coefficients = self.parameters.coefficients(values, self.schedule, 0)
         rates = coefficients.rates[0]
         laws = kinetics.forward._replace(inner=coefficients.inner[0, 0])
         jumps = kinetics.jumps.astype(float)
@@ -267,6 +275,7 @@ class Stationary:
         parameters = self.parameters
         given = dict(zip(parameters.names, parameters.outward(values), strict=True))
         given |= dict(zip(parameters.declared.covariates, self.covariates, strict=True))
+        given[parameters.declared.time or ""] = np.float64(self.time)
         given |= dict(zip(self.kinetics.species, states.T, strict=True))
         by_state = np.zeros((len(states), len(parameters.laws), len(values)))
         with np.errstate(all="ignore"):

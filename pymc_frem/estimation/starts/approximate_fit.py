@@ -72,7 +72,7 @@ class ApproximateFit:
 
         def suggest(name: float | str, number: float) -> None:
             if (
-                isinstance(name, str)
+                name in parameters.names
                 and parameters.low[p := parameters.names.index(name)] < number < parameters.high[p]
             ):
                 values[p] = parameters.inward(np.where(np.arange(len(values)) == p, number, np.nan), "a start")[p]
@@ -91,7 +91,10 @@ class ApproximateFit:
             if model is not None:
                 for name, guess in zip(model._arguments, model._guesses(seen, ratio, bool(typical[s])), strict=False):
                     suggest(name, guess)
-            typical[s] = np.abs(seen).mean() / measurement.scales(measurement.arguments(values))[s]
+            scales = measurement.mean_lines(
+                series.measurement_at(np.flatnonzero(series.measured[:, s])).arguments(values)
+            )[0]
+            typical[s] = np.abs(seen).mean() / scales[:, s].mean()
         # A count that is seen only within a total is taken to make up its share of that.
         for s, weights in enumerate(series.kinetics.restart[series.kinetics.counted :], series.kinetics.counted):
             hidden = (weights > 0) & ~series.measured.any(axis=0)
@@ -259,7 +262,7 @@ class ApproximateFit:
         names = self.series.parameters.names
         numbers = np.full((len(_FEW_COUNTS), len(names)), np.nan)
         for model, seen in self._lattices():
-            if isinstance(model.scale, str):
+            if model.scale in names and (model.offset in names or not isinstance(model.offset, str)):
                 floor = np.quantile(seen, _FLOOR) * np.exp(-_FEW_COUNTS / _FEW_COUNTS[3])
                 floor = floor if isinstance(model.offset, str) else model.offset
                 numbers[:, names.index(model.scale)] = np.abs(seen.mean() - floor) / _FEW_COUNTS
@@ -273,14 +276,14 @@ class ApproximateFit:
         given = dict(zip(parameters.names, parameters.outward(values).tolist(), strict=True))
         rows = []
         for model, seen in self._lattices():
-            if isinstance(model.offset, str):
+            if model.offset in given and (model.scale in given or not isinstance(model.scale, str)):
                 scale = given.get(str(model.scale), model.scale)
-                offset = given[model.offset]
+                offset = given[str(model.offset)]
                 least = np.round((seen.min() - offset) / scale)  # the count of the lowest measurement
-                fixed = {name: given[name] for name in model._arguments if isinstance(name, str)}
+                fixed = {name: given[name] for name in given if name in model._arguments}
                 for shift in sorted({least, least - 1, -1.0} - {0.0}, reverse=True):
-                    shifted = fixed | {model.offset: offset + shift * scale}
-                    rows += [[shifted.get(name, np.nan) for name in given]] * bool(shifted[model.offset] > 0)
+                    shifted = fixed | {str(model.offset): offset + shift * scale}
+                    rows += [[shifted.get(name, np.nan) for name in given]] * bool(offset + shift * scale > 0)
         return self._holding(np.reshape(rows, (-1, len(given))), np.log(values))
 
     def _placings(self) -> list[np.ndarray]:

@@ -25,7 +25,8 @@ class Course(NamedTuple):
     """Pieces end to end. Piece p has the steps `first[p]:first[p + 1]`."""
 
     nu: np.ndarray  # (J, d)
-    restart: np.ndarray  # (d, d), or empty
+    entries: np.ndarray  # (steps or 0, d, d) by which the state enters each step; the first one sets the measures
+    shifts: np.ndarray  # (steps or 0, d) that are then added
     kinds: np.ndarray  # (d,) of the noise
     first: np.ndarray
     length: np.ndarray  # (steps, slices)
@@ -231,10 +232,13 @@ def filter_limit(
             if len(checks):
                 _beyond(y, d, J)[2][s, s, s] = start[p, 2, s]
         for k in range(course.first[p], course.first[p + 1]):
-            if len(course.restart) and (k == course.first[p] or course.length[k, 0] > 0.0):
-                _transform(course.restart, y[:d], 1)
-                _transform(course.restart, y[d : d + d * d], 2)
-                _transform_beyond(course.restart, y, at)
+            if len(course.entries):
+                _transform(course.entries[k], y[:d], 1)
+                _transform(course.entries[k], y[d : d + d * d], 2)
+                _transform_beyond(course.entries[k], y, at)
+                for s in range(d):
+                    m[s] += course.shifts[k, s]
+            noise = arguments[k * (len(arguments) > 1)]
             fired.fill(0.0)
             for part in range(course.length.shape[1]):
                 strides = math.ceil(course.length[k, part] * density[p])
@@ -257,7 +261,7 @@ def filter_limit(
                 if course.implied[k, s]:
                     answers[k, s, 2] = 0.0 if abs(course.seen[k, s] - m[s]) < 0.5 + 1e-9 * abs(m[s]) else -math.inf
                     continue
-                u, w, own = _update(course.kinds[s], arguments[s], course.seen[k, s], m[s], V[s, s], answers[k, s])
+                u, w, own = _update(course.kinds[s], noise[s], course.seen[k, s], m[s], V[s, s], answers[k, s])
                 if len(checks):
                     most = _TYPICAL * math.sqrt(abs(w)) if typical else math.inf
                     _correct(y, d, J, s, (min(max(u, -most), most), w, own), checks[k])

@@ -117,7 +117,7 @@ def _linear_step(
 def kalman(
     laws: Laws,
     nu: np.ndarray,
-    restart: np.ndarray,
+    entries: np.ndarray,
     floor: np.ndarray,
     c: np.ndarray,
     kinds: np.ndarray,
@@ -133,7 +133,8 @@ def kalman(
 ) -> int:
     """Filter pieces that begin with the mean and covariance `start` (pieces, 1 + species, species).
 
-    Returns the ODE steps taken. `restart` and `floor` are those of `Kinetics`, and the first may be empty.
+    Returns the ODE steps taken. `entries` are those of `Intervals`, and `floor` is that of `Kinetics`. The noise's
+    `arguments` have one row, or one for each step and then for each opening.
 
     Each step has slices of time, with a `duration` (steps, slices) and the coefficients c (steps, slices, J + K).
     Given the measurements up to each step's end, `ends` (steps, 2, species) receives the means at both its ends, and
@@ -151,14 +152,17 @@ def kalman(
             for r in range(d):
                 variance[s, r] = start[p, 1 + s, r]
         for k in range(first[p] - 1, first[p + 1]):
-            if len(restart) and (k < first[p] or duration[k, 0] > 0.0):
-                _times(restart, variance, spare, False)
-                _times(spare, restart, variance, True)
-                for s in range(d):  # a measure comes after the counts that it reads
-                    total = 0.0
+            if len(entries) and k >= first[p]:
+                for s in range(d):
+                    half[s] = entries[k, s, d]
                     for r in range(d):
-                        total += restart[s, r] * mean[r]
-                    mean[s] = total
+                        flow[s, r] = entries[k, s, r]
+                        half[s] += flow[s, r] * mean[r]
+                _times(flow, variance, spare, False)
+                _times(spare, flow, variance, True)
+                for s in range(d):
+                    mean[s] = max(half[s], floor[s])
+            own = arguments[(k if k >= first[p] else len(seen) + p) * (len(arguments) > 1)]
             for s in range(d):
                 earlier[s] = mean[s]
                 for r in range(d):
@@ -192,9 +196,9 @@ def kalman(
                 y = seen[k, s] if k >= first[p] else opening[p, s]
                 if math.isnan(y):
                     continue
-                scale, offset = mean_line(kinds[s], arguments[s])
+                scale, offset = mean_line(kinds[s], own[s])
                 forecast = scale * mean[s] + offset
-                error = variance_at(kinds[s], arguments[s], (forecast + y) / 2) + _ROUNDING * is_whole(kinds[s])
+                error = variance_at(kinds[s], own[s], (forecast + y) / 2) + _ROUNDING * is_whole(kinds[s])
                 error += scale * scale * max(variance[s, s], 0.0)
                 miss = y - forecast
                 innovations[0, measured], innovations[1, measured], measured = miss, error, measured + 1

@@ -30,7 +30,7 @@ def _busy(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     masks, which = np.unique(firings >= _OFTEN, axis=0, return_inverse=True)
     whole = lattice_steps(jumps[kinetics.forward.scale != 0])
     smooth = np.array([np.array_equal(lattice_steps(jumps[mask]), whole) for mask in masks])[which.ravel()]
-    poor = ~(smooth & (firings.sum(axis=1) >= _LEAST_EVENTS)) & (problem.intervals.duration > 0)
+    poor = ~(smooth & (firings.sum(axis=1) >= _LEAST_EVENTS)) & problem.intervals.schedule.length.any(axis=1)
     # Rare long jumps both ways would leave no skew by which to be noticed.
     kurtosis = (firings @ jumps**4.0 / np.maximum(firings @ jumps**2.0, 1e-100) ** 2).max(axis=1, initial=0.0)
     busy = (np.bincount(problem.piece, problem.intervals.duration) > 0) & (np.bincount(problem.piece, poor) == 0)

@@ -87,7 +87,9 @@ class GaussianLimit(Engine):
         assert self._density is not None
         problem = self.problem
         reactions, species = self.problem.series.kinetics.jumps.shape
-        strides = (self._density[problem.piece] * problem.intervals.duration + problem.intervals.slices).sum()
+        strides = (
+            self._density[problem.piece] * problem.intervals.schedule.length.sum(axis=1) + problem.intervals.slices
+        ).sum()
         return 4 * strides * (50 + 3 * species ** (power - 1)) * (2 * reactions + species)
 
     def roughness(self, values: np.ndarray) -> np.ndarray:

@@ -30,6 +30,17 @@ class Answer(NamedTuple):
         return np.where(np.abs(logp) < np.inf, logp, -np.inf)
 
 
+def _entries(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Return the matrices and the shifts by which the steps are entered. A start has yet to be given its measures."""
+    kinetics = problem.series.kinetics
+    entries = problem.intervals.entries.copy()
+    if kinetics.measures:
+        size = len(kinetics.species)
+        entries = entries if len(entries) else np.tile(np.eye(size, size + 1), (len(problem.rows), 1, 1))
+        entries[problem.first[:-1], :, :-1] @= kinetics.restart
+    return entries[..., :-1].copy(), entries[..., -1].copy()
+
+
 class Solver:
     """`fits` marks the pieces whose exact measurements lie on a lattice that a density can stand for."""
 
@@ -55,13 +66,14 @@ class Solver:
             steps[np.ix_(which.ravel() == k, measured)] = lattice_steps(moves[:, measured])
         # Only between known states is it certain on which of a coarse lattice's translates a count lies.
         coarse = np.isnan(steps) | (steps > 1) & problem.filtered[:, None]
-        self.fits = np.bincount(problem.piece, coarse.any(axis=1)) == 0
+        # Nor does a normal law survive a change by number that may run out of reactants.
+        uses_up = kinetics.reactants[series.change[problem.rows]].any(axis=1) & (problem.intervals.amounts > 0)
+        self.fits = np.bincount(problem.piece, coarse.any(axis=1) | uses_up) == 0
         self._cells = np.log(np.fmax(steps, 1.0))
-        restart = problem.intervals.restart
-        length = problem.intervals.schedule.length
-        given = kinetics.jumps.astype(float), restart, series.measurement.kinds, problem.first.astype(np.int64)
-        self._course = Course(*given, np.array(length, order="C"), seen, steps == 0)
-        self._least = 1.0 / np.maximum(np.maximum.reduceat(problem.intervals.duration, problem.first[:-1]), 1e-300)
+        length = np.array(problem.intervals.schedule.length, order="C")
+        noise = series.measurement.kinds, problem.first.astype(np.int64)
+        self._course = Course(kinetics.jumps.astype(float), *_entries(problem), *noise, length, seen, steps == 0)
+        self._least = 1.0 / np.maximum(np.maximum.reduceat(length.sum(axis=1), problem.first[:-1]), 1e-300)
 
     def _start(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return three cumulants (pieces, 3, species) of the starts, and the log-probability of their rows."""
@@ -98,7 +110,7 @@ class Solver:
         answers = np.empty((steps, species, 3))
         firings = np.empty((steps, len(series.kinetics.lines)))
         checks = np.zeros((steps * checked, 3))
-        noise = series.measurement.arguments(values)
+        noise = problem.intervals.measurement.arguments(values)
         filter_limit(
             series.kinetics.forward, self._course, rates, noise, start, density, typical, answers, firings, checks
         )

@@ -81,10 +81,17 @@ class Proposals:
         return np.hstack([slopes.score, none, np.diagonal(slopes.fisher, axis1=1, axis2=2), *more])
 
     @cached_property
-    def noise_loading(self) -> np.ndarray:
-        """How the noise's `raw_slopes` add to those sums."""
-        measurement = self.linear_noise.measurement
-        return self.as_sums(measurement.slopes(self.values, np.eye(len(measurement.columns) * SLOPES)))
+    def _noise_loadings(self) -> dict[int, np.ndarray]:
+        return {}
+
+    def noise_loading(self, row: int) -> np.ndarray:
+        """Return how the `raw_slopes` of a row's noise add to those sums."""
+        series = self.linear_noise.sequences.series
+        if (key := row if series.measurement.reads.any() else 0) not in self._noise_loadings:
+            measurement = series.measurement_at(row)
+            units = np.eye(len(measurement.columns) * SLOPES)
+            self._noise_loadings[key] = self.as_sums(measurement.slopes(self.values, units))
+        return self._noise_loadings[key]
 
     @cached_property
     def loading(self) -> np.ndarray:
@@ -153,12 +160,11 @@ class FilterPass:
         self.parameters = len(proposals.values) * derivatives
         self._seen = self.sequences.intervals.seen
         kinetics = self.sequences.series.kinetics
-        measurement = self.sequences.series.measurement
         self._laws = kinetics.forward, kinetics.reverse
         self._weighting = proposals.endpoints.coefficients.weighting
         self.intervals = self.sequences.intervals
         self._loading = proposals.loading if derivatives else np.empty((*self._weighting.shape, 0))
-        self._noise = measurement.kinds, measurement.arguments(proposals.values)
+        self._arguments = self.intervals.measurement.arguments(proposals.values)
 
     def begin(self, piece: int, size: int, seed: Seed) -> tuple[float, Cloud]:
         """Return the log-probability of what was measured at a piece's start, and the cloud given that."""
@@ -181,29 +187,31 @@ class FilterPass:
         width = self._loading.shape[2] + parameters * (parameters + 1) // 2
         history = np.zeros((len(states), width * (parameters > 0)))
         if parameters and start.varying is not None:
-            sums = self.proposals.as_sums(start.varying.terms(self.proposals.values, states, True)[1])
+            sums = self.proposals.as_sums(start.terms(self.proposals.values, states, 2)[1])
             history[:, : sums.shape[1]] = sums
-        return logp, self._measured(Cloud(states, chance, history, favour), start.opening)
+        return logp, self._measured(Cloud(states, chance, history, favour), start.opening, self.sequences.heads[piece])
 
-    def _measured(self, cloud: Cloud, seen: np.ndarray) -> Cloud:
+    def _measured(self, cloud: Cloud, seen: np.ndarray, row: int) -> Cloud:
         """Add to the histories what the noise of a row says of its parameters."""
-        measurement = self.sequences.series.measurement
-        if self.parameters and measurement.columns.size and len(cloud.states):
+        series = self.sequences.series
+        if self.parameters and series.measurement.columns.size and len(cloud.states):
+            measurement = series.measurement_at(row)
             raw = measurement.raw_slopes(self.proposals.values, seen, cloud.states, (cloud.chance > 0).astype(float))
-            cloud.history[:, : self._loading.shape[2]] += raw @ self.proposals.noise_loading
+            cloud.history[:, : self._loading.shape[2]] += raw @ self.proposals.noise_loading(row)
         return cloud
 
     def step(self, plan: Plan, k: int, cloud: Cloud, size: int, key: np.uint64, report: np.ndarray) -> tuple:
         """Take step `k` and fill in its `report`. Return the next cloud, and the three arrays for tracing back."""
         cloud = cloud._replace(states=self.intervals.entered(k, cloud.states))
+        noise = self.intervals.measurement.kinds, self._arguments[k % len(self._arguments)]
         arrays = filter_step.step(
-            *self._laws, plan.inner[k], self._weighting[k], self._loading[k], *self._noise, self.parameters,
+            *self._laws, plan.inner[k], self._weighting[k], self._loading[k], *noise, self.parameters,
             self._seen[k], plan.rates[k], plan.length[k], plan.layout[k], plan.slices[k], plan.most[k],
             self.proposals.shapes[k], key, size, *cloud, report, halt_flag(),
         )  # fmt: skip
         if report[2] < 0:
             self.proposals.linear_noise.kinetics.refuse_state(arrays[0][0], inner=plan.inner[k])
-        return self._measured(Cloud(*arrays[:3]), self._seen[k]), arrays[3:]
+        return self._measured(Cloud(*arrays[:3]), self._seen[k], self.sequences.rows[k]), arrays[3:]
 
     def run(self, plan: Plan, piece: int, sizes: np.ndarray, seed: Seed) -> tuple[np.ndarray, Cloud]:
         """Filter a piece with `sizes` (steps,) particles. Return the reports (steps, REPORTED) and the last cloud."""

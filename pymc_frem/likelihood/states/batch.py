@@ -13,6 +13,7 @@ import numpy as np
 from pymc_frem._interrupts import halt_flag
 from pymc_frem.data.measurement import Slopes
 from pymc_frem.data.pieces.problem import Problem
+from pymc_frem.data.starts.stationary import Stationary
 from pymc_frem.kernels.lanes import QUAD
 from pymc_frem.kernels.states.uniformization import Pack, solve
 from pymc_frem.likelihood.states.sets import Sets
@@ -64,7 +65,6 @@ class Batch:
         self.pieces = pieces
         self.steps = np.flatnonzero(np.isin(problem.piece, pieces))
         self.work = sum(piece.work for piece in sets)
-        self._measurement = series.measurement
         self._laws = series.kinetics.forward
         self._has_slopes = bool(series.measurement.columns.size) or series.start_varies
         self._noisy = any(model is not None for model in series.measurement.noise)
@@ -77,6 +77,7 @@ class Batch:
         self._piece = np.arange(len(sets)).repeat(np.diff(self._heads, append=len(self.pack.before)))
         self._prior, self._edge = np.zeros((2, len(self.pack.before)))
         by_law: dict[Any, list[tuple[np.ndarray, np.ndarray]]] = {}
+        self._conditions = series.conditions[problem.rows[problem.first[pieces]] - 1]
         for head, piece in zip(self._heads.tolist(), sets, strict=True):
             places = head + np.arange(len(piece.entries))
             self._prior[places] = piece.prior
@@ -118,6 +119,7 @@ class Batch:
             np.concatenate(before),
             np.concatenate(after),
         )
+        self._measurement = problem.series.measurement_at(np.array(gate_rows))
         if self._noisy:
             is_silent = problem.series.exact[gate_rows] | (np.array(gate_rows) == _NO_ROW)[:, None]
             self._seen = np.where(is_silent, np.nan, problem.series.values[gate_rows])
@@ -129,13 +131,16 @@ class Batch:
         """About the size of a message that holds the batch."""
         return sum(array.nbytes for array in (*self.pack, *vars(self).values()) if isinstance(array, np.ndarray))
 
-    def _starts(self, values: np.ndarray) -> list[_Start]:
+    def _starts(self, values: np.ndarray, order: int) -> list[_Start]:
         """Work out the starts that parameters enter, at one or each piece's `values`."""
         starts = []
         for law, (places, states) in self._varying.items():
-            cuts = np.flatnonzero(np.diff(self._piece[places])) + 1 if len(values) > 1 else np.empty(0, int)
+            apart = len(values) > 1 and isinstance(law, Stationary)  # which is solved for one point at a time
+            cuts = np.flatnonzero(np.diff(self._piece[places])) + 1 if apart else np.empty(0, int)
             for some, entries in zip(np.split(places, cuts), np.split(states, cuts), strict=True):
-                starts.append(_Start(some, *law.terms(values[self._piece[some[0]] % len(values)], entries, False)))
+                pieces = self._piece[some]
+                own = values[pieces[0] % len(values)] if apart or len(values) == 1 else values[pieces]
+                starts.append(_Start(some, *law.terms(own, entries, self._conditions[pieces], order)))
         return starts
 
     def _by_gate(self, values: np.ndarray) -> np.ndarray:
@@ -157,7 +162,9 @@ class Batch:
         fisher = np.zeros((*score.shape, values.shape[1] * informed))
         if self._measurement.columns.size:
             raw = self._measurement.raw_slopes(self._by_gate(values), self._seen, self._states, weight, self._gate)
-            score, fisher, _ = self._measurement.slopes(values, np.add.reduceat(raw, self._first_gate))
+            by_gate = self._measurement.slopes(self._by_gate(values), raw, curvature=informed)
+            score = np.add.reduceat(by_gate.score, self._first_gate)
+            fisher = np.add.reduceat(by_gate.fisher, self._first_gate) if informed else fisher
         for places, _, slopes in starts:
             np.add.at(score, self._piece[places], weight[places, None] * slopes.score)
             if informed:
@@ -172,7 +179,7 @@ class Batch:
         logs = np.empty((len(self._prior), QUAD))
         for lane in range(QUAD):
             is_repeat = lane > 0 and np.array_equal(values[:, lane], values[:, 0])
-            starts.append(starts[0] if is_repeat else self._starts(values[:, lane]))
+            starts.append(starts[0] if is_repeat else self._starts(values[:, lane], int(lane == 0)))
             logs[:, lane] = logs[:, 0] if is_repeat else self._log_chances(values[:, lane], starts[lane])
         most = most.repeat(np.diff(self._first_slice))
         solved = solve(

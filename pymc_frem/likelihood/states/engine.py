@@ -86,6 +86,7 @@ class MasterEquation(Engine):
         self.active = np.ones(len(problem.count), bool)
         self._grower = Grower(problem, min(max(loss / problem.count[problem.piece].sum(), CHEAP_LOSS), 1e-3))
         self._shifting = problem.series.kinetics.shifting
+        self._running = problem.series.parameters.running(problem.intervals.schedule)
         self._grown_at = np.empty(0)
         self._ceiling = np.inf  # on the work of a step, in a fork
         self._tolerated = 0.0  # a loss in all, below which no set is grown again
@@ -309,13 +310,15 @@ class MasterEquation(Engine):
     def _jobs(self, lanes: np.ndarray, stale: dict[int, Sets | None]) -> list[Job]:
         problem = self.problem
         rates = np.stack([lane.value for lane in problem.coefficients_by_lane(lanes, 0)], axis=-1)
-        rates[:, :, : len(problem.series.kinetics.lines)] += _OFF
-        arguments = problem.series.measurement.arguments(lanes)
+        rates[:, :, : len(problem.series.kinetics.lines)] += _OFF * self._running[:, None, :, None]
+        by_step = lanes if len(lanes) == 1 else lanes[problem.piece]
+        arguments = np.stack([problem.intervals.measurement.arguments(by_step[:, k]) for k in range(QUAD)], axis=1)
+        arguments = np.broadcast_to(arguments, (len(problem.rows), *arguments.shape[1:]))
         jobs = []
         for p, old in stale.items():
             steps = slice(problem.first[p], problem.first[p + 1])
             rows = range(problem.rows[steps][0], problem.rows[steps][-1] + 1)
-            jobs.append(Job(rows, lanes[p % len(lanes)], arguments[p % len(lanes)], rates[steps], old, self._most(p)))
+            jobs.append(Job(rows, lanes[p % len(lanes)], arguments[steps], rates[steps], old, self._most(p)))
         return jobs
 
     def _regrow(self, lanes: np.ndarray, stale: dict[int, Sets | None]) -> None:

@@ -54,7 +54,7 @@ class Job:
 
     rows: range  # of the series, at the ends of the piece's steps
     values: np.ndarray  # (QUAD, parameters)
-    arguments: np.ndarray  # (QUAD, species, 3) of the noise
+    arguments: np.ndarray  # (steps, QUAD, species, 3) of the noise
     rates: np.ndarray  # (steps, slices, J + K, QUAD) the coefficients
     old: Sets | None  # to begin from
     most: float  # that a solution may cost
@@ -172,11 +172,11 @@ class Grower:
         y = series.values[row]
         inner = rates[:, reactions:, 0].copy()
         firings = spans @ rates[:, :reactions].max(axis=2)
-        noise = series.measurement.kinds, job.arguments, y
+        noise = series.measurement.kinds, job.arguments[k].copy(), y
         goal = (
             y
             if self._known[row]
-            else np.maximum(series.measurement.suggested(job.arguments[0], y), series.kinetics.floor)
+            else np.maximum(series.measurement.suggested(job.arguments[k, 0], y), series.kinetics.floor)
         )
         step = Step(series.kinetics.forward, inner, self._jumps, firings, firings > 0.0, self._boxes[row], goal, *noise)
         room = _FIRST_ROOM + 4 * (len(known) + len(entries))

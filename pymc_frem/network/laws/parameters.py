@@ -8,11 +8,13 @@ with none as an exponential. Engines never ask which parameter belongs to which 
 import copy
 import math
 from collections.abc import Collection, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw, ModelError
+from pymc_frem.network.changes import NO_CHANGE, Change, whole_firings
 from pymc_frem.network.declarations import POSITIVE, Declarations, range_text
 from pymc_frem.network.expression import Expression, evaluate, fold, names, without_factor, without_ones
 from pymc_frem.network.laws.coefficients import Channels, Coefficients
@@ -35,8 +37,11 @@ class Parameters:
     """The network's parameters, followed by those of the measurements and the start.
 
     A *rate* is positive and only multiplies whole propensities. `usual` is a value at which a parameter has a moderate
-    effect. For one with no ends that is 1, where it equals its `centre`, and a factor of e adds its `scale`.
+    effect. For one with no ends that is 1, where it equals its `centre`, and a factor of e adds its `scale`. `in_laws`
+    masks those that enter the laws and nothing else.
     """
+
+    changes: Mapping[int, Change] = MappingProxyType({})  # by reaction
 
     def __init__(self, reactions: Sequence[Reaction], constants: Mapping[str, float], declared: Declarations) -> None:
         self.reactions, self.declared = tuple(reactions), declared
@@ -48,7 +53,10 @@ class Parameters:
             self.expressions += [fold(part, constants) for part in reaction.inner]
             self._owner += [j] * len(reaction.inner)
             unknown.append([first + k for k in reaction.unknown_inner])
-        self.channels, self.timing = Channels.of(unknown), Timing(self.laws, declared.time, list(declared.covariates))
+        self.channels = Channels.of(unknown)
+        self.changes = {j: reaction.change for j, reaction in enumerate(reactions) if reaction.change}
+        lasting = [law for j, law in enumerate(self.laws) if j not in self.changes]
+        self.timing = Timing(lasting, declared.time, list(declared.covariates))
         in_laws = tuple(dict.fromkeys(name for reaction in reactions for name in reaction.parameters))
         others = {
             name
@@ -61,7 +69,7 @@ class Parameters:
         )
         self.is_noise, self.in_laws = np.zeros(len(in_laws), bool), np.ones(len(in_laws), bool)
         self.simple = not others and all(part == 1.0 or part in in_laws for part in self.expressions[: len(reactions)])
-        self.simple &= len(self.expressions) == len(reactions)
+        self.simple &= len(self.expressions) == len(reactions) and not self.changes
         self._slopes: dict[tuple[Any, ...], Expression] = {}
 
     def _name(self, labels: Sequence[str], ranges: Sequence[tuple[float, float]], is_rate: Sequence[bool]) -> None:
@@ -76,20 +84,24 @@ class Parameters:
     def __len__(self) -> int:
         return len(self.names)
 
-    def extended(self, others: Mapping[str, float], plain: Collection[str] = ()) -> "Parameters":
-        """Return the network's parameters and the `others` of the noise and the start, given with their upper limits.
+    def extended(self, others: Mapping[str, float | None], plain: Collection[str] = ()) -> "Parameters":
+        """Return the network's parameters and the `others` of the noise and the start, which may be among them.
 
-        A declared range must lie within that. Those that are `plain` are the one size of a noise, unless they have one.
+        One that is a whole argument comes with its upper limit, and a declared range must lie within that. Those that
+        are `plain` are the one size of a noise, unless they have a range.
         """
-        ranges = [self.declared.ranges.get(name, (0.0, most)) for name, most in others.items()]
-        for (name, most), (low, high) in zip(others.items(), ranges, strict=True):
-            if low < 0 or high > most:
+        ranges = dict(zip(self.names, zip(self.low, self.high, strict=True), strict=True))
+        for name, most in others.items():
+            low, high = ranges[name] = self.declared.ranges.get(name, (0.0, most or math.inf))
+            if most is not None and (low < 0 or high > most):
                 raise ModelError(f"The declared range of {name!r} must lie within {range_text((0.0, most))}.")
-        extended, in_laws = copy.copy(self), len(self)
-        ranges = [*zip(self.low, self.high, strict=True), *ranges]
-        extended._name((*self.names, *others), ranges, [*self.is_rate, *[False] * len(others)])
-        extended.in_laws = np.arange(len(extended)) < in_laws
-        sizes = set(plain) - set(self.declared.ranges)
+        extended = copy.copy(self)
+        in_laws = np.array([name not in others for name in ranges], bool)
+        is_rate = np.pad(self.is_rate, (0, len(ranges) - len(self))) & in_laws
+        extended._name(list(ranges), list(ranges.values()), is_rate.tolist())
+        extended.in_laws = in_laws
+        extended.simple = self.simple and bool(in_laws[: len(self)].all())
+        sizes = set(plain) - set(self.declared.ranges) - set(self.names)
         extended.is_noise = np.array([name in sizes for name in extended.names], bool)
         return extended
 
@@ -166,6 +178,19 @@ class Parameters:
         columns = [self._mixed(m, context, schedule, [])[0] for m in range(len(self.expressions))]
         return self._checked(np.stack(columns, axis=-1), schedule)
 
+    def running(self, schedule: Schedule) -> np.ndarray:
+        """Mask the reactions (u, J) that run in each interval. A change by number never does."""
+        reactions = np.arange(len(self.reactions))
+        alone = np.where([reaction.change is None for reaction in self.reactions], NO_CHANGE, reactions)
+        by_number = [bool(reaction.change and reaction.change.by_number) for reaction in self.reactions]
+        return (schedule.change[:, None] == alone) & ~np.array(by_number)
+
+    def firings(self, j: int, numbers: np.ndarray, schedule: Schedule) -> np.ndarray:
+        """Return how often the change by number j is to fire in each interval, at the user's `numbers`."""
+        with np.errstate(all="ignore"):
+            amounts = evaluate(self.laws[j], self._context(numbers[None], schedule)) + np.zeros(schedule.time.shape)
+        return whole_firings(amounts[:, 0, 0], repr(self.reactions[j].line))
+
     def _context(self, numbers: np.ndarray, schedule: Schedule) -> dict[str, np.ndarray]:
         """Give each name an array that broadcasts to (u, S, points in time)."""
         columns = zip((*self.names, *self.declared.covariates), (*numbers.T, *schedule.covariates.T), strict=True)
@@ -183,6 +208,10 @@ class Parameters:
             known: dict[int, Any] = {}
             for row, by in zip(at_times, ((), *wanted), strict=True):
                 row[...] = evaluate(self._derivative(m, *by), context, known)
+            if self.changes and m < len(self.reactions):
+                at_times = np.where(self.running(schedule)[:, m, None, None], at_times, 0.0)
+            if m in self.changes:  # the instant has a length, over which its rate is spread
+                return at_times[..., 0] / np.where(schedule.length > 0, schedule.length, np.inf)
             near = at_times[..., 0]
             if schedule.time.shape[2] == 1:
                 return near
@@ -230,6 +259,10 @@ class Parameters:
         given = dict(zip(self.declared.covariates, schedule.covariates[u], strict=True))
         given |= {str(self.declared.time): schedule.time[u, s, 0]} if self.timing.varies else {}
         where = " at " + ", ".join(f"{name} = {x:.6g}" for name, x in given.items()) if given else ""
+        if m in self.changes and self.changes[m].is_chance:
+            raise InvalidLaw(
+                f"The chance in {self.reactions[m].line!r} is not between 0 and 1{where}. Declare narrower ranges."
+            )
         fault = "negative" if -_LARGEST < value[u, s, m] < 0 else "not finite"
         hidden = " A factor of 0 hides no such part, so write a late start like (t > 2) * abs(t - 2)^(s - 1)."
         hint = hidden if fault != "negative" and self.timing.switches else ""

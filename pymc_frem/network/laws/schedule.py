@@ -8,13 +8,14 @@ the laws need them.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from pymc_frem._errors import ModelError
 from pymc_frem._rows import Rows
+from pymc_frem.network.changes import NO_CHANGE
 from pymc_frem.network.expression import COMPARISONS, Call, Expression, call, names, parts, substitute
 from pymc_frem.network.laws.derivatives import derivative
 from pymc_frem.network.laws.enclosure import enclose, gauss_error
@@ -39,11 +40,16 @@ class Schedule(Rows):
     length: np.ndarray  # (u, S)
     time: np.ndarray  # (u, S, 1 or 2) the middle of each slice, or its own Gauss point and the other
     covariates: np.ndarray  # (u, covariates)
+    change: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # (u,) the reaction that runs alone, if any
+
+    def __post_init__(self) -> None:
+        if len(self.change) != len(self.length):
+            object.__setattr__(self, "change", np.full(len(self.length), NO_CHANGE))
 
     @classmethod
-    def constant(cls, duration: np.ndarray, covariates: np.ndarray | None = None) -> "Schedule":
+    def constant(cls, duration: np.ndarray, covariates: np.ndarray | None = None, time: float = 0.0) -> "Schedule":
         given = np.empty((len(duration), 0)) if covariates is None else covariates
-        return cls(duration[:, None], np.zeros((len(duration), 1, 1)), given)
+        return cls(duration[:, None], np.full((len(duration), 1, 1), time), given)
 
     @classmethod
     def of_pairs(cls, start: np.ndarray, length: np.ndarray, covariates: np.ndarray) -> "Schedule":
