@@ -22,7 +22,7 @@ from pymc_frem.data.slicing import roughly_sliced
 from pymc_frem.data.stages.reading import read_panel
 from pymc_frem.data.starts.first_rows import exact_cells, with_first_rows
 from pymc_frem.network.covariates import read_covariates, refuse_missing
-from pymc_frem.network.expression import names
+from pymc_frem.network.expression import names, parts
 from pymc_frem.network.kinetics import Kinetics, Measure
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.printing import as_text
@@ -139,6 +139,13 @@ def with_usual_values(series: Series) -> Series:
     """Give the parameters their sizes from the data, and time its first slices."""
     if series.parameters.simple:
         return series
+    for part in (part for law in series.parameters.laws for part in parts(law) if part.function == "floor"):
+        if inside := [name for name in names(part) if name in series.parameters.names]:
+            raise ModelError(
+                f"The place of each jump of {as_text(part)} depends on the parameter {inside[0]!r}, so a likelihood "
+                "has no slope to follow. No parameter may stand inside floor or mod. Make it a constant, and "
+                "`compare` fits at a few values."
+            )
     if blurred := series.parameters.timing.blurred:
         raise ModelError(
             f"The time of the step {as_text(blurred[0])} depends on a parameter or a count, and a likelihood needs it "

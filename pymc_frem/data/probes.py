@@ -42,7 +42,9 @@ def _each_case(series: Series) -> tuple[np.ndarray, np.ndarray]:
     time = schedule.time[row, piece, 0] if timing.varies else settings[row, 0]
     given = dict(zip(timing.covariates, settings[row, 2:].T, strict=True)) | {timing.time or "": time}
     with np.errstate(all="ignore"):
-        outcomes = np.column_stack([evaluate(test, given) > 0 for test in tests])
+        levels = np.column_stack([evaluate(test, given) for test in tests])
+    # A floor may have very many levels, so only its lowest and its highest are cases of their own.
+    outcomes = np.hstack([levels > levels.min(axis=0, initial=np.inf), levels < levels.max(axis=0, initial=-np.inf)])
     kept = np.unique(outcomes, axis=0, return_index=True)[1][: 5 * _POINTS]
     return first[row[kept]], time[kept]
 

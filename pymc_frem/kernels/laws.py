@@ -20,10 +20,10 @@ from pymc_frem.kernels.lanes import WIDTH, Lanes, bits, load, lowest, spread, st
 from pymc_frem.kernels.streams import log
 from pymc_frem.kernels.vectors import exp
 
-NUMBER, INNER, RECALL, COUNT, NEGATE, ABS, EXP, LOG, SQRT, SIN, COS = range(11)  # RECALL copies a row of the stack
-ADD, SUBTRACT, MULTIPLY, DIVIDE, MIN, MAX, LESS, AT_MOST, EQUAL, UNEQUAL, POWER = range(11, 22)
-TIMES = 22  # a product in which 0 wins over anything, for derivatives
-TERM, GATE = 23, 24
+NUMBER, INNER, RECALL, COUNT, NEGATE, ABS, EXP, LOG, SQRT, SIN, COS, FLOOR = range(12)  # RECALL copies a stack row
+ADD, SUBTRACT, MULTIPLY, DIVIDE, MIN, MAX, LESS, AT_MOST, EQUAL, UNEQUAL, POWER = range(12, 23)
+TIMES = 23  # a product in which 0 wins over anything, for derivatives
+TERM, GATE = 24, 25
 STACK_ROWS = 400  # enough for the deepest expression allowed, and for the parts that tallies share
 READS_INNER, FIRST_TALLY, TALLIES = 5, 6, 7  # columns of `Laws.first`
 
@@ -81,6 +81,8 @@ def apply(operation: int, a: float, b: float) -> float:
         return math.sin(a)
     if operation == COS:
         return math.cos(a)
+    if operation == FLOOR:
+        return np.floor(a)  # that of `math` gives an integer, which cannot be infinite or undefined
     if math.isnan(a) or math.isnan(b):  # a comparison must not hide an undefined value
         return math.nan
     if operation == MIN:

@@ -131,7 +131,7 @@ def observe(
                 for s in range(d):
                     seen[i, 0, s] = x[s]
                 return status, i, t, events
-            shortest = _SHORTEST * (abs(t) if t else 1e-30)
+            shortest = max(_SHORTEST * (abs(t) if t else 1e-30), 1e-300)  # or a jump at 0 is never reached from below
             while True:
                 until = min(t + max(window, shortest), knots[piece + 1] if piece + 1 < knots.size else math.inf)
                 least = total = below = 0.0

@@ -20,18 +20,20 @@ WORD = r"[^\W\d]\w*"
 NAME = rf'{WORD}(?:\[[^\[\]"]{{1,200}}\])?'  # a word, or one entry of a group such as I[child]
 _TOKEN = re.compile(rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|[-+*/^<>(),])")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-FUNCTIONS = ("exp", "log", "sqrt", "abs", "min", "max", "sin", "cos")
+STEPS = (*COMPARISONS, "floor")  # these are constant between their jumps
+FUNCTIONS = ("exp", "log", "sqrt", "abs", "min", "max", "sin", "cos", "floor")
 # Other spellings, which the parser rewrites so that nothing after it needs to know them.
 _SPELLINGS: dict[str, Callable[..., "Expression"]] = {
     "ln": lambda x: call("log", x),
     "log10": lambda x: call("/", call("log", x), call("log", 10.0)),
     "log2": lambda x: call("/", call("log", x), call("log", 2.0)),
     "pow": lambda x, y: call("^", x, y),
+    "mod": lambda x, y: modulo(x, y),
     "mm": lambda x, *rest: call("/", product(rest[0], x) if rest[1:] else x, call("+", rest[-1], x)),
     "hill": lambda x, *rest: _hill(call("^", call("/", x, rest[-2]), rest[-1]), rest[0] if rest[2:] else 1.0),
 }
 _ARGUMENTS: dict[str, tuple[Container[int], str]] = {  # how many may follow the first
-    "pow": ((1,), "two arguments"),
+    **dict.fromkeys(("pow", "mod"), ((1,), "two arguments")),
     "mm": ((1, 2), "the arguments (X, K) or (X, v, K), for v * X / (K + X)"),
     "hill": ((2, 3), "the arguments (X, K, n) or (X, v, K, n), for v * X^n / (K^n + X^n)"),
     **dict.fromkeys(("min", "max"), (range(1, 2**31), "two arguments or more")),
@@ -41,9 +43,10 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "^": math.pow,
     "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "==": operator.eq, "!=": operator.ne,
     "negate": operator.neg, "exp": math.exp, "log": math.log, "sqrt": math.sqrt, "abs": abs, "min": min, "max": max,
-    "sin": math.sin, "cos": math.cos, "times": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
+    "sin": math.sin, "cos": math.cos, "floor": math.floor,
+    "times": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
 }  # fmt: skip
-_ON_ARRAYS = _ARITHMETIC | {name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos")}
+_ON_ARRAYS = _ARITHMETIC | {name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "floor")}
 _ON_ARRAYS |= {"^": np.power, "/": np.divide, "min": np.minimum, "max": np.maximum}
 _ROUNDING = 1e-9  # relative; far more than arithmetic on doubles loses, and far less than a fraction that is meant
 
@@ -103,6 +106,13 @@ def without_ones(expression: Expression) -> Expression:
     if isinstance(expression, Call) and expression.function == "*":
         return product(*map(without_ones, expression.arguments))
     return expression
+
+
+def modulo(x: Expression, y: Expression) -> Expression:
+    """Write how far x is above a multiple of y, whatever their signs. For whole numbers that is exact."""
+    size = y if isinstance(y, float) and y > 0 else call("abs", y)
+    rest = call("-", x, product(size, call("floor", call("/", x, size))))
+    return call("abs", rest)  # rounding can leave it just below 0, as in mod(1.7, 0.1)
 
 
 def _hill(power: Expression, top: Expression) -> Expression:

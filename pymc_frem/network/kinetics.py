@@ -28,7 +28,7 @@ _OPERATIONS = {
     "negate": ops.NEGATE, "abs": ops.ABS, "exp": ops.EXP, "log": ops.LOG, "sqrt": ops.SQRT, "+": ops.ADD,
     "-": ops.SUBTRACT, "*": ops.MULTIPLY, "/": ops.DIVIDE, "min": ops.MIN, "max": ops.MAX, "<": ops.LESS,
     "<=": ops.AT_MOST, ">": ops.LESS, ">=": ops.AT_MOST, "==": ops.EQUAL, "!=": ops.UNEQUAL, "^": ops.POWER,
-    "sin": ops.SIN, "cos": ops.COS, "times": ops.TIMES,
+    "sin": ops.SIN, "cos": ops.COS, "floor": ops.FLOOR, "times": ops.TIMES,
 }  # fmt: skip
 _DIFFERENCE_STEP = 1e-6  # relative, in an inner coefficient, for the slopes that approximations use
 _Row = tuple[int, int, float]

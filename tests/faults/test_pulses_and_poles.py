@@ -121,6 +121,8 @@ def test_bounds_hold_every_value_of_a_random_law(seed):
         "abs({})^0.5",
         "cos({})",
         "max({}, {})",
+        "floor({} / 1.0137)",
+        "mod({}, 1.37 + sin({}))",
     ]
 
     def law(depth):

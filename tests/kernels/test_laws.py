@@ -16,6 +16,7 @@ EVERY_OPERATION = [
     "B => A @ exp(-A) + log(B) * sqrt(A) / abs(A - 2.5)",
     "0 => A @ min(A, B) + max(A, 2)^1.5 + B^2 + A^B",
     "0 => B @ (A < B) + 2 * (A <= B) + 4 * (A > 2) + 8 * (A >= 2) + 16 * (A == B) + 32 * (A != 1)",
+    "0 => B @ mod(A - 4, B) - floor(-A / 2)",
     "A => 0 @ 3 - B",
     "0 => A @ 1 / B",
     "0 => A @ max(1, log(B - 2))",

@@ -19,6 +19,7 @@ NETWORKS = [
     ["0 => X @ 50 / (1 + (X / 9) ^ 2.5)", "X => 0 @ X * log(1.5 + X)", "X => 0 @ 2"],
     ["0 => X @ 9 * exp(-X / 7) + sqrt(X)", "X => 0 @ X ^ 3 / (40 + X ^ 2)", "0 => X @ 1 + exp(-100 * X)"],
     ["0 => X @ 5 * (X < 9) + max(0, 3 - X) + abs(sin(X))", "X => 0 @ X * 1.01 ^ X", "0 => X @ (X / 20) ^ 0.5"],
+    ["0 => X @ 5 + mod(X, 3)", "X => 0 @ floor(X / 2)"],
     [*CHAIN[:12], "X12 -> X0 @ 2"],  # jumps in two words
     CHAIN,  # and in too many
 ]

@@ -75,6 +75,9 @@ def test_combinatorial_counts_unordered_reactants(line, expected):
         ("(X < 3) + 2 * (X <= 3) + 4 * (X > 2) + 8 * (X >= 4) + 16 * (X == 3) + 32 * (X != 3)", 22),
         ("X + 1 > 3", 1),
         ("sin(X) - cos(X)", math.sin(3) - math.cos(3)),
+        ("floor(X / 2) - 10 * floor(-X / 2)", 21),
+        ("mod(X, 2) + 10 * mod(-X, 7) + 100 * mod(X, -2) + 1000 * mod(-X, -5) + mod(X, 1.25)", 2141.5),
+        ("(mod(X + 9, 7) == 5) + (mod(X * 0 + 1.7, 0.1) >= 0)", 2),
         ("hill(X, 1, 2) + hill(X, 10, 1, 2)", 9.9),
         ("mm(X, 1) + mm(X, 4, 1)", 3.75),
     ],
@@ -86,7 +89,9 @@ def test_expressions_agree_in_kernels_constants_and_print(law, expected):
     assert ReactionNetwork(network.text)._reactions == network._reactions
 
 
-@pytest.mark.parametrize("name", ["lambda", "gamma", "I", "E", "β", "k_1", "exp", "negate", "e5", "None", "t"])
+@pytest.mark.parametrize(
+    "name", ["lambda", "gamma", "I", "E", "β", "k_1", "exp", "negate", "e5", "None", "t", "mod", "floor"]
+)
 def test_any_name_is_a_parameter_or_a_species(name):
     assert propensities(ReactionNetwork(f"X -> 0 @ {name}"), {"X": 3}, **{name: 2}) == [6]
     assert propensities(ReactionNetwork(f"2 {name} => 0 @ 2 * {name}"), {name: 3}) == [6]
@@ -132,6 +137,8 @@ def test_names_come_in_order_of_first_appearance():
         ("A -> B @ k *", "missing at the end"),
         ("A -> B @ * k", "missing before"),
         ("A => B @ A²", "powers with"),
+        ("A => B @ mod(A)", "mod takes two arguments"),
+        ("A => B @ mod(A, 0)", "division by zero"),
         ("A => B @ tan(A)", "'tan' is not a function"),
         ("A => B @ hill(A, 2)", r"hill takes the arguments \(X, K, n\)"),
         ("A => B @ mm(A)", r"mm takes the arguments \(X, K\)"),
@@ -211,8 +218,8 @@ laws = st.recursive(
     st.sampled_from(ATOMS),
     lambda inner: st.one_of(
         st.tuples(inner, st.sampled_from(SIGNS), inner).map(" ".join),
-        st.tuples(st.sampled_from(["", "-", "exp", "log", "sqrt", "abs"]), inner).map("{0[0]}({0[1]})".format),
-        st.tuples(st.sampled_from(["min", "max"]), inner, inner).map("{0[0]}({0[1]}, {0[2]})".format),
+        st.tuples(st.sampled_from(["", "-", "exp", "log", "sqrt", "abs", "floor"]), inner).map("{0[0]}({0[1]})".format),
+        st.tuples(st.sampled_from(["min", "max", "mod"]), inner, inner).map("{0[0]}({0[1]}, {0[2]})".format),
     ),
     max_leaves=8,
 )

@@ -8,6 +8,7 @@ from pymc_frem.data.feasibility.conservation import lattice_steps
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.likelihood.costs import Costs, typical_firings
 from pymc_frem.likelihood.limit.engine import Approximated, GaussianLimit
+from pymc_frem.network.expression import names, parts
 
 _LEAST_COUNT = 100.0  # below which no limit could hold
 _LEAST_EVENTS = 100.0  # and none is worth trying
@@ -44,6 +45,9 @@ def _choose(costs: Costs, values: np.ndarray, wanted: np.ndarray, spent: float) 
     chosen = np.zeros_like(wanted)
     largest = max([np.nanmax(series.values, initial=0.0), *(prior.mean for prior in series.initial.values())])
     if largest < _LEAST_COUNT or series.source._stationary or len(series.kinetics.species) > _MOST_SPECIES:
+        return chosen, spent
+    floored = {name for law in series.parameters.laws for p in parts(law) if p.function == "floor" for name in names(p)}
+    if floored & set(series.kinetics.species):  # the limit would see one flat stair, and its checks would too
         return chosen, spent
     busy, kurtosis = _busy(problem, values)
     if not (wanted := wanted & busy).any() or not (wanted := wanted & ~costs.free_on_states(values)).any():

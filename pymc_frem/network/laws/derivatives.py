@@ -5,7 +5,7 @@ factor, so that the slope of `(X / K)^n` is 0 at X = 0.
 """
 
 from pymc_frem._errors import ModelError
-from pymc_frem.network.expression import COMPARISONS, Call, Expression
+from pymc_frem.network.expression import STEPS, Call, Expression
 
 _MOST_PARTS = 200_000  # of a derivative when written out; its repeated parts are computed only once
 
@@ -37,12 +37,12 @@ def _over(a: Expression, b: Expression) -> Expression:
 
 
 def derivative(expression: Expression, name: str) -> Expression:
-    """Differentiate with respect to a name. A comparison counts as constant."""
+    """Differentiate with respect to a name. A comparison or a floor counts as constant."""
     if not isinstance(expression, Call):
         return float(expression == name)
     function, (u, v) = expression.function, (*expression.arguments, 0.0)[:2]
     du, dv = derivative(u, name), derivative(v, name)
-    if function in COMPARISONS or du == dv == 0.0:
+    if function in STEPS or du == dv == 0.0:
         return 0.0
     match function:
         case "+":

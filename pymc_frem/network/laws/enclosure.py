@@ -94,7 +94,9 @@ class _Taylor:
             case "*" | "times":
                 return self._multiplied(u, v)
             case "/":
-                return self._multiplied(u, self._raised(v, -1.0))
+                size, *rest = self._multiplied(u, self._raised(v, -1.0))
+                exact = np.sort(u[0] / v[0], axis=0)  # 49 * (1 / 49) is below 1, which a floor would show
+                return [np.where((v[0][0] == v[0][1]) & np.isfinite(exact).all(axis=0), exact, size), *rest]
             case "sqrt":
                 return self._raised(u, 0.5)
             case "^" if self._time not in names(expression.arguments[1]):
@@ -114,6 +116,8 @@ class _Taylor:
             case "abs":
                 size, *rest = self._larger(u, _negated(u))
                 return [np.maximum(size, 0.0), *rest]
+            case "floor":
+                return self._stepped(np.floor(u[0]))
         assert expression.function in COMPARISONS
         return self._compared(expression.function, u[0], v[0])
 
@@ -180,7 +184,10 @@ class _Taylor:
         else:
             equal = np.stack([(a[1] <= b[0]) & (b[1] <= a[0]), (a[0] <= b[1]) & (b[0] <= a[1])])
             truth = equal if sign == "==" else ~equal[::-1]
-        return [truth.astype(float), *[self._unless(truth[0] == truth[1], None)] * self._order]
+        return self._stepped(truth.astype(float))
+
+    def _stepped(self, level: np.ndarray) -> _Series:
+        return [level, *[self._unless(level[0] == level[1], None)] * self._order]
 
 
 def enclose(expression: Expression, time: str, span: np.ndarray, given: Mapping[str, Any]) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_frem._errors import ModelError
 from pymc_frem._rows import Rows
-from pymc_frem.network.expression import COMPARISONS, Call, Expression, call, names, parts, substitute
+from pymc_frem.network.expression import STEPS, Call, Expression, call, names, parts, substitute
 from pymc_frem.network.laws.derivatives import derivative
 from pymc_frem.network.laws.enclosure import enclose, gauss_error
 from pymc_frem.network.laws.separation import factors_of
@@ -84,12 +84,11 @@ class Timing:
         self.time, self.covariates = time, tuple(covariates)
         self.switches: list[Call] = []
         self.smooth = any(time is not None and derivative(expression, time) != 0.0 for expression in expressions)
-        self.blurred: list[Call] = []  # comparisons with time whose switching the data do not place
+        self.blurred: list[Call] = []  # steps in time whose switching the data do not place
         for part in dict.fromkeys(part for expression in expressions for part in parts(expression)):
             if self._is_placed(part):  # a corner is worth a cut too
-                sign = part.function if part.function in COMPARISONS else "<"
-                self.switches.append(call(sign, *(*part.arguments, 0.0)[:2]))
-            elif part.function in COMPARISONS and time in set(names(part)):
+                self.switches.append(part if part.function in STEPS else call("<", *(*part.arguments, 0.0)[:2]))
+            elif part.function in STEPS and time in set(names(part)):
                 self.blurred.append(part)
         if self.smooth:
             factors = [set(names(factor)) for expression in expressions for factor, _ in factors_of(expression)]
@@ -97,7 +96,7 @@ class Timing:
 
     def _is_placed(self, part: Call) -> bool:
         """Tell whether this is a step or a corner whose times follow from constants and covariates."""
-        if part.function not in (*COMPARISONS, "min", "max", "abs"):
+        if part.function not in (*STEPS, "min", "max", "abs"):
             return False
         used = set(names(part))
         return self.time in used and used <= {self.time, *self.covariates}
@@ -173,19 +172,27 @@ class Timing:
             width /= _BRANCHES
             rows, low = rows.repeat(_BRANCHES), (low[:, None] + width * np.arange(_BRANCHES)).ravel()
 
-        def on(share: np.ndarray) -> np.ndarray:
+        def height(share: np.ndarray) -> np.ndarray:
             """`evaluate` might round otherwise, and put a flip into a cell that the bounds have ruled out."""
-            return enclose(switch, time, *read(rows, np.array([share, share])))[0] > 0
+            return enclose(switch, time, *read(rows, np.array([share, share])))[0]
 
-        before = on(low)
-        flips = on(low + width) != before
-        rows, low, before = rows[flips], low[flips], before[flips]
-        if len(rows) and np.bincount(rows).max() > MOST_SLICES:
-            raise _too_often(start[np.bincount(rows).argmax()])
-        while width > 2.0**-52:  # only where the cells were too many to go on dividing them all
-            width /= 2
-            low = np.where(on(low + width) == before, low + width, low)
-        return rows, low + width
+        high = low + width
+        owners, shares = rows[:0], low[:0]
+        while len(rows):  # a floor may jump more than once in a cell
+            before = height(low)
+            flips = (height(high) != before) & (low < high)
+            rows, low, high, before = rows[flips], low[flips], high[flips], before[flips]
+            owners = np.append(owners, rows)
+            if len(rows) and np.bincount(owners).max() > MOST_SLICES:
+                raise _too_often(start[np.bincount(owners).argmax()])
+            step = width
+            while len(rows) and step > 2.0**-52:  # only where the cells were too many to go on dividing them all
+                step /= 2
+                ahead = np.minimum(low + step, high)
+                low = np.where(height(ahead) == before, ahead, low)
+            low = low + step
+            shares = np.append(shares, low)
+        return owners, shares
 
     def _within_a_span(self, expression: Expression) -> Expression:
         """Rewrite an expression so that each switch is read in the middle of a span, at whose ends it may flip."""
@@ -194,7 +201,7 @@ class Timing:
         if not self._is_placed(expression):
             return Call(expression.function, tuple(map(self._within_a_span, expression.arguments)), 0, 0)
         middle = {str(self.time): _MIDDLE}
-        if expression.function in COMPARISONS:
+        if expression.function in STEPS:
             return substitute(expression, middle)
         u, v = (*expression.arguments, Call("negate", expression.arguments, 0, 0))[:2]
         signs = ("<=", ">") if expression.function == "min" else (">=", "<")

@@ -10,11 +10,11 @@ from functools import reduce
 from typing import Any
 
 from pymc_frem._errors import ModelError
-from pymc_frem.network.expression import COMPARISONS, Call, Expression, call, product
+from pymc_frem.network.expression import COMPARISONS, Call, Expression, call, modulo, product
 
 _TAGS = {
     "+": "plus", "-": "minus", "negate": "minus", "*": "times", "/": "divide", "^": "power", "exp": "exp", "log": "ln",
-    "sqrt": "root", "abs": "abs", "min": "min", "max": "max", "sin": "sin", "cos": "cos",
+    "sqrt": "root", "abs": "abs", "min": "min", "max": "max", "sin": "sin", "cos": "cos", "floor": "floor",
     "<": "lt", "<=": "leq", ">": "gt", ">=": "geq", "==": "eq", "!=": "neq",
 }  # fmt: skip
 _FUNCTIONS = {tag: function for function, tag in _TAGS.items() if function != "negate"}
@@ -121,6 +121,10 @@ def _logical(tag: str, arguments: list[Expression], positive: Collection[str]) -
     return result
 
 
+def _with_sign(size: Expression, signed: Expression) -> Expression:
+    return call("*", size, call("-", call(">", signed, 0.0), call("<", signed, 0.0)))
+
+
 def from_ast(
     node: Any,
     symbol: Callable[[str], Expression],
@@ -175,6 +179,15 @@ def from_ast(
             return call("^", inner, call("/", 1.0, degree))
         case "log", [base, inner]:
             return call("/", call("log", inner), call("log", base))
-    if tag in _FUNCTIONS and count == (1 if tag in ("exp", "ln", "abs", "sin", "cos") else 2):
+        case "ceil" | "ceiling", [only]:
+            return call("negate", call("floor", call("negate", only)))
+        case "quotient", [top, bottom]:  # MathML rounds it towards 0, so a remainder has the sign of the top
+            ratio = call("/", top, bottom)
+            return _with_sign(call("floor", call("abs", ratio)), ratio)
+        case "rem", [top, bottom]:
+            return _with_sign(modulo(call("abs", top), bottom), top)
+        case "xor", [one, other]:  # libsbml writes x % y with it
+            return call("!=", _truth(one), _truth(other))
+    if tag in _FUNCTIONS and count == (1 if tag in ("exp", "ln", "abs", "sin", "cos", "floor") else 2):
         return call(_FUNCTIONS[tag], *arguments)
     raise ModelError(f"it uses {tag!r} with {count} arguments, which a rate here cannot")

@@ -149,6 +149,23 @@ def test_only_the_chosen_branch_counts(load, law, at_two):
         assert laws(copy, Y=2, k1=1) == pytest.approx([at_two])
 
 
+@pytest.mark.parametrize(
+    ("law", "exact"),
+    [
+        ("floor({} / {})", lambda a, b: a // b),
+        ("ceiling({} / {})", lambda a, b: math.ceil(a / b)),
+        ("quotient({}, {})", lambda a, b: math.trunc(a / b)),
+        ("rem({}, {})", math.fmod),
+        ("{} % {}", math.fmod),
+    ],
+)
+def test_roundings_and_remainders_keep_their_signs(load, law, exact):
+    network = load(model_of([("", "X Y", f"k1 * (20 + {law.format('(X - 7)', '(Y - 3)')})")], {"k1": 1}))
+    for copy in (network, pf.ReactionNetwork(network.text), load(network.to_sbml())):
+        for x, y in ((x, y) for x in (0, 1, 7, 13, 14) for y in (0, 6)):
+            assert laws(copy, x, y, k1=1) == [20 + exact(x - 7, y - 3)]
+
+
 @pytest.mark.parametrize("law", ["piecewise(1 / (Y - 4), Y > 0, 0)", "piecewise(1, Y < 4)", "piecewise(NaN, Y > 0, 1)"])
 def test_a_chosen_branch_that_is_undefined_is_an_error(load, law):
     with pytest.raises(pf.ModelError, match="not finite at X = 10, Y = 4"):
