@@ -11,7 +11,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
-from scipy import integrate, linalg, stats
+from scipy import integrate, linalg, special, stats
 
 import pymc_frem as pf
 from tests.oracles import Dense, box
@@ -52,7 +52,8 @@ class Study:
         first, *others = self.reactions
         dosed = self.covariates != "none"
         declared = ["time: t"] * (self.timing != "constant") + ["covariates: x", "e in (-inf, inf)"] * dosed
-        return [*declared, first + " * exp(e * x)" * dosed + TIMINGS[self.timing][0], *others]
+        lines = [*declared, first + " * exp(e * x)" * dosed + TIMINGS[self.timing][0], *others]
+        return list(dict.fromkeys([*lines, *self.design.lines]))
 
     @cached_property
     def network(self):
@@ -99,7 +100,11 @@ def exactly(count):
 
 @dataclass(frozen=True)
 class Counting:
-    """`columns` holds each one's true values by (earlier, later) state, and the law of its cells given those."""
+    """`columns` holds each one's true values by (earlier, later) state, and the law of its cells given those.
+
+    A law and the start may read the row's time `t` and its covariate `w` among the parameters, if the model has
+    `conditions`. `changes` gives the matrix by which a state passes each time, and whether a row then sees that.
+    """
 
     columns: dict
     options: dict = field(default_factory=dict)
@@ -109,17 +114,45 @@ class Counting:
     paths: int = 16
     empty: float = 0.0
     start: Callable = lambda p: (A == 3) * (B == 1) * (C == 0)
+    lines: tuple = ()
+    conditions: bool = False
+    changes: Callable = lambda p: {}
+    blanks: tuple = ()  # the times of further rows, which are empty
+
+
+def moved(source, target, numbers):
+    """The matrix by which so many of one species become another: `numbers` (count) gives the chance of each number."""
+    matrix = np.zeros((len(A), len(A)))
+    for i, state in enumerate(CYCLE.states):
+        for n, chance in enumerate(numbers(state[source])):
+            matrix[i, CYCLE.index(state + n * (np.eye(3, dtype=int)[target] - np.eye(3, dtype=int)[source]))] = chance
+    return matrix
+
+
+def dosed(p):
+    by_chance = moved(0, 2, lambda count: stats.binom.pmf(range(count + 1), count, p["share"]))
+    by_number = moved(2, 1, lambda count: np.eye(min(count, 2) + 1)[-1])
+    return {0.6: (by_chance, True), 1.4: (by_number, False), 2.0: (by_chance, True)}
 
 
 class Counts(Study):
-    reactions = ("A -> B @ k1", "B -> C @ k2", "C -> A @ 0.8")
+    reactions = ("on: A -> B @ k1", "B -> C @ k2", "back: C -> A @ 0.8")
 
     def generator(self, p, t, x):
         return np.tensordot([self.onset(p, t, x), p["k2"], 0.8], FLOWS, 1)
 
     def mover(self, p):
+        changes = self.design.changes(p)
+
         @cache
         def move(start, end, x):
+            matrix = np.eye(len(A))
+            for time, (change, seen) in changes.items():
+                if start < time <= end if seen else start <= time < end:
+                    matrix, start = matrix @ flow(start, time, x) @ change, time
+            return matrix @ flow(start, end, x)
+
+        def flow(start, end, x):
             if self.timing != "smooth" or start == end:
                 cuts = pairwise([start, np.clip(1.0, start, end), end])
                 return np.maximum(np.matmul(*(linalg.expm(self.generator(p, a, x) * (b - a)) for a, b in cuts)), 0.0)
@@ -131,6 +164,9 @@ class Counts(Study):
             return np.maximum(found.y[:, -1].reshape(len(A), -1), 0.0)
 
         return move
+
+    def conditions(self, path, time):
+        return {"t": time, "w": (path + round(10 * time)) % 3 - 1} if self.design.conditions else {}
 
     def start(self, p, x):
         if not self.options.get("stationary"):
@@ -144,16 +180,26 @@ class Counts(Study):
         random, move = np.random.default_rng(self.seed), self.mover(self.truth)
         for path in range(design.paths):
             x, last = path % 2 * (self.covariates != "none"), 0.0
-            now = random.choice(len(A), p=self.start(p, x))
+            now = random.choice(len(A), p=self.start(p | self.conditions(path, 0.0), x))
             for time in design.times:
                 chances = move(last, time, x)[now]
                 before, now, last = now, random.choice(len(A), p=chances / chances.sum()), time
                 x = random.integers(2) if self.covariates == "changing" and time > design.times[0] else x
                 rows.append({"path": path, "time": time, "x": x, "n": self.weight(path)})
+                own = self.conditions(path, time)
+                rows[-1] |= {"w": own["w"]} if own else {}
                 for name, (true, law) in design.columns.items():
-                    cell = law(p, np.broadcast_to(true, (len(A), len(A)))[before, now]).rvs(random_state=random)
+                    cell = law(p | own, np.broadcast_to(true, (len(A), len(A)))[before, now]).rvs(random_state=random)
                     rows[-1][name] = np.nan if time and random.random() < design.empty else cell
         return pd.DataFrame(rows)
+
+    @cached_property
+    def table(self):
+        """An empty row keeps the covariates of the row before it."""
+        table = super().table
+        kept = [name for name in table if name not in self.design.columns]
+        blanks = [table[table["time"] < t].groupby("path").tail(1)[kept].assign(time=t) for t in self.design.blanks]
+        return pd.concat([table, *blanks], ignore_index=True)
 
     def terms(self, p):
         return np.log(self.chances(p)) * self.weight(np.arange(self.design.paths))
@@ -161,20 +207,25 @@ class Counts(Study):
     def chances(self, p, probe=None):
         """The likelihood of each path. With a time as `probe`, each history counts as often as it has A then."""
         move, columns, terms = self.mover(p), self.design.columns, []
-        laws = {name: law(p, true) for name, (true, law) in columns.items()}
-        start = cache(lambda x: self.start(p, x))
-        chance = cache(lambda name, y: getattr(laws[name], "pmf" if hasattr(laws[name], "pmf") else "pdf")(y))
+        law = cache(lambda name, **own: columns[name][1](p | own, columns[name][0]))
+        start = cache(lambda x, **own: self.start(p | own, x))
+
+        @cache
+        def chance(name, y, **own):
+            return getattr(found := law(name, **own), "pmf" if hasattr(found, "pmf") else "pdf")(y)
+
         paths = {}
         for row in self.rows.to_dict("records"):
             paths.setdefault(row["path"], []).append(row)
         for rows in paths.values():
             last, x = 0.0, rows[0]["x"]
-            belief = start(x) * (A if probe == 0 else 1)
+            belief = start(x, **self.conditions(rows[0]["path"], 0.0)) * (A if probe == 0 else 1)
             for row in rows:
                 probed = probe is not None and last < probe <= row["time"]
                 step = move(last, probe, x) * A @ move(probe, row["time"], x) if probed else move(last, row["time"], x)
                 for name in columns:
-                    step = step * (1.0 if np.isnan(row[name]) else chance(name, row[name]))
+                    own = self.conditions(row["path"], row["time"])
+                    step = step * (1.0 if np.isnan(row[name]) else chance(name, row[name], **own))
                 belief, last, x = belief @ step, row["time"], row["x"]
             terms.append(belief.sum())
         return np.array(terms)
@@ -203,6 +254,8 @@ class Staging:
     extra: dict = field(default_factory=dict)
     blur: str | None = None
     paths: int = 48
+    lines: tuple = ()
+    conditions: bool = False
 
 
 class Stages(Study):
@@ -287,6 +340,38 @@ KINDS = {
         f"{START} --stationary",
         times=(0.0,),
         paths=60,
+    ),
+    "changes": Counting(
+        ALL,
+        extra={"share": 0.4},
+        lines=("at 0.6 every 1.4: A -> C @ share", "after 1.4: C => B @ 2"),
+        changes=dosed,
+    ),
+    "formulas": Counting(
+        {
+            "A": (A, lambda p, x: stats.binom(x, special.expit(1 + p["e2"] * p["w"]))),
+            "B": (B, lambda p, x: stats.poisson(x * (1 + p["t"]))),
+            "C": (C, lambda p, x: stats.norm(p["k2"] * x, 0.3)),
+        },
+        {
+            "initial": {"A": "binomial(3, 0.7 + w / 5)", "B": 1, "C": 0},
+            "noise": {"A": pf.BinomialNoise("seen"), "B": pf.PoissonNoise("1 + t"), "C": pf.NormalNoise(0.3, "k2")},
+        },
+        START.replace("A=3", "A=binomial(3,0.7+w/5)")
+        + " --noise A=binomial:seen --noise B=poisson:1+t --noise C=normal:0.3,k2",
+        {"e2": 0.8},
+        start=lambda p: stats.binom.pmf(A, 3, 0.7 + p["w"] / 5) * (B == 1) * (C == 0),
+        lines=("time: t", "covariates: w", "e2 in (-inf, inf)", "seen = 1 / (1 + exp(-1 - e2 * w))"),
+        conditions=True,
+    ),
+    "accumulated": Counting(
+        {"y": (A - A[:, None], lambda p, x: stats.norm(x, 0.4)), "B": exactly(B)},
+        INITIAL
+        | {"measure": {"y": "fired(back) - fired(on)"}, "noise": {"y": pf.NormalNoise(0.4)}, "t0": 0}
+        | {"accumulate": ["y"]},
+        f"{START} --measure y=fired(back)-fired(on) --noise y=normal:0.4 --t0 0 --accumulate y",
+        times=LATER,
+        blanks=(0.9, 2.0),
     ),
     "visits": Staging(STATE, "--state state"),
     "exact deaths": Staging(STATE | DEATHS, "--state state --exact Dead", DEATHS),

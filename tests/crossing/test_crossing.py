@@ -31,6 +31,7 @@ from tests.crossing.studies import COVARIATES, KINDS, TIMINGS, Stages, study
 
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
 VERBS = {}
+REAL, CHANCES = ("e", "e2"), ("eta", "missed", "share")
 
 
 def verb(check):
@@ -206,7 +207,8 @@ def plot_paths(case):
 
 @verb
 def transition_matrix(case):
-    options = {"covariates": {"x": 1}} if case.covariates != "none" else {}
+    held = {"x": 1} if case.covariates != "none" else {}
+    options = {"covariates": held | ({"w": 0} if case.design.conditions else {}) or None}
     top = estimate(fitted(case))
     found = pf.transition_matrix(fitted(case), 2, t0=0.5, **options).loc["estimate"]
     assert np.allclose(found, case.transition_matrix(top, 0.5, 2.5), atol=1e-3)
@@ -231,9 +233,9 @@ def model_of(case, rates=lambda free: free, **options):
     with pm.Model() as model:
         free = {
             name: pm.Normal(name, x, 0.3)
-            if name == "e"
+            if name in REAL
             else pm.Beta(name, 40 * x, 40 * (1 - x))
-            if name in ("eta", "missed")
+            if name in CHANCES
             else pm.LogNormal(name, np.log(x), 0.3)
             for name, x in case.truth.items()
         }
@@ -242,7 +244,7 @@ def model_of(case, rates=lambda free: free, **options):
 
 
 def unbounded(p):
-    return [x if name == "e" else np.log(x / (1 - x) if name in ("eta", "missed") else x) for name, x in p.items()]
+    return [x if name in REAL else np.log(x / (1 - x) if name in CHANCES else x) for name, x in p.items()]
 
 
 @verb
@@ -319,13 +321,13 @@ def pseudo_marginal(case):
 def refusal(case, name):
     """The words with which a cell is refused, if it is."""
     stages = isinstance(case, Stages)
-    if case.kind == "stationary snapshots" and case.timing != "constant":
-        return "have no stationary law|Exit code 2"
+    if case.kind == "changes" and name == "transition_matrix":
+        return "needs a model of stages"
     if case.kind == "stationary snapshots" and name == "plot_paths":
         return "has no course in time"
     if name in ("loglik_by_paths", "fit_by_paths", "fit_by_em") and stages and case.kind != "visits":
         return "Simulated paths cannot be joined"
-    if name == "fit_by_em" and case.kind not in ("exact", "visits"):
+    if name == "fit_by_em" and case.kind not in ("exact", "changes", "visits"):
         return "need every count exactly"
     return None
 
