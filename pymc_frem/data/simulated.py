@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_frem._workers import Seed
-from pymc_frem.data.distributions import ByPath
 from pymc_frem.data.runs import earliest_alike
 from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.data.stages.drawing import as_read, draw_rows, true_stages
@@ -21,9 +20,7 @@ def _alike(series: Series, values: np.ndarray) -> list[np.ndarray]:
     heads = series.heads
     bounds = np.append(heads, len(series.path))
     keys = [np.where(series.exact[heads], series.values[heads], -1.0), values[np.arange(len(heads)) % len(values)]]
-    for by_path in (prior for prior in series.initial.values() if isinstance(prior, ByPath)):
-        number = {prior: k for k, prior in enumerate(dict.fromkeys([None, *by_path.priors.values()]))}
-        keys.append(np.array([number[by_path.of(label)] for label in series.labels.tolist()]))
+    keys.append(series.start_keys)
     same = earliest_alike(
         np.column_stack(keys), np.column_stack([series.conditions, series.change, series.afresh]), bounds
     )

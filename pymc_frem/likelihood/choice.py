@@ -28,6 +28,7 @@ from pymc_frem.likelihood.limit.admission import TAKEN_BACK, Admitted
 from pymc_frem.likelihood.limit.engine import Approximated, GaussianLimit
 from pymc_frem.likelihood.monte_carlo import MonteCarlo
 from pymc_frem.likelihood.particles.engine import ParticleFilter
+from pymc_frem.likelihood.snapshots.engine import state_engine
 from pymc_frem.likelihood.states.engine import MasterEquation, in_lanes
 
 _FILTER_BUDGET = 1.8  # the factor on the default budget for data that need a filter
@@ -104,7 +105,7 @@ class Combined(Engine):
             self._ask_limit(costs, values)
         if costs is not None and self.states is None:
             loss = (_LOSS if costs.fitting else _LOSS / 4) * costs.tolerance
-            self.states = MasterEquation(self.problem, self.workers, loss=loss, allowance=costs.allowance(values))
+            self.states = state_engine(self.problem, self.workers, loss=loss, allowance=costs.allowance(values))
             self.states.active = ~self._limited.pieces
             self._charge_states()
             self.states.prepare(values)

@@ -18,6 +18,7 @@ from pymc_frem.likelihood.choice import Combined
 from pymc_frem.likelihood.engine import Engine, Order
 from pymc_frem.likelihood.evaluation import ByInterval, Evaluation
 from pymc_frem.likelihood.recipe import Recipe
+from pymc_frem.likelihood.snapshots.engine import state_engine
 from pymc_frem.likelihood.states.engine import EXACT_LOSS, MasterEquation
 from pymc_frem.network.network import ReactionNetwork, named_values
 
@@ -44,10 +45,10 @@ def _finest_states(problem: Problem, values: np.ndarray, workers: Workers) -> Ma
     """One value can afford larger sets than a whole fit can, unless they pass the limits."""
     if (loss := _FINE_LOSS * len(problem.series.ends)) < EXACT_LOSS:
         with suppress(TooLarge):
-            fine = MasterEquation(problem, workers, loss=loss)
+            fine = state_engine(problem, workers, loss=loss)
             fine.prepare(values)
             return fine
-    return MasterEquation(problem, workers)
+    return state_engine(problem, workers)
 
 
 def loglik(

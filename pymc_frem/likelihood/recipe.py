@@ -10,8 +10,9 @@ from pymc_frem.data.slicing import SLICING_SHARE
 from pymc_frem.likelihood.choice import Combined
 from pymc_frem.likelihood.costs import Costs
 from pymc_frem.likelihood.engine import Engine
+from pymc_frem.likelihood.snapshots.engine import state_engine
 from pymc_frem.likelihood.stages.engine import Stages
-from pymc_frem.likelihood.states.engine import EXACT_LOSS, MasterEquation
+from pymc_frem.likelihood.states.engine import EXACT_LOSS
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,6 @@ class Recipe:
             return Stages(problem, workers)
         problem.series.refuse_paths()
         if self.exact:
-            return MasterEquation(problem, workers, loss=self.loss)
+            return state_engine(problem, workers, loss=self.loss)
         costs = Costs(problem, self.tolerance, self.fitting) if self.chooses else None
         return Combined(problem, seed, self.max_events, workers, self.meeting, costs)

@@ -29,8 +29,8 @@ from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.budget import Budget, budget_for
 from pymc_frem.likelihood.engine import Engine, Order
 from pymc_frem.likelihood.recipe import Recipe
+from pymc_frem.likelihood.snapshots.engine import state_engine
 from pymc_frem.likelihood.stages.engine import Stages
-from pymc_frem.likelihood.states.engine import MasterEquation
 from pymc_frem.likelihood.surrogate.polynomial import Surrogate
 from pymc_frem.likelihood.surrogate.refinement import Refinement
 from pymc_frem.results.containers import ERROR_LIMIT, ERROR_SUFFIX, TIE_BREAK
@@ -109,7 +109,7 @@ class Pointwise:
         if terms.rows > 1 and not self.by_states and problem.transitions is not None:
             return ForwardReverse(problem.transitions, seed, Budget(budget_for(self.series)), workers)
         if self.by_states or terms.rows > 1:
-            return MasterEquation(problem, workers, loss=_LOSS)
+            return state_engine(problem, workers, loss=_LOSS)
         return Recipe("auto").make(problem, seed, workers)
 
     def _surrogate(self, refinement: Refinement, pieces: int, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

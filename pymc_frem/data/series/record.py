@@ -272,13 +272,19 @@ class Series:
         """Return what moves the true states on at the parameters' `values`."""
         return Propagator(self.kinetics, self.parameters, self.parameters.outward(values))
 
+    @property
+    def start_keys(self) -> np.ndarray:
+        """Columns in which two paths agree only if `initial` gives them the same."""
+        by_path = [prior for prior in self.initial.values() if isinstance(prior, ByPath)]
+        keys = np.zeros((len(self.labels), len(by_path)))
+        for k, prior in enumerate(by_path):
+            number = {count: n for n, count in enumerate(dict.fromkeys([None, *prior.priors.values()]))}
+            keys[:, k] = [number[prior.of(label)] for label in self.labels.tolist()]
+        return keys
+
     def row_keys(self) -> list[np.ndarray]:
         """List columns in which two rows agree only if they say the same, and their paths start alike."""
-        by_path = [prior for prior in self.initial.values() if isinstance(prior, ByPath)]
-        labels = self.labels.tolist() if by_path else [None]
-        starts = np.array([[id(prior.of(label)) % 2**52 for prior in by_path] for label in labels])
-        keys = [self.values, self.exact, self.covariates, self.change, self.afresh]
-        return [*keys, starts[self.path % len(starts)]]
+        return [self.values, self.exact, self.covariates, self.change, self.afresh, self.start_keys[self.path]]
 
     @property
     def reads_time(self) -> bool:

@@ -125,7 +125,7 @@ def _solve(
         stages[s, 1], gates[s + 1], limits[s] = n, m + s * n, most
     pack = Pack(pieces, stages, spans, grown.target, grown.g, grown.states, gates, before, after)
     reflect.fill(True)
-    return solve_at(solver, (step.laws, pack, c, seen, reflect, tail, limits, np.zeros((n, J)), halt))
+    return solve_at(solver, (step.laws, pack, c, seen, reflect, tail, limits, np.zeros((n, J)), S > 0, halt))
 
 
 @routine

@@ -175,12 +175,14 @@ def solve(
     tail: float,
     most: np.ndarray,
     tries: np.ndarray,
+    back: bool,
     halt: np.ndarray,
 ) -> Solution:
     """Solve at the coefficients c (stages, J + K, QUAD), given the log-probabilities `seen` (gate rows, QUAD).
 
     A stage's series is cut where the rest is below `tail` of its sum, and it may cost `most` (stages,) work. `tries`
-    holds zeros, for the solution to fill, or is empty. A lane in which some law is not valid has the logp NaN.
+    holds zeros, for the solution to fill, or is empty. A lane in which some law is not valid has the logp NaN. Without
+    the way `back`, only `logp`, `ahead` and the work are found.
     """
     stages, J, rows = len(c), len(laws.scale), len(seen)
     apart, invalid = np.empty(J, np.bool_), np.empty(QUAD, np.bool_)
@@ -197,7 +199,7 @@ def solve(
         turn, logs, log_tail = 0, False, math.log(tail) - 7.0 * (count > 1)
         invalid.fill(False)
         # Forward through the stages, then back. The last stage is solved once, and the others again on the way back.
-        while turn < 2 * count - 1 and not halt[0]:
+        while turn < (2 * count - 1 if back else count) and not halt[0]:
             s = first + (turn if turn < count else 2 * count - 2 - turn)
             entry, way_out, stop = pack.gates[s + p], pack.gates[s + p + 1], pack.gates[s + p + 2]
             if turn == 0:
@@ -263,7 +265,7 @@ def solve(
                     turn, log_tail = 0, 2.0 * log_tail
                     continue
             turn, logs = (turn + 1, logs) if safe else (0, True)
-            if not safe or turn < count:
+            if not safe or turn < count or not back:
                 continue
 
             flow = np.zeros((len(chain.chance), QUAD))
@@ -341,7 +343,7 @@ def _examples() -> tuple:
         Pack(row, table, one, two.astype(np.int32), two, two, row, short, short),
     )
     found = Solution(two, three, two, two, two, two, one, one)
-    return found, laws, pack, three, two, one.astype(bool), 0.0, one, two, one.astype(np.uint8)
+    return found, laws, pack, three, two, one.astype(bool), 0.0, one, two, True, one.astype(np.uint8)
 
 
 # The growth of sets calls the solver by its address, so that the two are compiled once each, and side by side.

@@ -183,7 +183,7 @@ class Batch:
             logs[:, lane] = logs[:, 0] if is_repeat else self._log_chances(values[:, lane], starts[lane])
         most = most.repeat(np.diff(self._first_slice))
         solved = solve(
-            self._laws, self.pack, rates[self._in_use], logs, reflect, tail, most, np.empty((0, 0)), halt_flag()
+            self._laws, self.pack, rates[self._in_use], logs, reflect, tail, most, np.empty((0, 0)), True, halt_flag()
         )
         score = np.zeros((len(self.pieces), 0, QUAD))
         fisher = np.zeros((len(self.pieces), 0, 0))

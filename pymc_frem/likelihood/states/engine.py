@@ -52,8 +52,8 @@ _FIRST_WAVE = 3  # pieces that are then tried first
 _FEW_GROWN = 0.25  # the share of a wave that must succeed
 _ROUNDS = 12  # of growing and solving, in one evaluation
 _OFF = 1e-30  # sets are grown with this in place of a rate of 0, so that they exist even if it rules the data out
-_ABSORBING = np.zeros(QUAD, bool)
-_CHECKING = np.arange(QUAD) == REFLECTING
+ABSORBING = np.zeros(QUAD, bool)
+CHECKING = np.arange(QUAD) == REFLECTING
 
 
 def in_lanes(points: np.ndarray) -> list[np.ndarray]:
@@ -61,7 +61,7 @@ def in_lanes(points: np.ndarray) -> list[np.ndarray]:
     return np.split(points, range(TOGETHER, len(points), TOGETHER))
 
 
-def _in_all_lanes(values: np.ndarray) -> np.ndarray:
+def in_all_lanes(values: np.ndarray) -> np.ndarray:
     return np.repeat(np.atleast_2d(values)[:, None], QUAD, axis=1)
 
 
@@ -122,11 +122,10 @@ class MasterEquation(Engine):
         solution = latest.solution
         loss = solution.answer.loss[:, REFLECTING]
         mean_loss = solution.repeats @ loss / solution.repeats.sum()
-        self._grower = grower = copy.copy(self._grower)
-        grower.loosest = max(min(grower.loosest, mean_loss) * factor, CHEAP_LOSS)
+        self._grower = grower = self._grower.stricter(min(self._grower.loosest, mean_loss) * factor)
         stale = np.unique(self.problem.piece[solution.steps[loss > grower.loosest]]).tolist()
         self._informed = None
-        self._regrow(_in_all_lanes(latest.values), {p: self._sets[p] for p in stale if p in self._sets})
+        self._regrow(in_all_lanes(latest.values), {p: self._sets[p] for p in stale if p in self._sets})
         return bool(stale)
 
     def offer(self, pieces: np.ndarray, allowance: np.ndarray) -> None:
@@ -139,7 +138,7 @@ class MasterEquation(Engine):
 
         `values` are (parameters,), or (1 or pieces, QUAD, parameters) for sets that serve the first three lanes.
         """
-        lanes = values if values.ndim == 3 else _in_all_lanes(values)
+        lanes = values if values.ndim == 3 else in_all_lanes(values)
         if missing := [p for p in np.flatnonzero(self.active).tolist() if p not in self._sets]:
             mean = lanes[:, 0].mean(axis=0)
             least = least_state_work(self.problem, np.where(mean > 0, mean, _OFF))
@@ -169,7 +168,7 @@ class MasterEquation(Engine):
         earlier = self._informed if wants_information and still_holds(self._informed, values) else None
         # Differences along the axes need nothing from the first solution, and so take its two spare lanes.
         early = min(size, 2) if wants_information and earlier is None and self.problem.series.parameters.simple else 0
-        lanes = _in_all_lanes(values)
+        lanes = in_all_lanes(values)
         lanes[:, 2 + np.arange(early), np.arange(early)] *= np.exp(DIFFERENCE_STEP)
         solution = self._checked(lanes)
         here = Solved.of(solution, values)
@@ -180,9 +179,9 @@ class MasterEquation(Engine):
         basis = difference_basis(here)
         falls = list(solution.falls[1 : 1 + early])
         while len(directions := basis.T[len(falls) :][: QUAD - 1]):
-            lanes = _in_all_lanes(values)
+            lanes = in_all_lanes(values)
             lanes[:, 1 : 1 + len(directions)] *= np.exp(DIFFERENCE_STEP * directions)
-            falls += list(self._solve(lanes, _ABSORBING).falls[: len(directions)])
+            falls += list(self._solve(lanes, ABSORBING).falls[: len(directions)])
         self._informed = with_information(here, information_from(np.array(falls), basis))
         return self._informed
 
@@ -223,9 +222,9 @@ class MasterEquation(Engine):
             # The total needs only the states that all the data favour, and each term those that its past does.
             wider = self.fork(np.inf)
             wider.allowance = None
-            lanes = _in_all_lanes(evaluation.values)
+            lanes = in_all_lanes(evaluation.values)
             wider._regrow(lanes, {p: self._sets.get(p) for p in solution.pieces[lengths > 1].tolist()})
-            logp = wider._solve(lanes, _ABSORBING).answer.logp[:, 0]
+            logp = wider._solve(lanes, ABSORBING).answer.logp[:, 0]
             logp[np.cumsum(lengths) - 1] += evaluation.contributions.logp - np.bincount(piece, logp)
         steps = solution.steps
         cut_off = solution.answer.loss[:, REFLECTING]
@@ -235,7 +234,7 @@ class MasterEquation(Engine):
     def _checked(self, lanes: np.ndarray, *, apart: bool = False) -> Solution:
         """Solve on sets that lose little enough: in a reflecting lane, or in every lane if they are `apart`."""
         grow_at = lanes if apart else np.repeat(lanes[:, :1], QUAD, axis=1)
-        reflect = _ABSORBING if apart else _CHECKING
+        reflect = ABSORBING if apart else CHECKING
         if self._shifting and not np.array_equal(self._grown_at, grow_at):  # the sets may lack ways that are now open
             self._sets = {}
             self._batches = []

@@ -4,6 +4,7 @@ Each interval's set is made for the filter, that is, for the measurements up to 
 what the filter found unlikely, the set's `strictness` is lowered and the piece is grown again.
 """
 
+import copy
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -87,6 +88,12 @@ class Grower:
         bounded = series.exact[:, None] & (kinetics.one_way * np.array([[-1], [1]]) > 0)
         y = series.values[:, None]
         self._boxes = np.where(bounded, y, np.stack([kinetics.floor, np.full(len(kinetics.floor), np.inf)]))
+
+    def stricter(self, loosest: float) -> "Grower":
+        """Return a grower for a smaller loss, as far as any is aimed at."""
+        other = copy.copy(self)
+        other.loosest = max(loosest, growth.CHEAP_LOSS)
+        return other
 
     def allowed_loss(self, work: np.ndarray) -> np.ndarray:
         """The loss that sets of this `work` aim at."""
