@@ -13,6 +13,7 @@ import numpy as np
 from pymc_frem._errors import InvalidLaw
 from pymc_frem.data.distributions import ByPath
 from pymc_frem.data.pieces.sequences import Sequences
+from pymc_frem.data.runs import earliest_alike
 from pymc_frem.data.starts.stationary import Stationary
 from pymc_frem.kernels.approximations.linear_noise import kalman
 from pymc_frem.kernels.noise import EXACT
@@ -66,8 +67,27 @@ class LinearNoise:
         self._jumps = self.kinetics.jumps.astype(float)
         self._duration = sequences.intervals.schedule.length.copy()
         self._seen = sequences.intervals.seen
+        self._share_work()
         self.steps_taken = 0.0  # of the ODE solver, as a measure of work
         self._measurements = int(np.isfinite(self._seen).sum() + np.isfinite(sequences.opening).sum())
+
+    def _share_work(self) -> None:
+        """Find the steps that have the same coefficients, and the pieces that begin alike, as snapshots do."""
+        sequences = self.sequences
+        series = sequences.series
+        schedule = sequences.intervals.schedule
+        time = schedule.time.reshape(len(schedule), -1) * series.reads_time
+        table = np.column_stack([schedule.length, time, schedule.covariates[:, series.read_by_laws], schedule.change])
+        _, examples, alike = np.unique(table, axis=0, return_index=True, return_inverse=True)
+        self._schedule, self._alike = schedule.take(examples), alike.ravel()
+        heads = sequences.heads
+        begins = [self._alike[sequences.first[:-1]], series.start_keys[series.path[heads]], series.exact[heads]]
+        covariates = series.covariates[heads][:, series.read_by_starts]
+        is_open = ~np.isnan(sequences.opening).all(axis=1)
+        keys = np.column_stack([*begins, covariates, is_open * (1 + np.arange(len(heads)))])
+        kind = earliest_alike(keys, series.values[heads], np.arange(len(heads) + 1))
+        order = np.argsort(kind, kind="stable")
+        self._order = np.column_stack([order, kind[order] < order])
 
     def _filter(self, points: np.ndarray, start: np.ndarray, opening: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the innovations and the ODE steps for each of the `points`, and the moments at the last of them."""
@@ -88,13 +108,23 @@ class LinearNoise:
                 noise = self.measurement.kinds, self._noise.arguments(point)
             except InvalidLaw:
                 continue
-            taken[k] = kalman(*laws, rates, *noise, first, self._start_at(point, full), *data, innovations[k])
+            taken[k] = kalman(
+                *laws,
+                rates,
+                self._alike,
+                self._order,
+                *noise,
+                first,
+                self._start_at(point, full),
+                *data,
+                innovations[k],
+            )
             taken[k] += _START_STEPS * len(self._varying)
         return innovations, taken, ends, spread
 
     def _rates(self, points: np.ndarray) -> Iterator[np.ndarray | None]:
         """Yield each point's coefficients, or None where a law is invalid. Points share one reading of the laws."""
-        schedule = self.sequences.intervals.schedule
+        schedule = self._schedule
         parameters = self.sequences.series.parameters
         steps = len(schedule.length)
         size = 1 if parameters.simple else max(_AT_ONCE // schedule.length.size, 1)
@@ -145,7 +175,7 @@ class LinearNoise:
         laws = kinetics.forward, self._jumps, self._entries[:0], kinetics.floor
         noise = self.measurement.kinds, np.ones((1, species, 3))
         data = np.array([0, len(seen)]), start, seen[:1], lengths[:, None].copy(), seen, ends, spread, np.empty((2, 0))
-        kalman(*laws, coefficients.value.repeat(len(seen), axis=0), *noise, *data)
+        kalman(*laws, coefficients.value, np.zeros(len(seen), int), np.zeros((1, 2), int), *noise, *data)
         return np.vstack([ends[-1, 1], spread[-1]])
 
     def misfit(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -157,6 +157,8 @@ def occasions(
             parts.append((knot, time, np.full(len(knot), j), np.full(len(knot), change.after)))
     knot, time, reaction, after = map(np.concatenate, zip(*parts, strict=True))
     order = np.lexsort((reaction, after, time, knot))
+    is_again = ~np.diff(np.array([knot, time, reaction])[:, order]).any(axis=0)  # a line may name a time twice
+    order = np.delete(order, 1 + np.flatnonzero(is_again))
     return Occasions(knot[order], time[order], reaction[order], after[order])
 
 

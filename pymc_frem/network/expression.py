@@ -264,7 +264,11 @@ def evaluate(expression: Expression, values: Mapping[str, Any], known: dict[int,
         return values[expression] if isinstance(expression, str) else expression
     if known is not None and id(expression) in known:
         return known[id(expression)]
-    result = _ON_ARRAYS[expression.function](*[evaluate(argument, values, known) for argument in expression.arguments])
+    match expression:
+        case Call("-", (1.0, Call("exp", (power,)))):  # as written, this would lose its digits for a slow rate
+            result = -np.expm1(evaluate(power, values, known))
+        case _:
+            result = _ON_ARRAYS[expression.function](*[evaluate(part, values, known) for part in expression.arguments])
     if getattr(result, "dtype", None) != np.float64:
         result = result * 1.0  # NumPy would add two truth values by "or", and could overflow whole numbers
     if known is not None:

@@ -456,7 +456,7 @@ class ReactionNetwork:
 
     def __repr__(self) -> str:
         width = max(len(r.equation) for r in self._reactions)
-        rows = [f"{r.equation:<{width}}   at  {as_text(r.propensity)}" for r in self._reactions]
+        rows = [r.line if r.change else f"{r.equation:<{width}}   at  {as_text(r.propensity)}" for r in self._reactions]
         head = f"ReactionNetwork of {', '.join(self.species)}; parameters: {', '.join(self.parameters) or 'none'}"
         return "\n  ".join([head, *rows, *self._definition_lines()])
 
@@ -464,7 +464,14 @@ class ReactionNetwork:
         def side(terms: Side) -> str:
             return " + ".join(as_latex(s) if n == 1 else rf"{n}\,{as_latex(s)}" for s, n in terms) or r"\emptyset"
 
-        rows = [rf"{side(r.reactants)} &\to {side(r.products)} && {as_latex(r.propensity)}" for r in self._reactions]
+        def law(reaction: Reaction) -> str:
+            if (change := reaction.change) is None:
+                return as_latex(reaction.propensity)
+            times = ", ".join(map(as_latex, change.times))
+            period = "" if change.period is None else rf"\text{{ every }} {as_latex(change.period)}"
+            return rf"{as_latex(reaction.rate)} \text{{ {'after' if change.after else 'at'} }} {times}{period}"
+
+        rows = [rf"{side(r.reactants)} &\to {side(r.products)} && {law(r)}" for r in self._reactions]
         rows += [f"{as_latex(name)} &= {as_latex(value)}" for name, value in {**self._constants, **self._named}.items()]
         for name, ends in self._declared.ranges.items():
             low, high = (as_latex(x) if math.isfinite(x) else "-" * (x < 0) + r"\infty" for x in ends)

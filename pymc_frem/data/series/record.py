@@ -228,6 +228,12 @@ class Series:
         read = {name for law in self.parameters.laws for name in names(law)}
         return np.array([name in read for name in self.parameters.declared.covariates], bool)
 
+    @property
+    def read_by_starts(self) -> np.ndarray:
+        """This masks the covariates that bear on a path's first state."""
+        named = np.isin(list(self.parameters.declared.covariates), names_in_starts(self.initial.values()))
+        return named | self.read_by_laws & self.source._stationary
+
     def _stationary_law(self, row: int, origin: np.ndarray) -> Stationary:
         """Return the law in which the path of a first `row` starts. Paths share it as far as they can."""
         timing = self.parameters.timing

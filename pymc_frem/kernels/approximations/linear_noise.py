@@ -120,6 +120,8 @@ def kalman(
     entries: np.ndarray,
     floor: np.ndarray,
     c: np.ndarray,
+    alike: np.ndarray,
+    order: np.ndarray,
     kinds: np.ndarray,
     arguments: np.ndarray,
     first: np.ndarray,
@@ -136,7 +138,9 @@ def kalman(
     Returns the ODE steps taken. `entries` are those of `Intervals`, and `floor` is that of `Kinetics`. The noise's
     `arguments` have one row, or one for each step and then for each opening.
 
-    Each step has slices of time, with a `duration` (steps, slices) and the coefficients c (steps, slices, J + K).
+    Each step has slices of time, with a `duration` (steps, slices) and the coefficients c (kinds, slices, J + K)
+    of the kind that `alike` (steps,) gives. The pieces are taken in the `order` (pieces, 2), whose second column is 1
+    if a piece's first step has the forecast of that of the piece before.
     Given the measurements up to each step's end, `ends` (steps, 2, species) receives the means at both its ends, and
     `spread` (steps, species, species) the covariance at the later one. `innovations` (2, measurements) receives how far
     each measurement is from its forecast, and the variance of that.
@@ -146,7 +150,9 @@ def kalman(
     drift, change, mean, earlier, half, gain = rows[0], rows[1], rows[3], rows[4], rows[5], rows[6]
     slope, flow, added, spare, variance, cross = squares[0], squares[2], squares[3], squares[4], squares[5], squares[6]
     taken = measured = 0
-    for p in range(len(start)):
+    kept_mean, kept = np.empty(d), np.empty((2, d, d))
+    for turn in range(len(order)):
+        p = order[turn, 0]
         for s in range(d):
             mean[s] = start[p, 0, s]
             for r in range(d):
@@ -167,17 +173,18 @@ def kalman(
                 earlier[s] = mean[s]
                 for r in range(d):
                     cross[s, r] = variance[s, r]  # of the present state with the step's first
-            part, left = 0, duration[k, 0] if k >= first[p] else 0.0
+            is_known = k == first[p] and order[turn, 1] > 0
+            part, left = 0, duration[k, 0] if k >= first[p] and not is_known else 0.0
             span = 0.0
             for i in range(duration.shape[1] if left > 0.0 else 0):
                 span += duration[k, i]
             while left > 0.0:
-                speed = _field(laws, nu, c[k, part], mean, stack, rows, squares)
+                speed = _field(laws, nu, c[alike[k], part], mean, stack, rows, squares)
                 least = min(left, span / _MOST_STEPS)
                 h = _linear_step(mean, speed, least, left, rows, squares, False)
                 for s in range(d):
                     half[s] = max(mean[s] + change[s] / 2, floor[s])
-                speed = _field(laws, nu, c[k, part], half, stack, rows, squares)
+                speed = _field(laws, nu, c[alike[k], part], half, stack, rows, squares)
                 for s in range(d):
                     for r in range(d):
                         drift[s] += slope[s, r] * (mean[r] - half[r])
@@ -192,6 +199,11 @@ def kalman(
                 if left <= 0.0 and part + 1 < duration.shape[1]:
                     part += 1
                     left = duration[k, part]
+            for s in range(d if k == first[p] else 0):
+                mean[s] = kept_mean[s] = kept_mean[s] if is_known else mean[s]
+                for r in range(d):
+                    variance[s, r] = kept[0, s, r] = kept[0, s, r] if is_known else variance[s, r]
+                    cross[s, r] = kept[1, s, r] = kept[1, s, r] if is_known else cross[s, r]
             for s in range(d):
                 y = seen[k, s] if k >= first[p] else opening[p, s]
                 if math.isnan(y):

@@ -216,7 +216,8 @@ def sweep_forward(
             copy(v, checkpoints[k // block])
         for row in range(len(exits) if logs or size > 0.0 else 0):
             _add_term(reached, row, weight, size, v, exits[row], logs)
-        if k > mean and k % 4 == 0:
+        rest = weight + math.log(mean / (k + 1.0 - mean)) if k > mean and k % 4 == 0 else math.inf
+        if rest < log_tail:  # no sum is above 1, so before this none is worth working out
             least = math.inf
             for lane in range(QUAD):
                 total = -math.inf if logs else 0.0
@@ -227,7 +228,7 @@ def sweep_forward(
                     least = min(least, max(math.log(total), UNSAFE))
                 elif total > -math.inf or (entered[lane] and k <= n):  # n moves reach whatever can be reached
                     least = min(least, total)
-            if weight == -math.inf or weight + math.log(mean / (k + 1.0 - mean)) < log_tail + least:
+            if weight == -math.inf or rest < log_tail + least:
                 return k, checkpoints
         _move(chain.source, chain.chance, v, ring[(k + 1) % block], logs)
         k += 1

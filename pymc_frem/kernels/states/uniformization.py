@@ -300,9 +300,12 @@ def solve(
 def _normalise(logs: np.ndarray, total: np.ndarray) -> None:
     """Make each lane of `logs` sum to 1, and add the log of its sum to `total`."""
     for lane in range(QUAD):
-        own = -math.inf
+        top, size = -math.inf, 0.0
         for row in range(len(logs)):
-            own = log_sum(own, logs[row, lane])
+            top = max(top, logs[row, lane])
+        for row in range(len(logs) if top > -math.inf else 0):
+            size += math.exp(logs[row, lane] - top)
+        own = top + math.log(size)
         total[lane] += own
         for row in range(len(logs) if own > -math.inf else 0):
             logs[row, lane] -= own

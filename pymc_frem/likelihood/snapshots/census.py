@@ -22,7 +22,8 @@ from pymc_frem.likelihood.snapshots.cohorts import Cohort
 from pymc_frem.network.laws.coefficients import Coefficients, Sums
 
 LEAST_CHANCE = 1e-280  # of a cell; below it the forward law, which is not held in logs, has lost its digits
-_TAIL = 1e-17  # of all the probability at which a series is cut; a cell far in a tail has little of that
+_TAIL = 1e-8  # of the least chance of a cell, at which a series is cut
+_USUAL_CHANCE = 1e-9  # that least chance, until a solution shows a smaller one
 _NEGLIGIBLE = 1e-15  # the chance of a cell's true state, below which its noise adds nothing to the score
 
 
@@ -117,9 +118,12 @@ class Census:
         return known
 
     def _cross(
-        self, k: int, rates: np.ndarray, law: np.ndarray, worth: np.ndarray | None, reflect: np.ndarray, most: float
+        self, k: int, rates: np.ndarray, law: np.ndarray, worth: np.ndarray | None, reflect: np.ndarray, *limits: float
     ) -> Solution:
-        """Carry a `law` across interval k, and come back if the `worth` of each state at its end is given."""
+        """Carry a `law` across interval k, and come back if the `worth` of each state at its end is given.
+
+        The `limits` are the share of the sum at which a series is cut, and the most work for a slice.
+        """
         intervals = self.cohort.intervals
         size = len(self.states)
         slices = intervals.slices[k]
@@ -133,13 +137,13 @@ class Census:
             logs[:size] = np.log(law)
             logs[-size:] = 0.0 if worth is None else np.log(worth)
         laws = self.cohort.start.kinetics.forward
-        limits = _TAIL, np.full(slices, most), np.empty((0, 0)), worth is not None
-        solved = solve(laws, pack, rates[k, :slices].copy(), logs, reflect, *limits, halt_flag())
+        options = limits[0], np.full(slices, limits[1]), np.empty((0, 0)), worth is not None
+        solved = solve(laws, pack, rates[k, :slices].copy(), logs, reflect, *options, halt_flag())
         if np.isnan(solved.logp).any():
             raise TooLarge("the snapshots need too many steps")
         return solved
 
-    def forward(self, lanes: np.ndarray, reflect: np.ndarray, most: float) -> Forward:
+    def forward(self, lanes: np.ndarray, reflect: np.ndarray, most: float, least: float = _USUAL_CHANCE) -> Forward:
         """Find each piece's logp at the values `lanes` (QUAD, parameters), if that takes at `most` so much work."""
         cohort = self.cohort
         entries, prior, _ = self.listed
@@ -155,20 +159,24 @@ class Census:
             if not length:
                 laws.append(laws[-1])
                 continue
-            solved = self._cross(k, rates, laws[-1], None, reflect, (most - work) / cohort.intervals.slices[k] * 4)
+            solved = self._cross(k, rates, laws[-1], None, reflect, _TAIL * least, most - work)
             laws.append(np.exp(solved.ahead[-len(self.states) :] + solved.logp.sum(axis=0)))
             if (work := work + solved.work.sum()) > most:
                 raise TooLarge("the snapshots need too many steps")
         logp = np.empty((len(cohort.seen), QUAD))
+        rarest = 1.0
         shares, weights = np.empty((2, QUAD, len(self._piece)))
         for lane, values in enumerate(lanes):
             mass = np.concatenate([np.bincount(self._level, law[:, lane]) for law in laws[1:]])[self._place]
             fit, top = self._fit(values)
             chance = np.bincount(self._piece, mass * fit, len(top))
+            rarest = min(rarest, chance[chance > 0].min(initial=1.0) if chance.all() or not self.reached.size else 0.0)
             is_found = chance > LEAST_CHANCE
             logp[:, lane] = np.log(chance, out=np.full(len(top), -np.inf), where=is_found) + top
             weights[lane] = fit / np.where(is_found, chance, np.inf)[self._piece]
             shares[lane] = mass * weights[lane]
+        if work and (rarest := max(rarest, LEAST_CHANCE)) < least / 10:  # a cell may need more moves than were summed
+            return self.forward(lanes, reflect, most, rarest)
         start = [starts[k][1] for k in same] if starts else []
         return Forward(logp, laws, shares.T, weights.T, start, coefficients, work + len(self._piece))
 
@@ -187,7 +195,7 @@ class Census:
             worth = worth + by_level[k, self._level]
             if coefficients[0].duration[k]:
                 law = ahead.laws[k]
-                solved = self._cross(k, rates, law, worth, reflect, np.inf)
+                solved = self._cross(k, rates, law, worth, reflect, _TAIL, np.inf)
                 later = np.exp(solved.logp.sum(axis=0))  # the cells that are measured from here on
                 records[k, : len(solved.means)] = later * solved.means
                 worth = np.divide(later * solved.posterior[: len(law)], law, out=np.zeros_like(law), where=law > 0)

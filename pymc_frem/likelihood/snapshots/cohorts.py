@@ -6,7 +6,6 @@ import numpy as np
 
 from pymc_frem.data.intervals import Intervals
 from pymc_frem.data.measurement import Measurement
-from pymc_frem.data.names import names_in_starts
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.data.runs import earliest_alike, runs
 from pymc_frem.data.starts.first_state import Start, StationaryStart
@@ -47,8 +46,7 @@ def cohorts_of(problem: Problem) -> list[Cohort]:
     last = problem.rows[problem.first[1:] - 1]
     sizes = np.diff(problem.first)
     before = runs(last - sizes, sizes)
-    in_starts = np.isin(list(series.parameters.declared.covariates), names_in_starts(series.initial.values()))
-    covariates = series.covariates[before][:, series.read_by_laws | in_starts]
+    covariates = series.covariates[before][:, series.read_by_laws | series.read_by_starts]
     past = np.column_stack([series.time[before], series.values[before], covariates, series.change[before + 1]])
     same = earliest_alike(series.start_keys[series.path[last]], past, problem.first)
     if _LEAST_SHARING * len(firsts := np.unique(same)) > len(same):
