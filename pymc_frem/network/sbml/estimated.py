@@ -1,10 +1,12 @@
 """The choice of which of an SBML model's parameters are estimated.
 
-SBML does not mark any parameter as unknown. The user may name any that does not set a stoichiometry. The default
-leaves each law with at most one, as a factor of the whole law, once the initial assignments are written out.
+SBML does not mark any parameter as unknown. The user may name any that sets no stoichiometry and no event's time. The
+default leaves each law with at most one, as a factor of the whole law, once the initial assignments are written out. It
+takes none from an event's amount.
 """
 
 from collections.abc import Collection, Mapping, Sequence
+from itertools import chain
 
 from pymc_frem._errors import ModelError
 from pymc_frem.network.expression import Expression, names, without_factor
@@ -21,13 +23,15 @@ def _estimable(chosen: Collection[str], law: Expression) -> bool:
 class Choice:
     """The parameters that could be estimated, and the rules for choosing among them.
 
-    `laws` are pairs of a reaction's id and its law. `fixed` maps what sets a stoichiometry to its reaction.
+    `laws` are pairs of a reaction's id and its law, and `amounts` of an event's id and a number of firings. `fixed`
+    maps what cannot be estimated to the reason.
     """
 
     def __init__(
         self,
         symbols: Symbols,
         laws: Sequence[tuple[str, Expression]],
+        amounts: Sequence[tuple[str, Expression]],
         parameters: Collection[str],
         changing: Collection[str],
         fixed: Mapping[str, str],
@@ -37,12 +41,18 @@ class Choice:
             dict.fromkeys(n for name in names(law) if name not in changing for n in (name, *symbols.sources(name)))
             for _, law in laws
         ]
-        self.candidates = {name: None for read in self.reads for name in read if name in parameters}
+        self.amounts = amounts
+        self.in_amounts = {
+            n: event for event, amount in amounts for name in names(amount) for n in (name, *symbols.sources(name))
+        }
+        self.candidates = {name: None for name in chain(*self.reads, self.in_amounts) if name in parameters}
 
     def _obstacle(self, chosen: Collection[str], name: str, *, named: bool = False) -> str | None:
         """Say why `name`, which is one of the `chosen`, cannot be estimated with them, or not unless it is `named`."""
         if name in self.fixed:
-            return f"In the reaction {self.fixed[name]!r}, {name!r} sets a stoichiometry, so it cannot be estimated."
+            return f"{self.fixed[name]}, so it cannot be estimated."
+        if name in self.in_amounts and not named:
+            return f"In the event {self.in_amounts[name]!r}, {name!r} sets an amount."
         for (reaction, law), read in () if named else zip(self.laws, self.reads, strict=True):
             if name in read and not _estimable(chosen, whole := self.symbols.following(law, chosen, self.changing)):
                 return (
@@ -63,7 +73,7 @@ class Choice:
         for name in estimate:
             if obstacle := self._obstacle(chosen, name, named=True):
                 raise ModelError(obstacle)
-        laws = [self.symbols.following(law, chosen, self.changing) for _, law in self.laws]
+        laws = [self.symbols.following(law, chosen, self.changing) for _, law in (*self.laws, *self.amounts)]
         used = {name for law in laws for name in names(law)}
         if idle := [name for name in estimate if name not in used]:
             raise ModelError(f"`estimate` has {idle[0]!r}, which only sets other parameters that are estimated too.")
@@ -100,7 +110,7 @@ class Choice:
         if not held:
             return chosen, []
         return chosen, [
-            f"These rate constants keep the file's values, because initial assignments use them as more than a "
-            f"factor: {', '.join(held)}. {next(iter(held.values()))} To drop an assignment, name its target in "
-            "`estimate` or give it a value in `constants`."
+            f"These rate constants keep the file's values, because initial assignments or events use them as more "
+            f"than a factor: {', '.join(held)}. {next(iter(held.values()))} To drop an initial assignment, name its "
+            "target in `estimate` or give it a value in `constants`."
         ]

@@ -3,6 +3,7 @@
 Expressions have no branches, so a condition becomes a factor of 0 or 1, and a piecewise law a sum of such products.
 """
 
+import html
 import math
 import re
 from collections.abc import Callable, Collection, Sequence
@@ -43,18 +44,27 @@ def as_mathml(expression: Expression) -> str:
         return f'<cn type="e-notation">{mantissa}<sep/>{int(exponent)}</cn>' if exponent else f"<cn>{mantissa}</cn>"
     if expression.function in COMPARISONS:  # here a comparison is a number, and there it is not
         return only_if(1.0, [expression])
-    return _applied(expression)
+    return applied(expression)
 
 
-def _applied(part: Call) -> str:
+def applied(part: Call) -> str:
     return f"<apply><{_TAGS[part.function]}/>{''.join(map(as_mathml, part.arguments))}</apply>"
+
+
+def element(tag: str, mathml: str, attributes: str = "") -> str:
+    """Write an SBML element that holds mathematics."""
+    return f'<{tag}{attributes}><math xmlns="http://www.w3.org/1998/Math/MathML">{mathml}</math></{tag}>'
+
+
+def name_attribute(label: str | None) -> str:
+    return "" if label is None else f' name="{html.escape(label)}"'
 
 
 def only_if(expression: Expression, comparisons: Sequence[Call]) -> str:
     """Write MathML that is the expression where all the comparisons hold, and elsewhere 0."""
     if not comparisons:
         return as_mathml(expression)
-    condition = "".join(map(_applied, comparisons))
+    condition = "".join(map(applied, comparisons))
     condition = f"<apply><and/>{condition}</apply>" if comparisons[1:] else condition
     return f"<piecewise><piece>{as_mathml(expression)}{condition}</piece><otherwise><cn>0</cn></otherwise></piecewise>"
 

@@ -1,7 +1,7 @@
 """The reader that turns SBML Levels 2 and 3 into reaction text.
 
 A kinetic law is taken as the propensity, and an amount as a count. What a plain reaction network cannot express, such
-as an event or a rate rule, is refused.
+as a rate rule, is refused.
 """
 
 import math
@@ -14,11 +14,13 @@ from pymc_frem import _limits
 from pymc_frem._errors import ModelError
 from pymc_frem.network.declarations import POSITIVE, Declarations
 from pymc_frem.network.definitions import within
-from pymc_frem.network.expression import Call, Expression, call, names, nearest_count, product
+from pymc_frem.network.expression import Call, Expression, call, names, nearest_count, product, substitute
 from pymc_frem.network.printing import as_text
 from pymc_frem.network.sbml.estimated import Choice
+from pymc_frem.network.sbml.events import read_events, stepped
+from pymc_frem.network.sbml.firings import ALL
 from pymc_frem.network.sbml.mathml import identifier, name_of
-from pymc_frem.network.sbml.symbols import Symbols, local_parameters
+from pymc_frem.network.sbml.symbols import Symbols, local_parameters, varies
 from pymc_frem.network.sbml.units import time_unit, unit_warnings
 from pymc_frem.network.sbml.writing import NAMESPACE
 
@@ -31,10 +33,10 @@ class Imported:
     declared: Declarations
     constants: dict[str, float]
     defaults: dict[str, float]  # of parameters and initial counts
-    outputs: dict[str, Expression]  # species that no reaction changes
+    outputs: dict[str, Expression]  # species that are no counts
     derived: dict[str, Expression]  # defaults that are assigned from other defaults, each after its own sources
     settled: dict[str, tuple[Expression, float]]  # constants that are assigned from initial counts, with their values
-    ids: list[str]  # of the reaction on each line
+    ids: list[str]  # of the reaction or the event on each line
     time_unit: str | None
     warnings: list[str]
 
@@ -86,8 +88,7 @@ def _document(text: str) -> Any:
 
 
 def _refuse_unsupported(model: Any) -> None:
-    unsupported = [f"the event {event.getId() or k + 1!r}" for k, event in enumerate(model.getListOfEvents())]
-    unsupported += [f"the rate rule for {rule.getVariable()!r}" for rule in model.getListOfRules() if rule.isRate()]
+    unsupported = [f"the rate rule for {rule.getVariable()!r}" for rule in model.getListOfRules() if rule.isRate()]
     unsupported += ["an algebraic rule" for rule in model.getListOfRules() if rule.isAlgebraic()]
     unsupported += ["a constraint"] * bool(model.getNumConstraints())
     unsupported += [
@@ -97,10 +98,11 @@ def _refuse_unsupported(model: Any) -> None:
     unsupported += [f"the conversion factor {part.getConversionFactor()!r}" for part in scaled]
     if unsupported:
         raise ModelError(
-            f"The model has {', '.join(unsupported[:8])}. A reaction network here changes only by its reactions."
+            f"The model has {', '.join(unsupported[:8])}. A network here changes only by its reactions, and by events "
+            "at fixed times."
         )
-    if model.getNumReactions() > _limits.REACTIONS:
-        raise ModelError(f"The model has more than the limit of {_limits.REACTIONS} reactions.")
+    if model.getNumReactions() + model.getNumEvents() > _limits.REACTIONS:
+        raise ModelError(f"The model has more than the limit of {_limits.REACTIONS} reactions and events.")
 
 
 def _splits(law: Expression) -> Iterator[tuple[Expression, Expression]]:
@@ -115,23 +117,18 @@ def _splits(law: Expression) -> Iterator[tuple[Expression, Expression]]:
             yield from ((call("/", ahead, right), call("/", back, right)) for ahead, back in _splits(left))
 
 
-def _varies(species: Any) -> bool:
-    """Tell whether reactions change the species' amount."""
-    return species is not None and not (species.getBoundaryCondition() or species.getConstant())
-
-
 def _side(references: Any, symbols: Symbols, setters: set[str]) -> dict[str, int]:
     """Return the count of each species that changes. The names that set a stoichiometry are added to `setters`."""
     counts: dict[str, int] = {}
     for reference in references:
         species, stated = symbols.model.getSpecies(reference.getSpecies()), symbols.stoichiometry(reference)
-        varies = any(_varies(symbols.model.getSpecies(identifier(name))) for name in names(stated))
+        is_varying = any(varies(symbols.model.getSpecies(identifier(name))) for name in names(stated))
         count = nearest_count(number) if isinstance(number := symbols.with_numbers(stated), float) else -1.0
-        if species is None or varies or not (0 <= count <= _limits.COUNT and count.is_integer()):
+        if species is None or is_varying or not (0 <= count <= _limits.COUNT and count.is_integer()):
             raise ModelError(f"{reference.getSpecies()!r} must be a species with a fixed, whole stoichiometry")
-        if _varies(species):
+        if varies(species):
             setters.update(source for name in names(stated) for source in (name, *symbols.sources(name)))
-        if _varies(species) and count:
+        if varies(species) and count:
             if species.getId() in symbols.rules:
                 raise ModelError(f"{species.getId()!r} is changed both by it and by a rule")
             counts[name_of(species.getId())] = counts.get(name_of(species.getId()), 0) + int(count)
@@ -174,7 +171,7 @@ def _reactions(
             setters: set[str] = set()
             left = _side(reaction.getListOfReactants(), symbols, setters)
             right = _side(reaction.getListOfProducts(), symbols, setters)
-            fixed |= dict.fromkeys(setters, reaction.getId())
+            fixed |= {name: f"In the reaction {reaction.getId()!r}, {name!r} sets a stoichiometry" for name in setters}
             parts = [(left, right, symbols.expand(_unguarded(law.getMath(), left), local))]
             if reaction.getReversible():
                 ways = [
@@ -191,14 +188,25 @@ def _reactions(
         yield from ((reaction.getId(), *part) for part in parts if left or right)
 
 
-def _outputs(symbols: Symbols, chosen: Collection[str], changing: Collection[str]) -> dict[str, Expression]:
-    """Return an expression for the amount of each species that no reaction changes."""
+def _line(prefix: str | None, left: Mapping[str, int], right: Mapping[str, int], law: Expression) -> str:
+    """Write a reaction, or with the `prefix` of its times a change."""
+    before, after = (" + ".join(f"{n} {name}" for name, n in side.items()) or "0" for side in (left, right))
+    if prefix is None:
+        return f"{before} => {after} @ {as_text(law)}"
+    takes_all = law == ALL and sum(left.values()) == 1 and left.keys().isdisjoint(right)
+    return f"{prefix}: {before} -> {after} @ 1" if takes_all else f"{prefix}: {_line(None, left, right, law)}"
+
+
+def _outputs(
+    symbols: Symbols, chosen: Collection[str], changing: Collection[str], steps: Mapping[str, Expression]
+) -> dict[str, Expression]:
+    """Return an expression for the amount of each species that is not among the `changing` counts."""
     outputs = {}
     for species in symbols.model.getListOfSpecies():
         if (name := name_of(key := species.getId())) not in changing:
             with within(f"For the species {name!r}"):
                 amount = product(symbols.symbol(key), symbols.volume(species)) if key in symbols.rules else name
-                outputs[name] = symbols.following(amount, chosen, changing)
+                outputs[name] = symbols.following(substitute(amount, steps), chosen, changing)
     return outputs
 
 
@@ -240,20 +248,27 @@ def read_sbml(text: str, estimate: Sequence[str] | None, overrides: Mapping[str,
     _refuse_unsupported(model)
     symbols = Symbols(model, overrides)
     reactions = list(_reactions(symbols, local_values, fixed))
-    changing = {name for _, left, right, _ in reactions for name in (*left, *right)}
-    read = dict.fromkeys(name for *_, law in reactions for name in names(law))
+    events = read_events(symbols, [law for *_, law in reactions], fixed)
+    steps = stepped(events, symbols.time)
+    reactions = [(key, left, right, substitute(law, steps)) for key, left, right, law in reactions]
+    changes = [(event.id, *firing) for event in events for firing in event.firings]
+    prefixes = [None] * len(reactions) + [event.prefix for event in events for _ in event.firings]
+    rows = reactions + changes
+    changing = {name for _, left, right, _ in rows for name in (*left, *right)}
+    read = dict.fromkeys(name for *_, law in rows for name in names(law))
     for name in (*read, *sorted(changing)):
         with within(f"For {name!r}"):
             symbols.sources(name)  # so that a fault in an assignment is reported with its place
     parameters = {*local_values, *(name_of(part.getId()) for part in model.getListOfParameters())} - set(overrides)
-    choice = Choice(symbols, [(reaction[0], reaction[3]) for reaction in reactions], parameters, changing, fixed)
+    rates, amounts = ([(key, law) for key, _, _, law in part] for part in (reactions, changes))
+    choice = Choice(symbols, rates, amounts, parameters, changing, fixed)
     ranges = _marked(model)
     if estimate is None and ranges:
         estimate = [name for name in ranges if name in choice.candidates]
     chosen, warnings = choice.by_default() if estimate is None else (choice.checked(estimate), [])
-    laws = [symbols.following(law, chosen, changing) for *_, law in reactions]
+    laws = [symbols.following(law, chosen, changing) for *_, law in rows]
     used = dict.fromkeys(name for law in laws for name in names(law))
-    outputs = _outputs(symbols, chosen, changing)
+    outputs = _outputs(symbols, chosen, changing, steps)
     values = {}
     needed = dict.fromkeys([*used, *sorted(changing), *(name for output in outputs.values() for name in names(output))])
     for name in (name for name in needed if name != symbols.time):
@@ -266,10 +281,6 @@ def read_sbml(text: str, estimate: Sequence[str] | None, overrides: Mapping[str,
     sources = {source for name in (*needed, *read) for source in (name, *symbols.sources(name))}
     if unknown := [name for name in overrides if name in changing or not (name in sources or name in fixed)]:
         raise ModelError(f"`constants` has {unknown[0]!r}, which is not a constant of this model.")
-    sides = [
-        [" + ".join(f"{n} {name}" for name, n in side.items()) or "0" for side in reaction[1:3]]
-        for reaction in reactions
-    ]
     free = changing | chosen
     settled = _assigned_from(symbols, (read.keys() | used.keys()) - free, changing)
     negative = [name for name in estimate or () if values.get(name, 0.0) < 0]
@@ -280,7 +291,7 @@ def read_sbml(text: str, estimate: Sequence[str] | None, overrides: Mapping[str,
     known = {*values, *free, symbols.time}
     return Imported(
         declared=Declarations(symbols.time if symbols.time in needed else None, ranges=ranges, positive=positive),
-        lines=[f"{left} => {right} @ {as_text(law)}" for (left, right), law in zip(sides, laws, strict=True)],
+        lines=[_line(prefix, *row[1:3], law) for prefix, row, law in zip(prefixes, rows, laws, strict=True)],
         constants={name: value for name, value in values.items() if name not in free},
         defaults={name: value for name, value in values.items() if name in free},
         outputs={name: output for name, output in outputs.items() if set(names(output)) <= known},
@@ -290,7 +301,7 @@ def read_sbml(text: str, estimate: Sequence[str] | None, overrides: Mapping[str,
             for name, expression in settled.items()
             if chosen.isdisjoint(symbols.sources(name)) and (value := symbols.start(name)) is not None
         },
-        ids=[reaction[0] for reaction in reactions],
+        ids=[row[0] for row in rows],
         time_unit=time_unit(model),
         warnings=unit_warnings(model, changing) + warnings,
     )

@@ -173,6 +173,11 @@ class Symbols:
         return compartment.getSize() if compartment is not None and compartment.isSetSize() else None
 
 
+def varies(species: Any) -> bool:
+    """Tell whether reactions change the species' amount."""
+    return species is not None and not (species.getBoundaryCondition() or species.getConstant())
+
+
 def local_parameters(law: Any) -> list[Any]:
     return list(law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters())
 

@@ -7,7 +7,8 @@ from pymc_frem.network.declarations import POSITIVE
 from pymc_frem.network.expression import Expression, call, names, substitute
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.reactions import Reaction, Side
-from pymc_frem.network.sbml.mathml import TIME, as_mathml, identifier, only_if
+from pymc_frem.network.sbml.changes import as_events
+from pymc_frem.network.sbml.mathml import TIME, as_mathml, element, identifier, name_attribute, only_if
 
 # Of an annotation that marks a parameter as unknown and gives its range, for which SBML itself has no place.
 NAMESPACE = "urn:pymc-frem:1"
@@ -60,7 +61,7 @@ def write_sbml(
         return f"{head}><annotation>{mark}</annotation></parameter>"
 
     blocks = []
-    for number, reaction in enumerate(reactions, 1):
+    for number, reaction in enumerate((reaction for reaction in reactions if not reaction.change), 1):
         law = substitute(reaction.propensity, known)
         taking_part = dict(reaction.reactants + reaction.products)
         modifiers = [name for name in dict.fromkeys(names(law)) if name in species and name not in taking_part]
@@ -68,19 +69,21 @@ def write_sbml(
             *_references("Reactants", reaction.reactants),
             *_references("Products", reaction.products),
             *_list("Modifiers", [f'<modifierSpeciesReference species="{identifier(name)}"/>' for name in modifiers]),
-            f'<kineticLaw><math xmlns="http://www.w3.org/1998/Math/MathML">{_law(law, reaction)}</math></kineticLaw>',
+            element("kineticLaw", _law(law, reaction)),
         ]
         blocks += [
-            f'<reaction id="{prefix}reaction{number}" reversible="false">',
+            f'<reaction id="{prefix}reaction{number}"{name_attribute(reaction.label)} reversible="false">',
             *("  " + part for part in parts),
             "</reaction>",
         ]
+    events, clocks = as_events(reactions, known, prefix)
     kind = f'compartment="{prefix}space" hasOnlySubstanceUnits="true" boundaryCondition="false" constant="false"'
     body = [
         *_list("Compartments", [f'<compartment id="{prefix}space" size="1" constant="true"/>']),
         *_list("Species", [f"<species {given(name, 'initialAmount')} {kind}/>" for name in species]),
-        *_list("Parameters", list(map(parameter, parameters.names))),
+        *_list("Parameters", [*map(parameter, parameters.names), *clocks]),
         *_list("Reactions", blocks),
+        *_list("Events", events),
     ]
     return "\n".join([
         '<?xml version="1.0" encoding="UTF-8"?>',

@@ -9,7 +9,7 @@ from tests.network.test_grammar import propensities as at_state
 from tests.oracles import random_network
 
 SUITE = EXTERNAL.parent / "sbml"
-WITH_EVENTS = (28, 29, 32, 33)
+TRIGGERED_BY_A_COUNT = 33
 needs_suite = pytest.mark.skipif(
     not SUITE.is_dir(), reason="other people's models; shared/sbml is not beside the checkout"
 )
@@ -230,8 +230,8 @@ def test_export_then_import_keeps_the_likelihood(load, seed):
 def test_the_stochastic_test_suite(number):
     """A short form, with limits that 50 times a case leave room for. examples/studies/dsmts.py is the suite's own."""
     stem = SUITE / "dsmts" / f"{number:05}" / f"{number:05}"
-    if number in WITH_EVENTS:
-        with pytest.raises(pf.ModelError, match="the event"):
+    if number == TRIGGERED_BY_A_COUNT:
+        with pytest.raises(pf.ModelError, match="the event 'reset': its trigger reads the count"):
             pf.ReactionNetwork.from_file(f"{stem}-sbml-l3v1.xml")
         return
     paths, truth = 64 if number in (5, 23) else 400, pd.read_csv(f"{stem}-results.csv", skipinitialspace=True)
