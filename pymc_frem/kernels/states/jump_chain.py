@@ -189,6 +189,7 @@ def sweep_forward(
     most: float,
     logs: bool,
     halt: np.ndarray,
+    keep: bool,
     ring: np.ndarray,
     reached: np.ndarray,
 ) -> tuple[int, np.ndarray]:
@@ -196,10 +197,11 @@ def sweep_forward(
 
     The sum ends once the rest is below exp(`log_tail`) times the chance of a measurement that each exit gives with the
     chance `fit`, at most 1. `ring` (block, n, QUAD) keeps the last vectors, and every block-th is returned as a
-    checkpoint, so that memory grows only as the root of the terms. So is the last term, or -1 past `most`.
+    checkpoint, so that memory grows only as the root of the terms. So is the last term, or -1 past `most`. Unless the
+    vectors are to be kept for a way back, two of them take turns, and so stay in the cache.
     """
-    block, n = len(ring), ring.shape[1]
-    checkpoints = np.empty((1 + int(terms_needed(mean)) // block, n, QUAD))
+    block, n = len(ring) if keep else 2, ring.shape[1]
+    checkpoints = np.empty((1 + int(terms_needed(mean)) // block if keep else 0, n, QUAD))
     reached.fill(-math.inf if logs else 0.0)
     entered = np.zeros(QUAD, np.bool_)  # at rates far from those of the sets, the stage before may let nothing in
     for i in range(n if logs else 0):
@@ -208,7 +210,7 @@ def sweep_forward(
     k, weight = 0, log_poisson(0, mean)
     while not halt[0] and k <= most:
         v, size = ring[k % block], math.exp(weight)
-        if k % block == 0:
+        if keep and k % block == 0:
             if k // block == len(checkpoints):
                 kept, checkpoints = checkpoints, np.empty((2 * len(checkpoints), n, QUAD))
                 for b in range(len(kept)):

@@ -227,7 +227,9 @@ def solve(
             _scale(seen[way_out:stop], logs, brightest, end)
             if affordable and not dense:
                 limit = terms + 4.0 * most[s] / cost
-                last, checkpoints = sweep_forward(chain, mean, exits, end, log_tail, limit, logs, halt, ring, reached)
+                last, checkpoints = sweep_forward(
+                    chain, mean, exits, end, log_tail, limit, logs, halt, back and turn >= count - 1, ring, reached
+                )
                 found.spent[s] += _FORWARD * price * (last if last >= 0 else limit)
             elif affordable and turn < count:
                 found.spent[s] += found.work[s]
