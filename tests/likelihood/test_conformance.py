@@ -51,6 +51,11 @@ def individuals():
     )
 
 
+def snapshots():
+    table = pd.DataFrame({"path": range(6), "time": [1, 2] * 3, "X": range(9, 15)})
+    return problem(pf.Observations(table, initial={"X": 20, "D": 0}, t0=0, noise={"X": pf.BinomialNoise(0.9)}))
+
+
 def of_a_model(method):
     with pm.Model() as model:
         k = pm.HalfNormal("k")
@@ -69,6 +74,11 @@ class Case(NamedTuple):
 CASES = {
     "states": Case(lambda: Recipe("exact").make(problem(counted(SMALL)), SEED), survival(SMALL), 3),
     "stages": Case(lambda: Recipe("exact").make(individuals(), SEED), lambda k: -3 * k + np.log1p(-np.exp(-k)), 3),
+    "snapshots": Case(
+        lambda: Recipe("exact").make(snapshots(), SEED),
+        lambda k: stats.binom.logpmf(range(9, 15), 20, 0.9 * np.exp(-k * np.tile([1, 2], 3))).sum(),
+        6,
+    ),
     "limit": Case(lambda: GaussianLimit(problem(counted(LARGE))), survival(LARGE), 2),
     "bridges": Case(lambda: ForwardReverse(problem(counted(SMALL)).transitions, SEED, Budget(1e9)), survival(SMALL), 3),
     "particles": Case(

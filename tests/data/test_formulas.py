@@ -1,0 +1,130 @@
+"""Noises and starts whose arguments are expressions, against sums over the one hidden count."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import pymc_frem as pf
+from pymc_frem._workers import Seed
+from pymc_frem.data.binding import bind
+from pymc_frem.data.pieces.problem import pose
+from pymc_frem.likelihood.recipe import Recipe
+from tests.general_laws import differences
+
+LINES = ["time: t", "covariates: w", "b in (-inf, inf)", "X -> 0 @ k", "seen = 1 / (1 + exp(-b * w))", "N = 12"]
+TABLE = pd.DataFrame({"path": [0, 0, 0, 1, 1], "time": [0, 1, 1, 0, 2], "X": [5, 2, 3, 4, 1], "w": [1, -1, 2, 0.5, 0]})
+X = np.arange(70)
+POINT = {"k": 0.4, "b": 0.6, "a": 1.3}
+
+
+def rounded(y, mean, sd):
+    return stats.norm.cdf(y + 0.5, mean, sd) - stats.norm.cdf(y - 0.5, mean, sd) * (y > 0)
+
+
+NOISES = {
+    "binomial": (pf.BinomialNoise("seen"), lambda y, p, t, w: stats.binom.pmf(y, X, special.expit(p["b"] * w))),
+    "poisson": (
+        pf.PoissonNoise("k", "exp(b * t)"),
+        lambda y, p, t, w: stats.poisson.pmf(y, p["k"] * X + np.exp(p["b"] * t)),
+    ),
+    "negative binomial": (
+        pf.NegativeBinomialNoise("3 + w", "seen", "k^2"),
+        lambda y, p, t, w: stats.nbinom.pmf(y, 3 + w, (3 + w) / (3 + w + special.expit(p["b"] * w) * X + p["k"] ** 2)),
+    ),
+    "rounded": (
+        pf.NormalNoise("1 + b^2", "k + 0.1 * (mod(t, 2) < 1)", rounded=True),
+        lambda y, p, t, w: rounded(y, (p["k"] + 0.1 * (t % 2 < 1)) * X, 1 + p["b"] ** 2),
+    ),
+}
+STARTS = {
+    "poisson(a * N * exp(b * w / 4))": lambda p, w: stats.poisson.pmf(X, p["a"] * 12 * np.exp(p["b"] * w / 4)),
+    "binomial(N + 2 * w, a / (a + k))": lambda p, w: stats.binom.pmf(X, 12 + 2 * w, p["a"] / (p["a"] + p["k"])),
+    "negative_binomial(N / a, 20 * k)": lambda p, w: stats.nbinom.pmf(X, 20 * p["k"], 1 / (1 + 0.6 / p["a"] / p["k"])),
+}
+
+
+def exact(noise, start, p):
+    total = 0.0
+    for _, rows in TABLE.groupby("path"):
+        belief, last = start(p, rows["w"].iloc[0]), 0.0
+        for row in rows.itertuples():
+            belief = belief @ stats.binom.pmf(X, X[:, None], np.exp(-p["k"] * (row.time - last)))
+            belief, last = belief * noise(row.X, p, row.time, row.w), row.time
+        total += np.log(belief.sum())
+    return total
+
+
+@pytest.mark.parametrize("method", ["exact", "accelerated"])
+@pytest.mark.parametrize(("noise", "start"), list(zip(NOISES, [*STARTS, *STARTS], strict=False)))
+def test_the_value_and_both_derivatives(noise, start, method):
+    model, chance = NOISES[noise]
+    series = bind(pf.ReactionNetwork(LINES), pf.Observations(TABLE, noise={"X": model}, initial={"X": start}))
+    parameters = series.parameters
+    values = parameters.inward(np.array([POINT[name] for name in parameters.names]), "rates")
+
+    def oracle(logs):
+        return exact(chance, STARTS[start], dict(zip(parameters.names, parameters.outward(np.exp(logs)), strict=True)))
+
+    value, score, hessian = differences(oracle, np.log(values), 1e-3)
+    here = Recipe(method, fitting=False).make(pose(series), Seed(1)).sharpen(values, 0.01, 2)
+    assert here.value == pytest.approx(value, abs=4.5 * here.mcse + 1e-4)
+    assert (np.abs(here.score - score) < 4.5 * np.diag(here.noise) ** 0.5 + 1e-3).all()
+    np.testing.assert_allclose(here.information, -hessian, atol=0.01 if method == "exact" else 0.3, rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"noise": {"X": pf.BinomialNoise("0.6 + w / 4")}}, pf.ModelError, "is 1.1 at w = 2, and must be a chance"),
+        ({"noise": {"X": pf.NormalNoise("w")}}, pf.ModelError, "w is -1 at w = -1, and must be a number from 0 up"),
+        ({"initial": {"X": "binomial(n, 0.5)"}}, pf.ModelError, "the number 'n' is unknown"),
+        ({"initial": {"X": "binomial(N + w, seen)"}}, pf.ModelError, "is no distribution at w = 0.5"),
+        ({"initial": {"X": "binomial(N, N)"}}, pf.ModelError, "The constant 'N' does not suit"),
+    ],
+)
+def test_an_argument_out_of_its_range_is_refused_by_name(options, error, message):
+    data = pf.Observations(TABLE, **{"noise": {"X": pf.PoissonNoise("seen")}, "initial": {"X": 9}} | options)
+    with pytest.raises(error, match=message), pytest.warns(UserWarning) if "noise" in options else np.errstate():
+        pf.loglik(pf.ReactionNetwork(LINES), data, {"k": 1} | ({} if "noise" in options else {"b": 0.0}))
+
+
+def test_a_covariate_must_be_there_where_the_noise_reads_it():
+    options = {"noise": {"X": pf.PoissonNoise("seen")}, "initial": {"X": 9}}
+    with pytest.raises(pf.DataError, match="row 4, column 'w': the covariate is missing"):
+        bind(
+            pf.ReactionNetwork(LINES),
+            pf.Observations(TABLE.assign(path=0, time=range(5), w=[1, 2, 3, 4, None]), **options),
+        )
+
+
+def test_a_definition_that_nothing_uses_is_asked_about():
+    with pytest.warns(UserWarning, match="The definition of 'M' reads 'L'"):
+        bind(pf.ReactionNetwork(["X -> 0 @ k", "M = 2 * L"]), pd.DataFrame({"time": [0, 1], "X": [3, 2]}))
+
+
+@pytest.mark.parametrize(
+    ("lines", "options"),
+    [
+        (["time: t", "0 -> M @ make * (1 + 2 * (t >= 0))"], {"stationary": True}),
+        (["covariates: drug", "0 -> M @ make * (1 + drug)"], {"stationary": {"drug": 0}, "covariates": {"drug": 2}}),
+    ],
+)
+def test_a_stimulus_follows_the_stationary_law_of_the_rates_before_it(lines, options):
+    table = pd.DataFrame({"path": range(3), "time": [0, 0.5, 2], "M": [3, 8, 9]})
+    found = pf.loglik(pf.ReactionNetwork([*lines, "M -> 0 @ 1"]), pf.Observations(table, t0=0, **options), {"make": 4})
+    assert found.value == pytest.approx(
+        stats.poisson.logpmf(table["M"], 12 - 8 * np.exp(-table["time"])).sum(), abs=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("stationary", "message"), [(True, "Pass as `t0` the time up to which"), ({"dose": 0}, "`stationary` has 'dose'")]
+)
+def test_an_unclear_past_is_refused(stationary, message):
+    table = pd.DataFrame({"path": range(2), "time": [0, 2], "M": [3, 8]})
+    with pytest.raises(pf.DataError, match=message):
+        bind(
+            pf.ReactionNetwork(["time: t", "0 -> M @ 1 + t", "M -> 0 @ 1"]),
+            pf.Observations(table, stationary=stationary),
+        )
