@@ -26,6 +26,7 @@ from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import StageSeries
 from pymc_frem.data.series.writing import as_dataset
 from pymc_frem.estimation.verdict.identifiability import unidentified
+from pymc_frem.network.indices import between_commas
 from pymc_frem.results.containers import as_netcdf
 from pymc_frem.results.like import is_result
 from pymc_frem.tables.cells import read_labels, read_numbers
@@ -39,7 +40,7 @@ INTERRUPTED = 130
 _CODES = f"Exit codes: 0 done, {BAD_INPUT} bad input, {NOT_CONVERGED} no convergence, {INTERRUPTED} interrupted."
 _NOISES = {kind._flag: kind for kind in KINDS.values() if kind._flag}
 # The options that only say how to read a table, and that `Observations` takes as they are.
-_READING = ("time", "path", "time_unit", "dayfirst", "decimal", "sheet", "stationary", "weight")
+_READING = ("time", "path", "group", "time_unit", "dayfirst", "decimal", "sheet", "stationary", "weight")
 
 
 def _pair(read: Callable[[str], Any], form: str, text: str) -> tuple[str, Any]:
@@ -61,12 +62,12 @@ def _number_or_text(text: str) -> float | str:
 def _noise(text: str) -> Any:
     """Read a noise such as `normal:2` or `negative-binomial:k,rho`."""
     kind, _, arguments = text.partition(":")
-    return _NOISES[kind.casefold()](*(_number_or_text(part.strip()) for part in arguments.split(",") if arguments))
+    return _NOISES[kind.casefold()](*(_number_or_text(part.strip()) for part in between_commas(arguments) if arguments))
 
 
 def _species(text: str) -> str | list[str]:
     """Read what a column or a label stands for: one name, or several with commas between them."""
-    return [part.strip() for part in text.split(",")] if "," in text else text
+    return parts if len(parts := between_commas(text)) > 1 else text
 
 
 def _start(text: str) -> tuple[str, Any] | Path:
@@ -148,6 +149,7 @@ def _parser() -> argparse.ArgumentParser:
     for reader in (fit, check, simulate.add_argument_group("how to read the table of --like")):
         reader.add_argument("--time", metavar="COLUMN", help="the column of times")
         reader.add_argument("--path", metavar="COLUMN", help="the column that tells paths apart")
+        _repeated(reader, "--group", "COLUMN", "the column that tells groups apart in a long table")
         reader.add_argument("--time-unit", help="in which to count dates and durations")
         reader.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="read 01/02/2024 as 1 February")
         reader.add_argument("--decimal", choices=".,", metavar="SIGN", help="the decimal sign, . or ,")

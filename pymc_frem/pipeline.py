@@ -70,7 +70,7 @@ class OneNetwork:
     ) -> None:
         if not names:
             raise ModelError("The network has no parameter to estimate. Give a rate a name, as in `X -> 0 @ k`.")
-        given = read_initvals(initvals, names, settings.chains)
+        given = read_initvals(initvals, names, settings.chains, network._groups)
         self.network = network
         self.series = series
         self.names = names

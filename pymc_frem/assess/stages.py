@@ -16,6 +16,7 @@ from pymc_frem.network.expression import as_number, names
 from pymc_frem.network.laws.derivatives import derivative
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.containers import group
+from pymc_frem.results.dims import draws_of
 from pymc_frem.results.stored import Stored
 from pymc_frem.tables.table import UNIT_ATTRIBUTE, listed
 
@@ -131,12 +132,13 @@ class _Question:
         posterior = group(self.result, "posterior")
         wanted = self.network.parameters
         assert posterior is not None
-        if lacking := [name for name in wanted if name not in posterior or posterior[name].ndim != 2]:
+        draws = {name: draws_of(posterior, name) for name in wanted}
+        if lacking := [name for name in wanted if draws[name] is None]:
             raise ValueError(
                 f"The posterior has no scalar called {listed(lacking)}. Record each rate under its name with "
                 "`pm.Deterministic`, or make a fixed one a constant of `network`."
             )
-        numbers = np.column_stack([posterior[name].transpose("chain", "draw").values.ravel() for name in wanted])
+        numbers = np.column_stack([draws[name].transpose("chain", "draw").values.ravel() for name in wanted])
         self.network._parameters.check(numbers, "result")
         return numbers[even_sample(len(numbers), _MOST_DRAWS)]
 

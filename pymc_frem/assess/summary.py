@@ -15,6 +15,7 @@ from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.containers import group
 from pymc_frem.results.record import srns_in
 from pymc_frem.results.stored import Stored, is_fit, read_result
+from pymc_frem.tables.entries import split_entry
 from pymc_frem.tables.table import UNIT_ATTRIBUTE, listed
 
 if TYPE_CHECKING:
@@ -105,12 +106,13 @@ def tabulate(result: Any, subject: str, ratios: Sequence[str] = ()) -> "pd.DataF
                 table.loc[name] = ratio, ratio * se, np.exp(lower), np.exp(upper), ratio * mcse, r_hat
     else:
         assert posterior is not None
+        ratios = list(dict.fromkeys(name if name in posterior else split_entry(name)[0] for name in ratios))
         if lacking := [name for name in ratios if name not in posterior]:
             raise ValueError(f"The posterior has no {listed(lacking)}. Record each effect under its parameter's name.")
         posterior = posterior.assign({name: np.exp(posterior[name]) for name in ratios})
         rows = posterior_rows(posterior)
         table = Frame(list(rows.values()), index=list(rows), columns=_COLUMNS)
-    table.index = [f"exp({name})" if name.partition("[")[0] in ratios else name for name in table.index]
+    table.index = [f"exp({name})" if {name, name.partition("[")[0]} & {*ratios} else name for name in table.index]
     if unit is not None:
         table.attrs[UNIT_ATTRIBUTE] = unit
     table.index.name = "parameter"

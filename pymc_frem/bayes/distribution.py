@@ -7,6 +7,7 @@ data it registers a forecast instead (`predictive`).
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from pymc_frem.bayes import backends  # noqa: F401  (it registers the Ops' forms
 from pymc_frem.bayes.callers import asked_pointwise
 from pymc_frem.bayes.cover import cover
 from pymc_frem.bayes.design import USUAL_BANK, Design, Options, log
+from pymc_frem.bayes.entries import by_entry
 from pymc_frem.bayes.graphs import as_matrix, known_value, parents, rates_in
 from pymc_frem.bayes.labels import by_path
 from pymc_frem.bayes.logp import SRNError, for_leaving_out, terms_and_error
@@ -37,6 +39,7 @@ from pymc_frem.network.expression import as_number
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork, check_names, named_values
 from pymc_frem.network.simulation import times_from
+from pymc_frem.network.spreading import spread, spread_counts
 from pymc_frem.results.containers import ERROR_SUFFIX
 from pymc_frem.results.record import SPAN_SUFFIX
 
@@ -62,7 +65,8 @@ class SRN(Discrete):
     rates
         For each parameter a number or a PyTensor expression: a scalar, or a vector with an entry for each path. A
         vector whose dim has the paths' labels is matched by label, and so is a dict, a Series or a DataArray. Any other
-        is in the order of the model's coordinate `<name>_path`.
+        is in the order of the model's coordinate `<name>_path`. An indexed parameter such as `gamma[a]` is one variable
+        under its bare name, whose dim has the groups' labels or else follows their order.
     observed
         `Observations`, or a file, DataFrame or Dataset for them.
     initial, times, t0, covariates
@@ -132,6 +136,7 @@ class SRN(Discrete):
         axes = named_dims(dims, ("interval", "species"), prefix)
         if not (names := series.parameters.names):
             raise ModelError("The network has no parameter. Give a rate a name, as in `X -> 0 @ k`.")
+        rates = spread(network._groups, rates, names, "rates", read=partial(by_entry, model))
         check_names(rates, names, "rates")
         columns = [_rate(key, rates[key], series.parameters, series.labels, model) for key in names]
         free = np.array([bool(parents([column], model)) for column in columns])
@@ -194,6 +199,8 @@ def _forecast(
     """Register an SRN that has no data."""
     if not isinstance(network, ReactionNetwork):
         raise ModelError(f"The network must be a ReactionNetwork, not {type(network).__name__}.")
+    rates = spread(network._groups, rates, network.parameters, "rates", read=partial(by_entry, model))
+    initial = spread_counts(network._groups, initial, network.species, read=partial(by_entry, model))
     check_names(rates, network.parameters, "rates")
     check_names(initial, network.species, "initial")
     start = as_number(0.0 if t0 is None else t0)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import toposort
 from pytensor.graph.utils import MissingInputError
@@ -18,8 +19,9 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape
 
-from pymc_frem._errors import warn
-from pymc_frem.bayes.graphs import current_array
+from pymc_frem._errors import ModelError, warn
+from pymc_frem.bayes.graphs import UNCOMPILED, current_array
+from pymc_frem.tables.table import listed
 
 # Ops are known by name, as some have other homes or are absent in different versions of PyTensor.
 _KEEPING = {"ViewOp", "DeepCopyOp", "SpecifyShape", "CheckAndRaise", "CumOp", "TensorFromXTensor"}
@@ -261,3 +263,26 @@ def by_path(name: str, given: Any, vector: Any, paths: np.ndarray, model: Any) -
             UserWarning,
         )
     return reader.in_order(vector, axis)
+
+
+def in_order_of(
+    tensor: Any, k: int, every: Sequence[str], used: Sequence[str], model: Any
+) -> tuple[Any, Sequence[str]]:
+    """Return a tensor and the groups' labels along its axis `k`, which has `every` label or just those `used`."""
+    reader = _Reader(model, np.array(used))
+    reader.read(tensor)
+    axis = reader._of(tensor)[k]
+    if axis.doubt or (axis.indexed and reader.doubt(tensor, axis)):
+        doubt = reader.doubt(tensor, axis) or axis.doubt
+        raise ModelError(f"the groups are {listed(used)}, but {doubt.replace('paths', 'groups')}")
+    if reader.matches(axis) and not axis.indexed:
+        if tensor.ndim == 1:
+            return reader.in_order(tensor, axis), used
+        places = [(axis.labels or ()).index(key) for key in _keys(used)]
+        return tensor[(slice(None),) * k + (np.array(places),)], used
+    if axis.labels is not None and not axis.indexed and axis.labels != _keys(range(len(axis.labels))):
+        raise ModelError(f"the labels of the dim {axis.dim!r} are not those of the groups, {listed(used)}")
+    size = tensor.type.shape[k] or int(pm.draw(tensor, mode=UNCOMPILED, random_seed=0).shape[k])
+    if size not in (len(every), len(used)):
+        raise ModelError(f"there are {size} values for the {len(used)} labels {listed(used)}")
+    return tensor, every if size == len(every) else used

@@ -19,6 +19,7 @@ from pymc_frem.data.reading import initial_of, kinetics_in_use, read_values
 from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.data.simultaneous import merge_simultaneous
 from pymc_frem.data.slicing import roughly_sliced
+from pymc_frem.data.spreading import write_out
 from pymc_frem.data.stages.reading import read_panel
 from pymc_frem.data.starts.first_rows import exact_cells, with_first_rows
 from pymc_frem.network.covariates import read_covariates, refuse_missing
@@ -35,6 +36,7 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
     if not isinstance(network, ReactionNetwork):
         raise ModelError(f"The network must be a ReactionNetwork, not {type(network).__name__}.")
     seen = Observations(data)  # a copy
+    write_out(network, seen)
     meanings = (*network.species, *network._declared.covariates, *seen._measure)
     seen._columns = match_species(seen._table, seen._columns, meanings)
     resolve_names(network, seen)

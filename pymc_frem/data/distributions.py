@@ -16,6 +16,7 @@ import numpy as np
 from pymc_frem import _limits
 from pymc_frem._errors import DataError, ModelError, TooWide
 from pymc_frem.data.noise import BinomialNoise, PoissonNoise
+from pymc_frem.network.expression import is_name
 
 _TEXT = re.compile(r"(poisson|binomial)\s*\((.*)\)", re.IGNORECASE)
 NEGLIGIBLE = 1e-14  # the probability in each tail of a distribution that is left out of its bulk
@@ -169,7 +170,7 @@ def _from_text(species: str, text: str) -> Distribution | Parametric:
     parts: list[Any] = [part.strip() for part in (match[2] if match else text).split(",")]
     for k, part in enumerate(parts):
         with suppress(ValueError):
-            parts[k] = part if part.isidentifier() else float(part)
+            parts[k] = part if is_name(part) else float(part)
     kind = match[1].lower() if match else ""
     if len(parts) != 1 + (kind == "binomial") or (kind != "poisson" and isinstance(parts[0], str)):
         raise DataError(

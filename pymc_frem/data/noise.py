@@ -13,6 +13,7 @@ import numpy as np
 
 from pymc_frem._errors import ModelError
 from pymc_frem.kernels import noise as kernel
+from pymc_frem.network.expression import is_name
 from pymc_frem.tables.numerals import label_key
 
 _USUAL_SIZE = 5.0  # a first guess at an overdispersion
@@ -58,7 +59,7 @@ class Noise:
         for field, given in vars(self).items():
             number = float(given) if isinstance(given, numbers.Real) and not isinstance(given, bool) else math.nan
             fits = 0 < number <= min(self._most, 1e100) or (number == 0 and field == "offset")
-            if not (given.isidentifier() if isinstance(given, str) else fits):
+            if not (is_name(given) if isinstance(given, str) else fits):
                 bound = "positive" if self._most == math.inf else f"above 0 and at most {self._most:g}"
                 raise ModelError(
                     f"{type(self).__name__}'s `{field}` must be a number that is {bound}, or the name of a parameter, "
@@ -188,7 +189,7 @@ class Misclassification(Noise):
             raise ModelError("Misclassification takes a dict by true and recorded stage, like {'Well': {'Ill': 0.1}}.")
         for true, chances in given.items():
             for x in chances.values():
-                if not (x.isidentifier() if isinstance(x, str) else isinstance(x, numbers.Real) and 0 <= float(x) <= 1):
+                if not (is_name(x) if isinstance(x, str) else isinstance(x, numbers.Real) and 0 <= float(x) <= 1):
                     raise ModelError(
                         f"Misclassification of {true!r} has {x!r}, which is no probability and no parameter's name."
                     )

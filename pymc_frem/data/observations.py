@@ -1,7 +1,8 @@
 """The user's table of counts, before it meets a network."""
 
+import copy
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
@@ -16,9 +17,12 @@ from pymc_frem.data.noise import KINDS, Misclassification, Noise
 from pymc_frem.data.stages.options import Staging
 from pymc_frem.data.weights import read_weights
 from pymc_frem.network.expression import Expression
+from pymc_frem.network.indices import has_sum
+from pymc_frem.network.spreading import is_by_label
 from pymc_frem.tables.cells import read_labels
 from pymc_frem.tables.clock import Clock, read_clock, time_on
-from pymc_frem.tables.headers import TIME_NAMES, find_column, widened
+from pymc_frem.tables.headers import TIME_NAMES, find_column
+from pymc_frem.tables.long import widened
 from pymc_frem.tables.margins import without_margins
 from pymc_frem.tables.packed_times import warn_of_false_steps
 from pymc_frem.tables.table import INDEX, Table, listed, read_table
@@ -39,6 +43,10 @@ class Observations:
         The column of times. By default "time", or else "t".
     path
         The column that tells independent paths apart, by text or number. By default "path", if there is one.
+    group
+        The column, or a list of columns, that tells a model's groups apart in a long table: `cases`, in a row of the
+        age `child`, is the column `cases[child]`. In `measure`, `noise` and `initial` a bare name means all its
+        entries, with one value for all or one for each label, and an index may stand on both sides.
     columns
         Maps the table's names to species, where they differ: `{"infected": "I"}`. With `state` it also maps labels to
         a species, or to a list of them if the label is censored: `{1: "Well", "alive": ["Well", "Ill"]}`.
@@ -83,6 +91,8 @@ class Observations:
     _weight: str | None = None
     _weights: np.ndarray | None = None  # by path
     _time_column: str = ""
+    _unread: Mapping[str, Mapping[str, Any]] = MappingProxyType({})  # by option, what needs a network's groups
+    _later_phases: frozenset[str] = frozenset()  # the stages in which a path starts only if `initial` names them
     _t0: float | None
     _clock: Clock
     _labelled: bool
@@ -98,12 +108,13 @@ class Observations:
         *,
         time: str | None = None,
         path: str | None = None,
+        group: str | Sequence[str] | None = None,
         columns: Mapping[Any, Any] | None = None,
         state: str | None = None,
         exact: Any = None,
         weight: str | None = None,
-        measure: Mapping[str, str] | None = None,
-        noise: Mapping[str, Noise] | None = None,
+        measure: Mapping[str, Any] | None = None,
+        noise: Mapping[str, Any] | None = None,
         initial: Any = None,
         stationary: bool | None = None,
         t0: Any = None,
@@ -115,7 +126,7 @@ class Observations:
     ) -> None:
         if isinstance(source, Observations):
             options = time, path, columns, noise, initial, t0, time_unit, dayfirst, decimal, sheet, encoding
-            if any(option is not None for option in (*options, measure, stationary, state, exact, weight)):
+            if any(option is not None for option in (*options, measure, stationary, state, exact, weight, group)):
                 raise DataError(
                     "These are Observations already. Give `time`, `path` and the other options with the table."
                 )
@@ -131,11 +142,15 @@ class Observations:
         if state is not None or staged is not None:
             if measure or stationary:
                 raise DataError("`measure` and `stationary` describe counts, and cannot be combined with `state`.")
+            if group is not None:
+                raise DataError("`group` describes counts. With `state`, make an individual's group a covariate.")
             self._staging, columns = _staging(table, staged, state, columns, exact, initial)
             noise = {self._staging.column if key == state else key: model for key, model in _by_species("noise", noise)}
         elif exact is not None and exact is not False:
             raise DataError("`exact` names stages of single individuals, so it needs their column as `state`.")
-        self._noise = _checked_noise(noise, self._staging)
+        if self._staging is None:
+            noise, initial, measure = self._readable(noise=noise, initial=initial, measure=measure)
+        self._noise = checked_noise(noise, self._staging)
         self._initial = read_initial({} if initial is None or self._staging else initial)
         self._measure = {name: read_measure(name, text) for name, text in _by_species("measure", measure)}
         if stationary not in (None, True, False):
@@ -154,11 +169,20 @@ class Observations:
         table = replace(table, stamps=None)
         rows = np.arange(len(self._clock.times))
         if self._staging is None:
-            table, rows = widened(table, time, path, self._clock.times)
+            table, rows = widened(table, time, path, _groups(table, group, [time, path]), self._clock.times)
         self._table = table
         roles = [time, path, self._weight, self._staging and self._staging.column]
+        roles += [name for entries in (table.by_group or {}).values() for name in entries.values()]
         self._columns = _free_columns(table, columns, roles)
         self._sort(time, path, rows)
+
+    def _readable(self, **options: Any) -> Iterator[Any]:
+        """Yield the options without the values that only a network's groups explain. Those wait in `_unread`."""
+        for option, given in options.items():
+            items = [] if hasattr(given, "columns") or not hasattr(given, "items") else list(given.items())
+            if unread := {key: value for key, value in items if is_by_label(value) or has_sum(value)}:
+                self._unread = {**self._unread, option: copy.deepcopy(unread)}
+            yield {key: value for key, value in items if key not in unread} if unread else given
 
     def _without_weightless(self, table: Table, weight: str, path: str | None) -> Table:
         """Leave out the paths of weight 0 before anything else is read, so that they have no effect at all."""
@@ -208,7 +232,16 @@ def _paths(table: Table, column: str | None) -> tuple[np.ndarray, np.ndarray]:
     return read_labels(table, column)
 
 
-def _checked_noise(noise: Any, staging: Staging | None) -> dict[str, Noise]:
+def _groups(table: Table, given: Any, roles: list[Any]) -> list[str]:
+    """Find the columns that `group` names."""
+    names = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+    groups = [str(_find(table, table.columns, name, ("group",))) for name in names]
+    if twice := [name for name in groups if [*groups, *roles].count(name) > 1]:
+        raise DataError(f"In {table.source}, the column {twice[0]!r} is named for two of time, path and group.")
+    return groups
+
+
+def checked_noise(noise: Any, staging: Staging | None) -> dict[str, Noise]:
     checked = dict(_by_species("noise", noise))
     for name, model in checked.items():
         if not isinstance(model, Noise):

@@ -20,6 +20,7 @@ from pymc_frem.likelihood.evaluation import ByInterval, Evaluation
 from pymc_frem.likelihood.recipe import Recipe
 from pymc_frem.likelihood.states.engine import EXACT_LOSS, MasterEquation
 from pymc_frem.network.network import ReactionNetwork, named_values
+from pymc_frem.network.spreading import spread
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -93,6 +94,7 @@ def loglik(
     meeting = None if meeting is None else fraction("meeting", meeting)
     series = bind(network, data)
     parameters = series.parameters
+    rates = spread(network._groups, rates, parameters.names, "rates")
     values = parameters.inward(named_values({} if rates is None else rates, parameters.names, "rates"), "rates")
     problem = pose(sliced(series, values, EXACT_SLICING if method == "exact" else tolerance * SLICING_SHARE))
     budget = None if max_events is None else positive_number("max_events", max_events)

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from pymc_frem._errors import ModelError
-from pymc_frem.network.expression import NAME, Expression, fold, parse
+from pymc_frem.network.expression import NAME, Expression, fold, is_name, parse
 from pymc_frem.network.printing import as_text
 
 POSITIVE = 0.0, math.inf  # the range of a parameter that declares none
@@ -95,6 +95,15 @@ def range_text(ends: tuple[float, float]) -> str:
     return f"({as_text(float(ends[0]))}, {as_text(float(ends[1]))})"
 
 
+def split_declaration(line: str) -> tuple[str, str, str] | None:
+    """Return what stands before a declaration's list of names, that list, and what follows. Other lines give None."""
+    if match := _KIND.fullmatch(line):
+        return f"{match[1]}: ", match[2], ""
+    if len(line) < 10_000 and (match := _RANGE.fullmatch(line)):
+        return "", match[1], f" in ({match[2]})"
+    return None
+
+
 def declares_covariates(line: str) -> bool:
     return bool((match := _KIND.fullmatch(line.lstrip("\ufeff").strip())) and match[1].lower() != "time")
 
@@ -111,7 +120,7 @@ def _listed(text: str) -> dict[str, tuple[str, ...]]:
     """Read names between commas, each perhaps with a list of levels."""
     entries, at = {}, 0
     while True:
-        if not (match := _COVARIATE.match(text, at)) or not match[1].isidentifier():
+        if not (match := _COVARIATE.match(text, at)) or not is_name(match[1]):
             raise ModelError("a declaration lists names, with commas between them")
         if match[1] in entries:
             raise ModelError(f"{match[1]!r} is listed twice")

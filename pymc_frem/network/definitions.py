@@ -11,6 +11,25 @@ from pymc_frem.network.expression import Expression, fold, names, substitute
 from pymc_frem.network.printing import as_text
 
 
+class Line(str):
+    """A line as the parser takes it. Messages give the `number` and the text of the user's line from which it came."""
+
+    number: int
+    shown: str
+
+    @classmethod
+    def typed(cls, number: int, text: str) -> "Line":
+        line = cls(text)
+        line.number, line.shown = number, text
+        return line
+
+    def written(self, text: str) -> "Line":
+        """Return one of the lines that this one stands for."""
+        line = Line(text)
+        line.number, line.shown = self.number, self.shown
+        return line
+
+
 class Definition(NamedTuple):
     """A line that gives a name to an expression, with the line's number and text for messages."""
 
@@ -30,6 +49,7 @@ def within(place: str) -> Iterator[None]:
 
 
 def at_line(number: int, line: str) -> AbstractContextManager[None]:
+    line = line.shown if isinstance(line, Line) else line
     shown = line if len(line) <= 120 else line[:117] + "..."
     return within(f"Line {number}, {shown!r}")
 
@@ -64,8 +84,9 @@ def resolve(
                 expanded[name] = whole
             if len(expanded) > _limits.REACTIONS:
                 raise ModelError(f"the limit is {_limits.REACTIONS} named expressions")
-    for number, line, name, expression in definitions:
-        if name in first and number == first[name].number:
+    for entry in definitions:
+        number, line, name, expression = entry
+        if entry is first.get(name):
             continue
         with at_line(number, line):
             if name in numbers and fold(expression, numbers) != numbers[name]:

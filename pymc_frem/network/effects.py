@@ -12,9 +12,11 @@ import numpy as np
 from pymc_frem._errors import DataError, ModelError, warn
 from pymc_frem.network.covariates import texts_of
 from pymc_frem.network.declarations import Declarations, range_text
-from pymc_frem.network.expression import NAME, Expression, call
+from pymc_frem.network.expression import Expression, call, is_name
 from pymc_frem.network.laws.parameters import Parameters
+from pymc_frem.network.spreading import among
 from pymc_frem.tables.cells import is_empty, refuse_cells
+from pymc_frem.tables.entries import entry, split_entry
 from pymc_frem.tables.headers import TIME_NAMES, find_column, match_species
 from pymc_frem.tables.margins import without_margins
 from pymc_frem.tables.numerals import MISSING, TRUTH, plain_text, read_number
@@ -36,7 +38,8 @@ def _targets(parameters: Parameters, on: Any) -> list[str]:
         if not (rates := [name for name, is_rate in zip(parameters.names, parameters.is_rate, strict=True) if is_rate]):
             raise ModelError("No parameter multiplies a whole propensity. Say in `on` which ones get the effects.")
         return rates
-    for name in (chosen := _names(on, "on")):
+    chosen = [one for name in _names(on, "on") for one in among(name, parameters.names) or [name]]
+    for name in (chosen := list(dict.fromkeys(chosen))):
         if name not in parameters.names:
             raise ModelError(f"`on` has {name!r}, which is not one of: {', '.join(parameters.names) or 'none'}.")
         if ends := parameters.declared.ranges.get(name):
@@ -55,7 +58,7 @@ def _word(text: str) -> str:
 def _as_name(column: str) -> str:
     """Return the name by which a law reads a column. Spaces and a unit are dropped, as they are for a species."""
     name = "_".join(re.sub(r"[(\[].*[)\]]$", "", plain_text(column)).split())
-    if not (re.fullmatch(NAME, name) and name.isidentifier()):
+    if not is_name(name):
         raise ModelError(
             f"{column[:60]!r} cannot be the name of a covariate. Rename it, or use `Observations(..., columns=...)`."
         )
@@ -153,9 +156,10 @@ def effects(
     for rate in targets:
         products: list[Expression] = []
         for ending, term in terms:
-            name = f"{rate}_{ending}"
-            while name in taken:
-                name += "_"
+            base, labels = split_entry(rate)
+            base += "_" + (_word(ending) if "[" in ending else ending)
+            while (name := entry(base, labels)) in taken:
+                base += "_"
             taken.add(name)
             ranges[name] = -math.inf, math.inf
             products.append(call("*", name, term))

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
@@ -17,15 +18,19 @@ from pymc_frem.network.covariates import courses_of, with_covariates
 from pymc_frem.network.declarations import Declarations
 from pymc_frem.network.definitions import within
 from pymc_frem.network.effects import effects
-from pymc_frem.network.expression import Expression, as_number, evaluate, fold, nearest_count, substitute
+from pymc_frem.network.expansion import expand, refuse_bare_names
+from pymc_frem.network.expression import NAME, Expression, as_number, evaluate, fold, nearest_count, substitute
+from pymc_frem.network.groups import Groups, declaring
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.printing import as_latex, as_text
 from pymc_frem.network.reactions import Reaction, Side, given_constants, query_case, read_reactions
 from pymc_frem.network.sbml.reading import read_sbml
 from pymc_frem.network.sbml.writing import write_sbml
+from pymc_frem.network.short_form import short_latex, short_lines
 from pymc_frem.network.shortages import Shortage, Shortages, describe
 from pymc_frem.network.simulation import MAX_EVENTS, Propagator, simulate
+from pymc_frem.network.spreading import spread, spread_counts
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,9 +50,11 @@ class ReactionNetwork:
         After `=>` the expression is the whole propensity. `A + B <-> C @ kon, koff` is two reactions, `N = 305` a
         constant, `N = S + I + R` a name for an expression and `# text` a comment. Any other name is a parameter,
         and is positive unless a line like `b in (-inf, inf)` gives its range. `time: t` names the time, and
-        `covariates: age, drug` columns of the data.
+        `covariates: age, drug` columns of the data. After `for a in child, adult`, a line with `I[a]` stands once for
+        each label. `E -> I @ erlang(3, sigma)` makes the wait in `E` three phases long.
     constants
-        Values of names in the rates that are known.
+        Values of names in the rates that are known. That of an indexed name is one number for all its entries, or a
+        dict, Series, DataFrame or array.
     combinatorial
         By default `2 P -> P2 @ c` fires at `c * P * (P - 1)`. With True it fires at half of that.
 
@@ -63,6 +70,8 @@ class ReactionNetwork:
     _reactions: tuple[Reaction, ...]
     _constants: dict[str, float]
     _declared: Declarations
+    _groups: Groups
+    _short: tuple[str, ...]  # the lines as the user wrote them, if they have groups or phases
     _kinetics: Kinetics
     _parameters: Parameters
     _defaults: dict[str, float]  # from SBML: values of parameters and initial counts
@@ -80,7 +89,7 @@ class ReactionNetwork:
         self,
         reactions: str | Iterable[str],
         *,
-        constants: Mapping[str, float] | None = None,
+        constants: Mapping[str, Any] | None = None,
         combinatorial: bool = False,
     ) -> None:
         self._read(reactions, constants, combinatorial)
@@ -108,10 +117,10 @@ class ReactionNetwork:
             raise ModelError("`constants` must map names to numbers, like {'N': 305}.")
         # The lines of an open file keep their ends, which must not count as further lines.
         lines = [line for text in texts for line in split_lines(text.removesuffix("\n").removesuffix("\r"))]
-        parsed, species, known, named, declared = read_reactions(
-            lines, {} if constants is None else dict(constants), bool(combinatorial)
-        )
+        model = expand(lines, {} if constants is None else dict(constants), bool(combinatorial))
+        parsed, species, known, named, declared = read_reactions(model.lines, model.constants, bool(combinatorial))
         parameters = Parameters(parsed, known, declared)
+        refuse_bare_names(model, {*species, *parameters.names}, known)
         self.__dict__.update(
             species=species,
             parameters=parameters.names,
@@ -121,6 +130,8 @@ class ReactionNetwork:
             _constants=known,
             _named=named,
             _declared=declared,
+            _groups=model.groups,
+            _short=model.short,
             _defaults={},
             _outputs={},
             _kinetics=Kinetics(parsed, species, known),
@@ -164,7 +175,7 @@ class ReactionNetwork:
         cls,
         path: str | os.PathLike[str],
         *,
-        constants: Mapping[str, float] | None = None,
+        constants: Mapping[str, Any] | None = None,
         combinatorial: bool = False,
         estimate: Sequence[str] | None = None,
         encoding: str | None = None,
@@ -202,7 +213,8 @@ class ReactionNetwork:
         names = [estimate] if isinstance(estimate, str) else estimate
         model = read_sbml(text, names, given_constants({} if constants is None else dict(constants)))
         network = cls.__new__(cls)
-        network._read([*model.lines, *model.declared.lines()], model.constants, False)
+        indices = declaring(re.findall(NAME, " ".join([*model.lines, *model.constants])))
+        network._read([*model.lines, *model.declared.lines(), *indices], model.constants, False)
         network.__dict__.update(
             _defaults=model.defaults,
             _outputs=model.outputs,
@@ -288,7 +300,7 @@ class ReactionNetwork:
     @property
     def text(self) -> str:
         """Return the definitions and reactions as text that reads back, given the same `combinatorial`."""
-        return "\n".join([*self._definition_lines(), *self._kinetics.lines])
+        return "\n".join(self._short or [*self._definition_lines(), *self._kinetics.lines])
 
     def simulate(
         self,
@@ -363,6 +375,8 @@ class ReactionNetwork:
         known |= {} if self._declared.time is None else {self._declared.time: dataset["time"].values}
         for name, output in self._outputs.items():
             dataset[name] = dataset[self.species[0]] * 0.0 + evaluate(output, known)
+        for name, phases in self._groups.phases.items():
+            dataset[name] = sum(dataset[phase] for phase in phases)
         return dataset
 
     def with_effects(
@@ -392,12 +406,15 @@ class ReactionNetwork:
 
     def _rewritten(self, replaced: Mapping[str, Expression], names: Mapping[str, str]) -> list[str]:
         """Return the named expressions, under any new `names`, and the reactions, with some names `replaced`."""
-        lines = [f"{names.get(n, n)} = {as_text(substitute(part, replaced))}" for n, part in self._named.items()]
+        lines = self._groups.lines()
+        lines += [f"{names.get(n, n)} = {as_text(substitute(part, replaced))}" for n, part in self._named.items()]
         return lines + [f"{r.equation} @ {as_text(substitute(r.rate, replaced))}" for r in self._reactions]
 
     def _with_defaults(self, rates: Any, initial: Any) -> dict[str, float]:
         """Return the given values, and those of an SBML file, whose initial assignments follow what is given."""
         stated: dict[str, float] = {}
+        rates = spread(self._groups, rates, self.parameters, "rates")
+        initial = spread_counts(self._groups, initial, self.species)
         for given, names, what in ((rates, self.parameters, "rates"), (initial, self.species, "initial")):
             if given is not None:
                 check_names(given, names, what, complete=False)
@@ -455,12 +472,19 @@ class ReactionNetwork:
         return self._kinetics.lines, named, frozenset(replace(self._declared, positive=[]).lines()), self.combinatorial
 
     def __repr__(self) -> str:
+        if self._short:
+            species, parameters = map(self._groups.abridged, (self.species, self.parameters))
+            head = f"ReactionNetwork of {species}; parameters: {parameters or 'none'}"
+            return "\n  ".join([head, *short_lines(self._short, self._groups)])
         width = max(len(r.equation) for r in self._reactions)
         rows = [f"{r.equation:<{width}}   at  {as_text(r.propensity)}" for r in self._reactions]
         head = f"ReactionNetwork of {', '.join(self.species)}; parameters: {', '.join(self.parameters) or 'none'}"
         return "\n  ".join([head, *rows, *self._definition_lines()])
 
     def _repr_latex_(self) -> str:
+        if self._short:
+            return short_latex(short_lines(self._short, self._groups))
+
         def side(terms: Side) -> str:
             return " + ".join(as_latex(s) if n == 1 else rf"{n}\,{as_latex(s)}" for s, n in terms) or r"\emptyset"
 

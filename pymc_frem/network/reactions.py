@@ -11,7 +11,7 @@ import numpy as np
 from pymc_frem import _limits
 from pymc_frem._errors import ModelError, warn
 from pymc_frem.network.declarations import Declarations, declares_covariates
-from pymc_frem.network.definitions import Definition, at_line, resolve
+from pymc_frem.network.definitions import Definition, Line, at_line, resolve
 from pymc_frem.network.expression import (
     NAME,
     Expression,
@@ -19,6 +19,7 @@ from pymc_frem.network.expression import (
     call,
     evaluate,
     fold,
+    is_name,
     names,
     parse,
     product,
@@ -32,6 +33,7 @@ _NOTHING = ("0", "∅", "Ø", "")
 # Neither pattern backtracks, which would take quadratic time on a long run of dashes or spaces.
 _ARROW = re.compile(r"<-++>|<=>|(?<!-)-++>|=>")
 _TERM = re.compile(rf"(?:([0-9]{{1,15}})\s*+\*?\s*+)?({NAME})")
+_PLUS = re.compile(r"\+(?![^\[\]]{0,200}\])")  # but not that of a label such as 65+
 _DEFINITION = re.compile(rf"({NAME})\s*=(.*)", re.DOTALL)
 _QUOTED = re.compile(r'("(?:[^"\\]|\\.)*+"?)')
 # What word processors make of the signs.
@@ -85,9 +87,9 @@ def _side(text: str) -> Side:
     if text.strip() in _NOTHING:
         return ()
     counts: dict[str, int] = {}
-    for term in map(str.strip, text.split("+")):
+    for term in map(str.strip, _PLUS.split(text)):
         match = _TERM.fullmatch(term)
-        if match is None or not match[2].isidentifier() or match[2] in _NOTHING or int(match[1] or 1) == 0:
+        if match is None or not is_name(match[2]) or match[2] in _NOTHING or int(match[1] or 1) == 0:
             raise ModelError(f"{term[:40]!r} is not a species with a positive whole number before it, like `2 P`")
         if match[2] in ("time", "path"):
             raise ModelError(f"a species cannot be called {match[2]!r}, which names a column of the data")
@@ -140,7 +142,7 @@ def _parameters(rate: Expression, known: set[str], declared: Declarations) -> tu
 def given_constants(constants: Mapping[str, float]) -> dict[str, float]:
     """Check the user's `constants`, and return them as floats."""
     for name, value in constants.items():
-        if not isinstance(name, str) or not re.fullmatch(NAME, name) or not name.isidentifier():
+        if not is_name(name):
             raise ModelError(f"The constant {name!r} does not have a name that a reaction could use.")
         if not math.isfinite(as_number(value)):
             raise ModelError(f"The constant {name!r} must be a finite number, not {value!r}.")
@@ -189,15 +191,15 @@ def query_case(reactions: Sequence[Reaction], species: Sequence[str], declared: 
 
 
 def read_reactions(
-    lines: list[str], given: Mapping[str, float], combinatorial: bool
+    lines: Sequence[Line], given: Mapping[str, float], combinatorial: bool
 ) -> tuple[tuple[Reaction, ...], tuple[str, ...], dict[str, float], dict[str, Expression], Declarations]:
     """Return the reactions, the species in order of appearance, all constants, named expressions and declarations."""
     given = given_constants(given)
     definitions, declared = [], Declarations()
     written = []
     species: dict[str, None] = {}
-    for number, raw in enumerate(lines, 1):
-        line = _plain(raw)
+    for line in lines:
+        number = line.number
         with at_line(number, line):
             if declared.read(number, line):
                 continue

@@ -34,6 +34,7 @@ from pymc_frem.likelihood.particles.passes import MOST_PARTICLES
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.laws.coefficients import Coefficients
 from pymc_frem.network.network import ReactionNetwork, named_values
+from pymc_frem.network.spreading import spread
 from pymc_frem.paths.draws import Bridges, Events
 from pymc_frem.paths.replay import choose_pairs, replay
 from pymc_frem.paths.smoothing import trace_back
@@ -187,6 +188,7 @@ def sample_bridges(
     draws = whole_number("draws", draws)
     seed = Seed.from_user(random_seed)
     series = bind(network, data)
+    rates = spread(network._groups, rates, series.parameters.names, "rates")
     given = named_values({} if rates is None else rates, series.parameters.names, "rates")
     budget = None if max_events is None else positive_number("max_events", max_events)
     bridges = bridges_through(network, series, series.parameters.inward(given, "rates"), draws, seed, budget, cores)

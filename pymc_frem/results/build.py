@@ -20,6 +20,7 @@ from pymc_frem.likelihood.evaluation import ByInterval
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.paths.draws import apart_from
+from pymc_frem.results.dims import with_dims
 from pymc_frem.tables.table import UNIT_ATTRIBUTE
 
 if TYPE_CHECKING:
@@ -235,8 +236,9 @@ def network_groups(network: ReactionNetwork, fit: Finished, srns: Mapping[str, t
     if (unit := series.source._clock.unit) is not None:
         attrs[UNIT_ATTRIBUTE] = unit
     draws = fit.draws()
+    posterior = _by_draw(fit.names, draws, approximation=APPROXIMATION)
     groups = {
-        "posterior": _by_draw(fit.names, draws, approximation=APPROXIMATION),
+        "posterior": posterior if srns else with_dims(posterior, network._groups),  # a model keeps its own names
         "fit": fit_group(fit).assign_attrs(attrs),
         **search_groups(fit),
     }

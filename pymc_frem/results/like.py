@@ -26,6 +26,7 @@ from pymc_frem.data.stages.visits import with_rows
 from pymc_frem.network.covariates import courses_of, shown
 from pymc_frem.network.network import ReactionNetwork, check_names, named_values
 from pymc_frem.network.simulation import times_from
+from pymc_frem.network.spreading import spread
 from pymc_frem.results.stored import is_fit, reached, read_result
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ def _values(
 ) -> np.ndarray:
     """`rates` go before a fit's estimates, and those before the values of an SBML file."""
     names = series.parameters.names
-    rates = {} if rates is None else rates
+    rates = spread(network._groups, {} if rates is None else rates, names, "rates")
     check_names(rates, names, "rates", complete=False)
     given = estimates | dict(rates)
     given = network._with_defaults({name: given[name] for name in network.parameters if name in given}, None) | given

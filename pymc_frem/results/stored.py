@@ -1,5 +1,6 @@
 """What a saved result says about the fit that made it."""
 
+import itertools
 import json
 import os
 import warnings
@@ -23,6 +24,7 @@ from pymc_frem.estimation.profiles import INSIDE
 from pymc_frem.estimation.target import Target
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
+from pymc_frem.network.spreading import among
 from pymc_frem.results.containers import group
 from pymc_frem.tables.table import listed
 
@@ -191,9 +193,10 @@ def _replicate(series: Series, values: np.ndarray, seed: Seed, number: int) -> T
 def chosen(names: Sequence[str], var_names: Sequence[str] | None, noun: str) -> list[int]:
     """Return where among the `names` the user's choice is."""
     wanted = names if var_names is None else [var_names] if isinstance(var_names, str) else list(var_names)
-    if not len(wanted) or any(name not in names for name in wanted):
+    found = [among(name, names) for name in wanted]
+    if not found or not all(found):
         raise ValueError(f"`var_names` must be some of the {noun} {listed(names)}, not {var_names!r}.")
-    return [names.index(name) for name in dict.fromkeys(wanted)]
+    return [names.index(name) for name in dict.fromkeys(itertools.chain(*found))]
 
 
 def is_fit(result: Any) -> bool:

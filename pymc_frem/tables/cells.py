@@ -31,6 +31,10 @@ def is_empty(table: Table, column: str) -> bool:
     return all(plain_text(text).casefold() in MISSING for text in set(cells))
 
 
+def is_filled(cells: np.ndarray) -> np.ndarray:
+    return cells != "" if cells.dtype == object else ~np.isnan(cells)
+
+
 def read_numbers(table: Table, column: str, *, truth: bool = False) -> np.ndarray:
     """Read a column as floats, with NaN for a missing value.
 
@@ -79,7 +83,7 @@ def read_counts(table: Table, column: str) -> np.ndarray:
 def read_labels(table: Table, column: str) -> tuple[np.ndarray, np.ndarray]:
     """Return the sorted distinct labels, and each row's index into them."""
     cells = table.columns[column]
-    refuse_cells(table, column, cells == "" if cells.dtype == object else np.isnan(cells), "the path is missing")
+    refuse_cells(table, column, ~is_filled(cells), "the path is missing")
     if cells.dtype != object:
         return np.unique(cells, return_inverse=True)
     seen: dict[str, int] = {}

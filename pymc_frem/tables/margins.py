@@ -14,6 +14,11 @@ _TOTAL = r"(?:(?:grand|sub)[ -]?)?(?:totals?|totale|totaal|sum|summe|somme|suma|
 _SUMMARY = re.compile(rf"(?:{_TOTAL}|mean|average|avg|median|sd|std|all|overall)\s*[:.]?|{_TOTAL} \D+|.+ total", re.I)
 
 
+def is_summary(word: str) -> bool:
+    """Tell whether a word marks a row that sums up others."""
+    return bool(_SUMMARY.fullmatch(plain_text(word)))
+
+
 def without_margins(table: Table, time: str, path: str | None) -> Table:
     """Drop a row of units and rows of totals from the table, with a warning for each kind."""
     if len(table.columns[time]) < 2:
@@ -63,7 +68,7 @@ def _summaries(table: Table, time: str, path: str | None) -> dict[int, str]:
             continue
         distinct = set(cells)
         words = (word for word in distinct if not word[-1:].isdigit())  # a million numbers are passed over quickly
-        for word in sorted(word for word in words if _SUMMARY.fullmatch(plain_text(word))):
+        for word in sorted(word for word in words if is_summary(word)):
             rows = np.flatnonzero(cells == word)
             timeless = [row for row in rows if name == time or str(times[row]).casefold() in MISSING | {"-"}]
             total = re.fullmatch(rf"{_TOTAL}\s*:?", plain_text(word), re.I) and len(distinct) > 1

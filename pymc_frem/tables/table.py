@@ -39,6 +39,7 @@ class Table:
     stamps: dict[str, np.ndarray] | None = None  # the date and duration objects behind columns of text
     categories: dict[str, np.ndarray] | None = None  # of categorical columns, in their order
     clashes: dict[str, str] | None = None  # a cell of each column that a long table gave two values for one row
+    by_group: dict[str, dict[tuple[str, ...], str]] | None = None  # the entries made of each column, by their labels
 
     def only(self, rows: np.ndarray) -> "Table":
         columns, places, stamps = (

@@ -137,8 +137,9 @@ def _first_stages(seen: Observations, staging: Staging, names: _Names, panel: Pa
     code = np.nan_to_num(heads.values[:, 0], nan=EMPTY).astype(int)
     allowed = panel.allowed[code]
     unsaid = np.isnan(given[:, 0])
-    given[unsaid] = allowed[unsaid]
-    if (bad := unsaid & (allowed.sum(axis=1) > 1) | ~(given * allowed).any(axis=1)).any():
+    first = allowed & ~np.isin(panel.labels[: given.shape[1]], list(seen._later_phases))
+    given[unsaid] = np.where(first.any(axis=1, keepdims=True), first, allowed)[unsaid]
+    if (bad := unsaid & (given.sum(axis=1) > 1) | ~(given * allowed).any(axis=1)).any():
         p = int(bad.argmax())
         subject = f"In {place_of(seen, heads.rows[p])}: the first stage of {_who(seen, p)}"
         if unsaid[p]:

@@ -11,8 +11,10 @@ from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
 from pymc_frem.estimation.centring import Centring
 from pymc_frem.network.declarations import POSITIVE, range_text
+from pymc_frem.network.groups import Groups
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import check_names, named_values
+from pymc_frem.network.spreading import spread
 
 Initvals = Mapping[str, float] | Sequence[Mapping[str, float]] | None
 _APART = 2.0  # standard errors by which a chain is set back from a start that it would share
@@ -21,13 +23,14 @@ _RETREATS = 6  # and halvings of its way to a valid point
 _SPREAD = 3.0  # seeds lie within this factor of the centre, so that chains that agree show something
 
 
-def read_initvals(initvals: Any, names: Sequence[str], chains: int) -> np.ndarray:
+def read_initvals(initvals: Any, names: Sequence[str], chains: int, groups: Groups) -> np.ndarray:
     """Check `initvals` and return them as an array (1 or chains, parameters), with NaN where none is given."""
     listed = isinstance(initvals, list | tuple)
     if listed and len(initvals) not in (1, chains):
         raise ModelError(f"`initvals` must be one dict, or one for each of the {chains} chains, not {len(initvals)}.")
     rows = []
     for given in initvals if listed else [{} if initvals is None else initvals]:
+        given = spread(groups, given, names, "initvals")
         check_names(given, names, "initvals", complete=False)
         present = [name for name in names if name in given]
         values = dict(zip(present, named_values(given, present, "initvals"), strict=True))
