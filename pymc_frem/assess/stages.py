@@ -1,6 +1,8 @@
 """What a model of stages says of one individual: `transition_matrix` and `sojourn`, with their intervals."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from itertools import pairwise
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -57,22 +59,25 @@ def transition_matrix(
     -------
     Four matrices above each other: `.loc["estimate"]`, `.loc["se"]`, `.loc["lower"]` and `.loc["upper"]`. A fit's
     intervals come from the delta method on the log odds. For a posterior these are its mean, standard deviation and
-    central interval. The stages are the true ones, whatever may be misread.
+    central interval. The stages are the true ones, whatever may be misread. One who sets out in a stage with phases has
+    just arrived there.
     """
     import pandas as pd
 
     if not 0 <= as_number(t) < np.inf:
         raise ValueError(f"`t` must be one length of time, from 0 up and in the unit of the rates, not {t!r}.")
     question = _Question(result, network, covariates, t0, prob)
-    stages = list(question.network.species)
-    others = 1 - np.eye(question.lone.stages)
+    stages = list(question.stages)
+    first = [phases[0] for phases in question.stages.values()]
+    totals = np.array([np.isin(np.arange(question.lone.stages), phases) for phases in question.stages.values()]).T
+    others = 1 - np.eye(len(stages))
 
     def with_rest(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        chances = question.lone.chances(numbers, as_number(t))
+        chances = question.lone.chances(numbers, as_number(t))[:, first] @ totals
         return chances, chances @ others  # 1 minus a chance near 1 would be mere rounding
 
     if question.stored is None:
-        columns = _of_draws(question.lone.chances(question.draws(), as_number(t)), prob)
+        columns = _of_draws(with_rest(question.draws())[0], prob)
     else:
         columns = _of_fit(question.stored, with_rest, prob, odds=True)
     rows = pd.MultiIndex.from_product([_STATISTICS, stages], names=[None, "from"])
@@ -95,16 +100,16 @@ def sojourn(
     """
     question = _Question(result, network, covariates, t0, prob)
     lone = question.lone
-    left = np.unique(question.lone.moves[0])
+    left = [s for s, phases in enumerate(question.stages.values()) if phases[0] in lone.moves[0]]
     with np.errstate(divide="ignore", invalid="ignore"):
         if question.stored is None:
-            columns = _of_draws(1 / lone.pace(question.draws()), prob)
+            columns = _of_draws(1 / question.pace(question.draws()), prob)
         else:
-            pace, se, low, high = _of_fit(question.stored, lambda numbers: (lone.pace(numbers), 1.0), prob, odds=False)
+            pace, se, low, high = _of_fit(question.stored, lambda x: (question.pace(x), 1.0), prob, odds=False)
             # Where the rates change in time, a stay that may be endless at the estimate need not be so near it.
             high = np.where((high == 0) & lone.laws.timing.varies, np.nan, high)
             columns = np.array([1 / pace, se / pace**2, 1 / high, 1 / low])
-    stages = [question.network.species[s] for s in left]
+    stages = [list(question.stages)[s] for s in left]
     return question.table(columns.T[left], stages, _STATISTICS).rename_axis("stage")
 
 
@@ -126,6 +131,31 @@ class _Question:
         held = _held(self.network, covariates)
         self.unit = warn_of_faults(self.stored or result, "This result")
         self.lone = Lone(laws.for_one(species, moves[0]), moves, len(species), held, start)
+        totals = {phase: name for name, phases in self.network._groups.phases.items() for phase in phases}
+        self.stages = {
+            name: [species.index(phase) for phase in self.network._groups.phases.get(name, [name])]
+            for name in (totals.get(stage, stage) for stage in species)
+        }
+
+    def pace(self, numbers: np.ndarray) -> np.ndarray:
+        """Return one over the mean stay (n, stages) in each stage, through all its phases."""
+        lone = self.lone
+        leaving = lone.pace(numbers)
+        if len(self.stages) == lone.stages:
+            return leaving
+        if lone.laws.timing.varies:
+            raise ModelError("The stay in a stage with phases is given only for rates that do not change in time.")
+        steps = {step for phases in self.stages.values() for step in pairwise(phases)}
+        # With all other moves put down to a spare stage, the pace is that of going on to the next phase.
+        sources = [move[0] if tuple(move) in steps else lone.stages for move in lone.moves.T.tolist()]
+        onward = replace(lone, moves=np.array([sources, lone.moves[1]]), stages=lone.stages + 1).pace(numbers)
+        stays = []
+        for phases in self.stages.values():
+            stay = np.zeros(len(numbers))
+            for phase in reversed(phases):
+                stay = (1 + np.where(onward[:, phase] > 0, onward[:, phase] * stay, 0.0)) / leaving[:, phase]
+            stays.append(stay)
+        return 1 / np.column_stack(stays)
 
     def draws(self) -> np.ndarray:
         """Return the posterior's draws (n, parameters) of the network's parameters."""

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
+from pymc.pytensorf import constant_fold
 from pytensor.graph.traversal import toposort
 from pytensor.graph.utils import MissingInputError
 from pytensor.tensor.basic import Alloc
@@ -20,7 +20,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape
 
 from pymc_frem._errors import ModelError, warn
-from pymc_frem.bayes.graphs import UNCOMPILED, current_array
+from pymc_frem.bayes.graphs import current_array
 from pymc_frem.tables.table import listed
 
 # Ops are known by name, as some have other homes or are absent in different versions of PyTensor.
@@ -282,7 +282,10 @@ def in_order_of(
         return tensor[(slice(None),) * k + (np.array(places),)], used
     if axis.labels is not None and not axis.indexed and axis.labels != _keys(range(len(axis.labels))):
         raise ModelError(f"the labels of the dim {axis.dim!r} are not those of the groups, {listed(used)}")
-    size = tensor.type.shape[k] or int(pm.draw(tensor, mode=UNCOMPILED, random_seed=0).shape[k])
+    [length] = constant_fold([tensor.shape[k]], raise_not_constant=False)
+    if (found := current_array(pt.as_tensor(length))) is None:
+        raise ModelError("the variable's length is not known. Give it a dim with the groups' labels")
+    size = int(found)
     if size not in (len(every), len(used)):
         raise ModelError(f"there are {size} values for the {len(used)} labels {listed(used)}")
     return tensor, every if size == len(every) else used

@@ -92,7 +92,7 @@ class Observations:
     _weights: np.ndarray | None = None  # by path
     _time_column: str = ""
     _unread: Mapping[str, Mapping[str, Any]] = MappingProxyType({})  # by option, what needs a network's groups
-    _later_phases: frozenset[str] = frozenset()  # the stages in which a path starts only if `initial` names them
+    _later_phases: Mapping[str, str] = MappingProxyType({})  # stages that continue a wait, each with its first phase
     _t0: float | None
     _clock: Clock
     _labelled: bool

@@ -154,14 +154,9 @@ def _stages_in_phases(network: ReactionNetwork, seen: Observations) -> None:
 
     labels = {name: list(own) for name, own in phases.items()} | {label: stages(label) for label in staging.labels}
     exact = staging.exact if isinstance(staging.exact, bool) else [s for name in staging.exact for s in stages(name)]
-    timed = network.species if exact is True else exact or ()
-    if waiting := [name for name, own in phases.items() if own[1:] and set(own) & set(timed)]:
-        raise DataError(
-            f"`exact` cannot include {waiting[0]!r}, whose phases begin unseen. List the other stages in `exact`."
-        )
     starts = {path: _summed(shares, first) for path, shares in staging.starts.items()}
     seen._staging = replace(staging, labels=labels, exact=exact, starts=starts)
-    seen._later_phases = frozenset(phase for own in phases.values() for phase in own[1:])
+    seen._later_phases = {phase: own[0] for own in phases.values() for phase in own[1:]}
     if isinstance(noise := seen._noise.get(staging.column), Misclassification):
         rows = {true: {first(name): x for name, x in row.items()} for true, row in noise.chances.items()}
         chances = {

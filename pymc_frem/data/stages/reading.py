@@ -50,6 +50,11 @@ class _Names:
         return stages[0]
 
 
+def _first_phases(seen: Observations, species: Sequence[str]) -> np.ndarray:
+    """Return the stage (stages,) with which each one's wait begins. One that is no later phase is its own."""
+    return np.array([species.index(seen._later_phases.get(name, name)) for name in species])
+
+
 def _who(seen: Observations, path: int) -> str:
     return f"path {seen._labels[path]}" if seen._labelled else "the path"
 
@@ -94,6 +99,7 @@ def _unread_panel(seen: Observations, staging: Staging, kinetics: Kinetics, name
     members = np.array([*(np.isin(stages, names.find(label)) for label in labels), stages >= 0])
     listed_exact = [] if isinstance(staging.exact, bool) else staging.exact
     timed = np.isin(stages, [s for name in listed_exact for s in names.some(name, "`exact`")]) | (staging.exact is True)
+    timed &= _first_phases(seen, kinetics.species) == stages  # nobody sees a later phase begin
     # If arrivals could also go unrecorded in a stage that is left again, the likelihood could grow without bound.
     barred = timed[moves[1]] & (np.isin(moves[1], moves[0]) | (staging.exact is True))
     noise = seen._noise.get(staging.column)
@@ -137,7 +143,7 @@ def _first_stages(seen: Observations, staging: Staging, names: _Names, panel: Pa
     code = np.nan_to_num(heads.values[:, 0], nan=EMPTY).astype(int)
     allowed = panel.allowed[code]
     unsaid = np.isnan(given[:, 0])
-    first = allowed & ~np.isin(panel.labels[: given.shape[1]], list(seen._later_phases))
+    first = allowed & (_first_phases(seen, panel.labels[: given.shape[1]]) == np.arange(given.shape[1]))
     given[unsaid] = np.where(first.any(axis=1, keepdims=True), first, allowed)[unsaid]
     if (bad := unsaid & (given.sum(axis=1) > 1) | ~(given * allowed).any(axis=1)).any():
         p = int(bad.argmax())
@@ -160,7 +166,7 @@ def _with_arrivals(seen: Observations, kinetics: Kinetics, panel: Panel, lines: 
     direct = np.zeros_like(between)
     direct[*panel.moves[:, live]] = True
     arrival = np.zeros(len(lines), bool)
-    model = between, direct, panel.timed, panel.allowed, panel.first
+    model = between, direct, panel.timed[_first_phases(seen, kinetics.species)], panel.allowed, panel.first
     impossible = follow(*model, lines.path.astype(np.int64), lines.time.astype(float), panel.code, arrival)
     ended = ~(panel.allowed & ~panel.absorbing).any(axis=1)[panel.code[:-1]] & (np.diff(lines.path) == 0)
     if (row := int(impossible)) == len(lines):
