@@ -143,9 +143,10 @@ class _Question:
         leaving = lone.pace(numbers)
         if len(self.stages) == lone.stages:
             return leaving
-        if lone.laws.timing.varies:
-            raise ModelError("The stay in a stage with phases is given only for rates that do not change in time.")
         steps = {step for phases in self.stages.values() for step in pairwise(phases)}
+        for law, source in zip(self.network._parameters.laws, lone.moves[0].tolist(), strict=True):
+            if self.network._declared.time in names(law) and any(source in step for step in steps):
+                raise ModelError("The stay in a stage with phases is given only if its rates do not change in time.")
         # With all other moves put down to a spare stage, the pace is that of going on to the next phase.
         sources = [move[0] if tuple(move) in steps else lone.stages for move in lone.moves.T.tolist()]
         onward = replace(lone, moves=np.array([sources, lone.moves[1]]), stages=lone.stages + 1).pace(numbers)

@@ -64,7 +64,12 @@ class Study:
     @cached_property
     def table(self):
         """The table as a user has it."""
-        return self.rows.drop(columns=["x"] * (self.covariates == "none") + ["n"] * (not self.weighted))
+        return self.laid_out(self.rows)
+
+    def laid_out(self, rows):
+        if "group" in self.design.options:
+            rows = rows.melt(["path", "time", "x", "n"], var_name="g", value_name="X")
+        return rows.drop(columns=["x"] * (self.covariates == "none") + ["n"] * (not self.weighted))
 
     @property
     def options(self):
@@ -109,13 +114,16 @@ class Counting:
     paths: int = 16
     empty: float = 0.0
     start: Callable = lambda p: (A == 3) * (B == 1) * (C == 0)
+    reactions: tuple = ("A -> B @ k1", "B -> C @ k2", "C -> A @ 0.8")
 
 
 class Counts(Study):
-    reactions = ("A -> B @ k1", "B -> C @ k2", "C -> A @ 0.8")
+    @property
+    def reactions(self):
+        return self.design.reactions
 
     def generator(self, p, t, x):
-        return np.tensordot([self.onset(p, t, x), p["k2"], 0.8], FLOWS, 1)
+        return np.tensordot([self.onset(p, t, x), p["k2"], p["k2"] if self.kind == "phases" else 0.8], FLOWS, 1)
 
     def mover(self, p):
         @cache
@@ -182,7 +190,8 @@ class Counts(Study):
     def transition_matrix(self, p, start, end):
         """That of one individual, whose covariate is 1."""
         alone = [CYCLE.index(state) for state in np.eye(3, dtype=int)]
-        return self.mover(p)(start, end, 1)[np.ix_(alone, alone)]
+        matrix = self.mover(p)(start, end, 1)[np.ix_(alone, alone)]
+        return np.add.reduceat(matrix[:2], [0, 1], axis=1) if self.kind == "phases" else matrix
 
     def history(self, p):
         """A function of the first path's history, and its mean given the data."""
@@ -306,6 +315,16 @@ KINDS = {
         DEATHS | {"misread": lambda p: {("Ill", "Well"): p["missed"]}, "first": lambda path: [0.5, 0.5, 0]},
         {"missed": 0.3},
         paths=90,
+    ),
+    "groups": Counting(
+        ALL,
+        {"group": "g"},
+        "--group g",
+        empty=0.1,
+        reactions=("X[A] -> X[B] @ k1", "X[B] -> X[C] @ k2", "X[C] -> X[A] @ 0.8", "for g in A, B, C"),
+    ),
+    "phases": Counting(
+        {"A": exactly(A), "E": exactly(B + C)}, paths=40, reactions=("A -> E @ k1", "E -> A @ erlang(2, k2 / 2)")
     ),
 }
 

@@ -127,7 +127,7 @@ def save_and_resume(case):
 def write_out_and_pickle(case):
     """Neither the order of the rows matters, nor whether a path has a weight or stands that often."""
     copies = [case.rows[case.rows["n"] > k].assign(path=lambda rows, k=k: rows["path"] + 1000 * k) for k in range(3)]
-    table = pd.concat(copies).sample(frac=1, random_state=1)[case.table.columns.difference(["n"])]
+    table = case.laid_out(pd.concat(copies)).sample(frac=1, random_state=1)[case.table.columns.difference(["n"])]
     network, data = pickle.loads(pickle.dumps((case.network, pf.Observations(table, **case.design.options))))
     found = pf.loglik(network, data, case.truth, random_seed=1)
     assert found.value == pytest.approx(case.loglik(case.truth), abs=4.5 * found.mcse + 1e-4)
@@ -211,7 +211,7 @@ def transition_matrix(case):
     found = pf.transition_matrix(fitted(case), 2, t0=0.5, **options).loc["estimate"]
     assert np.allclose(found, case.transition_matrix(top, 0.5, 2.5), atol=1e-3)
     stay = pf.sojourn(fitted(case), t0=0.5, **options)["estimate"].iloc[1]
-    assert stay == pytest.approx(1 / (top["k2"] + 0.3 * isinstance(case, Stages)), rel=1e-3)
+    assert stay == pytest.approx((1 + (case.kind == "phases")) / (top["k2"] + 0.3 * isinstance(case, Stages)), rel=1e-3)
 
 
 @verb
