@@ -182,6 +182,19 @@ def test_the_hill_law_is_recovered(run):
         assert abs(estimate - truth) < 3 * se < truth
 
 
+@pytest.mark.slow
+def test_each_age_group_has_its_rate(run):
+    printed = run("age_groups.py")
+    for name, truth in {"child": 0.7, "adult": 0.5, "senior": 0.3}.items():
+        [[estimate, se, *_]] = rows(printed, rf"gamma\[{name}\]")
+        assert abs(estimate - truth) < 4 * se < truth
+
+
+def test_the_mean_wait_is_found(run):
+    [[estimate, se, *_]] = rows(run("waiting_times.py"), "Ill")
+    assert abs(estimate - 4) < 3 * se < 1
+
+
 def test_the_lockdown_is_found(run):
     [[_, _, lower, upper, *_]] = rows(run("intervention.py"), "lockdown")
     assert lower < 0.3 < upper < 1

@@ -145,7 +145,7 @@ class _Question:
             return leaving
         steps = {step for phases in self.stages.values() for step in pairwise(phases)}
         for law, source in zip(self.network._parameters.laws, lone.moves[0].tolist(), strict=True):
-            if self.network._declared.time in names(law) and any(source in step for step in steps):
+            if self.network._declared.time in set(names(law)) and any(source in step for step in steps):
                 raise ModelError("The stay in a stage with phases is given only if its rates do not change in time.")
         # With all other moves put down to a spare stage, the pace is that of going on to the next phase.
         sources = [move[0] if tuple(move) in steps else lone.stages for move in lone.moves.T.tolist()]

@@ -39,7 +39,7 @@ from pymc_frem.network.expression import as_number
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork, check_names, named_values
 from pymc_frem.network.simulation import times_from
-from pymc_frem.network.spreading import spread, spread_counts
+from pymc_frem.network.spreading import spread, spread_counts, spread_covariates
 from pymc_frem.results.containers import ERROR_SUFFIX
 from pymc_frem.results.record import SPAN_SUFFIX
 
@@ -201,6 +201,7 @@ def _forecast(
         raise ModelError(f"The network must be a ReactionNetwork, not {type(network).__name__}.")
     rates = spread(network._groups, rates, network.parameters, "rates", read=partial(by_entry, model))
     initial = spread_counts(network._groups, initial, network.species, read=partial(by_entry, model))
+    covariates = spread_covariates(network._groups, covariates, network._declared.covariates)
     check_names(rates, network.parameters, "rates")
     check_names(initial, network.species, "initial")
     start = as_number(0.0 if t0 is None else t0)

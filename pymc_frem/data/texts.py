@@ -65,8 +65,13 @@ def _meaning(network: ReactionNetwork, found: str, name: str, binding: Binding) 
     base, own = split_entry(found)
     if found in network.constants or found in network._named:
         return found
-    if own or base not in groups.entries:  # a constant that no line indexes is one for all
-        return base if base in network.constants and base not in groups.entries else found
+    if own and base not in groups.entries:
+        if base in network.constants:  # which no line indexes, so it is one for all
+            return base
+        if base in (*network.species, *network.parameters, *network._declared.places):
+            raise ModelError(f"{found} is an entry, but the model has {base!r} without an index. Give it one there too")
+    if own or base not in groups.entries:
+        return name if found == split_entry(name)[0] else found
     dims = groups.dims[base]
     wanted = _labels_for(groups, dims, name, binding)
     entries = [

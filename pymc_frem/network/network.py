@@ -30,7 +30,7 @@ from pymc_frem.network.sbml.writing import write_sbml
 from pymc_frem.network.short_form import short_latex, short_lines
 from pymc_frem.network.shortages import Shortage, Shortages, describe
 from pymc_frem.network.simulation import MAX_EVENTS, Propagator, simulate
-from pymc_frem.network.spreading import spread, spread_counts
+from pymc_frem.network.spreading import spread, spread_counts, spread_covariates
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -304,7 +304,7 @@ class ReactionNetwork:
 
     def simulate(
         self,
-        rates: Mapping[str, float] | None = None,
+        rates: Mapping[str, Any] | None = None,
         *,
         initial: Any = None,
         times: Iterable[float] | None = None,
@@ -323,7 +323,9 @@ class ReactionNetwork:
 
         The paths start from `initial` at time `t0`, by default 0. A seed fixes each path, whatever the times or the
         number of paths. A path that needs more than `max_events` reactions raises a ModelError. A network from SBML
-        has the file's values as defaults, and also gives its constant species and those that rules assign.
+        has the file's values as defaults, and also gives its constant species and those that rules assign. With
+        groups, a bare name in `rates` or `initial` means all its entries. A species with phases is given as each of
+        those, and as their total.
 
         `covariates` gives each covariate a value, or is a table like that of the data, in which a row holds until the
         next. If that table has a column `path`, one path is drawn for each of its labels.
@@ -350,6 +352,7 @@ class ReactionNetwork:
         if times is None:
             raise TypeError("`simulate` needs `times`, or else data or a result as `like`.")
         t0 = 0.0 if t0 is None else as_number(t0)
+        covariates = spread_covariates(self._groups, covariates, self._declared.covariates)
         if state is not None:
             recording = {"state": state, "exact": exact, "noise": noise, "initial": initial}
             limits = Seed.from_user(random_seed), whole_number("max_events", max_events)

@@ -35,7 +35,7 @@ class _Step:
     def text(self) -> str:
         sides = Counter(self.reactants), Counter(self.products)
         left, right = (" + ".join(f"{n} {name}" for name, n in side.items()) or "0" for side in sides)
-        return f"{self.head}{left} {'->' if self.mass_action else '=>'} {right} @ {as_text(self.rate)}"
+        return f"{self.head} {left} {'->' if self.mass_action else '=>'} {right} @ {as_text(self.rate)}".lstrip()
 
 
 def _wait(text: str) -> tuple[str, Expression | None]:

@@ -188,6 +188,15 @@ def spread_counts(
     return counts
 
 
+def spread_covariates(groups: Groups, given: Any, names: Collection[str]) -> Any:
+    """Spread a dict of `covariates`. A list in it is a column over time, so only labels tell the groups apart."""
+
+    def read(value: Any, meaning: Meaning) -> Any:
+        return value if hasattr(value, "keys") else dict.fromkeys(meaning.names, value)
+
+    return spread(groups, given, names, "covariates", read=read) if isinstance(given, dict) else given
+
+
 def spread_constants(groups: Groups, given: dict[Any, Any], bare: Collection[str]) -> dict[Any, Any]:
     """Flatten `constants` to entries. The model uses the names `bare` without brackets."""
     if not groups.indices:

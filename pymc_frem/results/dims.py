@@ -1,10 +1,12 @@
 """An indexed parameter as one variable of a posterior, with a dim for each index."""
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_frem.network.groups import Groups, by_base
+from pymc_frem._errors import ModelError
+from pymc_frem.network.groups import Axes, Groups, by_base
 from pymc_frem.paths.draws import apart_from
 from pymc_frem.tables.entries import Labels, entry, split_entry
 from pymc_frem.tables.numerals import label_key
@@ -24,11 +26,14 @@ def with_dims(flat: "xr.Dataset", groups: Groups) -> "xr.Dataset":
     import xarray as xr
 
     names = list(map(str, flat.data_vars))
-    if not (entries := by_base(names)):
+    axes: dict[str, Axes] = {}
+    for base, own in by_base(names).items():
+        with suppress(ModelError):  # the names in a noise need not fit any index, and then stay as they are
+            axes |= {} if base in names else {base: groups.axes(base, own)}
+    if not (entries := {base: own for base, own in by_base(names).items() if base in axes}):
         return flat
-    bases = list(dict.fromkeys(split_entry(name)[0] for name in names))
+    bases = list(dict.fromkeys(base if (base := split_entry(name)[0]) in axes else name for name in names))
     kept = dict(zip(bases, apart_from(bases, ("chain", "draw")), strict=True))
-    axes = {base: groups.axes(base, own) for base, own in entries.items()}
     used: dict[str, set[str]] = {}
     for base, own in entries.items():
         for dim, labels in zip(axes[base], zip(*own, strict=True), strict=True):

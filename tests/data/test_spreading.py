@@ -56,6 +56,8 @@ def test_a_covariate_is_one_for_all_groups_or_one_for_each():
     same, different = LONG.assign(x=[2, np.nan] * 3), LONG.assign(x=[1, 2] * 3)
     assert loglik(same, shared, {"k": 0.5}, group="age") == pytest.approx(expected(1.0, 1.0))
     assert loglik(different, own, {"k": 0.5}, group="age") == pytest.approx(expected(0.5, 1.0))
+    drawn = own.simulate({"k": 1}, initial={"I": 3}, times=[1], covariates={"x": {"0-4": 0, "65+": 99}})
+    assert [drawn[f"I[{age}]"].item() for age in AGES] == [3, 0]
     with pytest.raises(pf.DataError, match=r"row 1, column 'x': .* one 'x' for all groups"):
         loglik(different, shared, {"k": 0.5}, group="age")
 
@@ -125,6 +127,12 @@ def test_a_constant_that_only_the_noise_reads_is_spread_too():
     network = pf.ReactionNetwork(DECAY.text, constants={"rho": [0.5, 0.25]})
     series = bind(network, pf.Observations(REPORTS, group="age", t0=0, **FLAT))
     assert series.source._noise["cases[65+]"] == pf.BinomialNoise(0.25)
+
+
+def test_a_name_without_an_index_in_the_model_has_no_entries_in_the_noise():
+    network = pf.ReactionNetwork([DECAY.text, "rho in (0.1, 1)"])
+    with pytest.raises(pf.ModelError, match="the model has 'rho' without an index"):
+        bind(network, pf.Observations(REPORTS, group="age", t0=0, **FLAT))
 
 
 def test_a_first_count_goes_to_the_first_phase_unless_initial_names_another():
