@@ -24,8 +24,9 @@ from pymc_frem.network.spreading import among, spread, spread_counts
 from pymc_frem.tables.cells import is_filled, read_counts
 from pymc_frem.tables.entries import Labels, entry, split_entry
 from pymc_frem.tables.headers import label_form, match_species
+from pymc_frem.tables.long import united
 from pymc_frem.tables.margins import is_summary
-from pymc_frem.tables.table import Table, listed
+from pymc_frem.tables.table import listed
 
 
 def write_out(network: ReactionNetwork, seen: Observations) -> None:
@@ -72,7 +73,7 @@ def _choose_columns(network: ReactionNetwork, seen: Observations, measure: dict[
     columns = {meaning: column for meaning, column in seen._columns.items() if meaning not in long}
     for meaning, column in match_species(table, long, [*indexed, *bare]).items():
         if meaning in indexed:
-            columns |= {entry(meaning, labels): made for labels, made in _entries_of(network, table, column).items()}
+            columns |= {entry(meaning, labels): made for labels, made in _entries_of(network, seen, column).items()}
         elif meaning in bare and (place := (table.clashes or {}).get(column)):
             raise DataError(
                 f"In {place}: the value differs from another of the same path and time, but the model has one "
@@ -104,20 +105,20 @@ def _is_by_group(network: ReactionNetwork, column: str, text: Any) -> bool:
     return any(name in groups.entries and name not in network._named for name in re.findall(NAME, text))
 
 
-def _entries_of(network: ReactionNetwork, table: Table, column: str) -> dict[Labels, str]:
+def _entries_of(network: ReactionNetwork, seen: Observations, column: str) -> dict[Labels, str]:
     """Return a long table's columns for each group, by the model's own labels."""
+    table = seen._table
     entries: dict[Labels, str] = {}
     for typed, made in (table.by_group or {})[column].items():
         labels = _as_declared(network, typed)
         if labels is None and not any(map(is_summary, typed)):  # the columns of totals are reported as unused
             declared = dict.fromkeys(label for labels in network._groups.indices.values() for label in labels)
-            fault = f"is not one of the model's labels, {listed(declared)}"
-        elif entries.setdefault(labels or typed, made) != made:
-            fault = "is spelt in another way on other rows"
-        else:
-            continue
-        place = table.place(int(is_filled(table.columns[made]).argmax()), made)
-        raise DataError(f"In {table.source}, {place}: the group {', '.join(typed)[:60]!r} {fault}.")
+            raise DataError(
+                f"In {table.source}, {table.place(int(is_filled(table.columns[made]).argmax()), made)}: the group "
+                f"{', '.join(typed)[:60]!r} is not one of the model's labels, {listed(declared)}."
+            )
+        if (first := entries.setdefault(labels or typed, made)) != made:
+            seen._table = united(seen._table, first, made)
     return entries
 
 

@@ -10,8 +10,8 @@ from pymc_frem import _limits
 from pymc_frem._errors import DataError, warn
 from pymc_frem.tables.cells import is_filled, read_labels, refuse_cells
 from pymc_frem.tables.entries import entry
-from pymc_frem.tables.headers import find_column
-from pymc_frem.tables.numerals import label_key, plain_text
+from pymc_frem.tables.headers import find_column, label_form
+from pymc_frem.tables.numerals import MISSING, label_key, plain_text
 from pymc_frem.tables.table import Table, listed
 
 _KINDS = "species", "variable", "compartment"
@@ -49,7 +49,8 @@ def widened(
         values = [name for name in table.columns if name not in (time, path, *groups, *table.incidental)]
         if len(labels) > _limits.SPECIES:
             raise DataError(f"In {table.source}, `group` gives {len(labels):,} groups; the limit is {_limits.SPECIES}.")
-        layout = _layout(table, [paths[rows], times[rows]], group[rows], len(labels), "group")
+        forms = np.unique([",".join(map(label_form, own)) for own in labels], return_inverse=True)[1]
+        layout = _layout(table, [paths[rows], times[rows]], group[rows], forms, "group")
         table, rows = _by_group(table, layout, groups, labels, values), rows[layout.first]
     return table, rows
 
@@ -68,17 +69,22 @@ def _read_groups(table: Table, columns: Sequence[str]) -> tuple[list[tuple[str, 
     return list(seen), np.array(codes or np.zeros(size, int))
 
 
-def _layout(table: Table, keys: list[np.ndarray], which: np.ndarray, kinds: int, what: str) -> _Layout:
-    """Join the rows that share their `keys`. A kind that is given again opens another row, as in a wide table."""
+def _layout(table: Table, keys: list[np.ndarray], which: np.ndarray, kinds: np.ndarray, what: str) -> _Layout:
+    """Join the rows that share their `keys`. A kind that is given again opens another row, as in a wide table.
+
+    `which` indexes the `kinds`. Those with the same number may be spellings of one, which then needs only one row.
+    """
     cell = np.unique(np.column_stack([*keys, which]), axis=0, return_inverse=True)[1].ravel()
     order, repeat = np.argsort(cell, kind="stable"), np.empty(len(cell), int)
     repeat[order] = np.arange(len(cell)) - np.searchsorted(cell[order], cell[order])
     _, first, row = np.unique(np.column_stack([*keys, repeat]), axis=0, return_index=True, return_inverse=True)
-    if what == "group" and kinds * len(first) * len(table.columns) > _MOST_CELLS:
+    if what == "group" and len(kinds) * len(first) * len(table.columns) > _MOST_CELLS:
         raise DataError(f"With columns for each group, {table.source} would have more than {_MOST_CELLS:,} cells.")
-    source = np.full((kinds, len(first)), -1)
+    source = np.full((len(kinds), len(first)), -1)
     source[which, row.ravel()] = np.arange(len(which))
-    if absent := int((source[:, repeat[first] == 0] < 0).sum()):
+    present = np.zeros((kinds.max() + 1, len(first)), bool)
+    present[kinds[which], row.ravel()] = True
+    if absent := int((~present[:, repeat[first] == 0]).sum()):
         warn(
             f"In {table.source}, {absent:,} pairs of a time and a {what} have no row. They "
             "are taken as not measured, not as 0.",
@@ -87,18 +93,29 @@ def _layout(table: Table, keys: list[np.ndarray], which: np.ndarray, kinds: int,
     return _Layout(row.ravel(), first, source)
 
 
+def _has_value(cells: np.ndarray) -> np.ndarray:
+    """Mask the cells that are neither empty nor a word like NA. Among words, "none" is a treatment."""
+    blanks = MISSING - {"none"}
+    return (
+        np.array([cell.casefold() not in blanks for cell in cells], bool) if cells.dtype == object else is_filled(cells)
+    )
+
+
 def _joined(table: Table, layout: _Layout, shared: Sequence[str], apart: dict[str, tuple[str, int]]) -> Table:
     """Make the wide table. A `shared` column has one value in a row; one `apart` is a long column's cells of a kind."""
     columns, sources, clashes = {}, {}, dict(table.clashes or {})
     for name in shared:
         cells = table.columns[name]
-        filled = np.flatnonzero(is_filled(cells))
+        filled = np.flatnonzero(_has_value(cells))
         wide, earliest = np.unique(layout.row[filled], return_index=True)
         rows = layout.first.copy()
         rows[wide] = filled[earliest]  # a covariate may stand on any one of a time's rows
         columns[name], sources[name] = cells[rows], (name, rows)
-        if (other := filled[cells[filled] != columns[name][layout.row[filled]]]).size:
-            clashes[name] = table.cell(other[0], name)
+        held = columns[name][layout.row]
+        for row in filled[cells[filled] != held[filled]]:
+            if len({label_key(x, table.decimal or ".") for x in (cells[row], held[row])}) > 1:
+                clashes[name] = table.cell(row, name)
+                break
     for name, (column, kind) in apart.items():
         cells, rows = table.columns[column], layout.source[kind]
         columns[name] = np.where(rows < 0, "" if cells.dtype == object else np.nan, cells[rows])
@@ -113,6 +130,15 @@ def _joined(table: Table, layout: _Layout, shared: Sequence[str], apart: dict[st
     return replace(table, columns=columns, places=places, own_places=own_places, clashes=clashes)
 
 
+def united(table: Table, column: str, other: str) -> Table:
+    """Move into a group's column the cells of an `other`, which is that group in another spelling."""
+    moved = is_filled(table.columns[other])
+    refuse_cells(table, other, moved & is_filled(table.columns[column]), "this group has another row then")
+    cells = np.where(moved, table.columns[other], table.columns[column])
+    places = {word: np.where(moved, table.own_places[other][word], at) for word, at in table.own_places[column].items()}
+    return replace(table, columns=table.columns | {column: cells}, own_places=table.own_places | {column: places})
+
+
 def _by_species(
     table: Table, kind: str, count: str, groups: Sequence[str], keys: list[np.ndarray]
 ) -> tuple[Table, np.ndarray]:
@@ -120,7 +146,7 @@ def _by_species(
     names, which = np.unique(list(map(plain_text, table.columns[kind])), return_inverse=True)
     if len(names) > 2 * _limits.SPECIES or set(names) & set(groups):
         raise DataError(f"In {table.source}, the column {kind!r} does not hold species: {listed(names)}.")
-    layout = _layout(table, keys, which, len(names), "species")
+    layout = _layout(table, keys, which, np.arange(len(names)), "species")
     shared = [name for name in table.columns if name not in (kind, count)]
     return _joined(table, layout, shared, {str(name): (count, k) for k, name in enumerate(names)}), layout.first
 

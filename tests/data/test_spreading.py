@@ -36,6 +36,7 @@ def loglik(table, network=DECAY, rates=RATES, **options):
         (LONG, {"group": "age"}),
         (LONG.sample(frac=1, random_state=1).replace({"0-4": "0 – 4"}), {"group": "Age"}),
         (LONG.rename(columns={"I": "ill"}), {"group": ["age"], "columns": {"ill": "I"}}),
+        (LONG.assign(age=[*AGES, "0 - 4", "65 +", *AGES]), {"group": "age"}),
         (LONG.melt(["time", "age"]), {"group": "age"}),
         (LONG.pivot(index="time", columns="age", values="I").add_prefix("I[").add_suffix("]"), {}),
         (LONG.pivot(index="time", columns="age", values="I").add_prefix("i [").add_suffix(" ]"), {}),
@@ -53,7 +54,7 @@ def test_two_columns_of_groups_give_two_labels():
 
 def test_a_covariate_is_one_for_all_groups_or_one_for_each():
     shared, own = (pf.ReactionNetwork(f"for a in 0-4, 65+\ncovariates: x\nI[a] -> 0 @ k * {x}") for x in ("x", "x[a]"))
-    same, different = LONG.assign(x=[2, np.nan] * 3), LONG.assign(x=[1, 2] * 3)
+    same, different = LONG.assign(x=["2", "NA", "2.0", "2", "", "2"]), LONG.assign(x=[1, 2] * 3)
     assert loglik(same, shared, {"k": 0.5}, group="age") == pytest.approx(expected(1.0, 1.0))
     assert loglik(different, own, {"k": 0.5}, group="age") == pytest.approx(expected(0.5, 1.0))
     drawn = own.simulate({"k": 1}, initial={"I": 3}, times=[1], covariates={"x": {"0-4": 0, "65+": 99}})
@@ -66,7 +67,7 @@ def test_a_covariate_is_one_for_all_groups_or_one_for_each():
     ("table", "words"),
     [
         (LONG.assign(age=[*AGES, *AGES, "0-4", "56+"]), r"row 5: the group '56\+' is not one of the model's labels"),
-        (LONG.assign(age=[*AGES, *AGES, "0 - 4", "65+"]), "row 4: the group '0 - 4' is spelt in another way"),
+        (LONG.assign(age=[*AGES, *AGES, "0-4", "0 - 4"]), "row 5, .*: this group has another row then"),
         (LONG.assign(age=[*AGES, *AGES, None, "65+"]), "row 4, column 'age': the group is missing"),
         (LONG.assign(I=[40, 30, 25, -9, 14, 3]), r"row 3, column 'I\[65\+\]': the count -9.* is negative"),
     ],
