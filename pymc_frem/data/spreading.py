@@ -41,6 +41,8 @@ def write_out(network: ReactionNetwork, seen: Observations) -> None:
     write = partial(written_for, network)
     measure = {name: as_text(expression) for name, expression in seen._measure.items()} | {**unread.get("measure", {})}
     measure = spread(groups, measure, _choose_columns(network, seen, measure), "measure", write=write)
+    described = [key for key in (*measure, *seen._noise, *unread.get("noise", ())) if isinstance(key, str)]
+    _without_plain_totals(network, seen, {split_entry(key)[0] for key in described})
     totals = {name: total(phases) for name, phases in groups.phases.items() if name in seen._columns}
     seen._measure = {name: read_measure(name, text) for name, text in (totals | measure).items()}
     measured = [name for name in (*network.species, *seen._measure) if name in seen._columns]
@@ -120,6 +122,15 @@ def _entries_of(network: ReactionNetwork, seen: Observations, column: str) -> di
         if (first := entries.setdefault(labels or typed, made)) != made:
             seen._table = united(seen._table, first, made)
     return entries
+
+
+def _without_plain_totals(network: ReactionNetwork, seen: Observations, described: Collection[str]) -> None:
+    """Leave out a total that only repeats its phases' counts, as from `simulate`, since it would need a filter."""
+    for name, phases in network._groups.phases.items():
+        if split_entry(name)[0] not in described and {name, *phases} <= seen._columns.keys():
+            whole, *parts = (read_counts(seen._table, seen._columns[column]) for column in (name, *phases))
+            if (np.isnan(whole) | (whole == sum(parts))).all():
+                seen._columns = {meaning: column for meaning, column in seen._columns.items() if meaning != name}
 
 
 def _first_counts(seen: Observations, counted: Collection[str], name: str, others: float) -> ByPath | None:

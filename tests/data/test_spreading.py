@@ -146,6 +146,14 @@ def test_a_first_count_goes_to_the_first_phase_unless_initial_names_another():
         loglik(table, network, {"k": 1}, initial={"E[2]": 2})
 
 
+def test_a_total_beside_all_its_phases_is_only_checked():
+    network = pf.ReactionNetwork("E -> 0 @ erlang(2, k)")
+    table = pd.DataFrame({"time": [0, 1], "E[1]": [3, 1], "E[2]": [0, 1], "E": [3, 2]})
+    assert bind(network, table).kinetics.species == ("E[1]", "E[2]")
+    with pytest.raises(pf.DataError):
+        pf.fit_exact(network, table.assign(E=[3, 1]), **QUIET)
+
+
 ILLNESS = pf.ReactionNetwork(["Well -> Ill @ onset", "Ill -> Dead @ erlang(3, death)"])
 
 
