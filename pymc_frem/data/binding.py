@@ -12,6 +12,7 @@ from pymc_frem.data.added_rows import before_first_changes, occasions_in, with_c
 from pymc_frem.data.feasibility.reachability import can_switch_on
 from pymc_frem.data.lines import Lines, noisy_species
 from pymc_frem.data.measurement import Measurement
+from pymc_frem.data.measures import accumulating
 from pymc_frem.data.names import names_in_starts, parameters_of, resolve_names
 from pymc_frem.data.observations import Observations
 from pymc_frem.data.probes import Probes, shaped_arguments
@@ -20,6 +21,7 @@ from pymc_frem.data.reading import initial_of, kinetics_in_use, read_values
 from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.data.simultaneous import merge_simultaneous
 from pymc_frem.data.slicing import roughly_sliced
+from pymc_frem.data.spreading import write_out
 from pymc_frem.data.stages.reading import read_panel
 from pymc_frem.data.starts.first_rows import exact_cells, refuse_unclear_past, with_first_rows
 from pymc_frem.network.covariates import read_covariates, refuse_missing
@@ -28,6 +30,7 @@ from pymc_frem.network.kinetics import Kinetics, Measure
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.printing import as_text
+from pymc_frem.network.spreading import among
 from pymc_frem.tables.headers import match_species
 from pymc_frem.tables.table import listed
 
@@ -37,6 +40,8 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
     if not isinstance(network, ReactionNetwork):
         raise ModelError(f"The network must be a ReactionNetwork, not {type(network).__name__}.")
     seen = Observations(data)  # a copy
+    write_out(network, seen)
+    seen._accumulate = accumulating(seen._accumulate, seen._measure)
     meanings = (*network.species, *network._declared.covariates, *seen._measure)
     seen._columns = match_species(seen._table, seen._columns, meanings)
     resolve_names(network, seen)
@@ -45,7 +50,7 @@ def bind(network: ReactionNetwork, data: Any) -> Series:
     query_names(network, series)
     query_definitions(network, series)
     query_changes(series)
-    if idle := [name for name in network._declared.ranges if name not in series.parameters.names]:
+    if idle := [name for name in network._declared.ranges if not among(name, series.parameters.names)]:
         warn(f"The model declares a range for {listed(idle)}, but no law, noise or start has that name.", UserWarning)
     if not series.ends.size:
         raise DataError(f"There is no interval in {table.source}: at least one path needs counts at two times.")

@@ -5,6 +5,7 @@ each row it is set back to its total, so that its changes count from there. The 
 """
 
 from collections.abc import Mapping, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymc_frem.network.expression import Call, Expression, call, fold, names, pa
 from pymc_frem.network.kinetics import Measure
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.printing import as_text
+from pymc_frem.network.spreading import among
 from pymc_frem.tables.table import listed
 
 _COUNTING = "change", "fired"
@@ -37,18 +39,27 @@ def counts_changes(expression: Expression) -> bool:
     return any(part.function in _COUNTING for part in parts(expression))
 
 
+def accumulating(columns: Sequence[str], measure: Mapping[str, Expression]) -> tuple[str, ...]:
+    """Return the columns of changes that `accumulate` names. A bare name means all its entries."""
+    changes = [name for name, expression in measure.items() if counts_changes(expression)]
+    if unknown := [name for name in columns if not among(name, changes)]:
+        raise DataError(f"`accumulate` has {listed(unknown)}, but the changes in `measure` are: {listed(changes)}.")
+    return tuple(sorted({entry for name in columns for entry in among(name, changes)}))
+
+
 def _with_tallies(part: Expression, labels: Sequence[str | None], where: str) -> Expression:
     """Write each `fired(label)` as the change in a count that only its reaction raises. No user can write its name."""
     if not isinstance(part, Call):
         return part
     if part.function != "fired":
         return call(part.function, *(_with_tallies(argument, labels, where) for argument in part.arguments))
-    if (label := part.arguments[0]) not in labels:
+    label = part.arguments[0]
+    if not (isinstance(label, str) and (meant := among(label, dict.fromkeys(filter(None, labels))))):
         raise DataError(
             f"{where} needs a reaction with the label {as_text(label)!r}, as in `onset: E -> I @ sigma`. The labels "
             f"are: {listed(dict.fromkeys(filter(None, labels)))}."
         )
-    return call("change", f"#{label}")
+    return reduce(partial(call, "+"), (call("change", f"#{name}") for name in meant))
 
 
 def _weights(part: Expression, species: Sequence[str], constants: Mapping[str, float]) -> np.ndarray:

@@ -15,6 +15,7 @@ import numpy as np
 from pymc_frem._errors import ModelError
 from pymc_frem.kernels import noise as kernel
 from pymc_frem.network.expression import Expression, fold, is_name, parse, substitute
+from pymc_frem.network.indices import has_sum
 from pymc_frem.network.printing import as_text
 from pymc_frem.tables.numerals import label_key
 
@@ -102,6 +103,8 @@ class Noise:
 
     def _fault(self, field: str, given: Any) -> str | None:
         """End the sentence that refuses an argument, if it is not valid."""
+        if has_sum(given):  # which only a network's groups can write out
+            return None
         try:
             argument = read_argument(given) if isinstance(given, str) else given
         except ModelError as problem:

@@ -7,8 +7,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from pymc_frem._errors import ModelError
-from pymc_frem.network.expression import NAME, Expression, fold, parse
+from pymc_frem.network.expression import NAME, Expression, fold, is_name, parse
 from pymc_frem.network.printing import as_text
+from pymc_frem.tables.entries import split_entry
 
 POSITIVE = 0.0, math.inf  # the range of a parameter that declares none
 _KIND = re.compile(r"(time|covariates?)\s*:(.*)", re.DOTALL | re.IGNORECASE)
@@ -70,6 +71,10 @@ class Declarations:
         else:
             self.ranges[name] = low + 0.0, high + 0.0
 
+    def range_of(self, name: str) -> tuple[float, float] | None:
+        """Return a name's declared range. An entry that no line of the model reads has that of its bare name."""
+        return self.ranges.get(name) or self.ranges.get(split_entry(name)[0])
+
     def renamed(self, meanings: Mapping[str, str | float]) -> "Declarations":
         """Return the declarations once some parameters are others, which then have both ranges, or are numbers."""
         ranges: dict[str, tuple[float, float]] = {}
@@ -95,6 +100,15 @@ def range_text(ends: tuple[float, float]) -> str:
     return f"({as_text(float(ends[0]))}, {as_text(float(ends[1]))})"
 
 
+def split_declaration(line: str) -> tuple[str, str, str] | None:
+    """Return what stands before a declaration's list of names, that list, and what follows. Other lines give None."""
+    if match := _KIND.fullmatch(line):
+        return f"{match[1]}: ", match[2], ""
+    if len(line) < 10_000 and (match := _RANGE.fullmatch(line)):
+        return "", match[1], f" in ({match[2]})"
+    return None
+
+
 def declares_covariates(line: str) -> bool:
     return bool((match := _KIND.fullmatch(line.lstrip("\ufeff").strip())) and match[1].lower() != "time")
 
@@ -111,7 +125,7 @@ def _listed(text: str) -> dict[str, tuple[str, ...]]:
     """Read names between commas, each perhaps with a list of levels."""
     entries, at = {}, 0
     while True:
-        if not (match := _COVARIATE.match(text, at)) or not match[1].isidentifier():
+        if not (match := _COVARIATE.match(text, at)) or not is_name(match[1]):
             raise ModelError("a declaration lists names, with commas between them")
         if match[1] in entries:
             raise ModelError(f"{match[1]!r} is listed twice")

@@ -87,7 +87,7 @@ def test_the_text_reads_back_and_no_word_is_reserved():
         ("at 3: X = -1", "would fire -1 times"),
         ("at 3: 0 => X @ X", "cannot read a count"),
         ("at 3: X <-> Y @ p, q", "one reaction"),
-        ("a: X -> Y @ p\na: Y -> X @ q", "already has the label 'a'"),
+        ("at 3: X = 5\nX -> Y @ erlang(2, k)", "'X' has phases"),
     ],
 )
 def test_a_bad_line_is_refused_by_its_number(line, message):

@@ -21,7 +21,9 @@ def as_dataset(series: Series) -> "xr.Dataset":
     series = series.with_only(np.flatnonzero(~series.silent)) if series.silent.any() else series
     repeated = np.append((np.diff(series.path) == 0) & (np.diff(series.time) == 0), False)
     rows = series.recorded | ((series.time != series.source._t0) & ~repeated)
-    rows[:-1] |= (np.diff(series.path) == 0) & np.diff(series.covariates, axis=0).any(axis=1)  # as at an unmeasured t0
+    in_table = [name in series.source._columns for name in series.parameters.declared.covariates]
+    changing = np.diff(series.covariates[:, in_table], axis=0).any(axis=1)
+    rows[:-1] |= (np.diff(series.path) == 0) & changing  # as at an unmeasured t0
     columns = {name: column[rows] for name, column in series.table_columns().items()}
     variables = {name: labels for name, labels in columns.items() if labels.dtype != float}
     if series.source._weight is not None:

@@ -92,7 +92,7 @@ class Parameters:
         """
         ranges = dict(zip(self.names, zip(self.low, self.high, strict=True), strict=True))
         for name, most in others.items():
-            low, high = ranges[name] = self.declared.ranges.get(name, (0.0, most or math.inf))
+            low, high = ranges[name] = self.declared.range_of(name) or (0.0, most or math.inf)
             if most is not None and (low < 0 or high > most):
                 raise ModelError(f"The declared range of {name!r} must lie within {range_text((0.0, most))}.")
         extended = copy.copy(self)
@@ -101,7 +101,7 @@ class Parameters:
         extended._name(list(ranges), list(ranges.values()), is_rate.tolist())
         extended.in_laws = in_laws
         extended.simple = self.simple and bool(in_laws[: len(self)].all())
-        sizes = set(plain) - set(self.declared.ranges) - set(self.names)
+        sizes = {name for name in plain if not self.declared.range_of(name)} - set(self.names)
         extended.is_noise = np.array([name in sizes for name in extended.names], bool)
         return extended
 
