@@ -172,7 +172,7 @@ class Observations:
         self._initial = read_initial({} if initial is None or self._staging else initial)
         self._measure = {name: read_measure(name, text) for name, text in _by_species("measure", measure)}
         if accumulate is not None:
-            self._accumulate = tuple(accumulate) if isinstance(accumulate, list | tuple | set) else (accumulate,)
+            self._accumulate = tuple(accumulate) if isinstance(accumulate, list | tuple | set) else (str(accumulate),)
         if isinstance(stationary, Mapping):
             self._before = {name: getattr(x, "item", lambda x=x: x)() for name, x in stationary.items()}
         elif stationary not in (None, True, False):

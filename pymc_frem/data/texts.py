@@ -70,7 +70,7 @@ def _meaning(network: ReactionNetwork, found: str, name: str, binding: Binding) 
     if own and base not in groups.entries:
         if base in network.constants:  # which no line indexes, so it is one for all
             return base
-        if base in (*network.species, *network.parameters, *network._declared.places):
+        if base in (*network.species, *network.parameters, *network._declared.conditions):
             raise ModelError(f"{found} is an entry, but the model has {base!r} without an index. Give it one there too")
     if own or base not in groups.entries:
         return name if found == split_entry(name)[0] else found

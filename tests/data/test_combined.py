@@ -20,7 +20,7 @@ def assert_loglik(lines, data, rates, expected):
 
 def test_a_bare_label_is_that_of_the_columns_group_or_the_total():
     assert_loglik(ARRIVALS, pf.Observations(LONG, **BIRTHS), RATES, stats.poisson.logpmf(LONG["new"], MEANS))
-    totals = pf.Observations({"time": [1, 3], "new": [4, 4]}, **BIRTHS | {"group": None})
+    totals = pf.Observations(pd.DataFrame({"time": [1, 3], "new": [4, 4]}), **BIRTHS | {"group": None})
     assert_loglik(ARRIVALS, totals, RATES, stats.poisson.logpmf(4, [2.5, 5.0]))
 
 
@@ -53,7 +53,7 @@ def test_a_change_acts_on_each_group_and_each_phase():
 
 def test_a_label_counts_the_firings_from_all_phases():
     lines = ["X -> 0 @ erlang(2, k)", "cull: X -> 0 @ c"]
-    data = pf.Observations({"time": [60], "n": [2]}, measure={"n": "fired(cull)"}, initial={"X": 5}, t0=0)
+    data = pf.Observations(pd.DataFrame({"time": [60], "n": [2]}), measure={"n": "fired(cull)"}, initial={"X": 5}, t0=0)
     assert_loglik(lines, data, {"k": 1.0, "c": 0.5}, stats.binom.logpmf(2, 5, 1 - 0.8**2))
 
 
@@ -61,7 +61,7 @@ def test_a_table_of_covariates_and_the_past_go_by_group():
     lines = ["for a in young, old", "covariates: food[a]", "0 -> X[a] @ k * food[a]", "X[a] -> 0 @ 1"]
     food = {"time": [0], "food[young]": [2.0], "food[old]": [3.0]}
     data = pf.Observations(
-        {"time": [1], "X[young]": [2], "X[old]": [4]}, covariates=food, stationary={"food": 1.0}, t0=0
+        pd.DataFrame({"time": [1], "X[young]": [2], "X[old]": [4]}), covariates=food, stationary={"food": 1.0}, t0=0
     )
     means = np.exp(-1) + np.array([2.0, 3.0]) * -np.expm1(-1)
     assert_loglik(lines, data, {"k": 1.0}, stats.poisson.logpmf([2, 4], means))
