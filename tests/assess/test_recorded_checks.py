@@ -78,13 +78,16 @@ def test_snapshots_are_drawn_against_their_law(cells):
         pf.plot_paths(cells)
 
 
-def test_snapshots_get_a_colour_for_each_time():
+def test_snapshots_get_a_panel_for_each_time_or_else_a_colour():
     times = np.repeat([0.3, 2.0], 30)
     table = {"path": range(60), "time": times, "X": np.random.default_rng(1).poisson(6 * -np.expm1(-times))}
     fit = fitted(CELL, table, initial={"X": 0}, t0=0)
-    [panel] = pf.plot_predictive(fit)
+    early, late = pf.plot_predictive(fit)
+    assert [early.get_title("left"), late.get_title("left")] == ["time = 0.3", "time = 2"]
+    [panel] = pf.plot_predictive(fit, ax=early.figure.add_subplot())
     assert [text.get_text() for text in panel.get_legend().get_texts()] == ["time = 0.3", "time = 2"]
-    for line, mean in zip(panel.lines, pf.summary(fit).loc["a", "estimate"] * -np.expm1([-0.3, -2]), strict=True):
+    means = pf.summary(fit).loc["a", "estimate"] * -np.expm1([-0.3, -2] * 2)
+    for line, mean in zip([*panel.lines, *early.lines, *late.lines], means, strict=True):
         assert abs(np.dot(*line.get_data()) - mean) < 4.5 * np.sqrt(mean / 20_000) + 0.03  # the bins omit a tail
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_frem.results.stored import Part
 
-_MOST_PANELS = 40  # more would be too slow to draw and too many to read
+MOST_PANELS = 40  # more would be too slow to draw and too many to read
 
 
 def panels(ax: Any, count: int, what: str, *, size: tuple[float, float] = (4.2, 3.0), across: int = 3) -> np.ndarray:
@@ -17,8 +17,8 @@ def panels(ax: Any, count: int, what: str, *, size: tuple[float, float] = (4.2, 
         if len(axes := np.ravel(ax)) < count:
             raise ValueError(f"`ax` must hold {count} axes, {what}, not {len(axes)}.")
         return axes[:count]
-    if count > _MOST_PANELS:
-        raise ValueError(f"That would make {count} panels. Choose up to {_MOST_PANELS} with `var_names`.")
+    if count > MOST_PANELS:
+        raise ValueError(f"That would make {count} panels. Choose up to {MOST_PANELS} with `var_names`.")
     size = (6.0, 4.2) if count == 1 < across else size
     columns = 2 if count == 4 and across == 3 else min(count, across)
     rows = -(-count // columns)

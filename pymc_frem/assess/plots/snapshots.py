@@ -7,13 +7,14 @@ import numpy as np
 
 from pymc_frem._workers import Seed
 from pymc_frem.assess.plots.forecast import conditions
-from pymc_frem.assess.plots.panels import label, legend, panels
+from pymc_frem.assess.plots.panels import MOST_PANELS, label, legend, panels
 from pymc_frem.data.series import Series
 from pymc_frem.network.covariates import shown
 from pymc_frem.results.stored import Part, chosen
 
 _LEAST_PATHS = 10  # for each time, below which a histogram says less than points over time do
 _MOST_GROUPS = 6  # that colours can tell apart; more are pooled
+_MOST_TIMES = 24  # that each get a panel
 _MOST_LAWS = 100  # that are simulated for one group
 _MOST_BINS = 40
 _SURPLUS = 20  # times `draws`, since a histogram's shape takes more of them than a band does
@@ -25,14 +26,29 @@ def are_snapshots(series: Series) -> bool:
     if (series.measured.any(axis=1) & (series.time < series.time[last][series.path])).any():
         return False
     times = len(np.unique(series.time[last]))
-    return series.source._stationary or times <= min(_MOST_GROUPS, series.weight[last].sum() / _LEAST_PATHS)
+    return _is_settled(series) or times <= min(_MOST_TIMES, series.weight[last].sum() / _LEAST_PATHS)
 
 
-def _groups(series: Series) -> dict[str, list[np.ndarray]]:
-    """Sort the paths by whichever of their time and covariates differ, as far as these have few values."""
+def _is_settled(series: Series) -> bool:
+    """Tell whether the law is the stationary one at all times."""
+    moves = series.parameters.timing.varies or series.parameters.changes or series.source._before
+    is_dosed = np.diff(series.covariates[:, series.read_by_laws], axis=0)[np.diff(series.path) == 0].any()
+    return series.source._stationary and not (moves or is_dosed)
+
+
+def _by_time(series: Series, room: float) -> dict[str, list[np.ndarray]]:
+    """Sort the paths by the time of their measurement, if there are several and there is `room` for each."""
     paths = [rows for rows in series.paths if len(rows) > 1]
+    times = np.unique([series.time[rows[-1]] for rows in paths]).tolist()
+    if _is_settled(series) or not 1 < len(times) <= room:
+        return {"": paths}
+    return {f"time = {time:.10g}": [rows for rows in paths if series.time[rows[-1]] == time] for time in times}
+
+
+def _groups(series: Series, paths: list[np.ndarray]) -> dict[str, list[np.ndarray]]:
+    """Sort the paths by whichever of their time and covariates differ, as far as these have few values."""
     last = np.array([rows[-1] for rows in paths])
-    columns = {} if series.source._stationary else {"time": series.time[last]}
+    columns = {} if _is_settled(series) else {"time": series.time[last]}
     for (name, levels), column in zip(series.parameters.declared.covariates.items(), series.covariates.T, strict=True):
         columns[name] = shown(column[last - 1], levels)
     keys: list[tuple[Any, ...]] = [()] * len(paths)
@@ -83,39 +99,49 @@ def _edges(seen: np.ndarray, count: float, drawn: np.ndarray) -> np.ndarray:
 def plot_snapshots(
     part: Part, var_names: Sequence[str] | None, prob: float, draws: int, ax: Any, seed: Seed
 ) -> np.ndarray:
-    """Draw a panel for each measured column, with a colour for each group. One group alone gets a band for its bars."""
+    """Draw a panel for each time and measured column. Times share a panel, by colour, if `ax` has too few."""
+    series = part.series
+    measured = np.flatnonzero(series.measured.any(axis=0)).tolist()
+    columns = measured if var_names is None else chosen(series.kinetics.species, var_names, "species")
+    times = _by_time(series, (MOST_PANELS if ax is None else np.size(ax)) / len(columns))
+    axes = panels(ax, len(times) * len(columns), "one for each species")
+    for k, ((title, paths), own) in enumerate(zip(times.items(), axes.reshape(len(times), -1), strict=True)):
+        groups = _groups(series, paths)
+        seeds = (seed.child(k * _MOST_GROUPS + g) for g in range(len(groups)))
+        laws = [_law(part, group, _SURPLUS * draws, child) for group, child in zip(groups.values(), seeds, strict=True)]
+        for panel, s in zip(own, columns, strict=True):
+            entries = _histograms(panel, series, s, groups, laws, prob)
+            label(panel, title=title or None)
+            if entries and panel is (own if len(groups) > 1 else axes)[0]:
+                legend(panel, entries)
+        if len(groups) > 1 and not title:
+            label(axes[0], title="data (bars) and fitted law (lines)")
+    return axes
+
+
+def _histograms(
+    panel: Any, series: Series, s: int, groups: dict[str, list[np.ndarray]], laws: list[np.ndarray], prob: float
+) -> dict[str, Any]:
+    """Draw species s with a colour for each group, and return the legend. One group alone gets a band for its bars."""
     from scipy.stats import binom
 
-    series = part.series
-    groups = _groups(part.series)
-    species = series.kinetics.species
-    measured = series.measured.any(axis=0)
-    columns = np.flatnonzero(measured).tolist() if var_names is None else chosen(species, var_names, "species")
-    axes = panels(ax, len(columns), "one for each species")
-    laws = [_law(part, paths, _SURPLUS * draws, seed.child(k)) for k, paths in enumerate(groups.values())]
-    for panel, s in zip(axes, columns, strict=True):
-        every = series.measured[:, s]
-        edges = _edges(series.values[every, s], series.weight[every].sum(), np.concatenate(laws)[:, s])
-        middles = (edges[:-1] + edges[1:]) / 2
-        entries = dict[str, Any]()
-        for k, ((name, paths), law) in enumerate(zip(groups.items(), laws, strict=True)):
-            rows = np.concatenate(paths)
-            colour = f"C{k}"
-            rows = rows[every[rows]]
-            share = np.histogram(law[:, s], edges)[0] / len(law)
-            count = series.weight[rows].sum()
-            line = panel.plot(middles, share, ".-", color=colour, markersize=4, zorder=3)[0]
-            observed = np.histogram(series.values[rows, s], edges, weights=series.weight[rows])[0] / max(count, 1)
-            bars = panel.stairs(observed, edges, fill=True, color=colour if name else "0.5", alpha=0.3)
-            if name:
-                entries[name] = bars, line
-            elif count:
-                ends = binom.ppf([[(1 - prob) / 2], [(1 + prob) / 2]], count, share) / count
-                area = panel.fill_between(middles, *ends, color=colour, alpha=0.2, linewidth=0)
-                entries = {"data": bars, f"fitted law, {100 * prob:g}%": (area, line)}
-        label(panel, species[s] + " (hidden)" * (not series.measured[:, s].any()), "share of the snapshots")
-        if panel is axes[0] and entries:
-            legend(panel, entries)
-    if len(groups) > 1:
-        label(axes[0], title="data (bars) and fitted law (lines)")
-    return axes
+    rows_of = [rows[series.measured[rows, s]] for rows in map(np.concatenate, groups.values())]
+    every = np.concatenate(rows_of)
+    edges = _edges(series.values[every, s], series.weight[every].sum(), np.concatenate(laws)[:, s])
+    middles = (edges[:-1] + edges[1:]) / 2
+    entries = dict[str, Any]()
+    for k, (name, rows, law) in enumerate(zip(groups, rows_of, laws, strict=True)):
+        colour = f"C{k}"
+        share = np.histogram(law[:, s], edges)[0] / len(law)
+        count = series.weight[rows].sum()
+        line = panel.plot(middles, share, ".-", color=colour, markersize=4, zorder=3)[0]
+        observed = np.histogram(series.values[rows, s], edges, weights=series.weight[rows])[0] / max(count, 1)
+        bars = panel.stairs(observed, edges, fill=True, color=colour if name else "0.5", alpha=0.3)
+        if name:
+            entries[name] = bars, line
+        elif count:
+            ends = binom.ppf([[(1 - prob) / 2], [(1 + prob) / 2]], count, share) / count
+            area = panel.fill_between(middles, *ends, color=colour, alpha=0.2, linewidth=0)
+            entries = {"data": bars, f"fitted law, {100 * prob:g}%": (area, line)}
+    label(panel, series.kinetics.species[s] + " (hidden)" * (not series.measured[:, s].any()), "share of the snapshots")
+    return entries
