@@ -49,7 +49,8 @@ class _Laws:
         rows, times, counts = probes
         kinetics = series.kinetics
         self.parameters = series.parameters
-        self._measurement = series.measurement_at(rows)
+        states = counts[:, [species.index(name) for name in kinetics.species]]
+        self._measurement = series.measurement_at(rows).at_counts(np.where(series.measured[rows], states, np.nan))
         heads = series.heads[series.path[rows]]
         self._priors = priors
         misread = series.panel.misread if isinstance(series, StageSeries) else ()
@@ -74,7 +75,7 @@ class _Laws:
         values = np.exp(logs)
         kinds = self._measurement.kinds
         size = self._shape[1]
-        arguments = np.resize(self._measurement.arguments(values), (size, len(kinds), ARGUMENTS))
+        arguments = np.resize(np.nan_to_num(self._measurement.arguments(values)), (size, len(kinds), ARGUMENTS))
         arguments[:, kinds == NEGATIVE_BINOMIAL, 0] = 1.0 / arguments[:, kinds == NEGATIVE_BINOMIAL, 0]
         arguments[:, kinds == POISSON] = arguments[:, kinds == POISSON][..., [0, 0, 1]] * [0.0, 1.0, 1.0]
         given = dict(zip(self.parameters.names, self.parameters.outward(values).tolist(), strict=True))

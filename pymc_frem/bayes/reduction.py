@@ -22,11 +22,12 @@ def reduced(
     old = series.kinetics
     give_meanings(source, meanings)
     initial = {s: source._initial.get(old.species[s], prior) for s, prior in series.initial.items()}
-    noise = models = [source._noise.get(name) for name in old.species]
+    noise = [source._noise.get(name) for name in old.species]
+    models = {name: source._noise[name] for name in old.species if name in source._noise}
     if isinstance(series, StageSeries):
         series = replace(series, panel=series.panel.with_meanings(meanings))
         noise = [None] * len(noise)
-        models = list(source._noise.values())
+        models = source._noise
     measurement = Measurement(noise, parameters_of(network, models, initial.values()))
     kinetics = kinetics_on(network, old.species[: old.counted], old.measures)
     series = replace(series, kinetics=kinetics, initial=initial, measurement=measurement, source=source)

@@ -100,7 +100,8 @@ def _counts(network: ReactionNetwork, seen: Observations) -> Series:
     noise = [seen._noise.get(name) for name in kinetics.species]
     lines = Lines(seen._path, seen._time, read_values(seen, kinetics), seen._rows, _covariates(network, seen))
     initial = initial_of(seen, kinetics, lines.values)
-    measurement = Measurement(noise, parameters_of(network, noise, initial.values()))
+    by_column = {name: seen._noise[name] for name in kinetics.species if name in seen._noise}
+    measurement = Measurement(noise, parameters_of(network, by_column, initial.values()))
     lines = merge_simultaneous(seen, kinetics, lines, own=bool(measurement.reads[1:].any()))
     lines = with_first_rows(seen, kinetics, lines)
     _refuse_missing_times(seen, measurement.parameters, lines)
@@ -123,7 +124,7 @@ def _stages(network: ReactionNetwork, seen: Observations) -> Series:
             "Give the table a column of 0 and 1 for each stage instead, or write the change as a brief high rate."
         )
     lines, panel = read_panel(seen, kinetics, _covariates(network, seen))
-    measurement = Measurement([None] * kinetics.counted, parameters_of(network, seen._noise.values(), ()))
+    measurement = Measurement([None] * kinetics.counted, parameters_of(network, seen._noise, ()))
     columns = lines.path, lines.time, *panel.counts(lines.path), lines.covariates
     series = StageSeries(seen, kinetics, measurement, {}, seen._labels.copy(), *columns, panel=panel)
     return _without_gaps(series, lines.rows)

@@ -1,6 +1,7 @@
 """What the names in a noise and in a start mean. They are the model's own: a name means one thing everywhere."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 from pymc_frem._errors import DataError, ModelError
 from pymc_frem.data.distributions import ByPath, Parametric, Prior
@@ -11,6 +12,7 @@ from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
 
 Meanings = Mapping[str, Expression]
+_READABLE = "constants, parameters, covariates, the time, and in a noise the name of its own column"
 
 
 def parametric(initial: Iterable[Prior]) -> list[Parametric]:
@@ -19,12 +21,24 @@ def parametric(initial: Iterable[Prior]) -> list[Parametric]:
     return list(dict.fromkeys(prior for prior in priors if isinstance(prior, Parametric)))
 
 
-def _arguments(noise: Iterable[Noise | None], initial: Iterable[Prior]) -> Iterator[tuple[Expression, Noise, bool]]:
-    """Yield each argument with its noise, and whether it is all that says how large a measurement's error is."""
-    for model in filter(None, noise):
-        yield from ((argument, model, a == 0 and model._one_size) for a, argument in enumerate(model._expressions))
+class _Argument(NamedTuple):
+    expression: Expression
+    noise: Noise
+    is_size: bool  # it is all that says how large a measurement's error is
+    column: str | None  # whose true value it may read
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name in names(self.expression) if name != self.column]
+
+
+def _arguments(noise: Mapping[str, Noise], initial: Iterable[Prior]) -> Iterator[_Argument]:
+    for column, model in noise.items():
+        for a, expression in enumerate(model._expressions):
+            own = None if isinstance(model, Misclassification) else column
+            yield _Argument(expression, model, a == 0 and model._one_size, own)
     for count in parametric(initial):
-        yield from ((argument, count.noise, False) for argument in count.noise._expressions)
+        yield from (_Argument(expression, count.noise, False, None) for expression in count.noise._expressions)
 
 
 def _prior_with(prior: Prior, meanings: Meanings) -> Prior:
@@ -34,9 +48,12 @@ def _prior_with(prior: Prior, meanings: Meanings) -> Prior:
     return prior.given(meanings)
 
 
-def give_meanings(seen: Observations, meanings: Meanings) -> None:
-    """Replace names in the noise and the start of some observations, which must be a copy."""
-    seen._noise = {column: model._with(meanings) for column, model in seen._noise.items()}
+def give_meanings(seen: Observations, meanings: Meanings, *, own: bool = True) -> None:
+    """Replace names in a copy of some observations. That of a column is replaced in its noise only if `own`."""
+    seen._noise = {
+        column: model._with({name: meaning for name, meaning in meanings.items() if own or name != column})
+        for column, model in seen._noise.items()
+    }
     seen._initial = {species: _prior_with(prior, meanings) for species, prior in seen._initial.items()}
 
 
@@ -44,8 +61,10 @@ def names_in_starts(initial: Iterable[Prior]) -> list[str]:
     return list(dict.fromkeys(name for count in parametric(initial) for name in count.names))
 
 
-def names_in(seen: Observations) -> list[str]:
-    in_noise = (name for argument, *_ in _arguments(seen._noise.values(), ()) for name in names(argument))
+def names_in(seen: Observations, *, own: bool = True) -> list[str]:
+    """List the names in the noise and the start. Those by which a noise reads its column count only if `own`."""
+    arguments = _arguments(seen._noise, ())
+    in_noise = (name for argument in arguments for name in (names(argument.expression) if own else argument.names))
     return list(dict.fromkeys([*in_noise, *names_in_starts(seen._initial.values())]))
 
 
@@ -66,17 +85,17 @@ def resolve_names(network: ReactionNetwork, seen: Observations) -> None:
     """Put the model's definitions and constants into a copy of some observations, and refuse what is left unread."""
     known = {**network._named, **network.constants}
     for _ in range(len(network._named) + 1):  # a definition may use others
-        for name in (name for name in names_in(seen) if name in known):
+        for name in (name for name in names_in(seen, own=False) if name in known):
             try:
-                give_meanings(seen, {name: known[name]})
+                give_meanings(seen, {name: known[name]}, own=False)
             except (ModelError, DataError) as problem:
                 what = "constant" if name in network.constants else "definition of"
                 raise ModelError(f"The {what} {name!r} does not suit a noise or a start. {problem}") from None
     is_misread = any(isinstance(model, Misclassification) for model in seen._noise.values())
-    for name in names_in(seen):
+    for name in names_in(seen, own=False):
         kind = other_meaning(network, seen, name)
         if kind and (is_misread or name not in network._declared.conditions):
-            allowed = "constants and parameters" if is_misread else "constants, parameters, covariates and the time"
+            allowed = "constants and parameters" if is_misread else _READABLE
             raise ModelError(
                 f"A noise or a start names {name!r}, which in this model is {kind}. They can read only numbers, "
                 f"{allowed}. To estimate a new parameter, give it another name."
@@ -89,13 +108,13 @@ def resolve_names(network: ReactionNetwork, seen: Observations) -> None:
             )
 
 
-def parameters_of(network: ReactionNetwork, noise: Iterable[Noise | None], initial: Iterable[Prior]) -> Parameters:
+def parameters_of(network: ReactionNetwork, noise: Mapping[str, Noise], initial: Iterable[Prior]) -> Parameters:
     """The network's parameters, and then those that only the noise and the start name."""
     limits: dict[str, float | None] = {}
     is_plain: dict[str, bool] = {}
-    for argument, model, is_size in _arguments(noise, initial):
-        for name in (name for name in names(argument) if name not in network._declared.conditions):
-            whole = [limits.get(name), model._most if argument == name else None]
-            limits[name] = min(filter(None, whole), default=None)
-            is_plain[name] = is_plain.get(name, True) and is_size and argument == name
+    for argument in _arguments(noise, initial):
+        for name in (name for name in argument.names if name not in network._declared.conditions):
+            is_whole = argument.expression == name
+            limits[name] = min(filter(None, [limits.get(name), is_whole and argument.noise._most]), default=None)
+            is_plain[name] = is_plain.get(name, True) and argument.is_size and is_whole
     return network._parameters.extended(limits, [name for name in limits if is_plain[name]])

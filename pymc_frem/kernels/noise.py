@@ -3,16 +3,23 @@
 Derivatives are in the log of each argument, or for a binomial's probability in the log of its odds. They come as a row
 of SLOPES numbers: the score (3), and then the lower triangles (6 each) of the Fisher information and of the *residual*,
 by which that exceeds minus the second derivative.
+
+An argument may depend on the true count. The three numbers are then followed by a program, in pairs of an operation of
+`kernels.laws` and a number, which works such arguments out. See `arguments_at`.
 """
 
 import math
 
 import numpy as np
 
-from pymc_frem.kernels.jit import helper, kernel
+from pymc_frem.kernels.jit import helper, inline, kernel
+from pymc_frem.kernels.laws import ADD, COUNT, NUMBER, apply
 
 EXACT, NORMAL, POISSON, BINOMIAL, NEGATIVE_BINOMIAL, LOG_NORMAL, ROUNDED_NORMAL = range(7)
 ARGUMENTS, SLOPES, FISHER, RESIDUAL = 3, 15, 3, 9
+END, KEEP = -1, -2  # of a program; KEEP makes the top of the stack the argument that its number says
+DEPTH = 8  # of a program's stack
+Arguments = tuple[float, float, float]
 _LOG_ROOT_TWO_PI = 0.9189385332046727
 _REMEMBERED = 256  # results of one column, by the count; many states share it
 _FAR_TAIL = -25.0  # standard deviations beyond which a series takes the place of erfc
@@ -46,6 +53,8 @@ def _log_below(z: float) -> float:
 @helper
 def _rounded(y: float, mean: float, sd: float) -> float:
     """Return the log of the chance that a normal rounds to y. All below a half rounds to 0."""
+    if sd == 0.0:
+        return 0.0 if y == math.floor(max(mean, 0.0) + 0.5) else -math.inf
     low, high = (y - 0.5 - mean) / sd if y > 0.0 else -math.inf, (y + 0.5 - mean) / sd
     if low > 0.0:  # the lower tail keeps its digits
         low, high = -high, -low
@@ -53,14 +62,50 @@ def _rounded(y: float, mean: float, sd: float) -> float:
     return whole + math.log(-math.expm1(_log_below(low) - whole)) if whole > -math.inf else whole
 
 
+@inline
+def reads_count(given: np.ndarray) -> bool:
+    return given.size > ARGUMENTS and given[ARGUMENTS] != END
+
+
 @helper
-def measure(kind: int, arguments: np.ndarray, y: float, x: float) -> float:
+def _run(given: np.ndarray, x: float) -> Arguments:
+    first, second, third = given[0], given[1], given[2]
+    stack = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)  # a tuple, since a helper may not allocate
+    for at in range(ARGUMENTS, given.size, 2):
+        operation, number = int(given[at]), given[at + 1]
+        if operation == END:
+            break
+        top, s1, s2, s3, s4, s5, s6, s7 = stack
+        if operation == KEEP:
+            first = top if number == 0.0 else first
+            second = top if number == 1.0 else second
+            third = top if number == 2.0 else third
+        elif operation == NUMBER or operation == COUNT:  # noqa: SIM109
+            stack = (x if operation == COUNT else number, top, s1, s2, s3, s4, s5, s6)
+        elif operation < ADD:
+            stack = (apply(operation, top, 0.0), s1, s2, s3, s4, s5, s6, s7)
+        else:
+            stack = (apply(operation, s1, top), s2, s3, s4, s5, s6, s7, 0.0)
+    return first, second, third
+
+
+@inline
+def arguments_at(given: np.ndarray, x: float) -> Arguments:
+    """Return a noise's arguments where the true count is x."""
+    return _run(given, x) if reads_count(given) else (given[0], given[1], given[2])
+
+
+@helper
+def measure(kind: int, given: np.ndarray, y: float, x: float) -> float:
     """Return log p(y | x). A missing y says nothing."""
     if math.isnan(y):
         return 0.0
     if kind == EXACT:
         return 0.0 if y == x else -math.inf
+    arguments = arguments_at(given, x)
     a = arguments[0]
+    if not (a >= 0.0 and arguments[1] >= 0.0 and arguments[2] >= 0.0) or (kind == BINOMIAL and a > 1.0):
+        return -math.inf  # `Measurement` refuses such a state, with the reason
     if kind == NORMAL:
         return -0.5 * ((y - arguments[1] * x) / a) ** 2 - math.log(a) - _LOG_ROOT_TWO_PI
     if kind == ROUNDED_NORMAL:
@@ -82,7 +127,7 @@ def measure(kind: int, arguments: np.ndarray, y: float, x: float) -> float:
 
 
 @helper
-def mean_line(kind: int, arguments: np.ndarray) -> tuple[float, float]:
+def mean_line(kind: int, arguments: Arguments) -> tuple[float, float]:
     """Return the scale and the offset by which a count gives its typical measurement."""
     if kind == LOG_NORMAL or kind == NEGATIVE_BINOMIAL:  # noqa: SIM109
         return arguments[1], arguments[2]
@@ -92,7 +137,7 @@ def mean_line(kind: int, arguments: np.ndarray) -> tuple[float, float]:
 
 
 @helper
-def variance_at(kind: int, arguments: np.ndarray, mean: float) -> float:
+def variance_at(kind: int, arguments: Arguments, mean: float) -> float:
     """Return the variance of a measurement around this typical one, given the count."""
     a = arguments[0]
     if kind == NORMAL or kind == ROUNDED_NORMAL:  # noqa: SIM109
@@ -139,7 +184,7 @@ def _rounded_slopes(y: float, mean: float, sd: float, out: np.ndarray) -> None:
 
 
 @helper
-def _slopes(kind: int, arguments: np.ndarray, y: float, x: float, out: np.ndarray) -> None:
+def _slopes(kind: int, arguments: Arguments, y: float, x: float, out: np.ndarray) -> None:
     """Fill `out` (SLOPES,) for a measurement that is possible."""
     out.fill(0.0)
     a = arguments[0]
@@ -150,7 +195,7 @@ def _slopes(kind: int, arguments: np.ndarray, y: float, x: float, out: np.ndarra
         z, u = (y - mean) / a, mean / a
         out[0], out[1], out[FISHER], out[FISHER + 2] = z * z - 1.0, z * u, 2.0 * z * z, u * u
         out[RESIDUAL + 1], out[RESIDUAL + 2] = -2.0 * out[1], out[1]
-    elif kind == ROUNDED_NORMAL:
+    elif kind == ROUNDED_NORMAL and a > 0.0:
         _rounded_slopes(y, mean, a, out)
     elif kind == BINOMIAL:
         out[0], out[FISHER] = y - mean, mean * (1.0 - a)
@@ -220,6 +265,6 @@ def add_slopes(
             if y == y and weight[i] > 0.0:
                 slot = int(x) & (_REMEMBERED - 1)
                 if _fresh(known, slot, y, x, row):
-                    _slopes(kinds[s], arguments[row, s], y, x, found[slot])
+                    _slopes(kinds[s], arguments_at(arguments[row, s], x), y, x, found[slot])
                 for a in range(SLOPES):
                     out[group[i], k, a] += weight[i] * found[slot, a]

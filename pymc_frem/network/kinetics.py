@@ -24,7 +24,7 @@ from pymc_frem.network.laws.derivatives import derivative, log_derivative, times
 from pymc_frem.network.laws.separation import inner_name
 from pymc_frem.network.reactions import Reaction
 
-_OPERATIONS = {
+OPERATIONS = {
     "negate": ops.NEGATE, "abs": ops.ABS, "exp": ops.EXP, "log": ops.LOG, "sqrt": ops.SQRT, "+": ops.ADD,
     "-": ops.SUBTRACT, "*": ops.MULTIPLY, "/": ops.DIVIDE, "min": ops.MIN, "max": ops.MAX, "<": ops.LESS,
     "<=": ops.AT_MOST, ">": ops.LESS, ">=": ops.AT_MOST, "==": ops.EQUAL, "!=": ops.UNEQUAL, "^": ops.POWER,
@@ -93,7 +93,7 @@ def _program(
         return [(ops.RECALL, kept[expression], 0.0)]
     arguments = expression.arguments[:: -1 if expression.function in (">", ">=") else 1]
     rows = [row for argument in arguments for row in _program(argument, index, shift, kept)]
-    return [*rows, (_OPERATIONS[expression.function], 0, 0.0)]
+    return [*rows, (OPERATIONS[expression.function], 0, 0.0)]
 
 
 def _shared_program(expressions: Sequence[Expression], index: Mapping[str, int], shift: np.ndarray) -> list[_Row]:
@@ -154,7 +154,7 @@ class Kinetics:
         self.counters = np.array([False] * self.counted + [measure.counts_changes for measure in measures], bool)
         self._laws = [_Law() for _ in reactions]
         self._inner = 0
-        self._operations = _OPERATIONS
+        self._operations = OPERATIONS
         self._propensities = [
             (0.0 if r.change else fold(r.propensity, constants), dict(r.reactants)) for r in reactions
         ]
@@ -174,7 +174,7 @@ class Kinetics:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Laws that an earlier release compiled have other numbers for their operations, and so are compiled anew."""
         self.__dict__.update(state)
-        if state.get("_operations") != _OPERATIONS:
+        if state.get("_operations") != OPERATIONS:
             Kinetics.__init__(self, self._reactions, self.species[: self.counted], self._constants, self.measures)
 
     def whole(self, others: Sequence[str]) -> "Kinetics":

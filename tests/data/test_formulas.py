@@ -32,6 +32,20 @@ NOISES = {
         pf.NegativeBinomialNoise("3 + w", "seen", "k^2"),
         lambda y, p, t, w: stats.nbinom.pmf(y, 3 + w, (3 + w) / (3 + w + special.expit(p["b"] * w) * X + p["k"] ** 2)),
     ),
+    "crowded": (
+        pf.BinomialNoise("a / (a + X / 9)"),
+        lambda y, p, t, w: stats.binom.pmf(y, X, 1 / (1 + X / 9 / p["a"])),
+    ),
+    "overdispersed": (
+        pf.NormalNoise("sqrt(seen * X * (1 - seen + k^2 * seen * X))", "seen", rounded=True),
+        lambda y, p, t, w: rounded(
+            y, (q := special.expit(p["b"] * w)) * X, np.sqrt(q * X * (1 - q + p["k"] ** 2 * q * X)) + 1e-9
+        ),
+    ),
+    "proportional": (
+        pf.NormalNoise("1 + k * X * (X > 2)"),
+        lambda y, p, t, w: stats.norm.pdf(y, X, 1 + p["k"] * X * (X > 2)),
+    ),
     "rounded": (
         pf.NormalNoise("1 + b^2", "k + 0.1 * (mod(t, 2) < 1)", rounded=True),
         lambda y, p, t, w: rounded(y, (p["k"] + 0.1 * (t % 2 < 1)) * X, 1 + p["b"] ** 2),
@@ -55,8 +69,9 @@ def exact(noise, start, p):
     return total
 
 
+@pytest.mark.filterwarnings("ignore:The definition of 'seen'")
 @pytest.mark.parametrize("method", ["exact", "accelerated"])
-@pytest.mark.parametrize(("noise", "start"), list(zip(NOISES, [*STARTS, *STARTS], strict=False)))
+@pytest.mark.parametrize(("noise", "start"), list(zip(NOISES, [*STARTS] * 3, strict=False)))
 def test_the_value_and_both_derivatives(noise, start, method):
     model, chance = NOISES[noise]
     series = bind(pf.ReactionNetwork(LINES), pf.Observations(TABLE, noise={"X": model}, initial={"X": start}))
@@ -67,10 +82,14 @@ def test_the_value_and_both_derivatives(noise, start, method):
         return exact(chance, STARTS[start], dict(zip(parameters.names, parameters.outward(np.exp(logs)), strict=True)))
 
     value, score, hessian = differences(oracle, np.log(values), 1e-3)
-    here = Recipe(method, fitting=False).make(pose(series), Seed(1)).sharpen(values, 0.01, 2)
+    engines = [Recipe(method, fitting=False).make(pose(series), Seed(k)) for k in range(1 if method == "exact" else 9)]
+    runs = [engine.sharpen(values, 0.04, 2) for engine in engines]
+    here = runs[0]
     assert here.value == pytest.approx(value, abs=4.5 * here.mcse + 1e-4)
     assert (np.abs(here.score - score) < 4.5 * np.diag(here.noise) ** 0.5 + 1e-3).all()
-    np.testing.assert_allclose(here.information, -hessian, atol=0.01 if method == "exact" else 0.3, rtol=0.05)
+    information = np.array([run.information for run in runs])
+    error = information.std(axis=0) / 8**0.5
+    assert (np.abs(information.mean(axis=0) + hessian) < 7 * error + 0.01 + 0.01 * np.abs(hessian)).all()
 
 
 @pytest.mark.parametrize(
@@ -78,6 +97,7 @@ def test_the_value_and_both_derivatives(noise, start, method):
     [
         ({"noise": {"X": pf.BinomialNoise("0.6 + w / 4")}}, pf.ModelError, "is 1.1 at w = 2, and must be a chance"),
         ({"noise": {"X": pf.NormalNoise("w")}}, pf.ModelError, "w is -1 at w = -1, and must be a number from 0 up"),
+        ({"noise": {"X": pf.BinomialNoise("X / 8")}}, pf.ModelError, "is 1.125 at X = 9, and must be a chance"),
         ({"initial": {"X": "binomial(n, 0.5)"}}, pf.ModelError, "the number 'n' is unknown"),
         ({"initial": {"X": "binomial(N + w, seen)"}}, pf.ModelError, "is no distribution at w = 0.5"),
         ({"initial": {"X": "binomial(N, N)"}}, pf.ModelError, "The constant 'N' does not suit"),
@@ -85,7 +105,10 @@ def test_the_value_and_both_derivatives(noise, start, method):
 )
 def test_an_argument_out_of_its_range_is_refused_by_name(options, error, message):
     data = pf.Observations(TABLE, **{"noise": {"X": pf.PoissonNoise("seen")}, "initial": {"X": 9}} | options)
-    with pytest.raises(error, match=message), pytest.warns(UserWarning) if "noise" in options else np.errstate():
+    with (
+        pytest.raises(error, match=message),
+        pytest.warns(UserWarning, match="'b'") if "noise" in options else np.errstate(),
+    ):
         pf.loglik(pf.ReactionNetwork(LINES), data, {"k": 1} | ({} if "noise" in options else {"b": 0.0}))
 
 

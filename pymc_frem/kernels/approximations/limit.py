@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_frem.kernels.jit import helper, kernel, macro, routine
 from pymc_frem.kernels.laws import STACK_ROWS, Laws, given, smooth_factor
-from pymc_frem.kernels.noise import NORMAL, mean_line, measure, variance_at
+from pymc_frem.kernels.noise import NORMAL, arguments_at, mean_line, measure, reads_count, variance_at
 
 _LOG_ROOT_TWO_PI = 0.9189385332046727
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
@@ -140,13 +140,14 @@ def _update(kind: int, arguments: np.ndarray, seen: float, m: float, v: float, a
 
     `answer` receives a miss, its variance, and what the log density has beyond a normal one's exponent and log root.
     """
-    scale, offset = mean_line(kind, arguments)
+    usual = arguments_at(arguments, m)
+    scale, offset = mean_line(kind, usual)
     mean = scale * m + offset
-    error = variance_at(kind, arguments, mean)
+    error = variance_at(kind, usual, mean)
     miss, variance = seen - mean, scale * scale * v + error
     answer[0], answer[1], answer[2] = miss, variance, -_LOG_ROOT_TWO_PI
     u, w = scale * miss / variance, scale * scale / variance
-    if kind <= NORMAL:
+    if kind <= NORMAL and not reads_count(arguments):
         return u, w, 0.0
     normal = -0.5 * (math.log(variance) + miss * miss / variance)
     if not v > 1e-6:

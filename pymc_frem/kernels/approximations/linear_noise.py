@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_frem.kernels.jit import helper, kernel
 from pymc_frem.kernels.laws import STACK_ROWS, Laws, given, smooth_factor
-from pymc_frem.kernels.noise import is_whole, mean_line, variance_at
+from pymc_frem.kernels.noise import arguments_at, is_whole, mean_line, variance_at
 
 _MOST_STEPS = 100  # in one interval; only a wild trial of the rates needs more
 _CHANGE = 0.2  # the relative change in a mean over which the drift is taken as linear
@@ -208,9 +208,10 @@ def kalman(
                 y = seen[k, s] if k >= first[p] else opening[p, s]
                 if math.isnan(y):
                     continue
-                scale, offset = mean_line(kinds[s], own[s])
+                noise = arguments_at(own[s], max(mean[s], floor[s] + 0.5))
+                scale, offset = mean_line(kinds[s], noise)
                 forecast = scale * mean[s] + offset
-                error = variance_at(kinds[s], own[s], (forecast + y) / 2) + _ROUNDING * is_whole(kinds[s])
+                error = variance_at(kinds[s], noise, (forecast + y) / 2) + _ROUNDING * is_whole(kinds[s])
                 error += scale * scale * max(variance[s, s], 0.0)
                 miss = y - forecast
                 innovations[0, measured], innovations[1, measured], measured = miss, error, measured + 1

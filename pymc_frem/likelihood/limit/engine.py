@@ -165,7 +165,8 @@ class GaussianLimit(Engine):
         )
         if order < Order.INFORMATION or not evaluation.possible:
             return evaluation
-        normal = (problem.series.measurement.kinds <= NORMAL).all() and not problem.series.start_varies
+        measurement = problem.series.measurement
+        normal = (measurement.kinds <= NORMAL).all() and not (measurement.reads_counts or problem.series.start_varies)
         if normal and size**2 * self._work(2) > _MOST_WORK:  # the expected information, on the rates' own scale
             return with_information(evaluation, fisher - np.diag(evaluation.score * evaluation.parameters.is_rate))
         diagonal = ((up + down - 2 * centre) * pull).sum(axis=0) @ weight

@@ -16,7 +16,6 @@ from pymc_frem._rows import Rows
 from pymc_frem._workers import Seed
 from pymc_frem.data.measurement import Slopes
 from pymc_frem.kernels.lanes import WIDTH
-from pymc_frem.kernels.noise import SLOPES
 from pymc_frem.kernels.particles import filter_step
 from pymc_frem.likelihood.bridges.pilot import handicap
 from pymc_frem.likelihood.bridges.proposals import Endpoints, Plan, Routes, Style, find_routes, make_plan
@@ -89,7 +88,7 @@ class Proposals:
         series = self.linear_noise.sequences.series
         if (key := row if series.measurement.reads.any() else 0) not in self._noise_loadings:
             measurement = series.measurement_at(row)
-            units = np.eye(len(measurement.columns) * SLOPES)
+            units = np.eye(measurement.raw_width)
             self._noise_loadings[key] = self.as_sums(measurement.slopes(self.values, units))
         return self._noise_loadings[key]
 
@@ -194,6 +193,8 @@ class FilterPass:
     def _measured(self, cloud: Cloud, seen: np.ndarray, row: int) -> Cloud:
         """Add to the histories what the noise of a row says of its parameters."""
         series = self.sequences.series
+        if series.measurement.reads_counts:
+            series.measurement_at(row).refuse_invalid(self.proposals.values, seen, cloud.states)
         if self.parameters and series.measurement.columns.size and len(cloud.states):
             measurement = series.measurement_at(row)
             raw = measurement.raw_slopes(self.proposals.values, seen, cloud.states, (cloud.chance > 0).astype(float))
