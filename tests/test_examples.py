@@ -216,6 +216,14 @@ def test_the_benchmark_of_laws_gives_a_row_for_each(run, monkeypatch):
     assert re.findall(r"^\| (Mass action|Hill|Ricker) \|", printed, re.MULTILINE) == ["Mass action", "Hill", "Ricker"]
 
 
+@pytest.mark.slow
+def test_the_benchmark_of_shared_work_gives_its_rows(run, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
+    printed = run("benchmarks/run.py", "--quick", "sharing")
+    found = re.findall(r"^\| (16 age groups|Plain counts|Capture rates|Fluorescence)\b", printed, re.MULTILINE)
+    assert len(found) == 4
+
+
 def test_the_benchmark_of_measurements_gives_both_tables(run, monkeypatch, tmp_path):
     """Small made-up cases stand in for the published ones."""
     cells = {"reactions": ["0 -> M @ make", "M -> 0 @ 1"], "observations": {"stationary": True}, "mle": {"make": 5}}

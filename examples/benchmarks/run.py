@@ -17,6 +17,7 @@ PARTS = (
     "cranes",
     "laws",
     "measurements",
+    "sharing",
     "simulator",
     "throughput",
     "particle_filter",

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_frem.data.binding import kinetics_on, with_usual_values
 from pymc_frem.data.measurement import Measurement
-from pymc_frem.data.names import give_meanings, parameters_of
+from pymc_frem.data.names import give_meanings, parameters_of, parametric
 from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.network.network import ReactionNetwork
 
@@ -21,7 +21,9 @@ def reduced(
     source = copy.copy(series.source)
     old = series.kinetics
     give_meanings(source, meanings)
-    initial = {s: source._initial.get(old.species[s], prior) for s, prior in series.initial.items()}
+    initial = {
+        s: source._initial[old.species[s]] if parametric([prior]) else prior for s, prior in series.initial.items()
+    }
     noise = [source._noise.get(name) for name in old.species]
     models = {name: source._noise[name] for name in old.species if name in source._noise}
     if isinstance(series, StageSeries):

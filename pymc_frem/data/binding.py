@@ -24,6 +24,7 @@ from pymc_frem.data.slicing import roughly_sliced
 from pymc_frem.data.spreading import write_out
 from pymc_frem.data.stages.reading import read_panel
 from pymc_frem.data.starts.first_rows import exact_cells, refuse_unclear_past, with_first_rows
+from pymc_frem.data.starts.remainders import with_remainders
 from pymc_frem.network.covariates import read_covariates, refuse_missing
 from pymc_frem.network.expression import names, parts
 from pymc_frem.network.kinetics import Kinetics, Measure
@@ -104,6 +105,7 @@ def _counts(network: ReactionNetwork, seen: Observations) -> Series:
     measurement = Measurement(noise, parameters_of(network, by_column, initial.values()))
     lines = merge_simultaneous(seen, kinetics, lines, own=bool(measurement.reads[1:].any()))
     lines = with_first_rows(seen, kinetics, lines)
+    initial = with_remainders(seen, kinetics, network._declared, initial, lines)
     _refuse_missing_times(seen, measurement.parameters, lines)
     if seen._stationary:
         refuse_unclear_past(seen, measurement.parameters, lines)

@@ -97,6 +97,13 @@ class Distribution:
         return np.minimum(np.cumsum(self.chances), np.cumsum(self.chances[::-1])[::-1]) > tail
 
 
+@dataclass(frozen=True, eq=False)
+class Remainder(Distribution):
+    """A count that is an `expression` in uncertain ones. It lists only a usual value, which `Start` replaces."""
+
+    expression: Expression = 0.0
+
+
 @dataclass(frozen=True)
 class Parametric:
     """A count that arises from so many `trials` as a measurement with this `noise` would. One of them reads a name."""
@@ -207,6 +214,18 @@ class ByPath:
 
 
 Prior = Distribution | Parametric | ByPath
+
+
+def species_read(prior: Prior | None, species: Container[str]) -> list[str]:
+    """List the `species` that an entry of `initial` reads, if it is a plain count such as `N - I`."""
+    if not (isinstance(prior, Parametric) and prior.noise == BinomialNoise(1.0)):
+        return []
+    return [name for name in dict.fromkeys(names(prior.trials)) if name in species]
+
+
+def has_remainder(prior: Prior) -> bool:
+    counts = prior.priors.values() if isinstance(prior, ByPath) else [prior]
+    return any(isinstance(count, Remainder) for count in counts)
 
 
 def label_text(label: Any) -> str:

@@ -1,13 +1,15 @@
 """What the names in a noise and in a start mean. They are the model's own: a name means one thing everywhere."""
 
+import copy
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 from pymc_frem._errors import DataError, ModelError
-from pymc_frem.data.distributions import ByPath, Parametric, Prior
+from pymc_frem.data.distributions import ByPath, Parametric, Prior, species_read
 from pymc_frem.data.noise import Misclassification, Noise
 from pymc_frem.data.observations import Observations
-from pymc_frem.network.expression import Expression, names
+from pymc_frem.network.expression import Expression, names, substitute
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
 
@@ -92,6 +94,7 @@ def resolve_names(network: ReactionNetwork, seen: Observations) -> None:
                 what = "constant" if name in network.constants else "definition of"
                 raise ModelError(f"The {what} {name!r} does not suit a noise or a start. {problem}") from None
     is_misread = any(isinstance(model, Misclassification) for model in seen._noise.values())
+    seen = _without_species_read(network, seen)
     for name in names_in(seen, own=False):
         kind = other_meaning(network, seen, name)
         if kind and (is_misread or name not in network._declared.conditions):
@@ -106,6 +109,16 @@ def resolve_names(network: ReactionNetwork, seen: Observations) -> None:
                 f"`initial` has {count.text!r}, in which the number {unknown[0]!r} is unknown. Give it a value, or "
                 f"estimate a mean or a chance, as in 'poisson({unknown[0]})' or 'binomial(1000, share)'."
             )
+
+
+def _without_species_read(network: ReactionNetwork, seen: Observations) -> Observations:
+    """Return a copy in which the first counts that follow from other species no longer name those."""
+    others = copy.copy(seen)
+    others._initial = dict(seen._initial)
+    for name, prior in seen._initial.items():
+        if isinstance(prior, Parametric) and (read := species_read(prior, network.species)):
+            others._initial[name] = replace(prior, trials=substitute(prior.trials, dict.fromkeys(read, 0.0)))
+    return others
 
 
 def parameters_of(network: ReactionNetwork, noise: Mapping[str, Noise], initial: Iterable[Prior]) -> Parameters:

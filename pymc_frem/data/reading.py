@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_frem._errors import DataError
-from pymc_frem.data.distributions import Distribution, Prior
+from pymc_frem.data.distributions import Distribution, Prior, species_read
 from pymc_frem.data.feasibility.conservation import off_lattice
 from pymc_frem.data.measures import measure_on
 from pymc_frem.data.observations import Observations
@@ -33,6 +33,7 @@ def kinetics_in_use(network: ReactionNetwork, seen: Observations) -> Kinetics:
             raise DataError(f"`{option}` has {listed(unknown)}, but the {what} are {listed(allowed)}.")
     inputs = {whole.species[s] for j in range(len(whole.lines)) for s in whole.inputs(j)}
     inputs |= {name for measure in measures for name in measure.total}
+    inputs |= {name for prior in seen._initial.values() for name in species_read(prior, network.species)}
     present = [name for name in network.species if name in seen._columns]
     products = [name for name in present if name not in inputs and name not in seen._initial]
     blank = [name for name in products if is_empty(seen._table, seen._columns[name])]

@@ -92,6 +92,39 @@ def test_the_value_and_both_derivatives(noise, start, method):
     assert (np.abs(information.mean(axis=0) + hessian) < 7 * error + 0.01 + 0.01 * np.abs(hessian)).all()
 
 
+@pytest.mark.parametrize("method", ["exact", "accelerated"])
+def test_a_first_count_may_follow_from_an_uncertain_one(method):
+    network = pf.ReactionNetwork(["N = 12", "X -> Y @ k", "Y -> 0 @ 1e-9"])
+    table = pd.DataFrame({"time": [0, 1], "X": [6, 4]})
+    data = pf.Observations(table, noise={"X": pf.BinomialNoise(0.8)}, initial={"X": "N - Y", "Y": "binomial(10, a)"})
+    series = bind(network, data)
+
+    def oracle(logs):
+        k, a = series.parameters.outward(np.exp(logs))
+        chances = stats.binom.pmf(12 - X, 10, a) * stats.binom.pmf(6, X, 0.8)
+        return np.log(chances @ stats.binom.pmf(4, X, 0.8 * np.exp(-k)))
+
+    values = series.parameters.inward(np.array([0.4, 0.3]), "rates")
+    value, score, _ = differences(oracle, np.log(values), 1e-3)
+    here = Recipe(method, fitting=False).make(pose(series), Seed(1)).sharpen(values, 0.02, 1)
+    assert here.value == pytest.approx(value, abs=4.5 * here.mcse + 1e-4)
+    assert (np.abs(here.score - score) < 4.5 * np.diag(here.noise) ** 0.5 + 1e-3).all()
+
+
+def test_a_first_count_may_follow_from_each_paths_first_row_and_covariates():
+    network = pf.ReactionNetwork(["covariates: N", "X -> Y @ k"])
+    table = pd.DataFrame({"path": [0, 0, 1, 1], "time": [0, 1, 0, 1], "Y": [2, 5, 4, 6], "N": [9, 9, 20, 20]})
+    expected = stats.binom.logpmf([3, 2], [7, 16], -np.expm1(-0.3)).sum()
+    assert pf.loglik(network, pf.Observations(table, initial={"X": "N - Y"}), {"k": 0.3}).value == pytest.approx(
+        expected
+    )
+    with pytest.raises(pf.DataError, match="'3 - Y', gives no whole count"):
+        pf.loglik(network, pf.Observations(table, initial={"X": "3 - Y"}), {"k": 0.3})
+    wide = pf.Observations(table[1:2], initial={"X": "N - Y", "Y": "poisson(3)"}, t0=0)
+    with pytest.raises(pf.ModelError, match="can be -1, which is no count"):
+        pf.loglik(network, wide, {"k": 0.3})
+
+
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [

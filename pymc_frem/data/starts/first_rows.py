@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_frem._errors import DataError
-from pymc_frem.data.distributions import ByPath, Distribution, Prior
+from pymc_frem.data.distributions import ByPath, Distribution, Prior, Remainder, species_read
 from pymc_frem.data.lines import Lines, from_t0, noisy_species, place_of
 from pymc_frem.data.observations import Observations
 from pymc_frem.network.declarations import Declarations
@@ -29,7 +29,8 @@ def with_first_rows(seen: Observations, kinetics: Kinetics, lines: Lines) -> Lin
         return lines.doubled(heads[measured.any(axis=1)], np.ones_like(summed))
     later = summed | noisy_species(seen, kinetics)
     lone = (np.bincount(lines.path) == 1) & measured[:, later].any(axis=1)
-    return lines.doubled(heads[lone | measured[:, summed].any(axis=1)], later)
+    follows = [bool(species_read(seen._initial.get(name), kinetics.species)) for name in kinetics.species]
+    return lines.doubled(heads[lone | measured[:, summed | later & follows].any(axis=1)], later)
 
 
 def refuse_unclear_past(seen: Observations, parameters: Parameters, lines: Lines) -> None:
@@ -68,7 +69,7 @@ def exact_cells(seen: Observations, kinetics: Kinetics, lines: Lines, initial: d
                 raise DataError(f"`initial` has {strangers} paths that are not among {listed(seen._labels.tolist())}.")
             groups = {prior: heads[[candidate == prior for candidate in priors]] for prior in dict.fromkeys(priors)}
         for prior, rows in groups.items():
-            certain = isinstance(prior, Distribution) and len(prior.whole.counts) == 1
+            certain = type(prior) is Distribution and len(prior.whole.counts) == 1
             if seen._stationary and not certain:
                 raise DataError(
                     f"With `stationary`, `initial` must give a count of {name!r} from which the network sets out. Any "
@@ -88,7 +89,7 @@ def _check_first(seen: Observations, name: str, prior: Prior | None, rows: np.nd
     """Refuse first `values` of one species, on the table's `rows`, that its `prior` leaves open or rules out."""
     noise = seen._noise.get(name)
     sure = ~np.isnan(values) & (noise is None)
-    counts = prior.whole.counts if isinstance(prior, Distribution) else None
+    counts = prior.whole.counts if isinstance(prior, Distribution) and not isinstance(prior, Remainder) else None
     if prior is None and not sure.all():
         raise DataError(
             f"In {place_of(seen, rows[~sure][0])}: the first count of {name!r} is not given exactly, and the "

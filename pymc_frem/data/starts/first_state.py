@@ -1,7 +1,8 @@
 """The state in which a path starts. Both filters, and all that draws new data, ask here.
 
 The species' first counts are independent, and so are their noisy measurements at that time. So the start stays a
-distribution for each species even once those measurements are taken into account. A stationary start is the exception.
+distribution for each species even once those measurements are taken into account. A stationary start is an
+exception, and so is a `Remainder`, which follows from the others and is measured in a row of its own.
 """
 
 import itertools
@@ -12,13 +13,14 @@ from typing import Any
 import numpy as np
 
 from pymc_frem import _limits
-from pymc_frem._errors import RuledOut
-from pymc_frem.data.distributions import Distribution, Parametric
+from pymc_frem._errors import InvalidLaw, RuledOut
+from pymc_frem.data.distributions import Distribution, Parametric, Remainder
 from pymc_frem.data.measurement import Measurement, Slopes
 from pymc_frem.data.starts.stationary import Stationary
 from pymc_frem.network.expression import evaluate
 from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.laws.parameters import Parameters
+from pymc_frem.network.printing import as_text
 
 _SURPRISE = 2.0  # standard deviations by which the next measurement must move a start before it is aimed at
 _ON_THE_EDGE = 1e-8  # the weight on a last listed count from which those beyond it would matter
@@ -96,7 +98,16 @@ class Start:
         return [prior.at(numbers) for prior in self.priors]
 
     def _whole(self, counts: np.ndarray) -> np.ndarray:
-        """Add the measures to states (n, true species)."""
+        """Work out the remainders in states (n, true species), and add the measures."""
+        for s, prior in enumerate(self.priors):
+            if isinstance(prior, Remainder):
+                with np.errstate(all="ignore"):
+                    counts[:, s] = evaluate(prior.expression, dict(zip(self.kinetics.species, counts.T, strict=False)))
+                if (bad := counts[~((counts[:, s] >= 0) & (counts[:, s] % 1 == 0)), s]).size:
+                    raise InvalidLaw(
+                        f"`initial` for {self.kinetics.species[s]!r}, {as_text(prior.expression)!r}, can be "
+                        f"{bad[0]:g}, which is no count. Give what it reads a start with a bound, such as a binomial."
+                    )
         return np.ascontiguousarray(counts @ self.kinetics.restart[:, : counts.shape[1]].T)
 
     def log_varying(self, values: np.ndarray, states: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_frem.data.distributions import has_remainder
 from pymc_frem.data.feasibility.conservation import lattice_steps
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.likelihood.costs import Costs, typical_firings
@@ -45,6 +46,8 @@ def _choose(costs: Costs, values: np.ndarray, wanted: np.ndarray, spent: float) 
     chosen = np.zeros_like(wanted)
     largest = max([np.nanmax(series.values, initial=0.0), *(prior.mean for prior in series.initial.values())])
     if largest < _LEAST_COUNT or series.source._stationary or len(series.kinetics.species) > _MOST_SPECIES:
+        return chosen, spent
+    if any(map(has_remainder, series.initial.values())):  # the limit takes the first counts as independent
         return chosen, spent
     floored = {name for law in series.parameters.laws for p in parts(law) if p.function == "floor" for name in names(p)}
     if floored & set(series.kinetics.species):  # the limit would see one flat stair, and its checks would too

@@ -1,0 +1,60 @@
+"""First counts that follow from those of other species, as `"N - I"` does."""
+
+from collections.abc import Mapping
+from functools import cache
+
+import numpy as np
+
+from pymc_frem._errors import DataError
+from pymc_frem.data.distributions import ByPath, Distribution, Prior, Remainder, label_text, species_read
+from pymc_frem.data.lines import Lines, noisy_species, place_of
+from pymc_frem.data.observations import Observations
+from pymc_frem.network.declarations import Declarations
+from pymc_frem.network.expression import Expression, evaluate, substitute
+from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.network.printing import as_text
+
+
+def with_remainders(
+    seen: Observations, kinetics: Kinetics, declared: Declarations, initial: Mapping[int, Prior], lines: Lines
+) -> dict[int, Prior]:
+    """Work such counts out for each path. One that reads an uncertain count becomes a `Remainder`."""
+    settled = dict(initial)
+    firsts = np.where(noisy_species(seen, kinetics), np.nan, lines.values)
+    labels = seen._labels.tolist()
+    settle = cache(_settled)  # paths that start alike share their work only if they share the object
+    for s, prior in initial.items():
+        if not (read := species_read(prior, kinetics.species)):
+            continue
+        expression = prior.trials  # type: ignore[union-attr]
+        where = f"`initial` for {kinetics.species[s]!r}, {as_text(expression)!r},"
+        others = {name: initial.get(kinetics.species.index(name)) for name in read}
+        if seen._stationary or any(species_read(other, kinetics.species) for other in others.values()):
+            raise DataError(f"{where} cannot read a stationary count, or one that itself follows from others.")
+        by_path = {}
+        for label, head in zip(labels, lines.heads.tolist(), strict=True):
+            conditions = lines.time[head], *lines.covariates[head]
+            known = dict(zip((declared.time or "", *declared.covariates), map(float, conditions), strict=True))
+            usual = []
+            for name, other in others.items():
+                count = other and other.of(label)
+                if isinstance(count, Distribution) and len(count.whole.counts) == 1:
+                    known[name] = count.mean
+                elif np.isnan(first := firsts[head, kinetics.species.index(name)]) and count is not None:
+                    usual.append((name, float(round(count.mean))))
+                else:
+                    known[name] = float(first)
+            if (own := settle(substitute(expression, known), tuple(usual))) is None:
+                raise DataError(f"In {place_of(seen, lines.rows[head])}: {where} gives no whole count from 0 up.")
+            by_path[label_text(label)] = own
+        settled[s] = ByPath(by_path)
+    return settled
+
+
+def _settled(expression: Expression, usual: tuple[tuple[str, float], ...]) -> Distribution | None:
+    """Return the start at the `usual` counts of the species that it still reads, or None if that is no count."""
+    with np.errstate(all="ignore"):
+        count = float(evaluate(expression, dict(usual)))
+    if not (count >= 0 and count % 1 == 0):
+        return None
+    return Remainder(np.array([count]), np.ones(1), expression=expression) if usual else Distribution.certain(count)
