@@ -21,3 +21,4 @@ INITIAL_COUNTS = 1_000_000  # that the distribution of one species' initial coun
 STATIONARY_STATES = 100_000  # over which a stationary law may spread
 CHANGES = 1_000_000  # times at which one line may change the counts, over all paths
 WRITTEN_OUT = 5_000_000  # rows that weighted paths may stand for, where each must be simulated by itself
+FIXED_STEPS = 5_000_000  # of a model with `step:`, over all paths of the data

@@ -4,6 +4,7 @@ What is fitted is a `Subject`. That is one network with its data, or a PyMC mode
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -22,9 +23,12 @@ from pymc_frem.estimation.search import Search, Starts
 from pymc_frem.estimation.settings import Settings
 from pymc_frem.estimation.starts.network import NetworkStarts
 from pymc_frem.estimation.starts.seeds import Initvals, read_initvals, starting_values
+from pymc_frem.estimation.starts.wide import WideStarts
 from pymc_frem.estimation.target import Target
 from pymc_frem.estimation.verdict.identifiability import unidentified
-from pymc_frem.estimation.verdict.report import Report, conclude
+from pymc_frem.estimation.verdict.report import Report
+from pymc_frem.likelihood.engine import OUT_OF_REACH
+from pymc_frem.likelihood.leaps.admission import is_large
 from pymc_frem.likelihood.precompile import precompile
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.build import Finished, Groups, network_groups, refuse_too_many_draws
@@ -38,7 +42,7 @@ class Subject(Protocol):
     names: tuple[str, ...]  # of the unknowns
     initvals: dict[str, np.ndarray]  # for each name the user's starts, one or a chain each, with NaN for none
 
-    def starts(self, settings: Settings, seed: Seed) -> Starts: ...
+    def starts(self, settings: Settings, seed: Seed, workers: Workers) -> Starts: ...
 
     def identity(self) -> dict[str, str]:
         """Digest the `network` and the `data`, so that the checkpoint of another fit is refused."""
@@ -71,6 +75,8 @@ class OneNetwork:
         if not names:
             raise ModelError("The network has no parameter to estimate. Give a rate a name, as in `X -> 0 @ k`.")
         given = read_initvals(initvals, names, settings.chains, network._groups)
+        if not settings.recipe.chooses or settings.published:
+            series.parameters.refuse_engines()
         self.network = network
         self.series = series
         self.names = names
@@ -84,7 +90,14 @@ class OneNetwork:
             _refuse_inexact_counts(series)
         self._observed = as_dataset(series)
 
-    def starts(self, settings: Settings, seed: Seed) -> Starts:
+    def starts(self, settings: Settings, seed: Seed, workers: Workers) -> Starts:
+        recipe = settings.recipe
+        is_declined = self.series.parameters.declined is not None
+        if is_declined or (recipe.chooses and is_large(self.series)):
+            wide = WideStarts(self.target, self._given, settings, seed.child("wide"), workers)
+            with suppress(*OUT_OF_REACH):  # the Gaussian filter's top may be one that the other engines cannot take
+                if is_declined or recipe.make(self.target.problems[0], seed).wants_leaps(wide.best):
+                    return wide
         return NetworkStarts(self.target, self._given, settings, seed)
 
     def identity(self) -> dict[str, str]:
@@ -167,13 +180,13 @@ class Pipeline:
 
     def _start(self, show: Callable[[str], None]) -> tuple[Starts, Run]:
         show("phase I")
-        starts = self.subject.starts(self.settings, self.seed)
+        starts = self.subject.starts(self.settings, self.seed, self.workers)
         seeds = starts.seeds()
         return starts, Run(starts.target, seeds, seeds, show)
 
     def _finish(self, starts: Starts, run: Run) -> Report:
-        Search(run, starts, self.settings, self.seed.child("paths"), self.workers).find_maximum()
-        report = conclude(run, self.subject.names, self.settings)
+        search = Search(run, starts, self.settings, self.seed.child("paths"), self.workers)
+        report = search.find_maximum(self.subject.names)
         run.show_iteration()
         return report
 

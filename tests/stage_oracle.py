@@ -19,6 +19,7 @@ class Chain:
     labels: dict = field(default_factory=dict)
     misread: Callable = lambda p: {}
     first: Callable | None = None  # a path's chances of its first stage
+    written: Callable | None = None  # or those as a function of the parameters and the first row, which is then scored
     t0: float | None = None
     steps: tuple = ()  # the times at which rates jump
     smooth: bool = False
@@ -57,10 +58,11 @@ class Chain:
             return reading @ np.isin(self.stages, self.labels.get(label, [label]) if label else self.stages)
 
         belief = chance(rows[0].state) if self.first is None else np.array(self.first(rows[0].path), float)
+        belief = belief if self.written is None else np.array(self.written(p, rows[0]))
         if self.t0 is not None and self.t0 < rows[0].time:
             rows = [rows[0]._replace(time=self.t0, state=""), *rows]
         belief = belief * chance(rows[0].state)
-        total, belief = np.log(belief.sum()) * bool(self.misread(p)), belief / belief.sum()
+        total, belief = np.log(belief.sum()) * bool(self.misread(p) or self.written), belief / belief.sum()
         inside = {s for s, x in zip(self.stages, belief, strict=True) if x > 0}
         for before, row in pairwise(rows):
             belief = belief @ self.carry(p, before.time, row.time, before, kept)

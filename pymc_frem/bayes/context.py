@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_frem._checkpoint import fingerprint
 from pymc_frem._errors import ModelError
-from pymc_frem._workers import Seed
+from pymc_frem._workers import Seed, Workers
 from pymc_frem.bayes.design import log
 from pymc_frem.bayes.graphs import current_array, design_of, scalar_rates_of, srns_of
 from pymc_frem.bayes.maximum.chained import ModelLink
@@ -79,7 +79,7 @@ class GeneralModel:
         self.names = self._link.unknowns.names
         self.target = self._link.target()
 
-    def starts(self, settings: Settings, seed: Seed) -> ModelStarts:
+    def starts(self, settings: Settings, seed: Seed, workers: Workers) -> ModelStarts:
         return ModelStarts(self.target, self._link, self._given, settings.chains, seed.child("starts"))
 
     def identity(self) -> dict[str, str]:

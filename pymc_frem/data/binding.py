@@ -1,6 +1,5 @@
 """How observations meet a network, and become a `Series` with its parameters."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,11 +8,12 @@ import numpy as np
 
 from pymc_frem._errors import DataError, ModelError, warn
 from pymc_frem.data.added_rows import before_first_changes, occasions_in, with_change_rows, with_covariate_rows
+from pymc_frem.data.distributions import Rounded
 from pymc_frem.data.feasibility.reachability import can_switch_on
 from pymc_frem.data.lines import Lines, noisy_species
 from pymc_frem.data.measurement import Measurement
 from pymc_frem.data.measures import accumulating
-from pymc_frem.data.names import names_in_starts, parameters_of, resolve_names
+from pymc_frem.data.names import names_in_starts, parameters_of, parametric, resolve_names
 from pymc_frem.data.observations import Observations
 from pymc_frem.data.probes import Probes, shaped_arguments
 from pymc_frem.data.questions import query_changes, query_definitions, query_names, query_time_unit
@@ -28,12 +28,15 @@ from pymc_frem.data.starts.remainders import with_remainders
 from pymc_frem.network.covariates import read_covariates, refuse_missing
 from pymc_frem.network.expression import names, parts
 from pymc_frem.network.kinetics import Kinetics, Measure
+from pymc_frem.network.laws.onsets import Onset
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.printing import as_text
 from pymc_frem.network.spreading import among
 from pymc_frem.tables.headers import match_species
 from pymc_frem.tables.table import listed
+
+_USUAL_NOISE = 0.2  # the relative spread that a noise in the rates is first taken to give them over an interval
 
 
 def bind(network: ReactionNetwork, data: Any) -> Series:
@@ -125,10 +128,16 @@ def _stages(network: ReactionNetwork, seen: Observations) -> Series:
             f"A column of stages does not go with a change at a known time, such as {kinetics.lines[changes[0]]!r}. "
             "Give the table a column of 0 and 1 for each stage instead, or write the change as a brief high rate."
         )
+    if network._declared.declined or network._parameters.timing.blurred:
+        reason = network._declared.declined or "The model has a step in time that the data do not place."
+        raise ModelError(
+            f"{reason} That does not go with a column of stages, whose individuals are independent chains."
+        )
     lines, panel = read_panel(seen, kinetics, _covariates(network, seen))
-    measurement = Measurement([None] * kinetics.counted, parameters_of(network, seen._noise, ()))
+    initial = {kinetics.species.index(name): prior for name, prior in seen._initial.items()}
+    measurement = Measurement([None] * kinetics.counted, parameters_of(network, seen._noise, initial.values()))
     columns = lines.path, lines.time, *panel.counts(lines.path), lines.covariates
-    series = StageSeries(seen, kinetics, measurement, {}, seen._labels.copy(), *columns, panel=panel)
+    series = StageSeries(seen, kinetics, measurement, initial, seen._labels.copy(), *columns, panel=panel)
     return _without_gaps(series, lines.rows)
 
 
@@ -186,6 +195,7 @@ def _without_gaps(series: Series, table_rows: np.ndarray) -> Series:
 
 def with_usual_values(series: Series) -> Series:
     """Give the parameters their sizes from the data, and time its first slices."""
+    series = _for_leaps(series)
     if series.parameters.simple and not shaped_arguments(series):
         return series
     for part in (part for law in series.parameters.laws for part in parts(law) if part.function == "floor"):
@@ -195,15 +205,28 @@ def with_usual_values(series: Series) -> Series:
                 "has no slope to follow. No parameter may stand inside floor or mod. Make it a constant, and "
                 "`compare` fits at a few values."
             )
-    if blurred := series.parameters.timing.blurred:
-        raise ModelError(
-            f"The time of the step {as_text(blurred[0])} depends on a parameter or a count, and a likelihood needs it "
-            "to follow from constants and covariates. Fit it at a few fixed times and `compare` those fits, or write "
-            "a smooth step, such as 1 / (1 + exp((onset - t) / width))."
-        )
-    measurement = copy.copy(series.measurement)
-    measurement.parameters = Probes(series).scaled()
-    return roughly_sliced(replace(series, measurement=measurement))
+    scaled = Probes(series).scaled()
+    numbers = scaled.outward(scaled.usual).copy()
+    for noise in (noise for noise in scaled.declared.noises if noise.sd in scaled.names):
+        size = _USUAL_NOISE * series.usual_duration ** (0.5 if noise.is_white else -0.5)
+        if scaled.low[p := scaled.names.index(noise.sd)] < size < scaled.high[p]:
+            numbers[p] = size
+            scaled.usual = scaled.inward(numbers, "a start")
+    series = series.with_parameters(scaled)
+    return replace(series, slicing=roughly_sliced(series.approximate).slicing)
+
+
+def _for_leaps(series: Series) -> Series:
+    """Keep the other engines from a model in which only values can be trusted, and smooth its laws for the starts."""
+    parameters = series.parameters
+    if rounded := [prior for prior in parametric(series.initial.values()) if isinstance(prior, Rounded)]:
+        parameters = parameters.declining(f"The start {rounded[0].text!r} rounds an unknown.")
+    if steps := parameters.timing.blurred:
+        onsets = [
+            Onset.of(step, str(parameters.declared.time), series.kinetics.species, parameters.names) for step in steps
+        ]
+        parameters = parameters.smoothed({onset.comparison: onset.ramp(series.usual_duration / 4) for onset in onsets})
+    return series if parameters is series.parameters else series.with_parameters(parameters)
 
 
 def kinetics_on(network: ReactionNetwork, species: Sequence[str], measures: Sequence[Measure] = ()) -> Kinetics:

@@ -16,10 +16,10 @@ import numpy as np
 from pymc_frem import _limits
 from pymc_frem._errors import DataError, InvalidLaw, ModelError, TooWide
 from pymc_frem.data.noise import BinomialNoise, NegativeBinomialNoise, PoissonNoise, with_meanings
-from pymc_frem.network.expression import Expression, evaluate, fold, names, parse, substitute
+from pymc_frem.network.expression import Expression, evaluate, fold, names, nearest_count, parse, substitute
 from pymc_frem.network.printing import as_text
 
-_TEXT = re.compile(r"(poisson|binomial|negative_binomial)\s*\((.*)\)", re.IGNORECASE | re.DOTALL)
+_TEXT = re.compile(r"(poisson|binomial|negative_binomial|round)\s*\((.*)\)", re.IGNORECASE | re.DOTALL)
 NEGLIGIBLE = 1e-14  # the probability in each tail of a distribution that is left out of its bulk
 _LEAST_LOG_CHANCE = -690.0  # of a count in a tail, so that its chance is still a double
 _LEAST_TAIL = 1000  # counts that a tail may hold however narrow the bulk is; otherwise four times the bulk
@@ -53,6 +53,11 @@ class Distribution:
 
     def moments(self, numbers: Mapping[str, float]) -> tuple[float, float]:
         return self.mean, self.variance
+
+    def draw(self, numbers: Mapping[str, float], size: int, generator: np.random.Generator) -> np.ndarray:
+        return (
+            self.counts.repeat(size) if len(self.counts) == 1 else generator.choice(self.counts, size, p=self.chances)
+        )
 
     @property
     def mean(self) -> float:
@@ -160,12 +165,66 @@ class Parametric:
         return float(self.moments({})[0])
 
     def at(self, numbers: Mapping[str, Any]) -> Distribution:
+        return _listed(*self._checked(numbers))
+
+    def draw(self, numbers: Mapping[str, float], size: int, generator: np.random.Generator) -> np.ndarray:
+        """Draw counts without listing them, which for a wide distribution takes far longer."""
+        is_binomial, trials, each, shape = self._checked(numbers)
+        if is_binomial:
+            return generator.binomial(int(trials), each, size).astype(float)
+        means = each * (generator.gamma(shape, 1 / shape, size) if shape < np.inf else np.ones(size))
+        if means.max() > _limits.COUNT:
+            raise TooWide(f"A first count with the mean {each:.3g} passes the limit of {_limits.COUNT:.0e}.")
+        return generator.poisson(means).astype(float)
+
+    def _invalid(self, numbers: Mapping[str, Any]) -> InvalidLaw:
+        where = ", ".join(f"{name} = {np.asarray(numbers[name]).item():.6g}" for name in dict.fromkeys(self.names))
+        return InvalidLaw(f"The start {self.text!r} is no distribution at {where}. Declare ranges that keep it one.")
+
+    def _checked(self, numbers: Mapping[str, Any]) -> tuple[bool, float, float, float]:
         trials, each, size = (float(np.asarray(term).item()) for term in self._terms(numbers))
         is_binomial = isinstance(self.noise, BinomialNoise)
         if not (0 <= each <= (1.0 if is_binomial else np.inf) and size > 0 and trials >= 0 and trials % 1 == 0):
-            where = ", ".join(f"{name} = {np.asarray(numbers[name]).item():.6g}" for name in dict.fromkeys(self.names))
-            raise InvalidLaw(f"The start {self.text!r} is no distribution at {where}. Declare ranges that keep it one.")
-        return _listed(is_binomial, trials, each, size)
+            raise self._invalid(numbers)
+        return is_binomial, trials, each, size
+
+
+@dataclass(frozen=True)
+class Rounded(Parametric):
+    """One of the two whole numbers around a mean, with the chances that keep that mean.
+
+    The mean is held as that of a Poisson `noise`, so its names are read as any others are.
+    """
+
+    @classmethod
+    def of_mean(cls, mean: Expression) -> "Distribution | Parametric":
+        if not isinstance(mean, float):
+            return cls(PoissonNoise(as_text(mean)), 1.0)
+        low = np.floor(mean := nearest_count(mean))
+        whole = read_distribution("a start", low)  # which refuses a number that is no count
+        return whole if low == mean else Distribution(low + np.arange(2), np.array([1 - mean + low, mean - low]))
+
+    @property
+    def text(self) -> str:
+        return f"round({as_text(self.noise._expressions[0])})"
+
+    def given(self, meanings: Mapping[str, Expression]) -> "Distribution | Parametric":
+        return self.of_mean(fold(substitute(self.noise._expressions[0], meanings), {}))
+
+    def moments(self, numbers: Mapping[str, Any]) -> tuple[Any, Any]:
+        """The variance is that of the rounding on average, so that an approximation stays smooth."""
+        mean = self._terms(numbers)[1]
+        return mean, np.minimum(mean, 1 / 6)
+
+    def at(self, numbers: Mapping[str, Any]) -> Distribution:
+        if not (mean := self._checked(numbers)[2]) <= _limits.COUNT:
+            raise self._invalid(numbers)
+        count = self.of_mean(mean)
+        assert isinstance(count, Distribution)
+        return count
+
+    def draw(self, numbers: Mapping[str, float], size: int, generator: np.random.Generator) -> np.ndarray:
+        return self.at(numbers).draw(numbers, size, generator)
 
 
 @lru_cache(maxsize=256)
@@ -249,9 +308,11 @@ def _from_text(species: str, text: str) -> Distribution | Parametric:
         parts = []
     if len(parts) != 1 + kind.endswith("binomial"):
         raise DataError(
-            f"{where}. As text it is a count, or is like 'poisson(I0)', 'binomial(38000, eta)' or "
-            "'negative_binomial(mean, size)'. Each of those numbers may be an expression."
+            f"{where}. As text it is a count, or is like 'poisson(I0)', 'binomial(38000, eta)', "
+            "'negative_binomial(mean, size)' or 'round(N * eta)'. Each of those numbers may be an expression."
         )
+    if kind == "round":
+        return Rounded.of_mean(parts[0])
     trials = 1.0 if kind in ("poisson", "negative_binomial") else parts[0]
     if isinstance(trials, float):
         count = read_distribution(species, trials)

@@ -79,6 +79,7 @@ def other_meaning(network: ReactionNetwork, seen: Observations, name: str) -> st
         "a covariate": network._declared.covariates,
         "the time": [network._declared.time],
         "defined as an expression": network._named,
+        "a noise in the rates": [noise.name for noise in network._declared.noises],
     }
     return next((kind for kind, names in kinds.items() if name in names), None)
 
@@ -93,10 +94,12 @@ def resolve_names(network: ReactionNetwork, seen: Observations) -> None:
             except (ModelError, DataError) as problem:
                 what = "constant" if name in network.constants else "definition of"
                 raise ModelError(f"The {what} {name!r} does not suit a noise or a start. {problem}") from None
-    is_misread = any(isinstance(model, Misclassification) for model in seen._noise.values())
-    seen = _without_species_read(network, seen)
+    misreadings = {column: model for column, model in seen._noise.items() if isinstance(model, Misclassification)}
+    in_misreading = {name for argument in _arguments(misreadings, ()) for name in argument.names}
+    seen = seen if seen._staging else _without_species_read(network, seen)
     for name in names_in(seen, own=False):
         kind = other_meaning(network, seen, name)
+        is_misread = name in in_misreading
         if kind and (is_misread or name not in network._declared.conditions):
             allowed = "constants and parameters" if is_misread else _READABLE
             raise ModelError(

@@ -15,7 +15,7 @@ from pymc_frem.data.design import DESIGN_ATTRIBUTE, RecordedDesign, stored_desig
 from pymc_frem.data.distributions import Prior, label_text, read_initial, without_paths
 from pymc_frem.data.measures import read_measure
 from pymc_frem.data.noise import KINDS, Misclassification, Noise
-from pymc_frem.data.stages.options import Staging
+from pymc_frem.data.stages.options import Staging, written_chances
 from pymc_frem.data.weights import read_weights
 from pymc_frem.network.expression import Expression
 from pymc_frem.network.indices import has_sum
@@ -54,7 +54,7 @@ class Observations:
     state
         The column that names the stage that each path, one individual, is in. The stages are the network's species.
         `noise` may give this column a `Misclassification`. Where a first row leaves the stage open, `initial` is that
-        stage, or a dict of each stage's chance.
+        stage, or a dict of each stage's chance, which may be an expression with unknowns.
     exact
         With `state`: the stages, such as death, whose rows give the very time of arrival. True means that every change
         of stage is a row.
@@ -169,7 +169,8 @@ class Observations:
         if self._staging is None:
             noise, initial, measure = self._readable(noise=noise, initial=initial, measure=measure)
         self._noise = checked_noise(noise, self._staging)
-        self._initial = read_initial({} if initial is None or self._staging else initial)
+        initial = written_chances(initial) if self._staging else initial
+        self._initial = read_initial({} if initial is None else initial)
         self._measure = {name: read_measure(name, text) for name, text in _by_species("measure", measure)}
         if accumulate is not None:
             self._accumulate = tuple(accumulate) if isinstance(accumulate, list | tuple | set) else (str(accumulate),)

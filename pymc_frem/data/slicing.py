@@ -242,7 +242,11 @@ def sliced(series: Series, values: np.ndarray, tolerance: float, covariance: np.
     None is taken away. Given the `covariance` of the log values, the slices serve the points around them too. An
     estimate needs that: where a law happens to be flat, any slices give its value, but not its slopes.
     """
-    return off_main_thread(_sliced, series, values, tolerance, covariance) if _needs_slices(series) else series
+    if not _needs_slices(series):
+        return series
+    if series.parameters.declined is not None:
+        return replace(series, slicing=sliced(series.approximate, values, tolerance, covariance).slicing)
+    return off_main_thread(_sliced, series, values, tolerance, covariance)
 
 
 def is_finer(series: Series, before: Series) -> bool:

@@ -169,6 +169,9 @@ def _stages_in_phases(network: ReactionNetwork, seen: Observations) -> None:
     exact = staging.exact if isinstance(staging.exact, bool) else [s for name in staging.exact for s in stages(name)]
     starts = {path: _summed(shares, first) for path, shares in staging.starts.items()}
     seen._staging = replace(staging, labels=labels, exact=exact, starts=starts)
+    if len(initial := {first(name): prior for name, prior in seen._initial.items()}) < len(seen._initial):
+        raise DataError("`initial` names a stage both as a whole and by its first phase.")
+    seen._initial = initial
     seen._later_phases = {phase: own[0] for own in phases.values() for phase in own[1:]}
     if isinstance(noise := seen._noise.get(staging.column), Misclassification):
         rows = {true: {first(name): x for name, x in row.items()} for true, row in noise.chances.items()}

@@ -2,13 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_frem.estimation.ascent import Optimum
 from pymc_frem.estimation.target import Target
 from pymc_frem.likelihood.engine import Engine
+
+
+class Peak(NamedTuple):
+    """An optimum as a result lists it."""
+
+    estimate: np.ndarray
+    loglik: float
 
 
 @dataclass
@@ -28,6 +35,7 @@ class Run:
     optimum: Optimum | None = None
     others: list[Optimum] = field(default_factory=list)  # lower optima
     unchecked: list[np.ndarray] = field(default_factory=list)  # suspected optima where the likelihood was out of reach
+    peaks: list[Peak] = field(default_factory=list)  # the optima of a climb on values, the highest first
     em_estimate: np.ndarray | None = None
     chain_events: int = 0  # that the chains simulated
     earlier_events: int = 0  # that were simulated apart from the present `engine`
@@ -55,9 +63,16 @@ class Run:
         if self.em_estimate is not None:
             return self.trace[:, -1]
         points = np.full(self.starts.shape, np.nan)
+        if self.peaks:
+            points[: len(self.iterates)] = self.trace[: len(self.iterates), -1]
         for row, end in zip(points, self.ends, strict=False):
             row[:] = np.nan if end is None else end.estimate
         return points
+
+    @property
+    def optima(self) -> list[Peak]:
+        """All that were found, with the estimate first."""
+        return self.peaks or [Peak(top.estimate, top.loglik) for top in [self.optimum, *self.others] if top]
 
     @property
     def chains_split(self) -> bool:

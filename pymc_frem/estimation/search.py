@@ -1,5 +1,6 @@
 """The search for the maximum of any target: starts, a climb from each, the last pass, and other optima."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -12,8 +13,13 @@ from pymc_frem.estimation.em import run_em
 from pymc_frem.estimation.optima import try_rivals
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.settings import Settings
+from pymc_frem.estimation.starts.fisher_scoring import Misfit
+from pymc_frem.estimation.surface.report import conclude_by_values
+from pymc_frem.estimation.surface.search import search
 from pymc_frem.estimation.target import Target
+from pymc_frem.estimation.verdict.report import Report, conclude
 from pymc_frem.likelihood.engine import Engine
+from pymc_frem.likelihood.leaps.engine import LeapingFilter
 from pymc_frem.likelihood.recipe import Recipe
 
 _RIVALS_LEAST, _RIVALS_MOST = 0.1, 1 / 3  # of the budget, for one round of the search for other optima
@@ -34,6 +40,9 @@ class Starts(Protocol):
     def safer(self, starts: np.ndarray) -> np.ndarray | None:
         """Return starts to try if a law proves invalid at all of these, or None if there are none."""
 
+    def tops(self) -> list[Misfit]:
+        """List the places from which to climb on values alone. There are none if the climb can follow a score."""
+
     def rivals(self, values: np.ndarray) -> list[np.ndarray]:
         """List points away from the optimum `values` where the likelihood may be about as high, the best first."""
 
@@ -48,12 +57,17 @@ class Search:
         self._seed = seed
         self._workers = workers
 
-    def find_maximum(self) -> None:
+    def find_maximum(self, names: Sequence[str]) -> Report:
         run = self._run
         run.starts = self._starts.phase_one(run.seeds)
         # The chains need no finer slices than the usual tolerance calls for. Only the last pass may.
         slicing = max(self._settings.recipe.slicing, Recipe("auto").slicing)
         run.target = run.target.sliced(run.starts[0], slicing)
+        if tops := self._starts.tops():
+            engine = LeapingFilter(run.target.blocks[0], self._seed, self._settings.max_events, self._workers)
+            run.engine = engine
+            climbs = search(run, engine, tops, self._settings, self._seed.child("surface"))
+            return conclude_by_values(run, climbs, names, self._settings)
         try:
             self._run_chains()
         except (InvalidLaw, RuledOut):
@@ -64,6 +78,7 @@ class Search:
         self._settle_slices()
         if run.has_top:
             self._try_rivals()
+        return conclude(run, names, self._settings)
 
     def _new_engine(self, target: Target, seed: Seed) -> Engine:
         run = self._run

@@ -157,6 +157,19 @@ def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
     return reals(a, b, c), emit
 
 
+def _unary(name: str) -> Any:
+    """Make one of LLVM's functions of a real number, of those that every processor rounds alike."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(_REALS.vector, [_REALS.vector])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), values)
+
+    return intrinsic(lambda _, value: (_REALS(_REALS), emit))
+
+
+root, floor = _unary("sqrt"), _unary("floor")
+
+
 @intrinsic
 def reinterpret(_: Any, value: Any) -> Any:
     """The bits of reals as words, or of words as reals."""

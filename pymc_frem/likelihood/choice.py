@@ -24,6 +24,7 @@ from pymc_frem.likelihood.costs import Costs
 from pymc_frem.likelihood.engine import ByPiece, Engine, Look, Order
 from pymc_frem.likelihood.evaluation import ByInterval, Contributions, Evaluation
 from pymc_frem.likelihood.joined import Joined, join
+from pymc_frem.likelihood.leaps.admission import leaps_are_cheaper, may_leap
 from pymc_frem.likelihood.limit.admission import TAKEN_BACK, Admitted
 from pymc_frem.likelihood.limit.engine import Approximated, GaussianLimit
 from pymc_frem.likelihood.monte_carlo import MonteCarlo
@@ -118,6 +119,12 @@ class Combined(Engine):
             self.states.prepare(values)
         self._sample_the_rest()
         self._size_budget()
+
+    def wants_leaps(self, values: np.ndarray) -> bool:
+        if self._costs is None or not may_leap(self.problem.series):
+            return False
+        self.assign(values)
+        return leaps_are_cheaper(self.problem, values, self._costs, self._rest())
 
     def _rest(self) -> np.ndarray:
         """The mask of the pieces that neither states nor the limit have."""

@@ -95,8 +95,8 @@ class Costs:
         """The work of one solution on states that would cost as much as this much `work` of paths."""
         return _FAVOUR * work * _EVENT * (len(self.problem.series.kinetics.lines) + 2) / self._solutions
 
-    def allowance(self, values: np.ndarray, observed: float = 1.0) -> np.ndarray:
-        """Return the work (pieces,) at which states cost as much as paths, if so much information is `observed`."""
+    def of_paths(self, values: np.ndarray, observed: float = 1.0) -> np.ndarray:
+        """Return the events (pieces,) that paths would take, if so much of their information is `observed`."""
         problem = self.problem
         intervals = self.problem.count[self.problem.piece].sum()
         # The value's error adds up over the intervals. A weak direction magnifies that of the score, and of its slope.
@@ -106,10 +106,15 @@ class Costs:
         )
         paths = max(size / self.tolerance**2, 100.0) / _EFFICIENCY
         events = typical_firings(problem, values)[1].sum(axis=1)
-        work = paths * np.bincount(
+        return paths * np.bincount(
             problem.piece,
             (events + _PATH + _SLICE * (problem.intervals.slices - 1)) * np.where(problem.filtered, _FILTER, 1.0),
         )
+
+    def allowance(self, values: np.ndarray, observed: float = 1.0) -> np.ndarray:
+        """Return the work (pieces,) at which states cost as much as those paths."""
+        problem = self.problem
+        work = self.of_paths(values, observed)
         share = work / work.sum()
         return np.maximum(
             self.in_states(share * min(work.sum(), 1.5 * min(self.budget, budget_for(problem.series)))),

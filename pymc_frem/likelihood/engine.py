@@ -50,6 +50,8 @@ class ByPiece(NamedTuple):
 class Engine(ABC):
     """One way to compute a log-likelihood. Points are the parameters' values, and derivatives are in their logs."""
 
+    highest = Order.INFORMATION  # that it can give; what lies beyond is NaN
+
     def __init__(self, budget: Budget | None = None) -> None:
         self.budget = budget or Budget()
 
@@ -85,6 +87,10 @@ class Engine(ABC):
     def intervals(self, evaluation: Evaluation) -> ByInterval:
         """Split the latest evaluation into a row for each interval."""
 
+    def score_of(self, evaluation: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+        """Return the score at the latest evaluation, and its errors. An engine with values alone takes differences."""
+        return evaluation.score, np.sqrt(np.diag(evaluation.noise))
+
     def trouble(self, evaluation: Evaluation) -> str | None:
         """Say why the latest evaluation cannot be trusted, or return None if it can."""
         return None if evaluation.possible else "These rates cannot give the data."
@@ -109,6 +115,10 @@ class Engine(ABC):
 
     def tighten(self, factor: float) -> bool:
         """Make what is cut off from now on smaller by this `factor`, and tell whether that is possible."""
+        return False
+
+    def wants_leaps(self, values: np.ndarray) -> bool:
+        """Tell whether the leaping filter would serve better near these `values`, and may take this engine's place."""
         return False
 
     def move_information(self, evaluation: Evaluation, values: np.ndarray) -> Evaluation:

@@ -74,7 +74,7 @@ def loglik(
     ----------
     method
         "frem" estimates it from forward and reverse paths, and "exact" solves the master equation. "auto" takes the
-        cheapest of those and the Gaussian limit for each interval, or paths if `paths` or `meeting` is given.
+        cheapest of those, the Gaussian limit and leaps, or paths if `paths` or `meeting` is given.
     tolerance
         The Monte Carlo error allowed in the value.
     paths
@@ -97,6 +97,8 @@ def loglik(
     parameters = series.parameters
     rates = spread(network._groups, rates, parameters.names, "rates")
     values = parameters.inward(named_values({} if rates is None else rates, parameters.names, "rates"), "rates")
+    if method != "auto" or paths is not None:
+        parameters.refuse_engines()
     problem = pose(sliced(series, values, EXACT_SLICING if method == "exact" else tolerance * SLICING_SHARE))
     budget = None if max_events is None else positive_number("max_events", max_events)
 
@@ -109,13 +111,14 @@ def loglik(
         elif method == "exact" and series.individuals is None:
             likelihood = _finest_states(problem, values, workers)
         else:
-            likelihood = Recipe(method, tolerance, budget, meeting, fitting=False).make(problem, seed, workers)
+            likelihood = Recipe(method, tolerance, budget, meeting, fitting=False).near(problem, values, seed, workers)
         here = likelihood.sharpen(values, tolerance) if paths is None else likelihood.evaluate(values, Order.SCORE)
         intervals = likelihood.intervals(here)
         return here, intervals.weighted(series.weight[intervals.row]), likelihood
 
     with Workers(cores, executor) as workers:
         here, intervals, likelihood = off_main_thread(evaluate, workers)
+        score, score_error = off_main_thread(likelihood.score_of, here)
     ruled_out = here.ruled_out
     whole = here.possible
     if not ruled_out and (fault := likelihood.trouble(here)) is not None:
@@ -127,7 +130,7 @@ def loglik(
         warn(too_fast(slicing))
     unknown = np.where((intervals.logp > -np.inf) | ruled_out, 0.0, np.nan)
     # With a probability of 1, as with a rate of 0, the states that would give the slope are never met.
-    sloped = whole & (values > 0) & ~((here.score == 0) & (parameters.outward(values) >= parameters.high))
+    sloped = whole & (values > 0) & ~((score == 0) & (parameters.outward(values) >= parameters.high))
     per_unit = np.where(sloped, parameters.slope(values), np.nan)
     names = list(parameters.names)
     return LogLikelihood(
@@ -135,7 +138,7 @@ def loglik(
         mcse=np.hypot(here.error(method != "exact"), slicing.error).item() if whole else 0.0 if ruled_out else np.nan,
         pointwise=intervals.logp + unknown,
         pointwise_mcse=np.sqrt(intervals.variance) + unknown,
-        gradient=pd.Series(here.score / per_unit, names),
-        gradient_mcse=pd.Series(np.sqrt(np.diag(here.noise)) / per_unit, names),
+        gradient=pd.Series(score / per_unit, names),
+        gradient_mcse=pd.Series(score_error / per_unit, names),
         events=likelihood.events,
     )

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from pymc_frem._workers import IN_PLACE, Seed, Workers
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.data.series import Series
@@ -10,6 +12,7 @@ from pymc_frem.data.slicing import SLICING_SHARE
 from pymc_frem.likelihood.choice import Combined
 from pymc_frem.likelihood.costs import Costs
 from pymc_frem.likelihood.engine import Engine
+from pymc_frem.likelihood.leaps.engine import LeapingFilter
 from pymc_frem.likelihood.snapshots.engine import state_engine
 from pymc_frem.likelihood.stages.engine import Stages
 from pymc_frem.likelihood.states.engine import EXACT_LOSS
@@ -52,7 +55,16 @@ class Recipe:
         max_events = None if self.max_events is None else self.max_events * share
         return replace(self, tolerance=self.tolerance * share**0.5, max_events=max_events, loss=self.loss * share)
 
+    def near(self, problem: Problem, values: np.ndarray, seed: Seed, workers: Workers = IN_PLACE) -> Engine:
+        """Make the engine for a caller that can do with values alone, and that will ask for them near `values`."""
+        if not (self.chooses and problem.series.parameters.declined):
+            engine = self.make(problem, seed, workers)
+            if not engine.wants_leaps(values):
+                return engine
+        return LeapingFilter(problem.series, seed.child("leaps"), self.max_events, workers)
+
     def make(self, problem: Problem, seed: Seed, workers: Workers = IN_PLACE) -> Engine:
+        problem.series.parameters.refuse_engines()
         if self.by_stages(problem.series):
             return Stages(problem, workers)
         problem.series.refuse_paths()

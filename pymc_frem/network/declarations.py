@@ -1,4 +1,4 @@
-"""The lines of a model that say what a name is: `time: t`, `covariates: age, drug` and `b in (-inf, inf)`."""
+"""The lines of a model that say what a name is, like `time: t`, `b in (-inf, inf)` and `W = white(sd)`, and `step:`."""
 
 import json
 import math
@@ -7,13 +7,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from pymc_frem._errors import ModelError
-from pymc_frem.network.expression import NAME, Expression, fold, is_name, parse
+from pymc_frem.network.environment import RateNoise, read_noise
+from pymc_frem.network.expression import NAME, Expression, fold, is_name, parse, substitute
 from pymc_frem.network.printing import as_text
 from pymc_frem.tables.entries import split_entry
 
 POSITIVE = 0.0, math.inf  # the range of a parameter that declares none
 _KIND = re.compile(r"(time|covariates?)\s*:(.*)", re.DOTALL | re.IGNORECASE)
 _RANGE = re.compile(r"([^@=()]*?)\s+in\s*[(\[](.*)[)\]]", re.DOTALL)
+_STEP = re.compile(r"step\s*:([^@>]*)", re.DOTALL)
 _COVARIATE = re.compile(rf"\s*({NAME})\s*")
 
 
@@ -27,6 +29,8 @@ class Declarations:
     positive: list[str] = field(default_factory=list)  # declared in (0, inf), which answers a query about the name
     places: dict[str, tuple[int, str]] = field(default_factory=dict)  # the number and text of each name's line
     _ends: dict[str, list[Expression]] = field(default_factory=dict)
+    noises: tuple[RateNoise, ...] = ()
+    step: float | None = None  # the longest, if the model moves in fixed steps
 
     @property
     def conditions(self) -> tuple[str, ...]:
@@ -48,6 +52,9 @@ class Declarations:
             if len(ends) != 2 or any(listed.values()):
                 raise ModelError("a range has two ends, as in `a in (0, 1)` or `b in (-inf, inf)`")
             self._ends |= dict.fromkeys(listed, ends)
+        elif noise := read_noise(line):
+            listed = {noise.name: ()}
+            self.noises = (*self.noises, noise)
         else:
             return False
         for name in listed:
@@ -71,6 +78,13 @@ class Declarations:
         else:
             self.ranges[name] = low + 0.0, high + 0.0
 
+    @property
+    def declined(self) -> str | None:
+        """Say why only leaps can serve the model, if a line of these makes it so."""
+        if self.step is not None:
+            return f"The model moves in fixed steps, by its line `step: {as_text(self.step)}`."
+        return f"The model has noise in its rates, by its line `{self.noises[0].line}`." if self.noises else None
+
     def range_of(self, name: str) -> tuple[float, float] | None:
         """Return a name's declared range. An entry that no line of the model reads has that of its bare name."""
         return self.ranges.get(name) or self.ranges.get(split_entry(name)[0])
@@ -84,7 +98,9 @@ class Declarations:
                 ranges[new] = max(low, before[0]), min(high, before[1])
         asked = {meanings.get(name, name) for name in self.positive}
         positive = [name for name, ends in ranges.items() if ends == POSITIVE and name in asked]
-        return replace(self, ranges={n: ends for n, ends in ranges.items() if ends != POSITIVE}, positive=positive)
+        ranges = {name: ends for name, ends in ranges.items() if ends != POSITIVE}
+        noises = tuple(noise._replace(sd=substitute(noise.sd, meanings)) for noise in self.noises)
+        return replace(self, ranges=ranges, positive=positive, noises=noises)
 
     def lines(self) -> list[str]:
         """Write the declarations as text that reads back."""
@@ -92,8 +108,22 @@ class Declarations:
         if self.covariates:
             entries = [f"{name} {json.dumps(levels)}" if levels else name for name, levels in self.covariates.items()]
             lines.append("covariates: " + ", ".join(entries).replace("#", r"\u0023"))
+        lines += [] if self.step is None else [f"step: {as_text(self.step)}"]
+        lines += [noise.line for noise in self.noises]
         ranges = self.ranges | dict.fromkeys(self.positive, POSITIVE)
         return lines + [f"{name} in {range_text(ends)}" for name, ends in ranges.items()]
+
+
+def is_step(line: str) -> bool:
+    return bool(_STEP.fullmatch(line))
+
+
+def read_step(line: str, constants: Mapping[str, float]) -> float:
+    """Read the length in a line `step: 1`."""
+    lengths = [fold(part, constants) for part in parse(line.partition(":")[2])]
+    if len(lengths) != 1 or not isinstance(lengths[0], float) or lengths[0] <= 0:
+        raise ModelError("a step is one positive number or constant, as in `step: 1`")
+    return lengths[0]
 
 
 def range_text(ends: tuple[float, float]) -> str:

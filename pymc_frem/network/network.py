@@ -51,7 +51,8 @@ class ReactionNetwork:
         constant, `N = S + I + R` a name for an expression and `# text` a comment. Any other name is a parameter,
         and is positive unless a line like `b in (-inf, inf)` gives its range. `time: t` names the time, and
         `covariates: age, drug` columns of the data. After `for a in child, adult`, a line with `I[a]` stands once for
-        each label. `E -> I @ erlang(3, sigma)` makes the wait in `E` three phases long.
+        each label. `E -> I @ erlang(3, sigma)` makes the wait in `E` three phases long. `W = white(sd)` and
+        `B = brownian(sd)` are noises for the rates, and after `step: 1` the model moves in fixed steps.
     constants
         Values of names in the rates that are known. That of an indexed name is one number for all its entries, or a
         dict, Series, DataFrame or array.
@@ -480,7 +481,10 @@ class ReactionNetwork:
             head = f"ReactionNetwork of {species}; parameters: {parameters or 'none'}"
             return "\n  ".join([head, *short_lines(self._short, self._groups)])
         width = max(len(r.equation) for r in self._reactions)
-        rows = [r.line if r.change else f"{r.equation:<{width}}   at  {as_text(r.propensity)}" for r in self._reactions]
+        rows = [
+            r.line if r.change else f"{r.equation:<{width}}   at  {as_text(r.noisy or r.propensity)}"
+            for r in self._reactions
+        ]
         head = f"ReactionNetwork of {', '.join(self.species)}; parameters: {', '.join(self.parameters) or 'none'}"
         return "\n  ".join([head, *rows, *self._definition_lines()])
 
@@ -493,7 +497,7 @@ class ReactionNetwork:
 
         def law(reaction: Reaction) -> str:
             if (change := reaction.change) is None:
-                return as_latex(reaction.propensity)
+                return as_latex(reaction.noisy or reaction.propensity)
             times = ", ".join(map(as_latex, change.times))
             period = "" if change.period is None else rf"\text{{ every }} {as_latex(change.period)}"
             return rf"{as_latex(reaction.rate)} \text{{ {'after' if change.after else 'at'} }} {times}{period}"
@@ -503,6 +507,10 @@ class ReactionNetwork:
         for name, ends in self._declared.ranges.items():
             low, high = (as_latex(x) if math.isfinite(x) else "-" * (x < 0) + r"\infty" for x in ends)
             rows.append(rf"{as_latex(name)} &\in \left({low}, {high}\right)")
+        for noise in self._declared.noises:
+            rows.append(rf"{as_latex(noise.name)} &= \text{{{noise.kind}}}\left({as_latex(noise.sd)}\right)")
+        if self._declared.step is not None:
+            rows.append(rf"\text{{step}} &= {as_latex(self._declared.step)}")
         for name in self._declared.conditions:
             role = "the time" if name == self._declared.time else "a covariate"
             rows.append(rf"{as_latex(name)} &\text{{ is {role}}}")

@@ -12,8 +12,9 @@ import numpy as np
 from pymc_frem import _limits
 from pymc_frem._errors import ModelError, warn
 from pymc_frem.network.changes import Change, read_change
-from pymc_frem.network.declarations import Declarations, declares_covariates
+from pymc_frem.network.declarations import Declarations, declares_covariates, is_step, read_step
 from pymc_frem.network.definitions import Definition, Line, at_line, resolve
+from pymc_frem.network.environment import at_rest, noises_in
 from pymc_frem.network.expression import (
     NAME,
     Expression,
@@ -58,6 +59,9 @@ class Reaction:
     inner: tuple[Expression, ...]
     label: str | None = None  # by which `fired` names it
     change: Change | None = None  # if it acts only at known times
+    noisy: Expression | None = (
+        None  # the propensity with its white noise and Brownian motions, which `propensity` lacks
+    )
 
     @property
     def unknown_inner(self) -> list[int]:
@@ -209,6 +213,25 @@ def _refuse_counting_twice(rate: Expression, reactants: Side) -> None:
             )
 
 
+def _refuse_for_steps(reactants: Side, products: Side) -> None:
+    made = dict(products)
+    if sum(max(count - made.get(name, 0), 0) for name, count in reactants) > 1:
+        raise ModelError(
+            "with `step:`, a reaction may use up one individual at most, since each chooses its own way out. Remove "
+            "the step, or write the reaction so that it uses up one"
+        )
+
+
+def _settle_noises(declared: Declarations, meanings: Mapping[str, Expression], known: Collection[str]) -> None:
+    noises = []
+    for noise in declared.noises:
+        with at_line(*declared.places[noise.name]):
+            if noise.name in meanings:
+                raise ModelError(f"{noise.name!r} is already a constant or the name of an expression")
+            noises.append(noise.settled(meanings, known))
+    declared.noises = tuple(noises)
+
+
 def query_case(reactions: Sequence[Reaction], species: Sequence[str], declared: Declarations) -> None:
     """Ask about a parameter that is a species but for letter case. A lone rate, like `d` for `D`, is not in doubt."""
     alike = {name.casefold(): name for name in species}
@@ -229,11 +252,12 @@ def read_reactions(
     given = given_constants(given)
     definitions, declared = [], Declarations()
     written = []
+    steps = [line for line in lines if is_step(line)]
     species: dict[str, None] = {}
     for line in lines:
         number = line.number
         with at_line(number, line):
-            if declared.read(number, line):
+            if is_step(line) or declared.read(number, line):
                 continue
             if "@" not in line and not _ARROW.search(line) and (match := _DEFINITION.fullmatch(line)):
                 definitions.append(_definition(number, line, match[1], match[2]))
@@ -260,7 +284,13 @@ def read_reactions(
                 raise ModelError(f"a covariate cannot be called {name!r}; for time itself, write `time: t`")
             declared.settle(name, constants)
     named_values = {name: fold(expression, constants) for name, expression in expanded.items()}
-    known = {*species, *constants, *declared.conditions}
+    known = {*species, *constants, *declared.conditions, *(noise.name for noise in declared.noises)}
+    _settle_noises(declared, {**constants, **named_values}, known)
+    for line in steps:
+        with at_line(line.number, line):
+            if declared.step is not None:
+                raise ModelError("a model has one step")
+            declared.step = read_step(line, constants)
     for number, line, direction in written:
         reactants, products, rate, mass_action, label, change = direction
         with at_line(number, line):
@@ -272,7 +302,13 @@ def read_reactions(
                     "Write => to give the whole propensity yourself"
                 )
             whole = substitute(rate, expanded)
-            parameters = _parameters(whole, known, declared)
+            noises = noises_in(whole, declared.noises)
+            sizes = [name for noise in noises for name in names(noise.sd)]
+            parameters = tuple(dict.fromkeys([*_parameters(whole, known, declared), *sizes]))
+            if noises and change is not None:
+                raise ModelError(f"the amount of a change cannot read a noise such as {noises[0].name!r}")
+            if declared.step is not None and change is None:
+                _refuse_for_steps(reactants, products)
             if change is not None:
                 change = _as_change(direction, fold(whole, constants), species)
                 change = change.settled({**constants, **named_values}, list(declared.covariates))
@@ -283,6 +319,8 @@ def read_reactions(
                 _refuse_counting_twice(fold(whole, constants), reactants)
             multiplies = change.is_chance if change else mass_action
             propensity = _mass_action(whole, reactants, combinatorial) if multiplies else whole
+            noisy = propensity if noises else None
+            propensity = at_rest(propensity, noises)
             fold(propensity, constants)  # so that a division by zero is reported with its line
             coefficient, factor, inner = separate(propensity, species, constants)
             plain = parameters == (coefficient,) and coefficient not in declared.ranges
@@ -290,5 +328,11 @@ def read_reactions(
             if isinstance(leading, float) and leading < 0:
                 raise ModelError("the propensity is negative")
             separated = parameters, coefficient, factor, inner
-            reactions.append(Reaction(reactants, products, rate, mass_action, propensity, *separated, label, change))
+            reactions.append(
+                Reaction(reactants, products, rate, mass_action, propensity, *separated, label, change, noisy)
+            )
+    for noise in declared.noises:
+        with at_line(*declared.places[noise.name]):
+            if not any(noise.name in set(names(reaction.noisy or 0.0)) for reaction in reactions):
+                raise ModelError(f"no rate reads {noise.name!r}. Put it into one, or remove this line")
     return tuple(reactions), tuple(species), constants, named, declared

@@ -19,12 +19,14 @@ from pymc_frem._workers import IN_PLACE, RandomSeed, Seed, Workers
 from pymc_frem.kernels import one_path, ssa, thinning
 from pymc_frem.kernels.lanes import WIDTH
 from pymc_frem.kernels.laws import Laws
+from pymc_frem.kernels.leaps.filtering import Seen
 from pymc_frem.kernels.ssa import NO_JOURNAL
-from pymc_frem.network.changes import fired, occasions
+from pymc_frem.network.changes import NO_CHANGE, fired, occasions
 from pymc_frem.network.kinetics import Kinetics, Reports
 from pymc_frem.network.laws.coefficients import Coefficients
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.laws.schedule import Schedule
+from pymc_frem.network.leaping import Leaper, Legs, Precision
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,6 +34,8 @@ if TYPE_CHECKING:
 MAX_EVENTS = 50_000_000  # of one path, by default
 _FEW = 4  # paths that are quicker one after another than side by side
 _MOST_REACTIONS = 1000  # for that; its table grows as their square
+_SINGLY = Precision(0.02, np.inf)  # no leaps, and noise in the rates held for steps that are far too short to matter
+_PARTS = 257  # times at which a course is cut, if laws with such noise also change smoothly
 _PAUSE = 2**24  # rows of the laws that one path runs through between looks at the halt flag, a fraction of a second
 
 
@@ -141,6 +145,9 @@ class Propagator:
 
         A measured change counts from the last earlier one of the `reports`, which by default are all the times.
         """
+        if self.parameters.declared.declined is not None:
+            counts, events = self._in_steps(course, starts, times, key, first_path, max_events)
+            return Observed(self.kinetics.remeasured(counts, times, reports), events)
         counts = np.empty((len(starts), len(times), len(self.kinetics.species)), self.kinetics.jumps.dtype)
         states = starts
         events = done = 0
@@ -159,6 +166,47 @@ class Propagator:
         rest = self._run(course, states, times[done:], key, first_path, max_events)
         counts[:, done:] = rest.counts
         return Observed(self.kinetics.remeasured(counts, times, reports), events + rest.events)
+
+    def _in_steps(
+        self, course: Course, starts: np.ndarray, times: np.ndarray, key: np.uint64, first_path: int, max_events: int
+    ) -> Observed:
+        """Follow a model with a fixed step or with noise in its rates. Without a step, events still come singly."""
+        leaper = Leaper(self.kinetics, self.parameters)
+        legs, seen_at = self._legs(course, times)
+        route = leaper.route(legs, leaper.slices(legs), self.numbers)
+        size = len(self.kinetics.species)
+        nothing = Seen(np.zeros(size, int), np.ones((1, size, 3)), np.full((len(legs.start), size), np.nan))
+        counts = np.empty((len(starts), len(times), size), self.kinetics.jumps.dtype)
+        work = 0.0
+        for low in range(0, len(starts), WIDTH):
+            kept = np.empty((len(legs.start), 1, leaper.dynamics.d, WIDTH))
+            some = starts[low : low + WIDTH]
+            stream = key, first_path + low
+            found = np.empty((len(kept), 2))
+            work += leaper.run(route, nothing, range(len(kept)), some, stream, _SINGLY, max_events, found, kept)
+            reached = kept[seen_at, 0, :size, : len(some)].transpose(2, 0, 1)
+            if not (reached <= _limits.COUNT).all():
+                raise ModelError(f"A simulated count passed the limit of {_limits.COUNT:.0e}.")
+            counts[low : low + WIDTH] = reached
+        return Observed(counts, int(work))
+
+    def _legs(self, course: Course, times: np.ndarray) -> tuple[Legs, np.ndarray]:
+        """Cut a course at its knots, its changes and the `times`, and give the leg that ends in each of those."""
+        begin = course.knots[0]
+        is_smooth = self.parameters.timing.smooth and self.parameters.declared.step is None
+        cuts = np.append(course.knots[course.knots < times[-1]], np.linspace(begin, times[-1], _PARTS * is_smooth))
+        # At one time a row comes after the changes `at` it, and before those `after` it.
+        stops = [(time, 0, NO_CHANGE) for time in (begin, *cuts.tolist(), *times.tolist())]
+        for time, j, after in self._occasions(course, times[-1]):
+            stops += [(time, 0, NO_CHANGE), (time, 2 if after else 1, j)]
+        end, turn, change = map(np.array, zip(*sorted(set(stops)), strict=True))
+        start = np.append(begin, end[:-1])
+        rows = np.union1d(begin, times)
+        later = np.searchsorted(rows, end).clip(1, len(rows) - 1)
+        covariates = course.conditions(start)[:, 1:]
+        afresh = np.zeros((len(end), len(self.kinetics.species)), bool)
+        seen_at = np.searchsorted(end + 1j * turn, times + 1j, "right") - 1
+        return Legs(start, end, covariates, change, rows[[later - 1, later]], afresh), seen_at
 
     def _occasions(self, course: Course, end: float) -> list[tuple[float, int, bool]]:
         """List the changes that bear on the counts up to the time `end`, each with its reaction and its `after`."""

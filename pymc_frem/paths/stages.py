@@ -9,6 +9,7 @@ from pymc_frem._errors import DataError
 from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
 from pymc_frem.data.stages.drawing import choose, event_times
+from pymc_frem.data.stages.first_chances import first_chances
 from pymc_frem.data.stages.hazards import blocks, finely_sliced, hazards, panel_of, rates_in
 from pymc_frem.kernels.stages.individuals import bridge, carry
 from pymc_frem.network.laws.schedule import Schedule
@@ -28,6 +29,7 @@ class Filter:
         self._barred = barred
         self.rates, self.length = hazards(series, values[None])
         self.chances = self.panel.chances(series.parameters, values[None])[0]
+        self._first = first_chances(series, values, series.heads)
         eye = np.eye(len(self.panel.timed))
         self._from, self._to = eye[self.panel.moves]
         self.leaving = self.rates @ self._from
@@ -69,7 +71,7 @@ class Filter:
     def forward(self, steps: np.ndarray) -> np.ndarray:
         """Return the chances (rows, stages) at each row, given the rows up to it."""
         series = self.series
-        chances = self.panel.first[series.path].astype(float)
+        chances = self._first[series.path]
         carry(steps, series.is_head, chances)
         if (lost := np.isnan(chances[:, 0])).any():
             raise DataError(f"These rates cannot give the measurement at {series.describe(int(lost.argmax()))}.")

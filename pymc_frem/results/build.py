@@ -203,8 +203,7 @@ def search_groups(fit: Finished) -> Groups:
             {"chain": np.arange(len(run.seeds)), "parameter": list(names)},
         ),
     }
-    if run.others and run.optimum is not None:
-        optima = [run.optimum, *run.others]
+    if len(optima := run.optima) > 1:
         variables = {
             "estimate": (("optimum", "parameter"), [outward(each.estimate) for each in optima]),
             "loglik": ("optimum", [each.loglik for each in optima]),
@@ -220,6 +219,8 @@ def pointwise_group(
     from pymc_frem.results.pointwise import Pointwise, log_likelihood_group  # which imports xarray
 
     if fit.report.intervals is None or np.isinf(fit.unknowns.outward(fit.report.estimate)).any():
+        return {}
+    if (fit.report.intervals.engine == "leaps").any():  # its surrogate needs a score
         return {}
     by_states = bool((fit.report.intervals.engine == "states").all())
     sources = {

@@ -360,16 +360,20 @@ KINDS = {
         {
             "A": (A, lambda p, x: stats.binom(x, special.expit(1 + p["e2"] * p["w"]))),
             "B": (B, lambda p, x: stats.poisson(x * (1 + p["t"]))),
-            "C": (C, lambda p, x: stats.norm(p["k2"] * x, 0.3)),
+            "C": (C, lambda p, x: stats.norm(p["k2"] * x, 0.3 + x / 10)),
         },
         {
-            "initial": {"A": "binomial(3, 0.7 + w / 5)", "B": 1, "C": 0},
-            "noise": {"A": pf.BinomialNoise("seen"), "B": pf.PoissonNoise("1 + t"), "C": pf.NormalNoise(0.3, "k2")},
+            "initial": {"A": "binomial(3, 0.7 + w / 5)", "B": 1, "C": "3 - A"},
+            "noise": {
+                "A": pf.BinomialNoise("seen"),
+                "B": pf.PoissonNoise("1 + t"),
+                "C": pf.NormalNoise("0.3 + C / 10", "k2"),
+            },
         },
-        START.replace("A=3", "A=binomial(3,0.7+w/5)")
-        + " --noise A=binomial:seen --noise B=poisson:1+t --noise C=normal:0.3,k2",
+        START.replace("A=3", "A=binomial(3,0.7+w/5)").replace("C=0", "C=3-A")
+        + " --noise A=binomial:seen --noise B=poisson:1+t --noise C=normal:0.3+C/10,k2",
         {"e2": 0.8},
-        start=lambda p: stats.binom.pmf(A, 3, 0.7 + p["w"] / 5) * (B == 1) * (C == 0),
+        start=lambda p: stats.binom.pmf(A, 3, 0.7 + p["w"] / 5) * (B == 1) * (C == 3 - A),
         lines=("time: t", "covariates: w", "e2 in (-inf, inf)", "seen = 1 / (1 + exp(-1 - e2 * w))"),
         conditions=True,
     ),
@@ -400,6 +404,12 @@ KINDS = {
         DEATHS | {"misread": lambda p: {("Ill", "Well"): p["missed"]}, "first": lambda path: [0.5, 0.5, 0]},
         {"missed": 0.3},
         paths=90,
+    ),
+    "estimated first stage": Staging(
+        STATE | {"initial": {"Well": "1 - ill", "Ill": "ill"}},
+        "--state state --initial Well=1-ill --initial Ill=ill",
+        {"written": lambda p, row: [1 - p["ill"], p["ill"], 0]},
+        {"ill": 0.4},
     ),
     "groups": Counting(
         ALL,

@@ -31,7 +31,7 @@ from tests.crossing.studies import COVARIATES, KINDS, TIMINGS, Stages, study
 
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
 VERBS = {}
-REAL, CHANCES = ("e", "e2"), ("eta", "missed", "share")
+REAL, CHANCES = ("e", "e2"), ("eta", "ill", "missed", "share")
 
 
 def verb(check):

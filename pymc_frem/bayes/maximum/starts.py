@@ -15,6 +15,7 @@ from pymc_frem.bayes.maximum.variables import Variables
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import Series
 from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
+from pymc_frem.estimation.starts.fisher_scoring import Misfit
 from pymc_frem.estimation.starts.guess import first_guess
 from pymc_frem.estimation.starts.seeds import valid_start
 from pymc_frem.estimation.starts.stage_fit import StageFit
@@ -258,6 +259,9 @@ class ModelStarts:
 
     def safer(self, starts: np.ndarray) -> None:
         return None
+
+    def tops(self) -> list[Misfit]:
+        return []
 
     def rivals(self, values: np.ndarray) -> list[np.ndarray]:
         """Return points at which a block's approximation suspects another optimum than that at `values`."""

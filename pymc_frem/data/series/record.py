@@ -96,6 +96,7 @@ class Series:
         if (
             self.source._stationary
             or self.parameters.changes
+            or self.parameters.declined
             or not (self.known.all() and moves_of(self.kinetics)[1].all())
         ):
             return None
@@ -133,6 +134,19 @@ class Series:
     @property
     def parameters(self) -> Parameters:
         return self.measurement.parameters
+
+    def with_parameters(self, parameters: Parameters) -> Self:
+        measurement = copy.copy(self.measurement)
+        measurement.parameters = parameters
+        return replace(self, measurement=measurement)
+
+    @property
+    def approximate(self) -> Self:
+        """The series under a model that any engine can serve: in continuous time, with no noise in the rates.
+
+        It is for starting values and for slicing time, and never for a likelihood that is reported.
+        """
+        return self if self.parameters.declined is None else self.with_parameters(self.parameters.declining(None))
 
     @cached_property
     def known(self) -> np.ndarray:
@@ -259,13 +273,13 @@ class Series:
         change = self.change[rows]
         length = schedule.length.copy()
         time = schedule.time.copy()
-        length[np.isin(change, [j for j in changes if not changes[j].by_number]), 0] = self._instant
+        length[np.isin(change, [j for j in changes if not changes[j].by_number]), 0] = self.usual_duration
         time[change != NO_CHANGE] = self.time[rows[change != NO_CHANGE], None, None]
         return Schedule(length, time, schedule.covariates, change)
 
     @cached_property
-    def _instant(self) -> float:
-        """The length that a change by chance is given. Any would do, but one like an interval's suits the solvers."""
+    def usual_duration(self) -> float:
+        """That of an interval. A change by chance is given this length too: any would do, but it suits the solvers."""
         durations = np.diff(self.time)[self.ends - 1]
         return float(np.median(durations[durations > 0])) if durations.any() else 1.0
 

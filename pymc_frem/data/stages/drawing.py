@@ -6,6 +6,7 @@ from pymc_frem import _limits
 from pymc_frem._errors import ModelError
 from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
+from pymc_frem.data.stages.first_chances import first_chances
 from pymc_frem.data.stages.hazards import blocks, finely_sliced, hazards, panel_of
 from pymc_frem.data.stages.panel import EMPTY, Panel
 from pymc_frem.data.stages.visits import followed, with_rows
@@ -32,7 +33,8 @@ def true_stages(
     panel = panel_of(series)
     stages = []
     journals = list[np.ndarray]()
-    first = choose(panel.first, seed.child("start").generator().random(len(panel.first)))
+    chances = first_chances(series, values, series.heads)
+    first = choose(chances, seed.child("start").generator().random(len(chances)))
     for paths, part in blocks(finely_sliced(series, values[0])):
         stage = first[paths][part.path]
         rates = hazards(part, values if len(values) == 1 else values[paths])

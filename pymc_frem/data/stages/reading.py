@@ -129,6 +129,11 @@ def _without_repeats(seen: Observations, panel: Panel, lines: Lines) -> Lines:
     return lines.with_last_covariates(again).take(~again)
 
 
+def _scores_first_labels(seen: Observations, panel: Panel) -> bool:
+    """A first label is taken as given, unless it may be wrong or it tells of unknowns in `initial`."""
+    return bool(panel.misread or seen._initial)
+
+
 def _first_stages(seen: Observations, staging: Staging, names: _Names, panel: Panel, heads: Lines) -> np.ndarray:
     """Return each path's chances of its first stage. What its first row says for certain is taken as given."""
     given = np.full((len(heads), len(panel.timed)), np.nan)
@@ -155,7 +160,7 @@ def _first_stages(seen: Observations, staging: Staging, names: _Names, panel: Pa
             )
         label = panel.labels[code[p]]
         raise DataError(f"{subject} is {label!r}, which `initial` rules out. If that holds earlier, pass `t0`.")
-    given *= allowed | bool(panel.misread)  # a reading that may be wrong is scored instead
+    given *= allowed | _scores_first_labels(seen, panel)
     return given / given.sum(axis=1, keepdims=True)
 
 
@@ -211,7 +216,11 @@ def read_panel(seen: Observations, kinetics: Kinetics, covariates: np.ndarray) -
     lines = from_t0(seen, _without_repeats(seen, panel, Lines(seen._path, seen._time, codes, seen._rows, covariates)))
     heads = lines.heads
     first = _first_stages(seen, staging, names, panel, lines.take(heads))
-    if panel.misread:  # a first reading is scored as the end of an interval of length 0
+    written = {kinetics.species[names.one(name, "`initial`")]: prior for name, prior in seen._initial.items()}
+    if len(written) < len(seen._initial):
+        raise DataError(f"`initial` names a stage twice among {listed(seen._initial)}.")
+    seen._initial = written
+    if _scores_first_labels(seen, panel):  # as the ends of intervals of length 0
         code = lines.values[heads, 0]
         scored = ~np.isnan(code) & ~(panel.sure[np.nan_to_num(code).astype(int)] & (first.max(axis=1) == 1))
         lines = lines.doubled(heads[scored], np.ones(1, bool))

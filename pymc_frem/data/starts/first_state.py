@@ -132,6 +132,12 @@ class Start:
             states[:, s] = count.counts if is_certain else generator.choice(count.counts, size, p=count.chances)
         return self._whole(states)
 
+    def sample(self, values: np.ndarray, size: int, generator: np.random.Generator) -> np.ndarray:
+        """Draw as `draw` does, but sooner, for a filter that does so at every point. A seed gives other states."""
+        numbers = self._numbers(values)
+        counts = [prior.draw(numbers, size, generator) for prior in self.priors]
+        return self._whole(np.reshape(counts, (-1, size)).T.copy())
+
     def given_opening(self, values: np.ndarray) -> tuple[float, list[Distribution]]:
         """Return the opening measurements' log-probability, and each species' distribution given them."""
         total = 0.0
@@ -215,6 +221,8 @@ class StationaryStart(Start):
     def draw(self, values: np.ndarray, size: int, generator: np.random.Generator) -> np.ndarray:
         law = self.varying.law(values, 10.0**-_DEPTH_STEP)
         return self._whole(law.states[generator.choice(len(law.chance), size, p=law.chance)])
+
+    sample = draw
 
     def refuse_beyond_tails(self, values: np.ndarray, s: int, counts: np.ndarray, weights: np.ndarray) -> None:
         """The law is followed as far as it is needed."""

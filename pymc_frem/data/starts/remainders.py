@@ -1,12 +1,13 @@
-"""First counts that follow from those of other species, as `"N - I"` does."""
+"""First counts that follow from those of other species, as `"N - I"` does, or from a path's covariates alone."""
 
 from collections.abc import Mapping
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from pymc_frem._errors import DataError
-from pymc_frem.data.distributions import ByPath, Distribution, Prior, Remainder, label_text, species_read
+from pymc_frem.data.distributions import ByPath, Distribution, Prior, Remainder, Rounded, label_text, species_read
 from pymc_frem.data.lines import Lines, noisy_species, place_of
 from pymc_frem.data.observations import Observations
 from pymc_frem.network.declarations import Declarations
@@ -24,6 +25,8 @@ def with_remainders(
     labels = seen._labels.tolist()
     settle = cache(_settled)  # paths that start alike share their work only if they share the object
     for s, prior in initial.items():
+        if isinstance(prior, Rounded) and set(prior.names) <= set(declared.conditions):
+            settled[s] = _rounded_by_path(prior, labels, declared, lines)
         if not (read := species_read(prior, kinetics.species)):
             continue
         expression = prior.trials  # type: ignore[union-attr]
@@ -49,6 +52,15 @@ def with_remainders(
             by_path[label_text(label)] = own
         settled[s] = ByPath(by_path)
     return settled
+
+
+def _rounded_by_path(prior: Rounded, labels: list[Any], declared: Declarations, lines: Lines) -> ByPath:
+    """List the two counts of each path, so that every engine can serve a rounding that holds no unknown."""
+    named = declared.time or "", *declared.covariates
+    listed = cache(lambda conditions: prior.at(dict(zip(named, conditions, strict=True))))
+    rows = np.column_stack([lines.time, lines.covariates])[lines.heads]
+    pairs = zip(labels, np.where(np.isin(named, prior.names), rows, 0.0).tolist(), strict=True)
+    return ByPath({label_text(label): listed(tuple(row)) for label, row in pairs})
 
 
 def _settled(expression: Expression, usual: tuple[tuple[str, float], ...]) -> Distribution | None:

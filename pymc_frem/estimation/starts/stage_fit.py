@@ -6,6 +6,7 @@ from pymc_frem._errors import InvalidLaw
 from pymc_frem._rows import even_sample
 from pymc_frem._workers import Seed
 from pymc_frem.data.pieces.problem import Problem
+from pymc_frem.data.stages.first_chances import chance_expressions
 from pymc_frem.estimation.centring import Centring
 from pymc_frem.estimation.starts.fisher_scoring import Misfit, descend
 from pymc_frem.likelihood.engine import Order
@@ -43,6 +44,9 @@ class StageFit:
                 p = parameters.names.index(name)
                 share = _MISREAD * (1 - sum(x for x in row if not isinstance(x, str))) / len(row)
                 values[p] = min(values[p], share / (1 - share))
+        written = chance_expressions(self.series).values()
+        for p in (parameters.names.index(name) for name in written if name in parameters.names):
+            values[p] = min(values[p], 1 / max(len(written) - 1, 1))  # the odds of an equal share
         coefficients = parameters.for_one(self.series.kinetics.species, panel.moves[0]).coefficients(
             values, problem.intervals.schedule, 0
         )

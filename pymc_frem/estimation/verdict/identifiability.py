@@ -77,7 +77,8 @@ def unidentified(series: Series, free: np.ndarray | None = None) -> str | None:
         )
     if parameters.simple:
         return None
-    free = parameters.in_laws & (True if free is None else free)
+    sizes = [name for noise in parameters.declared.noises for name in names(noise.sd)]
+    free = parameters.in_laws & (True if free is None else free) & ~np.isin(parameters.names, sizes)
     unknown = {name for name, is_free in zip(parameters.names, free, strict=True) if is_free}
     for part in (part for law in parameters.laws for part in parts(law) if part.function in COMPARISONS):
         if inside := [name for name in names(part) if name in unknown]:

@@ -167,4 +167,4 @@ def _tell(run: Run, top: Optimum, limits: Limits, status: np.ndarray, words: Wor
     ]
     words.tell_weak(limits, geometry)
     words.tell_extremes(top.values, geometry)
-    words.tell_edges(limits, top)
+    words.tell_edges(limits, top.values, geometry.se)

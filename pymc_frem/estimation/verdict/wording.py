@@ -77,19 +77,19 @@ class Wording:
             return f"the data set no {side} bound on it"
         return f"its 95% {side} bound {'was not found' if np.isnan(bound) else f'is {bound:.3g}'}"
 
-    def tell_edges(self, limits: Limits, top: Optimum) -> None:
-        """Name each estimate that lies at an end of its range."""
+    def tell_edges(self, limits: Limits, values: np.ndarray, se: np.ndarray) -> None:
+        """Name each estimate that lies at an end of its range. The `values` and their errors are those of the top."""
         parameters = self._parameters
         ends = np.where(limits.edge > 0, parameters.high, parameters.low)
         left = limits.edge != 0
         for ridge in limits.runaways:
             if np.isinf(ends[members := ridge.members & left]).any():
-                self._run.problems.append(self._runaway(np.flatnonzero(members).tolist(), ridge, limits, top))
+                self._run.problems.append(self._runaway(np.flatnonzero(members).tolist(), ridge, limits, values, se))
                 left &= ~members
         zeros = []
         for p in np.flatnonzero(left).tolist():
             if np.isinf(ends[p]):
-                self._run.problems.append(self._runaway([p], None, limits, top))
+                self._run.problems.append(self._runaway([p], None, limits, values, se))
             elif p not in limits.intervals:
                 self._run.problems.append(
                     f"The estimate of {self.names[p]} runs to 0, the edge of its range, so it has no standard error. "
@@ -104,11 +104,13 @@ class Wording:
             elif parameters.is_rate[p]:
                 zeros.append(p)
             else:
-                self._run.notes.append(self._at_bound(p, float(ends[p]), limits, top))
+                self._run.notes.append(self._at_bound(p, float(ends[p]), limits, values))
         if zeros:
             self._run.notes.append(self._zero_rates(zeros, limits))
 
-    def _runaway(self, members: list[int], ridge: Ridge | None, limits: Limits, top: Optimum) -> str:
+    def _runaway(
+        self, members: list[int], ridge: Ridge | None, limits: Limits, values: np.ndarray, se: np.ndarray
+    ) -> str:
         """Word the problem of estimates that go to the ends of their ranges together, with what stays finite."""
         ends = {p: self._number(p, np.inf if limits.edge[p] > 0 else 0.0) for p in members}
         runs = _joined(f"{self.names[p]} runs to {end:g}" for p, end in ends.items())
@@ -123,9 +125,9 @@ class Wording:
             if 0 < limits.intervals[p][int(limits.edge[p] < 0)] < np.inf
         ]
         stays = [
-            self._combination(p, ridge, top)
+            self._combination(p, ridge, values, se)
             for p in members
-            if top.geometry.se[p] > 0 and p != ridge.leader and self._is_positive(p) and self._is_positive(ridge.leader)
+            if se[p] > 0 and p != ridge.leader and self._is_positive(p) and self._is_positive(ridge.leader)
         ]
         return (
             f"The likelihood keeps rising as {runs}, so they have no finite estimates."
@@ -134,15 +136,15 @@ class Wording:
             + " Make one of them a constant, or simplify the model."
         )
 
-    def _combination(self, p: int, ridge: Ridge, top: Optimum) -> str:
+    def _combination(self, p: int, ridge: Ridge, values: np.ndarray, se: np.ndarray) -> str:
         """Give the value and the error of what a parameter keeps in common with the leader of its ridge."""
         power = round(float(ridge.heading[p]), 1)
-        value = top.values[p] / top.values[ridge.leader] ** power
+        value = values[p] / values[ridge.leader] ** power
         formula = f"{self.names[p]} {'/' if power > 0 else '*'} {self.names[ridge.leader]}"
         formula += "" if abs(power) == 1 else f"^{abs(power):g}"
-        return f"{formula} = {value:.4g} (standard error {value * top.geometry.se[p]:.3g})"
+        return f"{formula} = {value:.4g} (standard error {value * se[p]:.3g})"
 
-    def _at_bound(self, p: int, end: float, limits: Limits, top: Optimum) -> str:
+    def _at_bound(self, p: int, end: float, limits: Limits, values: np.ndarray) -> str:
         parameters = self._parameters
         name = self.names[p]
         text = (
@@ -151,7 +153,7 @@ class Wording:
             f"{self._limit(p, limits)}."
         )
         is_zero = end == 0 and limits.edge[p] < 0 and parameters.in_laws[p]
-        if is_zero and _may_be_negative(self._run.target.blocks[0], parameters.outward(top.values), p):
+        if is_zero and _may_be_negative(self._run.target.blocks[0], parameters.outward(values), p):
             text += f" A negative value would give a valid law too. To allow one, declare `{name} in (-inf, inf)`."
         return text
 

@@ -27,6 +27,7 @@ class Steps(NamedTuple):
     barred: np.ndarray  # (J,) a move that only an arrival makes
     first: np.ndarray
     start: np.ndarray  # (pieces, K)
+    opening: np.ndarray  # (pieces,) the row of the chances of labels that takes the place of its start, or -1
     weight: np.ndarray  # (pieces,) of each in the sums
     group: np.ndarray  # (pieces,) its row of the chances of labels
     condition: np.ndarray  # (steps,) its row of the rates
@@ -191,6 +192,8 @@ def solve(
         low, n, swept, last, top = steps.first[p], steps.first[p + 1] - steps.first[p], -1, 0, 1.0
         for i in range(K * QUAD):
             ahead[0, i // QUAD, i % QUAD] = steps.start[p, i // QUAD]
+        if steps.opening[p] >= 0:
+            _copy(chances[steps.group[p], steps.opening[p]], ahead[0])
         for turn in range(2 * n):
             back, k = turn >= n, min(turn, 2 * n - 1 - turn)
             step, at, c = low + k, k * (S + 2), steps.condition[low + k]
@@ -234,6 +237,9 @@ def solve(
                     store_quad(sums, J + j, fused(load_quad(flow, moves[0, j]), 1.0 / top, load_quad(sums, J + j)))
             if not back:
                 _measure(steps, step, q[c, S - 1], seen, ahead[at + S : at + S + 3], logp[step], inverse[k])
+        for i in range(K if steps.opening[p] >= 0 else 0):
+            own = slope[steps.group[p], steps.opening[p]]
+            store_quad(own, i, load_quad(own, i) + load_quad(u, i))
 
 
 @helper

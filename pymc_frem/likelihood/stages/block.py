@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_frem.data.pieces.problem import Problem
 from pymc_frem.data.pieces.transitions import distinct_rows, ranks
+from pymc_frem.data.stages.first_chances import first_chances, first_slopes
 from pymc_frem.data.stages.panel import Panel
 from pymc_frem.kernels.lanes import QUAD
 from pymc_frem.kernels.stages.filtering import Steps, solve
@@ -53,7 +54,18 @@ class Block:
         ends = panel.code[rows] % len(panel.members), panel.arrival[rows]
         group = np.arange(high - low) * apart
         length = np.array(schedule.length, order="C")
-        self.steps = Steps(panel.moves, panel.barred, first, start, count, group, condition, length, *ends)
+        # First chances that are expressions follow those of the labels, with a row for each time and covariates.
+        self._series = series
+        self._open = np.flatnonzero(~series.known[heads] & bool(series.initial))
+        self._heads = heads[self._open]
+        opening = np.full(high - low, -1)
+        opening[self._open] = len(panel.members)
+        if self._open.size and not apart:
+            read = series.conditions[self._heads] * np.append(series.reads_time, series.read_by_starts)
+            example, kind = distinct_rows(map(ranks, read.T))
+            self._heads = self._heads[example]
+            opening[self._open] += kind
+        self.steps = Steps(panel.moves, panel.barred, first, start, opening, count, group, condition, length, *ends)
         self._weight = count.repeat(np.diff(first))
 
     def _solve(self, rates: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -82,17 +94,23 @@ class Block:
             parts = [laws.coefficients(values, self.schedule) for values in points]
         rates = np.array([part.value for part in parts]).reshape(len(points), size, *parts[0].value.shape[1:])
         chances = self.panel.chances(laws, points)
-        logp, means, slope = self._solve(rates, chances[:, None])
+        firsts = np.array([first_chances(self._series, values, self._heads) for values in points])
+        logp, means, slope = self._solve(rates, np.hstack([chances, firsts])[:, None])
+        slope, first_slope = np.split(slope[:, 0], [chances.shape[1]], axis=1)
         records = means.reshape(1, -1, means.shape[2]) if together else means
         score = np.array([part.score(record) for part, record in zip(parts, records, strict=True)])
         score = score.reshape(len(points), size, -1).sum(axis=1)
         if self.panel.misread:
-            score += self.panel.score(laws, points, slope[:, 0])
-        totals = Totals(logp @ self._weight, score, (slope[0, 0] * chances[0])[:-1].sum(axis=0))
+            score += self.panel.score(laws, points, slope)
+        changes = np.array([first_slopes(self._series, values, self._heads) for values in points])
+        score += np.einsum("nhs,nhsp->np", first_slope, changes)
+        totals = Totals(logp @ self._weight, score, (slope[0] * chances[0])[:-1].sum(axis=0))
         if not with_sums:
             return totals
         sums = (parts[0].take(np.arange(size)) if together else parts[0]).sums(means[0])
         fisher = np.diag(sums.complete.sum(axis=0)) + sums.coupling.sum(axis=0)
+        paths = (first_slope[0] * firsts[0]).sum(axis=1, keepdims=True)
+        fisher += np.einsum("hs,hsp,hsq->pq", paths / np.maximum(firsts[0], 1e-300), changes[0], changes[0])
         return totals._replace(firings=sums.firings.sum(axis=0), expected=sums.expected.sum(axis=0), fisher=fisher)
 
     def each(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -104,8 +122,13 @@ class Block:
         )
         chances = self.panel.chances(laws, values)
         chances = np.broadcast_to(chances, (len(first) - 1, *chances.shape[1:]))
-        [logp], [means], [slope] = self._solve(coefficients.value[None], chances[None])
+        at_heads = values if len(values) == 1 else values[self._open]
+        firsts = np.zeros((len(chances), 1, chances.shape[2]))
+        firsts[self._open, 0] = first_chances(self._series, at_heads, self._heads)
+        [logp], [means], [slope] = self._solve(coefficients.value[None], np.hstack([chances, firsts])[None])
         score = np.add.reduceat(coefficients.score(means), first[:-1])
         if self.panel.misread:
-            score += self.panel.score(laws, values, slope)
+            score += self.panel.score(laws, values, slope[:, :-1])
+        changes = first_slopes(self._series, at_heads, self._heads)
+        score[self._open] += np.einsum("hs,hsp->hp", slope[self._open, -1], changes)
         return logp, coefficients.bare().sums(means).firings, score

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 TEMPERING = 0.5  # a cloud follows this power of the density that it is to cover, and so reaches into its tails
-_UNIT = 2.5  # standard deviations for a unit of a polynomial's variables, which keeps its powers near 1
+UNIT = 2.5  # standard deviations for a unit of a polynomial's variables, which keeps its powers near 1
 _FURTHER = ((), ((2, 1), (4, 2)), ((2, 1), (3, 1)))  # a power of the first coordinate, and how much lower the rest is
 _WIDEST_POWER = 60.0  # in the logs; beyond it only the tail's own term in the logs goes on falling
 _TRUSTED = 0.5  # the polynomial's standard error from which it is lowered
@@ -78,7 +78,7 @@ class Monomials:
         return self.picks.shape[2]
 
     def _factors(self, z: Any) -> list[Any]:
-        return [z @ (pick / _UNIT) + (1.0 - pick.sum(axis=0)) for pick in self.picks]
+        return [z @ (pick / UNIT) + (1.0 - pick.sum(axis=0)) for pick in self.picks]
 
     def at(self, z: Any) -> Any:
         return reduce(mul, self._factors(z))
@@ -87,7 +87,7 @@ class Monomials:
         """Return their derivatives (..., F, T)."""
         factors = self._factors(z)
         others = (reduce(mul, factors[:d] + factors[d + 1 :]) for d in range(len(factors)))
-        return reduce(add, (rest[..., None, :] * pick for rest, pick in zip(others, self.picks / _UNIT, strict=True)))
+        return reduce(add, (rest[..., None, :] * pick for rest, pick in zip(others, self.picks / UNIT, strict=True)))
 
 
 @cache

@@ -16,10 +16,12 @@ import numpy as np
 from pymc_frem._errors import InvalidLaw, ModelError
 from pymc_frem.network.changes import NO_CHANGE, Change, whole_firings
 from pymc_frem.network.declarations import POSITIVE, Declarations, range_text
-from pymc_frem.network.expression import Expression, evaluate, fold, names, without_factor, without_ones
+from pymc_frem.network.expression import Call, Expression, evaluate, fold, names, without_factor, without_ones
 from pymc_frem.network.laws.coefficients import Channels, Coefficients
 from pymc_frem.network.laws.derivatives import derivative, log_derivative
+from pymc_frem.network.laws.onsets import replaced
 from pymc_frem.network.laws.schedule import FAR_WEIGHT, Schedule, Timing
+from pymc_frem.network.printing import as_text
 from pymc_frem.network.reactions import Reaction
 
 _LARGEST = 1e100  # past this, sums of propensities could overflow
@@ -42,6 +44,7 @@ class Parameters:
     """
 
     changes: Mapping[int, Change] = MappingProxyType({})  # by reaction
+    declined: str | None = None  # why only leaps can serve the model; its laws are then those of an approximation
 
     def __init__(self, reactions: Sequence[Reaction], constants: Mapping[str, float], declared: Declarations) -> None:
         self.reactions, self.declared = tuple(reactions), declared
@@ -71,6 +74,7 @@ class Parameters:
         self.simple = not others and all(part == 1.0 or part in in_laws for part in self.expressions[: len(reactions)])
         self.simple &= len(self.expressions) == len(reactions) and not self.changes
         self._slopes: dict[tuple[Any, ...], Expression] = {}
+        self.declined = declared.declined
 
     def _name(self, labels: Sequence[str], ranges: Sequence[tuple[float, float]], is_rate: Sequence[bool]) -> None:
         self.names, self.is_rate = tuple(labels), np.array(is_rate, bool)
@@ -111,6 +115,29 @@ class Parameters:
         scaled.centre, scaled.scale = np.where(self.is_real, numbers, 0.0), np.where(self.is_real, scale, 1.0)
         scaled.usual = scaled.inward(numbers, "a start")
         return scaled
+
+    def declining(self, reason: str | None) -> "Parameters":
+        """Return the same parameters, which refuse the engines for this `reason`, or which refuse none."""
+        other = copy.copy(self)
+        other.declined = reason
+        return other
+
+    def smoothed(self, ramps: Mapping[Call, Expression]) -> "Parameters":
+        """Return the same parameters with smooth `ramps` in place of some steps in time."""
+        smooth = self.declining(f"The time of the step {as_text(next(iter(ramps)))} is unknown.")
+        smooth.laws = [replaced(law, ramps) for law in self.laws]
+        smooth.expressions = [replaced(expression, ramps) for expression in self.expressions]
+        lasting = [law for j, law in enumerate(smooth.laws) if j not in self.changes]
+        smooth.timing = Timing(lasting, self.declared.time, list(self.declared.covariates))
+        smooth._slopes = {}
+        return smooth
+
+    def refuse_engines(self) -> None:
+        if self.declined is not None:
+            raise ModelError(
+                f"{self.declined} So its likelihood has no score and no master equation, and only leaps can serve it. "
+                "Those are used by `fit_frem` and `loglik` with their default methods, for a network and its data."
+            )
 
     def for_one(self, species: Sequence[str], stages: np.ndarray) -> "Parameters":
         """Return the same parameters for a lone individual, with whole propensities as the coefficients.
@@ -164,6 +191,7 @@ class Parameters:
 
         They come with their derivatives up to this `order`.
         """
+        self.refuse_engines()
         shape, size = (*schedule.length.shape, len(self.expressions)), len(self)
         if not self.simple:
             return self._general(np.atleast_2d(values), schedule, order)

@@ -44,6 +44,8 @@ def write_sbml(
             f"SBML has no place for a covariate such as {next(iter(declared.covariates))!r}, whose values come from a "
             "table. Make it a constant, or save `network.text`."
         )
+    if declared.declined is not None:
+        raise ModelError(f"{declared.declined} SBML has no place for that. Save `network.text` instead.")
     known: dict[str, Expression] = {**constants, **({} if declared.time is None else {declared.time: TIME})}
     prefix = "_"
     while any(name.startswith(prefix) for name in map(identifier, (*species, *parameters.names))):

@@ -91,7 +91,7 @@ def test_a_death_may_come_at_the_time_of_a_visit():
         ("0,Well 1,Ill", {"exact": "Gone"}, "`exact` has 'Gone'"),
         ("0,Well 1,Ill", {"columns": {"x": "Gone"}}, "maps the label 'x' to 'Gone'"),
         ("0,Well 1,Ill", {"initial": {"Well": 0.5}}, "must add up to 1"),
-        ("0,Well 1,Ill", {"initial": {"Well": "p", "Ill": 0.5}}, "cannot be estimated"),
+        ("0,Well 1,Ill", {"initial": {"Well": 0.4, "Ill": 0.5}}, "must add up to 1"),
         ("0,Well 1,Ill", {"noise": {"state": pf.NormalNoise(1)}}, "have no other"),
         ("0,Well 1,Ill", {"stationary": True}, "cannot be combined"),
         (

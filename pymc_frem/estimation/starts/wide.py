@@ -1,0 +1,133 @@
+"""Starts for a climb on values: the tops of a Gaussian filter, from points that are scattered far and wide."""
+
+import numpy as np
+
+from pymc_frem._errors import InvalidLaw
+from pymc_frem._interrupts import stop_if_abandoned
+from pymc_frem._workers import Seed, Workers
+from pymc_frem.data.names import names_in_starts
+from pymc_frem.data.series import Series
+from pymc_frem.estimation.centring import Centring
+from pymc_frem.estimation.settings import Settings
+from pymc_frem.estimation.starts.fisher_scoring import Misfit, descend
+from pymc_frem.estimation.target import Target
+from pymc_frem.likelihood.leaps.gaussian import GaussianFilter
+from pymc_frem.likelihood.leaps.passes import Leaps
+
+_SCATTERED = 40  # points for each parameter
+_DESCENTS = 12  # from the best of those
+_SPREAD, _COUNT_SPREAD = 1.0, 2.5  # of the logs: of most parameters, and of the mean of a first count
+_PULL = 2.0  # times the spread: towards the middle, which keeps a descent off the plateaus at the ends of the ranges
+_REACH = 16.0  # in a log, from the middle
+_STEPS = 40
+_APART = 3.0  # standard errors between two tops that count as different
+
+
+def _usual_numbers(series: Series) -> tuple[np.ndarray, np.ndarray]:
+    """Return a moderate number for each parameter, with those of the noise and the start from the size of the data.
+
+    A typical count of each species follows. One that starts low is taken to grow as large as the measurements.
+    """
+    parameters = series.parameters
+    numbers = parameters.outward(np.where(parameters.is_bounded & ~parameters.in_laws, 1.0, parameters.usual)).copy()
+    size = float(np.abs(series.values[series.measured]).mean()) + 1.0
+    guesses: dict[str | float, float] = dict.fromkeys(names_in_starts(series.initial.values()), size)
+    for s, model in enumerate(series.measurement.noise):
+        if model is not None and (seen := series.values[series.measured[:, s], s]).size:
+            guesses |= zip(model._arguments, model._guesses(seen, 1.0, False), strict=False)
+    for p, name in enumerate(parameters.names):
+        if not parameters.is_real[p] and parameters.low[p] < guesses.get(name, np.nan) < parameters.high[p]:
+            numbers[p] = guesses[name]
+    typical = np.full(len(series.kinetics.species), size)
+    first = series.start(int(series.heads[0])).moments(parameters.inward(numbers, "a start"))[0]
+    typical[: len(first)] = np.fmax(first, size)
+    return numbers, typical
+
+
+def _extremes(series: Series) -> np.ndarray:
+    """Return two sets of logs (2, parameters): the usual values, and rates that turn the counts over once an interval.
+
+    The first suits a model that is written with numbers like R0, and the second one that is written with plain rates.
+    """
+    parameters = series.parameters
+    numbers, typical = _usual_numbers(series)
+    usual = parameters.inward(numbers, "a start")
+    try:
+        coefficients = parameters.coefficients(usual, series.schedule(series.ends), 0)
+    except InvalidLaw:
+        return np.log([usual, usual])
+    firings = series.kinetics.rough_firings(coefficients, np.tile(typical, (len(coefficients), 1, 1)))[0]
+    turnover = firings.mean(axis=(0, 1)) * (np.abs(series.kinetics.jumps) / typical).max(axis=1)
+    turnover = turnover @ (parameters.levers != 0)
+    return np.log([usual, usual / np.where(turnover > 0, turnover, 1.0) ** parameters.pace])
+
+
+class WideStarts:
+    """The values `given` (1 or chains, parameters) are the user's, with NaN for the others. See `search.Starts`."""
+
+    def __init__(self, target: Target, given: np.ndarray, settings: Settings, seed: Seed, workers: Workers) -> None:
+        self.target = target
+        [series] = target.blocks
+        self._chains = settings.chains
+        self._filter = GaussianFilter(Leaps.of(series))
+        self._centring = Centring(series.approximate)
+        parameters = series.parameters
+        is_count = np.isin(parameters.names, names_in_starts(series.initial.values())) & ~parameters.is_bounded
+        self._extremes = _extremes(series.approximate)
+        self._spread = np.where(is_count & ~parameters.is_real, _COUNT_SPREAD, _SPREAD)
+        own = np.log(given[~np.isnan(given).any(axis=1)])
+        if settings.phase_one == "none" and len(own):
+            self._seeds = own
+            self._tops = [self._misfit(logs) for logs in np.unique(own, axis=0)]
+            return
+        scattered = self._scattered(np.log(given), seed.generator())
+        self._seeds = np.vstack([own, scattered])
+        self._tops = [self._misfit(logs) for logs in own]
+        tops = workers.map(self._descend, [(logs,) for logs in self._seeds], local=True)
+        for top in sorted(tops, key=lambda top: top.value):
+            if all(top.pulled(top.logs, 1.0).distance(other.logs) > _APART for other in self._tops[len(own) :]):
+                self._tops.append(top)
+
+    def _scattered(self, given: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        """Return the best of many random points. Half of them keep what the user has `given`."""
+        usual, rough = self._extremes
+        shape = _SCATTERED * len(usual), len(usual)
+        points = np.where(generator.random(shape) < 0.5, usual, rough)
+        points += self._centring.scattered(self._spread * generator.standard_normal(shape))
+        kept = np.resize(given, shape)[::2]
+        points[::2] = np.where(np.isnan(kept), points[::2], kept)
+        misfits = []
+        for point in points:
+            stop_if_abandoned()
+            misfits.append(self._filter.misfit(point))
+        return points[np.argsort(misfits, kind="stable")[:_DESCENTS]]
+
+    def _misfit(self, logs: np.ndarray) -> Misfit:
+        forth, back = self._centring.forth, self._centring.back
+        return Misfit(forth @ logs, *self._filter.information(logs, back)).mapped(back, forth)
+
+    def _descend(self, logs: np.ndarray) -> Misfit:
+        forth = self._centring.forth
+        middle = forth @ self._extremes.mean(axis=0)
+        spread = _PULL * self._spread + np.ptp(self._extremes, axis=0) / 2
+        bounds = np.minimum(middle - _REACH, forth @ logs), np.maximum(middle + _REACH, forth @ logs)
+        return descend(self._misfit, self._centring, (middle, spread), forth @ logs, np.array(bounds), _STEPS)
+
+    @property
+    def best(self) -> np.ndarray:
+        return np.exp(min(self._tops, key=lambda top: top.value).logs)
+
+    def tops(self) -> list[Misfit]:
+        return self._tops
+
+    def seeds(self) -> np.ndarray:
+        return np.exp(np.resize(self._seeds, (self._chains, self._seeds.shape[1])))
+
+    def phase_one(self, seeds: np.ndarray) -> np.ndarray:
+        return np.exp(np.resize([top.logs for top in self._tops], seeds.shape))
+
+    def safer(self, starts: np.ndarray) -> None:
+        return None
+
+    def rivals(self, values: np.ndarray) -> list[np.ndarray]:
+        return []

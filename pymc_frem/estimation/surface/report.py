@@ -1,0 +1,131 @@
+"""A finished climb on values as numbers to report. Every interval is that of the surface's profile."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_frem.estimation.optima import CLOSE
+from pymc_frem.estimation.run import Peak, Run
+from pymc_frem.estimation.settings import Settings
+from pymc_frem.estimation.surface.climb import SURE_END, SURE_SURFACE, Climb
+from pymc_frem.estimation.surface.summit import Summit
+from pymc_frem.estimation.verdict.convergence import HARMLESS
+from pymc_frem.estimation.verdict.limits import Limits
+from pymc_frem.estimation.verdict.report import Report
+from pymc_frem.estimation.verdict.wording import WEAK, Wording
+from pymc_frem.likelihood.evaluation import loglik_error
+
+_NEAR_THE_TOP = 0.5  # in log-likelihood, within which a fit that is shown to be has converged
+_RIDGE = 2.0  # the move of another parameter along a profile, in its own conditional errors, that makes it a ridge
+
+
+def interval_ends(climb: Climb) -> np.ndarray:
+    """Return the ends (2, parameters) of the intervals, with NaN for one that the surface does not show."""
+    summit = climb.summit
+    assert summit is not None
+    ends = np.where(np.array([[-1], [1]]) == summit.edge, summit.estimate, np.nan)
+    for (p, sign), end in climb.ends.items():
+        if climb.doubt(end) <= 4 * SURE_END:
+            at_edge = np.inf if sign > 0 else 0.0
+            ends[int(sign > 0), p] = at_edge if end.at_edge else np.exp(summit.surface.chart.logs(end.z)[p])
+    return ends
+
+
+def _tell_weak(run: Run, climb: Climb, summit: Summit, is_weak: np.ndarray, words: Wording) -> None:
+    """Name each weak parameter, with the others that go along with it to the far end of its profile."""
+    chart = summit.surface.chart
+    for p in np.flatnonzero(is_weak).tolist():
+        ends = [end.z for (q, _), end in climb.ends.items() if q == p]
+        way = max(ends, key=lambda z: float(np.linalg.norm(z - summit.z)), default=summit.z) - summit.z
+        moves = way @ chart.root * np.sign(way @ chart.root[:, p])
+        others = np.flatnonzero(np.abs(moves) > _RIDGE * np.linalg.norm(chart.root, axis=0) / climb.temperature)
+        text = f"The data barely determine {words.names[p]}"
+        if along := [f"{words.names[q]} {'rises' if moves[q] > 0 else 'falls'}" for q in others.tolist() if q != p]:
+            text += f". It lies on a ridge, along which {' and '.join(along)} as it rises"
+        run.notes.append(
+            f"{text}. A standard error says little there. The intervals are those of the profile likelihood."
+        )
+
+
+def _tell_progress(run: Run, climb: Climb, summit: Summit, errors: np.ndarray, tolerance: float) -> None:
+    more = "Raise `max_events`, or start from this estimate with `initvals`."
+    if summit.at_rim or not climb.ends:
+        run.problems.append(
+            f"The fit was still moving when it stopped: its last round gained {climb.check.gain:.2g}. {more}"
+        )
+    elif climb.check.misfit > 2 * SURE_SURFACE:
+        run.problems.append(
+            f"No smooth surface follows the likelihood near its top: fresh points were missed by {climb.check.misfit:.2g}. "
+            "The estimate and its intervals are only a rough guide. Make a weak parameter a constant."
+        )
+    elif summit.shortfall > _NEAR_THE_TOP:
+        run.problems.append(
+            f"The budget ended with the top known only to {summit.shortfall:.2g} in log-likelihood. {more}"
+        )
+    elif errors.max() > 2 * tolerance:
+        run.notes.append(
+            f"The budget ended with Monte Carlo errors of up to {errors.max():.2g} standard errors, which `mcse` gives. "
+            f"The estimate is expected to be within {summit.shortfall:.2g} of the top in log-likelihood."
+        )
+    if climb.leap_shift.max() > max(HARMLESS, tolerance):
+        run.problems.append(
+            f"The leaps may move the estimates by {climb.leap_shift.max():.2g} standard errors, and shorter ones were "
+            "too costly. Raise `max_events`."
+        )
+
+
+def _tell_others(run: Run, climbs: Sequence[Climb], words: Wording) -> None:
+    run.peaks = [Peak(climb.summit.estimate, climb.summit.loglik) for climb in climbs if climb.summit]
+    if len(run.peaks) == 1:
+        return
+    listed = "; ".join(f"{words.point(peak.estimate)} (log-likelihood {peak.loglik:.1f})" for peak in run.peaks)
+    text = f"{listed}. The estimate is the first, with errors that describe it alone, and the group `optima` holds them all."
+    if run.peaks[0].loglik - run.peaks[1].loglik < CLOSE:
+        run.problems.append(f"The data cannot choose between different optima: {text}")
+
+
+def conclude_by_values(run: Run, climbs: Sequence[Climb], names: Sequence[str], settings: Settings) -> Report:
+    """Report on the first of the `climbs`."""
+    if not climbs or climbs[0].summit is None:
+        run.problems.append(
+            "The fit found no region in which the likelihood is smooth enough to climb. Give `initvals`, declare "
+            "narrower ranges, or raise `max_events`."
+        )
+        return Report.bare(run.starts[0] if run.leader is None else run.leader)
+    climb = climbs[0]
+    summit = climb.summit
+    assert summit is not None
+    engine = climb.engine
+    words = Wording(run, names)
+    point = np.exp(summit.logs)
+    run.show("the log-likelihood at the top")
+    allowed = 2 * loglik_error(settings.tolerance, engine.leaps.weight.sum())
+    here = engine.fork(max(engine.remaining, 2 * climb.next_work)).sharpen(point, allowed)
+    if (fault := engine.trouble(here)) is not None:
+        run.problems.append(fault)
+    errors = np.hypot(summit.shift(summit.slope_noise), climb.leap_shift)
+    _tell_progress(run, climb, summit, errors, settings.tolerance)
+    _tell_others(run, climbs, words)
+
+    lower, upper = interval_ends(climb)
+    is_open = (lower == 0) | (upper == np.inf)
+    is_weak = (summit.edge == 0) & (is_open | (summit.se > WEAK))
+    lacks_end = np.isnan(lower) | np.isnan(upper)
+    cases = {"edge": summit.edge != 0, "unknown": lacks_end, "weak": is_weak}
+    status = np.select(list(cases.values()), list(cases), "determined")
+    _tell_weak(run, climb, summit, is_weak | (summit.edge != 0) & (status == "weak"), words)
+    if climb.ends and lacks_end.any():
+        unknown = ", ".join(np.array(names)[lacks_end])
+        run.notes.append(f"The profile of {unknown} could not be followed far enough. An end that is not known is NaN.")
+    at_edge = np.flatnonzero(summit.edge).tolist()
+    limits = replace(Limits.none(len(names)), edge=summit.edge, intervals={p: (lower[p], upper[p]) for p in at_edge})
+    words.tell_edges(limits, point, summit.se)
+
+    blank = np.where(summit.edge == 0, 1.0, np.nan)
+    intervals = engine.intervals(here)
+    intervals = intervals.weighted(run.target.link.weights(intervals.row)) if here.possible else None
+    reached = np.where(np.isinf(run.target.unknowns.outward(summit.estimate)), point, summit.estimate)
+    covariance = summit.covariance * np.outer(blank, blank)
+    mcse = errors * summit.se * blank
+    return Report(summit.estimate, reached, status, covariance, mcse, lower, upper, intervals, here.error(True))

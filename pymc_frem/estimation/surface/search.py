@@ -1,0 +1,102 @@
+"""The search for the maximum by values: rough climbs from the approximation's tops, and the best of them to its end."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pymc_frem._workers import Seed
+from pymc_frem.estimation.run import Run
+from pymc_frem.estimation.settings import Settings
+from pymc_frem.estimation.starts.fisher_scoring import Misfit
+from pymc_frem.estimation.surface.climb import FIRST_PARTICLES, Climb, softened
+from pymc_frem.estimation.surface.regression import usual_fall
+from pymc_frem.estimation.surface.summit import Summit
+from pymc_frem.likelihood.leaps.engine import LeapingFilter
+
+_WIDEST = 0.5  # the standard deviation in a log of a first cloud, where the approximation knows no better
+_TRIALS = 3  # passes at each of the approximation's tops
+_MARGIN = 10.0  # for each parameter: how far below the best another may start, and still be climbed
+_OTHERS_SHARE = 0.3  # of the budget, after which no further rough climb begins or goes on
+_RESERVE = 0.15  # of it, for measuring the leaps and for the value at the top
+
+
+def _ranked(engine: LeapingFilter, tops: Sequence[Misfit]) -> list[tuple[float, Misfit]]:
+    """Let the particles give the heights of the approximation's tops, and put the highest first."""
+    points = np.exp([top.logs for top in tops]).repeat(_TRIALS, axis=0)
+    values = softened(engine.passes(points, FIRST_PARTICLES).logp) @ engine.leaps.weight
+    heights = np.nan_to_num(values, nan=-np.inf).reshape(-1, _TRIALS).max(axis=1)
+    return sorted(zip(heights.tolist(), tops, strict=True), key=lambda pair: -pair[0])
+
+
+def lies_on(logs: np.ndarray, summit: Summit) -> bool:
+    """Tell whether a point is on the slopes of a known top."""
+    surface = summit.surface
+    z = surface.chart.of(logs)
+    return bool(surface.chart.holds(z) and surface.at(z) > summit.loglik - surface.temperature * usual_fall(len(z)))
+
+
+def go_on(climb: Climb, is_done: Callable[[], bool], limit: float, rounds: int, watch: Callable[[Climb], None]) -> None:
+    """Do rounds until a climb `is_done`, or one more would take the work spent past this share of the budget."""
+    engine = climb.engine
+    for _ in range(rounds):
+        if climb.iterates and (is_done() or not climb.refine(limit * engine.budget.allowed - engine.spent)):
+            return
+        if not climb.advance():
+            return
+        watch(climb)
+
+
+def finish(climb: Climb, tolerance: float, rounds: int, watch: Callable[[Climb], None]) -> None:
+    """Climb to the `tolerance`, and again with shorter leaps for as long as those move the estimates by more."""
+    engine = climb.engine
+    for _ in range(rounds):
+        go_on(climb, lambda: climb.has_arrived(tolerance), 1 - _RESERVE, rounds, watch)
+        if not (engine.leaps.approximates and climb.summit):
+            return
+        climb.measure_leaps()
+        if climb.leap_shift.max() <= tolerance or engine.remaining < 8 * climb.next_work or not engine.tighten(0.5):
+            return
+        climb.forget()
+        if climb.advance():
+            watch(climb)
+
+
+def search(run: Run, engine: LeapingFilter, tops: Sequence[Misfit], settings: Settings, seed: Seed) -> list[Climb]:
+    """Return the climbs that ended in different places, with the best and finished one first."""
+    climbs: list[Climb] = []
+
+    def watch(climb: Climb) -> None:
+        run.leader = np.exp(max([*climbs, climb], key=lambda each: each.height).centre)
+        run.show(
+            f"round {len(climb.iterates)}: log-likelihood {climb.height:.1f}, noise {climb.noise:.2g} with "
+            f"{climb.particles:,} particles"
+        )
+
+    def is_known(logs: np.ndarray) -> bool:
+        return any(other.summit and lies_on(logs, other.summit) for other in climbs)
+
+    ranked = _ranked(engine, tops)
+    for height, top in ranked:
+        is_hopeless = height < ranked[0][0] - _MARGIN * len(top.logs)
+        if climbs and (is_hopeless or engine.spent > _OTHERS_SHARE * engine.budget.allowed):
+            break
+        if len(run.iterates) == settings.chains or is_known(top.logs):
+            continue
+        covariance = np.linalg.inv(top.pulled(top.logs, _WIDEST).curvature)
+        climb = Climb(engine, top.logs, covariance, seed.child(len(run.iterates)))
+        run.starts[len(run.iterates)] = np.exp(top.logs)
+        run.iterates.append(climb.iterates)
+
+        def is_done(climb: Climb = climb) -> bool:
+            return climb.is_roughly_there or is_known(climb.centre)
+
+        go_on(climb, is_done, _OTHERS_SHARE if climbs else 1 - _RESERVE, settings.max_iterations, watch)
+        if climb.iterates and not is_known(climb.centre):
+            climbs.append(climb)
+    if not climbs:
+        engine.refuse(np.exp(ranked[0][1].logs))
+        return []
+    best, *others = sorted(climbs, key=lambda climb: -climb.height)
+    climbs = [best]
+    finish(best, settings.tolerance, settings.max_iterations, watch)
+    return [best, *(other for other in others if other.is_roughly_there and not is_known(other.centre))]

@@ -1,0 +1,152 @@
+"""What a surface says: where its top is, how well that is known, where its profiles end, and a cloud around them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pymc_frem.estimation.surface.regression import Surface
+
+_AT_EDGE = 1e-5  # in the place; the optimiser's own precision is far finer
+_AT_RIM = 0.98  # of the ellipsoid's radius
+_LEAST_BEND = 0.05  # in the chart, where the cloud alone would give about 1
+_BACKWARD = 9  # points on the way to a top that may be in doubt
+_SWEEPS = 30  # of Metropolis steps, by which a cloud follows a new surface
+
+
+class End(NamedTuple):
+    """The last point of one side of a profile."""
+
+    z: np.ndarray
+    at_edge: bool  # of the parameter's range
+    at_rim: bool  # of the ellipsoid, so that the profile may go on
+
+
+def _best(surface: Surface, goal: Callable[[np.ndarray], Any], start: np.ndarray, *further: dict) -> np.ndarray:
+    """Minimise a `goal`, which gives its gradient too, within the ranges and the ellipsoid."""
+    chart = surface.chart
+    scale = 1 / np.linalg.norm(chart.root, axis=0)
+    walls = np.vstack([chart.root.T, -chart.root.T]) * np.tile(scale, 2)[:, None]
+    room = np.append(1 + chart.mean, 1 - chart.mean) * np.tile(scale, 2)
+    constraints = [
+        {"type": "ineq", "fun": lambda z: room + walls @ z, "jac": lambda z: walls},
+        {"type": "ineq", "fun": lambda z: chart.radius**2 - z @ z, "jac": lambda z: -2 * z},
+        *further,
+    ]
+    found = minimize(goal, start, jac=True, method="SLSQP", constraints=constraints, options={"ftol": 1e-9}).x
+    is_allowed = all(np.min(constraint["fun"](found)) > -1e-3 for constraint in constraints)
+    return found if is_allowed and goal(found)[0] <= goal(start)[0] else start
+
+
+@dataclass(frozen=True, eq=False)
+class Summit:
+    """The top of a surface, at the point z of its chart."""
+
+    surface: Surface
+    z: np.ndarray
+    is_sure: bool  # otherwise it is only as far towards the top as the surface can be trusted
+
+    @classmethod
+    def of(cls, surface: Surface, candidates: np.ndarray) -> "Summit":
+        """Climb from the best of some `candidates` (n, parameters), which are logs."""
+        points = surface.chart.of(candidates)
+        points = np.vstack([points[surface.chart.holds(points)], 0 * points[0]])
+        unit = surface.temperature
+        start = points[surface.cautious(points).argmax()]
+        level = surface.at(start)
+        top = _best(surface, lambda z: ((level - surface.at(z)) / unit, -surface.slope(z) / unit), start)
+        way = start + np.linspace(0, 1, _BACKWARD)[:, None] * (top - start)
+        heights = surface.cautious(way)
+        is_sure = bool(heights[-1] >= heights.max() - unit / 2)
+        return cls(surface, top if is_sure else way[heights.argmax()], is_sure)
+
+    @cached_property
+    def logs(self) -> np.ndarray:
+        return self.surface.chart.logs(self.z)
+
+    @cached_property
+    def loglik(self) -> float:
+        return float(self.surface.at(self.z))
+
+    @cached_property
+    def edge(self) -> np.ndarray:
+        """This is -1 or 1 for a parameter at the lower or the upper end of its range, and otherwise 0."""
+        places = self.surface.chart.places(self.z)
+        return (np.sign(places) * (np.abs(places) > 1 - _AT_EDGE)).astype(int)
+
+    @property
+    def estimate(self) -> np.ndarray:
+        return np.select([self.edge < 0, self.edge > 0], [0.0, np.inf], np.exp(self.logs))
+
+    def _is_at_rim(self, z: np.ndarray) -> bool:
+        return bool(np.linalg.norm(z) > _AT_RIM * self.surface.chart.radius)
+
+    @property
+    def at_rim(self) -> bool:
+        return self._is_at_rim(self.z) or not self.is_sure
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        """The covariance in the chart, with the parameters at an edge held there."""
+        held = self.surface.chart.root[:, self.edge != 0]
+        free = np.linalg.svd(np.column_stack([held, 0 * self.z]))[0][:, held.shape[1] :]
+        sizes, axes = np.linalg.eigh(free.T @ self.surface.bend(self.z).curvature @ free)
+        return free @ (axes / np.maximum(sizes, _LEAST_BEND)) @ axes.T @ free.T
+
+    def _in_logs(self, covariance: np.ndarray) -> np.ndarray:
+        jacobian = self.surface.chart.root * self.surface.chart.stretch(self.z) * (self.edge == 0)
+        return jacobian.T @ covariance @ jacobian
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """That of the logs, with zeros for a parameter at an edge."""
+        return self._in_logs(self._inverse)
+
+    @property
+    def se(self) -> np.ndarray:
+        return np.sqrt(np.abs(np.diag(self.covariance)))
+
+    def shift(self, slope_errors: np.ndarray) -> np.ndarray:
+        """Return how far errors in the slope, with this covariance, move each estimate in its standard errors."""
+        moved = np.diag(self._in_logs(self._inverse @ slope_errors @ self._inverse))
+        return np.sqrt(np.abs(moved)) / np.where(self.edge == 0, self.se, np.inf)
+
+    @cached_property
+    def slope_noise(self) -> np.ndarray:
+        return self.surface.bend(self.z).noise
+
+    @property
+    def shortfall(self) -> float:
+        """How far the true top is expected to be above the likelihood here."""
+        return float(np.trace(self._inverse @ self.slope_noise) / 2)
+
+    def end(self, p: int, sign: int, fall: float) -> End:
+        """Find the furthest point on one side of a parameter at which the surface is within `fall` of the top."""
+        surface = self.surface
+        axis = surface.chart.root[:, p] * sign / np.linalg.norm(surface.chart.root[:, p])
+        level = {"type": "ineq", "fun": lambda z: surface.at(z) - self.loglik + fall, "jac": surface.slope}
+        nudged = self.z + 0.2 * axis  # at the very top the bound on the fall has no slope
+        is_better = surface.chart.holds(nudged) and surface.at(nudged) > self.loglik - fall
+        z = _best(surface, lambda z: (-axis @ z, -axis), nudged if is_better else self.z, level)
+        at_edge = bool(sign * surface.chart.places(z)[p] > 1 - _AT_EDGE)
+        has_fallen = surface.at(z) < self.loglik - 0.98 * fall
+        return End(z, at_edge, not at_edge and (self._is_at_rim(z) or not has_fallen))
+
+    def cloud(self, before: np.ndarray, temperature: float, generator: np.random.Generator) -> np.ndarray:
+        """Move a cloud of logs on, until its density in the places is the likelihood at this `temperature`."""
+        surface = self.surface
+        z = surface.chart.of(before)
+        z = np.where(surface.chart.holds(z)[:, None], z, self.z * _AT_RIM)
+        height = surface.cautious(z) / temperature
+        size, count = len(self.z), len(z)
+        for _ in range(_SWEEPS):
+            one, other = z[generator.integers(count, size=(2, count))]
+            reach = generator.choice([0.5, 1.5], (count, 1)) / size**0.5
+            tried = z + reach * (one - other + 0.02 * generator.standard_normal(z.shape))
+            there = np.where(surface.chart.holds(tried), surface.cautious(tried) / temperature, -np.inf)
+            moves = there > height + np.log(generator.random(count))
+            z[moves], height[moves] = tried[moves], there[moves]
+        return surface.chart.logs(z)

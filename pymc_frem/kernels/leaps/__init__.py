@@ -1,0 +1,1 @@
+"""The kernels that move many particles on together, by events where those are few and otherwise by leaps."""

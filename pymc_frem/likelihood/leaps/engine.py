@@ -1,0 +1,232 @@
+"""The leaping filter as an engine. It has values, and no score.
+
+A pass is unbiased for the likelihood of the model as it leaps. The Monte Carlo error comes from the spread of independent
+passes, and that of the leaps from passes that leap twice as far, as in multilevel Monte Carlo.
+"""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pymc_frem._workers import IN_PLACE, Seed, Workers
+from pymc_frem.data.series import Series
+from pymc_frem.kernels.lanes import WIDTH
+from pymc_frem.likelihood.budget import Budget
+from pymc_frem.likelihood.engine import Engine, Look, Order
+from pymc_frem.likelihood.evaluation import ByInterval, Contributions, Evaluation
+from pymc_frem.likelihood.leaps.gaussian import GaussianFilter
+from pymc_frem.likelihood.leaps.passes import FINENESS, FINEST, Leaps, Passes
+
+LEAP_SHARE = 0.5  # of the change with leaps twice as long, that is taken to be left; a third would be, at second order
+_PASSES = 16  # at least; their spread then has an error of a fifth
+_FIRST_PARTICLES, _MOST_PARTICLES = 256, 2**17
+_STEADY = 0.7  # the standard deviation of a pass up to which a few of them show their own error
+_MOST_GROWTH = 16.0
+_MARGIN = 1.3  # on the particles that a noisy estimate of the variance asks for
+_MOST_ROUNDS = 16
+_LEAST_BUDGET = 1e10  # in events: about half a minute on two cores
+_BUDGET_PARTICLES = 1.5e6  # passes of one particle that the default budget affords
+_MOST_BUDGET = 2e11
+
+
+def leap_budget(cost: float) -> float:
+    """Return the default budget, if a particle's pass through the data takes this much work."""
+    return float(np.clip(_BUDGET_PARTICLES * cost, _LEAST_BUDGET, _MOST_BUDGET))
+
+
+@dataclass(frozen=True)
+class Leapt(Evaluation):
+    steps: ByInterval
+    passes: int
+    leap_error: float = 0.0
+
+    @property
+    def truncation(self) -> float:  # type: ignore[override]
+        return self.leap_error
+
+
+def _log_mean(logs: np.ndarray) -> np.ndarray:
+    top = np.maximum(logs.max(axis=0), -1e300)
+    with np.errstate(divide="ignore"):
+        return np.asarray(top + np.log(np.exp(logs - top).mean(axis=0)))
+
+
+class LeapingFilter(Engine):
+    """Without `max_events`, the budget is set by what the first passes cost."""
+
+    highest = Order.VALUE
+
+    def __init__(
+        self, series: Series, seed: Seed, max_events: float | None = None, workers: Workers = IN_PLACE
+    ) -> None:
+        super().__init__(Budget(max_events or _LEAST_BUDGET))
+        self.leaps = Leaps.of(series)
+        self.fineness = FINENESS
+        self.cost = np.inf  # of a particle's pass, in the latest round
+        self._seed = seed
+        self._workers = workers
+        self._by_default = max_events is None
+        self._effort = _PASSES * _FIRST_PARTICLES  # particles in all the passes of an evaluation
+        self._runs = 0
+
+    @property
+    def exact(self) -> bool:
+        return False
+
+    def _next_seed(self) -> Seed:
+        self._runs += 1
+        return self._seed.child(self._runs)
+
+    def passes(self, points: np.ndarray, particles: int, coarseness: float = 1.0) -> Passes:
+        """Make a pass at each of the `points`, with leaps that are longer than usual by the `coarseness`."""
+        fineness = self.fineness * coarseness
+        found = self.leaps.at(points, particles, fineness, self._next_seed(), self._workers, self.cost)
+        self.budget.charge(found.work.sum(), int(found.work.sum()))
+        if coarseness == 1:
+            self.cost = max(float(np.median(found.work)) / particles, 1.0)
+            self.budget.allowed = leap_budget(self.cost) if self._by_default else self.budget.allowed
+        return found
+
+    def refuse(self, values: np.ndarray) -> None:
+        """Raise the error for which the latest passes had no value, if one of the same size meets it again."""
+        for k in range(_PASSES):
+            self.leaps.once(values, self._particles, self.fineness, self._seed.child(self._runs, k))
+
+    @property
+    def _particles(self) -> int:
+        return WIDTH * -(-min(self._effort // _PASSES, _MOST_PARTICLES) // WIDTH)
+
+    def _pooled(self, values: np.ndarray, coarseness: float = 1.0) -> Leapt:
+        particles = self._particles
+        count = max(self._effort // particles, _PASSES)
+        found = self.passes(np.tile(values, (count, 1)), particles, coarseness)
+        if np.isnan(found.logp).any():
+            self.refuse(values)
+        logp = np.nan_to_num(found.logp, nan=-np.inf, neginf=-np.inf)
+        sequences = self.leaps.sequences
+        so_far = np.hstack([part.cumsum(axis=1) for part in np.split(logp, sequences.first[1:-1], axis=1)])
+        level = _log_mean(so_far)
+        last = sequences.first[1:] - 1
+        with np.errstate(invalid="ignore"):
+            by_step = np.where(np.isin(np.arange(len(level)), sequences.first), level, np.diff(level, prepend=0.0))
+            by_step = np.where(np.isnan(by_step), _log_mean(logp), by_step)  # after a row that no pass could give
+            variance = np.nan_to_num(np.exp(so_far[:, last] - level[last]).var(axis=0, ddof=1)) / count
+            step_variance = np.nan_to_num(np.exp(logp - _log_mean(logp)).var(axis=0, ddof=1)) / count
+        paths = np.full(len(last), float(count * particles))
+        work = np.full(len(last), found.work.sum() / len(last))
+        unknown = np.full((len(last), len(values)), np.nan)
+        firings = np.full((len(level), len(sequences.series.kinetics.lines)), np.nan)
+        pieces = Contributions.exact(
+            logp=level[last],
+            firings=firings[last],
+            expected=firings[last],
+            score=unknown,
+            complete=unknown,
+            coupling=None,
+        )
+        pieces = replace(
+            pieces, concentration=variance + 1 / paths, baseline=1 / paths, paths=paths, events=work, work=work
+        )
+        sizes = (1 / np.nan_to_num(found.concentration, nan=1.0)).sum(axis=0)
+        engine = np.full(len(level), "leaps")
+        steps = ByInterval(
+            sequences.rows,
+            sequences.piece,
+            engine,
+            by_step,
+            step_variance,
+            paths[sequences.piece],
+            sizes,
+            0 * sizes,
+            firings,
+        )
+        return Leapt(values, pieces, sequences.count, sequences.series.parameters, steps, count)
+
+    def evaluate(self, values: np.ndarray, order: Order = Order.VALUE) -> Leapt:
+        return self._pooled(values)
+
+    def grow(self, evaluation: Evaluation, loads: np.ndarray) -> float:
+        afforded = self.remaining / (evaluation.work * (1 + self.leaps.approximates))
+        growth = min(_MARGIN * float(loads.sum(axis=0).max()), _MOST_GROWTH, afforded)
+        if growth < _MARGIN:
+            return 1.0
+        self._effort = int(self._effort * growth)
+        return growth
+
+    def top_up(self, evaluation: Evaluation) -> Leapt:
+        return self._pooled(evaluation.values)
+
+    def tighten(self, factor: float) -> bool:
+        if is_possible := self.leaps.approximates and self.fineness > FINEST:
+            self.fineness /= 2
+        return is_possible
+
+    def _steadied(self, values: np.ndarray, tolerance: float) -> Leapt:
+        here = self._pooled(values)
+        for _ in range(_MOST_ROUNDS):
+            variance = here.count**2 * here.contributions.variance
+            # The spread of a few wild passes is mostly that of the largest, and so looks far smaller than it is.
+            unsteady = here.passes * here.contributions.variance.max() / _STEADY**2
+            needed = max(variance.sum() / tolerance**2, unsteady**2) if here.possible else _MOST_GROWTH
+            if needed <= 1 or self.grow(here, np.array([[needed]])) == 1:
+                break
+            here = self._pooled(values)
+        return here
+
+    def sharpen(self, values: np.ndarray, tolerance: float, order: Order = Order.VALUE) -> Leapt:
+        """Evaluate until the errors of the particles and of the leaps are within `tolerance` together."""
+        for _ in range(_MOST_ROUNDS):
+            here = self._steadied(values, tolerance * (0.85 if self.leaps.approximates else 1.0))
+            if not (here.possible and self.leaps.approximates):
+                break
+            coarse = self._pooled(values, 2.0)
+            excess = (here.value - coarse.value) ** 2 - here.mcse**2 - coarse.mcse**2
+            here = replace(here, leap_error=LEAP_SHARE * max(excess, 0.0) ** 0.5)
+            if here.error(True) <= tolerance or self.remaining < 3 * here.work or not self.tighten(0.5):
+                break
+        return here
+
+    def score_of(self, evaluation: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+        values = evaluation.values
+        if not (evaluation.possible and len(values)):
+            return np.nan * values, np.nan * values
+        steps = GaussianFilter(self.leaps).steps(values)
+        pairs = max(_PASSES // 2 // len(values), 3)
+        moves = np.array([1, -1])[:, None, None] * np.diag(steps)
+        found = self.passes(np.tile(values * np.exp(moves).reshape(-1, len(values)), (pairs, 1)), self._particles)
+        up, down = (found.logp @ self.leaps.weight).reshape(pairs, 2, -1).swapaxes(0, 1)
+        with np.errstate(invalid="ignore"):
+            rise = (up - down).mean(axis=0)
+            variance = (up - down).var(axis=0, ddof=1)
+        known = np.isfinite(rise)
+        # So few pairs show little of their own noise, which is nearly the same for every parameter.
+        variance = np.maximum(variance, 2 * evaluation.mcse**2 * _PASSES)
+        return np.where(known, rise, np.nan) / (2 * steps), np.sqrt(variance / pairs) / (2 * steps)
+
+    def intervals(self, evaluation: Evaluation) -> ByInterval:
+        assert isinstance(evaluation, Leapt)
+        sequences = self.leaps.sequences
+        return replace(evaluation.steps.take(sequences.step), row=sequences.covered)
+
+    def trouble(self, evaluation: Evaluation) -> str | None:
+        assert isinstance(evaluation, Leapt)
+        steps = evaluation.steps
+        if not (lost := np.flatnonzero(steps.effective_size < 2 * evaluation.passes)).size:
+            return None
+        worst = lost[steps.logp[lost].argmin()]
+        more = f" The same holds at {len(lost) - 1} more." * (len(lost) > 1)
+        return (
+            f"{'Hardly any' if evaluation.possible else 'No'} particle explains the measurement at "
+            f"{self.leaps.series.describe(steps.row[worst])}.{more} Check that row, or give the noise room for it, as "
+            "a negative binomial with an `offset` does."
+        )
+
+    def fork(self, work: float, look: Look = Look.NEARBY) -> Self:
+        other = copy.copy(self)
+        other.budget = self.budget.share(work)
+        other._by_default = False
+        other._seed = self._next_seed()
+        other._effort = _PASSES * _FIRST_PARTICLES
+        return other
