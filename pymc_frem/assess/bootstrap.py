@@ -12,12 +12,16 @@ import numpy as np
 
 from pymc_frem._errors import InvalidLaw, RuledOut, TooLarge, positive_number, probability, warn, whole_number
 from pymc_frem._progress import counted
-from pymc_frem._workers import RandomSeed, Seed, Workers
+from pymc_frem._workers import IN_PLACE, RandomSeed, Seed, Workers
 from pymc_frem.assess.refits import reopen
 from pymc_frem.data.slicing import SLICING_SHARE
 from pymc_frem.estimation.ascent import Optimum, ascend
+from pymc_frem.estimation.settings import Settings
+from pymc_frem.estimation.starts.wide import WideStarts
+from pymc_frem.estimation.surface.refits import climbed_again
 from pymc_frem.estimation.target import Target
 from pymc_frem.likelihood.engine import Engine
+from pymc_frem.likelihood.leaps.engine import LeapingFilter
 from pymc_frem.likelihood.recipe import Recipe
 from pymc_frem.tables.table import listed
 
@@ -55,6 +59,25 @@ def _refit(
     return estimate, optimum.arrived and geometry.peaked and not idle.any() and engines[-1].trouble(here) is None
 
 
+def _refit_by_values(
+    recipe: Recipe, replicate: Callable[[int], Target], start: np.ndarray, number: int, seed: Seed
+) -> tuple[np.ndarray, bool]:
+    """Do as `_refit`, with the leaping filter."""
+    try:
+        drawn = replicate(number)
+        settings = Settings("auto", recipe.tolerance)
+        starts = WideStarts(drawn, start[None], settings, seed.child("starts"), IN_PLACE, scattering=False)
+        engine = LeapingFilter(drawn.blocks[0], seed.child("leaps"), recipe.max_events)
+        climb = climbed_again(engine, starts.best, recipe.tolerance, seed.child("surface"))
+    except (InvalidLaw, RuledOut):
+        return start * np.nan, False
+    if climb.summit is None:
+        return start * np.nan, False
+    estimate = drawn.unknowns.outward(climb.summit.estimate)
+    is_clear = climb.is_level and not climb.summit.at_rim and bool(np.isfinite(estimate).all())
+    return np.where(np.isinf(estimate), np.nan, estimate), is_clear
+
+
 def bootstrap(
     result: Any,
     *,
@@ -81,7 +104,7 @@ def bootstrap(
         The number of data sets, and the intervals' level.
     tolerance, max_events
         As in `fit_frem`, for each fit. The default tolerance widens `se` by at most 1%, and the default budget is a
-        tenth of a fit's.
+        tenth of a fit's, or for a climb on values what the fit spent.
     model
         For the fit of a general PyMC model, that model; by default the one in context.
     executor, cores, random_seed, progressbar
@@ -98,13 +121,15 @@ def bootstrap(
     stored = reopen(result, model)
     draws = whole_number("draws", draws, 2)
     prob = probability("prob", prob)
-    budget = stored.target.budget / _BUDGET_DIVISOR if max_events is None else max_events
+    whole = float(stored.fit["events"]) * _BUDGET_DIVISOR if stored.by_values else stored.target.budget
+    budget = whole / _BUDGET_DIVISOR if max_events is None else max_events
     recipe = Recipe(stored.method, positive_number("tolerance", tolerance), positive_number("max_events", budget))
+    refit = _refit_by_values if stored.by_values else _refit
     seed = Seed.from_user(random_seed)
     estimate = stored.fit["estimate"].values
     shared = recipe, stored.replicates(draws, seed), stored.start
     with Workers(cores, executor) as workers:
-        fits = workers.each(_refit, [(*shared, k, seed.child(k)) for k in range(draws)], local=not stored.portable)
+        fits = workers.each(refit, [(*shared, k, seed.child(k)) for k in range(draws)], local=not stored.portable)
         values, converged = map(np.array, zip(*counted("bootstrap", progressbar, fits, draws, "fits"), strict=True))
 
     if edges := [name for name, edge in zip(stored.names, stored.edge, strict=True) if edge]:

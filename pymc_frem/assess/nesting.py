@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_frem.data.distributions import Distribution, Parametric
+from pymc_frem.data.distributions import Distribution, Parametric, Rounded
 from pymc_frem.data.noise import NegativeBinomialNoise
 from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.data.series.knots import UNSLICED
@@ -175,10 +175,14 @@ def _prior_pairs(small: Series, large: Series) -> list[tuple[Any, Any]]:
 def _can_be(small: Distribution | Parametric | None, large: Distribution | Parametric | None) -> bool:
     """Tell whether the larger model's distribution of a first count is the smaller's, once their means agree."""
     if isinstance(large, Parametric) and isinstance(small, Parametric):
-        alike = type(small.noise) is type(large.noise) and small.trials == large.trials
+        alike = type(small) is type(large) and type(small.noise) is type(large.noise) and small.trials == large.trials
         return alike and not isinstance(large.noise, NegativeBinomialNoise)  # whose mean does not settle it
     if isinstance(large, Parametric) and small is not None:
-        if isinstance(large.noise, NegativeBinomialNoise) or not isinstance(large.trials, float):
+        if (
+            isinstance(large, Rounded)
+            or isinstance(large.noise, NegativeBinomialNoise)
+            or not isinstance(large.trials, float)
+        ):
             return False
         size = small.mean / large.trials
         large = Parametric(type(large.noise)(size), large.trials).at({}) if 0 < size <= large.noise._most else None
@@ -273,7 +277,10 @@ def nesting(
     small, large = _as_recorded(small), _as_recorded(large)
     if len(small.parameters) >= len(large.parameters) or not _same_data(small, large):
         return None
-    pairs = _prior_pairs(small, large) if not isinstance(small, StageSeries) else []
+    if small.parameters.declared.declined or large.parameters.declared.declined:  # the probes see only laws at rest
+        return None
+    pairs = _prior_pairs(small, large)
+    pairs = [pair for pair in pairs if any(pair)] if isinstance(small, StageSeries) else pairs
     if not all(_can_be(*pair) for pair in pairs):
         return None
     species = list(small.kinetics.species)

@@ -12,13 +12,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_frem._errors import optional_limit, positive_number, probability, warn
+from pymc_frem._interrupts import off_main_thread
 from pymc_frem._progress import counted
 from pymc_frem._workers import RandomSeed, Seed, Workers
 from pymc_frem.assess.refits import reopen
 from pymc_frem.data.slicing import SLICING_SHARE, too_fast
 from pymc_frem.estimation.ascent import ascend
 from pymc_frem.estimation.profiles import Side, Top, walk
+from pymc_frem.estimation.surface.refits import climbed_again, side_of
 from pymc_frem.estimation.target import MOST_RESLICINGS, Target
+from pymc_frem.likelihood.leaps.engine import LeapingFilter
 from pymc_frem.likelihood.recipe import Recipe
 from pymc_frem.results.stored import Estimates, chosen
 
@@ -105,9 +108,15 @@ def profile(
     sides = [(p, sign) for p in wanted for sign in (-1, 1) if sign != stored.edge[p]]
     with Workers(cores, executor) as workers:
         top = _top(stored, recipe, seed.child("top"), workers)
-        tasks = [(recipe, target, seed.child(p, sign + 1), top, p, sign, falls[p], tolerance) for p, sign in sides]
-        results = workers.each(_side, tasks, local=not stored.portable)
-        followed = counted("profile", progressbar, results, len(tasks), "sides")
+        if stored.by_values:
+            engine = LeapingFilter(target.blocks[0], seed.child("leaps"), recipe.max_events, workers)
+            levels = usual, max(usual, -np.log1p(-prob))
+            climb = off_main_thread(climbed_again, engine, top.values, tolerance, seed.child("surface"), levels)
+            followed = [side_of(climb, top.values, p, sign, falls[p]) for p, sign in sides]
+        else:
+            tasks = [(recipe, target, seed.child(p, sign + 1), top, p, sign, falls[p], tolerance) for p, sign in sides]
+            results = workers.each(_side, tasks, local=not stored.portable)
+            followed = counted("profile", progressbar, results, len(tasks), "sides")
     walks = dict(zip(sides, followed, strict=True))
 
     parameters = stored.unknowns

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_frem.estimation.ascent import Optimum
 from pymc_frem.estimation.target import Target
-from pymc_frem.likelihood.engine import Engine
+from pymc_frem.likelihood.engine import Engine, Order
 
 
 class Peak(NamedTuple):
@@ -82,6 +82,10 @@ class Run:
     @property
     def events(self) -> int:
         return self.earlier_events + (0 if self.engine is None else self.engine.events)
+
+    @property
+    def by_values(self) -> bool:
+        return self.engine is not None and self.engine.highest == Order.VALUE
 
     @property
     def has_top(self) -> bool:

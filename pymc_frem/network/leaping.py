@@ -96,7 +96,9 @@ class Leaper:
         noises = self.parameters.declared.noises
         uses = whole.jumps[:, : whole.counted] < 0
         source = np.array([row.argmax() if row.any() else -1 for row in uses], np.int64)
-        paced = sorted({s for j in np.flatnonzero(whole.lasting) for s in whole.inputs(j) if s < whole.counted})
+        paced = sorted(
+            {s for j in np.flatnonzero(whole.lasting).tolist() for s in whole.inputs(j) if s < whole.counted}
+        )
         white = np.full(len(source), -1)
         for k, noise in enumerate(noises):
             white[[noise.is_white and noise.name in set(names(r.noisy or 0.0)) for r in self.parameters.reactions]] = k

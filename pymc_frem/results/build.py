@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 APPROXIMATION = "normal on the log scale around the maximum-likelihood estimate; no prior was used"
 Groups = dict[str, "xr.Dataset"]
+BY_VALUES = "by_values"  # an attribute of the group `fit`, which only a climb on values gives it
 _DATA = "counts"  # the variable of `log_likelihood`, where no SRN gives it a name
 POINTWISE = "the group `log_likelihood`"
 _REDRAWS = 300  # of a draw in which some rate is below 0
@@ -178,6 +179,7 @@ def _intervals_group(series: Series, steps: ByInterval) -> "xr.Dataset":
 def run_attributes(fit: Finished) -> dict[str, Any]:
     """List what a result says of the run that made it."""
     return {
+        **({BY_VALUES: 1} if fit.run.by_values else {}),
         "format_version": FORMAT_VERSION,
         "inference_library": "pymc_frem",
         "inference_library_version": __version__,
@@ -220,7 +222,7 @@ def pointwise_group(
 
     if fit.report.intervals is None or np.isinf(fit.unknowns.outward(fit.report.estimate)).any():
         return {}
-    if (fit.report.intervals.engine == "leaps").any():  # its surrogate needs a score
+    if fit.run.by_values:  # the surrogate needs a score
         return {}
     by_states = bool((fit.report.intervals.engine == "states").all())
     sources = {

@@ -25,6 +25,7 @@ from pymc_frem.estimation.target import Target
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.spreading import among
+from pymc_frem.results.build import BY_VALUES
 from pymc_frem.results.containers import group
 from pymc_frem.tables.table import listed
 
@@ -67,6 +68,7 @@ class Part:
     jacobian: np.ndarray  # (parameters, unknowns) of their logs
     intervals: np.ndarray  # the number of each in the result's group `intervals`
     all_paths: int  # of the SRN
+    by_values: bool = False
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,11 @@ class Estimates(ABC):
     @property
     def method(self) -> str:
         return json.loads(self.fit.attrs["settings"])["method"]
+
+    @property
+    def by_values(self) -> bool:
+        """Whether it was fitted on the values of the leaping filter, as whatever goes on from it must be."""
+        return BY_VALUES in self.fit.attrs
 
     @cached_property
     def edge(self) -> np.ndarray:
@@ -172,9 +179,8 @@ class Stored(Estimates):
         series = self.series
         identity = np.eye(len(self.names))
         intervals = np.arange(len(series.ends))
-        return [
-            Part(None, self.network, series, self.values, self.log_covariance, identity, intervals, len(series.labels))
-        ]
+        estimates = self.values, self.log_covariance, identity
+        return [Part(None, self.network, series, *estimates, intervals, len(series.labels), self.by_values)]
 
     def replicates(self, count: int, seed: Seed) -> Callable[[int], Target]:
         return partial(_replicate, self.series.unweighted(), self.values, seed)

@@ -202,7 +202,8 @@ def plot_predictive(case):
 @verb
 def plot_paths(case):
     axes = np.ravel(pf.plot_paths(fitted(case), path=0, draws=20))
-    assert all(ax.has_data() and ax.dataLim.y0 >= -3 and ax.dataLim.y1 <= 8 for ax in axes)
+    largest = max(8, case.table.select_dtypes("number").drop(columns="path").max(axis=None))
+    assert all(ax.has_data() and ax.dataLim.y0 >= -3 and ax.dataLim.y1 <= largest for ax in axes)
 
 
 @verb

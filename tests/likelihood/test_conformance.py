@@ -18,6 +18,7 @@ from pymc_frem.estimation.settings import Settings
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.budget import Budget
 from pymc_frem.likelihood.engine import Engine, Look, Order
+from pymc_frem.likelihood.leaps.engine import LeapingFilter
 from pymc_frem.likelihood.limit.engine import GaussianLimit
 from pymc_frem.likelihood.monte_carlo import MonteCarlo
 from pymc_frem.likelihood.particles.engine import ParticleFilter
@@ -86,6 +87,9 @@ CASES = {
         lambda k: stats.binom.logpmf(6, 20, np.exp(-k) / 2),
         1,
     ),
+    "leaps": Case(
+        lambda: LeapingFilter(thinned().series, SEED), lambda k: stats.binom.logpmf(6, 20, np.exp(-k) / 2), 1, False
+    ),
     "choice": Case(lambda: Recipe("auto").make(problem(counted(SMALL)), SEED), survival(SMALL), 3),
     "choice of paths": Case(lambda: Recipe("accelerated").make(problem(counted(SMALL)), SEED), survival(SMALL), 3),
     "model": Case(lambda: of_a_model("exact"), lambda k: 2 * survival(SMALL)(k), 6, False),
@@ -124,8 +128,9 @@ def test_an_evaluation_is_right_within_its_own_errors_up_to_its_order(case, orde
     assert engine.trouble(here) is None
     assert not here.ruled_out
     if order >= Order.SCORE:
-        assert here.score[0] == pytest.approx(score, abs=4.5 * here.noise[0, 0] ** 0.5 + 0.003 * information**0.5)
-    if order == Order.INFORMATION:
+        [found], [error] = engine.score_of(here)
+        assert found == pytest.approx(score, abs=4.5 * error + 0.003 * information**0.5)
+    if order == engine.highest == Order.INFORMATION:
         error = here.curvature_loads(np.eye(1)).sum() ** 0.5
         assert here.information[0, 0] == pytest.approx(information, abs=4.5 * error + 0.002 * information)
 
@@ -188,7 +193,7 @@ def test_tighter_edges_and_moved_information_stay_right(case):
     here = engine.sharpen(POINT, 0.01, Order.INFORMATION)
     assert here.truncation <= loose.truncation * 1.001
     moved = engine.move_information(here, 1.0001 * POINT)
-    assert moved.information[0, 0] == pytest.approx(here.information[0, 0], rel=0.01)
+    assert moved.information[0, 0] == pytest.approx(here.information[0, 0], rel=0.01, nan_ok=not engine.highest)
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.has_pieces])

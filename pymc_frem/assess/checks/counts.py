@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 from pymc_frem._workers import Seed
 from pymc_frem.assess.frame import Frame
 from pymc_frem.data.series import Series
+from pymc_frem.paths.leapt import leapt_predictions
 from pymc_frem.paths.prediction import predictions
 from pymc_frem.results.stored import Part
 
@@ -98,7 +99,8 @@ def count_residuals(parts: list[Part], draws: int, seed: Seed) -> tuple[pd.DataF
     rows = []
     for k, (part, weights) in enumerate(zip(parts, _weights([part.series for part in parts]), strict=True)):
         series = part.series
-        predicted = predictions(series, part.values, draws, seed.child("paths", k) if k else seed.child("paths"))
+        predict = leapt_predictions if part.by_values else predictions
+        predicted = predict(series, part.values, draws, seed.child("paths", k) if k else seed.child("paths"))
         for interval, weight, (row, drawn, score) in zip(part.intervals, weights, predicted, strict=True):
             seen = np.vstack([series.values[row], drawn])
             scores = np.zeros((draws + 1, len(species)))

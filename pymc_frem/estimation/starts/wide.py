@@ -63,9 +63,20 @@ def _extremes(series: Series) -> np.ndarray:
 
 
 class WideStarts:
-    """The values `given` (1 or chains, parameters) are the user's, with NaN for the others. See `search.Starts`."""
+    """The values `given` (1 or chains, parameters) are the user's, with NaN for the others. See `search.Starts`.
 
-    def __init__(self, target: Target, given: np.ndarray, settings: Settings, seed: Seed, workers: Workers) -> None:
+    Without `scattering`, only those are descended from.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        given: np.ndarray,
+        settings: Settings,
+        seed: Seed,
+        workers: Workers,
+        scattering: bool = True,
+    ) -> None:
         self.target = target
         [series] = target.blocks
         self._chains = settings.chains
@@ -80,7 +91,7 @@ class WideStarts:
             self._seeds = own
             self._tops = [self._misfit(logs) for logs in np.unique(own, axis=0)]
             return
-        scattered = self._scattered(np.log(given), seed.generator())
+        scattered = self._scattered(np.log(given), seed.generator()) if scattering else own[:0]
         self._seeds = np.vstack([own, scattered])
         self._tops = [self._misfit(logs) for logs in own]
         tops = workers.map(self._descend, [(logs,) for logs in self._seeds], local=True)

@@ -1,8 +1,8 @@
 """Coordinates in which a cloud of points is round, and in which both ends of every range can be reached.
 
-A value v with the *knee* s has the place (v - s) / (v + s), from -1 to 1. Far below its knee that follows the value, far
-above it the inverse, and near it the log. So one number for each parameter chooses among those scales, and a likelihood
-that levels off towards an edge, as most do, becomes a gentle slope that ends there.
+A value v with the *knee* s has the place (v - s) / (v + s), from -1 to 1. Far below its knee that follows the value,
+far above it the inverse, and near it the log. So one number for each parameter chooses among those scales, and a
+likelihood that levels off towards an edge, as most do, becomes a gentle slope that ends there.
 """
 
 from dataclasses import dataclass

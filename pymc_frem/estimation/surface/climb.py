@@ -1,9 +1,9 @@
 """A climb on values alone, round by round.
 
 Each round evaluates fresh points from a cloud around the top. They first check the last surface, and only then join
-the next, over which the cloud moves on. It is spread over a fall that stands out from the filter's noise, and that noise
-is halved whenever a round gains little. At the end the points include the ends of the profiles, so that what is
-reported is what was checked.
+the next, over which the cloud moves on. It is spread over a fall that stands out from the filter's noise, and the
+particles are doubled whenever a round gains little. At the end the points include the ends of the profiles, so that
+what is reported is what was checked.
 
 Where the values of a round differ too widely for any surface, only their order is used, as in an evolution strategy.
 """
@@ -32,8 +32,9 @@ _TOO_HOT = 6.0  # times the fall that a cloud was meant to have, beyond which no
 _ELITE = 0.25  # the share of the points that the cloud then follows
 _FULL_ROUNDS = 3  # of the largest size, after which more would hardly improve a surface
 _COOLING = 4.0  # the most by which the temperature falls in a round
-SURE_END = 0.25  # the standard error of the fall at the end of a profile, within which it counts as found
-SURE_SURFACE = 0.3  # and the misfit at fresh points
+_SURE_END = 0.25  # the standard error of the fall at the end of a profile that a climb aims at
+_KNOWN_END = 1.0  # and that beyond which the end is not reported
+SURE_SURFACE = 0.3  # the misfit at fresh points that it aims at
 
 
 class Check(NamedTuple):
@@ -108,7 +109,7 @@ class Climb:
         return z[near], misses.clip(-largest, largest), variance
 
     def _misfit(self, fresh: Values) -> float:
-        """Return how far the surface misses fresh values, beyond their noise. Those above the intervals' ends count most."""
+        """Return how far the surface misses fresh values, beyond their noise. Those near the top count most."""
         assert self.summit is not None
         z, misses, variance = self._misses(fresh)
         if len(misses) < _REPEATS:
@@ -190,13 +191,16 @@ class Climb:
         assert self.summit is not None
         return np.inf if end.at_rim else float(self.summit.surface.error(end.z, self.summit.z))
 
+    def is_found(self, end: End) -> bool:
+        return self.doubt(end) <= _KNOWN_END
+
     def has_arrived(self, tolerance: float) -> bool:
         """Tell whether fresh points bore the surface out, and it gives the estimates and the intervals precisely."""
         summit = self.summit
         if summit is None or not self.ends or summit.at_rim or self.temperature > self.least_temperature:
             return False
         is_checked = self.check.misfit <= SURE_SURFACE and self.check.gain < SURE_SURFACE
-        has_ends = max(map(self.doubt, self.ends.values())) <= max(SURE_END, tolerance)
+        has_ends = max(map(self.doubt, self.ends.values())) <= max(_SURE_END, tolerance)
         is_best = (is_checked and has_ends) or self._full_rounds > _FULL_ROUNDS
         return bool(is_best and summit.shift(summit.slope_noise).max() <= tolerance)
 
@@ -217,7 +221,7 @@ class Climb:
         """Find how far the leaps move the estimates, from fresh points at which they are twice as long."""
         summit = self.summit
         assert summit is not None
-        z, misses, variance = self._misses(self._evaluate(self._chosen(), 2.0))
+        z, misses, _ = self._misses(self._evaluate(self._chosen(), 2.0))
         design = np.column_stack([np.ones(len(z)), z])
         inverse = np.linalg.pinv(design.T @ design)
         line = inverse @ design.T @ misses

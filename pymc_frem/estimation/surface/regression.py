@@ -124,7 +124,7 @@ class _Fit:
         self.offset_sizes = 0.25 * variance @ self.offsets / self.offsets.sum(axis=0) + 1e-3
 
     def _prior(self, terms: Monomials, shrinking: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return the means and the precisions of the coefficients. Beforehand the cloud is taken to be the right one."""
+        """Return the means and the precisions of the coefficients. At first the cloud is taken to be right."""
         powers = terms.picks.sum(axis=0)
         degree = powers.sum(axis=0)
         mean = -0.5 * ((degree == 2) & (powers.max(axis=0) == 2))

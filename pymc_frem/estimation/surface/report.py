@@ -8,7 +8,7 @@ import numpy as np
 from pymc_frem.estimation.optima import CLOSE
 from pymc_frem.estimation.run import Peak, Run
 from pymc_frem.estimation.settings import Settings
-from pymc_frem.estimation.surface.climb import SURE_END, SURE_SURFACE, Climb
+from pymc_frem.estimation.surface.climb import SURE_SURFACE, Climb
 from pymc_frem.estimation.surface.summit import Summit
 from pymc_frem.estimation.verdict.convergence import HARMLESS
 from pymc_frem.estimation.verdict.limits import Limits
@@ -17,7 +17,8 @@ from pymc_frem.estimation.verdict.wording import WEAK, Wording
 from pymc_frem.likelihood.evaluation import loglik_error
 
 _NEAR_THE_TOP = 0.5  # in log-likelihood, within which a fit that is shown to be has converged
-_RIDGE = 2.0  # the move of another parameter along a profile, in its own conditional errors, that makes it a ridge
+_RIDGE = 0.75  # the move of another parameter along a profile, beside that of its own, in the cloud's spreads
+_BELIED = 5.0  # standard errors to the end of a 95% interval, from which the standard error is not reported
 
 
 def interval_ends(climb: Climb) -> np.ndarray:
@@ -26,26 +27,46 @@ def interval_ends(climb: Climb) -> np.ndarray:
     assert summit is not None
     ends = np.where(np.array([[-1], [1]]) == summit.edge, summit.estimate, np.nan)
     for (p, sign), end in climb.ends.items():
-        if climb.doubt(end) <= 4 * SURE_END:
+        if climb.is_found(end):
             at_edge = np.inf if sign > 0 else 0.0
             ends[int(sign > 0), p] = at_edge if end.at_edge else np.exp(summit.surface.chart.logs(end.z)[p])
     return ends
 
 
+def _followers(climb: Climb, summit: Summit, p: int) -> np.ndarray:
+    """Return 1 or -1 for each parameter that rises or falls with p along its profile, and otherwise 0."""
+    root = summit.surface.chart.root
+    ways = [end.z - summit.z for (q, _), end in climb.ends.items() if q == p]
+    moves = max(ways, key=lambda way: float(way @ way), default=0 * summit.z) @ root / np.linalg.norm(root, axis=0)
+    is_other = np.arange(len(moves)) != p
+    return np.asarray(np.sign(moves * moves[p]) * (np.abs(moves) > _RIDGE * abs(moves[p])) * is_other)
+
+
 def _tell_weak(run: Run, climb: Climb, summit: Summit, is_weak: np.ndarray, words: Wording) -> None:
-    """Name each weak parameter, with the others that go along with it to the far end of its profile."""
-    chart = summit.surface.chart
-    for p in np.flatnonzero(is_weak).tolist():
-        ends = [end.z for (q, _), end in climb.ends.items() if q == p]
-        way = max(ends, key=lambda z: float(np.linalg.norm(z - summit.z)), default=summit.z) - summit.z
-        moves = way @ chart.root * np.sign(way @ chart.root[:, p])
-        others = np.flatnonzero(np.abs(moves) > _RIDGE * np.linalg.norm(chart.root, axis=0) / climb.temperature)
-        text = f"The data barely determine {words.names[p]}"
-        if along := [f"{words.names[q]} {'rises' if moves[q] > 0 else 'falls'}" for q in others.tolist() if q != p]:
-            text += f". It lies on a ridge, along which {' and '.join(along)} as it rises"
+    """Name the weak parameters, and each ridge along which others go with one of those or with one at an edge."""
+    names = np.array(words.names)
+    left = is_weak.copy()
+    for p in [*np.flatnonzero(summit.edge).tolist(), *np.flatnonzero(is_weak).tolist()]:
+        if (left[p] or summit.edge[p]) and (along := _followers(climb, summit, p)).any():
+            moves = [f"{name} {'rises' if way > 0 else 'falls'}" for name, way in zip(names, along, strict=True) if way]
+            run.notes.append(
+                f"The likelihood has a ridge: as {names[p]} rises, {' and '.join(moves)}. A standard error says little "
+                "there, and the intervals are those of the profile likelihood."
+            )
+            left &= (along == 0) & (names != names[p])
+    if left.any():
         run.notes.append(
-            f"{text}. A standard error says little there. The intervals are those of the profile likelihood."
+            f"The data barely determine {', '.join(names[left])}. A standard error says little there, and the "
+            "intervals are those of the profile likelihood."
         )
+
+
+def _is_belied(summit: Summit, ends: np.ndarray) -> np.ndarray:
+    """Mark the parameters whose intervals reach far beyond what the curvature allows, in their logs and themselves."""
+    with np.errstate(all="ignore"):
+        ratio = ends / np.exp(summit.logs)
+        reach = np.fmin(np.abs(np.log(ratio)), np.abs(ratio - 1))
+    return np.asarray((np.isfinite(reach) & (reach > _BELIED * summit.se)).any(axis=0) & (summit.edge == 0))
 
 
 def _tell_progress(run: Run, climb: Climb, summit: Summit, errors: np.ndarray, tolerance: float) -> None:
@@ -56,8 +77,9 @@ def _tell_progress(run: Run, climb: Climb, summit: Summit, errors: np.ndarray, t
         )
     elif climb.check.misfit > 2 * SURE_SURFACE:
         run.problems.append(
-            f"No smooth surface follows the likelihood near its top: fresh points were missed by {climb.check.misfit:.2g}. "
-            "The estimate and its intervals are only a rough guide. Make a weak parameter a constant."
+            "No smooth surface follows the likelihood near its top: fresh points were missed by "
+            f"{climb.check.misfit:.2g}. The estimate and its intervals are only a rough guide. Make a weak parameter a "
+            "constant."
         )
     elif summit.shortfall > _NEAR_THE_TOP:
         run.problems.append(
@@ -65,8 +87,8 @@ def _tell_progress(run: Run, climb: Climb, summit: Summit, errors: np.ndarray, t
         )
     elif errors.max() > 2 * tolerance:
         run.notes.append(
-            f"The budget ended with Monte Carlo errors of up to {errors.max():.2g} standard errors, which `mcse` gives. "
-            f"The estimate is expected to be within {summit.shortfall:.2g} of the top in log-likelihood."
+            f"The budget ended with Monte Carlo errors of up to {errors.max():.2g} standard errors, which `mcse` "
+            f"gives. The estimate is expected to be within {summit.shortfall:.2g} of the top in log-likelihood."
         )
     if climb.leap_shift.max() > max(HARMLESS, tolerance):
         run.problems.append(
@@ -80,9 +102,11 @@ def _tell_others(run: Run, climbs: Sequence[Climb], words: Wording) -> None:
     if len(run.peaks) == 1:
         return
     listed = "; ".join(f"{words.point(peak.estimate)} (log-likelihood {peak.loglik:.1f})" for peak in run.peaks)
-    text = f"{listed}. The estimate is the first, with errors that describe it alone, and the group `optima` holds them all."
     if run.peaks[0].loglik - run.peaks[1].loglik < CLOSE:
-        run.problems.append(f"The data cannot choose between different optima: {text}")
+        run.problems.append(
+            f"The data cannot choose between different optima: {listed}. The estimate is the first, with errors that "
+            "describe it alone, and the group `optima` holds them all."
+        )
 
 
 def conclude_by_values(run: Run, climbs: Sequence[Climb], names: Sequence[str], settings: Settings) -> Report:
@@ -110,11 +134,12 @@ def conclude_by_values(run: Run, climbs: Sequence[Climb], names: Sequence[str], 
 
     lower, upper = interval_ends(climb)
     is_open = (lower == 0) | (upper == np.inf)
-    is_weak = (summit.edge == 0) & (is_open | (summit.se > WEAK))
+    is_belied = _is_belied(summit, np.array([lower, upper]))
+    is_weak = (summit.edge == 0) & (is_open | is_belied | (summit.se > WEAK))
     lacks_end = np.isnan(lower) | np.isnan(upper)
     cases = {"edge": summit.edge != 0, "unknown": lacks_end, "weak": is_weak}
     status = np.select(list(cases.values()), list(cases), "determined")
-    _tell_weak(run, climb, summit, is_weak | (summit.edge != 0) & (status == "weak"), words)
+    _tell_weak(run, climb, summit, is_weak, words)
     if climb.ends and lacks_end.any():
         unknown = ", ".join(np.array(names)[lacks_end])
         run.notes.append(f"The profile of {unknown} could not be followed far enough. An end that is not known is NaN.")
@@ -122,10 +147,10 @@ def conclude_by_values(run: Run, climbs: Sequence[Climb], names: Sequence[str], 
     limits = replace(Limits.none(len(names)), edge=summit.edge, intervals={p: (lower[p], upper[p]) for p in at_edge})
     words.tell_edges(limits, point, summit.se)
 
-    blank = np.where(summit.edge == 0, 1.0, np.nan)
-    intervals = engine.intervals(here)
-    intervals = intervals.weighted(run.target.link.weights(intervals.row)) if here.possible else None
+    blank = np.where((summit.edge == 0) & ~is_belied, 1.0, np.nan)
+    steps = engine.intervals(here)
+    intervals = steps.weighted(run.target.link.weights(steps.row)) if here.possible else None
     reached = np.where(np.isinf(run.target.unknowns.outward(summit.estimate)), point, summit.estimate)
     covariance = summit.covariance * np.outer(blank, blank)
-    mcse = errors * summit.se * blank
+    mcse = np.where(summit.edge == 0, errors * summit.se, np.nan)
     return Report(summit.estimate, reached, status, covariance, mcse, lower, upper, intervals, here.error(True))

@@ -28,6 +28,10 @@ def _ranked(engine: LeapingFilter, tops: Sequence[Misfit]) -> list[tuple[float, 
     return sorted(zip(heights.tolist(), tops, strict=True), key=lambda pair: -pair[0])
 
 
+def climb_from(engine: LeapingFilter, top: Misfit, seed: Seed) -> Climb:
+    return Climb(engine, top.logs, np.linalg.inv(top.pulled(top.logs, _WIDEST).curvature), seed)
+
+
 def lies_on(logs: np.ndarray, summit: Summit) -> bool:
     """Tell whether a point is on the slopes of a known top."""
     surface = summit.surface
@@ -82,8 +86,7 @@ def search(run: Run, engine: LeapingFilter, tops: Sequence[Misfit], settings: Se
             break
         if len(run.iterates) == settings.chains or is_known(top.logs):
             continue
-        covariance = np.linalg.inv(top.pulled(top.logs, _WIDEST).curvature)
-        climb = Climb(engine, top.logs, covariance, seed.child(len(run.iterates)))
+        climb = climb_from(engine, top, seed.child(len(run.iterates)))
         run.starts[len(run.iterates)] = np.exp(top.logs)
         run.iterates.append(climb.iterates)
 

@@ -11,6 +11,7 @@ from pymc_frem.estimation.geometry import FEW_FIRINGS, Geometry
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.verdict.limits import PART, Limits, Ridge
 from pymc_frem.network.declarations import POSITIVE, range_text
+from pymc_frem.network.expression import names
 
 WEAK = 0.9  # a standard error of a log; its 95% interval spans a factor of over 30
 _EXTREME = np.log(1e100)  # in a log value; `initvals` and saved results stop there
@@ -231,6 +232,8 @@ class Wording:
 def _may_be_negative(series: Series, numbers: np.ndarray, p: int) -> bool:
     """Tell whether every law would still be valid, where the data are, with parameter p just below 0."""
     parameters = series.parameters
+    if not any(parameters.names[p] in names(law) for law in parameters.laws):  # as the size of a noise in the rates
+        return False
     probes = Probes(series)
     below = -_JUST_BELOW * parameters.outward(parameters.usual)[p]
     given = dict(zip(parameters.names, numbers, strict=True)) | {parameters.names[p]: below}

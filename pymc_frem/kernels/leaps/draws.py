@@ -10,8 +10,8 @@ from pymc_frem.kernels.lanes import Lanes, bits, floor, fused, load, root, sprea
 from pymc_frem.kernels.streams import STRIDE, log, uniforms
 from pymc_frem.kernels.vectors import exp
 
-_SUMMED = 12.0  # a mean below which chances are added up one by one; above it a series gives the quantile
-_MOST_TERMS = 70  # which leave a tail of less than 1e-30
+_SUMMED = 14.0  # a mean below which chances are added up one by one; above it a series gives the quantile
+_MOST_TERMS = 70  # which leave a tail of less than 1e-25
 _MOST_TRIES = 50  # at a gamma draw, of which each succeeds with a chance above 0.95
 # A least-squares fit of the normal quantile over 2 u - 1, in powers of sqrt(6 - log(4 u (1 - u))) - 3.
 _QUANTILE = (
@@ -80,7 +80,7 @@ def poisson(u: Lanes, mean: Lanes) -> Lanes:
 @inline
 def binomial(u: Lanes, trials: Lanes, chance: Lanes) -> Lanes:
     p = where(chance > 0.5, where(chance < 1.0, 1.0 - chance, 0.0), chance)
-    mean, count = trials * p, spread(0.0)
+    u, mean, count = where(chance > 0.5, 1.0 - u, u), trials * p, spread(0.0)
     if bits((mean < _SUMMED) & (u > 1.0 - mean)):
         small = where(mean < _SUMMED, p, 0.0)
         odds = small / (1.0 - small)

@@ -87,7 +87,7 @@ def _weigh(seen: Seen, leg: int, states: np.ndarray, logs: np.ndarray, known: np
         if math.isnan(y):
             continue
         is_measured = True
-        is_report = kind == POISSON or kind == NEGATIVE_BINOMIAL
+        is_report = (kind == POISSON) | (kind == NEGATIVE_BINOMIAL)
         if is_report and not reads_count(own) and measure(kind, own, 1.0, 1.0) > -math.inf:
             _weigh_reports(kind, own, y, s, states, logs)
             continue
@@ -134,8 +134,8 @@ def run(
     """Filter `states` through the legs `low:high`, and return a status, the slice at fault, and the work.
 
     `found` (legs, 2) receives each leg's log-probability and one over its effective sample size. Particles go on
-    unweighted from a row that none of them can give. If `kept` (legs, blocks, d, WIDTH) has room, it receives the states
-    before each row is weighed. No block may take more work for each lane than `most`. One that meets an invalid
+    unweighted from a row that none of them can give. If `kept` (legs, blocks, d, WIDTH) has room, it receives the
+    states before each row is weighed. No block may take more work for each lane than `most`. One that meets an invalid
     propensity is left in `states[0]`.
     """
     blocks, d, J = len(states), model.d, len(model.source)
@@ -175,7 +175,7 @@ def run(
         for i in range(weights.size):
             top = weights[i] if weights[i] > top else top
         if top == -math.inf:
-            found[leg, 0], found[leg, 1] = top, 1.0
+            found[leg, 0] = top
             continue
         for block in range(blocks):
             store(weights, block, load(weights, block) - top)

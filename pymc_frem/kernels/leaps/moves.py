@@ -1,8 +1,8 @@
 """How a block of WIDTH particles crosses one slice of time.
 
 In continuous time each lane chooses a step over which no count that a law reads turns over by more than the share
-`fineness`. If that step would hold few events, it takes them one by one, which is exact. Otherwise it leaps, by the weak
-trapezoidal rule of Anderson and Mattingly (2011), whose error falls as the square of the step.
+`fineness`. If that step would hold few events, it takes them one by one, which is exact. Otherwise it leaps, by the
+weak trapezoidal rule of Anderson and Mattingly (2011), whose error falls as the square of the step.
 
 A model with a fixed step takes Euler-multinomial steps instead, and those are exact for it.
 """
@@ -24,6 +24,7 @@ INVALID = -1.0  # in place of the work done, if a propensity was negative or not
 FEW_EVENTS = 16.0  # in a step, which take about as long as a leap
 DRAW_WORK = 2.0  # of a Poisson or a binomial draw, in events
 _BURST = 16  # events after which a lane chooses afresh
+_LEAST_TURNOVER = 0.6  # that a slice is taken to have, so that finer leaps are always shorter and show the error
 _ALL = (1 << WIDTH) - 1
 _STEADY = 1e12  # the shape of a gamma noise from which it is taken as 1
 
@@ -150,7 +151,14 @@ def _events(model: Dynamics, c: np.ndarray, x: np.ndarray, counter: np.ndarray, 
 
 @helper
 def _flow(
-    model: Dynamics, c: np.ndarray, x: np.ndarray, counter: np.ndarray, fineness: float, few: float, most: float
+    model: Dynamics,
+    c: np.ndarray,
+    x: np.ndarray,
+    counter: np.ndarray,
+    least_speed: float,
+    fineness: float,
+    few: float,
+    most: float,
 ) -> float:
     """Let each lane's time run out, and return the work. It stops once that passes `most`."""
     at, work = rows_of(model), 0.0
@@ -158,7 +166,7 @@ def _flow(
         if not _propensities(model, c, x):
             return INVALID
         left, total = load(x, at.left), load(x, at.stack)
-        h = _step_length(model, x, left, 0.0, fineness)
+        h = _step_length(model, x, left, least_speed, fineness)
         events = total * h
         if bits(events > few):
             if not _leap(model, c, x, counter, where(events > few, h, 0.0)):
@@ -257,7 +265,7 @@ def cross(
         work = _fixed_step(model, c, x, counter, length)
         _walk(model, sd, x, counter, h)
         return work
-    least_speed = 1.0 / length
+    least_speed = _LEAST_TURNOVER / length
     for k in range(len(sd)):
         least_speed = max(least_speed, sd[k] ** 2 / fineness * (model.walk[k] >= 0))
     rest, work = spread(length), 0.0
@@ -273,7 +281,7 @@ def cross(
             _walk(model, sd, x, counter, h * 0.5)
             work += 2 * DRAW_WORK * len(sd)
         store(x, at.left, h)
-        taken = _flow(model, c, x, counter, fineness, few, most - work)
+        taken = _flow(model, c, x, counter, least_speed, fineness, few, most - work)
         if taken == INVALID:
             return INVALID
         _walk(model, sd, x, counter, h * 0.5)

@@ -1,7 +1,7 @@
 """The leaping filter as an engine. It has values, and no score.
 
-A pass is unbiased for the likelihood of the model as it leaps. The Monte Carlo error comes from the spread of independent
-passes, and that of the leaps from passes that leap twice as far, as in multilevel Monte Carlo.
+A pass is unbiased for the likelihood of the model as it leaps. The Monte Carlo error comes from the spread of
+independent passes, and that of the leaps from passes that leap further, as in multilevel Monte Carlo.
 """
 
 import copy
@@ -26,6 +26,7 @@ _STEADY = 0.7  # the standard deviation of a pass up to which a few of them show
 _MOST_GROWTH = 16.0
 _MARGIN = 1.3  # on the particles that a noisy estimate of the variance asks for
 _MOST_ROUNDS = 16
+_SEARCH_WORK = 2e7  # after which no more particles are tried on a row that none has given
 _LEAST_BUDGET = 1e10  # in events: about half a minute on two cores
 _BUDGET_PARTICLES = 1.5e6  # passes of one particle that the default budget affords
 _MOST_BUDGET = 2e11
@@ -54,7 +55,7 @@ def _log_mean(logs: np.ndarray) -> np.ndarray:
 
 
 class LeapingFilter(Engine):
-    """Without `max_events`, the budget is set by what the first passes cost."""
+    """The likelihood of a whole series. Without `max_events`, the budget is set by what the first passes cost."""
 
     highest = Order.VALUE
 
@@ -102,7 +103,7 @@ class LeapingFilter(Engine):
         particles = self._particles
         count = max(self._effort // particles, _PASSES)
         found = self.passes(np.tile(values, (count, 1)), particles, coarseness)
-        if np.isnan(found.logp).any():
+        if np.isnan(found.logp).any() and coarseness == 1:
             self.refuse(values)
         logp = np.nan_to_num(found.logp, nan=-np.inf, neginf=-np.inf)
         sequences = self.leaps.sequences
@@ -129,7 +130,7 @@ class LeapingFilter(Engine):
         pieces = replace(
             pieces, concentration=variance + 1 / paths, baseline=1 / paths, paths=paths, events=work, work=work
         )
-        sizes = (1 / np.nan_to_num(found.concentration, nan=1.0)).sum(axis=0)
+        sizes = np.where(logp > -np.inf, 1 / found.concentration, 0.0).sum(axis=0)
         engine = np.full(len(level), "leaps")
         steps = ByInterval(
             sequences.rows,
@@ -170,10 +171,16 @@ class LeapingFilter(Engine):
             # The spread of a few wild passes is mostly that of the largest, and so looks far smaller than it is.
             unsteady = here.passes * here.contributions.variance.max() / _STEADY**2
             needed = max(variance.sum() / tolerance**2, unsteady**2) if here.possible else _MOST_GROWTH
-            if needed <= 1 or self.grow(here, np.array([[needed]])) == 1:
+            is_hopeless = not here.possible and here.work > _SEARCH_WORK
+            if needed <= 1 or is_hopeless or self.grow(here, np.array([[needed]])) == 1:
                 break
             here = self._pooled(values)
         return here
+
+    def _leap_error(self, here: Leapt, coarseness: float) -> float:
+        coarse = self._pooled(here.values, coarseness)
+        excess = (here.value - coarse.value) ** 2 - here.mcse**2 - coarse.mcse**2
+        return LEAP_SHARE * 3 / (coarseness**2 - 1) * max(excess, 0.0) ** 0.5
 
     def sharpen(self, values: np.ndarray, tolerance: float, order: Order = Order.VALUE) -> Leapt:
         """Evaluate until the errors of the particles and of the leaps are within `tolerance` together."""
@@ -181,9 +188,8 @@ class LeapingFilter(Engine):
             here = self._steadied(values, tolerance * (0.85 if self.leaps.approximates else 1.0))
             if not (here.possible and self.leaps.approximates):
                 break
-            coarse = self._pooled(values, 2.0)
-            excess = (here.value - coarse.value) ** 2 - here.mcse**2 - coarse.mcse**2
-            here = replace(here, leap_error=LEAP_SHARE * max(excess, 0.0) ** 0.5)
+            # One longer leap could give the same value by chance, with the data on the other side of its forecast.
+            here = replace(here, leap_error=max(self._leap_error(here, 2.0), self._leap_error(here, 4.0)))
             if here.error(True) <= tolerance or self.remaining < 3 * here.work or not self.tighten(0.5):
                 break
         return here

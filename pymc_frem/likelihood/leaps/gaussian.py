@@ -4,6 +4,8 @@ A Gaussian filter forecasts each cell's mean and variance. A report is then scor
 that it can be 0 or far above its mean, and any other measurement by Student's t.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import gammaln
 
@@ -20,7 +22,19 @@ _DIFFERENCE_STEP = 1e-5
 _WIDEST_STEP = 0.3  # in a log, for a difference of noisy values
 
 
+class Slopes(NamedTuple):
+    """Each cell's forecast, with the slopes (directions, cells) of its standardised mean and of its log variance."""
+
+    loss: np.ndarray  # (1 + directions,) at the point, and then beside it
+    mean: np.ndarray
+    variance: np.ndarray
+    shift: np.ndarray
+    spread: np.ndarray
+
+
 class GaussianFilter:
+    """Its points are the logs of the parameters' values."""
+
     def __init__(self, leaps: Leaps) -> None:
         self._leaps = leaps
         leg, column = np.nonzero(~np.isnan(leaps.cells))
@@ -35,7 +49,7 @@ class GaussianFilter:
         try:
             mean, variance = self._leaps.forecasts(np.exp(logs)).T
         except (InvalidLaw, RuledOut):
-            return BROKEN, y, y
+            return BROKEN, y, np.ones(len(y))
         with np.errstate(all="ignore"):
             spread = variance + self._rounding
             loss = 0.5 * np.log(spread) + (_FREEDOM + 1) / 2 * np.log1p((y - mean) ** 2 / spread / _FREEDOM)
@@ -50,16 +64,22 @@ class GaussianFilter:
     def misfit(self, logs: np.ndarray) -> float:
         return self._forecast(logs)[0]
 
-    def information(self, logs: np.ndarray, basis: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """Return the misfit at `logs`, with its gradient and expected curvature along the columns of `basis`."""
+    def slopes(self, logs: np.ndarray, basis: np.ndarray) -> Slopes:
+        """Differentiate the forecasts along the columns of `basis`."""
         points = logs + _DIFFERENCE_STEP * np.vstack([0 * logs, basis.T])
         loss, mean, variance = map(np.array, zip(*map(self._forecast, points), strict=True))
+        with np.errstate(all="ignore"):
+            shift = (mean[1:] - mean[0]) / np.sqrt(variance[0]) / _DIFFERENCE_STEP
+            spread = np.log(variance[1:] / variance[0]) / _DIFFERENCE_STEP
+        return Slopes(loss, mean[0], variance[0], shift, spread)
+
+    def information(self, logs: np.ndarray, basis: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return the misfit at `logs`, with its gradient and expected curvature along the columns of `basis`."""
+        loss, mean, variance, shift, spread = self.slopes(logs, basis)
         if loss.max() == BROKEN:
             return BROKEN, 0 * logs, np.eye(len(logs))
-        shift = (mean[1:] - mean[0]) / np.sqrt(variance[0]) / _DIFFERENCE_STEP
-        spread = np.log(variance[1:] / variance[0]) / _DIFFERENCE_STEP
         # A forecast whose spread is beyond its mean is far from normal, and its variance then tells little.
-        nearly_normal = np.where(self._is_report, 1 / (1 + variance[0] / (mean[0] ** 2 + 1)), 1.0)
+        nearly_normal = np.where(self._is_report, 1 / (1 + variance / (mean**2 + 1)), 1.0)
         curvature = shift * self._weight @ shift.T + 0.5 * spread * (self._weight * nearly_normal) @ spread.T
         return loss[0], (loss[1:] - loss[0]) / _DIFFERENCE_STEP, curvature * (1.0 + 1e-10 * np.eye(len(logs)))
 

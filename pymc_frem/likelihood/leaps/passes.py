@@ -10,6 +10,7 @@ from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.data.pieces.sequences import Sequences, sequences_of
 from pymc_frem.data.series import Series
+from pymc_frem.kernels.lanes import WIDTH
 from pymc_frem.kernels.leaps.filtering import Route, Seen
 from pymc_frem.kernels.leaps.moments import follow
 from pymc_frem.network.changes import NO_CHANGE
@@ -106,8 +107,10 @@ class Leaps:
         starts = np.array([start.moments(values) for start in self.sequences.starts], order="C")
         return follow(self._leaper.dynamics, *self._at(values), self.first, starts)
 
-    def once(self, values: np.ndarray, particles: int, fineness: float, seed: Seed) -> Passes:
-        """Make one pass. It raises an error where the model is not valid."""
+    def once(
+        self, values: np.ndarray, particles: int, fineness: float, seed: Seed, kept: np.ndarray | None = None
+    ) -> Passes:
+        """Make one pass, which raises an error where the model is not valid. For `kept`, see `filtering.run`."""
         route, seen = self._at(values)
         generator = seed.generator()
         keys = seed.child("moves").keys(len(self.sequences))
@@ -118,10 +121,19 @@ class Leaps:
             slices = route.first[legs.stop] - route.first[legs.start]
             most = _MOST_IN_A_LEG * max(len(legs), slices) * max(FINENESS / fineness, 1.0)
             starts = start.sample(values, particles, generator)
-            work += self._leaper.run(route, seen, legs, starts, (keys[piece], 0), Precision(fineness), most, found)
+            work += self._leaper.run(
+                route, seen, legs, starts, (keys[piece], 0), Precision(fineness), most, found, kept
+            )
         steps = found[~self._opens]
         steps[self.sequences.first[:-1]] += found[self._opens] - [0.0, 1 / particles]
         return Passes(steps[None, :, 0], steps[None, :, 1], np.array([work]))
+
+    def predicted(self, values: np.ndarray, particles: int, fineness: float, seed: Seed) -> np.ndarray:
+        """Return the particles (legs, at least so many, species) at the end of each leg, before its row is weighed."""
+        kept = np.empty((len(self._rows), -(-particles // WIDTH), self._leaper.dynamics.d, WIDTH))
+        self.once(values, kept.shape[1] * WIDTH, fineness, seed, kept)
+        size = len(self.series.kinetics.species)
+        return kept[:, :, :size].swapaxes(2, 3).reshape(len(kept), -1, size)
 
     def _each(self, points: np.ndarray, particles: int, fineness: float, seeds: list[Seed]) -> Passes:
         nothing = np.full((1, len(self.weight)), np.nan)

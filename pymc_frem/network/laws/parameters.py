@@ -136,7 +136,8 @@ class Parameters:
         if self.declined is not None:
             raise ModelError(
                 f"{self.declined} So its likelihood has no score and no master equation, and only leaps can serve it. "
-                "Those are used by `fit_frem` and `loglik` with their default methods, for a network and its data."
+                "They serve the default `fit_frem` and `loglik` of a network and its data, and that fit's `profile`, "
+                "`bootstrap`, `residuals` and `plot_predictive`. They do not serve whole paths, or an SRN."
             )
 
     def for_one(self, species: Sequence[str], stages: np.ndarray) -> "Parameters":
