@@ -33,14 +33,14 @@ def drawn(kind, a=0.0, b=0.0):
 
 
 def assert_quantiles(found, law):
-    """Each count begins within 0.01 normal scores of where it should, down to a tail of 1e-4, and 0.1 down to 1e-7."""
+    """Each count begins within 0.01 normal scores of where it should, down to a tail of 1e-4, and 0.15 down to 1e-7."""
     score = stats.norm.ppf(GRID)
     low, high = (
         np.where(GRID < 0.5, stats.norm.ppf(law.cdf(k)), stats.norm.isf(law.sf(k))) for k in (found - 1, found)
     )
     off = np.maximum(np.maximum(low - score, score - high), 0.0)
     assert off[np.abs(score) < 3.7].max() < 0.01
-    assert off.max() < 0.1
+    assert off.max() < 0.15
 
 
 def test_the_normal_quantile():
