@@ -195,9 +195,6 @@ def _without_gaps(series: Series, table_rows: np.ndarray) -> Series:
 
 def with_usual_values(series: Series) -> Series:
     """Give the parameters their sizes from the data, and time its first slices."""
-    series = _for_leaps(series)
-    if series.parameters.simple and not shaped_arguments(series):
-        return series
     for part in (part for law in series.parameters.laws for part in parts(law) if part.function == "floor"):
         if inside := [name for name in names(part) if name in series.parameters.names]:
             raise ModelError(
@@ -205,6 +202,9 @@ def with_usual_values(series: Series) -> Series:
                 "has no slope to follow. No parameter may stand inside floor or mod. Make it a constant, and "
                 "`compare` fits at a few values."
             )
+    series = _for_leaps(series)
+    if series.parameters.simple and not shaped_arguments(series):
+        return series
     scaled = Probes(series).scaled()
     numbers = scaled.outward(scaled.usual).copy()
     for noise in (noise for noise in scaled.declared.noises if noise.sd in scaled.names):

@@ -97,6 +97,6 @@ def test_a_failure_in_an_extra_costs_only_that(monkeypatch):
 
 
 def test_a_failure_in_judging_the_top_keeps_the_estimate(monkeypatch):
-    monkeypatch.setattr("pymc_frem.pipeline.conclude", fail)
+    monkeypatch.setattr("pymc_frem.estimation.search.conclude", fail)
     with pytest.warns(pf.ConvergenceWarning, match="could not check it.*broken"):
         assert fit(DECAY, COUNTS)["fit"]["estimate"].item() == pytest.approx(np.log(2), rel=0.01)

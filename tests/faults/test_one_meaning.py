@@ -43,10 +43,9 @@ def test_a_start_reads_a_constant(text, law):
 @pytest.mark.parametrize(
     ("lines", "name", "words"),
     [
-        (["covariates: z", "X -> 0 @ k * z"], "z", "a covariate"),
-        (["q = k / (1 + k)", "X -> 0 @ q"], "q", "defined as an expression"),
-        (["time: t", "X -> 0 @ k * t"], "t", "the time"),
-        (["X -> 0 @ k"], "X", "a species"),
+        (["X -> Y @ k"], "Y", "a species"),
+        (["q = Y / 100", "X -> Y @ k"], "q", "a species"),
+        (["W = white(1)", "X -> 0 @ k * W"], "W", "a noise in the rates"),
         (["q = 2", "X -> 0 @ k"], "q", "does not suit"),
     ],
 )
@@ -54,7 +53,7 @@ def test_a_start_reads_a_constant(text, law):
 def test_what_a_noise_or_start_cannot_read_is_refused(lines, name, words, place):
     given = (pf.BinomialNoise(name), 25) if place == "noise" else (pf.BinomialNoise(0.9), f"binomial(40, {name})")
     with pytest.raises(pf.ModelError, match=words):
-        fit(pf.ReactionNetwork(lines), thinned(*given, **({"z": 0.5} if name == "z" else {})))
+        fit(pf.ReactionNetwork(lines), thinned(*given))
 
 
 def lockdown(lines, table):
@@ -65,7 +64,7 @@ def lockdown(lines, table):
 
 def test_an_empty_row_that_restarts_a_change_is_asked_about_with_the_way_out():
     table = pd.DataFrame({"time": [1, 2, 2.5, 3, 4, 5, 6], "cases": [181, 148, None, 93, 48, 44, 40]})
-    with pytest.warns(UserWarning, match=r"Does it count from time 2\?.*\(t >= 2.5\)"):
+    with pytest.warns(UserWarning, match=r"Does it count from time 2\?.*`accumulate`.*`covariates`"):
         lockdown(["covariates: lock", "X -> D @ k * exp(b * lock)"], table.assign(lock=table["time"] >= 2.5))
     meant = lockdown(["time: t", "X -> D @ k * exp(b * (t >= 2.5))"], table.dropna())
     assert meant == pytest.approx(-0.836, abs=0.035)  # 4.5 times the Monte Carlo error that the tolerance allows

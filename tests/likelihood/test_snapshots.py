@@ -35,7 +35,8 @@ def test_sharing_changes_no_value_and_no_derivative(name):
     rates = {name: RATES[name] for name in bind(network, plan).parameters.names}
     problem = pose(bind(network, network.simulate(rates, like=plan, random_seed=1)))
     values, engine = np.array(list(rates.values())) * 1.1, state_engine(problem, loss=1e-5)
-    shared, apart = engine.evaluate(values), MasterEquation(problem, loss=1e-5).evaluate(values)
+    alone = MasterEquation(problem, loss=1e-5)
+    shared, apart = engine.evaluate(values), alone.evaluate(values)
     assert isinstance(engine, Snapshots)
     assert engine._counted
     np.testing.assert_allclose(shared.contributions.logp, apart.contributions.logp, atol=1e-5)
@@ -43,11 +44,11 @@ def test_sharing_changes_no_value_and_no_derivative(name):
         np.testing.assert_allclose(getattr(shared, part), getattr(apart, part), atol=0.02, rtol=1e-3)
     [each] = engine.by_piece(values[None], 0.1, 1e9)
     np.testing.assert_allclose(each.score, apart.contributions.score, atol=1e-3)
-    ours, theirs = engine.intervals(shared), MasterEquation(problem).intervals(apart)
+    ours, theirs = engine.intervals(shared), alone.intervals(apart)
     np.testing.assert_allclose(ours.firings, theirs.firings, atol=1e-3)
 
 
-@pytest.mark.parametrize("outlier", [0, 70, 900])
+@pytest.mark.parametrize("outlier", [0, 70, pytest.param(900, marks=pytest.mark.slow)])
 def test_a_cell_far_in_the_tail_has_its_true_chance(outlier):
     times, counts = np.tile([0.5, 2.0], 20), np.append(np.arange(39) % 13, outlier)
     data = pf.Observations(pd.DataFrame({"path": range(40), "time": times, "M": counts}), initial={"M": 0}, t0=0)

@@ -47,7 +47,7 @@ def test_a_cap_that_cannot_be_raised_is_admitted():
 def filter_on(network, table, noise, initial, t0=None):
     arrive = 3.0 * (network is ARRIVALS)
     dense = Dense([[1], [-1]], lambda x: [arrive, x[0]], box(160))
-    kinds = {"X": (type(noise).__name__, *vars(noise).values())}
+    kinds = {"X": (type(noise).__name__, next(iter(vars(noise).values())))}
     truth = DenseFilter(dense, [None, "k"], ["X"], table, kinds, {"X": initial}, t0).loglik({"k": 0.3})
     return pf.Observations(table, noise={"X": noise}, initial={"X": initial}, t0=t0), truth
 

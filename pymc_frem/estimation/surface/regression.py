@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
-from scipy.optimize import least_squares
 
 from pymc_frem._interrupts import stop_if_abandoned
 from pymc_frem._rows import Rows
@@ -142,6 +140,8 @@ class _Fit:
         return misses - design @ np.linalg.solve(design.T @ design + np.diag(precision), design.T @ misses)
 
     def surface(self, chart: Chart) -> Surface:
+        from scipy.linalg import cho_factor, cho_solve
+
         size = len(chart.knees)
         degree = max(
             [2, *(d for d in (3, 4, 5, 6) if monomial_count(size, d, 0) <= _MOST_MONOMIALS / max(d - 3, 1) ** 2)]
@@ -182,6 +182,8 @@ def fit_surface(values: Values, cloud: np.ndarray, knees: np.ndarray, temperatur
 
     The `knees` are moved to where a quadratic fits best. A value's variance is its unevenness times the `factor`.
     """
+    from scipy.optimize import least_squares
+
     middle = np.median(cloud, axis=0)
     bounds = middle - _KNEE_REACH, middle + _KNEE_REACH
     knees = np.clip(knees, middle - 0.99 * _KNEE_REACH, middle + 0.99 * _KNEE_REACH)

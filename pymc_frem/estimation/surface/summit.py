@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from pymc_frem.estimation.surface.regression import Surface
 
@@ -27,6 +26,8 @@ class End(NamedTuple):
 
 def _best(surface: Surface, goal: Callable[[np.ndarray], Any], start: np.ndarray, *further: dict) -> np.ndarray:
     """Minimise a `goal`, which gives its gradient too, within the ranges and the ellipsoid."""
+    from scipy.optimize import minimize
+
     chart = surface.chart
     scale = 1 / np.linalg.norm(chart.root, axis=0)
     walls = np.vstack([chart.root.T, -chart.root.T]) * np.tile(scale, 2)[:, None]

@@ -28,7 +28,7 @@ _MARGIN = 1.3  # on the particles that a noisy estimate of the variance asks for
 _MOST_ROUNDS = 16
 _SEARCH_WORK = 2e7  # after which no more particles are tried on a row that none has given
 _LEAST_BUDGET = 1e10  # in events: about half a minute on two cores
-_BUDGET_PARTICLES = 1.5e6  # passes of one particle that the default budget affords
+_BUDGET_PARTICLES = 7e5  # passes of one particle that the default budget affords
 _MOST_BUDGET = 2e11
 
 

@@ -7,7 +7,6 @@ that it can be 0 or far above its mean, and any other measurement by Student's t
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
 
 from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem.kernels import noise
@@ -45,6 +44,8 @@ class GaussianFilter:
 
     def _forecast(self, logs: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Return minus the log-likelihood, and each cell's mean and its variance with a margin for rounding."""
+        from scipy.special import gammaln
+
         y = self._seen
         try:
             mean, variance = self._leaps.forecasts(np.exp(logs)).T

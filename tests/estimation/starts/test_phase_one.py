@@ -14,6 +14,7 @@ from pymc_frem.data.pieces.transitions import transitions_of
 from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
 from pymc_frem.estimation.starts.phase_one import data_scale, meeting_gaps, phase_one
 from pymc_frem.estimation.starts.seeds import chain_seeds, read_initvals
+from pymc_frem.network.groups import Groups
 from tests.cases import load
 
 FORMS, TRUTH = ["moments", "joint", "intervals"], np.array([1.6, 0.4])
@@ -81,24 +82,24 @@ def test_starts_are_positive_where_the_data_say_little(values, form):
 
 
 def test_seeds_spread_around_the_scale():
-    seeds = chain_seeds(read_initvals(None, "ab", 3), np.array([1e-4, 30.0]), 3, Seed(1))
+    seeds = chain_seeds(read_initvals(None, "ab", 3, Groups()), np.array([1e-4, 30.0]), 3, Seed(1))
     np.testing.assert_allclose(np.sort(seeds, axis=0), np.outer([1 / 3, 1, 3], [1e-4, 30]))
 
 
 def test_given_values_are_seeds_as_they_stand():
     scale = np.array([1.0, 1.0])
-    one = chain_seeds(read_initvals({"b": 50}, "ab", 4), scale, 4, Seed(1))
+    one = chain_seeds(read_initvals({"b": 50}, "ab", 4, Groups()), scale, 4, Seed(1))
     assert one[0, 1] == 50
     assert len(set(one[:, 1])) == 4
     assert (np.abs(np.log(one / [1, 50])) < 1.1).all()
-    each = chain_seeds(read_initvals([{"a": 2, "b": 3}, {"b": 5, "a": 4}], "ab", 2), scale, 2, Seed(1))
+    each = chain_seeds(read_initvals([{"a": 2, "b": 3}, {"b": 5, "a": 4}], "ab", 2, Groups()), scale, 2, Seed(1))
     assert each.tolist() == [[2, 3], [4, 5]]
 
 
 @pytest.mark.parametrize("chains", [2, 3, 4, 5])
 def test_no_two_chains_share_a_seed(chains):
     for seed in range(10):
-        seeds = chain_seeds(read_initvals({"a": 2}, "a", chains), np.ones(1), chains, Seed(seed))
+        seeds = chain_seeds(read_initvals({"a": 2}, "a", chains, Groups()), np.ones(1), chains, Seed(seed))
         assert len(set(seeds[:, 0])) == chains
 
 
