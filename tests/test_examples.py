@@ -195,14 +195,18 @@ def test_the_mean_wait_is_found(run):
     assert abs(estimate - 4) < 3 * se < 1
 
 
-@pytest.mark.parametrize(
-    ("script", "truth"), [("dilutions.py", {"grow": 0.4, "keep": 0.2}), ("detection.py", {"present": 8, "calm": 0.8})]
-)
-def test_a_change_and_a_detection_are_recovered(run, script, truth):
-    printed = run(script)
+def assert_recovered(printed, **truth):
     for name, value in truth.items():
         [[estimate, se, *_]] = rows(printed, name)
         assert abs(estimate - value) < 3.5 * se < 1.5 * value
+
+
+def test_the_dilution_is_recovered(run):
+    assert_recovered(run("dilutions.py"), grow=0.4, keep=0.2)
+
+
+def test_the_detection_is_recovered(run):
+    assert_recovered(run("detection.py"), present=8, calm=0.8)
 
 
 def test_the_lockdown_is_found(run):

@@ -3,7 +3,6 @@
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw
-from pymc_frem._interrupts import stop_if_abandoned
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.data.names import names_in_starts
 from pymc_frem.data.series import Series
@@ -91,7 +90,7 @@ class WideStarts:
             self._seeds = own
             self._tops = [self._misfit(logs) for logs in np.unique(own, axis=0)]
             return
-        scattered = self._scattered(np.log(given), seed.generator()) if scattering else own[:0]
+        scattered = self._scattered(np.log(given), seed.generator(), workers) if scattering else own[:0]
         self._seeds = np.vstack([own, scattered])
         self._tops = [self._misfit(logs) for logs in own]
         tops = workers.map(self._descend, [(logs,) for logs in self._seeds], local=True)
@@ -99,7 +98,7 @@ class WideStarts:
             if all(top.pulled(top.logs, 1.0).distance(other.logs) > _APART for other in self._tops[len(own) :]):
                 self._tops.append(top)
 
-    def _scattered(self, given: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    def _scattered(self, given: np.ndarray, generator: np.random.Generator, workers: Workers) -> np.ndarray:
         """Return the best of many random points. Half of them keep what the user has `given`."""
         usual, rough = self._extremes
         shape = _SCATTERED * len(usual), len(usual)
@@ -107,10 +106,8 @@ class WideStarts:
         points += self._centring.scattered(self._spread * generator.standard_normal(shape))
         kept = np.resize(given, shape)[::2]
         points[::2] = np.where(np.isnan(kept), points[::2], kept)
-        misfits = []
-        for point in points:
-            stop_if_abandoned()
-            misfits.append(self._filter.misfit(point))
+        tasks = [(some,) for some in np.array_split(points, _DESCENTS)]
+        misfits = np.concatenate(workers.map(self._filter.misfits, tasks, local=True))
         return points[np.argsort(misfits, kind="stable")[:_DESCENTS]]
 
     def _misfit(self, logs: np.ndarray) -> Misfit:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_frem._workers import Seed
-from pymc_frem.estimation.surface.regression import Values, fit_surface, usual_fall, without_bias
+from pymc_frem.estimation.surface.regression import Values, fit_surface, terms_for, usual_fall, without_bias
 from pymc_frem.estimation.surface.summit import End, Summit
 from pymc_frem.estimation.verdict.limits import BOUND_FALL, INTERVAL_FALL
 from pymc_frem.likelihood.leaps.engine import LEAP_SHARE, LeapingFilter
@@ -25,12 +25,14 @@ _CLOUD = 500  # points
 _REPEATS = 8  # at the top in each round, which show the noise
 _QUIET = 0.3  # a noise in the values below which more points serve better than more particles
 _ROUGH_NOISE = 2.0  # and one within which a top is known well enough to be compared with others
+_FIRST_SHARE = 0.1  # of the budget, that a first round may take for that
 _LARGEST_ROUND = 4  # times the first
 _LEAST_LOGP = -50.0  # of a row, below which its fall counts only in its log
 _IMPOSSIBLE = 1e3  # the fall beyond that, for a row that no particle can give
 _TOO_HOT = 6.0  # times the fall that a cloud was meant to have, beyond which no surface is fitted to it
 _ELITE = 0.25  # the share of the points that the cloud then follows
 _FULL_ROUNDS = 3  # of the largest size, after which more would hardly improve a surface
+_SIGNIFICANT = 2.0  # standard errors of a change with longer leaps, which noise alone may explain
 _COOLING = 4.0  # the most by which the temperature falls in a round
 _SURE_END = 0.25  # the standard error of the fall at the end of a profile that a climb aims at
 _KNOWN_END = 1.0  # and that beyond which the end is not reported
@@ -66,6 +68,7 @@ class Climb:
         self.particles = FIRST_PARTICLES
         self._points = self._first_points = 24 + 8 * size
         self._values: list[Values] = []
+        self._guiding: list[Values] = []  # those of the Gaussian filter
         self._spreads: list[tuple[float, float]] = []  # at the top in each round: the variance and the unevenness
         self.falls = INTERVAL_FALL, BOUND_FALL  # at the ends of an interval, and at the bound of an estimate at an edge
         self.summit: Summit | None = None
@@ -124,9 +127,19 @@ class Climb:
     def next_work(self) -> float:
         return (self._points + _REPEATS + len(self.ends)) * self.particles * self.engine.cost
 
+    def _choose_particles(self) -> None:
+        """Begin with so many that the values can be told from their noise, as far as a first round can afford."""
+        while 2 * self.next_work < _FIRST_SHARE * self.engine.budget.allowed:
+            at_centre = self._evaluate(np.tile(self.centre, (_REPEATS, 1))).value
+            if not np.isfinite(at_centre).all() or at_centre.std(ddof=1) < _ROUGH_NOISE:
+                return
+            self.particles *= 2
+
     def advance(self) -> bool:
         """Do one round, and tell whether the model was valid anywhere in it."""
         ends = [] if self.summit is None else [self.summit.surface.chart.logs(end.z) for end in self.ends.values()]
+        if not self.iterates:
+            self._choose_particles()
         fresh = self._evaluate(np.vstack([np.tile(self.centre, (_REPEATS, 1)), self._chosen(), *ends]))
         if np.isfinite(fresh.value).sum() < _REPEATS:
             return False
@@ -163,13 +176,17 @@ class Climb:
 
     def _follow_a_surface(self, ends: list[np.ndarray], misfit: float) -> None:
         covered = np.vstack([self._cloud, *ends * (_CLOUD // 100)])
-        surface = fit_surface(Values.stack(self._values), covered, self._knees, self.temperature, self._factor)
+        logs = np.vstack([self._cloud[: len(terms_for(self._size)) + self._first_points], *ends])
+        each = np.ones(len(logs))
+        self._guiding.append(Values(logs, self.engine.guide(logs), 0 * each, each, len(self.iterates) * each))
+        values, guiding = Values.stack(self._values), Values.stack(self._guiding)
+        surface = fit_surface(values, guiding, covered, self._knees, self.temperature, self._factor)
         self.summit = summit = Summit.of(surface, np.vstack([self.centre, self._cloud]))
         before = surface.chart.of(self.centre)
         gain = summit.loglik - float(surface.at(before)) if surface.chart.holds(before) else np.inf
         self.check = Check(gain, misfit)
         self.centre, self._knees = summit.logs, surface.chart.knees
-        self.temperature = max(self.least_temperature, self.noise, surface.temperature / _COOLING)
+        self.temperature = max(self.least_temperature, self.noise / 2, surface.temperature / _COOLING)
         self._cloud = summit.cloud(self._cloud, self.temperature, self._generator)
         self.ends = {}
         if self.is_level and self.temperature < 2 * self.least_temperature:
@@ -226,7 +243,7 @@ class Climb:
         inverse = np.linalg.pinv(design.T @ design)
         line = inverse @ design.T @ misses
         noise = inverse[1:, 1:] * np.mean((misses - design @ line) ** 2) + summit.slope_noise
-        excess = summit.shift(np.outer(line[1:], line[1:])) ** 2 - 2 * summit.shift(noise) ** 2
+        excess = summit.shift(np.outer(line[1:], line[1:])) ** 2 - (_SIGNIFICANT * summit.shift(noise)) ** 2
         self.leap_shift = LEAP_SHARE * np.sqrt(np.maximum(excess, 0.0))
 
     def forget(self) -> None:

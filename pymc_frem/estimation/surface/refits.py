@@ -9,7 +9,6 @@ from pymc_frem.estimation.starts.fisher_scoring import Misfit
 from pymc_frem.estimation.surface.climb import Climb
 from pymc_frem.estimation.surface.search import climb_from, finish
 from pymc_frem.likelihood.leaps.engine import LeapingFilter
-from pymc_frem.likelihood.leaps.gaussian import GaussianFilter
 
 _UNKNOWN = 1e6  # the error of a slope that was not worked out
 _SHARES = np.linspace(0.2, 1.0, 5) ** 2  # of the fall at its end, at which a profile is shown
@@ -20,7 +19,7 @@ def climbed_again(
 ) -> Climb:
     """Climb from `values`. The ends of the profiles are checked at the `falls`; see `Climb`."""
     logs = np.log(values)
-    climb = climb_from(engine, Misfit(logs, *GaussianFilter(engine.leaps).information(logs, np.eye(len(logs)))), seed)
+    climb = climb_from(engine, Misfit(logs, *engine.gaussian.information(logs, np.eye(len(logs)))), seed)
     climb.falls = falls or climb.falls
     finish(climb, tolerance, Settings.max_iterations, lambda _: None)
     return climb

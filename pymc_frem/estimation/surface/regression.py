@@ -1,7 +1,8 @@
 """One smooth surface through noisy values of the log-likelihood, by Bayesian regression on a chart's monomials.
 
-A value's variance is the filter's own, plus a misfit that grows with its distance and its fall from the top. The terms
-beyond a quadratic are shrunk towards 0. How far, and how large the misfit is, is left to the marginal likelihood.
+A value's variance is the filter's own, plus a misfit that grows with its distance and its fall from the top. The
+surface is shrunk towards a *guide*, which is fitted in the same way to the Gaussian filter's many cheap values. How
+far, and how large the misfit is, is left to the marginal likelihood.
 """
 
 from dataclasses import dataclass
@@ -17,8 +18,10 @@ from pymc_frem.likelihood.surrogate.polynomial import UNIT, Monomials, monomial_
 _MOST_MONOMIALS = 600
 _MOST_POINTS = 2000
 _MISFITS = (0.03, 0.15, 0.75)  # at the rim of a cloud, in temperatures
-_SHRINKINGS = (0.003, 0.015, 0.06, 0.25)  # the size of a term in z, for each degree beyond the second
-_SLOPE_SIZE, _BEND_SIZE = 10.0, 0.5  # the same for the first and the second degree
+# The sizes of a term in z by which a surface may differ from its guide: of the second degree, and of the third.
+_SHRINKINGS = ((0.03, 0.003), (0.1, 0.015), (0.25, 0.06), (0.5, 0.25))
+_SLOPE_SIZE = 10.0  # and of the first
+_GUIDE_SIZE = 0.25  # by which the weight of the whole guide may differ from 1
 _OUTLIER = 3.0  # standard deviations, beyond which a value counts for less
 _KEPT = 1.5  # radii of the ellipsoid, within which older points are still used
 _KNEE_REACH, _KNEE_PULL = 3.5, 1.0  # how far from the cloud a knee may lie, and the standard deviation of a pull to it
@@ -92,7 +95,15 @@ def expected_variance(values: Values, z: np.ndarray, factor: float) -> np.ndarra
 
 def without_bias(value: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """The log of an unbiased estimate is too low by half its variance, for as long as that is small."""
-    return value + variance / (2 + variance / 4)
+    return value + variance / (2 + variance / 8)
+
+
+class _Solution(NamedTuple):
+    deviance: float  # minus twice the log of the marginal likelihood
+    variance: np.ndarray
+    shrinking: tuple[float, float]
+    factor: tuple[np.ndarray, bool]  # Cholesky's, of the coefficients' precision
+    change: np.ndarray  # in the coefficients, from the guide's
 
 
 class _Fit:
@@ -121,86 +132,93 @@ class _Fit:
         self.offsets = 1.0 * (values.particles[:, None] == sizes)
         self.offset_sizes = 0.25 * variance @ self.offsets / self.offsets.sum(axis=0) + 1e-3
 
-    def _prior(self, terms: Monomials, shrinking: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return the means and the precisions of the coefficients. At first the cloud is taken to be right."""
-        powers = terms.picks.sum(axis=0)
-        degree = powers.sum(axis=0)
-        mean = -0.5 * ((degree == 2) & (powers.max(axis=0) == 2))
-        size = np.select(
-            [degree == 0, degree == 1, degree == 2], [1e3, _SLOPE_SIZE, _BEND_SIZE], shrinking ** (degree - 2)
-        )
-        unit = self.temperature * UNIT**degree
-        return np.append(mean * unit, 0 * self.offset_sizes), np.append(size * unit, self.offset_sizes) ** -2.0
+    def _precision(self, terms: Monomials, shrinking: tuple[float, float]) -> np.ndarray:
+        """Return the prior precisions of the coefficients, and then of the offsets."""
+        degree = terms.picks.sum(axis=(0, 1))
+        bend, further = shrinking
+        size = np.select([degree == 0, degree == 1, degree == 2], [1e3, _SLOPE_SIZE, bend], further ** (degree - 2))
+        return np.append(size * self.temperature * UNIT**degree, self.offset_sizes) ** -2.0
 
-    def quadratic_misses(self, chart: Chart, variance: np.ndarray) -> np.ndarray:
+    def quadratic_misses(self, chart: Chart) -> np.ndarray:
+        """Return by how many standard deviations the best quadratic in a chart misses each value."""
         terms = monomials(len(chart.knees), 2, 0)
-        design = np.hstack([terms.at(chart.of(self.logs)), self.offsets]) / np.sqrt(variance)[:, None]
-        mean, precision = self._prior(terms, 1.0)
-        misses = self.value / np.sqrt(variance) - design @ mean
-        return misses - design @ np.linalg.solve(design.T @ design + np.diag(precision), design.T @ misses)
+        sd = np.sqrt(self.variance + (_MISFITS[1] * self.remoteness) ** 2 + (0.1 * self.temperature) ** 2)
+        design = np.hstack([terms.at(chart.of(self.logs)), self.offsets]) / sd[:, None]
+        gram = design.T @ design + np.diag(self._precision(terms, _SHRINKINGS[-1]))
+        return np.asarray(self.value / sd - design @ np.linalg.solve(gram, design.T @ (self.value / sd)))
 
-    def surface(self, chart: Chart) -> Surface:
+    def surface(self, chart: Chart, guide: Surface | None = None) -> Surface:
+        """Without a `guide`, the surface is shrunk towards the one that would leave the cloud as it is."""
         from scipy.linalg import cho_factor, cho_solve
 
-        size = len(chart.knees)
-        degree = max(
-            [2, *(d for d in (3, 4, 5, 6) if monomial_count(size, d, 0) <= _MOST_MONOMIALS / max(d - 3, 1) ** 2)]
-        )
-        terms = monomials(size, degree, 0)
-        design = np.hstack([terms.at(chart.of(self.logs)), self.offsets])
-        mean = self._prior(terms, 1.0)[0]
-        off = self.value - design @ mean
+        terms = terms_for(len(chart.knees))
+        powers = terms.picks.sum(axis=0)
+        bowl = -0.5 * self.temperature * UNIT**2 * ((powers.sum(axis=0) == 2) & (powers.max(axis=0) == 2))
+        shape = bowl if guide is None else guide.coefficients * powers.any(axis=0)
+        basis = np.column_stack([np.eye(len(terms)), np.zeros((len(terms), len(self.offset_sizes))), shape])
+        products = terms.at(chart.of(self.logs))
+        design = np.column_stack([products, self.offsets, products @ shape])
+        off = self.value - design[:, -1]
 
-        def solve(variance: np.ndarray, shrinkings: tuple[float, ...]) -> list[tuple]:
+        priors = {}
+        for shrinking in _SHRINKINGS:
+            spread = np.diag(np.append(1 / self._precision(terms, shrinking), _GUIDE_SIZE**2))
+            if guide is not None:  # which is no surer than its own points make it
+                spread[1 : len(terms), 1 : len(terms)] += guide.covariance[1:, 1:]
+            root = cho_factor(spread, check_finite=False)
+            priors[shrinking] = (
+                cho_solve(root, np.eye(len(spread)), check_finite=False),
+                2 * np.log(np.diag(root[0])).sum(),
+            )
+
+        def solve(variance: np.ndarray, shrinkings: tuple[tuple[float, float], ...]) -> list[_Solution]:
             stop_if_abandoned()
             scaled = design / np.sqrt(variance)[:, None]
             gram, pull = scaled.T @ scaled, design.T @ (off / variance)
             solutions = []
             for shrinking in shrinkings:
-                precision = self._prior(terms, shrinking)[1]
-                factor = cho_factor(gram + np.diag(precision + 1e-13 * np.diag(gram)), check_finite=False)
+                precision, prior_volume = priors[shrinking]
+                factor = cho_factor(gram + precision + np.diag(1e-11 * np.diag(gram)), check_finite=False)
                 change = cho_solve(factor, pull, check_finite=False)
-                volume = np.log(variance).sum() - np.log(precision).sum() + 2 * np.log(np.diag(factor[0])).sum()
-                solutions.append((off @ (off / variance) - pull @ change + volume, variance, shrinking, factor, change))
+                volume = np.log(variance).sum() + prior_volume + 2 * np.log(np.diag(factor[0])).sum()
+                deviance = off @ (off / variance) - pull @ change + volume
+                solutions.append(_Solution(deviance, variance, shrinking, factor, change))
             return solutions
 
-        tried = [
-            each for misfit in _MISFITS for each in solve(self.variance + (misfit * self.remoteness) ** 2, _SHRINKINGS)
-        ]
-        _, variance, shrinking, _, change = min(tried, key=lambda solution: solution[0])
-        variance = np.maximum(variance, ((off - design @ change) / _OUTLIER) ** 2)
-        [(_, _, _, factor, change)] = solve(variance, (shrinking,))
-        own = slice(len(terms))
-        excess = max(float(np.mean((off - design @ change) ** 2 / variance)), 1.0)
-        covariance = excess * cho_solve(factor, np.eye(len(change)), check_finite=False)[own, own]
-        coefficients = (mean + change)[own] + self.level * (np.arange(len(terms)) == 0)
+        variances = [self.variance + (misfit * self.remoteness) ** 2 for misfit in _MISFITS]
+        best = min((each for variance in variances for each in solve(variance, _SHRINKINGS)), key=lambda s: s.deviance)
+        [best] = solve(np.maximum(best.variance, ((off - design @ best.change) / _OUTLIER) ** 2), (best.shrinking,))
+        excess = max(float(np.mean((off - design @ best.change) ** 2 / best.variance)), 1.0)
+        covariance = excess * basis @ cho_solve(best.factor, basis.T, check_finite=False)
+        coefficients = shape + basis @ best.change + self.level * ~powers.any(axis=0)
         return Surface(chart, terms, coefficients, covariance, self.temperature)
 
 
-def fit_surface(values: Values, cloud: np.ndarray, knees: np.ndarray, temperature: float, factor: float) -> Surface:
-    """Fit the `values` over a `cloud` of logs that was drawn at this `temperature`.
+def terms_for(size: int) -> Monomials:
+    """Choose the monomials for so many parameters. High degrees are costly, and are kept for a few."""
+    affordable = (d for d in (3, 4, 5, 6) if monomial_count(size, d, 0) <= _MOST_MONOMIALS / max(d - 3, 1) ** 2)
+    return monomials(size, max(affordable, default=2), 0)
 
-    The `knees` are moved to where a quadratic fits best. A value's variance is its unevenness times the `factor`.
+
+def fit_surface(
+    values: Values, guiding: Values, cloud: np.ndarray, knees: np.ndarray, temperature: float, factor: float
+) -> Surface:
+    """Fit the `values` over a `cloud` of logs that was drawn at this `temperature`, with a guide through the `guiding`.
+
+    The `knees` are moved to where quadratics fit both best. A value's variance is its unevenness times the `factor`.
     """
     from scipy.optimize import least_squares
 
     middle = np.median(cloud, axis=0)
-    bounds = middle - _KNEE_REACH, middle + _KNEE_REACH
-    knees = np.clip(knees, middle - 0.99 * _KNEE_REACH, middle + 0.99 * _KNEE_REACH)
-    fit = _Fit(values, Chart.around(cloud, knees), temperature, factor)
-    variance = fit.variance + (_MISFITS[1] * fit.remoteness) ** 2 + (0.1 * fit.temperature) ** 2
+    shifts = np.clip(knees - middle, -0.99 * _KNEE_REACH, 0.99 * _KNEE_REACH)
+    chart = Chart.around(cloud, middle + shifts)
+    fit, guide = (_Fit(some, chart, temperature, factor) for some in (values, guiding))
 
     def misses(shifts: np.ndarray) -> np.ndarray:
-        return np.append(fit.quadratic_misses(Chart.around(cloud, middle + shifts), variance), shifts / _KNEE_PULL)
+        chart = Chart.around(cloud, middle + shifts)
+        return np.concatenate([fit.quadratic_misses(chart), guide.quadratic_misses(chart), shifts / _KNEE_PULL])
 
-    if len(fit.value) > 2 * monomial_count(len(knees), 2, 0):
-        reach = np.subtract(bounds, middle)
-        knees = (
-            middle
-            + least_squares(
-                misses, knees - middle, bounds=reach, loss="soft_l1", f_scale=_OUTLIER, max_nfev=_KNEE_STEPS
-            ).x
-        )
-    else:
-        knees = middle
-    return fit.surface(Chart.around(cloud, knees))
+    bounds = -_KNEE_REACH, _KNEE_REACH
+    shifts = least_squares(misses, shifts, bounds=bounds, loss="soft_l1", f_scale=_OUTLIER, max_nfev=_KNEE_STEPS).x
+    chart = Chart.around(cloud, middle + shifts)
+    return fit.surface(chart, guide.surface(chart))

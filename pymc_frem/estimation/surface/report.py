@@ -9,12 +9,14 @@ from pymc_frem.estimation.optima import CLOSE
 from pymc_frem.estimation.run import Peak, Run
 from pymc_frem.estimation.settings import Settings
 from pymc_frem.estimation.surface.climb import SURE_SURFACE, Climb
+from pymc_frem.estimation.surface.search import RESERVE
 from pymc_frem.estimation.surface.summit import Summit
 from pymc_frem.estimation.verdict.convergence import HARMLESS
 from pymc_frem.estimation.verdict.limits import Limits
 from pymc_frem.estimation.verdict.report import Report
 from pymc_frem.estimation.verdict.wording import WEAK, Wording
 from pymc_frem.likelihood.evaluation import loglik_error
+from pymc_frem.network.laws.parameters import Parameters
 
 _NEAR_THE_TOP = 0.5  # in log-likelihood, within which a fit that is shown to be has converged
 _RIDGE = 0.75  # the move of another parameter along a profile, beside that of its own, in the cloud's spreads
@@ -61,11 +63,12 @@ def _tell_weak(run: Run, climb: Climb, summit: Summit, is_weak: np.ndarray, word
         )
 
 
-def _is_belied(summit: Summit, ends: np.ndarray) -> np.ndarray:
+def _is_belied(summit: Summit, ends: np.ndarray, parameters: Parameters) -> np.ndarray:
     """Mark the parameters whose intervals reach far beyond what the curvature allows, in their logs and themselves."""
+    point = np.exp(summit.logs)
     with np.errstate(all="ignore"):
-        ratio = ends / np.exp(summit.logs)
-        reach = np.fmin(np.abs(np.log(ratio)), np.abs(ratio - 1))
+        in_themselves = np.abs(parameters.outward(ends) - parameters.outward(point)) / parameters.slope(point)
+        reach = np.fmin(np.abs(np.log(ends / point)), in_themselves)
     return np.asarray((np.isfinite(reach) & (reach > _BELIED * summit.se)).any(axis=0) & (summit.edge == 0))
 
 
@@ -75,7 +78,7 @@ def _tell_progress(run: Run, climb: Climb, summit: Summit, errors: np.ndarray, t
         run.problems.append(
             f"The fit was still moving when it stopped: its last round gained {climb.check.gain:.2g}. {more}"
         )
-    elif climb.check.misfit > 2 * SURE_SURFACE:
+    elif climb.check.misfit > max(2 * SURE_SURFACE, climb.noise):
         run.problems.append(
             "No smooth surface follows the likelihood near its top: fresh points were missed by "
             f"{climb.check.misfit:.2g}. The estimate and its intervals are only a rough guide. Make a weak parameter a "
@@ -125,7 +128,7 @@ def conclude_by_values(run: Run, climbs: Sequence[Climb], names: Sequence[str], 
     point = np.exp(summit.logs)
     run.show("the log-likelihood at the top")
     allowed = 2 * loglik_error(settings.tolerance, engine.leaps.weight.sum())
-    here = engine.fork(max(engine.remaining, 2 * climb.next_work)).sharpen(point, allowed)
+    here = engine.fork(RESERVE * engine.budget.allowed).sharpen(point, allowed)
     if (fault := engine.trouble(here)) is not None:
         run.problems.append(fault)
     errors = np.hypot(summit.shift(summit.slope_noise), climb.leap_shift)
@@ -134,7 +137,7 @@ def conclude_by_values(run: Run, climbs: Sequence[Climb], names: Sequence[str], 
 
     lower, upper = interval_ends(climb)
     is_open = (lower == 0) | (upper == np.inf)
-    is_belied = _is_belied(summit, np.array([lower, upper]))
+    is_belied = _is_belied(summit, np.array([lower, upper]), run.target.unknowns)
     is_weak = (summit.edge == 0) & (is_open | is_belied | (summit.se > WEAK))
     lacks_end = np.isnan(lower) | np.isnan(upper)
     cases = {"edge": summit.edge != 0, "unknown": lacks_end, "weak": is_weak}

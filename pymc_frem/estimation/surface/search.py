@@ -17,7 +17,7 @@ _WIDEST = 0.5  # the standard deviation in a log of a first cloud, where the app
 _TRIALS = 3  # passes at each of the approximation's tops
 _MARGIN = 10.0  # for each parameter: how far below the best another may start, and still be climbed
 _OTHERS_SHARE = 0.3  # of the budget, after which no further rough climb begins or goes on
-_RESERVE = 0.15  # of it, for measuring the leaps and for the value at the top
+RESERVE = 0.15  # of it, for measuring the leaps and for the value at the top
 
 
 def _ranked(engine: LeapingFilter, tops: Sequence[Misfit]) -> list[tuple[float, Misfit]]:
@@ -54,7 +54,7 @@ def finish(climb: Climb, tolerance: float, rounds: int, watch: Callable[[Climb],
     """Climb to the `tolerance`, and again with shorter leaps for as long as those move the estimates by more."""
     engine = climb.engine
     for _ in range(rounds):
-        go_on(climb, lambda: climb.has_arrived(tolerance), 1 - _RESERVE, rounds, watch)
+        go_on(climb, lambda: climb.has_arrived(tolerance), 1 - RESERVE, rounds, watch)
         if not (engine.leaps.approximates and climb.summit):
             return
         climb.measure_leaps()
@@ -93,7 +93,7 @@ def search(run: Run, engine: LeapingFilter, tops: Sequence[Misfit], settings: Se
         def is_done(climb: Climb = climb) -> bool:
             return climb.is_roughly_there or is_known(climb.centre)
 
-        go_on(climb, is_done, _OTHERS_SHARE if climbs else 1 - _RESERVE, settings.max_iterations, watch)
+        go_on(climb, is_done, _OTHERS_SHARE if climbs else 1 - RESERVE, settings.max_iterations, watch)
         if climb.iterates and not is_known(climb.centre):
             climbs.append(climb)
     if not climbs:

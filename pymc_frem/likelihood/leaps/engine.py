@@ -64,6 +64,7 @@ class LeapingFilter(Engine):
     ) -> None:
         super().__init__(Budget(max_events or _LEAST_BUDGET))
         self.leaps = Leaps.of(series)
+        self.gaussian = GaussianFilter(self.leaps)
         self.fineness = FINENESS
         self.cost = np.inf  # of a particle's pass, in the latest round
         self._seed = seed
@@ -89,6 +90,11 @@ class LeapingFilter(Engine):
             self.cost = max(float(np.median(found.work)) / particles, 1.0)
             self.budget.allowed = leap_budget(self.cost) if self._by_default else self.budget.allowed
         return found
+
+    def guide(self, logs: np.ndarray) -> np.ndarray:
+        """Return the Gaussian filter's log-likelihood at some points (n, parameters), which are logs."""
+        tasks = [(some,) for some in np.array_split(logs, _PASSES)]
+        return -np.concatenate(self._workers.map(self.gaussian.misfits, tasks, local=True))
 
     def refuse(self, values: np.ndarray) -> None:
         """Raise the error for which the latest passes had no value, if one of the same size meets it again."""
@@ -198,7 +204,7 @@ class LeapingFilter(Engine):
         values = evaluation.values
         if not (evaluation.possible and len(values)):
             return np.nan * values, np.nan * values
-        steps = GaussianFilter(self.leaps).steps(values)
+        steps = self.gaussian.steps(values)
         pairs = max(_PASSES // 2 // len(values), 3)
         moves = np.array([1, -1])[:, None, None] * np.diag(steps)
         found = self.passes(np.tile(values * np.exp(moves).reshape(-1, len(values)), (pairs, 1)), self._particles)

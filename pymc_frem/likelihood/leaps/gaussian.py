@@ -62,8 +62,8 @@ class GaussianFilter:
             total = float(self._weight @ np.where(self._is_report, of_report, loss))
         return total if abs(total) < BROKEN else BROKEN, mean, spread
 
-    def misfit(self, logs: np.ndarray) -> float:
-        return self._forecast(logs)[0]
+    def misfits(self, points: np.ndarray) -> np.ndarray:
+        return np.array([self._forecast(logs)[0] for logs in points])
 
     def slopes(self, logs: np.ndarray, basis: np.ndarray) -> Slopes:
         """Differentiate the forecasts along the columns of `basis`."""
