@@ -116,6 +116,13 @@ def test_nuts_and_abc_agree_with_frem(run, quick, uncompiled, monkeypatch):
 
 
 @pytest.mark.slow
+def test_the_study_of_outbreaks_runs(run):
+    printed = run("studies/outbreaks.py", "--outbreaks", "1")
+    assert table_row(printed, "^tau")[1] == pytest.approx(50.3, abs=3)
+    assert "at a lesser optimum: []" in printed
+
+
+@pytest.mark.slow
 def test_the_studies_of_posteriors_run(run, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
     printed = run("studies/posterior.py", "--cases", "birth_death", "eyam")

@@ -13,6 +13,7 @@ from pymc_frem.network.declarations import Declarations
 from pymc_frem.tables.cells import read_labels, read_measurements, refuse_cells
 from pymc_frem.tables.clock import Clock, read_clock, time_on
 from pymc_frem.tables.headers import TIME_NAMES, find_column, match_species
+from pymc_frem.tables.margins import without_margins
 from pymc_frem.tables.table import INDEX, Table, listed, read_table
 
 
@@ -38,6 +39,7 @@ class CovariateTable:
         headers = {name: name for name in table.columns}
         time_name = find_column(table, headers, [time]) or find_column(table, headers, TIME_NAMES) or headers.get(INDEX)
         path_name = find_column(table, headers, [path or "path"]) or find_column(table, headers, ["path"])
+        table = table if time_name is None else without_margins(table, time_name, path_name)
         if not (size := len(next(iter(table.columns.values()), ()))):
             raise DataError(f"There are no rows of covariates in {table.source}.")
         times = np.full(size, -np.inf) if time_name is None else _times(table, time_name, clock)
@@ -106,7 +108,8 @@ class CovariateTable:
             of_path = "" if self.labels is None else f" for the path {label_text(labels[path[early[0]]].item())!r}"
             raise DataError(
                 f"In {self.table.source}, the covariate {name!r} has no value{of_path} at the time "
-                f"{time[early[0]]:.15g} or before it, where the data begin."
+                f"{time[early[0]]:.15g} or before it, where the data begin. Its times must be on the clock of the "
+                "counts: beside dates, a plain number counts from the first of those, and is no spreadsheet's date."
             )
         return values[latest]
 

@@ -38,6 +38,7 @@ class Run:
     peaks: list[Peak] = field(default_factory=list)  # the optima of a climb on values, the highest first
     em_estimate: np.ndarray | None = None
     chain_events: int = 0  # that the chains simulated
+    particles: float = 0.0  # that a climb on values sent through the data, in all
     earlier_events: int = 0  # that were simulated apart from the present `engine`
     problems: list[str] = field(default_factory=list)  # why the fit cannot be trusted
     notes: list[str] = field(default_factory=list)  # what its user should know all the same

@@ -16,6 +16,7 @@ from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.verdict.report import Report
+from pymc_frem.kernels.lanes import WIDTH
 from pymc_frem.likelihood.evaluation import ByInterval
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
@@ -222,11 +223,10 @@ def pointwise_group(
 
     if fit.report.intervals is None or np.isinf(fit.unknowns.outward(fit.report.estimate)).any():
         return {}
-    if fit.run.by_values:  # the surrogate needs a score
-        return {}
+    particles = WIDTH * int(max(fit.run.particles / fit.options["draws"] / WIDTH, 4)) * fit.run.by_values
     by_states = bool((fit.report.intervals.engine == "states").all())
     sources = {
-        name: Pointwise(series, rates, by_states, fit.seed.child("terms", k), fit.cores)
+        name: Pointwise(series, rates, by_states, fit.seed.child("terms", k), fit.cores, particles)
         for k, (name, (series, rates)) in enumerate(data.items())
     }
     return log_likelihood_group(sources, intervals)

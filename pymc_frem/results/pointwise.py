@@ -22,12 +22,14 @@ from xarray.core.indexing import (
 from pymc_frem._errors import warn
 from pymc_frem._interrupts import off_main_thread
 from pymc_frem._workers import Seed, Workers
+from pymc_frem.data.pieces.sequences import sequences_of
 from pymc_frem.data.pieces.terms import Terms
 from pymc_frem.data.series import Series
 from pymc_frem.data.slicing import sliced
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.budget import Budget, budget_for
 from pymc_frem.likelihood.engine import Engine, Order
+from pymc_frem.likelihood.leaps.passes import FINENESS, Leaps
 from pymc_frem.likelihood.recipe import Recipe
 from pymc_frem.likelihood.snapshots.engine import state_engine
 from pymc_frem.likelihood.stages.engine import Stages
@@ -45,6 +47,7 @@ _FEW_SOLVES = 20  # so many draws may always be solved for
 _WORK = 2e8  # and more within this work
 _LEAST_WORK = 1e6  # that any solution counts as
 _JITTER, _FLAT = 0.01, 1e-9  # shares of the narrowest and of the widest spread of the draws
+_MEDIAN_SQUARE = 0.455  # of a standard normal
 _SHARE_LIMIT = 0.01  # of the draws; fewer doubtful ones hardly move an estimate of `elpd`
 
 
@@ -70,6 +73,7 @@ class Pointwise:
     by_states: bool
     seed: Seed
     cores: int
+    particles: int = 0  # for each draw, if the leaping filter served it
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self  # so that copies of a result share the work
@@ -130,8 +134,24 @@ class Pointwise:
             return best.by_piece(logs), best.error(logs)
         return np.full((len(logs), pieces), np.nan), np.full(len(logs), np.inf)
 
-    def _pieces(self, engine: Engine, terms: Terms, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _leapt(self, terms: Terms, logs: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
+        """Return the same from two passes of the leaping filter at each draw, whose differences show the noise."""
+        series = terms.problem.series
+        paths = terms.problem.sequences or sequences_of(series, direct=True)
+        assert paths is not None
+        points = np.exp(logs[:, 0]).repeat(2, axis=0)
+        found = Leaps(paths).at(points, self.particles, FINENESS, self.seed.child("leaps"), workers, cost=1.0)
+        one, other = np.add.reduceat(found.logp, paths.first[:-1], axis=1).reshape(len(logs), 2, -1).swapaxes(0, 1)
+        unevenness = (found.concentration - 1 / self.particles).reshape(len(logs), -1).sum(axis=1) + 1e-12
+        factor = np.nanmedian((one - other) ** 2 @ paths.count**2 / unevenness) / _MEDIAN_SQUARE
+        logp = np.logaddexp(one, other) - np.log(2)
+        if terms.problem.sequences is None:  # a term is then a transition, which several intervals may share
+            logp = logp[:, np.searchsorted(paths.rows, terms.problem.rows)]
+        return logp, np.sqrt(factor * unevenness) / 2
+
+    def _pieces(self, terms: Terms, logs: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
         """Return the same, with the worst draws solved for."""
+        engine = self._engine(terms, workers)
         middle = np.median(logs, axis=0)
         values = np.exp(middle[0] if terms.rows == 1 else middle[terms.row])
         work = engine.evaluate(values, Order.SCORE).solving_work
@@ -163,7 +183,8 @@ class Pointwise:
                 series = sliced(self.series, np.exp(logs[0]), _LOSS)  # one from an old pickle has no slices yet
                 terms = Terms.of(series, per_path=self.rates.shape[1] > 1)
                 with Workers(self.cores) as workers, np.errstate(all="ignore"):
-                    pieces, error[valid] = off_main_thread(self._pieces, self._engine(terms, workers), terms, logs)
+                    solve = self._leapt if self.particles else self._pieces
+                    pieces, error[valid] = off_main_thread(solve, terms, logs, workers)
                 logp[valid] = terms.spread(pieces.T).T
                 logp -= TIE_BREAK * self.seed.child("ties").generator().random((len(logp), 1))
         except (ArithmeticError, RuntimeError, ValueError) as problem:  # saving a fit must not fail for this group

@@ -148,3 +148,10 @@ def test_bad_options_are_refused(options, message):
         assert_loglik(
             ARRIVALS, pf.Observations(pd.DataFrame({"time": [1], "new": [3]}), **BIRTHS | options), {"k": 1}, 0
         )
+
+
+def test_a_table_of_covariates_may_have_a_row_of_units_and_one_of_totals(tmp_path):
+    (file := tmp_path / "weather.csv").write_text("time,heat\nday,°C\n0,2\n1,4\nTotal,6\n", encoding="utf-8")
+    with pytest.warns(UserWarning, match="row of units|sums up others"):
+        data = pf.Observations(pd.DataFrame({"time": [0, 2], "X": [30, 14]}), covariates=file)
+    assert_loglik(["covariates: heat", "X -> 0 @ k * heat"], data, {"k": 0.1}, stats.binom.logpmf(14, 30, np.exp(-0.6)))

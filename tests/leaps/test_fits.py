@@ -146,6 +146,10 @@ def test_a_saved_fit_goes_on_through_the_other_verbs(tmp_path):
     for other in (pf.profile(saved, **QUIET), pf.summary(pf.fit_frem(resume=saved, **QUIET))):
         off = (other - table)[["lower", "upper"]].loc[["a", "q"]]
         assert (off.abs().max(axis=1) < 0.4 * table["se"][["a", "q"]]).all()
+    draws = np.column_stack([fitted()["posterior"][name].values[0] for name in TRUTH])
+    terms = fitted()["log_likelihood"]
+    off = (terms["counts"].values[0, :, 0] - [oracle(*draw) for draw in draws]) / terms["counts_loglik_mcse"].values[0]
+    assert abs(off.mean()) < 0.5 < off.std() < 1.5
     rows = pf.residuals(saved, random_seed=1)
     np.testing.assert_allclose(rows.table["predicted"], means(*table["estimate"]), atol=0.7)
     assert rows.p_value > 0.001

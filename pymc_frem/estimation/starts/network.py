@@ -39,6 +39,10 @@ class NetworkStarts:
     def _valid(self, points: np.ndarray) -> np.ndarray:
         return np.array([valid_start(self._series, point, self._scale) for point in points])
 
+    @property
+    def best(self) -> np.ndarray:
+        return self._scale
+
     def seeds(self) -> np.ndarray:
         for point in self._given[~np.isnan(self._given).any(axis=1)]:
             valid_start(self._series, point)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw
+from pymc_frem._rows import even_sample
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.data.names import names_in_starts
 from pymc_frem.data.series import Series
@@ -19,6 +20,7 @@ _SPREAD, _COUNT_SPREAD = 1.0, 2.5  # of the logs: of most parameters, and of the
 _PULL = 2.0  # times the spread: towards the middle, which keeps a descent off the plateaus at the ends of the ranges
 _REACH = 16.0  # in a log, from the middle
 _STEPS = 40
+_MOST_SEQUENCES, _MOST_INTERVALS = 40, 1000  # that the search looks at
 _APART = 3.0  # standard errors between two tops that count as different
 
 
@@ -61,6 +63,11 @@ def _extremes(series: Series) -> np.ndarray:
     return np.log([usual, usual / np.where(turnover > 0, turnover, 1.0) ** parameters.pace])
 
 
+def _sampled(series: Series) -> Leaps:
+    sequences = Leaps.of(series).sequences
+    return Leaps(sequences.only(even_sample(len(sequences), _MOST_SEQUENCES)).sample(_MOST_INTERVALS))
+
+
 class WideStarts:
     """The values `given` (1 or chains, parameters) are the user's, with NaN for the others. See `search.Starts`.
 
@@ -79,7 +86,7 @@ class WideStarts:
         self.target = target
         [series] = target.blocks
         self._chains = settings.chains
-        self._filter = GaussianFilter(Leaps.of(series))
+        self._filter = GaussianFilter(_sampled(series))
         self._centring = Centring(series.approximate)
         parameters = series.parameters
         is_count = np.isin(parameters.names, names_in_starts(series.initial.values())) & ~parameters.is_bounded

@@ -124,6 +124,7 @@ def conclude_by_values(run: Run, climbs: Sequence[Climb], names: Sequence[str], 
     summit = climb.summit
     assert summit is not None
     engine = climb.engine
+    run.particles = engine.spent / engine.cost
     words = Wording(run, names)
     point = np.exp(summit.logs)
     run.show("the log-likelihood at the top")

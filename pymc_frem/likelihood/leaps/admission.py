@@ -10,6 +10,7 @@ from pymc_frem.likelihood.costs import Costs, typical_firings
 
 _LEAP_WORK = 40.0  # events that a reaction's leaps across one interval are typically worth
 _QUICK = 0.2  # of a fit's budget; one log-likelihood that paths can give within this is left to them
+_FEW = 20
 _LARGE = 200  # a count or a report; with none so large, states or paths can afford a fit
 
 
@@ -35,3 +36,8 @@ def is_large(series: Series) -> bool:
     means = [prior.mean for prior in series.initial.values()]
     is_followed = np.bincount(series.path[series.recorded]).max(initial=0) > 1 and not series.source._stationary
     return bool(is_followed and may_leap(series) and np.nanmax([*means, np.nanmax(series.values)]) >= _LARGE)
+
+
+def has_few(series: Series) -> bool:
+    """Tell whether some report is so small that a normal distribution would not describe it."""
+    return bool(np.abs(series.values[series.measured & ~series.exact]).min(initial=np.inf) < _FEW)

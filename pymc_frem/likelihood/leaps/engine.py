@@ -23,6 +23,7 @@ LEAP_SHARE = 0.5  # of the change with leaps twice as long, that is taken to be 
 _PASSES = 16  # at least; their spread then has an error of a fifth
 _FIRST_PARTICLES, _MOST_PARTICLES = 256, 2**17
 _STEADY = 0.7  # the standard deviation of a pass up to which a few of them show their own error
+_USUAL_FINENESS = 1.25  # squared, for each unit of error that it leaves in a log-likelihood
 _MOST_GROWTH = 16.0
 _MARGIN = 1.3  # on the particles that a noisy estimate of the variance asks for
 _MOST_ROUNDS = 16
@@ -190,6 +191,8 @@ class LeapingFilter(Engine):
 
     def sharpen(self, values: np.ndarray, tolerance: float, order: Order = Order.VALUE) -> Leapt:
         """Evaluate until the errors of the particles and of the leaps are within `tolerance` together."""
+        # An error as large as the noise would go unseen, so the leaps begin so short that it is usually less.
+        self.fineness = max(min(self.fineness, (_USUAL_FINENESS * tolerance) ** 0.5), FINEST)
         for _ in range(_MOST_ROUNDS):
             here = self._steadied(values, tolerance * (0.85 if self.leaps.approximates else 1.0))
             if not (here.possible and self.leaps.approximates):
