@@ -174,7 +174,7 @@ class Pipeline:
                 "it as `initvals` to go on from there."
             )
         except (ArithmeticError, MemoryError, ValueError) as failure:
-            if not run.has_top:
+            if not (run.has_top or (run.by_values and run.leader is not None)):
                 raise
             run.problems.append(f"The fit reached a top, but could not check it or find its errors: {failure}")
         return run, Report.bare(run.starts[0] if run.leader is None else run.leader)

@@ -5,6 +5,7 @@ an end of an interval that is not known counts as a miss. A fit is at a lesser o
 """
 
 import argparse
+import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -40,6 +41,7 @@ def replicate(seed: int) -> pd.DataFrame:
         table = pf.summary(fit)
         at_truth = pf.loglik(NETWORK, data, TRUTH, tolerance=0.3, random_seed=seed, cores=1)
     truth = pd.Series(TRUTH)[table.index]
+    print(f"outbreak {seed}: {seconds:.0f} CPU seconds", file=sys.stderr, flush=True)
     return table.assign(
         seed=seed,
         covered=(table["lower"] <= truth) & (truth <= table["upper"]),

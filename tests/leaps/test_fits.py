@@ -1,5 +1,6 @@
 """The leaping likelihood and the climb on its values, against models whose likelihood has a closed form."""
 
+import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -112,12 +113,11 @@ def test_a_rounded_first_count_is_estimated():
 
 
 def test_an_estimate_at_an_edge_has_a_bound():
-    network = pf.ReactionNetwork(["step: 1", "W = white(sd)", "0 -> X @ 300 * W"])
-    table = pd.DataFrame({"time": range(1, 11), "y": 30})
-    with pytest.warns(UserWarning, match="best explained if sd is 0"):
-        found = pf.summary(pf.fit_frem(network, pf.Observations(table, **REPORTED), **QUIET)).loc["sd"]
-    size = found["upper"] ** -2
-    fall = 10 * (stats.poisson.logpmf(30, 30) - stats.nbinom.logpmf(30, size, size / (size + 30)))
+    network = pf.ReactionNetwork(["step: 1", "0 -> X @ 300", "0 -> X @ more"])
+    table = pd.DataFrame({"time": range(1, 11), "y": 28})
+    with pytest.warns(UserWarning, match="best explained if more is 0"):
+        found = pf.summary(pf.fit_frem(network, pf.Observations(table, **REPORTED), **QUIET)).loc["more"]
+    fall = -10 * np.diff(stats.poisson.logpmf(28, [30, 30 + found["upper"] / 10])).item()
     assert (found["estimate"], found["lower"]) == (0, 0)
     assert fall == pytest.approx(-np.log(0.05), abs=0.5)
 
@@ -138,6 +138,13 @@ def test_a_seed_fixes_the_fit_whatever_the_workers_and_a_checkpoint(tmp_path):
         for way in ways:
             found = pf.summary(pf.fit_frem(ARRIVALS, data, **way, **QUIET))
             pd.testing.assert_frame_equal(found, pf.summary(fitted()), check_exact=True)
+
+
+def test_the_data_can_be_sent_to_another_process():
+    leaps = LeapingFilter(bind(ARRIVALS, pf.Observations(REPORTS, **REPORTED)), Seed(1)).leaps
+    point = np.array(list(TRUTH.values())), 64, 0.5, Seed(2)
+    here = leaps.once(*point)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(leaps)).once(*point).logp, here.logp)
 
 
 def test_a_saved_fit_goes_on_through_the_other_verbs(tmp_path):

@@ -111,3 +111,14 @@ def test_rounding_with_no_unknown_is_a_start_that_any_engine_takes():
     chance = stats.binom.pmf([[3], [4]], [[5, 6], [7, 8]], np.exp(-0.5)) * [[0.75, 0.25], [0.5, 0.5]]
     found = pf.loglik(network, data, {"k": 0.5}, method="exact")
     assert found.value == pytest.approx(np.log(chance.sum(axis=1)).sum())
+
+
+def test_effects_keep_the_step_and_the_noise():
+    network = pf.ReactionNetwork(["step: 1", "W = white(sd)", "X -> 0 @ k * W"]).with_effects("age")
+    assert set(network.parameters) == {"k", "k_age", "sd"}
+    assert "step: 1" in network.text
+
+
+@pytest.mark.parametrize("line", ["step: 1", "step: 5"])
+def test_the_start_is_seen_as_it_is(line):
+    assert (ends([line, "X -> 0 @ 1"], {}, {"X": 5}, times=[0], paths=3)["X"] == 5).all()

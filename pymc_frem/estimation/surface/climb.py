@@ -239,6 +239,8 @@ class Climb:
         summit = self.summit
         assert summit is not None
         z, misses, _ = self._misses(self._evaluate(self._chosen(), 2.0))
+        if len(z) <= 2 * self._size:  # the cloud has not settled, which has a warning of its own
+            return
         design = np.column_stack([np.ones(len(z)), z])
         inverse = np.linalg.pinv(design.T @ design)
         line = inverse @ design.T @ misses

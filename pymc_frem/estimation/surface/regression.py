@@ -212,13 +212,14 @@ def fit_surface(
     middle = np.median(cloud, axis=0)
     shifts = np.clip(knees - middle, -0.99 * _KNEE_REACH, 0.99 * _KNEE_REACH)
     chart = Chart.around(cloud, middle + shifts)
-    fit, guide = (_Fit(some, chart, temperature, factor) for some in (values, guiding))
+    is_guided = np.isfinite(guiding.value[guiding.round == guiding.round.max()]).mean() > 0.5
+    fit, *guides = (_Fit(some, chart, temperature, factor) for some in (values, guiding)[: 1 + is_guided])
 
     def misses(shifts: np.ndarray) -> np.ndarray:
         chart = Chart.around(cloud, middle + shifts)
-        return np.concatenate([fit.quadratic_misses(chart), guide.quadratic_misses(chart), shifts / _KNEE_PULL])
+        return np.concatenate([*(each.quadratic_misses(chart) for each in (fit, *guides)), shifts / _KNEE_PULL])
 
     bounds = -_KNEE_REACH, _KNEE_REACH
     shifts = least_squares(misses, shifts, bounds=bounds, loss="soft_l1", f_scale=_OUTLIER, max_nfev=_KNEE_STEPS).x
     chart = Chart.around(cloud, middle + shifts)
-    return fit.surface(chart, guide.surface(chart))
+    return fit.surface(chart, *(guide.surface(chart) for guide in guides))

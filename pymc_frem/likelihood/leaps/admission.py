@@ -11,7 +11,7 @@ from pymc_frem.likelihood.costs import Costs, typical_firings
 _LEAP_WORK = 40.0  # events that a reaction's leaps across one interval are typically worth
 _QUICK = 0.2  # of a fit's budget; one log-likelihood that paths can give within this is left to them
 _FEW = 20
-_LARGE = 200  # a count or a report; with none so large, states or paths can afford a fit
+_LARGE_START, _LARGE_REPORT = 1000, 200  # with neither, states or paths can afford a fit
 
 
 def may_leap(series: Series) -> bool:
@@ -33,9 +33,10 @@ def leaps_are_cheaper(problem: Problem, values: np.ndarray, costs: Costs, sample
 
 def is_large(series: Series) -> bool:
     """Tell whether leaps are worth considering for a fit: counts are large and noisy, and are followed in time."""
-    means = [prior.mean for prior in series.initial.values()]
+    start = np.nanmax([0.0, *(prior.mean for prior in series.initial.values()), *series.values[series.heads].ravel()])
+    report = np.abs(series.values[series.measured & ~series.exact]).max(initial=0.0)
     is_followed = np.bincount(series.path[series.recorded]).max(initial=0) > 1 and not series.source._stationary
-    return bool(is_followed and may_leap(series) and np.nanmax([*means, np.nanmax(series.values)]) >= _LARGE)
+    return bool(is_followed and may_leap(series) and (start >= _LARGE_START or report >= _LARGE_REPORT))
 
 
 def has_few(series: Series) -> bool:

@@ -18,6 +18,7 @@ from pymc_frem.likelihood.engine import Engine, Look, Order
 from pymc_frem.likelihood.evaluation import ByInterval, Contributions, Evaluation
 from pymc_frem.likelihood.leaps.gaussian import GaussianFilter
 from pymc_frem.likelihood.leaps.passes import FINENESS, FINEST, Leaps, Passes
+from pymc_frem.likelihood.linear_noise import BROKEN
 
 LEAP_SHARE = 0.5  # of the change with leaps twice as long, that is taken to be left; a third would be, at second order
 _PASSES = 16  # at least; their spread then has an error of a fifth
@@ -95,7 +96,8 @@ class LeapingFilter(Engine):
     def guide(self, logs: np.ndarray) -> np.ndarray:
         """Return the Gaussian filter's log-likelihood at some points (n, parameters), which are logs."""
         tasks = [(some,) for some in np.array_split(logs, _PASSES)]
-        return -np.concatenate(self._workers.map(self.gaussian.misfits, tasks, local=True))
+        misfits = np.concatenate(self._workers.map(self.gaussian.misfits, tasks, local=True))
+        return np.where(misfits < BROKEN, -misfits, -np.inf)
 
     def refuse(self, values: np.ndarray) -> None:
         """Raise the error for which the latest passes had no value, if one of the same size meets it again."""
