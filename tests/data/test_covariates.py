@@ -105,7 +105,7 @@ TABLE = frame(u=[1, 2, 0, 4, 0], w=[3, 5, 0, 9, 0], one=7, year=[2001, 2002, 0, 
         ("k * X * exp(b1 * u + b2 * w)", "'k', 'b1' and 'b2' enter"),
         ("k * X * late^(t > 50)", "'late' has no effect.*outside the data's times"),
         ("k * X * (1 + (X > K))", "'K' is inside the comparison"),
-        ("k * X * (1 + (t > on))", "time of the step t > on"),
+        ("k * X * (1 + (t * t > on))", r"time of the step t \* t > on"),
     ],
 )
 def test_what_cannot_be_estimated_is_named_before_the_fit(law, message):

@@ -69,7 +69,7 @@ def exact(noise, start, p):
     return total
 
 
-@pytest.mark.filterwarnings("ignore:The definition of 'seen'")
+@pytest.mark.filterwarnings("ignore:The definition of 'seen'", "ignore:The model declares a range for 'b'")
 @pytest.mark.parametrize("method", ["exact", "accelerated"])
 @pytest.mark.parametrize(("noise", "start"), list(zip(NOISES, [*STARTS] * 3, strict=False)))
 def test_the_value_and_both_derivatives(noise, start, method):

@@ -131,7 +131,7 @@ def test_a_constant_that_only_the_noise_reads_is_spread_too():
 
 
 def test_a_name_without_an_index_in_the_model_has_no_entries_in_the_noise():
-    network = pf.ReactionNetwork([DECAY.text, "rho in (0.1, 1)"])
+    network = pf.ReactionNetwork([DECAY.text, "0 -> R[age] @ rho"])
     with pytest.raises(pf.ModelError, match="the model has 'rho' without an index"):
         bind(network, pf.Observations(REPORTS, group="age", t0=0, **FLAT))
 
