@@ -212,14 +212,16 @@ class LeapingFilter(Engine):
         steps = self.gaussian.steps(values)
         pairs = max(_PASSES // 2 // len(values), 3)
         moves = np.array([1, -1])[:, None, None] * np.diag(steps)
-        found = self.passes(np.tile(values * np.exp(moves).reshape(-1, len(values)), (pairs, 1)), self._particles)
+        points = np.tile(values * np.exp(moves).reshape(-1, len(values)), (pairs, 1))
+        particles = WIDTH * -(-self._particles * _PASSES // len(points) // WIDTH)  # so that it costs what the value did
+        found = self.passes(points, particles)
         up, down = (found.logp @ self.leaps.weight).reshape(pairs, 2, -1).swapaxes(0, 1)
         with np.errstate(invalid="ignore"):
             rise = (up - down).mean(axis=0)
             variance = (up - down).var(axis=0, ddof=1)
         known = np.isfinite(rise)
         # So few pairs show little of their own noise, which is nearly the same for every parameter.
-        variance = np.maximum(variance, 2 * evaluation.mcse**2 * _PASSES)
+        variance = np.maximum(variance, 2 * evaluation.mcse**2 * len(points))
         return np.where(known, rise, np.nan) / (2 * steps), np.sqrt(variance / pairs) / (2 * steps)
 
     def intervals(self, evaluation: Evaluation) -> ByInterval:
