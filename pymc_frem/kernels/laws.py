@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_frem.kernels.jit import brief, helper, inline, leaf, macro
-from pymc_frem.kernels.lanes import WIDTH, Lanes, bits, load, lowest, spread, store, where
+from pymc_frem.kernels.lanes import WIDTH, Lanes, bits, fused, load, lowest, spread, store, where
 from pymc_frem.kernels.streams import log
 from pymc_frem.kernels.vectors import exp
 
@@ -163,6 +163,14 @@ def factor_lanes(laws: Laws, j: int, x: np.ndarray, stack: np.ndarray, invalid: 
         g = where(g > 0.0, g * load(stack, 0), 0.0)
         g = where((g >= 0.0) & (g < math.inf), g, invalid)
     return g
+
+
+@inline
+def fire_lanes(laws: Laws, j: int, x: np.ndarray, firings: Lanes) -> None:
+    """Add reaction j's jump to the states x, as many times in each lane as `firings` says."""
+    for row in range(laws.first[j, 2], laws.first[j, 3]):
+        s = laws.code[row, 1]
+        store(x, s, fused(firings, laws.value[row], load(x, s)))
 
 
 @helper

@@ -25,7 +25,17 @@ from pymc_frem.kernels.lanes import (
     summed,
     where,
 )
-from pymc_frem.kernels.laws import FIRST_TALLY, STACK_ROWS, TALLIES, TERM, Laws, channels, factor_lanes, run_lanes
+from pymc_frem.kernels.laws import (
+    FIRST_TALLY,
+    STACK_ROWS,
+    TALLIES,
+    TERM,
+    Laws,
+    channels,
+    factor_lanes,
+    fire_lanes,
+    run_lanes,
+)
 from pymc_frem.kernels.streams import STRIDE, as_reals, log, mix, subkey, uniforms
 
 DONE, OVER_BUDGET, INVALID = 0, 1, 2
@@ -35,14 +45,6 @@ _REFILL = 14  # the steps of one lane that exchanging one path costs
 _RUN = 1024  # steps between looks at the budget and the halt flag
 _BITS, _FIELDS, _MOST_WORDS = 5, 12, 2  # of a packed jump; the jumps in a word; the words that still save time
 _BIAS = 2 ** (_BITS - 1)
-
-
-@inline
-def _fire(laws: Laws, j: int, x: np.ndarray, hit: Lanes) -> None:
-    """Add reaction j's jump to the states x, in the lanes where `hit` is 1."""
-    for row in range(laws.first[j, 2], laws.first[j, 3]):
-        s = laws.code[row, 1]
-        store(x, s, fused(hit, laws.value[row], load(x, s)))
 
 
 @helper
@@ -230,7 +232,7 @@ def advance(
             before = reached
             store(x, R + j, load(x, R + j) + hit)
             store(x, F + j, fused(load(x, G + j), step, load(x, F + j)))
-            _fire(moves, j, x, hit)
+            fire_lanes(moves, j, x, hit)
             lanes = busy & bits(hit > 0.0) if written < journal.shape[0] else 0
             while lanes and written < journal.shape[0]:
                 lane = lowest(lanes)
@@ -276,7 +278,7 @@ def _fire_picked(laws: Laws, packed: np.ndarray, x: np.ndarray, d: int, pick: La
     J, before = len(laws.scale), spread(0.0)
     for j in range(0 if len(packed) else J):
         reached = where(pick < load(x, d + j), 1.0, 0.0)
-        _fire(laws, j, x, reached - before)
+        fire_lanes(laws, j, x, reached - before)
         before = reached
     for w in range(len(packed)):  # so each species is written once, and not once for each reaction that moves it
         word = spread(packed[w, J])

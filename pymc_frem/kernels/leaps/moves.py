@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_frem.kernels.jit import helper, inline
 from pymc_frem.kernels.lanes import WIDTH, Lanes, bits, floor, fused, load, root, spread, store, where
-from pymc_frem.kernels.laws import STACK_ROWS, Laws, factor_lanes
+from pymc_frem.kernels.laws import STACK_ROWS, Laws, factor_lanes, fire_lanes
 from pymc_frem.kernels.leaps.draws import binomial, next_uniform, normal, poisson, unit_gamma
 from pymc_frem.kernels.streams import log
 from pymc_frem.kernels.vectors import exp
@@ -82,13 +82,6 @@ def _propensities(model: Dynamics, c: np.ndarray, x: np.ndarray) -> bool:
     return bits(total < math.inf) == _ALL
 
 
-@inline
-def _fire(laws: Laws, j: int, x: np.ndarray, firings: Lanes) -> None:
-    for row in range(laws.first[j, 2], laws.first[j, 3]):
-        s = laws.code[row, 1]
-        store(x, s, fused(firings, laws.value[row], load(x, s)))
-
-
 @helper
 def _step_length(model: Dynamics, x: np.ndarray, left: Lanes, least_speed: float, fineness: float) -> Lanes:
     """Divide the time that is `left` into equal steps that suit the present propensities."""
@@ -122,7 +115,7 @@ def _leap(model: Dynamics, c: np.ndarray, x: np.ndarray, counter: np.ndarray, h:
                     most = load(x, laws.code[row, 1])
                     most = most if laws.value[row] == -1.0 else floor(most / -laws.value[row])
                     firings = where(firings < most, firings, most)
-            _fire(laws, j, x, firings)
+            fire_lanes(laws, j, x, firings)
     return True
 
 
@@ -143,7 +136,7 @@ def _events(model: Dynamics, c: np.ndarray, x: np.ndarray, counter: np.ndarray, 
         for j in range(len(model.source)):
             total = total + load(x, at.now + j)
             reached = where(pick < total, 1.0, 0.0)
-            _fire(model.laws, j, x, reached - before)
+            fire_lanes(model.laws, j, x, reached - before)
             before = reached
     store(x, at.left, where(active, left, load(x, at.left)))
     return float(taken)
@@ -235,7 +228,7 @@ def _fixed_step(model: Dynamics, c: np.ndarray, x: np.ndarray, counter: np.ndarr
         low = high
     for j in range(J):
         if c[j] > 0.0:
-            _fire(model.laws, j, x, load(x, at.before + j))
+            fire_lanes(model.laws, j, x, load(x, at.before + j))
             work += DRAW_WORK
     return work
 
