@@ -4,6 +4,7 @@ They lower straight to LLVM vectors, so the simulator is SIMD by construction on
 what the loop vectoriser makes of it. Arithmetic and comparisons work lane by lane, and scalars broadcast.
 
 A narrower kind, the *quad*, holds one number for each of four points of the parameters. The state engine uses it.
+*Singles* have single precision, and so take half the instructions. The leaps draw with them.
 """
 
 import operator
@@ -16,6 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH, QUAD = 32, 4
+ALL = (1 << WIDTH) - 1  # the `bits` of flags that are all set
 Lanes = Any  # how kernels annotate these values
 
 
@@ -29,10 +31,24 @@ class _LanesType(types.Type):
 _INDEX = ir.IntType(32)
 _REALS = _LanesType(types.float64, ir.DoubleType())
 _WORDS = _LanesType(types.uint64, ir.IntType(64))
+_SINGLES = _LanesType(types.float32, ir.FloatType())
+_SHORT_WORDS = _LanesType(types.uint32, ir.IntType(32))
 _FLAGS = _LanesType(types.boolean, ir.IntType(1))
 _QUADS = _LanesType(types.float64, ir.DoubleType(), QUAD)
 _QUAD_FLAGS = _LanesType(types.boolean, ir.IntType(1), QUAD)
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
+
+
+def _kind_of(*operands: Any, usual: Any = None) -> Any:
+    """Return the one kind of lanes among the `operands`, or the `usual` one if all are scalars."""
+    kinds = {operand for operand in operands if isinstance(operand, _LanesType)} or {usual}
+    return kinds.pop() if len(kinds) == 1 else None
+
+
+def _llvm(builder: Any, name: str, kind: _LanesType, operands: list[Any]) -> Any:
+    signature = ir.FunctionType(kind.vector, [kind.vector] * len(operands))
+    full_name = f"llvm.{name}.v{kind.vector.count}f{kind.scalar.bitwidth}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), operands)
 
 
 def _broadcast(context: Any, builder: Any, value: Any, given: Any, kind: _LanesType) -> Any:
@@ -47,21 +63,18 @@ def _binary(function: Callable[..., Any], on_reals: str | None, on_words: str | 
     """Give an operator its LLVM instructions; a comparison is named by its sign."""
     compares = on_reals is not None and not on_reals.isalpha()
 
-    def operands(left: Any, right: Any) -> Any:
-        return left if isinstance(left, _LanesType) else right
-
     def typer(left: Any, right: Any) -> Any:
-        kind = operands(left, right)
+        kind = _kind_of(left, right)
         if isinstance(kind, _LanesType):
             return kind if not compares else _QUAD_FLAGS if kind is _QUADS else _FLAGS
         return None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = operands(*signature.args)
+        kind = _kind_of(*signature.args)
         left, right = (_broadcast(context, builder, *pair, kind) for pair in zip(values, signature.args, strict=True))
         if compares:
             return builder.fcmp_ordered(on_reals, left, right)
-        return getattr(builder, str(on_reals if kind in (_REALS, _QUADS) else on_words))(left, right)
+        return getattr(builder, str(on_reals if isinstance(kind.scalar, types.Float) else on_words))(left, right)
 
     type_callable(function)(lambda context: typer)
     for pair in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
@@ -129,7 +142,7 @@ def first_lane(_: Any, value: Any) -> Any:
 
 @intrinsic
 def where(_: Any, flags: Any, yes: Any, no: Any) -> Any:
-    kind = _QUADS if flags is _QUAD_FLAGS else _WORDS if _WORDS in (yes, no) else _REALS
+    kind = _kind_of(yes, no, usual=_QUADS if flags is _QUAD_FLAGS else _REALS)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.select(
@@ -146,35 +159,38 @@ def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a b + c, rounded once. Left to the compiler, the rounding would differ from processor to processor."""
     if a == b == c == types.float64:
         return a(a, b, c), lambda context, builder, _, values: builder.fma(*values)
-    reals = _QUADS if _QUADS in (a, b, c) else _REALS
+    reals = _kind_of(a, b, c, usual=_REALS)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(reals.vector, [reals.vector] * 3)
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fma.v{reals.vector.count}f64")
         pairs = zip(values, signature.args, strict=True)
-        return builder.call(function, [_broadcast(context, builder, *pair, reals) for pair in pairs])
+        return _llvm(builder, "fma", reals, [_broadcast(context, builder, *pair, reals) for pair in pairs])
 
     return reals(a, b, c), emit
 
 
 def _unary(name: str) -> Any:
     """Make one of LLVM's functions of a real number, of those that every processor rounds alike."""
+    return intrinsic(
+        lambda _, kind: (kind(kind), lambda context, builder, _, values: _llvm(builder, name, kind, values))
+    )
+
+
+root, floor, magnitude = _unary("sqrt"), _unary("floor"), _unary("fabs")
+
+
+def _conversion(instruction: str, kinds: dict[_LanesType, _LanesType]) -> Any:
+    """Make the function that turns each of the `kinds` into its counterpart."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(_REALS.vector, [_REALS.vector])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), values)
+        return getattr(builder, instruction)(values[0], signature.return_type.vector)
 
-    return intrinsic(lambda _, value: (_REALS(_REALS), emit))
-
-
-root, floor = _unary("sqrt"), _unary("floor")
+    return intrinsic(lambda _, value: (kinds[value](value), emit))
 
 
-@intrinsic
-def reinterpret(_: Any, value: Any) -> Any:
-    """The bits of reals as words, or of words as reals."""
-    kind = _WORDS if value is _REALS else _REALS
-    return kind(value), lambda context, builder, _, values: builder.bitcast(values[0], kind.vector)
+narrow = _conversion("fptrunc", {_REALS: _SINGLES})
+widen = _conversion("fpext", {_SINGLES: _REALS})
+# The bits of reals as words, or of words as reals.
+reinterpret = _conversion("bitcast", {_REALS: _WORDS, _WORDS: _REALS, _SINGLES: _SHORT_WORDS, _SHORT_WORDS: _SINGLES})
 
 
 @intrinsic

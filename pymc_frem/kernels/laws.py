@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_frem.kernels.jit import brief, helper, inline, leaf, macro
-from pymc_frem.kernels.lanes import WIDTH, Lanes, bits, fused, load, lowest, spread, store, where
+from pymc_frem.kernels.lanes import ALL, Lanes, bits, fused, load, lowest, spread, store, where
 from pymc_frem.kernels.streams import log
 from pymc_frem.kernels.vectors import exp
 
@@ -139,7 +139,7 @@ def run_lanes(laws: Laws, first: int, stop: int, x: np.ndarray, stack: np.ndarra
                 odd, found = odd | ~(bits(found > -700.0) & bits(found < 700.0)), exp(found)
         else:
             odd, found = -1, a
-        odd &= (1 << WIDTH) - 1
+        odd &= ALL
         if odd:  # lanes that need libm
             store(stack, last + 1, found)
             while odd:

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_frem.kernels.jit import helper, inline, kernel, routine
 from pymc_frem.kernels.lanes import (
+    ALL,
     WIDTH,
     Lanes,
     bits,
@@ -40,7 +41,6 @@ from pymc_frem.kernels.streams import STRIDE, as_reals, log, mix, subkey, unifor
 
 DONE, OVER_BUDGET, INVALID = 0, 1, 2
 NO_JOURNAL = np.empty((0, 3))
-_ALL = (1 << WIDTH) - 1
 _REFILL = 14  # the steps of one lane that exchanging one path costs
 _RUN = 1024  # steps between looks at the budget and the halt flag
 _BITS, _FIELDS, _MOST_WORDS = 5, 12, 2  # of a packed jump; the jumps in a word; the words that still save time
@@ -126,7 +126,7 @@ def advance(
         log_q[j] = math.log(q[j]) if q[j] > 0.0 else 0.0
     invalid = 0.0 if reverse else math.nan
     events = written = waiting = busy = steps = 0
-    free, together = _ALL, journal.shape[0] == 0
+    free, together = ALL, journal.shape[0] == 0
     while True:
         if together and free & busy == busy:
             if busy:
@@ -146,7 +146,7 @@ def advance(
                 events += int(summed(counts))
                 store_at(record, W * m + low, where(valid & (weight < math.inf), so_far + weight, -math.inf))
             together = waiting + WIDTH <= n and steps * WIDTH - events <= _REFILL * waiting
-            busy, free = _ALL * together, _ALL * (not together)
+            busy, free = ALL * together, ALL * (not together)
             if together:
                 low, counts = at + waiting, spread(0.0)
                 store(counter, 0, mix(load_at(numbers, waiting) * STRIDE + mix(np.uint64(key))))
@@ -317,7 +317,7 @@ def observe(
     next_time = np.empty(WIDTH, np.int64)
     products, packed = _products(laws), _packed_jumps(laws, d)
     events = waiting = busy = 0
-    paused = _ALL
+    paused = ALL
     while not halt[0]:
         while paused:
             lane = lowest(paused)

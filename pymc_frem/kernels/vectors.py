@@ -25,13 +25,15 @@ def inner(a: np.ndarray, b: np.ndarray) -> float:
 @inline
 def exp(x: Lanes) -> Lanes:
     """Exponentiate numbers between -700 and 700, to a few ulps."""
-    rounded = x * 1.4426950408889634 + _ROUNDER
+    rounded = fused(x, 1.4426950408889634, _ROUNDER)
     k = rounded - _ROUNDER
-    r = (x - k * 0.6931471803691238) - k * 1.9082149292705877e-10  # log 2 in two parts, the first product exact
+    r = fused(k, -1.9082149292705877e-10, fused(k, -0.6931471803691238, x))  # log 2 in two parts
     s = r * r
-    even = 1.0 + s * (1 / 2 + s * (1 / 24 + s * (1 / 720 + s * (1 / 40320 + s * (1 / 3628800 + s * (1 / 479001600))))))
-    odd = 1.0 + s * (1 / 6 + s * (1 / 120 + s * (1 / 5040 + s * (1 / 362880 + s * (1 / 39916800)))))
-    return (even + r * odd) * reinterpret((reinterpret(rounded) + np.uint64(1023)) * np.uint64(2**52))
+    even = fused(s, fused(s, fused(s, 1 / 479001600, 1 / 3628800), 1 / 40320), 1 / 720)
+    odd = fused(s, fused(s, 1 / 39916800, 1 / 362880), 1 / 5040)
+    even = fused(s, fused(s, fused(s, even, 1 / 24), 1 / 2), 1.0)
+    odd = fused(s, fused(s, fused(s, odd, 1 / 120), 1 / 6), 1.0)
+    return fused(r, odd, even) * reinterpret((reinterpret(rounded) + np.uint64(1023)) * np.uint64(2**52))
 
 
 @helper

@@ -63,6 +63,32 @@ def _enter(route: Route, leg: int, x: np.ndarray) -> None:
 
 
 @helper
+def _cross_leg(
+    model: Dynamics,
+    route: Route,
+    leg: int,
+    x: np.ndarray,
+    counter: np.ndarray,
+    fineness: float,
+    few: float,
+    most: float,
+) -> tuple[int, int, float]:
+    """Take one block through a leg, and return as `run` does, with the work for each lane."""
+    _enter(route, leg, x)
+    work = 0.0
+    for k in range(route.first[leg], route.first[leg + 1]):
+        c, laws = route.c[k], given(model.laws, route.c[k, len(model.source) :])
+        own = Dynamics(laws, model.d, model.counted, model.paced, model.source, model.order, model.white, model.walk)
+        taken = cross(own, route.kind[k], c, route.length[k], x, counter, fineness, few, most - work)
+        if taken == INVALID:
+            return NOT_VALID, k, work
+        work += taken
+        if work > most:
+            return OVER_BUDGET, k, work
+    return DONE, 0, work
+
+
+@helper
 def _weigh_reports(kind: int, own: np.ndarray, y: float, s: int, states: np.ndarray, logs: np.ndarray) -> None:
     """Add the log-probability of a Poisson or a negative binomial y. Only its ratio to that at 1 reads the count."""
     scale, offset = mean_line(kind, (own[0], own[1], own[2]))
@@ -138,7 +164,7 @@ def run(
     states before each row is weighed. No block may take more work for each lane than `most`. One that meets an invalid
     propensity is left in `states[0]`.
     """
-    blocks, d, J = len(states), model.d, len(model.source)
+    blocks, d = len(states), model.d
     x, counter = np.zeros((rows_of(model).end, WIDTH)), np.empty((1, WIDTH), np.uint64)
     here, spare = states, np.empty_like(states)
     weights, known, spent = np.empty(blocks * WIDTH), np.empty((_REMEMBERED, 2)), np.zeros(blocks)
@@ -152,17 +178,13 @@ def run(
             for s in range(d):
                 store(x, s, load(here[block], s))
             store(counter, 0, load(counters, block))
-            _enter(route, leg, x)
-            for k in range(route.first[leg], route.first[leg + 1]):
-                c, laws = route.c[k], given(model.laws, route.c[k, J:])
-                own = Dynamics(laws, d, model.counted, model.paced, model.source, model.order, model.white, model.walk)
-                taken = cross(own, route.kind[k], c, route.length[k], x, counter, fineness, few, most - spent[block])
-                spent[block] += taken
-                work += WIDTH * taken
-                if taken == INVALID or spent[block] > most:
-                    for s in range(d):
-                        store(states[0], s, load(x, s))
-                    return NOT_VALID if taken == INVALID else OVER_BUDGET, k, work
+            status, at, taken = _cross_leg(model, route, leg, x, counter, fineness, few, most - spent[block])
+            spent[block] += taken
+            work += WIDTH * taken
+            if status != DONE:
+                for s in range(d):
+                    store(states[0], s, load(x, s))
+                return status, at, work
             store(counters, block, load(counter, 0))
             for s in range(d):
                 store(here[block], s, load(x, s))

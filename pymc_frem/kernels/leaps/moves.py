@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_frem.kernels.jit import helper, inline
-from pymc_frem.kernels.lanes import WIDTH, Lanes, bits, floor, fused, load, root, spread, store, where
+from pymc_frem.kernels.lanes import ALL, Lanes, bits, floor, fused, load, root, spread, store, where
 from pymc_frem.kernels.laws import STACK_ROWS, Laws, factor_lanes, fire_lanes
 from pymc_frem.kernels.leaps.draws import binomial, next_uniform, normal, poisson, unit_gamma
 from pymc_frem.kernels.streams import log
@@ -25,7 +25,6 @@ FEW_EVENTS = 16.0  # in a step, which take about as long as a leap
 DRAW_WORK = 2.0  # of a Poisson or a binomial draw, in events
 _BURST = 16  # events after which a lane chooses afresh
 _LEAST_TURNOVER = 0.6  # that a slice is taken to have, so that finer leaps are always shorter and show the error
-_ALL = (1 << WIDTH) - 1
 _STEADY = 1e12  # the shape of a gamma noise from which it is taken as 1
 
 
@@ -79,7 +78,7 @@ def _propensities(model: Dynamics, c: np.ndarray, x: np.ndarray) -> bool:
         store(x, at.now + j, a)
         total = total + a
     store(x, at.stack, total)
-    return bits(total < math.inf) == _ALL
+    return bits(total < math.inf) == ALL
 
 
 @helper
