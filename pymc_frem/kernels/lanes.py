@@ -7,6 +7,7 @@ A narrower kind, the *quad*, holds one number for each of four points of the par
 *Singles* have single precision, and so take half the instructions. The leaps draw with them.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +20,11 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 WIDTH, QUAD = 32, 4
 ALL = (1 << WIDTH) - 1  # the `bits` of flags that are all set
 Lanes = Any  # how kernels annotate these values
+
+
+def filling_lanes(paths: float) -> int:
+    """Round a number of paths up to whole blocks."""
+    return WIDTH * max(math.ceil(paths / WIDTH), 1)
 
 
 class _LanesType(types.Type):

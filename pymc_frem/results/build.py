@@ -16,7 +16,7 @@ from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.verdict.report import Report
-from pymc_frem.kernels.lanes import WIDTH
+from pymc_frem.kernels.lanes import filling_lanes
 from pymc_frem.likelihood.evaluation import ByInterval
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 APPROXIMATION = "normal on the log scale around the maximum-likelihood estimate; no prior was used"
 Groups = dict[str, "xr.Dataset"]
+_FEWEST_PARTICLES = 128  # for the pointwise log-likelihood of a draw, by leaps
 BY_VALUES = "by_values"  # an attribute of the group `fit`, which only a climb on values gives it
 _DATA = "counts"  # the variable of `log_likelihood`, where no SRN gives it a name
 POINTWISE = "the group `log_likelihood`"
@@ -223,7 +224,7 @@ def pointwise_group(
 
     if fit.report.intervals is None or np.isinf(fit.unknowns.outward(fit.report.estimate)).any():
         return {}
-    particles = WIDTH * int(max(fit.run.particles / fit.options["draws"] / WIDTH, 4)) * fit.run.by_values
+    particles = filling_lanes(max(fit.run.particles / fit.options["draws"], _FEWEST_PARTICLES)) * fit.run.by_values
     by_states = bool((fit.report.intervals.engine == "states").all())
     sources = {
         name: Pointwise(series, rates, by_states, fit.seed.child("terms", k), fit.cores, particles)

@@ -38,6 +38,7 @@ class Values(Rows):
     unevenness: np.ndarray  # of the weights, summed over the rows; the value's variance is in proportion to it
     particles: np.ndarray
     round: np.ndarray
+    by_sequence: np.ndarray  # (n, sequences) what the value is the weighted sum of
 
 
 class Bend(NamedTuple):

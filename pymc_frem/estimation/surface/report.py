@@ -8,7 +8,7 @@ import numpy as np
 from pymc_frem.estimation.optima import CLOSE
 from pymc_frem.estimation.run import Peak, Run
 from pymc_frem.estimation.settings import Settings
-from pymc_frem.estimation.surface.climb import SURE_SURFACE, Climb
+from pymc_frem.estimation.surface.climb import Climb, Fault
 from pymc_frem.estimation.surface.search import RESERVE
 from pymc_frem.estimation.surface.summit import Summit
 from pymc_frem.estimation.verdict.convergence import HARMLESS
@@ -18,7 +18,6 @@ from pymc_frem.estimation.verdict.wording import WEAK, Wording
 from pymc_frem.likelihood.evaluation import loglik_error
 from pymc_frem.network.laws.parameters import Parameters
 
-_NEAR_THE_TOP = 0.5  # in log-likelihood, within which a fit that is shown to be has converged
 _RIDGE = 0.75  # the move of another parameter along a profile, beside that of its own, in the cloud's spreads
 _BELIED = 5.0  # standard errors to the end of a 95% interval, from which the standard error is not reported
 
@@ -74,17 +73,17 @@ def _is_belied(summit: Summit, ends: np.ndarray, parameters: Parameters) -> np.n
 
 def _tell_progress(run: Run, climb: Climb, summit: Summit, errors: np.ndarray, tolerance: float) -> None:
     more = "Raise `max_events`, or start from this estimate with `initvals`."
-    if summit.at_rim or not climb.ends:
+    if climb.fault is Fault.MOVING:
         run.problems.append(
             f"The fit was still moving when it stopped: its last round gained {climb.check.gain:.2g}. {more}"
         )
-    elif climb.check.misfit > max(2 * SURE_SURFACE, climb.noise):
+    elif climb.fault is Fault.ROUGH:
         run.problems.append(
             "No smooth surface follows the likelihood near its top: fresh points were missed by "
             f"{climb.check.misfit:.2g}. The estimate and its intervals are only a rough guide. Make a weak parameter a "
             "constant."
         )
-    elif summit.shortfall > _NEAR_THE_TOP:
+    elif climb.fault is Fault.UNSURE:
         run.problems.append(
             f"The budget ended with the top known only to {summit.shortfall:.2g} in log-likelihood. {more}"
         )

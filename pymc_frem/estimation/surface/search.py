@@ -8,8 +8,9 @@ from pymc_frem._workers import Seed
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.settings import Settings
 from pymc_frem.estimation.starts.fisher_scoring import Misfit
-from pymc_frem.estimation.surface.climb import FIRST_PARTICLES, Climb, softened
+from pymc_frem.estimation.surface.climb import Climb
 from pymc_frem.estimation.surface.regression import usual_fall
+from pymc_frem.estimation.surface.rounds import FIRST_PARTICLES, softened
 from pymc_frem.estimation.surface.summit import Summit
 from pymc_frem.likelihood.leaps.engine import LeapingFilter
 
@@ -20,12 +21,13 @@ _OTHERS_SHARE = 0.3  # of the budget, after which no further rough climb begins 
 RESERVE = 0.15  # of it, for measuring the leaps and for the value at the top
 
 
-def _ranked(engine: LeapingFilter, tops: Sequence[Misfit]) -> list[tuple[float, Misfit]]:
-    """Let the particles give the heights of the approximation's tops, and put the highest first."""
+def ranked(engine: LeapingFilter, tops: Sequence[Misfit]) -> list[Misfit]:
+    """Let the particles give the heights of the approximation's tops. Put the highest first, and drop the hopeless."""
     points = np.exp([top.logs for top in tops]).repeat(_TRIALS, axis=0)
     values = softened(engine.passes(points, FIRST_PARTICLES).logp) @ engine.leaps.weight
     heights = np.nan_to_num(values, nan=-np.inf).reshape(-1, _TRIALS).max(axis=1)
-    return sorted(zip(heights.tolist(), tops, strict=True), key=lambda pair: -pair[0])
+    least = heights.max() - _MARGIN * points.shape[1]
+    return [tops[k] for k in np.argsort(-heights, kind="stable") if heights[k] >= least]
 
 
 def climb_from(engine: LeapingFilter, top: Misfit, seed: Seed) -> Climb:
@@ -55,12 +57,14 @@ def finish(climb: Climb, tolerance: float, rounds: int, watch: Callable[[Climb],
     engine = climb.engine
     for _ in range(rounds):
         go_on(climb, lambda: climb.has_arrived(tolerance), 1 - RESERVE, rounds, watch)
+        if not (climb.has_arrived(tolerance) or climb.is_adequate) and engine.extend():
+            go_on(climb, lambda: climb.has_arrived(tolerance) or climb.is_adequate, 1 - RESERVE, rounds, watch)
         if not (engine.leaps.approximates and climb.summit):
             return
         climb.measure_leaps()
-        if climb.leap_shift.max() <= tolerance or engine.remaining < 8 * climb.next_work or not engine.tighten(0.5):
+        if climb.leap_shift.max() <= tolerance or not climb.rounds.shorten_leaps():
             return
-        climb.forget()
+        climb.leap_shift = 0 * climb.leap_shift
         if climb.advance():
             watch(climb)
 
@@ -72,17 +76,16 @@ def search(run: Run, engine: LeapingFilter, tops: Sequence[Misfit], settings: Se
     def watch(climb: Climb) -> None:
         run.leader = np.exp(max([*climbs, climb], key=lambda each: each.height).centre)
         run.show(
-            f"round {len(climb.iterates)}: log-likelihood {climb.height:.1f}, noise {climb.noise:.2g} with "
-            f"{climb.particles:,} particles"
+            f"round {len(climb.iterates)}: log-likelihood {climb.height:.1f}, noise {climb.rounds.noise:.2g} with "
+            f"{climb.rounds.particles:,} particles"
         )
 
     def is_known(logs: np.ndarray) -> bool:
         return any(other.summit and lies_on(logs, other.summit) for other in climbs)
 
-    ranked = _ranked(engine, tops)
-    for height, top in ranked:
-        is_hopeless = height < ranked[0][0] - _MARGIN * len(top.logs)
-        if climbs and (is_hopeless or engine.spent > _OTHERS_SHARE * engine.budget.allowed):
+    tops = ranked(engine, tops)
+    for top in tops:
+        if climbs and engine.spent > _OTHERS_SHARE * engine.budget.allowed:
             break
         if len(run.iterates) == settings.chains or is_known(top.logs):
             continue
@@ -97,7 +100,7 @@ def search(run: Run, engine: LeapingFilter, tops: Sequence[Misfit], settings: Se
         if climb.iterates and not is_known(climb.centre):
             climbs.append(climb)
     if not climbs:
-        engine.refuse(np.exp(ranked[0][1].logs))
+        engine.evaluate(np.exp(tops[0].logs))  # which raises the error that left every point without a value
         return []
     best, *others = sorted(climbs, key=lambda climb: -climb.height)
     climbs = [best]

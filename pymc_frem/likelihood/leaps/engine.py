@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_frem._workers import IN_PLACE, Seed, Workers
 from pymc_frem.data.series import Series
-from pymc_frem.kernels.lanes import WIDTH
+from pymc_frem.kernels.lanes import filling_lanes
 from pymc_frem.likelihood.budget import Budget
 from pymc_frem.likelihood.engine import Engine, Look, Order
 from pymc_frem.likelihood.evaluation import ByInterval, Contributions, Evaluation
@@ -23,15 +23,18 @@ from pymc_frem.likelihood.linear_noise import BROKEN
 LEAP_SHARE = 0.5  # of the change with leaps twice as long, that is taken to be left; a third would be, at second order
 _PASSES = 16  # at least; their spread then has an error of a fifth
 _FIRST_PARTICLES, _MOST_PARTICLES = 256, 2**17
-_STEADY = 0.7  # the standard deviation of a pass up to which a few of them show their own error
+_STEADY = 1.0  # the variance of a pass's log that is aimed at, so that a few passes show their own error
+_WILD = 1.5  # and that from which they do not
+_MOST_TOP_UP = 3.0  # the factor up to which passes are added, rather than made anew with more particles
 _USUAL_FINENESS = 1.25  # squared, for each unit of error that it leaves in a log-likelihood
-_MOST_GROWTH = 16.0
+_MOST_GROWTH = 64.0
 _MARGIN = 1.3  # on the particles that a noisy estimate of the variance asks for
 _MOST_ROUNDS = 16
 _SEARCH_WORK = 2e7  # after which no more particles are tried on a row that none has given
 _LEAST_BUDGET = 1e10  # in events: about half a minute on two cores
 _BUDGET_PARTICLES = 7e5  # passes of one particle that the default budget affords
 _MOST_BUDGET = 2e11
+_EXTENSION = 3.0  # of the default budget, for a fit that has not come near enough to its top
 
 
 def leap_budget(cost: float) -> float:
@@ -42,7 +45,8 @@ def leap_budget(cost: float) -> float:
 @dataclass(frozen=True)
 class Leapt(Evaluation):
     steps: ByInterval
-    passes: int
+    passes: Passes
+    log_variance: np.ndarray  # (pieces,) of one pass
     leap_error: float = 0.0
 
     @property
@@ -72,7 +76,9 @@ class LeapingFilter(Engine):
         self._seed = seed
         self._workers = workers
         self._by_default = max_events is None
-        self._effort = _PASSES * _FIRST_PARTICLES  # particles in all the passes of an evaluation
+        self._extension = 1.0
+        self.particles = _FIRST_PARTICLES  # in each pass of an evaluation
+        self._count = _PASSES
         self._runs = 0
 
     @property
@@ -90,8 +96,15 @@ class LeapingFilter(Engine):
         self.budget.charge(found.work.sum(), int(found.work.sum()))
         if coarseness == 1:
             self.cost = max(float(np.median(found.work)) / particles, 1.0)
-            self.budget.allowed = leap_budget(self.cost) if self._by_default else self.budget.allowed
+            self.budget.allowed = self._extension * leap_budget(self.cost) if self._by_default else self.budget.allowed
         return found
+
+    def extend(self) -> bool:
+        """Raise the budget once, unless the user has set it. Tell whether it was raised."""
+        if is_possible := self._by_default and self._extension == 1:
+            self._extension = _EXTENSION
+            self.budget.allowed *= _EXTENSION
+        return is_possible
 
     def guide(self, logs: np.ndarray) -> np.ndarray:
         """Return the Gaussian filter's log-likelihood at some points (n, parameters), which are logs."""
@@ -99,21 +112,15 @@ class LeapingFilter(Engine):
         misfits = np.concatenate(self._workers.map(self.gaussian.misfits, tasks, local=True))
         return np.where(misfits < BROKEN, -misfits, -np.inf)
 
-    def refuse(self, values: np.ndarray) -> None:
-        """Raise the error for which the latest passes had no value, if one of the same size meets it again."""
-        for k in range(_PASSES):
-            self.leaps.once(values, self._particles, self.fineness, self._seed.child(self._runs, k))
+    def _repeated(self, values: np.ndarray, count: int, coarseness: float = 1.0) -> Passes:
+        found = self.passes(np.tile(values, (count, 1)), self.particles, coarseness)
+        if (failed := np.flatnonzero(np.isnan(found.logp[:, 0]))).size and coarseness == 1:
+            seed = self._seed.child(self._runs).child(int(failed[0]))
+            self.leaps.once(values, self.particles, self.fineness, seed)  # the same pass, which now raises its error
+        return found
 
-    @property
-    def _particles(self) -> int:
-        return WIDTH * -(-min(self._effort // _PASSES, _MOST_PARTICLES) // WIDTH)
-
-    def _pooled(self, values: np.ndarray, coarseness: float = 1.0) -> Leapt:
-        particles = self._particles
-        count = max(self._effort // particles, _PASSES)
-        found = self.passes(np.tile(values, (count, 1)), particles, coarseness)
-        if np.isnan(found.logp).any() and coarseness == 1:
-            self.refuse(values)
+    def _pooled(self, values: np.ndarray, found: Passes) -> Leapt:
+        count = len(found.work)
         logp = np.nan_to_num(found.logp, nan=-np.inf, neginf=-np.inf)
         sequences = self.leaps.sequences
         so_far = np.hstack([part.cumsum(axis=1) for part in np.split(logp, sequences.first[1:-1], axis=1)])
@@ -122,9 +129,12 @@ class LeapingFilter(Engine):
         with np.errstate(invalid="ignore"):
             by_step = np.where(np.isin(np.arange(len(level)), sequences.first), level, np.diff(level, prepend=0.0))
             by_step = np.where(np.isnan(by_step), _log_mean(logp), by_step)  # after a row that no pass could give
-            variance = np.nan_to_num(np.exp(so_far[:, last] - level[last]).var(axis=0, ddof=1)) / count
+            log_variance = np.nan_to_num(so_far[:, last].var(axis=0, ddof=1), nan=np.inf, posinf=np.inf)
+            variance = np.nan_to_num(np.exp(so_far[:, last] - level[last]).var(axis=0, ddof=1))
+            # The spread of a few lopsided passes usually looks smaller than it is. That of their logs does not.
+            variance = np.maximum(variance, np.expm1(np.minimum(log_variance, _WILD))) / count
             step_variance = np.nan_to_num(np.exp(logp - _log_mean(logp)).var(axis=0, ddof=1)) / count
-        paths = np.full(len(last), float(count * particles))
+        paths = np.full(len(last), float(count * self.particles))
         work = np.full(len(last), found.work.sum() / len(last))
         unknown = np.full((len(last), len(values)), np.nan)
         firings = np.full((len(level), len(sequences.series.kinetics.lines)), np.nan)
@@ -152,42 +162,58 @@ class LeapingFilter(Engine):
             0 * sizes,
             firings,
         )
-        return Leapt(values, pieces, sequences.count, sequences.series.parameters, steps, count)
+        return Leapt(values, pieces, sequences.count, sequences.series.parameters, steps, found, log_variance)
 
     def evaluate(self, values: np.ndarray, order: Order = Order.VALUE) -> Leapt:
-        return self._pooled(values)
+        return self._pooled(values, self._repeated(values, self._count))
+
+    def _afforded(self, evaluation: Evaluation) -> float:
+        """Return how many times the work of an evaluation is left, with a share kept for measuring the leaps."""
+        return self.remaining / (evaluation.work * (1 + self.leaps.approximates))
 
     def grow(self, evaluation: Evaluation, loads: np.ndarray) -> float:
-        afforded = self.remaining / (evaluation.work * (1 + self.leaps.approximates))
-        growth = min(_MARGIN * float(loads.sum(axis=0).max()), _MOST_GROWTH, afforded)
+        growth = min(_MARGIN * float(loads.sum(axis=0).max()), _MOST_GROWTH, self._afforded(evaluation))
         if growth < _MARGIN:
             return 1.0
-        self._effort = int(self._effort * growth)
+        effort = growth * self._count * self.particles
+        self.particles = filling_lanes(min(effort / _PASSES, _MOST_PARTICLES))
+        self._count = max(int(effort / self.particles), _PASSES)
         return growth
 
     def top_up(self, evaluation: Evaluation) -> Leapt:
-        return self._pooled(evaluation.values)
+        return self.evaluate(evaluation.values)
 
     def tighten(self, factor: float) -> bool:
         if is_possible := self.leaps.approximates and self.fineness > FINEST:
             self.fineness /= 2
         return is_possible
 
+    def _improved(self, here: Leapt, tolerance: float) -> Leapt | None:
+        """Add passes if those are steady and nearly enough, and otherwise particles. None means that it is done."""
+        load = float(here.count**2 @ here.contributions.variance) / tolerance**2
+        is_steady = here.log_variance.max() <= _WILD
+        if (is_steady and load <= 1) or (not here.possible and here.work > _SEARCH_WORK):
+            return None
+        if is_steady and load <= _MOST_TOP_UP:
+            if not (more := 2 * int(self._count * min(_MARGIN * load - 1, self._afforded(here)) / 2)):
+                return None
+            self._count += more
+            parts = zip(here.passes, self._repeated(here.values, more), strict=True)
+            return self._pooled(here.values, Passes(*map(np.concatenate, parts)))
+        # The variance of a log falls in proportion to the particles, however large it is.
+        load = max(here.count**2 @ here.log_variance / self._count / tolerance**2, here.log_variance.max() / _STEADY)
+        return self.top_up(here) if self.grow(here, np.array([[max(load, _WILD)]])) > 1 else None
+
     def _steadied(self, values: np.ndarray, tolerance: float) -> Leapt:
-        here = self._pooled(values)
+        here = self.evaluate(values)
         for _ in range(_MOST_ROUNDS):
-            variance = here.count**2 * here.contributions.variance
-            # The spread of a few wild passes is mostly that of the largest, and so looks far smaller than it is.
-            unsteady = here.passes * here.contributions.variance.max() / _STEADY**2
-            needed = max(variance.sum() / tolerance**2, unsteady**2) if here.possible else _MOST_GROWTH
-            is_hopeless = not here.possible and here.work > _SEARCH_WORK
-            if needed <= 1 or is_hopeless or self.grow(here, np.array([[needed]])) == 1:
+            if (better := self._improved(here, tolerance)) is None:
                 break
-            here = self._pooled(values)
+            here = better
         return here
 
     def _leap_error(self, here: Leapt, coarseness: float) -> float:
-        coarse = self._pooled(here.values, coarseness)
+        coarse = self._pooled(here.values, self._repeated(here.values, self._count, coarseness))
         excess = (here.value - coarse.value) ** 2 - here.mcse**2 - coarse.mcse**2
         return LEAP_SHARE * 3 / (coarseness**2 - 1) * max(excess, 0.0) ** 0.5
 
@@ -213,7 +239,7 @@ class LeapingFilter(Engine):
         pairs = max(_PASSES // 2 // len(values), 3)
         moves = np.array([1, -1])[:, None, None] * np.diag(steps)
         points = np.tile(values * np.exp(moves).reshape(-1, len(values)), (pairs, 1))
-        particles = WIDTH * -(-self._particles * _PASSES // len(points) // WIDTH)  # so that it costs what the value did
+        particles = filling_lanes(self.particles * _PASSES / len(points))  # so that it costs what the value did
         found = self.passes(points, particles)
         up, down = (found.logp @ self.leaps.weight).reshape(pairs, 2, -1).swapaxes(0, 1)
         with np.errstate(invalid="ignore"):
@@ -232,7 +258,7 @@ class LeapingFilter(Engine):
     def trouble(self, evaluation: Evaluation) -> str | None:
         assert isinstance(evaluation, Leapt)
         steps = evaluation.steps
-        if not (lost := np.flatnonzero(steps.effective_size < 2 * evaluation.passes)).size:
+        if not (lost := np.flatnonzero(steps.effective_size < 2 * len(evaluation.passes.work))).size:
             return None
         worst = lost[steps.logp[lost].argmin()]
         more = f" The same holds at {len(lost) - 1} more." * (len(lost) > 1)
@@ -247,5 +273,6 @@ class LeapingFilter(Engine):
         other.budget = self.budget.share(work)
         other._by_default = False
         other._seed = self._next_seed()
-        other._effort = _PASSES * _FIRST_PARTICLES
+        other.particles = _FIRST_PARTICLES
+        other._count = _PASSES
         return other
