@@ -123,8 +123,12 @@ class Deadline:
     def __init__(self, seconds: float | None) -> None:
         self._end = None if seconds is None else time.monotonic() + seconds
 
+    @property
+    def has_passed(self) -> bool:
+        return self._end is not None and time.monotonic() >= self._end
+
     def check(self) -> None:
-        if self._end is not None and time.monotonic() >= self._end:
+        if self.has_passed:
             raise OutOfTime
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:

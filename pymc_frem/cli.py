@@ -200,6 +200,7 @@ def _parser() -> argparse.ArgumentParser:
     design.add_argument("--times", type=_times, help="a list like 0,1,5 or a range like 0:10:0.5")
     design.add_argument("--like", dest="data", metavar="FILE", help="draw measurements like a table's or a saved fit's")
     simulate.add_argument("--paths", type=int, default=1)
+    simulate.add_argument("--by-leaps", action="store_true", help="draw many events at once where counts are large")
     return parser
 
 
@@ -383,6 +384,7 @@ def _simulate(args: argparse.Namespace) -> int:
     network = _network(args)
     _check_output(args)
     options = {"paths": args.paths, "random_seed": args.seed, "cores": args.cores}
+    options["method"] = "leaps" if args.by_leaps else "exact"
     options["covariates"] = args.covariates or dict(args.covariate) or None
     of_tables = (*_READING, "column", "measure", "noise", "before", "accumulate")
     if args.data is None:

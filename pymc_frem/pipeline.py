@@ -4,9 +4,7 @@ What is fitted is a `Subject`. That is one network with its data, or a PyMC mode
 """
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -22,14 +20,11 @@ from pymc_frem.data.series.writing import as_dataset
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.search import Search, Starts
 from pymc_frem.estimation.settings import Settings
-from pymc_frem.estimation.starts.network import NetworkStarts
+from pymc_frem.estimation.starts.choice import starts_for
 from pymc_frem.estimation.starts.seeds import Initvals, read_initvals, starting_values
-from pymc_frem.estimation.starts.wide import WideStarts
 from pymc_frem.estimation.target import Target
 from pymc_frem.estimation.verdict.identifiability import unidentified
 from pymc_frem.estimation.verdict.report import Report
-from pymc_frem.likelihood.engine import OUT_OF_REACH
-from pymc_frem.likelihood.leaps.admission import has_few, is_large
 from pymc_frem.likelihood.precompile import precompile
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.build import Finished, Groups, network_groups, refuse_too_many_draws
@@ -92,18 +87,7 @@ class OneNetwork:
         self._observed = as_dataset(series)
 
     def starts(self, settings: Settings, seed: Seed, workers: Workers) -> Starts:
-        """Start a climb on values where leaps alone can serve, or would be cheaper at the best point known."""
-        wide = cache(partial(WideStarts, self.target, self._given, settings, seed.child("wide"), workers))
-        usual = cache(partial(NetworkStarts, self.target, self._given, settings, seed))
-        if self.series.parameters.declined is not None:
-            return wide()
-        if settings.recipe.chooses and is_large(self.series):
-            # The usual starts are quicker, and are sound unless some counts are near 0.
-            best = wide().best if has_few(self.series) else usual().best
-            with suppress(*OUT_OF_REACH):  # the other engines may not take that point
-                if settings.recipe.make(self.target.problems[0], seed).wants_leaps(best):
-                    return wide()
-        return usual()
+        return starts_for(self.target, self._given, settings, seed, workers)
 
     def identity(self) -> dict[str, str]:
         network = fingerprint([self.network.text, self.network.combinatorial])

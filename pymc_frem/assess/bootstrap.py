@@ -121,10 +121,11 @@ def bootstrap(
     stored = reopen(result, model)
     draws = whole_number("draws", draws, 2)
     prob = probability("prob", prob)
-    whole = float(stored.fit["events"]) * _BUDGET_DIVISOR if stored.by_values else stored.target.budget
-    budget = whole / _BUDGET_DIVISOR if max_events is None else max_events
+    refit, usual = _refit, stored.target.budget / _BUDGET_DIVISOR
+    if stored.by_values:
+        refit, usual = _refit_by_values, float(stored.fit["events"])
+    budget = usual if max_events is None else max_events
     recipe = Recipe(stored.method, positive_number("tolerance", tolerance), positive_number("max_events", budget))
-    refit = _refit_by_values if stored.by_values else _refit
     seed = Seed.from_user(random_seed)
     estimate = stored.fit["estimate"].values
     shared = recipe, stored.replicates(draws, seed), stored.start

@@ -277,7 +277,8 @@ def nesting(
     small, large = _as_recorded(small), _as_recorded(large)
     if len(small.parameters) >= len(large.parameters) or not _same_data(small, large):
         return None
-    if small.parameters.declared.declined or large.parameters.declared.declined:  # the probes see only laws at rest
+    one, other = small.parameters.declared, large.parameters.declared
+    if one.noises or other.noises or one.step != other.step:  # the probes see only laws at rest
         return None
     pairs = _prior_pairs(small, large)
     pairs = [pair for pair in pairs if any(pair)] if isinstance(small, StageSeries) else pairs

@@ -124,6 +124,10 @@ class _Question:
         moves = _moves(self.network, self.stored)
         laws = self.network._parameters
         species = self.network.species
+        if reason := laws.declared.declined or (laws.timing.blurred and "The time of a step is unknown."):
+            raise ModelError(
+                f"{reason} The chances of one individual are not worked out for such a model. `simulate` it."
+            )
         if t0 is None and laws.timing.varies:
             raise ValueError("The rates change in time, so say with `t0` when the individual sets out.")
         if not np.isfinite(start := 0.0 if t0 is None else as_number(t0)):

@@ -14,8 +14,9 @@ from pymc_frem._workers import Seed, Workers
 from pymc_frem.bayes.callers import observed_for
 from pymc_frem.bayes.laplace import Expansion
 from pymc_frem.bayes.likelihoods.exact import exact_for
+from pymc_frem.bayes.likelihoods.leaping import Growth, Leaping, UnbiasedLeaps
 from pymc_frem.bayes.likelihoods.slices import Slices
-from pymc_frem.bayes.likelihoods.unbiased import estimator_for, if_possible
+from pymc_frem.bayes.likelihoods.unbiased import estimator_for, if_possible, refuse_weights
 from pymc_frem.bayes.predictive.steps import StepSimulator
 from pymc_frem.bayes.reduction import completed
 from pymc_frem.data.pieces.problem import pose
@@ -29,6 +30,7 @@ from pymc_frem.estimation.starts.guess import first_guess
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.budget import Budget, budget_for
 from pymc_frem.likelihood.engine import Engine
+from pymc_frem.likelihood.leaps.admission import is_large
 from pymc_frem.likelihood.recipe import Recipe
 from pymc_frem.likelihood.surrogate.polynomial import Surrogate
 from pymc_frem.likelihood.surrogate.refinement import answers_at
@@ -66,6 +68,18 @@ class Options:
         return bool(self.varies.any())
 
 
+def _leaping(network: ReactionNetwork, series: Series, options: Options, likelihood: str) -> Leaping | None:
+    """Take leaps where a fit would."""
+    if likelihood != "auto" or options.per_path:
+        series.parameters.refuse_engines()
+        return None
+    is_needed = series.parameters.declined is not None
+    if not (is_needed or (is_large(series) and np.isnan(options.known).any())):
+        return None
+    leaping = Leaping.of(network, series, options.known, options.seed.child("leaping"))
+    return leaping if is_needed or leaping.tops else None
+
+
 class Design:
     """The likelihood and the simulator of an SRN.
 
@@ -83,9 +97,13 @@ class Design:
         self._steps = StepSimulator(series, options.per_path) if options.one_step else None
         pose(series)
         series.parameters.check(options.known, "rates")
-        if series.parameters.timing.smooth:
+        self.leaping = _leaping(network, series, options, likelihood)
+        if self.leaping is not None:
+            self.series = series = replace(series, leaping=True)
+        elif series.parameters.timing.smooth:
             self.series = series = sliced(series, self._start, EXACT_SLICING)
-        self.slices = Slices(series, options.known)
+        # Leaps slice time for themselves, so to these slices all their parameters are as good as known.
+        self.slices = Slices(series, options.known if self.leaping is None else np.nan_to_num(options.known))
         if self.slices.movable:
             self.series = series = off_main_thread(self.slices.settle, self._start, likelihood, options.seed)
         ends = series.ends[~series.silent[series.ends]]
@@ -95,8 +113,8 @@ class Design:
         self.dtype = "int64" if series.fully_counted else "float64"
         self._columns = np.flatnonzero(series.measured.any(axis=0) | series.known.all())
         self.species, self.observed = self._observed()
-        self.exact = exact_for(self.terms, self._start, likelihood)
-        self.free = np.isnan(options.known) if np.isnan(options.known).any() else self._start > 0
+        self.exact = None if self.leaping else exact_for(self.terms, self._start, likelihood)
+        self.free = np.isnan(options.known) if self.leaping or np.isnan(options.known).any() else self._start > 0
         pays = np.isnan(options.known).any() and self.free.sum() <= _FEW_PARAMETERS and not options.per_path
         pays &= likelihood != "exact" and len(self.terms.row) <= _MOST_PIECES
         self.likelihood = "surrogate" if self.exact is None or pays else "exact"
@@ -192,6 +210,8 @@ class Design:
     @cached_property
     def expansion(self) -> Expansion:
         with Workers() as workers:
+            if self.leaping is not None:
+                return off_main_thread(Growth, self.leaping, self.terms, np.inf, 1.0, workers).expansion
             return off_main_thread(self.rough_fit, workers)[1]
 
     def inward(self, rates: np.ndarray) -> np.ndarray | None:
@@ -202,6 +222,9 @@ class Design:
     def unbiased(self, error: float, paths: int | None) -> Callable[[np.ndarray, Seed], float]:
         """Make a function from valid values to the log of an unbiased estimate with about this `error`."""
         self.stepped = True
+        if self.leaping is not None:
+            refuse_weights(self.terms)
+            return UnbiasedLeaps(self.leaping, self.expansion.top, error, paths)
         seed = self.options.seed.child("unbiased")
         return estimator_for(self.terms, self.exact, np.exp(self.expansion.top), error, paths, seed)
 

@@ -79,6 +79,11 @@ class Declarations:
             self.ranges[name] = low + 0.0, high + 0.0
 
     @property
+    def walks(self) -> list[str]:
+        """The names of the Brownian motions."""
+        return [noise.name for noise in self.noises if not noise.is_white]
+
+    @property
     def declined(self) -> str | None:
         """Say why only leaps can serve the model, if a line of these makes it so."""
         if self.step is not None:

@@ -1,7 +1,7 @@
 """A model as the leaping kernels take it: with its noises, its fixed step, and the steps whose times are unknown."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from pymc_frem._errors import InvalidLaw, ModelError
 from pymc_frem._interrupts import halt_flag
 from pymc_frem.kernels.lanes import WIDTH
 from pymc_frem.kernels.leaps import filtering
-from pymc_frem.kernels.leaps.filtering import Route, Seen
+from pymc_frem.kernels.leaps.filtering import NOTHING, Kept, Route, Seen
 from pymc_frem.kernels.leaps.moves import CHANGE, FEW_EVENTS, FLOW, STEP, Dynamics
 from pymc_frem.network.changes import NO_CHANGE
 from pymc_frem.network.environment import at_rest
@@ -58,10 +58,14 @@ class Precision(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Leaper:
-    """What moves blocks of particles. Its `parameters` may go on beyond the network's, with those of the noise."""
+    """What moves blocks of particles. Its `parameters` may go on beyond the network's, with those of the noise.
+
+    A state holds the species, then the Brownian motions, and then with `tallies` how often each reaction has fired.
+    """
 
     kinetics: Kinetics
     parameters: Parameters
+    tallies: bool = False
 
     @cached_property
     def _onsets(self) -> list[Onset]:
@@ -85,9 +89,11 @@ class Leaper:
         declared = self.parameters.declared
         reactions = [self._rewritten(reaction) for reaction in self.parameters.reactions]
         still = np.zeros(len(reactions))
-        walks = [Measure(noise.name, {}, still, False, True) for noise in declared.noises if not noise.is_white]
+        further = [Measure(name, {}, still, False, True) for name in declared.walks]
+        if self.tallies:
+            further += [Measure(f"fired {j}", {}, row, False, False) for j, row in enumerate(np.eye(len(reactions)))]
         covariates = declared.covariates | {as_text(onset.comparison): () for onset in self._onsets}
-        whole = Kinetics(reactions, kinetics.species[: kinetics.counted], {}, [*kinetics.measures, *walks])
+        whole = Kinetics(reactions, kinetics.species[: kinetics.counted], {}, [*kinetics.measures, *further])
         return whole, Parameters(reactions, {}, replace(declared, covariates=covariates))
 
     @cached_property
@@ -185,7 +191,7 @@ class Leaper:
             amount[own] = laws.firings(j, numbers, instants)
         first = np.searchsorted(slices.leg, np.arange(len(legs.start) + 1))
         entries = np.ascontiguousarray(legs.afresh), kinetics.restart, legs.change.astype(np.int64), amount
-        sides = kinetics.reactants.astype(float), kinetics.jumps.astype(float)
+        sides = kinetics.reactants.astype(float), self._compiled[0].jumps.astype(float)
         return Route(first, kind, schedule.length[:, 0].copy(), np.ascontiguousarray(c), *entries, *sides)
 
     def run(
@@ -198,14 +204,13 @@ class Leaper:
         precision: Precision,
         most: float,
         found: np.ndarray,
-        kept: np.ndarray | None = None,
+        kept: Kept = NOTHING,
     ) -> float:
         """Filter particles from their `starts` (n, species), and return the work. See `filtering.run` for the rest."""
         model = self.dynamics
         blocks = -(-len(starts) // WIDTH)
         states = np.zeros((blocks, model.d, WIDTH))
         states[:, : starts.shape[1]] = np.resize(starts, (blocks, WIDTH, starts.shape[1])).swapaxes(1, 2)
-        kept = np.empty((0, *states.shape)) if kept is None else kept
         status, at, work = filtering.run(
             model,
             route,
@@ -232,6 +237,11 @@ class Leaper:
             g = whole.factors(states[0].T, inner)
             whole.refuse_state(states[0, :, ((g >= 0) & (g < np.inf)).all(axis=1).argmin()], inner=inner)
         return work
+
+
+leaper_for = lru_cache(maxsize=4)(
+    Leaper
+)  # for callers that come back path after path, since making one compiles the laws
 
 
 def _on_grid(legs: Legs, lasting: np.ndarray, step: float) -> tuple[np.ndarray, ...]:

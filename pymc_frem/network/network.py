@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 import numpy as np
 
 from pymc_frem import _limits
-from pymc_frem._errors import ModelError, warn, whole_number
+from pymc_frem._errors import ModelError, one_of, warn, whole_number
 from pymc_frem._text import decode, read_bytes, replacing, split_lines
 from pymc_frem._workers import RandomSeed, Seed
 from pymc_frem.network.covariates import courses_of, with_covariates
@@ -83,7 +83,9 @@ class ReactionNetwork:
     _time_unit: str | None = None  # from SBML
     _warned: frozenset[int] = frozenset()  # reactions whose shortage of a reactant needs no further warning
     # The method behind `simulate(like=...)`. It needs data and results, so `pymc_frem/__init__.py` supplies it.
-    _simulate_like: ClassVar[Callable[["ReactionNetwork", Mapping[str, float] | None, Any, Seed, int], "xr.Dataset"]]
+    _simulate_like: ClassVar[
+        Callable[["ReactionNetwork", Mapping[str, float] | None, Any, Seed, int, bool], "xr.Dataset"]
+    ]
     _simulate_stages: ClassVar[Callable[..., "xr.Dataset"]]  # and likewise behind `simulate(state=...)`
 
     def __init__(
@@ -316,6 +318,7 @@ class ReactionNetwork:
         exact: Any = None,
         noise: Any = None,
         like: Any = None,
+        method: str = "exact",
         random_seed: RandomSeed = None,
         cores: int | None = None,
         max_events: int = MAX_EVENTS,
@@ -340,7 +343,12 @@ class ReactionNetwork:
         times, covariates, starts, measures, noise and empty cells. `rates` then holds the parameters of the noise and
         the start too, and a result's estimates stand for those that it lacks. The Dataset has the one dim `row`, and
         remembers its design, so that `fit_frem` takes it as it is.
+
+        With `method="leaps"` many events are drawn at once wherever counts are large, so that the time hardly grows
+        with them. That is an approximation. Small counts, and so all individuals, still move event by event.
         """
+        one_of("method", method, ("exact", "leaps"))
+        leaping = method == "leaps"
         if like is not None:
             design = {"times": times, "initial": initial, "t0": t0, "covariates": covariates}
             design |= {"state": state, "exact": exact, "noise": noise}
@@ -349,7 +357,8 @@ class ReactionNetwork:
                     f"`{beside[0]}` cannot be given beside `like`, whose data say what the paths, times, starts and "
                     "covariates are. For another design, pass other `Observations`."
                 )
-            return self._simulate_like(rates, like, Seed.from_user(random_seed), whole_number("max_events", max_events))
+            limits = Seed.from_user(random_seed), whole_number("max_events", max_events)
+            return self._simulate_like(rates, like, *limits, leaping)
         if times is None:
             raise TypeError("`simulate` needs `times`, or else data or a result as `like`.")
         t0 = 0.0 if t0 is None else as_number(t0)
@@ -368,7 +377,7 @@ class ReactionNetwork:
         start = named_values({n: given[n] for n in self.species if n in given}, self.species, "initial", counts=True)
         courses, labels = courses_of(self._declared, covariates, t0, paths)
         paths = paths if labels is None else len(labels)
-        propagator = Propagator(self._kinetics, self._parameters, values)
+        propagator = Propagator(self._kinetics, self._parameters, values, leaping)
         dataset = simulate(propagator, courses, start, times, paths, random_seed, cores, max_events)
         dataset = with_covariates(dataset, self._declared, courses, labels)
         some = max(1, _CHECKED_COUNTS // (dataset.sizes["time"] * len(start)))

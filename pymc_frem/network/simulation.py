@@ -1,8 +1,8 @@
-"""Exact paths of a network, recorded at given times.
+"""Paths of a network, recorded at given times.
 
 They are drawn by Gillespie's method (the paper's "The Stochastic Simulation Algorithm"), which is in `kernels.ssa` and,
 for a few paths, in `kernels.one_path`, or by `kernels.thinning` if the rates change in time. This module checks the
-arguments, shares the paths among threads, and turns a kernel's failure into a message.
+arguments, shares the paths among threads, and turns a kernel's failure into a message. On request they leap instead.
 """
 
 import math
@@ -19,14 +19,14 @@ from pymc_frem._workers import IN_PLACE, RandomSeed, Seed, Workers
 from pymc_frem.kernels import one_path, ssa, thinning
 from pymc_frem.kernels.lanes import WIDTH
 from pymc_frem.kernels.laws import Laws
-from pymc_frem.kernels.leaps.filtering import Seen
+from pymc_frem.kernels.leaps.filtering import NOTHING, Seen
 from pymc_frem.kernels.ssa import NO_JOURNAL
 from pymc_frem.network.changes import NO_CHANGE, fired, occasions
 from pymc_frem.network.kinetics import Kinetics, Reports
 from pymc_frem.network.laws.coefficients import Coefficients
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.laws.schedule import Schedule
-from pymc_frem.network.leaping import Leaper, Legs, Precision
+from pymc_frem.network.leaping import Legs, Precision, leaper_for
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -35,6 +35,7 @@ MAX_EVENTS = 50_000_000  # of one path, by default
 _FEW = 4  # paths that are quicker one after another than side by side
 _MOST_REACTIONS = 1000  # for that; its table grows as their square
 _SINGLY = Precision(0.02, np.inf)  # no leaps, and noise in the rates held for steps that are far too short to matter
+_BY_LEAPS = Precision(0.02)  # a count that grows e times then errs by less than 1 in 10,000
 _PARTS = 257  # times at which a course is cut, if laws with such noise also change smoothly
 _PAUSE = 2**24  # rows of the laws that one path runs through between looks at the halt flag, a fraction of a second
 
@@ -120,11 +121,15 @@ class Observed(NamedTuple):
 
 @dataclass(frozen=True)
 class Propagator:
-    """What moves true states on through time, event by event, at the parameters' `numbers` on the user's scale."""
+    """What moves true states on through time, at the parameters' `numbers` on the user's scale.
+
+    It goes event by event, unless it is `leaping`.
+    """
 
     kinetics: Kinetics
     parameters: Parameters
     numbers: np.ndarray
+    leaping: bool = False
 
     def is_steady(self, course: Course) -> bool:
         """Tell whether the coefficients stay the same along a course."""
@@ -144,8 +149,9 @@ class Propagator:
         """Follow paths from their `starts` along a `course`, and look at them at the sorted `times`.
 
         A measured change counts from the last earlier one of the `reports`, which by default are all the times.
+        The values of any Brownian motions may follow the counts in `starts`, and are otherwise 0.
         """
-        if self.parameters.declared.declined is not None:
+        if self.leaping or self.parameters.declared.declined is not None:
             counts, events = self._in_steps(course, starts, times, key, first_path, max_events)
             return Observed(self.kinetics.remeasured(counts, times, reports), events)
         counts = np.empty((len(starts), len(times), len(self.kinetics.species)), self.kinetics.jumps.dtype)
@@ -170,8 +176,9 @@ class Propagator:
     def _in_steps(
         self, course: Course, starts: np.ndarray, times: np.ndarray, key: np.uint64, first_path: int, max_events: int
     ) -> Observed:
-        """Follow a model with a fixed step or with noise in its rates. Without a step, events still come singly."""
-        leaper = Leaper(self.kinetics, self.parameters)
+        """Follow paths with the leaping kernel, which alone knows fixed steps and noise in the rates."""
+        precision = _BY_LEAPS if self.leaping else _SINGLY
+        leaper = leaper_for(self.kinetics, self.parameters)
         legs, seen_at = self._legs(course, times)
         route = leaper.route(legs, leaper.slices(legs), self.numbers)
         size = len(self.kinetics.species)
@@ -179,12 +186,12 @@ class Propagator:
         counts = np.empty((len(starts), len(times), size), self.kinetics.jumps.dtype)
         work = 0.0
         for low in range(0, len(starts), WIDTH):
-            kept = np.empty((len(legs.start), 1, leaper.dynamics.d, WIDTH))
+            kept = NOTHING._replace(states=np.empty((len(legs.start), 1, leaper.dynamics.d, WIDTH)))
             some = starts[low : low + WIDTH]
             stream = key, first_path + low
-            found = np.empty((len(kept), 2))
-            work += leaper.run(route, nothing, range(len(kept)), some, stream, _SINGLY, max_events, found, kept)
-            reached = kept[seen_at, 0, :size, : len(some)].transpose(2, 0, 1)
+            found = np.empty((len(legs.start), 2))
+            work += leaper.run(route, nothing, range(len(found)), some, stream, precision, max_events, found, kept)
+            reached = kept.states[seen_at, 0, :size, : len(some)].transpose(2, 0, 1)
             if not (reached <= _limits.COUNT).all():
                 raise ModelError(f"A simulated count passed the limit of {_limits.COUNT:.0e}.")
             counts[low : low + WIDTH] = reached

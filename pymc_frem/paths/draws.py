@@ -12,6 +12,7 @@ from pymc_frem._rows import Rows
 from pymc_frem.data.series import Series
 from pymc_frem.data.stages.visits import last_rows
 from pymc_frem.network.kinetics import Kinetics
+from pymc_frem.paths.lineages import Lineages
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,13 +37,17 @@ class Expectation(NamedTuple):
 
 @dataclass(frozen=True)
 class Path:
-    """One whole path. `path["X"][k]` holds from `times[k]` for `durations[k]`; `reactions[k]` ends that step."""
+    """One whole path. `path["X"][k]` holds from `times[k]` for `durations[k]`; `reactions[k]` ends that step.
+
+    A path by leaps has no single `reactions`. Instead `firings[k]` says how often each fired during that step.
+    """
 
     species: tuple[str, ...]
     times: np.ndarray  # (events + 1,) the start, then each event
     states: np.ndarray  # (events + 1, species)
-    reactions: np.ndarray  # (events,) positions in the network
+    reactions: np.ndarray | None  # (events,) positions in the network
     end: float
+    firings: np.ndarray | None = None  # (events, reactions)
 
     @property
     def durations(self) -> np.ndarray:
@@ -202,3 +207,29 @@ class Bridges:
         states = np.vstack([self._starts[k, draw].astype(np.int64), self._jumps[reactions]]).cumsum(axis=0)
         times = np.append(self._spans[k, 0], self._events.time[events])
         return Path(self.species, times, states, reactions, float(self._spans[k, 1]))
+
+
+class LeaptBridges(Bridges):
+    """Draws by leaps, which are known on a fine grid. Any Brownian motions follow the species."""
+
+    def __init__(self, series: Series, kinetics: Kinetics, starts: np.ndarray, drawn: list[Lineages]) -> None:
+        no_events = Events(np.empty(0, int), np.empty(0), np.empty(0, int))
+        super().__init__(series, kinetics, starts, no_events, np.array([path.size for path in drawn]))
+        self.species = (*kinetics.species, *series.parameters.declared.walks)
+        self._drawn = drawn
+
+    def _states(self, k: int, draws: slice, places: Any) -> np.ndarray:
+        _, _, fired, walks, _ = self._drawn[k]
+        counts = self._starts[k, draws, None] + fired[draws, places] @ self._jumps
+        return np.concatenate([counts, walks[draws, places]], axis=-1)
+
+    def _counts(self, k: int, grid: np.ndarray) -> np.ndarray:
+        places = np.searchsorted(self._drawn[k].times, grid, "right") - 1
+        inside = (grid >= self._spans[k, 0]) & (grid <= self._spans[k, 1])
+        return np.where(inside[:, None], self._states(k, slice(None), places), np.nan)
+
+    def _path(self, k: int, draw: int) -> Path:
+        drawn = self._drawn[k]
+        [states] = self._states(k, slice(draw, draw + 1), slice(None))
+        firings = np.diff(drawn.fired[draw], axis=0).astype(np.int64)
+        return Path(self.species, drawn.times.copy(), states, None, float(self._spans[k, 1]), firings)

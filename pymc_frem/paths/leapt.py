@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_frem._workers import Seed
-from pymc_frem.data.pieces.sequences import sequences_of
 from pymc_frem.data.series import Series
 from pymc_frem.likelihood.leaps.gaussian import GaussianFilter
 from pymc_frem.likelihood.leaps.passes import FINENESS, Leaps
@@ -16,9 +15,8 @@ _SURPLUS = 2  # particles for each draw, since all draws rest on one pass
 
 def leapt_predictions(series: Series, values: np.ndarray, draws: int, seed: Seed) -> Iterator[Prediction]:
     """Do as `predictions`. Leaps have no score, so each draw gets that of the Gaussian filter's forecast."""
-    sequences = sequences_of(series, direct=True)
-    assert sequences is not None
-    leaps = Leaps(sequences)
+    leaps = Leaps.of(series, merge=False)
+    sequences = leaps.sequences
     states = leaps.predicted(values, _SURPLUS * draws, FINENESS / 4, seed.child("pass"))
     slopes = GaussianFilter(leaps).slopes(np.log(np.maximum(values, 1e-300)), np.eye(len(values)))
     leg_of_cell = np.nonzero(~np.isnan(leaps.cells))[0]

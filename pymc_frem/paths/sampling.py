@@ -13,11 +13,11 @@ import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import DataError, positive_number, warn, whole_number
-from pymc_frem._interrupts import stop_if_abandoned
+from pymc_frem._interrupts import off_main_thread, stop_if_abandoned
 from pymc_frem._workers import RandomSeed, Seed, Workers
 from pymc_frem.data.binding import bind, kinetics_on
 from pymc_frem.data.distributions import Distribution
-from pymc_frem.data.pieces.problem import pose
+from pymc_frem.data.pieces.problem import Problem, pose
 from pymc_frem.data.pieces.sequences import Sequences
 from pymc_frem.data.pieces.transitions import Transitions
 from pymc_frem.data.series import Series, StageSeries
@@ -27,7 +27,9 @@ from pymc_frem.likelihood.bridges.banks import draw_bank, largest_block
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.bridges.proposals import Plan
 from pymc_frem.likelihood.budget import Budget, budget_for
+from pymc_frem.likelihood.costs import typical_firings
 from pymc_frem.likelihood.evaluation import Evaluation
+from pymc_frem.likelihood.leaps.admission import may_leap
 from pymc_frem.likelihood.monte_carlo import MonteCarlo
 from pymc_frem.likelihood.particles.engine import ParticleFilter
 from pymc_frem.likelihood.particles.passes import MOST_PARTICLES
@@ -35,7 +37,8 @@ from pymc_frem.network.kinetics import Kinetics
 from pymc_frem.network.laws.coefficients import Coefficients
 from pymc_frem.network.network import ReactionNetwork, named_values
 from pymc_frem.network.spreading import spread
-from pymc_frem.paths.draws import Bridges, Events
+from pymc_frem.paths.draws import Bridges, Events, LeaptBridges
+from pymc_frem.paths.lineages import lineages
 from pymc_frem.paths.replay import choose_pairs, replay
 from pymc_frem.paths.smoothing import trace_back
 from pymc_frem.paths.stages import stage_bridges
@@ -184,6 +187,10 @@ def sample_bridges(
 
     If each path is one individual, the draws are exact and independent, and `at_rows()` gives the chance of each true
     stage at each row. A path with a weight is drawn as one of those that it stands for.
+
+    Paths leap if the model has a fixed step, noise in its rates or an unknown time, or if their events would be too
+    many to hold. They are then known at each step, or on a grid of at least 200 stretches, and hold any Brownian motion
+    like a species.
     """
     draws = whole_number("draws", draws)
     seed = Seed.from_user(random_seed)
@@ -214,6 +221,8 @@ def bridges_through(
             pose(series)  # which refuses a move that the network cannot make
         return stage_bridges(series, values, draws, seed)
     problem = pose(sliced(series, values, _SLICING_ERROR), merge=False)
+    if series.leaping or series.parameters.declined or _has_too_many_events(problem, values, draws):
+        return _by_leaps(network, problem.series, values, draws, seed, budget, cores)
     options = draws, budget or budget_for(series), seed
     direct, filtered = [], []
     with Workers(cores) as workers:
@@ -223,6 +232,37 @@ def bridges_through(
             filtered = _through_sequences(problem.sequences, values, *options, workers)
     sources = {True: iter(direct), False: iter(filtered)}
     return _assemble(network, series, [next(sources[is_direct]) for is_direct in problem.direct.tolist()], draws)
+
+
+def _has_too_many_events(problem: Problem, values: np.ndarray, draws: int) -> bool:
+    return may_leap(problem.series) and draws * typical_firings(problem, values)[1].sum() > _limits.BRIDGE_EVENTS
+
+
+def _by_leaps(
+    network: ReactionNetwork,
+    series: Series,
+    values: np.ndarray,
+    draws: int,
+    seed: Seed,
+    budget: float | None,
+    cores: int | None,
+) -> Bridges:
+    paths = len(series.labels)
+    with Workers(cores) as workers:
+        drawn = [
+            off_main_thread(lineages, series.only(k), values, draws, 1 / paths, budget, seed.child(k), workers)
+            for k in range(paths)
+        ]
+    _warn_if_few(min(path.size for path in drawn), draws)
+    return LeaptBridges(series, *_with_products(network, series, np.array([path.start for path in drawn])), drawn)
+
+
+def _warn_if_few(size: float, draws: int) -> None:
+    if size < draws:
+        warn(
+            f"The draws rest on only about {size:.0f} different bridges of some interval. Check the rates, or raise "
+            "`max_events`."
+        )
 
 
 def _assemble(network: ReactionNetwork, series: Series, intervals: list[_Drawn], draws: int) -> Bridges:
@@ -242,12 +282,13 @@ def _assemble(network: ReactionNetwork, series: Series, intervals: list[_Drawn],
         sizes[path] = min(sizes[path], drawn.size)
         if drawn.start is not None and row - 1 == first[path]:
             starts[path] = drawn.start
-    if sizes.min() < draws:
-        warn(
-            f"The draws rest on only about {sizes.min():.0f} different bridges of some interval. Check the rates, or "
-            "raise `max_events`."
-        )
-    # A product that the likelihood left out follows from the events, if its start is given.
+    _warn_if_few(sizes.min(), draws)
+    return Bridges(series, *_with_products(network, series, starts), Events.stack(parts), sizes)
+
+
+def _with_products(network: ReactionNetwork, series: Series, starts: np.ndarray) -> tuple[Kinetics, np.ndarray]:
+    """Add the products that the likelihood left out. Each follows from the firings, if its start is given."""
+    draws = starts.shape[1]
     columns = dict(zip(series.kinetics.species, np.moveaxis(starts, -1, 0), strict=True))
     for name, distribution in series.source._initial.items():
         priors = [distribution.of(label) for label in series.labels.tolist()]
@@ -255,4 +296,4 @@ def _assemble(network: ReactionNetwork, series: Series, intervals: list[_Drawn],
             columns[name] = np.array([[one.mean] * draws for one in priors if one is not None])
     species = [name for name in network.species if name in columns]
     starts = np.stack([columns[name] for name in species], axis=-1) if species else starts[..., :0]
-    return Bridges(series, kinetics_on(network, species), starts, Events.stack(parts), sizes)
+    return kinetics_on(network, species), starts

@@ -6,6 +6,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -69,13 +70,14 @@ def _values(
 
 
 def simulate_like(
-    network: ReactionNetwork, rates: Mapping[str, float] | None, like: Any, seed: Seed, max_events: int
+    network: ReactionNetwork, rates: Mapping[str, float] | None, like: Any, seed: Seed, max_events: int, leaping: bool
 ) -> "xr.Dataset":
     """Draw the data anew."""
     series, estimates = _design(network, like)
     if set(network._defaults) & set(network.parameters) - {*estimates, *(rates or ())}:
         query_time_unit(network, series, file_rates=True)
-    return as_dataset(replicate(series, _values(network, series, rates, estimates), seed, max_events))
+    values = _values(network, series, rates, estimates)
+    return as_dataset(replicate(replace(series, leaping=leaping), values, seed, max_events))
 
 
 def _empty_table(network: ReactionNetwork, times: np.ndarray, paths: int, t0: float, covariates: Any) -> dict[str, Any]:

@@ -22,7 +22,6 @@ from xarray.core.indexing import (
 from pymc_frem._errors import warn
 from pymc_frem._interrupts import off_main_thread
 from pymc_frem._workers import Seed, Workers
-from pymc_frem.data.pieces.sequences import sequences_of
 from pymc_frem.data.pieces.terms import Terms
 from pymc_frem.data.series import Series
 from pymc_frem.data.slicing import sliced
@@ -136,18 +135,14 @@ class Pointwise:
 
     def _leapt(self, terms: Terms, logs: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
         """Return the same from two passes of the leaping filter at each draw, whose differences show the noise."""
-        series = terms.problem.series
-        paths = terms.problem.sequences or sequences_of(series, direct=True)
-        assert paths is not None
+        leaps = Leaps.of(terms.problem.series)
         points = np.exp(logs[:, 0]).repeat(2, axis=0)
-        found = Leaps(paths).at(points, self.particles, FINENESS, self.seed.child("leaps"), workers, cost=1.0)
-        one, other = np.add.reduceat(found.logp, paths.first[:-1], axis=1).reshape(len(logs), 2, -1).swapaxes(0, 1)
+        found = leaps.at(points, self.particles, FINENESS, self.seed.child("leaps"), workers, cost=1.0)
+        by_sequence = np.add.reduceat(found.logp, leaps.sequences.first[:-1], axis=1)
+        one, other = by_sequence[::2], by_sequence[1::2]
         unevenness = (found.concentration - 1 / self.particles).reshape(len(logs), -1).sum(axis=1) + 1e-12
-        factor = np.nanmedian((one - other) ** 2 @ paths.count**2 / unevenness) / _MEDIAN_SQUARE
-        logp = np.logaddexp(one, other) - np.log(2)
-        if terms.problem.sequences is None:  # a term is then a transition, which several intervals may share
-            logp = logp[:, np.searchsorted(paths.rows, terms.problem.rows)]
-        return logp, np.sqrt(factor * unevenness) / 2
+        factor = np.nanmedian((one - other) ** 2 @ leaps.sequences.count**2 / unevenness) / _MEDIAN_SQUARE
+        return leaps.by_piece(terms, np.logaddexp(one, other) - np.log(2)), np.sqrt(factor * unevenness) / 2
 
     def _pieces(self, terms: Terms, logs: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
         """Return the same, with the worst draws solved for."""

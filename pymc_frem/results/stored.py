@@ -6,7 +6,7 @@ import os
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -68,7 +68,6 @@ class Part:
     jacobian: np.ndarray  # (parameters, unknowns) of their logs
     intervals: np.ndarray  # the number of each in the result's group `intervals`
     all_paths: int  # of the SRN
-    by_values: bool = False
 
 
 @dataclass(frozen=True)
@@ -160,7 +159,7 @@ class Stored(Estimates):
     def bound(self) -> Series:
         """The data with the network, before time is sliced."""
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # the fit has said it
-            return bind(self.network, self.observed)
+            return replace(bind(self.network, self.observed), leaping=self.by_values)
 
     @property
     def unknowns(self) -> Parameters:
@@ -180,7 +179,7 @@ class Stored(Estimates):
         identity = np.eye(len(self.names))
         intervals = np.arange(len(series.ends))
         estimates = self.values, self.log_covariance, identity
-        return [Part(None, self.network, series, *estimates, intervals, len(series.labels), self.by_values)]
+        return [Part(None, self.network, series, *estimates, intervals, len(series.labels))]
 
     def replicates(self, count: int, seed: Seed) -> Callable[[int], Target]:
         return partial(_replicate, self.series.unweighted(), self.values, seed)

@@ -5,7 +5,7 @@ A study draws its own tiny table, and knows the exact log-likelihood of it.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from itertools import pairwise
 from types import SimpleNamespace
 
@@ -23,6 +23,7 @@ TIMINGS = {
     "step": (" * 2^(t >= 1)", lambda t: 2.0 ** (t >= 1)),
     "smooth": (" * (1 + sin(2 * t) / 2)", lambda t: 1 + np.sin(2 * t) / 2),
 }
+STEP = 0.4
 COVARIATES = ("none", "fixed", "changing")
 
 
@@ -42,6 +43,15 @@ class Study:
     @property
     def design(self):
         return KINDS[self.kind]
+
+    @property
+    def by_leaps(self):
+        return self.kind == "fixed steps"
+
+    @property
+    def likelihood(self):
+        """The option of an SRN that spares it a surrogate, where one can be spared."""
+        return "auto" if self.by_leaps else "exact"
 
     @cached_property
     def truth(self):
@@ -149,6 +159,16 @@ class Counts(Study):
     def generator(self, p, t, x):
         return np.tensordot([self.onset(p, t, x), p["k2"], p["k2"] if self.kind == "phases" else 0.8], FLOWS, 1)
 
+    def step(self, p, t, x, length):
+        """The matrix of one fixed step, in which each individual moves on at most once."""
+        leaves = -np.expm1(-length * np.array([self.onset(p, t, x), p["k2"], 0.8]))
+        matrix = np.zeros((len(A), len(A)))
+        for moves in CYCLE.states:
+            able = np.flatnonzero((CYCLE.states >= moves).all(axis=1))
+            ends = [CYCLE.index(state) for state in CYCLE.states[able] - moves + np.roll(moves, 1)]
+            matrix[able, ends] += stats.binom.pmf(moves, CYCLE.states[able], leaves).prod(axis=1)
+        return matrix
+
     def mover(self, p):
         changes = self.design.changes(p)
 
@@ -161,6 +181,9 @@ class Counts(Study):
             return matrix @ flow(start, end, x)
 
         def flow(start, end, x):
+            if self.by_leaps:
+                times = np.linspace(start, end, int(np.ceil((end - start) / STEP - 1e-9)) + 1)
+                return reduce(np.matmul, [self.step(p, a, x, b - a) for a, b in pairwise(times)], np.eye(len(A)))
             if self.timing != "smooth" or start == end:
                 cuts = pairwise([start, np.clip(1.0, start, end), end])
                 return np.maximum(np.matmul(*(linalg.expm(self.generator(p, a, x) * (b - a)) for a, b in cuts)), 0.0)
@@ -385,6 +408,14 @@ KINDS = {
         f"{START} --measure y=fired(back)-fired(on) --noise y=normal:0.4 --t0 0 --accumulate y",
         times=LATER,
         blanks=(0.9, 2.0),
+    ),
+    "fixed steps": Counting(
+        {"A": (A, lambda p, x: stats.norm(x, 0.7)), "B": (B, lambda p, x: stats.poisson(x + 0.5))},
+        INITIAL | {"noise": {"A": pf.NormalNoise(0.7), "B": pf.PoissonNoise(1, 0.5)}, "t0": 0},
+        f"{START} --noise A=normal:0.7 --noise B=poisson:1,0.5 --t0 0",
+        times=(0.6, 1.4, 2.5, 3.0, 3.7, 4.5, 5.0, 6.0),
+        paths=8,
+        lines=(f"step: {STEP}",),
     ),
     "visits": Staging(STATE, "--state state"),
     "exact deaths": Staging(STATE | DEATHS, "--state state --exact Dead", DEATHS),

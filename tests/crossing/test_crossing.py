@@ -202,7 +202,8 @@ def plot_predictive(case):
 @verb
 def plot_paths(case):
     axes = np.ravel(pf.plot_paths(fitted(case), path=0, draws=20))
-    largest = max(8, case.table.select_dtypes("number").drop(columns="path").max(axis=None))
+    measured = [] if isinstance(case, Stages) else list(case.design.columns)
+    largest = np.nanmax(case.rows[measured].to_numpy(float), initial=8)
     assert all(ax.has_data() and ax.dataLim.y0 >= -3 and ax.dataLim.y1 <= largest for ax in axes)
 
 
@@ -258,7 +259,8 @@ def srn_exact(case):
 def srn_surrogate(case):
     random = np.random.default_rng(1)
     points = [{name: x * np.exp(0.05 * random.normal()) for name, x in case.truth.items()} for _ in range(3)]
-    assert_faithful(model_of(case), list(map(unbounded, points)), list(map(case.loglik, points)), 0.05)
+    most = 0.15 if case.by_leaps else 0.05  # the goals of a surrogate of noisy values, and of exact ones
+    assert_faithful(model_of(case), list(map(unbounded, points)), list(map(case.loglik, points)), most)
 
 
 @verb
@@ -273,7 +275,7 @@ def srn_with_a_rate_for_each_path(case):
 @verb
 def srn_predictive(case):
     """The data are themselves a draw, so their mean lies among those of the draws. Empty cells are negative."""
-    model = model_of(case, lambda free: case.truth, likelihood="exact")
+    model = model_of(case, lambda free: case.truth, likelihood=case.likelihood)
     seen, drawn = model.rvs_to_values[model["y"]].eval(), pm.draw(model["y"], 20, random_seed=1)
     assert drawn.shape[1:] == seen.shape
     known = (seen != -1) & (seen > -1e9) & (seen < 3 if isinstance(case, Stages) else True)
@@ -287,15 +289,16 @@ def srn_predictive(case):
 def fit_of_a_plain_model(case):
     """The last parameter is held at its estimate, as a number in `rates`."""
     *_, (name, value) = estimate(fitted(case)).items()
-    model = model_of(case, lambda free: free | {name: value}, likelihood="exact")
+    model = model_of(case, lambda free: free | {name: value}, likelihood=case.likelihood)
     found, table = pf.summary(pf.fit_frem(model=model, chains=1, **QUIET)), pf.summary(fitted(case))
     assert ((found["estimate"] - table["estimate"]).abs() / table["se"] < 0.1).drop(name).all()
-    assert found.attrs["loglik"] == pytest.approx(table.attrs["loglik"], abs=0.03)
+    noise = np.hypot(found.attrs["loglik_mcse"], table.attrs["loglik_mcse"]) if case.by_leaps else 0.0
+    assert found.attrs["loglik"] == pytest.approx(table.attrs["loglik"], abs=0.03 + 4.5 * noise)
 
 
 @verb
 def fit_of_a_general_model(case):
-    model = model_of(case, lambda free: free | {"k1": free["k1"] * 1.0 + 0 * free["k2"]}, likelihood="exact")
+    model = model_of(case, lambda free: free | {"k1": free["k1"] * 1.0 + 0 * free["k2"]}, likelihood=case.likelihood)
     assert_same_fit(result := pf.fit_frem(model=model, chains=1, **QUIET), fitted(case))
     ours, plain = (pf.residuals(fit, draws=200, model=model, random_seed=1).table for fit in (result, fitted(case)))
     assert ours[["interval", "path", "observed"]].equals(plain[["interval", "path", "observed"]])
@@ -310,7 +313,7 @@ def fit_of_a_general_model(case):
 def pseudo_marginal(case):
     """The draws of `k2` lie where its likelihood is high. `tests/bayes` checks their law in long runs."""
     top = estimate(fitted(case))
-    with model_of(case, lambda free: top | {"k2": free["k2"]}, likelihood="exact") as model:
+    with model_of(case, lambda free: top | {"k2": free["k2"]}, likelihood=case.likelihood) as model:
         step = pf.PseudoMarginal([model["k2"]])
         point, draws = model.initial_point(), []
         for _ in range(12):
@@ -319,9 +322,21 @@ def pseudo_marginal(case):
     assert case.loglik(top) - case.loglik(top | {"k2": np.median(draws)}) < 10
 
 
+NOT_BY_LEAPS = (
+    "loglik_by_paths", "fit_exact", "fit_by_paths", "fit_by_em", "srn_exact", "srn_with_a_rate_for_each_path",
+    "fit_of_a_general_model",
+)  # fmt: skip
+
+
 def refusal(case, name):
     """The words with which a cell is refused, if it is."""
     stages = isinstance(case, Stages)
+    if case.by_leaps and name in NOT_BY_LEAPS:
+        return "only leaps can serve it"
+    if case.by_leaps and name == "transition_matrix":
+        return "not worked out for such a model"
+    if case.by_leaps and case.weighted and name == "pseudo_marginal":
+        return "cannot weigh an estimate"
     if case.kind == "changes" and name == "transition_matrix":
         return "needs a model of stages"
     if case.kind == "stationary snapshots" and name == "plot_paths":

@@ -71,3 +71,24 @@ def test_sure_counts():
 @pytest.mark.parametrize("shape", [0.05, 0.4, 3, 1e6])
 def test_gamma_draws(shape):
     assert stats.kstest(drawn(3, shape), stats.gamma(shape, scale=1 / shape).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("mean", [1e-9, 1e-4, 2e-3, 13.9])
+def test_rare_counts_keep_their_chances_beyond_the_digits_of_a_single(mean):
+    counts = np.arange(40)
+    tails = stats.poisson.sf(counts, mean)
+    counts, tails = counts[tails > 1e-12], tails[tails > 1e-12]
+    margin = 0.01 * np.minimum(tails, 1 - tails)
+    for sign, expected in ((1, counts), (-1, counts + 1)):
+        u = np.resize(1 - tails - sign * (margin + 3e-6 * (tails > 1e-3)), 2 * WIDTH)
+        found = quantiles(1, u, mean, 0.0, np.zeros((1, WIDTH), np.uint64))[: len(counts)]
+        np.testing.assert_array_equal(found[u[: len(counts)] > 0], expected[u[: len(counts)] > 0])
+
+
+@pytest.mark.parametrize("shape", [0.4, 100, 1e11])
+def test_the_tails_of_gamma_draws(shape):
+    counter = np.random.default_rng(2).integers(2**63, size=(1, WIDTH)).astype(np.uint64)
+    found = quantiles(3, np.empty(2**21), shape * 1.0, 0.0, counter)
+    low, high = stats.gamma(shape, scale=1 / shape).ppf([1e-3, 1 - 1e-3])
+    for beyond in (found < low, found > high):
+        assert beyond.sum() == pytest.approx(2**21 / 1000, abs=4.5 * (2**21 / 1000) ** 0.5)

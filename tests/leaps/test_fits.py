@@ -11,9 +11,12 @@ import pytest
 from scipy import optimize, stats
 
 import pymc_frem as pf
-from pymc_frem._workers import Seed
+from pymc_frem._workers import IN_PLACE, Seed
 from pymc_frem.cli import main
 from pymc_frem.data.binding import bind
+from pymc_frem.estimation.settings import Settings
+from pymc_frem.estimation.starts.wide import WideStarts
+from pymc_frem.estimation.target import Target
 from pymc_frem.likelihood.leaps.engine import LeapingFilter
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -187,3 +190,11 @@ def test_an_outbreak_among_a_million_is_fitted_by_leaps_without_being_asked():
     table = pf.summary(fit)
     assert set(fit["intervals"]["engine"].values) == {"leaps"}
     assert (np.abs(np.log(table["estimate"] / truth)) < 4 * table["se"] / table["estimate"]).all()
+
+
+def test_the_search_for_starts_stops_at_the_time_limit():
+    target = Target.of(bind(ARRIVALS, pf.Observations(REPORTS, **REPORTED)))
+    starts = WideStarts(target, np.full((1, 3), np.nan), Settings("auto", max_seconds=1e-9), Seed(1), IN_PLACE)
+    assert np.isclose(starts.best, np.exp(starts._seeds)).all(axis=1).any()
+    with pytest.warns(pf.ConvergenceWarning, match="reached `max_seconds`"):
+        pf.fit_frem(ARRIVALS, pf.Observations(REPORTS, **REPORTED), max_seconds=0.01, **QUIET)

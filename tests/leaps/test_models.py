@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import pymc_frem as pf
+from pymc_frem.cli import main
 
 PATHS = 4000
 
@@ -97,7 +98,6 @@ def test_engines_that_cannot_serve_a_model_say_why(line):
         lambda: pf.fit_exact(network, table),
         lambda: pf.fit_frem(network, table, method="accelerated"),
         lambda: pf.loglik(network, table, {"k": 1}, method="exact"),
-        lambda: pf.sample_bridges(network, table, {"k": 1}),
         network.to_sbml,
     ):
         with pytest.raises(pf.ModelError, match=line.replace("(", r"\(").replace(")", r"\)")):
@@ -122,3 +122,24 @@ def test_effects_keep_the_step_and_the_noise():
 @pytest.mark.parametrize("line", ["step: 1", "step: 5"])
 def test_the_start_is_seen_as_it_is(line):
     assert (ends([line, "X -> 0 @ 1"], {}, {"X": 5}, times=[0], paths=3)["X"] == 5).all()
+
+
+@pytest.mark.parametrize("start", [1, 10**7])
+def test_simulation_leaps_on_request_from_one_or_from_many(start):
+    """A pure birth process has a negative binomial count. Event by event, the second would pass `max_events`."""
+    network = pf.ReactionNetwork("X -> 2 X @ 1")
+    drawn = network.simulate(initial={"X": start}, times=[7], paths=PATHS, method="leaps", random_seed=1)["X"]
+    law = stats.nbinom(start, np.exp(-7), loc=start)
+    assert drawn.mean() == pytest.approx(law.mean(), rel=0.005 + 4.5 * law.std() / law.mean() / PATHS**0.5)
+    assert_mean((np.ravel(drawn) - drawn.mean().item()) ** 2, law.var())
+
+
+def test_measurements_leap_on_request_and_at_the_command_line(tmp_path, capsys):
+    network = pf.ReactionNetwork("0 -> X @ 1e9")
+    plan = pd.DataFrame({"time": [0, 1], "X": 0})
+    with pytest.raises(pf.ModelError, match="max_events"):
+        network.simulate(like=plan, max_events=1000)
+    assert network.simulate(like=plan, method="leaps", max_events=1000)["X"][-1] == pytest.approx(1e9, rel=2e-4)
+    (tmp_path / "model.txt").write_text(network.text)
+    assert main(["simulate", str(tmp_path / "model.txt"), "--initial", "X=0", "--times", "1", "--by-leaps"]) == 0
+    assert int(capsys.readouterr().out.split(",")[-1]) == pytest.approx(1e9, rel=2e-4)

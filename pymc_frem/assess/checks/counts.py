@@ -99,7 +99,7 @@ def count_residuals(parts: list[Part], draws: int, seed: Seed) -> tuple[pd.DataF
     rows = []
     for k, (part, weights) in enumerate(zip(parts, _weights([part.series for part in parts]), strict=True)):
         series = part.series
-        predict = leapt_predictions if part.by_values else predictions
+        predict = leapt_predictions if series.leaping else predictions
         predicted = predict(series, part.values, draws, seed.child("paths", k) if k else seed.child("paths"))
         for interval, weight, (row, drawn, score) in zip(part.intervals, weights, predicted, strict=True):
             seen = np.vstack([series.values[row], drawn])

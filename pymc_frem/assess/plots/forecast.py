@@ -8,7 +8,7 @@ import numpy as np
 from pymc_frem._errors import InvalidLaw
 from pymc_frem._workers import Seed
 from pymc_frem.data.series import Series
-from pymc_frem.network.kinetics import Kinetics, Reports
+from pymc_frem.network.kinetics import Reports
 from pymc_frem.paths.draws import Path
 from pymc_frem.paths.sampling import bridges_through
 from pymc_frem.results.build import around
@@ -20,11 +20,16 @@ _MOST_INVALID = 0.5  # the share of the parameters' draws that may be left out
 _TOGETHER = 4  # paths that share one draw of the parameters, and so one call of the simulator
 
 
-def with_measures(kinetics: Kinetics, path: Path) -> Path:
-    """Put a drawn path on the species of the data. Its changes are counted from its start."""
+def with_measures(series: Series, path: Path) -> Path:
+    """Put a drawn path on the species of the data, and then any Brownian motions. Changes count from its start."""
+    kinetics = series.kinetics
+    walks = series.parameters.declared.walks
     first = np.array([path[name][0] for name in kinetics.species[: kinetics.counted]], float)
-    states = np.vstack([kinetics.restart[:, : len(first)] @ first, kinetics.jumps[path.reactions]]).cumsum(axis=0)
-    return replace(path, species=kinetics.species, states=states)
+    jumps = kinetics.jumps[path.reactions] if path.firings is None else path.firings @ kinetics.jumps
+    states = np.vstack([kinetics.restart[:, : len(first)] @ first, jumps]).cumsum(axis=0)
+    return replace(
+        path, species=(*kinetics.species, *walks), states=np.column_stack([states, *map(path.__getitem__, walks)])
+    )
 
 
 def conditions(series: Series, rows: np.ndarray) -> tuple[Any, ...]:
@@ -42,18 +47,18 @@ def conditions(series: Series, rows: np.ndarray) -> tuple[Any, ...]:
 def _states(part: Part, row: int, draws: int, seed: Seed) -> np.ndarray:
     """Draw states at a path's first row, or at its last row given all of the path's data."""
     series = part.series
-    if series.known[row]:
+    if series.known[row] and not series.parameters.declared.walks:
         return np.tile(series.values[row], (draws, 1))
     if row not in series.ends:
         return series.start(row).draw(part.values, draws, seed.generator())
     bridges = bridges_through(part.network, series.only(series.path[row]), part.values, draws, seed)
-    last = [with_measures(series.kinetics, bridges.path(draw)).states[-1] for draw in range(draws)]
-    return series.kinetics.restarted(np.array(last))
+    last = np.array([with_measures(series, bridges.path(draw)).states[-1] for draw in range(draws)])
+    counts, walks = np.split(last, [len(series.kinetics.species)], axis=1)
+    return np.hstack([series.kinetics.restarted(counts), walks])
 
 
-def _reports(series: Series, row: int, s: int, end: float) -> np.ndarray:
-    """Return the times at which a path reports column s from `row` on, and more at their usual spacing up to `end`."""
-    times = series.reports(np.flatnonzero(series.path == series.path[row]))[s]
+def _onward(series: Series, row: int, times: np.ndarray, end: float) -> np.ndarray:
+    """Return a path's `times` from `row` on, and more at their usual spacing up to `end`."""
     later = np.union1d(series.time[row], times[times >= series.time[row]])
     if end <= times[-1]:
         return later
@@ -76,11 +81,13 @@ def bands(part: Part, row: int, end: float, prob: float, draws: int, seed: Seed)
     A change needs a row to count from, so its band is NaN between the times of rows.
     """
     series = part.series
-    kinetics = part.series.kinetics
     generator = seed.child("noise").generator()
+    rows = series.paths[series.path[row]]
     times = np.linspace(series.time[row], end, _TIMES)
+    if series.parameters.declared.step is not None:  # further times would shorten the steps, and so change the model
+        times = _onward(series, row, np.unique(series.time[rows[~series.silent[rows]]]), end)
     starts = _states(part, row, draws, seed.child("states"))
-    reports = {s: _reports(series, row, s, end) for s in np.flatnonzero(kinetics.counters).tolist()}
+    reports = {s: _onward(series, row, own, end) for s, own in series.reports(rows).items()}
     times = np.unique(np.concatenate([times, *reports.values()]))
     firsts = range(0, draws, _TOGETHER)
     key = seed.keys(1)[0]

@@ -60,12 +60,15 @@ def _refuse_snapshot(series: Series, rows: np.ndarray) -> None:
         raise DataError("This path is a snapshot, so it has no course in time. `plot_predictive` draws all snapshots.")
 
 
-def _species_panels(part: Part, var_names: Sequence[str] | None, ax: Any) -> tuple[list[int], np.ndarray]:
+def _species_panels(
+    part: Part, var_names: Sequence[str] | None, ax: Any, walks: Sequence[str] = ()
+) -> tuple[list[int], np.ndarray]:
     series = part.series
-    shown = chosen(series.kinetics.species, var_names, "species")
+    names = [*series.kinetics.species, *walks]
+    shown = chosen(names, var_names, "species")
     axes = panels(ax, len(shown), "one for each species")
     for panel, s in zip(axes, shown, strict=True):
-        label(panel, time_label(part), series.kinetics.species[s] + " (hidden)" * (not series.measured[:, s].any()))
+        label(panel, time_label(part), names[s] + " (hidden)" * (not series.measured[:, s : s + 1].any()))
     return shown, axes
 
 
@@ -193,16 +196,16 @@ def plot_paths(
 ) -> np.ndarray:
     """Plot what the true counts of one `path` did between its rows, at the estimate: a band and a few `draws`.
 
-    A column of `measure` is shown as its true value, without noise; a change has that only at the rows. For a
-    column of stages, the chance of each true stage takes the place of the band. `model` and `srn` are as in
-    `plot_predictive`.
+    A column of `measure` is shown as its true value, without noise; a change has that only at the rows. A Brownian
+    motion gets a panel too. For a column of stages, the chance of each true stage takes the place of the band. `model`
+    and `srn` are as in `plot_predictive`.
     """
     prob = probability("prob", prob)
     draws = whole_number("draws", draws, 20)
     part, index = _path(parts_of(reopen(result, model), srn), path)
     series = part.series.only(index)
     _refuse_snapshot(series, series.paths[0])
-    shown, axes = _species_panels(part, var_names, ax)
+    shown, axes = _species_panels(part, var_names, ax, series.parameters.declared.walks)
     bridges = bridges_through(part.network, series, part.values, draws, Seed.from_user(random_seed))
     times = np.union1d(np.linspace(series.time[0], series.time[-1], 300), series.time)
     if series.labelled and part.all_paths > 1:
@@ -212,20 +215,22 @@ def plot_paths(
         return axes
     kinetics = series.kinetics
     reports = series.reports(series.paths[0])
-    drawn = [with_measures(kinetics, bridges.path(draw)) for draw in range(draws)]
-    counts = kinetics.remeasured(np.array([one.at(times) for one in drawn]), times, reports)
+    size = len(kinetics.species)
+    drawn = [with_measures(series, bridges.path(draw)) for draw in range(draws)]
+    counts = np.array([one.at(times) for one in drawn])
+    counts[..., :size] = kinetics.remeasured(counts[..., :size], times, reports)
     band = only_at_reports(np.quantile(counts, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0), times, reports)
     for panel, s in zip(axes, shown, strict=True):
         style = {"color": "C1", "linewidth": 0.5, "alpha": 0.7}
         for one, at_times in zip(drawn[:_SHOWN], counts, strict=False):
-            if kinetics.counters[s]:
+            if s in reports:
                 line = panel.plot(reports[s][1:], at_times[np.searchsorted(times, reports[s][1:]), s], **style)[0]
             else:
                 steps = np.append(one.times, one.end), np.append(one.states[:, s], one.states[-1, s])
                 line = panel.step(*steps, where="post", **style)[0]
         middle = _plot_band(panel, times, band[..., s], "C0")
-        entries = {"data": _plot_data(panel, series, series.paths[0], s), f"{100 * prob:g}%": middle, "draws": line}
-        entries |= _plot_changes(panel, series, series.paths[0])
+        entries = {"data": _plot_data(panel, series, series.paths[0], s)} if s < size else {}
+        entries |= {f"{100 * prob:g}%": middle, "draws": line} | _plot_changes(panel, series, series.paths[0])
         if panel is axes[0]:
             legend(panel, entries)
     return axes

@@ -9,8 +9,8 @@ from pymc_frem._workers import Workers
 from pymc_frem.bayes.design import USUAL_BANK, Design, log
 from pymc_frem.bayes.laplace import Expansion
 from pymc_frem.bayes.likelihoods.cloud import SIZE, normal_cloud, settled
+from pymc_frem.bayes.likelihoods.leaping import Growth
 from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
-from pymc_frem.likelihood.engine import Engine
 from pymc_frem.likelihood.surrogate.refinement import Refinement
 from pymc_frem.results.containers import ERROR_LIMIT
 
@@ -24,20 +24,16 @@ _JITTER = 0.1  # of the error that whole paths would leave; rates that move toge
 
 
 class Survey:
-    """The making of a `design`'s surrogate, with the `engine` of its rough fit.
+    """The making of a `design`'s surrogate.
 
     An exact SRN has no `refinement`, and only shows the others where the posterior is.
     """
 
-    def __init__(self, design: Design, engine: Engine) -> None:
+    def __init__(self, design: Design, refinement: Refinement | Growth | None) -> None:
         options = design.options
         self.design = design
         self.expansion = design.expansion
-        self.refinement: Refinement | None = None
-        if design.likelihood != "exact":
-            error = min(_POINT_ERROR * (USUAL_BANK / options.bank_size) ** 0.5, 1.0)
-            goal = _GOAL if design.exact is None else _CHEAP_GOAL
-            self.refinement = Refinement(engine, design.terms, design.free, goal, error, options.seed.child("points"))
+        self.refinement = refinement
         self.generator = options.seed.child("cloud").generator()
         self._own: np.ndarray | None = None  # the latest of `own_cloud`
         self._cloud: np.ndarray | None = None  # the latest that the surrogate was to cover
@@ -46,17 +42,29 @@ class Survey:
     @classmethod
     def of(cls, design: Design, workers: Workers) -> "Survey | None":
         """Begin with a rough fit. None means that no top was found, and that the engine must serve."""
+        options = design.options
+        effort = options.bank_size / USUAL_BANK
+        if design.leaping is not None:
+            growth = Growth(design.leaping, design.terms, _GOAL / effort**0.5, effort, workers)
+            design.expansion = growth.expansion
+            return cls(design, growth)
         try:
             engine, design.expansion = design.rough_fit(workers)
         except (ModelError, DataError):
             if design.exact is None:
                 raise
             return None
-        return cls(design, engine)
+        if design.likelihood == "exact":
+            return cls(design, None)
+        error = min(_POINT_ERROR / effort**0.5, 1.0)
+        goal = _GOAL if design.exact is None else _CHEAP_GOAL
+        return cls(design, Refinement(engine, design.terms, design.free, goal, error, options.seed.child("points")))
 
     def rivals(self) -> list[Expansion]:
         """Return rough expansions at other tops that the likelihood may have, unless the engine serves there."""
         design = self.design
+        if isinstance(self.refinement, Growth):
+            return self.refinement.rivals()
         if design.exact is not None or design.series.individuals is not None:
             return []
         fit = ApproximateFit(design.series)

@@ -143,6 +143,11 @@ def _solved(terms: Terms, exact: Exact, values: np.ndarray, seed: Seed) -> float
     return float(terms.problem.count @ logp) if load < np.inf else np.nan
 
 
+def refuse_weights(terms: Terms) -> None:
+    if (terms.weight != 1).any():
+        raise ModelError("PseudoMarginal cannot weigh an estimate. Write weighted paths out, or sample with NUTS.")
+
+
 def estimator_for(
     terms: Terms, exact: Exact | None, values: np.ndarray, error: float, paths: int | None, seed: Seed
 ) -> Callable[[np.ndarray, Seed], float]:
@@ -156,10 +161,7 @@ def estimator_for(
     filtered_apart = problem.sequences is not None and terms.rows > 1
     if exact is not None and (snapshots or weighted or filtered_apart or series.individuals is not None):
         return partial(_solved, terms, exact)  # a closure could not be sent to a spawned process
-    if weighted:
-        raise ModelError(
-            "PseudoMarginal cannot weigh an estimate. Write weighted paths out, or use likelihood='exact'."
-        )
+    refuse_weights(terms)
     budget = Budget(budget_for(series) / _PILOT_PARTS)
     with Workers() as workers:
         if problem.transitions is not None:

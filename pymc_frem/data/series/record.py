@@ -64,6 +64,7 @@ class Series:
     slicing: Slicing = UNSLICED  # of time, if rates change smoothly
     silent: np.ndarray = field(default_factory=lambda: np.empty(0, bool))  # (rows,) see `added_rows`; by default none
     change: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # (rows,) the reaction that leads to each
+    leaping: bool = False  # paths through these data, and new ones like them, are drawn by leaps
 
     def __post_init__(self) -> None:
         if len(getattr(self, "silent", ())) != len(self.time):
@@ -290,7 +291,7 @@ class Series:
 
     def propagator(self, values: np.ndarray) -> Propagator:
         """Return what moves the true states on at the parameters' `values`."""
-        return Propagator(self.kinetics, self.parameters, self.parameters.outward(values))
+        return Propagator(self.kinetics, self.parameters, self.parameters.outward(values), self.leaping)
 
     @property
     def start_keys(self) -> np.ndarray:

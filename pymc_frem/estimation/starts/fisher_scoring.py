@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_frem._interrupts import stop_if_abandoned
+from pymc_frem._interrupts import Deadline, stop_if_abandoned
 from pymc_frem.estimation.centring import Centring
 
 _LONGEST_STEP = 2.0  # in a log parameter; the curvature says little about points further off
@@ -43,10 +43,11 @@ def descend(
     logs: np.ndarray,
     bounds: np.ndarray,
     iterations: int,
+    deadline: Deadline | None = None,
 ) -> Misfit:
     """Return the lowest point of the `plain` misfit that is reached from `logs` within `bounds` (2, parameters).
 
-    Those are centred logs, as is the `pull`, a centre and its spread.
+    Those are centred logs, as is the `pull`, a centre and its spread. At a `deadline` it stops where it is.
     """
 
     def misfit(point: np.ndarray) -> Misfit:
@@ -58,6 +59,8 @@ def descend(
     damping = 0.0
     for _ in range(iterations):
         stop_if_abandoned()
+        if deadline is not None and deadline.has_passed:
+            break
         step = -np.linalg.solve(here.curvature + damping * np.eye(len(logs)), here.gradient)
         trial = np.clip(here.logs + step / max(1.0, np.abs(step).max() / _LONGEST_STEP), *bounds)
         if not -here.gradient @ (trial - here.logs) >= _ENOUGH:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_frem._errors import InvalidLaw
+from pymc_frem._interrupts import Deadline
 from pymc_frem._rows import even_sample
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.data.names import names_in_starts
@@ -86,6 +87,7 @@ class WideStarts:
         self.target = target
         [series] = target.blocks
         self._chains = settings.chains
+        self._deadline = Deadline(settings.max_seconds)
         self._filter = GaussianFilter(_sampled(series))
         self._centring = Centring(series.approximate)
         parameters = series.parameters
@@ -126,7 +128,8 @@ class WideStarts:
         middle = forth @ self._extremes.mean(axis=0)
         spread = _PULL * self._spread + np.ptp(self._extremes, axis=0) / 2
         bounds = np.minimum(middle - _REACH, forth @ logs), np.maximum(middle + _REACH, forth @ logs)
-        return descend(self._misfit, self._centring, (middle, spread), forth @ logs, np.array(bounds), _STEPS)
+        pull = middle, spread
+        return descend(self._misfit, self._centring, pull, forth @ logs, np.array(bounds), _STEPS, self._deadline)
 
     @property
     def best(self) -> np.ndarray:

@@ -70,7 +70,7 @@ class Climb:
         ends = np.empty((0, self._size))
         if summit is not None and self.ends:
             ends = summit.surface.chart.logs(np.array([end.z for end in self.ends.values()]))
-        if (fresh := self.rounds.look(self.centre, self.cloud, ends)) is None:
+        if (fresh := self.rounds.look(self.centre, self.cloud, self.temperature, ends)) is None:
             return False
         misfit = np.inf if summit is None else self.rounds.misfit(summit.surface, summit.loglik, fresh)
         self.height = float(np.median(fresh.value[:REPEATS]))
@@ -97,7 +97,7 @@ class Climb:
         self.check = Check(np.inf, np.inf)
 
     def _follow_a_surface(self, ends: np.ndarray, misfit: float) -> None:
-        surface = self.rounds.surface(self.cloud, ends, self.knees, self.temperature)
+        surface = self.rounds.surface(self.cloud, ends, self.knees)
         self.summit = summit = Summit.of(surface, np.vstack([self.centre, self.cloud]))
         before = surface.chart.of(self.centre)
         gain = summit.loglik - float(surface.at(before)) if surface.chart.holds(before) else np.inf

@@ -26,6 +26,7 @@ _OUTLIER = 3.0  # standard deviations, beyond which a value counts for less
 _KEPT = 1.5  # radii of the ellipsoid, within which older points are still used
 _KNEE_REACH, _KNEE_PULL = 3.5, 1.0  # how far from the cloud a knee may lie, and the standard deviation of a pull to it
 _KNEE_STEPS = 6
+_PIECE_RIDGE = 0.01  # on the terms beyond the second degree, in what sets one piece apart from the others
 _CAUTION = 2.0  # standard errors by which a doubtful value is lowered
 
 
@@ -193,6 +194,18 @@ class _Fit:
         covariance = excess * basis @ cho_solve(best.factor, basis.T, check_finite=False)
         coefficients = shape + basis @ best.change + self.level * ~powers.any(axis=0)
         return Surface(chart, terms, coefficients, covariance, self.temperature)
+
+
+def piece_coefficients(surface: Surface, values: Values, by_piece: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Share a surface out among pieces that occur `count` times, by their values (n, pieces)."""
+    z = surface.chart.of(values.logs)
+    near = surface.chart.holds(z) & np.isfinite(values.value)
+    own = by_piece[near] - (by_piece[near] @ count)[:, None] / count.sum()
+    design = surface.terms.at(z[near])
+    weighted = design.T * values.particles[near] / values.particles.max()
+    degree = surface.terms.picks.sum(axis=(0, 1))
+    ridge = np.diag(np.where(degree < 3, 1e-6, _PIECE_RIDGE))
+    return np.asarray(np.linalg.solve(weighted @ design + ridge, weighted @ own).T + surface.coefficients / count.sum())
 
 
 def terms_for(size: int) -> Monomials:

@@ -51,6 +51,7 @@ class Rounds:
         self.noise = np.inf  # of a value near the centre
         self.full_rounds = 0
         self._size = size
+        self._temperature = 1.0  # of the latest cloud
         self._guiding: list[Values] = []  # those of the Gaussian filter
         self._spreads: list[tuple[float, float]] = []  # at the centre of each round: the variance and the unevenness
 
@@ -84,11 +85,12 @@ class Rounds:
                 return
             self.particles *= 2
 
-    def look(self, centre: np.ndarray, cloud: np.ndarray, further: np.ndarray) -> Values | None:
-        """Evaluate the `centre` a few times, then a part of the `cloud`, then the `further` points.
+    def look(self, centre: np.ndarray, cloud: np.ndarray, temperature: float, further: np.ndarray) -> Values | None:
+        """Evaluate the `centre` a few times, then part of a `cloud` of this `temperature`, then the `further` points.
 
         None means that the model was hardly anywhere valid.
         """
+        self._temperature = temperature
         if not self._spreads:
             self._choose_particles(centre)
         fresh = self._evaluate(np.vstack([np.tile(centre, (REPEATS, 1)), self._chosen(cloud), further]))
@@ -104,10 +106,10 @@ class Rounds:
         """Return the points within the usual fall from the `top`, what the surface misses there, and their variance."""
         z = surface.chart.of(fresh.logs)
         expected = surface.at(z)
-        near = surface.chart.holds(z) & (expected > top - surface.temperature * usual_fall(self._size))
+        near = surface.chart.holds(z) & (expected > top - self._temperature * usual_fall(self._size))
         variance = self._factor * fresh.unevenness[near]
         misses = without_bias(fresh.value[near], variance) - expected[near]
-        largest = 4 * np.sqrt(np.median(np.append(variance, 0.0)) + surface.temperature**2 / 4)
+        largest = 4 * np.sqrt(np.median(np.append(variance, 0.0)) + self._temperature**2 / 4)
         return z[near], misses.clip(-largest, largest), variance
 
     def misfit(self, surface: Surface, top: float, fresh: Values) -> float:
@@ -121,15 +123,15 @@ class Rounds:
         explained = weights @ variance * (1.3 + 2 * np.sqrt(2 * weights @ weights))
         return float(max(weights @ (misses - weights @ misses) ** 2 - explained, 0.0) ** 0.5)
 
-    def surface(self, cloud: np.ndarray, further: np.ndarray, knees: np.ndarray, temperature: float) -> Surface:
-        """Fit all the values, over a `cloud` that was drawn at this `temperature` and out to some `further` points."""
+    def surface(self, cloud: np.ndarray, further: np.ndarray, knees: np.ndarray) -> Surface:
+        """Fit all the values, over the latest `cloud` and out to some `further` points."""
         covered = np.vstack([cloud, np.tile(further, (CLOUD // 100, 1))])
         logs = np.vstack([cloud[: len(terms_for(self._size)) + self._first_points], further])
         each = np.ones(len(logs))
         guided = self.engine.guide(logs)
         self._guiding.append(Values(logs, guided, 0 * each, each, len(self._spreads) * each, guided[:, None]))
         values, guiding = Values.stack(self.values), Values.stack(self._guiding)
-        return fit_surface(values, guiding, covered, knees, temperature, self._factor)
+        return fit_surface(values, guiding, covered, knees, self._temperature, self._factor)
 
     def enlarge(self) -> None:
         """Double the next round, in its particles or in its points."""

@@ -13,6 +13,7 @@ _AT_EDGE = 1e-5  # in the place; the optimiser's own precision is far finer
 _AT_RIM = 0.98  # of the ellipsoid's radius
 _LEAST_BEND = 0.05  # in the chart, where the cloud alone would give about 1
 _BACKWARD = 9  # points on the way to a top that may be in doubt
+_WAY = np.array([0.5, 0.7, 0.85])  # the shares of the way from the top to a point at which a valley is looked for
 _SWEEPS = 30  # of Metropolis steps, by which a cloud follows a new surface
 
 
@@ -136,18 +137,26 @@ class Summit:
         has_fallen = surface.at(z) < self.loglik - 0.98 * fall
         return End(z, at_edge, not at_edge and (self._is_at_rim(z) or not has_fallen))
 
+    def _on_this_hill(self, z: np.ndarray) -> np.ndarray:
+        """Return the heights at z (n, parameters), lowered to the deepest point on the way there.
+
+        Past its outermost values a polynomial often rises again, and a cloud would drain into that false top.
+        """
+        on_the_way = self.surface.at(self.z + _WAY[:, None, None] * (z - self.z))
+        return np.asarray(np.minimum(self.surface.cautious(z), on_the_way.min(axis=0)))
+
     def cloud(self, before: np.ndarray, temperature: float, generator: np.random.Generator) -> np.ndarray:
         """Move a cloud of logs on, until its density in the places is the likelihood at this `temperature`."""
         surface = self.surface
         z = surface.chart.of(before)
         z = np.where(surface.chart.holds(z)[:, None], z, self.z * _AT_RIM)
-        height = surface.cautious(z) / temperature
+        height = self._on_this_hill(z) / temperature
         size, count = len(self.z), len(z)
         for _ in range(_SWEEPS):
             one, other = z[generator.integers(count, size=(2, count))]
             reach = generator.choice([0.5, 1.5], (count, 1)) / size**0.5
             tried = z + reach * (one - other + 0.02 * generator.standard_normal(z.shape))
-            there = np.where(surface.chart.holds(tried), surface.cautious(tried) / temperature, -np.inf)
+            there = np.where(surface.chart.holds(tried), self._on_this_hill(tried) / temperature, -np.inf)
             moves = there > height + np.log(generator.random(count))
             z[moves], height[moves] = tried[moves], there[moves]
         return surface.chart.logs(z)

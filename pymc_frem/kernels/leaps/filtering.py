@@ -33,13 +33,24 @@ class Route(NamedTuple):
     change: np.ndarray  # (legs,) the reaction that then fires so many times, as far as its reactants last
     amount: np.ndarray
     needs: np.ndarray  # (J, species)
-    jumps: np.ndarray
+    jumps: np.ndarray  # (J, d)
 
 
 class Seen(NamedTuple):
     kinds: np.ndarray  # (species,)
     arguments: np.ndarray  # (1 or legs, species, 3 or more)
     cells: np.ndarray  # (legs, species)
+
+
+class Kept(NamedTuple):
+    """Room for what a pass is to remember. An array of length 0 asks for nothing."""
+
+    states: np.ndarray  # (legs, blocks or 1, d, WIDTH) before each row is weighed
+    block: np.ndarray  # (legs,) the only block of each leg to keep
+    parents: np.ndarray  # (legs in which anything is measured, particles)
+
+
+NOTHING = Kept(np.empty((0, 0, 0, 0)), np.empty(0, np.int64), np.empty((0, 0), np.int32))
 
 
 @helper
@@ -58,7 +69,7 @@ def _enter(route: Route, leg: int, x: np.ndarray) -> None:
                 firings = 0.0
             elif route.needs[j, s] > 0.0 and route.jumps[j, s] < 0.0:
                 firings = min(firings, np.floor((x[s, lane] - route.needs[j, s]) / -route.jumps[j, s]) + 1.0)
-        for s in range(size):
+        for s in range(route.jumps.shape[1]):
             x[s, lane] += firings * route.jumps[j, s]
 
 
@@ -128,7 +139,7 @@ def _weigh(seen: Seen, leg: int, states: np.ndarray, logs: np.ndarray, known: np
 
 
 @helper
-def _resample(weights: np.ndarray, total: float, shift: float, states: np.ndarray, chosen: np.ndarray) -> None:
+def _resample(weights: np.ndarray, total: float, shift: float, parents: np.ndarray) -> None:
     """Choose particles systematically, with one uniform `shift` for all."""
     n, parent, reached = weights.size, 0, weights[0]
     for i in range(n):
@@ -136,8 +147,20 @@ def _resample(weights: np.ndarray, total: float, shift: float, states: np.ndarra
         while reached < goal and parent < n - 1:
             parent += 1
             reached += weights[parent]
+        parents[i] = parent
+
+
+@helper
+def _inherit(parents: np.ndarray, states: np.ndarray, chosen: np.ndarray) -> None:
+    for i in range(parents.size):
         for s in range(states.shape[1]):
-            chosen[i // WIDTH, s, i % WIDTH] = states[parent // WIDTH, s, parent % WIDTH]
+            chosen[i // WIDTH, s, i % WIDTH] = states[parents[i] // WIDTH, s, parents[i] % WIDTH]
+
+
+@helper
+def _copy(source: np.ndarray, target: np.ndarray, rows: int) -> None:
+    for s in range(rows):
+        store(target, s, load(source, s))
 
 
 @kernel
@@ -155,44 +178,45 @@ def run(
     most: float,
     halt: np.ndarray,
     found: np.ndarray,
-    kept: np.ndarray,
+    kept: Kept,
 ) -> tuple[int, int, float]:
     """Filter `states` through the legs `low:high`, and return a status, the slice at fault, and the work.
 
     `found` (legs, 2) receives each leg's log-probability and one over its effective sample size. Particles go on
-    unweighted from a row that none of them can give. If `kept` (legs, blocks, d, WIDTH) has room, it receives the
-    states before each row is weighed. No block may take more work for each lane than `most`. One that meets an invalid
-    propensity is left in `states[0]`.
+    unweighted from a row that none of them can give. No block may take more work for each lane than `most`. One that
+    meets an invalid propensity is left in `states[0]`.
     """
     blocks, d = len(states), model.d
     x, counter = np.zeros((rows_of(model).end, WIDTH)), np.empty((1, WIDTH), np.uint64)
     here, spare = states, np.empty_like(states)
     weights, known, spent = np.empty(blocks * WIDTH), np.empty((_REMEMBERED, 2)), np.zeros(blocks)
     counters, work = np.empty((blocks, WIDTH), np.uint64), 0.0
+    parents, weighed = np.empty(blocks * WIDTH, np.int32), 0
     for i in range(blocks * WIDTH):
         counters[i // WIDTH, i % WIDTH] = subkey(key, first_number + i)
     for leg in range(low, high):
         for block in range(blocks):
             if halt[0]:
                 return DONE, 0, work
-            for s in range(d):
-                store(x, s, load(here[block], s))
+            _copy(here[block], x, d)
             store(counter, 0, load(counters, block))
             status, at, taken = _cross_leg(model, route, leg, x, counter, fineness, few, most - spent[block])
             spent[block] += taken
             work += WIDTH * taken
             if status != DONE:
-                for s in range(d):
-                    store(states[0], s, load(x, s))
+                _copy(x, states[0], d)
                 return status, at, work
             store(counters, block, load(counter, 0))
-            for s in range(d):
-                store(here[block], s, load(x, s))
-                if len(kept):
-                    store(kept[leg, block], s, load(x, s))
+            _copy(x, here[block], d)
+            if len(kept.states) and not len(kept.block):
+                _copy(x, kept.states[leg, block], d)
+        if len(kept.block):
+            _copy(here[kept.block[leg]], kept.states[leg, 0], d)
         found[leg, 0], found[leg, 1] = 0.0, 1.0 / weights.size
         if not _weigh(seen, leg, here, weights, known):
             continue
+        if len(kept.parents):
+            parents, weighed = kept.parents[weighed], weighed + 1
         top = -math.inf
         for i in range(weights.size):
             top = weights[i] if weights[i] > top else top
@@ -207,7 +231,8 @@ def run(
             first, second = first + load(weights, block), fused(load(weights, block), load(weights, block), second)
         total = summed(first)
         found[leg, 0], found[leg, 1] = top + math.log(total / weights.size), summed(second) / total**2
-        _resample(weights, total, uniform(key, -1 - leg), here, spare)
+        _resample(weights, total, uniform(key, -1 - leg), parents)
+        _inherit(parents, here, spare)
         here, spare = spare, here
         work += weights.size
     return DONE, 0, work

@@ -99,11 +99,11 @@ class LeapingFilter(Engine):
             self.budget.allowed = self._extension * leap_budget(self.cost) if self._by_default else self.budget.allowed
         return found
 
-    def extend(self) -> bool:
-        """Raise the budget once, unless the user has set it. Tell whether it was raised."""
+    def extend(self, effort: float = 1.0) -> bool:
+        """Raise the budget once, in proportion to the `effort`, unless the user has set it. Tell whether it rose."""
         if is_possible := self._by_default and self._extension == 1:
-            self._extension = _EXTENSION
-            self.budget.allowed *= _EXTENSION
+            self._extension = _EXTENSION * effort
+            self.budget.allowed *= self._extension
         return is_possible
 
     def guide(self, logs: np.ndarray) -> np.ndarray:

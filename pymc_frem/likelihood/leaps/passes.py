@@ -9,9 +9,10 @@ import numpy as np
 from pymc_frem._errors import InvalidLaw, RuledOut
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.data.pieces.sequences import Sequences, sequences_of
+from pymc_frem.data.pieces.terms import Terms
 from pymc_frem.data.series import Series
-from pymc_frem.kernels.lanes import WIDTH
-from pymc_frem.kernels.leaps.filtering import Route, Seen
+from pymc_frem.kernels.lanes import WIDTH, filling_lanes
+from pymc_frem.kernels.leaps.filtering import NOTHING, Kept, Route, Seen
 from pymc_frem.kernels.leaps.moments import follow
 from pymc_frem.network.changes import NO_CHANGE
 from pymc_frem.network.leaping import Leaper, Legs, Precision, Slices
@@ -31,6 +32,12 @@ class Passes(NamedTuple):
     work: np.ndarray  # (n,)
 
 
+def most_work(route: Route, legs: range, fineness: float) -> float:
+    """Return the work that one particle may take through some `legs`."""
+    slices = route.first[legs.stop] - route.first[legs.start]
+    return float(_MOST_IN_A_LEG * max(len(legs), slices) * max(FINENESS / fineness, 1.0))
+
+
 @dataclass(frozen=True, eq=False)
 class Leaps:
     """The data as legs. Each sequence has one for each step, after one that only weighs its first row."""
@@ -38,10 +45,11 @@ class Leaps:
     sequences: Sequences
 
     @classmethod
-    def of(cls, series: Series) -> "Leaps":
-        sequences = sequences_of(series, direct=True)
+    def of(cls, series: Series, *, merge: bool = True, split: bool = True) -> "Leaps":
+        """Equal sequences share their passes if they `merge`. Unless they are `split`, they are the whole paths."""
+        sequences = sequences_of(series, split=split, direct=True)
         assert sequences is not None
-        return cls(sequences.merged())
+        return cls(sequences.merged() if merge else sequences)
 
     @property
     def series(self) -> Series:
@@ -67,18 +75,18 @@ class Leaps:
         return self.sequences.first + np.arange(len(self.sequences) + 1)
 
     @cached_property
-    def _rows(self) -> np.ndarray:
+    def rows(self) -> np.ndarray:
         """The row in which each leg ends."""
         return np.insert(self.sequences.rows, self.sequences.first[:-1], self.sequences.heads)
 
     @cached_property
     def _opens(self) -> np.ndarray:
-        return np.isin(np.arange(len(self._rows)), self.first)
+        return np.isin(np.arange(len(self.rows)), self.first)
 
     @cached_property
-    def _legs(self) -> Legs:
+    def legs(self) -> Legs:
         series = self.series
-        rows = self._rows
+        rows = self.rows
         before = rows - ~self._opens
         in_table = np.flatnonzero(~series.silent)
         earlier = in_table[np.searchsorted(in_table, before, "right") - 1]
@@ -90,36 +98,46 @@ class Leaps:
 
     @cached_property
     def _slices(self) -> Slices:
-        return self._leaper.slices(self._legs, self.series.slicing.knots)
+        return self._leaper.slices(self.legs, self.series.slicing.knots)
 
     @cached_property
     def cells(self) -> np.ndarray:
         """The measurements (legs, species) in which the legs end."""
         return np.insert(self.sequences.intervals.seen, self.sequences.first[:-1], self.sequences.opening, axis=0)
 
-    def _at(self, values: np.ndarray) -> tuple[Route, Seen]:
+    def seen(self, values: np.ndarray) -> Seen:
         series = self.series
-        route = self._leaper.route(self._legs, self._slices, series.parameters.outward(values))
-        return route, Seen(series.measurement.kinds, series.measurement_at(self._rows).arguments(values), self.cells)
+        return Seen(series.measurement.kinds, series.measurement_at(self.rows).arguments(values), self.cells)
+
+    def _at(self, values: np.ndarray) -> tuple[Route, Seen]:
+        return self._leaper.route(self.legs, self._slices, self.series.parameters.outward(values)), self.seen(values)
+
+    def by_piece(self, terms: Terms, by_sequence: np.ndarray) -> np.ndarray:
+        """Sum values (n, sequences) into those (n, pieces) of some `terms`, each of which is one sequence or more."""
+        sequences = self.sequences
+        opens = np.isin(sequences.step, sequences.first)
+        series = self.series
+        is_new = series.is_head[series.ends - 1] | (terms.problem.sequences is None)
+        by_term = np.add.reduceat(
+            by_sequence[:, sequences.piece[sequences.step[opens]]], np.flatnonzero(is_new[opens]), axis=1
+        )
+        return by_term[:, np.unique(terms.piece, return_index=True)[1]]
 
     def forecasts(self, values: np.ndarray) -> np.ndarray:
         """Return a Gaussian filter's mean and variance (cells, 2) for each of the filled `cells`."""
         starts = np.array([start.moments(values) for start in self.sequences.starts], order="C")
         return follow(self._leaper.dynamics, *self._at(values), self.first, starts)
 
-    def once(
-        self, values: np.ndarray, particles: int, fineness: float, seed: Seed, kept: np.ndarray | None = None
-    ) -> Passes:
-        """Make one pass, which raises an error where the model is not valid. For `kept`, see `filtering.run`."""
+    def once(self, values: np.ndarray, particles: int, fineness: float, seed: Seed, kept: Kept = NOTHING) -> Passes:
+        """Make one pass, which raises an error where the model is not valid."""
         route, seen = self._at(values)
         generator = seed.generator()
         keys = seed.child("moves").keys(len(self.sequences))
-        found = np.zeros((len(self._rows), 2))
+        found = np.zeros((len(self.rows), 2))
         work = 0.0
         for piece, start in enumerate(self.sequences.starts):
             legs = range(*self.first[piece : piece + 2])
-            slices = route.first[legs.stop] - route.first[legs.start]
-            most = _MOST_IN_A_LEG * max(len(legs), slices) * max(FINENESS / fineness, 1.0)
+            most = most_work(route, legs, fineness)
             starts = start.sample(values, particles, generator)
             work += self._leaper.run(
                 route, seen, legs, starts, (keys[piece], 0), Precision(fineness), most, found, kept
@@ -130,8 +148,9 @@ class Leaps:
 
     def predicted(self, values: np.ndarray, particles: int, fineness: float, seed: Seed) -> np.ndarray:
         """Return the particles (legs, at least so many, species) at the end of each leg, before its row is weighed."""
-        kept = np.empty((len(self._rows), -(-particles // WIDTH), self._leaper.dynamics.d, WIDTH))
-        self.once(values, kept.shape[1] * WIDTH, fineness, seed, kept)
+        particles = filling_lanes(particles)
+        kept = np.empty((len(self.rows), particles // WIDTH, self._leaper.dynamics.d, WIDTH))
+        self.once(values, particles, fineness, seed, NOTHING._replace(states=kept))
         size = len(self.series.kinetics.species)
         return kept[:, :, :size].swapaxes(2, 3).reshape(len(kept), -1, size)
 

@@ -48,10 +48,13 @@ class Frame:
         radius = 1.05 * np.linalg.norm(off @ whitening, axis=2).max(axis=1)
         return cls(np.eye(len(free))[:, free], power, centre, logs.std(axis=0), powers.mean(axis=0), whitening, radius)
 
+    def _straightened(self, off: Any, xp: Any) -> Any:
+        return _powers(off, self.power, xp)
+
     def place(self, logs: Any, xp: Any = np) -> tuple[Any, Any, Any]:
         """Return the points' coordinates (..., rows, F), their lengths, and their logs less the centre."""
         off = logs @ self.free - self.centre
-        z = ((_powers(off, self.power, xp) - self.mean)[..., None] * self.whitening).sum(axis=-2)
+        z = ((self._straightened(off, xp) - self.mean)[..., None] * self.whitening).sum(axis=-2)
         return z, xp.sqrt((z * z).sum(axis=-1) + 1e-12), off
 
     def jacobian(self, logs: np.ndarray) -> np.ndarray:

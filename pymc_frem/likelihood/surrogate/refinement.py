@@ -17,7 +17,7 @@ ROUNDS = 8
 _FIRST_MISFIT = 0.05
 _NOISY_GOAL = 0.1  # the error with which Monte Carlo values are content; it moves a posterior mean by under 0.03 SD
 _MOST_OUTSIDE = 0.01  # of a cloud; if more lies beyond the ellipsoid, the cloud has yet to settle
-_JUDGED = 0.8  # the quantile of the errors over a tempered cloud, which is about that of 0.98 over its density
+JUDGED = 0.8  # the quantile of the errors over a tempered cloud, which is about that of 0.98 over its density
 _POINT_BUDGET = 1 / 60  # of a whole fit's
 _FEW_INTERVALS = 40  # with more, a value's error may grow: it is then the slopes that shape the surrogate
 
@@ -39,6 +39,11 @@ def _point(terms: Terms, logs: np.ndarray, answer: ByPiece) -> Points | None:
     noise = np.zeros((terms.rows, size, size)) if answer.noise is None else terms.by_row(answer.noise, 2)
     parts = logs, pieces, terms.by_row(pieces), variance, noise, np.array(answer.truncation)
     return Points(*(part[None] for part in parts))
+
+
+def holds(surrogate: Surrogate | None, cloud: np.ndarray) -> bool:
+    """Tell whether nearly all of a `cloud` is where a surrogate's polynomial serves."""
+    return surrogate is not None and bool((surrogate.beyond(cloud) > 0).mean() <= _MOST_OUTSIDE)
 
 
 class Refinement:
@@ -74,8 +79,7 @@ class Refinement:
         return answers_at(self._engine, self._terms, logs[None], self._tolerance)[0]
 
     def holds(self, cloud: np.ndarray) -> bool:
-        """Tell whether nearly all of a `cloud` is inside the latest surrogate's ellipsoid."""
-        return self.latest is not None and bool((self.latest.beyond(cloud) > 0).mean() <= _MOST_OUTSIDE)
+        return holds(self.latest, cloud)
 
     def _chosen(self, cloud: np.ndarray) -> np.ndarray:
         """Choose about enough points for a cubic, evenly by their rank in distance, and the outermost among them."""
@@ -106,9 +110,9 @@ class Refinement:
             self._misfit = measured_misfit(self.latest, fresh)
             # A polynomial cannot follow a likelihood that ends, as where a law is invalid, within the cloud's bulk.
             voids, lengths = (self.latest.frame.place(points)[1].max(axis=1) for points in (self._voids, cloud))
-            ends = (voids < np.quantile(lengths, _JUDGED)).any()
+            ends = (voids < np.quantile(lengths, JUDGED)).any()
             self.checked = replace(self.latest, misfit=np.maximum(self._misfit, 1.0 * ends))
-            self.error = float(np.quantile(self.checked.error(cloud), _JUDGED))
+            self.error = float(np.quantile(self.checked.error(cloud), JUDGED))
             self.done = bool(self.holds(cloud) and self.error <= goal * self._terms.rows**0.25)
         self._points.append(fresh)
         if not self.done:

@@ -136,8 +136,9 @@ class Parameters:
         if self.declined is not None:
             raise ModelError(
                 f"{self.declined} So its likelihood has no score and no master equation, and only leaps can serve it. "
-                "They serve the default `fit_frem` and `loglik` of a network and its data, and that fit's `profile`, "
-                "`bootstrap`, `residuals` and `plot_predictive`. They do not serve whole paths, or an SRN."
+                "They do so under the default `method` and `likelihood`, with the same rates for all paths. Any PyMC "
+                "model can then be sampled, but one that is fitted must have a single SRN, whose rates are each a "
+                "variable or a number."
             )
 
     def for_one(self, species: Sequence[str], stages: np.ndarray) -> "Parameters":
