@@ -148,11 +148,6 @@ class Climb:
             return Fault.ROUGH
         return Fault.UNSURE if summit.shortfall > _NEAR_THE_TOP else None
 
-    @property
-    def is_adequate(self) -> bool:
-        """Whether the climb has converged and has found every interval, however precisely."""
-        return self.fault is None and all(map(self.is_found, self.ends.values()))
-
     def refine(self, work: float) -> bool:
         """Plan the next round, a larger one if this was level. Tell whether it can be done with so much `work`."""
         if self.is_level and 2 * self.rounds.work(len(self.ends)) <= work:

@@ -16,11 +16,13 @@ from pymc_frem.likelihood.leaps.engine import LeapingFilter
 CLOUD = 500  # points
 FIRST_PARTICLES = 128
 ROUGH_NOISE = 2.0  # in the values, within which a top is known well enough to be compared with others
-REPEATS = 8  # at the centre in each round, which show the noise
+REPEATS = 8  # at the centre in each round
 FULL_ROUNDS = 3  # of the largest size, after which more would hardly improve a surface
 _MOST_PARTICLES = 2**16
 _QUIET = 0.3  # a noise below which more points serve better than more particles
 _FIRST_SHARE = 0.1  # of the budget, that a first round may take
+_TWICE = 0.25  # the share of a round's passes that repeat another's point, and so show the noise
+_WILDEST_PAIR = 20.0  # times the median, up to which a squared difference counts; a normal one seldom passes that
 _LARGEST_ROUND = 4  # times the first
 _LEAST_LOGP = -50.0  # of a row, below which its fall counts only in its log
 _IMPOSSIBLE = 1e3  # the fall beyond that, for a row that no particle can give
@@ -53,7 +55,8 @@ class Rounds:
         self._size = size
         self._temperature = 1.0  # of the latest cloud
         self._guiding: list[Values] = []  # those of the Gaussian filter
-        self._spreads: list[tuple[float, float]] = []  # at the centre of each round: the variance and the unevenness
+        self._number = 0  # of rounds so far
+        self._factor = 1.0  # a value's variance over its unevenness
 
     def _evaluate(self, logs: np.ndarray, coarseness: float = 1.0) -> Values:
         leaps = self.engine.leaps
@@ -62,16 +65,22 @@ class Rounds:
         value = np.nan_to_num(by_sequence @ leaps.sequences.count, nan=-np.inf)
         unevenness = (np.nan_to_num(found.concentration, nan=1.0) - 1 / self.particles) @ leaps.weight**2
         each = np.ones(len(logs))
-        return Values(logs, value, unevenness, self.particles * each, len(self._spreads) * each, by_sequence)
+        return Values(logs, value, unevenness, self.particles * each, self._number * each, by_sequence)
 
     def _chosen(self, cloud: np.ndarray) -> np.ndarray:
         return cloud[self.generator.permutation(len(cloud))[: self.points]]
 
-    @property
-    def _factor(self) -> float:
-        """A value's variance over its unevenness. A median is safe from a round in which a pass lost a row."""
-        ratios = [variance / max(unevenness, 1e-12) for variance, unevenness in self._spreads[-5:]]
-        return float(np.clip(1.1 * np.median(ratios), 0.5, 30.0))
+    def _learn_noise(self, one: Values, other: Values) -> None:
+        """Compare pairs of passes at the same points. The lowest points are left out, as they are the wildest."""
+        level = np.maximum(one.value + other.value, -1e300)
+        used = np.flatnonzero((level > -1e300) & (level >= np.quantile(level, 0.25)))
+        if not used.size:
+            return
+        one, other = one.take(used), other.take(used)
+        squares = (one.value - other.value) ** 2
+        variance = np.minimum(squares, _WILDEST_PAIR * np.median(squares)).sum()
+        factor = float(np.clip(variance / max((one.unevenness + other.unevenness).sum(), 1e-12), 0.5, 30.0))
+        self._factor = (2 * factor + self._factor) / 3 if self._number else factor
 
     def work(self, further: int = 0) -> float:
         """Return the work of the next round, if it has so many `further` points."""
@@ -91,13 +100,18 @@ class Rounds:
         None means that the model was hardly anywhere valid.
         """
         self._temperature = temperature
-        if not self._spreads:
+        if not self._number:
             self._choose_particles(centre)
-        fresh = self._evaluate(np.vstack([np.tile(centre, (REPEATS, 1)), self._chosen(cloud), further]))
+        twice = int(_TWICE * self.points)
+        chosen = self._chosen(cloud)
+        chosen[-twice:] = chosen[:twice]
+        fresh = self._evaluate(np.vstack([np.tile(centre, (REPEATS, 1)), chosen, further]))
         if np.isfinite(fresh.value).sum() < REPEATS:
             return None
-        repeats = fresh.take(np.flatnonzero(np.isfinite(fresh.value[:REPEATS])))
-        self._spreads.append((repeats.value.var(ddof=1), repeats.unevenness.mean()) if len(repeats) > 2 else (1.0, 1.0))
+        first = np.append(np.arange(0, REPEATS, 2), REPEATS + np.arange(twice))
+        second = first + np.where(first < REPEATS, 1, len(chosen) - twice)
+        self._learn_noise(fresh.take(first), fresh.take(second))
+        self._number += 1
         self.noise = float(self._factor * np.quantile(fresh.unevenness, 0.3)) ** 0.5
         self.values.append(fresh)
         return fresh
@@ -113,12 +127,15 @@ class Rounds:
         return z[near], misses.clip(-largest, largest), variance
 
     def misfit(self, surface: Surface, top: float, fresh: Values) -> float:
-        """Return how far a surface misses fresh values, beyond their noise. Those near its `top` count most."""
+        """Return how far a surface misses fresh values, beyond its own error and theirs. The highest count most."""
         z, misses, variance = self._misses(surface, top, fresh)
         if len(misses) < REPEATS:
             return np.inf
         weights = 1 / (1 + (np.maximum(top - surface.at(z), 0.0) / BOUND_FALL) ** 2)
         weights /= weights.sum()
+        terms = surface.terms.at(z)
+        terms -= weights @ terms
+        variance += (terms @ surface.covariance * terms).sum(axis=1)
         # The variances are themselves known only roughly.
         explained = weights @ variance * (1.3 + 2 * np.sqrt(2 * weights @ weights))
         return float(max(weights @ (misses - weights @ misses) ** 2 - explained, 0.0) ** 0.5)
@@ -129,7 +146,7 @@ class Rounds:
         logs = np.vstack([cloud[: len(terms_for(self._size)) + self._first_points], further])
         each = np.ones(len(logs))
         guided = self.engine.guide(logs)
-        self._guiding.append(Values(logs, guided, 0 * each, each, len(self._spreads) * each, guided[:, None]))
+        self._guiding.append(Values(logs, guided, 0 * each, each, self._number * each, guided[:, None]))
         values, guiding = Values.stack(self.values), Values.stack(self._guiding)
         return fit_surface(values, guiding, covered, knees, self._temperature, self._factor)
 

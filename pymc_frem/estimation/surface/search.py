@@ -57,8 +57,8 @@ def finish(climb: Climb, tolerance: float, rounds: int, watch: Callable[[Climb],
     engine = climb.engine
     for _ in range(rounds):
         go_on(climb, lambda: climb.has_arrived(tolerance), 1 - RESERVE, rounds, watch)
-        if not (climb.has_arrived(tolerance) or climb.is_adequate) and engine.extend():
-            go_on(climb, lambda: climb.has_arrived(tolerance) or climb.is_adequate, 1 - RESERVE, rounds, watch)
+        if climb.fault and not climb.has_arrived(tolerance) and engine.extend():
+            go_on(climb, lambda: climb.has_arrived(tolerance) or not climb.fault, 1 - RESERVE, rounds, watch)
         if not (engine.leaps.approximates and climb.summit):
             return
         climb.measure_leaps()
