@@ -21,6 +21,7 @@ PARTS = (
     "simulator",
     "throughput",
     "particle_filter",
+    "measles",
     "samplers",
     "two_cores",
     "growth",

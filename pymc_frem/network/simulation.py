@@ -24,6 +24,7 @@ from pymc_frem.kernels.ssa import NO_JOURNAL
 from pymc_frem.network.changes import NO_CHANGE, fired, occasions
 from pymc_frem.network.kinetics import Kinetics, Reports
 from pymc_frem.network.laws.coefficients import Coefficients
+from pymc_frem.network.laws.enclosure import enclose
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.laws.schedule import Schedule
 from pymc_frem.network.leaping import Legs, Precision, leaper_for
@@ -36,7 +37,10 @@ _FEW = 4  # paths that are quicker one after another than side by side
 _MOST_REACTIONS = 1000  # for that; its table grows as their square
 _SINGLY = Precision(0.02, np.inf)  # no leaps, and noise in the rates held for steps that are far too short to matter
 _BY_LEAPS = Precision(0.02)  # a count that grows e times then errs by less than 1 in 10,000
-_PARTS = 257  # times at which a course is cut, if laws with such noise also change smoothly
+_PARTS, _MOST_PARTS = 257, 500_000  # times at which the leaping kernel's course is cut, if laws change smoothly
+_MOST_CHANGE = 0.05  # of a coefficient between two of those
+_SLIGHT = 0.1  # of its mean, below which a coefficient's changes are measured against that
+_HALVINGS = 30  # after which only jumps and poles are left
 _PAUSE = 2**24  # rows of the laws that one path runs through between looks at the halt flag, a fraction of a second
 
 
@@ -46,6 +50,7 @@ class Course(NamedTuple):
     knots: np.ndarray
     covariates: np.ndarray  # (knots, covariates)
     due: tuple[int, ...] | None = None  # the changes `at` its very start that have yet to act; by default all
+    silent: tuple[float, ...] = ()  # times that are no row of a table, and so do not divide a model's fixed steps
 
     def since(self, time: float) -> "Course":
         """Return the course from a later `time` on."""
@@ -197,18 +202,44 @@ class Propagator:
             counts[low : low + WIDTH] = reached
         return Observed(counts, int(work))
 
+    def _steadying(self, course: Course, cuts: np.ndarray) -> np.ndarray:
+        """Halve the spans between sorted `cuts` until bounds show that no coefficient changes much within any."""
+        parameters = self.parameters
+        declared = parameters.declared
+        expressions = [part for m, part in enumerate(parameters.expressions) if m not in parameters.changes]
+        given = dict(zip(parameters.names, self.numbers.tolist(), strict=True))
+        for _ in range(_HALVINGS if len(cuts) > 1 else 0):
+            held = dict(zip(declared.covariates, course.conditions(cuts[:-1])[:, 1:].T, strict=True))
+            spans = np.array([cuts[:-1], cuts[1:]])
+            is_rough = np.zeros(len(cuts) - 1, bool)
+            for expression in expressions:
+                bounds = np.clip(enclose(expression, str(declared.time), spans, given | held), -1e300, 1e300)
+                size = np.abs(bounds).max(axis=0)
+                usual = np.average(np.where(size < 1e300, size, 0.0), weights=np.diff(cuts))
+                is_rough |= bounds[1] - bounds[0] > _MOST_CHANGE * np.maximum(size, _SLIGHT * usual)
+            if not is_rough.any():
+                break
+            cuts = np.union1d(cuts, spans.mean(axis=0)[is_rough])
+            if len(cuts) > _MOST_PARTS:
+                raise ModelError(
+                    f"The rates change too fast in time to be followed in {_MOST_PARTS:,} steps. Check the unit of "
+                    "time in the laws, or simulate a shorter time."
+                )
+        return cuts
+
     def _legs(self, course: Course, times: np.ndarray) -> tuple[Legs, np.ndarray]:
         """Cut a course at its knots, its changes and the `times`, and give the leg that ends in each of those."""
         begin = course.knots[0]
-        is_smooth = self.parameters.timing.smooth and self.parameters.declared.step is None
-        cuts = np.append(course.knots[course.knots < times[-1]], np.linspace(begin, times[-1], _PARTS * is_smooth))
+        cuts = course.knots[course.knots < times[-1]]
+        if self.parameters.timing.smooth and self.parameters.declared.step is None:
+            cuts = self._steadying(course, np.union1d(cuts, np.linspace(begin, times[-1], _PARTS)))
         # At one time a row comes after the changes `at` it, and before those `after` it.
         stops = [(time, 0, NO_CHANGE) for time in (begin, *cuts.tolist(), *times.tolist())]
         for time, j, after in self._occasions(course, times[-1]):
             stops += [(time, 0, NO_CHANGE), (time, 2 if after else 1, j)]
         end, turn, change = map(np.array, zip(*sorted(set(stops)), strict=True))
         start = np.append(begin, end[:-1])
-        rows = np.union1d(begin, times)
+        rows = np.union1d([begin, times[-1]], np.setdiff1d(times, course.silent))
         later = np.searchsorted(rows, end).clip(1, len(rows) - 1)
         covariates = course.conditions(start)[:, 1:]
         afresh = np.zeros((len(end), len(self.kinetics.species)), bool)

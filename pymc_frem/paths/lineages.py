@@ -23,6 +23,7 @@ _PILOT_ERROR = 0.25  # in the log-likelihood, which also sets the length of the 
 _LOG_VARIANCE = 0.5  # of a pass, which leaves 60% of the passes effective
 _SURPLUS = 3  # passes for each draw
 _FEWEST_PASSES = 16
+_ROUNDING = 4  # spaces between doubles
 
 
 class Lineages(NamedTuple):
@@ -64,11 +65,14 @@ class _Tracer:
         leaps = Leaps.of(series, split=False)
         self.leaper = Leaper(series.kinetics, series.parameters, tallies=True)
         legs, owner = _cut(leaps.legs, self.leaper)
-        self.times = np.where(series.is_after[leaps.rows[owner]], np.nextafter(legs.end, np.inf), legs.end)
+        is_row = np.diff(owner, append=len(owner)) > 0
+        # Three steps of 0.1 end just after 0.3, and a user who asks for 0.3 means their end.
+        self.times = legs.end - ~is_row * _ROUNDING * np.spacing(np.abs(series.time).max())
+        self.times = np.where(series.is_after[leaps.rows[owner]], np.nextafter(self.times, np.inf), self.times)
         slices = self.leaper.slices(legs, series.slicing.knots)
         self._route = self.leaper.route(legs, slices, series.parameters.outward(values))
         kinds, arguments, cells = leaps.seen(values)
-        cells = np.where(np.diff(owner, append=len(owner))[:, None] > 0, cells[owner], np.nan)
+        cells = np.where(is_row[:, None], cells[owner], np.nan)
         self._seen = Seen(kinds, arguments[owner] if len(arguments) > 1 else arguments, cells)
         self._weighed = np.flatnonzero(~np.isnan(cells).all(axis=1))
         [self._start] = leaps.sequences.starts

@@ -143,3 +143,20 @@ def test_measurements_leap_on_request_and_at_the_command_line(tmp_path, capsys):
     (tmp_path / "model.txt").write_text(network.text)
     assert main(["simulate", str(tmp_path / "model.txt"), "--initial", "X=0", "--times", "1", "--by-leaps"]) == 0
     assert int(capsys.readouterr().out.split(",")[-1]) == pytest.approx(1e9, rel=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("law", "end", "mean"),
+    [("1e5 * exp(-((t - 100.3) / 0.2)^2)", 730, 2e4 * np.pi**0.5), ("1e3 * (1 + cos(6.283185307 * t))", 256, 256e3)],
+)
+def test_leaps_miss_no_pulse_and_no_wave(law, end, mean):
+    network = pf.ReactionNetwork(["time: t", f"0 -> X @ {law}"])
+    drawn = network.simulate(initial={"X": 0}, times=[end], paths=64, method="leaps", random_seed=1)
+    assert_mean(drawn["X"].values.ravel(), mean)
+
+
+def test_new_data_take_the_steps_of_their_likelihood():
+    """A dose between two rows does not divide the steps, so X doubles in each."""
+    network = pf.ReactionNetwork(["step: 1", "0 => X @ X", "at 0.5: 0 => X @ 1"])
+    drawn = network.simulate(like=pd.DataFrame({"time": [0, 1, 2], "X": 10**8}), random_seed=1)
+    np.testing.assert_allclose(drawn["X"], [1e8, 2e8, 4e8], rtol=1e-3)

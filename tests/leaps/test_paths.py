@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy import stats
 
@@ -33,7 +34,7 @@ def test_events_too_many_to_hold_are_leapt_with_their_doses_and_products():
     bridges = pf.sample_bridges(network, data, {"k": 1}, draws=100, random_seed=1)
     prior = stats.binom(10**7, np.exp(-2))
     last = prior.mean() + prior.var() / (prior.var() + 500**2) * (1_353_000 - prior.mean())
-    found, mcse = bridges.expectation(lambda path: path.at([1 + 1e-9, 2])[:, 0])
+    found, mcse = bridges.expectation(lambda path: path.at([1, 2])[:, 0])
     middle = last + (10**7 - last) * (np.exp(-1) - np.exp(-2)) / (1 - np.exp(-2))
     np.testing.assert_allclose(found, [middle, last], atol=4.5 * mcse.max())
     path = bridges.path(0)
@@ -63,3 +64,24 @@ def test_a_forecast_goes_on_from_where_the_rate_has_drifted_to(plt):
     assert course.lines[-1].get_ydata()[-1] == pytest.approx(
         np.log(100 / (0.1 * fit["fit"]["estimate"].item())), abs=0.3
     )
+
+
+def test_a_path_is_read_at_the_end_of_a_step_whatever_the_rounding():
+    network = pf.ReactionNetwork(["step: 0.1", "0 -> X @ 1e7"])
+    table = pd.DataFrame({"time": [1, 2], "X": [1e7, 2e7]})
+    data = pf.Observations(table, noise={"X": pf.NormalNoise(1e5)}, initial={"X": 0}, t0=0)
+    times = np.arange(1, 21) / 10
+    found = pf.sample_bridges(network, data, draws=5, random_seed=1).on_grid(times)["X"]
+    np.testing.assert_allclose(found[:, 0], np.tile(1e7 * times, (5, 1)), rtol=0.01)
+
+
+def test_a_brownian_motion_goes_on_through_exact_counts():
+    arrivals = [2, 3, 5, 7, 8, 9]
+    table = pd.DataFrame({"time": range(7), "X": np.cumsum([0, *arrivals])})
+    walks = np.random.default_rng(1).normal(0, 0.5, (400_000, 6)) * [0, 1, 1, 1, 1, 1]
+    chances = stats.poisson.pmf(arrivals, 2 * np.exp(walks.cumsum(axis=1))).prod(axis=1)
+    found = pf.loglik(DRIFTING, table, {"a": 2, "sd": 0.5}, random_seed=1)
+    error = np.hypot(found.mcse, chances.std() / chances.mean() / 400_000**0.5)
+    assert found.value == pytest.approx(np.log(chances.mean()), abs=4.5 * error)
+    with pm.Model(), pytest.raises(ValueError, match="predict"):
+        pf.SRN("y", DRIFTING, rates={"a": pm.HalfNormal("a"), "sd": 0.5}, observed=table, predict="step")

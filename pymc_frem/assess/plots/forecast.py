@@ -47,7 +47,7 @@ def conditions(series: Series, rows: np.ndarray) -> tuple[Any, ...]:
 def _states(part: Part, row: int, draws: int, seed: Seed) -> np.ndarray:
     """Draw states at a path's first row, or at its last row given all of the path's data."""
     series = part.series
-    if series.known[row] and not series.parameters.declared.walks:
+    if series.known[row]:
         return np.tile(series.values[row], (draws, 1))
     if row not in series.ends:
         return series.start(row).draw(part.values, draws, seed.generator())

@@ -151,8 +151,8 @@ class Series:
 
     @cached_property
     def known(self) -> np.ndarray:
-        """This masks the rows at which every count is exact. With measures none is, as they tie rows together."""
-        return np.all(self.exact, axis=1) & (not self.kinetics.measures)
+        """This masks the rows at which the whole state is exact. With measures or Brownian motions none is."""
+        return np.all(self.exact, axis=1) & (not (self.kinetics.measures or self.parameters.declared.walks))
 
     @cached_property
     def ends(self) -> np.ndarray:
@@ -287,7 +287,8 @@ class Series:
     def course(self, rows: np.ndarray) -> Course:
         """Return the course of the covariates along some `rows` of one path."""
         due = self.change[rows[1:]][self.time[rows[1:]] == self.time[rows[0]]]
-        return Course(self.time[rows], self.covariates[rows], tuple(due.tolist()))
+        silent = np.setdiff1d(self.time[rows], self.time[rows[~self.silent[rows]]])
+        return Course(self.time[rows], self.covariates[rows], tuple(due.tolist()), tuple(silent.tolist()))
 
     def propagator(self, values: np.ndarray) -> Propagator:
         """Return what moves the true states on at the parameters' `values`."""

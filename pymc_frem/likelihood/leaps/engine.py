@@ -25,6 +25,7 @@ _PASSES = 16  # at least; their spread then has an error of a fifth
 _FIRST_PARTICLES, _MOST_PARTICLES = 256, 2**17
 _STEADY = 1.0  # the variance of a pass's log that is aimed at, so that a few passes show their own error
 _WILD = 1.5  # and that from which they do not
+_PLAIN = 4.0  # standard errors, or units of log-likelihood if that is more, between two lengths of leaps
 _MOST_TOP_UP = 3.0  # the factor up to which passes are added, rather than made anew with more particles
 _USUAL_FINENESS = 1.25  # squared, for each unit of error that it leaves in a log-likelihood
 _MOST_GROWTH = 64.0
@@ -204,8 +205,20 @@ class LeapingFilter(Engine):
         load = max(here.count**2 @ here.log_variance / self._count / tolerance**2, here.log_variance.max() / _STEADY)
         return self.top_up(here) if self.grow(here, np.array([[max(load, _WILD)]])) > 1 else None
 
+    def _is_astray(self, here: Leapt) -> bool:
+        """Tell whether longer leaps plainly give other values, however wild the passes are."""
+        passes = here.passes, self._repeated(here.values, _PASSES, 2.0)
+        fine, coarse = (np.nan_to_num(found.logp, nan=-np.inf).clip(-1e100) @ self.leaps.weight for found in passes)
+        noise = np.sqrt(fine.var() / len(fine) + coarse.var() / len(coarse))
+        return bool(abs(fine.mean() - coarse.mean()) > _PLAIN * max(noise, 1.0))
+
     def _steadied(self, values: np.ndarray, tolerance: float) -> Leapt:
         here = self.evaluate(values)
+        # Leaps that miss a precise measurement make the passes wild, and no number of particles would mend that.
+        while self.leaps.approximates and here.log_variance.max() > _WILD and self._is_astray(here):
+            if not (self._afforded(here) > 2 and self.tighten(0.5)):
+                break
+            here = self.evaluate(values)
         for _ in range(_MOST_ROUNDS):
             if (better := self._improved(here, tolerance)) is None:
                 break

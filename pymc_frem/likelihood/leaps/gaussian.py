@@ -86,6 +86,5 @@ class GaussianFilter:
 
     def steps(self, values: np.ndarray) -> np.ndarray:
         """Return steps in the logs that would each lower the likelihood by about a half."""
-        with np.errstate(divide="ignore"):
-            curvature = self.information(np.log(values), np.eye(len(values)))[2]
+        curvature = self.information(np.log(np.maximum(values, 1e-300)), np.eye(len(values)))[2]
         return 1 / np.sqrt(np.diag(curvature) + _WIDEST_STEP**-2)
