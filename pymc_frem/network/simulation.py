@@ -285,7 +285,7 @@ class Propagator:
     def _thinned(
         self, course: Course, starts: np.ndarray, times: np.ndarray, key: np.uint64, first_path: int, max_events: int
     ) -> tuple[np.ndarray, int]:
-        knots, covariates, _ = course
+        knots, covariates = course.knots, course.covariates
         declared = self.parameters.declared
         whole = self.kinetics.whole([declared.time or "", *declared.covariates, *self.parameters.names])
         settings = np.column_stack([knots, covariates, np.tile(self.numbers, (len(knots), 1))])
