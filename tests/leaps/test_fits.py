@@ -3,6 +3,7 @@
 import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -16,6 +17,8 @@ from pymc_frem.cli import main
 from pymc_frem.data.binding import bind
 from pymc_frem.estimation.settings import Settings
 from pymc_frem.estimation.starts.wide import WideStarts
+from pymc_frem.estimation.surface.refits import climbed_again
+from pymc_frem.estimation.surface.summit import End
 from pymc_frem.estimation.target import Target
 from pymc_frem.likelihood.leaps.engine import LeapingFilter
 
@@ -198,3 +201,19 @@ def test_the_search_for_starts_stops_at_the_time_limit():
     assert np.isclose(starts.best, np.exp(starts._seeds)).all(axis=1).any()
     with pytest.warns(pf.ConvergenceWarning, match="reached `max_seconds`"):
         pf.fit_frem(ARRIVALS, pf.Observations(REPORTS, **REPORTED), max_seconds=0.01, **QUIET)
+
+
+def test_an_open_end_is_kept_only_if_values_bear_it_out():
+    """More arrivals can be ruled out, and fewer cannot. The first side is here claimed to be open too."""
+    network = pf.ReactionNetwork(["step: 1", "0 -> X @ 300", "0 -> X @ more"])
+    series = bind(network, pf.Observations(pd.DataFrame({"time": range(1, 11), "y": 31}), **REPORTED))
+    climb = climbed_again(LeapingFilter(series, Seed(1)), np.array([10.0]), 0.1, Seed(2))
+    assert climb.ends[0, -1].at_edge
+    surface = climb.summit.surface
+    level = replace(
+        surface, coefficients=np.eye(len(surface.terms))[0] * climb.summit.loglik, covariance=0 * surface.covariance
+    )
+    climb.summit = replace(climb.summit, surface=level)
+    climb.ends[0, 1] = End(surface.chart.of(np.array([30.0])), at_edge=True, at_rim=False)
+    climb.check_open_ends()
+    assert [climb.is_found(climb.ends[0, sign]) for sign in (-1, 1)] == [True, False]

@@ -8,6 +8,7 @@ Where the values of a round differ too widely for any surface, only their order 
 """
 
 from enum import Enum, auto
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -153,6 +154,17 @@ class Climb:
         if self.is_level and 2 * self.rounds.work(len(self.ends)) <= work:
             self.rounds.enlarge()
         return self.rounds.work(len(self.ends)) <= work
+
+    def check_open_ends(self) -> None:
+        """Drop the claim that a profile reaches the end of a range, unless fresh values bear it out.
+
+        A chart squeezes all that lies far beyond a knee into almost no room, where a surface cannot show a cliff.
+        """
+        if self.summit is None or not (sides := [side for side, end in self.ends.items() if end.at_edge]):
+            return
+        refuted = self.rounds.refutes(self.summit.surface, np.array([self.ends[side].z for side in sides]))
+        for side in compress(sides, refuted):
+            self.ends[side] = self.ends[side]._replace(at_edge=False, at_rim=True)
 
     def measure_leaps(self) -> None:
         """Find how far the leaps move the estimates, from fresh points at which they are twice as long."""

@@ -33,7 +33,7 @@ def side_of(climb: Climb, origin: np.ndarray, p: int, sign: int, fall: float) ->
     surface = summit.surface
     for end in (summit.end(p, sign, share * fall) for share in _SHARES):
         place = sign * (surface.chart.logs(end.z)[p] - np.log(origin[p]))
-        if end.at_edge:
+        if end.at_edge and (p, sign) in climb.ends and climb.ends[p, sign].at_edge:  # only that one was checked
             side.end = np.inf
         if end.at_edge or not climb.is_found(end):
             return side

@@ -9,10 +9,11 @@ from pymc_frem.estimation.optima import CLOSE
 from pymc_frem.estimation.run import Peak, Run
 from pymc_frem.estimation.settings import Settings
 from pymc_frem.estimation.surface.climb import Climb, Fault
+from pymc_frem.estimation.surface.rounds import PLAIN_MISS
 from pymc_frem.estimation.surface.search import RESERVE
 from pymc_frem.estimation.surface.summit import Summit
 from pymc_frem.estimation.verdict.convergence import HARMLESS
-from pymc_frem.estimation.verdict.limits import Limits
+from pymc_frem.estimation.verdict.limits import INTERVAL_FALL, Limits
 from pymc_frem.estimation.verdict.report import Report
 from pymc_frem.estimation.verdict.wording import WEAK, Wording
 from pymc_frem.likelihood.evaluation import loglik_error
@@ -131,6 +132,11 @@ def conclude_by_values(run: Run, climbs: Sequence[Climb], names: Sequence[str], 
     here = engine.fork(RESERVE * engine.budget.allowed).sharpen(point, allowed)
     if (fault := engine.trouble(here)) is not None:
         run.problems.append(fault)
+    elif (miss := summit.loglik - here.value) > INTERVAL_FALL + PLAIN_MISS * here.error(True) and not climb.fault:
+        run.problems.append(
+            f"The log-likelihood at the estimate is {miss:.2g} below what the surface that led to it promised, so the "
+            "estimate may be off. Raise `max_events`, or declare narrower ranges."
+        )
     errors = np.hypot(summit.shift(summit.slope_noise), climb.leap_shift)
     _tell_progress(run, climb, summit, errors, settings.tolerance)
     _tell_others(run, climbs, words)

@@ -18,6 +18,7 @@ FIRST_PARTICLES = 128
 ROUGH_NOISE = 2.0  # in the values, within which a top is known well enough to be compared with others
 REPEATS = 8  # at the centre in each round
 FULL_ROUNDS = 3  # of the largest size, after which more would hardly improve a surface
+PLAIN_MISS = 3.0  # standard errors
 _MOST_PARTICLES = 2**16
 _QUIET = 0.3  # a noise below which more points serve better than more particles
 _FIRST_SHARE = 0.1  # of the budget, that a first round may take
@@ -139,6 +140,11 @@ class Rounds:
         # The variances are themselves known only roughly.
         explained = weights @ variance * (1.3 + 2 * np.sqrt(2 * weights @ weights))
         return float(max(weights @ (misses - weights @ misses) ** 2 - explained, 0.0) ** 0.5)
+
+    def refutes(self, surface: Surface, z: np.ndarray) -> np.ndarray:
+        """Tell for each of some points z whether fresh passes put it far below where a surface does."""
+        fresh = self._evaluate(surface.chart.logs(z).repeat(2, axis=0)).value.reshape(-1, 2).max(axis=1)
+        return np.asarray(fresh < surface.at(z) - PLAIN_MISS * np.hypot(self.noise, surface.error(z)) - BOUND_FALL)
 
     def surface(self, cloud: np.ndarray, further: np.ndarray, knees: np.ndarray) -> Surface:
         """Fit all the values, over the latest `cloud` and out to some `further` points."""

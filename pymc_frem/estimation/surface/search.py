@@ -60,13 +60,14 @@ def finish(climb: Climb, tolerance: float, rounds: int, watch: Callable[[Climb],
         if climb.fault and not climb.has_arrived(tolerance) and engine.extend():
             go_on(climb, lambda: climb.has_arrived(tolerance) or not climb.fault, 1 - RESERVE, rounds, watch)
         if not (engine.leaps.approximates and climb.summit):
-            return
+            break
         climb.measure_leaps()
         if climb.leap_shift.max() <= tolerance or not climb.rounds.shorten_leaps():
-            return
+            break
         climb.leap_shift = 0 * climb.leap_shift
         if climb.advance():
             watch(climb)
+    climb.check_open_ends()
 
 
 def search(run: Run, engine: LeapingFilter, tops: Sequence[Misfit], settings: Settings, seed: Seed) -> list[Climb]:
