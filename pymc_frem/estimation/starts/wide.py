@@ -21,7 +21,9 @@ _SPREAD, _COUNT_SPREAD = 1.0, 2.5  # of the logs: of most parameters, and of the
 _PULL = 2.0  # times the spread: towards the middle, which keeps a descent off the plateaus at the ends of the ranges
 _REACH = 16.0  # in a log, from the middle
 _STEPS = 40
+_FINALISTS, _FINAL_STEPS = 4, 120  # the best descents go on, since on a long ridge the first steps end far from a top
 _MOST_SEQUENCES, _MOST_INTERVALS = 40, 1000  # that the search looks at
+_SLIGHT_GAIN = 0.5
 _APART = 3.0  # standard errors between two tops that count as different
 
 
@@ -102,7 +104,9 @@ class WideStarts:
         scattered = self._scattered(np.log(given), seed.generator(), workers) if scattering else own[:0]
         self._seeds = np.vstack([own, scattered])
         self._tops = [self._misfit(logs) for logs in own]
-        tops = workers.map(self._descend, [(logs,) for logs in self._seeds], local=True)
+        tops = workers.map(self._descend, [(logs, _STEPS) for logs in self._seeds], local=True)
+        tops.sort(key=lambda top: top.value)
+        tops[:_FINALISTS] = workers.map(self._finished, [(top,) for top in tops[:_FINALISTS]], local=True)
         for top in sorted(tops, key=lambda top: top.value):
             if all(top.pulled(top.logs, 1.0).distance(other.logs) > _APART for other in self._tops[len(own) :]):
                 self._tops.append(top)
@@ -123,13 +127,18 @@ class WideStarts:
         forth, back = self._centring.forth, self._centring.back
         return Misfit(forth @ logs, *self._filter.information(logs, back)).mapped(back, forth)
 
-    def _descend(self, logs: np.ndarray) -> Misfit:
+    def _finished(self, top: Misfit) -> Misfit:
+        """Go on from where a descent ended, unless a full step would gain less than the likelihood can tell."""
+        gain = top.gradient @ np.linalg.solve(top.curvature, top.gradient) / 2
+        return self._descend(top.logs, _FINAL_STEPS) if gain > _SLIGHT_GAIN else top
+
+    def _descend(self, logs: np.ndarray, steps: int) -> Misfit:
         forth = self._centring.forth
         middle = forth @ self._extremes.mean(axis=0)
         spread = _PULL * self._spread + np.ptp(self._extremes, axis=0) / 2
         bounds = np.minimum(middle - _REACH, forth @ logs), np.maximum(middle + _REACH, forth @ logs)
         pull = middle, spread
-        return descend(self._misfit, self._centring, pull, forth @ logs, np.array(bounds), _STEPS, self._deadline)
+        return descend(self._misfit, self._centring, pull, forth @ logs, np.array(bounds), steps, self._deadline)
 
     @property
     def best(self) -> np.ndarray:
