@@ -239,9 +239,8 @@ class Leaper:
         return work
 
 
-leaper_for = lru_cache(maxsize=4)(
-    Leaper
-)  # for callers that come back path after path, since making one compiles the laws
+# Making one compiles the laws, and some callers come back path after path.
+leaper_for = lru_cache(maxsize=4)(Leaper)
 
 
 def _on_grid(legs: Legs, lasting: np.ndarray, step: float) -> tuple[np.ndarray, ...]:
