@@ -36,3 +36,8 @@ class Rows:
 def even_sample(size: int, most: int) -> np.ndarray:
     """Choose at `most` so many of `size` rows, evenly spaced from the first to the last."""
     return np.unique(np.linspace(0, size - 1, most).round().astype(int))
+
+
+def ranks(counts: np.ndarray) -> np.ndarray:
+    """Count from 0 up to each of the `counts` in turn."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pymc_frem._errors import InvalidLaw, RuledOut, TooLarge
+from pymc_frem._errors import InvalidLaw, RuledOut, TooLarge, warn
 from pymc_frem.likelihood.allocation import LEAST_EFFECTIVE_SIZE
 from pymc_frem.likelihood.budget import Budget
 from pymc_frem.likelihood.evaluation import ByInterval, Contributions, Evaluation
@@ -94,6 +94,13 @@ class Engine(ABC):
     def trouble(self, evaluation: Evaluation) -> str | None:
         """Say why the latest evaluation cannot be trusted, or return None if it can."""
         return None if evaluation.possible else "These rates cannot give the data."
+
+    def voice_trouble(self, evaluation: Evaluation) -> None:
+        """Warn of any `trouble` with the latest evaluation, or raise it if there is no likelihood."""
+        if (fault := self.trouble(evaluation)) is not None:
+            if not evaluation.possible:
+                raise RuntimeError(fault)
+            warn(fault)
 
     def fork(self, work: float, look: Look = Look.NEARBY) -> Self:
         """Return an engine for a look elsewhere, which may spend so much `work` and leaves this one's plans alone.

@@ -14,6 +14,7 @@ import numpy as np
 
 from pymc_frem import _limits
 from pymc_frem._errors import ModelError
+from pymc_frem._rows import ranks
 from pymc_frem.network.expression import NAME, Call, Expression, call, evaluate, fold, names, parse, substitute
 from pymc_frem.network.printing import as_text
 
@@ -183,7 +184,7 @@ def _within(
             raise ModelError(f"`{change.prefix}:` would act more than {_limits.CHANGES:,} times. Check its unit.")
         turns = turns.astype(int)
         span = span.repeat(turns)
-        turn = earliest[span] + np.arange(len(span)) - (np.cumsum(turns) - turns)[span]
+        turn = earliest[span] + ranks(turns)
         time = first[span] + turn * period[span]
     for end in (high[span], low[span]):
         time = np.where(np.abs(time - end) <= _ROUNDING * np.maximum(np.abs(end), np.abs(first[span])), end, time)

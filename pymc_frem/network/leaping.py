@@ -9,6 +9,7 @@ import numpy as np
 from pymc_frem import _limits
 from pymc_frem._errors import InvalidLaw, ModelError
 from pymc_frem._interrupts import halt_flag
+from pymc_frem._rows import ranks
 from pymc_frem.kernels.lanes import WIDTH
 from pymc_frem.kernels.leaps import filtering
 from pymc_frem.kernels.leaps.filtering import NOTHING, Kept, Route, Seen
@@ -254,5 +255,5 @@ def _on_grid(legs: Legs, lasting: np.ndarray, step: float) -> tuple[np.ndarray, 
         )
     counts = (stop - first).astype(int)
     owner = np.arange(len(lasting)).repeat(counts)
-    start = low[owner] + length[owner] * (first[owner] + np.arange(len(owner)) - (counts.cumsum() - counts)[owner])
+    start = low[owner] + length[owner] * (first[owner] + ranks(counts))
     return lasting[owner], start, length[owner], start[:, None]

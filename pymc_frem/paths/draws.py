@@ -166,15 +166,18 @@ class Bridges:
         return pd.DataFrame(means[last], index, list(self.species))
 
     def _counts(self, k: int, grid: np.ndarray) -> np.ndarray:
-        """Return the counts (draws, times, species) of one path."""
+        """Return the counts (draws, times, species) of one path, with NaN outside its span."""
+        inside = (grid >= self._spans[k, 0]) & (grid <= self._spans[k, 1])
+        return np.where(inside[:, None], self._latest(k, grid), np.nan)
+
+    def _latest(self, k: int, grid: np.ndarray) -> np.ndarray:
         events = slice(self._first[k * self.draws], self._first[(k + 1) * self.draws])
         order = np.argsort(grid)
         counts = np.zeros((self.draws, len(grid) + 1, len(self.species)))
         counts[:, 0] = self._starts[k]
         places = self._events.owner[events] - k * self.draws, np.searchsorted(grid[order], self._events.time[events])
         np.add.at(counts, places, self._jumps[self._events.reaction[events]].astype(float))
-        inside = (grid >= self._spans[k, 0]) & (grid <= self._spans[k, 1])
-        return np.where(inside[:, None], counts.cumsum(axis=1)[:, np.argsort(order)], np.nan)
+        return counts.cumsum(axis=1)[:, np.argsort(order)]
 
     def _dataset(self, values: np.ndarray, grid: np.ndarray, dim: str, coords: Any) -> "xr.Dataset":
         import xarray as xr
@@ -223,10 +226,8 @@ class LeaptBridges(Bridges):
         counts = self._starts[k, draws, None] + fired[draws, places] @ self._jumps
         return np.concatenate([counts, walks[draws, places]], axis=-1)
 
-    def _counts(self, k: int, grid: np.ndarray) -> np.ndarray:
-        places = np.searchsorted(self._drawn[k].times, grid, "right") - 1
-        inside = (grid >= self._spans[k, 0]) & (grid <= self._spans[k, 1])
-        return np.where(inside[:, None], self._states(k, slice(None), places), np.nan)
+    def _latest(self, k: int, grid: np.ndarray) -> np.ndarray:
+        return self._states(k, slice(None), np.searchsorted(self._drawn[k].times, grid, "right") - 1)
 
     def _path(self, k: int, draw: int) -> Path:
         drawn = self._drawn[k]

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_frem import _limits
-from pymc_frem._errors import warn
+from pymc_frem._rows import ranks
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.data.series import Series
-from pymc_frem.kernels.lanes import WIDTH, filling_lanes
+from pymc_frem.kernels.lanes import WIDTH
 from pymc_frem.kernels.leaps.filtering import NOTHING, Kept, Seen
 from pymc_frem.likelihood.leaps.engine import LeapingFilter, leap_budget
 from pymc_frem.likelihood.leaps.passes import Leaps, most_work
@@ -36,16 +36,13 @@ class Lineages(NamedTuple):
     size: float  # the effective number of passes behind them
 
 
-def _cut(legs: Legs, leaper: Leaper) -> tuple[Legs, np.ndarray]:
-    """Cut legs at the model's steps, or else evenly. Return the parts, and the leg that each is a part of."""
+def _cut(legs: Legs, leaper: Leaper) -> tuple[Legs, np.ndarray, np.ndarray]:
+    """Cut legs at the model's steps, or else evenly. Return the parts, the leg of each, and a mask of the last ones."""
     if leaper.parameters.declared.step is None:
         duration = legs.end - legs.start
         parts = np.ceil(_GRID * duration / max(duration.sum(), 1e-300)).astype(int)
         owner = np.arange(len(parts)).repeat(parts)
-        start = (
-            legs.start[owner]
-            + (np.arange(len(owner)) - (parts.cumsum() - parts)[owner]) * (duration / parts.clip(1))[owner]
-        )
+        start = legs.start[owner] + ranks(parts) * duration[owner] / parts[owner]
     else:
         owner, start, _ = leaper.slices(legs)
     is_later = np.diff(owner, prepend=-1) == 0
@@ -55,7 +52,8 @@ def _cut(legs: Legs, leaper: Leaper) -> tuple[Legs, np.ndarray]:
     is_first, is_last = np.diff(owner, prepend=-1) > 0, np.diff(owner, append=len(owner)) > 0
     end = np.where(is_last, legs.end[owner], np.roll(start, -1))
     afresh = legs.afresh[owner] & is_first[:, None]
-    return Legs(start, end, legs.covariates[owner], legs.change[owner], legs.between[:, owner], afresh), owner
+    cut = Legs(start, end, legs.covariates[owner], legs.change[owner], legs.between[:, owner], afresh)
+    return cut, owner, is_last
 
 
 class _Tracer:
@@ -64,8 +62,7 @@ class _Tracer:
     def __init__(self, series: Series, values: np.ndarray, particles: int, fineness: float) -> None:
         leaps = Leaps.of(series, split=False)
         self.leaper = Leaper(series.kinetics, series.parameters, tallies=True)
-        legs, owner = _cut(leaps.legs, self.leaper)
-        is_row = np.diff(owner, append=len(owner)) > 0
+        legs, owner, is_row = _cut(leaps.legs, self.leaper)
         # Three steps of 0.1 end just after 0.3, and a user who asks for 0.3 means their end.
         self.times = legs.end - ~is_row * _ROUNDING * np.spacing(np.abs(series.time).max())
         self.times = np.where(series.is_after[leaps.rows[owner]], np.nextafter(self.times, np.inf), self.times)
@@ -112,12 +109,8 @@ class _Tracer:
 def _tuned(series: Series, values: np.ndarray, seed: Seed, workers: Workers) -> _Tracer:
     engine = LeapingFilter(series, seed, workers=workers)
     here = engine.sharpen(values, _PILOT_ERROR)
-    if (fault := engine.trouble(here)) is not None:
-        if not here.possible:
-            raise RuntimeError(fault)
-        warn(fault)
-    needed = min(float(here.count @ here.log_variance) / _LOG_VARIANCE, _SURPLUS * len(here.count))
-    return _Tracer(series, values, filling_lanes(engine.particles * needed), engine.fineness)
+    engine.voice_trouble(here)
+    return _Tracer(series, values, here.particles_for(_LOG_VARIANCE), engine.fineness)
 
 
 def lineages(

@@ -114,10 +114,7 @@ def _checked(likelihood: MonteCarlo, values: np.ndarray, draws: int) -> Evaluati
     here = likelihood.sharpen(values, np.inf)
     if here.ruled_out:
         raise DataError("With a rate of 0 the network cannot give these data; `loglik` shows at which interval.")
-    if (fault := likelihood.trouble(here)) is not None:
-        if not here.possible:
-            raise RuntimeError(fault)
-        warn(fault)
+    likelihood.voice_trouble(here)
     if draws * (here.count @ here.contributions.expected).sum() > _limits.BRIDGE_EVENTS:
         raise ValueError(f"So many `draws` would hold more than the limit of {_limits.BRIDGE_EVENTS:,} events.")
     return here

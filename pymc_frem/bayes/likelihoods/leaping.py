@@ -38,8 +38,8 @@ _ROUGH_SHARE = 0.5  # of the budget, for the climb
 _ASKED_ERROR, _ASKED_SHARE = 0.5, 0.02  # of a value by which modes are compared, and of the budget for it
 _PILOT_ERROR = 0.1  # of that from which an estimator's particles and leaps are chosen
 _UNCHECKED = 1.0  # the misfit that a surface is taken to have where fresh points cannot tell
-_WILDEST = 4.0  # the variance of a pass that is assumed if the pilot could not bound it
 _OUTERMOST = 25  # points of a cloud that every round evaluates, since a surface errs most there
+_RIVALS = 3  # the highest of the other tops, of which a long ridge has dozens
 _HIGH = 0.9  # the quantile over a cloud that stands for its top
 
 
@@ -122,7 +122,7 @@ class Growth:
     def rivals(self) -> list[Expansion]:
         summit = self._climb.summit
         others = [top for top in self._tops[1:] if not (summit and lies_on(top.logs, summit))]
-        return [self._leaping.expansion(top.logs, self.expansion.level, top.curvature) for top in others]
+        return [self._leaping.expansion(top.logs, self.expansion.level, top.curvature) for top in others[:_RIVALS]]
 
     def ask(self, logs: np.ndarray) -> Points | None:
         """Return the value and the slope at a point (1, parameters) that is not to be fitted."""
@@ -137,9 +137,6 @@ class Growth:
         noise = np.zeros((1, 1, len(pick), len(pick)))
         return Points(logs[None], answer, answer, variance, noise, np.zeros(1)) if np.isfinite(answer).all() else None
 
-    def holds(self, cloud: np.ndarray) -> bool:
-        return holds(self.latest, cloud)
-
     def _leap_error(self, surface: Surface, top: float, logs: np.ndarray) -> float:
         """Return how far the leaps tilt the surface over a standard deviation of the cloud."""
         if not self._engine.leaps.approximates or (tilt := self._climb.rounds.tilt(surface, top, logs)) is None:
@@ -152,7 +149,7 @@ class Growth:
         """Do one round over a tempered `cloud` (n, 1, parameters) of logs."""
         rounds = self._climb.rounds
         logs = cloud[:, 0] @ self._leaping.pick
-        is_settled = self.holds(cloud)
+        is_settled = holds(self.latest, cloud)
         if is_settled and 2 * rounds.work() <= self._engine.remaining:
             rounds.enlarge()
         knees = self._climb.knees if self._surface is None else self._surface.chart.knees
@@ -189,8 +186,7 @@ class UnbiasedLeaps:
         self._leaps = Leaps.of(series, merge=False)  # a power of an unbiased estimate is biased
         self._places = leaping.pick.argmax(axis=0)
         self._fineness = engine.fineness
-        needed = min(float(here.count @ here.log_variance), here.count.sum() * _WILDEST) / error**2
-        self.paths = filling_lanes(paths or engine.particles * needed)
+        self.paths = filling_lanes(paths) if paths else here.particles_for(error**2)
 
     def __call__(self, values: np.ndarray, seed: Seed) -> float:
         try:

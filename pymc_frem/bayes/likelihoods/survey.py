@@ -11,7 +11,7 @@ from pymc_frem.bayes.laplace import Expansion
 from pymc_frem.bayes.likelihoods.cloud import SIZE, normal_cloud, settled
 from pymc_frem.bayes.likelihoods.leaping import Growth
 from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
-from pymc_frem.likelihood.surrogate.refinement import Refinement
+from pymc_frem.likelihood.surrogate.refinement import Refinement, holds
 from pymc_frem.results.containers import ERROR_LIMIT
 
 _POINT_ERROR = 0.25  # of each Monte Carlo value to which a surrogate is fitted, at the usual `bank_size`
@@ -118,7 +118,7 @@ class Survey:
         refinement = self.refinement
         cloud = cloud[~np.isnan(cloud).any(axis=(1, 2))]
         self._cloud = cloud if len(cloud) else self._cloud
-        if refinement is None or not len(cloud) or (refinement.done and refinement.holds(cloud)):
+        if refinement is None or not len(cloud) or (refinement.done and holds(refinement.latest, cloud)):
             return
         jitter = _JITTER * self.design.free / np.sqrt(np.maximum(self.expansion.complete, 10.0))
         refinement.advance(cloud + jitter * self.generator.standard_normal(cloud.shape))

@@ -287,7 +287,9 @@ class Series:
     def course(self, rows: np.ndarray) -> Course:
         """Return the course of the covariates along some `rows` of one path."""
         due = self.change[rows[1:]][self.time[rows[1:]] == self.time[rows[0]]]
-        silent = np.setdiff1d(self.time[rows], self.time[rows[~self.silent[rows]]])
+        silent = np.empty(0)
+        if self.parameters.declared.step is not None:  # only fixed steps depend on which rows are the table's
+            silent = np.setdiff1d(self.time[rows], self.time[rows[~self.silent[rows]]])
         return Course(self.time[rows], self.covariates[rows], tuple(due.tolist()), tuple(silent.tolist()))
 
     def propagator(self, values: np.ndarray) -> Propagator:

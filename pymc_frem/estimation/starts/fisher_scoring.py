@@ -44,10 +44,12 @@ def descend(
     bounds: np.ndarray,
     iterations: int,
     deadline: Deadline | None = None,
+    enough: float = _ENOUGH,
 ) -> Misfit:
     """Return the lowest point of the `plain` misfit that is reached from `logs` within `bounds` (2, parameters).
 
-    Those are centred logs, as is the `pull`, a centre and its spread. At a `deadline` it stops where it is.
+    Those are centred logs, as is the `pull`, a centre and its spread. It stops where it is at a `deadline`, or once a
+    step would gain less than is `enough`.
     """
 
     def misfit(point: np.ndarray) -> Misfit:
@@ -63,7 +65,7 @@ def descend(
             break
         step = -np.linalg.solve(here.curvature + damping * np.eye(len(logs)), here.gradient)
         trial = np.clip(here.logs + step / max(1.0, np.abs(step).max() / _LONGEST_STEP), *bounds)
-        if not -here.gradient @ (trial - here.logs) >= _ENOUGH:
+        if not -here.gradient @ (trial - here.logs) >= enough:
             break
         if (there := misfit(trial)).value < here.value:
             here = there

@@ -11,6 +11,7 @@ from pymc_frem.data.series import Series
 from pymc_frem.estimation.centring import Centring
 from pymc_frem.estimation.settings import Settings
 from pymc_frem.estimation.starts.fisher_scoring import Misfit, descend
+from pymc_frem.estimation.starts.ridges import ridge
 from pymc_frem.estimation.target import Target
 from pymc_frem.likelihood.leaps.gaussian import GaussianFilter
 from pymc_frem.likelihood.leaps.passes import Leaps
@@ -21,9 +22,9 @@ _SPREAD, _COUNT_SPREAD = 1.0, 2.5  # of the logs: of most parameters, and of the
 _PULL = 2.0  # times the spread: towards the middle, which keeps a descent off the plateaus at the ends of the ranges
 _REACH = 16.0  # in a log, from the middle
 _STEPS = 40
-_FINALISTS, _FINAL_STEPS = 4, 120  # the best descents go on, since on a long ridge the first steps end far from a top
 _MOST_SEQUENCES, _MOST_INTERVALS = 40, 1000  # that the search looks at
-_SLIGHT_GAIN = 0.5
+_SLIGHT_GAIN = 0.02  # for which a descent does not go on
+_HELD, _CORRECTIONS = 0.01, 3  # the spread of the pull that holds a log along a ridge, and the steps of the others
 _APART = 3.0  # standard errors between two tops that count as different
 
 
@@ -91,6 +92,7 @@ class WideStarts:
         self._chains = settings.chains
         self._deadline = Deadline(settings.max_seconds)
         self._filter = GaussianFilter(_sampled(series))
+        self._known: dict[bytes, Misfit] = {}  # along a ridge, each descent begins where the last one ended
         self._centring = Centring(series.approximate)
         parameters = series.parameters
         is_count = np.isin(parameters.names, names_in_starts(series.initial.values())) & ~parameters.is_bounded
@@ -105,8 +107,9 @@ class WideStarts:
         self._seeds = np.vstack([own, scattered])
         self._tops = [self._misfit(logs) for logs in own]
         tops = workers.map(self._descend, [(logs, _STEPS) for logs in self._seeds], local=True)
-        tops.sort(key=lambda top: top.value)
-        tops[:_FINALISTS] = workers.map(self._finished, [(top,) for top in tops[:_FINALISTS]], local=True)
+        best = min(tops, key=lambda top: top.value)
+        sides = [(best, p, sign) for p in range(len(parameters)) for sign in (-1, 1)]
+        tops += [point for side in workers.map(self._ridge, sides, local=True) for point in side]
         for top in sorted(tops, key=lambda top: top.value):
             if all(top.pulled(top.logs, 1.0).distance(other.logs) > _APART for other in self._tops[len(own) :]):
                 self._tops.append(top)
@@ -125,20 +128,35 @@ class WideStarts:
 
     def _misfit(self, logs: np.ndarray) -> Misfit:
         forth, back = self._centring.forth, self._centring.back
-        return Misfit(forth @ logs, *self._filter.information(logs, back)).mapped(back, forth)
+        if (key := logs.tobytes()) not in self._known:
+            self._known[key] = Misfit(forth @ logs, *self._filter.information(logs, back)).mapped(back, forth)
+        return self._known[key]
 
-    def _finished(self, top: Misfit) -> Misfit:
-        """Go on from where a descent ended, unless a full step would gain less than the likelihood can tell."""
-        gain = top.gradient @ np.linalg.solve(top.curvature, top.gradient) / 2
-        return self._descend(top.logs, _FINAL_STEPS) if gain > _SLIGHT_GAIN else top
+    @property
+    def _pull(self) -> tuple[np.ndarray, np.ndarray]:
+        """The middle in the centred logs, and the spread of the pull towards it."""
+        middle = self._centring.forth @ self._extremes.mean(axis=0)
+        return middle, _PULL * self._spread + np.ptp(self._extremes, axis=0) / 2
 
-    def _descend(self, logs: np.ndarray, steps: int) -> Misfit:
-        forth = self._centring.forth
-        middle = forth @ self._extremes.mean(axis=0)
-        spread = _PULL * self._spread + np.ptp(self._extremes, axis=0) / 2
-        bounds = np.minimum(middle - _REACH, forth @ logs), np.maximum(middle + _REACH, forth @ logs)
-        pull = middle, spread
-        return descend(self._misfit, self._centring, pull, forth @ logs, np.array(bounds), steps, self._deadline)
+    def _descend(self, logs: np.ndarray, steps: int, pull: tuple[np.ndarray, np.ndarray] | None = None) -> Misfit:
+        centred = self._centring.forth @ logs
+        middle = self._pull[0]
+        bounds = np.array([np.minimum(middle - _REACH, centred), np.maximum(middle + _REACH, centred)])
+        pull = pull or self._pull
+        return descend(self._misfit, self._centring, pull, centred, bounds, steps, self._deadline, _SLIGHT_GAIN)
+
+    def _ridge(self, top: Misfit, p: int, sign: int) -> list[Misfit]:
+        forth, back = self._centring.forth, self._centring.back
+        middle, spread = self._pull
+        is_held = np.arange(len(middle)) == p
+
+        def best_at(here: Misfit, log: float) -> Misfit:
+            hold = np.where(is_held, log, middle), np.where(is_held, _HELD, spread)
+            there = self._descend(back @ here.logs, _CORRECTIONS, hold)
+            return self._misfit(there.logs).mapped(forth, back).pulled(middle, spread)
+
+        points = ridge(top.mapped(forth, back), p, sign, best_at, spread[p])
+        return [point.mapped(back, forth) for point in points]
 
     @property
     def best(self) -> np.ndarray:

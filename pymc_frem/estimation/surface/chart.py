@@ -5,6 +5,7 @@ far above it the inverse, and near it the log. So one number for each parameter 
 likelihood that levels off towards an edge, as most do, becomes a gentle slope that ends there.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,10 +13,33 @@ import numpy as np
 
 EDGE = 1 - 1e-6  # the place that stands for the end of a range
 _FURTHER = 2.5  # how far the ellipsoid reaches beyond the cloud's typical distance from its centre
+_KNEE_REACH = 3.5  # how far from the cloud a knee may lie
+_PROBES = (1.0, 2.0, 3.0, 4.0, 12.0)  # in a log; a side that is level up to the last is a plateau
+_LEVEL = 2.0  # the change in the log-likelihood up to which it is
+_SHOULDER = 1.5  # in a log, by which a knee may lie short of the first probe that is not
 
 
 def to_places(logs: np.ndarray, knees: np.ndarray) -> np.ndarray:
     return np.tanh((logs - knees) / 2)
+
+
+def knee_range(loglik: Callable[[np.ndarray], np.ndarray], middle: np.ndarray) -> np.ndarray:
+    """Return how far (2, parameters) each knee may lie below and above the `middle` of a cloud.
+
+    A cloud on a plateau gathers at the knee, wherever that is, and the end of the plateau would be squeezed into a
+    cliff that no surface can show. So the knee must be near that end, which a cheap `loglik` finds along each axis.
+    """
+    size = len(middle)
+    ways = np.vstack([-np.eye(size), np.eye(size)])
+    [level] = loglik(middle[None])
+    plateau = np.full(2 * size, np.inf)  # how far it reaches
+    for probe in _PROBES:
+        if (left := np.flatnonzero(plateau == np.inf)).size and np.isfinite(level):
+            plateau[left[np.abs(loglik(middle + probe * ways[left]) - level) > _LEVEL]] = probe
+    plateau = plateau.reshape(2, size)
+    is_lopsided = np.isinf(plateau) & np.isfinite(plateau[::-1])
+    least = np.where(is_lopsided, np.minimum(plateau[::-1], _PROBES[-2]) - _SHOULDER, -_KNEE_REACH)
+    return least * [[1], [-1]]
 
 
 @dataclass(frozen=True, eq=False)

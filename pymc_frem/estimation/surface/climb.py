@@ -8,6 +8,7 @@ Where the values of a round differ too widely for any surface, only their order 
 """
 
 from enum import Enum, auto
+from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
@@ -99,7 +100,8 @@ class Climb:
 
     def _follow_a_surface(self, ends: np.ndarray, misfit: float) -> None:
         surface = self.rounds.surface(self.cloud, ends, self.knees)
-        self.summit = summit = Summit.of(surface, np.vstack([self.centre, self.cloud]))
+        candidates = np.vstack([self.centre, self.cloud])
+        self.summit = summit = Summit.of(surface, candidates, partial(self.rounds.bears_out, surface))
         before = surface.chart.of(self.centre)
         gain = summit.loglik - float(surface.at(before)) if surface.chart.holds(before) else np.inf
         self.check = Check(gain, misfit)

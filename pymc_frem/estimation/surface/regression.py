@@ -1,8 +1,8 @@
 """One smooth surface through noisy values of the log-likelihood, by Bayesian regression on a chart's monomials.
 
 A value's variance is the filter's own, plus a misfit that grows with its distance and its fall from the top. The
-surface is shrunk towards a *guide*, which is fitted in the same way to the Gaussian filter's many cheap values. How
-far, and how large the misfit is, is left to the marginal likelihood.
+surface is shrunk towards a *guide*, which is fitted in the same way to the Gaussian filter's many cheap values. Whether
+and how far, and how large the misfit is, is left to the marginal likelihood.
 """
 
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ _SLOPE_SIZE = 10.0  # and of the first
 _GUIDE_SIZE = 0.25  # by which the weight of the whole guide may differ from 1
 _OUTLIER = 3.0  # standard deviations, beyond which a value counts for less
 _KEPT = 1.5  # radii of the ellipsoid, within which older points are still used
-_KNEE_REACH, _KNEE_PULL = 3.5, 1.0  # how far from the cloud a knee may lie, and the standard deviation of a pull to it
+_KNEE_PULL = 1.0  # the standard deviation of a pull of each knee towards the cloud
 _KNEE_STEPS = 6
 _PIECE_RIDGE = 0.01  # on the terms beyond the second degree, in what sets one piece apart from the others
 _CAUTION = 2.0  # standard errors by which a doubtful value is lowered
@@ -108,6 +108,11 @@ class _Solution(NamedTuple):
     change: np.ndarray  # in the coefficients, from the guide's
 
 
+class _Fitted(NamedTuple):
+    surface: Surface
+    deviance: float
+
+
 class _Fit:
     """The values as they are fitted. A fall far beyond the cloud's is taken in its log: it need only be low."""
 
@@ -149,7 +154,7 @@ class _Fit:
         gram = design.T @ design + np.diag(self._precision(terms, _SHRINKINGS[-1]))
         return np.asarray(self.value / sd - design @ np.linalg.solve(gram, design.T @ (self.value / sd)))
 
-    def surface(self, chart: Chart, guide: Surface | None = None) -> Surface:
+    def surface(self, chart: Chart, guide: Surface | None = None) -> _Fitted:
         """Without a `guide`, the surface is shrunk towards the one that would leave the cloud as it is."""
         from scipy.linalg import cho_factor, cho_solve
 
@@ -162,8 +167,10 @@ class _Fit:
         design = np.column_stack([products, self.offsets, products @ shape])
         off = self.value - design[:, -1]
 
+        # To shrink hard towards the cloud's own shape would only confirm that shape.
+        shrinkings = _SHRINKINGS[2 * (guide is None) :]
         priors = {}
-        for shrinking in _SHRINKINGS:
+        for shrinking in shrinkings:
             spread = np.diag(np.append(1 / self._precision(terms, shrinking), _GUIDE_SIZE**2))
             if guide is not None:  # which is no surer than its own points make it
                 spread[1 : len(terms), 1 : len(terms)] += guide.covariance[1:, 1:]
@@ -188,12 +195,13 @@ class _Fit:
             return solutions
 
         variances = [self.variance + (misfit * self.remoteness) ** 2 for misfit in _MISFITS]
-        best = min((each for variance in variances for each in solve(variance, _SHRINKINGS)), key=lambda s: s.deviance)
+        best = min((each for variance in variances for each in solve(variance, shrinkings)), key=lambda s: s.deviance)
+        deviance = best.deviance
         [best] = solve(np.maximum(best.variance, ((off - design @ best.change) / _OUTLIER) ** 2), (best.shrinking,))
         excess = max(float(np.mean((off - design @ best.change) ** 2 / best.variance)), 1.0)
         covariance = excess * basis @ cho_solve(best.factor, basis.T, check_finite=False)
         coefficients = shape + basis @ best.change + self.level * ~powers.any(axis=0)
-        return Surface(chart, terms, coefficients, covariance, self.temperature)
+        return _Fitted(Surface(chart, terms, coefficients, covariance, self.temperature), deviance)
 
 
 def piece_coefficients(surface: Surface, values: Values, by_piece: np.ndarray, count: np.ndarray) -> np.ndarray:
@@ -215,16 +223,23 @@ def terms_for(size: int) -> Monomials:
 
 
 def fit_surface(
-    values: Values, guiding: Values, cloud: np.ndarray, knees: np.ndarray, temperature: float, factor: float
+    values: Values,
+    guiding: Values,
+    cloud: np.ndarray,
+    knees: np.ndarray,
+    bounds: np.ndarray,
+    temperature: float,
+    factor: float,
 ) -> Surface:
     """Fit the `values` over a `cloud` of logs that was drawn at this `temperature`, with a guide through the `guiding`.
 
-    The `knees` are moved to where quadratics fit both best. A value's variance is its unevenness times the `factor`.
+    The `knees` are moved to where quadratics fit both best, within `bounds` (2, parameters) around the cloud's median.
+    A value's variance is its unevenness times the `factor`.
     """
     from scipy.optimize import least_squares
 
     middle = np.median(cloud, axis=0)
-    shifts = np.clip(knees - middle, -0.99 * _KNEE_REACH, 0.99 * _KNEE_REACH)
+    shifts = np.clip(knees - middle, bounds[0] + 0.03, bounds[1] - 0.03)
     chart = Chart.around(cloud, middle + shifts)
     is_guided = np.isfinite(guiding.value[guiding.round == guiding.round.max()]).mean() > 0.5
     fit, *guides = (_Fit(some, chart, temperature, factor) for some in (values, guiding)[: 1 + is_guided])
@@ -233,7 +248,7 @@ def fit_surface(
         chart = Chart.around(cloud, middle + shifts)
         return np.concatenate([*(each.quadratic_misses(chart) for each in (fit, *guides)), shifts / _KNEE_PULL])
 
-    bounds = -_KNEE_REACH, _KNEE_REACH
     shifts = least_squares(misses, shifts, bounds=bounds, loss="soft_l1", f_scale=_OUTLIER, max_nfev=_KNEE_STEPS).x
     chart = Chart.around(cloud, middle + shifts)
-    return fit.surface(chart, *(guide.surface(chart) for guide in guides))
+    shapes = None, *(guide.surface(chart).surface for guide in guides)
+    return min((fit.surface(chart, shape) for shape in shapes), key=lambda fitted: fitted.deviance).surface

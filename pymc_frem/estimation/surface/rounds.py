@@ -4,11 +4,13 @@ The fresh points of a round first check the last surface, and only then join the
 top of the likelihood, and an SRN then moves it on to its posterior.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_frem._workers import Seed
+from pymc_frem.estimation.surface.chart import knee_range
 from pymc_frem.estimation.surface.regression import Surface, Values, fit_surface, terms_for, usual_fall, without_bias
 from pymc_frem.estimation.verdict.limits import BOUND_FALL
 from pymc_frem.likelihood.leaps.engine import LeapingFilter
@@ -19,6 +21,7 @@ ROUGH_NOISE = 2.0  # in the values, within which a top is known well enough to b
 REPEATS = 8  # at the centre in each round
 FULL_ROUNDS = 3  # of the largest size, after which more would hardly improve a surface
 PLAIN_MISS = 3.0  # standard errors
+_TRIALS = 4  # passes at a new top
 _MOST_PARTICLES = 2**16
 _QUIET = 0.3  # a noise below which more points serve better than more particles
 _FIRST_SHARE = 0.1  # of the budget, that a first round may take
@@ -85,7 +88,7 @@ class Rounds:
 
     def work(self, further: int = 0) -> float:
         """Return the work of the next round, if it has so many `further` points."""
-        return (self.points + REPEATS + further) * self.particles * self.engine.cost
+        return (self.points + REPEATS + _TRIALS + further) * self.particles * self.engine.cost
 
     def _choose_particles(self, centre: np.ndarray) -> None:
         """Begin with so many that the values can be told from their noise, as far as a first round can afford."""
@@ -141,6 +144,18 @@ class Rounds:
         explained = weights @ variance * (1.3 + 2 * np.sqrt(2 * weights @ weights))
         return float(max(weights @ (misses - weights @ misses) ** 2 - explained, 0.0) ** 0.5)
 
+    def bears_out(self, surface: Surface, start: np.ndarray, top: np.ndarray) -> bool:
+        """Tell whether fresh passes at a `top` show half of the gain from `start` that a surface promises.
+
+        They join the latest round, so that the next surface does not make a false promise again.
+        """
+        fresh = self._evaluate(np.tile(surface.chart.logs(top), (_TRIALS, 1)))
+        fresh = replace(fresh, round=fresh.round - 1)
+        self.values[-1] = Values.stack([self.values[-1], fresh])
+        found = without_bias(fresh.value.mean(), self.noise**2)
+        halfway = (surface.at(start) + surface.at(top)) / 2
+        return bool(found > halfway - PLAIN_MISS * self.noise / _TRIALS**0.5 - surface.temperature / 2)
+
     def refutes(self, surface: Surface, z: np.ndarray) -> np.ndarray:
         """Tell for each of some points z whether fresh passes put it far below where a surface does."""
         fresh = self._evaluate(surface.chart.logs(z).repeat(2, axis=0)).value.reshape(-1, 2).max(axis=1)
@@ -154,7 +169,8 @@ class Rounds:
         guided = self.engine.guide(logs)
         self._guiding.append(Values(logs, guided, 0 * each, each, self._number * each, guided[:, None]))
         values, guiding = Values.stack(self.values), Values.stack(self._guiding)
-        return fit_surface(values, guiding, covered, knees, self._temperature, self._factor)
+        bounds = knee_range(self.engine.guide, np.median(covered, axis=0))
+        return fit_surface(values, guiding, covered, knees, bounds, self._temperature, self._factor)
 
     def enlarge(self) -> None:
         """Double the next round, in its particles or in its points."""

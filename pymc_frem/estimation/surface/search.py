@@ -21,13 +21,22 @@ _OTHERS_SHARE = 0.3  # of the budget, after which no further rough climb begins 
 RESERVE = 0.15  # of it, for measuring the leaps and for the value at the top
 
 
-def ranked(engine: LeapingFilter, tops: Sequence[Misfit]) -> list[Misfit]:
-    """Let the particles give the heights of the approximation's tops. Put the highest first, and drop the hopeless."""
+def _heights(engine: LeapingFilter, tops: Sequence[Misfit], particles: int) -> np.ndarray:
     points = np.exp([top.logs for top in tops]).repeat(_TRIALS, axis=0)
-    values = softened(engine.passes(points, FIRST_PARTICLES).logp) @ engine.leaps.weight
-    heights = np.nan_to_num(values, nan=-np.inf).reshape(-1, _TRIALS).max(axis=1)
-    least = heights.max() - _MARGIN * points.shape[1]
-    return [tops[k] for k in np.argsort(-heights, kind="stable") if heights[k] >= least]
+    values = softened(engine.passes(points, particles).logp) @ engine.leaps.weight
+    return np.asarray(np.nan_to_num(values, nan=-np.inf).reshape(-1, _TRIALS).max(axis=1))
+
+
+def ranked(engine: LeapingFilter, tops: Sequence[Misfit], particles: int = FIRST_PARTICLES) -> list[Misfit]:
+    """Let the particles give the heights of the approximation's tops. Put the highest first, and drop the hopeless.
+
+    The better half are compared again with twice the particles, and so on.
+    """
+    heights = _heights(engine, tops, particles)
+    least = heights.max() - _MARGIN * len(tops[0].logs)
+    tops = [tops[k] for k in np.argsort(-heights, kind="stable") if heights[k] >= least]
+    half = len(tops) // 2
+    return [*ranked(engine, tops[:half], 2 * particles), *tops[half:]] if half > 1 else tops
 
 
 def climb_from(engine: LeapingFilter, top: Misfit, seed: Seed) -> Climb:

@@ -12,7 +12,7 @@ from pymc_frem.estimation.surface.regression import Surface
 _AT_EDGE = 1e-5  # in the place; the optimiser's own precision is far finer
 _AT_RIM = 0.98  # of the ellipsoid's radius
 _LEAST_BEND = 0.05  # in the chart, where the cloud alone would give about 1
-_BACKWARD = 9  # points on the way to a top that may be in doubt
+_HALVINGS = 3  # of a step to a top that is in doubt
 _WAY = np.array([0.5, 0.7, 0.85])  # the shares of the way from the top to a point at which a valley is looked for
 _SWEEPS = 30  # of Metropolis steps, by which a cloud follows a new surface
 
@@ -43,6 +43,12 @@ def _best(surface: Surface, goal: Callable[[np.ndarray], Any], start: np.ndarray
     return found if is_allowed and goal(found)[0] <= goal(start)[0] else start
 
 
+def _highest(surface: Surface, start: np.ndarray, reach: float) -> np.ndarray:
+    level, unit = surface.at(start), surface.temperature
+    near = {"type": "ineq", "fun": lambda z: reach**2 - (z - start) @ (z - start), "jac": lambda z: 2 * (start - z)}
+    return _best(surface, lambda z: ((level - surface.at(z)) / unit, -surface.slope(z) / unit), start, near)
+
+
 @dataclass(frozen=True, eq=False)
 class Summit:
     """The top of a surface, at the point z of its chart."""
@@ -52,18 +58,22 @@ class Summit:
     is_sure: bool  # otherwise it is only as far towards the top as the surface can be trusted
 
     @classmethod
-    def of(cls, surface: Surface, candidates: np.ndarray) -> "Summit":
-        """Climb from the best of some `candidates` (n, parameters), which are logs."""
+    def of(cls, surface: Surface, candidates: np.ndarray, holds: Callable[[np.ndarray, np.ndarray], bool]) -> "Summit":
+        """Climb from the best of some `candidates` (n, parameters), which are logs, within a region of trust.
+
+        That is halved until the surface is sure enough of the top in it, and the step from the start to there `holds`.
+        """
         points = surface.chart.of(candidates)
         points = np.vstack([points[surface.chart.holds(points)], 0 * points[0]])
-        unit = surface.temperature
         start = points[surface.cautious(points).argmax()]
-        level = surface.at(start)
-        top = _best(surface, lambda z: ((level - surface.at(z)) / unit, -surface.slope(z) / unit), start)
-        way = start + np.linspace(0, 1, _BACKWARD)[:, None] * (top - start)
-        heights = surface.cautious(way)
-        is_sure = bool(heights[-1] >= heights.max() - unit / 2)
-        return cls(surface, top if is_sure else way[heights.argmax()], is_sure)
+        tops = [_highest(surface, start, 2 * surface.chart.radius)]
+        whole = float(np.linalg.norm(tops[0] - start))
+        tops += [_highest(surface, start, whole / 2**halvings) for halvings in range(1, _HALVINGS + 1)]
+        heights = surface.cautious(np.array(tops))
+        for k, top in enumerate(tops):
+            if heights[k] >= heights[k:].max() - surface.temperature / 2 and holds(start, top):
+                return cls(surface, top, k == 0)
+        return cls(surface, start, False)
 
     @cached_property
     def logs(self) -> np.ndarray:

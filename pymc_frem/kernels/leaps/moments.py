@@ -15,6 +15,7 @@ from pymc_frem.kernels.noise import NEGATIVE_BINOMIAL, arguments_at, mean_line, 
 
 _TURNOVER = 0.5  # in a step of continuous time
 _MOST_STEPS = 12  # in a slice; faster reactions are damped as in a fixed step
+_SLIGHT_COUNT = 0.1  # added to two means before their ratio is taken
 
 
 @helper
@@ -131,8 +132,14 @@ def _enter(route: Route, leg: int, mean: np.ndarray, squares: np.ndarray) -> Non
 
 
 @helper
-def _update(seen: Seen, leg: int, s: int, mean: np.ndarray, squares: np.ndarray, forecast: np.ndarray) -> None:
-    """Put the mean and the variance of a cell in `forecast`, and then take the cell in."""
+def _update(
+    model: Dynamics, seen: Seen, leg: int, s: int, mean: np.ndarray, squares: np.ndarray, forecast: np.ndarray
+) -> None:
+    """Put the mean and the variance of a cell in `forecast`, and then take the cell in.
+
+    A count's variance goes with its mean, so it is scaled as the mean moves. Otherwise a count that the data bring
+    down to 0 would keep its spread, which then grows unchecked until the filter loses the data.
+    """
     variance, gain, kind = squares[0], squares[4, 0], seen.kinds[s]
     noise = arguments_at(seen.arguments[leg * (len(seen.arguments) > 1), s], max(mean[s], 0.0))
     scale, offset = mean_line(kind, noise)
@@ -143,9 +150,16 @@ def _update(seen: Seen, leg: int, s: int, mean: np.ndarray, squares: np.ndarray,
     for r in range(len(mean)):
         gain[r] = scale * variance[r, s]
     for r in range(len(mean)):
-        mean[r] += gain[r] * (seen.cells[leg, s] - expected) / total
         for m in range(len(mean)):
             variance[r, m] -= gain[r] * gain[m] / total
+    for r in range(len(mean)):
+        before = mean[r]
+        mean[r] += gain[r] * (seen.cells[leg, s] - expected) / total
+        if r < model.counted:
+            stretch = math.sqrt((max(mean[r], 0.0) + _SLIGHT_COUNT) / (max(before, 0.0) + _SLIGHT_COUNT))
+            for m in range(len(mean)):
+                variance[r, m] *= stretch
+                variance[m, r] *= stretch
 
 
 @kernel
@@ -196,6 +210,6 @@ def follow(model: Dynamics, route: Route, seen: Seen, first: np.ndarray, start: 
                     left -= h
             for s in range(size):
                 if not math.isnan(seen.cells[leg, s]):
-                    _update(seen, leg, s, mean, squares, forecasts[filled])
+                    _update(model, seen, leg, s, mean, squares, forecasts[filled])
                     filled += 1
     return forecasts[:filled]

@@ -25,7 +25,9 @@ _PASSES = 16  # at least; their spread then has an error of a fifth
 _FIRST_PARTICLES, _MOST_PARTICLES = 256, 2**17
 _STEADY = 1.0  # the variance of a pass's log that is aimed at, so that a few passes show their own error
 _WILD = 1.5  # and that from which they do not
+_WILDEST = 4.0  # the variance of a pass that is assumed if a few could not bound it
 _PLAIN = 4.0  # standard errors, or units of log-likelihood if that is more, between two lengths of leaps
+_FINER_COST = 2.0  # of leaps that are half as long
 _MOST_TOP_UP = 3.0  # the factor up to which passes are added, rather than made anew with more particles
 _USUAL_FINENESS = 1.25  # squared, for each unit of error that it leaves in a log-likelihood
 _MOST_GROWTH = 64.0
@@ -53,6 +55,11 @@ class Leapt(Evaluation):
     @property
     def truncation(self) -> float:  # type: ignore[override]
         return self.leap_error
+
+    def particles_for(self, log_variance: float) -> int:
+        """Return the particles with which the log of one pass through all the data would have this variance."""
+        each = self.contributions.paths[0] / len(self.passes.work)
+        return filling_lanes(each * min(self.count @ self.log_variance, _WILDEST * self.count.sum()) / log_variance)
 
 
 def _log_mean(logs: np.ndarray) -> np.ndarray:
@@ -109,7 +116,7 @@ class LeapingFilter(Engine):
 
     def guide(self, logs: np.ndarray) -> np.ndarray:
         """Return the Gaussian filter's log-likelihood at some points (n, parameters), which are logs."""
-        tasks = [(some,) for some in np.array_split(logs, _PASSES)]
+        tasks = [(some,) for some in np.array_split(logs, min(len(logs), _PASSES))]
         misfits = np.concatenate(self._workers.map(self.gaussian.misfits, tasks, local=True))
         return np.where(misfits < BROKEN, -misfits, -np.inf)
 
@@ -216,7 +223,7 @@ class LeapingFilter(Engine):
         here = self.evaluate(values)
         # Leaps that miss a precise measurement make the passes wild, and no number of particles would mend that.
         while self.leaps.approximates and here.log_variance.max() > _WILD and self._is_astray(here):
-            if not (self._afforded(here) > 2 and self.tighten(0.5)):
+            if not (self._afforded(here) > _FINER_COST and self.tighten(0.5)):
                 break
             here = self.evaluate(values)
         for _ in range(_MOST_ROUNDS):

@@ -24,7 +24,7 @@ _WIDEST_STEP = 0.3  # in a log, for a difference of noisy values
 class Slopes(NamedTuple):
     """Each cell's forecast, with the slopes (directions, cells) of its standardised mean and of its log variance."""
 
-    loss: np.ndarray  # (1 + directions,) at the point, and then beside it
+    loss: np.ndarray  # (1 + directions, cells) at the point, and then beside it
     mean: np.ndarray
     variance: np.ndarray
     shift: np.ndarray
@@ -42,15 +42,15 @@ class GaussianFilter:
         self._rounding = 1.0 * self._is_report + 0.1 * (leaps.series.measurement.kinds[column] == noise.EXACT)
         self._weight = leaps.sequences.count[np.searchsorted(leaps.first, leg, "right") - 1]
 
-    def _forecast(self, logs: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """Return minus the log-likelihood, and each cell's mean and its variance with a margin for rounding."""
+    def _forecast(self, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return minus each cell's log-likelihood, its mean, and its variance with a margin for rounding."""
         from scipy.special import gammaln
 
         y = self._seen
         try:
             mean, variance = self._leaps.forecasts(np.exp(logs)).T
         except (InvalidLaw, RuledOut):
-            return BROKEN, y, np.ones(len(y))
+            return np.full(len(y), np.inf), y, np.ones(len(y))
         with np.errstate(all="ignore"):
             spread = variance + self._rounding
             loss = 0.5 * np.log(spread) + (_FREEDOM + 1) / 2 * np.log1p((y - mean) ** 2 / spread / _FREEDOM)
@@ -59,11 +59,15 @@ class GaussianFilter:
             size = m / excess
             of_report = gammaln(size) + gammaln(y + 1) - gammaln(y + size) + size * np.log1p(excess)
             of_report += y * np.log1p(1 / excess)
-            total = float(self._weight @ np.where(self._is_report, of_report, loss))
-        return total if abs(total) < BROKEN else BROKEN, mean, spread
+        return np.where(self._is_report, of_report, loss), mean, spread
+
+    def _total(self, loss: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            total = loss @ self._weight
+        return np.where(np.abs(total) < BROKEN, total, BROKEN)
 
     def misfits(self, points: np.ndarray) -> np.ndarray:
-        return np.array([self._forecast(logs)[0] for logs in points])
+        return np.array([self._total(self._forecast(logs)[0]) for logs in points])
 
     def slopes(self, logs: np.ndarray, basis: np.ndarray) -> Slopes:
         """Differentiate the forecasts along the columns of `basis`."""
@@ -75,14 +79,20 @@ class GaussianFilter:
         return Slopes(loss, mean[0], variance[0], shift, spread)
 
     def information(self, logs: np.ndarray, basis: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """Return the misfit at `logs`, with its gradient and expected curvature along the columns of `basis`."""
+        """Return the misfit at `logs`, with its gradient and its curvature along the columns of `basis`.
+
+        The curvature is the mean of two. That which the forecasts expect is far too small where they fit badly, and
+        steps by it overshoot. That from the products of the cells' own slopes is too small where the cells are few.
+        """
         loss, mean, variance, shift, spread = self.slopes(logs, basis)
-        if loss.max() == BROKEN:
+        if (total := self._total(loss)).max() == BROKEN:
             return BROKEN, 0 * logs, np.eye(len(logs))
         # A forecast whose spread is beyond its mean is far from normal, and its variance then tells little.
         nearly_normal = np.where(self._is_report, 1 / (1 + variance / (mean**2 + 1)), 1.0)
-        curvature = shift * self._weight @ shift.T + 0.5 * spread * (self._weight * nearly_normal) @ spread.T
-        return loss[0], (loss[1:] - loss[0]) / _DIFFERENCE_STEP, curvature * (1.0 + 1e-10 * np.eye(len(logs)))
+        expected = shift * self._weight @ shift.T + 0.5 * spread * (self._weight * nearly_normal) @ spread.T
+        by_cell = (loss[1:] - loss[0]) / _DIFFERENCE_STEP
+        curvature = (expected + by_cell * self._weight @ by_cell.T) / 2
+        return total[0], by_cell @ self._weight, curvature * (1.0 + 1e-10 * np.eye(len(logs)))
 
     def steps(self, values: np.ndarray) -> np.ndarray:
         """Return steps in the logs that would each lower the likelihood by about a half."""

@@ -78,9 +78,6 @@ class Refinement:
         """Ask the engine at a point (rows, parameters) that is not to be fitted."""
         return answers_at(self._engine, self._terms, logs[None], self._tolerance)[0]
 
-    def holds(self, cloud: np.ndarray) -> bool:
-        return holds(self.latest, cloud)
-
     def _chosen(self, cloud: np.ndarray) -> np.ndarray:
         """Choose about enough points for a cubic, evenly by their rank in distance, and the outermost among them."""
         size = int(self._free.sum())
@@ -113,7 +110,7 @@ class Refinement:
             ends = (voids < np.quantile(lengths, JUDGED)).any()
             self.checked = replace(self.latest, misfit=np.maximum(self._misfit, 1.0 * ends))
             self.error = float(np.quantile(self.checked.error(cloud), JUDGED))
-            self.done = bool(self.holds(cloud) and self.error <= goal * self._terms.rows**0.25)
+            self.done = bool(holds(self.latest, cloud) and self.error <= goal * self._terms.rows**0.25)
         self._points.append(fresh)
         if not self.done:
             thorough = len(self._points) > 1

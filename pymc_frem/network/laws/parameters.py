@@ -210,10 +210,11 @@ class Parameters:
 
     def running(self, schedule: Schedule) -> np.ndarray:
         """Mask the reactions (u, J) that run in each interval. A change by number never does."""
-        reactions = np.arange(len(self.reactions))
-        alone = np.where([reaction.change is None for reaction in self.reactions], NO_CHANGE, reactions)
-        by_number = [bool(reaction.change and reaction.change.by_number) for reaction in self.reactions]
-        return (schedule.change[:, None] == alone) & ~np.array(by_number)
+        return np.column_stack([self._runs(j, schedule) for j in range(len(self.reactions))])
+
+    def _runs(self, j: int, schedule: Schedule) -> np.ndarray:
+        change = self.reactions[j].change
+        return (schedule.change == (NO_CHANGE if change is None else j)) & (change is None or not change.by_number)
 
     def firings(self, j: int, numbers: np.ndarray, schedule: Schedule) -> np.ndarray:
         """Return how often the change by number j is to fire in each interval, at the user's `numbers`."""
@@ -239,7 +240,7 @@ class Parameters:
             for row, by in zip(at_times, ((), *wanted), strict=True):
                 row[...] = evaluate(self._derivative(m, *by), context, known)
             if self.changes and m < len(self.reactions):
-                at_times = np.where(self.running(schedule)[:, m, None, None], at_times, 0.0)
+                at_times = np.where(self._runs(m, schedule)[:, None, None], at_times, 0.0)
             if m in self.changes:  # the instant has a length, over which its rate is spread
                 return at_times[..., 0] / np.where(schedule.length > 0, schedule.length, np.inf)
             near = at_times[..., 0]

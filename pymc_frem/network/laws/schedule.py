@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pymc_frem._errors import ModelError
-from pymc_frem._rows import Rows
+from pymc_frem._rows import Rows, ranks
 from pymc_frem.network.changes import NO_CHANGE
 from pymc_frem.network.expression import STEPS, Call, Expression, call, names, parts, substitute
 from pymc_frem.network.laws.derivatives import derivative
@@ -74,7 +74,7 @@ class Spans(Rows):
         first, last = np.searchsorted(knots, group[self.owner] + 1j * inner)
         pieces = np.maximum(last - first, 0) + 1
         source = np.arange(len(self)).repeat(pieces)
-        rank = _ranks(pieces)
+        rank = ranks(pieces)
         cut = np.flatnonzero(rank > 0)
         low, high = self.low[source], self.high[source]
         low[cut] = high[cut - 1] = knots[first[source[cut]] + rank[cut] - 1].imag - origin[source[cut]]
@@ -147,7 +147,7 @@ class Timing:
         counts = np.bincount(spans.owner) * len(nodes)
         if counts.max() > 2 * MOST_SLICES:  # knots that were made for other intervals may pass the limit a little
             raise _too_often(start[counts.argmax()])
-        places = spans.owner.repeat(len(nodes)), _ranks(counts)
+        places = spans.owner.repeat(len(nodes)), ranks(counts)
         lengths = np.zeros((len(start), counts.max()))
         lengths[places] = length.repeat(len(nodes)) / len(nodes)
         points = np.repeat(times[np.cumsum(counts) - 1, None], counts.max(), axis=1)
@@ -226,8 +226,3 @@ def _too_often(start: float) -> ModelError:
         f"The rates change too often in the interval from time {start:.15g}: it would need more than {MOST_SLICES} "
         "slices. Check the unit of time in the laws."
     )
-
-
-def _ranks(counts: np.ndarray) -> np.ndarray:
-    """Count from 0 up to each of the `counts` in turn."""
-    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)

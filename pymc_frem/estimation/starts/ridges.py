@@ -1,0 +1,42 @@
+"""Points along the ridges that run through an approximation's top.
+
+A descent stops wherever it first meets a level ridge. The true likelihood need not be level there, and a climb on noisy
+values cannot follow a slight slope around a bend. So it is offered starts along the whole ridge.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_frem.estimation.starts.fisher_scoring import Misfit
+
+_FALL = 3.0  # from the top, at which a ridge has ended
+_SHORTEST, _LONGEST = 0.5, 2.0  # strides in a log
+_MOST_STRIDES = 12
+_NO_EFFECT = 0.05  # a curvature below which a parameter hardly matters
+
+
+def ridge(top: Misfit, p: int, sign: int, best_at: Callable[[Misfit, float], Misfit], spread: float) -> list[Misfit]:
+    """Follow one side of the profile of parameter p, for as long as it stays near the height of the `top`.
+
+    `best_at(here, log)` gives the best point near another at which the parameter has that log. The misfits include a
+    pull, which has this `spread` in the parameter.
+    """
+    points: list[Misfit] = []
+    if _FALL * np.linalg.inv(top.curvature)[p, p] < _SHORTEST**2 / 2:
+        return points
+    here = top
+    stride = _SHORTEST
+    for _ in range(_MOST_STRIDES):
+        there = best_at(here, here.logs[p] + sign * stride)
+        if there.value > top.value + _FALL:
+            if stride == _SHORTEST:
+                break
+            stride = _SHORTEST
+            continue
+        points.append(there)
+        if there.curvature[p, p] < min(here.curvature[p, p], spread**-2 + _NO_EFFECT):
+            break  # it is running out on to a plateau
+        here = there
+        stride = min(2 * stride, _LONGEST)
+    return points
