@@ -36,10 +36,10 @@ def knee_range(loglik: Callable[[np.ndarray], np.ndarray], middle: np.ndarray) -
     for probe in _PROBES:
         if (left := np.flatnonzero(plateau == np.inf)).size and np.isfinite(level):
             plateau[left[np.abs(loglik(middle + probe * ways[left]) - level) > _LEVEL]] = probe
-    plateau = plateau.reshape(2, size)
-    is_lopsided = np.isinf(plateau) & np.isfinite(plateau[::-1])
-    least = np.where(is_lopsided, np.minimum(plateau[::-1], _PROBES[-2]) - _SHOULDER, -_KNEE_REACH)
-    return least * [[1], [-1]]
+    behind = plateau.reshape(2, size)
+    ahead = behind[::-1]
+    shoulder = np.minimum(ahead, _PROBES[-2]) - _SHOULDER
+    return np.asarray(np.where(np.isinf(behind) & np.isfinite(ahead), shoulder, -_KNEE_REACH) * [[1], [-1]])
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 The cloud of each round is drawn around the top of the last surface. It is spread over a fall that stands out from the
 filter's noise, and the rounds are doubled whenever one gains little. At the end the points include the ends of the
-profiles, so that what is reported is what was checked.
+profiles, so that what is reported is what was checked. Each new top is tried by fresh passes before it is believed.
 
 Where the values of a round differ too widely for any surface, only their order is used, as in an evolution strategy.
 """
@@ -131,6 +131,10 @@ class Climb:
     def is_found(self, end: End) -> bool:
         return self.doubt(end) <= _KNOWN_END
 
+    @property
+    def lacks_ends(self) -> bool:
+        return not all(map(self.is_found, self.ends.values()))
+
     def has_arrived(self, tolerance: float) -> bool:
         """Tell whether fresh points bore the surface out, and it gives the estimates and the intervals precisely."""
         summit = self.summit
@@ -151,11 +155,16 @@ class Climb:
             return Fault.ROUGH
         return Fault.UNSURE if summit.shortfall > _NEAR_THE_TOP else None
 
+    @property
+    def work(self) -> float:
+        """That of the next round."""
+        return self.rounds.work(len(self.ends))
+
     def refine(self, work: float) -> bool:
         """Plan the next round, a larger one if this was level. Tell whether it can be done with so much `work`."""
-        if self.is_level and 2 * self.rounds.work(len(self.ends)) <= work:
+        if self.is_level and 2 * self.work <= work:
             self.rounds.enlarge()
-        return self.rounds.work(len(self.ends)) <= work
+        return self.work <= work
 
     def check_open_ends(self) -> None:
         """Drop the claim that a profile reaches the end of a range, unless fresh values bear it out.

@@ -151,7 +151,10 @@ def conclude_by_values(run: Run, climbs: Sequence[Climb], names: Sequence[str], 
     _tell_weak(run, climb, summit, is_weak, words)
     if climb.ends and lacks_end.any():
         unknown = ", ".join(np.array(names)[lacks_end])
-        run.notes.append(f"The profile of {unknown} could not be followed far enough. An end that is not known is NaN.")
+        run.notes.append(
+            f"The profile of {unknown} could not be followed far enough. An end that is not known is NaN, and a higher "
+            "`max_events` may find it."
+        )
     at_edge = np.flatnonzero(summit.edge).tolist()
     limits = replace(Limits.none(len(names)), edge=summit.edge, intervals={p: (lower[p], upper[p]) for p in at_edge})
     words.tell_edges(limits, point, summit.se)

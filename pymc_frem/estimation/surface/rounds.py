@@ -152,7 +152,7 @@ class Rounds:
         fresh = self._evaluate(np.tile(surface.chart.logs(top), (_TRIALS, 1)))
         fresh = replace(fresh, round=fresh.round - 1)
         self.values[-1] = Values.stack([self.values[-1], fresh])
-        found = without_bias(fresh.value.mean(), self.noise**2)
+        found = without_bias(fresh.value, np.array(self.noise**2)).mean()
         halfway = (surface.at(start) + surface.at(top)) / 2
         return bool(found > halfway - PLAIN_MISS * self.noise / _TRIALS**0.5 - surface.temperature / 2)
 

@@ -18,6 +18,7 @@ _WIDEST = 0.5  # the standard deviation in a log of a first cloud, where the app
 _TRIALS = 3  # passes at each of the approximation's tops
 _MARGIN = 10.0  # for each parameter: how far below the best another may start, and still be climbed
 _OTHERS_SHARE = 0.3  # of the budget, after which no further rough climb begins or goes on
+_END_ROUNDS = 3  # beyond the usual budget, for the ends of intervals
 RESERVE = 0.15  # of it, for measuring the leaps and for the value at the top
 
 
@@ -61,13 +62,27 @@ def go_on(climb: Climb, is_done: Callable[[], bool], limit: float, rounds: int, 
         watch(climb)
 
 
+def _complete(climb: Climb, tolerance: float, rounds: int, watch: Callable[[Climb], None]) -> None:
+    """Go on only until the climb has converged, and the ends of its intervals are known or have had a few rounds.
+
+    A profile usually escapes where the surface has no points, so those rounds need no more particles.
+    """
+    engine = climb.engine
+    for left in reversed(range(_END_ROUNDS + 1)):
+        go_on(climb, lambda: climb.has_arrived(tolerance) or not climb.fault, 1 - RESERVE, rounds, watch)
+        is_afforded = climb.work <= (1 - RESERVE) * engine.budget.allowed - engine.spent
+        if not (left and climb.lacks_ends and is_afforded and climb.advance()):
+            return
+        watch(climb)
+
+
 def finish(climb: Climb, tolerance: float, rounds: int, watch: Callable[[Climb], None]) -> None:
     """Climb to the `tolerance`, and again with shorter leaps for as long as those move the estimates by more."""
     engine = climb.engine
     for _ in range(rounds):
         go_on(climb, lambda: climb.has_arrived(tolerance), 1 - RESERVE, rounds, watch)
-        if climb.fault and not climb.has_arrived(tolerance) and engine.extend():
-            go_on(climb, lambda: climb.has_arrived(tolerance) or not climb.fault, 1 - RESERVE, rounds, watch)
+        if (climb.fault or climb.lacks_ends) and not climb.has_arrived(tolerance) and engine.extend():
+            _complete(climb, tolerance, rounds, watch)
         if not (engine.leaps.approximates and climb.summit):
             break
         climb.measure_leaps()
