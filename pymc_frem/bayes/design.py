@@ -77,7 +77,7 @@ def _leaping(network: ReactionNetwork, series: Series, options: Options, likelih
     if not (is_needed or (is_large(series) and np.isnan(options.known).any())):
         return None
     leaping = Leaping.of(network, series, options.known, options.seed.child("leaping"))
-    return leaping if is_needed or leaping.tops else None
+    return leaping if is_needed or leaping.hills else None
 
 
 class Design:

@@ -13,7 +13,7 @@ from pymc_frem.estimation.em import run_em
 from pymc_frem.estimation.optima import try_rivals
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.settings import Settings
-from pymc_frem.estimation.starts.fisher_scoring import Misfit
+from pymc_frem.estimation.starts.ridges import Hill
 from pymc_frem.estimation.surface.report import conclude_by_values
 from pymc_frem.estimation.surface.search import search
 from pymc_frem.estimation.target import Target
@@ -40,7 +40,7 @@ class Starts(Protocol):
     def safer(self, starts: np.ndarray) -> np.ndarray | None:
         """Return starts to try if a law proves invalid at all of these, or None if there are none."""
 
-    def tops(self) -> list[Misfit]:
+    def hills(self) -> list[Hill]:
         """List the places from which to climb on values alone. There are none if the climb can follow a score."""
 
     def rivals(self, values: np.ndarray) -> list[np.ndarray]:
@@ -63,10 +63,10 @@ class Search:
         # The chains need no finer slices than the usual tolerance calls for. Only the last pass may.
         slicing = max(self._settings.recipe.slicing, Recipe("auto").slicing)
         run.target = run.target.sliced(run.starts[0], slicing)
-        if tops := self._starts.tops():
+        if hills := self._starts.hills():
             engine = LeapingFilter(run.target.blocks[0], self._seed, self._settings.max_events, self._workers)
             run.engine = engine
-            climbs = search(run, engine, tops, self._settings, self._seed.child("surface"))
+            climbs = search(run, engine, hills, self._settings, self._seed.child("surface"))
             return conclude_by_values(run, climbs, names, self._settings)
         try:
             self._run_chains()

@@ -16,7 +16,7 @@ from pymc_frem.data.series import Series
 from pymc_frem.data.slicing import sliced
 from pymc_frem.estimation.settings import Settings
 from pymc_frem.estimation.starts.choice import starts_for
-from pymc_frem.estimation.starts.fisher_scoring import Misfit
+from pymc_frem.estimation.starts.ridges import Hill
 from pymc_frem.estimation.starts.wide import WideStarts
 from pymc_frem.estimation.surface.as_surrogate import as_surrogate
 from pymc_frem.estimation.surface.chart import Chart
@@ -39,7 +39,6 @@ _ASKED_ERROR, _ASKED_SHARE = 0.5, 0.02  # of a value by which modes are compared
 _PILOT_ERROR = 0.1  # of that from which an estimator's particles and leaps are chosen
 _UNCHECKED = 1.0  # the misfit that a surface is taken to have where fresh points cannot tell
 _OUTERMOST = 25  # points of a cloud that every round evaluates, since a surface errs most there
-_RIVALS = 3  # the highest of the other tops, of which a long ridge has dozens
 _HIGH = 0.9  # the quantile over a cloud that stands for its top
 
 
@@ -67,8 +66,8 @@ class Leaping:
         return cls(smaller, np.eye(len(whole))[:, places], given, whole.declined is not None, seed)
 
     @cached_property
-    def tops(self) -> list[Misfit]:
-        """The Gaussian filter's tops. There are none if another engine serves better."""
+    def hills(self) -> list[Hill]:
+        """The Gaussian filter's hills. There are none if another engine serves better."""
         if not (size := self.pick.shape[1]):
             raise ModelError(
                 "Only leaps serve this SRN, and they need a rate that is a variable. For numbers, use `loglik`."
@@ -76,7 +75,7 @@ class Leaping:
         with Workers() as workers:
             given = np.full((1, size), np.nan)
             make = WideStarts if self.is_needed else starts_for
-            return off_main_thread(make, Target.of(self.series), given, _SETTINGS, self.seed, workers).tops()
+            return off_main_thread(make, Target.of(self.series), given, _SETTINGS, self.seed, workers).hills()
 
     def expansion(self, logs: np.ndarray, level: float, information: np.ndarray) -> Expansion:
         whole = self.pick @ information @ self.pick.T
@@ -99,9 +98,9 @@ class Growth:
         self._leaping = leaping
         self._terms = terms
         self._goal = goal
-        series = leaping.sliced(leaping.tops[0].logs)
+        series = leaping.sliced(leaping.hills[0][0].logs)
         self._engine = engine = LeapingFilter(series, leaping.seed.child("leaps"), workers=workers)
-        self._tops = ranked(engine, leaping.tops)
+        self._tops = ranked(engine, leaping.hills)
         self._climb = climb = climb_from(engine, self._tops[0], leaping.seed.child("surface"))
         go_on(climb, lambda: climb.is_roughly_there, _ROUGH_SHARE, _SETTINGS.max_iterations, lambda _: None)
         if not climb.iterates:
@@ -122,7 +121,7 @@ class Growth:
     def rivals(self) -> list[Expansion]:
         summit = self._climb.summit
         others = [top for top in self._tops[1:] if not (summit and lies_on(top.logs, summit))]
-        return [self._leaping.expansion(top.logs, self.expansion.level, top.curvature) for top in others[:_RIVALS]]
+        return [self._leaping.expansion(top.logs, self.expansion.level, top.curvature) for top in others]
 
     def ask(self, logs: np.ndarray) -> Points | None:
         """Return the value and the slope at a point (1, parameters) that is not to be fitted."""

@@ -15,8 +15,8 @@ from pymc_frem.bayes.maximum.variables import Variables
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import Series
 from pymc_frem.estimation.starts.approximate_fit import ApproximateFit
-from pymc_frem.estimation.starts.fisher_scoring import Misfit
 from pymc_frem.estimation.starts.guess import first_guess
+from pymc_frem.estimation.starts.ridges import Hill
 from pymc_frem.estimation.starts.seeds import valid_start
 from pymc_frem.estimation.starts.stage_fit import StageFit
 from pymc_frem.estimation.target import Target
@@ -260,7 +260,7 @@ class ModelStarts:
     def safer(self, starts: np.ndarray) -> None:
         return None
 
-    def tops(self) -> list[Misfit]:
+    def hills(self) -> list[Hill]:
         return []
 
     def rivals(self, values: np.ndarray) -> list[np.ndarray]:

@@ -5,8 +5,8 @@ import numpy as np
 from pymc_frem._workers import Seed
 from pymc_frem.estimation.settings import Settings
 from pymc_frem.estimation.starts import phase_one
-from pymc_frem.estimation.starts.fisher_scoring import Misfit
 from pymc_frem.estimation.starts.guess import first_guess
+from pymc_frem.estimation.starts.ridges import Hill
 from pymc_frem.estimation.starts.seeds import chain_seeds, keep_apart, valid_start
 from pymc_frem.estimation.target import Target
 
@@ -72,7 +72,7 @@ class NetworkStarts:
         change = parameters.is_shape * np.log(parameters.usual / starts)
         return starts * np.exp(change + self._approximation.centring.offset(change))
 
-    def tops(self) -> list[Misfit]:
+    def hills(self) -> list[Hill]:
         return []
 
     def rivals(self, values: np.ndarray) -> list[np.ndarray]:

@@ -10,6 +10,8 @@ import numpy as np
 
 from pymc_frem.estimation.starts.fisher_scoring import Misfit
 
+Hill = list[Misfit]  # a top, and then any points along its ridges
+
 _FALL = 3.0  # from the top, at which a ridge has ended
 _SHORTEST, _LONGEST = 0.5, 2.0  # strides in a log
 _MOST_STRIDES = 12

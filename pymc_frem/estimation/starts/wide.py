@@ -11,7 +11,7 @@ from pymc_frem.data.series import Series
 from pymc_frem.estimation.centring import Centring
 from pymc_frem.estimation.settings import Settings
 from pymc_frem.estimation.starts.fisher_scoring import Misfit, descend
-from pymc_frem.estimation.starts.ridges import ridge
+from pymc_frem.estimation.starts.ridges import Hill, ridge
 from pymc_frem.estimation.target import Target
 from pymc_frem.likelihood.leaps.gaussian import GaussianFilter
 from pymc_frem.likelihood.leaps.passes import Leaps
@@ -72,10 +72,19 @@ def _sampled(series: Series) -> Leaps:
     return Leaps(sequences.only(even_sample(len(sequences), _MOST_SEQUENCES)).sample(_MOST_INTERVALS))
 
 
+def _distinct(points: list[Misfit]) -> list[Misfit]:
+    """Drop each point that is near an earlier one."""
+    kept: list[Misfit] = []
+    for point in points:
+        if all(point.pulled(point.logs, 1.0).distance(other.logs) > _APART for other in kept):
+            kept.append(point)
+    return kept
+
+
 class WideStarts:
     """The values `given` (1 or chains, parameters) are the user's, with NaN for the others. See `search.Starts`.
 
-    Without `scattering`, only those are descended from.
+    Without `scattering`, only those are descended from, and no ridge is followed.
     """
 
     def __init__(
@@ -101,18 +110,15 @@ class WideStarts:
         own = np.log(given[~np.isnan(given).any(axis=1)])
         if settings.phase_one == "none" and len(own):
             self._seeds = own
-            self._tops = [self._misfit(logs) for logs in np.unique(own, axis=0)]
+            self._hills = [[self._misfit(logs)] for logs in np.unique(own, axis=0)]
             return
         scattered = self._scattered(np.log(given), seed.generator(), workers) if scattering else own[:0]
         self._seeds = np.vstack([own, scattered])
-        self._tops = [self._misfit(logs) for logs in own]
         tops = workers.map(self._descend, [(logs, _STEPS) for logs in self._seeds], local=True)
-        best = min(tops, key=lambda top: top.value)
-        sides = [(best, p, sign) for p in range(len(parameters)) for sign in (-1, 1)]
-        tops += [point for side in workers.map(self._ridge, sides, local=True) for point in side]
-        for top in sorted(tops, key=lambda top: top.value):
-            if all(top.pulled(top.logs, 1.0).distance(other.logs) > _APART for other in self._tops[len(own) :]):
-                self._tops.append(top)
+        best, *others = _distinct(sorted(tops, key=lambda top: top.value))
+        sides = [(best, p, sign) for p in range(len(parameters)) for sign in (-1, 1)] if scattering else []
+        ridges = [point for side in workers.map(self._ridge, sides, local=True) for point in side]
+        self._hills = [_distinct([best, *ridges]), *([top] for top in others), *([self._misfit(logs)] for logs in own)]
 
     def _scattered(self, given: np.ndarray, generator: np.random.Generator, workers: Workers) -> np.ndarray:
         """Return the best of many random points. Half of them keep what the user has `given`."""
@@ -160,16 +166,16 @@ class WideStarts:
 
     @property
     def best(self) -> np.ndarray:
-        return np.exp(min(self._tops, key=lambda top: top.value).logs)
+        return np.exp(min((hill[0] for hill in self._hills), key=lambda top: top.value).logs)
 
-    def tops(self) -> list[Misfit]:
-        return self._tops
+    def hills(self) -> list[Hill]:
+        return self._hills
 
     def seeds(self) -> np.ndarray:
         return np.exp(np.resize(self._seeds, (self._chains, self._seeds.shape[1])))
 
     def phase_one(self, seeds: np.ndarray) -> np.ndarray:
-        return np.exp(np.resize([top.logs for top in self._tops], seeds.shape))
+        return np.exp(np.resize([hill[0].logs for hill in self._hills], seeds.shape))
 
     def safer(self, starts: np.ndarray) -> None:
         return None

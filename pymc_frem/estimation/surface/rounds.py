@@ -62,9 +62,9 @@ class Rounds:
         self._number = 0  # of rounds so far
         self._factor = 1.0  # a value's variance over its unevenness
 
-    def _evaluate(self, logs: np.ndarray, coarseness: float = 1.0) -> Values:
+    def _evaluate(self, logs: np.ndarray, coarseness: float = 1.0, *, typical: bool = True) -> Values:
         leaps = self.engine.leaps
-        found = self.engine.passes(np.exp(logs), self.particles, coarseness)
+        found = self.engine.passes(np.exp(logs), self.particles, coarseness, typical=typical)
         by_sequence = np.add.reduceat(softened(found.logp), leaps.sequences.first[:-1], axis=1)
         value = np.nan_to_num(by_sequence @ leaps.sequences.count, nan=-np.inf)
         unevenness = (np.nan_to_num(found.concentration, nan=1.0) - 1 / self.particles) @ leaps.weight**2
@@ -149,7 +149,7 @@ class Rounds:
 
         They join the latest round, so that the next surface does not make a false promise again.
         """
-        fresh = self._evaluate(np.tile(surface.chart.logs(top), (_TRIALS, 1)))
+        fresh = self._evaluate(np.tile(surface.chart.logs(top), (_TRIALS, 1)), typical=False)
         fresh = replace(fresh, round=fresh.round - 1)
         self.values[-1] = Values.stack([self.values[-1], fresh])
         found = without_bias(fresh.value, np.array(self.noise**2)).mean()
@@ -158,7 +158,8 @@ class Rounds:
 
     def refutes(self, surface: Surface, z: np.ndarray) -> np.ndarray:
         """Tell for each of some points z whether fresh passes put it far below where a surface does."""
-        fresh = self._evaluate(surface.chart.logs(z).repeat(2, axis=0)).value.reshape(-1, 2).max(axis=1)
+        twice = surface.chart.logs(z).repeat(2, axis=0)
+        fresh = self._evaluate(twice, typical=False).value.reshape(-1, 2).max(axis=1)
         return np.asarray(fresh < surface.at(z) - PLAIN_MISS * np.hypot(self.noise, surface.error(z)) - BOUND_FALL)
 
     def surface(self, cloud: np.ndarray, further: np.ndarray, knees: np.ndarray) -> Surface:

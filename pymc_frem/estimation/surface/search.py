@@ -8,6 +8,7 @@ from pymc_frem._workers import Seed
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.settings import Settings
 from pymc_frem.estimation.starts.fisher_scoring import Misfit
+from pymc_frem.estimation.starts.ridges import Hill
 from pymc_frem.estimation.surface.climb import Climb
 from pymc_frem.estimation.surface.regression import usual_fall
 from pymc_frem.estimation.surface.rounds import FIRST_PARTICLES, softened
@@ -17,7 +18,8 @@ from pymc_frem.likelihood.leaps.engine import LeapingFilter
 _WIDEST = 0.5  # the standard deviation in a log of a first cloud, where the approximation knows no better
 _TRIALS = 3  # passes at each of the approximation's tops
 _MARGIN = 10.0  # for each parameter: how far below the best another may start, and still be climbed
-_OTHERS_SHARE = 0.3  # of the budget, after which no further rough climb begins or goes on
+_RANKING_SHARE = 0.1  # of the budget, after which points are not compared again
+_OTHERS_SHARE = 0.3  # of it, after which no further rough climb begins or goes on
 _END_ROUNDS = 3  # beyond the usual budget, for the ends of intervals
 RESERVE = 0.15  # of it, for measuring the leaps and for the value at the top
 
@@ -28,16 +30,23 @@ def _heights(engine: LeapingFilter, tops: Sequence[Misfit], particles: int) -> n
     return np.asarray(np.nan_to_num(values, nan=-np.inf).reshape(-1, _TRIALS).max(axis=1))
 
 
-def ranked(engine: LeapingFilter, tops: Sequence[Misfit], particles: int = FIRST_PARTICLES) -> list[Misfit]:
-    """Let the particles give the heights of the approximation's tops. Put the highest first, and drop the hopeless.
+def ranked(engine: LeapingFilter, hills: Sequence[Hill]) -> list[Misfit]:
+    """Let the particles choose a point on each hill. Put the highest first, and drop the hopeless.
 
-    The better half are compared again with twice the particles, and so on.
+    The better half of the points are compared again with twice the particles, and so on.
     """
-    heights = _heights(engine, tops, particles)
-    least = heights.max() - _MARGIN * len(tops[0].logs)
-    tops = [tops[k] for k in np.argsort(-heights, kind="stable") if heights[k] >= least]
-    half = len(tops) // 2
-    return [*ranked(engine, tops[:half], 2 * particles), *tops[half:]] if half > 1 else tops
+    points = [point for hill in hills for point in hill]
+    heights = _heights(engine, points, FIRST_PARTICLES)
+    order = np.argsort(-heights, kind="stable")
+    order = order[heights[order] >= heights.max() - _MARGIN * len(points[0].logs)]
+    for halvings in range(1, len(order).bit_length() - 1):
+        if engine.spent > _RANKING_SHARE * engine.budget.allowed:
+            break
+        better = order[: len(order) >> halvings]
+        heights = _heights(engine, [points[k] for k in better], FIRST_PARTICLES << halvings)
+        better[:] = better[np.argsort(-heights, kind="stable")]
+    hill_of = np.arange(len(hills)).repeat([len(hill) for hill in hills])
+    return [points[k] for k in order[np.sort(np.unique(hill_of[order], return_index=True)[1])]]
 
 
 def climb_from(engine: LeapingFilter, top: Misfit, seed: Seed) -> Climb:
@@ -94,7 +103,7 @@ def finish(climb: Climb, tolerance: float, rounds: int, watch: Callable[[Climb],
     climb.check_open_ends()
 
 
-def search(run: Run, engine: LeapingFilter, tops: Sequence[Misfit], settings: Settings, seed: Seed) -> list[Climb]:
+def search(run: Run, engine: LeapingFilter, hills: Sequence[Hill], settings: Settings, seed: Seed) -> list[Climb]:
     """Return the climbs that ended in different places, with the best and finished one first."""
     climbs: list[Climb] = []
 
@@ -108,7 +117,7 @@ def search(run: Run, engine: LeapingFilter, tops: Sequence[Misfit], settings: Se
     def is_known(logs: np.ndarray) -> bool:
         return any(other.summit and lies_on(logs, other.summit) for other in climbs)
 
-    tops = ranked(engine, tops)
+    tops = ranked(engine, hills)
     for top in tops:
         if climbs and engine.spent > _OTHERS_SHARE * engine.budget.allowed:
             break

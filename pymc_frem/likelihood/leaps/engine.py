@@ -97,12 +97,15 @@ class LeapingFilter(Engine):
         self._runs += 1
         return self._seed.child(self._runs)
 
-    def passes(self, points: np.ndarray, particles: int, coarseness: float = 1.0) -> Passes:
-        """Make a pass at each of the `points`, with leaps that are longer than usual by the `coarseness`."""
+    def passes(self, points: np.ndarray, particles: int, coarseness: float = 1.0, *, typical: bool = True) -> Passes:
+        """Make a pass at each of the `points`, with leaps that are longer than usual by the `coarseness`.
+
+        Points that are `typical` show what further passes will cost.
+        """
         fineness = self.fineness * coarseness
         found = self.leaps.at(points, particles, fineness, self._next_seed(), self._workers, self.cost)
         self.budget.charge(found.work.sum(), int(found.work.sum()))
-        if coarseness == 1:
+        if typical and coarseness == 1:
             self.cost = max(float(np.median(found.work)) / particles, 1.0)
             self.budget.allowed = self._extension * leap_budget(self.cost) if self._by_default else self.budget.allowed
         return found
