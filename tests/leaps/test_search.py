@@ -13,8 +13,8 @@ from pymc_frem.data.binding import bind
 from pymc_frem.estimation.settings import Settings
 from pymc_frem.estimation.starts.wide import WideStarts
 from pymc_frem.estimation.surface.chart import knee_range
+from pymc_frem.estimation.surface.ranking import ranked
 from pymc_frem.estimation.surface.refits import climbed_again
-from pymc_frem.estimation.surface.search import ranked
 from pymc_frem.estimation.surface.summit import Summit
 from pymc_frem.estimation.target import Target
 from pymc_frem.likelihood.leaps.engine import LeapingFilter

@@ -21,8 +21,9 @@ from pymc_frem.estimation.starts.wide import WideStarts
 from pymc_frem.estimation.surface.as_surrogate import as_surrogate
 from pymc_frem.estimation.surface.chart import Chart
 from pymc_frem.estimation.surface.climb import SIGNIFICANT
+from pymc_frem.estimation.surface.ranking import ranked
 from pymc_frem.estimation.surface.regression import Surface
-from pymc_frem.estimation.surface.search import climb_from, go_on, lies_on, ranked
+from pymc_frem.estimation.surface.search import climb_from, go_on, lies_on
 from pymc_frem.estimation.target import Target
 from pymc_frem.kernels.lanes import filling_lanes
 from pymc_frem.likelihood.engine import OUT_OF_REACH

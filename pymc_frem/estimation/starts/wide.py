@@ -161,7 +161,7 @@ class WideStarts:
             there = self._descend(back @ here.logs, _CORRECTIONS, hold)
             return self._misfit(there.logs).mapped(forth, back).pulled(middle, spread)
 
-        points = ridge(top.mapped(forth, back), p, sign, best_at, spread[p])
+        points = ridge(top.mapped(forth, back), p, sign, best_at, spread[p], self._filter.cells)
         return [point.mapped(back, forth) for point in points]
 
     @property

@@ -10,43 +10,15 @@ from pymc_frem.estimation.settings import Settings
 from pymc_frem.estimation.starts.fisher_scoring import Misfit
 from pymc_frem.estimation.starts.ridges import Hill
 from pymc_frem.estimation.surface.climb import Climb
+from pymc_frem.estimation.surface.ranking import ranked
 from pymc_frem.estimation.surface.regression import usual_fall
-from pymc_frem.estimation.surface.rounds import FIRST_PARTICLES, softened
 from pymc_frem.estimation.surface.summit import Summit
 from pymc_frem.likelihood.leaps.engine import LeapingFilter
 
 _WIDEST = 0.5  # the standard deviation in a log of a first cloud, where the approximation knows no better
-_TRIALS = 3  # passes at each of the approximation's tops
-_MARGIN = 10.0  # for each parameter: how far below the best another may start, and still be climbed
-_RANKING_SHARE = 0.1  # of the budget, after which points are not compared again
-_OTHERS_SHARE = 0.3  # of it, after which no further rough climb begins or goes on
+_OTHERS_SHARE = 0.3  # of the budget, after which no further rough climb begins or goes on
 _END_ROUNDS = 3  # beyond the usual budget, for the ends of intervals
 RESERVE = 0.15  # of it, for measuring the leaps and for the value at the top
-
-
-def _heights(engine: LeapingFilter, tops: Sequence[Misfit], particles: int) -> np.ndarray:
-    points = np.exp([top.logs for top in tops]).repeat(_TRIALS, axis=0)
-    values = softened(engine.passes(points, particles).logp) @ engine.leaps.weight
-    return np.asarray(np.nan_to_num(values, nan=-np.inf).reshape(-1, _TRIALS).max(axis=1))
-
-
-def ranked(engine: LeapingFilter, hills: Sequence[Hill]) -> list[Misfit]:
-    """Let the particles choose a point on each hill. Put the highest first, and drop the hopeless.
-
-    The better half of the points are compared again with twice the particles, and so on.
-    """
-    points = [point for hill in hills for point in hill]
-    heights = _heights(engine, points, FIRST_PARTICLES)
-    order = np.argsort(-heights, kind="stable")
-    order = order[heights[order] >= heights.max() - _MARGIN * len(points[0].logs)]
-    for halvings in range(1, len(order).bit_length() - 1):
-        if engine.spent > _RANKING_SHARE * engine.budget.allowed:
-            break
-        better = order[: len(order) >> halvings]
-        heights = _heights(engine, [points[k] for k in better], FIRST_PARTICLES << halvings)
-        better[:] = better[np.argsort(-heights, kind="stable")]
-    hill_of = np.arange(len(hills)).repeat([len(hill) for hill in hills])
-    return [points[k] for k in order[np.sort(np.unique(hill_of[order], return_index=True)[1])]]
 
 
 def climb_from(engine: LeapingFilter, top: Misfit, seed: Seed) -> Climb:

@@ -42,6 +42,11 @@ class GaussianFilter:
         self._rounding = 1.0 * self._is_report + 0.1 * (leaps.series.measurement.kinds[column] == noise.EXACT)
         self._weight = leaps.sequences.count[np.searchsorted(leaps.first, leg, "right") - 1]
 
+    @property
+    def cells(self) -> int:
+        """How many measurements the filter stands for."""
+        return int(self._weight.sum())
+
     def _forecast(self, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return minus each cell's log-likelihood, its mean, and its variance with a margin for rounding."""
         from scipy.special import gammaln
