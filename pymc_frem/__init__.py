@@ -12,6 +12,7 @@ from pymc_frem.assess.plots.estimates import plot_compare, plot_profile
 from pymc_frem.assess.plots.fitting import plot_chains, plot_iterates
 from pymc_frem.assess.plots.paths import plot_meeting, plot_paths, plot_predictive
 from pymc_frem.assess.plots.residuals import plot_residuals
+from pymc_frem.assess.plots.study import plot_study
 from pymc_frem.assess.profile import profile
 from pymc_frem.assess.residuals import residuals
 from pymc_frem.assess.stages import sojourn, transition_matrix
@@ -32,6 +33,9 @@ from pymc_frem.paths.sampling import sample_bridges
 from pymc_frem.results.containers import load_containers as _load_containers
 from pymc_frem.results.like import simulate_like as _simulate_like
 from pymc_frem.results.like import simulate_stages as _simulate_stages
+from pymc_frem.studies.each import fit_each
+from pymc_frem.studies.planning import allocate, precision
+from pymc_frem.studies.study import study
 
 if _TYPE_CHECKING:
     from pymc_frem.bayes.distribution import SRN
@@ -71,8 +75,10 @@ __all__ = [
     "PseudoMarginal",
     "ReactionNetwork",
     "__version__",
+    "allocate",
     "bootstrap",
     "compare",
+    "fit_each",
     "fit_exact",
     "fit_frem",
     "loglik",
@@ -84,10 +90,13 @@ __all__ = [
     "plot_predictive",
     "plot_profile",
     "plot_residuals",
+    "plot_study",
+    "precision",
     "profile",
     "residuals",
     "sample_bridges",
     "sojourn",
+    "study",
     "summary",
     "transition_matrix",
 ]

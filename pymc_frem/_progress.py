@@ -5,12 +5,23 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 T = TypeVar("T")
+_silencers: set[object] = set()
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Show no new progress line meanwhile, as for the many fits of a study."""
+    _silencers.add(token := object())
+    try:
+        yield
+    finally:
+        _silencers.remove(token)
 
 
 @contextmanager
 def progress(title: str, shown: bool) -> Iterator[Callable[[str], None]]:
     """Show a progress line, and yield a function that sets its text."""
-    if not shown:
+    if _silencers or not shown:
         yield lambda _: None
         return
     from rich.console import Console

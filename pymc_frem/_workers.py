@@ -59,6 +59,10 @@ class Seed:
         """Return `count` keys for the kernels' counter-based streams."""
         return np.random.SeedSequence(self.entropy, spawn_key=self.branch).generate_state(count, np.uint64)
 
+    def number(self) -> int:
+        """Return a `random_seed` for a public function, small enough for any library."""
+        return int(self.keys(1)[0] >> np.uint64(33))
+
     def generator(self) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=self.branch))
 
@@ -182,9 +186,9 @@ class Workers:
         return answers
 
     def each(
-        self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, local: bool = False
+        self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, local: bool = False, singly: bool = False
     ) -> Generator[T, None, None]:
-        """Do as `map`, but yield each result as soon as it and those before it are there."""
+        """Do as `map`, but yield each result as soon as it and those before it are there. Long tasks go `singly`."""
         pool = self._threads if local or self._executor is None else self._executor
         if pool is None:
             for task in tasks:
@@ -195,7 +199,7 @@ class Workers:
         self._awaited += 1
         try:
             if pool is self._executor:
-                for bundle in _bundles(list(tasks), self._width):
+                for bundle in ([task] for task in tasks) if singly else _bundles(list(tasks), self._width):
                     futures.append(pool.submit(_run_as, __version__, function, bundle))
             else:
                 with deferred():

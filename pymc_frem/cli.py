@@ -179,7 +179,7 @@ def _parser() -> argparse.ArgumentParser:
         )
         _pairs(reader, "--before", "NAME=VALUE", _number_or_text, "a covariate in the stationary law of the start")
         _repeated(reader, "--accumulate", "COLUMN", "this column of changes counts from its own last filled cell")
-    for verb, kind in ((fit, "netCDF"), (simulate, "CSV")):
+    for verb, kind in ((fit, "netCDF, or with --by as CSV"), (simulate, "CSV")):
         verb.add_argument("--output", "-o", type=Path, help=f"write the result here, as {kind}")
         verb.add_argument("--seed", type=int, help="fixes the result")
         verb.add_argument("--cores", type=int)
@@ -191,6 +191,8 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--scheduler", metavar="ADDRESS", help="work on this Dask cluster, as tcp://host:8786")
     fit.add_argument("--quiet", action="store_true", help="show no progress")
     fit.add_argument("--hazard-ratios", action="store_true", help="show each log-linear effect b as exp(b)")
+    _repeated(fit, "--by", "COLUMN", "fit each of its labels separately, or the `columns` or `rows` of a matrix")
+    fit.add_argument("--species", help="with --by columns or --by rows, what the matrix counts")
     _pairs(fit, "--start", "NAME=VALUE", float, "a starting value")
     _pairs(simulate, "--rate", "NAME=VALUE", float, "a parameter's value")
     given = simulate.add_mutually_exclusive_group()
@@ -300,15 +302,22 @@ def _client(address: str) -> Any:
 def _fit(args: argparse.Namespace) -> int:
     network, data = _inputs(args)
     _check_output(args)
+    if args.by and args.hazard_ratios:
+        raise ValueError("--hazard-ratios does not apply to --by.")
+    if args.species and not args.by:
+        raise ValueError("--species says what the matrix of --by counts, which is missing.")
     if args.hazard_ratios:
         effects_in(network)  # which refuses a network that has none, before the work
     options = {"tolerance": args.tolerance, "max_events": args.max_events, "checkpoint": args.checkpoint}
     options = {key: value for key, value in options.items() if value is not None}
-    if args.method == "exact" and options:
+    if args.method == "exact" and options.keys() - ({"checkpoint"} if args.by else set()):
         raise ValueError("--tolerance, --max-events and --checkpoint do not apply to --method exact.")
     options |= {"initvals": dict(args.start), "cores": args.cores, "progressbar": not args.quiet}
     options["max_seconds"] = args.max_seconds
     with nullcontext() if args.scheduler is None else _client(args.scheduler) as client:
+        if args.by:
+            options |= {"by": args.by if args.by[1:] else args.by[0], "species": args.species, "method": args.method}
+            return _show_each(args, pf.fit_each(network, data, executor=client, random_seed=args.seed, **options))
         if args.method == "exact":
             result = pf.fit_exact(network, data, executor=client, random_seed=args.seed or 0, **options)
         else:
@@ -325,11 +334,35 @@ def _fit(args: argparse.Namespace) -> int:
     return INTERRUPTED if any("was interrupted" in note for note in notes) else NOT_CONVERGED
 
 
+def _show_each(args: argparse.Namespace, table: Any) -> int:
+    """Print the table of many fits as CSV, with columns like `se_birth`, or write it to the output."""
+    flat = table.set_axis(["_".join(filter(None, names)) for names in table.columns], axis=1)
+    converged = bool(table["converged"].all())
+    _show_table(args, flat.reset_index(), converged)
+    return 0 if converged else NOT_CONVERGED
+
+
+def _show_table(args: argparse.Namespace, table: Any, converged: bool = True) -> None:
+    if args.output is not None:
+        with _writing(_spared(args.output, converged)) as file:
+            _inert(table).to_csv(file, index=False)
+    if args.json:
+        _print_json(table.to_dict("list"))
+    elif args.output is None:
+        _inert(table).to_csv(sys.stdout, index=False, lineterminator="\n")
+
+
+def _spared(output: Path, converged: bool) -> Path:
+    """Return where to write, so that a result that did not converge replaces no other."""
+    if converged or not output.exists():
+        return output
+    other = output.with_name(f"{output.stem}.unconverged{output.suffix}")
+    print(f"{output} was kept, and this result is in {other}.", file=sys.stderr)
+    return other
+
+
 def _save(result: Any, output: Path, converged: bool) -> None:
-    if not converged and output.exists():
-        kept = output
-        output = output.with_name(f"{output.stem}.unconverged{output.suffix}")
-        print(f"{kept} was kept, and this result is in {output}.", file=sys.stderr)
+    output = _spared(output, converged)
     try:
         content = as_netcdf(result)
     except KeyboardInterrupt:
@@ -376,7 +409,7 @@ def _refuse(args: argparse.Namespace, keys: Sequence[str], reason: str) -> None:
 
 def _inert(table: Any) -> Any:
     """Keep a spreadsheet from running any of a table's names and labels as a formula."""
-    texts = table.select_dtypes(exclude="number")
+    texts = table.select_dtypes(exclude=["number", "bool"])
     return table.assign(**{name: texts[name].map(as_inert) for name in texts}).rename(columns=as_inert)
 
 
@@ -400,14 +433,7 @@ def _simulate(args: argparse.Namespace) -> int:
             del options["covariates"]
         drawn = network.simulate(dict(args.rate), like=args.data if saved else _data(args), **options)
     table = drawn.to_dataframe(["path", "time"] if "path" in drawn.dims else None).reset_index()
-    table = table[["path", "time", *drawn.data_vars]]
-    if args.output is not None:
-        with _writing(args.output) as file:
-            _inert(table).to_csv(file, index=False)
-    if args.json:
-        _print_json(table.to_dict("list"))
-    elif args.output is None:
-        _inert(table).to_csv(sys.stdout, index=False, lineterminator="\n")
+    _show_table(args, table[["path", "time", *drawn.data_vars]])
     return 0
 
 

@@ -30,6 +30,8 @@ from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.build import Finished, Groups, network_groups, refuse_too_many_draws
 from pymc_frem.results.containers import load_containers, wrap
 
+INTERRUPTED = "The fit was interrupted"
+
 
 class Subject(Protocol):
     """What is fitted. Whatever cannot be is refused on making it, before any long work."""
@@ -152,10 +154,10 @@ class Pipeline:
                 return run, deadline.call(self._finish, starts, run)
         except (KeyboardInterrupt, OutOfTime) as cause:
             run = run.snapshot()
-            stopped = "reached `max_seconds`" if isinstance(cause, OutOfTime) else "was interrupted"
+            stopped = "The fit reached `max_seconds`" if isinstance(cause, OutOfTime) else INTERRUPTED
             run.problems.append(
-                f"The fit {stopped} after {run.iterations} iterations. The estimate is only the latest iterate; pass "
-                "it as `initvals` to go on from there."
+                f"{stopped} after {run.iterations} iterations. The estimate is only the latest iterate; pass it "
+                "as `initvals` to go on from there."
             )
         except (ArithmeticError, MemoryError, ValueError) as failure:
             if not (run.has_top or (run.by_values and run.leader is not None)):

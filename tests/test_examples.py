@@ -267,3 +267,16 @@ def test_the_benchmark_of_large_counts_finds_both_maxima(run, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
     gaps = re.findall(r"\| (\S+) \| True \|$", run("benchmarks/run.py", "--quick", "large"), re.MULTILINE)
     assert [float(gap) < 0.2 for gap in gaps] == [True, True]
+
+
+@pytest.mark.slow
+def test_many_genes_are_fitted_in_one_call(run):
+    printed = run("many_genes.py")
+    assert [rows(printed, f"gene {k}")[0][2] for k in range(3)] == pytest.approx([10, 20, 40], rel=0.5)
+
+
+@pytest.mark.slow
+def test_the_planned_experiment_beats_even_counts(run):
+    printed = run("plan_experiment.py")
+    evenly, best = np.log([rows(printed, name)[0] for name in ("on", "off", "make", "decay")]).sum(axis=0)
+    assert best < evenly

@@ -27,6 +27,7 @@ LAYERS = [
     "bayes",
     "fit",
     "assess",
+    "studies",
     "cli",
 ]
 

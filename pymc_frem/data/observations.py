@@ -216,12 +216,15 @@ class Observations:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # the labels are read again
             labels, paths = _paths(table, path)
         weightless = read_weights(table, weight, paths) == 0
-        gone = set(map(label_text, labels[weightless].tolist()))
+        self._forget_starts(set(map(label_text, labels[weightless].tolist())))
+        return table.only(~weightless[paths])
+
+    def _forget_starts(self, gone: set[str]) -> None:
+        """Drop what `initial` says of the paths with these labels."""
         self._initial = {name: without_paths(prior, gone) for name, prior in self._initial.items()}
         if self._staging is not None:
             starts = {label: shares for label, shares in self._staging.starts.items() if label not in gone}
             self._staging = replace(self._staging, starts=starts)
-        return table.only(~weightless[paths])
 
     def _sort(self, time: str, path: str | None, rows: np.ndarray) -> None:
         """Put the rows in order of path and time. `rows` are theirs on the clock."""

@@ -69,14 +69,19 @@ def _values(
     return series.parameters.inward(numbers, "rates")
 
 
+def design_at(network: ReactionNetwork, rates: Mapping[str, float] | None, like: Any) -> tuple[Series, np.ndarray]:
+    """Return the series of `like`, and the values at which to draw it anew."""
+    series, estimates = _design(network, like)
+    if set(network._defaults) & set(network.parameters) - {*estimates, *(rates or ())}:
+        query_time_unit(network, series, file_rates=True)
+    return series, _values(network, series, rates, estimates)
+
+
 def simulate_like(
     network: ReactionNetwork, rates: Mapping[str, float] | None, like: Any, seed: Seed, max_events: int, leaping: bool
 ) -> "xr.Dataset":
     """Draw the data anew."""
-    series, estimates = _design(network, like)
-    if set(network._defaults) & set(network.parameters) - {*estimates, *(rates or ())}:
-        query_time_unit(network, series, file_rates=True)
-    values = _values(network, series, rates, estimates)
+    series, values = design_at(network, rates, like)
     return as_dataset(replicate(replace(series, leaping=leaping), values, seed, max_events))
 
 

@@ -322,9 +322,40 @@ def pseudo_marginal(case):
     assert case.loglik(top) - case.loglik(top | {"k2": np.median(draws)}) < 10
 
 
+@verb
+def fit_each(case):
+    data = pf.Observations(case.table.assign(site="a"), **case.options)
+    found, table = pf.fit_each(case.network, data, by="site", chains=1, **QUIET).loc["a"], pf.summary(fitted(case))
+    assert ((found["estimate"] - table["estimate"]).abs() < 0.15 * table["se"] + 4.5 * found["mcse"]).all()
+
+
+@verb
+def simulation_study(case):
+    """A method gets data that it can read, in which the score at the truth is as small as it should be."""
+    se = pf.summary(fitted(case))["se"]
+    root = np.linalg.cholesky(fitted(case)["fit"]["covariance"].values)
+
+    def one_step(network, data, random_seed):
+        score = pf.loglik(network, data, case.truth, tolerance=0.2, random_seed=random_seed).gradient
+        return pd.DataFrame({"estimate": pd.Series(case.truth)[se.index] + root @ root.T @ score})
+
+    found = pf.study(case.network, case.truth, like=case.data, methods={"step": one_step}, replicates=3, **QUIET)
+    assert (found.loc["step", "failed"] == 0).all()
+    assert (found.loc["step", "rmse"] < 8 * se).all()
+
+
+@verb
+def precision(case):
+    """The information that is expected at the estimate is about that which was observed."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "This design would barely determine")
+        found = pf.precision(case.network, None, like=fitted(case), tolerance=0.1, cores=1)
+    assert (np.abs(np.log(found["se"] / pf.summary(fitted(case))["se"])) < 0.5).all()
+
+
 NOT_BY_LEAPS = (
     "loglik_by_paths", "fit_exact", "fit_by_paths", "fit_by_em", "srn_exact", "srn_with_a_rate_for_each_path",
-    "fit_of_a_general_model",
+    "fit_of_a_general_model", "precision",
 )  # fmt: skip
 
 
@@ -357,7 +388,8 @@ def cells():
         timings = "constant", str(random.choice(["step", "smooth"]))
         covariates, weighted = random.permutation(COVARIATES).tolist(), random.permutation([False, True]).tolist()
         pair = [study(kind, *way) for way in zip(timings, covariates, weighted, strict=False)]
-        found += [(pair[k % 2], name) for name, k in zip(VERBS, random.permutation(len(VERBS)), strict=True)]
+        turns = itertools.cycle(random.permutation(25))  # of a fixed length, so that a new verb changes no other cell
+        found += [(pair[k % 2], name) for name, k in zip(VERBS, turns, strict=False)]
     if "CROSSINGS" in os.environ:
         return found
     return [cell for k, cell in enumerate(found) if sum(divmod(k, len(VERBS))) % 3 == 0]

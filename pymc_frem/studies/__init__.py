@@ -1,0 +1,1 @@
+"""Many fits at once, and what a planned experiment would give."""
