@@ -5,10 +5,11 @@ import os
 import sys
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from queue import Empty, SimpleQueue
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -18,6 +19,7 @@ from pymc_frem._errors import warn, whole_number
 from pymc_frem._interrupts import (
     POLL_SECONDS,
     Abandoned,
+    Deadline,
     deferred,
     new_halt_flag,
     obey,
@@ -186,9 +188,9 @@ class Workers:
         return answers
 
     def each(
-        self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, local: bool = False, singly: bool = False
+        self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, local: bool = False
     ) -> Generator[T, None, None]:
-        """Do as `map`, but yield each result as soon as it and those before it are there. Long tasks go `singly`."""
+        """Do as `map`, but yield each result as soon as it and those before it are there."""
         pool = self._threads if local or self._executor is None else self._executor
         if pool is None:
             for task in tasks:
@@ -199,7 +201,7 @@ class Workers:
         self._awaited += 1
         try:
             if pool is self._executor:
-                for bundle in ([task] for task in tasks) if singly else _bundles(list(tasks), self._width):
+                for bundle in _bundles(list(tasks), self._width):
                     futures.append(pool.submit(_run_as, __version__, function, bundle))
             else:
                 with deferred():
@@ -211,6 +213,26 @@ class Workers:
         finally:
             self._awaited -= not isinstance(sys.exception(), KeyboardInterrupt | Abandoned)
             for future in futures:
+                future.cancel()
+
+    def as_done(
+        self, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], deadline: Deadline
+    ) -> Generator[tuple[int, T], None, None]:
+        """Send long tasks to the executor singly, and yield each one's number and result as it ends, in time."""
+        assert self._executor is not None
+        ended: SimpleQueue[Future[list[T]]] = SimpleQueue()
+        numbers = {}
+        try:
+            for number, task in enumerate(tasks):
+                future = self._executor.submit(_run_as, __version__, function, [task])
+                numbers[future] = number
+                future.add_done_callback(ended.put)
+            while numbers and not (deadline.has_passed and ended.empty()):
+                with suppress(Empty):
+                    future = ended.get(timeout=POLL_SECONDS)
+                    yield numbers.pop(future), future.result()[0]
+        finally:
+            for future in numbers:
                 future.cancel()
 
 

@@ -192,7 +192,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--quiet", action="store_true", help="show no progress")
     fit.add_argument("--hazard-ratios", action="store_true", help="show each log-linear effect b as exp(b)")
     _repeated(fit, "--by", "COLUMN", "fit each of its labels separately, or the `columns` or `rows` of a matrix")
-    fit.add_argument("--species", help="with --by columns or --by rows, what the matrix counts")
+    fit.add_argument("--species", help="with --by, what a matrix counts")
     _pairs(fit, "--start", "NAME=VALUE", float, "a starting value")
     _pairs(simulate, "--rate", "NAME=VALUE", float, "a parameter's value")
     given = simulate.add_mutually_exclusive_group()
@@ -339,7 +339,7 @@ def _show_each(args: argparse.Namespace, table: Any) -> int:
     flat = table.set_axis(["_".join(filter(None, names)) for names in table.columns], axis=1)
     converged = bool(table["converged"].all())
     _show_table(args, flat.reset_index(), converged)
-    return 0 if converged else NOT_CONVERGED
+    return INTERRUPTED if table.attrs["interrupted"] else 0 if converged else NOT_CONVERGED
 
 
 def _show_table(args: argparse.Namespace, table: Any, converged: bool = True) -> None:

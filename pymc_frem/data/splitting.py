@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_frem._errors import DataError
+from pymc_frem._errors import DataError, warn
 from pymc_frem.data.distributions import ByPath, label_text
 from pymc_frem.data.observations import Observations
 from pymc_frem.network.network import ReactionNetwork
-from pymc_frem.tables.cells import MISSING, is_filled, read_labels, refuse_cells
-from pymc_frem.tables.headers import find_column
+from pymc_frem.tables.cells import is_filled, read_labels, refuse_cells
+from pymc_frem.tables.headers import find_column, match_species
 from pymc_frem.tables.table import Table, listed
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 Parts = tuple["pd.Index", list[Observations]]
 _MOSTLY = 0.9  # the share of words in a column of labels; a column of counts may have a few, such as NA
+_NO_CELLS = ("x", "id", "length", "start", "end", "total", "sum", "mean")
 
 
 def _of_rows(data: Observations, rows: np.ndarray) -> Observations:
@@ -37,20 +38,31 @@ def _of_rows(data: Observations, rows: np.ndarray) -> Observations:
     return part
 
 
-def _by_labels(data: Observations, by: Sequence[Any]) -> Parts:
-    import pandas as pd
-
+def _columns_named(data: Observations, by: Sequence[Any]) -> list[str]:
     table = data._table
     free = {name: name for name in data._columns.values()}
     found = [find_column(table, free, [str(name)]) for name in by]
     if not found or None in found or len(set(found)) < len(found):
         raise DataError(
             f"`by` must name different columns of {table.source} that have no other role, or be 'columns' or 'rows' "
-            f"for a matrix. It is {listed(by)}, and those columns are: {listed(free)}."
+            f"for a matrix. It is {listed(by)}. The times are in {data._time_column!r}, and the free columns are: "
+            f"{listed(free)}."
         )
     names = list(map(str, found))
     for name in names:
+        if name in (table.clashes or {}):  # rows were joined by path and time alone
+            raise DataError(
+                f"In {table.source}, rows with different labels in {name!r} share a path and a time, so it is not "
+                "plain which belong together. Give each part paths with labels of its own."
+            )
         refuse_cells(table, name, ~is_filled(table.columns[name]), "the label is missing")
+    return names
+
+
+def _by_labels(data: Observations, names: list[str]) -> Parts:
+    import pandas as pd
+
+    table = data._table
     labels, codes = zip(*(read_labels(table, name) for name in names), strict=True)
     distinct, part = np.unique(np.column_stack(codes)[data._rows], axis=0, return_inverse=True)
     levels = [own[distinct[:, k]] for k, own in enumerate(labels)]
@@ -73,12 +85,13 @@ def _counted(network: ReactionNetwork, data: Observations, species: str | None) 
 
 
 def _margin(table: Table, names: Sequence[str]) -> list[str]:
-    """Return the columns that label the rows of a matrix. They come first or last, and hold words."""
+    """Return the columns that label the rows of a matrix. They come first or last, and hold names or the index."""
 
     def is_margin(name: str) -> bool:
         cells = table.columns[name]
         is_words = cells.dtype == object and np.mean([any(map(str.isalpha, cell)) for cell in cells]) > _MOSTLY
-        return name in table.incidental or (is_words and not set(map(str.casefold, cells)) <= {*MISSING, ""})
+        is_index = name == names[-1] and len(cells) > 1 and np.array_equal(cells, table.places.get("row", ()))
+        return name in table.incidental or is_index or bool(is_words and 2 * len(set(cells)) > len(cells))
 
     return [*takewhile(is_margin, names), *takewhile(is_margin, reversed(names))]
 
@@ -87,28 +100,42 @@ def _by_columns(network: ReactionNetwork, data: Observations, species: str) -> P
     import pandas as pd
 
     table = data._table
-    covariates = {name: data._columns[name] for name in network._declared.covariates if name in data._columns}
-    names = [name for meaning, name in data._columns.items() if meaning not in covariates]
-    margin = _margin(table, names)
-    free = set(names)
+    columns = match_species(table, data._columns, list(network._declared.covariates))
+    covariates = {name: columns.pop(name) for name in network._declared.covariates if name in columns}
+    free = set(columns.values())
     shared = {name: cells for name, cells in table.columns.items() if name not in free}
-    names = [name for name in names if name not in margin]
-    parts = [copy.copy(data) for _ in names]
-    for name, part in zip(names, parts, strict=True):
+    margin = _margin(table, list(columns.values()))
+    columns = {label: name for label, name in columns.items() if name not in margin}
+    parts = [copy.copy(data) for _ in columns]
+    for name, part in zip(columns.values(), parts, strict=True):
         part._table = replace(table, columns=shared | {name: table.columns[name]})
         part._columns = covariates | {species: name}
-    return pd.Index(names, name="column"), parts
+    return pd.Index(list(columns), name="column"), parts
 
 
-def _by_rows(data: Observations, species: str) -> Parts:
+def _row_labels(table: Table, margin: list[str], names: np.ndarray) -> np.ndarray:
+    if margin:
+        return table.columns[margin[0]]
+    [(word, places), *_] = table.places.items()
+    is_numbered = word != "row" or (places.dtype != object and (np.diff(places) == 1).all())
+    if is_numbered and not all(map(str.isdigit, names)):  # labels that are numbers would pass for counts
+        raise DataError(
+            f"In {table.source}, no column plainly labels the rows. Name one as `by`, and give `species` with it."
+        )
+    return places
+
+
+def _by_rows(data: Observations, species: str, named: list[str]) -> Parts:
     import pandas as pd
 
     table = data._table
     if not data._stationary or data._time.any() or data._weights is not None:
-        raise DataError("With by='rows' the cells of a row are snapshots, which need `stationary` and have no times.")
-    margin = _margin(table, list(data._columns.values()))
+        raise DataError("The cells in a row of a matrix are snapshots, which need `stationary` and have no times.")
+    margin = [*named, *sorted(_margin(table, list(data._columns.values())), key=lambda name: name in table.incidental)]
     names = np.array([name for name in data._columns.values() if name not in margin], object)
-    labels = table.columns[margin[0]] if margin else next(iter(table.places.values()))
+    if doubtful := [name for name in names if name.casefold() in _NO_CELLS]:
+        warn(f"In {table.source}, {listed(doubtful)} is counted as a cell. Remove it if it is none.", UserWarning)
+    labels = _row_labels(table, margin, names)
     if (repeated := pd.Index(labels).duplicated()).any():
         raise DataError(f"In {table.source}, more than one row is called {listed(labels[repeated])}.")
     columns = [table.columns[name] for name in names]
@@ -127,14 +154,15 @@ def _by_rows(data: Observations, species: str) -> Parts:
 
 def split(network: ReactionNetwork, data: Observations, by: Any, species: str | None) -> Parts:
     """Return the labels of the parts, and their data. A column that is called "rows" or "columns" goes first."""
-    if not (isinstance(by, str) and by in ("columns", "rows")) or by in data._table.columns:
-        if species is not None:
-            raise DataError("`species` belongs to a matrix, for which `by` is 'columns' or 'rows'.")
-        return _by_labels(data, by if isinstance(by, list | tuple) else [by])
-    if data._staging is not None:
-        raise DataError("A matrix holds counts. With `state`, name the column that tells the parts apart as `by`.")
+    is_matrix = isinstance(by, str) and by in ("columns", "rows") and by not in data._table.columns
+    named = [] if is_matrix else _columns_named(data, by if isinstance(by, list | tuple) else [by])
+    if named and species is None:
+        return _by_labels(data, named)
+    if data._staging is not None or len(named) > 1 or (species in data._columns and named):
+        raise DataError("`species`, 'columns' and 'rows' belong to a matrix of counts, which this table is not.")
     species = _counted(network, data, species)
-    index, parts = _by_columns(network, data, species) if by == "columns" else _by_rows(data, species)
+    is_across = is_matrix and by == "columns"
+    index, parts = _by_columns(network, data, species) if is_across else _by_rows(data, species, named)
     if not parts:
         raise DataError(f"There is no column of counts in {data._table.source}.")
     return index, parts

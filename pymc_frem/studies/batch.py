@@ -7,8 +7,9 @@ import json
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Callable, Generator, Mapping
+from concurrent.futures import BrokenExecutor
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -84,6 +85,17 @@ class _Parcel:
         return cloudpickle.loads, (cloudpickle.dumps(self.job),)
 
 
+def _can_travel(jobs: list[Job]) -> bool:
+    """Tell whether the jobs can go to other processes. A user's function may hold something that cannot."""
+    import cloudpickle
+
+    try:
+        cloudpickle.dumps(jobs)
+    except Exception:
+        return False
+    return True
+
+
 def _packed(outcome: Outcome) -> list[np.ndarray]:
     """A checkpoint holds arrays of numbers, so the text is kept in their bytes."""
     text = json.dumps(outcome).encode()
@@ -106,20 +118,25 @@ class Batch:
         self._deadline = Deadline(optional_limit("max_seconds", max_seconds))
         self._workers = Workers(cores, executor)
         self._has_executor = executor is not None
+        self.was_interrupted = False
         self._journal = None
         if checkpoint is not None:
             self._journal = Checkpoint(checkpoint, identity, self.seed.entropy, insist=random_seed is not None)
             self._journal.create()
             self.seed = Seed(self._journal.seed)
 
-    def _outcomes(self, jobs: list[Job]) -> Iterator[Outcome]:
+    def _outcomes(self, jobs: list[Job]) -> Generator[tuple[int, Outcome], None, None]:
+        """Yield each job's number and outcome as it ends, until the time limit."""
         done = 0
         alone = Deadline(_ALONE_SECONDS)
+        is_shared = self._workers.cores > 1
         while not self._has_executor and done < len(jobs):
-            if alone.has_passed and min(self._workers.cores, len(jobs) - done) > 1:
+            if is_shared and alone.has_passed and len(jobs) - done > 1 and (is_shared := _can_travel(jobs[done:])):
                 break
-            yield attempt(jobs[done])
+            yield done, attempt(jobs[done])
             done += 1
+            if self._deadline.has_passed:
+                return
         if not (tasks := [(_Parcel(job),) for job in jobs[done:]]):
             return
         with ExitStack() as stack:
@@ -130,32 +147,34 @@ class Batch:
                 pool = ProcessPoolExecutor(min(workers.cores, len(tasks)))
                 stack.callback(pool.shutdown, kill_workers=True)
                 workers = Workers(1, pool)
-            yield from workers.each(attempt, tasks, singly=True)
+            for number, outcome in stack.enter_context(closing(workers.as_done(attempt, tasks, self._deadline))):
+                yield done + number, outcome
 
     def run(self, title: str, jobs: Mapping[str, Job], progressbar: bool) -> dict[str, Outcome]:
-        """Return each job's outcome. After Ctrl-C or the time limit, those that are left are `NOT_RUN`."""
+        """Return each job's outcome. If the work is stopped, those that are left are `NOT_RUN`."""
         journal = self._journal
         kept = {key: journal.get(key) for key in jobs} if journal else {}
         done = {key: Outcome(*json.loads(arrays[0].tobytes())) for key, arrays in kept.items() if arrays}
         left = [key for key in jobs if key not in done]
-        outcomes: Any = self._outcomes([jobs[key] for key in left])
+        cause = "reached `max_seconds`"
         try:
-            with suppress(KeyboardInterrupt), progress(title, progressbar) as show, closing(outcomes):
-                for key, outcome in zip(left, outcomes, strict=True):
-                    done[key] = outcome
+            with progress(title, progressbar) as show, closing(self._outcomes([jobs[key] for key in left])) as outcomes:
+                for number, outcome in outcomes:
+                    done[left[number]] = outcome
                     if journal and outcome.rows:  # a failure is tried again, as its cause may have been mended
-                        journal.put(key, _packed(outcome))
+                        journal.put(left[number], _packed(outcome))
                     show(f"{len(done)} of {len(jobs)} fits")
-                    if self._deadline.has_passed:
-                        break
+        except KeyboardInterrupt:
+            cause = "was interrupted"
+            self.was_interrupted = True
+        except BrokenExecutor:
+            cause = "lost a worker, perhaps for lack of memory,"
         finally:
             if journal:
                 journal.save()
         if len(done) < len(jobs):
-            cause = "reached `max_seconds`" if self._deadline.has_passed else "was interrupted"
-            warn(
-                f"The work {cause} after {len(done)} of {len(jobs)} fits. With a `checkpoint` it can go on from there."
-            )
+            with _TURN:  # a fit that is still running in a thread would take the warning for its own
+                warn(f"The work {cause} after {len(done)} of {len(jobs)} fits. With a `checkpoint` it can go on.")
         return {key: done.get(key, NOT_RUN) for key in jobs}
 
 
@@ -165,7 +184,8 @@ def warn_of_failures(outcomes: Mapping[str, Outcome], where: str) -> None:
     failed = [outcome for outcome in ran if not outcome.rows]
     if doubtful := sum(not outcome.converged for outcome in ran):
         example = f" The first failure was {failed[0].messages[-1]}" if failed else ""
-        warn(
-            f"Of {len(ran)} fits, {len(failed)} failed and {doubtful - len(failed)} more did not converge. The reasons "
-            f"are in {where}.{example}"
-        )
+        with _TURN:
+            warn(
+                f"Of {len(ran)} fits, {len(failed)} failed and {doubtful - len(failed)} more did not converge. The "
+                f"reasons are in {where}.{example}"
+            )

@@ -30,7 +30,7 @@ def _fit(network: ReactionNetwork, data: Observations, options: dict[str, Any], 
 def _digest(data: Observations) -> str:
     """Data that have changed since a checkpoint get other keys in it, and so are fitted anew."""
     cells = [column.tolist() for column in data._table.columns.values()]
-    return fingerprint([list(data._columns), cells, data._time, data._design.text(), data._unread])
+    return fingerprint([list(data._columns), cells, data._table.decimal, data._time, data._design.text(), data._unread])
 
 
 def _table(outcomes: Sequence[Outcome], index: "pd.Index", parameters: Sequence[str]) -> "pd.DataFrame":
@@ -77,14 +77,15 @@ def fit_each(
         As in `fit_frem`. The options of `Observations` hold for every part.
     by
         The column, or a list of columns, that tells the parts apart. For a matrix of counts it is "columns" if each
-        column is a part, and "rows" if each row is a part whose cells are snapshots.
+        column is a part, and "rows" if each row is a part whose cells are snapshots. If the rows' labels are numbers,
+        name their column here, and give `species`.
     species
         For a matrix: the species, or the column of `measure`, that it counts. It may be left out if there is only one
         that `initial` does not name, or only one with a noise.
     method, tolerance, initvals, chains, max_events
         As in `fit_frem`, for each fit. The method "exact" is `fit_exact`.
     max_seconds
-        After this time no further fit is waited for, and the table says which were not run. So it does after Ctrl-C.
+        After this time no further fit is begun, and the table says which were not run. So it does after Ctrl-C.
     checkpoint
         A file that keeps the finished fits. The same call goes on from it, and tries any failed fits again.
     executor, cores, random_seed, progressbar
@@ -112,4 +113,6 @@ def fit_each(
     }
     outcomes = batch.run("fit_each", jobs, progressbar)
     warn_of_failures(outcomes, "the column `message`")
-    return _table(list(outcomes.values()), index, network.parameters)
+    table = _table(list(outcomes.values()), index, network.parameters)
+    table.attrs = {"interrupted": batch.was_interrupted}
+    return table

@@ -48,7 +48,6 @@ class Errors(NamedTuple):
 
     se: np.ndarray
     noise: np.ndarray
-    covariance: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +57,8 @@ class Outcomes:
     kind: np.ndarray
     chance: np.ndarray  # that each stands for, within its kind
     doubt: np.ndarray  # the share of its variance that is due to the simulation
-    square: np.ndarray  # (n, parameters, parameters) of its score in the logs
+    score: np.ndarray  # (n, parameters) in the logs
+    square: np.ndarray  # (n, parameters, parameters) of that
     is_listed: bool  # most of the paths repeated an outcome, so that more of them cost little
 
     def _by_kind(self, array: np.ndarray) -> np.ndarray:
@@ -83,7 +83,10 @@ class Outcomes:
         variance = np.where(is_determined, np.diag(covariance), np.inf)
         loads = np.einsum("ap,nab,bp->np", covariance, self.square, covariance, optimize=True)
         off = (loads - self._by_kind(loads)[self.kind]).T * self.chance * paths[self.kind]
-        return Errors(np.sqrt(variance), np.sqrt(off**2 @ self.doubt) / variance / 2, covariance)
+        noise = np.sqrt(off**2 @ self.doubt) / variance / 2
+        # Scores have the mean 0. Draws that lack a rare event all lean one way, and agree on too little information.
+        lean = np.abs(paths @ self._by_kind(self.score)) * scale / np.sqrt(paths.sum())
+        return Errors(np.sqrt(variance), np.maximum(noise, lean**2 / np.maximum(1 - lean**2, 1e-12) * is_determined))
 
 
 def _is_countable(series: Series) -> bool:
@@ -118,6 +121,8 @@ def draw_outcomes(kinds: Series, values: np.ndarray, copies: np.ndarray, seed: S
     squares = found.score[:, :, None] * found.score[:, None, :] - (0.0 if engine.exact else found.noise)
     square = np.zeros((len(distinct), *squares.shape[1:]))
     np.add.at(square, path, squares[piece])
+    score = np.zeros(square.shape[:2])
+    np.add.at(score, path, found.score[piece])
     draws = copies[kind]
     chance, doubt = repeats / draws, draws / (draws - 1.0) / repeats
     if engine.exact and _is_countable(series):
@@ -125,4 +130,4 @@ def draw_outcomes(kinds: Series, values: np.ndarray, copies: np.ndarray, seed: S
         log_missed = draws * np.log1p(-exact)
         chance, doubt = exact / -np.expm1(log_missed), np.exp(log_missed) * draws / (draws - 1.0)
         chance /= np.bincount(kind, chance)[kind]
-    return Outcomes(kind, chance, doubt, square, 2 * len(distinct) < len(same) and engine.exact)
+    return Outcomes(kind, chance, doubt, score, square, 2 * len(distinct) < len(same) and engine.exact)

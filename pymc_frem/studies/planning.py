@@ -26,7 +26,7 @@ _MOST_ROWS = 200_000  # of simulated data in one round
 _MOST_ENTRIES = 2e7  # of their squared scores
 _MOST_GROWTH = 50.0
 _ROUNDS = 5
-_LISTED_TOLERANCE = 1e-3  # where more paths cost little
+_LISTED_TOLERANCE, _LISTED_PATHS = 1e-3, 20_000  # where more paths cost little
 _WEAK = 0.5  # the standard error of a log, from which a fit's spread need not follow the information
 
 
@@ -75,13 +75,15 @@ class _Plan:
                     break
                 errors = found.errors(paths)
                 goal = min(tolerance, _LISTED_TOLERANCE) if found.is_listed else tolerance
+                growth = 1.3 * (errors.noise.max() / goal) ** 2
                 # A few paths may lack a rare event, and so neither show its information nor that they lack it.
-                load = (errors.noise.max() / goal) ** 2 if number or np.isfinite(errors.se).all() else np.inf
-                if (number and load <= 1) or count >= most:
+                least = _LISTED_PATHS if found.is_listed else _FIRST_PATHS * (2 if np.isfinite(errors.se).all() else 20)
+                if (number and growth <= 1.3 and count >= least) or count >= most:
                     break
-                count = min(count * np.clip(1.3 * load, 2.0, _MOST_GROWTH), most)
+                count = min(count * np.clip(max(growth, 1.01 * least / count), 2.0, _MOST_GROWTH), most)
         if (noise := errors.noise.max()) > 2 * tolerance:
-            warn(f"The simulation ended with the standard errors known only to {noise:.0%}, as `mcse` shows.")
+            known = f"known only to {noise:.0%}" if noise < 1 else "unknown, as some events are too rare to be drawn"
+            warn(f"The simulation ended with the standard errors {known}.")
         return found
 
     def table(self, found: Outcomes, paths: np.ndarray) -> "pd.DataFrame":
@@ -93,8 +95,8 @@ class _Plan:
         errors = found.errors(paths)
         if (is_open := np.isinf(errors.se)).any():
             warn(
-                f"This design cannot determine {listed(names[is_open])}, however many paths it has. Measure at other "
-                "times or measure more species, or make a parameter a constant.",
+                f"This design cannot determine {listed(names[is_open])}, and copies of the same paths would not help. "
+                "Measure at more times or measure more species, or make a parameter a constant.",
                 UserWarning,
             )
         if (is_weak := ~is_open & ~parameters.is_real & (errors.se > _WEAK)).any():

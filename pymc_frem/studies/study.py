@@ -114,7 +114,7 @@ def study(
     replicates
         The number of data sets. All methods get the same ones.
     max_seconds
-        After this time no further fit is waited for, and the table is of those that were done. So it is after Ctrl-C.
+        After this time no further fit is begun, and the table is of those that were done. So it is after Ctrl-C.
     checkpoint
         A file that keeps the finished fits. A later call may add methods or replicates. Methods are known to it only
         by their names, so rename one that you change.

@@ -16,6 +16,7 @@ NETWORK = pf.ReactionNetwork(["0 -> M @ make", "M -> 0 @ 1"])
 STEADY = {"stationary": True, "initial": {"M": 0}}
 CELLS = pd.DataFrame(np.random.default_rng(1).poisson([2, 5, 11], (40, 3)), columns=["Actb", "Fos", "Myc"])
 LONG = CELLS.melt(var_name="gene", value_name="M")
+MIXED = pd.DataFrame({"gene": list("ABB"), "time": 1, "species": ["P", "P", "M"], "count": [1, 100, 300]})
 
 
 def fit_long(table=LONG, **options):
@@ -44,6 +45,15 @@ def test_a_matrix_is_read_either_way_round(by, name, saved, tmp_path):
     if saved:
         source.to_csv(source := tmp_path / "counts.csv")
     assert_closed_form(pf.fit_each(NETWORK, pf.Observations(source, **STEADY), by=by, **QUIET))
+
+
+def test_labels_that_are_numbers_are_not_counted(tmp_path):
+    matrix = CELLS.T.add_prefix("c").set_axis(pd.Index([60, 672, 7157], name="gene"))
+    matrix.to_csv(file := tmp_path / "counts.csv")
+    for source, options in ((matrix, {"by": "rows"}), (file, {"by": "gene", "species": "M"})):
+        found = pf.fit_each(NETWORK, pf.Observations(source, **STEADY), **options, **QUIET)
+        assert list(map(int, found.index)) == [60, 672, 7157]
+        assert_closed_form(found.set_axis(list(CELLS)))
 
 
 def test_paths_keep_their_own_starts_under_two_columns_of_labels():
@@ -107,7 +117,9 @@ def test_workers_change_nothing(monkeypatch):
     ("table", "options", "words"),
     [
         (LONG, {"by": "genes"}, "`by` must name different columns"),
-        (LONG, {"by": "gene", "species": "M"}, "belongs to a matrix"),
+        (LONG, {"by": "gene", "species": "M"}, "belong to a matrix"),
+        (CELLS.T.add_prefix("c").assign(gene=[7, 60, 9]).reset_index(drop=True), {"by": "rows"}, "no column plainly"),
+        (MIXED, {"by": "gene"}, "share a path and a time"),
         (LONG.replace("Fos", ""), {"by": "gene"}, "row 40.*the label is missing"),
         (CELLS, {"by": "columns", "species": "P"}, "Say with `species`"),
         (CELLS.assign(time=1, path=range(40)), {"by": "rows"}, "have no times"),

@@ -52,6 +52,16 @@ def test_a_noise_with_a_density_is_simulated():
     assert_errors(found, 2 * 50 / 0.1**2, 0.06)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rare_event_is_drawn_or_its_lack_is_reported(seed):
+    like = pf.Observations(pd.DataFrame({"path": 0, "time": [0, 1], "X": 1, "n": 10**5}), weight="n")
+    assert_errors(pf.precision(DECAY, {"k": 0.001}, like=like, random_seed=seed), 1e5 / np.expm1(0.001), 0.002)
+    if not seed:
+        with pytest.warns(UserWarning, match="too rare to be drawn|barely") as caught:
+            pf.precision(DECAY, {"k": 3e-7}, like=like)
+        assert "too rare" in str(caught[0].message)
+
+
 def test_visits_of_individuals():
     table = pd.DataFrame({"path": np.arange(40).repeat(3), "time": [0, 1, 2] * 40, "stage": "A"})
     found = pf.precision(pf.ReactionNetwork("A -> B @ k"), {"k": 0.5}, like=pf.Observations(table, state="stage"))

@@ -1,5 +1,7 @@
 """Simulation studies of a Poisson count, whose estimators have known errors."""
 
+import threading
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -83,6 +85,12 @@ def test_a_lambda_goes_to_other_processes(monkeypatch):
     expected = run(methods, 4).attrs["fits"]["estimate"]
     monkeypatch.setattr(batch, "_ALONE_SECONDS", 0.0)
     assert run(methods, 4, cores=2).attrs["fits"]["estimate"] == expected
+
+
+def test_a_method_that_cannot_travel_stays_here(monkeypatch):
+    lock = threading.Lock()
+    monkeypatch.setattr(batch, "_ALONE_SECONDS", 0.0)
+    assert run({"locked": lambda *task: lock and wald(*task)}, 3, cores=2)["failed"].tolist() == [0]
 
 
 def test_a_method_that_names_no_parameter_fails():
