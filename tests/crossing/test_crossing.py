@@ -147,7 +147,8 @@ def compare(case):
 @verb
 def profile(case):
     """At the upper end of `k2`, the others can bring the likelihood to 1.92 below the top, and no higher."""
-    end = pf.profile(fitted(case), var_names=["k2"], **QUIET).loc["k2", "upper"]
+    tolerance = 0.015 if case.by_leaps else 0.05  # by default the fall at a noisy end has a standard error of 0.1
+    end = pf.profile(fitted(case), var_names=["k2"], tolerance=tolerance, **QUIET).loc["k2", "upper"]
     network = pf.ReactionNetwork(case.lines, constants={"k2": end})
     best = estimate(pf.fit_frem(network, case.data, chains=1, **QUIET)) | {"k2": end}
     assert case.loglik(estimate(fitted(case))) - case.loglik(best) == pytest.approx(1.92, abs=0.2)
