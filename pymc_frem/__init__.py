@@ -7,7 +7,9 @@ from pymc_frem import _pickles  # noqa: F401  (it registers the modules that old
 from pymc_frem._errors import ConvergenceWarning, DataError, ModelError
 from pymc_frem._version import __version__
 from pymc_frem.assess.bootstrap import bootstrap
+from pymc_frem.assess.bridges import sample_bridges
 from pymc_frem.assess.compare import compare
+from pymc_frem.assess.forecast import forecast
 from pymc_frem.assess.plots.estimates import plot_compare, plot_profile
 from pymc_frem.assess.plots.fitting import plot_chains, plot_iterates
 from pymc_frem.assess.plots.paths import plot_meeting, plot_paths, plot_predictive
@@ -29,7 +31,6 @@ from pymc_frem.data.observations import Observations
 from pymc_frem.fit import fit_exact, fit_frem
 from pymc_frem.likelihood.loglik import loglik
 from pymc_frem.network.network import ReactionNetwork
-from pymc_frem.paths.sampling import sample_bridges
 from pymc_frem.results.containers import load_containers as _load_containers
 from pymc_frem.results.like import simulate_like as _simulate_like
 from pymc_frem.results.like import simulate_stages as _simulate_stages
@@ -81,6 +82,7 @@ __all__ = [
     "fit_each",
     "fit_exact",
     "fit_frem",
+    "forecast",
     "loglik",
     "plot_chains",
     "plot_compare",

@@ -41,6 +41,10 @@ class RuledOut(DataError):
     """No path gives the data at these rates, though one may at others."""
 
 
+class NoPath(RuntimeError):
+    """No simulated path has met the data."""
+
+
 class ConvergenceWarning(UserWarning):
     """A result cannot be trusted as it is. The message says why, and what to do."""
 

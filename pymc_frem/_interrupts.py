@@ -18,7 +18,10 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from pymc_frem._errors import optional_limit, warn
+
 T = TypeVar("T")
+_EFFORTS = 1 / 64, 1 / 8, 1.0
 POLL_SECONDS = 0.2  # an endless wait is deaf to Ctrl-C on Windows
 _EXIT_SECONDS = 10.0  # for abandoned work to notice; LLVM would crash if it were unloaded in mid-compilation
 
@@ -149,6 +152,26 @@ class Deadline:
         if error is not None:
             raise error
         return answer
+
+
+def in_time(attempt: Callable[[float], T], max_seconds: Any, shortfall: Callable[[float], str]) -> T:
+    """Return `attempt(1)`. If that takes too long, return one with a share of the effort, and warn of its `shortfall`.
+
+    The smaller attempts come first, and add a seventh to the work. The whole one is the same as with no limit.
+    """
+    if (seconds := optional_limit("max_seconds", max_seconds)) is None:
+        return attempt(1.0)
+    deadline = Deadline(seconds)
+    reached = []
+    with suppress(OutOfTime):
+        for effort in _EFFORTS:
+            reached.append((effort, deadline.call(attempt, effort)))
+    if not reached:
+        raise TimeoutError(f"Nothing was reached within `max_seconds`, which is {seconds:g}.")
+    effort, answer = reached[-1]
+    if effort < 1:
+        warn(f"The work reached `max_seconds`. {shortfall(effort)}")
+    return answer
 
 
 def _retire_idle_helper() -> None:

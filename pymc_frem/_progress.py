@@ -1,8 +1,10 @@
 """A progress line on standard error."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TypeVar
+
+from pymc_frem._interrupts import Deadline, OutOfTime
 
 T = TypeVar("T")
 _silencers: set[object] = set()
@@ -34,12 +36,16 @@ def progress(title: str, shown: bool) -> Iterator[Callable[[str], None]]:
         bar.update(task, total=1, completed=1)
 
 
-def counted(title: str, shown: bool, results: Iterable[T], total: int, noun: str) -> list[T]:
-    """Collect `results`, and show how many of the `total` are done."""
+def counted(title: str, shown: bool, results: Iterable[T], total: int, noun: str, deadline: Deadline) -> list[T]:
+    """Collect `results` until the `deadline`, and show how many of the `total` are done."""
     done: list[T] = []
-    with progress(title, shown) as show:
+    with progress(title, shown) as show, suppress(OutOfTime):
+
+        def collect() -> None:
+            for result in results:
+                done.append(result)
+                show(f"{len(done)} of {total} {noun}")
+
         show(f"0 of {total} {noun}")
-        for result in results:
-            done.append(result)
-            show(f"{len(done)} of {total} {noun}")
-    return done
+        deadline.call(collect)
+    return list(done)

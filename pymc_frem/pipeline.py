@@ -48,6 +48,10 @@ class Subject(Protocol):
     def pack(self, fit: Finished) -> Groups: ...
 
 
+def network_digest(network: ReactionNetwork) -> str:
+    return fingerprint([network.text, network.combinatorial])
+
+
 def data_digest(series: Series) -> str:
     parts = [
         series.kinetics.species,
@@ -92,7 +96,7 @@ class OneNetwork:
         return starts_for(self.target, self._given, settings, seed, workers)
 
     def identity(self) -> dict[str, str]:
-        network = fingerprint([self.network.text, self.network.combinatorial])
+        network = network_digest(self.network)
         return {"network": network, "data": data_digest(self.series)}
 
     def pack(self, fit: Finished, srns: Mapping[str, tuple[str, np.ndarray]] | None = None) -> Groups:

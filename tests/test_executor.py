@@ -137,7 +137,7 @@ def test_the_command_line_takes_a_scheduler(client, tmp_path, capsys):
         printed.append(json.loads(capsys.readouterr().out))
     assert printed[0] == printed[1]
     assert cli.main([*words[:-1], "exact", "--scheduler", client.scheduler.address]) == 0
-    assert cli.main([*words, "--scheduler", "pigeon://127.0.0.1"]) == cli.BAD_INPUT
+    assert cli.main([*words, "--scheduler", "pigeon://127.0.0.1"]) == 2
     assert "No Dask scheduler answers" in capsys.readouterr().err
 
 

@@ -10,10 +10,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_frem._errors import InvalidLaw, RuledOut, TooLarge, positive_number, probability, warn, whole_number
+from pymc_frem._errors import (
+    InvalidLaw,
+    RuledOut,
+    TooLarge,
+    optional_limit,
+    positive_number,
+    probability,
+    warn,
+    whole_number,
+)
+from pymc_frem._interrupts import Deadline
 from pymc_frem._progress import counted
 from pymc_frem._workers import IN_PLACE, RandomSeed, Seed, Workers
-from pymc_frem.assess.refits import reopen
+from pymc_frem.assess.refits import maximum
 from pymc_frem.data.slicing import SLICING_SHARE
 from pymc_frem.estimation.ascent import Optimum, ascend
 from pymc_frem.estimation.settings import Settings
@@ -85,6 +95,7 @@ def bootstrap(
     prob: float = 0.95,
     tolerance: float = 0.15,
     max_events: float | None = None,
+    max_seconds: float | None = None,
     model: Any = None,
     executor: Any = None,
     cores: int | None = None,
@@ -99,14 +110,17 @@ def bootstrap(
     Parameters
     ----------
     result
-        The result of `fit_frem` or `fit_exact`, or its file. The new fits use the same kind of likelihood.
+        The result of `fit_frem` or `fit_exact`, or its file. The new fits use the same kind of likelihood. For a
+        result of `pm.sample`, the maximum of its model's likelihood is found first.
     draws, prob
         The number of data sets, and the intervals' level.
     tolerance, max_events
         As in `fit_frem`, for each fit. The default tolerance widens `se` by at most 1%, and the default budget is a
         tenth of a fit's, or for a climb on values what the fit spent.
+    max_seconds
+        After this time the table is of the data sets that were done, with a warning.
     model
-        For the fit of a general PyMC model, that model; by default the one in context.
+        For a posterior or the fit of a general PyMC model, that model; by default the one in context.
     executor, cores, random_seed, progressbar
         As in `fit_frem`. A task is one data set.
 
@@ -118,20 +132,28 @@ def bootstrap(
     """
     from pymc_frem.assess.frame import Frame
 
-    stored = reopen(result, model)
+    deadline = Deadline(optional_limit("max_seconds", max_seconds))
     draws = whole_number("draws", draws, 2)
     prob = probability("prob", prob)
+    seed = Seed.from_user(random_seed)
+    running = {"max_seconds": max_seconds, "executor": executor, "cores": cores, "progressbar": progressbar}
+    stored = maximum(result, model, random_seed=seed.child("maximum").number(), **running)
     refit, usual = _refit, stored.target.budget / _BUDGET_DIVISOR
     if stored.by_values:
         refit, usual = _refit_by_values, float(stored.fit["events"])
     budget = usual if max_events is None else max_events
     recipe = Recipe(stored.method, positive_number("tolerance", tolerance), positive_number("max_events", budget))
-    seed = Seed.from_user(random_seed)
     estimate = stored.fit["estimate"].values
     shared = recipe, stored.replicates(draws, seed), stored.start
     with Workers(cores, executor) as workers:
         fits = workers.each(refit, [(*shared, k, seed.child(k)) for k in range(draws)], local=not stored.portable)
-        values, converged = map(np.array, zip(*counted("bootstrap", progressbar, fits, draws, "fits"), strict=True))
+        done = counted("bootstrap", progressbar, fits, draws, "fits", deadline)
+    if len(done) < 2:
+        raise TimeoutError(f"Fewer than two of the fits were done within `max_seconds`, which is {max_seconds:g}.")
+    if len(done) < draws:
+        warn(f"The work reached `max_seconds`. The table rests on only {len(done)} of the {draws} data sets.")
+    draws = len(done)
+    values, converged = map(np.array, zip(*done, strict=True))
 
     if edges := [name for name, edge in zip(stored.names, stored.edge, strict=True) if edge]:
         where = "at the edge of its range" if estimate[stored.edge != 0].any() else "0"

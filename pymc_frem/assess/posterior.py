@@ -19,24 +19,37 @@ _REFUSED_LIMIT = 0.05  # of the proposals; a few wild ones are refused in any ru
 _NEAR_SD, _NEAR_FACTOR = 0.5, 2.0
 
 
-def posterior_rows(posterior: "xr.Dataset") -> dict[str, list[float]]:
-    """Give each scalar's mean, standard deviation, central 95% interval, Monte Carlo error and R-hat."""
-    az = load_arviz()
-    rows = {}
+def scalars_of(posterior: "xr.Dataset") -> dict[str, np.ndarray]:
+    """Return the draws (chains, draws) of each scalar, under a name like `gain[north]`."""
+    scalars = {}
     for name, variable in posterior.data_vars.items():
         if str(name).endswith((ERROR_SUFFIX, "__")):  # nutpie keeps the transformed values too
             continue
         variable = variable.transpose("chain", "draw", ...)
         labels = itertools.product(*(variable[dim].values for dim in variable.dims[2:]))
-        scalars = variable.values.reshape(*variable.shape[:2], -1).astype(float)
-        for label, draws in zip(labels, np.moveaxis(scalars, 2, 0), strict=True):
-            varies = draws.shape[1] >= 4 and np.isfinite(draws).all() and np.ptp(draws, axis=1).max() > 0
-            standard = (draws - draws.mean()) / draws.std() if varies else draws
-            mcse = draws.std() / np.sqrt(float(az.ess(standard, method="mean"))) if varies else np.nan
-            r_hat = float(az.rhat(standard)) if varies and len(draws) > 1 else np.nan
-            row = [draws.mean(), draws.std(), *np.quantile(draws, [0.025, 0.975]), mcse, r_hat]
-            rows[f"{name}[{', '.join(map(str, label))}]" if label else str(name)] = row
-    return rows
+        entries = variable.values.reshape(*variable.shape[:2], -1).astype(float)
+        for label, draws in zip(labels, np.moveaxis(entries, 2, 0), strict=True):
+            scalars[f"{name}[{', '.join(map(str, label))}]" if label else str(name)] = draws
+    return scalars
+
+
+def r_hat_of(draws: np.ndarray) -> float:
+    """Return the rank-normalised R-hat of draws (chains, draws), or NaN if they cannot have one."""
+    return float(load_arviz().rhat(_standard(draws))) if _varies(draws) and len(draws) > 1 else np.nan
+
+
+def _varies(draws: np.ndarray) -> bool:
+    return bool(draws.shape[1] >= 4 and np.isfinite(draws).all() and np.ptp(draws, axis=1).max() > 0)
+
+
+def _standard(draws: np.ndarray) -> np.ndarray:
+    return (draws - draws.mean()) / draws.std()
+
+
+def posterior_row(draws: np.ndarray) -> list[float]:
+    """Give a scalar's mean, standard deviation, central 95% interval, Monte Carlo error and R-hat."""
+    size = float(load_arviz().ess(_standard(draws), method="mean")) if _varies(draws) else np.nan
+    return [draws.mean(), draws.std(), *np.quantile(draws, [0.025, 0.975]), draws.std() / size**0.5, r_hat_of(draws)]
 
 
 def _edge_faults(name: str, loads: np.ndarray) -> list[str]:

@@ -10,13 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_frem._errors import whole_number
+from pymc_frem._interrupts import in_time
 from pymc_frem._workers import RandomSeed, Seed
-from pymc_frem.assess.refits import parts_of, reopen
+from pymc_frem.assess.refits import fitted, parts_of
 from pymc_frem.data.series import StageSeries
 from pymc_frem.results.stored import Part
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_FEWEST_DRAWS = 100
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -50,18 +53,27 @@ class Residuals:
         )
 
 
-def residuals(result: Any, *, draws: int = 2000, model: Any = None, random_seed: RandomSeed = None) -> Residuals:
-    """Compute randomised probability-integral residuals of a fit (or its file), and test the model.
+def residuals(
+    result: Any,
+    *,
+    draws: int = 2000,
+    model: Any = None,
+    max_seconds: float | None = None,
+    random_seed: RandomSeed = None,
+) -> Residuals:
+    """Compute randomised probability-integral residuals of a fit or a posterior, and test the model.
 
-    Each interval is simulated `draws` times at the estimate, from what its path had shown by its start. If the model is
-    right, a measurement's place among those draws is uniform, and the `residual` is standard normal.
+    Each interval is simulated `draws` times from what its path had shown by its start, at the estimate or at the
+    posterior's medians. If the model is right, a measurement's place among those draws is uniform, and the `residual`
+    is standard normal. If `max_seconds` does not allow for so many `draws`, fewer are used, with a warning.
 
     For a column of stages the predictions are exact, and need no `draws`. `observed` is then a row's label, `predicted`
     its chance, and `tail` the chance of so unlikely a stage, or twice that of so early an arrival if that is less.
     A path with a weight is written out, since each of its copies has a random place of its own.
 
-    The fit of a general PyMC model needs its `model`, by default the one in context. If that has several SRNs, the
-    table has the column `srn`, and each row of the checks begins with an SRN's name. Other data are not tested.
+    A posterior or the fit of a general PyMC model needs its `model`, by default the one in context. If that has several
+    SRNs, the table has the column `srn`, and each row of the checks begins with an SRN's name. Other data are not
+    tested.
 
     Returns
     -------
@@ -78,13 +90,21 @@ def residuals(result: Any, *, draws: int = 2000, model: Any = None, random_seed:
     surprising
         The rows of `table`, one for each interval, the most surprising first.
     """
-    stored = reopen(result, model)
-    draws = whole_number("draws", draws, 100)
+    stored = fitted(result, model)
+    draws = whole_number("draws", draws, _FEWEST_DRAWS)
     seed = Seed.from_user(random_seed)
     names = list(dict.fromkeys(part.srn for part in stored.parts))
-    if len(names) == 1:
-        return _of_one_srn(stored.parts, draws, seed)
-    return _joined({name: _of_one_srn(parts_of(stored, name), draws, seed.child(k)) for k, name in enumerate(names)})
+
+    def afforded(effort: float) -> int:
+        return max(round(effort * draws), _FEWEST_DRAWS)
+
+    def attempt(effort: float) -> Residuals:
+        if len(names) == 1:
+            return _of_one_srn(stored.parts, afforded(effort), seed)
+        each = (_of_one_srn(parts_of(stored, name), afforded(effort), seed.child(k)) for k, name in enumerate(names))
+        return _joined(dict(zip(names, each, strict=True)))
+
+    return in_time(attempt, max_seconds, lambda effort: f"The residuals rest on only {afforded(effort)} draws.")
 
 
 def _of_one_srn(parts: list[Part], draws: int, seed: Seed) -> Residuals:

@@ -1,7 +1,8 @@
 """What a model of stages says of one individual: `transition_matrix` and `sojourn`, with their intervals."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property, partial
 from itertools import pairwise
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,8 @@ import numpy as np
 
 from pymc_frem._errors import ModelError, warn
 from pymc_frem._rows import even_sample
+from pymc_frem.assess.derived import srn_draws
+from pymc_frem.assess.refits import load_result, model_at_hand
 from pymc_frem.assess.summary import network_of, warn_of_faults
 from pymc_frem.data.stages.panel import moves_of
 from pymc_frem.likelihood.stages.lone import Lone
@@ -33,12 +36,13 @@ _FIT_PROB = 0.95  # of the bounds that a fit gives a parameter at an edge
 
 def transition_matrix(
     result: Any,
-    t: float,
+    t: float | Sequence[float],
     *,
     covariates: Mapping[str, Any] | None = None,
     t0: float | None = None,
     prob: float = 0.95,
     network: ReactionNetwork | None = None,
+    model: Any = None,
 ) -> "pd.DataFrame":
     """Give the chance that an individual in each stage (rows) is in each stage (columns) a time `t` later.
 
@@ -46,64 +50,75 @@ def transition_matrix(
     ----------
     result
         A fit, the file of one, or a result of `pm.sample`.
+    t
+        A length of time, or a list of them.
     covariates
         The number or the level of every covariate. They are held for the whole time, and have no default.
     t0
         The time at which the individual sets out. It is needed if the rates change in time.
     prob
         The probability of the intervals.
-    network
-        For a result of `pm.sample`, whose posterior must have a scalar under the name of each parameter.
+    network, model
+        A result of `pm.sample` needs its PyMC model, by default the one in context. Its network will do instead, if the
+        posterior has a scalar under the name of each parameter.
 
     Returns
     -------
     Four matrices above each other: `.loc["estimate"]`, `.loc["se"]`, `.loc["lower"]` and `.loc["upper"]`. A fit's
     intervals come from the delta method on the log odds. For a posterior these are its mean, standard deviation and
     central interval. The stages are the true ones, whatever may be misread. One who sets out in a stage with phases has
-    just arrived there.
+    just arrived there. With a list of times the rows have the further level `t`, as in `.loc["estimate", 5]`.
     """
     import pandas as pd
 
-    if not 0 <= as_number(t) < np.inf:
-        raise ValueError(f"`t` must be one length of time, from 0 up and in the unit of the rates, not {t!r}.")
-    question = _Question(result, network, covariates, t0, prob)
+    is_list = isinstance(t, Iterable) and not isinstance(t, str) and np.ndim(t) > 0
+    times = [as_number(one) for one in np.asarray(t, object).tolist()] if is_list else [as_number(t)]
+    if not times or not all(0 <= one < np.inf for one in times):
+        raise ValueError(
+            f"`t` must be a length of time or a list of them, from 0 up and in the unit of the rates, not {t!r}."
+        )
+    question = _Question(result, network, model, covariates, t0, prob)
+    columns = np.stack([question.by_stage(partial(question.lone.chances, t=one), prob) for one in times], axis=1)
     stages = list(question.stages)
-    first = [phases[0] for phases in question.stages.values()]
-    totals = np.array([np.isin(np.arange(question.lone.stages), phases) for phases in question.stages.values()]).T
-    others = 1 - np.eye(len(stages))
-
-    def with_rest(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        chances = question.lone.chances(numbers, as_number(t))[:, first] @ totals
-        return chances, chances @ others  # 1 minus a chance near 1 would be mere rounding
-
-    if question.stored is None:
-        columns = _of_draws(with_rest(question.draws())[0], prob)
-    else:
-        columns = _of_fit(question.stored, with_rest, prob, odds=True)
-    rows = pd.MultiIndex.from_product([_STATISTICS, stages], names=[None, "from"])
-    return question.table(np.vstack(list(columns)), rows, pd.Index(stages, name="to"))
+    rows = pd.MultiIndex.from_product([_STATISTICS, times, stages], names=[None, "t", "from"])
+    return question.table(
+        columns.reshape(-1, len(stages)), rows if is_list else rows.droplevel("t"), pd.Index(stages, name="to")
+    )
 
 
 def sojourn(
     result: Any,
     *,
+    until: float | None = None,
     covariates: Mapping[str, Any] | None = None,
     t0: float | None = None,
     prob: float = 0.95,
     network: ReactionNetwork | None = None,
+    model: Any = None,
 ) -> "pd.DataFrame":
     """Give the mean length of one stay in each stage that can be left, as `estimate`, `se`, `lower` and `upper`.
 
     The arguments are those of `transition_matrix`. If the rates change in time, this is the mean time that is left to
     an individual who is in the stage at `t0`, with the laws carried on beyond the data. It is infinite if the stay may
     never end. A fit's intervals come from the delta method on the log.
+
+    With `until`, a length of time, it gives instead the mean total time in each stage (columns) up to then, over all
+    stays, for an individual who sets out in each stage (rows). The table is then laid out as `transition_matrix` is.
     """
-    question = _Question(result, network, covariates, t0, prob)
+    import pandas as pd
+
+    if until is not None and not 0 < as_number(until) < np.inf:
+        raise ValueError(f"`until` must be a length of time, above 0 and in the unit of the rates, not {until!r}.")
+    question = _Question(result, network, model, covariates, t0, prob)
+    if until is not None:
+        spent = as_number(until) * question.by_stage(partial(question.lone.shares, t=as_number(until)), prob)
+        rows = pd.MultiIndex.from_product([_STATISTICS, list(question.stages)], names=[None, "from"])
+        return question.table(np.vstack(list(spent)), rows, pd.Index(list(question.stages), name="in"))
     lone = question.lone
     left = [s for s, phases in enumerate(question.stages.values()) if phases[0] in lone.moves[0]]
     with np.errstate(divide="ignore", invalid="ignore"):
         if question.stored is None:
-            columns = _of_draws(1 / question.pace(question.draws()), prob)
+            columns = _of_draws(1 / question.pace(question.draws), prob)
         else:
             pace, se, low, high = _of_fit(question.stored, lambda x: (question.pace(x), 1.0), prob, odds=False)
             # Where the rates change in time, a stay that may be endless at the estimate need not be so near it.
@@ -116,11 +131,12 @@ def sojourn(
 class _Question:
     """The checked arguments that both verbs share. A posterior has no `stored`."""
 
-    def __init__(self, result: Any, network: Any, covariates: Any, t0: Any, prob: Any) -> None:
+    def __init__(self, result: Any, network: Any, model: Any, covariates: Any, t0: Any, prob: Any) -> None:
         if not 0 < as_number(prob) < 1:
             raise ValueError(f"`prob` must be between 0 and 1, not {prob!r}.")
-        self.result = result
-        self.network, self.stored = network_of(result, network)
+        self.result = result = load_result(result)
+        self.network, self.stored = network_of(result, network, model)
+        self._model = model_at_hand(model) if network is None else None
         moves = _moves(self.network, self.stored)
         laws = self.network._parameters
         species = self.network.species
@@ -140,6 +156,20 @@ class _Question:
             name: [species.index(phase) for phase in self.network._groups.phases.get(name, [name])]
             for name in (totals.get(stage, stage) for stage in species)
         }
+
+    def by_stage(self, shares: Callable[[np.ndarray], np.ndarray], prob: float) -> np.ndarray:
+        """Give the four statistics (4, stages, stages) of `shares` (n, phases, phases), whose rows add up to 1."""
+        first = [phases[0] for phases in self.stages.values()]
+        totals = np.array([np.isin(np.arange(self.lone.stages), phases) for phases in self.stages.values()]).T
+        others = 1 - np.eye(len(self.stages))
+
+        def with_rest(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            own = shares(numbers)[:, first] @ totals
+            return own, own @ others  # 1 minus a share near 1 would be mere rounding
+
+        if self.stored is None:
+            return _of_draws(with_rest(self.draws)[0], prob)
+        return _of_fit(self.stored, with_rest, prob, odds=True)
 
     def pace(self, numbers: np.ndarray) -> np.ndarray:
         """Return one over the mean stay (n, stages) in each stage, through all its phases."""
@@ -162,18 +192,25 @@ class _Question:
             stays.append(stay)
         return 1 / np.column_stack(stays)
 
+    @cached_property
     def draws(self) -> np.ndarray:
         """Return the posterior's draws (n, parameters) of the network's parameters."""
         posterior = group(self.result, "posterior")
         wanted = self.network.parameters
         assert posterior is not None
+        if self._model is not None:
+            derived = {str(p): name for p, name in enumerate(wanted)}
+            return self._checked(list(srn_draws(self.result, posterior, derived, self._model, ()).values()))
         draws = {name: draws_of(posterior, name) for name in wanted}
         if lacking := [name for name in wanted if draws[name] is None]:
             raise ValueError(
                 f"The posterior has no scalar called {listed(lacking)}. Record each rate under its name with "
                 "`pm.Deterministic`, or make a fixed one a constant of `network`."
             )
-        numbers = np.column_stack([draws[name].transpose("chain", "draw").values.ravel() for name in wanted])
+        return self._checked([draws[name].transpose("chain", "draw").values for name in wanted])
+
+    def _checked(self, draws: list[np.ndarray]) -> np.ndarray:
+        numbers = np.column_stack([own.ravel() for own in draws])
         self.network._parameters.check(numbers, "result")
         return numbers[even_sample(len(numbers), _MOST_DRAWS)]
 

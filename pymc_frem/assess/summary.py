@@ -1,30 +1,45 @@
 """A result as a table."""
 
 import json
-import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pymc_frem._errors import ModelError, warn
-from pymc_frem.assess.posterior import posterior_faults, posterior_rows
+from pymc_frem._interrupts import Deadline
+from pymc_frem._workers import Seed, Workers
+from pymc_frem.assess.derived import derived_draws, quantities_of
+from pymc_frem.assess.posterior import posterior_faults, posterior_row, scalars_of
+from pymc_frem.assess.profile import profiles_of
+from pymc_frem.assess.refits import load_result, model_at_hand, reopen
+from pymc_frem.estimation.exchange import Quantity
+from pymc_frem.likelihood.recipe import Recipe
 from pymc_frem.network.expression import names
 from pymc_frem.network.laws.derivatives import log_derivative
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.results.containers import group
+from pymc_frem.results.delta import delta_method, scaled_to
 from pymc_frem.results.record import srns_in
-from pymc_frem.results.stored import Stored, is_fit, read_result
+from pymc_frem.results.stored import Estimates, Stored, is_fit, read_result
 from pymc_frem.tables.entries import split_entry
 from pymc_frem.tables.table import UNIT_ATTRIBUTE, listed
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_WIDTH = 3.92  # of a 95% interval, in standard errors
 _COLUMNS = ["estimate", "se", "lower", "upper", "mcse", "r_hat"]
 
 
-def summary(result: Any, *, hazard_ratios: bool = False, network: ReactionNetwork | None = None) -> "pd.DataFrame":
+def summary(
+    result: Any,
+    *,
+    derived: Mapping[str, str] | None = None,
+    hazard_ratios: bool = False,
+    network: ReactionNetwork | None = None,
+    model: Any = None,
+) -> "pd.DataFrame":
     """Tabulate each parameter's `estimate`, `se`, 95% interval from `lower` to `upper`, `mcse` and `r_hat`.
 
     `se` is the sampling error, which more data would reduce; `mcse` is the Monte Carlo error, which more simulation
@@ -36,25 +51,93 @@ def summary(result: Any, *, hazard_ratios: bool = False, network: ReactionNetwor
 
     If the data stated a unit of time, which is then that of the rates, it is in the table's `attrs["time_unit"]`.
 
+    `derived` adds rows such as `{"R0": "beta / gamma"}`, for any expressions of parameters, constants and definitions.
+    For a fit their errors come from the delta method. One that reads a parameter which is not well determined gets the
+    interval of its profile instead, which takes about as long as the fit did.
+
     With `hazard_ratios`, each log-linear effect b, as in `rate * exp(b * age)`, is shown as `exp(b)`: the factor by
-    which a unit more of what b multiplies changes the rate. For a result of `pm.sample` that needs its `network`.
+    which a unit more of what b multiplies changes the rate.
+
+    A result of `pm.sample` knows of effects, constants and definitions only from its `network` or its `model`. The fit
+    of a general PyMC model needs its `model` for `derived`. By default that is the one in context.
     """
-    if not hazard_ratios:
-        return tabulate(result, "This result")
-    network, stored = network_of(result, network)
-    known = network.parameters if stored is None else stored.names  # a PyMC model may have renamed them
-    return tabulate(result, "This result", [known[p] for p in effects_in(network)])
+    result = load_result(result)
+    ratios = []
+    if hazard_ratios:
+        effective, stored = network_of(result, network, model)
+        known = effective.parameters if stored is None else stored.names  # a PyMC model may have renamed them
+        ratios = [known[p] for p in effects_in(effective)]
+    table = tabulate(result, "This result", ratios)
+    if derived is None:
+        return table
+    if is_fit(result):
+        rows, status = _derived_rows(reopen(result, model), derived)
+        table.attrs["status"] = table.attrs.get("status", {}) | status
+    else:
+        draws = derived_draws(result, group(result, "posterior"), derived, network, model)
+        rows = {name: posterior_row(own) for name, own in draws.items()}
+    whole = type(table)([*table.to_numpy(), *rows.values()], [*table.index, *rows], _COLUMNS).rename_axis("parameter")
+    whole.attrs = table.attrs
+    return whole
 
 
-def network_of(result: Any, network: Any) -> tuple[ReactionNetwork, Stored | None]:
-    """Return a fit's own network with the fit, or else the `network` that the user gave for a posterior."""
-    if isinstance(result, str | os.PathLike) or is_fit(result):
+def _derived_rows(stored: Estimates, derived: Any) -> tuple[dict[str, list[float]], dict[str, str]]:
+    """Return the rows of a fit's derived quantities, and the status of each."""
+    quantities = quantities_of(stored, derived)
+    fit = stored.fit
+    known = np.diag(stored.log_covariance) > 0
+    known &= fit["status"].values == "determined" if "status" in fit else True
+    covariance = stored.log_covariance * np.outer(known, known)
+    noise = scaled_to(covariance, np.where(known, fit["mcse"].values / stored.unknowns.slope(stored.start), 0.0))
+
+    def function(values: np.ndarray) -> np.ndarray:
+        return np.array([quantity.function(values[None])[0] for quantity in quantities])
+
+    with np.errstate(all="ignore"):
+        found = delta_method(
+            function, stored.start, known, covariance, noise, np.array([q.varies for q in quantities], bool)
+        )
+    rows = {quantity.name: [*row, np.nan] for quantity, *row in zip(quantities, *found[:5], strict=True)}
+    status = {name: "determined" if np.isfinite(row[1]) else "unknown" for name, row in rows.items()}
+    logs = np.log(stored.start)
+    if weak := [quantity for quantity in quantities if status[quantity.name] == "unknown" and quantity.is_sloped(logs)]:
+        with Workers() as workers:
+            table = profiles_of(
+                stored, weak, 0.95, Recipe(stored.method, 0.05), Seed(0), workers, Deadline(None), False
+            )
+        for quantity, (estimate, lower, upper, *_) in zip(weak, table.to_numpy(), strict=True):
+            rows[quantity.name], status[quantity.name] = _profiled_row(quantity, estimate, lower, upper)
+    return rows, status
+
+
+def _profiled_row(quantity: Quantity, estimate: float, lower: float, upper: float) -> tuple[list[float], str]:
+    """Make a row and its status from a profile. The standard error is that which would give so wide an interval."""
+    with np.errstate(all="ignore"):
+        ends = np.log([lower, upper]) if quantity.positive else np.array([lower, upper])
+    if np.isinf(ends).all():
+        return [np.nan, np.nan, lower, upper, np.nan, np.nan], "undetermined"
+    se = np.ptp(ends) / _WIDTH * (estimate if quantity.positive else 1.0) if np.isfinite(ends).all() else np.nan
+    status = "edge" if estimate in (lower, upper) else "unknown" if np.isnan(ends).any() else "weak"
+    return [estimate, se, lower, upper, np.nan, np.nan], status
+
+
+def network_of(result: Any, network: Any, model: Any) -> tuple[ReactionNetwork, Stored | None]:
+    """Return a fit's own network with the fit, or else that of a posterior, from the user's `network` or `model`."""
+    if is_fit(result):
         stored = read_result(result)
         if network is not None and network != stored.network:
             raise ValueError("A fit brings its own network. `network` is for a result of `pm.sample`.")
         return stored.network, stored
+    if network is None and (model := model_at_hand(model)) is not None:
+        from pymc_frem.bayes.graphs import design_of, srns_of
+
+        if len(networks := {design_of(srn, model).network for srn in srns_of(model)}) == 1:
+            return networks.pop(), None
     if not isinstance(network, ReactionNetwork):
-        raise ValueError("A result of `pm.sample` does not hold its ReactionNetwork, so pass that as `network`.")
+        raise ValueError(
+            "A result of `pm.sample` does not hold its ReactionNetwork, so pass that as `network`, or pass a PyMC "
+            "model with one network as `model`."
+        )
     return network, None
 
 
@@ -74,7 +157,7 @@ def effects_in(network: ReactionNetwork) -> list[int]:
 
 def warn_of_faults(result: Any, subject: str) -> str | None:
     """Warn of a result, or a `Stored` fit, that cannot be trusted. Return its unit of time, if it has one."""
-    fit = result.fit if isinstance(result, Stored) else group(result, "fit")
+    fit = result.fit if isinstance(result, Estimates) else group(result, "fit")
     if fit is not None and "estimate" in fit:
         if not fit["converged"].item():
             warn("\n".join([f"{subject} did not converge.", *json.loads(fit.attrs["warnings"])]))
@@ -110,7 +193,7 @@ def tabulate(result: Any, subject: str, ratios: Sequence[str] = ()) -> "pd.DataF
         if lacking := [name for name in ratios if name not in posterior]:
             raise ValueError(f"The posterior has no {listed(lacking)}. Record each effect under its parameter's name.")
         posterior = posterior.assign({name: np.exp(posterior[name]) for name in ratios})
-        rows = posterior_rows(posterior)
+        rows = {name: posterior_row(draws) for name, draws in scalars_of(posterior).items()}
         table = Frame(list(rows.values()), index=list(rows), columns=_COLUMNS)
     table.index = [f"exp({name})" if {name, name.partition("[")[0]} & {*ratios} else name for name in table.index]
     if unit is not None:

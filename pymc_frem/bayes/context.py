@@ -25,6 +25,7 @@ from pymc_frem.estimation.settings import Settings
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.pipeline import OneNetwork, Subject, data_digest
 from pymc_frem.results.build import Finished, Groups
+from pymc_frem.results.containers import group
 from pymc_frem.tables.table import listed
 
 Plain = tuple[ReactionNetwork, Series, tuple[str, ...]]
@@ -47,6 +48,26 @@ def fitted_model(model: Any) -> Any:
             "This is the fit of a PyMC model that is more than one network, and a result does not hold such a model. "
             "Pass it as `model`, or call this inside it."
         ) from None
+
+
+def sampled_model(model: Any) -> Any:
+    """Do as `model_of`, for a posterior."""
+    try:
+        return pm.modelcontext(model)
+    except TypeError:
+        raise ValueError(
+            "This is a result of `pm.sample`, which does not hold its network or the design of its data. In Python, "
+            "pass its PyMC model as `model`, or call this inside that."
+        ) from None
+
+
+def medians_of(result: Any, model: Any) -> dict[str, Any]:
+    """Return a posterior's medians of the variables that the model's likelihood depends on."""
+    posterior: Any = group(result, "posterior")
+    names = [variable.name for variable in likelihood_of(model)[0]]
+    if lacking := [name for name in names if name not in posterior]:
+        raise ModelError(f"`result` has no draws of {listed(lacking)}. It must be a run of the same model.")
+    return {name: posterior[name].median(("chain", "draw")).values[()] for name in names}
 
 
 class PlainModel(OneNetwork):

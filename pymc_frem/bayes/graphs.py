@@ -102,17 +102,19 @@ def known_value(expression: Any) -> float:
     return float(expression.data) if isinstance(expression, pt.TensorConstant) and not expression.ndim else np.nan
 
 
-def rates_in(result: Any, rates: Any, model: Any, parameters: Parameters) -> np.ndarray:
-    """Return the values (n, 1 or paths, parameters) of the matrix `rates` over some of an earlier result's draws."""
+def rates_in(
+    result: Any, rates: Any, model: Any, parameters: Parameters, option: str = "around", most: int = _MOST_DRAWS
+) -> np.ndarray:
+    """Return the values (n, 1 or paths, parameters) of the matrix `rates` over at `most` so many of the draws."""
     posterior: Any = group(result, "posterior")
     inputs = parents([rates], model)
     if missing := [variable.name for variable in inputs if posterior is None or variable.name not in posterior]:
-        raise ModelError(f"`around` has no draws of {', '.join(missing)}. It must be a run of the same model.")
+        raise ModelError(f"`{option}` has no draws of {', '.join(missing)}. It must be a run of the same model.")
     function = pytensor.function(inputs, rates, mode=UNCOMPILED)
     draws = [posterior[variable.name].transpose("chain", "draw", ...).values for variable in inputs]
     flat = [array.reshape(-1, *array.shape[2:]) for array in draws]
-    picks = even_sample(len(flat[0]) if flat else 1, _MOST_DRAWS)
+    picks = even_sample(len(flat[0]) if flat else 1, most)
     rows = np.array([function(*(array[pick] for array in flat)) for pick in picks])
     if not parameters.allows(rows):
-        raise ModelError("The draws in `around` give rates that are negative or not finite, or outside their ranges.")
-    return parameters.inward(rows, "around")
+        raise ModelError(f"The draws in `{option}` give rates that are not finite, or are outside their ranges.")
+    return parameters.inward(rows, option)

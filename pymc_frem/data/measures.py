@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pymc_frem._errors import DataError, ModelError
-from pymc_frem.network.expression import Call, Expression, call, fold, names, parse, parts, substitute
+from pymc_frem.network.expression import Call, Expression, call, fold, names, parse, parts
 from pymc_frem.network.kinetics import Measure
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.printing import as_text
@@ -93,9 +93,7 @@ def measure_on(network: ReactionNetwork, column: str, expression: Expression) ->
     labels = [reaction.label for reaction in network._reactions]
     tallies = {f"#{label}": np.array(labels) == label for label in labels if label}
     counts = (*network.species, *tallies)
-    expression = _with_tallies(expression, labels, where)
-    for _ in network._named:
-        expression = substitute(expression, network._named)
+    expression = network._written_out(_with_tallies(expression, labels, where))
     used = list(names(expression))
     if unknown := [name for name in used if name not in counts and name not in network.constants]:
         raise DataError(

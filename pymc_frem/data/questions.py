@@ -35,6 +35,7 @@ def query_names(network: ReactionNetwork, series: Series) -> None:
 def query_definitions(network: ReactionNetwork, series: Series) -> None:
     """Ask about a name that stands only in a definition which nothing uses. It may be misspelt."""
     known = {*network.species, *network.constants, *network._named, *network._declared.conditions}
+    known |= {noise.name for noise in network._declared.noises}
     known |= set(series.kinetics.species)  # a noise may read its own column
     for name, expression in network._named.items():
         if unknown := [used for used in names(expression) if used not in known and used not in series.parameters.names]:

@@ -40,6 +40,7 @@ class Top:
     covariance: np.ndarray  # of the logs
     parameters: Parameters
     rough_cost: float = np.inf  # of an evaluation there, if it is known
+    shore: np.ndarray | None = None  # (2, parameters) the logs between which climbs set out, to keep off a plateau
 
     @property
     def units(self) -> np.ndarray:
@@ -241,7 +242,8 @@ class _Walk:
         change = np.clip(self._sign * self._heading * ~pinned * distance, -furthest, furthest)
         goal = partial(_goal, self._parameter, self._se, self._tolerance * (1.5 if is_final else 3.0))
         tolerance = min(self._tolerance**0.5 * 1.3, 0.5)  # a miss in the other parameters costs only its square
-        start = np.exp(self._logs(near) + change)
+        logs = self._logs(near) + change
+        start = np.exp(logs if self._top.shore is None else np.where(self._fixed, logs, logs.clip(*self._top.shore)))
         return ascend(self._engine, start, tolerance, fixed=self._fixed, goal=goal, watch=self._is_far_beyond)
 
     def _is_far_beyond(self, climb: Optimum) -> bool:

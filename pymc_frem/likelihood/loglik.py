@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_frem._errors import TooLarge, fraction, one_of, positive_number, warn, whole_number
-from pymc_frem._interrupts import off_main_thread
+from pymc_frem._interrupts import in_time, off_main_thread
 from pymc_frem._workers import RandomSeed, Seed, Workers
 from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.problem import Problem, pose
@@ -62,6 +62,7 @@ def loglik(
     paths: int | None = None,
     meeting: float | None = None,
     max_events: float | None = None,
+    max_seconds: float | None = None,
     executor: Any = None,
     cores: int | None = None,
     random_seed: RandomSeed = None,
@@ -79,6 +80,8 @@ def loglik(
         The Monte Carlo error allowed in the value.
     paths
         A fixed number of paths for each interval, in place of the tolerance.
+    max_seconds
+        If the time does not allow for the tolerance or the paths, a rougher value is returned, with a warning.
     meeting, max_events, executor, cores, random_seed
         As in `fit_frem`.
 
@@ -102,28 +105,33 @@ def loglik(
     problem = pose(sliced(series, values, EXACT_SLICING if method == "exact" else tolerance * SLICING_SHARE))
     budget = None if max_events is None else positive_number("max_events", max_events)
 
-    def evaluate(workers: Workers) -> tuple[Evaluation, ByInterval, Engine]:
+    def evaluate(workers: Workers, effort: float) -> tuple[Evaluation, ByInterval, Engine]:
         likelihood: Engine
+        error = tolerance / effort**0.5
         if paths is not None and method != "exact":
             series.refuse_paths()
             likelihood = fixed = Combined(problem, seed, budget, workers, meeting, None)
-            fixed.fix_paths(values, whole_number("paths", paths))
+            fixed.fix_paths(values, int(np.ceil(effort * whole_number("paths", paths))))
         elif method == "exact" and series.individuals is None:
             likelihood = _finest_states(problem, values, workers)
         else:
-            likelihood = Recipe(method, tolerance, budget, meeting, fitting=False).near(problem, values, seed, workers)
-        here = likelihood.sharpen(values, tolerance) if paths is None else likelihood.evaluate(values, Order.SCORE)
+            likelihood = Recipe(method, error, budget, meeting, fitting=False).near(problem, values, seed, workers)
+        here = likelihood.sharpen(values, error) if paths is None else likelihood.evaluate(values, Order.SCORE)
         intervals = likelihood.intervals(here)
         return here, intervals.weighted(series.weight[intervals.row]), likelihood
 
-    with Workers(cores, executor) as workers:
-        here, intervals, likelihood = off_main_thread(evaluate, workers)
-        score, score_error = off_main_thread(likelihood.score_of, here)
+    def attempt(effort: float) -> tuple[Evaluation, ByInterval, Engine, tuple[np.ndarray, np.ndarray], float]:
+        with Workers(cores, executor) as workers:
+            here, intervals, likelihood = off_main_thread(evaluate, workers, effort)
+            return here, intervals, likelihood, off_main_thread(likelihood.score_of, here), effort
+
+    reached = in_time(attempt, max_seconds, lambda _: "The value is rougher than was asked for, as its `mcse` says.")
+    here, intervals, likelihood, (score, score_error), effort = reached
     ruled_out = here.ruled_out
     whole = here.possible
     if not ruled_out and (fault := likelihood.trouble(here)) is not None:
         warn(fault)
-    elif whole and paths is None and here.mcse > tolerance:
+    elif whole and paths is None and effort == 1 and here.mcse > tolerance:
         warn(f"The budget ended at a Monte Carlo error of {here.mcse:.2g}. Raise `max_events` or `tolerance`.")
     slicing = problem.series.slicing.reported(method == "exact")
     if slicing.shift > tolerance:

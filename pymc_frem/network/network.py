@@ -453,6 +453,17 @@ class ReactionNetwork:
         lines = [*self._rewritten(names, names), *declared.lines()]
         return ReactionNetwork._again(lines, self._constants | numbers, combinatorial=self.combinatorial)
 
+    def _with_constants(self, constants: Mapping[str, float]) -> "ReactionNetwork":
+        """Return the network in which some constants have other values."""
+        lines = [*self._rewritten({}, {}), *self._declared.lines()]
+        return ReactionNetwork._again(lines, self._constants | dict(constants), combinatorial=self.combinatorial)
+
+    def _written_out(self, expression: Expression) -> Expression:
+        """Put the definitions into an expression, until none is left."""
+        for _ in self._named:
+            expression = substitute(expression, self._named)
+        return expression
+
     def _definition_lines(self) -> list[str]:
         named = [f"{name} = {as_text(value)}" for name, value in {**self._constants, **self._named}.items()]
         return self._declared.lines() + named

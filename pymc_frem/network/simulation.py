@@ -122,6 +122,7 @@ class Observed(NamedTuple):
 
     counts: np.ndarray
     events: int
+    walks: np.ndarray | None = None  # (paths, times, Brownian motions), from the leaping kernel
 
 
 @dataclass(frozen=True)
@@ -157,8 +158,8 @@ class Propagator:
         The values of any Brownian motions may follow the counts in `starts`, and are otherwise 0.
         """
         if self.leaping or self.parameters.declared.declined is not None:
-            counts, events = self._in_steps(course, starts, times, key, first_path, max_events)
-            return Observed(self.kinetics.remeasured(counts, times, reports), events)
+            stepped = self._in_steps(course, starts, times, key, first_path, max_events)
+            return stepped._replace(counts=self.kinetics.remeasured(stepped.counts, times, reports))
         counts = np.empty((len(starts), len(times), len(self.kinetics.species)), self.kinetics.jumps.dtype)
         states = starts
         events = done = 0
@@ -189,6 +190,7 @@ class Propagator:
         size = len(self.kinetics.species)
         nothing = Seen(np.zeros(size, int), np.ones((1, size, 3)), np.full((len(legs.start), size), np.nan))
         counts = np.empty((len(starts), len(times), size), self.kinetics.jumps.dtype)
+        walks = np.empty((len(starts), len(times), leaper.dynamics.d - size))
         work = 0.0
         for low in range(0, len(starts), WIDTH):
             kept = NOTHING._replace(states=np.empty((len(legs.start), 1, leaper.dynamics.d, WIDTH)))
@@ -196,11 +198,11 @@ class Propagator:
             stream = key, first_path + low
             found = np.empty((len(legs.start), 2))
             work += leaper.run(route, nothing, range(len(found)), some, stream, precision, max_events, found, kept)
-            reached = kept.states[seen_at, 0, :size, : len(some)].transpose(2, 0, 1)
+            reached = kept.states[seen_at, 0, :, : len(some)].transpose(2, 0, 1)
             if not (reached <= _limits.COUNT).all():
                 raise ModelError(f"A simulated count passed the limit of {_limits.COUNT:.0e}.")
-            counts[low : low + WIDTH] = reached
-        return Observed(counts, int(work))
+            counts[low : low + WIDTH], walks[low : low + WIDTH] = np.split(reached, [size], axis=2)
+        return Observed(counts, int(work), walks)
 
     def _steadying(self, course: Course, cuts: np.ndarray) -> np.ndarray:
         """Halve the spans between sorted `cuts` until bounds show that no coefficient changes much within any."""
@@ -403,7 +405,7 @@ def simulate(
     else:
         with workers:
             parts = workers.map(propagator.observe, tasks)
-    seen = np.concatenate([counts for counts, _ in parts])
+    seen = np.concatenate([part.counts for part in parts])
     variables = {name: (("path", "time"), seen[:, order, s]) for s, name in enumerate(kinetics.species)}
     coords = {"path": np.arange(paths), "time": asked}
-    return xr.Dataset(variables, coords=coords, attrs={"events": sum(events for _, events in parts)})
+    return xr.Dataset(variables, coords=coords, attrs={"events": sum(part.events for part in parts)})

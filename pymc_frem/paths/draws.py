@@ -1,8 +1,9 @@
 """What `sample_bridges` returns: paths as step functions, and what can be asked of them."""
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -77,7 +78,7 @@ def apart_from(names: Sequence[str], dims: Sequence[str]) -> list[str]:
     return renamed
 
 
-def _grid(times: Iterable[float], values_each: int) -> np.ndarray:
+def grid_of(times: Iterable[float], values_each: int) -> np.ndarray:
     """Check the `times` of a grid that is to hold so many values at each."""
     message = "`times` must be a list of finite numbers."
     try:
@@ -114,8 +115,11 @@ class Bridges:
         self._jumps = kinetics.jumps
         self._labels = series.labels
         self._spans = series.time[np.column_stack([series.heads, last_rows(series)])]
-        self._starts = starts
         self._sizes = sizes
+        self._hold(starts, events)
+
+    def _hold(self, starts: np.ndarray, events: Events) -> None:
+        self._starts = starts
         self._events = events.take(np.argsort(events.owner, kind="stable"))
         self._first = np.searchsorted(self._events.owner, np.arange(len(starts) * self.draws + 1))
 
@@ -136,14 +140,14 @@ class Bridges:
 
         A species called `draw` becomes `draw_`.
         """
-        grid = _grid(times, self._starts.size)
+        grid = grid_of(times, self._starts.size)
         values = np.stack([self._counts(k, grid) for k in range(len(self._labels))], axis=1)
         return self._dataset(values, grid, "draw", np.arange(self.draws))
 
     def bands(self, times: Iterable[float], prob: float = 0.95) -> "xr.Dataset":
         """Return each species' median and central interval over the draws, with dims (band, path, time)."""
         tail = (1.0 - fraction("prob", prob)) / 2
-        grid = _grid(times, self._starts[0].size)
+        grid = grid_of(times, self._starts[0].size)
         levels = [tail, 0.5, 1.0 - tail]
         quantiles = [np.quantile(self._counts(k, grid), levels, axis=0) for k in range(len(self._labels))]
         band = "band_" if "band" in self.species else "band"
@@ -171,13 +175,33 @@ class Bridges:
         return np.where(inside[:, None], self._latest(k, grid), np.nan)
 
     def _latest(self, k: int, grid: np.ndarray) -> np.ndarray:
+        return self._followed(k, grid, self._starts[k], self._jumps)
+
+    def _followed(self, k: int, grid: np.ndarray, starts: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+        """Follow any counts from their `starts` (draws, counts), which each reaction changes by its `jumps`."""
         events = slice(self._first[k * self.draws], self._first[(k + 1) * self.draws])
         order = np.argsort(grid)
-        counts = np.zeros((self.draws, len(grid) + 1, len(self.species)))
-        counts[:, 0] = self._starts[k]
+        counts = np.zeros((self.draws, len(grid) + 1, starts.shape[1]))
+        counts[:, 0] = starts
         places = self._events.owner[events] - k * self.draws, np.searchsorted(grid[order], self._events.time[events])
-        np.add.at(counts, places, self._jumps[self._events.reaction[events]].astype(float))
+        np.add.at(counts, places, jumps[self._events.reaction[events]].astype(float))
         return counts.cumsum(axis=1)[:, np.argsort(order)]
+
+    def _joined(self, others: Sequence[Self]) -> Self:
+        """Return these draws, followed by `others` through the same data."""
+        every = [self, *others]
+        sizes = np.array([one.draws for one in every])
+        whole = copy.copy(self)
+        whole.draws = int(sizes.sum())
+        parts = []
+        for one, before in zip(every, sizes.cumsum() - sizes, strict=True):
+            path, draw = np.divmod(one._events.owner, one.draws)
+            parts.append(replace(one._events, owner=path * whole.draws + before + draw))
+        whole._hold(np.concatenate([one._starts for one in every], axis=1), Events.stack(parts))
+        whole._sizes = np.sum([one._sizes for one in every], axis=0)
+        if self._means is not None:
+            whole._means = np.average(np.array([one._means for one in every]), axis=0, weights=sizes)
+        return whole
 
     def _dataset(self, values: np.ndarray, grid: np.ndarray, dim: str, coords: Any) -> "xr.Dataset":
         import xarray as xr
@@ -221,16 +245,22 @@ class LeaptBridges(Bridges):
         self.species = (*kinetics.species, *series.parameters.declared.walks)
         self._drawn = drawn
 
-    def _states(self, k: int, draws: slice, places: Any) -> np.ndarray:
-        _, _, fired, walks, _ = self._drawn[k]
-        counts = self._starts[k, draws, None] + fired[draws, places] @ self._jumps
-        return np.concatenate([counts, walks[draws, places]], axis=-1)
+    def _followed(self, k: int, grid: np.ndarray, starts: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+        times, _, fired, walks, _ = self._drawn[k]
+        places = np.searchsorted(times, grid, "right") - 1
+        return np.concatenate([starts[:, None] + fired[:, places] @ jumps, walks[:, places]], axis=-1)
 
-    def _latest(self, k: int, grid: np.ndarray) -> np.ndarray:
-        return self._states(k, slice(None), np.searchsorted(self._drawn[k].times, grid, "right") - 1)
+    def _joined(self, others: Sequence[Self]) -> Self:
+        whole = super()._joined(others)
+        whole._drawn = []
+        for parts in zip(*(one._drawn for one in (self, *others)), strict=True):
+            times, starts, fired, walks, sizes = zip(*parts, strict=True)
+            arrays = np.concatenate(starts), np.concatenate(fired), np.concatenate(walks)
+            whole._drawn.append(Lineages(times[0], *arrays, sum(sizes)))
+        return whole
 
     def _path(self, k: int, draw: int) -> Path:
         drawn = self._drawn[k]
-        [states] = self._states(k, slice(draw, draw + 1), slice(None))
+        states = np.hstack([self._starts[k, draw] + drawn.fired[draw] @ self._jumps, drawn.walks[draw]])
         firings = np.diff(drawn.fired[draw], axis=0).astype(np.int64)
         return Path(self.species, drawn.times.copy(), states, None, float(self._spans[k, 1]), firings)

@@ -48,6 +48,11 @@ def is_result(like: Any) -> bool:
 
 def _design(network: ReactionNetwork, like: Any) -> tuple[Series, dict[str, float]]:
     """Bind the data of `like` to the network, and return with them any estimates that it holds."""
+    if hasattr(like, "groups") and hasattr(like, "posterior") and not is_fit(like):
+        raise ValueError(
+            "A result of `pm.sample` does not hold the design of its data. Pass those data as `like`, with rates from "
+            "its `summary`. For new data over its draws, use PyMC's `sample_posterior_predictive`."
+        )
     if not is_result(like):
         return bind(network, like), {}
     stored = read_result(like)

@@ -22,10 +22,11 @@ from pymc_frem.data.series.knots import EXACT_SLICING
 from pymc_frem.data.simulated import replicate
 from pymc_frem.estimation.profiles import INSIDE
 from pymc_frem.estimation.target import Target
+from pymc_frem.estimation.verdict.limits import BOUND_FALL
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.spreading import among
-from pymc_frem.results.build import BY_VALUES
+from pymc_frem.results.build import BY_VALUES, around
 from pymc_frem.results.containers import group
 from pymc_frem.tables.table import listed
 
@@ -64,14 +65,34 @@ class Part:
     network: ReactionNetwork
     series: Series
     values: np.ndarray  # of the series' parameters
-    log_covariance: np.ndarray
     jacobian: np.ndarray  # (parameters, unknowns) of their logs
     intervals: np.ndarray  # the number of each in the result's group `intervals`
     all_paths: int  # of the SRN
 
+    @property
+    def key(self) -> int:
+        """What tells it from the other parts of its result, also once it has lost some paths."""
+        return int(self.intervals[0])
+
+    def only(self, label: Any) -> "Part":
+        """Keep the one path with this label."""
+        return replace(self, series=self.series.only(self.series.labels.tolist().index(label)))
+
+
+class Fitted(ABC):
+    """A fit or a posterior, as far as the verbs that only need its data and its rates are concerned."""
+
+    @property
+    @abstractmethod
+    def parts(self) -> list[Part]: ...
+
+    @abstractmethod
+    def points(self, count: int, seed: Seed) -> list[np.ndarray]:
+        """Draw each part's values (count, parameters), jointly. A point that gives no valid rates is NaN."""
+
 
 @dataclass(frozen=True)
-class Estimates(ABC):
+class Estimates(Fitted):
     """A fit as it is read back from the group `fit` of its result, without any Deterministics."""
 
     fit: "xr.Dataset"
@@ -85,10 +106,6 @@ class Estimates(ABC):
     @abstractmethod
     def target(self) -> Target:
         """What was fitted, with time sliced finely enough around the estimate."""
-
-    @property
-    @abstractmethod
-    def parts(self) -> list[Part]: ...
 
     @abstractmethod
     def replicates(self, count: int, seed: Seed) -> Callable[[int], Target]:
@@ -146,6 +163,30 @@ class Estimates(ABC):
         slope = self.unknowns.slope(self.start)
         return np.nan_to_num(self.fit["covariance"].values / np.outer(slope, slope), posinf=0.0)
 
+    @property
+    def _bounds(self) -> np.ndarray:
+        """How far each estimate at an edge is from its bound. It is 0 for the others, and if either is infinite."""
+        with np.errstate(invalid="ignore"):
+            spans = self.edge * (self.fit["lower"].values - self.fit["upper"].values)
+        return np.where(np.isfinite(spans), spans, 0.0)
+
+    @property
+    def held(self) -> list[str]:
+        """The unknowns that have the same value in all `points`."""
+        is_held = (np.diag(self.log_covariance) == 0) & (self._bounds == 0)
+        return list(itertools.compress(self.names, is_held))
+
+    def _around(self, count: int, seed: Seed) -> np.ndarray:
+        """Draw the unknowns' values. From an edge the log-likelihood falls in a straight line, to its bound."""
+        unknowns = self.unknowns
+        values = around(self.values, self.log_covariance, unknowns.is_real, count, seed)
+        if not (at_edge := self._bounds != 0).any():
+            return values
+        shares = seed.child("edges").generator().exponential(1 / BOUND_FALL, values.shape)
+        room = (1 - INSIDE) * (unknowns.high - unknowns.low)
+        beside = self.fit["estimate"].values + np.clip(self._bounds * shares, -room, room)
+        return np.where(at_edge, unknowns.inward(np.where(at_edge, beside, np.nan), "estimate"), values)
+
 
 @dataclass(frozen=True)
 class Stored(Estimates):
@@ -178,8 +219,10 @@ class Stored(Estimates):
         series = self.series
         identity = np.eye(len(self.names))
         intervals = np.arange(len(series.ends))
-        estimates = self.values, self.log_covariance, identity
-        return [Part(None, self.network, series, *estimates, intervals, len(series.labels))]
+        return [Part(None, self.network, series, self.values, identity, intervals, len(series.labels))]
+
+    def points(self, count: int, seed: Seed) -> list[np.ndarray]:
+        return [self._around(count, seed)]
 
     def replicates(self, count: int, seed: Seed) -> Callable[[int], Target]:
         return partial(_replicate, self.series.unweighted(), self.values, seed)

@@ -1,6 +1,6 @@
 """One network, fitted separately to each of many data sets such as genes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,20 +11,29 @@ from pymc_frem._errors import ModelError, one_of, optional_limit, positive_numbe
 from pymc_frem._text import FilePath
 from pymc_frem._workers import RandomSeed
 from pymc_frem.assess.summary import summary
+from pymc_frem.data.binding import bind
 from pymc_frem.data.observations import Observations
 from pymc_frem.data.splitting import split
 from pymc_frem.estimation.starts.seeds import Initvals
 from pymc_frem.fit import fit_exact, fit_frem
 from pymc_frem.network.network import ReactionNetwork
+from pymc_frem.network.quantities import read_quantities
+from pymc_frem.pipeline import network_digest
 from pymc_frem.studies.batch import QUANTITIES, Batch, Outcome, warn_of_failures
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def _fit(network: ReactionNetwork, data: Observations, options: dict[str, Any], seed: int) -> "pd.DataFrame":
+def _fit(
+    network: ReactionNetwork, data: Observations, options: dict[str, Any], derived: Any, seed: int
+) -> "pd.DataFrame":
+    if derived is not None:  # so that a misspelt name is refused before the work
+        read_quantities(derived, [network], bind(network, data).parameters.names)
     fit = fit_frem if "method" in options else fit_exact
-    return summary(fit(network, data, **options, draws=1, cores=1, random_seed=seed, progressbar=False))
+    return summary(
+        fit(network, data, **options, draws=1, cores=1, random_seed=seed, progressbar=False), derived=derived
+    )
 
 
 def _digest(data: Observations) -> str:
@@ -57,6 +66,7 @@ def fit_each(
     *,
     by: str | Sequence[str],
     species: str | None = None,
+    derived: Mapping[str, str] | None = None,
     method: str = "auto",
     tolerance: float = 0.05,
     initvals: Initvals = None,
@@ -82,6 +92,8 @@ def fit_each(
     species
         For a matrix: the species, or the column of `measure`, that it counts. It may be left out if there is only one
         that `initial` does not name, or only one with a noise.
+    derived
+        Further quantities, as in `summary`.
     method, tolerance, initvals, chains, max_events
         As in `fit_frem`, for each fit. The method "exact" is `fit_exact`.
     max_seconds
@@ -105,10 +117,10 @@ def fit_each(
         options |= {"method": method, "tolerance": positive_number("tolerance", tolerance)}
         options["max_events"] = optional_limit("max_events", max_events)
     index, parts = split(network, Observations(data), by, species)
-    identity = {"verb": "fit_each", "network": fingerprint([network.text, network.combinatorial])}
-    batch = Batch(identity | {"options": fingerprint([options])}, max_seconds, executor, checkpoint, cores, random_seed)
+    identity = {"verb": "fit_each", "network": network_digest(network), "options": fingerprint([options, derived])}
+    batch = Batch(identity, max_seconds, executor, checkpoint, cores, random_seed)
     jobs = {
-        f"{label}/{_digest(part)}": partial(_fit, network, part, options, batch.seed.child(label).number())
+        f"{label}/{_digest(part)}": partial(_fit, network, part, options, derived, batch.seed.child(label).number())
         for label, part in zip(map(repr, index.tolist()), parts, strict=True)
     }
     outcomes = batch.run("fit_each", jobs, progressbar)

@@ -16,7 +16,7 @@ from pymc_frem.data.series import Series
 from pymc_frem.data.series.writing import as_dataset
 from pymc_frem.data.simulated import replicate
 from pymc_frem.network.network import ReactionNetwork
-from pymc_frem.pipeline import data_digest
+from pymc_frem.pipeline import data_digest, network_digest
 from pymc_frem.results.like import design_at
 from pymc_frem.studies.batch import NOT_RUN, Batch, Outcome, warn_of_failures
 from pymc_frem.tables.table import listed
@@ -140,7 +140,7 @@ def study(
     replicates = whole_number("replicates", replicates, 2)
     series, values = design_at(network, rates, like)
     truth = dict(zip(series.parameters.names, series.parameters.outward(values).tolist(), strict=True))
-    identity = {"verb": "study", "network": fingerprint([network.text, network.combinatorial])}
+    identity = {"verb": "study", "network": network_digest(network)}
     identity |= {"data": data_digest(series), "rates": fingerprint([truth])}
     batch = Batch(identity, max_seconds, executor, checkpoint, cores, random_seed)
     cells = [(name, number) for number in range(replicates) for name in methods]

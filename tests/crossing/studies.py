@@ -237,6 +237,10 @@ class Counts(Study):
 
     def chances(self, p, probe=None):
         """The likelihood of each path. With a time as `probe`, each history counts as often as it has A then."""
+        return self.beliefs(p, probe).sum(axis=1)
+
+    def beliefs(self, p, probe=None):
+        """The same, by the state in which the path ends."""
         move, columns, terms = self.mover(p), self.design.columns, []
         law = cache(lambda name, **own: columns[name][1](p | own, columns[name][0]))
         start = cache(lambda x, **own: self.start(p | own, x))
@@ -258,7 +262,7 @@ class Counts(Study):
                     own = self.conditions(row["path"], row["time"])
                     step = step * (1.0 if np.isnan(row[name]) else chance(name, row[name], **own))
                 belief, last, x = belief @ step, row["time"], row["x"]
-            terms.append(belief.sum())
+            terms.append(belief)
         return np.array(terms)
 
     def transition_matrix(self, p, start, end):
@@ -271,6 +275,13 @@ class Counts(Study):
         """A function of the first path's history, and its mean given the data."""
         at = min(0.3, self.design.times[-1])
         return lambda path: path.at([at])[0, 0], self.chances(p, at)[0] / self.chances(p)[0]
+
+    def outlook(self, p):
+        """A time within the first path's data and one after them, with the mean of A at each, given those data."""
+        last = self.rows[self.rows["path"] == 0].iloc[-1]
+        belief = self.beliefs(p)[0]
+        later = belief @ self.mover(p)(last["time"], last["time"] + 0.8, last["x"]) @ A / belief.sum()
+        return [min(0.3, last["time"]), last["time"] + 0.8], [self.history(p)[1], later]
 
 
 STAGES = ["Well", "Ill", "Dead"]
@@ -323,6 +334,15 @@ class Stages(Study):
 
     def transition_matrix(self, p, start, end):
         return self.chain.carry(p, start, end, pd.Series({"path": 1, "x": 1}))
+
+    def outlook(self, p):
+        """A time after the first path's rows, and the chance to be well then, from the likelihood of such a row."""
+        rows = self.rows[self.rows["path"] == 0]
+        later = rows.iloc[[-1]].assign(time=lambda row: row["time"] + 0.8)
+        if rows["state"].iloc[-1] == "Dead":
+            return [later["time"].item()], [0.0]
+        likelihoods = [self.chain.loglik(pd.concat([rows, later.assign(state="Well")]))(p), self._paths[0](p)]
+        return [later["time"].item()], [np.exp(np.subtract(*likelihoods) / rows["n"].iloc[0])]
 
     def history(self, p):
         """The score of log `k2` in a whole history, whose mean given the data is their score."""

@@ -27,6 +27,7 @@ import pytest
 import pymc_frem as pf
 from pymc_frem.cli import main
 from tests.bayes.models import assert_faithful, recorded
+from tests.bayes.test_posterior_verbs import as_posterior
 from tests.crossing.studies import COVARIATES, KINDS, TIMINGS, Stages, study
 
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
@@ -352,6 +353,39 @@ def precision(case):
         warnings.filterwarnings("ignore", "This design would barely determine")
         found = pf.precision(case.network, None, like=fitted(case), tolerance=0.1, cores=1)
     assert (np.abs(np.log(found["se"] / pf.summary(fitted(case))["se"])) < 0.5).all()
+
+
+@verb
+def forecast(case):
+    """All paths go on with their one individual, or with at most four."""
+    last = case.rows["time"].max()
+    found = pf.forecast(fitted(case), [last + 1, last + 2], draws=8, random_seed=1, cores=1)
+    assert found.sizes["path"] == case.rows["path"].nunique()
+    assert all(np.isfinite(variable).all() for variable in found.values())
+    total = sum(found[name] for name in case.network.species)
+    assert (total == 1 if isinstance(case, Stages) else total <= 4).all()
+
+
+@verb
+def forecast_from_a_posterior(case):
+    """All draws are at the truth, so that the oracle knows the mean of the first species, later on and in the past."""
+    result = as_posterior(**{name: np.full(4, x) for name, x in case.truth.items()})
+    times, means = case.outlook(case.truth)
+    with model_of(case, likelihood=case.likelihood):
+        found = pf.forecast(result, times, path=0, draws=200, random_seed=1, cores=1).isel(path=0)
+    first = found.get("Well_reported", found[case.network.species[0]])
+    np.testing.assert_array_less(np.abs(first.mean("draw") - means), 4.5 * first.std("draw") / 200**0.5 + 0.03)
+
+
+@verb
+def derived(case):
+    """The inverse of a parameter has the inverse of its interval, though it is walked in other unknowns."""
+    row = pf.summary(fitted(case), derived={"stay": "1 / k2"}).loc["stay"]
+    assert row["estimate"] == pytest.approx(1 / estimate(fitted(case))["k2"], rel=0.02)
+    table = pf.profile(fitted(case), derived={"stay": "1 / k2"}, var_names="k2", **QUIET)
+    np.testing.assert_allclose(
+        1 / table.loc["stay", ["upper", "lower"]].values, table.loc["k2", ["lower", "upper"]], rtol=0.04
+    )
 
 
 NOT_BY_LEAPS = (

@@ -1,25 +1,26 @@
 """Pictures of counts over time. Each has a panel for each species, and `ax` needs as many axes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pymc_frem._errors import DataError, probability, whole_number
-from pymc_frem._workers import RandomSeed, Seed
+from pymc_frem._workers import RandomSeed, Seed, Workers
+from pymc_frem.assess.bridges import bridges_of, part_with
 from pymc_frem.assess.plots.forecast import bands, conditions, only_at_reports, with_measures
 from pymc_frem.assess.plots.panels import label, legend, panels, time_label
 from pymc_frem.assess.plots.shares import plot_shares
 from pymc_frem.assess.plots.snapshots import are_snapshots, plot_snapshots
-from pymc_frem.assess.refits import parts_of, reopen
+from pymc_frem.assess.refits import fitted, parts_of
 from pymc_frem.data.series import Series, StageSeries
 from pymc_frem.data.stages.panel import EMPTY
 from pymc_frem.network.changes import NO_CHANGE
+from pymc_frem.paths.bridging import Demand
 from pymc_frem.paths.draws import Bridges
 from pymc_frem.paths.replay import plain_halves
-from pymc_frem.paths.sampling import bridges_through
 from pymc_frem.results.stored import Part, chosen
-from pymc_frem.tables.table import listed
 
 _SHOWN = 5  # single paths drawn in a panel; more would hide each other
 
@@ -28,11 +29,8 @@ def _path(parts: list[Part], path: Any) -> tuple[Part, int]:
     """Find the path with this label, by default the first that has an interval. Return its part and its index there."""
     if path is None:
         return parts[0], int(parts[0].series.path[parts[0].series.ends[0]])
-    for part in parts:
-        if path in (labels := part.series.labels.tolist()):
-            return part, labels.index(path)
-    labels = [label for part in parts for label in part.series.labels.tolist()]
-    raise ValueError(f"`path` must be one of the data's labels {listed(labels)}, not {path!r}.")
+    part = part_with(parts, path)
+    return part, part.series.labels.tolist().index(path)
 
 
 def _only_part(parts: list[Part]) -> Part:
@@ -107,10 +105,10 @@ def plot_predictive(
     model: Any = None,
     random_seed: RandomSeed = 0,
 ) -> np.ndarray:
-    """Plot the data in the band of new measurements from their first state, and a forecast `until` a later time.
+    """Plot the data in the band of new measurements that `forecast` gives, which may go on `until` a later time.
 
-    The forecast goes on from the path's last row. Both allow for the uncertainty of the estimate. Without a `path`, all
-    paths that begin as the first does are shown, and if those are several the one band reaches to `until`.
+    The band is given the data, and allows for the uncertainty of the parameters. Without a `path`, all paths that begin
+    as the first does are shown. If those are several, the band is that of a new path from their common start.
 
     A change is drawn at the data's own rows, and is forecast at their usual spacing. With neither `path` nor `until`,
     snapshots are drawn as histograms against the law at the estimate.
@@ -118,10 +116,11 @@ def plot_predictive(
     For a column of stages it shows the observed share of each stage over time, in the band of the shares in up to
     `draws` new tables at the estimate. An individual counts in the stage that was last recorded.
 
-    The fit of a general PyMC model needs its `model`, by default the one in context. `srn` names the SRN to show, by
-    default the first.
+    A posterior or the fit of a general PyMC model needs its `model`, by default the one in context. Where a fit is
+    shown at its estimate, a posterior is shown at its medians. `srn` names the SRN to show, by default the first.
     """
-    parts = parts_of(reopen(result, model), srn)
+    source = fitted(result, model)
+    parts = parts_of(source, srn)
     seed = Seed.from_user(random_seed)
     series = parts[0].series
     options = probability("prob", prob), whole_number("draws", draws, 20)
@@ -129,7 +128,7 @@ def plot_predictive(
         if path is not None or until is not None:
             raise ValueError(
                 "For stages this plot shows the shares among all individuals, so it takes neither `path` nor `until`. "
-                "`plot_paths` shows one individual, and `transition_matrix` forecasts its stage."
+                "`plot_paths` shows one individual, and `forecast` draws its later stages."
             )
         return plot_shares(_only_part(parts), var_names, *options, ax, seed)
     if path is None and until is None and are_snapshots(series):
@@ -143,14 +142,18 @@ def plot_predictive(
     last = max(series.time[rows[-1]] for rows in alike)
     if until is not None and not (isinstance(until, int | float | np.number) and last < until < np.inf):
         raise ValueError(f"`until` must be a time after the last row, at {last:.15g}, not {until!r}.")
-    spans = [(first[0], until if until is not None and len(alike) > 1 else last)]
-    spans += [(first[-1], until)] if until is not None and len(alike) == 1 else []
     shown, axes = _species_panels(part, var_names, ax)
-    drawn_bands = [bands(part, row, end, *options, seed.child(k)) for k, (row, end) in enumerate(spans)]
+    longest = max(alike, key=lambda rows: series.time[rows[-1]])
+    one = replace(part, series=series.only(series.path[longest[0]]))
+    times, band = bands(source, one, last if until is None else until, *options, seed, anew=len(alike) > 1)
+    spans = {"from the start": times <= np.inf} if len(alike) > 1 else {"given the data": times <= last}
+    spans |= {"forecast": times >= last} if until is not None and len(alike) == 1 else {}
     for panel, s in zip(axes, shown, strict=True):
         entries = {"data": [_plot_data(panel, series, rows, s, "-" * (len(alike) > 1)) for rows in alike][-1]}
-        for k, (name, (times, band)) in enumerate(zip(("from the start", "forecast"), drawn_bands, strict=False)):
-            entries[f"{name}, {100 * prob:g}%"] = _plot_band(panel, times, band[..., s], f"C{k}")
+        for k, (name, span) in enumerate(spans.items()):
+            within = span & ~((times == last) & (k > 0) & series.kinetics.counters[s])  # that change is in the past
+            if not np.isnan(band[1, within, s]).all():
+                entries[f"{name}, {100 * prob:g}%"] = _plot_band(panel, times[within], band[:, within, s], f"C{k}")
         entries |= _plot_changes(panel, series, first)
         if panel is axes[0]:
             legend(panel, entries)
@@ -194,7 +197,9 @@ def plot_paths(
     model: Any = None,
     random_seed: RandomSeed = 0,
 ) -> np.ndarray:
-    """Plot what the true counts of one `path` did between its rows, at the estimate: a band and a few `draws`.
+    """Plot what the true counts of one `path` did between its rows: a band and a few of the `draws`.
+
+    They are drawn at a fit's estimate, or over a posterior's draws.
 
     A column of `measure` is shown as its true value, without noise; a change has that only at the rows. A Brownian
     motion gets a panel too. For a column of stages, the chance of each true stage takes the place of the band. `model`
@@ -202,11 +207,13 @@ def plot_paths(
     """
     prob = probability("prob", prob)
     draws = whole_number("draws", draws, 20)
-    part, index = _path(parts_of(reopen(result, model), srn), path)
+    source = fitted(result, model)
+    part, index = _path(parts_of(source, srn), path)
     series = part.series.only(index)
     _refuse_snapshot(series, series.paths[0])
     shown, axes = _species_panels(part, var_names, ax, series.parameters.declared.walks)
-    bridges = bridges_through(part.network, series, part.values, draws, Seed.from_user(random_seed))
+    with Workers() as workers:
+        bridges = bridges_of(source, replace(part, series=series), Demand(draws), Seed.from_user(random_seed), workers)
     times = np.union1d(np.linspace(series.time[0], series.time[-1], 300), series.time)
     if series.labelled and part.all_paths > 1:
         label(axes[0], title=f"path {series.labels[0]} of {part.all_paths}")
@@ -248,12 +255,12 @@ def plot_meeting(
 ) -> np.ndarray:
     """Illustrate the method on one `interval`, as numbered in the group `intervals`.
 
-    At the estimate, `paths` run forward from its start and in reverse from its end. A few pairs that meet in the middle
-    are drawn in bold. `model` is as in `plot_predictive`.
+    At the estimate or the posterior's medians, `paths` run forward from its start and in reverse from its end. A few
+    pairs that meet in the middle are drawn in bold. `model` is as in `plot_predictive`.
     """
     from matplotlib.collections import LineCollection
 
-    parts = reopen(result, model).parts
+    parts = fitted(result, model).parts
     paths = whole_number("paths", paths)
     if whole_number("interval", interval, 0) >= (count := sum(len(part.intervals) for part in parts)):
         raise ValueError(f"`interval` must be below {count}, not {interval!r}.")

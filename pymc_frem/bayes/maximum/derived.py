@@ -11,62 +11,25 @@ from pymc_frem.bayes.graphs import is_random, parents
 from pymc_frem.bayes.maximum.expressions import Expressions, by_variable, labels_of
 from pymc_frem.results.build import Finished, Groups, with_extra
 from pymc_frem.results.containers import ERROR_SUFFIX
+from pymc_frem.results.delta import delta_method, scaled_to
 from pymc_frem.results.stored import DERIVED, MODEL_FORMAT
-
-_Z = 1.959963984540054  # the normal quantile for a 95% interval
-_STEP = 1e-6  # in a log value
-_MOST_POINTS = 4000  # evaluations for all intervals
-_MOST_PARTS = 4  # and for each side of one
-
-
-def _error_covariance(finished: Finished, covariance: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Return the covariance of the Monte Carlo errors in the logs, of which a report keeps only the sizes."""
-    optimum = finished.run.optimum
-    noise = 0 * covariance if optimum is None else covariance @ optimum.geometry.evaluation.noise @ covariance
-    pattern = noise if (np.diag(noise)[known] > 0).all() else covariance
-    scale = np.where(known, finished.report.log_mcse, 0.0) / np.sqrt(np.maximum(np.diag(pattern), 1e-300))
-    return pattern * scale * scale[:, None]
 
 
 def _rows(function: Callable[[np.ndarray], np.ndarray], varies: np.ndarray, finished: Finished) -> dict[str, Any]:
     """Make the rows of `fit` for a `function` of the values. `varies` marks its entries that differ between draws."""
     report = finished.report
-    estimate = function(report.estimate)
+    optimum = finished.run.optimum
     known = np.isfinite(np.diag(report.log_covariance))
     covariance = np.where(np.outer(known, known), report.log_covariance, 0.0)
-    slopes = np.zeros((len(estimate), len(known)))
-    blank = ~np.isfinite(estimate) | ~known.any()
-    # An estimate at an edge, or one that is arbitrary, has no error to pass on to what depends on it.
-    inside = np.where(np.isfinite(np.log(report.estimate)), report.estimate, 1.0)
-    for p, step in enumerate(np.eye(len(known))):
-        if known[p]:
-            up, down = (function(report.estimate * np.exp(sign * _STEP * step)) for sign in (1, -1))
-            slopes[:, p] = (up - down) / (2 * _STEP)
-        else:
-            blank |= function(inside * np.exp(step)) != function(inside)
-    stepped = varies & ~(slopes @ covariance * slopes).any(axis=1)  # it varies, but has no slope to show that
-    slopes[blank | stepped] = np.nan
-    across = slopes @ covariance
-    se = np.sqrt(np.abs((across * slopes).sum(axis=1)))
-    # The ends are the function's own along the line on which it changes most, so they keep to its range.
-    lower = estimate - _Z * se
-    upper = estimate + _Z * se
-    varying = np.flatnonzero(se > 0)
-    parts = min(_MOST_PARTS, _MOST_POINTS // max(2 * len(varying), 1))
-    for k in varying.tolist() if parts else ():
-        reach = _Z * np.linspace(-1.0, 1.0, 2 * parts + 1)[:, None] * across[k] / se[k]
-        beside = [function(point)[k] for point in report.estimate * np.exp(np.clip(reach, -600.0, 600.0))]
-        lower[k], upper[k] = np.min(beside), np.max(beside)
-    return {
-        "estimate": estimate,
-        "se": se,
-        "mcse": np.sqrt(np.abs((slopes @ _error_covariance(finished, covariance, known) * slopes).sum(axis=1))),
-        "lower": lower,
-        "upper": upper,
-        "r_hat": np.full(len(se), np.nan),
-        "reached": estimate,
-        "status": np.where(np.isfinite(se), "determined", "unknown"),
-        "covariance": np.where(known, across, np.nan) * finished.unknowns.slope(report.estimate),
+    # Of the Monte Carlo errors a report keeps only the sizes.
+    noise = 0 * covariance if optimum is None else covariance @ optimum.geometry.evaluation.noise @ covariance
+    noise = scaled_to(noise if (np.diag(noise)[known] > 0).all() else covariance, np.where(known, report.log_mcse, 0.0))
+    found = delta_method(function, report.estimate, known, covariance, noise, varies)
+    return found._asdict() | {
+        "r_hat": np.full(len(found.se), np.nan),
+        "reached": found.estimate,
+        "status": np.where(np.isfinite(found.se), "determined", "unknown"),
+        "covariance": found.covariance * finished.unknowns.slope(report.estimate),
     }
 
 

@@ -22,6 +22,7 @@ from pymc_frem.bayes.maximum.variables import Unknowns, Variables
 from pymc_frem.bayes.reduction import with_numbers
 from pymc_frem.data.pieces.problem import pose
 from pymc_frem.data.series import Series
+from pymc_frem.likelihood.chained import Local
 from pymc_frem.network.declarations import range_text
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
@@ -45,28 +46,6 @@ class Block:
     places: np.ndarray  # of its parameters, among the entries of all SRNs' rates
     outputs: slice
     still: bool  # none of its rates varies
-
-
-@dataclass(frozen=True)
-class Local:
-    """The outputs at a point, with their derivatives in the logs of the unknowns' values."""
-
-    outputs: np.ndarray
-    jacobian: np.ndarray  # (outputs, unknowns)
-    pairs: np.ndarray  # (k, 2) of unknowns, each pair once
-    bends: np.ndarray  # (k, outputs) the second derivatives in those
-
-    def hessian(self, weights: np.ndarray) -> np.ndarray:
-        """Return the second derivatives of a weighted sum of the outputs."""
-        hessian = np.zeros((self.jacobian.shape[1],) * 2)
-        a, b = self.pairs.T
-        hessian[a, b] = hessian[b, a] = self.bends @ weights
-        return hessian
-
-    def bend_along(self, directions: np.ndarray) -> np.ndarray:
-        """Return each output's second derivative along each of the `directions` (unknowns, k)."""
-        a, b = self.pairs.T
-        return self.bends.T @ (directions[a] * directions[b] * np.where(a == b, 1.0, 2.0)[:, None])
 
 
 def of_paths(series: Series, paths: np.ndarray) -> tuple[Series, np.ndarray]:
@@ -141,6 +120,11 @@ class Link:
             start = self.blocks[-1].outputs.stop if self.blocks else 0
             outputs = slice(start, start + len(estimated))
             self.blocks.append(Block(srn.name, network, series, all_paths, rows, estimated, outputs, still))
+
+    @property
+    def places(self) -> list[slice]:
+        """Each block's part of the outputs."""
+        return [block.outputs for block in self.blocks]
 
     def _raw(self, entries: np.ndarray) -> np.ndarray | None:
         """Return the entries of all SRNs' rates and then the other log-probabilities, or None if there are none."""

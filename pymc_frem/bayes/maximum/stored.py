@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_frem._errors import ModelError
+from pymc_frem._errors import InvalidLaw, ModelError
 from pymc_frem._interrupts import off_main_thread
 from pymc_frem._workers import Seed
 from pymc_frem.bayes.maximum.chained import ModelLink
@@ -93,13 +94,20 @@ class StoredModel(Estimates):
                 network=block.network,
                 series=series,
                 values=at.values,
-                log_covariance=jacobian[block.outputs] @ self.log_covariance @ jacobian[block.outputs].T,
                 jacobian=jacobian[block.outputs],
                 intervals=first_interval[block.srn] + np.searchsorted(block.whole.ends, block.rows[series.ends]),
                 all_paths=len(block.whole.labels),
             )
             for block, series, at in zip(link.blocks, self.target.blocks, at_blocks, strict=True)
         ]
+
+    def points(self, count: int, seed: Seed) -> list[np.ndarray]:
+        link = self._link
+        outputs = np.full((count, link.size), np.nan)
+        for row, values in zip(outputs, self._around(count, seed), strict=True):
+            with suppress(InvalidLaw):
+                row[:] = link.outputs(np.log(np.where(values > 0, values, self._at_estimate))[None])[0, : link.size]
+        return [np.exp(outputs[:, block.outputs]) for block in link.blocks]
 
     def replicates(self, count: int, seed: Seed) -> Callable[[int], Target]:
         links = self._link.with_new_terms(self.unknowns.outward(self._at_estimate), count, seed.child("terms"))

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from pymc_frem._interrupts import Deadline, OutOfTime
 from pymc_frem._workers import Seed
+from pymc_frem.estimation.exchange import Quantity
 from pymc_frem.estimation.profiles import Point, Side
 from pymc_frem.estimation.settings import Settings
 from pymc_frem.estimation.starts.fisher_scoring import Misfit
@@ -15,26 +17,47 @@ _SHARES = np.linspace(0.2, 1.0, 5) ** 2  # of the fall at its end, at which a pr
 
 
 def climbed_again(
-    engine: LeapingFilter, values: np.ndarray, tolerance: float, seed: Seed, falls: tuple[float, float] | None = None
+    engine: LeapingFilter,
+    values: np.ndarray,
+    tolerance: float,
+    seed: Seed,
+    falls: tuple[float, float] | None = None,
+    deadline: Deadline | None = None,
 ) -> Climb:
-    """Climb from `values`. The ends of the profiles are checked at the `falls`; see `Climb`."""
+    """Climb from `values`. The ends of the profiles are checked at the `falls`; see `Climb`.
+
+    No round begins after a `deadline`.
+    """
     logs = np.log(values)
     climb = climb_from(engine, Misfit(logs, *engine.gaussian.information(logs, np.eye(len(logs)))), seed)
     climb.falls = falls or climb.falls
-    finish(climb, tolerance, Settings.max_iterations, lambda _: None)
+    try:
+        finish(climb, tolerance, Settings.max_iterations, lambda _: (deadline or Deadline(None)).check())
+    except OutOfTime:
+        climb.check_open_ends()
     return climb
 
 
-def side_of(climb: Climb, origin: np.ndarray, p: int, sign: int, fall: float) -> Side:
-    """Read one side of a profile off a climb's surface. Its places are distances in the log from `origin`."""
+def side_of(climb: Climb, origin: np.ndarray, p: int | Quantity, sign: int, fall: float) -> Side:
+    """Read one side of a parameter's or a quantity's profile off a climb's surface.
+
+    Its places are distances in the log from the `origin`.
+    """
     side = Side([Point(0.0, 0.0, 0.0, 0.0, _UNKNOWN)], origin)
-    if (summit := climb.summit) is None:
+    if (summit := climb.summit) is None or not climb.ends:
         return side
     surface = summit.surface
-    for end in (summit.end(p, sign, share * fall) for share in _SHARES):
-        place = sign * (surface.chart.logs(end.z)[p] - np.log(origin[p]))
-        if end.at_edge and (p, sign) in climb.ends and climb.ends[p, sign].at_edge:  # only that one was checked
-            side.end = np.inf
+
+    def height(logs: np.ndarray) -> np.ndarray:
+        return sign * (p.height(logs) if isinstance(p, Quantity) else logs[:, p])
+
+    for share in _SHARES:
+        end = summit.end_of(height, share * fall) if isinstance(p, Quantity) else summit.end(p, sign, share * fall)
+        [place] = height(surface.chart.logs(end.z[None])) - height(np.log(origin)[None])
+        if end.at_edge:  # only the parameters' own ends were checked
+            reached = enumerate(summit.edges_at(end.z).tolist()) if isinstance(p, Quantity) else [(p, sign)]
+            if any(edge in climb.ends and climb.ends[edge].at_edge for edge in reached):
+                side.end = np.inf
         if end.at_edge or not climb.is_found(end):
             return side
         if place > side.points[-1].place:

@@ -14,6 +14,8 @@ _AT_RIM = 0.98  # of the ellipsoid's radius
 _LEAST_BEND = 0.05  # in the chart, where the cloud alone would give about 1
 _HALVINGS = 3  # of a step to a top that is in doubt
 _WAY = np.array([0.5, 0.7, 0.85])  # the shares of the way from the top to a point at which a valley is looked for
+_NUDGE = 1e-6  # in the chart, for differences
+_BEYOND = 10.0  # in a log, past the place that stands for an edge
 _SWEEPS = 30  # of Metropolis steps, by which a cloud follows a new surface
 
 
@@ -86,8 +88,7 @@ class Summit:
     @cached_property
     def edge(self) -> np.ndarray:
         """This is -1 or 1 for a parameter at the lower or the upper end of its range, and otherwise 0."""
-        places = self.surface.chart.places(self.z)
-        return (np.sign(places) * (np.abs(places) > 1 - _AT_EDGE)).astype(int)
+        return self.edges_at(self.z)
 
     @property
     def estimate(self) -> np.ndarray:
@@ -135,17 +136,49 @@ class Summit:
         """How far the true top is expected to be above the likelihood here."""
         return float(np.trace(self._inverse @ self.slope_noise) / 2)
 
+    def _furthest(self, goal: Callable[[np.ndarray], Any], fall: float) -> np.ndarray:
+        """Minimise a `goal`, which gives its gradient too, where the surface is within `fall` of the top."""
+        surface = self.surface
+        level = {"type": "ineq", "fun": lambda z: surface.at(z) - self.loglik + fall, "jac": surface.slope}
+        nudged = self.z - 0.2 * goal(self.z)[1]  # at the very top the bound on the fall has no slope
+        is_better = surface.chart.holds(nudged) and surface.at(nudged) > self.loglik - fall
+        return _best(surface, goal, nudged if is_better else self.z, level)
+
+    def _ending(self, z: np.ndarray, at_edge: bool, fall: float) -> End:
+        has_fallen = self.surface.at(z) < self.loglik - 0.98 * fall
+        return End(z, at_edge, not at_edge and (self._is_at_rim(z) or not has_fallen))
+
+    def edges_at(self, z: np.ndarray) -> np.ndarray:
+        """Return -1 or 1 for each parameter that is at the lower or the upper end of its range, and otherwise 0."""
+        places = self.surface.chart.places(z)
+        return (np.sign(places) * (np.abs(places) > 1 - _AT_EDGE)).astype(int)
+
     def end(self, p: int, sign: int, fall: float) -> End:
         """Find the furthest point on one side of a parameter at which the surface is within `fall` of the top."""
-        surface = self.surface
-        axis = surface.chart.root[:, p] * sign / np.linalg.norm(surface.chart.root[:, p])
-        level = {"type": "ineq", "fun": lambda z: surface.at(z) - self.loglik + fall, "jac": surface.slope}
-        nudged = self.z + 0.2 * axis  # at the very top the bound on the fall has no slope
-        is_better = surface.chart.holds(nudged) and surface.at(nudged) > self.loglik - fall
-        z = _best(surface, lambda z: (-axis @ z, -axis), nudged if is_better else self.z, level)
-        at_edge = bool(sign * surface.chart.places(z)[p] > 1 - _AT_EDGE)
-        has_fallen = surface.at(z) < self.loglik - 0.98 * fall
-        return End(z, at_edge, not at_edge and (self._is_at_rim(z) or not has_fallen))
+        root = self.surface.chart.root
+        axis = root[:, p] * sign / np.linalg.norm(root[:, p])
+        z = self._furthest(lambda z: (-axis @ z, -axis), fall)
+        return self._ending(z, self.edges_at(z)[p] == sign, fall)
+
+    def end_of(self, height: Callable[[np.ndarray], np.ndarray], fall: float) -> End:
+        """Do the same for the `height` (n,) of any logs (n, parameters). It is at an edge if it has no bound there."""
+        chart = self.surface.chart
+        steps = _NUDGE * np.eye(len(self.z))
+
+        def rise(z: np.ndarray) -> tuple[float, np.ndarray]:
+            here, *beside = height(chart.logs(np.vstack([z, z + steps, z - steps])))
+            return here, np.subtract(*np.split(np.array(beside), 2)) / (2 * _NUDGE)
+
+        first, slope = rise(self.z)
+        unit = np.linalg.norm(slope) + 1e-300
+
+        def goal(z: np.ndarray) -> tuple[float, np.ndarray]:
+            here, slope = rise(z)
+            return (first - here) / unit, -slope / unit
+
+        z = self._furthest(goal, fall)
+        here, beyond = height(chart.logs(z) + np.outer([0.0, _BEYOND], self.edges_at(z)))
+        return self._ending(z, not beyond - here < 1, fall)
 
     def _on_this_hill(self, z: np.ndarray) -> np.ndarray:
         """Return the heights at z (n, parameters), lowered to the deepest point on the way there.

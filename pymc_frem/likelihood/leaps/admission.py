@@ -31,12 +31,16 @@ def leaps_are_cheaper(problem: Problem, values: np.ndarray, costs: Costs, sample
     return bool(events.mean() > _LEAP_WORK and costs.of_paths(values)[sampled].sum() > _QUICK * budget)
 
 
-def is_large(series: Series) -> bool:
-    """Tell whether leaps are worth considering for a fit: counts are large and noisy, and are followed in time."""
+def has_large_counts(series: Series) -> bool:
     start = np.nanmax([0.0, *(prior.mean for prior in series.initial.values()), *series.values[series.heads].ravel()])
     report = np.abs(series.values[series.measured & ~series.exact]).max(initial=0.0)
+    return bool(start >= _LARGE_START or report >= _LARGE_REPORT)
+
+
+def is_large(series: Series) -> bool:
+    """Tell whether leaps are worth considering for a fit: counts are large and noisy, and are followed in time."""
     is_followed = np.bincount(series.path[series.recorded]).max(initial=0) > 1 and not series.source._stationary
-    return bool(is_followed and may_leap(series) and (start >= _LARGE_START or report >= _LARGE_REPORT))
+    return bool(is_followed and may_leap(series) and has_large_counts(series))
 
 
 def has_few(series: Series) -> bool:

@@ -103,6 +103,34 @@ class Lone:
         """Return the transition matrices (n, stages, stages) over the time `t`. Small entries are accurate too."""
         return reduce(np.matmul, (matrix for _, matrix in self._parts(numbers, self.t0, t, self._product)))
 
+    def _with_time(self, unit: float, rates: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """Return matrices [[P, T], [0, I]], where T is the integral of P over the slices, in this `unit` of time."""
+        from scipy.linalg import expm
+
+        size = self.stages
+        generators = np.zeros((*rates.shape[:2], 2 * size, 2 * size))
+        eye = np.eye(size)
+        generators[..., :size, :size] = (eye[self.moves[0]].T * rates[..., None, :]) @ np.subtract(
+            *eye[self.moves[::-1]]
+        )
+        generators[..., :size, size:] = eye / unit
+        if (self._leaving(rates) * lengths[:, None]).max() > _MOST_MOVES:
+            raise ModelError(f"In so long a time, an individual would make over {_MOST_MOVES:.0e} moves.")
+        return reduce(np.matmul, expm(generators * lengths[:, None, None]).swapaxes(0, 1))
+
+    def shares(self, numbers: np.ndarray, t: float) -> np.ndarray:
+        """Return the mean share (n, from, in) of the time `t` that is spent in each stage."""
+        parts = self._parts(numbers, self.t0, t, partial(self._with_time, t))
+        shares = reduce(np.matmul, (matrix for _, matrix in parts))[:, : self.stages, self.stages :]
+        return np.where(self._ways, np.maximum(shares, 0.0), 0.0)  # rounding leaves traces where no move leads
+
+    @property
+    def _ways(self) -> np.ndarray:
+        """The mask (from, to) of the stages that can be reached."""
+        ways = np.eye(self.stages, dtype=bool)
+        ways[tuple(self.moves)] = True
+        return np.linalg.matrix_power(ways, self.stages)
+
     def _stay(self, wanted: np.ndarray, rates: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """The chance (n, stages) to stay through all slices, and the mean share of them spent; 0 if not `wanted`."""
         hazard = np.maximum(self._leaving(rates) * lengths[:, None], 1e-300)
