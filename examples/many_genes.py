@@ -14,5 +14,7 @@ counts = pd.DataFrame(
     }
 )
 
-fits = pf.fit_each(gene, pf.Observations(counts, **steady), by="columns", random_seed=1)
+fits = pf.fit_each(
+    gene, pf.Observations(counts, **steady), by="columns", derived={"burst": "make / off"}, random_seed=1
+)
 print(fits["estimate"])

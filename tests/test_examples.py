@@ -46,10 +46,10 @@ def test_the_calibration_study_finds_both_fits_alike(run):
     printed = run("studies/calibration.py", "--quick", "--models", "sir")
     assert re.findall(r"^(\w+): 2 data sets, 2 seeds", printed, re.MULTILINE) == ["sir"]
     for fit in ("fit_frem", "fit_exact"):
-        assert rows(printed, f"{fit} converged") == [[1, 1]]
-        assert rows(printed, f"{fit} raised") == [[0, 0]]
+        assert rows(printed, f"{fit} unconverged") == [[0, 0]]
+        assert rows(printed, f"{fit} failed") == [[0, 0]]
     assert rows(printed, "fit_frem coverage") == rows(printed, "fit_exact coverage")
-    assert max(map(max, rows(printed, "largest gap, all"))) < 0.25
+    assert max(map(max, rows(printed, "largest gap"))) < 0.25
     [ratios] = rows(printed, "spread / mcse")
     assert 0 < min(ratios) <= max(ratios) < 5
 
@@ -59,10 +59,19 @@ def test_the_calibration_study_counts_a_fit_that_raises(run, monkeypatch):
         raise RuntimeError("broken")
 
     monkeypatch.setattr("pymc_frem.fit_frem", fit_frem)
-    printed = run("studies/calibration.py", "--quick", "--models", "birth_death")
-    assert "data set 2: fit_frem raised RuntimeError('broken')" in printed
-    assert rows(printed, "fit_frem raised") == [[1, 1]]
-    assert rows(printed, "fit_frem coverage") == rows(printed, "fit_frem converged") == [[0, 0]]
+    with pytest.warns(UserWarning, match="2 failed .* RuntimeError: broken"):
+        printed = run("studies/calibration.py", "--quick", "--models", "birth_death", "--cores", "1")
+    assert rows(printed, "fit_frem failed") == [[1, 1]]
+    assert rows(printed, "fit_frem coverage") == [[0, 0]]
+
+
+@pytest.mark.slow
+def test_the_studies_of_forecasts_and_of_precision_run(run, uncompiled):
+    printed = run("studies/forecasts.py", "--replicates", "2", "--cores", "1")
+    assert len(rows(printed, "cases on day 40")) == 3
+    assert min(map(min, [row for day in (18, 24) for row in rows(printed, f"cases on day {day}")[2:]])) >= 0.5
+    printed = run("studies/precision.py", "--replicates", "8", "--cores", "1")
+    assert 0.4 < table_row(printed, " gamma")[2] < 3
 
 
 def test_the_events_study_compares_at_no_larger_error(run):
@@ -117,8 +126,8 @@ def test_nuts_and_abc_agree_with_frem(run, quick, uncompiled, monkeypatch):
 
 @pytest.mark.slow
 def test_the_study_of_outbreaks_runs(run):
-    printed = run("studies/outbreaks.py", "--outbreaks", "1")
-    assert table_row(printed, "^tau")[1] == pytest.approx(50.3, abs=3)
+    printed = run("studies/outbreaks.py", "--replicates", "2", "--cores", "1")
+    assert abs(table_row(printed, "^tau")[2]) < 3
     assert "at a lesser optimum: []" in printed
 
 
@@ -160,10 +169,12 @@ def test_the_profile_reaches_further_down_than_the_normal_interval(run, quick):
     assert profile[1] < normal[1] < profile[2] < normal[2]
 
 
-def test_the_forecast_holds_what_came(run, plt):
-    run("forecast.py")
-    panel = plt.gcf().axes[1]
-    assert np.mean(panel.collections[1].get_paths()[0].contains_points(panel.lines[-1].get_xydata()[:-1])) > 0.6
+@pytest.mark.slow
+def test_halving_the_contacts_spares_most_later_cases(run, plt):
+    printed = run("forecast.py")
+    usual, halved = (np.array(line.split(), float) for line in re.findall(r"reports .*: \[(.*)\]", printed))
+    assert halved[2] < usual[0]
+    assert rows(printed, "R0")[0][0] == pytest.approx(1.8, abs=0.2)
 
 
 def test_the_filter_study_measures_a_gain(run):

@@ -1,20 +1,17 @@
 """Is the fit right on networks that nobody chose, and does it warn exactly when it should?
 
-Each seed gives a random network and data. The fit is judged by the master equation, which is solved here
-with NumPy and SciPy alone. docs/accuracy.md has the rules and the table.
+Each seed gives a random network and a design, for which `study` draws two data sets. Each fit is judged by the master
+equation, which is solved here with NumPy and SciPy alone. docs/accuracy.md has the rules and the table.
 """
 
 import argparse
 import json
-import signal
 import time
 import warnings
-from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +32,6 @@ MOST_GAP, MOST_SE_MISS, MOST_FALL = 0.2, 0.15, 0.1  # in standard errors, relati
 FLAT = 0.02  # a curvature in the log rates that leaves them unknown within a factor of a million
 ROUNDING = 1e-8  # a curvature that finite differences cannot tell from 0
 CLOSE = 3.0  # in log-likelihood, between optima that the data cannot choose between
-RULES = 6  # part of the cache's keys; raise it when `examine` changes
 CLASSES = ("right", "rightly warned", "off and warned", "false alarm", "wrong", "unfinished", "raised", "unjudged")
 
 
@@ -301,7 +297,7 @@ class Uniformized:
         return self.total / self.speed
 
 
-def draw(seed: int) -> tuple[Case, Oracle]:
+def draw(seed: int) -> Case:
     """Seeds take turns in the species, the spacing, hiding one of several species, and having a general law."""
     rng, species = np.random.default_rng(seed), 1 + seed % 4
     dense, hidden, general = seed // 4 % 2 == 0, species > 1 and seed // 8 % 3 == 0, seed // 24 % 3 == 1
@@ -312,33 +308,7 @@ def draw(seed: int) -> tuple[Case, Oracle]:
             except MemoryError:
                 continue
             if oracle.size <= MOST_STATES:
-                return case, oracle
-
-
-def fit(case: Case, seed: int, method: str, seconds: float, budget: float | None = None) -> dict[str, Any]:
-    """Fit as a user would. After so many CPU `seconds` the fit is interrupted, where the system can do that."""
-    began = time.process_time()
-    if timed := seconds < np.inf and hasattr(signal, "setitimer"):
-        signal.signal(signal.SIGPROF, signal.default_int_handler)
-        signal.setitimer(signal.ITIMER_PROF, seconds)
-    try:
-        with warnings.catch_warnings(action="ignore"):  # the result holds them
-            result = pf.fit_frem(
-                *case.inputs(), method=method, max_events=budget, random_seed=seed, cores=1, progressbar=False
-            )
-    except (Exception, KeyboardInterrupt) as error:
-        return {"error": repr(error), "seconds": time.process_time() - began}
-    finally:
-        if timed:
-            signal.setitimer(signal.ITIMER_PROF, 0)
-    own = result["fit"].sel(parameter=case.names)
-    return {name: own[name].values.tolist() for name in ("se", "loglik", "loglik_mcse", "converged", "status")} | {
-        "estimate": own["reached"].values.tolist(),
-        "seconds": time.process_time() - began,
-        "warnings": " ".join(json.loads(own.attrs["warnings"])),
-        "optima": result["optima"]["estimate"].sel(parameter=case.names).values.tolist() if "optima" in result else [],
-        "paths": "intervals" in result and bool((result["intervals"]["engine"] != "states").any()),
-    }
+                return case
 
 
 def examine(oracle: Oracle, estimate: list[float], optima: list[list[float]]) -> dict[str, Any]:
@@ -413,78 +383,80 @@ def classify(found: dict[str, Any], exact: dict[str, Any], best: float) -> tuple
     return "rightly warned" if (made or flat) and fall <= MOST_FALL else "off and warned", figures
 
 
-def judge(seed: int, oracle: Oracle, found: dict[str, Any], cache: Path | None) -> tuple[str, str]:
-    def kept(question: Any, answer: Callable[[], Any]) -> Any:
-        file, key = cache and cache / f"{seed}.json", json.dumps([oracle.case.rates.tolist(), question])
-        known = json.loads(file.read_text()) if file and file.exists() else {}
-        if key not in known:
-            known[key] = answer()
-            if file:
-                file.write_text(json.dumps(known))
-        return known[key]
-
-    if "error" in found or "interrupted" in found["warnings"]:
-        return "raised" if "error" in found else "unfinished", found.get("error", "")
+def judge(oracle: Oracle, found: dict[str, Any]) -> tuple[str, str]:
+    if "max_seconds" in found["warnings"]:
+        return "unfinished", ""
     # An estimate that the fit calls arbitrary may be too large for any box. Its generating value may stand in.
-    is_arbitrary = ~np.isfinite(found["se"]) & (np.array(found["estimate"]) > 0)
-    for estimate in (found["estimate"], np.where(is_arbitrary, np.nan, found["estimate"]).tolist()):
+    is_arbitrary = ~np.isfinite(found["se"]) & (found["reached"] > 0)
+    for estimate in (found["reached"], np.where(is_arbitrary, np.nan, found["reached"])):
         with suppress(MemoryError):
-            best = kept(["best", RULES], lambda: oracle.climb(oracle.case.rates)[0])
-            points = estimate, found["optima"]
-            exact = kept([RULES, points], partial(examine, oracle, *points))
-            if estimate is found["estimate"] or abs(exact["value"] - found["loglik"]) < MOST_FALL:
-                return classify(found, exact, best)
+            exact = examine(oracle, estimate, found["optima"])
+            if estimate is found["reached"] or abs(exact["value"] - found["loglik"]) < MOST_FALL:
+                return classify(found, exact, oracle.climb(oracle.case.rates)[0])
     return "unjudged", "the estimate is beyond the oracle's reach"
 
 
-def table(rows: list[dict[str, Any]]) -> None:
-    groups = {f"{n} species": [row for row in rows if row["species"] == n] for n in range(1, 5)}
-    groups |= {
-        name: [row for row in rows if row[key] == value]
-        for name, key, value in (
-            ("Dense in time", "dense", True),
-            ("Sparse in time", "dense", False),
-            ("One species hidden", "hidden", True),
-            ("One general law", "general", True),
-            ("Ended with paths", "paths", True),
+def judged(case: Case, options: dict[str, Any], network: pf.ReactionNetwork, data: Any, seed: int) -> pd.DataFrame:
+    """Fit as a user would, and add the class of the fit. The case's own hidden counts only size the oracle's box."""
+    began = time.process_time()
+    result = pf.fit_frem(network, data, random_seed=seed, draws=1, cores=1, progressbar=False, **options)
+    own = result["fit"].sel(parameter=case.names)
+    found = {name: own[name].values for name in own} | {"warnings": " ".join(json.loads(own.attrs["warnings"]))}
+    found["optima"] = result["optima"]["estimate"].sel(parameter=case.names).values if "optima" in result else []
+    paths = "intervals" in result and bool((result["intervals"]["engine"] != "states").any())
+    facts = {"fitting": time.process_time() - began, "paths": paths}
+    counts = case.counts.copy()
+    for s in np.flatnonzero(case.seen):
+        counts[..., s] = result["observed_data"]["ABCD"[s]].values.reshape(counts.shape[:2])
+    verdict, figures = "unjudged", "the data are beyond the oracle's reach"
+    with suppress(MemoryError):
+        verdict, figures = judge(Oracle(replace(case, counts=counts), 2.0).wide_enough(case.rates), found)
+    if verdict != "right":
+        print(
+            f"{verdict}: {figures}\n    {'; '.join(case.lines)}; seen {case.seen}\n    {found['warnings']}", flush=True
         )
+    return pd.DataFrame({"estimate": found["reached"], "class": CLASSES.index(verdict), **facts}, case.names)
+
+
+def survey(seed: int, options: dict[str, Any]) -> pd.DataFrame:
+    """Return a row for each of two data sets like those of one network. A fit that raises has no class yet."""
+    case = draw(seed)
+    network, like = case.inputs()
+    rates, methods = dict(zip(case.names, case.rates, strict=True)), {"survey": partial(judged, case, options)}
+    with warnings.catch_warnings(action="ignore"):  # the classes say it
+        found = pf.study(
+            network, rates, like=like, methods=methods, replicates=2, cores=1, random_seed=seed, progressbar=False
+        )
+    fits = pd.DataFrame(found.attrs["fits"]).drop_duplicates("replicate").reindex(columns=["class", "fitting", "paths"])
+    facts = {
+        "species": len(case.seen),
+        "dense": case.dense,
+        "hidden": not case.seen.all(),
+        "general": bool(case.general),
     }
-    shown = [name for name in CLASSES if name in CLASSES[:5] or any(row["class"] == name for row in rows)]
-    print(f"\n| Networks | Fits | {' | '.join(map(str.capitalize, shown))} | Median s | Longest s |")
-    print(f"{'|---' * (len(shown) + 4)}|")
-    for name, group in (groups | {"All": rows}).items():
-        if group:
-            counts, seconds = Counter(row["class"] for row in group), [row["seconds"] for row in group]
-            cells = " | ".join(str(counts[each]) for each in shown)
-            print(f"| {name} | {len(group)} | {cells} | {np.median(seconds):.2f} | {max(seconds):.1f} |")
+    return fits.fillna({"class": CLASSES.index("raised"), "paths": 0}).assign(**facts)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--networks", type=int, default=264)
+    parser.add_argument("--networks", type=int, default=120)
     parser.add_argument("--first", type=int, default=0, help="the first of their seeds")
-    parser.add_argument("--seeds", type=int, nargs="+", help="these networks alone")
     parser.add_argument("--method", choices=["auto", "accelerated"], default="auto")
     parser.add_argument("--max-events", type=float, help="the budget of each fit")
-    parser.add_argument("--seconds", type=float, default=60, help="of CPU time, after which a fit is unfinished")
-    parser.add_argument("--cache", type=Path, help="a folder that keeps the oracle's answers between runs")
-    args = parser.parse_args()
-    if args.cache:
-        args.cache.mkdir(parents=True, exist_ok=True)
-    for seed in (0, 1):  # loading and compiling are not timed
-        fit(draw(seed)[0], seed, args.method, np.inf)
-    rows = []
-    for seed in args.seeds or range(args.first, args.first + args.networks):
-        case, oracle = draw(seed)
-        found = fit(case, seed, args.method, args.seconds, args.max_events)
-        verdict, figures = judge(seed, oracle, found, args.cache)
-        print(f"{seed}: {verdict}, {found['seconds']:.1f} s; {figures}", flush=True)
-        if verdict != "right":
-            hidden = "".join(f"; {'ABCD'[s]} is hidden" for s in np.flatnonzero(~case.seen))
-            print(f"    {'; '.join(case.lines)}{hidden}\n    {found.get('warnings', '')}", flush=True)
-        facts = {"species": len(case.seen), "dense": case.dense, "hidden": not case.seen.all(), "class": verdict}
-        rows.append({"paths": False, "general": bool(case.general)} | found | facts)
-    table(rows)
+    parser.add_argument("--max-seconds", type=float, default=60, help="after which a fit is unfinished")
+    options = vars(parser.parse_args())
+    seeds = options.pop("first") + np.arange(options.pop("networks"))
+    rows = pd.concat(survey(seed, options) for seed in seeds.tolist())
+    queries = {f"{n} species": f"species == {n}" for n in range(1, 5)}
+    queries |= {"Dense in time": "dense", "Sparse in time": "not dense", "One species hidden": "hidden"}
+    queries |= {"One general law": "general", "Ended with paths": "paths == 1", "All": "species > 0"}
+    print(f"\n| Networks | Fits | {' | '.join(map(str.capitalize, CLASSES))} | Median s | Longest s |")
+    for name, query in queries.items():
+        if len(group := rows.query(query)):
+            cells = " | ".join(map(str, np.bincount(group["class"].astype(int), minlength=len(CLASSES))))
+            print(
+                f"| {name} | {len(group)} | {cells} | {group['fitting'].median():.2f} | {group['fitting'].max():.1f} |"
+            )
 
 
 if __name__ == "__main__":

@@ -33,11 +33,11 @@ def at_points(
     workers: Workers,
 ) -> list[T]:
     """Call `draw` with the values of the `parts` at so many points, each time for a share of the `draws`."""
-    by_part = dict(zip((part.key for part in source.parts), source.points(_TRIES * calls, seed), strict=True))
+    by_part = source.points(_TRIES * calls, seed)
     shares = np.diff(np.arange(calls + 1) * draws // calls).tolist()
 
     def attempt(k: int, share: int) -> Any:
-        values = [by_part[part.key][k] for part in parts]
+        values = [by_part[part.number][k] for part in parts]
         if not all(np.isfinite(own).all() for own in values):
             return InvalidLaw("Most draws of the parameters give rates outside their ranges.")
         try:

@@ -116,6 +116,8 @@ def forecast(
     table = None if covariates is None else read_covariates(parts[0].network, parts[0].series, covariates, every)
     parts = parts if path is None else _of_paths(parts, path)
     labels = np.concatenate([part.series.labels for part in parts])
+    if path is None and (unfitted := parts[0].all_paths - len(labels)):
+        warn(f"The forecast lacks {unfitted} path(s) with a single row, to which this fit gave no rates.", UserWarning)
     width = len(parts[0].network.species) + len(parts[0].network._named) + 2 * len(parts[0].series.kinetics.species)
     asked = grid_of(times if isinstance(times, Iterable) else [times], draws * len(labels) * width)
     start = min(part.series.time.min() for part in parts)

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _NOISE_ERRORS, _NOISE_FLOOR = 4, 0.05  # a rise of so many Monte Carlo errors, plus the floor, is not noise
+_LEAST_STEP = 0.1  # in a log, by which an unknown is moved to find the scale of a quantity
 _LATE = "The work reached `max_seconds`."
 
 
@@ -90,30 +91,47 @@ def _shore(stored: Estimates) -> np.ndarray:
 
     Away from the maximum their best values may be finite, and a climb would never leave the plateau to find those.
     """
-    fit = stored.fit
-    bounds = np.where(stored.edge > 0, fit["lower"].values, fit["upper"].values)
-    has_run = np.isinf(fit["estimate"].values) & np.isfinite(bounds)
-    logs = np.log(stored.unknowns.inward(np.where(has_run, bounds, np.nan), "bound")) + stored.edge
+    has_run = np.isinf(stored.fit["estimate"].values) & np.isfinite(stored.bounds)
+    logs = np.log(stored.bounds) + stored.edge
     return np.array([np.where(has_run & (stored.edge == sign), logs, sign * np.inf) for sign in (-1, 1)])
 
 
+def _at_the_edges(stored: Estimates, quantity: Quantity, values: np.ndarray) -> tuple[float, int]:
+    """Return a quantity's estimate, and -1 or 1 if the unknowns at their edges put it at an end of what it can be.
+
+    Where several have run to an edge together, or one that the data leave open may have made up for them, the limit is
+    the value at the point that was reached.
+    """
+    is_open = np.isinf(stored.fit["se"].values)
+    limit = np.select([stored.edge < 0, stored.edge > 0, is_open], [0.0, np.inf, np.nan], values)
+    moved = np.where(stored.edge, np.where(np.isnan(stored.bounds), values, stored.bounds), limit * np.e)
+    estimate, *others = quantity.function(np.vstack([limit, np.where(np.eye(len(limit)), moved, limit)]))
+    if np.isnan(estimate):
+        return quantity.function(stored.values[None])[0], 0
+    ways = np.greater(others, estimate) * 1 - np.less(others, estimate)
+    if ways[stored.edge == 0].any() or ways.min() * ways.max() < 0:
+        return estimate, 0
+    # With two factors at 0, neither moves it alone.
+    inside = quantity.function(values[None])[0]
+    return estimate, int(estimate > inside) - int(estimate < inside)
+
+
 def _row_of(stored: Estimates, top: Top, what: int | Quantity) -> _Row:
-    estimates = np.where(stored.edge, stored.fit["estimate"].values, stored.unknowns.outward(top.values))
     if not isinstance(what, Quantity):
+        estimates = np.where(stored.edge, stored.fit["estimate"].values, stored.unknowns.outward(top.values))
         return _Row(stored.names[what], estimates[what], stored.edge[what], top, what)
-    exchange = Exchange.of(what.around(top), top)
-    # Where parameters have run to an edge together, the quantity's limit is its value at the point that was reached.
-    at_edges = np.select([stored.edge < 0, stored.edge > 0], [0.0, np.inf], top.values)
-    limit, reached = what.function(np.array([at_edges, np.where(stored.edge.any(), stored.values, top.values)]))
-    estimate = reached if np.isnan(limit) else limit
-    edge = int(estimate == np.inf) - int(estimate == (0.0 if what.positive else -np.inf))
-    return _Row(what.name, estimate, edge, exchange.top, exchange.p, exchange)
+    top = replace(top, values=np.where(stored.edge, stored.inside, top.values))
+    usual_step = top.values * np.exp(np.sqrt(np.diag(top.covariance)).clip(_LEAST_STEP, 1.0))
+    exchange = Exchange.of(what.around(top.values, np.where(np.isnan(stored.bounds), usual_step, stored.bounds)), top)
+    return _Row(what.name, *_at_the_edges(stored, what, top.values), exchange.top, exchange.p, exchange)
 
 
 def _read_off(row: _Row, walks: dict[int, Side], limit: float) -> tuple[list[float], dict[str, Any], list[str]]:
     """Return a row of the table, its curve and its faults, from the `walks` along its sides."""
     ends = row.range
     is_positive = ends.tolist() == [0.0, np.inf]
+    if row.edge:
+        ends[(row.edge + 1) // 2] = row.estimate
     errors = [np.nan, np.nan]
     points: dict[float, float] = {}
     faults = []
@@ -165,7 +183,9 @@ def profiles_of(
         options = recipe.tolerance, seed.child("surface"), levels, deadline
         climb = off_main_thread(climbed_again, engine, top.values, *options)
         followed = [
-            side_of(climb, top.values, row.p if row.exchange is None else row.exchange.quantity, sign, fall)
+            side_of(climb, top.values, row.p, sign, fall)
+            if row.exchange is None
+            else side_of(climb, row.exchange.old.values, row.exchange.quantity, sign, fall)
             for row, sign, fall in sides
         ]
         followed = [replace(side, barrier=_LATE * deadline.has_passed) for side in followed]

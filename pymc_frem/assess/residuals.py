@@ -110,6 +110,7 @@ def residuals(
 def _of_one_srn(parts: list[Part], draws: int, seed: Seed) -> Residuals:
     from pymc_frem.assess.checks import counts, stages  # which import pandas
 
+    parts = [part for part in parts if part.intervals.size]
     grouped = parts[0].series.source._weights is not None
     if grouped:
         parts = [replace(part, series=part.series.unweighted()) for part in parts]

@@ -95,11 +95,11 @@ def _derived_rows(stored: Estimates, derived: Any) -> tuple[dict[str, list[float
 
     with np.errstate(all="ignore"):
         found = delta_method(
-            function, stored.start, known, covariance, noise, np.array([q.varies for q in quantities], bool)
+            function, stored.inside, known, covariance, noise, np.array([q.varies for q in quantities], bool)
         )
     rows = {quantity.name: [*row, np.nan] for quantity, *row in zip(quantities, *found[:5], strict=True)}
     status = {name: "determined" if np.isfinite(row[1]) else "unknown" for name, row in rows.items()}
-    logs = np.log(stored.start)
+    logs = np.log(stored.inside)
     if weak := [quantity for quantity in quantities if status[quantity.name] == "unknown" and quantity.is_sloped(logs)]:
         with Workers() as workers:
             table = profiles_of(

@@ -48,7 +48,7 @@ class Posterior(Fitted):
             whole = design.series
             draws = rates_in(result, rates_of(srn), model, whole.parameters, "result", most)
             alike: dict[bytes, list[int]] = {}
-            for path in np.unique(whole.path[whole.ends]).tolist():
+            for path in range(len(whole.labels)):
                 alike.setdefault(draws[:, path].tobytes() if draws.shape[1] > 1 else b"", []).append(path)
             for paths in alike.values():
                 series = whole if len(alike) == 1 else whole.take(np.array(paths))
@@ -77,8 +77,9 @@ class Posterior(Fitted):
                 jacobian=jacobian,
                 intervals=group.intervals,
                 all_paths=len(group.design.series.labels),
+                number=k,
             )
-            for group, jacobian in zip(self._groups, by_group, strict=True)
+            for k, (group, jacobian) in enumerate(zip(self._groups, by_group, strict=True))
         ]
 
     def points(self, count: int, seed: Seed) -> list[np.ndarray]:

@@ -84,11 +84,24 @@ def other_meaning(network: ReactionNetwork, seen: Observations, name: str) -> st
     return next((kind for kind, names in kinds.items() if name in names), None)
 
 
+def names_in_noise(seen: Observations) -> set[str]:
+    return {name for argument in _arguments(seen._noise, ()) for name in argument.names}
+
+
+def ties_of(network: ReactionNetwork, seen: Observations) -> dict[str, list[str]]:
+    """Give each constant what it has gone into for good, in the model or in the way that the data were measured."""
+    in_measures = {name for measure in seen._measure.values() for name in names(network._written_out(measure))}
+    measuring = sorted(name for name in (*in_measures, *seen._read_by_noise) if name in network.constants)
+    return {**network._ties, **{name: ["the measurements"] for name in measuring}}
+
+
 def resolve_names(network: ReactionNetwork, seen: Observations) -> None:
     """Put the model's definitions and constants into a copy of some observations, and refuse what is left unread."""
     known = {**network._named, **network.constants}
     for _ in range(len(network._named) + 1):  # a definition may use others
         for name in (name for name in names_in(seen, own=False) if name in known):
+            if name in network.constants and name in names_in_noise(seen):
+                seen._read_by_noise |= {name}
             try:
                 give_meanings(seen, {name: known[name]}, own=False)
             except (ModelError, DataError) as problem:

@@ -103,6 +103,7 @@ class Observations:
     _staging: Staging | None = None
     _weight: str | None = None
     _weights: np.ndarray | None = None  # by path
+    _read_by_noise: frozenset[str] = frozenset()  # the model's constants, which binding has replaced by their numbers
     _time_column: str = ""
     _unread: Mapping[str, Mapping[str, Any]] = MappingProxyType({})  # by option, what needs a network's groups
     _later_phases: Mapping[str, str] = MappingProxyType({})  # stages that continue a wait, each with its first phase

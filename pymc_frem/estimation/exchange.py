@@ -22,7 +22,8 @@ _TRIALS = np.geomspace(1e-3, 100.0, 51)  # distances in the log of the unknown, 
 class Quantity:
     """A `function` of the unknowns' values (n, unknowns). Like them it is held as a positive value.
 
-    That is the quantity itself if it is `positive`, and otherwise its exponential on a `scale` around a `centre`.
+    That is the quantity itself if it is `positive`. Otherwise the value's log follows the quantity within a `scale` of
+    a `centre`, and its log further out.
     """
 
     name: str
@@ -36,10 +37,10 @@ class Quantity:
         """Return the log of its value at the unknowns' `logs` (n, unknowns)."""
         with np.errstate(all="ignore"):
             numbers = self.function(np.exp(logs))
-            return np.log(numbers) if self.positive else (numbers - self.centre) / self.scale
+            return np.log(numbers) if self.positive else np.arcsinh((numbers - self.centre) / self.scale)
 
     def outward(self, heights: np.ndarray) -> np.ndarray:
-        return np.exp(heights) if self.positive else self.centre + self.scale * heights
+        return np.exp(heights) if self.positive else self.centre + self.scale * np.sinh(heights)
 
     def slopes(self, logs: np.ndarray) -> np.ndarray:
         """Return the derivatives of its height (..., unknowns) at `logs` of that shape."""
@@ -48,18 +49,16 @@ class Quantity:
         return (up - down).reshape(logs.shape) / (2 * _STEP)
 
     def is_sloped(self, logs: np.ndarray) -> bool:
-        slopes = self.slopes(logs)
-        return bool(np.isfinite(slopes).all() and slopes.any())
+        here, *beside = self.height(np.vstack([logs, logs + _STEP * np.eye(len(logs))]))
+        return bool(np.isfinite(here) and np.isfinite(beside).all() and (np.array(beside) != here).any())
 
-    def around(self, top: Top) -> "Quantity":
-        """Choose the scale of one that is not positive: what a factor of e in the unknowns would do to it."""
-        logs = np.log(top.values)
-        if not self.is_sloped(logs):
+    def around(self, values: np.ndarray, bounds: np.ndarray) -> "Quantity":
+        """Choose the scale of one that is not positive: the most that moving one of the `values` to its bound does."""
+        if not self.is_sloped(np.log(values)):
             raise ModelError(f"{self.name!r} has no slope at the estimate, so it has no profile.")
-        if self.positive:
-            return self
-        [centre] = self.function(top.values[None])
-        return replace(self, centre=centre, scale=np.abs(self.slopes(logs)).max())
+        centre, *moved = self.function(np.vstack([values, np.where(np.eye(len(values)), bounds, values)]))
+        scale = np.nan_to_num(np.abs(np.array(moved) - centre), posinf=0.0).max()
+        return replace(self, centre=centre, scale=scale or abs(centre) or 1.0)
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,14 @@
 """Lines of the form `name = expression`, which may come in any order."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
 from pymc_frem import _limits
 from pymc_frem._errors import ModelError
-from pymc_frem.network.expression import Expression, fold, names, substitute
+from pymc_frem.network.expression import NAME, Expression, fold, names, substitute
 from pymc_frem.network.printing import as_text
 
 
@@ -95,3 +96,13 @@ def resolve(
                 raise ModelError(f"{name!r} is already defined on line {first[name].number}")
     constants = {name: numbers[name] for name in (*given, *first) if name in numbers}
     return constants, {name: entry.expression for name, entry in first.items() if name in expanded}, expanded
+
+
+def ties_in(lines: Sequence[str], constants: Collection[str], named: Collection[str]) -> dict[str, list[str]]:
+    """Give each constant what it has gone into for good: other constants, the size of a noise, or the fixed step."""
+    ties: dict[str, list[str]] = {}
+    for line in lines:
+        if (match := re.fullmatch(rf"\s*({NAME})\s*(?:=|(?<=step):)([^@]*)", line)) and match[1] not in named:
+            for name in dict.fromkeys(name for name in re.findall(NAME, match[2]) if name in constants):
+                ties.setdefault(name, []).append(match[1])
+    return ties

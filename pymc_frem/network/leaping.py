@@ -244,10 +244,15 @@ class Leaper:
 leaper_for = lru_cache(maxsize=4)(Leaper)
 
 
+def steps_within(gaps: np.ndarray, step: float) -> np.ndarray:
+    """Return the number of equal steps into which a model's fixed `step` divides the `gaps` between rows."""
+    return np.maximum(np.ceil(gaps / step - _DUST), 1)
+
+
 def _on_grid(legs: Legs, lasting: np.ndarray, step: float) -> tuple[np.ndarray, ...]:
     """Do as `Leaper._flowing` for a fixed step. A step belongs to the leg in which it starts."""
     low, high = legs.between[:, lasting]
-    length = (high - low) / np.maximum(np.ceil((high - low) / step - _DUST), 1)
+    length = (high - low) / steps_within(high - low, step)
     first, stop = (np.ceil((time[lasting] - low) / length - _DUST) for time in (legs.start, legs.end))
     if (stop - first).sum() > _limits.FIXED_STEPS:
         raise ModelError(

@@ -16,7 +16,7 @@ from pymc_frem._text import decode, read_bytes, replacing, split_lines
 from pymc_frem._workers import RandomSeed, Seed
 from pymc_frem.network.covariates import courses_of, with_covariates
 from pymc_frem.network.declarations import Declarations
-from pymc_frem.network.definitions import within
+from pymc_frem.network.definitions import ties_in, within
 from pymc_frem.network.effects import effects
 from pymc_frem.network.expansion import expand, refuse_bare_names
 from pymc_frem.network.expression import NAME, Expression, as_number, evaluate, fold, nearest_count, substitute
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 # The attributes that a pickle must hold, because the reaction text does not give them back.
-_BEYOND_THE_TEXT = ("_defaults", "_outputs", "_derived", "_settled", "_warned", "_time_unit")
+_BEYOND_THE_TEXT = ("_defaults", "_outputs", "_derived", "_settled", "_warned", "_time_unit", "_ties")
 _CHECKED_COUNTS = 100_000  # of a simulation, so that looking for a missing reactant costs next to nothing
 
 
@@ -80,6 +80,7 @@ class ReactionNetwork:
     _named: Mapping[str, Expression] = MappingProxyType({})  # as written
     _derived: Mapping[str, Expression] = MappingProxyType({})  # from SBML: defaults that follow other defaults
     _settled: Mapping[str, tuple[Expression, float]] = MappingProxyType({})  # from SBML: constants set by the start
+    _ties: Mapping[str, list[str]] = MappingProxyType({})  # what each constant went into, which `text` has as numbers
     _time_unit: str | None = None  # from SBML
     _warned: frozenset[int] = frozenset()  # reactions whose shortage of a reactant needs no further warning
     # The method behind `simulate(like=...)`. It needs data and results, so `pymc_frem/__init__.py` supplies it.
@@ -139,6 +140,13 @@ class ReactionNetwork:
             _outputs={},
             _kinetics=Kinetics(parsed, species, known),
         )
+        self._remember(ties_in(model.lines, known, named))
+
+    def _remember(self, ties: Mapping[str, list[str]]) -> "ReactionNetwork":
+        """Note what constants went into, which is only allowed while the network is being built."""
+        if ties:
+            self.__dict__.update(_ties=dict(ties))
+        return self
 
     def _warn_once(self, shortages: Sequence[Shortage], ids: Sequence[str] = ()) -> None:
         """Warn of the shortages and remember them, which is only allowed while the network is being built."""
@@ -451,7 +459,8 @@ class ReactionNetwork:
         names |= {name: name + "_" * max(map(len, taken)) for name in self._named if name in names.values()}
         declared = self._declared.renamed({name: meanings.get(name, name) for name in self.parameters})
         lines = [*self._rewritten(names, names), *declared.lines()]
-        return ReactionNetwork._again(lines, self._constants | numbers, combinatorial=self.combinatorial)
+        network = ReactionNetwork._again(lines, self._constants | numbers, combinatorial=self.combinatorial)
+        return network._remember(self._ties)
 
     def _with_constants(self, constants: Mapping[str, float]) -> "ReactionNetwork":
         """Return the network in which some constants have other values."""

@@ -3,10 +3,12 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_frem import _limits
 from pymc_frem._workers import Seed, Workers
 from pymc_frem.data.binding import kinetics_on
 from pymc_frem.data.series import Series, StageSeries
@@ -15,12 +17,15 @@ from pymc_frem.data.stages.visits import last_rows
 from pymc_frem.likelihood.leaps.admission import has_large_counts
 from pymc_frem.network.expression import Expression, evaluate, fold, names
 from pymc_frem.network.kinetics import Kinetics, Reports
+from pymc_frem.network.leaping import steps_within
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.simulation import Course, Propagator
 from pymc_frem.paths.bridging import Bridger, Demand, first_counts_of_products, steps_of
 from pymc_frem.paths.draws import Bridges
 from pymc_frem.paths.scenario import Scenario
 from pymc_frem.paths.stages import stage_bridges
+
+_ROUNDING = 1e-9  # of a fixed step
 
 
 class Drawn(NamedTuple):
@@ -49,6 +54,33 @@ class _Alike:
     course: Course  # from there on
     conditions: np.ndarray  # (grid, 1 + covariates)
     reports: Reports
+    stops: np.ndarray  # the times at which the simulator is asked, from the last row on
+    places: np.ndarray  # of the grid's later times among those
+
+
+def _stops(series: Series, rows: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the stops from the first of the sorted `times` on, and the nearest to each of the others.
+
+    A time that divided a fixed step would change the model. So the steps are those between a path's `rows`, and go on
+    beyond those at the data's mean length.
+    """
+    if (step := series.parameters.declared.step) is None:
+        return times, np.arange(1, len(times))
+    in_table = np.flatnonzero(~series.silent)
+    gaps = np.diff(series.time[in_table])[np.diff(series.path[in_table]) == 0]
+    length = gaps.sum() / steps_within(gaps[gaps > 0], step).sum() if gaps.any() else step
+    own = np.union1d(times[0], series.time[np.intersect1d(rows, in_table)].clip(times[0]))
+    if (further := np.ceil(max(times[-1] - own[-1], 0.0) / length)) > _limits.FIXED_STEPS:
+        raise ValueError(f"With `step: {step:g}` these `times` need more than {_limits.FIXED_STEPS:,} steps.")
+    between = [
+        np.linspace(low, high, int(steps_within(high - low, step)), endpoint=False) for low, high in pairwise(own)
+    ]
+    stops = np.concatenate([*between, own[-1] + length * np.arange(further + 1)])
+    places = np.searchsorted((stops[:-1] + stops[1:]) / 2, times[1:])
+    # Rounding must not put a change at a known time on the wrong side of a time that was asked for.
+    is_met = np.abs(stops[places] - times[1:]) < _ROUNDING * length
+    stops[places[is_met & (places > 0)]] = times[1:][is_met & (places > 0)]
+    return stops, places
 
 
 class Forecaster:
@@ -108,9 +140,21 @@ class Forecaster:
             grid = np.unique(np.concatenate([times, [end], *reports.values()]))
             past = int(np.searchsorted(grid, end, "right"))
             conditions = np.vstack([series.course(rows).conditions(grid[:past]), course.conditions(grid[past:])])
-            arrays = times, conditions, course.knots, course.covariates, course.due, course.silent, *reports.values()
+            stops, places = _stops(series, rows, grid[past - 1 :])
+            arrays = (
+                stops,
+                times,
+                conditions,
+                course.knots,
+                course.covariates,
+                course.due,
+                course.silent,
+                *reports.values(),
+            )
             key = b"/".join(np.asarray(array, float).tobytes() for array in arrays)
-            groups.setdefault(key, _Alike([], grid, past, course, conditions, reports)).paths.append(path)
+            groups.setdefault(key, _Alike([], grid, past, course, conditions, reports, stops, places)).paths.append(
+                path
+            )
         yield from groups.values()
 
     @property
@@ -161,12 +205,12 @@ class Forecaster:
         numbers = fitted.outward(values)[[fitted.names.index(name) for name in laws.names]]
         counts, walks = np.split(last, [len(kinetics.species)], axis=1)
         restarted = kinetics.restarted(counts)
-        times = group.grid[group.past - 1 :]
+        times = group.stops
         propagator = Propagator(kinetics, laws, numbers, self._leaping or bool(laws.timing.blurred))
         reports = dict.fromkeys(group.reports, times[:1])
         found = propagator.observe(group.course, np.hstack([restarted, walks]), times, seed.keys(1)[0], reports=reports)
         states = found.counts + (counts - restarted)[:, None]
-        return (states if found.walks is None else np.concatenate([states, found.walks], axis=2))[:, 1:]
+        return (states if found.walks is None else np.concatenate([states, found.walks], axis=2))[:, group.places]
 
     @cached_property
     def _names(self) -> list[str]:

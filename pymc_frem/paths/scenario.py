@@ -11,6 +11,7 @@ import numpy as np
 from pymc_frem._errors import DataError, ModelError
 from pymc_frem.data.covariate_table import CovariateTable
 from pymc_frem.data.distributions import label_text
+from pymc_frem.data.names import ties_of
 from pymc_frem.data.series import Series
 from pymc_frem.network.expression import NAME, Expression, as_number, evaluate, names
 from pymc_frem.network.network import ReactionNetwork
@@ -21,7 +22,6 @@ from pymc_frem.tables.table import listed
 
 
 def _constants_in_use(network: ReactionNetwork) -> list[str]:
-    """A constant that only went into other constants is no longer known to have done so."""
     words = {word for line in (*network._kinetics.lines, *network._declared.lines()) for word in re.findall(NAME, line)}
     words |= {name for expression in network._named.values() for name in names(expression)}
     return [name for name in network._constants if name in words]
@@ -60,23 +60,30 @@ class Scenario:
         if not hasattr(constants, "keys"):
             raise ModelError("`constants` must map names to numbers, like {'coverage': 0.8}.")
         parameters = series.parameters.names
-        allowed = [*_constants_in_use(network), *parameters]
-        given = dict(spread(network._groups, constants, allowed, "constants"))
+        ties = ties_of(network, series.source)
+        allowed = list(dict.fromkeys([*_constants_in_use(network), *ties, *parameters]))
+        texts = {key: x for key, x in dict(constants).items() if isinstance(x, str)}
+        plain = {key: x for key, x in dict(constants).items() if key not in texts}
+        given: dict[str, Expression] = {}
+        for key, text in texts.items():  # each by itself, so that all of them read the fitted values
+            given |= read_quantities({key: text}, [network], parameters, option="constants")
+        for name, x in spread(network._groups, plain, allowed, "constants").items():
+            if not math.isfinite(as_number(x)):
+                raise ModelError(f"`constants` must give {name!r} a finite number or an expression, not {x!r}.")
+            given[name] = as_number(x)
         if unknown := [name for name in given if name not in allowed]:
             raise ModelError(f"`constants` has {listed(unknown)}, but the reactions read only: {listed(allowed)}.")
-        if bad := [name for name, x in given.items() if not (isinstance(x, str) or math.isfinite(as_number(x)))]:
-            raise ModelError(f"`constants` must give {bad[0]!r} a finite number or text, not {given[bad[0]]!r}.")
         numbers = {}
-        changed = {}
-        for name, x in given.items():  # each by itself, so that all of them read the fitted values
-            text = x if isinstance(x, str) else repr(as_number(x))
-            [expression] = read_quantities({name: text}, [network], parameters, option="constants").values()
-            if name in parameters:
-                changed[name] = expression
-            elif isinstance(expression, float):
-                numbers[name] = expression
-            else:
+        for name, x in ((name, x) for name, x in given.items() if name not in parameters):
+            if not isinstance(x, float):
                 raise ModelError(f"In `constants`, {name!r} is a constant, so its value cannot read a parameter.")
+            if stale := [other for other in ties.get(name, ()) if other not in given]:
+                raise ModelError(
+                    f"The constant {name!r} has gone into {listed(stale)}, which would not follow it. Give such a "
+                    "constant its new value too. For anything else, fit with a separate name in the reactions."
+                )
+            numbers[name] = x
+        changed = {name: x for name, x in given.items() if name in parameters}
         return cls(network._with_constants(numbers) if numbers else network, changed, covariates)
 
     def values(self, series: Series, values: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from pymc_frem._errors import warn
 from pymc_frem._interrupts import Shield
 from pymc_frem._version import __version__
 from pymc_frem._workers import Seed
+from pymc_frem.data.names import ties_of
 from pymc_frem.data.series import Series
 from pymc_frem.estimation.run import Run
 from pymc_frem.estimation.verdict.report import Report
@@ -32,6 +33,7 @@ APPROXIMATION = "normal on the log scale around the maximum-likelihood estimate;
 Groups = dict[str, "xr.Dataset"]
 _FEWEST_PARTICLES = 128  # for the pointwise log-likelihood of a draw, by leaps
 BY_VALUES = "by_values"  # an attribute of the group `fit`, which only a climb on values gives it
+TIES = "constants_in"  # another, if the text of the network has numbers that were worked out from its constants
 _DATA = "counts"  # the variable of `log_likelihood`, where no SRN gives it a name
 POINTWISE = "the group `log_likelihood`"
 _REDRAWS = 300  # of a draw in which some rate is below 0
@@ -237,6 +239,8 @@ def network_groups(network: ReactionNetwork, fit: Finished, srns: Mapping[str, t
     """Make the groups of the fit of one network, but for its data. A model's SRN is in `srns`, with its dim."""
     [series] = fit.run.target.blocks
     attrs = run_attributes(fit) | {"network": network.text, "combinatorial": int(network.combinatorial)}
+    if ties := ties_of(network, series.source):
+        attrs[TIES] = json.dumps(ties)
     if (unit := series.source._clock.unit) is not None:
         attrs[UNIT_ATTRIBUTE] = unit
     draws = fit.draws()

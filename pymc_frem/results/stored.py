@@ -26,7 +26,7 @@ from pymc_frem.estimation.verdict.limits import BOUND_FALL
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.spreading import among
-from pymc_frem.results.build import BY_VALUES, around
+from pymc_frem.results.build import BY_VALUES, TIES, around
 from pymc_frem.results.containers import group
 from pymc_frem.tables.table import listed
 
@@ -68,11 +68,7 @@ class Part:
     jacobian: np.ndarray  # (parameters, unknowns) of their logs
     intervals: np.ndarray  # the number of each in the result's group `intervals`
     all_paths: int  # of the SRN
-
-    @property
-    def key(self) -> int:
-        """What tells it from the other parts of its result, also once it has lost some paths."""
-        return int(self.intervals[0])
+    number: int = 0  # among the parts of its result
 
     def only(self, label: Any) -> "Part":
         """Keep the one path with this label."""
@@ -164,27 +160,39 @@ class Estimates(Fitted):
         return np.nan_to_num(self.fit["covariance"].values / np.outer(slope, slope), posinf=0.0)
 
     @property
-    def _bounds(self) -> np.ndarray:
+    def _spans(self) -> np.ndarray:
         """How far each estimate at an edge is from its bound. It is 0 for the others, and if either is infinite."""
         with np.errstate(invalid="ignore"):
             spans = self.edge * (self.fit["lower"].values - self.fit["upper"].values)
         return np.where(np.isfinite(spans), spans, 0.0)
 
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """The values at the bound of each estimate at an edge, and NaN for the others and where it has none."""
+        numbers = np.where(self.edge > 0, self.fit["lower"].values, self.fit["upper"].values)
+        is_inside = (self.edge != 0) & (numbers > self.unknowns.low) & (numbers < self.unknowns.high)
+        return self.unknowns.inward(np.where(is_inside, numbers, np.nan), "bound")
+
+    @property
+    def inside(self) -> np.ndarray:
+        """This is `start`, with each estimate at a finite edge so far from that as to have a slope."""
+        return np.where(self._spans != 0, self.bounds * INSIDE ** -self.edge.astype(float), self.start)
+
     @property
     def held(self) -> list[str]:
         """The unknowns that have the same value in all `points`."""
-        is_held = (np.diag(self.log_covariance) == 0) & (self._bounds == 0)
+        is_held = (np.diag(self.log_covariance) == 0) & (self._spans == 0)
         return list(itertools.compress(self.names, is_held))
 
     def _around(self, count: int, seed: Seed) -> np.ndarray:
         """Draw the unknowns' values. From an edge the log-likelihood falls in a straight line, to its bound."""
         unknowns = self.unknowns
         values = around(self.values, self.log_covariance, unknowns.is_real, count, seed)
-        if not (at_edge := self._bounds != 0).any():
+        if not (at_edge := self._spans != 0).any():
             return values
         shares = seed.child("edges").generator().exponential(1 / BOUND_FALL, values.shape)
         room = (1 - INSIDE) * (unknowns.high - unknowns.low)
-        beside = self.fit["estimate"].values + np.clip(self._bounds * shares, -room, room)
+        beside = self.fit["estimate"].values + np.clip(self._spans * shares, -room, room)
         return np.where(at_edge, unknowns.inward(np.where(at_edge, beside, np.nan), "estimate"), values)
 
 
@@ -288,6 +296,7 @@ def read_result(result: Any) -> Stored:
             "`sample_posterior_predictive`. For other quantities, add a `pm.Deterministic` to the model."
         )
     network = ReactionNetwork._again(fit.attrs["network"], combinatorial=bool(fit.attrs["combinatorial"]))
+    network._remember(json.loads(fit.attrs.get(TIES, "{}")))
     return Stored(fit, network, _with_own_names(network, data, fit.sizes["parameter"]))
 
 

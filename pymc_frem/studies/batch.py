@@ -58,7 +58,14 @@ def attempt(job: Job) -> Outcome:
         began = time.perf_counter()
         try:
             table = job()
-            rows = table.reindex(columns=list(QUANTITIES)).astype(float).rename(index=str).to_dict("index")
+            columns = dict.fromkeys([*QUANTITIES, *table.select_dtypes(["number", "bool"])])
+            rows = (
+                table.reindex(columns=list(columns))
+                .rename(columns=str)
+                .astype(float)
+                .rename(index=str)
+                .to_dict("index")
+            )
             facts = {key: table.attrs[key] for key in ("loglik", "loglik_mcse", "aic", "status") if key in table.attrs}
         except Exception as problem:  # a user's function may raise anything
             failure = [f"{type(problem).__name__}: {problem}"]

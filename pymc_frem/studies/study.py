@@ -18,14 +18,13 @@ from pymc_frem.data.simulated import replicate
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.pipeline import data_digest, network_digest
 from pymc_frem.results.like import design_at
-from pymc_frem.studies.batch import NOT_RUN, Batch, Outcome, warn_of_failures
+from pymc_frem.studies.batch import NOT_RUN, QUANTITIES, Batch, Outcome, warn_of_failures
 from pymc_frem.tables.table import listed
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Method = Callable[..., Any]
-_FIELDS = ("estimate", "se", "lower", "upper")
 
 
 def _called(method: Method, network: ReactionNetwork, data: Any, seed: int) -> Any:
@@ -50,16 +49,19 @@ def _fits(outcomes: Mapping[tuple[str, int], Outcome], truth: Mapping[str, float
 
     given = {(method, name) for (method, _), outcome in outcomes.items() for name in outcome.rows if name in truth}
     working = {method for method, _ in given}
+    own = "method", "replicate", "parameter", "truth", "converged", "seconds", "message"
+    reported = (field for outcome in outcomes.values() for row in outcome.rows.values() for field in row)
+    fields = [field for field in dict.fromkeys([*QUANTITIES, *reported]) if field not in own]
     rows = [
         {"method": method, "replicate": number, "parameter": name, "truth": x}
-        | {field: outcome.rows.get(name, {}).get(field, np.nan) for field in _FIELDS}
+        | {field: outcome.rows.get(name, {}).get(field, np.nan) for field in fields}
         | {"converged": outcome.converged, "seconds": outcome.seconds, "message": outcome.message}
         for (method, number), outcome in outcomes.items()
         for name, x in truth.items()
         if outcome is not NOT_RUN and ((method, name) in given or method not in working)
     ]
-    columns = ["method", "replicate", "parameter", "truth", *_FIELDS, "converged", "seconds", "message"]
-    return pd.DataFrame(rows, columns=columns)
+    fits = pd.DataFrame(rows, columns=[*own[:4], *fields, *own[4:]])
+    return fits.assign(covered=(fits["lower"] <= fits["truth"]) & (fits["truth"] <= fits["upper"]))
 
 
 def _performance(fits: "pd.DataFrame") -> dict[str, float]:
@@ -68,7 +70,7 @@ def _performance(fits: "pd.DataFrame") -> dict[str, float]:
     error = (fits["estimate"] - fits["truth"])[is_estimated]
     rmse = (error**2).mean() ** 0.5
     shares = {
-        "coverage": (fits["lower"] <= fits["truth"]) & (fits["truth"] <= fits["upper"]),
+        "coverage": fits["covered"],
         "failed": ~is_estimated,
         "unconverged": is_estimated & ~fits["converged"],
     }
@@ -127,7 +129,8 @@ def study(
     `failed` is the share of the data sets that gave no finite estimate, and `bias` and `rmse` are over the others.
     `unconverged` is the share that gave one with a ConvergenceWarning. `coverage` is over all of them, so that a
     missing interval is a miss. `width` is the median, and `seconds` the mean. `attrs["fits"]` holds every estimate with
-    its interval and its warnings, as a dict of columns.
+    its interval, whether that `covered` the truth, its warnings and any other numbers in the method's table, as a dict
+    of columns.
     """
     import pandas as pd
 

@@ -114,6 +114,14 @@ def test_a_quantity_follows_a_rate_to_0_or_stays_clear_of_it():
     assert [table.attrs["status"][name] for name in ("share", "total")] == ["edge", "weak"]
 
 
+@pytest.mark.parametrize("text", ["1 - exp(-b)", "b - 0.1", "exp(-b)", "1 + b"])
+def test_a_function_of_a_rate_at_0_has_the_ends_of_that_rate(text):
+    with pytest.warns(UserWarning, match="b is 0"):
+        fit = pf.fit_exact(pf.ReactionNetwork(TWO), COUNTS.assign(Y=0), **QUIET)
+    ends = sorted(pd.eval(text, local_dict={"b": b}) for b in (0.0, -np.log(0.05) / 10))
+    assert pf.summary(fit, derived={"q": text}).loc["q", ["lower", "upper"]].tolist() == pytest.approx(ends, abs=3e-3)
+
+
 def test_on_a_ridge_only_the_product_is_determined():
     network = pf.ReactionNetwork(["0 -> X @ a"])
     data = pf.Observations(COUNTS[["time", "X"]][1:], noise={"X": pf.BinomialNoise("p")}, initial={"X": 0}, t0=0)

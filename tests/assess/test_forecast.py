@@ -110,6 +110,35 @@ def test_leaps_stop_at_the_times_that_are_asked_for():
     assert_variance(found["B"].sel(time=6) - found["B"].sel(time=2), 4 * 0.2**2)
 
 
+def test_the_times_do_not_divide_fixed_steps():
+    """Each step doubles the count on average, and shorter ones would compound."""
+    network = pf.ReactionNetwork(["step: 1", "X -> 2 X @ a"])
+    options = {"noise": {"X": pf.PoissonNoise()}, "initial": {"X": 1000}, "t0": 0}
+    fit = pf.fit_frem(network, pf.Observations(pd.DataFrame({"time": [1, 2], "X": [2000, 4000]}), **options), **QUIET)
+    found = pf.forecast(fit, np.linspace(2, 4, 11), draws=50, random_seed=1)["X"].mean(("draw", "path"))
+    assert found.values == pytest.approx([4000] * 3 + [8000] * 5 + [16000] * 3, rel=0.03)
+
+
+def test_a_constant_that_went_into_something_else_cannot_change_alone(tmp_path):
+    network = pf.ReactionNetwork(["c = 0.5", "rest = 1 - c", "p = 0.9", "0 => X @ a * c * p", "0 => Y @ a * rest"])
+    table = pd.DataFrame({"time": [10], "X": 45, "Y": 45})
+    data = pf.Observations(table, noise={"Y": pf.BinomialNoise("p")}, initial={"X": 0, "Y": 0}, t0=0)
+    pf.fit_frem(network, data, **QUIET).to_netcdf(file := tmp_path / "fit.nc")
+    for name, words in {"c": "'rest'", "p": "the measurements"}.items():
+        with pytest.raises(pf.ModelError, match=words):
+            pf.forecast(file, [11], constants={name: 1})
+    later = pf.forecast(file, [10, 20], constants={"c": 1, "rest": 0}, draws=10)["Y"]
+    assert (later.diff("time") == 0).all()
+
+
+def test_a_scenario_for_groups():
+    network = pf.ReactionNetwork(["for g in u, v", "0 -> X[g] @ a[g]"])
+    fit = pf.fit_frem(network, pd.DataFrame({"time": [0, 10], "X[u]": [0, 50], "X[v]": [0, 50]}), **QUIET)
+    found = pf.forecast(fit, [12], constants={"a[g]": "a[g] / 2", "a[v]": 0}, draws=200, random_seed=1)
+    assert_mean(found["X[u]"] - 50, MEAN)
+    assert (found["X[v]"] == 50).all()
+
+
 def test_a_rate_that_is_estimated_as_0_may_still_act():
     """With no arrival in a time of 10, the likelihood is that of an exponential rate with the mean 0.1."""
     with pytest.warns(UserWarning, match="a is 0"):

@@ -96,7 +96,8 @@ def test_changes_are_predicted_over_the_rows_spacing(weekly):
     data, past, forecast = pf.plot_predictive(weekly, until=165, draws=400)[0].lines
     np.testing.assert_array_equal(past.get_xdata(), data.get_xdata())
     np.testing.assert_array_equal(forecast.get_xdata(), [147, 154, 161])
-    assert np.abs(np.append(past.get_ydata(), forecast.get_ydata()) - mean).max() < 2
+    np.testing.assert_array_equal(past.get_ydata(), data.get_ydata())  # which were counted exactly
+    assert np.abs(forecast.get_ydata() - mean).max() < 2
     np.testing.assert_array_equal(pf.plot_paths(weekly, draws=20)[0].lines[0].get_ydata(), data.get_ydata())
     predicted = pf.residuals(weekly, draws=400, random_seed=1).table["predicted"]
     assert np.abs(predicted - mean).max() < 4.5 * np.sqrt(mean / 400)

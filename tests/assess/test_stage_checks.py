@@ -90,7 +90,7 @@ def test_the_shares_are_counted_as_last_recorded_and_lie_in_their_band(fitted, r
     rates = pf.summary(fitted)["estimate"].to_dict()
     np.testing.assert_allclose(mean, [model("constant")[1].carry(rates, 0, t, None)[0, 2] for t in times], atol=0.007)
     assert axes[2].collections[0].get_paths()[0].contains_points(np.c_[times, seen][1:-1]).all()
-    with pytest.raises(ValueError, match="transition_matrix"):
+    with pytest.raises(ValueError, match="`forecast`"):
         pf.plot_predictive(fitted, until=9)
 
 

@@ -43,6 +43,23 @@ def test_the_sojourn_times_are_those_of_msm(fit, tmp_path):
     np.testing.assert_allclose(pf.sojourn(tmp_path / "fit.nc", covariates=PATIENT), truth, rtol=5e-4)
 
 
+def test_the_time_in_each_stage_is_the_integral_of_the_matrices(fit):
+    times = np.linspace(0, 5, 21)
+    found = pf.transition_matrix(fit, times, covariates=PATIENT)
+    pd.testing.assert_frame_equal(found.xs(5.0, level="t"), pf.transition_matrix(fit, 5, covariates=PATIENT))
+    integral = integrate.simpson(found.loc["estimate"].values.reshape(21, 3, 3), x=times, axis=0)
+    spent = pf.sojourn(fit, until=5, covariates=PATIENT)
+    np.testing.assert_allclose(spent.loc["estimate"], integral, atol=1e-4)
+    assert (spent.loc["lower"] < spent.loc["upper"]).values[:2].all()
+    np.testing.assert_array_equal(spent.loc[("upper", "Dead")], [0, 0, 5])
+
+
+def test_the_time_alive_under_a_hazard_that_rises():
+    network = pf.ReactionNetwork(["time: t", "Well -> Dead @ k * t"])
+    found = pf.sojourn(posterior(k=[0.5]), until=3, t0=0, network=network).loc["estimate"]
+    assert found.loc["Well", "Well"] == pytest.approx(np.sqrt(np.pi) * special.erf(1.5), rel=1e-5)
+
+
 def test_the_hazard_ratios_are_those_of_msm(fit):
     found = pf.summary(fit, hazard_ratios=True)
     truth = [[1.042534, 1.033827, 1.051315], [0.503669, 0.3303835, 0.7678424]]
@@ -126,7 +143,7 @@ def test_a_rate_at_0_widens_the_intervals_by_its_bound():
         ({"covariates": PATIENT | {"age": [60, 70]}}, "one number or level"),
         ({"covariates": PATIENT | {"age": "old"}}, "'old' is not a number"),
         ({"t": -1}, "from 0 up"),
-        ({"t": [1, 2]}, "one length of time"),
+        ({"t": [1, -2]}, "from 0 up"),
         ({"prob": 95}, "between 0 and 1"),
         ({"network": pf.ReactionNetwork("A -> B @ k")}, "brings its own network"),
     ],

@@ -99,10 +99,10 @@ def test_residuals_cover_all_srns_and_reject_rates_that_are_wrongly_shared():
 
 def test_the_plots_show_the_srn_and_the_path_that_are_asked_for(plt):
     model, result = sites()
-    [panel] = pf.plot_predictive(result, srn="fast", path=1, draws=200, model=model)
-    data, median = panel.lines
+    [panel] = pf.plot_predictive(result, srn="fast", path=1, until=2 * TIME, draws=200, model=model)
+    data, _, median = panel.lines
     assert data.get_ydata().tolist() == [0, 22]
-    assert median.get_ydata()[-1] == pytest.approx(26, abs=3)
+    assert median.get_ydata()[-1] == pytest.approx(22 + 26, abs=3)
     assert pf.plot_paths(result, srn="fast", path=2, draws=20, model=model)[0].lines[-1].get_ydata()[-1] == 26
     assert pf.plot_meeting(result, interval=3, model=model)[0].lines[1].get_ydata().tolist() == [0, 30]
     assert pf.plot_chains(result, model=model).get_xlabel() == "level"

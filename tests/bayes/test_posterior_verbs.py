@@ -1,4 +1,4 @@
-"""Every verb takes a posterior. With a gamma prior on a rate of arrivals, that is known exactly and needs no sampler."""
+"""Every verb takes a posterior. With a gamma prior on a rate of arrivals, that is known and needs no sampler."""
 
 import numpy as np
 import pandas as pd
@@ -63,6 +63,16 @@ def test_each_path_goes_on_at_its_own_rate():
     assert_mean(found["X"].sel(path="q"), 30 + 31)
     with pytest.raises(pf.ModelError, match="hierarchical model"):
         pf.profile(result, model=model, **QUIET)
+
+
+def test_a_path_with_one_row_has_its_own_rate_too():
+    with pm.Model() as model:
+        rates = {"a": pm.LogNormal("a", shape=2), "b": 1.0}
+        with pytest.warns(UserWarning, match="go unused"):
+            pf.SRN("y", NETWORK, rates=rates, observed=TABLE[:4], likelihood="exact")
+    result = as_posterior(a=np.tile([2.0, 50.0], (4, 1)))
+    assert_mean(pf.forecast(result, [20], path="q", draws=20, model=model, random_seed=1)["X"], 1000)
+    assert len(pf.residuals(result, draws=100, model=model).table) == 4
 
 
 def test_whole_paths_are_drawn_over_the_draws():

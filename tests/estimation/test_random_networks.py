@@ -1,7 +1,7 @@
 """Networks from the survey whose optima lie at edges or on bent ridges, against the survey's own solver."""
 
-import math
 import runpy
+import warnings
 from pathlib import Path
 
 import pytest
@@ -26,6 +26,12 @@ SURVEY = runpy.run_path(str(Path(__file__).resolve().parents[2] / "examples" / "
 )
 @pytest.mark.slow
 def test_the_fit_is_right_or_says_why_not(seed, expected):
-    case, oracle = SURVEY["draw"](seed)
-    found = SURVEY["fit"](case, seed, "auto", math.inf)
-    assert SURVEY["judge"](seed, oracle, found, None)[0] == expected
+    case = SURVEY["draw"](seed)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the class says whether they were right
+        table = SURVEY["judged"](case, {}, *case.inputs(), seed)
+    assert SURVEY["CLASSES"][table["class"].iloc[0]] == expected
+
+
+@pytest.mark.slow
+def test_the_survey_classes_new_data():
+    assert SURVEY["survey"](0, {})["class"].tolist() == [0, 0]

@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import pymc_frem as pf
-from pymc_frem.paths import sampling as module
+from pymc_frem.data.binding import bind
+from pymc_frem.paths import bridging as module
 from tests.cases import load
 from tests.oracles import Dense, box, immigration_death, random_network
 
@@ -66,7 +67,7 @@ def test_the_probability_that_a_pair_has_not_reacted(combinatorial, probability)
 @pytest.mark.parametrize("name", ["sir", "decay_fast", "dimer_loss", "gene_network"])
 def test_paths_are_valid_and_pass_through_every_observation(name):
     case, network, data = load(name)
-    series = module.bind(network, data)
+    series = bind(network, data)
     bridges = pf.sample_bridges(network, data, case["mle"], draws=5, random_seed=1)
     for k, label in enumerate(series.labels):
         times, states = series.time[series.path == k], series.values[series.path == k]

@@ -71,8 +71,6 @@ def bands(
     in_table = np.unique(series.time[~series.silent])
     spans = (in_table[0], in_table[-1]), (in_table[-1], end)
     times = np.concatenate([in_table, *(np.linspace(low, high, _TIMES) for low, high in spans)])
-    if series.parameters.declared.step is not None:  # further times would shorten the steps, and so change the model
-        times = _onward(in_table, end)
     species = series.kinetics.species
     reported = {species[s]: _onward(own, end) for s, own in series.reports(rows).items()}
     times = np.unique(np.concatenate([times, *reported.values()]))

@@ -28,7 +28,8 @@ _SHOWN = 5  # single paths drawn in a panel; more would hide each other
 def _path(parts: list[Part], path: Any) -> tuple[Part, int]:
     """Find the path with this label, by default the first that has an interval. Return its part and its index there."""
     if path is None:
-        return parts[0], int(parts[0].series.path[parts[0].series.ends[0]])
+        part = next(part for part in parts if part.intervals.size)
+        return part, int(part.series.path[part.series.ends[0]])
     part = part_with(parts, path)
     return part, part.series.labels.tolist().index(path)
 

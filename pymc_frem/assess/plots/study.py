@@ -28,7 +28,7 @@ def plot_study(study: Any, *, var_names: Sequence[str] | None = None, ax: Any = 
         texts = []
         for k, method in enumerate(methods):
             own = of_parameter[of_parameter["method"] == method]
-            covers = ((own["lower"] <= own["truth"]) & (own["truth"] <= own["upper"])).to_numpy()
+            covers = own["covered"].to_numpy(bool)
             height = k + np.linspace(-0.3, 0.3, len(own))
             for some, marker in ((covers, "."), (~covers, "x")):
                 panel.plot(own["estimate"][some], height[some], marker, color=f"C{k}", markersize=4)

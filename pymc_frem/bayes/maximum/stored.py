@@ -97,8 +97,9 @@ class StoredModel(Estimates):
                 jacobian=jacobian[block.outputs],
                 intervals=first_interval[block.srn] + np.searchsorted(block.whole.ends, block.rows[series.ends]),
                 all_paths=len(block.whole.labels),
+                number=k,
             )
-            for block, series, at in zip(link.blocks, self.target.blocks, at_blocks, strict=True)
+            for k, (block, series, at) in enumerate(zip(link.blocks, self.target.blocks, at_blocks, strict=True))
         ]
 
     def points(self, count: int, seed: Seed) -> list[np.ndarray]:

@@ -119,6 +119,12 @@ class Start:
         assert self.varying is not None
         return self.varying.terms(values, states, self.conditions, order)
 
+    def terms_in_lanes(self, lanes: np.ndarray, states: np.ndarray) -> list[tuple[np.ndarray, Slopes]]:
+        """Do as `terms` at several points, with the information at the first."""
+        if isinstance(self.varying, Stationary):
+            return self.varying.terms_in_lanes(lanes, states)
+        return [self.terms(values, states, int(k == 0)) for k, values in enumerate(lanes)]
+
     def moments(self, values: np.ndarray) -> np.ndarray:
         """Return the mean and the variance (2, true species)."""
         numbers = self._numbers(values)

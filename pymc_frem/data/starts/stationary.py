@@ -36,6 +36,7 @@ _SCOUTS = 32  # walks that look for a choice with no way back
 _SCOUTING = 100  # and their steps
 _LEAK = 1e-10  # the share of each state's outflow that is lost in a rough solution
 _LONGEST_RETURN = 1e12  # events on the way back to the anchor; the rounding error is about 1e-16 of this
+_BESIDE = 1e-3  # a relative change in the values that is far too small to call for other states
 _DIFFERENCE_STEP = 1e-5  # in a log parameter, for second derivatives
 
 
@@ -82,13 +83,34 @@ class Stationary:
     ) -> tuple[np.ndarray, Slopes]:
         """Return the log chances (n,) of `states` and their derivatives, as `ParametricLaw.terms` does."""
         states = states[:, : len(self.origin)]
-        law = self.solve(values, states)
+        return self._terms(self.solve(values, states), values, order)
+
+    def terms_in_lanes(self, lanes: np.ndarray, states: np.ndarray) -> list[tuple[np.ndarray, Slopes]]:
+        """Do as `terms` at several points. Those that differ from the first only for derivatives share its set."""
+        states = states[:, : len(self.origin)]
+        first = self.solve(lanes[0], states)
+        laws = [
+            self._beside(first, values) if np.allclose(values, lanes[0], _BESIDE, 0.0) else self.solve(values, states)
+            for values in lanes[1:]
+        ]
+        return [self._terms(law, values, 0) for law, values in zip([first, *laws], lanes, strict=True)]
+
+    def _beside(self, law: Law, values: np.ndarray) -> Law:
+        """Solve on the set of a `law` at almost the same values."""
+        coefficients = self.parameters.coefficients(values, self.schedule, 0)
+        laws = self.kinetics.forward._replace(inner=coefficients.inner[0, 0])
+        seeds = law.states, np.zeros(len(law.states), np.int64), len(law.states)
+        states, rows, target, flow = spread_out(laws, self.kinetics.jumps.astype(float), coefficients.rates[0], *seeds)
+        chance, differentiate, _ = self._balance(states, target, flow, rows[law.chance.argmax()], values)
+        return Law(states, chance, rows[law.asked], differentiate)
+
+    def _terms(self, law: Law, values: np.ndarray, order: int) -> tuple[np.ndarray, Slopes]:
         size = len(values)
         score = law.score[law.asked]
-        fisher = np.broadcast_to(law.fisher, (len(states), size, size))
+        fisher = np.broadcast_to(law.fisher, (len(score), size, size))
         residual = np.broadcast_to(0.0, fisher.shape)
         if order > 1:
-            beside = [self.solve(values * np.exp(_DIFFERENCE_STEP * unit), states) for unit in np.eye(size)]
+            beside = [self._beside(law, values * np.exp(_DIFFERENCE_STEP * unit)) for unit in np.eye(size)]
             second = np.stack([nearby.score[nearby.asked] - score for nearby in beside], axis=1) / _DIFFERENCE_STEP
             residual = fisher + (second + second.swapaxes(1, 2)) / 2
         with np.errstate(divide="ignore"):
@@ -206,7 +228,7 @@ class Stationary:
         self, states: np.ndarray, target: np.ndarray, flow: np.ndarray, anchor: int, values: np.ndarray, moves: int = 0
     ) -> tuple[np.ndarray, Callable[[], np.ndarray], float]:
         """Solve on a set. Return the chances, a function for their scores, and the longest way to the anchor."""
-        from scipy.sparse import csc_array, csgraph
+        from scipy.sparse import csc_array, csgraph, csr_array
         from scipy.sparse.linalg import splu
 
         if moves > _MOST_MOVES:
@@ -214,7 +236,10 @@ class Stationary:
         size = len(states)
         source, reaction = np.nonzero(target >= 0)
         onward = target[source, reaction]
-        graph = csc_array((np.ones(len(source)), (onward, source)), (size, size)).T
+        graph = csr_array(
+            (np.ones(len(source)), onward.copy(), np.searchsorted(source, np.arange(size + 1))), (size, size)
+        )
+        graph.sum_duplicates()
         classes, label = csgraph.connected_components(graph, connection="strong")
         leaks = np.bincount(label[source], label[source] != label[onward], classes) > 0
         closed = np.flatnonzero(~leaks & (np.bincount(label, (target == OPEN).any(axis=1), classes) == 0))
@@ -241,8 +266,9 @@ class Stationary:
         others = members[members != anchor]
         place = np.full(size, len(others))
         place[others] = np.arange(len(others))
-        entries = np.append(rate, -rate), (place[np.append(source, onward)], place[np.tile(source, 2)])
-        matrix = csc_array(entries, (len(members),) * 2)[:-1, :-1]
+        cells = np.array([place[np.append(source, onward)], place[np.tile(source, 2)]])
+        kept = (cells < len(others)).all(axis=0)
+        matrix = csc_array((np.append(rate, -rate)[kept], tuple(cells[:, kept])), (len(others),) * 2)
         options: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
         try:
             factors = splu(matrix, "MMD_AT_PLUS_A", **options)

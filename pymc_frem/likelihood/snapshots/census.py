@@ -151,7 +151,9 @@ class Census:
         by_values = {k: cohort.intervals.coefficients(lanes[k]) for k in set(same)}
         coefficients = [by_values[k] for k in same]
         rates = np.stack([lane.value for lane in coefficients], axis=-1)
-        starts = {k: cohort.start.terms(lanes[k], entries, int(k == 0)) for k in set(same) if cohort.start.varying}
+        distinct = sorted(set(same))
+        terms = cohort.start.terms_in_lanes(lanes[distinct], entries) if cohort.start.varying else []
+        starts = dict(zip(distinct, terms, strict=False))
         laws = [np.zeros((len(self.states), QUAD))]
         laws[0][: len(entries)] = np.exp([prior + (starts[k][0] if starts else 0.0) for k in same]).T
         work = 0.0

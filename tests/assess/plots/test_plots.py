@@ -54,9 +54,9 @@ def test_each_plot_draws_on_the_axes_given(name, fit, plt):
 
 
 def test_bands_hold_the_uncertainty_of_the_estimate_and_the_forecast_starts_at_the_last_row(fit, plt):
-    panel, rng = pf.plot_predictive(fit, until=8, draws=4000)[0], np.random.default_rng(1)
+    panel, rng = pf.plot_predictive(fit, until=8, draws=1000)[0], np.random.default_rng(1)
     rates = 20 * np.exp(rng.normal(0, 40**-0.5, 100_000))
-    for k, time, counts in ((0, 2, rng.poisson(2 * rates)), (1, 8, 40 + rng.poisson(6 * rates))):
+    for k, time, counts in ((0, 0.5, rng.binomial(22, 0.5, 100_000)), (1, 8, 40 + rng.poisson(6 * rates))):
         np.testing.assert_allclose(
             band_at(panel, k, time), np.quantile(counts, [0.025, 0.975]), atol=0.5 * counts.std()
         )
