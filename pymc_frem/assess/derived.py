@@ -1,5 +1,6 @@
 """The option `derived`: quantities such as R0, as functions of a fit's unknowns or as draws beside a posterior's."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,11 +12,13 @@ from pymc_frem._errors import InvalidLaw, ModelError
 from pymc_frem.assess.posterior import scalars_of
 from pymc_frem.assess.refits import model_at_hand
 from pymc_frem.estimation.exchange import Quantity
-from pymc_frem.network.expression import Expression, evaluate, names
+from pymc_frem.network.expression import NAME, Expression, evaluate, names
 from pymc_frem.network.laws.parameters import Parameters
 from pymc_frem.network.network import ReactionNetwork
 from pymc_frem.network.quantities import is_positive, read_quantities
+from pymc_frem.results.containers import group
 from pymc_frem.results.stored import Estimates, Part, Stored
+from pymc_frem.tables.table import listed
 
 if TYPE_CHECKING:
     from pymc_frem.estimation.target import Link
@@ -81,7 +84,23 @@ def _read(
 
 
 def quantities_of(stored: Estimates, derived: Any) -> list[Quantity]:
-    """Read `derived` for a fit."""
+    """Read `derived` for a fit. A model's Deterministic can be read only if it is an SRN's parameter of its name."""
+    rows = stored.deterministics
+    texts = [text for text in derived.values() if isinstance(text, str)] if isinstance(derived, Mapping) else []
+    for name in (name for text in texts for name in re.findall(NAME, text) if name in rows):
+        with suppress(ModelError):
+            if np.isclose(
+                _quantities(stored, {"the row": name})[0].function(stored.values[None]), rows[name], atol=0.0
+            ):
+                continue
+        raise ModelError(f"`derived` reads {name!r}, which is a Deterministic. Write it out in the model's variables.")
+    quantities = _quantities(stored, derived)
+    if taken := [quantity.name for quantity in quantities if quantity.name in rows]:
+        raise ModelError(f"`derived` has {taken[0]!r}, which is a row already. Give it another name.")
+    return quantities
+
+
+def _quantities(stored: Estimates, derived: Any) -> list[Quantity]:
     unknowns = stored.unknowns
     if isinstance(stored, Stored):
         parts = []
@@ -102,31 +121,46 @@ def quantities_of(stored: Estimates, derived: Any) -> list[Quantity]:
     return quantities
 
 
-def _evaluated(
-    expressions: Mapping[str, Expression], context: Mapping[str, np.ndarray], posterior: Any
-) -> dict[str, np.ndarray]:
+def model_behind(network: Any, model: Any) -> Any:
+    """Return the model that says what a posterior's rates are. One in context gives way to a `network`."""
+    return model_at_hand(model) if network is None else model
+
+
+def _srn_draws(result: Any, model: Any) -> tuple[list[Part], dict[str, np.ndarray]]:
+    """Return a posterior's parts, and the draws (chains, draws) of their parameters."""
+    from pymc_frem.bayes.posterior import Posterior
+
+    posterior: Any = group(result, "posterior")
+    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    source = Posterior(result, model, shape[0] * shape[1])
+    return source.parts, {key: np.resize(own, shape) for key, own in _of_srns(source.parts, source.numbers()).items()}
+
+
+def srn_parameters(result: Any, wanted: Sequence[str], model: Any) -> dict[str, np.ndarray]:
+    """Return the draws of some parameters of the model's SRNs, whatever its variables are called."""
+    parts, draws = _srn_draws(result, model)
+    shared = _shared(parts)
+    if differing := [name for name in wanted if name not in shared]:
+        raise ModelError(
+            f"In this model {listed(differing)} differs between paths or SRNs, so there is no one answer. Record the "
+            "rates that you mean under their names, and pass the `network` in place of the model."
+        )
+    return {name: draws[shared[name]] for name in wanted}
+
+
+def derived_draws(result: Any, derived: Any, network: Any, model: Any) -> dict[str, np.ndarray]:
+    """Return the draws (chains, draws) of each quantity. A `model` or a `network` supplies any definitions."""
+    posterior: Any = group(result, "posterior")
+    context = scalars_of(posterior)
+    model = model_behind(network, model)
+    try:
+        expressions = _read(derived, [network] if network is not None and model is None else [], context, None)
+    except ModelError:
+        if model is None:
+            raise
+        parts, rates = _srn_draws(result, model)
+        expressions = _read(derived, [part.network for part in parts], context, _shared(parts))
+        context |= rates
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
     with np.errstate(all="ignore"):
         return {name: np.broadcast_to(evaluate(expression, context), shape) for name, expression in expressions.items()}
-
-
-def srn_draws(result: Any, posterior: Any, derived: Any, model: Any, known: Collection[str]) -> dict[str, np.ndarray]:
-    """Do as `derived_draws`, where any name but the `known` scalars means what it does in the model's SRNs."""
-    from pymc_frem.bayes.posterior import Posterior
-
-    shape = posterior.sizes["chain"], posterior.sizes["draw"]
-    source = Posterior(result, model, shape[0] * shape[1])
-    expressions = _read(derived, [part.network for part in source.parts], known, _shared(source.parts))
-    rates = {name: np.resize(own, shape) for name, own in _of_srns(source.parts, source.numbers()).items()}
-    return _evaluated(expressions, scalars_of(posterior) | rates, posterior)
-
-
-def derived_draws(result: Any, posterior: Any, derived: Any, network: Any, model: Any) -> dict[str, np.ndarray]:
-    """Return the draws (chains, draws) of each quantity. A `network` or a `model` supplies any definitions."""
-    scalars = scalars_of(posterior)
-    try:
-        return _evaluated(_read(derived, [] if network is None else [network], scalars, None), scalars, posterior)
-    except ModelError:
-        if network is not None or (model := model_at_hand(model)) is None:
-            raise
-    return srn_draws(result, posterior, derived, model, scalars)

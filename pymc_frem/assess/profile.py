@@ -21,7 +21,7 @@ from pymc_frem.assess.refits import maximum
 from pymc_frem.data.slicing import SLICING_SHARE, too_fast
 from pymc_frem.estimation.ascent import ascend
 from pymc_frem.estimation.exchange import Exchange, Exchanged, Quantity
-from pymc_frem.estimation.profiles import Point, Side, Top, walk
+from pymc_frem.estimation.profiles import INSIDE, Point, Side, Top, walk
 from pymc_frem.estimation.surface.refits import climbed_again, side_of
 from pymc_frem.estimation.target import MOST_RESLICINGS, Target
 from pymc_frem.likelihood.leaps.engine import LeapingFilter
@@ -112,18 +112,36 @@ def _at_the_edges(stored: Estimates, quantity: Quantity, values: np.ndarray) -> 
     if ways[stored.edge == 0].any() or ways.min() * ways.max() < 0:
         return estimate, 0
     # With two factors at 0, neither moves it alone.
-    inside = quantity.function(values[None])[0]
+    inside = quantity.function(np.where(stored.edge, moved, values)[None])[0]
     return estimate, int(estimate > inside) - int(estimate < inside)
+
+
+def _origin(stored: Estimates, quantity: Quantity, values: np.ndarray, edge: int) -> np.ndarray:
+    """Return the point from which a quantity's profile sets out. A walk from far out would take it to be level.
+
+    So the unknowns at edges come in towards their bounds, unless the quantity rests on how they ran away together.
+    """
+    has_bound = np.isfinite(stored.bounds)
+    if not edge and np.isinf(stored.fit["estimate"].values).any():
+        return values
+    bounds = np.log(np.where(has_bound, stored.bounds, values))
+    outward = -np.log(INSIDE) * stored.edge * has_bound
+    change = (
+        np.nan_to_num(np.ptp(quantity.height(np.array([bounds, bounds + outward]))), posinf=0.0) * quantity.positive
+    )
+    return np.exp(bounds + outward / max(change / -np.log(INSIDE), 1.0))
 
 
 def _row_of(stored: Estimates, top: Top, what: int | Quantity) -> _Row:
     if not isinstance(what, Quantity):
         estimates = np.where(stored.edge, stored.fit["estimate"].values, stored.unknowns.outward(top.values))
         return _Row(stored.names[what], estimates[what], stored.edge[what], top, what)
-    top = replace(top, values=np.where(stored.edge, stored.inside, top.values))
+    with np.errstate(all="ignore"):
+        estimate, edge = _at_the_edges(stored, what, top.values)
+    top = replace(top, values=_origin(stored, what, top.values, edge))
     usual_step = top.values * np.exp(np.sqrt(np.diag(top.covariance)).clip(_LEAST_STEP, 1.0))
     exchange = Exchange.of(what.around(top.values, np.where(np.isnan(stored.bounds), usual_step, stored.bounds)), top)
-    return _Row(what.name, *_at_the_edges(stored, what, top.values), exchange.top, exchange.p, exchange)
+    return _Row(what.name, estimate, edge, exchange.top, exchange.p, exchange)
 
 
 def _read_off(row: _Row, walks: dict[int, Side], limit: float) -> tuple[list[float], dict[str, Any], list[str]]:

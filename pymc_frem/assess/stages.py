@@ -11,8 +11,8 @@ import numpy as np
 
 from pymc_frem._errors import ModelError, warn
 from pymc_frem._rows import even_sample
-from pymc_frem.assess.derived import srn_draws
-from pymc_frem.assess.refits import load_result, model_at_hand
+from pymc_frem.assess.derived import model_behind, srn_parameters
+from pymc_frem.assess.refits import load_result
 from pymc_frem.assess.summary import network_of, warn_of_faults
 from pymc_frem.data.stages.panel import moves_of
 from pymc_frem.likelihood.stages.lone import Lone
@@ -136,7 +136,7 @@ class _Question:
             raise ValueError(f"`prob` must be between 0 and 1, not {prob!r}.")
         self.result = result = load_result(result)
         self.network, self.stored = network_of(result, network, model)
-        self._model = model_at_hand(model) if network is None else None
+        self._model = model_behind(network, model)
         moves = _moves(self.network, self.stored)
         laws = self.network._parameters
         species = self.network.species
@@ -199,8 +199,7 @@ class _Question:
         wanted = self.network.parameters
         assert posterior is not None
         if self._model is not None:
-            derived = {str(p): name for p, name in enumerate(wanted)}
-            return self._checked(list(srn_draws(self.result, posterior, derived, self._model, ()).values()))
+            return self._checked(list(srn_parameters(self.result, wanted, self._model).values()))
         draws = {name: draws_of(posterior, name) for name in wanted}
         if lacking := [name for name in wanted if draws[name] is None]:
             raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_frem._errors import ModelError, warn
 from pymc_frem._interrupts import Deadline
 from pymc_frem._workers import Seed, Workers
-from pymc_frem.assess.derived import derived_draws, quantities_of
+from pymc_frem.assess.derived import derived_draws, model_behind, quantities_of, srn_parameters
 from pymc_frem.assess.posterior import posterior_faults, posterior_row, scalars_of
 from pymc_frem.assess.profile import profiles_of
 from pymc_frem.assess.refits import load_result, model_at_hand, reopen
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _WIDTH = 3.92  # of a 95% interval, in standard errors
+_LOPSIDED = 0.25  # standard errors by which an interval's end may miss that of the normal approximation
 _COLUMNS = ["estimate", "se", "lower", "upper", "mcse", "r_hat"]
 
 
@@ -52,8 +53,8 @@ def summary(
     If the data stated a unit of time, which is then that of the rates, it is in the table's `attrs["time_unit"]`.
 
     `derived` adds rows such as `{"R0": "beta / gamma"}`, for any expressions of parameters, constants and definitions.
-    For a fit their errors come from the delta method. One that reads a parameter which is not well determined gets the
-    interval of its profile instead, which takes about as long as the fit did.
+    For a fit their errors come from the delta method. One that reads a parameter which is not well determined, or has a
+    lopsided interval, gets the interval of its profile instead. That takes about as long as the fit did.
 
     With `hazard_ratios`, each log-linear effect b, as in `rate * exp(b * age)`, is shown as `exp(b)`: the factor by
     which a unit more of what b multiplies changes the rate.
@@ -67,6 +68,8 @@ def summary(
         effective, stored = network_of(result, network, model)
         known = effective.parameters if stored is None else stored.names  # a PyMC model may have renamed them
         ratios = [known[p] for p in effects_in(effective)]
+        if stored is None and (model := model_behind(network, model)) is not None:
+            _refuse_other_effects(result, ratios, model)
     table = tabulate(result, "This result", ratios)
     if derived is None:
         return table
@@ -74,19 +77,44 @@ def summary(
         rows, status = _derived_rows(reopen(result, model), derived)
         table.attrs["status"] = table.attrs.get("status", {}) | status
     else:
-        draws = derived_draws(result, group(result, "posterior"), derived, network, model)
+        draws = derived_draws(result, derived, network, model)
         rows = {name: posterior_row(own) for name, own in draws.items()}
     whole = type(table)([*table.to_numpy(), *rows.values()], [*table.index, *rows], _COLUMNS).rename_axis("parameter")
     whole.attrs = table.attrs
     return whole
 
 
+def _refuse_other_effects(result: Any, effects: Sequence[str], model: Any) -> None:
+    """Refuse a variable that has the name of an effect, but is not what the SRN was given for that."""
+    scalars = scalars_of(posterior) if (posterior := group(result, "posterior")) else {}
+    for name, draws in srn_parameters(result, [name for name in effects if name in scalars], model).items():
+        if not np.allclose(draws, scalars[name]):
+            raise ValueError(
+                f"The model's variable {name!r} is not the SRN's effect of that name. Give it another name, or use "
+                f"`derived` for its hazard ratio."
+            )
+
+
+def _is_normal(stored: Estimates) -> np.ndarray:
+    """Mask the unknowns whose intervals their standard errors describe. The others have those of their profiles."""
+    fit = stored.fit
+    se = np.sqrt(np.diag(stored.log_covariance))
+    with np.errstate(all="ignore"):
+        usual = stored.unknowns.outward(stored.start * np.exp(np.outer([-_WIDTH / 2, _WIDTH / 2], se)))
+        misses = np.abs(usual - [fit["lower"].values, fit["upper"].values]) / fit["se"].values
+    return (
+        (se > 0)
+        & (misses < _LOPSIDED).all(axis=0)
+        & (fit["status"].values == "determined" if "status" in fit else True)
+    )
+
+
 def _derived_rows(stored: Estimates, derived: Any) -> tuple[dict[str, list[float]], dict[str, str]]:
     """Return the rows of a fit's derived quantities, and the status of each."""
     quantities = quantities_of(stored, derived)
     fit = stored.fit
-    known = np.diag(stored.log_covariance) > 0
-    known &= fit["status"].values == "determined" if "status" in fit else True
+    known = _is_normal(stored)
+    values = np.where(np.isfinite(stored.bounds), stored.bounds, stored.start)  # where all have their effect
     covariance = stored.log_covariance * np.outer(known, known)
     noise = scaled_to(covariance, np.where(known, fit["mcse"].values / stored.unknowns.slope(stored.start), 0.0))
 
@@ -94,12 +122,10 @@ def _derived_rows(stored: Estimates, derived: Any) -> tuple[dict[str, list[float
         return np.array([quantity.function(values[None])[0] for quantity in quantities])
 
     with np.errstate(all="ignore"):
-        found = delta_method(
-            function, stored.inside, known, covariance, noise, np.array([q.varies for q in quantities], bool)
-        )
+        found = delta_method(function, values, known, covariance, noise, np.array([q.varies for q in quantities], bool))
     rows = {quantity.name: [*row, np.nan] for quantity, *row in zip(quantities, *found[:5], strict=True)}
     status = {name: "determined" if np.isfinite(row[1]) else "unknown" for name, row in rows.items()}
-    logs = np.log(stored.inside)
+    logs = np.log(values)
     if weak := [quantity for quantity in quantities if status[quantity.name] == "unknown" and quantity.is_sloped(logs)]:
         with Workers() as workers:
             table = profiles_of(
@@ -116,8 +142,9 @@ def _profiled_row(quantity: Quantity, estimate: float, lower: float, upper: floa
         ends = np.log([lower, upper]) if quantity.positive else np.array([lower, upper])
     if np.isinf(ends).all():
         return [np.nan, np.nan, lower, upper, np.nan, np.nan], "undetermined"
-    se = np.ptp(ends) / _WIDTH * (estimate if quantity.positive else 1.0) if np.isfinite(ends).all() else np.nan
     status = "edge" if estimate in (lower, upper) else "unknown" if np.isnan(ends).any() else "weak"
+    has_width = status == "weak" and np.isfinite(ends).all()
+    se = np.ptp(ends) / _WIDTH * (estimate if quantity.positive else 1.0) if has_width else np.nan
     return [estimate, se, lower, upper, np.nan, np.nan], status
 
 

@@ -53,11 +53,11 @@ class Quantity:
         return bool(np.isfinite(here) and np.isfinite(beside).all() and (np.array(beside) != here).any())
 
     def around(self, values: np.ndarray, bounds: np.ndarray) -> "Quantity":
-        """Choose the scale of one that is not positive: the most that moving one of the `values` to its bound does."""
+        """Choose the scale of one that is not positive: half of the most that taking one value to its bound does."""
         if not self.is_sloped(np.log(values)):
             raise ModelError(f"{self.name!r} has no slope at the estimate, so it has no profile.")
         centre, *moved = self.function(np.vstack([values, np.where(np.eye(len(values)), bounds, values)]))
-        scale = np.nan_to_num(np.abs(np.array(moved) - centre), posinf=0.0).max()
+        scale = np.nan_to_num(np.abs(np.array(moved) - centre), posinf=0.0).max() / 2
         return replace(self, centre=centre, scale=scale or abs(centre) or 1.0)
 
 

@@ -174,9 +174,9 @@ class Estimates(Fitted):
         return self.unknowns.inward(np.where(is_inside, numbers, np.nan), "bound")
 
     @property
-    def inside(self) -> np.ndarray:
-        """This is `start`, with each estimate at a finite edge so far from that as to have a slope."""
-        return np.where(self._spans != 0, self.bounds * INSIDE ** -self.edge.astype(float), self.start)
+    def deterministics(self) -> dict[str, float]:
+        """The estimates of the rows that `fit` has been stripped of."""
+        return self.fit.attrs.get(DERIVED, {})
 
     @property
     def held(self) -> list[str]:
@@ -283,7 +283,10 @@ def fit_and_data(result: Any) -> tuple["xr.Dataset", "xr.Dataset"]:
         raise ValueError(
             f"This result has the format version {fit.attrs['format_version']}, which needs a later pymc_frem."
         )
-    return fit.isel(parameter=~fit[DERIVED].values) if DERIVED in fit else fit, data
+    if DERIVED not in fit:
+        return fit, data
+    others = fit["estimate"].to_series()[fit[DERIVED].values].to_dict()
+    return fit.isel(parameter=~fit[DERIVED].values).assign_attrs({DERIVED: others}), data
 
 
 def read_result(result: Any) -> Stored:

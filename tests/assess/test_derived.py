@@ -122,6 +122,34 @@ def test_a_function_of_a_rate_at_0_has_the_ends_of_that_rate(text):
     assert pf.summary(fit, derived={"q": text}).loc["q", ["lower", "upper"]].tolist() == pytest.approx(ends, abs=3e-3)
 
 
+@pytest.mark.filterwarnings("ignore::pymc_frem.ConvergenceWarning")  # that an estimate is infinite
+def test_a_function_of_a_rate_that_ran_away_has_its_bound():
+    table = pd.DataFrame({"time": range(4), "X": [8, 5, 3, 1], "Y": 0, "Z": [0, 3, 5, 7]})
+    fit = pf.fit_exact(pf.ReactionNetwork(["X -> Y @ a", "Y -> Z @ b"]), table, **QUIET)
+    found = pf.summary(fit, derived={"stay": "1 / b", "steep": "b^-4", "less": "1 / b - 2", "same": "b"})
+    stay = 1 / found.loc["b", "lower"]
+    expected = [[0, 0, stay], [0, 0, stay**4], [-2, -2, stay - 2], [np.inf, 1 / stay, np.inf]]
+    np.testing.assert_allclose(found[["estimate", "lower", "upper"]][2:], expected, rtol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("idle", [0, 1])
+def test_an_effect_that_ran_away(idle):
+    """One arm has no event, so the other's rate is a binomial's, whichever arm that is."""
+    network = pf.ReactionNetwork(["covariates: z", "b in (-inf, inf)", "X -> 0 @ k * exp(b * z)"])
+    table = pd.DataFrame(
+        {"path": [0, 0, 1, 1], "time": [0, 1] * 2, "X": [10, 10, 10, 4], "z": [idle] * 2 + [1 - idle] * 2}
+    )
+    fit = pf.fit_exact(network, table, **QUIET)
+    found = pf.summary(fit, derived={"ratio": "exp(b)", "busy": f"k * exp(b * {1 - idle})"})
+    np.testing.assert_allclose(
+        found.loc["ratio", ["lower", "upper"]], np.exp(found.loc["b", ["lower", "upper"]]), rtol=0.03
+    )
+    if not idle:
+        levels = stats.binom.logpmf(4, 10, np.exp(-found.loc["busy", ["estimate", "lower", "upper"]]))
+        assert levels[0] - levels[1:] == pytest.approx([FALL, FALL], abs=0.05)
+
+
 def test_on_a_ridge_only_the_product_is_determined():
     network = pf.ReactionNetwork(["0 -> X @ a"])
     data = pf.Observations(COUNTS[["time", "X"]][1:], noise={"X": pf.BinomialNoise("p")}, initial={"X": 0}, t0=0)

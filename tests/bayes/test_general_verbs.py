@@ -99,7 +99,7 @@ def test_residuals_cover_all_srns_and_reject_rates_that_are_wrongly_shared():
 
 def test_the_plots_show_the_srn_and_the_path_that_are_asked_for(plt):
     model, result = sites()
-    [panel] = pf.plot_predictive(result, srn="fast", path=1, until=2 * TIME, draws=200, model=model)
+    [panel] = pf.plot_predictive(result, srn="fast", path=1, until=2, draws=200, model=model)
     data, _, median = panel.lines
     assert data.get_ydata().tolist() == [0, 22]
     assert median.get_ydata()[-1] == pytest.approx(22 + 26, abs=3)

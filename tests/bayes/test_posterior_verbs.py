@@ -98,6 +98,9 @@ def test_a_name_is_the_variable_and_a_definition_reads_the_rates(pooled):
     table = pf.summary(result, derived={"r": "ratio", "own": "a", "rate": "b"}, model=model)
     draws = result["posterior"]
     assert table.loc["r", "estimate"] == pytest.approx((2 * draws["a"] / draws["other"]).mean().item())
+    assert table.equals(
+        pf.summary(result, derived={"r": "ratio", "own": "a", "rate": "b"}, model=model, network=NETWORK)
+    )
     assert table.loc["own"].tolist() == table.loc["a"].tolist()
     assert table.loc["rate"].tolist() == pytest.approx(table.loc["other"].tolist())
 
@@ -137,3 +140,24 @@ def test_stages_read_the_rates_through_the_model():
 def test_a_posterior_is_no_design(pooled):
     with pytest.raises(ValueError, match="does not hold the design"):
         NETWORK.simulate(like=pooled[0])
+
+
+def test_a_name_that_the_model_uses_otherwise_is_refused():
+    with pm.Model():
+        level = pm.HalfNormal("level")
+        rates = {"a": pm.Deterministic("a", 2 * level), "b": pm.Deterministic("b", pm.HalfNormal("other") + 0.0) / 10}
+        pf.SRN("y", NETWORK, rates=rates, observed=TABLE, likelihood="exact")
+        fit = pf.fit_exact(chains=1, **QUIET)
+        assert pf.summary(fit, derived={"r": "ratio", "x": "a"})["estimate"][-2:].tolist() == pytest.approx(
+            [4 / 1.8, 4], rel=2e-3
+        )
+        for derived, words in ({"x": "b"}, "is a Deterministic"), ({"a": "level"}, "a row already"):
+            with pytest.raises(pf.ModelError, match=words):
+                pf.summary(fit, derived=derived)
+    dosed = pf.ReactionNetwork(["covariates: z", "b in (-inf, inf)", "0 -> X @ exp(b * z)"])
+    with pm.Model():
+        pf.SRN(
+            "y", dosed, rates={"b": pm.Normal("b") / 10}, observed=TABLE.rename(columns={"Y": "z"}), likelihood="exact"
+        )
+        with pytest.raises(ValueError, match="not the SRN's effect"):
+            pf.summary(as_posterior(b=np.linspace(1, 3, 8)), hazard_ratios=True)

@@ -103,3 +103,17 @@ def test_a_method_that_names_no_parameter_fails():
 def test_bad_methods_are_refused(methods):
     with pytest.raises(ValueError, match="`methods` must be"):
         run(methods, 2)
+
+
+def test_what_else_a_method_reports_is_kept():
+    network = pf.ReactionNetwork("0 -> X @ a")
+
+    def counting(network, data, random_seed):
+        return pd.DataFrame({"estimate": 1.0 * data["X"].values[-1], "is_odd": data["X"].values[-1] % 2 == 1}, ["a"])
+
+    like = pd.DataFrame({"time": [0, 1], "X": 0})
+    table = pf.study(
+        network, {"a": 9}, like=like, methods={"count": counting}, replicates=6, cores=1, progressbar=False
+    )
+    fits = pd.DataFrame(table.attrs["fits"])
+    assert fits["is_odd"].tolist() == (fits["estimate"] % 2).tolist()
