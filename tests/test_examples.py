@@ -291,3 +291,8 @@ def test_the_planned_experiment_beats_even_counts(run):
     printed = run("plan_experiment.py")
     evenly, best = np.log([rows(printed, name)[0] for name in ("on", "off", "make", "decay")]).sum(axis=0)
     assert best < evenly
+
+
+@pytest.mark.slow
+def test_the_benchmark_of_answers_runs(run):
+    assert "converged: 2, failed: 0" in run("benchmarks/answers.py", "--genes", "2")

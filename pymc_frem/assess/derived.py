@@ -65,13 +65,11 @@ def _shared(parts: Sequence[Part]) -> dict[str, str]:
     for part in parts:
         parameters = part.series.parameters
         slopes = parameters.slope(part.values)[:, None] * part.jacobian
-        for name, form in zip(
-            parameters.names, np.column_stack([parameters.outward(part.values), slopes]), strict=True
-        ):
+        own = np.column_stack([parameters.outward(part.values), slopes])
+        for name, form in zip(parameters.names, own, strict=True):
             forms.setdefault(name, []).append(form)
-    return {
-        name: _OF_SRN + name for name, own in forms.items() if np.allclose(own, own[0], 1e-6, 1e-9 * abs(own[0][0]))
-    }
+    alike = [name for name, every in forms.items() if np.allclose(every, every[0], 1e-6, 1e-9 * abs(every[0][0]))]
+    return {name: _OF_SRN + name for name in alike}
 
 
 def _read(
@@ -89,9 +87,8 @@ def quantities_of(stored: Estimates, derived: Any) -> list[Quantity]:
     texts = [text for text in derived.values() if isinstance(text, str)] if isinstance(derived, Mapping) else []
     for name in (name for text in texts for name in re.findall(NAME, text) if name in rows):
         with suppress(ModelError):
-            if np.isclose(
-                _quantities(stored, {"the row": name})[0].function(stored.values[None]), rows[name], atol=0.0
-            ):
+            [parameter] = _quantities(stored, {"the row": name})
+            if np.isclose(parameter.function(stored.values[None]), rows[name], atol=0.0):
                 continue
         raise ModelError(f"`derived` reads {name!r}, which is a Deterministic. Write it out in the model's variables.")
     quantities = _quantities(stored, derived)
@@ -114,9 +111,7 @@ def _quantities(stored: Estimates, derived: Any) -> list[Quantity]:
     quantities = []
     for name, expression in _read(derived, networks, stored.names, own).items():
         is_linked = not set(names(expression)) <= set(stored.names)
-        function = _Function(
-            expression, unknowns, stored.names, *((stored.target.link, parts) if is_linked else (None, []))
-        )
+        function = _Function(expression, unknowns, stored.names, stored.target.link if is_linked else None, parts)
         quantities.append(Quantity(name, function, is_positive(expression, positive), any(names(expression))))
     return quantities
 

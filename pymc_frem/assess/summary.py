@@ -102,11 +102,8 @@ def _is_normal(stored: Estimates) -> np.ndarray:
     with np.errstate(all="ignore"):
         usual = stored.unknowns.outward(stored.start * np.exp(np.outer([-_WIDTH / 2, _WIDTH / 2], se)))
         misses = np.abs(usual - [fit["lower"].values, fit["upper"].values]) / fit["se"].values
-    return (
-        (se > 0)
-        & (misses < _LOPSIDED).all(axis=0)
-        & (fit["status"].values == "determined" if "status" in fit else True)
-    )
+    is_determined = fit["status"].values == "determined" if "status" in fit else True
+    return (se > 0) & (misses < _LOPSIDED).all(axis=0) & is_determined
 
 
 def _derived_rows(stored: Estimates, derived: Any) -> tuple[dict[str, list[float]], dict[str, str]]:
@@ -127,10 +124,9 @@ def _derived_rows(stored: Estimates, derived: Any) -> tuple[dict[str, list[float
     status = {name: "determined" if np.isfinite(row[1]) else "unknown" for name, row in rows.items()}
     logs = np.log(values)
     if weak := [quantity for quantity in quantities if status[quantity.name] == "unknown" and quantity.is_sloped(logs)]:
+        recipe = Recipe(stored.method)
         with Workers() as workers:
-            table = profiles_of(
-                stored, weak, 0.95, Recipe(stored.method, 0.05), Seed(0), workers, Deadline(None), False
-            )
+            table = profiles_of(stored, weak, 0.95, recipe, Seed(0), workers, Deadline(None), progressbar=False)
         for quantity, (estimate, lower, upper, *_) in zip(weak, table.to_numpy(), strict=True):
             rows[quantity.name], status[quantity.name] = _profiled_row(quantity, estimate, lower, upper)
     return rows, status
