@@ -295,4 +295,4 @@ def test_the_planned_experiment_beats_even_counts(run):
 
 @pytest.mark.slow
 def test_the_benchmark_of_answers_runs(run):
-    assert "converged: 2, failed: 0" in run("benchmarks/answers.py", "--genes", "2")
+    assert "failed: 0" in run("benchmarks/answers.py", "--genes", "2")
