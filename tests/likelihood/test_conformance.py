@@ -14,9 +14,12 @@ from pymc_frem._workers import Seed
 from pymc_frem.bayes.context import subject_of
 from pymc_frem.data.binding import bind
 from pymc_frem.data.pieces.problem import pose
+from pymc_frem.estimation.exchange import Exchange, Exchanged, Quantity
+from pymc_frem.estimation.profiles import Top
 from pymc_frem.estimation.settings import Settings
 from pymc_frem.likelihood.bridges.engine import ForwardReverse
 from pymc_frem.likelihood.budget import Budget
+from pymc_frem.likelihood.chained import ChainedLikelihood
 from pymc_frem.likelihood.engine import Engine, Look, Order
 from pymc_frem.likelihood.leaps.engine import LeapingFilter
 from pymc_frem.likelihood.limit.engine import GaussianLimit
@@ -65,6 +68,14 @@ def of_a_model(method):
     return subject_of(model, None, Settings(method)).target.engine(Recipe(method), SEED)
 
 
+def exchanged(method):
+    """The likelihood in the square of the rate."""
+    own = problem(counted(SMALL))
+    top = Top(POINT, 0.0, 0.0, np.eye(1), own.series.parameters)
+    square = Quantity("square", lambda values: values[:, 0] ** 2, positive=True, varies=True)
+    return Exchanged(Exchange.of(square, top), Recipe(method).make(own, SEED))
+
+
 class Case(NamedTuple):
     make: Callable[[], Engine]
     loglik: Callable[[float], float]
@@ -94,6 +105,8 @@ CASES = {
     "choice of paths": Case(lambda: Recipe("accelerated").make(problem(counted(SMALL)), SEED), survival(SMALL), 3),
     "model": Case(lambda: of_a_model("exact"), lambda k: 2 * survival(SMALL)(k), 6, False),
     "model by paths": Case(lambda: of_a_model("accelerated"), lambda k: 2 * survival(SMALL)(k), 6, False),
+    "exchanged": Case(lambda: exchanged("exact"), lambda square: survival(SMALL)(square**0.5), 3, False),
+    "exchanged by paths": Case(lambda: exchanged("accelerated"), lambda square: survival(SMALL)(square**0.5), 3, False),
 }
 every_engine = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 
@@ -113,7 +126,7 @@ def test_every_kind_of_engine_is_a_case():
     def kinds(parent):
         return {parent}.union(*map(kinds, parent.__subclasses__()))
 
-    assert {type(case.make()) for case in CASES.values()} == kinds(Engine) - {Engine, MonteCarlo}
+    assert {type(case.make()) for case in CASES.values()} == kinds(Engine) - {Engine, MonteCarlo, ChainedLikelihood}
 
 
 @every_engine
